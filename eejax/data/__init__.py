@@ -1,0 +1,1 @@
+"""Tables to checked, sorted arrays."""

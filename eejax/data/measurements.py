@@ -1,0 +1,286 @@
+"""The arrays of the rate equation when covariates are known only at visits."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eejax.data.event_types import TypeModel
+from eejax.data.exposure import Laid, Path
+from eejax.data.formulas import Design, Formula, incomplete_rows
+from eejax.data.kernels import Smoother
+from eejax.data.padding import bucket, pad, pad_indices
+from eejax.data.panel import Panel
+from eejax.data.records import Occurrences, Records, keys, order_within
+from eejax.data.terms import Terms, read_designs
+from eejax.data.timeline import Timeline, pack_events
+from eejax.data.visit_methods import CarryForward, Interpolate
+from eejax.errors import DataError, counted
+from eejax.layouts import Array, FollowUp, PolynomialWeights, RateData
+
+INTEGRATION_STEPS = 1000
+STEP_IN_SD = 0.125  # the most that a covariate changes along one piece of an interpolated path
+GAUSS_NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+
+
+class Measurements(NamedTuple):
+    """Sorted by span and time. With visits, a span is one subject's follow-up in one group."""
+
+    span: Array
+    time: Array
+    regular: Array
+    raw: Array
+
+    def select(self, kept: Array) -> "Measurements":
+        return Measurements(*(part[kept] for part in self))
+
+
+class Reading(NamedTuple):
+    records: Records
+    designs: list[Design]
+    measurements: Measurements
+    event_raw: Array
+
+
+def read_measurements(
+    records: Records, whole: Records, formulas: list[Formula], missing: str
+) -> Reading:
+    """`whole` is `records` before tau or unknown types took events away: they still measure."""
+    table, visits, notes = records.table, records.visits, []
+    assert visits is not None
+    remedy = "Record them at each event, or pass missing='drop' to leave those events out."
+    lacking, names = incomplete_rows(formulas, table, records.events.row, missing, remedy)
+    events = Occurrences(*(None if x is None else x[~lacking] for x in records.events))
+    if lacking.any():
+        notes.append(f"{counted(lacking.sum(), 'event')} without {names}")
+    unmeasured, names = incomplete_rows(formulas, table, visits.row, "drop")
+    if unmeasured.all():
+        raise DataError("No regular visit has all the covariates. Check the table of visits.")
+    if unmeasured.any():
+        notes.append(f"{counted(unmeasured.sum(), 'regular visit')} without {names}")
+    records = dataclasses.replace(records, events=events, dropped=(*records.dropped, *notes))
+    records.require_events()
+
+    owner = records.ids.get_indexer(whole.ids)[whole.event_subject]
+    usable = (owner >= 0) & ~incomplete_rows(formulas, table, whole.events.row, "drop")[0]
+    subject = np.concatenate([visits.subject[~unmeasured], owner[usable]])
+    time = np.concatenate([visits.time[~unmeasured], whole.events.time[usable]])
+    rows = np.concatenate([visits.row[~unmeasured], whole.events.row[usable]])
+    designs, raw = read_designs(formulas, table, rows)
+    position = np.empty(len(table), np.intp)
+    position[rows] = np.arange(len(rows))
+    found = Measurements(subject, time, np.arange(len(rows)) < np.count_nonzero(~unmeasured), raw)
+    # The sort is stable, so of a visit and an event at one time the visit stands for both.
+    found = found.select(order_within(subject, time))
+    found = found.select(np.append(True, np.diff(keys(found.span, found.time)) != 0))
+    return Reading(records, designs, found, raw[position[events.row]])
+
+
+@dataclasses.dataclass(frozen=True)
+class Measured:
+    panel: Panel
+    terms: Terms
+    measurements: Measurements
+    case_raw: Array
+    method: Smoother | CarryForward | Interpolate
+    types: TypeModel | None = None
+
+    @staticmethod
+    def select(
+        measurements: Measurements, panel: Panel, method: Any, tolerance: float
+    ) -> Measurements:
+        """The measurements that the method uses, copied to each event type."""
+        spans, types = panel.spans, panel.groups.type_count
+        if isinstance(method, Smoother):
+            time = measurements.time
+            inside = (time > method.begin + tolerance) & (time <= method.tau + tolerance)
+            at_risk = time >= spans.start[measurements.span]
+            measurements = measurements.select(measurements.regular & inside & at_risk)
+        elif isinstance(method, CarryForward) and method.regular_only:
+            measurements = measurements.select(measurements.regular)
+        count = len(measurements.span)
+        if count == 0:
+            raise DataError(
+                "There are no regular visits during follow-up, after its start. Covariates known "
+                "only at entry belong in the table of subjects."
+            )
+        copies = measurements.select(np.tile(np.arange(count), types))
+        shift = np.repeat(np.arange(types) * (len(spans.subject) // types), count)
+        return copies._replace(span=copies.span + shift)
+
+    def raw_at_cases(self, chosen: Array = slice(None)) -> Array:
+        return self.case_raw[chosen]
+
+    @property
+    def visit_group(self) -> Array:
+        return self.panel.spans.group[self.measurements.span]
+
+    def _timeline(self, times: Array | None) -> Timeline:
+        """A cell of no width at each event time and, if time matters, one between the cuts."""
+        panel, method, spans = self.panel, self.method, self.panel.spans
+        at_events = (panel.case_group, panel.cases.time)
+        if times is None:
+            if not self.terms.additive:
+                cells = Timeline.cut_at(panel.groups.size, at_events)
+                return cells._replace(width=0 * cells.width)
+            times = np.zeros(0)
+        if isinstance(method, CarryForward):
+            cuts = panel.timeline(times, at_events, (self.visit_group, self.measurements.time))
+        elif isinstance(method, Smoother):
+            cuts = panel.timeline(np.append(times, method.grid(self.measurements.time)), at_events)
+        else:
+            grid = np.linspace(spans.start.min(), spans.stop.max(), INTEGRATION_STEPS + 1)
+            cuts = panel.timeline(np.append(times, grid), at_events)
+        eventful = np.bincount(cuts.locate(*at_events, "left"), minlength=cuts.size) > 0
+        cells = Timeline(
+            np.repeat(cuts.group, 2),
+            np.column_stack([cuts.time - cuts.width / 2, cuts.time]).ravel(),
+            np.column_stack([cuts.width, 0 * cuts.width]).ravel(),
+            cuts.groups,
+        )
+        return cells.select(np.column_stack([cuts.width > 0, eventful]).ravel())
+
+    def lay_out(self, times: Array | None = None, *, at_events: bool = False) -> Laid:
+        panel, spans, cells = self.panel, self.panel.spans, self._timeline(times)
+        first = cells.locate(spans.group, spans.start, "right")
+        end = cells.locate(spans.group, spans.stop, "right")
+        size = bucket(len(end), "rows")
+        follow_up = FollowUp(pad_indices(spans.subject, size), cells.risk_sets(first, end, size))
+
+        span, time, _, raw = self.measurements
+        path, group = None, self.visit_group
+        average: Any
+        if isinstance(self.method, Smoother):
+            size = bucket(len(span), "measurements")
+            average = self.method.weights(cells, group, time, size)
+        else:
+            carried = isinstance(self.method, CarryForward)
+            span, raw, begins, ends, line = (_carry if carried else _interpolate)(self.measurements)
+            group = spans.group[span]
+            first = np.maximum(cells.locate(group, begins, "left"), first[span])
+            end = np.minimum(cells.locate(group, ends, "left"), end[span])
+            kept = first < end
+            span, group, raw, first, end, line = (x[kept] for x in (span, group, raw, first, end, line))
+            size = bucket(len(span), "measurements")
+            average = cells.risk_sets(first, end, size)
+            if not carried:
+                average = _with_lines(average, line, cells)
+            share = np.where(line[:, 1] == 0, 1.0, 0.5)
+            path = Path(spans.subject[span], group, raw, first, end, share)
+
+        cell = cells.locate(panel.case_group, panel.cases.time, "right") - 1
+        events = pack_events(panel.case_subject, cell)
+        count = len(events.cell)
+        data = RateData(
+            self.terms.pack(spans.subject[span], raw, group, size),
+            average,
+            events,
+            at_events=self.terms.pack(panel.case_subject, self.case_raw, panel.case_group, count),
+            follow_up=follow_up,
+            types=None if self.types is None else self.types.packed(count),
+        )
+        return Laid(data, cells, path)
+
+    def needed_bandwidths(self, fold: Array | None = None) -> Array:
+        """For each event, by the visits in its own group and, if given, its subject's fold."""
+        assert isinstance(self.method, Smoother)
+        group = self.panel.spans.group
+        if fold is not None:
+            group = group * (fold.max() + 1) + fold[self.panel.spans.subject]
+        visits = Timeline.cut_at(group.max() + 1, (group[self.measurements.span], self.measurements.time))
+        return self.method.needed(visits, group[self.panel.cases.span], self.panel.cases.time)
+
+    def require_measurements_at_events(self, records: Records) -> None:
+        cases = self.panel.cases
+        if isinstance(self.method, Smoother):
+            needed = self.needed_bandwidths()
+            if (bare := needed > self.method.bandwidth).any():
+                records.refuse(
+                    self.panel.case_subject[bare],
+                    f"With bandwidth {self.method.bandwidth:g}, there is no regular visit near "
+                    f"{counted(bare.sum(), 'event')}",
+                    f"The smallest bandwidth that works is {round_up(needed.max()):g}; or lower tau."
+                    if np.isfinite(needed.max())
+                    else "Their stratum has no regular visits: merge it with another.",
+                )
+            return
+        if isinstance(self.method, CarryForward) and self.method.regular_only:
+            spans, (span, time, _, _) = self.panel.spans, self.measurements
+            cells = Timeline.cut_at(self.panel.groups.size, (self.panel.case_group, cases.time))
+            begins = np.maximum(time, np.nextafter(spans.start[span], np.inf))
+            first = cells.locate(self.visit_group, begins, "left")
+            end = np.maximum(first, cells.locate(self.visit_group, spans.stop[span], "right"))
+            cell = cells.locate(self.panel.case_group, cases.time, "left")
+            if (bare := ~covered(first, end, cells.size)[cell]).any():
+                records.refuse(
+                    self.panel.case_subject[bare],
+                    "An event comes before anyone at risk has had a regular visit",
+                    "Add the measurements at entry as visits, or use regular_only=False.",
+                )
+
+
+def covered(first: Array, end: Array, cells: int) -> Array:
+    """The cells that lie in at least one of the ranges."""
+    flow = np.bincount(first, minlength=cells + 1) - np.bincount(end, minlength=cells + 1)
+    return np.cumsum(flow)[:-1] > 0
+
+
+def round_up(value: float) -> float:
+    """The next number with three significant digits."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return (math.floor(value / unit) + 1) * unit
+
+
+def _next_times(measurements: Measurements) -> Array:
+    same = np.diff(measurements.span) == 0
+    return np.append(np.where(same, measurements.time[1:], np.inf), np.inf)
+
+
+def _carry(measurements: Measurements) -> tuple[Array, ...]:
+    """Pieces [begin, end) of each span's path: span, covariates, begin, end and weight line."""
+    span, time, _, raw = measurements
+    return span, raw, time, _next_times(measurements), np.tile([1.0, 0.0, 0.0], (len(span), 1))
+
+
+def _interpolate(measurements: Measurements) -> tuple[Array, ...]:
+    """As `_carry`. A row's weight at t is line[0] + line[1] * (t - line[2]).
+
+    A short piece of a sloping path becomes two rows, at its Gauss points. Weights linear in time
+    then interpolate any function of the covariates, with an error that averages to zero.
+    """
+    span, time, _, raw = measurements
+    following = _next_times(measurements)
+    change = np.diff(raw, axis=0, append=raw[-1:]) * np.isfinite(following)[:, None]
+    spread = raw.std(axis=0)
+    steps = np.ceil(np.max(np.abs(change) / np.where(spread > 0, spread, 1), axis=1) / STEP_IN_SD)
+    # Lines as steep as these would cancel in the running sums.
+    steps = np.where(following - time < 1e-7 * np.ptp(time) * steps, 0, steps).astype(np.intp)
+
+    parent = np.repeat(np.arange(len(span)), steps)
+    rank = np.arange(len(parent)) - np.repeat(np.cumsum(steps) - steps, steps)
+    length = (following - time)[parent] / steps[parent]
+    begins = time[parent] + rank * length
+    ends = np.where(rank + 1 == steps[parent], following[parent], np.append(begins[1:], np.inf)[: len(parent)])
+    opens, flat = np.append(True, np.diff(span) != 0), steps == 0
+    pieces = [
+        tuple(part[flat] for part in _carry(measurements)),
+        (span[opens], raw[opens], time[opens] - np.inf, time[opens], np.tile([1.0, 0, 0], (opens.sum(), 1))),
+    ]
+    for node, other in (GAUSS_NODES, GAUSS_NODES[::-1]):
+        values = raw[parent] + change[parent] * ((rank + node) / steps[parent])[:, None]
+        line = np.column_stack([0 * length - other / (node - other), 1 / ((node - other) * length), begins])
+        pieces.append((span[parent], values, begins, ends, line))
+    return tuple(np.concatenate(parts) for parts in zip(*pieces, strict=True))
+
+
+def _with_lines(sets: Any, line: Array, cells: Timeline) -> PolynomialWeights:
+    size, middle = len(sets.end), np.median(cells.time)
+    coefficients = np.column_stack([line[:, 0] + line[:, 1] * (middle - line[:, 2]), line[:, 1]])
+    return PolynomialWeights(
+        sets,
+        np.arange(size, dtype=np.int32),
+        pad(coefficients, size),
+        pad((cells.time - middle)[:, None] ** np.arange(2), len(sets.width)),
+        np.zeros(size, np.int8),
+    )

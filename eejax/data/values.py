@@ -1,0 +1,222 @@
+"""Reading a column as numbers, flags, labels or a covariate, or refusing it."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from eejax.errors import DataError, counted, few
+from eejax.layouts import Array
+
+YES = {"1", "1.0", "true", "t", "yes", "y"}
+NO = {"0", "0.0", "false", "f", "no", "n"}
+COMMA_NUMBER = re.compile(r"[-+]?\d[\d. ']*,\d[\d,.]*([eE][-+]?\d+)?")
+MISSING_MARK = re.compile(
+    r"[-.?*\u2013\u2014]+|#.*|n/?a|n\.a\.|nan|n/?d|null|none|missing|unk(nown)?|not done",
+    re.IGNORECASE,
+)
+CENSORED_NUMBER = re.compile(r"([<>\u2264\u2265]=?)\s*[-+]?[\d.,]+")
+DECORATED_NUMBER = re.compile(r"[^\w\s]?\s?[-+\u2212]?\d[\d.,\s']*\s?[^\d\s]{0,8}")
+MANY_LEVELS = 10
+
+
+class Column(NamedTuple):
+    """Some rows of one column, with what a message needs to point at them."""
+
+    values: pd.Series
+    name: str
+    locate: Callable[[Array], str]  # names the subjects of the rows marked true
+
+    def refuse(self, bad: Array, problem: str, remedy: str) -> NoReturn:
+        raise DataError(f"Column {self.name!r} {problem} ({self.locate(bad)}). {remedy}")
+
+    def refuse_values(self, bad: Array, problem: str, remedy: str) -> NoReturn:
+        self.refuse(bad, f"{problem}: {few(pd.unique(self.values[bad]))}", remedy)
+
+
+def is_text(values: pd.Series) -> bool:
+    return values.dtype == object or types.is_string_dtype(values.dtype)
+
+
+def plain(values: pd.Series) -> pd.Series:
+    """Without the categorical wrapping."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return pd.Series(np.asarray(values), dtype=object).infer_objects()
+    return values
+
+
+def distinct_text(values: pd.Series) -> tuple[Array, list[str]]:
+    """Codes, -1 for missing or blank, and the trimmed text of each distinct value."""
+    codes, distinct = pd.factorize(values)
+    text = [str(value).strip() for value in distinct.tolist()]
+    blank = np.array([*(not item for item in text), True])
+    return np.where(blank[codes], -1, codes), text
+
+
+def is_missing(values: pd.Series) -> Array:
+    if is_text(values) or isinstance(values.dtype, pd.CategoricalDtype):
+        return distinct_text(values)[0] < 0
+    if types.is_float_dtype(values.dtype):  # Arrow tells NaN from null
+        return np.isnan(values.to_numpy(np.float64, na_value=np.nan))
+    return values.isna().to_numpy()
+
+
+def _parse(text: list[str]) -> Array:
+    """Numbers, NaN where there is none, with one more NaN at the end for code -1."""
+
+    def number(item: str) -> float:
+        try:
+            return np.nan if "_" in item else float(item)
+        except ValueError:
+            return np.nan
+
+    return np.array([*map(number, text), np.nan])
+
+
+def _refuse_text(column: Column, bad: Array, *, may_be_category: bool = False) -> NoReturn:
+    examples = [str(value).strip() for value in pd.unique(column.values[bad])[:100]]
+    if any(COMMA_NUMBER.fullmatch(example) for example in examples):
+        problem = "holds numbers with a decimal comma or a thousands separator"
+        remedy = "Read the file with decimal=',' or thousands=','."
+    elif column.name.strip().casefold() in map(str.casefold, examples):
+        problem, remedy = "repeats its header among the rows", "Remove the repeated header rows."
+    else:
+        problem = "holds text where numbers are expected"
+        remedy = "Correct these values, or mark them missing with na_values= when reading the file."
+    if may_be_category:
+        remedy += " If they are levels of a factor, convert the column with .astype('category')."
+    column.refuse_values(bad, problem, remedy)
+
+
+def numbers(column: Column, *, allow_missing: bool = False) -> Array:
+    values = plain(column.values)
+    if is_text(values):
+        codes, text = distinct_text(values)
+        result = _parse(text)[codes]
+        if (unread := np.isnan(result) & (codes >= 0)).any():
+            _refuse_text(column, unread)
+    elif types.is_numeric_dtype(values.dtype) and not types.is_complex_dtype(values.dtype):
+        result = values.to_numpy(np.float64, na_value=np.nan)
+    elif types.is_bool_dtype(values.dtype) or values.isna().all():
+        result = values.astype("Float64").to_numpy(np.float64, na_value=np.nan)
+    else:
+        raise DataError(
+            f"Column {column.name!r} holds {values.dtype}, where numbers are expected. Convert it, "
+            "for instance to days since a fixed date."
+        )
+    if not np.isfinite(result).all():
+        if np.isinf(result).any():
+            column.refuse(np.isinf(result), "has infinite values", "Correct them.")
+        if not allow_missing:
+            column.refuse(np.isnan(result), "has missing values", "Fill them in, or drop the rows.")
+    return result
+
+
+def flags(column: Column) -> Array:
+    """True for an event."""
+    values = plain(column.values)
+    if is_text(values):
+        codes, text = distinct_text(values)
+        words = [item.casefold() for item in text]
+        read = np.where([word in YES for word in words] + [False], 1.0, _parse(text))
+        result = np.where([word in NO for word in words] + [False], 0.0, read)[codes]
+        if (unread := np.isnan(result) & (codes >= 0)).any():
+            example = values[unread].iloc[0]
+            remedy = f"Pass a comparison, such as df[{column.name!r}] == {example!r}."
+            column.refuse_values(unread, "holds text other than yes/no or true/false", remedy)
+        column = column._replace(values=pd.Series(result))
+    result = numbers(column)
+    if (other := (result != 0) & (result != 1)).any():
+        name = column.name
+        spelt = f"df.{name}" if name.isidentifier() else f"df[{name!r}]"
+        column.refuse(
+            other,
+            f"holds {few([f'{code:g}' for code in np.unique(result)])}, not only 0 and 1",
+            "These look like status codes. Pass a comparison with the code that you mean, such as "
+            f"event={spelt} == 1. Several events at one time take one row each.",
+        )
+    return result == 1
+
+
+def labels(column: Column, *, keep_order: bool = True) -> tuple[Array, pd.Index]:
+    """Codes, -1 for missing, and the levels in use: sorted, or in a categorical's own order."""
+    values = column.values if keep_order else plain(column.values)
+    try:
+        codes, levels = pd.factorize(values, sort=True)
+    except TypeError:
+        codes, levels = pd.factorize(values.map(str, na_action="ignore"), sort=True)
+    if isinstance(levels, pd.CategoricalIndex):
+        levels = levels.astype(levels.categories.dtype)
+    if isinstance(levels.dtype, pd.api.extensions.ExtensionDtype) and not is_text(levels):
+        levels = pd.Index(levels.tolist())
+    if is_text(levels):
+        folded = pd.Index([str(level).strip().casefold() for level in levels.tolist()], dtype=object)
+        used = np.asarray(folded != "")
+        if (alike := folded.duplicated(keep=False) & used).any():
+            column.refuse(
+                np.append(alike, False)[codes],
+                "has values that differ only in case, outer spaces or type: "
+                + few([level for _, level in sorted(zip(folded[alike], map(str, levels[alike]), strict=True))]),
+                "Make them one value, for instance with .str.strip().str.lower().",
+            )
+        codes, levels = _keep_levels(codes, levels, used)
+    elif types.is_float_dtype(levels.dtype):
+        codes, levels = _keep_levels(codes, levels, ~np.isnan(levels))
+        # One empty cell turns whole numbers into floats when a file is read.
+        if (np.abs(levels) < 2**53).all() and (levels == np.round(levels)).all():
+            levels = levels.astype(np.int64)
+    return codes, levels.rename(column.name)
+
+
+def _keep_levels(codes: Array, levels: pd.Index, used: Array) -> tuple[Array, pd.Index]:
+    if used.all():
+        return codes, levels
+    return np.append(np.where(used, np.cumsum(used) - 1, -1), -1)[codes], levels[used]
+
+
+def complete_labels(column: Column, *, keep_order: bool = True) -> tuple[Array, pd.Index]:
+    codes, levels = labels(column, keep_order=keep_order)
+    if (codes < 0).any():
+        column.refuse(codes < 0, "has missing values", "Fill them in, or drop the rows.")
+    return codes, levels
+
+
+def covariate(column: Column, *, as_factor: bool = False) -> Array | pd.Categorical:
+    """Numbers or a factor. Numbers spoilt by a little text are refused, not made a factor."""
+    values = column.values
+    declared = isinstance(values.dtype, pd.CategoricalDtype)
+    if not (declared or as_factor):
+        if not is_text(values):
+            return numbers(column)
+        if types.infer_dtype(values) == "boolean":
+            return values.to_numpy(np.float64)
+        codes, text = distinct_text(values)
+        unread = np.isnan(_parse(text))[:-1]
+        if not unread.any():
+            return numbers(column)
+        if (spoilt := _spoilt_numbers(text, unread, column.name)).any():
+            _refuse_text(column, spoilt[codes], may_be_category=True)
+    codes, levels = complete_labels(column)
+    if is_text(values) and not as_factor and len(levels) > max(5 * MANY_LEVELS, len(values) / 4):
+        raise DataError(
+            f"Column {column.name!r} is text with {counted(len(levels), 'level')}, such as "
+            f"{few(levels, 3)}. Convert it to numbers, or with .astype('category') if each level "
+            "should have a coefficient."
+        )
+    return pd.Categorical.from_codes(codes, levels.rename(None), validate=False)
+
+
+def _spoilt_numbers(text: list[str], unread: Array, name: str) -> Array:
+    """The distinct values that keep a column of numbers from being read as one."""
+
+    def matching(pattern: re.Pattern[str]) -> Array:
+        return unread & np.array([pattern.fullmatch(item) is not None for item in text])
+
+    header = np.array([item == name for item in text])
+    commas, marks = matching(COMMA_NUMBER), matching(MISSING_MARK) | matching(CENSORED_NUMBER)
+    read, decorated = np.count_nonzero(~unread), matching(DECORATED_NUMBER).sum()
+    only_debris = ((commas | marks | header) == unread).all() and (read or commas.any())
+    return unread & bool(only_debris or read + decorated + commas.sum() >= MANY_LEVELS)

@@ -1,0 +1,108 @@
+"""What a fitted rate model implies: baselines, expected counts and residuals."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from eejax.equations.rates import Rates
+from eejax.equations.risk_sets import add_up, running_sum, sums_before, take, time_sum
+from eejax.layouts import Array, Covariates, RateData, Readings
+
+
+class Profiles(NamedTuple):
+    """Covariates for each (profile, group), and the points to read off their curves."""
+
+    covariates: Covariates  # (profiles * groups,)
+    curve: Array  # (points,) a row of the covariates
+    readings: Readings
+    cell_group: Array  # (cells + 1,) the group of the cell that ends at each boundary
+    group_first: Array  # (groups,)
+
+
+@dataclasses.dataclass(frozen=True)
+class ExpectedCounts:
+    """integral g dt + h dmu. For the baseline, the profile undoes the centring."""
+
+    rates: Rates
+    baseline: bool
+    monotone: bool
+
+    def __call__(self, theta: Any, data: tuple[RateData, Profiles], w: Array) -> Array:
+        fitted, profiles = data
+        flow = self.rates.flow(theta, fitted, w)
+        g, h, _, _ = self.rates.effects(theta, profiles.covariates)
+        if self.baseline:
+            zero = self.rates.effects(theta, jax.tree.map(jnp.zeros_like, profiles.covariates))
+            g, h = g - zero.g, h / zero.h
+        totals = sums_before(jnp.stack([flow.time, flow.baseline], axis=1))
+        factors = jnp.stack([g, h], axis=1)
+        first, end = profiles.readings
+        if self.monotone:
+            end = _highest_so_far(*jax.lax.stop_gradient((totals, factors)), profiles)
+        return jnp.sum(take(factors, profiles.curve) * (take(totals, end) - take(totals, first)), 1)
+
+
+def _highest_so_far(totals: Array, factors: Array, profiles: Profiles) -> Array:
+    """For each point, the boundary at or before it where its curve peaks."""
+    groups, group = len(profiles.group_first), profiles.cell_group
+    rise = totals - take(totals, take(profiles.group_first, group))
+    paths = jnp.sum(factors.reshape(-1, groups, 2)[:, group] * rise, axis=2)
+    # Lifting each group above the last lets one running maximum serve them all.
+    lifted = jnp.maximum(paths, 0) + group * 2 * jnp.max(jnp.abs(paths), axis=1, keepdims=True)
+    record = (lifted >= jax.lax.cummax(lifted, axis=1)) & (paths > 0)
+    peak = jax.lax.cummax(jnp.where(record, jnp.arange(len(group)), 0), axis=1)
+    return jnp.maximum(peak[profiles.curve // groups, profiles.readings.end], profiles.readings.first)
+
+
+@dataclasses.dataclass(frozen=True)
+class RowTotals:
+    """Each row's g and h, time at risk and baseline mean, and each event's mass."""
+
+    rates: Rates
+
+    def __call__(self, theta: Any, data: RateData, w: Array) -> tuple[Array, ...]:
+        flow = self.rates.flow(theta, data, w)
+        time, baseline = time_sum(flow.average, flow.time), time_sum(flow.average, flow.baseline)
+        return flow.effects.g, flow.effects.h, time, baseline, flow.mass
+
+
+class Strips(NamedTuple):
+    """Rows and events sorted into patterns of group and covariates, and into steps of time."""
+
+    share: Array  # (rows,)
+    bounds: Array  # (rows, 2) the first and end cell
+    row_slot: Array  # (rows, 2) pattern * (times + 1) + the first time at or after each bound
+    event_slot: Array  # (events,)
+    ends: Array  # (patterns, times) the cells up to each time
+    below: Array  # (types, points, patterns) 1 where the pattern is at most the point
+
+
+@dataclasses.dataclass(frozen=True)
+class CumulativeResiduals:
+    """sum_i integral_0^t 1{covariates <= z} dM_ik, as (types, points z, times t)."""
+
+    rates: Rates
+
+    def __call__(self, theta: Any, data: tuple[RateData, Strips], w: Array) -> Array:
+        fitted, strips = data
+        flow = self.rates.flow(theta, fitted, w)
+        totals = sums_before(jnp.stack([flow.time, flow.baseline], axis=1))
+        patterns, times = strips.ends.shape
+
+        def by_time(values: Array, slots: Array) -> Array:
+            table = add_up(values, slots, patterns * (times + 1))
+            return running_sum(table.reshape(patterns, times + 1, -1).swapaxes(0, 1))
+
+        # A row adds f(min(t, end)) - f(min(t, first)): a constant once t passes the bound.
+        weights = strips.share * take(w, fitted.rows.subject)
+        factors = jnp.stack([flow.effects.g, flow.effects.h], axis=1) * weights[:, None]
+        signed = factors[:, None, :] * jnp.array([-1.0, 1.0])[:, None]
+        settled = jnp.sum(signed * take(totals, strips.bounds), axis=2, keepdims=True)
+        passed = by_time(jnp.concatenate([settled, signed], axis=2), strips.row_slot)[:-1]
+        # The signs cancel within each row, so the bounds still ahead sum to minus those passed.
+        expected = passed[..., 0] - jnp.sum(passed[..., 1:] * take(totals, strips.ends.T), axis=2)
+        counts = flow.mass * take(w, fitted.events.subject)
+        observed = by_time(counts, strips.event_slot)[:-1, :, 0]
+        return (strips.below @ (observed - expected).T).ravel()

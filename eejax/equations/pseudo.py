@@ -1,0 +1,154 @@
+"""Exact leave-one-out pseudo-observations of the mean count, and regression on them."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from eejax.equations.risk_sets import divide, event_sum, risk_sum, sums_before, take
+from eejax.equations.survival import at_exit, exited_sum, last_cell, survival_before
+from eejax.layouts import Array, Cohort
+
+TIMES_AT_ONCE = 16
+
+
+class PseudoValues:
+    """P_i(t) = n mean(t) - (n - 1) mean without one copy of i, at the cell boundaries `ends`.
+
+    Sums of P over subjects or over times cost subjects plus events; only `matrix` forms it all.
+    """
+
+    def __init__(self, cohort: Cohort, ends: Array, w: Array) -> None:
+        self.cohort, self.ends, self.w = cohort, ends, w
+        at_risk = risk_sum(cohort.sets, w)
+        self.counts = self._own_counts(w)
+        # The weights are whole numbers, so these thresholds only keep clear of rounding.
+        anyone, others = at_risk > 0.5, at_risk > 1.5
+        alive = alive_without = jnp.ones_like(at_risk)
+        self.survival_gap = None
+        if cohort.died is not None:
+            deaths = at_exit(cohort.sets, w * cohort.died)
+            alive, alive_without = (survival_before(deaths, y) for y in (at_risk, at_risk - 1))
+            y, d, s, s_without = (
+                last_cell(cohort.sets, x) for x in (at_risk, deaths, alive, alive_without)
+            )
+            # Once a subject has left, omitting them only rescales the survival curve.
+            with_them, without = s * (y - d) * (y - 1), s_without * (y - 1 - d + cohort.died) * y
+            self.survival_gap = divide(with_them - without, with_them, (y - d > 0.5) & (y > 1.5))
+        self.step = divide(alive, at_risk, anyone)
+        self.step_without = divide(alive_without, at_risk - 1, others)
+        self.mean = take(sums_before(self.step * self.counts), ends)
+
+    def _own_counts(self, amounts: Array) -> Array:
+        events = self.cohort.events
+        return event_sum(events, take(amounts, events.subject), len(self.cohort.sets.width))
+
+    def over_subjects(self, amounts: Array) -> Array:
+        """sum_i amounts_i P_i(t), for each time."""
+        sets = self.cohort.sets
+        change = self.step_without * self._own_counts(amounts)
+        change -= risk_sum(sets, amounts) * (self.step_without - self.step) * self.counts
+        if self.survival_gap is not None:
+            change += exited_sum(sets, amounts * self.survival_gap) * self.step * self.counts
+        return self.mean * amounts.sum() + (self.w.sum() - 1) * take(sums_before(change), self.ends)
+
+    def over_times(self, amounts: Array) -> Array:
+        """sum_t amounts_t P_i(t), for each subject: the transpose."""
+        return jax.vjp(self.over_subjects, self.w)[1](amounts)[0]
+
+    def matrix(self) -> Array:
+        """(subjects, times)."""
+        times = len(self.ends)
+
+        def column(time: Array) -> Array:
+            return self.over_times(jax.nn.one_hot(time, times, dtype=self.w.dtype))
+
+        return jax.lax.map(column, jnp.arange(times), batch_size=min(times, TIMES_AT_ONCE)).T
+
+
+class PseudoData(NamedTuple):
+    cohort: Cohort
+    ends: Array  # (times,)
+    design: Array  # (subjects, terms), centred
+    # The power of dm/deta in the equation. At 0 it has one root, from which to reach that at 1.
+    slope_power: Array = 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class PseudoRegression:
+    """U = sum_i (dm_i / dtheta)' R^-1 (P_i - m_i), where link(m_i(t)) = xi_t + beta'X_i.
+
+    With the log and identity links the intercepts xi have a closed form, and are profiled out.
+    """
+
+    link: str
+    correlation: str
+
+    def curve(self, theta: Any, data: PseudoData, pseudo: PseudoValues) -> Array:
+        """The fitted mean at X = 0, or for cloglog its linear predictor."""
+        w, eta = pseudo.w, data.design @ theta["terms"]
+        if self.link == "log":
+            slope = jnp.exp(data.slope_power * eta)
+            return pseudo.over_subjects(w * slope) / (w @ (slope * jnp.exp(eta)))
+        if self.link == "identity":
+            return (pseudo.over_subjects(w) - w @ eta) / w.sum()
+        return theta["intercepts"]
+
+    def predict(self, eta: Array, curve: Array) -> Array:
+        """(len(eta), times)."""
+        if self.link == "log":
+            return jnp.exp(eta)[:, None] * curve
+        linear = eta[:, None] + curve
+        return linear if self.link == "identity" else -jnp.expm1(-jnp.exp(linear))
+
+    def total(self, amounts: Array, eta: Array, curve: Array) -> Array:
+        """amounts @ predict(eta, curve), without forming the matrix where it factors."""
+        if self.link == "log":
+            return (amounts @ jnp.exp(eta)) * curve
+        if self.link == "identity":
+            return amounts @ eta + amounts.sum() * curve
+        return amounts @ self.predict(eta, curve)
+
+    def _decorrelate(self, theta: Any, values: Array) -> Array:
+        """R^-1 along the last axis, up to a constant factor."""
+        if self.correlation == "independence":
+            return values
+        alpha, times = theta["correlation"], values.shape[-1]
+        if self.correlation == "exchangeable":
+            return values - alpha / (1 + (times - 1) * alpha) * values.sum(axis=-1, keepdims=True)
+        inner = jnp.pad(jnp.ones(times - 2), 1)
+        around = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(1, 1)])
+        return (1 + alpha**2 * inner) * values - alpha * (around[..., :-2] + around[..., 2:])
+
+    def _correlation_moment(self, alpha: Array, residuals: Array) -> Array:
+        if self.correlation == "exchangeable":
+            squares = jnp.sum(residuals**2, axis=1)
+            return residuals.sum(axis=1) ** 2 - squares * (1 + alpha * (residuals.shape[1] - 1))
+        before, after = residuals[:, :-1], residuals[:, 1:]
+        return jnp.sum(before * after - alpha * (before**2 + after**2) / 2, axis=1)
+
+    def residuals(self, theta: Any, data: PseudoData, w: Array) -> Array:
+        pseudo = PseudoValues(data.cohort, data.ends, w)
+        fitted = self.predict(data.design @ theta["terms"], self.curve(theta, data, pseudo))
+        return pseudo.matrix() - fitted
+
+    def __call__(self, theta: Any, data: PseudoData, w: Array) -> dict[str, Array]:
+        pseudo = PseudoValues(data.cohort, data.ends, w)
+        eta, curve, score = data.design @ theta["terms"], self.curve(theta, data, pseudo), {}
+        if self.link == "log":
+            slope, contrast = jnp.exp(data.slope_power * eta), self._decorrelate(theta, curve)
+            errors = slope * (pseudo.over_times(contrast) - jnp.exp(eta) * (contrast @ curve))
+        elif self.link == "identity":
+            contrast = self._decorrelate(theta, jnp.ones_like(curve))
+            errors = pseudo.over_times(contrast) - contrast @ curve - eta * contrast.sum()
+        else:
+            linear = eta[:, None] + curve
+            slope = jnp.exp(data.slope_power * (linear - jnp.exp(linear)))
+            terms = slope * self._decorrelate(theta, self.residuals(theta, data, w))
+            errors, score["intercepts"] = terms.sum(axis=1), w @ terms
+        score["terms"] = (w * errors) @ data.design
+        if self.correlation != "independence":
+            residuals = self.residuals(theta, data, w)
+            score["correlation"] = w @ self._correlation_moment(theta["correlation"], residuals)
+        return score

@@ -1,0 +1,139 @@
+"""The one rate equation: E dN(t) = g(gamma'Z) dt + h(beta'X) dmu(t)."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from eejax.equations import links
+from eejax.equations.risk_sets import (
+    add_up,
+    divide,
+    occupied,
+    risk_sum,
+    take,
+    time_sum,
+    widths,
+)
+from eejax.layouts import Array, Covariates, EventTypes, RateData
+
+
+class Effects(NamedTuple):
+    """Per row. The instrument is D = (additive_factor Z, multiplicative_factor X)."""
+
+    g: Array
+    h: Array
+    additive_factor: Array
+    multiplicative_factor: Array
+
+
+class Flow(NamedTuple):
+    """The fitted model, cell by cell."""
+
+    average: Any
+    effects: Effects
+    mass: Array  # (events,) how much each event counts, before weighting
+    baseline: Array  # (cells,) dmu
+    time: Array  # (cells,) dt, or 0 where nobody is at risk
+    scale: Array  # (cells,) those at risk for each unit of weight in the average
+
+
+def type_probabilities(eta: Array, types: EventTypes) -> Array:
+    """The multinomial logit, with the first type as reference. `eta` is (types - 1, terms)."""
+    return jax.nn.softmax(jnp.pad(types.design @ eta.T, ((0, 0), (1, 0))), axis=1)
+
+
+def type_score(eta: Array, types: EventTypes, w: Array) -> Array:
+    known = types.observed.sum(axis=1, keepdims=True)
+    residuals = types.observed - known * type_probabilities(eta, types)
+    return (residuals[:, 1:].T * take(w, types.subject)) @ types.design
+
+
+@dataclasses.dataclass(frozen=True)
+class Rates:
+    """U = sum_i integral (D_i - Dbar) (dN_i - Y_i g_i dt), with Dbar = E_t[D h] / E_t[h].
+
+    Exchanging the sums gives U = sum_events D - sum_rows D integral (h dmu + g dt), which needs a
+    few scalar running sums however many covariates there are. `data.average` defines E_t.
+    """
+
+    g: links.Link = links.identity
+    h: links.Link = links.exp
+    instrument: str = "score"
+
+    def average(self, data: RateData, w: Array) -> Any:
+        return data.average
+
+    def effects(self, theta: Any, rows: Covariates) -> Effects:
+        ones = jnp.ones(len(rows.subject))
+        g, g_slope, h, log_slope = 0 * ones, ones, ones, ones
+        if rows.additive.shape[1]:
+            g, g_slope = links.value_and_slope(self.g, rows.additive @ theta["additive"])
+        if rows.multiplicative.shape[1]:
+            h, slope = links.value_and_slope(self.h, rows.multiplicative @ theta["multiplicative"])
+            if self.h is not links.exp:
+                # NaN makes the solver step back from where the rate would not be positive.
+                h = h * jnp.where(h > 0, 1.0, jnp.nan)
+                log_slope = slope / h
+        if self.instrument == "covariates":
+            return Effects(g, h, ones, ones)
+        return Effects(g, h, g_slope / h, log_slope)
+
+    def _weighted_effects(self, theta: Any, rows: Covariates, w: Array) -> tuple[Effects, Array]:
+        weights = take(w, rows.subject)
+        if self.h is not links.exp:  # a subject left out of a resample must not bound the link
+            rows = rows._replace(multiplicative=rows.multiplicative * (weights != 0)[:, None])
+        return self.effects(theta, rows), weights
+
+    def flow(self, theta: Any, data: RateData, w: Array, *, timed: bool = True) -> Flow:
+        """`timed=False` skips what only the time integrals need."""
+        average, events = self.average(data, w), data.events
+        effects, weights = self._weighted_effects(theta, data.rows, w)
+        mass, width = events.mass, widths(data.average)
+        if data.types is not None:
+            unknown = 1 - data.types.observed.sum(axis=1, keepdims=True)
+            shares = data.types.observed + unknown * type_probabilities(theta["types"], data.types)
+            mass = mass * take(shares.ravel(), data.types.entry)
+        counts = add_up(mass * take(w, events.subject), events.cell, len(width))
+
+        scale, seen = jnp.ones_like(width), counts != 0
+        if timed or data.follow_up is not None:
+            seen = occupied(data.average, weights)
+        if data.follow_up is not None:
+            mass = mass * take(seen, events.cell)
+            if timed:
+                followed = take(w, data.follow_up.subject)
+                seen &= occupied(data.follow_up.sets, followed)
+                scale = divide(risk_sum(data.follow_up.sets, followed), risk_sum(average, weights), seen)
+        time = width * seen
+        if data.rows.additive.shape[1]:
+            counts -= time * scale * risk_sum(average, weights * effects.g)
+        baseline = divide(counts, scale * risk_sum(average, weights * effects.h), seen)
+        return Flow(average, effects, mass, baseline, time, scale)
+
+    def __call__(self, theta: Any, data: RateData, w: Array) -> dict[str, Array]:
+        additive = data.rows.additive.shape[1] > 0
+        flow = self.flow(theta, data, w, timed=additive)
+        effects = flow.effects
+        expected = effects.h * time_sum(flow.average, flow.scale * flow.baseline)
+        if additive:
+            expected += effects.g * time_sum(flow.average, flow.scale * flow.time)
+        observed = 0.0 if data.row_events is None else data.row_events
+        score = _project(data.rows, effects, take(w, data.rows.subject) * (observed - expected))
+        if data.at_events is not None:
+            at_events, weights = self._weighted_effects(theta, data.at_events, w)
+            score = jax.tree.map(jnp.add, score, _project(data.at_events, at_events, weights * flow.mass))
+        if data.types is not None:
+            score["types"] = type_score(theta["types"], data.types, w)
+        return score
+
+
+def _project(rows: Covariates, effects: Effects, amounts: Array) -> dict[str, Array]:
+    """sum_j amounts_j D_j."""
+    score = {}
+    if rows.additive.shape[1]:
+        score["additive"] = (amounts * effects.additive_factor) @ rows.additive
+    if rows.multiplicative.shape[1]:
+        score["multiplicative"] = (amounts * effects.multiplicative_factor) @ rows.multiplicative
+    return score

@@ -1,0 +1,156 @@
+"""Sums over risk sets as running sums: nothing is rows by times."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from eejax.layouts import Array, BinnedWeights, Events, PolynomialWeights, RiskSets
+
+
+def serial_sum(values: Array, reverse: bool) -> Array:
+    def add(total: Array, value: Array) -> tuple[Array, Array]:
+        return total + value, total + value
+
+    return jax.lax.scan(add, jnp.zeros(values.shape[1:], values.dtype), values, reverse=reverse)[1]
+
+
+def parallel_sum(values: Array, reverse: bool) -> Array:
+    return jax.lax.cumsum(values, axis=0, reverse=reverse)
+
+
+def running_sum(values: Array, *, reverse: bool = False) -> Array:
+    """A cumulative sum down axis 0. A loop is twice as fast on a CPU, but serial on a GPU."""
+    return jax.lax.platform_dependent(
+        values,
+        cpu=functools.partial(serial_sum, reverse=reverse),
+        default=functools.partial(parallel_sum, reverse=reverse),
+    )
+
+
+def sums_before(values: Array) -> Array:
+    """Entry c is the sum of the first c values, so there is one more entry than values."""
+    return running_sum(jnp.concatenate([jnp.zeros_like(values[:1]), values]))
+
+
+def take(values: Array, indices: Array) -> Array:
+    return jnp.asarray(values).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_up(values: Array, indices: Array, size: int) -> Array:
+    """The sum of the values that have each index."""
+    totals = jnp.zeros((size, *values.shape[indices.ndim :]), values.dtype)
+    return totals.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def divide(top: Array, bottom: Array, defined: Array) -> Array:
+    """top / bottom where `defined`, and 0 elsewhere, with derivatives that stay finite.
+
+    Example:
+        >>> ee.equations.divide(jnp.ones(2), jnp.array([2.0, 0.0]), jnp.array([True, False])).tolist()
+        [0.5, 0.0]
+    """
+    return jnp.where(defined, top / jnp.where(defined, bottom, 1.0), 0.0)
+
+
+@functools.singledispatch
+def risk_sum(sets: Any, values: Array) -> Array:
+    """For each cell c, sum_j Y_j(c) values_j over the rows at risk.
+
+    Args:
+        sets: From `EventData.risk_sets`.
+        values: (rows,) or (rows, k). Multiply them by the subjects' weights first.
+
+    Example:
+        >>> data = cgd_events.risk_sets("treat")
+        >>> float(ee.equations.risk_sum(data["sets"], jnp.ones(len(data["x"])))[0])
+        128.0
+    """
+    raise TypeError(f"Expected risk sets, but got {type(sets).__name__}.")
+
+
+@functools.singledispatch
+def time_sum(sets: Any, values: Array) -> Array:
+    """For each row j, sum_c Y_j(c) values_c over its cells: the transpose of `risk_sum`.
+
+    Example:
+        >>> data = cgd_events.risk_sets("treat")
+        >>> float(ee.equations.time_sum(data["sets"], jnp.ones(len(data["time"])))[0])
+        70.0
+    """
+    raise TypeError(f"Expected risk sets, but got {type(sets).__name__}.")
+
+
+def event_sum(events: Events, values: Array, cells: int) -> Array:
+    """For each cell, the sum of `values` over its events; with w[events.subject], that is dN.
+
+    Example:
+        >>> data = cgd_events.risk_sets("treat")
+        >>> ones = jnp.ones(len(data["events"].cell))
+        >>> float(ee.equations.event_sum(data["events"], ones, len(data["time"])).sum())
+        76.0
+    """
+    return add_up((values.T * events.mass).T, events.cell, cells)
+
+
+@risk_sum.register
+def _(sets: RiskSets, values: Array) -> Array:
+    # Backwards in time, rows that all start together are only ever added, so nothing cancels.
+    flow = add_up(values, sets.end, len(sets.width) + 1)
+    if sets.first is not None:
+        flow -= add_up(values, sets.first, len(sets.width) + 1)
+    return running_sum(flow[1:], reverse=True)
+
+
+@time_sum.register
+def _(sets: RiskSets, values: Array) -> Array:
+    totals = sums_before(values)
+    return take(totals, sets.end) - (0.0 if sets.first is None else take(totals, sets.first))
+
+
+@risk_sum.register
+def _(sets: PolynomialWeights, values: Array) -> Array:
+    moments = risk_sum(sets.pieces, sets.coefficients * take(values, sets.row)[:, None])
+    return jnp.sum(moments * sets.powers, axis=1)
+
+
+@time_sum.register
+def _(sets: PolynomialWeights, values: Array) -> Array:
+    moments = time_sum(sets.pieces, sets.powers * values[:, None])
+    return add_up(jnp.sum(moments * sets.coefficients, axis=1), sets.row, len(sets.rows))
+
+
+def _through_bins(sets: BinnedWeights, values: Array, source: Array, target: Array) -> Array:
+    """Share values between bins, convolve with the (symmetric) kernel, and read off."""
+    blocks, block = len(sets.blocks), sets.band.shape[1]
+    bins = add_up(values[:, None] * source[1], source[0], blocks * block).reshape(blocks, block)
+    bins = jnp.pad(bins, ((1, 1), (0, 0)))
+    smooth = sum(bins[shift : shift + blocks] @ sets.band[shift] for shift in range(3))
+    return jnp.sum(take(jnp.ravel(smooth), target[0]) * target[1], axis=1)
+
+
+@risk_sum.register
+def _(sets: BinnedWeights, values: Array) -> Array:
+    rows, cells = (sets.row_bin, sets.row_share), (sets.cell_bin, sets.cell_share)
+    return _through_bins(sets, values, rows, cells)
+
+
+@time_sum.register
+def _(sets: BinnedWeights, values: Array) -> Array:
+    rows, cells = (sets.row_bin, sets.row_share), (sets.cell_bin, sets.cell_share)
+    return _through_bins(sets, values, cells, rows)
+
+
+def widths(sets: Any) -> Array:
+    if isinstance(sets, PolynomialWeights):
+        return sets.pieces.width
+    return sets.windows.width if isinstance(sets, BinnedWeights) else sets.width
+
+
+def occupied(sets: Any, weights: Array) -> Array:
+    """The cells that hold a row of nonzero weight. Counted, since a sum leaves rounding error."""
+    present = (weights != 0).astype(jnp.int32)
+    if isinstance(sets, PolynomialWeights):
+        return risk_sum(sets.pieces, take(present, sets.row)) > 0
+    return risk_sum(sets.windows if isinstance(sets, BinnedWeights) else sets, present) > 0

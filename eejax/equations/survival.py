@@ -1,0 +1,78 @@
+"""Kaplan-Meier curves as functions of the weights, and the marginal mean that uses them."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from eejax.equations.rates import Rates
+from eejax.equations.risk_sets import (
+    add_up,
+    divide,
+    risk_sum,
+    running_sum,
+    sums_before,
+    take,
+    time_sum,
+)
+from eejax.layouts import Array, RateData, RiskSets
+
+
+def survival_before(exits: Array, at_risk: Array, group_first: Array | None = None) -> Array:
+    """The product of 1 - exits / at_risk over the earlier cells of each cell's group."""
+    staying = 1 - divide(exits, at_risk, (exits != 0) & (at_risk > 0))
+    ended = staying < 1e-10
+    steps = jnp.stack([jnp.log(jnp.where(ended, 1.0, staying)), ended], axis=1)
+    totals = sums_before(steps)[:-1]
+    if group_first is not None:
+        totals -= take(totals, group_first)
+    return jnp.where(totals[:, 1] > 0.5, 0.0, jnp.exp(totals[:, 0]))
+
+
+def at_exit(sets: RiskSets, values: Array) -> Array:
+    """For each cell, the sum of the values of the rows that end with it."""
+    return add_up(values, sets.end, len(sets.width) + 1)[1:]
+
+
+def last_cell(sets: RiskSets, values: Array) -> Array:
+    """For each row, the value in its last cell."""
+    return take(values, jnp.maximum(sets.end - 1, 0))
+
+
+def exited_sum(sets: RiskSets, values: Array) -> Array:
+    """For each cell, the sum of the values of the rows that ended before it."""
+    return sums_before(at_exit(sets, values))[:-1]
+
+
+class _WithDead(NamedTuple):
+    """Risk sets in which a subject who died at D stays, with weight G(t-) / G(D-)."""
+
+    alive: RiskSets
+    uncensored: Array  # (cells,) G(t-)
+    after_death: Array  # (rows,) 1 / G(D-), or 0
+
+
+@risk_sum.register
+def _(sets: _WithDead, values: Array) -> Array:
+    dead = sets.uncensored * exited_sum(sets.alive, values * sets.after_death)
+    return risk_sum(sets.alive, values) + dead
+
+
+@time_sum.register
+def _(sets: _WithDead, values: Array) -> Array:
+    later = running_sum(jnp.append(values * sets.uncensored, 0.0), reverse=True)
+    return time_sum(sets.alive, values) + sets.after_death * take(later, sets.alive.end)
+
+
+@dataclasses.dataclass(frozen=True)
+class MarginalMean(Rates):
+    """Ghosh and Lin's equation: the rate equation with another average over the risk set."""
+
+    def average(self, data: RateData, w: Array) -> _WithDead:
+        sets, weights = data.average, take(w, data.rows.subject)
+        assert isinstance(sets, RiskSets) and data.died is not None
+        # At a tie deaths come first, so that S G is exactly the share still followed.
+        surviving = risk_sum(sets, weights) - at_exit(sets, weights * data.died)
+        uncensored = survival_before(at_exit(sets, weights * (1 - data.died)), surviving)
+        at_death = last_cell(sets, uncensored)
+        return _WithDead(sets, uncensored, divide(data.died, at_death, at_death > 0))

@@ -1,0 +1,269 @@
+"""`EventData`: recurrent events, checked and sorted."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eejax.data import intervals
+from eejax.data.formulas import Design, Formula, incomplete_rows
+from eejax.data.padding import bucket, pad, pad_indices
+from eejax.data.panel import arrange, pool_types
+from eejax.data.records import UNKNOWN, Records
+from eejax.data.tables import ColumnSpec
+from eejax.data.timeline import Timeline, pack_events
+from eejax.data.visits import Tables, read_tables, read_visits
+from eejax.errors import DataError, counted
+from eejax.results.report import Facts, Summary, summarise
+
+
+class EventData:
+    """Recurrent events with their time at risk and covariates. Build it with a `from_` method.
+
+    Each column argument takes a name, or a Series aligned with the table. All constructors share:
+
+    - `event_type`: each event's type, blank where it is unknown.
+    - `terminal`: true where follow-up ends in death.
+    - `origin` and `unit`: for dates, the column or single date at which time is 0, and one of
+      `"days"`, `"weeks"`, `"months"`, `"years"`, `"hours"`, `"minutes"` or `"seconds"`.
+
+    Example:
+        >>> cgd_events
+        <EventData: 128 subjects, 76 events>
+    """
+
+    def __init__(self, records: Records) -> None:
+        if not isinstance(records, Records):
+            raise DataError("Build EventData with a from_ method, such as EventData.from_intervals.")
+        self._records = records
+
+    @classmethod
+    def from_intervals(
+        cls,
+        df: Any,
+        *,
+        id: ColumnSpec,
+        start: ColumnSpec,
+        stop: ColumnSpec,
+        event: ColumnSpec,
+        event_type: ColumnSpec = None,
+        terminal: ColumnSpec = None,
+        per_type: bool = False,
+        origin: Any = None,
+        unit: str = "days",
+    ) -> "EventData":
+        """One row per interval (start, stop] at risk, with `event` true if it ends in one.
+
+        A subject may enter late, have gaps, and change covariates between rows. A row of length
+        zero adds its event to the interval that ends there. With `per_type=True`, each row is at
+        risk of the type in `event_type` only, so covariates and follow-up can differ by type.
+
+        Example:
+            >>> ee.EventData.from_intervals(
+            ...     ee.datasets.cgd(), id="id", start="tstart", stop="tstop", event="status"
+            ... )
+            <EventData: 128 subjects, 76 events>
+        """
+        outcomes = intervals.Outcomes(event, event_type, terminal, per_type)
+        return cls(intervals.read_intervals(df, id, (start, stop), outcomes, origin, unit))
+
+    @classmethod
+    def from_events(
+        cls,
+        df: Any,
+        *,
+        id: ColumnSpec,
+        time: ColumnSpec,
+        event: ColumnSpec,
+        event_type: ColumnSpec = None,
+        terminal: ColumnSpec = None,
+        origin: Any = None,
+        unit: str = "days",
+    ) -> "EventData":
+        """One row per event, and one with `event` false at the end of follow-up.
+
+        Follow-up starts at 0. A row's covariates hold from the subject's previous row up to it.
+
+        Example:
+            >>> table = pd.DataFrame({"id": [1, 1, 2], "day": [3, 9, 7], "event": [1, 0, 0]})
+            >>> ee.EventData.from_events(table, id="id", time="day", event="event")
+            <EventData: 2 subjects, 1 event>
+        """
+        outcomes = intervals.Outcomes(event, event_type, terminal)
+        return cls(intervals.read_events(df, id, time, outcomes, origin, unit))
+
+    @classmethod
+    def from_visits(
+        cls,
+        df: Any,
+        *,
+        id: ColumnSpec,
+        time: ColumnSpec,
+        kind: ColumnSpec,
+        event_type: ColumnSpec = None,
+        terminal: ColumnSpec = None,
+        origin: Any = None,
+        unit: str = "days",
+    ) -> "EventData":
+        """One row per occasion, with the covariates measured then.
+
+        `kind` is 1 for an event, 2 for a regular visit, and 0 for the end of follow-up, which is
+        otherwise the subject's last row. A visit that is also an event takes one row of each kind.
+
+        Example:
+            >>> table = pd.DataFrame(
+            ...     {"id": 1, "day": [0, 4, 9], "kind": [2, 1, 0], "marker": [1.2, 1.9, None]}
+            ... )
+            >>> ee.EventData.from_visits(table, id="id", time="day", kind="kind")
+            <EventData: 1 subject, 1 event, 1 visit>
+        """
+        return cls(read_visits(df, id, time, kind, event_type, terminal, origin, unit))
+
+    @classmethod
+    def from_tables(
+        cls,
+        subjects: Any,
+        events: Any,
+        visits: Any = None,
+        *,
+        id: ColumnSpec,
+        time: ColumnSpec,
+        end: ColumnSpec,
+        start: ColumnSpec = None,
+        event_type: ColumnSpec = None,
+        terminal: ColumnSpec = None,
+        origin: Any = None,
+        unit: str = "days",
+    ) -> "EventData":
+        """Separate tables with one row per subject, per event, and per regular visit.
+
+        `id` is in every table, and `time` in those of events and visits. `end`, `start`,
+        `terminal`, `origin` and fixed covariates are in that of subjects, with which a Series
+        given to a model must also align. An event takes the covariates that it lacks from a visit
+        at the same time.
+
+        Example:
+            >>> people = pd.DataFrame({"id": [1, 2], "end": [9, 7], "age": [61, 48]})
+            >>> attacks = pd.DataFrame({"id": [1, 1], "day": [3, 5]})
+            >>> ee.EventData.from_tables(people, attacks, id="id", time="day", end="end")
+            <EventData: 2 subjects, 2 events>
+        """
+        given = Tables(subjects, events, visits)
+        return cls(read_tables(given, id, time, (start, end), event_type, terminal, origin, unit))
+
+    def exclude(
+        self, periods: Any, *, id: ColumnSpec, start: ColumnSpec, stop: ColumnSpec
+    ) -> "EventData":
+        """New data without the periods (start, stop] in which subjects were not at risk.
+
+        Periods may overlap, and may reach outside follow-up. An event at `start` is kept.
+
+        Example:
+            >>> stays = pd.DataFrame({"id": [1], "in": [219], "out": [230]})
+            >>> cgd_events.exclude(stays, id="id", start="in", stop="out").time_at_risk
+            37466.0
+        """
+        return EventData(intervals.exclude_periods(self._records, periods, id, start, stop))
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects with time at risk."""
+        return len(self._records.ids)
+
+    @property
+    def n_events(self) -> int:
+        """The number of events."""
+        return len(self._records.events.time)
+
+    @property
+    def time_at_risk(self) -> float:
+        """The total over subjects, and with `per_type=True` over types too."""
+        return float(np.sum(self._records.intervals.stop - self._records.intervals.start))
+
+    @property
+    def subjects(self) -> pd.Index:
+        """The ids, in the order of the weights w."""
+        return self._records.ids
+
+    def risk_sets(self, formula: str | None = None) -> dict[str, Any]:
+        """Arrays for your own equation, to pass to `ee.solve` with `units=n_subjects`.
+
+        There is a cell for each distinct event time, and all types are pooled. Arrays are padded
+        with rows that are never at risk, and with events and cells that count for nothing.
+
+        Returns:
+            `x` (rows, terms) and `subject` (rows,) for the intervals at risk; `time` (cells,);
+            `sets`, for `ee.equations.risk_sum` and `time_sum`; `events`, with `subject`, `cell`
+            and `mass` (0 for padding), for `event_sum`; and `event_x` (events, terms).
+
+        Example:
+            >>> sorted(cgd_events.risk_sets("treat + age"))
+            ['event_x', 'events', 'sets', 'subject', 'time', 'x']
+        """
+        records = pool_types(self._records)
+        records.require_events()
+        parsed, rows = Formula.parse(formula, records.table, "formula"), records.intervals.row
+        if records.measured & set(parsed.variables):
+            raise DataError("risk_sets needs covariates that are known throughout follow-up.")
+        incomplete_rows([parsed], records.table, rows, "raise", "Fill them in, or drop the rows.")
+        _, matrix = Design.fit(parsed, records.table, rows)
+        panel = arrange(records, covariates=matrix.T)
+        spans, cases = panel.spans, panel.cases
+        cells = Timeline.cut_at(1, (panel.case_group, cases.time))
+        size, x = bucket(len(spans.start), "rows"), matrix[spans.interval]
+        first, end = (cells.locate(0, time, "right") for time in (spans.start, spans.stop))
+        sets = cells.risk_sets(first, end, size)
+        events = pack_events(panel.case_subject, cells.locate(0, cases.time, "left"))
+        return {
+            "x": pad(x, size, fill=x[0]),
+            "subject": pad_indices(spans.subject, size),
+            "time": pad(cells.time, len(sets.width), fill=cells.time[-1]),
+            "sets": sets,
+            "events": events,
+            "event_x": pad(x[cases.span], len(events.cell), fill=x[0]),
+        }
+
+    def summary(self) -> Summary:
+        """Counts, follow-up, and anything dropped."""
+        records = self._records
+        start, stop = records.intervals.start, records.intervals.stop
+        unit = "" if records.clock.origin is None else f" {records.clock.unit}"
+        follow_up = f"{self.time_at_risk:,.6g}{unit} in all, from {start.min():g} to {stop.max():g}"
+        return summarise("Recurrent events", (*describe(records), ("Time at risk", follow_up)))
+
+    def plot(self, ax: Any = None, *, subjects: Any = 30) -> Any:
+        """Draw timelines for the given ids, or for that many subjects. Returns the axes."""
+        from eejax.results.plots import timelines
+
+        return timelines.draw(ax, self._records, subjects)
+
+    def __repr__(self) -> str:
+        counts = [counted(self.n_subjects, "subject"), counted(self.n_events, "event")]
+        if self._records.visits is not None:
+            counts.append(counted(len(self._records.visits.time), "visit"))
+        return f"<EventData: {', '.join(counts)}>"
+
+
+def records_of(events: Any) -> Records:
+    if not isinstance(events, EventData):
+        raise DataError(
+            f"Expected EventData, but got {type(events).__name__}. Build it first, for instance "
+            "with ee.EventData.from_intervals(df, id=..., start=..., stop=..., event=...)."
+        )
+    events._records.require_events()
+    return events._records
+
+
+def describe(records: Records) -> Facts:
+    """The counts that open every summary."""
+    events = f"{len(records.events.time):,}"
+    if records.types is not None and records.events.type is not None:
+        counts = np.bincount(records.events.type - UNKNOWN, minlength=len(records.types) + 1)
+        parts = [f"{name}: {n:,}" for name, n in zip(records.types, counts[1:], strict=True)]
+        events += f" ({', '.join(parts + [f'type unknown: {counts[0]:,}'] * bool(counts[0]))})"
+    facts = [("Subjects", f"{len(records.ids):,}"), ("Events", events)]
+    if records.visits is not None:
+        facts.append(("Regular visits", f"{len(records.visits.time):,}"))
+    if records.died is not None:
+        facts.append(("Deaths", f"{records.died.sum():,}"))
+    return (*facts, ("Dropped", "; ".join(records.dropped) or "nothing"))

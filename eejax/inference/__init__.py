@@ -1,0 +1,1 @@
+"""Influence, resampling, batching and devices. Arrays only."""

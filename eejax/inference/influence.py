@@ -1,0 +1,194 @@
+"""The influence of each cluster on any quantity f(theta, data, w)."""
+
+import copy
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eejax.errors import require_memory
+from eejax.inference.system import Solution, Units, VectorFunction
+from eejax.inference.weights import multipliers, multipliers_on_host, stream_key
+from eejax.layouts import Array
+from eejax.runtime import float64
+from eejax.solvers.derivatives import directions_at_once
+
+KEPT_NUMBERS = 4_000_000  # a larger matrix of clusters by points is recomputed, never stored
+BATCH = 16
+
+
+class Quantity(NamedTuple):
+    function: VectorFunction
+    data: Any
+    size: int  # the outputs after these are padding
+
+
+def _read_off(theta: Array, matrix: Array, w: Array) -> Array:
+    return matrix @ theta
+
+
+def linear_in_theta(matrix: Array) -> Quantity:
+    return Quantity(_read_off, matrix, len(matrix))
+
+
+def _joint(function: VectorFunction, theta: Array, data: Any, units: Units) -> tuple[Any, Array]:
+    """The quantity as a function of one vector: theta, then the clusters' multipliers."""
+
+    def joint(point: Array) -> Array:
+        return function(point[: theta.size], data, units.spread(point[theta.size :]))
+
+    return joint, jnp.concatenate([theta, jnp.ones_like(units.present)])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _value(function: VectorFunction, theta: Array, data: Any, units: Units) -> Array:
+    return function(theta, data, units.weight)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _gradients(
+    function: VectorFunction, theta: Array, data: Any, units: Units, first: Array
+) -> tuple[Array, Array]:
+    """The value, and the gradients of a batch of outputs starting at `first`."""
+    joint, point = _joint(function, theta, data, units)
+    value, pullback = jax.vjp(joint, point)
+    outputs = first + jnp.arange(directions_at_once(joint, point, min(BATCH, value.size)))
+    return value, jax.vmap(pullback)(jax.nn.one_hot(outputs, value.size, dtype=value.dtype))[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _changes(
+    function: VectorFunction, theta: Array, data: Any, units: Units, influence: Array, moves: Array
+) -> Array:
+    """The first-order change in the quantity for each row of changes in the clusters' weights."""
+    joint, point = _joint(function, theta, data, units)
+
+    def change(move: Array) -> Array:
+        return jax.jvp(joint, (point,), (jnp.concatenate([move @ influence, move]),))[1]
+
+    return jax.vmap(change)(moves)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _random_changes(
+    function: VectorFunction,
+    theta: Array,
+    data: Any,
+    units: Units,
+    influence: Array,
+    key: Array,
+    first: Array,
+) -> Array:
+    """`_changes` for a batch of multiplier draws starting at `first`."""
+    count = directions_at_once(*_joint(function, theta, data, units), BATCH // 2)
+    draw = jax.vmap(lambda k: multipliers("multiplier", key, k, units.present))
+    moves = draw(first + jnp.arange(count)) - units.present
+    return _changes(function, theta, data, units, influence, moves)
+
+
+@float64
+def evaluate(solution: Solution, quantity: Quantity) -> Array:
+    value = _value(quantity.function, solution.theta, quantity.data, solution.system.units)
+    return np.array(value)[: quantity.size]
+
+
+@float64
+def _random_batch(arguments: tuple[Any, ...], seed: int, first: int) -> Array:
+    return np.asarray(_random_changes(*arguments, stream_key(seed), first))
+
+
+@float64
+def _on_device(solution: Solution, quantity: Quantity) -> tuple[Any, ...]:
+    arrays = (solution.theta, quantity.data, solution.system.units, solution.influence)
+    return quantity.function, *jax.device_put(arrays)
+
+
+def multiplier_draws(
+    solution: Solution, quantity: Quantity, seed: int, first: int, end: int
+) -> Iterator[Array]:
+    """Batches of sum_i G_i influence_i, by directional derivatives: no matrix of influences."""
+    arguments = _on_device(solution, quantity)
+    while first < end:
+        batch = _random_batch(arguments, seed, first)[: end - first, : quantity.size]
+        first += len(batch)
+        yield batch
+
+
+class Linearisation:
+    """A quantity's value, and the moments of its influence."""
+
+    def __init__(self, solution: Solution, quantity: Quantity) -> None:
+        self.solution, self.quantity = solution, quantity
+        self._kept: Array | None = None
+        keep = quantity.function is _read_off or (
+            quantity.size * len(solution.system.units.present) <= KEPT_NUMBERS
+        )
+        blocks, variances, cubes = [], [], []
+        for self.value, block in self._blocks():
+            squares = block * block
+            variances.append(squares.sum(axis=1))
+            cubes.append(np.einsum("ij,ij->i", squares, block))
+            if keep:
+                blocks.append(block)
+        self.variance, self.third_moment = np.concatenate(variances), np.concatenate(cubes)
+        self._kept = np.concatenate(blocks) if keep else None
+
+    def with_influence(self, influence: Array) -> "Linearisation":
+        """A copy whose errors come from this (clusters, points) matrix instead."""
+        changed = copy.copy(self)
+        padding = len(self.solution.system.units.present) - len(influence)
+        changed._kept = np.pad(influence, ((0, padding), (0, 0))).T
+        changed.variance = np.sum(influence**2, axis=0)
+        changed.third_moment = np.sum(influence**3, axis=0)
+        return changed
+
+    def _blocks(self) -> Iterator[tuple[Array, Array]]:
+        """The value, with successive blocks of rows of the influence (points, clusters)."""
+        solution, (function, data, size) = self.solution, self.quantity
+        influence = solution.influence
+        if function is _read_off:
+            yield data @ solution.theta, data @ influence.T
+            return
+        first, count = 0, len(solution.theta)
+        arrays = float64(jax.device_put)((solution.theta, data, solution.system.units))
+        while first < size:
+            value, rows = jax.device_get(float64(_gradients)(function, *arrays, first))
+            rows = rows[: size - first]
+            first += len(rows)
+            yield value[:size], rows[:, :count] @ influence.T + rows[:, count:]
+
+    def influence(self) -> Array:
+        """(clusters, points)."""
+        clusters = self.solution.system.units.clusters
+        if self._kept is not None:
+            return self._kept[:, :clusters].T.copy()
+        require_memory(
+            2 * clusters * self.quantity.size,
+            f"The influence of {clusters:,} clusters on {self.quantity.size:,} values",
+            "Ask for fewer times",
+        )
+        return np.concatenate([block[:, :clusters] for _, block in self._blocks()]).T
+
+    @float64
+    def covariance(self) -> Array:
+        size = self.quantity.size
+        require_memory(3 * size**2, f"The covariance of {size:,} values", "Ask for fewer times")
+        if self._kept is not None:
+            return self._kept @ self._kept.T
+        arguments = _on_device(self.solution, self.quantity)
+        rows = np.concatenate([_changes(*arguments, block) for _, block in self._blocks()])
+        return (rows[:, :size] + rows[:, :size].T) / 2
+
+    def multiplier_draws(self, seed: int, first: int, end: int) -> Iterator[Array]:
+        """Batches of sum_i G_i influence_i, for resamples `first` to before `end`."""
+        if self._kept is None:
+            yield from multiplier_draws(self.solution, self.quantity, seed, first, end)
+            return
+        present = self.solution.system.units.present
+        batch = int(np.clip(1_000_000 // len(present), 1, 256))
+        for start in range(first, end, batch):
+            weights = multipliers_on_host("multiplier", seed, start + np.arange(batch), present)
+            yield (weights - present)[: end - start] @ self._kept.T

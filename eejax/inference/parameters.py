@@ -1,0 +1,96 @@
+"""Pytrees of parameters as flat vectors."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eejax.layouts import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """The shape of a pytree. Leaves are laid out as written, not in JAX's sorted order of keys."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+    order: tuple[int, ...]
+
+    @classmethod
+    def of(cls, example: Any) -> "Structure":
+        found, tree = jax.tree.flatten_with_path(example)
+        positions = [_written_position(example, path) for path, _ in found]
+        order = sorted(range(len(found)), key=positions.__getitem__)
+        return cls(tree, tuple(np.shape(leaf) for _, leaf in found), tuple(order))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    def unflatten(self, vector: Array) -> Any:
+        leaves: list[Array] = [None] * len(self.shapes)
+        offset = 0
+        for leaf in self.order:
+            size = math.prod(self.shapes[leaf])
+            leaves[leaf] = vector[offset : offset + size].reshape(self.shapes[leaf])
+            offset += size
+        return jax.tree.unflatten(self.tree, leaves)
+
+    def flatten(self, values: Any, xp: Any = jnp) -> Array:
+        """One vector, in this structure's order if `values` has this structure."""
+        leaves, tree = jax.tree.flatten(values)
+        if tree == self.tree:
+            leaves = [leaves[leaf] for leaf in self.order]
+        return xp.concatenate([xp.zeros(0), *(xp.ravel(xp.asarray(leaf)) for leaf in leaves)])
+
+    def names(self, default: str) -> list[str]:
+        """Such as `mean`, `beta[0]` and `outcome.beta[1]`."""
+        numbered = jax.tree.unflatten(self.tree, range(len(self.shapes)))
+        paths = [path for path, _ in jax.tree.flatten_with_path(numbered)[0]]
+        names = []
+        for leaf in self.order:
+            stem = "".join(_spell(key) for key in paths[leaf])
+            stem = stem[1:] if stem.startswith(".") else default + stem
+            for index in np.ndindex(self.shapes[leaf]):
+                names.append(f"{stem}[{','.join(map(str, index))}]" if index else stem)
+        return names
+
+
+def _spell(key: Any) -> str:
+    if hasattr(key, "idx"):
+        return f"[{key.idx}]"
+    return f".{key.name if hasattr(key, 'name') else key.key}"
+
+
+def _written_position(node: Any, path: tuple[Any, ...]) -> list[int]:
+    position = []
+    for key in path:
+        if isinstance(node, dict):
+            position.append(list(node).index(key.key))
+            node = node[key.key]
+        elif isinstance(node, list | tuple):
+            position.append(key.idx if hasattr(key, "idx") else node._fields.index(key.name))  # type: ignore[union-attr]
+            node = node[position[-1]]
+        else:
+            break
+    return position
+
+
+@dataclasses.dataclass(frozen=True)
+class OnVector:
+    """A function of a pytree theta, as a function from a vector to a vector.
+
+    Equal instances share compiled programs, which is why this is not a closure.
+    """
+
+    function: Callable[[Any, Any, Array], Any]
+    theta: Structure
+    output: Structure | None = None
+
+    def __call__(self, theta: Array, data: Any, w: Array) -> Array:
+        result = self.function(self.theta.unflatten(theta), data, w)
+        return (self.output or self.theta).flatten(result)

@@ -1,0 +1,83 @@
+"""Corrections to the influence of each cluster when there are few of them."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eejax.errors import ConvergenceError, DataError, few, require_memory
+from eejax.inference.influence import Linearisation, Quantity
+from eejax.inference.refit import Refits
+from eejax.inference.scheduling import run_job
+from eejax.inference.system import Solution, Units, VectorFunction, cluster_gradients
+from eejax.inference.weights import LEAVE_OUT
+from eejax.layouts import Array
+from eejax.runtime import float64
+
+CORRECTIONS = {
+    "df": "sandwich times n / (n - p)",
+    "fay_graubard": "sandwich with the Fay-Graubard correction",
+    "jackknife": "leave-one-cluster-out jackknife",
+}
+LARGEST_LEVERAGE = 0.75  # Fay and Graubard's bound
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _leverages(
+    equation: VectorFunction, theta: Array, data: Any, units: Units, inverse: Array
+) -> Array:
+    """diag(A_i A^-1), where A_i is the derivative of the bread in the weight of cluster i."""
+
+    def diagonal(w: Array) -> Array:
+        return jnp.diagonal(jax.jacfwd(equation)(theta, data, w) @ inverse)
+
+    return cluster_gradients(diagonal, units)
+
+
+@float64
+def _fay_graubard(plain: Linearisation) -> Array:
+    solution = plain.solution
+    equation, data, units, _ = solution.system
+    if solution.theta.size == 0:
+        return plain.influence()
+    leverage = np.asarray(_leverages(equation, solution.theta, data, units, solution.inverse))
+    scores = solution.scores / np.sqrt(1 - np.minimum(leverage, LARGEST_LEVERAGE))
+    return Linearisation(solution._replace(scores=scores), plain.quantity).influence()
+
+
+def leave_one_out(solution: Solution, quantity: Quantity, threads: int | None = None) -> Array:
+    """The quantity refitted without each cluster in turn, as (clusters, outputs)."""
+    clusters = solution.system.units.clusters
+    require_memory(2 * clusters * quantity.size, "The jackknife", "Ask for fewer values")
+    job = Refits(solution, quantity, LEAVE_OUT, seed=0, most=clusters)
+    results = dict(run_job(job, clusters, label="clusters left out", threads=threads))
+    return np.concatenate([results[first] for first in sorted(results)])
+
+
+def _jackknife(plain: Linearisation, labels: Array) -> Array:
+    refits = leave_one_out(plain.solution, plain.quantity)
+    failed = np.isnan(refits).any(axis=1)
+    if failed.any():
+        raise ConvergenceError(
+            f"The equation has no root without cluster {few(labels[failed])}, so there is no "
+            "jackknife. Simplify the model, or use the 'fay_graubard' correction."
+        )
+    return np.sqrt(1 - 1 / len(refits)) * (refits.mean(axis=0) - refits)
+
+
+def correct(plain: Linearisation, method: str, labels: Array, parameters: int) -> tuple[Linearisation, int]:
+    """The corrected linearisation, and the degrees of freedom of its t intervals."""
+    clusters = len(labels)
+    if method == "jackknife":
+        return plain.with_influence(_jackknife(plain, labels)), clusters - 1
+    freedom = clusters - parameters
+    if freedom < 1:
+        raise DataError(
+            f"{clusters} clusters leave no degrees of freedom for {parameters} parameters. "
+            "Simplify the model."
+        )
+    if method == "df":
+        return plain.with_influence(plain.influence() * np.sqrt(clusters / freedom)), freedom
+    return plain.with_influence(_fay_graubard(plain)), freedom

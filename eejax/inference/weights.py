@@ -1,0 +1,63 @@
+"""The clusters' weights in resample k, drawn on the device.
+
+Each number is SplitMix64 (Steele, Lea and Flood, 2014) of the seed, k and the cluster's position.
+Unlike jax.random, that does not depend on the caller's settings, on the version of JAX or on
+padding, and it costs a small part of a refit.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eejax.errors import require_count
+from eejax.layouts import Array
+from eejax.runtime import float64
+
+SCHEMES = ("multinomial", "exponential", "multiplier")
+LEAVE_OUT = "leave_out"  # resample k omits cluster k
+
+
+def resolve_seed(seed: int | None) -> int:
+    if seed is None:
+        return int(np.random.default_rng().integers(2**63))
+    require_count("seed", seed, least=0)
+    return int(seed)
+
+
+def stream_key(seed: int) -> Array:
+    """Hashed, so that neighbouring seeds give unrelated streams."""
+    return np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+
+
+def _uniforms(key: Array, k: Array, size: int) -> Array:
+    counter = (k.astype(jnp.uint64) << 32) + jnp.arange(size, dtype=jnp.uint64)
+    bits = key + counter * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
+    bits = bits ^ (bits >> 31)
+    return ((bits >> 12).astype(jnp.int64).astype(jnp.float64) + 0.5) / 2.0**52
+
+
+def multipliers(scheme: str, key: Array, k: Array, present: Array) -> Array:
+    """How much each cluster counts in resample k; 1 on average, and 0 for padding."""
+    if scheme == LEAVE_OUT:
+        return present * (jnp.arange(present.size) != k)
+    uniform = _uniforms(key, k, present.size)
+    if scheme == "multinomial":
+        picks = (uniform * present.sum()).astype(jnp.int32)
+        return jnp.zeros_like(present).at[picks].add(present, mode="promise_in_bounds")
+    if scheme == "exponential":
+        return -present * jnp.log(uniform)
+    return present * (1 + np.sqrt(2) * jax.lax.erf_inv(2 * uniform - 1))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _many(scheme: str, key: Array, indices: Array, present: Array) -> Array:
+    return jax.vmap(lambda k: multipliers(scheme, key, k, present))(indices)
+
+
+@float64
+def multipliers_on_host(scheme: str, seed: int, indices: Array, present: Array) -> Array:
+    return np.array(_many(scheme, stream_key(seed), np.asarray(indices, np.int64), present))

@@ -1,0 +1,104 @@
+"""The records of arrays that the data layer builds and the equations read.
+
+Time is cut into cells, laid end to end for all groups (strata and event types). Arrays are padded
+to a few sizes; padding covers no cell, counts no event, or has weight zero.
+"""
+
+from typing import Any, NamedTuple, TypeAlias
+
+# A NumPy array on the host, and a JAX array or tracer inside an equation.
+Array: TypeAlias = Any
+
+
+class RiskSets(NamedTuple):
+    """Row j is at risk in the cells from `first[j]` up to, but not including, `end[j]`."""
+
+    first: Array | None  # (rows,), or None when every row starts in the first cell
+    end: Array  # (rows,)
+    width: Array  # (cells,) the length of time in each cell
+
+
+class PolynomialWeights(NamedTuple):
+    """Weights that are polynomial in time over each piece of a row's range of cells."""
+
+    pieces: RiskSets
+    row: Array  # (pieces,)
+    coefficients: Array  # (pieces, degree + 1)
+    powers: Array  # (cells, degree + 1)
+    rows: Array  # (rows,) zeros, which carry the number of rows
+
+
+class BinnedWeights(NamedTuple):
+    """Kernel weights as a convolution on a fine grid of bins."""
+
+    row_bin: Array  # (rows, 2) the bins on either side
+    row_share: Array  # (rows, 2)
+    cell_bin: Array  # (cells, 2)
+    cell_share: Array  # (cells, 2)
+    band: Array  # (3, block, block) the kernel from the previous, same and next block of bins
+    blocks: Array  # (blocks,) zeros, which carry the number of blocks
+    windows: RiskSets  # the cells within each row's reach
+
+
+class Covariates(NamedTuple):
+    subject: Array  # (rows,)
+    additive: Array  # (rows, additive terms)
+    multiplicative: Array  # (rows, multiplicative terms)
+
+
+class Events(NamedTuple):
+    subject: Array  # (events,)
+    cell: Array  # (events,)
+    mass: Array  # (events,) 1, or 0 for padding
+
+
+class FollowUp(NamedTuple):
+    subject: Array  # (rows,)
+    sets: RiskSets
+
+
+class EventTypes(NamedTuple):
+    """The events before they are copied to each type, for the model of missing types."""
+
+    subject: Array  # (events,)
+    design: Array  # (events, terms)
+    observed: Array  # (events, types) one-hot, or all zero when unknown
+    entry: Array  # (copied events,) position in the flattened (events, types)
+
+
+class Cohort(NamedTuple):
+    """Subjects followed from time 0 without gaps, one entry each."""
+
+    sets: RiskSets
+    died: Array | None  # (subjects,) 0 or 1
+    events: Events
+
+
+class RateData(NamedTuple):
+    """What the rate equation reads."""
+
+    rows: Covariates  # intervals at risk, or measurements
+    average: RiskSets | PolynomialWeights | BinnedWeights  # each row's weight in each cell
+    events: Events
+    row_events: Array | None = None  # (rows,) counts, when events take their rows' covariates
+    at_events: Covariates | None = None  # otherwise, the covariates at each event
+    follow_up: FollowUp | None = None  # who is at risk, when the rows are only a sample of them
+    types: EventTypes | None = None
+    died: Array | None = None  # (rows,) for the marginal mean
+
+
+class Readings(NamedTuple):
+    """Points on cumulative curves: each adds up its group's cells from `first` to before `end`."""
+
+    first: Array  # (points,)
+    end: Array  # (points,)
+
+
+class CountData(NamedTuple):
+    """What the mean function reads."""
+
+    follow_up: FollowUp
+    events: Events
+    deaths: Events | None
+    group_first: Array  # (cells,) the first cell of each cell's group
+    readings: Readings

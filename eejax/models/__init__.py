@@ -1,0 +1,1 @@
+"""Each model joins data, an equation and the engine."""

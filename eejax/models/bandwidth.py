@@ -1,0 +1,191 @@
+"""Choosing a kernel's bandwidth by cross-validation."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from eejax.data.kernels import GAUSSIAN_SD, Smoother
+from eejax.data.measurements import Measured
+from eejax.data.padding import bucket, keep_sizes, pad
+from eejax.data.records import data_order
+from eejax.data.timeline import Timeline
+from eejax.engine import make_units
+from eejax.equations.rates import Rates
+from eejax.equations.risk_sets import divide, occupied, risk_sum, take
+from eejax.errors import ConvergenceError, DataError
+from eejax.inference.influence import Quantity
+from eejax.inference.small_sample import leave_one_out
+from eejax.layouts import Array, RateData
+from eejax.models.rate_model import RateModel
+from eejax.runtime import float64
+
+CANDIDATES = {"covariate_cv": 16, "likelihood_cv": 10}
+FOLDS = 10
+NARROWEST = 0.01  # of the period
+MARGIN = 1.05  # above the narrowest workable bandwidth, where the nearest visit has no weight
+
+
+def settle_bandwidth(model: RateModel) -> RateModel:
+    """The model with a number for its bandwidth, if it asks for a rule."""
+    rule = getattr(model.inputs.request.covariates, "bandwidth", None)
+    if not isinstance(rule, str):
+        return model
+    exposure = model.exposure
+    assert isinstance(exposure, Measured)
+    smoother: Any = exposure.method
+    needed = exposure.needed_bandwidths().max()
+    if np.isinf(needed):
+        _with_bandwidth(model, smoother.tau).solve()  # raises, naming the events
+    narrowest = max(MARGIN * needed, NARROWEST * (smoother.tau - smoother.begin))
+    # Candidates run from narrow to wide, so the first sets the sizes and the rest compile nothing.
+    with keep_sizes():
+        if rule == "covariate_cv":
+            curve = _covariate_cv(model, exposure, smoother, narrowest)
+        else:
+            curve = _likelihood_cv(model, exposure, smoother, narrowest)
+    curve = curve.rename(rule).rename_axis("bandwidth")
+    return dataclasses.replace(_with_bandwidth(model, curve.idxmin()), bandwidth_curve=curve)
+
+
+def _with_bandwidth(model: RateModel, bandwidth: float) -> RateModel:
+    return model.with_exposure(method=model.exposure.method._replace(bandwidth=float(bandwidth)))  # type: ignore[union-attr]
+
+
+def _candidates(narrowest: float, widest: float, rule: str) -> Array:
+    return np.geomspace(narrowest, widest, CANDIDATES[rule]) if narrowest < widest else np.array([narrowest])
+
+
+@jax.jit
+def _smoothed_sums(weights: Any, values: Array) -> Array:
+    return jax.vmap(risk_sum, (None, 1), 1)(weights, values)
+
+
+class _VisitSums:
+    """Kernel sums at each visit, over the visits in its own group."""
+
+    def __init__(self, group: Array, time: Array, values: Array) -> None:
+        self.order = np.lexsort((time, group))
+        group, time = group[self.order], time[self.order]
+        self.cells = Timeline(group, time, np.zeros(len(time)), group.max() + 1)
+        self.size = bucket(len(time), "measurements")
+        self.values = pad(values[self.order], self.size)
+
+    def _unsorted(self, sums: Array) -> Array:
+        result = np.empty((len(self.order), sums.shape[1]))
+        result[self.order] = sums[: len(result)]
+        return result
+
+    @float64
+    def by_running_sums(self, smoother: Smoother) -> Array:
+        weights = smoother.weights(self.cells, self.cells.group, self.cells.time, self.size)
+        return self._unsorted(np.asarray(_smoothed_sums(weights, self.values)))
+
+    def gaussian_by_pairs(self, smoother: Smoother) -> Array:
+        """For groups as small as one subject, where bins would outnumber the pairs."""
+        group, time, values = self.cells.group, self.cells.time, self.values[: self.cells.size]
+        at, scale = smoother.clamp(time), GAUSSIAN_SD * smoother.bandwidth
+
+        def weight(cell: slice, visit: slice) -> Array:
+            density = np.exp(-0.5 * ((at[cell] - time[visit]) / scale) ** 2)
+            return (density * (group[cell] == group[visit]))[:, None]
+
+        sums = weight(slice(None), slice(None)) * values
+        for lag in range(1, np.bincount(group).max()):
+            early, late = slice(None, -lag), slice(lag, None)
+            sums[early] += weight(early, late) * values[late]
+            sums[late] += weight(late, early) * values[early]
+        return self._unsorted(sums)
+
+
+def _covariate_cv(
+    model: RateModel, exposure: Measured, smoother: Smoother, narrowest: float
+) -> pd.Series:
+    """Leaving a subject out sets its weight to zero, which takes its own sums from the totals."""
+    span, time, _, raw = exposure.measurements
+    weights = model.inputs.sampling.weights[exposure.panel.spans.subject[span]]
+    varying = np.any((np.diff(raw, axis=0) != 0) & (np.diff(span) == 0)[:, None], axis=0)
+    values = np.unique(raw[:, varying], axis=1) if varying.any() else raw
+    values = values[:, np.ptp(values, axis=0) > 0]
+    values = (values - values.mean(axis=0)) / values.std(axis=0)
+    weighted = np.column_stack([np.ones(len(time)), values]) * (weights / weights.mean())[:, None]
+    everyone, own = _VisitSums(exposure.visit_group, time, weighted), _VisitSums(span, time, weighted)
+    # The best bandwidth for the covariates, c n^(-1/5), is narrowed to c n^(-1/3) for the fit.
+    narrowing = len(model.inputs.records.ids) ** (1 / 5 - 1 / 3)
+    widest = narrowing * (smoother.tau - smoother.begin) / 2
+    errors = {}
+    for bandwidth in _candidates(narrowest, widest, "covariate_cv"):
+        trial = smoother._replace(bandwidth=bandwidth / narrowing)
+        own_sums = own.gaussian_by_pairs if trial.shape == "gaussian" else own.by_running_sums
+        total = everyone.by_running_sums(trial)
+        others = total - own_sums(trial)
+        # With nobody else in the window, the overall mean is the only prediction there is.
+        alone = others[:, :1] <= (1e-2 if trial.shape == "gaussian" else 1e-7) * total[:, :1] + 1e-9
+        predicted = np.where(alone, 0.0, others[:, 1:] / np.where(alone, 1.0, others[:, :1]))
+        errors[bandwidth] = np.average(np.sum((values - predicted) ** 2, axis=1), weights=weights)
+    return pd.Series(errors)
+
+
+@dataclasses.dataclass(frozen=True)
+class _HeldOutLoss:
+    """Minus the log partial likelihood of the subjects whom w leaves out."""
+
+    rates: Rates
+
+    def __call__(self, theta: Any, given: tuple[RateData, Array, Array], w: Array) -> Array:
+        data, everyone, scored = given
+        assert data.at_events is not None
+        held_out = everyone - w
+        weights = take(held_out, data.rows.subject)
+        h, own = (self.rates.effects(theta, rows).h for rows in (data.rows, data.at_events))
+        seen = occupied(data.average, weights)
+        mean = take(divide(risk_sum(data.average, weights * h), risk_sum(data.average, weights), seen), data.events.cell)
+        mass = self.rates.flow(theta, data, w, timed=False).mass if data.types is not None else 1.0
+        counted = scored * take(held_out, data.events.subject) * mass
+        return -(counted @ jnp.log(jnp.where(counted > 0, own / mean, 1.0)))[None]
+
+
+def _folds(model: RateModel, exposure: Measured) -> Array:
+    """Each subject's fold. Clusters are dealt out in turn, so each fold spans the follow-up."""
+    records, cluster = model.inputs.records, model.inputs.sampling.codes
+    subject = exposure.panel.spans.subject[exposure.measurements.span]
+    totals = [np.bincount(subject, x, len(cluster)) for x in exposure.measurements.raw.T]
+    in_turn = pd.unique(cluster[data_order(records, *totals)])
+    return (np.argsort(in_turn) % FOLDS)[cluster]
+
+
+def _likelihood_cv(
+    model: RateModel, exposure: Measured, smoother: Smoother, narrowest: float
+) -> pd.Series:
+    if exposure.terms.additive:
+        raise DataError(
+            "bandwidth='likelihood_cv' is for proportional rates only: an additive part has no "
+            "partial likelihood. Use 'covariate_cv'."
+        )
+    fold, widest = _folds(model, exposure), (smoother.tau - smoother.begin) / 2
+    # All candidates must score the same events, so each needs visits in its own fold.
+    needed = MARGIN * exposure.needed_bandwidths(fold)
+    narrowest = max(narrowest, np.quantile(np.minimum(needed, widest), 0.95))
+    pilot = _with_bandwidth(model, narrowest).solve()
+    data, everyone = pilot.system.data, pilot.system.units.weight
+    scored = pad(needed <= narrowest, len(data.events.cell), dtype=np.float64)
+    units = make_units(model.inputs.sampling.weights, fold, len(everyone))
+    scores = np.zeros((len(units.present), len(pilot.theta)))
+    by_cluster = np.unique(model.inputs.sampling.codes, return_index=True)[1]
+    np.add.at(scores, fold[by_cluster], pilot.scores[: len(by_cluster)])
+    loss, losses = model.on_vector(_HeldOutLoss(model.equation)), {}
+    for bandwidth in _candidates(narrowest, widest, "likelihood_cv"):
+        data = _with_bandwidth(model, bandwidth).exposure.lay_out().data
+        # The pilot's root and Jacobian are close enough to start every refit.
+        nearby = pilot._replace(system=pilot.system._replace(data=data, units=units), scores=scores)
+        losses[bandwidth] = leave_one_out(nearby, Quantity(loss, (data, everyone, scored), 1), 1).sum()
+    curve = pd.Series(losses).dropna()
+    if curve.empty or not scored.any():
+        raise ConvergenceError(
+            "The model cannot be fitted and scored in all ten folds. Use bandwidth='covariate_cv', "
+            "or give a number."
+        )
+    return curve

@@ -1,0 +1,75 @@
+"""What the recurrent-event models share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eejax.data.cohort import warn_beyond_follow_up
+from eejax.data.padding import bucket
+from eejax.data.panel import Panel
+from eejax.data.records import Records, Sampling
+from eejax.data.timeline import thin_times
+from eejax.data.times import requested_times
+from eejax.engine import make_units
+from eejax.equations.links import Link
+from eejax.errors import DataError, require_choice, require_memory
+from eejax.events import describe
+from eejax.inference.system import Units, join
+from eejax.inference.tracing import Traced
+from eejax.layouts import Array
+from eejax.results.estimate import Source
+from eejax.results.report import Facts
+
+
+def units_of(sampling: Sampling) -> Units:
+    return make_units(sampling.weights, sampling.cluster, bucket(len(sampling.weights), "units"))
+
+
+def without_parameters(sampling: Sampling) -> Source:
+    """For estimates that are a function of the weights alone."""
+    return Source(join([], units_of(sampling)), sampling.clusters)
+
+
+def counts(records: Records, sampling: Sampling, *, allows_for_death: bool) -> Facts:
+    facts = list(describe(records))
+    if records.died is not None and allows_for_death:
+        facts.append(("Death", "allowed for: the mean count in everyone, with none after death"))
+    elif records.died is not None:
+        facts.append(("Death", "ends follow-up: this is the rate among the living"))
+    if sampling.weighted_by is not None:
+        facts.append(("Sampling weights", sampling.weighted_by))
+    return tuple(facts)
+
+
+def choose_link(link: Any, named: dict[str, Link], argument: str) -> tuple[Link, str]:
+    """The function, and its name for the summary."""
+    if not callable(link):
+        require_choice(argument, link, named)
+        return named[link], link
+    traced = Traced(link, np.float64(0.0))
+    if np.shape(traced.output) != ():
+        raise DataError(f"{argument} must map one number to one number.")
+    return traced, getattr(link, "__name__", "custom").strip("<>")
+
+
+def curve_points(panel: Panel, times: Any, tolerance: float) -> tuple[Array, Array, bool]:
+    """The group and time of each point of a curve, and whether they include every jump."""
+    ends, every_jump = panel.group_ends(), False
+    if times is None:
+        values = thin_times(panel.cases.time)
+        every_jump = len(values) == len(np.unique(panel.cases.time))
+    else:
+        values = requested_times(times)
+    groups = np.flatnonzero(np.isfinite(ends))
+    require_memory(20.0 * len(groups) * len(values), "So many points", "Ask for fewer times")
+    group, time = np.repeat(groups, len(values)), np.tile(values, len(groups))
+    if times is None:
+        return group[time <= ends[group]], time[time <= ends[group]], every_jump
+    warn_beyond_follow_up(time, ends[group], tolerance)
+    return group, time, every_jump
+
+
+def curve_index(labels: list[pd.Index], time: Array) -> pd.Index:
+    index = pd.Index(time, name="time")
+    return pd.MultiIndex.from_arrays([*labels, index]) if labels else index

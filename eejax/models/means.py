@@ -1,0 +1,239 @@
+"""Mean functions, the two-sample test, and the rate of events per time alive."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eejax.data.cohort import warn_beyond_follow_up
+from eejax.data.padding import bucket, pad, pad_indices
+from eejax.data.panel import (
+    Panel,
+    arrange,
+    pool_types,
+    read_strata,
+    require_known_types,
+    require_unbroken_follow_up,
+)
+from eejax.data.records import Records
+from eejax.data.tables import ColumnSpec, is_name
+from eejax.data.timeline import Timeline, pack_events
+from eejax.data.times import one_time
+from eejax.engine import make_units
+from eejax.equations import means
+from eejax.errors import DataError, few, require_choice
+from eejax.events import EventData, records_of
+from eejax.inference.influence import Linearisation, Quantity
+from eejax.inference.system import join
+from eejax.layouts import Array, CountData, FollowUp
+from eejax.models.common import counts, curve_index, curve_points, without_parameters
+from eejax.results.estimate import Description, Estimate, Source
+from eejax.results.hypothesis_tests import TestResult, normal_test
+
+TEST_WEIGHTS = ("constant", "linear")
+
+
+def _follow_up(panel: Panel, cells: Timeline, group: Array) -> FollowUp:
+    spans, size = panel.spans, bucket(len(group), "rows")
+    sets = cells.risk_sets(*cells.covering(group, spans.start, spans.stop), size)
+    return FollowUp(pad_indices(spans.subject, size), sets)
+
+
+def _count_data(records: Records, panel: Panel, group: Array, time: Array) -> CountData:
+    spans, time = panel.spans, time + records.tolerance
+    cells = panel.timeline(np.unique(time))
+    follow_up, deaths = _follow_up(panel, cells, spans.group), None
+    if records.died is not None:
+        fatal = records.died[spans.subject] & (spans.stop == records.end[spans.subject])
+        cell = cells.locate(spans.group[fatal], spans.stop[fatal], "left")
+        deaths = pack_events(spans.subject[fatal], cell, "deaths")
+    return CountData(
+        follow_up,
+        pack_events(panel.case_subject, cells.locate(panel.case_group, panel.cases.time, "left")),
+        deaths,
+        pad_indices(cells.group_first()[cells.group], len(follow_up.sets.width)),
+        cells.readings(group, time),
+    )
+
+
+def _grouped(records: Records, by: ColumnSpec) -> Panel:
+    if by is not None and records.died is not None and not isinstance(by, list | tuple):
+        records.subject_rows(by, "groups whose mean allows for death")
+    return arrange(records, *read_strata(records, by, "by"))
+
+
+def mean_function(
+    events: EventData,
+    *,
+    by: ColumnSpec = None,
+    times: Any = None,
+    by_type: bool = True,
+    cluster: ColumnSpec = None,
+    weights: ColumnSpec = None,
+) -> Estimate:
+    """The mean number of events by time t: integral_0^t S(u-) sum dN / sum Y.
+
+    S is the Kaplan-Meier curve for death if the data have `terminal`, and otherwise 1.
+
+    Args:
+        events: The data.
+        by: A column whose levels each get a curve.
+        times: By default every event time, or 200 quantiles of them if there are over 500.
+        by_type: With event types, a curve for each. `False` counts all events together.
+        cluster, weights: As in `fit_rates`.
+
+    Example:
+        >>> ee.mean_function(cgd_events, by="treat", times=300).params.round(3).to_dict()
+        {('placebo', 300.0): 0.893, ('rIFN-g', 300.0): 0.279}
+    """
+    records = records_of(events)
+    if records.types is not None and is_name(by) and by == records.types.name:
+        by, by_type = None, True
+    if not by_type:
+        records = pool_types(records)
+    require_known_types(records, "Pass by_type=False, or use fit_rates with a type_model.")
+    panel, sampling = _grouped(records, by), records.sampling(cluster, weights)
+    group, time, every_jump = curve_points(panel, times, records.tolerance)
+    quantity = Quantity(means.mean_counts, _count_data(records, panel, group, time), len(time))
+    about = Description(
+        "Mean function",
+        counts(records, sampling, allows_for_death=True),
+        axis="Mean number of events",
+        positive=True,
+        steps=every_jump,
+    )
+    index = curve_index(panel.groups.labels(group), time)
+    return Estimate(without_parameters(sampling), quantity, index, about)
+
+
+def emphasis(weight: str, time: Array, upto: float, tolerance: float) -> Array:
+    """a(u) for a test up to time `upto`."""
+    require_choice("weight", weight, TEST_WEIGHTS)
+    return (time <= upto + tolerance) * (np.maximum(upto - time, 0) if weight == "linear" else 1.0)
+
+
+def test_horizon(records: Records, upto: float | None) -> float:
+    horizon = float(records.end.max()) if upto is None else one_time(upto, "upto")
+    if records.events.time.min() > horizon + records.tolerance:
+        raise DataError(f"There are no events up to upto={horizon:g}. Choose a later time.")
+    return horizon
+
+
+def pseudo_score_test(
+    events: EventData,
+    *,
+    by: ColumnSpec,
+    upto: float | None = None,
+    weight: str = "constant",
+    variance: str = "robust",
+    cluster: ColumnSpec = None,
+) -> TestResult:
+    """Compare two groups' rates by integral_0^t Q d(mean_1 - mean_0), Q = a Y_1 Y_0 / (Y_1 + Y_0).
+
+    The test assumes no confounding. It pools event types, and compares rates among the living.
+
+    Args:
+        events: The data.
+        by: A column with two levels. The statistic is for the second minus the first.
+        upto: t; by default the end of follow-up.
+        weight: `"constant"` for a(u) = 1, or `"linear"` for t - u, which stresses early events.
+        variance: `"robust"` takes subjects as independent, and `"poisson"` each event.
+        cluster: A coarser unit for the robust variance.
+
+    Example:
+        >>> ee.pseudo_score_test(cgd_events, by="treat")
+        <Pseudo-score test: statistic -19.18, p = 0.00138>
+    """
+    require_choice("variance", variance, ("robust", "poisson"))
+    records = pool_types(records_of(events))
+    panel = arrange(records, *read_strata(records, by, "by"))
+    levels, horizon = panel.groups.strata, test_horizon(records, upto)
+    if levels is None or len(levels) != 2:
+        raise DataError(f"by= must have two levels, but has {few([] if levels is None else levels)}.")
+    cells = Timeline.cut_at(1, (panel.case_group, panel.cases.time))
+    cells = cells._replace(width=0 * cells.width)
+    follow_up = _follow_up(panel, cells, 0 * panel.spans.group)
+    found = pack_events(panel.case_subject, cells.locate(0, panel.cases.time, "left"))
+    data = means.TwoSamples(
+        follow_up,
+        pad(panel.spans.group, len(follow_up.subject), dtype=np.float64),
+        found,
+        pad(panel.case_group, len(found.cell), dtype=np.float64),
+        pad(emphasis(weight, cells.time, horizon, records.tolerance), len(follow_up.sets.width)),
+    )
+    sampling = records.sampling(cluster)
+    solution, function = without_parameters(sampling).solution, means.pseudo_score
+    if variance == "poisson":
+        if cluster is not None:
+            raise DataError("The Poisson variance ignores clusters. Use variance='robust'.")
+        units = make_units(np.ones(len(panel.cases.time)), None, len(found.cell))
+        solution, function = join([], units), means.pseudo_score_by_event
+    result = Linearisation(solution, Quantity(function, data, 1))
+    facts = (
+        ("Comparison", f"{levels.name}: {levels[1]} minus {levels[0]}, up to time {horizon:g}"),
+        ("Weight", weight),
+        *counts(records, sampling, allows_for_death=False),
+        ("Variance", variance),
+    )
+    return normal_test("Pseudo-score test", result.value[0], np.sqrt(result.variance[0]), facts)
+
+
+class WhileAlive(Estimate):
+    """The result of `rate_while_alive`: one rate per group, with contrasts against the first."""
+
+    def __init__(self, source: Source, data: Any, groups: pd.Index, about: Description) -> None:
+        super().__init__(source, Quantity(means.rates_while_alive, data, len(groups)), groups, about)
+
+    def _contrast(self, function: Any, word: str, **changes: Any) -> Estimate:
+        if len(self._index) < 2:
+            raise DataError("A contrast needs two groups: pass by=.")
+        title = f"Events per unit of time alive: {word} against {self._index[0]}"
+        about = dataclasses.replace(self._description, title=title, axis=word.capitalize(), **changes)
+        quantity = Quantity(function, self._linear.quantity.data, len(self._index) - 1)
+        return Estimate(self._source, quantity, self._index[1:], about)
+
+    @property
+    def difference(self) -> Estimate:
+        """Each group's rate minus the first group's."""
+        return self._contrast(means.differences_while_alive, "difference", positive=False)
+
+    @property
+    def ratio(self) -> Estimate:
+        """Each group's rate over the first group's."""
+        return self._contrast(means.ratios_while_alive, "ratio", null=1.0)
+
+
+def rate_while_alive(
+    events: EventData,
+    *,
+    horizon: float,
+    by: ColumnSpec = None,
+    cluster: ColumnSpec = None,
+    weights: ColumnSpec = None,
+) -> WhileAlive:
+    """Events per unit of time alive: the mean count by `horizon` over integral_0^horizon S(u) du.
+
+    Unlike the mean count, it does not reward a treatment for shortening life. The result has
+    `difference` and `ratio` against the first level of `by`.
+
+    Example:
+        >>> rates = ee.rate_while_alive(bladder_events, horizon=36, by="treatment")
+        >>> rates.ratio.params.index.tolist()
+        ['pyridoxine', 'thiotepa']
+    """
+    records, horizon = pool_types(records_of(events)), one_time(horizon, "horizon")
+    if records.died is None:
+        raise DataError("rate_while_alive needs deaths: build the data with terminal=.")
+    if horizon <= 0:
+        raise DataError(f"horizon must be positive; got {horizon:g}.")
+    require_unbroken_follow_up(records, "Time alive")
+    panel, sampling = _grouped(records, by), records.sampling(cluster, weights)
+    group = np.arange(panel.groups.size)
+    time = np.full(len(group), horizon)
+    warn_beyond_follow_up(time, panel.group_ends(), records.tolerance)
+    facts = (("Horizon", f"{horizon:g}"), *counts(records, sampling, allows_for_death=True))
+    about = Description("Events per unit of time alive", facts, axis="Rate", positive=True)
+    labels = pd.Index(["all"]) if panel.groups.strata is None else panel.groups.strata
+    data = (_count_data(records, panel, group, time), group)
+    return WhileAlive(without_parameters(sampling), data, labels, about)

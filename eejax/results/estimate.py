@@ -1,0 +1,296 @@
+"""Anything with a standard error."""
+
+import copy
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from eejax.errors import (
+    DataError,
+    counted,
+    few,
+    require_choice,
+    require_count,
+    require_level,
+    require_memory,
+)
+from eejax.inference.influence import Linearisation, Quantity
+from eejax.inference.refit import MultiplierDraws, Refits
+from eejax.inference.scheduling import Job, run_job
+from eejax.inference.small_sample import CORRECTIONS, correct
+from eejax.inference.system import Solution
+from eejax.inference.weights import SCHEMES, resolve_seed
+from eejax.layouts import Array
+from eejax.results.report import MOST_ROWS, Facts, Summary, summarise
+from eejax.results.resamples import Resamples
+
+
+class Section(NamedTuple):
+    """A table of the summary."""
+
+    heading: str
+    rows: slice
+    ratio: str | None = None  # the name of exp(estimate), where that is what people read
+
+
+@dataclasses.dataclass(frozen=True)
+class Description:
+    title: str
+    facts: Facts = ()
+    notes: tuple[str, ...] = ()
+    sections: tuple[Section, ...] = (Section("", slice(None)),)
+    axis: str = "Estimate"
+    positive: bool = False  # limits are taken on the log scale
+    null: float = 0.0
+    steps: bool = False  # the curve is known at every jump
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """What estimates are derived from: a solved equation and the labels of its clusters."""
+
+    solution: Solution
+    clusters: pd.Index
+    correction: str | None = None
+    whole_weights: bool = False  # pseudo-observations leave out one copy of a subject
+    parameters: int | None = None  # how many count against the degrees of freedom, if not all
+
+
+class Estimate:
+    """Values with standard errors: coefficients, derived quantities, curves or effects.
+
+    The variance is the sum over clusters of the squared influence, which is the derivative of the
+    value in the cluster's weight.
+
+    Example:
+        >>> curve = ee.mean_function(cgd_events, times=[100, 200, 300])
+        >>> curve.tidy().round(3)
+               estimate  std_error  p_value  conf_low  conf_high
+        time
+        100.0     0.141      0.040      0.0     0.081      0.245
+        200.0     0.285      0.056      0.0     0.194      0.419
+        300.0     0.581      0.096      0.0     0.421      0.803
+    """
+
+    def __init__(
+        self, source: Source, quantity: Quantity, index: pd.Index, description: Description
+    ) -> None:
+        self._index, self._description = index, description
+        self._linearise(source, Linearisation(source.solution, quantity))
+
+    def _linearise(self, source: Source, plain: Linearisation) -> None:
+        broken = ~np.isfinite(plain.value + plain.variance)
+        if broken.any():
+            raise DataError(
+                f"{self._description.title}: the value or its derivative is NaN or infinite at "
+                f"{few(self._index[broken])}. Look for a division by zero, or an overflow from "
+                "covariates far outside the data."
+            )
+        self._source, self._plain = source, plain
+        self._linear, self._freedom = plain, np.inf
+        if source.correction is not None:
+            count = source.parameters or max(1, len(source.solution.theta))
+            self._linear, self._freedom = correct(plain, source.correction, source.clusters, count)
+
+    def _series(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, self._index.copy(), name=name, copy=True)
+
+    @property
+    def _std_error(self) -> Array:
+        return np.sqrt(self._linear.variance)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._series(self._linear.value, "estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series(self._std_error, "std_error")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values against 0, or against 1 for a ratio."""
+        value, null = self._linear.value, self._description.null
+        with np.errstate(divide="ignore", invalid="ignore"):
+            on_log_scale = self._description.positive and null > 0
+            distance = value * np.log(value / null) if on_log_scale else value - null
+            tail = special.stdtr(self._freedom, -np.abs(distance) / self._std_error)
+        return self._series(2 * tail, "p_value")
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """The derivative of each estimate (columns) in the weight of each cluster (rows)."""
+        return pd.DataFrame(self._linear.influence(), self._source.clusters, self._index)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix, influence' influence."""
+        return pd.DataFrame(self._linear.covariance(), self._index, self._index)
+
+    def _limits(self, tail: float) -> pd.DataFrame:
+        value = self._linear.value
+        margin = -special.stdtrit(self._freedom, tail) * self._std_error
+        low, high = value - margin, value + margin
+        if self._description.positive:
+            above = value > 0
+            factor = np.exp(np.minimum(margin / np.where(above, value, 1.0), 700))
+            low, high = np.where(above, value / factor, low), np.where(above, value * factor, high)
+        return pd.DataFrame({"conf_low": low, "conf_high": high}, self._index.copy())
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Pointwise limits, estimate +- z * error; on the log scale for a positive curve."""
+        require_level(alpha)
+        return self._limits(alpha / 2)
+
+    def band(self, alpha: float = 0.05, seed: int | None = None, *, n: int = 1000) -> pd.DataFrame:
+        """Limits that hold at all points at once.
+
+        The critical value is the 1 - alpha quantile of max |sum_i G_i influence_i| / error, over
+        `n` draws of standard normal G.
+        """
+        require_level(alpha)
+        require_count("n", n, least=int(np.ceil(1 / alpha)))
+        error = self._std_error
+        # An error that is only rounding would have draws of any size relative to it.
+        scale = np.where(error > 1e-12 * np.abs(self._linear.value), error, np.inf)
+        draws = self._linear.multiplier_draws(resolve_seed(seed), 0, n)
+        largest = np.concatenate([np.max(np.abs(batch) / scale, axis=1) for batch in draws])
+        return self._limits(min(special.ndtr(-np.quantile(largest, 1 - alpha)), alpha / 2))
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimates, errors, p-values and pointwise limits in one table."""
+        limits = self.conf_int(alpha)
+        columns = (self.params, self.bse, self.pvalues, limits.conf_low, limits.conf_high)
+        return pd.DataFrame({column.name: column.to_numpy() for column in columns}, limits.index)
+
+    def corrected(self, method: str = "jackknife") -> Self:
+        """The same result with errors for few clusters, and t intervals.
+
+        Args:
+            method: With n clusters and p parameters, `"df"` multiplies the variance by
+                n / (n - p). `"fay_graubard"` divides each score by sqrt(1 - min(0.75, leverage)).
+                Both use n - p degrees of freedom. `"jackknife"` refits without each cluster,
+                takes (n - 1) / n times the sum of squares about their mean, and uses n - 1.
+
+        Example:
+            >>> cgd_fit.corrected("jackknife").bse.round(3).tolist()
+            [0.327, 0.016]
+        """
+        require_choice("method", method, CORRECTIONS)
+        changed = copy.copy(self)
+        changed._linearise(dataclasses.replace(self._source, correction=method), self._plain)
+        return changed
+
+    def bootstrap(
+        self,
+        n: int = 1000,
+        *,
+        seed: int | None = None,
+        scheme: str = "multinomial",
+        batch_size: int | None = None,
+        executor: Any = None,
+        progress: bool | None = None,
+    ) -> Resamples:
+        """Resample the clusters, by changing their weights.
+
+        Args:
+            n: The number of resamples. Resample k depends only on the seed and k.
+            seed: By default a fresh one, kept as `Resamples.seed`.
+            scheme: `"multinomial"` refits with bootstrap counts, `"exponential"` refits with
+                Exp(1) weights, and `"multiplier"` adds sum_i G_i influence_i without refitting.
+            batch_size: Resamples solved together on one device. By default it follows the memory.
+            executor: A `concurrent.futures.Executor` or a Dask client.
+            progress: Show a bar. By default, on long runs in a terminal or a notebook.
+
+        Example:
+            >>> draws = cgd_fit.bootstrap(200, seed=1)
+            >>> draws.draws.shape
+            (200, 2)
+        """
+        require_count("n", n)
+        require_choice("scheme", scheme, SCHEMES)
+        if batch_size is not None:
+            require_count("batch_size", batch_size)
+        if scheme == "exponential" and self._source.whole_weights:
+            raise DataError(
+                "Pseudo-observations leave out one copy of a subject, which has no meaning for "
+                "exponential weights. Use scheme='multinomial' or scheme='multiplier'."
+            )
+        size, seed = len(self._index), resolve_seed(seed)
+        require_memory(float(n) * size, f"{n:,} resamples of {size:,} values", "Ask for fewer")
+        multiplier = scheme == "multiplier"
+        job: Job = (
+            MultiplierDraws(self._linear, seed)
+            if multiplier
+            else self._refits(scheme, seed, batch_size)
+        )
+        draws = np.empty((n, size))
+        for first, values in run_job(job, n, executor=executor, progress=progress):
+            draws[first : first + len(values)] = values
+        return Resamples(self, draws, scheme, seed)
+
+    def _refits(self, scheme: str, seed: int, batch_size: int | None) -> Job:
+        return Refits(self._source.solution, self._linear.quantity, scheme, seed, batch_size)
+
+    def _variance_in_words(self) -> str:
+        clusters, correction = self._source.clusters, self._source.correction
+        kind = "robust (sandwich)" if correction is None else CORRECTIONS[correction]
+        units = f"{len(clusters):,} independent units"
+        by = "" if clusters.name is None else f", clustered by {clusters.name}"
+        t = "" if correction is None else f"; t intervals on {self._freedom} degrees of freedom"
+        return f"{kind}, {units}{by}{t}"
+
+    @property
+    def _is_curve(self) -> bool:
+        return self._index.names[-1] == "time"
+
+    def _tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
+        tidy, level = self.tidy(alpha), f"{100 * (1 - alpha):g}%"
+        tables = []
+        for heading, rows, ratio in self._description.sections:
+            part = tidy.iloc[rows]
+            table = {"estimate": part.estimate, "std error": part.std_error}
+            limits = {f"{level} low": part.conf_low, f"{level} high": part.conf_high}
+            if ratio is not None:
+                with np.errstate(over="ignore"):
+                    shown = {ratio: part.estimate, **limits}
+                    limits = {name: np.exp(column) for name, column in shown.items()}
+            untested = self._description.positive and self._description.null == 0
+            table |= limits if untested else {**limits, "p": part.p_value}
+            if len(part):
+                tables.append((heading, pd.DataFrame(table)))
+        return tables
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A report, as text in a terminal and as HTML in a notebook."""
+        about = self._description
+        facts = (*about.facts, ("Variance", self._variance_in_words()))
+        notes = (*about.notes, *(["Limits are taken on the log scale."] * about.positive))
+        most_rows = MOST_ROWS // 2 if self._is_curve else 5 * MOST_ROWS
+        return summarise(about.title, facts, self._tables(alpha), notes, most_rows)
+
+    def plot(
+        self, ax: Any = None, *, alpha: float = 0.05, band: bool = False, seed: int | None = None
+    ) -> Any:
+        """Draw curves with their limits, or else a forest plot. Returns the matplotlib axes.
+
+        Args:
+            ax: The axes to draw on; by default new ones.
+            alpha: One minus the level of the limits.
+            band: Also draw the simultaneous band of a curve.
+            seed: For the band.
+        """
+        from eejax.results.plots import estimates
+
+        if not self._is_curve:
+            return estimates.forest(ax, self.tidy(alpha), self._description, alpha)
+        limits = self.band(alpha, seed) if band else None
+        return estimates.curves(ax, self.tidy(alpha), limits, self._description, alpha)
+
+    def __repr__(self) -> str:
+        values = counted(len(self._index), "value")
+        return f"<{type(self).__name__}: {self._description.title}; {values}>"

@@ -1,0 +1,158 @@
+"""Bootstrap draws and their intervals."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from eejax.errors import DataError, few, require_choice, require_count, require_level, warn
+from eejax.inference.weights import multipliers_on_host
+from eejax.layouts import Array
+from eejax.results.report import Summary, summarise
+
+if TYPE_CHECKING:
+    from eejax.results.estimate import Estimate
+
+METHODS = ("percentile", "basic", "normal", "bca")
+
+
+class Resamples:
+    """The result of `Estimate.bootstrap`. Errors and intervals use the resamples that converged.
+
+    Attributes:
+        scheme: How the weights were drawn.
+        seed: Gives the same draws again.
+
+    Example:
+        >>> resamples = cgd_fit.bootstrap(200, seed=1)
+        >>> resamples.conf_int(method="bca").shape
+        (2, 2)
+        >>> int(resamples.weights(0).sum())
+        128
+    """
+
+    def __init__(self, estimate: "Estimate", draws: Array, scheme: str, seed: int) -> None:
+        self._estimate, self._draws, self.scheme, self.seed = estimate, draws, scheme, seed
+        self._converged = ~np.isnan(draws[:, 0])
+        if not self._converged.all():
+            warn(self._failures())
+
+    def _failures(self) -> str:
+        failed, count = np.count_nonzero(~self._converged), len(self._draws)
+        return (
+            f"{failed} of {count} resamples ({failed / count:.1%}) failed: they have no finite, "
+            "unique root. They are NaN in `draws` and left out of errors and intervals, which may "
+            "therefore be too narrow."
+        )
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates from the data as they are."""
+        return self._estimate.params
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """One row per resample, NaN where it failed."""
+        rows = pd.RangeIndex(len(self._draws), name="resample")
+        return pd.DataFrame(self._draws, rows, self._estimate._index, copy=True)
+
+    @property
+    def converged(self) -> pd.Series:
+        """Whether each resample has a root."""
+        return pd.Series(self._converged, name="converged", copy=True).rename_axis("resample")
+
+    def _usable(self) -> Array:
+        if self._converged.sum() < 2:
+            raise DataError("Fewer than two resamples converged. Draw more, or simplify the model.")
+        return self._draws[self._converged]
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of the draws."""
+        return self._estimate._series(self._usable().std(axis=0, ddof=1), "std_error")
+
+    def weights(self, k: int) -> pd.Series:
+        """How much each cluster counts in resample k. It multiplies any sampling weight."""
+        require_count("k", k, least=0)
+        if k >= len(self._draws):
+            raise DataError(f"k must be below the number of resamples, {len(self._draws)}.")
+        source = self._estimate._source
+        drawn = multipliers_on_host(self.scheme, self.seed, [k], source.solution.system.units.present)
+        return pd.Series(drawn[0, : len(source.clusters)], source.clusters, name="weight")
+
+    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """Bootstrap limits.
+
+        Args:
+            alpha: One minus the level.
+            method: `"percentile"`, quantiles q of the draws; `"basic"`, 2 * estimate - q;
+                `"normal"`, estimate +- z * bse; or `"bca"`, bias-corrected and accelerated, with
+                the acceleration from the skewness of the influence.
+        """
+        require_level(alpha)
+        require_choice("method", method, METHODS)
+        draws, value = self._usable(), self._estimate._linear.value
+        tails = np.array([alpha / 2, 1 - alpha / 2])
+        if method == "percentile":
+            limits = np.quantile(draws, tails, axis=0)
+        elif method == "basic":
+            limits = 2 * value - np.quantile(draws, tails[::-1], axis=0)
+        elif method == "normal":
+            limits = value + special.ndtri(tails)[:, None] * self.bse.to_numpy()
+        else:
+            limits = self._accelerated(draws, special.ndtri(tails)[:, None])
+        return pd.DataFrame(limits.T, self._estimate._index, ["conf_low", "conf_high"])
+
+    def _accelerated(self, draws: Array, z: Array) -> Array:
+        linear = self._estimate._plain
+        tied = np.abs(draws - linear.value) <= 1e-9 * np.sqrt(linear.variance)
+        bias = special.ndtri(np.mean(np.where(tied, 0.5, draws < linear.value), axis=0))
+        spread = np.where(linear.variance > 0, linear.variance, 1.0) ** 1.5
+        with np.errstate(invalid="ignore"):
+            stretch = 1 - linear.third_moment / (6 * spread) * (bias + z)
+            levels = special.ndtr(bias + (bias + z) / stretch)
+        defined = np.isfinite(bias) & (stretch > 0).all(axis=0)
+        if not defined.all():
+            warn(
+                f"BCa limits are undefined for {few(self._estimate._index[~defined])}: the draws "
+                "are too one-sided. Draw more, or use method='percentile'."
+            )
+        limits = np.full(levels.shape, np.nan)
+        for column in np.flatnonzero(defined):
+            limits[:, column] = np.quantile(draws[:, column], levels[:, column])
+        return limits
+
+    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Summary:
+        """A report, as text in a terminal and as HTML in a notebook."""
+        limits, level = self.conf_int(alpha, method), f"{100 * (1 - alpha):g}%"
+        table = {
+            "estimate": self._estimate.params,
+            "std error": self.bse,
+            f"{level} low": limits.conf_low,
+            f"{level} high": limits.conf_high,
+        }
+        about, clusters = self._estimate._description, len(self._estimate._source.clusters)
+        facts = (
+            *about.facts,
+            ("Resamples", f"{self._converged.sum():,} of {len(self._draws):,} converged"),
+            ("Variance", f"{self.scheme} bootstrap of {clusters:,} units, seed {self.seed}"),
+            ("Intervals", method),
+        )
+        notes = [] if self._converged.all() else [self._failures()]
+        return summarise(f"{about.title}: bootstrap", facts, [("", pd.DataFrame(table))], notes)
+
+    def plot(self, ax: Any = None, *, term: Any = None, alpha: float = 0.05) -> Any:
+        """Draw a histogram of one term's draws, by default the first. Returns the axes."""
+        from eejax.results.plots import estimates
+
+        index = self._estimate._index
+        if term is not None and term not in index:
+            raise DataError(f"There is no term {term!r}. Choose from {few(index, 12)}.")
+        column = 0 if term is None else index.get_loc(term)
+        value, limits = self._estimate._linear.value[column], self.conf_int(alpha).iloc[column]
+        return estimates.histogram(ax, self._usable()[:, column], value, limits, alpha)
+
+    def __repr__(self) -> str:
+        failed = np.count_nonzero(~self._converged)
+        return f"<Resamples: {len(self._draws):,} {self.scheme} draws, {failed:,} failed>"

@@ -1,0 +1,57 @@
+"""How eejax uses JAX: precision and compiled programs."""
+
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+from eejax.errors import DataError
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Run in double precision in this thread, leaving the caller's setting as it was."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled programs on disk, so that later runs skip most of the first call's wait.
+
+    This turns on JAX's own cache for the whole process. JAX runs what it finds there, so the
+    folder is created private, and one that others can write to is refused.
+
+    Args:
+        folder: By default `eejax` in the user's cache folder.
+
+    Returns:
+        The folder in use.
+
+    Example:
+        >>> folder = ee.enable_compilation_cache()  # doctest: +SKIP
+    """
+    if folder is None:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "eejax"
+    path = Path(folder).expanduser().resolve()
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    status = path.stat()
+    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        raise DataError(
+            f"Other users can write to {path}, and could plant code there. Choose a private "
+            "folder, or run `chmod 700` on this one."
+        )
+    compilation_cache.reset_cache()
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    return path

@@ -1,0 +1,184 @@
+"""Simulation studies."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from eejax.data.padding import keep_sizes
+from eejax.errors import DataError, EejaxError, collect_warnings, require_count, require_level, warn
+from eejax.events import EventData
+from eejax.inference.scheduling import run_job
+from eejax.inference.weights import resolve_seed
+from eejax.layouts import Array
+from eejax.results.estimate import Estimate
+from eejax.results.resamples import Resamples
+
+Estimator = Callable[[Any], Any]
+# The estimator's name, the term, then the estimate, its error, both limits, and 1 if it rejects.
+Row = tuple[str, Any, float, float, float, float, float]
+# The estimator's name, its rows, the error if it failed, and its first warning.
+Outcome = tuple[str, list[Row], str | None, str | None]
+
+
+def _rows(name: str, result: Any, alpha: float) -> Iterator[Row]:
+    if isinstance(result, Mapping):
+        for key, part in result.items():
+            yield from _rows(f"{name}.{key}", part, alpha)
+    elif isinstance(result, Estimate | Resamples):
+        low, high = result.conf_int(alpha).to_numpy().T
+        rejects = result.pvalues < alpha if isinstance(result, Estimate) else (low > 0) | (high < 0)
+        params = result.params
+        for term, *values in zip(params.index, params, result.bse, low, high, rejects, strict=True):
+            yield name, term, *values  # type: ignore[misc]
+    elif hasattr(result, "p_value"):
+        error = getattr(result, "std_error", None) or np.nan
+        yield name, "statistic", result.statistic, error, np.nan, np.nan, result.p_value < alpha
+    else:
+        raise DataError(
+            f"The estimator {name!r} returned {type(result).__name__}. Return a fit or other "
+            "estimate, resamples, a test, or a dict of these."
+        )
+
+
+def _size(data: Any) -> int:
+    if isinstance(data, EventData):
+        return len(data._records.table)
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(data))
+
+
+@dataclasses.dataclass
+class _Replicates:
+    design: Callable[[np.random.Generator], Any]
+    estimators: Mapping[str, Estimator]
+    seed: int
+    alpha: float
+    grain: int
+    sizes: dict[str, dict[str, int]] = dataclasses.field(default_factory=dict)
+
+    def _data(self, k: int) -> Any:
+        with collect_warnings():
+            return self.design(np.random.default_rng([self.seed, k]))
+
+    def _apply(self, name: str, data: Any) -> Outcome:
+        with keep_sizes(self.sizes.setdefault(name, {})), collect_warnings() as warned:
+            try:
+                result = self.estimators[name](data)
+            except EejaxError as error:
+                return name, [], str(error), None
+            return name, list(_rows(name, result, self.alpha)), None, next(iter(warned), None)
+
+    def run(self, first: int, end: int) -> list[Outcome]:
+        order = list(range(first, end))
+        if not self.sizes:  # the largest data set goes first, so that most others fit its padding
+            order.sort(key=lambda k: -_size(self._data(k)))
+        outcomes = {}
+        for k in order:
+            data = self._data(k)
+            outcomes[k] = [self._apply(name, data) for name in self.estimators]
+        return [outcome for k in sorted(outcomes) for outcome in outcomes[k]]
+
+
+def study(
+    design: Callable[[np.random.Generator], Any],
+    estimators: Estimator | Mapping[str, Estimator],
+    replicates: int = 1000,
+    seed: int | None = None,
+    *,
+    truth: Any = None,
+    alpha: float = 0.05,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Apply estimators to many simulated data sets, and summarise how they do.
+
+    Args:
+        design: Makes one data set from a NumPy generator. Replicate k uses
+            `np.random.default_rng([seed, k])`.
+        estimators: A function of the data, or a dict of them. Each returns an `Estimate`,
+            `Resamples`, a test, or a dict of these. An `EejaxError` counts as a failure.
+        replicates: The number of data sets.
+        seed: By default a fresh one, kept in the result's `attrs`.
+        truth: The true values: a dict by term, a function of the term, or one number. By default
+            `design.truth`.
+        alpha: For coverage and rejection.
+        executor, progress: As in `Estimate.bootstrap`.
+
+    Returns:
+        A row per estimator and term, with `truth`, `mean`, `bias`, `sd`, `mean_se`, `mse`,
+        `coverage` and `rejection`; their Monte Carlo errors, as `bias_mcse` and so on; and the
+        counts of `replicates` used, of `failures`, and of replicates that `warned`.
+
+    Example:
+        >>> fit = lambda events: ee.fit_rates(events, additive="z1 + z2")
+        >>> table = ee.simulate.study(ee.simulate.Chen(), {"additive": fit}, 10, seed=1)
+        >>> table.index.tolist()
+        [('additive', 'add(z1)'), ('additive', 'add(z2)')]
+    """
+    require_count("replicates", replicates, least=2)
+    require_level(alpha)
+    if not isinstance(estimators, Mapping):
+        estimators = {getattr(estimators, "__name__", "estimator").strip("<>"): estimators}
+    if not estimators or not all(map(callable, (design, *estimators.values()))):
+        raise DataError("design and each estimator must be functions.")
+    seed = resolve_seed(seed)
+    job = _Replicates(design, estimators, seed, alpha, grain=int(np.clip(replicates // 4, 1, 25)))
+    # One thread: the work is mostly Python, which threads would not share out.
+    done = run_job(job, replicates, executor=executor, progress=progress, label="replicates", threads=1)
+    outcomes = [outcome for _, chunk in sorted(done, key=lambda x: x[0]) for outcome in chunk]
+    truth = getattr(design, "truth", None) if truth is None else truth
+    table = _tabulate(outcomes, list(estimators), truth)
+    table.attrs["seed"] = seed
+    return table
+
+
+def _tabulate(outcomes: list[Outcome], names: list[str], truth: Any) -> pd.DataFrame:
+    keys, summaries = [], []
+    for name in names:
+        own = [outcome for outcome in outcomes if outcome[0] == name]
+        errors, warned = ([x[k] for x in own if x[k] is not None] for k in (2, 3))
+        if errors:
+            warn(f"{name!r} failed in {len(errors)} of {len(own)} replicates. First: {errors[0]}")
+        by_term: dict[tuple[str, Any], list[Any]] = {}
+        for label, term, *values in (row for outcome in own for row in outcome[1]):
+            by_term.setdefault((label, term), []).append(values)
+        for key, values in (by_term or {(name, "all failed"): []}).items():
+            keys.append(key)
+            summary = _summarise(np.reshape(values, (-1, 5)).astype(float), _true_value(truth, key[1]))
+            summaries.append(summary | {"failures": len(errors), "warned": len(warned)})
+    return pd.DataFrame(summaries, pd.MultiIndex.from_tuples(keys, names=["estimator", "term"]))
+
+
+def _true_value(truth: Any, term: Any) -> float:
+    if isinstance(truth, Mapping | pd.Series):
+        truth = truth.get(term)
+    elif callable(truth):
+        truth = None if term in ("statistic", "all failed") else truth(term)
+    return np.nan if truth is None else float(truth)
+
+
+def _summarise(values: Array, truth: float) -> dict[str, float]:
+    count = len(values)
+    estimate, error, low, high, rejects = (values if count > 1 else np.full((2, 5), np.nan)).T
+
+    def mean(name: str, draws: Array) -> dict[str, float]:
+        return {name: draws.mean(), f"{name}_mcse": draws.std(ddof=1) / np.sqrt(len(draws))}
+
+    sd, squares = estimate.std(ddof=1), (estimate - estimate.mean()) ** 2
+    covers = np.where(np.isnan(low + truth), np.nan, (low <= truth) & (truth <= high))
+    return {
+        "truth": truth,
+        "mean": estimate.mean(),
+        **mean("bias", estimate - truth),
+        "sd": sd,
+        # By the delta method, which holds for heavy tails too.
+        "sd_mcse": mean("", squares)["_mcse"] / (2 * sd) if sd != 0 else 0.0,
+        **mean("mean_se", error),
+        **mean("mse", (estimate - truth) ** 2),
+        **mean("coverage", covers),
+        **mean("rejection", rejects),
+        "replicates": count,
+    }

@@ -1,0 +1,54 @@
+"""Quasi-Newton refit of an equation whose root is known for nearby weights."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from eejax.solvers.root import Function, Status
+
+TOLERANCE = 2e-7  # of a step, in standard errors; the last step is still taken
+MAX_STEPS = 25
+
+# Without a Jacobian, a U that has only faded out cannot be told from a root. So a refit that
+# strays beyond these many standard errors is given up, and left to Newton.
+LONGEST_STEP = 4.0
+FARTHEST = 8.0
+
+
+class _State(NamedTuple):
+    theta: Array
+    inverse: Array
+    last_step: Array
+    last_value: Array
+    steps: Array
+    status: Array
+
+
+def refit(function: Function, start: Array, inverse: Array, unit: Array) -> tuple[Array, Array]:
+    """Broyden's method from a known inverse Jacobian. Returns the root and its status."""
+
+    def advance(state: _State) -> _State:
+        value = function(state.theta)
+        predicted = state.inverse @ (value - state.last_value)
+        direction = state.last_step / unit**2
+        curvature = direction @ predicted
+        gain = jnp.where(state.steps > 0, 1 / curvature, 0.0)
+        updated = state.inverse + gain * jnp.outer(
+            state.last_step - predicted, direction @ state.inverse
+        )
+        step = -updated @ value
+        theta = state.theta + step
+        size = jnp.max(jnp.abs(step) / unit)
+        # The original inverse must agree: a poor update can shorten a step while U is not zero.
+        done = (size < TOLERANCE) & (jnp.max(jnp.abs(inverse @ value) / unit) < 10 * TOLERANCE)
+        near = (size < LONGEST_STEP) & (jnp.max(jnp.abs(theta - start) / unit) < FARTHEST)
+        going = near & (state.steps < MAX_STEPS)
+        status = jnp.where(done, Status.CONVERGED, jnp.where(going, Status.RUNNING, Status.NO_ROOT))
+        return _State(theta, updated, step, value, state.steps + 1, status.astype(jnp.int32))
+
+    zeros = jnp.zeros_like(start)
+    initial = _State(start, inverse, zeros, zeros, jnp.int32(0), jnp.int32(Status.RUNNING))
+    final = jax.lax.while_loop(lambda state: state.status == Status.RUNNING, advance, initial)
+    return final.theta, final.status

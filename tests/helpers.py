@@ -1,0 +1,68 @@
+"""Data and assertions that the tests share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import eejax as ee
+
+HERE = Path(__file__).parent
+RESTRICTED = HERE.parents[1] / "shared" / "data"
+REFERENCE = json.loads((HERE / "reference.json").read_text())
+COLUMNS = {"id": "id", "start": "start", "stop": "stop", "event": "event"}
+
+
+def load(name):
+    if name == "cgd":
+        return ee.datasets.cgd().rename(columns={"tstart": "start", "tstop": "stop", "status": "event"})
+    for folder in (HERE / "data", RESTRICTED):
+        if (path := folder / f"{name}.csv").exists():
+            return pd.read_csv(path).rename(columns={"t.start": "start", "t.stop": "stop"})
+    pytest.skip(f"{name}.csv may not be redistributed, and ../shared/data is absent")
+
+
+def intervals(table, **options):
+    table = load(table) if isinstance(table, str) else table
+    return ee.EventData.from_intervals(table, **(COLUMNS | options))
+
+
+def visits(table, kind="kind", **options):
+    return ee.EventData.from_visits(table, id="id", time="time", kind=kind, **options)
+
+
+def close(actual, expected, tolerance=1e-6):
+    assert np.shape(actual) == np.shape(expected)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance, equal_nan=False)
+
+
+def matches(result, name, tolerance=1e-6):
+    expected = REFERENCE[name]
+    count = len(expected["estimate"])
+    close(result.params.iloc[:count], expected["estimate"], tolerance)
+    if "std_error" in expected:
+        close(result.bse.iloc[:count], expected["std_error"], tolerance)
+
+
+def same(one, other, tolerance=1e-7):
+    close(one.params, other.params, tolerance)
+    close(one.bse, other.bse, tolerance)
+
+
+def resampled(table, counts, key="id"):
+    """The rows of each cluster as often as it was drawn, every copy with new labels."""
+    copies = [
+        table[table[key] == label].assign(**{name: lambda t, name=name, copy=copy: t[name] + 100_000 * copy for name in {"id", key}})
+        for label, count in counts.items()
+        for copy in range(round(count))
+    ]
+    return pd.concat(copies, ignore_index=True)
+
+
+def draws_equal_refits(analyse, table, key="id", tolerance=1e-6):
+    resamples = analyse(table).bootstrap(2, seed=5)
+    for k in range(2):
+        refit = analyse(resampled(table, resamples.weights(k), key))
+        close(resamples.draws.iloc[k], refit.params, tolerance)

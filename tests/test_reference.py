@@ -1,0 +1,155 @@
+"""Agreement with R, and with dense evaluations of the formulas, on fixed data."""
+
+import jax
+import numpy as np
+import pytest
+from helpers import REFERENCE, close, intervals, load, matches, visits
+
+import eejax as ee
+
+TIMES = [365, 730, 1095, 1460]
+MIXED = {"additive": "dose", "multiplicative": "arm"}
+RATE_MODELS = {
+    "readmission": {"multiplicative": "chemo + sex + dukes"},
+    "readmission_charlson": {"multiplicative": "chemo + sex + dukes + charlson"},
+    "cgd": {"multiplicative": "treat + age"},
+    "cgd_strata": {"multiplicative": "treat + age", "strata": "hos.cat"},
+    "gaps": {"multiplicative": "arm + dose"},
+    "gaps_additive": {"additive": "arm + dose"},
+    "gaps_mixed": MIXED,
+    "gaps_mixed_covariate_instrument": MIXED | {"instrument": "covariates"},
+    "gaps_softplus": {"multiplicative": "arm + dose", "multiplicative_link": "softplus"},
+    "gaps_additive_exp": {"additive": "arm + dose", "additive_link": "exp"},
+    "deaths_additive": {"additive": "arm + x"},
+}
+PARTS = {
+    "multiplicative": {"multiplicative": "z1 + z2"},
+    "additive": {"additive": "z1 + z2"},
+    "mixed": {"additive": "z1", "multiplicative": "z2"},
+}
+
+
+@pytest.mark.parametrize("name", RATE_MODELS)
+def test_rate_models(name):
+    events = intervals(REFERENCE[name]["file"].removesuffix(".csv"))
+    matches(ee.fit_rates(events, **RATE_MODELS[name]), name)
+
+
+def test_weights_and_clusters():
+    with pytest.warns(ee.EejaxWarning, match="clusters in 'site'"):
+        fit = ee.fit_rates(intervals("gaps"), multiplicative="arm + dose", weights="weight", cluster="site")
+    matches(fit, "gaps_weighted_by_site")
+
+
+def test_clustered_logistic_regression():
+    def logistic(theta, row):
+        return (row["y"] - jax.nn.sigmoid(row["x"] @ theta)) * row["x"]
+
+    table = load("readmission")
+    x = np.column_stack([np.ones(len(table)), table.chemo == "Treated", table.sex == "Male"])
+    fit = ee.solve(ee.rowwise(logistic), {"x": x, "y": table.event}, np.zeros(3), cluster=table.id)
+    matches(fit, "logistic_clustered")
+
+
+def test_baseline_of_a_mixed_model():
+    matches(ee.fit_rates(intervals("gaps"), **MIXED).baseline([1, 2, 3]), "gaps_mixed_baseline")
+
+
+def test_missing_types():
+    fit = ee.fit_rates(
+        intervals("two_types", event_type="type"),
+        additive="w",
+        multiplicative="x",
+        by_type=True,
+        instrument="covariates",
+        type_model="time + prior_events + w + x",
+    )
+    assert fit.params.index.tolist() == REFERENCE["missing_types"]["terms"]
+    matches(fit, "missing_types")
+
+
+def test_mean_function():
+    matches(ee.mean_function(intervals("readmission"), times=TIMES), "readmission_mean")
+
+
+@pytest.mark.parametrize("variance", ["robust", "poisson"])
+def test_pseudo_score(variance):
+    test = ee.pseudo_score_test(intervals("readmission"), by="chemo", upto=1800, variance=variance)
+    close(test.statistic, REFERENCE["pseudo_score"]["statistic"])
+    close(test.std_error, REFERENCE["pseudo_score"][f"std_error_{variance}"])
+
+
+@pytest.mark.filterwarnings("ignore:The fitted rate is negative")
+@pytest.mark.parametrize("parts", PARTS)
+@pytest.mark.parametrize(
+    ("name", "method", "tolerance"),
+    [("kernel", ee.Kernel(1.0), 1e-3), ("carried", ee.CarryForward(), 1e-6), ("interpolated", ee.Interpolate(), 1e-3)],
+)
+def test_covariates_at_visits(name, method, tolerance, parts):
+    fit = ee.fit_rates(visits(load("rectime_simdata"), "type"), **PARTS[parts], covariates=method)
+    matches(fit, f"{name}_{parts}", tolerance)
+    if name == "kernel":
+        expected = REFERENCE[f"kernel_{parts}"]["baseline_at_5_10_15"]
+        close(fit.baseline([5, 10, 15]).params, expected, tolerance)
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "tolerance"),
+    [
+        ("carried_regular_multiplicative", ee.CarryForward(regular_only=True), 1e-6),
+        ("kernel_gaussian", ee.Kernel(2.0, "gaussian"), 1e-3),
+    ],
+)
+def test_other_visit_methods(name, method, tolerance):
+    events = visits(load("rectime_simdata"), "type")
+    matches(ee.fit_rates(events, multiplicative="z1 + z2", covariates=method), name, tolerance)
+
+
+def test_tumour_size_at_visits():
+    table = load("colorectal")
+    subjects = table.groupby("id", as_index=False).last()[["id", "time1", "treatment"]]
+    lesions = table.loc[table["new.lesions"] == 1, ["id", "time1"]].rename(columns={"time1": "year"})
+    with pytest.warns(ee.EejaxWarning, match="1 visit after the end of follow-up"):
+        events = ee.EventData.from_tables(subjects, lesions, load("colorectal_visits"), id="id", time="year", end="time1")
+    assert (events.n_subjects, events.n_events) == (150, 139)
+    fit = ee.fit_rates(events, multiplicative="tumor.size + treatment", covariates=ee.Kernel(0.5), tau=2.5)
+    matches(fit, "colorectal_kernel", 1e-3)
+
+
+def test_pseudo_observations_and_regression():
+    events = intervals("readmission")
+    close(ee.pseudo_observations(events, TIMES).loc[[1, 2]], REFERENCE["pseudo_first_subjects"]["estimate"])
+    matches(ee.fit_pseudo(events, "chemo + sex + dukes", times=TIMES), "pseudo_regression")
+
+
+def readmission_effect(method):
+    terms = "sex + dukes"
+    events = intervals("readmission")
+    return ee.causal_effect(events, treatment="chemo", propensity=terms, outcome=terms, method=method, times=TIMES)
+
+
+@pytest.mark.parametrize("method", ["iptw", "g_rates", "dr_rates", "g_pseudo", "dr_pseudo"])
+def test_causal_effects(method):
+    matches(readmission_effect(method), f"effect_{method}")
+
+
+def test_adjusted_score():
+    close(readmission_effect("dr_rates").test(upto=1800).statistic, REFERENCE["adjusted_score"]["statistic"])
+
+
+def test_sus_table_4():
+    table = load("readmission").assign(female=lambda t: 1 * (t.sex == "Female"))
+    events, times = intervals(table), np.unique(table.stop[table.event == 1])
+    effect = ee.causal_effect(events, treatment="chemo", propensity="female + dukes", method="iptw")
+    close(effect.propensity_fit.params, [1.024, -0.256, -1.771, -0.563], 1e-3)
+    assert len(times) == 367
+    fit = ee.fit_pseudo(events, "chemo + female + dukes", times=times)
+    close(fit.params.iloc[:4], [-0.522, -0.427, 0.337, 1.230], 1e-3)
+
+
+@pytest.mark.parametrize("name", ["ghosh_lin", "mean_with_death"])
+def test_death(name):
+    events = intervals("deaths", terminal="death")
+    result = ee.fit_marginal_mean(events, "arm + x") if name == "ghosh_lin" else ee.mean_function(events, times=[1, 2, 3, 4])
+    close(result.params, REFERENCE[name]["estimate"])
+    np.testing.assert_allclose(result.bse, REFERENCE[name]["std_error"], rtol=2e-3)
