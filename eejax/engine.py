@@ -19,8 +19,8 @@ from eejax.inference.tracing import Traced
 from eejax.layouts import Array
 from eejax.results.estimate import Description, Source
 from eejax.results.fit import Fit, Parameters
-from eejax.solvers.newton import Newton
-from eejax.solvers.root import Root, Solver, Status
+from eejax.solvers import Newton, Optax
+from eejax.solvers.root import Root, Status
 
 
 def solve(
@@ -31,7 +31,7 @@ def solve(
     units: int | None = None,
     cluster: ColumnSpec = None,
     weights: ColumnSpec = None,
-    solver: Solver | None = None,
+    solver: Newton | Optax | None = None,
 ) -> Fit:
     """Solve U(theta, data, w) = 0, with the sandwich variance A^-1 (sum psi_i psi_i') A^-T.
 
@@ -148,7 +148,7 @@ def require_square(problem: Problem, equation: Equation) -> None:
             )
 
 
-def solve_posed(problem: Problem, system: System, solver: Solver | None) -> Solution:
+def solve_posed(problem: Problem, system: System, solver: Newton | Optax | None) -> Solution:
     unusable = " and ".join(problem.unusable)
     try:
         solution = solve_system(system, problem.start, problem.names, solver)
@@ -177,10 +177,10 @@ def make_units(weights: Array, cluster: Array | None, size: int) -> Units:
 
 
 def solve_system(
-    system: System, start: Array, names: Sequence[str], solver: Solver | None = None
+    system: System, start: Array, names: Sequence[str], solver: Newton | Optax | None = None
 ) -> Solution:
     """Solve, or raise an error that says what went wrong and for which parameters."""
-    if solver is not None and (isinstance(solver, type) or not hasattr(solver, "solve")):
+    if not isinstance(solver, Newton | Optax | None):
         raise DataError("solver must be ee.solvers.Newton() or ee.solvers.Optax(optimizer).")
     require_memory(
         len(start) * (2.0 * len(system.units.present) + 20 * len(start)),

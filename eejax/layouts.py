@@ -22,7 +22,7 @@ class PolynomialWeights(NamedTuple):
     """Weights that are polynomial in time over each piece of a row's range of cells."""
 
     pieces: RiskSets
-    row: Array  # (pieces,)
+    row: Array | None  # (pieces,), or None when each row is one piece
     coefficients: Array  # (pieces, degree + 1)
     powers: Array  # (cells, degree + 1)
     rows: Array  # (rows,) zeros, which carry the number of rows

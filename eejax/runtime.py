@@ -13,6 +13,9 @@ from eejax.errors import DataError
 
 P = ParamSpec("P")
 R = TypeVar("R")
+T = TypeVar("T")
+
+SMALL_BYTES = 2e6
 
 
 def float64(function: Callable[P, R]) -> Callable[P, R]:
@@ -24,6 +27,12 @@ def float64(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def resident(arrays: T) -> T:
+    """Arrays that several calls will read, placed on the device unless passing them is cheaper."""
+    small = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(arrays)) < SMALL_BYTES
+    return arrays if small and jax.default_backend() == "cpu" else jax.device_put(arrays)
 
 
 def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:

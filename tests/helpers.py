@@ -66,3 +66,20 @@ def draws_equal_refits(analyse, table, key="id", tolerance=1e-6):
     for k in range(2):
         refit = analyse(resampled(table, resamples.weights(k), key))
         close(resamples.draws.iloc[k], refit.params, tolerance)
+
+
+def random_intervals(seed, n=30, whole=False):
+    """Late entry, gaps, ties and a covariate that changes; or with `whole`, none but the ties."""
+    rng, rows = np.random.default_rng(seed), []
+    for subject in range(n):
+        count = rng.integers(2, 5)
+        cuts = np.sort(rng.choice(np.arange(1, 25), count + 1, replace=False)) / 4
+        cuts[0] *= not whole and rng.random() < 0.3
+        fixed = {"id": subject, "arm": subject % 2, "site": subject % 3, "age": rng.normal(), "weight": rng.uniform(0.5, 2), "family": subject // 2}
+        dose = rng.uniform(0, 1, count) if not whole else np.full(count, rng.uniform())
+        for k in range(count):
+            if whole or k == 0 or rng.random() > 0.15:
+                death = k == count - 1 and rng.random() < 0.3
+                event = rng.random() < 0.5 + 0.2 * fixed["arm"]
+                rows.append(fixed | {"start": cuts[k], "stop": cuts[k + 1], "dose": dose[k], "event": int(event), "death": int(death)})
+    return pd.DataFrame(rows)

@@ -175,7 +175,7 @@ def _deaths(
             "marks a death that is followed by an event or more time at risk",
             "Mark only the row that ends in death, and remove what comes after it.",
         )
-    if (unseen := dies & (stop > end[subject])).any():
+    if (unseen := dies & (stop > end[subject]) & np.isfinite(end)[subject]).any():
         column.refuse(unseen, "marks a death outside follow-up", "Extend follow-up to the death.")
     return np.isfinite(death)
 

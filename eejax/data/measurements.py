@@ -10,18 +10,17 @@ from eejax.data.event_types import TypeModel
 from eejax.data.exposure import Laid, Path
 from eejax.data.formulas import Design, Formula, incomplete_rows
 from eejax.data.kernels import Smoother
-from eejax.data.padding import bucket, pad, pad_indices
+from eejax.data.padding import bucket, pad_indices
 from eejax.data.panel import Panel
+from eejax.data.paths import Pieces, carry_forward, interpolate
 from eejax.data.records import Occurrences, Records, keys, order_within
 from eejax.data.terms import Terms, read_designs
 from eejax.data.timeline import Timeline, pack_events
 from eejax.data.visit_methods import CarryForward, Interpolate
 from eejax.errors import DataError, counted
-from eejax.layouts import Array, FollowUp, PolynomialWeights, RateData
+from eejax.layouts import Array, FollowUp, RateData
 
 INTEGRATION_STEPS = 1000
-STEP_IN_SD = 0.125  # the most that a covariate changes along one piece of an interpolated path
-GAUSS_NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
 class Measurements(NamedTuple):
@@ -156,18 +155,17 @@ class Measured:
             average = self.method.weights(cells, group, time, size)
         else:
             carried = isinstance(self.method, CarryForward)
-            span, raw, begins, ends, line = (_carry if carried else _interpolate)(self.measurements)
-            group = spans.group[span]
-            first = np.maximum(cells.locate(group, begins, "left"), first[span])
-            end = np.minimum(cells.locate(group, ends, "left"), end[span])
+            pieces = (carry_forward if carried else interpolate)(span, time, raw)
+            group = spans.group[pieces.span]
+            first = np.maximum(cells.locate(group, pieces.begin, "left"), first[pieces.span])
+            end = np.minimum(cells.locate(group, pieces.end, "left"), end[pieces.span])
             kept = first < end
-            span, group, raw, first, end, line = (x[kept] for x in (span, group, raw, first, end, line))
-            size = bucket(len(span), "measurements")
-            average = cells.risk_sets(first, end, size)
+            pieces = Pieces(*(part[kept] for part in pieces))
+            span, raw, size = pieces.span, pieces.raw, bucket(len(pieces.span), "measurements")
+            path = Path(spans.subject[span], group[kept], raw, first[kept], end[kept], pieces.share)
+            group, average = path.group, cells.risk_sets(path.first, path.end, size)
             if not carried:
-                average = _with_lines(average, line, cells)
-            share = np.where(line[:, 1] == 0, 1.0, 0.5)
-            path = Path(spans.subject[span], group, raw, first, end, share)
+                average = pieces.weights(average, cells.time)
 
         cell = cells.locate(panel.case_group, panel.cases.time, "right") - 1
         events = pack_events(panel.case_subject, cell)
@@ -230,57 +228,3 @@ def round_up(value: float) -> float:
     """The next number with three significant digits."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 2)
     return (math.floor(value / unit) + 1) * unit
-
-
-def _next_times(measurements: Measurements) -> Array:
-    same = np.diff(measurements.span) == 0
-    return np.append(np.where(same, measurements.time[1:], np.inf), np.inf)
-
-
-def _carry(measurements: Measurements) -> tuple[Array, ...]:
-    """Pieces [begin, end) of each span's path: span, covariates, begin, end and weight line."""
-    span, time, _, raw = measurements
-    return span, raw, time, _next_times(measurements), np.tile([1.0, 0.0, 0.0], (len(span), 1))
-
-
-def _interpolate(measurements: Measurements) -> tuple[Array, ...]:
-    """As `_carry`. A row's weight at t is line[0] + line[1] * (t - line[2]).
-
-    A short piece of a sloping path becomes two rows, at its Gauss points. Weights linear in time
-    then interpolate any function of the covariates, with an error that averages to zero.
-    """
-    span, time, _, raw = measurements
-    following = _next_times(measurements)
-    change = np.diff(raw, axis=0, append=raw[-1:]) * np.isfinite(following)[:, None]
-    spread = raw.std(axis=0)
-    steps = np.ceil(np.max(np.abs(change) / np.where(spread > 0, spread, 1), axis=1) / STEP_IN_SD)
-    # Lines as steep as these would cancel in the running sums.
-    steps = np.where(following - time < 1e-7 * np.ptp(time) * steps, 0, steps).astype(np.intp)
-
-    parent = np.repeat(np.arange(len(span)), steps)
-    rank = np.arange(len(parent)) - np.repeat(np.cumsum(steps) - steps, steps)
-    length = (following - time)[parent] / steps[parent]
-    begins = time[parent] + rank * length
-    ends = np.where(rank + 1 == steps[parent], following[parent], np.append(begins[1:], np.inf)[: len(parent)])
-    opens, flat = np.append(True, np.diff(span) != 0), steps == 0
-    pieces = [
-        tuple(part[flat] for part in _carry(measurements)),
-        (span[opens], raw[opens], time[opens] - np.inf, time[opens], np.tile([1.0, 0, 0], (opens.sum(), 1))),
-    ]
-    for node, other in (GAUSS_NODES, GAUSS_NODES[::-1]):
-        values = raw[parent] + change[parent] * ((rank + node) / steps[parent])[:, None]
-        line = np.column_stack([0 * length - other / (node - other), 1 / ((node - other) * length), begins])
-        pieces.append((span[parent], values, begins, ends, line))
-    return tuple(np.concatenate(parts) for parts in zip(*pieces, strict=True))
-
-
-def _with_lines(sets: Any, line: Array, cells: Timeline) -> PolynomialWeights:
-    size, middle = len(sets.end), np.median(cells.time)
-    coefficients = np.column_stack([line[:, 0] + line[:, 1] * (middle - line[:, 2]), line[:, 1]])
-    return PolynomialWeights(
-        sets,
-        np.arange(size, dtype=np.int32),
-        pad(coefficients, size),
-        pad((cells.time - middle)[:, None] ** np.arange(2), len(sets.width)),
-        np.zeros(size, np.int8),
-    )

@@ -109,16 +109,27 @@ def _(sets: RiskSets, values: Array) -> Array:
     return take(totals, sets.end) - (0.0 if sets.first is None else take(totals, sets.first))
 
 
+def _row_products(one: Array, other: Array) -> Array:
+    """Written out, since XLA fuses that, and reduces over a short axis slowly."""
+    return sum(one[:, column] * other[:, column] for column in range(one.shape[1]))
+
+
+def _by_piece(sets: PolynomialWeights, values: Array) -> Array:
+    return values if sets.row is None else take(values, sets.row)
+
+
 @risk_sum.register
 def _(sets: PolynomialWeights, values: Array) -> Array:
-    moments = risk_sum(sets.pieces, sets.coefficients * take(values, sets.row)[:, None])
-    return jnp.sum(moments * sets.powers, axis=1)
+    values = _by_piece(sets, values)
+    terms = zip(sets.powers.T, sets.coefficients.T, strict=True)
+    return sum(power * risk_sum(sets.pieces, values * coefficient) for power, coefficient in terms)
 
 
 @time_sum.register
 def _(sets: PolynomialWeights, values: Array) -> Array:
-    moments = time_sum(sets.pieces, sets.powers * values[:, None])
-    return add_up(jnp.sum(moments * sets.coefficients, axis=1), sets.row, len(sets.rows))
+    terms = zip(sets.powers.T, sets.coefficients.T, strict=True)
+    sums = sum(coefficient * time_sum(sets.pieces, values * power) for power, coefficient in terms)
+    return sums if sets.row is None else add_up(sums, sets.row, len(sets.rows))
 
 
 def _through_bins(sets: BinnedWeights, values: Array, source: Array, target: Array) -> Array:
@@ -127,7 +138,7 @@ def _through_bins(sets: BinnedWeights, values: Array, source: Array, target: Arr
     bins = add_up(values[:, None] * source[1], source[0], blocks * block).reshape(blocks, block)
     bins = jnp.pad(bins, ((1, 1), (0, 0)))
     smooth = sum(bins[shift : shift + blocks] @ sets.band[shift] for shift in range(3))
-    return jnp.sum(take(jnp.ravel(smooth), target[0]) * target[1], axis=1)
+    return _row_products(take(jnp.ravel(smooth), target[0]), target[1])
 
 
 @risk_sum.register
@@ -152,5 +163,5 @@ def occupied(sets: Any, weights: Array) -> Array:
     """The cells that hold a row of nonzero weight. Counted, since a sum leaves rounding error."""
     present = (weights != 0).astype(jnp.int32)
     if isinstance(sets, PolynomialWeights):
-        return risk_sum(sets.pieces, take(present, sets.row)) > 0
+        return risk_sum(sets.pieces, _by_piece(sets, present)) > 0
     return risk_sum(sets.windows if isinstance(sets, BinnedWeights) else sets, present) > 0

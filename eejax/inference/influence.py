@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from eejax.errors import require_memory
-from eejax.inference.system import Solution, Units, VectorFunction
+from eejax.inference.system import Solution, Units, VectorFunction, on_one_vector
 from eejax.inference.weights import multipliers, multipliers_on_host, stream_key
 from eejax.layouts import Array
-from eejax.runtime import float64
+from eejax.runtime import float64, resident
 from eejax.solvers.derivatives import directions_at_once
 
 KEPT_NUMBERS = 4_000_000  # a larger matrix of clusters by points is recomputed, never stored
@@ -34,15 +34,6 @@ def linear_in_theta(matrix: Array) -> Quantity:
     return Quantity(_read_off, matrix, len(matrix))
 
 
-def _joint(function: VectorFunction, theta: Array, data: Any, units: Units) -> tuple[Any, Array]:
-    """The quantity as a function of one vector: theta, then the clusters' multipliers."""
-
-    def joint(point: Array) -> Array:
-        return function(point[: theta.size], data, units.spread(point[theta.size :]))
-
-    return joint, jnp.concatenate([theta, jnp.ones_like(units.present)])
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def _value(function: VectorFunction, theta: Array, data: Any, units: Units) -> Array:
     return function(theta, data, units.weight)
@@ -53,7 +44,7 @@ def _gradients(
     function: VectorFunction, theta: Array, data: Any, units: Units, first: Array
 ) -> tuple[Array, Array]:
     """The value, and the gradients of a batch of outputs starting at `first`."""
-    joint, point = _joint(function, theta, data, units)
+    joint, point = on_one_vector(function, theta, data, units)
     value, pullback = jax.vjp(joint, point)
     outputs = first + jnp.arange(directions_at_once(joint, point, min(BATCH, value.size)))
     return value, jax.vmap(pullback)(jax.nn.one_hot(outputs, value.size, dtype=value.dtype))[0]
@@ -64,7 +55,7 @@ def _changes(
     function: VectorFunction, theta: Array, data: Any, units: Units, influence: Array, moves: Array
 ) -> Array:
     """The first-order change in the quantity for each row of changes in the clusters' weights."""
-    joint, point = _joint(function, theta, data, units)
+    joint, point = on_one_vector(function, theta, data, units)
 
     def change(move: Array) -> Array:
         return jax.jvp(joint, (point,), (jnp.concatenate([move @ influence, move]),))[1]
@@ -83,7 +74,7 @@ def _random_changes(
     first: Array,
 ) -> Array:
     """`_changes` for a batch of multiplier draws starting at `first`."""
-    count = directions_at_once(*_joint(function, theta, data, units), BATCH // 2)
+    count = directions_at_once(*on_one_vector(function, theta, data, units), BATCH // 2)
     draw = jax.vmap(lambda k: multipliers("multiplier", key, k, units.present))
     moves = draw(first + jnp.arange(count)) - units.present
     return _changes(function, theta, data, units, influence, moves)
@@ -103,7 +94,7 @@ def _random_batch(arguments: tuple[Any, ...], seed: int, first: int) -> Array:
 @float64
 def _on_device(solution: Solution, quantity: Quantity) -> tuple[Any, ...]:
     arrays = (solution.theta, quantity.data, solution.system.units, solution.influence)
-    return quantity.function, *jax.device_put(arrays)
+    return quantity.function, *resident(arrays)
 
 
 def multiplier_draws(
@@ -153,9 +144,9 @@ class Linearisation:
             yield data @ solution.theta, data @ influence.T
             return
         first, count = 0, len(solution.theta)
-        arrays = float64(jax.device_put)((solution.theta, data, solution.system.units))
+        arrays = float64(resident)((solution.theta, data, solution.system.units))
         while first < size:
-            value, rows = jax.device_get(float64(_gradients)(function, *arrays, first))
+            value, rows = map(np.asarray, float64(_gradients)(function, *arrays, first))
             rows = rows[: size - first]
             first += len(rows)
             yield value[:size], rows[:, :count] @ influence.T + rows[:, count:]

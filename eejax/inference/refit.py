@@ -14,7 +14,7 @@ from eejax.inference.influence import Linearisation, Quantity
 from eejax.inference.system import Solution, Units, VectorFunction
 from eejax.inference.weights import multipliers, stream_key
 from eejax.layouts import Array
-from eejax.runtime import float64
+from eejax.runtime import float64, resident
 from eejax.solvers import broyden
 from eejax.solvers.derivatives import working_bytes
 from eejax.solvers.newton import Newton
@@ -45,6 +45,7 @@ class Operands(NamedTuple):
     influence: Array
     meat: Array
     key: Array
+    tolerance: Array
 
 
 def _refit_one(program: Program, given: Operands, k: Array, start: Array) -> tuple[Array, ...]:
@@ -63,7 +64,7 @@ def _refit_one(program: Program, given: Operands, k: Array, start: Array) -> tup
     else:
         unit = yardstick(jnp.linalg.norm(given.influence, axis=0), start)
         one_step = start + (counts - given.units.present) @ given.influence
-        theta, status = broyden.refit(function, one_step, given.inverse, unit)
+        theta, status = broyden.refit(function, one_step, given.inverse, unit, given.tolerance)
     return theta, status == Status.CONVERGED, program.quantity(theta, given.quantity_data, w)
 
 
@@ -127,6 +128,7 @@ class Refits:
         seed: int,
         batch: int | None = None,
         most: int | None = None,
+        tolerance: float = broyden.TOLERANCE,
     ) -> None:
         """`most` is the number of resamples that exist, where that is fixed by the design."""
         system, self._most = solution.system, most
@@ -140,6 +142,7 @@ class Refits:
             solution.influence,
             solution.meat,
             stream_key(seed),
+            np.float64(tolerance),
         )
         self._functions, self._batch = (system.equation, quantity.function, scheme), batch
         self._resample_bytes = max(
@@ -189,8 +192,12 @@ class Refits:
             if self._placed is None:
                 devices = jax.local_devices()
                 mesh = Mesh(np.array(devices), ("resamples",)) if len(devices) > 1 else None
-                everywhere = None if mesh is None else NamedSharding(mesh, PartitionSpec())
-                self._placed = mesh, jax.device_put(self.operands, everywhere)
+                if mesh is not None:
+                    everywhere = NamedSharding(mesh, PartitionSpec())
+                    self._placed = mesh, jax.device_put(self.operands, everywhere)
+                else:
+                    place = jax.device_put if self._most is None else resident
+                    self._placed = None, place(self.operands)
             return self._placed
 
     def _call(self, newton: bool, indices: Array, starts: Array) -> list[Array]:

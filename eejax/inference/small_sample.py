@@ -11,10 +11,11 @@ from eejax.errors import ConvergenceError, DataError, few, require_memory
 from eejax.inference.influence import Linearisation, Quantity
 from eejax.inference.refit import Refits
 from eejax.inference.scheduling import run_job
-from eejax.inference.system import Solution, Units, VectorFunction, cluster_gradients
+from eejax.inference.system import Solution, Units, VectorFunction, linearise
 from eejax.inference.weights import LEAVE_OUT
 from eejax.layouts import Array
 from eejax.runtime import float64
+from eejax.solvers.broyden import TOLERANCE
 
 CORRECTIONS = {
     "df": "sandwich times n / (n - p)",
@@ -30,10 +31,10 @@ def _leverages(
 ) -> Array:
     """diag(A_i A^-1), where A_i is the derivative of the bread in the weight of cluster i."""
 
-    def diagonal(w: Array) -> Array:
+    def diagonal(theta: Array, data: Any, w: Array) -> Array:
         return jnp.diagonal(jax.jacfwd(equation)(theta, data, w) @ inverse)
 
-    return cluster_gradients(diagonal, units)
+    return linearise(diagonal, theta, data, units)[2].T
 
 
 @float64
@@ -47,12 +48,12 @@ def _fay_graubard(plain: Linearisation) -> Array:
     return Linearisation(solution._replace(scores=scores), plain.quantity).influence()
 
 
-def leave_one_out(solution: Solution, quantity: Quantity, threads: int | None = None) -> Array:
+def leave_one_out(solution: Solution, quantity: Quantity, tolerance: float = TOLERANCE) -> Array:
     """The quantity refitted without each cluster in turn, as (clusters, outputs)."""
     clusters = solution.system.units.clusters
     require_memory(2 * clusters * quantity.size, "The jackknife", "Ask for fewer values")
-    job = Refits(solution, quantity, LEAVE_OUT, seed=0, most=clusters)
-    results = dict(run_job(job, clusters, label="clusters left out", threads=threads))
+    job = Refits(solution, quantity, LEAVE_OUT, seed=0, most=clusters, tolerance=tolerance)
+    results = dict(run_job(job, clusters, label="clusters left out"))
     return np.concatenate([results[first] for first in sorted(results)])
 
 

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from eejax.layouts import Array
-from eejax.runtime import float64
+from eejax.runtime import float64, resident
 from eejax.solvers.derivatives import directions_at_once, map_directions
-from eejax.solvers.newton import ROUNDING_TOLERANCE
-from eejax.solvers.root import Root, Solver, Status, standard_errors, yardstick
+from eejax.solvers.gradient import Optax
+from eejax.solvers.newton import ROUNDING_TOLERANCE, Newton
+from eejax.solvers.root import Root, Status, standard_errors, yardstick
 
 # (theta as a vector, data, w) to a vector. Hashable: equal ones share compiled programs.
 VectorFunction: TypeAlias = Callable[[Array, Any, Array], Array]
@@ -60,54 +61,84 @@ class Solution(NamedTuple):
         return self.scores.T @ self.scores
 
 
-def cluster_gradients(function: Callable[[Array], Array], units: Units) -> Array:
-    """The derivative of function(w) in each cluster's weight, as (clusters, outputs)."""
+def on_one_vector(function: VectorFunction, theta: Array, data: Any, units: Units) -> tuple[Any, Array]:
+    """The function of theta followed by the clusters' multipliers, and that point."""
 
-    def of_clusters(multipliers: Array) -> Array:
-        return function(units.spread(multipliers))
+    def joint(point: Array) -> Array:
+        return function(point[: theta.size], data, units.spread(point[theta.size :]))
 
-    ones = jnp.ones_like(units.present)
-    value, pullback = jax.vjp(of_clusters, ones)
-    at_once = directions_at_once(of_clusters, ones, value.size)
-    return map_directions(lambda row: pullback(row)[0], jnp.eye(value.size), at_once).T
+    return joint, jnp.concatenate([theta, jnp.ones_like(units.present)])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def linearise(
+    function: VectorFunction, theta: Array, data: Any, units: Units
+) -> tuple[Array, Array, Array]:
+    """The value, and its derivatives in theta and in each cluster's weight, a row per output.
+
+    One reverse pass per output gives both, so a fit compiles this program and nothing else.
+    """
+
+    def weighted(theta: Array, multipliers: Array) -> Array:
+        return function(theta, data, units.spread(multipliers))
+
+    value, pullback = jax.vjp(weighted, theta, jnp.ones_like(units.present))
+    at_once = directions_at_once(*on_one_vector(function, theta, data, units), value.size)
+    return value, *map_directions(pullback, jnp.eye(value.size), at_once)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _solve(
-    equation: VectorFunction, solver: Solver, start: Array, data: Any, units: Units
-) -> tuple[Root, Array]:
-    """Alternate between the variance of U and the root, until U is zero on its own scale."""
+def _approach(
+    equation: VectorFunction, solver: Optax, start: Array, data: Any, units: Units, meat: Array
+) -> Array:
+    return solver.approach(lambda theta: equation(theta, data, units.weight), start, meat)
 
-    def function(theta: Array) -> Array:
-        return equation(theta, data, units.weight)
 
-    def advance(state: tuple[Root, Array, Array, Array]) -> tuple[Root, Array, Array, Array]:
-        root, _, rounds, _ = state
-        scores = cluster_gradients(lambda w: equation(root.theta, data, w), units)
-        meat = scores.T @ scores
-        unit = yardstick(standard_errors(root.inverse, meat), root.theta)
-        settled = (rounds > 0) & jnp.all(
-            jnp.abs(root.inverse @ root.value) < ROUNDING_TOLERANCE * unit
-        )
-        root = jax.lax.cond(settled, lambda: root, lambda: solver.solve(function, root.theta, meat))
-        finite = jnp.isfinite(meat).all()
-        status = jnp.where(settled | (rounds < MAX_ROUNDS), root.status, Status.NO_ROOT)
-        status = jnp.where(finite, status, Status.NOT_FINITE).astype(jnp.int32)
-        finished = settled | (status != Status.CONVERGED)
-        return root._replace(status=status), scores, rounds + 1, finished
+class _Evaluations:
+    """The equation at the point last asked for, since the solver usually asks for it again."""
 
-    square = jnp.zeros((start.size, start.size))
-    before = Root(start, start, square, square, start != start, jnp.int32(Status.RUNNING))
-    scores = jnp.zeros((units.present.size, start.size))
-    initial = (before, scores, jnp.int32(0), jnp.bool_(False))
-    return jax.lax.while_loop(lambda state: ~state[3], advance, initial)[:2]
+    def __init__(self, system: System) -> None:
+        self.equation, self.arrays = system.equation, resident((system.data, system.units))
+        self.theta = None
+
+    def __call__(self, theta: Array) -> tuple[Array, Array]:
+        if self.theta is None or not np.array_equal(theta, self.theta):
+            self.theta = theta
+            self.value, self.jacobian, self.scores = map(np.asarray, linearise(self.equation, theta, *self.arrays))
+        return self.value, self.jacobian
+
+    def meat(self, theta: Array) -> Array:
+        self(theta)
+        return self.scores @ self.scores.T
 
 
 @float64
-def find_root(system: System, start: Array, solver: Solver) -> tuple[Solution, Root]:
-    """The solution, which stands only if the root's status says that it converged."""
-    root, scores = jax.device_get(_solve(system.equation, solver, start, system.data, system.units))
-    return Solution(system, root.theta, root.jacobian, root.inverse, scores), root
+@np.errstate(all="ignore")
+def find_root(system: System, start: Array, solver: Newton | Optax) -> tuple[Solution, Root]:
+    """The solution, which stands only if the root's status says that it converged.
+
+    Newton's logic runs on the host here: compiling it would take longer than the equation.
+    """
+    at, theta = _Evaluations(system), start
+    if isinstance(solver, Optax):
+        theta = np.asarray(_approach(system.equation, solver, start, *at.arrays, at.meat(start)))
+        solver = Newton()
+    # The variance of U far from the root can be far too large, so the root must pass on its own.
+    for _ in range(MAX_ROUNDS):
+        meat = at.meat(theta)
+        root = solver.iterate(at, theta, meat)
+        if not np.isfinite(meat).all():
+            root = root._replace(theta=theta, status=Status.NOT_FINITE)
+        if root.status != Status.CONVERGED:
+            break
+        theta = root.theta
+        meat = at.meat(at.theta if np.array_equal(at.value, root.value) else theta)
+        unit = yardstick(standard_errors(root.inverse, meat), theta)
+        if np.all(np.abs(root.inverse @ root.value) < ROUNDING_TOLERANCE * unit):
+            break
+    else:
+        root = root._replace(status=Status.NO_ROOT)
+    return Solution(system, root.theta, root.jacobian, root.inverse, at.scores.T), root
 
 
 @dataclasses.dataclass(frozen=True)

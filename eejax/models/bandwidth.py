@@ -3,16 +3,15 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eejax.data.kernels import GAUSSIAN_SD, Smoother
+from eejax.data.kernels import Smoother
 from eejax.data.measurements import Measured
-from eejax.data.padding import bucket, keep_sizes, pad
+from eejax.data.padding import keep_sizes, pad
 from eejax.data.records import data_order
-from eejax.data.timeline import Timeline
+from eejax.data.visit_sums import VisitSums
 from eejax.engine import make_units
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import divide, occupied, risk_sum, take
@@ -21,10 +20,10 @@ from eejax.inference.influence import Quantity
 from eejax.inference.small_sample import leave_one_out
 from eejax.layouts import Array, RateData
 from eejax.models.rate_model import RateModel
-from eejax.runtime import float64
 
-CANDIDATES = {"covariate_cv": 16, "likelihood_cv": 10}
+CANDIDATES = {"covariate_cv": 16, "likelihood_cv": 8}
 FOLDS = 10
+FOLD_TOLERANCE = 1e-2  # of the last step, in standard errors: these roots only rank bandwidths
 NARROWEST = 0.01  # of the period
 MARGIN = 1.05  # above the narrowest workable bandwidth, where the nearest visit has no weight
 
@@ -59,48 +58,6 @@ def _candidates(narrowest: float, widest: float, rule: str) -> Array:
     return np.geomspace(narrowest, widest, CANDIDATES[rule]) if narrowest < widest else np.array([narrowest])
 
 
-@jax.jit
-def _smoothed_sums(weights: Any, values: Array) -> Array:
-    return jax.vmap(risk_sum, (None, 1), 1)(weights, values)
-
-
-class _VisitSums:
-    """Kernel sums at each visit, over the visits in its own group."""
-
-    def __init__(self, group: Array, time: Array, values: Array) -> None:
-        self.order = np.lexsort((time, group))
-        group, time = group[self.order], time[self.order]
-        self.cells = Timeline(group, time, np.zeros(len(time)), group.max() + 1)
-        self.size = bucket(len(time), "measurements")
-        self.values = pad(values[self.order], self.size)
-
-    def _unsorted(self, sums: Array) -> Array:
-        result = np.empty((len(self.order), sums.shape[1]))
-        result[self.order] = sums[: len(result)]
-        return result
-
-    @float64
-    def by_running_sums(self, smoother: Smoother) -> Array:
-        weights = smoother.weights(self.cells, self.cells.group, self.cells.time, self.size)
-        return self._unsorted(np.asarray(_smoothed_sums(weights, self.values)))
-
-    def gaussian_by_pairs(self, smoother: Smoother) -> Array:
-        """For groups as small as one subject, where bins would outnumber the pairs."""
-        group, time, values = self.cells.group, self.cells.time, self.values[: self.cells.size]
-        at, scale = smoother.clamp(time), GAUSSIAN_SD * smoother.bandwidth
-
-        def weight(cell: slice, visit: slice) -> Array:
-            density = np.exp(-0.5 * ((at[cell] - time[visit]) / scale) ** 2)
-            return (density * (group[cell] == group[visit]))[:, None]
-
-        sums = weight(slice(None), slice(None)) * values
-        for lag in range(1, np.bincount(group).max()):
-            early, late = slice(None, -lag), slice(lag, None)
-            sums[early] += weight(early, late) * values[late]
-            sums[late] += weight(late, early) * values[early]
-        return self._unsorted(sums)
-
-
 def _covariate_cv(
     model: RateModel, exposure: Measured, smoother: Smoother, narrowest: float
 ) -> pd.Series:
@@ -108,20 +65,23 @@ def _covariate_cv(
     span, time, _, raw = exposure.measurements
     weights = model.inputs.sampling.weights[exposure.panel.spans.subject[span]]
     varying = np.any((np.diff(raw, axis=0) != 0) & (np.diff(span) == 0)[:, None], axis=0)
-    values = np.unique(raw[:, varying], axis=1) if varying.any() else raw
-    values = values[:, np.ptp(values, axis=0) > 0]
+    names = pd.Index([name for design in exposure.terms.designs for name in design.names])
+    values = raw[:, (varying if varying.any() else np.ptp(raw, axis=0) > 0) & ~names.duplicated()]
     values = (values - values.mean(axis=0)) / values.std(axis=0)
     weighted = np.column_stack([np.ones(len(time)), values]) * (weights / weights.mean())[:, None]
-    everyone, own = _VisitSums(exposure.visit_group, time, weighted), _VisitSums(span, time, weighted)
+    everyone, own = VisitSums(exposure.visit_group, time, weighted), VisitSums(span, time, weighted)
     # The best bandwidth for the covariates, c n^(-1/5), is narrowed to c n^(-1/3) for the fit.
     narrowing = len(model.inputs.records.ids) ** (1 / 5 - 1 / 3)
     widest = narrowing * (smoother.tau - smoother.begin) / 2
     errors = {}
     for bandwidth in _candidates(narrowest, widest, "covariate_cv"):
         trial = smoother._replace(bandwidth=bandwidth / narrowing)
-        own_sums = own.gaussian_by_pairs if trial.shape == "gaussian" else own.by_running_sums
-        total = everyone.by_running_sums(trial)
-        others = total - own_sums(trial)
+        if trial.shape == "gaussian":
+            total = everyone.gaussian_by_bins(trial)
+            others = total - own.gaussian_by_pairs(trial)
+        else:
+            total = everyone.polynomial(trial)
+            others = total - own.polynomial(trial)
         # With nobody else in the window, the overall mean is the only prediction there is.
         alone = others[:, :1] <= (1e-2 if trial.shape == "gaussian" else 1e-7) * total[:, :1] + 1e-9
         predicted = np.where(alone, 0.0, others[:, 1:] / np.where(alone, 1.0, others[:, :1]))
@@ -181,7 +141,7 @@ def _likelihood_cv(
         data = _with_bandwidth(model, bandwidth).exposure.lay_out().data
         # The pilot's root and Jacobian are close enough to start every refit.
         nearby = pilot._replace(system=pilot.system._replace(data=data, units=units), scores=scores)
-        losses[bandwidth] = leave_one_out(nearby, Quantity(loss, (data, everyone, scored), 1), 1).sum()
+        losses[bandwidth] = leave_one_out(nearby, Quantity(loss, (data, everyone, scored), 1), FOLD_TOLERANCE).sum()
     curve = pd.Series(losses).dropna()
     if curve.empty or not scored.any():
         raise ConvergenceError(

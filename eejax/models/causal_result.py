@@ -91,12 +91,12 @@ class CausalEffect(Estimate):
     @property
     def treated(self) -> Estimate:
         """The mean count had everyone been treated."""
-        return self._curve("treated", f"Mean count under {self._study.levels[1]}", axis="Mean count")
+        return self._curve("treated", f"Mean count under {self._study.levels[1]}", axis="Mean count", name=f"All {self._study.levels[1]}")
 
     @property
     def control(self) -> Estimate:
         """The mean count had no one been treated."""
-        return self._curve("control", f"Mean count under {self._study.levels[0]}", axis="Mean count")
+        return self._curve("control", f"Mean count under {self._study.levels[0]}", axis="Mean count", name=f"All {self._study.levels[0]}")
 
     @property
     def ratio(self) -> Estimate:

@@ -20,7 +20,7 @@ from eejax.results.estimate import Description, Source
 from eejax.results.fit import Fit, Parameters
 from eejax.results.hypothesis_tests import TestResult
 from eejax.runtime import float64
-from eejax.solvers.root import Solver
+from eejax.solvers import Newton, Optax
 
 MINIMISING_STEPS = 100
 
@@ -123,7 +123,7 @@ def gmm(
     cluster: ColumnSpec = None,
     weights: ColumnSpec = None,
     weight_matrix: Any = None,
-    solver: Solver | None = None,
+    solver: Newton | Optax | None = None,
 ) -> GMMFit:
     """Two-step GMM: minimise g' W g, then again with W = S^-1, the moments' inverse variance.
 
@@ -187,7 +187,7 @@ def _is_positive_definite(matrix: Array) -> bool:
     return bool(np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > 1e-12)
 
 
-def _minimise(problem: Problem, steps: _Steps, given: _Moments, solver: Solver | None) -> Solution:
+def _minimise(problem: Problem, steps: _Steps, given: _Moments, solver: Newton | Optax | None) -> Solution:
     start = np.asarray(_descend(steps, problem.start, given))
     system = System(_Step(steps, False), given, problem.units)
     return solve_posed(problem._replace(start=start), system, solver)

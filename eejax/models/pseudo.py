@@ -272,7 +272,7 @@ class PseudoFit(Fit):
         )
         sections = (
             Section("Terms", slice(count), "mean ratio" if model.link == "log" else None),
-            Section("Intercepts", slice(count, None)),
+            Section("Intercepts", slice(count, None), plotted=False),
         )
         about = Description("Regression on pseudo-observations", facts, sections=sections)
         names = root.design.names + root.time_names

@@ -34,6 +34,7 @@ class Section(NamedTuple):
     heading: str
     rows: slice
     ratio: str | None = None  # the name of exp(estimate), where that is what people read
+    plotted: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Description:
     notes: tuple[str, ...] = ()
     sections: tuple[Section, ...] = (Section("", slice(None)),)
     axis: str = "Estimate"
+    name: str = "Estimate"  # of a single curve, in a legend
     positive: bool = False  # limits are taken on the log scale
     null: float = 0.0
     steps: bool = False  # the curve is known at every jump

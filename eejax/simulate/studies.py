@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.padding import keep_sizes
-from eejax.errors import DataError, EejaxError, collect_warnings, require_count, require_level, warn
+from eejax.errors import DataError, EejaxError, collect_warnings, require_choice, require_count, require_level, warn
 from eejax.events import EventData
 from eejax.inference.scheduling import run_job
 from eejax.inference.weights import resolve_seed
 from eejax.layouts import Array
 from eejax.results.estimate import Estimate
-from eejax.results.resamples import Resamples
+from eejax.results.resamples import METHODS, Resamples
 
 Estimator = Callable[[Any], Any]
 # The estimator's name, the term, then the estimate, its error, both limits, and 1 if it rejects.
@@ -24,12 +24,13 @@ Row = tuple[str, Any, float, float, float, float, float]
 Outcome = tuple[str, list[Row], str | None, str | None]
 
 
-def _rows(name: str, result: Any, alpha: float) -> Iterator[Row]:
+def _rows(name: str, result: Any, alpha: float, interval: str) -> Iterator[Row]:
     if isinstance(result, Mapping):
         for key, part in result.items():
-            yield from _rows(f"{name}.{key}", part, alpha)
+            yield from _rows(f"{name}.{key}", part, alpha, interval)
     elif isinstance(result, Estimate | Resamples):
-        low, high = result.conf_int(alpha).to_numpy().T
+        limits = result.conf_int(alpha) if isinstance(result, Estimate) else result.conf_int(alpha, interval)
+        low, high = limits.to_numpy().T
         rejects = result.pvalues < alpha if isinstance(result, Estimate) else (low > 0) | (high < 0)
         params = result.params
         for term, *values in zip(params.index, params, result.bse, low, high, rejects, strict=True):
@@ -56,6 +57,7 @@ class _Replicates:
     estimators: Mapping[str, Estimator]
     seed: int
     alpha: float
+    interval: str
     grain: int
     sizes: dict[str, dict[str, int]] = dataclasses.field(default_factory=dict)
 
@@ -69,7 +71,7 @@ class _Replicates:
                 result = self.estimators[name](data)
             except EejaxError as error:
                 return name, [], str(error), None
-            return name, list(_rows(name, result, self.alpha)), None, next(iter(warned), None)
+            return name, list(_rows(name, result, self.alpha, self.interval)), None, next(iter(warned), None)
 
     def run(self, first: int, end: int) -> list[Outcome]:
         order = list(range(first, end))
@@ -90,6 +92,7 @@ def study(
     *,
     truth: Any = None,
     alpha: float = 0.05,
+    interval: str = "percentile",
     executor: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
@@ -105,6 +108,7 @@ def study(
         truth: The true values: a dict by term, a function of the term, or one number. By default
             `design.truth`.
         alpha: For coverage and rejection.
+        interval: The `method` of the intervals of `Resamples`.
         executor, progress: As in `Estimate.bootstrap`.
 
     Returns:
@@ -120,12 +124,13 @@ def study(
     """
     require_count("replicates", replicates, least=2)
     require_level(alpha)
+    require_choice("interval", interval, METHODS)
     if not isinstance(estimators, Mapping):
         estimators = {getattr(estimators, "__name__", "estimator").strip("<>"): estimators}
     if not estimators or not all(map(callable, (design, *estimators.values()))):
         raise DataError("design and each estimator must be functions.")
     seed = resolve_seed(seed)
-    job = _Replicates(design, estimators, seed, alpha, grain=int(np.clip(replicates // 4, 1, 25)))
+    job = _Replicates(design, estimators, seed, alpha, interval, grain=int(np.clip(replicates // 4, 1, 25)))
     # One thread: the work is mostly Python, which threads would not share out.
     done = run_job(job, replicates, executor=executor, progress=progress, label="replicates", threads=1)
     outcomes = [outcome for _, chunk in sorted(done, key=lambda x: x[0]) for outcome in chunk]

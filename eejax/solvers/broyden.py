@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from eejax.solvers.derivatives import hoist_invariants
 from eejax.solvers.root import Function, Status
 
 TOLERANCE = 2e-7  # of a step, in standard errors; the last step is still taken
@@ -26,8 +27,9 @@ class _State(NamedTuple):
     status: Array
 
 
-def refit(function: Function, start: Array, inverse: Array, unit: Array) -> tuple[Array, Array]:
+def refit(function: Function, start: Array, inverse: Array, unit: Array, tolerance: Array = TOLERANCE) -> tuple[Array, Array]:
     """Broyden's method from a known inverse Jacobian. Returns the root and its status."""
+    function = hoist_invariants(function, start)
 
     def advance(state: _State) -> _State:
         value = function(state.theta)
@@ -42,7 +44,7 @@ def refit(function: Function, start: Array, inverse: Array, unit: Array) -> tupl
         theta = state.theta + step
         size = jnp.max(jnp.abs(step) / unit)
         # The original inverse must agree: a poor update can shorten a step while U is not zero.
-        done = (size < TOLERANCE) & (jnp.max(jnp.abs(inverse @ value) / unit) < 10 * TOLERANCE)
+        done = (size < tolerance) & (jnp.max(jnp.abs(inverse @ value) / unit) < 10 * tolerance)
         near = (size < LONGEST_STEP) & (jnp.max(jnp.abs(theta - start) / unit) < FARTHEST)
         going = near & (state.steps < MAX_STEPS)
         status = jnp.where(done, Status.CONVERGED, jnp.where(going, Status.RUNNING, Status.NO_ROOT))

@@ -7,10 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from eejax.solvers.root import Function
 
 DIRECTIONS_BYTES = 400e6
+COSTLY = ("cond", "dot_general", "gather", "scan", "scatter-add")
 
 
 def nested_programs(jaxpr: Any) -> Iterator[Any]:
@@ -39,7 +41,7 @@ def directions_at_once(function: Function, point: Array, wanted: int) -> int:
     return max(1, min(wanted, int(DIRECTIONS_BYTES // working_bytes(function, point))))
 
 
-def map_directions(derivative: Function, directions: Array, at_once: int) -> Array:
+def map_directions(derivative: Callable[[Array], Any], directions: Array, at_once: int) -> Any:
     """Apply a derivative to each row of `directions`, in equal batches that compile once."""
     count = len(directions)
     if at_once >= count:
@@ -48,10 +50,38 @@ def map_directions(derivative: Function, directions: Array, at_once: int) -> Arr
     size = -(-count // batches)
     padded = jnp.pad(directions, ((0, batches * size - count), (0, 0)))
     result = jax.lax.map(jax.vmap(derivative), padded.reshape(batches, size, -1))
-    return result.reshape(batches * size, -1)[:count]
+    return jax.tree.map(lambda part: part.reshape(batches * size, -1)[:count], result)
 
 
 def value_and_jacobian(function: Function, point: Array) -> tuple[Array, Array]:
     at_once = directions_at_once(function, point, point.size)
     value, derivative = jax.linearize(function, point)
     return value, map_directions(derivative, jnp.eye(point.size), at_once).T
+
+
+def hoist_invariants(function: Function, point: Array) -> Function:
+    """The same function, with the costly steps that do not depend on its argument done once.
+
+    In a solver's loop these are sums of the weights alone, such as the events in each cell. XLA
+    would repeat them in every iteration.
+    """
+    closed = jax.make_jaxpr(function)(point)
+    jaxpr = closed.jaxpr
+    varying, fixed, remaining, shared = set(map(id, jaxpr.invars)), [], [], []
+    for equation in jaxpr.eqns:
+        if any(id(variable) in varying for variable in equation.invars):
+            varying.update(map(id, equation.outvars))
+            remaining.append(equation)
+            continue
+        fixed.append(equation)
+        if equation.primitive.name in COSTLY:
+            shared += [x for x in equation.outvars if type(x).__name__ != "DropVar"]
+        else:  # cheaper to recompute inside a fused loop than to load
+            remaining.append(equation)
+
+    def run(equations: list[Any], inputs: list[Any], outputs: list[Any], *values: Array) -> Any:
+        part = jaxpr.replace(eqns=equations, invars=inputs, outvars=outputs, debug_info=jaxpr.debug_info.with_unknown_names())
+        return jaxpr_as_fun(ClosedJaxpr(part, closed.consts))(*values)
+
+    known = run(fixed, [], shared)
+    return lambda theta: run(remaining, [*shared, *jaxpr.invars], jaxpr.outvars, *known, theta)[0]

@@ -42,6 +42,10 @@ class Optax:
             raise DataError("Optax takes a built optimizer, such as optax.adam(0.1).")
 
     def solve(self, function: Function, start: Array, meat: Array) -> Root:
+        return Newton().solve(function, self.approach(function, start, meat), meat)
+
+    def approach(self, function: Function, start: Array, meat: Array) -> Array:
+        """The best point that the optimizer finds."""
         import optax
 
         optimizer = optax.with_extra_args_support(self.optimizer)
@@ -68,5 +72,4 @@ class Optax:
             )
 
         initial = (start, optimizer.init(start), start, jnp.asarray(jnp.inf, start.dtype))
-        best = jax.lax.fori_loop(0, self.steps, update, initial)[2]
-        return Newton().solve(function, best, meat)
+        return jax.lax.fori_loop(0, self.steps, update, initial)[2]

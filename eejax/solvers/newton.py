@@ -1,23 +1,29 @@
 """Damped Newton iteration."""
 
 import dataclasses
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
 
 from eejax.errors import require_count
+from eejax.layouts import Array
 from eejax.solvers.derivatives import value_and_jacobian
 from eejax.solvers.root import (
     Function,
     Root,
     Status,
+    choose,
     invert,
+    namespace,
     sensitivity,
     standard_errors,
+    while_loop,
     yardstick,
 )
+
+Linearise = Callable[[Array], tuple[Array, Array]]
 
 TOLERANCE = 1e-7  # of a step, in standard errors; the last step is still taken
 ROUNDING_TOLERANCE = 1e-5  # when rounding error in U allows no further progress
@@ -41,7 +47,7 @@ class _Point(NamedTuple):
 
     @property
     def size(self) -> Array:
-        return jnp.max(jnp.abs(self.step) / self.unit)
+        return (abs(self.step) / self.unit).max()
 
     @property
     def flattening(self) -> Array:
@@ -56,7 +62,7 @@ class _State(NamedTuple):
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
-    return jnp.where(bottom > 0, top / bottom, 1.0)
+    return namespace(top).where(bottom > 0, top / bottom, 1.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,64 +89,77 @@ class Newton:
     def solve(
         self, function: Function, start: Array, meat: Array, reference: Array | None = None
     ) -> Root:
-        """Find a root. `reference` is the `sensitivity` of a like equation known to be regular."""
-        zeros, square = jnp.zeros_like(start), jnp.zeros((start.size, start.size))
-        unknown = jnp.full_like(start, jnp.inf)
+        """Find a root, inside jit and vmap if need be.
+
+        `meat`, the variance of U, sets the scale on which U counts as zero. `reference` is the
+        `sensitivity` of a like equation that is known to be regular.
+        """
+        return self.iterate(functools.partial(value_and_jacobian, function), jax.numpy.asarray(start), meat, reference)
+
+    def iterate(
+        self, linearise: Linearise, start: Array, meat: Array, reference: Array | None = None
+    ) -> Root:
+        """As `solve`, given U with its Jacobian. With a NumPy start it runs on the host."""
+        xp = namespace(start)
+        zeros, square = xp.zeros_like(start), xp.zeros((start.size, start.size))
+        unknown = xp.full_like(start, xp.inf)
         least = unknown if reference is None else reference
         before = _Point(start, zeros, square, square, zeros, zeros + 1, zeros > 0, unknown, least)
 
         # The start, full steps and halved steps share one body, so the Jacobian compiles once.
         def advance(state: _State) -> _State:
             old, first = state.point, state.steps == 0
-            new = _examine(function, old.theta + state.damping * old.step, meat, old)
-            finite = jnp.isfinite(new.value).all() & jnp.isfinite(new.jacobian).all()
-            remaining = jnp.linalg.norm(old.inverse @ new.value / old.unit)
-            closer = remaining < (1 - 1e-4 * state.damping) * jnp.linalg.norm(old.step / old.unit)
+            new = _examine(linearise, old.theta + state.damping * old.step, meat, old)
+            finite = xp.isfinite(new.value).all() & xp.isfinite(new.jacobian).all()
+            remaining = xp.linalg.norm(old.inverse @ new.value / old.unit)
+            closer = remaining < (1 - 1e-4 * state.damping) * xp.linalg.norm(old.step / old.unit)
             # A bounded U also looks closer from far beyond the root, where it is flat.
-            overshot = jnp.max(_ratio(new.sensitivity, old.sensitivity)) > SUSPECT_FLATTENING
+            overshot = xp.max(_ratio(new.sensitivity, old.sensitivity)) > SUSPECT_FLATTENING
             accepted = first | (finite & closer & ~overshot)
-            point = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
-            damping = jnp.where(accepted, 1.0, state.damping / 2)
+            point = choose(xp, accepted, new, old)
+            damping = xp.where(accepted, 1.0, state.damping / 2)
             outcomes = [
                 (first & ~finite, Status.NOT_FINITE),
-                (jnp.max(point.flattening) > FINAL_FLATTENING, Status.NO_ROOT),
-                (point.size < jnp.where(accepted, TOLERANCE, ROUNDING_TOLERANCE), Status.CONVERGED),
+                (xp.max(point.flattening) > FINAL_FLATTENING, Status.NO_ROOT),
+                (point.size < xp.where(accepted, TOLERANCE, ROUNDING_TOLERANCE), Status.CONVERGED),
                 (damping < SMALLEST_DAMPING, Status.NO_ROOT),
                 (state.steps + 1 >= self.max_steps, Status.OUT_OF_STEPS),
             ]
-            status = _first_that_holds(outcomes, jnp.int32(Status.RUNNING))
+            status = _first_that_holds(xp, outcomes, xp.int32(Status.RUNNING))
             return _State(point, damping, state.steps + 1, status)
 
-        initial = _State(before, jnp.ones(()), jnp.int32(0), jnp.int32(Status.RUNNING))
-        final = jax.lax.while_loop(lambda state: state.status == Status.RUNNING, advance, initial)
+        initial = _State(before, xp.ones(()), xp.int32(0), xp.int32(Status.RUNNING))
+        final = while_loop(xp, lambda state: state.status == Status.RUNNING, advance, initial)
         return _diagnose(final.point, final.status, start, meat)
 
 
-def _first_that_holds(outcomes: list[tuple[Array, Status]], otherwise: Array) -> Array:
+def _first_that_holds(xp: Any, outcomes: list[tuple[Array, Status]], otherwise: Array) -> Array:
     for condition, status in reversed(outcomes):
-        otherwise = jnp.where(condition, jnp.int32(status), otherwise)
+        otherwise = choose(xp, condition, xp.int32(status), otherwise)
     return otherwise
 
 
-def _examine(function: Function, theta: Array, meat: Array, previous: _Point) -> _Point:
-    value, jacobian = value_and_jacobian(function, theta)
+def _examine(linearise: Linearise, theta: Array, meat: Array, previous: _Point) -> _Point:
+    xp = namespace(theta)
+    value, jacobian = linearise(theta)
     inverse = invert(jacobian)
     now = sensitivity(inverse.inflated, meat)
-    least = jnp.minimum(now, previous.least_sensitivity)
+    least = xp.minimum(now, previous.least_sensitivity)
     # Uncapped, the standard error of a runaway parameter would soon make any step look small.
-    std_error = jnp.minimum(standard_errors(inverse.matrix, meat), 1e3 * least)
+    std_error = xp.minimum(standard_errors(inverse.matrix, meat), 1e3 * least)
     step, unit = -inverse.matrix @ value, yardstick(std_error, theta)
     return _Point(theta, value, jacobian, inverse.matrix, step, unit, inverse.flat, now, least)
 
 
 def _diagnose(point: _Point, status: Array, start: Array, meat: Array) -> Root:
+    xp = namespace(start)
     flattened = point.flattening > SUSPECT_FLATTENING
     singular = point.flat.any()
     failed = (status != Status.CONVERGED) | singular
-    vanishing = jnp.all(jnp.abs(point.value) <= 1e-2 * jnp.sqrt(jnp.diagonal(meat)) + 1e-10)
+    vanishing = xp.all(xp.abs(point.value) <= 1e-2 * xp.sqrt(xp.diagonal(meat)) + 1e-10)
     # At a repeated root U also vanishes and flattens, but there the steps die away.
-    travelling = singular | jnp.any(
-        flattened & (jnp.abs(point.step) > 1e-3 * jnp.abs(point.theta - start))
+    travelling = singular | xp.any(
+        flattened & (xp.abs(point.step) > 1e-3 * xp.abs(point.theta - start))
     )
     fading = failed & flattened.any() & vanishing
     outcomes = [
@@ -149,7 +168,7 @@ def _diagnose(point: _Point, status: Array, start: Array, meat: Array) -> Root:
         (fading | (singular & ~flattened.any()), Status.SINGULAR),
         (singular, Status.NO_ROOT),
     ]
-    status = _first_that_holds(outcomes, status)
-    theta = jnp.where(status == Status.CONVERGED, point.theta + point.step, point.theta)
-    blame = jnp.where(flattened.any(), flattened, point.flat)
+    status = _first_that_holds(xp, outcomes, status)
+    theta = xp.where(status == Status.CONVERGED, point.theta + point.step, point.theta)
+    blame = xp.where(flattened.any(), flattened, point.flat)
     return Root(theta, point.value, point.jacobian, point.inverse, blame, status)

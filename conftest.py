@@ -1,0 +1,45 @@
+"""Set-up for all tests, and the names that the docstrings' examples use."""
+
+import jax
+import jax.numpy as jnp
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+import eejax as ee
+
+matplotlib.use("Agg")
+settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def share_compiled_programs(tmp_path_factory, worker_id):
+    """Compiling is most of the suite's time, so workers share what they compile in this run."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = (folder if worker_id == "master" else folder.parent) / "compiled"
+    ee.enable_compilation_cache(jax.config.jax_compilation_cache_dir or folder)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def example_names(doctest_namespace, share_compiled_programs):
+    cgd, bladder, rng = ee.datasets.cgd(), ee.datasets.bladder(), np.random.default_rng(1)
+    events = ee.EventData.from_intervals(cgd, id="id", start="tstart", stop="tstop", event="status")
+    x = rng.normal(size=200)
+    a = 1 * (rng.logistic(size=200) < x)
+    doctest_namespace.update(
+        ee=ee,
+        jax=jax,
+        jnp=jnp,
+        np=np,
+        pd=pd,
+        cgd_events=events,
+        cgd_fit=ee.fit_rates(events, multiplicative="treat + age"),
+        bladder_events=ee.EventData.from_intervals(
+            bladder, id="id", start="start", stop="stop", event=bladder.status == 1, terminal=bladder.status > 1
+        ),
+        visit_events=ee.simulate.Lyu()(seed=1),
+        sample=pd.DataFrame({"x": x, "a": a, "y": a + x + rng.normal(size=200)}),
+    )

@@ -1,0 +1,80 @@
+"""Covariate paths filled in between a subject's measurements."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eejax.data.padding import pad
+from eejax.layouts import Array, PolynomialWeights, RiskSets
+
+STEP_IN_SD = 0.5  # the most that a covariate changes along one piece of an interpolated path
+SHORTEST_SLOPE = 2e-5  # of the period; the parabolas of a shorter piece would cancel in the sums
+NODES = np.array([0.0, 0.5, 1.0])
+SHARES = np.array([1.0, 4.0, 1.0]) / 6
+
+
+class Pieces(NamedTuple):
+    """Rows that stand for a span's covariates over [begin, end)."""
+
+    span: Array
+    raw: Array
+    begin: Array
+    end: Array
+    share: Array  # a row's mean weight over its piece
+    # A row's weight is 1, or where `height` is not 0, height * (t - roots[0]) * (t - roots[1]).
+    height: Array
+    roots: Array
+
+    def weights(self, sets: RiskSets, time: Array) -> PolynomialWeights:
+        size, middle = len(sets.end), np.median(time)
+        low, high = (self.roots - middle).T
+        coefficients = self.height[:, None] * np.column_stack([low * high, -low - high, 1 + 0 * low])
+        coefficients[self.height == 0, 0] = 1.0
+        powers = pad((time - middle)[:, None] ** np.arange(3), len(sets.width))
+        return PolynomialWeights(sets, None, pad(coefficients, size), powers, np.zeros(size, np.int8))
+
+
+def _constant(span: Array, raw: Array, begin: Array, end: Array) -> Pieces:
+    count = len(span)
+    return Pieces(span, raw, begin, end, np.ones(count), np.zeros(count), np.zeros((count, 2)))
+
+
+def carry_forward(span: Array, time: Array, raw: Array) -> Pieces:
+    following = np.append(np.where(np.diff(span) == 0, time[1:], np.inf), np.inf)
+    return _constant(span, raw, time, following)
+
+
+def interpolate(span: Array, time: Array, raw: Array) -> Pieces:
+    """Straight lines between measurements, at a cost that follows the measurements alone.
+
+    A short piece of a sloping path becomes three rows, at its ends and middle. Weights that are
+    parabolas in time then interpolate any function of the covariates between those points.
+    """
+    level = carry_forward(span, time, raw)
+    change = np.diff(raw, axis=0, append=raw[-1:]) * np.isfinite(level.end)[:, None]
+    spread = raw.std(axis=0)
+    distance = np.max(np.abs(change) / np.where(spread > 0, spread, 1), axis=1)
+    steps = np.ceil(distance / STEP_IN_SD).astype(np.intp)
+
+    parent = np.repeat(np.arange(len(span)), steps)
+    rank = np.arange(len(parent)) - np.repeat(np.cumsum(steps) - steps, steps)
+    length = (level.end - time)[parent] / steps[parent]
+    begin = time[parent] + rank * length
+    end = np.where(rank + 1 == steps[parent], level.end[parent], time[parent] + (rank + 1) * length)
+
+    def values_at(node: float) -> Array:
+        return raw[parent] + change[parent] * ((rank + node) / steps[parent])[:, None]
+
+    opens, steep = np.append(True, np.diff(span) != 0), length < SHORTEST_SLOPE * np.ptp(time)
+    selected = [
+        (level, steps == 0),
+        (_constant(span, raw, time - np.inf, time), opens),
+        (_constant(span[parent], values_at(0.0), begin, end), steep),
+    ]
+    for number, (node, share) in enumerate(zip(NODES, SHARES, strict=True)):
+        others = np.delete(NODES, number)
+        height, roots = 1 / (np.prod(node - others) * length**2), begin[:, None] + np.outer(length, others)
+        shares = np.full(len(parent), share)
+        selected.append((Pieces(span[parent], values_at(node), begin, end, shares, height, roots), ~steep))
+    parts = [[part[kept] for part in pieces] for pieces, kept in selected]
+    return Pieces(*map(np.concatenate, zip(*parts, strict=True)))

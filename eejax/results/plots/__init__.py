@@ -1,0 +1,1 @@
+"""matplotlib plots. Each takes axes, or makes them, and returns them."""

@@ -1,0 +1,55 @@
+"""What the plots share. Series differ in line or marker as well as colour, so they print in grey."""
+
+from typing import Any
+
+from eejax.results.report import spell
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+LINES = ("-", "--", "-.", ":")
+MARKERS = ("o", "s", "^", "D", "v", "P")
+GREY = "#8C8C8C"
+
+
+def axes(ax: Any, height: float = 4.0) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install 'eejax[plot]'.") from error
+    ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def text(label: Any) -> str:
+    """A user's label, which matplotlib must neither typeset as mathematics nor hide."""
+    written = spell(label).replace("$", r"\$")
+    return f" {written}" if written.startswith("_") else written
+
+
+def colour(number: int) -> str:
+    return COLOURS[number % len(COLOURS)]
+
+
+def line(number: int) -> str:
+    return LINES[number % len(LINES)]
+
+
+def marker(number: int) -> str:
+    return MARKERS[number % len(MARKERS)]
+
+
+def level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"
+
+
+def finish(ax: Any, xlabel: Any, ylabel: Any, *, outside: bool = False, title: Any = None) -> Any:
+    """`outside` puts the legend above the axes, for plots that have no empty corner."""
+    ax.set_xlabel(text(xlabel))
+    ax.set_ylabel(text(ylabel))
+    labelled = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 3} if outside else {}
+    ax.legend(labelled.values(), labelled, frameon=False, title=title and text(title), alignment="left", **place)
+    return ax

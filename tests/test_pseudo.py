@@ -1,0 +1,81 @@
+import numpy as np
+import pandas as pd
+import plain
+import pytest
+from helpers import close, draws_equal_refits, intervals, random_intervals
+from hypothesis import given
+from hypothesis import strategies as st
+
+import eejax as ee
+
+TABLE = random_intervals(7, 45, whole=True)
+PEOPLE = TABLE.groupby("id").first()
+TIMES = [2.0, 3.1, 4.5]
+INVERSE = {"log": np.exp, "identity": lambda x: x, "cloglog": lambda x: 1 - np.exp(-np.exp(x))}
+
+
+@pytest.mark.parametrize("terminal", [None, "death"])
+@given(seed=st.integers(0, 10**6), n=st.integers(3, 12))
+def test_pseudo_observations_equal_literal_leave_one_out(terminal, seed, n):
+    table = random_intervals(seed, n, whole=True)
+    table.loc[0, "event"] = 1
+    times = [1.1, 3.0, 4.75, 7.0]
+    with pytest.warns(ee.EejaxWarning, match="beyond the end of follow-up"):
+        found = ee.pseudo_observations(intervals(table, terminal=terminal), times)
+    close(found, plain.pseudo_values(table, times, terminal is not None), 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("link", "correlation"),
+    [("log", "independence"), ("log", "exchangeable"), ("identity", "ar1"), ("cloglog", "ar1")],
+)
+def test_the_regression_solves_the_plain_gee(link, correlation):
+    table = TABLE.assign(event=TABLE.event * (TABLE.index % 3 == 0)) if link == "cloglog" else TABLE
+    fit = ee.fit_pseudo(intervals(table), "arm + age", times=TIMES, link=link, correlation=correlation)
+    x, theta = PEOPLE[["arm", "age"]].to_numpy(), fit.params.to_numpy()
+
+    def means(theta):
+        return INVERSE[link]((x @ theta[:2])[:, None] + theta[2:])
+
+    r, alpha = plain.pseudo_values(table, TIMES) - means(theta), fit.theta.get("correlation", 0.0)
+    lags = np.abs(np.subtract.outer(range(3), range(3)))
+    working = alpha ** (lags if correlation == "ar1" else np.minimum(lags, 1))
+    slopes = plain.differences(lambda point: means(point).ravel(), theta).reshape(45, 3, 5)
+    close(np.einsum("itp,ts,is->p", slopes, np.linalg.inv(working), r), np.zeros(5))
+    close(fit.residuals(), r)
+    close(fit.predict(PEOPLE.head(2)).params, means(theta)[:2].ravel())
+    products = r.T @ r
+    if correlation == "exchangeable":
+        close(alpha, products[lags > 0].mean() / products[lags == 0].mean())
+    if correlation == "ar1":
+        close(alpha, products[lags == 1].sum() / (np.trace(products) + products[1, 1]))
+
+
+def test_a_draw_equals_a_refit():
+    draws_equal_refits(lambda table: ee.fit_pseudo(intervals(table), "arm + age", times=TIMES), TABLE)
+
+
+def test_default_times_are_ten_equal_steps():
+    times = ee.fit_pseudo(intervals(TABLE), "arm").residuals().columns
+    close(times, np.linspace(0.1, 1, 10) * TABLE.stop[TABLE.event == 1].max())
+
+
+def test_refusals():
+    events = intervals(TABLE)
+    with pytest.raises(ee.DataError, match="'multinomial' or scheme='multiplier'"):
+        ee.fit_pseudo(events, "arm + age", times=TIMES).bootstrap(scheme="exponential")
+    with pytest.raises(ee.DataError, match="from time 0 without late entry or gaps"):
+        ee.pseudo_observations(intervals(random_intervals(7)), TIMES)
+    with pytest.raises(ee.DataError, match=r"No event comes by time 0\.01"):
+        ee.fit_pseudo(events, "arm", times=[0.01, 2])
+    with pytest.raises(ee.DataError, match="below 1"):
+        ee.fit_pseudo(events, "arm", times=TIMES, link="cloglog")
+
+
+def test_an_oversized_request_is_refused(monkeypatch):
+    people = pd.DataFrame({"id": range(10**5), "start": 0, "stop": 1.0, "event": 1})
+    with pytest.raises(ee.DataError, match=r"limit is 4 GB.*EEJAX_MEMORY_GB"):
+        ee.pseudo_observations(intervals(people), np.linspace(0, 1, 10**6))
+    monkeypatch.setenv("EEJAX_MEMORY_GB", "1e-6")
+    with pytest.raises(ee.DataError, match="limit is 1e-06 GB"):
+        ee.pseudo_observations(intervals(TABLE), TIMES)
