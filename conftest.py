@@ -1,5 +1,7 @@
 """Set-up for all tests, and the names that the docstrings' examples use."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -10,6 +12,11 @@ from hypothesis import settings
 
 import eejax as ee
 
+# Compiling is most of the suite's time, and the data are small, so XLA need not optimise.
+# `make test-slow` sets XLA_FLAGS itself, and repeats the reference tests on optimised programs.
+QUICK_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + QUICK_EMITTERS)
+
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -17,7 +24,7 @@ settings.load_profile("quick")
 
 @pytest.fixture(scope="session", autouse=True)
 def share_compiled_programs(tmp_path_factory, worker_id):
-    """Compiling is most of the suite's time, so workers share what they compile in this run."""
+    """Workers share what they compile in this run."""
     folder = tmp_path_factory.getbasetemp()
     folder = (folder if worker_id == "master" else folder.parent) / "compiled"
     ee.enable_compilation_cache(jax.config.jax_compilation_cache_dir or folder)

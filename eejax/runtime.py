@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
@@ -16,6 +16,8 @@ R = TypeVar("R")
 T = TypeVar("T")
 
 SMALL_BYTES = 2e6
+# Handing reductions to a library stops XLA fusing them, which made a row-wise Jacobian 13x slower.
+COMPILER_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def float64(function: Callable[P, R]) -> Callable[P, R]:
@@ -27,6 +29,29 @@ def float64(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """jax.jit in double precision, for programs called from the host, with these static arguments."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        tuned = jax.jit(function, static_argnums=static, compiler_options=COMPILER_OPTIONS)
+        programs = [tuned, jax.jit(function, static_argnums=static)]
+
+        @float64
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            try:
+                return programs[0](*arguments)
+            except jax.errors.JaxRuntimeError as error:
+                if not any(option in str(error) for option in COMPILER_OPTIONS):
+                    raise
+                programs[0] = programs[1]  # this XLA does not know the option
+                return programs[0](*arguments)
+
+        return call
+
+    return decorate
 
 
 def resident(arrays: T) -> T:

@@ -37,7 +37,7 @@ def effects(theta, z, x, g="identity", h="exp", instrument="score"):
     (g, g_slope), (h, h_slope) = (f(z @ gamma) for f in LINKS[g]), (f(x @ beta) for f in LINKS[h])
     g, h = g * (len(gamma) > 0), h if len(beta) else np.ones_like(h)
     if instrument == "score":
-        z, x = z * (g_slope / h)[..., None], x * (h_slope / h)[..., None]
+        z, x = z * ratio(g_slope, h)[..., None], x * np.where(h == h_slope, 1, ratio(h_slope, h))[..., None]
     return g, h, np.concatenate([z, x], axis=-1)
 
 

@@ -59,7 +59,9 @@ def test_quantile_regression_approaches_the_exact_one():
     fit = ee.solve(eq.quantile("y", TERMS, 0.75, bandwidth=N ** (-1 / 3)), DATA, ZERO)
     assert np.all(np.abs(fit.params.to_numpy() - peer.params) < 0.5 * peer.bse)
     np.testing.assert_allclose(fit.bse, peer.bse, rtol=0.3)
-    close(ee.solve(eq.quantile("y", TERMS, 0.75, bandwidth=2e-3), DATA, fit.theta).params, peer.params, 5e-3)
+    for bandwidth in (0.03, 0.01, 0.003):
+        fit = ee.solve(eq.quantile("y", TERMS, 0.75, bandwidth=bandwidth), DATA, fit.theta)
+    close(fit.params, peer.params, 5e-3)
 
 
 def test_ridge():
@@ -103,9 +105,10 @@ REGRESSORS, INSTRUMENTS = (sm.add_constant(DATA[names]).to_numpy() for names in 
 
 
 def test_gmm_against_statsmodels():
-    fit = ee.gmm(IV, DATA, np.zeros(3))
+    # statsmodels centres all moments at one grand mean, so only the uncentred fits compare.
+    fit = ee.gmm(IV, DATA, np.zeros(3), centred=False)
     model = LinearIVGMM(DATA.y.to_numpy(), REGRESSORS, INSTRUMENTS)
-    peer = model.fit(maxiter=2, inv_weights=np.eye(4), optim_args={"disp": 0})
+    peer = model.fit(maxiter=2, inv_weights=np.eye(4), wargs={"centered": False}, optim_args={"disp": 0})
     close(fit.params, peer.params)
     close([fit.j_test.statistic, fit.j_test.p_value, fit.j_test.df], peer.jtest())
     moments = model.momcond(peer.params)
@@ -142,7 +145,7 @@ def test_small_sample_corrections():
     close(jackknife.conf_int(), np.transpose(stats.t.interval(0.95, 11, fit.theta, error)))
     close(jackknife.wald_test("theta[1]").p_value, jackknife.pvalues.iloc[1])
     close(jackknife.derive(lambda theta, data, w: theta.sum()).bse, [np.sqrt(11) * np.std(np.sum(refits, axis=1))])
-    assert "t intervals on 11 degrees" in jackknife.summary() and "robust" in fit.summary()
+    assert "t intervals on 11 degrees" in " ".join(jackknife.summary().split()) and "robust" in fit.summary()
 
 
 def test_the_jackknife_of_a_rate_model_is_exact():

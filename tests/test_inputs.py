@@ -285,7 +285,7 @@ def test_a_spoilt_number_does_not_make_a_factor(model, value, message):
     [
         ({"multiplicative": "x + one"}, "'one' is constant"),
         ({"multiplicative": "x + twice"}, "'twice' is collinear with 'x'"),
-        ({"additive": "x + twice"}, "'twice' is collinear with 'x'"),
+        ({"additive": "x + twice"}, r"'add\(twice\)' is collinear with 'add\(x\)'"),
         ({"multiplicative": "x", "strata": "twice"}, "'x' is constant among those at risk"),
         ({"multiplicative": "x", "weights": "stop"}, "'stop' changes within a subject"),
         ({"multiplicative": "x", "weights": TIDY.x - 0.5}, r"negative weights \(subjects 'B', 'D'\)"),
@@ -320,7 +320,7 @@ def test_warnings():
     with pytest.warns(ee.EejaxWarning, match="Times '9' lie beyond the end of follow-up"):
         rates(intervals(TIDY)).baseline([8, 9])
     with pytest.warns(ee.EejaxWarning, match=r"negative for 1 subject \(subject 'D'\)"):
-        MODELS["additive"](intervals(TIDY.assign(x=TIDY.id.map({"A": 1, "B": 2, "C": 3, "D": -1}) ** 1).query("id != 'A' or event == 0")))
+        MODELS["additive"](intervals(TIDY.assign(x=TIDY.id.map({"A": 1, "B": 2, "C": 3, "D": -1})).query("id != 'A' or event == 0")))
 
 
 def read_excel(table, **options):
@@ -370,5 +370,5 @@ def test_excluded_periods_equal_gaps():
     events = intervals(TIDY).exclude(periods, id="id", start="a", stop="b")
     same(rates(events), rates(intervals(with_cell("start", 1, 3.5, with_cell("start", 9, 3)))))
     assert "4.5 units of time at risk" in events.summary()
-    with pytest.raises(ee.DataError, match=r"inside an excluded period \(subject 'A'\)"):
+    with pytest.raises(ee.DataError, match=r"inside an excluded period \(subjects 'A', 'B'\)"):
         intervals(TIDY).exclude(periods.assign(a=1), id="id", start="a", stop="b")

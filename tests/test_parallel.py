@@ -4,6 +4,7 @@ import concurrent.futures as futures
 import multiprocessing
 import os
 import pickle
+import re
 import subprocess
 import sys
 import threading
@@ -79,8 +80,8 @@ def test_the_program_lowers_for_cuda_without_callbacks_or_serial_sums(fit, newto
         job = Refits(fit._source.solution, fit._linear.quantity, "multinomial", 1)
         program, size = job.plan(newton)
         arguments = (program, None, job.operands, np.arange(size), np.zeros((size, 2)))
-        cuda, cpu = (jax.export.export(refit.refit_many, platforms=[x])(*arguments).mlir_module() for x in ("cuda", "cpu"))
-    assert "callback" not in cuda
+        cuda, cpu = (jax.export.export(jax.jit(refit.refit_many.__wrapped__.__wrapped__, static_argnums=(0, 1)), platforms=[x])(*arguments).mlir_module() for x in ("cuda", "cpu"))
+    assert not re.search(r"custom_call @\w*(callback|python)", cuda)
     assert cuda.count("stablehlo.while") < cpu.count("stablehlo.while")
 
 

@@ -57,7 +57,9 @@ def test_a_draw_equals_a_refit():
 
 def test_default_times_are_ten_equal_steps():
     times = ee.fit_pseudo(intervals(TABLE), "arm").residuals().columns
-    close(times, np.linspace(0.1, 1, 10) * TABLE.stop[TABLE.event == 1].max())
+    close(times, np.linspace(1, 6, 10))  # the first event comes after a tenth of the last
+    early = TABLE.assign(start=TABLE.start**3, stop=TABLE.stop**3)
+    close(ee.fit_pseudo(intervals(early), "arm").residuals().columns, np.linspace(21.6, 216, 10))
 
 
 def test_refusals():

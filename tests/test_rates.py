@@ -48,7 +48,7 @@ def test_random_data_against_the_plain_version(model, seed):
 
 
 def test_other_links_and_clusters_against_the_plain_version():
-    table = random_intervals(0, 45).assign(start=lambda t: t.start / 4, stop=lambda t: t.stop / 4)
+    table = random_intervals(0, 45).assign(start=lambda t: t.start / 4, stop=lambda t: t.stop / 4, dose=lambda t: t.dose + t.event / 2)
     fit, equation = both(table, "other links", cluster="family")
     theta, w = fit.params.to_numpy(), np.ones(45)
     close(equation(theta, w), np.zeros(2), 1e-8)

@@ -25,6 +25,12 @@ def kernel_fit(table, kernel=METHODS["epanechnikov"][0], **options):
     return ee.fit_rates(visits(table), multiplicative="x", covariates=kernel, **options)
 
 
+def smallest_bandwidth(shape="epanechnikov", **options):
+    with pytest.raises(ee.DataError, match="smallest bandwidth that works") as refusal:
+        kernel_fit(TABLE, ee.Kernel(0.01, shape), **options)
+    return float(re.search(r"works is ([\d.]+)", str(refusal.value))[1].rstrip("."))
+
+
 @pytest.mark.parametrize("name", METHODS)
 def test_against_the_plain_version(name):
     method, tolerance = METHODS[name]
@@ -51,10 +57,10 @@ def test_a_draw_equals_a_refit():
 
 
 def test_an_event_without_visits_drops_out_of_a_resample():
-    fit = kernel_fit(TABLE, ee.Kernel(0.45), tau=15)
+    fit = kernel_fit(TABLE, ee.Kernel(smallest_bandwidth(tau=15)), tau=15)
     resamples = fit.bootstrap(20, seed=1)
     cut = TABLE.assign(kind=TABLE.kind.where(TABLE.time <= 15, 0), time=TABLE.time.clip(upper=15))
-    equation, dropped = plain.Visits(cut, [], ["x"], "epanechnikov", 0.45, steps=2), 0
+    equation, dropped = plain.Visits(cut, [], ["x"], "epanechnikov", fit.bandwidth, steps=2), 0
     for k in range(20):
         w, theta = resamples.weights(k).to_numpy(), resamples.draws.iloc[k].to_numpy()
         close(equation(theta, w), [0], 1e-5)
@@ -125,9 +131,7 @@ def test_missing_values_at_visits_and_at_events():
 
 @pytest.mark.parametrize("shape", ["epanechnikov", "gaussian"])
 def test_the_smallest_bandwidth_that_works_is_named(shape):
-    with pytest.raises(ee.DataError, match="smallest bandwidth that works") as refusal:
-        kernel_fit(TABLE, ee.Kernel(0.01, shape))
-    named = float(re.search(r"works is ([\d.]+)", str(refusal.value))[1])
+    named = smallest_bandwidth(shape)
     assert kernel_fit(TABLE, ee.Kernel(named, shape)).bandwidth == named
     with pytest.raises(ee.DataError, match="smallest bandwidth"):
         kernel_fit(TABLE, ee.Kernel(0.98 * named, shape))

@@ -80,8 +80,10 @@ def ye():
 def li():
     fit = functools.partial(ee.fit_rates, multiplicative="z")
     for missed, table, trend in itertools.product((0, 0.2, 0.4, 0.6), (1, 2), (1, 0)):
+        # Without a trend there is no bias for a bandwidth to trade, and choosing one is slow.
+        bandwidth = "likelihood_cv" if trend else 2.0
         estimators = {
-            "kernel": functools.partial(fit, covariates=ee.Kernel("likelihood_cv", "gaussian")),
+            "kernel": functools.partial(fit, covariates=ee.Kernel(bandwidth, "gaussian")),
             "carried": functools.partial(fit, covariates=ee.CarryForward()),
             "carried_regular": functools.partial(fit, covariates=ee.CarryForward(regular_only=True)),
         }

@@ -68,5 +68,6 @@ def read_type_model(
         panel.cases.event * len(types) + panel.case_group % len(types),
     )
     names = [f"{name}|{level}" for level in types[1:] for name in ("Intercept", *design.names)]
-    sturdy = is_sturdy(matrix[known], kind[known], cluster[owner[known]])
+    of_each_type = (kind == code for code in range(len(types)))
+    sturdy = all(is_sturdy(matrix[own], kind[own], cluster[owner[own]]) for own in of_each_type)
     return TypeModel(arrays, names, np.kron(np.eye(len(types) - 1), uncentring(centre)), sturdy)

@@ -201,7 +201,7 @@ def _evaluate(
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             if spec is None:
                 # The baseline is the intercept, so factors are always coded against a reference.
-                parsed = formulaic.Formula(TOKEN.sub(quoted, formula.text) + " + 1")
+                parsed = formulaic.Formula(f"1 + ({TOKEN.sub(quoted, formula.text)}) + 1")
                 spec = formulaic.ModelSpec(formula=parsed, output="numpy", na_action="ignore")
             matrix = spec.get_model_matrix(frame, context={})
     except (formulaic.errors.FormulaicError, SyntaxError, ValueError, TypeError) as error:

@@ -8,8 +8,8 @@ from eejax.errors import DataError, few
 from eejax.layouts import Array
 
 SMALLEST_SHARE = 1e-11  # of a column's variance, once the columns before it are taken out
-# A bootstrap misses m given clusters with probability exp(-m): 1.4e-11 here.
-CLUSTERS_TO_LOSE = 25
+# A bootstrap misses m given clusters with probability exp(-m): 2e-9 here.
+CLUSTERS_TO_LOSE = 20
 
 
 def require_varying(matrix: Array, names: Sequence[str]) -> None:
@@ -19,6 +19,12 @@ def require_varying(matrix: Array, names: Sequence[str]) -> None:
             raise DataError(f"The term {name!r} is constant, so it has no effect. Remove it.")
         if not 1e-100 < high - low < 1e100:
             raise DataError(f"The term {name!r} spans {high - low:.1e}. Change its unit.")
+
+
+def far_out(column: Array) -> Array:
+    """The values over 20 times further from the median than is usual."""
+    distance = np.abs(column - np.median(column))
+    return distance > 20 * np.median(distance[distance > 0])
 
 
 def require_full_rank(scatter: Array, total: Array, names: Sequence[str], within: str) -> None:
@@ -81,22 +87,31 @@ def risk_set_scatter(
 
 
 def is_sturdy(matrix: Array, group: Array, cluster: Array) -> bool:
-    """Whether every direction of the centred columns, and the mean, rests on many clusters.
-
-    Rows whose loss would make the design singular have leverages that add up to at least 1.
-    """
-    if len(matrix) < CLUSTERS_TO_LOSE:
+    """Whether the design, with a mean for each group, stays regular unless many clusters go."""
+    cluster = np.unique(cluster, return_inverse=True)[1]
+    clusters = cluster.max(initial=0) + 1
+    if clusters < CLUSTERS_TO_LOSE or (leverage := _leverages(matrix, group)) is None:
         return False
-    sizes = np.bincount(group)
+    # Rows whose loss would make the design singular have leverages that add up to at least 1.
+    if np.sort(np.bincount(cluster, leverage))[-CLUSTERS_TO_LOSE:].sum() < 1:
+        return True
+    # Or: each share of the clusters that is regular on its own would have to lose one.
+    shares = min(2 * CLUSTERS_TO_LOSE, clusters // (2 * matrix.shape[1] + 2))
+    if shares < CLUSTERS_TO_LOSE:
+        return False
+    parts = (cluster % shares == share for share in range(shares))
+    return sum(_leverages(matrix[own], group[own]) is not None for own in parts) >= CLUSTERS_TO_LOSE
+
+
+def _leverages(matrix: Array, group: Array) -> Array | None:
+    """None if the design is singular."""
     centred = _centre(matrix, np.ones(len(matrix)), group)
     products = centred.T @ centred
     scale = np.sqrt(np.diagonal(products))
     if (scale <= 1e-10 * np.linalg.norm(matrix, axis=0)).any():
-        return False
+        return None
     spectrum, axes = np.linalg.eigh(products / np.outer(scale, scale))
     if (spectrum < SMALLEST_SHARE).any():
-        return False
+        return None
     whitened = centred @ (axes / scale[:, None] / np.sqrt(spectrum))
-    leverage = np.bincount(cluster, np.einsum("ij,ij->i", whitened, whitened) + 1 / sizes[group])
-    count = min(CLUSTERS_TO_LOSE, len(leverage))
-    return bool(np.partition(leverage, -count)[-count:].sum() < 1)
+    return np.einsum("ij,ij->i", whitened, whitened) + 1 / len(matrix)

@@ -55,7 +55,7 @@ def rowwise(psi: Callable[[Any, Any], Any]) -> Equation:
 
     Example:
         >>> mean = ee.rowwise(lambda theta, row: row["y"] - theta)
-        >>> ee.solve(mean, {"y": np.arange(30.0)}, init=0.0).params.to_dict()
+        >>> ee.solve(mean, {"y": np.arange(30.0)}, init=0.0).params.round(6).to_dict()
         {'theta': 14.5}
     """
     return Rowwise(psi)

@@ -1,7 +1,6 @@
 """The influence of each cluster on any quantity f(theta, data, w)."""
 
 import copy
-import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from eejax.errors import require_memory
 from eejax.inference.system import Solution, Units, VectorFunction, on_one_vector
 from eejax.inference.weights import multipliers, multipliers_on_host, stream_key
 from eejax.layouts import Array
-from eejax.runtime import float64, resident
+from eejax.runtime import compiled, float64, resident
 from eejax.solvers.derivatives import directions_at_once
 
 KEPT_NUMBERS = 4_000_000  # a larger matrix of clusters by points is recomputed, never stored
@@ -34,12 +33,12 @@ def linear_in_theta(matrix: Array) -> Quantity:
     return Quantity(_read_off, matrix, len(matrix))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _value(function: VectorFunction, theta: Array, data: Any, units: Units) -> Array:
     return function(theta, data, units.weight)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _gradients(
     function: VectorFunction, theta: Array, data: Any, units: Units, first: Array
 ) -> tuple[Array, Array]:
@@ -50,7 +49,6 @@ def _gradients(
     return value, jax.vmap(pullback)(jax.nn.one_hot(outputs, value.size, dtype=value.dtype))[0]
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _changes(
     function: VectorFunction, theta: Array, data: Any, units: Units, influence: Array, moves: Array
 ) -> Array:
@@ -63,7 +61,10 @@ def _changes(
     return jax.vmap(change)(moves)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+_compiled_changes = compiled(0)(_changes)
+
+
+@compiled(0)
 def _random_changes(
     function: VectorFunction,
     theta: Array,
@@ -80,15 +81,9 @@ def _random_changes(
     return _changes(function, theta, data, units, influence, moves)
 
 
-@float64
 def evaluate(solution: Solution, quantity: Quantity) -> Array:
     value = _value(quantity.function, solution.theta, quantity.data, solution.system.units)
     return np.array(value)[: quantity.size]
-
-
-@float64
-def _random_batch(arguments: tuple[Any, ...], seed: int, first: int) -> Array:
-    return np.asarray(_random_changes(*arguments, stream_key(seed), first))
 
 
 @float64
@@ -103,7 +98,8 @@ def multiplier_draws(
     """Batches of sum_i G_i influence_i, by directional derivatives: no matrix of influences."""
     arguments = _on_device(solution, quantity)
     while first < end:
-        batch = _random_batch(arguments, seed, first)[: end - first, : quantity.size]
+        batch = np.asarray(_random_changes(*arguments, stream_key(seed), first))
+        batch = batch[: end - first, : quantity.size]
         first += len(batch)
         yield batch
 
@@ -146,7 +142,7 @@ class Linearisation:
         first, count = 0, len(solution.theta)
         arrays = float64(resident)((solution.theta, data, solution.system.units))
         while first < size:
-            value, rows = map(np.asarray, float64(_gradients)(function, *arrays, first))
+            value, rows = map(np.asarray, _gradients(function, *arrays, first))
             rows = rows[: size - first]
             first += len(rows)
             yield value[:size], rows[:, :count] @ influence.T + rows[:, count:]
@@ -163,14 +159,13 @@ class Linearisation:
         )
         return np.concatenate([block[:, :clusters] for _, block in self._blocks()]).T
 
-    @float64
     def covariance(self) -> Array:
         size = self.quantity.size
         require_memory(3 * size**2, f"The covariance of {size:,} values", "Ask for fewer times")
         if self._kept is not None:
             return self._kept @ self._kept.T
         arguments = _on_device(self.solution, self.quantity)
-        rows = np.concatenate([_changes(*arguments, block) for _, block in self._blocks()])
+        rows = np.concatenate([_compiled_changes(*arguments, block) for _, block in self._blocks()])
         return (rows[:, :size] + rows[:, :size].T) / 2
 
     def multiplier_draws(self, seed: int, first: int, end: int) -> Iterator[Array]:

@@ -14,13 +14,14 @@ from eejax.inference.influence import Linearisation, Quantity
 from eejax.inference.system import Solution, Units, VectorFunction
 from eejax.inference.weights import multipliers, stream_key
 from eejax.layouts import Array
-from eejax.runtime import float64, resident
+from eejax.runtime import compiled, float64, resident
 from eejax.solvers import broyden
 from eejax.solvers.derivatives import working_bytes
 from eejax.solvers.newton import Newton
 from eejax.solvers.root import Status, sensitivity, yardstick
 
 CPU_BATCH = 8  # wider batches fall out of the cache
+CPU_LANES = 16  # of values and derivatives; beyond these XLA runs a running sum step by step
 CPU_BATCH_BYTES = 24e6
 CALL_BYTES = 40e6  # keeps one call short enough for Ctrl-C, and long enough to hide its dispatch
 DEVICE_BATCH = 4096
@@ -68,7 +69,7 @@ def _refit_one(program: Program, given: Operands, k: Array, start: Array) -> tup
     return theta, status == Status.CONVERGED, program.quantity(theta, given.quantity_data, w)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiled(0, 1)
 def refit_many(
     program: Program, mesh: Mesh | None, given: Operands, indices: Array, starts: Array
 ) -> tuple[Array, ...]:
@@ -176,6 +177,8 @@ class Refits:
         devices = jax.local_devices()
         size = self._resample_bytes * (1 + newton * len(self.operands.theta))
         batch, batches = plan_batches(devices[0], size, None if newton else self._batch)
+        if newton and devices[0].platform == "cpu":
+            batch = min(batch, max(1, CPU_LANES // (1 + len(self.operands.theta))))
         if newton and self.sturdy:
             batches = 1  # it will see only the odd resample
         if self._most is not None:

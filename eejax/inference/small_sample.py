@@ -1,6 +1,5 @@
 """Corrections to the influence of each cluster when there are few of them."""
 
-import functools
 from typing import Any
 
 import jax
@@ -11,10 +10,10 @@ from eejax.errors import ConvergenceError, DataError, few, require_memory
 from eejax.inference.influence import Linearisation, Quantity
 from eejax.inference.refit import Refits
 from eejax.inference.scheduling import run_job
-from eejax.inference.system import Solution, Units, VectorFunction, linearise
+from eejax.inference.system import Solution, Units, VectorFunction, derivatives
 from eejax.inference.weights import LEAVE_OUT
 from eejax.layouts import Array
-from eejax.runtime import float64
+from eejax.runtime import compiled
 from eejax.solvers.broyden import TOLERANCE
 
 CORRECTIONS = {
@@ -25,7 +24,7 @@ CORRECTIONS = {
 LARGEST_LEVERAGE = 0.75  # Fay and Graubard's bound
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _leverages(
     equation: VectorFunction, theta: Array, data: Any, units: Units, inverse: Array
 ) -> Array:
@@ -34,10 +33,9 @@ def _leverages(
     def diagonal(theta: Array, data: Any, w: Array) -> Array:
         return jnp.diagonal(jax.jacfwd(equation)(theta, data, w) @ inverse)
 
-    return linearise(diagonal, theta, data, units)[2].T
+    return derivatives(diagonal, theta, data, units)[2].T
 
 
-@float64
 def _fay_graubard(plain: Linearisation) -> Array:
     solution = plain.solution
     equation, data, units, _ = solution.system

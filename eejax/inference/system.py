@@ -1,7 +1,6 @@
 """An equation with its data and independent units, and its solution."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eejax.layouts import Array
-from eejax.runtime import float64, resident
+from eejax.runtime import compiled, float64, resident
 from eejax.solvers.derivatives import directions_at_once, map_directions
 from eejax.solvers.gradient import Optax
 from eejax.solvers.newton import ROUNDING_TOLERANCE, Newton
@@ -70,8 +69,7 @@ def on_one_vector(function: VectorFunction, theta: Array, data: Any, units: Unit
     return joint, jnp.concatenate([theta, jnp.ones_like(units.present)])
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def linearise(
+def derivatives(
     function: VectorFunction, theta: Array, data: Any, units: Units
 ) -> tuple[Array, Array, Array]:
     """The value, and its derivatives in theta and in each cluster's weight, a row per output.
@@ -87,7 +85,10 @@ def linearise(
     return value, *map_directions(pullback, jnp.eye(value.size), at_once)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+_compiled_derivatives = compiled(0)(derivatives)
+
+
+@compiled(0, 1)
 def _approach(
     equation: VectorFunction, solver: Optax, start: Array, data: Any, units: Units, meat: Array
 ) -> Array:
@@ -104,7 +105,7 @@ class _Evaluations:
     def __call__(self, theta: Array) -> tuple[Array, Array]:
         if self.theta is None or not np.array_equal(theta, self.theta):
             self.theta = theta
-            self.value, self.jacobian, self.scores = map(np.asarray, linearise(self.equation, theta, *self.arrays))
+            self.value, self.jacobian, self.scores = map(np.asarray, _compiled_derivatives(self.equation, theta, *self.arrays))
         return self.value, self.jacobian
 
     def meat(self, theta: Array) -> Array:

@@ -5,6 +5,7 @@ would keep giving the answer for the old value. Here the key is what the functio
 """
 
 import functools
+import gc
 import hashlib
 import re
 from collections.abc import Callable
@@ -83,8 +84,25 @@ class Traced:
         self._function, self._examples, self._key = cloudpickle.loads(state)
 
 
-@float64
+_really_single: set[str] = set()
+
+
 def _trace(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[Any, Any, Any]:
+    """JAX gives a captured NumPy array the precision of the first live program that used it."""
+    program = _trace_once(function, examples)
+    constants = (x for part in nested_programs(program[0]) for x in getattr(part, "consts", ()))
+    single = any(isinstance(x, np.ndarray) and x.dtype == np.float32 for x in constants)
+    if single and _fingerprint(*program[:2]) not in _really_single:
+        del program, constants
+        jax.clear_caches()
+        gc.collect()
+        program = _trace_once(function, examples)
+        _really_single.add(_fingerprint(*program[:2]))
+    return program
+
+
+@float64
+def _trace_once(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[Any, Any, Any]:
     written = []
 
     # A new function each time, so that JAX cannot answer from its cache of traces.
@@ -112,7 +130,9 @@ def _trace(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[Any
             f"The function combines arrays of the wrong shape: {error} Check the shapes of "
             "`init` and of the data."
         ) from error
-    return jaxpr, jax.tree.structure(shapes), written[0]
+    # Copies, which neither change with the caller's arrays nor tie those to double precision.
+    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in jaxpr.consts]
+    return jax.extend.core.ClosedJaxpr(jaxpr.jaxpr, constants), jax.tree.structure(shapes), written[0]
 
 
 def _zeros_as_written(result: Any) -> Any:

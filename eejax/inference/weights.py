@@ -5,7 +5,6 @@ Unlike jax.random, that does not depend on the caller's settings, on the version
 padding, and it costs a small part of a refit.
 """
 
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ import numpy as np
 
 from eejax.errors import require_count
 from eejax.layouts import Array
-from eejax.runtime import float64
+from eejax.runtime import compiled
 
 SCHEMES = ("multinomial", "exponential", "multiplier")
 LEAVE_OUT = "leave_out"  # resample k omits cluster k
@@ -53,11 +52,10 @@ def multipliers(scheme: str, key: Array, k: Array, present: Array) -> Array:
     return present * (1 + np.sqrt(2) * jax.lax.erf_inv(2 * uniform - 1))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _many(scheme: str, key: Array, indices: Array, present: Array) -> Array:
     return jax.vmap(lambda k: multipliers(scheme, key, k, present))(indices)
 
 
-@float64
 def multipliers_on_host(scheme: str, seed: int, indices: Array, present: Array) -> Array:
     return np.array(_many(scheme, stream_key(seed), np.asarray(indices, np.int64), present))

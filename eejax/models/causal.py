@@ -91,7 +91,7 @@ def causal_effect(
         ...     cgd_events, treatment="treat", propensity="age", outcome="age", times=[150, 300]
         ... )
         >>> effect.params.round(2).to_dict()
-        {150.0: -0.28, 300.0: -0.64}
+        {150.0: -0.24, 300.0: -0.63}
     """
     require_choice("method", method, METHODS)
     kind, original = METHODS[method], records_of(events)

@@ -1,7 +1,6 @@
 """Two-step GMM, for more equations than parameters."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from eejax.layouts import Array
 from eejax.results.estimate import Description, Source
 from eejax.results.fit import Fit, Parameters
 from eejax.results.hypothesis_tests import TestResult
-from eejax.runtime import float64
+from eejax.runtime import compiled
 from eejax.solvers import Newton, Optax
 
 MINIMISING_STEPS = 100
@@ -35,12 +34,13 @@ class _Moments(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class _Steps:
     moments: VectorFunction
+    centre_variance: bool
 
     def centred(self, theta: Array, given: _Moments, w: Array) -> Array:
         return self.moments(theta, given.data, w) - w.sum() * given.shift
 
     def variance(self, theta: Array, given: _Moments, w: Array) -> Array:
-        """Of the moments, about their mean, when each cluster counts as often as w says."""
+        """Of the moments, when each cluster counts as often as w says."""
         units = given.units
         cluster = jnp.arange(len(w)) if units.cluster is None else units.cluster
         drawn, whole = (jax.ops.segment_sum(x, cluster, len(units.present)) for x in (w, units.weight))
@@ -50,7 +50,8 @@ class _Steps:
             return self.centred(theta, given, units.spread(multipliers))
 
         scores = jax.jacrev(scores_at)(copies).T
-        scores -= jnp.outer(whole, copies @ scores / w.sum())
+        if self.centre_variance:
+            scores -= jnp.outer(whole, copies @ scores / w.sum())
         return (scores.T * copies) @ scores
 
     def gradient(self, theta: Array, given: _Moments, w: Array, metric: Array) -> Array:
@@ -76,13 +77,13 @@ class _Step:
         return (self.steps.both if self.both else self.steps.one)(theta, given, w)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _summaries(steps: _Steps, theta: Array, given: _Moments) -> tuple[Array, Array]:
     w = given.units.weight
     return steps.centred(theta, given, w), steps.variance(theta, given, w)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _descend(steps: _Steps, start: Array, given: _Moments) -> Array:
     """Gauss-Newton on g' W g. Newton on its gradient alone could stop at a maximum."""
     root = jnp.linalg.cholesky(given.metric).T
@@ -113,7 +114,6 @@ class GMMFit(Fit):
     j_test: TestResult
 
 
-@float64
 def gmm(
     moments: Equation,
     data: Any,
@@ -123,17 +123,19 @@ def gmm(
     cluster: ColumnSpec = None,
     weights: ColumnSpec = None,
     weight_matrix: Any = None,
+    centred: bool = True,
     solver: Newton | Optax | None = None,
 ) -> GMMFit:
     """Two-step GMM: minimise g' W g, then again with W = S^-1, the moments' inverse variance.
 
-    The covariance is (G' S^-1 G)^-1 at the final estimate, with S centred. `bootstrap` repeats both
+    The covariance is (G' S^-1 G)^-1 at the final estimate. `bootstrap` repeats both
     steps on moments recentred at that estimate (Hall and Horowitz), and `j_test` is Hansen's test.
 
     Args:
         moments: Like the equation of `solve`, but with at least as many values as parameters.
         data, init, units, cluster, weights, solver: As in `solve`.
         weight_matrix: W for the first step; by default the identity.
+        centred: Take S about the moments' mean, not about zero.
 
     Example:
         >>> iv = ee.equations.instrumental("y", [1, "x"], instruments=[1, "x", "a"])
@@ -147,7 +149,7 @@ def gmm(
     metric = np.eye(output.size) if weight_matrix is None else np.asarray(weight_matrix, np.float64)
     if metric.shape != (output.size,) * 2 or not _is_positive_definite(metric):
         raise DataError(f"weight_matrix must be positive definite, {output.size} by {output.size}.")
-    steps = _Steps(OnVector(problem.equation, problem.structure, output))
+    steps = _Steps(OnVector(problem.equation, problem.structure, output), bool(centred))
     given = _Moments(problem.data, problem.units, metric, np.zeros(output.size))
     first = _minimise(problem, steps, given, solver).theta
     variance = np.asarray(_summaries(steps, first, given)[1])

@@ -23,7 +23,7 @@ from eejax.models.common import units_of
 from eejax.models.pseudo import pseudo_matrix
 from eejax.models.super_learner import SuperLearner, learn
 from eejax.results.estimate import Description, Estimate, Source
-from eejax.runtime import float64
+from eejax.runtime import compiled
 
 MEANS = ArmMeans(weighted=True, outcome=None)
 
@@ -73,10 +73,9 @@ def _learned_score(theta: Array, given: tuple[EffectData, Array], w: Array) -> A
     return (treated - control)[None]
 
 
-_compiled_scores = jax.jit(_own_scores)
+_compiled_scores = compiled()(_own_scores)
 
 
-@float64
 def _relearn(nuisance: Nuisance, given: Any, w: Array, scores: Array | None = None) -> tuple[Any, list[Any]]:
     """A quantity's data with predictions learned under weights w, and the stacking weights."""
     data, stress = (given, None) if isinstance(given, EffectData) else given

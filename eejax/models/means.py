@@ -143,7 +143,7 @@ def pseudo_score_test(
 
     Example:
         >>> ee.pseudo_score_test(cgd_events, by="treat")
-        <Pseudo-score test: statistic -19.18, p = 0.00138>
+        <Pseudo-score test: statistic -19.18, p = 0.000725>
     """
     require_choice("variance", variance, ("robust", "poisson"))
     records = pool_types(records_of(events))

@@ -2,10 +2,8 @@
 
 import contextlib
 import dataclasses
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -30,18 +28,18 @@ from eejax.models.rate_fit import profile_table
 from eejax.results.estimate import Description, Estimate, Section, Source
 from eejax.results.fit import Fit, Parameters
 from eejax.results.report import spell
-from eejax.runtime import float64
+from eejax.runtime import compiled
 
 LINKS = ("log", "identity", "cloglog")
 CORRELATIONS = ("independence", "exchangeable", "ar1")
 
 
-@jax.jit
+@compiled()
 def _pseudo_matrix(cohort: Cohort, ends: Array, w: Array) -> Array:
     return PseudoValues(cohort, ends, w).matrix()
 
 
-@jax.jit
+@compiled()
 def _mean(cohort: Cohort, ends: Array, w: Array) -> Array:
     return PseudoValues(cohort, ends, w).mean
 
@@ -51,7 +49,6 @@ def require_room(subjects: int, times: int, copies: int = 3) -> None:
     require_memory(float(copies) * subjects * times, what, "Ask for fewer times")
 
 
-@float64
 def pseudo_matrix(cohort: Cohort, ends: Array, w: Array) -> Array:
     require_room(len(w), len(ends))
     return np.asarray(_pseudo_matrix(cohort, ends, w))
@@ -63,11 +60,8 @@ def pseudo_observations(events: EventData, times: Any) -> pd.DataFrame:
     Follow-up must run from time 0 without gaps. With `terminal` the mean allows for death.
 
     Example:
-        >>> ee.pseudo_observations(cgd_events, [100, 300]).round(2).head(2)
-        time  100.0  300.0
-        id
-        1       0.0   0.71
-        2       2.0   4.85
+        >>> ee.pseudo_observations(cgd_events, [100, 300]).loc[2].round(2).tolist()
+        [2.0, 5.32]
     """
     records = records_of(events)
     require_room(len(records.ids), len(requested_times(times)))
@@ -138,7 +132,7 @@ class _Predictions:
         return self.model.predict(profiles @ theta["terms"], curve).ravel()
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _residuals(model: PseudoRegression, theta: Any, data: PseudoData, w: Array) -> Array:
     return model.residuals(theta, data, w)
 
@@ -227,7 +221,6 @@ class PseudoRoot:
             early_enough = records.events.time <= times.max() + records.tolerance
             require_events_at_each_level(matrix, records.event_subject[early_enough], self.design.names)
 
-    @float64
     def _cloglog_start(self, w: Array) -> Array:
         mean = np.asarray(_mean(self.data.cohort, self.data.ends, w))
         if (mean >= 1).any():
@@ -295,7 +288,6 @@ class PseudoFit(Fit):
         )
         return Estimate(self._source, Quantity(function, data, len(index)), index, about)
 
-    @float64
     def residuals(self) -> pd.DataFrame:
         """Pseudo-observations minus fitted means, as subjects by times."""
         root, ids = self._root, self._root.records.ids

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.exposure import Exact, Laid, require_identified_in_risk_sets
-from eejax.data.identification import is_sturdy, require_identified
+from eejax.data.identification import far_out, is_sturdy, require_identified
 from eejax.data.kernels import Smoother
 from eejax.data.measurements import Measured, covered
 from eejax.data.padding import bucket
@@ -19,7 +19,7 @@ from eejax.data.visit_methods import CarryForward
 from eejax.engine import solve_system
 from eejax.equations import links
 from eejax.equations.rates import Rates
-from eejax.errors import DataError, counted, few, warn
+from eejax.errors import ConvergenceError, DataError, counted, few, warn
 from eejax.inference.parameters import OnVector, Structure
 from eejax.inference.system import Solution, System
 from eejax.layouts import Array, Covariates
@@ -27,7 +27,7 @@ from eejax.models.common import units_of
 from eejax.results.estimate import Section
 from eejax.results.fit import Parameters
 from eejax.results.report import Facts
-from eejax.runtime import float64
+from eejax.runtime import compiled
 
 # Rows that leave a running sum leave behind rounding error in proportion to their rate.
 WIDEST_LOG_RATE_RATIO = 21.0
@@ -83,9 +83,22 @@ class RateModel:
             self._check_measurements(exposure, laid)
         system = System(self.on_vector(self.equation), laid.data, units, self.is_sturdy())
         names = self.parameters.names
-        solution = solve_system(system, np.zeros(len(names)), names)
+        try:
+            solution = solve_system(system, np.zeros(len(names)), names)
+        except ConvergenceError as error:
+            raise ConvergenceError(f"{error}{self._outliers()}") from None
         self._check_fitted_rates(solution)
         return solution
+
+    def _outliers(self) -> str:
+        subject, _, raw = self._rows()
+        names = [name for design in self.exposure.terms.designs for name in design.names]
+        return "".join(
+            f" {name!r} has an extreme outlier, {column[far][0]:g} "
+            f"({name_subjects(self.inputs.records.ids, subject[far])}): check it, or transform it."
+            for name, column in zip(names, raw.T, strict=True)
+            if (far := far_out(column)).any()
+        )
 
     def is_sturdy(self) -> bool:
         """Judged at the events, which are fewer than the rows and identify less."""
@@ -210,12 +223,11 @@ class RateModel:
         return "interpolated linearly"
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _compiled_effects(equation: Rates, theta: Any, rows: Covariates) -> tuple[Array, Array]:
     return equation.effects(theta, rows)[:2]
 
 
-@float64
 def _effects(equation: Rates, theta: Any, rows: Covariates) -> tuple[Array, Array]:
     """g and h for each row. The usual links need no compiled program."""
     if equation.g is links.identity and equation.h is links.exp:

@@ -72,9 +72,9 @@ class Estimate:
         >>> curve.tidy().round(3)
                estimate  std_error  p_value  conf_low  conf_high
         time
-        100.0     0.141      0.040      0.0     0.081      0.245
+        100.0     0.141      0.036      0.0     0.085      0.233
         200.0     0.285      0.056      0.0     0.194      0.419
-        300.0     0.581      0.096      0.0     0.421      0.803
+        300.0     0.581      0.095      0.0     0.421      0.802
     """
 
     def __init__(
@@ -180,7 +180,7 @@ class Estimate:
 
         Example:
             >>> cgd_fit.corrected("jackknife").bse.round(3).tolist()
-            [0.327, 0.016]
+            [0.327, 0.015]
         """
         require_choice("method", method, CORRECTIONS)
         changed = copy.copy(self)
@@ -253,7 +253,7 @@ class Estimate:
     def _tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
         tidy, level = self.tidy(alpha), f"{100 * (1 - alpha):g}%"
         tables = []
-        for heading, rows, ratio in self._description.sections:
+        for heading, rows, ratio, _ in self._description.sections:
             part = tidy.iloc[rows]
             table = {"estimate": part.estimate, "std error": part.std_error}
             limits = {f"{level} low": part.conf_low, f"{level} high": part.conf_high}

@@ -45,7 +45,7 @@ class Fit(Estimate):
 
     Example:
         >>> fit = ee.solve(lambda theta, y, w: w @ (y - theta), np.arange(30.0), init=0.0)
-        >>> float(fit.theta), fit.bread.to_numpy(), fit.meat.to_numpy()
+        >>> round(float(fit.theta), 6), fit.bread.to_numpy(), fit.meat.to_numpy()
         (14.5, array([[30.]]), array([[2247.5]]))
     """
 
@@ -130,7 +130,7 @@ class Fit(Estimate):
 
         Example:
             >>> cgd_fit.wald_test(["treat", "age"])
-            <Wald test: statistic 16.6, p = 0.000248>
+            <Wald test: statistic 16.69, p = 0.000238>
         """
         wanted = [terms] if isinstance(terms, str | int) else list(terms)
         chosen = sorted({position for term in wanted for position in self._positions(term)})

@@ -9,7 +9,15 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.padding import keep_sizes
-from eejax.errors import DataError, EejaxError, collect_warnings, require_choice, require_count, require_level, warn
+from eejax.errors import (
+    DataError,
+    EejaxError,
+    collect_warnings,
+    require_choice,
+    require_count,
+    require_level,
+    warn,
+)
 from eejax.events import EventData
 from eejax.inference.scheduling import run_job
 from eejax.inference.weights import resolve_seed

@@ -77,7 +77,8 @@ class Newton:
     Example:
         >>> y = np.arange(30.0)
         >>> centre = lambda theta, data, w: w @ (data - theta)
-        >>> float(ee.solve(centre, y, 0.0, solver=ee.solvers.Newton(max_steps=20)).theta)
+        >>> fit = ee.solve(centre, y, 0.0, solver=ee.solvers.Newton(max_steps=20))
+        >>> round(float(fit.theta), 6)
         14.5
     """
 

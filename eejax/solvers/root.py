@@ -82,6 +82,7 @@ def invert(jacobian: Array) -> Inverse:
     guess = 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1.0))
     initial = (guess, guess, 0, xp.bool_(True))
     rows, columns, _, _ = while_loop(xp, lambda state: state[3] & (state[2] < 12), balance, initial)
+    rows, columns = (2.0 ** xp.round(xp.log2(x)) for x in (rows, columns))  # these scale exactly
     left, singular, right = xp.linalg.svd(rows[:, None] * finite * columns)
     floor = xp.maximum(singular[0], 1.0) / LARGEST_CONDITION
     kept = singular > floor

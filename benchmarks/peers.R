@@ -1,0 +1,74 @@
+# Times one peer in R. Usage: Rscript peers.R TASK FILE. Prints the seconds, then its results.
+suppressMessages(library(survival))
+arguments <- commandArgs(trailingOnly = TRUE)
+task <- arguments[1]
+d <- read.csv(arguments[2])
+terms <- grep("^x[0-9]$", names(d), value = TRUE)
+model <- function(left, right) as.formula(paste(left, "~", paste(right, collapse = " + ")))
+span <- "Surv(start, stop, event)"
+
+# The median time of work(k), over calls that fill about two seconds, and its last result.
+timed <- function(work, batch = 1) {
+  times <- c()
+  repeat {
+    began <- Sys.time()
+    for (k in seq_len(batch)) result <- work(k)
+    times <- c(times, as.numeric(Sys.time() - began, units = "secs") / batch)
+    if (sum(times) * batch > 2) return(c(median(times), result))
+  }
+}
+
+resample <- function() {
+  x <- as.matrix(d[terms])
+  y <- Surv(d$start, d$stop, d$event)
+  refit <- function(w, init) {
+    kept <- w > 0  # agreg.fit is quicker without the rows of weight zero
+    agreg.fit(x[kept, ], y[kept], NULL, NULL, init, coxph.control(), w[kept], "breslow", NULL,
+              resid = FALSE)$coefficients
+  }
+  warm <- refit(rep(1, nrow(d)), rep(0, length(terms)))
+  weights <- d[grep("^w[0-9]+$", names(d))]
+  timed(function(k) refit(weights[[k]], warm), batch = length(weights))
+}
+
+causal <- function() {
+  people <- d[!duplicated(d$id), ]
+  times <- max(d$stop[d$event == 1]) * (1:10) / 10
+  d <<- d  # pseudo() looks the data up again by name
+  timed(function(k) {
+    propensity <- glm(I(chemo == "Treated") ~ sex + dukes, binomial, people)
+    outcome <- coxph(Surv(start, stop, event) ~ chemo + sex + dukes, d, ties = "breslow")
+    pseudo(survfit(Surv(start, stop, event) ~ 1, data = d, id = id), times, type = "cumhaz")
+    c(coef(propensity), coef(outcome))
+  })
+}
+
+result <- switch(task,
+  resample = resample(),
+  causal = causal(),
+  phreg = {
+    suppressMessages(library(mets))
+    timed(function(k) {
+      fit <- phreg(model(span, c(terms, "cluster(id)")), d)
+      c(coef(fit), sqrt(diag(vcov(fit))))
+    })
+  },
+  aalen = {
+    suppressMessages(library(timereg))
+    timed(function(k) {
+      fit <- aalen(model(span, sprintf("const(%s)", terms)), d, id = d$id, n.sim = 0)
+      c(fit$gamma, sqrt(diag(fit$robvar.gamma)))
+    })
+  },
+  recreg = {
+    suppressMessages(library(mets))
+    d$status <- d$event + 2 * d$death
+    d$censored <- as.numeric(d$status == 0)
+    timed(function(k) {
+      fit <- recreg(model("EventCens(start, stop, status, censored)", c(terms, "cluster(id)")), d,
+                    cause = 1, death.code = 2, cens.code = 1)
+      c(coef(fit), fit$se.coef)
+    })
+  }
+)
+cat(format(result, digits = 15), "\n")

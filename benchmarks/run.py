@@ -1,0 +1,174 @@
+"""Time eejax beside its peers, check that they agree, and print a Markdown table.
+
+Usage: python benchmarks/run.py [section ...]. JAX uses a GPU if it finds one.
+"""
+
+import functools
+import json
+import math
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+RESTRICTED = HERE.parents[1] / "shared" / "data"
+SCRATCH = tempfile.TemporaryDirectory()
+TABLE = str(Path(SCRATCH.name) / "table.csv")
+# First calls must compile.
+ENVIRONMENT = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+
+
+def output(*command):
+    done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
+    return done.stdout.strip().rsplit("\n", 1)[-1]
+
+
+def run(workload, **arguments):
+    return json.loads(output(sys.executable, str(HERE / "workloads.py"), workload, json.dumps(arguments)))
+
+
+measure = functools.cache(run)
+
+
+def in_r(task):
+    seconds, *values = map(float, output("Rscript", str(HERE / "peers.R"), task, TABLE).split())
+    return {"later": seconds, "values": values}
+
+
+def spell(seconds):
+    if seconds is None:
+        return ""
+    value, unit = (seconds, "s") if seconds >= 1 else (1000 * seconds, "ms")
+    return f"{value:.{max(0, 2 - math.floor(math.log10(value)))}f} {unit}"
+
+
+def row(work, ours, peer="", result="", target="", met=True):
+    memory = f"{ours['gb']:.2f} GB" if "gb" in ours else ""
+    verdict = target if met else f"{target}: **missed**"
+    cells = (work, spell(ours.get("first")), spell(ours.get("later")), memory, peer, result, verdict)
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def versus(work, ours, name, peer, target=None, tolerance=1e-6, call="later"):
+    """`tolerance=None` is for a peer that is timed on another quantity."""
+    if tolerance is not None:
+        pairs = list(zip(ours["values"], peer["values"], strict=False))
+        if not pairs or not all(abs(a - b) <= tolerance for a, b in pairs):
+            sys.exit(f"{work}: eejax and {name} disagree: {pairs}")
+    theirs = peer[call] or peer["first"]
+    ratio = theirs / ours[call]
+    label = f"{name}: {spell(theirs)}" + (f", {peer['gb']:.2f} GB" if "gb" in peer else "")
+    result = f"{ratio:,.{1 if ratio < 20 else 0}f}x faster" + ", first calls" * (call == "first")
+    row(work, ours, label, result, f"{target}x" if target else "", ratio >= (target or 0))
+
+
+def scaling(work, large, small, most_gb):
+    ratio = large["later"] / small["later"]
+    target = f"15x; {most_gb} GB"
+    row(work, large, f"a tenth of the data: {spell(small['later'])}", f"{ratio:.1f}x the time", target, ratio <= 15 and large["gb"] < most_gb)
+
+
+def within_memory(work, ours, most_gb=2):
+    busy = f"{ours['cores']:.1f} cores busy" if "cores" in ours else ""
+    row(work, ours, result=busy, target=f"{most_gb} GB", met=ours["gb"] < most_gb)
+
+
+def has(name):
+    if not (RESTRICTED / name).exists():
+        print(f"Skipping what needs {name}, which may not be redistributed.", file=sys.stderr)
+    return (RESTRICTED / name).exists()
+
+
+def proportional():
+    work = "Proportional rates, 250,000 subjects"
+    ours, peer = measure("rates", n=250_000), measure("rates_by_survival", n=250_000)
+    versus(work, ours, "PyPI `survival`", peer, 2, call="first")
+    versus(work, ours, "PyPI `survival`", peer, 6)
+    run("export", path=TABLE, n=250_000)
+    versus(work, ours, "`mets::phreg`", in_r("phreg"))
+    scaling(work, ours, measure("rates", n=25_000), 1.5)
+
+
+def resampling():
+    for n, count, target in ((400, 10_000, 8), (20_000, 1000, 25)):
+        run("resamples", n=n, count=count, export=TABLE)
+        ours = measure("resamples", n=n, count=count)
+        versus(f"One of {count:,} resamples, {n:,} subjects", ours, "R `agreg.fit`", in_r("resample"), target)
+    within_memory("One of 100,000 resamples, 400 subjects", measure("resamples", n=400, count=100_000))
+    within_memory("One of 1,000 resamples, 250,000 subjects", measure("resamples", n=250_000, count=1000))
+
+
+def engine():
+    work, ours = "Row-wise logistic equation, 100,000 by 10", measure("logistic")
+    versus(work, ours, "delicatessen", measure("logistic_by_delicatessen"), 8)
+    if not has("readmission.csv"):
+        return
+    analysis = (
+        f"import pandas as pd, eejax as ee; table = pd.read_csv({str(RESTRICTED / 'readmission.csv')!r});"
+        "events = ee.EventData.from_intervals(table, id='id', start='t.start', stop='t.stop', event='event');"
+        "ee.fit_rates(events, multiplicative='chemo + sex + dukes').bootstrap(10_000, seed=1).conf_int()"
+    )
+
+    def from_start(code):
+        began = time.perf_counter()
+        output(sys.executable, "-c", code)
+        return time.perf_counter() - began
+
+    pairs = [(from_start(analysis), from_start("import jax, pandas, formulaic")) for _ in range(3)]
+    whole, imports = map(statistics.median, zip(*pairs, strict=True))
+    work = "Fit and 10,000 resamples on readmission, from process start"
+    peer = f"importing jax, pandas and formulaic: {spell(imports)}"
+    row(work, {"first": whole}, peer, f"{whole / imports:.1f}x the time", "4x", whole <= 4 * imports)
+
+
+def additive():
+    run("export", path=TABLE, n=5000)
+    ours = measure("rates", n=5000, additive=5)
+    versus("Additive rates, 5,000 subjects", ours, "`timereg::aalen`", in_r("aalen"), 200, 1e-5)
+    mixed, plain = measure("rates", n=250_000, additive=2), measure("rates", n=250_000)
+    ratio = mixed["later"] / plain["later"]
+    row("Mixed model, 250,000 subjects", mixed, f"proportional: {spell(plain['later'])}", f"{ratio:.1f}x the time", "4x", ratio <= 4)
+    within_memory("Baseline with a 1,000-draw band, 100,000 subjects", measure("baseline_with_band", n=100_000))
+    within_memory("`check` with 1,000 draws, 20,000 subjects", measure("model_check", n=20_000))
+
+
+def visits():
+    if has("rectime_simdata.csv"):
+        work = "Mixed kernel fit on rectime's data"
+        versus(work, measure("rectime"), "plain NumPy, with errors", measure("rectime_plainly", errors=True), 20, 1e-3)
+        plain = measure("rectime_plainly", errors=False)
+        versus(work, measure("rectime"), "plain NumPy, estimate only", plain, 20, 1e-3)
+        versus("One of 1,000 resamples of it", measure("rectime", count=1000), "plain NumPy, estimate only", plain, 200, None)
+    scaling("Mixed kernel fit, a million visits", measure("visits", n=91_000), measure("visits", n=9100), 3)
+
+
+def causal():
+    if has("readmission.csv"):
+        run("export", path=TABLE)
+        ours = measure("causal_resamples", count=5000)
+        versus("One of 5,000 `dr_rates` resamples on readmission", ours, "R `glm`, `coxph` and `pseudo`", in_r("causal"), 50)
+    scaling("`dr_rates` at 10 times, 250,000 subjects", measure("causal", n=250_000), measure("causal", n=25_000), 3)
+
+
+def death():
+    run("export", path=TABLE, n=20_000, deaths=True)
+    # mets takes another first-order form of the variance.
+    versus("Ghosh-Lin regression, 20,000 subjects", measure("marginal_mean", n=20_000), "`mets::recreg`", in_r("recreg"), 20, 5e-5)
+
+
+SECTIONS = {x.__name__: x for x in (proportional, resampling, engine, additive, visits, causal, death)}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"Unknown sections {sorted(unknown)}. Choose from {', '.join(SECTIONS)}.")
+    print(f"{measure('platform')['text']}, {os.cpu_count()} cores\n")
+    print("| Work | First call | Later calls | Peak memory | Beside | Result | Target |")
+    print("|---|---|---|---|---|---|---|")
+    for section in sys.argv[1:] or SECTIONS:
+        SECTIONS[section]()

@@ -1,0 +1,197 @@
+"""Each function is one measurement, which run.py calls in a process of its own.
+
+It returns seconds for the `first` and for `later` calls, and the `values` to compare with a peer.
+"""
+
+import json
+import resource
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import eejax as ee
+
+ROOT = Path(__file__).resolve().parents[1]
+RESTRICTED = ROOT.parent / "shared" / "data"
+TERMS = [f"x{k}" for k in range(1, 6)]
+FORMULA = " + ".join(TERMS)
+INTERVALS = {"id": "id", "start": "start", "stop": "stop", "event": "event"}
+
+
+def trial(n, deaths=False):
+    """Five covariates and about four rows per subject, in continuous time."""
+    rng = np.random.default_rng(n)
+    x = np.column_stack([rng.integers(2, size=(n, 2)), rng.normal(size=(n, 3))])
+    rate = 1.2 * np.exp(x @ [0.3, -0.3, 0.1, 0.1, -0.1])
+    death = rng.exponential(10, n) if deaths else None
+    people, end = pd.DataFrame(x, columns=TERMS), rng.uniform(0, 5, n)
+    return ee.simulate.recurrent_events(people, rate, end=end, death=death, frailty_variance=0.5, seed=rng)
+
+
+def events_of(table):
+    return ee.EventData.from_intervals(table, **INTERVALS, terminal="death" if "death" in table else None)
+
+
+def readmission():
+    return pd.read_csv(RESTRICTED / "readmission.csv").rename(columns={"t.start": "start", "t.stop": "stop"})
+
+
+def timed(work, per=1, once=False):
+    """The first call, and the median of later ones: at least three, and about two seconds."""
+    seconds = []
+    while len(seconds) < (1 if once else 4) or (not once and sum(seconds[1:]) < 2):
+        began = time.perf_counter()
+        values = work()
+        seconds.append(time.perf_counter() - began)
+    later = None if once else float(np.median(seconds[1:])) / per
+    return {"first": seconds[0] / per, "later": later, "values": np.ravel(values).tolist()}
+
+
+def both(fit):
+    return [*fit.params, *fit.bse]
+
+
+def rates(n, additive=0):
+    table = trial(n)
+    terms = {"additive": TERMS[:additive], "multiplicative": TERMS[additive:]}
+    return timed(lambda: both(ee.fit_rates(events_of(table), **terms)))
+
+
+def rates_by_survival(n):
+    import survival
+
+    table, formula = trial(n), f"Surv(start, stop, event) ~ {FORMULA}"
+
+    def work():
+        fit = survival.coxph(formula, table, ties="breslow", cluster="id")
+        return [*survival.coef(fit), *np.sqrt(np.diagonal(np.asarray(survival.vcov(fit))))]
+
+    return timed(work)
+
+
+def resamples(n, count, export=None):
+    """With `export`, the table is written with the weights of the first ten resamples, for R."""
+    table = trial(n)
+    fit = ee.fit_rates(events_of(table), multiplicative=FORMULA)
+    if export:
+        drawn = fit.bootstrap(10, seed=1)
+        table.assign(**{f"w{k}": table.id.map(drawn.weights(k)) for k in range(10)}).to_csv(export, index=False)
+        return {}
+    began, cpu = time.perf_counter(), time.process_time()
+    result = timed(lambda: fit.bootstrap(count, seed=1).draws.iloc[9], per=count, once=count * n > 10**8 or count > 50_000)
+    return result | {"cores": (time.process_time() - cpu) / (time.perf_counter() - began)}
+
+
+def logistic_data():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(100_000), rng.normal(size=(100_000, 9))])
+    return x, 1.0 * (rng.logistic(size=len(x)) < x @ np.linspace(-0.5, 0.5, 10))
+
+
+def logistic():
+    import jax
+
+    def psi(theta, row):
+        return (row["y"] - jax.nn.sigmoid(row["x"] @ theta)) * row["x"]
+
+    x, y = logistic_data()
+    return timed(lambda: both(ee.solve(ee.rowwise(psi), {"x": x, "y": y}, np.zeros(10))))
+
+
+def logistic_by_delicatessen():
+    from delicatessen import MEstimator
+    from delicatessen.estimating_equations import ee_regression
+
+    x, y = logistic_data()
+
+    def work():
+        fit = MEstimator(lambda theta: ee_regression(theta, x, y, "logistic"), init=np.zeros(10))
+        fit.estimate()
+        return [*fit.theta, *np.sqrt(np.diagonal(fit.variance))]
+
+    return timed(work)
+
+
+def baseline_with_band(n):
+    fit = ee.fit_rates(events_of(trial(n)), multiplicative=FORMULA)
+    return timed(lambda: fit.baseline().band(seed=1).iloc[-1], once=True)
+
+
+def model_check(n):
+    fit = ee.fit_rates(events_of(trial(n)), multiplicative=FORMULA)
+    return timed(lambda: fit.check(seed=1).p_value, once=True)
+
+
+def kernel_fit(table, additive="z", multiplicative="x"):
+    events = ee.EventData.from_visits(table, id="id", time="time", kind="kind")
+    return ee.fit_rates(events, additive=additive, multiplicative=multiplicative, covariates=ee.Kernel(1.0))
+
+
+def visits(n):
+    table = ee.simulate.Lyu(n).table(seed=1)
+    return timed(lambda: both(kernel_fit(table)))
+
+
+def rectime_table():
+    return pd.read_csv(RESTRICTED / "rectime_simdata.csv").rename(columns={"type": "kind"})
+
+
+def rectime(count=0):
+    table = rectime_table()
+    if not count:
+        return timed(lambda: both(kernel_fit(table, "z1", "z2")))
+    fit = kernel_fit(table, "z1", "z2")
+    return timed(lambda: fit.bootstrap(count, seed=1).bse, per=count)
+
+
+def rectime_plainly(errors):
+    sys.path.insert(0, str(ROOT / "tests"))
+    import plain
+
+    table, w = rectime_table(), np.ones(100)
+
+    def work():
+        equation = plain.Visits(table, ["z1"], ["z2"], "epanechnikov", 1.0)
+        theta = plain.root(lambda x: equation(x, w), np.zeros(2))
+        return [*theta, *(plain.sandwich(equation, theta, w) if errors else [])]
+
+    return timed(work, once=errors)
+
+
+def causal_resamples(count):
+    terms = {"propensity": "sex + dukes", "outcome": "sex + dukes"}
+    effect = ee.causal_effect(events_of(readmission().drop(columns="death")), treatment="chemo", **terms)
+    result = timed(lambda: effect.bootstrap(count, seed=1).bse, per=count)
+    return result | {"values": [*effect.propensity_fit.params, *effect.outcome_fit.params]}
+
+
+def causal(n):
+    table, terms = trial(n), dict.fromkeys(("propensity", "outcome"), TERMS[1:])
+    return timed(lambda: both(ee.causal_effect(events_of(table), treatment="x1", **terms)))
+
+
+def marginal_mean(n):
+    table = trial(n, deaths=True)
+    return timed(lambda: both(ee.fit_marginal_mean(events_of(table), FORMULA)))
+
+
+def export(path, n=None, deaths=False):
+    (readmission() if n is None else trial(n, deaths)).to_csv(path, index=False)
+    return {}
+
+
+def platform():
+    import jax
+
+    return {"text": f"JAX {jax.__version__} on {jax.local_device_count()} {jax.default_backend()} device(s)"}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ee.EejaxWarning)
+    result = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    unit = 1 if sys.platform == "darwin" else 1024
+    print(json.dumps(result | {"gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}))
