@@ -45,7 +45,12 @@ def example_names(doctest_namespace, share_compiled_programs):
         cgd_events=events,
         cgd_fit=ee.fit_rates(events, multiplicative="treat + age"),
         bladder_events=ee.EventData.from_intervals(
-            bladder, id="id", start="start", stop="stop", event=bladder.status == 1, terminal=bladder.status > 1
+            bladder,
+            id="id",
+            start="start",
+            stop="stop",
+            event=bladder.status == 1,
+            terminal=bladder.status > 1,
         ),
         visit_events=ee.simulate.Lyu()(seed=1),
         sample=pd.DataFrame({"x": x, "a": a, "y": a + x + rng.normal(size=200)}),

@@ -30,7 +30,9 @@ def output(*command):
 
 
 def run(workload, **arguments):
-    return json.loads(output(sys.executable, str(HERE / "workloads.py"), workload, json.dumps(arguments)))
+    return json.loads(
+        output(sys.executable, str(HERE / "workloads.py"), workload, json.dumps(arguments))
+    )
 
 
 measure = functools.cache(run)
@@ -51,7 +53,15 @@ def spell(seconds):
 def row(work, ours, peer="", result="", target="", met=True):
     memory = f"{ours['gb']:.2f} GB" if "gb" in ours else ""
     verdict = target if met else f"{target}: **missed**"
-    cells = (work, spell(ours.get("first")), spell(ours.get("later")), memory, peer, result, verdict)
+    cells = (
+        work,
+        spell(ours.get("first")),
+        spell(ours.get("later")),
+        memory,
+        peer,
+        result,
+        verdict,
+    )
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
@@ -71,7 +81,14 @@ def versus(work, ours, name, peer, target=None, tolerance=1e-6, call="later"):
 def scaling(work, large, small, most_gb):
     ratio = large["later"] / small["later"]
     target = f"15x; {most_gb} GB"
-    row(work, large, f"a tenth of the data: {spell(small['later'])}", f"{ratio:.1f}x the time", target, ratio <= 15 and large["gb"] < most_gb)
+    row(
+        work,
+        large,
+        f"a tenth of the data: {spell(small['later'])}",
+        f"{ratio:.1f}x the time",
+        target,
+        ratio <= 15 and large["gb"] < most_gb,
+    )
 
 
 def within_memory(work, ours, most_gb=2):
@@ -99,9 +116,19 @@ def resampling():
     for n, count, target in ((400, 10_000, 8), (20_000, 1000, 25)):
         run("resamples", n=n, count=count, export=TABLE)
         ours = measure("resamples", n=n, count=count)
-        versus(f"One of {count:,} resamples, {n:,} subjects", ours, "R `agreg.fit`", in_r("resample"), target)
-    within_memory("One of 100,000 resamples, 400 subjects", measure("resamples", n=400, count=100_000))
-    within_memory("One of 1,000 resamples, 250,000 subjects", measure("resamples", n=250_000, count=1000))
+        versus(
+            f"One of {count:,} resamples, {n:,} subjects",
+            ours,
+            "R `agreg.fit`",
+            in_r("resample"),
+            target,
+        )
+    within_memory(
+        "One of 100,000 resamples, 400 subjects", measure("resamples", n=400, count=100_000)
+    )
+    within_memory(
+        "One of 1,000 resamples, 250,000 subjects", measure("resamples", n=250_000, count=1000)
+    )
 
 
 def engine():
@@ -110,9 +137,12 @@ def engine():
     if not has("readmission.csv"):
         return
     analysis = (
-        f"import pandas as pd, eejax as ee; table = pd.read_csv({str(RESTRICTED / 'readmission.csv')!r});"
-        "events = ee.EventData.from_intervals(table, id='id', start='t.start', stop='t.stop', event='event');"
-        "ee.fit_rates(events, multiplicative='chemo + sex + dukes').bootstrap(10_000, seed=1).conf_int()"
+        "import pandas as pd, eejax as ee;"
+        f"table = pd.read_csv({str(RESTRICTED / 'readmission.csv')!r});"
+        "columns = dict(id='id', start='t.start', stop='t.stop', event='event');"
+        "events = ee.EventData.from_intervals(table, **columns);"
+        "fit = ee.fit_rates(events, multiplicative='chemo + sex + dukes');"
+        "fit.bootstrap(10_000, seed=1).conf_int()"
     )
 
     def from_start(code):
@@ -124,7 +154,9 @@ def engine():
     whole, imports = map(statistics.median, zip(*pairs, strict=True))
     work = "Fit and 10,000 resamples on readmission, from process start"
     peer = f"importing jax, pandas and formulaic: {spell(imports)}"
-    row(work, {"first": whole}, peer, f"{whole / imports:.1f}x the time", "4x", whole <= 4 * imports)
+    row(
+        work, {"first": whole}, peer, f"{whole / imports:.1f}x the time", "4x", whole <= 4 * imports
+    )
 
 
 def additive():
@@ -133,36 +165,85 @@ def additive():
     versus("Additive rates, 5,000 subjects", ours, "`timereg::aalen`", in_r("aalen"), 200, 1e-5)
     mixed, plain = measure("rates", n=250_000, additive=2), measure("rates", n=250_000)
     ratio = mixed["later"] / plain["later"]
-    row("Mixed model, 250,000 subjects", mixed, f"proportional: {spell(plain['later'])}", f"{ratio:.1f}x the time", "4x", ratio <= 4)
-    within_memory("Baseline with a 1,000-draw band, 100,000 subjects", measure("baseline_with_band", n=100_000))
+    row(
+        "Mixed model, 250,000 subjects",
+        mixed,
+        f"proportional: {spell(plain['later'])}",
+        f"{ratio:.1f}x the time",
+        "4x",
+        ratio <= 4,
+    )
+    within_memory(
+        "Baseline with a 1,000-draw band, 100,000 subjects",
+        measure("baseline_with_band", n=100_000),
+    )
     within_memory("`check` with 1,000 draws, 20,000 subjects", measure("model_check", n=20_000))
 
 
 def visits():
     if has("rectime_simdata.csv"):
         work = "Mixed kernel fit on rectime's data"
-        versus(work, measure("rectime"), "plain NumPy, with errors", measure("rectime_plainly", errors=True), 20, 1e-3)
+        versus(
+            work,
+            measure("rectime"),
+            "plain NumPy, with errors",
+            measure("rectime_plainly", errors=True),
+            20,
+            1e-3,
+        )
         plain = measure("rectime_plainly", errors=False)
         versus(work, measure("rectime"), "plain NumPy, estimate only", plain, 20, 1e-3)
-        versus("One of 1,000 resamples of it", measure("rectime", count=1000), "plain NumPy, estimate only", plain, 200, None)
-    scaling("Mixed kernel fit, a million visits", measure("visits", n=91_000), measure("visits", n=9100), 3)
+        versus(
+            "One of 1,000 resamples of it",
+            measure("rectime", count=1000),
+            "plain NumPy, estimate only",
+            plain,
+            200,
+            None,
+        )
+    scaling(
+        "Mixed kernel fit, a million visits",
+        measure("visits", n=91_000),
+        measure("visits", n=9100),
+        3,
+    )
 
 
 def causal():
     if has("readmission.csv"):
         run("export", path=TABLE)
         ours = measure("causal_resamples", count=5000)
-        versus("One of 5,000 `dr_rates` resamples on readmission", ours, "R `glm`, `coxph` and `pseudo`", in_r("causal"), 50)
-    scaling("`dr_rates` at 10 times, 250,000 subjects", measure("causal", n=250_000), measure("causal", n=25_000), 3)
+        versus(
+            "One of 5,000 `dr_rates` resamples on readmission",
+            ours,
+            "R `glm`, `coxph` and `pseudo`",
+            in_r("causal"),
+            50,
+        )
+    scaling(
+        "`dr_rates` at 10 times, 250,000 subjects",
+        measure("causal", n=250_000),
+        measure("causal", n=25_000),
+        3,
+    )
 
 
 def death():
     run("export", path=TABLE, n=20_000, deaths=True)
     # mets takes another first-order form of the variance.
-    versus("Ghosh-Lin regression, 20,000 subjects", measure("marginal_mean", n=20_000), "`mets::recreg`", in_r("recreg"), 20, 5e-5)
+    versus(
+        "Ghosh-Lin regression, 20,000 subjects",
+        measure("marginal_mean", n=20_000),
+        "`mets::recreg`",
+        in_r("recreg"),
+        20,
+        5e-5,
+    )
 
 
-SECTIONS = {x.__name__: x for x in (proportional, resampling, engine, additive, visits, causal, death)}
+SECTIONS = {
+    x.__name__: x for x in (proportional, resampling, engine, additive, visits, causal, death)
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):

@@ -29,15 +29,21 @@ def trial(n, deaths=False):
     rate = 1.2 * np.exp(x @ [0.3, -0.3, 0.1, 0.1, -0.1])
     death = rng.exponential(10, n) if deaths else None
     people, end = pd.DataFrame(x, columns=TERMS), rng.uniform(0, 5, n)
-    return ee.simulate.recurrent_events(people, rate, end=end, death=death, frailty_variance=0.5, seed=rng)
+    return ee.simulate.recurrent_events(
+        people, rate, end=end, death=death, frailty_variance=0.5, seed=rng
+    )
 
 
 def events_of(table):
-    return ee.EventData.from_intervals(table, **INTERVALS, terminal="death" if "death" in table else None)
+    return ee.EventData.from_intervals(
+        table, **INTERVALS, terminal="death" if "death" in table else None
+    )
 
 
 def readmission():
-    return pd.read_csv(RESTRICTED / "readmission.csv").rename(columns={"t.start": "start", "t.stop": "stop"})
+    return pd.read_csv(RESTRICTED / "readmission.csv").rename(
+        columns={"t.start": "start", "t.stop": "stop"}
+    )
 
 
 def timed(work, per=1, once=False):
@@ -79,10 +85,16 @@ def resamples(n, count, export=None):
     fit = ee.fit_rates(events_of(table), multiplicative=FORMULA)
     if export:
         drawn = fit.bootstrap(10, seed=1)
-        table.assign(**{f"w{k}": table.id.map(drawn.weights(k)) for k in range(10)}).to_csv(export, index=False)
+        table.assign(**{f"w{k}": table.id.map(drawn.weights(k)) for k in range(10)}).to_csv(
+            export, index=False
+        )
         return {}
     began, cpu = time.perf_counter(), time.process_time()
-    result = timed(lambda: fit.bootstrap(count, seed=1).draws.iloc[9], per=count, once=count * n > 10**8 or count > 50_000)
+    result = timed(
+        lambda: fit.bootstrap(count, seed=1).draws.iloc[9],
+        per=count,
+        once=count * n > 10**8 or count > 50_000,
+    )
     return result | {"cores": (time.process_time() - cpu) / (time.perf_counter() - began)}
 
 
@@ -128,7 +140,9 @@ def model_check(n):
 
 def kernel_fit(table, additive="z", multiplicative="x"):
     events = ee.EventData.from_visits(table, id="id", time="time", kind="kind")
-    return ee.fit_rates(events, additive=additive, multiplicative=multiplicative, covariates=ee.Kernel(1.0))
+    return ee.fit_rates(
+        events, additive=additive, multiplicative=multiplicative, covariates=ee.Kernel(1.0)
+    )
 
 
 def visits(n):
@@ -164,7 +178,9 @@ def rectime_plainly(errors):
 
 def causal_resamples(count):
     terms = {"propensity": "sex + dukes", "outcome": "sex + dukes"}
-    effect = ee.causal_effect(events_of(readmission().drop(columns="death")), treatment="chemo", **terms)
+    effect = ee.causal_effect(
+        events_of(readmission().drop(columns="death")), treatment="chemo", **terms
+    )
     result = timed(lambda: effect.bootstrap(count, seed=1).bse, per=count)
     return result | {"values": [*effect.propensity_fit.params, *effect.outcome_fit.params]}
 
@@ -187,11 +203,14 @@ def export(path, n=None, deaths=False):
 def platform():
     import jax
 
-    return {"text": f"JAX {jax.__version__} on {jax.local_device_count()} {jax.default_backend()} device(s)"}
+    devices = f"{jax.local_device_count()} {jax.default_backend()} device(s)"
+    return {"text": f"JAX {jax.__version__} on {devices}"}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ee.EejaxWarning)
     result = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
     unit = 1 if sys.platform == "darwin" else 1024
-    print(json.dumps(result | {"gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}))
+    print(
+        json.dumps(result | {"gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9})
+    )

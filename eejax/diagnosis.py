@@ -43,7 +43,9 @@ class EquationCheck:
     def summary(self) -> Summary:
         """A report, as text in a terminal and as HTML in a notebook."""
         words = {True: "ok", False: "FAILED", None: "not run"}
-        facts = tuple((name, f"{words[ok]}. {detail}") for name, ok, detail in self.table.itertuples())
+        facts = tuple(
+            (name, f"{words[ok]}. {detail}") for name, ok, detail in self.table.itertuples()
+        )
         return summarise("Equation check", facts)
 
     def __repr__(self) -> str:
@@ -94,7 +96,9 @@ def check_equation(
         advice = "Make the operands of log, sqrt and division safe before jnp.where."
         return EquationCheck(findings | {"finite": (False, f"It or a derivative is NaN. {advice}")})
     some = np.unique(np.linspace(0, len(w) - 1, UNITS_TRIED).astype(int))
-    findings["derivative in theta"] = _match(lambda x: function(x, w), start, jacobian, range(len(start)))
+    findings["derivative in theta"] = _match(
+        lambda x: function(x, w), start, jacobian, range(len(start))
+    )
     findings["derivative in w"] = _match(lambda x: function(start, x), w, scores, some)
     if not scores.any():
         findings["derivative in w"] = (False, "It is zero: the equation does not use w.")
@@ -164,4 +168,7 @@ def _conditioning(jacobian: Array) -> Finding:
     condition = float(jax.jit(invert)(jacobian).condition)
     detail = f"The balanced Jacobian has condition number {condition:.3g}."
     passed = condition < WORST_CONDITION
-    return passed, detail if passed else f"{detail} Centre the covariates, and remove collinear ones."
+    return (
+        passed,
+        detail if passed else f"{detail} Centre the covariates, and remove collinear ones.",
+    )

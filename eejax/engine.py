@@ -107,6 +107,7 @@ def pose(
             )
         size = bucket(count, "units")
         padded = jax.tree.map(lambda leaf: pad(leaf, size, fill=leaf[0]), values)
+        values = jax.tree.map(lambda leaf: leaf[:count], padded)  # one copy serves both
     try:
         traced = Traced(equation, theta, padded, np.ones(size))
     except KeyError as error:

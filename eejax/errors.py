@@ -10,6 +10,7 @@ import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from types import FrameType
+from typing import SupportsInt
 
 MEMORY_VARIABLE = "EEJAX_MEMORY_GB"
 DEFAULT_MEMORY_GB = 4.0
@@ -31,7 +32,9 @@ class EejaxWarning(UserWarning):
     """A result was produced, but it needs a second look."""
 
 
-_collected: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("collected", default=None)
+_collected: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
+    "collected", default=None
+)
 
 
 @contextlib.contextmanager
@@ -67,8 +70,8 @@ def few(items: Collection[object], shown: int = 5) -> str:
     return listed if len(items) <= shown else f"{listed} and {len(items) - shown:,} more"
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def counted(count: SupportsInt, noun: str) -> str:
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

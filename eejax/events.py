@@ -34,7 +34,9 @@ class EventData:
 
     def __init__(self, records: Records) -> None:
         if not isinstance(records, Records):
-            raise DataError("Build EventData with a from_ method, such as EventData.from_intervals.")
+            raise DataError(
+                "Build EventData with a from_ method, such as EventData.from_intervals."
+            )
         self._records = records
 
     @classmethod

@@ -32,7 +32,7 @@ def float64(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """jax.jit in double precision, for programs called from the host, with these static arguments."""
+    """jax.jit in double precision with these static arguments, for calls from the host."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         tuned = jax.jit(function, static_argnums=static, compiler_options=COMPILER_OPTIONS)

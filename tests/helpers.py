@@ -17,7 +17,9 @@ COLUMNS = {"id": "id", "start": "start", "stop": "stop", "event": "event"}
 
 def load(name):
     if name == "cgd":
-        return ee.datasets.cgd().rename(columns={"tstart": "start", "tstop": "stop", "status": "event"})
+        return ee.datasets.cgd().rename(
+            columns={"tstart": "start", "tstop": "stop", "status": "event"}
+        )
     for folder in (HERE / "data", RESTRICTED):
         if (path := folder / f"{name}.csv").exists():
             return pd.read_csv(path).rename(columns={"t.start": "start", "t.stop": "stop"})
@@ -54,7 +56,12 @@ def same(one, other, tolerance=1e-7):
 def resampled(table, counts, key="id"):
     """The rows of each cluster as often as it was drawn, every copy with new labels."""
     copies = [
-        table[table[key] == label].assign(**{name: lambda t, name=name, copy=copy: t[name] + 100_000 * copy for name in {"id", key}})
+        table[table[key] == label].assign(
+            **{
+                name: lambda t, name=name, copy=copy: t[name] + 100_000 * copy
+                for name in {"id", key}
+            }
+        )
         for label, count in counts.items()
         for copy in range(round(count))
     ]
@@ -75,11 +82,27 @@ def random_intervals(seed, n=30, whole=False):
         count = rng.integers(2, 5)
         cuts = np.sort(rng.choice(np.arange(1, 25), count + 1, replace=False)) / 4
         cuts[0] *= not whole and rng.random() < 0.3
-        fixed = {"id": subject, "arm": subject % 2, "site": subject % 3, "age": rng.normal(), "weight": rng.uniform(0.5, 2), "family": subject // 2}
+        fixed = {
+            "id": subject,
+            "arm": subject % 2,
+            "site": subject % 3,
+            "age": rng.normal(),
+            "weight": rng.uniform(0.5, 2),
+            "family": subject // 2,
+        }
         dose = rng.uniform(0, 1, count) if not whole else np.full(count, rng.uniform())
         for k in range(count):
             if whole or k == 0 or rng.random() > 0.15:
                 death = k == count - 1 and rng.random() < 0.3
                 event = rng.random() < 0.5 + 0.2 * fixed["arm"]
-                rows.append(fixed | {"start": cuts[k], "stop": cuts[k + 1], "dose": dose[k], "event": int(event), "death": int(death)})
+                rows.append(
+                    fixed
+                    | {
+                        "start": cuts[k],
+                        "stop": cuts[k + 1],
+                        "dose": dose[k],
+                        "event": int(event),
+                        "death": int(death),
+                    }
+                )
     return pd.DataFrame(rows)

@@ -37,7 +37,10 @@ def effects(theta, z, x, g="identity", h="exp", instrument="score"):
     (g, g_slope), (h, h_slope) = (f(z @ gamma) for f in LINKS[g]), (f(x @ beta) for f in LINKS[h])
     g, h = g * (len(gamma) > 0), h if len(beta) else np.ones_like(h)
     if instrument == "score":
-        z, x = z * ratio(g_slope, h)[..., None], x * np.where(h == h_slope, 1, ratio(h_slope, h))[..., None]
+        z, x = (
+            z * ratio(g_slope, h)[..., None],
+            x * np.where(h == h_slope, 1, ratio(h_slope, h))[..., None],
+        )
     return g, h, np.concatenate([z, x], axis=-1)
 
 
@@ -104,7 +107,9 @@ class Visits:
         if bandwidth is not None:
             regular = table[(table.kind == 2) & (table.time > 0)]
             at = np.clip(times, bandwidth, end.max() - bandwidth)
-            self.kernel = kernel_weights(method, (at[:, None] - regular.time.to_numpy()) / bandwidth)
+            self.kernel = kernel_weights(
+                method, (at[:, None] - regular.time.to_numpy()) / bandwidth
+            )
             self.subject, self.values = regular.subject.to_numpy(), regular[names].to_numpy()
             return
         self.kernel, self.subject = self.at_risk, np.arange(len(end))

@@ -82,7 +82,10 @@ def test_intervals_agree_with_scipy_on_the_same_draws(mean, method):
     earlier.bootstrap_distribution = resamples.draws["theta"].to_numpy()
     peer = stats.bootstrap((Y,), np.mean, n_resamples=0, method=method, bootstrap_result=earlier)
     close(resamples.conf_int(method=method).iloc[0], peer.confidence_interval, 1e-9)
-    close(resamples.conf_int(method="normal").iloc[0], stats.norm.interval(0.95, Y.mean(), peer.standard_error))
+    close(
+        resamples.conf_int(method="normal").iloc[0],
+        stats.norm.interval(0.95, Y.mean(), peer.standard_error),
+    )
 
 
 def test_failures_are_exactly_the_resamples_whose_refit_fails():
@@ -126,7 +129,9 @@ def test_the_band_of_independent_points_has_sidaks_critical_value():
 
 def test_hoisting_keeps_the_value_and_removes_the_invariant_work():
     def outer(theta, w):
-        hoisted = hoist_invariants(lambda x: x * jnp.zeros(2).at[jnp.array([0, 1, 1])].add(w), theta)
+        hoisted = hoist_invariants(
+            lambda x: x * jnp.zeros(2).at[jnp.array([0, 1, 1])].add(w), theta
+        )
         assert "scatter" not in str(jax.make_jaxpr(hoisted)(theta))
         return hoisted(theta + 1)
 

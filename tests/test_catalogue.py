@@ -30,7 +30,11 @@ def test_mean_and_variance():
 
 @pytest.mark.parametrize(
     ("family", "y", "peer"),
-    [("linear", "y", sm.families.Gaussian), ("logistic", "a", sm.families.Binomial), ("poisson", "count", sm.families.Poisson)],
+    [
+        ("linear", "y", sm.families.Gaussian),
+        ("logistic", "a", sm.families.Binomial),
+        ("poisson", "count", sm.families.Poisson),
+    ],
 )
 def test_glms(family, y, peer):
     fit = ee.solve(eq.glm(y, TERMS, family, offset="z1"), DATA, ZERO)
@@ -38,11 +42,16 @@ def test_glms(family, y, peer):
 
 
 def test_multinomial():
-    fit, peer = ee.solve(eq.multinomial("level", TERMS), DATA, np.zeros((2, 2))), sm.MNLogit(DATA.level.to_numpy(), X).fit(disp=0, tol=1e-12, cov_type="HC0")
+    fit, peer = (
+        ee.solve(eq.multinomial("level", TERMS), DATA, np.zeros((2, 2))),
+        sm.MNLogit(DATA.level.to_numpy(), X).fit(disp=0, tol=1e-12, cov_type="HC0"),
+    )
     close(fit.theta, peer.params.T)
     close(fit.bse, peer.bse.T.ravel())
     with pytest.raises(ee.ConvergenceError, match="NaN"):
-        ee.solve(eq.multinomial("level", TERMS), DATA.assign(level=DATA.level + 1), np.zeros((2, 2)))
+        ee.solve(
+            eq.multinomial("level", TERMS), DATA.assign(level=DATA.level + 1), np.zeros((2, 2))
+        )
 
 
 def test_huber():
@@ -50,7 +59,9 @@ def test_huber():
     peer = sm.RLM(DATA.y, X).fit(scale_est=lambda *_: 1.0, conv="coefs", tol=1e-12, maxiter=500)
     close(fit.params, peer.params * 1.0)
     inside = np.abs(peer.resid.to_numpy()) < 1.345
-    influence = np.linalg.solve(X[inside].T @ X[inside], X.T * np.clip(peer.resid.to_numpy(), -1.345, 1.345))
+    influence = np.linalg.solve(
+        X[inside].T @ X[inside], X.T * np.clip(peer.resid.to_numpy(), -1.345, 1.345)
+    )
     close(fit.bse, np.linalg.norm(influence, axis=1))
 
 
@@ -86,14 +97,22 @@ def test_ipw_g_formula_and_aipw_in_one_stack():
         g=eq.g_formula(*arms),
         aipw=eq.aipw("y", "a", TERMS, *arms),
     )
-    fit = ee.solve(equation, DATA, {"propensity": ZERO} | dict.fromkeys(["outcome", "ipw", "g", "aipw"], np.zeros(3)))
+    fit = ee.solve(
+        equation,
+        DATA,
+        {"propensity": ZERO} | dict.fromkeys(["outcome", "ipw", "g", "aipw"], np.zeros(3)),
+    )
     a, y, full = DATA.a.to_numpy(), DATA.y.to_numpy(), sm.add_constant(DATA[["a", "x"]]).to_numpy()
 
     def effects(w):
-        e = special.expit(X @ sm.GLM(a, X, sm.families.Binomial(), var_weights=w).fit(tol=1e-13).params)
+        e = special.expit(
+            X @ sm.GLM(a, X, sm.families.Binomial(), var_weights=w).fit(tol=1e-13).params
+        )
         beta = sm.WLS(y, full, w).fit().params
         contrast = a / e - (1 - a) / (1 - e)
-        return np.average([contrast * y, beta[1] + 0 * y, beta[1] + contrast * (y - full @ beta)], 1, w)
+        return np.average(
+            [contrast * y, beta[1] + 0 * y, beta[1] + contrast * (y - full @ beta)], 1, w
+        )
 
     names, move = ["ipw[0]", "g[0]", "aipw[0]"], 1e-4 * np.random.default_rng(1).normal(size=N)
     close(fit.params[names], effects(np.ones(N)))
@@ -101,14 +120,18 @@ def test_ipw_g_formula_and_aipw_in_one_stack():
 
 
 IV = eq.instrumental("y", [1, "a", "x"], [1, "z1", "z2", "x"])
-REGRESSORS, INSTRUMENTS = (sm.add_constant(DATA[names]).to_numpy() for names in (["a", "x"], ["z1", "z2", "x"]))
+REGRESSORS, INSTRUMENTS = (
+    sm.add_constant(DATA[names]).to_numpy() for names in (["a", "x"], ["z1", "z2", "x"])
+)
 
 
 def test_gmm_against_statsmodels():
     # statsmodels centres all moments at one grand mean, so only the uncentred fits compare.
     fit = ee.gmm(IV, DATA, np.zeros(3), centred=False)
     model = LinearIVGMM(DATA.y.to_numpy(), REGRESSORS, INSTRUMENTS)
-    peer = model.fit(maxiter=2, inv_weights=np.eye(4), wargs={"centered": False}, optim_args={"disp": 0})
+    peer = model.fit(
+        maxiter=2, inv_weights=np.eye(4), wargs={"centered": False}, optim_args={"disp": 0}
+    )
     close(fit.params, peer.params)
     close([fit.j_test.statistic, fit.j_test.p_value, fit.j_test.df], peer.jtest())
     moments = model.momcond(peer.params)
@@ -124,7 +147,9 @@ def test_a_gmm_draw_repeats_both_steps_on_recentred_moments():
     x, z, shift = REGRESSORS[rows], INSTRUMENTS[rows], INSTRUMENTS.T @ (y - REGRESSORS @ fit.theta)
     metric = np.eye(4)
     for _ in range(2):
-        theta = np.linalg.solve(x.T @ z @ metric @ z.T @ x, x.T @ z @ metric @ (z.T @ y[rows] - shift))
+        theta = np.linalg.solve(
+            x.T @ z @ metric @ z.T @ x, x.T @ z @ metric @ (z.T @ y[rows] - shift)
+        )
         metric = np.linalg.inv(np.cov(z.T * (y[rows] - x @ theta)))
     close(resamples.draws.iloc[1], theta)
 
@@ -144,8 +169,14 @@ def test_small_sample_corrections():
     jackknife, error = fit.corrected("jackknife"), np.sqrt(11) * np.std(refits, axis=0)
     close(jackknife.conf_int(), np.transpose(stats.t.interval(0.95, 11, fit.theta, error)))
     close(jackknife.wald_test("theta[1]").p_value, jackknife.pvalues.iloc[1])
-    close(jackknife.derive(lambda theta, data, w: theta.sum()).bse, [np.sqrt(11) * np.std(np.sum(refits, axis=1))])
-    assert "t intervals on 11 degrees" in " ".join(jackknife.summary().split()) and "robust" in fit.summary()
+    close(
+        jackknife.derive(lambda theta, data, w: theta.sum()).bse,
+        [np.sqrt(11) * np.std(np.sum(refits, axis=1))],
+    )
+    assert (
+        "t intervals on 11 degrees" in " ".join(jackknife.summary().split())
+        and "robust" in fit.summary()
+    )
 
 
 def test_the_jackknife_of_a_rate_model_is_exact():

@@ -30,13 +30,17 @@ def doubly_robust(pseudo, modelled):
     return modelled + inverse * (pseudo - modelled)
 
 
-@pytest.mark.parametrize(("method", "terminal"), [("dr_rates", None), ("dr_rates", "death"), ("dr_pseudo", None)])
+@pytest.mark.parametrize(
+    ("method", "terminal"), [("dr_rates", None), ("dr_rates", "death"), ("dr_pseudo", None)]
+)
 def test_against_the_formula_with_an_interaction(method, terminal):
     result = effect(method=method, terminal=terminal, outcome="age + arm:age")
     profiles = pd.concat([PEOPLE.assign(arm=0), PEOPLE.assign(arm=1)])
     predicted = result.outcome_fit.predict(profiles, *[TIMES] * (method == "dr_rates"))
     pseudo = plain.pseudo_values(TABLE, TIMES, terminal is not None)
-    control, treated = doubly_robust(pseudo, predicted.params.to_numpy().reshape(2, 45, 3)).mean(axis=1)
+    control, treated = doubly_robust(pseudo, predicted.params.to_numpy().reshape(2, 45, 3)).mean(
+        axis=1
+    )
     close(result.params, treated - control)
     if terminal is not None:
         close(result.treated.params, treated)
@@ -65,11 +69,19 @@ def test_naive_is_the_difference_of_mean_functions():
 
 
 def test_the_adjusted_test_against_a_loop():
-    times, end = np.unique(TABLE.stop[(TABLE.event == 1) & (TABLE.stop <= 4)]), TABLE.groupby("id").stop.max()
-    curve = np.diff(doubly_robust(plain.pseudo_values(TABLE, times), np.zeros((2, 1, 1))).mean(axis=1), axis=0)[0]
+    times, end = (
+        np.unique(TABLE.stop[(TABLE.event == 1) & (TABLE.stop <= 4)]),
+        TABLE.groupby("id").stop.max(),
+    )
+    curve = np.diff(
+        doubly_robust(plain.pseudo_values(TABLE, times), np.zeros((2, 1, 1))).mean(axis=1), axis=0
+    )[0]
     v, total = Z / SCORES + (1 - Z) / (1 - SCORES), 0.0
     for time, step in zip(times, np.diff(curve, prepend=0), strict=True):
-        y0, y1 = (np.sum((end >= time)[z == Z]) * np.average((end >= time)[z == Z], weights=v[z == Z]) for z in (0, 1))
+        y0, y1 = (
+            np.sum((end >= time)[z == Z]) * np.average((end >= time)[z == Z], weights=v[z == Z])
+            for z in (0, 1)
+        )
         total += (4 - time) * y0 * y1 / (y0 + y1) * step
     result = effect(method="iptw")
     test = result.test(4, "linear")
@@ -87,7 +99,10 @@ def test_weights_balance_and_the_propensity_fit():
     v, age = Z / SCORES + (1 - Z) / (1 - SCORES), PEOPLE.age
     close(result.weights, v)
     spread = np.sqrt(age.groupby(Z).var().mean())
-    gaps = [np.diff([np.average(age[z == Z], weights=x[z == Z]) for z in (0, 1)])[0] for x in (1 + 0 * v, v)]
+    gaps = [
+        np.diff([np.average(age[z == Z], weights=x[z == Z]) for z in (0, 1)])[0]
+        for x in (1 + 0 * v, v)
+    ]
     sizes = [v[z == Z].sum() ** 2 / np.sum(v[z == Z] ** 2) for z in (0, 1)]
     close(result.balance().loc["age"], [*np.divide(gaps, spread), *sizes])
 
@@ -133,17 +148,24 @@ def test_linear_learners_give_the_doubly_robust_formula():
     learner = ee.SuperLearner(**LINEAR, cross_fit=False)
     result, pseudo = effect(method="dr_learner", learner=learner), plain.pseudo_values(TABLE, TIMES)
     slopes = np.linalg.lstsq(np.column_stack([DESIGN, Z]), pseudo)[0]
-    control, treated = doubly_robust(pseudo, np.array([DESIGN @ slopes[:2] + z * slopes[2] for z in (0, 1)]))
+    control, treated = doubly_robust(
+        pseudo, np.array([DESIGN @ slopes[:2] + z * slopes[2] for z in (0, 1)])
+    )
     close(result.params, np.mean(treated - control, axis=0))
     # The engine adds the small effect of each subject on the others' pseudo-observations.
-    np.testing.assert_allclose(result.bse, np.std(treated - control, axis=0) / np.sqrt(45), rtol=0.05)
+    np.testing.assert_allclose(
+        result.bse, np.std(treated - control, axis=0) / np.sqrt(45), rtol=0.05
+    )
     draws = result.bootstrap(2, seed=1)
     refit = effect(resampled(TABLE, draws.weights(1)), "dr_learner", learner=learner)
     close(draws.draws.iloc[1], refit.params)
     times = np.unique(TABLE.stop[TABLE.event == 1])
     everywhere = effect(method="dr_learner", learner=learner, times=times)
     end, v = TABLE.groupby("id").stop.max().to_numpy()[:, None], result.weights.to_numpy()
-    y0, y1 = ((end >= times)[z == Z].sum(axis=0) * np.average((end >= times)[z == Z], 0, v[z == Z]) for z in (0, 1))
+    y0, y1 = (
+        (end >= times)[z == Z].sum(axis=0) * np.average((end >= times)[z == Z], 0, v[z == Z])
+        for z in (0, 1)
+    )
     close(result.test().statistic, y0 * y1 / (y0 + y1) @ np.diff(everywhere.params, prepend=0))
 
 
@@ -172,7 +194,9 @@ def test_the_default_libraries_find_a_curved_propensity():
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, 400)
     truth = np.where(np.abs(x) > 1, 0.85, 0.15)
-    table = ee.simulate.recurrent_events({"age": x, "arm": rng.random(400) < truth}, 1.0, end=5, seed=rng)
+    table = ee.simulate.recurrent_events(
+        {"age": x, "arm": rng.random(400) < truth}, 1.0, end=5, seed=rng
+    )
     result = effect(table, "dr_learner", learner=ee.SuperLearner(folds=2))
     assert result.propensity_fit.index.tolist() == ["nearest neighbours", "GLM", "random forest"]
     assert np.corrcoef(result.propensity_scores, truth)[0, 1] > 0.8

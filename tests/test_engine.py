@@ -50,7 +50,11 @@ def test_a_u_statistic_gets_hoeffdings_variance():
 
     fit = ee.solve(gini, Y, 0.0)
     projections = np.abs(Y[:, None] - Y).sum(axis=1) / 49
-    close([fit.theta, fit.bse.item()], [projections.mean(), 2 * projections.std() / np.sqrt(50)], 1e-10)
+    close(
+        [fit.theta, fit.bse.item()],
+        [projections.mean(), 2 * projections.std() / np.sqrt(50)],
+        1e-10,
+    )
 
 
 def test_a_stack_with_nested_parameters_and_an_asymmetric_bread():
@@ -71,7 +75,9 @@ def test_derive_adds_the_direct_effect_of_the_weights():
 
 def test_derive_sees_the_data_without_padding():
     fit = ee.solve(ee.rowwise(logistic), BINARY, np.zeros(2))
-    close(fit.derive(lambda theta, data, w: len(w) + data["y"].sum()).params, [50 + BINARY["y"].sum()])
+    close(
+        fit.derive(lambda theta, data, w: len(w) + data["y"].sum()).params, [50 + BINARY["y"].sum()]
+    )
 
 
 def test_wald_test():
@@ -108,7 +114,10 @@ def test_convergence_is_judged_in_standard_errors(shift, scale):
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_optax_reaches_a_root_that_newton_cannot_in_one_step(optimizer):
     solver, equation = ee.solvers.Optax(optimizer), ee.rowwise(logistic)
-    same(ee.solve(equation, BINARY, np.zeros(2), solver=solver), ee.solve(equation, BINARY, np.zeros(2)))
+    same(
+        ee.solve(equation, BINARY, np.zeros(2), solver=solver),
+        ee.solve(equation, BINARY, np.zeros(2)),
+    )
     with jax.enable_x64(True):
         near = solver.approach(lambda theta: theta**3 - 8, jnp.ones(1), jnp.eye(1))
     close(near, [2.0], 1e-3)
@@ -120,7 +129,12 @@ def test_newton_reports_each_outcome_under_vmap():
 
     with jax.enable_x64(True):
         roots = jax.jit(jax.vmap(solve))(jnp.array([1e4, 0.0, -1.0, jnp.nan]))
-    assert roots.status.tolist() == [Status.CONVERGED, Status.INFINITE, Status.NO_ROOT, Status.NOT_FINITE]
+    assert roots.status.tolist() == [
+        Status.CONVERGED,
+        Status.INFINITE,
+        Status.NO_ROOT,
+        Status.NOT_FINITE,
+    ]
     close(roots.theta[0], [np.log(1e4)], 1e-12)
 
 
@@ -129,7 +143,12 @@ def test_newton_reports_each_outcome_under_vmap():
     [
         (lambda t, y, w: w @ (y**2 + t**2), 1.0, ee.ConvergenceError, "No root"),
         (lambda t, y, w: w @ (y - t.sum()) * jnp.ones(2), [0, 0], ee.ConvergenceError, "singular"),
-        (lambda t, y, w: w @ jnp.log(y * 0 + t - 1), 0.0, ee.ConvergenceError, "NaN or infinite at the start"),
+        (
+            lambda t, y, w: w @ jnp.log(y * 0 + t - 1),
+            0.0,
+            ee.ConvergenceError,
+            "NaN or infinite at the start",
+        ),
         (lambda t, y, w: w @ ((y < t) - 0.5), 0.0, ee.ConvergenceError, "not smooth"),
         (lambda t, y, w: w * (y - t), 0.0, ee.DataError, "wrong shape: it returns 50 values"),
         (lambda t, y, w: w @ (y - t), [0, 0], ee.DataError, "wrong shape"),
@@ -147,7 +166,9 @@ def test_a_faulty_equation_is_named(equation, init, error, message):
 def test_separation_names_the_coefficient():
     rare = 1.0 * ((np.arange(50) < 8) & (BINARY["y"] == 1))
     with pytest.raises(ee.ConvergenceError, match=r"of 'theta\[1\]' runs to infinity"):
-        ee.solve(ee.rowwise(logistic), BINARY | {"x": np.column_stack([X[:, 0], rare])}, np.zeros(2))
+        ee.solve(
+            ee.rowwise(logistic), BINARY | {"x": np.column_stack([X[:, 0], rare])}, np.zeros(2)
+        )
     with pytest.raises(ee.ConvergenceError, match="infinity"):
         ee.solve(ee.rowwise(logistic), BINARY | {"y": 1.0 * (X[:, 1] > 0.2)}, np.zeros(2))
 

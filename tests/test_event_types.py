@@ -54,7 +54,9 @@ def test_the_type_model_for_three_types_is_a_multinomial_logit():
     table.loc[(table.type == "other") & (table.index % 3 == 0), "type"] = "rash"
     types, (events, v) = weighted(table).type_fit, type_design(table)
     known = events.type.notna().to_numpy()
-    peer = sm.MNLogit(pd.factorize(events.type[known], sort=True)[0], v[known]).fit(disp=0, tol=1e-12)
+    peer = sm.MNLogit(pd.factorize(events.type[known], sort=True)[0], v[known]).fit(
+        disp=0, tol=1e-12
+    )
     close(types.params, peer.params.T.ravel())
     assert types.params.index[[0, 7]].tolist() == ["Intercept|other", "prior_events|rash"]
 
@@ -98,7 +100,10 @@ def test_only_the_named_terms_are_split():
 def test_mean_functions_by_type_add_up():
     events = intervals("two_types", event_type="true_type")
     by_type = ee.mean_function(events, times=[1, 3]).params
-    close(by_type["fever"] + by_type["other"], ee.mean_function(events, times=[1, 3], by_type=False).params)
+    close(
+        by_type["fever"] + by_type["other"],
+        ee.mean_function(events, times=[1, 3], by_type=False).params,
+    )
     close(ee.mean_function(events, by="true_type", times=[1, 3]).params, by_type)
 
 

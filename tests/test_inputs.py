@@ -78,7 +78,9 @@ MODELS = {
     "rates": lambda events, **options: ee.fit_rates(events, multiplicative="x", **options),
     "additive": lambda events, **options: ee.fit_rates(events, additive="x", **options),
     "pseudo": lambda events, **options: ee.fit_pseudo(events, "x", times=[4, 6], **options),
-    "causal": lambda events, **options: ee.causal_effect(events, treatment="x", outcome="1", method="g_rates", times=[4, 6], **options),
+    "causal": lambda events, **options: ee.causal_effect(
+        events, treatment="x", outcome="1", method="g_rates", times=[4, 6], **options
+    ),
     "mean": lambda events, **options: ee.mean_function(events, by="x", times=[4, 6], **options),
 }
 rates = MODELS["rates"]
@@ -147,13 +149,26 @@ def test_scale_weights_and_awkward_names():
     is_the_tidy_fit(rates(intervals(TIDY.assign(x=TIDY.x * 1e6))), scale=1e6)
     is_the_tidy_fit(rates(intervals(TIDY.assign(w=2)), weights="w"))
     table = TIDY.rename(columns={"x": "dose mg", "stop": "t.stop"}).assign(**{"x.y": TIDY.x})
-    for formula in ("dose mg", "`dose mg`", "I(`dose mg` + 1)", "x.y", "I(2 + x.y)", "C(x.y)", ["dose mg"]):
+    for formula in (
+        "dose mg",
+        "`dose mg`",
+        "I(`dose mg` + 1)",
+        "x.y",
+        "I(2 + x.y)",
+        "C(x.y)",
+        ["dose mg"],
+    ):
         is_the_tidy_fit(ee.fit_rates(intervals(table, stop="t.stop"), multiplicative=formula))
 
 
 @pytest.mark.parametrize(
     "convert",
-    [dated, lambda t: dated(t).dt.date, lambda t: dated(t).astype(str), lambda t: dated(t).dt.tz_localize("UTC")],
+    [
+        dated,
+        lambda t: dated(t).dt.date,
+        lambda t: dated(t).astype(str),
+        lambda t: dated(t).dt.tz_localize("UTC"),
+    ],
     ids=["timestamps", "dates", "ISO text", "time zone"],
 )
 def test_dates(convert):
@@ -228,7 +243,12 @@ def test_every_constructor_refuses(name, build):
 @pytest.mark.parametrize(
     ("build", "table", "options", "message"),
     [
-        (intervals, TIDY.assign(event=TIDY.index % 4), {}, r"0', '1', '2', '3'.*event=df.event == 1"),
+        (
+            intervals,
+            TIDY.assign(event=TIDY.index % 4),
+            {},
+            r"0', '1', '2', '3'.*event=df.event == 1",
+        ),
         (from_events, TIDY.assign(event=TIDY.event + 1), {}, "status codes"),
         (intervals, with_cell("event", 0, "dead"), {}, r"'event' holds text.*subject 'A'"),
         (intervals, with_cell("event", 0, None), {}, "'event' has missing values"),
@@ -245,7 +265,7 @@ def test_every_constructor_refuses(name, build):
         (from_tables, plus(("D", 0, 8, 0, 0)), {}, r"repeats.*subject 'D'"),
         (from_visits, plus(("D", 0, 8, 0, 0)), {}, r"two regular visits.*subject 'D'"),
         (intervals, TIDY, {"origin": ORIGIN}, "not dates"),
-        (intervals, "a.csv".encode(), {}, "reads no files"),
+        (intervals, b"a.csv", {}, "reads no files"),
     ],
 )
 def test_a_constructor_refuses(build, table, options, message):
@@ -272,10 +292,11 @@ def test_every_model_refuses(model, table, options, message):
 
 @pytest.mark.parametrize("model", ["rates", "additive", "pseudo"])
 @pytest.mark.parametrize(
-    ("value", "message"), [("1,5", "decimal=','"), (".", "'.'"), ("n/a", "'n/a'"), ("<5", "'<5'"), (np.inf, "infinite")]
+    ("value", "message"),
+    [("1,5", "decimal=','"), (".", "'.'"), ("n/a", "'n/a'"), ("<5", "'<5'"), (np.inf, "infinite")],
 )
 def test_a_spoilt_number_does_not_make_a_factor(model, value, message):
-    with pytest.raises(ee.DataError, match=rf"'x'.*subject 'D'") as refusal:
+    with pytest.raises(ee.DataError, match=r"'x'.*subject 'D'") as refusal:
         MODELS[model](intervals(with_cell("x", 9, value)))
     assert message in str(refusal.value)
 
@@ -288,7 +309,10 @@ def test_a_spoilt_number_does_not_make_a_factor(model, value, message):
         ({"additive": "x + twice"}, r"'add\(twice\)' is collinear with 'add\(x\)'"),
         ({"multiplicative": "x", "strata": "twice"}, "'x' is constant among those at risk"),
         ({"multiplicative": "x", "weights": "stop"}, "'stop' changes within a subject"),
-        ({"multiplicative": "x", "weights": TIDY.x - 0.5}, r"negative weights \(subjects 'B', 'D'\)"),
+        (
+            {"multiplicative": "x", "weights": TIDY.x - 0.5},
+            r"negative weights \(subjects 'B', 'D'\)",
+        ),
         ({"multiplicative": "np.log(x)"}, r"NaN or infinite \(subjects 'B', 'D'\)"),
         ({"multiplicative": "np.log(twise)"}, "Did you mean 'twice'"),
         ({"multiplicative": "x * twise"}, "Did you mean 'twice'"),
@@ -304,7 +328,9 @@ def test_a_faulty_model_is_refused(options, message):
 
 
 def test_a_term_that_depends_on_time_alone_is_refused():
-    table = pd.DataFrame({"id": np.repeat(range(5), 2), "start": [0, 1] * 5, "event": [1, 0, 0, 1, 1] * 2})
+    table = pd.DataFrame(
+        {"id": np.repeat(range(5), 2), "start": [0, 1] * 5, "event": [1, 0, 0, 1, 1] * 2}
+    )
     with pytest.raises(ee.DataError, match="'start' is constant among those at risk"):
         ee.fit_rates(intervals(table.assign(stop=table.start + 1)), multiplicative="start")
 
@@ -320,7 +346,13 @@ def test_warnings():
     with pytest.warns(ee.EejaxWarning, match="Times '9' lie beyond the end of follow-up"):
         rates(intervals(TIDY)).baseline([8, 9])
     with pytest.warns(ee.EejaxWarning, match=r"negative for 1 subject \(subject 'D'\)"):
-        MODELS["additive"](intervals(TIDY.assign(x=TIDY.id.map({"A": 1, "B": 2, "C": 3, "D": -1})).query("id != 'A' or event == 0")))
+        MODELS["additive"](
+            intervals(
+                TIDY.assign(x=TIDY.id.map({"A": 1, "B": 2, "C": 3, "D": -1})).query(
+                    "id != 'A' or event == 0"
+                )
+            )
+        )
 
 
 def read_excel(table, **options):
@@ -339,7 +371,12 @@ def read_excel(table, **options):
         (lambda: pd.read_csv(io.StringIO(CSV.upper())), "Did you mean 'ID'"),
         (lambda: pd.read_csv(io.StringIO(CSV + CSV)), "repeats its header"),
         (lambda: pd.read_csv(io.StringIO(CSV), index_col=0), "reset_index"),
-        (lambda: pd.read_csv(io.StringIO(retimed(lambda t: t / 2).to_csv(sep=";", decimal=",")), sep=";"), "decimal=','"),
+        (
+            lambda: pd.read_csv(
+                io.StringIO(retimed(lambda t: t / 2).to_csv(sep=";", decimal=",")), sep=";"
+            ),
+            "decimal=','",
+        ),
         (lambda: read_excel(TIDY, startrow=2), "title above its header"),
         (lambda: read_excel(SAME["empty rows"]), None),
         (lambda: pd.read_csv(io.StringIO(CSV.replace("B,0", ",,,,\n\n , , , , \nB,0"))), None),

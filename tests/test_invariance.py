@@ -16,7 +16,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:The fitted rate is negative", "i
 
 TIMES = np.array([2.0, 3.1, 4.5])
 LEARNER = ee.SuperLearner([LogisticRegression()], [LinearRegression()])
-TABLE = random_intervals(7, 45, whole=True).assign(type=lambda t: np.array(["a", "b", "a", None])[t.index % 4])
+TABLE = random_intervals(7, 45, whole=True).assign(
+    type=lambda t: np.array(["a", "b", "a", None])[t.index % 4]
+)
 VISITS = ee.simulate.Lyu(40).table(seed=3)
 
 
@@ -26,16 +28,24 @@ def causal(method, **options):
 
 
 def at_visits(method, **terms):
-    return lambda t, unit: ee.fit_rates(visits(t), **(terms or {"multiplicative": "x"}), covariates=method)
+    return lambda t, unit: ee.fit_rates(
+        visits(t), **(terms or {"multiplicative": "x"}), covariates=method
+    )
 
 
 MODELS = {
     "proportional": lambda t, unit: ee.fit_rates(intervals(t), multiplicative="arm + age"),
     "additive": lambda t, unit: ee.fit_rates(intervals(t), additive="arm + age"),
     "mixed": lambda t, unit: ee.fit_rates(intervals(t), additive="age", multiplicative="arm"),
-    "types": lambda t, unit: ee.fit_rates(intervals(t, event_type="type"), multiplicative="age", type_model="time + prior_events"),
-    "baseline": lambda t, unit: ee.fit_rates(intervals(t), multiplicative="arm + age").baseline(unit * TIMES),
-    "mean": lambda t, unit: ee.mean_function(intervals(t, terminal="death"), by="arm", times=unit * TIMES),
+    "types": lambda t, unit: ee.fit_rates(
+        intervals(t, event_type="type"), multiplicative="age", type_model="time + prior_events"
+    ),
+    "baseline": lambda t, unit: ee.fit_rates(intervals(t), multiplicative="arm + age").baseline(
+        unit * TIMES
+    ),
+    "mean": lambda t, unit: ee.mean_function(
+        intervals(t, terminal="death"), by="arm", times=unit * TIMES
+    ),
     "marginal": lambda t, unit: ee.fit_marginal_mean(intervals(t, terminal="death"), "arm + age"),
     "pseudo": lambda t, unit: ee.fit_pseudo(intervals(t), "arm + age", times=unit * TIMES),
     "iptw": causal("iptw"),
@@ -65,7 +75,10 @@ def rewritten(table, rng, unit):
 @given(seed=st.integers(0, 10**6), unit=st.sampled_from([1 / 365.25, 1e-6, 7.0, 1e6]))
 def test_row_order_ids_split_intervals_and_the_unit_of_time(name, seed, unit):
     model, table = (MODELS[name], TABLE) if name in MODELS else (VISIT_MODELS[name], VISITS)
-    expected, found = model(table, 1.0), model(rewritten(table, np.random.default_rng(seed), unit), unit)
+    expected, found = (
+        model(table, 1.0),
+        model(rewritten(table, np.random.default_rng(seed), unit), unit),
+    )
     scale = np.where([str(term).startswith("add(") for term in found.params.index], unit, 1.0)
     np.testing.assert_allclose(found.params * scale, expected.params, atol=1e-6)
     np.testing.assert_allclose(found.bse * scale, expected.bse, atol=1e-6)

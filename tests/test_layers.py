@@ -39,5 +39,9 @@ def test_imports(folder):
 @pytest.mark.parametrize("module", [ee, ee.equations, ee.solvers, ee.simulate, ee.datasets])
 def test_everything_public_has_an_example(module):
     public = {name: getattr(module, name) for name in module.__all__}
-    described = {name: x for name, x in public.items() if callable(x) and not name.endswith(("Error", "Warning"))}
+    described = {
+        name: x
+        for name, x in public.items()
+        if callable(x) and not name.endswith(("Error", "Warning"))
+    }
     assert [name for name, x in described.items() if ">>>" not in inspect.getdoc(x)] == []

@@ -1,4 +1,4 @@
-"""Devices, executors and pickles. Every worker is a process that the test starts on this machine."""
+"""Devices, executors and pickles. Every worker is a local process that the test starts."""
 
 import concurrent.futures as futures
 import multiprocessing
@@ -38,14 +38,21 @@ def own_fit():
 
 def python(code, **environment):
     cache = {"JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir}
-    done = subprocess.run([sys.executable, "-c", code], env=os.environ | cache | environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | cache | environment,
+        capture_output=True,
+        text=True,
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
 
 def test_pickles_work_in_another_process_with_three_devices(fit, own_fit, tmp_path):
     events = intervals(random_intervals(7, 45, whole=True))
-    effect = ee.causal_effect(events, treatment="arm", outcome="np.exp(age)", method="g_pseudo", times=[2, 4])
+    effect = ee.causal_effect(
+        events, treatment="arm", outcome="np.exp(age)", method="g_pseudo", times=[2, 4]
+    )
     stored = (fit, own_fit, effect, events, fit.bootstrap(5), fit.wald_test("age"), fit.summary())
     (tmp_path / "in").write_bytes(pickle.dumps(stored))
     python(
@@ -80,7 +87,13 @@ def test_the_program_lowers_for_cuda_without_callbacks_or_serial_sums(fit, newto
         job = Refits(fit._source.solution, fit._linear.quantity, "multinomial", 1)
         program, size = job.plan(newton)
         arguments = (program, None, job.operands, np.arange(size), np.zeros((size, 2)))
-        cuda, cpu = (jax.export.export(jax.jit(refit.refit_many.__wrapped__.__wrapped__, static_argnums=(0, 1)), platforms=[x])(*arguments).mlir_module() for x in ("cuda", "cpu"))
+        cuda, cpu = (
+            jax.export.export(
+                jax.jit(refit.refit_many.__wrapped__.__wrapped__, static_argnums=(0, 1)),
+                platforms=[x],
+            )(*arguments).mlir_module()
+            for x in ("cuda", "cpu")
+        )
     assert not re.search(r"custom_call @\w*(callback|python)", cuda)
     assert cuda.count("stablehlo.while") < cpu.count("stablehlo.while")
 
@@ -95,7 +108,9 @@ def test_the_gpu_branches_give_the_same_draws(fit, monkeypatch):
         return risk_sets.parallel_sum(values, reverse)
 
     monkeypatch.setattr(risk_sets, "serial_sum", parallel)
-    monkeypatch.setattr(refit, "plan_batches", lambda _, size, batch: plan_batches(gpu, size, batch))
+    monkeypatch.setattr(
+        refit, "plan_batches", lambda _, size, batch: plan_batches(gpu, size, batch)
+    )
     jax.clear_caches()
     close(fit.bootstrap(40, seed=1).draws, expected, 1e-9)
     assert set(used) == {True, False}
@@ -103,7 +118,11 @@ def test_the_gpu_branches_give_the_same_draws(fit, monkeypatch):
 
 def test_the_batch_follows_device_memory():
     def batch(limit):
-        return plan_batches(SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": limit}), 10**7, None)[0]
+        return plan_batches(
+            SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": limit}),
+            10**7,
+            None,
+        )[0]
 
     assert (batch(1e7), batch(8e9), batch(32e9)) == (1, 128, 512)
 
@@ -149,7 +168,9 @@ def test_dask_with_a_worker_that_dies(own_fit, tmp_path):
         return rng.normal(size=50)
 
     parent, estimator = os.getpid(), lambda y: ee.solve(lambda t, y, w: w @ (y - t), y, 0.0)
-    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50)
+    cluster = distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
+    )
     with cluster, distributed.Client(cluster) as client:
         scattered, scatter = [], client.scatter
         client.scatter = lambda data, **options: scattered.append(data) or scatter(data, **options)
@@ -181,7 +202,10 @@ def test_an_interrupt_leaves_the_remaining_work_undone():
 
 def test_the_compilation_cache_is_private_and_used(tmp_path):
     folder = tmp_path / "cache"
-    python(f"import eejax as ee; ee.enable_compilation_cache({str(folder)!r}); ee.solve(lambda t, y, w: w @ (y - t), [1.0, 2.0] * 20, 0)")
+    python(
+        f"import eejax as ee; ee.enable_compilation_cache({str(folder)!r});"
+        "ee.solve(lambda t, y, w: w @ (y - t), [1.0, 2.0] * 20, 0)"
+    )
     assert any(folder.iterdir()) and folder.stat().st_mode & 0o077 == 0
     folder.chmod(0o777)
     with pytest.raises(ee.DataError, match="Other users can write"):

@@ -31,7 +31,9 @@ def test_pseudo_observations_equal_literal_leave_one_out(terminal, seed, n):
 )
 def test_the_regression_solves_the_plain_gee(link, correlation):
     table = TABLE.assign(event=TABLE.event * (TABLE.index % 3 == 0)) if link == "cloglog" else TABLE
-    fit = ee.fit_pseudo(intervals(table), "arm + age", times=TIMES, link=link, correlation=correlation)
+    fit = ee.fit_pseudo(
+        intervals(table), "arm + age", times=TIMES, link=link, correlation=correlation
+    )
     x, theta = PEOPLE[["arm", "age"]].to_numpy(), fit.params.to_numpy()
 
     def means(theta):
@@ -52,7 +54,9 @@ def test_the_regression_solves_the_plain_gee(link, correlation):
 
 
 def test_a_draw_equals_a_refit():
-    draws_equal_refits(lambda table: ee.fit_pseudo(intervals(table), "arm + age", times=TIMES), TABLE)
+    draws_equal_refits(
+        lambda table: ee.fit_pseudo(intervals(table), "arm + age", times=TIMES), TABLE
+    )
 
 
 def test_default_times_are_ten_equal_steps():

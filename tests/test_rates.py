@@ -32,7 +32,9 @@ def one_size():
 def both(table, model, times=(), strata="site", **options):
     additive, multiplicative, links = MODELS[model]
     options |= {KEYWORDS[key]: value for key, value in links.items()}
-    fit = ee.fit_rates(intervals(table), additive=additive, multiplicative=multiplicative, strata=strata, **options)
+    fit = ee.fit_rates(
+        intervals(table), additive=additive, multiplicative=multiplicative, strata=strata, **options
+    )
     return fit, plain.Rates(table, additive, multiplicative, strata, times, **links)
 
 
@@ -48,7 +50,9 @@ def test_random_data_against_the_plain_version(model, seed):
 
 
 def test_other_links_and_clusters_against_the_plain_version():
-    table = random_intervals(0, 45).assign(start=lambda t: t.start / 4, stop=lambda t: t.stop / 4, dose=lambda t: t.dose + t.event / 2)
+    table = random_intervals(0, 45).assign(
+        start=lambda t: t.start / 4, stop=lambda t: t.stop / 4, dose=lambda t: t.dose + t.event / 2
+    )
     fit, equation = both(table, "other links", cluster="family")
     theta, w = fit.params.to_numpy(), np.ones(45)
     close(equation(theta, w), np.zeros(2), 1e-8)
@@ -64,20 +68,30 @@ def test_a_jnp_function_as_link():
 
 def test_tau_equals_cutting_the_table():
     table = random_intervals(3, 45)
-    cut = table[table.start < 3.25].assign(event=lambda t: t.event * (t.stop <= 3.25), stop=lambda t: t.stop.clip(upper=3.25))
+    cut = table[table.start < 3.25].assign(
+        event=lambda t: t.event * (t.stop <= 3.25), stop=lambda t: t.stop.clip(upper=3.25)
+    )
     same(both(table, "mixed", tau=3.25)[0], both(cut, "mixed")[0])
 
 
 def test_formulas_with_transformations_and_interactions():
     table = load("cgd")
-    built = table.assign(a=np.log(table.age), b=1 * (table["hos.cat"] == "US:NIH"), c=lambda t: t.a * t.b)
+    built = table.assign(
+        a=np.log(table.age), b=1 * (table["hos.cat"] == "US:NIH"), c=lambda t: t.a * t.b
+    )
     formula = "np.log(age) * I(1 * (hos.cat == 'US:NIH'))"
-    same(ee.fit_rates(intervals(table), multiplicative=formula), ee.fit_rates(intervals(built), multiplicative="a + b + c"))
+    same(
+        ee.fit_rates(intervals(table), multiplicative=formula),
+        ee.fit_rates(intervals(built), multiplicative="a + b + c"),
+    )
 
 
 def test_a_sum_of_columns_is_coded_as_formulaic_codes_it():
     events = intervals("cgd")
-    quick, evaluated = (ee.fit_rates(events, multiplicative=text) for text in ("hos.cat + age", "0 + `hos.cat` + age"))
+    quick, evaluated = (
+        ee.fit_rates(events, multiplicative=text)
+        for text in ("hos.cat + age", "0 + `hos.cat` + age")
+    )
     assert quick.params.index.equals(evaluated.params.index)
     same(quick, evaluated)
     assert quick.wald_test("hos.cat").df == evaluated.wald_test("hos.cat").df == 3
@@ -90,7 +104,9 @@ def test_baselines_and_residuals(model):
     theta, baseline = fit.params.to_numpy(), fit.baseline(times)
 
     def curves(theta, w):
-        return np.concatenate([dmu @ (equation.times[:, None] <= times) for *_, dmu in equation.parts(theta, w)])
+        return np.concatenate(
+            [dmu @ (equation.times[:, None] <= times) for *_, dmu in equation.parts(theta, w)]
+        )
 
     def stacked(both, w):
         return np.append(equation(both[:2], w), curves(both[:2], w) - both[2:])
@@ -98,13 +114,19 @@ def test_baselines_and_residuals(model):
     assert baseline.params.index.tolist() == [(site, time) for site in range(3) for time in times]
     close(baseline.params, curves(theta, w))
     close(baseline.bse, plain.sandwich(stacked, np.append(theta, curves(theta, w)), w)[2:])
-    residuals = sum(np.bincount(equation.subject[own], dm.sum(axis=1), 45) for own, _, dm, _ in equation.parts(theta, w))
+    residuals = sum(
+        np.bincount(equation.subject[own], dm.sum(axis=1), 45)
+        for own, _, dm, _ in equation.parts(theta, w)
+    )
     close(fit.residuals(), residuals)
     close([fit.aic, fit.bic], np.array([2, np.log(45)]) * 2 / 45 + np.log(np.mean(residuals**2)))
 
 
 def test_the_monotone_baseline_is_the_maximum_over_all_earlier_times():
-    table, times = random_intervals(4, 45).assign(dose=lambda t: t.dose + 3 * t.event), [0.1, 1.1, 2.4, 4.6]
+    table, times = (
+        random_intervals(4, 45).assign(dose=lambda t: t.dose + 3 * t.event),
+        [0.1, 1.1, 2.4, 4.6],
+    )
     fit, equation = both(table, "additive", times)
     paths = [np.cumsum(dmu) for *_, dmu in equation.parts(fit.params.to_numpy(), np.ones(45))]
     expected = [max(0, path[equation.times <= time].max()) for path in paths for time in times]
@@ -114,11 +136,15 @@ def test_the_monotone_baseline_is_the_maximum_over_all_earlier_times():
 
 def test_predictions_follow_from_the_coefficients_and_baseline():
     fit, _ = both(random_intervals(4, 45, whole=True), "mixed")
-    profiles = pd.DataFrame({"dose": [0.2, 0.9], "arm": [0, 1], "site": [2, 0]}, index=["low", "high"])
+    profiles = pd.DataFrame(
+        {"dose": [0.2, 0.9], "arm": [0, 1], "site": [2, 0]}, index=["low", "high"]
+    )
     predicted, baseline = fit.predict(profiles, [3.0]).params, fit.baseline([3.0]).params
     gamma, beta = fit.params
     assert predicted.index.tolist() == [("low", 2, 3.0), ("high", 0, 3.0)]
-    close(predicted, [0.6 * gamma + baseline[2, 3.0], 2.7 * gamma + np.exp(beta) * baseline[0, 3.0]])
+    close(
+        predicted, [0.6 * gamma + baseline[2, 3.0], 2.7 * gamma + np.exp(beta) * baseline[0, 3.0]]
+    )
 
 
 def test_a_baseline_draw_equals_a_refit_even_when_risk_sets_empty():
@@ -139,7 +165,10 @@ def test_the_model_check_against_the_plain_version():
 
     def process(theta, w):
         parts = equation.parts(theta, w)
-        return sum((below[:, own] * w[equation.subject[own]]) @ dm.cumsum(axis=1) for own, _, dm, _ in parts).ravel()
+        return sum(
+            (below[:, own] * w[equation.subject[own]]) @ dm.cumsum(axis=1)
+            for own, _, dm, _ in parts
+        ).ravel()
 
     check = fit.check(n=200, seed=1)
     close(check.statistic, np.abs(process(theta, w)).max() / np.sqrt(24))

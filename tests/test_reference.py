@@ -37,7 +37,9 @@ def test_rate_models(name):
 
 def test_weights_and_clusters():
     with pytest.warns(ee.EejaxWarning, match="clusters in 'site'"):
-        fit = ee.fit_rates(intervals("gaps"), multiplicative="arm + dose", weights="weight", cluster="site")
+        fit = ee.fit_rates(
+            intervals("gaps"), multiplicative="arm + dose", weights="weight", cluster="site"
+        )
     matches(fit, "gaps_weighted_by_site")
 
 
@@ -83,7 +85,11 @@ def test_pseudo_score(variance):
 @pytest.mark.parametrize("parts", PARTS)
 @pytest.mark.parametrize(
     ("name", "method", "tolerance"),
-    [("kernel", ee.Kernel(1.0), 1e-3), ("carried", ee.CarryForward(), 1e-6), ("interpolated", ee.Interpolate(), 1e-3)],
+    [
+        ("kernel", ee.Kernel(1.0), 1e-3),
+        ("carried", ee.CarryForward(), 1e-6),
+        ("interpolated", ee.Interpolate(), 1e-3),
+    ],
 )
 def test_covariates_at_visits(name, method, tolerance, parts):
     fit = ee.fit_rates(visits(load("rectime_simdata"), "type"), **PARTS[parts], covariates=method)
@@ -108,24 +114,35 @@ def test_other_visit_methods(name, method, tolerance):
 def test_tumour_size_at_visits():
     table = load("colorectal")
     subjects = table.groupby("id", as_index=False).last()[["id", "time1", "treatment"]]
-    lesions = table.loc[table["new.lesions"] == 1, ["id", "time1"]].rename(columns={"time1": "year"})
+    lesions = table.loc[table["new.lesions"] == 1, ["id", "time1"]].rename(
+        columns={"time1": "year"}
+    )
     with pytest.warns(ee.EejaxWarning, match="1 visit after the end of follow-up"):
-        events = ee.EventData.from_tables(subjects, lesions, load("colorectal_visits"), id="id", time="year", end="time1")
+        events = ee.EventData.from_tables(
+            subjects, lesions, load("colorectal_visits"), id="id", time="year", end="time1"
+        )
     assert (events.n_subjects, events.n_events) == (150, 139)
-    fit = ee.fit_rates(events, multiplicative="tumor.size + treatment", covariates=ee.Kernel(0.5), tau=2.5)
+    fit = ee.fit_rates(
+        events, multiplicative="tumor.size + treatment", covariates=ee.Kernel(0.5), tau=2.5
+    )
     matches(fit, "colorectal_kernel", 1e-3)
 
 
 def test_pseudo_observations_and_regression():
     events = intervals("readmission")
-    close(ee.pseudo_observations(events, TIMES).loc[[1, 2]], REFERENCE["pseudo_first_subjects"]["estimate"])
+    close(
+        ee.pseudo_observations(events, TIMES).loc[[1, 2]],
+        REFERENCE["pseudo_first_subjects"]["estimate"],
+    )
     matches(ee.fit_pseudo(events, "chemo + sex + dukes", times=TIMES), "pseudo_regression")
 
 
 def readmission_effect(method):
     terms = "sex + dukes"
     events = intervals("readmission")
-    return ee.causal_effect(events, treatment="chemo", propensity=terms, outcome=terms, method=method, times=TIMES)
+    return ee.causal_effect(
+        events, treatment="chemo", propensity=terms, outcome=terms, method=method, times=TIMES
+    )
 
 
 @pytest.mark.parametrize("method", ["iptw", "g_rates", "dr_rates", "g_pseudo", "dr_pseudo"])
@@ -134,7 +151,10 @@ def test_causal_effects(method):
 
 
 def test_adjusted_score():
-    close(readmission_effect("dr_rates").test(upto=1800).statistic, REFERENCE["adjusted_score"]["statistic"])
+    close(
+        readmission_effect("dr_rates").test(upto=1800).statistic,
+        REFERENCE["adjusted_score"]["statistic"],
+    )
 
 
 def test_sus_table_4():
@@ -150,6 +170,10 @@ def test_sus_table_4():
 @pytest.mark.parametrize("name", ["ghosh_lin", "mean_with_death"])
 def test_death(name):
     events = intervals("deaths", terminal="death")
-    result = ee.fit_marginal_mean(events, "arm + x") if name == "ghosh_lin" else ee.mean_function(events, times=[1, 2, 3, 4])
+    result = (
+        ee.fit_marginal_mean(events, "arm + x")
+        if name == "ghosh_lin"
+        else ee.mean_function(events, times=[1, 2, 3, 4])
+    )
     close(result.params, REFERENCE[name]["estimate"])
     np.testing.assert_allclose(result.bse, REFERENCE[name]["std_error"], rtol=2e-3)

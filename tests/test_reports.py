@@ -25,7 +25,9 @@ def results():
         "fit": fit,
         "curves": ee.mean_function(events, by="arm", times=TIMES),
         "resamples": fit.bootstrap(50, seed=1),
-        "effect": ee.causal_effect(events, treatment="arm", propensity=[NASTY], method="iptw", times=TIMES),
+        "effect": ee.causal_effect(
+            events, treatment="arm", propensity=[NASTY], method="iptw", times=TIMES
+        ),
         "pseudo": ee.fit_pseudo(events, ["arm", NASTY], times=TIMES),
         "test": fit.wald_test("arm"),
         "check": fit.check(30, seed=1),
@@ -33,7 +35,9 @@ def results():
     }
 
 
-@pytest.mark.parametrize("name", ["events", "fit", "curves", "resamples", "effect", "pseudo", "test"])
+@pytest.mark.parametrize(
+    "name", ["events", "fit", "curves", "resamples", "effect", "pseudo", "test"]
+)
 def test_users_text_stays_text_in_summaries(results, name):
     summary = results[name].summary()
     shown = NASTY if name != "test" else "arm["
@@ -44,7 +48,13 @@ def test_users_text_stays_text_in_summaries(results, name):
 
 def test_the_summary_of_a_rate_model():
     summary = ee.fit_rates(intervals("cgd"), multiplicative="treat + age").summary()
-    for expected in (r"Subjects: +128", r"Events: +76", "Breslow", r"robust \(sandwich\)", "Dropped: +nothing"):
+    for expected in (
+        r"Subjects: +128",
+        r"Events: +76",
+        "Breslow",
+        r"robust \(sandwich\)",
+        "Dropped: +nothing",
+    ):
         assert re.search(expected, summary)
     # exp(-1.12218 + (0, -1.96, 1.96) * 0.30918)
     assert re.search(r"treat\[T.rIFN-g\] +-1.1222 +0.3092 +0.3256 +0.1776 +0.5968 +0.0003", summary)

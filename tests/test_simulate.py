@@ -17,7 +17,9 @@ def within_error(values, expected):
 def test_counts_have_the_stated_mean_and_variance(frailty):
     people = pd.DataFrame({"dose": np.tile([1.0, 2.0], 10_000)})
     rates = {"rising": lambda t, rows: t * rows["dose"], "flat": 0.5}
-    table = simulate.recurrent_events(people, rates, end=2, max_rate=4, frailty_variance=0.5, frailty=frailty, seed=0)
+    table = simulate.recurrent_events(
+        people, rates, end=2, max_rate=4, frailty_variance=0.5, frailty=frailty, seed=0
+    )
     counts = table.query("dose == 2").groupby("id").event.sum()
     within_error(counts, 5)
     within_error((counts - 5) ** 2, 5 + 0.5 * 25)
@@ -26,7 +28,11 @@ def test_counts_have_the_stated_mean_and_variance(frailty):
 
 def test_death_and_censoring_end_follow_up():
     table = simulate.recurrent_events(3, 2.0, end=[1, 2, 3], death=[5, 1.5, 3], seed=0)
-    assert table.groupby("id").last()[["stop", "death"]].to_numpy().tolist() == [[1, 0], [1.5, 1], [3, 1]]
+    assert table.groupby("id").last()[["stop", "death"]].to_numpy().tolist() == [
+        [1, 0],
+        [1.5, 1],
+        [3, 1],
+    ]
     assert intervals(table, terminal="death").time_at_risk == 5.5
     assert table.equals(simulate.recurrent_events(3, 2.0, end=[1, 2, 3], death=[5, 1.5, 3], seed=0))
     with pytest.raises(ee.DataError, match="between 0 and max_rate"):
@@ -35,7 +41,10 @@ def test_death_and_censoring_end_follow_up():
 
 def test_the_designs_have_their_papers_numbers_of_events():
     n = 20_000
-    within_error(simulate.Chen(n, 0).table(0).eval("first = type == 1").groupby("id")["first"].sum(), 0.75 * 2.5)
+    within_error(
+        simulate.Chen(n, 0).table(0).eval("first = type == 1").groupby("id")["first"].sum(),
+        0.75 * 2.5,
+    )
     ye = simulate.Ye(n, 0.5, (0, 0, 0)).table(0)
     within_error((ye.true_type == 2).groupby(ye.id).sum(), 2.5 * (0.15 + 0.625 * (np.e - 1)))
     close(ye.type[ye.event == 1].isna().mean(), 0.21, 0.01)
@@ -44,7 +53,9 @@ def test_the_designs_have_their_papers_numbers_of_events():
     lyu = simulate.Lyu(n).table(0)
     within_error((lyu.kind == 1).groupby(lyu.id).sum(), 4.24)
     li = simulate.Li(n, trend=True, missed=0.4).table(0).query("kind == 2")
-    close([li.z[li.time < 10].mean(), li.z[li.time > 17].mean(), len(li) / n], [0.2, 1 / 7, 13], 0.03)
+    close(
+        [li.z[li.time < 10].mean(), li.z[li.time > 17].mean(), len(li) / n], [0.2, 1 / 7, 13], 0.03
+    )
 
 
 def mean(y):
@@ -58,14 +69,23 @@ def test_a_study_against_a_loop():
     def fragile(y):
         return mean(y if y[0] < 1 else y * np.nan)
 
-    estimators = {"mean": mean, "fragile": fragile, "both": lambda y: {"test": mean(y).wald_test("theta")}}
+    estimators = {
+        "mean": mean,
+        "fragile": fragile,
+        "both": lambda y: {"test": mean(y).wald_test("theta")},
+    }
     with pytest.warns(ee.EejaxWarning, match="'fragile' failed in"):
         table = simulate.study(design, estimators, 60, seed=3, truth={"theta": 0.2})
     samples = np.array([design(np.random.default_rng([3, k])) for k in range(60)])
     means, errors = samples.mean(axis=1), samples.std(axis=1) / np.sqrt(40)
     covers, rejects = np.abs(means - 0.2) < 1.959964 * errors, np.abs(means) > 1.959964 * errors
     row = table.loc["mean", "theta"]
-    for name, values in {"bias": means - 0.2, "mean_se": errors, "coverage": covers, "rejection": rejects}.items():
+    for name, values in {
+        "bias": means - 0.2,
+        "mean_se": errors,
+        "coverage": covers,
+        "rejection": rejects,
+    }.items():
         close(row[[name, f"{name}_mcse"]], [values.mean(), stats.sem(values)])
     close(row.sd, means.std(ddof=1))
     np.testing.assert_allclose(row.sd_mcse, row.sd / np.sqrt(118), rtol=0.4)

@@ -35,7 +35,9 @@ def smallest_bandwidth(shape="epanechnikov", **options):
 def test_against_the_plain_version(name):
     method, tolerance = METHODS[name]
     weights = 1 + TABLE.id % 3 / 2
-    fit = ee.fit_rates(visits(TABLE), **MIXED, covariates=method, weights=weights, cluster=(TABLE.id - 1) // 2)
+    fit = ee.fit_rates(
+        visits(TABLE), **MIXED, covariates=method, weights=weights, cluster=(TABLE.id - 1) // 2
+    )
     equation = plain.Visits(TABLE, ["z"], ["x"], name, getattr(method, "bandwidth", None))
     w = weights.groupby(TABLE.id).first().to_numpy()
     theta = plain.root(lambda x: equation(x, w), fit.params.to_numpy())
@@ -45,8 +47,15 @@ def test_against_the_plain_version(name):
 
 def test_the_kernel_baseline():
     fit = ee.fit_rates(visits(TABLE), **MIXED, covariates=ee.Kernel(2.0))
-    equation, times = plain.Visits(TABLE, ["z"], ["x"], "epanechnikov", 2.0, 20_000), [3.0, 9.0, 15.0]
-    close(fit.baseline(times).params, equation.baseline(fit.params.to_numpy(), np.ones(40), times), 1e-3)
+    equation, times = (
+        plain.Visits(TABLE, ["z"], ["x"], "epanechnikov", 2.0, 20_000),
+        [3.0, 9.0, 15.0],
+    )
+    close(
+        fit.baseline(times).params,
+        equation.baseline(fit.params.to_numpy(), np.ones(40), times),
+        1e-3,
+    )
     rising = fit.baseline(np.linspace(1, 15, 15), monotone=True)
     assert rising.params.is_monotonic_increasing
     assert (rising.band(seed=1).conf_low < rising.conf_int().conf_low).all()
@@ -64,14 +73,21 @@ def test_an_event_without_visits_drops_out_of_a_resample():
     for k in range(20):
         w, theta = resamples.weights(k).to_numpy(), resamples.draws.iloc[k].to_numpy()
         close(equation(theta, w), [0], 1e-5)
-        dropped += w[equation.event_subject] @ (equation.means(theta, w)[0][: equation.events, 0] == 0)
+        dropped += w[equation.event_subject] @ (
+            equation.means(theta, w)[0][: equation.events, 0] == 0
+        )
     assert dropped > 0
 
 
 @pytest.mark.parametrize("name", ["carried", "interpolated"])
 def test_fixed_covariates_give_the_exact_fit(name):
     table = ee.simulate.Chen(40).table(seed=1)
-    long = pd.concat([table.drop_duplicates("id").assign(time=0.0, kind=2), table.assign(time=table.stop, kind=table.event)])
+    long = pd.concat(
+        [
+            table.drop_duplicates("id").assign(time=0.0, kind=2),
+            table.assign(time=table.stop, kind=table.event),
+        ]
+    )
     model = {"multiplicative": "z1", "strata": "z2", "by_type": True}
     fit = ee.fit_rates(visits(long, event_type="type"), **model, covariates=METHODS[name][0])
     exact = ee.fit_rates(intervals(table, event_type="type"), **model)
@@ -82,18 +98,24 @@ def test_fixed_covariates_give_the_exact_fit(name):
 
 @pytest.mark.parametrize("shape", ["epanechnikov", "gaussian"])
 def test_strata_are_smoothed_apart(shape):
-    table = TABLE.assign(site=TABLE.id % 2, time=TABLE.time.clip(upper=12), kind=TABLE.kind.where(TABLE.time < 12, 0))
+    table = TABLE.assign(
+        site=TABLE.id % 2, time=TABLE.time.clip(upper=12), kind=TABLE.kind.where(TABLE.time < 12, 0)
+    )
     table = table[(table.kind > 0) | ~table.duplicated(["id", "kind"])]
     fit = kernel_fit(table, ee.Kernel(2.0, shape), strata="site")
     parts = [plain.Visits(own, [], ["x"], shape, 2.0, steps=2) for _, own in table.groupby("site")]
-    close(fit.params, plain.root(lambda x: sum(part(x, np.ones(20)) for part in parts), [0.0]), 1e-4)
+    close(
+        fit.params, plain.root(lambda x: sum(part(x, np.ones(20)) for part in parts), [0.0]), 1e-4
+    )
 
 
 def as_tables(table, shift=0.0):
     table = table.assign(time=table.time + shift)
     subjects = table[table.kind == 0][["id", "time"]].assign(entry=shift, age=lambda t: t.id % 7)
     events, regular = (table[table.kind == kind].drop(columns="kind") for kind in (1, 2))
-    return ee.EventData.from_tables(subjects, events, regular, id="id", time="time", end="time", start="entry")
+    return ee.EventData.from_tables(
+        subjects, events, regular, id="id", time="time", end="time", start="entry"
+    )
 
 
 def test_separate_tables_fixed_covariates_and_large_times():
@@ -108,13 +130,19 @@ def test_building_loses_nothing():
     events = visits(TABLE.sample(frac=1, random_state=0))
     assert events.n_events == (TABLE.kind == 1).sum()
     close(events.time_at_risk, TABLE.time[TABLE.kind == 0].sum())
-    close(visits(TABLE[TABLE.kind > 0]).time_at_risk, TABLE[TABLE.kind > 0].groupby("id").time.max().sum())
+    close(
+        visits(TABLE[TABLE.kind > 0]).time_at_risk,
+        TABLE[TABLE.kind > 0].groupby("id").time.max().sum(),
+    )
     assert re.search(rf"Regular visits: +{(TABLE.kind == 2).sum()}", events.summary())
 
 
 def test_an_event_at_a_visit_takes_its_covariates_and_the_visit_stays_regular():
     visit = TABLE[(TABLE.kind == 2) & (TABLE.time > 5)].head(3).assign(kind=1)
-    same(kernel_fit(pd.concat([TABLE, visit.assign(x=np.nan)])), kernel_fit(pd.concat([TABLE, visit])))
+    same(
+        kernel_fit(pd.concat([TABLE, visit.assign(x=np.nan)])),
+        kernel_fit(pd.concat([TABLE, visit])),
+    )
     equation = plain.Visits(pd.concat([TABLE, visit]), [], ["x"], "epanechnikov", 2.0, steps=2)
     close(equation(kernel_fit(pd.concat([TABLE, visit])).params.to_numpy(), np.ones(40)), [0])
 
@@ -124,9 +152,14 @@ def test_missing_values_at_visits_and_at_events():
     fit = kernel_fit(TABLE.assign(x=TABLE.x.drop(regular)))
     same(fit, kernel_fit(TABLE.drop(regular)))
     assert "1 regular visit without 'x'" in fit.summary()
-    with pytest.raises(ee.DataError, match=rf"'x' has missing values \(subject {TABLE.id[event]}\)"):
+    with pytest.raises(
+        ee.DataError, match=rf"'x' has missing values \(subject {TABLE.id[event]}\)"
+    ):
         kernel_fit(TABLE.assign(x=TABLE.x.drop(event)))
-    same(kernel_fit(TABLE.assign(x=TABLE.x.drop(event)), missing="drop"), kernel_fit(TABLE.drop(event)))
+    same(
+        kernel_fit(TABLE.assign(x=TABLE.x.drop(event)), missing="drop"),
+        kernel_fit(TABLE.drop(event)),
+    )
 
 
 @pytest.mark.parametrize("shape", ["epanechnikov", "gaussian"])
@@ -139,13 +172,21 @@ def test_the_smallest_bandwidth_that_works_is_named(shape):
 
 @pytest.mark.parametrize("shape", ["epanechnikov", "uniform", "gaussian"])
 def test_the_covariate_criterion_against_a_loop_over_subjects(shape):
-    fit = ee.fit_rates(visits(TABLE), multiplicative="z + x", covariates=ee.Kernel(shape=shape), tau=15)
+    fit = ee.fit_rates(
+        visits(TABLE), multiplicative="z + x", covariates=ee.Kernel(shape=shape), tau=15
+    )
     regular = TABLE[(TABLE.kind == 2) & (TABLE.time > 0) & (TABLE.time <= 15)]
-    values, time, subject = regular[["z", "x"]].to_numpy(), regular.time.to_numpy(), regular.id.to_numpy()
+    values, time, subject = (
+        regular[["z", "x"]].to_numpy(),
+        regular.time.to_numpy(),
+        regular.id.to_numpy(),
+    )
     values = (values - values.mean(axis=0)) / values.std(axis=0)
     for bandwidth, criterion in fit.bandwidth_curve.iloc[4::3].items():
         wide = bandwidth * 40 ** (1 / 3 - 1 / 5)
-        weights = plain.kernel_weights(shape, (np.clip(time, wide, 15 - wide)[:, None] - time) / wide)
+        weights = plain.kernel_weights(
+            shape, (np.clip(time, wide, 15 - wide)[:, None] - time) / wide
+        )
         weights = weights * (subject[:, None] != subject)
         errors = values - weights @ values / weights.sum(axis=1, keepdims=True)
         close(criterion, np.mean(np.sum(errors**2, axis=1)), 1e-4 if shape == "gaussian" else 1e-9)
@@ -156,10 +197,14 @@ def test_the_likelihood_criterion_against_a_loop_over_folds():
     """Ten clusters make the folds known."""
     table = ee.simulate.Li(100, trend=True).table(seed=1).assign(fold=lambda t: t.id % 10)
     with pytest.warns(ee.EejaxWarning, match="10 clusters"):
-        fit = ee.fit_rates(visits(table), multiplicative="z", cluster="fold", covariates=ee.Kernel("likelihood_cv"))
+        fit = ee.fit_rates(
+            visits(table), multiplicative="z", cluster="fold", covariates=ee.Kernel("likelihood_cv")
+        )
     bandwidth, folds, loss = fit.bandwidth_curve.index[3], np.arange(1, 101) % 10, 0.0
     equation = plain.Visits(table, [], ["z"], "epanechnikov", bandwidth, steps=2)
-    narrowest = plain.Visits(table, [], ["z"], "uniform", fit.bandwidth_curve.index[0] / 1.05 + 1e-9, steps=2)
+    narrowest = plain.Visits(
+        table, [], ["z"], "uniform", fit.bandwidth_curve.index[0] / 1.05 + 1e-9, steps=2
+    )
     for held_out in 1.0 * (folds == np.arange(10)[:, None]):
         beta = plain.root(lambda x, w=1 - held_out: equation(x, w), [0.0])
         mean, near = (x.means(beta, held_out)[0][: x.events, 0] for x in (equation, narrowest))
@@ -189,7 +234,9 @@ def test_the_smoothed_mean():
 
 def test_lis_cross_product_ratio():
     counts = [110, 531, 323, 2504]
-    table = pd.DataFrame({"kind": np.repeat([1, 1, 2, 2], counts), "carrier": np.repeat([1, 0, 1, 0], counts)})
+    table = pd.DataFrame(
+        {"kind": np.repeat([1, 1, 2, 2], counts), "carrier": np.repeat([1, 0, 1, 0], counts)}
+    )
     table = table.assign(id=table.index % 300, time=1.0 + table.index)
     fit = ee.cross_product_ratio(visits(table), "carrier")
     close(np.exp(fit.params), [110 / 531 * 2504 / 323], 1e-12)

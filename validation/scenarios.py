@@ -55,7 +55,12 @@ def chen():
 def fit_types(table, column, type_model):
     events = ee.EventData.from_intervals(table, **INTERVALS, event_type=column)
     return ee.fit_rates(
-        events, additive="w", multiplicative="x", by_type=True, instrument="covariates", type_model=type_model
+        events,
+        additive="w",
+        multiplicative="x",
+        by_type=True,
+        instrument="covariates",
+        type_model=type_model,
     )
 
 
@@ -74,7 +79,9 @@ def ye():
             estimators["weighted"] = with_bootstrap(estimators["weighted"], 100)
         design = Ye(n, variance, missingness)
         label = f"n={n} missingness={'/'.join(f'{x:g}' for x in missingness)} variance={variance:g}"
-        yield Scenario(("Ye 1", "Ye 2", "Ye 3", "Ye 4"), label, design.table, estimators, 500, design.truth)
+        yield Scenario(
+            ("Ye 1", "Ye 2", "Ye 3", "Ye 4"), label, design.table, estimators, 500, design.truth
+        )
 
 
 def li():
@@ -85,22 +92,34 @@ def li():
         estimators = {
             "kernel": functools.partial(fit, covariates=ee.Kernel(bandwidth, "gaussian")),
             "carried": functools.partial(fit, covariates=ee.CarryForward()),
-            "carried_regular": functools.partial(fit, covariates=ee.CarryForward(regular_only=True)),
+            "carried_regular": functools.partial(
+                fit, covariates=ee.CarryForward(regular_only=True)
+            ),
         }
         if table == 1:
             estimators["cross_product"] = functools.partial(ee.cross_product_ratio, covariate="z")
         if trend and missed == 0:
             estimators["kernel"] = with_bootstrap(estimators["kernel"], 50)
         design = Li(300, "binary" if table == 1 else "continuous", bool(trend), missed)
-        yield Scenario((f"Li {table}",), f"trend={trend} missed={missed:g}", design, estimators, 1000)
+        yield Scenario(
+            (f"Li {table}",), f"trend={trend} missed={missed:g}", design, estimators, 1000
+        )
 
 
 def lyu():
-    methods = {"kernel": ee.Kernel(), "carried": ee.CarryForward(), "interpolated": ee.Interpolate()}
+    methods = {
+        "kernel": ee.Kernel(),
+        "carried": ee.CarryForward(),
+        "interpolated": ee.Interpolate(),
+    }
     effects = ((0.5, 0.2), (0, 0.2), (0.5, 0))
-    for n, table, (beta, gamma), variance in itertools.product((100, 200), (1, 2), effects, (0.2, 0.4)):
+    for n, table, (beta, gamma), variance in itertools.product(
+        (100, 200), (1, 2), effects, (0.2, 0.4)
+    ):
         estimators = {
-            name: functools.partial(ee.fit_rates, additive="z", multiplicative="x", covariates=method)
+            name: functools.partial(
+                ee.fit_rates, additive="z", multiplicative="x", covariates=method
+            )
             for name, method in methods.items()
         }
         if (beta, gamma, n, variance) == (0.5, 0.2, 100, 0.2):
@@ -140,7 +159,10 @@ def adjusted_test(method, models, bootstrap=False):
         result = estimator(events)
         if not bootstrap:
             return result.test()
-        return {"sandwich": result.test(), "bootstrap": result.test(variance="bootstrap", n=100, seed=1)}
+        return {
+            "sandwich": result.test(),
+            "bootstrap": result.test(variance="bootstrap", n=100, seed=1),
+        }
 
     return test
 
@@ -155,7 +177,9 @@ def su_estimates():
             "g_pseudo": effect("g_pseudo"),
         }
         if (n, variance) == (300, 0.25):
-            estimators |= {name: with_bootstrap(estimators[name], 100) for name in ("rates", "g_rates")}
+            estimators |= {
+                name: with_bootstrap(estimators[name], 100) for name in ("rates", "g_rates")
+            }
         tables = ("Su A1", "Su A2" if rate == 5 else "Su A3")
         label = f"n={n} rate={rate} variance={variance:g}"
         yield Scenario(tables, label, Su(n, variance, rate), estimators, 500)
@@ -168,15 +192,20 @@ def su_estimates():
 
 
 def su_tests():
-    for table, n, rate, variance in itertools.product(("Su 3", "Su A4"), (100, 200, 300), (5, 20), (0, 0.25)):
+    for table, n, rate, variance in itertools.product(
+        ("Su 3", "Su A4"), (100, 200, 300), (5, 20), (0, 0.25)
+    ):
         estimators = {
-            kind: functools.partial(ee.pseudo_score_test, by="z", variance=kind) for kind in ("poisson", "robust")
+            kind: functools.partial(ee.pseudo_score_test, by="z", variance=kind)
+            for kind in ("poisson", "robust")
         }
         for method, models in itertools.product(("dr_rates", "dr_pseudo"), SU_MODELS):
             bootstrap = (n, rate, variance, method, models) == (300, 5, 0.25, "dr_rates", "CC")
             estimators[f"{method} {models}"] = adjusted_test(method, models, bootstrap)
         design = Su(n, variance, rate, rate_ratio=1.0 if table == "Su 3" else 1.5)
-        yield Scenario((table,), f"n={n} rate={rate} variance={variance:g}", design, estimators, 500)
+        yield Scenario(
+            (table,), f"n={n} rate={rate} variance={variance:g}", design, estimators, 500
+        )
 
 
 def su_learners():
@@ -184,9 +213,13 @@ def su_learners():
         estimators = {f"dr_learner {models}": effect("dr_learner", models) for models in SU_MODELS}
         yield Scenario(("Su 2",), f"n={n}", Su(n), estimators, LEARNER_REPLICATES, part="learner")
     for table, ratio in (("Su 3", 1.0), ("Su A4", 1.5)):
-        estimators = {f"dr_learner {models}": adjusted_test("dr_learner", models) for models in SU_MODELS}
+        estimators = {
+            f"dr_learner {models}": adjusted_test("dr_learner", models) for models in SU_MODELS
+        }
         label, design = "n=300 rate=5 variance=0.25", Su(rate_ratio=ratio)
         yield Scenario((table,), label, design, estimators, LEARNER_REPLICATES, part="learner")
 
 
-GROUPS = {group.__name__: group for group in (chen, ye, li, lyu, su_estimates, su_tests, su_learners)}
+GROUPS = {
+    group.__name__: group for group in (chen, ye, li, lyu, su_estimates, su_tests, su_learners)
+}

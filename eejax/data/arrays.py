@@ -76,7 +76,9 @@ def _as_array(leaf: Any) -> Array | None:
         except DataError:
             return None
     kinds = {"f": np.float64, "i": np.int64, "u": np.int64, "b": np.bool_}
-    return values.astype(kinds[values.dtype.kind], order="C") if values.dtype.kind in kinds else None
+    return (
+        values.astype(kinds[values.dtype.kind], order="C") if values.dtype.kind in kinds else None
+    )
 
 
 def _numeric(data: Any) -> tuple[Any, list[Any]]:
@@ -84,7 +86,9 @@ def _numeric(data: Any) -> tuple[Any, list[Any]]:
 
     def convert(leaf: Any) -> Array:
         if (values := _as_array(leaf)) is None:
-            raise DataError("`data` must hold numbers. Code text, for instance with pd.get_dummies.")
+            raise DataError(
+                "`data` must hold numbers. Code text, for instance with pd.get_dummies."
+            )
         return values
 
     if type(data) is not dict:

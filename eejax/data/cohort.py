@@ -80,7 +80,9 @@ def pseudo_times(records: Records, times: Array | None) -> Array:
     return np.unique(np.linspace(max(first, last / DEFAULT_TIMES), last, DEFAULT_TIMES))
 
 
-def lay_out_cohort(records: Records, times: Array, *, exactly: bool = False) -> tuple[Cohort, Timeline, Array]:
+def lay_out_cohort(
+    records: Records, times: Array, *, exactly: bool = False
+) -> tuple[Cohort, Timeline, Array]:
     """The cohort on cells that end at `times`, and the number of cells up to each of them.
 
     `exactly` is for times taken from the data, which need no allowance for rounding.

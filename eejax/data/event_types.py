@@ -1,12 +1,13 @@
 """The data of the model for missing event types."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from eejax.data.formulas import Design, Formula, incomplete_rows
-from eejax.data.identification import is_sturdy, require_identified
+from eejax.data.identification import require_identified, sturdy_within
 from eejax.data.padding import bucket, pad, pad_indices
 from eejax.data.panel import Panel
 from eejax.data.records import UNKNOWN, Records, keys
@@ -19,7 +20,7 @@ class TypeModel(NamedTuple):
     arrays: EventTypes  # with one entry per case, not yet padded
     names: list[str]
     basis: Array  # from coefficients of the centred columns to those of the formula's
-    sturdy: bool
+    sturdy_if: tuple[Callable[[], bool], ...]
 
     def packed(self, size: int) -> EventTypes:
         return self.arrays._replace(entry=pad_indices(self.arrays.entry, size))
@@ -32,7 +33,9 @@ def with_history(records: Records, kept: Records) -> Table:
     """
     subject, events = records.event_subject, records.events
     order = np.sort(keys(subject, events.time))
-    earlier = np.searchsorted(order, keys(subject, events.time)) - np.searchsorted(order.real, subject)
+    earlier = np.searchsorted(order, keys(subject, events.time)) - np.searchsorted(
+        order.real, subject
+    )
     time, prior = np.zeros((2, len(records.table)))
     time[events.row], prior[events.row] = events.time, earlier
     frame = records.table.frame.assign(time=time, prior_events=prior)
@@ -51,7 +54,9 @@ def read_type_model(
 ) -> TypeModel:
     types, kind, rows = records.types, records.events.type, records.events.row
     if types is None or kind is None or len(types) < 2:
-        raise DataError("type_model needs two or more event types: build the data with event_type=.")
+        raise DataError(
+            "type_model needs two or more event types: build the data with event_type=."
+        )
     if (absent := np.bincount(kind[kind != UNKNOWN], minlength=len(types)) == 0).any():
         raise DataError(f"No event in this period is known to be of type {few(types[absent])}.")
     formula = Formula.parse(text, history, "type_model")
@@ -68,6 +73,5 @@ def read_type_model(
         panel.cases.event * len(types) + panel.case_group % len(types),
     )
     names = [f"{name}|{level}" for level in types[1:] for name in ("Intercept", *design.names)]
-    of_each_type = (kind == code for code in range(len(types)))
-    sturdy = all(is_sturdy(matrix[own], kind[own], cluster[owner[own]]) for own in of_each_type)
+    sturdy = sturdy_within([kind == code for code in range(len(types))], matrix, cluster[owner])
     return TypeModel(arrays, names, np.kron(np.eye(len(types) - 1), uncentring(centre)), sturdy)

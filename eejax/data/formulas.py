@@ -18,7 +18,9 @@ Values: TypeAlias = dict[str, Array | pd.Categorical]
 
 MISSING = ("raise", "drop")
 # Quoted text, a quoted name, or a bare name that is not called and not a keyword argument.
-TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*\(|\s*=[^=])""")
+TOKEN = re.compile(
+    r"""("[^"]*"|'[^']*')|`([^`]*)`|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*\(|\s*=[^=])"""
+)
 PLAIN_TERM = re.compile(r"`([^`]*)`|([^\W\d][\w. ]*)")
 
 
@@ -51,7 +53,9 @@ class Formula:
         if isinstance(formula, list | tuple) and all(isinstance(term, str) for term in formula):
             formula = " + ".join(quote(x) if x in table.frame.columns else x for x in formula)
         if not isinstance(formula, str):
-            raise DataError(f"{argument} must be a formula such as 'age + sex'; got {formula!r:.60}.")
+            raise DataError(
+                f"{argument} must be a formula such as 'age + sex'; got {formula!r:.60}."
+            )
         text = formula.strip().removeprefix("~").strip()
         if "~" in re.sub(r"`[^`]*`|\"[^\"]*\"|'[^']*'", "", text):
             raise DataError(f"{argument} takes a formula without a left side, such as 'age + sex'.")
@@ -118,7 +122,9 @@ class Design:
         levels = {name: getattr(column, "categories", None) for name, column in values.items()}
         for name, known in levels.items():
             if known is not None and len(known) < 2:
-                raise DataError(f"The term {name!r} is constant: it is always {few(known)}. Remove it.")
+                raise DataError(
+                    f"The term {name!r} is constant: it is always {few(known)}. Remove it."
+                )
         width = sum(1 if known is None else len(known) - 1 for known in levels.values())
         require_memory(
             width * (3.0 * len(rows) + width),

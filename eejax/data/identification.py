@@ -1,6 +1,7 @@
 """Checks that the data can tell a model's terms apart, in the sample and in its resamples."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def far_out(column: Array) -> Array:
 
 
 def require_full_rank(scatter: Array, total: Array, names: Sequence[str], within: str) -> None:
-    """`scatter` is the columns' cross-product about their means `within`; `total` sets the scale."""
+    """`scatter` is the cross-product about the means `within`; `total` sets the scale."""
     scale = np.sqrt(np.where(total > 0, total, np.inf))
     left = scatter / np.outer(scale, scale)
     for column, name in enumerate(names):
@@ -40,7 +41,7 @@ def require_full_rank(scatter: Array, total: Array, names: Sequence[str], within
         if left[column, column] <= SMALLEST_SHARE:
             earlier = (scatter / np.outer(scale, scale))[:column, : column + 1]
             slopes = np.linalg.solve(earlier[:, :column], earlier[:, column])
-            partners = [names[other] for other in np.flatnonzero(np.abs(slopes) > 1e-5)]
+            partners = [names[int(other)] for other in np.flatnonzero(np.abs(slopes) > 1e-5)]
             raise DataError(
                 f"The term {name!r} is collinear with {few(partners)}{within}. Remove one of them."
             )
@@ -84,6 +85,13 @@ def risk_set_scatter(
     means = np.array([in_cells(weights * column) / at_risk for column in matrix.T])
     products = (matrix.T * exposure) @ matrix
     return products - (means * mass) @ means.T, np.diagonal(products)
+
+
+def sturdy_within(parts: Array, matrix: Array, cluster: Array) -> tuple[Callable[[], bool], ...]:
+    """`is_sturdy` for each set of rows, put off until a resample needs to know."""
+    return tuple(
+        functools.partial(is_sturdy, matrix[own], 0 * cluster[own], cluster[own]) for own in parts
+    )
 
 
 def is_sturdy(matrix: Array, group: Array, cluster: Array) -> bool:

@@ -87,14 +87,18 @@ def read_events(
     end = np.full(len(ids), np.inf)
     np.minimum.at(end, subject[closes], stop[closes])
     if (late := stop > end[subject]).any():
-        column.refuse(late, "has an event after death or the end of follow-up", "Correct the times.")
+        column.refuse(
+            late, "has an event after death or the end of follow-up", "Correct the times."
+        )
     # At a tie the event keeps the interval, and the closing row gets one of length zero.
     order = np.lexsort((~happened, stop, subject))
     start = np.zeros(len(stop))
     start[order[1:]] = np.where(np.diff(subject[order]) == 0, stop[order[:-1]], 0.0)
     records = _assemble(table, start, stop, happened, outcomes, clock, tolerance, repr(column.name))
     # Those closing rows have done their job, so none was lost.
-    return dataclasses.replace(records, dropped=records.dropped[int((start == stop)[~happened].any()) :])
+    return dataclasses.replace(
+        records, dropped=records.dropped[int((start == stop)[~happened].any()) :]
+    )
 
 
 def _assemble(
@@ -191,12 +195,14 @@ def exclude_periods(
     times = [records.clock.read(table, *given)[0] for given in ((start, "start"), (stop, "stop"))]
     (begins, ends, starts, stops, time), _ = join_ties([*times, old.start, old.stop, events.time])
     if (ends < begins).any():
-        table.column(stop, "stop").refuse(ends < begins, "is before the start", "Correct the times.")
+        table.column(stop, "stop").refuse(
+            ends < begins, "is before the start", "Correct the times."
+        )
 
     # Cut each interval at its subject's period boundaries, then keep the pieces that none covers.
     opens, closes = np.sort(keys(subject, begins)), np.sort(keys(subject, ends))
     cuts = np.append(np.unique(np.concatenate([opens, closes])), np.inf)
-    first = np.searchsorted(cuts, keys(old.subject, starts), "right")
+    first: Array = np.searchsorted(cuts, keys(old.subject, starts), "right")
     pieces = np.searchsorted(cuts, keys(old.subject, stops), "left") - first + 1
     parent = np.repeat(np.arange(len(starts)), pieces)
     rank = np.arange(len(parent)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
@@ -224,7 +230,10 @@ def exclude_periods(
         events=events._replace(interval=interval, time=time),
         dropped=(*records.dropped, note),
     )
-    if records.died is not None and (unseen := records.died & (shorter.end < records.end - records.tolerance)).any():
+    if (
+        records.died is not None
+        and (unseen := records.died & (shorter.end < records.end - records.tolerance)).any()
+    ):
         records.refuse(
             np.flatnonzero(unseen),
             "A death falls inside an excluded period",

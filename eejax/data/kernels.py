@@ -63,7 +63,9 @@ class Smoother(NamedTuple):
     def windows(self, cells: Timeline, group: Array, time: Array) -> tuple[Array, Array]:
         """The range of cells that each visit reaches."""
         centres, reach = cells._replace(time=self.clamp(cells.time)), self.reach * self.bandwidth
-        return centres.locate(group, time - reach, "left"), centres.locate(group, time + reach, "right")
+        return centres.locate(group, time - reach, "left"), centres.locate(
+            group, time + reach, "right"
+        )
 
     def weights(
         self, cells: Timeline, group: Array, time: Array, size: int

@@ -186,7 +186,9 @@ class Measured:
         group = self.panel.spans.group
         if fold is not None:
             group = group * (fold.max() + 1) + fold[self.panel.spans.subject]
-        visits = Timeline.cut_at(group.max() + 1, (group[self.measurements.span], self.measurements.time))
+        visits = Timeline.cut_at(
+            group.max() + 1, (group[self.measurements.span], self.measurements.time)
+        )
         return self.method.needed(visits, group[self.panel.cases.span], self.panel.cases.time)
 
     def require_measurements_at_events(self, records: Records) -> None:
@@ -198,7 +200,7 @@ class Measured:
                     self.panel.case_subject[bare],
                     f"With bandwidth {self.method.bandwidth:g}, there is no regular visit near "
                     f"{counted(bare.sum(), 'event')}",
-                    f"The smallest bandwidth that works is {round_up(needed.max()):g}; or lower tau."
+                    f"The smallest bandwidth that works is {round_up(needed.max()):g}."
                     if np.isfinite(needed.max())
                     else "Their stratum has no regular visits: merge it with another.",
                 )

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from eejax.layouts import Array
 
 HEADROOM = 1.15
+ALIGNMENT, ALIGNED_FROM = 64, 100_000  # bytes
 
 _sizes_in_use: contextvars.ContextVar[dict[str, int] | None] = contextvars.ContextVar(
     "sizes_in_use", default=None
@@ -44,7 +46,14 @@ def keep_sizes(in_use: dict[str, int] | None = None) -> Iterator[None]:
 
 
 def pad(values: Array, size: int, fill: Array = 0, dtype: type | None = None) -> Array:
-    padded = np.empty((size, *values.shape[1:]), dtype or values.dtype)
+    """A copy with `size` rows, aligned so that JAX on a CPU reads it without copying it again."""
+    shape, kind = (size, *values.shape[1:]), np.dtype(dtype or values.dtype)
+    length = math.prod(shape) * kind.itemsize
+    if length < ALIGNED_FROM:
+        padded = np.empty(shape, kind)
+    else:
+        room = np.empty(length + ALIGNMENT, np.uint8)
+        padded = np.ndarray(shape, kind, room, offset=-room.ctypes.data % ALIGNMENT)
     padded[: len(values)] = values
     padded[len(values) :] = fill
     return padded

@@ -89,7 +89,11 @@ def truncate(records: Records, tau: float | None) -> Records:
     shortened = dataclasses.replace(
         records,
         intervals=intervals._replace(stop=np.where(intervals.stop > limit, tau, intervals.stop)),
-        events=events._replace(time=np.where(intervals.stop[events.interval] > limit, np.minimum(events.time, tau), events.time)),
+        events=events._replace(
+            time=np.where(
+                intervals.stop[events.interval] > limit, np.minimum(events.time, tau), events.time
+            )
+        ),
         died=None if records.died is None else records.died & (records.end <= limit),
     )
     return shortened.keep_intervals(intervals.start < tau - records.tolerance, note)
@@ -104,8 +108,11 @@ def known_types_only(records: Records) -> Records:
 
 
 def require_known_types(records: Records, remedy: str) -> None:
-    if records.types is not None and (unknown := records.events.type == UNKNOWN).any():
-        problem = f"Column {records.types.name!r} gives no type for {counted(unknown.sum(), 'event')}"
+    unknown = np.asarray(records.events.type == UNKNOWN)
+    if records.types is not None and unknown.any():
+        problem = (
+            f"Column {records.types.name!r} gives no type for {counted(unknown.sum(), 'event')}"
+        )
         records.refuse(records.event_subject[unknown], problem, remedy)
 
 
@@ -168,7 +175,9 @@ def arrange(
     spans = Spans(*(np.tile(part, types) for part in spans))
     spans = spans._replace(group=spans.group + np.repeat(np.arange(types), len(first)))
     kind, event = np.nonzero((events.type == np.arange(types)[:, None]) | (events.type == UNKNOWN))
-    return Panel(groups, spans, Cases(cases.span[event] + kind * len(first), events.time[event], event))
+    return Panel(
+        groups, spans, Cases(cases.span[event] + kind * len(first), events.time[event], event)
+    )
 
 
 def require_unbroken_follow_up(records: Records, what: str) -> None:

@@ -28,10 +28,14 @@ class Pieces(NamedTuple):
     def weights(self, sets: RiskSets, time: Array) -> PolynomialWeights:
         size, middle = len(sets.end), np.median(time)
         low, high = (self.roots - middle).T
-        coefficients = self.height[:, None] * np.column_stack([low * high, -low - high, 1 + 0 * low])
+        coefficients = self.height[:, None] * np.column_stack(
+            [low * high, -low - high, 1 + 0 * low]
+        )
         coefficients[self.height == 0, 0] = 1.0
         powers = pad((time - middle)[:, None] ** np.arange(3), len(sets.width))
-        return PolynomialWeights(sets, None, pad(coefficients, size), powers, np.zeros(size, np.int8))
+        return PolynomialWeights(
+            sets, None, pad(coefficients, size), powers, np.zeros(size, np.int8)
+        )
 
 
 def _constant(span: Array, raw: Array, begin: Array, end: Array) -> Pieces:
@@ -73,8 +77,13 @@ def interpolate(span: Array, time: Array, raw: Array) -> Pieces:
     ]
     for number, (node, share) in enumerate(zip(NODES, SHARES, strict=True)):
         others = np.delete(NODES, number)
-        height, roots = 1 / (np.prod(node - others) * length**2), begin[:, None] + np.outer(length, others)
+        height, roots = (
+            1 / (np.prod(node - others) * length**2),
+            begin[:, None] + np.outer(length, others),
+        )
         shares = np.full(len(parent), share)
-        selected.append((Pieces(span[parent], values_at(node), begin, end, shares, height, roots), ~steep))
+        selected.append(
+            (Pieces(span[parent], values_at(node), begin, end, shares, height, roots), ~steep)
+        )
     parts = [[part[kept] for part in pieces] for pieces, kept in selected]
     return Pieces(*map(np.concatenate, zip(*parts, strict=True)))

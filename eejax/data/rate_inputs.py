@@ -72,7 +72,9 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
     if request.type_model not in (None, COMPLETE_CASE):
         assert request.type_model is not None
         history = with_history(whole, records)
-        types = read_type_model(records, history, exposure.panel, request.type_model, sampling.codes)
+        types = read_type_model(
+            records, history, exposure.panel, request.type_model, sampling.codes
+        )
         exposure = dataclasses.replace(exposure, types=types)
     kept = request._replace(strata=None, cluster=None, weights=None)
     return RateInputs(records, sampling, exposure, kept)
@@ -108,8 +110,12 @@ def _centred(terms: Terms, raw: Array, group: Array, request: RateRequest) -> Te
     return terms.centred(raw, group, slice(terms.additive, None), within_groups)
 
 
-def _exact(records: Records, formulas: list[Formula], request: RateRequest) -> tuple[Records, Exact]:
-    lacking, names = incomplete_rows(formulas, records.table, records.intervals.row, request.missing)
+def _exact(
+    records: Records, formulas: list[Formula], request: RateRequest
+) -> tuple[Records, Exact]:
+    lacking, names = incomplete_rows(
+        formulas, records.table, records.intervals.row, request.missing
+    )
     if lacking.any():
         events = counted(lacking[records.events.interval].sum(), "event")
         note = f"{counted(lacking.sum(), 'row')} without {names}, with {events}"
@@ -125,11 +131,15 @@ def _exact(records: Records, formulas: list[Formula], request: RateRequest) -> t
 def _measured(
     records: Records, whole: Records, formulas: list[Formula], request: RateRequest
 ) -> tuple[Records, Measured]:
-    records, designs, found, event_raw = read_measurements(records, whole, formulas, request.missing)
+    records, designs, found, event_raw = read_measurements(
+        records, whole, formulas, request.missing
+    )
     panel, method = arrange(records, *read_strata(records, request.strata)), request.covariates
     if isinstance(method, Kernel):
         bandwidth = np.nan if isinstance(method.bandwidth, str) else float(method.bandwidth)
-        method = Smoother(method.shape, bandwidth, panel.spans.start.min(), period_end(records, request.tau))
+        method = Smoother(
+            method.shape, bandwidth, panel.spans.start.min(), period_end(records, request.tau)
+        )
     found = Measured.select(found, panel, method, records.tolerance)
     terms = Terms.of(designs, panel.groups, request.by_type)
     terms = _centred(terms, found.raw, panel.spans.group[found.span], request)

@@ -97,13 +97,18 @@ class Records:
         if self.visits is not None:
             rows = np.concatenate([rows, self.events.row, self.visits.row])
         column = self.table.column(spec, role, rows)
+        if self.visits is None and len(rows) == len(self.ids):
+            return rows
         assert self.table.subject is not None
         subject, absent = self.table.subject[rows], is_missing(column.values)
         chosen = np.empty(len(self.ids), np.intp)
         chosen[subject] = np.arange(len(rows))
         # A value given on one of a subject's rows cannot differ from a blank on another.
         chosen[subject[~absent]] = np.flatnonzero(~absent)
-        codes = pd.factorize(column.values)[0]
+        values = column.values
+        codes = (
+            values.to_numpy() if values.dtype in (np.float64, np.int64) else pd.factorize(values)[0]
+        )
         if (changes := (codes != codes[chosen[subject]]) & ~absent).any():
             column.refuse(
                 changes,
@@ -126,7 +131,9 @@ class Records:
         """The records with a Series added to their table, so that a formula can name it."""
         column = self.table.column(spec, role)
         frame = self.table.frame.assign(**{column.name: column.values.array})
-        return dataclasses.replace(self, table=dataclasses.replace(self.table, frame=frame)), column.name
+        return dataclasses.replace(
+            self, table=dataclasses.replace(self.table, frame=frame)
+        ), column.name
 
     def first_values(self, spec: ColumnSpec) -> pd.Series:
         """Each subject's earliest known value of a covariate, for plots."""

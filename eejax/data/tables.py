@@ -1,6 +1,7 @@
 """Users' tables: taking a private copy, and finding columns in it."""
 
 import dataclasses
+import functools
 import re
 from typing import Any, TypeAlias
 
@@ -80,7 +81,9 @@ class Table:
         suspects = np.flatnonzero(is_missing(self.column(key, role).values))
         if len(suspects) == 0:
             return self
-        empty = np.all([is_missing(cells) for _, cells in self.frame.iloc[suspects].items()], axis=0)
+        empty = np.all(
+            [is_missing(cells) for _, cells in self.frame.iloc[suspects].items()], axis=0
+        )
         kept = np.delete(np.arange(len(self)), suspects[empty])
         return Table(self.frame.iloc[kept], self.index, kept)
 
@@ -98,20 +101,28 @@ class Table:
         if is_name(spec):
             values, name = self._by_name(spec), str(spec)
         else:
-            values, name = self._aligned(spec, role), getattr(spec, "name", None)
-            name = name if isinstance(name, str) and name else role
+            values, own = self._aligned(spec, role), getattr(spec, "name", None)
+            name = own if isinstance(own, str) and own else role
         if rows is None:
             return Column(values, name, lambda bad: self.locate(np.flatnonzero(bad)))
-        taken = pd.Series(values.array.take(rows), dtype=values.dtype, copy=False)
+        array = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+        taken = pd.Series(array.take(rows), dtype=values.dtype, copy=False)
         return Column(taken, name, lambda bad: self.locate(rows[bad]))
 
     def _by_name(self, name: Any) -> pd.Series:
+        if name in self._columns:
+            return self._columns[name]
         if name not in self.frame.columns:
             raise DataError(f"There is no column {name!r}. {self.explain_absence(name)}")
         values = self.frame[name]
         if isinstance(values, pd.DataFrame):
             raise DataError(f"Several columns are named {name!r}. Rename all but one.")
-        return values
+        return self._columns.setdefault(name, values)
+
+    @functools.cached_property
+    def _columns(self) -> dict[Any, pd.Series]:
+        """Taking a column from a frame is a good part of a small fit's time."""
+        return {}
 
     def _aligned(self, spec: Any, role: str) -> pd.Series:
         if isinstance(spec, pd.Series):
@@ -147,7 +158,12 @@ class Table:
         headers = [str(header) for header in self.frame.columns]
         if name in self.index.names:
             return "It is the index: call .reset_index() first."
-        for separator, word in ((";", "semicolons"), ("\t", "tabs"), ("|", "bars"), (",", "commas")):
+        for separator, word in (
+            (";", "semicolons"),
+            ("\t", "tabs"),
+            ("|", "bars"),
+            (",", "commas"),
+        ):
             fields = [field for header in headers for field in header.split(separator)]
             if len(fields) > len(headers) and wanted in map(_fold, fields):
                 return f"The file is separated by {word}: read it with sep={separator!r}."

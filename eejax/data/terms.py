@@ -60,7 +60,9 @@ class Terms:
                 additive += is_additive
         centres = np.zeros((groups.size, len(names)))
         kinds = np.array(only_type, np.intp)
-        return cls(designs, groups, names, members, np.array(source, np.intp), kinds, additive, centres)
+        return cls(
+            designs, groups, names, members, np.array(source, np.intp), kinds, additive, centres
+        )
 
     def centred(self, raw: Array, group: Array, part: slice, within_groups: bool) -> "Terms":
         """With the columns in `part` centred at their medians, which an outlier cannot move."""
@@ -75,7 +77,9 @@ class Terms:
     def expand(self, raw: Array, group: Array) -> Array:
         """The model's columns for rows in the given groups."""
         if (self.only_type != COMMON).any():
-            require_memory(2.0 * len(raw) * len(self.names), "The design", "Use fewer terms by type")
+            require_memory(
+                2.0 * len(raw) * len(self.names), "The design", "Use fewer terms by type"
+            )
             kind = (group % self.groups.type_count)[:, None]
             raw = raw[:, self.source] * ((self.only_type == COMMON) | (self.only_type == kind))
         return raw - (self.centres[0] if len(self.centres) == 1 else self.centres[group])
@@ -101,5 +105,7 @@ def _split_terms(designs: list[Design], types: pd.Index | None, by_type: Any) ->
         by_type = [by_type] if by_type in known else by_type.split("+")
     wanted = {str(term).strip().strip("`") for term in by_type}
     for term in wanted - set(known):
-        raise DataError(f"by_type names {term!r}, which is not a term. {suggest(term, dict.fromkeys(known))}")
+        raise DataError(
+            f"by_type names {term!r}, which is not a term. {suggest(term, dict.fromkeys(known))}"
+        )
     return wanted

@@ -81,7 +81,9 @@ class Timeline(NamedTuple):
 
 def pack_events(subject: Array, cell: Array, axis: str = "events") -> Events:
     size = bucket(len(cell), axis)
-    return Events(pad_indices(subject, size), pad_indices(cell, size), pad(np.ones(len(cell)), size))
+    return Events(
+        pad_indices(subject, size), pad_indices(cell, size), pad(np.ones(len(cell)), size)
+    )
 
 
 def thin_times(times: Array, most: int = MOST_DEFAULT_TIMES, grid: int = GRID_TIMES) -> Array:

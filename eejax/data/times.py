@@ -23,7 +23,9 @@ SECONDS = {
 }
 ABBREVIATIONS = {"s": "seconds", "min": "minutes", "h": "hours", "D": "days", "W": "weeks"}
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?")
-OTHER_DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[^\W\d]+)[-/. ]+\d{1,4}([ T].*)?|[^\W\d]+ \d+,? \d+")
+OTHER_DATE = re.compile(
+    r"\d{1,4}[-/. ](\d{1,2}|[^\W\d]+)[-/. ]+\d{1,4}([ T].*)?|[^\W\d]+ \d+,? \d+"
+)
 
 
 def _dates(column: Column) -> pd.Series | None:
@@ -139,7 +141,11 @@ def requested_times(times: Any, argument: str = "times") -> Array:
         values = np.atleast_1d(given).astype(np.float64)
     except (TypeError, ValueError):
         values = np.array([np.nan])
-    if given.dtype.kind in "mM" or values.ndim != 1 or not (values.size and np.isfinite(values).all()):
+    if (
+        given.dtype.kind in "mM"
+        or values.ndim != 1
+        or not (values.size and np.isfinite(values).all())
+    ):
         raise DataError(f"{argument} must be finite numbers, on the scale of the event times.")
     if (repeated := pd.Index(values).duplicated()).any():
         raise DataError(f"{argument} repeats {few(np.unique(values[repeated]))}. Give each once.")

@@ -38,7 +38,13 @@ class Column(NamedTuple):
 
 
 def is_text(values: pd.Series) -> bool:
-    return values.dtype == object or types.is_string_dtype(values.dtype)
+    if isinstance(values.dtype, np.dtype):
+        return values.dtype.kind in "OSU"
+    return types.is_string_dtype(values.dtype)
+
+
+def _is_numpy_numbers(values: pd.Series) -> bool:
+    return isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub"
 
 
 def plain(values: pd.Series) -> pd.Series:
@@ -57,6 +63,8 @@ def distinct_text(values: pd.Series) -> tuple[Array, list[str]]:
 
 
 def is_missing(values: pd.Series) -> Array:
+    if _is_numpy_numbers(values):
+        return np.isnan(values.to_numpy())
     if is_text(values) or isinstance(values.dtype, pd.CategoricalDtype):
         return distinct_text(values)[0] < 0
     if types.is_float_dtype(values.dtype):  # Arrow tells NaN from null
@@ -93,7 +101,9 @@ def _refuse_text(column: Column, bad: Array, *, may_be_category: bool = False) -
 
 def numbers(column: Column, *, allow_missing: bool = False) -> Array:
     values = plain(column.values)
-    if is_text(values):
+    if _is_numpy_numbers(values):
+        result = values.to_numpy().astype(np.float64, copy=False)
+    elif is_text(values):
         codes, text = distinct_text(values)
         result = _parse(text)[codes]
         if (unread := np.isnan(result) & (codes >= 0)).any():
@@ -153,13 +163,22 @@ def labels(column: Column, *, keep_order: bool = True) -> tuple[Array, pd.Index]
     if isinstance(levels.dtype, pd.api.extensions.ExtensionDtype) and not is_text(levels):
         levels = pd.Index(levels.tolist())
     if is_text(levels):
-        folded = pd.Index([str(level).strip().casefold() for level in levels.tolist()], dtype=object)
+        folded = pd.Index(
+            [str(level).strip().casefold() for level in levels.tolist()], dtype=object
+        )
         used = np.asarray(folded != "")
         if (alike := folded.duplicated(keep=False) & used).any():
             column.refuse(
                 np.append(alike, False)[codes],
                 "has values that differ only in case, outer spaces or type: "
-                + few([level for _, level in sorted(zip(folded[alike], map(str, levels[alike]), strict=True))]),
+                + few(
+                    [
+                        level
+                        for _, level in sorted(
+                            zip(folded[alike], map(str, levels[alike]), strict=True)
+                        )
+                    ]
+                ),
                 "Make them one value, for instance with .str.strip().str.lower().",
             )
         codes, levels = _keep_levels(codes, levels, used)

@@ -158,7 +158,9 @@ def _stack_tables(parts: list[Table], person_row: Array) -> tuple[pd.DataFrame, 
             continue
         stated = _concatenate([len(people) if len(others) > 1 else own, *pieces])
         known = ~is_missing(stated)
-        ours, theirs = (plain(x[known]).to_numpy(object, na_value=None) for x in (columns[name], stated))
+        ours, theirs = (
+            plain(x[known]).to_numpy(object, na_value=None) for x in (columns[name], stated)
+        )
         if (ours != theirs).any():
             columns[name] = stated
             if len(others) > 1:
@@ -218,7 +220,7 @@ def _fill_events_from_visits(table: Table, events: Occurrences, visits: Visits) 
     assert table.subject is not None
     wanted = keys(table.subject[events.row], events.time)
     offered = np.append(keys(visits.subject, visits.time), np.inf)
-    found = np.searchsorted(offered, wanted)
+    found: Array = np.searchsorted(offered, wanted)
     matched = offered[found] == wanted
     if not matched.any():
         return table

@@ -1,8 +1,8 @@
 """Everyday estimating equations.
 
 Each takes the keys of its columns in `data`. `x` is the key of a matrix, or a list of keys of
-columns, in which a number is a constant, such as 1 for the intercept. Inside `stack`, each finds its own part of theta by
-the name that it was given, and the parts that it builds on by theirs.
+columns, in which a number is a constant, such as 1 for the intercept. Inside `stack`, each finds
+its own part of theta by the name that it was given, and the parts that it builds on by theirs.
 """
 
 from collections.abc import Sequence
@@ -144,7 +144,9 @@ def ridge(equation: Equation, penalty: Any) -> Equation:
         (2,)
     """
     if not isinstance(equation, Part):
-        raise DataError("ridge takes an equation from ee.equations. In your own, subtract the term.")
+        raise DataError(
+            "ridge takes an equation from ee.equations. In your own, subtract the term."
+        )
     return Part(lambda own, theta, row: equation.psi(own, theta, row) - jnp.asarray(penalty) * own)
 
 
@@ -156,7 +158,9 @@ def instrumental(y: str, x: Columns, instruments: Columns) -> Equation:
         >>> ee.solve(iv, sample, np.zeros(2)).params.shape
         (2,)
     """
-    return Part(lambda own, theta, row: (row[y] - _vector(row, x) @ own) * _vector(row, instruments))
+    return Part(
+        lambda own, theta, row: (row[y] - _vector(row, x) @ own) * _vector(row, instruments)
+    )
 
 
 def _arm_means(own: Array, values: Array) -> Array:
@@ -166,10 +170,14 @@ def _arm_means(own: Array, values: Array) -> Array:
 
 def _inverse_probabilities(theta: Any, row: Any, treatment: str, x: Columns, part: str) -> Array:
     logit = _vector(row, x) @ theta[part]
-    return jnp.stack([row[treatment] * (1 + jnp.exp(-logit)), (1 - row[treatment]) * (1 + jnp.exp(logit))])
+    return jnp.stack(
+        [row[treatment] * (1 + jnp.exp(-logit)), (1 - row[treatment]) * (1 + jnp.exp(logit))]
+    )
 
 
-def _predictions(theta: Any, row: Any, designs: tuple[Columns, Columns], family: str, part: str) -> Array:
+def _predictions(
+    theta: Any, row: Any, designs: tuple[Columns, Columns], family: str, part: str
+) -> Array:
     require_choice("family", family, INVERSE_LINKS)
     return INVERSE_LINKS[family](jnp.stack([_vector(row, x) @ theta[part] for x in designs]))
 
@@ -189,7 +197,9 @@ def ipw(y: str, treatment: str, x: Columns, *, propensity: str = "propensity") -
     """
 
     def psi(own: Array, theta: Any, row: Any) -> Array:
-        return _arm_means(own, row[y] * _inverse_probabilities(theta, row, treatment, x, propensity))
+        return _arm_means(
+            own, row[y] * _inverse_probabilities(theta, row, treatment, x, propensity)
+        )
 
     return Part(psi)
 

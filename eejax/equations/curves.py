@@ -53,7 +53,9 @@ def _highest_so_far(totals: Array, factors: Array, profiles: Profiles) -> Array:
     lifted = jnp.maximum(paths, 0) + group * 2 * jnp.max(jnp.abs(paths), axis=1, keepdims=True)
     record = (lifted >= jax.lax.cummax(lifted, axis=1)) & (paths > 0)
     peak = jax.lax.cummax(jnp.where(record, jnp.arange(len(group)), 0), axis=1)
-    return jnp.maximum(peak[profiles.curve // groups, profiles.readings.end], profiles.readings.first)
+    return jnp.maximum(
+        peak[profiles.curve // groups, profiles.readings.end], profiles.readings.first
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -56,7 +56,9 @@ class ArmMeans:
         logit = data.propensity @ theta[: data.propensity.shape[1]]
         return arms * (1 + jnp.exp((1 - 2 * data.treated) * logit))
 
-    def _modelled(self, theta: Array, data: EffectData, pseudo: PseudoValues, amounts: Array) -> Array:
+    def _modelled(
+        self, theta: Array, data: EffectData, pseudo: PseudoValues, amounts: Array
+    ) -> Array:
         """sum_i amounts_zi m_zi(t)."""
         if data.learned is not None:
             return jnp.einsum("zi,zit->zt", amounts, data.learned.outcomes)

@@ -105,7 +105,9 @@ class Rates:
             if timed:
                 followed = take(w, data.follow_up.subject)
                 seen &= occupied(data.follow_up.sets, followed)
-                scale = divide(risk_sum(data.follow_up.sets, followed), risk_sum(average, weights), seen)
+                scale = divide(
+                    risk_sum(data.follow_up.sets, followed), risk_sum(average, weights), seen
+                )
         time = width * seen
         if data.rows.additive.shape[1]:
             counts -= time * scale * risk_sum(average, weights * effects.g)
@@ -123,7 +125,9 @@ class Rates:
         score = _project(data.rows, effects, take(w, data.rows.subject) * (observed - expected))
         if data.at_events is not None:
             at_events, weights = self._weighted_effects(theta, data.at_events, w)
-            score = jax.tree.map(jnp.add, score, _project(data.at_events, at_events, weights * flow.mass))
+            score = jax.tree.map(
+                jnp.add, score, _project(data.at_events, at_events, weights * flow.mass)
+            )
         if data.types is not None:
             score["types"] = type_score(theta["types"], data.types, w)
         return score

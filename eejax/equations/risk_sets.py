@@ -35,7 +35,9 @@ def sums_before(values: Array) -> Array:
 
 
 def take(values: Array, indices: Array) -> Array:
-    return jnp.asarray(values).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return (
+        jnp.asarray(values).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
 
 
 def add_up(values: Array, indices: Array, size: int) -> Array:
@@ -48,7 +50,8 @@ def divide(top: Array, bottom: Array, defined: Array) -> Array:
     """top / bottom where `defined`, and 0 elsewhere, with derivatives that stay finite.
 
     Example:
-        >>> ee.equations.divide(jnp.ones(2), jnp.array([2.0, 0.0]), jnp.array([True, False])).tolist()
+        >>> at_risk = jnp.array([2.0, 0.0])
+        >>> ee.equations.divide(jnp.ones(2), at_risk, at_risk > 0).tolist()
         [0.5, 0.0]
     """
     return jnp.where(defined, top / jnp.where(defined, bottom, 1.0), 0.0)

@@ -114,14 +114,15 @@ class Linearisation:
             quantity.size * len(solution.system.units.present) <= KEPT_NUMBERS
         )
         blocks, variances, cubes = [], [], []
-        for self.value, block in self._blocks():
-            squares = block * block
-            variances.append(squares.sum(axis=1))
-            cubes.append(np.einsum("ij,ij->i", squares, block))
+        for value, block in self._blocks():
+            self.value = value
+            variances.append(np.einsum("ij,ij->i", block, block))
+            cubes.append(np.einsum("ij,ij,ij->i", block, block, block))
             if keep:
                 blocks.append(block)
         self.variance, self.third_moment = np.concatenate(variances), np.concatenate(cubes)
-        self._kept = np.concatenate(blocks) if keep else None
+        if keep:
+            self._kept = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
 
     def with_influence(self, influence: Array) -> "Linearisation":
         """A copy whose errors come from this (clusters, points) matrix instead."""
@@ -135,11 +136,10 @@ class Linearisation:
     def _blocks(self) -> Iterator[tuple[Array, Array]]:
         """The value, with successive blocks of rows of the influence (points, clusters)."""
         solution, (function, data, size) = self.solution, self.quantity
-        influence = solution.influence
         if function is _read_off:
-            yield data @ solution.theta, data @ influence.T
+            yield data @ solution.theta, (data @ -solution.inverse) @ solution.scores.T
             return
-        first, count = 0, len(solution.theta)
+        first, count, influence = 0, len(solution.theta), solution.influence
         arrays = float64(resident)((solution.theta, data, solution.system.units))
         while first < size:
             value, rows = map(np.asarray, _gradients(function, *arrays, first))

@@ -16,13 +16,12 @@ from eejax.inference.weights import multipliers, stream_key
 from eejax.layouts import Array
 from eejax.runtime import compiled, float64, resident
 from eejax.solvers import broyden
-from eejax.solvers.derivatives import working_bytes
+from eejax.solvers.derivatives import CACHE_BYTES, working_bytes
 from eejax.solvers.newton import Newton
 from eejax.solvers.root import Status, sensitivity, yardstick
 
 CPU_BATCH = 8  # wider batches fall out of the cache
 CPU_LANES = 16  # of values and derivatives; beyond these XLA runs a running sum step by step
-CPU_BATCH_BYTES = 24e6
 CALL_BYTES = 40e6  # keeps one call short enough for Ctrl-C, and long enough to hide its dispatch
 DEVICE_BATCH = 4096
 
@@ -95,7 +94,7 @@ def refit_many(
 def plan_batches(device: Any, resample_bytes: int, batch: int | None) -> tuple[int, int]:
     """The resamples solved together, and the batches in one call to a device."""
     if device.platform == "cpu":
-        budget, widest = min(CPU_BATCH_BYTES, memory_limit()), CPU_BATCH
+        budget, widest = min(CACHE_BYTES, memory_limit()), CPU_BATCH
     else:
         statistics = device.memory_stats() or {}
         free = statistics.get("bytes_limit", memory_limit()) - statistics.get("bytes_in_use", 0)
@@ -133,7 +132,7 @@ class Refits:
     ) -> None:
         """`most` is the number of resamples that exist, where that is fixed by the design."""
         system, self._most = solution.system, most
-        self.width, self.sturdy = quantity.size, system.sturdy or solution.theta.size == 0
+        self.width, self.sturdy = quantity.size, system.sturdy
         self.operands = Operands(
             system.data,
             quantity.data,

@@ -66,7 +66,9 @@ def _jackknife(plain: Linearisation, labels: Array) -> Array:
     return np.sqrt(1 - 1 / len(refits)) * (refits.mean(axis=0) - refits)
 
 
-def correct(plain: Linearisation, method: str, labels: Array, parameters: int) -> tuple[Linearisation, int]:
+def correct(
+    plain: Linearisation, method: str, labels: Array, parameters: int
+) -> tuple[Linearisation, int]:
     """The corrected linearisation, and the degrees of freedom of its t intervals."""
     clusters = len(labels)
     if method == "jackknife":

@@ -39,9 +39,13 @@ class System(NamedTuple):
     equation: VectorFunction
     data: Any
     units: Units
-    # True when no resample can plausibly lose all the clusters that identify a parameter.
-    # Otherwise each resample's Jacobian is checked, which takes several times longer.
-    sturdy: bool = False
+    # Conditions that all hold when no resample can plausibly lose the clusters that identify a
+    # parameter. If one fails, or they are unknown (None), each resample's Jacobian is checked.
+    sturdy_if: tuple[Callable[[], bool], ...] | None = None
+
+    @property
+    def sturdy(self) -> bool:
+        return self.sturdy_if is not None and all(holds() for holds in self.sturdy_if)
 
 
 class Solution(NamedTuple):
@@ -60,7 +64,9 @@ class Solution(NamedTuple):
         return self.scores.T @ self.scores
 
 
-def on_one_vector(function: VectorFunction, theta: Array, data: Any, units: Units) -> tuple[Any, Array]:
+def on_one_vector(
+    function: VectorFunction, theta: Array, data: Any, units: Units
+) -> tuple[Any, Array]:
     """The function of theta followed by the clusters' multipliers, and that point."""
 
     def joint(point: Array) -> Array:
@@ -105,7 +111,9 @@ class _Evaluations:
     def __call__(self, theta: Array) -> tuple[Array, Array]:
         if self.theta is None or not np.array_equal(theta, self.theta):
             self.theta = theta
-            self.value, self.jacobian, self.scores = map(np.asarray, _compiled_derivatives(self.equation, theta, *self.arrays))
+            self.value, self.jacobian, self.scores = map(
+                np.asarray, _compiled_derivatives(self.equation, theta, *self.arrays)
+            )
         return self.value, self.jacobian
 
     def meat(self, theta: Array) -> Array:
@@ -161,11 +169,12 @@ def join(solutions: Sequence[Solution], units: Units) -> Solution:
     for part, end in zip(solutions, np.cumsum(sizes), strict=True):
         own = slice(end - len(part.theta), end)
         jacobian[own, own], inverse[own, own] = part.jacobian, part.inverse
+    conditions = [part.system.sturdy_if for part in solutions]
     system = System(
         _SideBySide(tuple(part.system.equation for part in solutions), sizes),
         tuple(part.system.data for part in solutions),
         units,
-        all(part.system.sturdy for part in solutions),
+        None if None in conditions else tuple(x for own in conditions for x in own or ()),
     )
     theta = np.concatenate([np.zeros(0), *(part.theta for part in solutions)])
     scores = np.hstack([np.zeros((len(units.present), 0)), *(part.scores for part in solutions)])

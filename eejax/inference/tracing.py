@@ -132,7 +132,11 @@ def _trace_once(function: Callable[..., Any], examples: tuple[Any, ...]) -> tupl
         ) from error
     # Copies, which neither change with the caller's arrays nor tie those to double precision.
     constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in jaxpr.consts]
-    return jax.extend.core.ClosedJaxpr(jaxpr.jaxpr, constants), jax.tree.structure(shapes), written[0]
+    return (
+        jax.extend.core.ClosedJaxpr(jaxpr.jaxpr, constants),
+        jax.tree.structure(shapes),
+        written[0],
+    )
 
 
 def _zeros_as_written(result: Any) -> Any:

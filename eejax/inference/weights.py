@@ -5,7 +5,6 @@ Unlike jax.random, that does not depend on the caller's settings, on the version
 padding, and it costs a small part of a refit.
 """
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

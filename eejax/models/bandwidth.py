@@ -55,7 +55,11 @@ def _with_bandwidth(model: RateModel, bandwidth: float) -> RateModel:
 
 
 def _candidates(narrowest: float, widest: float, rule: str) -> Array:
-    return np.geomspace(narrowest, widest, CANDIDATES[rule]) if narrowest < widest else np.array([narrowest])
+    return (
+        np.geomspace(narrowest, widest, CANDIDATES[rule])
+        if narrowest < widest
+        else np.array([narrowest])
+    )
 
 
 def _covariate_cv(
@@ -102,7 +106,10 @@ class _HeldOutLoss:
         weights = take(held_out, data.rows.subject)
         h, own = (self.rates.effects(theta, rows).h for rows in (data.rows, data.at_events))
         seen = occupied(data.average, weights)
-        mean = take(divide(risk_sum(data.average, weights * h), risk_sum(data.average, weights), seen), data.events.cell)
+        mean = take(
+            divide(risk_sum(data.average, weights * h), risk_sum(data.average, weights), seen),
+            data.events.cell,
+        )
         mass = self.rates.flow(theta, data, w, timed=False).mass if data.types is not None else 1.0
         counted = scored * take(held_out, data.events.subject) * mass
         return -(counted @ jnp.log(jnp.where(counted > 0, own / mean, 1.0)))[None]
@@ -136,12 +143,17 @@ def _likelihood_cv(
     scores = np.zeros((len(units.present), len(pilot.theta)))
     by_cluster = np.unique(model.inputs.sampling.codes, return_index=True)[1]
     np.add.at(scores, fold[by_cluster], pilot.scores[: len(by_cluster)])
+    sturdy_if = () if pilot.system.sturdy else None
     loss, losses = model.on_vector(_HeldOutLoss(model.equation)), {}
     for bandwidth in _candidates(narrowest, widest, "likelihood_cv"):
         data = _with_bandwidth(model, bandwidth).exposure.lay_out().data
         # The pilot's root and Jacobian are close enough to start every refit.
-        nearby = pilot._replace(system=pilot.system._replace(data=data, units=units), scores=scores)
-        losses[bandwidth] = leave_one_out(nearby, Quantity(loss, (data, everyone, scored), 1), FOLD_TOLERANCE).sum()
+        nearby = pilot._replace(
+            system=pilot.system._replace(data=data, units=units, sturdy_if=sturdy_if), scores=scores
+        )
+        losses[bandwidth] = leave_one_out(
+            nearby, Quantity(loss, (data, everyone, scored), 1), FOLD_TOLERANCE
+        ).sum()
     curve = pd.Series(losses).dropna()
     if curve.empty or not scored.any():
         raise ConvergenceError(

@@ -9,7 +9,7 @@ import pandas as pd
 from eejax.data.cohort import lay_out_cohort, one_row_each, pseudo_times
 from eejax.data.event_types import uncentring
 from eejax.data.formulas import Design, Formula, Values, quote
-from eejax.data.identification import is_sturdy, require_identified
+from eejax.data.identification import require_identified, sturdy_within
 from eejax.data.padding import pad
 from eejax.data.rate_inputs import RateRequest
 from eejax.data.records import Records
@@ -95,9 +95,14 @@ def causal_effect(
     """
     require_choice("method", method, METHODS)
     kind, original = METHODS[method], records_of(events)
-    for name, needed, given in (("propensity", kind.weighted, propensity), ("outcome", kind.outcome, outcome)):
+    for name, needed, given in (
+        ("propensity", kind.weighted, propensity),
+        ("outcome", kind.outcome, outcome),
+    ):
         if needed and given is None:
-            raise DataError(f"method={method!r} needs {name}=, a formula of confounders, or '1' for none.")
+            raise DataError(
+                f"method={method!r} needs {name}=, a formula of confounders, or '1' for none."
+            )
     if learner is not None and kind.outcome != "learner":
         raise DataError("learner= is for method='dr_learner' only.")
     if link is not None and kind.outcome not in ("rates", "pseudo"):
@@ -135,7 +140,9 @@ def causal_effect(
     if kind.outcome is not None:
         text = " + ".join(filter(None, [quote(name), formulas[1].text]))
         if kind.outcome == "rates":
-            fitted = _fit_rate_outcome(study, text, "exp" if link is None else link, names["cluster"])
+            fitted = _fit_rate_outcome(
+                study, text, "exp" if link is None else link, names["cluster"]
+            )
         else:
             fitted = _fit_pseudo_outcome(study, text, "log" if link is None else link, original)
         outcome_fit, equation = fitted.fit, fitted.equation
@@ -145,8 +152,12 @@ def causal_effect(
             for matrix in _counterfactuals(study, fitted.design)
         )
         data = data._replace(outcome=observed, counterfactual=np.stack(arms))
-    source = Source(join(solutions, units), sampling.clusters, whole_weights=method not in ("naive", "g_rates"))
-    return CausalEffect(study, source, ArmMeans(kind.weighted, equation), data, propensity_fit, outcome_fit)
+    source = Source(
+        join(solutions, units), sampling.clusters, whole_weights=method not in ("naive", "g_rates")
+    )
+    return CausalEffect(
+        study, source, ArmMeans(kind.weighted, equation), data, propensity_fit, outcome_fit
+    )
 
 
 def _arms(records: Records, name: str, treated: Any) -> tuple[Array, pd.Index]:
@@ -160,7 +171,9 @@ def _arms(records: Records, name: str, treated: Any) -> tuple[Array, pd.Index]:
     if treated is None or treated == levels[1]:
         return arm, levels
     if treated != levels[0]:
-        raise DataError(f"treated={treated!r} is not a level of {name!r}. {suggest(treated, levels)}")
+        raise DataError(
+            f"treated={treated!r} is not a level of {name!r}. {suggest(treated, levels)}"
+        )
     return 1 - arm, levels[::-1]
 
 
@@ -171,20 +184,23 @@ def _fit_propensity(study: Study) -> Fit:
     centre, names = np.median(matrix, axis=0), ["Intercept", *design.names]
     columns = np.column_stack([np.ones(len(matrix)), matrix - centre])
     data = tuple(pad(x, len(units.weight), dtype=np.float64) for x in (columns, study.arm))
-    sturdy = all(
-        is_sturdy(matrix[own], study.arm[own], sampling.codes[own])
-        for own in (study.arm == 0, study.arm == 1)
-    )
+    sturdy = sturdy_within([study.arm == 0, study.arm == 1], matrix, sampling.codes)
     try:
-        solution = solve_system(System(logistic_score, data, units, sturdy), np.zeros(len(names)), names)
+        solution = solve_system(
+            System(logistic_score, data, units, sturdy), np.zeros(len(names)), names
+        )
     except ConvergenceError as error:
         raise ConvergenceError(f"In the propensity model: {error}") from None
     facts = (
-        ("Model", f"log odds of {study.treatment} = {study.levels[1]}"),
+        ("Model", f"log odds of {study.arm_names[1]}"),
         ("Subjects", f"{len(matrix):,}"),
     )
-    about = Description("Propensity model", facts, sections=(Section("", slice(None), "odds ratio"),))
-    parameters = Parameters(Structure.of(np.zeros(len(names))), names, design.members, uncentring(centre))
+    about = Description(
+        "Propensity model", facts, sections=(Section("", slice(None), "odds ratio"),)
+    )
+    parameters = Parameters(
+        Structure.of(np.zeros(len(names))), names, design.members, uncentring(centre)
+    )
     return Fit(Source(solution, sampling.clusters), parameters, about)
 
 
@@ -200,10 +216,14 @@ def _fit_rate_outcome(study: Study, text: str, link: Any, cluster: str | None) -
     records = study.records
     fit: Any
     if records.died is None:
-        fit = fit_rates(EventData(records), multiplicative=text, multiplicative_link=link, cluster=cluster)
+        fit = fit_rates(
+            EventData(records), multiplicative=text, multiplicative_link=link, cluster=cluster
+        )
     else:
         function, name = choose_link(link, links.MULTIPLICATIVE, "link")
-        request = RateRequest((None, text), cluster=cluster, shift_multiplicative=function is links.exp)
+        request = RateRequest(
+            (None, text), cluster=cluster, shift_multiplicative=function is links.exp
+        )
         fit = solve_marginal_mean(records, request, function, name)
     terms = fit._model.exposure.terms
     return _Outcome(fit, fit._source, fit._model.equation, terms.designs[1], terms.centres[0])
@@ -211,9 +231,14 @@ def _fit_rate_outcome(study: Study, text: str, link: Any, cluster: str | None) -
 
 def _fit_pseudo_outcome(study: Study, text: str, link: Any, original: Records) -> _Outcome:
     require_choice("link", link, ("log", "identity"))
-    formula, model = Formula.parse(text, study.records.table, "outcome"), PseudoRegression(link, "independence")
+    formula, model = (
+        Formula.parse(text, study.records.table, "outcome"),
+        PseudoRegression(link, "independence"),
+    )
     root = PseudoRoot(study.records, study.sampling, formula, study.times, model)
-    return _Outcome(functools.partial(PseudoFit, root, original), root.source, model, root.design, root.centre)
+    return _Outcome(
+        functools.partial(PseudoFit, root, original), root.source, model, root.design, root.centre
+    )
 
 
 def _counterfactuals(study: Study, design: Design) -> list[Array]:
@@ -221,4 +246,7 @@ def _counterfactuals(study: Study, design: Design) -> list[Array]:
     records, count = study.records, len(study.arm)
     values: Values = design.formula.read(records.table, records.intervals.row)
     settings = [values[study.treatment][np.full(count, np.argmax(study.arm == z))] for z in (0, 1)]
-    return [design.matrix({**values, study.treatment: x}, count) for x in (values[study.treatment], *settings)]
+    return [
+        design.matrix({**values, study.treatment: x}, count)
+        for x in (values[study.treatment], *settings)
+    ]

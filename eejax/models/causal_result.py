@@ -35,12 +35,16 @@ class Study(NamedTuple):
     formulas: list[Formula]  # propensity, outcome
     facts: Facts
 
+    @property
+    def arm_names(self) -> list[str]:
+        return [f"{self.treatment} = {level}" for level in self.levels]
+
 
 class CausalEffect(Estimate):
     """The result of `causal_effect`: the treated minus the control mean count, by time.
 
     Example:
-        >>> effect = ee.causal_effect(cgd_events, treatment="treat", propensity="age", outcome="age")
+        >>> effect = ee.causal_effect(cgd_events, treatment="treat", propensity="age", outcome="1")
         >>> effect.ratio
         <Estimate: Ratio of mean counts; 10 values>
         >>> effect.balance().columns.tolist()
@@ -91,12 +95,22 @@ class CausalEffect(Estimate):
     @property
     def treated(self) -> Estimate:
         """The mean count had everyone been treated."""
-        return self._curve("treated", f"Mean count under {self._study.levels[1]}", axis="Mean count", name=f"All {self._study.levels[1]}")
+        return self._curve(
+            "treated",
+            f"Mean count under {self._study.arm_names[1]}",
+            axis="Mean count",
+            name=f"All with {self._study.arm_names[1]}",
+        )
 
     @property
     def control(self) -> Estimate:
         """The mean count had no one been treated."""
-        return self._curve("control", f"Mean count under {self._study.levels[0]}", axis="Mean count", name=f"All {self._study.levels[0]}")
+        return self._curve(
+            "control",
+            f"Mean count under {self._study.arm_names[0]}",
+            axis="Mean count",
+            name=f"All with {self._study.arm_names[0]}",
+        )
 
     @property
     def ratio(self) -> Estimate:
@@ -136,7 +150,8 @@ class CausalEffect(Estimate):
         variance. `ess_control` and `ess_treated` are effective sample sizes, (sum w)^2 / sum w^2.
         """
         study, weights = self._study, self._required_weights()
-        table, rows, columns = study.records.table, study.records.intervals.row, {}
+        table, rows = study.records.table, study.records.intervals.row
+        columns: dict[str, Array] = {}
         others = [x for x in study.formulas[1].variables if x != study.treatment]
         for formula in (study.formulas[0], Formula("", tuple(others), True)):
             design, matrix = Design.fit(formula, table, rows)
@@ -157,7 +172,9 @@ class CausalEffect(Estimate):
         from eejax.results.plots import diagnostics
 
         self._required_weights()
-        return diagnostics.overlap(ax, self.propensity_scores, self._study.arm, self._study.levels)
+        return diagnostics.overlap(
+            ax, self.propensity_scores, self._study.arm, self._study.arm_names
+        )
 
     def plot_balance(self, ax: Any = None) -> Any:
         """Draw the standardised differences before and after weighting. Returns the axes."""
@@ -188,7 +205,8 @@ class CausalEffect(Estimate):
             variance: `"sandwich"`, or `"bootstrap"` with `n` resamples from `seed`.
 
         Example:
-            >>> effect = ee.causal_effect(cgd_events, treatment="treat", method="iptw", propensity="age")
+            >>> models = {"propensity": "age", "outcome": "age"}
+            >>> effect = ee.causal_effect(cgd_events, treatment="treat", **models)
             >>> effect.test().p_value < 0.01
             True
         """
@@ -201,6 +219,13 @@ class CausalEffect(Estimate):
         data = self._data._replace(cohort=cohort, ends=pad(ends, size, fill=ends[-1]))
         score = self._score(data, pad(emphasis(weight, times, horizon, records.tolerance), size))
         error = score.bse if variance == "sandwich" else score.bootstrap(n, seed=seed).bse
-        kind = score._variance_in_words() if variance == "sandwich" else f"bootstrap, {n:,} resamples"
-        facts = (*self._study.facts, ("Up to", f"{horizon:g}"), ("Weight", weight), ("Variance", kind))
+        kind = (
+            score._variance_in_words() if variance == "sandwich" else f"bootstrap, {n:,} resamples"
+        )
+        facts = (
+            *self._study.facts,
+            ("Up to", f"{horizon:g}"),
+            ("Weight", weight),
+            ("Variance", kind),
+        )
         return normal_test("Adjusted pseudo-score test", score.params.iloc[0], error.iloc[0], facts)

@@ -43,7 +43,9 @@ class _Steps:
         """Of the moments, when each cluster counts as often as w says."""
         units = given.units
         cluster = jnp.arange(len(w)) if units.cluster is None else units.cluster
-        drawn, whole = (jax.ops.segment_sum(x, cluster, len(units.present)) for x in (w, units.weight))
+        drawn, whole = (
+            jax.ops.segment_sum(x, cluster, len(units.present)) for x in (w, units.weight)
+        )
         copies = drawn / jnp.where(whole > 0, whole, 1.0)
 
         def scores_at(multipliers: Array) -> Array:
@@ -176,7 +178,12 @@ def gmm(
         ("Hansen's J", f"{statistic:.4g} on {surplus} degrees of freedom, p = {p_value:.4f}"),
     )
     parameters = Parameters(problem.structure, problem.names, basis=np.eye(count, 2 * count))
-    fit = GMMFit(Source(solution, problem.clusters, parameters=count), parameters, Description("Two-step GMM", facts), given=problem.given)
+    fit = GMMFit(
+        Source(solution, problem.clusters, parameters=count),
+        parameters,
+        Description("Two-step GMM", facts),
+        given=problem.given,
+    )
     fit.j_test = TestResult("Hansen's J test", statistic, p_value, df=surplus, facts=facts[:2])
     return fit
 
@@ -189,7 +196,9 @@ def _is_positive_definite(matrix: Array) -> bool:
     return bool(np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > 1e-12)
 
 
-def _minimise(problem: Problem, steps: _Steps, given: _Moments, solver: Newton | Optax | None) -> Solution:
+def _minimise(
+    problem: Problem, steps: _Steps, given: _Moments, solver: Newton | Optax | None
+) -> Solution:
     start = np.asarray(_descend(steps, problem.start, given))
     system = System(_Step(steps, False), given, problem.units)
     return solve_posed(problem._replace(start=start), system, solver)

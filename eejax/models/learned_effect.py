@@ -38,10 +38,14 @@ class Nuisance(NamedTuple):
     cluster: Array
     order: Array
 
-    def _learn(self, x: Array, y: Array, scenarios: Array, w: Array, classify: bool) -> tuple[Array, pd.Series]:
+    def _learn(
+        self, x: Array, y: Array, scenarios: Array, w: Array, classify: bool
+    ) -> tuple[Array, pd.Series]:
         # Copies of a subject share its cluster, and so its fold.
         rows = np.repeat(self.order, np.rint(w[self.order]).astype(int))
-        values, weights = learn(self.settings, x[rows], y[rows], self.cluster[rows], scenarios[:, rows], classify)
+        values, weights = learn(
+            self.settings, x[rows], y[rows], self.cluster[rows], scenarios[:, rows], classify
+        )
         predictions = np.full((len(scenarios), len(w), y.shape[1]), 0.5)
         predictions[:, rows] = values
         return predictions, weights
@@ -52,7 +56,9 @@ class Nuisance(NamedTuple):
         return np.clip(scores[0, :, 0], clip, 1 - clip), weights
 
     def outcomes(self, y: Array, w: Array) -> tuple[Array, pd.Series]:
-        observed, *arms = (np.column_stack([z + 0 * self.arm, self.predictors]) for z in (self.arm, 0, 1))
+        observed, *arms = (
+            np.column_stack([z + 0 * self.arm, self.predictors]) for z in (self.arm, 0, 1)
+        )
         return self._learn(observed, y, np.stack(arms), w, False)
 
 
@@ -76,7 +82,9 @@ def _learned_score(theta: Array, given: tuple[EffectData, Array], w: Array) -> A
 _compiled_scores = compiled()(_own_scores)
 
 
-def _relearn(nuisance: Nuisance, given: Any, w: Array, scores: Array | None = None) -> tuple[Any, list[Any]]:
+def _relearn(
+    nuisance: Nuisance, given: Any, w: Array, scores: Array | None = None
+) -> tuple[Any, list[Any]]:
     """A quantity's data with predictions learned under weights w, and the stacking weights."""
     data, stress = (given, None) if isinstance(given, EffectData) else given
     scores, propensity_weights = nuisance.propensity(w) if scores is None else (scores, None)
@@ -101,7 +109,9 @@ class _Relearning(NamedTuple):
 
     def run(self, first: int, end: int) -> Array:
         units, draws = self.solution.system.units, []
-        for counts in multipliers_on_host("multinomial", self.seed, np.arange(first, end), units.present):
+        for counts in multipliers_on_host(
+            "multinomial", self.seed, np.arange(first, end), units.present
+        ):
             w = units.spread(counts)
             try:
                 data, _ = _relearn(self.nuisance, self.quantity.data, w)
@@ -136,7 +146,10 @@ class LearnedEffect(_Relearned, CausalEffect):
         outcome = study.formulas[1]
         if study.treatment in outcome.variables:  # the learners find interactions themselves
             outcome = Formula("", tuple(x for x in outcome.variables if x != study.treatment), True)
-        matrices = [Design.fit(x, records.table, records.intervals.row)[1] for x in (study.formulas[0], outcome)]
+        matrices = [
+            Design.fit(x, records.table, records.intervals.row)[1]
+            for x in (study.formulas[0], outcome)
+        ]
         # Trees work in single precision, which would lose a small spread around a large value.
         matrices = [matrix - np.median(matrix, axis=0) for matrix in matrices]
         order = data_order(records, study.arm, *np.hstack(matrices).T)

@@ -3,6 +3,7 @@
 import dataclasses
 
 from eejax.data.cohort import one_row_each
+from eejax.data.exposure import Exact
 from eejax.data.formulas import Formula
 from eejax.data.rate_inputs import RateRequest, read_rate_inputs
 from eejax.data.records import Records
@@ -55,7 +56,10 @@ def solve_marginal_mean(
 ) -> BaselineFit:
     """For records with one row per subject."""
     inputs = read_rate_inputs(records, request)
-    inputs = inputs._replace(exposure=dataclasses.replace(inputs.exposure, died=inputs.records.died))  # type: ignore[arg-type]
+    assert isinstance(inputs.exposure, Exact)
+    inputs = inputs._replace(
+        exposure=dataclasses.replace(inputs.exposure, died=inputs.records.died)
+    )
     facts = (
         ("Model", f"mean count(t) = {link_name}(beta'X) baseline(t)"),
         ("X", str(request.formulas[1])),

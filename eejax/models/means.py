@@ -150,7 +150,9 @@ def pseudo_score_test(
     panel = arrange(records, *read_strata(records, by, "by"))
     levels, horizon = panel.groups.strata, test_horizon(records, upto)
     if levels is None or len(levels) != 2:
-        raise DataError(f"by= must have two levels, but has {few([] if levels is None else levels)}.")
+        raise DataError(
+            f"by= must have two levels, but has {few([] if levels is None else levels)}."
+        )
     cells = Timeline.cut_at(1, (panel.case_group, panel.cases.time))
     cells = cells._replace(width=0 * cells.width)
     follow_up = _follow_up(panel, cells, 0 * panel.spans.group)
@@ -183,13 +185,17 @@ class WhileAlive(Estimate):
     """The result of `rate_while_alive`: one rate per group, with contrasts against the first."""
 
     def __init__(self, source: Source, data: Any, groups: pd.Index, about: Description) -> None:
-        super().__init__(source, Quantity(means.rates_while_alive, data, len(groups)), groups, about)
+        super().__init__(
+            source, Quantity(means.rates_while_alive, data, len(groups)), groups, about
+        )
 
     def _contrast(self, function: Any, word: str, **changes: Any) -> Estimate:
         if len(self._index) < 2:
             raise DataError("A contrast needs two groups: pass by=.")
         title = f"Events per unit of time alive: {word} against {self._index[0]}"
-        about = dataclasses.replace(self._description, title=title, axis=word.capitalize(), **changes)
+        about = dataclasses.replace(
+            self._description, title=title, axis=word.capitalize(), **changes
+        )
         quantity = Quantity(function, self._linear.quantity.data, len(self._index) - 1)
         return Estimate(self._source, quantity, self._index[1:], about)
 

@@ -49,15 +49,23 @@ def covariate_grid(raw: Array) -> tuple[Array, Array, bool]:
         if used == len(coarse) and pattern.max() < MOST_POINTS:
             break
     table = np.column_stack(coarse[:used])
-    patterns, order = np.unique(table[np.unique(pattern, return_index=True)[1]], axis=0, return_inverse=True)
-    return order.ravel()[pattern], patterns, bool(levels >= sizes.max() and len(patterns) <= MOST_POINTS)
+    patterns, order = np.unique(
+        table[np.unique(pattern, return_index=True)[1]], axis=0, return_inverse=True
+    )
+    return (
+        order.ravel()[pattern],
+        patterns,
+        bool(levels >= sizes.max() and len(patterns) <= MOST_POINTS),
+    )
 
 
 def _strips(model: RateModel, laid: Laid, times: Array) -> tuple[Strips, int, bool]:
     data, cells, path = laid
     assert path is not None
     panel, groups = model.exposure.panel, model.exposure.panel.groups
-    look, ranks, complete = covariate_grid(np.concatenate([path.raw, model.exposure.raw_at_cases()]))
+    look, ranks, complete = covariate_grid(
+        np.concatenate([path.raw, model.exposure.raw_at_cases()])
+    )
     points = ranks[np.unique(np.linspace(0, len(ranks) - 1, MOST_POINTS).round().astype(int))]
     group = np.concatenate([path.group, panel.case_group])
     codes, pattern = np.unique(group * len(ranks) + look, return_inverse=True)
@@ -79,7 +87,9 @@ def _strips(model: RateModel, laid: Laid, times: Array) -> tuple[Strips, int, bo
     below = np.zeros((groups.type_count, bucket(len(points), "corners"), patterns))
     dominated = np.all(ranks[pattern_look] <= points[:, None], axis=2)
     for kind in range(groups.type_count):
-        below[kind, : len(points), : len(codes)] = dominated & (pattern_group % groups.type_count == kind)
+        below[kind, : len(points), : len(codes)] = dominated & (
+            pattern_group % groups.type_count == kind
+        )
     event_bound = data.events.cell[: len(group) - rows] + 1
     strips = Strips(
         pad(path.share, size),
@@ -90,6 +100,11 @@ def _strips(model: RateModel, laid: Laid, times: Array) -> tuple[Strips, int, bo
         below,
     )
     return strips, len(points), complete
+
+
+def _worst_paths(process: Array) -> Array:
+    """Each process over time at the point where it peaks. Draws too, or they would look tamer."""
+    return process[np.arange(len(process)), np.abs(process).max(axis=2).argmax(axis=1)]
 
 
 def run(
@@ -106,24 +121,29 @@ def run(
     def processes(values: Array) -> Array:
         """(draws, overall and types, points, times)."""
         values = values.reshape(-1, *shape)[..., :points, : len(times)]
-        return values if types is None else np.concatenate([values.sum(1, keepdims=True), values], 1)
+        return (
+            values if types is None else np.concatenate([values.sum(1, keepdims=True), values], 1)
+        )
 
     observed = processes(evaluate(solution, quantity))[0]
-    largest = np.abs(observed).max(axis=2)
-    worst = (np.arange(len(labels)), largest.argmax(axis=1))
-    statistic, exceeding, paths = largest[worst], np.zeros(len(labels)), [observed[worst]]
+    statistic, exceeding = np.abs(observed).max(axis=(1, 2)), np.zeros(len(labels))
+    paths = [_worst_paths(observed)]
     # A saturated model leaves only rounding error, which is no evidence against it.
     slack = 1e-9 * model.inputs.sampling.weights[model.exposure.panel.case_subject].sum()
     for batch in multiplier_draws(solution, quantity, resolve_seed(seed), 0, n):
         draws = processes(batch)
         exceeding += np.sum(np.abs(draws).max(axis=(2, 3)) >= statistic - slack, axis=0)
-        paths += [draw[worst] for draw in draws[: max(0, KEPT_PATHS + 1 - len(paths))]]
+        paths += [_worst_paths(draw) for draw in draws[: max(0, KEPT_PATHS + 1 - len(paths))]]
     scale = np.sqrt(len(model.inputs.records.ids))
-    table = pd.DataFrame({"statistic": statistic / scale, "p_value": (exceeding + 1) / (n + 1)}, labels)
+    table = pd.DataFrame(
+        {"statistic": statistic / scale, "p_value": (exceeding + 1) / (n + 1)}, labels
+    )
     frame = pd.DataFrame(
         np.reshape(paths, (len(paths), -1)).T / scale,
         pd.MultiIndex.from_product([labels, pd.Index(times, name="time")]),
         ["observed", *(f"draw {k}" for k in range(len(paths) - 1))],
     )
-    grid = f"{len(times)} times by {points} {'observed' if complete else 'quantile'} covariate points"
+    grid = (
+        f"{len(times)} times by {points} {'observed' if complete else 'quantile'} covariate points"
+    )
     return ModelCheck(table, frame, (("Grid", grid), ("Multiplier draws", f"{n:,}")))

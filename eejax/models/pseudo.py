@@ -10,7 +10,7 @@ import pandas as pd
 
 from eejax.data.cohort import lay_out_cohort, one_row_each, pseudo_times
 from eejax.data.formulas import Design, Formula
-from eejax.data.identification import is_sturdy, require_identified
+from eejax.data.identification import require_identified, sturdy_within
 from eejax.data.padding import pad
 from eejax.data.records import Records, Sampling
 from eejax.data.tables import ColumnSpec
@@ -108,7 +108,9 @@ def fit_pseudo(
         raise DataError("The formula needs a term. Without covariates use ee.mean_function.")
     records, names = one_row_each(original, "fit_pseudo", [parsed], {"cluster": cluster}, missing)
     sampling, model = records.sampling(names["cluster"]), PseudoRegression(link, correlation)
-    return PseudoFit(PseudoRoot(records, sampling, parsed, pseudo_times(records, times), model), original)
+    return PseudoFit(
+        PseudoRoot(records, sampling, parsed, pseudo_times(records, times), model), original
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -185,11 +187,14 @@ class PseudoRoot:
         self.data = PseudoData(cohort, ends, pad(matrix - self.centre, len(units.weight)))
         self._require_estimable(matrix)
         eventful = np.unique(records.event_subject[records.events.time <= times.max()])
-        sturdy = is_sturdy(matrix[eventful], 0 * eventful, sampling.codes[eventful])
+        sturdy = sturdy_within([eventful], matrix, sampling.codes)
 
         theta, names = {"terms": np.zeros(matrix.shape[1])}, list(self.design.names)
         if model.link == "cloglog":
-            theta["intercepts"], names = self._cloglog_start(units.weight), names + [f"centred {x}" for x in self.time_names]
+            theta["intercepts"], names = (
+                self._cloglog_start(units.weight),
+                names + [f"centred {x}" for x in self.time_names],
+            )
         structure = Structure.of(theta)
         independent = OnVector(dataclasses.replace(model, correlation="independence"), structure)
         system = System(independent, self.data, units, sturdy)
@@ -219,7 +224,9 @@ class PseudoRoot:
             require_room(len(matrix), len(times), copies=30)
         if model.link != "identity":
             early_enough = records.events.time <= times.max() + records.tolerance
-            require_events_at_each_level(matrix, records.event_subject[early_enough], self.design.names)
+            require_events_at_each_level(
+                matrix, records.event_subject[early_enough], self.design.names
+            )
 
     def _cloglog_start(self, w: Array) -> Array:
         mean = np.asarray(_mean(self.data.cohort, self.data.ends, w))

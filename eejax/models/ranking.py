@@ -42,7 +42,9 @@ def rank_models(events: EventData, terms: str | Sequence[str], **options: Any) -
     rows = []
     for is_additive in itertools.product((False, True), repeat=len(listed)):
         parts = {
-            part: " + ".join(term for term, flag in zip(listed, is_additive, strict=True) if flag == wanted)
+            part: " + ".join(
+                term for term, flag in zip(listed, is_additive, strict=True) if flag == wanted
+            )
             for part, wanted in (("additive", True), ("multiplicative", False))
         }
         with collect_warnings() as caught:

@@ -80,7 +80,9 @@ class BaselineFit(Fit):
         model, tolerance = self._model, self._model.inputs.records.tolerance
         terms, groups = model.exposure.terms, model.exposure.terms.groups
         group, time, every_jump = curve_points(model.exposure.panel, times, tolerance)
-        require_memory(20.0 * len(raw) * len(time), "So many points", "Ask for fewer times or profiles")
+        require_memory(
+            20.0 * len(raw) * len(time), "So many points", "Ask for fewer times or profiles"
+        )
         profile = np.repeat(np.arange(len(raw)), len(time))
         group, time = np.tile(group, len(raw)), np.tile(time, len(raw))
         if stratum is not None:

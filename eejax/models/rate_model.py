@@ -81,7 +81,8 @@ class RateModel:
             require_identified_in_risk_sets(laid.data, exposure.terms, units.weight)
         else:
             self._check_measurements(exposure, laid)
-        system = System(self.on_vector(self.equation), laid.data, units, self.is_sturdy())
+        sturdy_if = (self.is_sturdy, *(() if exposure.types is None else exposure.types.sturdy_if))
+        system = System(self.on_vector(self.equation), laid.data, units, sturdy_if)
         names = self.parameters.names
         try:
             solution = solve_system(system, np.zeros(len(names)), names)
@@ -103,8 +104,6 @@ class RateModel:
     def is_sturdy(self) -> bool:
         """Judged at the events, which are fewer than the rows and identify less."""
         exposure, sampling, panel = self.exposure, self.inputs.sampling, self.exposure.panel
-        if exposure.types is not None and not exposure.types.sturdy:
-            return False
         subject = panel.case_subject
         # One event from each of many subjects is enough to show it, and is quick.
         chosen = np.flatnonzero(np.diff(panel.cases.span, prepend=-1) != 0)
@@ -133,8 +132,8 @@ class RateModel:
             if bare.any():
                 warn(
                     f"No regular visit is within the bandwidth of {cells.width[bare].sum():.3g} "
-                    f"units of follow-up, from time {cells.time[bare].min():.3g}. They are left out "
-                    "of the additive part: raise the bandwidth, or lower tau."
+                    f"units of follow-up, from time {cells.time[bare].min():.3g}. They are left "
+                    "out of the additive part: raise the bandwidth, or lower tau."
                 )
 
     def _check_fitted_rates(self, solution: Solution) -> None:
@@ -171,7 +170,10 @@ class RateModel:
         copies = np.bincount(panel.cases.event)[panel.cases.event]
         events = np.bincount(panel.case_group, weights[panel.case_subject] / copies, groups)
         with np.errstate(all="ignore"):
-            mean_g, mean_h = (np.bincount(group, share * x, groups) / np.bincount(group, share, groups) for x in (g, h))
+            mean_g, mean_h = (
+                np.bincount(group, share * x, groups) / np.bincount(group, share, groups)
+                for x in (g, h)
+            )
             crude = events / np.bincount(spans.group, exposure, groups)
             negative = g + h * ((crude - mean_g) / mean_h)[group] < -1e-9 * crude[group]
         if (negative := negative & (share > 0)).any():
@@ -196,7 +198,9 @@ class RateModel:
         facts += [(name, text) for name, text in (("Z", additive), ("X", multiplicative)) if text]
         levels = [x for x in terms.groups if x is not None]
         if levels:
-            facts.append(("Baselines", "by " + " and ".join(f"{x.name} ({len(x)})" for x in levels)))
+            facts.append(
+                ("Baselines", "by " + " and ".join(f"{x.name} ({len(x)})" for x in levels))
+            )
         if request.type_model not in (None, COMPLETE_CASE):
             facts.append(("Unknown types", f"multinomial logit on {request.type_model}"))
         if isinstance(self.exposure, Measured):
@@ -206,7 +210,9 @@ class RateModel:
         facts.append(("Ties", "Breslow"))
         differences = "Additive terms" + ": rate differences per unit of time" * (g == "identity")
         ratio = "rate ratio" if self.equation.h is links.exp else None
-        ratios = "Multiplicative terms" + (": rate ratios" + " of the baseline part" * bool(additive)) * bool(ratio)
+        ratios = "Multiplicative terms" + (
+            ": rate ratios" + " of the baseline part" * bool(additive)
+        ) * bool(ratio)
         sections = (
             Section(differences, slice(0, terms.additive)),
             Section(ratios, slice(terms.additive, None), ratio),
@@ -216,10 +222,14 @@ class RateModel:
     def _visits_in_words(self, exposure: Measured) -> str:
         method = exposure.method
         if isinstance(method, Smoother):
-            rule = "" if self.bandwidth_curve is None else f", chosen by {self.bandwidth_curve.name}"
+            rule = (
+                "" if self.bandwidth_curve is None else f", chosen by {self.bandwidth_curve.name}"
+            )
             return f"{method.shape.capitalize()} kernel, bandwidth {method.bandwidth:.4g}{rule}"
         if isinstance(method, CarryForward):
-            return f"{'regular visits' if method.regular_only else 'all measurements'} carried forward"
+            return (
+                f"{'regular visits' if method.regular_only else 'all measurements'} carried forward"
+            )
         return "interpolated linearly"
 
 

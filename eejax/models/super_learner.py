@@ -112,7 +112,9 @@ def deal_folds(unit: Array, folds: int, rng: np.random.Generator) -> Array:
     """A fold for each row, the same for all rows of a unit."""
     codes = pd.factorize(unit)[0]
     if codes.max() + 1 < folds:
-        raise DataError(f"There are too few clusters for {folds} folds. Lower SuperLearner(folds=).")
+        raise DataError(
+            f"There are too few clusters for {folds} folds. Lower SuperLearner(folds=)."
+        )
     return (rng.permutation(codes.max() + 1) % folds)[codes]
 
 

@@ -38,7 +38,9 @@ def _one_covariate(
 ) -> tuple[RateInputs, Measured]:
     records = pool_types(records_of(events))
     if records.visits is None:
-        raise DataError("This needs regular visits: build the data with from_visits or from_tables.")
+        raise DataError(
+            "This needs regular visits: build the data with from_visits or from_tables."
+        )
     records, name = records.with_column(covariate, "covariate")
     inputs = read_rate_inputs(records, request._replace(formulas=(None, f"`{name}`")))
     assert isinstance(inputs.exposure, Measured)
@@ -84,13 +86,21 @@ def covariate_mean(
     if not isinstance(kernel, Kernel | None):
         raise DataError("kernel must be an ee.Kernel.")
     # Values at events play no part in this mean, so they may be missing.
-    request = RateRequest((None, None), None, cluster, weights, tau, covariates=kernel or Kernel(), missing="drop")
+    request = RateRequest(
+        (None, None), None, cluster, weights, tau, covariates=kernel or Kernel(), missing="drop"
+    )
     inputs, _ = _one_covariate(events, covariate, request)
     exposure: Any = settle_bandwidth(RateModel(Rates(), ("identity", "exp"), inputs)).exposure
     smoother, (span, time, _, raw) = exposure.method, exposure.measurements
-    wanted = np.linspace(smoother.begin, smoother.tau, DEFAULT_POINTS) if times is None else requested_times(times)
+    wanted = (
+        np.linspace(smoother.begin, smoother.tau, DEFAULT_POINTS)
+        if times is None
+        else requested_times(times)
+    )
     warn_beyond_follow_up(wanted, smoother.tau, inputs.records.tolerance)
-    needed = smoother.needed(Timeline.cut_at(1, (0 * span, time)), np.zeros(len(wanted), int), wanted)
+    needed = smoother.needed(
+        Timeline.cut_at(1, (0 * span, time)), np.zeros(len(wanted), int), wanted
+    )
     if times is not None and (bare := needed > smoother.bandwidth).any():
         raise DataError(
             f"There is no regular visit near times {few(wanted[bare])}. The smallest bandwidth "
@@ -105,11 +115,19 @@ def covariate_mean(
         pad(raw[:, 0], size),
         pad(cell, bucket(len(cell), "points"), fill=cell[0]),
     )
-    name, smoothing = exposure.terms.names[0], f"{smoother.shape}, bandwidth {smoother.bandwidth:.4g}"
-    facts = (("Kernel", smoothing), *counts(inputs.records, inputs.sampling, allows_for_death=False))
+    name, smoothing = (
+        exposure.terms.names[0],
+        f"{smoother.shape}, bandwidth {smoother.bandwidth:.4g}",
+    )
+    facts = (
+        ("Kernel", smoothing),
+        *counts(inputs.records, inputs.sampling, allows_for_death=False),
+    )
     about = Description(f"Smoothed mean of {name}", facts, axis=f"Mean of {name}")
     quantity = Quantity(_smoothed_mean, data, len(wanted))
-    return Estimate(without_parameters(inputs.sampling), quantity, pd.Index(wanted, name="time"), about)
+    return Estimate(
+        without_parameters(inputs.sampling), quantity, pd.Index(wanted, name="time"), about
+    )
 
 
 def _log_cross_product(theta: Array, tallies: Array, w: Array) -> Array:
@@ -135,7 +153,9 @@ def cross_product_ratio(
         <Fit: Cross-product ratio; 1 value>
     """
     method = CarryForward(regular_only=True)
-    request = RateRequest((None, None), None, cluster, weights, tau, covariates=method, missing=missing)
+    request = RateRequest(
+        (None, None), None, cluster, weights, tau, covariates=method, missing=missing
+    )
     inputs, exposure = _one_covariate(events, covariate, request)
     span, time, _, raw = exposure.measurements
     names, units = exposure.terms.names, units_of(inputs.sampling)
@@ -151,13 +171,15 @@ def cross_product_ratio(
             f"The coefficient of {names[0]!r} runs to infinity: one of its levels has no events "
             "or no regular visits."
         )
-    system = System(_log_cross_product, tallies.astype(np.float64), units, sturdy=True)
+    system = System(_log_cross_product, tallies.astype(np.float64), units, sturdy_if=())
     n0, n1, z0, z1 = tallies.sum(axis=0)
     facts = (
         ("At events", f"{n1:,} with, {n0:,} without"),
         ("At regular visits", f"{z1:,} with, {z0:,} without"),
         *counts(inputs.records, inputs.sampling, allows_for_death=False),
     )
-    about = Description("Cross-product ratio", facts, sections=(Section("", slice(None), "rate ratio"),))
+    about = Description(
+        "Cross-product ratio", facts, sections=(Section("", slice(None), "rate ratio"),)
+    )
     source = Source(solve_system(system, np.zeros(1), names), inputs.sampling.clusters)
     return Fit(source, Parameters(Structure.of(np.zeros(1)), names), about)

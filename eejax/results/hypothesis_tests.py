@@ -39,6 +39,8 @@ class TestResult:
 
 def normal_test(title: str, statistic: float, std_error: float, facts: Facts) -> TestResult:
     if not std_error > 0:
-        raise DataError(f"{title}: no event falls while both groups are at risk, so there is no test.")
+        raise DataError(
+            f"{title}: no event falls while both groups are at risk, so there is no test."
+        )
     p_value = 2 * special.ndtr(-abs(statistic) / std_error)
     return TestResult(title, float(statistic), float(p_value), float(std_error), facts=facts)

@@ -15,7 +15,7 @@ class ModelCheck:
         statistic: sup |L| for the sum over event types.
         p_value: Its p-value.
         by_type: Both of them for each event type; empty without types.
-        paths: L over time at the covariate point where it peaks: observed, and 20 simulated.
+        paths: The observed L and 20 simulated ones over time, each at the point z where it peaks.
     """
 
     def __init__(self, table: pd.DataFrame, paths: pd.DataFrame, facts: Facts) -> None:

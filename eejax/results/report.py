@@ -77,7 +77,11 @@ def _as_text(
     for name, value in facts:
         lead = f"{name}:".ljust(indent)
         lines += textwrap.wrap(
-            value, WIDTH, initial_indent=lead, subsequent_indent=" " * indent, break_on_hyphens=False
+            value,
+            WIDTH,
+            initial_indent=lead,
+            subsequent_indent=" " * indent,
+            break_on_hyphens=False,
         )
     for heading, rows in tables:
         lines += ["", heading] if heading else [""]

@@ -14,7 +14,7 @@ from scipy import special
 from eejax.events import EventData
 from eejax.simulate.process import Seed, draw_frailty, recurrent_events
 
-INTERVALS = {"id": "id", "start": "start", "stop": "stop", "event": "event"}
+INTERVALS: dict[str, Any] = {"id": "id", "start": "start", "stop": "stop", "event": "event"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +35,9 @@ class Chen:
 
     @property
     def truth(self) -> dict[str, float]:
-        return {"add(z)|1": 0.5, "add(z)|2": 0.3} if self.by_type else {"add(z1)": 0.0, "add(z2)": 0.5}
+        return (
+            {"add(z)|1": 0.5, "add(z)|2": 0.3} if self.by_type else {"add(z1)": 0.0, "add(z2)": 0.5}
+        )
 
     def table(self, seed: Seed = None) -> pd.DataFrame:
         rng, n = np.random.default_rng(seed), self.n
@@ -54,7 +56,9 @@ class Chen:
 
     def __call__(self, seed: Seed = None) -> EventData:
         table = self.table(seed)
-        return EventData.from_intervals(table, **INTERVALS, event_type="type", per_type=self.by_type)
+        return EventData.from_intervals(
+            table, **INTERVALS, event_type="type", per_type=self.by_type
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,8 +66,8 @@ class Ye:
     """Two types with rates R {b_k w + exp(c_k x) l_k}, some of whose types are missing at random.
 
     b = (0.5, 0.3), c = (0.5, 1) and l = (0.5, 0.625); censoring is uniform on (0, 5). The gamma
-    frailty R is not capped at 1 as it is in the paper, since that would shrink the true b. A type is
-    missing with log odds -1 - 0.2 t + `missingness` @ (prior events, w, x); the table keeps
+    frailty R is not capped at 1 as it is in the paper, since that would shrink the true b. A type
+    is missing with log odds -1 - 0.2 t + `missingness` @ (prior events, w, x); the table keeps
     `true_type`.
 
     Example:
@@ -84,10 +88,16 @@ class Ye:
         w, x = rng.integers(2, size=n), rng.random(n)
         rates = {1: 0.5 * w + 0.5 * np.exp(0.5 * x), 2: 0.3 * w + 0.625 * np.exp(x)}
         end, variance = 5 * (1 - rng.random(n)), self.frailty_variance
-        table = recurrent_events({"w": w, "x": x}, rates, end=end, frailty_variance=variance, seed=rng)
+        table = recurrent_events(
+            {"w": w, "x": x}, rates, end=end, frailty_variance=variance, seed=rng
+        )
         subject, kind = table.id.to_numpy() - 1, table.type.to_numpy(np.float64, na_value=np.nan)
         prior = np.arange(len(table)) - np.searchsorted(subject, subject)
-        log_odds = -1 - 0.2 * table.stop.to_numpy() + np.dot(self.missingness, [prior, w[subject], x[subject]])
+        log_odds = (
+            -1
+            - 0.2 * table.stop.to_numpy()
+            + np.dot(self.missingness, [prior, w[subject], x[subject]])
+        )
         hidden = rng.random(len(table)) < special.expit(log_odds)
         return table.assign(type=np.where(hidden, np.nan, kind), true_type=kind)
 
@@ -99,8 +109,8 @@ class Ye:
 class Su:
     """A confounded treatment z, with rate frailty * `rate` * `rate_ratio`^z * 0.2^x1 on (0, 1).
 
-    The log odds of treatment are 0.2 + `confounding` x1 + 0.6 x2 + x3, so x1 is the only confounder.
-    Censoring is uniform.
+    The log odds of treatment are 0.2 + `confounding` x1 + 0.6 x2 + x3, so x1 is the only
+    confounder. Censoring is uniform.
 
     Example:
         >>> round(ee.simulate.Su().truth(0.4), 2)

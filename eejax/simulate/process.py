@@ -92,7 +92,9 @@ def recurrent_events(
         raise DataError("end must be finite.")
     factor = draw_frailty(rng, n, frailty_variance, frailty)
     rates = rate if isinstance(rate, Mapping) else {None: rate}
-    drawn = [_events_of_one_type(rng, people, own, max_rate, factor, last) for own in rates.values()]
+    drawn = [
+        _events_of_one_type(rng, people, own, max_rate, factor, last) for own in rates.values()
+    ]
 
     subject = np.concatenate([*(own for own, _ in drawn), np.arange(n)])
     stop = np.concatenate([*(time for _, time in drawn), last])
@@ -109,7 +111,12 @@ def recurrent_events(
 
 
 def _events_of_one_type(
-    rng: np.random.Generator, people: pd.DataFrame, rate: Any, max_rate: Any, factor: Array, end: Array
+    rng: np.random.Generator,
+    people: pd.DataFrame,
+    rate: Any,
+    max_rate: Any,
+    factor: Array,
+    end: Array,
 ) -> tuple[Array, Array]:
     if not callable(rate):
         return poisson_times(rng, factor * _per_subject(rate, len(end), "rate"), end)

@@ -37,7 +37,11 @@ def _rows(name: str, result: Any, alpha: float, interval: str) -> Iterator[Row]:
         for key, part in result.items():
             yield from _rows(f"{name}.{key}", part, alpha, interval)
     elif isinstance(result, Estimate | Resamples):
-        limits = result.conf_int(alpha) if isinstance(result, Estimate) else result.conf_int(alpha, interval)
+        limits = (
+            result.conf_int(alpha)
+            if isinstance(result, Estimate)
+            else result.conf_int(alpha, interval)
+        )
         low, high = limits.to_numpy().T
         rejects = result.pvalues < alpha if isinstance(result, Estimate) else (low > 0) | (high < 0)
         params = result.params
@@ -79,7 +83,12 @@ class _Replicates:
                 result = self.estimators[name](data)
             except EejaxError as error:
                 return name, [], str(error), None
-            return name, list(_rows(name, result, self.alpha, self.interval)), None, next(iter(warned), None)
+            return (
+                name,
+                list(_rows(name, result, self.alpha, self.interval)),
+                None,
+                next(iter(warned), None),
+            )
 
     def run(self, first: int, end: int) -> list[Outcome]:
         order = list(range(first, end))
@@ -138,9 +147,13 @@ def study(
     if not estimators or not all(map(callable, (design, *estimators.values()))):
         raise DataError("design and each estimator must be functions.")
     seed = resolve_seed(seed)
-    job = _Replicates(design, estimators, seed, alpha, interval, grain=int(np.clip(replicates // 4, 1, 25)))
+    job = _Replicates(
+        design, estimators, seed, alpha, interval, grain=int(np.clip(replicates // 4, 1, 25))
+    )
     # One thread: the work is mostly Python, which threads would not share out.
-    done = run_job(job, replicates, executor=executor, progress=progress, label="replicates", threads=1)
+    done = run_job(
+        job, replicates, executor=executor, progress=progress, label="replicates", threads=1
+    )
     outcomes = [outcome for _, chunk in sorted(done, key=lambda x: x[0]) for outcome in chunk]
     truth = getattr(design, "truth", None) if truth is None else truth
     table = _tabulate(outcomes, list(estimators), truth)
@@ -160,7 +173,9 @@ def _tabulate(outcomes: list[Outcome], names: list[str], truth: Any) -> pd.DataF
             by_term.setdefault((label, term), []).append(values)
         for key, values in (by_term or {(name, "all failed"): []}).items():
             keys.append(key)
-            summary = _summarise(np.reshape(values, (-1, 5)).astype(float), _true_value(truth, key[1]))
+            summary = _summarise(
+                np.reshape(values, (-1, 5)).astype(float), _true_value(truth, key[1])
+            )
             summaries.append(summary | {"failures": len(errors), "warned": len(warned)})
     return pd.DataFrame(summaries, pd.MultiIndex.from_tuples(keys, names=["estimator", "term"]))
 

@@ -24,7 +24,9 @@ class _Occasions(NamedTuple):
     kind: Array
 
     @classmethod
-    def draw(cls, rng: np.random.Generator, visits: Array, end: Array, bound: Array) -> "_Occasions":
+    def draw(
+        cls, rng: np.random.Generator, visits: Array, end: Array, bound: Array
+    ) -> "_Occasions":
         """`visits` is (subjects, PERIOD), with NaN for those missed."""
         everyone, kept = np.arange(len(end)), visits <= end[:, None]
         parts = [
@@ -54,7 +56,9 @@ class _Occasions(NamedTuple):
 
     def table(self, rng: np.random.Generator, chance: Array, **covariates: Array) -> pd.DataFrame:
         """Keep each candidate event with its chance."""
-        kept = np.where(self.kind == EVENT, rng.random(len(chance)) < chance, self.kind != UNRECORDED)
+        kept = np.where(
+            self.kind == EVENT, rng.random(len(chance)) < chance, self.kind != UNRECORDED
+        )
         measured = {name: np.where(self.kind == END, np.nan, x) for name, x in covariates.items()}
         columns = {"id": self.subject + 1, "time": self.time, "kind": self.kind, **measured}
         return pd.DataFrame({name: values[kept] for name, values in columns.items()})
@@ -70,8 +74,8 @@ class Li:
 
     The baseline rate is 0.1 up to time 10 and then 0.5, with a lognormal frailty. z is measured at
     entry too. Each visit is missed with probability `missed`, and the last one ends follow-up. A
-    `"binary"` z leaves 1 at a gamma rate xi, and 0 at xi / 4; with `trend`, at xi / 6 after time 10.
-    A `"continuous"` z is a random line, whose mean slope is -0.05 with `trend`.
+    `"binary"` z leaves 1 at a gamma rate xi, and 0 at xi / 4; with `trend`, at xi / 6 after time
+    10. A `"continuous"` z is a random line, whose mean slope is -0.05 with `trend`.
 
     Example:
         >>> ee.simulate.Li(n=50).table(seed=1).columns.tolist()

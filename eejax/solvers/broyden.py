@@ -27,7 +27,9 @@ class _State(NamedTuple):
     status: Array
 
 
-def refit(function: Function, start: Array, inverse: Array, unit: Array, tolerance: Array = TOLERANCE) -> tuple[Array, Array]:
+def refit(
+    function: Function, start: Array, inverse: Array, unit: Array, tolerance: Array
+) -> tuple[Array, Array]:
     """Broyden's method from a known inverse Jacobian. Returns the root and its status."""
     function = hoist_invariants(function, start)
 

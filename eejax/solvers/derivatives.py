@@ -11,7 +11,8 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from eejax.solvers.root import Function
 
-DIRECTIONS_BYTES = 400e6
+CACHE_BYTES = 24e6
+DIRECTIONS_BYTES = 600e6
 COSTLY = ("cond", "dot_general", "gather", "scan", "scatter-add")
 
 
@@ -25,20 +26,28 @@ def nested_programs(jaxpr: Any) -> Iterator[Any]:
                     yield from nested_programs(item)
 
 
-def working_bytes(function: Callable[..., Any], *arguments: Any) -> int:
-    """Roughly the memory that one evaluation needs, judged from its intermediate arrays."""
-    sizes = [
-        math.prod(getattr(variable.aval, "shape", ()))
-        for program in nested_programs(jax.make_jaxpr(function)(*arguments))
-        for equation in program.eqns
-        for variable in equation.outvars
-    ]
+def _equations(function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    programs = nested_programs(jax.make_jaxpr(function)(*arguments))
+    return [equation for program in programs for equation in program.eqns]
+
+
+def _bytes(equations: list[Any]) -> int:
+    sizes = [math.prod(getattr(x.aval, "shape", ())) for step in equations for x in step.outvars]
     # Fusion and reuse leave only a few of the largest arrays alive at once.
     return 8 * max(1, min(sum(sizes), 6 * max(sizes, default=0)))
 
 
+def working_bytes(function: Callable[..., Any], *arguments: Any) -> int:
+    """Roughly the memory that one evaluation needs, judged from its intermediate arrays."""
+    return _bytes(_equations(function, *arguments))
+
+
 def directions_at_once(function: Function, point: Array, wanted: int) -> int:
-    return max(1, min(wanted, int(DIRECTIONS_BYTES // working_bytes(function, point))))
+    """Scattered sums are quickest while they fit in the cache; dense algebra, in wide batches."""
+    equations = _equations(function, point)
+    scatters = any(equation.primitive.name == "scatter-add" for equation in equations)
+    budget = CACHE_BYTES if scatters else DIRECTIONS_BYTES
+    return max(1, min(wanted, int(budget // _bytes(equations))))
 
 
 def map_directions(derivative: Callable[[Array], Any], directions: Array, at_once: int) -> Any:
@@ -80,7 +89,12 @@ def hoist_invariants(function: Function, point: Array) -> Function:
             remaining.append(equation)
 
     def run(equations: list[Any], inputs: list[Any], outputs: list[Any], *values: Array) -> Any:
-        part = jaxpr.replace(eqns=equations, invars=inputs, outvars=outputs, debug_info=jaxpr.debug_info.with_unknown_names())
+        part = jaxpr.replace(
+            eqns=equations,
+            invars=inputs,
+            outvars=outputs,
+            debug_info=jaxpr.debug_info.with_unknown_names(),
+        )
         return jaxpr_as_fun(ClosedJaxpr(part, closed.consts))(*values)
 
     known = run(fixed, [], shared)

@@ -95,7 +95,12 @@ class Newton:
         `meat`, the variance of U, sets the scale on which U counts as zero. `reference` is the
         `sensitivity` of a like equation that is known to be regular.
         """
-        return self.iterate(functools.partial(value_and_jacobian, function), jax.numpy.asarray(start), meat, reference)
+        return self.iterate(
+            functools.partial(value_and_jacobian, function),
+            jax.numpy.asarray(start),
+            meat,
+            reference,
+        )
 
     def iterate(
         self, linearise: Linearise, start: Array, meat: Array, reference: Array | None = None

@@ -40,7 +40,9 @@ def namespace(array: Array) -> Any:
     return np if isinstance(array, np.ndarray) else jnp
 
 
-def while_loop(xp: Any, going: Callable[[Any], Array], advance: Callable[[Any], Any], state: Any) -> Any:
+def while_loop(
+    xp: Any, going: Callable[[Any], Array], advance: Callable[[Any], Any], state: Any
+) -> Any:
     if xp is jnp:
         return jax.lax.while_loop(going, advance, state)
     while going(state):

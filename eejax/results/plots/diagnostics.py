@@ -16,7 +16,14 @@ BALANCED = 0.1
 def residual_paths(ax: Any, paths: pd.DataFrame, p_value: float) -> Any:
     ax = style.axes(ax)
     ax.step(paths.index, paths.iloc[:, 1:], where="post", color="#BBBBBB", linewidth=0.6)
-    ax.step(paths.index, paths.observed, where="post", color=style.colour(0), linewidth=2, label=f"Observed (p = {p_value:.3f})")
+    ax.step(
+        paths.index,
+        paths.observed,
+        where="post",
+        color=style.colour(0),
+        linewidth=2,
+        label=f"Observed (p = {p_value:.3f})",
+    )
     ax.plot([], [], color="#BBBBBB", label="Simulated under the model")
     ax.axhline(0, color="black", linewidth=0.6)
     return style.finish(ax, "Time", "Cumulative residual", outside=True)
@@ -37,24 +44,40 @@ def residuals(ax: Any, covariate: pd.Series, table: pd.DataFrame, ylabel: str) -
         look = {"color": style.colour(number), "marker": style.marker(number)}
         ax.scatter(x + jitter, values, s=10, alpha=0.3, linewidths=0, **look)
         means = pd.DataFrame({"x": x, "y": values.to_numpy()}).groupby(bins).mean()
-        ax.plot(means.x, means.y, linestyle=style.line(number), label=f"Mean: {style.text(name)}", **look)
+        ax.plot(
+            means.x,
+            means.y,
+            linestyle=style.line(number),
+            label=f"Mean: {style.text(name)}",
+            **look,
+        )
     ax.axhline(0, color="black", linewidth=0.6)
     return style.finish(ax, covariate.name, ylabel, outside=True)
 
 
-def overlap(ax: Any, scores: Any, arm: Array, levels: pd.Index) -> Any:
+def overlap(ax: Any, scores: Any, arm: Array, levels: list[str]) -> Any:
     ax = style.axes(ax)
     for number, label in enumerate(levels):
         own, bins, colour = scores[arm == number], np.linspace(0, 1, 31), style.colour(number)
         ax.hist(own, bins, color=colour, alpha=0.2)
-        ax.hist(own, bins, histtype="step", color=colour, linestyle=style.line(number), linewidth=1.5, label=style.text(label))
+        ax.hist(
+            own,
+            bins,
+            histtype="step",
+            color=colour,
+            linestyle=style.line(number),
+            linewidth=1.5,
+            label=style.text(label),
+        )
     ax.set_xlim(0, 1)
     return style.finish(ax, "Propensity score", "Number of subjects", outside=True)
 
 
 def balance(ax: Any, table: pd.DataFrame) -> Any:
     ax, rows = style.axes(ax, 1.4 + 0.35 * len(table)), np.arange(len(table))
-    ax.axvspan(-BALANCED, BALANCED, color=style.GREY, alpha=0.2, linewidth=0, label=f"Within {BALANCED}")
+    ax.axvspan(
+        -BALANCED, BALANCED, color=style.GREY, alpha=0.2, linewidth=0, label=f"Within {BALANCED}"
+    )
     ax.axvline(0, color="black", linewidth=0.6)
     ax.plot(table.before, rows, "s", color=style.colour(1), fillstyle="none", label="Unweighted")
     ax.plot(table.after, rows, "o", color=style.colour(0), label="Weighted")
@@ -66,7 +89,9 @@ def balance(ax: Any, table: pd.DataFrame) -> Any:
 def bandwidth(ax: Any, curve: pd.Series) -> Any:
     ax = style.axes(ax)
     ax.plot(curve.index, curve, marker="o", markersize=4, color=style.colour(0), label="Criterion")
-    ax.axvline(curve.idxmin(), color=style.colour(1), linestyle="--", label=f"Chosen: {curve.idxmin():.3g}")
+    ax.axvline(
+        curve.idxmin(), color=style.colour(1), linestyle="--", label=f"Chosen: {curve.idxmin():.3g}"
+    )
     log_axis(ax)
     errors = {
         "covariate_cv": "Mean squared error, leaving out each subject",

@@ -18,7 +18,11 @@ def curves(
     ax = style.axes(ax)
     table = tidy if band is None else tidy.assign(low=band.conf_low, high=band.conf_high)
     keys = list(range(table.index.nlevels - 1))
-    groups = table.groupby(level=keys if len(keys) > 1 else 0, sort=False) if keys else [(about.name, table)]
+    groups = (
+        table.groupby(level=keys if len(keys) > 1 else 0, sort=False)
+        if keys
+        else [(about.name, table)]
+    )
     # Curves that are already on the axes keep their colours.
     drawn = sum(line.get_gid() == "estimate" for line in ax.lines)
     for number, (label, part) in enumerate(groups, drawn):
@@ -36,12 +40,28 @@ def curves(
             gid="estimate",
         )
         shading = {"color": colour, "alpha": 0.18, "linewidth": 0 if len(part) > 1 else 6}
-        ax.fill_between(part.index, part.conf_low, part.conf_high, step="post" if about.steps else None, **shading)
+        ax.fill_between(
+            part.index,
+            part.conf_low,
+            part.conf_high,
+            step="post" if about.steps else None,
+            **shading,
+        )
         if band is not None:
             ax.plot(part.index, part[["low", "high"]], color=colour, linewidth=0.6, drawstyle=steps)
-    ax.fill_between([], [], [], color=style.GREY, alpha=0.3, linewidth=0, label=f"{style.level(alpha)} pointwise limits")
+    ax.fill_between(
+        [],
+        [],
+        [],
+        color=style.GREY,
+        alpha=0.3,
+        linewidth=0,
+        label=f"{style.level(alpha)} pointwise limits",
+    )
     if band is not None:
-        ax.plot([], [], color=style.GREY, linewidth=0.6, label=f"{style.level(alpha)} simultaneous band")
+        ax.plot(
+            [], [], color=style.GREY, linewidth=0.6, label=f"{style.level(alpha)} simultaneous band"
+        )
     if about.null or (not about.positive and table.conf_low.min() <= 0):
         ax.axhline(about.null, color="black", linewidth=0.6)
     names = ", ".join(str(name) for name in table.index.names[:-1] if name is not None)
@@ -98,5 +118,10 @@ def histogram(ax: Any, draws: Array, value: float, limits: pd.Series, alpha: flo
     ax.hist(draws, bins, color=style.colour(0), alpha=0.55, label="Resamples")
     ax.axvline(value, color="black", label="Estimate")
     for limit in limits:
-        ax.axvline(limit, color=style.colour(1), linestyle="--", label=f"{style.level(alpha)} percentile limits")
+        ax.axvline(
+            limit,
+            color=style.colour(1),
+            linestyle="--",
+            label=f"{style.level(alpha)} percentile limits",
+        )
     return style.finish(ax, limits.name, "Number of resamples", outside=True)

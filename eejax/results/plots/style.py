@@ -1,4 +1,4 @@
-"""What the plots share. Series differ in line or marker as well as colour, so they print in grey."""
+"""What the plots share. Series differ in line or marker too, so they can be printed in grey."""
 
 from typing import Any
 
@@ -51,5 +51,12 @@ def finish(ax: Any, xlabel: Any, ylabel: Any, *, outside: bool = False, title: A
     ax.set_ylabel(text(ylabel))
     labelled = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
     place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 3} if outside else {}
-    ax.legend(labelled.values(), labelled, frameon=False, title=title and text(title), alignment="left", **place)
+    ax.legend(
+        labelled.values(),
+        labelled,
+        frameon=False,
+        title=title and text(title),
+        alignment="left",
+        **place,
+    )
     return ax

@@ -16,7 +16,9 @@ def _chosen(records: Records, subjects: Any) -> Array:
     if np.ndim(subjects) == 0:
         require_count("subjects", subjects)
         by_length = np.argsort(-records.end, kind="stable")
-        return by_length[np.unique(np.linspace(0, len(by_length) - 1, min(subjects, len(by_length))).astype(int))]
+        return by_length[
+            np.unique(np.linspace(0, len(by_length) - 1, min(subjects, len(by_length))).astype(int))
+        ]
     found = records.ids.get_indexer(list(subjects))
     if (found < 0).any():
         raise DataError(f"There is no subject {few(np.asarray(subjects)[found < 0])}.")
@@ -35,18 +37,45 @@ def draw(ax: Any, records: Records, subjects: Any) -> Any:
 
     intervals, events = records.intervals, records.events
     shown = np.isfinite(row[intervals.subject])
-    ax.hlines(row[intervals.subject[shown]], intervals.start[shown], intervals.stop[shown], style.GREY, label="At risk")
+    ax.hlines(
+        row[intervals.subject[shown]],
+        intervals.start[shown],
+        intervals.stop[shown],
+        style.GREY,
+        label="At risk",
+    )
     if records.visits is not None:
-        mark(records.visits.subject, records.visits.time, "Regular visit", marker="|", color="black", markersize=4)
+        mark(
+            records.visits.subject,
+            records.visits.time,
+            "Regular visit",
+            marker="|",
+            color="black",
+            markersize=4,
+        )
     kinds = np.zeros(len(events.time), int) if events.type is None else events.type
     for kind in np.unique(kinds):
-        name = "Event" if records.types is None else "Unknown type" if kind == UNKNOWN else style.text(records.types[kind])
+        name = (
+            "Event"
+            if records.types is None
+            else "Unknown type"
+            if kind == UNKNOWN
+            else style.text(records.types[kind])
+        )
         own, look = kinds == kind, {"marker": style.marker(kind), "color": style.colour(kind)}
         mark(records.event_subject[own], events.time[own], name, markersize=4.5, **look)
     if records.died is not None:
-        mark(np.flatnonzero(records.died), records.end[records.died], "Death", marker="x", color="black")
+        mark(
+            np.flatnonzero(records.died),
+            records.end[records.died],
+            "Death",
+            marker="x",
+            color="black",
+        )
     labelled = np.arange(0, len(chosen), -(-len(chosen) // MOST_LABELS))
-    ax.set_yticks(labelled, [style.text(label) for label in records.ids[chosen[labelled]]], fontsize="x-small")
+    ax.set_yticks(
+        labelled, [style.text(label) for label in records.ids[chosen[labelled]]], fontsize="x-small"
+    )
     ax.set_ylim(len(chosen), -1)
     unit = "" if records.clock.origin is None else f" ({records.clock.unit})"
     return style.finish(ax, f"Time{unit}", records.ids.name, outside=True)

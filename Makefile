@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PEERS := r-cran-survival r-cran-mets r-cran-timereg
+
+.PHONY: example test test-slow lint wheel-test benchmark validation
+
+example: $(VENV)/.with-plot
+	$(BIN)/python examples/cgd.py
+
+test: $(VENV)/.with-test
+	$(BIN)/pytest -q -n 2
+
+test-slow: $(VENV)/.with-test
+	XLA_FLAGS= $(BIN)/pytest -q -n 2 -rP -m '' tests/test_statistics.py tests/test_reference.py
+
+lint: $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The built wheel and the committed tree must each run the example from outside the checkout.
+wheel-test:
+	set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; \
+	$(PYTHON) -m venv "$$work/env"; cp examples/cgd.py "$$work"; cd "$$work"; \
+	env/bin/pip wheel -q --no-deps "$(CURDIR)"; \
+	env/bin/pip install -q eejax-*.whl; env/bin/python cgd.py; \
+	env/bin/pip uninstall -qy eejax; \
+	env/bin/pip install -q "git+file://$(CURDIR)"; env/bin/python cgd.py
+
+benchmark: $(VENV)/.with-benchmark
+	Rscript -e 'library(mets)' >/dev/null 2>&1 || { \
+		sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); $$sudo apt-get update && \
+		$$sudo apt-get install -y --no-install-recommends $(PEERS); }
+	$(BIN)/python benchmarks/run.py $(SECTIONS)
+
+validation: $(VENV)/.with-learn
+	$(BIN)/python validation/run.py $(PAPERS)
+	$(BIN)/python validation/report.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e '.[$*]'
+	touch $@

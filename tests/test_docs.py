@@ -1,0 +1,62 @@
+"""The code in the README, the docs and the examples runs."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import RESTRICTED
+from matplotlib import pyplot
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = {
+    "cgd.py": ([], "-1.1222"),
+    "missing_types.py": ([], "Model check"),
+    "visit_covariates.py": ([], "chosen bandwidth"),
+    "causal_effect.py": ([], "Adjusted pseudo-score test"),
+    "changing_rate_ratio.py": (["10"], "coverage"),
+}
+
+
+def code(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # This test run has a cache already, and must not write to the user's.
+    monkeypatch.setattr("eejax.enable_compilation_cache", lambda folder=None: tmp_path)
+    names = {"__name__": "__main__"}
+    for block in code(page):
+        exec(compile(block, page.name, "exec"), names)
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def run_example(name, arguments, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    return capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore:The fitted rate is negative")
+@pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*.py")))
+def test_an_example_runs(name, monkeypatch, capsys):
+    arguments, expected = EXAMPLES[name]
+    assert expected in run_example(name, arguments, monkeypatch, capsys)
+
+
+@pytest.mark.skipif(not RESTRICTED.exists(), reason="readmission.csv may not be redistributed")
+def test_the_causal_example_on_the_readmission_data(monkeypatch, capsys):
+    printed = run_example(
+        "causal_effect.py", [str(RESTRICTED / "readmission.csv")], monkeypatch, capsys
+    )
+    assert "-0.522" in printed and "statistic -35.63" in printed

@@ -1,0 +1,159 @@
+"""Levels, power and coverage in simulations with a known truth. `make test-slow` prints them."""
+
+import functools
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from helpers import intervals
+
+import eejax as ee
+from eejax.simulate import Lyu, Su, recurrent_events, study
+
+pytestmark = pytest.mark.slow
+
+
+def run(design, estimators, replicates=500, **options):
+    table = study(design, estimators, replicates, seed=1, **options)
+    print(
+        table[["bias", "bias_mcse", "sd", "mean_se", "coverage", "rejection", "failures"]].round(3)
+    )
+    return table
+
+
+def unbiased(rows):
+    return (rows.bias.abs() < 3 * rows.bias_mcse).all()
+
+
+def trial(rng, rate, n=200):
+    people = {"w": rng.integers(2, size=n), "x": rng.integers(10, size=n) / 9}
+    return intervals(
+        recurrent_events(
+            people, rate(**people), end=rng.uniform(1, 5, n), frailty_variance=0.25, seed=rng
+        )
+    )
+
+
+def mixed_trial(rng):
+    return trial(rng, lambda w, x: 0.5 * w + 0.5 * np.exp(0.5 * x))
+
+
+def mixed(events):
+    return ee.fit_rates(events, additive="w", multiplicative="x")
+
+
+def check(events):
+    return mixed(events).check(n=200, seed=events.n_events)
+
+
+def test_the_model_check_keeps_its_level():
+    assert 0.03 <= run(mixed_trial, check).rejection.item() <= 0.08
+
+
+def test_the_model_check_finds_a_wrong_model():
+    def curved(rng):
+        return trial(rng, lambda w, x: 0.5 * w + 0.3 * np.exp(8 * (x - 0.5) ** 2))
+
+    assert run(curved, check, 100).rejection.item() >= 0.8
+
+
+@pytest.mark.parametrize("model", ["proportional", "mixed"])
+def test_bands_cover_the_baseline(model):
+    times = np.linspace(0.25, 4.5, 18)
+
+    def misses(events):
+        fit = mixed(events) if model == "mixed" else ee.fit_rates(events, multiplicative="w + x")
+        band = fit.baseline(times).band(seed=events.n_events)
+        covered = ((band.conf_low <= 0.5 * times) & (0.5 * times <= band.conf_high)).all()
+        return SimpleNamespace(statistic=0.0, p_value=float(covered))
+
+    proportional = functools.partial(trial, rate=lambda w, x: 0.5 * np.exp(0.5 * (w + x)))
+    assert (
+        0.92
+        <= 1 - run(mixed_trial if model == "mixed" else proportional, misses).rejection.item()
+        <= 0.98
+    )
+
+
+def test_kernels_are_unbiased_where_carrying_forward_is_not():
+    methods = {"kernel": ee.Kernel(), "carried": ee.CarryForward()}
+    fit = functools.partial(ee.fit_rates, additive="z", multiplicative="x")
+    table = run(Lyu(), {name: functools.partial(fit, covariates=x) for name, x in methods.items()})
+    kernel, carried = table.loc["kernel"], table.loc["carried"]
+    assert unbiased(kernel) and kernel.coverage.between(0.92, 0.97).all()
+    assert (carried.bias < -5 * carried.bias_mcse).all()
+
+
+def effect(events, method, propensity="x1 + x2 + x3", outcome="x1"):
+    return ee.causal_effect(
+        events,
+        treatment="z",
+        method=method,
+        propensity=propensity,
+        outcome=outcome,
+        times=[0.3, 0.6],
+    )
+
+
+def test_double_robustness():
+    estimators = {
+        f"{method} {wrong}": functools.partial(effect, method=method, **{wrong: "x2 + x3"})
+        for wrong, fragile in (("propensity", ["iptw"]), ("outcome", ["g_rates", "g_pseudo"]))
+        for method in ("dr_rates", "dr_pseudo", *fragile)
+    }
+    table = run(Su(n=1000, confounding=1.0), estimators)
+    robust = table.index.get_level_values("estimator").str.startswith("dr")
+    assert unbiased(table[robust]) and table[robust].coverage.between(0.92, 0.98).all()
+    assert (table[~robust].bias.abs() > 10 * table[~robust].bias_mcse).all()
+    assert (table[~robust].coverage < 0.85).all()
+
+
+def test_the_adjusted_test_keeps_its_level_where_the_plain_one_fails():
+    tests = {
+        "adjusted": lambda events: effect(events, "dr_rates").test(),
+        "plain": functools.partial(ee.pseudo_score_test, by="z"),
+    }
+    adjusted, plain = run(Su(n=500, rate_ratio=1.0, confounding=1.0), tests).rejection
+    assert 0.03 <= adjusted <= 0.08 and plain > 0.3
+
+
+def test_corrections_improve_coverage_with_twelve_clusters():
+    cluster = np.repeat(np.arange(12), 10)
+
+    def design(rng):
+        x, shared = rng.normal(size=(2, 12))[:, cluster]
+        return {"x": x, "y": x + shared + rng.normal(size=120)}
+
+    def fits(data):
+        fit = ee.solve(ee.equations.glm("y", [1, "x"]), data, np.zeros(2), cluster=cluster)
+        return {"plain": fit} | {
+            name: fit.corrected(name) for name in ("df", "fay_graubard", "jackknife")
+        }
+
+    coverage = run(design, fits, 1000, truth={"theta[0]": 0, "theta[1]": 1}).coverage.xs(
+        "theta[1]", level="term"
+    )
+    assert coverage.iloc[0] < 0.88 and (coverage.iloc[1:] > coverage.iloc[0] + 0.04).all()
+    assert 0.92 <= coverage["fits.jackknife"] <= 0.98
+
+
+def test_smoothed_quantile_regression_covers():
+    def design(rng):
+        x = rng.uniform(size=1000)
+        return {"x": x, "y": x + (1 + x) * rng.normal(size=1000)}
+
+    equation = ee.equations.quantile("y", [1, "x"], 0.75, bandwidth=1.5 * 1000 ** (-1 / 3))
+    table = run(
+        design,
+        lambda data: ee.solve(equation, data, np.zeros(2)),
+        truth={"theta[0]": 0.67449, "theta[1]": 1.67449},
+    )
+    assert table.coverage.between(0.92, 0.98).all()
+
+
+def test_the_example_of_a_new_estimator_covers():
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "changing_rate_ratio.py"))
+    table = run(example["waning_trial"], example["fit"], truth=example["TRUTH"])
+    assert unbiased(table) and table.coverage.between(0.92, 0.98).all()
