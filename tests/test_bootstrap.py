@@ -78,7 +78,7 @@ def test_resample_k_depends_only_on_the_seed_and_k():
 @pytest.mark.parametrize("method", ["percentile", "basic", "bca"])
 def test_intervals_agree_with_scipy_on_the_same_draws(mean, method):
     resamples = mean.bootstrap(999, seed=0)
-    earlier = stats.bootstrap((Y,), np.mean, n_resamples=10)
+    earlier = stats.bootstrap((Y,), np.mean, n_resamples=10, method="basic")
     earlier.bootstrap_distribution = resamples.draws["theta"].to_numpy()
     peer = stats.bootstrap((Y,), np.mean, n_resamples=0, method=method, bootstrap_result=earlier)
     close(resamples.conf_int(method=method).iloc[0], peer.confidence_interval, 1e-9)

@@ -85,3 +85,9 @@ def test_an_oversized_request_is_refused(monkeypatch):
     monkeypatch.setenv("EEJAX_MEMORY_GB", "1e-6")
     with pytest.raises(ee.DataError, match="limit is 1e-06 GB"):
         ee.pseudo_observations(intervals(TABLE), TIMES)
+
+
+def test_a_strong_effect_does_not_lead_the_solver_astray():
+    design = ee.simulate.Su(n=1000)
+    fit = ee.fit_pseudo(design(seed=1), "z + x1 + x2", times=np.linspace(0.18, 0.9, 5))
+    assert abs(fit.params["x1"] - design.truth("x1")) < 3 * fit.bse["x1"]

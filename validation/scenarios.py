@@ -87,8 +87,8 @@ def ye():
 def li():
     fit = functools.partial(ee.fit_rates, multiplicative="z")
     for missed, table, trend in itertools.product((0, 0.2, 0.4, 0.6), (1, 2), (1, 0)):
-        # Without a trend there is no bias for a bandwidth to trade, and choosing one is slow.
-        bandwidth = "likelihood_cv" if trend else 2.0
+        # Choosing a bandwidth is slow, and matters only with a trend: it is done at the extremes.
+        bandwidth = "likelihood_cv" if trend and missed in (0, 0.6) else 2.0
         estimators = {
             "kernel": functools.partial(fit, covariates=ee.Kernel(bandwidth, "gaussian")),
             "carried": functools.partial(fit, covariates=ee.CarryForward()),

@@ -138,6 +138,8 @@ class PseudoRegression:
         eta, curve, score = data.design @ theta["terms"], self.curve(theta, data, pseudo), {}
         if self.link == "log":
             slope, contrast = jnp.exp(data.slope_power * eta), self._decorrelate(theta, curve)
+            # At power 0 the times are weighted by the overall mean, which beta does not move.
+            contrast *= (w @ jnp.exp(eta) / w.sum()) ** (1 - data.slope_power)
             errors = slope * (pseudo.over_times(contrast) - jnp.exp(eta) * (contrast @ curve))
         elif self.link == "identity":
             contrast = self._decorrelate(theta, jnp.ones_like(curve))

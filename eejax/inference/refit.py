@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import dynamic_slice_in_dim, dynamic_update_slice_in_dim
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from eejax.errors import memory_limit, require_memory
@@ -72,16 +73,22 @@ def _refit_one(program: Program, given: Operands, k: Array, start: Array) -> tup
 def refit_many(
     program: Program, mesh: Mesh | None, given: Operands, indices: Array, starts: Array
 ) -> tuple[Array, ...]:
-    """The roots, whether they converged, and the quantity, for each of the resamples `indices`."""
+    """The roots, whether they converged, and the quantity, for each of the resamples `indices`.
+
+    Negative indices pad the call, and batches of nothing else are skipped.
+    """
 
     def on_one_device(given: Operands, indices: Array, starts: Array) -> tuple[Array, ...]:
-        def one(resample: tuple[Array, Array]) -> tuple[Array, ...]:
-            return _refit_one(program, given, *resample)
+        def add_batch(number: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
+            first = number * program.batch
+            k, start = (dynamic_slice_in_dim(x, first, program.batch) for x in (indices, starts))
+            found = jax.vmap(functools.partial(_refit_one, program, given))(jnp.abs(k), start)
+            pairs = zip(results, found, strict=True)
+            return tuple(dynamic_update_slice_in_dim(old, new, first, 0) for old, new in pairs)
 
-        shape = (len(indices) // program.batch, program.batch)
-        batches = (indices.reshape(shape), starts.reshape(*shape, starts.shape[1]))
-        results = jax.lax.map(jax.vmap(one), batches)
-        return tuple(part.reshape(len(indices), *part.shape[2:]) for part in results)
+        one = jax.eval_shape(program.quantity, given.theta, given.quantity_data, given.units.weight)
+        empty = (0 * starts, indices < 0, jnp.zeros((len(indices), *one.shape)))
+        return jax.lax.fori_loop(0, -(-jnp.sum(indices >= 0) // program.batch), add_batch, empty)
 
     if mesh is None:
         return on_one_device(given, indices, starts)
@@ -178,8 +185,6 @@ class Refits:
         batch, batches = plan_batches(devices[0], size, None if newton else self._batch)
         if newton and devices[0].platform == "cpu":
             batch = min(batch, max(1, CPU_LANES // (1 + len(self.operands.theta))))
-        if newton and self.sturdy:
-            batches = 1  # it will see only the odd resample
         if self._most is not None:
             batch = min(batch, -(-self._most // -(-self._most // batch)))
             batches = min(batches, -(-self._most // batch))
@@ -207,10 +212,10 @@ class Refits:
         mesh, operands = self._place()
         results = []
         for first in range(0, len(indices), size):
-            taken = np.minimum(np.arange(first, first + size), len(indices) - 1)
-            call = functools.partial(
-                refit_many, program, mesh, operands, indices[taken], starts[taken]
-            )
+            wanted = np.arange(first, first + size)
+            taken = np.minimum(wanted, len(indices) - 1)
+            numbers = np.where(wanted == taken, indices[taken], -np.maximum(indices[-1], 1))
+            call = functools.partial(refit_many, program, mesh, operands, numbers, starts[taken])
             if program in self._compiled:
                 results.append(jax.device_get(call()))
                 continue
