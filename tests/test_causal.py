@@ -200,3 +200,14 @@ def test_the_default_libraries_find_a_curved_propensity():
     result = effect(table, "dr_learner", learner=ee.SuperLearner(folds=2))
     assert result.propensity_fit.index.tolist() == ["nearest neighbours", "GLM", "random forest"]
     assert np.corrcoef(result.propensity_scores, truth)[0, 1] > 0.8
+
+
+def test_an_exponential_draw_of_the_naive_effect_is_a_weighted_mean_function():
+    times = [3.1, 5.75]
+    resamples = effect(method="naive", propensity=None, times=times).bootstrap(
+        10, seed=1, scheme="exponential"
+    )
+    for k in range(10):
+        weights = TABLE.id.map(resamples.weights(k))
+        means = ee.mean_function(intervals(TABLE), by="arm", times=times, weights=weights).params
+        close(resamples.draws.iloc[k], means[1] - means[0])

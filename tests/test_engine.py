@@ -206,3 +206,16 @@ def test_the_fit_keeps_its_own_copy_of_the_data():
     fit = ee.solve(centre, y, 0.0)
     y[:] = 0
     close(fit.derive(lambda theta, data, w: data.mean()).params, [Y.mean()])
+
+
+def test_equations_may_come_in_another_order_than_the_parameters():
+    """Centred columns leave rounding error on the diagonal, which must not set the scale."""
+    x = np.column_stack([np.ones(50), X[:, 1] - X[:, 1].mean(), Y - Y.mean(), Y**2 - np.mean(Y**2)])
+    data = {"x": x, "y": BINARY["y"]}
+
+    def normal(theta, data, w):
+        return (w * (data["y"] - data["x"] @ theta)) @ data["x"]
+
+    shifted = ee.solve(lambda *given: jnp.roll(normal(*given), 1), data, np.zeros(4))
+    close(shifted.params, np.linalg.lstsq(x, data["y"])[0], 1e-10)
+    same(shifted, ee.solve(normal, data, np.zeros(4)), 1e-10)

@@ -177,3 +177,27 @@ def test_death(name):
     )
     close(result.params, REFERENCE[name]["estimate"])
     np.testing.assert_allclose(result.bse, REFERENCE[name]["std_error"], rtol=2e-3)
+
+
+def test_rhdnase_from_its_raw_dates():
+    """Against R survival 3.5-3: tmerge, then coxph with Breslow ties."""
+    trial = ee.datasets.rhDNase()
+    courses = trial.dropna(subset="ivstart")
+    columns = {"id": "id", "time": "ivstart", "end": "end.dt", "origin": "entry.dt"}
+    events = ee.EventData.from_tables(
+        trial.drop_duplicates("id"), courses.query("ivstart > 0"), **columns
+    )
+    events = events.exclude(courses, id="id", start="ivstart", stop=courses.ivstop + 6)
+    assert (events.n_subjects, events.n_events, events.time_at_risk) == (645, 361, 99709)
+    fit = ee.fit_rates(events, multiplicative="trt + fev")
+    close([*fit.params, *fit.bse], [-0.29449334256, -0.01777405781, 0.13083606407, 0.00297619318])
+
+
+def test_bladder():
+    """Against R survival 3.5-3: coxph with Breslow ties."""
+    trial = ee.datasets.bladder()
+    fit = ee.fit_rates(
+        intervals(trial, event=trial.status == 1), multiplicative="treatment + number"
+    )
+    close(fit.params, [0.018565612187, -0.517584979173, 0.187814219070])
+    close(fit.bse, [0.312522109982, 0.262996304830, 0.057490564333])

@@ -64,7 +64,7 @@ class Formula:
         columns = set(table.frame.columns)
         pieces = [PLAIN_TERM.fullmatch(piece) for piece in split_terms(text)]
         if text in columns and not re.search(r"[+*:]", text):
-            return cls(text, (text,), True)
+            return cls(quote(text), (text,), True)
         if all(pieces):
             names = tuple(dict.fromkeys(piece[1] or piece[2] for piece in pieces if piece))
             for name in names:

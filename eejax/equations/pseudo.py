@@ -23,8 +23,8 @@ class PseudoValues:
         self.cohort, self.ends, self.w = cohort, ends, w
         at_risk = risk_sum(cohort.sets, w)
         self.counts = self._own_counts(w)
-        # The weights are whole numbers, so these thresholds only keep clear of rounding.
-        anyone, others = at_risk > 0.5, at_risk > 1.5
+        # Leaving out is for whole weights only, so these halves just keep clear of rounding.
+        anyone, others = at_risk > 0, at_risk > 1.5
         alive = alive_without = jnp.ones_like(at_risk)
         self.survival_gap = None
         if cohort.died is not None:

@@ -39,19 +39,23 @@ def settle_bandwidth(model: RateModel) -> RateModel:
     needed = exposure.needed_bandwidths().max()
     if np.isinf(needed):
         _with_bandwidth(model, smoother.tau).solve()  # raises, naming the events
-    narrowest = max(MARGIN * needed, NARROWEST * (smoother.tau - smoother.begin))
+    narrowest = max(MARGIN * needed, NARROWEST * _period(exposure))
     # Candidates run from narrow to wide, so the first sets the sizes and the rest compile nothing.
     with keep_sizes():
         if rule == "covariate_cv":
             curve = _covariate_cv(model, exposure, smoother, narrowest)
         else:
-            curve = _likelihood_cv(model, exposure, smoother, narrowest)
+            curve = _likelihood_cv(model, exposure, narrowest)
     curve = curve.rename(rule).rename_axis("bandwidth")
     return dataclasses.replace(_with_bandwidth(model, curve.idxmin()), bandwidth_curve=curve)
 
 
 def _with_bandwidth(model: RateModel, bandwidth: float) -> RateModel:
     return model.with_exposure(method=model.exposure.method._replace(bandwidth=float(bandwidth)))  # type: ignore[union-attr]
+
+
+def _period(exposure: Measured) -> float:
+    return float(exposure.panel.spans.stop.max() - exposure.panel.spans.start.min())
 
 
 def _candidates(narrowest: float, widest: float, rule: str) -> Array:
@@ -76,7 +80,7 @@ def _covariate_cv(
     everyone, own = VisitSums(exposure.visit_group, time, weighted), VisitSums(span, time, weighted)
     # The best bandwidth for the covariates, c n^(-1/5), is narrowed to c n^(-1/3) for the fit.
     narrowing = len(model.inputs.records.ids) ** (1 / 5 - 1 / 3)
-    widest = narrowing * (smoother.tau - smoother.begin) / 2
+    widest = narrowing * _period(exposure) / 2
     errors = {}
     for bandwidth in _candidates(narrowest, widest, "covariate_cv"):
         trial = smoother._replace(bandwidth=bandwidth / narrowing)
@@ -124,15 +128,13 @@ def _folds(model: RateModel, exposure: Measured) -> Array:
     return (np.argsort(in_turn) % FOLDS)[cluster]
 
 
-def _likelihood_cv(
-    model: RateModel, exposure: Measured, smoother: Smoother, narrowest: float
-) -> pd.Series:
+def _likelihood_cv(model: RateModel, exposure: Measured, narrowest: float) -> pd.Series:
     if exposure.terms.additive:
         raise DataError(
             "bandwidth='likelihood_cv' is for proportional rates only: an additive part has no "
             "partial likelihood. Use 'covariate_cv'."
         )
-    fold, widest = _folds(model, exposure), (smoother.tau - smoother.begin) / 2
+    fold, widest = _folds(model, exposure), _period(exposure) / 2
     # All candidates must score the same events, so each needs visits in its own fold.
     needed = MARGIN * exposure.needed_bandwidths(fold)
     narrowest = max(narrowest, np.quantile(np.minimum(needed, widest), 0.95))

@@ -97,5 +97,7 @@ def hoist_invariants(function: Function, point: Array) -> Function:
         )
         return jaxpr_as_fun(ClosedJaxpr(part, closed.consts))(*values)
 
+    if not shared or not hasattr(jaxpr.debug_info, "with_unknown_names"):
+        return function  # nothing to gain, or a JAX whose programs cannot be split this way
     known = run(fixed, [], shared)
     return lambda theta: run(remaining, [*shared, *jaxpr.invars], jaxpr.outvars, *known, theta)[0]

@@ -14,6 +14,7 @@ Function: TypeAlias = Callable[[Array], Array]
 
 # Past this condition number, rounding would reach the leading digits of a standard error.
 LARGEST_CONDITION = 1e12
+POOR_CONDITION = 1e6
 
 
 class Status(enum.IntEnum):
@@ -67,25 +68,45 @@ def invert(jacobian: Array) -> Inverse:
     """Invert after balancing rows and columns, so that the units of U and theta do not matter."""
     xp = namespace(jacobian)
     finite = xp.where(xp.isfinite(jacobian), jacobian, 0.0)
-
-    def balance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rows, columns, sweeps, _ = state
-        size = xp.abs(rows[:, None] * finite * columns)
-        row_size, column_size = size.max(axis=1), size.max(axis=0)
-        return (
-            rows / xp.sqrt(xp.where(row_size > 0, row_size, 1.0)),
-            columns / xp.sqrt(xp.where(column_size > 0, column_size, 1.0)),
-            sweeps + 1,
-            (size.max() > 4) | (row_size.min() < 0.25) | (column_size.min() < 0.25),
-        )
-
-    # The diagonal undoes the units of a score exactly; the sweeps deal with other equations.
     diagonal = xp.abs(xp.diagonal(finite))
-    guess = 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1.0))
+
+    # The diagonal undoes the units of a score exactly. It misleads when the equations are in
+    # another order than the parameters, so a poor result is tried again without it.
+    def attempt(state: tuple[Inverse, int]) -> tuple[Inverse, int]:
+        best, attempts = state
+        guess = 1 / xp.sqrt(xp.where((diagonal > 1e-200) & (attempts == 0), diagonal, 1.0))
+        found = _invert_scaled(finite, *_balance(finite, guess))
+        return choose(
+            xp, (attempts == 0) | (found.condition < best.condition), found, best
+        ), attempts + 1
+
+    def poor(state: tuple[Inverse, int]) -> Array:
+        return ~(state[0].condition < POOR_CONDITION) & (state[1] < 2)
+
+    nothing = Inverse(finite, finite, diagonal > 0, xp.full((), xp.inf, finite.dtype))
+    return while_loop(xp, poor, attempt, (nothing, 0))[0]
+
+
+def _balance(matrix: Array, guess: Array) -> tuple[Array, Array]:
+    """Factors that bring the largest entry of each row and column near 1."""
+    xp = namespace(matrix)
+
+    def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rows, columns, sweeps, _ = state
+        size = xp.abs(rows[:, None] * matrix * columns)
+        largest = xp.stack([size.max(axis=1), size.max(axis=0)])
+        shrink = xp.sqrt(xp.where(largest > 0, largest, 1.0))
+        uneven = (shrink.max() > 2) | (shrink.min() < 0.5)
+        return rows / shrink[0], columns / shrink[1], sweeps + 1, uneven
+
     initial = (guess, guess, 0, xp.bool_(True))
-    rows, columns, _, _ = while_loop(xp, lambda state: state[3] & (state[2] < 12), balance, initial)
-    rows, columns = (2.0 ** xp.round(xp.log2(x)) for x in (rows, columns))  # these scale exactly
-    left, singular, right = xp.linalg.svd(rows[:, None] * finite * columns)
+    rows, columns, _, _ = while_loop(xp, lambda state: state[3] & (state[2] < 12), sweep, initial)
+    return 2.0 ** xp.round(xp.log2(rows)), 2.0 ** xp.round(xp.log2(columns))  # these scale exactly
+
+
+def _invert_scaled(matrix: Array, rows: Array, columns: Array) -> Inverse:
+    xp = namespace(matrix)
+    left, singular, right = xp.linalg.svd(rows[:, None] * matrix * columns)
     floor = xp.maximum(singular[0], 1.0) / LARGEST_CONDITION
     kept = singular > floor
     inflated = 1 / xp.maximum(singular, floor)
