@@ -56,17 +56,17 @@ result <- switch(task,
   aalen = {
     suppressMessages(library(timereg))
     timed(function(k) {
-      fit <- aalen(model(span, sprintf("const(%s)", terms)), d, id = d$id, n.sim = 0)
+      fit <- aalen(model(span, sprintf("const(%s)", terms)), d, id = d$id, n.sim = 0,
+                   max.clust = NULL)  # by default it pools subjects into 1,000 clusters
       c(fit$gamma, sqrt(diag(fit$robvar.gamma)))
     })
   },
   recreg = {
     suppressMessages(library(mets))
     d$status <- d$event + 2 * d$death
-    d$censored <- as.numeric(d$status == 0)
     timed(function(k) {
-      fit <- recreg(model("EventCens(start, stop, status, censored)", c(terms, "cluster(id)")), d,
-                    cause = 1, death.code = 2, cens.code = 1)
+      fit <- recreg(model("Event(start, stop, status)", c(terms, "cluster(id)")), d,
+                    cause = 1, death.code = 2, cens.code = 0)
       c(coef(fit), fit$se.coef)
     })
   }

@@ -7,15 +7,18 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 
 from eejax.errors import DataError
+from eejax.layouts import Array
 
 P = ParamSpec("P")
 R = TypeVar("R")
 T = TypeVar("T")
 
 SMALL_BYTES = 2e6
+FEW_ROWS = 12
 # Handing reductions to a library stops XLA fusing them, which made a row-wise Jacobian 13x slower.
 COMPILER_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
@@ -52,6 +55,11 @@ def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]
         return call
 
     return decorate
+
+
+def product(one: Array, other: Array) -> Array:
+    """one @ other. BLAS threads spin for a while after a product, on the cores that XLA needs."""
+    return one @ other if len(one) > FEW_ROWS else np.einsum("ij,jk->ik", one, other)
 
 
 def resident(arrays: T) -> T:

@@ -17,9 +17,8 @@ pytestmark = pytest.mark.slow
 
 def run(design, estimators, replicates=500, **options):
     table = study(design, estimators, replicates, seed=1, **options)
-    print(
-        table[["bias", "bias_mcse", "sd", "mean_se", "coverage", "rejection", "failures"]].round(3)
-    )
+    shown = ["bias", "bias_mcse", "sd", "mean_se", "coverage", "rejection", "failures"]
+    print(table[shown].round(3).to_string())
     return table
 
 

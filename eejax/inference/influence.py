@@ -12,7 +12,7 @@ from eejax.errors import require_memory
 from eejax.inference.system import Solution, Units, VectorFunction, on_one_vector
 from eejax.inference.weights import multipliers, multipliers_on_host, stream_key
 from eejax.layouts import Array
-from eejax.runtime import compiled, float64, resident
+from eejax.runtime import compiled, float64, product, resident
 from eejax.solvers.derivatives import directions_at_once
 
 KEPT_NUMBERS = 4_000_000  # a larger matrix of clusters by points is recomputed, never stored
@@ -137,7 +137,7 @@ class Linearisation:
         """The value, with successive blocks of rows of the influence (points, clusters)."""
         solution, (function, data, size) = self.solution, self.quantity
         if function is _read_off:
-            yield data @ solution.theta, (data @ -solution.inverse) @ solution.scores.T
+            yield data @ solution.theta, product(data @ -solution.inverse, solution.scores.T)
             return
         first, count, influence = 0, len(solution.theta), solution.influence
         arrays = float64(resident)((solution.theta, data, solution.system.units))

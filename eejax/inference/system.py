@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eejax.layouts import Array
-from eejax.runtime import compiled, float64, resident
+from eejax.runtime import compiled, float64, product, resident
 from eejax.solvers.derivatives import directions_at_once, map_directions
 from eejax.solvers.gradient import Optax
 from eejax.solvers.newton import ROUNDING_TOLERANCE, Newton
@@ -118,7 +118,7 @@ class _Evaluations:
 
     def meat(self, theta: Array) -> Array:
         self(theta)
-        return self.scores @ self.scores.T
+        return product(self.scores, self.scores.T)
 
 
 @float64
