@@ -32,6 +32,7 @@ benchmark: $(VENV)/.with-benchmark
 	Rscript -e 'library(mets)' >/dev/null 2>&1 || { \
 		sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); $$sudo apt-get update && \
 		$$sudo apt-get install -y --no-install-recommends $(PEERS); }
+	if nvidia-smi -L >/dev/null 2>&1; then $(BIN)/pip install -q -e '.[cuda12]'; fi
 	$(BIN)/python benchmarks/run.py $(SECTIONS)
 
 validation: $(VENV)/.with-learn

@@ -112,6 +112,9 @@ def pose(
         traced = Traced(equation, theta, padded, np.ones(size))
     except KeyError as error:
         raise arrays.explain_key(error, values, left_out) from error
+    require_memory(
+        traced.largest_array, "An array in the equation", "Avoid arrays of units by units"
+    )
     _, reads, weighted = traced.used_arguments()
     if checked and not weighted:
         raise DataError(

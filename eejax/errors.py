@@ -114,3 +114,14 @@ def require_memory(count: float, what: str, remedy: str) -> None:
             f"{memory_limit() / 1e9:g} GB. {remedy}, or raise the limit with the environment "
             f"variable {MEMORY_VARIABLE}."
         )
+
+
+def require_feasible(values: int, clusters: int) -> None:
+    """Standard errors are streamed in little memory, but each takes a pass over the data."""
+    limit = 5 * memory_limit()
+    if values * clusters > limit:
+        raise DataError(
+            f"Errors for {values:,} values from {clusters:,} clusters would take hours; the limit "
+            f"is {limit:.2g} values times clusters. Ask for fewer times, or raise the limit with "
+            f"the environment variable {MEMORY_VARIABLE}, to which it is proportional."
+        )

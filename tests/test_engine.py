@@ -219,3 +219,8 @@ def test_equations_may_come_in_another_order_than_the_parameters():
     shifted = ee.solve(lambda *given: jnp.roll(normal(*given), 1), data, np.zeros(4))
     close(shifted.params, np.linalg.lstsq(x, data["y"])[0], 1e-10)
     same(shifted, ee.solve(normal, data, np.zeros(4)), 1e-10)
+
+
+def test_an_equation_too_large_for_memory_is_refused():
+    with pytest.raises(ee.DataError, match=r"8e\+03 GB.*units by units"):
+        ee.solve(lambda theta, y, w: w @ (y[:, None] * y - theta) @ w, np.ones(10**6), 0.0)

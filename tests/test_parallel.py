@@ -7,8 +7,6 @@ import pickle
 import re
 import subprocess
 import sys
-import threading
-import time
 from types import SimpleNamespace
 
 import distributed
@@ -19,7 +17,7 @@ from helpers import close, intervals, random_intervals
 
 import eejax as ee
 from eejax.equations import risk_sets
-from eejax.inference import refit, scheduling
+from eejax.inference import refit
 from eejax.inference.refit import Refits, plan_batches
 
 SPAWN = multiprocessing.get_context("spawn")
@@ -182,22 +180,24 @@ def test_dask_with_a_worker_that_dies(own_fit, tmp_path):
     close(table, ee.simulate.study(design, estimator, 40, seed=1, truth=0), 1e-12)
 
 
-def test_an_interrupt_leaves_the_remaining_work_undone():
-    import _thread
-
-    started = []
-
-    def run(first, end):
-        started.append(first)
-        if first == 3:
-            _thread.interrupt_main()
-        time.sleep(0.05)
-
-    if threading.current_thread() is not threading.main_thread():
-        pytest.skip("only the main thread can be interrupted")
-    with pytest.raises(KeyboardInterrupt):
-        list(scheduling.run_job(SimpleNamespace(grain=1, run=run), 1000, threads=2))
-    assert len(started) < 20
+def test_ctrl_c_leaves_the_remaining_resamples_undone():
+    started = python("""
+import signal, threading, numpy as np, eejax as ee
+from eejax.inference.refit import Refits
+calls, run = [], Refits.run
+def counted(job, first, end):
+    calls.append(first)
+    if first == 5 * job.grain:
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    return run(job, first, end)
+Refits.run = counted
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    ee.solve(lambda t, y, w: w @ (y**2 - t), np.arange(50.0), 0.0).bootstrap(10**6)
+except KeyboardInterrupt:
+    print(len(calls))
+""")
+    assert 5 <= int(started) < 1000  # of about 8,000
 
 
 def test_the_compilation_cache_is_private_and_used(tmp_path):

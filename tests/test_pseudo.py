@@ -82,6 +82,8 @@ def test_an_oversized_request_is_refused(monkeypatch):
     people = pd.DataFrame({"id": range(10**5), "start": 0, "stop": 1.0, "event": 1})
     with pytest.raises(ee.DataError, match=r"limit is 4 GB.*EEJAX_MEMORY_GB"):
         ee.pseudo_observations(intervals(people), np.linspace(0, 1, 10**6))
+    with pytest.raises(ee.DataError, match=r"would take hours.*EEJAX_MEMORY_GB"):
+        ee.mean_function(intervals(people), times=np.linspace(0, 1, 10**6))
     monkeypatch.setenv("EEJAX_MEMORY_GB", "1e-6")
     with pytest.raises(ee.DataError, match="limit is 1e-06 GB"):
         ee.pseudo_observations(intervals(TABLE), TIMES)

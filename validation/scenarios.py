@@ -17,7 +17,7 @@ SU_MODELS = {
     "CN": {"propensity": "x1 + x2 + x3", "outcome": "x2"},
     "NC": {"propensity": "x1 + x2", "outcome": "x1"},
 }
-LEARNER_REPLICATES = 40
+LEARNER_REPLICATES = 25
 
 
 class Scenario(NamedTuple):
@@ -87,8 +87,8 @@ def ye():
 def li():
     fit = functools.partial(ee.fit_rates, multiplicative="z")
     for missed, table, trend in itertools.product((0, 0.2, 0.4, 0.6), (1, 2), (1, 0)):
-        # Choosing a bandwidth is slow, and matters only with a trend: it is done at the extremes.
-        bandwidth = "likelihood_cv" if trend and missed in (0, 0.6) else 2.0
+        # Choosing a bandwidth is slow, and matters only with a trend: it is done once per table.
+        bandwidth = "likelihood_cv" if trend and missed == 0 else 2.0
         estimators = {
             "kernel": functools.partial(fit, covariates=ee.Kernel(bandwidth, "gaussian")),
             "carried": functools.partial(fit, covariates=ee.CarryForward()),

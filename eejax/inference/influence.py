@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.errors import require_memory
+from eejax.errors import require_feasible, require_memory
 from eejax.inference.system import Solution, Units, VectorFunction, on_one_vector
 from eejax.inference.weights import multipliers, multipliers_on_host, stream_key
 from eejax.layouts import Array
@@ -109,6 +109,7 @@ class Linearisation:
 
     def __init__(self, solution: Solution, quantity: Quantity) -> None:
         self.solution, self.quantity = solution, quantity
+        require_feasible(quantity.size, solution.system.units.clusters)
         self._kept: Array | None = None
         keep = quantity.function is _read_off or (
             quantity.size * len(solution.system.units.present) <= KEPT_NUMBERS

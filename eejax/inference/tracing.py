@@ -58,6 +58,12 @@ class Traced:
         """The result's pytree, with zeros for values."""
         return self._program[2]
 
+    @property
+    def largest_array(self) -> int:
+        """The number of entries in the largest array that the function makes."""
+        steps = (step for program in nested_programs(self._program[0]) for step in program.eqns)
+        return max((getattr(x.aval, "size", 0) for step in steps for x in step.outvars), default=0)
+
     def used_arguments(self) -> Any:
         """The arguments' pytree, true for each leaf that the function reads."""
         jaxpr = self._program[0].jaxpr

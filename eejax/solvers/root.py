@@ -67,6 +67,8 @@ class Inverse(NamedTuple):
 def invert(jacobian: Array) -> Inverse:
     """Invert after balancing rows and columns, so that the units of U and theta do not matter."""
     xp = namespace(jacobian)
+    if xp is np and (easy := _invert_if_easy(jacobian)) is not None:
+        return easy
     finite = xp.where(xp.isfinite(jacobian), jacobian, 0.0)
     diagonal = xp.abs(xp.diagonal(finite))
 
@@ -85,6 +87,18 @@ def invert(jacobian: Array) -> Inverse:
 
     nothing = Inverse(finite, finite, diagonal > 0, xp.full((), xp.inf, finite.dtype))
     return while_loop(xp, poor, attempt, (nothing, 0))[0]
+
+
+def _invert_if_easy(jacobian: Array) -> Inverse | None:
+    """On the host, where the general way would take longer than a small equation."""
+    try:
+        matrix = np.linalg.inv(jacobian)
+    except np.linalg.LinAlgError:
+        return None
+    size = np.abs(jacobian.diagonal()) ** 0.5
+    scale = size[:, None] * size
+    condition = np.abs(jacobian / scale).sum() * np.abs(matrix * scale).sum()  # an upper bound
+    return Inverse(matrix, matrix, size < 0, condition) if condition < POOR_CONDITION else None
 
 
 def _balance(matrix: Array, guess: Array) -> tuple[Array, Array]:
