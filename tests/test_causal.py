@@ -211,3 +211,9 @@ def test_an_exponential_draw_of_the_naive_effect_is_a_weighted_mean_function():
         weights = TABLE.id.map(resamples.weights(k))
         means = ee.mean_function(intervals(TABLE), by="arm", times=times, weights=weights).params
         close(resamples.draws.iloc[k], means[1] - means[0])
+
+
+def test_a_treatment_made_from_a_column_does_not_replace_it():
+    options = {"method": "g_rates", "propensity": None}
+    named = effect(TABLE.assign(arm=TABLE.age > 0), **options)
+    same(effect(treatment=TABLE.age > 0, **options), named)

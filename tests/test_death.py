@@ -114,3 +114,8 @@ def test_rates_stay_among_the_living_and_summaries_say_which():
     assert "allowed for" in ee.mean_function(with_death(TABLE), times=[2]).summary()
     with pytest.raises(ee.DataError, match="terminal="):
         ee.fit_marginal_mean(intervals(TABLE), "arm")
+
+
+def test_groups_must_be_fixed():
+    with pytest.raises(ee.DataError, match="'event' changes within a subject"):
+        ee.mean_function(with_death(TABLE), by="event")

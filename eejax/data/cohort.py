@@ -36,7 +36,9 @@ def one_row_each(
     for role, spec in columns.items():
         if spec is not None:
             column = records.by_subject(spec, what if role == "treatment" else role)
-            taken = not is_name(spec) and column.name in found and role != "treatment"
+            # A Series keeps its column's name after df.age > 50, and must not then replace age.
+            taken = column.name in found and not _is_recoding(column.values, found[column.name])
+            taken |= column.name in found and not is_name(spec) and role != "treatment"
             names[role] = name = f"{column.name} ({role})" if taken else column.name
             found[name] = column.values
     everyone = np.arange(len(records.ids))
@@ -60,6 +62,10 @@ def one_row_each(
         records = records.keep_intervals(~lacking, note)
     records.require_events()
     return records, names
+
+
+def _is_recoding(one: pd.Series, other: pd.Series) -> bool:
+    return np.array_equal(pd.factorize(one)[0], pd.factorize(other)[0])
 
 
 def warn_beyond_follow_up(times: Array, end: Array, tolerance: float) -> None:

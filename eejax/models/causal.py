@@ -131,18 +131,31 @@ def causal_effect(
     study = Study(records, sampling, times, name, arm, levels, formulas, facts)
     if kind.outcome == "learner":
         return LearnedEffect(study, data, learner or SuperLearner())
+    return _stacked_effect(
+        study, data, kind, propensity is not None, link, names["cluster"], original
+    )
 
+
+def _stacked_effect(
+    study: Study,
+    data: EffectData,
+    kind: Method,
+    with_propensity: bool,
+    link: Any,
+    cluster: str | None,
+    original: Records,
+) -> CausalEffect:
+    """Fit the nuisance models, and derive the effect from their stack."""
+    units = units_of(study.sampling)
     solutions, propensity_fit, outcome_fit, equation = [], None, None, None
-    if propensity is not None:
+    if with_propensity:
         propensity_fit = _fit_propensity(study)
         solutions.append(propensity_fit._source.solution)
         data = data._replace(propensity=solutions[0].system.data[0])
     if kind.outcome is not None:
-        text = " + ".join(filter(None, [quote(name), formulas[1].text]))
+        text = " + ".join(filter(None, [quote(study.treatment), study.formulas[1].text]))
         if kind.outcome == "rates":
-            fitted = _fit_rate_outcome(
-                study, text, "exp" if link is None else link, names["cluster"]
-            )
+            fitted = _fit_rate_outcome(study, text, "exp" if link is None else link, cluster)
         else:
             fitted = _fit_pseudo_outcome(study, text, "log" if link is None else link, original)
         outcome_fit, equation = fitted.fit, fitted.equation
@@ -153,7 +166,9 @@ def causal_effect(
         )
         data = data._replace(outcome=observed, counterfactual=np.stack(arms))
     source = Source(
-        join(solutions, units), sampling.clusters, whole_weights=method not in ("naive", "g_rates")
+        join(solutions, units),
+        study.sampling.clusters,
+        whole_weights=kind.weighted or kind.outcome == "pseudo",
     )
     return CausalEffect(
         study, source, ArmMeans(kind.weighted, equation), data, propensity_fit, outcome_fit

@@ -58,9 +58,13 @@ def _count_data(records: Records, panel: Panel, group: Array, time: Array) -> Co
 
 
 def _grouped(records: Records, by: ColumnSpec) -> Panel:
-    if by is not None and records.died is not None and not isinstance(by, list | tuple):
-        records.subject_rows(by, "groups whose mean allows for death")
-    return arrange(records, *read_strata(records, by, "by"))
+    group, levels = read_strata(records, by, "by")
+    if group is not None and levels is not None and records.died is not None:
+        subject = records.intervals.subject
+        if (moves := (np.diff(group) != 0) & (np.diff(subject) == 0)).any():
+            problem = f"Column {levels.name!r} changes within a subject, so survival has no meaning"
+            records.refuse(subject[1:][moves], f"{problem} by group", "Use its first value.")
+    return arrange(records, group, levels)
 
 
 def mean_function(
