@@ -6,9 +6,10 @@ import statsmodels.api as sm
 from helpers import close, draws_equal_refits, intervals, random_intervals, resampled, same
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.dummy import DummyRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression
 
 import eejax as ee
+from eejax.models.super_learner import plain_logistic
 
 TABLE = random_intervals(7, 45, whole=True)
 PEOPLE = TABLE.groupby("id").first()
@@ -16,7 +17,7 @@ TIMES = [2.0, 3.1, 4.5]
 Z = PEOPLE.arm.to_numpy()
 DESIGN = sm.add_constant(PEOPLE[["age"]].to_numpy())
 SCORES = sm.Logit(Z, DESIGN).fit(disp=0, tol=1e-12).predict()
-LINEAR = {"propensity": [LogisticRegression(C=1e12, tol=1e-12)], "outcome": [LinearRegression()]}
+LINEAR = {"propensity": [plain_logistic(tol=1e-12)], "outcome": [LinearRegression()]}
 
 
 def effect(table=TABLE, method="dr_rates", terminal=None, **options):

@@ -186,6 +186,6 @@ def require_unbroken_follow_up(records: Records, what: str) -> None:
         records.refuse(
             spans.subject[broken],
             f"{what} needs follow-up from time 0 without late entry or gaps",
-            "Measure time from each subject's entry and end follow-up at the first gap, or use "
-            "fit_rates.",
+            "Measure time from each subject's entry, and keep in any time that you excluded; or "
+            "use fit_rates, which allows both.",
         )

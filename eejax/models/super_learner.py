@@ -54,6 +54,14 @@ class SuperLearner:
             raise DataError(f"clip must lie between 0 and 0.5; got {self.clip!r}.")
 
 
+def plain_logistic(**options: Any) -> Any:
+    """Logistic regression with a negligible penalty, which scikit-learn renamed in 1.10."""
+    from sklearn.linear_model import LogisticRegression
+
+    renamed = "alpha" in LogisticRegression().get_params()
+    return LogisticRegression(**({"alpha": 1e-14} if renamed else {"C": 1e12}), **options)
+
+
 def _library(given: Any, classify: bool) -> dict[str, Any]:
     try:
         from sklearn import dummy, ensemble, linear_model, neighbors, pipeline, preprocessing
@@ -66,7 +74,7 @@ def _library(given: Any, classify: bool) -> dict[str, Any]:
     if given is None and classify:
         return {
             "nearest neighbours": scaled(neighbors.KNeighborsClassifier(10)),
-            "GLM": scaled(linear_model.LogisticRegression(C=1e8, max_iter=1000)),
+            "GLM": scaled(plain_logistic(max_iter=1000)),
             "random forest": ensemble.RandomForestClassifier(TREES, min_samples_leaf=5),
         }
     if given is None:
