@@ -17,7 +17,7 @@ SU_MODELS = {
     "CN": {"propensity": "x1 + x2 + x3", "outcome": "x2"},
     "NC": {"propensity": "x1 + x2", "outcome": "x1"},
 }
-LEARNER_REPLICATES = 25
+LEARNER_REPLICATES = 10
 
 
 class Scenario(NamedTuple):
