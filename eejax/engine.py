@@ -14,9 +14,11 @@ from eejax.data.tables import ColumnSpec
 from eejax.equations.compose import Equation, Stack, is_rowwise
 from eejax.errors import ConvergenceError, DataError, few, require_memory, warn
 from eejax.inference.parameters import OnVector, Structure
-from eejax.inference.system import Solution, System, Units, find_root
+from eejax.inference.solving import find_root
+from eejax.inference.system import Solution, System, Units
 from eejax.inference.tracing import Traced
 from eejax.layouts import Array
+from eejax.programs import inputs_read
 from eejax.results.estimate import Description, Source
 from eejax.results.fit import Fit, Parameters
 from eejax.solvers import Newton, Optax
@@ -115,7 +117,9 @@ def pose(
     require_memory(
         traced.largest_array, "An array in the equation", "Avoid arrays of units by units"
     )
-    _, reads, weighted = traced.used_arguments()
+    _, reads, weighted = jax.tree.unflatten(
+        jax.tree.structure((theta, padded, 0)), inputs_read(traced.jaxpr)
+    )
     if checked and not weighted:
         raise DataError(
             "The equation does not use w, so it has no variance. Weight each sum over units by w, "
@@ -210,6 +214,13 @@ def _explain(root: Root, start: Array, names: Array) -> str:
             f"The coefficient of {few(names[root.blame], 10)} runs to infinity, so there is no "
             "finite root. The usual cause is a level with no events, or a covariate that separates "
             "the outcomes; an extreme outlier does the same. Merge levels or remove the term."
+        )
+    if root.status == Status.FADED:
+        return (
+            f"No root was found: {few(names[root.blame], 10)} runs to infinity. At "
+            f"{np.array2string(root.theta[root.blame], precision=4, threshold=8)} the equation has "
+            "only faded into rounding error. If there should be a finite root, try a start nearer "
+            "to it; if not, fix that parameter at its limit, and fit the simpler model."
         )
     if root.status == Status.SINGULAR:
         if (flat := ~root.jacobian.any(axis=1)).any():

@@ -19,8 +19,11 @@ T = TypeVar("T")
 
 SMALL_BYTES = 2e6
 FEW_ROWS = 12
-# Handing reductions to a library stops XLA fusing them, which made a row-wise Jacobian 13x slower.
-COMPILER_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+COMPILER_OPTIONS: dict[str, Any] = {
+    # Handing reductions to a library stops XLA fusing them, and made a Jacobian 13x slower.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has it; XLA would stop at 256
+}
 
 
 def float64(function: Callable[P, R]) -> Callable[P, R]:

@@ -1,13 +1,12 @@
 """The data of the model for missing event types."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from eejax.data.formulas import Design, Formula, incomplete_rows
-from eejax.data.identification import require_identified, sturdy_within
+from eejax.data.identification import require_identified
 from eejax.data.padding import bucket, pad, pad_indices
 from eejax.data.panel import Panel
 from eejax.data.records import UNKNOWN, Records, keys
@@ -20,7 +19,6 @@ class TypeModel(NamedTuple):
     arrays: EventTypes  # with one entry per case, not yet padded
     names: list[str]
     basis: Array  # from coefficients of the centred columns to those of the formula's
-    sturdy_if: tuple[Callable[[], bool], ...]
 
     def packed(self, size: int) -> EventTypes:
         return self.arrays._replace(entry=pad_indices(self.arrays.entry, size))
@@ -50,7 +48,7 @@ def uncentring(centre: Array) -> Array:
 
 
 def read_type_model(
-    records: Records, history: Table, panel: Panel, text: str, cluster: Array
+    records: Records, history: Table, panel: Panel, text: str
 ) -> TypeModel:
     types, kind, rows = records.types, records.events.type, records.events.row
     if types is None or kind is None or len(types) < 2:
@@ -65,13 +63,11 @@ def read_type_model(
     known = kind != UNKNOWN
     require_identified(matrix[known], np.ones(known.sum()), design.names)
     centre, size = matrix.mean(axis=0), bucket(len(rows), "typed events")
-    owner = records.event_subject
     arrays = EventTypes(
-        pad_indices(owner, size),
+        pad_indices(records.event_subject, size),
         pad(np.column_stack([np.ones(len(rows)), matrix - centre]), size),
         pad(kind[:, None] == np.arange(len(types)), size, dtype=np.float64),
         panel.cases.event * len(types) + panel.case_group % len(types),
     )
     names = [f"{name}|{level}" for level in types[1:] for name in ("Intercept", *design.names)]
-    sturdy = sturdy_within([kind == code for code in range(len(types))], matrix, cluster[owner])
-    return TypeModel(arrays, names, np.kron(np.eye(len(types) - 1), uncentring(centre)), sturdy)
+    return TypeModel(arrays, names, np.kron(np.eye(len(types) - 1), uncentring(centre)))

@@ -39,8 +39,8 @@ class Exact:
     types: TypeModel | None = None
     died: Array | None = None  # (spans,), for the marginal mean
 
-    def raw_at_cases(self, chosen: Array = slice(None)) -> Array:
-        return self.raw[self.panel.cases.span[chosen]]
+    def raw_at_cases(self) -> Array:
+        return self.raw[self.panel.cases.span]
 
     def lay_out(self, times: Array | None = None, *, at_events: bool = False) -> Laid:
         """Cells that end at `times`, and on request at each event.

@@ -1,7 +1,6 @@
-"""Checks that the data can tell a model's terms apart, in the sample and in its resamples."""
+"""Checks that the data can tell a model's terms apart."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,8 +8,6 @@ from eejax.errors import DataError, few
 from eejax.layouts import Array
 
 SMALLEST_SHARE = 1e-11  # of a column's variance, once the columns before it are taken out
-# A bootstrap misses m given clusters with probability exp(-m): 2e-9 here.
-CLUSTERS_TO_LOSE = 20
 
 
 def require_varying(matrix: Array, names: Sequence[str]) -> None:
@@ -85,41 +82,3 @@ def risk_set_scatter(
     means = np.array([in_cells(weights * column) / at_risk for column in matrix.T])
     products = (matrix.T * exposure) @ matrix
     return products - (means * mass) @ means.T, np.diagonal(products)
-
-
-def sturdy_within(parts: Array, matrix: Array, cluster: Array) -> tuple[Callable[[], bool], ...]:
-    """`is_sturdy` for each set of rows, put off until a resample needs to know."""
-    return tuple(
-        functools.partial(is_sturdy, matrix[own], 0 * cluster[own], cluster[own]) for own in parts
-    )
-
-
-def is_sturdy(matrix: Array, group: Array, cluster: Array) -> bool:
-    """Whether the design, with a mean for each group, stays regular unless many clusters go."""
-    cluster = np.unique(cluster, return_inverse=True)[1]
-    clusters = cluster.max(initial=0) + 1
-    if clusters < CLUSTERS_TO_LOSE or (leverage := _leverages(matrix, group)) is None:
-        return False
-    # Rows whose loss would make the design singular have leverages that add up to at least 1.
-    if np.sort(np.bincount(cluster, leverage))[-CLUSTERS_TO_LOSE:].sum() < 1:
-        return True
-    # Or: each share of the clusters that is regular on its own would have to lose one.
-    shares = min(2 * CLUSTERS_TO_LOSE, clusters // (2 * matrix.shape[1] + 2))
-    if shares < CLUSTERS_TO_LOSE:
-        return False
-    parts = (cluster % shares == share for share in range(shares))
-    return sum(_leverages(matrix[own], group[own]) is not None for own in parts) >= CLUSTERS_TO_LOSE
-
-
-def _leverages(matrix: Array, group: Array) -> Array | None:
-    """None if the design is singular."""
-    centred = _centre(matrix, np.ones(len(matrix)), group)
-    products = centred.T @ centred
-    scale = np.sqrt(np.diagonal(products))
-    if (scale <= 1e-10 * np.linalg.norm(matrix, axis=0)).any():
-        return None
-    spectrum, axes = np.linalg.eigh(products / np.outer(scale, scale))
-    if (spectrum < SMALLEST_SHARE).any():
-        return None
-    whitened = centred @ (axes / scale[:, None] / np.sqrt(spectrum))
-    return np.einsum("ij,ij->i", whitened, whitened) + 1 / len(matrix)

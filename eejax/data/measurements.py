@@ -108,8 +108,8 @@ class Measured:
         shift = np.repeat(np.arange(types) * (len(spans.subject) // types), count)
         return copies._replace(span=copies.span + shift)
 
-    def raw_at_cases(self, chosen: Array = slice(None)) -> Array:
-        return self.case_raw[chosen]
+    def raw_at_cases(self) -> Array:
+        return self.case_raw
 
     @property
     def visit_group(self) -> Array:

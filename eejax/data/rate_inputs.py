@@ -72,9 +72,7 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
     if request.type_model not in (None, COMPLETE_CASE):
         assert request.type_model is not None
         history = with_history(whole, records)
-        types = read_type_model(
-            records, history, exposure.panel, request.type_model, sampling.codes
-        )
+        types = read_type_model(records, history, exposure.panel, request.type_model)
         exposure = dataclasses.replace(exposure, types=types)
     kept = request._replace(strata=None, cluster=None, weights=None)
     return RateInputs(records, sampling, exposure, kept)

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.errors import require_feasible, require_memory
-from eejax.inference.system import Solution, Units, VectorFunction, on_one_vector
+from eejax.errors import EejaxError, require_feasible, require_memory
+from eejax.inference.system import Solution, Units, VectorFunction, centre, on_one_vector
+from eejax.inference.tracing import CHANGED, runs_python
 from eejax.inference.weights import multipliers, multipliers_on_host, stream_key
 from eejax.layouts import Array
 from eejax.runtime import compiled, float64, product, resident
@@ -23,6 +24,7 @@ class Quantity(NamedTuple):
     function: VectorFunction
     data: Any
     size: int  # the outputs after these are padding
+    centred: bool = True  # not if the number of units is itself random, as with Poisson events
 
 
 def _read_off(theta: Array, matrix: Array, w: Array) -> Array:
@@ -71,6 +73,7 @@ def _random_changes(
     data: Any,
     units: Units,
     influence: Array,
+    counted: Array,
     key: Array,
     first: Array,
 ) -> Array:
@@ -78,6 +81,7 @@ def _random_changes(
     count = directions_at_once(*on_one_vector(function, theta, data, units), BATCH // 2)
     draw = jax.vmap(lambda k: multipliers("multiplier", key, k, units.present))
     moves = draw(first + jnp.arange(count)) - units.present
+    moves -= (moves @ counted)[:, None] / counted.sum()  # the same as centring the influences
     return _changes(function, theta, data, units, influence, moves)
 
 
@@ -96,7 +100,7 @@ def multiplier_draws(
     solution: Solution, quantity: Quantity, seed: int, first: int, end: int
 ) -> Iterator[Array]:
     """Batches of sum_i G_i influence_i, by directional derivatives: no matrix of influences."""
-    arguments = _on_device(solution, quantity)
+    arguments = *_on_device(solution, quantity), 1.0 * solution.system.units.counted()
     while first < end:
         batch = np.asarray(_random_changes(*arguments, stream_key(seed), first))
         batch = batch[: end - first, : quantity.size]
@@ -111,6 +115,7 @@ class Linearisation:
         self.solution, self.quantity = solution, quantity
         require_feasible(quantity.size, solution.system.units.clusters)
         self._kept: Array | None = None
+        self.scale_free = solution.scale_free
         keep = quantity.function is _read_off or (
             quantity.size * len(solution.system.units.present) <= KEPT_NUMBERS
         )
@@ -125,6 +130,17 @@ class Linearisation:
         if keep:
             self._kept = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
 
+    def require_unchanged(self) -> None:
+        """Callbacks cannot be frozen, so what they read may have changed since the fit."""
+        solution, pairs = self.solution, []
+        if runs_python(solution.system.equation):
+            value = solution.system.derivatives(solution.theta)[0]
+            pairs.append((value, 0.0, 1e-4 * np.sqrt(np.diagonal(solution.meat))))
+        if runs_python(self.quantity.function):
+            pairs.append((evaluate(solution, self.quantity), self.value, 1e-4 * self.variance**0.5))
+        if not all(np.allclose(now, then, atol=1e-9 + slack) for now, then, slack in pairs):
+            raise EejaxError(CHANGED)
+
     def with_influence(self, influence: Array) -> "Linearisation":
         """A copy whose errors come from this (clusters, points) matrix instead."""
         changed = copy.copy(self)
@@ -136,7 +152,7 @@ class Linearisation:
 
     def _blocks(self) -> Iterator[tuple[Array, Array]]:
         """The value, with successive blocks of rows of the influence (points, clusters)."""
-        solution, (function, data, size) = self.solution, self.quantity
+        solution, (function, data, size, centred) = self.solution, self.quantity
         if function is _read_off:
             yield data @ solution.theta, product(data @ -solution.inverse, solution.scores.T)
             return
@@ -146,7 +162,11 @@ class Linearisation:
             value, rows = map(np.asarray, _gradients(function, *arrays, first))
             rows = rows[: size - first]
             first += len(rows)
-            yield value[:size], rows[:, :count] @ influence.T + rows[:, count:]
+            direct = rows[:, count:]
+            if centred:
+                direct, scale_free = centre(direct, solution.system.units)
+                self.scale_free &= scale_free
+            yield value[:size], rows[:, :count] @ influence.T + direct
 
     def influence(self) -> Array:
         """(clusters, points)."""

@@ -1,6 +1,8 @@
 """Solving an equation again under many sets of weights, batched over the local devices."""
 
+import contextlib
 import functools
+import math
 import threading
 from typing import Any, NamedTuple
 
@@ -10,21 +12,18 @@ import numpy as np
 from jax.lax import dynamic_slice_in_dim, dynamic_update_slice_in_dim
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from eejax.errors import memory_limit, require_memory
-from eejax.inference.influence import Linearisation, Quantity
+from eejax.inference import devices
+from eejax.inference.influence import Linearisation, Quantity, evaluate
+from eejax.inference.solving import find_root
+from eejax.inference.support import is_fragile
 from eejax.inference.system import Solution, Units, VectorFunction
-from eejax.inference.weights import multipliers, stream_key
+from eejax.inference.weights import many_multipliers, multipliers_on_host, stream_key
 from eejax.layouts import Array
 from eejax.runtime import compiled, float64, resident
 from eejax.solvers import broyden
-from eejax.solvers.derivatives import CACHE_BYTES, working_bytes
+from eejax.solvers.derivatives import Workload, workload
 from eejax.solvers.newton import Newton
-from eejax.solvers.root import Status, sensitivity, yardstick
-
-CPU_BATCH = 8  # wider batches fall out of the cache
-CPU_LANES = 16  # of values and derivatives; beyond these XLA runs a running sum step by step
-CALL_BYTES = 40e6  # keeps one call short enough for Ctrl-C, and long enough to hide its dispatch
-DEVICE_BATCH = 4096
+from eejax.solvers.root import Status, sensitivity, standard_errors, yardstick
 
 
 class Program(NamedTuple):
@@ -49,8 +48,7 @@ class Operands(NamedTuple):
     tolerance: Array
 
 
-def _refit_one(program: Program, given: Operands, k: Array, start: Array) -> tuple[Array, ...]:
-    counts = multipliers(program.scheme, given.key, k, given.units.present)
+def _refit_one(program: Program, given: Operands, counts: Array, start: Array) -> tuple[Array, ...]:
     w = given.units.spread(counts)
 
     def function(theta: Array) -> Array:
@@ -63,17 +61,17 @@ def _refit_one(program: Program, given: Operands, k: Array, start: Array) -> tup
         root = Newton().solve(function, start, given.meat, reference)
         theta, status = root.theta, root.status
     else:
-        unit = yardstick(jnp.linalg.norm(given.influence, axis=0), start)
+        unit = yardstick(standard_errors(given.inverse, given.meat), start)
         one_step = start + (counts - given.units.present) @ given.influence
         theta, status = broyden.refit(function, one_step, given.inverse, unit, given.tolerance)
-    return theta, status == Status.CONVERGED, program.quantity(theta, given.quantity_data, w)
+    return theta, status, program.quantity(theta, given.quantity_data, w)
 
 
 @compiled(0, 1)
 def refit_many(
     program: Program, mesh: Mesh | None, given: Operands, indices: Array, starts: Array
 ) -> tuple[Array, ...]:
-    """The roots, whether they converged, and the quantity, for each of the resamples `indices`.
+    """The roots, their statuses, and the quantity, for each of the resamples `indices`.
 
     Negative indices pad the call, and batches of nothing else are skipped.
     """
@@ -82,12 +80,13 @@ def refit_many(
         def add_batch(number: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
             first = number * program.batch
             k, start = (dynamic_slice_in_dim(x, first, program.batch) for x in (indices, starts))
-            found = jax.vmap(functools.partial(_refit_one, program, given))(jnp.abs(k), start)
+            counts = many_multipliers(program.scheme, given.key, jnp.abs(k), given.units.present)
+            found = jax.vmap(functools.partial(_refit_one, program, given))(counts, start)
             pairs = zip(results, found, strict=True)
             return tuple(dynamic_update_slice_in_dim(old, new, first, 0) for old, new in pairs)
 
         one = jax.eval_shape(program.quantity, given.theta, given.quantity_data, given.units.weight)
-        empty = (0 * starts, indices < 0, jnp.zeros((len(indices), *one.shape)))
+        empty = (0 * starts, (0 * indices).astype(jnp.int32), jnp.zeros((len(indices), *one.shape)))
         return jax.lax.fori_loop(0, -(-jnp.sum(indices >= 0) // program.batch), add_batch, empty)
 
     if mesh is None:
@@ -98,29 +97,24 @@ def refit_many(
     )(given, indices, starts)
 
 
-def plan_batches(device: Any, resample_bytes: int, batch: int | None) -> tuple[int, int]:
-    """The resamples solved together, and the batches in one call to a device."""
-    if device.platform == "cpu":
-        budget, widest = min(CACHE_BYTES, memory_limit()), CPU_BATCH
-    else:
-        statistics = device.memory_stats() or {}
-        free = statistics.get("bytes_limit", memory_limit()) - statistics.get("bytes_in_use", 0)
-        budget, widest = free / 4, DEVICE_BATCH
-    if batch is None:
-        # A power of two, so that a small change in free memory compiles nothing new.
-        batch = 2 ** int(np.log2(np.clip(budget // resample_bytes, 1, widest)))
-    return batch, int(np.clip(CALL_BYTES // (batch * resample_bytes), 1, max(1, 128 // batch)))
-
-
 @functools.lru_cache(maxsize=64)
-def _bytes_for_shapes(function: VectorFunction, tree: Any, leaves: tuple[Any, ...]) -> int:
-    return working_bytes(function, *jax.tree.unflatten(tree, leaves))
+def _workload_of_shapes(function: VectorFunction, tree: Any, leaves: tuple[Any, ...]) -> Workload:
+    return workload(function, *jax.tree.unflatten(tree, leaves))
 
 
-def _bytes(function: VectorFunction, *arguments: Any) -> int:
+def _workload(function: VectorFunction, *arguments: Any) -> Workload:
     leaves, tree = jax.tree.flatten(arguments)
     shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
-    return _bytes_for_shapes(function, tree, shapes)
+    return _workload_of_shapes(function, tree, shapes)
+
+
+class _Placement(NamedTuple):
+    """A job on one machine. It is planned once, while the devices' memory is not yet in use."""
+
+    devices: list[Any]
+    mesh: Mesh | None
+    operands: Operands
+    plans: dict[bool, devices.Plan]  # without and with Newton
 
 
 class Refits:
@@ -138,103 +132,120 @@ class Refits:
         tolerance: float = broyden.TOLERANCE,
     ) -> None:
         """`most` is the number of resamples that exist, where that is fixed by the design."""
-        system, self._most = solution.system, most
-        self.width, self.sturdy = quantity.size, system.sturdy
+        system = solution.system
+        self._system, self._quantity, self._scheme, self._seed = system, quantity, scheme, seed
+        self._batch, self._most = batch, most
+        self.fragile = is_fragile(solution, scheme)
         self.operands = Operands(
-            system.data,
-            quantity.data,
-            system.units,
-            solution.theta,
-            solution.inverse,
-            solution.influence,
-            solution.meat,
-            stream_key(seed),
-            np.float64(tolerance),
+            data=system.data,
+            quantity_data=quantity.data,
+            units=system.units,
+            theta=solution.theta,
+            inverse=solution.inverse,
+            influence=solution.influence,
+            meat=solution.meat,
+            key=stream_key(seed),
+            tolerance=np.float64(tolerance),
         )
-        self._functions, self._batch = (system.equation, quantity.function, scheme), batch
-        self._resample_bytes = max(
-            _bytes(system.equation, solution.theta, system.data, system.units.weight),
-            _bytes(quantity.function, solution.theta, quantity.data, system.units.weight),
-            8 * len(system.units.weight),
+        w = system.units.weight
+        solving = _workload(system.equation, solution.theta, system.data, w)
+        reporting = _workload(quantity.function, solution.theta, quantity.data, w)
+        self._workload = Workload(
+            bytes=max(solving.bytes, reporting.bytes, w.nbytes),
+            scatters=solving.scatters or reporting.scatters,
+            factorising=max(solving.factorising, reporting.factorising),
         )
-        if batch is not None and jax.default_backend() == "cpu":
-            require_memory(
-                batch * self._resample_bytes / 8,
-                f"batch_size={batch:,}",
-                "Lower batch_size or leave it unset",
-            )
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._lock = threading.Lock()
-        self._placed: tuple[Mesh | None, Operands] | None = None
+        self._lock, self._compiling = threading.Lock(), threading.Lock()
+        self._placement: _Placement | None = None
         self._compiled: set[Program] = set()
 
     def __getstate__(self) -> dict[str, Any]:
-        local = ("_lock", "_placed", "_compiled")
+        local = ("_lock", "_compiling", "_placement", "_compiled")
         return {name: value for name, value in vars(self).items() if name not in local}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._start_afresh()
 
-    def plan(self, newton: bool) -> tuple[Program, int]:
+    @float64
+    def _place(self) -> _Placement:
+        with self._lock:
+            if self._placement is None:
+                chosen, mesh = devices.chosen_devices(), None
+                if len(chosen) > 1:
+                    mesh = Mesh(np.array(chosen), ("resamples",))
+                    operands = jax.device_put(self.operands, NamedSharding(mesh, PartitionSpec()))
+                else:
+                    operands = (jax.device_put if self._most is None else resident)(self.operands)
+                plans = {newton: self._plan(chosen, newton) for newton in (False, True)}
+                self._placement = _Placement(chosen, mesh, operands, plans)
+            return self._placement
+
+    def _plan(self, chosen: list[Any], newton: bool) -> devices.Plan:
+        if newton:
+            count, work = len(self.operands.theta), self._workload
+            work = work._replace(factorising=max(work.factorising * (1 + count), count**3))
+            plan = devices.plan_batches(chosen, work, lanes=1 + count, batch=None)
+        else:
+            plan = devices.plan_batches(chosen, self._workload, lanes=1, batch=self._batch)
+        if self._most is None:
+            return plan
+        needed = math.ceil(self._most / plan.batch)
+        return plan._replace(batch=math.ceil(self._most / needed), batches=min(plan.batches, needed))
+
+    def program(self, newton: bool) -> tuple[Program, int]:
         """The program for this machine, and the resamples in one call of it."""
-        devices = jax.local_devices()
-        size = self._resample_bytes * (1 + newton * len(self.operands.theta))
-        batch, batches = plan_batches(devices[0], size, None if newton else self._batch)
-        if newton and devices[0].platform == "cpu":
-            batch = min(batch, max(1, CPU_LANES // (1 + len(self.operands.theta))))
-        if self._most is not None:
-            batch = min(batch, -(-self._most // -(-self._most // batch)))
-            batches = min(batches, -(-self._most // batch))
-        return Program(*self._functions, batch, newton), batch * batches * len(devices)
+        placement = self._place()
+        batch, batches, _ = placement.plans[newton]
+        program = Program(self._system.equation, self._quantity.function, self._scheme, batch, newton)
+        return program, batch * batches * len(placement.devices)
 
     @property
     def grain(self) -> int:
-        return self.plan(newton=False)[1]
-
-    def _place(self) -> tuple[Mesh | None, Operands]:
-        with self._lock:
-            if self._placed is None:
-                devices = jax.local_devices()
-                mesh = Mesh(np.array(devices), ("resamples",)) if len(devices) > 1 else None
-                if mesh is not None:
-                    everywhere = NamedSharding(mesh, PartitionSpec())
-                    self._placed = mesh, jax.device_put(self.operands, everywhere)
-                else:
-                    place = jax.device_put if self._most is None else resident
-                    self._placed = None, place(self.operands)
-            return self._placed
+        return self.program(newton=False)[1]
 
     def _call(self, newton: bool, indices: Array, starts: Array) -> list[Array]:
-        program, size = self.plan(newton)
-        mesh, operands = self._place()
+        program, size = self.program(newton)
+        chosen, mesh, operands, plans = self._place()
         results = []
         for first in range(0, len(indices), size):
             wanted = np.arange(first, first + size)
             taken = np.minimum(wanted, len(indices) - 1)
             numbers = np.where(wanted == taken, indices[taken], -np.maximum(indices[-1], 1))
-            call = functools.partial(refit_many, program, mesh, operands, numbers, starts[taken])
-            if program in self._compiled:
-                results.append(jax.device_get(call()))
-                continue
-            with self._lock:  # or every thread would compile its own copy
-                results.append(jax.device_get(call()))
+            # The first call holds the lock, or every thread would compile its own copy.
+            compiling = contextlib.nullcontext() if program in self._compiled else self._compiling
+            with compiling, devices.turn_on(chosen, alone=plans[newton].alone):
+                found = refit_many(program, mesh, operands, numbers, starts[taken])
+                results.append(jax.device_get(found))
                 self._compiled.add(program)
         return [np.concatenate(parts)[: len(indices)] for parts in zip(*results, strict=True)]
+
+    def _refit_alone(self, k: int, start: Array) -> tuple[Status, Array]:
+        """As a first fit is solved, which can tell a flat root from rounding error."""
+        present = self._system.units.present
+        counts = multipliers_on_host(self._scheme, self._seed, np.array([k]), present)[0]
+        with devices.turn_on(self._place().devices, alone=True):
+            solution, root = find_root(self._system.reweighted(counts), start, Newton())
+            return root.status, evaluate(solution, self._quantity)
 
     @float64
     def run(self, first: int, end: int) -> Array:
         indices = np.arange(first, end)
         starts = np.tile(self.operands.theta, (len(indices), 1))
-        roots, converged, values = self._call(False, indices, starts)
-        again = ~converged if self.sturdy else np.ones_like(converged)
-        if again.any():
+        roots, status, values = self._call(False, indices, starts)
+        converged = status == Status.CONVERGED
+        if (again := ~converged | self.fragile).any():
             starts[converged] = roots[converged]
-            _, converged[again], values[again] = self._call(True, indices[again], starts[again])
-        values = values[:, : self.width]
-        values[~(converged & np.isfinite(values).all(axis=1))] = np.nan
+            roots[again], status[again], values[again] = self._call(
+                True, indices[again], starts[again]
+            )
+        values = values[:, : self._quantity.size]
+        for place in np.flatnonzero(status == Status.FADED):
+            status[place], values[place] = self._refit_alone(indices[place], roots[place])
+        values[(status != Status.CONVERGED) | ~np.isfinite(values).all(axis=1)] = np.nan
         return values
 
 
@@ -244,10 +255,6 @@ class MultiplierDraws(NamedTuple):
     linearisation: Linearisation
     seed: int
     grain: int = 256
-
-    @property
-    def width(self) -> int:
-        return self.linearisation.quantity.size
 
     def run(self, first: int, end: int) -> Array:
         draws = self.linearisation.multiplier_draws(self.seed, first, end)

@@ -1,5 +1,6 @@
 """Corrections to the influence of each cluster when there are few of them."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -38,12 +39,12 @@ def _leverages(
 
 def _fay_graubard(plain: Linearisation) -> Array:
     solution = plain.solution
-    equation, data, units, _ = solution.system
+    equation, data, units = solution.system
     if solution.theta.size == 0:
         return plain.influence()
     leverage = np.asarray(_leverages(equation, solution.theta, data, units, solution.inverse))
     scores = solution.scores / np.sqrt(1 - np.minimum(leverage, LARGEST_LEVERAGE))
-    return Linearisation(solution._replace(scores=scores), plain.quantity).influence()
+    return Linearisation(dataclasses.replace(solution, scores=scores), plain.quantity).influence()
 
 
 def leave_one_out(solution: Solution, quantity: Quantity, tolerance: float = TOLERANCE) -> Array:
@@ -71,6 +72,7 @@ def correct(
 ) -> tuple[Linearisation, int]:
     """The corrected linearisation, and the degrees of freedom of its t intervals."""
     clusters = len(labels)
+    plain.require_unchanged()
     if method == "jackknife":
         return plain.with_influence(_jackknife(plain, labels)), clusters - 1
     freedom = clusters - parameters

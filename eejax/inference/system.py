@@ -1,6 +1,7 @@
 """An equation with its data and independent units, and its solution."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,16 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from eejax.layouts import Array
-from eejax.runtime import compiled, float64, product, resident
+from eejax.runtime import compiled, float64, resident
 from eejax.solvers.derivatives import directions_at_once, map_directions
-from eejax.solvers.gradient import Optax
-from eejax.solvers.newton import ROUNDING_TOLERANCE, Newton
-from eejax.solvers.root import Root, Status, standard_errors, yardstick
 
 # (theta as a vector, data, w) to a vector. Hashable: equal ones share compiled programs.
 VectorFunction: TypeAlias = Callable[[Array, Any, Array], Array]
 
-MAX_ROUNDS = 4
+NEGLIGIBLE_TOTAL = 1e-4  # in standard deviations; it changes a variance by 1e-8 / clusters
 
 
 class Units(NamedTuple):
@@ -30,6 +28,12 @@ class Units(NamedTuple):
     def clusters(self) -> int:
         return int(np.count_nonzero(self.present))
 
+    def counted(self) -> Array:
+        """(clusters,) true for those that have any weight."""
+        if self.cluster is None:
+            return self.weight > 0
+        return np.bincount(self.cluster, self.weight, len(self.present)) > 0
+
     def spread(self, multipliers: Array) -> Array:
         """The units' weights when each cluster counts `multipliers` times."""
         return self.weight * (multipliers if self.cluster is None else multipliers[self.cluster])
@@ -39,29 +43,54 @@ class System(NamedTuple):
     equation: VectorFunction
     data: Any
     units: Units
-    # Conditions that all hold when no resample can plausibly lose the clusters that identify a
-    # parameter. If one fails, or they are unknown (None), each resample's Jacobian is checked.
-    sturdy_if: tuple[Callable[[], bool], ...] | None = None
 
-    @property
-    def sturdy(self) -> bool:
-        return self.sturdy_if is not None and all(holds() for holds in self.sturdy_if)
+    def reweighted(self, multipliers: Array) -> "System":
+        """The system in which each cluster counts `multipliers` times."""
+        return self._replace(units=self.units._replace(weight=self.units.spread(multipliers)))
+
+    def derivatives(self, theta: Array) -> tuple[Array, Array, Array]:
+        """U, its Jacobian, and its derivative in each cluster's weight as (p, clusters)."""
+        found = _compiled_derivatives(self.equation, theta, self.data, self.units)
+        return np.asarray(found[0]), np.asarray(found[1]), np.asarray(found[2])
+
+    @float64
+    def on_device(self) -> "System":
+        """For evaluating it many times."""
+        return System(self.equation, *resident((self.data, self.units)))
 
 
-class Solution(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Solution:
     system: System
     theta: Array  # (p,)
     jacobian: Array  # (p, p)
     inverse: Array  # (p, p)
-    scores: Array  # (clusters, p) the derivative of U in each cluster's weight
+    scores: Array  # (clusters, p) the derivative of U in each cluster's weight, centred
+    scale_free: bool = True  # multiplying all the weights by one number leaves the root in place
+    parts: tuple["Solution", ...] = ()  # if it was joined from equations that share no parameter
+    # For each way of resampling that was asked about, whether it can leave theta unidentified.
+    fragile: dict[str, bool] = dataclasses.field(default_factory=dict, init=False)
 
-    @property
+    @functools.cached_property
     def influence(self) -> Array:
         return self.scores @ -self.inverse.T
 
-    @property
+    @functools.cached_property
     def meat(self) -> Array:
         return self.scores.T @ self.scores
+
+
+def centre(rows: Array, units: Units) -> tuple[Array, bool]:
+    """Derivatives in the clusters' weights about their mean, and whether that was zero already.
+
+    It is not when a term, such as a penalty, stands outside the weighted sums. The number of
+    clusters is fixed, so the part that they all share is no source of variance.
+    """
+    totals = rows.sum(axis=1)
+    if not (totals**2 > NEGLIGIBLE_TOTAL**2 * np.einsum("ij,ij->i", rows, rows)).any():
+        return rows, True
+    counted = units.counted()
+    return rows - np.outer(totals / counted.sum(), counted), False
 
 
 def on_one_vector(
@@ -94,62 +123,6 @@ def derivatives(
 _compiled_derivatives = compiled(0)(derivatives)
 
 
-@compiled(0, 1)
-def _approach(
-    equation: VectorFunction, solver: Optax, start: Array, data: Any, units: Units, meat: Array
-) -> Array:
-    return solver.approach(lambda theta: equation(theta, data, units.weight), start, meat)
-
-
-class _Evaluations:
-    """The equation at the point last asked for, since the solver usually asks for it again."""
-
-    def __init__(self, system: System) -> None:
-        self.equation, self.arrays = system.equation, resident((system.data, system.units))
-        self.theta = None
-
-    def __call__(self, theta: Array) -> tuple[Array, Array]:
-        if self.theta is None or not np.array_equal(theta, self.theta):
-            self.theta = theta
-            self.value, self.jacobian, self.scores = map(
-                np.asarray, _compiled_derivatives(self.equation, theta, *self.arrays)
-            )
-        return self.value, self.jacobian
-
-    def meat(self, theta: Array) -> Array:
-        self(theta)
-        return product(self.scores, self.scores.T)
-
-
-@float64
-@np.errstate(all="ignore")
-def find_root(system: System, start: Array, solver: Newton | Optax) -> tuple[Solution, Root]:
-    """The solution, which stands only if the root's status says that it converged.
-
-    Newton's logic runs on the host here: compiling it would take longer than the equation.
-    """
-    at, theta = _Evaluations(system), start
-    if isinstance(solver, Optax):
-        theta = np.asarray(_approach(system.equation, solver, start, *at.arrays, at.meat(start)))
-        solver = Newton()
-    # The variance of U far from the root can be far too large, so the root must pass on its own.
-    for _ in range(MAX_ROUNDS):
-        meat = at.meat(theta)
-        root = solver.iterate(at, theta, meat)
-        if not np.isfinite(meat).all():
-            root = root._replace(theta=theta, status=Status.NOT_FINITE)
-        if root.status != Status.CONVERGED:
-            break
-        theta = root.theta
-        meat = at.meat(at.theta if np.array_equal(at.value, root.value) else theta)
-        unit = yardstick(standard_errors(root.inverse, meat), theta)
-        if np.all(np.abs(root.inverse @ root.value) < ROUNDING_TOLERANCE * unit):
-            break
-    else:
-        root = root._replace(status=Status.NO_ROOT)
-    return Solution(system, root.theta, root.jacobian, root.inverse, at.scores.T), root
-
-
 @dataclasses.dataclass(frozen=True)
 class _SideBySide:
     equations: tuple[VectorFunction, ...]
@@ -169,13 +142,12 @@ def join(solutions: Sequence[Solution], units: Units) -> Solution:
     for part, end in zip(solutions, np.cumsum(sizes), strict=True):
         own = slice(end - len(part.theta), end)
         jacobian[own, own], inverse[own, own] = part.jacobian, part.inverse
-    conditions = [part.system.sturdy_if for part in solutions]
     system = System(
         _SideBySide(tuple(part.system.equation for part in solutions), sizes),
         tuple(part.system.data for part in solutions),
         units,
-        None if None in conditions else tuple(x for own in conditions for x in own or ()),
     )
     theta = np.concatenate([np.zeros(0), *(part.theta for part in solutions)])
     scores = np.hstack([np.zeros((len(units.present), 0)), *(part.scores for part in solutions)])
-    return Solution(system, theta, jacobian, inverse, scores)
+    scale_free = all(part.scale_free for part in solutions)
+    return Solution(system, theta, jacobian, inverse, scores, scale_free, tuple(solutions))

@@ -4,22 +4,28 @@ JAX keys its compiled programs on the identity of a function, so one that reads 
 would keep giving the answer for the old value. Here the key is what the function computes.
 """
 
+import copy
+import dataclasses
 import functools
-import gc
-import hashlib
 import re
+import uuid
+import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
-import jax.extend.core
+import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from eejax.errors import DataError, EejaxError
+from eejax.inference.fingerprints import fingerprint
+from eejax.inference.modes import OnLeaves, in_both_modes
+from eejax.inference.sums import Node, run_with_sums_inside
 from eejax.layouts import Array
+from eejax.programs import all_steps, nested_programs, without_needless_steps
 from eejax.runtime import float64
-from eejax.solvers.derivatives import nested_programs
 
 NEEDS_NUMPY = (jax.errors.TracerArrayConversionError,)
 NEEDS_A_VALUE = (
@@ -27,10 +33,21 @@ NEEDS_A_VALUE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+ONE_MODE = {"while", "custom_vjp_call"}
+CHANGED = (
+    "The function no longer computes what it did when it was fitted: its code, a variable that it "
+    "reads, or the version of JAX has changed. Fit it again."
+)
+
+
+class _Program(NamedTuple):
+    jaxpr: Any
+    tree: Any  # of the result
+    output: Any  # the result with zeros for values, and its dicts in the order written
 
 
 class Traced:
-    """A function traced for arguments shaped like `examples`."""
+    """A function traced for arguments shaped like `examples`: (theta, data, w), or one number."""
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         if not callable(function):
@@ -40,42 +57,67 @@ class Traced:
             lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.result_type(leaf)), examples
         )
         self._program = _trace(function, self._examples)
-        self._key = _fingerprint(*self._program[:2])
+        self._identify()
+
+    @float64
+    def _identify(self) -> None:
+        self._fingerprint = fingerprint(self._program.jaxpr)
+        unique = None if self._fingerprint.complete else uuid.uuid4().hex
+        self._key = (self._fingerprint.digest, self._program.tree, unique)
 
     @functools.cached_property
-    def _program(self) -> tuple[Any, Any, Any]:
+    def _program(self) -> _Program:
         """Reached only after unpickling."""
         program = _trace(self._function, self._examples)
-        if _fingerprint(*program[:2]) != self._key:
-            raise EejaxError(
-                "The function no longer computes what it did when it was fitted: its code, or a "
-                "variable that it reads, has changed. Fit it again."
-            )
+        if program.tree != self._key[1]:
+            raise EejaxError(CHANGED)
+        self._require_unchanged(program)
         return program
+
+    @float64
+    def _require_unchanged(self, program: _Program) -> None:
+        if fingerprint(program.jaxpr).digest != self._fingerprint.digest:
+            raise EejaxError(CHANGED)
 
     @property
     def output(self) -> Any:
         """The result's pytree, with zeros for values."""
-        return self._program[2]
+        return self._program.output
+
+    @property
+    def jaxpr(self) -> Any:
+        """The steps as they were written."""
+        return self._program.jaxpr
 
     @property
     def largest_array(self) -> int:
         """The number of entries in the largest array that the function makes."""
-        steps = (step for program in nested_programs(self._program[0]) for step in program.eqns)
-        return max((getattr(x.aval, "size", 0) for step in steps for x in step.outvars), default=0)
+        results = (x for step in all_steps(self.jaxpr) for x in step.outvars)
+        return max((getattr(x.aval, "size", 0) for x in results), default=0)
 
-    def used_arguments(self) -> Any:
-        """The arguments' pytree, true for each leaf that the function reads."""
-        jaxpr = self._program[0].jaxpr
-        read = {id(variable) for equation in jaxpr.eqns for variable in equation.invars}
-        read |= {id(variable) for variable in jaxpr.outvars}
-        used = [id(variable) in read for variable in jaxpr.invars]
-        return jax.tree.unflatten(jax.tree.structure(self._examples), used)
+    def with_constants(self, change: Callable[[Any], Any]) -> "Traced":
+        """A copy in which `change` has been applied to each array that the function captured."""
+        changed = copy.copy(self)
+        jaxpr = ClosedJaxpr(self.jaxpr.jaxpr, [change(x) for x in self.jaxpr.consts])
+        changed._program = self._program._replace(jaxpr=jaxpr)
+        changed._identify()
+        return changed
+
+    @functools.cached_property
+    def _on_leaves(self) -> OnLeaves:
+        program = self.jaxpr if len(self._examples) == 1 else _rearranged(self.jaxpr, self._examples)
+        function = jaxpr_as_fun(program)
+        if self._fingerprint.complete and not self._fingerprint.operations & ONE_MODE:
+            return function
+        return in_both_modes(
+            lambda *leaves: [jnp.asarray(x, jnp.float64) for x in function(*leaves)],
+            batches=all(step.params.get("vmap_method", True) for step in all_steps(program)),
+        )
 
     def __call__(self, *arguments: Any) -> Any:
-        jaxpr, tree, _ = self._program
-        results = jax.extend.core.jaxpr_as_fun(jaxpr)(*jax.tree.leaves(arguments))
-        return jax.tree.unflatten(tree, results)
+        if self._fingerprint.own_rules:  # JAX runs a rule only now, as it compiles
+            self._require_unchanged(self._program)
+        return jax.tree.unflatten(self._program.tree, self._on_leaves(*jax.tree.leaves(arguments)))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -84,31 +126,67 @@ class Traced:
         return isinstance(other, Traced) and self._key == other._key
 
     def __getstate__(self) -> bytes:
-        return cloudpickle.dumps((self._function, self._examples, self._key))
+        return cloudpickle.dumps((self._function, self._examples, self._fingerprint, self._key))
 
+    @float64  # or the JAX arrays that the function captured would come back in single precision
     def __setstate__(self, state: bytes) -> None:
-        self._function, self._examples, self._key = cloudpickle.loads(state)
+        self._function, self._examples, self._fingerprint, self._key = cloudpickle.loads(state)
 
 
-_really_single: set[str] = set()
-
-
-def _trace(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[Any, Any, Any]:
-    """JAX gives a captured NumPy array the precision of the first live program that used it."""
-    program = _trace_once(function, examples)
-    constants = (x for part in nested_programs(program[0]) for x in getattr(part, "consts", ()))
-    single = any(isinstance(x, np.ndarray) and x.dtype == np.float32 for x in constants)
-    if single and _fingerprint(*program[:2]) not in _really_single:
-        del program, constants
-        jax.clear_caches()
-        gc.collect()
-        program = _trace_once(function, examples)
-        _really_single.add(_fingerprint(*program[:2]))
-    return program
+def runs_python(function: Any) -> bool:
+    """Whether a function, or one that it is built from, has a part that could not be frozen."""
+    if isinstance(function, Traced):
+        return not function._fingerprint.complete
+    if dataclasses.is_dataclass(function):
+        function = tuple(vars(function).values())
+    return isinstance(function, tuple) and any(map(runs_python, function))
 
 
 @float64
-def _trace_once(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[Any, Any, Any]:
+def _rearranged(program: Any, examples: tuple[Any, ...]) -> Any:
+    def evaluate(theta: Any, data: Any, w: Array) -> list[Array]:
+        inputs = [
+            Node(leaf, varies)
+            for argument, varies in ((theta, True), (data, False), (w, True))
+            for leaf in jax.tree.leaves(argument)
+        ]
+        return [node.value for node in run_with_sums_inside(program, inputs, len(w))]
+
+    return without_needless_steps(jax.make_jaxpr(evaluate)(*examples))
+
+
+# JAX's cached traces of the caller's jitted functions are kept apart by this setting.
+_second_attempt = jax.make_user_context(default_value=False)
+
+
+def _trace(function: Callable[..., Any], examples: tuple[Any, ...]) -> _Program:
+    """JAX gives a captured NumPy array the precision of the first live program that used it."""
+    program = _trace_once(function, examples)
+    if _forget_conversions(program.jaxpr) & {np.dtype(np.float32), np.dtype(np.int32)}:
+        with _second_attempt(True):
+            program = _trace_once(function, examples)
+        _forget_conversions(program.jaxpr)
+    # Copies, which do not change with the caller's arrays.
+    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in program.jaxpr.consts]
+    return program._replace(jaxpr=ClosedJaxpr(program.jaxpr.jaxpr, constants))
+
+
+def _forget_conversions(program: Any) -> set[np.dtype]:
+    """Make JAX convert these captured NumPy arrays afresh next time. Returns their types.
+
+    It remembers each conversion until a weak reference reports that the result is gone.
+    """
+    constants = (x for part in nested_programs(program) for x in getattr(part, "consts", ()))
+    arrays = [x for x in constants if isinstance(x, np.ndarray)]
+    for array in arrays:
+        for reference in weakref.getweakrefs(array):
+            if type(reference.__callback__).__module__ == "nanobind":
+                reference.__callback__(reference)
+    return {array.dtype for array in arrays}
+
+
+@float64
+def _trace_once(function: Callable[..., Any], examples: tuple[Any, ...]) -> _Program:
     written = []
 
     # A new function each time, so that JAX cannot answer from its cache of traces.
@@ -118,7 +196,9 @@ def _trace_once(function: Callable[..., Any], examples: tuple[Any, ...]) -> tupl
         return result
 
     try:
-        jaxpr, shapes = jax.make_jaxpr(fresh, return_shape=True)(*examples)
+        # That setting means nothing in double precision, and a worker may not share it.
+        with jax.default_matmul_precision(None):
+            jaxpr, shapes = jax.make_jaxpr(fresh, return_shape=True)(*examples)
     except NEEDS_NUMPY as error:
         raise DataError(
             "The function calls NumPy on a value that JAX is tracing. Use jax.numpy (jnp) in "
@@ -136,13 +216,7 @@ def _trace_once(function: Callable[..., Any], examples: tuple[Any, ...]) -> tupl
             f"The function combines arrays of the wrong shape: {error} Check the shapes of "
             "`init` and of the data."
         ) from error
-    # Copies, which neither change with the caller's arrays nor tie those to double precision.
-    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in jaxpr.consts]
-    return (
-        jax.extend.core.ClosedJaxpr(jaxpr.jaxpr, constants),
-        jax.tree.structure(shapes),
-        written[0],
-    )
+    return _Program(jaxpr, jax.tree.structure(shapes), written[0])
 
 
 def _zeros_as_written(result: Any) -> Any:
@@ -152,45 +226,3 @@ def _zeros_as_written(result: Any) -> Any:
     if type(result) is dict:
         return {key: _zeros_as_written(value) for key, value in result.items()}
     return jax.tree.map(zeros, result)
-
-
-def _fingerprint(jaxpr: Any, tree: Any) -> str:
-    digest = hashlib.sha256(str(tree).encode())
-    numbers: dict[int, int] = {}
-
-    def add_array(value: Any) -> None:
-        if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        digest.update(np.asarray(value).tobytes())
-
-    def add_variables(variables: Any) -> None:
-        for variable in variables:
-            if isinstance(variable, jax.extend.core.Literal):
-                add_array(variable.val)
-            else:
-                digest.update(b"%d" % numbers.setdefault(id(variable), len(numbers)))
-            digest.update(f"{variable.aval};".encode())
-
-    for program in nested_programs(jaxpr):
-        numbers.clear()
-        for constant in getattr(program, "consts", ()):
-            add_array(constant)
-        inner = getattr(program, "jaxpr", program)
-        add_variables([*inner.constvars, *inner.invars])
-        for equation in inner.eqns:
-            settings = {name: _describe(value) for name, value in equation.params.items()}
-            digest.update(f"{equation.primitive}{sorted(settings.items())}".encode())
-            add_variables([*equation.invars, *equation.outvars])
-        add_variables(inner.outvars)
-    return digest.hexdigest()
-
-
-def _describe(setting: Any) -> str:
-    if isinstance(setting, tuple | list):
-        return ",".join(map(_describe, setting))
-    # Inner programs are hashed in their turn; derivative rules print their memory address.
-    return "" if hasattr(setting, "eqns") or hasattr(setting, "call_wrapped") else _plain(setting)
-
-
-def _plain(setting: Any) -> str:
-    return re.sub(r" at 0x[0-9a-f]+", "", repr(setting))

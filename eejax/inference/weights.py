@@ -5,6 +5,8 @@ Unlike jax.random, that does not depend on the caller's settings, on the version
 padding, and it costs a small part of a refit.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,7 @@ from eejax.runtime import compiled
 
 SCHEMES = ("multinomial", "exponential", "multiplier")
 LEAVE_OUT = "leave_out"  # resample k omits cluster k
+DIRICHLET = "dirichlet"  # exponential weights scaled to a mean of 1
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -45,15 +48,30 @@ def multipliers(scheme: str, key: Array, k: Array, present: Array) -> Array:
     uniform = _uniforms(key, k, present.size)
     if scheme == "multinomial":
         picks = (uniform * present.sum()).astype(jnp.int32)
-        return jnp.zeros_like(present).at[picks].add(present, mode="promise_in_bounds")
+        counts = jnp.zeros_like(picks).at[picks]
+        drawn = present.astype(jnp.int32)
+        return counts.add(drawn, mode="promise_in_bounds", wrap_negative_indices=False) * present
     if scheme == "exponential":
         return -present * jnp.log(uniform)
+    if scheme == DIRICHLET:
+        unscaled = -present * jnp.log(uniform)
+        return unscaled * (present.sum() / unscaled.sum())
     return present * (1 + np.sqrt(2) * jax.lax.erf_inv(2 * uniform - 1))
 
 
-@compiled(0)
-def _many(scheme: str, key: Array, indices: Array, present: Array) -> Array:
-    return jax.vmap(lambda k: multipliers(scheme, key, k, present))(indices)
+def many_multipliers(scheme: str, key: Array, indices: Array, present: Array) -> Array:
+    """A row for each resample. A CPU counts one resample's draws at a time twice as fast."""
+
+    def one(k: Array) -> Array:
+        return multipliers(scheme, key, k, present)
+
+    if scheme != "multinomial":
+        return jax.vmap(one)(indices)
+    in_turn = functools.partial(jax.lax.map, one)
+    return jax.lax.platform_dependent(indices, cpu=in_turn, default=jax.vmap(one))
+
+
+_many = compiled(0)(many_multipliers)
 
 
 def multipliers_on_host(scheme: str, seed: int, indices: Array, present: Array) -> Array:

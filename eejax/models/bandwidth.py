@@ -145,14 +145,12 @@ def _likelihood_cv(model: RateModel, exposure: Measured, narrowest: float) -> pd
     scores = np.zeros((len(units.present), len(pilot.theta)))
     by_cluster = np.unique(model.inputs.sampling.codes, return_index=True)[1]
     np.add.at(scores, fold[by_cluster], pilot.scores[: len(by_cluster)])
-    sturdy_if = () if pilot.system.sturdy else None
     loss, losses = model.on_vector(_HeldOutLoss(model.equation)), {}
     for bandwidth in _candidates(narrowest, widest, "likelihood_cv"):
         data = _with_bandwidth(model, bandwidth).exposure.lay_out().data
         # The pilot's root and Jacobian are close enough to start every refit.
-        nearby = pilot._replace(
-            system=pilot.system._replace(data=data, units=units, sturdy_if=sturdy_if), scores=scores
-        )
+        system = pilot.system._replace(data=data, units=units)
+        nearby = dataclasses.replace(pilot, system=system, scores=scores)
         losses[bandwidth] = leave_one_out(
             nearby, Quantity(loss, (data, everyone, scored), 1), FOLD_TOLERANCE
         ).sum()

@@ -9,7 +9,7 @@ import pandas as pd
 from eejax.data.cohort import lay_out_cohort, one_row_each, pseudo_times
 from eejax.data.event_types import uncentring
 from eejax.data.formulas import Design, Formula, Values, quote
-from eejax.data.identification import require_identified, sturdy_within
+from eejax.data.identification import require_identified
 from eejax.data.padding import pad
 from eejax.data.rate_inputs import RateRequest
 from eejax.data.records import Records
@@ -199,10 +199,9 @@ def _fit_propensity(study: Study) -> Fit:
     centre, names = np.median(matrix, axis=0), ["Intercept", *design.names]
     columns = np.column_stack([np.ones(len(matrix)), matrix - centre])
     data = tuple(pad(x, len(units.weight), dtype=np.float64) for x in (columns, study.arm))
-    sturdy = sturdy_within([study.arm == 0, study.arm == 1], matrix, sampling.codes)
     try:
         solution = solve_system(
-            System(logistic_score, data, units, sturdy), np.zeros(len(names)), names
+            System(logistic_score, data, units), np.zeros(len(names)), names
         )
     except ConvergenceError as error:
         raise ConvergenceError(f"In the propensity model: {error}") from None

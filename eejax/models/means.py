@@ -175,7 +175,7 @@ def pseudo_score_test(
             raise DataError("The Poisson variance ignores clusters. Use variance='robust'.")
         units = make_units(np.ones(len(panel.cases.time)), None, len(found.cell))
         solution, function = join([], units), means.pseudo_score_by_event
-    result = Linearisation(solution, Quantity(function, data, 1))
+    result = Linearisation(solution, Quantity(function, data, 1, centred=variance == "robust"))
     facts = (
         ("Comparison", f"{levels.name}: {levels[1]} minus {levels[0]}, up to time {horizon:g}"),
         ("Weight", weight),

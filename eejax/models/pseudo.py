@@ -10,7 +10,7 @@ import pandas as pd
 
 from eejax.data.cohort import lay_out_cohort, one_row_each, pseudo_times
 from eejax.data.formulas import Design, Formula
-from eejax.data.identification import require_identified, sturdy_within
+from eejax.data.identification import require_identified
 from eejax.data.padding import pad
 from eejax.data.records import Records, Sampling
 from eejax.data.tables import ColumnSpec
@@ -186,8 +186,6 @@ class PseudoRoot:
         cohort, _, ends = lay_out_cohort(records, times)
         self.data = PseudoData(cohort, ends, pad(matrix - self.centre, len(units.weight)))
         self._require_estimable(matrix)
-        eventful = np.unique(records.event_subject[records.events.time <= times.max()])
-        sturdy = sturdy_within([eventful], matrix, sampling.codes)
 
         theta, names = {"terms": np.zeros(matrix.shape[1])}, list(self.design.names)
         if model.link == "cloglog":
@@ -197,7 +195,7 @@ class PseudoRoot:
             )
         structure = Structure.of(theta)
         independent = OnVector(dataclasses.replace(model, correlation="independence"), structure)
-        system = System(independent, self.data, units, sturdy)
+        system = System(independent, self.data, units)
         solution = _least_squares(system, structure.flatten(theta, np), names, model.link)
         if model.correlation != "independence":
             structure, names = Structure.of({**theta, "correlation": 0.0}), [*names, "correlation"]

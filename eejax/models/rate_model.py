@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.exposure import Exact, Laid, require_identified_in_risk_sets
-from eejax.data.identification import far_out, is_sturdy, require_identified
+from eejax.data.identification import far_out, require_identified
 from eejax.data.kernels import Smoother
 from eejax.data.measurements import Measured, covered
 from eejax.data.padding import bucket
@@ -81,8 +81,7 @@ class RateModel:
             require_identified_in_risk_sets(laid.data, exposure.terms, units.weight)
         else:
             self._check_measurements(exposure, laid)
-        sturdy_if = (self.is_sturdy, *(() if exposure.types is None else exposure.types.sturdy_if))
-        system = System(self.on_vector(self.equation), laid.data, units, sturdy_if)
+        system = System(self.on_vector(self.equation), laid.data, units)
         names = self.parameters.names
         try:
             solution = solve_system(system, np.zeros(len(names)), names)
@@ -100,24 +99,6 @@ class RateModel:
             for name, column in zip(names, raw.T, strict=True)
             if (far := far_out(column)).any()
         )
-
-    def is_sturdy(self) -> bool:
-        """Judged at the events, which are fewer than the rows and identify less."""
-        exposure, sampling, panel = self.exposure, self.inputs.sampling, self.exposure.panel
-        subject = panel.case_subject
-        # One event from each of many subjects is enough to show it, and is quick.
-        chosen = np.flatnonzero(np.diff(panel.cases.span, prepend=-1) != 0)
-        if isinstance(exposure, Measured):
-            chosen = np.arange(len(subject))
-        chosen = chosen[sampling.weights[subject[chosen]] > 0]
-        for some in (chosen[:: max(1, len(chosen) // 5000)], chosen):
-            group = panel.case_group[some]
-            matrix = exposure.terms.expand(exposure.raw_at_cases(some), group)
-            parts = np.split(matrix, [exposure.terms.additive], axis=1)
-            cluster = sampling.codes[subject[some]]
-            if all(is_sturdy(part, group, cluster) for part in parts if part.shape[1]):
-                return True
-        return False
 
     def _check_measurements(self, exposure: Measured, laid: Laid) -> None:
         terms, (subject, group, raw) = exposure.terms, self._rows()

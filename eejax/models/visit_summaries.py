@@ -171,7 +171,7 @@ def cross_product_ratio(
             f"The coefficient of {names[0]!r} runs to infinity: one of its levels has no events "
             "or no regular visits."
         )
-    system = System(_log_cross_product, tallies.astype(np.float64), units, sturdy_if=())
+    system = System(_log_cross_product, tallies.astype(np.float64), units)
     n0, n1, z0, z1 = tallies.sum(axis=0)
     facts = (
         ("At events", f"{n1:,} with, {n0:,} without"),

@@ -22,7 +22,7 @@ from eejax.inference.refit import MultiplierDraws, Refits
 from eejax.inference.scheduling import Job, run_job
 from eejax.inference.small_sample import CORRECTIONS, correct
 from eejax.inference.system import Solution
-from eejax.inference.weights import SCHEMES, resolve_seed
+from eejax.inference.weights import DIRICHLET, SCHEMES, resolve_seed
 from eejax.layouts import Array
 from eejax.results.report import MOST_ROWS, Facts, Summary, summarise
 from eejax.results.resamples import Resamples
@@ -224,16 +224,20 @@ class Estimate:
             )
         size, seed = len(self._index), resolve_seed(seed)
         require_memory(float(n) * size, f"{n:,} resamples of {size:,} values", "Ask for fewer")
-        multiplier = scheme == "multiplier"
+        self._linear.require_unchanged()
         job: Job = (
             MultiplierDraws(self._linear, seed)
-            if multiplier
-            else self._refits(scheme, seed, batch_size)
+            if scheme == "multiplier"
+            else self._refits(self._weights_for(scheme), seed, batch_size)
         )
         draws = np.empty((n, size))
         for first, values in run_job(job, n, executor=executor, progress=progress):
             draws[first : first + len(values)] = values
         return Resamples(self, draws, scheme, seed)
+
+    def _weights_for(self, scheme: str) -> str:
+        """Where the total weight matters, as beside a penalty, it must not vary."""
+        return DIRICHLET if scheme == "exponential" and not self._plain.scale_free else scheme
 
     def _refits(self, scheme: str, seed: int, batch_size: int | None) -> Job:
         return Refits(self._source.solution, self._linear.quantity, scheme, seed, batch_size)

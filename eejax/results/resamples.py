@@ -78,9 +78,8 @@ class Resamples:
         if k >= len(self._draws):
             raise DataError(f"k must be below the number of resamples, {len(self._draws)}.")
         source = self._estimate._source
-        drawn = multipliers_on_host(
-            self.scheme, self.seed, [k], source.solution.system.units.present
-        )
+        scheme = self._estimate._weights_for(self.scheme)
+        drawn = multipliers_on_host(scheme, self.seed, [k], source.solution.system.units.present)
         return pd.Series(drawn[0, : len(source.clusters)], source.clusters, name="weight")
 
     def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:

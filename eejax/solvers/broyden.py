@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from eejax.solvers.derivatives import hoist_invariants
-from eejax.solvers.root import Function, Status
+from eejax.solvers.root import DOUBTFUL_FLATTENING, Function, Status
 
 TOLERANCE = 2e-7  # of a step, in standard errors; the last step is still taken
+MOST_FORESIGHT = 25.0
 MAX_STEPS = 25
 
 # Without a Jacobian, a U that has only faded out cannot be told from a root. So a refit that
@@ -46,9 +47,13 @@ def refit(
         theta = state.theta + step
         size = jnp.max(jnp.abs(step) / unit)
         # The original inverse must agree: a poor update can shorten a step while U is not zero.
-        done = (size < tolerance) & (jnp.max(jnp.abs(inverse @ value) / unit) < 10 * tolerance)
+        residual = jnp.max(jnp.abs(inverse @ value) / unit)
+        # Where the steps shrink a hundredfold, as on large data, a longer one leaves as little.
+        last_size = jnp.max(jnp.abs(state.last_step) / unit)
+        enough = tolerance * jnp.clip(last_size / (10 * size + 1e-300), 1, MOST_FORESIGHT)
+        done = (size < enough) & (residual < 10 * enough)
         near = (size < LONGEST_STEP) & (jnp.max(jnp.abs(theta - start) / unit) < FARTHEST)
-        going = near & (state.steps < MAX_STEPS)
+        going = near & (size < DOUBTFUL_FLATTENING * residual) & (state.steps < MAX_STEPS)
         status = jnp.where(done, Status.CONVERGED, jnp.where(going, Status.RUNNING, Status.NO_ROOT))
         return _State(theta, updated, step, value, state.steps + 1, status.astype(jnp.int32))
 

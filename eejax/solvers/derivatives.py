@@ -1,53 +1,54 @@
 """Jacobians in bounded memory."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, DropVar, jaxpr_as_fun
 
+from eejax.programs import all_steps, split_steps, steps_within
 from eejax.solvers.root import Function
 
 CACHE_BYTES = 24e6
 DIRECTIONS_BYTES = 600e6
+FACTORISING = ("cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve")
 COSTLY = ("cond", "dot_general", "gather", "scan", "scatter-add")
 
 
-def nested_programs(jaxpr: Any) -> Iterator[Any]:
-    """A traced program and all the programs inside it."""
-    yield jaxpr
-    for equation in jaxpr.eqns:
-        for parameter in equation.params.values():
-            for item in parameter if isinstance(parameter, tuple | list) else (parameter,):
-                if hasattr(item, "eqns"):
-                    yield from nested_programs(item)
+class Workload(NamedTuple):
+    """What one evaluation of a function asks of a device."""
+
+    bytes: int  # roughly, judged from its intermediate arrays
+    scatters: bool  # these are quickest while they fit in the cache; dense algebra, in wide batches
+    factorising: int  # roughly the multiplications in its largest call of LAPACK
 
 
-def _equations(function: Callable[..., Any], *arguments: Any) -> list[Any]:
-    programs = nested_programs(jax.make_jaxpr(function)(*arguments))
-    return [equation for program in programs for equation in program.eqns]
-
-
-def _bytes(equations: list[Any]) -> int:
-    sizes = [math.prod(getattr(x.aval, "shape", ())) for step in equations for x in step.outvars]
+def _measure(steps: list[Any]) -> Workload:
+    sizes = [math.prod(getattr(x.aval, "shape", ())) for step in steps for x in step.outvars]
     # Fusion and reuse leave only a few of the largest arrays alive at once.
-    return 8 * max(1, min(sum(sizes), 6 * max(sizes, default=0)))
+    alive = max(1, min(sum(sizes), 6 * max(sizes, default=0)))
+    matrices = [step.invars[0].aval for step in steps if step.primitive.name in FACTORISING]
+    return Workload(
+        bytes=8 * alive,
+        scatters=any(step.primitive.name == "scatter-add" for step in steps),
+        factorising=max((x.size * max(x.shape[-2:]) for x in matrices), default=0),
+    )
 
 
-def working_bytes(function: Callable[..., Any], *arguments: Any) -> int:
-    """Roughly the memory that one evaluation needs, judged from its intermediate arrays."""
-    return _bytes(_equations(function, *arguments))
+def workload(function: Callable[..., Any], theta: Array, data: Any, w: Array) -> Workload:
+    """For each further resample: a batch shares the steps that depend on the data alone."""
+    program = jax.make_jaxpr(function)(theta, data, w)
+    first, *_, last = program.jaxpr.invars
+    return _measure(steps_within(split_steps(program, [first, last])[0]))
 
 
 def directions_at_once(function: Function, point: Array, wanted: int) -> int:
-    """Scattered sums are quickest while they fit in the cache; dense algebra, in wide batches."""
-    equations = _equations(function, point)
-    scatters = any(equation.primitive.name == "scatter-add" for equation in equations)
-    budget = CACHE_BYTES if scatters else DIRECTIONS_BYTES
-    return max(1, min(wanted, int(budget // _bytes(equations))))
+    work = _measure(all_steps(jax.make_jaxpr(function)(point)))
+    budget = CACHE_BYTES if work.scatters else DIRECTIONS_BYTES
+    return max(1, min(wanted, int(budget // work.bytes)))
 
 
 def map_directions(derivative: Callable[[Array], Any], directions: Array, at_once: int) -> Any:
@@ -76,17 +77,17 @@ def hoist_invariants(function: Function, point: Array) -> Function:
     """
     closed = jax.make_jaxpr(function)(point)
     jaxpr = closed.jaxpr
-    varying, fixed, remaining, shared = set(map(id, jaxpr.invars)), [], [], []
-    for equation in jaxpr.eqns:
-        if any(id(variable) in varying for variable in equation.invars):
-            varying.update(map(id, equation.outvars))
-            remaining.append(equation)
-            continue
-        fixed.append(equation)
-        if equation.primitive.name in COSTLY:
-            shared += [x for x in equation.outvars if type(x).__name__ != "DropVar"]
-        else:  # cheaper to recompute inside a fused loop than to load
-            remaining.append(equation)
+    varying, fixed = split_steps(closed, jaxpr.invars)
+    multiplied = {id(x) for step in varying if step.primitive.name == "dot_general" for x in step.invars}
+    # Other steps are cheaper to recompute inside a fused loop than to load.
+    kept = [
+        step
+        for step in fixed
+        if step.primitive.name in COSTLY or any(id(x) in multiplied for x in step.outvars)
+    ]
+    shared = [x for step in kept for x in step.outvars if not isinstance(x, DropVar)]
+    done = set(map(id, kept))
+    remaining = [step for step in jaxpr.eqns if id(step) not in done]
 
     def run(equations: list[Any], inputs: list[Any], outputs: list[Any], *values: Array) -> Any:
         part = jaxpr.replace(

@@ -11,6 +11,7 @@ from eejax.errors import require_count
 from eejax.layouts import Array
 from eejax.solvers.derivatives import value_and_jacobian
 from eejax.solvers.root import (
+    DOUBTFUL_FLATTENING,
     Function,
     Root,
     Status,
@@ -93,7 +94,8 @@ class Newton:
         """Find a root, inside jit and vmap if need be.
 
         `meat`, the variance of U, sets the scale on which U counts as zero. `reference` is the
-        `sensitivity` of a like equation that is known to be regular.
+        `sensitivity` of a like equation that is known to be regular; a root that is far flatter
+        than that gets the status FADED.
         """
         return self.iterate(
             functools.partial(value_and_jacobian, function),
@@ -136,7 +138,12 @@ class Newton:
 
         initial = _State(before, xp.ones(()), xp.int32(0), xp.int32(Status.RUNNING))
         final = while_loop(xp, lambda state: state.status == Status.RUNNING, advance, initial)
-        return _diagnose(final.point, final.status, start, meat)
+        root = _diagnose(final.point, final.status, start, meat)
+        if reference is None:
+            return root
+        flat = xp.max(_ratio(final.point.sensitivity, reference)) > DOUBTFUL_FLATTENING
+        doubtful = flat & (root.status == Status.CONVERGED)
+        return root._replace(status=xp.where(doubtful, xp.int32(Status.FADED), root.status))
 
 
 def _first_that_holds(xp: Any, outcomes: list[tuple[Array, Status]], otherwise: Array) -> Array:

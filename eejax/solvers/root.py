@@ -15,6 +15,8 @@ Function: TypeAlias = Callable[[Array], Array]
 # Past this condition number, rounding would reach the leading digits of a standard error.
 LARGEST_CONDITION = 1e12
 POOR_CONDITION = 1e6
+# A resample whose slope is this many times less than the fit's may have no root but rounding's.
+DOUBTFUL_FLATTENING = 100.0
 
 
 class Status(enum.IntEnum):
@@ -25,6 +27,7 @@ class Status(enum.IntEnum):
     INFINITE = 4
     NO_ROOT = 5
     OUT_OF_STEPS = 6
+    FADED = 7  # U is zero, but is so flat that this may be only rounding
 
 
 class Root(NamedTuple):
@@ -67,7 +70,8 @@ class Inverse(NamedTuple):
 def invert(jacobian: Array) -> Inverse:
     """Invert after balancing rows and columns, so that the units of U and theta do not matter."""
     xp = namespace(jacobian)
-    if xp is np and (easy := _invert_if_easy(jacobian)) is not None:
+    easy = _invert_directly(jacobian)
+    if xp is np and easy.condition < POOR_CONDITION:
         return easy
     finite = xp.where(xp.isfinite(jacobian), jacobian, 0.0)
     diagonal = xp.abs(xp.diagonal(finite))
@@ -85,20 +89,20 @@ def invert(jacobian: Array) -> Inverse:
     def poor(state: tuple[Inverse, int]) -> Array:
         return ~(state[0].condition < POOR_CONDITION) & (state[1] < 2)
 
-    nothing = Inverse(finite, finite, diagonal > 0, xp.full((), xp.inf, finite.dtype))
-    return while_loop(xp, poor, attempt, (nothing, 0))[0]
+    return while_loop(xp, poor, attempt, (easy, 0))[0]
 
 
-def _invert_if_easy(jacobian: Array) -> Inverse | None:
-    """On the host, where the general way would take longer than a small equation."""
+def _invert_directly(jacobian: Array) -> Inverse:
+    """Far quicker than the general way. It stands if its bound on the condition is small."""
+    xp = namespace(jacobian)
     try:
-        matrix = np.linalg.inv(jacobian)
+        matrix = xp.linalg.inv(jacobian)
     except np.linalg.LinAlgError:
-        return None
-    size = np.abs(jacobian.diagonal()) ** 0.5
+        matrix = np.full_like(jacobian, np.nan)
+    size = xp.abs(jacobian.diagonal()) ** 0.5
     scale = size[:, None] * size
-    condition = np.abs(jacobian / scale).sum() * np.abs(matrix * scale).sum()  # an upper bound
-    return Inverse(matrix, matrix, size < 0, condition) if condition < POOR_CONDITION else None
+    bound = xp.abs(jacobian / scale).sum() * xp.abs(matrix * scale).sum()
+    return Inverse(matrix, matrix, size < 0, bound)
 
 
 def _balance(matrix: Array, guess: Array) -> tuple[Array, Array]:

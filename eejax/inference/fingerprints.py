@@ -1,0 +1,154 @@
+"""Telling whether two traced programs are certain to have the same value and derivatives."""
+
+import enum
+import hashlib
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from eejax.layouts import Array
+
+# The Fay-Graubard correction of a GMM fit takes the most derivatives.
+HIGHEST_DERIVATIVE = 3
+RULES = ("custom_jvp_call", "custom_vjp_call")
+RULE_SETTINGS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+# Settings that place or name a step, and cannot change what it computes.
+INERT_SETTINGS = ("name", "inline", "ctx_mesh", "in_shardings", "out_shardings")
+PLAIN_TYPES = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.number)
+PLAIN_JAX_TYPES = ("ShapedArray", "FTTuple")
+# The derivative rules in here read nothing but their arguments.
+JAX_MATHS = tuple(
+    os.path.join(os.path.dirname(jax.__file__), "_src", part)
+    for part in ("numpy", "scipy", "nn", os.path.join("lax", "other.py"))
+)
+
+
+class Fingerprint(NamedTuple):
+    digest: str  # the same in any process
+    complete: bool  # false if part of the program is Python code, which the digest cannot see
+    own_rules: bool  # it has derivative rules that are not JAX's
+    operations: frozenset[str]
+
+
+def fingerprint(program: Any) -> Fingerprint:
+    reader = _Reader()
+    digest = reader.program(program, HIGHEST_DERIVATIVE)
+    return Fingerprint(digest, reader.complete, reader.own_rules, frozenset(reader.operations))
+
+
+def _hash(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _array(value: Any, kind: Any) -> str:
+    if jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return _hash(_type(kind), hashlib.sha256(np.asarray(value).tobytes()).hexdigest())
+
+
+def _type(kind: Any) -> tuple[object, ...]:
+    return tuple(str(getattr(kind, name, None)) for name in ("shape", "dtype"))
+
+
+class _Reader:
+    """Each value is hashed from those that it is made of, so the order of steps does not count."""
+
+    def __init__(self) -> None:
+        self.complete, self.own_rules = True, False
+        self.operations: set[str] = set()
+
+    def program(self, program: Any, derivatives: int) -> str:
+        jaxpr = getattr(program, "jaxpr", program)
+        inputs = enumerate([*jaxpr.invars, *jaxpr.constvars])
+        known = {variable: _hash(place, _type(variable.aval)) for place, variable in inputs}
+        for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=False):
+            known[variable] = _array(value, variable.aval)
+
+        def read(variables: Sequence[Any]) -> list[str]:
+            return [_array(x.val, x.aval) if isinstance(x, Literal) else known[x] for x in variables]
+
+        effects = []
+        for step in jaxpr.eqns:
+            digest = _hash(self._step(step, derivatives), read(step.invars))
+            known.update({x: f"{digest}.{place}" for place, x in enumerate(step.outvars)})
+            if step.effects:
+                effects.append(digest)
+        return _hash([_type(x.aval) for x in jaxpr.invars], read(jaxpr.outvars), effects)
+
+    def _step(self, step: Any, derivatives: int) -> str:
+        name = step.primitive.name
+        self.operations.add(name)
+        skipped = INERT_SETTINGS + RULE_SETTINGS if name in RULES else INERT_SETTINGS
+        settings = {key: x for key, x in step.params.items() if key not in skipped}
+        rule = self._rule(step, derivatives) if name in RULES else None
+        return _hash(name, self._setting(settings, derivatives), rule)
+
+    def _setting(self, setting: Any, derivatives: int) -> object:
+        if isinstance(setting, PLAIN_TYPES):
+            return repr(setting)
+        if hasattr(setting, "eqns"):
+            return self.program(setting, derivatives)
+        if isinstance(setting, dict):
+            return [(key, self._setting(setting[key], derivatives)) for key in sorted(setting)]
+        if isinstance(setting, tuple | list):
+            return [self._setting(item, derivatives) for item in setting]
+        if _is_from_jax(type(setting)) and type(setting).__name__ in PLAIN_JAX_TYPES:
+            return repr(setting)
+        if _is_from_jax(setting) and getattr(setting, "__closure__", ()) is None:
+            return setting.__module__, setting.__qualname__
+        self.complete = False
+        return type(setting).__name__
+
+    def _rule(self, step: Any, derivatives: int) -> str | None:
+        """A derivative rule is Python code too, but tracing it shows what it does."""
+        about = getattr(step.params.get("jvp_jaxpr_fun"), "debug_info", None)
+        if about is not None and (about.func_filename or "").startswith(JAX_MATHS):
+            return about.func_name
+        self.own_rules = True
+        if derivatives == 0:
+            return None
+        if step.params.get("symbolic_zeros"):  # it may act otherwise when some inputs are fixed
+            self.complete = False
+        try:
+            derivative = _trace_rule(step)
+        except Exception:  # any error of the rule's own shows again if the engine needs the rule
+            self.complete = False
+            return None
+        return self.program(derivative, derivatives - 1)
+
+
+def _is_from_jax(thing: Any) -> bool:
+    return str(getattr(thing, "__module__", "")).startswith("jax.")
+
+
+def _trace_rule(step: Any) -> Any:
+    inputs = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.invars]
+    moving = [
+        place
+        for place in range(step.params["num_consts"], len(inputs))
+        if jnp.issubdtype(inputs[place].dtype, jnp.inexact)
+    ]
+
+    def derivative(given: list[Array], changes: list[Array], outputs: list[Array]) -> Any:
+        def function(*moved: Array) -> list[Array]:
+            arguments = dict(enumerate(given)) | dict(zip(moving, moved, strict=True))
+            settings = step.primitive.get_bind_params(step.params)
+            return _inexact(step.primitive.bind(*arguments.values(), **settings))
+
+        point = [given[place] for place in moving]
+        if step.primitive.name == "custom_jvp_call":
+            return jax.jvp(function, point, changes)
+        value, pullback = jax.vjp(function, *point)
+        return value, pullback(outputs)
+
+    results = _inexact([jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.outvars])
+    return jax.make_jaxpr(derivative)(inputs, [inputs[place] for place in moving], results)
+
+
+def _inexact(values: Sequence[Any]) -> list[Any]:
+    return [value for value in values if jnp.issubdtype(value.dtype, jnp.inexact)]

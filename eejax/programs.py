@@ -1,0 +1,89 @@
+"""Reading traced programs (jaxprs)."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jax.extend.core import ClosedJaxpr, Literal
+
+COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
+# Steps whose further operands are positions, with the places of those that are values.
+LOOKUPS = {"gather": (0,), "dynamic_slice": (0,), "scatter-add": (0, 2), "scatter": (0, 2)}
+
+
+def _inner_programs(step: Any) -> Iterator[Any]:
+    for setting in step.params.values():
+        for item in setting if isinstance(setting, tuple | list) else (setting,):
+            if hasattr(item, "eqns"):
+                yield from nested_programs(item)
+
+
+def nested_programs(program: Any) -> Iterator[Any]:
+    """A traced program and all the programs inside it."""
+    yield program
+    for step in program.eqns:
+        yield from _inner_programs(step)
+
+
+def steps_within(steps: Sequence[Any]) -> list[Any]:
+    """These steps, and those of the programs inside them."""
+    return [*steps, *(x for step in steps for part in _inner_programs(step) for x in part.eqns)]
+
+
+def all_steps(program: Any) -> list[Any]:
+    return steps_within(program.eqns)
+
+
+def split_steps(program: Any, sources: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """The steps that depend on these variables, and the others."""
+    reached, dependent, independent = set(sources), [], []
+    for step in program.eqns:
+        if reached.isdisjoint(_variables(step.invars)):
+            independent.append(step)
+        else:
+            dependent.append(step)
+            reached.update(step.outvars)
+    return dependent, independent
+
+
+def _variables(operands: Sequence[Any]) -> set[Any]:
+    return {operand for operand in operands if not isinstance(operand, Literal)}
+
+
+def without_needless_steps(program: Any) -> Any:
+    needed, steps = _variables(program.jaxpr.outvars), []
+    for step in reversed(program.eqns):
+        if step.effects or not needed.isdisjoint(step.outvars):
+            steps.append(step)
+            needed |= _variables(step.invars)
+    return ClosedJaxpr(program.jaxpr.replace(eqns=steps[::-1]), program.consts)
+
+
+def inputs_read(program: Any) -> list[bool]:
+    """For each input, whether the result can depend on it."""
+    jaxpr = without_needless_steps(program).jaxpr
+    read = _variables([*jaxpr.outvars, *(x for step in jaxpr.eqns for x in step.invars)])
+    return [variable in read for variable in jaxpr.invars]
+
+
+def used_as_amount(program: Any, place: int) -> bool:
+    """Whether an input reaches the result other than through a comparison or as a position."""
+    return any(_reached(program, [k == place for k in range(len(program.jaxpr.invars))]))
+
+
+def _reached(program: Any, sources: Sequence[bool]) -> list[bool]:
+    jaxpr = program.jaxpr
+    reached = {variable for variable, source in zip(jaxpr.invars, sources, strict=True) if source}
+
+    def flags(operands: Sequence[Any]) -> list[bool]:
+        return [not isinstance(x, Literal) and x in reached for x in operands]
+
+    for step in jaxpr.eqns:
+        name, operands = step.primitive.name, flags(step.invars)
+        if name in COMPARISONS or not any(operands):
+            continue
+        if name == "jit":
+            results = _reached(step.params["jaxpr"], operands)
+            reached.update(x for x, result in zip(step.outvars, results, strict=True) if result)
+        elif any(operands[place] for place in LOOKUPS.get(name, range(len(operands)))):
+            reached.update(step.outvars)
+    return flags(jaxpr.outvars)
