@@ -7,12 +7,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eejax.engine import Problem, pose, require_square
 from eejax.equations.compose import Equation
 from eejax.errors import DataError
 from eejax.inference.parameters import OnVector
 from eejax.inference.tracing import Traced
 from eejax.layouts import Array
+from eejax.problem import Problem, pose, require_square
 from eejax.results.report import Summary, summarise
 from eejax.runtime import float64
 from eejax.solvers.root import invert

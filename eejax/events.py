@@ -7,13 +7,14 @@ import pandas as pd
 
 from eejax.data import intervals
 from eejax.data.formulas import Design, Formula, incomplete_rows
-from eejax.data.padding import bucket, pad, pad_indices
 from eejax.data.panel import arrange, pool_types
 from eejax.data.records import UNKNOWN, Records
 from eejax.data.tables import ColumnSpec
 from eejax.data.timeline import Timeline, pack_events
 from eejax.data.visits import Tables, read_tables, read_visits
 from eejax.errors import DataError, counted
+from eejax.layouts import CountedEvents
+from eejax.padding import bucket, pad, pad_indices
 from eejax.results.report import Facts, Summary, summarise
 
 
@@ -221,7 +222,7 @@ class EventData:
             "subject": pad_indices(spans.subject, size),
             "time": pad(cells.time, len(sets.width), fill=cells.time[-1]),
             "sets": sets,
-            "events": events,
+            "events": CountedEvents.tree_unflatten(len(sets.width), events),
             "event_x": pad(x[cases.span], len(events.cell), fill=x[0]),
         }
 

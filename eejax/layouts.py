@@ -4,7 +4,10 @@ Time is cut into cells, laid end to end for all groups (strata and event types).
 to a few sizes; padding covers no cell, counts no event, or has weight zero.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeAlias
+
+import jax
 
 # A NumPy array on the host, and a JAX array or tracer inside an equation.
 Array: TypeAlias = Any
@@ -50,6 +53,22 @@ class Events(NamedTuple):
     subject: Array  # (events,)
     cell: Array  # (events,)
     mass: Array  # (events,) 1, or 0 for padding
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class CountedEvents(Events):
+    """Events that know the number of cells even under jit, so that a wrong one can be refused."""
+
+    cells = 0
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], int]:
+        return [(jax.tree_util.GetAttrKey(x), getattr(self, x)) for x in self._fields], self.cells
+
+    @classmethod
+    def tree_unflatten(cls, cells: int, arrays: Iterable[Array]) -> "CountedEvents":
+        events = cls(*arrays)
+        events.cells = cells
+        return events
 
 
 class FollowUp(NamedTuple):

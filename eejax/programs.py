@@ -1,10 +1,12 @@
-"""Reading traced programs (jaxprs)."""
+"""Reading traced programs (jaxprs), and taking them apart."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
+# How a JAX that builds its programs otherwise would fail. Rebuilding one only ever saves time.
+CHANGED_INTERNALS = (AttributeError, KeyError, TypeError)
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 # Steps whose further operands are positions, with the places of those that are values.
 LOOKUPS = {"gather": (0,), "dynamic_slice": (0,), "scatter-add": (0, 2), "scatter": (0, 2)}
@@ -49,20 +51,32 @@ def _variables(operands: Sequence[Any]) -> set[Any]:
     return {operand for operand in operands if not isinstance(operand, Literal)}
 
 
-def without_needless_steps(program: Any) -> Any:
-    needed, steps = _variables(program.jaxpr.outvars), []
+def part_of(
+    program: Any, steps: list[Any], inputs: list[Any], outputs: list[Any]
+) -> Callable[..., Any]:
+    names = program.jaxpr.debug_info.with_unknown_names()
+    part = program.jaxpr.replace(eqns=steps, invars=inputs, outvars=outputs, debug_info=names)
+    return jaxpr_as_fun(ClosedJaxpr(part, program.consts))
+
+
+def _needed(program: Any) -> tuple[list[Any], set[Any]]:
+    """The steps and the variables that the result depends on."""
+    variables, steps = _variables(program.jaxpr.outvars), []
     for step in reversed(program.eqns):
-        if step.effects or not needed.isdisjoint(step.outvars):
+        if step.effects or not variables.isdisjoint(step.outvars):
             steps.append(step)
-            needed |= _variables(step.invars)
-    return ClosedJaxpr(program.jaxpr.replace(eqns=steps[::-1]), program.consts)
+            variables |= _variables(step.invars)
+    return steps[::-1], variables
+
+
+def without_needless_steps(program: Any) -> Any:
+    return ClosedJaxpr(program.jaxpr.replace(eqns=_needed(program)[0]), program.consts)
 
 
 def inputs_read(program: Any) -> list[bool]:
     """For each input, whether the result can depend on it."""
-    jaxpr = without_needless_steps(program).jaxpr
-    read = _variables([*jaxpr.outvars, *(x for step in jaxpr.eqns for x in step.invars)])
-    return [variable in read for variable in jaxpr.invars]
+    read = _needed(program)[1]
+    return [variable in read for variable in program.jaxpr.invars]
 
 
 def used_as_amount(program: Any, place: int) -> bool:

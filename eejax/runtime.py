@@ -19,16 +19,28 @@ T = TypeVar("T")
 
 SMALL_BYTES = 2e6
 FEW_ROWS = 12
-COMPILER_OPTIONS: dict[str, Any] = {
+CPU_OPTIONS: dict[str, Any] = {
     # Handing reductions to a library stops XLA fusing them, and made a Jacobian 13x slower.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it; XLA would stop at 256
 }
 
 
-def float64(function: Callable[P, R]) -> Callable[P, R]:
-    """Run in double precision in this thread, leaving the caller's setting as it was."""
+def promoting(function: Callable[P, R]) -> Callable[P, R]:
+    """Run with JAX's usual promotion of ranks and types, however strict the caller's settings."""
 
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Run in double precision in this thread, leaving the caller's settings as they were."""
+
+    @promoting
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
         with jax.enable_x64(True):
@@ -37,27 +49,36 @@ def float64(function: Callable[P, R]) -> Callable[P, R]:
     return wrapped
 
 
-def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """jax.jit in double precision with these static arguments, for calls from the host."""
+def platform() -> str:
+    """Where this thread's programs run."""
+    chosen = jax.config.jax_default_device
+    return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        tuned = jax.jit(function, static_argnums=static, compiler_options=COMPILER_OPTIONS)
-        programs = [tuned, jax.jit(function, static_argnums=static)]
 
-        @float64
-        @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
-            try:
-                return programs[0](*arguments)
-            except jax.errors.JaxRuntimeError as error:
-                if not any(option in str(error) for option in COMPILER_OPTIONS):
-                    raise
-                programs[0] = programs[1]  # this XLA does not know the option
-                return programs[0](*arguments)
+class Compiled:
+    """jax.jit in double precision, for calls from the host."""
 
-        return call
+    def __init__(self, function: Callable[..., Any], static: tuple[int, ...]) -> None:
+        self._plain = jax.jit(function, static_argnums=static)
+        self._tuned = jax.jit(function, static_argnums=static, compiler_options=CPU_OPTIONS)
 
-    return decorate
+    def program(self) -> Any:
+        return self._tuned if platform() == "cpu" else self._plain
+
+    @float64
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return self.program()(*arguments)
+        except jax.errors.JaxRuntimeError as error:
+            if not any(option in str(error) for option in CPU_OPTIONS):
+                raise
+            self._tuned = self._plain  # this XLA does not know the option
+            return self._plain(*arguments)
+
+
+def compiled(*static: int) -> Callable[[Callable[..., Any]], Compiled]:
+    """A decorator, given the positions of the static arguments."""
+    return functools.partial(Compiled, static=static)
 
 
 def product(one: Array, other: Array) -> Array:
@@ -68,7 +89,7 @@ def product(one: Array, other: Array) -> Array:
 def resident(arrays: T) -> T:
     """Arrays that several calls will read, placed on the device unless passing them is cheaper."""
     small = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(arrays)) < SMALL_BYTES
-    return arrays if small and jax.default_backend() == "cpu" else jax.device_put(arrays)
+    return arrays if small and platform() == "cpu" else jax.device_put(arrays)
 
 
 def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:

@@ -6,6 +6,7 @@ from helpers import close, draws_equal_refits, intervals, load, random_intervals
 from scipy import stats
 
 import eejax as ee
+from eejax import programs
 from eejax.inference import influence
 from eejax.solvers.derivatives import hoist_invariants
 
@@ -136,6 +137,26 @@ def test_hoisting_keeps_the_value_and_removes_the_invariant_work():
         return hoisted(theta + 1)
 
     close(jax.jit(outer)(jnp.ones(2), jnp.array([1.0, 2.0, 3.0])), [2.0, 10.0])
+
+
+def test_a_jax_whose_programs_cannot_be_rebuilt_gives_the_same_draws(monkeypatch):
+    def analyse(power):  # the power keeps the two runs' programs apart
+        equation = ee.rowwise(lambda theta, x: (x[1] - jnp.exp(x[::2] @ theta)) ** power * x[::2])
+        return ee.solve(equation, np.column_stack([Y**0, Y, np.sin(np.arange(50))]), np.zeros(2))
+
+    expected, refused = analyse(1).bootstrap(20, seed=1).draws, []
+
+    def other_signature(*arguments):
+        refused.append(arguments)
+        raise TypeError("unexpected argument")
+
+    monkeypatch.setattr(programs, "ClosedJaxpr", other_signature)
+    close(analyse(1.0).bootstrap(20, seed=1).draws, expected, 1e-9)
+    assert refused
+    unsplit = jax.jit(lambda x, w: hoist_invariants(lambda x: x * (w @ w), x)(x + 1))
+    refused.clear()
+    close(unsplit(jnp.ones(1), jnp.arange(3.0)), [10.0])
+    assert refused
 
 
 def test_a_progress_bar_on_request(mean, capsys):

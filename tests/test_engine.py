@@ -111,16 +111,25 @@ def test_convergence_is_judged_in_standard_errors(shift, scale):
     close(fit.bse / scale, usual.bse)
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
-def test_optax_reaches_a_root_that_newton_cannot_in_one_step(optimizer):
-    solver, equation = ee.solvers.Optax(optimizer), ee.rowwise(logistic)
+@pytest.mark.parametrize(
+    "optimizer", [optax.adam(0.05), optax.lbfgs(), optax.sgd(0.05)], ids=["adam", "lbfgs", "sgd"]
+)
+def test_optax_reaches_a_root_that_newton_misses(optimizer):
+    """Newton's first step from 0 jumps the root at 1, and lands near the one at 2.5."""
+
+    def wavy(theta, y, w):
+        return w @ (y - y.mean() + (theta - 1) * (theta - 2.5) * (theta + 1.02))
+
+    close(ee.solve(wavy, Y, 0.0, solver=ee.solvers.Optax(optimizer)).theta, 1.0, 1e-9)
+    assert abs(ee.solve(wavy, Y, 0.0).theta - 1) > 1
+
+
+def test_optax_gives_newtons_answer_when_there_is_one_root():
+    solver, equation = ee.solvers.Optax(optax.adam(0.05)), ee.rowwise(logistic)
     same(
         ee.solve(equation, BINARY, np.zeros(2), solver=solver),
         ee.solve(equation, BINARY, np.zeros(2)),
     )
-    with jax.enable_x64(True):
-        near = solver.approach(lambda theta: theta**3 - 8, jnp.ones(1), jnp.eye(1))
-    close(near, [2.0], 1e-3)
 
 
 def test_newton_reports_each_outcome_under_vmap():

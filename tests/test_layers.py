@@ -9,12 +9,12 @@ import pytest
 import eejax as ee
 
 PACKAGE = Path(ee.__file__).parent
-BASE = {"errors", "layouts"}
+BASE = {"errors", "layouts", "padding", "programs", "runtime"}
 ALLOWED = {
     "data": BASE,
     "equations": BASE,
     "solvers": BASE,
-    "inference": BASE | {"runtime", "solvers"},
+    "inference": BASE | {"solvers"},
     "results": BASE | {"inference", "data"},
 }
 

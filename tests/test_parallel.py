@@ -1,13 +1,13 @@
-"""Devices, executors and pickles. Every worker is a local process that the test starts."""
+"""Executors and pickles. Every worker is a local process that the test starts."""
 
 import concurrent.futures as futures
+import contextlib
 import multiprocessing
 import os
 import pickle
-import re
 import subprocess
 import sys
-from types import SimpleNamespace
+import threading
 
 import distributed
 import jax
@@ -16,9 +16,7 @@ import pytest
 from helpers import close, intervals, random_intervals
 
 import eejax as ee
-from eejax.equations import risk_sets
-from eejax.inference import refit
-from eejax.inference.refit import Refits, plan_batches
+from eejax.inference.scheduling import run_job
 
 SPAWN = multiprocessing.get_context("spawn")
 
@@ -60,7 +58,7 @@ folder = pathlib.Path({str(tmp_path)!r})
 fit, own_fit, effect, *others = pickle.loads((folder / "in").read_bytes())
 assert jax.local_device_count() == 3 and not jax.config.jax_enable_x64
 job = fit._refits("multinomial", 1, None)
-assert len(job._place()[1].theta.sharding.device_set) == 3
+assert len(job._place().operands.theta.sharding.device_set) == 3
 results = [x.bootstrap(500, seed=1).draws for x in (fit, own_fit)], effect.outcome_fit.bse
 (folder / "out").write_bytes(pickle.dumps(results))
 """,
@@ -72,57 +70,45 @@ results = [x.bootstrap(500, seed=1).draws for x in (fit, own_fit)], effect.outco
     close(errors, effect.outcome_fit.bse, 1e-12)
 
 
+def test_a_worker_with_other_settings_takes_the_function_for_the_same():
+    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+        knots = jax.numpy.linspace(0.1, 0.9, 3)
+        fit = ee.solve(
+            lambda t, y, w: w @ (y[:, None] * knots - jax.nn.softplus(t)),
+            np.arange(50.0),
+            np.zeros(3),
+        )
+    with futures.ProcessPoolExecutor(1, mp_context=SPAWN) as pool:
+        draws = fit.bootstrap(20, seed=1, executor=pool).draws
+    close(draws, fit.bootstrap(20, seed=1).draws, 1e-9)
+
+
+def test_the_default_device_is_respected():
+    ran_on = python(
+        """
+import jax, numpy as np, eejax as ee
+from eejax.inference import refit
+seen, real = set(), refit.refit_many
+def spy(*arguments):
+    result = real(*arguments)
+    seen.update(device.id for device in result[0].devices())
+    return result
+refit.refit_many = spy
+fit = ee.solve(lambda t, y, w: w @ (y - t), np.arange(50.0), 0.0)
+with jax.default_device(jax.devices()[1]):
+    fit.bootstrap(1000, seed=1)
+print(*seen)
+""",
+        JAX_NUM_CPU_DEVICES="3",
+    )
+    assert ran_on.split() == ["1"]
+
+
 def test_importing_is_light_and_changes_no_setting():
     code = "import sys, jax, eejax; print(jax.config.jax_enable_x64, *sys.modules)"
     setting, *modules = python(code).split()
     assert setting == "False"
     assert not {"optax", "matplotlib", "sklearn", "distributed", "formulaic"} & set(modules)
-
-
-@pytest.mark.parametrize("newton", [False, True])
-def test_the_program_lowers_for_cuda_without_callbacks_or_serial_sums(fit, newton):
-    with jax.enable_x64(True):
-        job = Refits(fit._source.solution, fit._linear.quantity, "multinomial", 1)
-        program, size = job.plan(newton)
-        arguments = (program, None, job.operands, np.arange(size), np.zeros((size, 2)))
-        cuda, cpu = (
-            jax.export.export(
-                jax.jit(refit.refit_many.__wrapped__.__wrapped__, static_argnums=(0, 1)),
-                platforms=[x],
-            )(*arguments).mlir_module()
-            for x in ("cuda", "cpu")
-        )
-    assert not re.search(r"custom_call @\w*(callback|python)", cuda)
-    assert cuda.count("stablehlo.while") < cpu.count("stablehlo.while")
-
-
-def test_the_gpu_branches_give_the_same_draws(fit, monkeypatch):
-    expected = fit.bootstrap(40, seed=1).draws
-    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2e7})
-    used = []
-
-    def parallel(values, reverse):
-        used.append(reverse)
-        return risk_sets.parallel_sum(values, reverse)
-
-    monkeypatch.setattr(risk_sets, "serial_sum", parallel)
-    monkeypatch.setattr(
-        refit, "plan_batches", lambda _, size, batch: plan_batches(gpu, size, batch)
-    )
-    jax.clear_caches()
-    close(fit.bootstrap(40, seed=1).draws, expected, 1e-9)
-    assert set(used) == {True, False}
-
-
-def test_the_batch_follows_device_memory():
-    def batch(limit):
-        return plan_batches(
-            SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": limit}),
-            10**7,
-            None,
-        )[0]
-
-    assert (batch(1e7), batch(8e9), batch(32e9)) == (1, 128, 512)
 
 
 @pytest.mark.parametrize("scheme", ["multinomial", "multiplier"])
@@ -158,6 +144,35 @@ def test_a_forking_pool_is_refused(fit):
         fit.bootstrap(10, executor=pool)
 
 
+def dying_equation(marker, times):
+    """A mean, whose first evaluations in another process kill that process."""
+    parent = os.getpid()
+
+    def equation(theta, y, w):
+        if os.getpid() != parent and len(marker.read_text()) < times:
+            with marker.open("a") as file:
+                file.write("x")
+            os._exit(1)
+        return w @ (y - theta)
+
+    marker.write_text("")
+    return ee.solve(equation, np.arange(50.0), 0.0)
+
+
+@contextlib.contextmanager
+def dask_client(workers, **options):
+    cluster = distributed.LocalCluster(
+        n_workers=workers,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        silence_logs=50,
+        **({"threads_per_worker": 1} | options),
+    )
+    with cluster, distributed.Client(cluster) as client:
+        yield client
+
+
 def test_dask_with_a_worker_that_dies(own_fit, tmp_path):
     def design(rng, marker=tmp_path / "died"):
         if not marker.exists() and os.getpid() != parent:
@@ -166,18 +181,66 @@ def test_dask_with_a_worker_that_dies(own_fit, tmp_path):
         return rng.normal(size=50)
 
     parent, estimator = os.getpid(), lambda y: ee.solve(lambda t, y, w: w @ (y - t), y, 0.0)
-    cluster = distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
-    )
-    with cluster, distributed.Client(cluster) as client:
+    fatal = dying_equation(tmp_path / "deaths", times=1)
+    with dask_client(1) as client:
         scattered, scatter = [], client.scatter
         client.scatter = lambda data, **options: scattered.append(data) or scatter(data, **options)
         draws = own_fit.bootstrap(2000, seed=1, executor=client.get_executor()).draws
         assert len(scattered) == 1
+        despite_death = fatal.bootstrap(500, seed=1, executor=client).draws
         table = ee.simulate.study(design, estimator, 40, seed=1, truth=0, executor=client)
-    assert (tmp_path / "died").exists()
+    assert (tmp_path / "died").exists() and (tmp_path / "deaths").read_text() == "x"
     close(draws, own_fit.bootstrap(2000, seed=1).draws, 1e-9)
+    close(despite_death, fatal.bootstrap(500, seed=1).draws, 1e-9)
     close(table, ee.simulate.study(design, estimator, 40, seed=1, truth=0), 1e-12)
+
+
+def test_work_that_kills_workers_raises_and_stays_out_of_this_process():
+    class Fatal:
+        grain, parent = 1, os.getpid()
+
+        def run(self, first, end):
+            assert os.getpid() != self.parent
+            os._exit(1)
+
+    with dask_client(1) as client, pytest.raises(ee.EejaxError, match="keep dying"):
+        list(run_job(Fatal(), 3, executor=client))
+    with (
+        futures.ProcessPoolExecutor(1, mp_context=SPAWN) as pool,
+        pytest.warns(ee.EejaxWarning, match="one new process"),
+        pytest.raises(ee.EejaxError, match="keep dying"),
+    ):
+        list(run_job(Fatal(), 3, executor=pool))
+
+
+def test_an_adaptive_cluster_starts_from_no_workers(own_fit):
+    with dask_client(0, processes=False, protocol="tcp://") as client:
+        client.cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=100)
+        caller = futures.ThreadPoolExecutor(1)
+        draws = caller.submit(own_fit.bootstrap, 200, seed=1, executor=client).result(120).draws
+    close(draws, own_fit.bootstrap(200, seed=1).draws, 1e-9)
+
+
+STARTED, CROWDED = [], threading.Event()
+
+
+class Meeting:
+    """No range ends until 80 are running at once, which takes more than the first worker."""
+
+    grain = 1
+
+    def run(self, first, end):
+        STARTED.append(first)
+        if len(STARTED) >= 80:
+            CROWDED.set()
+        assert CROWDED.wait(60)
+
+
+def test_workers_that_arrive_late_are_used():
+    with dask_client(1, processes=False, protocol="tcp://") as client:
+        client.cluster.new_spec["options"]["nthreads"] = 100
+        threading.Timer(1, client.cluster.scale, [2]).start()
+        assert len(list(run_job(Meeting(), 120, executor=client))) == 120
 
 
 def test_ctrl_c_leaves_the_remaining_resamples_undone():

@@ -1,5 +1,7 @@
 """The data and the start value that come with a user's own equation."""
 
+import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +12,14 @@ from eejax.data.clusters import sampling_weights
 from eejax.data.tables import ColumnSpec, Table, is_foreign_table, is_name
 from eejax.data.values import Column, complete_labels, is_missing, numbers
 from eejax.errors import DataError, few, require_count, suggest
-from eejax.layouts import Array
+from eejax.layouts import Array, RiskSets
 
 
 class UserData(NamedTuple):
     values: Any  # a pytree of NumPy arrays
     left_out: list[Any]  # the columns that do not hold numbers
+    categories: list[str]  # the paths of the arrays whose numbers are only labels
+    locate: Callable[[Array], str]  # names the units at these positions
     clusters: pd.Index
     cluster: Array | None  # (units,)
     weights: Array  # (units,)
@@ -29,29 +33,91 @@ def read_data(data: Any, units: int | None, cluster: ColumnSpec, weights: Column
             table = table.without_empty_rows(table.frame.iloc[:, 0], "data")
         data = {name: table.column(name, "data").values for name in table.frame.columns}
     values, left_out = _numeric(data)
+    leaves = leaves_by_path(_with_sortable_keys(data))
     if units is not None:
         require_count("units", units)
     count = _count_rows(values) if units is None else int(units)
+    _require_enough_units(values, count)
     if table is None or len(table) != count:
-        table = _table_of_units(data, count, (cluster, weights))
+        table = _table_of_units(data, count, _shared_indexes(leaves).get(count), (cluster, weights))
     clusters, codes = table.index if table.positions is None else table.frame.index, None
     if cluster is not None:
         codes, clusters = complete_labels(table.column(cluster, "cluster"), keep_order=False)
     column = None if weights is None else table.column(weights, "weights")
-    sampling = np.ones(count) if column is None else sampling_weights(column)
-    return UserData(values, left_out, clusters, codes, sampling)
+    return UserData(
+        values=values,
+        left_out=left_out,
+        categories=[path for path, leaf in leaves.items() if _holds_categories(leaf)],
+        locate=table.locate,
+        clusters=clusters,
+        cluster=codes,
+        weights=np.ones(count) if column is None else sampling_weights(column),
+    )
 
 
-def _table_of_units(data: Any, count: int, specs: tuple[ColumnSpec, ...]) -> Table:
+def leaves_by_path(data: Any) -> dict[str, Any]:
+    found = jax.tree.flatten_with_path(data, is_leaf=_is_array)[0]
+    return {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in found}
+
+
+def _shared_indexes(leaves: dict[str, Any]) -> dict[int, pd.Index]:
+    """The index of the pandas objects of each length. An equation pairs them by position."""
+    first: dict[int, str] = {}
+    for path, leaf in leaves.items():
+        if isinstance(leaf, pd.Series | pd.DataFrame):
+            other = first.setdefault(len(leaf), path)
+            if not leaf.index.equals(leaves[other].index):
+                row = int(np.argmax(leaf.index.to_numpy() != leaves[other].index.to_numpy()))
+                raise DataError(
+                    f"{path} is not aligned with {other}: at position {row}, their indexes are "
+                    f"{leaf.index[row]} and {leaves[other].index[row]}. Put them in one "
+                    "DataFrame, or pass .to_numpy() if the rows are in the same order."
+                )
+    return {length: leaves[path].index for length, path in first.items()}
+
+
+def _holds_categories(leaf: Any) -> bool:
+    """Not if they are 0 and 1, which is how two levels would be coded anyway."""
+    types = leaf.dtypes if isinstance(leaf, pd.DataFrame) else [getattr(leaf, "dtype", None)]
+    return any(
+        isinstance(kind, pd.CategoricalDtype) and not set(kind.categories) <= {0, 1}
+        for kind in types
+    )
+
+
+def _require_enough_units(values: Any, count: int) -> None:
+    """JAX would give the subjects beyond the end of w the weight of the last."""
+    if not isinstance(values, dict | tuple | list):
+        return
+    if isinstance(values, dict) and isinstance(values.get("sets"), RiskSets):
+        subjects = np.max(values.get("subject", 0)) + 1
+        if subjects > count:
+            raise DataError(
+                f"The risk sets have {subjects:,} subjects, but there are {count:,} units. Pass "
+                "units=events.n_subjects."
+            )
+    for inner in values.values() if isinstance(values, dict) else values:
+        _require_enough_units(inner, count)
+
+
+def _table_of_units(
+    data: Any, count: int, index: pd.Index | None, specs: tuple[ColumnSpec, ...]
+) -> Table:
     """Where cluster= and weights= are looked up when the data are not a table of units."""
     columns = {}
     if isinstance(data, dict) and any(map(is_name, specs)):
         vectors = {key: x for key, x in data.items() if not isinstance(x, dict | tuple)}
         columns = {key: np.asarray(x) for key, x in vectors.items() if np.shape(x) == (count,)}
-    # Arrays have no index, so a Series can only be taken in the order of its rows.
-    series = [spec for spec in specs if isinstance(spec, pd.Series) and len(spec) == count]
-    index = series[0].index if series else pd.RangeIndex(count)
+    if index is None:  # arrays have none, so a Series can only be taken in the order of its rows
+        series = [spec for spec in specs if isinstance(spec, pd.Series) and len(spec) == count]
+        index = series[0].index if series else pd.RangeIndex(count)
     return Table(pd.DataFrame(columns, pd.RangeIndex(count)), index)
+
+
+def _with_sortable_keys(data: Any) -> Any:
+    if type(data) is dict and len({type(key) for key in data}) > 1:
+        return {str(key): value for key, value in data.items()}
+    return data
 
 
 def _is_array(node: Any) -> bool:
@@ -93,10 +159,8 @@ def _numeric(data: Any) -> tuple[Any, list[Any]]:
 
     if type(data) is not dict:
         return jax.tree.map(convert, data, is_leaf=_is_array), []
-    if len({type(key) for key in data}) > 1:
-        data = {str(key): value for key, value in data.items()}
     kept, left_out = {}, []
-    for key, value in data.items():
+    for key, value in _with_sortable_keys(data).items():
         try:
             kept[key] = jax.tree.map(convert, value, is_leaf=_is_array)
         except DataError:
@@ -139,13 +203,14 @@ def start_value(init: Any) -> Any:
     return jax.tree.map(convert, init, is_leaf=_is_array)
 
 
-def unusable_values(data: Any, used: Any) -> list[str]:
-    """A description of each array that the equation reads and that is not finite."""
-    found = []
-    for (path, leaf), read in zip(
-        jax.tree.flatten_with_path(data)[0], jax.tree.leaves(used), strict=True
-    ):
-        if read and not np.isfinite(leaf).all():
-            rows = np.unique(np.nonzero(~np.isfinite(np.atleast_1d(leaf)))[0])
-            found.append(f"data{jax.tree_util.keystr(path)} (rows {few(rows)})")
-    return found
+def start_labels(init: Any) -> list[list[str] | None]:
+    """For each leaf of `init`, what pandas calls its entries, unless that is their positions."""
+
+    def labels(leaf: Any) -> list[str] | None:
+        if not isinstance(leaf, pd.Series | pd.DataFrame):
+            return None
+        if all(isinstance(axis, pd.RangeIndex) for axis in leaf.axes):
+            return None
+        return [".".join(map(str, entry)) for entry in itertools.product(*leaf.axes)]
+
+    return [labels(leaf) for leaf in jax.tree.leaves(init, is_leaf=_is_array)]

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.formulas import MISSING, Formula, incomplete_rows
-from eejax.data.padding import bucket, pad
 from eejax.data.panel import pool_types, require_unbroken_follow_up
 from eejax.data.records import Intervals, Records
 from eejax.data.tables import ColumnSpec, Table, is_name
@@ -15,6 +14,7 @@ from eejax.data.timeline import Timeline, pack_events
 from eejax.data.times import requested_times
 from eejax.errors import counted, few, require_choice, warn
 from eejax.layouts import Array, Cohort
+from eejax.padding import bucket, pad
 
 DEFAULT_TIMES = 10
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from eejax.data.formulas import Design, Formula, incomplete_rows
 from eejax.data.identification import require_identified
-from eejax.data.padding import bucket, pad, pad_indices
 from eejax.data.panel import Panel
 from eejax.data.records import UNKNOWN, Records, keys
 from eejax.data.tables import Table
 from eejax.errors import DataError, few
 from eejax.layouts import Array, EventTypes
+from eejax.padding import bucket, pad, pad_indices
 
 
 class TypeModel(NamedTuple):
@@ -47,9 +47,7 @@ def uncentring(centre: Array) -> Array:
     return basis
 
 
-def read_type_model(
-    records: Records, history: Table, panel: Panel, text: str
-) -> TypeModel:
+def read_type_model(records: Records, history: Table, panel: Panel, text: str) -> TypeModel:
     types, kind, rows = records.types, records.events.type, records.events.row
     if types is None or kind is None or len(types) < 2:
         raise DataError(

@@ -7,11 +7,11 @@ import numpy as np
 
 from eejax.data.event_types import TypeModel
 from eejax.data.identification import require_full_rank, risk_set_scatter
-from eejax.data.padding import bucket, pad
 from eejax.data.panel import Panel
 from eejax.data.terms import Terms
 from eejax.data.timeline import Timeline, pack_events
 from eejax.layouts import Array, RateData, RiskSets
+from eejax.padding import bucket, pad
 
 
 class Path(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.data.padding import bucket, pad, pad_indices
 from eejax.data.timeline import Timeline
 from eejax.errors import require_memory
 from eejax.layouts import Array, BinnedWeights, PolynomialWeights, RiskSets
+from eejax.padding import bucket, pad, pad_indices
 
 GAUSSIAN_SD = 0.3706505546  # in bandwidths; it puts the quartiles at a quarter
 GAUSSIAN_REACH = 2.0  # bandwidths, or 5.4 standard deviations: no visit nearer counts as none

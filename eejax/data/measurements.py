@@ -10,7 +10,6 @@ from eejax.data.event_types import TypeModel
 from eejax.data.exposure import Laid, Path
 from eejax.data.formulas import Design, Formula, incomplete_rows
 from eejax.data.kernels import Smoother
-from eejax.data.padding import bucket, pad_indices
 from eejax.data.panel import Panel
 from eejax.data.paths import Pieces, carry_forward, interpolate
 from eejax.data.records import Occurrences, Records, keys, order_within
@@ -19,6 +18,7 @@ from eejax.data.timeline import Timeline, pack_events
 from eejax.data.visit_methods import CarryForward, Interpolate
 from eejax.errors import DataError, counted
 from eejax.layouts import Array, FollowUp, RateData
+from eejax.padding import bucket, pad_indices
 
 INTEGRATION_STEPS = 1000
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.data.padding import pad
 from eejax.layouts import Array, PolynomialWeights, RiskSets
+from eejax.padding import pad
 
 STEP_IN_SD = 0.5  # the most that a covariate changes along one piece of an interpolated path
 SHORTEST_SLOPE = 2e-5  # of the period; the parabolas of a shorter piece would cancel in the sums

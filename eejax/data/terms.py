@@ -8,11 +8,11 @@ import pandas as pd
 
 from eejax.data.formulas import Design, Formula
 from eejax.data.identification import require_varying
-from eejax.data.padding import pad, pad_indices
 from eejax.data.panel import Groups
 from eejax.data.tables import Table
 from eejax.errors import DataError, require_memory, suggest
 from eejax.layouts import Array, Covariates
+from eejax.padding import pad, pad_indices
 
 COMMON = -1
 ROWS_FOR_CENTRE = 20_000

@@ -4,9 +4,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from eejax.data.padding import bucket, pad, pad_indices
 from eejax.data.records import keys
 from eejax.layouts import Array, Events, Readings, RiskSets
+from eejax.padding import bucket, pad, pad_indices
 
 MOST_DEFAULT_TIMES = 500
 GRID_TIMES = 200

@@ -1,12 +1,9 @@
 """Pure jnp equations, and the risk-set helpers for writing your own."""
 
 from eejax.equations.catalogue import (
-    aipw,
-    g_formula,
     glm,
     huber,
     instrumental,
-    ipw,
     mean_variance,
     multinomial,
     quantile,
@@ -14,6 +11,7 @@ from eejax.equations.catalogue import (
     smoothed_indicator,
 )
 from eejax.equations.risk_sets import divide, event_sum, risk_sum, time_sum
+from eejax.equations.treatment import aipw, g_formula, ipw
 
 __all__ = [
     "aipw",

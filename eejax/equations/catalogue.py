@@ -5,24 +5,30 @@ columns, in which a number is a constant, such as 1 for the intercept. Inside `s
 its own part of theta by the name that it was given, and the parts that it builds on by theirs.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from eejax.equations.compose import Equation, Part
+from eejax.equations.compose import Equation, Part, Regression, Requirement
 from eejax.errors import DataError, require_choice
 from eejax.layouts import Array
+from eejax.runtime import promoting
 
 Columns: TypeAlias = str | Sequence[str | float]
 
 INVERSE_LINKS = {"linear": lambda eta: eta, "logistic": jax.nn.sigmoid, "poisson": jnp.exp}
 
 
-def _vector(row: Any, x: Columns) -> Array:
-    keys = [x] if isinstance(x, str) else x
-    parts = [jnp.atleast_1d(row[key] if isinstance(key, str) else key) for key in keys]
+def keys_of(x: Columns) -> list[str | float]:
+    return [x] if isinstance(x, str) else list(x)
+
+
+def row_of(row: Any, x: Columns) -> Array:
+    parts = [jnp.atleast_1d(row[key] if isinstance(key, str) else key) for key in keys_of(x)]
     return jnp.concatenate(parts).astype(float)
 
 
@@ -31,6 +37,7 @@ def _require_positive(argument: str, value: float) -> None:
         raise DataError(f"{argument} must be positive; got {value!r}.")
 
 
+@promoting
 def smoothed_indicator(x: Array, bandwidth: float) -> Array:
     """Phi(x / bandwidth), a stand-in for 1{x > 0} whose derivative is not zero.
 
@@ -69,11 +76,18 @@ def glm(y: str, x: Columns, family: str = "linear", *, offset: str | None = None
 
     def psi(own: Array, theta: Any, row: Any) -> Array:
         shift = 0.0 if offset is None else row[offset]
-        residual = row[y] - INVERSE_LINKS[family](_vector(row, x) @ own + shift)
+        residual = row[y] - INVERSE_LINKS[family](row_of(row, x) @ own + shift)
         valid = (row[y] >= 0) & (row[y] <= 1) if family == "logistic" else True
-        return jnp.where(valid, residual, jnp.nan) * _vector(row, x)
+        return jnp.where(valid, residual, jnp.nan) * row_of(row, x)
 
-    return Part(psi)
+    proportion = Requirement(
+        y,
+        lambda data, own: (data[y] >= 0) & (data[y] <= 1),
+        "lie between 0 and 1, as the outcome of a logistic regression",
+        "Code it 1 where the outcome occurred and 0 elsewhere.",
+    )
+    requirements = (proportion,) if family == "logistic" else ()
+    return Part(psi, requirements, Regression(y, x, family, offset))
 
 
 def multinomial(y: str, x: Columns) -> Equation:
@@ -88,11 +102,17 @@ def multinomial(y: str, x: Columns) -> Equation:
 
     def psi(own: Array, theta: Any, row: Any) -> Array:
         observed = row[y] == jnp.arange(len(own) + 1)
-        residual = observed - jax.nn.softmax(jnp.append(0.0, own @ _vector(row, x)))
+        residual = observed - jax.nn.softmax(jnp.append(0.0, own @ row_of(row, x)))
         # A code with no row of theta must not pass for the reference.
-        return jnp.outer(jnp.where(observed.any(), residual[1:], jnp.nan), _vector(row, x))
+        return jnp.outer(jnp.where(observed.any(), residual[1:], jnp.nan), row_of(row, x))
 
-    return Part(psi)
+    levels = Requirement(
+        y,
+        lambda data, own: np.isin(data[y], np.arange(len(own) + 1)),
+        "hold 0 for the reference level, and 1, 2, ... for the rows of theta",
+        "Code the levels from 0, and give `init` a row for each of the others.",
+    )
+    return Part(psi, (levels,))
 
 
 def huber(y: str, x: Columns, threshold: float = 1.345) -> Equation:
@@ -107,7 +127,7 @@ def huber(y: str, x: Columns, threshold: float = 1.345) -> Equation:
     _require_positive("threshold", threshold)
 
     def psi(own: Array, theta: Any, row: Any) -> Array:
-        return jnp.clip(row[y] - _vector(row, x) @ own, -threshold, threshold) * _vector(row, x)
+        return jnp.clip(row[y] - row_of(row, x) @ own, -threshold, threshold) * row_of(row, x)
 
     return Part(psi)
 
@@ -127,7 +147,7 @@ def quantile(y: str, x: Columns, q: float = 0.5, *, bandwidth: float) -> Equatio
         raise DataError(f"q must lie between 0 and 1; got {q!r}.")
 
     def psi(own: Array, theta: Any, row: Any) -> Array:
-        return (q - smoothed_indicator(_vector(row, x) @ own - row[y], bandwidth)) * _vector(row, x)
+        return (q - smoothed_indicator(row_of(row, x) @ own - row[y], bandwidth)) * row_of(row, x)
 
     return Part(psi)
 
@@ -147,7 +167,12 @@ def ridge(equation: Equation, penalty: Any) -> Equation:
         raise DataError(
             "ridge takes an equation from ee.equations. In your own, subtract the term."
         )
-    return Part(lambda own, theta, row: equation.psi(own, theta, row) - jnp.asarray(penalty) * own)
+    unpenalised, within = equation.psi, equation.within
+    return dataclasses.replace(
+        equation,
+        psi=lambda own, theta, row: unpenalised(own, theta, row) - jnp.asarray(penalty) * own,
+        within=None if within is None else lambda others: ridge(within(others), penalty),  # type: ignore[arg-type, return-value]
+    )
 
 
 def instrumental(y: str, x: Columns, instruments: Columns) -> Equation:
@@ -158,104 +183,4 @@ def instrumental(y: str, x: Columns, instruments: Columns) -> Equation:
         >>> ee.solve(iv, sample, np.zeros(2)).params.shape
         (2,)
     """
-    return Part(
-        lambda own, theta, row: (row[y] - _vector(row, x) @ own) * _vector(row, instruments)
-    )
-
-
-def _arm_means(own: Array, values: Array) -> Array:
-    """For theta = (effect, treated mean, control mean), from a row's (treated, control) values."""
-    return jnp.append(own[1] - own[2] - own[0], values - own[1:])
-
-
-def _inverse_probabilities(theta: Any, row: Any, treatment: str, x: Columns, part: str) -> Array:
-    logit = _vector(row, x) @ theta[part]
-    return jnp.stack(
-        [row[treatment] * (1 + jnp.exp(-logit)), (1 - row[treatment]) * (1 + jnp.exp(logit))]
-    )
-
-
-def _predictions(
-    theta: Any, row: Any, designs: tuple[Columns, Columns], family: str, part: str
-) -> Array:
-    require_choice("family", family, INVERSE_LINKS)
-    return INVERSE_LINKS[family](jnp.stack([_vector(row, x) @ theta[part] for x in designs]))
-
-
-def ipw(y: str, treatment: str, x: Columns, *, propensity: str = "propensity") -> Equation:
-    """Means of a y / e and (1 - a) y / (1 - e), for theta = (effect, treated, control).
-
-    Stack it with the logistic regression of the treatment on `x`, under the name `propensity`.
-
-    Example:
-        >>> both = ee.stack(
-        ...     propensity=ee.equations.glm("a", [1, "x"], "logistic"),
-        ...     means=ee.equations.ipw("y", "a", [1, "x"]),
-        ... )
-        >>> ee.solve(both, sample, {"propensity": np.zeros(2), "means": np.zeros(3)}).params.shape
-        (5,)
-    """
-
-    def psi(own: Array, theta: Any, row: Any) -> Array:
-        return _arm_means(
-            own, row[y] * _inverse_probabilities(theta, row, treatment, x, propensity)
-        )
-
-    return Part(psi)
-
-
-def g_formula(
-    treated: Columns, control: Columns, family: str = "linear", *, outcome: str = "outcome"
-) -> Equation:
-    """Means of the predictions m_1 and m_0, for theta = (effect, treated, control).
-
-    Stack it with a `glm` under the name `outcome`. `treated` and `control` are that model's columns
-    with the treatment set to 1 and to 0.
-
-    Example:
-        >>> both = ee.stack(
-        ...     outcome=ee.equations.glm("y", [1, "a", "x"]),
-        ...     means=ee.equations.g_formula([1, 1, "x"], [1, 0, "x"]),
-        ... )
-        >>> ee.solve(both, sample, {"outcome": np.zeros(3), "means": np.zeros(3)}).params.shape
-        (6,)
-    """
-
-    def psi(own: Array, theta: Any, row: Any) -> Array:
-        return _arm_means(own, _predictions(theta, row, (treated, control), family, outcome))
-
-    return Part(psi)
-
-
-def aipw(
-    y: str,
-    treatment: str,
-    x: Columns,
-    treated: Columns,
-    control: Columns,
-    family: str = "linear",
-    *,
-    propensity: str = "propensity",
-    outcome: str = "outcome",
-) -> Equation:
-    """Means of m_1 + a (y - m_1) / e and its control twin, for theta = (effect, treated, control).
-
-    It takes the arguments of `ipw`, then those of `g_formula`, and is stacked with both models.
-
-    Example:
-        >>> three = ee.stack(
-        ...     propensity=ee.equations.glm("a", [1, "x"], "logistic"),
-        ...     outcome=ee.equations.glm("y", [1, "a", "x"]),
-        ...     means=ee.equations.aipw("y", "a", [1, "x"], [1, 1, "x"], [1, 0, "x"]),
-        ... )
-        >>> init = {"propensity": np.zeros(2), "outcome": np.zeros(3), "means": np.zeros(3)}
-        >>> ee.solve(three, sample, init).params.shape
-        (8,)
-    """
-
-    def psi(own: Array, theta: Any, row: Any) -> Array:
-        modelled = _predictions(theta, row, (treated, control), family, outcome)
-        inverse = _inverse_probabilities(theta, row, treatment, x, propensity)
-        return _arm_means(own, modelled + inverse * (row[y] - modelled))
-
-    return Part(psi)
+    return Part(lambda own, theta, row: (row[y] - row_of(row, x) @ own) * row_of(row, instruments))

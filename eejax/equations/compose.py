@@ -1,14 +1,18 @@
 """Building equations from rows and from each other."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, TypeAlias
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from eejax.errors import DataError, few
 from eejax.layouts import Array
+from eejax.programs import inputs_read
+from eejax.runtime import promoting
 
 Equation: TypeAlias = Callable[[Any, Any, Array], Any]
 
@@ -17,9 +21,51 @@ Equation: TypeAlias = Callable[[Any, Any, Array], Any]
 class Rowwise:
     psi: Callable[[Any, Any], Any]
 
+    @promoting
     def __call__(self, theta: Any, data: Any, w: Array) -> Any:
-        rows = jax.vmap(self.psi, in_axes=(None, 0))(theta, data)
-        return jax.tree.map(lambda values: jnp.tensordot(w, values, axes=1), rows)
+        found, tree = jax.tree.flatten_with_path(data)
+        leaves = [leaf for _, leaf in found]
+        by_row = [jnp.shape(leaf)[:1] == (len(w),) for leaf in leaves]
+        # In a stack, other equations may read arrays of other lengths, such as risk sets.
+        foreign = [k for k, leaf in enumerate(leaves) if jnp.ndim(leaf) and not by_row[k]]
+        for place in foreign:
+            leaves[place] = jnp.zeros_like(leaves[place], shape=jnp.shape(leaves[place])[1:])
+
+        def psi(leaves: list[Array], _: Array) -> Any:
+            return self.psi(theta, jax.tree.unflatten(tree, leaves))
+
+        each_row = jax.vmap(psi, ([0 if own else None for own in by_row], 0))
+        if foreign:
+            read = inputs_read(jax.make_jaxpr(each_row)(leaves, w))
+            if misread := [found[place] for place in foreign if read[place]]:
+                raise wrong_length(*misread[0], len(w))
+        return jax.tree.map(lambda values: jnp.tensordot(w, values, axes=1), each_row(leaves, w))
+
+
+def wrong_length(path: Any, leaf: Array, units: int) -> DataError:
+    return DataError(
+        f"A row-wise equation needs {units} rows, one per unit, but data"
+        f"{jax.tree_util.keystr(path)} has {len(leaf)}. Close over arrays that are constants, and "
+        "group rows with cluster=."
+    )
+
+
+class Requirement(NamedTuple):
+    """What an equation of the catalogue assumes of each row. It is checked before solving."""
+
+    column: Any
+    holds: Callable[[Any, Array], Array]  # (data, own parameters) to a truth for each row
+    wording: str  # follows "must"
+    remedy: str
+
+
+class Regression(NamedTuple):
+    """What the equations that build on a `glm` need to know of it."""
+
+    y: str
+    x: Any
+    family: str
+    offset: str | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,16 +73,17 @@ class Part:
     """A row-wise equation that is handed its own part of theta, under whatever name it has."""
 
     psi: Callable[[Any, Any, Any], Any]  # (own parameters, all parameters, row)
+    requirements: tuple[Requirement, ...] = ()
+    regression: Regression | None = None
+    # Makes the equation again, to suit the others in its stack.
+    within: Callable[[Mapping[str, Equation]], "Part"] | None = None
     path: tuple[str, ...] = ()
 
-    def __call__(self, theta: Any, data: Any, w: Array) -> Any:
-        def psi(theta: Any, row: Any) -> Any:
-            own = theta
-            for key in self.path:
-                own = own[key]
-            return self.psi(own, theta, row)
+    def own(self, theta: Any) -> Any:
+        return functools.reduce(operator.getitem, self.path, theta)
 
-        return Rowwise(psi)(theta, data, w)
+    def __call__(self, theta: Any, data: Any, w: Array) -> Any:
+        return Rowwise(lambda theta, row: self.psi(self.own(theta), theta, row))(theta, data, w)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +99,8 @@ class Stack:
 
 def rowwise(psi: Callable[[Any, Any], Any]) -> Equation:
     """Turn one row's contribution into the equation sum_i w_i psi(theta, row_i).
+
+    A scalar in `data` is passed to every row, and its value can change without compiling again.
 
     Example:
         >>> mean = ee.rowwise(lambda theta, row: row["y"] - theta)
@@ -76,11 +125,20 @@ def stack(**equations: Equation) -> Equation:
     """
     if not equations:
         raise DataError("stack needs at least one equation, given by keyword.")
-    named = {
-        name: Part(part.psi, (name, *part.path)) if isinstance(part, Part) else part
-        for name, part in equations.items()
-    }
-    return Stack(tuple(named.items()))
+
+    def placed(name: str, equation: Equation) -> Equation:
+        if not isinstance(equation, Part):
+            return equation
+        part = equation if equation.within is None else equation.within(equations)
+        return dataclasses.replace(part, path=(name, *part.path))
+
+    return Stack(tuple((name, placed(name, equation)) for name, equation in equations.items()))
+
+
+def catalogue_parts(equation: Equation) -> list[Part]:
+    if isinstance(equation, Stack):
+        return [part for _, inner in equation.parts for part in catalogue_parts(inner)]
+    return [equation] if isinstance(equation, Part) else []
 
 
 def is_rowwise(equation: Equation) -> bool:

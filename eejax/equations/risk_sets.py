@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from eejax.layouts import Array, BinnedWeights, Events, PolynomialWeights, RiskSets
+from eejax.errors import DataError
+from eejax.layouts import Array, BinnedWeights, CountedEvents, Events, PolynomialWeights, RiskSets
+from eejax.runtime import promoting
 
 
 def serial_sum(values: Array, reverse: bool) -> Array:
@@ -46,6 +48,7 @@ def add_up(values: Array, indices: Array, size: int) -> Array:
     return totals.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+@promoting
 def divide(top: Array, bottom: Array, defined: Array) -> Array:
     """top / bottom where `defined`, and 0 elsewhere, with derivatives that stay finite.
 
@@ -55,6 +58,15 @@ def divide(top: Array, bottom: Array, defined: Array) -> Array:
         [0.5, 0.0]
     """
     return jnp.where(defined, top / jnp.where(defined, bottom, 1.0), 0.0)
+
+
+def _require_length(helper: str, values: Array, length: int, each: str) -> None:
+    """JAX would read or write past the end of an array without a word."""
+    if jnp.shape(values)[:1] != (length,):
+        raise DataError(
+            f"{helper} needs a value for each {each}, padding included: {length:,} along the "
+            f"first axis. It got the wrong shape, {jnp.shape(values)}."
+        )
 
 
 @functools.singledispatch
@@ -85,6 +97,7 @@ def time_sum(sets: Any, values: Array) -> Array:
     raise TypeError(f"Expected risk sets, but got {type(sets).__name__}.")
 
 
+@promoting
 def event_sum(events: Events, values: Array, cells: int) -> Array:
     """For each cell, the sum of `values` over its events; with w[events.subject], that is dN.
 
@@ -94,11 +107,19 @@ def event_sum(events: Events, values: Array, cells: int) -> Array:
         >>> float(ee.equations.event_sum(data["events"], ones, len(data["time"])).sum())
         76.0
     """
-    return add_up((values.T * events.mass).T, events.cell, cells)
+    _require_length("event_sum", values, len(events.cell), "event, as in w[events.subject]")
+    if isinstance(events, CountedEvents) and cells < events.cells:
+        raise DataError(
+            f"event_sum was told of {cells:,} cells, but there are {events.cells:,}, padding "
+            'included. Pass len(data["time"]).'
+        )
+    return add_up((jnp.asarray(values).T * events.mass).T, events.cell, cells)
 
 
 @risk_sum.register
+@promoting
 def _(sets: RiskSets, values: Array) -> Array:
+    _require_length("risk_sum", values, len(sets.end), 'row, as in w[data["subject"]]')
     # Backwards in time, rows that all start together are only ever added, so nothing cancels.
     flow = add_up(values, sets.end, len(sets.width) + 1)
     if sets.first is not None:
@@ -107,7 +128,9 @@ def _(sets: RiskSets, values: Array) -> Array:
 
 
 @time_sum.register
+@promoting
 def _(sets: RiskSets, values: Array) -> Array:
+    _require_length("time_sum", values, len(sets.width), 'cell, as in data["time"]')
     totals = sums_before(values)
     return take(totals, sets.end) - (0.0 if sets.first is None else take(totals, sets.first))
 

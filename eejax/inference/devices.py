@@ -1,6 +1,7 @@
 """Which devices refit the resamples, in batches of what size, and how many calls at once."""
 
 import contextlib
+import os
 import threading
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,14 +10,13 @@ import jax
 import numpy as np
 
 from eejax.errors import DataError, memory_limit, require_memory
-from eejax.inference import scheduling
 from eejax.solvers.derivatives import CACHE_BYTES, Workload
 
 SCATTER_BATCH = 8  # wider batches fall out of the cache
-DENSE_BATCH = 32
+DENSE_BATCH = 16
 DENSE_BYTES = 60e6  # more than the cache, since a wider batch reads the data less often
 SCATTER_LANES = 16  # of values and derivatives; beyond these XLA runs a running sum step by step
-CALL_BYTES = 100e6  # keeps one call short enough for Ctrl-C, and long enough to hide its dispatch
+CALL_BYTES = 400e6  # keeps one call short enough for Ctrl-C, and long enough to hide its dispatch
 LONGEST_CALL = 128  # resamples
 # From here jaxlib may share a batch of LAPACK out among XLA's threads, and wait for them in one of
 # those threads. With a call in each, they would all wait for ever.
@@ -32,6 +32,10 @@ class Plan(NamedTuple):
     alone: bool  # no other such call may run beside it
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def chosen_devices() -> list[Any]:
     """The one that `jax_default_device` names, or else all of the default platform's."""
     default = jax.config.jax_default_device
@@ -43,7 +47,7 @@ def chosen_devices() -> list[Any]:
 def calls_at_once(devices: list[Any]) -> int:
     """Each call uses all the devices."""
     if devices[0].platform == "cpu":
-        return max(1, scheduling.cores() // len(devices))
+        return max(1, cores() // len(devices))
     return DEVICE_CALLS
 
 
@@ -73,17 +77,16 @@ def plan_batches(devices: list[Any], work: Workload, lanes: int, batch: int | No
     else:
         free = min(map(_free_bytes, devices))
         budget, widest = free * DEVICE_SHARE, DEVICE_BATCH
-        if batch is not None and DEVICE_CALLS * batch * resample_bytes > free:
+        if (needed := DEVICE_CALLS * (batch or 0) * resample_bytes) > free:
             raise DataError(
-                f"batch_size={batch:,} would need {DEVICE_CALLS * batch * resample_bytes / 1e9:,.3g}"
-                f" GB on the device, which has {free / 1e9:,.3g} GB free. Lower batch_size or "
-                "leave it unset."
+                f"batch_size={batch:,} would need {needed / 1e9:,.3g} GB on the device, which has "
+                f"{free / 1e9:,.3g} GB free. Lower batch_size or leave it unset."
             )
     if batch is None:
         # A power of two, so that a small change in free memory compiles nothing new.
         batch = 2 ** int(np.log2(np.clip(budget // resample_bytes, 1, widest)))
     fitting = int(CALL_BYTES // (batch * resample_bytes))
-    alone = devices[0].platform == "cpu" and batch * work.factorising > SHARED_FACTORISING
+    alone = devices[0].platform == "cpu" and batch * lanes * work.factorising > SHARED_FACTORISING
     return Plan(batch, max(1, min(fitting, LONGEST_CALL // batch)), alone)
 
 

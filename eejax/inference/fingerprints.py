@@ -16,9 +16,6 @@ from eejax.layouts import Array
 # The Fay-Graubard correction of a GMM fit takes the most derivatives.
 HIGHEST_DERIVATIVE = 3
 RULES = ("custom_jvp_call", "custom_vjp_call")
-RULE_SETTINGS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
-# Settings that place or name a step, and cannot change what it computes.
-INERT_SETTINGS = ("name", "inline", "ctx_mesh", "in_shardings", "out_shardings")
 PLAIN_TYPES = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.number)
 PLAIN_JAX_TYPES = ("ShapedArray", "FTTuple")
 # The derivative rules in here read nothing but their arguments.
@@ -62,31 +59,41 @@ class _Reader:
         self.complete, self.own_rules = True, False
         self.operations: set[str] = set()
 
-    def program(self, program: Any, derivatives: int) -> str:
+    def program(self, program: Any, derivatives: int, fixed: Sequence[bool] = ()) -> str:
+        """`fixed` marks the inputs that are known to be constants."""
         jaxpr = getattr(program, "jaxpr", program)
         inputs = enumerate([*jaxpr.invars, *jaxpr.constvars])
         known = {variable: _hash(place, _type(variable.aval)) for place, variable in inputs}
+        constants = {x for x, is_fixed in zip(jaxpr.invars, fixed, strict=False) if is_fixed}
         for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=False):
             known[variable] = _array(value, variable.aval)
+            constants.add(variable)
 
         def read(variables: Sequence[Any]) -> list[str]:
-            return [_array(x.val, x.aval) if isinstance(x, Literal) else known[x] for x in variables]
+            return [
+                _array(x.val, x.aval) if isinstance(x, Literal) else known[x] for x in variables
+            ]
 
         effects = []
         for step in jaxpr.eqns:
-            digest = _hash(self._step(step, derivatives), read(step.invars))
+            fixed = [isinstance(x, Literal) or x in constants for x in step.invars]
+            digest = _hash(self._step(step, derivatives, fixed), read(step.invars))
             known.update({x: f"{digest}.{place}" for place, x in enumerate(step.outvars)})
+            if all(fixed):
+                constants.update(step.outvars)
             if step.effects:
                 effects.append(digest)
         return _hash([_type(x.aval) for x in jaxpr.invars], read(jaxpr.outvars), effects)
 
-    def _step(self, step: Any, derivatives: int) -> str:
+    def _step(self, step: Any, derivatives: int, fixed: Sequence[bool]) -> str:
         name = step.primitive.name
         self.operations.add(name)
-        skipped = INERT_SETTINGS + RULE_SETTINGS if name in RULES else INERT_SETTINGS
-        settings = {key: x for key, x in step.params.items() if key not in skipped}
-        rule = self._rule(step, derivatives) if name in RULES else None
-        return _hash(name, self._setting(settings, derivatives), rule)
+        if name == "jit":
+            return self.program(step.params["jaxpr"], derivatives, fixed)
+        if name in RULES:
+            value = self.program(step.params["call_jaxpr"], 0, fixed)
+            return _hash(name, value, self._rule(step, derivatives, fixed))
+        return _hash(name, self._setting(step.params, derivatives))
 
     def _setting(self, setting: Any, derivatives: int) -> object:
         if isinstance(setting, PLAIN_TYPES):
@@ -104,34 +111,34 @@ class _Reader:
         self.complete = False
         return type(setting).__name__
 
-    def _rule(self, step: Any, derivatives: int) -> str | None:
+    def _rule(self, step: Any, derivatives: int, fixed: Sequence[bool]) -> str | None:
         """A derivative rule is Python code too, but tracing it shows what it does."""
         about = getattr(step.params.get("jvp_jaxpr_fun"), "debug_info", None)
         if about is not None and (about.func_filename or "").startswith(JAX_MATHS):
             return about.func_name
         self.own_rules = True
-        if derivatives == 0:
+        if derivatives == 0 or all(fixed):
             return None
         if step.params.get("symbolic_zeros"):  # it may act otherwise when some inputs are fixed
             self.complete = False
         try:
-            derivative = _trace_rule(step)
+            derivative = _trace_rule(step, fixed)
         except Exception:  # any error of the rule's own shows again if the engine needs the rule
             self.complete = False
             return None
-        return self.program(derivative, derivatives - 1)
+        return self.program(derivative, derivatives - 1, fixed)
 
 
 def _is_from_jax(thing: Any) -> bool:
     return str(getattr(thing, "__module__", "")).startswith("jax.")
 
 
-def _trace_rule(step: Any) -> Any:
+def _trace_rule(step: Any, fixed: Sequence[bool]) -> Any:
     inputs = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.invars]
     moving = [
         place
         for place in range(step.params["num_consts"], len(inputs))
-        if jnp.issubdtype(inputs[place].dtype, jnp.inexact)
+        if jnp.issubdtype(inputs[place].dtype, jnp.inexact) and not fixed[place]
     ]
 
     def derivative(given: list[Array], changes: list[Array], outputs: list[Array]) -> Any:

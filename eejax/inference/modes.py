@@ -30,7 +30,9 @@ def in_both_modes(function: OnLeaves, *, batches: bool) -> OnLeaves:
             for place, tangent in enumerate(tangents)
             if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
         ]
-        backward = [place for place in moving if _failure(jax.jacrev, function, place, point) is None]
+        backward = [
+            place for place in moving if _failure(jax.jacrev, function, place, point) is None
+        ]
         forward = [place for place in moving if place not in backward]
         for place in forward:
             if (error := _failure(jax.jacfwd, function, place, point)) is not None:
@@ -46,7 +48,9 @@ def in_both_modes(function: OnLeaves, *, batches: bool) -> OnLeaves:
             blocks = iter(in_both_modes(_blocks(mode, function, places), batches=batches)(*point))
             for output in range(len(values)):
                 for place in places:
-                    changes[output] += jnp.tensordot(next(blocks), tangents[place], point[place].ndim)
+                    changes[output] += jnp.tensordot(
+                        next(blocks), tangents[place], point[place].ndim
+                    )
         return values, [x.astype(value.dtype) for x, value in zip(changes, values, strict=True)]
 
     wrapped.defjvp(rule, symbolic_zeros=True)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -47,14 +47,17 @@ class Structure:
             leaves = [leaves[leaf] for leaf in self.order]
         return xp.concatenate([xp.zeros(0), *(xp.ravel(xp.asarray(leaf)) for leaf in leaves)])
 
-    def names(self, default: str) -> list[str]:
-        """Such as `mean`, `beta[0]` and `outcome.beta[1]`."""
+    def names(self, default: str, labels: Sequence[list[str] | None] = ()) -> list[str]:
+        """Such as `mean`, `beta[0]` and `outcome.beta[1]`. A leaf may have its own labels."""
         numbered = jax.tree.unflatten(self.tree, range(len(self.shapes)))
         paths = [path for path, _ in jax.tree.flatten_with_path(numbered)[0]]
         names = []
         for leaf in self.order:
             stem = "".join(_spell(key) for key in paths[leaf])
             stem = stem[1:] if stem.startswith(".") else default + stem
+            if labels and (own := labels[leaf]) is not None:
+                names += [f"{stem}.{label}" for label in own]
+                continue
             for index in np.ndindex(self.shapes[leaf]):
                 names.append(f"{stem}[{','.join(map(str, index))}]" if index else stem)
         return names

@@ -17,7 +17,7 @@ from eejax.inference.influence import Linearisation, Quantity, evaluate
 from eejax.inference.solving import find_root
 from eejax.inference.support import is_fragile
 from eejax.inference.system import Solution, Units, VectorFunction
-from eejax.inference.weights import many_multipliers, multipliers_on_host, stream_key
+from eejax.inference.weights import LEAVE_OUT, many_multipliers, multipliers_on_host, stream_key
 from eejax.layouts import Array
 from eejax.runtime import compiled, float64, resident
 from eejax.solvers import broyden
@@ -42,7 +42,7 @@ class Operands(NamedTuple):
     units: Units
     theta: Array
     inverse: Array
-    influence: Array
+    scores: Array
     meat: Array
     key: Array
     tolerance: Array
@@ -62,8 +62,8 @@ def _refit_one(program: Program, given: Operands, counts: Array, start: Array) -
         theta, status = root.theta, root.status
     else:
         unit = yardstick(standard_errors(given.inverse, given.meat), start)
-        one_step = start + (counts - given.units.present) @ given.influence
-        theta, status = broyden.refit(function, one_step, given.inverse, unit, given.tolerance)
+        guess = (counts - given.units.present) @ given.scores
+        theta, status = broyden.refit(function, start, guess, given.inverse, unit, given.tolerance)
     return theta, status, program.quantity(theta, given.quantity_data, w)
 
 
@@ -128,13 +128,13 @@ class Refits:
         scheme: str,
         seed: int,
         batch: int | None = None,
-        most: int | None = None,
+        count: int | None = None,
         tolerance: float = broyden.TOLERANCE,
     ) -> None:
-        """`most` is the number of resamples that exist, where that is fixed by the design."""
+        """`count` is the number of resamples that will be asked for, if that is known."""
         system = solution.system
         self._system, self._quantity, self._scheme, self._seed = system, quantity, scheme, seed
-        self._batch, self._most = batch, most
+        self._batch, self._count = batch, count
         self.fragile = is_fragile(solution, scheme)
         self.operands = Operands(
             data=system.data,
@@ -142,7 +142,7 @@ class Refits:
             units=system.units,
             theta=solution.theta,
             inverse=solution.inverse,
-            influence=solution.influence,
+            scores=solution.scores,
             meat=solution.meat,
             key=stream_key(seed),
             tolerance=np.float64(tolerance),
@@ -179,33 +179,44 @@ class Refits:
                     mesh = Mesh(np.array(chosen), ("resamples",))
                     operands = jax.device_put(self.operands, NamedSharding(mesh, PartitionSpec()))
                 else:
-                    operands = (jax.device_put if self._most is None else resident)(self.operands)
+                    operands = resident(self.operands)
                 plans = {newton: self._plan(chosen, newton) for newton in (False, True)}
                 self._placement = _Placement(chosen, mesh, operands, plans)
             return self._placement
 
     def _plan(self, chosen: list[Any], newton: bool) -> devices.Plan:
-        if newton:
-            count, work = len(self.operands.theta), self._workload
-            work = work._replace(factorising=max(work.factorising * (1 + count), count**3))
-            plan = devices.plan_batches(chosen, work, lanes=1 + count, batch=None)
-        else:
-            plan = devices.plan_batches(chosen, self._workload, lanes=1, batch=self._batch)
-        if self._most is None:
+        lanes, asked = (1 + len(self.operands.theta), None) if newton else (1, self._batch)
+        plan = devices.plan_batches(chosen, self._workload, lanes, asked)
+        if self._scheme != LEAVE_OUT:
             return plan
-        needed = math.ceil(self._most / plan.batch)
-        return plan._replace(batch=math.ceil(self._most / needed), batches=min(plan.batches, needed))
+        # There are only so many of these resamples, so the program may as well fit their number.
+        clusters = self._system.units.clusters
+        needed = math.ceil(clusters / plan.batch)
+        return plan._replace(batch=math.ceil(clusters / needed), batches=min(plan.batches, needed))
 
     def program(self, newton: bool) -> tuple[Program, int]:
         """The program for this machine, and the resamples in one call of it."""
         placement = self._place()
         batch, batches, _ = placement.plans[newton]
-        program = Program(self._system.equation, self._quantity.function, self._scheme, batch, newton)
+        program = Program(
+            self._system.equation, self._quantity.function, self._scheme, batch, newton
+        )
         return program, batch * batches * len(placement.devices)
 
     @property
     def grain(self) -> int:
-        return self.program(newton=False)[1]
+        """Calls of equal length, as few as keep the devices busy: each must map fresh memory."""
+        chosen = self._place().devices
+        program, size = self.program(newton=False)
+        if self._count is None or len(chosen) > 1:  # or the last devices would be idle
+            return size
+        at_once = devices.calls_at_once(chosen)
+        calls = at_once * math.ceil(self._count / (size * at_once))
+        return program.batch * math.ceil(self._count / (calls * program.batch))
+
+    @property
+    def threads(self) -> int:
+        return devices.calls_at_once(self._place().devices)
 
     def _call(self, newton: bool, indices: Array, starts: Array) -> list[Array]:
         program, size = self.program(newton)
@@ -217,10 +228,11 @@ class Refits:
             numbers = np.where(wanted == taken, indices[taken], -np.maximum(indices[-1], 1))
             # The first call holds the lock, or every thread would compile its own copy.
             compiling = contextlib.nullcontext() if program in self._compiled else self._compiling
-            with compiling, devices.turn_on(chosen, alone=plans[newton].alone):
-                found = refit_many(program, mesh, operands, numbers, starts[taken])
+            with devices.turn_on(chosen, alone=plans[newton].alone):
+                with compiling:
+                    found = refit_many(program, mesh, operands, numbers, starts[taken])
+                    self._compiled.add(program)
                 results.append(jax.device_get(found))
-                self._compiled.add(program)
         return [np.concatenate(parts)[: len(indices)] for parts in zip(*results, strict=True)]
 
     def _refit_alone(self, k: int, start: Array) -> tuple[Status, Array]:
@@ -255,6 +267,10 @@ class MultiplierDraws(NamedTuple):
     linearisation: Linearisation
     seed: int
     grain: int = 256
+
+    @property
+    def threads(self) -> int:
+        return devices.calls_at_once(devices.chosen_devices()[:1])
 
     def run(self, first: int, end: int) -> Array:
         draws = self.linearisation.multiplier_draws(self.seed, first, end)

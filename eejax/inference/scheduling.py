@@ -2,33 +2,34 @@
 
 import collections
 import concurrent.futures as futures
-import functools
-import os
 import sys
-import uuid
-from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from collections.abc import Iterator
+from typing import Any
 
-import cloudpickle
+from eejax.errors import EejaxError, warn
+from eejax.inference.executors import (
+    REMOTE_TASKS,
+    Job,
+    NeedsJob,
+    ProcessRoute,
+    Range,
+    Route,
+    ThreadRoute,
+    route_to,
+)
 
-from eejax.errors import DataError, warn
-
-MAX_ATTEMPTS = 3
-REMOTE_TASKS = 64
-
-
-class Job(Protocol):
-    """Item k depends on k alone, so a range can run anywhere, in any order, and again."""
-
-    @property
-    def grain(self) -> int:
-        """The number of items that it handles efficiently at once."""
-
-    def run(self, first: int, end: int) -> Any: ...
+MAX_ATTEMPTS = 4  # of one range, while no other finishes
+# The executor's own errors, after which a range is worth running again.
+LOST = (futures.BrokenExecutor, futures.CancelledError, ConnectionError)
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class WorkersLost(EejaxError):
+    def __init__(self) -> None:
+        super().__init__(
+            "The executor's workers keep dying or going away. If this work kills them, the usual "
+            "cause is memory: see their logs, and give each more memory or fewer threads. The "
+            "work was not moved into this process, which it could kill too."
+        )
 
 
 def run_job(
@@ -38,17 +39,13 @@ def run_job(
     executor: Any = None,
     progress: bool | None = None,
     label: str = "resamples",
-    threads: int | None = None,
 ) -> Iterator[tuple[int, Any]]:
     """Yield the first index and the result of each range of items, as it finishes."""
     size = job.grain
     if executor is not None:
         size *= max(1, min(8, count // (size * REMOTE_TASKS)))
-    ranges = [(first, min(first + size, count)) for first in range(0, count, size)]
-    if executor is None:
-        results = _run_here(job, ranges, threads or cores())
-    else:
-        results = _run_on(_route(executor, job), job, ranges)
+    ranges = collections.deque((first, min(first + size, count)) for first in range(0, count, size))
+    results = _run_here(job, ranges) if executor is None else _run_there(executor, job, ranges)
     with _progress_bar(count, label, progress) as bar:
         for (first, end), result in results:
             bar.update(end - first)
@@ -68,148 +65,81 @@ def _progress_bar(count: int, label: str, progress: bool | None) -> Any:
     return tqdm(total=count, desc=label, disable=not progress)
 
 
-Range = tuple[int, int]
-
-
-class _Route:
-    """Sends ranges to an executor that shares this process's memory."""
-
-    def __init__(self, executor: Any, job: Job, in_flight: int) -> None:
-        self.executor, self.job, self.in_flight = executor, job, in_flight
-
-    def submit(self, items: Range, again: bool) -> futures.Future[Any]:
-        return self.executor.submit(self.job.run, *items)
-
-    def is_lost(self, error: BaseException) -> bool:
-        """Whether the error is the executor's, so that the range is worth running again."""
-        return isinstance(error, futures.BrokenExecutor | futures.CancelledError | ConnectionError)
-
-
-class _NeedsJob:
-    """A worker's answer when it has not been sent the job."""
-
-
-_worker_jobs: collections.OrderedDict[str, Job] = collections.OrderedDict()
-
-
-def _run_in_worker(token: str, payload: bytes | None, first: int, end: int) -> Any:
-    job = _worker_jobs.get(token)
-    if job is None:
-        if payload is None:
-            return _NeedsJob()
-        job = _worker_jobs.setdefault(token, cloudpickle.loads(payload))
-        while len(_worker_jobs) > 2:
-            _worker_jobs.popitem(last=False)
-    return job.run(first, end)
-
-
-class _ProcessRoute(_Route):
-    """Workers keep the job. It goes with the first tasks, and again to a worker that lacks it."""
-
-    def __init__(self, executor: Any, job: Job) -> None:
-        super().__init__(executor, job, getattr(executor, "_max_workers", None) or cores())
-        self.token, self.payload, self.sent = uuid.uuid4().hex, cloudpickle.dumps(job), 0
-
-    def submit(self, items: Range, again: bool) -> futures.Future[Any]:
-        self.sent += 1
-        payload = self.payload if again or self.sent <= self.in_flight else None
-        return self.executor.submit(_run_in_worker, self.token, payload, *items)
-
-
-class _DaskRoute(_Route):
-    """The job is scattered to the workers once, and tasks only refer to it."""
-
-    def __init__(self, client: Any, executor: Any, job: Job) -> None:
-        super().__init__(executor, job, 2 * max(1, sum(client.nthreads().values())))
-        self.client, self.token = client, uuid.uuid4().hex
-        self.payload, self.scattered = cloudpickle.dumps(job), None
-
-    def submit(self, items: Range, again: bool) -> futures.Future[Any]:
-        if self.scattered is None or self.scattered.status != "finished":
-            # A cluster that is still starting has nowhere to put it.
-            self.client.wait_for_workers(1, timeout=600)
-            self.scattered = self.client.scatter(self.payload, broadcast=True, hash=False)
-        nonce = uuid.uuid4().hex  # or Dask would answer a retry with the stored failure
-        return self.executor.submit(_run_on_dask, self.token, self.scattered, *items, nonce)
-
-    def is_lost(self, error: BaseException) -> bool:
-        from distributed import KilledWorker
-
-        return super().is_lost(error) or isinstance(error, KilledWorker)
-
-
-def _run_on_dask(token: str, payload: bytes, first: int, end: int, nonce: str) -> Any:
-    return _run_in_worker(token, payload, first, end)
-
-
-def _route(executor: Any, job: Job) -> _Route:
-    if hasattr(executor, "get_executor") and hasattr(executor, "scatter"):
-        return _DaskRoute(executor, executor.get_executor(), job)
-    if not isinstance(executor, futures.Executor):
-        raise DataError("executor must be a concurrent.futures.Executor or a Dask Client.")
-    if hasattr(getattr(executor, "_client", None), "scatter"):
-        return _DaskRoute(executor._client, executor, job)  # type: ignore[attr-defined]
-    if isinstance(executor, futures.ThreadPoolExecutor):
-        return _Route(executor, job, 2 * executor._max_workers)
-    context = getattr(executor, "_mp_context", None)
-    if context is not None and context.get_start_method() == "fork":
-        raise DataError(
-            "JAX deadlocks in forked processes. Create the pool with "
-            "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
-        )
-    return _ProcessRoute(executor, job)
-
-
-def _run_here(job: Job, ranges: list[Range], threads: int) -> Iterator[tuple[Range, Any]]:
-    if threads == 1 or len(ranges) == 1:
+def _run_here(job: Job, ranges: collections.deque[Range]) -> Iterator[tuple[Range, Any]]:
+    if job.threads == 1 or len(ranges) == 1:
         for items in ranges:
             yield items, job.run(*items)
         return
-    pool = futures.ThreadPoolExecutor(threads)
+    pool = futures.ThreadPoolExecutor(job.threads)
     try:
-        yield from _run_on(_Route(pool, job, 2 * threads), job, ranges)
+        yield from _run_on(ThreadRoute(pool, job, job.threads), ranges)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _run_on(route: _Route, job: Job, ranges: list[Range]) -> Iterator[tuple[Range, Any]]:
-    """Keep only a few tasks in flight, so that memory stays flat and Ctrl-C leaves little."""
-    waiting = collections.deque(ranges)
-    attempts: collections.Counter[Range] = collections.Counter()
+def _run_there(
+    executor: Any, job: Job, ranges: collections.deque[Range]
+) -> Iterator[tuple[Range, Any]]:
+    try:
+        yield from _run_on(route_to(executor, job), ranges)
+    except WorkersLost:
+        if not isinstance(executor, futures.ProcessPoolExecutor):
+            raise
+        # Such a pool is broken for good by one death, whatever its cause.
+        warn("The executor lost its workers, so the remaining work runs in one new process.")
+        with futures.ProcessPoolExecutor(1, executor._mp_context) as pool:
+            yield from _run_on(ProcessRoute(pool, job), ranges)
+
+
+def _run_on(route: Route, waiting: collections.deque[Range]) -> Iterator[tuple[Range, Any]]:
+    """Keep only a few tasks in flight, so that memory stays flat and Ctrl-C leaves little.
+
+    After an error, `waiting` holds the ranges that are still to do.
+    """
     running: dict[futures.Future[Any], Range] = {}
-    abandoned: list[Range] = []
-
-    def unless_lost(action: Callable[[], Any]) -> Any:
-        try:
-            return action()
-        except (Exception, futures.CancelledError) as error:
-            if not route.is_lost(error):
-                raise
-            return _NeedsJob()
-
-    def retry(items: Range) -> None:
-        attempts[items] += 1
-        (waiting.appendleft if attempts[items] <= MAX_ATTEMPTS else abandoned.append)(items)
-
+    failures: collections.Counter[Range] = collections.Counter()
+    returned: set[Range] = set()
     try:
         while waiting or running:
             while waiting and len(running) < route.in_flight:
-                items = waiting.popleft()
-                future = unless_lost(functools.partial(route.submit, items, items in attempts))
-                if isinstance(future, _NeedsJob):
-                    retry(items)
-                else:
-                    running[future] = items
+                running[_submit(route, waiting[0], waiting[0] in returned)] = waiting[0]
+                waiting.popleft()
             futures.wait(running, timeout=0.2, return_when=futures.FIRST_COMPLETED)
             for future in [future for future in running if future.done()]:
-                items, result = running.pop(future), unless_lost(future.result)
-                if isinstance(result, _NeedsJob):
-                    retry(items)
-                else:
+                result = _result(future)
+                items = running.pop(future)
+                if not isinstance(result, NeedsJob):
+                    failures.clear()
                     yield items, result
+                    continue
+                waiting.appendleft(items)
+                returned.add(items)
+                failures[items] += 1
+                if failures[items] >= MAX_ATTEMPTS:
+                    raise WorkersLost
     finally:
-        for future in running:
+        for future, items in running.items():
             future.cancel()
-    if abandoned:
-        warn("The executor lost its workers, so the remaining work runs in this process.")
-        yield from _run_here(job, abandoned, 1)
+            waiting.append(items)
+
+
+def _submit(route: Route, items: Range, again: bool) -> futures.Future[Any]:
+    try:
+        return route.submit(items, again)
+    except TimeoutError as error:
+        raise WorkersLost from error
+    except LOST as error:
+        failed: futures.Future[Any] = futures.Future()
+        failed.set_exception(error)
+        return failed
+
+
+def _result(future: futures.Future[Any]) -> Any:
+    try:
+        return future.result()
+    except LOST:
+        return NeedsJob()
+    except Exception as error:
+        if type(error).__name__ == "KilledWorker":  # Dask has already tried several workers
+            raise WorkersLost from error
+        raise

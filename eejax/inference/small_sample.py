@@ -15,13 +15,14 @@ from eejax.inference.system import Solution, Units, VectorFunction, derivatives
 from eejax.inference.weights import LEAVE_OUT
 from eejax.layouts import Array
 from eejax.runtime import compiled
-from eejax.solvers.broyden import TOLERANCE
+from eejax.solvers.broyden import MOST_FORESIGHT, TOLERANCE
 
 CORRECTIONS = {
     "df": "sandwich times n / (n - p)",
     "fay_graubard": "sandwich with the Fay-Graubard correction",
     "jackknife": "leave-one-cluster-out jackknife",
 }
+JACKKNIFE_TOLERANCE = TOLERANCE / MOST_FORESIGHT  # its refits differ by far less than an error
 LARGEST_LEVERAGE = 0.75  # Fay and Graubard's bound
 
 
@@ -47,17 +48,17 @@ def _fay_graubard(plain: Linearisation) -> Array:
     return Linearisation(dataclasses.replace(solution, scores=scores), plain.quantity).influence()
 
 
-def leave_one_out(solution: Solution, quantity: Quantity, tolerance: float = TOLERANCE) -> Array:
+def leave_one_out(solution: Solution, quantity: Quantity, tolerance: float) -> Array:
     """The quantity refitted without each cluster in turn, as (clusters, outputs)."""
     clusters = solution.system.units.clusters
     require_memory(2 * clusters * quantity.size, "The jackknife", "Ask for fewer values")
-    job = Refits(solution, quantity, LEAVE_OUT, seed=0, most=clusters, tolerance=tolerance)
+    job = Refits(solution, quantity, LEAVE_OUT, seed=0, count=clusters, tolerance=tolerance)
     results = dict(run_job(job, clusters, label="clusters left out"))
     return np.concatenate([results[first] for first in sorted(results)])
 
 
 def _jackknife(plain: Linearisation, labels: Array) -> Array:
-    refits = leave_one_out(plain.solution, plain.quantity)
+    refits = leave_one_out(plain.solution, plain.quantity, JACKKNIFE_TOLERANCE)
     failed = np.isnan(refits).any(axis=1)
     if failed.any():
         raise ConvergenceError(

@@ -13,7 +13,7 @@ from eejax.solvers.root import Root, Status, standard_errors, yardstick
 
 MAX_ROUNDS = 4
 # In standard errors: moves too small to change U, and the change that shows it to be rounding.
-NUDGES = (1e-5, -2e-5, 3e-5, -4e-5)
+NUDGES = (1e-7, -2e-7, 3e-7, -4e-7)
 LOUDEST_NOISE = 1e-2
 
 
@@ -89,25 +89,29 @@ def find_root(system: System, start: Array, solver: Newton | Optax) -> tuple[Sol
 def _faded(evaluations: _Evaluations, inverse: Array, unit: Array) -> Array:
     """The parameters in which U is zero only because nothing but rounding error is left of it."""
     here, system = evaluations.last, evaluations.system
+
+    def surprise(move: Array, change: Array) -> Array:
+        return np.abs(inverse @ change - move) / unit
+
     if evaluations.before is not None:
-        theta, value = evaluations.before
-        move = here.theta - theta
-        surprise = np.abs(inverse @ (here.value - value) - move)
         # At nearly every true root, the last step has shown that U follows its Jacobian.
-        if np.all(surprise < 1e-2 * np.abs(move) + 1e-7 * unit) and np.any(np.abs(move) > 1e-6 * unit):
+        move, change = here.theta - evaluations.before[0], here.value - evaluations.before[1]
+        length = np.abs(move) / unit
+        if length.max() > 1e-6 and np.all(surprise(move, change) < 1e-2 * length + 1e-7):
             return np.zeros(len(unit), bool)
     uneven = np.sqrt(np.linspace(1, 2, len(unit)))  # so that no two moves cancel
-    noise = np.zeros(len(unit))
+    # Beside a nearly collinear term, a parameter's own error would be far too long a move.
+    spread = np.linalg.norm(here.scores, axis=1, keepdims=True)
+    steepness = np.abs(here.jacobian / np.where(spread > 0, spread, np.inf)).max(axis=0)
+    reach, noise = uneven * np.minimum(unit, 1 / steepness), np.zeros(len(unit))
     for nudge in NUDGES:
-        move = nudge * uneven * unit
+        move = nudge * reach
         value, _, scores = system.derivatives(here.theta + move)
-        surprise = np.abs(inverse @ (value - here.value) - move)
-        jumps = np.linalg.norm(inverse @ (scores - here.scores), axis=1)
-        noise = np.fmax(noise, np.fmax(surprise, jumps * (jumps > 30 * LOUDEST_NOISE * unit)) / unit)
+        in_scores = np.linalg.norm(inverse @ (scores - here.scores), axis=1) / unit
+        noise = np.fmax.reduce([noise, surprise(move, value - here.value), in_scores])
     faded = noise > max(LOUDEST_NOISE, noise.max() / 10)
     if not faded.any() and (silent := ~here.scores.any(axis=1)).any():
         # Every unit's term may have rounded to exactly zero, and then it stays there.
         value = system.derivatives(here.theta + 1e-6 * uneven * (1 + np.abs(here.theta)))[0]
-        stuck = silent & (value == here.value)
-        faded = (here.jacobian[stuck] != 0).any(axis=0)
+        faded = here.jacobian[silent & (value == here.value)].any(axis=0)
     return faded

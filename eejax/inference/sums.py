@@ -105,7 +105,12 @@ def _is_data_times_vector(step: Any, operands: tuple[Node, ...]) -> bool:
         return False
     matrix, vector = operands
     is_vector = vector.varies and len(vector.shape) == 1
-    return is_vector and not matrix.varies and _same_type(*operands) and step.outvars[0].aval.dtype == jnp.float64
+    return (
+        is_vector
+        and not matrix.varies
+        and _same_type(*operands)
+        and step.outvars[0].aval.dtype == jnp.float64
+    )
 
 
 def _as_sums(step: Any, operands: tuple[Node, ...]) -> list[tuple[Node, int, Array | None]]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eejax.layouts import Array
+from eejax.padding import bucket, pad, pad_indices
 from eejax.runtime import compiled, float64, resident
 from eejax.solvers.derivatives import directions_at_once, map_directions
 
@@ -37,6 +38,15 @@ class Units(NamedTuple):
     def spread(self, multipliers: Array) -> Array:
         """The units' weights when each cluster counts `multipliers` times."""
         return self.weight * (multipliers if self.cluster is None else multipliers[self.cluster])
+
+
+def make_units(weights: Array, cluster: Array | None, size: int) -> Units:
+    """Units padded to `size`."""
+    if cluster is None:
+        return Units(pad(weights, size), None, pad(np.ones(len(weights)), size))
+    present = np.ones(cluster.max() + 1)
+    slots = bucket(len(present), "clusters")
+    return Units(pad(weights, size), pad_indices(cluster, size), pad(present, slots))
 
 
 class System(NamedTuple):

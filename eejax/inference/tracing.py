@@ -24,7 +24,7 @@ from eejax.inference.fingerprints import fingerprint
 from eejax.inference.modes import OnLeaves, in_both_modes
 from eejax.inference.sums import Node, run_with_sums_inside
 from eejax.layouts import Array
-from eejax.programs import all_steps, nested_programs, without_needless_steps
+from eejax.programs import CHANGED_INTERNALS, all_steps, nested_programs, without_needless_steps
 from eejax.runtime import float64
 
 NEEDS_NUMPY = (jax.errors.TracerArrayConversionError,)
@@ -105,7 +105,9 @@ class Traced:
 
     @functools.cached_property
     def _on_leaves(self) -> OnLeaves:
-        program = self.jaxpr if len(self._examples) == 1 else _rearranged(self.jaxpr, self._examples)
+        program = (
+            self.jaxpr if len(self._examples) == 1 else _rearranged(self.jaxpr, self._examples)
+        )
         function = jaxpr_as_fun(program)
         if self._fingerprint.complete and not self._fingerprint.operations & ONE_MODE:
             return function
@@ -152,7 +154,10 @@ def _rearranged(program: Any, examples: tuple[Any, ...]) -> Any:
         ]
         return [node.value for node in run_with_sums_inside(program, inputs, len(w))]
 
-    return without_needless_steps(jax.make_jaxpr(evaluate)(*examples))
+    try:
+        return without_needless_steps(jax.make_jaxpr(evaluate)(*examples))
+    except CHANGED_INTERNALS:
+        return program
 
 
 # JAX's cached traces of the caller's jitted functions are kept apart by this setting.

@@ -9,17 +9,17 @@ import pandas as pd
 
 from eejax.data.kernels import Smoother
 from eejax.data.measurements import Measured
-from eejax.data.padding import keep_sizes, pad
 from eejax.data.records import data_order
 from eejax.data.visit_sums import VisitSums
-from eejax.engine import make_units
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import divide, occupied, risk_sum, take
 from eejax.errors import ConvergenceError, DataError
 from eejax.inference.influence import Quantity
 from eejax.inference.small_sample import leave_one_out
+from eejax.inference.system import make_units
 from eejax.layouts import Array, RateData
 from eejax.models.rate_model import RateModel
+from eejax.padding import keep_sizes, pad
 
 CANDIDATES = {"covariate_cv": 16, "likelihood_cv": 8}
 FOLDS = 10

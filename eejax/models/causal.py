@@ -10,7 +10,6 @@ from eejax.data.cohort import lay_out_cohort, one_row_each, pseudo_times
 from eejax.data.event_types import uncentring
 from eejax.data.formulas import Design, Formula, Values, quote
 from eejax.data.identification import require_identified
-from eejax.data.padding import pad
 from eejax.data.rate_inputs import RateRequest
 from eejax.data.records import Records
 from eejax.data.tables import ColumnSpec
@@ -31,6 +30,7 @@ from eejax.models.marginal import solve_marginal_mean
 from eejax.models.pseudo import PseudoFit, PseudoRoot
 from eejax.models.rates import fit_rates
 from eejax.models.super_learner import SuperLearner
+from eejax.padding import pad
 from eejax.results.estimate import Description, Section, Source
 from eejax.results.fit import Fit, Parameters
 
@@ -200,9 +200,7 @@ def _fit_propensity(study: Study) -> Fit:
     columns = np.column_stack([np.ones(len(matrix)), matrix - centre])
     data = tuple(pad(x, len(units.weight), dtype=np.float64) for x in (columns, study.arm))
     try:
-        solution = solve_system(
-            System(logistic_score, data, units), np.zeros(len(names)), names
-        )
+        solution = solve_system(System(logistic_score, data, units), np.zeros(len(names)), names)
     except ConvergenceError as error:
         raise ConvergenceError(f"In the propensity model: {error}") from None
     facts = (

@@ -10,7 +10,6 @@ from scipy import special
 
 from eejax.data.cohort import lay_out_cohort
 from eejax.data.formulas import Design, Formula
-from eejax.data.padding import bucket, pad
 from eejax.data.records import Records, Sampling
 from eejax.data.tables import name_subjects
 from eejax.equations.effects import AdjustedScore, ArmMeans, Contrast, EffectData
@@ -18,6 +17,7 @@ from eejax.errors import DataError, counted, require_choice, warn
 from eejax.inference.influence import Quantity
 from eejax.layouts import Array
 from eejax.models.means import emphasis, test_horizon
+from eejax.padding import bucket, pad
 from eejax.results.estimate import Description, Estimate, Source
 from eejax.results.hypothesis_tests import TestResult, normal_test
 from eejax.results.report import Facts

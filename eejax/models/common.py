@@ -6,18 +6,17 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.cohort import warn_beyond_follow_up
-from eejax.data.padding import bucket
 from eejax.data.panel import Panel
 from eejax.data.records import Records, Sampling
 from eejax.data.timeline import thin_times
 from eejax.data.times import requested_times
-from eejax.engine import make_units
 from eejax.equations.links import Link
 from eejax.errors import DataError, require_choice, require_memory
 from eejax.events import describe
-from eejax.inference.system import Units, join
+from eejax.inference.system import Units, join, make_units
 from eejax.inference.tracing import Traced
 from eejax.layouts import Array
+from eejax.padding import bucket
 from eejax.results.estimate import Source
 from eejax.results.report import Facts
 

@@ -9,12 +9,13 @@ import numpy as np
 from scipy import special
 
 from eejax.data.tables import ColumnSpec
-from eejax.engine import Problem, pose, solve_posed
+from eejax.engine import solve_posed
 from eejax.equations.compose import Equation
 from eejax.errors import DataError
 from eejax.inference.parameters import OnVector, Structure
 from eejax.inference.system import Solution, System, Units, VectorFunction
 from eejax.layouts import Array
+from eejax.problem import Problem, pose
 from eejax.results.estimate import Description, Source
 from eejax.results.fit import Fit, Parameters
 from eejax.results.hypothesis_tests import TestResult

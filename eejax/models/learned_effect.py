@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.formulas import Design, Formula
-from eejax.data.padding import pad
 from eejax.data.records import data_order
 from eejax.equations.effects import ArmMeans, EffectData, Learned
 from eejax.equations.pseudo import PseudoValues
 from eejax.errors import DataError
+from eejax.inference.devices import cores
+from eejax.inference.executors import Job
 from eejax.inference.influence import Quantity, evaluate
-from eejax.inference.scheduling import Job
 from eejax.inference.system import Solution, Units, join
 from eejax.inference.weights import multipliers_on_host
 from eejax.layouts import Array
@@ -22,6 +22,7 @@ from eejax.models.causal_result import CausalEffect, Study
 from eejax.models.common import units_of
 from eejax.models.pseudo import pseudo_matrix
 from eejax.models.super_learner import SuperLearner, learn
+from eejax.padding import pad
 from eejax.results.estimate import Description, Estimate, Source
 from eejax.runtime import compiled
 
@@ -107,6 +108,10 @@ class _Relearning(NamedTuple):
     seed: int
     grain: int = 1
 
+    @property
+    def threads(self) -> int:
+        return cores()
+
     def run(self, first: int, end: int) -> Array:
         units, draws = self.solution.system.units, []
         for counts in multipliers_on_host(
@@ -129,7 +134,7 @@ class _Relearned(Estimate):
 
     _nuisance: Nuisance
 
-    def _refits(self, scheme: str, seed: int, batch_size: int | None) -> Job:
+    def _refits(self, scheme: str, seed: int, batch_size: int | None, n: int | None = None) -> Job:
         return _Relearning(self._nuisance, self._source.solution, self._linear.quantity, seed)
 
     def corrected(self, method: str = "jackknife") -> Any:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.cohort import warn_beyond_follow_up
-from eejax.data.padding import bucket, pad, pad_indices
 from eejax.data.panel import (
     Panel,
     arrange,
@@ -20,14 +19,14 @@ from eejax.data.records import Records
 from eejax.data.tables import ColumnSpec, is_name
 from eejax.data.timeline import Timeline, pack_events
 from eejax.data.times import one_time
-from eejax.engine import make_units
 from eejax.equations import means
 from eejax.errors import DataError, few, require_choice
 from eejax.events import EventData, records_of
 from eejax.inference.influence import Linearisation, Quantity
-from eejax.inference.system import join
+from eejax.inference.system import join, make_units
 from eejax.layouts import Array, CountData, FollowUp
 from eejax.models.common import counts, curve_index, curve_points, without_parameters
+from eejax.padding import bucket, pad, pad_indices
 from eejax.results.estimate import Description, Estimate, Source
 from eejax.results.hypothesis_tests import TestResult, normal_test
 

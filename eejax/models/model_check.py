@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.exposure import Laid
-from eejax.data.padding import bucket, pad, pad_indices
 from eejax.data.timeline import thin_times
 from eejax.equations.curves import CumulativeResiduals, Strips
 from eejax.errors import require_count, require_memory
@@ -13,6 +12,7 @@ from eejax.inference.system import Solution
 from eejax.inference.weights import resolve_seed
 from eejax.layouts import Array
 from eejax.models.rate_model import RateModel
+from eejax.padding import bucket, pad, pad_indices
 from eejax.results.model_check import ModelCheck
 
 MOST_TIMES, GRID_TIMES = 256, 64

@@ -11,7 +11,6 @@ import pandas as pd
 from eejax.data.cohort import lay_out_cohort, one_row_each, pseudo_times
 from eejax.data.formulas import Design, Formula
 from eejax.data.identification import require_identified
-from eejax.data.padding import pad
 from eejax.data.records import Records, Sampling
 from eejax.data.tables import ColumnSpec
 from eejax.data.times import requested_times
@@ -25,6 +24,7 @@ from eejax.inference.system import Solution, System
 from eejax.layouts import Array, Cohort
 from eejax.models.common import counts, curve_index, units_of
 from eejax.models.rate_fit import profile_table
+from eejax.padding import pad
 from eejax.results.estimate import Description, Estimate, Section, Source
 from eejax.results.fit import Fit, Parameters
 from eejax.results.report import spell

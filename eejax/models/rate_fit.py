@@ -10,7 +10,6 @@ import pandas as pd
 from eejax.data.exposure import Laid
 from eejax.data.formulas import match_levels
 from eejax.data.kernels import Smoother
-from eejax.data.padding import pad, pad_indices
 from eejax.data.tables import Table
 from eejax.equations.curves import ExpectedCounts, Profiles, RowTotals
 from eejax.equations.risk_sets import widths
@@ -20,6 +19,7 @@ from eejax.layouts import Array
 from eejax.models import model_check
 from eejax.models.common import counts, curve_index, curve_points
 from eejax.models.rate_model import RateModel
+from eejax.padding import pad, pad_indices
 from eejax.results.estimate import Description, Estimate, Section, Source
 from eejax.results.fit import Fit
 from eejax.results.model_check import ModelCheck

@@ -12,7 +12,6 @@ from eejax.data.exposure import Exact, Laid, require_identified_in_risk_sets
 from eejax.data.identification import far_out, require_identified
 from eejax.data.kernels import Smoother
 from eejax.data.measurements import Measured, covered
-from eejax.data.padding import bucket
 from eejax.data.rate_inputs import COMPLETE_CASE, RateInputs
 from eejax.data.tables import name_subjects
 from eejax.data.visit_methods import CarryForward
@@ -24,6 +23,7 @@ from eejax.inference.parameters import OnVector, Structure
 from eejax.inference.system import Solution, System
 from eejax.layouts import Array, Covariates
 from eejax.models.common import units_of
+from eejax.padding import bucket
 from eejax.results.estimate import Section
 from eejax.results.fit import Parameters
 from eejax.results.report import Facts

@@ -8,7 +8,6 @@ import pandas as pd
 
 from eejax.data.cohort import warn_beyond_follow_up
 from eejax.data.measurements import Measured, round_up
-from eejax.data.padding import bucket, pad, pad_indices
 from eejax.data.panel import pool_types
 from eejax.data.rate_inputs import RateInputs, RateRequest, read_rate_inputs
 from eejax.data.tables import ColumnSpec
@@ -27,6 +26,7 @@ from eejax.layouts import Array
 from eejax.models.bandwidth import settle_bandwidth
 from eejax.models.common import counts, units_of, without_parameters
 from eejax.models.rate_model import RateModel
+from eejax.padding import bucket, pad, pad_indices
 from eejax.results.estimate import Description, Estimate, Section, Source
 from eejax.results.fit import Fit, Parameters
 

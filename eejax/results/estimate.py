@@ -17,9 +17,10 @@ from eejax.errors import (
     require_level,
     require_memory,
 )
+from eejax.inference.executors import Job
 from eejax.inference.influence import Linearisation, Quantity
 from eejax.inference.refit import MultiplierDraws, Refits
-from eejax.inference.scheduling import Job, run_job
+from eejax.inference.scheduling import run_job
 from eejax.inference.small_sample import CORRECTIONS, correct
 from eejax.inference.system import Solution
 from eejax.inference.weights import DIRICHLET, SCHEMES, resolve_seed
@@ -228,7 +229,7 @@ class Estimate:
         job: Job = (
             MultiplierDraws(self._linear, seed)
             if scheme == "multiplier"
-            else self._refits(self._weights_for(scheme), seed, batch_size)
+            else self._refits(self._weights_for(scheme), seed, batch_size, n)
         )
         draws = np.empty((n, size))
         for first, values in run_job(job, n, executor=executor, progress=progress):
@@ -239,8 +240,8 @@ class Estimate:
         """Where the total weight matters, as beside a penalty, it must not vary."""
         return DIRICHLET if scheme == "exponential" and not self._plain.scale_free else scheme
 
-    def _refits(self, scheme: str, seed: int, batch_size: int | None) -> Job:
-        return Refits(self._source.solution, self._linear.quantity, scheme, seed, batch_size)
+    def _refits(self, scheme: str, seed: int, batch_size: int | None, n: int | None = None) -> Job:
+        return Refits(self._source.solution, self._linear.quantity, scheme, seed, batch_size, n)
 
     def _variance_in_words(self) -> str:
         clusters, correction = self._source.clusters, self._source.correction

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eejax.data.padding import keep_sizes
 from eejax.errors import (
     DataError,
     EejaxError,
@@ -22,6 +21,7 @@ from eejax.events import EventData
 from eejax.inference.scheduling import run_job
 from eejax.inference.weights import resolve_seed
 from eejax.layouts import Array
+from eejax.padding import keep_sizes
 from eejax.results.estimate import Estimate
 from eejax.results.resamples import METHODS, Resamples
 
@@ -71,6 +71,7 @@ class _Replicates:
     alpha: float
     interval: str
     grain: int
+    threads: int = 1  # the work is mostly Python, which threads would not share out
     sizes: dict[str, dict[str, int]] = dataclasses.field(default_factory=dict)
 
     def _data(self, k: int) -> Any:
@@ -150,10 +151,7 @@ def study(
     job = _Replicates(
         design, estimators, seed, alpha, interval, grain=int(np.clip(replicates // 4, 1, 25))
     )
-    # One thread: the work is mostly Python, which threads would not share out.
-    done = run_job(
-        job, replicates, executor=executor, progress=progress, label="replicates", threads=1
-    )
+    done = run_job(job, replicates, executor=executor, progress=progress, label="replicates")
     outcomes = [outcome for _, chunk in sorted(done, key=lambda x: x[0]) for outcome in chunk]
     truth = getattr(design, "truth", None) if truth is None else truth
     table = _tabulate(outcomes, list(estimators), truth)

@@ -10,7 +10,7 @@ from eejax.solvers.derivatives import hoist_invariants
 from eejax.solvers.root import DOUBTFUL_FLATTENING, Function, Status
 
 TOLERANCE = 2e-7  # of a step, in standard errors; the last step is still taken
-MOST_FORESIGHT = 25.0
+MOST_FORESIGHT = 50.0
 MAX_STEPS = 25
 
 # Without a Jacobian, a U that has only faded out cannot be told from a root. So a refit that
@@ -29,9 +29,15 @@ class _State(NamedTuple):
 
 
 def refit(
-    function: Function, start: Array, inverse: Array, unit: Array, tolerance: Array
+    function: Function, known: Array, guess: Array, inverse: Array, unit: Array, tolerance: Array
 ) -> tuple[Array, Array]:
-    """Broyden's method from a known inverse Jacobian. Returns the root and its status."""
+    """Broyden's method. Returns the root and its status.
+
+    `known` is the root for nearby weights, `inverse` the inverse Jacobian there, and `guess` a
+    first-order value of the function there.
+    """
+    first_step = -inverse @ guess
+    start = known + first_step
     function = hoist_invariants(function, start)
 
     def advance(state: _State) -> _State:
@@ -39,7 +45,7 @@ def refit(
         predicted = state.inverse @ (value - state.last_value)
         direction = state.last_step / unit**2
         curvature = direction @ predicted
-        gain = jnp.where(state.steps > 0, 1 / curvature, 0.0)
+        gain = jnp.where(curvature != 0, 1 / curvature, 0.0)
         updated = state.inverse + gain * jnp.outer(
             state.last_step - predicted, direction @ state.inverse
         )
@@ -48,16 +54,16 @@ def refit(
         size = jnp.max(jnp.abs(step) / unit)
         # The original inverse must agree: a poor update can shorten a step while U is not zero.
         residual = jnp.max(jnp.abs(inverse @ value) / unit)
-        # Where the steps shrink a hundredfold, as on large data, a longer one leaves as little.
+        # Where steps shrink over tenfold, as on large data, a longer one leaves little error too.
         last_size = jnp.max(jnp.abs(state.last_step) / unit)
-        enough = tolerance * jnp.clip(last_size / (10 * size + 1e-300), 1, MOST_FORESIGHT)
+        foresight = jnp.clip((last_size / (10 * size + 1e-100)) ** 2, 1, MOST_FORESIGHT)
+        enough = tolerance * jnp.where(state.steps > 0, foresight, 1.0)
         done = (size < enough) & (residual < 10 * enough)
         near = (size < LONGEST_STEP) & (jnp.max(jnp.abs(theta - start) / unit) < FARTHEST)
         going = near & (size < DOUBTFUL_FLATTENING * residual) & (state.steps < MAX_STEPS)
         status = jnp.where(done, Status.CONVERGED, jnp.where(going, Status.RUNNING, Status.NO_ROOT))
         return _State(theta, updated, step, value, state.steps + 1, status.astype(jnp.int32))
 
-    zeros = jnp.zeros_like(start)
-    initial = _State(start, inverse, zeros, zeros, jnp.int32(0), jnp.int32(Status.RUNNING))
+    initial = _State(start, inverse, first_step, guess, jnp.int32(0), jnp.int32(Status.RUNNING))
     final = jax.lax.while_loop(lambda state: state.status == Status.RUNNING, advance, initial)
     return final.theta, final.status

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, DropVar, jaxpr_as_fun
+from jax.extend.core import DropVar
 
-from eejax.programs import all_steps, split_steps, steps_within
+from eejax.programs import CHANGED_INTERNALS, all_steps, part_of, split_steps, steps_within
 from eejax.solvers.root import Function
 
 CACHE_BYTES = 24e6
@@ -78,7 +78,9 @@ def hoist_invariants(function: Function, point: Array) -> Function:
     closed = jax.make_jaxpr(function)(point)
     jaxpr = closed.jaxpr
     varying, fixed = split_steps(closed, jaxpr.invars)
-    multiplied = {id(x) for step in varying if step.primitive.name == "dot_general" for x in step.invars}
+    multiplied = {
+        id(x) for step in varying if step.primitive.name == "dot_general" for x in step.invars
+    }
     # Other steps are cheaper to recompute inside a fused loop than to load.
     kept = [
         step
@@ -89,16 +91,12 @@ def hoist_invariants(function: Function, point: Array) -> Function:
     done = set(map(id, kept))
     remaining = [step for step in jaxpr.eqns if id(step) not in done]
 
-    def run(equations: list[Any], inputs: list[Any], outputs: list[Any], *values: Array) -> Any:
-        part = jaxpr.replace(
-            eqns=equations,
-            invars=inputs,
-            outvars=outputs,
-            debug_info=jaxpr.debug_info.with_unknown_names(),
-        )
-        return jaxpr_as_fun(ClosedJaxpr(part, closed.consts))(*values)
-
-    if not shared or not hasattr(jaxpr.debug_info, "with_unknown_names"):
-        return function  # nothing to gain, or a JAX whose programs cannot be split this way
-    known = run(fixed, [], shared)
-    return lambda theta: run(remaining, [*shared, *jaxpr.invars], jaxpr.outvars, *known, theta)[0]
+    if not shared:
+        return function
+    try:
+        once = part_of(closed, fixed, inputs=[], outputs=shared)
+        each_time = part_of(closed, remaining, [*shared, *jaxpr.invars], jaxpr.outvars)
+    except CHANGED_INTERNALS:
+        return function
+    known = once()
+    return lambda theta: each_time(*known, theta)[0]

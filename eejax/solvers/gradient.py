@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from eejax.errors import DataError, require_count
+from eejax.runtime import promoting
 from eejax.solvers.derivatives import value_and_jacobian
 from eejax.solvers.newton import Newton
 from eejax.solvers.root import Function, Root, invert
@@ -44,6 +45,7 @@ class Optax:
     def solve(self, function: Function, start: Array, meat: Array) -> Root:
         return Newton().solve(function, self.approach(function, start, meat), meat)
 
+    @promoting
     def approach(self, function: Function, start: Array, meat: Array) -> Array:
         """The best point that the optimizer finds."""
         import optax

@@ -9,6 +9,7 @@ import jax
 
 from eejax.errors import require_count
 from eejax.layouts import Array
+from eejax.runtime import promoting
 from eejax.solvers.derivatives import value_and_jacobian
 from eejax.solvers.root import (
     DOUBTFUL_FLATTENING,
@@ -104,6 +105,7 @@ class Newton:
             reference,
         )
 
+    @promoting
     def iterate(
         self, linearise: Linearise, start: Array, meat: Array, reference: Array | None = None
     ) -> Root:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 
 from eejax.layouts import Array
 
@@ -95,14 +96,28 @@ def invert(jacobian: Array) -> Inverse:
 def _invert_directly(jacobian: Array) -> Inverse:
     """Far quicker than the general way. It stands if its bound on the condition is small."""
     xp = namespace(jacobian)
-    try:
-        matrix = xp.linalg.inv(jacobian)
-    except np.linalg.LinAlgError:
-        matrix = np.full_like(jacobian, np.nan)
     size = xp.abs(jacobian.diagonal()) ** 0.5
     scale = size[:, None] * size
-    bound = xp.abs(jacobian / scale).sum() * xp.abs(matrix * scale).sum()
-    return Inverse(matrix, matrix, size < 0, bound)
+    try:
+        scaled = np.linalg.inv(jacobian / scale) if xp is np else _eliminate(jacobian / scale)
+    except np.linalg.LinAlgError:
+        scaled = np.full_like(jacobian, np.nan)
+    bound = xp.abs(jacobian / scale).sum() * xp.abs(scaled).sum()
+    return Inverse(scaled / scale, scaled / scale, size < 0, bound)
+
+
+def _eliminate(matrix: Array) -> Array:
+    """The Gauss-Jordan inverse. LAPACK's starts threads that then spin on XLA's cores."""
+    size, rows = len(matrix), jnp.arange(len(matrix))
+
+    def clear_column(k: Array, both: Array) -> Array:
+        pivot = jnp.argmax(jnp.where(rows >= k, jnp.abs(both[:, k]), -1.0))
+        leading = both[pivot] / both[pivot, k]
+        swapped = jnp.where((rows == pivot)[:, None], both[k], both)
+        return jnp.where((rows == k)[:, None], leading, swapped - jnp.outer(swapped[:, k], leading))
+
+    both = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    return jax.lax.fori_loop(0, size, clear_column, both)[:, size:]
 
 
 def _balance(matrix: Array, guess: Array) -> tuple[Array, Array]:
@@ -124,7 +139,9 @@ def _balance(matrix: Array, guess: Array) -> tuple[Array, Array]:
 
 def _invert_scaled(matrix: Array, rows: Array, columns: Array) -> Inverse:
     xp = namespace(matrix)
-    left, singular, right = xp.linalg.svd(rows[:, None] * matrix * columns)
+    # A batch of these in LAPACK can deadlock: see SHARED_FACTORISING in inference/devices.py.
+    svd = np.linalg.svd if xp is np else sequential_vmap(lambda x: jnp.linalg.svd(x))
+    left, singular, right = svd(rows[:, None] * matrix * columns)
     floor = xp.maximum(singular[0], 1.0) / LARGEST_CONDITION
     kept = singular > floor
     inflated = 1 / xp.maximum(singular, floor)
