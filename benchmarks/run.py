@@ -159,6 +159,34 @@ def engine():
     )
 
 
+OWN_SIZES = ((1000, 10, 2000), (100_000, 10, 100), (5000, 50, 200))
+
+
+def own():
+    def beside_loop(work, target=None, name="NumPy Newton loop", **arguments):
+        result = measure("own_resamples", **arguments)
+        versus(f"One resample: {work}", result, name, result["loop"], target)
+
+    for form, work, target in (
+        ("rowwise", "row-wise logistic", 6),
+        ("matrix", "logistic in matrix form", 8),
+    ):
+        for n, p, count in OWN_SIZES:
+            beside_loop(f"{work}, {n:,} by {p}", target, form=form, n=n, p=p, count=count)
+    for form, work in (
+        ("poisson", "row-wise Poisson"),
+        ("probit", "probit by `jax.grad`"),
+        ("catalogue", "the catalogue's logistic, by columns"),
+        ("aipw", "stacked AIPW"),
+        ("rare", "row-wise logistic with a rare level, all checked"),
+    ):
+        beside_loop(f"{work}, 5,000 by 10", form=form, n=5000, p=10, count=500)
+    work, size = "row-wise logistic, 1,000 by 10", {"n": 1000, "p": 10, "count": 2000}
+    beside_loop(work, name="delicatessen loop", form="delicatessen", **size)
+    if has("readmission.csv"):
+        beside_loop("clustered logistic on readmission", form="readmission", count=2000)
+
+
 def additive():
     run("export", path=TABLE, n=5000)
     ours = measure("rates", n=5000, additive=5)
@@ -242,7 +270,7 @@ def death():
 
 
 SECTIONS = {
-    x.__name__: x for x in (proportional, resampling, engine, additive, visits, causal, death)
+    x.__name__: x for x in (proportional, resampling, engine, own, additive, visits, causal, death)
 }
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 It returns seconds for the `first` and for `later` calls, and the `values` to compare with a peer.
 """
 
+import functools
 import json
 import resource
 import sys
@@ -11,6 +12,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import own_equations
 import pandas as pd
 
 import eejax as ee
@@ -126,6 +128,38 @@ def logistic_by_delicatessen():
         return [*fit.theta, *np.sqrt(np.diagonal(fit.variance))]
 
     return timed(work)
+
+
+def own_resamples(form, count, n=None, p=None):
+    """The loop takes turns with eejax, so that both meet the same load on the machine."""
+    case = own_equations.case(form, n, p, readmission() if form == "readmission" else None)
+    fit = ee.solve(case.equation, case.data, case.init, cluster=case.cluster)
+    start, clusters = fit.params.to_numpy(), len(fit.influence)
+    member = np.arange(clusters) if case.cluster is None else pd.factorize(case.cluster, True)[0]
+    rng, turns = np.random.default_rng(0), min(count, 100)
+
+    def loop():
+        for _ in range(turns):
+            counts = np.bincount(rng.integers(0, clusters, clusters), minlength=clusters)
+            case.refit(counts if case.cluster is None else counts[member], start)
+
+    def seconds(work):
+        time.sleep(0.2)  # the threads of BLAS spin for a while after the loop
+        began = time.perf_counter()
+        work()
+        return time.perf_counter() - began
+
+    ours = functools.partial(fit.bootstrap, count, seed=1)
+    first = seconds(ours)
+    later, theirs = np.median([(seconds(ours), seconds(loop)) for _ in range(7)], axis=0)
+    drawn = ours()
+    refit = case.refit(drawn.weights(9).to_numpy()[member], start)
+    return {
+        "first": first / count,
+        "later": later / count,
+        "values": drawn.draws.iloc[9].tolist(),
+        "loop": {"later": theirs / turns, "values": refit.tolist()},
+    }
 
 
 def baseline_with_band(n):

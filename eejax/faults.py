@@ -9,6 +9,7 @@ import numpy as np
 from eejax.errors import DataError, OutsideDomain, few
 from eejax.inference.parameters import OnVector
 from eejax.inference.system import Solution, System, make_units
+from eejax.inference.tracing import Traced
 from eejax.layouts import Array, Events, RiskSets
 from eejax.problem import Problem
 from eejax.solvers.root import Root, Status
@@ -99,9 +100,7 @@ def require_weighted(problem: Problem, solution: Solution) -> None:
     for change in (_largest_everywhere, _resampled) if suspect.any() else ():
         changed = system._replace(data=_change_data(change, system.data, count))
         if errorless:
-            captured = problem.equation.with_constants(
-                lambda x, change=change: change(np.asarray(x)) if count in np.shape(x) else x
-            )
+            captured = _change_captured(change, problem.equation, count)
             changed = changed._replace(equation=OnVector(captured, problem.structure))
         other, _, scores = changed.derivatives(theta)
         reads_data |= np.abs(other - value) > 0
@@ -126,6 +125,10 @@ def _change_data(change: Callable[[Array], Array], data: Any, units: int) -> Any
         return change(node) if max(node.shape, default=0) >= units else node
 
     return jax.tree.map(visit, data, is_leaf=is_record)
+
+
+def _change_captured(change: Callable[[Array], Array], equation: Traced, units: int) -> Traced:
+    return equation.with_constants(lambda x: change(np.asarray(x)) if units in np.shape(x) else x)
 
 
 def _largest_everywhere(values: Array) -> Array:

@@ -52,7 +52,7 @@ def pose(
     size, padded = count, given.values
     if checked and is_rowwise(equation):
         size = bucket(count, "units")
-        padded = jax.tree.map_with_path(lambda *leaf: _pad_rows(*leaf, count, size), given.values)
+        padded = jax.tree.map_with_path(lambda at, x: _pad_rows(at, x, count, size), given.values)
         # One copy serves both.
         given = given._replace(values=jax.tree.map(lambda x: x[:count] if x.ndim else x, padded))
     try:

@@ -24,6 +24,8 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it; XLA would stop at 256
 }
+# That library multiplies matrices a fifth faster while they fit in the cache, and slower beyond.
+SMALL_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
 
 
 def promoting(function: Callable[P, R]) -> Callable[P, R]:
@@ -49,9 +51,14 @@ def float64(function: Callable[P, R]) -> Callable[P, R]:
     return wrapped
 
 
+def default_device() -> Any:
+    """This thread's `jax_default_device`: a device, the name of a platform, or None."""
+    return jax.default_device.value
+
+
 def platform() -> str:
     """Where this thread's programs run."""
-    chosen = jax.config.jax_default_device
+    chosen = default_device()
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
 
 
@@ -59,20 +66,24 @@ class Compiled:
     """jax.jit in double precision, for calls from the host."""
 
     def __init__(self, function: Callable[..., Any], static: tuple[int, ...]) -> None:
-        self._plain = jax.jit(function, static_argnums=static)
-        self._tuned = jax.jit(function, static_argnums=static, compiler_options=CPU_OPTIONS)
+        jit = functools.partial(jax.jit, function, static_argnums=static)
+        self._plain = jit()
+        self._tuned = {
+            False: jit(compiler_options=CPU_OPTIONS),
+            True: jit(compiler_options=CPU_OPTIONS | SMALL_PRODUCTS),
+        }
 
-    def program(self) -> Any:
-        return self._tuned if platform() == "cpu" else self._plain
+    def program(self, small_products: bool = False) -> Any:
+        return self._tuned[small_products] if platform() == "cpu" else self._plain
 
     @float64
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Any, small_products: bool = False) -> Any:
         try:
-            return self.program()(*arguments)
+            return self.program(small_products)(*arguments)
         except jax.errors.JaxRuntimeError as error:
             if not any(option in str(error) for option in CPU_OPTIONS):
                 raise
-            self._tuned = self._plain  # this XLA does not know the option
+            self._tuned[small_products] = self._plain  # this XLA does not know the option
             return self._plain(*arguments)
 
 

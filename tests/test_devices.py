@@ -58,6 +58,8 @@ def test_this_xla_takes_the_options_and_one_that_does_not_still_runs(monkeypatch
     double = runtime.compiled()(lambda x: 2 * x)
     tuned = double.program()
     assert float(double(1.5)) == 3 and double.program() is tuned
+    tuned = double.program(small_products=True)
+    assert float(double(1.5, small_products=True)) == 3 and double.program(True) is tuned
     monkeypatch.setattr(runtime, "CPU_OPTIONS", {"xla_cpu_option_that_was_withdrawn": True})
     triple = runtime.compiled()(lambda x: 3 * x)
     tuned = triple.program()
@@ -96,7 +98,7 @@ def test_many_cores_neither_crowd_a_gpu_nor_plan_it_again(own_threads, monkeypat
     use(stand_in(limit, in_use=lambda: sum(running)), monkeypatch)
     each = fit._refits("multinomial", 1, None)._workload.bytes
 
-    def hold_memory(program, mesh, operands, numbers, starts):
+    def hold_memory(program, mesh, operands, numbers, starts, **_):
         with lock:
             running.append(program.batch * each)
             seen.append((program.batch, len(running), sum(running)))

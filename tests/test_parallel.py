@@ -89,8 +89,8 @@ def test_the_default_device_is_respected():
 import jax, numpy as np, eejax as ee
 from eejax.inference import refit
 seen, real = set(), refit.refit_many
-def spy(*arguments):
-    result = real(*arguments)
+def spy(*arguments, **options):
+    result = real(*arguments, **options)
     seen.update(device.id for device in result[0].devices())
     return result
 refit.refit_many = spy
@@ -260,7 +260,7 @@ try:
 except KeyboardInterrupt:
     print(len(calls))
 """)
-    assert 5 <= int(started) < 1000  # of about 8,000
+    assert 5 <= int(started) < 1000  # of about 4,000
 
 
 def test_the_compilation_cache_is_private_and_used(tmp_path):

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from eejax.errors import DataError, memory_limit, require_memory
+from eejax.runtime import default_device
 from eejax.solvers.derivatives import CACHE_BYTES, Workload
 
 SCATTER_BATCH = 8  # wider batches fall out of the cache
@@ -17,7 +18,7 @@ DENSE_BATCH = 16
 DENSE_BYTES = 60e6  # more than the cache, since a wider batch reads the data less often
 SCATTER_LANES = 16  # of values and derivatives; beyond these XLA runs a running sum step by step
 CALL_BYTES = 400e6  # keeps one call short enough for Ctrl-C, and long enough to hide its dispatch
-LONGEST_CALL = 128  # resamples
+LONGEST_CALL = 256  # resamples
 # From here jaxlib may share a batch of LAPACK out among XLA's threads, and wait for them in one of
 # those threads. With a call in each, they would all wait for ever.
 SHARED_FACTORISING = 1e4
@@ -30,6 +31,7 @@ class Plan(NamedTuple):
     batch: int  # resamples solved together on one device
     batches: int  # in one call
     alone: bool  # no other such call may run beside it
+    small_products: bool  # it is dense algebra that fits in the cache
 
 
 def cores() -> int:
@@ -38,7 +40,7 @@ def cores() -> int:
 
 def chosen_devices() -> list[Any]:
     """The one that `jax_default_device` names, or else all of the default platform's."""
-    default = jax.config.jax_default_device
+    default = default_device()
     if default is None or isinstance(default, str):
         return jax.local_devices(backend=default)
     return [default]
@@ -86,8 +88,13 @@ def plan_batches(devices: list[Any], work: Workload, lanes: int, batch: int | No
         # A power of two, so that a small change in free memory compiles nothing new.
         batch = 2 ** int(np.log2(np.clip(budget // resample_bytes, 1, widest)))
     fitting = int(CALL_BYTES // (batch * resample_bytes))
-    alone = devices[0].platform == "cpu" and batch * lanes * work.factorising > SHARED_FACTORISING
-    return Plan(batch, max(1, min(fitting, LONGEST_CALL // batch)), alone)
+    on_cpu = devices[0].platform == "cpu"
+    return Plan(
+        batch=batch,
+        batches=max(1, min(fitting, LONGEST_CALL // batch)),
+        alone=on_cpu and batch * lanes * work.factorising > SHARED_FACTORISING,
+        small_products=on_cpu and not work.scatters and batch * resample_bytes < CACHE_BYTES,
+    )
 
 
 def _free_bytes(device: Any) -> float:

@@ -11,6 +11,7 @@ import jax
 
 from eejax.errors import DataError
 from eejax.inference.devices import cores
+from eejax.runtime import default_device
 
 Range = tuple[int, int]
 
@@ -50,7 +51,7 @@ class ThreadRoute:
 
     def __init__(self, executor: futures.Executor, job: Job, threads: int) -> None:
         self.executor, self.job, self.in_flight = executor, job, 2 * threads
-        self.device = jax.config.jax_default_device  # which may be set for this thread alone
+        self.device = default_device()
 
     def submit(self, items: Range, again: bool) -> futures.Future[Any]:
         return self.executor.submit(self._run, *items)

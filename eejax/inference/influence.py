@@ -24,7 +24,7 @@ class Quantity(NamedTuple):
     function: VectorFunction
     data: Any
     size: int  # the outputs after these are padding
-    centred: bool = True  # not if the number of units is itself random, as with Poisson events
+    centred: bool = True  # false for a test whose null hypothesis makes the mean influence 0
 
 
 def _read_off(theta: Array, matrix: Array, w: Array) -> Array:
@@ -73,15 +73,14 @@ def _random_changes(
     data: Any,
     units: Units,
     influence: Array,
-    counted: Array,
+    shares: Array,
     key: Array,
     first: Array,
 ) -> Array:
     """`_changes` for a batch of multiplier draws starting at `first`."""
     count = directions_at_once(*on_one_vector(function, theta, data, units), BATCH // 2)
-    draw = jax.vmap(lambda k: multipliers("multiplier", key, k, units.present))
-    moves = draw(first + jnp.arange(count)) - units.present
-    moves -= (moves @ counted)[:, None] / counted.sum()  # the same as centring the influences
+    moves = multipliers("multiplier", key, first + jnp.arange(count), units.present) - units.present
+    moves -= (moves @ shares)[:, None]  # the same as centring the influences
     return _changes(function, theta, data, units, influence, moves)
 
 
@@ -100,7 +99,9 @@ def multiplier_draws(
     solution: Solution, quantity: Quantity, seed: int, first: int, end: int
 ) -> Iterator[Array]:
     """Batches of sum_i G_i influence_i, by directional derivatives: no matrix of influences."""
-    arguments = *_on_device(solution, quantity), 1.0 * solution.system.units.counted()
+    counted = solution.system.units.counted()
+    shares = counted / counted.sum() if quantity.centred else np.zeros(len(counted))
+    arguments = *_on_device(solution, quantity), shares
     while first < end:
         batch = np.asarray(_random_changes(*arguments, stream_key(seed), first))
         batch = batch[: end - first, : quantity.size]

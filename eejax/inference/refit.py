@@ -17,7 +17,7 @@ from eejax.inference.influence import Linearisation, Quantity, evaluate
 from eejax.inference.solving import find_root
 from eejax.inference.support import is_fragile
 from eejax.inference.system import Solution, Units, VectorFunction
-from eejax.inference.weights import LEAVE_OUT, many_multipliers, multipliers_on_host, stream_key
+from eejax.inference.weights import LEAVE_OUT, multipliers, multipliers_on_host, stream_key
 from eejax.layouts import Array
 from eejax.runtime import compiled, float64, resident
 from eejax.solvers import broyden
@@ -62,7 +62,7 @@ def _refit_one(program: Program, given: Operands, counts: Array, start: Array) -
         theta, status = root.theta, root.status
     else:
         unit = yardstick(standard_errors(given.inverse, given.meat), start)
-        guess = (counts - given.units.present) @ given.scores
+        guess = counts @ given.scores  # which sum to zero
         theta, status = broyden.refit(function, start, guess, given.inverse, unit, given.tolerance)
     return theta, status, program.quantity(theta, given.quantity_data, w)
 
@@ -80,7 +80,7 @@ def refit_many(
         def add_batch(number: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
             first = number * program.batch
             k, start = (dynamic_slice_in_dim(x, first, program.batch) for x in (indices, starts))
-            counts = many_multipliers(program.scheme, given.key, jnp.abs(k), given.units.present)
+            counts = multipliers(program.scheme, given.key, jnp.abs(k), given.units.present)
             found = jax.vmap(functools.partial(_refit_one, program, given))(counts, start)
             pairs = zip(results, found, strict=True)
             return tuple(dynamic_update_slice_in_dim(old, new, first, 0) for old, new in pairs)
@@ -197,7 +197,7 @@ class Refits:
     def program(self, newton: bool) -> tuple[Program, int]:
         """The program for this machine, and the resamples in one call of it."""
         placement = self._place()
-        batch, batches, _ = placement.plans[newton]
+        batch, batches, *_ = placement.plans[newton]
         program = Program(
             self._system.equation, self._quantity.function, self._scheme, batch, newton
         )
@@ -221,16 +221,23 @@ class Refits:
     def _call(self, newton: bool, indices: Array, starts: Array) -> list[Array]:
         program, size = self.program(newton)
         chosen, mesh, operands, plans = self._place()
-        results = []
+        plan, results = plans[newton], []
         for first in range(0, len(indices), size):
             wanted = np.arange(first, first + size)
             taken = np.minimum(wanted, len(indices) - 1)
             numbers = np.where(wanted == taken, indices[taken], -np.maximum(indices[-1], 1))
             # The first call holds the lock, or every thread would compile its own copy.
             compiling = contextlib.nullcontext() if program in self._compiled else self._compiling
-            with devices.turn_on(chosen, alone=plans[newton].alone):
+            with devices.turn_on(chosen, alone=plan.alone):
                 with compiling:
-                    found = refit_many(program, mesh, operands, numbers, starts[taken])
+                    found = refit_many(
+                        program,
+                        mesh,
+                        operands,
+                        numbers,
+                        starts[taken],
+                        small_products=plan.small_products,
+                    )
                     self._compiled.add(program)
                 results.append(jax.device_get(found))
         return [np.concatenate(parts)[: len(indices)] for parts in zip(*results, strict=True)]

@@ -41,16 +41,17 @@ def _uniforms(key: Array, k: Array, size: int) -> Array:
     return ((bits >> 12).astype(jnp.int64).astype(jnp.float64) + 0.5) / 2.0**52
 
 
-def multipliers(scheme: str, key: Array, k: Array, present: Array) -> Array:
-    """How much each cluster counts in resample k; 1 on average, and 0 for padding."""
+def _counts(key: Array, k: Array, present: Array) -> Array:
+    """In bytes, which stay in the cache. No count will reach 256: the chance is below 1 / 256!."""
+    picks = (_uniforms(key, k, present.size) * present.sum()).astype(jnp.int32)
+    counts, drawn = jnp.zeros(present.size, jnp.uint8), present.astype(jnp.uint8)
+    return counts.at[picks].add(drawn, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _multipliers(scheme: str, key: Array, k: Array, present: Array) -> Array:
     if scheme == LEAVE_OUT:
         return present * (jnp.arange(present.size) != k)
     uniform = _uniforms(key, k, present.size)
-    if scheme == "multinomial":
-        picks = (uniform * present.sum()).astype(jnp.int32)
-        counts = jnp.zeros_like(picks).at[picks]
-        drawn = present.astype(jnp.int32)
-        return counts.add(drawn, mode="promise_in_bounds", wrap_negative_indices=False) * present
     if scheme == "exponential":
         return -present * jnp.log(uniform)
     if scheme == DIRICHLET:
@@ -59,19 +60,20 @@ def multipliers(scheme: str, key: Array, k: Array, present: Array) -> Array:
     return present * (1 + np.sqrt(2) * jax.lax.erf_inv(2 * uniform - 1))
 
 
-def many_multipliers(scheme: str, key: Array, indices: Array, present: Array) -> Array:
-    """A row for each resample. A CPU counts one resample's draws at a time twice as fast."""
-
-    def one(k: Array) -> Array:
-        return multipliers(scheme, key, k, present)
-
+def multipliers(scheme: str, key: Array, indices: Array, present: Array) -> Array:
+    """How much each cluster counts in each of these resamples; 1 on average, and 0 for padding."""
     if scheme != "multinomial":
-        return jax.vmap(one)(indices)
-    in_turn = functools.partial(jax.lax.map, one)
-    return jax.lax.platform_dependent(indices, cpu=in_turn, default=jax.vmap(one))
+        return jax.vmap(lambda k: _multipliers(scheme, key, k, present))(indices)
+
+    def counts(k: Array) -> Array:
+        return _counts(key, k, present)
+
+    # A CPU counts one resample's draws at a time twice as fast.
+    in_turn = functools.partial(jax.lax.map, counts)
+    return present * jax.lax.platform_dependent(indices, cpu=in_turn, default=jax.vmap(counts))
 
 
-_many = compiled(0)(many_multipliers)
+_many = compiled(0)(multipliers)
 
 
 def multipliers_on_host(scheme: str, seed: int, indices: Array, present: Array) -> Array:

@@ -114,7 +114,7 @@ def run(
     strips, points, complete = _strips(model, laid, times)
     shape = (*strips.below.shape[:2], strips.ends.shape[1])
     function = model.on_vector(CumulativeResiduals(model.equation))
-    quantity = Quantity(function, (laid.data, strips), int(np.prod(shape)))
+    quantity = Quantity(function, (laid.data, strips), int(np.prod(shape)), centred=False)
     types = model.exposure.panel.groups.types
     labels = pd.Index([OVERALL, *([] if types is None else types)], name="type")
 
