@@ -66,7 +66,7 @@ class Estimate:
     """Values with standard errors: coefficients, derived quantities, curves or effects.
 
     The variance is the sum over clusters of the squared influence, which is the derivative of the
-    value in the cluster's weight.
+    value in the cluster's weight, less its mean over the clusters.
 
     Example:
         >>> curve = ee.mean_function(cgd_events, times=[100, 200, 300])

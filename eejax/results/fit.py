@@ -84,7 +84,7 @@ class Fit(Estimate):
 
     @property
     def meat(self) -> pd.DataFrame:
-        """The sum over clusters of psi psi', where psi = dU/dw."""
+        """The sum over clusters of psi psi', where psi is dU/dw less its mean."""
         return self._in_users_basis(self._source.solution.meat)
 
     def derive(self, f: Callable[[Any, Any, Array], Any]) -> Estimate:
