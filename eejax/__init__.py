@@ -22,7 +22,7 @@ from eejax.results.fit import Fit
 from eejax.results.resamples import Resamples
 from eejax.runtime import enable_compilation_cache
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CarryForward",
