@@ -1,22 +1,22 @@
 """Estimating equations in JAX, with rate models and causal effects for recurrent events."""
 
 from eejax import datasets, equations, simulate, solvers
-from eejax.data.visit_methods import CarryForward, Interpolate, Kernel
-from eejax.diagnosis import check_equation
-from eejax.engine import solve
+from eejax.data.rates.visit_methods import CarryForward, Interpolate, Kernel
+from eejax.engine.diagnosis import check_equation
+from eejax.engine.gmm import gmm
+from eejax.engine.solve import solve
 from eejax.equations.compose import rowwise, stack
 from eejax.errors import ConvergenceError, DataError, EejaxError, EejaxWarning
 from eejax.events import EventData
-from eejax.models.causal import causal_effect
-from eejax.models.gmm import gmm
-from eejax.models.marginal import fit_marginal_mean
+from eejax.models.causal.estimation import causal_effect
+from eejax.models.causal.pseudo import fit_pseudo, pseudo_observations
+from eejax.models.causal.super_learner import SuperLearner
 from eejax.models.means import mean_function, pseudo_score_test, rate_while_alive
-from eejax.models.pseudo import fit_pseudo, pseudo_observations
-from eejax.models.ranking import rank_models
-from eejax.models.rate_fit import RateFit
-from eejax.models.rates import fit_rates
-from eejax.models.super_learner import SuperLearner
-from eejax.models.visit_summaries import covariate_mean, cross_product_ratio
+from eejax.models.rates.fits import RateFit
+from eejax.models.rates.marginal import fit_marginal_mean
+from eejax.models.rates.ranking import rank_models
+from eejax.models.rates.regression import fit_rates
+from eejax.models.rates.visit_summaries import covariate_mean, cross_product_ratio
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
 from eejax.results.resamples import Resamples

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eejax.data import intervals
-from eejax.data.formulas import Design, Formula, incomplete_rows
-from eejax.data.panel import arrange, pool_types
-from eejax.data.records import UNKNOWN, Records
-from eejax.data.tables import ColumnSpec
-from eejax.data.timeline import Timeline, pack_events
-from eejax.data.visits import Tables, read_tables, read_visits
+from eejax.data.events import intervals
+from eejax.data.events.counting_process import arrange, pool_types
+from eejax.data.events.records import UNKNOWN, Records
+from eejax.data.events.timeline import Timeline, pack_events
+from eejax.data.events.visits import Tables, read_tables, read_visits
+from eejax.data.tables.formulas import Design, Formula, incomplete_rows
+from eejax.data.tables.table import ColumnSpec
 from eejax.errors import DataError, counted
 from eejax.layouts import CountedEvents
 from eejax.padding import bucket, pad, pad_indices

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eejax.data.cohort import warn_beyond_follow_up
-from eejax.data.panel import Panel
-from eejax.data.records import Records, Sampling
-from eejax.data.timeline import thin_times
-from eejax.data.times import requested_times
+from eejax.data.events.cohort import warn_beyond_follow_up
+from eejax.data.events.counting_process import Panel
+from eejax.data.events.records import Records, Sampling
+from eejax.data.events.timeline import thin_times
+from eejax.data.tables.times import requested_times
 from eejax.equations.links import Link
 from eejax.errors import DataError, require_choice, require_memory
 from eejax.events import describe

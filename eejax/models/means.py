@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eejax.data.cohort import warn_beyond_follow_up
-from eejax.data.panel import (
+from eejax.data.events.cohort import warn_beyond_follow_up
+from eejax.data.events.counting_process import (
     Panel,
     arrange,
     pool_types,
@@ -15,10 +15,10 @@ from eejax.data.panel import (
     require_known_types,
     require_unbroken_follow_up,
 )
-from eejax.data.records import Records
-from eejax.data.tables import ColumnSpec, is_name
-from eejax.data.timeline import Timeline, pack_events
-from eejax.data.times import one_time
+from eejax.data.events.records import Records
+from eejax.data.events.timeline import Timeline, pack_events
+from eejax.data.tables.table import ColumnSpec, is_name
+from eejax.data.tables.times import one_time
 from eejax.equations import means
 from eejax.errors import DataError, few, require_choice
 from eejax.events import EventData, records_of

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from eejax.data.tables import to_pandas
+from eejax.data.tables.table import to_pandas
 from eejax.errors import DataError, few, require_choice, require_count, require_memory
 from eejax.layouts import Array
 

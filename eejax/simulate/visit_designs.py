@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.data.visits import END, EVENT, REGULAR
+from eejax.data.events.visits import END, EVENT, REGULAR
 from eejax.errors import require_choice
 from eejax.events import EventData
 from eejax.layouts import Array

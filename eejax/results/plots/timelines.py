@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from eejax.data.records import UNKNOWN, Records
+from eejax.data.events.records import UNKNOWN, Records
 from eejax.errors import DataError, few, require_count
 from eejax.layouts import Array
 from eejax.results.plots import style

@@ -1,0 +1,1 @@
+"""Subjects, their time at risk and events, and the time line."""

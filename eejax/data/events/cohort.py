@@ -1,0 +1,105 @@
+"""Data with one row per subject, for the methods that need fixed covariates and whole follow-up."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from eejax.data.events.counting_process import pool_types, require_unbroken_follow_up
+from eejax.data.events.records import Intervals, Records
+from eejax.data.events.timeline import Timeline, pack_events
+from eejax.data.tables.formulas import MISSING, Formula, incomplete_rows
+from eejax.data.tables.table import ColumnSpec, Table, is_name
+from eejax.data.tables.times import requested_times
+from eejax.errors import counted, few, require_choice, warn
+from eejax.layouts import Array, Cohort
+from eejax.padding import bucket, pad
+
+DEFAULT_TIMES = 10
+
+
+def one_row_each(
+    records: Records,
+    what: str,
+    formulas: list[Formula],
+    columns: Mapping[str, ColumnSpec],
+    missing: str = "raise",
+) -> tuple[Records, dict[str, str | None]]:
+    """The records with one interval per subject, and the names that `columns` have in its table."""
+    require_choice("missing", missing, MISSING)
+    records = pool_types(records)
+    require_unbroken_follow_up(records, what)
+    needed = [name for formula in formulas for name in formula.variables]
+    found = {name: records.by_subject(name, what).values for name in needed}
+    names: dict[str, str | None] = dict.fromkeys(columns)
+    for role, spec in columns.items():
+        if spec is not None:
+            column = records.by_subject(spec, what if role == "treatment" else role)
+            # A Series keeps its column's name after df.age > 50, and must not then replace age.
+            taken = column.name in found and not _is_recoding(column.values, found[column.name])
+            taken |= column.name in found and not is_name(spec) and role != "treatment"
+            names[role] = name = f"{column.name} ({role})" if taken else column.name
+            found[name] = column.values
+    everyone = np.arange(len(records.ids))
+    frame = pd.DataFrame(found, pd.RangeIndex(len(everyone)))
+    table = Table(frame, frame.index, None, everyone, records.ids)
+    subject = records.event_subject
+    records = dataclasses.replace(
+        records,
+        table=table,
+        intervals=Intervals(everyone, np.zeros(len(everyone)), records.end, everyone),
+        events=records.events._replace(interval=subject, row=subject),
+        visits=None,
+        measured=frozenset(),
+    )
+    if (treatment := names.get("treatment")) is not None:
+        formulas = [*formulas, Formula(treatment, (treatment,), True)]
+    remedy = "Fill them in, or pass missing='drop' to leave those subjects out."
+    lacking, variables = incomplete_rows(formulas, table, everyone, missing, remedy)
+    if lacking.any():
+        note = f"{counted(lacking.sum(), 'subject')} without {variables}"
+        records = records.keep_intervals(~lacking, note)
+    records.require_events()
+    return records, names
+
+
+def _is_recoding(one: pd.Series, other: pd.Series) -> bool:
+    return np.array_equal(pd.factorize(one)[0], pd.factorize(other)[0])
+
+
+def warn_beyond_follow_up(times: Array, end: Array, tolerance: float) -> None:
+    if (late := times > end + tolerance).any():
+        warn(
+            f"Times {few([f'{time:g}' for time in np.unique(times[late])])} lie beyond the end of "
+            "follow-up. The curve is held flat there, which understates it."
+        )
+
+
+def pseudo_times(records: Records, times: Array | None) -> Array:
+    """By default, equally spaced up to the last event."""
+    if times is not None:
+        times = requested_times(times)
+        warn_beyond_follow_up(times, records.end.max(), records.tolerance)
+        return times
+    first, last = records.events.time.min(), records.events.time.max()
+    return np.unique(np.linspace(max(first, last / DEFAULT_TIMES), last, DEFAULT_TIMES))
+
+
+def lay_out_cohort(
+    records: Records, times: Array, *, exactly: bool = False
+) -> tuple[Cohort, Timeline, Array]:
+    """The cohort on cells that end at `times`, and the number of cells up to each of them.
+
+    `exactly` is for times taken from the data, which need no allowance for rounding.
+    """
+    end, size = records.end, bucket(len(records.ids), "units")
+    times = times if exactly else times + records.tolerance
+    cells = Timeline.cut_at(1, (0 * end, end), common=times)
+    cell = cells.locate(0, records.events.time, "left")
+    cohort = Cohort(
+        cells.risk_sets(None, cells.locate(0, end, "right"), size),
+        None if records.died is None else pad(records.died, size, dtype=np.float64),
+        pack_events(records.event_subject, cell),
+    )
+    return cohort, cells, cells.locate(0, times, "right").astype(np.int32)

@@ -1,0 +1,242 @@
+"""Reading one table of intervals or of events, and cutting periods out of follow-up."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eejax.data.events.records import (
+    Intervals,
+    Occurrences,
+    Records,
+    containing_interval,
+    identify,
+    keys,
+    match_subjects,
+    order_within,
+    refuse_subjects,
+)
+from eejax.data.tables.table import ColumnSpec, Table
+from eejax.data.tables.times import Clock, join_ties
+from eejax.data.tables.values import complete_labels, flags, labels
+from eejax.errors import DataError, counted
+from eejax.layouts import Array
+
+
+class Outcomes(NamedTuple):
+    """The columns that say what happened at the end of a row."""
+
+    event: ColumnSpec
+    event_type: ColumnSpec = None
+    terminal: ColumnSpec = None
+    per_type: bool = False
+
+
+def read_types(table: Table, spec: ColumnSpec, rows: Array) -> tuple[Array | None, pd.Index | None]:
+    """The types of the events in `rows`. What other rows hold does not matter."""
+    if spec is None:
+        return None, None
+    column = table.column(spec, "event_type", rows)
+    codes, types = labels(column)
+    if len(rows) and len(types) == 0:
+        raise DataError(f"Column {column.name!r} gives no event a type. Leave out event_type=.")
+    return codes, types
+
+
+def read_intervals(
+    data: Any, id: ColumnSpec, bounds: tuple[Any, Any], outcomes: Outcomes, origin: Any, unit: str
+) -> Records:
+    table, _, _ = identify(data, id)
+    clock = Clock.of(table, origin, unit)
+    times, tolerance = clock.read_all((table, bounds[0], "start"), (table, bounds[1], "stop"))
+    start, stop = table.column(bounds[0], "start"), table.column(bounds[1], "stop")
+    if (backwards := times[1] < times[0]).any():
+        stop.refuse(backwards, f"is before {start.name!r}", "Correct the times.")
+    happened = flags(table.column(outcomes.event, "event"))
+    names = f"{start.name!r} and {stop.name!r}"
+    return _assemble(table, times[0], times[1], happened, outcomes, clock, tolerance, names)
+
+
+def read_events(
+    data: Any, id: ColumnSpec, time: ColumnSpec, outcomes: Outcomes, origin: Any, unit: str
+) -> Records:
+    table, subject, ids = identify(data, id)
+    clock = Clock.of(table, origin, unit)
+    (stop,), tolerance = clock.read_all((table, time, "time"))
+    column, event = table.column(time, "time"), table.column(outcomes.event, "event")
+    if (stop < 0).any():
+        column.refuse(stop < 0, "has negative times", "Follow-up starts at 0: correct the times.")
+    happened = flags(event)
+    closes = ~happened
+    if outcomes.terminal is not None:
+        closes |= flags(table.column(outcomes.terminal, "terminal"))
+    ends = np.bincount(subject, closes, len(ids))[subject]
+    if (ends == 0).any():
+        event.refuse(
+            ends == 0,
+            "has no row with 0 for the end of follow-up",
+            "Add one for each subject, at the time of the last event if follow-up ended then.",
+        )
+    if (repeated := np.bincount(subject, ~happened, len(ids))[subject] > 1).any():
+        event.refuse(
+            repeated,
+            "has several rows with 0 for one subject",
+            "Keep the end of follow-up only. For covariates that change, use from_intervals.",
+        )
+    end = np.full(len(ids), np.inf)
+    np.minimum.at(end, subject[closes], stop[closes])
+    if (late := stop > end[subject]).any():
+        column.refuse(
+            late, "has an event after death or the end of follow-up", "Correct the times."
+        )
+    # At a tie the event keeps the interval, and the closing row gets one of length zero.
+    order = np.lexsort((~happened, stop, subject))
+    start = np.zeros(len(stop))
+    start[order[1:]] = np.where(np.diff(subject[order]) == 0, stop[order[:-1]], 0.0)
+    records = _assemble(table, start, stop, happened, outcomes, clock, tolerance, repr(column.name))
+    # Those closing rows have done their job, so none was lost.
+    return dataclasses.replace(
+        records, dropped=records.dropped[int((start == stop)[~happened].any()) :]
+    )
+
+
+def _assemble(
+    table: Table,
+    start: Array,
+    stop: Array,
+    happened: Array,
+    outcomes: Outcomes,
+    clock: Clock,
+    tolerance: float,
+    time_columns: str,
+) -> Records:
+    subject, ids = table.subject, table.ids
+    assert subject is not None and ids is not None
+    group, row_type, types = subject, None, None
+    if outcomes.per_type:
+        if outcomes.event_type is None:
+            raise DataError("per_type=True needs event_type=, naming each row's type.")
+        row_type, types = complete_labels(table.column(outcomes.event_type, "event_type"))
+        group = subject * len(types) + row_type
+
+    order, lasting = order_within(group, stop), start < stop
+    rows = order if lasting.all() else order[lasting[order]]
+    own_type = None if row_type is None else row_type[rows]
+    intervals = Intervals(subject[rows], start[rows], stop[rows], rows, own_type)
+    groups = intervals.subject if row_type is None else group[rows]
+    overlaps = (intervals.start[1:] < intervals.stop[:-1]) & (groups[1:] == groups[:-1])
+    if overlaps.any():
+        refuse_subjects(
+            ids,
+            intervals.subject[1:][overlaps],
+            f"The intervals given by {time_columns} overlap or are duplicated",
+            "Remove repeated rows, and start each interval at or after the end of the one before."
+            + " If each row is for one event type, pass per_type=True."
+            * (outcomes.event_type is not None and not outcomes.per_type),
+        )
+
+    died = None
+    if outcomes.terminal is not None:
+        died = _deaths(table, outcomes.terminal, stop, lasting | happened, intervals)
+    event_rows = order[happened[order]]
+    if lasting.all():
+        interval = np.flatnonzero(happened[rows])
+    else:
+        interval = containing_interval(groups, intervals, group[event_rows], stop[event_rows])
+    if (interval < 0).any():
+        refuse_subjects(
+            ids,
+            subject[event_rows[interval < 0]],
+            f"By {time_columns}, an event falls outside follow-up, or at its very start",
+            "A subject is at risk after the start of an interval, up to and including its stop. "
+            "Correct the time, or move such an event slightly later.",
+        )
+    if row_type is None:
+        event_type, types = read_types(table, outcomes.event_type, event_rows)
+    else:
+        event_type = row_type[event_rows]
+    empty = np.count_nonzero(~lasting & ~happened)
+    dropped = (f"{counted(empty, 'row')} of length zero without an event",) if empty else ()
+    events = Occurrences(interval, stop[event_rows], event_rows, event_type)
+    return Records(
+        table, ids, intervals, events, clock, tolerance, types, died, dropped=dropped
+    ).followed()
+
+
+def _deaths(
+    table: Table, spec: ColumnSpec, stop: Array, active: Array, intervals: Intervals
+) -> Array:
+    subject, column = table.subject, table.column(spec, "terminal")
+    assert subject is not None and table.ids is not None
+    dies = flags(column)
+    death, end = np.full(len(table.ids), np.inf), np.full(len(table.ids), -np.inf)
+    np.minimum.at(death, subject[dies], stop[dies])
+    np.maximum.at(end, intervals.subject, intervals.stop)
+    if (late := active & (stop > death[subject])).any():
+        column.refuse(
+            late,
+            "marks a death that is followed by an event or more time at risk",
+            "Mark only the row that ends in death, and remove what comes after it.",
+        )
+    if (unseen := dies & (stop > end[subject]) & np.isfinite(end)[subject]).any():
+        column.refuse(unseen, "marks a death outside follow-up", "Extend follow-up to the death.")
+    return np.isfinite(death)
+
+
+def exclude_periods(
+    records: Records, periods: Any, id: ColumnSpec, start: ColumnSpec, stop: ColumnSpec
+) -> Records:
+    """The records without the time (start, stop] of each period. Periods may overlap."""
+    if records.visits is not None:
+        raise DataError("Periods cannot be excluded from data with visits.")
+    table, subject = match_subjects(periods, id, records.ids, "periods")
+    old, events = records.intervals, records.events
+    times = [records.clock.read(table, *given)[0] for given in ((start, "start"), (stop, "stop"))]
+    (begins, ends, starts, stops, time), _ = join_ties([*times, old.start, old.stop, events.time])
+    if (ends < begins).any():
+        table.column(stop, "stop").refuse(
+            ends < begins, "is before the start", "Correct the times."
+        )
+
+    # Cut each interval at its subject's period boundaries, then keep the pieces that none covers.
+    opens, closes = np.sort(keys(subject, begins)), np.sort(keys(subject, ends))
+    cuts = np.append(np.unique(np.concatenate([opens, closes])), np.inf)
+    first: Array = np.searchsorted(cuts, keys(old.subject, starts), "right")
+    pieces = np.searchsorted(cuts, keys(old.subject, stops), "left") - first + 1
+    parent = np.repeat(np.arange(len(starts)), pieces)
+    rank = np.arange(len(parent)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+    cut = first[parent] + rank
+    left = np.where(rank == 0, starts[parent], cuts[cut - 1].imag)
+    right = np.where(rank == pieces[parent] - 1, stops[parent], cuts[cut].imag)
+    at = keys(old.subject[parent], left)
+    free = np.searchsorted(opens, at, "right") == np.searchsorted(closes, at, "right")
+
+    parent = parent[free]
+    own_type = None if old.type is None else old.type[parent]
+    new = Intervals(old.subject[parent], left[free], right[free], old.row[parent], own_type)
+    interval = containing_interval(parent, new, events.interval, time)
+    if (interval < 0).any():
+        records.refuse(
+            records.event_subject[interval < 0],
+            "An event falls inside an excluded period",
+            "Shorten the period, or remove the event.",
+        )
+    removed = np.sum((right - left)[~free])
+    note = f"{removed:,.6g} units of time at risk, in {counted(len(table), 'excluded period')}"
+    shorter = dataclasses.replace(
+        records,
+        intervals=new,
+        events=events._replace(interval=interval, time=time),
+        dropped=(*records.dropped, note),
+    )
+    if (
+        records.died is not None
+        and (unseen := records.died & (shorter.end < records.end - records.tolerance)).any()
+    ):
+        records.refuse(
+            np.flatnonzero(unseen),
+            "A death falls inside an excluded period",
+            "Shorten the period, or leave out terminal= if only the rate among the living matters.",
+        )
+    return shorter.followed()

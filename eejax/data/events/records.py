@@ -1,0 +1,256 @@
+"""Checked recurrent-event data, in the one form that every layout is read into."""
+
+import dataclasses
+import functools
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from eejax.data.tables.clusters import check_clusters, sampling_weights
+from eejax.data.tables.table import ColumnSpec, Table, name_subjects
+from eejax.data.tables.times import Clock
+from eejax.data.tables.values import Column, complete_labels, covariate, is_missing
+from eejax.errors import DataError
+from eejax.layouts import Array
+
+UNKNOWN = -1
+
+
+class Intervals(NamedTuple):
+    """Time at risk, sorted by subject, type and time, without overlaps."""
+
+    subject: Array
+    start: Array
+    stop: Array
+    row: Array  # of the table
+    type: Array | None = None  # when each interval is at risk of one type only
+
+
+class Occurrences(NamedTuple):
+    """The events, sorted like the intervals."""
+
+    interval: Array
+    time: Array
+    row: Array
+    type: Array | None = None
+
+
+class Visits(NamedTuple):
+    """The regular visits, sorted by subject and time."""
+
+    subject: Array
+    time: Array
+    row: Array
+
+
+class Sampling(NamedTuple):
+    clusters: pd.Index
+    cluster: Array | None  # (subjects,)
+    weights: Array  # (subjects,)
+    weighted_by: str | None
+
+    @property
+    def codes(self) -> Array:
+        return np.arange(len(self.weights)) if self.cluster is None else self.cluster
+
+
+@dataclasses.dataclass(frozen=True)
+class Records:
+    table: Table
+    ids: pd.Index
+    intervals: Intervals
+    events: Occurrences
+    clock: Clock
+    tolerance: float  # times closer than this are tied
+    types: pd.Index | None = None
+    died: Array | None = None  # (subjects,) at the end of follow-up
+    visits: Visits | None = None
+    measured: frozenset[str] = frozenset()  # the columns that are known only at visits
+    dropped: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.intervals.start) == 0:
+            raise DataError("There is no time at risk: every interval has length zero.")
+
+    @functools.cached_property
+    def event_subject(self) -> Array:
+        return self.intervals.subject[self.events.interval]
+
+    @functools.cached_property
+    def end(self) -> Array:
+        """Each subject's end of follow-up."""
+        ends = np.full(len(self.ids), -np.inf)
+        np.maximum.at(ends, self.intervals.subject, self.intervals.stop)
+        return ends
+
+    def refuse(self, subjects: Array, problem: str, remedy: str) -> NoReturn:
+        refuse_subjects(self.ids, subjects, problem, remedy)
+
+    def require_events(self) -> None:
+        if len(self.events.time) == 0:
+            raise DataError("There are no events. Check the column given as event=.")
+
+    def subject_rows(self, spec: ColumnSpec, role: str) -> Array:
+        """A row of the table for each subject, at which to read a column that must not change."""
+        rows = self.intervals.row
+        if self.visits is not None:
+            rows = np.concatenate([rows, self.events.row, self.visits.row])
+        column = self.table.column(spec, role, rows)
+        if self.visits is None and len(rows) == len(self.ids):
+            return rows
+        assert self.table.subject is not None
+        subject, absent = self.table.subject[rows], is_missing(column.values)
+        chosen = np.empty(len(self.ids), np.intp)
+        chosen[subject] = np.arange(len(rows))
+        # A value given on one of a subject's rows cannot differ from a blank on another.
+        chosen[subject[~absent]] = np.flatnonzero(~absent)
+        values = column.values
+        codes = (
+            values.to_numpy() if values.dtype in (np.float64, np.int64) else pd.factorize(values)[0]
+        )
+        if (changes := (codes != codes[chosen[subject]]) & ~absent).any():
+            column.refuse(
+                changes,
+                f"changes within a subject, which is not supported for {role}",
+                "Give each subject one value, such as the first.",
+            )
+        if self.visits is None:  # intervals each need their own value
+            chosen[subject[absent]] = np.flatnonzero(absent)
+        return rows[chosen]
+
+    def by_subject(self, spec: ColumnSpec, role: str) -> Column:
+        return self.table.column(spec, role, self.subject_rows(spec, role))
+
+    def by_interval(self, spec: ColumnSpec, role: str) -> Column:
+        if self.visits is None:
+            return self.table.column(spec, role, self.intervals.row)
+        return self.table.column(spec, role, self.subject_rows(spec, role)[self.intervals.subject])
+
+    def with_column(self, spec: ColumnSpec, role: str) -> tuple["Records", str]:
+        """The records with a Series added to their table, so that a formula can name it."""
+        column = self.table.column(spec, role)
+        frame = self.table.frame.assign(**{column.name: column.values.array})
+        return dataclasses.replace(
+            self, table=dataclasses.replace(self.table, frame=frame)
+        ), column.name
+
+    def first_values(self, spec: ColumnSpec) -> pd.Series:
+        """Each subject's earliest known value of a covariate, for plots."""
+        rows = self.intervals.row if self.visits is None else self.visits.row
+        assert self.table.subject is not None
+        rows = rows[~is_missing(self.table.column(spec, "covariate", rows).values)]
+        subjects, first = np.unique(self.table.subject[rows], return_index=True)
+        column = self.table.column(spec, "covariate", rows[first])
+        return pd.Series(covariate(column), self.ids[subjects], name=column.name)
+
+    def sampling(self, cluster: ColumnSpec = None, weights: ColumnSpec = None) -> Sampling:
+        clusters, codes, values, name = self.ids, None, np.ones(len(self.ids)), None
+        if cluster is not None:
+            codes, clusters = complete_labels(self.by_subject(cluster, "cluster"), keep_order=False)
+        if weights is not None:
+            column = self.by_subject(weights, "weights")
+            values, name = sampling_weights(column), column.name
+        check_clusters(clusters, codes, values)
+        return Sampling(clusters, codes, values, name)
+
+    def keep_intervals(self, kept: Array, note: str) -> "Records":
+        """Without the other intervals, their events, and the subjects left with no time."""
+        intervals = Intervals(*(None if part is None else part[kept] for part in self.intervals))
+        staying = kept[self.events.interval]
+        events = Occurrences(*(None if part is None else part[staying] for part in self.events))
+        events = events._replace(interval=(np.cumsum(kept) - 1)[events.interval])
+        died = self.died
+        if died is not None:
+            last = self.intervals.stop == self.end[self.intervals.subject]
+            died = died & (np.bincount(self.intervals.subject, last & kept, len(self.ids)) > 0)
+        changes = {"intervals": intervals, "events": events, "died": died}
+        return dataclasses.replace(self, dropped=(*self.dropped, note), **changes).followed()  # type: ignore[arg-type]
+
+    def followed(self) -> "Records":
+        """Without the subjects who have no time at risk, so that none is resampled."""
+        present = np.bincount(self.intervals.subject, minlength=len(self.ids)) > 0
+        if present.all():
+            return self
+        assert self.table.subject is not None
+        code = np.cumsum(present) - 1
+        visits = self.visits
+        if visits is not None:
+            visits = Visits(*(part[present[visits.subject]] for part in visits))
+            visits = visits._replace(subject=code[visits.subject])
+        gone = name_subjects(self.ids, np.flatnonzero(~present))
+        origin = self.clock.origin
+        return dataclasses.replace(
+            self,
+            table=self.table.with_subjects(code[self.table.subject], self.ids[present]),
+            ids=self.ids[present],
+            intervals=self.intervals._replace(subject=code[self.intervals.subject]),
+            clock=self.clock._replace(origin=None if origin is None else origin[present]),
+            died=None if self.died is None else self.died[present],
+            visits=visits,
+            dropped=(*self.dropped, f"{gone}, with no time at risk"),
+        )
+
+
+def refuse_subjects(ids: pd.Index, subjects: Array, problem: str, remedy: str) -> NoReturn:
+    raise DataError(f"{problem} ({name_subjects(ids, subjects)}). {remedy}")
+
+
+def identify(data: object, spec: ColumnSpec) -> tuple[Table, Array, pd.Index]:
+    """A table that knows each row's subject, with those codes and the sorted ids."""
+    table = Table.of(data).without_empty_rows(spec, "id")
+    if len(table) == 0:
+        raise DataError("The table has only empty rows.")
+    subject, ids = complete_labels(table.column(spec, "id"), keep_order=False)
+    return table.with_subjects(subject, ids), subject, ids
+
+
+def match_subjects(data: object, spec: ColumnSpec, ids: pd.Index, what: str) -> tuple[Table, Array]:
+    """Another table, whose subjects must be among `ids`."""
+    table = Table.of(data, allow_empty=True).without_empty_rows(spec, "id")
+    column = table.column(spec, "id")
+    codes, own = complete_labels(column, keep_order=False)
+    subject = ids.get_indexer(own)[codes]
+    if (subject < 0).any():
+        column.refuse_values(
+            subject < 0,
+            f"of the {what} holds unknown subjects",
+            "Add these subjects, or correct the ids; both tables must spell them alike.",
+        )
+    return table.with_subjects(subject, ids), subject
+
+
+def keys(group: Array, time: Array) -> Array:
+    """Keys that sort by group, then time. NumPy orders complex numbers in just that way."""
+    result = np.empty(np.broadcast(group, time).shape, np.complex128)
+    result.real, result.imag = group, time
+    return result
+
+
+def order_within(group: Array, time: Array) -> Array:
+    """The stable order by group and time, found quickly when the rows are already in it."""
+    step = np.diff(group)
+    if ((step > 0) | ((step == 0) & (time[1:] >= time[:-1]))).all():
+        return np.arange(len(group))
+    return np.argsort(keys(group, time), kind="stable")
+
+
+def containing_interval(
+    groups: Array, intervals: Intervals, event_group: Array, time: Array
+) -> Array:
+    """The interval of the same group with start < time <= stop, or -1."""
+    if len(groups) == 0:
+        return np.full(len(time), -1)
+    found = np.searchsorted(keys(groups, intervals.stop), keys(event_group, time))
+    found = np.minimum(found, len(groups) - 1)
+    inside = (intervals.start[found] < time) & (time <= intervals.stop[found])
+    return np.where(inside & (groups[found] == event_group), found, -1)
+
+
+def data_order(records: Records, *columns: Array) -> Array:
+    """The subjects in an order that their data decide, so that relabelling ids changes nothing."""
+    count, owner = len(records.ids), records.event_subject
+    span = np.ptp(np.append(records.intervals.start, records.intervals.stop))
+    # Rounded, so that the unit of time and the order of addition do not reorder equal subjects.
+    times = (np.bincount(owner, records.events.time, count), records.end)
+    return np.lexsort((*columns, *(np.round(time / span, 9) for time in times)))

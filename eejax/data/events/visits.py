@@ -1,0 +1,233 @@
+"""Reading data whose covariates come from visits, or from separate tables."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eejax.data.events.intervals import read_types
+from eejax.data.events.records import (
+    Intervals,
+    Occurrences,
+    Records,
+    Visits,
+    identify,
+    keys,
+    match_subjects,
+    order_within,
+    refuse_subjects,
+)
+from eejax.data.tables.table import ColumnSpec, Table, is_name, name_subjects
+from eejax.data.tables.times import Clock
+from eejax.data.tables.values import flags, is_missing, numbers, plain
+from eejax.errors import counted, warn
+from eejax.layouts import Array
+
+END, EVENT, REGULAR = 0, 1, 2
+
+
+class Rows(NamedTuple):
+    """What a table's rows stand for, as positions in it."""
+
+    subjects: Array  # one for each subject, in the order of the ids
+    events: Array
+    visits: Array | None
+
+
+def read_visits(
+    data: Any,
+    id: ColumnSpec,
+    time: ColumnSpec,
+    kind: ColumnSpec,
+    event_type: ColumnSpec,
+    terminal: ColumnSpec,
+    origin: Any,
+    unit: str,
+) -> Records:
+    table, subject, ids = identify(data, id)
+    clock = Clock.of(table, origin, unit)
+    (times,), tolerance = clock.read_all((table, time, "time"))
+    column = table.column(kind, "kind")
+    kinds = numbers(column)
+    if (other := ~np.isin(kinds, (END, EVENT, REGULAR))).any():
+        remedy = "Use 1 for an event, 2 for a regular visit and 0 for the end of follow-up."
+        column.refuse_values(other, "holds unknown codes", remedy)
+    closes = kinds == END
+    if (repeated := np.bincount(subject, closes, len(ids))[subject] > 1).any():
+        column.refuse(repeated, "ends follow-up more than once", "Keep one row with 0.")
+    order = order_within(subject, times)
+    last = order[np.cumsum(np.bincount(subject)) - 1]
+    last[subject[closes]] = np.flatnonzero(closes)
+    died = None
+    if terminal is not None:
+        deaths = table.column(terminal, "terminal")
+        dies = flags(deaths)
+        if (early := dies & (times != times[last][subject])).any():
+            deaths.refuse(early, "marks a death that does not end follow-up", "Mark the last row.")
+        died = np.bincount(subject, dies, len(ids)) > 0
+    rows = Rows(last, order[kinds[order] == EVENT], order[kinds[order] == REGULAR])
+    records = _assemble(table, rows, times, np.zeros(len(ids)), clock, tolerance, column_name(time))
+    event_types, types = read_types(table, event_type, records.events.row)
+    return dataclasses.replace(
+        records,
+        events=records.events._replace(type=event_types),
+        types=types,
+        died=died,
+        measured=frozenset(map(str, table.frame.columns)),
+    ).followed()
+
+
+def column_name(spec: ColumnSpec) -> str:
+    return str(spec) if is_name(spec) else str(getattr(spec, "name", None) or "time")
+
+
+class Tables(NamedTuple):
+    subjects: Any
+    events: Any
+    visits: Any
+
+
+def read_tables(
+    given: Tables,
+    id: ColumnSpec,
+    time: ColumnSpec,
+    bounds: tuple[ColumnSpec, ColumnSpec],
+    event_type: ColumnSpec,
+    terminal: ColumnSpec,
+    origin: Any,
+    unit: str,
+) -> Records:
+    people, person, ids = identify(given.subjects, id)
+    if len(people) > len(ids):
+        people.column(id, "id").refuse(
+            np.bincount(person)[person] > 1,
+            "repeats in the table of subjects",
+            "Keep one row per subject, for instance with .drop_duplicates().",
+        )
+    events, event_subject = match_subjects(given.events, id, ids, "events")
+    parts, subjects = [people, events], [person, event_subject]
+    if given.visits is not None:
+        visits, visit_subject = match_subjects(given.visits, id, ids, "visits")
+        parts, subjects = [*parts, visits], [*subjects, visit_subject]
+    clock, (start, end) = Clock.of(people, origin, unit), bounds
+    columns = [(people, end, "end"), *((part, time, "time") for part in parts[1:])]
+    times, tolerance = clock.read_all(*columns, *[(people, start, "start")] * (start is not None))
+
+    own_row = np.argsort(person)
+    entry = np.zeros(len(ids)) if start is None else times.pop()[own_row]
+    subject, time_of_row = np.concatenate(subjects), np.concatenate(times)
+    frame, measured = _stack_tables(parts, own_row[subject])
+    positions = own_row[subject] if people.positions is None else people.positions[own_row[subject]]
+    table = Table(frame, people.index, positions, subject, ids)
+    offsets = np.cumsum([len(part) for part in parts])
+    event_order = order_within(event_subject, times[1])
+    visit_rows = None if given.visits is None else offsets[1] + order_within(subjects[2], times[2])
+    rows = Rows(own_row, offsets[0] + event_order, visit_rows)
+    records = _assemble(table, rows, time_of_row, entry, clock, tolerance, column_name(time))
+    event_types, types = read_types(events, event_type, event_order)
+    return dataclasses.replace(
+        records,
+        events=records.events._replace(type=event_types),
+        types=types,
+        died=None if terminal is None else flags(people.column(terminal, "terminal"))[own_row],
+        measured=measured,
+    ).followed()
+
+
+def _stack_tables(parts: list[Table], person_row: Array) -> tuple[pd.DataFrame, frozenset[str]]:
+    """One frame with the rows of all tables, and the names of the columns that vary over time.
+
+    A subject's own columns are repeated on all their rows. One that another table contradicts is
+    a measurement, and the subjects' table has no say in it unless there are no visits.
+    """
+    people, others = parts[0], parts[1:]
+    columns, measured = {}, set()
+    for name in dict.fromkeys(name for part in parts for name in part.frame.columns):
+        pieces = [
+            part.column(name, "data").values if name in part.frame.columns else len(part)
+            for part in others
+        ]
+        if name not in people.frame.columns:
+            columns[name] = _concatenate([len(people), *pieces])
+            measured.add(str(name))
+            continue
+        own = people.column(name, "data").values
+        columns[name] = own.iloc[person_row].reset_index(drop=True)
+        if all(isinstance(piece, int) for piece in pieces):
+            continue
+        stated = _concatenate([len(people) if len(others) > 1 else own, *pieces])
+        known = ~is_missing(stated)
+        ours, theirs = (
+            plain(x[known]).to_numpy(object, na_value=None) for x in (columns[name], stated)
+        )
+        if (ours != theirs).any():
+            columns[name] = stated
+            if len(others) > 1:
+                measured.add(str(name))
+    return pd.DataFrame(columns), frozenset(measured)
+
+
+def _concatenate(pieces: list[pd.Series | int]) -> pd.Series:
+    """A number stands for that many missing values."""
+    offset, placed = 0, []
+    for piece in pieces:
+        size = piece if isinstance(piece, int) else len(piece)
+        if not isinstance(piece, int) and piece.notna().any():
+            placed.append(piece.set_axis(pd.RangeIndex(offset, offset + size)))
+        offset += size
+    return (pd.concat(placed) if placed else pd.Series(dtype=float)).reindex(pd.RangeIndex(offset))
+
+
+def _assemble(
+    table: Table, rows: Rows, time: Array, entry: Array, clock: Clock, tolerance: float, name: str
+) -> Records:
+    subject, ids, end = table.subject, table.ids, time[rows.subjects]
+    assert subject is not None and ids is not None
+    if (end < entry).any():
+        problem = "Follow-up ends before it starts"
+        refuse_subjects(ids, np.flatnonzero(end < entry), problem, "Correct the times.")
+    owner, when = subject[rows.events], time[rows.events]
+    if (outside := (when <= entry[owner]) | (when > end[owner])).any():
+        refuse_subjects(
+            ids,
+            owner[outside],
+            f"Column {name!r} has an event outside follow-up: at or before its start, or after "
+            "its end or death",
+            "Correct the times, or remove the events that should not count.",
+        )
+    followed = np.flatnonzero(entry < end)
+    intervals = Intervals(followed, entry[followed], end[followed], rows.subjects[followed])
+    events = Occurrences(np.searchsorted(followed, owner), when, rows.events)
+    if rows.visits is None:
+        return Records(table, ids, intervals, events, clock, tolerance)
+
+    visits = Visits(subject[rows.visits], time[rows.visits], rows.visits)
+    if (twice := (np.diff(visits.subject) == 0) & (np.diff(visits.time) == 0)).any():
+        problem = f"Column {name!r} has two regular visits of one subject at the same time"
+        refuse_subjects(ids, visits.subject[1:][twice], problem, "Keep one, or their mean.")
+    dropped: tuple[str, ...] = ()
+    if (late := visits.time > end[visits.subject]).any():
+        dropped = (f"{counted(late.sum(), 'visit')} after the end of follow-up",)
+        warn(f"Dropped {dropped[0]} ({name_subjects(ids, visits.subject[late])}).")
+        visits = Visits(*(part[~late] for part in visits))
+    table = _fill_events_from_visits(table, events, visits)
+    return Records(table, ids, intervals, events, clock, tolerance, visits=visits, dropped=dropped)
+
+
+def _fill_events_from_visits(table: Table, events: Occurrences, visits: Visits) -> Table:
+    """An event takes the covariates that it lacks from a visit at the same time."""
+    assert table.subject is not None
+    wanted = keys(table.subject[events.row], events.time)
+    offered = np.append(keys(visits.subject, visits.time), np.inf)
+    found: Array = np.searchsorted(offered, wanted)
+    matched = offered[found] == wanted
+    if not matched.any():
+        return table
+    takers, givers = events.row[matched], visits.row[found[matched]]
+    filled = []
+    for _, values in table.frame.items():
+        lacking, source = is_missing(values.iloc[takers]), np.arange(len(values))
+        source[takers[lacking]] = givers[lacking]
+        filled.append(values.iloc[source].reset_index(drop=True))
+    return dataclasses.replace(table, frame=pd.concat(filled, axis=1))

@@ -1,0 +1,71 @@
+"""The data of the model for missing event types."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from eejax.data.events.counting_process import Panel
+from eejax.data.events.records import UNKNOWN, Records, keys
+from eejax.data.tables.formulas import Design, Formula, incomplete_rows
+from eejax.data.tables.identification import require_identified
+from eejax.data.tables.table import Table
+from eejax.errors import DataError, few
+from eejax.layouts import Array, EventTypes
+from eejax.padding import bucket, pad, pad_indices
+
+
+class TypeModel(NamedTuple):
+    arrays: EventTypes  # with one entry per case, not yet padded
+    names: list[str]
+    basis: Array  # from coefficients of the centred columns to those of the formula's
+
+    def packed(self, size: int) -> EventTypes:
+        return self.arrays._replace(entry=pad_indices(self.arrays.entry, size))
+
+
+def with_history(records: Records, kept: Records) -> Table:
+    """The table, with each event's `time` and its subject's number of `prior_events`.
+
+    Events that are in `records` but not `kept` for the fit still count as prior events.
+    """
+    subject, events = records.event_subject, records.events
+    order = np.sort(keys(subject, events.time))
+    earlier = np.searchsorted(order, keys(subject, events.time)) - np.searchsorted(
+        order.real, subject
+    )
+    time, prior = np.zeros((2, len(records.table)))
+    time[events.row], prior[events.row] = events.time, earlier
+    frame = records.table.frame.assign(time=time, prior_events=prior)
+    return dataclasses.replace(kept.table, frame=frame)
+
+
+def uncentring(centre: Array) -> Array:
+    """Maps (intercept, slopes) for columns minus `centre` to those for the columns themselves."""
+    basis = np.eye(len(centre) + 1)
+    basis[0, 1:] = -centre
+    return basis
+
+
+def read_type_model(records: Records, history: Table, panel: Panel, text: str) -> TypeModel:
+    types, kind, rows = records.types, records.events.type, records.events.row
+    if types is None or kind is None or len(types) < 2:
+        raise DataError(
+            "type_model needs two or more event types: build the data with event_type=."
+        )
+    if (absent := np.bincount(kind[kind != UNKNOWN], minlength=len(types)) == 0).any():
+        raise DataError(f"No event in this period is known to be of type {few(types[absent])}.")
+    formula = Formula.parse(text, history, "type_model")
+    incomplete_rows([formula], history, rows, "raise", "Fill them in, or change type_model.")
+    design, matrix = Design.fit(formula, history, rows)
+    known = kind != UNKNOWN
+    require_identified(matrix[known], np.ones(known.sum()), design.names)
+    centre, size = matrix.mean(axis=0), bucket(len(rows), "typed events")
+    arrays = EventTypes(
+        pad_indices(records.event_subject, size),
+        pad(np.column_stack([np.ones(len(rows)), matrix - centre]), size),
+        pad(kind[:, None] == np.arange(len(types)), size, dtype=np.float64),
+        panel.cases.event * len(types) + panel.case_group % len(types),
+    )
+    names = [f"{name}|{level}" for level in types[1:] for name in ("Intercept", *design.names)]
+    return TypeModel(arrays, names, np.kron(np.eye(len(types) - 1), uncentring(centre)))

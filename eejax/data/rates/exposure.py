@@ -1,0 +1,96 @@
+"""The arrays of the rate equation when covariates are known throughout follow-up."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from eejax.data.events.counting_process import Panel
+from eejax.data.events.timeline import Timeline, pack_events
+from eejax.data.rates.event_types import TypeModel
+from eejax.data.rates.terms import Terms
+from eejax.data.tables.identification import require_full_rank, risk_set_scatter
+from eejax.layouts import Array, RateData, RiskSets
+from eejax.padding import bucket, pad
+
+
+class Path(NamedTuple):
+    """The rows of the average as pieces of the subjects' covariate paths, before padding."""
+
+    subject: Array
+    group: Array
+    raw: Array
+    first: Array
+    end: Array
+    share: Array  # of its piece that each row stands for
+
+
+class Laid(NamedTuple):
+    data: RateData
+    timeline: Timeline
+    path: Path | None  # None when no covariate path is assumed
+
+
+@dataclasses.dataclass(frozen=True)
+class Exact:
+    panel: Panel
+    terms: Terms
+    raw: Array  # (spans, raw columns)
+    types: TypeModel | None = None
+    died: Array | None = None  # (spans,), for the marginal mean
+
+    def raw_at_cases(self) -> Array:
+        return self.raw[self.panel.cases.span]
+
+    def lay_out(self, times: Array | None = None, *, at_events: bool = False) -> Laid:
+        """Cells that end at `times`, and on request at each event.
+
+        Without times, only the cells that the coefficients need are kept.
+        """
+        panel, spans, cases = self.panel, self.panel.spans, self.panel.cases
+        case_group, case_subject = panel.case_group, panel.case_subject
+        extra = [(case_group, cases.time)] * at_events
+        timeline = panel.timeline(() if times is None else times, *extra)
+        cell = timeline.locate(case_group, cases.time, "left")
+        if times is None and not self.terms.additive and self.died is None:
+            eventful = np.bincount(cell, minlength=timeline.size) > 0
+            timeline, cell = timeline.select(eventful), (np.cumsum(eventful) - 1)[cell]
+        first, end = timeline.covering(spans.group, spans.start, spans.stop)
+        size = bucket(len(end), "rows")
+        data = RateData(
+            self.terms.pack(spans.subject, self.raw, spans.group, size),
+            timeline.risk_sets(first, end, size),
+            pack_events(case_subject, cell),
+            died=None if self.died is None else pad(self.died, size, dtype=np.float64),
+        )
+        if self.types is None:
+            counts = np.bincount(cases.span, minlength=size)
+            data = data._replace(row_events=counts.astype(np.float64))
+        else:
+            count = len(data.events.cell)
+            covariates = self.terms.pack(case_subject, self.raw_at_cases(), case_group, count)
+            data = data._replace(at_events=covariates, types=self.types.packed(count))
+        first = np.zeros_like(end) if first is None else first
+        path = Path(spans.subject, spans.group, self.raw, first, end, np.ones(len(end)))
+        return Laid(data, timeline, path)
+
+
+def require_identified_in_risk_sets(data: RateData, terms: Terms, weights: Array) -> None:
+    """Each part must vary among those at risk together; a term may be in both."""
+    sets, rows, events = data.average, data.rows, data.events
+    assert isinstance(sets, RiskSets)
+    counts = np.bincount(events.cell, events.mass * weights[events.subject], len(sets.width))
+    row_weights = weights[rows.subject] * (sets.end > 0)
+    within = " among those at risk together"
+    if terms.groups.size > 1:
+        within += ", within strata and event types"
+    parts = (
+        (rows.additive, sets.width, terms.names[: terms.additive]),
+        (rows.multiplicative, counts, terms.names[terms.additive :]),
+    )
+    for matrix, mass, names in parts:
+        if names:
+            # Shifting a column changes no covariance, and keeps large values from cancelling.
+            shifted = matrix - np.median(matrix[np.flatnonzero(row_weights)[:1001]], axis=0)
+            scatter, total = risk_set_scatter(shifted, row_weights, sets.first, sets.end, mass)
+            require_full_rank(scatter, total, names, within)

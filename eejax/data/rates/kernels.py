@@ -1,0 +1,145 @@
+"""Kernel weights between visits and cells, in a form that costs visits plus cells."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from eejax.data.events.timeline import Timeline
+from eejax.errors import require_memory
+from eejax.layouts import Array, BinnedWeights, PolynomialWeights, RiskSets
+from eejax.padding import bucket, pad, pad_indices
+
+GAUSSIAN_SD = 0.3706505546  # in bandwidths; it puts the quartiles at a quarter
+GAUSSIAN_REACH = 2.0  # bandwidths, or 5.4 standard deviations: no visit nearer counts as none
+BINS_PER_SD = 16
+BLOCK = 112  # bins; the Gaussian is cut off beyond these 7 standard deviations
+EDGE = 1e-9  # a visit this close to the edge of a window is on it
+STEPS_PER_BANDWIDTH = 32
+
+
+class Smoother(NamedTuple):
+    shape: str
+    bandwidth: float
+    begin: float
+    tau: float
+
+    @property
+    def reach(self) -> float:
+        """In bandwidths. A visit on the edge counts for the uniform kernel only."""
+        return {"epanechnikov": 1 - EDGE, "uniform": 1 + EDGE}.get(self.shape, GAUSSIAN_REACH)
+
+    def clamp(self, time: Array) -> Array:
+        margin = min(self.bandwidth, (self.tau - self.begin) / 2)
+        return np.clip(time, self.begin + margin, self.tau - margin)
+
+    def grid(self, visit_time: Array) -> Array:
+        """Points for integrating over time, only where some visit is within reach."""
+        blocks = np.unique(np.floor((visit_time - self.begin) / self.bandwidth))
+        blocks = np.unique(blocks[:, None] + np.arange(-3, 4))
+        require_memory(
+            200.0 * len(blocks) * STEPS_PER_BANDWIDTH, "So small a bandwidth", "Choose a larger one"
+        )
+        steps = blocks[:, None] + np.arange(STEPS_PER_BANDWIDTH) / STEPS_PER_BANDWIDTH
+        points = self.begin + self.bandwidth * steps.ravel()
+        return points[(points > self.begin) & (points < self.tau)]
+
+    def needed(self, visits: Timeline, group: Array, time: Array) -> Array:
+        """The bandwidth above which each point has a visit of its own group in its window."""
+        times, groups = np.append(visits.time, np.inf), np.append(visits.group, -1)
+        after = visits.locate(group, time, "left")
+
+        def own(index: Array, otherwise: float) -> Array:
+            return np.where(groups[index] == group, times[index], otherwise)
+
+        nearest = np.minimum(own(after, np.inf) - time, time - own(after - 1, -np.inf))
+        first = own(np.searchsorted(visits.group, group), np.inf)
+        last = own(np.searchsorted(visits.group, group, "right") - 1, -np.inf)
+        # Near either end, clamping stretches the window inwards.
+        early = np.maximum(time - self.begin, (first - self.begin) / (1 + self.reach))
+        late = np.maximum(self.tau - time, (self.tau - last) / (1 + self.reach))
+        return np.minimum(nearest / self.reach, np.minimum(early, late))
+
+    def windows(self, cells: Timeline, group: Array, time: Array) -> tuple[Array, Array]:
+        """The range of cells that each visit reaches."""
+        centres, reach = cells._replace(time=self.clamp(cells.time)), self.reach * self.bandwidth
+        return centres.locate(group, time - reach, "left"), centres.locate(
+            group, time + reach, "right"
+        )
+
+    def weights(
+        self, cells: Timeline, group: Array, time: Array, size: int
+    ) -> RiskSets | PolynomialWeights | BinnedWeights:
+        first, end = self.windows(cells, group, time)
+        if self.shape == "uniform":
+            return cells.risk_sets(first, end, size)
+        at, visit = ((x - self.begin) / self.bandwidth for x in (self.clamp(cells.time), time))
+        if self.shape == "epanechnikov":
+            return _parabolas(cells, at, group, visit, (first, end), size)
+        return _binned(cells, at, group, visit, cells.risk_sets(first, end, size))
+
+
+def _parabolas(
+    cells: Timeline, at: Array, group: Array, visit: Array, window: tuple[Array, Array], size: int
+) -> PolynomialWeights:
+    """1 - (at - visit)^2 as a polynomial in `at`.
+
+    Powers of large times would cancel, so time restarts in blocks a little wider than a window,
+    and each visit has one piece in each of the two blocks that it can touch.
+    """
+    first, end = window
+    origin = 2.5 * np.floor(at / 2.5)
+    own = origin[np.minimum(first, cells.size - 1)]
+    split = np.clip(cells._replace(time=origin).locate(group, own, "right"), first, end)
+    offset = np.concatenate([visit - own, visit - own - 2.5])
+    first, end = np.concatenate([first, split]), np.concatenate([split, end])
+    coefficients = np.column_stack([1 - offset**2, 2 * offset, -np.ones(len(offset))])
+    pieces = cells.risk_sets(first, end, 2 * size)
+    return PolynomialWeights(
+        pieces,
+        pad_indices(np.tile(np.arange(len(visit)), 2), 2 * size),
+        pad(coefficients * (first < end)[:, None], 2 * size),
+        pad((at - origin)[:, None] ** np.arange(3), len(pieces.width)),
+        np.zeros(size, np.int8),
+    )
+
+
+@functools.cache
+def _gaussian_band() -> Array:
+    position = np.arange(BLOCK)
+    distance = position[:, None] - position + BLOCK * np.arange(-1, 2)[:, None, None]
+    # Sharing a visit and a cell between bins each adds a variance of 1/6 of a squared bin.
+    variance = BINS_PER_SD**2 - 1 / 3
+    density = np.exp(-(distance**2) / (2 * variance)) * BINS_PER_SD / np.sqrt(variance)
+    return density * (np.abs(distance) <= BLOCK)
+
+
+def _binned(
+    cells: Timeline, at: Array, group: Array, visit: Array, windows: RiskSets
+) -> BinnedWeights:
+    def blocks_of(group: Array, time: Array) -> tuple[Array, Array]:
+        block, within = np.divmod(time * (BINS_PER_SD / GAUSSIAN_SD), BLOCK)
+        return group + 1j * block, within
+
+    cell_block, cell_within = blocks_of(cells.group, at)
+    row_block, row_within = blocks_of(group, visit)
+    # Empty stretches, and the borders between groups, shrink to two empty blocks.
+    used = np.unique(np.concatenate([np.unique(cell_block), np.unique(row_block)]))
+    steps = np.where(np.diff(used.real) == 0, np.minimum(np.diff(used.imag), 3), 3)
+    position = np.append(0, np.cumsum(steps)).astype(np.intp)
+    blocks = bucket(position[-1] + 2, "blocks")
+    require_memory(20.0 * blocks * BLOCK, "So small a bandwidth", "Choose a larger one")
+
+    def share(block: Array, within: Array, size: int) -> tuple[Array, Array]:
+        below, part = np.divmod(within, 1)
+        bins = position[np.searchsorted(used, block)] * BLOCK + below.astype(np.intp)
+        shares = np.column_stack([1 - part, part])
+        return pad_indices(bins[:, None] + np.arange(2), size), pad(shares, size)
+
+    return BinnedWeights(
+        *share(row_block, row_within, len(windows.end)),
+        *share(cell_block, cell_within, len(windows.width)),
+        _gaussian_band(),
+        np.zeros(blocks, np.int8),
+        windows,
+    )

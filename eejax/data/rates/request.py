@@ -1,0 +1,154 @@
+"""From records and the arguments of a rate model to its checked inputs."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eejax.data.events.counting_process import (
+    arrange,
+    known_types_only,
+    read_strata,
+    require_known_types,
+    truncate,
+)
+from eejax.data.events.records import Records, Sampling
+from eejax.data.rates.event_types import read_type_model, with_history
+from eejax.data.rates.exposure import Exact
+from eejax.data.rates.kernels import Smoother
+from eejax.data.rates.measurements import Measured, read_measurements
+from eejax.data.rates.terms import Terms, read_designs
+from eejax.data.rates.visit_methods import CarryForward, Interpolate, Kernel
+from eejax.data.tables.formulas import MISSING, Formula, incomplete_rows
+from eejax.data.tables.table import ColumnSpec
+from eejax.errors import DataError, counted, require_choice
+from eejax.layouts import Array
+
+COMPLETE_CASE = "complete_case"
+
+
+class RateRequest(NamedTuple):
+    formulas: tuple[str | None, str | None]  # additive, multiplicative
+    strata: ColumnSpec = None
+    cluster: ColumnSpec = None
+    weights: ColumnSpec = None
+    tau: float | None = None
+    by_type: Any = None
+    type_model: str | None = None
+    covariates: Any = None
+    missing: str = "raise"
+    shift_additive: bool = True  # whether the link lets the baseline absorb a shift
+    shift_multiplicative: bool = True
+    instrument: str = "score"
+
+
+class RateInputs(NamedTuple):
+    records: Records
+    sampling: Sampling
+    exposure: Exact | Measured
+    request: RateRequest  # with no user's Series left in it
+
+
+def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
+    require_choice("missing", request.missing, MISSING)
+    parts = zip(request.formulas, ("additive", "multiplicative"), strict=True)
+    formulas = [Formula.parse(text, whole.table, argument) for text, argument in parts]
+    if not any(formula.text for formula in formulas):
+        raise DataError(
+            "Give multiplicative= or additive= a formula with at least one term. For the mean "
+            "count without covariates use ee.mean_function."
+        )
+    records = truncate(whole, request.tau)
+    if request.type_model == COMPLETE_CASE:
+        if records.types is None:
+            raise DataError("type_model needs event types: build the data with event_type=.")
+        records = known_types_only(records)
+    elif request.type_model is None:
+        remedy = "Pass type_model= a formula such as 'time + prior_events', or 'complete_case'."
+        require_known_types(records, remedy)
+
+    method = _visit_method(records, formulas, request.covariates)
+    request = request._replace(covariates=method)
+    exposure: Exact | Measured
+    if method is None:
+        records, exposure = _exact(records, formulas, request)
+    else:
+        records, exposure = _measured(records, whole, formulas, request)
+    sampling = records.sampling(request.cluster, request.weights)
+    if request.type_model not in (None, COMPLETE_CASE):
+        assert request.type_model is not None
+        history = with_history(whole, records)
+        types = read_type_model(records, history, exposure.panel, request.type_model)
+        exposure = dataclasses.replace(exposure, types=types)
+    kept = request._replace(strata=None, cluster=None, weights=None)
+    return RateInputs(records, sampling, exposure, kept)
+
+
+def _visit_method(records: Records, formulas: list[Formula], given: Any) -> Any:
+    if given is None:
+        measured = records.measured & {name for x in formulas for name in x.variables}
+        if measured and records.visits is None:
+            raise DataError(
+                f"Column {min(measured)!r} is known only at events, not for everyone at risk. Put "
+                "it in the table of subjects, or give a table of visits."
+            )
+        return Kernel() if measured else None
+    if not isinstance(given, Kernel | CarryForward | Interpolate):
+        raise DataError("covariates must be ee.Kernel(), ee.CarryForward() or ee.Interpolate().")
+    if records.visits is None:
+        raise DataError(
+            "covariates= is for data with visits, built by from_visits or from_tables. These "
+            "covariates are known throughout follow-up: leave it out."
+        )
+    return given
+
+
+def _centred(terms: Terms, raw: Array, group: Array, request: RateRequest) -> Terms:
+    """Centre only where the estimate stays the same."""
+    if terms.additive == len(terms.names):
+        return terms.centred(raw, group, slice(None), True) if request.shift_additive else terms
+    if not request.shift_multiplicative:
+        return terms
+    # The score instrument divides by h, so separate centres would reweight the groups.
+    within_groups = terms.additive == 0 or request.instrument == "covariates"
+    return terms.centred(raw, group, slice(terms.additive, None), within_groups)
+
+
+def _exact(
+    records: Records, formulas: list[Formula], request: RateRequest
+) -> tuple[Records, Exact]:
+    lacking, names = incomplete_rows(
+        formulas, records.table, records.intervals.row, request.missing
+    )
+    if lacking.any():
+        events = counted(lacking[records.events.interval].sum(), "event")
+        note = f"{counted(lacking.sum(), 'row')} without {names}, with {events}"
+        records = records.keep_intervals(~lacking, note)
+    records.require_events()
+    designs, raw = read_designs(formulas, records.table, records.intervals.row)
+    panel = arrange(records, *read_strata(records, request.strata), covariates=raw.T)
+    raw = raw.T[:, panel.spans.interval].T
+    terms = Terms.of(designs, panel.groups, request.by_type)
+    return records, Exact(panel, _centred(terms, raw, panel.spans.group, request), raw)
+
+
+def _measured(
+    records: Records, whole: Records, formulas: list[Formula], request: RateRequest
+) -> tuple[Records, Measured]:
+    records, designs, found, event_raw = read_measurements(
+        records, whole, formulas, request.missing
+    )
+    panel, method = arrange(records, *read_strata(records, request.strata)), request.covariates
+    if isinstance(method, Kernel):
+        bandwidth = np.nan if isinstance(method.bandwidth, str) else float(method.bandwidth)
+        method = Smoother(
+            method.shape, bandwidth, panel.spans.start.min(), period_end(records, request.tau)
+        )
+    found = Measured.select(found, panel, method, records.tolerance)
+    terms = Terms.of(designs, panel.groups, request.by_type)
+    terms = _centred(terms, found.raw, panel.spans.group[found.span], request)
+    return records, Measured(panel, terms, found, event_raw[panel.cases.event], method)
+
+
+def period_end(records: Records, tau: float | None) -> float:
+    return float(records.end.max() if tau is None else tau)

@@ -1,0 +1,111 @@
+"""The columns of a rate model: its two parts, split by event type, and centred."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eejax.data.events.counting_process import Groups
+from eejax.data.tables.formulas import Design, Formula
+from eejax.data.tables.identification import require_varying
+from eejax.data.tables.table import Table
+from eejax.errors import DataError, require_memory, suggest
+from eejax.layouts import Array, Covariates
+from eejax.padding import pad, pad_indices
+
+COMMON = -1
+ROWS_FOR_CENTRE = 20_000
+
+
+def read_designs(formulas: list[Formula], table: Table, rows: Array) -> tuple[list[Design], Array]:
+    """The additive and multiplicative designs, and their columns side by side."""
+    designs, matrices = zip(*(Design.fit(x, table, rows) for x in formulas), strict=True)
+    filled = [matrix for matrix in matrices if matrix.shape[1]]
+    raw = filled[0] if len(filled) == 1 else np.concatenate([x.T for x in matrices]).T
+    require_varying(raw, [name for design in designs for name in design.names])
+    return list(designs), raw
+
+
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    designs: list[Design]
+    groups: Groups
+    names: list[str]
+    members: dict[str, list[str]]  # the names under each term
+    source: Array  # the raw column behind each
+    only_type: Array  # the type that each applies to, or COMMON
+    additive: int  # how many come first
+    centres: Array  # (groups, columns)
+
+    @classmethod
+    def of(cls, designs: list[Design], groups: Groups, by_type: Any) -> "Terms":
+        split = _split_terms(designs, groups.types, by_type)
+        columns = [
+            (part == 0, name, term)
+            for part, design in enumerate(designs)
+            for name, term in zip(design.names, design.terms, strict=True)
+        ]
+        names: list[str] = []
+        members: dict[str, list[str]] = {}
+        source, only_type, additive = [], [], 0
+        for raw, (is_additive, name, term) in enumerate(columns):
+            label = f"add({name})" if is_additive else name
+            for kind in range(groups.type_count) if split & {name, term} else [COMMON]:
+                names.append(label if kind == COMMON else f"{label}|{groups.types[kind]}")  # type: ignore[index]
+                for key in {term, label, f"add({term})" if is_additive else term}:
+                    members.setdefault(key, []).append(names[-1])
+                source.append(raw)
+                only_type.append(kind)
+                additive += is_additive
+        centres = np.zeros((groups.size, len(names)))
+        kinds = np.array(only_type, np.intp)
+        return cls(
+            designs, groups, names, members, np.array(source, np.intp), kinds, additive, centres
+        )
+
+    def centred(self, raw: Array, group: Array, part: slice, within_groups: bool) -> "Terms":
+        """With the columns in `part` centred at their medians, which an outlier cannot move."""
+        some = slice(None, None, max(1, len(raw) // ROWS_FOR_CENTRE))
+        sample, centres = self.expand(raw[some], group[some])[:, part], self.centres.copy()
+        centres[:, part] = np.median(sample, axis=0)
+        if within_groups and self.groups.size > 1:
+            medians = pd.DataFrame(sample).groupby(group[some]).median()
+            centres[medians.index.to_numpy(), part] = medians.to_numpy()
+        return dataclasses.replace(self, centres=centres)
+
+    def expand(self, raw: Array, group: Array) -> Array:
+        """The model's columns for rows in the given groups."""
+        if (self.only_type != COMMON).any():
+            require_memory(
+                2.0 * len(raw) * len(self.names), "The design", "Use fewer terms by type"
+            )
+            kind = (group % self.groups.type_count)[:, None]
+            raw = raw[:, self.source] * ((self.only_type == COMMON) | (self.only_type == kind))
+        return raw - (self.centres[0] if len(self.centres) == 1 else self.centres[group])
+
+    def pack(self, subject: Array, raw: Array, group: Array, size: int) -> Covariates:
+        matrix = self.expand(raw, group)
+        parts = (matrix[:, : self.additive], matrix[:, self.additive :])
+        return Covariates(pad_indices(subject, size), *(pad(part, size) for part in parts))
+
+    def encode(self, profiles: Table) -> Array:
+        return np.hstack([design.encode(profiles) for design in self.designs])
+
+
+def _split_terms(designs: list[Design], types: pd.Index | None, by_type: Any) -> set[str]:
+    if by_type is None or by_type is False:
+        return set()
+    if types is None:
+        raise DataError("by_type needs event types: build the data with event_type=.")
+    known = [name for design in designs for name in (*design.terms, *design.names)]
+    if by_type is True:
+        return set(known)
+    if isinstance(by_type, str):
+        by_type = [by_type] if by_type in known else by_type.split("+")
+    wanted = {str(term).strip().strip("`") for term in by_type}
+    for term in wanted - set(known):
+        raise DataError(
+            f"by_type names {term!r}, which is not a term. {suggest(term, dict.fromkeys(known))}"
+        )
+    return wanted

@@ -1,0 +1,1 @@
+"""Columns, values, dates and formulas. Nothing here knows of events."""

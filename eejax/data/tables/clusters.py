@@ -1,0 +1,35 @@
+"""The independent units of an analysis, and their sampling weights."""
+
+import numpy as np
+import pandas as pd
+
+from eejax.data.tables.values import Column, numbers
+from eejax.errors import DataError, warn
+from eejax.layouts import Array
+
+FEW_CLUSTERS = 20
+
+
+def sampling_weights(column: Column) -> Array:
+    weights = numbers(column)
+    if (weights < 0).any():
+        column.refuse(weights < 0, "has negative weights", "Weights must be zero or more.")
+    if not weights.any():
+        raise DataError(f"Column {column.name!r} gives every unit a weight of zero.")
+    return weights
+
+
+def check_clusters(labels: pd.Index, cluster: Array | None, weights: Array) -> None:
+    """Refuse one cluster, and warn of few. Clusters of weight zero do not count."""
+    count = np.count_nonzero(weights if cluster is None else np.bincount(cluster, weights))
+    by = "" if labels.name is None else f" in {labels.name!r}"
+    if count < 2:
+        raise DataError(
+            f"There is only one cluster{by}, so the variance cannot be estimated. Use a finer "
+            "unit, or more data."
+        )
+    if count < FEW_CLUSTERS:
+        warn(
+            f"There are only {count} clusters{by}. With fewer than {FEW_CLUSTERS}, sandwich and "
+            "bootstrap errors tend to be too small: see .corrected()."
+        )

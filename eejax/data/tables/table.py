@@ -1,0 +1,187 @@
+"""Users' tables: taking a private copy, and finding columns in it."""
+
+import dataclasses
+import functools
+import re
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from eejax.data.tables.values import Column, is_missing
+from eejax.errors import DataError, few, suggest
+from eejax.layouts import Array
+
+# A column's name, or a Series aligned with the table.
+ColumnSpec: TypeAlias = Any
+
+COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def is_foreign_table(table: Any) -> bool:
+    return type(table).__module__.split(".")[0] in ("polars", "pyarrow", "narwhals")
+
+
+def to_pandas(table: Any) -> pd.DataFrame:
+    """A frame that later changes to the caller's table cannot reach."""
+    if isinstance(table, pd.DataFrame):
+        return table.copy(deep=not COPIES_ON_WRITE)
+    if isinstance(table, dict):
+        return pd.DataFrame(table)
+    import narwhals
+
+    frame = narwhals.from_native(table, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, narwhals.DataFrame):
+        raise DataError(
+            f"Expected a pandas, polars or Arrow table, but got {type(table).__name__}. eejax "
+            "reads no files: load them first, for instance with pd.read_csv."
+        )
+    # Column by column, because polars needs pyarrow to convert a whole table.
+    return pd.DataFrame({name: _foreign_column(frame[name]) for name in frame.columns})
+
+
+def _foreign_column(column: Any) -> pd.Series:
+    import narwhals
+
+    if isinstance(column.dtype, narwhals.Enum):
+        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories))
+    if column.dtype.is_numeric() or column.dtype.is_temporal():
+        values = pd.Series(np.array(column.to_numpy()))
+        zone = getattr(column.dtype, "time_zone", None)
+        return values.dt.tz_localize("UTC") if zone and values.dt.tz is None else values
+    return pd.Series(column.to_list())
+
+
+def is_name(spec: ColumnSpec) -> bool:
+    return isinstance(spec, str | int | np.generic)
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    frame: pd.DataFrame
+    index: pd.Index  # of the caller's table, for aligning a Series
+    positions: Array | None = None  # of each row in the caller's table, unless they are the same
+    subject: Array | None = None  # each row's position in `ids`
+    ids: pd.Index | None = None
+
+    @classmethod
+    def of(cls, table: Any, *, allow_empty: bool = False) -> "Table":
+        frame = to_pandas(table)
+        if len(frame) == 0 and not allow_empty:
+            raise DataError("The table has no rows.")
+        return cls(frame, frame.index)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def without_empty_rows(self, key: ColumnSpec, role: str) -> "Table":
+        """Only rows that lack `key` can be empty, which saves looking at the others."""
+        suspects = np.flatnonzero(is_missing(self.column(key, role).values))
+        if len(suspects) == 0:
+            return self
+        empty = np.all(
+            [is_missing(cells) for _, cells in self.frame.iloc[suspects].items()], axis=0
+        )
+        kept = np.delete(np.arange(len(self)), suspects[empty])
+        return Table(self.frame.iloc[kept], self.index, kept)
+
+    def with_subjects(self, subject: Array, ids: pd.Index) -> "Table":
+        return dataclasses.replace(self, subject=subject, ids=ids)
+
+    def locate(self, rows: Array) -> str:
+        if self.subject is None or self.ids is None:
+            found = self.index[rows if self.positions is None else self.positions[rows]]
+            return f"{'row' if len(found) == 1 else 'rows'} {few(found)}"
+        return name_subjects(self.ids, self.subject[rows])
+
+    def column(self, spec: ColumnSpec, role: str, rows: Array | None = None) -> Column:
+        """The column given for the argument `role`, at the positions `rows`."""
+        if is_name(spec):
+            values, name = self._by_name(spec), str(spec)
+        else:
+            values, own = self._aligned(spec, role), getattr(spec, "name", None)
+            name = own if isinstance(own, str) and own else role
+        if rows is None:
+            return Column(values, name, lambda bad: self.locate(np.flatnonzero(bad)))
+        array = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+        taken = pd.Series(array.take(rows), dtype=values.dtype, copy=False)
+        return Column(taken, name, lambda bad: self.locate(rows[bad]))
+
+    def _by_name(self, name: Any) -> pd.Series:
+        if name in self._columns:
+            return self._columns[name]
+        if name not in self.frame.columns:
+            raise DataError(f"There is no column {name!r}. {self.explain_absence(name)}")
+        values = self.frame[name]
+        if isinstance(values, pd.DataFrame):
+            raise DataError(f"Several columns are named {name!r}. Rename all but one.")
+        return self._columns.setdefault(name, values)
+
+    @functools.cached_property
+    def _columns(self) -> dict[Any, pd.Series]:
+        """Taking a column from a frame is a good part of a small fit's time."""
+        return {}
+
+    def _aligned(self, spec: Any, role: str) -> pd.Series:
+        if isinstance(spec, pd.Series):
+            values = spec
+            if not spec.index.equals(self.index):
+                unique = spec.index.is_unique and self.index.is_unique
+                if not unique or not self.index.isin(spec.index).all():
+                    raise DataError(
+                        f"The Series given as {role}= is not aligned with the table: their indexes "
+                        "differ. Take it from the same table, or add it as a column."
+                    )
+                values = spec.reindex(self.index)
+        elif is_foreign_table(spec):
+            import narwhals
+
+            series = narwhals.from_native(spec, series_only=True, pass_through=True)
+            known = isinstance(series, narwhals.Series)
+            values = _foreign_column(series) if known else pd.Series(np.asarray(spec))
+        elif np.ndim(spec) == 1:
+            values = pd.Series(spec if isinstance(spec, pd.Categorical) else np.asarray(spec))
+        else:
+            raise DataError(f"{role}= takes one column name or one Series; got {spec!r:.60}.")
+        if len(values) != len(self.index):
+            raise DataError(
+                f"{role}= has {len(values):,} values, but the table has {len(self.index):,} rows. "
+                "Give one column name, or one value per row."
+            )
+        return values if self.positions is None else values.iloc[self.positions]
+
+    def explain_absence(self, name: Any) -> str:
+        """Why a column is not there: usually the way that the file was read."""
+        wanted = str(name).strip().casefold()
+        headers = [str(header) for header in self.frame.columns]
+        if name in self.index.names:
+            return "It is the index: call .reset_index() first."
+        for separator, word in (
+            (";", "semicolons"),
+            ("\t", "tabs"),
+            ("|", "bars"),
+            (",", "commas"),
+        ):
+            fields = [field for header in headers for field in header.split(separator)]
+            if len(fields) > len(headers) and wanted in map(_fold, fields):
+                return f"The file is separated by {word}: read it with sep={separator!r}."
+        if wanted not in map(_fold, headers):
+            top = self.frame.head(20).reset_index(allow_duplicates=True)
+            for row in top.itertuples(index=False, name=None):
+                if wanted in map(_fold, re.split(r"[;\t|]", ";".join(map(str, row)))):
+                    return (
+                        "That name appears among the first rows, so the file has a title above "
+                        "its header: read it with skiprows= or header=."
+                    )
+        return suggest(name, headers)
+
+
+def _fold(field: str) -> str:
+    return field.strip().strip('"\ufeff').casefold()
+
+
+def name_subjects(ids: pd.Index, subjects: Array) -> str:
+    found = ids[np.unique(subjects)]
+    return f"{'subject' if len(found) == 1 else 'subjects'} {few(found)}"

@@ -1,0 +1,174 @@
+"""Checking a new equation before trusting it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from eejax.engine.problem import Problem, pose, require_square
+from eejax.equations.compose import Equation
+from eejax.errors import DataError
+from eejax.inference.parameters import OnVector
+from eejax.inference.tracing import Traced
+from eejax.layouts import Array
+from eejax.results.report import Summary, summarise
+from eejax.runtime import float64
+from eejax.solvers.root import invert
+
+# Whether it passed, or None if it could not be run, and why.
+Finding = tuple[bool | None, str]
+Resize = Callable[[Any, Array], Any]
+
+DERIVATIVE_TOLERANCE = 1e-5
+WEIGHT_TOLERANCE = 1e-9
+WORST_CONDITION = 1e10
+UNITS_TRIED = 5
+
+
+class EquationCheck:
+    """The result of `check_equation`.
+
+    Attributes:
+        table: `passed` (None if a check could not be run) and `detail`, for each check.
+        passed: Whether no check failed.
+    """
+
+    def __init__(self, findings: dict[str, Finding]) -> None:
+        rows = pd.Index(list(findings), name="check")
+        self.table = pd.DataFrame(list(findings.values()), rows, ["passed", "detail"], dtype=object)
+        self.passed = all(passed is not False for passed, _ in findings.values())
+
+    def summary(self) -> Summary:
+        """A report, as text in a terminal and as HTML in a notebook."""
+        words = {True: "ok", False: "FAILED", None: "not run"}
+        facts = tuple(
+            (name, f"{words[ok]}. {detail}") for name, ok, detail in self.table.itertuples()
+        )
+        return summarise("Equation check", facts)
+
+    def __repr__(self) -> str:
+        failed = [name for name, passed in self.table.passed.items() if passed is False]
+        return f"<EquationCheck: {'failed: ' + ', '.join(failed) if failed else 'passed'}>"
+
+
+@float64
+def check_equation(
+    equation: Equation,
+    data: Any,
+    theta: Any,
+    *,
+    units: int | None = None,
+    select: Resize | None = None,
+) -> EquationCheck:
+    """Test that an equation behaves as the sandwich and the bootstrap assume.
+
+    It checks that the function traces with the right shape, that its derivatives in theta and in w
+    match finite differences, that weight 0 equals dropping a unit and weight 2 copying it, and that
+    the Jacobian is well conditioned.
+
+    Args:
+        equation, data, units: As in `solve`.
+        theta: Where to check: a plausible value, better not all zeros.
+        select: `select(data, units)` builds the data for an array of positions of units, in which
+            some may be missing or repeated. By default it takes those rows of every array.
+
+    Example:
+        >>> careless = lambda theta, y, w: w @ (y - y.mean()) - theta
+        >>> ee.check_equation(careless, np.arange(30.0), 1.0)
+        <EquationCheck: failed: weight 0 drops a unit, weight 2 copies a unit>
+    """
+    try:
+        problem = pose(equation, data, theta, units, checked=False)
+        require_square(problem, equation)
+    except DataError as error:
+        return EquationCheck({"traces": (False, str(error))})
+    compiled = jax.jit(OnVector(problem.equation, problem.structure))
+    start, w = problem.start, problem.units.weight
+
+    def function(theta: Array, w: Array) -> Array:
+        return compiled(theta, problem.data, w)
+
+    findings: dict[str, Finding] = {"traces": (True, "It has one value per parameter.")}
+    jacobian, scores = jax.device_get(jax.jacrev(function, (0, 1))(start, w))
+    if not all(np.isfinite(x).all() for x in (function(start, w), jacobian, scores)):
+        advice = "Make the operands of log, sqrt and division safe before jnp.where."
+        return EquationCheck(findings | {"finite": (False, f"It or a derivative is NaN. {advice}")})
+    some = np.unique(np.linspace(0, len(w) - 1, UNITS_TRIED).astype(int))
+    findings["derivative in theta"] = _match(
+        lambda x: function(x, w), start, jacobian, range(len(start))
+    )
+    findings["derivative in w"] = _match(lambda x: function(start, x), w, scores, some)
+    if not scores.any():
+        findings["derivative in w"] = (False, "It is zero: the equation does not use w.")
+    for name, copies in (("weight 0 drops a unit", 0), ("weight 2 copies a unit", 2)):
+        findings[name] = _reweigh(problem, equation, function, select, some, copies, scores)
+    findings["conditioning"] = _conditioning(jacobian)
+    return EquationCheck(findings)
+
+
+def _match(function: Callable[[Array], Array], point: Array, exact: Array, inputs: Any) -> Finding:
+    """The best of several step sizes, since the right one depends on the scale of the input."""
+    worst, row_size = 0.0, np.abs(exact).max(axis=1)
+    for index in inputs:
+        errors = []
+        for step in max(1.0, abs(point[index])) * 10.0 ** -np.arange(2, 12, 1.5):
+            move = step * (np.arange(len(point)) == index)
+            slope = np.asarray(function(point + move) - function(point - move)) / (2 * step)
+            size = np.abs(slope) + np.abs(exact[:, index]) + 1e-3 * row_size
+            errors.append(np.abs(slope - exact[:, index]) / np.where(size > 0, size, 1.0))
+        worst = max(worst, np.nan_to_num(errors, nan=1.0).min(axis=0).max())
+    detail = f"The relative difference from finite differences is {worst:.1g}."
+    passed = bool(worst < DERIVATIVE_TOLERANCE)
+    return passed, detail if passed else f"{detail} Look for a kink, a jump or stop_gradient."
+
+
+def _reweigh(
+    problem: Problem,
+    equation: Equation,
+    function: Callable[[Array, Array], Array],
+    select: Resize | None,
+    units: Array,
+    copies: int,
+    scores: Array,
+) -> Finding:
+    count = len(problem.units.weight)
+    if select is None:
+        if any(leaf.ndim and len(leaf) != count for leaf in jax.tree.leaves(problem.data)):
+            return None, "The arrays do not have one row per unit. Pass select= to run this check."
+        select = _take_rows
+    theta, worst = problem.structure.unflatten(problem.start), 0.0
+    for unit in units:
+        w = np.where(np.arange(count) == unit, copies, 1)
+        data, ones = select(problem.data, np.repeat(np.arange(count), w)), np.ones(w.sum())
+        try:
+            literal = OnVector(Traced(equation, theta, data, ones), problem.structure)
+        except DataError as error:
+            return None, f"It cannot be run with another number of units. {error}"
+        gap = np.abs(jax.jit(literal)(problem.start, data, ones) - function(problem.start, 1.0 * w))
+        size = np.abs(scores).sum(axis=1) + np.abs(function(problem.start, problem.units.weight))
+        worst = max(worst, np.nan_to_num(gap / np.where(size > 0, size, 1.0), nan=np.inf).max())
+    detail = f"The relative difference is {worst:.1g}."
+    passed = bool(worst < WEIGHT_TOLERANCE)
+    advice = "Some sum, mean or count over units does not carry w, or a unit is paired with itself."
+    return passed, detail if passed else f"{detail} {advice}"
+
+
+def _take_rows(data: Any, units: Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf[units] if leaf.ndim else leaf, data)
+
+
+def _conditioning(jacobian: Array) -> Finding:
+    if not jacobian.any(axis=1).all():
+        return False, (
+            "The Jacobian has a row of zeros: theta does not enter that equation, or it is not "
+            "smooth. Use ee.equations.smoothed_indicator."
+        )
+    condition = float(jax.jit(invert)(jacobian).condition)
+    detail = f"The balanced Jacobian has condition number {condition:.3g}."
+    passed = condition < WORST_CONDITION
+    return (
+        passed,
+        detail if passed else f"{detail} Centre the covariates, and remove collinear ones.",
+    )

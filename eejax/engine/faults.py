@@ -1,0 +1,141 @@
+"""What is wrong with an equation that has no root, or whose root has no honest error."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from eejax.engine.problem import Problem
+from eejax.errors import DataError, OutsideDomain, few
+from eejax.inference.parameters import OnVector
+from eejax.inference.system import Solution, System, make_units
+from eejax.inference.tracing import Traced
+from eejax.layouts import Array, Events, RiskSets
+from eejax.solvers.root import Root, Status
+
+
+def explain(root: Root, start: Array, names: Array) -> str:
+    if root.status == Status.NOT_FINITE:
+        where = "at the start value" if (root.theta == start).all() else "at the point reached"
+        what = "The equation's derivative" if np.isfinite(root.value).all() else "The equation"
+        return (
+            f"{what} is NaN or infinite {where}. Try another start, and make the operands of log, "
+            "sqrt and division safe before jnp.where."
+        )
+    if root.status == Status.INFINITE:
+        return (
+            f"The coefficient of {few(names[root.blame], 10)} runs to infinity, so there is no "
+            "finite root. The usual cause is a level with no events, or a covariate that separates "
+            "the outcomes; an extreme outlier does the same. Merge levels or remove the term."
+        )
+    if root.status == Status.FADED:
+        return (
+            f"No root was found: {few(names[root.blame], 10)} runs to infinity. At "
+            f"{np.array2string(root.theta[root.blame], precision=4, threshold=8)} the equation has "
+            "only faded into rounding error. If there should be a finite root, try a start nearer "
+            "to it; if not, fix that parameter at its limit, and fit the simpler model."
+        )
+    if root.status == Status.SINGULAR:
+        if (flat := ~root.jacobian.any(axis=1)).any():
+            return (
+                f"The Jacobian is singular: it is zero in the equation for {few(names[flat])}. "
+                "Either theta does not enter it, or it is not smooth, as for a quantile. Replace "
+                "indicators and signs by ee.equations.smoothed_indicator."
+            )
+        blamed = names[root.blame] if root.blame.any() else names
+        return (
+            f"The Jacobian is singular: the data do not identify {few(blamed, 10)}. Remove "
+            "constant or collinear terms, and centre covariates that lie far from zero."
+        )
+    stalled = root.status == Status.NO_ROOT
+    return (
+        f"No root was found: the solver {'stalled' if stalled else 'ran out of steps'} at "
+        f"{np.array2string(root.theta, precision=4, threshold=8)}, where the equation is "
+        f"{np.array2string(root.value, precision=4, threshold=8)}, not zero. There may be no "
+        "root; if there should be one, try another start or solver, and check that the equation "
+        "is smooth."
+    )
+
+
+def require_finite_rows(problem: Problem) -> None:
+    """When an equation is NaN, say so if the cause lies in the data."""
+    if problem.unusable:
+        raise DataError(
+            f"The equation is NaN at the start, because {' and '.join(problem.unusable)} holds "
+            "missing or infinite values. Fill them in, or drop those rows."
+        ) from None
+    count = problem.given[1]
+    units = make_units(problem.units.weight[:count], None, len(problem.units.weight))
+    system = System(OnVector(problem.equation, problem.structure), problem.data, units)
+    broken = ~np.isfinite(system.derivatives(problem.start)[2][:, :count]).all(axis=0)
+    if broken.any() and not broken.all():
+        rows = np.flatnonzero(broken)
+        columns = {path: x for path, x in problem.read.items() if x.shape == (count,)}
+        values = ", ".join(f"{path} is {x[rows[0]]:g}" for path, x in list(columns.items())[:8])
+        first = f" In the first, {values}." if len(rows) > 1 else f" There, {values}."
+        raise OutsideDomain(
+            f"The equation is NaN or infinite at the start in {problem.locate(rows)}, though not "
+            f"in the others.{first if values else ''} Look for a value that it cannot take, as in "
+            "log(0), and correct it or drop the row. If the values are right, try another start."
+        ) from None
+
+
+def require_weighted(problem: Problem, solution: Solution) -> None:
+    """Refuse an equation that reads the units' data but not w. One of theta alone may stand.
+
+    It is judged by what changes the values, since one array may hold equations of both kinds.
+    """
+    suspect = ~solution.scores.any(axis=0)
+    if not suspect.any():
+        return
+    system, count = solution.system, len(solution.system.units.weight)
+    # Off the root, where a term that was only exactly fitted is not zero.
+    theta = solution.theta + 1e-3 * (1 + np.abs(solution.theta))
+    value, _, scores = system.derivatives(theta)
+    suspect &= ~scores.any(axis=1)
+    # A captured array may be data, or a grid of the same length. An error of 0 settles it.
+    errorless = not solution.influence.any(axis=0).all()
+    reads_data = np.zeros_like(suspect)
+    for change in (_largest_everywhere, _resampled) if suspect.any() else ():
+        changed = system._replace(data=_change_data(change, system.data, count))
+        if errorless:
+            captured = _change_captured(change, problem.equation, count)
+            changed = changed._replace(equation=OnVector(captured, problem.structure))
+        other, _, scores = changed.derivatives(theta)
+        reads_data |= np.abs(other - value) > 0
+        suspect &= ~(np.abs(scores) > 0).any(axis=1)
+    if (unweighted := suspect & reads_data).any():
+        raise DataError(
+            f"The equation for {few(np.array(problem.names)[unweighted], 10)} reads the data but "
+            "does not use w, so its sampling error would count as 0. Weight each sum or mean over "
+            "units by w, as in `w @ residuals`. If it reads only known constants, close over them."
+        )
+
+
+def _change_data(change: Callable[[Array], Array], data: Any, units: int) -> Any:
+    """Shorter arrays, such as a profile to predict at, are constants."""
+
+    def is_record(node: Any) -> bool:
+        return isinstance(node, Events | RiskSets)
+
+    def visit(node: Any) -> Any:
+        if is_record(node):
+            return jax.tree.map(change, node)
+        return change(node) if max(node.shape, default=0) >= units else node
+
+    return jax.tree.map(visit, data, is_leaf=is_record)
+
+
+def _change_captured(change: Callable[[Array], Array], equation: Traced, units: int) -> Traced:
+    return equation.with_constants(lambda x: change(np.asarray(x)) if units in np.shape(x) else x)
+
+
+def _largest_everywhere(values: Array) -> Array:
+    return np.full_like(values, values.max()) if values.size else values
+
+
+def _resampled(values: Array) -> Array:
+    axis = int(np.argmax(values.shape))
+    length = values.shape[axis]
+    return values.take(np.random.default_rng(0).integers(length, size=length), axis)

@@ -1,0 +1,205 @@
+"""Two-step GMM, for more equations than parameters."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from eejax.data.tables.table import ColumnSpec
+from eejax.engine.problem import Problem, pose
+from eejax.engine.solve import solve_posed
+from eejax.equations.compose import Equation
+from eejax.errors import DataError
+from eejax.inference.parameters import OnVector, Structure
+from eejax.inference.system import Solution, System, Units, VectorFunction
+from eejax.layouts import Array
+from eejax.results.estimate import Description, Source
+from eejax.results.fit import Fit, Parameters
+from eejax.results.hypothesis_tests import TestResult
+from eejax.runtime import compiled
+from eejax.solvers import Newton, Optax
+
+MINIMISING_STEPS = 100
+
+
+class _Moments(NamedTuple):
+    data: Any
+    units: Units
+    metric: Array  # (moments, moments) the first step's weight matrix
+    shift: Array  # (moments,) what recentring takes off for each unit of weight
+
+
+@dataclasses.dataclass(frozen=True)
+class _Steps:
+    moments: VectorFunction
+    centre_variance: bool
+
+    def centred(self, theta: Array, given: _Moments, w: Array) -> Array:
+        return self.moments(theta, given.data, w) - w.sum() * given.shift
+
+    def variance(self, theta: Array, given: _Moments, w: Array) -> Array:
+        """Of the moments, when each cluster counts as often as w says."""
+        units = given.units
+        cluster = jnp.arange(len(w)) if units.cluster is None else units.cluster
+        drawn, whole = (
+            jax.ops.segment_sum(x, cluster, len(units.present)) for x in (w, units.weight)
+        )
+        copies = drawn / jnp.where(whole > 0, whole, 1.0)
+
+        def scores_at(multipliers: Array) -> Array:
+            return self.centred(theta, given, units.spread(multipliers))
+
+        scores = jax.jacrev(scores_at)(copies).T
+        if self.centre_variance:
+            scores -= jnp.outer(whole, copies @ scores / w.sum())
+        return (scores.T * copies) @ scores
+
+    def gradient(self, theta: Array, given: _Moments, w: Array, metric: Array) -> Array:
+        """G' W g, which is zero where g' W g is least."""
+        value, pullback = jax.vjp(lambda point: self.centred(point, given, w), theta)
+        return -pullback(metric @ value)[0]
+
+    def one(self, theta: Array, given: _Moments, w: Array) -> Array:
+        return self.gradient(theta, given, w, given.metric)
+
+    def both(self, thetas: Array, given: _Moments, w: Array) -> Array:
+        second, first = jnp.split(thetas, 2)
+        metric = jnp.linalg.inv(self.variance(first, given, w))
+        return jnp.concatenate([self.gradient(second, given, w, metric), self.one(first, given, w)])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Step:
+    steps: _Steps
+    both: bool
+
+    def __call__(self, theta: Array, given: _Moments, w: Array) -> Array:
+        return (self.steps.both if self.both else self.steps.one)(theta, given, w)
+
+
+@compiled(0)
+def _summaries(steps: _Steps, theta: Array, given: _Moments) -> tuple[Array, Array]:
+    w = given.units.weight
+    return steps.centred(theta, given, w), steps.variance(theta, given, w)
+
+
+@compiled(0)
+def _descend(steps: _Steps, start: Array, given: _Moments) -> Array:
+    """Gauss-Newton on g' W g. Newton on its gradient alone could stop at a maximum."""
+    root = jnp.linalg.cholesky(given.metric).T
+
+    def residuals(theta: Array) -> Array:
+        return root @ steps.centred(theta, given, given.units.weight)
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        theta, damping, count = state
+        value, jacobian = residuals(theta), jax.jacfwd(residuals)(theta)
+        scale = jnp.where(jacobian.any(axis=0), jnp.linalg.norm(jacobian, axis=0), 1.0)
+        trial = theta - damping * jnp.linalg.lstsq(jacobian / scale, value)[0] / scale
+        gain = 1 - jnp.sum(residuals(trial) ** 2) / jnp.sum(value**2)
+        count = jnp.where(jnp.abs(gain) < 1e-9, MINIMISING_STEPS, count + 1)
+        return jnp.where(gain > 0, trial, theta), jnp.where(gain > 0, 1.0, damping / 2), count
+
+    initial = (start, jnp.ones(()), jnp.zeros((), int))
+    return jax.lax.while_loop(lambda state: state[2] < MINIMISING_STEPS, advance, initial)[0]
+
+
+class GMMFit(Fit):
+    """The result of `gmm`.
+
+    Attributes:
+        j_test: Hansen's test of the surplus equations.
+    """
+
+    j_test: TestResult
+
+
+def gmm(
+    moments: Equation,
+    data: Any,
+    init: Any,
+    *,
+    units: int | None = None,
+    cluster: ColumnSpec = None,
+    weights: ColumnSpec = None,
+    weight_matrix: Any = None,
+    centred: bool = True,
+    solver: Newton | Optax | None = None,
+) -> GMMFit:
+    """Two-step GMM: minimise g' W g, then again with W = S^-1, the moments' inverse variance.
+
+    The covariance is (G' S^-1 G)^-1 at the final estimate. `bootstrap` repeats both
+    steps on moments recentred at that estimate (Hall and Horowitz), and `j_test` is Hansen's test.
+
+    Args:
+        moments: Like the equation of `solve`, but with at least as many values as parameters.
+        data, init, units, cluster, weights, solver: As in `solve`.
+        weight_matrix: W for the first step; by default the identity.
+        centred: Take S about the moments' mean, not about zero.
+
+    Example:
+        >>> iv = ee.equations.instrumental("y", [1, "x"], instruments=[1, "x", "a"])
+        >>> ee.gmm(iv, sample, np.zeros(2)).j_test.df
+        1
+    """
+    problem = pose(moments, data, init, units, cluster, weights)
+    output, count = Structure.of(problem.equation.output), len(problem.start)
+    if output.size < count:
+        raise DataError(f"There are {output.size} equations for {count} parameters: too few.")
+    metric = np.eye(output.size) if weight_matrix is None else np.asarray(weight_matrix, np.float64)
+    if metric.shape != (output.size,) * 2 or not _is_positive_definite(metric):
+        raise DataError(f"weight_matrix must be positive definite, {output.size} by {output.size}.")
+    steps = _Steps(OnVector(problem.equation, problem.structure, output), bool(centred))
+    given = _Moments(problem.data, problem.units, metric, np.zeros(output.size))
+    first = _minimise(problem, steps, given, solver).theta
+    variance = np.asarray(_summaries(steps, first, given)[1])
+    if not _is_positive_definite(variance):
+        raise DataError(
+            "The variance of the moments is singular: some are redundant, or there are fewer "
+            "clusters than moments. Remove some."
+        )
+    efficient = given._replace(metric=np.linalg.inv(variance))
+    theta = _minimise(problem._replace(start=first, unusable=[]), steps, efficient, solver).theta
+    value = np.asarray(_summaries(steps, theta, given)[0])
+
+    # Recentred, the moments are zero at the estimate. The engine's sandwich for both steps is then
+    # the usual GMM covariance, and its bootstrap is the one that GMM needs.
+    recentred = given._replace(shift=value / problem.units.weight.sum())
+    names = [*problem.names, *(f"first step: {name}" for name in problem.names)]
+    twice = problem._replace(start=np.tile(theta, 2), names=names, unusable=[])
+    solution = solve_posed(twice, System(_Step(steps, True), recentred, problem.units), None)
+    statistic, surplus = float(value @ efficient.metric @ value), output.size - count
+    p_value = float(special.chdtrc(surplus, statistic)) if surplus else np.nan
+    facts = (
+        ("Units", f"{problem.given[1]:,}"),
+        ("Equations", f"{output.size} for {count} parameters"),
+        ("Hansen's J", f"{statistic:.4g} on {surplus} degrees of freedom, p = {p_value:.4f}"),
+    )
+    parameters = Parameters(problem.structure, problem.names, basis=np.eye(count, 2 * count))
+    fit = GMMFit(
+        Source(solution, problem.clusters, parameters=count),
+        parameters,
+        Description("Two-step GMM", facts),
+        given=problem.given,
+    )
+    fit.j_test = TestResult("Hansen's J test", statistic, p_value, df=surplus, facts=facts[:2])
+    return fit
+
+
+def _is_positive_definite(matrix: Array) -> bool:
+    diagonal = np.diagonal(matrix)
+    if not (np.isfinite(matrix).all() and (diagonal > 0).all()):
+        return False
+    scaled = matrix / np.sqrt(np.outer(diagonal, diagonal))
+    return bool(np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > 1e-12)
+
+
+def _minimise(
+    problem: Problem, steps: _Steps, given: _Moments, solver: Newton | Optax | None
+) -> Solution:
+    start = np.asarray(_descend(steps, problem.start, given))
+    system = System(_Step(steps, False), given, problem.units)
+    return solve_posed(problem._replace(start=start), system, solver)

@@ -1,0 +1,149 @@
+"""A user's equation, traced, with its data and start value checked."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from eejax.data.tables import arrays
+from eejax.data.tables.clusters import check_clusters
+from eejax.data.tables.table import ColumnSpec
+from eejax.equations.compose import Equation, Stack, catalogue_parts, is_rowwise, wrong_length
+from eejax.errors import DataError, OutsideDomain, few, require_memory
+from eejax.inference.parameters import Structure
+from eejax.inference.system import Units, make_units
+from eejax.inference.tracing import Traced
+from eejax.layouts import Array
+from eejax.padding import bucket, pad
+from eejax.programs import inputs_read, used_as_amount
+
+
+class Problem(NamedTuple):
+    equation: Traced
+    data: Any
+    units: Units
+    clusters: pd.Index
+    structure: Structure
+    start: Array
+    names: list[str]
+    given: tuple[Any, int]  # the data and the number of units before padding
+    read: dict[str, Array]  # the arrays of that data which the equation reads, by their paths
+    unusable: list[str]  # a description of each of those that holds NaN or infinity
+    locate: Callable[[Array], str]  # names the units at these positions
+
+
+def pose(
+    equation: Equation,
+    data: Any,
+    init: Any,
+    count: int | None = None,
+    cluster: ColumnSpec = None,
+    weights: ColumnSpec = None,
+    *,
+    checked: bool = True,
+) -> Problem:
+    given = arrays.read_data(data, count, cluster, weights)
+    count, theta = len(given.weights), arrays.start_value(init)
+    structure = Structure.of(theta)
+    if structure.size == 0:
+        raise DataError("`init` holds no parameters.")
+    size, padded = count, given.values
+    if checked and is_rowwise(equation):
+        size = bucket(count, "units")
+        padded = jax.tree.map_with_path(lambda at, x: _pad_rows(at, x, count, size), given.values)
+        # One copy serves both.
+        given = given._replace(values=jax.tree.map(lambda x: x[:count] if x.ndim else x, padded))
+    try:
+        traced = Traced(equation, theta, padded, np.ones(size))
+    except KeyError as error:
+        raise arrays.explain_key(error, given.values, given.left_out) from error
+    require_memory(
+        traced.largest_array, "An array in the equation", "Avoid arrays of units by units"
+    )
+    reads = inputs_read(traced.jaxpr)
+    if checked and not reads[-1]:
+        raise DataError(
+            "The equation does not use w, so it has no variance. Weight each sum over units by w, "
+            "as in `w @ residuals`, or write one row's part and wrap it in ee.rowwise."
+        )
+    leaves = list(enumerate(arrays.leaves_by_path(given.values).items(), len(structure.shapes)))
+    for place, (path, _) in leaves:
+        if path in given.categories and used_as_amount(traced.jaxpr, place):
+            raise DataError(
+                f"{path} is categorical, but the equation takes its labels for amounts. Code it "
+                "with pd.get_dummies, or convert it with .astype(float) if they are amounts."
+            )
+    read = {path: leaf for place, (path, leaf) in leaves if reads[place]}
+    unusable = _unusable_values(read, given)
+    if not unusable:
+        _check_requirements(equation, theta, given)
+    if checked:
+        check_clusters(given.clusters, given.cluster, given.weights)
+    return Problem(
+        equation=traced,
+        data=padded,
+        units=make_units(given.weights, given.cluster, size),
+        clusters=given.clusters,
+        structure=structure,
+        start=structure.flatten(theta, np),
+        names=_names(init, structure),
+        given=(given.values, count),
+        read=read,
+        unusable=unusable,
+        locate=given.locate,
+    )
+
+
+def _pad_rows(path: Any, leaf: Array, count: int, size: int) -> Array:
+    if leaf.ndim and len(leaf) != count:
+        raise wrong_length(path, leaf, count)
+    return pad(leaf, size, fill=leaf[0]) if leaf.ndim else leaf
+
+
+def _names(init: Any, structure: Structure) -> list[str]:
+    if isinstance(init, pd.Series):
+        return list(map(str, init.index))
+    return structure.names("theta", arrays.start_labels(init))
+
+
+def _unusable_values(read: dict[str, Array], given: arrays.UserData) -> list[str]:
+    found = []
+    for path, leaf in read.items():
+        if not np.isfinite(leaf).all():
+            rows = np.unique(np.nonzero(~np.isfinite(np.atleast_1d(leaf)))[0])
+            by_unit = leaf.shape[:1] == given.weights.shape
+            found.append(f"{path} ({given.locate(rows) if by_unit else f'rows {few(rows)}'})")
+    return found
+
+
+def _check_requirements(equation: Equation, theta: Any, given: arrays.UserData) -> None:
+    for part in catalogue_parts(equation):
+        for column, holds, wording, remedy in part.requirements:
+            wrong = np.broadcast_to(~holds(given.values, part.own(theta)), given.weights.shape)
+            if not wrong.any():
+                continue
+            found = ""
+            if isinstance(column, str) and given.values[column].ndim == 1:
+                found = f" It holds {few(np.unique(given.values[column]), 8)}."
+            raise OutsideDomain(
+                f"{column!r} must {wording}, but does not in {given.locate(np.flatnonzero(wrong))},"
+                f" so the equation would be NaN or wrong.{found} {remedy}"
+            )
+
+
+def require_square(problem: Problem, equation: Equation) -> None:
+    output = problem.equation.output
+    theta = problem.structure.unflatten(problem.start)
+    pairs = [("The equation", output, theta)]
+    if isinstance(equation, Stack):
+        pairs = [(f"The equation {key!r}", output[key], theta[key]) for key, _ in equation.parts]
+    for subject, values, parameters in pairs:
+        returned, wanted = Structure.of(values), Structure.of(parameters).size
+        if returned.size != wanted:
+            raise DataError(
+                f"{subject} has the wrong shape: it returns {returned.size} values "
+                f"({few(returned.shapes)}) for {wanted} parameters. Return the weighted sum over "
+                "units, one value per parameter. For more equations than parameters use ee.gmm."
+            )

@@ -1,0 +1,1 @@
+"""Pseudo-observations and causal effects."""

@@ -1,0 +1,231 @@
+"""An estimated causal effect, with its diagnostics and its test."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from eejax.data.events.cohort import lay_out_cohort
+from eejax.data.events.records import Records, Sampling
+from eejax.data.tables.formulas import Design, Formula
+from eejax.data.tables.table import name_subjects
+from eejax.equations.effects import AdjustedScore, ArmMeans, Contrast, EffectData
+from eejax.errors import DataError, counted, require_choice, warn
+from eejax.inference.influence import Quantity
+from eejax.layouts import Array
+from eejax.models.means import emphasis, test_horizon
+from eejax.padding import bucket, pad
+from eejax.results.estimate import Description, Estimate, Source
+from eejax.results.hypothesis_tests import TestResult, normal_test
+from eejax.results.report import Facts
+
+POOR_OVERLAP = 0.01
+
+
+class Study(NamedTuple):
+    records: Records  # one row per subject
+    sampling: Sampling
+    times: Array
+    treatment: str
+    arm: Array  # (subjects,) 1 for the treated
+    levels: pd.Index  # control, treated
+    formulas: list[Formula]  # propensity, outcome
+    facts: Facts
+
+    @property
+    def arm_names(self) -> list[str]:
+        return [f"{self.treatment} = {level}" for level in self.levels]
+
+
+class CausalEffect(Estimate):
+    """The result of `causal_effect`: the treated minus the control mean count, by time.
+
+    Example:
+        >>> effect = ee.causal_effect(cgd_events, treatment="treat", propensity="age", outcome="1")
+        >>> effect.ratio
+        <Estimate: Ratio of mean counts; 10 values>
+        >>> effect.balance().columns.tolist()
+        ['before', 'after', 'ess_control', 'ess_treated']
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        source: Source,
+        means: ArmMeans,
+        data: EffectData,
+        propensity_fit: Any,
+        outcome_fit: Any,
+    ) -> None:
+        self._study, self._means, self._data = study, means, data
+        self._propensity_fit, self._outcome_fit = propensity_fit, outcome_fit
+        about = Description("Causal effect", study.facts, axis="Difference in mean count")
+        quantity = Quantity(Contrast(means, "difference"), data, len(study.times))
+        super().__init__(source, quantity, pd.Index(study.times, name="time"), about)
+        scores = self.propensity_scores
+        if scores is not None and (extreme := np.abs(scores - 0.5) > 0.5 - POOR_OVERLAP).any():
+            warn(
+                f"Poor overlap: the propensity score is within {POOR_OVERLAP} of 0 or 1 for "
+                f"{counted(extreme.sum(), 'subject')} "
+                f"({name_subjects(study.records.ids, np.flatnonzero(extreme))}). See balance(), "
+                "and consider restricting the analysis to subjects who could get either treatment."
+            )
+
+    @property
+    def propensity_fit(self) -> Any:
+        """The logistic `Fit`, or the Super Learner's stacking weights; None if there is none."""
+        return self._propensity_fit
+
+    @functools.cached_property
+    def outcome_fit(self) -> Any:
+        """The outcome model's `Fit`, or the Super Learner's stacking weights; or None."""
+        return self._outcome_fit() if callable(self._outcome_fit) else self._outcome_fit
+
+    def _estimate(self, quantity: Quantity, index: pd.Index, about: Description) -> Estimate:
+        return Estimate(self._source, quantity, index, about)
+
+    def _curve(self, kind: str, title: str, **changes: Any) -> Estimate:
+        about = dataclasses.replace(self._description, title=title, positive=True, **changes)
+        quantity = Quantity(Contrast(self._means, kind), self._data, len(self._index))
+        return self._estimate(quantity, self._index, about)
+
+    @property
+    def treated(self) -> Estimate:
+        """The mean count had everyone been treated."""
+        return self._curve(
+            "treated",
+            f"Mean count under {self._study.arm_names[1]}",
+            axis="Mean count",
+            name=f"All with {self._study.arm_names[1]}",
+        )
+
+    @property
+    def control(self) -> Estimate:
+        """The mean count had no one been treated."""
+        return self._curve(
+            "control",
+            f"Mean count under {self._study.arm_names[0]}",
+            axis="Mean count",
+            name=f"All with {self._study.arm_names[0]}",
+        )
+
+    @property
+    def ratio(self) -> Estimate:
+        """The treated over the control mean count."""
+        return self._curve("ratio", "Ratio of mean counts", axis="Ratio of mean counts", null=1.0)
+
+    @property
+    def propensity_scores(self) -> pd.Series | None:
+        """Each subject's probability of treatment, if there is a propensity model."""
+        ids, data = self._study.records.ids, self._data
+        if data.learned is not None:
+            scores = data.learned.propensity
+        elif data.propensity is not None:
+            theta = self._source.solution.theta[: data.propensity.shape[1]]
+            scores = special.expit(data.propensity @ theta)
+        else:
+            return None
+        return pd.Series(scores[: len(ids)], ids, name="propensity", copy=True)
+
+    @property
+    def weights(self) -> pd.Series | None:
+        """Z / e + (1 - Z) / (1 - e) for each subject, if there is a propensity model."""
+        scores = self.propensity_scores
+        if scores is None:
+            return None
+        return (1 / scores.where(self._study.arm == 1, 1 - scores)).rename("weight")
+
+    def _required_weights(self) -> Array:
+        if self.weights is None:
+            raise DataError("This needs a propensity model: pass propensity= to causal_effect.")
+        return self.weights.to_numpy()
+
+    def balance(self) -> pd.DataFrame:
+        """Standardised differences of the confounders, `before` and `after` weighting.
+
+        Each is the treated minus the control mean, over the root of the arms' mean unweighted
+        variance. `ess_control` and `ess_treated` are effective sample sizes, (sum w)^2 / sum w^2.
+        """
+        study, weights = self._study, self._required_weights()
+        table, rows = study.records.table, study.records.intervals.row
+        columns: dict[str, Array] = {}
+        others = [x for x in study.formulas[1].variables if x != study.treatment]
+        for formula in (study.formulas[0], Formula("", tuple(others), True)):
+            design, matrix = Design.fit(formula, table, rows)
+            columns |= dict(zip(design.names, matrix.T, strict=True))
+        matrix = np.reshape(list(columns.values()), (len(columns), len(rows))).T
+        arms = [study.arm == 0, study.arm == 1]
+        spread = np.sqrt(np.mean([matrix[own].var(axis=0, ddof=1) for own in arms], axis=0))
+        result = pd.DataFrame(index=pd.Index(list(columns), name="term"))
+        for when, amounts in (("before", np.ones(len(rows))), ("after", weights)):
+            control, treated = (amounts[own] @ matrix[own] / amounts[own].sum() for own in arms)
+            result[when] = (treated - control) / spread
+        for name, own in zip(("ess_control", "ess_treated"), arms, strict=True):
+            result[name] = weights[own].sum() ** 2 / np.sum(weights[own] ** 2)
+        return result
+
+    def plot_overlap(self, ax: Any = None) -> Any:
+        """Draw the propensity scores in each arm. Returns the axes."""
+        from eejax.results.plots import diagnostics
+
+        self._required_weights()
+        return diagnostics.overlap(
+            ax, self.propensity_scores, self._study.arm, self._study.arm_names
+        )
+
+    def plot_balance(self, ax: Any = None) -> Any:
+        """Draw the standardised differences before and after weighting. Returns the axes."""
+        from eejax.results.plots import diagnostics
+
+        return diagnostics.balance(ax, self.balance())
+
+    def _score(self, data: EffectData, stress: Array) -> Estimate:
+        quantity = Quantity(AdjustedScore(self._means), (data, stress), 1)
+        return self._estimate(quantity, pd.Index(["statistic"]), Description("Adjusted test"))
+
+    def test(
+        self,
+        upto: float | None = None,
+        weight: str = "constant",
+        *,
+        variance: str = "sandwich",
+        n: int = 200,
+        seed: int | None = None,
+    ) -> TestResult:
+        """The adjusted pseudo-score test of no effect: integral Q* d(effect) over every event time.
+
+        Q* is the weight of `pseudo_score_test`, with each arm's risk set multiplied by its
+        inverse-propensity-weighted share still at risk.
+
+        Args:
+            upto, weight: As in `pseudo_score_test`.
+            variance: `"sandwich"`, or `"bootstrap"` with `n` resamples from `seed`.
+
+        Example:
+            >>> models = {"propensity": "age", "outcome": "age"}
+            >>> effect = ee.causal_effect(cgd_events, treatment="treat", **models)
+            >>> effect.test().p_value < 0.01
+            True
+        """
+        require_choice("variance", variance, ("sandwich", "bootstrap"))
+        records = self._study.records
+        horizon, times = test_horizon(records, upto), np.unique(records.events.time)
+        times = times[times <= horizon + records.tolerance]
+        cohort, _, ends = lay_out_cohort(records, times, exactly=True)
+        size = bucket(len(times), "event times")
+        data = self._data._replace(cohort=cohort, ends=pad(ends, size, fill=ends[-1]))
+        score = self._score(data, pad(emphasis(weight, times, horizon, records.tolerance), size))
+        error = score.bse if variance == "sandwich" else score.bootstrap(n, seed=seed).bse
+        kind = (
+            score._variance_in_words() if variance == "sandwich" else f"bootstrap, {n:,} resamples"
+        )
+        facts = (
+            *self._study.facts,
+            ("Up to", f"{horizon:g}"),
+            ("Weight", weight),
+            ("Variance", kind),
+        )
+        return normal_test("Adjusted pseudo-score test", score.params.iloc[0], error.iloc[0], facts)

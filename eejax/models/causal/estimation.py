@@ -1,0 +1,264 @@
+"""The causal effect of a treatment on the mean count."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eejax.data.events.cohort import lay_out_cohort, one_row_each, pseudo_times
+from eejax.data.events.records import Records
+from eejax.data.rates.event_types import uncentring
+from eejax.data.rates.request import RateRequest
+from eejax.data.tables.formulas import Design, Formula, Values, quote
+from eejax.data.tables.identification import require_identified
+from eejax.data.tables.table import ColumnSpec
+from eejax.data.tables.values import complete_labels
+from eejax.engine.solve import solve_system
+from eejax.equations import links
+from eejax.equations.effects import ArmMeans, EffectData, logistic_score
+from eejax.equations.pseudo import PseudoRegression
+from eejax.errors import ConvergenceError, DataError, few, require_choice, suggest
+from eejax.events import EventData, records_of
+from eejax.inference.parameters import Structure
+from eejax.inference.system import System, join
+from eejax.layouts import Array
+from eejax.models.causal.effect import CausalEffect, Study
+from eejax.models.causal.learned_effect import LearnedEffect
+from eejax.models.causal.pseudo import PseudoFit, PseudoRoot
+from eejax.models.causal.super_learner import SuperLearner
+from eejax.models.common import choose_link, counts, units_of
+from eejax.models.rates.marginal import solve_marginal_mean
+from eejax.models.rates.regression import fit_rates
+from eejax.padding import pad
+from eejax.results.estimate import Description, Section, Source
+from eejax.results.fit import Fit, Parameters
+
+
+class Method(NamedTuple):
+    weighted: bool
+    outcome: str | None
+    words: str
+
+
+METHODS = {
+    "naive": Method(False, None, "difference of mean functions, not adjusted"),
+    "iptw": Method(True, None, "pseudo-observations weighted by the inverse propensity"),
+    "g_rates": Method(False, "rates", "g-formula with a rate model"),
+    "g_pseudo": Method(False, "pseudo", "g-formula with a regression on pseudo-observations"),
+    "dr_rates": Method(True, "rates", "doubly robust, with a rate model"),
+    "dr_pseudo": Method(True, "pseudo", "doubly robust, with a regression on pseudo-observations"),
+    "dr_learner": Method(True, "learner", "doubly robust, with Super Learners"),
+}
+
+
+def causal_effect(
+    events: EventData,
+    *,
+    treatment: ColumnSpec,
+    propensity: str | None = None,
+    outcome: str | None = None,
+    method: str = "dr_rates",
+    times: Any = None,
+    treated: Any = None,
+    link: Any = None,
+    learner: SuperLearner | None = None,
+    cluster: ColumnSpec = None,
+    missing: str = "raise",
+) -> CausalEffect:
+    """The mean count by time t had everyone been treated, minus that had no one been.
+
+    With pseudo-observations P, propensity e and outcome predictions m, the treated mean averages
+    Z P / e (`iptw`), m_1 (`g_rates`, `g_pseudo`) or m_1 + Z (P - m_1) / e (`dr_rates`,
+    `dr_pseudo`, `dr_learner`). `naive` compares the arms' mean functions.
+
+    Args:
+        events: Data followed from time 0 without gaps. With `terminal`, means allow for death.
+        treatment: A column with two levels, fixed over time.
+        propensity: The terms of the logistic model for treatment; `"1"` for none.
+        outcome: The terms of the outcome model, to which the treatment is added. They may
+            interact with it, as in `"age + treat:age"`.
+        method: One of the seven above.
+        times: By default ten, equally spaced up to the last event.
+        treated: The treated level; by default the second.
+        link: Of the outcome model: a multiplicative link of `fit_rates`, or `"log"` or
+            `"identity"` for the regression on pseudo-observations.
+        learner: For `dr_learner`; by default `SuperLearner()`.
+        cluster, missing: As in `fit_rates`.
+
+    Example:
+        >>> effect = ee.causal_effect(
+        ...     cgd_events, treatment="treat", propensity="age", outcome="age", times=[150, 300]
+        ... )
+        >>> effect.params.round(2).to_dict()
+        {150.0: -0.24, 300.0: -0.63}
+    """
+    require_choice("method", method, METHODS)
+    kind, original = METHODS[method], records_of(events)
+    for name, needed, given in (
+        ("propensity", kind.weighted, propensity),
+        ("outcome", kind.outcome, outcome),
+    ):
+        if needed and given is None:
+            raise DataError(
+                f"method={method!r} needs {name}=, a formula of confounders, or '1' for none."
+            )
+    if learner is not None and kind.outcome != "learner":
+        raise DataError("learner= is for method='dr_learner' only.")
+    if link is not None and kind.outcome not in ("rates", "pseudo"):
+        raise DataError(f"method={method!r} has no outcome regression, so it takes no link=.")
+    formulas = [
+        Formula.parse(propensity, original.table, "propensity"),
+        Formula.parse(outcome if kind.outcome else None, original.table, "outcome"),
+    ]
+    columns = {"treatment": treatment, "cluster": cluster}
+    records, names = one_row_each(original, "causal_effect", formulas, columns, missing)
+    name = str(names["treatment"])
+    if name in formulas[0].variables:
+        raise DataError(f"The propensity formula must not contain the treatment {name!r}.")
+    arm, levels = _arms(records, name, treated)
+    sampling, times = records.sampling(names["cluster"]), pseudo_times(records, times)
+    units = units_of(sampling)
+    cohort, _, ends = lay_out_cohort(records, times)
+    data = EffectData(cohort, ends, pad(arm, len(units.weight), dtype=np.float64))
+    facts = (
+        ("Effect", f"{name}: {levels[1]} ({arm.sum():,}) minus {levels[0]} ({(1 - arm).sum():,})"),
+        ("Method", f"{method}: {kind.words}"),
+        *([("Propensity", formulas[0].text or "1")] if propensity is not None else []),
+        *([("Outcome", formulas[1].text or "1")] if kind.outcome else []),
+        *counts(records, sampling, allows_for_death=True),
+    )
+    study = Study(records, sampling, times, name, arm, levels, formulas, facts)
+    if kind.outcome == "learner":
+        return LearnedEffect(study, data, learner or SuperLearner())
+    return _stacked_effect(
+        study, data, kind, propensity is not None, link, names["cluster"], original
+    )
+
+
+def _stacked_effect(
+    study: Study,
+    data: EffectData,
+    kind: Method,
+    with_propensity: bool,
+    link: Any,
+    cluster: str | None,
+    original: Records,
+) -> CausalEffect:
+    """Fit the nuisance models, and derive the effect from their stack."""
+    units = units_of(study.sampling)
+    solutions, propensity_fit, outcome_fit, equation = [], None, None, None
+    if with_propensity:
+        propensity_fit = _fit_propensity(study)
+        solutions.append(propensity_fit._source.solution)
+        data = data._replace(propensity=solutions[0].system.data[0])
+    if kind.outcome is not None:
+        text = " + ".join(filter(None, [quote(study.treatment), study.formulas[1].text]))
+        if kind.outcome == "rates":
+            fitted = _fit_rate_outcome(study, text, "exp" if link is None else link, cluster)
+        else:
+            fitted = _fit_pseudo_outcome(study, text, "log" if link is None else link, original)
+        outcome_fit, equation = fitted.fit, fitted.equation
+        solutions.append(fitted.source.solution)
+        observed, *arms = (
+            pad(matrix - fitted.centre, len(units.weight))
+            for matrix in _counterfactuals(study, fitted.design)
+        )
+        data = data._replace(outcome=observed, counterfactual=np.stack(arms))
+    source = Source(
+        join(solutions, units),
+        study.sampling.clusters,
+        whole_weights=kind.weighted or kind.outcome == "pseudo",
+    )
+    return CausalEffect(
+        study, source, ArmMeans(kind.weighted, equation), data, propensity_fit, outcome_fit
+    )
+
+
+def _arms(records: Records, name: str, treated: Any) -> tuple[Array, pd.Index]:
+    """1 for the treated, and the control and treated levels."""
+    arm, levels = complete_labels(records.by_subject(name, "treatment"))
+    if len(levels) != 2:
+        raise DataError(
+            f"The treatment {name!r} must have two levels, but has {len(levels)}: {few(levels)}. "
+            "Compare two at a time, or merge levels."
+        )
+    if treated is None or treated == levels[1]:
+        return arm, levels
+    if treated != levels[0]:
+        raise DataError(
+            f"treated={treated!r} is not a level of {name!r}. {suggest(treated, levels)}"
+        )
+    return 1 - arm, levels[::-1]
+
+
+def _fit_propensity(study: Study) -> Fit:
+    records, sampling, units = study.records, study.sampling, units_of(study.sampling)
+    design, matrix = Design.fit(study.formulas[0], records.table, records.intervals.row)
+    require_identified(matrix, sampling.weights, design.names)
+    centre, names = np.median(matrix, axis=0), ["Intercept", *design.names]
+    columns = np.column_stack([np.ones(len(matrix)), matrix - centre])
+    data = tuple(pad(x, len(units.weight), dtype=np.float64) for x in (columns, study.arm))
+    try:
+        solution = solve_system(System(logistic_score, data, units), np.zeros(len(names)), names)
+    except ConvergenceError as error:
+        raise ConvergenceError(f"In the propensity model: {error}") from None
+    facts = (
+        ("Model", f"log odds of {study.arm_names[1]}"),
+        ("Subjects", f"{len(matrix):,}"),
+    )
+    about = Description(
+        "Propensity model", facts, sections=(Section("", slice(None), "odds ratio"),)
+    )
+    parameters = Parameters(
+        Structure.of(np.zeros(len(names))), names, design.members, uncentring(centre)
+    )
+    return Fit(Source(solution, sampling.clusters), parameters, about)
+
+
+class _Outcome(NamedTuple):
+    fit: Any  # or a function that builds it, where that takes time and is seldom wanted
+    source: Source
+    equation: Any
+    design: Design
+    centre: Array
+
+
+def _fit_rate_outcome(study: Study, text: str, link: Any, cluster: str | None) -> _Outcome:
+    records = study.records
+    fit: Any
+    if records.died is None:
+        fit = fit_rates(
+            EventData(records), multiplicative=text, multiplicative_link=link, cluster=cluster
+        )
+    else:
+        function, name = choose_link(link, links.MULTIPLICATIVE, "link")
+        request = RateRequest(
+            (None, text), cluster=cluster, shift_multiplicative=function is links.exp
+        )
+        fit = solve_marginal_mean(records, request, function, name)
+    terms = fit._model.exposure.terms
+    return _Outcome(fit, fit._source, fit._model.equation, terms.designs[1], terms.centres[0])
+
+
+def _fit_pseudo_outcome(study: Study, text: str, link: Any, original: Records) -> _Outcome:
+    require_choice("link", link, ("log", "identity"))
+    formula, model = (
+        Formula.parse(text, study.records.table, "outcome"),
+        PseudoRegression(link, "independence"),
+    )
+    root = PseudoRoot(study.records, study.sampling, formula, study.times, model)
+    return _Outcome(
+        functools.partial(PseudoFit, root, original), root.source, model, root.design, root.centre
+    )
+
+
+def _counterfactuals(study: Study, design: Design) -> list[Array]:
+    """The outcome model's columns as observed, with no one treated, and with everyone treated."""
+    records, count = study.records, len(study.arm)
+    values: Values = design.formula.read(records.table, records.intervals.row)
+    settings = [values[study.treatment][np.full(count, np.argmax(study.arm == z))] for z in (0, 1)]
+    return [
+        design.matrix({**values, study.treatment: x}, count)
+        for x in (values[study.treatment], *settings)
+    ]

@@ -1,0 +1,177 @@
+"""The doubly robust effect with learned nuisance models, which are fitted outside the engine."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from eejax.data.events.records import data_order
+from eejax.data.tables.formulas import Design, Formula
+from eejax.equations.effects import ArmMeans, EffectData, Learned
+from eejax.equations.pseudo import PseudoValues
+from eejax.errors import DataError
+from eejax.inference.devices import cores
+from eejax.inference.executors import Job
+from eejax.inference.influence import Quantity, evaluate
+from eejax.inference.system import Solution, Units, join
+from eejax.inference.weights import multipliers_on_host
+from eejax.layouts import Array
+from eejax.models.causal.effect import CausalEffect, Study
+from eejax.models.causal.pseudo import pseudo_matrix
+from eejax.models.causal.super_learner import SuperLearner, learn
+from eejax.models.common import units_of
+from eejax.padding import pad
+from eejax.results.estimate import Description, Estimate, Source
+from eejax.runtime import compiled
+
+MEANS = ArmMeans(weighted=True, outcome=None)
+
+
+class Nuisance(NamedTuple):
+    """Fits both Super Learners to the subjects as weighted."""
+
+    settings: SuperLearner
+    confounders: Array  # (subjects, terms) for the propensity
+    predictors: Array  # (subjects, terms) for the outcome, without the treatment
+    arm: Array
+    cluster: Array
+    order: Array
+
+    def _learn(
+        self, x: Array, y: Array, scenarios: Array, w: Array, classify: bool
+    ) -> tuple[Array, pd.Series]:
+        # Copies of a subject share its cluster, and so its fold.
+        rows = np.repeat(self.order, np.rint(w[self.order]).astype(int))
+        values, weights = learn(
+            self.settings, x[rows], y[rows], self.cluster[rows], scenarios[:, rows], classify
+        )
+        predictions = np.full((len(scenarios), len(w), y.shape[1]), 0.5)
+        predictions[:, rows] = values
+        return predictions, weights
+
+    def propensity(self, w: Array) -> tuple[Array, pd.Series]:
+        x, clip = self.confounders, self.settings.clip
+        scores, weights = self._learn(x, self.arm[:, None], x[None], w, True)
+        return np.clip(scores[0, :, 0], clip, 1 - clip), weights
+
+    def outcomes(self, y: Array, w: Array) -> tuple[Array, pd.Series]:
+        observed, *arms = (
+            np.column_stack([z + 0 * self.arm, self.predictors]) for z in (self.arm, 0, 1)
+        )
+        return self._learn(observed, y, np.stack(arms), w, False)
+
+
+def _own_scores(data: EffectData, stress: Array, w: Array) -> Array:
+    """integral Q* dP_i for each subject. The test statistic is the effect on this one outcome."""
+    weights = MEANS.test_weights(jnp.zeros(0), data, stress, w)
+    return PseudoValues(data.cohort, data.ends, w).over_times(-jnp.diff(weights, append=0.0))
+
+
+def _learned_score(theta: Array, given: tuple[EffectData, Array], w: Array) -> Array:
+    data, stress = given
+    assert data.learned is not None
+    modelled, inverse = data.learned.outcomes[..., 0], MEANS.inverse_probabilities(theta, data)
+    # The predictions are for this Q*, so it must not move without them.
+    weights = jax.lax.stop_gradient(MEANS.test_weights(theta, data, stress, w))
+    own = PseudoValues(data.cohort, data.ends, w).over_times(-jnp.diff(weights, append=0.0))
+    control, treated = (modelled + inverse * (own - modelled)) @ w / w.sum()
+    return (treated - control)[None]
+
+
+_compiled_scores = compiled()(_own_scores)
+
+
+def _relearn(
+    nuisance: Nuisance, given: Any, w: Array, scores: Array | None = None
+) -> tuple[Any, list[Any]]:
+    """A quantity's data with predictions learned under weights w, and the stacking weights."""
+    data, stress = (given, None) if isinstance(given, EffectData) else given
+    scores, propensity_weights = nuisance.propensity(w) if scores is None else (scores, None)
+    if stress is None:
+        target = pseudo_matrix(data.cohort, data.ends, w)
+    else:
+        with_scores = data._replace(learned=Learned(scores, None))
+        target = np.asarray(_compiled_scores(with_scores, stress, w))[:, None]
+    outcomes, outcome_weights = nuisance.outcomes(target, w)
+    data = data._replace(learned=Learned(scores, outcomes))
+    return (data if stress is None else (data, stress)), [propensity_weights, outcome_weights]
+
+
+class _Relearning(NamedTuple):
+    """A job whose resample k repeats the whole analysis."""
+
+    nuisance: Nuisance
+    solution: Solution
+    quantity: Quantity
+    seed: int
+    grain: int = 1
+
+    @property
+    def threads(self) -> int:
+        return cores()
+
+    def run(self, first: int, end: int) -> Array:
+        units, draws = self.solution.system.units, []
+        for counts in multipliers_on_host(
+            "multinomial", self.seed, np.arange(first, end), units.present
+        ):
+            w = units.spread(counts)
+            try:
+                data, _ = _relearn(self.nuisance, self.quantity.data, w)
+            except DataError:  # too few distinct clusters for the folds
+                draws.append(np.full(self.quantity.size, np.nan))
+                continue
+            resampled = join([], Units(w, units.cluster, units.present))
+            draws.append(evaluate(resampled, self.quantity._replace(data=data)))
+        values = np.array(draws)
+        return np.where(np.isfinite(values).all(axis=1, keepdims=True), values, np.nan)
+
+
+class _Relearned(Estimate):
+    """An estimate whose bootstrap fits the learners again."""
+
+    _nuisance: Nuisance
+
+    def _refits(self, scheme: str, seed: int, batch_size: int | None, n: int | None = None) -> Job:
+        return _Relearning(self._nuisance, self._source.solution, self._linear.quantity, seed)
+
+    def corrected(self, method: str = "jackknife") -> Any:
+        if method != "df":
+            raise DataError("With Super Learners, only the 'df' correction is defined.")
+        return super().corrected(method)
+
+
+class LearnedEffect(_Relearned, CausalEffect):
+    """The effect by `dr_learner`. Its errors come from the doubly robust influence function."""
+
+    def __init__(self, study: Study, data: EffectData, settings: SuperLearner) -> None:
+        records, units = study.records, units_of(study.sampling)
+        outcome = study.formulas[1]
+        if study.treatment in outcome.variables:  # the learners find interactions themselves
+            outcome = Formula("", tuple(x for x in outcome.variables if x != study.treatment), True)
+        matrices = [
+            Design.fit(x, records.table, records.intervals.row)[1]
+            for x in (study.formulas[0], outcome)
+        ]
+        # Trees work in single precision, which would lose a small spread around a large value.
+        matrices = [matrix - np.median(matrix, axis=0) for matrix in matrices]
+        order = data_order(records, study.arm, *np.hstack(matrices).T)
+        columns = (pad(x, len(units.weight)) for x in (*matrices, study.arm, study.sampling.codes))
+        self._nuisance = Nuisance(settings, *columns, order=order)  # type: ignore[misc]
+        data, fits = _relearn(self._nuisance, data, units.weight)
+        source = Source(join([], units), study.sampling.clusters, whole_weights=True)
+        super().__init__(study, source, MEANS, data, *fits)
+
+    def _estimate(self, quantity: Quantity, index: pd.Index, about: Description) -> Estimate:
+        estimate = _Relearned(self._source, quantity, index, about)
+        estimate._nuisance = self._nuisance
+        return estimate
+
+    def _score(self, data: EffectData, stress: Array) -> Estimate:
+        assert data.learned is not None
+        w = self._source.solution.system.units.weight
+        given, _ = _relearn(self._nuisance, (data, stress), w, data.learned.propensity)
+        quantity = Quantity(_learned_score, given, 1)
+        return self._estimate(quantity, pd.Index(["statistic"]), Description("Adjusted test"))

@@ -1,0 +1,314 @@
+"""Pseudo-observations of the mean count, and regression on them."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from eejax.data.events.cohort import lay_out_cohort, one_row_each, pseudo_times
+from eejax.data.events.records import Records, Sampling
+from eejax.data.tables.formulas import Design, Formula
+from eejax.data.tables.identification import require_identified
+from eejax.data.tables.table import ColumnSpec
+from eejax.data.tables.times import requested_times
+from eejax.engine.solve import solve_system
+from eejax.equations.pseudo import PseudoData, PseudoRegression, PseudoValues
+from eejax.errors import ConvergenceError, DataError, few, require_choice, require_memory
+from eejax.events import EventData, records_of
+from eejax.inference.influence import Quantity
+from eejax.inference.parameters import OnVector, Structure
+from eejax.inference.system import Solution, System
+from eejax.layouts import Array, Cohort
+from eejax.models.common import counts, curve_index, units_of
+from eejax.models.rates.fits import profile_table
+from eejax.padding import pad
+from eejax.results.estimate import Description, Estimate, Section, Source
+from eejax.results.fit import Fit, Parameters
+from eejax.results.report import spell
+from eejax.runtime import compiled
+
+LINKS = ("log", "identity", "cloglog")
+CORRELATIONS = ("independence", "exchangeable", "ar1")
+
+
+@compiled()
+def _pseudo_matrix(cohort: Cohort, ends: Array, w: Array) -> Array:
+    return PseudoValues(cohort, ends, w).matrix()
+
+
+@compiled()
+def _mean(cohort: Cohort, ends: Array, w: Array) -> Array:
+    return PseudoValues(cohort, ends, w).mean
+
+
+def require_room(subjects: int, times: int, copies: int = 3) -> None:
+    what = f"Pseudo-observations for {subjects:,} subjects at {times:,} times"
+    require_memory(float(copies) * subjects * times, what, "Ask for fewer times")
+
+
+def pseudo_matrix(cohort: Cohort, ends: Array, w: Array) -> Array:
+    require_room(len(w), len(ends))
+    return np.asarray(_pseudo_matrix(cohort, ends, w))
+
+
+def pseudo_observations(events: EventData, times: Any) -> pd.DataFrame:
+    """P_i(t) = n mean(t) - (n - 1) mean without subject i, exactly, as subjects by times.
+
+    Follow-up must run from time 0 without gaps. With `terminal` the mean allows for death.
+
+    Example:
+        >>> ee.pseudo_observations(cgd_events, [100, 300]).loc[2].round(2).tolist()
+        [2.0, 5.32]
+    """
+    records = records_of(events)
+    require_room(len(records.ids), len(requested_times(times)))
+    records, _ = one_row_each(records, "pseudo_observations", [], {})
+    times, count = pseudo_times(records, times), len(records.ids)
+    cohort, _, ends = lay_out_cohort(records, times)
+    matrix = pseudo_matrix(cohort, ends, pad(np.ones(count), len(cohort.sets.end)))
+    return pd.DataFrame(matrix[:count], records.ids, pd.Index(times, name="time"), copy=True)
+
+
+def fit_pseudo(
+    events: EventData,
+    formula: str,
+    *,
+    times: Any = None,
+    link: str = "log",
+    correlation: str = "independence",
+    cluster: ColumnSpec = None,
+    missing: str = "raise",
+) -> "PseudoFit":
+    """Regress pseudo-observations on fixed covariates: link(E P_i(t)) = xi_t + beta'X_i.
+
+    The working variance is constant. The errors allow for the pseudo-observations being estimated.
+    Censoring must not depend on the covariates.
+
+    Args:
+        events: Data followed from time 0 without gaps.
+        formula: The terms, without a left side.
+        times: By default ten, equally spaced up to the last event.
+        link: `"log"`, `"identity"`, or `"cloglog"`, log(-log(1 - m)), for means below 1.
+        correlation: The working correlation over time: `"independence"`, `"exchangeable"` or
+            `"ar1"`.
+        cluster, missing: As in `fit_rates`.
+
+    Example:
+        >>> ee.fit_pseudo(cgd_events, "treat", times=[150, 300]).params.index.tolist()
+        ['treat[T.rIFN-g]', 'time[150]', 'time[300]']
+    """
+    require_choice("link", link, LINKS)
+    require_choice("correlation", correlation, CORRELATIONS)
+    original = records_of(events)
+    parsed = Formula.parse(formula, original.table, "formula")
+    if not parsed.text:
+        raise DataError("The formula needs a term. Without covariates use ee.mean_function.")
+    records, names = one_row_each(original, "fit_pseudo", [parsed], {"cluster": cluster}, missing)
+    sampling, model = records.sampling(names["cluster"]), PseudoRegression(link, correlation)
+    return PseudoFit(
+        PseudoRoot(records, sampling, parsed, pseudo_times(records, times), model), original
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Coefficients:
+    model: PseudoRegression
+
+    def __call__(self, theta: Any, given: tuple[PseudoData, Array], w: Array) -> Array:
+        data, centre = given
+        curve = self.model.curve(theta, data, PseudoValues(data.cohort, data.ends, w))
+        intercepts = jnp.log(curve) if self.model.link == "log" else curve
+        return jnp.concatenate([theta["terms"], intercepts - centre @ theta["terms"]])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Predictions:
+    model: PseudoRegression
+
+    def __call__(self, theta: Any, given: tuple[PseudoData, Array], w: Array) -> Array:
+        data, profiles = given
+        curve = self.model.curve(theta, data, PseudoValues(data.cohort, data.ends, w))
+        return self.model.predict(profiles @ theta["terms"], curve).ravel()
+
+
+@compiled(0)
+def _residuals(model: PseudoRegression, theta: Any, data: PseudoData, w: Array) -> Array:
+    return model.residuals(theta, data, w)
+
+
+def _least_squares(system: System, start: Array, names: list[str], link: str) -> Solution:
+    """Nonlinear least squares has false roots, so it is approached from a convex problem."""
+    if link == "identity":
+        return solve_system(system, start, names)
+
+    def solve_at(power: float, theta: Array) -> Solution:
+        data = system.data._replace(slope_power=float(power))
+        return solve_system(system._replace(data=data), theta, names)
+
+    convex = solve_at(0.0, start)
+    with contextlib.suppress(ConvergenceError):
+        if _is_minimum(solution := solve_at(1.0, convex.theta)):
+            return solution
+    solution = convex
+    for power in np.linspace(0.1, 1.0, 10):
+        solution = solve_at(power, solution.theta)
+    if not _is_minimum(solution):
+        raise ConvergenceError(
+            "The regression on pseudo-observations reached a saddle point, not a minimum. Use "
+            "fewer terms, earlier times, or link='identity'."
+        )
+    return solution
+
+
+def _is_minimum(solution: Solution) -> bool:
+    scale = np.sqrt(np.abs(np.diagonal(solution.jacobian)))
+    return bool(np.linalg.eigvalsh(-solution.jacobian / np.outer(scale, scale))[0] > 0)
+
+
+class PseudoRoot:
+    """The solved regression, before its intercepts are worked out."""
+
+    def __init__(
+        self,
+        records: Records,
+        sampling: Sampling,
+        formula: Formula,
+        times: Array,
+        model: PseudoRegression,
+    ) -> None:
+        self.records, self.sampling, self.times, self.model = records, sampling, times, model
+        self.design, matrix = Design.fit(formula, records.table, records.intervals.row)
+        require_identified(matrix, sampling.weights, self.design.names)
+        self.centre, units = np.median(matrix, axis=0), units_of(sampling)
+        cohort, _, ends = lay_out_cohort(records, times)
+        self.data = PseudoData(cohort, ends, pad(matrix - self.centre, len(units.weight)))
+        self._require_estimable(matrix)
+
+        theta, names = {"terms": np.zeros(matrix.shape[1])}, list(self.design.names)
+        if model.link == "cloglog":
+            theta["intercepts"], names = (
+                self._cloglog_start(units.weight),
+                names + [f"centred {x}" for x in self.time_names],
+            )
+        structure = Structure.of(theta)
+        independent = OnVector(dataclasses.replace(model, correlation="independence"), structure)
+        system = System(independent, self.data, units)
+        solution = _least_squares(system, structure.flatten(theta, np), names, model.link)
+        if model.correlation != "independence":
+            structure, names = Structure.of({**theta, "correlation": 0.0}), [*names, "correlation"]
+            system = system._replace(equation=OnVector(model, structure))
+            solution = solve_system(system, np.append(solution.theta, 0.0), names)
+        self.source = Source(solution, sampling.clusters, whole_weights=True)
+        self.parameters = Parameters(structure, names, self.design.members)
+
+    @property
+    def time_names(self) -> list[str]:
+        return [f"time[{spell(float(time))}]" for time in self.times]
+
+    def _require_estimable(self, matrix: Array) -> None:
+        model, times, records = self.model, self.times, self.records
+        early = times + records.tolerance < records.events.time.min()
+        if model.link != "identity" and early.any():
+            raise DataError(
+                f"No event comes by time {few(times[early])}, so the {model.link} of the mean is "
+                "infinite. Choose later times."
+            )
+        if model.correlation != "independence" and (len(times) < 2 or (np.diff(times) < 0).any()):
+            raise DataError("A working correlation needs two or more times, in increasing order.")
+        if model.correlation != "independence" or model.link == "cloglog":
+            require_room(len(matrix), len(times), copies=30)
+        if model.link != "identity":
+            early_enough = records.events.time <= times.max() + records.tolerance
+            require_events_at_each_level(
+                matrix, records.event_subject[early_enough], self.design.names
+            )
+
+    def _cloglog_start(self, w: Array) -> Array:
+        mean = np.asarray(_mean(self.data.cohort, self.data.ends, w))
+        if (mean >= 1).any():
+            raise DataError(
+                f"The cloglog link needs a mean count below 1, which it is not at times "
+                f"{few(self.times[mean >= 1])}. Choose earlier times, or link='log'."
+            )
+        return np.log(-np.log1p(-mean))
+
+
+def require_events_at_each_level(matrix: Array, eventful: Array, names: list[str]) -> None:
+    """Pseudo-observations of eventless subjects are not quite 0, so the solver could not tell."""
+    at_events = matrix[eventful]
+    for name, column, own in zip(names, matrix.T, at_events.T, strict=True):
+        if np.ptp(own) == 0 and own[0] in (column.min(), column.max()):
+            raise ConvergenceError(
+                f"The coefficient of {name!r} runs to infinity: one of its levels has no events. "
+                "Merge levels or remove the term."
+            )
+
+
+class PseudoFit(Fit):
+    """The result of `fit_pseudo`. `params` holds the terms, then an intercept for each time.
+
+    With the log and identity links the intercepts are profiled out, so `theta`, `bread` and `meat`
+    cover only the terms and any working correlation.
+
+    Example:
+        >>> fit = ee.fit_pseudo(cgd_events, "treat", times=[150, 300])
+        >>> fit.residuals().shape
+        (128, 2)
+    """
+
+    def __init__(self, root: PseudoRoot, original: Records) -> None:
+        self._original = original
+        self._root, model, count = root, root.model, len(root.design.names)
+        facts = (
+            ("Model", f"{model.link}(mean count(t)) = intercept(t) + beta'X"),
+            ("X", root.design.formula.text),
+            ("Working correlation", model.correlation),
+            *counts(root.records, root.sampling, allows_for_death=True),
+        )
+        sections = (
+            Section("Terms", slice(count), "mean ratio" if model.link == "log" else None),
+            Section("Intercepts", slice(count, None), plotted=False),
+        )
+        about = Description("Regression on pseudo-observations", facts, sections=sections)
+        names = root.design.names + root.time_names
+        function = OnVector(_Coefficients(model), root.parameters.structure)
+        quantity = Quantity(function, (root.data, root.centre), len(names))
+        super().__init__(root.source, root.parameters, about, reported=(quantity, names))
+
+    def predict(self, profiles: Any) -> Estimate:
+        """The mean count at the fitted times, for each row of covariates in `profiles`."""
+        root, table = self._root, profile_table(profiles)
+        function = OnVector(_Predictions(root.model), root.parameters.structure)
+        data = (root.data, root.design.encode(table) - root.centre)
+        labels = table.index.repeat(len(root.times)).rename(table.index.name or "profile")
+        index = curve_index([labels], np.tile(root.times, len(table)))
+        about = Description(
+            f"Expected count: {self._description.title}",
+            self._description.facts,
+            axis="Expected count",
+            positive=root.model.link != "identity",
+        )
+        return Estimate(self._source, Quantity(function, data, len(index)), index, about)
+
+    def residuals(self) -> pd.DataFrame:
+        """Pseudo-observations minus fitted means, as subjects by times."""
+        root, ids = self._root, self._root.records.ids
+        require_room(len(ids), len(root.times))
+        w = self._source.solution.system.units.weight
+        values = np.array(_residuals(root.model, self.theta, root.data, w))[: len(ids)]
+        return pd.DataFrame(values, ids, pd.Index(root.times, name="time"))
+
+    def plot_residuals(self, covariate: Any, ax: Any = None, *, times: Any = None) -> Any:
+        """Draw pseudo-residuals against a column, by default at three times. Returns the axes."""
+        from eejax.results.plots import diagnostics
+
+        table, fitted = self.residuals(), self._root.times
+        chosen = fitted[np.unique([0, len(fitted) // 2, len(fitted) - 1])]
+        if times is not None and not np.isin(chosen := requested_times(times), fitted).all():
+            raise DataError(f"times must be among the fitted times: {few(fitted, 12)}.")
+        table = table[chosen].rename(columns=lambda time: f"time {time:.4g}")
+        values = self._original.first_values(covariate)
+        return diagnostics.residuals(ax, values, table, "Pseudo-residual")

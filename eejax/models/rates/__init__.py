@@ -1,0 +1,1 @@
+"""Regression for rates and for marginal means."""

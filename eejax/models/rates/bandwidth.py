@@ -1,0 +1,163 @@
+"""Choosing a kernel's bandwidth by cross-validation."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from eejax.data.events.records import data_order
+from eejax.data.rates.kernels import Smoother
+from eejax.data.rates.measurements import Measured
+from eejax.data.rates.visit_sums import VisitSums
+from eejax.equations.rates import Rates
+from eejax.equations.risk_sets import divide, occupied, risk_sum, take
+from eejax.errors import ConvergenceError, DataError
+from eejax.inference.influence import Quantity
+from eejax.inference.small_sample import leave_one_out
+from eejax.inference.system import make_units
+from eejax.layouts import Array, RateData
+from eejax.models.rates.specification import RateModel
+from eejax.padding import keep_sizes, pad
+
+CANDIDATES = {"covariate_cv": 16, "likelihood_cv": 8}
+FOLDS = 10
+FOLD_TOLERANCE = 1e-2  # of the last step, in standard errors: these roots only rank bandwidths
+NARROWEST = 0.01  # of the period
+MARGIN = 1.05  # above the narrowest workable bandwidth, where the nearest visit has no weight
+
+
+def settle_bandwidth(model: RateModel) -> RateModel:
+    """The model with a number for its bandwidth, if it asks for a rule."""
+    rule = getattr(model.inputs.request.covariates, "bandwidth", None)
+    if not isinstance(rule, str):
+        return model
+    exposure = model.exposure
+    assert isinstance(exposure, Measured)
+    smoother: Any = exposure.method
+    needed = exposure.needed_bandwidths().max()
+    if np.isinf(needed):
+        _with_bandwidth(model, smoother.tau).solve()  # raises, naming the events
+    narrowest = max(MARGIN * needed, NARROWEST * _period(exposure))
+    # Candidates run from narrow to wide, so the first sets the sizes and the rest compile nothing.
+    with keep_sizes():
+        if rule == "covariate_cv":
+            curve = _covariate_cv(model, exposure, smoother, narrowest)
+        else:
+            curve = _likelihood_cv(model, exposure, narrowest)
+    curve = curve.rename(rule).rename_axis("bandwidth")
+    return dataclasses.replace(_with_bandwidth(model, curve.idxmin()), bandwidth_curve=curve)
+
+
+def _with_bandwidth(model: RateModel, bandwidth: float) -> RateModel:
+    return model.with_exposure(method=model.exposure.method._replace(bandwidth=float(bandwidth)))  # type: ignore[union-attr]
+
+
+def _period(exposure: Measured) -> float:
+    return float(exposure.panel.spans.stop.max() - exposure.panel.spans.start.min())
+
+
+def _candidates(narrowest: float, widest: float, rule: str) -> Array:
+    return (
+        np.geomspace(narrowest, widest, CANDIDATES[rule])
+        if narrowest < widest
+        else np.array([narrowest])
+    )
+
+
+def _covariate_cv(
+    model: RateModel, exposure: Measured, smoother: Smoother, narrowest: float
+) -> pd.Series:
+    """Leaving a subject out sets its weight to zero, which takes its own sums from the totals."""
+    span, time, _, raw = exposure.measurements
+    weights = model.inputs.sampling.weights[exposure.panel.spans.subject[span]]
+    varying = np.any((np.diff(raw, axis=0) != 0) & (np.diff(span) == 0)[:, None], axis=0)
+    names = pd.Index([name for design in exposure.terms.designs for name in design.names])
+    values = raw[:, (varying if varying.any() else np.ptp(raw, axis=0) > 0) & ~names.duplicated()]
+    values = (values - values.mean(axis=0)) / values.std(axis=0)
+    weighted = np.column_stack([np.ones(len(time)), values]) * (weights / weights.mean())[:, None]
+    everyone, own = VisitSums(exposure.visit_group, time, weighted), VisitSums(span, time, weighted)
+    # The best bandwidth for the covariates, c n^(-1/5), is narrowed to c n^(-1/3) for the fit.
+    narrowing = len(model.inputs.records.ids) ** (1 / 5 - 1 / 3)
+    widest = narrowing * _period(exposure) / 2
+    errors = {}
+    for bandwidth in _candidates(narrowest, widest, "covariate_cv"):
+        trial = smoother._replace(bandwidth=bandwidth / narrowing)
+        if trial.shape == "gaussian":
+            total = everyone.gaussian_by_bins(trial)
+            others = total - own.gaussian_by_pairs(trial)
+        else:
+            total = everyone.polynomial(trial)
+            others = total - own.polynomial(trial)
+        # With nobody else in the window, the overall mean is the only prediction there is.
+        alone = others[:, :1] <= (1e-2 if trial.shape == "gaussian" else 1e-7) * total[:, :1] + 1e-9
+        predicted = np.where(alone, 0.0, others[:, 1:] / np.where(alone, 1.0, others[:, :1]))
+        errors[bandwidth] = np.average(np.sum((values - predicted) ** 2, axis=1), weights=weights)
+    return pd.Series(errors)
+
+
+@dataclasses.dataclass(frozen=True)
+class _HeldOutLoss:
+    """Minus the log partial likelihood of the subjects whom w leaves out."""
+
+    rates: Rates
+
+    def __call__(self, theta: Any, given: tuple[RateData, Array, Array], w: Array) -> Array:
+        data, everyone, scored = given
+        assert data.at_events is not None
+        held_out = everyone - w
+        weights = take(held_out, data.rows.subject)
+        h, own = (self.rates.effects(theta, rows).h for rows in (data.rows, data.at_events))
+        seen = occupied(data.average, weights)
+        mean = take(
+            divide(risk_sum(data.average, weights * h), risk_sum(data.average, weights), seen),
+            data.events.cell,
+        )
+        mass = self.rates.flow(theta, data, w, timed=False).mass if data.types is not None else 1.0
+        counted = scored * take(held_out, data.events.subject) * mass
+        return -(counted @ jnp.log(jnp.where(counted > 0, own / mean, 1.0)))[None]
+
+
+def _folds(model: RateModel, exposure: Measured) -> Array:
+    """Each subject's fold. Clusters are dealt out in turn, so each fold spans the follow-up."""
+    records, cluster = model.inputs.records, model.inputs.sampling.codes
+    subject = exposure.panel.spans.subject[exposure.measurements.span]
+    totals = [np.bincount(subject, x, len(cluster)) for x in exposure.measurements.raw.T]
+    in_turn = pd.unique(cluster[data_order(records, *totals)])
+    return (np.argsort(in_turn) % FOLDS)[cluster]
+
+
+def _likelihood_cv(model: RateModel, exposure: Measured, narrowest: float) -> pd.Series:
+    if exposure.terms.additive:
+        raise DataError(
+            "bandwidth='likelihood_cv' is for proportional rates only: an additive part has no "
+            "partial likelihood. Use 'covariate_cv'."
+        )
+    fold, widest = _folds(model, exposure), _period(exposure) / 2
+    # All candidates must score the same events, so each needs visits in its own fold.
+    needed = MARGIN * exposure.needed_bandwidths(fold)
+    narrowest = max(narrowest, np.quantile(np.minimum(needed, widest), 0.95))
+    pilot = _with_bandwidth(model, narrowest).solve()
+    data, everyone = pilot.system.data, pilot.system.units.weight
+    scored = pad(needed <= narrowest, len(data.events.cell), dtype=np.float64)
+    units = make_units(model.inputs.sampling.weights, fold, len(everyone))
+    scores = np.zeros((len(units.present), len(pilot.theta)))
+    by_cluster = np.unique(model.inputs.sampling.codes, return_index=True)[1]
+    np.add.at(scores, fold[by_cluster], pilot.scores[: len(by_cluster)])
+    loss, losses = model.on_vector(_HeldOutLoss(model.equation)), {}
+    for bandwidth in _candidates(narrowest, widest, "likelihood_cv"):
+        data = _with_bandwidth(model, bandwidth).exposure.lay_out().data
+        # The pilot's root and Jacobian are close enough to start every refit.
+        system = pilot.system._replace(data=data, units=units)
+        nearby = dataclasses.replace(pilot, system=system, scores=scores)
+        losses[bandwidth] = leave_one_out(
+            nearby, Quantity(loss, (data, everyone, scored), 1), FOLD_TOLERANCE
+        ).sum()
+    curve = pd.Series(losses).dropna()
+    if curve.empty or not scored.any():
+        raise ConvergenceError(
+            "The model cannot be fitted and scored in all ten folds. Use bandwidth='covariate_cv', "
+            "or give a number."
+        )
+    return curve

@@ -1,0 +1,256 @@
+"""Fitted rate models."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from eejax.data.rates.exposure import Laid
+from eejax.data.rates.kernels import Smoother
+from eejax.data.tables.formulas import match_levels
+from eejax.data.tables.table import Table
+from eejax.equations.curves import ExpectedCounts, Profiles, RowTotals
+from eejax.equations.risk_sets import widths
+from eejax.errors import DataError, require_memory
+from eejax.inference.influence import Quantity, linear_in_theta
+from eejax.layouts import Array
+from eejax.models.common import counts, curve_index, curve_points
+from eejax.models.rates import model_check
+from eejax.models.rates.specification import RateModel
+from eejax.padding import pad, pad_indices
+from eejax.results.estimate import Description, Estimate, Section, Source
+from eejax.results.fit import Fit
+from eejax.results.model_check import ModelCheck
+from eejax.runtime import compiled
+
+
+class BaselineFit(Fit):
+    """A fit with a free baseline mean function.
+
+    Example:
+        >>> cgd_fit.baseline([100, 300]).params.round(3).to_dict()
+        {100.0: 0.318, 300.0: 1.327}
+    """
+
+    def __init__(self, model: RateModel, description: Description) -> None:
+        self._model = model
+        source = Source(model.solve(), model.inputs.sampling.clusters)
+        reported = slice(len(model.exposure.terms.names))
+        super().__init__(source, model.parameters, description, reported=reported)
+
+    def baseline(self, times: Any = None, *, monotone: bool = False) -> Estimate:
+        """The baseline mean, mu(t) = integral sum (dN - Y g ds) / sum Y h, by stratum and type.
+
+        Args:
+            times: By default every event time, or 200 quantiles of them if there are over 500.
+            monotone: Take the running maximum. With an additive part, mu falls between events.
+
+        Example:
+            >>> cgd_fit.baseline([100, 300]).band(seed=1).shape
+            (2, 2)
+        """
+        raw = np.zeros((1, sum(len(design.names) for design in self._model.exposure.terms.designs)))
+        return self._curves(raw, None, None, times, monotone)
+
+    def predict(self, profiles: Any, times: Any = None, *, monotone: bool = False) -> Estimate:
+        """The expected count, g(gamma'Z) t + h(beta'X) mu(t), for fixed covariates.
+
+        Time counts only while someone is at risk. `times` and `monotone` are as in `baseline`.
+
+        Args:
+            profiles: A table with a row of covariates for each curve; its index labels them. A
+                column for the strata picks each profile's stratum; without it, all are given.
+
+        Example:
+            >>> children = pd.DataFrame({"treat": ["placebo", "rIFN-g"], "age": 10})
+            >>> cgd_fit.predict(children, times=300).params.round(2).tolist()
+            [0.98, 0.32]
+        """
+        table, terms = profile_table(profiles), self._model.exposure.terms
+        strata, stratum = terms.groups.strata, None
+        if strata is not None and strata.name in table.frame.columns:
+            stratum = match_levels(table.column(strata.name, "profiles"), strata).codes
+        return self._curves(terms.encode(table), table.frame.index, stratum, times, monotone)
+
+    def _curves(
+        self, raw: Array, labels: pd.Index | None, stratum: Array | None, times: Any, monotone: bool
+    ) -> Estimate:
+        model, tolerance = self._model, self._model.inputs.records.tolerance
+        terms, groups = model.exposure.terms, model.exposure.terms.groups
+        group, time, every_jump = curve_points(model.exposure.panel, times, tolerance)
+        require_memory(
+            20.0 * len(raw) * len(time), "So many points", "Ask for fewer times or profiles"
+        )
+        profile = np.repeat(np.arange(len(raw)), len(time))
+        group, time = np.tile(group, len(raw)), np.tile(time, len(raw))
+        if stratum is not None:
+            own = group // groups.type_count == stratum[profile]
+            profile, group, time = profile[own], group[own], time[own]
+        monotone = monotone and terms.additive > 0  # otherwise it only rises
+        data, cells, _ = model.exposure.lay_out(np.unique(time) + tolerance, at_events=monotone)
+        if monotone:
+            require_memory(8.0 * len(raw) * cells.size, "Monotone curves", "Ask for fewer profiles")
+        count, boundaries = len(raw) * groups.size, len(widths(data.average)) + 1
+        curve_group = np.tile(np.arange(groups.size), len(raw))
+        readings = cells.readings(group, time + tolerance)
+        points = Profiles(
+            terms.pack(0 * curve_group, np.repeat(raw, groups.size, axis=0), curve_group, count),
+            pad_indices(profile * groups.size + group, len(readings.end)),
+            readings,
+            pad(np.append(0, cells.group), boundaries, fill=groups.size - 1, dtype=np.int32),
+            cells.group_first().astype(np.int32),
+        )
+        function = model.on_vector(ExpectedCounts(model.equation, labels is None, monotone))
+        keys = [] if labels is None else [labels[profile].rename(labels.name or "profile")]
+        about = Description(
+            f"{'Baseline mean' if labels is None else 'Expected count'}: {self._description.title}",
+            self._description.facts,
+            axis="Baseline mean count" if labels is None else "Expected count",
+            positive=terms.additive == 0,
+            steps=every_jump and terms.additive == 0,
+        )
+        index = curve_index([*keys, *groups.labels(group)], time)
+        return Estimate(self._source, Quantity(function, (data, points), len(time)), index, about)
+
+
+def profile_table(profiles: Any) -> Table:
+    """A table whose index can label curves."""
+    if isinstance(profiles, pd.Series):
+        profiles = profiles.to_dict()
+    if isinstance(profiles, dict) and all(np.ndim(value) == 0 for value in profiles.values()):
+        profiles = [profiles]
+    frame = Table.of(pd.DataFrame(profiles) if isinstance(profiles, list) else profiles).frame
+    if not frame.index.is_unique or frame.index.nlevels > 1:
+        frame = frame.reset_index(drop=True)
+    return Table(frame, frame.index)
+
+
+@compiled(0)
+def _row_totals(function: RowTotals, theta: Any, data: Any, w: Array) -> tuple[Array, ...]:
+    return function(theta, data, w)
+
+
+class RateFit(BaselineFit):
+    """The result of `fit_rates`. Additive terms come first in `params`, as `add(name)`.
+
+    Example:
+        >>> cgd_fit
+        <RateFit: Proportional rates model; 2 values>
+    """
+
+    def __init__(self, model: RateModel) -> None:
+        title, facts, sections = model.in_words()
+        sizes = counts(model.inputs.records, model.inputs.sampling, allows_for_death=False)
+        super().__init__(model, Description(title, (*facts, *sizes), sections=sections))
+
+    @property
+    def bandwidth(self) -> float | None:
+        """The kernel's bandwidth, which resamples keep; None for other fits."""
+        method = getattr(self._model.exposure, "method", None)
+        return method.bandwidth if isinstance(method, Smoother) else None
+
+    @property
+    def bandwidth_curve(self) -> pd.Series | None:
+        """The criterion at each candidate bandwidth, if a rule chose it."""
+        curve = self._model.bandwidth_curve
+        return None if curve is None else curve.copy()
+
+    def plot_bandwidth(self, ax: Any = None) -> Any:
+        """Draw the criterion against the bandwidth. Returns the axes."""
+        from eejax.results.plots import diagnostics
+
+        if self.bandwidth_curve is None:
+            raise DataError("No rule chose a bandwidth for this fit, so there is no criterion.")
+        return diagnostics.bandwidth(ax, self.bandwidth_curve)
+
+    @property
+    def type_fit(self) -> Estimate | None:
+        """The coefficients of `type_model`: log odds of each type against the first."""
+        terms, types = self._model.exposure.terms, self._model.exposure.types
+        if types is None:
+            return None
+        about = Description(
+            f"Log odds of each event type against {terms.groups.types[0]}",  # type: ignore[index]
+            self._description.facts,
+            sections=(Section("", slice(None), "odds ratio"),),
+        )
+        quantity = linear_in_theta(self._basis[len(terms.names) :])
+        return Estimate(self._source, quantity, pd.Index(types.names), about)
+
+    def _with_paths(self, what: str, times: Array = ()) -> Laid:
+        if self.bandwidth is not None:
+            raise DataError(
+                f"{what} needs each subject's complete covariate path, and a kernel fit assumes "
+                "none: it only smooths the average over subjects. Fit with "
+                "covariates=ee.Interpolate() if that approximation is acceptable."
+            )
+        return self._model.exposure.lay_out(np.asarray(times, float))
+
+    @functools.cached_property
+    def _residuals(self) -> Array:
+        """(subjects, types)."""
+        model, solution = self._model, self._source.solution
+        data, _, path = self._with_paths("A residual, and so AIC or BIC,")
+        assert path is not None
+        theta = model.parameters.structure.unflatten(solution.theta)
+        totals = _row_totals(RowTotals(model.equation), theta, data, solution.system.units.weight)
+        g, h, time, baseline, mass = jax.device_get(totals)
+        panel, subjects = model.exposure.panel, len(model.inputs.records.ids)
+        types = panel.groups.type_count
+
+        def by_subject(subject: Array, group: Array, values: Array) -> Array:
+            slot = subject * types + group % types
+            return np.bincount(slot, values[: len(slot)], subjects * types).reshape(subjects, types)
+
+        expected = by_subject(path.subject, path.group, g * time + h * baseline)
+        return by_subject(panel.case_subject, panel.case_group, mass) - expected
+
+    def residuals(self) -> pd.Series | pd.DataFrame:
+        """Observed minus expected events, M_i(tau), by subject; with types, a column for each.
+
+        Example:
+            >>> cgd_fit.residuals().round(2).head(2).to_dict()
+            {1: 1.39, 2: 5.3}
+        """
+        ids, types = self._model.inputs.records.ids, self._model.exposure.terms.groups.types
+        if types is None:
+            return pd.Series(self._residuals[:, 0], ids, name="residual", copy=True)
+        return pd.DataFrame(self._residuals, ids, types, copy=True)
+
+    def plot_residuals(self, covariate: Any, ax: Any = None) -> Any:
+        """Draw each subject's residual against the first value of a column. Returns the axes."""
+        from eejax.results.plots import diagnostics
+
+        values = self._model.inputs.records.first_values(covariate)
+        return diagnostics.residuals(ax, values, pd.DataFrame(self.residuals()), "Residual count")
+
+    def _criterion(self, penalty: float) -> float:
+        weights = self._model.inputs.sampling.weights
+        mean_square = np.average(np.sum(self._residuals**2, axis=1), weights=weights)
+        return float(penalty * len(self._index) / len(weights) + np.log(mean_square))
+
+    @property
+    def aic(self) -> float:
+        """2 p / n + log(RSS / n), from the residuals of n subjects."""
+        return self._criterion(2.0)
+
+    @property
+    def bic(self) -> float:
+        """p log(n) / n + log(RSS / n)."""
+        return self._criterion(np.log(len(self._model.inputs.records.ids)))
+
+    def check(self, n: int = 1000, seed: int | None = None) -> ModelCheck:
+        """Test the fit by sup |L(t, z)|, L = n^-1/2 sum_i integral_0^t 1{covariates <= z} dM_i.
+
+        The p-value comes from `n` multiplier draws. All observed times and covariate values are
+        used if there are at most 256 of each; otherwise a grid of quantiles.
+
+        Example:
+            >>> cgd_fit.check(n=200, seed=1).p_value > 0.05
+            True
+        """
+        times = model_check.check_times(self._model)
+        laid = self._with_paths("The model check", times + self._model.inputs.records.tolerance)
+        return model_check.run(self._model, self._source.solution, laid, times, n, seed)

@@ -1,0 +1,71 @@
+"""Regression on the mean count when death stops events."""
+
+import dataclasses
+
+from eejax.data.events.cohort import one_row_each
+from eejax.data.events.records import Records
+from eejax.data.rates.exposure import Exact
+from eejax.data.rates.request import RateRequest, read_rate_inputs
+from eejax.data.tables.formulas import Formula
+from eejax.data.tables.table import ColumnSpec
+from eejax.equations import links
+from eejax.equations.survival import MarginalMean
+from eejax.errors import DataError
+from eejax.events import EventData, records_of
+from eejax.models.common import counts
+from eejax.models.rates.fits import BaselineFit
+from eejax.models.rates.specification import RateModel
+from eejax.results.estimate import Description, Section
+
+
+def fit_marginal_mean(
+    events: EventData,
+    formula: str,
+    *,
+    cluster: ColumnSpec = None,
+    weights: ColumnSpec = None,
+    tau: float | None = None,
+    missing: str = "raise",
+) -> BaselineFit:
+    """Ghosh-Lin regression: E N(t) = exp(beta'X) mu(t), counting no events after death.
+
+    It is the proportional rates equation in which a subject who died at D stays in later risk sets
+    with weight G(t-) / G(D-). G is the Kaplan-Meier curve for censoring, which must not depend on
+    the covariates; its uncertainty is in the errors. The keywords are as in `fit_rates`.
+
+    Example:
+        >>> fit = ee.fit_marginal_mean(bladder_events, "treatment + number")
+        >>> fit.baseline(times=[12, 24])
+        <Estimate: Baseline mean: Marginal mean model (Ghosh-Lin); 2 values>
+    """
+    records = records_of(events)
+    if records.died is None:
+        raise DataError(
+            "fit_marginal_mean needs deaths: build the data with terminal=. Without them it is "
+            "fit_rates."
+        )
+    parsed = Formula.parse(formula, records.table, "formula")
+    columns = {"cluster": cluster, "weights": weights}
+    records, names = one_row_each(records, "fit_marginal_mean", [parsed], columns, missing)
+    request = RateRequest((None, parsed.text), None, names["cluster"], names["weights"], tau)
+    return solve_marginal_mean(records, request, links.exp, "exp")
+
+
+def solve_marginal_mean(
+    records: Records, request: RateRequest, link: links.Link, link_name: str
+) -> BaselineFit:
+    """For records with one row per subject."""
+    inputs = read_rate_inputs(records, request)
+    assert isinstance(inputs.exposure, Exact)
+    inputs = inputs._replace(
+        exposure=dataclasses.replace(inputs.exposure, died=inputs.records.died)
+    )
+    facts = (
+        ("Model", f"mean count(t) = {link_name}(beta'X) baseline(t)"),
+        ("X", str(request.formulas[1])),
+        ("Ties", "Breslow; deaths before censoring"),
+        *counts(inputs.records, inputs.sampling, allows_for_death=True),
+    )
+    section = Section("", slice(None), "mean ratio" if link is links.exp else None)
+    about = Description("Marginal mean model (Ghosh-Lin)", facts, sections=(section,))
+    return BaselineFit(RateModel(MarginalMean(h=link), ("identity", link_name), inputs), about)

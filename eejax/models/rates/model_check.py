@@ -1,0 +1,149 @@
+"""The supremum test on cumulative residuals."""
+
+import numpy as np
+import pandas as pd
+
+from eejax.data.events.timeline import thin_times
+from eejax.data.rates.exposure import Laid
+from eejax.equations.curves import CumulativeResiduals, Strips
+from eejax.errors import require_count, require_memory
+from eejax.inference.influence import Quantity, evaluate, multiplier_draws
+from eejax.inference.system import Solution
+from eejax.inference.weights import resolve_seed
+from eejax.layouts import Array
+from eejax.models.rates.specification import RateModel
+from eejax.padding import bucket, pad, pad_indices
+from eejax.results.model_check import ModelCheck
+
+MOST_TIMES, GRID_TIMES = 256, 64
+MOST_POINTS = 256
+MOST_PATTERNS = 2048
+KEPT_PATHS = 20
+OVERALL = "overall"
+
+
+def check_times(model: RateModel) -> Array:
+    panel = model.exposure.panel
+    observed = panel.cases.time
+    if model.exposure.terms.additive:  # the residuals then move between events too
+        observed = np.concatenate([observed, panel.spans.stop])
+    return thin_times(observed, MOST_TIMES, GRID_TIMES)
+
+
+def covariate_grid(raw: Array) -> tuple[Array, Array, bool]:
+    """Each row's pattern, each pattern's ranks, and whether nothing had to be coarsened.
+
+    Values are rounded up to quantiles, so comparing ranks is comparing the values with those
+    quantiles. The quantiles are as many as keep the patterns few.
+    """
+    ranks = [np.unique(column, return_inverse=True)[1] for column in raw.T]
+    sizes = np.array([rank.max() + 1 for rank in ranks])
+    for levels in (sizes.max(), 256, 128, 64, 32, 16, 11, 8, 6, 5, 4, 3, 2):
+        coarse = [rank * min(levels, size) // size for rank, size in zip(ranks, sizes, strict=True)]
+        pattern, used = np.zeros(len(raw), np.intp), 0
+        for column in coarse:
+            finer = pd.factorize(pattern * (column.max() + 1) + column)[0]
+            if finer.max() >= MOST_PATTERNS:
+                break
+            pattern, used = finer, used + 1
+        if used == len(coarse) and pattern.max() < MOST_POINTS:
+            break
+    table = np.column_stack(coarse[:used])
+    patterns, order = np.unique(
+        table[np.unique(pattern, return_index=True)[1]], axis=0, return_inverse=True
+    )
+    return (
+        order.ravel()[pattern],
+        patterns,
+        bool(levels >= sizes.max() and len(patterns) <= MOST_POINTS),
+    )
+
+
+def _strips(model: RateModel, laid: Laid, times: Array) -> tuple[Strips, int, bool]:
+    data, cells, path = laid
+    assert path is not None
+    panel, groups = model.exposure.panel, model.exposure.panel.groups
+    look, ranks, complete = covariate_grid(
+        np.concatenate([path.raw, model.exposure.raw_at_cases()])
+    )
+    points = ranks[np.unique(np.linspace(0, len(ranks) - 1, MOST_POINTS).round().astype(int))]
+    group = np.concatenate([path.group, panel.case_group])
+    codes, pattern = np.unique(group * len(ranks) + look, return_inverse=True)
+    pattern_group, pattern_look = np.divmod(codes, len(ranks))
+    steps, patterns = bucket(len(times), "times"), bucket(len(codes), "patterns")
+    require_memory(
+        patterns * (20.0 * steps + groups.type_count * MOST_POINTS), "The check", "Use fewer strata"
+    )
+    padded = pad(times, steps, fill=times[-1]) + model.inputs.records.tolerance
+    every_group = np.repeat(np.arange(groups.size), steps)
+    ends = cells.locate(every_group, np.tile(padded, groups.size), "right")
+
+    def slot(group: Array, pattern: Array, bound: Array) -> Array:
+        step = np.searchsorted(every_group + 1j * ends, group + 1j * bound) - group * steps
+        return pattern * (steps + 1) + step
+
+    rows, size = len(path.group), len(data.rows.subject)
+    bounds = np.column_stack([path.first, path.end])
+    below = np.zeros((groups.type_count, bucket(len(points), "corners"), patterns))
+    dominated = np.all(ranks[pattern_look] <= points[:, None], axis=2)
+    for kind in range(groups.type_count):
+        below[kind, : len(points), : len(codes)] = dominated & (
+            pattern_group % groups.type_count == kind
+        )
+    event_bound = data.events.cell[: len(group) - rows] + 1
+    strips = Strips(
+        pad(path.share, size),
+        pad_indices(bounds, size),
+        pad_indices(slot(path.group[:, None], pattern[:rows, None], bounds), size),
+        pad_indices(slot(panel.case_group, pattern[rows:], event_bound), len(data.events.cell)),
+        pad_indices(ends.reshape(groups.size, steps)[pattern_group], patterns),
+        below,
+    )
+    return strips, len(points), complete
+
+
+def _worst_paths(process: Array) -> Array:
+    """Each process over time at the point where it peaks. Draws too, or they would look tamer."""
+    return process[np.arange(len(process)), np.abs(process).max(axis=2).argmax(axis=1)]
+
+
+def run(
+    model: RateModel, solution: Solution, laid: Laid, times: Array, n: int, seed: int | None
+) -> ModelCheck:
+    require_count("n", n)
+    strips, points, complete = _strips(model, laid, times)
+    shape = (*strips.below.shape[:2], strips.ends.shape[1])
+    function = model.on_vector(CumulativeResiduals(model.equation))
+    quantity = Quantity(function, (laid.data, strips), int(np.prod(shape)), centred=False)
+    types = model.exposure.panel.groups.types
+    labels = pd.Index([OVERALL, *([] if types is None else types)], name="type")
+
+    def processes(values: Array) -> Array:
+        """(draws, overall and types, points, times)."""
+        values = values.reshape(-1, *shape)[..., :points, : len(times)]
+        return (
+            values if types is None else np.concatenate([values.sum(1, keepdims=True), values], 1)
+        )
+
+    observed = processes(evaluate(solution, quantity))[0]
+    statistic, exceeding = np.abs(observed).max(axis=(1, 2)), np.zeros(len(labels))
+    paths = [_worst_paths(observed)]
+    # A saturated model leaves only rounding error, which is no evidence against it.
+    slack = 1e-9 * model.inputs.sampling.weights[model.exposure.panel.case_subject].sum()
+    for batch in multiplier_draws(solution, quantity, resolve_seed(seed), 0, n):
+        draws = processes(batch)
+        exceeding += np.sum(np.abs(draws).max(axis=(2, 3)) >= statistic - slack, axis=0)
+        paths += [_worst_paths(draw) for draw in draws[: max(0, KEPT_PATHS + 1 - len(paths))]]
+    scale = np.sqrt(len(model.inputs.records.ids))
+    table = pd.DataFrame(
+        {"statistic": statistic / scale, "p_value": (exceeding + 1) / (n + 1)}, labels
+    )
+    frame = pd.DataFrame(
+        np.reshape(paths, (len(paths), -1)).T / scale,
+        pd.MultiIndex.from_product([labels, pd.Index(times, name="time")]),
+        ["observed", *(f"draw {k}" for k in range(len(paths) - 1))],
+    )
+    grid = (
+        f"{len(times)} times by {points} {'observed' if complete else 'quantile'} covariate points"
+    )
+    return ModelCheck(table, frame, (("Grid", grid), ("Multiplier draws", f"{n:,}")))

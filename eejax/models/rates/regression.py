@@ -1,0 +1,81 @@
+"""Additive, multiplicative and mixed rate models."""
+
+from typing import Any
+
+from eejax.data.rates.request import RateRequest, read_rate_inputs
+from eejax.data.rates.visit_methods import CarryForward, Interpolate, Kernel
+from eejax.data.tables.table import ColumnSpec
+from eejax.equations import links
+from eejax.equations.rates import Rates
+from eejax.errors import require_choice
+from eejax.events import EventData, records_of
+from eejax.models.common import choose_link
+from eejax.models.rates.bandwidth import settle_bandwidth
+from eejax.models.rates.fits import RateFit
+from eejax.models.rates.specification import RateModel
+
+
+def fit_rates(
+    events: EventData,
+    *,
+    multiplicative: str | None = None,
+    additive: str | None = None,
+    strata: ColumnSpec = None,
+    cluster: ColumnSpec = None,
+    weights: ColumnSpec = None,
+    tau: float | None = None,
+    additive_link: Any = "identity",
+    multiplicative_link: Any = "exp",
+    instrument: str = "score",
+    by_type: Any = None,
+    type_model: str | None = None,
+    covariates: Kernel | CarryForward | Interpolate | None = None,
+    missing: str = "raise",
+) -> RateFit:
+    """Fit E dN_k(t) = g(gamma'Z) dt + h(beta'X) dmu_k(t), with a free baseline mu_k.
+
+    It solves sum_i integral (D_i - Dbar) (dN_i - Y_i g_i dt) = 0, where Dbar is the mean of the
+    instrument D over those at risk, weighted by h. Tied events share one risk set (Breslow).
+
+    Args:
+        events: The data. With `terminal`, this is the rate among the living.
+        multiplicative: A formula for X, without a left side. Formulas are code: never take one
+            from an untrusted source.
+        additive: A formula for Z.
+        strata: A column, or a list of them, whose levels get separate baselines.
+        cluster: An independent unit coarser than the subject.
+        weights: A sampling weight per subject.
+        tau: The end of the period; by default the end of follow-up.
+        additive_link: g: `"identity"`, `"exp"`, or a jnp function.
+        multiplicative_link: h: `"exp"`, `"linear"` (1 + x), `"softplus"`, or a jnp function.
+        instrument: `"score"` for D = (g'Z / h, h'X / h), or `"covariates"` for D = (Z, X).
+        by_type: The terms with one coefficient per event type, or `True` for all.
+        type_model: A formula for the multinomial logit of unknown types, which may use `time`
+            and `prior_events`; or `"complete_case"` to drop those events.
+        covariates: For data with visits: `Kernel()` (default), `CarryForward()` or
+            `Interpolate()`.
+        missing: `"raise"`, or `"drop"` to leave out, and report, rows with a missing covariate.
+
+    Example:
+        >>> ee.fit_rates(cgd_events, multiplicative="treat + age").params.round(3).to_dict()
+        {'treat[T.rIFN-g]': -1.122, 'age': -0.03}
+    """
+    require_choice("instrument", instrument, ("score", "covariates"))
+    g, g_name = choose_link(additive_link, links.ADDITIVE, "additive_link")
+    h, h_name = choose_link(multiplicative_link, links.MULTIPLICATIVE, "multiplicative_link")
+    request = RateRequest(
+        formulas=(additive, multiplicative),
+        strata=strata,
+        cluster=cluster,
+        weights=weights,
+        tau=tau,
+        by_type=by_type,
+        type_model=type_model,
+        covariates=covariates,
+        missing=missing,
+        shift_additive=g is links.identity,
+        shift_multiplicative=h is links.exp,
+        instrument=instrument,
+    )
+    inputs = read_rate_inputs(records_of(events), request)
+    return RateFit(settle_bandwidth(RateModel(Rates(g, h, instrument), (g_name, h_name), inputs)))

@@ -1,0 +1,185 @@
+"""Estimates from a covariate that is measured at visits."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from eejax.data.events.cohort import warn_beyond_follow_up
+from eejax.data.events.counting_process import pool_types
+from eejax.data.events.timeline import Timeline
+from eejax.data.rates.measurements import Measured, round_up
+from eejax.data.rates.request import RateInputs, RateRequest, read_rate_inputs
+from eejax.data.rates.visit_methods import CarryForward, Kernel
+from eejax.data.tables.table import ColumnSpec
+from eejax.data.tables.times import requested_times
+from eejax.engine.solve import solve_system
+from eejax.equations.rates import Rates
+from eejax.equations.risk_sets import occupied, risk_sum, take
+from eejax.errors import ConvergenceError, DataError, few
+from eejax.events import EventData, records_of
+from eejax.inference.influence import Quantity
+from eejax.inference.parameters import Structure
+from eejax.inference.system import System
+from eejax.layouts import Array
+from eejax.models.common import counts, units_of, without_parameters
+from eejax.models.rates.bandwidth import settle_bandwidth
+from eejax.models.rates.specification import RateModel
+from eejax.padding import bucket, pad, pad_indices
+from eejax.results.estimate import Description, Estimate, Section, Source
+from eejax.results.fit import Fit, Parameters
+
+DEFAULT_POINTS = 101
+
+
+def _one_covariate(
+    events: EventData, covariate: ColumnSpec, request: RateRequest
+) -> tuple[RateInputs, Measured]:
+    records = pool_types(records_of(events))
+    if records.visits is None:
+        raise DataError(
+            "This needs regular visits: build the data with from_visits or from_tables."
+        )
+    records, name = records.with_column(covariate, "covariate")
+    inputs = read_rate_inputs(records, request._replace(formulas=(None, f"`{name}`")))
+    assert isinstance(inputs.exposure, Measured)
+    if len(inputs.exposure.terms.names) != 1:
+        raise DataError(f"Column {name!r} must be numeric or have two levels.")
+    return inputs, inputs.exposure
+
+
+def _smoothed_mean(theta: Array, data: Any, w: Array) -> Array:
+    average, subject, values, cell = data
+    weights = take(w, subject)
+    total, mass = (take(risk_sum(average, x), cell) for x in (weights * values, weights))
+    return jnp.where(take(occupied(average, weights), cell), total / mass, jnp.nan)
+
+
+def covariate_mean(
+    events: EventData,
+    covariate: ColumnSpec,
+    *,
+    times: Any = None,
+    kernel: Kernel | None = None,
+    cluster: ColumnSpec = None,
+    weights: ColumnSpec = None,
+    tau: float | None = None,
+) -> Estimate:
+    """The mean of a covariate among those at risk over time, smoothed from the regular visits.
+
+    It is sum_j K((t - u_j) / b) x_j / sum_j K((t - u_j) / b), as in the rate model. The errors
+    leave out the bias of smoothing.
+
+    Args:
+        events: Data with visits.
+        covariate: A numeric column, or one with two levels, for the share at the second.
+        times: By default 101, equally spaced, less those with no visit in their window.
+        kernel: By default `Kernel()`.
+        cluster, weights, tau: As in `fit_rates`.
+
+    Example:
+        >>> curve = ee.covariate_mean(visit_events, "z", times=[5, 15], kernel=ee.Kernel(2.0))
+        >>> bool(curve.params[5] > curve.params[15])
+        True
+    """
+    if not isinstance(kernel, Kernel | None):
+        raise DataError("kernel must be an ee.Kernel.")
+    # Values at events play no part in this mean, so they may be missing.
+    request = RateRequest(
+        (None, None), None, cluster, weights, tau, covariates=kernel or Kernel(), missing="drop"
+    )
+    inputs, _ = _one_covariate(events, covariate, request)
+    exposure: Any = settle_bandwidth(RateModel(Rates(), ("identity", "exp"), inputs)).exposure
+    smoother, (span, time, _, raw) = exposure.method, exposure.measurements
+    wanted = (
+        np.linspace(smoother.begin, smoother.tau, DEFAULT_POINTS)
+        if times is None
+        else requested_times(times)
+    )
+    warn_beyond_follow_up(wanted, smoother.tau, inputs.records.tolerance)
+    needed = smoother.needed(
+        Timeline.cut_at(1, (0 * span, time)), np.zeros(len(wanted), int), wanted
+    )
+    if times is not None and (bare := needed > smoother.bandwidth).any():
+        raise DataError(
+            f"There is no regular visit near times {few(wanted[bare])}. The smallest bandwidth "
+            f"that works is {round_up(needed.max()):g}."
+        )
+    wanted = wanted[needed <= smoother.bandwidth]
+    cells, size = Timeline.cut_at(1, common=wanted), bucket(len(span), "measurements")
+    cell = cells.locate(0, wanted, "left")
+    data = (
+        smoother.weights(cells, 0 * span, time, size),
+        pad_indices(exposure.panel.spans.subject[span], size),
+        pad(raw[:, 0], size),
+        pad(cell, bucket(len(cell), "points"), fill=cell[0]),
+    )
+    name, smoothing = (
+        exposure.terms.names[0],
+        f"{smoother.shape}, bandwidth {smoother.bandwidth:.4g}",
+    )
+    facts = (
+        ("Kernel", smoothing),
+        *counts(inputs.records, inputs.sampling, allows_for_death=False),
+    )
+    about = Description(f"Smoothed mean of {name}", facts, axis=f"Mean of {name}")
+    quantity = Quantity(_smoothed_mean, data, len(wanted))
+    return Estimate(
+        without_parameters(inputs.sampling), quantity, pd.Index(wanted, name="time"), about
+    )
+
+
+def _log_cross_product(theta: Array, tallies: Array, w: Array) -> Array:
+    return jnp.log(w @ tallies) @ jnp.array([-1.0, 1.0, 1.0, -1.0]) - theta
+
+
+def cross_product_ratio(
+    events: EventData,
+    covariate: ColumnSpec,
+    *,
+    cluster: ColumnSpec = None,
+    weights: ColumnSpec = None,
+    tau: float | None = None,
+    missing: str = "raise",
+) -> Fit:
+    """The log rate ratio of a binary covariate whose prevalence does not change over time.
+
+    It is log{(n1 / n0) (z0 / z1)}, with n the counts at events and z those at all regular visits.
+    The keywords are as in `fit_rates`.
+
+    Example:
+        >>> ee.cross_product_ratio(visit_events, "x")
+        <Fit: Cross-product ratio; 1 value>
+    """
+    method = CarryForward(regular_only=True)
+    request = RateRequest(
+        (None, None), None, cluster, weights, tau, covariates=method, missing=missing
+    )
+    inputs, exposure = _one_covariate(events, covariate, request)
+    span, time, _, raw = exposure.measurements
+    names, units = exposure.terms.names, units_of(inputs.sampling)
+    inside = time <= inputs.records.end[span] + inputs.records.tolerance
+    values = np.concatenate([exposure.case_raw[:, 0], raw[inside, 0]])
+    if not np.isin(values, (0, 1)).all():
+        raise DataError(f"The covariate {names[0]!r} must be binary: 0 and 1, or two levels.")
+    subject = np.concatenate([exposure.panel.case_subject, span[inside]])
+    cell = values.astype(int) + 2 * (np.arange(len(values)) >= len(exposure.case_raw))
+    tallies = np.bincount(4 * subject + cell, minlength=4 * len(units.weight)).reshape(-1, 4)
+    if not (units.weight @ tallies).all():
+        raise ConvergenceError(
+            f"The coefficient of {names[0]!r} runs to infinity: one of its levels has no events "
+            "or no regular visits."
+        )
+    system = System(_log_cross_product, tallies.astype(np.float64), units)
+    n0, n1, z0, z1 = tallies.sum(axis=0)
+    facts = (
+        ("At events", f"{n1:,} with, {n0:,} without"),
+        ("At regular visits", f"{z1:,} with, {z0:,} without"),
+        *counts(inputs.records, inputs.sampling, allows_for_death=False),
+    )
+    about = Description(
+        "Cross-product ratio", facts, sections=(Section("", slice(None), "rate ratio"),)
+    )
+    source = Source(solve_system(system, np.zeros(1), names), inputs.sampling.clusters)
+    return Fit(source, Parameters(Structure.of(np.zeros(1)), names), about)
