@@ -12,7 +12,7 @@ test: $(VENV)/.with-test
 	$(BIN)/pytest -q -n 2
 
 test-slow: $(VENV)/.with-test
-	XLA_FLAGS= $(BIN)/pytest -q -n 2 -rP -m '' tests/test_statistics.py tests/test_reference.py
+	XLA_FLAGS= $(BIN)/pytest -q -n 2 -rP -m '' tests/models/test_statistics.py tests/models/test_reference.py
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -153,6 +153,6 @@ def test_smoothed_quantile_regression_covers():
 
 
 def test_the_example_of_a_new_estimator_covers():
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "changing_rate_ratio.py"))
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "changing_rate_ratio.py"))
     table = run(example["waning_trial"], example["fit"], truth=example["TRUTH"])
     assert unbiased(table) and table.coverage.between(0.92, 0.98).all()
