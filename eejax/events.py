@@ -13,7 +13,7 @@ from eejax.data.events.visits import Tables, read_tables, read_visits
 from eejax.data.tables.formulas import Design, Formula, incomplete_rows
 from eejax.data.tables.table import ColumnSpec
 from eejax.errors import DataError, counted
-from eejax.layouts import CountedEvents
+from eejax.layouts import CountedEventCells
 from eejax.padding import bucket, pad, pad_indices
 from eejax.results.report import Facts, Summary, summarise
 
@@ -210,20 +210,20 @@ class EventData:
             raise DataError("risk_sets needs covariates that are known throughout follow-up.")
         incomplete_rows([parsed], records.table, rows, "raise", "Fill them in, or drop the rows.")
         _, matrix = Design.fit(parsed, records.table, rows)
-        panel = arrange(records, covariates=matrix.T)
-        spans, cases = panel.spans, panel.cases
-        cells = Timeline.cut_at(1, (panel.case_group, cases.time))
-        size, x = bucket(len(spans.start), "rows"), matrix[spans.interval]
-        first, end = (cells.locate(0, time, "right") for time in (spans.start, spans.stop))
+        process = arrange(records, covariates=matrix.T)
+        at_risk, happened = process.intervals, process.events
+        cells = Timeline.cut_at(1, (process.event_group, happened.time))
+        size, x = bucket(len(at_risk.start), "rows"), matrix[at_risk.row]
+        first, end = (cells.locate(0, time, "right") for time in (at_risk.start, at_risk.stop))
         sets = cells.risk_sets(first, end, size)
-        events = pack_events(panel.case_subject, cells.locate(0, cases.time, "left"))
+        events = pack_events(process.event_subject, cells.locate(0, happened.time, "left"))
         return {
             "x": pad(x, size, fill=x[0]),
-            "subject": pad_indices(spans.subject, size),
+            "subject": pad_indices(at_risk.subject, size),
             "time": pad(cells.time, len(sets.width), fill=cells.time[-1]),
             "sets": sets,
-            "events": CountedEvents.tree_unflatten(len(sets.width), events),
-            "event_x": pad(x[cases.span], len(events.cell), fill=x[0]),
+            "events": CountedEventCells.tree_unflatten(len(sets.width), events),
+            "event_x": pad(x[happened.interval], len(events.cell), fill=x[0]),
         }
 
     def summary(self) -> Summary:

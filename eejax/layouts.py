@@ -49,14 +49,14 @@ class Covariates(NamedTuple):
     multiplicative: Array  # (rows, multiplicative terms)
 
 
-class Events(NamedTuple):
+class EventCells(NamedTuple):
     subject: Array  # (events,)
     cell: Array  # (events,)
     mass: Array  # (events,) 1, or 0 for padding
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class CountedEvents(Events):
+class CountedEventCells(EventCells):
     """Events that know the number of cells even under jit, so that a wrong one can be refused."""
 
     cells = 0
@@ -65,7 +65,7 @@ class CountedEvents(Events):
         return [(jax.tree_util.GetAttrKey(x), getattr(self, x)) for x in self._fields], self.cells
 
     @classmethod
-    def tree_unflatten(cls, cells: int, arrays: Iterable[Array]) -> "CountedEvents":
+    def tree_unflatten(cls, cells: int, arrays: Iterable[Array]) -> "CountedEventCells":
         events = cls(*arrays)
         events.cells = cells
         return events
@@ -90,7 +90,7 @@ class Cohort(NamedTuple):
 
     sets: RiskSets
     died: Array | None  # (subjects,) 0 or 1
-    events: Events
+    events: EventCells
 
 
 class RateData(NamedTuple):
@@ -98,7 +98,7 @@ class RateData(NamedTuple):
 
     rows: Covariates  # intervals at risk, or measurements
     average: RiskSets | PolynomialWeights | BinnedWeights  # each row's weight in each cell
-    events: Events
+    events: EventCells
     row_events: Array | None = None  # (rows,) counts, when events take their rows' covariates
     at_events: Covariates | None = None  # otherwise, the covariates at each event
     follow_up: FollowUp | None = None  # who is at risk, when the rows are only a sample of them
@@ -117,7 +117,7 @@ class CountData(NamedTuple):
     """What the mean function reads."""
 
     follow_up: FollowUp
-    events: Events
-    deaths: Events | None
+    events: EventCells
+    deaths: EventCells | None
     group_first: Array  # (cells,) the first cell of each cell's group
     readings: Readings

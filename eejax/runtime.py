@@ -67,14 +67,14 @@ class Compiled:
 
     def __init__(self, function: Callable[..., Any], static: tuple[int, ...]) -> None:
         jit = functools.partial(jax.jit, function, static_argnums=static)
-        self._plain = jit()
+        self._untuned = jit()
         self._tuned = {
             False: jit(compiler_options=CPU_OPTIONS),
             True: jit(compiler_options=CPU_OPTIONS | SMALL_PRODUCTS),
         }
 
     def program(self, small_products: bool = False) -> Any:
-        return self._tuned[small_products] if platform() == "cpu" else self._plain
+        return self._tuned[small_products] if platform() == "cpu" else self._untuned
 
     @float64
     def __call__(self, *arguments: Any, small_products: bool = False) -> Any:
@@ -83,8 +83,8 @@ class Compiled:
         except jax.errors.JaxRuntimeError as error:
             if not any(option in str(error) for option in CPU_OPTIONS):
                 raise
-            self._tuned[small_products] = self._plain  # this XLA does not know the option
-            return self._plain(*arguments)
+            self._tuned[small_products] = self._untuned  # this XLA does not know the option
+            return self._untuned(*arguments)
 
 
 def compiled(*static: int) -> Callable[[Callable[..., Any]], Compiled]:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eejax.engine.problem import Problem, pose, require_square
+from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.equations.compose import Equation
 from eejax.errors import DataError
 from eejax.inference.parameters import OnVector
@@ -80,7 +80,7 @@ def check_equation(
         <EquationCheck: failed: weight 0 drops a unit, weight 2 copies a unit>
     """
     try:
-        problem = pose(equation, data, theta, units, checked=False)
+        problem = read_problem(equation, data, theta, units, checked=False)
         require_square(problem, equation)
     except DataError as error:
         return EquationCheck({"traces": (False, str(error))})

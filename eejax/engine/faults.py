@@ -11,7 +11,7 @@ from eejax.errors import DataError, OutsideDomain, few
 from eejax.inference.parameters import OnVector
 from eejax.inference.system import Solution, System, make_units
 from eejax.inference.tracing import Traced
-from eejax.layouts import Array, Events, RiskSets
+from eejax.layouts import Array, EventCells, RiskSets
 from eejax.solvers.root import Root, Status
 
 
@@ -117,7 +117,7 @@ def _change_data(change: Callable[[Array], Array], data: Any, units: int) -> Any
     """Shorter arrays, such as a profile to predict at, are constants."""
 
     def is_record(node: Any) -> bool:
-        return isinstance(node, Events | RiskSets)
+        return isinstance(node, EventCells | RiskSets)
 
     def visit(node: Any) -> Any:
         if is_record(node):

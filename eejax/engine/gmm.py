@@ -9,14 +9,14 @@ import numpy as np
 from scipy import special
 
 from eejax.data.tables.table import ColumnSpec
-from eejax.engine.problem import Problem, pose
-from eejax.engine.solve import solve_posed
+from eejax.engine.problem import Problem, read_problem
+from eejax.engine.solve import solve_problem
 from eejax.equations.compose import Equation
 from eejax.errors import DataError
 from eejax.inference.parameters import OnVector, Structure
 from eejax.inference.system import Solution, System, Units, VectorFunction
 from eejax.layouts import Array
-from eejax.results.estimate import Description, Source
+from eejax.results.estimate import Description, SolvedEquation
 from eejax.results.fit import Fit, Parameters
 from eejax.results.hypothesis_tests import TestResult
 from eejax.runtime import compiled
@@ -145,7 +145,7 @@ def gmm(
         >>> ee.gmm(iv, sample, np.zeros(2)).j_test.df
         1
     """
-    problem = pose(moments, data, init, units, cluster, weights)
+    problem = read_problem(moments, data, init, units, cluster, weights)
     output, count = Structure.of(problem.equation.output), len(problem.start)
     if output.size < count:
         raise DataError(f"There are {output.size} equations for {count} parameters: too few.")
@@ -170,7 +170,7 @@ def gmm(
     recentred = given._replace(shift=value / problem.units.weight.sum())
     names = [*problem.names, *(f"first step: {name}" for name in problem.names)]
     twice = problem._replace(start=np.tile(theta, 2), names=names, unusable=[])
-    solution = solve_posed(twice, System(_Step(steps, True), recentred, problem.units), None)
+    solution = solve_problem(twice, System(_Step(steps, True), recentred, problem.units), None)
     statistic, surplus = float(value @ efficient.metric @ value), output.size - count
     p_value = float(special.chdtrc(surplus, statistic)) if surplus else np.nan
     facts = (
@@ -180,7 +180,7 @@ def gmm(
     )
     parameters = Parameters(problem.structure, problem.names, basis=np.eye(count, 2 * count))
     fit = GMMFit(
-        Source(solution, problem.clusters, parameters=count),
+        SolvedEquation(solution, problem.clusters, parameters=count),
         parameters,
         Description("Two-step GMM", facts),
         given=problem.given,
@@ -202,4 +202,4 @@ def _minimise(
 ) -> Solution:
     start = np.asarray(_descend(steps, problem.start, given))
     system = System(_Step(steps, False), given, problem.units)
-    return solve_posed(problem._replace(start=start), system, solver)
+    return solve_problem(problem._replace(start=start), system, solver)

@@ -34,7 +34,7 @@ class Problem(NamedTuple):
     locate: Callable[[Array], str]  # names the units at these positions
 
 
-def pose(
+def read_problem(
     equation: Equation,
     data: Any,
     init: Any,

@@ -7,14 +7,14 @@ import numpy as np
 
 from eejax.data.tables.table import ColumnSpec
 from eejax.engine import faults
-from eejax.engine.problem import Problem, pose, require_square
+from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.equations.compose import Equation, is_rowwise
 from eejax.errors import ConvergenceError, DataError, require_memory, warn
 from eejax.inference.parameters import OnVector
 from eejax.inference.solving import find_root
 from eejax.inference.system import Solution, System
 from eejax.layouts import Array
-from eejax.results.estimate import Description, Source
+from eejax.results.estimate import Description, SolvedEquation
 from eejax.results.fit import Fit, Parameters
 from eejax.solvers import Newton, Optax
 from eejax.solvers.root import Status
@@ -56,18 +56,18 @@ def solve(
               estimate  std_error  p_value  conf_low  conf_high
         mean      14.5       1.58      0.0      11.4       17.6
     """
-    problem = pose(equation, data, init, units, cluster, weights)
+    problem = read_problem(equation, data, init, units, cluster, weights)
     require_square(problem, equation)
     system = System(OnVector(problem.equation, problem.structure), problem.data, problem.units)
-    solution = solve_posed(problem, system, solver)
+    solution = solve_problem(problem, system, solver)
     if not is_rowwise(equation):
         faults.require_weighted(problem, solution)
     about = Description("Estimating equation", (("Units", f"{problem.given[1]:,}"),))
     parameters = Parameters(problem.structure, problem.names)
-    return Fit(Source(solution, problem.clusters), parameters, about, given=problem.given)
+    return Fit(SolvedEquation(solution, problem.clusters), parameters, about, given=problem.given)
 
 
-def solve_posed(problem: Problem, system: System, solver: Newton | Optax | None) -> Solution:
+def solve_problem(problem: Problem, system: System, solver: Newton | Optax | None) -> Solution:
     try:
         solution = solve_system(system, problem.start, problem.names, solver)
     except ConvergenceError as error:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from eejax.equations.risk_sets import divide, event_sum, risk_sum, sums_before, take, widths
 from eejax.equations.survival import survival_before
-from eejax.layouts import Array, CountData, Events, FollowUp
+from eejax.layouts import Array, CountData, EventCells, FollowUp
 
 
-def _counts(events: Events, w: Array, cells: int) -> Array:
+def _counts(events: EventCells, w: Array, cells: int) -> Array:
     return event_sum(events, take(w, events.subject), cells)
 
 
@@ -53,7 +53,7 @@ def ratios_while_alive(theta: Any, data: tuple[CountData, Array], w: Array) -> A
 class TwoSamples(NamedTuple):
     follow_up: FollowUp
     row_arm: Array  # (rows,) 0 or 1
-    events: Events
+    events: EventCells
     event_arm: Array  # (events,)
     emphasis: Array  # (cells,) a(u), and 0 after the horizon
 

@@ -7,7 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from eejax.errors import DataError
-from eejax.layouts import Array, BinnedWeights, CountedEvents, Events, PolynomialWeights, RiskSets
+from eejax.layouts import (
+    Array,
+    BinnedWeights,
+    CountedEventCells,
+    EventCells,
+    PolynomialWeights,
+    RiskSets,
+)
 from eejax.runtime import promoting
 
 
@@ -98,7 +105,7 @@ def time_sum(sets: Any, values: Array) -> Array:
 
 
 @promoting
-def event_sum(events: Events, values: Array, cells: int) -> Array:
+def event_sum(events: EventCells, values: Array, cells: int) -> Array:
     """For each cell, the sum of `values` over its events; with w[events.subject], that is dN.
 
     Example:
@@ -108,7 +115,7 @@ def event_sum(events: Events, values: Array, cells: int) -> Array:
         76.0
     """
     _require_length("event_sum", values, len(events.cell), "event, as in w[events.subject]")
-    if isinstance(events, CountedEvents) and cells < events.cells:
+    if isinstance(events, CountedEventCells) and cells < events.cells:
         raise DataError(
             f"event_sum was told of {cells:,} cells, but there are {events.cells:,}, padding "
             'included. Pass len(data["time"]).'

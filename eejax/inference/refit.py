@@ -23,7 +23,7 @@ from eejax.runtime import compiled, float64, resident
 from eejax.solvers import broyden
 from eejax.solvers.derivatives import Workload, workload
 from eejax.solvers.newton import Newton
-from eejax.solvers.root import Status, sensitivity, standard_errors, yardstick
+from eejax.solvers.root import Status, sensitivity, standard_errors, step_unit
 
 
 class Program(NamedTuple):
@@ -61,7 +61,7 @@ def _refit_one(program: Program, given: Operands, counts: Array, start: Array) -
         root = Newton().solve(function, start, given.meat, reference)
         theta, status = root.theta, root.status
     else:
-        unit = yardstick(standard_errors(given.inverse, given.meat), start)
+        unit = step_unit(standard_errors(given.inverse, given.meat), start)
         guess = counts @ given.scores  # which sum to zero
         theta, status = broyden.refit(function, start, guess, given.inverse, unit, given.tolerance)
     return theta, status, program.quantity(theta, given.quantity_data, w)

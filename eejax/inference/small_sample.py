@@ -38,14 +38,16 @@ def _leverages(
     return derivatives(diagonal, theta, data, units)[2].T
 
 
-def _fay_graubard(plain: Linearisation) -> Array:
-    solution = plain.solution
+def _fay_graubard(uncorrected: Linearisation) -> Array:
+    solution = uncorrected.solution
     equation, data, units = solution.system
     if solution.theta.size == 0:
-        return plain.influence()
+        return uncorrected.influence()
     leverage = np.asarray(_leverages(equation, solution.theta, data, units, solution.inverse))
     scores = solution.scores / np.sqrt(1 - np.minimum(leverage, LARGEST_LEVERAGE))
-    return Linearisation(dataclasses.replace(solution, scores=scores), plain.quantity).influence()
+    return Linearisation(
+        dataclasses.replace(solution, scores=scores), uncorrected.quantity
+    ).influence()
 
 
 def leave_one_out(solution: Solution, quantity: Quantity, tolerance: float) -> Array:
@@ -57,8 +59,8 @@ def leave_one_out(solution: Solution, quantity: Quantity, tolerance: float) -> A
     return np.concatenate([results[first] for first in sorted(results)])
 
 
-def _jackknife(plain: Linearisation, labels: Array) -> Array:
-    refits = leave_one_out(plain.solution, plain.quantity, JACKKNIFE_TOLERANCE)
+def _jackknife(uncorrected: Linearisation, labels: Array) -> Array:
+    refits = leave_one_out(uncorrected.solution, uncorrected.quantity, JACKKNIFE_TOLERANCE)
     failed = np.isnan(refits).any(axis=1)
     if failed.any():
         raise ConvergenceError(
@@ -69,13 +71,13 @@ def _jackknife(plain: Linearisation, labels: Array) -> Array:
 
 
 def correct(
-    plain: Linearisation, method: str, labels: Array, parameters: int
+    uncorrected: Linearisation, method: str, labels: Array, parameters: int
 ) -> tuple[Linearisation, int]:
     """The corrected linearisation, and the degrees of freedom of its t intervals."""
     clusters = len(labels)
-    plain.require_unchanged()
+    uncorrected.require_unchanged()
     if method == "jackknife":
-        return plain.with_influence(_jackknife(plain, labels)), clusters - 1
+        return uncorrected.with_influence(_jackknife(uncorrected, labels)), clusters - 1
     freedom = clusters - parameters
     if freedom < 1:
         raise DataError(
@@ -83,5 +85,7 @@ def correct(
             "Simplify the model."
         )
     if method == "df":
-        return plain.with_influence(plain.influence() * np.sqrt(clusters / freedom)), freedom
-    return plain.with_influence(_fay_graubard(plain)), freedom
+        return uncorrected.with_influence(
+            uncorrected.influence() * np.sqrt(clusters / freedom)
+        ), freedom
+    return uncorrected.with_influence(_fay_graubard(uncorrected)), freedom

@@ -9,7 +9,7 @@ from eejax.layouts import Array
 from eejax.runtime import compiled, float64, product
 from eejax.solvers.gradient import Optax
 from eejax.solvers.newton import ROUNDING_TOLERANCE, Newton
-from eejax.solvers.root import Root, Status, standard_errors, yardstick
+from eejax.solvers.root import Root, Status, standard_errors, step_unit
 
 MAX_ROUNDS = 4
 # In standard errors: moves too small to change U, and the change that shows it to be rounding.
@@ -76,7 +76,7 @@ def find_root(system: System, start: Array, solver: Newton | Optax) -> tuple[Sol
             evaluations.at(theta)
         scores, scale_free = centre(evaluations.last.scores, system.units)
         meat = _squares(scores)
-        unit = yardstick(standard_errors(root.inverse, meat), theta)
+        unit = step_unit(standard_errors(root.inverse, meat), theta)
         if np.all(np.abs(root.inverse @ root.value) < ROUNDING_TOLERANCE * unit):
             if (faded := _faded(evaluations, root.inverse, unit)).any():
                 root = root._replace(blame=faded, status=Status.FADED)

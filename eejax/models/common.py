@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.events.cohort import warn_beyond_follow_up
-from eejax.data.events.counting_process import Panel
+from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.records import Records, Sampling
 from eejax.data.events.timeline import thin_times
 from eejax.data.tables.times import requested_times
@@ -17,7 +17,7 @@ from eejax.inference.system import Units, join, make_units
 from eejax.inference.tracing import Traced
 from eejax.layouts import Array
 from eejax.padding import bucket
-from eejax.results.estimate import Source
+from eejax.results.estimate import SolvedEquation
 from eejax.results.report import Facts
 
 
@@ -25,9 +25,9 @@ def units_of(sampling: Sampling) -> Units:
     return make_units(sampling.weights, sampling.cluster, bucket(len(sampling.weights), "units"))
 
 
-def without_parameters(sampling: Sampling) -> Source:
+def without_parameters(sampling: Sampling) -> SolvedEquation:
     """For estimates that are a function of the weights alone."""
-    return Source(join([], units_of(sampling)), sampling.clusters)
+    return SolvedEquation(join([], units_of(sampling)), sampling.clusters)
 
 
 def counts(records: Records, sampling: Sampling, *, allows_for_death: bool) -> Facts:
@@ -52,12 +52,14 @@ def choose_link(link: Any, named: dict[str, Link], argument: str) -> tuple[Link,
     return traced, getattr(link, "__name__", "custom").strip("<>")
 
 
-def curve_points(panel: Panel, times: Any, tolerance: float) -> tuple[Array, Array, bool]:
+def curve_points(
+    process: CountingProcess, times: Any, tolerance: float
+) -> tuple[Array, Array, bool]:
     """The group and time of each point of a curve, and whether they include every jump."""
-    ends, every_jump = panel.group_ends(), False
+    ends, every_jump = process.group_ends(), False
     if times is None:
-        values = thin_times(panel.cases.time)
-        every_jump = len(values) == len(np.unique(panel.cases.time))
+        values = thin_times(process.events.time)
+        every_jump = len(values) == len(np.unique(process.events.time))
     else:
         values = requested_times(times)
     groups = np.flatnonzero(np.isfinite(ends))

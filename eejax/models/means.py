@@ -8,7 +8,7 @@ import pandas as pd
 
 from eejax.data.events.cohort import warn_beyond_follow_up
 from eejax.data.events.counting_process import (
-    Panel,
+    CountingProcess,
     arrange,
     pool_types,
     read_strata,
@@ -27,36 +27,38 @@ from eejax.inference.system import join, make_units
 from eejax.layouts import Array, CountData, FollowUp
 from eejax.models.common import counts, curve_index, curve_points, without_parameters
 from eejax.padding import bucket, pad, pad_indices
-from eejax.results.estimate import Description, Estimate, Source
+from eejax.results.estimate import Description, Estimate, SolvedEquation
 from eejax.results.hypothesis_tests import TestResult, normal_test
 
 TEST_WEIGHTS = ("constant", "linear")
 
 
-def _follow_up(panel: Panel, cells: Timeline, group: Array) -> FollowUp:
-    spans, size = panel.spans, bucket(len(group), "rows")
-    sets = cells.risk_sets(*cells.covering(group, spans.start, spans.stop), size)
-    return FollowUp(pad_indices(spans.subject, size), sets)
+def _follow_up(process: CountingProcess, cells: Timeline, group: Array) -> FollowUp:
+    intervals, size = process.intervals, bucket(len(group), "rows")
+    sets = cells.risk_sets(*cells.covering(group, intervals.start, intervals.stop), size)
+    return FollowUp(pad_indices(intervals.subject, size), sets)
 
 
-def _count_data(records: Records, panel: Panel, group: Array, time: Array) -> CountData:
-    spans, time = panel.spans, time + records.tolerance
-    cells = panel.timeline(np.unique(time))
-    follow_up, deaths = _follow_up(panel, cells, spans.group), None
+def _count_data(records: Records, process: CountingProcess, group: Array, time: Array) -> CountData:
+    intervals, time = process.intervals, time + records.tolerance
+    cells = process.timeline(np.unique(time))
+    follow_up, deaths = _follow_up(process, cells, intervals.group), None
     if records.died is not None:
-        fatal = records.died[spans.subject] & (spans.stop == records.end[spans.subject])
-        cell = cells.locate(spans.group[fatal], spans.stop[fatal], "left")
-        deaths = pack_events(spans.subject[fatal], cell, "deaths")
+        fatal = records.died[intervals.subject] & (intervals.stop == records.end[intervals.subject])
+        cell = cells.locate(intervals.group[fatal], intervals.stop[fatal], "left")
+        deaths = pack_events(intervals.subject[fatal], cell, "deaths")
     return CountData(
         follow_up,
-        pack_events(panel.case_subject, cells.locate(panel.case_group, panel.cases.time, "left")),
+        pack_events(
+            process.event_subject, cells.locate(process.event_group, process.events.time, "left")
+        ),
         deaths,
         pad_indices(cells.group_first()[cells.group], len(follow_up.sets.width)),
         cells.readings(group, time),
     )
 
 
-def _grouped(records: Records, by: ColumnSpec) -> Panel:
+def _grouped(records: Records, by: ColumnSpec) -> CountingProcess:
     group, levels = read_strata(records, by, "by")
     if group is not None and levels is not None and records.died is not None:
         subject = records.intervals.subject
@@ -96,9 +98,9 @@ def mean_function(
     if not by_type:
         records = pool_types(records)
     require_known_types(records, "Pass by_type=False, or use fit_rates with a type_model.")
-    panel, sampling = _grouped(records, by), records.sampling(cluster, weights)
-    group, time, every_jump = curve_points(panel, times, records.tolerance)
-    quantity = Quantity(means.mean_counts, _count_data(records, panel, group, time), len(time))
+    process, sampling = _grouped(records, by), records.sampling(cluster, weights)
+    group, time, every_jump = curve_points(process, times, records.tolerance)
+    quantity = Quantity(means.mean_counts, _count_data(records, process, group, time), len(time))
     about = Description(
         "Mean function",
         counts(records, sampling, allows_for_death=True),
@@ -106,7 +108,7 @@ def mean_function(
         positive=True,
         steps=every_jump,
     )
-    index = curve_index(panel.groups.labels(group), time)
+    index = curve_index(process.groups.labels(group), time)
     return Estimate(without_parameters(sampling), quantity, index, about)
 
 
@@ -150,21 +152,21 @@ def pseudo_score_test(
     """
     require_choice("variance", variance, ("robust", "poisson"))
     records = pool_types(records_of(events))
-    panel = arrange(records, *read_strata(records, by, "by"))
-    levels, horizon = panel.groups.strata, test_horizon(records, upto)
+    process = arrange(records, *read_strata(records, by, "by"))
+    levels, horizon = process.groups.strata, test_horizon(records, upto)
     if levels is None or len(levels) != 2:
         raise DataError(
             f"by= must have two levels, but has {few([] if levels is None else levels)}."
         )
-    cells = Timeline.cut_at(1, (panel.case_group, panel.cases.time))
+    cells = Timeline.cut_at(1, (process.event_group, process.events.time))
     cells = cells._replace(width=0 * cells.width)
-    follow_up = _follow_up(panel, cells, 0 * panel.spans.group)
-    found = pack_events(panel.case_subject, cells.locate(0, panel.cases.time, "left"))
+    follow_up = _follow_up(process, cells, 0 * process.intervals.group)
+    found = pack_events(process.event_subject, cells.locate(0, process.events.time, "left"))
     data = means.TwoSamples(
         follow_up,
-        pad(panel.spans.group, len(follow_up.subject), dtype=np.float64),
+        pad(process.intervals.group, len(follow_up.subject), dtype=np.float64),
         found,
-        pad(panel.case_group, len(found.cell), dtype=np.float64),
+        pad(process.event_group, len(found.cell), dtype=np.float64),
         pad(emphasis(weight, cells.time, horizon, records.tolerance), len(follow_up.sets.width)),
     )
     sampling = records.sampling(cluster)
@@ -172,7 +174,7 @@ def pseudo_score_test(
     if variance == "poisson":
         if cluster is not None:
             raise DataError("The Poisson variance ignores clusters. Use variance='robust'.")
-        units = make_units(np.ones(len(panel.cases.time)), None, len(found.cell))
+        units = make_units(np.ones(len(process.events.time)), None, len(found.cell))
         solution, function = join([], units), means.pseudo_score_by_event
     result = Linearisation(solution, Quantity(function, data, 1, centred=variance == "robust"))
     facts = (
@@ -187,9 +189,11 @@ def pseudo_score_test(
 class WhileAlive(Estimate):
     """The result of `rate_while_alive`: one rate per group, with contrasts against the first."""
 
-    def __init__(self, source: Source, data: Any, groups: pd.Index, about: Description) -> None:
+    def __init__(
+        self, solved: SolvedEquation, data: Any, groups: pd.Index, about: Description
+    ) -> None:
         super().__init__(
-            source, Quantity(means.rates_while_alive, data, len(groups)), groups, about
+            solved, Quantity(means.rates_while_alive, data, len(groups)), groups, about
         )
 
     def _contrast(self, function: Any, word: str, **changes: Any) -> Estimate:
@@ -200,7 +204,7 @@ class WhileAlive(Estimate):
             self._description, title=title, axis=word.capitalize(), **changes
         )
         quantity = Quantity(function, self._linear.quantity.data, len(self._index) - 1)
-        return Estimate(self._source, quantity, self._index[1:], about)
+        return Estimate(self._solved, quantity, self._index[1:], about)
 
     @property
     def difference(self) -> Estimate:
@@ -237,12 +241,12 @@ def rate_while_alive(
     if horizon <= 0:
         raise DataError(f"horizon must be positive; got {horizon:g}.")
     require_unbroken_follow_up(records, "Time alive")
-    panel, sampling = _grouped(records, by), records.sampling(cluster, weights)
-    group = np.arange(panel.groups.size)
+    process, sampling = _grouped(records, by), records.sampling(cluster, weights)
+    group = np.arange(process.groups.size)
     time = np.full(len(group), horizon)
-    warn_beyond_follow_up(time, panel.group_ends(), records.tolerance)
+    warn_beyond_follow_up(time, process.group_ends(), records.tolerance)
     facts = (("Horizon", f"{horizon:g}"), *counts(records, sampling, allows_for_death=True))
     about = Description("Events per unit of time alive", facts, axis="Rate", positive=True)
-    labels = pd.Index(["all"]) if panel.groups.strata is None else panel.groups.strata
-    data = (_count_data(records, panel, group, time), group)
+    labels = pd.Index(["all"]) if process.groups.strata is None else process.groups.strata
+    data = (_count_data(records, process, group, time), group)
     return WhileAlive(without_parameters(sampling), data, labels, about)

@@ -52,7 +52,7 @@ class Description:
 
 
 @dataclasses.dataclass(frozen=True)
-class Source:
+class SolvedEquation:
     """What estimates are derived from: a solved equation and the labels of its clusters."""
 
     solution: Solution
@@ -79,24 +79,26 @@ class Estimate:
     """
 
     def __init__(
-        self, source: Source, quantity: Quantity, index: pd.Index, description: Description
+        self, solved: SolvedEquation, quantity: Quantity, index: pd.Index, description: Description
     ) -> None:
         self._index, self._description = index, description
-        self._linearise(source, Linearisation(source.solution, quantity))
+        self._linearise(solved, Linearisation(solved.solution, quantity))
 
-    def _linearise(self, source: Source, plain: Linearisation) -> None:
-        broken = ~np.isfinite(plain.value + plain.variance)
+    def _linearise(self, solved: SolvedEquation, uncorrected: Linearisation) -> None:
+        broken = ~np.isfinite(uncorrected.value + uncorrected.variance)
         if broken.any():
             raise DataError(
                 f"{self._description.title}: the value or its derivative is NaN or infinite at "
                 f"{few(self._index[broken])}. Look for a division by zero, or an overflow from "
                 "covariates far outside the data."
             )
-        self._source, self._plain = source, plain
-        self._linear, self._freedom = plain, np.inf
-        if source.correction is not None:
-            count = source.parameters or max(1, len(source.solution.theta))
-            self._linear, self._freedom = correct(plain, source.correction, source.clusters, count)
+        self._solved, self._uncorrected = solved, uncorrected
+        self._linear, self._freedom = uncorrected, np.inf
+        if solved.correction is not None:
+            count = solved.parameters or max(1, len(solved.solution.theta))
+            self._linear, self._freedom = correct(
+                uncorrected, solved.correction, solved.clusters, count
+            )
 
     def _series(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, self._index.copy(), name=name, copy=True)
@@ -128,7 +130,7 @@ class Estimate:
     @property
     def influence(self) -> pd.DataFrame:
         """The derivative of each estimate (columns) in the weight of each cluster (rows)."""
-        return pd.DataFrame(self._linear.influence(), self._source.clusters, self._index)
+        return pd.DataFrame(self._linear.influence(), self._solved.clusters, self._index)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix, influence' influence."""
@@ -185,7 +187,7 @@ class Estimate:
         """
         require_choice("method", method, CORRECTIONS)
         changed = copy.copy(self)
-        changed._linearise(dataclasses.replace(self._source, correction=method), self._plain)
+        changed._linearise(dataclasses.replace(self._solved, correction=method), self._uncorrected)
         return changed
 
     def bootstrap(
@@ -218,7 +220,7 @@ class Estimate:
         require_choice("scheme", scheme, SCHEMES)
         if batch_size is not None:
             require_count("batch_size", batch_size)
-        if scheme == "exponential" and self._source.whole_weights:
+        if scheme == "exponential" and self._solved.whole_weights:
             raise DataError(
                 "Pseudo-observations leave out one copy of a subject, which has no meaning for "
                 "exponential weights. Use scheme='multinomial' or scheme='multiplier'."
@@ -238,13 +240,13 @@ class Estimate:
 
     def _weights_for(self, scheme: str) -> str:
         """Where the total weight matters, as beside a penalty, it must not vary."""
-        return DIRICHLET if scheme == "exponential" and not self._plain.scale_free else scheme
+        return DIRICHLET if scheme == "exponential" and not self._uncorrected.scale_free else scheme
 
     def _refits(self, scheme: str, seed: int, batch_size: int | None, n: int | None = None) -> Job:
-        return Refits(self._source.solution, self._linear.quantity, scheme, seed, batch_size, n)
+        return Refits(self._solved.solution, self._linear.quantity, scheme, seed, batch_size, n)
 
     def _variance_in_words(self) -> str:
-        clusters, correction = self._source.clusters, self._source.correction
+        clusters, correction = self._solved.clusters, self._solved.correction
         kind = "robust (sandwich)" if correction is None else CORRECTIONS[correction]
         units = f"{len(clusters):,} independent units"
         by = "" if clusters.name is None else f", clustered by {clusters.name}"

@@ -13,7 +13,7 @@ from eejax.inference.influence import Quantity, linear_in_theta
 from eejax.inference.parameters import Structure
 from eejax.inference.tracing import Traced
 from eejax.layouts import Array
-from eejax.results.estimate import Description, Estimate, Source
+from eejax.results.estimate import Description, Estimate, SolvedEquation
 from eejax.results.hypothesis_tests import TestResult
 
 
@@ -51,7 +51,7 @@ class Fit(Estimate):
 
     def __init__(
         self,
-        source: Source,
+        solved: SolvedEquation,
         parameters: Parameters,
         description: Description,
         *,
@@ -59,18 +59,18 @@ class Fit(Estimate):
         given: tuple[Any, int] | None = None,
     ) -> None:
         """`given` is the data and the number of units that `derive` passes on, if not padded."""
-        self._parameters, system = parameters, source.solution.system
+        self._parameters, system = parameters, solved.solution.system
         self._given = given or (system.data, len(system.units.weight))
         basis = parameters.basis
         self._basis = np.eye(len(parameters.names)) if basis is None else basis
         if isinstance(reported, slice):
             reported = linear_in_theta(self._basis[reported]), parameters.names[reported]
-        super().__init__(source, reported[0], pd.Index(reported[1], dtype=object), description)
+        super().__init__(solved, reported[0], pd.Index(reported[1], dtype=object), description)
 
     @property
     def theta(self) -> Any:
         """The root, shaped like `init`, in NumPy float64."""
-        return self._parameters.structure.unflatten(self._basis @ self._source.solution.theta)
+        return self._parameters.structure.unflatten(self._basis @ self._solved.solution.theta)
 
     def _in_users_basis(self, matrix: Array) -> pd.DataFrame:
         back, names = np.linalg.inv(self._basis[:, : len(self._basis)]), self._parameters.names
@@ -80,12 +80,12 @@ class Fit(Estimate):
     @property
     def bread(self) -> pd.DataFrame:
         """A = -dU/dtheta at the root: a sum over units, not a mean."""
-        return self._in_users_basis(-self._source.solution.jacobian)
+        return self._in_users_basis(-self._solved.solution.jacobian)
 
     @property
     def meat(self) -> pd.DataFrame:
         """The sum over clusters of psi psi', where psi is dU/dw less its mean."""
-        return self._in_users_basis(self._source.solution.meat)
+        return self._in_users_basis(self._solved.solution.meat)
 
     def derive(self, f: Callable[[Any, Any, Array], Any]) -> Estimate:
         """Make f(theta, data, w) an `Estimate`, with influence (df/dtheta) A^-1 psi + df/dw.
@@ -105,7 +105,7 @@ class Fit(Estimate):
         function = _Derived(traced, self._parameters.structure, output, units)
         about = Description("Derived quantities", self._description.facts)
         quantity = Quantity(function, (self._basis, data), output.size)
-        return Estimate(self._source, quantity, pd.Index(output.names("value")), about)
+        return Estimate(self._solved, quantity, pd.Index(output.names("value")), about)
 
     def _positions(self, term: Any) -> list[int]:
         names = list(self._index)

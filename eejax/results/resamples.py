@@ -77,10 +77,10 @@ class Resamples:
         require_count("k", k, least=0)
         if k >= len(self._draws):
             raise DataError(f"k must be below the number of resamples, {len(self._draws)}.")
-        source = self._estimate._source
+        solved = self._estimate._solved
         scheme = self._estimate._weights_for(self.scheme)
-        drawn = multipliers_on_host(scheme, self.seed, [k], source.solution.system.units.present)
-        return pd.Series(drawn[0, : len(source.clusters)], source.clusters, name="weight")
+        drawn = multipliers_on_host(scheme, self.seed, [k], solved.solution.system.units.present)
+        return pd.Series(drawn[0, : len(solved.clusters)], solved.clusters, name="weight")
 
     def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
         """Bootstrap limits.
@@ -106,7 +106,7 @@ class Resamples:
         return pd.DataFrame(limits.T, self._estimate._index, ["conf_low", "conf_high"])
 
     def _accelerated(self, draws: Array, z: Array) -> Array:
-        linear = self._estimate._plain
+        linear = self._estimate._uncorrected
         tied = np.abs(draws - linear.value) <= 1e-9 * np.sqrt(linear.variance)
         bias = special.ndtri(np.mean(np.where(tied, 0.5, draws < linear.value), axis=0))
         spread = np.where(linear.variance > 0, linear.variance, 1.0) ** 1.5
@@ -133,7 +133,7 @@ class Resamples:
             f"{level} low": limits.conf_low,
             f"{level} high": limits.conf_high,
         }
-        about, clusters = self._estimate._description, len(self._estimate._source.clusters)
+        about, clusters = self._estimate._description, len(self._estimate._solved.clusters)
         facts = (
             *about.facts,
             ("Resamples", f"{self._converged.sum():,} of {len(self._draws):,} converged"),

@@ -21,8 +21,8 @@ from eejax.solvers.root import (
     namespace,
     sensitivity,
     standard_errors,
+    step_unit,
     while_loop,
-    yardstick,
 )
 
 Linearise = Callable[[Array], tuple[Array, Array]]
@@ -162,7 +162,7 @@ def _examine(linearise: Linearise, theta: Array, meat: Array, previous: _Point) 
     least = xp.minimum(now, previous.least_sensitivity)
     # Uncapped, the standard error of a runaway parameter would soon make any step look small.
     std_error = xp.minimum(standard_errors(inverse.matrix, meat), 1e3 * least)
-    step, unit = -inverse.matrix @ value, yardstick(std_error, theta)
+    step, unit = -inverse.matrix @ value, step_unit(std_error, theta)
     return _Point(theta, value, jacobian, inverse.matrix, step, unit, inverse.flat, now, least)
 
 

@@ -158,7 +158,7 @@ def standard_errors(inverse: Array, meat: Array) -> Array:
     return abs(((inverse @ meat) * inverse).sum(axis=1)) ** 0.5
 
 
-def yardstick(std_error: Array, theta: Array) -> Array:
+def step_unit(std_error: Array, theta: Array) -> Array:
     """The unit in which steps are measured: the standard error, kept above rounding error."""
     unit = std_error + 1e-7 * abs(theta)
     return unit + (unit == 0)

@@ -16,7 +16,7 @@ X, NOISE = RNG.normal(size=(2, N))
 
 
 def fragile(fit, scheme="multinomial"):
-    return is_fragile(fit._source.solution, scheme)
+    return is_fragile(fit._solved.solution, scheme)
 
 
 def marks_exactly_those_without(fit, vital, count=150):

@@ -48,7 +48,13 @@ def one_row_each(
     records = dataclasses.replace(
         records,
         table=table,
-        intervals=Intervals(everyone, np.zeros(len(everyone)), records.end, everyone),
+        intervals=Intervals(
+            subject=everyone,
+            start=np.zeros(len(everyone)),
+            stop=records.end,
+            row=everyone,
+            group=np.zeros_like(everyone),
+        ),
         events=records.events._replace(interval=subject, row=subject),
         visits=None,
         measured=frozenset(),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.data.events.records import UNKNOWN, Occurrences, Records
+from eejax.data.events.records import UNKNOWN, Events, Intervals, Records
 from eejax.data.events.timeline import Timeline
 from eejax.data.tables.table import ColumnSpec
 from eejax.data.tables.times import one_time
@@ -34,44 +34,33 @@ class Groups(NamedTuple):
         return [levels[codes] for levels, codes in parts if levels is not None]
 
 
-class Spans(NamedTuple):
-    subject: Array
-    group: Array
-    start: Array
-    stop: Array
-    interval: Array  # the first of the records' intervals that it is made of
+class CountingProcess(NamedTuple):
+    """Y and dN in each group. An event of unknown type appears once for each type.
 
+    The rows of its intervals and events are positions in those of the records.
+    """
 
-class Cases(NamedTuple):
-    """Events. One of unknown type appears once for each type."""
-
-    span: Array
-    time: Array
-    event: Array  # its position in the records
-
-
-class Panel(NamedTuple):
     groups: Groups
-    spans: Spans
-    cases: Cases
+    intervals: Intervals
+    events: Events
 
     @property
-    def case_group(self) -> Array:
-        return self.spans.group[self.cases.span]
+    def event_group(self) -> Array:
+        return self.intervals.group[self.events.interval]
 
     @property
-    def case_subject(self) -> Array:
-        return self.spans.subject[self.cases.span]
+    def event_subject(self) -> Array:
+        return self.intervals.subject[self.events.interval]
 
     def timeline(self, common: Array = (), *extra: tuple[Array, Array]) -> Timeline:
         """Cells within which the risk set does not change."""
-        spans = self.spans
-        ends = ((spans.group, spans.start), (spans.group, spans.stop))
+        intervals = self.intervals
+        ends = ((intervals.group, intervals.start), (intervals.group, intervals.stop))
         return Timeline.cut_at(self.groups.size, *ends, *extra, common=common)
 
     def group_ends(self) -> Array:
         ends = np.full(self.groups.size, -np.inf)
-        np.maximum.at(ends, self.spans.group, self.spans.stop)
+        np.maximum.at(ends, self.intervals.group, self.intervals.stop)
         return ends
 
 
@@ -85,7 +74,7 @@ def truncate(records: Records, tau: float | None) -> Records:
     if not early.any():
         raise DataError(f"There are no events up to tau={tau:g}. Choose a later tau.")
     note = f"{counted(np.count_nonzero(~early), 'event')} and all follow-up after tau = {tau:g}"
-    events = Occurrences(*(None if part is None else part[early] for part in records.events))
+    events = records.events.select(early)
     shortened = dataclasses.replace(
         records,
         intervals=intervals._replace(stop=np.where(intervals.stop > limit, tau, intervals.stop)),
@@ -102,7 +91,7 @@ def truncate(records: Records, tau: float | None) -> Records:
 def known_types_only(records: Records) -> Records:
     assert records.events.type is not None
     known = records.events.type != UNKNOWN
-    events = Occurrences(*(part[known] for part in records.events))  # type: ignore[index]
+    events = records.events.select(known)
     note = f"{counted(np.count_nonzero(~known), 'event')} of unknown type (complete cases)"
     return dataclasses.replace(records, events=events, dropped=(*records.dropped, note))
 
@@ -118,7 +107,7 @@ def require_known_types(records: Records, remedy: str) -> None:
 
 def pool_types(records: Records) -> Records:
     """All events as one type."""
-    if records.intervals.type is not None:
+    if records.per_type:
         raise DataError(
             "With per_type=True each type has its own follow-up, so the types cannot be pooled. "
             "Build the data from the rows of one type."
@@ -147,14 +136,14 @@ def arrange(
     stratum: Array | None = None,
     strata: pd.Index | None = None,
     covariates: Array = (),
-) -> Panel:
+) -> CountingProcess:
     """Merge a subject's adjacent intervals that agree in `covariates`, then copy them to each type.
 
     `covariates` is a sequence of arrays with one value per interval.
     """
-    intervals, events = records.intervals, records.events
-    continues = intervals.start[1:] == intervals.stop[:-1]
-    for values in (intervals.subject, intervals.type, stratum, *covariates):
+    read, happened = records.intervals, records.events
+    continues = read.start[1:] == read.stop[:-1]
+    for values in (read.subject, read.group, stratum, *covariates):
         if values is not None:
             continues &= values[1:] == values[:-1]
     opens = np.append(True, ~continues)
@@ -162,29 +151,31 @@ def arrange(
     last = np.append(first[1:], len(opens)) - 1
     groups = Groups(strata, records.types)
     types = groups.type_count
-    group = np.zeros(len(first), np.intp) if stratum is None else stratum[first] * types
-    if intervals.type is not None:
-        group = group + intervals.type[first]
-    spans = Spans(
-        intervals.subject[first], group, intervals.start[first], intervals.stop[last], first
+    merged = Intervals(
+        subject=read.subject[first],
+        start=read.start[first],
+        stop=read.stop[last],
+        row=first,
+        group=read.group[first] + (0 if stratum is None else stratum[first] * types),
     )
-    cases = Cases((np.cumsum(opens) - 1)[events.interval], events.time, np.arange(len(events.time)))
-    if events.type is None or intervals.type is not None:
-        return Panel(groups, spans, cases)
+    interval = (np.cumsum(opens) - 1)[happened.interval]
+    if happened.type is None or records.per_type:
+        events = Events(interval, happened.time, row=np.arange(len(interval)))
+        return CountingProcess(groups, merged, events)
 
-    spans = Spans(*(np.tile(part, types) for part in spans))
-    spans = spans._replace(group=spans.group + np.repeat(np.arange(types), len(first)))
-    kind, event = np.nonzero((events.type == np.arange(types)[:, None]) | (events.type == UNKNOWN))
-    return Panel(
-        groups, spans, Cases(cases.span[event] + kind * len(first), events.time[event], event)
-    )
+    copies = Intervals(*(np.tile(part, types) for part in merged))
+    copies = copies._replace(group=copies.group + np.repeat(np.arange(types), len(first)))
+    possible = (happened.type == np.arange(types)[:, None]) | (happened.type == UNKNOWN)
+    kind, row = np.nonzero(possible)
+    events = Events(interval[row] + kind * len(first), happened.time[row], row)
+    return CountingProcess(groups, copies, events)
 
 
 def require_unbroken_follow_up(records: Records, what: str) -> None:
-    spans = arrange(pool_types(records)).spans
-    if (broken := np.abs(spans.start) > records.tolerance).any():
+    intervals = arrange(pool_types(records)).intervals
+    if (broken := np.abs(intervals.start) > records.tolerance).any():
         records.refuse(
-            spans.subject[broken],
+            intervals.subject[broken],
             f"{what} needs follow-up from time 0 without late entry or gaps",
             "Measure time from each subject's entry, and keep in any time that you excluded; or "
             "use fit_rates, which allows both.",

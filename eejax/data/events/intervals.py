@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.events.records import (
+    Events,
     Intervals,
-    Occurrences,
     Records,
     containing_interval,
     identify,
@@ -122,8 +122,10 @@ def _assemble(
 
     order, lasting = order_within(group, stop), start < stop
     rows = order if lasting.all() else order[lasting[order]]
-    own_type = None if row_type is None else row_type[rows]
-    intervals = Intervals(subject[rows], start[rows], stop[rows], rows, own_type)
+    own_type = np.zeros(len(rows), np.intp) if row_type is None else row_type[rows]
+    intervals = Intervals(
+        subject=subject[rows], start=start[rows], stop=stop[rows], row=rows, group=own_type
+    )
     groups = intervals.subject if row_type is None else group[rows]
     overlaps = (intervals.start[1:] < intervals.stop[:-1]) & (groups[1:] == groups[:-1])
     if overlaps.any():
@@ -158,9 +160,18 @@ def _assemble(
         event_type = row_type[event_rows]
     empty = np.count_nonzero(~lasting & ~happened)
     dropped = (f"{counted(empty, 'row')} of length zero without an event",) if empty else ()
-    events = Occurrences(interval, stop[event_rows], event_rows, event_type)
+    events = Events(interval, stop[event_rows], event_rows, event_type)
     return Records(
-        table, ids, intervals, events, clock, tolerance, types, died, dropped=dropped
+        table=table,
+        ids=ids,
+        intervals=intervals,
+        events=events,
+        clock=clock,
+        tolerance=tolerance,
+        types=types,
+        per_type=outcomes.per_type,
+        died=died,
+        dropped=dropped,
     ).followed()
 
 
@@ -213,8 +224,7 @@ def exclude_periods(
     free = np.searchsorted(opens, at, "right") == np.searchsorted(closes, at, "right")
 
     parent = parent[free]
-    own_type = None if old.type is None else old.type[parent]
-    new = Intervals(old.subject[parent], left[free], right[free], old.row[parent], own_type)
+    new = old.select(parent)._replace(start=left[free], stop=right[free])
     interval = containing_interval(parent, new, events.interval, time)
     if (interval < 0).any():
         records.refuse(

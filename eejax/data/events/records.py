@@ -18,22 +18,29 @@ UNKNOWN = -1
 
 
 class Intervals(NamedTuple):
-    """Time at risk, sorted by subject, type and time, without overlaps."""
+    """Time at risk, without overlaps. In the records it is sorted by subject, group and time."""
 
     subject: Array
     start: Array
     stop: Array
-    row: Array  # of the table
-    type: Array | None = None  # when each interval is at risk of one type only
+    row: Array  # of the table that it was read from
+    group: Array  # in the records 0, or with `per_type` the one type that it is at risk of
+
+    def select(self, kept: Array) -> "Intervals":
+        return Intervals(*(part[kept] for part in self))
 
 
-class Occurrences(NamedTuple):
+class Events(NamedTuple):
     """The events, sorted like the intervals."""
 
     interval: Array
     time: Array
     row: Array
     type: Array | None = None
+
+    def select(self, kept: Array) -> "Events":
+        kind = None if self.type is None else self.type[kept]
+        return Events(self.interval[kept], self.time[kept], self.row[kept], kind)
 
 
 class Visits(NamedTuple):
@@ -60,10 +67,11 @@ class Records:
     table: Table
     ids: pd.Index
     intervals: Intervals
-    events: Occurrences
+    events: Events
     clock: Clock
     tolerance: float  # times closer than this are tied
     types: pd.Index | None = None
+    per_type: bool = False  # each type has its own follow-up
     died: Array | None = None  # (subjects,) at the end of follow-up
     visits: Visits | None = None
     measured: frozenset[str] = frozenset()  # the columns that are known only at visits
@@ -156,9 +164,8 @@ class Records:
 
     def keep_intervals(self, kept: Array, note: str) -> "Records":
         """Without the other intervals, their events, and the subjects left with no time."""
-        intervals = Intervals(*(None if part is None else part[kept] for part in self.intervals))
-        staying = kept[self.events.interval]
-        events = Occurrences(*(None if part is None else part[staying] for part in self.events))
+        intervals = self.intervals.select(kept)
+        events = self.events.select(kept[self.events.interval])
         events = events._replace(interval=(np.cumsum(kept) - 1)[events.interval])
         died = self.died
         if died is not None:
@@ -250,7 +257,7 @@ def containing_interval(
 def data_order(records: Records, *columns: Array) -> Array:
     """The subjects in an order that their data decide, so that relabelling ids changes nothing."""
     count, owner = len(records.ids), records.event_subject
-    span = np.ptp(np.append(records.intervals.start, records.intervals.stop))
+    period = np.ptp(np.append(records.intervals.start, records.intervals.stop))
     # Rounded, so that the unit of time and the order of addition do not reorder equal subjects.
     times = (np.bincount(owner, records.events.time, count), records.end)
-    return np.lexsort((*columns, *(np.round(time / span, 9) for time in times)))
+    return np.lexsort((*columns, *(np.round(time / period, 9) for time in times)))

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from eejax.data.events.records import keys
-from eejax.layouts import Array, Events, Readings, RiskSets
+from eejax.layouts import Array, EventCells, Readings, RiskSets
 from eejax.padding import bucket, pad, pad_indices
 
 MOST_DEFAULT_TIMES = 500
@@ -79,9 +79,9 @@ class Timeline(NamedTuple):
         return Readings(pad_indices(self.group_first()[group], size), pad_indices(end, size))
 
 
-def pack_events(subject: Array, cell: Array, axis: str = "events") -> Events:
+def pack_events(subject: Array, cell: Array, axis: str = "events") -> EventCells:
     size = bucket(len(cell), axis)
-    return Events(
+    return EventCells(
         pad_indices(subject, size), pad_indices(cell, size), pad(np.ones(len(cell)), size)
     )
 

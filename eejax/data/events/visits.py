@@ -8,8 +8,8 @@ import pandas as pd
 
 from eejax.data.events.intervals import read_types
 from eejax.data.events.records import (
+    Events,
     Intervals,
-    Occurrences,
     Records,
     Visits,
     identify,
@@ -197,8 +197,14 @@ def _assemble(
             "Correct the times, or remove the events that should not count.",
         )
     followed = np.flatnonzero(entry < end)
-    intervals = Intervals(followed, entry[followed], end[followed], rows.subjects[followed])
-    events = Occurrences(np.searchsorted(followed, owner), when, rows.events)
+    intervals = Intervals(
+        subject=followed,
+        start=entry[followed],
+        stop=end[followed],
+        row=rows.subjects[followed],
+        group=np.zeros_like(followed),
+    )
+    events = Events(np.searchsorted(followed, owner), when, rows.events)
     if rows.visits is None:
         return Records(table, ids, intervals, events, clock, tolerance)
 
@@ -215,7 +221,7 @@ def _assemble(
     return Records(table, ids, intervals, events, clock, tolerance, visits=visits, dropped=dropped)
 
 
-def _fill_events_from_visits(table: Table, events: Occurrences, visits: Visits) -> Table:
+def _fill_events_from_visits(table: Table, events: Events, visits: Visits) -> Table:
     """An event takes the covariates that it lacks from a visit at the same time."""
     assert table.subject is not None
     wanted = keys(table.subject[events.row], events.time)

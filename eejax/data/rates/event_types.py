@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.data.events.counting_process import Panel
+from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.records import UNKNOWN, Records, keys
 from eejax.data.tables.formulas import Design, Formula, incomplete_rows
 from eejax.data.tables.identification import require_identified
@@ -47,7 +47,9 @@ def uncentring(centre: Array) -> Array:
     return basis
 
 
-def read_type_model(records: Records, history: Table, panel: Panel, text: str) -> TypeModel:
+def read_type_model(
+    records: Records, history: Table, process: CountingProcess, text: str
+) -> TypeModel:
     types, kind, rows = records.types, records.events.type, records.events.row
     if types is None or kind is None or len(types) < 2:
         raise DataError(
@@ -65,7 +67,7 @@ def read_type_model(records: Records, history: Table, panel: Panel, text: str) -
         pad_indices(records.event_subject, size),
         pad(np.column_stack([np.ones(len(rows)), matrix - centre]), size),
         pad(kind[:, None] == np.arange(len(types)), size, dtype=np.float64),
-        panel.cases.event * len(types) + panel.case_group % len(types),
+        process.events.row * len(types) + process.event_group % len(types),
     )
     names = [f"{name}|{level}" for level in types[1:] for name in ("Intercept", *design.names)]
     return TypeModel(arrays, names, np.kron(np.eye(len(types) - 1), uncentring(centre)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.data.events.counting_process import Panel
+from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.timeline import Timeline, pack_events
 from eejax.data.rates.event_types import TypeModel
 from eejax.data.rates.terms import Terms
@@ -14,7 +14,7 @@ from eejax.layouts import Array, RateData, RiskSets
 from eejax.padding import bucket, pad
 
 
-class Path(NamedTuple):
+class AveragedRows(NamedTuple):
     """The rows of the average as pieces of the subjects' covariate paths, before padding."""
 
     subject: Array
@@ -25,54 +25,56 @@ class Path(NamedTuple):
     share: Array  # of its piece that each row stands for
 
 
-class Laid(NamedTuple):
+class RateArrays(NamedTuple):
     data: RateData
     timeline: Timeline
-    path: Path | None  # None when no covariate path is assumed
+    averaged: AveragedRows | None  # None when no covariate path is assumed
 
 
 @dataclasses.dataclass(frozen=True)
-class Exact:
-    panel: Panel
+class KnownCovariates:
+    process: CountingProcess
     terms: Terms
     raw: Array  # (spans, raw columns)
     types: TypeModel | None = None
     died: Array | None = None  # (spans,), for the marginal mean
 
-    def raw_at_cases(self) -> Array:
-        return self.raw[self.panel.cases.span]
+    def raw_at_events(self) -> Array:
+        return self.raw[self.process.events.interval]
 
-    def lay_out(self, times: Array | None = None, *, at_events: bool = False) -> Laid:
+    def lay_out(self, times: Array | None = None, *, at_events: bool = False) -> RateArrays:
         """Cells that end at `times`, and on request at each event.
 
         Without times, only the cells that the coefficients need are kept.
         """
-        panel, spans, cases = self.panel, self.panel.spans, self.panel.cases
-        case_group, case_subject = panel.case_group, panel.case_subject
-        extra = [(case_group, cases.time)] * at_events
-        timeline = panel.timeline(() if times is None else times, *extra)
-        cell = timeline.locate(case_group, cases.time, "left")
+        process, intervals, events = self.process, self.process.intervals, self.process.events
+        event_group, event_subject = process.event_group, process.event_subject
+        extra = [(event_group, events.time)] * at_events
+        timeline = process.timeline(() if times is None else times, *extra)
+        cell = timeline.locate(event_group, events.time, "left")
         if times is None and not self.terms.additive and self.died is None:
             eventful = np.bincount(cell, minlength=timeline.size) > 0
             timeline, cell = timeline.select(eventful), (np.cumsum(eventful) - 1)[cell]
-        first, end = timeline.covering(spans.group, spans.start, spans.stop)
+        first, end = timeline.covering(intervals.group, intervals.start, intervals.stop)
         size = bucket(len(end), "rows")
         data = RateData(
-            self.terms.pack(spans.subject, self.raw, spans.group, size),
+            self.terms.pack(intervals.subject, self.raw, intervals.group, size),
             timeline.risk_sets(first, end, size),
-            pack_events(case_subject, cell),
+            pack_events(event_subject, cell),
             died=None if self.died is None else pad(self.died, size, dtype=np.float64),
         )
         if self.types is None:
-            counts = np.bincount(cases.span, minlength=size)
+            counts = np.bincount(events.interval, minlength=size)
             data = data._replace(row_events=counts.astype(np.float64))
         else:
             count = len(data.events.cell)
-            covariates = self.terms.pack(case_subject, self.raw_at_cases(), case_group, count)
+            covariates = self.terms.pack(event_subject, self.raw_at_events(), event_group, count)
             data = data._replace(at_events=covariates, types=self.types.packed(count))
         first = np.zeros_like(end) if first is None else first
-        path = Path(spans.subject, spans.group, self.raw, first, end, np.ones(len(end)))
-        return Laid(data, timeline, path)
+        averaged = AveragedRows(
+            intervals.subject, intervals.group, self.raw, first, end, np.ones(len(end))
+        )
+        return RateArrays(data, timeline, averaged)
 
 
 def require_identified_in_risk_sets(data: RateData, terms: Terms, weights: Array) -> None:

@@ -13,10 +13,10 @@ NODES = np.array([0.0, 0.5, 1.0])
 SHARES = np.array([1.0, 4.0, 1.0]) / 6
 
 
-class Pieces(NamedTuple):
+class CovariatePaths(NamedTuple):
     """Rows that stand for a span's covariates over [begin, end)."""
 
-    span: Array
+    interval: Array
     raw: Array
     begin: Array
     end: Array
@@ -38,29 +38,31 @@ class Pieces(NamedTuple):
         )
 
 
-def _constant(span: Array, raw: Array, begin: Array, end: Array) -> Pieces:
-    count = len(span)
-    return Pieces(span, raw, begin, end, np.ones(count), np.zeros(count), np.zeros((count, 2)))
+def _constant(interval: Array, raw: Array, begin: Array, end: Array) -> CovariatePaths:
+    count = len(interval)
+    return CovariatePaths(
+        interval, raw, begin, end, np.ones(count), np.zeros(count), np.zeros((count, 2))
+    )
 
 
-def carry_forward(span: Array, time: Array, raw: Array) -> Pieces:
-    following = np.append(np.where(np.diff(span) == 0, time[1:], np.inf), np.inf)
-    return _constant(span, raw, time, following)
+def carry_forward(interval: Array, time: Array, raw: Array) -> CovariatePaths:
+    following = np.append(np.where(np.diff(interval) == 0, time[1:], np.inf), np.inf)
+    return _constant(interval, raw, time, following)
 
 
-def interpolate(span: Array, time: Array, raw: Array) -> Pieces:
+def interpolate(interval: Array, time: Array, raw: Array) -> CovariatePaths:
     """Straight lines between measurements, at a cost that follows the measurements alone.
 
     A short piece of a sloping path becomes three rows, at its ends and middle. Weights that are
     parabolas in time then interpolate any function of the covariates between those points.
     """
-    level = carry_forward(span, time, raw)
+    level = carry_forward(interval, time, raw)
     change = np.diff(raw, axis=0, append=raw[-1:]) * np.isfinite(level.end)[:, None]
     spread = raw.std(axis=0)
     distance = np.max(np.abs(change) / np.where(spread > 0, spread, 1), axis=1)
     steps = np.ceil(distance / STEP_IN_SD).astype(np.intp)
 
-    parent = np.repeat(np.arange(len(span)), steps)
+    parent = np.repeat(np.arange(len(interval)), steps)
     rank = np.arange(len(parent)) - np.repeat(np.cumsum(steps) - steps, steps)
     length = (level.end - time)[parent] / steps[parent]
     begin = time[parent] + rank * length
@@ -69,11 +71,11 @@ def interpolate(span: Array, time: Array, raw: Array) -> Pieces:
     def values_at(node: float) -> Array:
         return raw[parent] + change[parent] * ((rank + node) / steps[parent])[:, None]
 
-    opens, steep = np.append(True, np.diff(span) != 0), length < SHORTEST_SLOPE * np.ptp(time)
+    opens, steep = np.append(True, np.diff(interval) != 0), length < SHORTEST_SLOPE * np.ptp(time)
     selected = [
         (level, steps == 0),
-        (_constant(span, raw, time - np.inf, time), opens),
-        (_constant(span[parent], values_at(0.0), begin, end), steep),
+        (_constant(interval, raw, time - np.inf, time), opens),
+        (_constant(interval[parent], values_at(0.0), begin, end), steep),
     ]
     for number, (node, share) in enumerate(zip(NODES, SHARES, strict=True)):
         others = np.delete(NODES, number)
@@ -83,7 +85,12 @@ def interpolate(span: Array, time: Array, raw: Array) -> Pieces:
         )
         shares = np.full(len(parent), share)
         selected.append(
-            (Pieces(span[parent], values_at(node), begin, end, shares, height, roots), ~steep)
+            (
+                CovariatePaths(
+                    interval[parent], values_at(node), begin, end, shares, height, roots
+                ),
+                ~steep,
+            )
         )
     parts = [[part[kept] for part in pieces] for pieces, kept in selected]
-    return Pieces(*map(np.concatenate, zip(*parts, strict=True)))
+    return CovariatePaths(*map(np.concatenate, zip(*parts, strict=True)))

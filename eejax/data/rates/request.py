@@ -14,9 +14,9 @@ from eejax.data.events.counting_process import (
 )
 from eejax.data.events.records import Records, Sampling
 from eejax.data.rates.event_types import read_type_model, with_history
-from eejax.data.rates.exposure import Exact
+from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.kernels import Smoother
-from eejax.data.rates.measurements import Measured, read_measurements
+from eejax.data.rates.measurements import VisitCovariates, read_measurements
 from eejax.data.rates.terms import Terms, read_designs
 from eejax.data.rates.visit_methods import CarryForward, Interpolate, Kernel
 from eejax.data.tables.formulas import MISSING, Formula, incomplete_rows
@@ -45,7 +45,7 @@ class RateRequest(NamedTuple):
 class RateInputs(NamedTuple):
     records: Records
     sampling: Sampling
-    exposure: Exact | Measured
+    exposure: KnownCovariates | VisitCovariates
     request: RateRequest  # with no user's Series left in it
 
 
@@ -69,16 +69,16 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
 
     method = _visit_method(records, formulas, request.covariates)
     request = request._replace(covariates=method)
-    exposure: Exact | Measured
+    exposure: KnownCovariates | VisitCovariates
     if method is None:
-        records, exposure = _exact(records, formulas, request)
+        records, exposure = _known_covariates(records, formulas, request)
     else:
-        records, exposure = _measured(records, whole, formulas, request)
+        records, exposure = _visit_covariates(records, whole, formulas, request)
     sampling = records.sampling(request.cluster, request.weights)
     if request.type_model not in (None, COMPLETE_CASE):
         assert request.type_model is not None
         history = with_history(whole, records)
-        types = read_type_model(records, history, exposure.panel, request.type_model)
+        types = read_type_model(records, history, exposure.process, request.type_model)
         exposure = dataclasses.replace(exposure, types=types)
     kept = request._replace(strata=None, cluster=None, weights=None)
     return RateInputs(records, sampling, exposure, kept)
@@ -114,9 +114,9 @@ def _centred(terms: Terms, raw: Array, group: Array, request: RateRequest) -> Te
     return terms.centred(raw, group, slice(terms.additive, None), within_groups)
 
 
-def _exact(
+def _known_covariates(
     records: Records, formulas: list[Formula], request: RateRequest
-) -> tuple[Records, Exact]:
+) -> tuple[Records, KnownCovariates]:
     lacking, names = incomplete_rows(
         formulas, records.table, records.intervals.row, request.missing
     )
@@ -126,28 +126,30 @@ def _exact(
         records = records.keep_intervals(~lacking, note)
     records.require_events()
     designs, raw = read_designs(formulas, records.table, records.intervals.row)
-    panel = arrange(records, *read_strata(records, request.strata), covariates=raw.T)
-    raw = raw.T[:, panel.spans.interval].T
-    terms = Terms.of(designs, panel.groups, request.by_type)
-    return records, Exact(panel, _centred(terms, raw, panel.spans.group, request), raw)
+    process = arrange(records, *read_strata(records, request.strata), covariates=raw.T)
+    raw = raw.T[:, process.intervals.row].T
+    terms = Terms.of(designs, process.groups, request.by_type)
+    return records, KnownCovariates(
+        process, _centred(terms, raw, process.intervals.group, request), raw
+    )
 
 
-def _measured(
+def _visit_covariates(
     records: Records, whole: Records, formulas: list[Formula], request: RateRequest
-) -> tuple[Records, Measured]:
+) -> tuple[Records, VisitCovariates]:
     records, designs, found, event_raw = read_measurements(
         records, whole, formulas, request.missing
     )
-    panel, method = arrange(records, *read_strata(records, request.strata)), request.covariates
+    process, method = arrange(records, *read_strata(records, request.strata)), request.covariates
     if isinstance(method, Kernel):
         bandwidth = np.nan if isinstance(method.bandwidth, str) else float(method.bandwidth)
         method = Smoother(
-            method.shape, bandwidth, panel.spans.start.min(), period_end(records, request.tau)
+            method.shape, bandwidth, process.intervals.start.min(), period_end(records, request.tau)
         )
-    found = Measured.select(found, panel, method, records.tolerance)
-    terms = Terms.of(designs, panel.groups, request.by_type)
-    terms = _centred(terms, found.raw, panel.spans.group[found.span], request)
-    return records, Measured(panel, terms, found, event_raw[panel.cases.event], method)
+    found = VisitCovariates.select(found, process, method, records.tolerance)
+    terms = Terms.of(designs, process.groups, request.by_type)
+    terms = _centred(terms, found.raw, process.intervals.group[found.interval], request)
+    return records, VisitCovariates(process, terms, found, event_raw[process.events.row], method)
 
 
 def period_end(records: Records, tau: float | None) -> float:

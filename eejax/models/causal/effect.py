@@ -18,7 +18,7 @@ from eejax.inference.influence import Quantity
 from eejax.layouts import Array
 from eejax.models.means import emphasis, test_horizon
 from eejax.padding import bucket, pad
-from eejax.results.estimate import Description, Estimate, Source
+from eejax.results.estimate import Description, Estimate, SolvedEquation
 from eejax.results.hypothesis_tests import TestResult, normal_test
 from eejax.results.report import Facts
 
@@ -54,7 +54,7 @@ class CausalEffect(Estimate):
     def __init__(
         self,
         study: Study,
-        source: Source,
+        solved: SolvedEquation,
         means: ArmMeans,
         data: EffectData,
         propensity_fit: Any,
@@ -64,7 +64,7 @@ class CausalEffect(Estimate):
         self._propensity_fit, self._outcome_fit = propensity_fit, outcome_fit
         about = Description("Causal effect", study.facts, axis="Difference in mean count")
         quantity = Quantity(Contrast(means, "difference"), data, len(study.times))
-        super().__init__(source, quantity, pd.Index(study.times, name="time"), about)
+        super().__init__(solved, quantity, pd.Index(study.times, name="time"), about)
         scores = self.propensity_scores
         if scores is not None and (extreme := np.abs(scores - 0.5) > 0.5 - POOR_OVERLAP).any():
             warn(
@@ -85,7 +85,7 @@ class CausalEffect(Estimate):
         return self._outcome_fit() if callable(self._outcome_fit) else self._outcome_fit
 
     def _estimate(self, quantity: Quantity, index: pd.Index, about: Description) -> Estimate:
-        return Estimate(self._source, quantity, index, about)
+        return Estimate(self._solved, quantity, index, about)
 
     def _curve(self, kind: str, title: str, **changes: Any) -> Estimate:
         about = dataclasses.replace(self._description, title=title, positive=True, **changes)
@@ -124,7 +124,7 @@ class CausalEffect(Estimate):
         if data.learned is not None:
             scores = data.learned.propensity
         elif data.propensity is not None:
-            theta = self._source.solution.theta[: data.propensity.shape[1]]
+            theta = self._solved.solution.theta[: data.propensity.shape[1]]
             scores = special.expit(data.propensity @ theta)
         else:
             return None

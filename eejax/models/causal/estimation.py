@@ -31,7 +31,7 @@ from eejax.models.common import choose_link, counts, units_of
 from eejax.models.rates.marginal import solve_marginal_mean
 from eejax.models.rates.regression import fit_rates
 from eejax.padding import pad
-from eejax.results.estimate import Description, Section, Source
+from eejax.results.estimate import Description, Section, SolvedEquation
 from eejax.results.fit import Fit, Parameters
 
 
@@ -150,7 +150,7 @@ def _stacked_effect(
     solutions, propensity_fit, outcome_fit, equation = [], None, None, None
     if with_propensity:
         propensity_fit = _fit_propensity(study)
-        solutions.append(propensity_fit._source.solution)
+        solutions.append(propensity_fit._solved.solution)
         data = data._replace(propensity=solutions[0].system.data[0])
     if kind.outcome is not None:
         text = " + ".join(filter(None, [quote(study.treatment), study.formulas[1].text]))
@@ -159,19 +159,19 @@ def _stacked_effect(
         else:
             fitted = _fit_pseudo_outcome(study, text, "log" if link is None else link, original)
         outcome_fit, equation = fitted.fit, fitted.equation
-        solutions.append(fitted.source.solution)
+        solutions.append(fitted.solved.solution)
         observed, *arms = (
             pad(matrix - fitted.centre, len(units.weight))
             for matrix in _counterfactuals(study, fitted.design)
         )
         data = data._replace(outcome=observed, counterfactual=np.stack(arms))
-    source = Source(
+    solved = SolvedEquation(
         join(solutions, units),
         study.sampling.clusters,
         whole_weights=kind.weighted or kind.outcome == "pseudo",
     )
     return CausalEffect(
-        study, source, ArmMeans(kind.weighted, equation), data, propensity_fit, outcome_fit
+        study, solved, ArmMeans(kind.weighted, equation), data, propensity_fit, outcome_fit
     )
 
 
@@ -213,12 +213,12 @@ def _fit_propensity(study: Study) -> Fit:
     parameters = Parameters(
         Structure.of(np.zeros(len(names))), names, design.members, uncentring(centre)
     )
-    return Fit(Source(solution, sampling.clusters), parameters, about)
+    return Fit(SolvedEquation(solution, sampling.clusters), parameters, about)
 
 
 class _Outcome(NamedTuple):
     fit: Any  # or a function that builds it, where that takes time and is seldom wanted
-    source: Source
+    solved: SolvedEquation
     equation: Any
     design: Design
     centre: Array
@@ -238,7 +238,7 @@ def _fit_rate_outcome(study: Study, text: str, link: Any, cluster: str | None) -
         )
         fit = solve_marginal_mean(records, request, function, name)
     terms = fit._model.exposure.terms
-    return _Outcome(fit, fit._source, fit._model.equation, terms.designs[1], terms.centres[0])
+    return _Outcome(fit, fit._solved, fit._model.equation, terms.designs[1], terms.centres[0])
 
 
 def _fit_pseudo_outcome(study: Study, text: str, link: Any, original: Records) -> _Outcome:
@@ -249,7 +249,7 @@ def _fit_pseudo_outcome(study: Study, text: str, link: Any, original: Records) -
     )
     root = PseudoRoot(study.records, study.sampling, formula, study.times, model)
     return _Outcome(
-        functools.partial(PseudoFit, root, original), root.source, model, root.design, root.centre
+        functools.partial(PseudoFit, root, original), root.solved, model, root.design, root.centre
     )
 
 

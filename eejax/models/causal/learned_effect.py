@@ -23,7 +23,7 @@ from eejax.models.causal.pseudo import pseudo_matrix
 from eejax.models.causal.super_learner import SuperLearner, learn
 from eejax.models.common import units_of
 from eejax.padding import pad
-from eejax.results.estimate import Description, Estimate, Source
+from eejax.results.estimate import Description, Estimate, SolvedEquation
 from eejax.runtime import compiled
 
 MEANS = ArmMeans(weighted=True, outcome=None)
@@ -135,7 +135,7 @@ class _Relearned(Estimate):
     _nuisance: Nuisance
 
     def _refits(self, scheme: str, seed: int, batch_size: int | None, n: int | None = None) -> Job:
-        return _Relearning(self._nuisance, self._source.solution, self._linear.quantity, seed)
+        return _Relearning(self._nuisance, self._solved.solution, self._linear.quantity, seed)
 
     def corrected(self, method: str = "jackknife") -> Any:
         if method != "df":
@@ -161,17 +161,17 @@ class LearnedEffect(_Relearned, CausalEffect):
         columns = (pad(x, len(units.weight)) for x in (*matrices, study.arm, study.sampling.codes))
         self._nuisance = Nuisance(settings, *columns, order=order)  # type: ignore[misc]
         data, fits = _relearn(self._nuisance, data, units.weight)
-        source = Source(join([], units), study.sampling.clusters, whole_weights=True)
-        super().__init__(study, source, MEANS, data, *fits)
+        solved = SolvedEquation(join([], units), study.sampling.clusters, whole_weights=True)
+        super().__init__(study, solved, MEANS, data, *fits)
 
     def _estimate(self, quantity: Quantity, index: pd.Index, about: Description) -> Estimate:
-        estimate = _Relearned(self._source, quantity, index, about)
+        estimate = _Relearned(self._solved, quantity, index, about)
         estimate._nuisance = self._nuisance
         return estimate
 
     def _score(self, data: EffectData, stress: Array) -> Estimate:
         assert data.learned is not None
-        w = self._source.solution.system.units.weight
+        w = self._solved.solution.system.units.weight
         given, _ = _relearn(self._nuisance, (data, stress), w, data.learned.propensity)
         quantity = Quantity(_learned_score, given, 1)
         return self._estimate(quantity, pd.Index(["statistic"]), Description("Adjusted test"))

@@ -25,7 +25,7 @@ from eejax.layouts import Array, Cohort
 from eejax.models.common import counts, curve_index, units_of
 from eejax.models.rates.fits import profile_table
 from eejax.padding import pad
-from eejax.results.estimate import Description, Estimate, Section, Source
+from eejax.results.estimate import Description, Estimate, Section, SolvedEquation
 from eejax.results.fit import Fit, Parameters
 from eejax.results.report import spell
 from eejax.runtime import compiled
@@ -201,7 +201,7 @@ class PseudoRoot:
             structure, names = Structure.of({**theta, "correlation": 0.0}), [*names, "correlation"]
             system = system._replace(equation=OnVector(model, structure))
             solution = solve_system(system, np.append(solution.theta, 0.0), names)
-        self.source = Source(solution, sampling.clusters, whole_weights=True)
+        self.solved = SolvedEquation(solution, sampling.clusters, whole_weights=True)
         self.parameters = Parameters(structure, names, self.design.members)
 
     @property
@@ -276,7 +276,7 @@ class PseudoFit(Fit):
         names = root.design.names + root.time_names
         function = OnVector(_Coefficients(model), root.parameters.structure)
         quantity = Quantity(function, (root.data, root.centre), len(names))
-        super().__init__(root.source, root.parameters, about, reported=(quantity, names))
+        super().__init__(root.solved, root.parameters, about, reported=(quantity, names))
 
     def predict(self, profiles: Any) -> Estimate:
         """The mean count at the fitted times, for each row of covariates in `profiles`."""
@@ -291,13 +291,13 @@ class PseudoFit(Fit):
             axis="Expected count",
             positive=root.model.link != "identity",
         )
-        return Estimate(self._source, Quantity(function, data, len(index)), index, about)
+        return Estimate(self._solved, Quantity(function, data, len(index)), index, about)
 
     def residuals(self) -> pd.DataFrame:
         """Pseudo-observations minus fitted means, as subjects by times."""
         root, ids = self._root, self._root.records.ids
         require_room(len(ids), len(root.times))
-        w = self._source.solution.system.units.weight
+        w = self._solved.solution.system.units.weight
         values = np.array(_residuals(root.model, self.theta, root.data, w))[: len(ids)]
         return pd.DataFrame(values, ids, pd.Index(root.times, name="time"))
 

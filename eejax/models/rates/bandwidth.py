@@ -9,7 +9,7 @@ import pandas as pd
 
 from eejax.data.events.records import data_order
 from eejax.data.rates.kernels import Smoother
-from eejax.data.rates.measurements import Measured
+from eejax.data.rates.measurements import VisitCovariates
 from eejax.data.rates.visit_sums import VisitSums
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import divide, occupied, risk_sum, take
@@ -34,7 +34,7 @@ def settle_bandwidth(model: RateModel) -> RateModel:
     if not isinstance(rule, str):
         return model
     exposure = model.exposure
-    assert isinstance(exposure, Measured)
+    assert isinstance(exposure, VisitCovariates)
     smoother: Any = exposure.method
     needed = exposure.needed_bandwidths().max()
     if np.isinf(needed):
@@ -54,8 +54,8 @@ def _with_bandwidth(model: RateModel, bandwidth: float) -> RateModel:
     return model.with_exposure(method=model.exposure.method._replace(bandwidth=float(bandwidth)))  # type: ignore[union-attr]
 
 
-def _period(exposure: Measured) -> float:
-    return float(exposure.panel.spans.stop.max() - exposure.panel.spans.start.min())
+def _period(exposure: VisitCovariates) -> float:
+    return float(exposure.process.intervals.stop.max() - exposure.process.intervals.start.min())
 
 
 def _candidates(narrowest: float, widest: float, rule: str) -> Array:
@@ -67,17 +67,20 @@ def _candidates(narrowest: float, widest: float, rule: str) -> Array:
 
 
 def _covariate_cv(
-    model: RateModel, exposure: Measured, smoother: Smoother, narrowest: float
+    model: RateModel, exposure: VisitCovariates, smoother: Smoother, narrowest: float
 ) -> pd.Series:
     """Leaving a subject out sets its weight to zero, which takes its own sums from the totals."""
-    span, time, _, raw = exposure.measurements
-    weights = model.inputs.sampling.weights[exposure.panel.spans.subject[span]]
-    varying = np.any((np.diff(raw, axis=0) != 0) & (np.diff(span) == 0)[:, None], axis=0)
+    interval, time, _, raw = exposure.measurements
+    weights = model.inputs.sampling.weights[exposure.process.intervals.subject[interval]]
+    varying = np.any((np.diff(raw, axis=0) != 0) & (np.diff(interval) == 0)[:, None], axis=0)
     names = pd.Index([name for design in exposure.terms.designs for name in design.names])
     values = raw[:, (varying if varying.any() else np.ptp(raw, axis=0) > 0) & ~names.duplicated()]
     values = (values - values.mean(axis=0)) / values.std(axis=0)
     weighted = np.column_stack([np.ones(len(time)), values]) * (weights / weights.mean())[:, None]
-    everyone, own = VisitSums(exposure.visit_group, time, weighted), VisitSums(span, time, weighted)
+    everyone, own = (
+        VisitSums(exposure.visit_group, time, weighted),
+        VisitSums(interval, time, weighted),
+    )
     # The best bandwidth for the covariates, c n^(-1/5), is narrowed to c n^(-1/3) for the fit.
     narrowing = len(model.inputs.records.ids) ** (1 / 5 - 1 / 3)
     widest = narrowing * _period(exposure) / 2
@@ -119,16 +122,16 @@ class _HeldOutLoss:
         return -(counted @ jnp.log(jnp.where(counted > 0, own / mean, 1.0)))[None]
 
 
-def _folds(model: RateModel, exposure: Measured) -> Array:
+def _folds(model: RateModel, exposure: VisitCovariates) -> Array:
     """Each subject's fold. Clusters are dealt out in turn, so each fold spans the follow-up."""
     records, cluster = model.inputs.records, model.inputs.sampling.codes
-    subject = exposure.panel.spans.subject[exposure.measurements.span]
+    subject = exposure.process.intervals.subject[exposure.measurements.interval]
     totals = [np.bincount(subject, x, len(cluster)) for x in exposure.measurements.raw.T]
     in_turn = pd.unique(cluster[data_order(records, *totals)])
     return (np.argsort(in_turn) % FOLDS)[cluster]
 
 
-def _likelihood_cv(model: RateModel, exposure: Measured, narrowest: float) -> pd.Series:
+def _likelihood_cv(model: RateModel, exposure: VisitCovariates, narrowest: float) -> pd.Series:
     if exposure.terms.additive:
         raise DataError(
             "bandwidth='likelihood_cv' is for proportional rates only: an additive part has no "

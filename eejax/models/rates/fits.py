@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eejax.data.rates.exposure import Laid
+from eejax.data.rates.exposure import RateArrays
 from eejax.data.rates.kernels import Smoother
 from eejax.data.tables.formulas import match_levels
 from eejax.data.tables.table import Table
@@ -20,7 +20,7 @@ from eejax.models.common import counts, curve_index, curve_points
 from eejax.models.rates import model_check
 from eejax.models.rates.specification import RateModel
 from eejax.padding import pad, pad_indices
-from eejax.results.estimate import Description, Estimate, Section, Source
+from eejax.results.estimate import Description, Estimate, Section, SolvedEquation
 from eejax.results.fit import Fit
 from eejax.results.model_check import ModelCheck
 from eejax.runtime import compiled
@@ -36,9 +36,9 @@ class BaselineFit(Fit):
 
     def __init__(self, model: RateModel, description: Description) -> None:
         self._model = model
-        source = Source(model.solve(), model.inputs.sampling.clusters)
+        solved = SolvedEquation(model.solve(), model.inputs.sampling.clusters)
         reported = slice(len(model.exposure.terms.names))
-        super().__init__(source, model.parameters, description, reported=reported)
+        super().__init__(solved, model.parameters, description, reported=reported)
 
     def baseline(self, times: Any = None, *, monotone: bool = False) -> Estimate:
         """The baseline mean, mu(t) = integral sum (dN - Y g ds) / sum Y h, by stratum and type.
@@ -79,7 +79,7 @@ class BaselineFit(Fit):
     ) -> Estimate:
         model, tolerance = self._model, self._model.inputs.records.tolerance
         terms, groups = model.exposure.terms, model.exposure.terms.groups
-        group, time, every_jump = curve_points(model.exposure.panel, times, tolerance)
+        group, time, every_jump = curve_points(model.exposure.process, times, tolerance)
         require_memory(
             20.0 * len(raw) * len(time), "So many points", "Ask for fewer times or profiles"
         )
@@ -112,7 +112,7 @@ class BaselineFit(Fit):
             steps=every_jump and terms.additive == 0,
         )
         index = curve_index([*keys, *groups.labels(group)], time)
-        return Estimate(self._source, Quantity(function, (data, points), len(time)), index, about)
+        return Estimate(self._solved, Quantity(function, (data, points), len(time)), index, about)
 
 
 def profile_table(profiles: Any) -> Table:
@@ -177,9 +177,9 @@ class RateFit(BaselineFit):
             sections=(Section("", slice(None), "odds ratio"),),
         )
         quantity = linear_in_theta(self._basis[len(terms.names) :])
-        return Estimate(self._source, quantity, pd.Index(types.names), about)
+        return Estimate(self._solved, quantity, pd.Index(types.names), about)
 
-    def _with_paths(self, what: str, times: Array = ()) -> Laid:
+    def _with_paths(self, what: str, times: Array = ()) -> RateArrays:
         if self.bandwidth is not None:
             raise DataError(
                 f"{what} needs each subject's complete covariate path, and a kernel fit assumes "
@@ -191,21 +191,21 @@ class RateFit(BaselineFit):
     @functools.cached_property
     def _residuals(self) -> Array:
         """(subjects, types)."""
-        model, solution = self._model, self._source.solution
-        data, _, path = self._with_paths("A residual, and so AIC or BIC,")
-        assert path is not None
+        model, solution = self._model, self._solved.solution
+        data, _, averaged = self._with_paths("A residual, and so AIC or BIC,")
+        assert averaged is not None
         theta = model.parameters.structure.unflatten(solution.theta)
         totals = _row_totals(RowTotals(model.equation), theta, data, solution.system.units.weight)
         g, h, time, baseline, mass = jax.device_get(totals)
-        panel, subjects = model.exposure.panel, len(model.inputs.records.ids)
-        types = panel.groups.type_count
+        process, subjects = model.exposure.process, len(model.inputs.records.ids)
+        types = process.groups.type_count
 
         def by_subject(subject: Array, group: Array, values: Array) -> Array:
             slot = subject * types + group % types
             return np.bincount(slot, values[: len(slot)], subjects * types).reshape(subjects, types)
 
-        expected = by_subject(path.subject, path.group, g * time + h * baseline)
-        return by_subject(panel.case_subject, panel.case_group, mass) - expected
+        expected = by_subject(averaged.subject, averaged.group, g * time + h * baseline)
+        return by_subject(process.event_subject, process.event_group, mass) - expected
 
     def residuals(self) -> pd.Series | pd.DataFrame:
         """Observed minus expected events, M_i(tau), by subject; with types, a column for each.
@@ -252,5 +252,5 @@ class RateFit(BaselineFit):
             True
         """
         times = model_check.check_times(self._model)
-        laid = self._with_paths("The model check", times + self._model.inputs.records.tolerance)
-        return model_check.run(self._model, self._source.solution, laid, times, n, seed)
+        arrays = self._with_paths("The model check", times + self._model.inputs.records.tolerance)
+        return model_check.run(self._model, self._solved.solution, arrays, times, n, seed)

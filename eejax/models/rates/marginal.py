@@ -4,7 +4,7 @@ import dataclasses
 
 from eejax.data.events.cohort import one_row_each
 from eejax.data.events.records import Records
-from eejax.data.rates.exposure import Exact
+from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.request import RateRequest, read_rate_inputs
 from eejax.data.tables.formulas import Formula
 from eejax.data.tables.table import ColumnSpec
@@ -56,7 +56,7 @@ def solve_marginal_mean(
 ) -> BaselineFit:
     """For records with one row per subject."""
     inputs = read_rate_inputs(records, request)
-    assert isinstance(inputs.exposure, Exact)
+    assert isinstance(inputs.exposure, KnownCovariates)
     inputs = inputs._replace(
         exposure=dataclasses.replace(inputs.exposure, died=inputs.records.died)
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.events.timeline import thin_times
-from eejax.data.rates.exposure import Laid
+from eejax.data.rates.exposure import RateArrays
 from eejax.equations.curves import CumulativeResiduals, Strips
 from eejax.errors import require_count, require_memory
 from eejax.inference.influence import Quantity, evaluate, multiplier_draws
@@ -23,10 +23,10 @@ OVERALL = "overall"
 
 
 def check_times(model: RateModel) -> Array:
-    panel = model.exposure.panel
-    observed = panel.cases.time
+    process = model.exposure.process
+    observed = process.events.time
     if model.exposure.terms.additive:  # the residuals then move between events too
-        observed = np.concatenate([observed, panel.spans.stop])
+        observed = np.concatenate([observed, process.intervals.stop])
     return thin_times(observed, MOST_TIMES, GRID_TIMES)
 
 
@@ -59,15 +59,15 @@ def covariate_grid(raw: Array) -> tuple[Array, Array, bool]:
     )
 
 
-def _strips(model: RateModel, laid: Laid, times: Array) -> tuple[Strips, int, bool]:
-    data, cells, path = laid
-    assert path is not None
-    panel, groups = model.exposure.panel, model.exposure.panel.groups
+def _strips(model: RateModel, arrays: RateArrays, times: Array) -> tuple[Strips, int, bool]:
+    data, cells, averaged = arrays
+    assert averaged is not None
+    process, groups = model.exposure.process, model.exposure.process.groups
     look, ranks, complete = covariate_grid(
-        np.concatenate([path.raw, model.exposure.raw_at_cases()])
+        np.concatenate([averaged.raw, model.exposure.raw_at_events()])
     )
     points = ranks[np.unique(np.linspace(0, len(ranks) - 1, MOST_POINTS).round().astype(int))]
-    group = np.concatenate([path.group, panel.case_group])
+    group = np.concatenate([averaged.group, process.event_group])
     codes, pattern = np.unique(group * len(ranks) + look, return_inverse=True)
     pattern_group, pattern_look = np.divmod(codes, len(ranks))
     steps, patterns = bucket(len(times), "times"), bucket(len(codes), "patterns")
@@ -82,8 +82,8 @@ def _strips(model: RateModel, laid: Laid, times: Array) -> tuple[Strips, int, bo
         step = np.searchsorted(every_group + 1j * ends, group + 1j * bound) - group * steps
         return pattern * (steps + 1) + step
 
-    rows, size = len(path.group), len(data.rows.subject)
-    bounds = np.column_stack([path.first, path.end])
+    rows, size = len(averaged.group), len(data.rows.subject)
+    bounds = np.column_stack([averaged.first, averaged.end])
     below = np.zeros((groups.type_count, bucket(len(points), "corners"), patterns))
     dominated = np.all(ranks[pattern_look] <= points[:, None], axis=2)
     for kind in range(groups.type_count):
@@ -92,10 +92,10 @@ def _strips(model: RateModel, laid: Laid, times: Array) -> tuple[Strips, int, bo
         )
     event_bound = data.events.cell[: len(group) - rows] + 1
     strips = Strips(
-        pad(path.share, size),
+        pad(averaged.share, size),
         pad_indices(bounds, size),
-        pad_indices(slot(path.group[:, None], pattern[:rows, None], bounds), size),
-        pad_indices(slot(panel.case_group, pattern[rows:], event_bound), len(data.events.cell)),
+        pad_indices(slot(averaged.group[:, None], pattern[:rows, None], bounds), size),
+        pad_indices(slot(process.event_group, pattern[rows:], event_bound), len(data.events.cell)),
         pad_indices(ends.reshape(groups.size, steps)[pattern_group], patterns),
         below,
     )
@@ -108,14 +108,14 @@ def _worst_paths(process: Array) -> Array:
 
 
 def run(
-    model: RateModel, solution: Solution, laid: Laid, times: Array, n: int, seed: int | None
+    model: RateModel, solution: Solution, arrays: RateArrays, times: Array, n: int, seed: int | None
 ) -> ModelCheck:
     require_count("n", n)
-    strips, points, complete = _strips(model, laid, times)
+    strips, points, complete = _strips(model, arrays, times)
     shape = (*strips.below.shape[:2], strips.ends.shape[1])
     function = model.on_vector(CumulativeResiduals(model.equation))
-    quantity = Quantity(function, (laid.data, strips), int(np.prod(shape)), centred=False)
-    types = model.exposure.panel.groups.types
+    quantity = Quantity(function, (arrays.data, strips), int(np.prod(shape)), centred=False)
+    types = model.exposure.process.groups.types
     labels = pd.Index([OVERALL, *([] if types is None else types)], name="type")
 
     def processes(values: Array) -> Array:
@@ -129,7 +129,7 @@ def run(
     statistic, exceeding = np.abs(observed).max(axis=(1, 2)), np.zeros(len(labels))
     paths = [_worst_paths(observed)]
     # A saturated model leaves only rounding error, which is no evidence against it.
-    slack = 1e-9 * model.inputs.sampling.weights[model.exposure.panel.case_subject].sum()
+    slack = 1e-9 * model.inputs.sampling.weights[model.exposure.process.event_subject].sum()
     for batch in multiplier_draws(solution, quantity, resolve_seed(seed), 0, n):
         draws = processes(batch)
         exceeding += np.sum(np.abs(draws).max(axis=(2, 3)) >= statistic - slack, axis=0)

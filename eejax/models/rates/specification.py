@@ -8,9 +8,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eejax.data.rates.exposure import Exact, Laid, require_identified_in_risk_sets
+from eejax.data.rates.exposure import KnownCovariates, RateArrays, require_identified_in_risk_sets
 from eejax.data.rates.kernels import Smoother
-from eejax.data.rates.measurements import Measured, covered
+from eejax.data.rates.measurements import VisitCovariates, covered
 from eejax.data.rates.request import COMPLETE_CASE, RateInputs
 from eejax.data.rates.visit_methods import CarryForward
 from eejax.data.tables.identification import far_out, require_identified
@@ -41,7 +41,7 @@ class RateModel:
     bandwidth_curve: pd.Series | None = None
 
     @property
-    def exposure(self) -> Exact | Measured:
+    def exposure(self) -> KnownCovariates | VisitCovariates:
         return self.inputs.exposure
 
     def with_exposure(self, **changes: Any) -> "RateModel":
@@ -66,22 +66,22 @@ class RateModel:
 
     def _rows(self) -> tuple[Array, Array, Array]:
         """The subject, group and raw covariates of the rows that the risk sets average."""
-        exposure, spans = self.exposure, self.exposure.panel.spans
-        if isinstance(exposure, Exact):
-            return spans.subject, spans.group, exposure.raw
-        span = exposure.measurements.span
-        return spans.subject[span], spans.group[span], exposure.measurements.raw
+        exposure, intervals = self.exposure, self.exposure.process.intervals
+        if isinstance(exposure, KnownCovariates):
+            return intervals.subject, intervals.group, exposure.raw
+        interval = exposure.measurements.interval
+        return intervals.subject[interval], intervals.group[interval], exposure.measurements.raw
 
     def solve(self) -> Solution:
         exposure, sampling = self.exposure, self.inputs.sampling
-        if isinstance(exposure, Measured):
+        if isinstance(exposure, VisitCovariates):
             exposure.require_measurements_at_events(self.inputs.records)
-        laid, units = exposure.lay_out(), units_of(sampling)
-        if isinstance(exposure, Exact):
-            require_identified_in_risk_sets(laid.data, exposure.terms, units.weight)
+        arrays, units = exposure.lay_out(), units_of(sampling)
+        if isinstance(exposure, KnownCovariates):
+            require_identified_in_risk_sets(arrays.data, exposure.terms, units.weight)
         else:
-            self._check_measurements(exposure, laid)
-        system = System(self.on_vector(self.equation), laid.data, units)
+            self._check_measurements(exposure, arrays)
+        system = System(self.on_vector(self.equation), arrays.data, units)
         names = self.parameters.names
         try:
             solution = solve_system(system, np.zeros(len(names)), names)
@@ -100,15 +100,17 @@ class RateModel:
             if (far := far_out(column)).any()
         )
 
-    def _check_measurements(self, exposure: Measured, laid: Laid) -> None:
+    def _check_measurements(self, exposure: VisitCovariates, arrays: RateArrays) -> None:
         terms, (subject, group, raw) = exposure.terms, self._rows()
         matrix, weights = terms.expand(raw, group), self.inputs.sampling.weights[subject]
         for part in (slice(0, terms.additive), slice(terms.additive, None)):
             require_identified(matrix[:, part], weights, terms.names[part], group)
         if terms.additive and isinstance(exposure.method, Smoother):
-            cells, spans = laid.timeline, exposure.panel.spans
+            cells, intervals = arrays.timeline, exposure.process.intervals
             windows = exposure.method.windows(cells, group, exposure.measurements.time)
-            first, end = (cells.locate(spans.group, x, "right") for x in (spans.start, spans.stop))
+            first, end = (
+                cells.locate(intervals.group, x, "right") for x in (intervals.start, intervals.stop)
+            )
             bare = covered(first, end, cells.size) & ~covered(*windows, cells.size)
             if bare.any():
                 warn(
@@ -121,7 +123,7 @@ class RateModel:
         exposure, data, equation = self.exposure, solution.system.data, self.equation
         theta = self.parameters.structure.unflatten(solution.theta)
         (subject, group, raw), rows = self._rows(), data.rows
-        if isinstance(exposure, Measured):
+        if isinstance(exposure, VisitCovariates):
             rows = exposure.terms.pack(subject, raw, group, bucket(len(raw), "measurements"))
         g, h = (values[: len(subject)] for values in _effects(equation, theta, rows))
         weights = self.inputs.sampling.weights[subject]
@@ -143,19 +145,19 @@ class RateModel:
 
     def _warn_of_negative_rates(self, g: Array, h: Array) -> None:
         """A step baseline has no rate at a point, so its average over time stands in."""
-        panel, weights = self.exposure.panel, self.inputs.sampling.weights
-        spans, groups = panel.spans, panel.groups.size
+        process, weights = self.exposure.process, self.inputs.sampling.weights
+        intervals, groups = process.intervals, process.groups.size
         subject, group, _ = self._rows()
-        exposure = weights[spans.subject] * (spans.stop - spans.start)
-        share = exposure if isinstance(self.exposure, Exact) else weights[subject]
-        copies = np.bincount(panel.cases.event)[panel.cases.event]
-        events = np.bincount(panel.case_group, weights[panel.case_subject] / copies, groups)
+        exposure = weights[intervals.subject] * (intervals.stop - intervals.start)
+        share = exposure if isinstance(self.exposure, KnownCovariates) else weights[subject]
+        copies = np.bincount(process.events.row)[process.events.row]
+        events = np.bincount(process.event_group, weights[process.event_subject] / copies, groups)
         with np.errstate(all="ignore"):
             mean_g, mean_h = (
                 np.bincount(group, share * x, groups) / np.bincount(group, share, groups)
                 for x in (g, h)
             )
-            crude = events / np.bincount(spans.group, exposure, groups)
+            crude = events / np.bincount(intervals.group, exposure, groups)
             negative = g + h * ((crude - mean_g) / mean_h)[group] < -1e-9 * crude[group]
         if (negative := negative & (share > 0)).any():
             count = len(np.unique(subject[negative]))
@@ -184,7 +186,7 @@ class RateModel:
             )
         if request.type_model not in (None, COMPLETE_CASE):
             facts.append(("Unknown types", f"multinomial logit on {request.type_model}"))
-        if isinstance(self.exposure, Measured):
+        if isinstance(self.exposure, VisitCovariates):
             facts.append(("Covariates", self._visits_in_words(self.exposure)))
         if additive or h != "exp":
             facts.append(("Instrument", self.equation.instrument))
@@ -200,7 +202,7 @@ class RateModel:
         )
         return f"{title} rates model", tuple(facts), sections
 
-    def _visits_in_words(self, exposure: Measured) -> str:
+    def _visits_in_words(self, exposure: VisitCovariates) -> str:
         method = exposure.method
         if isinstance(method, Smoother):
             rule = (

@@ -9,7 +9,7 @@ import pandas as pd
 from eejax.data.events.cohort import warn_beyond_follow_up
 from eejax.data.events.counting_process import pool_types
 from eejax.data.events.timeline import Timeline
-from eejax.data.rates.measurements import Measured, round_up
+from eejax.data.rates.measurements import VisitCovariates, round_up
 from eejax.data.rates.request import RateInputs, RateRequest, read_rate_inputs
 from eejax.data.rates.visit_methods import CarryForward, Kernel
 from eejax.data.tables.table import ColumnSpec
@@ -27,7 +27,7 @@ from eejax.models.common import counts, units_of, without_parameters
 from eejax.models.rates.bandwidth import settle_bandwidth
 from eejax.models.rates.specification import RateModel
 from eejax.padding import bucket, pad, pad_indices
-from eejax.results.estimate import Description, Estimate, Section, Source
+from eejax.results.estimate import Description, Estimate, Section, SolvedEquation
 from eejax.results.fit import Fit, Parameters
 
 DEFAULT_POINTS = 101
@@ -35,7 +35,7 @@ DEFAULT_POINTS = 101
 
 def _one_covariate(
     events: EventData, covariate: ColumnSpec, request: RateRequest
-) -> tuple[RateInputs, Measured]:
+) -> tuple[RateInputs, VisitCovariates]:
     records = pool_types(records_of(events))
     if records.visits is None:
         raise DataError(
@@ -43,7 +43,7 @@ def _one_covariate(
         )
     records, name = records.with_column(covariate, "covariate")
     inputs = read_rate_inputs(records, request._replace(formulas=(None, f"`{name}`")))
-    assert isinstance(inputs.exposure, Measured)
+    assert isinstance(inputs.exposure, VisitCovariates)
     if len(inputs.exposure.terms.names) != 1:
         raise DataError(f"Column {name!r} must be numeric or have two levels.")
     return inputs, inputs.exposure
@@ -91,7 +91,7 @@ def covariate_mean(
     )
     inputs, _ = _one_covariate(events, covariate, request)
     exposure: Any = settle_bandwidth(RateModel(Rates(), ("identity", "exp"), inputs)).exposure
-    smoother, (span, time, _, raw) = exposure.method, exposure.measurements
+    smoother, (interval, time, _, raw) = exposure.method, exposure.measurements
     wanted = (
         np.linspace(smoother.begin, smoother.tau, DEFAULT_POINTS)
         if times is None
@@ -99,7 +99,7 @@ def covariate_mean(
     )
     warn_beyond_follow_up(wanted, smoother.tau, inputs.records.tolerance)
     needed = smoother.needed(
-        Timeline.cut_at(1, (0 * span, time)), np.zeros(len(wanted), int), wanted
+        Timeline.cut_at(1, (0 * interval, time)), np.zeros(len(wanted), int), wanted
     )
     if times is not None and (bare := needed > smoother.bandwidth).any():
         raise DataError(
@@ -107,11 +107,11 @@ def covariate_mean(
             f"that works is {round_up(needed.max()):g}."
         )
     wanted = wanted[needed <= smoother.bandwidth]
-    cells, size = Timeline.cut_at(1, common=wanted), bucket(len(span), "measurements")
+    cells, size = Timeline.cut_at(1, common=wanted), bucket(len(interval), "measurements")
     cell = cells.locate(0, wanted, "left")
     data = (
-        smoother.weights(cells, 0 * span, time, size),
-        pad_indices(exposure.panel.spans.subject[span], size),
+        smoother.weights(cells, 0 * interval, time, size),
+        pad_indices(exposure.process.intervals.subject[interval], size),
         pad(raw[:, 0], size),
         pad(cell, bucket(len(cell), "points"), fill=cell[0]),
     )
@@ -157,14 +157,14 @@ def cross_product_ratio(
         (None, None), None, cluster, weights, tau, covariates=method, missing=missing
     )
     inputs, exposure = _one_covariate(events, covariate, request)
-    span, time, _, raw = exposure.measurements
+    interval, time, _, raw = exposure.measurements
     names, units = exposure.terms.names, units_of(inputs.sampling)
-    inside = time <= inputs.records.end[span] + inputs.records.tolerance
-    values = np.concatenate([exposure.case_raw[:, 0], raw[inside, 0]])
+    inside = time <= inputs.records.end[interval] + inputs.records.tolerance
+    values = np.concatenate([exposure.event_raw[:, 0], raw[inside, 0]])
     if not np.isin(values, (0, 1)).all():
         raise DataError(f"The covariate {names[0]!r} must be binary: 0 and 1, or two levels.")
-    subject = np.concatenate([exposure.panel.case_subject, span[inside]])
-    cell = values.astype(int) + 2 * (np.arange(len(values)) >= len(exposure.case_raw))
+    subject = np.concatenate([exposure.process.event_subject, interval[inside]])
+    cell = values.astype(int) + 2 * (np.arange(len(values)) >= len(exposure.event_raw))
     tallies = np.bincount(4 * subject + cell, minlength=4 * len(units.weight)).reshape(-1, 4)
     if not (units.weight @ tallies).all():
         raise ConvergenceError(
@@ -181,5 +181,5 @@ def cross_product_ratio(
     about = Description(
         "Cross-product ratio", facts, sections=(Section("", slice(None), "rate ratio"),)
     )
-    source = Source(solve_system(system, np.zeros(1), names), inputs.sampling.clusters)
-    return Fit(source, Parameters(Structure.of(np.zeros(1)), names), about)
+    solved = SolvedEquation(solve_system(system, np.zeros(1), names), inputs.sampling.clusters)
+    return Fit(solved, Parameters(Structure.of(np.zeros(1)), names), about)
