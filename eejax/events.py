@@ -67,7 +67,9 @@ class EventData:
             ... )
             <EventData: 128 subjects, 76 events>
         """
-        outcomes = intervals.Outcomes(event, event_type, terminal, per_type)
+        outcomes = intervals.Outcomes(
+            event=event, event_type=event_type, terminal=terminal, per_type=per_type
+        )
         return cls(intervals.read_intervals(df, id, (start, stop), outcomes, origin, unit))
 
     @classmethod

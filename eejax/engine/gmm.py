@@ -153,7 +153,9 @@ def gmm(
     if metric.shape != (output.size,) * 2 or not _is_positive_definite(metric):
         raise DataError(f"weight_matrix must be positive definite, {output.size} by {output.size}.")
     steps = _Steps(OnVector(problem.equation, problem.structure, output), bool(centred))
-    given = _Moments(problem.data, problem.units, metric, np.zeros(output.size))
+    given = _Moments(
+        data=problem.data, units=problem.units, metric=metric, shift=np.zeros(output.size)
+    )
     first = _minimise(problem, steps, given, solver).theta
     variance = np.asarray(_summaries(steps, first, given)[1])
     if not _is_positive_definite(variance):

@@ -81,13 +81,13 @@ def glm(y: str, x: Columns, family: str = "linear", *, offset: str | None = None
         return jnp.where(valid, residual, jnp.nan) * row_of(row, x)
 
     proportion = Requirement(
-        y,
-        lambda data, own: (data[y] >= 0) & (data[y] <= 1),
-        "lie between 0 and 1, as the outcome of a logistic regression",
-        "Code it 1 where the outcome occurred and 0 elsewhere.",
+        column=y,
+        holds=lambda data, own: (data[y] >= 0) & (data[y] <= 1),
+        wording="lie between 0 and 1, as the outcome of a logistic regression",
+        remedy="Code it 1 where the outcome occurred and 0 elsewhere.",
     )
     requirements = (proportion,) if family == "logistic" else ()
-    return Part(psi, requirements, Regression(y, x, family, offset))
+    return Part(psi, requirements, Regression(y=y, x=x, family=family, offset=offset))
 
 
 def multinomial(y: str, x: Columns) -> Equation:
@@ -107,10 +107,10 @@ def multinomial(y: str, x: Columns) -> Equation:
         return jnp.outer(jnp.where(observed.any(), residual[1:], jnp.nan), row_of(row, x))
 
     levels = Requirement(
-        y,
-        lambda data, own: np.isin(data[y], np.arange(len(own) + 1)),
-        "hold 0 for the reference level, and 1, 2, ... for the rows of theta",
-        "Code the levels from 0, and give `init` a row for each of the others.",
+        column=y,
+        holds=lambda data, own: np.isin(data[y], np.arange(len(own) + 1)),
+        wording="hold 0 for the reference level, and 1, 2, ... for the rows of theta",
+        remedy="Code the levels from 0, and give `init` a row for each of the others.",
     )
     return Part(psi, (levels,))
 

@@ -77,8 +77,8 @@ class Rates:
                 h = h * jnp.where(h > 0, 1.0, jnp.nan)
                 log_slope = slope / h
         if self.instrument == "covariates":
-            return Effects(g, h, ones, ones)
-        return Effects(g, h, g_slope / h, log_slope)
+            return Effects(g=g, h=h, additive_factor=ones, multiplicative_factor=ones)
+        return Effects(g=g, h=h, additive_factor=g_slope / h, multiplicative_factor=log_slope)
 
     def _weighted_effects(self, theta: Any, rows: Covariates, w: Array) -> tuple[Effects, Array]:
         weights = take(w, rows.subject)
@@ -112,7 +112,9 @@ class Rates:
         if data.rows.additive.shape[1]:
             counts -= time * scale * risk_sum(average, weights * effects.g)
         baseline = divide(counts, scale * risk_sum(average, weights * effects.h), seen)
-        return Flow(average, effects, mass, baseline, time, scale)
+        return Flow(
+            average=average, effects=effects, mass=mass, baseline=baseline, time=time, scale=scale
+        )
 
     def __call__(self, theta: Any, data: RateData, w: Array) -> dict[str, Array]:
         additive = data.rows.additive.shape[1] > 0

@@ -52,10 +52,10 @@ class _Weighting(NamedTuple):
 
     def requirements(self, others: Others) -> tuple[Requirement, ...]:
         binary = Requirement(
-            self.treatment,
-            lambda data, own: np.isin(data[self.treatment], (0, 1)),
-            "be 1 for the treated and 0 for the controls",
-            "Recode it.",
+            column=self.treatment,
+            holds=lambda data, own: np.isin(data[self.treatment], (0, 1)),
+            wording="be 1 for the treated and 0 for the controls",
+            remedy="Recode it.",
         )
         if (model := _regression(others, self.name)) is None:
             return (binary,)
@@ -64,16 +64,16 @@ class _Weighting(NamedTuple):
                 f"The propensity model {self.name!r} must be a logistic regression with no offset."
             )
         modelled = Requirement(
-            self.treatment,
-            lambda data, own: data[self.treatment] == data[model.y],
-            f"equal {model.y!r}, which is what the propensity model predicts",
-            "Use one column for both.",
+            column=self.treatment,
+            holds=lambda data, own: data[self.treatment] == data[model.y],
+            wording=f"equal {model.y!r}, which is what the propensity model predicts",
+            remedy="Use one column for both.",
         )
         same_terms = Requirement(
-            self.x,
-            lambda data, own: _same_columns(data, self.x, model.x),
-            f"equal {model.x!r}, the terms of the propensity model",
-            "Give the same terms in the same order.",
+            column=self.x,
+            holds=lambda data, own: _same_columns(data, self.x, model.x),
+            wording=f"equal {model.x!r}, the terms of the propensity model",
+            remedy="Give the same terms in the same order.",
         )
         return binary, modelled, same_terms
 
@@ -163,7 +163,9 @@ def g_formula(
     """
 
     def build(others: Others) -> Part:
-        prediction = _Prediction(treated, control, family, outcome).within(others)
+        prediction = _Prediction(
+            treated=treated, control=control, family=family, name=outcome
+        ).within(others)
         return Part(lambda own, theta, row: _arm_means(own, *prediction.means(theta, row)))
 
     return _adapting(build)
@@ -197,7 +199,9 @@ def aipw(
     weighting = _Weighting(treatment, x, propensity)
 
     def build(others: Others) -> Part:
-        prediction = _Prediction(treated, control, family, outcome).within(others)
+        prediction = _Prediction(
+            treated=treated, control=control, family=family, name=outcome
+        ).within(others)
 
         def psi(own: Array, theta: Any, row: Any) -> Array:
             means, weights = (

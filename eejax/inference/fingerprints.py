@@ -35,7 +35,12 @@ class Fingerprint(NamedTuple):
 def fingerprint(program: Any) -> Fingerprint:
     reader = _Reader()
     digest = reader.program(program, HIGHEST_DERIVATIVE)
-    return Fingerprint(digest, reader.complete, reader.own_rules, frozenset(reader.operations))
+    return Fingerprint(
+        digest=digest,
+        complete=reader.complete,
+        own_rules=reader.own_rules,
+        operations=frozenset(reader.operations),
+    )
 
 
 def _hash(*parts: object) -> str:

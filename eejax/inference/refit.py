@@ -181,7 +181,9 @@ class Refits:
                 else:
                     operands = resident(self.operands)
                 plans = {newton: self._plan(chosen, newton) for newton in (False, True)}
-                self._placement = _Placement(chosen, mesh, operands, plans)
+                self._placement = _Placement(
+                    devices=chosen, mesh=mesh, operands=operands, plans=plans
+                )
             return self._placement
 
     def _plan(self, chosen: list[Any], newton: bool) -> devices.Plan:
@@ -199,7 +201,11 @@ class Refits:
         placement = self._place()
         batch, batches, *_ = placement.plans[newton]
         program = Program(
-            self._system.equation, self._quantity.function, self._scheme, batch, newton
+            equation=self._system.equation,
+            quantity=self._quantity.function,
+            scheme=self._scheme,
+            batch=batch,
+            newton=newton,
         )
         return program, batch * batches * len(placement.devices)
 

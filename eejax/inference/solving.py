@@ -83,7 +83,14 @@ def find_root(system: System, start: Array, solver: Newton | Optax) -> tuple[Sol
             break
     else:
         root = root._replace(status=Status.NO_ROOT)
-    return Solution(system, root.theta, root.jacobian, root.inverse, scores.T, scale_free), root
+    return Solution(
+        system=system,
+        theta=root.theta,
+        jacobian=root.jacobian,
+        inverse=root.inverse,
+        scores=scores.T,
+        scale_free=scale_free,
+    ), root
 
 
 def _faded(evaluations: _Evaluations, inverse: Array, unit: Array) -> Array:

@@ -97,7 +97,7 @@ def _run_step(step: Any, operands: tuple[Node, ...], units: int) -> list[Node]:
         result = step.primitive.bind(*(operand.value for operand in operands), **settings)
     if step.primitive.multiple_results:
         return [Node(value, varies) for value in result]
-    return [Node(result, varies, step, operands)]
+    return [Node(value=result, varies=varies, step=step, inputs=operands)]
 
 
 def _is_data_times_vector(step: Any, operands: tuple[Node, ...]) -> bool:

@@ -160,4 +160,12 @@ def join(solutions: Sequence[Solution], units: Units) -> Solution:
     theta = np.concatenate([np.zeros(0), *(part.theta for part in solutions)])
     scores = np.hstack([np.zeros((len(units.present), 0)), *(part.scores for part in solutions)])
     scale_free = all(part.scale_free for part in solutions)
-    return Solution(system, theta, jacobian, inverse, scores, scale_free, tuple(solutions))
+    return Solution(
+        system=system,
+        theta=theta,
+        jacobian=jacobian,
+        inverse=inverse,
+        scores=scores,
+        scale_free=scale_free,
+        parts=tuple(solutions),
+    )

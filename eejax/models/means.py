@@ -48,13 +48,13 @@ def _count_data(records: Records, process: CountingProcess, group: Array, time: 
         cell = cells.locate(intervals.group[fatal], intervals.stop[fatal], "left")
         deaths = pack_events(intervals.subject[fatal], cell, "deaths")
     return CountData(
-        follow_up,
-        pack_events(
+        follow_up=follow_up,
+        events=pack_events(
             process.event_subject, cells.locate(process.event_group, process.events.time, "left")
         ),
-        deaths,
-        pad_indices(cells.group_first()[cells.group], len(follow_up.sets.width)),
-        cells.readings(group, time),
+        deaths=deaths,
+        group_first=pad_indices(cells.group_first()[cells.group], len(follow_up.sets.width)),
+        readings=cells.readings(group, time),
     )
 
 
@@ -163,11 +163,13 @@ def pseudo_score_test(
     follow_up = _follow_up(process, cells, 0 * process.intervals.group)
     found = pack_events(process.event_subject, cells.locate(0, process.events.time, "left"))
     data = means.TwoSamples(
-        follow_up,
-        pad(process.intervals.group, len(follow_up.subject), dtype=np.float64),
-        found,
-        pad(process.event_group, len(found.cell), dtype=np.float64),
-        pad(emphasis(weight, cells.time, horizon, records.tolerance), len(follow_up.sets.width)),
+        follow_up=follow_up,
+        row_arm=pad(process.intervals.group, len(follow_up.subject), dtype=np.float64),
+        events=found,
+        event_arm=pad(process.event_group, len(found.cell), dtype=np.float64),
+        emphasis=pad(
+            emphasis(weight, cells.time, horizon, records.tolerance), len(follow_up.sets.width)
+        ),
     )
     sampling = records.sampling(cluster)
     solution, function = without_parameters(sampling).solution, means.pseudo_score

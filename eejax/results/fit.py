@@ -102,7 +102,9 @@ class Fit(Estimate):
         output = Structure.of(traced.output)
         if output.size == 0:
             raise DataError("The function returns no values.")
-        function = _Derived(traced, self._parameters.structure, output, units)
+        function = _Derived(
+            function=traced, theta=self._parameters.structure, output=output, units=units
+        )
         about = Description("Derived quantities", self._description.facts)
         quantity = Quantity(function, (self._basis, data), output.size)
         return Estimate(self._solved, quantity, pd.Index(output.names("value")), about)

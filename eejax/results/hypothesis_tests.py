@@ -43,4 +43,10 @@ def normal_test(title: str, statistic: float, std_error: float, facts: Facts) ->
             f"{title}: no event falls while both groups are at risk, so there is no test."
         )
     p_value = 2 * special.ndtr(-abs(statistic) / std_error)
-    return TestResult(title, float(statistic), float(p_value), float(std_error), facts=facts)
+    return TestResult(
+        title=title,
+        statistic=float(statistic),
+        p_value=float(p_value),
+        std_error=float(std_error),
+        facts=facts,
+    )

@@ -149,7 +149,12 @@ def study(
         raise DataError("design and each estimator must be functions.")
     seed = resolve_seed(seed)
     job = _Replicates(
-        design, estimators, seed, alpha, interval, grain=int(np.clip(replicates // 4, 1, 25))
+        design=design,
+        estimators=estimators,
+        seed=seed,
+        alpha=alpha,
+        interval=interval,
+        grain=int(np.clip(replicates // 4, 1, 25)),
     )
     done = run_job(job, replicates, executor=executor, progress=progress, label="replicates")
     outcomes = [outcome for _, chunk in sorted(done, key=lambda x: x[0]) for outcome in chunk]

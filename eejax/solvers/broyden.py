@@ -62,8 +62,22 @@ def refit(
         near = (size < LONGEST_STEP) & (jnp.max(jnp.abs(theta - start) / unit) < FARTHEST)
         going = near & (size < DOUBTFUL_FLATTENING * residual) & (state.steps < MAX_STEPS)
         status = jnp.where(done, Status.CONVERGED, jnp.where(going, Status.RUNNING, Status.NO_ROOT))
-        return _State(theta, updated, step, value, state.steps + 1, status.astype(jnp.int32))
+        return _State(
+            theta=theta,
+            inverse=updated,
+            last_step=step,
+            last_value=value,
+            steps=state.steps + 1,
+            status=status.astype(jnp.int32),
+        )
 
-    initial = _State(start, inverse, first_step, guess, jnp.int32(0), jnp.int32(Status.RUNNING))
+    initial = _State(
+        theta=start,
+        inverse=inverse,
+        last_step=first_step,
+        last_value=guess,
+        steps=jnp.int32(0),
+        status=jnp.int32(Status.RUNNING),
+    )
     final = jax.lax.while_loop(lambda state: state.status == Status.RUNNING, advance, initial)
     return final.theta, final.status

@@ -114,7 +114,17 @@ class Newton:
         zeros, square = xp.zeros_like(start), xp.zeros((start.size, start.size))
         unknown = xp.full_like(start, xp.inf)
         least = unknown if reference is None else reference
-        before = _Point(start, zeros, square, square, zeros, zeros + 1, zeros > 0, unknown, least)
+        before = _Point(
+            theta=start,
+            value=zeros,
+            jacobian=square,
+            inverse=square,
+            step=zeros,
+            unit=zeros + 1,
+            flat=zeros > 0,
+            sensitivity=unknown,
+            least_sensitivity=least,
+        )
 
         # The start, full steps and halved steps share one body, so the Jacobian compiles once.
         def advance(state: _State) -> _State:
@@ -136,9 +146,11 @@ class Newton:
                 (state.steps + 1 >= self.max_steps, Status.OUT_OF_STEPS),
             ]
             status = _first_that_holds(xp, outcomes, xp.int32(Status.RUNNING))
-            return _State(point, damping, state.steps + 1, status)
+            return _State(point=point, damping=damping, steps=state.steps + 1, status=status)
 
-        initial = _State(before, xp.ones(()), xp.int32(0), xp.int32(Status.RUNNING))
+        initial = _State(
+            point=before, damping=xp.ones(()), steps=xp.int32(0), status=xp.int32(Status.RUNNING)
+        )
         final = while_loop(xp, lambda state: state.status == Status.RUNNING, advance, initial)
         root = _diagnose(final.point, final.status, start, meat)
         if reference is None:
@@ -163,7 +175,17 @@ def _examine(linearise: Linearise, theta: Array, meat: Array, previous: _Point) 
     # Uncapped, the standard error of a runaway parameter would soon make any step look small.
     std_error = xp.minimum(standard_errors(inverse.matrix, meat), 1e3 * least)
     step, unit = -inverse.matrix @ value, step_unit(std_error, theta)
-    return _Point(theta, value, jacobian, inverse.matrix, step, unit, inverse.flat, now, least)
+    return _Point(
+        theta=theta,
+        value=value,
+        jacobian=jacobian,
+        inverse=inverse.matrix,
+        step=step,
+        unit=unit,
+        flat=inverse.flat,
+        sensitivity=now,
+        least_sensitivity=least,
+    )
 
 
 def _diagnose(point: _Point, status: Array, start: Array, meat: Array) -> Root:
@@ -186,4 +208,11 @@ def _diagnose(point: _Point, status: Array, start: Array, meat: Array) -> Root:
     status = _first_that_holds(xp, outcomes, status)
     theta = xp.where(status == Status.CONVERGED, point.theta + point.step, point.theta)
     blame = xp.where(flattened.any(), flattened, point.flat)
-    return Root(theta, point.value, point.jacobian, point.inverse, blame, status)
+    return Root(
+        theta=theta,
+        value=point.value,
+        jacobian=point.jacobian,
+        inverse=point.inverse,
+        blame=blame,
+        status=status,
+    )

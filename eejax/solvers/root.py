@@ -103,7 +103,7 @@ def _invert_directly(jacobian: Array) -> Inverse:
     except np.linalg.LinAlgError:
         scaled = np.full_like(jacobian, np.nan)
     bound = xp.abs(jacobian / scale).sum() * xp.abs(scaled).sum()
-    return Inverse(scaled / scale, scaled / scale, size < 0, bound)
+    return Inverse(matrix=scaled / scale, inflated=scaled / scale, flat=size < 0, condition=bound)
 
 
 def _eliminate(matrix: Array) -> Array:

@@ -43,7 +43,7 @@ def one_row_each(
             found[name] = column.values
     everyone = np.arange(len(records.ids))
     frame = pd.DataFrame(found, pd.RangeIndex(len(everyone)))
-    table = Table(frame, frame.index, None, everyone, records.ids)
+    table = Table(frame=frame, index=frame.index, positions=None, subject=everyone, ids=records.ids)
     subject = records.event_subject
     records = dataclasses.replace(
         records,

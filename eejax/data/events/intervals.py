@@ -160,7 +160,7 @@ def _assemble(
         event_type = row_type[event_rows]
     empty = np.count_nonzero(~lasting & ~happened)
     dropped = (f"{counted(empty, 'row')} of length zero without an event",) if empty else ()
-    events = Events(interval, stop[event_rows], event_rows, event_type)
+    events = Events(interval=interval, time=stop[event_rows], row=event_rows, type=event_type)
     return Records(
         table=table,
         ids=ids,

@@ -40,7 +40,9 @@ class Events(NamedTuple):
 
     def select(self, kept: Array) -> "Events":
         kind = None if self.type is None else self.type[kept]
-        return Events(self.interval[kept], self.time[kept], self.row[kept], kind)
+        return Events(
+            interval=self.interval[kept], time=self.time[kept], row=self.row[kept], type=kind
+        )
 
 
 class Visits(NamedTuple):
@@ -160,7 +162,7 @@ class Records:
             column = self.by_subject(weights, "weights")
             values, name = sampling_weights(column), column.name
         check_clusters(clusters, codes, values)
-        return Sampling(clusters, codes, values, name)
+        return Sampling(clusters=clusters, cluster=codes, weights=values, weighted_by=name)
 
     def keep_intervals(self, kept: Array, note: str) -> "Records":
         """Without the other intervals, their events, and the subjects left with no time."""

@@ -32,14 +32,16 @@ class Timeline(NamedTuple):
             cuts = np.unique(np.concatenate([keys(*point) for point in (*points, shared)]))
             group, time = cuts.real.astype(np.intp), cuts.imag.copy()
         width = np.diff(time, prepend=time[:1]) * (np.diff(group, prepend=-1) == 0)
-        return cls(group, time, width, groups)
+        return cls(group=group, time=time, width=width, groups=groups)
 
     @property
     def size(self) -> int:
         return len(self.time)
 
     def select(self, kept: Array) -> "Timeline":
-        return Timeline(self.group[kept], self.time[kept], self.width[kept], self.groups)
+        return Timeline(
+            group=self.group[kept], time=self.time[kept], width=self.width[kept], groups=self.groups
+        )
 
     def locate(self, group: Array, time: Array, side: Literal["left", "right"]) -> Array:
         """The number of cells before each point; "right" counts a cell at the point itself."""

@@ -119,7 +119,7 @@ def read_tables(
     subject, time_of_row = np.concatenate(subjects), np.concatenate(times)
     frame, measured = _stack_tables(parts, own_row[subject])
     positions = own_row[subject] if people.positions is None else people.positions[own_row[subject]]
-    table = Table(frame, people.index, positions, subject, ids)
+    table = Table(frame=frame, index=people.index, positions=positions, subject=subject, ids=ids)
     offsets = np.cumsum([len(part) for part in parts])
     event_order = order_within(event_subject, times[1])
     visit_rows = None if given.visits is None else offsets[1] + order_within(subjects[2], times[2])
@@ -206,7 +206,14 @@ def _assemble(
     )
     events = Events(np.searchsorted(followed, owner), when, rows.events)
     if rows.visits is None:
-        return Records(table, ids, intervals, events, clock, tolerance)
+        return Records(
+            table=table,
+            ids=ids,
+            intervals=intervals,
+            events=events,
+            clock=clock,
+            tolerance=tolerance,
+        )
 
     visits = Visits(subject[rows.visits], time[rows.visits], rows.visits)
     if (twice := (np.diff(visits.subject) == 0) & (np.diff(visits.time) == 0)).any():
@@ -218,7 +225,16 @@ def _assemble(
         warn(f"Dropped {dropped[0]} ({name_subjects(ids, visits.subject[late])}).")
         visits = Visits(*(part[~late] for part in visits))
     table = _fill_events_from_visits(table, events, visits)
-    return Records(table, ids, intervals, events, clock, tolerance, visits=visits, dropped=dropped)
+    return Records(
+        table=table,
+        ids=ids,
+        intervals=intervals,
+        events=events,
+        clock=clock,
+        tolerance=tolerance,
+        visits=visits,
+        dropped=dropped,
+    )
 
 
 def _fill_events_from_visits(table: Table, events: Events, visits: Visits) -> Table:

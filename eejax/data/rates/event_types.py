@@ -64,10 +64,10 @@ def read_type_model(
     require_identified(matrix[known], np.ones(known.sum()), design.names)
     centre, size = matrix.mean(axis=0), bucket(len(rows), "typed events")
     arrays = EventTypes(
-        pad_indices(records.event_subject, size),
-        pad(np.column_stack([np.ones(len(rows)), matrix - centre]), size),
-        pad(kind[:, None] == np.arange(len(types)), size, dtype=np.float64),
-        process.events.row * len(types) + process.event_group % len(types),
+        subject=pad_indices(records.event_subject, size),
+        design=pad(np.column_stack([np.ones(len(rows)), matrix - centre]), size),
+        observed=pad(kind[:, None] == np.arange(len(types)), size, dtype=np.float64),
+        entry=process.events.row * len(types) + process.event_group % len(types),
     )
     names = [f"{name}|{level}" for level in types[1:] for name in ("Intercept", *design.names)]
     return TypeModel(arrays, names, np.kron(np.eye(len(types) - 1), uncentring(centre)))

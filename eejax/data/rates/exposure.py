@@ -72,7 +72,12 @@ class KnownCovariates:
             data = data._replace(at_events=covariates, types=self.types.packed(count))
         first = np.zeros_like(end) if first is None else first
         averaged = AveragedRows(
-            intervals.subject, intervals.group, self.raw, first, end, np.ones(len(end))
+            subject=intervals.subject,
+            group=intervals.group,
+            raw=self.raw,
+            first=first,
+            end=end,
+            share=np.ones(len(end)),
         )
         return RateArrays(data, timeline, averaged)
 

@@ -96,11 +96,11 @@ def _parabolas(
     coefficients = np.column_stack([1 - offset**2, 2 * offset, -np.ones(len(offset))])
     pieces = cells.risk_sets(first, end, 2 * size)
     return PolynomialWeights(
-        pieces,
-        pad_indices(np.tile(np.arange(len(visit)), 2), 2 * size),
-        pad(coefficients * (first < end)[:, None], 2 * size),
-        pad((at - origin)[:, None] ** np.arange(3), len(pieces.width)),
-        np.zeros(size, np.int8),
+        pieces=pieces,
+        row=pad_indices(np.tile(np.arange(len(visit)), 2), 2 * size),
+        coefficients=pad(coefficients * (first < end)[:, None], 2 * size),
+        powers=pad((at - origin)[:, None] ** np.arange(3), len(pieces.width)),
+        rows=np.zeros(size, np.int8),
     )
 
 

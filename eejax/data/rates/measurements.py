@@ -69,11 +69,18 @@ def read_measurements(
     designs, raw = read_designs(formulas, table, rows)
     position = np.empty(len(table), np.intp)
     position[rows] = np.arange(len(rows))
-    found = Measurements(subject, time, np.arange(len(rows)) < np.count_nonzero(~unmeasured), raw)
+    found = Measurements(
+        interval=subject,
+        time=time,
+        regular=np.arange(len(rows)) < np.count_nonzero(~unmeasured),
+        raw=raw,
+    )
     # The sort is stable, so of a visit and an event at one time the visit stands for both.
     found = found.select(order_within(subject, time))
     found = found.select(np.append(True, np.diff(keys(found.interval, found.time)) != 0))
-    return Reading(records, designs, found, raw[position[events.row]])
+    return Reading(
+        records=records, designs=designs, measurements=found, event_raw=raw[position[events.row]]
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,10 +142,10 @@ class VisitCovariates:
             cuts = process.timeline(np.append(times, grid), at_events)
         eventful = np.bincount(cuts.locate(*at_events, "left"), minlength=cuts.size) > 0
         cells = Timeline(
-            np.repeat(cuts.group, 2),
-            np.column_stack([cuts.time - cuts.width / 2, cuts.time]).ravel(),
-            np.column_stack([cuts.width, 0 * cuts.width]).ravel(),
-            cuts.groups,
+            group=np.repeat(cuts.group, 2),
+            time=np.column_stack([cuts.time - cuts.width / 2, cuts.time]).ravel(),
+            width=np.column_stack([cuts.width, 0 * cuts.width]).ravel(),
+            groups=cuts.groups,
         )
         return cells.select(np.column_stack([cuts.width > 0, eventful]).ravel())
 
@@ -171,7 +178,12 @@ class VisitCovariates:
                 bucket(len(paths.interval), "measurements"),
             )
             averaged = AveragedRows(
-                intervals.subject[interval], group[kept], raw, first[kept], end[kept], paths.share
+                subject=intervals.subject[interval],
+                group=group[kept],
+                raw=raw,
+                first=first[kept],
+                end=end[kept],
+                share=paths.share,
             )
             group, average = averaged.group, cells.risk_sets(averaged.first, averaged.end, size)
             if not carried:

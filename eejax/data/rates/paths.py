@@ -34,14 +34,24 @@ class CovariatePaths(NamedTuple):
         coefficients[self.height == 0, 0] = 1.0
         powers = pad((time - middle)[:, None] ** np.arange(3), len(sets.width))
         return PolynomialWeights(
-            sets, None, pad(coefficients, size), powers, np.zeros(size, np.int8)
+            pieces=sets,
+            row=None,
+            coefficients=pad(coefficients, size),
+            powers=powers,
+            rows=np.zeros(size, np.int8),
         )
 
 
 def _constant(interval: Array, raw: Array, begin: Array, end: Array) -> CovariatePaths:
     count = len(interval)
     return CovariatePaths(
-        interval, raw, begin, end, np.ones(count), np.zeros(count), np.zeros((count, 2))
+        interval=interval,
+        raw=raw,
+        begin=begin,
+        end=end,
+        share=np.ones(count),
+        height=np.zeros(count),
+        roots=np.zeros((count, 2)),
     )
 
 
@@ -87,7 +97,13 @@ def interpolate(interval: Array, time: Array, raw: Array) -> CovariatePaths:
         selected.append(
             (
                 CovariatePaths(
-                    interval[parent], values_at(node), begin, end, shares, height, roots
+                    interval=interval[parent],
+                    raw=values_at(node),
+                    begin=begin,
+                    end=end,
+                    share=shares,
+                    height=height,
+                    roots=roots,
                 ),
                 ~steep,
             )

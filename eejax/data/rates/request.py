@@ -81,7 +81,7 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
         types = read_type_model(records, history, exposure.process, request.type_model)
         exposure = dataclasses.replace(exposure, types=types)
     kept = request._replace(strata=None, cluster=None, weights=None)
-    return RateInputs(records, sampling, exposure, kept)
+    return RateInputs(records=records, sampling=sampling, exposure=exposure, request=kept)
 
 
 def _visit_method(records: Records, formulas: list[Formula], given: Any) -> Any:
@@ -144,12 +144,21 @@ def _visit_covariates(
     if isinstance(method, Kernel):
         bandwidth = np.nan if isinstance(method.bandwidth, str) else float(method.bandwidth)
         method = Smoother(
-            method.shape, bandwidth, process.intervals.start.min(), period_end(records, request.tau)
+            shape=method.shape,
+            bandwidth=bandwidth,
+            begin=process.intervals.start.min(),
+            tau=period_end(records, request.tau),
         )
     found = VisitCovariates.select(found, process, method, records.tolerance)
     terms = Terms.of(designs, process.groups, request.by_type)
     terms = _centred(terms, found.raw, process.intervals.group[found.interval], request)
-    return records, VisitCovariates(process, terms, found, event_raw[process.events.row], method)
+    return records, VisitCovariates(
+        process=process,
+        terms=terms,
+        measurements=found,
+        event_raw=event_raw[process.events.row],
+        method=method,
+    )
 
 
 def period_end(records: Records, tau: float | None) -> float:

@@ -61,7 +61,14 @@ class Terms:
         centres = np.zeros((groups.size, len(names)))
         kinds = np.array(only_type, np.intp)
         return cls(
-            designs, groups, names, members, np.array(source, np.intp), kinds, additive, centres
+            designs=designs,
+            groups=groups,
+            names=names,
+            members=members,
+            source=np.array(source, np.intp),
+            only_type=kinds,
+            additive=additive,
+            centres=centres,
         )
 
     def centred(self, raw: Array, group: Array, part: slice, within_groups: bool) -> "Terms":

@@ -137,11 +137,22 @@ class Design:
                 for name, known in levels.items()
                 for label in ([name] if known is None else [f"{name}[T.{x}]" for x in known[1:]])
             ]
-            design = cls(formula, [x[1] for x in labelled], [x[0] for x in labelled], levels)
+            design = cls(
+                formula=formula,
+                names=[x[1] for x in labelled],
+                terms=[x[0] for x in labelled],
+                levels=levels,
+            )
             return design, design.matrix(values, len(rows))
         spec, matrix = _evaluate(formula, values, len(rows), table)
         terms = [str(term) for term, columns in spec.term_indices.items() for _ in columns]
-        design = cls(formula, list(spec.column_names[1:]), terms[1:], levels, spec)
+        design = cls(
+            formula=formula,
+            names=list(spec.column_names[1:]),
+            terms=terms[1:],
+            levels=levels,
+            spec=spec,
+        )
         design._require_finite(matrix, table, rows)
         return design, matrix
 

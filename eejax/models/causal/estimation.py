@@ -128,7 +128,16 @@ def causal_effect(
         *([("Outcome", formulas[1].text or "1")] if kind.outcome else []),
         *counts(records, sampling, allows_for_death=True),
     )
-    study = Study(records, sampling, times, name, arm, levels, formulas, facts)
+    study = Study(
+        records=records,
+        sampling=sampling,
+        times=times,
+        treatment=name,
+        arm=arm,
+        levels=levels,
+        formulas=formulas,
+        facts=facts,
+    )
     if kind.outcome == "learner":
         return LearnedEffect(study, data, learner or SuperLearner())
     return _stacked_effect(
@@ -211,7 +220,10 @@ def _fit_propensity(study: Study) -> Fit:
         "Propensity model", facts, sections=(Section("", slice(None), "odds ratio"),)
     )
     parameters = Parameters(
-        Structure.of(np.zeros(len(names))), names, design.members, uncentring(centre)
+        structure=Structure.of(np.zeros(len(names))),
+        names=names,
+        terms=design.members,
+        basis=uncentring(centre),
     )
     return Fit(SolvedEquation(solution, sampling.clusters), parameters, about)
 
@@ -238,7 +250,13 @@ def _fit_rate_outcome(study: Study, text: str, link: Any, cluster: str | None) -
         )
         fit = solve_marginal_mean(records, request, function, name)
     terms = fit._model.exposure.terms
-    return _Outcome(fit, fit._solved, fit._model.equation, terms.designs[1], terms.centres[0])
+    return _Outcome(
+        fit=fit,
+        solved=fit._solved,
+        equation=fit._model.equation,
+        design=terms.designs[1],
+        centre=terms.centres[0],
+    )
 
 
 def _fit_pseudo_outcome(study: Study, text: str, link: Any, original: Records) -> _Outcome:
@@ -249,7 +267,11 @@ def _fit_pseudo_outcome(study: Study, text: str, link: Any, original: Records) -
     )
     root = PseudoRoot(study.records, study.sampling, formula, study.times, model)
     return _Outcome(
-        functools.partial(PseudoFit, root, original), root.solved, model, root.design, root.centre
+        fit=functools.partial(PseudoFit, root, original),
+        solved=root.solved,
+        equation=model,
+        design=root.design,
+        centre=root.centre,
     )
 
 

@@ -135,7 +135,12 @@ class _Relearned(Estimate):
     _nuisance: Nuisance
 
     def _refits(self, scheme: str, seed: int, batch_size: int | None, n: int | None = None) -> Job:
-        return _Relearning(self._nuisance, self._solved.solution, self._linear.quantity, seed)
+        return _Relearning(
+            nuisance=self._nuisance,
+            solution=self._solved.solution,
+            quantity=self._linear.quantity,
+            seed=seed,
+        )
 
     def corrected(self, method: str = "jackknife") -> Any:
         if method != "df":

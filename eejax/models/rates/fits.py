@@ -96,11 +96,15 @@ class BaselineFit(Fit):
         curve_group = np.tile(np.arange(groups.size), len(raw))
         readings = cells.readings(group, time + tolerance)
         points = Profiles(
-            terms.pack(0 * curve_group, np.repeat(raw, groups.size, axis=0), curve_group, count),
-            pad_indices(profile * groups.size + group, len(readings.end)),
-            readings,
-            pad(np.append(0, cells.group), boundaries, fill=groups.size - 1, dtype=np.int32),
-            cells.group_first().astype(np.int32),
+            covariates=terms.pack(
+                0 * curve_group, np.repeat(raw, groups.size, axis=0), curve_group, count
+            ),
+            curve=pad_indices(profile * groups.size + group, len(readings.end)),
+            readings=readings,
+            cell_group=pad(
+                np.append(0, cells.group), boundaries, fill=groups.size - 1, dtype=np.int32
+            ),
+            group_first=cells.group_first().astype(np.int32),
         )
         function = model.on_vector(ExpectedCounts(model.equation, labels is None, monotone))
         keys = [] if labels is None else [labels[profile].rename(labels.name or "profile")]

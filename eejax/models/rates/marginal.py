@@ -47,7 +47,13 @@ def fit_marginal_mean(
     parsed = Formula.parse(formula, records.table, "formula")
     columns = {"cluster": cluster, "weights": weights}
     records, names = one_row_each(records, "fit_marginal_mean", [parsed], columns, missing)
-    request = RateRequest((None, parsed.text), None, names["cluster"], names["weights"], tau)
+    request = RateRequest(
+        formulas=(None, parsed.text),
+        strata=None,
+        cluster=names["cluster"],
+        weights=names["weights"],
+        tau=tau,
+    )
     return solve_marginal_mean(records, request, links.exp, "exp")
 
 

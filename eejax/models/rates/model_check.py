@@ -92,12 +92,14 @@ def _strips(model: RateModel, arrays: RateArrays, times: Array) -> tuple[Strips,
         )
     event_bound = data.events.cell[: len(group) - rows] + 1
     strips = Strips(
-        pad(averaged.share, size),
-        pad_indices(bounds, size),
-        pad_indices(slot(averaged.group[:, None], pattern[:rows, None], bounds), size),
-        pad_indices(slot(process.event_group, pattern[rows:], event_bound), len(data.events.cell)),
-        pad_indices(ends.reshape(groups.size, steps)[pattern_group], patterns),
-        below,
+        share=pad(averaged.share, size),
+        bounds=pad_indices(bounds, size),
+        row_slot=pad_indices(slot(averaged.group[:, None], pattern[:rows, None], bounds), size),
+        event_slot=pad_indices(
+            slot(process.event_group, pattern[rows:], event_bound), len(data.events.cell)
+        ),
+        ends=pad_indices(ends.reshape(groups.size, steps)[pattern_group], patterns),
+        below=below,
     )
     return strips, len(points), complete
 

@@ -59,7 +59,9 @@ class RateModel:
             names += [f"type model: {name}" for name in types.names]
             basis = np.eye(len(names))
             basis[count:, count:] = types.basis
-        return Parameters(Structure.of(theta), names, terms.members, basis)
+        return Parameters(
+            structure=Structure.of(theta), names=names, terms=terms.members, basis=basis
+        )
 
     def on_vector(self, function: Any) -> OnVector:
         return OnVector(function, self.parameters.structure)

@@ -87,7 +87,13 @@ def covariate_mean(
         raise DataError("kernel must be an ee.Kernel.")
     # Values at events play no part in this mean, so they may be missing.
     request = RateRequest(
-        (None, None), None, cluster, weights, tau, covariates=kernel or Kernel(), missing="drop"
+        formulas=(None, None),
+        strata=None,
+        cluster=cluster,
+        weights=weights,
+        tau=tau,
+        covariates=kernel or Kernel(),
+        missing="drop",
     )
     inputs, _ = _one_covariate(events, covariate, request)
     exposure: Any = settle_bandwidth(RateModel(Rates(), ("identity", "exp"), inputs)).exposure
@@ -154,7 +160,13 @@ def cross_product_ratio(
     """
     method = CarryForward(regular_only=True)
     request = RateRequest(
-        (None, None), None, cluster, weights, tau, covariates=method, missing=missing
+        formulas=(None, None),
+        strata=None,
+        cluster=cluster,
+        weights=weights,
+        tau=tau,
+        covariates=method,
+        missing=missing,
     )
     inputs, exposure = _one_covariate(events, covariate, request)
     interval, time, _, raw = exposure.measurements
