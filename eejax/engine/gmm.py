@@ -16,7 +16,8 @@ from eejax.errors import DataError
 from eejax.inference.parameters import OnVector, Structure
 from eejax.inference.system import Solution, System, Units, VectorFunction
 from eejax.layouts import Array
-from eejax.results.estimate import Description, SolvedEquation
+from eejax.results.description import Description
+from eejax.results.estimate import SolvedEquation
 from eejax.results.fit import Fit, Parameters
 from eejax.results.hypothesis_tests import TestResult
 from eejax.runtime import compiled

@@ -14,7 +14,8 @@ from eejax.inference.parameters import OnVector
 from eejax.inference.solving import find_root
 from eejax.inference.system import Solution, System
 from eejax.layouts import Array
-from eejax.results.estimate import Description, SolvedEquation
+from eejax.results.description import Description
+from eejax.results.estimate import SolvedEquation
 from eejax.results.fit import Fit, Parameters
 from eejax.solvers import Newton, Optax
 from eejax.solvers.root import Status

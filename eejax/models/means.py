@@ -27,7 +27,8 @@ from eejax.inference.system import join, make_units
 from eejax.layouts import Array, CountData, FollowUp
 from eejax.models.common import counts, curve_index, curve_points, without_parameters
 from eejax.padding import bucket, pad, pad_indices
-from eejax.results.estimate import Description, Estimate, SolvedEquation
+from eejax.results.description import Description
+from eejax.results.estimate import Estimate, SolvedEquation
 from eejax.results.hypothesis_tests import TestResult, normal_test
 
 TEST_WEIGHTS = ("constant", "linear")

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -25,30 +25,9 @@ from eejax.inference.small_sample import CORRECTIONS, correct
 from eejax.inference.system import Solution
 from eejax.inference.weights import DIRICHLET, SCHEMES, resolve_seed
 from eejax.layouts import Array
-from eejax.results.report import MOST_ROWS, Facts, Summary, summarise
-from eejax.results.resamples import Resamples
-
-
-class Section(NamedTuple):
-    """A table of the summary."""
-
-    heading: str
-    rows: slice
-    ratio: str | None = None  # the name of exp(estimate), where that is what people read
-    plotted: bool = True
-
-
-@dataclasses.dataclass(frozen=True)
-class Description:
-    title: str
-    facts: Facts = ()
-    notes: tuple[str, ...] = ()
-    sections: tuple[Section, ...] = (Section("", slice(None)),)
-    axis: str = "Estimate"
-    name: str = "Estimate"  # of a single curve, in a legend
-    positive: bool = False  # limits are taken on the log scale
-    null: float = 0.0
-    steps: bool = False  # the curve is known at every jump
+from eejax.results.description import Description
+from eejax.results.report import MOST_ROWS, Summary, summarise
+from eejax.results.resamples import Original, Resamples
 
 
 @dataclasses.dataclass(frozen=True)
@@ -228,19 +207,24 @@ class Estimate:
         size, seed = len(self._index), resolve_seed(seed)
         require_memory(float(n) * size, f"{n:,} resamples of {size:,} values", "Ask for fewer")
         self._linear.require_unchanged()
+        # Where the total weight matters, as beside a penalty, it must not vary.
+        rescaled = scheme == "exponential" and not self._uncorrected.scale_free
+        weights = DIRICHLET if rescaled else scheme
         job: Job = (
             MultiplierDraws(self._linear, seed)
             if scheme == "multiplier"
-            else self._refits(self._weights_for(scheme), seed, batch_size, n)
+            else self._refits(weights, seed, batch_size, n)
         )
         draws = np.empty((n, size))
         for first, values in run_job(job, n, executor=executor, progress=progress):
             draws[first : first + len(values)] = values
-        return Resamples(self, draws, scheme, seed)
-
-    def _weights_for(self, scheme: str) -> str:
-        """Where the total weight matters, as beside a penalty, it must not vary."""
-        return DIRICHLET if scheme == "exponential" and not self._uncorrected.scale_free else scheme
+        original = Original(
+            index=self._index,
+            description=self._description,
+            clusters=self._solved.clusters,
+            linearisation=self._uncorrected,
+        )
+        return Resamples(original, draws, scheme=scheme, weights=weights, seed=seed)
 
     def _refits(self, scheme: str, seed: int, batch_size: int | None, n: int | None = None) -> Job:
         return Refits(self._solved.solution, self._linear.quantity, scheme, seed, batch_size, n)
@@ -278,7 +262,9 @@ class Estimate:
         """A report, as text in a terminal and as HTML in a notebook."""
         about = self._description
         facts = (*about.facts, ("Variance", self._variance_in_words()))
-        notes = (*about.notes, *(["Limits are taken on the log scale."] * about.positive))
+        notes = list(about.notes)
+        if about.positive:
+            notes.append("Limits are taken on the log scale.")
         most_rows = MOST_ROWS // 2 if self._is_curve else 5 * MOST_ROWS
         return summarise(about.title, facts, self._tables(alpha), notes, most_rows)
 

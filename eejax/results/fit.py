@@ -13,7 +13,8 @@ from eejax.inference.influence import Quantity, linear_in_theta
 from eejax.inference.parameters import Structure
 from eejax.inference.tracing import Traced
 from eejax.layouts import Array
-from eejax.results.estimate import Description, Estimate, SolvedEquation
+from eejax.results.description import Description
+from eejax.results.estimate import Estimate, SolvedEquation
 from eejax.results.hypothesis_tests import TestResult
 
 

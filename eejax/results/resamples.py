@@ -1,20 +1,31 @@
 """Bootstrap draws and their intervals."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from eejax.errors import DataError, few, require_choice, require_count, require_level, warn
+from eejax.inference.influence import Linearisation
 from eejax.inference.weights import multipliers_on_host
 from eejax.layouts import Array
+from eejax.results.description import Description
 from eejax.results.report import Summary, summarise
 
-if TYPE_CHECKING:
-    from eejax.results.estimate import Estimate
-
 METHODS = ("percentile", "basic", "normal", "bca")
+
+
+class Original(NamedTuple):
+    """The estimate that was resampled."""
+
+    index: pd.Index
+    description: Description
+    clusters: pd.Index
+    linearisation: Linearisation
+
+    def series(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, self.index.copy(), name=name, copy=True)
 
 
 class Resamples:
@@ -32,8 +43,12 @@ class Resamples:
         128
     """
 
-    def __init__(self, estimate: "Estimate", draws: Array, scheme: str, seed: int) -> None:
-        self._estimate, self._draws, self.scheme, self.seed = estimate, draws, scheme, seed
+    def __init__(
+        self, original: Original, draws: Array, *, scheme: str, weights: str, seed: int
+    ) -> None:
+        """`weights` is the scheme by which they were really drawn."""
+        self._original, self._draws, self._weights = original, draws, weights
+        self.scheme, self.seed = scheme, seed
         self._converged = ~np.isnan(draws[:, 0])
         if not self._converged.all():
             warn(self._failures())
@@ -49,13 +64,13 @@ class Resamples:
     @property
     def params(self) -> pd.Series:
         """The estimates from the data as they are."""
-        return self._estimate.params
+        return self._original.series(self._original.linearisation.value, "estimate")
 
     @property
     def draws(self) -> pd.DataFrame:
         """One row per resample, NaN where it failed."""
         rows = pd.RangeIndex(len(self._draws), name="resample")
-        return pd.DataFrame(self._draws, rows, self._estimate._index, copy=True)
+        return pd.DataFrame(self._draws, rows, self._original.index, copy=True)
 
     @property
     def converged(self) -> pd.Series:
@@ -70,17 +85,17 @@ class Resamples:
     @property
     def bse(self) -> pd.Series:
         """The standard deviation of the draws."""
-        return self._estimate._series(self._usable().std(axis=0, ddof=1), "std_error")
+        return self._original.series(self._usable().std(axis=0, ddof=1), "std_error")
 
     def weights(self, k: int) -> pd.Series:
         """How much each cluster counts in resample k. It multiplies any sampling weight."""
         require_count("k", k, least=0)
         if k >= len(self._draws):
             raise DataError(f"k must be below the number of resamples, {len(self._draws)}.")
-        solved = self._estimate._solved
-        scheme = self._estimate._weights_for(self.scheme)
-        drawn = multipliers_on_host(scheme, self.seed, [k], solved.solution.system.units.present)
-        return pd.Series(drawn[0, : len(solved.clusters)], solved.clusters, name="weight")
+        clusters = self._original.clusters
+        present = self._original.linearisation.solution.system.units.present
+        drawn = multipliers_on_host(self._weights, self.seed, np.array([k]), present)
+        return pd.Series(drawn[0, : len(clusters)], clusters, name="weight")
 
     def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
         """Bootstrap limits.
@@ -93,7 +108,7 @@ class Resamples:
         """
         require_level(alpha)
         require_choice("method", method, METHODS)
-        draws, value = self._usable(), self._estimate._linear.value
+        draws, value = self._usable(), self._original.linearisation.value
         tails = np.array([alpha / 2, 1 - alpha / 2])
         if method == "percentile":
             limits = np.quantile(draws, tails, axis=0)
@@ -103,10 +118,10 @@ class Resamples:
             limits = value + special.ndtri(tails)[:, None] * self.bse.to_numpy()
         else:
             limits = self._accelerated(draws, special.ndtri(tails)[:, None])
-        return pd.DataFrame(limits.T, self._estimate._index, ["conf_low", "conf_high"])
+        return pd.DataFrame(limits.T, self._original.index, ["conf_low", "conf_high"])
 
     def _accelerated(self, draws: Array, z: Array) -> Array:
-        linear = self._estimate._uncorrected
+        linear = self._original.linearisation
         tied = np.abs(draws - linear.value) <= 1e-9 * np.sqrt(linear.variance)
         bias = special.ndtri(np.mean(np.where(tied, 0.5, draws < linear.value), axis=0))
         spread = np.where(linear.variance > 0, linear.variance, 1.0) ** 1.5
@@ -116,7 +131,7 @@ class Resamples:
         defined = np.isfinite(bias) & (stretch > 0).all(axis=0)
         if not defined.all():
             warn(
-                f"BCa limits are undefined for {few(self._estimate._index[~defined])}: the draws "
+                f"BCa limits are undefined for {few(self._original.index[~defined])}: the draws "
                 "are too one-sided. Draw more, or use method='percentile'."
             )
         limits = np.full(levels.shape, np.nan)
@@ -128,12 +143,12 @@ class Resamples:
         """A report, as text in a terminal and as HTML in a notebook."""
         limits, level = self.conf_int(alpha, method), f"{100 * (1 - alpha):g}%"
         table = {
-            "estimate": self._estimate.params,
+            "estimate": self.params,
             "std error": self.bse,
             f"{level} low": limits.conf_low,
             f"{level} high": limits.conf_high,
         }
-        about, clusters = self._estimate._description, len(self._estimate._solved.clusters)
+        about, clusters = self._original.description, len(self._original.clusters)
         facts = (
             *about.facts,
             ("Resamples", f"{self._converged.sum():,} of {len(self._draws):,} converged"),
@@ -147,11 +162,14 @@ class Resamples:
         """Draw a histogram of one term's draws, by default the first. Returns the axes."""
         from eejax.results.plots import estimates
 
-        index = self._estimate._index
+        index = self._original.index
         if term is not None and term not in index:
             raise DataError(f"There is no term {term!r}. Choose from {few(index, 12)}.")
         column = 0 if term is None else index.get_loc(term)
-        value, limits = self._estimate._linear.value[column], self.conf_int(alpha).iloc[column]
+        value, limits = (
+            self._original.linearisation.value[column],
+            self.conf_int(alpha).iloc[column],
+        )
         return estimates.histogram(ax, self._usable()[:, column], value, limits, alpha)
 
     def __repr__(self) -> str:

@@ -18,7 +18,8 @@ from eejax.inference.influence import Quantity
 from eejax.layouts import Array
 from eejax.models.means import emphasis, test_horizon
 from eejax.padding import bucket, pad
-from eejax.results.estimate import Description, Estimate, SolvedEquation
+from eejax.results.description import Description
+from eejax.results.estimate import Estimate, SolvedEquation
 from eejax.results.hypothesis_tests import TestResult, normal_test
 from eejax.results.report import Facts
 

@@ -31,7 +31,8 @@ from eejax.models.common import choose_link, counts, units_of
 from eejax.models.rates.marginal import solve_marginal_mean
 from eejax.models.rates.regression import fit_rates
 from eejax.padding import pad
-from eejax.results.estimate import Description, Section, SolvedEquation
+from eejax.results.description import Description, Section
+from eejax.results.estimate import SolvedEquation
 from eejax.results.fit import Fit, Parameters
 
 

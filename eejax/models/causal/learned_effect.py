@@ -23,7 +23,8 @@ from eejax.models.causal.pseudo import pseudo_matrix
 from eejax.models.causal.super_learner import SuperLearner, learn
 from eejax.models.common import units_of
 from eejax.padding import pad
-from eejax.results.estimate import Description, Estimate, SolvedEquation
+from eejax.results.description import Description
+from eejax.results.estimate import Estimate, SolvedEquation
 from eejax.runtime import compiled
 
 MEANS = ArmMeans(weighted=True, outcome=None)

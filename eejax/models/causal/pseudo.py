@@ -25,7 +25,8 @@ from eejax.layouts import Array, Cohort
 from eejax.models.common import counts, curve_index, units_of
 from eejax.models.rates.fits import profile_table
 from eejax.padding import pad
-from eejax.results.estimate import Description, Estimate, Section, SolvedEquation
+from eejax.results.description import Description, Section
+from eejax.results.estimate import Estimate, SolvedEquation
 from eejax.results.fit import Fit, Parameters
 from eejax.results.report import spell
 from eejax.runtime import compiled

@@ -20,7 +20,8 @@ from eejax.models.common import counts, curve_index, curve_points
 from eejax.models.rates import model_check
 from eejax.models.rates.specification import RateModel
 from eejax.padding import pad, pad_indices
-from eejax.results.estimate import Description, Estimate, Section, SolvedEquation
+from eejax.results.description import Description, Section
+from eejax.results.estimate import Estimate, SolvedEquation
 from eejax.results.fit import Fit
 from eejax.results.model_check import ModelCheck
 from eejax.runtime import compiled

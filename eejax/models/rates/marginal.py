@@ -15,7 +15,7 @@ from eejax.events import EventData, records_of
 from eejax.models.common import counts
 from eejax.models.rates.fits import BaselineFit
 from eejax.models.rates.specification import RateModel
-from eejax.results.estimate import Description, Section
+from eejax.results.description import Description, Section
 
 
 def fit_marginal_mean(

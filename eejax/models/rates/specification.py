@@ -24,7 +24,7 @@ from eejax.inference.system import Solution, System
 from eejax.layouts import Array, Covariates
 from eejax.models.common import units_of
 from eejax.padding import bucket
-from eejax.results.estimate import Section
+from eejax.results.description import Section
 from eejax.results.fit import Parameters
 from eejax.results.report import Facts
 from eejax.runtime import compiled

@@ -27,7 +27,8 @@ from eejax.models.common import counts, units_of, without_parameters
 from eejax.models.rates.bandwidth import settle_bandwidth
 from eejax.models.rates.specification import RateModel
 from eejax.padding import bucket, pad, pad_indices
-from eejax.results.estimate import Description, Estimate, Section, SolvedEquation
+from eejax.results.description import Description, Section
+from eejax.results.estimate import Estimate, SolvedEquation
 from eejax.results.fit import Fit, Parameters
 
 DEFAULT_POINTS = 101

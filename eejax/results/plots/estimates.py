@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.layouts import Array
-from eejax.results.estimate import Description
+from eejax.results.description import Description
 from eejax.results.plots import style
 
 FEW_POINTS = 15
