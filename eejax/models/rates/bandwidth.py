@@ -10,6 +10,7 @@ import pandas as pd
 from eejax.data.events.records import data_order
 from eejax.data.rates.kernels import Smoother
 from eejax.data.rates.measurements import VisitCovariates
+from eejax.data.rates.visit_methods import Kernel
 from eejax.data.rates.visit_sums import VisitSums
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import divide, occupied, risk_sum, take
@@ -18,6 +19,7 @@ from eejax.inference.influence import Quantity
 from eejax.inference.small_sample import leave_one_out
 from eejax.inference.system import make_units
 from eejax.layouts import Array, RateData
+from eejax.models.rates.solving import solve_rates
 from eejax.models.rates.specification import RateModel
 from eejax.padding import keep_sizes, pad
 
@@ -30,15 +32,13 @@ MARGIN = 1.05  # above the narrowest workable bandwidth, where the nearest visit
 
 def settle_bandwidth(model: RateModel) -> RateModel:
     """The model with a number for its bandwidth, if it asks for a rule."""
-    rule = getattr(model.inputs.request.covariates, "bandwidth", None)
-    if not isinstance(rule, str):
+    kernel, exposure, smoother = model.inputs.request.covariates, model.exposure, model.smoother
+    if not isinstance(kernel, Kernel) or not isinstance(rule := kernel.bandwidth, str):
         return model
-    exposure = model.exposure
-    assert isinstance(exposure, VisitCovariates)
-    smoother: Any = exposure.method
+    assert isinstance(exposure, VisitCovariates) and smoother is not None
     needed = exposure.needed_bandwidths().max()
     if np.isinf(needed):
-        _with_bandwidth(model, smoother.tau).solve()  # raises, naming the events
+        solve_rates(model.with_bandwidth(smoother.tau))  # raises, naming the events
     narrowest = max(MARGIN * needed, NARROWEST * _period(exposure))
     # Candidates run from narrow to wide, so the first sets the sizes and the rest compile nothing.
     with keep_sizes():
@@ -47,11 +47,7 @@ def settle_bandwidth(model: RateModel) -> RateModel:
         else:
             curve = _likelihood_cv(model, exposure, narrowest)
     curve = curve.rename(rule).rename_axis("bandwidth")
-    return dataclasses.replace(_with_bandwidth(model, curve.idxmin()), bandwidth_curve=curve)
-
-
-def _with_bandwidth(model: RateModel, bandwidth: float) -> RateModel:
-    return model.with_exposure(method=model.exposure.method._replace(bandwidth=float(bandwidth)))  # type: ignore[union-attr]
+    return dataclasses.replace(model.with_bandwidth(curve.idxmin()), bandwidth_curve=curve)
 
 
 def _period(exposure: VisitCovariates) -> float:
@@ -141,7 +137,7 @@ def _likelihood_cv(model: RateModel, exposure: VisitCovariates, narrowest: float
     # All candidates must score the same events, so each needs visits in its own fold.
     needed = MARGIN * exposure.needed_bandwidths(fold)
     narrowest = max(narrowest, np.quantile(np.minimum(needed, widest), 0.95))
-    pilot = _with_bandwidth(model, narrowest).solve()
+    pilot = solve_rates(model.with_bandwidth(narrowest))
     data, everyone = pilot.system.data, pilot.system.units.weight
     scored = pad(needed <= narrowest, len(data.events.cell), dtype=np.float64)
     units = make_units(model.inputs.sampling.weights, fold, len(everyone))
@@ -150,7 +146,7 @@ def _likelihood_cv(model: RateModel, exposure: VisitCovariates, narrowest: float
     np.add.at(scores, fold[by_cluster], pilot.scores[: len(by_cluster)])
     loss, losses = model.on_vector(_HeldOutLoss(model.equation)), {}
     for bandwidth in _candidates(narrowest, widest, "likelihood_cv"):
-        data = _with_bandwidth(model, bandwidth).exposure.lay_out().data
+        data = model.with_bandwidth(bandwidth).exposure.lay_out().data
         # The pilot's root and Jacobian are close enough to start every refit.
         system = pilot.system._replace(data=data, units=units)
         nearby = dataclasses.replace(pilot, system=system, scores=scores)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.rates.exposure import RateArrays
-from eejax.data.rates.kernels import Smoother
 from eejax.data.tables.formulas import match_levels
 from eejax.data.tables.table import Table
 from eejax.equations.curves import ExpectedCounts, Profiles, RowTotals
@@ -16,9 +15,11 @@ from eejax.equations.risk_sets import widths
 from eejax.errors import DataError, require_memory
 from eejax.inference.influence import Quantity, linear_in_theta
 from eejax.layouts import Array
-from eejax.models.common import counts, curve_index, curve_points
+from eejax.models.common import curve_index, curve_points
 from eejax.models.rates import model_check
+from eejax.models.rates.solving import solve_rates
 from eejax.models.rates.specification import RateModel
+from eejax.models.rates.wording import describe_model
 from eejax.padding import pad, pad_indices
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate, SolvedEquation
@@ -37,7 +38,7 @@ class BaselineFit(Fit):
 
     def __init__(self, model: RateModel, description: Description) -> None:
         self._model = model
-        solved = SolvedEquation(model.solve(), model.inputs.sampling.clusters)
+        solved = SolvedEquation(solve_rates(model), model.inputs.sampling.clusters)
         reported = slice(len(model.exposure.terms.names))
         super().__init__(solved, model.parameters, description, reported=reported)
 
@@ -146,15 +147,13 @@ class RateFit(BaselineFit):
     """
 
     def __init__(self, model: RateModel) -> None:
-        title, facts, sections = model.in_words()
-        sizes = counts(model.inputs.records, model.inputs.sampling, allows_for_death=False)
-        super().__init__(model, Description(title, (*facts, *sizes), sections=sections))
+        super().__init__(model, describe_model(model))
 
     @property
     def bandwidth(self) -> float | None:
         """The kernel's bandwidth, which resamples keep; None for other fits."""
-        method = getattr(self._model.exposure, "method", None)
-        return method.bandwidth if isinstance(method, Smoother) else None
+        smoother = self._model.smoother
+        return None if smoother is None else smoother.bandwidth
 
     @property
     def bandwidth_curve(self) -> pd.Series | None:

@@ -96,9 +96,10 @@ def covariate_mean(
         covariates=kernel or Kernel(),
         missing="drop",
     )
-    inputs, _ = _one_covariate(events, covariate, request)
-    exposure: Any = settle_bandwidth(RateModel(Rates(), ("identity", "exp"), inputs)).exposure
-    smoother, (interval, time, _, raw) = exposure.method, exposure.measurements
+    inputs, exposure = _one_covariate(events, covariate, request)
+    smoother = settle_bandwidth(RateModel(Rates(), ("identity", "exp"), inputs)).smoother
+    assert smoother is not None
+    interval, time, _, raw = exposure.measurements
     wanted = (
         np.linspace(smoother.begin, smoother.tau, DEFAULT_POINTS)
         if times is None

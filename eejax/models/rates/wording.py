@@ -1,0 +1,79 @@
+"""A rate model in words, for its summary."""
+
+import pandas as pd
+
+from eejax.data.rates.kernels import Smoother
+from eejax.data.rates.measurements import VisitCovariates
+from eejax.data.rates.request import COMPLETE_CASE
+from eejax.data.rates.visit_methods import CarryForward
+from eejax.equations import links
+from eejax.models.common import counts
+from eejax.models.rates.specification import RateModel
+from eejax.results.description import Description, Section
+from eejax.results.report import Facts
+
+
+def describe_model(model: RateModel) -> Description:
+    sizes = counts(model.inputs.records, model.inputs.sampling, allows_for_death=False)
+    return Description(_title(model), (*_facts(model), *sizes), sections=_sections(model))
+
+
+def _formulas(model: RateModel) -> tuple[str, str]:
+    additive, multiplicative = model.exposure.terms.designs
+    return additive.formula.text, multiplicative.formula.text
+
+
+def _title(model: RateModel) -> str:
+    additive, multiplicative = _formulas(model)
+    if additive:
+        kind = "Additive-multiplicative" if multiplicative else "Additive"
+    else:
+        kind = "Proportional" if model.equation.h is links.exp else "Multiplicative"
+    return f"{kind} rates model"
+
+
+def _rate(model: RateModel) -> str:
+    (additive, multiplicative), (g, h) = _formulas(model), model.link_names
+    parts = ["rate(t) ="]
+    if additive:
+        parts.append("gamma'Z +" if g == "identity" else f"{g}(gamma'Z) +")
+    if multiplicative:
+        parts.append("(1 + beta'X)" if h == "linear" else f"{h}(beta'X)")
+    return " ".join([*parts, "baseline(t)"])
+
+
+def _facts(model: RateModel) -> Facts:
+    additive, multiplicative = _formulas(model)
+    facts = [("Model", _rate(model))]
+    facts += [(name, text) for name, text in (("Z", additive), ("X", multiplicative)) if text]
+    if levels := [x for x in model.exposure.terms.groups if x is not None]:
+        facts.append(("Baselines", "by " + " and ".join(f"{x.name} ({len(x)})" for x in levels)))
+    if (type_model := model.inputs.request.type_model) not in (None, COMPLETE_CASE):
+        facts.append(("Unknown types", f"multinomial logit on {type_model}"))
+    if isinstance(model.exposure, VisitCovariates):
+        facts.append(("Covariates", _visit_method(model.exposure, model.bandwidth_curve)))
+    if additive or model.link_names[1] != "exp":
+        facts.append(("Instrument", model.equation.instrument))
+    return (*facts, ("Ties", "Breslow"))
+
+
+def _visit_method(exposure: VisitCovariates, bandwidth_curve: pd.Series | None) -> str:
+    method = exposure.method
+    if isinstance(method, Smoother):
+        rule = "" if bandwidth_curve is None else f", chosen by {bandwidth_curve.name}"
+        return f"{method.shape.capitalize()} kernel, bandwidth {method.bandwidth:.4g}{rule}"
+    if isinstance(method, CarryForward):
+        carried = "regular visits" if method.regular_only else "all measurements"
+        return f"{carried} carried forward"
+    return "interpolated linearly"
+
+
+def _sections(model: RateModel) -> tuple[Section, ...]:
+    count = model.exposure.terms.additive
+    additive, multiplicative, ratio = "Additive terms", "Multiplicative terms", None
+    if model.link_names[0] == "identity":
+        additive += ": rate differences per unit of time"
+    if model.equation.h is links.exp:
+        multiplicative += ": rate ratios of the baseline part" if count else ": rate ratios"
+        ratio = "rate ratio"
+    return Section(additive, slice(0, count)), Section(multiplicative, slice(count, None), ratio)
