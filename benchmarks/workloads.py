@@ -16,12 +16,12 @@ import own_equations
 import pandas as pd
 
 import eejax as ee
+from eejax.simulate.process import read_simulated
 
 ROOT = Path(__file__).resolve().parents[1]
 RESTRICTED = ROOT.parent / "shared" / "data"
 TERMS = [f"x{k}" for k in range(1, 6)]
 FORMULA = " + ".join(TERMS)
-INTERVALS = {"id": "id", "start": "start", "stop": "stop", "event": "event"}
 
 
 def trial(n, deaths=False):
@@ -33,12 +33,6 @@ def trial(n, deaths=False):
     people, end = pd.DataFrame(x, columns=TERMS), rng.uniform(0, 5, n)
     return ee.simulate.recurrent_events(
         people, rate, end=end, death=death, frailty_variance=0.5, seed=rng
-    )
-
-
-def events_of(table):
-    return ee.EventData.from_intervals(
-        table, **INTERVALS, terminal="death" if "death" in table else None
     )
 
 
@@ -66,7 +60,7 @@ def both(fit):
 def rates(n, additive=0):
     table = trial(n)
     terms = {"additive": TERMS[:additive], "multiplicative": TERMS[additive:]}
-    return timed(lambda: both(ee.fit_rates(events_of(table), **terms)))
+    return timed(lambda: both(ee.fit_rates(read_simulated(table), **terms)))
 
 
 def rates_by_survival(n):
@@ -84,7 +78,7 @@ def rates_by_survival(n):
 def resamples(n, count, export=None):
     """With `export`, the table is written with the weights of the first ten resamples, for R."""
     table = trial(n)
-    fit = ee.fit_rates(events_of(table), multiplicative=FORMULA)
+    fit = ee.fit_rates(read_simulated(table), multiplicative=FORMULA)
     if export:
         drawn = fit.bootstrap(10, seed=1)
         table.assign(**{f"w{k}": table.id.map(drawn.weights(k)) for k in range(10)}).to_csv(
@@ -163,12 +157,12 @@ def own_resamples(form, count, n=None, p=None):
 
 
 def baseline_with_band(n):
-    fit = ee.fit_rates(events_of(trial(n)), multiplicative=FORMULA)
+    fit = ee.fit_rates(read_simulated(trial(n)), multiplicative=FORMULA)
     return timed(lambda: fit.baseline().band(seed=1).iloc[-1], once=True)
 
 
 def model_check(n):
-    fit = ee.fit_rates(events_of(trial(n)), multiplicative=FORMULA)
+    fit = ee.fit_rates(read_simulated(trial(n)), multiplicative=FORMULA)
     return timed(lambda: fit.check(seed=1).p_value, once=True)
 
 
@@ -213,7 +207,7 @@ def rectime_plainly(errors):
 def causal_resamples(count):
     terms = {"propensity": "sex + dukes", "outcome": "sex + dukes"}
     effect = ee.causal_effect(
-        events_of(readmission().drop(columns="death")), treatment="chemo", **terms
+        read_simulated(readmission().drop(columns="death")), treatment="chemo", **terms
     )
     result = timed(lambda: effect.bootstrap(count, seed=1).bse, per=count)
     return result | {"values": [*effect.propensity_fit.params, *effect.outcome_fit.params]}
@@ -221,12 +215,12 @@ def causal_resamples(count):
 
 def causal(n):
     table, terms = trial(n), dict.fromkeys(("propensity", "outcome"), TERMS[1:])
-    return timed(lambda: both(ee.causal_effect(events_of(table), treatment="x1", **terms)))
+    return timed(lambda: both(ee.causal_effect(read_simulated(table), treatment="x1", **terms)))
 
 
 def marginal_mean(n):
     table = trial(n, deaths=True)
-    return timed(lambda: both(ee.fit_marginal_mean(events_of(table), FORMULA)))
+    return timed(lambda: both(ee.fit_marginal_mean(read_simulated(table), FORMULA)))
 
 
 def export(path, n=None, deaths=False):

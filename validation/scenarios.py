@@ -8,8 +8,8 @@ import numpy as np
 
 import eejax as ee
 from eejax.simulate import Chen, Li, Lyu, Su, Ye
+from eejax.simulate.process import read_simulated
 
-INTERVALS = {"id": "id", "start": "start", "stop": "stop", "event": "event"}
 TENTHS = np.arange(1, 11) / 10
 # Su's labels: whether the propensity and the outcome model are Correct or Not.
 SU_MODELS = {
@@ -53,7 +53,7 @@ def chen():
 
 
 def fit_types(table, column, type_model):
-    events = ee.EventData.from_intervals(table, **INTERVALS, event_type=column)
+    events = read_simulated(table, event_type=column)
     return ee.fit_rates(
         events,
         additive="w",

@@ -12,9 +12,7 @@ import pandas as pd
 from scipy import special
 
 from eejax.events import EventData
-from eejax.simulate.process import Seed, draw_frailty, recurrent_events
-
-INTERVALS: dict[str, Any] = {"id": "id", "start": "start", "stop": "stop", "event": "event"}
+from eejax.simulate.process import Seed, draw_frailty, read_simulated, recurrent_events
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,9 +54,7 @@ class Chen:
 
     def __call__(self, seed: Seed = None) -> EventData:
         table = self.table(seed)
-        return EventData.from_intervals(
-            table, **INTERVALS, event_type="type", per_type=self.by_type
-        )
+        return read_simulated(table, event_type="type", per_type=self.by_type)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +98,7 @@ class Ye:
         return table.assign(type=np.where(hidden, np.nan, kind), true_type=kind)
 
     def __call__(self, seed: Seed = None) -> EventData:
-        return EventData.from_intervals(self.table(seed), **INTERVALS, event_type="type")
+        return read_simulated(self.table(seed), event_type="type")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,4 +138,4 @@ class Su:
         )
 
     def __call__(self, seed: Seed = None) -> EventData:
-        return EventData.from_intervals(self.table(seed), **INTERVALS)
+        return read_simulated(self.table(seed))

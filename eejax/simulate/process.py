@@ -8,6 +8,7 @@ import pandas as pd
 
 from eejax.data.tables.table import to_pandas
 from eejax.errors import DataError, few, require_choice, require_count, require_memory
+from eejax.events import EventData
 from eejax.layouts import Array
 
 Seed: TypeAlias = int | np.random.Generator | None
@@ -108,6 +109,22 @@ def recurrent_events(
     if death is not None:
         columns["death"] = 1 * ((kind == len(drawn)) & (dies <= end)[subject])
     return pd.DataFrame(columns | {name: x.array.take(subject) for name, x in people.items()})
+
+
+def read_simulated(
+    table: pd.DataFrame, event_type: str | None = None, *, per_type: bool = False
+) -> EventData:
+    """The events in a table that `recurrent_events` wrote."""
+    return EventData.from_intervals(
+        table,
+        id="id",
+        start="start",
+        stop="stop",
+        event="event",
+        event_type=event_type,
+        terminal="death" if "death" in table else None,
+        per_type=per_type,
+    )
 
 
 def _events_of_one_type(

@@ -14,6 +14,7 @@ GAUSSIAN_SD = 0.3706505546  # in bandwidths; it puts the quartiles at a quarter
 GAUSSIAN_REACH = 2.0  # bandwidths, or 5.4 standard deviations: no visit nearer counts as none
 BINS_PER_SD = 16
 BLOCK = 112  # bins; the Gaussian is cut off beyond these 7 standard deviations
+PARABOLA_BLOCK = 2.5  # bandwidths
 EDGE = 1e-9  # a visit this close to the edge of a window is on it
 STEPS_PER_BANDWIDTH = 32
 
@@ -75,31 +76,47 @@ class Smoother(NamedTuple):
             return cells.risk_sets(first, end, size)
         at, visit = ((x - self.begin) / self.bandwidth for x in (self.clamp(cells.time), time))
         if self.shape == "epanechnikov":
-            return _parabolas(cells, at, group, visit, (first, end), size)
+            return _polynomial(cells, Parabolas.of(at, visit, first, end), size)
         return _binned(cells, at, group, visit, cells.risk_sets(first, end, size))
 
 
-def _parabolas(
-    cells: Timeline, at: Array, group: Array, visit: Array, window: tuple[Array, Array], size: int
-) -> PolynomialWeights:
-    """1 - (at - visit)^2 as a polynomial in `at`.
+class Parabolas(NamedTuple):
+    """1 - (position - centre)^2 over each centre's window, as polynomials in a local position.
 
-    Powers of large times would cancel, so time restarts in blocks a little wider than a window,
-    and each visit has one piece in each of the two blocks that it can touch.
+    Powers of large positions would cancel, so they restart in blocks a little wider than a window.
+    Each window has one piece in each of the two blocks that it can touch.
     """
-    first, end = window
-    origin = 2.5 * np.floor(at / 2.5)
-    own = origin[np.minimum(first, cells.size - 1)]
-    split = np.clip(cells._replace(time=origin).locate(group, own, "right"), first, end)
-    offset = np.concatenate([visit - own, visit - own - 2.5])
-    first, end = np.concatenate([first, split]), np.concatenate([split, end])
-    coefficients = np.column_stack([1 - offset**2, 2 * offset, -np.ones(len(offset))])
+
+    first: Array  # (2, centres)
+    end: Array  # (2, centres)
+    coefficients: Array  # (2, centres, 3)
+    powers: Array  # (positions, 3)
+
+    @classmethod
+    def of(cls, position: Array, centre: Array, first: Array, end: Array) -> "Parabolas":
+        """Each window is the range of the sorted positions from `first` to before `end`."""
+        origin = PARABOLA_BLOCK * np.floor(position / PARABOLA_BLOCK)
+        block = np.cumsum(np.diff(origin, prepend=origin[0]) != 0)
+        opening = np.minimum(first, len(position) - 1)
+        split = np.clip(np.searchsorted(block, block[opening], "right"), first, end)
+        offset = centre - origin[opening] - np.array([[0.0], [PARABOLA_BLOCK]])
+        local = position - origin
+        return cls(
+            first=np.stack([first, split]),
+            end=np.stack([split, end]),
+            coefficients=np.stack([1 - offset**2, 2 * offset, np.full_like(offset, -1)], axis=-1),
+            powers=np.column_stack([np.ones_like(local), local, local**2]),
+        )
+
+
+def _polynomial(cells: Timeline, parabolas: Parabolas, size: int) -> PolynomialWeights:
+    first, end = parabolas.first.ravel(), parabolas.end.ravel()
     pieces = cells.risk_sets(first, end, 2 * size)
     return PolynomialWeights(
         pieces=pieces,
-        row=pad_indices(np.tile(np.arange(len(visit)), 2), 2 * size),
-        coefficients=pad(coefficients * (first < end)[:, None], 2 * size),
-        powers=pad((at - origin)[:, None] ** np.arange(3), len(pieces.width)),
+        row=pad_indices(np.tile(np.arange(len(first) // 2), 2), 2 * size),
+        coefficients=pad(parabolas.coefficients.reshape(-1, 3) * (first < end)[:, None], 2 * size),
+        powers=pad(parabolas.powers, len(pieces.width)),
         rows=np.zeros(size, np.int8),
     )
 
@@ -136,10 +153,14 @@ def _binned(
         shares = np.column_stack([1 - part, part])
         return pad_indices(bins[:, None] + np.arange(2), size), pad(shares, size)
 
+    row_bin, row_share = share(row_block, row_within, len(windows.end))
+    cell_bin, cell_share = share(cell_block, cell_within, len(windows.width))
     return BinnedWeights(
-        *share(row_block, row_within, len(windows.end)),
-        *share(cell_block, cell_within, len(windows.width)),
-        _gaussian_band(),
-        np.zeros(blocks, np.int8),
-        windows,
+        row_bin=row_bin,
+        row_share=row_share,
+        cell_bin=cell_bin,
+        cell_share=cell_share,
+        band=_gaussian_band(),
+        blocks=np.zeros(blocks, np.int8),
+        windows=windows,
     )

@@ -5,7 +5,7 @@ These need no derivatives, and many bandwidths are tried, so they stay on the ho
 
 import numpy as np
 
-from eejax.data.rates.kernels import BINS_PER_SD, BLOCK, GAUSSIAN_SD, Smoother
+from eejax.data.rates.kernels import BINS_PER_SD, BLOCK, GAUSSIAN_SD, Parabolas, Smoother
 from eejax.layouts import Array
 
 
@@ -31,18 +31,10 @@ class VisitSums:
         if smoother.shape == "uniform":
             totals = _sums_before(self.values)
             return (totals[:, end] - totals[:, first]).T[self.rank]
-        # Time restarts in each block, of which a window meets at most two, so nothing cancels.
-        origin = 2.5 * np.floor(visit / 2.5)
-        own = origin[np.minimum(first, len(visit) - 1)]
-        split = np.clip(np.searchsorted(origin, own, "right"), first, end)
-        local = visit - origin
-        totals = _sums_before(np.stack([self.values, self.values * local, self.values * local**2]))
-        before, middle, after = (totals.take(bound, axis=2) for bound in (first, split, end))
-        sums = sum(
-            (1 - offset**2) * moments[0] + 2 * offset * moments[1] - moments[2]
-            for offset, moments in ((at - own, middle - before), (at - own - 2.5, after - middle))
-        )
-        return np.transpose(sums)[self.rank]
+        parabolas = Parabolas.of(visit, at, first, end)
+        totals = _sums_before(parabolas.powers.T[:, None] * self.values)
+        moments = totals.take(parabolas.end, axis=2) - totals.take(parabolas.first, axis=2)
+        return np.einsum("bvk,kcbv->vc", parabolas.coefficients, moments)[self.rank]
 
     def gaussian_by_bins(self, smoother: Smoother) -> Array:
         from scipy import ndimage

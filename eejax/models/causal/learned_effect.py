@@ -59,14 +59,16 @@ class Nuisance(NamedTuple):
 
     def outcomes(self, y: Array, w: Array) -> tuple[Array, pd.Series]:
         observed, *arms = (
-            np.column_stack([z + 0 * self.arm, self.predictors]) for z in (self.arm, 0, 1)
+            np.column_stack([z, self.predictors])
+            for z in (self.arm, np.zeros_like(self.arm), np.ones_like(self.arm))
         )
         return self._learn(observed, y, np.stack(arms), w, False)
 
 
 def _own_scores(data: EffectData, stress: Array, w: Array) -> Array:
     """integral Q* dP_i for each subject. The test statistic is the effect on this one outcome."""
-    weights = MEANS.test_weights(jnp.zeros(0), data, stress, w)
+    # The predictions are for this Q*, so it must not move without them.
+    weights = jax.lax.stop_gradient(MEANS.test_weights(jnp.zeros(0), data, stress, w))
     return PseudoValues(data.cohort, data.ends, w).over_times(-jnp.diff(weights, append=0.0))
 
 
@@ -74,9 +76,7 @@ def _learned_score(theta: Array, given: tuple[EffectData, Array], w: Array) -> A
     data, stress = given
     assert data.learned is not None
     modelled, inverse = data.learned.outcomes[..., 0], MEANS.inverse_probabilities(theta, data)
-    # The predictions are for this Q*, so it must not move without them.
-    weights = jax.lax.stop_gradient(MEANS.test_weights(theta, data, stress, w))
-    own = PseudoValues(data.cohort, data.ends, w).over_times(-jnp.diff(weights, append=0.0))
+    own = _own_scores(data, stress, w)
     control, treated = (modelled + inverse * (own - modelled)) @ w / w.sum()
     return (treated - control)[None]
 
@@ -164,8 +164,15 @@ class LearnedEffect(_Relearned, CausalEffect):
         # Trees work in single precision, which would lose a small spread around a large value.
         matrices = [matrix - np.median(matrix, axis=0) for matrix in matrices]
         order = data_order(records, study.arm, *np.hstack(matrices).T)
-        columns = (pad(x, len(units.weight)) for x in (*matrices, study.arm, study.sampling.codes))
-        self._nuisance = Nuisance(settings, *columns, order=order)  # type: ignore[misc]
+        size = len(units.weight)
+        self._nuisance = Nuisance(
+            settings=settings,
+            confounders=pad(matrices[0], size),
+            predictors=pad(matrices[1], size),
+            arm=pad(study.arm, size),
+            cluster=pad(study.sampling.codes, size),
+            order=order,
+        )
         data, fits = _relearn(self._nuisance, data, units.weight)
         solved = SolvedEquation(join([], units), study.sampling.clusters, whole_weights=True)
         super().__init__(study, solved, MEANS, data, *fits)
