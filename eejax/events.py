@@ -265,7 +265,9 @@ def describe(records: Records) -> Facts:
     if records.types is not None and records.events.type is not None:
         counts = np.bincount(records.events.type - UNKNOWN, minlength=len(records.types) + 1)
         parts = [f"{name}: {n:,}" for name, n in zip(records.types, counts[1:], strict=True)]
-        events += f" ({', '.join(parts + [f'type unknown: {counts[0]:,}'] * bool(counts[0]))})"
+        if counts[0]:
+            parts.append(f"type unknown: {counts[0]:,}")
+        events += f" ({', '.join(parts)})"
     facts = [("Subjects", f"{len(records.ids):,}"), ("Events", events)]
     if records.visits is not None:
         facts.append(("Regular visits", f"{len(records.visits.time):,}"))

@@ -20,7 +20,7 @@ _sizes_in_use: contextvars.ContextVar[dict[str, int] | None] = contextvars.Conte
 def _round_up(size: int) -> int:
     """Small arrays take two sizes per doubling; large ones, where waste costs more, eight."""
     step = 2 ** max(3, (size - 1).bit_length() - (2 if size <= 8192 else 4))
-    return max(1, -(-size // step)) * step
+    return max(1, math.ceil(size / step)) * step
 
 
 def bucket(size: int, axis: str) -> int:

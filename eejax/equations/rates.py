@@ -67,7 +67,7 @@ class Rates:
 
     def effects(self, theta: Any, rows: Covariates) -> Effects:
         ones = jnp.ones(len(rows.subject))
-        g, g_slope, h, log_slope = 0 * ones, ones, ones, ones
+        g, g_slope, h, log_slope = jnp.zeros_like(ones), ones, ones, ones
         if rows.additive.shape[1]:
             g, g_slope = links.value_and_slope(self.g, rows.additive @ theta["additive"])
         if rows.multiplicative.shape[1]:

@@ -32,13 +32,12 @@ class Structure:
         return sum(math.prod(shape) for shape in self.shapes)
 
     def unflatten(self, vector: Array) -> Any:
-        leaves: list[Array] = [None] * len(self.shapes)
-        offset = 0
+        leaves, offset = {}, 0
         for leaf in self.order:
             size = math.prod(self.shapes[leaf])
             leaves[leaf] = vector[offset : offset + size].reshape(self.shapes[leaf])
             offset += size
-        return jax.tree.unflatten(self.tree, leaves)
+        return jax.tree.unflatten(self.tree, [leaves[leaf] for leaf in sorted(leaves)])
 
     def flatten(self, values: Any, xp: Any = jnp) -> Array:
         """One vector, in this structure's order if `values` has this structure."""

@@ -86,8 +86,13 @@ def refit_many(
             return tuple(dynamic_update_slice_in_dim(old, new, first, 0) for old, new in pairs)
 
         one = jax.eval_shape(program.quantity, given.theta, given.quantity_data, given.units.weight)
-        empty = (0 * starts, (0 * indices).astype(jnp.int32), jnp.zeros((len(indices), *one.shape)))
-        return jax.lax.fori_loop(0, -(-jnp.sum(indices >= 0) // program.batch), add_batch, empty)
+        empty = (
+            jnp.zeros_like(starts),
+            jnp.zeros(len(indices), jnp.int32),
+            jnp.zeros((len(indices), *one.shape)),
+        )
+        batches = jnp.sum(indices[:: program.batch] >= 0)
+        return jax.lax.fori_loop(0, batches, add_batch, empty)
 
     if mesh is None:
         return on_one_device(given, indices, starts)

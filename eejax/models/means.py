@@ -160,8 +160,8 @@ def pseudo_score_test(
             f"by= must have two levels, but has {few([] if levels is None else levels)}."
         )
     cells = Timeline.cut_at(1, (process.event_group, process.events.time))
-    cells = cells._replace(width=0 * cells.width)
-    follow_up = _follow_up(process, cells, 0 * process.intervals.group)
+    cells = cells._replace(width=np.zeros_like(cells.width))
+    follow_up = _follow_up(process, cells, np.zeros_like(process.intervals.group))
     found = pack_events(process.event_subject, cells.locate(0, process.events.time, "left"))
     data = means.TwoSamples(
         follow_up=follow_up,

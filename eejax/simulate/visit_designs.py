@@ -30,11 +30,11 @@ class _Occasions(NamedTuple):
         """`visits` is (subjects, PERIOD), with NaN for those missed."""
         everyone, kept = np.arange(len(end)), visits <= end[:, None]
         parts = [
-            (everyone, 0 * end, REGULAR),
+            (everyone, np.zeros_like(end), REGULAR),
             (np.nonzero(kept)[0], visits[kept], REGULAR),
             (*poisson_times(rng, bound, end), EVENT),
             (everyone, end, END),
-            (everyone, 0 * end + CHANGE, UNRECORDED),
+            (everyone, np.full_like(end, CHANGE), UNRECORDED),
         ]
         subject, time = (np.concatenate([part[k] for part in parts]) for k in (0, 1))
         kind = np.repeat([part[2] for part in parts], [len(part[0]) for part in parts])

@@ -56,8 +56,8 @@ def map_directions(derivative: Callable[[Array], Any], directions: Array, at_onc
     count = len(directions)
     if at_once >= count:
         return jax.vmap(derivative)(directions)
-    batches = -(-count // at_once)
-    size = -(-count // batches)
+    batches = math.ceil(count / at_once)
+    size = math.ceil(count / batches)
     padded = jnp.pad(directions, ((0, batches * size - count), (0, 0)))
     result = jax.lax.map(jax.vmap(derivative), padded.reshape(batches, size, -1))
     return jax.tree.map(lambda part: part.reshape(batches * size, -1)[:count], result)

@@ -101,7 +101,7 @@ def lay_out_cohort(
     """
     end, size = records.end, bucket(len(records.ids), "units")
     times = times if exactly else times + records.tolerance
-    cells = Timeline.cut_at(1, (0 * end, end), common=times)
+    cells = Timeline.cut_at(1, (np.zeros_like(end), end), common=times)
     cell = cells.locate(0, records.events.time, "left")
     cohort = Cohort(
         cells.risk_sets(None, cells.locate(0, end, "right"), size),

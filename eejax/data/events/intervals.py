@@ -96,9 +96,9 @@ def read_events(
     start[order[1:]] = np.where(np.diff(subject[order]) == 0, stop[order[:-1]], 0.0)
     records = _assemble(table, start, stop, happened, outcomes, clock, tolerance, repr(column.name))
     # Those closing rows have done their job, so none was lost.
-    return dataclasses.replace(
-        records, dropped=records.dropped[int((start == stop)[~happened].any()) :]
-    )
+    if (start == stop)[~happened].any():
+        return dataclasses.replace(records, dropped=records.dropped[1:])
+    return records
 
 
 def _assemble(
@@ -129,14 +129,13 @@ def _assemble(
     groups = intervals.subject if row_type is None else group[rows]
     overlaps = (intervals.start[1:] < intervals.stop[:-1]) & (groups[1:] == groups[:-1])
     if overlaps.any():
-        refuse_subjects(
-            ids,
-            intervals.subject[1:][overlaps],
-            f"The intervals given by {time_columns} overlap or are duplicated",
+        problem = f"The intervals given by {time_columns} overlap or are duplicated"
+        remedy = (
             "Remove repeated rows, and start each interval at or after the end of the one before."
-            + " If each row is for one event type, pass per_type=True."
-            * (outcomes.event_type is not None and not outcomes.per_type),
         )
+        if outcomes.event_type is not None and not outcomes.per_type:
+            remedy += " If each row is for one event type, pass per_type=True."
+        refuse_subjects(ids, intervals.subject[1:][overlaps], problem, remedy)
 
     died = None
     if outcomes.terminal is not None:

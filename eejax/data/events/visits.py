@@ -112,7 +112,9 @@ def read_tables(
         parts, subjects = [*parts, visits], [*subjects, visit_subject]
     clock, (start, end) = Clock.of(people, origin, unit), bounds
     columns = [(people, end, "end"), *((part, time, "time") for part in parts[1:])]
-    times, tolerance = clock.read_all(*columns, *[(people, start, "start")] * (start is not None))
+    if start is not None:
+        columns.append((people, start, "start"))
+    times, tolerance = clock.read_all(*columns)
 
     own_row = np.argsort(person)
     entry = np.zeros(len(ids)) if start is None else times.pop()[own_row]

@@ -49,7 +49,7 @@ class KnownCovariates:
         """
         process, intervals, events = self.process, self.process.intervals, self.process.events
         event_group, event_subject = process.event_group, process.event_subject
-        extra = [(event_group, events.time)] * at_events
+        extra = [(event_group, events.time)] if at_events else []
         timeline = process.timeline(() if times is None else times, *extra)
         cell = timeline.locate(event_group, events.time, "left")
         if times is None and not self.terms.additive and self.died is None:

@@ -129,7 +129,7 @@ class VisitCovariates:
         if times is None:
             if not self.terms.additive:
                 cells = Timeline.cut_at(process.groups.size, at_events)
-                return cells._replace(width=0 * cells.width)
+                return cells._replace(width=np.zeros_like(cells.width))
             times = np.zeros(0)
         if isinstance(method, CarryForward):
             cuts = process.timeline(times, at_events, (self.visit_group, self.measurements.time))
@@ -144,7 +144,7 @@ class VisitCovariates:
         cells = Timeline(
             group=np.repeat(cuts.group, 2),
             time=np.column_stack([cuts.time - cuts.width / 2, cuts.time]).ravel(),
-            width=np.column_stack([cuts.width, 0 * cuts.width]).ravel(),
+            width=np.column_stack([cuts.width, np.zeros_like(cuts.width)]).ravel(),
             groups=cuts.groups,
         )
         return cells.select(np.column_stack([cuts.width > 0, eventful]).ravel())

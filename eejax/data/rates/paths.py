@@ -29,7 +29,7 @@ class CovariatePaths(NamedTuple):
         size, middle = len(sets.end), np.median(time)
         low, high = (self.roots - middle).T
         coefficients = self.height[:, None] * np.column_stack(
-            [low * high, -low - high, 1 + 0 * low]
+            [low * high, -low - high, np.ones_like(low)]
         )
         coefficients[self.height == 0, 0] = 1.0
         powers = pad((time - middle)[:, None] ** np.arange(3), len(sets.width))

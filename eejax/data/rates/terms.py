@@ -93,8 +93,11 @@ class Terms:
 
     def pack(self, subject: Array, raw: Array, group: Array, size: int) -> Covariates:
         matrix = self.expand(raw, group)
-        parts = (matrix[:, : self.additive], matrix[:, self.additive :])
-        return Covariates(pad_indices(subject, size), *(pad(part, size) for part in parts))
+        return Covariates(
+            subject=pad_indices(subject, size),
+            additive=pad(matrix[:, : self.additive], size),
+            multiplicative=pad(matrix[:, self.additive :], size),
+        )
 
     def encode(self, profiles: Table) -> Array:
         return np.hstack([design.encode(profiles) for design in self.designs])
@@ -111,7 +114,8 @@ def _split_terms(designs: list[Design], types: pd.Index | None, by_type: Any) ->
     if isinstance(by_type, str):
         by_type = [by_type] if by_type in known else by_type.split("+")
     wanted = {str(term).strip().strip("`") for term in by_type}
-    for term in wanted - set(known):
+    if unknown := wanted - set(known):
+        term = min(unknown)
         raise DataError(
             f"by_type names {term!r}, which is not a term. {suggest(term, dict.fromkeys(known))}"
         )

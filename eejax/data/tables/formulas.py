@@ -119,7 +119,10 @@ class Design:
     def fit_values(
         cls, formula: Formula, values: Values, table: Table, rows: Array
     ) -> tuple["Design", Array]:
-        levels = {name: getattr(column, "categories", None) for name, column in values.items()}
+        levels = {
+            name: column.categories if isinstance(column, pd.Categorical) else None
+            for name, column in values.items()
+        }
         for name, known in levels.items():
             if known is not None and len(known) < 2:
                 raise DataError(
@@ -172,9 +175,11 @@ class Design:
             value = values[name]
             if isinstance(value, pd.Categorical):
                 for code in range(1, len(value.categories)):
-                    matrix[:, column], column = value.codes == code, column + 1
+                    matrix[:, column] = value.codes == code
+                    column += 1
             else:
-                matrix[:, column], column = value, column + 1
+                matrix[:, column] = value
+                column += 1
         return matrix
 
     def encode(self, table: Table) -> Array:

@@ -31,7 +31,7 @@ OTHER_DATE = re.compile(
 def _dates(column: Column) -> pd.Series | None:
     """The column as timestamps, or None if it does not hold dates."""
     values = plain(column.values).reset_index(drop=True)
-    if getattr(values.dtype, "kind", "") == "M":
+    if values.dtype.kind == "M":
         return pd.to_datetime(values)
     if not is_text(values):
         return None

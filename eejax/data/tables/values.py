@@ -168,17 +168,11 @@ def labels(column: Column, *, keep_order: bool = True) -> tuple[Array, pd.Index]
         )
         used = np.asarray(folded != "")
         if (alike := folded.duplicated(keep=False) & used).any():
+            pairs = sorted(zip(folded[alike], map(str, levels[alike]), strict=True))
             column.refuse(
                 np.append(alike, False)[codes],
                 "has values that differ only in case, outer spaces or type: "
-                + few(
-                    [
-                        level
-                        for _, level in sorted(
-                            zip(folded[alike], map(str, levels[alike]), strict=True)
-                        )
-                    ]
-                ),
+                + few([level for _, level in pairs]),
                 "Make them one value, for instance with .str.strip().str.lower().",
             )
         codes, levels = _keep_levels(codes, levels, used)

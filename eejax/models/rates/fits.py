@@ -99,7 +99,7 @@ class BaselineFit(Fit):
         readings = cells.readings(group, time + tolerance)
         points = Profiles(
             covariates=terms.pack(
-                0 * curve_group, np.repeat(raw, groups.size, axis=0), curve_group, count
+                np.zeros_like(curve_group), np.repeat(raw, groups.size, axis=0), curve_group, count
             ),
             curve=pad_indices(profile * groups.size + group, len(readings.end)),
             readings=readings,

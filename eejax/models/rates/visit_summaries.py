@@ -107,7 +107,7 @@ def covariate_mean(
     )
     warn_beyond_follow_up(wanted, smoother.tau, inputs.records.tolerance)
     needed = smoother.needed(
-        Timeline.cut_at(1, (0 * interval, time)), np.zeros(len(wanted), int), wanted
+        Timeline.cut_at(1, (np.zeros_like(interval), time)), np.zeros(len(wanted), int), wanted
     )
     if times is not None and (bare := needed > smoother.bandwidth).any():
         raise DataError(
@@ -118,7 +118,7 @@ def covariate_mean(
     cells, size = Timeline.cut_at(1, common=wanted), bucket(len(interval), "measurements")
     cell = cells.locate(0, wanted, "left")
     data = (
-        smoother.weights(cells, 0 * interval, time, size),
+        smoother.weights(cells, np.zeros_like(interval), time, size),
         pad_indices(exposure.process.intervals.subject[interval], size),
         pad(raw[:, 0], size),
         pad(cell, bucket(len(cell), "points"), fill=cell[0]),

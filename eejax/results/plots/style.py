@@ -49,7 +49,8 @@ def finish(ax: Any, xlabel: Any, ylabel: Any, *, outside: bool = False, title: A
     """`outside` puts the legend above the axes, for plots that have no empty corner."""
     ax.set_xlabel(text(xlabel))
     ax.set_ylabel(text(ylabel))
-    labelled = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
+    handles, labels = ax.get_legend_handles_labels()
+    labelled = dict(zip(labels, handles, strict=True))  # one entry for each label
     place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 3} if outside else {}
     ax.legend(
         labelled.values(),

@@ -1,5 +1,6 @@
 """Each subject's follow-up and events."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -55,13 +56,9 @@ def draw(ax: Any, records: Records, subjects: Any) -> Any:
         )
     kinds = np.zeros(len(events.time), int) if events.type is None else events.type
     for kind in np.unique(kinds):
-        name = (
-            "Event"
-            if records.types is None
-            else "Unknown type"
-            if kind == UNKNOWN
-            else style.text(records.types[kind])
-        )
+        name = "Event"
+        if records.types is not None:
+            name = "Unknown type" if kind == UNKNOWN else style.text(records.types[kind])
         own, look = kinds == kind, {"marker": style.marker(kind), "color": style.colour(kind)}
         mark(records.event_subject[own], events.time[own], name, markersize=4.5, **look)
     if records.died is not None:
@@ -72,7 +69,7 @@ def draw(ax: Any, records: Records, subjects: Any) -> Any:
             marker="x",
             color="black",
         )
-    labelled = np.arange(0, len(chosen), -(-len(chosen) // MOST_LABELS))
+    labelled = np.arange(0, len(chosen), math.ceil(len(chosen) / MOST_LABELS))
     ax.set_yticks(
         labelled, [style.text(label) for label in records.ids[chosen[labelled]]], fontsize="x-small"
     )
