@@ -3,13 +3,23 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PEERS := r-cran-survival r-cran-mets r-cran-timereg
 
-.PHONY: example test test-slow lint wheel-test benchmark validation
+.PHONY: example test test-lowest test-slow lint wheel-test benchmark validation
 
 example: $(VENV)/.with-plot
 	$(BIN)/python examples/cgd.py
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest -q -n 2
+
+# The same tests, on the lowest versions that pyproject.toml allows.
+test-lowest: .venv-lowest/.with-test
+	.venv-lowest/bin/pytest -q -n 2
+
+.venv-lowest/.with-test: pyproject.toml .ci/lowest.py
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) .ci/lowest.py > .venv-lowest/constraints.txt
+	.venv-lowest/bin/pip install -q -c .venv-lowest/constraints.txt -e '.[test]'
+	touch $@
 
 test-slow: $(VENV)/.with-test
 	XLA_FLAGS= $(BIN)/pytest -q -n 2 -rP -m '' tests/models/test_statistics.py tests/models/test_reference.py

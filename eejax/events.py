@@ -1,17 +1,19 @@
 """`EventData`: recurrent events, checked and sorted."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import Axes, ColumnSpec, FormulaSpec, Label, Origin, TableLike
+from eejax.arrays import PyTree
 from eejax.data.events import intervals
 from eejax.data.events.counting_process import arrange, pool_types
 from eejax.data.events.records import UNKNOWN, Records
 from eejax.data.events.timeline import Timeline, pack_events
 from eejax.data.events.visits import Tables, read_tables, read_visits
 from eejax.data.tables.formulas import Design, Formula, incomplete_rows
-from eejax.data.tables.table import ColumnSpec
+from eejax.data.tables.times import TimeUnit
 from eejax.errors import DataError, counted
 from eejax.layouts import CountedEventCells
 from eejax.padding import bucket, pad, pad_indices
@@ -43,17 +45,17 @@ class EventData:
     @classmethod
     def from_intervals(
         cls,
-        df: Any,
+        df: TableLike,
         *,
         id: ColumnSpec,
         start: ColumnSpec,
         stop: ColumnSpec,
         event: ColumnSpec,
-        event_type: ColumnSpec = None,
-        terminal: ColumnSpec = None,
+        event_type: ColumnSpec | None = None,
+        terminal: ColumnSpec | None = None,
         per_type: bool = False,
-        origin: Any = None,
-        unit: str = "days",
+        origin: Origin | None = None,
+        unit: TimeUnit = "days",
     ) -> "EventData":
         """One row per interval (start, stop] at risk, with `event` true if it ends in one.
 
@@ -75,15 +77,15 @@ class EventData:
     @classmethod
     def from_events(
         cls,
-        df: Any,
+        df: TableLike,
         *,
         id: ColumnSpec,
         time: ColumnSpec,
         event: ColumnSpec,
-        event_type: ColumnSpec = None,
-        terminal: ColumnSpec = None,
-        origin: Any = None,
-        unit: str = "days",
+        event_type: ColumnSpec | None = None,
+        terminal: ColumnSpec | None = None,
+        origin: Origin | None = None,
+        unit: TimeUnit = "days",
     ) -> "EventData":
         """One row per event, and one with `event` false at the end of follow-up.
 
@@ -100,15 +102,15 @@ class EventData:
     @classmethod
     def from_visits(
         cls,
-        df: Any,
+        df: TableLike,
         *,
         id: ColumnSpec,
         time: ColumnSpec,
         kind: ColumnSpec,
-        event_type: ColumnSpec = None,
-        terminal: ColumnSpec = None,
-        origin: Any = None,
-        unit: str = "days",
+        event_type: ColumnSpec | None = None,
+        terminal: ColumnSpec | None = None,
+        origin: Origin | None = None,
+        unit: TimeUnit = "days",
     ) -> "EventData":
         """One row per occasion, with the covariates measured then.
 
@@ -127,18 +129,18 @@ class EventData:
     @classmethod
     def from_tables(
         cls,
-        subjects: Any,
-        events: Any,
-        visits: Any = None,
+        subjects: TableLike,
+        events: TableLike,
+        visits: TableLike | None = None,
         *,
         id: ColumnSpec,
         time: ColumnSpec,
         end: ColumnSpec,
-        start: ColumnSpec = None,
-        event_type: ColumnSpec = None,
-        terminal: ColumnSpec = None,
-        origin: Any = None,
-        unit: str = "days",
+        start: ColumnSpec | None = None,
+        event_type: ColumnSpec | None = None,
+        terminal: ColumnSpec | None = None,
+        origin: Origin | None = None,
+        unit: TimeUnit = "days",
     ) -> "EventData":
         """Separate tables with one row per subject, per event, and per regular visit.
 
@@ -157,7 +159,7 @@ class EventData:
         return cls(read_tables(given, id, time, (start, end), event_type, terminal, origin, unit))
 
     def exclude(
-        self, periods: Any, *, id: ColumnSpec, start: ColumnSpec, stop: ColumnSpec
+        self, periods: TableLike, *, id: ColumnSpec, start: ColumnSpec, stop: ColumnSpec
     ) -> "EventData":
         """New data without the periods (start, stop] in which subjects were not at risk.
 
@@ -190,7 +192,7 @@ class EventData:
         """The ids, in the order of the weights w."""
         return self._records.ids
 
-    def risk_sets(self, formula: str | None = None) -> dict[str, Any]:
+    def risk_sets(self, formula: FormulaSpec | None = None) -> dict[str, PyTree]:
         """Arrays for your own equation, to pass to `ee.solve` with `units=n_subjects`.
 
         There is a cell for each distinct event time, and all types are pooled. Arrays are padded
@@ -236,7 +238,7 @@ class EventData:
         follow_up = f"{self.time_at_risk:,.6g}{unit} in all, from {start.min():g} to {stop.max():g}"
         return summarise("Recurrent events", (*describe(records), ("Time at risk", follow_up)))
 
-    def plot(self, ax: Any = None, *, subjects: Any = 30) -> Any:
+    def plot(self, ax: Axes | None = None, *, subjects: int | Sequence[Label] = 30) -> Axes:
         """Draw timelines for the given ids, or for that many subjects. Returns the axes."""
         from eejax.results.plots import timelines
 
@@ -249,7 +251,7 @@ class EventData:
         return f"<EventData: {', '.join(counts)}>"
 
 
-def records_of(events: Any) -> Records:
+def records_of(events: object) -> Records:
     if not isinstance(events, EventData):
         raise DataError(
             f"Expected EventData, but got {type(events).__name__}. Build it first, for instance "

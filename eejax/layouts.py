@@ -5,12 +5,11 @@ to a few sizes; padding covers no cell, counts no event, or has weight zero.
 """
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 
-# A NumPy array on the host, and a JAX array or tracer inside an equation.
-Array: TypeAlias = Any
+from eejax.arrays import Array
 
 
 class RiskSets(NamedTuple):
@@ -61,7 +60,7 @@ class CountedEventCells(EventCells):
 
     cells = 0
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], int]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, Array]], int]:
         return [(jax.tree_util.GetAttrKey(x), getattr(self, x)) for x in self._fields], self.cells
 
     @classmethod

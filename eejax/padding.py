@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from eejax.layouts import Array
+from eejax.arrays import Array, NDArray
 
 HEADROOM = 1.15
 ALIGNMENT, ALIGNED_FROM = 64, 100_000  # bytes
@@ -45,7 +45,7 @@ def keep_sizes(in_use: dict[str, int] | None = None) -> Iterator[None]:
         _sizes_in_use.reset(token)
 
 
-def pad(values: Array, size: int, fill: Array = 0, dtype: type | None = None) -> Array:
+def pad(values: Array, size: int, fill: NDArray | float = 0, dtype: type | None = None) -> NDArray:
     """A copy with `size` rows, aligned so that JAX on a CPU reads it without copying it again."""
     shape, kind = (size, *values.shape[1:]), np.dtype(dtype or values.dtype)
     length = math.prod(shape) * kind.itemsize
@@ -59,5 +59,5 @@ def pad(values: Array, size: int, fill: Array = 0, dtype: type | None = None) ->
     return padded
 
 
-def pad_indices(values: Array, size: int) -> Array:
+def pad_indices(values: Array, size: int) -> NDArray:
     return pad(values, size, dtype=np.int32)

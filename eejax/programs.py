@@ -1,9 +1,15 @@
 """Reading traced programs (jaxprs), and taking them apart."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+import jax
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+
+# A Jaxpr with or without its constants. Which class is which depends on the version of JAX.
+TracedProgram: TypeAlias = Any
+Atom: TypeAlias = Var | Literal
 
 # How a JAX that builds its programs otherwise would fail. Rebuilding one only ever saves time.
 CHANGED_INTERNALS = (AttributeError, KeyError, TypeError)
@@ -12,30 +18,37 @@ COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 LOOKUPS = {"gather": (0,), "dynamic_slice": (0,), "scatter-add": (0, 2), "scatter": (0, 2)}
 
 
-def _inner_programs(step: Any) -> Iterator[Any]:
+def type_of(variable: Atom) -> jax.ShapeDtypeStruct:
+    assert isinstance(variable.aval, ShapedArray)
+    return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype)
+
+
+def _inner_programs(step: JaxprEqn) -> Iterator[TracedProgram]:
     for setting in step.params.values():
         for item in setting if isinstance(setting, tuple | list) else (setting,):
             if hasattr(item, "eqns"):
                 yield from nested_programs(item)
 
 
-def nested_programs(program: Any) -> Iterator[Any]:
+def nested_programs(program: TracedProgram) -> Iterator[TracedProgram]:
     """A traced program and all the programs inside it."""
     yield program
     for step in program.eqns:
         yield from _inner_programs(step)
 
 
-def steps_within(steps: Sequence[Any]) -> list[Any]:
+def steps_within(steps: Sequence[JaxprEqn]) -> list[JaxprEqn]:
     """These steps, and those of the programs inside them."""
     return [*steps, *(x for step in steps for part in _inner_programs(step) for x in part.eqns)]
 
 
-def all_steps(program: Any) -> list[Any]:
+def all_steps(program: TracedProgram) -> list[JaxprEqn]:
     return steps_within(program.eqns)
 
 
-def split_steps(program: Any, sources: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+def split_steps(
+    program: TracedProgram, sources: Sequence[Atom]
+) -> tuple[list[JaxprEqn], list[JaxprEqn]]:
     """The steps that depend on these variables, and the others."""
     reached, dependent, independent = set(sources), [], []
     for step in program.eqns:
@@ -47,19 +60,19 @@ def split_steps(program: Any, sources: Sequence[Any]) -> tuple[list[Any], list[A
     return dependent, independent
 
 
-def _variables(operands: Sequence[Any]) -> set[Any]:
+def _variables(operands: Sequence[Atom]) -> set[Atom]:
     return {operand for operand in operands if not isinstance(operand, Literal)}
 
 
 def part_of(
-    program: Any, steps: list[Any], inputs: list[Any], outputs: list[Any]
+    program: TracedProgram, steps: list[JaxprEqn], inputs: Sequence[Atom], outputs: Sequence[Atom]
 ) -> Callable[..., Any]:
     names = program.jaxpr.debug_info.with_unknown_names()
     part = program.jaxpr.replace(eqns=steps, invars=inputs, outvars=outputs, debug_info=names)
     return jaxpr_as_fun(ClosedJaxpr(part, program.consts))
 
 
-def _needed(program: Any) -> tuple[list[Any], set[Any]]:
+def _needed(program: TracedProgram) -> tuple[list[JaxprEqn], set[Atom]]:
     """The steps and the variables that the result depends on."""
     variables, steps = _variables(program.jaxpr.outvars), []
     for step in reversed(program.eqns):
@@ -69,26 +82,26 @@ def _needed(program: Any) -> tuple[list[Any], set[Any]]:
     return steps[::-1], variables
 
 
-def without_needless_steps(program: Any) -> Any:
+def without_needless_steps(program: TracedProgram) -> TracedProgram:
     return ClosedJaxpr(program.jaxpr.replace(eqns=_needed(program)[0]), program.consts)
 
 
-def inputs_read(program: Any) -> list[bool]:
+def inputs_read(program: TracedProgram) -> list[bool]:
     """For each input, whether the result can depend on it."""
     read = _needed(program)[1]
     return [variable in read for variable in program.jaxpr.invars]
 
 
-def used_as_amount(program: Any, place: int) -> bool:
+def used_as_amount(program: TracedProgram, place: int) -> bool:
     """Whether an input reaches the result other than through a comparison or as a position."""
     return any(_reached(program, [k == place for k in range(len(program.jaxpr.invars))]))
 
 
-def _reached(program: Any, sources: Sequence[bool]) -> list[bool]:
+def _reached(program: TracedProgram, sources: Sequence[bool]) -> list[bool]:
     jaxpr = program.jaxpr
     reached = {variable for variable, source in zip(jaxpr.invars, sources, strict=True) if source}
 
-    def flags(operands: Sequence[Any]) -> list[bool]:
+    def flags(operands: Sequence[Atom]) -> list[bool]:
         return [not isinstance(x, Literal) and x in reached for x in operands]
 
     for step in jaxpr.eqns:

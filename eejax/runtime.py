@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 
+from eejax.arrays import NDArray
 from eejax.errors import DataError
-from eejax.layouts import Array
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -92,7 +92,7 @@ def compiled(*static: int) -> Callable[[Callable[..., Any]], Compiled]:
     return functools.partial(Compiled, static=static)
 
 
-def product(one: Array, other: Array) -> Array:
+def product(one: NDArray, other: NDArray) -> NDArray:
     """one @ other. BLAS threads spin for a while after a product, on the cores that XLA needs."""
     return one @ other if len(one) > FEW_ROWS else np.einsum("ij,jk->ik", one, other)
 

@@ -19,8 +19,8 @@ def cgd() -> pd.DataFrame:
     placebo or rIFN-g. From Fleming and Harrington (1991), by way of the R package survival.
 
     Example:
-        >>> ee.datasets.cgd().shape
-        (203, 16)
+        >>> ee.datasets.cgd().groupby("treat").status.sum().to_dict()
+        {'placebo': 56, 'rIFN-g': 20}
     """
     return _read("cgd", ["random"])
 
@@ -34,8 +34,8 @@ def bladder() -> pd.DataFrame:
     survival.
 
     Example:
-        >>> ee.datasets.bladder().shape
-        (294, 11)
+        >>> ee.datasets.bladder().groupby("treatment").id.nunique().to_dict()
+        {'placebo': 48, 'pyridoxine': 32, 'thiotepa': 38}
     """
     return _read("bladder", [])
 
@@ -48,7 +48,7 @@ def rhDNase() -> pd.DataFrame:
     began before it. From Therneau and Hamilton (1997), by way of the R package survival.
 
     Example:
-        >>> ee.datasets.rhDNase().shape
-        (767, 8)
+        >>> ee.datasets.rhDNase().groupby("trt").id.nunique().to_dict()
+        {0: 325, 1: 322}
     """
     return _read("rhDNase", ["entry.dt", "end.dt"])

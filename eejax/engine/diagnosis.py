@@ -1,25 +1,24 @@
 """Checking a new equation before trusting it."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
 import pandas as pd
 
+from eejax.arrays import NDArray, PyTree
 from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.equations.compose import Equation
 from eejax.errors import DataError
 from eejax.inference.parameters import OnVector
 from eejax.inference.tracing import Traced
-from eejax.layouts import Array
 from eejax.results.report import Summary, summarise
 from eejax.runtime import float64
 from eejax.solvers.root import invert
 
 # Whether it passed, or None if it could not be run, and why.
 Finding = tuple[bool | None, str]
-Resize = Callable[[Any, Array], Any]
+Resize = Callable[[PyTree, NDArray], PyTree]
 
 DERIVATIVE_TOLERANCE = 1e-5
 WEIGHT_TOLERANCE = 1e-9
@@ -49,15 +48,15 @@ class EquationCheck:
         return summarise("Equation check", facts)
 
     def __repr__(self) -> str:
-        failed = [name for name, passed in self.table.passed.items() if passed is False]
+        failed = [str(name) for name, passed in self.table.passed.items() if passed is False]
         return f"<EquationCheck: {'failed: ' + ', '.join(failed) if failed else 'passed'}>"
 
 
 @float64
 def check_equation(
     equation: Equation,
-    data: Any,
-    theta: Any,
+    data: PyTree,
+    theta: PyTree,
     *,
     units: int | None = None,
     select: Resize | None = None,
@@ -87,7 +86,7 @@ def check_equation(
     compiled = jax.jit(OnVector(problem.equation, problem.structure))
     start, w = problem.start, problem.units.weight
 
-    def function(theta: Array, w: Array) -> Array:
+    def function(theta: NDArray, w: NDArray) -> NDArray:
         return compiled(theta, problem.data, w)
 
     findings: dict[str, Finding] = {"traces": (True, "It has one value per parameter.")}
@@ -108,7 +107,9 @@ def check_equation(
     return EquationCheck(findings)
 
 
-def _match(function: Callable[[Array], Array], point: Array, exact: Array, inputs: Any) -> Finding:
+def _match(
+    function: Callable[[NDArray], NDArray], point: NDArray, exact: NDArray, inputs: Iterable[int]
+) -> Finding:
     """The best of several step sizes, since the right one depends on the scale of the input."""
     worst, row_size = 0.0, np.abs(exact).max(axis=1)
     for index in inputs:
@@ -127,11 +128,11 @@ def _match(function: Callable[[Array], Array], point: Array, exact: Array, input
 def _reweigh(
     problem: Problem,
     equation: Equation,
-    function: Callable[[Array, Array], Array],
+    function: Callable[[NDArray, NDArray], NDArray],
     select: Resize | None,
-    units: Array,
+    units: NDArray,
     copies: int,
-    scores: Array,
+    scores: NDArray,
 ) -> Finding:
     count = len(problem.units.weight)
     if select is None:
@@ -155,11 +156,11 @@ def _reweigh(
     return passed, detail if passed else f"{detail} {advice}"
 
 
-def _take_rows(data: Any, units: Array) -> Any:
+def _take_rows(data: PyTree, units: NDArray) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[units] if leaf.ndim else leaf, data)
 
 
-def _conditioning(jacobian: Array) -> Finding:
+def _conditioning(jacobian: NDArray) -> Finding:
     if not jacobian.any(axis=1).all():
         return False, (
             "The Jacobian has a row of zeros: theta does not enter that equation, or it is not "

@@ -1,21 +1,22 @@
 """What is wrong with an equation that has no root, or whose root has no honest error."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
+from eejax.arrays import NDArray, PyTree
 from eejax.engine.problem import Problem
 from eejax.errors import DataError, OutsideDomain, few
 from eejax.inference.parameters import OnVector
 from eejax.inference.system import Solution, System, make_units
 from eejax.inference.tracing import Traced
-from eejax.layouts import Array, EventCells, RiskSets
+from eejax.layouts import EventCells, RiskSets
 from eejax.solvers.root import Root, Status
 
 
-def explain(root: Root, start: Array, names: Array) -> str:
+def explain(root: Root, start: NDArray, names: NDArray) -> str:
+    theta, value = np.asarray(root.theta), np.asarray(root.value)
     if root.status == Status.NOT_FINITE:
         where = "at the start value" if (root.theta == start).all() else "at the point reached"
         what = "The equation's derivative" if np.isfinite(root.value).all() else "The equation"
@@ -32,7 +33,7 @@ def explain(root: Root, start: Array, names: Array) -> str:
     if root.status == Status.FADED:
         return (
             f"No root was found: {few(names[root.blame], 10)} runs to infinity. At "
-            f"{np.array2string(root.theta[root.blame], precision=4, threshold=8)} the equation has "
+            f"{np.array2string(theta[root.blame], precision=4, threshold=8)} the equation has "
             "only faded into rounding error. If there should be a finite root, try a start nearer "
             "to it; if not, fix that parameter at its limit, and fit the simpler model."
         )
@@ -51,8 +52,8 @@ def explain(root: Root, start: Array, names: Array) -> str:
     stalled = root.status == Status.NO_ROOT
     return (
         f"No root was found: the solver {'stalled' if stalled else 'ran out of steps'} at "
-        f"{np.array2string(root.theta, precision=4, threshold=8)}, where the equation is "
-        f"{np.array2string(root.value, precision=4, threshold=8)}, not zero. There may be no "
+        f"{np.array2string(theta, precision=4, threshold=8)}, where the equation is "
+        f"{np.array2string(value, precision=4, threshold=8)}, not zero. There may be no "
         "root; if there should be one, try another start or solver, and check that the equation "
         "is smooth."
     )
@@ -113,13 +114,13 @@ def require_weighted(problem: Problem, solution: Solution) -> None:
         )
 
 
-def _change_data(change: Callable[[Array], Array], data: Any, units: int) -> Any:
+def _change_data(change: Callable[[NDArray], NDArray], data: PyTree, units: int) -> PyTree:
     """Shorter arrays, such as a profile to predict at, are constants."""
 
-    def is_record(node: Any) -> bool:
+    def is_record(node: PyTree) -> bool:
         return isinstance(node, EventCells | RiskSets)
 
-    def visit(node: Any) -> Any:
+    def visit(node: PyTree) -> PyTree:
         if is_record(node):
             return jax.tree.map(change, node)
         return change(node) if max(node.shape, default=0) >= units else node
@@ -127,15 +128,15 @@ def _change_data(change: Callable[[Array], Array], data: Any, units: int) -> Any
     return jax.tree.map(visit, data, is_leaf=is_record)
 
 
-def _change_captured(change: Callable[[Array], Array], equation: Traced, units: int) -> Traced:
+def _change_captured(change: Callable[[NDArray], NDArray], equation: Traced, units: int) -> Traced:
     return equation.with_constants(lambda x: change(np.asarray(x)) if units in np.shape(x) else x)
 
 
-def _largest_everywhere(values: Array) -> Array:
+def _largest_everywhere(values: NDArray) -> NDArray:
     return np.full_like(values, values.max()) if values.size else values
 
 
-def _resampled(values: Array) -> Array:
+def _resampled(values: NDArray) -> NDArray:
     axis = int(np.argmax(values.shape))
     length = values.shape[axis]
     return values.take(np.random.default_rng(0).integers(length, size=length), axis)

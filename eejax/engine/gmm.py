@@ -1,21 +1,22 @@
 """Two-step GMM, for more equations than parameters."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
-from eejax.data.tables.table import ColumnSpec
+from eejax.arguments import ColumnSpec
+from eejax.arrays import Array, NDArray, PyTree
 from eejax.engine.problem import Problem, read_problem
 from eejax.engine.solve import solve_problem
 from eejax.equations.compose import Equation
 from eejax.errors import DataError
 from eejax.inference.parameters import OnVector, Structure
 from eejax.inference.system import Solution, System, Units, VectorFunction
-from eejax.layouts import Array
 from eejax.results.description import Description
 from eejax.results.estimate import SolvedEquation
 from eejax.results.fit import Fit, Parameters
@@ -27,10 +28,10 @@ MINIMISING_STEPS = 100
 
 
 class _Moments(NamedTuple):
-    data: Any
+    data: PyTree
     units: Units
-    metric: Array  # (moments, moments) the first step's weight matrix
-    shift: Array  # (moments,) what recentring takes off for each unit of weight
+    metric: NDArray  # (moments, moments) the first step's weight matrix
+    shift: NDArray  # (moments,) what recentring takes off for each unit of weight
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +105,7 @@ def _descend(steps: _Steps, start: Array, given: _Moments) -> Array:
         count = jnp.where(jnp.abs(gain) < 1e-9, MINIMISING_STEPS, count + 1)
         return jnp.where(gain > 0, trial, theta), jnp.where(gain > 0, 1.0, damping / 2), count
 
-    initial = (start, jnp.ones(()), jnp.zeros((), int))
+    initial: tuple[Array, Array, Array] = (start, jnp.ones(()), jnp.zeros((), int))
     return jax.lax.while_loop(lambda state: state[2] < MINIMISING_STEPS, advance, initial)[0]
 
 
@@ -120,13 +121,13 @@ class GMMFit(Fit):
 
 def gmm(
     moments: Equation,
-    data: Any,
-    init: Any,
+    data: PyTree,
+    init: PyTree,
     *,
     units: int | None = None,
-    cluster: ColumnSpec = None,
-    weights: ColumnSpec = None,
-    weight_matrix: Any = None,
+    cluster: ColumnSpec | None = None,
+    weights: ColumnSpec | None = None,
+    weight_matrix: ArrayLike | None = None,
     centred: bool = True,
     solver: Newton | Optax | None = None,
 ) -> GMMFit:
@@ -192,7 +193,7 @@ def gmm(
     return fit
 
 
-def _is_positive_definite(matrix: Array) -> bool:
+def _is_positive_definite(matrix: NDArray) -> bool:
     diagonal = np.diagonal(matrix)
     if not (np.isfinite(matrix).all() and (diagonal > 0).all()):
         return False

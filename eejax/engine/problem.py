@@ -1,46 +1,47 @@
 """A user's equation, traced, with its data and start value checked."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from jax.tree_util import KeyPath
 
+from eejax.arguments import ColumnSpec
+from eejax.arrays import NDArray, PyTree
 from eejax.data.tables import arrays
 from eejax.data.tables.clusters import check_clusters
-from eejax.data.tables.table import ColumnSpec
 from eejax.equations.compose import Equation, Stack, catalogue_parts, is_rowwise, wrong_length
 from eejax.errors import DataError, OutsideDomain, few, require_memory
 from eejax.inference.parameters import Structure
 from eejax.inference.system import Units, make_units
 from eejax.inference.tracing import Traced
-from eejax.layouts import Array
 from eejax.padding import bucket, pad
 from eejax.programs import inputs_read, used_as_amount
 
 
 class Problem(NamedTuple):
     equation: Traced
-    data: Any
+    data: PyTree
     units: Units
     clusters: pd.Index
     structure: Structure
-    start: Array
+    start: NDArray
     names: list[str]
-    given: tuple[Any, int]  # the data and the number of units before padding
-    read: dict[str, Array]  # the arrays of that data which the equation reads, by their paths
+    given: tuple[PyTree, int]  # the data and the number of units before padding
+    read: dict[str, NDArray]  # the arrays of that data which the equation reads, by their paths
     unusable: list[str]  # a description of each of those that holds NaN or infinity
-    locate: Callable[[Array], str]  # names the units at these positions
+    locate: Callable[[NDArray], str]  # names the units at these positions
 
 
 def read_problem(
     equation: Equation,
-    data: Any,
-    init: Any,
+    data: PyTree,
+    init: PyTree,
     count: int | None = None,
-    cluster: ColumnSpec = None,
-    weights: ColumnSpec = None,
+    cluster: ColumnSpec | None = None,
+    weights: ColumnSpec | None = None,
     *,
     checked: bool = True,
 ) -> Problem:
@@ -87,7 +88,7 @@ def read_problem(
         units=make_units(given.weights, given.cluster, size),
         clusters=given.clusters,
         structure=structure,
-        start=structure.flatten(theta, np),
+        start=structure.on_host(theta),
         names=_names(init, structure),
         given=(given.values, count),
         read=read,
@@ -96,19 +97,19 @@ def read_problem(
     )
 
 
-def _pad_rows(path: Any, leaf: Array, count: int, size: int) -> Array:
+def _pad_rows(path: KeyPath, leaf: NDArray, count: int, size: int) -> NDArray:
     if leaf.ndim and len(leaf) != count:
         raise wrong_length(path, leaf, count)
     return pad(leaf, size, fill=leaf[0]) if leaf.ndim else leaf
 
 
-def _names(init: Any, structure: Structure) -> list[str]:
+def _names(init: PyTree, structure: Structure) -> list[str]:
     if isinstance(init, pd.Series):
         return list(map(str, init.index))
     return structure.names("theta", arrays.start_labels(init))
 
 
-def _unusable_values(read: dict[str, Array], given: arrays.UserData) -> list[str]:
+def _unusable_values(read: dict[str, NDArray], given: arrays.UserData) -> list[str]:
     found = []
     for path, leaf in read.items():
         if not np.isfinite(leaf).all():
@@ -118,7 +119,7 @@ def _unusable_values(read: dict[str, Array], given: arrays.UserData) -> list[str
     return found
 
 
-def _check_requirements(equation: Equation, theta: Any, given: arrays.UserData) -> None:
+def _check_requirements(equation: Equation, theta: PyTree, given: arrays.UserData) -> None:
     for part in catalogue_parts(equation):
         for column, holds, wording, remedy in part.requirements:
             wrong = np.broadcast_to(~holds(given.values, part.own(theta)), given.weights.shape)

@@ -1,11 +1,11 @@
 """An equation and its data in, a `Fit` out."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from eejax.data.tables.table import ColumnSpec
+from eejax.arguments import ColumnSpec
+from eejax.arrays import NDArray, PyTree
 from eejax.engine import faults
 from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.equations.compose import Equation, is_rowwise
@@ -13,7 +13,6 @@ from eejax.errors import ConvergenceError, DataError, require_memory, warn
 from eejax.inference.parameters import OnVector
 from eejax.inference.solving import find_root
 from eejax.inference.system import Solution, System
-from eejax.layouts import Array
 from eejax.results.description import Description
 from eejax.results.estimate import SolvedEquation
 from eejax.results.fit import Fit, Parameters
@@ -23,12 +22,12 @@ from eejax.solvers.root import Status
 
 def solve(
     equation: Equation,
-    data: Any,
-    init: Any,
+    data: PyTree,
+    init: PyTree,
     *,
     units: int | None = None,
-    cluster: ColumnSpec = None,
-    weights: ColumnSpec = None,
+    cluster: ColumnSpec | None = None,
+    weights: ColumnSpec | None = None,
     solver: Newton | Optax | None = None,
 ) -> Fit:
     """Solve U(theta, data, w) = 0, with the sandwich variance A^-1 (sum psi_i psi_i') A^-T.
@@ -85,7 +84,7 @@ def solve_problem(problem: Problem, system: System, solver: Newton | Optax | Non
 
 
 def solve_system(
-    system: System, start: Array, names: Sequence[str], solver: Newton | Optax | None = None
+    system: System, start: NDArray, names: Sequence[str], solver: Newton | Optax | None = None
 ) -> Solution:
     """Solve, or raise an error that says what went wrong and for which parameters."""
     if not isinstance(solver, Newton | Optax | None):

@@ -6,28 +6,33 @@ its own part of theta by the name that it was given, and the parts that it build
 """
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from eejax.equations.compose import Equation, Part, Regression, Requirement
+from eejax.arrays import Array, NDArray, PyTree
+from eejax.equations.compose import Columns, Equation, Part, Regression, Requirement
 from eejax.errors import DataError, require_choice
-from eejax.layouts import Array
 from eejax.runtime import promoting
 
-Columns: TypeAlias = str | Sequence[str | float]
+Family: TypeAlias = Literal["linear", "logistic", "poisson"]
 
-INVERSE_LINKS = {"linear": lambda eta: eta, "logistic": jax.nn.sigmoid, "poisson": jnp.exp}
+INVERSE_LINKS: dict[str, Callable[[jax.Array], jax.Array]] = {
+    "linear": lambda eta: eta,
+    "logistic": jax.nn.sigmoid,
+    "poisson": jnp.exp,
+}
 
 
 def keys_of(x: Columns) -> list[str | float]:
     return [x] if isinstance(x, str) else list(x)
 
 
-def row_of(row: Any, x: Columns) -> Array:
+def row_of(row: PyTree, x: Columns) -> jax.Array:
     parts = [jnp.atleast_1d(row[key] if isinstance(key, str) else key) for key in keys_of(x)]
     return jnp.concatenate(parts).astype(float)
 
@@ -38,7 +43,7 @@ def _require_positive(argument: str, value: float) -> None:
 
 
 @promoting
-def smoothed_indicator(x: Array, bandwidth: float) -> Array:
+def smoothed_indicator(x: Array | float, bandwidth: float) -> jax.Array:
     """Phi(x / bandwidth), a stand-in for 1{x > 0} whose derivative is not zero.
 
     A bandwidth of about sd(x) n^(-1/3) leaves a bias smaller than the standard error.
@@ -54,27 +59,27 @@ def mean_variance(y: str) -> Equation:
     """(y - m, (y - m)^2 - v), for theta = (m, v).
 
     Example:
-        >>> ee.solve(ee.equations.mean_variance("y"), sample, [0.0, 1.0]).params.shape
-        (2,)
+        >>> ee.solve(ee.equations.mean_variance("y"), sample, [0.0, 1.0]).params.round(2).tolist()
+        [0.46, 2.31]
     """
 
-    def psi(own: Array, theta: Any, row: Any) -> Array:
+    def psi(own: Array, theta: PyTree, row: PyTree) -> Array:
         return jnp.stack([row[y] - own[0], (row[y] - own[0]) ** 2 - own[1]])
 
     return Part(psi)
 
 
-def glm(y: str, x: Columns, family: str = "linear", *, offset: str | None = None) -> Equation:
+def glm(y: str, x: Columns, family: Family = "linear", *, offset: str | None = None) -> Equation:
     """(y - m(x'beta + offset)) x, for `"linear"`, `"logistic"` or `"poisson"` regression.
 
     Example:
         >>> logistic = ee.equations.glm("a", [1, "x"], "logistic")
-        >>> ee.solve(logistic, sample, np.zeros(2)).params.shape
-        (2,)
+        >>> ee.solve(logistic, sample, np.zeros(2)).params.round(2).tolist()
+        [0.06, 0.86]
     """
     require_choice("family", family, INVERSE_LINKS)
 
-    def psi(own: Array, theta: Any, row: Any) -> Array:
+    def psi(own: Array, theta: PyTree, row: PyTree) -> Array:
         shift = 0.0 if offset is None else row[offset]
         residual = row[y] - INVERSE_LINKS[family](row_of(row, x) @ own + shift)
         valid = (row[y] >= 0) & (row[y] <= 1) if family == "logistic" else True
@@ -96,11 +101,12 @@ def multinomial(y: str, x: Columns) -> Equation:
     Level 0 is the reference.
 
     Example:
-        >>> ee.solve(ee.equations.multinomial("a", [1, "x"]), sample, np.zeros((1, 2))).theta.shape
-        (1, 2)
+        >>> levels = ee.equations.multinomial("a", [1, "x"])
+        >>> ee.solve(levels, sample, np.zeros((1, 2))).theta.round(2).tolist()
+        [[0.06, 0.86]]
     """
 
-    def psi(own: Array, theta: Any, row: Any) -> Array:
+    def psi(own: Array, theta: PyTree, row: PyTree) -> Array:
         observed = row[y] == jnp.arange(len(own) + 1)
         residual = observed - jax.nn.softmax(jnp.append(0.0, own @ row_of(row, x)))
         # A code with no row of theta must not pass for the reference.
@@ -121,12 +127,13 @@ def huber(y: str, x: Columns, threshold: float = 1.345) -> Equation:
     Start near the answer, as from least squares: far from it every residual is clipped.
 
     Example:
-        >>> ee.solve(ee.equations.huber("y", [1, "x"]), sample, np.zeros(2)).params.shape
-        (2,)
+        >>> robust = ee.equations.huber("y", [1, "x"])
+        >>> ee.solve(robust, sample, np.zeros(2)).theta.round(2).tolist()
+        [0.57, 1.12]
     """
     _require_positive("threshold", threshold)
 
-    def psi(own: Array, theta: Any, row: Any) -> Array:
+    def psi(own: Array, theta: PyTree, row: PyTree) -> Array:
         return jnp.clip(row[y] - row_of(row, x) @ own, -threshold, threshold) * row_of(row, x)
 
     return Part(psi)
@@ -139,20 +146,20 @@ def quantile(y: str, x: Columns, q: float = 0.5, *, bandwidth: float) -> Equatio
 
     Example:
         >>> median = ee.equations.quantile("y", [1, "x"], 0.5, bandwidth=0.2)
-        >>> ee.solve(median, sample, np.zeros(2)).params.shape
-        (2,)
+        >>> ee.solve(median, sample, np.zeros(2)).params.round(2).tolist()
+        [0.6, 1.08]
     """
     _require_positive("bandwidth", bandwidth)
     if not 0 < q < 1:
         raise DataError(f"q must lie between 0 and 1; got {q!r}.")
 
-    def psi(own: Array, theta: Any, row: Any) -> Array:
+    def psi(own: Array, theta: PyTree, row: PyTree) -> Array:
         return (q - smoothed_indicator(row_of(row, x) @ own - row[y], bandwidth)) * row_of(row, x)
 
     return Part(psi)
 
 
-def ridge(equation: Equation, penalty: Any) -> Equation:
+def ridge(equation: Equation, penalty: ArrayLike) -> Equation:
     """Another equation of this catalogue, with penalty * theta taken from each row.
 
     `penalty` is a number, or one per coefficient; give the intercept 0. The errors describe the
@@ -160,18 +167,22 @@ def ridge(equation: Equation, penalty: Any) -> Equation:
 
     Example:
         >>> shrunk = ee.equations.ridge(ee.equations.glm("y", [1, "x"]), [0.0, 0.1])
-        >>> ee.solve(shrunk, sample, np.zeros(2)).params.shape
-        (2,)
+        >>> ee.solve(shrunk, sample, np.zeros(2)).params.round(2).tolist()
+        [0.54, 0.96]
     """
     if not isinstance(equation, Part):
         raise DataError(
             "ridge takes an equation from ee.equations. In your own, subtract the term."
         )
-    unpenalised, within = equation.psi, equation.within
+    return _penalised(equation, np.asarray(penalty))
+
+
+def _penalised(part: Part, penalty: NDArray) -> Part:
+    within = part.within
     return dataclasses.replace(
-        equation,
-        psi=lambda own, theta, row: unpenalised(own, theta, row) - jnp.asarray(penalty) * own,
-        within=None if within is None else lambda others: ridge(within(others), penalty),  # type: ignore[arg-type, return-value]
+        part,
+        psi=lambda own, theta, row: part.psi(own, theta, row) - penalty * own,
+        within=None if within is None else lambda others: _penalised(within(others), penalty),
     )
 
 
@@ -180,7 +191,7 @@ def instrumental(y: str, x: Columns, instruments: Columns) -> Equation:
 
     Example:
         >>> iv = ee.equations.instrumental("y", [1, "a"], instruments=[1, "x"])
-        >>> ee.solve(iv, sample, np.zeros(2)).params.shape
-        (2,)
+        >>> ee.solve(iv, sample, np.zeros(2)).theta.round(2).tolist()
+        [-2.45, 5.82]
     """
     return Part(lambda own, theta, row: (row[y] - row_of(row, x) @ own) * row_of(row, instruments))

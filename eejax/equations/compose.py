@@ -3,26 +3,28 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import KeyPath
 
+from eejax.arrays import Array, PyTree
 from eejax.errors import DataError, few
-from eejax.layouts import Array
 from eejax.programs import inputs_read
 from eejax.runtime import promoting
 
-Equation: TypeAlias = Callable[[Any, Any, Array], Any]
+Columns: TypeAlias = str | Sequence[str | float]
+Equation: TypeAlias = Callable[[PyTree, PyTree, jax.Array], PyTree]
 
 
 @dataclasses.dataclass(frozen=True)
 class Rowwise:
-    psi: Callable[[Any, Any], Any]
+    psi: Callable[[PyTree, PyTree], PyTree]
 
     @promoting
-    def __call__(self, theta: Any, data: Any, w: Array) -> Any:
+    def __call__(self, theta: PyTree, data: PyTree, w: Array) -> PyTree:
         found, tree = jax.tree.flatten_with_path(data)
         leaves = [leaf for _, leaf in found]
         by_row = [jnp.shape(leaf)[:1] == (len(w),) for leaf in leaves]
@@ -31,7 +33,7 @@ class Rowwise:
         for place in foreign:
             leaves[place] = jnp.zeros_like(leaves[place], shape=jnp.shape(leaves[place])[1:])
 
-        def psi(leaves: list[Array], _: Array) -> Any:
+        def psi(leaves: list[Array], _: Array) -> PyTree:
             return self.psi(theta, jax.tree.unflatten(tree, leaves))
 
         each_row = jax.vmap(psi, ([0 if own else None for own in by_row], 0))
@@ -42,7 +44,7 @@ class Rowwise:
         return jax.tree.map(lambda values: jnp.tensordot(w, values, axes=1), each_row(leaves, w))
 
 
-def wrong_length(path: Any, leaf: Array, units: int) -> DataError:
+def wrong_length(path: KeyPath, leaf: Array, units: int) -> DataError:
     return DataError(
         f"A row-wise equation needs {units} rows, one per unit, but data"
         f"{jax.tree_util.keystr(path)} has {len(leaf)}. Close over arrays that are constants, and "
@@ -53,8 +55,8 @@ def wrong_length(path: Any, leaf: Array, units: int) -> DataError:
 class Requirement(NamedTuple):
     """What an equation of the catalogue assumes of each row. It is checked before solving."""
 
-    column: Any
-    holds: Callable[[Any, Array], Array]  # (data, own parameters) to a truth for each row
+    column: Columns
+    holds: Callable[[PyTree, Array], Array]  # (data, own parameters) to a truth for each row
     wording: str  # follows "must"
     remedy: str
 
@@ -63,7 +65,7 @@ class Regression(NamedTuple):
     """What the equations that build on a `glm` need to know of it."""
 
     y: str
-    x: Any
+    x: Columns
     family: str
     offset: str | None
 
@@ -72,17 +74,17 @@ class Regression(NamedTuple):
 class Part:
     """A row-wise equation that is handed its own part of theta, under whatever name it has."""
 
-    psi: Callable[[Any, Any, Any], Any]  # (own parameters, all parameters, row)
+    psi: Callable[[PyTree, PyTree, PyTree], PyTree]  # (own parameters, all parameters, row)
     requirements: tuple[Requirement, ...] = ()
     regression: Regression | None = None
     # Makes the equation again, to suit the others in its stack.
     within: Callable[[Mapping[str, Equation]], "Part"] | None = None
     path: tuple[str, ...] = ()
 
-    def own(self, theta: Any) -> Any:
+    def own(self, theta: PyTree) -> PyTree:
         return functools.reduce(operator.getitem, self.path, theta)
 
-    def __call__(self, theta: Any, data: Any, w: Array) -> Any:
+    def __call__(self, theta: PyTree, data: PyTree, w: Array) -> PyTree:
         return Rowwise(lambda theta, row: self.psi(self.own(theta), theta, row))(theta, data, w)
 
 
@@ -90,14 +92,14 @@ class Part:
 class Stack:
     parts: tuple[tuple[str, Equation], ...]
 
-    def __call__(self, theta: Any, data: Any, w: Array) -> dict[str, Any]:
+    def __call__(self, theta: PyTree, data: PyTree, w: jax.Array) -> dict[str, PyTree]:
         names = [name for name, _ in self.parts]
         if not isinstance(theta, dict) or set(theta) != set(names):
             raise DataError(f"`init` must be a dict with the keys of the stack: {few(names, 12)}.")
         return {name: equation(theta, data, w) for name, equation in self.parts}
 
 
-def rowwise(psi: Callable[[Any, Any], Any]) -> Equation:
+def rowwise(psi: Callable[[PyTree, PyTree], PyTree]) -> Equation:
     """Turn one row's contribution into the equation sum_i w_i psi(theta, row_i).
 
     A scalar in `data` is passed to every row, and its value can change without compiling again.

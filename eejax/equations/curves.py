@@ -1,14 +1,15 @@
 """What a fitted rate model implies: baselines, expected counts and residuals."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from eejax.arrays import Array, PyTree
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import add_up, running_sum, sums_before, take, time_sum
-from eejax.layouts import Array, Covariates, RateData, Readings
+from eejax.layouts import Covariates, RateData, Readings
 
 
 class Profiles(NamedTuple):
@@ -29,7 +30,7 @@ class ExpectedCounts:
     baseline: bool
     monotone: bool
 
-    def __call__(self, theta: Any, data: tuple[RateData, Profiles], w: Array) -> Array:
+    def __call__(self, theta: PyTree, data: tuple[RateData, Profiles], w: Array) -> Array:
         fitted, profiles = data
         flow = self.rates.flow(theta, fitted, w)
         g, h, _, _ = self.rates.effects(theta, profiles.covariates)
@@ -64,7 +65,7 @@ class RowTotals:
 
     rates: Rates
 
-    def __call__(self, theta: Any, data: RateData, w: Array) -> tuple[Array, ...]:
+    def __call__(self, theta: PyTree, data: RateData, w: Array) -> tuple[Array, ...]:
         flow = self.rates.flow(theta, data, w)
         time, baseline = time_sum(flow.average, flow.time), time_sum(flow.average, flow.baseline)
         return flow.effects.g, flow.effects.h, time, baseline, flow.mass
@@ -87,7 +88,7 @@ class CumulativeResiduals:
 
     rates: Rates
 
-    def __call__(self, theta: Any, data: tuple[RateData, Strips], w: Array) -> Array:
+    def __call__(self, theta: PyTree, data: tuple[RateData, Strips], w: Array) -> Array:
         fitted, strips = data
         flow = self.rates.flow(theta, fitted, w)
         totals = sums_before(jnp.stack([flow.time, flow.baseline], axis=1))

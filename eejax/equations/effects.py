@@ -1,23 +1,24 @@
 """The mean count had all or none been treated: weighting, the g-formula, and both at once."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from eejax.arrays import Array, PyTree
 from eejax.equations.means import balance_of_risk
 from eejax.equations.pseudo import PseudoData, PseudoRegression, PseudoValues
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import risk_sum, sums_before, take
-from eejax.layouts import Array, Cohort, Covariates, RateData
+from eejax.layouts import Cohort, Covariates, RateData
 
 
 class Learned(NamedTuple):
     """Predictions made outside the engine, which the derivatives treat as fixed."""
 
     propensity: Array  # (subjects,)
-    outcomes: Array  # (2, subjects, times)
+    outcomes: Array | None  # (2, subjects, times), once they have been learned
 
 
 class EffectData(NamedTuple):
@@ -60,13 +61,13 @@ class ArmMeans:
         self, theta: Array, data: EffectData, pseudo: PseudoValues, amounts: Array
     ) -> Array:
         """sum_i amounts_zi m_zi(t)."""
-        if data.learned is not None:
+        if data.learned is not None and data.learned.outcomes is not None:
             return jnp.einsum("zi,zit->zt", amounts, data.learned.outcomes)
         if self.outcome is None:
             return jnp.zeros((2, len(data.ends)))
-        assert data.outcome is not None
+        assert data.outcome is not None and data.counterfactual is not None
         beta = theta[len(theta) - data.outcome.shape[1] :]
-        eta, cohort = data.counterfactual @ beta, data.cohort
+        eta, cohort = jnp.matmul(data.counterfactual, beta), data.cohort
         if isinstance(self.outcome, PseudoRegression):
             fitted = PseudoData(cohort, data.ends, data.outcome)
             curve = self.outcome.curve({"terms": beta}, fitted, pseudo)
@@ -117,7 +118,7 @@ class AdjustedScore:
 
     means: ArmMeans
 
-    def __call__(self, theta: Array, data: tuple[EffectData, Array], w: Array) -> Any:
+    def __call__(self, theta: Array, data: tuple[EffectData, Array], w: Array) -> PyTree:
         effects, emphasis = data
         control, treated = self.means(theta, effects, w)
         weights = self.means.test_weights(theta, effects, emphasis, w)

@@ -1,13 +1,14 @@
 """Mean functions and their comparison. None has parameters: each is a function of w alone."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from eejax.arrays import Array, PyTree
 from eejax.equations.risk_sets import divide, event_sum, risk_sum, sums_before, take, widths
 from eejax.equations.survival import survival_before
-from eejax.layouts import Array, CountData, EventCells, FollowUp
+from eejax.layouts import CountData, EventCells, FollowUp
 
 
 def _counts(events: EventCells, w: Array, cells: int) -> Array:
@@ -28,11 +29,11 @@ def _read(data: CountData, increments: Array) -> Array:
     return take(totals, data.readings.end) - take(totals, data.readings.first)
 
 
-def mean_counts(theta: Any, data: CountData, w: Array) -> Array:
+def mean_counts(theta: PyTree, data: CountData, w: Array) -> Array:
     return _read(data, _increments(data, w)[0])
 
 
-def rates_while_alive(theta: Any, data: tuple[CountData, Array], w: Array) -> Array:
+def rates_while_alive(theta: PyTree, data: tuple[CountData, Array], w: Array) -> Array:
     """The mean count over the restricted mean survival, for the points that `data[1]` picks."""
     counts, points = data
     increments, alive = _increments(counts, w)
@@ -40,12 +41,12 @@ def rates_while_alive(theta: Any, data: tuple[CountData, Array], w: Array) -> Ar
     return take(_read(counts, increments), points) / take(time_alive, points)
 
 
-def differences_while_alive(theta: Any, data: tuple[CountData, Array], w: Array) -> Array:
+def differences_while_alive(theta: PyTree, data: tuple[CountData, Array], w: Array) -> Array:
     rates = rates_while_alive(theta, data, w)
     return rates[1:] - rates[0]
 
 
-def ratios_while_alive(theta: Any, data: tuple[CountData, Array], w: Array) -> Array:
+def ratios_while_alive(theta: PyTree, data: tuple[CountData, Array], w: Array) -> Array:
     rates = rates_while_alive(theta, data, w)
     return rates[1:] / rates[0]
 
@@ -75,11 +76,11 @@ def _pseudo_score(data: TwoSamples, row_weights: Array, event_weights: Array) ->
     return (weight @ (steps[:, 1] - steps[:, 0]))[None]
 
 
-def pseudo_score(theta: Any, data: TwoSamples, w: Array) -> Array:
+def pseudo_score(theta: PyTree, data: TwoSamples, w: Array) -> Array:
     """integral Q d(mean_1 - mean_0), with subjects as the independent units."""
     return _pseudo_score(data, take(w, data.follow_up.subject), take(w, data.events.subject))
 
 
-def pseudo_score_by_event(theta: Any, data: TwoSamples, w: Array) -> Array:
+def pseudo_score_by_event(theta: PyTree, data: TwoSamples, w: Array) -> Array:
     """The same with events as the independent units, which is the Poisson assumption."""
     return _pseudo_score(data, jnp.ones_like(data.row_arm), w)

@@ -1,14 +1,15 @@
 """Exact leave-one-out pseudo-observations of the mean count, and regression on them."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from eejax.arrays import Array, PyTree
 from eejax.equations.risk_sets import divide, event_sum, risk_sum, sums_before, take
 from eejax.equations.survival import at_exit, exited_sum, last_cell, survival_before
-from eejax.layouts import Array, Cohort
+from eejax.layouts import Cohort
 
 TIMES_AT_ONCE = 16
 
@@ -72,7 +73,7 @@ class PseudoData(NamedTuple):
     ends: Array  # (times,)
     design: Array  # (subjects, terms), centred
     # The power of dm/deta in the equation. At 0 it has one root, from which to reach that at 1.
-    slope_power: Array = 1.0
+    slope_power: float = 1.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +86,7 @@ class PseudoRegression:
     link: str
     correlation: str
 
-    def curve(self, theta: Any, data: PseudoData, pseudo: PseudoValues) -> Array:
+    def curve(self, theta: PyTree, data: PseudoData, pseudo: PseudoValues) -> Array:
         """The fitted mean at X = 0, or for cloglog its linear predictor."""
         w, eta = pseudo.w, data.design @ theta["terms"]
         if self.link == "log":
@@ -110,7 +111,7 @@ class PseudoRegression:
             return amounts @ eta + amounts.sum() * curve
         return amounts @ self.predict(eta, curve)
 
-    def _decorrelate(self, theta: Any, values: Array) -> Array:
+    def _decorrelate(self, theta: PyTree, values: Array) -> Array:
         """R^-1 along the last axis, up to a constant factor."""
         if self.correlation == "independence":
             return values
@@ -128,12 +129,12 @@ class PseudoRegression:
         before, after = residuals[:, :-1], residuals[:, 1:]
         return jnp.sum(before * after - alpha * (before**2 + after**2) / 2, axis=1)
 
-    def residuals(self, theta: Any, data: PseudoData, w: Array) -> Array:
+    def residuals(self, theta: PyTree, data: PseudoData, w: Array) -> Array:
         pseudo = PseudoValues(data.cohort, data.ends, w)
         fitted = self.predict(data.design @ theta["terms"], self.curve(theta, data, pseudo))
         return pseudo.matrix() - fitted
 
-    def __call__(self, theta: Any, data: PseudoData, w: Array) -> dict[str, Array]:
+    def __call__(self, theta: PyTree, data: PseudoData, w: Array) -> dict[str, Array]:
         pseudo = PseudoValues(data.cohort, data.ends, w)
         eta, curve, score = data.design @ theta["terms"], self.curve(theta, data, pseudo), {}
         if self.link == "log":

@@ -1,13 +1,15 @@
 """The one rate equation: E dN(t) = g(gamma'Z) dt + h(beta'X) dmu(t)."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
+from eejax.arrays import Array, PyTree
 from eejax.equations import links
 from eejax.equations.risk_sets import (
+    Averaging,
     add_up,
     divide,
     occupied,
@@ -16,7 +18,9 @@ from eejax.equations.risk_sets import (
     time_sum,
     widths,
 )
-from eejax.layouts import Array, Covariates, EventTypes, RateData
+from eejax.layouts import Covariates, EventTypes, RateData
+
+Instrument: TypeAlias = Literal["score", "covariates"]
 
 
 class Effects(NamedTuple):
@@ -31,7 +35,7 @@ class Effects(NamedTuple):
 class Flow(NamedTuple):
     """The fitted model, cell by cell."""
 
-    average: Any
+    average: Averaging
     effects: Effects
     mass: Array  # (events,) how much each event counts, before weighting
     baseline: Array  # (cells,) dmu
@@ -60,12 +64,12 @@ class Rates:
 
     g: links.Link = links.identity
     h: links.Link = links.exp
-    instrument: str = "score"
+    instrument: Instrument = "score"
 
-    def average(self, data: RateData, w: Array) -> Any:
+    def average(self, data: RateData, w: Array) -> Averaging:
         return data.average
 
-    def effects(self, theta: Any, rows: Covariates) -> Effects:
+    def effects(self, theta: PyTree, rows: Covariates) -> Effects:
         ones = jnp.ones(len(rows.subject))
         g, g_slope, h, log_slope = jnp.zeros_like(ones), ones, ones, ones
         if rows.additive.shape[1]:
@@ -80,13 +84,13 @@ class Rates:
             return Effects(g=g, h=h, additive_factor=ones, multiplicative_factor=ones)
         return Effects(g=g, h=h, additive_factor=g_slope / h, multiplicative_factor=log_slope)
 
-    def _weighted_effects(self, theta: Any, rows: Covariates, w: Array) -> tuple[Effects, Array]:
+    def _weighted_effects(self, theta: PyTree, rows: Covariates, w: Array) -> tuple[Effects, Array]:
         weights = take(w, rows.subject)
         if self.h is not links.exp:  # a subject left out of a resample must not bound the link
             rows = rows._replace(multiplicative=rows.multiplicative * (weights != 0)[:, None])
         return self.effects(theta, rows), weights
 
-    def flow(self, theta: Any, data: RateData, w: Array, *, timed: bool = True) -> Flow:
+    def flow(self, theta: PyTree, data: RateData, w: Array, *, timed: bool = True) -> Flow:
         """`timed=False` skips what only the time integrals need."""
         average, events = self.average(data, w), data.events
         effects, weights = self._weighted_effects(theta, data.rows, w)
@@ -116,7 +120,7 @@ class Rates:
             average=average, effects=effects, mass=mass, baseline=baseline, time=time, scale=scale
         )
 
-    def __call__(self, theta: Any, data: RateData, w: Array) -> dict[str, Array]:
+    def __call__(self, theta: PyTree, data: RateData, w: Array) -> dict[str, Array]:
         additive = data.rows.additive.shape[1] > 0
         flow = self.flow(theta, data, w, timed=additive)
         effects = flow.effects

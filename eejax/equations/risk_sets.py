@@ -1,14 +1,15 @@
 """Sums over risk sets as running sums: nothing is rows by times."""
 
 import functools
-from typing import Any
+from collections.abc import Iterable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 
+from eejax.arrays import Array
 from eejax.errors import DataError
 from eejax.layouts import (
-    Array,
     BinnedWeights,
     CountedEventCells,
     EventCells,
@@ -17,46 +18,49 @@ from eejax.layouts import (
 )
 from eejax.runtime import promoting
 
+# RiskSets, or any other record for which `risk_sum` and `time_sum` are registered.
+Averaging: TypeAlias = tuple[object, ...]
 
-def serial_sum(values: Array, reverse: bool) -> Array:
-    def add(total: Array, value: Array) -> tuple[Array, Array]:
+
+def serial_sum(values: jax.Array, reverse: bool) -> jax.Array:
+    def add(total: jax.Array, value: jax.Array) -> tuple[jax.Array, jax.Array]:
         return total + value, total + value
 
     return jax.lax.scan(add, jnp.zeros(values.shape[1:], values.dtype), values, reverse=reverse)[1]
 
 
-def parallel_sum(values: Array, reverse: bool) -> Array:
+def parallel_sum(values: jax.Array, reverse: bool) -> jax.Array:
     return jax.lax.cumsum(values, axis=0, reverse=reverse)
 
 
-def running_sum(values: Array, *, reverse: bool = False) -> Array:
+def running_sum(values: Array, *, reverse: bool = False) -> jax.Array:
     """A cumulative sum down axis 0. A loop is twice as fast on a CPU, but serial on a GPU."""
     return jax.lax.platform_dependent(
-        values,
+        jnp.asarray(values),
         cpu=functools.partial(serial_sum, reverse=reverse),
         default=functools.partial(parallel_sum, reverse=reverse),
     )
 
 
-def sums_before(values: Array) -> Array:
+def sums_before(values: Array) -> jax.Array:
     """Entry c is the sum of the first c values, so there is one more entry than values."""
     return running_sum(jnp.concatenate([jnp.zeros_like(values[:1]), values]))
 
 
-def take(values: Array, indices: Array) -> Array:
+def take(values: Array, indices: Array) -> jax.Array:
     return (
         jnp.asarray(values).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
     )
 
 
-def add_up(values: Array, indices: Array, size: int) -> Array:
+def add_up(values: Array, indices: Array, size: int) -> jax.Array:
     """The sum of the values that have each index."""
     totals = jnp.zeros((size, *values.shape[indices.ndim :]), values.dtype)
     return totals.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @promoting
-def divide(top: Array, bottom: Array, defined: Array) -> Array:
+def divide(top: Array, bottom: Array, defined: Array) -> jax.Array:
     """top / bottom where `defined`, and 0 elsewhere, with derivatives that stay finite.
 
     Example:
@@ -77,7 +81,7 @@ def _require_length(helper: str, values: Array, length: int, each: str) -> None:
 
 
 @functools.singledispatch
-def risk_sum(sets: Any, values: Array) -> Array:
+def risk_sum(sets: Averaging, values: Array) -> jax.Array:
     """For each cell c, sum_j Y_j(c) values_j over the rows at risk.
 
     Args:
@@ -93,7 +97,7 @@ def risk_sum(sets: Any, values: Array) -> Array:
 
 
 @functools.singledispatch
-def time_sum(sets: Any, values: Array) -> Array:
+def time_sum(sets: Averaging, values: Array) -> jax.Array:
     """For each row j, sum_c Y_j(c) values_c over its cells: the transpose of `risk_sum`.
 
     Example:
@@ -105,7 +109,7 @@ def time_sum(sets: Any, values: Array) -> Array:
 
 
 @promoting
-def event_sum(events: EventCells, values: Array, cells: int) -> Array:
+def event_sum(events: EventCells, values: Array, cells: int) -> jax.Array:
     """For each cell, the sum of `values` over its events; with w[events.subject], that is dN.
 
     Example:
@@ -125,7 +129,7 @@ def event_sum(events: EventCells, values: Array, cells: int) -> Array:
 
 @risk_sum.register
 @promoting
-def _(sets: RiskSets, values: Array) -> Array:
+def _(sets: RiskSets, values: Array) -> jax.Array:
     _require_length("risk_sum", values, len(sets.end), 'row, as in w[data["subject"]]')
     # Backwards in time, rows that all start together are only ever added, so nothing cancels.
     flow = add_up(values, sets.end, len(sets.width) + 1)
@@ -136,15 +140,19 @@ def _(sets: RiskSets, values: Array) -> Array:
 
 @time_sum.register
 @promoting
-def _(sets: RiskSets, values: Array) -> Array:
+def _(sets: RiskSets, values: Array) -> jax.Array:
     _require_length("time_sum", values, len(sets.width), 'cell, as in data["time"]')
     totals = sums_before(values)
     return take(totals, sets.end) - (0.0 if sets.first is None else take(totals, sets.first))
 
 
-def _row_products(one: Array, other: Array) -> Array:
+def _total(terms: Iterable[Array]) -> jax.Array:
+    return functools.reduce(jnp.add, map(jnp.asarray, terms))
+
+
+def _row_products(one: Array, other: Array) -> jax.Array:
     """Written out, since XLA fuses that, and reduces over a short axis slowly."""
-    return sum(one[:, column] * other[:, column] for column in range(one.shape[1]))
+    return _total(one[:, column] * other[:, column] for column in range(one.shape[1]))
 
 
 def _by_piece(sets: PolynomialWeights, values: Array) -> Array:
@@ -152,20 +160,29 @@ def _by_piece(sets: PolynomialWeights, values: Array) -> Array:
 
 
 @risk_sum.register
-def _(sets: PolynomialWeights, values: Array) -> Array:
+def _(sets: PolynomialWeights, values: Array) -> jax.Array:
     values = _by_piece(sets, values)
     terms = zip(sets.powers.T, sets.coefficients.T, strict=True)
-    return sum(power * risk_sum(sets.pieces, values * coefficient) for power, coefficient in terms)
+    return _total(
+        power * risk_sum(sets.pieces, values * coefficient) for power, coefficient in terms
+    )
 
 
 @time_sum.register
-def _(sets: PolynomialWeights, values: Array) -> Array:
+def _(sets: PolynomialWeights, values: Array) -> jax.Array:
     terms = zip(sets.powers.T, sets.coefficients.T, strict=True)
-    sums = sum(coefficient * time_sum(sets.pieces, values * power) for power, coefficient in terms)
+    sums = _total(
+        coefficient * time_sum(sets.pieces, values * power) for power, coefficient in terms
+    )
     return sums if sets.row is None else add_up(sums, sets.row, len(sets.rows))
 
 
-def _through_bins(sets: BinnedWeights, values: Array, source: Array, target: Array) -> Array:
+_Shares = tuple[Array, Array]  # the bins on either side, and the share of each
+
+
+def _through_bins(
+    sets: BinnedWeights, values: Array, source: _Shares, target: _Shares
+) -> jax.Array:
     """Share values between bins, convolve with the (symmetric) kernel, and read off."""
     blocks, block = len(sets.blocks), sets.band.shape[1]
     bins = add_up(values[:, None] * source[1], source[0], blocks * block).reshape(blocks, block)
@@ -175,24 +192,24 @@ def _through_bins(sets: BinnedWeights, values: Array, source: Array, target: Arr
 
 
 @risk_sum.register
-def _(sets: BinnedWeights, values: Array) -> Array:
+def _(sets: BinnedWeights, values: Array) -> jax.Array:
     rows, cells = (sets.row_bin, sets.row_share), (sets.cell_bin, sets.cell_share)
     return _through_bins(sets, values, rows, cells)
 
 
 @time_sum.register
-def _(sets: BinnedWeights, values: Array) -> Array:
+def _(sets: BinnedWeights, values: Array) -> jax.Array:
     rows, cells = (sets.row_bin, sets.row_share), (sets.cell_bin, sets.cell_share)
     return _through_bins(sets, values, cells, rows)
 
 
-def widths(sets: Any) -> Array:
+def widths(sets: RiskSets | PolynomialWeights | BinnedWeights) -> Array:
     if isinstance(sets, PolynomialWeights):
         return sets.pieces.width
     return sets.windows.width if isinstance(sets, BinnedWeights) else sets.width
 
 
-def occupied(sets: Any, weights: Array) -> Array:
+def occupied(sets: RiskSets | PolynomialWeights | BinnedWeights, weights: Array) -> jax.Array:
     """The cells that hold a row of nonzero weight. Counted, since a sum leaves rounding error."""
     present = (weights != 0).astype(jnp.int32)
     if isinstance(sets, PolynomialWeights):

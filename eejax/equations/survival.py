@@ -3,8 +3,10 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
+from eejax.arrays import Array
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import (
     add_up,
@@ -15,10 +17,10 @@ from eejax.equations.risk_sets import (
     take,
     time_sum,
 )
-from eejax.layouts import Array, RateData, RiskSets
+from eejax.layouts import RateData, RiskSets
 
 
-def survival_before(exits: Array, at_risk: Array, group_first: Array | None = None) -> Array:
+def survival_before(exits: Array, at_risk: Array, group_first: Array | None = None) -> jax.Array:
     """The product of 1 - exits / at_risk over the earlier cells of each cell's group."""
     staying = 1 - divide(exits, at_risk, (exits != 0) & (at_risk > 0))
     ended = staying < 1e-10
@@ -53,13 +55,13 @@ class _WithDead(NamedTuple):
 
 
 @risk_sum.register
-def _(sets: _WithDead, values: Array) -> Array:
+def _(sets: _WithDead, values: Array) -> jax.Array:
     dead = sets.uncensored * exited_sum(sets.alive, values * sets.after_death)
     return risk_sum(sets.alive, values) + dead
 
 
 @time_sum.register
-def _(sets: _WithDead, values: Array) -> Array:
+def _(sets: _WithDead, values: Array) -> jax.Array:
     later = running_sum(jnp.append(values * sets.uncensored, 0.0), reverse=True)
     return time_sum(sets.alive, values) + sets.after_death * take(later, sets.alive.end)
 

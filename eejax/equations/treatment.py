@@ -2,15 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.equations.catalogue import INVERSE_LINKS, Columns, keys_of, row_of
-from eejax.equations.compose import Equation, Part, Regression, Requirement
+from eejax.arrays import Array, PyTree
+from eejax.equations.catalogue import INVERSE_LINKS, Family, keys_of, row_of
+from eejax.equations.compose import Columns, Equation, Part, Regression, Requirement
 from eejax.errors import DataError, require_choice, suggest
-from eejax.layouts import Array
 
 Others = Mapping[str, Equation]
 
@@ -20,7 +20,7 @@ def _arm_means(own: Array, treated: Array, control: Array) -> Array:
     return jnp.stack([own[1] - own[2] - own[0], treated - own[1], control - own[2]])
 
 
-def _coefficients(theta: Any, role: str, name: str) -> Array:
+def _coefficients(theta: PyTree, role: str, name: str) -> Array:
     if not isinstance(theta, dict) or name not in theta:
         known = suggest(name, theta) if isinstance(theta, dict) else ""
         raise DataError(
@@ -44,7 +44,7 @@ class _Weighting(NamedTuple):
     x: Columns
     name: str
 
-    def inverse_probabilities(self, theta: Any, row: Any) -> tuple[Array, Array]:
+    def inverse_probabilities(self, theta: PyTree, row: PyTree) -> tuple[Array, Array]:
         odds = jnp.exp(row_of(row, self.x) @ _coefficients(theta, "propensity", self.name))
         arm = row[self.treatment]
         arm = jnp.where((arm == 0) | (arm == 1), arm, jnp.nan)
@@ -78,7 +78,7 @@ class _Weighting(NamedTuple):
         return binary, modelled, same_terms
 
 
-def _same_columns(data: Any, one: Columns, other: Columns) -> Array:
+def _same_columns(data: PyTree, one: Columns, other: Columns) -> Array:
     def columns(x: Columns) -> list[Array]:
         arrays = [np.asarray(data[key] if isinstance(key, str) else key) for key in keys_of(x)]
         return [column for array in arrays for column in (array.T if array.ndim == 2 else [array])]
@@ -115,11 +115,12 @@ class _Prediction(NamedTuple):
                 )
         return self._replace(family=model.family, offset=model.offset)
 
-    def means(self, theta: Any, row: Any) -> tuple[Array, Array]:
+    def means(self, theta: PyTree, row: PyTree) -> tuple[Array, Array]:
         beta = _coefficients(theta, "outcome", self.name)
         shift = 0.0 if self.offset is None else row[self.offset]
         mean = INVERSE_LINKS[self.family or "linear"]
-        return tuple(mean(row_of(row, x) @ beta + shift) for x in (self.treated, self.control))
+        treated, control = (row_of(row, x) @ beta + shift for x in (self.treated, self.control))
+        return mean(treated), mean(control)
 
 
 def ipw(y: str, treatment: str, x: Columns, *, propensity: str = "propensity") -> Equation:
@@ -132,12 +133,13 @@ def ipw(y: str, treatment: str, x: Columns, *, propensity: str = "propensity") -
         ...     propensity=ee.equations.glm("a", [1, "x"], "logistic"),
         ...     means=ee.equations.ipw("y", "a", [1, "x"]),
         ... )
-        >>> ee.solve(both, sample, {"propensity": np.zeros(2), "means": np.zeros(3)}).params.shape
-        (5,)
+        >>> init = {"propensity": np.zeros(2), "means": np.zeros(3)}
+        >>> ee.solve(both, sample, init).theta["means"].round(2).tolist()
+        [1.14, 1.0, -0.14]
     """
     weighting = _Weighting(treatment, x, propensity)
 
-    def psi(own: Array, theta: Any, row: Any) -> Array:
+    def psi(own: Array, theta: PyTree, row: PyTree) -> Array:
         weights = weighting.inverse_probabilities(theta, row)
         return _arm_means(own, *(row[y] * weight for weight in weights))
 
@@ -145,7 +147,7 @@ def ipw(y: str, treatment: str, x: Columns, *, propensity: str = "propensity") -
 
 
 def g_formula(
-    treated: Columns, control: Columns, family: str | None = None, *, outcome: str = "outcome"
+    treated: Columns, control: Columns, family: Family | None = None, *, outcome: str = "outcome"
 ) -> Equation:
     """Means of the predictions m_1 and m_0, for theta = (effect, treated, control).
 
@@ -158,8 +160,9 @@ def g_formula(
         ...     outcome=ee.equations.glm("y", [1, "a", "x"]),
         ...     means=ee.equations.g_formula([1, 1, "x"], [1, 0, "x"]),
         ... )
-        >>> ee.solve(both, sample, {"outcome": np.zeros(3), "means": np.zeros(3)}).params.shape
-        (6,)
+        >>> init = {"outcome": np.zeros(3), "means": np.zeros(3)}
+        >>> ee.solve(both, sample, init).theta["means"].round(2).tolist()
+        [1.2, 1.06, -0.13]
     """
 
     def build(others: Others) -> Part:
@@ -177,7 +180,7 @@ def aipw(
     x: Columns,
     treated: Columns,
     control: Columns,
-    family: str | None = None,
+    family: Family | None = None,
     *,
     propensity: str = "propensity",
     outcome: str = "outcome",
@@ -193,8 +196,8 @@ def aipw(
         ...     means=ee.equations.aipw("y", "a", [1, "x"], [1, 1, "x"], [1, 0, "x"]),
         ... )
         >>> init = {"propensity": np.zeros(2), "outcome": np.zeros(3), "means": np.zeros(3)}
-        >>> ee.solve(three, sample, init).params.shape
-        (8,)
+        >>> ee.solve(three, sample, init).theta["means"].round(2).tolist()
+        [1.17, 1.02, -0.15]
     """
     weighting = _Weighting(treatment, x, propensity)
 
@@ -203,7 +206,7 @@ def aipw(
             treated=treated, control=control, family=family, name=outcome
         ).within(others)
 
-        def psi(own: Array, theta: Any, row: Any) -> Array:
+        def psi(own: Array, theta: PyTree, row: PyTree) -> Array:
             means, weights = (
                 prediction.means(theta, row),
                 weighting.inverse_probabilities(theta, row),

@@ -4,7 +4,7 @@ import contextlib
 import os
 import threading
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ DENSE_BATCH = 16
 DENSE_BYTES = 60e6  # more than the cache, since a wider batch reads the data less often
 SCATTER_LANES = 16  # of values and derivatives; beyond these XLA runs a running sum step by step
 CALL_BYTES = 400e6  # keeps one call short enough for Ctrl-C, and long enough to hide its dispatch
-LONGEST_CALL = 256  # resamples
+LONGEST_CALL = 128  # resamples
 # From here jaxlib may share a batch of LAPACK out among XLA's threads, and wait for them in one of
 # those threads. With a call in each, they would all wait for ever.
 SHARED_FACTORISING = 1e4
@@ -38,7 +38,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def chosen_devices() -> list[Any]:
+def chosen_devices() -> list[jax.Device]:
     """The one that `jax_default_device` names, or else all of the default platform's."""
     default = default_device()
     if default is None or isinstance(default, str):
@@ -46,7 +46,7 @@ def chosen_devices() -> list[Any]:
     return [default]
 
 
-def calls_at_once(devices: list[Any]) -> int:
+def calls_at_once(devices: list[jax.Device]) -> int:
     """Each call uses all the devices."""
     if devices[0].platform == "cpu":
         return max(1, cores() // len(devices))
@@ -58,14 +58,14 @@ _factorising = threading.Lock()
 
 
 @contextlib.contextmanager
-def turn_on(devices: list[Any], *, alone: bool) -> Iterator[None]:
+def turn_on(devices: list[jax.Device], *, alone: bool) -> Iterator[None]:
     """Wait for room for a call. All jobs share it, whoever's executor runs them."""
     turns = _turns.setdefault(id(devices[0]), threading.Semaphore(calls_at_once(devices)))
     with _factorising if alone else contextlib.nullcontext(), turns:
         yield
 
 
-def plan_batches(devices: list[Any], work: Workload, lanes: int, batch: int | None) -> Plan:
+def plan_batches(devices: list[jax.Device], work: Workload, lanes: int, batch: int | None) -> Plan:
     """`lanes` counts a resample's value and derivatives. `batch` is the user's choice, if any."""
     resample_bytes = work.bytes * lanes
     if devices[0].platform == "cpu":
@@ -97,6 +97,6 @@ def plan_batches(devices: list[Any], work: Workload, lanes: int, batch: int | No
     )
 
 
-def _free_bytes(device: Any) -> float:
+def _free_bytes(device: jax.Device) -> float:
     statistics = device.memory_stats() or {}
     return statistics.get("bytes_limit", memory_limit()) - statistics.get("bytes_in_use", 0)

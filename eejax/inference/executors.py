@@ -4,7 +4,7 @@ import collections
 import concurrent.futures as futures
 import time
 import uuid
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import cloudpickle
 import jax
@@ -13,6 +13,12 @@ from eejax.errors import DataError
 from eejax.inference.devices import cores
 from eejax.runtime import default_device
 
+
+class DaskClient(Protocol):
+    def get_executor(self) -> futures.Executor: ...
+
+
+Executor: TypeAlias = futures.Executor | DaskClient
 Range = tuple[int, int]
 
 REMOTE_TASKS = 64  # a backlog, which shows an adaptive cluster that more workers would help
@@ -119,7 +125,7 @@ def _run_on_dask(token: str, payload: bytes, first: int, end: int, nonce: str) -
     return _run_in_worker(token, payload, first, end)
 
 
-def route_to(executor: Any, job: Job) -> Route:
+def route_to(executor: Executor, job: Job) -> Route:
     if hasattr(executor, "get_executor") and hasattr(executor, "scatter"):
         return DaskRoute(executor, executor.get_executor(), job)
     if not isinstance(executor, futures.Executor):

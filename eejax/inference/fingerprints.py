@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal
 
-from eejax.layouts import Array
+from eejax.arrays import Array
+from eejax.programs import TracedProgram, type_of
 
 # The Fay-Graubard correction of a GMM fit takes the most derivatives.
 HIGHEST_DERIVATIVE = 3
@@ -32,7 +33,7 @@ class Fingerprint(NamedTuple):
     operations: frozenset[str]
 
 
-def fingerprint(program: Any) -> Fingerprint:
+def fingerprint(program: TracedProgram) -> Fingerprint:
     reader = _Reader()
     digest = reader.program(program, HIGHEST_DERIVATIVE)
     return Fingerprint(
@@ -64,9 +65,9 @@ class _Reader:
         self.complete, self.own_rules = True, False
         self.operations: set[str] = set()
 
-    def program(self, program: Any, derivatives: int, fixed: Sequence[bool] = ()) -> str:
+    def program(self, program: TracedProgram, derivatives: int, fixed: Sequence[bool] = ()) -> str:
         """`fixed` marks the inputs that are known to be constants."""
-        jaxpr = getattr(program, "jaxpr", program)
+        jaxpr = program.jaxpr if hasattr(program, "jaxpr") else program
         inputs = enumerate([*jaxpr.invars, *jaxpr.constvars])
         known = {variable: _hash(place, _type(variable.aval)) for place, variable in inputs}
         constants = {x for x, is_fixed in zip(jaxpr.invars, fixed, strict=False) if is_fixed}
@@ -90,7 +91,7 @@ class _Reader:
                 effects.append(digest)
         return _hash([_type(x.aval) for x in jaxpr.invars], read(jaxpr.outvars), effects)
 
-    def _step(self, step: Any, derivatives: int, fixed: Sequence[bool]) -> str:
+    def _step(self, step: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str:
         name = step.primitive.name
         self.operations.add(name)
         if name == "jit":
@@ -116,7 +117,7 @@ class _Reader:
         self.complete = False
         return type(setting).__name__
 
-    def _rule(self, step: Any, derivatives: int, fixed: Sequence[bool]) -> str | None:
+    def _rule(self, step: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str | None:
         """A derivative rule is Python code too, but tracing it shows what it does."""
         about = getattr(step.params.get("jvp_jaxpr_fun"), "debug_info", None)
         if about is not None and (about.func_filename or "").startswith(JAX_MATHS):
@@ -138,8 +139,8 @@ def _is_from_jax(thing: Any) -> bool:
     return str(getattr(thing, "__module__", "")).startswith("jax.")
 
 
-def _trace_rule(step: Any, fixed: Sequence[bool]) -> Any:
-    inputs = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.invars]
+def _trace_rule(step: JaxprEqn, fixed: Sequence[bool]) -> Any:
+    inputs = [type_of(x) for x in step.invars]
     moving = [
         place
         for place in range(step.params["num_consts"], len(inputs))
@@ -158,7 +159,7 @@ def _trace_rule(step: Any, fixed: Sequence[bool]) -> Any:
         value, pullback = jax.vjp(function, *point)
         return value, pullback(outputs)
 
-    results = _inexact([jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.outvars])
+    results = _inexact([type_of(x) for x in step.outvars])
     return jax.make_jaxpr(derivative)(inputs, [inputs[place] for place in moving], results)
 
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eejax.arrays import Array, NDArray, PyTree
 from eejax.errors import EejaxError, require_feasible, require_memory
 from eejax.inference.system import Solution, Units, VectorFunction, centre, on_one_vector
 from eejax.inference.tracing import CHANGED, runs_python
 from eejax.inference.weights import multipliers, multipliers_on_host, stream_key
-from eejax.layouts import Array
 from eejax.runtime import compiled, float64, product, resident
 from eejax.solvers.derivatives import directions_at_once
 
@@ -22,7 +22,7 @@ BATCH = 16
 
 class Quantity(NamedTuple):
     function: VectorFunction
-    data: Any
+    data: PyTree
     size: int  # the outputs after these are padding
     centred: bool = True  # false for a test whose null hypothesis makes the mean influence 0
 
@@ -31,18 +31,18 @@ def _read_off(theta: Array, matrix: Array, w: Array) -> Array:
     return matrix @ theta
 
 
-def linear_in_theta(matrix: Array) -> Quantity:
+def linear_in_theta(matrix: NDArray) -> Quantity:
     return Quantity(_read_off, matrix, len(matrix))
 
 
 @compiled(0)
-def _value(function: VectorFunction, theta: Array, data: Any, units: Units) -> Array:
+def _value(function: VectorFunction, theta: Array, data: PyTree, units: Units) -> Array:
     return function(theta, data, units.weight)
 
 
 @compiled(0)
 def _gradients(
-    function: VectorFunction, theta: Array, data: Any, units: Units, first: Array
+    function: VectorFunction, theta: Array, data: PyTree, units: Units, first: Array
 ) -> tuple[Array, Array]:
     """The value, and the gradients of a batch of outputs starting at `first`."""
     joint, point = on_one_vector(function, theta, data, units)
@@ -52,7 +52,12 @@ def _gradients(
 
 
 def _changes(
-    function: VectorFunction, theta: Array, data: Any, units: Units, influence: Array, moves: Array
+    function: VectorFunction,
+    theta: Array,
+    data: PyTree,
+    units: Units,
+    influence: Array,
+    moves: Array,
 ) -> Array:
     """The first-order change in the quantity for each row of changes in the clusters' weights."""
     joint, point = on_one_vector(function, theta, data, units)
@@ -70,7 +75,7 @@ _compiled_changes = compiled(0)(_changes)
 def _random_changes(
     function: VectorFunction,
     theta: Array,
-    data: Any,
+    data: PyTree,
     units: Units,
     influence: Array,
     shares: Array,
@@ -84,7 +89,7 @@ def _random_changes(
     return _changes(function, theta, data, units, influence, moves)
 
 
-def evaluate(solution: Solution, quantity: Quantity) -> Array:
+def evaluate(solution: Solution, quantity: Quantity) -> NDArray:
     value = _value(quantity.function, solution.theta, quantity.data, solution.system.units)
     return np.array(value)[: quantity.size]
 
@@ -97,7 +102,7 @@ def _on_device(solution: Solution, quantity: Quantity) -> tuple[Any, ...]:
 
 def multiplier_draws(
     solution: Solution, quantity: Quantity, seed: int, first: int, end: int
-) -> Iterator[Array]:
+) -> Iterator[NDArray]:
     """Batches of sum_i G_i influence_i, by directional derivatives: no matrix of influences."""
     counted = solution.system.units.counted()
     shares = counted / counted.sum() if quantity.centred else np.zeros(len(counted))
@@ -115,7 +120,7 @@ class Linearisation:
     def __init__(self, solution: Solution, quantity: Quantity) -> None:
         self.solution, self.quantity = solution, quantity
         require_feasible(quantity.size, solution.system.units.clusters)
-        self._kept: Array | None = None
+        self._kept: NDArray | None = None
         self.scale_free = solution.scale_free
         keep = quantity.function is _read_off or (
             quantity.size * len(solution.system.units.present) <= KEPT_NUMBERS
@@ -136,13 +141,13 @@ class Linearisation:
         solution, pairs = self.solution, []
         if runs_python(solution.system.equation):
             value = solution.system.derivatives(solution.theta)[0]
-            pairs.append((value, 0.0, 1e-4 * np.sqrt(np.diagonal(solution.meat))))
+            pairs.append((value, np.zeros_like(value), 1e-4 * np.sqrt(np.diagonal(solution.meat))))
         if runs_python(self.quantity.function):
             pairs.append((evaluate(solution, self.quantity), self.value, 1e-4 * self.variance**0.5))
         if not all(np.allclose(now, then, atol=1e-9 + slack) for now, then, slack in pairs):
             raise EejaxError(CHANGED)
 
-    def with_influence(self, influence: Array) -> "Linearisation":
+    def with_influence(self, influence: NDArray) -> "Linearisation":
         """A copy whose errors come from this (clusters, points) matrix instead."""
         changed = copy.copy(self)
         padding = len(self.solution.system.units.present) - len(influence)
@@ -151,7 +156,7 @@ class Linearisation:
         changed.third_moment = np.sum(influence**3, axis=0)
         return changed
 
-    def _blocks(self) -> Iterator[tuple[Array, Array]]:
+    def _blocks(self) -> Iterator[tuple[NDArray, NDArray]]:
         """The value, with successive blocks of rows of the influence (points, clusters)."""
         solution, (function, data, size, centred) = self.solution, self.quantity
         if function is _read_off:
@@ -169,7 +174,7 @@ class Linearisation:
                 self.scale_free &= scale_free
             yield value[:size], rows[:, :count] @ influence.T + direct
 
-    def influence(self) -> Array:
+    def influence(self) -> NDArray:
         """(clusters, points)."""
         clusters = self.solution.system.units.clusters
         if self._kept is not None:
@@ -181,7 +186,7 @@ class Linearisation:
         )
         return np.concatenate([block[:, :clusters] for _, block in self._blocks()]).T
 
-    def covariance(self) -> Array:
+    def covariance(self) -> NDArray:
         size = self.quantity.size
         require_memory(3 * size**2, f"The covariance of {size:,} values", "Ask for fewer times")
         if self._kept is not None:
@@ -190,7 +195,7 @@ class Linearisation:
         rows = np.concatenate([_compiled_changes(*arguments, block) for _, block in self._blocks()])
         return (rows[:, :size] + rows[:, :size].T) / 2
 
-    def multiplier_draws(self, seed: int, first: int, end: int) -> Iterator[Array]:
+    def multiplier_draws(self, seed: int, first: int, end: int) -> Iterator[NDArray]:
         """Batches of sum_i G_i influence_i, for resamples `first` to before `end`."""
         if self._kept is None:
             yield from multiplier_draws(self.solution, self.quantity, seed, first, end)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from eejax.arrays import Array
 from eejax.errors import DataError
-from eejax.layouts import Array
 
 OnLeaves = Callable[..., list[Array]]
 

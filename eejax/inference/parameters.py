@@ -8,20 +8,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-from eejax.layouts import Array
+from eejax.arrays import Array, NDArray, PyTree
 
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
     """The shape of a pytree. Leaves are laid out as written, not in JAX's sorted order of keys."""
 
-    tree: Any
+    tree: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     order: tuple[int, ...]
 
     @classmethod
-    def of(cls, example: Any) -> "Structure":
+    def of(cls, example: PyTree) -> "Structure":
         found, tree = jax.tree.flatten_with_path(example)
         positions = [_written_position(example, path) for path, _ in found]
         order = sorted(range(len(found)), key=positions.__getitem__)
@@ -31,7 +32,7 @@ class Structure:
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
-    def unflatten(self, vector: Array) -> Any:
+    def unflatten(self, vector: Array) -> PyTree:
         leaves, offset = {}, 0
         for leaf in self.order:
             size = math.prod(self.shapes[leaf])
@@ -39,12 +40,19 @@ class Structure:
             offset += size
         return jax.tree.unflatten(self.tree, [leaves[leaf] for leaf in sorted(leaves)])
 
-    def flatten(self, values: Any, xp: Any = jnp) -> Array:
-        """One vector, in this structure's order if `values` has this structure."""
+    def _ordered(self, values: PyTree) -> list[Array]:
+        """In this structure's order, if `values` has this structure."""
         leaves, tree = jax.tree.flatten(values)
-        if tree == self.tree:
-            leaves = [leaves[leaf] for leaf in self.order]
-        return xp.concatenate([xp.zeros(0), *(xp.ravel(xp.asarray(leaf)) for leaf in leaves)])
+        return [leaves[leaf] for leaf in self.order] if tree == self.tree else leaves
+
+    def flatten(self, values: PyTree) -> jax.Array:
+        return jnp.concatenate(
+            [jnp.zeros(0), *map(jnp.ravel, map(jnp.asarray, self._ordered(values)))]
+        )
+
+    def on_host(self, values: PyTree) -> NDArray:
+        """`flatten` in NumPy, which compiles nothing."""
+        return np.concatenate([np.zeros(0), *map(np.ravel, self._ordered(values))])
 
     def names(self, default: str, labels: Sequence[list[str] | None] = ()) -> list[str]:
         """Such as `mean`, `beta[0]` and `outcome.beta[1]`. A leaf may have its own labels."""
@@ -68,14 +76,15 @@ def _spell(key: Any) -> str:
     return f".{key.name if hasattr(key, 'name') else key.key}"
 
 
-def _written_position(node: Any, path: tuple[Any, ...]) -> list[int]:
+def _written_position(node: PyTree, path: tuple[Any, ...]) -> list[int]:
     position = []
     for key in path:
         if isinstance(node, dict):
             position.append(list(node).index(key.key))
             node = node[key.key]
         elif isinstance(node, list | tuple):
-            position.append(key.idx if hasattr(key, "idx") else node._fields.index(key.name))  # type: ignore[union-attr]
+            fields = getattr(node, "_fields", None)
+            position.append(key.idx if fields is None else fields.index(key.name))
             node = node[position[-1]]
         else:
             break
@@ -89,10 +98,10 @@ class OnVector:
     Equal instances share compiled programs, which is why this is not a closure.
     """
 
-    function: Callable[[Any, Any, Array], Any]
+    function: Callable[[PyTree, PyTree, Array], PyTree]
     theta: Structure
     output: Structure | None = None
 
-    def __call__(self, theta: Array, data: Any, w: Array) -> Array:
+    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
         result = self.function(self.theta.unflatten(theta), data, w)
         return (self.output or self.theta).flatten(result)

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import dynamic_slice_in_dim, dynamic_update_slice_in_dim
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import PyTreeDef
 
+from eejax.arrays import Array, NDArray, PyTree
 from eejax.inference import devices
 from eejax.inference.influence import Linearisation, Quantity, evaluate
 from eejax.inference.solving import find_root
 from eejax.inference.support import is_fragile
 from eejax.inference.system import Solution, Units, VectorFunction
 from eejax.inference.weights import LEAVE_OUT, multipliers, multipliers_on_host, stream_key
-from eejax.layouts import Array
 from eejax.runtime import compiled, float64, resident
 from eejax.solvers import broyden
 from eejax.solvers.derivatives import Workload, workload
@@ -37,15 +38,15 @@ class Program(NamedTuple):
 
 
 class Operands(NamedTuple):
-    data: Any
-    quantity_data: Any
+    data: PyTree
+    quantity_data: PyTree
     units: Units
     theta: Array
     inverse: Array
     scores: Array
     meat: Array
     key: Array
-    tolerance: Array
+    tolerance: float
 
 
 def _refit_one(program: Program, given: Operands, counts: Array, start: Array) -> tuple[Array, ...]:
@@ -54,17 +55,19 @@ def _refit_one(program: Program, given: Operands, counts: Array, start: Array) -
     def function(theta: Array) -> Array:
         return program.equation(theta, given.data, w)
 
+    unit = step_unit(standard_errors(given.inverse, given.meat), given.theta)
     if start.size == 0:
         theta, status = start, jnp.int32(Status.CONVERGED)
     elif program.newton:
         reference = sensitivity(given.inverse, given.meat)
         root = Newton().solve(function, start, given.meat, reference)
-        theta, status = root.theta, root.status
+        far = jnp.max(jnp.abs(root.theta - given.theta) / unit) > broyden.FARTHEST
+        theta = root.theta
+        status = jnp.where(far & (root.status == Status.CONVERGED), Status.FADED, root.status)
     else:
-        unit = step_unit(standard_errors(given.inverse, given.meat), start)
         guess = counts @ given.scores  # which sum to zero
         theta, status = broyden.refit(function, start, guess, given.inverse, unit, given.tolerance)
-    return theta, status, program.quantity(theta, given.quantity_data, w)
+    return theta, status.astype(jnp.int32), program.quantity(theta, given.quantity_data, w)
 
 
 @compiled(0, 1)
@@ -103,7 +106,9 @@ def refit_many(
 
 
 @functools.lru_cache(maxsize=64)
-def _workload_of_shapes(function: VectorFunction, tree: Any, leaves: tuple[Any, ...]) -> Workload:
+def _workload_of_shapes(
+    function: VectorFunction, tree: PyTreeDef, leaves: tuple[Any, ...]
+) -> Workload:
     return workload(function, *jax.tree.unflatten(tree, leaves))
 
 
@@ -116,7 +121,7 @@ def _workload(function: VectorFunction, *arguments: Any) -> Workload:
 class _Placement(NamedTuple):
     """A job on one machine. It is planned once, while the devices' memory is not yet in use."""
 
-    devices: list[Any]
+    devices: list[jax.Device]
     mesh: Mesh | None
     operands: Operands
     plans: dict[bool, devices.Plan]  # without and with Newton
@@ -150,7 +155,7 @@ class Refits:
             scores=solution.scores,
             meat=solution.meat,
             key=stream_key(seed),
-            tolerance=np.float64(tolerance),
+            tolerance=float(tolerance),
         )
         w = system.units.weight
         solving = _workload(system.equation, solution.theta, system.data, w)
@@ -191,7 +196,7 @@ class Refits:
                 )
             return self._placement
 
-    def _plan(self, chosen: list[Any], newton: bool) -> devices.Plan:
+    def _plan(self, chosen: list[jax.Device], newton: bool) -> devices.Plan:
         lanes, asked = (1 + len(self.operands.theta), None) if newton else (1, self._batch)
         plan = devices.plan_batches(chosen, self._workload, lanes, asked)
         if self._scheme != LEAVE_OUT:
@@ -229,7 +234,7 @@ class Refits:
     def threads(self) -> int:
         return devices.calls_at_once(self._place().devices)
 
-    def _call(self, newton: bool, indices: Array, starts: Array) -> list[Array]:
+    def _call(self, newton: bool, indices: NDArray, starts: NDArray) -> list[NDArray]:
         program, size = self.program(newton)
         chosen, mesh, operands, plans = self._place()
         plan, results = plans[newton], []
@@ -253,16 +258,16 @@ class Refits:
                 results.append(jax.device_get(found))
         return [np.concatenate(parts)[: len(indices)] for parts in zip(*results, strict=True)]
 
-    def _refit_alone(self, k: int, start: Array) -> tuple[Status, Array]:
+    def _refit_alone(self, k: int, start: NDArray) -> tuple[Status, NDArray]:
         """As a first fit is solved, which can tell a flat root from rounding error."""
         present = self._system.units.present
         counts = multipliers_on_host(self._scheme, self._seed, np.array([k]), present)[0]
         with devices.turn_on(self._place().devices, alone=True):
             solution, root = find_root(self._system.reweighted(counts), start, Newton())
-            return root.status, evaluate(solution, self._quantity)
+            return Status(int(root.status)), evaluate(solution, self._quantity)
 
     @float64
-    def run(self, first: int, end: int) -> Array:
+    def run(self, first: int, end: int) -> NDArray:
         indices = np.arange(first, end)
         starts = np.tile(self.operands.theta, (len(indices), 1))
         roots, status, values = self._call(False, indices, starts)
@@ -290,6 +295,6 @@ class MultiplierDraws(NamedTuple):
     def threads(self) -> int:
         return devices.calls_at_once(devices.chosen_devices()[:1])
 
-    def run(self, first: int, end: int) -> Array:
+    def run(self, first: int, end: int) -> NDArray:
         draws = self.linearisation.multiplier_draws(self.seed, first, end)
         return self.linearisation.value + np.concatenate(list(draws))

@@ -9,6 +9,7 @@ from typing import Any
 from eejax.errors import EejaxError, warn
 from eejax.inference.executors import (
     REMOTE_TASKS,
+    Executor,
     Job,
     NeedsJob,
     ProcessRoute,
@@ -36,7 +37,7 @@ def run_job(
     job: Job,
     count: int,
     *,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
     label: str = "resamples",
 ) -> Iterator[tuple[int, Any]]:
@@ -78,7 +79,7 @@ def _run_here(job: Job, ranges: collections.deque[Range]) -> Iterator[tuple[Rang
 
 
 def _run_there(
-    executor: Any, job: Job, ranges: collections.deque[Range]
+    executor: Executor, job: Job, ranges: collections.deque[Range]
 ) -> Iterator[tuple[Range, Any]]:
     try:
         yield from _run_on(route_to(executor, job), ranges)

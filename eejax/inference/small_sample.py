@@ -1,21 +1,25 @@
 """Corrections to the influence of each cluster when there are few of them."""
 
 import dataclasses
-from typing import Any
+import itertools
+from collections.abc import Collection
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eejax.arrays import Array, NDArray, PyTree
 from eejax.errors import ConvergenceError, DataError, few, require_memory
 from eejax.inference.influence import Linearisation, Quantity
 from eejax.inference.refit import Refits
 from eejax.inference.scheduling import run_job
 from eejax.inference.system import Solution, Units, VectorFunction, derivatives
 from eejax.inference.weights import LEAVE_OUT
-from eejax.layouts import Array
 from eejax.runtime import compiled
 from eejax.solvers.broyden import MOST_FORESIGHT, TOLERANCE
+
+Correction: TypeAlias = Literal["df", "fay_graubard", "jackknife"]
 
 CORRECTIONS = {
     "df": "sandwich times n / (n - p)",
@@ -28,17 +32,17 @@ LARGEST_LEVERAGE = 0.75  # Fay and Graubard's bound
 
 @compiled(0)
 def _leverages(
-    equation: VectorFunction, theta: Array, data: Any, units: Units, inverse: Array
+    equation: VectorFunction, theta: Array, data: PyTree, units: Units, inverse: Array
 ) -> Array:
     """diag(A_i A^-1), where A_i is the derivative of the bread in the weight of cluster i."""
 
-    def diagonal(theta: Array, data: Any, w: Array) -> Array:
+    def diagonal(theta: Array, data: PyTree, w: Array) -> Array:
         return jnp.diagonal(jax.jacfwd(equation)(theta, data, w) @ inverse)
 
     return derivatives(diagonal, theta, data, units)[2].T
 
 
-def _fay_graubard(uncorrected: Linearisation) -> Array:
+def _fay_graubard(uncorrected: Linearisation) -> NDArray:
     solution = uncorrected.solution
     equation, data, units = solution.system
     if solution.theta.size == 0:
@@ -50,7 +54,7 @@ def _fay_graubard(uncorrected: Linearisation) -> Array:
     ).influence()
 
 
-def leave_one_out(solution: Solution, quantity: Quantity, tolerance: float) -> Array:
+def leave_one_out(solution: Solution, quantity: Quantity, tolerance: float) -> NDArray:
     """The quantity refitted without each cluster in turn, as (clusters, outputs)."""
     clusters = solution.system.units.clusters
     require_memory(2 * clusters * quantity.size, "The jackknife", "Ask for fewer values")
@@ -59,19 +63,18 @@ def leave_one_out(solution: Solution, quantity: Quantity, tolerance: float) -> A
     return np.concatenate([results[first] for first in sorted(results)])
 
 
-def _jackknife(uncorrected: Linearisation, labels: Array) -> Array:
+def _jackknife(uncorrected: Linearisation, labels: Collection[object]) -> NDArray:
     refits = leave_one_out(uncorrected.solution, uncorrected.quantity, JACKKNIFE_TOLERANCE)
-    failed = np.isnan(refits).any(axis=1)
-    if failed.any():
+    if failed := list(itertools.compress(labels, np.isnan(refits[:, 0]))):
         raise ConvergenceError(
-            f"The equation has no root without cluster {few(labels[failed])}, so there is no "
-            "jackknife. Simplify the model, or use the 'fay_graubard' correction."
+            f"The equation has no root without cluster {few(failed)}, so there is no jackknife. "
+            "Simplify the model, or use the 'fay_graubard' correction."
         )
     return np.sqrt(1 - 1 / len(refits)) * (refits.mean(axis=0) - refits)
 
 
 def correct(
-    uncorrected: Linearisation, method: str, labels: Array, parameters: int
+    uncorrected: Linearisation, method: str, labels: Collection[object], parameters: int
 ) -> tuple[Linearisation, int]:
     """The corrected linearisation, and the degrees of freedom of its t intervals."""
     clusters = len(labels)

@@ -1,11 +1,12 @@
 """Solving one system. Newton's logic runs on the host: compiling it would take longer than U."""
 
-from typing import Any, NamedTuple
+import collections
+from typing import NamedTuple
 
 import numpy as np
 
+from eejax.arrays import Array, NDArray, PyTree
 from eejax.inference.system import Solution, System, Units, VectorFunction, centre
-from eejax.layouts import Array
 from eejax.runtime import compiled, float64, product
 from eejax.solvers.gradient import Optax
 from eejax.solvers.newton import ROUNDING_TOLERANCE, Newton
@@ -13,49 +14,55 @@ from eejax.solvers.root import Root, Status, standard_errors, step_unit
 
 MAX_ROUNDS = 4
 # In standard errors: moves too small to change U, and the change that shows it to be rounding.
-NUDGES = (1e-7, -2e-7, 3e-7, -4e-7)
-LOUDEST_NOISE = 1e-2
+NUDGES = (1e-9, -2e-9, 3e-9, -4e-9)
+LOUDEST_NOISE = 3e-4
 
 
 class _Evaluation(NamedTuple):
-    theta: Array
-    value: Array
-    jacobian: Array
-    scores: Array  # (p, clusters)
+    theta: NDArray
+    value: NDArray
+    jacobian: NDArray
+    scores: NDArray  # (p, clusters)
 
 
 class _Evaluations:
-    """The equation at the last two points, since the solver usually asks for the last again."""
+    """The equation at the point last asked for, since the solver usually asks for it again."""
 
-    def __init__(self, system: System, start: Array) -> None:
+    def __init__(self, system: System, start: NDArray) -> None:
         self.system = system.on_device()
         self.last = _Evaluation(start, *self.system.derivatives(start))
-        self.before: tuple[Array, Array] | None = None
+        # Each earlier point with its value.
+        self.recent: collections.deque[tuple[NDArray, NDArray]] = collections.deque(maxlen=3)
 
-    def at(self, theta: Array) -> _Evaluation:
+    def at(self, theta: NDArray) -> _Evaluation:
         if not np.array_equal(theta, self.last.theta):
-            self.before = self.last.theta, self.last.value
+            self.recent.append((self.last.theta, self.last.value))
             self.last = _Evaluation(theta, *self.system.derivatives(theta))
         return self.last
 
-    def __call__(self, theta: Array) -> tuple[Array, Array]:
-        return self.at(theta).value, self.last.jacobian
+    def __call__(self, theta: Array) -> tuple[NDArray, NDArray]:
+        return self.at(np.asarray(theta)).value, self.last.jacobian
 
 
 @compiled(0, 1)
 def _approach(
-    equation: VectorFunction, solver: Optax, start: Array, data: Any, units: Units, meat: Array
+    equation: VectorFunction,
+    solver: Optax,
+    start: Array,
+    data: PyTree,
+    units: Units,
+    meat: Array,
 ) -> Array:
     return solver.approach(lambda theta: equation(theta, data, units.weight), start, meat)
 
 
-def _squares(scores: Array) -> Array:
+def _squares(scores: NDArray) -> NDArray:
     return product(scores, scores.T)
 
 
 @float64
 @np.errstate(all="ignore")
-def find_root(system: System, start: Array, solver: Newton | Optax) -> tuple[Solution, Root]:
+def find_root(system: System, start: NDArray, solver: Newton | Optax) -> tuple[Solution, Root]:
     """The solution, which stands only if the root's status says that it converged."""
     evaluations, theta = _Evaluations(system, start), start
     if isinstance(solver, Optax):
@@ -71,54 +78,75 @@ def find_root(system: System, start: Array, solver: Newton | Optax) -> tuple[Sol
             root = root._replace(theta=theta, status=Status.NOT_FINITE)
         if root.status != Status.CONVERGED:
             break
-        theta = root.theta
+        theta, inverse = np.asarray(root.theta), np.asarray(root.inverse)
         if not np.array_equal(evaluations.last.value, root.value):
             evaluations.at(theta)
         scores, scale_free = centre(evaluations.last.scores, system.units)
         meat = _squares(scores)
-        unit = step_unit(standard_errors(root.inverse, meat), theta)
-        if np.all(np.abs(root.inverse @ root.value) < ROUNDING_TOLERANCE * unit):
-            if (faded := _faded(evaluations, root.inverse, unit)).any():
+        unit = np.asarray(step_unit(standard_errors(inverse, meat), theta))
+        if np.all(np.abs(inverse @ root.value) < ROUNDING_TOLERANCE * unit):
+            if (faded := _faded(evaluations, inverse, unit)).any():
                 root = root._replace(blame=faded, status=Status.FADED)
             break
     else:
         root = root._replace(status=Status.NO_ROOT)
     return Solution(
         system=system,
-        theta=root.theta,
-        jacobian=root.jacobian,
-        inverse=root.inverse,
+        theta=np.asarray(root.theta),
+        jacobian=np.asarray(root.jacobian),
+        inverse=np.asarray(root.inverse),
         scores=scores.T,
         scale_free=scale_free,
     ), root
 
 
-def _faded(evaluations: _Evaluations, inverse: Array, unit: Array) -> Array:
+def _faded(evaluations: _Evaluations, inverse: NDArray, unit: NDArray) -> NDArray:
     """The parameters in which U is zero only because nothing but rounding error is left of it."""
-    here, system = evaluations.last, evaluations.system
+    noisy = _noisy(evaluations, inverse, unit)
+    return noisy if noisy.any() else _stuck(evaluations, unit)
 
-    def surprise(move: Array, change: Array) -> Array:
+
+def _uneven(count: int) -> NDArray:
+    """Sizes for a move in every parameter at once, of which no two cancel."""
+    return np.sqrt(np.linspace(1, 2, count))
+
+
+def _noisy(evaluations: _Evaluations, inverse: NDArray, unit: NDArray) -> NDArray:
+    here = evaluations.last
+
+    def surprise(move: NDArray, change: NDArray) -> NDArray:
         return np.abs(inverse @ change - move) / unit
 
-    if evaluations.before is not None:
-        # At nearly every true root, the last step has shown that U follows its Jacobian.
-        move, change = here.theta - evaluations.before[0], here.value - evaluations.before[1]
-        length = np.abs(move) / unit
-        if length.max() > 1e-6 and np.all(surprise(move, change) < 1e-2 * length + 1e-7):
-            return np.zeros(len(unit), bool)
-    uneven = np.sqrt(np.linspace(1, 2, len(unit)))  # so that no two moves cancel
+    # At nearly every true root, the last steps have shown that U follows its Jacobian.
+    shown = np.zeros(len(unit), bool)
+    for theta, value in evaluations.recent:
+        move = here.theta - theta
+        shown |= surprise(move, here.value - value) < 1e-3 * np.abs(move) / unit
+    if shown.all():
+        return ~shown
     # Beside a nearly collinear term, a parameter's own error would be far too long a move.
     spread = np.linalg.norm(here.scores, axis=1, keepdims=True)
     steepness = np.abs(here.jacobian / np.where(spread > 0, spread, np.inf)).max(axis=0)
-    reach, noise = uneven * np.minimum(unit, 1 / steepness), np.zeros(len(unit))
+    reach, noise = _uneven(len(unit)) * np.minimum(unit, 1 / steepness), np.zeros(len(unit))
     for nudge in NUDGES:
-        move = nudge * reach
-        value, _, scores = system.derivatives(here.theta + move)
+        value, _, scores = evaluations.system.derivatives(here.theta + nudge * reach)
         in_scores = np.linalg.norm(inverse @ (scores - here.scores), axis=1) / unit
-        noise = np.fmax.reduce([noise, surprise(move, value - here.value), in_scores])
-    faded = noise > max(LOUDEST_NOISE, noise.max() / 10)
-    if not faded.any() and (silent := ~here.scores.any(axis=1)).any():
-        # Every unit's term may have rounded to exactly zero, and then it stays there.
-        value = system.derivatives(here.theta + 1e-6 * uneven * (1 + np.abs(here.theta)))[0]
-        faded = here.jacobian[silent & (value == here.value)].any(axis=0)
-    return faded
+        noise = np.fmax.reduce([noise, surprise(nudge * reach, value - here.value), in_scores])
+    return noise > max(LOUDEST_NOISE, noise.max() / 10)
+
+
+def _stuck(evaluations: _Evaluations, unit: NDArray) -> NDArray:
+    """Every unit's term may have rounded to exactly zero, and then U follows no straight line."""
+    here = evaluations.last
+    stuck = ~np.any(here.scores, axis=1)
+    # The second size is for a parameter that is 0 but for rounding.
+    for size in (1e-6 * np.abs(here.theta) + 1e-4 * unit, 1e-6 * (1 + np.abs(here.theta))):
+        if stuck.any():
+            move = _uneven(len(unit)) * size
+            near, far = (
+                (evaluations.system.derivatives(here.theta + k * move)[0] - here.value) / k
+                for k in (1.0, np.e)
+            )
+            stuck &= ~(np.abs(far - near) < 1e-2 * np.abs(near))
+    # Each equation is blamed on the parameter that it says most about.
+    return np.isin(np.arange(len(unit)), np.abs(here.jacobian[stuck]).argmax(axis=1))

@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
 
-from eejax.layouts import Array
+from eejax.arrays import Array
+from eejax.programs import TracedProgram, type_of
 
 # Of one sum. A value that is used twice is visited twice, so without a limit this is exponential.
 MOST_VISITS = 200
@@ -30,12 +32,16 @@ class Node:
 
     value: Array
     varies: bool  # from one resample to the next
-    step: Any = None
+    step: JaxprEqn | None = None
     inputs: tuple["Node", ...] = ()
 
     @property
     def operation(self) -> str:
         return "" if self.step is None else self.step.primitive.name
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {} if self.step is None else self.step.params
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -56,7 +62,7 @@ class _Total(NamedTuple):
     saves_work: bool
 
 
-def run_with_sums_inside(program: Any, inputs: Sequence[Node], units: int) -> list[Node]:
+def run_with_sums_inside(program: TracedProgram, inputs: Sequence[Node], units: int) -> list[Node]:
     """Evaluate a traced program, in which the sums over axes of length `units` may be rearranged.
 
     The steps that this makes needless are still run, so trace it and remove them.
@@ -79,10 +85,10 @@ def run_with_sums_inside(program: Any, inputs: Sequence[Node], units: int) -> li
     return list(map(read, jaxpr.outvars))
 
 
-def _run_step(step: Any, operands: tuple[Node, ...], units: int) -> list[Node]:
+def _run_step(step: JaxprEqn, operands: tuple[Node, ...], units: int) -> list[Node]:
     varies = any(operand.varies for operand in operands)
     for node, axis, weights in _as_sums(step, operands):
-        in_double = jnp.result_type(node.value) == step.outvars[0].aval.dtype == jnp.float64
+        in_double = jnp.result_type(node.value) == type_of(step.outvars[0]).dtype == jnp.float64
         if in_double and node.varies and node.shape[axis] == units > 1:
             total = _Sum().over(node, axis, jnp.ones(units) if weights is None else weights)
             if total.saves_work:
@@ -100,7 +106,7 @@ def _run_step(step: Any, operands: tuple[Node, ...], units: int) -> list[Node]:
     return [Node(value=result, varies=varies, step=step, inputs=operands)]
 
 
-def _is_data_times_vector(step: Any, operands: tuple[Node, ...]) -> bool:
+def _is_data_times_vector(step: JaxprEqn, operands: tuple[Node, ...]) -> bool:
     if step.primitive.name != "dot_general" or not _as_sums(step, operands):
         return False
     matrix, vector = operands
@@ -109,11 +115,11 @@ def _is_data_times_vector(step: Any, operands: tuple[Node, ...]) -> bool:
         is_vector
         and not matrix.varies
         and _same_type(*operands)
-        and step.outvars[0].aval.dtype == jnp.float64
+        and type_of(step.outvars[0]).dtype == jnp.float64
     )
 
 
-def _as_sums(step: Any, operands: tuple[Node, ...]) -> list[tuple[Node, int, Array | None]]:
+def _as_sums(step: JaxprEqn, operands: tuple[Node, ...]) -> list[tuple[Node, int, Array | None]]:
     """The ways to read a step as an array, an axis of it, and the weights of a sum along that."""
     if step.primitive.name == "reduce_sum" and len(step.params["axes"]) == 1:
         return [(operands[0], int(step.params["axes"][0]), None)]
@@ -194,7 +200,7 @@ class _Sum:
         """The sum, taken before a linear step that treats all rows alike."""
         if node.step is None or self.visits > MOST_VISITS:
             return None
-        operation, settings = node.operation, node.step.params
+        operation, settings = node.operation, node.settings
         shape = node.shape[:axis] + node.shape[axis + 1 :]
 
         if operation in ("add", "add_any", "sub"):
@@ -239,7 +245,7 @@ class _Sum:
         if node.operation == "mul" and _same_type(node, *node.inputs):
             return [factor for operand in node.inputs for factor in aligned(operand)]
         if node.operation == "neg":
-            return [_Factor(Node(-1.0, varies=False), ()), *aligned(node.inputs[0])]
+            return [_Factor(Node(np.array(-1.0), varies=False), ()), *aligned(node.inputs[0])]
         if node.operation == "div" and len(whole.axes) > 1:
             top, bottom = node.inputs
             divisor, *others = aligned(bottom)
@@ -254,7 +260,7 @@ class _Sum:
         node, labels = whole
         if not _same_type(node, *node.inputs):
             return [whole]
-        contracted, batched = node.step.params["dimension_numbers"]
+        contracted, batched = node.settings["dimension_numbers"]
         inner = self._label([node.inputs[0].shape[axis] for axis in contracted[0]])
         free, factors = iter(labels[len(batched[0]) :]), []
         for side, operand in enumerate(node.inputs):
@@ -272,7 +278,7 @@ def _source_of_view(view: _Factor) -> _Factor | None:
     node, labels = view
     if len(node.inputs) != 1 or not _same_type(node, *node.inputs):
         return None
-    (source,), settings = node.inputs, node.step.params
+    (source,), settings = node.inputs, node.settings
     if node.operation == "broadcast_in_dim":
         own = tuple(labels[axis] for axis in settings["broadcast_dimensions"])
         return _Factor(source, _where_long(own, source.shape))

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eejax.arrays import NDArray
 from eejax.inference.system import Solution
 from eejax.inference.weights import LEAVE_OUT
-from eejax.layouts import Array
 from eejax.runtime import product
 
 WEAKEST_SLOPE = 1e-3  # of a pile's Jacobian, against that of all the data
@@ -75,7 +75,7 @@ class _Piles:
                 break
         return passed == deal.needed
 
-    def _identifies(self, pile: Array) -> bool:
+    def _identifies(self, pile: NDArray) -> bool:
         copies = len(self.shuffled) / len(pile)
         multipliers = np.zeros(len(self.system.units.present))
         multipliers[pile] = copies

@@ -3,33 +3,33 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.layouts import Array
+from eejax.arrays import Array, NDArray, PyTree
 from eejax.padding import bucket, pad, pad_indices
 from eejax.runtime import compiled, float64, resident
 from eejax.solvers.derivatives import directions_at_once, map_directions
 
 # (theta as a vector, data, w) to a vector. Hashable: equal ones share compiled programs.
-VectorFunction: TypeAlias = Callable[[Array, Any, Array], Array]
+VectorFunction: TypeAlias = Callable[[Array, PyTree, Array], Array]
 
 NEGLIGIBLE_TOTAL = 1e-4  # in standard deviations; it changes a variance by 1e-8 / clusters
 
 
 class Units(NamedTuple):
-    weight: Array  # (units,) sampling weights, 0 for padding
-    cluster: Array | None  # (units,), or None when each unit is its own cluster
-    present: Array  # (clusters,) 1, or 0 for padding
+    weight: NDArray  # (units,) sampling weights, 0 for padding
+    cluster: NDArray | None  # (units,), or None when each unit is its own cluster
+    present: NDArray  # (clusters,) 1, or 0 for padding
 
     @property
     def clusters(self) -> int:
         return int(np.count_nonzero(self.present))
 
-    def counted(self) -> Array:
+    def counted(self) -> NDArray:
         """(clusters,) true for those that have any weight."""
         if self.cluster is None:
             return self.weight > 0
@@ -37,10 +37,10 @@ class Units(NamedTuple):
 
     def spread(self, multipliers: Array) -> Array:
         """The units' weights when each cluster counts `multipliers` times."""
-        return self.weight * (multipliers if self.cluster is None else multipliers[self.cluster])
+        return (multipliers if self.cluster is None else multipliers[self.cluster]) * self.weight
 
 
-def make_units(weights: Array, cluster: Array | None, size: int) -> Units:
+def make_units(weights: NDArray, cluster: NDArray | None, size: int) -> Units:
     """Units padded to `size`."""
     if cluster is None:
         return Units(pad(weights, size), None, pad(np.ones(len(weights)), size))
@@ -51,14 +51,16 @@ def make_units(weights: Array, cluster: Array | None, size: int) -> Units:
 
 class System(NamedTuple):
     equation: VectorFunction
-    data: Any
+    data: PyTree
     units: Units
 
-    def reweighted(self, multipliers: Array) -> "System":
+    def reweighted(self, multipliers: NDArray) -> "System":
         """The system in which each cluster counts `multipliers` times."""
-        return self._replace(units=self.units._replace(weight=self.units.spread(multipliers)))
+        return self._replace(
+            units=self.units._replace(weight=np.asarray(self.units.spread(multipliers)))
+        )
 
-    def derivatives(self, theta: Array) -> tuple[Array, Array, Array]:
+    def derivatives(self, theta: Array) -> tuple[NDArray, NDArray, NDArray]:
         """U, its Jacobian, and its derivative in each cluster's weight as (p, clusters)."""
         found = _compiled_derivatives(self.equation, theta, self.data, self.units)
         return np.asarray(found[0]), np.asarray(found[1]), np.asarray(found[2])
@@ -72,25 +74,25 @@ class System(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Solution:
     system: System
-    theta: Array  # (p,)
-    jacobian: Array  # (p, p)
-    inverse: Array  # (p, p)
-    scores: Array  # (clusters, p) the derivative of U in each cluster's weight, centred
+    theta: NDArray  # (p,)
+    jacobian: NDArray  # (p, p)
+    inverse: NDArray  # (p, p)
+    scores: NDArray  # (clusters, p) the derivative of U in each cluster's weight, centred
     scale_free: bool = True  # multiplying all the weights by one number leaves the root in place
     parts: tuple["Solution", ...] = ()  # if it was joined from equations that share no parameter
     # For each way of resampling that was asked about, whether it can leave theta unidentified.
     fragile: dict[str, bool] = dataclasses.field(default_factory=dict, init=False)
 
     @functools.cached_property
-    def influence(self) -> Array:
+    def influence(self) -> NDArray:
         return self.scores @ -self.inverse.T
 
     @functools.cached_property
-    def meat(self) -> Array:
+    def meat(self) -> NDArray:
         return self.scores.T @ self.scores
 
 
-def centre(rows: Array, units: Units) -> tuple[Array, bool]:
+def centre(rows: NDArray, units: Units) -> tuple[NDArray, bool]:
     """Derivatives in the clusters' weights about their mean, and whether that was zero already.
 
     It is not when a term, such as a penalty, stands outside the weighted sums. The number of
@@ -104,8 +106,8 @@ def centre(rows: Array, units: Units) -> tuple[Array, bool]:
 
 
 def on_one_vector(
-    function: VectorFunction, theta: Array, data: Any, units: Units
-) -> tuple[Any, Array]:
+    function: VectorFunction, theta: Array, data: PyTree, units: Units
+) -> tuple[Callable[[Array], Array], Array]:
     """The function of theta followed by the clusters' multipliers, and that point."""
 
     def joint(point: Array) -> Array:
@@ -115,19 +117,20 @@ def on_one_vector(
 
 
 def derivatives(
-    function: VectorFunction, theta: Array, data: Any, units: Units
+    function: VectorFunction, theta: Array, data: PyTree, units: Units
 ) -> tuple[Array, Array, Array]:
     """The value, and its derivatives in theta and in each cluster's weight, a row per output.
 
     One reverse pass per output gives both, so a fit compiles this program and nothing else.
     """
 
-    def weighted(theta: Array, multipliers: Array) -> Array:
+    def weighted(theta: Array, multipliers: jax.Array) -> Array:
         return function(theta, data, units.spread(multipliers))
 
     value, pullback = jax.vjp(weighted, theta, jnp.ones_like(units.present))
     at_once = directions_at_once(*on_one_vector(function, theta, data, units), value.size)
-    return value, *map_directions(pullback, jnp.eye(value.size), at_once)
+    jacobian, scores = map_directions(pullback, jnp.eye(value.size), at_once)
+    return value, jacobian, scores
 
 
 _compiled_derivatives = compiled(0)(derivatives)
@@ -138,7 +141,7 @@ class _SideBySide:
     equations: tuple[VectorFunction, ...]
     sizes: tuple[int, ...]
 
-    def __call__(self, theta: Array, data: Any, w: Array) -> Array:
+    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
         ends = np.cumsum(self.sizes, dtype=int)
         parts = zip(self.equations, data, ends, self.sizes, strict=True)
         values = [equation(theta[end - size : end], own, w) for equation, own, end, size in parts]

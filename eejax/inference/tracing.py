@@ -18,13 +18,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.tree_util import PyTreeDef
 
+from eejax.arrays import Array, PyTree
 from eejax.errors import DataError, EejaxError
 from eejax.inference.fingerprints import fingerprint
 from eejax.inference.modes import OnLeaves, in_both_modes
 from eejax.inference.sums import Node, run_with_sums_inside
-from eejax.layouts import Array
-from eejax.programs import CHANGED_INTERNALS, all_steps, nested_programs, without_needless_steps
+from eejax.programs import (
+    CHANGED_INTERNALS,
+    TracedProgram,
+    all_steps,
+    nested_programs,
+    without_needless_steps,
+)
 from eejax.runtime import float64
 
 NEEDS_NUMPY = (jax.errors.TracerArrayConversionError,)
@@ -41,15 +48,15 @@ CHANGED = (
 
 
 class _Program(NamedTuple):
-    jaxpr: Any
-    tree: Any  # of the result
-    output: Any  # the result with zeros for values, and its dicts in the order written
+    jaxpr: TracedProgram
+    tree: PyTreeDef  # of the result
+    output: PyTree  # the result with zeros for values, and its dicts in the order written
 
 
 class Traced:
     """A function traced for arguments shaped like `examples`: (theta, data, w), or one number."""
 
-    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+    def __init__(self, function: Callable[..., PyTree], *examples: PyTree) -> None:
         if not callable(function):
             raise DataError(f"Expected a function, but got {type(function).__name__}.")
         self._function = function
@@ -80,12 +87,12 @@ class Traced:
             raise EejaxError(CHANGED)
 
     @property
-    def output(self) -> Any:
+    def output(self) -> PyTree:
         """The result's pytree, with zeros for values."""
         return self._program.output
 
     @property
-    def jaxpr(self) -> Any:
+    def jaxpr(self) -> TracedProgram:
         """The steps as they were written."""
         return self._program.jaxpr
 
@@ -116,7 +123,7 @@ class Traced:
             batches=all(step.params.get("vmap_method", True) for step in all_steps(program)),
         )
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         if self._fingerprint.own_rules:  # JAX runs a rule only now, as it compiles
             self._require_unchanged(self._program)
         return jax.tree.unflatten(self._program.tree, self._on_leaves(*jax.tree.leaves(arguments)))
@@ -135,7 +142,7 @@ class Traced:
         self._function, self._examples, self._fingerprint, self._key = cloudpickle.loads(state)
 
 
-def runs_python(function: Any) -> bool:
+def runs_python(function: object) -> bool:
     """Whether a function, or one that it is built from, has a part that could not be frozen."""
     if isinstance(function, Traced):
         return not function._fingerprint.complete
@@ -145,8 +152,8 @@ def runs_python(function: Any) -> bool:
 
 
 @float64
-def _rearranged(program: Any, examples: tuple[Any, ...]) -> Any:
-    def evaluate(theta: Any, data: Any, w: Array) -> list[Array]:
+def _rearranged(program: TracedProgram, examples: tuple[PyTree, ...]) -> TracedProgram:
+    def evaluate(theta: PyTree, data: PyTree, w: Array) -> list[Array]:
         inputs = [
             Node(leaf, varies)
             for argument, varies in ((theta, True), (data, False), (w, True))
@@ -164,7 +171,7 @@ def _rearranged(program: Any, examples: tuple[Any, ...]) -> Any:
 _second_attempt = jax.make_user_context(default_value=False)
 
 
-def _trace(function: Callable[..., Any], examples: tuple[Any, ...]) -> _Program:
+def _trace(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> _Program:
     """JAX gives a captured NumPy array the precision of the first live program that used it."""
     program = _trace_once(function, examples)
     if _forget_conversions(program.jaxpr) & {np.dtype(np.float32), np.dtype(np.int32)}:
@@ -176,7 +183,7 @@ def _trace(function: Callable[..., Any], examples: tuple[Any, ...]) -> _Program:
     return program._replace(jaxpr=ClosedJaxpr(program.jaxpr.jaxpr, constants))
 
 
-def _forget_conversions(program: Any) -> set[np.dtype]:
+def _forget_conversions(program: TracedProgram) -> set[np.dtype]:
     """Make JAX convert these captured NumPy arrays afresh next time. Returns their types.
 
     It remembers each conversion until a weak reference reports that the result is gone.
@@ -191,11 +198,11 @@ def _forget_conversions(program: Any) -> set[np.dtype]:
 
 
 @float64
-def _trace_once(function: Callable[..., Any], examples: tuple[Any, ...]) -> _Program:
+def _trace_once(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> _Program:
     written = []
 
     # A new function each time, so that JAX cannot answer from its cache of traces.
-    def fresh(*arguments: Any) -> Any:
+    def fresh(*arguments: PyTree) -> PyTree:
         result = function(*arguments)
         written.append(_zeros_as_written(result))
         return result
@@ -224,8 +231,8 @@ def _trace_once(function: Callable[..., Any], examples: tuple[Any, ...]) -> _Pro
     return _Program(jaxpr, jax.tree.structure(shapes), written[0])
 
 
-def _zeros_as_written(result: Any) -> Any:
-    def zeros(leaf: Any) -> Array:
+def _zeros_as_written(result: PyTree) -> PyTree:
+    def zeros(leaf: PyTree) -> Array:
         return np.broadcast_to(0.0, np.shape(leaf))
 
     if type(result) is dict:

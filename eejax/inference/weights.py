@@ -6,16 +6,17 @@ padding, and it costs a small part of a refit.
 """
 
 import functools
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eejax.arrays import Array, NDArray
 from eejax.errors import require_count
-from eejax.layouts import Array
 from eejax.runtime import compiled
 
-SCHEMES = ("multinomial", "exponential", "multiplier")
+Scheme: TypeAlias = Literal["multinomial", "exponential", "multiplier"]
 LEAVE_OUT = "leave_out"  # resample k omits cluster k
 DIRICHLET = "dirichlet"  # exponential weights scaled to a mean of 1
 
@@ -27,7 +28,7 @@ def resolve_seed(seed: int | None) -> int:
     return int(seed)
 
 
-def stream_key(seed: int) -> Array:
+def stream_key(seed: int) -> NDArray:
     """Hashed, so that neighbouring seeds give unrelated streams."""
     return np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
 
@@ -76,5 +77,5 @@ def multipliers(scheme: str, key: Array, indices: Array, present: Array) -> Arra
 _many = compiled(0)(multipliers)
 
 
-def multipliers_on_host(scheme: str, seed: int, indices: Array, present: Array) -> Array:
+def multipliers_on_host(scheme: str, seed: int, indices: NDArray, present: NDArray) -> NDArray:
     return np.array(_many(scheme, stream_key(seed), np.asarray(indices, np.int64), present))

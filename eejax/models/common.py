@@ -1,10 +1,10 @@
 """What the recurrent-event models share."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import Numbers
+from eejax.arrays import NDArray
 from eejax.data.events.cohort import warn_beyond_follow_up
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.records import Records, Sampling
@@ -15,7 +15,6 @@ from eejax.errors import DataError, require_choice, require_memory
 from eejax.events import describe
 from eejax.inference.system import Units, join, make_units
 from eejax.inference.tracing import Traced
-from eejax.layouts import Array
 from eejax.padding import bucket
 from eejax.results.estimate import SolvedEquation
 from eejax.results.report import Facts
@@ -41,7 +40,7 @@ def counts(records: Records, sampling: Sampling, *, allows_for_death: bool) -> F
     return tuple(facts)
 
 
-def choose_link(link: Any, named: dict[str, Link], argument: str) -> tuple[Link, str]:
+def choose_link(link: str | Link, named: dict[str, Link], argument: str) -> tuple[Link, str]:
     """The function, and its name for the summary."""
     if not callable(link):
         require_choice(argument, link, named)
@@ -53,8 +52,8 @@ def choose_link(link: Any, named: dict[str, Link], argument: str) -> tuple[Link,
 
 
 def curve_points(
-    process: CountingProcess, times: Any, tolerance: float
-) -> tuple[Array, Array, bool]:
+    process: CountingProcess, times: Numbers | None, tolerance: float
+) -> tuple[NDArray, NDArray, bool]:
     """The group and time of each point of a curve, and whether they include every jump."""
     ends, every_jump = process.group_ends(), False
     if times is None:
@@ -71,6 +70,6 @@ def curve_points(
     return group, time, every_jump
 
 
-def curve_index(labels: list[pd.Index], time: Array) -> pd.Index:
+def curve_index(labels: list[pd.Index], time: NDArray) -> pd.Index:
     index = pd.Index(time, name="time")
     return pd.MultiIndex.from_arrays([*labels, index]) if labels else index

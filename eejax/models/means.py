@@ -1,11 +1,13 @@
 """Mean functions, the two-sample test, and the rate of events per time alive."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import ColumnSpec, Numbers
+from eejax.arrays import NDArray, PyTree
 from eejax.data.events.cohort import warn_beyond_follow_up
 from eejax.data.events.counting_process import (
     CountingProcess,
@@ -17,30 +19,32 @@ from eejax.data.events.counting_process import (
 )
 from eejax.data.events.records import Records
 from eejax.data.events.timeline import Timeline, pack_events
-from eejax.data.tables.table import ColumnSpec, is_name
+from eejax.data.tables.table import is_name
 from eejax.data.tables.times import one_time
 from eejax.equations import means
 from eejax.errors import DataError, few, require_choice
 from eejax.events import EventData, records_of
 from eejax.inference.influence import Linearisation, Quantity
-from eejax.inference.system import join, make_units
-from eejax.layouts import Array, CountData, FollowUp
+from eejax.inference.system import VectorFunction, join, make_units
+from eejax.layouts import CountData, FollowUp
 from eejax.models.common import counts, curve_index, curve_points, without_parameters
 from eejax.padding import bucket, pad, pad_indices
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, SolvedEquation
 from eejax.results.hypothesis_tests import TestResult, normal_test
 
-TEST_WEIGHTS = ("constant", "linear")
+TestWeight: TypeAlias = Literal["constant", "linear"]
 
 
-def _follow_up(process: CountingProcess, cells: Timeline, group: Array) -> FollowUp:
+def _follow_up(process: CountingProcess, cells: Timeline, group: NDArray) -> FollowUp:
     intervals, size = process.intervals, bucket(len(group), "rows")
     sets = cells.risk_sets(*cells.covering(group, intervals.start, intervals.stop), size)
     return FollowUp(pad_indices(intervals.subject, size), sets)
 
 
-def _count_data(records: Records, process: CountingProcess, group: Array, time: Array) -> CountData:
+def _count_data(
+    records: Records, process: CountingProcess, group: NDArray, time: NDArray
+) -> CountData:
     intervals, time = process.intervals, time + records.tolerance
     cells = process.timeline(np.unique(time))
     follow_up, deaths = _follow_up(process, cells, intervals.group), None
@@ -59,7 +63,7 @@ def _count_data(records: Records, process: CountingProcess, group: Array, time: 
     )
 
 
-def _grouped(records: Records, by: ColumnSpec) -> CountingProcess:
+def _grouped(records: Records, by: ColumnSpec | None) -> CountingProcess:
     group, levels = read_strata(records, by, "by")
     if group is not None and levels is not None and records.died is not None:
         subject = records.intervals.subject
@@ -72,11 +76,11 @@ def _grouped(records: Records, by: ColumnSpec) -> CountingProcess:
 def mean_function(
     events: EventData,
     *,
-    by: ColumnSpec = None,
-    times: Any = None,
+    by: ColumnSpec | None = None,
+    times: Numbers | None = None,
     by_type: bool = True,
-    cluster: ColumnSpec = None,
-    weights: ColumnSpec = None,
+    cluster: ColumnSpec | None = None,
+    weights: ColumnSpec | None = None,
 ) -> Estimate:
     """The mean number of events by time t: integral_0^t S(u-) sum dN / sum Y.
 
@@ -113,9 +117,9 @@ def mean_function(
     return Estimate(without_parameters(sampling), quantity, index, about)
 
 
-def emphasis(weight: str, time: Array, upto: float, tolerance: float) -> Array:
+def emphasis(weight: TestWeight, time: NDArray, upto: float, tolerance: float) -> NDArray:
     """a(u) for a test up to time `upto`."""
-    require_choice("weight", weight, TEST_WEIGHTS)
+    require_choice("weight", weight, get_args(TestWeight))
     return (time <= upto + tolerance) * (np.maximum(upto - time, 0) if weight == "linear" else 1.0)
 
 
@@ -131,9 +135,9 @@ def pseudo_score_test(
     *,
     by: ColumnSpec,
     upto: float | None = None,
-    weight: str = "constant",
-    variance: str = "robust",
-    cluster: ColumnSpec = None,
+    weight: TestWeight = "constant",
+    variance: Literal["robust", "poisson"] = "robust",
+    cluster: ColumnSpec | None = None,
 ) -> TestResult:
     """Compare two groups' rates by integral_0^t Q d(mean_1 - mean_0), Q = a Y_1 Y_0 / (Y_1 + Y_0).
 
@@ -193,13 +197,13 @@ class WhileAlive(Estimate):
     """The result of `rate_while_alive`: one rate per group, with contrasts against the first."""
 
     def __init__(
-        self, solved: SolvedEquation, data: Any, groups: pd.Index, about: Description
+        self, solved: SolvedEquation, data: PyTree, groups: pd.Index, about: Description
     ) -> None:
         super().__init__(
             solved, Quantity(means.rates_while_alive, data, len(groups)), groups, about
         )
 
-    def _contrast(self, function: Any, word: str, **changes: Any) -> Estimate:
+    def _contrast(self, function: VectorFunction, word: str, **changes: Any) -> Estimate:
         if len(self._index) < 2:
             raise DataError("A contrast needs two groups: pass by=.")
         title = f"Events per unit of time alive: {word} against {self._index[0]}"
@@ -224,9 +228,9 @@ def rate_while_alive(
     events: EventData,
     *,
     horizon: float,
-    by: ColumnSpec = None,
-    cluster: ColumnSpec = None,
-    weights: ColumnSpec = None,
+    by: ColumnSpec | None = None,
+    cluster: ColumnSpec | None = None,
+    weights: ColumnSpec | None = None,
 ) -> WhileAlive:
     """Events per unit of time alive: the mean count by `horizon` over integral_0^horizon S(u) du.
 
@@ -235,8 +239,8 @@ def rate_while_alive(
 
     Example:
         >>> rates = ee.rate_while_alive(bladder_events, horizon=36, by="treatment")
-        >>> rates.ratio.params.index.tolist()
-        ['pyridoxine', 'thiotepa']
+        >>> rates.ratio.params.round(2).to_dict()
+        {'pyridoxine': 0.97, 'thiotepa': 0.69}
     """
     records, horizon = pool_types(records_of(events)), one_time(horizon, "horizon")
     if records.died is None:

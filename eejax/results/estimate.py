@@ -2,12 +2,14 @@
 
 import copy
 import dataclasses
-from typing import Any, Self
+from typing import Self, get_args
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from eejax.arguments import Axes
+from eejax.arrays import NDArray
 from eejax.errors import (
     DataError,
     counted,
@@ -17,14 +19,13 @@ from eejax.errors import (
     require_level,
     require_memory,
 )
-from eejax.inference.executors import Job
+from eejax.inference.executors import Executor, Job
 from eejax.inference.influence import Linearisation, Quantity
 from eejax.inference.refit import MultiplierDraws, Refits
 from eejax.inference.scheduling import run_job
-from eejax.inference.small_sample import CORRECTIONS, correct
+from eejax.inference.small_sample import CORRECTIONS, Correction, correct
 from eejax.inference.system import Solution
-from eejax.inference.weights import DIRICHLET, SCHEMES, resolve_seed
-from eejax.layouts import Array
+from eejax.inference.weights import DIRICHLET, Scheme, resolve_seed
 from eejax.results.description import Description
 from eejax.results.report import MOST_ROWS, Summary, summarise
 from eejax.results.resamples import Original, Resamples
@@ -79,11 +80,11 @@ class Estimate:
                 uncorrected, solved.correction, solved.clusters, count
             )
 
-    def _series(self, values: Array, name: str) -> pd.Series:
+    def _series(self, values: NDArray, name: str) -> pd.Series:
         return pd.Series(values, self._index.copy(), name=name, copy=True)
 
     @property
-    def _std_error(self) -> Array:
+    def _std_error(self) -> NDArray:
         return np.sqrt(self._linear.variance)
 
     @property
@@ -151,7 +152,7 @@ class Estimate:
         columns = (self.params, self.bse, self.pvalues, limits.conf_low, limits.conf_high)
         return pd.DataFrame({column.name: column.to_numpy() for column in columns}, limits.index)
 
-    def corrected(self, method: str = "jackknife") -> Self:
+    def corrected(self, method: Correction = "jackknife") -> Self:
         """The same result with errors for few clusters, and t intervals.
 
         Args:
@@ -174,9 +175,9 @@ class Estimate:
         n: int = 1000,
         *,
         seed: int | None = None,
-        scheme: str = "multinomial",
+        scheme: Scheme = "multinomial",
         batch_size: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         progress: bool | None = None,
     ) -> Resamples:
         """Resample the clusters, by changing their weights.
@@ -192,11 +193,11 @@ class Estimate:
 
         Example:
             >>> draws = cgd_fit.bootstrap(200, seed=1)
-            >>> draws.draws.shape
-            (200, 2)
+            >>> draws.bse.round(3).to_dict()
+            {'treat[T.rIFN-g]': 0.296, 'age': 0.015}
         """
         require_count("n", n)
-        require_choice("scheme", scheme, SCHEMES)
+        require_choice("scheme", scheme, get_args(Scheme))
         if batch_size is not None:
             require_count("batch_size", batch_size)
         if scheme == "exponential" and self._solved.whole_weights:
@@ -269,8 +270,13 @@ class Estimate:
         return summarise(about.title, facts, self._tables(alpha), notes, most_rows)
 
     def plot(
-        self, ax: Any = None, *, alpha: float = 0.05, band: bool = False, seed: int | None = None
-    ) -> Any:
+        self,
+        ax: Axes | None = None,
+        *,
+        alpha: float = 0.05,
+        band: bool = False,
+        seed: int | None = None,
+    ) -> Axes:
         """Draw curves with their limits, or else a forest plot. Returns the matplotlib axes.
 
         Args:

@@ -2,17 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from eejax.arguments import Label
+from eejax.arrays import Array, NDArray, PyTree
 from eejax.errors import DataError, suggest
 from eejax.inference.influence import Quantity, linear_in_theta
 from eejax.inference.parameters import Structure
 from eejax.inference.tracing import Traced
-from eejax.layouts import Array
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, SolvedEquation
 from eejax.results.hypothesis_tests import TestResult
@@ -25,7 +27,7 @@ class Parameters(NamedTuple):
     names: list[str]
     terms: Mapping[str, list[str]] = {}  # the names under each term of a formula
     # theta = basis @ vector, where the solver has centred columns or further parameters
-    basis: Array | None = None
+    basis: NDArray | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +37,7 @@ class _Derived:
     output: Structure
     units: int
 
-    def __call__(self, vector: Array, data: Any, w: Array) -> Array:
+    def __call__(self, vector: Array, data: PyTree, w: Array) -> Array:
         basis, own = data
         theta = self.theta.unflatten(basis @ vector)
         return self.output.flatten(self.function(theta, own, w[: self.units]))
@@ -57,7 +59,7 @@ class Fit(Estimate):
         description: Description,
         *,
         reported: slice | tuple[Quantity, list[str]] = slice(None),
-        given: tuple[Any, int] | None = None,
+        given: tuple[PyTree, int] | None = None,
     ) -> None:
         """`given` is the data and the number of units that `derive` passes on, if not padded."""
         self._parameters, system = parameters, solved.solution.system
@@ -69,11 +71,11 @@ class Fit(Estimate):
         super().__init__(solved, reported[0], pd.Index(reported[1], dtype=object), description)
 
     @property
-    def theta(self) -> Any:
+    def theta(self) -> PyTree:
         """The root, shaped like `init`, in NumPy float64."""
         return self._parameters.structure.unflatten(self._basis @ self._solved.solution.theta)
 
-    def _in_users_basis(self, matrix: Array) -> pd.DataFrame:
+    def _in_users_basis(self, matrix: NDArray) -> pd.DataFrame:
         back, names = np.linalg.inv(self._basis[:, : len(self._basis)]), self._parameters.names
         matrix = matrix[: len(names), : len(names)]
         return pd.DataFrame(back.T @ matrix @ back, names, names)
@@ -88,7 +90,7 @@ class Fit(Estimate):
         """The sum over clusters of psi psi', where psi is dU/dw less its mean."""
         return self._in_users_basis(self._solved.solution.meat)
 
-    def derive(self, f: Callable[[Any, Any, Array], Any]) -> Estimate:
+    def derive(self, f: Callable[[PyTree, PyTree, jax.Array], PyTree]) -> Estimate:
         """Make f(theta, data, w) an `Estimate`, with influence (df/dtheta) A^-1 psi + df/dw.
 
         `f` is pure jnp and returns any pytree, whose keys name the values.
@@ -110,11 +112,11 @@ class Fit(Estimate):
         quantity = Quantity(function, (self._basis, data), output.size)
         return Estimate(self._solved, quantity, pd.Index(output.names("value")), about)
 
-    def _positions(self, term: Any) -> list[int]:
+    def _positions(self, term: Label) -> list[int]:
         names = list(self._index)
         if isinstance(term, int | np.integer) and 0 <= term < len(names):
             return [int(term)]
-        members = self._parameters.terms.get(term) or [
+        members = self._parameters.terms.get(str(term)) or [
             name for name in names if name == term or name.startswith((f"{term}[", f"{term}."))
         ]
         if not members:

@@ -1,9 +1,8 @@
 """The result of a model check."""
 
-from typing import Any
-
 import pandas as pd
 
+from eejax.arguments import Axes, Label
 from eejax.errors import DataError, suggest
 from eejax.results.report import Facts, Summary, summarise
 
@@ -29,14 +28,14 @@ class ModelCheck:
         note = "A small p-value means that the model does not fit."
         return summarise("Model check: cumulative residuals", self._facts, [("", table)], [note])
 
-    def plot(self, ax: Any = None, *, event_type: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None, *, event_type: Label = None) -> Axes:
         """Draw the observed path among simulated ones, overall or for a type. Returns the axes."""
         from eejax.results.plots import diagnostics
 
         if event_type is not None and event_type not in self.by_type.index:
             hint = suggest(event_type, self.by_type.index)
             raise DataError(f"There is no event type {event_type!r}. {hint}")
-        row = 0 if event_type is None else 1 + self.by_type.index.get_loc(event_type)
+        row = 0 if event_type is None else 1 + list(self.by_type.index).index(event_type)
         times = len(self.paths) // len(self._table)
         paths = self.paths.iloc[row * times : (row + 1) * times].droplevel(0)
         return diagnostics.residual_paths(ax, paths, self._table.p_value.iloc[row])

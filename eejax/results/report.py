@@ -4,10 +4,12 @@ import html
 import numbers
 import textwrap
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+
+from eejax.arguments import Label
 
 Facts: TypeAlias = tuple[tuple[str, str], ...]
 
@@ -45,13 +47,13 @@ def summarise(
     return summary
 
 
-def spell(label: Any) -> str:
+def spell(label: Label) -> str:
     if isinstance(label, tuple):
         return ", ".join(map(spell, label))
     return f"{label:.10g}" if isinstance(label, float) else str(label)
 
 
-def _number(value: Any, column: str) -> str:
+def _number(value: object, column: str) -> str:
     if not isinstance(value, numbers.Real):
         return str(value)
     if isinstance(value, numbers.Integral):

@@ -1,22 +1,25 @@
 """Bootstrap draws and their intervals."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from eejax.arguments import Axes, Label
+from eejax.arrays import NDArray
 from eejax.errors import DataError, few, require_choice, require_count, require_level, warn
 from eejax.inference.influence import Linearisation
 from eejax.inference.weights import multipliers_on_host
-from eejax.layouts import Array
 from eejax.results.description import Description
 from eejax.results.report import Summary, summarise
 
-METHODS = ("percentile", "basic", "normal", "bca")
+IntervalMethod: TypeAlias = Literal["percentile", "basic", "normal", "bca"]
 
 
-class Original(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Original:
     """The estimate that was resampled."""
 
     index: pd.Index
@@ -24,7 +27,7 @@ class Original(NamedTuple):
     clusters: pd.Index
     linearisation: Linearisation
 
-    def series(self, values: Array, name: str) -> pd.Series:
+    def series(self, values: NDArray, name: str) -> pd.Series:
         return pd.Series(values, self.index.copy(), name=name, copy=True)
 
 
@@ -37,14 +40,16 @@ class Resamples:
 
     Example:
         >>> resamples = cgd_fit.bootstrap(200, seed=1)
-        >>> resamples.conf_int(method="bca").shape
-        (2, 2)
+        >>> resamples.conf_int(method="bca").round(2)
+                         conf_low  conf_high
+        treat[T.rIFN-g]     -1.62      -0.49
+        age                 -0.06      -0.01
         >>> int(resamples.weights(0).sum())
         128
     """
 
     def __init__(
-        self, original: Original, draws: Array, *, scheme: str, weights: str, seed: int
+        self, original: Original, draws: NDArray, *, scheme: str, weights: str, seed: int
     ) -> None:
         """`weights` is the scheme by which they were really drawn."""
         self._original, self._draws, self._weights = original, draws, weights
@@ -77,7 +82,7 @@ class Resamples:
         """Whether each resample has a root."""
         return pd.Series(self._converged, name="converged", copy=True).rename_axis("resample")
 
-    def _usable(self) -> Array:
+    def _usable(self) -> NDArray:
         if self._converged.sum() < 2:
             raise DataError("Fewer than two resamples converged. Draw more, or simplify the model.")
         return self._draws[self._converged]
@@ -97,7 +102,7 @@ class Resamples:
         drawn = multipliers_on_host(self._weights, self.seed, np.array([k]), present)
         return pd.Series(drawn[0, : len(clusters)], clusters, name="weight")
 
-    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "percentile") -> pd.DataFrame:
         """Bootstrap limits.
 
         Args:
@@ -107,7 +112,7 @@ class Resamples:
                 the acceleration from the skewness of the influence.
         """
         require_level(alpha)
-        require_choice("method", method, METHODS)
+        require_choice("method", method, get_args(IntervalMethod))
         draws, value = self._usable(), self._original.linearisation.value
         tails = np.array([alpha / 2, 1 - alpha / 2])
         if method == "percentile":
@@ -120,7 +125,7 @@ class Resamples:
             limits = self._accelerated(draws, special.ndtri(tails)[:, None])
         return pd.DataFrame(limits.T, self._original.index, ["conf_low", "conf_high"])
 
-    def _accelerated(self, draws: Array, z: Array) -> Array:
+    def _accelerated(self, draws: NDArray, z: NDArray) -> NDArray:
         linear = self._original.linearisation
         tied = np.abs(draws - linear.value) <= 1e-9 * np.sqrt(linear.variance)
         bias = special.ndtri(np.mean(np.where(tied, 0.5, draws < linear.value), axis=0))
@@ -139,7 +144,7 @@ class Resamples:
             limits[:, column] = np.quantile(draws[:, column], levels[:, column])
         return limits
 
-    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Summary:
+    def summary(self, alpha: float = 0.05, method: IntervalMethod = "percentile") -> Summary:
         """A report, as text in a terminal and as HTML in a notebook."""
         limits, level = self.conf_int(alpha, method), f"{100 * (1 - alpha):g}%"
         table = {
@@ -158,14 +163,14 @@ class Resamples:
         notes = [] if self._converged.all() else [self._failures()]
         return summarise(f"{about.title}: bootstrap", facts, [("", pd.DataFrame(table))], notes)
 
-    def plot(self, ax: Any = None, *, term: Any = None, alpha: float = 0.05) -> Any:
+    def plot(self, ax: Axes | None = None, *, term: Label = None, alpha: float = 0.05) -> Axes:
         """Draw a histogram of one term's draws, by default the first. Returns the axes."""
         from eejax.results.plots import estimates
 
         index = self._original.index
         if term is not None and term not in index:
             raise DataError(f"There is no term {term!r}. Choose from {few(index, 12)}.")
-        column = 0 if term is None else index.get_loc(term)
+        column = 0 if term is None else int(index.get_indexer(pd.Index([term]))[0])
         value, limits = (
             self._original.linearisation.value[column],
             self.conf_int(alpha).iloc[column],

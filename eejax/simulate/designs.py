@@ -5,7 +5,6 @@ true values under the names that the fits give them.
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,8 +22,9 @@ class Chen:
     0 z1 + 0.5 z2; or, with `by_type`, each has its own binary z, with effects 0.5 and 0.3.
 
     Example:
-        >>> ee.fit_rates(ee.simulate.Chen(n=200)(seed=1), additive="z1 + z2")
-        <RateFit: Additive rates model; 2 values>
+        >>> events = ee.simulate.Chen(n=200)(seed=1)
+        >>> ee.fit_rates(events, additive="z1 + z2").params.round(2).to_dict()
+        {'add(z1)': 0.04, 'add(z2)': 0.51}
     """
 
     n: int = 100
@@ -67,8 +67,11 @@ class Ye:
     `true_type`.
 
     Example:
-        >>> ee.simulate.Ye(n=200).table(seed=1).columns.tolist()
-        ['id', 'start', 'stop', 'event', 'type', 'w', 'x', 'true_type']
+        >>> ee.simulate.Ye(n=200).table(seed=1).head(3).round(2)
+           id  start  stop  event  type  w     x  true_type
+        0   1   0.00  1.02      1   NaN  0  0.65        2.0
+        1   1   1.02  1.34      1   2.0  0  0.65        2.0
+        2   1   1.34  1.53      1   NaN  0  0.65        1.0
     """
 
     n: int = 100
@@ -119,7 +122,7 @@ class Su:
     rate_ratio: float = 0.8
     confounding: float = 0.4
 
-    def truth(self, term: Any) -> float:
+    def truth(self, term: str | float) -> float:
         """The effect at a time, or the log rate ratio of `z` or `x1`."""
         if isinstance(term, str):
             return {"z": np.log(self.rate_ratio), "x1": np.log(0.2)}.get(term, np.nan)

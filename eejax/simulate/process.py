@@ -1,24 +1,30 @@
 """A vectorised simulator of recurrent events."""
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import Numbers, TableLike
+from eejax.arrays import NDArray
 from eejax.data.tables.table import to_pandas
 from eejax.errors import DataError, few, require_choice, require_count, require_memory
 from eejax.events import EventData
-from eejax.layouts import Array
 
 Seed: TypeAlias = int | np.random.Generator | None
+
+Frailty: TypeAlias = Literal["gamma", "lognormal"]
+Rate: TypeAlias = Numbers | Callable[[NDArray, pd.DataFrame], Numbers]
 
 OWN_COLUMNS = ("id", "start", "stop", "event", "type", "death")
 
 
-def draw_frailty(rng: np.random.Generator, n: int, variance: float, family: str = "gamma") -> Array:
+def draw_frailty(
+    rng: np.random.Generator, n: int, variance: float, family: Frailty = "gamma"
+) -> NDArray:
     """Positive, with mean 1."""
-    require_choice("frailty", family, ("gamma", "lognormal"))
+    require_choice("frailty", family, get_args(Frailty))
     if not variance >= 0:
         raise DataError(f"frailty_variance must be zero or more; got {variance!r}.")
     if variance == 0:
@@ -29,14 +35,14 @@ def draw_frailty(rng: np.random.Generator, n: int, variance: float, family: str 
     return rng.lognormal(-log_variance / 2, np.sqrt(log_variance), n)
 
 
-def poisson_times(rng: np.random.Generator, rate: Array, end: Array) -> tuple[Array, Array]:
+def poisson_times(rng: np.random.Generator, rate: NDArray, end: NDArray) -> tuple[NDArray, NDArray]:
     """The subjects and times of Poisson processes with constant rates on (0, end]."""
     require_memory(20 * np.sum(rate * end), "So many simulated events", "Lower the rate")
     subject = np.repeat(np.arange(len(end)), rng.poisson(rate * end))
     return subject, end[subject] * (1 - rng.random(len(subject)))
 
 
-def _per_subject(value: Any, n: int, argument: str) -> Array:
+def _per_subject(value: Numbers, n: int, argument: str) -> NDArray:
     values = np.asarray(value, np.float64)
     if values.shape not in ((), (n,)) or not (values >= 0).all():
         raise DataError(f"{argument} must be one number, or one per subject, and not negative.")
@@ -44,14 +50,14 @@ def _per_subject(value: Any, n: int, argument: str) -> Array:
 
 
 def recurrent_events(
-    subjects: Any,
-    rate: Any,
+    subjects: TableLike | int,
+    rate: Rate | Mapping[Any, Rate],
     *,
-    end: Any,
-    max_rate: Any = None,
+    end: Numbers,
+    max_rate: Numbers | None = None,
     frailty_variance: float = 0.0,
-    frailty: str = "gamma",
-    death: Any = None,
+    frailty: Frailty = "gamma",
+    death: Numbers | None = None,
     seed: Seed = None,
 ) -> pd.DataFrame:
     """Draw events at intensity frailty_i * rate(t, covariates_i), by thinning.
@@ -76,8 +82,11 @@ def recurrent_events(
         >>> table = ee.simulate.recurrent_events(
         ...     people, lambda t, rows: t * np.exp(-rows["dose"]), end=3, max_rate=3, seed=1
         ... )
-        >>> table.columns.tolist()
-        ['id', 'start', 'stop', 'event', 'dose']
+        >>> table.head(3).round(2)
+           id  start  stop  event  dose
+        0   1   0.00  0.83      1   0.0
+        1   1   0.83  2.16      1   0.0
+        2   1   2.16  2.17      1   0.0
     """
     if isinstance(subjects, int | np.integer):
         require_count("subjects", subjects)
@@ -130,11 +139,11 @@ def read_simulated(
 def _events_of_one_type(
     rng: np.random.Generator,
     people: pd.DataFrame,
-    rate: Any,
-    max_rate: Any,
-    factor: Array,
-    end: Array,
-) -> tuple[Array, Array]:
+    rate: Rate,
+    max_rate: Numbers | None,
+    factor: NDArray,
+    end: NDArray,
+) -> tuple[NDArray, NDArray]:
     if not callable(rate):
         return poisson_times(rng, factor * _per_subject(rate, len(end), "rate"), end)
     if max_rate is None:

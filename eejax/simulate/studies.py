@@ -1,13 +1,16 @@
 """Simulation studies."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, get_args
 
 import jax
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import Label
+from eejax.arrays import NDArray
 from eejax.errors import (
     DataError,
     EejaxError,
@@ -18,21 +21,23 @@ from eejax.errors import (
     warn,
 )
 from eejax.events import EventData
+from eejax.inference.executors import Executor
 from eejax.inference.scheduling import run_job
 from eejax.inference.weights import resolve_seed
-from eejax.layouts import Array
 from eejax.padding import keep_sizes
 from eejax.results.estimate import Estimate
-from eejax.results.resamples import METHODS, Resamples
+from eejax.results.resamples import IntervalMethod, Resamples
 
-Estimator = Callable[[Any], Any]
+# It takes whatever the design makes.
+Estimator = Callable[[Any], object]
+Truth = Mapping[Any, float] | pd.Series | Callable[[Any], float] | float | None
 # The estimator's name, the term, then the estimate, its error, both limits, and 1 if it rejects.
-Row = tuple[str, Any, float, float, float, float, float]
+Row = tuple[str, Label, float, float, float, float, float]
 # The estimator's name, its rows, the error if it failed, and its first warning.
 Outcome = tuple[str, list[Row], str | None, str | None]
 
 
-def _rows(name: str, result: Any, alpha: float, interval: str) -> Iterator[Row]:
+def _rows(name: str, result: object, alpha: float, interval: IntervalMethod) -> Iterator[Row]:
     if isinstance(result, Mapping):
         for key, part in result.items():
             yield from _rows(f"{name}.{key}", part, alpha, interval)
@@ -45,9 +50,9 @@ def _rows(name: str, result: Any, alpha: float, interval: str) -> Iterator[Row]:
         low, high = limits.to_numpy().T
         rejects = result.pvalues < alpha if isinstance(result, Estimate) else (low > 0) | (high < 0)
         params = result.params
-        for term, *values in zip(params.index, params, result.bse, low, high, rejects, strict=True):
-            yield name, term, *values  # type: ignore[misc]
-    elif hasattr(result, "p_value"):
+        names = itertools.repeat(name)
+        yield from zip(names, params.index, params, result.bse, low, high, rejects, strict=False)
+    elif hasattr(result, "p_value") and hasattr(result, "statistic"):
         error = getattr(result, "std_error", None) or np.nan
         yield name, "statistic", result.statistic, error, np.nan, np.nan, result.p_value < alpha
     else:
@@ -57,7 +62,7 @@ def _rows(name: str, result: Any, alpha: float, interval: str) -> Iterator[Row]:
         )
 
 
-def _size(data: Any) -> int:
+def _size(data: object) -> int:
     if isinstance(data, EventData):
         return len(data._records.table)
     return sum(np.size(leaf) for leaf in jax.tree.leaves(data))
@@ -65,20 +70,20 @@ def _size(data: Any) -> int:
 
 @dataclasses.dataclass
 class _Replicates:
-    design: Callable[[np.random.Generator], Any]
+    design: Callable[[np.random.Generator], object]
     estimators: Mapping[str, Estimator]
     seed: int
     alpha: float
-    interval: str
+    interval: IntervalMethod
     grain: int
     threads: int = 1  # the work is mostly Python, which threads would not share out
     sizes: dict[str, dict[str, int]] = dataclasses.field(default_factory=dict)
 
-    def _data(self, k: int) -> Any:
+    def _data(self, k: int) -> object:
         with collect_warnings():
             return self.design(np.random.default_rng([self.seed, k]))
 
-    def _apply(self, name: str, data: Any) -> Outcome:
+    def _apply(self, name: str, data: object) -> Outcome:
         with keep_sizes(self.sizes.setdefault(name, {})), collect_warnings() as warned:
             try:
                 result = self.estimators[name](data)
@@ -103,15 +108,15 @@ class _Replicates:
 
 
 def study(
-    design: Callable[[np.random.Generator], Any],
+    design: Callable[[np.random.Generator], object],
     estimators: Estimator | Mapping[str, Estimator],
     replicates: int = 1000,
     seed: int | None = None,
     *,
-    truth: Any = None,
+    truth: Truth = None,
     alpha: float = 0.05,
-    interval: str = "percentile",
-    executor: Any = None,
+    interval: IntervalMethod = "percentile",
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Apply estimators to many simulated data sets, and summarise how they do.
@@ -137,12 +142,12 @@ def study(
     Example:
         >>> fit = lambda events: ee.fit_rates(events, additive="z1 + z2")
         >>> table = ee.simulate.study(ee.simulate.Chen(), {"additive": fit}, 10, seed=1)
-        >>> table.index.tolist()
-        [('additive', 'add(z1)'), ('additive', 'add(z2)')]
+        >>> table[["truth", "mean", "sd"]].round(2).to_numpy().tolist()
+        [[0.0, -0.04, 0.19], [0.5, 0.52, 0.12]]
     """
     require_count("replicates", replicates, least=2)
     require_level(alpha)
-    require_choice("interval", interval, METHODS)
+    require_choice("interval", interval, get_args(IntervalMethod))
     if not isinstance(estimators, Mapping):
         estimators = {getattr(estimators, "__name__", "estimator").strip("<>"): estimators}
     if not estimators or not all(map(callable, (design, *estimators.values()))):
@@ -164,26 +169,26 @@ def study(
     return table
 
 
-def _tabulate(outcomes: list[Outcome], names: list[str], truth: Any) -> pd.DataFrame:
+def _tabulate(outcomes: list[Outcome], names: list[str], truth: Truth) -> pd.DataFrame:
     keys, summaries = [], []
     for name in names:
         own = [outcome for outcome in outcomes if outcome[0] == name]
         errors, warned = ([x[k] for x in own if x[k] is not None] for k in (2, 3))
         if errors:
             warn(f"{name!r} failed in {len(errors)} of {len(own)} replicates. First: {errors[0]}")
-        by_term: dict[tuple[str, Any], list[Any]] = {}
+        by_term: dict[tuple[str, Label], list[list[float]]] = {}
         for label, term, *values in (row for outcome in own for row in outcome[1]):
             by_term.setdefault((label, term), []).append(values)
-        for key, values in (by_term or {(name, "all failed"): []}).items():
+        for key, rows in (by_term or {(name, "all failed"): []}).items():
             keys.append(key)
             summary = _summarise(
-                np.reshape(values, (-1, 5)).astype(float), _true_value(truth, key[1])
+                np.reshape(rows, (-1, 5)).astype(float), _true_value(truth, key[1])
             )
             summaries.append(summary | {"failures": len(errors), "warned": len(warned)})
     return pd.DataFrame(summaries, pd.MultiIndex.from_tuples(keys, names=["estimator", "term"]))
 
 
-def _true_value(truth: Any, term: Any) -> float:
+def _true_value(truth: Truth, term: Label) -> float:
     if isinstance(truth, Mapping | pd.Series):
         truth = truth.get(term)
     elif callable(truth):
@@ -191,11 +196,11 @@ def _true_value(truth: Any, term: Any) -> float:
     return np.nan if truth is None else float(truth)
 
 
-def _summarise(values: Array, truth: float) -> dict[str, float]:
+def _summarise(values: NDArray, truth: float) -> dict[str, float]:
     count = len(values)
     estimate, error, low, high, rejects = (values if count > 1 else np.full((2, 5), np.nan)).T
 
-    def mean(name: str, draws: Array) -> dict[str, float]:
+    def mean(name: str, draws: NDArray) -> dict[str, float]:
         return {name: draws.mean(), f"{name}_mcse": draws.std(ddof=1) / np.sqrt(len(draws))}
 
     sd, squares = estimate.std(ddof=1), (estimate - estimate.mean()) ** 2

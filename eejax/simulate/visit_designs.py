@@ -1,16 +1,16 @@
 """The simulation designs of Li et al. (2016) and of Lyu, Luo and Sun, with covariates at visits."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from eejax.arrays import NDArray
 from eejax.data.events.visits import END, EVENT, REGULAR
 from eejax.errors import require_choice
 from eejax.events import EventData
-from eejax.layouts import Array
-from eejax.simulate.process import Seed, draw_frailty, poisson_times
+from eejax.simulate.process import Frailty, Seed, draw_frailty, poisson_times
 
 PERIOD, CHANGE = 20, 10.0
 UNRECORDED = -1
@@ -19,13 +19,13 @@ UNRECORDED = -1
 class _Occasions(NamedTuple):
     """Every time at which a covariate is needed, sorted. Events are still only candidates."""
 
-    subject: Array
-    time: Array
-    kind: Array
+    subject: NDArray
+    time: NDArray
+    kind: NDArray
 
     @classmethod
     def draw(
-        cls, rng: np.random.Generator, visits: Array, end: Array, bound: Array
+        cls, rng: np.random.Generator, visits: NDArray, end: NDArray, bound: NDArray
     ) -> "_Occasions":
         """`visits` is (subjects, PERIOD), with NaN for those missed."""
         everyone, kept = np.arange(len(end)), visits <= end[:, None]
@@ -41,7 +41,7 @@ class _Occasions(NamedTuple):
         order = np.lexsort((time, subject))
         return cls(subject[order], time[order], kind[order])
 
-    def alternate(self, rng: np.random.Generator, leave_one: Array, late_odds: float) -> Array:
+    def alternate(self, rng: np.random.Generator, leave_one: NDArray, late_odds: float) -> NDArray:
         """A two-state process that leaves 1 at `leave_one`, and 0 at that rate over g(t).
 
         Such a process forgets its state at the sum of both rates, and then redraws it from its
@@ -54,7 +54,9 @@ class _Occasions(NamedTuple):
         latest = np.maximum.accumulate(np.where(redrawn, np.arange(len(odds)), 0))
         return 1.0 * (rng.random(len(odds)) < 1 / (1 + odds))[latest]
 
-    def table(self, rng: np.random.Generator, chance: Array, **covariates: Array) -> pd.DataFrame:
+    def table(
+        self, rng: np.random.Generator, chance: NDArray, **covariates: NDArray
+    ) -> pd.DataFrame:
         """Keep each candidate event with its chance."""
         kept = np.where(
             self.kind == EVENT, rng.random(len(chance)) < chance, self.kind != UNRECORDED
@@ -64,7 +66,7 @@ class _Occasions(NamedTuple):
         return pd.DataFrame({name: values[kept] for name, values in columns.items()})
 
 
-def _scheduled_visits(rng: np.random.Generator, n: int) -> Array:
+def _scheduled_visits(rng: np.random.Generator, n: int) -> NDArray:
     return np.arange(1, PERIOD + 1) - rng.random((n, PERIOD))
 
 
@@ -78,12 +80,15 @@ class Li:
     10. A `"continuous"` z is a random line, whose mean slope is -0.05 with `trend`.
 
     Example:
-        >>> ee.simulate.Li(n=50).table(seed=1).columns.tolist()
-        ['id', 'time', 'kind', 'z']
+        >>> ee.simulate.Li(n=50).table(seed=1).head(3).round(2)
+           id  time  kind    z
+        0   1  0.00     2  0.0
+        1   1  0.46     2  0.0
+        2   1  1.03     2  0.0
     """
 
     n: int = 300
-    covariate: str = "binary"
+    covariate: Literal["binary", "continuous"] = "binary"
     trend: bool = False
     missed: float = 0.0
 
@@ -130,7 +135,7 @@ class Lyu:
     beta: float = 0.5
     gamma: float = 0.2
     frailty_variance: float = 0.2
-    frailty: str = "gamma"
+    frailty: Frailty = "gamma"
 
     @property
     def truth(self) -> dict[str, float]:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from eejax.arrays import Array
 from eejax.solvers.derivatives import hoist_invariants
 from eejax.solvers.root import DOUBTFUL_FLATTENING, Function, Status
 
@@ -20,28 +20,28 @@ FARTHEST = 8.0
 
 
 class _State(NamedTuple):
-    theta: Array
-    inverse: Array
-    last_step: Array
-    last_value: Array
-    steps: Array
-    status: Array
+    theta: jax.Array
+    inverse: jax.Array
+    last_step: jax.Array
+    last_value: jax.Array
+    steps: jax.Array
+    status: jax.Array
 
 
 def refit(
-    function: Function, known: Array, guess: Array, inverse: Array, unit: Array, tolerance: Array
+    function: Function, known: Array, guess: Array, inverse: Array, unit: Array, tolerance: float
 ) -> tuple[Array, Array]:
     """Broyden's method. Returns the root and its status.
 
     `known` is the root for nearby weights, `inverse` the inverse Jacobian there, and `guess` a
     first-order value of the function there.
     """
-    first_step = -inverse @ guess
-    start = known + first_step
+    first_step = -jnp.matmul(inverse, guess)
+    start = first_step + known
     function = hoist_invariants(function, start)
 
     def advance(state: _State) -> _State:
-        value = function(state.theta)
+        value = jnp.asarray(function(state.theta))
         predicted = state.inverse @ (value - state.last_value)
         direction = state.last_step / unit**2
         curvature = direction @ predicted
@@ -73,9 +73,9 @@ def refit(
 
     initial = _State(
         theta=start,
-        inverse=inverse,
+        inverse=jnp.asarray(inverse),
         last_step=first_step,
-        last_value=guess,
+        last_value=jnp.asarray(guess),
         steps=jnp.int32(0),
         status=jnp.int32(Status.RUNNING),
     )

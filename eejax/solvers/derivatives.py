@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.extend.core import DropVar
+from jax.extend.core import DropVar, JaxprEqn
 
-from eejax.programs import CHANGED_INTERNALS, all_steps, part_of, split_steps, steps_within
+from eejax.arrays import Array, PyTree
+from eejax.programs import CHANGED_INTERNALS, all_steps, part_of, split_steps, steps_within, type_of
 from eejax.solvers.root import Function
 
 CACHE_BYTES = 24e6
@@ -26,11 +26,11 @@ class Workload(NamedTuple):
     factorising: int  # roughly the multiplications in its largest call of LAPACK
 
 
-def _measure(steps: list[Any]) -> Workload:
+def _measure(steps: list[JaxprEqn]) -> Workload:
     sizes = [math.prod(getattr(x.aval, "shape", ())) for step in steps for x in step.outvars]
     # Fusion and reuse leave only a few of the largest arrays alive at once.
     alive = max(1, min(sum(sizes), 6 * max(sizes, default=0)))
-    matrices = [step.invars[0].aval for step in steps if step.primitive.name in FACTORISING]
+    matrices = [type_of(step.invars[0]) for step in steps if step.primitive.name in FACTORISING]
     return Workload(
         bytes=8 * alive,
         scatters=any(step.primitive.name == "scatter-add" for step in steps),
@@ -38,7 +38,7 @@ def _measure(steps: list[Any]) -> Workload:
     )
 
 
-def workload(function: Callable[..., Any], theta: Array, data: Any, w: Array) -> Workload:
+def workload(function: Callable[..., Any], theta: Array, data: PyTree, w: Array) -> Workload:
     """For each further resample: a batch shares the steps that depend on the data alone."""
     program = jax.make_jaxpr(function)(theta, data, w)
     first, *_, last = program.jaxpr.invars

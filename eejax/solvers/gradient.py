@@ -1,17 +1,20 @@
 """Root finding led by an optax optimizer."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from eejax.arrays import Array, PyTree
 from eejax.errors import DataError, require_count
 from eejax.runtime import promoting
 from eejax.solvers.derivatives import value_and_jacobian
 from eejax.solvers.newton import Newton
 from eejax.solvers.root import Function, Root, invert
+
+if TYPE_CHECKING:
+    import optax
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Optax:
         14.5
     """
 
-    optimizer: Any
+    optimizer: "optax.GradientTransformation"
     steps: int = 300
 
     def __post_init__(self) -> None:
@@ -59,7 +62,7 @@ class Optax:
         def loss(theta: Array) -> Array:
             return jnp.sum((metric @ function(theta)) ** 2) / 2
 
-        def update(_: int, carry: tuple[Array, Any, Array, Array]) -> Any:
+        def update(_: int, carry: PyTree) -> PyTree:
             theta, state, best, lowest = carry
             value, gradient = jax.value_and_grad(loss)(theta)
             change, state = optimizer.update(

@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
+import numpy as np
 
+from eejax.arrays import Array
 from eejax.errors import require_count
-from eejax.layouts import Array
 from eejax.runtime import promoting
 from eejax.solvers.derivatives import value_and_jacobian
 from eejax.solvers.root import (
@@ -49,7 +51,7 @@ class _Point(NamedTuple):
 
     @property
     def size(self) -> Array:
-        return (abs(self.step) / self.unit).max()
+        return (namespace(self.step).abs(self.step) / self.unit).max()
 
     @property
     def flattening(self) -> Array:
@@ -95,8 +97,8 @@ class Newton:
         """Find a root, inside jit and vmap if need be.
 
         `meat`, the variance of U, sets the scale on which U counts as zero. `reference` is the
-        `sensitivity` of a like equation that is known to be regular; a root that is far flatter
-        than that gets the status FADED.
+        `sensitivity` of a like equation that is known to be regular; a root whose slope is far
+        from that gets the status FADED.
         """
         return self.iterate(
             functools.partial(value_and_jacobian, function),
@@ -155,12 +157,16 @@ class Newton:
         root = _diagnose(final.point, final.status, start, meat)
         if reference is None:
             return root
-        flat = xp.max(_ratio(final.point.sensitivity, reference)) > DOUBTFUL_FLATTENING
-        doubtful = flat & (root.status == Status.CONVERGED)
+        # Beyond the flat, rounding error can pass for a steep slope.
+        change = _ratio(final.point.sensitivity, reference)
+        unlike = xp.maximum(change, 1 / change).max() > DOUBTFUL_FLATTENING
+        doubtful = unlike & (root.status == Status.CONVERGED)
         return root._replace(status=xp.where(doubtful, xp.int32(Status.FADED), root.status))
 
 
-def _first_that_holds(xp: Any, outcomes: list[tuple[Array, Status]], otherwise: Array) -> Array:
+def _first_that_holds(
+    xp: ModuleType, outcomes: Sequence[tuple[Array | np.bool_, Status]], otherwise: Array
+) -> Array:
     for condition, status in reversed(outcomes):
         otherwise = choose(xp, condition, xp.int32(status), otherwise)
     return otherwise

@@ -2,14 +2,15 @@
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
-from eejax.layouts import Array
+from eejax.arrays import Array, PyTree
 
 Function: TypeAlias = Callable[[Array], Array]
 
@@ -37,17 +38,20 @@ class Root(NamedTuple):
     jacobian: Array  # (p, p)
     inverse: Array  # (p, p)
     blame: Array  # (p,) true for the parameters that are unidentified or run to infinity
-    status: Array  # ()
+    status: Array | Status  # ()
 
 
-def namespace(array: Array) -> Any:
+def namespace(array: Array) -> ModuleType:
     """The solvers' logic runs inside jit and vmap on JAX arrays, and on the host on NumPy's."""
     return np if isinstance(array, np.ndarray) else jnp
 
 
 def while_loop(
-    xp: Any, going: Callable[[Any], Array], advance: Callable[[Any], Any], state: Any
-) -> Any:
+    xp: ModuleType,
+    going: Callable[[PyTree], Array],
+    advance: Callable[[PyTree], PyTree],
+    state: PyTree,
+) -> PyTree:
     if xp is jnp:
         return jax.lax.while_loop(going, advance, state)
     while going(state):
@@ -55,7 +59,7 @@ def while_loop(
     return state
 
 
-def choose(xp: Any, condition: Array, one: Any, other: Any) -> Any:
+def choose(xp: ModuleType, condition: Array | np.bool_, one: PyTree, other: PyTree) -> PyTree:
     if xp is jnp:
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
     return one if condition else other
@@ -155,12 +159,12 @@ def _invert_scaled(matrix: Array, rows: Array, columns: Array) -> Inverse:
 
 
 def standard_errors(inverse: Array, meat: Array) -> Array:
-    return abs(((inverse @ meat) * inverse).sum(axis=1)) ** 0.5
+    return namespace(inverse).abs(((inverse @ meat) * inverse).sum(axis=1)) ** 0.5
 
 
 def step_unit(std_error: Array, theta: Array) -> Array:
     """The unit in which steps are measured: the standard error, kept above rounding error."""
-    unit = std_error + 1e-7 * abs(theta)
+    unit = std_error + 1e-7 * namespace(theta).abs(theta)
     return unit + (unit == 0)
 
 

@@ -65,7 +65,7 @@ def negative_binomial(theta, y):
 COUNTS = ee.rowwise(jax.grad(negative_binomial))
 
 
-@pytest.mark.parametrize("start", [0.0, 16.0, 17.15])
+@pytest.mark.parametrize("start", [0.0, 16.0, 17.15, 43.0, 128.0])
 def test_a_dispersion_that_runs_away_is_no_root(start):
     for seed in range(40):
         y = np.random.default_rng(seed).binomial(4, 0.5, 128)
@@ -96,6 +96,12 @@ def test_resamples_have_a_dispersion_only_if_they_are_overdispersed():
 def test_terms_that_all_round_to_zero_make_no_root(start):
     with pytest.raises(ee.ConvergenceError, match="infinity"):
         ee.solve(ee.rowwise(lambda theta, y: y - (1 - jnp.exp(-theta))), np.ones(30), start)
+
+
+def test_a_term_that_starts_rounded_to_zero_beside_one_that_converges():
+    both = ee.rowwise(lambda theta, y: jnp.stack([1 - (1 - jnp.exp(-theta[0])), y - theta[1]]))
+    with pytest.raises(ee.ConvergenceError, match=r"found: 'theta\[0\]' runs to infinity"):
+        ee.solve(both, Y, [40.0, 0.0])
 
 
 def test_a_perfect_fit_and_a_start_at_the_root_are_roots():

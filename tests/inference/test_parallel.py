@@ -260,7 +260,7 @@ try:
 except KeyboardInterrupt:
     print(len(calls))
 """)
-    assert 5 <= int(started) < 1000  # of about 4,000
+    assert 5 <= int(started) < 1000  # of about 8,000
 
 
 def test_the_compilation_cache_is_private_and_used(tmp_path):

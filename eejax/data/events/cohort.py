@@ -2,18 +2,21 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import ColumnSpec, Missing, Numbers
+from eejax.arrays import NDArray
 from eejax.data.events.counting_process import pool_types, require_unbroken_follow_up
 from eejax.data.events.records import Intervals, Records
 from eejax.data.events.timeline import Timeline, pack_events
-from eejax.data.tables.formulas import MISSING, Formula, incomplete_rows
-from eejax.data.tables.table import ColumnSpec, Table, is_name
+from eejax.data.tables.formulas import Formula, incomplete_rows
+from eejax.data.tables.table import Table, is_name
 from eejax.data.tables.times import requested_times
 from eejax.errors import counted, few, require_choice, warn
-from eejax.layouts import Array, Cohort
+from eejax.layouts import Cohort
 from eejax.padding import bucket, pad
 
 DEFAULT_TIMES = 10
@@ -23,11 +26,11 @@ def one_row_each(
     records: Records,
     what: str,
     formulas: list[Formula],
-    columns: Mapping[str, ColumnSpec],
-    missing: str = "raise",
+    columns: Mapping[str, ColumnSpec | None],
+    missing: Missing = "raise",
 ) -> tuple[Records, dict[str, str | None]]:
     """The records with one interval per subject, and the names that `columns` have in its table."""
-    require_choice("missing", missing, MISSING)
+    require_choice("missing", missing, get_args(Missing))
     records = pool_types(records)
     require_unbroken_follow_up(records, what)
     needed = [name for formula in formulas for name in formula.variables]
@@ -74,7 +77,7 @@ def _is_recoding(one: pd.Series, other: pd.Series) -> bool:
     return np.array_equal(pd.factorize(one)[0], pd.factorize(other)[0])
 
 
-def warn_beyond_follow_up(times: Array, end: Array, tolerance: float) -> None:
+def warn_beyond_follow_up(times: NDArray, end: NDArray | float, tolerance: float) -> None:
     if (late := times > end + tolerance).any():
         warn(
             f"Times {few([f'{time:g}' for time in np.unique(times[late])])} lie beyond the end of "
@@ -82,7 +85,7 @@ def warn_beyond_follow_up(times: Array, end: Array, tolerance: float) -> None:
         )
 
 
-def pseudo_times(records: Records, times: Array | None) -> Array:
+def pseudo_times(records: Records, times: Numbers | None) -> NDArray:
     """By default, equally spaced up to the last event."""
     if times is not None:
         times = requested_times(times)
@@ -93,8 +96,8 @@ def pseudo_times(records: Records, times: Array | None) -> Array:
 
 
 def lay_out_cohort(
-    records: Records, times: Array, *, exactly: bool = False
-) -> tuple[Cohort, Timeline, Array]:
+    records: Records, times: NDArray, *, exactly: bool = False
+) -> tuple[Cohort, Timeline, NDArray]:
     """The cohort on cells that end at `times`, and the number of cells up to each of them.
 
     `exactly` is for times taken from the data, which need no allowance for rounding.

@@ -1,18 +1,19 @@
 """Time at risk and events, arranged in groups that each have their own baseline."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import ColumnSpec
+from eejax.arrays import NDArray
 from eejax.data.events.records import UNKNOWN, Events, Intervals, Records
 from eejax.data.events.timeline import Timeline
-from eejax.data.tables.table import ColumnSpec
 from eejax.data.tables.times import one_time
 from eejax.data.tables.values import complete_labels
 from eejax.errors import DataError, counted
-from eejax.layouts import Array
 
 
 class Groups(NamedTuple):
@@ -29,7 +30,7 @@ class Groups(NamedTuple):
     def size(self) -> int:
         return self.type_count * (1 if self.strata is None else len(self.strata))
 
-    def labels(self, group: Array) -> list[pd.Index]:
+    def labels(self, group: NDArray) -> list[pd.Index]:
         parts = zip((self.strata, self.types), divmod(group, self.type_count), strict=True)
         return [levels[codes] for levels, codes in parts if levels is not None]
 
@@ -45,20 +46,22 @@ class CountingProcess(NamedTuple):
     events: Events
 
     @property
-    def event_group(self) -> Array:
+    def event_group(self) -> NDArray:
         return self.intervals.group[self.events.interval]
 
     @property
-    def event_subject(self) -> Array:
+    def event_subject(self) -> NDArray:
         return self.intervals.subject[self.events.interval]
 
-    def timeline(self, common: Array = (), *extra: tuple[Array, Array]) -> Timeline:
+    def timeline(
+        self, common: NDArray | tuple[()] = (), *extra: tuple[NDArray, NDArray]
+    ) -> Timeline:
         """Cells within which the risk set does not change."""
         intervals = self.intervals
         ends = ((intervals.group, intervals.start), (intervals.group, intervals.stop))
         return Timeline.cut_at(self.groups.size, *ends, *extra, common=common)
 
-    def group_ends(self) -> Array:
+    def group_ends(self) -> NDArray:
         ends = np.full(self.groups.size, -np.inf)
         np.maximum.at(ends, self.intervals.group, self.intervals.stop)
         return ends
@@ -116,14 +119,16 @@ def pool_types(records: Records) -> Records:
 
 
 def read_strata(
-    records: Records, spec: ColumnSpec, role: str = "strata"
-) -> tuple[Array | None, pd.Index | None]:
+    records: Records, spec: ColumnSpec | None, role: str = "strata"
+) -> tuple[NDArray | None, pd.Index | None]:
     """Each interval's stratum. A list of names stands for their combinations."""
     if spec is None:
         return None, None
-    several = isinstance(spec, list | tuple) and 0 < len(spec) < len(records.table.index)
-    codes, levels = complete_labels(records.by_interval(spec[0] if several else spec, role))
-    for name in spec[1:] if several else ():
+    first, others = spec, []
+    if isinstance(spec, list | tuple) and 0 < len(spec) < len(records.table.index):
+        first, *others = spec
+    codes, levels = complete_labels(records.by_interval(first, role))
+    for name in others:
         more, inner = complete_labels(records.by_interval(name, role))
         used, codes = np.unique(codes * len(inner) + more, return_inverse=True)
         pairs = zip(levels[used // len(inner)], inner[used % len(inner)], strict=True)
@@ -133,9 +138,9 @@ def read_strata(
 
 def arrange(
     records: Records,
-    stratum: Array | None = None,
+    stratum: NDArray | None = None,
     strata: pd.Index | None = None,
-    covariates: Array = (),
+    covariates: Iterable[NDArray] = (),
 ) -> CountingProcess:
     """Merge a subject's adjacent intervals that agree in `covariates`, then copy them to each type.
 

@@ -1,11 +1,13 @@
 """Reading one table of intervals or of events, and cutting periods out of follow-up."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import ColumnSpec, Origin, TableLike
+from eejax.arrays import NDArray
 from eejax.data.events.records import (
     Events,
     Intervals,
@@ -17,23 +19,24 @@ from eejax.data.events.records import (
     order_within,
     refuse_subjects,
 )
-from eejax.data.tables.table import ColumnSpec, Table
+from eejax.data.tables.table import Table
 from eejax.data.tables.times import Clock, join_ties
 from eejax.data.tables.values import complete_labels, flags, labels
 from eejax.errors import DataError, counted
-from eejax.layouts import Array
 
 
 class Outcomes(NamedTuple):
     """The columns that say what happened at the end of a row."""
 
     event: ColumnSpec
-    event_type: ColumnSpec = None
-    terminal: ColumnSpec = None
+    event_type: ColumnSpec | None = None
+    terminal: ColumnSpec | None = None
     per_type: bool = False
 
 
-def read_types(table: Table, spec: ColumnSpec, rows: Array) -> tuple[Array | None, pd.Index | None]:
+def read_types(
+    table: Table, spec: ColumnSpec | None, rows: NDArray
+) -> tuple[NDArray | None, pd.Index | None]:
     """The types of the events in `rows`. What other rows hold does not matter."""
     if spec is None:
         return None, None
@@ -45,7 +48,12 @@ def read_types(table: Table, spec: ColumnSpec, rows: Array) -> tuple[Array | Non
 
 
 def read_intervals(
-    data: Any, id: ColumnSpec, bounds: tuple[Any, Any], outcomes: Outcomes, origin: Any, unit: str
+    data: TableLike,
+    id: ColumnSpec,
+    bounds: tuple[ColumnSpec, ColumnSpec],
+    outcomes: Outcomes,
+    origin: Origin | None,
+    unit: str,
 ) -> Records:
     table, _, _ = identify(data, id)
     clock = Clock.of(table, origin, unit)
@@ -59,7 +67,12 @@ def read_intervals(
 
 
 def read_events(
-    data: Any, id: ColumnSpec, time: ColumnSpec, outcomes: Outcomes, origin: Any, unit: str
+    data: TableLike,
+    id: ColumnSpec,
+    time: ColumnSpec,
+    outcomes: Outcomes,
+    origin: Origin | None,
+    unit: str,
 ) -> Records:
     table, subject, ids = identify(data, id)
     clock = Clock.of(table, origin, unit)
@@ -103,9 +116,9 @@ def read_events(
 
 def _assemble(
     table: Table,
-    start: Array,
-    stop: Array,
-    happened: Array,
+    start: NDArray,
+    stop: NDArray,
+    happened: NDArray,
     outcomes: Outcomes,
     clock: Clock,
     tolerance: float,
@@ -175,8 +188,8 @@ def _assemble(
 
 
 def _deaths(
-    table: Table, spec: ColumnSpec, stop: Array, active: Array, intervals: Intervals
-) -> Array:
+    table: Table, spec: ColumnSpec, stop: NDArray, active: NDArray, intervals: Intervals
+) -> NDArray:
     subject, column = table.subject, table.column(spec, "terminal")
     assert subject is not None and table.ids is not None
     dies = flags(column)
@@ -195,7 +208,7 @@ def _deaths(
 
 
 def exclude_periods(
-    records: Records, periods: Any, id: ColumnSpec, start: ColumnSpec, stop: ColumnSpec
+    records: Records, periods: TableLike, id: ColumnSpec, start: ColumnSpec, stop: ColumnSpec
 ) -> Records:
     """The records without the time (start, stop] of each period. Periods may overlap."""
     if records.visits is not None:
@@ -212,7 +225,7 @@ def exclude_periods(
     # Cut each interval at its subject's period boundaries, then keep the pieces that none covers.
     opens, closes = np.sort(keys(subject, begins)), np.sort(keys(subject, ends))
     cuts = np.append(np.unique(np.concatenate([opens, closes])), np.inf)
-    first: Array = np.searchsorted(cuts, keys(old.subject, starts), "right")
+    first: NDArray = np.searchsorted(cuts, keys(old.subject, starts), "right")
     pieces = np.searchsorted(cuts, keys(old.subject, stops), "left") - first + 1
     parent = np.repeat(np.arange(len(starts)), pieces)
     rank = np.arange(len(parent)) - np.repeat(np.cumsum(pieces) - pieces, pieces)

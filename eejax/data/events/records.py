@@ -7,12 +7,13 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import ColumnSpec, TableLike
+from eejax.arrays import NDArray
 from eejax.data.tables.clusters import check_clusters, sampling_weights
-from eejax.data.tables.table import ColumnSpec, Table, name_subjects
+from eejax.data.tables.table import Table, name_subjects
 from eejax.data.tables.times import Clock
 from eejax.data.tables.values import Column, complete_labels, covariate, is_missing
 from eejax.errors import DataError
-from eejax.layouts import Array
 
 UNKNOWN = -1
 
@@ -20,25 +21,25 @@ UNKNOWN = -1
 class Intervals(NamedTuple):
     """Time at risk, without overlaps. In the records it is sorted by subject, group and time."""
 
-    subject: Array
-    start: Array
-    stop: Array
-    row: Array  # of the table that it was read from
-    group: Array  # in the records 0, or with `per_type` the one type that it is at risk of
+    subject: NDArray
+    start: NDArray
+    stop: NDArray
+    row: NDArray  # of the table that it was read from
+    group: NDArray  # in the records 0, or with `per_type` the one type that it is at risk of
 
-    def select(self, kept: Array) -> "Intervals":
+    def select(self, kept: NDArray) -> "Intervals":
         return Intervals(*(part[kept] for part in self))
 
 
 class Events(NamedTuple):
     """The events, sorted like the intervals."""
 
-    interval: Array
-    time: Array
-    row: Array
-    type: Array | None = None
+    interval: NDArray
+    time: NDArray
+    row: NDArray
+    type: NDArray | None = None
 
-    def select(self, kept: Array) -> "Events":
+    def select(self, kept: NDArray) -> "Events":
         kind = None if self.type is None else self.type[kept]
         return Events(
             interval=self.interval[kept], time=self.time[kept], row=self.row[kept], type=kind
@@ -48,19 +49,19 @@ class Events(NamedTuple):
 class Visits(NamedTuple):
     """The regular visits, sorted by subject and time."""
 
-    subject: Array
-    time: Array
-    row: Array
+    subject: NDArray
+    time: NDArray
+    row: NDArray
 
 
 class Sampling(NamedTuple):
     clusters: pd.Index
-    cluster: Array | None  # (subjects,)
-    weights: Array  # (subjects,)
+    cluster: NDArray | None  # (subjects,)
+    weights: NDArray  # (subjects,)
     weighted_by: str | None
 
     @property
-    def codes(self) -> Array:
+    def codes(self) -> NDArray:
         return np.arange(len(self.weights)) if self.cluster is None else self.cluster
 
 
@@ -74,7 +75,7 @@ class Records:
     tolerance: float  # times closer than this are tied
     types: pd.Index | None = None
     per_type: bool = False  # each type has its own follow-up
-    died: Array | None = None  # (subjects,) at the end of follow-up
+    died: NDArray | None = None  # (subjects,) at the end of follow-up
     visits: Visits | None = None
     measured: frozenset[str] = frozenset()  # the columns that are known only at visits
     dropped: tuple[str, ...] = ()
@@ -84,24 +85,24 @@ class Records:
             raise DataError("There is no time at risk: every interval has length zero.")
 
     @functools.cached_property
-    def event_subject(self) -> Array:
+    def event_subject(self) -> NDArray:
         return self.intervals.subject[self.events.interval]
 
     @functools.cached_property
-    def end(self) -> Array:
+    def end(self) -> NDArray:
         """Each subject's end of follow-up."""
         ends = np.full(len(self.ids), -np.inf)
         np.maximum.at(ends, self.intervals.subject, self.intervals.stop)
         return ends
 
-    def refuse(self, subjects: Array, problem: str, remedy: str) -> NoReturn:
+    def refuse(self, subjects: NDArray, problem: str, remedy: str) -> NoReturn:
         refuse_subjects(self.ids, subjects, problem, remedy)
 
     def require_events(self) -> None:
         if len(self.events.time) == 0:
             raise DataError("There are no events. Check the column given as event=.")
 
-    def subject_rows(self, spec: ColumnSpec, role: str) -> Array:
+    def subject_rows(self, spec: ColumnSpec, role: str) -> NDArray:
         """A row of the table for each subject, at which to read a column that must not change."""
         rows = self.intervals.row
         if self.visits is not None:
@@ -154,7 +155,9 @@ class Records:
         column = self.table.column(spec, "covariate", rows[first])
         return pd.Series(covariate(column), self.ids[subjects], name=column.name)
 
-    def sampling(self, cluster: ColumnSpec = None, weights: ColumnSpec = None) -> Sampling:
+    def sampling(
+        self, cluster: ColumnSpec | None = None, weights: ColumnSpec | None = None
+    ) -> Sampling:
         clusters, codes, values, name = self.ids, None, np.ones(len(self.ids)), None
         if cluster is not None:
             codes, clusters = complete_labels(self.by_subject(cluster, "cluster"), keep_order=False)
@@ -164,7 +167,7 @@ class Records:
         check_clusters(clusters, codes, values)
         return Sampling(clusters=clusters, cluster=codes, weights=values, weighted_by=name)
 
-    def keep_intervals(self, kept: Array, note: str) -> "Records":
+    def keep_intervals(self, kept: NDArray, note: str) -> "Records":
         """Without the other intervals, their events, and the subjects left with no time."""
         intervals = self.intervals.select(kept)
         events = self.events.select(kept[self.events.interval])
@@ -173,8 +176,9 @@ class Records:
         if died is not None:
             last = self.intervals.stop == self.end[self.intervals.subject]
             died = died & (np.bincount(self.intervals.subject, last & kept, len(self.ids)) > 0)
-        changes = {"intervals": intervals, "events": events, "died": died}
-        return dataclasses.replace(self, dropped=(*self.dropped, note), **changes).followed()  # type: ignore[arg-type]
+        return dataclasses.replace(
+            self, intervals=intervals, events=events, died=died, dropped=(*self.dropped, note)
+        ).followed()
 
     def followed(self) -> "Records":
         """Without the subjects who have no time at risk, so that none is resampled."""
@@ -201,11 +205,11 @@ class Records:
         )
 
 
-def refuse_subjects(ids: pd.Index, subjects: Array, problem: str, remedy: str) -> NoReturn:
+def refuse_subjects(ids: pd.Index, subjects: NDArray, problem: str, remedy: str) -> NoReturn:
     raise DataError(f"{problem} ({name_subjects(ids, subjects)}). {remedy}")
 
 
-def identify(data: object, spec: ColumnSpec) -> tuple[Table, Array, pd.Index]:
+def identify(data: TableLike, spec: ColumnSpec) -> tuple[Table, NDArray, pd.Index]:
     """A table that knows each row's subject, with those codes and the sorted ids."""
     table = Table.of(data).without_empty_rows(spec, "id")
     if len(table) == 0:
@@ -214,7 +218,9 @@ def identify(data: object, spec: ColumnSpec) -> tuple[Table, Array, pd.Index]:
     return table.with_subjects(subject, ids), subject, ids
 
 
-def match_subjects(data: object, spec: ColumnSpec, ids: pd.Index, what: str) -> tuple[Table, Array]:
+def match_subjects(
+    data: TableLike, spec: ColumnSpec, ids: pd.Index, what: str
+) -> tuple[Table, NDArray]:
     """Another table, whose subjects must be among `ids`."""
     table = Table.of(data, allow_empty=True).without_empty_rows(spec, "id")
     column = table.column(spec, "id")
@@ -229,14 +235,14 @@ def match_subjects(data: object, spec: ColumnSpec, ids: pd.Index, what: str) -> 
     return table.with_subjects(subject, ids), subject
 
 
-def keys(group: Array, time: Array) -> Array:
+def keys(group: NDArray | int, time: NDArray) -> NDArray:
     """Keys that sort by group, then time. NumPy orders complex numbers in just that way."""
     result = np.empty(np.broadcast(group, time).shape, np.complex128)
     result.real, result.imag = group, time
     return result
 
 
-def order_within(group: Array, time: Array) -> Array:
+def order_within(group: NDArray, time: NDArray) -> NDArray:
     """The stable order by group and time, found quickly when the rows are already in it."""
     step = np.diff(group)
     if ((step > 0) | ((step == 0) & (time[1:] >= time[:-1]))).all():
@@ -245,8 +251,8 @@ def order_within(group: Array, time: Array) -> Array:
 
 
 def containing_interval(
-    groups: Array, intervals: Intervals, event_group: Array, time: Array
-) -> Array:
+    groups: NDArray, intervals: Intervals, event_group: NDArray, time: NDArray
+) -> NDArray:
     """The interval of the same group with start < time <= stop, or -1."""
     if len(groups) == 0:
         return np.full(len(time), -1)
@@ -256,7 +262,7 @@ def containing_interval(
     return np.where(inside & (groups[found] == event_group), found, -1)
 
 
-def data_order(records: Records, *columns: Array) -> Array:
+def data_order(records: Records, *columns: NDArray) -> NDArray:
     """The subjects in an order that their data decide, so that relabelling ids changes nothing."""
     count, owner = len(records.ids), records.event_subject
     period = np.ptp(np.append(records.intervals.start, records.intervals.stop))

@@ -4,8 +4,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from eejax.arrays import NDArray
 from eejax.data.events.records import keys
-from eejax.layouts import Array, EventCells, Readings, RiskSets
+from eejax.layouts import EventCells, Readings, RiskSets
 from eejax.padding import bucket, pad, pad_indices
 
 MOST_DEFAULT_TIMES = 500
@@ -15,13 +16,15 @@ GRID_TIMES = 200
 class Timeline(NamedTuple):
     """Cells sorted by group and time. A row at risk over (a, b] covers those with a < time <= b."""
 
-    group: Array
-    time: Array
-    width: Array
+    group: NDArray
+    time: NDArray
+    width: NDArray
     groups: int
 
     @classmethod
-    def cut_at(cls, groups: int, *points: tuple[Array, Array], common: Array = ()) -> "Timeline":
+    def cut_at(
+        cls, groups: int, *points: tuple[NDArray, NDArray], common: NDArray | tuple[()] = ()
+    ) -> "Timeline":
         """Cells that end at the given (group, time) points and, in every group, at `common`."""
         common = np.asarray(common, np.float64)
         shared = (np.repeat(np.arange(groups), len(common)), np.tile(common, groups))
@@ -38,12 +41,14 @@ class Timeline(NamedTuple):
     def size(self) -> int:
         return len(self.time)
 
-    def select(self, kept: Array) -> "Timeline":
+    def select(self, kept: NDArray) -> "Timeline":
         return Timeline(
             group=self.group[kept], time=self.time[kept], width=self.width[kept], groups=self.groups
         )
 
-    def locate(self, group: Array, time: Array, side: Literal["left", "right"]) -> Array:
+    def locate(
+        self, group: NDArray | int, time: NDArray, side: Literal["left", "right"]
+    ) -> NDArray:
         """The number of cells before each point; "right" counts a cell at the point itself."""
         cells = self.time if self.groups == 1 else keys(self.group, self.time)
         points = np.asarray(time) if self.groups == 1 else keys(group, time)
@@ -55,10 +60,12 @@ class Timeline(NamedTuple):
         found[order] = np.searchsorted(cells, points[order], side)
         return found
 
-    def group_first(self) -> Array:
+    def group_first(self) -> NDArray:
         return np.searchsorted(self.group, np.arange(self.groups))
 
-    def covering(self, group: Array, start: Array, stop: Array) -> tuple[Array | None, Array]:
+    def covering(
+        self, group: NDArray, start: NDArray, stop: NDArray
+    ) -> tuple[NDArray | None, NDArray]:
         """The range of cells of each (start, stop]. The first is None if it makes no difference."""
         end = self.locate(group, stop, "right")
         if self.groups == 1 and (start == start[0]).all():
@@ -67,7 +74,7 @@ class Timeline(NamedTuple):
                 return None, end
         return self.locate(group, start, "right"), end
 
-    def risk_sets(self, first: Array | None, end: Array, size: int) -> RiskSets:
+    def risk_sets(self, first: NDArray | None, end: NDArray, size: int) -> RiskSets:
         """Ranges of cells, padded to `size` rows."""
         width = pad(self.width, bucket(self.size, "cells"))
         if first is None:
@@ -75,20 +82,20 @@ class Timeline(NamedTuple):
         lasting = first < end
         return RiskSets(pad_indices(first * lasting, size), pad_indices(end * lasting, size), width)
 
-    def readings(self, group: Array, time: Array) -> Readings:
+    def readings(self, group: NDArray, time: NDArray) -> Readings:
         size = bucket(len(time), "points")
         end = self.locate(group, time, "right")
         return Readings(pad_indices(self.group_first()[group], size), pad_indices(end, size))
 
 
-def pack_events(subject: Array, cell: Array, axis: str = "events") -> EventCells:
+def pack_events(subject: NDArray, cell: NDArray, axis: str = "events") -> EventCells:
     size = bucket(len(cell), axis)
     return EventCells(
         pad_indices(subject, size), pad_indices(cell, size), pad(np.ones(len(cell)), size)
     )
 
 
-def thin_times(times: Array, most: int = MOST_DEFAULT_TIMES, grid: int = GRID_TIMES) -> Array:
+def thin_times(times: NDArray, most: int = MOST_DEFAULT_TIMES, grid: int = GRID_TIMES) -> NDArray:
     """The distinct times if they are few, and otherwise evenly spaced quantiles of them."""
     distinct = np.unique(times)
     if len(distinct) <= most:

@@ -1,11 +1,13 @@
 """Reading data whose covariates come from visits, or from separate tables."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import ColumnSpec, Origin, TableLike
+from eejax.arrays import NDArray
 from eejax.data.events.intervals import read_types
 from eejax.data.events.records import (
     Events,
@@ -18,11 +20,10 @@ from eejax.data.events.records import (
     order_within,
     refuse_subjects,
 )
-from eejax.data.tables.table import ColumnSpec, Table, is_name, name_subjects
+from eejax.data.tables.table import Table, is_name, name_subjects
 from eejax.data.tables.times import Clock
 from eejax.data.tables.values import flags, is_missing, numbers, plain
 from eejax.errors import counted, warn
-from eejax.layouts import Array
 
 END, EVENT, REGULAR = 0, 1, 2
 
@@ -30,19 +31,19 @@ END, EVENT, REGULAR = 0, 1, 2
 class Rows(NamedTuple):
     """What a table's rows stand for, as positions in it."""
 
-    subjects: Array  # one for each subject, in the order of the ids
-    events: Array
-    visits: Array | None
+    subjects: NDArray  # one for each subject, in the order of the ids
+    events: NDArray
+    visits: NDArray | None
 
 
 def read_visits(
-    data: Any,
+    data: TableLike,
     id: ColumnSpec,
     time: ColumnSpec,
     kind: ColumnSpec,
-    event_type: ColumnSpec,
-    terminal: ColumnSpec,
-    origin: Any,
+    event_type: ColumnSpec | None,
+    terminal: ColumnSpec | None,
+    origin: Origin | None,
     unit: str,
 ) -> Records:
     table, subject, ids = identify(data, id)
@@ -83,19 +84,19 @@ def column_name(spec: ColumnSpec) -> str:
 
 
 class Tables(NamedTuple):
-    subjects: Any
-    events: Any
-    visits: Any
+    subjects: TableLike
+    events: TableLike
+    visits: TableLike | None
 
 
 def read_tables(
     given: Tables,
     id: ColumnSpec,
     time: ColumnSpec,
-    bounds: tuple[ColumnSpec, ColumnSpec],
-    event_type: ColumnSpec,
-    terminal: ColumnSpec,
-    origin: Any,
+    bounds: tuple[ColumnSpec | None, ColumnSpec],
+    event_type: ColumnSpec | None,
+    terminal: ColumnSpec | None,
+    origin: Origin | None,
     unit: str,
 ) -> Records:
     people, person, ids = identify(given.subjects, id)
@@ -137,7 +138,7 @@ def read_tables(
     ).followed()
 
 
-def _stack_tables(parts: list[Table], person_row: Array) -> tuple[pd.DataFrame, frozenset[str]]:
+def _stack_tables(parts: list[Table], person_row: NDArray) -> tuple[pd.DataFrame, frozenset[str]]:
     """One frame with the rows of all tables, and the names of the columns that vary over time.
 
     A subject's own columns are repeated on all their rows. One that another table contradicts is
@@ -160,14 +161,18 @@ def _stack_tables(parts: list[Table], person_row: Array) -> tuple[pd.DataFrame, 
             continue
         stated = _concatenate([len(people) if len(others) > 1 else own, *pieces])
         known = ~is_missing(stated)
-        ours, theirs = (
-            plain(x[known]).to_numpy(object, na_value=None) for x in (columns[name], stated)
-        )
-        if (ours != theirs).any():
+        if (_objects(columns[name][known]) != _objects(stated[known])).any():
             columns[name] = stated
             if len(others) > 1:
                 measured.add(str(name))
     return pd.DataFrame(columns), frozenset(measured)
+
+
+def _objects(values: pd.Series) -> NDArray:
+    """With None where they are missing, since pd.NA cannot be compared."""
+    objects = plain(values).to_numpy(object, copy=True)
+    objects[pd.isna(objects)] = None
+    return objects
 
 
 def _concatenate(pieces: list[pd.Series | int]) -> pd.Series:
@@ -182,7 +187,13 @@ def _concatenate(pieces: list[pd.Series | int]) -> pd.Series:
 
 
 def _assemble(
-    table: Table, rows: Rows, time: Array, entry: Array, clock: Clock, tolerance: float, name: str
+    table: Table,
+    rows: Rows,
+    time: NDArray,
+    entry: NDArray,
+    clock: Clock,
+    tolerance: float,
+    name: str,
 ) -> Records:
     subject, ids, end = table.subject, table.ids, time[rows.subjects]
     assert subject is not None and ids is not None
@@ -244,7 +255,7 @@ def _fill_events_from_visits(table: Table, events: Events, visits: Visits) -> Ta
     assert table.subject is not None
     wanted = keys(table.subject[events.row], events.time)
     offered = np.append(keys(visits.subject, visits.time), np.inf)
-    found: Array = np.searchsorted(offered, wanted)
+    found: NDArray = np.searchsorted(offered, wanted)
     matched = offered[found] == wanted
     if not matched.any():
         return table

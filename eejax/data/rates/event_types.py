@@ -5,20 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eejax.arguments import FormulaSpec
+from eejax.arrays import NDArray
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.records import UNKNOWN, Records, keys
 from eejax.data.tables.formulas import Design, Formula, incomplete_rows
 from eejax.data.tables.identification import require_identified
 from eejax.data.tables.table import Table
 from eejax.errors import DataError, few
-from eejax.layouts import Array, EventTypes
+from eejax.layouts import EventTypes
 from eejax.padding import bucket, pad, pad_indices
 
 
 class TypeModel(NamedTuple):
     arrays: EventTypes  # with one entry per case, not yet padded
     names: list[str]
-    basis: Array  # from coefficients of the centred columns to those of the formula's
+    basis: NDArray  # from coefficients of the centred columns to those of the formula's
 
     def packed(self, size: int) -> EventTypes:
         return self.arrays._replace(entry=pad_indices(self.arrays.entry, size))
@@ -40,7 +42,7 @@ def with_history(records: Records, kept: Records) -> Table:
     return dataclasses.replace(kept.table, frame=frame)
 
 
-def uncentring(centre: Array) -> Array:
+def uncentring(centre: NDArray) -> NDArray:
     """Maps (intercept, slopes) for columns minus `centre` to those for the columns themselves."""
     basis = np.eye(len(centre) + 1)
     basis[0, 1:] = -centre
@@ -48,7 +50,7 @@ def uncentring(centre: Array) -> Array:
 
 
 def read_type_model(
-    records: Records, history: Table, process: CountingProcess, text: str
+    records: Records, history: Table, process: CountingProcess, text: FormulaSpec
 ) -> TypeModel:
     types, kind, rows = records.types, records.events.type, records.events.row
     if types is None or kind is None or len(types) < 2:

@@ -5,24 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eejax.arrays import NDArray
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.timeline import Timeline, pack_events
 from eejax.data.rates.event_types import TypeModel
 from eejax.data.rates.terms import Terms
 from eejax.data.tables.identification import require_full_rank, risk_set_scatter
-from eejax.layouts import Array, RateData, RiskSets
+from eejax.layouts import RateData, RiskSets
 from eejax.padding import bucket, pad
 
 
 class AveragedRows(NamedTuple):
     """The rows of the average as pieces of the subjects' covariate paths, before padding."""
 
-    subject: Array
-    group: Array
-    raw: Array
-    first: Array
-    end: Array
-    share: Array  # of its piece that each row stands for
+    subject: NDArray
+    group: NDArray
+    raw: NDArray
+    first: NDArray
+    end: NDArray
+    share: NDArray  # of its piece that each row stands for
 
 
 class RateArrays(NamedTuple):
@@ -35,14 +36,14 @@ class RateArrays(NamedTuple):
 class KnownCovariates:
     process: CountingProcess
     terms: Terms
-    raw: Array  # (spans, raw columns)
+    raw: NDArray  # (spans, raw columns)
     types: TypeModel | None = None
-    died: Array | None = None  # (spans,), for the marginal mean
+    died: NDArray | None = None  # (spans,), for the marginal mean
 
-    def raw_at_events(self) -> Array:
+    def raw_at_events(self) -> NDArray:
         return self.raw[self.process.events.interval]
 
-    def lay_out(self, times: Array | None = None, *, at_events: bool = False) -> RateArrays:
+    def lay_out(self, times: NDArray | None = None, *, at_events: bool = False) -> RateArrays:
         """Cells that end at `times`, and on request at each event.
 
         Without times, only the cells that the coefficients need are kept.
@@ -82,7 +83,7 @@ class KnownCovariates:
         return RateArrays(data, timeline, averaged)
 
 
-def require_identified_in_risk_sets(data: RateData, terms: Terms, weights: Array) -> None:
+def require_identified_in_risk_sets(data: RateData, terms: Terms, weights: NDArray) -> None:
     """Each part must vary among those at risk together; a term may be in both."""
     sets, rows, events = data.average, data.rows, data.events
     assert isinstance(sets, RiskSets)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eejax.arrays import NDArray
 from eejax.data.events.timeline import Timeline
 from eejax.errors import require_memory
-from eejax.layouts import Array, BinnedWeights, PolynomialWeights, RiskSets
+from eejax.layouts import BinnedWeights, PolynomialWeights, RiskSets
 from eejax.padding import bucket, pad, pad_indices
 
 GAUSSIAN_SD = 0.3706505546  # in bandwidths; it puts the quartiles at a quarter
@@ -30,11 +31,11 @@ class Smoother(NamedTuple):
         """In bandwidths. A visit on the edge counts for the uniform kernel only."""
         return {"epanechnikov": 1 - EDGE, "uniform": 1 + EDGE}.get(self.shape, GAUSSIAN_REACH)
 
-    def clamp(self, time: Array) -> Array:
+    def clamp(self, time: NDArray) -> NDArray:
         margin = min(self.bandwidth, (self.tau - self.begin) / 2)
         return np.clip(time, self.begin + margin, self.tau - margin)
 
-    def grid(self, visit_time: Array) -> Array:
+    def grid(self, visit_time: NDArray) -> NDArray:
         """Points for integrating over time, only where some visit is within reach."""
         blocks = np.unique(np.floor((visit_time - self.begin) / self.bandwidth))
         blocks = np.unique(blocks[:, None] + np.arange(-3, 4))
@@ -45,12 +46,12 @@ class Smoother(NamedTuple):
         points = self.begin + self.bandwidth * steps.ravel()
         return points[(points > self.begin) & (points < self.tau)]
 
-    def needed(self, visits: Timeline, group: Array, time: Array) -> Array:
+    def needed(self, visits: Timeline, group: NDArray, time: NDArray) -> NDArray:
         """The bandwidth above which each point has a visit of its own group in its window."""
         times, groups = np.append(visits.time, np.inf), np.append(visits.group, -1)
         after = visits.locate(group, time, "left")
 
-        def own(index: Array, otherwise: float) -> Array:
+        def own(index: NDArray, otherwise: float) -> NDArray:
             return np.where(groups[index] == group, times[index], otherwise)
 
         nearest = np.minimum(own(after, np.inf) - time, time - own(after - 1, -np.inf))
@@ -61,7 +62,7 @@ class Smoother(NamedTuple):
         late = np.maximum(self.tau - time, (self.tau - last) / (1 + self.reach))
         return np.minimum(nearest / self.reach, np.minimum(early, late))
 
-    def windows(self, cells: Timeline, group: Array, time: Array) -> tuple[Array, Array]:
+    def windows(self, cells: Timeline, group: NDArray, time: NDArray) -> tuple[NDArray, NDArray]:
         """The range of cells that each visit reaches."""
         centres, reach = cells._replace(time=self.clamp(cells.time)), self.reach * self.bandwidth
         return centres.locate(group, time - reach, "left"), centres.locate(
@@ -69,7 +70,7 @@ class Smoother(NamedTuple):
         )
 
     def weights(
-        self, cells: Timeline, group: Array, time: Array, size: int
+        self, cells: Timeline, group: NDArray, time: NDArray, size: int
     ) -> RiskSets | PolynomialWeights | BinnedWeights:
         first, end = self.windows(cells, group, time)
         if self.shape == "uniform":
@@ -87,13 +88,13 @@ class Parabolas(NamedTuple):
     Each window has one piece in each of the two blocks that it can touch.
     """
 
-    first: Array  # (2, centres)
-    end: Array  # (2, centres)
-    coefficients: Array  # (2, centres, 3)
-    powers: Array  # (positions, 3)
+    first: NDArray  # (2, centres)
+    end: NDArray  # (2, centres)
+    coefficients: NDArray  # (2, centres, 3)
+    powers: NDArray  # (positions, 3)
 
     @classmethod
-    def of(cls, position: Array, centre: Array, first: Array, end: Array) -> "Parabolas":
+    def of(cls, position: NDArray, centre: NDArray, first: NDArray, end: NDArray) -> "Parabolas":
         """Each window is the range of the sorted positions from `first` to before `end`."""
         origin = PARABOLA_BLOCK * np.floor(position / PARABOLA_BLOCK)
         block = np.cumsum(np.diff(origin, prepend=origin[0]) != 0)
@@ -122,7 +123,7 @@ def _polynomial(cells: Timeline, parabolas: Parabolas, size: int) -> PolynomialW
 
 
 @functools.cache
-def _gaussian_band() -> Array:
+def _gaussian_band() -> NDArray:
     position = np.arange(BLOCK)
     distance = position[:, None] - position + BLOCK * np.arange(-1, 2)[:, None, None]
     # Sharing a visit and a cell between bins each adds a variance of 1/6 of a squared bin.
@@ -132,9 +133,9 @@ def _gaussian_band() -> Array:
 
 
 def _binned(
-    cells: Timeline, at: Array, group: Array, visit: Array, windows: RiskSets
+    cells: Timeline, at: NDArray, group: NDArray, visit: NDArray, windows: RiskSets
 ) -> BinnedWeights:
-    def blocks_of(group: Array, time: Array) -> tuple[Array, Array]:
+    def blocks_of(group: NDArray, time: NDArray) -> tuple[NDArray, NDArray]:
         block, within = np.divmod(time * (BINS_PER_SD / GAUSSIAN_SD), BLOCK)
         return group + 1j * block, within
 
@@ -147,7 +148,7 @@ def _binned(
     blocks = bucket(position[-1] + 2, "blocks")
     require_memory(20.0 * blocks * BLOCK, "So small a bandwidth", "Choose a larger one")
 
-    def share(block: Array, within: Array, size: int) -> tuple[Array, Array]:
+    def share(block: NDArray, within: NDArray, size: int) -> tuple[NDArray, NDArray]:
         below, part = np.divmod(within, 1)
         bins = position[np.searchsorted(used, block)] * BLOCK + below.astype(np.intp)
         shares = np.column_stack([1 - part, part])

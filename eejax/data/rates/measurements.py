@@ -2,10 +2,12 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from eejax.arguments import Missing
+from eejax.arrays import NDArray
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.records import Records, keys, order_within
 from eejax.data.events.timeline import Timeline, pack_events
@@ -17,7 +19,7 @@ from eejax.data.rates.terms import Terms, read_designs
 from eejax.data.rates.visit_methods import CarryForward, Interpolate
 from eejax.data.tables.formulas import Design, Formula, incomplete_rows
 from eejax.errors import DataError, counted
-from eejax.layouts import Array, FollowUp, RateData
+from eejax.layouts import BinnedWeights, FollowUp, PolynomialWeights, RateData, RiskSets
 from eejax.padding import bucket, pad_indices
 
 INTEGRATION_STEPS = 1000
@@ -26,12 +28,12 @@ INTEGRATION_STEPS = 1000
 class Measurements(NamedTuple):
     """Sorted by span and time. With visits, a span is one subject's follow-up in one group."""
 
-    interval: Array
-    time: Array
-    regular: Array
-    raw: Array
+    interval: NDArray
+    time: NDArray
+    regular: NDArray
+    raw: NDArray
 
-    def select(self, kept: Array) -> "Measurements":
+    def select(self, kept: NDArray) -> "Measurements":
         return Measurements(*(part[kept] for part in self))
 
 
@@ -39,11 +41,11 @@ class Reading(NamedTuple):
     records: Records
     designs: list[Design]
     measurements: Measurements
-    event_raw: Array
+    event_raw: NDArray
 
 
 def read_measurements(
-    records: Records, whole: Records, formulas: list[Formula], missing: str
+    records: Records, whole: Records, formulas: list[Formula], missing: Missing
 ) -> Reading:
     """`whole` is `records` before tau or unknown types took events away: they still measure."""
     table, visits, notes = records.table, records.visits, []
@@ -88,13 +90,16 @@ class VisitCovariates:
     process: CountingProcess
     terms: Terms
     measurements: Measurements
-    event_raw: Array
+    event_raw: NDArray
     method: Smoother | CarryForward | Interpolate
     types: TypeModel | None = None
 
     @staticmethod
     def select(
-        measurements: Measurements, process: CountingProcess, method: Any, tolerance: float
+        measurements: Measurements,
+        process: CountingProcess,
+        method: Smoother | CarryForward | Interpolate,
+        tolerance: float,
     ) -> Measurements:
         """The measurements that the method uses, copied to each event type."""
         intervals, types = process.intervals, process.groups.type_count
@@ -115,14 +120,14 @@ class VisitCovariates:
         shift = np.repeat(np.arange(types) * (len(intervals.subject) // types), count)
         return copies._replace(interval=copies.interval + shift)
 
-    def raw_at_events(self) -> Array:
+    def raw_at_events(self) -> NDArray:
         return self.event_raw
 
     @property
-    def visit_group(self) -> Array:
+    def visit_group(self) -> NDArray:
         return self.process.intervals.group[self.measurements.interval]
 
-    def _timeline(self, times: Array | None) -> Timeline:
+    def _timeline(self, times: NDArray | None) -> Timeline:
         """A cell of no width at each event time and, if time matters, one between the cuts."""
         process, method, intervals = self.process, self.method, self.process.intervals
         at_events = (process.event_group, process.events.time)
@@ -149,7 +154,7 @@ class VisitCovariates:
         )
         return cells.select(np.column_stack([cuts.width > 0, eventful]).ravel())
 
-    def lay_out(self, times: Array | None = None, *, at_events: bool = False) -> RateArrays:
+    def lay_out(self, times: NDArray | None = None, *, at_events: bool = False) -> RateArrays:
         process, intervals, cells = self.process, self.process.intervals, self._timeline(times)
         first = cells.locate(intervals.group, intervals.start, "right")
         end = cells.locate(intervals.group, intervals.stop, "right")
@@ -160,7 +165,7 @@ class VisitCovariates:
 
         interval, time, _, raw = self.measurements
         averaged, group = None, self.visit_group
-        average: Any
+        average: RiskSets | PolynomialWeights | BinnedWeights
         if isinstance(self.method, Smoother):
             size = bucket(len(interval), "measurements")
             average = self.method.weights(cells, group, time, size)
@@ -204,7 +209,7 @@ class VisitCovariates:
         )
         return RateArrays(data, cells, averaged)
 
-    def needed_bandwidths(self, fold: Array | None = None) -> Array:
+    def needed_bandwidths(self, fold: NDArray | None = None) -> NDArray:
         """For each event, by the visits in its own group and, if given, its subject's fold."""
         assert isinstance(self.method, Smoother)
         group = self.process.intervals.group
@@ -250,7 +255,7 @@ class VisitCovariates:
                 )
 
 
-def covered(first: Array, end: Array, cells: int) -> Array:
+def covered(first: NDArray, end: NDArray, cells: int) -> NDArray:
     """The cells that lie in at least one of the ranges."""
     flow = np.bincount(first, minlength=cells + 1) - np.bincount(end, minlength=cells + 1)
     return np.cumsum(flow)[:-1] > 0

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.layouts import Array, PolynomialWeights, RiskSets
+from eejax.arrays import NDArray
+from eejax.layouts import PolynomialWeights, RiskSets
 from eejax.padding import pad
 
 STEP_IN_SD = 0.5  # the most that a covariate changes along one piece of an interpolated path
@@ -16,16 +17,16 @@ SHARES = np.array([1.0, 4.0, 1.0]) / 6
 class CovariatePaths(NamedTuple):
     """Rows that stand for a span's covariates over [begin, end)."""
 
-    interval: Array
-    raw: Array
-    begin: Array
-    end: Array
-    share: Array  # a row's mean weight over its piece
+    interval: NDArray
+    raw: NDArray
+    begin: NDArray
+    end: NDArray
+    share: NDArray  # a row's mean weight over its piece
     # A row's weight is 1, or where `height` is not 0, height * (t - roots[0]) * (t - roots[1]).
-    height: Array
-    roots: Array
+    height: NDArray
+    roots: NDArray
 
-    def weights(self, sets: RiskSets, time: Array) -> PolynomialWeights:
+    def weights(self, sets: RiskSets, time: NDArray) -> PolynomialWeights:
         size, middle = len(sets.end), np.median(time)
         low, high = (self.roots - middle).T
         coefficients = self.height[:, None] * np.column_stack(
@@ -42,7 +43,7 @@ class CovariatePaths(NamedTuple):
         )
 
 
-def _constant(interval: Array, raw: Array, begin: Array, end: Array) -> CovariatePaths:
+def _constant(interval: NDArray, raw: NDArray, begin: NDArray, end: NDArray) -> CovariatePaths:
     count = len(interval)
     return CovariatePaths(
         interval=interval,
@@ -55,12 +56,12 @@ def _constant(interval: Array, raw: Array, begin: Array, end: Array) -> Covariat
     )
 
 
-def carry_forward(interval: Array, time: Array, raw: Array) -> CovariatePaths:
+def carry_forward(interval: NDArray, time: NDArray, raw: NDArray) -> CovariatePaths:
     following = np.append(np.where(np.diff(interval) == 0, time[1:], np.inf), np.inf)
     return _constant(interval, raw, time, following)
 
 
-def interpolate(interval: Array, time: Array, raw: Array) -> CovariatePaths:
+def interpolate(interval: NDArray, time: NDArray, raw: NDArray) -> CovariatePaths:
     """Straight lines between measurements, at a cost that follows the measurements alone.
 
     A short piece of a sloping path becomes three rows, at its ends and middle. Weights that are
@@ -78,7 +79,7 @@ def interpolate(interval: Array, time: Array, raw: Array) -> CovariatePaths:
     begin = time[parent] + rank * length
     end = np.where(rank + 1 == steps[parent], level.end[parent], time[parent] + (rank + 1) * length)
 
-    def values_at(node: float) -> Array:
+    def values_at(node: float) -> NDArray:
         return raw[parent] + change[parent] * ((rank + node) / steps[parent])[:, None]
 
     opens, steep = np.append(True, np.diff(interval) != 0), length < SHORTEST_SLOPE * np.ptp(time)

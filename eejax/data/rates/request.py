@@ -1,10 +1,12 @@
 """From records and the arguments of a rate model to its checked inputs."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 
+from eejax.arguments import ColumnSpec, FormulaSpec, Missing
+from eejax.arrays import NDArray
 from eejax.data.events.counting_process import (
     arrange,
     known_types_only,
@@ -17,26 +19,24 @@ from eejax.data.rates.event_types import read_type_model, with_history
 from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.kernels import Smoother
 from eejax.data.rates.measurements import VisitCovariates, read_measurements
-from eejax.data.rates.terms import Terms, read_designs
-from eejax.data.rates.visit_methods import CarryForward, Interpolate, Kernel
-from eejax.data.tables.formulas import MISSING, Formula, incomplete_rows
-from eejax.data.tables.table import ColumnSpec
+from eejax.data.rates.terms import ByType, Terms, read_designs
+from eejax.data.rates.visit_methods import CarryForward, Interpolate, Kernel, VisitMethod
+from eejax.data.tables.formulas import Formula, incomplete_rows
 from eejax.errors import DataError, counted, require_choice
-from eejax.layouts import Array
 
 COMPLETE_CASE = "complete_case"
 
 
 class RateRequest(NamedTuple):
-    formulas: tuple[str | None, str | None]  # additive, multiplicative
-    strata: ColumnSpec = None
-    cluster: ColumnSpec = None
-    weights: ColumnSpec = None
+    formulas: tuple[FormulaSpec | None, FormulaSpec | None]  # additive, multiplicative
+    strata: ColumnSpec | None = None
+    cluster: ColumnSpec | None = None
+    weights: ColumnSpec | None = None
     tau: float | None = None
-    by_type: Any = None
-    type_model: str | None = None
-    covariates: Any = None
-    missing: str = "raise"
+    by_type: ByType = None
+    type_model: FormulaSpec | None = None
+    covariates: VisitMethod | None = None
+    missing: Missing = "raise"
     shift_additive: bool = True  # whether the link lets the baseline absorb a shift
     shift_multiplicative: bool = True
     instrument: str = "score"
@@ -50,7 +50,7 @@ class RateInputs(NamedTuple):
 
 
 def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
-    require_choice("missing", request.missing, MISSING)
+    require_choice("missing", request.missing, get_args(Missing))
     parts = zip(request.formulas, ("additive", "multiplicative"), strict=True)
     formulas = [Formula.parse(text, whole.table, argument) for text, argument in parts]
     if not any(formula.text for formula in formulas):
@@ -84,7 +84,9 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
     return RateInputs(records=records, sampling=sampling, exposure=exposure, request=kept)
 
 
-def _visit_method(records: Records, formulas: list[Formula], given: Any) -> Any:
+def _visit_method(
+    records: Records, formulas: list[Formula], given: VisitMethod | None
+) -> VisitMethod | None:
     if given is None:
         measured = records.measured & {name for x in formulas for name in x.variables}
         if measured and records.visits is None:
@@ -93,7 +95,7 @@ def _visit_method(records: Records, formulas: list[Formula], given: Any) -> Any:
                 "it in the table of subjects, or give a table of visits."
             )
         return Kernel() if measured else None
-    if not isinstance(given, Kernel | CarryForward | Interpolate):
+    if not isinstance(given, VisitMethod):
         raise DataError("covariates must be ee.Kernel(), ee.CarryForward() or ee.Interpolate().")
     if records.visits is None:
         raise DataError(
@@ -103,7 +105,7 @@ def _visit_method(records: Records, formulas: list[Formula], given: Any) -> Any:
     return given
 
 
-def _centred(terms: Terms, raw: Array, group: Array, request: RateRequest) -> Terms:
+def _centred(terms: Terms, raw: NDArray, group: NDArray, request: RateRequest) -> Terms:
     """Centre only where the estimate stays the same."""
     if terms.additive == len(terms.names):
         return terms.centred(raw, group, slice(None), True) if request.shift_additive else terms
@@ -140,15 +142,19 @@ def _visit_covariates(
     records, designs, found, event_raw = read_measurements(
         records, whole, formulas, request.missing
     )
-    process, method = arrange(records, *read_strata(records, request.strata)), request.covariates
-    if isinstance(method, Kernel):
-        bandwidth = np.nan if isinstance(method.bandwidth, str) else float(method.bandwidth)
+    process, asked = arrange(records, *read_strata(records, request.strata)), request.covariates
+    assert asked is not None
+    method: Smoother | CarryForward | Interpolate
+    if isinstance(asked, Kernel):
+        bandwidth = np.nan if isinstance(asked.bandwidth, str) else float(asked.bandwidth)
         method = Smoother(
-            shape=method.shape,
+            shape=asked.shape,
             bandwidth=bandwidth,
             begin=process.intervals.start.min(),
             tau=period_end(records, request.tau),
         )
+    else:
+        method = asked
     found = VisitCovariates.select(found, process, method, records.tolerance)
     terms = Terms.of(designs, process.groups, request.by_type)
     terms = _centred(terms, found.raw, process.intervals.group[found.interval], request)

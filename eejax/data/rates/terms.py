@@ -1,24 +1,30 @@
 """The columns of a rate model: its two parts, split by event type, and centred."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from eejax.arrays import NDArray
 from eejax.data.events.counting_process import Groups
 from eejax.data.tables.formulas import Design, Formula
 from eejax.data.tables.identification import require_varying
 from eejax.data.tables.table import Table
 from eejax.errors import DataError, require_memory, suggest
-from eejax.layouts import Array, Covariates
+from eejax.layouts import Covariates
 from eejax.padding import pad, pad_indices
+
+ByType: TypeAlias = bool | str | Sequence[str] | None
 
 COMMON = -1
 ROWS_FOR_CENTRE = 20_000
 
 
-def read_designs(formulas: list[Formula], table: Table, rows: Array) -> tuple[list[Design], Array]:
+def read_designs(
+    formulas: list[Formula], table: Table, rows: NDArray
+) -> tuple[list[Design], NDArray]:
     """The additive and multiplicative designs, and their columns side by side."""
     designs, matrices = zip(*(Design.fit(x, table, rows) for x in formulas), strict=True)
     filled = [matrix for matrix in matrices if matrix.shape[1]]
@@ -33,26 +39,27 @@ class Terms:
     groups: Groups
     names: list[str]
     members: dict[str, list[str]]  # the names under each term
-    source: Array  # the raw column behind each
-    only_type: Array  # the type that each applies to, or COMMON
+    source: NDArray  # the raw column behind each
+    only_type: NDArray  # the type that each applies to, or COMMON
     additive: int  # how many come first
-    centres: Array  # (groups, columns)
+    centres: NDArray  # (groups, columns)
 
     @classmethod
-    def of(cls, designs: list[Design], groups: Groups, by_type: Any) -> "Terms":
+    def of(cls, designs: list[Design], groups: Groups, by_type: ByType) -> "Terms":
         split = _split_terms(designs, groups.types, by_type)
         columns = [
             (part == 0, name, term)
             for part, design in enumerate(designs)
             for name, term in zip(design.names, design.terms, strict=True)
         ]
+        types = [] if groups.types is None else list(groups.types)
         names: list[str] = []
         members: dict[str, list[str]] = {}
         source, only_type, additive = [], [], 0
         for raw, (is_additive, name, term) in enumerate(columns):
             label = f"add({name})" if is_additive else name
             for kind in range(groups.type_count) if split & {name, term} else [COMMON]:
-                names.append(label if kind == COMMON else f"{label}|{groups.types[kind]}")  # type: ignore[index]
+                names.append(label if kind == COMMON else f"{label}|{types[kind]}")
                 for key in {term, label, f"add({term})" if is_additive else term}:
                     members.setdefault(key, []).append(names[-1])
                 source.append(raw)
@@ -71,7 +78,7 @@ class Terms:
             centres=centres,
         )
 
-    def centred(self, raw: Array, group: Array, part: slice, within_groups: bool) -> "Terms":
+    def centred(self, raw: NDArray, group: NDArray, part: slice, within_groups: bool) -> "Terms":
         """With the columns in `part` centred at their medians, which an outlier cannot move."""
         some = slice(None, None, max(1, len(raw) // ROWS_FOR_CENTRE))
         sample, centres = self.expand(raw[some], group[some])[:, part], self.centres.copy()
@@ -81,7 +88,7 @@ class Terms:
             centres[medians.index.to_numpy(), part] = medians.to_numpy()
         return dataclasses.replace(self, centres=centres)
 
-    def expand(self, raw: Array, group: Array) -> Array:
+    def expand(self, raw: NDArray, group: NDArray) -> NDArray:
         """The model's columns for rows in the given groups."""
         if (self.only_type != COMMON).any():
             require_memory(
@@ -91,7 +98,7 @@ class Terms:
             raw = raw[:, self.source] * ((self.only_type == COMMON) | (self.only_type == kind))
         return raw - (self.centres[0] if len(self.centres) == 1 else self.centres[group])
 
-    def pack(self, subject: Array, raw: Array, group: Array, size: int) -> Covariates:
+    def pack(self, subject: NDArray, raw: NDArray, group: NDArray, size: int) -> Covariates:
         matrix = self.expand(raw, group)
         return Covariates(
             subject=pad_indices(subject, size),
@@ -99,11 +106,11 @@ class Terms:
             multiplicative=pad(matrix[:, self.additive :], size),
         )
 
-    def encode(self, profiles: Table) -> Array:
+    def encode(self, profiles: Table) -> NDArray:
         return np.hstack([design.encode(profiles) for design in self.designs])
 
 
-def _split_terms(designs: list[Design], types: pd.Index | None, by_type: Any) -> set[str]:
+def _split_terms(designs: list[Design], types: pd.Index | None, by_type: ByType) -> set[str]:
     if by_type is None or by_type is False:
         return set()
     if types is None:

@@ -3,11 +3,12 @@
 import dataclasses
 import math
 import numbers
+from typing import Literal, TypeAlias, get_args
 
 from eejax.errors import DataError, require_choice
 
-SHAPES = ("epanechnikov", "uniform", "gaussian")
-RULES = ("covariate_cv", "likelihood_cv")
+Shape: TypeAlias = Literal["epanechnikov", "uniform", "gaussian"]
+BandwidthRule: TypeAlias = Literal["covariate_cv", "likelihood_cv"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,13 +28,13 @@ class Kernel:
         2.0
     """
 
-    bandwidth: float | str = "covariate_cv"
-    shape: str = "epanechnikov"
+    bandwidth: float | BandwidthRule = "covariate_cv"
+    shape: Shape = "epanechnikov"
 
     def __post_init__(self) -> None:
-        require_choice("shape", self.shape, SHAPES)
+        require_choice("shape", self.shape, get_args(Shape))
         if isinstance(self.bandwidth, str):
-            require_choice("bandwidth", self.bandwidth, RULES)
+            require_choice("bandwidth", self.bandwidth, get_args(BandwidthRule))
         elif not isinstance(self.bandwidth, numbers.Real) or not 0 < self.bandwidth < math.inf:
             raise DataError(f"bandwidth must be a positive number; got {self.bandwidth!r}.")
 
@@ -46,8 +47,9 @@ class CarryForward:
         regular_only: Do not carry forward what was measured only because of an event.
 
     Example:
-        >>> ee.fit_rates(visit_events, multiplicative="x", covariates=ee.CarryForward())
-        <RateFit: Proportional rates model; 1 value>
+        >>> fit = ee.fit_rates(visit_events, multiplicative="x", covariates=ee.CarryForward())
+        >>> fit.params.round(2).to_dict()
+        {'x': 0.58}
     """
 
     regular_only: bool = False
@@ -58,6 +60,10 @@ class Interpolate:
     """Join each subject's measurements by straight lines, constant before and after them.
 
     Example:
-        >>> ee.fit_rates(visit_events, additive="z", covariates=ee.Interpolate())
-        <RateFit: Additive rates model; 1 value>
+        >>> fit = ee.fit_rates(visit_events, additive="z", covariates=ee.Interpolate())
+        >>> fit.params.round(2).to_dict()
+        {'add(z)': 0.05}
     """
+
+
+VisitMethod: TypeAlias = Kernel | CarryForward | Interpolate

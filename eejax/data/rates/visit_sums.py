@@ -5,26 +5,26 @@ These need no derivatives, and many bandwidths are tried, so they stay on the ho
 
 import numpy as np
 
+from eejax.arrays import NDArray
 from eejax.data.rates.kernels import BINS_PER_SD, BLOCK, GAUSSIAN_SD, Parabolas, Smoother
-from eejax.layouts import Array
 
 
 class VisitSums:
     """For each visit, the kernel-weighted sum of `values` over the visits in its group."""
 
-    def __init__(self, group: Array, time: Array, values: Array) -> None:
+    def __init__(self, group: NDArray, time: NDArray, values: NDArray) -> None:
         order = np.lexsort((time, group))
         self.group, self.time, self.values = group[order], time[order], values[order].T.copy()
         self.rank = np.argsort(order)
 
-    def _in_bandwidths(self, smoother: Smoother) -> tuple[Array, Array]:
+    def _in_bandwidths(self, smoother: Smoother) -> tuple[NDArray, NDArray]:
         """The clamped and the actual times, with the groups laid end to end out of reach."""
         stride = np.ceil((smoother.tau - smoother.begin) / smoother.bandwidth) + 4
         times = (smoother.clamp(self.time), self.time)
         at, visit = ((x - smoother.begin) / smoother.bandwidth + stride * self.group for x in times)
         return at, visit
 
-    def polynomial(self, smoother: Smoother) -> Array:
+    def polynomial(self, smoother: Smoother) -> NDArray:
         at, visit = self._in_bandwidths(smoother)
         first = np.searchsorted(visit, at - smoother.reach, "left")
         end = np.searchsorted(visit, at + smoother.reach, "right")
@@ -36,7 +36,7 @@ class VisitSums:
         moments = totals.take(parabolas.end, axis=2) - totals.take(parabolas.first, axis=2)
         return np.einsum("bvk,kcbv->vc", parabolas.coefficients, moments)[self.rank]
 
-    def gaussian_by_bins(self, smoother: Smoother) -> Array:
+    def gaussian_by_bins(self, smoother: Smoother) -> NDArray:
         from scipy import ndimage
 
         at, visit = (x * (BINS_PER_SD / GAUSSIAN_SD) for x in self._in_bandwidths(smoother))
@@ -50,11 +50,11 @@ class VisitSums:
             sums.append(np.interp(at, np.arange(size), smooth) * BINS_PER_SD * np.sqrt(2 * np.pi))
         return np.transpose(sums)[self.rank]
 
-    def gaussian_by_pairs(self, smoother: Smoother) -> Array:
+    def gaussian_by_pairs(self, smoother: Smoother) -> NDArray:
         """For groups as small as one subject, where bins would outnumber the pairs."""
         at, visit = self._in_bandwidths(smoother)
 
-        def weight(cell: slice, other: slice) -> Array:
+        def weight(cell: slice, other: slice) -> NDArray:
             return np.exp(-0.5 * np.minimum(((at[cell] - visit[other]) / GAUSSIAN_SD) ** 2, 200))
 
         sums = weight(slice(None), slice(None)) * self.values
@@ -65,7 +65,7 @@ class VisitSums:
         return sums.T[self.rank]
 
 
-def _sums_before(values: Array) -> Array:
+def _sums_before(values: NDArray) -> NDArray:
     totals = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
     np.cumsum(values, axis=-1, out=totals[..., 1:])
     return totals

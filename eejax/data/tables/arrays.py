@@ -2,30 +2,34 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import ColumnSpec, Label
+from eejax.arrays import NDArray, PyTree
 from eejax.data.tables.clusters import sampling_weights
-from eejax.data.tables.table import ColumnSpec, Table, is_foreign_table, is_name
+from eejax.data.tables.table import Table, is_foreign_table, is_name
 from eejax.data.tables.values import Column, complete_labels, is_missing, numbers
 from eejax.errors import DataError, few, require_count, suggest
-from eejax.layouts import Array, RiskSets
+from eejax.layouts import RiskSets
 
 
 class UserData(NamedTuple):
-    values: Any  # a pytree of NumPy arrays
-    left_out: list[Any]  # the columns that do not hold numbers
+    values: PyTree  # a pytree of NumPy arrays
+    left_out: list[Label]  # the columns that do not hold numbers
     categories: list[str]  # the paths of the arrays whose numbers are only labels
-    locate: Callable[[Array], str]  # names the units at these positions
+    locate: Callable[[NDArray], str]  # names the units at these positions
     clusters: pd.Index
-    cluster: Array | None  # (units,)
-    weights: Array  # (units,)
+    cluster: NDArray | None  # (units,)
+    weights: NDArray  # (units,)
 
 
-def read_data(data: Any, units: int | None, cluster: ColumnSpec, weights: ColumnSpec) -> UserData:
+def read_data(
+    data: PyTree, units: int | None, cluster: ColumnSpec | None, weights: ColumnSpec | None
+) -> UserData:
     table = None
     if isinstance(data, pd.DataFrame) or (is_foreign_table(data) and hasattr(data, "columns")):
         table = Table.of(data)
@@ -55,12 +59,12 @@ def read_data(data: Any, units: int | None, cluster: ColumnSpec, weights: Column
     )
 
 
-def leaves_by_path(data: Any) -> dict[str, Any]:
+def leaves_by_path(data: PyTree) -> dict[str, PyTree]:
     found = jax.tree.flatten_with_path(data, is_leaf=_is_array)[0]
     return {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in found}
 
 
-def _shared_indexes(leaves: dict[str, Any]) -> dict[int, pd.Index]:
+def _shared_indexes(leaves: dict[str, PyTree]) -> dict[int, pd.Index]:
     """The index of the pandas objects of each length. An equation pairs them by position."""
     first: dict[int, str] = {}
     for path, leaf in leaves.items():
@@ -76,7 +80,7 @@ def _shared_indexes(leaves: dict[str, Any]) -> dict[int, pd.Index]:
     return {length: leaves[path].index for length, path in first.items()}
 
 
-def _holds_categories(leaf: Any) -> bool:
+def _holds_categories(leaf: PyTree) -> bool:
     """Not if they are 0 and 1, which is how two levels would be coded anyway."""
     types = leaf.dtypes if isinstance(leaf, pd.DataFrame) else [getattr(leaf, "dtype", None)]
     return any(
@@ -85,7 +89,7 @@ def _holds_categories(leaf: Any) -> bool:
     )
 
 
-def _require_enough_units(values: Any, count: int) -> None:
+def _require_enough_units(values: PyTree, count: int) -> None:
     """JAX would give the subjects beyond the end of w the weight of the last."""
     if not isinstance(values, dict | tuple | list):
         return
@@ -101,7 +105,7 @@ def _require_enough_units(values: Any, count: int) -> None:
 
 
 def _table_of_units(
-    data: Any, count: int, index: pd.Index | None, specs: tuple[ColumnSpec, ...]
+    data: PyTree, count: int, index: pd.Index | None, specs: tuple[ColumnSpec | None, ...]
 ) -> Table:
     """Where cluster= and weights= are looked up when the data are not a table of units."""
     columns = {}
@@ -114,24 +118,24 @@ def _table_of_units(
     return Table(pd.DataFrame(columns, pd.RangeIndex(count)), index)
 
 
-def _with_sortable_keys(data: Any) -> Any:
+def _with_sortable_keys(data: PyTree) -> PyTree:
     if type(data) is dict and len({type(key) for key in data}) > 1:
         return {str(key): value for key, value in data.items()}
     return data
 
 
-def _is_array(node: Any) -> bool:
+def _is_array(node: PyTree) -> bool:
     """Lists of numbers are arrays, though JAX would take each number for a leaf."""
     if isinstance(node, list) and node:
         return all(np.isscalar(item) or isinstance(item, list) for item in node)
     return False
 
 
-def _as_array(leaf: Any) -> Array | None:
+def _as_array(leaf: PyTree) -> NDArray | None:
     """A private copy in 64 bits, or None if it does not hold numbers."""
     if isinstance(leaf, pd.DataFrame):
-        columns = [_as_array(column) for _, column in leaf.items()]
-        return None if any(column is None for column in columns) else np.column_stack(columns)  # type: ignore[arg-type]
+        columns = [x for _, column in leaf.items() if (x := _as_array(column)) is not None]
+        return np.column_stack(columns) if len(columns) == leaf.shape[1] else None
     values = np.asarray(leaf)
     if values.dtype.kind in "OUS" and values.ndim == 1:
         series = pd.Series(values, dtype=object)
@@ -147,10 +151,10 @@ def _as_array(leaf: Any) -> Array | None:
     )
 
 
-def _numeric(data: Any) -> tuple[Any, list[Any]]:
+def _numeric(data: PyTree) -> tuple[PyTree, list[Label]]:
     """NumPy arrays, and the keys left out: text is an error only if the equation asks for it."""
 
-    def convert(leaf: Any) -> Array:
+    def convert(leaf: PyTree) -> NDArray:
         if (values := _as_array(leaf)) is None:
             raise DataError(
                 "`data` must hold numbers. Code text, for instance with pd.get_dummies."
@@ -168,7 +172,7 @@ def _numeric(data: Any) -> tuple[Any, list[Any]]:
     return kept, left_out
 
 
-def explain_key(error: KeyError, data: Any, left_out: list[Any]) -> DataError:
+def explain_key(error: KeyError, data: PyTree, left_out: list[Label]) -> DataError:
     key = error.args[0] if error.args else None
     if key in left_out:
         return DataError(
@@ -179,7 +183,7 @@ def explain_key(error: KeyError, data: Any, left_out: list[Any]) -> DataError:
     return DataError(f"The equation asks for {key!r}, which is not in `data` or `init`. {hint}")
 
 
-def _count_rows(data: Any) -> int:
+def _count_rows(data: PyTree) -> int:
     lengths = {len(leaf) for leaf in jax.tree.leaves(data) if leaf.ndim}
     if len(lengths) != 1:
         raise DataError(
@@ -189,12 +193,12 @@ def _count_rows(data: Any) -> int:
     return lengths.pop()
 
 
-def start_value(init: Any) -> Any:
+def start_value(init: PyTree) -> PyTree:
     """The same pytree with float64 leaves, and dicts in the order written."""
     if isinstance(init, dict):
         return {key: start_value(value) for key, value in init.items()}
 
-    def convert(leaf: Any) -> Array:
+    def convert(leaf: PyTree) -> NDArray:
         values = _as_array(leaf)
         if values is None or not np.isfinite(values).all():
             raise DataError(f"`init` must hold finite numbers; got {leaf!r:.60}.")
@@ -203,10 +207,10 @@ def start_value(init: Any) -> Any:
     return jax.tree.map(convert, init, is_leaf=_is_array)
 
 
-def start_labels(init: Any) -> list[list[str] | None]:
+def start_labels(init: PyTree) -> list[list[str] | None]:
     """For each leaf of `init`, what pandas calls its entries, unless that is their positions."""
 
-    def labels(leaf: Any) -> list[str] | None:
+    def labels(leaf: PyTree) -> list[str] | None:
         if not isinstance(leaf, pd.Series | pd.DataFrame):
             return None
         if all(isinstance(axis, pd.RangeIndex) for axis in leaf.axes):

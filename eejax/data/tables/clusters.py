@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from eejax.arrays import NDArray
 from eejax.data.tables.values import Column, numbers
 from eejax.errors import DataError, warn
-from eejax.layouts import Array
 
 FEW_CLUSTERS = 20
 
 
-def sampling_weights(column: Column) -> Array:
+def sampling_weights(column: Column) -> NDArray:
     weights = numbers(column)
     if (weights < 0).any():
         column.refuse(weights < 0, "has negative weights", "Weights must be zero or more.")
@@ -19,7 +19,7 @@ def sampling_weights(column: Column) -> Array:
     return weights
 
 
-def check_clusters(labels: pd.Index, cluster: Array | None, weights: Array) -> None:
+def check_clusters(labels: pd.Index, cluster: NDArray | None, weights: NDArray) -> None:
     """Refuse one cluster, and warn of few. Clusters of weight zero do not count."""
     count = np.count_nonzero(weights if cluster is None else np.bincount(cluster, weights))
     by = "" if labels.name is None else f" in {labels.name!r}"

@@ -9,14 +9,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import FormulaSpec, Missing
+from eejax.arrays import NDArray
 from eejax.data.tables.table import Table
-from eejax.data.tables.values import complete_labels, covariate, is_missing, numbers
+from eejax.data.tables.values import Column, complete_labels, covariate, is_missing, numbers
 from eejax.errors import DataError, few, require_memory
-from eejax.layouts import Array
 
-Values: TypeAlias = dict[str, Array | pd.Categorical]
+Values: TypeAlias = dict[str, NDArray | pd.Categorical]
 
-MISSING = ("raise", "drop")
 # Quoted text, a quoted name, or a bare name that is not called and not a keyword argument.
 TOKEN = re.compile(
     r"""("[^"]*"|'[^']*')|`([^`]*)`|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*\(|\s*=[^=])"""
@@ -47,7 +47,7 @@ class Formula:
     is_plain: bool  # a sum of columns, which needs no evaluation
 
     @classmethod
-    def parse(cls, formula: Any, table: Table, argument: str) -> "Formula":
+    def parse(cls, formula: FormulaSpec | None, table: Table, argument: str) -> "Formula":
         if formula is None:
             return cls("", (), True)
         if isinstance(formula, list | tuple) and all(isinstance(term, str) for term in formula):
@@ -73,13 +73,13 @@ class Formula:
         used = [match[2] or match[3] for match in TOKEN.finditer(text)]
         return cls(text, tuple(name for name in dict.fromkeys(used) if name in columns), False)
 
-    def missing(self, table: Table, rows: Array) -> dict[str, Array]:
+    def missing(self, table: Table, rows: NDArray) -> dict[str, NDArray]:
         """For each variable that lacks values, which of the rows lack it."""
         found = {name: is_missing(table.column(name, "data").values) for name in self.variables}
         found = {name: absent[rows] for name, absent in found.items() if absent.any()}
         return {name: absent for name, absent in found.items() if absent.any()}
 
-    def read(self, table: Table, rows: Array) -> Values:
+    def read(self, table: Table, rows: NDArray) -> Values:
         def as_factor(name: str) -> bool:
             return re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", self.text) is not None
 
@@ -90,8 +90,8 @@ class Formula:
 
 
 def incomplete_rows(
-    formulas: list[Formula], table: Table, rows: Array, missing: str, remedy: str = ""
-) -> tuple[Array, str]:
+    formulas: list[Formula], table: Table, rows: NDArray, missing: Missing, remedy: str = ""
+) -> tuple[NDArray, str]:
     """The rows that lack a covariate, and which covariates. Refuses unless `missing` is "drop"."""
     found = {name: x for formula in formulas for name, x in formula.missing(table, rows).items()}
     if found and missing != "drop":
@@ -112,13 +112,13 @@ class Design:
     spec: Any = None  # formulaic's
 
     @classmethod
-    def fit(cls, formula: Formula, table: Table, rows: Array) -> tuple["Design", Array]:
+    def fit(cls, formula: Formula, table: Table, rows: NDArray) -> tuple["Design", NDArray]:
         return cls.fit_values(formula, formula.read(table, rows), table, rows)
 
     @classmethod
     def fit_values(
-        cls, formula: Formula, values: Values, table: Table, rows: Array
-    ) -> tuple["Design", Array]:
+        cls, formula: Formula, values: Values, table: Table, rows: NDArray
+    ) -> tuple["Design", NDArray]:
         levels = {
             name: column.categories if isinstance(column, pd.Categorical) else None
             for name, column in values.items()
@@ -165,7 +165,7 @@ class Design:
         pairs = list(zip(self.terms, self.names, strict=True))
         return {term: [name for own, name in pairs if own == term] for term in self.terms}
 
-    def matrix(self, values: Values, count: int) -> Array:
+    def matrix(self, values: Values, count: int) -> NDArray:
         """(count, columns), stored column by column."""
         if self.spec is not None:
             return _evaluate(self.formula, values, count, None, self.spec)[1]
@@ -182,7 +182,7 @@ class Design:
                 column += 1
         return matrix
 
-    def encode(self, table: Table) -> Array:
+    def encode(self, table: Table) -> NDArray:
         """The matrix for new rows, such as profiles to predict."""
         values: Values = {}
         for name, known in self.levels.items():
@@ -192,7 +192,7 @@ class Design:
         self._require_finite(matrix, table, np.arange(len(table)))
         return matrix
 
-    def _require_finite(self, matrix: Array, table: Table, rows: Array) -> None:
+    def _require_finite(self, matrix: NDArray, table: Table, rows: NDArray) -> None:
         for name, values in zip(self.names, matrix.T, strict=True):
             if not np.isfinite(values).all():
                 raise DataError(
@@ -201,7 +201,7 @@ class Design:
                 )
 
 
-def match_levels(column: Any, known: pd.Index) -> pd.Categorical:
+def match_levels(column: Column, known: pd.Index) -> pd.Categorical:
     codes, levels = complete_labels(column)
     found = pd.Index(known.map(str)).get_indexer(levels.map(str))[codes]
     if (found < 0).any():
@@ -211,7 +211,7 @@ def match_levels(column: Any, known: pd.Index) -> pd.Categorical:
 
 def _evaluate(
     formula: Formula, values: Values, count: int, table: Table | None, spec: Any = None
-) -> tuple[Any, Array]:
+) -> tuple[Any, NDArray]:
     import formulaic
 
     def quoted(match: re.Match[str]) -> str:

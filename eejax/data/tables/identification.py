@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from eejax.arrays import Array, NDArray
 from eejax.errors import DataError, few
-from eejax.layouts import Array
 
 SMALLEST_SHARE = 1e-11  # of a column's variance, once the columns before it are taken out
 
 
-def require_varying(matrix: Array, names: Sequence[str]) -> None:
+def require_varying(matrix: NDArray, names: Sequence[str]) -> None:
     for name, column in zip(names, matrix.T, strict=True):
         low, high = column.min(), column.max()
         if high - low <= 1e-13 * max(abs(low), abs(high)):
@@ -19,13 +19,13 @@ def require_varying(matrix: Array, names: Sequence[str]) -> None:
             raise DataError(f"The term {name!r} spans {high - low:.1e}. Change its unit.")
 
 
-def far_out(column: Array) -> Array:
+def far_out(column: NDArray) -> NDArray:
     """The values over 20 times further from the median than is usual."""
     distance = np.abs(column - np.median(column))
     return distance > 20 * np.median(distance[distance > 0])
 
 
-def require_full_rank(scatter: Array, total: Array, names: Sequence[str], within: str) -> None:
+def require_full_rank(scatter: NDArray, total: NDArray, names: Sequence[str], within: str) -> None:
     """`scatter` is the cross-product about the means `within`; `total` sets the scale."""
     scale = np.sqrt(np.where(total > 0, total, np.inf))
     left = scatter / np.outer(scale, scale)
@@ -45,14 +45,14 @@ def require_full_rank(scatter: Array, total: Array, names: Sequence[str], within
         left = left - np.outer(left[:, column], left[column]) / left[column, column]
 
 
-def _centre(matrix: Array, weights: Array, group: Array) -> Array:
+def _centre(matrix: NDArray, weights: NDArray, group: NDArray) -> NDArray:
     sizes = np.bincount(group, weights)
     totals = [np.bincount(group, weights * column) for column in matrix.T]
     return matrix - (np.reshape(totals, (-1, len(sizes))) / np.where(sizes > 0, sizes, 1)).T[group]
 
 
 def require_identified(
-    matrix: Array, weights: Array, names: Sequence[str], group: Array | None = None
+    matrix: NDArray, weights: NDArray, names: Sequence[str], group: NDArray | None = None
 ) -> None:
     """For a regression on independent rows, with an intercept for each group."""
     require_varying(matrix, names)
@@ -66,10 +66,10 @@ def require_identified(
 
 def risk_set_scatter(
     matrix: Array, weights: Array, first: Array | None, end: Array, mass: Array
-) -> tuple[Array, Array]:
+) -> tuple[NDArray, NDArray]:
     """The covariance within each cell's risk set summed with weights `mass`, and its raw size."""
 
-    def in_cells(values: Array) -> Array:
+    def in_cells(values: Array) -> NDArray:
         flow = np.bincount(end, values, len(mass) + 1)
         if first is not None:
             flow -= np.bincount(first, values, len(mass) + 1)

@@ -3,26 +3,24 @@
 import dataclasses
 import functools
 import re
-from typing import Any, TypeAlias
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import ColumnSpec, Label, TableLike
+from eejax.arrays import NDArray
 from eejax.data.tables.values import Column, is_missing
 from eejax.errors import DataError, few, suggest
-from eejax.layouts import Array
-
-# A column's name, or a Series aligned with the table.
-ColumnSpec: TypeAlias = Any
 
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
-def is_foreign_table(table: Any) -> bool:
+def is_foreign_table(table: object) -> bool:
     return type(table).__module__.split(".")[0] in ("polars", "pyarrow", "narwhals")
 
 
-def to_pandas(table: Any) -> pd.DataFrame:
+def to_pandas(table: TableLike) -> pd.DataFrame:
     """A frame that later changes to the caller's table cannot reach."""
     if isinstance(table, pd.DataFrame):
         return table.copy(deep=not COPIES_ON_WRITE)
@@ -54,7 +52,7 @@ def _foreign_column(column: Any) -> pd.Series:
     return pd.Series(column.to_list())
 
 
-def is_name(spec: ColumnSpec) -> bool:
+def is_name(spec: object) -> TypeGuard[str | int | np.generic]:
     return isinstance(spec, str | int | np.generic)
 
 
@@ -62,12 +60,12 @@ def is_name(spec: ColumnSpec) -> bool:
 class Table:
     frame: pd.DataFrame
     index: pd.Index  # of the caller's table, for aligning a Series
-    positions: Array | None = None  # of each row in the caller's table, unless they are the same
-    subject: Array | None = None  # each row's position in `ids`
+    positions: NDArray | None = None  # of each row in the caller's table, unless they are the same
+    subject: NDArray | None = None  # each row's position in `ids`
     ids: pd.Index | None = None
 
     @classmethod
-    def of(cls, table: Any, *, allow_empty: bool = False) -> "Table":
+    def of(cls, table: TableLike, *, allow_empty: bool = False) -> "Table":
         frame = to_pandas(table)
         if len(frame) == 0 and not allow_empty:
             raise DataError("The table has no rows.")
@@ -87,16 +85,16 @@ class Table:
         kept = np.delete(np.arange(len(self)), suspects[empty])
         return Table(self.frame.iloc[kept], self.index, kept)
 
-    def with_subjects(self, subject: Array, ids: pd.Index) -> "Table":
+    def with_subjects(self, subject: NDArray, ids: pd.Index) -> "Table":
         return dataclasses.replace(self, subject=subject, ids=ids)
 
-    def locate(self, rows: Array) -> str:
+    def locate(self, rows: NDArray) -> str:
         if self.subject is None or self.ids is None:
             found = self.index[rows if self.positions is None else self.positions[rows]]
             return f"{'row' if len(found) == 1 else 'rows'} {few(found)}"
         return name_subjects(self.ids, self.subject[rows])
 
-    def column(self, spec: ColumnSpec, role: str, rows: Array | None = None) -> Column:
+    def column(self, spec: ColumnSpec, role: str, rows: NDArray | None = None) -> Column:
         """The column given for the argument `role`, at the positions `rows`."""
         if is_name(spec):
             values, name = self._by_name(spec), str(spec)
@@ -109,7 +107,7 @@ class Table:
         taken = pd.Series(array.take(rows), dtype=values.dtype, copy=False)
         return Column(taken, name, lambda bad: self.locate(rows[bad]))
 
-    def _by_name(self, name: Any) -> pd.Series:
+    def _by_name(self, name: Label) -> pd.Series:
         if name in self._columns:
             return self._columns[name]
         if name not in self.frame.columns:
@@ -124,7 +122,7 @@ class Table:
         """Taking a column from a frame is a good part of a small fit's time."""
         return {}
 
-    def _aligned(self, spec: Any, role: str) -> pd.Series:
+    def _aligned(self, spec: ColumnSpec, role: str) -> pd.Series:
         if isinstance(spec, pd.Series):
             values = spec
             if not spec.index.equals(self.index):
@@ -141,7 +139,7 @@ class Table:
             series = narwhals.from_native(spec, series_only=True, pass_through=True)
             known = isinstance(series, narwhals.Series)
             values = _foreign_column(series) if known else pd.Series(np.asarray(spec))
-        elif np.ndim(spec) == 1:
+        elif np.asarray(spec).ndim == 1:
             values = pd.Series(spec if isinstance(spec, pd.Categorical) else np.asarray(spec))
         else:
             raise DataError(f"{role}= takes one column name or one Series; got {spec!r:.60}.")
@@ -152,7 +150,7 @@ class Table:
             )
         return values if self.positions is None else values.iloc[self.positions]
 
-    def explain_absence(self, name: Any) -> str:
+    def explain_absence(self, name: Label) -> str:
         """Why a column is not there: usually the way that the file was read."""
         wanted = str(name).strip().casefold()
         headers = [str(header) for header in self.frame.columns]
@@ -182,6 +180,6 @@ def _fold(field: str) -> str:
     return field.strip().strip('"\ufeff').casefold()
 
 
-def name_subjects(ids: pd.Index, subjects: Array) -> str:
+def name_subjects(ids: pd.Index, subjects: NDArray) -> str:
     found = ids[np.unique(subjects)]
     return f"{'subject' if len(found) == 1 else 'subjects'} {few(found)}"

@@ -1,16 +1,20 @@
 """Times: reading numbers and dates, and treating rounding differences as ties."""
 
+import datetime
 import re
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from eejax.data.tables.table import ColumnSpec, Table, is_name
+from eejax.arguments import ColumnSpec, Numbers, Origin
+from eejax.arrays import NDArray
+from eejax.data.tables.table import Table, is_name
 from eejax.data.tables.values import Column, distinct_text, is_missing, is_text, numbers, plain
 from eejax.errors import DataError, few, require_choice
-from eejax.layouts import Array
+
+TimeUnit: TypeAlias = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
 
 SECONDS = {
     "seconds": 1.0,
@@ -53,6 +57,17 @@ def _dates(column: Column) -> pd.Series | None:
     return parsed.iloc[codes].reset_index(drop=True)
 
 
+def _as_column(origin: Origin, table: Table) -> ColumnSpec:
+    """One date, given as such or as text, stands for a column that holds it in every row."""
+    if isinstance(origin, str):
+        is_date = origin not in table.frame.columns and OTHER_DATE.fullmatch(origin.strip())
+        return np.full(len(table), origin, dtype=object) if is_date else origin
+    is_other_scalar = not is_name(origin) and np.asarray(origin).ndim == 0
+    if isinstance(origin, datetime.date | np.datetime64) or is_other_scalar:
+        return np.full(len(table), origin, dtype=object)
+    return origin
+
+
 class Clock(NamedTuple):
     """Turns dates into time since each subject's origin."""
 
@@ -60,17 +75,13 @@ class Clock(NamedTuple):
     unit: str
 
     @classmethod
-    def of(cls, table: Table, origin: Any, unit: str) -> "Clock":
+    def of(cls, table: Table, origin: Origin | None, unit: str) -> "Clock":
         unit = ABBREVIATIONS.get(unit, unit if str(unit).endswith("s") else f"{unit}s")
         require_choice("unit", unit, SECONDS)
         if origin is None:
             return cls(None, unit)
         assert table.subject is not None and table.ids is not None
-        spelt_date = isinstance(origin, str) and OTHER_DATE.fullmatch(origin.strip())
-        one_date = not is_name(origin) or isinstance(origin, np.datetime64) or spelt_date
-        if np.ndim(origin) == 0 and one_date and origin not in table.frame.columns:
-            origin = np.full(len(table), origin, dtype=object)
-        column = table.column(origin, "origin")
+        column = table.column(_as_column(origin, table), "origin")
         dates = _dates(column)
         if dates is None:
             raise DataError(f"The origin {column.name!r} must hold dates. Numeric times need none.")
@@ -81,7 +92,7 @@ class Clock(NamedTuple):
             column.refuse(changes, "changes within a subject", "Give each subject one origin.")
         return cls(own, unit)
 
-    def read(self, table: Table, spec: ColumnSpec, role: str) -> tuple[Array, bool]:
+    def read(self, table: Table, spec: ColumnSpec, role: str) -> tuple[NDArray, bool]:
         """The times, and whether they were dates."""
         column = table.column(spec, role)
         if types.infer_dtype(column.values) in ("timedelta", "timedelta64"):
@@ -102,12 +113,12 @@ class Clock(NamedTuple):
         elapsed = pd.Series(dates.array - self.origin.array.take(table.subject))
         return self._in_units(column, elapsed), True
 
-    def _in_units(self, column: Column, elapsed: pd.Series) -> Array:
+    def _in_units(self, column: Column, elapsed: pd.Series) -> NDArray:
         if (missing := is_missing(elapsed)).any():
             column.refuse(missing, "has missing values", "Fill them in, or drop the rows.")
         return elapsed.dt.total_seconds().to_numpy(np.float64) / SECONDS[self.unit]
 
-    def read_all(self, *columns: tuple[Table, ColumnSpec, str]) -> tuple[list[Array], float]:
+    def read_all(self, *columns: tuple[Table, ColumnSpec, str]) -> tuple[list[NDArray], float]:
         """Several columns on one scale, with near ties made exact, and the tolerance for ties."""
         times, dated = zip(*(self.read(*column) for column in columns), strict=True)
         if self.origin is not None and not any(dated):
@@ -115,7 +126,7 @@ class Clock(NamedTuple):
         return join_ties(list(times))
 
 
-def join_ties(times: list[Array]) -> tuple[list[Array], float]:
+def join_ties(times: list[NDArray]) -> tuple[list[NDArray], float]:
     """Replace times that differ by rounding alone with the smallest of them."""
     ordered = np.sort(np.concatenate(times))
     low, high = ordered[0], ordered[-1]
@@ -134,7 +145,7 @@ def join_ties(times: list[Array]) -> tuple[list[Array], float]:
     return joined, tolerance
 
 
-def requested_times(times: Any, argument: str = "times") -> Array:
+def requested_times(times: Numbers, argument: str = "times") -> NDArray:
     """Times that the user asks for, in the order given."""
     given = np.asarray(times)
     try:
@@ -152,7 +163,7 @@ def requested_times(times: Any, argument: str = "times") -> Array:
     return values
 
 
-def one_time(value: Any, argument: str) -> float:
+def one_time(value: float, argument: str) -> float:
     values = requested_times(value, argument)
     if len(values) != 1:
         raise DataError(f"{argument} must be one number.")

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from eejax.arrays import NDArray
 from eejax.errors import DataError, counted, few
-from eejax.layouts import Array
 
 YES = {"1", "1.0", "true", "t", "yes", "y"}
 NO = {"0", "0.0", "false", "f", "no", "n"}
@@ -28,16 +28,16 @@ class Column(NamedTuple):
 
     values: pd.Series
     name: str
-    locate: Callable[[Array], str]  # names the subjects of the rows marked true
+    locate: Callable[[NDArray], str]  # names the subjects of the rows marked true
 
-    def refuse(self, bad: Array, problem: str, remedy: str) -> NoReturn:
+    def refuse(self, bad: NDArray, problem: str, remedy: str) -> NoReturn:
         raise DataError(f"Column {self.name!r} {problem} ({self.locate(bad)}). {remedy}")
 
-    def refuse_values(self, bad: Array, problem: str, remedy: str) -> NoReturn:
-        self.refuse(bad, f"{problem}: {few(pd.unique(self.values[bad]))}", remedy)
+    def refuse_values(self, bad: NDArray, problem: str, remedy: str) -> NoReturn:
+        self.refuse(bad, f"{problem}: {few(list(pd.unique(self.values[bad])))}", remedy)
 
 
-def is_text(values: pd.Series) -> bool:
+def is_text(values: pd.Series | pd.Index) -> bool:
     if isinstance(values.dtype, np.dtype):
         return values.dtype.kind in "OSU"
     return types.is_string_dtype(values.dtype)
@@ -54,7 +54,7 @@ def plain(values: pd.Series) -> pd.Series:
     return values
 
 
-def distinct_text(values: pd.Series) -> tuple[Array, list[str]]:
+def distinct_text(values: pd.Series) -> tuple[NDArray, list[str]]:
     """Codes, -1 for missing or blank, and the trimmed text of each distinct value."""
     codes, distinct = pd.factorize(values)
     text = [str(value).strip() for value in distinct.tolist()]
@@ -62,7 +62,7 @@ def distinct_text(values: pd.Series) -> tuple[Array, list[str]]:
     return np.where(blank[codes], -1, codes), text
 
 
-def is_missing(values: pd.Series) -> Array:
+def is_missing(values: pd.Series) -> NDArray:
     if _is_numpy_numbers(values):
         return np.isnan(values.to_numpy())
     if is_text(values) or isinstance(values.dtype, pd.CategoricalDtype):
@@ -72,7 +72,7 @@ def is_missing(values: pd.Series) -> Array:
     return values.isna().to_numpy()
 
 
-def _parse(text: list[str]) -> Array:
+def _parse(text: list[str]) -> NDArray:
     """Numbers, NaN where there is none, with one more NaN at the end for code -1."""
 
     def number(item: str) -> float:
@@ -84,7 +84,7 @@ def _parse(text: list[str]) -> Array:
     return np.array([*map(number, text), np.nan])
 
 
-def _refuse_text(column: Column, bad: Array, *, may_be_category: bool = False) -> NoReturn:
+def _refuse_text(column: Column, bad: NDArray, *, may_be_category: bool = False) -> NoReturn:
     examples = [str(value).strip() for value in pd.unique(column.values[bad])[:100]]
     if any(COMMA_NUMBER.fullmatch(example) for example in examples):
         problem = "holds numbers with a decimal comma or a thousands separator"
@@ -99,8 +99,9 @@ def _refuse_text(column: Column, bad: Array, *, may_be_category: bool = False) -
     column.refuse_values(bad, problem, remedy)
 
 
-def numbers(column: Column, *, allow_missing: bool = False) -> Array:
+def numbers(column: Column, *, allow_missing: bool = False) -> NDArray:
     values = plain(column.values)
+    result: NDArray
     if _is_numpy_numbers(values):
         result = values.to_numpy().astype(np.float64, copy=False)
     elif is_text(values):
@@ -125,7 +126,7 @@ def numbers(column: Column, *, allow_missing: bool = False) -> Array:
     return result
 
 
-def flags(column: Column) -> Array:
+def flags(column: Column) -> NDArray:
     """True for an event."""
     values = plain(column.values)
     if is_text(values):
@@ -151,7 +152,7 @@ def flags(column: Column) -> Array:
     return result == 1
 
 
-def labels(column: Column, *, keep_order: bool = True) -> tuple[Array, pd.Index]:
+def labels(column: Column, *, keep_order: bool = True) -> tuple[NDArray, pd.Index]:
     """Codes, -1 for missing, and the levels in use: sorted, or in a categorical's own order."""
     values = column.values if keep_order else plain(column.values)
     try:
@@ -184,20 +185,20 @@ def labels(column: Column, *, keep_order: bool = True) -> tuple[Array, pd.Index]
     return codes, levels.rename(column.name)
 
 
-def _keep_levels(codes: Array, levels: pd.Index, used: Array) -> tuple[Array, pd.Index]:
+def _keep_levels(codes: NDArray, levels: pd.Index, used: NDArray) -> tuple[NDArray, pd.Index]:
     if used.all():
         return codes, levels
     return np.append(np.where(used, np.cumsum(used) - 1, -1), -1)[codes], levels[used]
 
 
-def complete_labels(column: Column, *, keep_order: bool = True) -> tuple[Array, pd.Index]:
+def complete_labels(column: Column, *, keep_order: bool = True) -> tuple[NDArray, pd.Index]:
     codes, levels = labels(column, keep_order=keep_order)
     if (codes < 0).any():
         column.refuse(codes < 0, "has missing values", "Fill them in, or drop the rows.")
     return codes, levels
 
 
-def covariate(column: Column, *, as_factor: bool = False) -> Array | pd.Categorical:
+def covariate(column: Column, *, as_factor: bool = False) -> NDArray | pd.Categorical:
     """Numbers or a factor. Numbers spoilt by a little text are refused, not made a factor."""
     values = column.values
     declared = isinstance(values.dtype, pd.CategoricalDtype)
@@ -222,10 +223,10 @@ def covariate(column: Column, *, as_factor: bool = False) -> Array | pd.Categori
     return pd.Categorical.from_codes(codes, levels.rename(None), validate=False)
 
 
-def _spoilt_numbers(text: list[str], unread: Array, name: str) -> Array:
+def _spoilt_numbers(text: list[str], unread: NDArray, name: str) -> NDArray:
     """The distinct values that keep a column of numbers from being read as one."""
 
-    def matching(pattern: re.Pattern[str]) -> Array:
+    def matching(pattern: re.Pattern[str]) -> NDArray:
         return unread & np.array([pattern.fullmatch(item) is not None for item in text])
 
     header = np.array([item == name for item in text])

@@ -2,12 +2,15 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from eejax.arguments import Axes
+from eejax.arrays import NDArray
 from eejax.data.events.cohort import lay_out_cohort
 from eejax.data.events.records import Records, Sampling
 from eejax.data.tables.formulas import Design, Formula
@@ -15,23 +18,27 @@ from eejax.data.tables.table import name_subjects
 from eejax.equations.effects import AdjustedScore, ArmMeans, Contrast, EffectData
 from eejax.errors import DataError, counted, require_choice, warn
 from eejax.inference.influence import Quantity
-from eejax.layouts import Array
-from eejax.models.means import emphasis, test_horizon
+from eejax.models.means import TestWeight, emphasis, test_horizon
 from eejax.padding import bucket, pad
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, SolvedEquation
+from eejax.results.fit import Fit
 from eejax.results.hypothesis_tests import TestResult, normal_test
 from eejax.results.report import Facts
 
+# A regression, or the stacking weights of a Super Learner.
+NuisanceFit: TypeAlias = Fit | pd.Series | None
+
 POOR_OVERLAP = 0.01
+NEEDS_PROPENSITY = "This needs a propensity model: pass propensity= to causal_effect."
 
 
 class Study(NamedTuple):
     records: Records  # one row per subject
     sampling: Sampling
-    times: Array
+    times: NDArray
     treatment: str
-    arm: Array  # (subjects,) 1 for the treated
+    arm: NDArray  # (subjects,) 1 for the treated
     levels: pd.Index  # control, treated
     formulas: list[Formula]  # propensity, outcome
     facts: Facts
@@ -46,10 +53,12 @@ class CausalEffect(Estimate):
 
     Example:
         >>> effect = ee.causal_effect(cgd_events, treatment="treat", propensity="age", outcome="1")
-        >>> effect.ratio
-        <Estimate: Ratio of mean counts; 10 values>
-        >>> effect.balance().columns.tolist()
-        ['before', 'after', 'ess_control', 'ess_treated']
+        >>> effect.ratio.params.round(2).tolist()[-3:]
+        [0.3, 0.22, 0.45]
+        >>> effect.balance().round(2)
+              before  after  ess_control  ess_treated
+        term
+        age    -0.07    0.0        64.93        62.91
     """
 
     def __init__(
@@ -58,8 +67,8 @@ class CausalEffect(Estimate):
         solved: SolvedEquation,
         means: ArmMeans,
         data: EffectData,
-        propensity_fit: Any,
-        outcome_fit: Any,
+        propensity_fit: NuisanceFit,
+        outcome_fit: NuisanceFit | Callable[[], Fit],
     ) -> None:
         self._study, self._means, self._data = study, means, data
         self._propensity_fit, self._outcome_fit = propensity_fit, outcome_fit
@@ -76,12 +85,12 @@ class CausalEffect(Estimate):
             )
 
     @property
-    def propensity_fit(self) -> Any:
+    def propensity_fit(self) -> NuisanceFit:
         """The logistic `Fit`, or the Super Learner's stacking weights; None if there is none."""
         return self._propensity_fit
 
     @functools.cached_property
-    def outcome_fit(self) -> Any:
+    def outcome_fit(self) -> NuisanceFit:
         """The outcome model's `Fit`, or the Super Learner's stacking weights; or None."""
         return self._outcome_fit() if callable(self._outcome_fit) else self._outcome_fit
 
@@ -139,9 +148,9 @@ class CausalEffect(Estimate):
             return None
         return (1 / scores.where(self._study.arm == 1, 1 - scores)).rename("weight")
 
-    def _required_weights(self) -> Array:
+    def _required_weights(self) -> NDArray:
         if self.weights is None:
-            raise DataError("This needs a propensity model: pass propensity= to causal_effect.")
+            raise DataError(NEEDS_PROPENSITY)
         return self.weights.to_numpy()
 
     def balance(self) -> pd.DataFrame:
@@ -152,7 +161,7 @@ class CausalEffect(Estimate):
         """
         study, weights = self._study, self._required_weights()
         table, rows = study.records.table, study.records.intervals.row
-        columns: dict[str, Array] = {}
+        columns: dict[str, NDArray] = {}
         others = [x for x in study.formulas[1].variables if x != study.treatment]
         for formula in (study.formulas[0], Formula("", tuple(others), True)):
             design, matrix = Design.fit(formula, table, rows)
@@ -168,31 +177,30 @@ class CausalEffect(Estimate):
             result[name] = weights[own].sum() ** 2 / np.sum(weights[own] ** 2)
         return result
 
-    def plot_overlap(self, ax: Any = None) -> Any:
+    def plot_overlap(self, ax: Axes | None = None) -> Axes:
         """Draw the propensity scores in each arm. Returns the axes."""
         from eejax.results.plots import diagnostics
 
-        self._required_weights()
-        return diagnostics.overlap(
-            ax, self.propensity_scores, self._study.arm, self._study.arm_names
-        )
+        if (scores := self.propensity_scores) is None:
+            raise DataError(NEEDS_PROPENSITY)
+        return diagnostics.overlap(ax, scores, self._study.arm, self._study.arm_names)
 
-    def plot_balance(self, ax: Any = None) -> Any:
+    def plot_balance(self, ax: Axes | None = None) -> Axes:
         """Draw the standardised differences before and after weighting. Returns the axes."""
         from eejax.results.plots import diagnostics
 
         return diagnostics.balance(ax, self.balance())
 
-    def _score(self, data: EffectData, stress: Array) -> Estimate:
+    def _score(self, data: EffectData, stress: NDArray) -> Estimate:
         quantity = Quantity(AdjustedScore(self._means), (data, stress), 1)
         return self._estimate(quantity, pd.Index(["statistic"]), Description("Adjusted test"))
 
     def test(
         self,
         upto: float | None = None,
-        weight: str = "constant",
+        weight: TestWeight = "constant",
         *,
-        variance: str = "sandwich",
+        variance: Literal["sandwich", "bootstrap"] = "sandwich",
         n: int = 200,
         seed: int | None = None,
     ) -> TestResult:

@@ -1,39 +1,47 @@
 """The causal effect of a treatment on the mean count."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import ColumnSpec, FormulaSpec, Label, Missing, Numbers
+from eejax.arrays import NDArray
 from eejax.data.events.cohort import lay_out_cohort, one_row_each, pseudo_times
 from eejax.data.events.records import Records
 from eejax.data.rates.event_types import uncentring
 from eejax.data.rates.request import RateRequest
 from eejax.data.tables.formulas import Design, Formula, Values, quote
 from eejax.data.tables.identification import require_identified
-from eejax.data.tables.table import ColumnSpec
 from eejax.data.tables.values import complete_labels
 from eejax.engine.solve import solve_system
 from eejax.equations import links
 from eejax.equations.effects import ArmMeans, EffectData, logistic_score
 from eejax.equations.pseudo import PseudoRegression
+from eejax.equations.rates import Rates
 from eejax.errors import ConvergenceError, DataError, few, require_choice, suggest
 from eejax.events import EventData, records_of
 from eejax.inference.parameters import Structure
 from eejax.inference.system import System, join
-from eejax.layouts import Array
 from eejax.models.causal.effect import CausalEffect, Study
 from eejax.models.causal.learned_effect import LearnedEffect
 from eejax.models.causal.pseudo import PseudoFit, PseudoRoot
 from eejax.models.causal.super_learner import SuperLearner
 from eejax.models.common import choose_link, counts, units_of
+from eejax.models.rates.fits import BaselineFit
 from eejax.models.rates.marginal import solve_marginal_mean
 from eejax.models.rates.regression import fit_rates
 from eejax.padding import pad
 from eejax.results.description import Description, Section
 from eejax.results.estimate import SolvedEquation
 from eejax.results.fit import Fit, Parameters
+
+MethodName: TypeAlias = Literal[
+    "naive", "iptw", "g_rates", "g_pseudo", "dr_rates", "dr_pseudo", "dr_learner"
+]
+OutcomeLink: TypeAlias = Literal["log", "identity"] | links.MultiplicativeLink | links.Link
 
 
 class Method(NamedTuple):
@@ -57,15 +65,15 @@ def causal_effect(
     events: EventData,
     *,
     treatment: ColumnSpec,
-    propensity: str | None = None,
-    outcome: str | None = None,
-    method: str = "dr_rates",
-    times: Any = None,
-    treated: Any = None,
-    link: Any = None,
+    propensity: FormulaSpec | None = None,
+    outcome: FormulaSpec | None = None,
+    method: MethodName = "dr_rates",
+    times: Numbers | None = None,
+    treated: Label = None,
+    link: OutcomeLink | None = None,
     learner: SuperLearner | None = None,
-    cluster: ColumnSpec = None,
-    missing: str = "raise",
+    cluster: ColumnSpec | None = None,
+    missing: Missing = "raise",
 ) -> CausalEffect:
     """The mean count by time t had everyone been treated, minus that had no one been.
 
@@ -151,7 +159,7 @@ def _stacked_effect(
     data: EffectData,
     kind: Method,
     with_propensity: bool,
-    link: Any,
+    link: OutcomeLink | None,
     cluster: str | None,
     original: Records,
 ) -> CausalEffect:
@@ -185,7 +193,7 @@ def _stacked_effect(
     )
 
 
-def _arms(records: Records, name: str, treated: Any) -> tuple[Array, pd.Index]:
+def _arms(records: Records, name: str, treated: Label) -> tuple[NDArray, pd.Index]:
     """1 for the treated, and the control and treated levels."""
     arm, levels = complete_labels(records.by_subject(name, "treatment"))
     if len(levels) != 2:
@@ -230,22 +238,27 @@ def _fit_propensity(study: Study) -> Fit:
 
 
 class _Outcome(NamedTuple):
-    fit: Any  # or a function that builds it, where that takes time and is seldom wanted
+    fit: (
+        Fit | Callable[[], Fit]
+    )  # or a function that builds it, where that takes time and is seldom wanted
     solved: SolvedEquation
-    equation: Any
+    equation: Rates | PseudoRegression
     design: Design
-    centre: Array
+    centre: NDArray
 
 
-def _fit_rate_outcome(study: Study, text: str, link: Any, cluster: str | None) -> _Outcome:
+def _fit_rate_outcome(study: Study, text: str, link: OutcomeLink, cluster: str | None) -> _Outcome:
     records = study.records
-    fit: Any
+    function, name = choose_link(link, links.MULTIPLICATIVE, "link")
+    fit: BaselineFit
     if records.died is None:
         fit = fit_rates(
-            EventData(records), multiplicative=text, multiplicative_link=link, cluster=cluster
+            EventData(records),
+            multiplicative=text,
+            multiplicative_link=cast(links.MultiplicativeLink | links.Link, link),
+            cluster=cluster,
         )
     else:
-        function, name = choose_link(link, links.MULTIPLICATIVE, "link")
         request = RateRequest(
             (None, text), cluster=cluster, shift_multiplicative=function is links.exp
         )
@@ -260,11 +273,11 @@ def _fit_rate_outcome(study: Study, text: str, link: Any, cluster: str | None) -
     )
 
 
-def _fit_pseudo_outcome(study: Study, text: str, link: Any, original: Records) -> _Outcome:
+def _fit_pseudo_outcome(study: Study, text: str, link: OutcomeLink, original: Records) -> _Outcome:
     require_choice("link", link, ("log", "identity"))
     formula, model = (
         Formula.parse(text, study.records.table, "outcome"),
-        PseudoRegression(link, "independence"),
+        PseudoRegression(str(link), "independence"),
     )
     root = PseudoRoot(study.records, study.sampling, formula, study.times, model)
     return _Outcome(
@@ -276,7 +289,7 @@ def _fit_pseudo_outcome(study: Study, text: str, link: Any, original: Records) -
     )
 
 
-def _counterfactuals(study: Study, design: Design) -> list[Array]:
+def _counterfactuals(study: Study, design: Design) -> list[NDArray]:
     """The outcome model's columns as observed, with no one treated, and with everyone treated."""
     records, count = study.records, len(study.arm)
     values: Values = design.formula.read(records.table, records.intervals.row)

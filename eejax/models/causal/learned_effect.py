@@ -1,12 +1,13 @@
 """The doubly robust effect with learned nuisance models, which are fitted outside the engine."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from eejax.arrays import Array, NDArray, PyTree
 from eejax.data.events.records import data_order
 from eejax.data.tables.formulas import Design, Formula
 from eejax.equations.effects import ArmMeans, EffectData, Learned
@@ -15,9 +16,9 @@ from eejax.errors import DataError
 from eejax.inference.devices import cores
 from eejax.inference.executors import Job
 from eejax.inference.influence import Quantity, evaluate
+from eejax.inference.small_sample import Correction
 from eejax.inference.system import Solution, Units, join
 from eejax.inference.weights import multipliers_on_host
-from eejax.layouts import Array
 from eejax.models.causal.effect import CausalEffect, Study
 from eejax.models.causal.pseudo import pseudo_matrix
 from eejax.models.causal.super_learner import SuperLearner, learn
@@ -34,15 +35,15 @@ class Nuisance(NamedTuple):
     """Fits both Super Learners to the subjects as weighted."""
 
     settings: SuperLearner
-    confounders: Array  # (subjects, terms) for the propensity
-    predictors: Array  # (subjects, terms) for the outcome, without the treatment
-    arm: Array
-    cluster: Array
-    order: Array
+    confounders: NDArray  # (subjects, terms) for the propensity
+    predictors: NDArray  # (subjects, terms) for the outcome, without the treatment
+    arm: NDArray
+    cluster: NDArray
+    order: NDArray
 
     def _learn(
-        self, x: Array, y: Array, scenarios: Array, w: Array, classify: bool
-    ) -> tuple[Array, pd.Series]:
+        self, x: NDArray, y: NDArray, scenarios: NDArray, w: NDArray, classify: bool
+    ) -> tuple[NDArray, pd.Series]:
         # Copies of a subject share its cluster, and so its fold.
         rows = np.repeat(self.order, np.rint(w[self.order]).astype(int))
         values, weights = learn(
@@ -52,12 +53,12 @@ class Nuisance(NamedTuple):
         predictions[:, rows] = values
         return predictions, weights
 
-    def propensity(self, w: Array) -> tuple[Array, pd.Series]:
+    def propensity(self, w: NDArray) -> tuple[NDArray, pd.Series]:
         x, clip = self.confounders, self.settings.clip
         scores, weights = self._learn(x, self.arm[:, None], x[None], w, True)
         return np.clip(scores[0, :, 0], clip, 1 - clip), weights
 
-    def outcomes(self, y: Array, w: Array) -> tuple[Array, pd.Series]:
+    def outcomes(self, y: NDArray, w: NDArray) -> tuple[NDArray, pd.Series]:
         observed, *arms = (
             np.column_stack([z, self.predictors])
             for z in (self.arm, np.zeros_like(self.arm), np.ones_like(self.arm))
@@ -74,7 +75,7 @@ def _own_scores(data: EffectData, stress: Array, w: Array) -> Array:
 
 def _learned_score(theta: Array, given: tuple[EffectData, Array], w: Array) -> Array:
     data, stress = given
-    assert data.learned is not None
+    assert data.learned is not None and data.learned.outcomes is not None
     modelled, inverse = data.learned.outcomes[..., 0], MEANS.inverse_probabilities(theta, data)
     own = _own_scores(data, stress, w)
     control, treated = (modelled + inverse * (own - modelled)) @ w / w.sum()
@@ -85,8 +86,8 @@ _compiled_scores = compiled()(_own_scores)
 
 
 def _relearn(
-    nuisance: Nuisance, given: Any, w: Array, scores: Array | None = None
-) -> tuple[Any, list[Any]]:
+    nuisance: Nuisance, given: PyTree, w: NDArray, scores: NDArray | None = None
+) -> tuple[PyTree, list[pd.Series | None]]:
     """A quantity's data with predictions learned under weights w, and the stacking weights."""
     data, stress = (given, None) if isinstance(given, EffectData) else given
     scores, propensity_weights = nuisance.propensity(w) if scores is None else (scores, None)
@@ -113,12 +114,12 @@ class _Relearning(NamedTuple):
     def threads(self) -> int:
         return cores()
 
-    def run(self, first: int, end: int) -> Array:
+    def run(self, first: int, end: int) -> NDArray:
         units, draws = self.solution.system.units, []
         for counts in multipliers_on_host(
             "multinomial", self.seed, np.arange(first, end), units.present
         ):
-            w = units.spread(counts)
+            w = np.asarray(units.spread(counts))
             try:
                 data, _ = _relearn(self.nuisance, self.quantity.data, w)
             except DataError:  # too few distinct clusters for the folds
@@ -143,7 +144,7 @@ class _Relearned(Estimate):
             seed=seed,
         )
 
-    def corrected(self, method: str = "jackknife") -> Any:
+    def corrected(self, method: Correction = "jackknife") -> Self:
         if method != "df":
             raise DataError("With Super Learners, only the 'df' correction is defined.")
         return super().corrected(method)
@@ -182,9 +183,9 @@ class LearnedEffect(_Relearned, CausalEffect):
         estimate._nuisance = self._nuisance
         return estimate
 
-    def _score(self, data: EffectData, stress: Array) -> Estimate:
+    def _score(self, data: EffectData, stress: NDArray) -> Estimate:
         assert data.learned is not None
         w = self._solved.solution.system.units.weight
-        given, _ = _relearn(self._nuisance, (data, stress), w, data.learned.propensity)
+        given, _ = _relearn(self._nuisance, (data, stress), w, np.asarray(data.learned.propensity))
         quantity = Quantity(_learned_score, given, 1)
         return self._estimate(quantity, pd.Index(["statistic"]), Description("Adjusted test"))

@@ -2,17 +2,18 @@
 
 import contextlib
 import dataclasses
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import Axes, ColumnSpec, FormulaSpec, Missing, Numbers, ProfileTable
+from eejax.arrays import Array, NDArray, PyTree
 from eejax.data.events.cohort import lay_out_cohort, one_row_each, pseudo_times
 from eejax.data.events.records import Records, Sampling
 from eejax.data.tables.formulas import Design, Formula
 from eejax.data.tables.identification import require_identified
-from eejax.data.tables.table import ColumnSpec
 from eejax.data.tables.times import requested_times
 from eejax.engine.solve import solve_system
 from eejax.equations.pseudo import PseudoData, PseudoRegression, PseudoValues
@@ -21,7 +22,7 @@ from eejax.events import EventData, records_of
 from eejax.inference.influence import Quantity
 from eejax.inference.parameters import OnVector, Structure
 from eejax.inference.system import Solution, System
-from eejax.layouts import Array, Cohort
+from eejax.layouts import Cohort
 from eejax.models.common import counts, curve_index, units_of
 from eejax.models.rates.fits import profile_table
 from eejax.padding import pad
@@ -31,8 +32,8 @@ from eejax.results.fit import Fit, Parameters
 from eejax.results.report import spell
 from eejax.runtime import compiled
 
-LINKS = ("log", "identity", "cloglog")
-CORRELATIONS = ("independence", "exchangeable", "ar1")
+PseudoLink: TypeAlias = Literal["log", "identity", "cloglog"]
+Correlation: TypeAlias = Literal["independence", "exchangeable", "ar1"]
 
 
 @compiled()
@@ -50,12 +51,12 @@ def require_room(subjects: int, times: int, copies: int = 3) -> None:
     require_memory(float(copies) * subjects * times, what, "Ask for fewer times")
 
 
-def pseudo_matrix(cohort: Cohort, ends: Array, w: Array) -> Array:
+def pseudo_matrix(cohort: Cohort, ends: Array, w: NDArray) -> NDArray:
     require_room(len(w), len(ends))
     return np.asarray(_pseudo_matrix(cohort, ends, w))
 
 
-def pseudo_observations(events: EventData, times: Any) -> pd.DataFrame:
+def pseudo_observations(events: EventData, times: Numbers) -> pd.DataFrame:
     """P_i(t) = n mean(t) - (n - 1) mean without subject i, exactly, as subjects by times.
 
     Follow-up must run from time 0 without gaps. With `terminal` the mean allows for death.
@@ -75,13 +76,13 @@ def pseudo_observations(events: EventData, times: Any) -> pd.DataFrame:
 
 def fit_pseudo(
     events: EventData,
-    formula: str,
+    formula: FormulaSpec,
     *,
-    times: Any = None,
-    link: str = "log",
-    correlation: str = "independence",
-    cluster: ColumnSpec = None,
-    missing: str = "raise",
+    times: Numbers | None = None,
+    link: PseudoLink = "log",
+    correlation: Correlation = "independence",
+    cluster: ColumnSpec | None = None,
+    missing: Missing = "raise",
 ) -> "PseudoFit":
     """Regress pseudo-observations on fixed covariates: link(E P_i(t)) = xi_t + beta'X_i.
 
@@ -98,11 +99,11 @@ def fit_pseudo(
         cluster, missing: As in `fit_rates`.
 
     Example:
-        >>> ee.fit_pseudo(cgd_events, "treat", times=[150, 300]).params.index.tolist()
-        ['treat[T.rIFN-g]', 'time[150]', 'time[300]']
+        >>> ee.fit_pseudo(cgd_events, "treat", times=[150, 300]).params.round(2).to_dict()
+        {'treat[T.rIFN-g]': -1.19, 'time[150]': -1.12, 'time[300]': -0.12}
     """
-    require_choice("link", link, LINKS)
-    require_choice("correlation", correlation, CORRELATIONS)
+    require_choice("link", link, get_args(PseudoLink))
+    require_choice("correlation", correlation, get_args(Correlation))
     original = records_of(events)
     parsed = Formula.parse(formula, original.table, "formula")
     if not parsed.text:
@@ -118,7 +119,7 @@ def fit_pseudo(
 class _Coefficients:
     model: PseudoRegression
 
-    def __call__(self, theta: Any, given: tuple[PseudoData, Array], w: Array) -> Array:
+    def __call__(self, theta: PyTree, given: tuple[PseudoData, Array], w: Array) -> Array:
         data, centre = given
         curve = self.model.curve(theta, data, PseudoValues(data.cohort, data.ends, w))
         intercepts = jnp.log(curve) if self.model.link == "log" else curve
@@ -129,23 +130,23 @@ class _Coefficients:
 class _Predictions:
     model: PseudoRegression
 
-    def __call__(self, theta: Any, given: tuple[PseudoData, Array], w: Array) -> Array:
+    def __call__(self, theta: PyTree, given: tuple[PseudoData, Array], w: Array) -> Array:
         data, profiles = given
         curve = self.model.curve(theta, data, PseudoValues(data.cohort, data.ends, w))
         return self.model.predict(profiles @ theta["terms"], curve).ravel()
 
 
 @compiled(0)
-def _residuals(model: PseudoRegression, theta: Any, data: PseudoData, w: Array) -> Array:
+def _residuals(model: PseudoRegression, theta: PyTree, data: PseudoData, w: Array) -> Array:
     return model.residuals(theta, data, w)
 
 
-def _least_squares(system: System, start: Array, names: list[str], link: str) -> Solution:
+def _least_squares(system: System, start: NDArray, names: list[str], link: str) -> Solution:
     """Nonlinear least squares has false roots, so it is approached from a convex problem."""
     if link == "identity":
         return solve_system(system, start, names)
 
-    def solve_at(power: float, theta: Array) -> Solution:
+    def solve_at(power: float, theta: NDArray) -> Solution:
         data = system.data._replace(slope_power=float(power))
         return solve_system(system._replace(data=data), theta, names)
 
@@ -177,7 +178,7 @@ class PseudoRoot:
         records: Records,
         sampling: Sampling,
         formula: Formula,
-        times: Array,
+        times: NDArray,
         model: PseudoRegression,
     ) -> None:
         self.records, self.sampling, self.times, self.model = records, sampling, times, model
@@ -197,7 +198,7 @@ class PseudoRoot:
         structure = Structure.of(theta)
         independent = OnVector(dataclasses.replace(model, correlation="independence"), structure)
         system = System(independent, self.data, units)
-        solution = _least_squares(system, structure.flatten(theta, np), names, model.link)
+        solution = _least_squares(system, structure.on_host(theta), names, model.link)
         if model.correlation != "independence":
             structure, names = Structure.of({**theta, "correlation": 0.0}), [*names, "correlation"]
             system = system._replace(equation=OnVector(model, structure))
@@ -209,7 +210,7 @@ class PseudoRoot:
     def time_names(self) -> list[str]:
         return [f"time[{spell(float(time))}]" for time in self.times]
 
-    def _require_estimable(self, matrix: Array) -> None:
+    def _require_estimable(self, matrix: NDArray) -> None:
         model, times, records = self.model, self.times, self.records
         early = times + records.tolerance < records.events.time.min()
         if model.link != "identity" and early.any():
@@ -227,7 +228,7 @@ class PseudoRoot:
                 matrix, records.event_subject[early_enough], self.design.names
             )
 
-    def _cloglog_start(self, w: Array) -> Array:
+    def _cloglog_start(self, w: NDArray) -> NDArray:
         mean = np.asarray(_mean(self.data.cohort, self.data.ends, w))
         if (mean >= 1).any():
             raise DataError(
@@ -237,7 +238,7 @@ class PseudoRoot:
         return np.log(-np.log1p(-mean))
 
 
-def require_events_at_each_level(matrix: Array, eventful: Array, names: list[str]) -> None:
+def require_events_at_each_level(matrix: NDArray, eventful: NDArray, names: list[str]) -> None:
     """Pseudo-observations of eventless subjects are not quite 0, so the solver could not tell."""
     at_events = matrix[eventful]
     for name, column, own in zip(names, matrix.T, at_events.T, strict=True):
@@ -256,8 +257,8 @@ class PseudoFit(Fit):
 
     Example:
         >>> fit = ee.fit_pseudo(cgd_events, "treat", times=[150, 300])
-        >>> fit.residuals().shape
-        (128, 2)
+        >>> fit.residuals().loc[2].round(2).to_dict()
+        {150.0: 1.67, 300.0: 4.43}
     """
 
     def __init__(self, root: PseudoRoot, original: Records) -> None:
@@ -279,7 +280,7 @@ class PseudoFit(Fit):
         quantity = Quantity(function, (root.data, root.centre), len(names))
         super().__init__(root.solved, root.parameters, about, reported=(quantity, names))
 
-    def predict(self, profiles: Any) -> Estimate:
+    def predict(self, profiles: ProfileTable) -> Estimate:
         """The mean count at the fitted times, for each row of covariates in `profiles`."""
         root, table = self._root, profile_table(profiles)
         function = OnVector(_Predictions(root.model), root.parameters.structure)
@@ -302,7 +303,9 @@ class PseudoFit(Fit):
         values = np.array(_residuals(root.model, self.theta, root.data, w))[: len(ids)]
         return pd.DataFrame(values, ids, pd.Index(root.times, name="time"))
 
-    def plot_residuals(self, covariate: Any, ax: Any = None, *, times: Any = None) -> Any:
+    def plot_residuals(
+        self, covariate: ColumnSpec, ax: Axes | None = None, *, times: Numbers | None = None
+    ) -> Axes:
         """Draw pseudo-residuals against a column, by default at three times. Returns the axes."""
         from eejax.results.plots import diagnostics
 

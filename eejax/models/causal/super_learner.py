@@ -2,13 +2,17 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from eejax.arrays import NDArray
 from eejax.errors import DataError, require_count
-from eejax.layouts import Array
+
+# Anything that follows scikit-learn's conventions, for which that library has no types.
+Estimator: TypeAlias = Any
+Library: TypeAlias = Sequence[Estimator] | Mapping[str, Estimator]
 
 TREES = 100
 
@@ -40,8 +44,8 @@ class SuperLearner:
         {'LinearRegression': 1.0}
     """
 
-    propensity: Sequence[Any] | Mapping[str, Any] | None = None
-    outcome: Sequence[Any] | Mapping[str, Any] | None = None
+    propensity: Library | None = None
+    outcome: Library | None = None
     folds: int = 5
     cross_fit: bool = True
     clip: float = 0.005
@@ -54,7 +58,7 @@ class SuperLearner:
             raise DataError(f"clip must lie between 0 and 0.5; got {self.clip!r}.")
 
 
-def plain_logistic(**options: Any) -> Any:
+def plain_logistic(**options: object) -> Estimator:
     """Logistic regression with a negligible penalty, which scikit-learn renamed in 1.10."""
     from sklearn.linear_model import LogisticRegression
 
@@ -62,13 +66,13 @@ def plain_logistic(**options: Any) -> Any:
     return LogisticRegression(**({"alpha": 1e-14} if renamed else {"C": 1e12}), **options)
 
 
-def _library(given: Any, classify: bool) -> dict[str, Any]:
+def _library(given: Library | None, classify: bool) -> dict[str, Estimator]:
     try:
         from sklearn import dummy, ensemble, linear_model, neighbors, pipeline, preprocessing
     except ImportError as error:
         raise ImportError("dr_learner needs scikit-learn: pip install 'eejax[learn]'.") from error
 
-    def scaled(estimator: Any) -> Any:
+    def scaled(estimator: Estimator) -> Estimator:
         return pipeline.make_pipeline(preprocessing.StandardScaler(), estimator)
 
     if given is None and classify:
@@ -97,8 +101,8 @@ def _library(given: Any, classify: bool) -> dict[str, Any]:
 
 
 def _fit_and_predict(
-    estimator: Any, x: Array, y: Array, new: Array, classify: bool, seed: int
-) -> Array:
+    estimator: Estimator, x: NDArray, y: NDArray, new: NDArray, classify: bool, seed: int
+) -> NDArray:
     """(len(new), outputs)."""
     from sklearn import base, multioutput, utils
 
@@ -116,7 +120,7 @@ def _fit_and_predict(
     return fresh.fit(x, y if y.shape[1] > 1 else y[:, 0]).predict(new).reshape(len(new), -1)
 
 
-def deal_folds(unit: Array, folds: int, rng: np.random.Generator) -> Array:
+def deal_folds(unit: NDArray, folds: int, rng: np.random.Generator) -> NDArray:
     """A fold for each row, the same for all rows of a unit."""
     codes = pd.factorize(unit)[0]
     if codes.max() + 1 < folds:
@@ -127,8 +131,13 @@ def deal_folds(unit: Array, folds: int, rng: np.random.Generator) -> Array:
 
 
 def learn(
-    settings: SuperLearner, x: Array, y: Array, unit: Array, scenarios: Array, classify: bool
-) -> tuple[Array, pd.Series]:
+    settings: SuperLearner,
+    x: NDArray,
+    y: NDArray,
+    unit: NDArray,
+    scenarios: NDArray,
+    classify: bool,
+) -> tuple[NDArray, pd.Series]:
     """Predict y (rows, outputs) at `scenarios` (k, rows, features). Also gives stacking weights."""
     from scipy.optimize import nnls
 
@@ -137,10 +146,10 @@ def learn(
     if x.shape[1] == 0:
         x, scenarios = np.zeros((len(x), 1)), np.zeros((len(scenarios), len(x), 1))
 
-    def predict(estimator: Any, train: Array, new: Array) -> Array:
+    def predict(estimator: Estimator, train: NDArray, new: NDArray) -> NDArray:
         return _fit_and_predict(estimator, x[train], y[train], new, classify, settings.seed)
 
-    def stacking_weights(train: Array) -> Array:
+    def stacking_weights(train: NDArray) -> NDArray:
         if len(library) == 1:
             return np.ones(1)
         fold = deal_folds(unit[train], settings.folds, rng)

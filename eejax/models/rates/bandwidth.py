@@ -1,12 +1,12 @@
 """Choosing a kernel's bandwidth by cross-validation."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from eejax.arrays import Array, NDArray, PyTree
 from eejax.data.events.records import data_order
 from eejax.data.rates.kernels import Smoother
 from eejax.data.rates.measurements import VisitCovariates
@@ -18,7 +18,7 @@ from eejax.errors import ConvergenceError, DataError
 from eejax.inference.influence import Quantity
 from eejax.inference.small_sample import leave_one_out
 from eejax.inference.system import make_units
-from eejax.layouts import Array, RateData
+from eejax.layouts import RateData
 from eejax.models.rates.solving import solve_rates
 from eejax.models.rates.specification import RateModel
 from eejax.padding import keep_sizes, pad
@@ -47,14 +47,16 @@ def settle_bandwidth(model: RateModel) -> RateModel:
         else:
             curve = _likelihood_cv(model, exposure, narrowest)
     curve = curve.rename(rule).rename_axis("bandwidth")
-    return dataclasses.replace(model.with_bandwidth(curve.idxmin()), bandwidth_curve=curve)
+    return dataclasses.replace(
+        model.with_bandwidth(curve.index[int(curve.argmin())]), bandwidth_curve=curve
+    )
 
 
 def _period(exposure: VisitCovariates) -> float:
     return float(exposure.process.intervals.stop.max() - exposure.process.intervals.start.min())
 
 
-def _candidates(narrowest: float, widest: float, rule: str) -> Array:
+def _candidates(narrowest: float, widest: float, rule: str) -> NDArray:
     return (
         np.geomspace(narrowest, widest, CANDIDATES[rule])
         if narrowest < widest
@@ -102,7 +104,7 @@ class _HeldOutLoss:
 
     rates: Rates
 
-    def __call__(self, theta: Any, given: tuple[RateData, Array, Array], w: Array) -> Array:
+    def __call__(self, theta: PyTree, given: tuple[RateData, Array, Array], w: Array) -> Array:
         data, everyone, scored = given
         assert data.at_events is not None
         held_out = everyone - w
@@ -118,7 +120,7 @@ class _HeldOutLoss:
         return -(counted @ jnp.log(jnp.where(counted > 0, own / mean, 1.0)))[None]
 
 
-def _folds(model: RateModel, exposure: VisitCovariates) -> Array:
+def _folds(model: RateModel, exposure: VisitCovariates) -> NDArray:
     """Each subject's fold. Clusters are dealt out in turn, so each fold spans the follow-up."""
     records, cluster = model.inputs.records, model.inputs.sampling.codes
     subject = exposure.process.intervals.subject[exposure.measurements.interval]

@@ -1,10 +1,9 @@
 """What is checked before and after a rate model is solved."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from eejax.arrays import Array, NDArray, PyTree
 from eejax.data.rates.exposure import KnownCovariates, RateArrays, require_identified_in_risk_sets
 from eejax.data.rates.kernels import Smoother
 from eejax.data.rates.measurements import VisitCovariates, covered
@@ -14,7 +13,7 @@ from eejax.equations import links
 from eejax.equations.rates import Rates
 from eejax.errors import DataError, counted, few, warn
 from eejax.inference.system import Solution
-from eejax.layouts import Array, Covariates, RiskSets
+from eejax.layouts import Covariates, RiskSets
 from eejax.models.rates.specification import RateModel
 from eejax.padding import bucket
 from eejax.runtime import compiled
@@ -23,7 +22,7 @@ from eejax.runtime import compiled
 WIDEST_LOG_RATE_RATIO = 21.0
 
 
-def require_estimable(model: RateModel, arrays: RateArrays, weights: Array) -> None:
+def require_estimable(model: RateModel, arrays: RateArrays, weights: NDArray) -> None:
     if isinstance(model.exposure, KnownCovariates):
         require_identified_in_risk_sets(arrays.data, model.exposure.terms, weights)
     else:
@@ -77,7 +76,7 @@ def check_fitted_rates(model: RateModel, solution: Solution) -> None:
         _warn_of_negative_rates(model, g, h)
 
 
-def _require_moderate_rates(model: RateModel, rates: Array, subject: Array) -> None:
+def _require_moderate_rates(model: RateModel, rates: NDArray, subject: NDArray) -> None:
     typical = np.median(rates[rates > 0][:: max(1, len(rates) // 5000)])
     if (extreme := rates > typical * np.exp(WIDEST_LOG_RATE_RATIO)).any():
         raise DataError(
@@ -88,7 +87,7 @@ def _require_moderate_rates(model: RateModel, rates: Array, subject: Array) -> N
         )
 
 
-def _warn_of_negative_rates(model: RateModel, g: Array, h: Array) -> None:
+def _warn_of_negative_rates(model: RateModel, g: NDArray, h: NDArray) -> None:
     """A step baseline has no rate at a point, so its average over time stands in."""
     process, weights = model.exposure.process, model.inputs.sampling.weights
     intervals, groups = process.intervals, process.groups.size
@@ -114,11 +113,11 @@ def _warn_of_negative_rates(model: RateModel, g: Array, h: Array) -> None:
 
 
 @compiled(0)
-def _compiled_effects(equation: Rates, theta: Any, rows: Covariates) -> tuple[Array, Array]:
+def _compiled_effects(equation: Rates, theta: PyTree, rows: Covariates) -> tuple[Array, Array]:
     return equation.effects(theta, rows)[:2]
 
 
-def _effects(equation: Rates, theta: Any, rows: Covariates) -> tuple[Array, Array]:
+def _effects(equation: Rates, theta: PyTree, rows: Covariates) -> tuple[NDArray, NDArray]:
     """g and h for each row. The usual links need no compiled program."""
     if equation.g is links.identity and equation.h is links.exp:
         parts = zip(("additive", "multiplicative"), rows[1:], strict=True)

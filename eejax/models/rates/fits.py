@@ -1,12 +1,14 @@
 """Fitted rate models."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import Axes, ColumnSpec, Numbers, ProfileTable
+from eejax.arrays import Array, NDArray, PyTree
 from eejax.data.rates.exposure import RateArrays
 from eejax.data.tables.formulas import match_levels
 from eejax.data.tables.table import Table
@@ -14,7 +16,6 @@ from eejax.equations.curves import ExpectedCounts, Profiles, RowTotals
 from eejax.equations.risk_sets import widths
 from eejax.errors import DataError, require_memory
 from eejax.inference.influence import Quantity, linear_in_theta
-from eejax.layouts import Array
 from eejax.models.common import curve_index, curve_points
 from eejax.models.rates import model_check
 from eejax.models.rates.solving import solve_rates
@@ -42,7 +43,7 @@ class BaselineFit(Fit):
         reported = slice(len(model.exposure.terms.names))
         super().__init__(solved, model.parameters, description, reported=reported)
 
-    def baseline(self, times: Any = None, *, monotone: bool = False) -> Estimate:
+    def baseline(self, times: Numbers | None = None, *, monotone: bool = False) -> Estimate:
         """The baseline mean, mu(t) = integral sum (dN - Y g ds) / sum Y h, by stratum and type.
 
         Args:
@@ -50,13 +51,18 @@ class BaselineFit(Fit):
             monotone: Take the running maximum. With an additive part, mu falls between events.
 
         Example:
-            >>> cgd_fit.baseline([100, 300]).band(seed=1).shape
-            (2, 2)
+            >>> cgd_fit.baseline([100, 300]).band(seed=1).round(2)
+                   conf_low  conf_high
+            time
+            100.0      0.16       0.62
+            300.0      0.75       2.36
         """
         raw = np.zeros((1, sum(len(design.names) for design in self._model.exposure.terms.designs)))
         return self._curves(raw, None, None, times, monotone)
 
-    def predict(self, profiles: Any, times: Any = None, *, monotone: bool = False) -> Estimate:
+    def predict(
+        self, profiles: ProfileTable, times: Numbers | None = None, *, monotone: bool = False
+    ) -> Estimate:
         """The expected count, g(gamma'Z) t + h(beta'X) mu(t), for fixed covariates.
 
         Time counts only while someone is at risk. `times` and `monotone` are as in `baseline`.
@@ -73,11 +79,16 @@ class BaselineFit(Fit):
         table, terms = profile_table(profiles), self._model.exposure.terms
         strata, stratum = terms.groups.strata, None
         if strata is not None and strata.name in table.frame.columns:
-            stratum = match_levels(table.column(strata.name, "profiles"), strata).codes
+            stratum = match_levels(table.column(str(strata.name), "profiles"), strata).codes
         return self._curves(terms.encode(table), table.frame.index, stratum, times, monotone)
 
     def _curves(
-        self, raw: Array, labels: pd.Index | None, stratum: Array | None, times: Any, monotone: bool
+        self,
+        raw: NDArray,
+        labels: pd.Index | None,
+        stratum: NDArray | None,
+        times: Numbers | None,
+        monotone: bool,
     ) -> Estimate:
         model, tolerance = self._model, self._model.inputs.records.tolerance
         terms, groups = model.exposure.terms, model.exposure.terms.groups
@@ -121,20 +132,20 @@ class BaselineFit(Fit):
         return Estimate(self._solved, Quantity(function, (data, points), len(time)), index, about)
 
 
-def profile_table(profiles: Any) -> Table:
+def profile_table(profiles: ProfileTable) -> Table:
     """A table whose index can label curves."""
     if isinstance(profiles, pd.Series):
         profiles = profiles.to_dict()
     if isinstance(profiles, dict) and all(np.ndim(value) == 0 for value in profiles.values()):
         profiles = [profiles]
-    frame = Table.of(pd.DataFrame(profiles) if isinstance(profiles, list) else profiles).frame
+    frame = Table.of(pd.DataFrame(profiles) if isinstance(profiles, Sequence) else profiles).frame
     if not frame.index.is_unique or frame.index.nlevels > 1:
         frame = frame.reset_index(drop=True)
     return Table(frame, frame.index)
 
 
 @compiled(0)
-def _row_totals(function: RowTotals, theta: Any, data: Any, w: Array) -> tuple[Array, ...]:
+def _row_totals(function: RowTotals, theta: PyTree, data: PyTree, w: Array) -> tuple[Array, ...]:
     return function(theta, data, w)
 
 
@@ -142,8 +153,8 @@ class RateFit(BaselineFit):
     """The result of `fit_rates`. Additive terms come first in `params`, as `add(name)`.
 
     Example:
-        >>> cgd_fit
-        <RateFit: Proportional rates model; 2 values>
+        >>> np.exp(cgd_fit.params).round(2).to_dict()
+        {'treat[T.rIFN-g]': 0.33, 'age': 0.97}
     """
 
     def __init__(self, model: RateModel) -> None:
@@ -161,7 +172,7 @@ class RateFit(BaselineFit):
         curve = self._model.bandwidth_curve
         return None if curve is None else curve.copy()
 
-    def plot_bandwidth(self, ax: Any = None) -> Any:
+    def plot_bandwidth(self, ax: Axes | None = None) -> Axes:
         """Draw the criterion against the bandwidth. Returns the axes."""
         from eejax.results.plots import diagnostics
 
@@ -173,27 +184,27 @@ class RateFit(BaselineFit):
     def type_fit(self) -> Estimate | None:
         """The coefficients of `type_model`: log odds of each type against the first."""
         terms, types = self._model.exposure.terms, self._model.exposure.types
-        if types is None:
+        if types is None or terms.groups.types is None:
             return None
         about = Description(
-            f"Log odds of each event type against {terms.groups.types[0]}",  # type: ignore[index]
+            f"Log odds of each event type against {terms.groups.types[0]}",
             self._description.facts,
             sections=(Section("", slice(None), "odds ratio"),),
         )
         quantity = linear_in_theta(self._basis[len(terms.names) :])
         return Estimate(self._solved, quantity, pd.Index(types.names), about)
 
-    def _with_paths(self, what: str, times: Array = ()) -> RateArrays:
+    def _with_paths(self, what: str, times: NDArray | None = None) -> RateArrays:
         if self.bandwidth is not None:
             raise DataError(
                 f"{what} needs each subject's complete covariate path, and a kernel fit assumes "
                 "none: it only smooths the average over subjects. Fit with "
                 "covariates=ee.Interpolate() if that approximation is acceptable."
             )
-        return self._model.exposure.lay_out(np.asarray(times, float))
+        return self._model.exposure.lay_out(np.zeros(0) if times is None else times)
 
     @functools.cached_property
-    def _residuals(self) -> Array:
+    def _residuals(self) -> NDArray:
         """(subjects, types)."""
         model, solution = self._model, self._solved.solution
         data, _, averaged = self._with_paths("A residual, and so AIC or BIC,")
@@ -204,7 +215,7 @@ class RateFit(BaselineFit):
         process, subjects = model.exposure.process, len(model.inputs.records.ids)
         types = process.groups.type_count
 
-        def by_subject(subject: Array, group: Array, values: Array) -> Array:
+        def by_subject(subject: NDArray, group: NDArray, values: NDArray) -> NDArray:
             slot = subject * types + group % types
             return np.bincount(slot, values[: len(slot)], subjects * types).reshape(subjects, types)
 
@@ -223,7 +234,7 @@ class RateFit(BaselineFit):
             return pd.Series(self._residuals[:, 0], ids, name="residual", copy=True)
         return pd.DataFrame(self._residuals, ids, types, copy=True)
 
-    def plot_residuals(self, covariate: Any, ax: Any = None) -> Any:
+    def plot_residuals(self, covariate: ColumnSpec, ax: Axes | None = None) -> Axes:
         """Draw each subject's residual against the first value of a column. Returns the axes."""
         from eejax.results.plots import diagnostics
 

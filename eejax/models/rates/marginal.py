@@ -2,12 +2,12 @@
 
 import dataclasses
 
+from eejax.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.data.events.cohort import one_row_each
 from eejax.data.events.records import Records
 from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.request import RateRequest, read_rate_inputs
 from eejax.data.tables.formulas import Formula
-from eejax.data.tables.table import ColumnSpec
 from eejax.equations import links
 from eejax.equations.survival import MarginalMean
 from eejax.errors import DataError
@@ -20,12 +20,12 @@ from eejax.results.description import Description, Section
 
 def fit_marginal_mean(
     events: EventData,
-    formula: str,
+    formula: FormulaSpec,
     *,
-    cluster: ColumnSpec = None,
-    weights: ColumnSpec = None,
+    cluster: ColumnSpec | None = None,
+    weights: ColumnSpec | None = None,
     tau: float | None = None,
-    missing: str = "raise",
+    missing: Missing = "raise",
 ) -> BaselineFit:
     """Ghosh-Lin regression: E N(t) = exp(beta'X) mu(t), counting no events after death.
 
@@ -35,8 +35,8 @@ def fit_marginal_mean(
 
     Example:
         >>> fit = ee.fit_marginal_mean(bladder_events, "treatment + number")
-        >>> fit.baseline(times=[12, 24])
-        <Estimate: Baseline mean: Marginal mean model (Ghosh-Lin); 2 values>
+        >>> fit.params.round(2).to_dict()
+        {'treatment[T.pyridoxine]': 0.03, 'treatment[T.thiotepa]': -0.54, 'number': 0.19}
     """
     records = records_of(events)
     if records.died is None:

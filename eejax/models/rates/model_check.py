@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from eejax.arrays import NDArray
 from eejax.data.events.timeline import thin_times
 from eejax.data.rates.exposure import RateArrays
 from eejax.equations.curves import CumulativeResiduals, Strips
@@ -10,7 +11,6 @@ from eejax.errors import require_count, require_memory
 from eejax.inference.influence import Quantity, evaluate, multiplier_draws
 from eejax.inference.system import Solution
 from eejax.inference.weights import resolve_seed
-from eejax.layouts import Array
 from eejax.models.rates.specification import RateModel
 from eejax.padding import bucket, pad, pad_indices
 from eejax.results.model_check import ModelCheck
@@ -22,7 +22,7 @@ KEPT_PATHS = 20
 OVERALL = "overall"
 
 
-def check_times(model: RateModel) -> Array:
+def check_times(model: RateModel) -> NDArray:
     process = model.exposure.process
     observed = process.events.time
     if model.exposure.terms.additive:  # the residuals then move between events too
@@ -30,7 +30,7 @@ def check_times(model: RateModel) -> Array:
     return thin_times(observed, MOST_TIMES, GRID_TIMES)
 
 
-def covariate_grid(raw: Array) -> tuple[Array, Array, bool]:
+def covariate_grid(raw: NDArray) -> tuple[NDArray, NDArray, bool]:
     """Each row's pattern, each pattern's ranks, and whether nothing had to be coarsened.
 
     Values are rounded up to quantiles, so comparing ranks is comparing the values with those
@@ -59,7 +59,7 @@ def covariate_grid(raw: Array) -> tuple[Array, Array, bool]:
     )
 
 
-def _strips(model: RateModel, arrays: RateArrays, times: Array) -> tuple[Strips, int, bool]:
+def _strips(model: RateModel, arrays: RateArrays, times: NDArray) -> tuple[Strips, int, bool]:
     data, cells, averaged = arrays
     assert averaged is not None
     process, groups = model.exposure.process, model.exposure.process.groups
@@ -78,7 +78,7 @@ def _strips(model: RateModel, arrays: RateArrays, times: Array) -> tuple[Strips,
     every_group = np.repeat(np.arange(groups.size), steps)
     ends = cells.locate(every_group, np.tile(padded, groups.size), "right")
 
-    def slot(group: Array, pattern: Array, bound: Array) -> Array:
+    def slot(group: NDArray, pattern: NDArray, bound: NDArray) -> NDArray:
         step = np.searchsorted(every_group + 1j * ends, group + 1j * bound) - group * steps
         return pattern * (steps + 1) + step
 
@@ -90,7 +90,7 @@ def _strips(model: RateModel, arrays: RateArrays, times: Array) -> tuple[Strips,
         below[kind, : len(points), : len(codes)] = dominated & (
             pattern_group % groups.type_count == kind
         )
-    event_bound = data.events.cell[: len(group) - rows] + 1
+    event_bound = np.asarray(data.events.cell)[: len(group) - rows] + 1
     strips = Strips(
         share=pad(averaged.share, size),
         bounds=pad_indices(bounds, size),
@@ -104,13 +104,18 @@ def _strips(model: RateModel, arrays: RateArrays, times: Array) -> tuple[Strips,
     return strips, len(points), complete
 
 
-def _worst_paths(process: Array) -> Array:
+def _worst_paths(process: NDArray) -> NDArray:
     """Each process over time at the point where it peaks. Draws too, or they would look tamer."""
     return process[np.arange(len(process)), np.abs(process).max(axis=2).argmax(axis=1)]
 
 
 def run(
-    model: RateModel, solution: Solution, arrays: RateArrays, times: Array, n: int, seed: int | None
+    model: RateModel,
+    solution: Solution,
+    arrays: RateArrays,
+    times: NDArray,
+    n: int,
+    seed: int | None,
 ) -> ModelCheck:
     require_count("n", n)
     strips, points, complete = _strips(model, arrays, times)
@@ -120,7 +125,7 @@ def run(
     types = model.exposure.process.groups.types
     labels = pd.Index([OVERALL, *([] if types is None else types)], name="type")
 
-    def processes(values: Array) -> Array:
+    def processes(values: NDArray) -> NDArray:
         """(draws, overall and types, points, times)."""
         values = values.reshape(-1, *shape)[..., :points, : len(times)]
         return (

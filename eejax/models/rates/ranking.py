@@ -28,8 +28,8 @@ def rank_models(events: EventData, terms: str | Sequence[str], **options: Any) -
         warning or failure, best AIC first. A model without a root has NaN criteria.
 
     Example:
-        >>> ee.rank_models(cgd_events, ["treat"]).columns.tolist()
-        ['additive', 'multiplicative', 'aic', 'bic', 'note']
+        >>> ee.rank_models(cgd_events, ["treat"]).aic.round(3).tolist()
+        [-0.009, 0.017]
     """
     columns = records_of(events).table.frame.columns
     listed = split_terms(terms) if isinstance(terms, str) else list(terms)
@@ -41,20 +41,17 @@ def rank_models(events: EventData, terms: str | Sequence[str], **options: Any) -
         )
     rows = []
     for is_additive in itertools.product((False, True), repeat=len(listed)):
-        parts = {
-            part: " + ".join(
-                term for term, flag in zip(listed, is_additive, strict=True) if flag == wanted
-            )
-            for part, wanted in (("additive", True), ("multiplicative", False))
-        }
+        additive = " + ".join(itertools.compress(listed, is_additive))
+        multiplicative = " + ".join(itertools.compress(listed, (not x for x in is_additive)))
         with collect_warnings() as caught:
             try:
-                fit = fit_rates(events, **parts, **options)  # type: ignore[arg-type]
+                fit = fit_rates(events, additive=additive, multiplicative=multiplicative, **options)
                 scores, note = (fit.aic, fit.bic), " ".join(caught)
             except ConvergenceError as error:
                 scores, note = (np.nan, np.nan), str(error)
-        rows.append({**parts, "aic": scores[0], "bic": scores[1], "note": note})
-    table = pd.DataFrame(rows).sort_values("aic", kind="stable", ignore_index=True)
+        rows.append((additive, multiplicative, *scores, note))
+    table = pd.DataFrame(rows, columns=["additive", "multiplicative", "aic", "bic", "note"])
+    table = table.sort_values("aic", kind="stable", ignore_index=True)
     if failed := table.aic.isna().sum():
         warn(f"{failed} of {len(table)} models have no root: see the column 'note'.")
     return table

@@ -1,12 +1,14 @@
 """Additive, multiplicative and mixed rate models."""
 
-from typing import Any
+from typing import get_args
 
+from eejax.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.data.rates.request import RateRequest, read_rate_inputs
-from eejax.data.rates.visit_methods import CarryForward, Interpolate, Kernel
-from eejax.data.tables.table import ColumnSpec
+from eejax.data.rates.terms import ByType
+from eejax.data.rates.visit_methods import VisitMethod
 from eejax.equations import links
-from eejax.equations.rates import Rates
+from eejax.equations.links import AdditiveLink, Link, MultiplicativeLink
+from eejax.equations.rates import Instrument, Rates
 from eejax.errors import require_choice
 from eejax.events import EventData, records_of
 from eejax.models.common import choose_link
@@ -18,19 +20,19 @@ from eejax.models.rates.specification import RateModel
 def fit_rates(
     events: EventData,
     *,
-    multiplicative: str | None = None,
-    additive: str | None = None,
-    strata: ColumnSpec = None,
-    cluster: ColumnSpec = None,
-    weights: ColumnSpec = None,
+    multiplicative: FormulaSpec | None = None,
+    additive: FormulaSpec | None = None,
+    strata: ColumnSpec | None = None,
+    cluster: ColumnSpec | None = None,
+    weights: ColumnSpec | None = None,
     tau: float | None = None,
-    additive_link: Any = "identity",
-    multiplicative_link: Any = "exp",
-    instrument: str = "score",
-    by_type: Any = None,
-    type_model: str | None = None,
-    covariates: Kernel | CarryForward | Interpolate | None = None,
-    missing: str = "raise",
+    additive_link: AdditiveLink | Link = "identity",
+    multiplicative_link: MultiplicativeLink | Link = "exp",
+    instrument: Instrument = "score",
+    by_type: ByType = None,
+    type_model: FormulaSpec | None = None,
+    covariates: VisitMethod | None = None,
+    missing: Missing = "raise",
 ) -> RateFit:
     """Fit E dN_k(t) = g(gamma'Z) dt + h(beta'X) dmu_k(t), with a free baseline mu_k.
 
@@ -60,7 +62,7 @@ def fit_rates(
         >>> ee.fit_rates(cgd_events, multiplicative="treat + age").params.round(3).to_dict()
         {'treat[T.rIFN-g]': -1.122, 'age': -0.03}
     """
-    require_choice("instrument", instrument, ("score", "covariates"))
+    require_choice("instrument", instrument, get_args(Instrument))
     g, g_name = choose_link(additive_link, links.ADDITIVE, "additive_link")
     h, h_name = choose_link(multiplicative_link, links.MULTIPLICATIVE, "multiplicative_link")
     request = RateRequest(

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eejax.arrays import NDArray
 from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.kernels import Smoother
 from eejax.data.rates.measurements import VisitCovariates
 from eejax.data.rates.request import RateInputs
 from eejax.equations.rates import Rates
 from eejax.inference.parameters import OnVector, Structure
-from eejax.layouts import Array
 from eejax.results.fit import Parameters
 
 
@@ -60,7 +60,7 @@ class RateModel:
     def on_vector(self, function: Any) -> OnVector:
         return OnVector(function, self.parameters.structure)
 
-    def rows(self) -> tuple[Array, Array, Array]:
+    def rows(self) -> tuple[NDArray, NDArray, NDArray]:
         """The subject, group and raw covariates of the rows that the risk sets average."""
         exposure, intervals = self.exposure, self.exposure.process.intervals
         if isinstance(exposure, KnownCovariates):

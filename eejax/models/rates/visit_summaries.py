@@ -1,18 +1,17 @@
 """Estimates from a covariate that is measured at visits."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import ColumnSpec, Missing, Numbers
+from eejax.arrays import Array, PyTree
 from eejax.data.events.cohort import warn_beyond_follow_up
 from eejax.data.events.counting_process import pool_types
 from eejax.data.events.timeline import Timeline
 from eejax.data.rates.measurements import VisitCovariates, round_up
 from eejax.data.rates.request import RateInputs, RateRequest, read_rate_inputs
 from eejax.data.rates.visit_methods import CarryForward, Kernel
-from eejax.data.tables.table import ColumnSpec
 from eejax.data.tables.times import requested_times
 from eejax.engine.solve import solve_system
 from eejax.equations.rates import Rates
@@ -22,7 +21,6 @@ from eejax.events import EventData, records_of
 from eejax.inference.influence import Quantity
 from eejax.inference.parameters import Structure
 from eejax.inference.system import System
-from eejax.layouts import Array
 from eejax.models.common import counts, units_of, without_parameters
 from eejax.models.rates.bandwidth import settle_bandwidth
 from eejax.models.rates.specification import RateModel
@@ -50,7 +48,7 @@ def _one_covariate(
     return inputs, inputs.exposure
 
 
-def _smoothed_mean(theta: Array, data: Any, w: Array) -> Array:
+def _smoothed_mean(theta: Array, data: PyTree, w: Array) -> Array:
     average, subject, values, cell = data
     weights = take(w, subject)
     total, mass = (take(risk_sum(average, x), cell) for x in (weights * values, weights))
@@ -61,10 +59,10 @@ def covariate_mean(
     events: EventData,
     covariate: ColumnSpec,
     *,
-    times: Any = None,
+    times: Numbers | None = None,
     kernel: Kernel | None = None,
-    cluster: ColumnSpec = None,
-    weights: ColumnSpec = None,
+    cluster: ColumnSpec | None = None,
+    weights: ColumnSpec | None = None,
     tau: float | None = None,
 ) -> Estimate:
     """The mean of a covariate among those at risk over time, smoothed from the regular visits.
@@ -146,10 +144,10 @@ def cross_product_ratio(
     events: EventData,
     covariate: ColumnSpec,
     *,
-    cluster: ColumnSpec = None,
-    weights: ColumnSpec = None,
+    cluster: ColumnSpec | None = None,
+    weights: ColumnSpec | None = None,
     tau: float | None = None,
-    missing: str = "raise",
+    missing: Missing = "raise",
 ) -> Fit:
     """The log rate ratio of a binary covariate whose prevalence does not change over time.
 
@@ -157,8 +155,8 @@ def cross_product_ratio(
     The keywords are as in `fit_rates`.
 
     Example:
-        >>> ee.cross_product_ratio(visit_events, "x")
-        <Fit: Cross-product ratio; 1 value>
+        >>> ee.cross_product_ratio(visit_events, "x").params.round(2).to_dict()
+        {'x': 0.65}
     """
     method = CarryForward(regular_only=True)
     request = RateRequest(

@@ -1,11 +1,10 @@
 """Plots for checking a model."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from eejax.layouts import Array
+from eejax.arguments import Axes
+from eejax.arrays import NDArray
 from eejax.results.plots import style
 from eejax.results.plots.estimates import log_axis
 
@@ -13,7 +12,7 @@ BINS = 8
 BALANCED = 0.1
 
 
-def residual_paths(ax: Any, paths: pd.DataFrame, p_value: float) -> Any:
+def residual_paths(ax: Axes | None, paths: pd.DataFrame, p_value: float) -> Axes:
     ax = style.axes(ax)
     ax.step(paths.index, paths.iloc[:, 1:], where="post", color="#BBBBBB", linewidth=0.6)
     ax.step(
@@ -29,7 +28,7 @@ def residual_paths(ax: Any, paths: pd.DataFrame, p_value: float) -> Any:
     return style.finish(ax, "Time", "Cumulative residual", outside=True)
 
 
-def residuals(ax: Any, covariate: pd.Series, table: pd.DataFrame, ylabel: str) -> Any:
+def residuals(ax: Axes | None, covariate: pd.Series, table: pd.DataFrame, ylabel: str) -> Axes:
     """Points, and the mean in each level or in bins of about equal size."""
     ax = style.axes(ax)
     covariate = covariate[covariate.index.isin(table.index)]
@@ -41,7 +40,7 @@ def residuals(ax: Any, covariate: pd.Series, table: pd.DataFrame, ylabel: str) -
         x, jitter = covariate.to_numpy(), np.zeros(len(covariate))
         bins = pd.qcut(x, BINS, labels=False, duplicates="drop")
     for number, (name, values) in enumerate(table.loc[covariate.index].items()):
-        look = {"color": style.colour(number), "marker": style.marker(number)}
+        look: style.Options = {"color": style.colour(number), "marker": style.marker(number)}
         ax.scatter(x + jitter, values, s=10, alpha=0.3, linewidths=0, **look)
         means = pd.DataFrame({"x": x, "y": values.to_numpy()}).groupby(bins).mean()
         ax.plot(
@@ -55,10 +54,14 @@ def residuals(ax: Any, covariate: pd.Series, table: pd.DataFrame, ylabel: str) -
     return style.finish(ax, covariate.name, ylabel, outside=True)
 
 
-def overlap(ax: Any, scores: Any, arm: Array, levels: list[str]) -> Any:
+def overlap(ax: Axes | None, scores: pd.Series, arm: NDArray, levels: list[str]) -> Axes:
     ax = style.axes(ax)
     for number, label in enumerate(levels):
-        own, bins, colour = scores[arm == number], np.linspace(0, 1, 31), style.colour(number)
+        own, bins, colour = (
+            scores[arm == number],
+            np.linspace(0, 1, 31).tolist(),
+            style.colour(number),
+        )
         ax.hist(own, bins, color=colour, alpha=0.2)
         ax.hist(
             own,
@@ -73,7 +76,7 @@ def overlap(ax: Any, scores: Any, arm: Array, levels: list[str]) -> Any:
     return style.finish(ax, "Propensity score", "Number of subjects", outside=True)
 
 
-def balance(ax: Any, table: pd.DataFrame) -> Any:
+def balance(ax: Axes | None, table: pd.DataFrame) -> Axes:
     ax, rows = style.axes(ax, 1.4 + 0.35 * len(table)), np.arange(len(table))
     ax.axvspan(
         -BALANCED, BALANCED, color=style.GREY, alpha=0.2, linewidth=0, label=f"Within {BALANCED}"
@@ -86,12 +89,11 @@ def balance(ax: Any, table: pd.DataFrame) -> Any:
     return style.finish(ax, "Standardised difference, treated minus control", "Term", outside=True)
 
 
-def bandwidth(ax: Any, curve: pd.Series) -> Any:
+def bandwidth(ax: Axes | None, curve: pd.Series) -> Axes:
     ax = style.axes(ax)
     ax.plot(curve.index, curve, marker="o", markersize=4, color=style.colour(0), label="Criterion")
-    ax.axvline(
-        curve.idxmin(), color=style.colour(1), linestyle="--", label=f"Chosen: {curve.idxmin():.3g}"
-    )
+    chosen = float(curve.index[int(curve.argmin())])
+    ax.axvline(chosen, color=style.colour(1), linestyle="--", label=f"Chosen: {chosen:.3g}")
     log_axis(ax)
     errors = {
         "covariate_cv": "Mean squared error, leaving out each subject",

@@ -1,11 +1,10 @@
 """Plots of estimates: curves, forest plots and bootstrap distributions."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from eejax.layouts import Array
+from eejax.arguments import Axes, Label
+from eejax.arrays import NDArray
 from eejax.results.description import Description
 from eejax.results.plots import style
 
@@ -13,11 +12,11 @@ FEW_POINTS = 15
 
 
 def curves(
-    ax: Any, tidy: pd.DataFrame, band: pd.DataFrame | None, about: Description, alpha: float
-) -> Any:
+    ax: Axes | None, tidy: pd.DataFrame, band: pd.DataFrame | None, about: Description, alpha: float
+) -> Axes:
     ax = style.axes(ax)
     table = tidy if band is None else tidy.assign(low=band.conf_low, high=band.conf_high)
-    keys = list(range(table.index.nlevels - 1))
+    keys: list[Label] = list(range(table.index.nlevels - 1))
     groups = (
         table.groupby(level=keys if len(keys) > 1 else 0, sort=False)
         if keys
@@ -39,7 +38,11 @@ def curves(
             label=style.text(label),
             gid="estimate",
         )
-        shading = {"color": colour, "alpha": 0.18, "linewidth": 0 if len(part) > 1 else 6}
+        shading: style.Options = {
+            "color": colour,
+            "alpha": 0.18,
+            "linewidth": 0 if len(part) > 1 else 6,
+        }
         ax.fill_between(
             part.index,
             part.conf_low,
@@ -68,7 +71,7 @@ def curves(
     return style.finish(ax, "Time", about.axis, title=names or None)
 
 
-def forest(ax: Any, tidy: pd.DataFrame, about: Description, alpha: float) -> Any:
+def forest(ax: Axes | None, tidy: pd.DataFrame, about: Description, alpha: float) -> Axes:
     """Ratios where all terms have them. A model with both kinds stays on the coefficient scale."""
     sections = [x for x in about.sections if len(tidy.iloc[x.rows]) and x.plotted]
     ratios = {section.ratio for section in sections}
@@ -100,7 +103,7 @@ def forest(ax: Any, tidy: pd.DataFrame, about: Description, alpha: float) -> Any
     return style.finish(ax, xlabel, tidy.index.name or "Term", outside=True)
 
 
-def log_axis(ax: Any) -> None:
+def log_axis(ax: Axes) -> None:
     """A logarithmic x axis that is labelled with plain numbers."""
     from matplotlib import ticker
 
@@ -112,7 +115,9 @@ def log_axis(ax: Any) -> None:
     ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
-def histogram(ax: Any, draws: Array, value: float, limits: pd.Series, alpha: float) -> Any:
+def histogram(
+    ax: Axes | None, draws: NDArray, value: float, limits: pd.Series, alpha: float
+) -> Axes:
     ax = style.axes(ax)
     bins = int(np.clip(np.sqrt(len(draws)), 10, 60))
     ax.hist(draws, bins, color=style.colour(0), alpha=0.55, label="Resamples")

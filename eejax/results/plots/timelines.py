@@ -1,38 +1,40 @@
 """Each subject's follow-up and events."""
 
 import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from eejax.arguments import Axes, Label
+from eejax.arrays import NDArray
 from eejax.data.events.records import UNKNOWN, Records
 from eejax.errors import DataError, few, require_count
-from eejax.layouts import Array
 from eejax.results.plots import style
 
 MOST_LABELS = 60
 
 
-def _chosen(records: Records, subjects: Any) -> Array:
-    if np.ndim(subjects) == 0:
+def _chosen(records: Records, subjects: int | Sequence[Label]) -> NDArray:
+    if isinstance(subjects, str) or not isinstance(subjects, Iterable):
         require_count("subjects", subjects)
         by_length = np.argsort(-records.end, kind="stable")
-        return by_length[
-            np.unique(np.linspace(0, len(by_length) - 1, min(subjects, len(by_length))).astype(int))
-        ]
-    found = records.ids.get_indexer(list(subjects))
+        spaced = np.linspace(0, len(by_length) - 1, min(int(subjects), len(by_length)))
+        return by_length[np.unique(spaced.astype(int))]
+    found = records.ids.get_indexer(pd.Index(list(subjects)))
     if (found < 0).any():
         raise DataError(f"There is no subject {few(np.asarray(subjects)[found < 0])}.")
     return found
 
 
-def draw(ax: Any, records: Records, subjects: Any) -> Any:
+def draw(ax: Axes | None, records: Records, subjects: int | Sequence[Label]) -> Axes:
     chosen = _chosen(records, subjects)
     ax = style.axes(ax, 1.4 + 0.17 * min(len(chosen), MOST_LABELS))
     row = np.full(len(records.ids), np.nan)
     row[chosen] = np.arange(len(chosen))
 
-    def mark(subject: Array, time: Array, label: str, **look: Any) -> None:
+    def mark(subject: NDArray, time: NDArray, label: str, **look: Any) -> None:
         if (shown := np.isfinite(row[subject])).any():
             ax.plot(time[shown], row[subject[shown]], linestyle="", label=label, **look)
 

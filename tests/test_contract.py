@@ -1,0 +1,129 @@
+"""What every public estimator must do. A new one joins with a line in ESTIMATORS."""
+
+import functools
+import inspect
+import io
+import pickle
+from collections.abc import Callable
+from typing import NamedTuple, get_type_hints
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import close, draws_equal_refits, intervals, load, random_intervals, same, visits
+from matplotlib import pyplot
+
+import eejax as ee
+
+GAPS, WHOLE = random_intervals(3, 60), random_intervals(3, 60, whole=True)
+ONE_ROW_EACH = WHOLE.drop_duplicates("id")
+TYPES, VISITS = load("two_types"), ee.simulate.Lyu(60).table(seed=1)
+TIMES, LINE = [2, 3], ee.equations.glm("stop", [1, "age"])
+KERNEL = {"covariates": ee.Kernel(4.0), "tau": 15}
+CAUSAL = {"treatment": "arm", "propensity": "age", "outcome": "age", "times": TIMES}
+
+
+def with_deaths(table):
+    return intervals(table, terminal="death")
+
+
+def with_types(table):
+    return intervals(table, event_type="type")
+
+
+class Estimator(NamedTuple):
+    function: Callable
+    table: pd.DataFrame
+    read: Callable
+    arguments: tuple
+    options: dict
+    then: Callable
+
+    def __call__(self, table):
+        if self.read is None:  # an equation comes before its data
+            return self.then(self.function(LINE, table, np.zeros(2), cluster="id"))
+        return self.then(self.function(self.read(table), *self.arguments, **self.options))
+
+
+def on(table, read, function, *arguments, then=lambda result: result, **options):
+    return Estimator(function, table, read, arguments, options, then)
+
+
+def rates(**options):
+    return on(GAPS, intervals, ee.fit_rates, **options)
+
+
+ESTIMATORS = {
+    "solve": on(ONE_ROW_EACH, None, ee.solve),
+    "derive": on(ONE_ROW_EACH, None, ee.solve, then=lambda x: x.derive(lambda t, *_: t[0] * t[1])),
+    "gmm": on(ONE_ROW_EACH, None, ee.gmm),
+    "proportional": rates(multiplicative="arm + dose", strata="site", weights="weight"),
+    "additive": rates(additive="arm"),
+    "mixed": rates(additive="arm", multiplicative="age"),
+    "baseline": rates(multiplicative="arm", then=lambda fit: fit.baseline(TIMES)),
+    "predict": rates(multiplicative="arm", then=lambda fit: fit.predict({"arm": 1}, TIMES)),
+    "types": on(TYPES, with_types, ee.fit_rates, multiplicative="x", type_model="time"),
+    "kernel": on(VISITS, visits, ee.fit_rates, multiplicative="x", **KERNEL),
+    "carried": on(VISITS, visits, ee.fit_rates, multiplicative="x", covariates=ee.CarryForward()),
+    "covariate_mean": on(VISITS, visits, ee.covariate_mean, "z", times=TIMES, kernel=ee.Kernel(1)),
+    "cross_product_ratio": on(VISITS, visits, ee.cross_product_ratio, "x"),
+    "mean_function": on(WHOLE, with_deaths, ee.mean_function, by="arm", times=TIMES),
+    "marginal_mean": on(WHOLE, with_deaths, ee.fit_marginal_mean, "arm + age"),
+    "while_alive": on(WHOLE, with_deaths, ee.rate_while_alive, horizon=3, by="arm"),
+    "pseudo": on(WHOLE, intervals, ee.fit_pseudo, "arm + age", times=TIMES),
+    "iptw": on(WHOLE, intervals, ee.causal_effect, **CAUSAL, method="iptw"),
+    "dr_rates": on(WHOLE, with_deaths, ee.causal_effect, **CAUSAL),
+    "dr_pseudo": on(WHOLE, intervals, ee.causal_effect, **CAUSAL, method="dr_pseudo"),
+}
+
+each_estimator = pytest.mark.parametrize("name", ESTIMATORS)
+
+
+@functools.cache
+def result(name):
+    return ESTIMATORS[name](ESTIMATORS[name].table)
+
+
+def test_every_public_estimator_has_joined():
+    functions = filter(inspect.isfunction, (getattr(ee, name) for name in ee.__all__))
+    returned = {function: get_type_hints(function)["return"] for function in functions}
+    estimators = {f for f, kind in returned.items() if ee.Estimate in getattr(kind, "__mro__", ())}
+    assert estimators == {estimator.function for estimator in ESTIMATORS.values()}
+
+
+@each_estimator
+def test_a_draw_equals_a_refit(name):
+    draws_equal_refits(ESTIMATORS[name], ESTIMATORS[name].table)
+
+
+@each_estimator
+def test_row_order_and_labels_change_nothing(name):
+    table = ESTIMATORS[name].table.sample(frac=1, random_state=0)
+    ids = np.unique(table.id)
+    labels = pd.Series([f"s{k}" for k in np.random.default_rng(0).permutation(len(ids))], ids)
+    changed = ESTIMATORS[name](table.assign(id=table.id.map(labels)))
+    same(changed, result(name))
+    close(changed.influence.loc[labels], result(name).influence.loc[ids], 1e-7)
+
+
+@each_estimator
+def test_it_pickles(name):
+    restored = pickle.loads(pickle.dumps(result(name)))
+    pd.testing.assert_frame_equal(restored.tidy(), result(name).tidy())
+    close(*(x.bootstrap(2, seed=5).draws for x in (restored, result(name))), 1e-10)
+
+
+@each_estimator
+def test_its_summary_shows_the_estimate(name):
+    summary, value = result(name).summary(), result(name).params.iloc[0]
+    shown = f"{value:.4f}" if abs(value) >= 0.01 else f"{value:#.4g}"
+    assert shown in summary and f">{shown}</td>" in summary._repr_html_()
+
+
+@each_estimator
+def test_its_plot_renders(name):
+    ax, image = result(name).plot(), io.BytesIO()
+    ax.figure.savefig(image, format="png", dpi=40)
+    pyplot.close(ax.figure)
+    assert ax.has_data() and ax.get_xlabel() and ax.get_ylabel()
+    assert image.getvalue().startswith(b"\x89PNG")
