@@ -25,7 +25,10 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it; XLA would stop at 256
 }
 # That library multiplies matrices a fifth faster while they fit in the cache, and slower beyond.
+# In jaxlib 0.10.0 it crashes on double precision.
 SMALL_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
+if jax.__version_info__ < (0, 10, 2):
+    SMALL_PRODUCTS = {}
 
 
 def promoting(function: Callable[P, R]) -> Callable[P, R]:
