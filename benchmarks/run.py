@@ -74,7 +74,11 @@ def versus(work, ours, name, peer, target=None, tolerance=1e-6, call="later"):
     theirs = peer[call] or peer["first"]
     ratio = theirs / ours[call]
     label = f"{name}: {spell(theirs)}" + (f", {peer['gb']:.2f} GB" if "gb" in peer else "")
-    result = f"{ratio:,.{1 if ratio < 20 else 0}f}x faster" + ", first calls" * (call == "first")
+    result = f"{ratio:,.{1 if ratio < 20 else 0}f}x faster"
+    if ratio < 1:
+        result = f"{1 / ratio:.1f}x slower"
+    if call == "first":
+        result += ", first calls"
     row(work, ours, label, result, f"{target}x" if target else "", ratio >= (target or 0))
 
 

@@ -61,6 +61,7 @@ def _refit_one(program: Program, given: Operands, counts: Array, start: Array) -
     elif program.newton:
         reference = sensitivity(given.inverse, given.meat)
         root = Newton().solve(function, start, given.meat, reference)
+        # A root so far away is left to the host too, which can tell it from rounding error.
         far = jnp.max(jnp.abs(root.theta - given.theta) / unit) > broyden.FARTHEST
         theta = root.theta
         status = jnp.where(far & (root.status == Status.CONVERGED), Status.FADED, root.status)
@@ -107,12 +108,12 @@ def refit_many(
 
 @functools.lru_cache(maxsize=64)
 def _workload_of_shapes(
-    function: VectorFunction, tree: PyTreeDef, leaves: tuple[Any, ...]
+    function: VectorFunction, tree: PyTreeDef, leaves: tuple[jax.ShapeDtypeStruct, ...]
 ) -> Workload:
     return workload(function, *jax.tree.unflatten(tree, leaves))
 
 
-def _workload(function: VectorFunction, *arguments: Any) -> Workload:
+def _workload(function: VectorFunction, *arguments: PyTree) -> Workload:
     leaves, tree = jax.tree.flatten(arguments)
     shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
     return _workload_of_shapes(function, tree, shapes)

@@ -31,7 +31,7 @@ class _Evaluations:
     def __init__(self, system: System, start: NDArray) -> None:
         self.system = system.on_device()
         self.last = _Evaluation(start, *self.system.derivatives(start))
-        # Each earlier point with its value.
+        # The last few points before it, with their values.
         self.recent: collections.deque[tuple[NDArray, NDArray]] = collections.deque(maxlen=3)
 
     def at(self, theta: NDArray) -> _Evaluation:
@@ -90,14 +90,15 @@ def find_root(system: System, start: NDArray, solver: Newton | Optax) -> tuple[S
             break
     else:
         root = root._replace(status=Status.NO_ROOT)
-    return Solution(
+    solution = Solution(
         system=system,
         theta=np.asarray(root.theta),
         jacobian=np.asarray(root.jacobian),
         inverse=np.asarray(root.inverse),
         scores=scores.T,
         scale_free=scale_free,
-    ), root
+    )
+    return solution, root
 
 
 def _faded(evaluations: _Evaluations, inverse: NDArray, unit: NDArray) -> NDArray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ def _measure(steps: list[JaxprEqn]) -> Workload:
     )
 
 
-def workload(function: Callable[..., Any], theta: Array, data: PyTree, w: Array) -> Workload:
+def workload(function: Callable[..., Array], theta: Array, data: PyTree, w: Array) -> Workload:
     """For each further resample: a batch shares the steps that depend on the data alone."""
     program = jax.make_jaxpr(function)(theta, data, w)
     first, *_, last = program.jaxpr.invars
@@ -51,7 +51,9 @@ def directions_at_once(function: Function, point: Array, wanted: int) -> int:
     return max(1, min(wanted, int(budget // work.bytes)))
 
 
-def map_directions(derivative: Callable[[Array], Any], directions: Array, at_once: int) -> Any:
+def map_directions(
+    derivative: Callable[[Array], PyTree], directions: Array, at_once: int
+) -> PyTree:
     """Apply a derivative to each row of `directions`, in equal batches that compile once."""
     count = len(directions)
     if at_once >= count:

@@ -2,12 +2,12 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from eejax.arrays import NDArray
+from eejax.arrays import Array, NDArray, PyTree
 from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.kernels import Smoother
 from eejax.data.rates.measurements import VisitCovariates
@@ -57,7 +57,7 @@ class RateModel:
             structure=Structure.of(theta), names=names, terms=terms.members, basis=basis
         )
 
-    def on_vector(self, function: Any) -> OnVector:
+    def on_vector(self, function: Callable[[PyTree, PyTree, Array], PyTree]) -> OnVector:
         return OnVector(function, self.parameters.structure)
 
     def rows(self) -> tuple[NDArray, NDArray, NDArray]:
