@@ -12,7 +12,7 @@ from hypothesis import settings
 
 import eejax as ee
 
-# Compiling is most of the suite's time, and the data are small, so XLA need not optimise.
+# The data are small, so where a test compiles, XLA need not optimise.
 # `make test-slow` sets XLA_FLAGS itself, and repeats the reference tests on optimised programs.
 QUICK_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + QUICK_EMITTERS)
@@ -23,15 +23,7 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def share_compiled_programs(tmp_path_factory, worker_id):
-    """Workers share what they compile in this run."""
-    folder = tmp_path_factory.getbasetemp()
-    folder = (folder if worker_id == "master" else folder.parent) / "compiled"
-    ee.enable_compilation_cache(jax.config.jax_compilation_cache_dir or folder)
-
-
-@pytest.fixture(scope="session", autouse=True)
-def example_names(doctest_namespace, share_compiled_programs):
+def example_names(doctest_namespace):
     cgd, bladder, rng = ee.datasets.cgd(), ee.datasets.bladder(), np.random.default_rng(1)
     events = ee.EventData.from_intervals(cgd, id="id", start="tstart", stop="tstop", event="status")
     x = rng.normal(size=200)

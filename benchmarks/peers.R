@@ -46,6 +46,18 @@ causal <- function() {
 result <- switch(task,
   resample = resample(),
   causal = causal(),
+  coxph = timed(function(k) {
+    fit <- coxph(model(span, c("chemo", "sex", "dukes", "charlson")), d, cluster = id, ties = "breslow")
+    c(coef(fit), sqrt(diag(vcov(fit))))
+  }),
+  robust_phreg = {
+    suppressMessages(library(mets))
+    timed(function(k) {
+      curve <- robust.phreg(phreg(model(span, c("strata(x1)", "cluster(id)")), d))
+      last <- max(which(curve$strata.jumps == 0))
+      c(curve$cumhaz[last, 2], curve$robse.cumhaz[last, 2])
+    })
+  },
   phreg = {
     suppressMessages(library(mets))
     timed(function(k) {

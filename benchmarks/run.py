@@ -71,7 +71,7 @@ def versus(work, ours, name, peer, target=None, tolerance=1e-6, call="later"):
         pairs = list(zip(ours["values"], peer["values"], strict=False))
         if not pairs or not all(abs(a - b) <= tolerance for a, b in pairs):
             sys.exit(f"{work}: eejax and {name} disagree: {pairs}")
-    theirs = peer[call] or peer["first"]
+    theirs = peer.get(call) or peer.get("first") or peer["later"]
     ratio = theirs / ours[call]
     label = f"{name}: {spell(theirs)}" + (f", {peer['gb']:.2f} GB" if "gb" in peer else "")
     result = f"{ratio:,.{1 if ratio < 20 else 0}f}x faster"
@@ -114,6 +114,53 @@ def proportional():
     run("export", path=TABLE, n=250_000)
     versus(work, ours, "`mets::phreg`", in_r("phreg"))
     scaling(work, ours, measure("rates", n=25_000), 1.5)
+
+
+def small():
+    work = "A new equation, 500 by 4"
+    ours, peer = measure("new_equations", peer=False), measure("new_equations", peer=True)
+    versus(work, ours, "delicatessen", peer, call="first", tolerance=1e-5)
+    ours = measure("many_models", count=2000)
+    row(
+        "2,000 different models in one process",
+        ours,
+        result=f"{ours['growth']:+.0%} in the second 1,000",
+    )
+    if not has("readmission.csv"):
+        return
+    run("export", path=TABLE)
+    ours, in_python = measure("new_formulas"), measure("new_formulas", peer=True)
+    coxph = in_r("coxph")
+    work = "The first fit in a process, on readmission"
+    versus(work, ours | {"first": ours["very first"]}, "R `coxph`", coxph, call="first")
+    work = "A new formula or subgroup on readmission"
+    versus(work, ours, "R `coxph`", coxph, call="first")
+    versus(work, ours, "PyPI `survival`", in_python, call="first")
+    versus(work, ours, "PyPI `survival`", in_python)
+    row("A whole analysis of readmission, with two bootstraps", measure("analysis"))
+
+
+def curves():
+    run("export", path=TABLE, n=100_000)
+    work, ours = (
+        "Mean function by arm with errors, 100,000 subjects",
+        measure("mean_curve", n=100_000),
+    )
+    versus(work, ours, "`mets::robust.phreg`", in_r("robust_phreg"), 3)
+    ratio = ours["band"]["later"] / ours["later"]
+    peer = f"the curve: {spell(ours['later'])}"
+    row("A 1,000-draw band on it", ours["band"], peer, f"{ratio:.1f}x the time", "1x", ratio <= 1)
+    scaling(
+        "Default baseline, 2,500 strata of 20 subjects",
+        measure("stratified_baseline", strata=2500),
+        measure("stratified_baseline", strata=250),
+        2,
+    )
+    within_memory(
+        "Baseline with a 1,000-draw band, 100,000 subjects",
+        measure("baseline_with_band", n=100_000),
+    )
+    within_memory("`check` with 1,000 draws, 100,000 subjects", measure("model_check", n=100_000))
 
 
 def resampling():
@@ -205,11 +252,6 @@ def additive():
         "4x",
         ratio <= 4,
     )
-    within_memory(
-        "Baseline with a 1,000-draw band, 100,000 subjects",
-        measure("baseline_with_band", n=100_000),
-    )
-    within_memory("`check` with 1,000 draws, 20,000 subjects", measure("model_check", n=20_000))
 
 
 def visits():
@@ -274,7 +316,8 @@ def death():
 
 
 SECTIONS = {
-    x.__name__: x for x in (proportional, resampling, engine, own, additive, visits, causal, death)
+    x.__name__: x
+    for x in (small, proportional, resampling, engine, own, additive, curves, visits, causal, death)
 }
 
 if __name__ == "__main__":

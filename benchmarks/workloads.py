@@ -11,6 +11,7 @@ import time
 import warnings
 from pathlib import Path
 
+import first_calls
 import numpy as np
 import own_equations
 import pandas as pd
@@ -154,6 +155,35 @@ def own_resamples(form, count, n=None, p=None):
         "values": drawn.draws.iloc[9].tolist(),
         "loop": {"later": theirs / turns, "values": refit.tolist()},
     }
+
+
+def new_formulas(peer=False):
+    fit = first_calls.by_survival if peer else first_calls.by_eejax
+    return first_calls.new_formulas(readmission(), fit)
+
+
+def analysis():
+    return first_calls.analysis(readmission())
+
+
+new_equations, many_models = first_calls.new_equations, first_calls.many_models
+
+
+def mean_curve(n):
+    table, bands = trial(n), []
+
+    def work():
+        curve = ee.mean_function(read_simulated(table), by="x1")
+        bands[:] = [curve.band]
+        return [curve.params[0].iloc[-1], curve.bse[0].iloc[-1]]
+
+    return timed(work) | {"band": timed(lambda: bands[0](seed=1).iloc[-1])}
+
+
+def stratified_baseline(strata):
+    table = trial(20 * strata)
+    fit = ee.fit_rates(read_simulated(table), multiplicative=FORMULA, strata=table.id % strata)
+    return timed(lambda: fit.baseline().bse.iloc[-1])
 
 
 def baseline_with_band(n):

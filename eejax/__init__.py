@@ -8,6 +8,7 @@ from eejax.engine.solve import solve
 from eejax.equations.compose import rowwise, stack
 from eejax.errors import ConvergenceError, DataError, EejaxError, EejaxWarning
 from eejax.events import EventData
+from eejax.execution.disk_cache import enable_compilation_cache
 from eejax.models.causal.estimation import causal_effect
 from eejax.models.causal.pseudo import fit_pseudo, pseudo_observations
 from eejax.models.causal.super_learner import SuperLearner
@@ -20,7 +21,6 @@ from eejax.models.rates.visit_summaries import covariate_mean, cross_product_rat
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
 from eejax.results.resamples import Resamples
-from eejax.runtime import enable_compilation_cache
 
 __version__ = "0.2.0"
 

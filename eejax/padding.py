@@ -10,6 +10,7 @@ import numpy as np
 from eejax.arrays import Array, NDArray
 
 HEADROOM = 1.15
+SHORT_AXES = ("points", "times", "blocks", "patterns", "corners")
 ALIGNMENT, ALIGNED_FROM = 64, 100_000  # bytes
 
 _sizes_in_use: contextvars.ContextVar[dict[str, int] | None] = contextvars.ContextVar(
@@ -27,7 +28,7 @@ def bucket(size: int, axis: str) -> int:
     """The padded length of an axis."""
     in_use = _sizes_in_use.get()
     if in_use is None:
-        return max(_round_up(int(size)), 16 if axis in ("points", "times", "blocks") else 64)
+        return max(_round_up(int(size)), 16 if axis in SHORT_AXES else 64)
     if in_use.get(axis, -1) < size:
         in_use[axis] = _round_up(int(HEADROOM * size))
     return in_use[axis]

@@ -1,11 +1,12 @@
 """Reading traced programs (jaxprs), and taking them apart."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 # A Jaxpr with or without its constants. Which class is which depends on the version of JAX.
 TracedProgram: TypeAlias = Any
@@ -16,6 +17,7 @@ CHANGED_INTERNALS = (AttributeError, KeyError, TypeError)
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 # Steps whose further operands are positions, with the places of those that are values.
 LOOKUPS = {"gather": (0,), "dynamic_slice": (0,), "scatter-add": (0, 2), "scatter": (0, 2)}
+LOOKUPS |= {"take": (0,), "add_up": (0,)}
 
 
 def type_of(variable: Atom) -> jax.ShapeDtypeStruct:
@@ -69,7 +71,31 @@ def part_of(
 ) -> Callable[..., Any]:
     names = program.jaxpr.debug_info.with_unknown_names()
     part = program.jaxpr.replace(eqns=steps, invars=inputs, outvars=outputs, debug_info=names)
-    return jaxpr_as_fun(ClosedJaxpr(part, program.consts))
+    return functools.partial(run_inlined, ClosedJaxpr(part, program.consts))
+
+
+def bind(step: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """Take a step again, with these operands."""
+    with step.ctx.manager:
+        result = step.primitive.bind(*operands, **step.primitive.get_bind_params(step.params))
+    return result if step.primitive.multiple_results else [result]
+
+
+def run_inlined(program: TracedProgram, *inputs: Any) -> list[Any]:
+    """Run it without the jit around each jnp function, which is slow to differentiate and batch."""
+    jaxpr = program.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
+
+    def read(variables: Sequence[Atom]) -> list[Any]:
+        return [x.val if isinstance(x, Literal) else known[x] for x in variables]
+
+    for step in _needed(program)[0]:
+        if step.primitive.name == "jit":
+            results = run_inlined(step.params["jaxpr"], *read(step.invars))
+        else:
+            results = bind(step, read(step.invars))
+        known.update(zip(step.outvars, results, strict=True))
+    return read(jaxpr.outvars)
 
 
 def _needed(program: TracedProgram) -> tuple[list[JaxprEqn], set[Atom]]:

@@ -1,8 +1,13 @@
 """Data and assertions that the tests share."""
 
+import contextlib
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,6 +38,30 @@ def intervals(table, **options):
 
 def visits(table, kind="kind", **options):
     return ee.EventData.from_visits(table, id="id", time="time", kind=kind, **options)
+
+
+def python(code, **environment):
+    """What the code prints in a new process."""
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program that is compiled."""
+    seen = []
+
+    def listener(event, *_, **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
 
 
 def close(actual, expected, tolerance=1e-6):

@@ -107,6 +107,15 @@ def test_row_order_and_labels_change_nothing(name):
 
 
 @each_estimator
+def test_numpy_and_xla_give_the_same(name, both_ways):
+    def analyse():
+        found = ESTIMATORS[name](ESTIMATORS[name].table)
+        return found.params, found.influence, found.bootstrap(2, seed=5).draws
+
+    both_ways(analyse, in_numpy=name != "gmm")  # which factorises a matrix
+
+
+@each_estimator
 def test_it_pickles(name):
     restored = pickle.loads(pickle.dumps(result(name)))
     pd.testing.assert_frame_equal(restored.tidy(), result(name).tidy())

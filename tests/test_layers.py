@@ -11,7 +11,7 @@ import pytest
 import eejax as ee
 
 PACKAGE = Path(ee.__file__).parent
-BASE = {"arrays", "errors", "layouts", "padding", "programs", "runtime"}
+BASE = {"arrays", "errors", "execution", "layouts", "padding", "programs", "runtime"}
 TABLES = BASE | {"arguments", "data.tables"}
 DATA = TABLES | {"data.events", "data.rates"}
 ARRAY_CODE = BASE | {"equations", "solvers", "inference"}

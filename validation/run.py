@@ -9,7 +9,6 @@ import warnings
 import zlib
 from pathlib import Path
 
-import jax
 from scenarios import GROUPS
 
 import eejax as ee
@@ -39,7 +38,6 @@ def run(scenario, folder):
         path.unlink()
         raise
     table.to_csv(path)
-    jax.clear_caches()  # hundreds of compiled programs would use up the process's memory maps
     print(f"{scenario.name}: {time.perf_counter() - began:.0f} s", flush=True)
 
 

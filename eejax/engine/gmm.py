@@ -15,13 +15,13 @@ from eejax.engine.problem import Problem, read_problem
 from eejax.engine.solve import solve_problem
 from eejax.equations.compose import Equation
 from eejax.errors import DataError
+from eejax.execution.compiled import compiled
 from eejax.inference.parameters import OnVector, Structure
 from eejax.inference.system import Solution, System, Units, VectorFunction
 from eejax.results.description import Description
 from eejax.results.estimate import SolvedEquation
 from eejax.results.fit import Fit, Parameters
 from eejax.results.hypothesis_tests import TestResult
-from eejax.runtime import compiled
 from eejax.solvers import Newton, Optax
 
 MINIMISING_STEPS = 100
@@ -82,13 +82,13 @@ class _Step:
         return (self.steps.both if self.both else self.steps.one)(theta, given, w)
 
 
-@compiled(0)
+@compiled(static=1)
 def _summaries(steps: _Steps, theta: Array, given: _Moments) -> tuple[Array, Array]:
     w = given.units.weight
     return steps.centred(theta, given, w), steps.variance(theta, given, w)
 
 
-@compiled(0)
+@compiled(static=1)
 def _descend(steps: _Steps, start: Array, given: _Moments) -> Array:
     """Gauss-Newton on g' W g. Newton on its gradient alone could stop at a maximum."""
     root = jnp.linalg.cholesky(given.metric).T

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from eejax.arrays import Array, PyTree
 from eejax.equations.rates import Rates
-from eejax.equations.risk_sets import add_up, running_sum, sums_before, take, time_sum
+from eejax.equations.risk_sets import sums_before, time_sum
+from eejax.execution.linear_steps import add_up, running_sum, take
 from eejax.layouts import Covariates, RateData, Readings
 
 
@@ -91,21 +92,21 @@ class CumulativeResiduals:
     def __call__(self, theta: PyTree, data: tuple[RateData, Strips], w: Array) -> Array:
         fitted, strips = data
         flow = self.rates.flow(theta, fitted, w)
-        totals = sums_before(jnp.stack([flow.time, flow.baseline], axis=1))
         patterns, times = strips.ends.shape
 
         def by_time(values: Array, slots: Array) -> Array:
             table = add_up(values, slots, patterns * (times + 1))
-            return running_sum(table.reshape(patterns, times + 1, -1).swapaxes(0, 1))
+            return running_sum(table.reshape(patterns, times + 1).T)[:-1]
 
-        # A row adds f(min(t, end)) - f(min(t, first)): a constant once t passes the bound.
+        residuals = by_time(flow.mass * take(w, fitted.events.subject), strips.event_slot)
         weights = strips.share * take(w, fitted.rows.subject)
-        factors = jnp.stack([flow.effects.g, flow.effects.h], axis=1) * weights[:, None]
-        signed = factors[:, None, :] * jnp.array([-1.0, 1.0])[:, None]
-        settled = jnp.sum(signed * take(totals, strips.bounds), axis=2, keepdims=True)
-        passed = by_time(jnp.concatenate([settled, signed], axis=2), strips.row_slot)[:-1]
-        # The signs cancel within each row, so the bounds still ahead sum to minus those passed.
-        expected = passed[..., 0] - jnp.sum(passed[..., 1:] * take(totals, strips.ends.T), axis=2)
-        counts = flow.mass * take(w, fitted.events.subject)
-        observed = by_time(counts, strips.event_slot)[:-1, :, 0]
-        return (strips.below @ (observed - expected).T).ravel()
+        parts = [(flow.effects.h, flow.baseline)]
+        if fitted.rows.additive.shape[1]:
+            parts.append((flow.effects.g, flow.time))
+        for factor, steps in parts:
+            # A row adds f(min(t, end)) - f(min(t, first)): a constant once t passes the bound.
+            totals, signed = sums_before(steps), jnp.outer(factor * weights, jnp.array([-1.0, 1.0]))
+            residuals -= by_time(signed * take(totals, strips.bounds), strips.row_slot)
+            # The signs cancel within each row, so the bounds still ahead sum to minus those passed.
+            residuals += by_time(signed, strips.row_slot) * take(totals, strips.ends.T)
+        return (strips.below @ residuals.T).ravel()

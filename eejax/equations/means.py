@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from eejax.arrays import Array, PyTree
-from eejax.equations.risk_sets import divide, event_sum, risk_sum, sums_before, take, widths
+from eejax.equations.risk_sets import divide, event_sum, risk_sum, sums_before, widths
 from eejax.equations.survival import survival_before
+from eejax.execution.linear_steps import take
 from eejax.layouts import CountData, EventCells, FollowUp
 
 

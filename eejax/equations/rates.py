@@ -8,16 +8,8 @@ import jax.numpy as jnp
 
 from eejax.arrays import Array, PyTree
 from eejax.equations import links
-from eejax.equations.risk_sets import (
-    Averaging,
-    add_up,
-    divide,
-    occupied,
-    risk_sum,
-    take,
-    time_sum,
-    widths,
-)
+from eejax.equations.risk_sets import Averaging, divide, occupied, risk_sum, time_sum, widths
+from eejax.execution.linear_steps import add_up, take
 from eejax.layouts import Covariates, EventTypes, RateData
 
 Instrument: TypeAlias = Literal["score", "covariates"]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from eejax.arrays import Array
 from eejax.errors import DataError
+from eejax.execution.linear_steps import add_up, running_sum, take
 from eejax.layouts import (
     BinnedWeights,
     CountedEventCells,
@@ -22,41 +23,9 @@ from eejax.runtime import promoting
 Averaging: TypeAlias = tuple[object, ...]
 
 
-def serial_sum(values: jax.Array, reverse: bool) -> jax.Array:
-    def add(total: jax.Array, value: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return total + value, total + value
-
-    return jax.lax.scan(add, jnp.zeros(values.shape[1:], values.dtype), values, reverse=reverse)[1]
-
-
-def parallel_sum(values: jax.Array, reverse: bool) -> jax.Array:
-    return jax.lax.cumsum(values, axis=0, reverse=reverse)
-
-
-def running_sum(values: Array, *, reverse: bool = False) -> jax.Array:
-    """A cumulative sum down axis 0. A loop is twice as fast on a CPU, but serial on a GPU."""
-    return jax.lax.platform_dependent(
-        jnp.asarray(values),
-        cpu=functools.partial(serial_sum, reverse=reverse),
-        default=functools.partial(parallel_sum, reverse=reverse),
-    )
-
-
 def sums_before(values: Array) -> jax.Array:
     """Entry c is the sum of the first c values, so there is one more entry than values."""
     return running_sum(jnp.concatenate([jnp.zeros_like(values[:1]), values]))
-
-
-def take(values: Array, indices: Array) -> jax.Array:
-    return (
-        jnp.asarray(values).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
-
-
-def add_up(values: Array, indices: Array, size: int) -> jax.Array:
-    """The sum of the values that have each index."""
-    totals = jnp.zeros((size, *values.shape[indices.ndim :]), values.dtype)
-    return totals.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @promoting

@@ -8,15 +8,8 @@ import jax.numpy as jnp
 
 from eejax.arrays import Array
 from eejax.equations.rates import Rates
-from eejax.equations.risk_sets import (
-    add_up,
-    divide,
-    risk_sum,
-    running_sum,
-    sums_before,
-    take,
-    time_sum,
-)
+from eejax.equations.risk_sets import divide, risk_sum, sums_before, time_sum
+from eejax.execution.linear_steps import add_up, running_sum, take
 from eejax.layouts import RateData, RiskSets
 
 

@@ -32,6 +32,7 @@ class Plan(NamedTuple):
     batches: int  # in one call
     alone: bool  # no other such call may run beside it
     small_products: bool  # it is dense algebra that fits in the cache
+    interpreted: bool = False
 
 
 def cores() -> int:

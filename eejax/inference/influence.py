@@ -1,140 +1,170 @@
-"""The influence of each cluster on any quantity f(theta, data, w)."""
+"""The influence of each cluster on a quantity, and its moments, found when first asked for."""
 
 import copy
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from eejax.arrays import Array, NDArray, PyTree
+from eejax.arrays import NDArray
 from eejax.errors import EejaxError, require_feasible, require_memory
-from eejax.inference.system import Solution, Units, VectorFunction, centre, on_one_vector
-from eejax.inference.tracing import CHANGED, runs_python
-from eejax.inference.weights import multipliers, multipliers_on_host, stream_key
-from eejax.runtime import compiled, float64, product, resident
-from eejax.solvers.derivatives import directions_at_once
+from eejax.inference import quantities
+from eejax.inference.quantities import Quantity
+from eejax.inference.system import Solution, shared_part
+from eejax.inference.tracing import CHANGED, may_change, runs_python
+from eejax.inference.weights import normal_batches
+from eejax.runtime import product
 
-KEPT_NUMBERS = 4_000_000  # a larger matrix of clusters by points is recomputed, never stored
-BATCH = 16
-
-
-class Quantity(NamedTuple):
-    function: VectorFunction
-    data: PyTree
-    size: int  # the outputs after these are padding
-    centred: bool = True  # false for a test whose null hypothesis makes the mean influence 0
+# A larger matrix of clusters by points is recomputed, never stored or pickled.
+KEPT_NUMBERS, PICKLED_NUMBERS = 32_000_000, 4_000_000
+# With more clusters and fewer points than these, draws are made from the points' covariance.
+MANY_CLUSTERS, MANY_POINTS = 2000, 1000
 
 
-def _read_off(theta: Array, matrix: Array, w: Array) -> Array:
-    return matrix @ theta
+class _Piece(NamedTuple):
+    """The part of the influence that a block's clusters have on some of its points."""
+
+    points: NDArray
+    clusters: NDArray | slice
+    values: NDArray  # (points, clusters)
 
 
-def linear_in_theta(matrix: NDArray) -> Quantity:
-    return Quantity(_read_off, matrix, len(matrix))
+# A piece, its sums of squares, and the totals of the derivatives in the weights alone.
+_Summed: TypeAlias = tuple[_Piece, NDArray, NDArray]
 
 
-@compiled(0)
-def _value(function: VectorFunction, theta: Array, data: PyTree, units: Units) -> Array:
-    return function(theta, data, units.weight)
+class _Influence(NamedTuple):
+    """As (clusters, points), it is basis @ slopes.T plus pieces that do not overlap."""
 
-
-@compiled(0)
-def _gradients(
-    function: VectorFunction, theta: Array, data: PyTree, units: Units, first: Array
-) -> tuple[Array, Array]:
-    """The value, and the gradients of a batch of outputs starting at `first`."""
-    joint, point = on_one_vector(function, theta, data, units)
-    value, pullback = jax.vjp(joint, point)
-    outputs = first + jnp.arange(directions_at_once(joint, point, min(BATCH, value.size)))
-    return value, jax.vmap(pullback)(jax.nn.one_hot(outputs, value.size, dtype=value.dtype))[0]
-
-
-def _changes(
-    function: VectorFunction,
-    theta: Array,
-    data: PyTree,
-    units: Units,
-    influence: Array,
-    moves: Array,
-) -> Array:
-    """The first-order change in the quantity for each row of changes in the clusters' weights."""
-    joint, point = on_one_vector(function, theta, data, units)
-
-    def change(move: Array) -> Array:
-        return jax.jvp(joint, (point,), (jnp.concatenate([move @ influence, move]),))[1]
-
-    return jax.vmap(change)(moves)
-
-
-_compiled_changes = compiled(0)(_changes)
-
-
-@compiled(0)
-def _random_changes(
-    function: VectorFunction,
-    theta: Array,
-    data: PyTree,
-    units: Units,
-    influence: Array,
-    shares: Array,
-    key: Array,
-    first: Array,
-) -> Array:
-    """`_changes` for a batch of multiplier draws starting at `first`."""
-    count = directions_at_once(*on_one_vector(function, theta, data, units), BATCH // 2)
-    moves = multipliers("multiplier", key, first + jnp.arange(count), units.present) - units.present
-    moves -= (moves @ shares)[:, None]  # the same as centring the influences
-    return _changes(function, theta, data, units, influence, moves)
-
-
-def evaluate(solution: Solution, quantity: Quantity) -> NDArray:
-    value = _value(quantity.function, solution.theta, quantity.data, solution.system.units)
-    return np.array(value)[: quantity.size]
-
-
-@float64
-def _on_device(solution: Solution, quantity: Quantity) -> tuple[Any, ...]:
-    arrays = (solution.theta, quantity.data, solution.system.units, solution.influence)
-    return quantity.function, *resident(arrays)
-
-
-def multiplier_draws(
-    solution: Solution, quantity: Quantity, seed: int, first: int, end: int
-) -> Iterator[NDArray]:
-    """Batches of sum_i G_i influence_i, by directional derivatives: no matrix of influences."""
-    counted = solution.system.units.counted()
-    shares = counted / counted.sum() if quantity.centred else np.zeros(len(counted))
-    arguments = *_on_device(solution, quantity), shares
-    while first < end:
-        batch = np.asarray(_random_changes(*arguments, stream_key(seed), first))
-        batch = batch[: end - first, : quantity.size]
-        first += len(batch)
-        yield batch
+    basis: NDArray  # (clusters, rank)
+    slopes: NDArray  # (points, rank)
+    crossed: NDArray  # (points, rank) the pieces' products with the basis
+    variance: NDArray
+    scale_free: bool
+    kept: list[_Piece] | None
 
 
 class Linearisation:
     """A quantity's value, and the moments of its influence."""
 
     def __init__(self, solution: Solution, quantity: Quantity) -> None:
-        self.solution, self.quantity = solution, quantity
-        require_feasible(quantity.size, solution.system.units.clusters)
-        self._kept: NDArray | None = None
-        self.scale_free = solution.scale_free
-        keep = quantity.function is _read_off or (
-            quantity.size * len(solution.system.units.present) <= KEPT_NUMBERS
+        self.solution, self.quantity, self._replaced = solution, quantity, False
+        blocks = quantity.blocks
+        self._passes = np.arange(quantity.size) if blocks is None else blocks.passes()
+        require_feasible(self._passes.max() + 1, solution.system.units.clusters)
+        self.value = quantities.evaluate(solution, quantity)
+        self._found: _Influence | None = None
+        if may_change(quantity.function):
+            self._found = self._find()
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._found is None or self._replaced or self._numbers <= PICKLED_NUMBERS:
+            return vars(self)
+        return vars(self) | {"_found": self._found._replace(kept=None)}
+
+    @property
+    def _numbers(self) -> int:
+        return (self._passes.max() + 1) * len(self.solution.system.units.present)
+
+    @property
+    def _influence(self) -> _Influence:
+        if self._found is None:
+            self._found = self._find()
+        return self._found
+
+    @property
+    def variance(self) -> NDArray:
+        return self._influence.variance
+
+    @property
+    def scale_free(self) -> bool:
+        return self.solution.scale_free and self._influence.scale_free
+
+    @np.errstate(all="ignore")  # the caller names the points whose errors are not finite
+    def _find(self) -> _Influence:
+        solution, quantity = self.solution, self.quantity
+        counted = solution.system.units.counted()
+        basis, slopes = np.zeros((len(counted), 0)), np.zeros((quantity.size, 0))
+        if quantity.blocks is not None:
+            basis, slopes = solution.influence, quantities.slopes(solution, quantity)
+        squares, totals, crossed = *np.zeros((2, quantity.size)), np.zeros_like(slopes)
+        kept = None
+        if quantity.function is quantities.read_off or self._numbers <= KEPT_NUMBERS:
+            kept = [
+                _Piece(points, clusters, np.empty((len(points), len(counted[clusters]))))
+                for points, clusters in self._members()
+            ]
+        for (points, clusters, values), own_squares, own_totals in self._pieces(kept):
+            squares[points], totals[points] = own_squares, own_totals
+            if basis.size:
+                crossed[points] = np.einsum("ij,kj->ik", values, basis[clusters].T.copy())
+        means = shared_part(totals, squares, counted) if quantity.centred else np.zeros(0)
+        if means.any():
+            basis, slopes = np.column_stack([basis, counted]), np.column_stack([slopes, -means])
+            crossed = np.column_stack([crossed, totals])
+        if basis.size:
+            spanned = _spanned(slopes, basis)
+            squares += np.sum(spanned**2, axis=1) + 2 * np.sum(slopes * crossed, axis=1)
+        return _Influence(
+            basis=basis,
+            slopes=slopes,
+            crossed=crossed,
+            variance=np.maximum(squares, 0),
+            scale_free=not means.any(),
+            kept=kept,
         )
-        blocks, variances, cubes = [], [], []
-        for value, block in self._blocks():
-            self.value = value
-            variances.append(np.einsum("ij,ij->i", block, block))
-            cubes.append(np.einsum("ij,ij,ij->i", block, block, block))
-            if keep:
-                blocks.append(block)
-        self.variance, self.third_moment = np.concatenate(variances), np.concatenate(cubes)
-        if keep:
-            self._kept = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+
+    def _members(self) -> Sequence[tuple[NDArray, NDArray | slice]]:
+        blocks = self.quantity.blocks
+        return [(self._passes, slice(None))] if blocks is None else blocks.members()
+
+    def _pieces(self, kept: list[_Piece] | None = None) -> Iterator[_Summed]:
+        """A few points of a block at a time, written into `kept` if that is given."""
+        solution, quantity, members = self.solution, self.quantity, self._members()
+        if quantity.function is quantities.read_off:
+            assert kept is not None
+            values = product(quantity.data @ -solution.inverse, solution.scores.T, kept[0].values)
+            yield kept[0], _squares(values), np.zeros(quantity.size)
+            return
+
+        # This runs in the batches' threads.
+        @np.errstate(all="ignore")
+        def cut(first: int, slopes: NDArray, direct: NDArray) -> list[_Summed]:
+            found, rows = [], slice(first, first + len(direct))
+            for block, (points, clusters) in enumerate(members):
+                if not (count := len(points[rows])):
+                    continue
+                values = None if kept is None else kept[block].values[rows]
+                if isinstance(clusters, slice):
+                    values, totals = product(slopes, solution.influence.T, values), direct.sum(1)
+                    values += direct
+                else:
+                    values = direct[:count].take(clusters, 1, values, mode="clip")
+                    totals = values.sum(1)
+                found.append((_Piece(points[rows], clusters, values), _squares(values), totals))
+            return found
+
+        for batch in quantities.gradients(solution, quantity, self._passes, cut):
+            yield from batch
+
+    def _rows(self) -> Iterator[tuple[NDArray, NDArray]]:
+        """Some points at a time, with their whole influence as (points, clusters)."""
+        found = self._influence
+        at_once = max(1, PICKLED_NUMBERS // len(found.basis))
+        for points, clusters, values in found.kept or (x[0] for x in self._pieces()):
+            for first in range(0, len(points), at_once):
+                some = slice(first, first + at_once)
+                rows = found.slopes[points[some]] @ found.basis.T
+                rows[:, clusters] += values[some]
+                yield points[some], rows
+
+    @functools.cached_property
+    def third_moment(self) -> NDArray:
+        cubes = np.empty(self.quantity.size)
+        for points, rows in self._rows():
+            cubes[points] = np.einsum("ij,ij,ij->i", rows, rows, rows)
+        return cubes
 
     def require_unchanged(self) -> None:
         """Callbacks cannot be frozen, so what they read may have changed since the fit."""
@@ -143,65 +173,83 @@ class Linearisation:
             value = solution.system.derivatives(solution.theta)[0]
             pairs.append((value, np.zeros_like(value), 1e-4 * np.sqrt(np.diagonal(solution.meat))))
         if runs_python(self.quantity.function):
-            pairs.append((evaluate(solution, self.quantity), self.value, 1e-4 * self.variance**0.5))
+            now = quantities.evaluate(solution, self.quantity)
+            pairs.append((now, self.value, 1e-4 * self.variance**0.5))
         if not all(np.allclose(now, then, atol=1e-9 + slack) for now, then, slack in pairs):
             raise EejaxError(CHANGED)
 
     def with_influence(self, influence: NDArray) -> "Linearisation":
         """A copy whose errors come from this (clusters, points) matrix instead."""
-        changed = copy.copy(self)
-        padding = len(self.solution.system.units.present) - len(influence)
-        changed._kept = np.pad(influence, ((0, padding), (0, 0))).T
-        changed.variance = np.sum(influence**2, axis=0)
-        changed.third_moment = np.sum(influence**3, axis=0)
+        changed, (clusters, points) = copy.copy(self), influence.shape
+        vars(changed).pop("third_moment", None)
+        changed._replaced = True
+        changed._found = _Influence(
+            basis=np.zeros((len(self.solution.system.units.present), 0)),
+            slopes=np.zeros((points, 0)),
+            crossed=np.zeros((points, 0)),
+            variance=_squares(influence.T),
+            scale_free=True,
+            kept=[_Piece(np.arange(points), slice(clusters), influence.T)],
+        )
         return changed
-
-    def _blocks(self) -> Iterator[tuple[NDArray, NDArray]]:
-        """The value, with successive blocks of rows of the influence (points, clusters)."""
-        solution, (function, data, size, centred) = self.solution, self.quantity
-        if function is _read_off:
-            yield data @ solution.theta, product(data @ -solution.inverse, solution.scores.T)
-            return
-        first, count, influence = 0, len(solution.theta), solution.influence
-        arrays = float64(resident)((solution.theta, data, solution.system.units))
-        while first < size:
-            value, rows = map(np.asarray, _gradients(function, *arrays, first))
-            rows = rows[: size - first]
-            first += len(rows)
-            direct = rows[:, count:]
-            if centred:
-                direct, scale_free = centre(direct, solution.system.units)
-                self.scale_free &= scale_free
-            yield value[:size], rows[:, :count] @ influence.T + direct
 
     def influence(self) -> NDArray:
         """(clusters, points)."""
-        clusters = self.solution.system.units.clusters
-        if self._kept is not None:
-            return self._kept[:, :clusters].T.copy()
-        require_memory(
-            2 * clusters * self.quantity.size,
-            f"The influence of {clusters:,} clusters on {self.quantity.size:,} values",
-            "Ask for fewer times",
-        )
-        return np.concatenate([block[:, :clusters] for _, block in self._blocks()]).T
+        clusters, size = self.solution.system.units.clusters, self.quantity.size
+        what = f"The influence of {clusters:,} clusters on {size:,} values"
+        require_memory(2 * clusters * size, what, "Ask for fewer times")
+        matrix = np.empty((size, clusters))
+        for points, rows in self._rows():
+            matrix[points] = rows[:, :clusters]
+        return matrix.T
 
     def covariance(self) -> NDArray:
-        size = self.quantity.size
+        size, found = self.quantity.size, self._influence
         require_memory(3 * size**2, f"The covariance of {size:,} values", "Ask for fewer times")
-        if self._kept is not None:
-            return self._kept @ self._kept.T
-        arguments = _on_device(self.solution, self.quantity)
-        rows = np.concatenate([_compiled_changes(*arguments, block) for _, block in self._blocks()])
-        return (rows[:, :size] + rows[:, :size].T) / 2
+        if found.kept is None:
+            matrix = np.empty((size, size))
+            for points, rows in self._rows():
+                matrix[points] = quantities.changes(self.solution, self.quantity, rows)
+            return (matrix + matrix.T) / 2
+        spanned = _spanned(found.slopes, found.basis)
+        mixed = found.slopes @ found.crossed.T
+        matrix = spanned @ spanned.T + (mixed + mixed.T)
+        for points, _, values in found.kept:
+            matrix[np.ix_(points, points)] += values @ values.T
+        return matrix
 
     def multiplier_draws(self, seed: int, first: int, end: int) -> Iterator[NDArray]:
         """Batches of sum_i G_i influence_i, for resamples `first` to before `end`."""
-        if self._kept is None:
-            yield from multiplier_draws(self.solution, self.quantity, seed, first, end)
+        found = self._influence
+        if found.kept is None:
+            yield from quantities.multiplier_draws(self.solution, self.quantity, seed, first, end)
             return
         present = self.solution.system.units.present
-        batch = int(np.clip(1_000_000 // len(present), 1, 256))
-        for start in range(first, end, batch):
-            weights = multipliers_on_host("multiplier", seed, start + np.arange(batch), present)
-            yield (weights - present)[: end - start] @ self._kept.T
+        for normals in normal_batches(seed, first, end, present, self.quantity.size):
+            draws = (normals @ found.basis) @ found.slopes.T
+            for piece in found.kept:
+                draws[:, piece.points] += normals[:, piece.clusters] @ piece.values.T
+            yield draws
+
+    def normal_draws(self, seed: int, count: int) -> Iterator[NDArray]:
+        """Batches of draws with the points' covariance, made in whichever way is cheaper."""
+        size = self.quantity.size
+        if self.solution.system.units.clusters <= MANY_CLUSTERS or size > MANY_POINTS:
+            yield from self.multiplier_draws(seed, 0, count)
+            return
+        error = np.sqrt(self.variance)
+        scale = np.where(error > 0, error, np.inf)
+        values, vectors = np.linalg.eigh(self.covariance() / np.outer(scale, scale))
+        # The symmetric root, in which the arbitrary signs of the vectors cancel.
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * error
+        for normals in normal_batches(seed, 0, count, np.ones(size), size):
+            yield normals @ root
+
+
+def _spanned(slopes: NDArray, basis: NDArray) -> NDArray:
+    """Short rows with the inner products of slopes @ basis.T. Forming basis' basis loses digits."""
+    return slopes @ np.asarray(np.linalg.qr(basis, "r")).T
+
+
+def _squares(values: NDArray) -> NDArray:
+    return np.einsum("ij,ij->i", values, values)

@@ -1,6 +1,5 @@
 """Solving an equation again under many sets of weights, batched over the local devices."""
 
-import contextlib
 import functools
 import math
 import threading
@@ -14,17 +13,25 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import PyTreeDef
 
 from eejax.arrays import Array, NDArray, PyTree
+from eejax.execution import disk_cache
+from eejax.execution.compiled import compiled
 from eejax.inference import devices
-from eejax.inference.influence import Linearisation, Quantity, evaluate
+from eejax.inference.influence import Linearisation
+from eejax.inference.quantities import Quantity, evaluate
 from eejax.inference.solving import find_root
 from eejax.inference.support import is_fragile
 from eejax.inference.system import Solution, Units, VectorFunction
 from eejax.inference.weights import LEAVE_OUT, multipliers, multipliers_on_host, stream_key
-from eejax.runtime import compiled, float64, resident
+from eejax.runtime import default_device, float64, resident
 from eejax.solvers import broyden
 from eejax.solvers.derivatives import Workload, workload
 from eejax.solvers.newton import Newton
 from eejax.solvers.root import Status, sensitivity, standard_errors, step_unit
+
+# Only jobs within these are offered to NumPy. Longer ones are worth compiling, and often repeated.
+LONGEST_SHORT_JOB, SHORT_JOB_BYTES = 1000, 200e6
+INTERPRETED_BYTES = 4e6  # of a batch: enough to hide Python's part, and within the cache
+FEW_ALONE = 64  # so many resamples are solved one by one before Newton's program would be compiled
 
 
 class Program(NamedTuple):
@@ -71,7 +78,17 @@ def _refit_one(program: Program, given: Operands, counts: Array, start: Array) -
     return theta, status.astype(jnp.int32), program.quantity(theta, given.quantity_data, w)
 
 
-@compiled(0, 1)
+def _refit_batch(
+    program: Program, given: Operands, indices: Array, starts: Array
+) -> tuple[Array, ...]:
+    counts = multipliers(program.scheme, given.key, jnp.abs(indices), given.units.present)
+    return jax.vmap(functools.partial(_refit_one, program, given))(counts, starts)
+
+
+refit_batch = compiled(static=1)(_refit_batch)
+
+
+@compiled(static=2)
 def refit_many(
     program: Program, mesh: Mesh | None, given: Operands, indices: Array, starts: Array
 ) -> tuple[Array, ...]:
@@ -84,8 +101,7 @@ def refit_many(
         def add_batch(number: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
             first = number * program.batch
             k, start = (dynamic_slice_in_dim(x, first, program.batch) for x in (indices, starts))
-            counts = multipliers(program.scheme, given.key, jnp.abs(k), given.units.present)
-            found = jax.vmap(functools.partial(_refit_one, program, given))(counts, start)
+            found = _refit_batch(program, given, k, start)
             pairs = zip(results, found, strict=True)
             return tuple(dynamic_update_slice_in_dim(old, new, first, 0) for old, new in pairs)
 
@@ -169,12 +185,11 @@ class Refits:
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._lock, self._compiling = threading.Lock(), threading.Lock()
+        self._lock = threading.Lock()
         self._placement: _Placement | None = None
-        self._compiled: set[Program] = set()
 
     def __getstate__(self) -> dict[str, Any]:
-        local = ("_lock", "_compiling", "_placement", "_compiled")
+        local = ("_lock", "_placement")
         return {name: value for name, value in vars(self).items() if name not in local}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -192,6 +207,8 @@ class Refits:
                 else:
                     operands = resident(self.operands)
                 plans = {newton: self._plan(chosen, newton) for newton in (False, True)}
+                if mesh is None and (short := self._short_plan()) is not None:
+                    plans[False] = short
                 self._placement = _Placement(
                     devices=chosen, mesh=mesh, operands=operands, plans=plans
                 )
@@ -207,18 +224,36 @@ class Refits:
         needed = math.ceil(clusters / plan.batch)
         return plan._replace(batch=math.ceil(clusters / needed), batches=min(plan.batches, needed))
 
-    def program(self, newton: bool) -> tuple[Program, int]:
-        """The program for this machine, and the resamples in one call of it."""
-        placement = self._place()
-        batch, batches, *_ = placement.plans[newton]
-        program = Program(
+    def _short_plan(self) -> devices.Plan | None:
+        """For a job that NumPy would finish before XLA had compiled it."""
+        count, work = self._count, self._workload.bytes
+        if count is None or count > LONGEST_SHORT_JOB or count * work > SHORT_JOB_BYTES:
+            return None
+        # A stored program is quicker still, and a device that was named must be the one used.
+        if disk_cache.is_enabled() or default_device() is not None:
+            return None
+        batch = self._batch or 2 ** int(np.log2(np.clip(INTERPRETED_BYTES // work, 1, 128)))
+        program = self._program(batch, newton=False)
+        starts = np.tile(self.operands.theta, (batch, 1))
+        traced = refit_batch.program(program, self.operands, np.arange(batch), starts)
+        if not traced.affords(math.ceil(count / batch)):
+            return None
+        return devices.Plan(batch, batches=1, alone=False, small_products=False, interpreted=True)
+
+    def _program(self, batch: int, newton: bool) -> Program:
+        return Program(
             equation=self._system.equation,
             quantity=self._quantity.function,
             scheme=self._scheme,
             batch=batch,
             newton=newton,
         )
-        return program, batch * batches * len(placement.devices)
+
+    def program(self, newton: bool) -> tuple[Program, int]:
+        """The program for this machine, and the resamples in one call of it."""
+        placement = self._place()
+        batch, batches, *_ = placement.plans[newton]
+        return self._program(batch, newton), batch * batches * len(placement.devices)
 
     @property
     def grain(self) -> int:
@@ -227,13 +262,14 @@ class Refits:
         program, size = self.program(newton=False)
         if self._count is None or len(chosen) > 1:  # or the last devices would be idle
             return size
-        at_once = devices.calls_at_once(chosen)
+        at_once = self.threads
         calls = at_once * math.ceil(self._count / (size * at_once))
         return program.batch * math.ceil(self._count / (calls * program.batch))
 
     @property
     def threads(self) -> int:
-        return devices.calls_at_once(self._place().devices)
+        chosen, _, _, plans = self._place()
+        return 1 if plans[False].interpreted else devices.calls_at_once(chosen)
 
     def _call(self, newton: bool, indices: NDArray, starts: NDArray) -> list[NDArray]:
         program, size = self.program(newton)
@@ -243,19 +279,13 @@ class Refits:
             wanted = np.arange(first, first + size)
             taken = np.minimum(wanted, len(indices) - 1)
             numbers = np.where(wanted == taken, indices[taken], -np.maximum(indices[-1], 1))
-            # The first call holds the lock, or every thread would compile its own copy.
-            compiling = contextlib.nullcontext() if program in self._compiled else self._compiling
             with devices.turn_on(chosen, alone=plan.alone):
-                with compiling:
-                    found = refit_many(
-                        program,
-                        mesh,
-                        operands,
-                        numbers,
-                        starts[taken],
-                        small_products=plan.small_products,
-                    )
-                    self._compiled.add(program)
+                arrays = (operands, numbers, starts[taken])
+                if plan.interpreted:
+                    found = refit_batch.program(program, *arrays).interpret(arrays)
+                else:
+                    traced = refit_many.program(program, mesh, *arrays)
+                    found = traced.execute(arrays, plan.small_products)
                 results.append(jax.device_get(found))
         return [np.concatenate(parts)[: len(indices)] for parts in zip(*results, strict=True)]
 
@@ -273,8 +303,14 @@ class Refits:
         starts = np.tile(self.operands.theta, (len(indices), 1))
         roots, status, values = self._call(False, indices, starts)
         converged = status == Status.CONVERGED
-        if (again := ~converged | self.fragile).any():
-            starts[converged] = roots[converged]
+        again = ~converged | self.fragile
+        starts[converged] = roots[converged]
+        if (
+            self._place().plans[False].interpreted
+            and again.mean() * (self._count or 0) <= FEW_ALONE
+        ):
+            roots, status[again] = starts, Status.FADED
+        elif again.any():
             roots[again], status[again], values[again] = self._call(
                 True, indices[again], starts[again]
             )

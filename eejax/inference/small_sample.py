@@ -11,12 +11,13 @@ import numpy as np
 
 from eejax.arrays import Array, NDArray, PyTree
 from eejax.errors import ConvergenceError, DataError, few, require_memory
-from eejax.inference.influence import Linearisation, Quantity
+from eejax.execution.compiled import compiled
+from eejax.inference.influence import Linearisation
+from eejax.inference.quantities import Quantity
 from eejax.inference.refit import Refits
 from eejax.inference.scheduling import run_job
 from eejax.inference.system import Solution, Units, VectorFunction, derivatives
 from eejax.inference.weights import LEAVE_OUT
-from eejax.runtime import compiled
 from eejax.solvers.broyden import MOST_FORESIGHT, TOLERANCE
 
 Correction: TypeAlias = Literal["df", "fay_graubard", "jackknife"]
@@ -30,7 +31,7 @@ JACKKNIFE_TOLERANCE = TOLERANCE / MOST_FORESIGHT  # its refits differ by far les
 LARGEST_LEVERAGE = 0.75  # Fay and Graubard's bound
 
 
-@compiled(0)
+@compiled(static=1)
 def _leverages(
     equation: VectorFunction, theta: Array, data: PyTree, units: Units, inverse: Array
 ) -> Array:

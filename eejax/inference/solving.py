@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from eejax.arrays import Array, NDArray, PyTree
+from eejax.execution.compiled import compiled
 from eejax.inference.system import Solution, System, Units, VectorFunction, centre
-from eejax.runtime import compiled, float64, product
+from eejax.runtime import float64, product
 from eejax.solvers.gradient import Optax
 from eejax.solvers.newton import ROUNDING_TOLERANCE, Newton
 from eejax.solvers.root import Root, Status, standard_errors, step_unit
 
 MAX_ROUNDS = 4
+EXPECTED_CALLS = 60  # those of ten solves, so that large data are compiled from the first
 # In standard errors: moves too small to change U, and the change that shows it to be rounding.
 NUDGES = (1e-9, -2e-9, 3e-9, -4e-9)
 LOUDEST_NOISE = 3e-4
@@ -30,7 +32,7 @@ class _Evaluations:
 
     def __init__(self, system: System, start: NDArray) -> None:
         self.system = system.on_device()
-        self.last = _Evaluation(start, *self.system.derivatives(start))
+        self.last = _Evaluation(start, *self.system.derivatives(start, EXPECTED_CALLS))
         # The last few points before it, with their values.
         self.recent: collections.deque[tuple[NDArray, NDArray]] = collections.deque(maxlen=3)
 
@@ -44,7 +46,7 @@ class _Evaluations:
         return self.at(np.asarray(theta)).value, self.last.jacobian
 
 
-@compiled(0, 1)
+@compiled(static=2)
 def _approach(
     equation: VectorFunction,
     solver: Optax,

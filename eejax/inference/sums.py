@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from eejax.arrays import Array
-from eejax.programs import TracedProgram, type_of
+from eejax.programs import TracedProgram, bind, type_of
 
 # Of one sum. A value that is used twice is visited twice, so without a limit this is exponential.
 MOST_VISITS = 200
@@ -98,12 +98,10 @@ def _run_step(step: JaxprEqn, operands: tuple[Node, ...], units: int) -> list[No
         matrix, vector = (operand.value for operand in operands)
         axis = int(step.params["dimension_numbers"][0][0][0])
         return [Node(jnp.tensordot(vector, matrix, (0, axis)), varies)]
-    with step.ctx.manager:
-        settings = step.primitive.get_bind_params(step.params)
-        result = step.primitive.bind(*(operand.value for operand in operands), **settings)
+    results = bind(step, [operand.value for operand in operands])
     if step.primitive.multiple_results:
-        return [Node(value, varies) for value in result]
-    return [Node(value=result, varies=varies, step=step, inputs=operands)]
+        return [Node(value, varies) for value in results]
+    return [Node(value=results[0], varies=varies, step=step, inputs=operands)]
 
 
 def _is_data_times_vector(step: JaxprEqn, operands: tuple[Node, ...]) -> bool:

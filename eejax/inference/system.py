@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from eejax.arrays import Array, NDArray, PyTree
+from eejax.execution.compiled import compiled
 from eejax.padding import bucket, pad, pad_indices
-from eejax.runtime import compiled, float64, resident
-from eejax.solvers.derivatives import directions_at_once, map_directions
+from eejax.runtime import float64, resident
+from eejax.solvers.derivatives import Differentiable, map_directions
 
 # (theta as a vector, data, w) to a vector. Hashable: equal ones share compiled programs.
 VectorFunction: TypeAlias = Callable[[Array, PyTree, Array], Array]
@@ -60,9 +61,13 @@ class System(NamedTuple):
             units=self.units._replace(weight=np.asarray(self.units.spread(multipliers)))
         )
 
-    def derivatives(self, theta: Array) -> tuple[NDArray, NDArray, NDArray]:
+    def derivatives(
+        self, theta: Array, expected_calls: int = 1
+    ) -> tuple[NDArray, NDArray, NDArray]:
         """U, its Jacobian, and its derivative in each cluster's weight as (p, clusters)."""
-        found = _compiled_derivatives(self.equation, theta, self.data, self.units)
+        found = _compiled_derivatives(
+            self.equation, theta, self.data, self.units, expected_calls=expected_calls
+        )
         return np.asarray(found[0]), np.asarray(found[1]), np.asarray(found[2])
 
     @float64
@@ -92,28 +97,32 @@ class Solution:
         return self.scores.T @ self.scores
 
 
-def centre(rows: NDArray, units: Units) -> tuple[NDArray, bool]:
-    """Derivatives in the clusters' weights about their mean, and whether that was zero already.
+def shared_part(totals: NDArray, squares: NDArray, counted: NDArray) -> NDArray:
+    """The mean over the clusters of derivatives in their weights, or 0 where that is negligible.
 
     It is not when a term, such as a penalty, stands outside the weighted sums. The number of
     clusters is fixed, so the part that they all share is no source of variance.
     """
-    totals = rows.sum(axis=1)
-    if not (totals**2 > NEGLIGIBLE_TOTAL**2 * np.einsum("ij,ij->i", rows, rows)).any():
-        return rows, True
+    return totals / counted.sum() * (totals**2 > NEGLIGIBLE_TOTAL**2 * squares).any()
+
+
+def centre(rows: NDArray, units: Units) -> tuple[NDArray, bool]:
+    """Derivatives in the clusters' weights about their mean, and whether that was zero already."""
     counted = units.counted()
-    return rows - np.outer(totals / counted.sum(), counted), False
+    means = shared_part(rows.sum(axis=1), np.einsum("ij,ij->i", rows, rows), counted)
+    return (rows - np.outer(means, counted), False) if means.any() else (rows, True)
 
 
-def on_one_vector(
+def of_multipliers(
     function: VectorFunction, theta: Array, data: PyTree, units: Units
-) -> tuple[Callable[[Array], Array], Array]:
-    """The function of theta followed by the clusters' multipliers, and that point."""
+) -> tuple[Differentiable, tuple[Array, Array]]:
+    """The function of theta and of the clusters' multipliers, and the point of the fit."""
 
-    def joint(point: Array) -> Array:
-        return function(point[: theta.size], data, units.spread(point[theta.size :]))
+    def weighted(theta: Array, multipliers: Array) -> Array:
+        return function(theta, data, units.spread(multipliers))
 
-    return joint, jnp.concatenate([theta, jnp.ones_like(units.present)])
+    point = theta, jnp.ones_like(units.present)
+    return Differentiable(weighted, *point), point
 
 
 def derivatives(
@@ -123,17 +132,14 @@ def derivatives(
 
     One reverse pass per output gives both, so a fit compiles this program and nothing else.
     """
-
-    def weighted(theta: Array, multipliers: jax.Array) -> Array:
-        return function(theta, data, units.spread(multipliers))
-
-    value, pullback = jax.vjp(weighted, theta, jnp.ones_like(units.present))
-    at_once = directions_at_once(*on_one_vector(function, theta, data, units), value.size)
+    weighted, point = of_multipliers(function, theta, data, units)
+    value, pullback = jax.vjp(weighted, *point)
+    at_once = weighted.directions_at_once(value.size)
     jacobian, scores = map_directions(pullback, jnp.eye(value.size), at_once)
     return value, jacobian, scores
 
 
-_compiled_derivatives = compiled(0)(derivatives)
+_compiled_derivatives = compiled(static=1)(derivatives)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,12 +17,12 @@ import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 
 from eejax.arrays import Array, PyTree
 from eejax.errors import DataError, EejaxError
-from eejax.inference.fingerprints import fingerprint
+from eejax.inference.fingerprints import Fingerprint, fingerprint
 from eejax.inference.modes import OnLeaves, in_both_modes
 from eejax.inference.sums import Node, run_with_sums_inside
 from eejax.programs import (
@@ -30,6 +30,7 @@ from eejax.programs import (
     TracedProgram,
     all_steps,
     nested_programs,
+    run_inlined,
     without_needless_steps,
 )
 from eejax.runtime import float64
@@ -115,7 +116,7 @@ class Traced:
         program = (
             self.jaxpr if len(self._examples) == 1 else _rearranged(self.jaxpr, self._examples)
         )
-        function = jaxpr_as_fun(program)
+        function = functools.partial(run_inlined, program)
         if self._fingerprint.complete and not self._fingerprint.operations & ONE_MODE:
             return function
         return in_both_modes(
@@ -142,13 +143,24 @@ class Traced:
         self._function, self._examples, self._fingerprint, self._key = cloudpickle.loads(state)
 
 
-def runs_python(function: object) -> bool:
-    """Whether a function, or one that it is built from, has a part that could not be frozen."""
+def _fingerprints(function: object) -> list[Fingerprint]:
+    """Those of the users' functions that this one is built from."""
     if isinstance(function, Traced):
-        return not function._fingerprint.complete
+        return [function._fingerprint]
     if dataclasses.is_dataclass(function):
         function = tuple(vars(function).values())
-    return isinstance(function, tuple) and any(map(runs_python, function))
+    parts = function if isinstance(function, tuple) else ()
+    return [found for part in parts for found in _fingerprints(part)]
+
+
+def runs_python(function: object) -> bool:
+    """Whether its value comes in part from code that could not be frozen."""
+    return not all(found.complete for found in _fingerprints(function))
+
+
+def may_change(function: object) -> bool:
+    """Whether its derivatives might be others if they were taken later."""
+    return any(found.own_rules or not found.complete for found in _fingerprints(function))
 
 
 @float64

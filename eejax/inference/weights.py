@@ -6,6 +6,7 @@ padding, and it costs a small part of a refit.
 """
 
 import functools
+from collections.abc import Iterator
 from typing import Literal, TypeAlias
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 
 from eejax.arrays import Array, NDArray
 from eejax.errors import require_count
-from eejax.runtime import compiled
+from eejax.execution.compiled import compiled
 
 Scheme: TypeAlias = Literal["multinomial", "exponential", "multiplier"]
 LEAVE_OUT = "leave_out"  # resample k omits cluster k
@@ -74,8 +75,18 @@ def multipliers(scheme: str, key: Array, indices: Array, present: Array) -> Arra
     return present * jax.lax.platform_dependent(indices, cpu=in_turn, default=jax.vmap(counts))
 
 
-_many = compiled(0)(multipliers)
+_many = compiled(static=1)(multipliers)
 
 
 def multipliers_on_host(scheme: str, seed: int, indices: NDArray, present: NDArray) -> NDArray:
     return np.array(_many(scheme, stream_key(seed), np.asarray(indices, np.int64), present))
+
+
+def normal_batches(
+    seed: int, first: int, end: int, present: NDArray, outputs: int
+) -> Iterator[NDArray]:
+    """The multiplier scheme's normal numbers, in batches that leave room for so many outputs."""
+    size = int(np.clip(1_000_000 // max(len(present), outputs), 1, 256))
+    for start in range(first, end, size):
+        weights = multipliers_on_host("multiplier", seed, start + np.arange(size), present)
+        yield (weights - present)[: end - start]

@@ -8,11 +8,12 @@ from eejax.arrays import NDArray
 from eejax.data.events.cohort import warn_beyond_follow_up
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.records import Records, Sampling
-from eejax.data.events.timeline import thin_times
+from eejax.data.events.timeline import MOST_DEFAULT_TIMES, Timeline, thin_times
 from eejax.data.tables.times import requested_times
 from eejax.equations.links import Link
 from eejax.errors import DataError, require_choice, require_memory
 from eejax.events import describe
+from eejax.inference.blocks import Blocks, blocks_of_groups
 from eejax.inference.system import Units, join, make_units
 from eejax.inference.tracing import Traced
 from eejax.padding import bucket
@@ -51,6 +52,21 @@ def choose_link(link: str | Link, named: dict[str, Link], argument: str) -> tupl
     return traced, getattr(link, "__name__", "custom").strip("<>")
 
 
+def own_event_times(process: CountingProcess) -> tuple[NDArray, NDArray, bool]:
+    """As `curve_points`, at the times of the events in each group's stratum."""
+    types, ends = process.groups.type_count, process.group_ends()
+    jumps = Timeline.cut_at(len(ends) // types, (process.event_group // types, process.events.time))
+    every = np.split(jumps.time, jumps.group_first()[1:])
+    times = []
+    for number, end in enumerate(ends):
+        own = thin_times(every[number // types])
+        own = own[own <= end]
+        # A group without events keeps one point, where it ends.
+        times.append(own if len(own) or np.isinf(end) else np.array([end]))
+    group = np.repeat(np.arange(len(ends)), list(map(len, times)))
+    return group, np.concatenate(times), max(map(len, every)) <= MOST_DEFAULT_TIMES
+
+
 def curve_points(
     process: CountingProcess, times: Numbers | None, tolerance: float
 ) -> tuple[NDArray, NDArray, bool]:
@@ -68,6 +84,12 @@ def curve_points(
         return group[time <= ends[group]], time[time <= ends[group]], every_jump
     warn_beyond_follow_up(time, ends[group], tolerance)
     return group, time, every_jump
+
+
+def curve_blocks(solved: SolvedEquation, process: CountingProcess, group: NDArray) -> Blocks | None:
+    """For points that each read the curve of one group."""
+    intervals, units = process.intervals, solved.solution.system.units
+    return blocks_of_groups(units, intervals.subject, intervals.group, group)
 
 
 def curve_index(labels: list[pd.Index], time: NDArray) -> pd.Index:

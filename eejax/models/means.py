@@ -24,10 +24,11 @@ from eejax.data.tables.times import one_time
 from eejax.equations import means
 from eejax.errors import DataError, few, require_choice
 from eejax.events import EventData, records_of
-from eejax.inference.influence import Linearisation, Quantity
+from eejax.inference.influence import Linearisation
+from eejax.inference.quantities import Quantity
 from eejax.inference.system import VectorFunction, join, make_units
 from eejax.layouts import CountData, FollowUp
-from eejax.models.common import counts, curve_index, curve_points, without_parameters
+from eejax.models.common import counts, curve_blocks, curve_index, curve_points, without_parameters
 from eejax.padding import bucket, pad, pad_indices
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, SolvedEquation
@@ -46,7 +47,10 @@ def _count_data(
     records: Records, process: CountingProcess, group: NDArray, time: NDArray
 ) -> CountData:
     intervals, time = process.intervals, time + records.tolerance
-    cells = process.timeline(np.unique(time))
+    cells = process.timeline((group, time))
+    event_cell = cells.locate(process.event_group, process.events.time, "left")
+    if records.died is None:
+        cells, event_cell = cells.only_eventful(event_cell)
     follow_up, deaths = _follow_up(process, cells, intervals.group), None
     if records.died is not None:
         fatal = records.died[intervals.subject] & (intervals.stop == records.end[intervals.subject])
@@ -54,9 +58,7 @@ def _count_data(
         deaths = pack_events(intervals.subject[fatal], cell, "deaths")
     return CountData(
         follow_up=follow_up,
-        events=pack_events(
-            process.event_subject, cells.locate(process.event_group, process.events.time, "left")
-        ),
+        events=pack_events(process.event_subject, event_cell),
         deaths=deaths,
         group_first=pad_indices(cells.group_first()[cells.group], len(follow_up.sets.width)),
         readings=cells.readings(group, time),
@@ -105,7 +107,9 @@ def mean_function(
     require_known_types(records, "Pass by_type=False, or use fit_rates with a type_model.")
     process, sampling = _grouped(records, by), records.sampling(cluster, weights)
     group, time, every_jump = curve_points(process, times, records.tolerance)
-    quantity = Quantity(means.mean_counts, _count_data(records, process, group, time), len(time))
+    solved, data = without_parameters(sampling), _count_data(records, process, group, time)
+    blocks = curve_blocks(solved, process, group)
+    quantity = Quantity(means.mean_counts, data, len(time), blocks=blocks)
     about = Description(
         "Mean function",
         counts(records, sampling, allows_for_death=True),
@@ -114,7 +118,7 @@ def mean_function(
         steps=every_jump,
     )
     index = curve_index(process.groups.labels(group), time)
-    return Estimate(without_parameters(sampling), quantity, index, about)
+    return Estimate(solved, quantity, index, about)
 
 
 def emphasis(weight: TestWeight, time: NDArray, upto: float, tolerance: float) -> NDArray:
@@ -210,7 +214,7 @@ class WhileAlive(Estimate):
         about = dataclasses.replace(
             self._description, title=title, axis=word.capitalize(), **changes
         )
-        quantity = Quantity(function, self._linear.quantity.data, len(self._index) - 1)
+        quantity = Quantity(function, self._uncorrected.quantity.data, len(self._index) - 1)
         return Estimate(self._solved, quantity, self._index[1:], about)
 
     @property

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from typing import Self, get_args
 
 import numpy as np
@@ -20,7 +21,8 @@ from eejax.errors import (
     require_memory,
 )
 from eejax.inference.executors import Executor, Job
-from eejax.inference.influence import Linearisation, Quantity
+from eejax.inference.influence import Linearisation
+from eejax.inference.quantities import Quantity
 from eejax.inference.refit import MultiplierDraws, Refits
 from eejax.inference.scheduling import run_job
 from eejax.inference.small_sample import CORRECTIONS, Correction, correct
@@ -61,24 +63,38 @@ class Estimate:
     def __init__(
         self, solved: SolvedEquation, quantity: Quantity, index: pd.Index, description: Description
     ) -> None:
-        self._index, self._description = index, description
-        self._linearise(solved, Linearisation(solved.solution, quantity))
+        self._index, self._description, self._solved = index, description, solved
+        self._uncorrected = Linearisation(solved.solution, quantity)
+        self._require_finite(self._uncorrected.value, "value")
 
-    def _linearise(self, solved: SolvedEquation, uncorrected: Linearisation) -> None:
-        broken = ~np.isfinite(uncorrected.value + uncorrected.variance)
-        if broken.any():
+    def _require_finite(self, values: NDArray, what: str) -> None:
+        if (broken := ~np.isfinite(values)).any():
             raise DataError(
-                f"{self._description.title}: the value or its derivative is NaN or infinite at "
+                f"{self._description.title}: the {what} is NaN or infinite at "
                 f"{few(self._index[broken])}. Look for a division by zero, or an overflow from "
                 "covariates far outside the data."
             )
-        self._solved, self._uncorrected = solved, uncorrected
-        self._linear, self._freedom = uncorrected, np.inf
-        if solved.correction is not None:
-            count = solved.parameters or max(1, len(solved.solution.theta))
-            self._linear, self._freedom = correct(
-                uncorrected, solved.correction, solved.clusters, count
-            )
+
+    @functools.cached_property
+    def _errors(self) -> tuple[Linearisation, float]:
+        return self._find_errors()
+
+    def _find_errors(self) -> tuple[Linearisation, float]:
+        """With any correction, and the degrees of freedom."""
+        solved = self._solved
+        self._require_finite(self._uncorrected.variance, "derivative")
+        if solved.correction is None:
+            return self._uncorrected, np.inf
+        count = solved.parameters or max(1, len(solved.solution.theta))
+        return correct(self._uncorrected, solved.correction, solved.clusters, count)
+
+    @property
+    def _linear(self) -> Linearisation:
+        return self._errors[0]
+
+    @property
+    def _freedom(self) -> float:
+        return self._errors[1]
 
     def _series(self, values: NDArray, name: str) -> pd.Series:
         return pd.Series(values, self._index.copy(), name=name, copy=True)
@@ -90,7 +106,7 @@ class Estimate:
     @property
     def params(self) -> pd.Series:
         """The estimates."""
-        return self._series(self._linear.value, "estimate")
+        return self._series(self._uncorrected.value, "estimate")
 
     @property
     def bse(self) -> pd.Series:
@@ -100,7 +116,7 @@ class Estimate:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values against 0, or against 1 for a ratio."""
-        value, null = self._linear.value, self._description.null
+        value, null = self._uncorrected.value, self._description.null
         with np.errstate(divide="ignore", invalid="ignore"):
             on_log_scale = self._description.positive and null > 0
             distance = value * np.log(value / null) if on_log_scale else value - null
@@ -117,7 +133,7 @@ class Estimate:
         return pd.DataFrame(self._linear.covariance(), self._index, self._index)
 
     def _limits(self, tail: float) -> pd.DataFrame:
-        value = self._linear.value
+        value = self._uncorrected.value
         margin = -special.stdtrit(self._freedom, tail) * self._std_error
         low, high = value - margin, value + margin
         if self._description.positive:
@@ -134,15 +150,15 @@ class Estimate:
     def band(self, alpha: float = 0.05, seed: int | None = None, *, n: int = 1000) -> pd.DataFrame:
         """Limits that hold at all points at once.
 
-        The critical value is the 1 - alpha quantile of max |sum_i G_i influence_i| / error, over
-        `n` draws of standard normal G.
+        The critical value is the 1 - alpha quantile of max |Z| / error, over `n` normal draws Z
+        with the points' covariance.
         """
         require_level(alpha)
         require_count("n", n, least=int(np.ceil(1 / alpha)))
         error = self._std_error
         # An error that is only rounding would have draws of any size relative to it.
-        scale = np.where(error > 1e-12 * np.abs(self._linear.value), error, np.inf)
-        draws = self._linear.multiplier_draws(resolve_seed(seed), 0, n)
+        scale = np.where(error > 1e-12 * np.abs(self._uncorrected.value), error, np.inf)
+        draws = self._linear.normal_draws(resolve_seed(seed), n)
         largest = np.concatenate([np.max(np.abs(batch) / scale, axis=1) for batch in draws])
         return self._limits(min(special.ndtr(-np.quantile(largest, 1 - alpha)), alpha / 2))
 
@@ -167,7 +183,8 @@ class Estimate:
         """
         require_choice("method", method, CORRECTIONS)
         changed = copy.copy(self)
-        changed._linearise(dataclasses.replace(self._solved, correction=method), self._uncorrected)
+        changed._solved = dataclasses.replace(self._solved, correction=method)
+        changed._errors = changed._find_errors()  # now, so that a refusal comes from this call
         return changed
 
     def bootstrap(
@@ -207,7 +224,7 @@ class Estimate:
             )
         size, seed = len(self._index), resolve_seed(seed)
         require_memory(float(n) * size, f"{n:,} resamples of {size:,} values", "Ask for fewer")
-        self._linear.require_unchanged()
+        self._uncorrected.require_unchanged()
         # Where the total weight matters, as beside a penalty, it must not vary.
         rescaled = scheme == "exponential" and not self._uncorrected.scale_free
         weights = DIRICHLET if rescaled else scheme
@@ -228,7 +245,9 @@ class Estimate:
         return Resamples(original, draws, scheme=scheme, weights=weights, seed=seed)
 
     def _refits(self, scheme: str, seed: int, batch_size: int | None, n: int | None = None) -> Job:
-        return Refits(self._solved.solution, self._linear.quantity, scheme, seed, batch_size, n)
+        return Refits(
+            self._solved.solution, self._uncorrected.quantity, scheme, seed, batch_size, n
+        )
 
     def _variance_in_words(self) -> str:
         clusters, correction = self._solved.clusters, self._solved.correction

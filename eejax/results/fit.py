@@ -12,8 +12,8 @@ from scipy import special
 from eejax.arguments import Label
 from eejax.arrays import Array, NDArray, PyTree
 from eejax.errors import DataError, suggest
-from eejax.inference.influence import Quantity, linear_in_theta
 from eejax.inference.parameters import Structure
+from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.inference.tracing import Traced
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, SolvedEquation
@@ -149,7 +149,7 @@ class Fit(Estimate):
                 "The covariance of these terms is singular, as it is with fewer clusters than "
                 "terms. Test fewer terms."
             )
-        z, df = self._linear.value[chosen] / error, len(chosen)
+        z, df = self._uncorrected.value[chosen] / error, len(chosen)
         statistic = float(z @ np.linalg.solve(correlation, z))
         if np.isinf(self._freedom):
             p_value = special.chdtrc(df, statistic)

@@ -9,13 +9,23 @@ import jax.numpy as jnp
 from jax.extend.core import DropVar, JaxprEqn
 
 from eejax.arrays import Array, PyTree
-from eejax.programs import CHANGED_INTERNALS, all_steps, part_of, split_steps, steps_within, type_of
+from eejax.programs import (
+    CHANGED_INTERNALS,
+    TracedProgram,
+    all_steps,
+    part_of,
+    run_inlined,
+    split_steps,
+    steps_within,
+    type_of,
+)
 from eejax.solvers.root import Function
 
 CACHE_BYTES = 24e6
 DIRECTIONS_BYTES = 600e6
 FACTORISING = ("cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve")
-COSTLY = ("cond", "dot_general", "gather", "scan", "scatter-add")
+SCATTERS = ("add_up", "scatter-add")
+COSTLY = ("cond", "dot_general", "gather", "running_sum", "scan", "take", *SCATTERS)
 
 
 class Workload(NamedTuple):
@@ -33,9 +43,13 @@ def _measure(steps: list[JaxprEqn]) -> Workload:
     matrices = [type_of(step.invars[0]) for step in steps if step.primitive.name in FACTORISING]
     return Workload(
         bytes=8 * alive,
-        scatters=any(step.primitive.name == "scatter-add" for step in steps),
+        scatters=any(step.primitive.name in SCATTERS for step in steps),
         factorising=max((x.size * max(x.shape[-2:]) for x in matrices), default=0),
     )
+
+
+def factorises(program: TracedProgram) -> bool:
+    return _measure(all_steps(program)).factorising > 0
 
 
 def workload(function: Callable[..., Array], theta: Array, data: PyTree, w: Array) -> Workload:
@@ -45,10 +59,19 @@ def workload(function: Callable[..., Array], theta: Array, data: PyTree, w: Arra
     return _measure(steps_within(split_steps(program, [first, last])[0]))
 
 
-def directions_at_once(function: Function, point: Array, wanted: int) -> int:
-    work = _measure(all_steps(jax.make_jaxpr(function)(point)))
-    budget = CACHE_BYTES if work.scatters else DIRECTIONS_BYTES
-    return max(1, min(wanted, int(budget // work.bytes)))
+class Differentiable:
+    """A function of arrays, traced once at a point, in the form that is quickest to transform."""
+
+    def __init__(self, function: Callable[..., Array], *point: Array) -> None:
+        self._program = jax.make_jaxpr(function)(*point)
+
+    def __call__(self, *point: Array) -> jax.Array:
+        return jnp.asarray(run_inlined(self._program, *point)[0])
+
+    def directions_at_once(self, wanted: int, cache: float = CACHE_BYTES) -> int:
+        work = _measure(all_steps(self._program))
+        budget = cache if work.scatters else DIRECTIONS_BYTES
+        return max(1, min(wanted, int(budget // work.bytes)))
 
 
 def map_directions(
@@ -60,14 +83,15 @@ def map_directions(
         return jax.vmap(derivative)(directions)
     batches = math.ceil(count / at_once)
     size = math.ceil(count / batches)
-    padded = jnp.pad(directions, ((0, batches * size - count), (0, 0)))
-    result = jax.lax.map(jax.vmap(derivative), padded.reshape(batches, size, -1))
-    return jax.tree.map(lambda part: part.reshape(batches * size, -1)[:count], result)
+    padded = jnp.concatenate([directions, directions[: batches * size - count]])
+    result = jax.lax.map(jax.vmap(derivative), padded.reshape(batches, size, *padded.shape[1:]))
+    return jax.tree.map(lambda part: part.reshape(batches * size, *part.shape[2:])[:count], result)
 
 
 def value_and_jacobian(function: Function, point: Array) -> tuple[Array, Array]:
-    at_once = directions_at_once(function, point, point.size)
-    value, derivative = jax.linearize(function, point)
+    traced = Differentiable(function, point)
+    value, derivative = jax.linearize(traced, point)
+    at_once = traced.directions_at_once(point.size)
     return value, map_directions(derivative, jnp.eye(point.size), at_once).T
 
 
@@ -93,8 +117,6 @@ def hoist_invariants(function: Function, point: Array) -> Function:
     done = set(map(id, kept))
     remaining = [step for step in jaxpr.eqns if id(step) not in done]
 
-    if not shared:
-        return function
     try:
         once = part_of(closed, fixed, inputs=[], outputs=shared)
         each_time = part_of(closed, remaining, [*shared, *jaxpr.invars], jaxpr.outvars)

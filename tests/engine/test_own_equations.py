@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, intervals, same
+from helpers import close, compilations, intervals, same
 from jax.scipy.special import gammaln
 from scipy import optimize, stats
 
@@ -270,23 +270,15 @@ def test_the_catalogue_stacks_with_a_risk_set_equation(sets):
         ee.solve(both, data | {"x": X}, {"ps": np.zeros(2), "count": 0.0}, units=128)
 
 
-def test_a_scalar_in_the_data_changes_without_compiling_again():
-    compilations = []
-
-    def listener(event, *_, **__):
-        compilations.extend([event] if "jaxpr_to_mlir" in event else [])
-
+def test_a_scalar_in_the_data_changes_without_compiling_again(compiling):
     equation = ee.rowwise(lambda theta, row: row["y"] ** row["power"] - theta)
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    try:
+    with compilations() as seen:
         ee.solve(equation, {"y": X, "power": 0.25}, 0.0).bootstrap(2)
-        first = len(compilations)
+        first = len(seen)
         fit = ee.solve(equation, {"y": X, "power": 2.0}, 0.0)
         fit.bootstrap(2)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
     close(fit.theta, np.mean(X**2))
-    assert 0 < first == len(compilations)
+    assert 0 < first == len(seen)
 
 
 def test_strict_promotion_breaks_nothing(sets):

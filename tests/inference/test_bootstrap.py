@@ -114,6 +114,7 @@ def test_failures_are_exactly_the_resamples_whose_refit_fails():
 def test_large_curves_give_the_same_results_without_a_matrix_of_influences(monkeypatch):
     fit, times = cgd(load("cgd")), np.linspace(20, 350, 40)
     kept = fit.baseline(times)
+    assert kept.bse.all()
     monkeypatch.setattr(influence, "KEPT_NUMBERS", 0)
     streamed = fit.baseline(times)
     close(streamed.influence, kept.influence, 1e-12)

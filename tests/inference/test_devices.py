@@ -1,6 +1,7 @@
 """The host's side of a GPU, with a stand-in for the device, and XLA's options."""
 
 import concurrent.futures as futures
+import functools
 import re
 import threading
 import time
@@ -11,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import close, intervals
+from jax.interpreters import mlir
 
 import eejax as ee
-from eejax import runtime
-from eejax.equations import risk_sets
+from eejax.execution import compiled, linear_steps
 from eejax.inference import devices, refit
 from eejax.solvers.derivatives import Workload
 
@@ -39,44 +40,39 @@ def use(device, monkeypatch):
 @pytest.mark.parametrize("newton", [False, True])
 def test_the_program_lowers_for_cuda_without_callbacks_or_a_cpus_tricks(fit, newton, monkeypatch):
     def lowered(platform):
-        monkeypatch.setattr(runtime, "platform", lambda: platform)
-        traced = refit.refit_many.program().trace(*arguments)
+        monkeypatch.setattr(compiled, "platform", lambda: platform)
+        executable = refit.refit_many.program(program, None, *arrays).executable()
+        traced = executable.function.trace(*jax.tree.leaves(arrays))
         options = dict(traced._params["compiler_options_kvs"])
         return traced.lower(lowering_platforms=(platform,)).as_text(), options
 
     job = fit._refits("multinomial", 1, None)
     program, size = job.program(newton)
-    arguments = (program, None, job.operands, np.arange(size), np.zeros((size, 2)))
+    arrays = (job.operands, np.arange(size), np.zeros((size, 2)))
     with jax.enable_x64(True):
         (cuda, cuda_options), (cpu, cpu_options) = lowered("cuda"), lowered("cpu")
     assert not re.search(r"custom_call @\w*(callback|python)", cuda)
     assert cuda.count("stablehlo.while") < cpu.count("stablehlo.while")
-    assert (cuda_options, cpu_options) == ({}, runtime.CPU_OPTIONS)
+    assert (cuda_options, cpu_options) == ({}, compiled.CPU_OPTIONS)
 
 
-def test_this_xla_takes_the_options_and_one_that_does_not_still_runs(monkeypatch):
-    double = runtime.compiled()(lambda x: 2 * x)
-    tuned = double.program()
-    assert float(double(1.5)) == 3 and double.program() is tuned
-    tuned = double.program(small_products=True)
-    assert float(double(1.5, small_products=True)) == 3 and double.program(True) is tuned
-    monkeypatch.setattr(runtime, "CPU_OPTIONS", {"xla_cpu_option_that_was_withdrawn": True})
-    triple = runtime.compiled()(lambda x: 3 * x)
-    tuned = triple.program()
-    assert float(triple(1.5)) == 4.5 and triple.program() is not tuned
-
-
-def test_the_gpu_branches_give_the_same_draws(fit, monkeypatch):
+def test_the_gpu_branches_give_the_same_draws(fit, monkeypatch, compiling):
     expected, used = fit.bootstrap(40, seed=1).draws, []
 
     def parallel(values, reverse):
         used.append(reverse)
-        return risk_sets.parallel_sum(values, reverse)
+        return linear_steps._parallel_sum(values, reverse=reverse)
 
-    monkeypatch.setattr(risk_sets, "serial_sum", parallel)
+    def lower_on_cpu(function):
+        mlir.register_lowering(linear_steps._RUNNING_SUM, mlir.lower_fun(function, False), "cpu")
+
     use(stand_in(2e7), monkeypatch)
-    jax.clear_caches()
-    close(fit.bootstrap(40, seed=1).draws, expected, 1e-9)
+    monkeypatch.setattr(compiled, "_traced", compiled._Recent())
+    lower_on_cpu(parallel)
+    try:
+        close(fit.bootstrap(40, seed=1).draws, expected, 1e-9)
+    finally:
+        lower_on_cpu(linear_steps._serial_sum)
     assert set(used) == {True, False}
 
 
@@ -98,7 +94,8 @@ def test_many_cores_neither_crowd_a_gpu_nor_plan_it_again(own_threads, monkeypat
     use(stand_in(limit, in_use=lambda: sum(running)), monkeypatch)
     each = fit._refits("multinomial", 1, None)._workload.bytes
 
-    def hold_memory(program, mesh, operands, numbers, starts, **_):
+    def hold_memory(program, arrays, _):
+        _, numbers, starts = arrays
         with lock:
             running.append(program.batch * each)
             seen.append((program.batch, len(running), sum(running)))
@@ -107,7 +104,10 @@ def test_many_cores_neither_crowd_a_gpu_nor_plan_it_again(own_threads, monkeypat
             running.pop()
         return starts, 0 * numbers, starts
 
-    monkeypatch.setattr(refit, "refit_many", hold_memory)
+    def traced(program, *_):
+        return SimpleNamespace(execute=functools.partial(hold_memory, program))
+
+    monkeypatch.setattr(refit.refit_many, "program", traced)
     with futures.ThreadPoolExecutor(32) as pool:
         fit.bootstrap(10_000, seed=1, executor=pool if own_threads else None)
     batches, at_once, memory = np.transpose(seen)

@@ -5,7 +5,6 @@ import contextlib
 import multiprocessing
 import os
 import pickle
-import subprocess
 import sys
 import threading
 
@@ -13,7 +12,7 @@ import distributed
 import jax
 import numpy as np
 import pytest
-from helpers import close, intervals, random_intervals
+from helpers import close, intervals, python, random_intervals
 
 import eejax as ee
 from eejax.inference.scheduling import run_job
@@ -30,18 +29,6 @@ def fit():
 def own_fit():
     power = 2
     return ee.solve(lambda theta, y, w: w @ (y**power - theta), np.arange(50.0), 0.0)
-
-
-def python(code, **environment):
-    cache = {"JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir}
-    done = subprocess.run(
-        [sys.executable, "-c", code],
-        env=os.environ | cache | environment,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 def test_pickles_work_in_another_process_with_three_devices(fit, own_fit, tmp_path):
@@ -87,13 +74,13 @@ def test_the_default_device_is_respected():
     ran_on = python(
         """
 import jax, numpy as np, eejax as ee
-from eejax.inference import refit
-seen, real = set(), refit.refit_many
+from eejax.execution.compiled import Program
+seen, real = set(), Program.execute
 def spy(*arguments, **options):
     result = real(*arguments, **options)
     seen.update(device.id for device in result[0].devices())
     return result
-refit.refit_many = spy
+Program.execute = spy
 fit = ee.solve(lambda t, y, w: w @ (y - t), np.arange(50.0), 0.0)
 with jax.default_device(jax.devices()[1]):
     fit.bootstrap(1000, seed=1)
@@ -261,15 +248,3 @@ except KeyboardInterrupt:
     print(len(calls))
 """)
     assert 5 <= int(started) < 1000  # of about 8,000
-
-
-def test_the_compilation_cache_is_private_and_used(tmp_path):
-    folder = tmp_path / "cache"
-    python(
-        f"import eejax as ee; ee.enable_compilation_cache({str(folder)!r});"
-        "ee.solve(lambda t, y, w: w @ (y - t), [1.0, 2.0] * 20, 0)"
-    )
-    assert any(folder.iterdir()) and folder.stat().st_mode & 0o077 == 0
-    folder.chmod(0o777)
-    with pytest.raises(ee.DataError, match="Other users can write"):
-        ee.enable_compilation_cache(folder)

@@ -1,8 +1,7 @@
-import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, intervals
+from helpers import close, compilations, intervals
 from scipy import stats
 
 import eejax as ee
@@ -93,20 +92,12 @@ def test_a_study_against_a_loop():
     close(table.rejection["both.test", "statistic"], rejects.mean())
 
 
-def test_data_sets_of_differing_sizes_compile_a_few_times():
-    compiled = []
-
-    def count(event, duration, **_):
-        compiled.extend([event] * event.endswith("jaxpr_to_mlir_module_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(count)
-    try:
+def test_data_sets_of_differing_sizes_compile_a_few_times(compiling):
+    with compilations() as seen:
         simulate.study(
             lambda rng: simulate.Su(int(rng.integers(50, 500)))(rng),
             lambda events: ee.fit_rates(events, multiplicative="z + x1 + x2"),
             500,
             seed=0,
         )
-    finally:
-        jax.monitoring.unregister_event_duration_listener(count)
-    assert 1 <= len(compiled) <= 5
+    assert 1 <= len(seen) <= 5

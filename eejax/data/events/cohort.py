@@ -11,7 +11,7 @@ from eejax.arguments import ColumnSpec, Missing, Numbers
 from eejax.arrays import NDArray
 from eejax.data.events.counting_process import pool_types, require_unbroken_follow_up
 from eejax.data.events.records import Intervals, Records
-from eejax.data.events.timeline import Timeline, pack_events
+from eejax.data.events.timeline import Timeline, in_each_group, pack_events
 from eejax.data.tables.formulas import Formula, incomplete_rows
 from eejax.data.tables.table import Table, is_name
 from eejax.data.tables.times import requested_times
@@ -104,7 +104,7 @@ def lay_out_cohort(
     """
     end, size = records.end, bucket(len(records.ids), "units")
     times = times if exactly else times + records.tolerance
-    cells = Timeline.cut_at(1, (np.zeros_like(end), end), common=times)
+    cells = Timeline.cut_at(1, in_each_group(1, end), in_each_group(1, times))
     cell = cells.locate(0, records.events.time, "left")
     cohort = Cohort(
         cells.risk_sets(None, cells.locate(0, end, "right"), size),

@@ -10,7 +10,7 @@ import pandas as pd
 from eejax.arguments import ColumnSpec
 from eejax.arrays import NDArray
 from eejax.data.events.records import UNKNOWN, Events, Intervals, Records
-from eejax.data.events.timeline import Timeline
+from eejax.data.events.timeline import Points, Timeline
 from eejax.data.tables.times import one_time
 from eejax.data.tables.values import complete_labels
 from eejax.errors import DataError, counted
@@ -53,13 +53,11 @@ class CountingProcess(NamedTuple):
     def event_subject(self) -> NDArray:
         return self.intervals.subject[self.events.interval]
 
-    def timeline(
-        self, common: NDArray | tuple[()] = (), *extra: tuple[NDArray, NDArray]
-    ) -> Timeline:
+    def timeline(self, *extra: Points) -> Timeline:
         """Cells within which the risk set does not change."""
         intervals = self.intervals
         ends = ((intervals.group, intervals.start), (intervals.group, intervals.stop))
-        return Timeline.cut_at(self.groups.size, *ends, *extra, common=common)
+        return Timeline.cut_at(self.groups.size, *ends, *extra)
 
     def group_ends(self) -> NDArray:
         ends = np.full(self.groups.size, -np.inf)

@@ -1,6 +1,7 @@
 """Cells of time, and the ranges of them that rows cover."""
 
-from typing import Literal, NamedTuple
+import itertools
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,6 +12,14 @@ from eejax.padding import bucket, pad, pad_indices
 
 MOST_DEFAULT_TIMES = 500
 GRID_TIMES = 200
+FEW_GROUPS = 16  # up to here, one at a time is quicker: pairs sort and search slowly
+
+
+Points: TypeAlias = tuple[NDArray, NDArray]  # the group and the time of each
+
+
+def in_each_group(groups: int, times: NDArray | tuple[()]) -> Points:
+    return np.repeat(np.arange(groups), len(times)), np.tile(np.asarray(times, np.float64), groups)
 
 
 class Timeline(NamedTuple):
@@ -22,18 +31,16 @@ class Timeline(NamedTuple):
     groups: int
 
     @classmethod
-    def cut_at(
-        cls, groups: int, *points: tuple[NDArray, NDArray], common: NDArray | tuple[()] = ()
-    ) -> "Timeline":
-        """Cells that end at the given (group, time) points and, in every group, at `common`."""
-        common = np.asarray(common, np.float64)
-        shared = (np.repeat(np.arange(groups), len(common)), np.tile(common, groups))
-        if groups == 1:
-            time = np.unique(np.concatenate([time for _, time in (*points, shared)]))
-            group = np.zeros(len(time), np.intp)
-        else:
-            cuts = np.unique(np.concatenate([keys(*point) for point in (*points, shared)]))
+    def cut_at(cls, groups: int, *points: Points) -> "Timeline":
+        """Cells that end at these points."""
+        time = np.concatenate([time for _, time in points])
+        if groups > FEW_GROUPS:
+            cuts = np.unique(keys(np.concatenate([group for group, _ in points]), time))
             group, time = cuts.real.astype(np.intp), cuts.imag.copy()
+        else:
+            owner = np.concatenate([group for group, _ in points]) if groups > 1 else None
+            times = [np.unique(time if owner is None else time[owner == k]) for k in range(groups)]
+            group, time = np.repeat(np.arange(groups), list(map(len, times))), np.concatenate(times)
         width = np.diff(time, prepend=time[:1]) * (np.diff(group, prepend=-1) == 0)
         return cls(group=group, time=time, width=width, groups=groups)
 
@@ -46,18 +53,23 @@ class Timeline(NamedTuple):
             group=self.group[kept], time=self.time[kept], width=self.width[kept], groups=self.groups
         )
 
+    def only_eventful(self, event_cell: NDArray) -> tuple["Timeline", NDArray]:
+        """Without the cells that hold no event, and the cell that each event then has."""
+        eventful = np.bincount(event_cell, minlength=self.size) > 0
+        return self.select(eventful), (np.cumsum(eventful) - 1)[event_cell]
+
     def locate(
         self, group: NDArray | int, time: NDArray, side: Literal["left", "right"]
     ) -> NDArray:
         """The number of cells before each point; "right" counts a cell at the point itself."""
-        cells = self.time if self.groups == 1 else keys(self.group, self.time)
-        points = np.asarray(time) if self.groups == 1 else keys(group, time)
-        if self.groups > 1 or min(len(cells), points.size) < 30_000:
-            return np.searchsorted(cells, points, side)
-        # Searching in order stays in the cache, which more than pays for the sort.
-        order = np.argsort(points)
-        found = np.empty(len(points), np.intp)
-        found[order] = np.searchsorted(cells, points[order], side)
+        if self.groups == 1:
+            return _search(self.time, time, side)
+        if self.groups > FEW_GROUPS:
+            return np.searchsorted(keys(self.group, self.time), keys(group, time), side)
+        found, bounds = np.empty(time.shape, np.intp), [*self.group_first(), self.size]
+        for k, (first, end) in enumerate(itertools.pairwise(bounds)):
+            own = np.nonzero(np.broadcast_to(group == k, time.shape))
+            found[own] = first + _search(self.time[first:end], time[own], side)
         return found
 
     def group_first(self) -> NDArray:
@@ -86,6 +98,16 @@ class Timeline(NamedTuple):
         size = bucket(len(time), "points")
         end = self.locate(group, time, "right")
         return Readings(pad_indices(self.group_first()[group], size), pad_indices(end, size))
+
+
+def _search(cells: NDArray, points: NDArray, side: Literal["left", "right"]) -> NDArray:
+    if min(len(cells), points.size) < 30_000:
+        return np.searchsorted(cells, points, side)
+    # Searching in order stays in the cache, which more than pays for the sort.
+    order = np.argsort(points)
+    found = np.empty(len(points), np.intp)
+    found[order] = np.searchsorted(cells, points[order], side)
+    return found
 
 
 def pack_events(subject: NDArray, cell: NDArray, axis: str = "events") -> EventCells:

@@ -7,7 +7,7 @@ import numpy as np
 
 from eejax.arrays import NDArray
 from eejax.data.events.counting_process import CountingProcess
-from eejax.data.events.timeline import Timeline, pack_events
+from eejax.data.events.timeline import Points, Timeline, pack_events
 from eejax.data.rates.event_types import TypeModel
 from eejax.data.rates.terms import Terms
 from eejax.data.tables.identification import require_full_rank, risk_set_scatter
@@ -43,7 +43,7 @@ class KnownCovariates:
     def raw_at_events(self) -> NDArray:
         return self.raw[self.process.events.interval]
 
-    def lay_out(self, times: NDArray | None = None, *, at_events: bool = False) -> RateArrays:
+    def lay_out(self, times: Points | None = None, *, at_events: bool = False) -> RateArrays:
         """Cells that end at `times`, and on request at each event.
 
         Without times, only the cells that the coefficients need are kept.
@@ -51,11 +51,10 @@ class KnownCovariates:
         process, intervals, events = self.process, self.process.intervals, self.process.events
         event_group, event_subject = process.event_group, process.event_subject
         extra = [(event_group, events.time)] if at_events else []
-        timeline = process.timeline(() if times is None else times, *extra)
+        timeline = process.timeline(*extra) if times is None else process.timeline(times, *extra)
         cell = timeline.locate(event_group, events.time, "left")
         if times is None and not self.terms.additive and self.died is None:
-            eventful = np.bincount(cell, minlength=timeline.size) > 0
-            timeline, cell = timeline.select(eventful), (np.cumsum(eventful) - 1)[cell]
+            timeline, cell = timeline.only_eventful(cell)
         first, end = timeline.covering(intervals.group, intervals.start, intervals.stop)
         size = bucket(len(end), "rows")
         data = RateData(

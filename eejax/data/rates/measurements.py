@@ -10,7 +10,7 @@ from eejax.arguments import Missing
 from eejax.arrays import NDArray
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.records import Records, keys, order_within
-from eejax.data.events.timeline import Timeline, pack_events
+from eejax.data.events.timeline import Points, Timeline, in_each_group, pack_events
 from eejax.data.rates.event_types import TypeModel
 from eejax.data.rates.exposure import AveragedRows, RateArrays
 from eejax.data.rates.kernels import Smoother
@@ -127,7 +127,7 @@ class VisitCovariates:
     def visit_group(self) -> NDArray:
         return self.process.intervals.group[self.measurements.interval]
 
-    def _timeline(self, times: NDArray | None) -> Timeline:
+    def _timeline(self, times: Points | None) -> Timeline:
         """A cell of no width at each event time and, if time matters, one between the cuts."""
         process, method, intervals = self.process, self.method, self.process.intervals
         at_events = (process.event_group, process.events.time)
@@ -135,16 +135,15 @@ class VisitCovariates:
             if not self.terms.additive:
                 cells = Timeline.cut_at(process.groups.size, at_events)
                 return cells._replace(width=np.zeros_like(cells.width))
-            times = np.zeros(0)
+            times = at_events
         if isinstance(method, CarryForward):
-            cuts = process.timeline(times, at_events, (self.visit_group, self.measurements.time))
+            changes = self.visit_group, self.measurements.time
         elif isinstance(method, Smoother):
-            cuts = process.timeline(
-                np.append(times, method.grid(self.measurements.time)), at_events
-            )
+            changes = in_each_group(process.groups.size, method.grid(self.measurements.time))
         else:
             grid = np.linspace(intervals.start.min(), intervals.stop.max(), INTEGRATION_STEPS + 1)
-            cuts = process.timeline(np.append(times, grid), at_events)
+            changes = in_each_group(process.groups.size, grid)
+        cuts = process.timeline(times, at_events, changes)
         eventful = np.bincount(cuts.locate(*at_events, "left"), minlength=cuts.size) > 0
         cells = Timeline(
             group=np.repeat(cuts.group, 2),
@@ -154,7 +153,7 @@ class VisitCovariates:
         )
         return cells.select(np.column_stack([cuts.width > 0, eventful]).ravel())
 
-    def lay_out(self, times: NDArray | None = None, *, at_events: bool = False) -> RateArrays:
+    def lay_out(self, times: Points | None = None, *, at_events: bool = False) -> RateArrays:
         process, intervals, cells = self.process, self.process.intervals, self._timeline(times)
         first = cells.locate(intervals.group, intervals.start, "right")
         end = cells.locate(intervals.group, intervals.stop, "right")
@@ -167,7 +166,9 @@ class VisitCovariates:
         averaged, group = None, self.visit_group
         average: RiskSets | PolynomialWeights | BinnedWeights
         if isinstance(self.method, Smoother):
-            size = bucket(len(interval), "measurements")
+            # In order of time, the sums over their windows stay in the cache.
+            order, size = np.argsort(time), bucket(len(interval), "measurements")
+            (interval, time, _, raw), group = self.measurements.select(order), group[order]
             average = self.method.weights(cells, group, time, size)
         else:
             carried = isinstance(self.method, CarryForward)

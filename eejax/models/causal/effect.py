@@ -17,7 +17,7 @@ from eejax.data.tables.formulas import Design, Formula
 from eejax.data.tables.table import name_subjects
 from eejax.equations.effects import AdjustedScore, ArmMeans, Contrast, EffectData
 from eejax.errors import DataError, counted, require_choice, warn
-from eejax.inference.influence import Quantity
+from eejax.inference.quantities import Quantity
 from eejax.models.means import TestWeight, emphasis, test_horizon
 from eejax.padding import bucket, pad
 from eejax.results.description import Description

@@ -13,9 +13,10 @@ from eejax.data.tables.formulas import Design, Formula
 from eejax.equations.effects import ArmMeans, EffectData, Learned
 from eejax.equations.pseudo import PseudoValues
 from eejax.errors import DataError
+from eejax.execution.compiled import compiled
 from eejax.inference.devices import cores
 from eejax.inference.executors import Job
-from eejax.inference.influence import Quantity, evaluate
+from eejax.inference.quantities import Quantity, evaluate
 from eejax.inference.small_sample import Correction
 from eejax.inference.system import Solution, Units, join
 from eejax.inference.weights import multipliers_on_host
@@ -26,7 +27,6 @@ from eejax.models.common import units_of
 from eejax.padding import pad
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, SolvedEquation
-from eejax.runtime import compiled
 
 MEANS = ArmMeans(weighted=True, outcome=None)
 
@@ -140,7 +140,7 @@ class _Relearned(Estimate):
         return _Relearning(
             nuisance=self._nuisance,
             solution=self._solved.solution,
-            quantity=self._linear.quantity,
+            quantity=self._uncorrected.quantity,
             seed=seed,
         )
 

@@ -19,8 +19,9 @@ from eejax.engine.solve import solve_system
 from eejax.equations.pseudo import PseudoData, PseudoRegression, PseudoValues
 from eejax.errors import ConvergenceError, DataError, few, require_choice, require_memory
 from eejax.events import EventData, records_of
-from eejax.inference.influence import Quantity
+from eejax.execution.compiled import compiled
 from eejax.inference.parameters import OnVector, Structure
+from eejax.inference.quantities import Quantity
 from eejax.inference.system import Solution, System
 from eejax.layouts import Cohort
 from eejax.models.common import counts, curve_index, units_of
@@ -30,7 +31,6 @@ from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate, SolvedEquation
 from eejax.results.fit import Fit, Parameters
 from eejax.results.report import spell
-from eejax.runtime import compiled
 
 PseudoLink: TypeAlias = Literal["log", "identity", "cloglog"]
 Correlation: TypeAlias = Literal["independence", "exchangeable", "ar1"]
@@ -136,7 +136,7 @@ class _Predictions:
         return self.model.predict(profiles @ theta["terms"], curve).ravel()
 
 
-@compiled(0)
+@compiled(static=1)
 def _residuals(model: PseudoRegression, theta: PyTree, data: PseudoData, w: Array) -> Array:
     return model.residuals(theta, data, w)
 

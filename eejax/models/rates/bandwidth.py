@@ -13,9 +13,10 @@ from eejax.data.rates.measurements import VisitCovariates
 from eejax.data.rates.visit_methods import Kernel
 from eejax.data.rates.visit_sums import VisitSums
 from eejax.equations.rates import Rates
-from eejax.equations.risk_sets import divide, occupied, risk_sum, take
+from eejax.equations.risk_sets import divide, occupied, risk_sum
 from eejax.errors import ConvergenceError, DataError
-from eejax.inference.influence import Quantity
+from eejax.execution.linear_steps import take
+from eejax.inference.quantities import Quantity
 from eejax.inference.small_sample import leave_one_out
 from eejax.inference.system import make_units
 from eejax.layouts import RateData

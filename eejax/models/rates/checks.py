@@ -12,11 +12,11 @@ from eejax.data.tables.table import name_subjects
 from eejax.equations import links
 from eejax.equations.rates import Rates
 from eejax.errors import DataError, counted, few, warn
+from eejax.execution.compiled import compiled
 from eejax.inference.system import Solution
 from eejax.layouts import Covariates, RiskSets
 from eejax.models.rates.specification import RateModel
 from eejax.padding import bucket
-from eejax.runtime import compiled
 
 # Rows that leave a running sum leave behind rounding error in proportion to their rate.
 WIDEST_LOG_RATE_RATIO = 21.0
@@ -112,7 +112,7 @@ def _warn_of_negative_rates(model: RateModel, g: NDArray, h: NDArray) -> None:
         )
 
 
-@compiled(0)
+@compiled(static=1)
 def _compiled_effects(equation: Rates, theta: PyTree, rows: Covariates) -> tuple[Array, Array]:
     return equation.effects(theta, rows)[:2]
 

@@ -9,14 +9,16 @@ import pandas as pd
 
 from eejax.arguments import Axes, ColumnSpec, Numbers, ProfileTable
 from eejax.arrays import Array, NDArray, PyTree
+from eejax.data.events.timeline import in_each_group
 from eejax.data.rates.exposure import RateArrays
 from eejax.data.tables.formulas import match_levels
 from eejax.data.tables.table import Table
 from eejax.equations.curves import ExpectedCounts, Profiles, RowTotals
 from eejax.equations.risk_sets import widths
 from eejax.errors import DataError, require_memory
-from eejax.inference.influence import Quantity, linear_in_theta
-from eejax.models.common import curve_index, curve_points
+from eejax.execution.compiled import compiled
+from eejax.inference.quantities import Quantity, linear_in_theta
+from eejax.models.common import curve_blocks, curve_index, curve_points, own_event_times
 from eejax.models.rates import model_check
 from eejax.models.rates.solving import solve_rates
 from eejax.models.rates.specification import RateModel
@@ -26,7 +28,6 @@ from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate, SolvedEquation
 from eejax.results.fit import Fit
 from eejax.results.model_check import ModelCheck
-from eejax.runtime import compiled
 
 
 class BaselineFit(Fit):
@@ -47,7 +48,8 @@ class BaselineFit(Fit):
         """The baseline mean, mu(t) = integral sum (dN - Y g ds) / sum Y h, by stratum and type.
 
         Args:
-            times: By default every event time, or 200 quantiles of them if there are over 500.
+            times: By default each stratum's event times, or 200 quantiles of them if it has
+                over 500.
             monotone: Take the running maximum. With an additive part, mu falls between events.
 
         Example:
@@ -92,7 +94,10 @@ class BaselineFit(Fit):
     ) -> Estimate:
         model, tolerance = self._model, self._model.inputs.records.tolerance
         terms, groups = model.exposure.terms, model.exposure.terms.groups
-        group, time, every_jump = curve_points(model.exposure.process, times, tolerance)
+        process = model.exposure.process
+        group, time, every_jump = (
+            own_event_times(process) if times is None else curve_points(process, times, tolerance)
+        )
         require_memory(
             20.0 * len(raw) * len(time), "So many points", "Ask for fewer times or profiles"
         )
@@ -102,7 +107,7 @@ class BaselineFit(Fit):
             own = group // groups.type_count == stratum[profile]
             profile, group, time = profile[own], group[own], time[own]
         monotone = monotone and terms.additive > 0  # otherwise it only rises
-        data, cells, _ = model.exposure.lay_out(np.unique(time) + tolerance, at_events=monotone)
+        data, cells, _ = model.exposure.lay_out((group, time + tolerance), at_events=monotone)
         if monotone:
             require_memory(8.0 * len(raw) * cells.size, "Monotone curves", "Ask for fewer profiles")
         count, boundaries = len(raw) * groups.size, len(widths(data.average)) + 1
@@ -129,7 +134,9 @@ class BaselineFit(Fit):
             steps=every_jump and terms.additive == 0,
         )
         index = curve_index([*keys, *groups.labels(group)], time)
-        return Estimate(self._solved, Quantity(function, (data, points), len(time)), index, about)
+        blocks = curve_blocks(self._solved, process, group)
+        quantity = Quantity(function, (data, points), len(time), blocks=blocks)
+        return Estimate(self._solved, quantity, index, about)
 
 
 def profile_table(profiles: ProfileTable) -> Table:
@@ -144,7 +151,7 @@ def profile_table(profiles: ProfileTable) -> Table:
     return Table(frame, frame.index)
 
 
-@compiled(0)
+@compiled(static=1)
 def _row_totals(function: RowTotals, theta: PyTree, data: PyTree, w: Array) -> tuple[Array, ...]:
     return function(theta, data, w)
 
@@ -194,14 +201,15 @@ class RateFit(BaselineFit):
         quantity = linear_in_theta(self._basis[len(terms.names) :])
         return Estimate(self._solved, quantity, pd.Index(types.names), about)
 
-    def _with_paths(self, what: str, times: NDArray | None = None) -> RateArrays:
+    def _with_paths(self, what: str, times: NDArray | tuple[()] = ()) -> RateArrays:
         if self.bandwidth is not None:
             raise DataError(
                 f"{what} needs each subject's complete covariate path, and a kernel fit assumes "
                 "none: it only smooths the average over subjects. Fit with "
                 "covariates=ee.Interpolate() if that approximation is acceptable."
             )
-        return self._model.exposure.lay_out(np.zeros(0) if times is None else times)
+        exposure = self._model.exposure
+        return exposure.lay_out(in_each_group(exposure.process.groups.size, times))
 
     @functools.cached_property
     def _residuals(self) -> NDArray:

@@ -8,7 +8,7 @@ from eejax.data.events.timeline import thin_times
 from eejax.data.rates.exposure import RateArrays
 from eejax.equations.curves import CumulativeResiduals, Strips
 from eejax.errors import require_count, require_memory
-from eejax.inference.influence import Quantity, evaluate, multiplier_draws
+from eejax.inference.quantities import Quantity, evaluate, multiplier_draws
 from eejax.inference.system import Solution
 from eejax.inference.weights import resolve_seed
 from eejax.models.rates.specification import RateModel

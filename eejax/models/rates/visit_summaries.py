@@ -8,18 +8,19 @@ from eejax.arguments import ColumnSpec, Missing, Numbers
 from eejax.arrays import Array, PyTree
 from eejax.data.events.cohort import warn_beyond_follow_up
 from eejax.data.events.counting_process import pool_types
-from eejax.data.events.timeline import Timeline
+from eejax.data.events.timeline import Timeline, in_each_group
 from eejax.data.rates.measurements import VisitCovariates, round_up
 from eejax.data.rates.request import RateInputs, RateRequest, read_rate_inputs
 from eejax.data.rates.visit_methods import CarryForward, Kernel
 from eejax.data.tables.times import requested_times
 from eejax.engine.solve import solve_system
 from eejax.equations.rates import Rates
-from eejax.equations.risk_sets import occupied, risk_sum, take
+from eejax.equations.risk_sets import occupied, risk_sum
 from eejax.errors import ConvergenceError, DataError, few
 from eejax.events import EventData, records_of
-from eejax.inference.influence import Quantity
+from eejax.execution.linear_steps import take
 from eejax.inference.parameters import Structure
+from eejax.inference.quantities import Quantity
 from eejax.inference.system import System
 from eejax.models.common import counts, units_of, without_parameters
 from eejax.models.rates.bandwidth import settle_bandwidth
@@ -113,7 +114,10 @@ def covariate_mean(
             f"that works is {round_up(needed.max()):g}."
         )
     wanted = wanted[needed <= smoother.bandwidth]
-    cells, size = Timeline.cut_at(1, common=wanted), bucket(len(interval), "measurements")
+    cells, size = (
+        Timeline.cut_at(1, in_each_group(1, wanted)),
+        bucket(len(interval), "measurements"),
+    )
     cell = cells.locate(0, wanted, "left")
     data = (
         smoother.weights(cells, np.zeros_like(interval), time, size),

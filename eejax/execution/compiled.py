@@ -1,0 +1,153 @@
+"""The one door to JAX's compiler, and the choice of when to go through it.
+
+Compiling takes about half a second, and a small fit computes for a hundredth. So NumPy runs a
+program until it would have spent about what compiling costs, and only then is it compiled.
+"""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+from jax.extend.core import jaxpr_as_fun
+
+from eejax.arrays import PyTree
+from eejax.execution.interpreter import Interpreter
+from eejax.execution.operations import Unknown
+from eejax.programs import CHANGED_INTERNALS, TracedProgram
+from eejax.runtime import float64, platform
+
+ALLOWANCE = 0.3  # seconds in NumPy, for each program
+# Each compiled program holds hundreds of memory maps, and Linux allows a process 65,530.
+MOST_COMPILED, MOST_TRACED = 48, 256
+
+CPU_OPTIONS: dict[str, Any] = {
+    # Handing reductions to a library stops XLA fusing them, and made a Jacobian 13x slower.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has it; XLA would stop at 256
+}
+# That library multiplies matrices a fifth faster while they fit in the cache, and slower beyond.
+# In jaxlib 0.10.0 it crashes on double precision.
+SMALL_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
+if jax.__version_info__ < (0, 10, 2):
+    SMALL_PRODUCTS = {}
+
+
+class _Recent:
+    """The values that were used last. Threads that ask for one together make it once."""
+
+    def __init__(self) -> None:
+        self._entries: collections.OrderedDict[Hashable, list[Any]] = collections.OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable, make: Callable[[], Any], most: int) -> Any:
+        with self._lock:
+            entry = self._entries.setdefault(key, [threading.RLock(), None])
+            self._entries.move_to_end(key)
+            while len(self._entries) > most:
+                self._entries.popitem(last=False)
+        with entry[0]:
+            if entry[1] is None:
+                entry[1] = make()
+            return entry[1]
+
+
+_traced, _compiled = _Recent(), _Recent()
+
+
+class Program:
+    """A function traced for arguments of given shapes."""
+
+    def __init__(self, function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) -> None:
+        self.jaxpr, self.results = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        self._tree, self._spent = jax.tree.structure(self.results), 0.0
+
+    @functools.cached_property
+    def _interpreter(self) -> Interpreter | None:
+        try:
+            return Interpreter(self.jaxpr)
+        except (Unknown, *CHANGED_INTERNALS):
+            return None
+
+    def affords(self, calls: float) -> bool:
+        """Whether NumPy can run it, and so many more calls would be within the allowance."""
+        if self._spent >= ALLOWANCE or self._interpreter is None:
+            return False
+        return self._spent + calls * self._interpreter.seconds < ALLOWANCE
+
+    def interpret(self, arguments: tuple[PyTree, ...]) -> PyTree:
+        assert self._interpreter is not None
+        self._spent += self._interpreter.seconds
+        return jax.tree.unflatten(self._tree, self._interpreter(*jax.tree.leaves(arguments)))
+
+    def executable(self, small_products: bool = False) -> "_Executable":
+        options = CPU_OPTIONS | SMALL_PRODUCTS if small_products else CPU_OPTIONS
+        options = options if platform() == "cpu" else {}
+        key = (self, tuple(options.items()))
+        return _compiled.get(key, lambda: _Executable(self.jaxpr, options), MOST_COMPILED)
+
+    @float64
+    def execute(self, arguments: tuple[PyTree, ...], small_products: bool = False) -> PyTree:
+        self._spent = max(self._spent, ALLOWANCE)
+        results = self.executable(small_products)(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self._tree, results)
+
+
+class _Executable:
+    """JAX keeps what it has compiled for as long as the function lives, so this owns one."""
+
+    def __init__(self, jaxpr: TracedProgram, options: dict[str, Any]) -> None:
+        self._jaxpr, self.options = jaxpr, options
+        self.function = jax.jit(jaxpr_as_fun(jaxpr), compiler_options=options)
+        self._compiling, self._ready = threading.Lock(), False
+
+    def __call__(self, *leaves: Any) -> list[Any]:
+        if self._ready:
+            return self.function(*leaves)
+        with self._compiling:  # or every thread would compile its own copy
+            try:
+                results = self.function(*leaves)
+            except jax.errors.JaxRuntimeError as error:
+                if not any(option in str(error) for option in self.options):
+                    raise
+                # This XLA does not know the option.
+                self.function, self.options = jax.jit(jaxpr_as_fun(self._jaxpr)), {}
+                results = self.function(*leaves)
+            self._ready = True
+            return results
+
+
+class Compiled:
+    """In place of jax.jit, in double precision, for calls from the host.
+
+    The first `static` arguments are hashable, and the others are pytrees of arrays.
+    """
+
+    def __init__(self, function: Callable[..., PyTree], static: int) -> None:
+        self._function, self._static = function, static
+
+    @float64
+    def program(self, *arguments: Any) -> Program:
+        fixed, arrays = arguments[: self._static], arguments[self._static :]
+        leaves, tree = jax.tree.flatten(arrays)
+        types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
+
+        def trace() -> Program:
+            return Program(functools.partial(self._function, *fixed), arrays)
+
+        key: tuple[Any, ...] = (self, fixed, tree, types)
+        return _traced.get(key, trace, MOST_TRACED)
+
+    def __call__(self, *arguments: Any, expected_calls: float = 1) -> PyTree:
+        """`expected_calls` counts this one and those like it that are about to follow."""
+        program, arrays = self.program(*arguments), arguments[self._static :]
+        if program.affords(expected_calls):
+            return program.interpret(arrays)
+        return program.execute(arrays)
+
+
+def compiled(static: int = 0) -> Callable[[Callable[..., PyTree]], Compiled]:
+    """A decorator, given the number of static arguments."""
+    return functools.partial(Compiled, static=static)

@@ -1,0 +1,203 @@
+"""A traced program as a list of NumPy calls, which is ready hundreds of times sooner than XLA's."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+from eejax.arrays import NDArray
+from eejax.execution import indexing, operations
+from eejax.execution.operations import VIEWS, Operation, Types, Unknown
+from eejax.programs import TracedProgram
+
+RULES = operations.RULES | indexing.RULES
+# Steps that only run another program, and the setting that holds it.
+CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+PLACEMENTS = ("sharding", "out_sharding")  # settings that change no value
+SCAN_SETTINGS = {"jaxpr", "length", "reverse", "unroll", "linear", "_split_transpose"}
+SCAN_SETTINGS |= {"num_consts", "num_carry", "ft_in", "ft_out"}  # the shapes say the same
+TYPES = {np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f8"]}
+
+# Time is estimated, not measured, so that a script takes the same way each time it is run.
+STEP_SECONDS, ENTRY_SECONDS, MULTIPLICATION_SECONDS = 3e-6, 1e-9, 1e-10
+USUAL_ITERATIONS = 6
+LARGEST_FOLDED = 10_000  # entries of a constant that is worked out once and kept
+
+
+class _Step(NamedTuple):
+    operation: Operation
+    operands: list[int]  # places in the list of values
+    results: list[int] | int
+    seconds: float
+
+
+class Interpreter:
+    """Raises `Unknown` if any step is. `seconds` is an estimate for one call."""
+
+    def __init__(self, program: TracedProgram) -> None:
+        self._types = [_type(x).dtype for x in _open(program).invars]
+        self._start: list[Any] = [None] * len(self._types)  # None, or a constant
+        self._found: list[_Step] = []
+        with np.errstate(all="ignore"):
+            self._results = self._read(program, range(len(self._types)))
+        needed, steps = set(self._results), []
+        for step in reversed(self._found):
+            if not needed.isdisjoint(np.atleast_1d(step.results).tolist()):
+                steps.append((step, set(step.operands) - needed))
+                needed.update(step.operands)
+        self._steps = steps[::-1]  # each with the values that are not used after it
+        self.seconds = sum(step.seconds for step, _ in steps)
+
+    def __call__(self, *arguments: Any) -> list[NDArray]:
+        with np.errstate(all="ignore"):
+            results = self._run(*map(np.asarray, arguments, self._types))
+        return [np.array(x, order="C") for x in results]
+
+    def _run(self, *arguments: NDArray) -> list[NDArray]:
+        values = [*arguments, *self._start[len(arguments) :]]
+        for (operation, operands, results, _), finished in self._steps:
+            found = operation(*[values[place] for place in operands])
+            if isinstance(results, int):
+                values[results] = found
+            else:
+                for place, value in zip(results, found, strict=True):
+                    values[place] = value
+            for place in finished:
+                values[place] = None
+        return [values[place] for place in self._results]
+
+    def _new_place(self, constant: NDArray | None = None) -> int:
+        self._start.append(constant)
+        return len(self._start) - 1
+
+    def _read(self, program: TracedProgram, inputs: Sequence[int]) -> list[int]:
+        """Add a program's steps, given the places of its inputs. Returns those of its results."""
+        jaxpr = _open(program)
+        places = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
+            places[variable] = self._new_place(np.asarray(value, _type(variable).dtype))
+
+        def place(x: Any) -> int:
+            if isinstance(x, Literal):
+                return self._new_place(np.asarray(x.val, _type(x).dtype))
+            return places[x]
+
+        for step in jaxpr.eqns:
+            if step.effects:
+                raise Unknown
+            results = self._read_step(step, [place(x) for x in step.invars])
+            places.update(zip(step.outvars, results, strict=True))
+        return [place(x) for x in jaxpr.outvars]
+
+    def _read_step(self, step: JaxprEqn, operands: list[int]) -> list[int]:
+        name, constants = step.primitive.name, [self._start[place] for place in operands]
+        if name in CALLS:
+            return self._read(step.params[CALLS[name]], operands)
+        if name == "platform_index":  # the branch for a CPU suits XLA's loops, not Python's
+            if None not in step.params["platforms"]:
+                raise Unknown
+            return [self._new_place(np.asarray(step.params["platforms"].index(None), np.int32))]
+        if name == "cond" and constants[0] is not None:
+            return self._read(step.params["branches"][constants[0]], operands[1:])
+        operation, seconds = CONTROL.get(name, _array_step)(step)
+        small = name in VIEWS or all(_type(x).size <= LARGEST_FOLDED for x in step.outvars)
+        several = step.primitive.multiple_results
+        if small and name not in CONTROL and all(x is not None for x in constants):
+            found = operation(*constants)
+            return [self._new_place(value) for value in (found if several else [found])]
+        results = [self._new_place() for _ in step.outvars]
+        self._found.append(_Step(operation, operands, results if several else results[0], seconds))
+        return results
+
+
+def _open(program: TracedProgram) -> Any:
+    return getattr(program, "jaxpr", program)
+
+
+def _type(variable: Any) -> Any:
+    if getattr(variable.aval, "dtype", None) not in TYPES:
+        raise Unknown
+    return variable.aval
+
+
+def _array_step(step: JaxprEqn) -> tuple[Operation, float]:
+    name = step.primitive.name
+    if name not in RULES:
+        raise Unknown
+    types = Types([_type(x) for x in step.invars], _type(step.outvars[0]))
+    settings = {k: x for k, x in step.params.items() if x is not None and k not in PLACEMENTS}
+    try:
+        operation = RULES[name](types, **settings)
+    except TypeError as error:
+        raise Unknown from error
+    if name in VIEWS:
+        return operation, STEP_SECONDS
+    if name == "dot_general":
+        summed = [types.operands[0].shape[axis] for axis in settings["dimension_numbers"][0][0]]
+        work = MULTIPLICATION_SECONDS * types.result.size * math.prod(summed)
+        return operation, STEP_SECONDS + work + ENTRY_SECONDS * types.result.size
+    largest = max(x.size for x in (*types.operands, types.result))
+    return operation, STEP_SECONDS + ENTRY_SECONDS * largest
+
+
+def _cond(step: JaxprEqn) -> tuple[Operation, float]:
+    branches = [Interpreter(branch) for branch in step.params["branches"]]
+
+    def run(which: NDArray, *operands: NDArray) -> list[NDArray]:
+        return branches[min(max(int(which), 0), len(branches) - 1)]._run(*operands)
+
+    return run, max(branch.seconds for branch in branches)
+
+
+def _while(step: JaxprEqn) -> tuple[Operation, float]:
+    going, body = (Interpreter(step.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+    split = step.params["cond_nconsts"]
+    fixed = split + step.params["body_nconsts"]
+
+    def run(*operands: NDArray) -> list[NDArray]:
+        state = list(operands[fixed:])
+        while True:
+            unfinished = going._run(*operands[:split], *state)[0]
+            if not unfinished.any():
+                return state
+            new = body._run(*operands[split:fixed], *state)
+            if not unfinished.all():  # under vmap, each member of the batch stops by itself
+                pairs = zip(new, state, strict=True)
+                new = [np.where(unfinished.T, after.T, before.T).T for after, before in pairs]
+            state = new
+
+    return run, USUAL_ITERATIONS * (going.seconds + body.seconds)
+
+
+def _scan(step: JaxprEqn) -> tuple[Operation, float]:
+    program, length = step.params["jaxpr"], step.params["length"]
+    if not length or not SCAN_SETTINGS.issuperset(step.params):
+        raise Unknown
+    body, inner = Interpreter(program), _open(program)
+
+    def unsliced(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
+
+    whole, carried = unsliced(step.invars, inner.invars), unsliced(step.outvars, inner.outvars)
+    order = slice(None, None, -1 if step.params["reverse"] else 1)
+
+    def run(*operands: NDArray) -> list[NDArray]:
+        state, rows = list(operands[whole - carried : whole]), []
+        for k in range(length)[order]:
+            sliced = (x[k] for x in operands[whole:])
+            found = body._run(*operands[: whole - carried], *state, *sliced)
+            state = found[:carried]
+            rows.append(found[carried:])
+        return [*state, *(np.stack(column) for column in zip(*rows[order], strict=True))]
+
+    return run, length * body.seconds
+
+
+CONTROL = {"cond": _cond, "scan": _scan, "while": _while}

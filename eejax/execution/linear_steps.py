@@ -1,0 +1,112 @@
+"""Looking up, adding up and running sums down axis 0, each as one step of a traced program.
+
+Risk sets are made of these three. As steps of their own they are quick to trace and to transpose,
+and a batch stays on the last axis, where each index reads or writes its members side by side.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from eejax.arrays import Array
+
+_TAKE, _ADD_UP, _RUNNING_SUM = map(Primitive, ("take", "add_up", "running_sum"))
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def take(values: Array, indices: Array) -> jax.Array:
+    return _TAKE.bind(jnp.asarray(values), jnp.asarray(indices))
+
+
+def add_up(values: Array, indices: Array, size: int) -> jax.Array:
+    """The sum of the values that have each index."""
+    return _ADD_UP.bind(jnp.asarray(values), jnp.asarray(indices), size=size)
+
+
+def running_sum(values: Array, *, reverse: bool = False) -> jax.Array:
+    return _RUNNING_SUM.bind(jnp.asarray(values), reverse=reverse)
+
+
+def _gather(values: jax.Array, indices: jax.Array) -> jax.Array:
+    return values.at[indices].get(**IN_BOUNDS)
+
+
+def _scatter(values: jax.Array, indices: jax.Array, *, size: int) -> jax.Array:
+    totals = jnp.zeros((size, *values.shape[indices.ndim :]), values.dtype)
+    return totals.at[indices].add(values, **IN_BOUNDS)
+
+
+def _parallel_sum(values: jax.Array, *, reverse: bool) -> jax.Array:
+    return jax.lax.cumsum(values, axis=0, reverse=reverse)
+
+
+def _serial_sum(values: jax.Array, *, reverse: bool) -> jax.Array:
+    """Twice as fast on a CPU."""
+
+    def add(total: jax.Array, value: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return total + value, total + value
+
+    return jax.lax.scan(add, jnp.zeros(values.shape[1:], values.dtype), values, reverse=reverse)[1]
+
+
+def _define(
+    step: Primitive,
+    plainly: Callable[..., jax.Array],
+    shape: Callable[..., tuple[int, ...]],
+    transposed: Callable[..., jax.Array],
+) -> None:
+    """A step that is linear in its first operand. Any other holds indices."""
+
+    def typed(values: ShapedArray, *indices: ShapedArray, **settings: Any) -> ShapedArray:
+        return ShapedArray(shape(values, *indices, **settings), values.dtype)
+
+    def forward(operands: Sequence[Any], changes: Sequence[Any], **settings: Any) -> Any:
+        value = step.bind(*operands, **settings)
+        if isinstance(changes[0], ad.Zero):
+            return value, ad.Zero(jax.typeof(value).to_tangent_aval())
+        return value, step.bind(changes[0], *operands[1:], **settings)
+
+    def backward(change: Any, values: Any, *indices: jax.Array, **settings: Any) -> list[Any]:
+        if isinstance(change, ad.Zero):
+            return [None] * (1 + len(indices))
+        return [transposed(change, values.aval, *indices, **settings), *[None] * len(indices)]
+
+    def batched(operands: Sequence[jax.Array], axes: Sequence[Any], **settings: Any) -> Any:
+        if any(axis is not None for axis in axes[1:]):
+            return jax.vmap(functools.partial(plainly, **settings), tuple(axes))(*operands), 0
+        result = step.bind(jnp.moveaxis(operands[0], axes[0], -1), *operands[1:], **settings)
+        return result, result.ndim - 1
+
+    step.def_impl(lambda *operands, **settings: plainly(*map(jnp.asarray, operands), **settings))
+    step.def_abstract_eval(typed)
+    ad.primitive_jvps[step] = forward
+    ad.primitive_transposes[step] = backward
+    batching.primitive_batchers[step] = batched
+    mlir.register_lowering(step, mlir.lower_fun(plainly, multiple_results=False))
+
+
+_define(
+    _TAKE,
+    _gather,
+    shape=lambda values, indices: (*indices.shape, *values.shape[1:]),
+    transposed=lambda change, values, indices: add_up(change, indices, values.shape[0]),
+)
+_define(
+    _ADD_UP,
+    _scatter,
+    shape=lambda values, indices, size: (size, *values.shape[indices.ndim :]),
+    transposed=lambda change, _, indices, size: take(change, indices),
+)
+_define(
+    _RUNNING_SUM,
+    _parallel_sum,
+    shape=lambda values, reverse: values.shape,
+    transposed=lambda change, _, reverse: running_sum(change, reverse=not reverse),
+)
+mlir.register_lowering(_RUNNING_SUM, mlir.lower_fun(_serial_sum, multiple_results=False), "cpu")

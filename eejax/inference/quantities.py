@@ -1,0 +1,198 @@
+"""A quantity f(theta, data, w): its value, and its derivatives in batches of directions."""
+
+import collections
+import concurrent.futures as futures
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eejax.arrays import Array, NDArray, PyTree
+from eejax.execution.compiled import Compiled, compiled
+from eejax.inference import devices
+from eejax.inference.blocks import Blocks
+from eejax.inference.system import Solution, Units, VectorFunction, of_multipliers
+from eejax.inference.weights import multipliers, stream_key
+from eejax.runtime import float64, resident
+from eejax.solvers.derivatives import CACHE_BYTES, Differentiable, factorises, map_directions
+
+T = TypeVar("T")
+
+BATCH, LONGEST_CALL = 16, 64  # directions
+CALL_ENTRIES = 2_000_000  # larger results would be given fresh memory in each call, which is slow
+
+
+class Quantity(NamedTuple):
+    function: VectorFunction
+    data: PyTree
+    size: int  # the outputs after these are padding
+    centred: bool = True  # false for a test whose null hypothesis makes the mean influence 0
+    blocks: Blocks | None = None
+
+
+def read_off(theta: Array, matrix: Array, w: Array) -> Array:
+    return matrix @ theta
+
+
+def linear_in_theta(matrix: NDArray) -> Quantity:
+    return Quantity(read_off, matrix, len(matrix))
+
+
+@compiled(static=1)
+def _value(function: VectorFunction, theta: Array, data: PyTree, units: Units) -> Array:
+    return function(theta, data, units.weight)
+
+
+def evaluate(solution: Solution, quantity: Quantity) -> NDArray:
+    if quantity.function is read_off:
+        return quantity.data @ solution.theta
+    value = _value(quantity.function, solution.theta, quantity.data, solution.system.units)
+    return np.array(value)[: quantity.size]
+
+
+@compiled(static=1)
+def _slopes(function: VectorFunction, theta: Array, data: PyTree, units: Units) -> Array:
+    weighted, (_, ones) = of_multipliers(function, theta, data, units)
+
+    def change(direction: Array) -> Array:
+        return jax.jvp(lambda theta: weighted(theta, ones), (theta,), (direction,))[1]
+
+    return map_directions(change, jnp.eye(theta.size), weighted.directions_at_once(theta.size))
+
+
+def slopes(solution: Solution, quantity: Quantity) -> NDArray:
+    """The derivative in theta, as (outputs, p)."""
+    if not solution.theta.size:
+        return np.zeros((quantity.size, 0))
+    found = _slopes(quantity.function, solution.theta, quantity.data, solution.system.units)
+    return np.asarray(found).T[: quantity.size]
+
+
+def _plan(function: Differentiable, wanted: int, entries: int) -> tuple[int, int]:
+    """How many directions are taken together, and how many in a call, if each gives `entries`.
+
+    The directions of a call share its fresh memory, and the work on the function's value.
+    """
+    at_once = function.directions_at_once(min(BATCH, wanted), cache=3 * CACHE_BYTES)
+    if at_once < min(BATCH, wanted):
+        at_once = 2 ** int(np.log2(at_once))
+    return at_once, at_once * max(1, min(wanted, LONGEST_CALL, CALL_ENTRIES // entries) // at_once)
+
+
+@compiled(static=1)
+def _gradients(
+    function: VectorFunction, theta: Array, data: PyTree, units: Units, passes: Array, first: Array
+) -> tuple[Array, Array]:
+    weighted, point = of_multipliers(function, theta, data, units)
+    value, pullback = jax.vjp(weighted, *point)
+
+    def gradient(number: Array) -> tuple[Array, Array]:
+        return pullback((passes[: value.size] == number).astype(value.dtype))
+
+    at_once, count = _plan(weighted, value.size, point[1].size)
+    return map_directions(gradient, first + jnp.arange(count), at_once)
+
+
+def gradients(
+    solution: Solution, quantity: Quantity, passes: NDArray, then: Callable[..., T]
+) -> Iterator[T]:
+    """The gradient of the sum of each pass's outputs, for a batch of passes at a time.
+
+    `passes` numbers them for each output. `then` is given a batch's first number, and its
+    gradients as (passes, p) and (passes, clusters).
+    """
+    arguments = _on_device(solution, quantity)
+    outputs = _value.program(*arguments).results.size
+    passes = np.append(passes, np.full(outputs - len(passes), -1))
+    return _in_batches(_gradients, (*arguments, passes), 0, passes.max() + 1, then)
+
+
+@compiled(static=1)
+def _given_changes(
+    function: VectorFunction,
+    theta: Array,
+    data: PyTree,
+    units: Units,
+    influence: Array,
+    moves: Array,
+) -> Array:
+    weighted, point = of_multipliers(function, theta, data, units)
+
+    def change(move: Array) -> Array:
+        return jax.jvp(weighted, point, (move @ influence, move))[1]
+
+    return map_directions(change, moves, weighted.directions_at_once(BATCH))
+
+
+def changes(solution: Solution, quantity: Quantity, moves: NDArray) -> NDArray:
+    """(moves, outputs), for rows of changes in the clusters' weights."""
+    found = _given_changes(*_on_device(solution, quantity), solution.influence, moves)
+    return np.asarray(found)[:, : quantity.size]
+
+
+@compiled(static=1)
+def _random_changes(
+    function: VectorFunction,
+    theta: Array,
+    data: PyTree,
+    units: Units,
+    influence: Array,
+    shares: Array,
+    key: Array,
+    first: Array,
+) -> tuple[Array]:
+    weighted, point = of_multipliers(function, theta, data, units)
+    value, linear = jax.linearize(weighted, *point)
+
+    def draw(number: Array) -> Array:
+        move = multipliers("multiplier", key, number[None], units.present)[0] - units.present
+        move -= move @ shares  # the same as centring the influences
+        return linear(move @ influence, move)
+
+    at_once, count = _plan(weighted, LONGEST_CALL, value.size)
+    return (map_directions(draw, first + jnp.arange(count), at_once),)
+
+
+def multiplier_draws(
+    solution: Solution, quantity: Quantity, seed: int, first: int, end: int
+) -> Iterator[NDArray]:
+    """Batches of sum_i G_i influence_i, by directional derivatives: no matrix of influences."""
+    counted = solution.system.units.counted()
+    shares = counted / counted.sum() if quantity.centred else np.zeros(len(counted))
+    arguments = *_on_device(solution, quantity), solution.influence, shares, stream_key(seed)
+    return _in_batches(_random_changes, arguments, first, end, lambda _, x: x[:, : quantity.size])
+
+
+@float64
+def _on_device(solution: Solution, quantity: Quantity) -> tuple[Any, ...]:
+    return quantity.function, *resident((solution.theta, quantity.data, solution.system.units))
+
+
+def _in_batches(
+    function: Compiled, arguments: tuple[Any, ...], first: int, end: int, then: Callable[..., T]
+) -> Iterator[T]:
+    """In order, `then` of each batch's first number and its results, a row for each number."""
+    program = function.program(*arguments, np.int64(first))
+    starts = range(first, end, program.results[0].shape[0])
+    interpreted = program.affords(len(starts))
+
+    def batch(start: int) -> T:
+        arrays = (*arguments[1:], np.int64(start))
+        results = program.interpret(arrays) if interpreted else program.execute(arrays)
+        return then(start, *(np.asarray(x)[: end - start] for x in results))
+
+    threads = devices.calls_at_once(devices.chosen_devices()[:1])
+    # Two batches of LAPACK can deadlock: see SHARED_FACTORISING in devices.py.
+    if interpreted or len(starts) == 1 or factorises(program.jaxpr):
+        yield from map(batch, starts)
+        return
+    yield batch(starts[0])  # in the caller's thread, with its settings, since this one compiles
+    with futures.ThreadPoolExecutor(threads) as pool:
+        running: collections.deque[futures.Future[T]] = collections.deque()
+        for start in starts[1:]:
+            running.append(pool.submit(batch, start))
+            if len(running) > threads:
+                yield running.popleft().result()
+        yield from (future.result() for future in running)

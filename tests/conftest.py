@@ -1,0 +1,31 @@
+"""The two ways of running a program."""
+
+import numpy as np
+import pytest
+from helpers import close, compilations
+
+from eejax.execution import compiled
+
+
+@pytest.fixture
+def compiling(monkeypatch):
+    """Every program is compiled, however small."""
+    monkeypatch.setattr(compiled, "ALLOWANCE", 0)
+
+
+@pytest.fixture
+def both_ways(monkeypatch):
+    """Asserts that an analysis gives the same values wholly in NumPy as wholly compiled."""
+
+    def compare(analyse, in_numpy=True):
+        monkeypatch.setattr(compiled, "_traced", compiled._Recent())
+        monkeypatch.setattr(compiled, "ALLOWANCE", np.inf)
+        with compilations() as seen:
+            interpreted = analyse()
+            assert bool(seen) != in_numpy
+        monkeypatch.setattr(compiled, "ALLOWANCE", 0)
+        monkeypatch.setattr(compiled.Program, "interpret", None)
+        for one, other in zip(interpreted, analyse(), strict=True):
+            close(one, other, 1e-10)
+
+    return compare

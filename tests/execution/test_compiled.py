@@ -1,0 +1,127 @@
+"""When a program is compiled, and what is kept of it."""
+
+import gc
+import weakref
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close, compilations, intervals, python
+
+import eejax as ee
+from eejax.execution import compiled
+
+
+def test_a_first_analysis_of_a_trial_compiles_nothing_and_writes_nothing(tmp_path):
+    printed = python(
+        f"""
+import os, jax, eejax as ee
+os.chdir({str(tmp_path)!r})
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: "jaxpr_to_mlir" in event and print("compiled")
+)
+events = ee.EventData.from_intervals(
+    ee.datasets.cgd(), id="id", start="tstart", stop="tstop", event="status"
+)
+fit = ee.fit_rates(events, multiplicative="treat + age")
+effect = ee.causal_effect(events, treatment="treat", propensity="age", outcome="age")
+for result in (fit.check(), fit.bootstrap(seed=1), effect.bootstrap(seed=1), fit.corrected()):
+    result.summary()
+ee.mean_function(events, by="treat").band()
+print("done")
+""",
+        HOME=str(tmp_path),
+        XDG_CACHE_HOME=str(tmp_path),
+    )
+    assert printed.split() == ["done"] and not any(tmp_path.iterdir())
+
+
+def test_a_program_is_compiled_once_numpy_has_used_its_allowance():
+    function, x = compiled.compiled()(lambda x: jnp.exp(x).sum()), np.zeros(1_000_000)
+    with compilations() as seen:
+        calls = 0
+        while not seen and calls < 1000:
+            assert float(function(x)) == len(x)
+            calls += 1
+        function(x)
+    assert 50 < calls < 1000 and len(seen) == 1
+
+
+def test_large_data_and_long_bootstraps_are_compiled_from_the_first():
+    x = np.random.default_rng(0).normal(size=(100_000, 10))
+    with compilations() as seen:
+        ee.solve(lambda t, x, w: (w * (x[:, 0] - jnp.tanh(x @ t))) @ x, x / 9, np.zeros(10))
+        small = ee.solve(lambda t, y, w: w @ (y - t**3), 1 + x[:77, 0] ** 2, 1.0)
+        small.bootstrap(1000, seed=1)
+        assert len(seen) == 1
+        small.bootstrap(1001, seed=1)
+        assert len(seen) == 2
+
+
+def test_an_unknown_step_takes_the_ordinary_way():
+    y = np.random.default_rng(0).normal(size=40)
+    with compilations() as seen:
+        fit = ee.solve(lambda t, y, w: w @ (jnp.sort(y) - t), y, 0.0)
+        draws = fit.bootstrap(5, seed=1)
+    close(draws.draws.iloc[4, 0], np.average(np.sort(y), weights=draws.weights(4)), 1e-9)
+    assert len(seen) == 2
+
+
+def test_programs_that_have_gone_unused_are_freed(monkeypatch, compiling):
+    monkeypatch.setattr(compiled, "MOST_TRACED", 3)
+    monkeypatch.setattr(compiled, "MOST_COMPILED", 2)
+    function, held = compiled.compiled()(jnp.cumsum), []
+    client = jnp.zeros(1).device.client
+    for size in range(1, 13):
+        close(function(np.ones(size)), 1 + np.arange(size))
+        held.append(weakref.ref(function.program(np.ones(size))))
+        gc.collect()
+        if size == 3:
+            live = len(client.live_executables())
+    assert sum(x() is not None for x in held) == 3 and len(client.live_executables()) <= live
+
+
+def test_this_xla_takes_the_options_and_one_that_does_not_still_runs(monkeypatch):
+    double = compiled.compiled()(lambda x: 2 * x).program(1.5)
+    for small in (False, True):
+        assert float(double.execute((1.5,), small)) == 3
+        assert double.executable(small).options.keys() == compiled.CPU_OPTIONS.keys()
+    monkeypatch.setattr(compiled, "CPU_OPTIONS", {"xla_cpu_option_that_was_withdrawn": True})
+    assert float(double.execute((1.5,))) == 3 and double.executable().options == {}
+
+
+def test_the_cache_on_disk_is_private_used_and_limited(tmp_path):
+    folder = tmp_path / "cache"
+    folder.mkdir(0o700)
+    (folder / "stored_without_a_limit-cache").write_bytes(bytes(99_000))
+    python(f"""
+import warnings, numpy as np, eejax as ee
+warnings.simplefilter("error")
+ee.enable_compilation_cache({str(folder)!r}, max_gb=1e-4)
+for power in range(1, 7):
+    ee.solve(lambda t, y, w: w @ (y**power - t), np.linspace(0, 1, 40), 0.0).bootstrap(9)
+""")
+    sizes = [path.stat().st_size for path in folder.glob("jit*-cache")]
+    assert sizes and sum(path.stat().st_size for path in folder.glob("*-cache")) <= 100_000
+    assert not list(folder.glob("stored*"))
+    folder.chmod(0o777)
+    with pytest.raises(ee.DataError, match="Other users can write"):
+        ee.enable_compilation_cache(folder)
+    with pytest.raises(ee.DataError, match="max_gb"):
+        ee.enable_compilation_cache(folder, max_gb=0)
+
+
+def test_the_checks_and_residuals_are_the_same_both_ways(both_ways):
+    def analyse():
+        events = intervals("cgd")
+        fit = ee.fit_rates(events, additive="treat", multiplicative="steroids")
+        return (
+            fit.check(64, seed=1).paths,
+            fit.residuals(),
+            fit.baseline(monotone=True).bse,
+            fit.corrected("fay_graubard").bse,
+            ee.pseudo_observations(events, [100, 200]),
+            ee.pseudo_score_test(events, by="treat").p_value,
+        )
+
+    both_ways(analyse)

@@ -1,0 +1,147 @@
+"""Every step that NumPy takes gives what XLA gives, at the edges too."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.scipy import special
+
+from eejax import programs
+from eejax.execution import interpreter
+from eejax.execution.linear_steps import add_up, running_sum, take
+from eejax.execution.operations import Unknown
+
+RNG = np.random.default_rng(0)
+EDGES = np.array(
+    [-np.inf, -1e300, -3, -2.5, -1, -0.3, -0.0, 0, 1e-9, 0.5, 1, 7.2, 1e19, np.inf, np.nan]
+)
+OFF_POLES = np.array([-2.5, -0.3, 1e-9, 0.5, 1, 7.2, 1e9])
+WHOLE = np.array([-7, -2, -1, 0, 1, 2, 9, 2**62])
+CUBE, MATRIX = RNG.normal(size=(4, 5, 3)), RNG.normal(size=(5, 3))
+PLACES = np.array([3, 0, 0, -1, 7, -9, 1])  # repeated, negative and out of bounds
+
+
+def pairs(values):
+    return tuple(np.array(list(itertools.product(values, values))).T)
+
+
+UNARY = """abs acos asin asinh atan atanh cbrt ceil cos cosh erf erf_inv erfc exp expm1 floor
+is_finite lgamma log log1p logistic neg rsqrt sign sin sinh sqrt square stop_gradient tan tanh"""
+BINARY = "add div eq ge gt le lt max min mul ne rem sub"
+CASES = {
+    **{name: (getattr(lax, name), EDGES) for name in UNARY.split()},
+    **{f"{name} of floats": (getattr(lax, name), *pairs(EDGES)) for name in BINARY.split()},
+    **{f"{name} of integers": (getattr(lax, name), *pairs(WHOLE)) for name in BINARY.split()},
+    "pow": (lax.pow, *pairs(EDGES)),
+    "powers": (lambda x: [x**k for k in (-3, -2, -1, 0, 2, 5)], EDGES),
+    # At their poles, versions of XLA disagree with each other.
+    "digamma": (lax.digamma, OFF_POLES),
+    "polygamma": (lambda x: [special.polygamma(k, x) for k in range(3)], OFF_POLES),
+    "logic": (lambda a, b: (a & b, a | b, a ^ b, ~a), *pairs([False, True])),
+    "bits": (lambda a, b: (a << b, a >> b, a * b, a ^ b), *pairs(np.uint64([0, 3, 64, 2**63 + 5]))),
+    "clamp": (lambda x: lax.clamp(-1.0, x, 2.0), EDGES),
+    "convert": (lambda x: [x.astype(kind) for kind in (bool, "i4", "i8", "u1", "u8")], EDGES),
+    "select": (lambda k, x: lax.select_n(k, x, 2 * x, 3 * x), np.int32([2, 0, 1]), MATRIX[0]),
+    "where": (lambda x: jnp.where(x > 0, jnp.log(x), 0.0), EDGES),
+    "shapes": (lambda x: (x.T, x.reshape(6, -1), x[::-1, 1::2], x[0, :, None], x.copy()), CUBE),
+    "joins": (lambda x: (jnp.stack([x, -x], 1), jnp.hstack([x, x]), jnp.tile(x, (2, 3))), MATRIX),
+    "splits": (lambda x: (jnp.split(x, [1, 1, 4], 1), jnp.unstack(x, axis=2)), CUBE),
+    "pad": (lambda x: lax.pad(x, 9.0, [(1, -2, 1), (-1, 2, 0), (-2, -1, 2)]), CUBE),
+    "empty": (lambda x: (lax.pad(x, 1.0, [(1, 1, 2), (0, 0, 0)]), x.sum(0), x.T @ x), MATRIX[:0]),
+    "iota": (lambda x: x * jnp.eye(5, 3) + jnp.arange(3), MATRIX),
+    "reduce": (lambda x: (x.sum((0, 2)), x.prod(1), x.max(0), x.min(), x.argmax(1)), CUBE),
+    "reduce NaN": (lambda x: (x.max(), x.argmin(), (x > 0).any(), (x > 0).all()), EDGES),
+    "reduce bytes": (lambda x: lax.reduce_sum(x, (0,)), np.uint8([200, 100])),
+    "cumulate": (lambda x: [f(x, 1, True) for f in (lax.cumsum, lax.cummax, lax.cummin)], CUBE),
+    "cumprod": (lambda x: lax.cumprod(x, 0), CUBE),
+    "dots": (lambda x, m: (x @ m.T, jnp.einsum("ijk,jl->jlki", x, m), m[0] @ m[1]), CUBE, MATRIX),
+    "dot of integers": (lambda k, m: (k @ k, k[:5] @ m), PLACES, MATRIX),
+    "take": (lambda x, k: (x[k], x[:, k], x[k, :, k], x[..., k.reshape(7, 1)]), CUBE, PLACES),
+    "fill": (lambda x, k: (jnp.take(x, k, 1), x.at[k, k].get(mode="fill")), CUBE, PLACES),
+    "along": (lambda x, k: jax.vmap(lambda row, j: row[j], (1, 0))(x, k[:5]), CUBE, PLACES),
+    "windows": (
+        lambda x, k: jax.vmap(lambda j: lax.dynamic_slice_in_dim(x, j, 2))(k),
+        CUBE,
+        PLACES,
+    ),
+    "add at": (lambda x, k: (x.at[k].add(1.0), x.at[:, k, k].add(k, mode="clip")), CUBE, PLACES),
+    "set at": (lambda x, k: (x.at[k[2:]].set(k[2:, None]), x.at[1:3, 0].set(8.0)), MATRIX, PLACES),
+    "add along": (lambda x, k: jax.vmap(lambda r, j: r.at[j].add(1.0))(x, k[:4]), CUBE, PLACES),
+    "dynamic": (lambda x, k: (x[k[4]], lax.dynamic_update_slice(x, x[:2], k[3:5])), MATRIX, PLACES),
+    "own steps": (
+        lambda x, k: (take(x, k), add_up(x, k[:4], 5), running_sum(x, reverse=True)),
+        CUBE,
+        PLACES,
+    ),
+    "cond": (lambda x: lax.switch(x.argmax(), [jnp.sin, jnp.cos], x), MATRIX),
+    "while": (jax.vmap(lambda x: lax.while_loop(lambda y: y @ y < 50, jnp.exp, x)), MATRIX),
+    "scan": (
+        lambda x, m: lax.scan(lambda c, r: (c * r + m, (c.sum(), r)), -m, x, reverse=True),
+        CUBE,
+        MATRIX,
+    ),
+    "derivatives": (jax.hessian(lambda x: jax.nn.softplus(x * x[::-1]).sum()), MATRIX[0]),
+}
+
+
+@pytest.fixture(autouse=True)
+def in_double():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_numpy_agrees_with_xla(name):
+    function, *arguments = CASES[name]
+    found = interpreter.Interpreter(jax.make_jaxpr(function)(*arguments))(*arguments)
+    for ours, theirs in zip(found, jax.tree.leaves(jax.jit(function)(*arguments)), strict=True):
+        if ours.dtype.kind == "f":
+            np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-14, strict=True)
+        else:
+            np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+def test_every_rule_has_a_case():
+    traced = (jax.make_jaxpr(function)(*arguments) for function, *arguments in CASES.values())
+    tried = {step.primitive.name for program in traced for step in programs.all_steps(program)}
+    only_in_some_versions = {"stack", "unstack", "tile"}
+    assert {*interpreter.RULES, *interpreter.CONTROL} - tried <= only_in_some_versions
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        jnp.sort,
+        lambda x: x.astype(jnp.float32) * 2,
+        lambda x: x.at[0].apply(jnp.exp),
+        lambda x: lax.reshape(x, (15,), dimensions=(1, 0)),  # a setting that the rule lacks
+        lambda x: (jax.debug.print("{}", x), x)[1],
+        lambda x: jax.pure_callback(np.exp, x, x),
+    ],
+)
+def test_what_is_not_known_is_left_to_xla(function):
+    with pytest.raises(Unknown):
+        interpreter.Interpreter(jax.make_jaxpr(function)(MATRIX))
+
+
+def test_the_linear_steps_transform_as_plain_indexing_does():
+    places = np.array([[3, 0], [0, 4], [1, 1]])
+
+    def ours(x, k):
+        return running_sum(add_up(take(x, k) ** 2, k[::-1], 6), reverse=True)
+
+    def plain(x, k):
+        return jnp.zeros((6, 3)).at[k[::-1]].add(x[k] ** 2)[::-1].cumsum(0)[::-1]
+
+    for transformed, *arguments in (
+        (lambda f: f, MATRIX, places),
+        (jax.jacfwd, MATRIX, places),
+        (lambda f: jax.jacrev(jax.jacrev(f)), MATRIX, places),
+        (lambda f: jax.vmap(f, (1, None)), CUBE.swapaxes(0, 1), places),
+        (lambda f: jax.vmap(jax.jacrev(f), (None, 1)), MATRIX, places),
+    ):
+        found, expected = (jax.jit(transformed(f))(*arguments) for f in (ours, plain))
+        np.testing.assert_allclose(found, expected, atol=1e-12)
