@@ -12,7 +12,7 @@ import eejax as ee
 from eejax.simulate.process import read_simulated
 
 FIRST = "chemo"
-FORMULAS = ["chemo + sex", "chemo + dukes", "chemo + sex + dukes", "chemo + sex + dukes + charlson"]
+FORMULAS = ["chemo + sex", "chemo + dukes", "chemo + sex + dukes + charlson", "chemo + sex + dukes"]
 
 
 def seconds(work, *arguments):
@@ -64,7 +64,7 @@ def new_equations(peer):
     def theirs(mean):
         from delicatessen import MEstimator
 
-        fit = MEstimator(lambda t: (y - mean(np, x @ t)) * x.T, init=np.zeros(4))
+        fit = MEstimator(lambda theta: (y - mean(np, x @ theta)) * x.T, init=np.zeros(4))
         fit.estimate()
         return [*fit.theta, *np.sqrt(np.diagonal(fit.variance))]
 
@@ -103,7 +103,7 @@ def many_models(count):
             return jax.nn.softplus(scale * eta)
 
         fit = ee.fit_rates(events, multiplicative=list(people), multiplicative_link=link)
-        if k % 10 == 0:  # long enough to be compiled
+        if k % 25 == 0:  # long enough to be compiled
             fit.bootstrap(1001, seed=k)
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     return {"growth": peaks[-1] / peaks[count // 2] - 1}

@@ -149,6 +149,11 @@ def _iota(types: Types, *, dtype: np.dtype, shape: Shape, dimension: int) -> Ope
     return lambda: np.broadcast_to(np.arange(shape[dimension], dtype=dtype).reshape(along), shape)
 
 
+def _unread(types: Types, **_: object) -> Operation:
+    """What stands in for the results of a branch that is not taken."""
+    return lambda: np.zeros(types.result.shape, types.result.dtype)
+
+
 def _reduce(function: np.ufunc, types: Types, *, axes: Shape) -> Operation:
     if function.identity is None and not types.operands[0].size:
         raise Unknown
@@ -260,6 +265,8 @@ RULES: dict[str, Rule] = {
     "convert_element_type": _convert,
     "div": _divide,
     "dot_general": _dot,
+    "empty": _unread,
+    "empty2": _unread,
     "integer_pow": _integer_power,
     "pad": _pad,
     "reduce_and": functools.partial(_reduce, np.bitwise_and),

@@ -77,6 +77,7 @@ CASES = {
         PLACES,
     ),
     "cond": (lambda x: lax.switch(x.argmax(), [jnp.sin, jnp.cos], x), MATRIX),
+    "cond's slope": (jax.grad(lambda x: lax.cond(x[0] > 0, jnp.sin, jnp.exp, x).sum()), MATRIX[0]),
     "while": (jax.vmap(lambda x: lax.while_loop(lambda y: y @ y < 50, jnp.exp, x)), MATRIX),
     "scan": (
         lambda x, m: lax.scan(lambda c, r: (c * r + m, (c.sum(), r)), -m, x, reverse=True),
@@ -107,7 +108,7 @@ def test_numpy_agrees_with_xla(name):
 def test_every_rule_has_a_case():
     traced = (jax.make_jaxpr(function)(*arguments) for function, *arguments in CASES.values())
     tried = {step.primitive.name for program in traced for step in programs.all_steps(program)}
-    only_in_some_versions = {"stack", "unstack", "tile"}
+    only_in_some_versions = {"stack", "unstack", "tile", "empty", "empty2"}
     assert {*interpreter.RULES, *interpreter.CONTROL} - tried <= only_in_some_versions
 
 
