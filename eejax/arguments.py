@@ -35,7 +35,7 @@ ProfileTable: TypeAlias = TableLike | pd.Series | Sequence[Mapping[str, Any]]
 Numbers: TypeAlias = float | Sequence[float] | NDArray | pd.Series | pd.Index
 # Text such as "age + sex", or a list of terms.
 FormulaSpec: TypeAlias = str | Sequence[str]
-Origin: TypeAlias = ColumnSpec | datetime.date
+Origin: TypeAlias = ColumnSpec | datetime.date | float
 # A level of a column, or an entry of an index.
 Label: TypeAlias = Hashable
 Missing: TypeAlias = Literal["raise", "drop"]

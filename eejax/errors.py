@@ -14,6 +14,7 @@ from typing import SupportsInt
 
 MEMORY_VARIABLE = "EEJAX_MEMORY_GB"
 DEFAULT_MEMORY_GB = 4.0
+FEW_CLUSTERS = 20  # below this, every analysis warns
 
 
 class EejaxError(Exception):

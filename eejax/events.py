@@ -7,12 +7,13 @@ import pandas as pd
 
 from eejax.arguments import Axes, ColumnSpec, FormulaSpec, Label, Origin, TableLike
 from eejax.arrays import PyTree
-from eejax.data.events import intervals
+from eejax.data.events import intervals, oddities
 from eejax.data.events.counting_process import arrange, pool_types
 from eejax.data.events.records import UNKNOWN, Records
 from eejax.data.events.timeline import Timeline, pack_events
 from eejax.data.events.visits import Tables, read_tables, read_visits
-from eejax.data.tables.formulas import Design, Formula, incomplete_rows
+from eejax.data.tables.designs import Design
+from eejax.data.tables.formulas import Formula, incomplete_rows
 from eejax.data.tables.times import TimeUnit
 from eejax.errors import DataError, counted
 from eejax.layouts import CountedEventCells
@@ -28,7 +29,8 @@ class EventData:
     - `event_type`: each event's type, blank where it is unknown.
     - `terminal`: true where follow-up ends in death.
     - `origin` and `unit`: for dates, the column or single date at which time is 0, and one of
-      `"days"`, `"weeks"`, `"months"`, `"years"`, `"hours"`, `"minutes"` or `"seconds"`.
+      `"days"`, `"weeks"`, `"months"`, `"years"`, `"hours"`, `"minutes"` or `"seconds"`. An origin
+      of numbers, such as serial days, is subtracted from every time.
 
     Example:
         >>> cgd_events
@@ -41,6 +43,12 @@ class EventData:
                 "Build EventData with a from_ method, such as EventData.from_intervals."
             )
         self._records = records
+
+    @classmethod
+    def _checked(cls, records: Records) -> "EventData":
+        oddities.warn_of_duplicates(records)
+        oddities.warn_of_idle_follow_up(records)
+        return cls(records)
 
     @classmethod
     def from_intervals(
@@ -72,7 +80,7 @@ class EventData:
         outcomes = intervals.Outcomes(
             event=event, event_type=event_type, terminal=terminal, per_type=per_type
         )
-        return cls(intervals.read_intervals(df, id, (start, stop), outcomes, origin, unit))
+        return cls._checked(intervals.read_intervals(df, id, (start, stop), outcomes, origin, unit))
 
     @classmethod
     def from_events(
@@ -97,7 +105,7 @@ class EventData:
             <EventData: 2 subjects, 1 event>
         """
         outcomes = intervals.Outcomes(event, event_type, terminal)
-        return cls(intervals.read_events(df, id, time, outcomes, origin, unit))
+        return cls._checked(intervals.read_events(df, id, time, outcomes, origin, unit))
 
     @classmethod
     def from_visits(
@@ -124,7 +132,7 @@ class EventData:
             >>> ee.EventData.from_visits(table, id="id", time="day", kind="kind")
             <EventData: 1 subject, 1 event, 1 visit>
         """
-        return cls(read_visits(df, id, time, kind, event_type, terminal, origin, unit))
+        return cls._checked(read_visits(df, id, time, kind, event_type, terminal, origin, unit))
 
     @classmethod
     def from_tables(
@@ -156,7 +164,9 @@ class EventData:
             <EventData: 2 subjects, 2 events>
         """
         given = Tables(subjects, events, visits)
-        return cls(read_tables(given, id, time, (start, end), event_type, terminal, origin, unit))
+        return cls._checked(
+            read_tables(given, id, time, (start, end), event_type, terminal, origin, unit)
+        )
 
     def exclude(
         self, periods: TableLike, *, id: ColumnSpec, start: ColumnSpec, stop: ColumnSpec
@@ -234,7 +244,7 @@ class EventData:
         """Counts, follow-up, and anything dropped."""
         records = self._records
         start, stop = records.intervals.start, records.intervals.stop
-        unit = "" if records.clock.origin is None else f" {records.clock.unit}"
+        unit = f" {records.clock.unit}" if records.clock.has_dates else ""
         follow_up = f"{self.time_at_risk:,.6g}{unit} in all, from {start.min():g} to {stop.max():g}"
         return summarise("Recurrent events", (*describe(records), ("Time at risk", follow_up)))
 
@@ -270,9 +280,15 @@ def describe(records: Records) -> Facts:
         if counts[0]:
             parts.append(f"type unknown: {counts[0]:,}")
         events += f" ({', '.join(parts)})"
+    if repeats := np.count_nonzero(oddities.repeated_events(records)):
+        events += f"; {repeats:,} repeat the subject and time of another"
     facts = [("Subjects", f"{len(records.ids):,}"), ("Events", events)]
     if records.visits is not None:
         facts.append(("Regular visits", f"{len(records.visits.time):,}"))
     if records.died is not None:
         facts.append(("Deaths", f"{records.died.sum():,}"))
+    if late := np.count_nonzero(records.enters_late):
+        facts.append(("Late entry", counted(late, "subject")))
+    if broken := np.count_nonzero(records.has_gaps):
+        facts.append(("Gaps", f"{counted(broken, 'subject')} left the risk set and came back"))
     return (*facts, ("Dropped", "; ".join(records.dropped) or "nothing"))

@@ -1,6 +1,7 @@
 """Data and assertions that the tests share."""
 
 import contextlib
+import itertools
 import json
 import os
 import subprocess
@@ -135,3 +136,22 @@ def random_intervals(seed, n=30, whole=False):
                     }
                 )
     return pd.DataFrame(rows)
+
+
+def poisson(people, rate, rng, **options):
+    """Events at a constant rate for each subject, up to the column `end`."""
+    people, entry = people.assign(id=np.arange(len(people))), people.get("entry", 0 * people.end)
+    who = np.repeat(people.id, rng.poisson(rate * (people.end - entry))).to_numpy()
+    times = pd.DataFrame({"id": who, "t": rng.uniform(entry.iloc[who], people.end.iloc[who])})
+    return ee.EventData.from_tables(people, times, id="id", time="t", end="end", **options)
+
+
+def invented_trial(rng=None):
+    """90 subjects for ten months. Tests quote R's results on exactly these draws."""
+    rng, rows = rng or np.random.default_rng(7), []
+    for subject in range(90):
+        arm, age, site = subject % 2, round(rng.uniform(40, 80)), "ABC"[subject % 3]
+        count = rng.poisson(2.5 * np.exp(0.03 * (age - 60) - 0.3 * arm))
+        cuts = [0, *np.sort(rng.uniform(0, 10, count)), 10]
+        rows += [(subject, a, b, int(b < 10), arm, age, site) for a, b in itertools.pairwise(cuts)]
+    return pd.DataFrame(rows, columns=["id", "start", "stop", "event", "arm", "age", "site"])

@@ -9,6 +9,8 @@ import pytest
 from helpers import RESTRICTED
 from matplotlib import pyplot
 
+import eejax as ee
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
@@ -56,7 +58,8 @@ def test_an_example_runs(name, monkeypatch, capsys):
 
 @pytest.mark.skipif(not RESTRICTED.exists(), reason="readmission.csv may not be redistributed")
 def test_the_causal_example_on_the_readmission_data(monkeypatch, capsys):
-    printed = run_example(
-        "causal_effect.py", [str(RESTRICTED / "readmission.csv")], monkeypatch, capsys
-    )
+    with pytest.warns(ee.EejaxWarning, match="Fewer than 5"):  # the paper uses every event time
+        printed = run_example(
+            "causal_effect.py", [str(RESTRICTED / "readmission.csv")], monkeypatch, capsys
+        )
     assert "-0.522" in printed and "statistic -35.63" in printed

@@ -178,13 +178,13 @@ def gmm(
     statistic, surplus = float(value @ efficient.metric @ value), output.size - count
     p_value = float(special.chdtrc(surplus, statistic)) if surplus else np.nan
     facts = (
-        ("Units", f"{problem.given[1]:,}"),
+        ("Units", f"{np.count_nonzero(problem.units.weight):,}"),
         ("Equations", f"{output.size} for {count} parameters"),
         ("Hansen's J", f"{statistic:.4g} on {surplus} degrees of freedom, p = {p_value:.4f}"),
     )
     parameters = Parameters(problem.structure, problem.names, basis=np.eye(count, 2 * count))
     fit = GMMFit(
-        SolvedEquation(solution, problem.clusters, parameters=count),
+        SolvedEquation(solution, problem.clusters, problem.listed, parameters=count),
         parameters,
         Description("Two-step GMM", facts),
         given=problem.given,

@@ -11,7 +11,7 @@ from jax.tree_util import KeyPath
 from eejax.arguments import ColumnSpec
 from eejax.arrays import NDArray, PyTree
 from eejax.data.tables import arrays
-from eejax.data.tables.clusters import check_clusters
+from eejax.data.tables.clusters import check_clusters, without_weightless
 from eejax.equations.compose import Equation, Stack, catalogue_parts, is_rowwise, wrong_length
 from eejax.errors import DataError, OutsideDomain, few, require_memory
 from eejax.inference.parameters import Structure
@@ -26,6 +26,7 @@ class Problem(NamedTuple):
     data: PyTree
     units: Units
     clusters: pd.Index
+    listed: pd.Series | None  # as in SolvedEquation
     structure: Structure
     start: NDArray
     names: list[str]
@@ -82,11 +83,13 @@ def read_problem(
         _check_requirements(equation, theta, given)
     if checked:
         check_clusters(given.clusters, given.cluster, given.weights)
+    clusters, codes, listed = without_weightless(given.clusters, given.cluster, given.weights)
     return Problem(
         equation=traced,
         data=padded,
-        units=make_units(given.weights, given.cluster, size),
-        clusters=given.clusters,
+        units=make_units(given.weights, codes, size),
+        clusters=clusters,
+        listed=listed,
         structure=structure,
         start=structure.on_host(theta),
         names=_names(init, structure),

@@ -62,9 +62,16 @@ def solve(
     solution = solve_problem(problem, system, solver)
     if not is_rowwise(equation):
         faults.require_weighted(problem, solution)
-    about = Description("Estimating equation", (("Units", f"{problem.given[1]:,}"),))
+    about = Description(
+        "Estimating equation", (("Units", f"{np.count_nonzero(problem.units.weight):,}"),)
+    )
     parameters = Parameters(problem.structure, problem.names)
-    return Fit(SolvedEquation(solution, problem.clusters), parameters, about, given=problem.given)
+    return Fit(
+        SolvedEquation(solution, problem.clusters, problem.listed),
+        parameters,
+        about,
+        given=problem.given,
+    )
 
 
 def solve_problem(problem: Problem, system: System, solver: Newton | Optax | None) -> Solution:

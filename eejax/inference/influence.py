@@ -166,6 +166,16 @@ class Linearisation:
             cubes[points] = np.einsum("ij,ij,ij->i", rows, rows, rows)
         return cubes
 
+    def freedom(self) -> NDArray:
+        """Satterthwaite's degrees of freedom of each variance, from the clusters of its block."""
+        found, fourths = self._influence, np.empty(self.quantity.size)
+        for points, clusters, values in found.kept or (x[0] for x in self._pieces()):
+            basis = found.basis[clusters]
+            for point, row in zip(points, values, strict=True):
+                squares = (row + basis @ found.slopes[point] if basis.size else row) ** 2
+                fourths[point] = np.einsum("i,i", squares, squares)
+        return np.maximum(2 * found.variance**2 / np.where(fourths > 0, fourths, np.inf), 2)
+
     def require_unchanged(self) -> None:
         """Callbacks cannot be frozen, so what they read may have changed since the fit."""
         solution, pairs = self.solution, []

@@ -2,6 +2,7 @@
 
 import collections
 import concurrent.futures as futures
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,10 +12,13 @@ import numpy as np
 
 from eejax.arrays import Array, NDArray, PyTree
 from eejax.execution.compiled import Compiled, compiled
+from eejax.execution.linear_steps import add_up, take
 from eejax.inference import devices
 from eejax.inference.blocks import Blocks
 from eejax.inference.system import Solution, Units, VectorFunction, of_multipliers
 from eejax.inference.weights import multipliers, stream_key
+from eejax.padding import bucket, pad, pad_indices
+from eejax.programs import inputs_read
 from eejax.runtime import float64, resident
 from eejax.solvers.derivatives import CACHE_BYTES, Differentiable, factorises, map_directions
 
@@ -50,6 +54,43 @@ def evaluate(solution: Solution, quantity: Quantity) -> NDArray:
         return quantity.data @ solution.theta
     value = _value(quantity.function, solution.theta, quantity.data, solution.system.units)
     return np.array(value)[: quantity.size]
+
+
+def reads_weights(solution: Solution, quantity: Quantity) -> bool:
+    """Whether it depends on the weights other than through theta."""
+    if quantity.function is read_off:
+        return False
+    arrays = solution.theta, quantity.data, solution.system.units
+    read = inputs_read(_value.program(quantity.function, *arrays).jaxpr)
+    return jax.tree.unflatten(jax.tree.structure(arrays), read)[2].weight
+
+
+@dataclasses.dataclass(frozen=True)
+class _WhereDrawn:
+    function: VectorFunction
+
+    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
+        own, unit, group, output_group, groups = data
+        weights = add_up(take(w, unit), group, len(groups))
+        return jnp.where(take(weights, output_group) > 0, self.function(theta, own, w), jnp.nan)
+
+
+def where_drawn(
+    quantity: Quantity, unit: NDArray, group: NDArray, output_group: NDArray
+) -> Quantity:
+    """NaN for an output in a resample that has none of the units in its group.
+
+    `unit` and `group` are those of the rows. The outputs must be padded as "points".
+    """
+    rows, groups = bucket(len(unit), "rows"), bucket(group.max() + 2, "groups")
+    data = (
+        quantity.data,
+        pad_indices(unit, rows),
+        pad(group, rows, fill=groups - 1, dtype=np.int32),
+        pad(output_group, bucket(quantity.size, "points"), fill=output_group[0], dtype=np.int32),
+        np.zeros(groups, np.int8),  # it carries their number
+    )
+    return quantity._replace(function=_WhereDrawn(quantity.function), data=data)
 
 
 @compiled(static=1)

@@ -317,7 +317,7 @@ class Refits:
         values = values[:, : self._quantity.size]
         for place in np.flatnonzero(status == Status.FADED):
             status[place], values[place] = self._refit_alone(indices[place], roots[place])
-        values[(status != Status.CONVERGED) | ~np.isfinite(values).all(axis=1)] = np.nan
+        values[(status != Status.CONVERGED)[:, None] | ~np.isfinite(values)] = np.nan
         return values
 
 

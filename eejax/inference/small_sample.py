@@ -5,18 +5,16 @@ import itertools
 from collections.abc import Collection
 from typing import Literal, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from eejax.arrays import Array, NDArray, PyTree
-from eejax.errors import ConvergenceError, DataError, few, require_memory
-from eejax.execution.compiled import compiled
+from eejax.arrays import NDArray
+from eejax.errors import ConvergenceError, DataError, few, require_memory, warn
 from eejax.inference.influence import Linearisation
-from eejax.inference.quantities import Quantity
+from eejax.inference.leverage import leverages
+from eejax.inference.quantities import Quantity, reads_weights
 from eejax.inference.refit import Refits
 from eejax.inference.scheduling import run_job
-from eejax.inference.system import Solution, Units, VectorFunction, derivatives
+from eejax.inference.system import Solution
 from eejax.inference.weights import LEAVE_OUT
 from eejax.solvers.broyden import MOST_FORESIGHT, TOLERANCE
 
@@ -31,24 +29,19 @@ JACKKNIFE_TOLERANCE = TOLERANCE / MOST_FORESIGHT  # its refits differ by far les
 LARGEST_LEVERAGE = 0.75  # Fay and Graubard's bound
 
 
-@compiled(static=1)
-def _leverages(
-    equation: VectorFunction, theta: Array, data: PyTree, units: Units, inverse: Array
-) -> Array:
-    """diag(A_i A^-1), where A_i is the derivative of the bread in the weight of cluster i."""
-
-    def diagonal(theta: Array, data: PyTree, w: Array) -> Array:
-        return jnp.diagonal(jax.jacfwd(equation)(theta, data, w) @ inverse)
-
-    return derivatives(diagonal, theta, data, units)[2].T
-
-
 def _fay_graubard(uncorrected: Linearisation) -> NDArray:
     solution = uncorrected.solution
-    equation, data, units = solution.system
     if solution.theta.size == 0:
-        return uncorrected.influence()
-    leverage = np.asarray(_leverages(equation, solution.theta, data, units, solution.inverse))
+        raise DataError(
+            "The Fay-Graubard correction is for coefficients, and this estimate has none. Use "
+            "'jackknife' or 'df'."
+        )
+    if reads_weights(solution, uncorrected.quantity):
+        warn(
+            "The Fay-Graubard correction reaches only the part of these errors that comes from "
+            "the coefficients. Use 'jackknife' or 'df' to correct all of it."
+        )
+    leverage = leverages(solution.system, solution.theta, solution.inverse)
     scores = solution.scores / np.sqrt(1 - np.minimum(leverage, LARGEST_LEVERAGE))
     return Linearisation(
         dataclasses.replace(solution, scores=scores), uncorrected.quantity
@@ -66,10 +59,10 @@ def leave_one_out(solution: Solution, quantity: Quantity, tolerance: float) -> N
 
 def _jackknife(uncorrected: Linearisation, labels: Collection[object]) -> NDArray:
     refits = leave_one_out(uncorrected.solution, uncorrected.quantity, JACKKNIFE_TOLERANCE)
-    if failed := list(itertools.compress(labels, np.isnan(refits[:, 0]))):
+    if failed := list(itertools.compress(labels, np.isnan(refits.sum(axis=1)))):
         raise ConvergenceError(
-            f"The equation has no root without cluster {few(failed)}, so there is no jackknife. "
-            "Simplify the model, or use the 'fay_graubard' correction."
+            f"There is no root, or no value, without cluster {few(failed)}, so there is no "
+            "jackknife. Merge the level or group that it alone has, or simplify the model."
         )
     return np.sqrt(1 - 1 / len(refits)) * (refits.mean(axis=0) - refits)
 

@@ -18,6 +18,7 @@ EXPECTED_CALLS = 60  # those of ten solves, so that large data are compiled from
 # In standard errors: moves too small to change U, and the change that shows it to be rounding.
 NUDGES = (1e-9, -2e-9, 3e-9, -4e-9)
 LOUDEST_NOISE = 3e-4
+LARGEST_SHARE = 0.7  # of two clusters in any direction
 
 
 class _Evaluation(NamedTuple):
@@ -72,7 +73,7 @@ def find_root(system: System, start: NDArray, solver: Newton | Optax) -> tuple[S
         meat = _squares(evaluations.last.scores)
         theta, solver = np.asarray(_approach(equation, solver, start, data, units, meat)), Newton()
     scores, scale_free = evaluations.at(theta).scores, True
-    meat = _squares(scores)
+    meat, first_scores, concentrated = _squares(scores), scores, False
     # The variance of U far from the root can be far too large, so the root must pass on its own.
     for _ in range(MAX_ROUNDS):
         root = solver.iterate(evaluations, theta, meat)
@@ -89,6 +90,8 @@ def find_root(system: System, start: NDArray, solver: Newton | Optax) -> tuple[S
         if np.all(np.abs(inverse @ root.value) < ROUNDING_TOLERANCE * unit):
             if (faded := _faded(evaluations, inverse, unit)).any():
                 root = root._replace(blame=faded, status=Status.FADED)
+            else:
+                concentrated = _concentrated(evaluations, first_scores, unit)
             break
     else:
         root = root._replace(status=Status.NO_ROOT)
@@ -99,8 +102,31 @@ def find_root(system: System, start: NDArray, solver: Newton | Optax) -> tuple[S
         inverse=np.asarray(root.inverse),
         scores=scores.T,
         scale_free=scale_free,
+        concentrated=concentrated,
     )
     return solution, root
+
+
+def _concentrated(evaluations: _Evaluations, first_scores: NDArray, unit: NDArray) -> bool:
+    """A screen that is nearly free: how the scores changed on the way shows who holds the slope."""
+    here = evaluations.last
+    change = here.scores - first_scores
+    products = _squares(change)
+    if (products.diagonal() <= 1e-16 * np.einsum("ij,ij->i", here.scores, here.scores)).any():
+        nearby = here.theta + 1e-3 * _uneven(len(unit)) * unit
+        change = here.scores - evaluations.system.derivatives(nearby)[2]
+        products = _squares(change)
+    if not np.isfinite(products).all():
+        return True
+    scale = 1 / np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), np.inf))
+    values, axes = np.linalg.eigh(products * np.outer(scale, scale))
+    whitened = product(
+        (axes[:, values > 1e-10] / np.sqrt(values[values > 1e-10])).T * scale, change
+    )
+    hat = np.einsum("ij,ij->j", whitened, whitened)
+    # All clusters' shares of the direction in which each of the largest points.
+    shares = product(whitened[:, hat > 0.3].T, whitened) ** 2 / hat[hat > 0.3, None]
+    return bool((np.sort(shares)[:, -2:].sum(axis=1) > LARGEST_SHARE).any())
 
 
 def _faded(evaluations: _Evaluations, inverse: NDArray, unit: NDArray) -> NDArray:

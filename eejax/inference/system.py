@@ -84,6 +84,7 @@ class Solution:
     inverse: NDArray  # (p, p)
     scores: NDArray  # (clusters, p) the derivative of U in each cluster's weight, centred
     scale_free: bool = True  # multiplying all the weights by one number leaves the root in place
+    concentrated: bool = False  # a few clusters may carry a parameter: see leverage.py
     parts: tuple["Solution", ...] = ()  # if it was joined from equations that share no parameter
     # For each way of resampling that was asked about, whether it can leave theta unidentified.
     fragile: dict[str, bool] = dataclasses.field(default_factory=dict, init=False)

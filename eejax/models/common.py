@@ -5,34 +5,58 @@ import pandas as pd
 
 from eejax.arguments import Numbers
 from eejax.arrays import NDArray
-from eejax.data.events.cohort import warn_beyond_follow_up
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.records import Records, Sampling
+from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import MOST_DEFAULT_TIMES, Timeline, thin_times
 from eejax.data.tables.times import requested_times
 from eejax.equations.links import Link
 from eejax.errors import DataError, require_choice, require_memory
 from eejax.events import describe
-from eejax.inference.blocks import Blocks, blocks_of_groups
-from eejax.inference.system import Units, join, make_units
+from eejax.inference.blocks import blocks_of_groups
+from eejax.inference.quantities import Quantity, where_drawn
+from eejax.inference.system import Solution, Units, join, make_units
 from eejax.inference.tracing import Traced
 from eejax.padding import bucket
 from eejax.results.estimate import SolvedEquation
 from eejax.results.report import Facts
+
+# How each method qualifies its assumption on censoring.
+GIVEN_COVARIATES = ", given the covariates"
+WITHIN_GROUPS = ", within each group"
+OF_COVARIATES = " and of all covariates, a treatment included"
+GAPS = (
+    "Some subjects have gaps in their time at risk. This is the count expected of someone who is "
+    "at risk throughout, which is more than the mean count in everyone."
+)
+ALWAYS_DRAWN = 30  # a resample lacks all of so many clusters with a chance below 1e-13
 
 
 def units_of(sampling: Sampling) -> Units:
     return make_units(sampling.weights, sampling.cluster, bucket(len(sampling.weights), "units"))
 
 
+def solved_on(sampling: Sampling, solution: Solution) -> SolvedEquation:
+    return SolvedEquation(solution, sampling.clusters, sampling.listed)
+
+
 def without_parameters(sampling: Sampling) -> SolvedEquation:
     """For estimates that are a function of the weights alone."""
-    return SolvedEquation(join([], units_of(sampling)), sampling.clusters)
+    return solved_on(sampling, join([], units_of(sampling)))
 
 
-def counts(records: Records, sampling: Sampling, *, allows_for_death: bool) -> Facts:
+def counts(
+    records: Records,
+    sampling: Sampling,
+    *,
+    allows_for_death: bool,
+    censoring: str = GIVEN_COVARIATES,
+) -> Facts:
     facts = list(describe(records))
-    if records.died is not None and allows_for_death:
+    facts.append(("Censoring", f"assumed independent of the events{censoring}"))
+    if records.died is not None and allows_for_death and records.has_gaps.any():
+        facts.append(("Death", "allowed for: the rate while at risk is weighted by survival"))
+    elif records.died is not None and allows_for_death:
         facts.append(("Death", "allowed for: the mean count in everyone, with none after death"))
     elif records.died is not None:
         facts.append(("Death", "ends follow-up: this is the rate among the living"))
@@ -67,9 +91,7 @@ def own_event_times(process: CountingProcess) -> tuple[NDArray, NDArray, bool]:
     return group, np.concatenate(times), max(map(len, every)) <= MOST_DEFAULT_TIMES
 
 
-def curve_points(
-    process: CountingProcess, times: Numbers | None, tolerance: float
-) -> tuple[NDArray, NDArray, bool]:
+def curve_points(process: CountingProcess, times: Numbers | None) -> tuple[NDArray, NDArray, bool]:
     """The group and time of each point of a curve, and whether they include every jump."""
     ends, every_jump = process.group_ends(), False
     if times is None:
@@ -82,14 +104,27 @@ def curve_points(
     group, time = np.repeat(groups, len(values)), np.tile(values, len(groups))
     if times is None:
         return group[time <= ends[group]], time[time <= ends[group]], every_jump
-    warn_beyond_follow_up(time, ends[group], tolerance)
     return group, time, every_jump
 
 
-def curve_blocks(solved: SolvedEquation, process: CountingProcess, group: NDArray) -> Blocks | None:
-    """For points that each read the curve of one group."""
-    intervals, units = process.intervals, solved.solution.system.units
-    return blocks_of_groups(units, intervals.subject, intervals.group, group)
+def check_curves(
+    support: Support, sampling: Sampling, *, chosen_times: bool, allows_for_death: bool
+) -> NDArray:
+    """Warn of what the points lack. Returns the number of clusters in each group."""
+    sizes = clusters_in_groups(support.process, sampling)
+    if chosen_times:
+        support.warn_if_thin(allows_for_death=allows_for_death)
+    support.warn_of_breaks(allows_for_death=allows_for_death)
+    support.warn_of_few_clusters(sizes)
+    return sizes
+
+
+def by_group(quantity: Quantity, support: Support, sampling: Sampling, sizes: NDArray) -> Quantity:
+    """For points that each read the curve of one group, which has `sizes` clusters."""
+    layout = support.process.intervals.subject, support.process.intervals.group, support.group
+    if sizes[support.group].min() < min(ALWAYS_DRAWN, len(sampling.clusters)):
+        quantity = where_drawn(quantity, *layout)
+    return quantity._replace(blocks=blocks_of_groups(units_of(sampling), *layout))
 
 
 def curve_index(labels: list[pd.Index], time: NDArray) -> pd.Index:

@@ -1,6 +1,7 @@
 """Mean functions, the two-sample test, and the rate of events per time alive."""
 
 import dataclasses
+import functools
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -8,16 +9,16 @@ import pandas as pd
 
 from eejax.arguments import ColumnSpec, Numbers
 from eejax.arrays import NDArray, PyTree
-from eejax.data.events.cohort import warn_beyond_follow_up
 from eejax.data.events.counting_process import (
     CountingProcess,
     arrange,
     pool_types,
-    read_strata,
     require_known_types,
     require_unbroken_follow_up,
 )
 from eejax.data.events.records import Records
+from eejax.data.events.strata import read_strata
+from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import Timeline, pack_events
 from eejax.data.tables.table import is_name
 from eejax.data.tables.times import one_time
@@ -28,7 +29,16 @@ from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
 from eejax.inference.system import VectorFunction, join, make_units
 from eejax.layouts import CountData, FollowUp
-from eejax.models.common import counts, curve_blocks, curve_index, curve_points, without_parameters
+from eejax.models.common import (
+    GAPS,
+    WITHIN_GROUPS,
+    by_group,
+    check_curves,
+    counts,
+    curve_index,
+    curve_points,
+    without_parameters,
+)
 from eejax.padding import bucket, pad, pad_indices
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, SolvedEquation
@@ -66,7 +76,7 @@ def _count_data(
 
 
 def _grouped(records: Records, by: ColumnSpec | None) -> CountingProcess:
-    group, levels = read_strata(records, by, "by")
+    group, levels, _ = read_strata(records, by, "by")
     if group is not None and levels is not None and records.died is not None:
         subject = records.intervals.subject
         if (moves := (np.diff(group) != 0) & (np.diff(subject) == 0)).any():
@@ -86,7 +96,8 @@ def mean_function(
 ) -> Estimate:
     """The mean number of events by time t: integral_0^t S(u-) sum dN / sum Y.
 
-    S is the Kaplan-Meier curve for death if the data have `terminal`, and otherwise 1.
+    S is the Kaplan-Meier curve for death if the data have `terminal`, and otherwise 1. If
+    subjects have gaps in their time at risk, this is the cumulative rate while at risk instead.
 
     Args:
         events: The data.
@@ -99,26 +110,37 @@ def mean_function(
         >>> ee.mean_function(cgd_events, by="treat", times=300).params.round(3).to_dict()
         {('placebo', 300.0): 0.893, ('rIFN-g', 300.0): 0.279}
     """
-    records = records_of(events)
+    records = records_of(events).weighted(cluster, weights)
+    records.require_events()
     if records.types is not None and is_name(by) and by == records.types.name:
         by, by_type = None, True
     if not by_type:
         records = pool_types(records)
     require_known_types(records, "Pass by_type=False, or use fit_rates with a type_model.")
     process, sampling = _grouped(records, by), records.sampling(cluster, weights)
-    group, time, every_jump = curve_points(process, times, records.tolerance)
-    solved, data = without_parameters(sampling), _count_data(records, process, group, time)
-    blocks = curve_blocks(solved, process, group)
-    quantity = Quantity(means.mean_counts, data, len(time), blocks=blocks)
+    group, time, every_jump = curve_points(process, times)
+    support, chosen = Support(records, process, group, time), times is not None
+    sizes = check_curves(support, sampling, chosen_times=chosen, allows_for_death=True)
+    quantity = Quantity(means.mean_counts, _count_data(records, process, group, time), len(time))
     about = Description(
         "Mean function",
-        counts(records, sampling, allows_for_death=True),
+        counts(records, sampling, allows_for_death=True, censoring=_censoring(process)),
         axis="Mean number of events",
         positive=True,
         steps=every_jump,
+        bears_a_band=functools.partial(support.bears_a_band, allows_for_death=True),
+        chosen_times=chosen,
     )
+    if records.has_gaps.any():
+        words = "Cumulative rate while at risk"
+        about = dataclasses.replace(about, title=words, axis=words, notes=(GAPS,))
     index = curve_index(process.groups.labels(group), time)
-    return Estimate(solved, quantity, index, about)
+    quantity = by_group(quantity, support, sampling, sizes)
+    return Estimate(without_parameters(sampling), quantity, index, about)
+
+
+def _censoring(process: CountingProcess) -> str:
+    return "" if process.groups.strata is None else WITHIN_GROUPS
 
 
 def emphasis(weight: TestWeight, time: NDArray, upto: float, tolerance: float) -> NDArray:
@@ -161,7 +183,7 @@ def pseudo_score_test(
     """
     require_choice("variance", variance, ("robust", "poisson"))
     records = pool_types(records_of(events))
-    process = arrange(records, *read_strata(records, by, "by"))
+    process = arrange(records, *read_strata(records, by, "by")[:2])
     levels, horizon = process.groups.strata, test_horizon(records, upto)
     if levels is None or len(levels) != 2:
         raise DataError(
@@ -181,6 +203,8 @@ def pseudo_score_test(
         ),
     )
     sampling = records.sampling(cluster)
+    arms = Support(records, process, np.arange(2), np.full(2, horizon))
+    arms.warn_of_few_clusters(clusters_in_groups(process, sampling))
     solution, function = without_parameters(sampling).solution, means.pseudo_score
     if variance == "poisson":
         if cluster is not None:
@@ -191,7 +215,7 @@ def pseudo_score_test(
     facts = (
         ("Comparison", f"{levels.name}: {levels[1]} minus {levels[0]}, up to time {horizon:g}"),
         ("Weight", weight),
-        *counts(records, sampling, allows_for_death=False),
+        *counts(records, sampling, allows_for_death=False, censoring=WITHIN_GROUPS),
         ("Variance", variance),
     )
     return normal_test("Pseudo-score test", result.value[0], np.sqrt(result.variance[0]), facts)
@@ -246,7 +270,10 @@ def rate_while_alive(
         >>> rates.ratio.params.round(2).to_dict()
         {'pyridoxine': 0.97, 'thiotepa': 0.69}
     """
-    records, horizon = pool_types(records_of(events)), one_time(horizon, "horizon")
+    records, horizon = (
+        pool_types(records_of(events).weighted(cluster, weights)),
+        one_time(horizon, "horizon"),
+    )
     if records.died is None:
         raise DataError("rate_while_alive needs deaths: build the data with terminal=.")
     if horizon <= 0:
@@ -255,8 +282,10 @@ def rate_while_alive(
     process, sampling = _grouped(records, by), records.sampling(cluster, weights)
     group = np.arange(process.groups.size)
     time = np.full(len(group), horizon)
-    warn_beyond_follow_up(time, process.group_ends(), records.tolerance)
-    facts = (("Horizon", f"{horizon:g}"), *counts(records, sampling, allows_for_death=True))
+    support = Support(records, process, group, time)
+    check_curves(support, sampling, chosen_times=True, allows_for_death=True)
+    sizes = counts(records, sampling, allows_for_death=True, censoring=_censoring(process))
+    facts = (("Horizon", f"{horizon:g}"), *sizes)
     about = Description("Events per unit of time alive", facts, axis="Rate", positive=True)
     labels = pd.Index(["all"]) if process.groups.strata is None else process.groups.strata
     data = (_count_data(records, process, group, time), group)

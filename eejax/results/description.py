@@ -1,8 +1,10 @@
 """How an estimate is shown, in summaries and in plots."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
+from eejax.arrays import NDArray
 from eejax.results.report import Facts
 
 
@@ -26,3 +28,5 @@ class Description:
     positive: bool = False  # limits are taken on the log scale
     null: float = 0.0
     steps: bool = False  # the curve is known at every jump
+    bears_a_band: Callable[[], NDArray] | None = None  # finds the points that rest on enough data
+    chosen_times: bool = False  # by the user

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Self, get_args
 
 import numpy as np
@@ -19,10 +20,11 @@ from eejax.errors import (
     require_count,
     require_level,
     require_memory,
+    warn,
 )
 from eejax.inference.executors import Executor, Job
 from eejax.inference.influence import Linearisation
-from eejax.inference.quantities import Quantity
+from eejax.inference.quantities import Quantity, reads_weights
 from eejax.inference.refit import MultiplierDraws, Refits
 from eejax.inference.scheduling import run_job
 from eejax.inference.small_sample import CORRECTIONS, Correction, correct
@@ -39,9 +41,27 @@ class SolvedEquation:
 
     solution: Solution
     clusters: pd.Index
+    # Given any of weight 0, all the clusters, true for those above. Tables show the others as 0.
+    listed: pd.Series | None = None
     correction: str | None = None
     whole_weights: bool = False  # pseudo-observations leave out one copy of a subject
     parameters: int | None = None  # how many count against the degrees of freedom, if not all
+
+    def by_cluster(self, values: NDArray) -> tuple[NDArray, pd.Index]:
+        """Rows for the clusters that count, as rows and labels for all of them."""
+        if self.listed is None:
+            return values, self.clusters
+        rows = np.zeros((len(self.listed), *values.shape[1:]))
+        rows[self.listed.to_numpy()] = values
+        return rows, self.listed.index
+
+
+def _as_t(z: NDArray, freedom: NDArray) -> NDArray:
+    """The t quantiles that match normal ones, by the Cornish-Fisher expansion."""
+    square = z * z
+    return z * (
+        1 + (square + 1 + ((5 * square + 16) * square + 3) / (24 * freedom)) / (4 * freedom)
+    )
 
 
 class Estimate:
@@ -126,7 +146,7 @@ class Estimate:
     @property
     def influence(self) -> pd.DataFrame:
         """The derivative of each estimate (columns) in the weight of each cluster (rows)."""
-        return pd.DataFrame(self._linear.influence(), self._solved.clusters, self._index)
+        return pd.DataFrame(*self._solved.by_cluster(self._linear.influence()), self._index)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix, influence' influence."""
@@ -151,16 +171,33 @@ class Estimate:
         """Limits that hold at all points at once.
 
         The critical value is the 1 - alpha quantile of max |Z| / error, over `n` normal draws Z
-        with the points' covariance.
+        with the points' covariance. A curve's points are left out, as NaN, where its group has
+        had fewer than 10 events or has fewer than 10 subjects at risk; `attrs["note"]` says so.
+        At default times, which reach the thin ends of a curve, each ratio is also stretched to a t
+        variable, for the noise in its error.
         """
         require_level(alpha)
         require_count("n", n, least=int(np.ceil(1 / alpha)))
         error = self._std_error
         # An error that is only rounding would have draws of any size relative to it.
-        scale = np.where(error > 1e-12 * np.abs(self._uncorrected.value), error, np.inf)
+        about, varies = self._description, error > 1e-12 * np.abs(self._uncorrected.value)
+        kept = np.ones(len(error), bool) if about.bears_a_band is None else about.bears_a_band()
+        scale = np.where(kept & varies, error, np.inf)
         draws = self._linear.normal_draws(resolve_seed(seed), n)
-        largest = np.concatenate([np.max(np.abs(batch) / scale, axis=1) for batch in draws])
-        return self._limits(min(special.ndtr(-np.quantile(largest, 1 - alpha)), alpha / 2))
+        ratios: Iterable[NDArray] = (np.abs(batch) / scale for batch in draws)
+        if about.bears_a_band is not None and not about.chosen_times:
+            ratios = map(functools.partial(_as_t, freedom=self._uncorrected.freedom()), ratios)
+        largest = np.concatenate([batch.max(axis=1) for batch in ratios])
+        limits = self._limits(min(special.ndtr(-np.quantile(largest, 1 - alpha)), alpha / 2))
+        if not kept.all():
+            limits.iloc[~kept] = np.nan
+            limits.attrs["note"] = note = (
+                f"The band leaves out {np.count_nonzero(~kept):,} of {len(kept):,} points, which "
+                "rest on too few events or too few subjects at risk. They are NaN."
+            )
+            if about.chosen_times or not kept.any():
+                warn(f"{note} Choose times with more of both, or use conf_int().")
+        return limits
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, errors, p-values and pointwise limits in one table."""
@@ -240,6 +277,7 @@ class Estimate:
             index=self._index,
             description=self._description,
             clusters=self._solved.clusters,
+            by_cluster=self._solved.by_cluster,
             linearisation=self._uncorrected,
         )
         return Resamples(original, draws, scheme=scheme, weights=weights, seed=seed)
@@ -252,6 +290,10 @@ class Estimate:
     def _variance_in_words(self) -> str:
         clusters, correction = self._solved.clusters, self._solved.correction
         kind = "robust (sandwich)" if correction is None else CORRECTIONS[correction]
+        if correction == "fay_graubard" and reads_weights(
+            self._solved.solution, self._uncorrected.quantity
+        ):
+            kind += " of the coefficients' part only"
         units = f"{len(clusters):,} independent units"
         by = "" if clusters.name is None else f", clustered by {clusters.name}"
         t = "" if correction is None else f"; t intervals on {self._freedom} degrees of freedom"
@@ -283,8 +325,16 @@ class Estimate:
         about = self._description
         facts = (*about.facts, ("Variance", self._variance_in_words()))
         notes = list(about.notes)
+        if not (about.positive and about.null == 0):
+            ratios = ", which is a ratio of 1" if any(x.ratio for x in about.sections) else ""
+            notes.append(f"p tests each estimate against {about.null:g}{ratios}.")
         if about.positive:
             notes.append("Limits are taken on the log scale.")
+        if about.bears_a_band is not None and (thin := np.count_nonzero(~about.bears_a_band())):
+            notes.append(
+                f"There are too few events, or too few at risk, at {counted(thin, 'point')}. "
+                "Limits are rough there, and band() leaves them out as NaN."
+            )
         most_rows = MOST_ROWS // 2 if self._is_curve else 5 * MOST_ROWS
         return summarise(about.title, facts, self._tables(alpha), notes, most_rows)
 

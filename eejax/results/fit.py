@@ -11,13 +11,16 @@ from scipy import special
 
 from eejax.arguments import Label
 from eejax.arrays import Array, NDArray, PyTree
-from eejax.errors import DataError, suggest
+from eejax.errors import FEW_CLUSTERS, DataError, few, suggest, warn
+from eejax.inference.leverage import carried_by_few
 from eejax.inference.parameters import Structure
 from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.inference.tracing import Traced
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, SolvedEquation
 from eejax.results.hypothesis_tests import TestResult
+
+LARGEST_EXCESS = 0.6  # of a Wald statistic, in its standard deviations
 
 
 class Parameters(NamedTuple):
@@ -69,6 +72,20 @@ class Fit(Estimate):
         if isinstance(reported, slice):
             reported = linear_in_theta(self._basis[reported]), parameters.names[reported]
         super().__init__(solved, reported[0], pd.Index(reported[1], dtype=object), description)
+        self._warn_if_carried_by_few()
+
+    def _warn_if_carried_by_few(self) -> None:
+        clusters, names = self._solved.clusters, np.array(self._parameters.names)
+        if len(clusters) < FEW_CLUSTERS:  # which has had its own warning
+            return
+        thin, carriers = carried_by_few(self._solved.solution)
+        if len(thin := thin[thin < len(names)]):
+            warn(
+                f"The estimate of {few(names[thin])} rests almost wholly on one or two clusters "
+                f"(among {few(clusters[carriers])}), so its standard error cannot be trusted, and "
+                "no correction or bootstrap can mend it. Merge the rare level with another, or "
+                "remove the term; if it is a number, look for an outlier."
+            )
 
     @property
     def theta(self) -> PyTree:
@@ -124,6 +141,18 @@ class Fit(Estimate):
             raise DataError(f"There is no term {term!r}. {suggest(term, known)}")
         return [names.index(name) for name in members]
 
+    def _warn_if_too_many(self, chosen: list[int]) -> None:
+        """Noise in the covariance raises the statistic by about the sum of squared hat values."""
+        if len(chosen) == 1 or len(self._solved.clusters) < FEW_CLUSTERS:
+            return
+        hat = np.sum(np.linalg.qr(self._uncorrected.influence()[:, chosen])[0] ** 2, axis=1)
+        if hat @ hat > LARGEST_EXCESS * np.sqrt(2 * len(chosen)):
+            warn(
+                f"The Wald test of {few(self._index[chosen], 3)} has {len(chosen)} degrees of "
+                "freedom, but too few clusters bear on each. It rejects too often, also after "
+                "corrected(). Merge levels or test fewer terms, until this warning goes."
+            )
+
     def wald_test(self, terms: str | Sequence[str]) -> TestResult:
         """Test that some coefficients b are all zero: b' V^-1 b, against chi-squared.
 
@@ -151,9 +180,14 @@ class Fit(Estimate):
             )
         z, df = self._uncorrected.value[chosen] / error, len(chosen)
         statistic = float(z @ np.linalg.solve(correlation, z))
+        self._warn_if_too_many(chosen)
         if np.isinf(self._freedom):
             p_value = special.chdtrc(df, statistic)
         else:
             p_value = special.fdtrc(df, self._freedom, statistic / df)
-        facts = (("Terms", ", ".join(self._index[chosen])), ("Variance", self._variance_in_words()))
+        facts = (
+            ("Terms", ", ".join(self._index[chosen])),
+            ("Tested against", "all of them 0"),
+            ("Variance", self._variance_in_words()),
+        )
         return TestResult("Wald test", statistic, float(p_value), df=df, facts=facts)

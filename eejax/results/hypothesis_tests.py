@@ -31,7 +31,10 @@ class TestResult:
             "p": self.p_value,
         }
         table = pd.DataFrame({k: v for k, v in row.items() if v is not None}, index=[""])
-        return summarise(self.title, self.facts, [("", table)])
+        notes = (
+            [] if self.std_error is None else ["p tests the statistic against 0, on both sides."]
+        )
+        return summarise(self.title, self.facts, [("", table)], notes)
 
     def __repr__(self) -> str:
         return f"<{self.title}: statistic {self.statistic:.4g}, p = {self.p_value:.3g}>"

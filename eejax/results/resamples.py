@@ -1,6 +1,7 @@
 """Bootstrap draws and their intervals."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -13,7 +14,7 @@ from eejax.errors import DataError, few, require_choice, require_count, require_
 from eejax.inference.influence import Linearisation
 from eejax.inference.weights import multipliers_on_host
 from eejax.results.description import Description
-from eejax.results.report import Summary, summarise
+from eejax.results.report import Summary, spell, summarise
 
 IntervalMethod: TypeAlias = Literal["percentile", "basic", "normal", "bca"]
 
@@ -25,14 +26,20 @@ class Original:
     index: pd.Index
     description: Description
     clusters: pd.Index
+    by_cluster: Callable[[NDArray], tuple[NDArray, pd.Index]]
     linearisation: Linearisation
 
     def series(self, values: NDArray, name: str) -> pd.Series:
         return pd.Series(values, self.index.copy(), name=name, copy=True)
 
 
+def _quantiles(draws: NDArray, levels: NDArray) -> NDArray:
+    """nanquantile goes column by column, which is slow for a curve."""
+    return (np.nanquantile if np.isnan(draws).any() else np.quantile)(draws, levels, axis=0)
+
+
 class Resamples:
-    """The result of `Estimate.bootstrap`. Errors and intervals use the resamples that converged.
+    """The result of `Estimate.bootstrap`. Each value's error and interval use its finite draws.
 
     Attributes:
         scheme: How the weights were drawn.
@@ -54,16 +61,23 @@ class Resamples:
         """`weights` is the scheme by which they were really drawn."""
         self._original, self._draws, self._weights = original, draws, weights
         self.scheme, self.seed = scheme, seed
-        self._converged = ~np.isnan(draws[:, 0])
+        self._converged = ~np.isnan(draws).any(axis=1)
         if not self._converged.all():
             warn(self._failures())
 
     def _failures(self) -> str:
         failed, count = np.count_nonzero(~self._converged), len(self._draws)
+        absent = np.isnan(self._draws)
+        partly = np.flatnonzero(absent[~absent.all(axis=1)].any(axis=0))
+        cause = "they have no finite, unique root"
+        if len(partly):
+            names = few([spell(label) for label in self._original.index[partly]])
+            cause = f"they have no value for {names}, as when nobody in a group is drawn"
+            cause += ", or no finite, unique root" if absent.all(axis=1).any() else ""
         return (
-            f"{failed} of {count} resamples ({failed / count:.1%}) failed: they have no finite, "
-            "unique root. They are NaN in `draws` and left out of errors and intervals, which may "
-            "therefore be too narrow."
+            f"{failed} of {count} resamples ({failed / count:.1%}) failed: {cause}. What they lack "
+            "is NaN in `draws` and left out of errors and intervals, which may therefore be too "
+            "narrow."
         )
 
     @property
@@ -79,18 +93,18 @@ class Resamples:
 
     @property
     def converged(self) -> pd.Series:
-        """Whether each resample has a root."""
+        """Whether each resample has a root, and every value."""
         return pd.Series(self._converged, name="converged", copy=True).rename_axis("resample")
 
     def _usable(self) -> NDArray:
-        if self._converged.sum() < 2:
+        if np.isfinite(self._draws).sum(axis=0).min() < 2:
             raise DataError("Fewer than two resamples converged. Draw more, or simplify the model.")
-        return self._draws[self._converged]
+        return self._draws[~np.isnan(self._draws).all(axis=1)]
 
     @property
     def bse(self) -> pd.Series:
         """The standard deviation of the draws."""
-        return self._original.series(self._usable().std(axis=0, ddof=1), "std_error")
+        return self._original.series(np.nanstd(self._usable(), axis=0, ddof=1), "std_error")
 
     def weights(self, k: int) -> pd.Series:
         """How much each cluster counts in resample k. It multiplies any sampling weight."""
@@ -100,7 +114,7 @@ class Resamples:
         clusters = self._original.clusters
         present = self._original.linearisation.solution.system.units.present
         drawn = multipliers_on_host(self._weights, self.seed, np.array([k]), present)
-        return pd.Series(drawn[0, : len(clusters)], clusters, name="weight")
+        return pd.Series(*self._original.by_cluster(drawn[0, : len(clusters)]), name="weight")
 
     def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "percentile") -> pd.DataFrame:
         """Bootstrap limits.
@@ -116,9 +130,9 @@ class Resamples:
         draws, value = self._usable(), self._original.linearisation.value
         tails = np.array([alpha / 2, 1 - alpha / 2])
         if method == "percentile":
-            limits = np.quantile(draws, tails, axis=0)
+            limits = _quantiles(draws, tails)
         elif method == "basic":
-            limits = 2 * value - np.quantile(draws, tails[::-1], axis=0)
+            limits = 2 * value - _quantiles(draws, tails[::-1])
         elif method == "normal":
             limits = value + special.ndtri(tails)[:, None] * self.bse.to_numpy()
         else:
@@ -128,7 +142,9 @@ class Resamples:
     def _accelerated(self, draws: NDArray, z: NDArray) -> NDArray:
         linear = self._original.linearisation
         tied = np.abs(draws - linear.value) <= 1e-9 * np.sqrt(linear.variance)
-        bias = special.ndtri(np.mean(np.where(tied, 0.5, draws < linear.value), axis=0))
+        bias = special.ndtri(
+            np.mean(np.where(tied, 0.5, draws < linear.value), axis=0, where=~np.isnan(draws))
+        )
         spread = np.where(linear.variance > 0, linear.variance, 1.0) ** 1.5
         with np.errstate(invalid="ignore"):
             stretch = 1 - linear.third_moment / (6 * spread) * (bias + z)
@@ -141,7 +157,7 @@ class Resamples:
             )
         limits = np.full(levels.shape, np.nan)
         for column in np.flatnonzero(defined):
-            limits[:, column] = np.quantile(draws[:, column], levels[:, column])
+            limits[:, column] = _quantiles(draws[:, column], levels[:, column])
         return limits
 
     def summary(self, alpha: float = 0.05, method: IntervalMethod = "percentile") -> Summary:
@@ -175,7 +191,8 @@ class Resamples:
             self._original.linearisation.value[column],
             self.conf_int(alpha).iloc[column],
         )
-        return estimates.histogram(ax, self._usable()[:, column], value, limits, alpha)
+        draws = self._usable()[:, column]
+        return estimates.histogram(ax, draws[~np.isnan(draws)], value, limits, alpha)
 
     def __repr__(self) -> str:
         failed = np.count_nonzero(~self._converged)

@@ -225,7 +225,7 @@ REFUSED_BY_ALL = {
     "infinite time": (with_cell("stop", 9, np.inf), r"'stop' has infinite values \(subject 'D'\)"),
     "decimal comma": (with_cell("stop", 2, "3,5"), r"'stop'.*'3,5' \(subject 'B'\).*decimal=','"),
     "stray text": (with_cell("stop", 2, "."), r"'stop' holds text.*subject 'B'.*na_values"),
-    "ids alike": (with_cell("id", 1, "a "), r"'id'.*(only in case|unknown subjects)"),
+    "ids alike": (with_cell("id", 1, "a "), r"'id'.*(only|differ) in case"),
     "ambiguous dates": (retimed(lambda t: dated(t).dt.strftime("%d/%m/%Y")), "ambiguous.*format="),
     "no origin": (retimed(dated), "no origin is given"),
     "misspelt": (TIDY.rename(columns={"stop": "Stop "}), "Did you mean 'Stop '"),

@@ -94,6 +94,7 @@ def test_the_scale_of_a_covariate_only_rescales_its_coefficient(name, scale):
 
 
 @pytest.mark.parametrize("outlier", [-1e12, -1e6, -999, 50, 999, 1e6, 1e12])
+@pytest.mark.filterwarnings("ignore:The estimate of .dose. rests", "ignore:Column .dose. holds")
 def test_an_outlier_gives_the_right_answer_or_a_clear_error(outlier):
     answered = 0
     for row in range(0, 40, 5):

@@ -65,6 +65,7 @@ def test_huber():
     close(fit.bse, np.linalg.norm(influence, axis=1))
 
 
+@pytest.mark.filterwarnings("ignore:The estimate of")  # so narrow a kernel leaves it no slope
 def test_quantile_regression_approaches_the_exact_one():
     peer = sm.QuantReg(DATA.y, X).fit(0.75)
     fit = ee.solve(eq.quantile("y", TERMS, 0.75, bandwidth=N ** (-1 / 3)), DATA, ZERO)

@@ -89,6 +89,7 @@ def test_intervals_agree_with_scipy_on_the_same_draws(mean, method):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The estimate of .rare. rests")
 def test_failures_are_exactly_the_resamples_whose_refit_fails():
     """A level that three subjects have goes missing, or loses its events, in some resamples."""
     table = random_intervals(2, 60, whole=True).assign(rare=lambda t: 1 * (t.id < 3))
@@ -112,7 +113,7 @@ def test_failures_are_exactly_the_resamples_whose_refit_fails():
 
 
 def test_large_curves_give_the_same_results_without_a_matrix_of_influences(monkeypatch):
-    fit, times = cgd(load("cgd")), np.linspace(20, 350, 40)
+    fit, times = cgd(load("cgd")), np.linspace(70, 330, 40)
     kept = fit.baseline(times)
     assert kept.bse.all()
     monkeypatch.setattr(influence, "KEPT_NUMBERS", 0)

@@ -69,6 +69,7 @@ def test_groups_that_all_share_clusters_share_no_pass():
     assert curve._uncorrected.quantity.blocks is None
 
 
+@pytest.mark.filterwarnings("ignore::eejax.EejaxWarning")  # of strata with four subjects
 def test_each_stratum_gets_its_own_event_times_and_the_passes_do_not_grow_with_the_strata():
     table = random_intervals(1, 1000).assign(site=lambda t: t.id % 250)
     curve = ee.fit_rates(intervals(table), **BY_SITE).baseline()
@@ -101,7 +102,7 @@ def test_an_error_that_is_not_finite_is_refused_when_it_is_asked_for():
 
 
 def test_a_band_from_the_covariance_is_the_band_from_the_clusters(monkeypatch):
-    curve = ee.mean_function(intervals(TABLE), by="arm", times=[2, 3, 4, 4.01])
+    curve = ee.mean_function(intervals(TABLE), by="arm", times=[3.5, 4, 4.01, 4.5])
 
     def critical():
         band = curve.band(seed=1, n=40_000)

@@ -11,6 +11,8 @@ import eejax as ee
 from eejax import equations as eq
 from eejax.inference.support import DEALS, is_fragile
 
+pytestmark = pytest.mark.filterwarnings("ignore:The estimate of .* rests almost wholly")
+
 RNG, N = np.random.default_rng(0), 4000
 X, NOISE = RNG.normal(size=(2, N))
 

@@ -117,5 +117,5 @@ def test_rates_stay_among_the_living_and_summaries_say_which():
 
 
 def test_groups_must_be_fixed():
-    with pytest.raises(ee.DataError, match="'event' changes within a subject"):
-        ee.mean_function(with_death(TABLE), by="event")
+    with pytest.raises(ee.DataError, match="'period' changes within a subject"):
+        ee.mean_function(with_death(TABLE.assign(period=TABLE.start > 0)), by="period")

@@ -163,7 +163,8 @@ def test_sus_table_4():
     effect = ee.causal_effect(events, treatment="chemo", propensity="female + dukes", method="iptw")
     close(effect.propensity_fit.params, [1.024, -0.256, -1.771, -0.563], 1e-3)
     assert len(times) == 367
-    fit = ee.fit_pseudo(events, "chemo + female + dukes", times=times)
+    with pytest.warns(ee.EejaxWarning, match="Fewer than 5 subjects .* '2119', '2175'"):
+        fit = ee.fit_pseudo(events, "chemo + female + dukes", times=times)
     close(fit.params.iloc[:4], [-0.522, -0.427, 0.337, 1.230], 1e-3)
 
 

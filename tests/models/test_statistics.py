@@ -6,10 +6,12 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import intervals
+from helpers import intervals, poisson
 
 import eejax as ee
+from eejax.padding import keep_sizes
 from eejax.simulate import Lyu, Su, recurrent_events, study
 
 pytestmark = pytest.mark.slow
@@ -66,7 +68,7 @@ def test_bands_cover_the_baseline(model):
         fit = mixed(events) if model == "mixed" else ee.fit_rates(events, multiplicative="w + x")
         band = fit.baseline(times).band(seed=events.n_events)
         covered = ((band.conf_low <= 0.5 * times) & (0.5 * times <= band.conf_high)).all()
-        return SimpleNamespace(statistic=0.0, p_value=float(covered))
+        return verdict(covered)
 
     proportional = functools.partial(trial, rate=lambda w, x: 0.5 * np.exp(0.5 * (w + x)))
     assert (
@@ -156,3 +158,101 @@ def test_the_example_of_a_new_estimator_covers():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "changing_rate_ratio.py"))
     table = run(example["waning_trial"], example["fit"], truth=example["TRUTH"])
     assert unbiased(table) and table.coverage.between(0.92, 0.98).all()
+
+
+def verdict(passed):
+    """For `study`, which then reports the share of failures as a rejection rate."""
+    return SimpleNamespace(statistic=0.0, p_value=float(passed))
+
+
+def frail(people, rate, rng):
+    return poisson(people, rate * rng.gamma(2, 0.5, len(people)), rng)
+
+
+def holds(limits, truth):
+    return ~(limits.conf_low > truth) & ~(limits.conf_high < truth)
+
+
+def confounded(rng, n=300):
+    x = rng.normal(size=n)
+    people = pd.DataFrame({"x": x, "z": 1 * (rng.logistic(size=n) < 0.5 * x)})
+    return frail(people.assign(end=rng.exponential(2, n)), np.exp(0.3 * x - 0.5 * people.z), rng)
+
+
+def effect_of(events):
+    return ee.causal_effect(events, treatment="z", propensity="x", outcome="x")
+
+
+SLOPE_OF_EFFECT = (np.exp(-0.5) - 1) * np.exp(0.045)
+
+
+@pytest.mark.parametrize("curve", ["mean", "by arm", "baseline", "strata", "effect"])
+def test_default_bands_cover(curve):
+    def design(rng):
+        people = {"z": rng.integers(2, size=200), "x": rng.normal(size=200)}
+        return frail(pd.DataFrame(people).assign(end=rng.uniform(0, 4, 200)), 0.8, rng)
+
+    def covers(events):
+        estimate = {
+            "mean": lambda: ee.mean_function(events),
+            "by arm": lambda: ee.mean_function(events, by="z"),
+            "baseline": lambda: ee.fit_rates(events, multiplicative="z + x").baseline(),
+            "strata": lambda: ee.fit_rates(events, multiplicative="x", strata="z").baseline(),
+            "effect": lambda: effect_of(events),
+        }[curve]()
+        band, slope = (
+            estimate.band(seed=events.n_events),
+            SLOPE_OF_EFFECT if curve == "effect" else 0.8,
+        )
+        return verdict(
+            band.notna().any().all()
+            and holds(band, slope * band.index.get_level_values("time")).all()
+        )
+
+    misses = run(confounded if curve == "effect" else design, covers, 1000).rejection.item()
+    assert 0.92 <= 1 - misses <= 0.98
+
+
+def test_the_default_times_of_an_effect_cover():
+    rng = np.random.default_rng(1)
+    with keep_sizes():
+        limits = [effect_of(confounded(rng)).conf_int() for _ in range(1000)]
+    coverage = np.mean([holds(x, SLOPE_OF_EFFECT * x.index).to_numpy() for x in limits], axis=0)
+    print(coverage)
+    assert ((coverage >= 0.92) & (coverage <= 0.98)).all()
+
+
+def test_making_small_strata_clusters_restores_the_level():
+    def pairs(rng):
+        people = pd.DataFrame({"end": rng.uniform(1, 3, 160), "z": rng.integers(4, size=160)})
+        return frail(people.assign(s=people.index // 2), 1.0, rng)
+
+    def test(events, kind, **options):
+        fit = ee.fit_rates(events, multiplicative="z", strata="s", **options)
+        return fit.wald_test("z") if kind == "wald" else fit.check(100, seed=events.n_events)
+
+    tests = {
+        f"{kind} {cluster}": functools.partial(test, kind=kind, cluster=cluster)
+        for kind in ("wald", "check")
+        for cluster in (None, "s")
+    }
+    wald, mended_wald, check, mended_check = run(pairs, tests).rejection
+    assert min(wald, check) > 0.11 and max(mended_wald, mended_check) < 0.085
+
+
+def test_merging_levels_restores_the_level():
+    def design(rng):
+        people = pd.DataFrame({"end": rng.uniform(1, 3, 600), "f": np.arange(600) % 60})
+        return frail(people, 2.0, rng)
+
+    def wald(events, term, **options):
+        return ee.fit_rates(events, multiplicative=term, **options).wald_test(term)
+
+    tests = {
+        "60 levels": functools.partial(wald, term="C(f)"),
+        "6 levels": functools.partial(wald, term="C(f // 10)"),
+        "one cluster's level": functools.partial(wald, term="C(f < 1)", cluster="f"),
+        "merged with 19": functools.partial(wald, term="C(f < 20)", cluster="f"),
+    }
+    table = run(design, tests, 300)
+    assert table.rejection.iloc[[0, 2]].min() > 0.4 and table.rejection.iloc[[1, 3]].max() < 0.09

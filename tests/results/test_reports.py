@@ -90,6 +90,7 @@ PLOTS = {
 
 
 @pytest.mark.parametrize("name", PLOTS)
+@pytest.mark.filterwarnings("ignore:The band leaves out")
 def test_plots_are_labelled_and_never_typeset_users_text(results, name):
     figure, ax = pyplot.subplots()
     assert PLOTS[name](results, ax) is ax

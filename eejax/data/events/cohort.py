@@ -1,6 +1,7 @@
 """Data with one row per subject, for the methods that need fixed covariates and whole follow-up."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import get_args
 
@@ -9,17 +10,20 @@ import pandas as pd
 
 from eejax.arguments import ColumnSpec, Missing, Numbers
 from eejax.arrays import NDArray
-from eejax.data.events.counting_process import pool_types, require_unbroken_follow_up
+from eejax.data.events.counting_process import arrange, pool_types, require_unbroken_follow_up
 from eejax.data.events.records import Intervals, Records
+from eejax.data.events.support import Support
 from eejax.data.events.timeline import Timeline, in_each_group, pack_events
 from eejax.data.tables.formulas import Formula, incomplete_rows
 from eejax.data.tables.table import Table, is_name
 from eejax.data.tables.times import requested_times
-from eejax.errors import counted, few, require_choice, warn
+from eejax.errors import counted, require_choice
 from eejax.layouts import Cohort
 from eejax.padding import bucket, pad
 
 DEFAULT_TIMES = 10
+# Default times end while an arm has this many at risk, and this share of it; at most half of it.
+WELL_FOLLOWED, FOLLOWED_SHARE = 20, 0.1
 
 
 def one_row_each(
@@ -63,7 +67,7 @@ def one_row_each(
         measured=frozenset(),
     )
     if (treatment := names.get("treatment")) is not None:
-        formulas = [*formulas, Formula(treatment, (treatment,), True)]
+        formulas = [*formulas, Formula(treatment, (treatment,))]
     remedy = "Fill them in, or pass missing='drop' to leave those subjects out."
     lacking, variables = incomplete_rows(formulas, table, everyone, missing, remedy)
     if lacking.any():
@@ -77,22 +81,24 @@ def _is_recoding(one: pd.Series, other: pd.Series) -> bool:
     return np.array_equal(pd.factorize(one)[0], pd.factorize(other)[0])
 
 
-def warn_beyond_follow_up(times: NDArray, end: NDArray | float, tolerance: float) -> None:
-    if (late := times > end + tolerance).any():
-        warn(
-            f"Times {few([f'{time:g}' for time in np.unique(times[late])])} lie beyond the end of "
-            "follow-up. The curve is held flat there, which understates it."
-        )
-
-
-def pseudo_times(records: Records, times: Numbers | None) -> NDArray:
-    """By default, equally spaced up to the last event."""
+def pseudo_times(records: Records, times: Numbers | None, arm: NDArray | None = None) -> NDArray:
+    """By default, equally spaced while there are events, and every arm is well followed."""
     if times is not None:
-        times = requested_times(times)
-        warn_beyond_follow_up(times, records.end.max(), records.tolerance)
-        return times
+        return requested_times(times)
     first, last = records.events.time.min(), records.events.time.max()
+    for ends in [records.end] if arm is None else (records.end[arm == z] for z in (0, 1)):
+        needed = min(max(WELL_FOLLOWED, FOLLOWED_SHARE * len(ends)), len(ends) / 2)
+        last = min(last, np.sort(ends)[-math.ceil(needed)])
+    last = max(first, last)
     return np.unique(np.linspace(max(first, last / DEFAULT_TIMES), last, DEFAULT_TIMES))
+
+
+def cohort_support(
+    records: Records, times: NDArray, arm: NDArray | None = None, levels: pd.Index | None = None
+) -> Support:
+    """Every arm's points, arm by arm."""
+    process = arrange(records, arm, levels)
+    return Support(records, process, *in_each_group(process.groups.size, times))
 
 
 def lay_out_cohort(

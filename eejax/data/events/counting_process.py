@@ -7,12 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import ColumnSpec
 from eejax.arrays import NDArray
 from eejax.data.events.records import UNKNOWN, Events, Intervals, Records
 from eejax.data.events.timeline import Points, Timeline
 from eejax.data.tables.times import one_time
-from eejax.data.tables.values import complete_labels
 from eejax.errors import DataError, counted
 
 
@@ -114,24 +112,6 @@ def pool_types(records: Records) -> Records:
             "Build the data from the rows of one type."
         )
     return dataclasses.replace(records, types=None, events=records.events._replace(type=None))
-
-
-def read_strata(
-    records: Records, spec: ColumnSpec | None, role: str = "strata"
-) -> tuple[NDArray | None, pd.Index | None]:
-    """Each interval's stratum. A list of names stands for their combinations."""
-    if spec is None:
-        return None, None
-    first, others = spec, []
-    if isinstance(spec, list | tuple) and 0 < len(spec) < len(records.table.index):
-        first, *others = spec
-    codes, levels = complete_labels(records.by_interval(first, role))
-    for name in others:
-        more, inner = complete_labels(records.by_interval(name, role))
-        used, codes = np.unique(codes * len(inner) + more, return_inverse=True)
-        pairs = zip(levels[used // len(inner)], inner[used % len(inner)], strict=True)
-        levels = pd.Index([f"{a}, {b}" for a, b in pairs], name=f"{levels.name}, {inner.name}")
-    return codes, levels
 
 
 def arrange(

@@ -8,6 +8,7 @@ import pandas as pd
 
 from eejax.arguments import ColumnSpec, Origin, TableLike
 from eejax.arrays import NDArray
+from eejax.data.events import oddities
 from eejax.data.events.records import (
     Events,
     Intervals,
@@ -17,11 +18,12 @@ from eejax.data.events.records import (
     keys,
     match_subjects,
     order_within,
+    refuse_outside,
     refuse_subjects,
 )
 from eejax.data.tables.table import Table
 from eejax.data.tables.times import Clock, join_ties
-from eejax.data.tables.values import complete_labels, flags, labels
+from eejax.data.tables.values import complete_labels, flags, labels, spelt
 from eejax.errors import DataError, counted
 
 
@@ -56,14 +58,18 @@ def read_intervals(
     unit: str,
 ) -> Records:
     table, _, _ = identify(data, id)
+    table = table.with_outcomes(stop=bounds[1], event=outcomes.event, terminal=outcomes.terminal)
     clock = Clock.of(table, origin, unit)
     times, tolerance = clock.read_all((table, bounds[0], "start"), (table, bounds[1], "stop"))
     start, stop = table.column(bounds[0], "start"), table.column(bounds[1], "stop")
     if (backwards := times[1] < times[0]).any():
         stop.refuse(backwards, f"is before {start.name!r}", "Correct the times.")
-    happened = flags(table.column(outcomes.event, "event"))
+    event = table.column(outcomes.event, "event")
     names = f"{start.name!r} and {stop.name!r}"
-    return _assemble(table, times[0], times[1], happened, outcomes, clock, tolerance, names)
+    records = _assemble(table, times[0], times[1], flags(event), outcomes, clock, tolerance, names)
+    oddities.warn_of_censoring_flag(records, event)
+    oddities.warn_of_inclusive_days(records, start, clock.day)
+    return records
 
 
 def read_events(
@@ -75,6 +81,7 @@ def read_events(
     unit: str,
 ) -> Records:
     table, subject, ids = identify(data, id)
+    table = table.with_outcomes(time=time, event=outcomes.event, terminal=outcomes.terminal)
     clock = Clock.of(table, origin, unit)
     (stop,), tolerance = clock.read_all((table, time, "time"))
     column, event = table.column(time, "time"), table.column(outcomes.event, "event")
@@ -83,8 +90,19 @@ def read_events(
     happened = flags(event)
     closes = ~happened
     if outcomes.terminal is not None:
-        closes |= flags(table.column(outcomes.terminal, "terminal"))
+        closes |= flags(table.column(outcomes.terminal, "terminal"), "terminal")
     ends = np.bincount(subject, closes, len(ids))[subject]
+    once = np.bincount(subject, happened, len(ids)) == 1
+    if (
+        once.all()
+        and (ends != 1).any()
+        and (stop[happened] >= _latest(subject, stop)[subject[happened]]).all()
+    ):
+        raise DataError(
+            f"Column {event.name!r} is 1 on each subject's last row only, as a censoring flag is. "
+            f"If 0 means an event, pass event={spelt(event.name)} == 0. If 1 does, add a row with "
+            "0 at each subject's end of follow-up."
+        )
     if (ends == 0).any():
         event.refuse(
             ends == 0,
@@ -112,6 +130,12 @@ def read_events(
     if (start == stop)[~happened].any():
         return dataclasses.replace(records, dropped=records.dropped[1:])
     return records
+
+
+def _latest(subject: NDArray, time: NDArray) -> NDArray:
+    latest = np.full(subject.max() + 1, -np.inf)
+    np.maximum.at(latest, subject, time)
+    return latest
 
 
 def _assemble(
@@ -159,13 +183,9 @@ def _assemble(
     else:
         interval = containing_interval(groups, intervals, group[event_rows], stop[event_rows])
     if (interval < 0).any():
-        refuse_subjects(
-            ids,
-            subject[event_rows[interval < 0]],
-            f"By {time_columns}, an event falls outside follow-up, or at its very start",
-            "A subject is at risk after the start of an interval, up to and including its stop. "
-            "Correct the time, or move such an event slightly later.",
-        )
+        outside = event_rows[interval < 0]
+        at_start = np.isin(keys(group[outside], stop[outside]), keys(groups, intervals.start))
+        refuse_outside(ids, subject[outside], at_start, time_columns, clock)
     if row_type is None:
         event_type, types = read_types(table, outcomes.event_type, event_rows)
     else:
@@ -192,7 +212,7 @@ def _deaths(
 ) -> NDArray:
     subject, column = table.subject, table.column(spec, "terminal")
     assert subject is not None and table.ids is not None
-    dies = flags(column)
+    dies = flags(column, "terminal")
     death, end = np.full(len(table.ids), np.inf), np.full(len(table.ids), -np.inf)
     np.minimum.at(death, subject[dies], stop[dies])
     np.maximum.at(end, intervals.subject, intervals.stop)

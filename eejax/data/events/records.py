@@ -9,11 +9,12 @@ import pandas as pd
 
 from eejax.arguments import ColumnSpec, TableLike
 from eejax.arrays import NDArray
+from eejax.data.tables import spelling
 from eejax.data.tables.clusters import check_clusters, sampling_weights
 from eejax.data.tables.table import Table, name_subjects
 from eejax.data.tables.times import Clock
-from eejax.data.tables.values import Column, complete_labels, covariate, is_missing
-from eejax.errors import DataError
+from eejax.data.tables.values import Column, complete_labels, covariate, is_missing, labels, numbers
+from eejax.errors import DataError, counted
 
 UNKNOWN = -1
 
@@ -59,6 +60,7 @@ class Sampling(NamedTuple):
     cluster: NDArray | None  # (subjects,)
     weights: NDArray  # (subjects,)
     weighted_by: str | None
+    listed: pd.Series | None = None  # with the clusters of weight 0, which are false
 
     @property
     def codes(self) -> NDArray:
@@ -79,6 +81,7 @@ class Records:
     visits: Visits | None = None
     measured: frozenset[str] = frozenset()  # the columns that are known only at visits
     dropped: tuple[str, ...] = ()
+    weightless: tuple[pd.Index, pd.Index] | None = None  # the ids and clusters dropped for that
 
     def __post_init__(self) -> None:
         if len(self.intervals.start) == 0:
@@ -95,12 +98,31 @@ class Records:
         np.maximum.at(ends, self.intervals.subject, self.intervals.stop)
         return ends
 
+    @functools.cached_property
+    def _follows(self) -> NDArray:
+        """Whether each interval comes after another of the same subject and type."""
+        subject, group = self.intervals.subject, self.intervals.group
+        return np.append(False, (subject[1:] == subject[:-1]) & (group[1:] == group[:-1]))
+
+    @functools.cached_property
+    def enters_late(self) -> NDArray:
+        """For each subject: after time 0, or after the first entry if that is earlier."""
+        start = self.intervals.start
+        late = ~self._follows & (start > min(start.min(), 0) + self.tolerance)
+        return np.bincount(self.intervals.subject[late], minlength=len(self.ids)) > 0
+
+    @functools.cached_property
+    def has_gaps(self) -> NDArray:
+        """For each subject."""
+        resumes = self._follows[1:] & (self.intervals.start[1:] > self.intervals.stop[:-1])
+        return np.bincount(self.intervals.subject[1:][resumes], minlength=len(self.ids)) > 0
+
     def refuse(self, subjects: NDArray, problem: str, remedy: str) -> NoReturn:
         refuse_subjects(self.ids, subjects, problem, remedy)
 
     def require_events(self) -> None:
         if len(self.events.time) == 0:
-            raise DataError("There are no events. Check the column given as event=.")
+            raise DataError("There are no events. Check the table, and the column that marks them.")
 
     def subject_rows(self, spec: ColumnSpec, role: str) -> NDArray:
         """A row of the table for each subject, at which to read a column that must not change."""
@@ -165,7 +187,34 @@ class Records:
             column = self.by_subject(weights, "weights")
             values, name = sampling_weights(column), column.name
         check_clusters(clusters, codes, values)
-        return Sampling(clusters=clusters, cluster=codes, weights=values, weighted_by=name)
+        listed = None
+        if self.weightless is not None:
+            everyone = clusters.union(self.weightless[1])
+            listed = pd.Series(everyone.isin(clusters), everyone)
+        return Sampling(
+            clusters=clusters, cluster=codes, weights=values, weighted_by=name, listed=listed
+        )
+
+    def weighted(self, cluster: ColumnSpec | None, weights: ColumnSpec | None) -> "Records":
+        """Without the subjects of weight 0, so that they count for nothing anywhere."""
+        if weights is None:
+            return self
+        rows = self.intervals.row if self.visits is None else self.subject_rows(weights, "weights")
+        values = numbers(self.table.column(weights, "weights", rows), allow_missing=True)
+        owner = self.intervals.subject if self.visits is None else np.arange(len(self.ids))
+        kept = np.bincount(owner, values != 0, len(self.ids)) > 0
+        if kept.all() or not kept.any():
+            return self
+        clusters = self.ids[~kept]
+        if cluster is not None:
+            rows = self.subject_rows(cluster, "cluster")[~kept]
+            clusters = labels(self.table.column(cluster, "cluster", rows), keep_order=False)[1]
+        marked = dataclasses.replace(self, weightless=(self.ids[~kept], clusters))
+        return marked.keep_subjects(kept, f"{counted((~kept).sum(), 'subject')} of weight 0")
+
+    def keep_subjects(self, kept: NDArray, note: str) -> "Records":
+        fewer = self.keep_intervals(kept[self.intervals.subject], note)
+        return dataclasses.replace(fewer, dropped=(*self.dropped, note))
 
     def keep_intervals(self, kept: NDArray, note: str) -> "Records":
         """Without the other intervals, their events, and the subjects left with no time."""
@@ -209,6 +258,26 @@ def refuse_subjects(ids: pd.Index, subjects: NDArray, problem: str, remedy: str)
     raise DataError(f"{problem} ({name_subjects(ids, subjects)}). {remedy}")
 
 
+def refuse_outside(
+    ids: pd.Index, subjects: NDArray, at_start: NDArray, name: str, clock: Clock
+) -> NoReturn:
+    """For events that no interval holds, given which of them lie exactly where one starts."""
+    if at_start.any():
+        refuse_subjects(
+            ids,
+            subjects[at_start],
+            f"By {name}, an event falls outside follow-up, at its very start",
+            "A subject is at risk only after the start. If an event on the day of entry should "
+            "count, move it half a day later; if not, remove it.",
+        )
+    refuse_subjects(
+        ids,
+        subjects,
+        f"By {name}, an event falls outside follow-up: before entry, in a gap, or after the end",
+        f"Correct the times, or remove the events that should not count.{clock.reminder}",
+    )
+
+
 def identify(data: TableLike, spec: ColumnSpec) -> tuple[Table, NDArray, pd.Index]:
     """A table that knows each row's subject, with those codes and the sorted ids."""
     table = Table.of(data).without_empty_rows(spec, "id")
@@ -227,6 +296,14 @@ def match_subjects(
     codes, own = complete_labels(column, keep_order=False)
     subject = ids.get_indexer(own)[codes]
     if (subject < 0).any():
+        known = {spelling.look(label): label for label in ids.tolist()}
+        for label in own[np.unique(codes[subject < 0])].tolist():
+            if (twin := known.get(spelling.look(label))) is not None:
+                cause, remedy = spelling.difference(label, twin)
+                raise DataError(
+                    f"Column {column.name!r} of the {what} has {label!r} where the subjects have "
+                    f"{twin!r}: they differ in {cause}. {remedy}"
+                )
         column.refuse_values(
             subject < 0,
             f"of the {what} holds unknown subjects",

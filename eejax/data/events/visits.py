@@ -18,6 +18,7 @@ from eejax.data.events.records import (
     keys,
     match_subjects,
     order_within,
+    refuse_outside,
     refuse_subjects,
 )
 from eejax.data.tables.table import Table, is_name, name_subjects
@@ -47,6 +48,7 @@ def read_visits(
     unit: str,
 ) -> Records:
     table, subject, ids = identify(data, id)
+    table = table.with_outcomes(kind=kind, terminal=terminal)
     clock = Clock.of(table, origin, unit)
     (times,), tolerance = clock.read_all((table, time, "time"))
     column = table.column(kind, "kind")
@@ -63,7 +65,7 @@ def read_visits(
     died = None
     if terminal is not None:
         deaths = table.column(terminal, "terminal")
-        dies = flags(deaths)
+        dies = flags(deaths, "terminal")
         if (early := dies & (times != times[last][subject])).any():
             deaths.refuse(early, "marks a death that does not end follow-up", "Mark the last row.")
         died = np.bincount(subject, dies, len(ids)) > 0
@@ -120,9 +122,27 @@ def read_tables(
     own_row = np.argsort(person)
     entry = np.zeros(len(ids)) if start is None else times.pop()[own_row]
     subject, time_of_row = np.concatenate(subjects), np.concatenate(times)
-    frame, measured = _stack_tables(parts, own_row[subject])
+    frame, contradicted = _stack_tables(parts, own_row[subject])
+    measured = {str(name) for name in frame.columns if name not in people.frame.columns}
+    cautions = {}
+    for name, differs in contradicted.items():
+        if given.visits is None:
+            cautions[name] = (
+                f"Column {name!r} of the events contradicts the table of subjects "
+                f"({name_subjects(ids, subject[differs])}), whose values are used. Correct one "
+                "of them, or drop the column from the events."
+            )
+        else:
+            measured.add(name)
     positions = own_row[subject] if people.positions is None else people.positions[own_row[subject]]
-    table = Table(frame=frame, index=people.index, positions=positions, subject=subject, ids=ids)
+    table = Table(
+        frame=frame,
+        index=people.index,
+        positions=positions,
+        subject=subject,
+        ids=ids,
+        cautions=cautions,
+    ).with_outcomes(end=end, terminal=terminal)
     offsets = np.cumsum([len(part) for part in parts])
     event_order = order_within(event_subject, times[1])
     visit_rows = None if given.visits is None else offsets[1] + order_within(subjects[2], times[2])
@@ -133,19 +153,23 @@ def read_tables(
         records,
         events=records.events._replace(type=event_types),
         types=types,
-        died=None if terminal is None else flags(people.column(terminal, "terminal"))[own_row],
-        measured=measured,
+        died=None
+        if terminal is None
+        else flags(people.column(terminal, "terminal"), "terminal")[own_row],
+        measured=frozenset(measured),
     ).followed()
 
 
-def _stack_tables(parts: list[Table], person_row: NDArray) -> tuple[pd.DataFrame, frozenset[str]]:
-    """One frame with the rows of all tables, and the names of the columns that vary over time.
+def _stack_tables(
+    parts: list[Table], person_row: NDArray
+) -> tuple[pd.DataFrame, dict[str, NDArray]]:
+    """One frame with the rows of all tables, and the rows that contradict a subject's column.
 
     A subject's own columns are repeated on all their rows. One that another table contradicts is
     a measurement, and the subjects' table has no say in it unless there are no visits.
     """
     people, others = parts[0], parts[1:]
-    columns, measured = {}, set()
+    columns, contradicted = {}, {}
     for name in dict.fromkeys(name for part in parts for name in part.frame.columns):
         pieces = [
             part.column(name, "data").values if name in part.frame.columns else len(part)
@@ -153,7 +177,6 @@ def _stack_tables(parts: list[Table], person_row: NDArray) -> tuple[pd.DataFrame
         ]
         if name not in people.frame.columns:
             columns[name] = _concatenate([len(people), *pieces])
-            measured.add(str(name))
             continue
         own = people.column(name, "data").values
         columns[name] = own.iloc[person_row].reset_index(drop=True)
@@ -161,11 +184,9 @@ def _stack_tables(parts: list[Table], person_row: NDArray) -> tuple[pd.DataFrame
             continue
         stated = _concatenate([len(people) if len(others) > 1 else own, *pieces])
         known = ~is_missing(stated)
-        if (_objects(columns[name][known]) != _objects(stated[known])).any():
-            columns[name] = stated
-            if len(others) > 1:
-                measured.add(str(name))
-    return pd.DataFrame(columns), frozenset(measured)
+        if (differs := _objects(columns[name][known]) != _objects(stated[known])).any():
+            columns[name], contradicted[str(name)] = stated, np.flatnonzero(known)[differs]
+    return pd.DataFrame(columns), contradicted
 
 
 def _objects(values: pd.Series) -> NDArray:
@@ -199,16 +220,11 @@ def _assemble(
     assert subject is not None and ids is not None
     if (end < entry).any():
         problem = "Follow-up ends before it starts"
-        refuse_subjects(ids, np.flatnonzero(end < entry), problem, "Correct the times.")
+        remedy = f"Correct the times.{clock.reminder}"
+        refuse_subjects(ids, np.flatnonzero(end < entry), problem, remedy)
     owner, when = subject[rows.events], time[rows.events]
     if (outside := (when <= entry[owner]) | (when > end[owner])).any():
-        refuse_subjects(
-            ids,
-            owner[outside],
-            f"Column {name!r} has an event outside follow-up: at or before its start, or after "
-            "its end or death",
-            "Correct the times, or remove the events that should not count.",
-        )
+        refuse_outside(ids, owner[outside], (when == entry[owner])[outside], repr(name), clock)
     followed = np.flatnonzero(entry < end)
     intervals = Intervals(
         subject=followed,

@@ -9,7 +9,8 @@ from eejax.arguments import FormulaSpec
 from eejax.arrays import NDArray
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.records import UNKNOWN, Records, keys
-from eejax.data.tables.formulas import Design, Formula, incomplete_rows
+from eejax.data.tables.designs import Design
+from eejax.data.tables.formulas import Formula, incomplete_rows
 from eejax.data.tables.identification import require_identified
 from eejax.data.tables.table import Table
 from eejax.errors import DataError, few
@@ -39,7 +40,7 @@ def with_history(records: Records, kept: Records) -> Table:
     time, prior = np.zeros((2, len(records.table)))
     time[events.row], prior[events.row] = events.time, earlier
     frame = records.table.frame.assign(time=time, prior_events=prior)
-    return dataclasses.replace(kept.table, frame=frame)
+    return dataclasses.replace(kept.table, frame=frame, cautions={})
 
 
 def uncentring(centre: NDArray) -> NDArray:

@@ -17,8 +17,10 @@ from eejax.data.rates.kernels import Smoother
 from eejax.data.rates.paths import CovariatePaths, carry_forward, interpolate
 from eejax.data.rates.terms import Terms, read_designs
 from eejax.data.rates.visit_methods import CarryForward, Interpolate
-from eejax.data.tables.formulas import Design, Formula, incomplete_rows
-from eejax.errors import DataError, counted
+from eejax.data.tables.designs import Design
+from eejax.data.tables.formulas import Formula, incomplete_rows
+from eejax.data.tables.values import is_missing
+from eejax.errors import DataError, counted, few
 from eejax.layouts import BinnedWeights, FollowUp, PolynomialWeights, RateData, RiskSets
 from eejax.padding import bucket, pad_indices
 
@@ -44,8 +46,38 @@ class Reading(NamedTuple):
     event_raw: NDArray
 
 
+def without_unmeasured_subjects(
+    records: Records, variables: list[str], missing: Missing
+) -> Records:
+    """A subject who never has a value must go with their time at risk, not only their events."""
+    visits, count = records.visits, len(records.ids)
+    assert visits is not None
+    occasions = np.concatenate([records.event_subject, visits.subject])
+    subject = np.concatenate([records.intervals.subject, occasions])
+    rows = np.concatenate([records.intervals.row, records.events.row, visits.row])
+    lacking = {}
+    for name in variables:
+        known = ~is_missing(records.table.column(name, "data", rows).values)
+        never = np.bincount(subject, known, count) == 0
+        if name in records.measured:  # and then having had no visit is no fault
+            never &= (np.bincount(occasions, minlength=count) > 0) & (missing == "drop")
+        if missing != "drop" and never[records.event_subject].any():
+            remedy = "Fill them in, or pass missing='drop' to leave those subjects out."
+            records.refuse(np.flatnonzero(never), f"Column {name!r} has missing values", remedy)
+        if never.any():
+            lacking[name] = never
+    gone = np.any([np.zeros(count, bool), *lacking.values()], axis=0)
+    if not gone.any() or gone.all():
+        return records
+    return records.keep_subjects(~gone, f"{counted(gone.sum(), 'subject')} without {few(lacking)}")
+
+
 def read_measurements(
-    records: Records, whole: Records, formulas: list[Formula], missing: Missing
+    records: Records,
+    whole: Records,
+    formulas: list[Formula],
+    missing: Missing,
+    strata: list[NDArray | None],
 ) -> Reading:
     """`whole` is `records` before tau or unknown types took events away: they still measure."""
     table, visits, notes = records.table, records.visits, []
@@ -68,7 +100,9 @@ def read_measurements(
     subject = np.concatenate([visits.subject[~unmeasured], owner[usable]])
     time = np.concatenate([visits.time[~unmeasured], whole.events.time[usable]])
     rows = np.concatenate([visits.row[~unmeasured], whole.events.row[usable]])
-    designs, raw = read_designs(formulas, table, rows)
+    designs, raw = read_designs(
+        formulas, table, rows, [x if x is None else x[subject] for x in strata]
+    )
     position = np.empty(len(table), np.intp)
     position[rows] = np.arange(len(rows))
     found = Measurements(
@@ -93,6 +127,7 @@ class VisitCovariates:
     event_raw: NDArray
     method: Smoother | CarryForward | Interpolate
     types: TypeModel | None = None
+    lost_events: int = 0  # dropped for want of covariates, though their time at risk stays
 
     @staticmethod
     def select(

@@ -10,19 +10,25 @@ from eejax.arrays import NDArray
 from eejax.data.events.counting_process import (
     arrange,
     known_types_only,
-    read_strata,
     require_known_types,
     truncate,
 )
 from eejax.data.events.records import Records, Sampling
+from eejax.data.events.strata import Strata, read_strata
+from eejax.data.rates.carrying import carried_forward, known_only_at_visits
 from eejax.data.rates.event_types import read_type_model, with_history
 from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.kernels import Smoother
-from eejax.data.rates.measurements import VisitCovariates, read_measurements
+from eejax.data.rates.measurements import (
+    VisitCovariates,
+    read_measurements,
+    without_unmeasured_subjects,
+)
 from eejax.data.rates.terms import ByType, Terms, read_designs
 from eejax.data.rates.visit_methods import CarryForward, Interpolate, Kernel, VisitMethod
 from eejax.data.tables.formulas import Formula, incomplete_rows
-from eejax.errors import DataError, counted, require_choice
+from eejax.data.tables.table import Table
+from eejax.errors import DataError, counted, few, require_choice
 
 COMPLETE_CASE = "complete_case"
 
@@ -40,12 +46,19 @@ class RateRequest(NamedTuple):
     shift_additive: bool = True  # whether the link lets the baseline absorb a shift
     shift_multiplicative: bool = True
     instrument: str = "score"
+    may_carry_to_events: bool = False
+
+    def absorbing(self, formulas: list[Formula], stratum: NDArray | None) -> list[NDArray | None]:
+        """The strata, for each part in which their baselines can absorb a shift."""
+        shifts = (self.shift_additive and not formulas[1].text, self.shift_multiplicative)
+        return [stratum if shift else None for shift in shifts]
 
 
 class RateInputs(NamedTuple):
     records: Records
     sampling: Sampling
     exposure: KnownCovariates | VisitCovariates
+    strata: Strata
     request: RateRequest  # with no user's Series left in it
 
 
@@ -58,6 +71,7 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
             "Give multiplicative= or additive= a formula with at least one term. For the mean "
             "count without covariates use ee.mean_function."
         )
+    whole = whole.weighted(request.cluster, request.weights)
     records = truncate(whole, request.tau)
     if request.type_model == COMPLETE_CASE:
         if records.types is None:
@@ -71,9 +85,10 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
     request = request._replace(covariates=method)
     exposure: KnownCovariates | VisitCovariates
     if method is None:
-        records, exposure = _known_covariates(records, formulas, request)
+        known = _known_covariates(records, records.table, records.intervals.row, formulas, request)
+        records, strata, exposure = known
     else:
-        records, exposure = _visit_covariates(records, whole, formulas, request)
+        records, strata, exposure = _from_visits(records, whole, formulas, request)
     sampling = records.sampling(request.cluster, request.weights)
     if request.type_model not in (None, COMPLETE_CASE):
         assert request.type_model is not None
@@ -81,7 +96,13 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
         types = read_type_model(records, history, exposure.process, request.type_model)
         exposure = dataclasses.replace(exposure, types=types)
     kept = request._replace(strata=None, cluster=None, weights=None)
-    return RateInputs(records=records, sampling=sampling, exposure=exposure, request=kept)
+    return RateInputs(
+        records=records,
+        sampling=sampling,
+        exposure=exposure,
+        strata=strata._replace(codes=None),
+        request=kept,
+    )
 
 
 def _visit_method(
@@ -117,32 +138,56 @@ def _centred(terms: Terms, raw: NDArray, group: NDArray, request: RateRequest) -
 
 
 def _known_covariates(
-    records: Records, formulas: list[Formula], request: RateRequest
-) -> tuple[Records, KnownCovariates]:
-    lacking, names = incomplete_rows(
-        formulas, records.table, records.intervals.row, request.missing
-    )
+    records: Records, table: Table, rows: NDArray, formulas: list[Formula], request: RateRequest
+) -> tuple[Records, Strata, KnownCovariates]:
+    """`rows` are those of `table` that hold each interval's covariates."""
+    remedy = ""
+    if table is not records.table:
+        remedy = (
+            "Nothing is carried into the time before a first measurement. Add the values at entry "
+            "as a visit, or pass missing='drop' to leave that time out."
+        )
+    lacking, names = incomplete_rows(formulas, table, rows, request.missing, remedy)
     if lacking.any():
         events = counted(lacking[records.events.interval].sum(), "event")
         note = f"{counted(lacking.sum(), 'row')} without {names}, with {events}"
-        records = records.keep_intervals(~lacking, note)
+        records, rows = records.keep_intervals(~lacking, note), rows[~lacking]
     records.require_events()
-    designs, raw = read_designs(formulas, records.table, records.intervals.row)
-    process = arrange(records, *read_strata(records, request.strata), covariates=raw.T)
+    strata = read_strata(records, request.strata)
+    designs, raw = read_designs(formulas, table, rows, request.absorbing(formulas, strata.codes))
+    process = arrange(records, strata.codes, strata.labels, covariates=raw.T)
     raw = raw.T[:, process.intervals.row].T
     terms = Terms.of(designs, process.groups, request.by_type)
-    return records, KnownCovariates(
-        process, _centred(terms, raw, process.intervals.group, request), raw
-    )
+    terms = _centred(terms, raw, process.intervals.group, request)
+    return records, strata, KnownCovariates(process, terms, raw)
+
+
+def _from_visits(
+    records: Records, whole: Records, formulas: list[Formula], request: RateRequest
+) -> tuple[Records, Strata, KnownCovariates | VisitCovariates]:
+    variables = list(dict.fromkeys(name for formula in formulas for name in formula.variables))
+    records = without_unmeasured_subjects(records, variables, request.missing)
+    unseen = known_only_at_visits(records, variables) if request.may_carry_to_events else []
+    if not unseen:
+        return _visit_covariates(records, whole, formulas, request)
+    if not isinstance(request.covariates, CarryForward):
+        raise DataError(
+            f"{few(unseen)} is measured at visits, but has missing values at all other events. "
+            "Kernels and interpolation need it there. Record it at each event, or pass "
+            "covariates=ee.CarryForward() to use each subject's latest value."
+        )
+    records, table = carried_forward(records, variables, request.covariates.regular_only)
+    return _known_covariates(records, table, np.arange(len(table)), formulas, request)
 
 
 def _visit_covariates(
     records: Records, whole: Records, formulas: list[Formula], request: RateRequest
-) -> tuple[Records, VisitCovariates]:
+) -> tuple[Records, Strata, VisitCovariates]:
+    strata, events = read_strata(records, request.strata), len(records.events.time)
     records, designs, found, event_raw = read_measurements(
-        records, whole, formulas, request.missing
+        records, whole, formulas, request.missing, request.absorbing(formulas, strata.codes)
     )
-    process, asked = arrange(records, *read_strata(records, request.strata)), request.covariates
+    process, asked = arrange(records, strata.codes, strata.labels), request.covariates
     assert asked is not None
     method: Smoother | CarryForward | Interpolate
     if isinstance(asked, Kernel):
@@ -158,12 +203,17 @@ def _visit_covariates(
     found = VisitCovariates.select(found, process, method, records.tolerance)
     terms = Terms.of(designs, process.groups, request.by_type)
     terms = _centred(terms, found.raw, process.intervals.group[found.interval], request)
-    return records, VisitCovariates(
-        process=process,
-        terms=terms,
-        measurements=found,
-        event_raw=event_raw[process.events.row],
-        method=method,
+    return (
+        records,
+        strata,
+        VisitCovariates(
+            process=process,
+            terms=terms,
+            measurements=found,
+            event_raw=event_raw[process.events.row],
+            method=method,
+            lost_events=events - len(records.events.time),
+        ),
     )
 
 

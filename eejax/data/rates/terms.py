@@ -9,7 +9,8 @@ import pandas as pd
 
 from eejax.arrays import NDArray
 from eejax.data.events.counting_process import Groups
-from eejax.data.tables.formulas import Design, Formula
+from eejax.data.tables.designs import Design
+from eejax.data.tables.formulas import Formula
 from eejax.data.tables.identification import require_varying
 from eejax.data.tables.table import Table
 from eejax.errors import DataError, require_memory, suggest
@@ -23,10 +24,14 @@ ROWS_FOR_CENTRE = 20_000
 
 
 def read_designs(
-    formulas: list[Formula], table: Table, rows: NDArray
+    formulas: list[Formula], table: Table, rows: NDArray, strata: Sequence[NDArray | None]
 ) -> tuple[list[Design], NDArray]:
-    """The additive and multiplicative designs, and their columns side by side."""
-    designs, matrices = zip(*(Design.fit(x, table, rows) for x in formulas), strict=True)
+    """The additive and multiplicative designs, and their columns side by side.
+
+    For each part, `strata` has the rows' strata if their baselines can absorb a shift in it.
+    """
+    fitted = [Design.fit(x, table, rows, own) for x, own in zip(formulas, strata, strict=True)]
+    designs, matrices = zip(*fitted, strict=True)
     filled = [matrix for matrix in matrices if matrix.shape[1]]
     raw = filled[0] if len(filled) == 1 else np.concatenate([x.T for x in matrices]).T
     require_varying(raw, [name for design in designs for name in design.names])

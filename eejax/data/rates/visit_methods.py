@@ -41,7 +41,11 @@ class Kernel:
 
 @dataclasses.dataclass(frozen=True)
 class CarryForward:
-    """Use each subject's latest measurement at or before t. This is biased, and is for comparison.
+    """Use each subject's latest measurement at or before t.
+
+    If the events have no values of their own, as with laboratory tests at visits, a value holds
+    from just after its visit up to and including the next, as with R's tmerge. The coefficient is
+    then that of the latest value, not of the current one.
 
     Args:
         regular_only: Do not carry forward what was measured only because of an event.

@@ -5,9 +5,7 @@ import pandas as pd
 
 from eejax.arrays import NDArray
 from eejax.data.tables.values import Column, numbers
-from eejax.errors import DataError, warn
-
-FEW_CLUSTERS = 20
+from eejax.errors import FEW_CLUSTERS, DataError, warn
 
 
 def sampling_weights(column: Column) -> NDArray:
@@ -17,6 +15,17 @@ def sampling_weights(column: Column) -> NDArray:
     if not weights.any():
         raise DataError(f"Column {column.name!r} gives every unit a weight of zero.")
     return weights
+
+
+def without_weightless(
+    labels: pd.Index, cluster: NDArray | None, weights: NDArray
+) -> tuple[pd.Index, NDArray | None, pd.Series | None]:
+    """The clusters that have weight, each unit's code among them, and which of all they are."""
+    counted = (weights if cluster is None else np.bincount(cluster, weights)) > 0
+    if counted.all():
+        return labels, cluster, None
+    codes = np.maximum(np.cumsum(counted) - 1, 0)  # a unit of weight 0 may join any cluster
+    return labels[counted], codes if cluster is None else codes[cluster], pd.Series(counted, labels)
 
 
 def check_clusters(labels: pd.Index, cluster: NDArray | None, weights: NDArray) -> None:

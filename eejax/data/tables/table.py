@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import re
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -10,8 +11,9 @@ import pandas as pd
 
 from eejax.arguments import ColumnSpec, Label, TableLike
 from eejax.arrays import NDArray
+from eejax.data.tables.spelling import as_meant
 from eejax.data.tables.values import Column, is_missing
-from eejax.errors import DataError, few, suggest
+from eejax.errors import DataError, few, suggest, warn
 
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -63,6 +65,8 @@ class Table:
     positions: NDArray | None = None  # of each row in the caller's table, unless they are the same
     subject: NDArray | None = None  # each row's position in `ids`
     ids: pd.Index | None = None
+    # What to say of a column if a model uses it.
+    cautions: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, table: TableLike, *, allow_empty: bool = False) -> "Table":
@@ -88,6 +92,24 @@ class Table:
     def with_subjects(self, subject: NDArray, ids: pd.Index) -> "Table":
         return dataclasses.replace(self, subject=subject, ids=ids)
 
+    def with_outcomes(self, **columns: ColumnSpec | None) -> "Table":
+        """Knowing the columns that were given for these roles, none of which is a covariate."""
+        names = {role: x if is_name(x) else getattr(x, "name", None) for role, x in columns.items()}
+        cautions = {
+            name: f"Column {name!r} was given as {role}=, so it is part of the outcome. As a "
+            "covariate it uses the future, and gives false effects. For an effect that changes "
+            "with time, cut every subject's intervals at the same times, and use a column that "
+            "names the period."
+            for role, name in names.items()
+            if isinstance(name, str)
+        }
+        return dataclasses.replace(self, cautions={**self.cautions, **cautions})
+
+    def caution(self, used: Iterable[str]) -> None:
+        for name in used:
+            if name in self.cautions:
+                warn(self.cautions[name])
+
     def locate(self, rows: NDArray) -> str:
         if self.subject is None or self.ids is None:
             found = self.index[rows if self.positions is None else self.positions[rows]]
@@ -99,7 +121,7 @@ class Table:
         if is_name(spec):
             values, name = self._by_name(spec), str(spec)
         else:
-            values, own = self._aligned(spec, role), getattr(spec, "name", None)
+            values, own = as_meant(self._aligned(spec, role)), getattr(spec, "name", None)
             name = own if isinstance(own, str) and own else role
         if rows is None:
             return Column(values, name, lambda bad: self.locate(np.flatnonzero(bad)))
@@ -115,7 +137,7 @@ class Table:
         values = self.frame[name]
         if isinstance(values, pd.DataFrame):
             raise DataError(f"Several columns are named {name!r}. Rename all but one.")
-        return self._columns.setdefault(name, values)
+        return self._columns.setdefault(name, as_meant(values))
 
     @functools.cached_property
     def _columns(self) -> dict[Any, pd.Series]:

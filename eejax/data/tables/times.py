@@ -1,8 +1,6 @@
 """Times: reading numbers and dates, and treating rounding differences as ties."""
 
-import datetime
-import re
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -10,8 +8,9 @@ from pandas.api import types
 
 from eejax.arguments import ColumnSpec, Numbers, Origin
 from eejax.arrays import NDArray
+from eejax.data.tables.dates import are_packed_dates, looks_like_date, read_dates
 from eejax.data.tables.table import Table, is_name
-from eejax.data.tables.values import Column, distinct_text, is_missing, is_text, numbers, plain
+from eejax.data.tables.values import Column, is_missing, numbers, warn_of_codes
 from eejax.errors import DataError, few, require_choice
 
 TimeUnit: TypeAlias = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
@@ -26,52 +25,31 @@ SECONDS = {
     "years": 365.25 * 86400.0,
 }
 ABBREVIATIONS = {"s": "seconds", "min": "minutes", "h": "hours", "D": "days", "W": "weeks"}
-ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?")
-OTHER_DATE = re.compile(
-    r"\d{1,4}[-/. ](\d{1,2}|[^\W\d]+)[-/. ]+\d{1,4}([ T].*)?|[^\W\d]+ \d+,? \d+"
-)
-
-
-def _dates(column: Column) -> pd.Series | None:
-    """The column as timestamps, or None if it does not hold dates."""
-    values = plain(column.values).reset_index(drop=True)
-    if values.dtype.kind == "M":
-        return pd.to_datetime(values)
-    if not is_text(values):
-        return None
-    codes, text = distinct_text(values)
-    standard = np.array([ISO_DATE.fullmatch(item) is not None for item in text] + [False])
-    ambiguous = np.array([OTHER_DATE.fullmatch(item) is not None for item in text] + [False])
-    if (ambiguous & ~standard).any():
-        column.refuse_values(
-            (ambiguous & ~standard)[codes],
-            "holds dates as text whose day and month are ambiguous",
-            "Convert them with pd.to_datetime(..., format=...), or write them as 2020-04-03.",
-        )
-    if not standard.any():
-        return None
-    zoned = any(re.search(r":\d\d(\.\d+)? ?(Z|[-+]\d\d:?\d\d)$", item) for item in text)
-    parsed = pd.to_datetime(pd.Series([*text, None]), format="ISO8601", errors="coerce", utc=zoned)
-    if (unread := (parsed.isna().to_numpy() | ~standard)[codes] & (codes >= 0)).any():
-        column.refuse_values(unread, "mixes dates with other values", "Correct them.")
-    return parsed.iloc[codes].reset_index(drop=True)
 
 
 def _as_column(origin: Origin, table: Table) -> ColumnSpec:
-    """One date, given as such or as text, stands for a column that holds it in every row."""
-    if isinstance(origin, str):
-        is_date = origin not in table.frame.columns and OTHER_DATE.fullmatch(origin.strip())
-        return np.full(len(table), origin, dtype=object) if is_date else origin
-    is_other_scalar = not is_name(origin) and np.asarray(origin).ndim == 0
-    if isinstance(origin, datetime.date | np.datetime64) or is_other_scalar:
-        return np.full(len(table), origin, dtype=object)
-    return origin
+    """One date or day number stands for a column that holds it in every row."""
+    if is_name(origin) and origin in table.frame.columns:
+        return origin
+    single = looks_like_date(origin) if isinstance(origin, str) else np.asarray(origin).ndim == 0
+    return np.full(len(table), origin, dtype=object) if single else cast(ColumnSpec, origin)
+
+
+def _day_numbers(column: Column) -> NDArray:
+    values = numbers(column)
+    if are_packed_dates(values):
+        raise DataError(
+            f"Column {column.name!r} holds dates written as numbers, such as {values[0]:.0f}. "
+            "Convert them with pd.to_datetime(..., format='%Y%m%d'). If they are not dates, "
+            "subtract a constant from all times."
+        )
+    return values
 
 
 class Clock(NamedTuple):
-    """Turns dates into time since each subject's origin."""
+    """Turns dates, or their serial numbers, into time since each subject's origin."""
 
-    origin: pd.Series | None  # one timestamp per subject
+    origin: pd.Series | None  # one timestamp or number per subject
     unit: str
 
     @classmethod
@@ -82,9 +60,15 @@ class Clock(NamedTuple):
             return cls(None, unit)
         assert table.subject is not None and table.ids is not None
         column = table.column(_as_column(origin, table), "origin")
-        dates = _dates(column)
+        dates = read_dates(column)
         if dates is None:
-            raise DataError(f"The origin {column.name!r} must hold dates. Numeric times need none.")
+            dates = pd.Series(_day_numbers(column))
+            if unit != "days":
+                raise DataError(
+                    f"The origin {column.name!r} holds numbers, which are only subtracted, so "
+                    f"unit={unit!r} cannot apply. If they are serial days, divide every time "
+                    f"column by {SECONDS[unit] / SECONDS['days']:g}. Then leave unit= out."
+                )
         if dates.isna().any():
             column.refuse(dates.isna().to_numpy(), "has missing dates", "Fill them in.")
         own = dates.iloc[np.unique(table.subject, return_index=True)[1]].reset_index(drop=True)
@@ -92,18 +76,42 @@ class Clock(NamedTuple):
             column.refuse(changes, "changes within a subject", "Give each subject one origin.")
         return cls(own, unit)
 
+    @property
+    def has_dates(self) -> bool:
+        return self.origin is not None and self.origin.dtype.kind == "M"
+
+    @property
+    def reminder(self) -> str:
+        """For a message about times that do not fit together."""
+        return f" Numbers beside dates are taken to be in {self.unit}." if self.has_dates else ""
+
+    @property
+    def day(self) -> float:
+        """A day, on the scale of the times; numbers are taken to be days."""
+        return SECONDS["days"] / SECONDS[self.unit] if self.has_dates else 1.0
+
     def read(self, table: Table, spec: ColumnSpec, role: str) -> tuple[NDArray, bool]:
-        """The times, and whether they were dates."""
+        """The times, and whether the origin was subtracted."""
         column = table.column(spec, role)
         if types.infer_dtype(column.values) in ("timedelta", "timedelta64"):
             return self._in_units(column, pd.to_timedelta(column.values)), False
-        dates = _dates(column)
+        dates = read_dates(column)
         if dates is None:
-            return numbers(column), False
+            values = _day_numbers(column)
+            warn_of_codes(column, values)
+            if self.origin is None or self.has_dates:
+                return values, False
+            return self._since_origin(column, values, self.origin.to_numpy()[table.subject]), True
         if self.origin is None:
             raise DataError(
                 f"Column {column.name!r} holds dates, but no origin is given. Pass origin= (a "
                 "column, such as the date of entry, or one date) and unit=."
+            )
+        if not self.has_dates:
+            raise DataError(
+                f"Column {column.name!r} holds dates, but the origin holds numbers. If those are "
+                "serial days, convert them with pd.to_datetime(..., unit='D', origin=...), where "
+                "the origin is '1960-01-01' for SAS and '1899-12-30' for Excel."
             )
         if (dates.dt.tz is None) != (self.origin.dt.tz is None):
             raise DataError(
@@ -112,6 +120,16 @@ class Clock(NamedTuple):
             )
         elapsed = pd.Series(dates.array - self.origin.array.take(table.subject))
         return self._in_units(column, elapsed), True
+
+    @staticmethod
+    def _since_origin(column: Column, values: NDArray, origin: NDArray) -> NDArray:
+        if len(values) and np.abs(values).max() < origin.min() / 2:
+            raise DataError(
+                f"Column {column.name!r} lies far before the origin, so it seems to be counted "
+                "from there already. With an origin of numbers, every time column must be on "
+                "its scale: add the origin to this one."
+            )
+        return values - origin
 
     def _in_units(self, column: Column, elapsed: pd.Series) -> NDArray:
         if (missing := is_missing(elapsed)).any():
@@ -122,7 +140,10 @@ class Clock(NamedTuple):
         """Several columns on one scale, with near ties made exact, and the tolerance for ties."""
         times, dated = zip(*(self.read(*column) for column in columns), strict=True)
         if self.origin is not None and not any(dated):
-            raise DataError("origin= is given, but the times are not dates. Leave it out.")
+            raise DataError(
+                "origin= holds dates, but the times are not dates. If they are serial days, give "
+                "the origin as such too. If they are already counted from it, leave it out."
+            )
         return join_ties(list(times))
 
 

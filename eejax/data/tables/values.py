@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from eejax.arrays import NDArray
-from eejax.errors import DataError, counted, few
+from eejax.data.tables import spelling
+from eejax.errors import DataError, counted, few, warn
 
 YES = {"1", "1.0", "true", "t", "yes", "y"}
 NO = {"0", "0.0", "false", "f", "no", "n"}
@@ -21,6 +22,15 @@ MISSING_MARK = re.compile(
 CENSORED_NUMBER = re.compile(r"([<>\u2264\u2265]=?)\s*[-+]?[\d.,]+")
 DECORATED_NUMBER = re.compile(r"[^\w\s]?\s?[-+\u2212]?\d[\d.,\s']*\s?[^\d\s]{0,8}")
 MANY_LEVELS = 10
+CENSORING_NAME = re.compile(
+    r"(.*[_. ])?(cnsr|censor|censored|censoring)([_. ].*|\d*)", re.IGNORECASE
+)
+# What is typed for "unknown", "refused" or "not applicable".
+_LONG_CODES = [10**k - less for k in range(3, 9) for less in (1, 2, 3)]
+CODES = [sign * x for sign in (1, -1) for x in (88, 99, 99.9, 777, 888, 999.9, 8888, *_LONG_CODES)]
+CODES += [-9, -77, -97, -98]
+
+Locate: TypeAlias = Callable[[NDArray], str]  # names the subjects of the rows marked true
 
 
 class Column(NamedTuple):
@@ -28,7 +38,7 @@ class Column(NamedTuple):
 
     values: pd.Series
     name: str
-    locate: Callable[[NDArray], str]  # names the subjects of the rows marked true
+    locate: Locate
 
     def refuse(self, bad: NDArray, problem: str, remedy: str) -> NoReturn:
         raise DataError(f"Column {self.name!r} {problem} ({self.locate(bad)}). {remedy}")
@@ -57,7 +67,7 @@ def plain(values: pd.Series) -> pd.Series:
 def distinct_text(values: pd.Series) -> tuple[NDArray, list[str]]:
     """Codes, -1 for missing or blank, and the trimmed text of each distinct value."""
     codes, distinct = pd.factorize(values)
-    text = [str(value).strip() for value in distinct.tolist()]
+    text = [spelling.visible(str(value)) for value in distinct.tolist()]
     blank = np.array([*(not item for item in text), True])
     return np.where(blank[codes], -1, codes), text
 
@@ -126,29 +136,68 @@ def numbers(column: Column, *, allow_missing: bool = False) -> NDArray:
     return result
 
 
-def flags(column: Column) -> NDArray:
-    """True for an event."""
-    values = plain(column.values)
+def warn_of_codes(column: Column, values: NDArray) -> None:
+    """Of a value such as 999 or -99 that stands far apart from the others."""
+    low, high = (values.min(), values.max()) if len(values) else (0, 0)
+    if low not in CODES and high not in (9, *CODES):
+        return
+    coded = np.isin(values, CODES)
+    if high == 9 and np.isin(values, (0, 1, 2, 9)).all() and len(np.unique(values)) == 3:
+        coded = values == 9
+    if coded.all() or (span := np.ptp(rest := values[~coded])) == 0:
+        return
+    below = values < (0 if rest.min() >= 0 else rest.min() - span)
+    if (far := coded & (below | (values > rest.max() + span))).any():
+        warn(
+            f"Column {column.name!r} holds {few([f'{x:g}' for x in np.unique(values[far])])} "
+            f"({column.locate(far)}), far from its other values, {rest.min():g} to "
+            f"{rest.max():g}. It is taken as a number. If it is a code for a missing value, mark "
+            "it so, with na_values= or .replace()."
+        )
+
+
+def spelt(name: str) -> str:
+    return f"df.{name}" if name.isidentifier() else f"df[{name!r}]"
+
+
+def names_censoring(name: str) -> bool:
+    return CENSORING_NAME.fullmatch(name) is not None
+
+
+def flags(column: Column, role: str = "event") -> NDArray:
+    """True for an event. Where the only text is a yes, as in CDISC's flags, blank means no."""
+    values, compare = plain(column.values), f"{role}={spelt(column.name)} =="
     if is_text(values):
         codes, text = distinct_text(values)
         words = [item.casefold() for item in text]
         read = np.where([word in YES for word in words] + [False], 1.0, _parse(text))
         result = np.where([word in NO for word in words] + [False], 0.0, read)[codes]
         if (unread := np.isnan(result) & (codes >= 0)).any():
-            example = values[unread].iloc[0]
-            remedy = f"Pass a comparison, such as df[{column.name!r}] == {example!r}."
-            column.refuse_values(unread, "holds text other than yes/no or true/false", remedy)
+            column.refuse(
+                unread,
+                f"holds text other than yes/no or true/false: {few(sorted(filter(None, text)))}",
+                f"Pass a comparison with the value that you mean: {compare} ...",
+            )
+        if words and set(words) <= {"", "y", "yes"}:
+            return codes >= 0
         column = column._replace(values=pd.Series(result))
-    result = numbers(column)
-    if (other := (result != 0) & (result != 1)).any():
-        name = column.name
-        spelt = f"df.{name}" if name.isidentifier() else f"df[{name!r}]"
+    result = numbers(column, allow_missing=True)
+    if (other := (result != 0) & (result != 1) & ~np.isnan(result)).any():
+        found = np.unique(result[~np.isnan(result)])
+        example = f"{compare} 1 if that is 1"
+        if names_censoring(column.name):
+            example = f"{compare} 0 if, as in ADaM, that is 0 and the others are censored"
+        elif set(found) == {1, 2}:
+            example += f", or {compare} 2 if 1 is censored, as R's Surv reads these"
         column.refuse(
             other,
-            f"holds {few([f'{code:g}' for code in np.unique(result)])}, not only 0 and 1",
-            "These look like status codes. Pass a comparison with the code that you mean, such as "
-            f"event={spelt} == 1. Several events at one time take one row each.",
+            f"holds {few([f'{code:g}' for code in found])}, not only 0 and 1",
+            "These look like status codes. Pass a comparison with the code that you mean: "
+            f"{example}. Several events at one time take one row each.",
         )
+    if (blank := np.isnan(result)).any():
+        remedy = "Fill them in. If a blank means no, write a no or a 0 there, and keep the rows."
+        column.refuse(blank, "has missing values", remedy)
     return result == 1
 
 
@@ -164,17 +213,18 @@ def labels(column: Column, *, keep_order: bool = True) -> tuple[NDArray, pd.Inde
     if isinstance(levels.dtype, pd.api.extensions.ExtensionDtype) and not is_text(levels):
         levels = pd.Index(levels.tolist())
     if is_text(levels):
-        folded = pd.Index(
-            [str(level).strip().casefold() for level in levels.tolist()], dtype=object
-        )
-        used = np.asarray(folded != "")
-        if (alike := folded.duplicated(keep=False) & used).any():
-            pairs = sorted(zip(folded[alike], map(str, levels[alike]), strict=True))
+        looks = pd.Index([spelling.look(level) for level in levels.tolist()], dtype=object)
+        used = np.asarray(looks != "")
+        if (alike := looks.duplicated(keep=False) & used).any():
+            twins = levels[alike][np.argsort(looks[alike], kind="stable")].tolist()
+            cause, remedy = spelling.difference(*twins[:2])
+            problem = f"has values that differ only in {cause}: {few(twins)}"
+            column.refuse(np.append(alike, False)[codes], problem, remedy)
+        if "." in looks and not isinstance(column.values.dtype, pd.CategoricalDtype):
             column.refuse(
-                np.append(alike, False)[codes],
-                "has values that differ only in case, outer spaces or type: "
-                + few([level for _, level in pairs]),
-                "Make them one value, for instance with .str.strip().str.lower().",
+                codes == looks.tolist().index("."),
+                "holds '.', which is how SAS and Stata write a missing value",
+                "Mark it missing with na_values='.', or if it is a level, use .astype('category').",
             )
         codes, levels = _keep_levels(codes, levels, used)
     elif types.is_float_dtype(levels.dtype):

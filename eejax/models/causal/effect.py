@@ -13,7 +13,9 @@ from eejax.arguments import Axes
 from eejax.arrays import NDArray
 from eejax.data.events.cohort import lay_out_cohort
 from eejax.data.events.records import Records, Sampling
-from eejax.data.tables.formulas import Design, Formula
+from eejax.data.events.support import Support
+from eejax.data.tables.designs import Design
+from eejax.data.tables.formulas import Formula
 from eejax.data.tables.table import name_subjects
 from eejax.equations.effects import AdjustedScore, ArmMeans, Contrast, EffectData
 from eejax.errors import DataError, counted, require_choice, warn
@@ -42,6 +44,12 @@ class Study(NamedTuple):
     levels: pd.Index  # control, treated
     formulas: list[Formula]  # propensity, outcome
     facts: Facts
+    support: Support  # of the control arm's points, then of the treated arm's
+    chosen_times: bool
+
+    def bears_a_band(self, arms: tuple[int, ...] = (0, 1)) -> NDArray:
+        by_arm = self.support.bears_a_band(allows_for_death=True).reshape(2, -1)
+        return np.logical_and.reduce(by_arm[arms, :])
 
     @property
     def arm_names(self) -> list[str]:
@@ -54,7 +62,7 @@ class CausalEffect(Estimate):
     Example:
         >>> effect = ee.causal_effect(cgd_events, treatment="treat", propensity="age", outcome="1")
         >>> effect.ratio.params.round(2).tolist()[-3:]
-        [0.3, 0.22, 0.45]
+        [0.34, 0.33, 0.26]
         >>> effect.balance().round(2)
               before  after  ess_control  ess_treated
         term
@@ -72,7 +80,13 @@ class CausalEffect(Estimate):
     ) -> None:
         self._study, self._means, self._data = study, means, data
         self._propensity_fit, self._outcome_fit = propensity_fit, outcome_fit
-        about = Description("Causal effect", study.facts, axis="Difference in mean count")
+        about = Description(
+            "Causal effect",
+            study.facts,
+            axis="Difference in mean count",
+            bears_a_band=study.bears_a_band,
+            chosen_times=study.chosen_times,
+        )
         quantity = Quantity(Contrast(means, "difference"), data, len(study.times))
         super().__init__(solved, quantity, pd.Index(study.times, name="time"), about)
         scores = self.propensity_scores
@@ -110,6 +124,7 @@ class CausalEffect(Estimate):
             f"Mean count under {self._study.arm_names[1]}",
             axis="Mean count",
             name=f"All with {self._study.arm_names[1]}",
+            bears_a_band=functools.partial(self._study.bears_a_band, (1,)),
         )
 
     @property
@@ -120,6 +135,7 @@ class CausalEffect(Estimate):
             f"Mean count under {self._study.arm_names[0]}",
             axis="Mean count",
             name=f"All with {self._study.arm_names[0]}",
+            bears_a_band=functools.partial(self._study.bears_a_band, (0,)),
         )
 
     @property
@@ -163,7 +179,7 @@ class CausalEffect(Estimate):
         table, rows = study.records.table, study.records.intervals.row
         columns: dict[str, NDArray] = {}
         others = [x for x in study.formulas[1].variables if x != study.treatment]
-        for formula in (study.formulas[0], Formula("", tuple(others), True)):
+        for formula in (study.formulas[0], Formula("", tuple(others))):
             design, matrix = Design.fit(formula, table, rows)
             columns |= dict(zip(design.names, matrix.T, strict=True))
         matrix = np.reshape(list(columns.values()), (len(columns), len(rows))).T

@@ -9,11 +9,12 @@ import pandas as pd
 
 from eejax.arguments import ColumnSpec, FormulaSpec, Label, Missing, Numbers
 from eejax.arrays import NDArray
-from eejax.data.events.cohort import lay_out_cohort, one_row_each, pseudo_times
+from eejax.data.events.cohort import cohort_support, lay_out_cohort, one_row_each, pseudo_times
 from eejax.data.events.records import Records
 from eejax.data.rates.event_types import uncentring
 from eejax.data.rates.request import RateRequest
-from eejax.data.tables.formulas import Design, Formula, Values, quote
+from eejax.data.tables.designs import Design
+from eejax.data.tables.formulas import Formula, Values, quote
 from eejax.data.tables.identification import require_identified
 from eejax.data.tables.values import complete_labels
 from eejax.engine.solve import solve_system
@@ -29,7 +30,14 @@ from eejax.models.causal.effect import CausalEffect, Study
 from eejax.models.causal.learned_effect import LearnedEffect
 from eejax.models.causal.pseudo import PseudoFit, PseudoRoot
 from eejax.models.causal.super_learner import SuperLearner
-from eejax.models.common import choose_link, counts, units_of
+from eejax.models.common import (
+    OF_COVARIATES,
+    WITHIN_GROUPS,
+    check_curves,
+    choose_link,
+    counts,
+    units_of,
+)
 from eejax.models.rates.fits import BaselineFit
 from eejax.models.rates.marginal import solve_marginal_mean
 from eejax.models.rates.regression import fit_rates
@@ -88,7 +96,8 @@ def causal_effect(
         outcome: The terms of the outcome model, to which the treatment is added. They may
             interact with it, as in `"age + treat:age"`.
         method: One of the seven above.
-        times: By default ten, equally spaced up to the last event.
+        times: By default ten, equally spaced, while each arm has at least 20 subjects and a
+            tenth of its own at risk.
         treated: The treated level; by default the second.
         link: Of the outcome model: a multiplicative link of `fit_rates`, or `"log"` or
             `"identity"` for the regression on pseudo-observations.
@@ -126,7 +135,10 @@ def causal_effect(
     if name in formulas[0].variables:
         raise DataError(f"The propensity formula must not contain the treatment {name!r}.")
     arm, levels = _arms(records, name, treated)
-    sampling, times = records.sampling(names["cluster"]), pseudo_times(records, times)
+    sampling, chosen = records.sampling(names["cluster"]), times is not None
+    times = pseudo_times(records, times, arm)
+    support = cohort_support(records, times, arm, levels)
+    check_curves(support, sampling, chosen_times=True, allows_for_death=True)
     units = units_of(sampling)
     cohort, _, ends = lay_out_cohort(records, times)
     data = EffectData(cohort, ends, pad(arm, len(units.weight), dtype=np.float64))
@@ -135,7 +147,12 @@ def causal_effect(
         ("Method", f"{method}: {kind.words}"),
         *([("Propensity", formulas[0].text or "1")] if propensity is not None else []),
         *([("Outcome", formulas[1].text or "1")] if kind.outcome else []),
-        *counts(records, sampling, allows_for_death=True),
+        *counts(
+            records,
+            sampling,
+            allows_for_death=True,
+            censoring=WITHIN_GROUPS if method == "naive" else OF_COVARIATES,
+        ),
     )
     study = Study(
         records=records,
@@ -146,6 +163,8 @@ def causal_effect(
         levels=levels,
         formulas=formulas,
         facts=facts,
+        support=support,
+        chosen_times=chosen,
     )
     if kind.outcome == "learner":
         return LearnedEffect(study, data, learner or SuperLearner())
@@ -171,7 +190,7 @@ def _stacked_effect(
         solutions.append(propensity_fit._solved.solution)
         data = data._replace(propensity=solutions[0].system.data[0])
     if kind.outcome is not None:
-        text = " + ".join(filter(None, [quote(study.treatment), study.formulas[1].text]))
+        text = _with_treatment(study.formulas[1], study.treatment)
         if kind.outcome == "rates":
             fitted = _fit_rate_outcome(study, text, "exp" if link is None else link, cluster)
         else:
@@ -191,6 +210,13 @@ def _stacked_effect(
     return CausalEffect(
         study, solved, ArmMeans(kind.weighted, equation), data, propensity_fit, outcome_fit
     )
+
+
+def _with_treatment(outcome: Formula, treatment: str) -> str:
+    """The treatment comes first, unless the formula codes it in another way, as C(z) does."""
+    if outcome.recodes(treatment):
+        return outcome.text
+    return " + ".join(filter(None, [quote(treatment), outcome.text]))
 
 
 def _arms(records: Records, name: str, treated: Label) -> tuple[NDArray, pd.Index]:
@@ -292,9 +318,10 @@ def _fit_pseudo_outcome(study: Study, text: str, link: OutcomeLink, original: Re
 def _counterfactuals(study: Study, design: Design) -> list[NDArray]:
     """The outcome model's columns as observed, with no one treated, and with everyone treated."""
     records, count = study.records, len(study.arm)
+    locate = records.by_subject(study.treatment, "treatment").locate
     values: Values = design.formula.read(records.table, records.intervals.row)
     settings = [values[study.treatment][np.full(count, np.argmax(study.arm == z))] for z in (0, 1)]
     return [
-        design.matrix({**values, study.treatment: x}, count)
+        design.matrix({**values, study.treatment: x}, count, locate)
         for x in (values[study.treatment], *settings)
     ]

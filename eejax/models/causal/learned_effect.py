@@ -9,7 +9,8 @@ import pandas as pd
 
 from eejax.arrays import Array, NDArray, PyTree
 from eejax.data.events.records import data_order
-from eejax.data.tables.formulas import Design, Formula
+from eejax.data.tables.designs import Design
+from eejax.data.tables.formulas import Formula
 from eejax.equations.effects import ArmMeans, EffectData, Learned
 from eejax.equations.pseudo import PseudoValues
 from eejax.errors import DataError
@@ -157,7 +158,7 @@ class LearnedEffect(_Relearned, CausalEffect):
         records, units = study.records, units_of(study.sampling)
         outcome = study.formulas[1]
         if study.treatment in outcome.variables:  # the learners find interactions themselves
-            outcome = Formula("", tuple(x for x in outcome.variables if x != study.treatment), True)
+            outcome = Formula("", tuple(x for x in outcome.variables if x != study.treatment))
         matrices = [
             Design.fit(x, records.table, records.intervals.row)[1]
             for x in (study.formulas[0], outcome)

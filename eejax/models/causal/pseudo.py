@@ -10,9 +10,10 @@ import pandas as pd
 
 from eejax.arguments import Axes, ColumnSpec, FormulaSpec, Missing, Numbers, ProfileTable
 from eejax.arrays import Array, NDArray, PyTree
-from eejax.data.events.cohort import lay_out_cohort, one_row_each, pseudo_times
+from eejax.data.events.cohort import cohort_support, lay_out_cohort, one_row_each, pseudo_times
 from eejax.data.events.records import Records, Sampling
-from eejax.data.tables.formulas import Design, Formula
+from eejax.data.tables.designs import Design
+from eejax.data.tables.formulas import Formula
 from eejax.data.tables.identification import require_identified
 from eejax.data.tables.times import requested_times
 from eejax.engine.solve import solve_system
@@ -24,7 +25,7 @@ from eejax.inference.parameters import OnVector, Structure
 from eejax.inference.quantities import Quantity
 from eejax.inference.system import Solution, System
 from eejax.layouts import Cohort
-from eejax.models.common import counts, curve_index, units_of
+from eejax.models.common import OF_COVARIATES, counts, curve_index, units_of
 from eejax.models.rates.fits import profile_table
 from eejax.padding import pad
 from eejax.results.description import Description, Section
@@ -69,6 +70,7 @@ def pseudo_observations(events: EventData, times: Numbers) -> pd.DataFrame:
     require_room(len(records.ids), len(requested_times(times)))
     records, _ = one_row_each(records, "pseudo_observations", [], {})
     times, count = pseudo_times(records, times), len(records.ids)
+    cohort_support(records, times).warn_if_thin(allows_for_death=True)
     cohort, _, ends = lay_out_cohort(records, times)
     matrix = pseudo_matrix(cohort, ends, pad(np.ones(count), len(cohort.sets.end)))
     return pd.DataFrame(matrix[:count], records.ids, pd.Index(times, name="time"), copy=True)
@@ -92,7 +94,8 @@ def fit_pseudo(
     Args:
         events: Data followed from time 0 without gaps.
         formula: The terms, without a left side.
-        times: By default ten, equally spaced up to the last event.
+        times: By default ten, equally spaced, while at least 20 subjects and a tenth of all
+            are at risk.
         link: `"log"`, `"identity"`, or `"cloglog"`, log(-log(1 - m)), for means below 1.
         correlation: The working correlation over time: `"independence"`, `"exchangeable"` or
             `"ar1"`.
@@ -110,9 +113,9 @@ def fit_pseudo(
         raise DataError("The formula needs a term. Without covariates use ee.mean_function.")
     records, names = one_row_each(original, "fit_pseudo", [parsed], {"cluster": cluster}, missing)
     sampling, model = records.sampling(names["cluster"]), PseudoRegression(link, correlation)
-    return PseudoFit(
-        PseudoRoot(records, sampling, parsed, pseudo_times(records, times), model), original
-    )
+    times = pseudo_times(records, times)
+    cohort_support(records, times).warn_if_thin(allows_for_death=True)
+    return PseudoFit(PseudoRoot(records, sampling, parsed, times, model), original)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -268,7 +271,7 @@ class PseudoFit(Fit):
             ("Model", f"{model.link}(mean count(t)) = intercept(t) + beta'X"),
             ("X", root.design.formula.text),
             ("Working correlation", model.correlation),
-            *counts(root.records, root.sampling, allows_for_death=True),
+            *counts(root.records, root.sampling, allows_for_death=True, censoring=OF_COVARIATES),
         )
         sections = (
             Section("Terms", slice(count), "mean ratio" if model.link == "log" else None),
@@ -292,6 +295,7 @@ class PseudoFit(Fit):
             self._description.facts,
             axis="Expected count",
             positive=root.model.link != "identity",
+            bears_a_band=cohort_support(root.records, np.tile(root.times, len(table))).bears_a_band,
         )
         return Estimate(self._solved, Quantity(function, data, len(index)), index, about)
 

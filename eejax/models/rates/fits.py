@@ -9,23 +9,33 @@ import pandas as pd
 
 from eejax.arguments import Axes, ColumnSpec, Numbers, ProfileTable
 from eejax.arrays import Array, NDArray, PyTree
+from eejax.data.events.support import Support
 from eejax.data.events.timeline import in_each_group
 from eejax.data.rates.exposure import RateArrays
-from eejax.data.tables.formulas import match_levels
 from eejax.data.tables.table import Table
 from eejax.equations.curves import ExpectedCounts, Profiles, RowTotals
 from eejax.equations.risk_sets import widths
+from eejax.equations.survival import MarginalMean
 from eejax.errors import DataError, require_memory
 from eejax.execution.compiled import compiled
 from eejax.inference.quantities import Quantity, linear_in_theta
-from eejax.models.common import curve_blocks, curve_index, curve_points, own_event_times
+from eejax.models.common import (
+    GAPS,
+    by_group,
+    check_curves,
+    curve_index,
+    curve_points,
+    own_event_times,
+    solved_on,
+)
 from eejax.models.rates import model_check
+from eejax.models.rates.checks import warn_of_lost_events
 from eejax.models.rates.solving import solve_rates
 from eejax.models.rates.specification import RateModel
 from eejax.models.rates.wording import describe_model
 from eejax.padding import pad, pad_indices
 from eejax.results.description import Description, Section
-from eejax.results.estimate import Estimate, SolvedEquation
+from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
 from eejax.results.model_check import ModelCheck
 
@@ -40,7 +50,7 @@ class BaselineFit(Fit):
 
     def __init__(self, model: RateModel, description: Description) -> None:
         self._model = model
-        solved = SolvedEquation(solve_rates(model), model.inputs.sampling.clusters)
+        solved = solved_on(model.inputs.sampling, solve_rates(model))
         reported = slice(len(model.exposure.terms.names))
         super().__init__(solved, model.parameters, description, reported=reported)
 
@@ -70,8 +80,8 @@ class BaselineFit(Fit):
         Time counts only while someone is at risk. `times` and `monotone` are as in `baseline`.
 
         Args:
-            profiles: A table with a row of covariates for each curve; its index labels them. A
-                column for the strata picks each profile's stratum; without it, all are given.
+            profiles: A table with a row of covariates for each curve; its index labels them.
+                Columns of the strata pick each profile's strata; without them, all are given.
 
         Example:
             >>> children = pd.DataFrame({"treat": ["placebo", "rIFN-g"], "age": 10})
@@ -79,16 +89,15 @@ class BaselineFit(Fit):
             [0.98, 0.32]
         """
         table, terms = profile_table(profiles), self._model.exposure.terms
-        strata, stratum = terms.groups.strata, None
-        if strata is not None and strata.name in table.frame.columns:
-            stratum = match_levels(table.column(str(strata.name), "profiles"), strata).codes
-        return self._curves(terms.encode(table), table.frame.index, stratum, times, monotone)
+        covariates = {name for design in terms.designs for name in design.formula.variables}
+        picked = self._model.inputs.strata.picked_by(table, covariates)
+        return self._curves(terms.encode(table), table.frame.index, picked, times, monotone)
 
     def _curves(
         self,
         raw: NDArray,
         labels: pd.Index | None,
-        stratum: NDArray | None,
+        picked: NDArray | None,
         times: Numbers | None,
         monotone: bool,
     ) -> Estimate:
@@ -96,16 +105,21 @@ class BaselineFit(Fit):
         terms, groups = model.exposure.terms, model.exposure.terms.groups
         process = model.exposure.process
         group, time, every_jump = (
-            own_event_times(process) if times is None else curve_points(process, times, tolerance)
+            own_event_times(process) if times is None else curve_points(process, times)
         )
         require_memory(
             20.0 * len(raw) * len(time), "So many points", "Ask for fewer times or profiles"
         )
         profile = np.repeat(np.arange(len(raw)), len(time))
         group, time = np.tile(group, len(raw)), np.tile(time, len(raw))
-        if stratum is not None:
-            own = group // groups.type_count == stratum[profile]
+        if picked is not None:
+            own = picked[profile, group // groups.type_count]
             profile, group, time = profile[own], group[own], time[own]
+        records, sampling = model.inputs.records, model.inputs.sampling
+        support, chosen = Support(records, process, group, time), times is not None
+        marginal = isinstance(model.equation, MarginalMean)
+        sizes = check_curves(support, sampling, chosen_times=chosen, allows_for_death=marginal)
+        warn_of_lost_events(model, "Expected counts")
         monotone = monotone and terms.additive > 0  # otherwise it only rises
         data, cells, _ = model.exposure.lay_out((group, time + tolerance), at_events=monotone)
         if monotone:
@@ -132,10 +146,12 @@ class BaselineFit(Fit):
             axis="Baseline mean count" if labels is None else "Expected count",
             positive=terms.additive == 0,
             steps=every_jump and terms.additive == 0,
+            notes=(GAPS,) if records.has_gaps.any() else (),
+            bears_a_band=functools.partial(support.bears_a_band, allows_for_death=marginal),
+            chosen_times=chosen,
         )
         index = curve_index([*keys, *groups.labels(group)], time)
-        blocks = curve_blocks(self._solved, process, group)
-        quantity = Quantity(function, (data, points), len(time), blocks=blocks)
+        quantity = by_group(Quantity(function, (data, points), len(time)), support, sampling, sizes)
         return Estimate(self._solved, quantity, index, about)
 
 
@@ -233,21 +249,26 @@ class RateFit(BaselineFit):
     def residuals(self) -> pd.Series | pd.DataFrame:
         """Observed minus expected events, M_i(tau), by subject; with types, a column for each.
 
+        They are NaN for subjects of weight 0.
+
         Example:
             >>> cgd_fit.residuals().round(2).head(2).to_dict()
             {1: 1.39, 2: 5.3}
         """
-        ids, types = self._model.inputs.records.ids, self._model.exposure.terms.groups.types
-        if types is None:
-            return pd.Series(self._residuals[:, 0], ids, name="residual", copy=True)
-        return pd.DataFrame(self._residuals, ids, types, copy=True)
+        records, types = self._model.inputs.records, self._model.exposure.terms.groups.types
+        table = pd.DataFrame(self._residuals, records.ids, types, copy=True)
+        if records.weightless is not None:
+            table = table.reindex(records.ids.union(records.weightless[0]))
+        return table.iloc[:, 0].rename("residual") if types is None else table
 
     def plot_residuals(self, covariate: ColumnSpec, ax: Axes | None = None) -> Axes:
         """Draw each subject's residual against the first value of a column. Returns the axes."""
         from eejax.results.plots import diagnostics
 
         values = self._model.inputs.records.first_values(covariate)
-        return diagnostics.residuals(ax, values, pd.DataFrame(self.residuals()), "Residual count")
+        return diagnostics.residuals(
+            ax, values, pd.DataFrame(self.residuals()).dropna(), "Residual count"
+        )
 
     def _criterion(self, penalty: float) -> float:
         weights = self._model.inputs.sampling.weights

@@ -12,7 +12,7 @@ from eejax.equations import links
 from eejax.equations.survival import MarginalMean
 from eejax.errors import DataError
 from eejax.events import EventData, records_of
-from eejax.models.common import counts
+from eejax.models.common import OF_COVARIATES, counts
 from eejax.models.rates.fits import BaselineFit
 from eejax.models.rates.specification import RateModel
 from eejax.results.description import Description, Section
@@ -38,7 +38,7 @@ def fit_marginal_mean(
         >>> fit.params.round(2).to_dict()
         {'treatment[T.pyridoxine]': 0.03, 'treatment[T.thiotepa]': -0.54, 'number': 0.19}
     """
-    records = records_of(events)
+    records = records_of(events).weighted(cluster, weights)
     if records.died is None:
         raise DataError(
             "fit_marginal_mean needs deaths: build the data with terminal=. Without them it is "
@@ -70,7 +70,7 @@ def solve_marginal_mean(
         ("Model", f"mean count(t) = {link_name}(beta'X) baseline(t)"),
         ("X", str(request.formulas[1])),
         ("Ties", "Breslow; deaths before censoring"),
-        *counts(inputs.records, inputs.sampling, allows_for_death=True),
+        *counts(inputs.records, inputs.sampling, allows_for_death=True, censoring=OF_COVARIATES),
     )
     section = Section("", slice(None), "mean ratio" if link is links.exp else None)
     about = Description("Marginal mean model (Ghosh-Lin)", facts, sections=(section,))

@@ -78,6 +78,7 @@ def fit_rates(
         shift_additive=g is links.identity,
         shift_multiplicative=h is links.exp,
         instrument=instrument,
+        may_carry_to_events=True,
     )
     inputs = read_rate_inputs(records_of(events), request)
     return RateFit(settle_bandwidth(RateModel(Rates(g, h, instrument), (g_name, h_name), inputs)))

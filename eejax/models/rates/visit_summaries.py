@@ -6,8 +6,8 @@ import pandas as pd
 
 from eejax.arguments import ColumnSpec, Missing, Numbers
 from eejax.arrays import Array, PyTree
-from eejax.data.events.cohort import warn_beyond_follow_up
 from eejax.data.events.counting_process import pool_types
+from eejax.data.events.support import Support
 from eejax.data.events.timeline import Timeline, in_each_group
 from eejax.data.rates.measurements import VisitCovariates, round_up
 from eejax.data.rates.request import RateInputs, RateRequest, read_rate_inputs
@@ -22,12 +22,12 @@ from eejax.execution.linear_steps import take
 from eejax.inference.parameters import Structure
 from eejax.inference.quantities import Quantity
 from eejax.inference.system import System
-from eejax.models.common import counts, units_of, without_parameters
+from eejax.models.common import counts, solved_on, units_of, without_parameters
 from eejax.models.rates.bandwidth import settle_bandwidth
 from eejax.models.rates.specification import RateModel
 from eejax.padding import bucket, pad, pad_indices
 from eejax.results.description import Description, Section
-from eejax.results.estimate import Estimate, SolvedEquation
+from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters
 
 DEFAULT_POINTS = 101
@@ -104,7 +104,8 @@ def covariate_mean(
         if times is None
         else requested_times(times)
     )
-    warn_beyond_follow_up(wanted, smoother.tau, inputs.records.tolerance)
+    if times is not None:
+        Support(inputs.records, exposure.process, *in_each_group(1, wanted)).warn_if_thin()
     needed = smoother.needed(
         Timeline.cut_at(1, (np.zeros_like(interval), time)), np.zeros(len(wanted), int), wanted
     )
@@ -197,5 +198,5 @@ def cross_product_ratio(
     about = Description(
         "Cross-product ratio", facts, sections=(Section("", slice(None), "rate ratio"),)
     )
-    solved = SolvedEquation(solve_system(system, np.zeros(1), names), inputs.sampling.clusters)
+    solved = solved_on(inputs.sampling, solve_system(system, np.zeros(1), names))
     return Fit(solved, Parameters(Structure.of(np.zeros(1)), names), about)

@@ -7,6 +7,7 @@ from eejax.data.rates.measurements import VisitCovariates
 from eejax.data.rates.request import COMPLETE_CASE
 from eejax.data.rates.visit_methods import CarryForward
 from eejax.equations import links
+from eejax.errors import few
 from eejax.models.common import counts
 from eejax.models.rates.specification import RateModel
 from eejax.results.description import Description, Section
@@ -15,7 +16,14 @@ from eejax.results.report import Facts
 
 def describe_model(model: RateModel) -> Description:
     sizes = counts(model.inputs.records, model.inputs.sampling, allows_for_death=False)
-    return Description(_title(model), (*_facts(model), *sizes), sections=_sections(model))
+    notes = []
+    if model.exposure.terms.additive and model.link_names[0] != "identity":
+        notes.append(
+            "The additive part has no intercept, so its link fixes its size at Z = 0, in events "
+            "per unit of time. Every coefficient and p-value therefore depends on that unit."
+        )
+    facts = (*_facts(model), *sizes)
+    return Description(_title(model), facts, tuple(notes), sections=_sections(model))
 
 
 def _formulas(model: RateModel) -> tuple[str, str]:
@@ -48,10 +56,14 @@ def _facts(model: RateModel) -> Facts:
     facts += [(name, text) for name, text in (("Z", additive), ("X", multiplicative)) if text]
     if levels := [x for x in model.exposure.terms.groups if x is not None]:
         facts.append(("Baselines", "by " + " and ".join(f"{x.name} ({len(x)})" for x in levels)))
+    if absorbed := [name for design in model.exposure.terms.designs for name in design.absorbed]:
+        facts.append(("In the baselines", few(absorbed)))
     if (type_model := model.inputs.request.type_model) not in (None, COMPLETE_CASE):
         facts.append(("Unknown types", f"multinomial logit on {type_model}"))
     if isinstance(model.exposure, VisitCovariates):
         facts.append(("Covariates", _visit_method(model.exposure, model.bandwidth_curve)))
+    elif model.inputs.request.covariates is not None:
+        facts.append(("Covariates", "carried forward from just after each measurement"))
     if additive or model.link_names[1] != "exp":
         facts.append(("Instrument", model.equation.instrument))
     return (*facts, ("Ties", "Breslow"))

@@ -62,9 +62,9 @@ def curves(
         label=f"{style.level(alpha)} pointwise limits",
     )
     if band is not None:
-        ax.plot(
-            [], [], color=style.GREY, linewidth=0.6, label=f"{style.level(alpha)} simultaneous band"
-        )
+        where = ", where data suffice" if band.conf_low.isna().any() else ""
+        label = f"{style.level(alpha)} simultaneous band{where}"
+        ax.plot([], [], color=style.GREY, linewidth=0.6, label=label)
     if about.null or (not about.positive and table.conf_low.min() <= 0):
         ax.axhline(about.null, color="black", linewidth=0.6)
     names = ", ".join(str(name) for name in table.index.names[:-1] if name is not None)

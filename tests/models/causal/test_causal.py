@@ -161,7 +161,8 @@ def test_linear_learners_give_the_doubly_robust_formula():
     refit = effect(resampled(TABLE, draws.weights(1)), "dr_learner", learner=learner)
     close(draws.draws.iloc[1], refit.params)
     times = np.unique(TABLE.stop[TABLE.event == 1])
-    everywhere = effect(method="dr_learner", learner=learner, times=times)
+    with pytest.warns(ee.EejaxWarning, match="Fewer than 5"):
+        everywhere = effect(method="dr_learner", learner=learner, times=times)
     end, v = TABLE.groupby("id").stop.max().to_numpy()[:, None], result.weights.to_numpy()
     y0, y1 = (
         (end >= times)[z == Z].sum(axis=0) * np.average((end >= times)[z == Z], 0, v[z == Z])
@@ -203,6 +204,7 @@ def test_the_default_libraries_find_a_curved_propensity():
     assert np.corrcoef(result.propensity_scores, truth)[0, 1] > 0.8
 
 
+@pytest.mark.filterwarnings("ignore:Fewer than 5 subjects")
 def test_an_exponential_draw_of_the_naive_effect_is_a_weighted_mean_function():
     times = [3.1, 5.75]
     resamples = effect(method="naive", propensity=None, times=times).bootstrap(

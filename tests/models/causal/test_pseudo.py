@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import plain
@@ -20,7 +22,7 @@ def test_pseudo_observations_equal_literal_leave_one_out(terminal, seed, n):
     table = random_intervals(seed, n, whole=True)
     table.loc[0, "event"] = 1
     times = [1.1, 3.0, 4.75, 7.0]
-    with pytest.warns(ee.EejaxWarning, match="beyond the end of follow-up"):
+    with warnings.catch_warnings(action="ignore", category=ee.EejaxWarning):  # of so late a time
         found = ee.pseudo_observations(intervals(table, terminal=terminal), times)
     close(found, plain.pseudo_values(table, times, terminal is not None), 1e-10)
 
@@ -61,9 +63,13 @@ def test_a_draw_equals_a_refit():
 
 def test_default_times_are_ten_equal_steps():
     times = ee.fit_pseudo(intervals(TABLE), "arm").residuals().columns
-    close(times, np.linspace(1, 6, 10))  # the first event comes after a tenth of the last
+    last = TABLE.groupby("id").stop.max().nlargest(20).min()
+    close(times, np.linspace(1, last, 10))  # the first event comes after a tenth of that
     early = TABLE.assign(start=TABLE.start**3, stop=TABLE.stop**3)
-    close(ee.fit_pseudo(intervals(early), "arm").residuals().columns, np.linspace(21.6, 216, 10))
+    close(
+        ee.fit_pseudo(intervals(early), "arm").residuals().columns,
+        np.linspace(last**3 / 10, last**3, 10),
+    )
 
 
 def test_refusals():

@@ -1,0 +1,83 @@
+"""Strata from one or several columns, and the strata that a profile picks."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eejax.arguments import ColumnSpec
+from eejax.arrays import NDArray
+from eejax.data.events.records import Records
+from eejax.data.tables.designs import match_levels
+from eejax.data.tables.table import Table, is_name
+from eejax.data.tables.values import complete_labels, is_missing
+from eejax.errors import DataError
+
+
+class _Part(NamedTuple):
+    levels: pd.Index
+    codes: NDArray  # (strata,)
+    # The values of a column that has the same name, if this is a Series computed from it.
+    namesake: pd.Index | None
+
+
+class Strata(NamedTuple):
+    codes: NDArray | None  # (intervals,)
+    labels: pd.Index | None
+    parts: tuple[_Part, ...] = ()
+
+    def picked_by(self, profiles: Table, covariates: set[str]) -> NDArray | None:
+        """(profiles, strata), true where they agree in the columns that the profiles have."""
+        picked = None
+        for levels, codes, namesake in self.parts:
+            name = str(levels.name)
+            if name not in profiles.frame.columns or (namesake is not None and name in covariates):
+                continue
+            column = profiles.column(name, "profiles")
+            if namesake is not None and complete_labels(column)[1].map(str).isin(namesake).any():
+                raise DataError(
+                    f"The strata were computed from column {name!r} and kept its name, so the "
+                    "profiles could mean either. Fit with the Series under a name of its own, "
+                    "from .rename(), and use that name here."
+                )
+            agrees = match_levels(column, levels).codes[:, None] == codes
+            picked = agrees if picked is None else picked & agrees
+        if picked is not None and (lost := ~picked.any(axis=1)).any():
+            raise DataError(
+                "The profiles have a combination of strata that was not fitted "
+                f"({profiles.locate(np.flatnonzero(lost))}). Use one that occurs in the data."
+            )
+        return picked
+
+
+def read_strata(records: Records, spec: ColumnSpec | None, role: str = "strata") -> Strata:
+    """A list of names stands for their combinations."""
+    if spec is None:
+        return Strata(None, None)
+    several = isinstance(spec, list | tuple) and 0 < len(spec) < len(records.table.index)
+    specs = list(spec) if isinstance(spec, list | tuple) and several else [spec]
+    records.table.caution(str(x) for x in specs if is_name(x))
+    columns = [complete_labels(records.by_interval(x, role)) for x in specs]
+    codes, labels = columns[0]
+    for more, inner in columns[1:]:
+        used, codes = np.unique(codes * len(inner) + more, return_inverse=True)
+        pairs = zip(labels[used // len(inner)], inner[used % len(inner)], strict=True)
+        labels = pd.Index([f"{a}, {b}" for a, b in pairs], name=f"{labels.name}, {inner.name}")
+    example = np.empty(len(labels), np.intp)
+    example[codes] = np.arange(len(codes))
+    parts = (
+        _Part(levels, own[example], None if is_name(x) else _namesake(records, levels[own]))
+        for x, (own, levels) in zip(specs, columns, strict=True)
+    )
+    return Strata(codes, labels, tuple(parts))
+
+
+def _namesake(records: Records, values: pd.Index) -> pd.Index | None:
+    """The distinct values, as text, of the column with the name of these, unless it holds them."""
+    if values.name not in records.table.frame.columns:
+        return None
+    column = records.table.column(str(values.name), "strata", records.intervals.row).values
+    known = ~is_missing(column)
+    if (column.to_numpy(object)[known] == values.to_numpy(object)[known]).all():
+        return None
+    return pd.Index([f"{x:g}" if isinstance(x, float) else str(x) for x in column[known].unique()])

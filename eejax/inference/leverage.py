@@ -1,0 +1,77 @@
+"""Leverage, h_i = d log|det A| / dw_i, and the parameters that one or two clusters carry alone.
+
+Such clusters' residuals are about zero whatever their data, so the sandwich cannot see them.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eejax.arrays import Array, NDArray, PyTree
+from eejax.errors import DataError
+from eejax.execution.compiled import compiled
+from eejax.inference.modes import NO_DERIVATIVE
+from eejax.inference.system import Solution, System, Units, VectorFunction, of_multipliers
+from eejax.solvers.derivatives import map_directions
+from eejax.solvers.root import invert
+
+HIGH, WHOLE = 0.4, 0.9  # one of two clusters has 0.5 or more; once it is gone, the other has 1
+GREATEST_LOSS = 50.0  # the factor by which a parameter's information may fall without them
+MOST_TRIED = 30  # clusters that are put back one by one, to count those that carry a parameter
+TRACE = 1e-6  # the weight at which a cluster is gone, but the Jacobian still has an inverse
+
+
+@compiled(static=1)
+def _leverages(
+    equation: VectorFunction, theta: Array, data: PyTree, units: Units, inverse: Array
+) -> Array:
+    weighted, (_, ones) = of_multipliers(equation, theta, data, units)
+
+    def one_parameter(pick: Array) -> Array:
+        def entry(multipliers: Array) -> Array:
+            change = jax.jvp(lambda x: weighted(x, multipliers), (theta,), (inverse @ pick,))[1]
+            return pick @ change
+
+        return jax.grad(entry)(ones)
+
+    at_once = max(1, weighted.directions_at_once(2 * theta.size) // 2)
+    return map_directions(one_parameter, jnp.eye(theta.size), at_once)
+
+
+def leverages(system: System, theta: NDArray, inverse: NDArray) -> NDArray:
+    """diag(A_i A^-1) as (clusters, p), where A_i is the derivative of A in the weight of i."""
+    return np.asarray(_leverages(system.equation, theta, system.data, system.units, inverse)).T
+
+
+@np.errstate(all="ignore")
+def carried_by_few(solution: Solution) -> tuple[NDArray, NDArray]:
+    """The positions of those parameters, and of the clusters that carry them."""
+    system, theta, nothing = solution.system, solution.theta, np.zeros(0, np.intp)
+    if not solution.concentrated:
+        return nothing, nothing
+
+    def without(clusters: NDArray) -> tuple[System, NDArray]:
+        reduced = system.reweighted(np.where(clusters, TRACE, 1.0))
+        return reduced, np.asarray(invert(reduced.derivatives(theta)[1]).inflated)
+
+    try:
+        shares = leverages(system, theta, solution.inverse)
+    except (DataError, *NO_DERIVATIVE):  # a fit itself needs no second derivatives
+        return nothing, nothing
+    if not (heavy := shares.sum(axis=1) > HIGH).any():
+        return nothing, nothing
+    reduced, inverse = without(heavy)
+    heavy |= leverages(reduced, theta, inverse).sum(axis=1) > WHOLE
+
+    def losses(clusters: NDArray) -> NDArray:
+        return np.abs(np.diagonal(without(clusters)[1] @ solution.jacobian))
+
+    lost, suspects = losses(heavy), np.flatnonzero(heavy)
+    thin = lost > GREATEST_LOSS
+    if len(suspects) > MOST_TRIED:
+        thin &= np.sort(shares, axis=0)[-2:].sum(axis=0) > HIGH
+    elif thin.any():
+        others = np.arange(len(heavy))
+        restores = np.array([losses(heavy & (others != k)) < lost / 10 for k in suspects])
+        thin &= restores.sum(axis=0) <= 2
+    return np.flatnonzero(thin), suspects

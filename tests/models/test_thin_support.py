@@ -1,0 +1,306 @@
+"""An estimate knows what it rests on: times, bands, clusters and weights of zero."""
+
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import close, intervals, load, poisson, random_intervals, visits
+
+import eejax as ee
+from eejax.inference.leverage import leverages
+
+RNG = np.random.default_rng(0)
+PEOPLE = pd.DataFrame(
+    {"z": np.arange(400) % 2, "x": RNG.normal(size=400), "site": np.arange(400) // 16}
+)
+UNEQUAL = poisson(
+    PEOPLE.assign(end=np.where(PEOPLE.z, 1.5, 3.0), dead=0), 1.0, RNG, terminal="dead"
+)
+EQUAL = poisson(PEOPLE.assign(end=2.0, rare=PEOPLE.index < 3), 1.0, RNG)
+BY_ARM = {
+    "mean": lambda e, t: ee.mean_function(e, by="z", times=t),
+    "alive": lambda e, t: ee.rate_while_alive(e, by="z", horizon=t),
+    "baseline": lambda e, t: ee.fit_rates(e, multiplicative="x", strata="z").baseline(t),
+    "predict": lambda e, t: ee.fit_rates(e, multiplicative="x", strata="z").predict({"x": 0}, t),
+    "naive": lambda e, t: ee.causal_effect(e, treatment="z", method="naive", times=t),
+    "dr": lambda e, t: ee.causal_effect(e, treatment="z", propensity="x", outcome="x", times=t),
+}
+POOLED = {
+    "pseudo": ee.pseudo_observations,
+    "regression": lambda e, t: ee.fit_pseudo(e, "x", times=t),
+    "marginal": lambda e, t: ee.fit_marginal_mean(e, "x").baseline(t),
+}
+
+
+def warns(pattern):
+    return pytest.warns(ee.EejaxWarning, match=pattern)
+
+
+@pytest.mark.parametrize("name", BY_ARM)
+def test_a_time_after_one_arm_has_ended(name):
+    BY_ARM[name](UNEQUAL, 1.5)
+    with warns(r"Times '2' lie beyond the end of follow-up for 'z = 1'.* up to 1\.5"):
+        BY_ARM[name](UNEQUAL, 2)
+
+
+@pytest.mark.parametrize("name", BY_ARM | POOLED)
+def test_a_time_with_almost_nobody_at_risk(name):
+    people = PEOPLE.assign(end=np.where(PEOPLE.index < 4, 3.0, 2.0), dead=0)
+    events = poisson(people, 1.0, np.random.default_rng(1), terminal="dead")
+    (BY_ARM | POOLED)[name](events, 2)
+    with warns(r"Fewer than 5 subjects are at risk at times '2\.5'"):
+        (BY_ARM | POOLED)[name](events, 2.5)
+
+
+def test_a_mean_is_known_for_good_when_everyone_has_died():
+    events = poisson(PEOPLE.assign(end=RNG.uniform(1, 2, 400), dead=1), 1.0, RNG, terminal="dead")
+    close(ee.mean_function(events, times=5).params, [events.n_events / 400])
+
+
+@pytest.mark.parametrize(("entry", "dies"), [(1.0, 0), (1.0, 1), (0.5, 1)])
+def test_a_curve_is_void_after_its_risk_set_has_emptied(entry, dies):
+    people = PEOPLE.assign(entry=entry, end=3.0, dead=0)
+    people.loc[0, ["entry", "end", "dead"]] = 0, 0.5, dies
+    events = poisson(people, 1.0, RNG, start="entry", terminal="dead")
+    with warns(r"Nobody is at risk just after time 0\.5.*later values are void"):
+        curve = ee.mean_function(events)
+    assert (curve.params.iloc[-1] < 1.5) == bool(dies)
+
+
+def test_default_times_stop_while_each_arm_is_well_followed():
+    assert ee.causal_effect(UNEQUAL, treatment="z", method="naive").params.index[-1] == 1.5
+    table = load("readmission")
+    effect = ee.causal_effect(intervals(table), treatment="chemo", propensity="sex", outcome="sex")
+    ends = table.groupby("id").agg({"stop": "max", "chemo": "first"})
+    at_risk = ends[ends.stop >= effect.params.index[-1]].chemo.value_counts()
+    assert at_risk.min() >= 20 and (effect.params < 0).all()
+
+
+def test_a_band_leaves_out_exactly_the_thin_points_and_says_so():
+    table = load("cgd")
+    curve = ee.mean_function(intervals(table), by="treat")
+    band, ends = curve.band(seed=1), table.groupby(["treat", "id"]).stop.max()
+    for (arm, time), low in band.conf_low.items():
+        events = table.query("treat == @arm and stop <= @time").event.sum()
+        assert np.isnan(low) == (events < 10 or (ends[arm] >= time).sum() < 10)
+    assert f"leaves out {band.conf_low.isna().sum()} of {len(band)}" in band.attrs["note"]
+    assert (band.dropna().conf_low < curve.conf_int().conf_low[band.dropna().index]).all()
+    with warns("leaves out 1 of 2 points"):
+        ee.mean_function(intervals(table), times=[10, 200]).band(seed=1)
+
+
+@pytest.mark.parametrize("name", ["mean", "baseline", "predict"])
+def test_a_group_that_is_one_cluster(name):
+    def curve(**options):
+        if name == "mean":
+            return ee.mean_function(EQUAL, by="site", times=2, **options)
+        fit = ee.fit_rates(EQUAL, multiplicative="x", strata="site", **options)
+        return fit.baseline(2) if name == "baseline" else fit.predict({"x": 0, "site": 0}, 2)
+
+    with warns("fewer than 5 clusters for 'site = 0'.*leave out cluster="):
+        curve(cluster="site")
+    close(curve().bse.mean(), np.sqrt(2 / 16), 0.12)
+
+
+def test_leverage_is_the_hat_value_of_least_squares():
+    x = np.column_stack([np.ones(64), RNG.normal(size=(64, 2))])
+    fit = ee.solve(lambda t, y, w: (w * (y - x @ t)) @ x, RNG.normal(size=64), np.zeros(3))
+    solution = fit._solved.solution
+    found = leverages(solution.system, solution.theta, solution.inverse).sum(axis=1)
+    close(found, np.diagonal(x @ np.linalg.pinv(x)), 1e-12)
+
+
+def own_logistic(events, formula, **options):
+    def psi(theta, row):
+        x = jax.numpy.array([1.0, row["x"], row["rare"]])
+        return (row["y"] - jax.nn.sigmoid(x @ theta)) * x
+
+    table = events._records.table.frame.iloc[:400].assign(y=np.arange(400) % 3 == 0)
+    return ee.solve(ee.rowwise(psi), table, np.zeros(3), **options)
+
+
+@pytest.mark.parametrize("reference", [False, True])
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda e, f, **k: ee.fit_rates(e, multiplicative=f, **k),
+        lambda e, f, **k: ee.fit_rates(e, additive=f, **k),
+        lambda e, f, **k: ee.fit_pseudo(e, f, times=[1, 2], **k),
+        own_logistic,
+    ],
+)
+def test_a_coefficient_that_one_or_two_clusters_carry(fit, reference):
+    def with_sites(count):
+        people = PEOPLE.assign(end=2.0, rare=1.0 * ((PEOPLE.site < count) != reference))
+        return fit(poisson(people, 1.0, np.random.default_rng(2)), "x + rare", cluster="site")
+
+    for count, clusters in ((1, "0"), (2, "0, 1")):
+        with warns(rf"(rare|theta\[\d\])\)?' rests almost wholly.*among {clusters}\).*Merge"):
+            with_sites(count)
+    with_sites(6)
+
+
+def test_with_a_level_for_each_cluster_only_those_levels_are_named():
+    with warns(r"estimate of 'C\(site\)\[T\.1\]'.* and 19 more rests"):
+        ee.fit_rates(EQUAL, multiplicative="x + C(site)", cluster="site")
+
+
+def test_a_fit_that_starts_at_its_root_is_examined_too():
+    y, alone = RNG.normal(size=50), np.arange(50) == 7
+    groups = np.column_stack([~alone, alone]) * 1.0
+    with warns(r"'theta\[1\]' rests almost wholly.*among 7"):
+        ee.solve(
+            lambda t, y, w: (w * (y - groups @ t)) @ groups, y, np.array([y[~alone].mean(), y[7]])
+        )
+
+
+@pytest.mark.parametrize("size", [2, 4])
+def test_small_strata(size):
+    events = poisson(PEOPLE.assign(end=2.0, s=PEOPLE.index // size), 1.0, RNG)
+    with warns(f"strata of 's' are small.* only {size} clusters.*cluster="):
+        ee.fit_rates(events, multiplicative="x", strata="s")
+    ee.fit_rates(events, multiplicative="x", strata="s", cluster="s")
+
+
+def test_a_wald_test_of_many_levels():
+    events = poisson(PEOPLE.assign(end=2.0, f=PEOPLE.index % 40), 2.0, RNG)
+    fit = ee.fit_rates(events, multiplicative="C(f)")
+    for result in (fit, fit.corrected("df")):
+        with warns("39 degrees of freedom.*Merge levels"):
+            result.wald_test("C(f)")
+    ee.fit_rates(events, multiplicative="C(f // 8)").wald_test("C(f // 8)")
+
+
+TABLE = random_intervals(3, 90, whole=True)
+VISITS = ee.simulate.Lyu(90).table(seed=1)
+LINE = ee.equations.glm("stop", [1, "age"])
+
+
+def with_deaths(table):
+    return intervals(table, terminal="death")
+
+
+WEIGHTED = {
+    "rates": lambda t: ee.fit_rates(
+        intervals(t), multiplicative="bs(age, df=3) + C(site)", weights="w"
+    ),
+    "clustered": lambda t: ee.fit_rates(
+        intervals(t), additive="arm", weights="w", cluster="family"
+    ),
+    "baseline": lambda t: ee.fit_rates(intervals(t), multiplicative="age", weights="w").baseline(),
+    "mean": lambda t: ee.mean_function(with_deaths(t), weights="w"),
+    "marginal": lambda t: ee.fit_marginal_mean(with_deaths(t), "age", weights="w"),
+    "alive": lambda t: ee.rate_while_alive(with_deaths(t), horizon=3, by="arm", weights="w"),
+    "kernel": lambda t: ee.fit_rates(visits(t), multiplicative="x", weights="w"),
+    "solve": lambda t: ee.solve(LINE, t, np.zeros(2), weights="w"),
+    "solve by id": lambda t: ee.solve(LINE, t, np.zeros(2), weights="w", cluster="id"),
+}
+
+
+@pytest.mark.parametrize("name", WEIGHTED)
+def test_subjects_of_weight_zero_count_for_nothing(name):
+    table = (VISITS if name == "kernel" else TABLE).assign(w=lambda t: t.id % 3 / 2)
+    whole, alone = WEIGHTED[name](table), WEIGHTED[name](table[table.w > 0])
+    pd.testing.assert_frame_equal(whole.corrected("df").tidy(), alone.corrected("df").tidy())
+    draws = [result.bootstrap(3, seed=1) for result in (whole, alone)]
+    close(draws[0].draws, draws[1].draws)
+    assert whole._variance_in_words() == alone._variance_in_words()
+    for everyone, counted in ((whole.influence, alone.influence), [x.weights(0) for x in draws]):
+        close(everyone, counted.reindex(everyone.index, fill_value=0))
+        assert name == "clustered" or len(everyone) > len(counted)
+    if name == "rates":
+        close([whole.aic, whole.bic], [alone.aic, alone.bic])
+        close(whole.residuals().dropna(), alone.residuals())
+        assert "30 subjects of weight 0" in whole.summary()
+
+
+@pytest.mark.filterwarnings("ignore:The curve rests on")
+@pytest.mark.parametrize("name", ["mean", "baseline"])
+def test_a_resample_without_a_group_is_nan_for_that_group_alone(name):
+    fit = ee.fit_rates(EQUAL, multiplicative="x", strata="rare")
+    curve = ee.mean_function(EQUAL, by="rare", times=2) if name == "mean" else fit.baseline(2)
+    with warns("no value for 'True, 2'"):
+        resamples = curve.bootstrap(100, seed=1)
+    drawn = [resamples.weights(k).iloc[:3].any() for k in range(100)]
+    assert resamples.draws.iloc[:, 1].notna().tolist() == drawn == resamples.converged.tolist()
+    close(resamples.bse, resamples.draws.std())
+    close(resamples.conf_int().T, resamples.draws.quantile([0.025, 0.975]))
+    assert (
+        resamples.draws.iloc[:, 0].notna().all()
+        and resamples.conf_int(method="bca").notna().all().all()
+    )
+
+
+def test_a_correction_that_does_not_apply_is_not_claimed():
+    with pytest.raises(ee.DataError, match=r"is for coefficients.*'jackknife' or 'df'"):
+        ee.mean_function(EQUAL, times=2).corrected("fay_graubard")
+    fit = ee.fit_rates(EQUAL, multiplicative="x").corrected("fay_graubard")
+    assert (
+        "part only" not in fit.derive(lambda theta, data, w: 2 * theta["multiplicative"]).summary()
+    )
+    with warns("reaches only the part"):
+        assert "the coefficients' part only" in fit.baseline(2).summary()
+
+
+def rhdnase():
+    trial = ee.datasets.rhDNase()
+    courses, columns = trial.dropna(subset="ivstart"), {"end": "end.dt", "origin": "entry.dt"}
+    events = ee.EventData.from_tables(
+        trial.drop_duplicates("id"),
+        courses[courses.ivstart > 0],
+        id="id",
+        time="ivstart",
+        **columns,
+    )
+    return events, events.exclude(courses, id="id", start="ivstart", stop=courses.ivstop + 6)
+
+
+def bladder():
+    table = ee.datasets.bladder().assign(
+        drug=lambda t: t.treatment == "thiotepa", several=lambda t: t.number > 1
+    )
+    return intervals(table, event=table.status == 1, terminal=table.status > 1)
+
+
+# The data, the treatment, other terms, a stratum, and times.
+TRIALS = {
+    "cgd": (
+        lambda: intervals("cgd"),
+        "treat",
+        "inherit + steroids + age",
+        "hos.cat",
+        [200, 300],
+    ),
+    "bladder": (bladder, "drug", "number + size", "several", [12, 24, 36]),
+    "rhDNase": (lambda: rhdnase()[0], "trt", "fev", "inst", [50, 100, 150]),
+    "readmission": (
+        lambda: intervals("readmission", terminal="death"),
+        *("chemo", "sex + dukes", "dukes", [365, 730, 1460]),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TRIALS)
+def test_ordinary_analyses_are_free_of_warnings(name):
+    read, arm, terms, stratum, times = TRIALS[name]
+    with warnings.catch_warnings(action="error", category=ee.EejaxWarning):
+        events, formula = read(), f"{arm} + {terms}"
+        fit = ee.fit_rates(events, multiplicative=formula)
+        fit.wald_test(formula.split(" + ")), fit.check(20), fit.corrected("fay_graubard")
+        ee.fit_rates(events, multiplicative=arm, strata=stratum)
+        ee.fit_rates(events, multiplicative=f"{arm} * {terms.split()[0]}")
+        ee.fit_rates(events, additive=arm), ee.pseudo_score_test(events, by=arm)
+        for chosen in (None, times):
+            effect = ee.causal_effect(
+                events, treatment=arm, propensity=terms.split()[0], outcome=terms, times=chosen
+            )
+            ee.fit_pseudo(events, formula, times=chosen).summary()
+            curves = (fit.baseline(chosen), ee.mean_function(events, by=arm, times=chosen), effect)
+            for curve in curves:
+                assert curve.summary() and (chosen or curve.band().notna().any().all())
+        if name == "rhDNase":
+            with_gaps = rhdnase()[1]
+            ee.fit_rates(with_gaps, multiplicative=formula).baseline(times)
+            ee.mean_function(with_gaps, by=arm).band()
