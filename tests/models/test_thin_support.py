@@ -296,7 +296,7 @@ def test_ordinary_analyses_are_free_of_warnings(name):
             effect = ee.causal_effect(
                 events, treatment=arm, propensity=terms.split()[0], outcome=terms, times=chosen
             )
-            ee.fit_pseudo(events, formula, times=chosen).summary()
+            ee.fit_pseudo(events, f"{arm} + {terms.split()[0]}", times=chosen).summary()
             curves = (fit.baseline(chosen), ee.mean_function(events, by=arm, times=chosen), effect)
             for curve in curves:
                 assert curve.summary() and (chosen or curve.band().notna().any().all())

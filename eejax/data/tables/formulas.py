@@ -12,7 +12,6 @@ from eejax.arrays import NDArray
 from eejax.data.tables.table import Table
 from eejax.data.tables.values import (
     covariate,
-    is_missing,
     is_text,
     warn_of_codes,
 )
@@ -93,7 +92,7 @@ class Formula:
 
     def missing(self, table: Table, rows: NDArray) -> dict[str, NDArray]:
         """For each variable that lacks values, which of the rows lack it."""
-        found = {name: is_missing(table.column(name, "data").values) for name in self.variables}
+        found = {name: table.missing(name) for name in self.variables}
         found = {name: absent[rows] for name, absent in found.items() if absent.any()}
         return {name: absent for name, absent in found.items() if absent.any()}
 

@@ -139,6 +139,16 @@ class Table:
             raise DataError(f"Several columns are named {name!r}. Rename all but one.")
         return self._columns.setdefault(name, as_meant(values))
 
+    def missing(self, name: str) -> NDArray:
+        """Which rows lack a value in a column."""
+        if name not in self._missing:
+            self._missing[name] = is_missing(self._by_name(name))
+        return self._missing[name]
+
+    @functools.cached_property
+    def _missing(self) -> dict[str, NDArray]:
+        return {}
+
     @functools.cached_property
     def _columns(self) -> dict[Any, pd.Series]:
         """Taking a column from a frame is a good part of a small fit's time."""

@@ -213,26 +213,32 @@ def labels(column: Column, *, keep_order: bool = True) -> tuple[NDArray, pd.Inde
     if isinstance(levels.dtype, pd.api.extensions.ExtensionDtype) and not is_text(levels):
         levels = pd.Index(levels.tolist())
     if is_text(levels):
-        looks = pd.Index([spelling.look(level) for level in levels.tolist()], dtype=object)
-        used = np.asarray(looks != "")
-        if (alike := looks.duplicated(keep=False) & used).any():
-            twins = levels[alike][np.argsort(looks[alike], kind="stable")].tolist()
-            cause, remedy = spelling.difference(*twins[:2])
-            problem = f"has values that differ only in {cause}: {few(twins)}"
-            column.refuse(np.append(alike, False)[codes], problem, remedy)
-        if "." in looks and not isinstance(column.values.dtype, pd.CategoricalDtype):
-            column.refuse(
-                codes == looks.tolist().index("."),
-                "holds '.', which is how SAS and Stata write a missing value",
-                "Mark it missing with na_values='.', or if it is a level, use .astype('category').",
-            )
-        codes, levels = _keep_levels(codes, levels, used)
+        looks = [spelling.look(level) for level in levels.tolist()]
+        _require_distinct(column, codes, levels, looks)
+        codes, levels = _keep_levels(codes, levels, np.array([look != "" for look in looks], bool))
     elif types.is_float_dtype(levels.dtype):
         codes, levels = _keep_levels(codes, levels, ~np.isnan(levels))
         # One empty cell turns whole numbers into floats when a file is read.
         if (np.abs(levels) < 2**53).all() and (levels == np.round(levels)).all():
             levels = levels.astype(np.int64)
     return codes, levels.rename(column.name)
+
+
+def _require_distinct(column: Column, codes: NDArray, levels: pd.Index, looks: list[str]) -> None:
+    distinct = set(looks) - {""}
+    if len(distinct) < len(looks) - looks.count(""):
+        folded = pd.Index(looks, dtype=object)
+        alike = folded.duplicated(keep=False) & (folded != "")
+        twins = levels[alike][np.argsort(folded[alike], kind="stable")].tolist()
+        cause, remedy = spelling.difference(*twins[:2])
+        problem = f"has values that differ only in {cause}: {few(twins)}"
+        column.refuse(np.append(alike, False)[codes], problem, remedy)
+    if "." in distinct and not isinstance(column.values.dtype, pd.CategoricalDtype):
+        column.refuse(
+            codes == looks.index("."),
+            "holds '.', which is how SAS and Stata write a missing value",
+            "Mark it missing with na_values='.', or if it is a level, use .astype('category').",
+        )
 
 
 def _keep_levels(codes: NDArray, levels: pd.Index, used: NDArray) -> tuple[NDArray, pd.Index]:
