@@ -185,6 +185,11 @@ def resampling():
 def engine():
     work, ours = "Row-wise logistic equation, 100,000 by 10", measure("logistic")
     versus(work, ours, "delicatessen", measure("logistic_by_delicatessen"), 8)
+    work, ours = (
+        "One of 1,000 data sets by `vmap` of `root`, 500 by 4",
+        measure("many_roots", count=1000),
+    )
+    versus(work, ours, "a loop of `solve`", ours["loop"])
     if not has("readmission.csv"):
         return
     analysis = (

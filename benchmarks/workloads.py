@@ -125,6 +125,25 @@ def logistic_by_delicatessen():
     return timed(work)
 
 
+def many_roots(count):
+    """Logistic regressions of 500 by 4: all at once, and the first hundred by a loop of solve."""
+    import jax
+
+    rng, equation = np.random.default_rng(0), own_equations.LOGISTIC
+    x = rng.normal(size=(count, 500, 4))
+    y = 1.0 * (rng.logistic(size=(count, 500)) < x[..., 0])
+    roots = jax.jit(jax.vmap(lambda x, y: ee.root(equation, {"x": x, "y": y}, np.zeros(4))))
+
+    def loop():
+        return [ee.solve(equation, {"x": x[k], "y": y[k]}, np.zeros(4)).theta for k in range(100)][
+            9
+        ]
+
+    with jax.enable_x64(True):
+        ours = timed(lambda: np.asarray(roots(x, y))[9], per=count)
+    return ours | {"loop": timed(loop, per=100)}
+
+
 def own_resamples(form, count, n=None, p=None):
     """The loop takes turns with eejax, so that both meet the same load on the machine."""
     case = own_equations.case(form, n, p, readmission() if form == "readmission" else None)

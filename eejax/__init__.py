@@ -4,7 +4,8 @@ from eejax import datasets, equations, simulate, solvers
 from eejax.data.rates.visit_methods import CarryForward, Interpolate, Kernel
 from eejax.engine.diagnosis import check_equation
 from eejax.engine.gmm import gmm
-from eejax.engine.solve import solve
+from eejax.engine.root import root
+from eejax.engine.solve import minimize, solve
 from eejax.equations.compose import rowwise, stack
 from eejax.errors import ConvergenceError, DataError, EejaxError, EejaxWarning
 from eejax.events import EventData
@@ -20,6 +21,7 @@ from eejax.models.rates.regression import fit_rates
 from eejax.models.rates.visit_summaries import covariate_mean, cross_product_ratio
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
+from eejax.results.joint import joint
 from eejax.results.resamples import Resamples
 
 __version__ = "0.2.0"
@@ -49,11 +51,14 @@ __all__ = [
     "fit_pseudo",
     "fit_rates",
     "gmm",
+    "joint",
     "mean_function",
+    "minimize",
     "pseudo_observations",
     "pseudo_score_test",
     "rank_models",
     "rate_while_alive",
+    "root",
     "rowwise",
     "simulate",
     "solve",

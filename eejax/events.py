@@ -8,16 +8,11 @@ import pandas as pd
 from eejax.arguments import Axes, ColumnSpec, FormulaSpec, Label, Origin, TableLike
 from eejax.arrays import PyTree
 from eejax.data.events import intervals, oddities
-from eejax.data.events.counting_process import arrange, pool_types
 from eejax.data.events.records import UNKNOWN, Records
-from eejax.data.events.timeline import Timeline, pack_events
+from eejax.data.events.risk_sets import risk_set_arrays
 from eejax.data.events.visits import Tables, read_tables, read_visits
-from eejax.data.tables.designs import Design
-from eejax.data.tables.formulas import Formula, incomplete_rows
 from eejax.data.tables.times import TimeUnit
 from eejax.errors import DataError, counted
-from eejax.layouts import CountedEventCells
-from eejax.padding import bucket, pad, pad_indices
 from eejax.results.report import Facts, Summary, summarise
 
 
@@ -202,11 +197,25 @@ class EventData:
         """The ids, in the order of the weights w."""
         return self._records.ids
 
-    def risk_sets(self, formula: FormulaSpec | None = None) -> dict[str, PyTree]:
+    def risk_sets(
+        self,
+        formula: FormulaSpec | None = None,
+        *,
+        strata: ColumnSpec | None = None,
+        deaths: bool = False,
+    ) -> dict[str, PyTree]:
         """Arrays for your own equation, to pass to `ee.solve` with `units=n_subjects`.
 
         There is a cell for each distinct event time, and all types are pooled. Arrays are padded
         with rows that are never at risk, and with events and cells that count for nothing.
+
+        Args:
+            formula: The covariates.
+            strata: A column, or a list of them. Each stratum has its own cells, laid end to end.
+                It adds `stratum` (cells,), a code in the order of the levels.
+            deaths: For data with `terminal`. Cells then also end with every interval. It adds
+                `deaths` and `censorings`, which are like `events`; `last_cell` (rows,); and
+                `after_death`, sets in which a row that ends in death lasts from then to the end.
 
         Returns:
             `x` (rows, terms) and `subject` (rows,) for the intervals at risk; `time` (cells,);
@@ -217,28 +226,7 @@ class EventData:
             >>> sorted(cgd_events.risk_sets("treat + age"))
             ['event_x', 'events', 'sets', 'subject', 'time', 'x']
         """
-        records = pool_types(self._records)
-        records.require_events()
-        parsed, rows = Formula.parse(formula, records.table, "formula"), records.intervals.row
-        if records.measured & set(parsed.variables):
-            raise DataError("risk_sets needs covariates that are known throughout follow-up.")
-        incomplete_rows([parsed], records.table, rows, "raise", "Fill them in, or drop the rows.")
-        _, matrix = Design.fit(parsed, records.table, rows)
-        process = arrange(records, covariates=matrix.T)
-        at_risk, happened = process.intervals, process.events
-        cells = Timeline.cut_at(1, (process.event_group, happened.time))
-        size, x = bucket(len(at_risk.start), "rows"), matrix[at_risk.row]
-        first, end = (cells.locate(0, time, "right") for time in (at_risk.start, at_risk.stop))
-        sets = cells.risk_sets(first, end, size)
-        events = pack_events(process.event_subject, cells.locate(0, happened.time, "left"))
-        return {
-            "x": pad(x, size, fill=x[0]),
-            "subject": pad_indices(at_risk.subject, size),
-            "time": pad(cells.time, len(sets.width), fill=cells.time[-1]),
-            "sets": sets,
-            "events": CountedEventCells.tree_unflatten(len(sets.width), events),
-            "event_x": pad(x[happened.interval], len(events.cell), fill=x[0]),
-        }
+        return risk_set_arrays(self._records, formula, strata, deaths)
 
     def summary(self) -> Summary:
         """Counts, follow-up, and anything dropped."""

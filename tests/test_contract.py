@@ -19,6 +19,7 @@ GAPS, WHOLE = random_intervals(3, 60), random_intervals(3, 60, whole=True)
 ONE_ROW_EACH = WHOLE.drop_duplicates("id")
 TYPES, VISITS = load("two_types"), ee.simulate.Lyu(60).table(seed=1)
 TIMES, LINE = [2, 3], ee.equations.glm("stop", [1, "age"])
+SQUARES = ee.rowwise(lambda t, row: (row["stop"] - t[0] - t[1] * row["age"]) ** 2)
 KERNEL = {"covariates": ee.Kernel(4.0), "tau": 15}
 CAUSAL = {"treatment": "arm", "propensity": "age", "outcome": "age", "times": TIMES}
 
@@ -40,8 +41,13 @@ class Estimator(NamedTuple):
     then: Callable
 
     def __call__(self, table):
+        if self.function is ee.joint:
+            events = self.read(table)
+            fit = ee.fit_rates(events, multiplicative="arm")
+            return ee.joint(fit=fit, mean=ee.mean_function(events, times=TIMES))
         if self.read is None:  # an equation comes before its data
-            return self.then(self.function(LINE, table, np.zeros(2), cluster="id"))
+            equation = SQUARES if self.function is ee.minimize else LINE
+            return self.then(self.function(equation, table, np.zeros(2), cluster="id"))
         return self.then(self.function(self.read(table), *self.arguments, **self.options))
 
 
@@ -56,6 +62,8 @@ def rates(**options):
 ESTIMATORS = {
     "solve": on(ONE_ROW_EACH, None, ee.solve),
     "derive": on(ONE_ROW_EACH, None, ee.solve, then=lambda x: x.derive(lambda t, *_: t[0] * t[1])),
+    "minimize": on(ONE_ROW_EACH, None, ee.minimize),
+    "joint": on(WHOLE, intervals, ee.joint),
     "gmm": on(ONE_ROW_EACH, None, ee.gmm),
     "proportional": rates(multiplicative="arm + dose", strata="site", weights="weight"),
     "additive": rates(additive="arm"),
@@ -68,6 +76,9 @@ ESTIMATORS = {
     "covariate_mean": on(VISITS, visits, ee.covariate_mean, "z", times=TIMES, kernel=ee.Kernel(1)),
     "cross_product_ratio": on(VISITS, visits, ee.cross_product_ratio, "x"),
     "mean_function": on(WHOLE, with_deaths, ee.mean_function, by="arm", times=TIMES),
+    "versus": on(
+        WHOLE, intervals, ee.mean_function, by="arm", times=TIMES, then=ee.Estimate.versus
+    ),
     "marginal_mean": on(WHOLE, with_deaths, ee.fit_marginal_mean, "arm + age"),
     "while_alive": on(WHOLE, with_deaths, ee.rate_while_alive, horizon=3, by="arm"),
     "pseudo": on(WHOLE, intervals, ee.fit_pseudo, "arm + age", times=TIMES),

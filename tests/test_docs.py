@@ -5,8 +5,11 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
-from helpers import RESTRICTED
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from helpers import RESTRICTED, close
 from matplotlib import pyplot
 
 import eejax as ee
@@ -19,6 +22,7 @@ EXAMPLES = {
     "visit_covariates.py": ([], "chosen bandwidth"),
     "causal_effect.py": ([], "Adjusted pseudo-score test"),
     "changing_rate_ratio.py": (["10"], "coverage"),
+    "pure_root.py": (["200"], "assuming 0.5: error"),
 }
 
 
@@ -29,12 +33,31 @@ def code(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # This test run has a cache already, and must not write to the user's.
+    # Tests must not write to the user's cache.
     monkeypatch.setattr("eejax.enable_compilation_cache", lambda folder=None: tmp_path)
     names = {"__name__": "__main__"}
     for block in code(page):
         exec(compile(block, page.name, "exec"), names)
     pyplot.close("all")
+
+
+def test_the_recipes_match_statsmodels():
+    made = {}
+    exec("\n".join(code(ROOT / "docs" / "recipes.md")), made)
+    panel, order = made["panel"], made["named"].params.index
+    peer = smf.ols("y ~ x * size", panel)
+    two_way = {"groups": panel[["firm", "year"]].to_numpy(), "use_correction": False}
+    for ours, kind, options in (
+        (made["named"].cov_params(), "HC0", None),
+        (made["two_way"], "cluster", two_way),
+        (made["hac"], "HAC", {"maxlags": 4}),
+    ):
+        close(ours, peer.fit(cov_type=kind, cov_kwds=options).cov_params().loc[order, order], 1e-12)
+    close(made["named"].params, peer.fit().params[order])
+    gee = smf.gee("y ~ x * size", "firm", panel, cov_struct=sm.cov_struct.Exchangeable())
+    gee = gee.fit(ddof_scale=0, ctol=1e-10)
+    close(made["gee"].params.iloc[:4], gee.params[order], 1e-7)
+    np.testing.assert_allclose(made["gee"].bse.iloc[:4], gee.bse[order], rtol=0.01)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

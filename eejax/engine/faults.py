@@ -7,12 +7,12 @@ import numpy as np
 
 from eejax.arrays import NDArray, PyTree
 from eejax.engine.problem import Problem
-from eejax.errors import DataError, OutsideDomain, few
+from eejax.errors import DataError, OutsideDomain, few, warn
 from eejax.inference.parameters import OnVector
-from eejax.inference.system import Solution, System, make_units
+from eejax.inference.system import Solution, System, VectorFunction, make_units
 from eejax.inference.tracing import Traced
 from eejax.layouts import EventCells, RiskSets
-from eejax.solvers.root import Root, Status
+from eejax.solvers.root import Root, Status, is_symmetric
 
 
 def explain(root: Root, start: NDArray, names: NDArray) -> str:
@@ -26,9 +26,16 @@ def explain(root: Root, start: NDArray, names: NDArray) -> str:
         )
     if root.status == Status.INFINITE:
         return (
-            f"The coefficient of {few(names[root.blame], 10)} runs to infinity, so there is no "
-            "finite root. The usual cause is a level with no events, or a covariate that separates "
-            "the outcomes; an extreme outlier does the same. Merge levels or remove the term."
+            f"No root was found: from this start, the coefficient of {few(names[root.blame], 10)} "
+            "runs to infinity. If there should be a finite root, try a start nearer to it. In a "
+            "regression there is none when a level has no events, when a covariate separates the "
+            "outcomes, or beside an extreme outlier: then merge levels or remove the term."
+        )
+    if root.status == Status.SADDLE:
+        return (
+            f"No minimum was found: the gradient is zero at "
+            f"{np.array2string(theta, precision=4, threshold=8)}, but the loss does not curve "
+            "upwards there in every direction. Try another start."
         )
     if root.status == Status.FADED:
         return (
@@ -41,13 +48,15 @@ def explain(root: Root, start: NDArray, names: NDArray) -> str:
         if (flat := ~root.jacobian.any(axis=1)).any():
             return (
                 f"The Jacobian is singular: it is zero in the equation for {few(names[flat])}. "
-                "Either theta does not enter it, or it is not smooth, as for a quantile. Replace "
-                "indicators and signs by ee.equations.smoothed_indicator."
+                "Either theta does not enter it, or it is flat at this start, or it is not smooth, "
+                "as for a quantile. Replace indicators and signs by "
+                "ee.equations.smoothed_indicator."
             )
         blamed = names[root.blame] if root.blame.any() else names
         return (
-            f"The Jacobian is singular: the data do not identify {few(blamed, 10)}. Remove "
-            "constant or collinear terms, and centre covariates that lie far from zero."
+            f"The Jacobian is singular at {np.array2string(theta, precision=4, threshold=8)}: "
+            f"there, the data do not identify {few(blamed, 10)}. Remove constant or collinear "
+            "terms, and centre covariates that lie far from zero; or try another start."
         )
     stalled = root.status == Status.NO_ROOT
     return (
@@ -57,6 +66,26 @@ def explain(root: Root, start: NDArray, names: NDArray) -> str:
         "root; if there should be one, try another start or solver, and check that the equation "
         "is smooth."
     )
+
+
+def warn_if_indefinite(solution: Solution, names: list[str]) -> None:
+    """A symmetric bread is a Hessian. Unconnected equations may just differ in sign."""
+    bread = -solution.jacobian
+    if not is_symmetric(bread):
+        return
+    size = np.sqrt(np.abs(np.diagonal(bread)))
+    scaled = bread / np.outer(*[np.where(size > 0, size, 1.0)] * 2)
+    linked = (np.abs(scaled) > 1e-6) | np.eye(len(bread), dtype=bool)
+    for _ in range(len(bread).bit_length()):
+        linked = 1.0 * linked @ linked > 0
+    for own in np.unique(linked, axis=0):
+        curvature = np.linalg.eigvalsh(scaled[np.ix_(own, own)])
+        if curvature[0] < 0 < curvature[-1]:
+            warn(
+                f"The bread is symmetric but indefinite in {few(np.array(names)[own])}. If the "
+                "equation is the gradient of a likelihood or a loss, this root is a saddle point, "
+                "not an optimum: give the loss to ee.minimize."
+            )
 
 
 def require_finite_rows(problem: Problem) -> None:
@@ -82,7 +111,9 @@ def require_finite_rows(problem: Problem) -> None:
         ) from None
 
 
-def require_weighted(problem: Problem, solution: Solution) -> None:
+def require_weighted(
+    problem: Problem, solution: Solution, as_equation: Callable[[Traced], VectorFunction]
+) -> None:
     """Refuse an equation that reads the units' data but not w. One of theta alone may stand.
 
     It is judged by what changes the values, since one array may hold equations of both kinds.
@@ -102,7 +133,7 @@ def require_weighted(problem: Problem, solution: Solution) -> None:
         changed = system._replace(data=_change_data(change, system.data, count))
         if errorless:
             captured = _change_captured(change, problem.equation, count)
-            changed = changed._replace(equation=OnVector(captured, problem.structure))
+            changed = changed._replace(equation=as_equation(captured))
         other, _, scores = changed.derivatives(theta)
         reads_data |= np.abs(other - value) > 0
         suspect &= ~(np.abs(scores) > 0).any(axis=1)

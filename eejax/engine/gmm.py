@@ -19,7 +19,7 @@ from eejax.execution.compiled import compiled
 from eejax.inference.parameters import OnVector, Structure
 from eejax.inference.system import Solution, System, Units, VectorFunction
 from eejax.results.description import Description
-from eejax.results.estimate import SolvedEquation
+from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters
 from eejax.results.hypothesis_tests import TestResult
 from eejax.solvers import Newton, Optax
@@ -147,6 +147,11 @@ def gmm(
         >>> ee.gmm(iv, sample, np.zeros(2)).j_test.df
         1
     """
+    if isinstance(weights, Estimate):
+        raise DataError(
+            "gmm takes no estimated weights, since its own weight matrix would ignore their "
+            "uncertainty. Add the equations of the weights' model to the moments instead."
+        )
     problem = read_problem(moments, data, init, units, cluster, weights)
     output, count = Structure.of(problem.equation.output), len(problem.start)
     if output.size < count:
@@ -173,7 +178,8 @@ def gmm(
     # the usual GMM covariance, and its bootstrap is the one that GMM needs.
     recentred = given._replace(shift=value / problem.units.weight.sum())
     names = [*problem.names, *(f"first step: {name}" for name in problem.names)]
-    twice = problem._replace(start=np.tile(theta, 2), names=names, unusable=[])
+    start = np.tile(theta, 2)
+    twice = problem._replace(start=start, structure=Structure.of(start), names=names, unusable=[])
     solution = solve_problem(twice, System(_Step(steps, True), recentred, problem.units), None)
     statistic, surplus = float(value @ efficient.metric @ value), output.size - count
     p_value = float(special.chdtrc(surplus, statistic)) if surplus else np.nan
@@ -184,7 +190,7 @@ def gmm(
     )
     parameters = Parameters(problem.structure, problem.names, basis=np.eye(count, 2 * count))
     fit = GMMFit(
-        SolvedEquation(solution, problem.clusters, problem.listed, parameters=count),
+        dataclasses.replace(problem.solved(solution), parameters=count),
         parameters,
         Description("Two-step GMM", facts),
         given=problem.given,

@@ -11,22 +11,29 @@ from jax.tree_util import KeyPath
 from eejax.arguments import ColumnSpec
 from eejax.arrays import NDArray, PyTree
 from eejax.data.tables import arrays
-from eejax.data.tables.clusters import check_clusters, without_weightless
+from eejax.data.tables.clusters import (
+    ClusterColumns,
+    check_clusters,
+    sampling_weights,
+    without_weightless,
+)
+from eejax.data.tables.values import Column
 from eejax.equations.compose import Equation, Stack, catalogue_parts, is_rowwise, wrong_length
 from eejax.errors import DataError, OutsideDomain, few, require_memory
 from eejax.inference.parameters import Structure
-from eejax.inference.system import Units, make_units
+from eejax.inference.system import Solution, Units, make_units
 from eejax.inference.tracing import Traced
 from eejax.padding import bucket, pad
 from eejax.programs import inputs_read, used_as_amount
+from eejax.results.estimate import Estimate, Weights, weight_model
+from eejax.results.solved import SolvedEquation
 
 
 class Problem(NamedTuple):
     equation: Traced
     data: PyTree
     units: Units
-    clusters: pd.Index
-    listed: pd.Series | None  # as in SolvedEquation
+    solved: Callable[[Solution], SolvedEquation]  # adds the labels, and any model of the weights
     structure: Structure
     start: NDArray
     names: list[str]
@@ -35,6 +42,14 @@ class Problem(NamedTuple):
     unusable: list[str]  # a description of each of those that holds NaN or infinity
     locate: Callable[[NDArray], str]  # names the units at these positions
 
+    @property
+    def blocks(self) -> list[slice]:
+        """The parameters under each key of `init`."""
+        theta = self.structure.unflatten(np.arange(self.structure.size))
+        parts = map(jax.tree.leaves, theta.values()) if isinstance(theta, dict) else ()
+        places = [np.concatenate([np.ravel(x) for x in part]) for part in parts if part]
+        return [slice(x.min(), x.max() + 1) for x in sorted(filter(len, places), key=min)]
+
 
 def read_problem(
     equation: Equation,
@@ -42,11 +57,18 @@ def read_problem(
     init: PyTree,
     count: int | None = None,
     cluster: ColumnSpec | None = None,
-    weights: ColumnSpec | None = None,
+    weights: Weights | None = None,
     *,
     checked: bool = True,
 ) -> Problem:
-    given = arrays.read_data(data, count, cluster, weights)
+    model = weight_model(weights) if isinstance(weights, Estimate) else None
+    given = arrays.read_data(
+        data, count, cluster, None if isinstance(weights, Estimate) else weights
+    )
+    if model is not None:
+        values = model.values[model.for_subjects(given.subjects)]
+        column = Column(pd.Series(values), "weights", lambda bad: given.locate(np.flatnonzero(bad)))
+        given = given._replace(weights=sampling_weights(column))
     count, theta = len(given.weights), arrays.start_value(init)
     structure = Structure.of(theta)
     if structure.size == 0:
@@ -84,12 +106,18 @@ def read_problem(
     if checked:
         check_clusters(given.clusters, given.cluster, given.weights)
     clusters, codes, listed = without_weightless(given.clusters, given.cluster, given.weights)
+
+    def solved(solution: Solution) -> SolvedEquation:
+        subjects = given.subjects
+        columns = (ClusterColumns(given.table, None, subjects, slice(None)),)
+        fixed = SolvedEquation(solution, clusters, listed, subjects, columns)
+        return fixed if model is None else model.under(fixed, subjects.to_series())
+
     return Problem(
         equation=traced,
         data=padded,
         units=make_units(given.weights, codes, size),
-        clusters=clusters,
-        listed=listed,
+        solved=solved,
         structure=structure,
         start=structure.on_host(theta),
         names=_names(init, structure),

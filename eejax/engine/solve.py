@@ -1,6 +1,7 @@
 """An equation and its data in, a `Fit` out."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,11 +11,14 @@ from eejax.engine import faults
 from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.equations.compose import Equation, is_rowwise
 from eejax.errors import ConvergenceError, DataError, require_memory, warn
-from eejax.inference.parameters import OnVector
+from eejax.inference.hard_starts import try_harder
+from eejax.inference.minimising import Descent, find_minimum
+from eejax.inference.parameters import OnVector, Structure
 from eejax.inference.solving import find_root
-from eejax.inference.system import Solution, System
+from eejax.inference.system import Solution, System, VectorFunction
+from eejax.inference.tracing import Traced
 from eejax.results.description import Description
-from eejax.results.estimate import SolvedEquation
+from eejax.results.estimate import Weights
 from eejax.results.fit import Fit, Parameters
 from eejax.solvers import Newton, Optax
 from eejax.solvers.root import Status
@@ -27,7 +31,7 @@ def solve(
     *,
     units: int | None = None,
     cluster: ColumnSpec | None = None,
-    weights: ColumnSpec | None = None,
+    weights: Weights | None = None,
     solver: Newton | Optax | None = None,
 ) -> Fit:
     """Solve U(theta, data, w) = 0, with the sandwich variance A^-1 (sum psi_i psi_i') A^-T.
@@ -41,8 +45,10 @@ def solve(
         init: The start value: any pytree. Its keys name the parameters.
         units: The length of w, if that is not the number of rows.
         cluster: A label per unit, or a column name. Clusters are independent.
-        weights: A sampling weight per unit, or a column name.
-        solver: `ee.solvers.Newton()` by default, or `ee.solvers.Optax(optimizer)`.
+        weights: A sampling weight per unit, a column name, or an `Estimate` with one value per
+            subject, whose uncertainty then reaches the errors.
+        solver: `ee.solvers.Newton()` or `ee.solvers.Optax(optimizer)`. By default Newton, and if
+            that stalls, the blocks of `init` in turn and trust-region methods.
 
     Raises:
         DataError: The equation cannot be traced, has the wrong shape, or reads data without w.
@@ -58,25 +64,76 @@ def solve(
     """
     problem = read_problem(equation, data, init, units, cluster, weights)
     require_square(problem, equation)
-    system = System(OnVector(problem.equation, problem.structure), problem.data, problem.units)
+    as_equation = functools.partial(OnVector, theta=problem.structure)
+    solution = _solve_checked(problem, as_equation, is_rowwise(equation), solver)
+    faults.warn_if_indefinite(solution, problem.names)
+    return _fit("Estimating equation", problem, solution)
+
+
+def minimize(
+    loss: Equation,
+    data: PyTree,
+    init: PyTree,
+    *,
+    units: int | None = None,
+    cluster: ColumnSpec | None = None,
+    weights: Weights | None = None,
+) -> Fit:
+    """The fit at a local minimum of a loss, whose gradient is the estimating equation.
+
+    SciPy's exact trust-region method leads and Newton finishes. It never returns a saddle, and
+    every resample is checked to be at a minimum. `bread` is the Hessian of the loss.
+
+    Args:
+        loss: `loss(theta, data, w)` in pure jnp, returning one number. `ee.rowwise` makes it from
+            one row's.
+        data, init, units, cluster, weights: As in `solve`.
+
+    Example:
+        >>> def deviance(theta, y):
+        ...     return -jax.scipy.stats.norm.logpdf(y, theta["mean"], theta["sd"])
+        >>> fit = ee.minimize(ee.rowwise(deviance), np.arange(30.0), {"mean": 0.0, "sd": 50.0})
+        >>> fit.params.round(2).to_dict()
+        {'mean': 14.5, 'sd': 8.66}
+    """
+    problem = read_problem(loss, data, init, units, cluster, weights)
+    output = Structure.of(problem.equation.output)
+    if output.size != 1:
+        raise DataError(
+            f"The loss has the wrong shape: it returns {output.size} values. Return one number, "
+            "the weighted sum over units. To find a root, use ee.solve."
+        )
+
+    def as_equation(traced: Traced) -> Descent:
+        return Descent(OnVector(traced, problem.structure, output))
+
+    return _fit(
+        "Minimum of a loss", problem, _solve_checked(problem, as_equation, is_rowwise(loss))
+    )
+
+
+def _solve_checked(
+    problem: Problem,
+    as_equation: Callable[[Traced], VectorFunction],
+    carries_w: bool,
+    solver: Newton | Optax | None = None,
+) -> Solution:
+    system = System(as_equation(problem.equation), problem.data, problem.units)
     solution = solve_problem(problem, system, solver)
-    if not is_rowwise(equation):
-        faults.require_weighted(problem, solution)
-    about = Description(
-        "Estimating equation", (("Units", f"{np.count_nonzero(problem.units.weight):,}"),)
-    )
+    if not carries_w:
+        faults.require_weighted(problem, solution, as_equation)
+    return solution
+
+
+def _fit(title: str, problem: Problem, solution: Solution) -> Fit:
+    about = Description(title, (("Units", f"{np.count_nonzero(problem.units.weight):,}"),))
     parameters = Parameters(problem.structure, problem.names)
-    return Fit(
-        SolvedEquation(solution, problem.clusters, problem.listed),
-        parameters,
-        about,
-        given=problem.given,
-    )
+    return Fit(problem.solved(solution), parameters, about, given=problem.given)
 
 
 def solve_problem(problem: Problem, system: System, solver: Newton | Optax | None) -> Solution:
     try:
-        solution = solve_system(system, problem.start, problem.names, solver)
+        solution = solve_system(system, problem.start, problem.names, solver, problem.blocks)
     except ConvergenceError as error:
         if "NaN" in str(error):
             faults.require_finite_rows(problem)
@@ -91,7 +148,11 @@ def solve_problem(problem: Problem, system: System, solver: Newton | Optax | Non
 
 
 def solve_system(
-    system: System, start: NDArray, names: Sequence[str], solver: Newton | Optax | None = None
+    system: System,
+    start: NDArray,
+    names: Sequence[str],
+    solver: Newton | Optax | None = None,
+    blocks: Sequence[slice] = (),
 ) -> Solution:
     """Solve, or raise an error that says what went wrong and for which parameters."""
     if not isinstance(solver, Newton | Optax | None):
@@ -101,7 +162,12 @@ def solve_system(
         f"A fit with {len(start):,} parameters",
         "Use fewer",
     )
-    solution, root = find_root(system, start, solver or Newton())
+    if isinstance(system.equation, Descent):
+        solution, root = find_minimum(system, start)
+    else:
+        solution, root = find_root(system, start, solver or Newton())
+        if root.status != Status.CONVERGED and solver is None:
+            solution, root = try_harder(system, start, blocks) or (solution, root)
     if root.status != Status.CONVERGED:
         raise ConvergenceError(faults.explain(root, start, np.asarray(names, dtype=object)))
     return solution

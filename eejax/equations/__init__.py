@@ -11,6 +11,7 @@ from eejax.equations.catalogue import (
     smoothed_indicator,
 )
 from eejax.equations.risk_sets import divide, event_sum, risk_sum, time_sum
+from eejax.equations.survival import kaplan_meier
 from eejax.equations.treatment import aipw, g_formula, ipw
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "huber",
     "instrumental",
     "ipw",
+    "kaplan_meier",
     "mean_variance",
     "multinomial",
     "quantile",

@@ -102,15 +102,13 @@ class ArmMeans:
 
 
 @dataclasses.dataclass(frozen=True)
-class Contrast:
+class BothArms:
+    """The control means, then the treated."""
+
     means: ArmMeans
-    kind: str  # "control", "treated", "difference" or "ratio"
 
     def __call__(self, theta: Array, data: EffectData, w: Array) -> Array:
-        control, treated = self.means(theta, data, w)
-        if self.kind == "ratio":
-            return treated / control
-        return {"control": control, "treated": treated, "difference": treated - control}[self.kind]
+        return self.means(theta, data, w).ravel()
 
 
 @dataclasses.dataclass(frozen=True)

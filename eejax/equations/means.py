@@ -42,16 +42,6 @@ def rates_while_alive(theta: PyTree, data: tuple[CountData, Array], w: Array) ->
     return take(_read(counts, increments), points) / take(time_alive, points)
 
 
-def differences_while_alive(theta: PyTree, data: tuple[CountData, Array], w: Array) -> Array:
-    rates = rates_while_alive(theta, data, w)
-    return rates[1:] - rates[0]
-
-
-def ratios_while_alive(theta: PyTree, data: tuple[CountData, Array], w: Array) -> Array:
-    rates = rates_while_alive(theta, data, w)
-    return rates[1:] / rates[0]
-
-
 class TwoSamples(NamedTuple):
     follow_up: FollowUp
     row_arm: Array  # (rows,) 0 or 1

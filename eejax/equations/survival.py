@@ -1,16 +1,18 @@
 """Kaplan-Meier curves as functions of the weights, and the marginal mean that uses them."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from eejax.arrays import Array
+from eejax.arrays import Array, PyTree
 from eejax.equations.rates import Rates
-from eejax.equations.risk_sets import divide, risk_sum, sums_before, time_sum
+from eejax.equations.risk_sets import divide, event_sum, risk_sum, sums_before, time_sum
+from eejax.errors import DataError, require_choice
 from eejax.execution.linear_steps import add_up, running_sum, take
 from eejax.layouts import RateData, RiskSets
+from eejax.runtime import promoting
 
 
 def survival_before(exits: Array, at_risk: Array, group_first: Array | None = None) -> jax.Array:
@@ -22,6 +24,39 @@ def survival_before(exits: Array, at_risk: Array, group_first: Array | None = No
     if group_first is not None:
         totals -= take(totals, group_first)
     return jnp.where(totals[:, 1] > 0.5, 0.0, jnp.exp(totals[:, 0]))
+
+
+@promoting
+def kaplan_meier(
+    data: PyTree, w: Array, of: Literal["deaths", "censorings"] = "deaths"
+) -> jax.Array:
+    """The Kaplan-Meier curve just before each cell's time, within its stratum.
+
+    Args:
+        data: From `EventData.risk_sets(deaths=True)`.
+        w: The subjects' weights.
+        of: `"deaths"` for survival, or `"censorings"` for G. At a tie, deaths come first.
+
+    Example:
+        >>> data = bladder_events.risk_sets(deaths=True)
+        >>> alive = ee.equations.kaplan_meier(data, jnp.ones(bladder_events.n_subjects))
+        >>> round(float(alive[np.searchsorted(data["time"], 36)]), 3)
+        0.775
+    """
+    require_choice("of", of, ("deaths", "censorings"))
+    if "deaths" not in data:
+        raise DataError("kaplan_meier needs the arrays of risk_sets(deaths=True).")
+
+    def exits(name: str) -> Array:
+        return event_sum(data[name], take(w, data[name].subject), len(data["time"]))
+
+    at_risk, first = risk_sum(data["sets"], take(w, data["subject"])), None
+    if "stratum" in data:
+        opens = jnp.diff(data["stratum"], prepend=-1) != 0
+        first = jax.lax.cummax(jnp.where(opens, jnp.arange(len(opens)), 0))
+    return survival_before(
+        exits(of), at_risk if of == "deaths" else at_risk - exits("deaths"), first
+    )
 
 
 def at_exit(sets: RiskSets, values: Array) -> Array:

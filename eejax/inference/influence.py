@@ -203,6 +203,13 @@ class Linearisation:
         )
         return changed
 
+    def within(self, strata: NDArray) -> "Linearisation":
+        """A copy whose influences are centred within the clusters' strata."""
+        influence = self.influence()
+        totals = np.zeros((strata.max() + 1, influence.shape[1]))
+        np.add.at(totals, strata, influence)
+        return self.with_influence(influence - totals[strata] / np.bincount(strata)[strata, None])
+
     def influence(self) -> NDArray:
         """(clusters, points)."""
         clusters, size = self.solution.system.units.clusters, self.quantity.size

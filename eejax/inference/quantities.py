@@ -45,14 +45,14 @@ def linear_in_theta(matrix: NDArray) -> Quantity:
 
 
 @compiled(static=1)
-def _value(function: VectorFunction, theta: Array, data: PyTree, units: Units) -> Array:
+def value_of(function: VectorFunction, theta: Array, data: PyTree, units: Units) -> Array:
     return function(theta, data, units.weight)
 
 
 def evaluate(solution: Solution, quantity: Quantity) -> NDArray:
     if quantity.function is read_off:
         return quantity.data @ solution.theta
-    value = _value(quantity.function, solution.theta, quantity.data, solution.system.units)
+    value = value_of(quantity.function, solution.theta, quantity.data, solution.system.units)
     return np.array(value)[: quantity.size]
 
 
@@ -61,7 +61,7 @@ def reads_weights(solution: Solution, quantity: Quantity) -> bool:
     if quantity.function is read_off:
         return False
     arrays = solution.theta, quantity.data, solution.system.units
-    read = inputs_read(_value.program(quantity.function, *arrays).jaxpr)
+    read = inputs_read(value_of.program(quantity.function, *arrays).jaxpr)
     return jax.tree.unflatten(jax.tree.structure(arrays), read)[2].weight
 
 
@@ -145,7 +145,7 @@ def gradients(
     gradients as (passes, p) and (passes, clusters).
     """
     arguments = _on_device(solution, quantity)
-    outputs = _value.program(*arguments).results.size
+    outputs = value_of.program(*arguments).results.size
     passes = np.append(passes, np.full(outputs - len(passes), -1))
     return _in_batches(_gradients, (*arguments, passes), 0, passes.max() + 1, then)
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 import threading
 from typing import Any, NamedTuple
 
@@ -17,16 +18,17 @@ from eejax.execution import disk_cache
 from eejax.execution.compiled import compiled
 from eejax.inference import devices
 from eejax.inference.influence import Linearisation
+from eejax.inference.minimising import Descent, find_minimum
 from eejax.inference.quantities import Quantity, evaluate
 from eejax.inference.solving import find_root
 from eejax.inference.support import is_fragile
 from eejax.inference.system import Solution, Units, VectorFunction
-from eejax.inference.weights import LEAVE_OUT, multipliers, multipliers_on_host, stream_key
+from eejax.inference.weights import LEAVE_OUT, Draws, Strata, multipliers, stream_key
 from eejax.runtime import default_device, float64, resident
 from eejax.solvers import broyden
 from eejax.solvers.derivatives import Workload, workload
 from eejax.solvers.newton import Newton
-from eejax.solvers.root import Status, sensitivity, standard_errors, step_unit
+from eejax.solvers.root import Status, is_positive_definite, sensitivity, standard_errors, step_unit
 
 # Only jobs within these are offered to NumPy. Longer ones are worth compiling, and often repeated.
 LONGEST_SHORT_JOB, SHORT_JOB_BYTES = 1000, 200e6
@@ -42,6 +44,7 @@ class Program(NamedTuple):
     scheme: str
     batch: int
     newton: bool
+    minima: tuple[tuple[int, int], ...]
 
 
 class Operands(NamedTuple):
@@ -54,6 +57,12 @@ class Operands(NamedTuple):
     meat: Array
     key: Array
     tolerance: float
+    strata: Strata | None
+
+
+def _at_minima(jacobian: Array, minima: tuple[tuple[int, int], ...]) -> Array | bool:
+    blocks = (-jacobian[first:end, first:end] for first, end in minima)
+    return functools.reduce(operator.and_, map(is_positive_definite, blocks), True)
 
 
 def _refit_one(program: Program, given: Operands, counts: Array, start: Array) -> tuple[Array, ...]:
@@ -72,6 +81,7 @@ def _refit_one(program: Program, given: Operands, counts: Array, start: Array) -
         far = jnp.max(jnp.abs(root.theta - given.theta) / unit) > broyden.FARTHEST
         theta = root.theta
         status = jnp.where(far & (root.status == Status.CONVERGED), Status.FADED, root.status)
+        status = jnp.where(_at_minima(root.jacobian, program.minima), status, Status.SADDLE)
     else:
         guess = counts @ given.scores  # which sum to zero
         theta, status = broyden.refit(function, start, guess, given.inverse, unit, given.tolerance)
@@ -81,7 +91,9 @@ def _refit_one(program: Program, given: Operands, counts: Array, start: Array) -
 def _refit_batch(
     program: Program, given: Operands, indices: Array, starts: Array
 ) -> tuple[Array, ...]:
-    counts = multipliers(program.scheme, given.key, jnp.abs(indices), given.units.present)
+    counts = multipliers(
+        program.scheme, given.key, jnp.abs(indices), given.units.present, given.strata
+    )
     return jax.vmap(functools.partial(_refit_one, program, given))(counts, starts)
 
 
@@ -152,17 +164,18 @@ class Refits:
         self,
         solution: Solution,
         quantity: Quantity,
-        scheme: str,
-        seed: int,
+        draws: Draws,
         batch: int | None = None,
         count: int | None = None,
         tolerance: float = broyden.TOLERANCE,
     ) -> None:
         """`count` is the number of resamples that will be asked for, if that is known."""
         system = solution.system
-        self._system, self._quantity, self._scheme, self._seed = system, quantity, scheme, seed
+        self._system, self._quantity, self._draws = system, quantity, draws
+        self._minima = solution.minima
         self._batch, self._count = batch, count
-        self.fragile = is_fragile(solution, scheme)
+        # Only a Jacobian can tell a minimum from a saddle.
+        self.fragile = bool(solution.minima) or is_fragile(solution, draws.scheme)
         self.operands = Operands(
             data=system.data,
             quantity_data=quantity.data,
@@ -171,8 +184,9 @@ class Refits:
             inverse=solution.inverse,
             scores=solution.scores,
             meat=solution.meat,
-            key=stream_key(seed),
+            key=stream_key(draws.seed),
             tolerance=float(tolerance),
+            strata=draws.strata,
         )
         w = system.units.weight
         solving = _workload(system.equation, solution.theta, system.data, w)
@@ -217,7 +231,7 @@ class Refits:
     def _plan(self, chosen: list[jax.Device], newton: bool) -> devices.Plan:
         lanes, asked = (1 + len(self.operands.theta), None) if newton else (1, self._batch)
         plan = devices.plan_batches(chosen, self._workload, lanes, asked)
-        if self._scheme != LEAVE_OUT:
+        if self._draws.scheme != LEAVE_OUT:
             return plan
         # There are only so many of these resamples, so the program may as well fit their number.
         clusters = self._system.units.clusters
@@ -244,9 +258,10 @@ class Refits:
         return Program(
             equation=self._system.equation,
             quantity=self._quantity.function,
-            scheme=self._scheme,
+            scheme=self._draws.scheme,
             batch=batch,
             newton=newton,
+            minima=self._minima,
         )
 
     def program(self, newton: bool) -> tuple[Program, int]:
@@ -291,10 +306,14 @@ class Refits:
 
     def _refit_alone(self, k: int, start: NDArray) -> tuple[Status, NDArray]:
         """As a first fit is solved, which can tell a flat root from rounding error."""
-        present = self._system.units.present
-        counts = multipliers_on_host(self._scheme, self._seed, np.array([k]), present)[0]
+        counts = self._draws.on_host(np.array([k]), self._system.units.present)[0]
+        system = self._system.reweighted(counts)
         with devices.turn_on(self._place().devices, alone=True):
-            solution, root = find_root(self._system.reweighted(counts), start, Newton())
+            solution, root = find_root(system, start, Newton())
+            if not _at_minima(solution.jacobian, self._minima):
+                root = root._replace(status=Status.SADDLE)
+            if root.status != Status.CONVERGED and isinstance(system.equation, Descent):
+                solution, root = find_minimum(system, np.asarray(self.operands.theta))
             return Status(int(root.status)), evaluate(solution, self._quantity)
 
     @float64
@@ -315,7 +334,11 @@ class Refits:
                 True, indices[again], starts[again]
             )
         values = values[:, : self._quantity.size]
-        for place in np.flatnonzero(status == Status.FADED):
+        # A loss can be descended from anywhere, so none of its failures is final yet.
+        descends = isinstance(self._system.equation, Descent)
+        for place in np.flatnonzero(
+            (status != Status.CONVERGED) if descends else (status == Status.FADED)
+        ):
             status[place], values[place] = self._refit_alone(indices[place], roots[place])
         values[(status != Status.CONVERGED)[:, None] | ~np.isfinite(values)] = np.nan
         return values

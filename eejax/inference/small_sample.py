@@ -15,7 +15,7 @@ from eejax.inference.quantities import Quantity, reads_weights
 from eejax.inference.refit import Refits
 from eejax.inference.scheduling import run_job
 from eejax.inference.system import Solution
-from eejax.inference.weights import LEAVE_OUT
+from eejax.inference.weights import LEAVE_OUT, Draws
 from eejax.solvers.broyden import MOST_FORESIGHT, TOLERANCE
 
 Correction: TypeAlias = Literal["df", "fay_graubard", "jackknife"]
@@ -52,7 +52,7 @@ def leave_one_out(solution: Solution, quantity: Quantity, tolerance: float) -> N
     """The quantity refitted without each cluster in turn, as (clusters, outputs)."""
     clusters = solution.system.units.clusters
     require_memory(2 * clusters * quantity.size, "The jackknife", "Ask for fewer values")
-    job = Refits(solution, quantity, LEAVE_OUT, seed=0, count=clusters, tolerance=tolerance)
+    job = Refits(solution, quantity, Draws(LEAVE_OUT, seed=0), count=clusters, tolerance=tolerance)
     results = dict(run_job(job, clusters, label="clusters left out"))
     return np.concatenate([results[first] for first in sorted(results)])
 

@@ -85,6 +85,7 @@ class Solution:
     scores: NDArray  # (clusters, p) the derivative of U in each cluster's weight, centred
     scale_free: bool = True  # multiplying all the weights by one number leaves the root in place
     concentrated: bool = False  # a few clusters may carry a parameter: see leverage.py
+    minima: tuple[tuple[int, int], ...] = ()  # the ranges of parameters that minimise a loss
     parts: tuple["Solution", ...] = ()  # if it was joined from equations that share no parameter
     # For each way of resampling that was asked about, whether it can leave theta unidentified.
     fragile: dict[str, bool] = dataclasses.field(default_factory=dict, init=False)
@@ -159,9 +160,11 @@ def join(solutions: Sequence[Solution], units: Units) -> Solution:
     """Stack solved equations that share units but no parameters. There may be none."""
     sizes = tuple(len(part.theta) for part in solutions)
     jacobian, inverse = np.zeros((2, sum(sizes), sum(sizes)))
-    for part, end in zip(solutions, np.cumsum(sizes), strict=True):
+    minima = []
+    for part, end in zip(solutions, np.cumsum(sizes).tolist(), strict=True):
         own = slice(end - len(part.theta), end)
         jacobian[own, own], inverse[own, own] = part.jacobian, part.inverse
+        minima += [(own.start + first, own.start + last) for first, last in part.minima]
     system = System(
         _SideBySide(tuple(part.system.equation for part in solutions), sizes),
         tuple(part.system.data for part in solutions),
@@ -177,5 +180,6 @@ def join(solutions: Sequence[Solution], units: Units) -> Solution:
         inverse=inverse,
         scores=scores,
         scale_free=scale_free,
+        minima=tuple(minima),
         parts=tuple(solutions),
     )

@@ -55,7 +55,7 @@ class _Program(NamedTuple):
 
 
 class Traced:
-    """A function traced for arguments shaped like `examples`: (theta, data, w), or one number."""
+    """A function traced for arguments shaped like `examples`: (theta, data, w), or one array."""
 
     def __init__(self, function: Callable[..., PyTree], *examples: PyTree) -> None:
         if not callable(function):

@@ -1,25 +1,29 @@
 """What the recurrent-event models share."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import Numbers
+from eejax.arguments import ColumnSpec, Numbers
 from eejax.arrays import NDArray
 from eejax.data.events.counting_process import CountingProcess
-from eejax.data.events.records import Records, Sampling
+from eejax.data.events.records import Estimated, Records, Sampling
 from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import MOST_DEFAULT_TIMES, Timeline, thin_times
 from eejax.data.tables.times import requested_times
+from eejax.data.tables.values import complete_labels
 from eejax.equations.links import Link
 from eejax.errors import DataError, require_choice, require_memory
-from eejax.events import describe
+from eejax.events import EventData, describe, records_of
 from eejax.inference.blocks import blocks_of_groups
 from eejax.inference.quantities import Quantity, where_drawn
 from eejax.inference.system import Solution, Units, join, make_units
 from eejax.inference.tracing import Traced
 from eejax.padding import bucket
-from eejax.results.estimate import SolvedEquation
+from eejax.results.estimate import Estimate, Weights, weight_model
 from eejax.results.report import Facts
+from eejax.results.solved import SolvedEquation
 
 # How each method qualifies its assumption on censoring.
 GIVEN_COVARIATES = ", given the covariates"
@@ -29,6 +33,7 @@ GAPS = (
     "Some subjects have gaps in their time at risk. This is the count expected of someone who is "
     "at risk throughout, which is more than the mean count in everyone."
 )
+ESTIMATED = "estimated by a model"
 ALWAYS_DRAWN = 30  # a resample lacks all of so many clusters with a chance below 1e-13
 
 
@@ -37,7 +42,33 @@ def units_of(sampling: Sampling) -> Units:
 
 
 def solved_on(sampling: Sampling, solution: Solution) -> SolvedEquation:
-    return SolvedEquation(solution, sampling.clusters, sampling.listed)
+    fixed = SolvedEquation(
+        solution, sampling.clusters, sampling.listed, sampling.ids, sampling.columns
+    )
+    if sampling.estimated is None:
+        return fixed
+    return sampling.estimated.model.under(fixed, sampling.estimated.cluster_of)
+
+
+def weighted_records(
+    events: EventData, cluster: ColumnSpec | None, weights: Weights | None
+) -> tuple[Records, ColumnSpec | None]:
+    """The records without subjects of weight 0, and the column of the weights' values."""
+    records = records_of(events)
+    if isinstance(weights, Estimate):
+        model, cluster_of = weight_model(weights), records.ids.to_series()
+        if cluster is not None:
+            codes, labels = complete_labels(
+                records.by_subject(cluster, "cluster"), keep_order=False
+            )
+            cluster_of = pd.Series(labels[codes], records.ids)
+        values, table = model.values[model.for_subjects(records.ids)], records.table
+        frame = table.frame.assign(**{ESTIMATED: values[table.subject]})
+        table, weights = dataclasses.replace(table, frame=frame), ESTIMATED
+        records = dataclasses.replace(records, table=table, estimated=Estimated(model, cluster_of))
+    records = records.weighted(cluster, weights)
+    records.require_events()
+    return records, weights
 
 
 def without_parameters(sampling: Sampling) -> SolvedEquation:

@@ -2,13 +2,13 @@
 
 import dataclasses
 import functools
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
 from eejax.arguments import ColumnSpec, Numbers
-from eejax.arrays import NDArray, PyTree
+from eejax.arrays import NDArray
 from eejax.data.events.counting_process import (
     CountingProcess,
     arrange,
@@ -27,7 +27,7 @@ from eejax.errors import DataError, few, require_choice
 from eejax.events import EventData, records_of
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
-from eejax.inference.system import VectorFunction, join, make_units
+from eejax.inference.system import join, make_units
 from eejax.layouts import CountData, FollowUp
 from eejax.models.common import (
     GAPS,
@@ -37,11 +37,12 @@ from eejax.models.common import (
     counts,
     curve_index,
     curve_points,
+    weighted_records,
     without_parameters,
 )
 from eejax.padding import bucket, pad, pad_indices
 from eejax.results.description import Description
-from eejax.results.estimate import Estimate, SolvedEquation
+from eejax.results.estimate import Estimate, Weights
 from eejax.results.hypothesis_tests import TestResult, normal_test
 
 TestWeight: TypeAlias = Literal["constant", "linear"]
@@ -92,7 +93,7 @@ def mean_function(
     times: Numbers | None = None,
     by_type: bool = True,
     cluster: ColumnSpec | None = None,
-    weights: ColumnSpec | None = None,
+    weights: Weights | None = None,
 ) -> Estimate:
     """The mean number of events by time t: integral_0^t S(u-) sum dN / sum Y.
 
@@ -110,8 +111,7 @@ def mean_function(
         >>> ee.mean_function(cgd_events, by="treat", times=300).params.round(3).to_dict()
         {('placebo', 300.0): 0.893, ('rIFN-g', 300.0): 0.279}
     """
-    records = records_of(events).weighted(cluster, weights)
-    records.require_events()
+    records, weights = weighted_records(events, cluster, weights)
     if records.types is not None and is_name(by) and by == records.types.name:
         by, by_type = None, True
     if not by_type:
@@ -224,32 +224,15 @@ def pseudo_score_test(
 class WhileAlive(Estimate):
     """The result of `rate_while_alive`: one rate per group, with contrasts against the first."""
 
-    def __init__(
-        self, solved: SolvedEquation, data: PyTree, groups: pd.Index, about: Description
-    ) -> None:
-        super().__init__(
-            solved, Quantity(means.rates_while_alive, data, len(groups)), groups, about
-        )
-
-    def _contrast(self, function: VectorFunction, word: str, **changes: Any) -> Estimate:
-        if len(self._index) < 2:
-            raise DataError("A contrast needs two groups: pass by=.")
-        title = f"Events per unit of time alive: {word} against {self._index[0]}"
-        about = dataclasses.replace(
-            self._description, title=title, axis=word.capitalize(), **changes
-        )
-        quantity = Quantity(function, self._uncorrected.quantity.data, len(self._index) - 1)
-        return Estimate(self._solved, quantity, self._index[1:], about)
-
     @property
     def difference(self) -> Estimate:
         """Each group's rate minus the first group's."""
-        return self._contrast(means.differences_while_alive, "difference", positive=False)
+        return self.versus()
 
     @property
     def ratio(self) -> Estimate:
         """Each group's rate over the first group's."""
-        return self._contrast(means.ratios_while_alive, "ratio", null=1.0)
+        return self.versus(scale="ratio")
 
 
 def rate_while_alive(
@@ -258,7 +241,7 @@ def rate_while_alive(
     horizon: float,
     by: ColumnSpec | None = None,
     cluster: ColumnSpec | None = None,
-    weights: ColumnSpec | None = None,
+    weights: Weights | None = None,
 ) -> WhileAlive:
     """Events per unit of time alive: the mean count by `horizon` over integral_0^horizon S(u) du.
 
@@ -270,10 +253,8 @@ def rate_while_alive(
         >>> rates.ratio.params.round(2).to_dict()
         {'pyridoxine': 0.97, 'thiotepa': 0.69}
     """
-    records, horizon = (
-        pool_types(records_of(events).weighted(cluster, weights)),
-        one_time(horizon, "horizon"),
-    )
+    records, weights = weighted_records(events, cluster, weights)
+    records, horizon = pool_types(records), one_time(horizon, "horizon")
     if records.died is None:
         raise DataError("rate_while_alive needs deaths: build the data with terminal=.")
     if horizon <= 0:
@@ -289,4 +270,5 @@ def rate_while_alive(
     about = Description("Events per unit of time alive", facts, axis="Rate", positive=True)
     labels = pd.Index(["all"]) if process.groups.strata is None else process.groups.strata
     data = (_count_data(records, process, group, time), group)
-    return WhileAlive(without_parameters(sampling), data, labels, about)
+    quantity = Quantity(means.rates_while_alive, data, len(labels))
+    return WhileAlive(without_parameters(sampling), quantity, labels, about)

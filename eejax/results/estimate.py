@@ -3,15 +3,16 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Iterable
-from typing import Self, get_args
+from collections.abc import Callable, Iterable, Mapping
+from typing import Literal, Self, TypeAlias, get_args
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from eejax.arguments import Axes
-from eejax.arrays import NDArray
+from eejax.arguments import Axes, ColumnSpec, Label
+from eejax.arrays import Array, NDArray, PyTree
 from eejax.errors import (
     DataError,
     counted,
@@ -28,32 +29,15 @@ from eejax.inference.quantities import Quantity, reads_weights
 from eejax.inference.refit import MultiplierDraws, Refits
 from eejax.inference.scheduling import run_job
 from eejax.inference.small_sample import CORRECTIONS, Correction, correct
-from eejax.inference.system import Solution
-from eejax.inference.weights import DIRICHLET, Scheme, resolve_seed
+from eejax.inference.stages import Comparison, OfValues, then
+from eejax.inference.weights import DIRICHLET, Draws, Scheme, Strata, resolve_seed
+from eejax.results import contrasts
+from eejax.results.contrasts import ContrastSpec
 from eejax.results.description import Description
-from eejax.results.report import MOST_ROWS, Summary, summarise
+from eejax.results.hypothesis_tests import TestResult, wald, warn_if_too_many
+from eejax.results.report import MOST_ROWS, Summary, spell, summarise
 from eejax.results.resamples import Original, Resamples
-
-
-@dataclasses.dataclass(frozen=True)
-class SolvedEquation:
-    """What estimates are derived from: a solved equation and the labels of its clusters."""
-
-    solution: Solution
-    clusters: pd.Index
-    # Given any of weight 0, all the clusters, true for those above. Tables show the others as 0.
-    listed: pd.Series | None = None
-    correction: str | None = None
-    whole_weights: bool = False  # pseudo-observations leave out one copy of a subject
-    parameters: int | None = None  # how many count against the degrees of freedom, if not all
-
-    def by_cluster(self, values: NDArray) -> tuple[NDArray, pd.Index]:
-        """Rows for the clusters that count, as rows and labels for all of them."""
-        if self.listed is None:
-            return values, self.clusters
-        rows = np.zeros((len(self.listed), *values.shape[1:]))
-        rows[self.listed.to_numpy()] = values
-        return rows, self.listed.index
+from eejax.results.solved import Linear, SolvedEquation, WeightModel
 
 
 def _as_t(z: NDArray, freedom: NDArray) -> NDArray:
@@ -84,7 +68,7 @@ class Estimate:
         self, solved: SolvedEquation, quantity: Quantity, index: pd.Index, description: Description
     ) -> None:
         self._index, self._description, self._solved = index, description, solved
-        self._uncorrected = Linearisation(solved.solution, quantity)
+        self._uncorrected = Linearisation(*solved.in_full(quantity))
         self._require_finite(self._uncorrected.value, "value")
 
     def _require_finite(self, values: NDArray, what: str) -> None:
@@ -105,7 +89,7 @@ class Estimate:
         self._require_finite(self._uncorrected.variance, "derivative")
         if solved.correction is None:
             return self._uncorrected, np.inf
-        count = solved.parameters or max(1, len(solved.solution.theta))
+        count = solved.parameters or max(1, len(self._uncorrected.solution.theta))
         return correct(self._uncorrected, solved.correction, solved.clusters, count)
 
     @property
@@ -136,12 +120,17 @@ class Estimate:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values against 0, or against 1 for a ratio."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            tail = special.stdtr(self._freedom, -np.abs(self._from_null) / self._std_error)
+        return self._series(2 * tail, "p_value")
+
+    @property
+    def _from_null(self) -> NDArray:
+        """In the units of the standard error; for a ratio, by way of its logarithm."""
         value, null = self._uncorrected.value, self._description.null
         with np.errstate(divide="ignore", invalid="ignore"):
-            on_log_scale = self._description.positive and null > 0
-            distance = value * np.log(value / null) if on_log_scale else value - null
-            tail = special.stdtr(self._freedom, -np.abs(distance) / self._std_error)
-        return self._series(2 * tail, "p_value")
+            on_log_scale = np.logical_and(self._description.positive, np.greater(null, 0))
+            return np.where(on_log_scale, value * np.log(value / null), value - null)
 
     @property
     def influence(self) -> pd.DataFrame:
@@ -156,8 +145,8 @@ class Estimate:
         value = self._uncorrected.value
         margin = -special.stdtrit(self._freedom, tail) * self._std_error
         low, high = value - margin, value + margin
-        if self._description.positive:
-            above = value > 0
+        if np.any(self._description.positive):
+            above = (value > 0) & self._description.positive
             factor = np.exp(np.minimum(margin / np.where(above, value, 1.0), 700))
             low, high = np.where(above, value / factor, low), np.where(above, value * factor, high)
         return pd.DataFrame({"conf_low": low, "conf_high": high}, self._index.copy())
@@ -219,6 +208,8 @@ class Estimate:
             [0.327, 0.015]
         """
         require_choice("method", method, CORRECTIONS)
+        if method != "df":
+            self._require_refittable()
         changed = copy.copy(self)
         changed._solved = dataclasses.replace(self._solved, correction=method)
         changed._errors = changed._find_errors()  # now, so that a refusal comes from this call
@@ -233,6 +224,7 @@ class Estimate:
         batch_size: int | None = None,
         executor: Executor | None = None,
         progress: bool | None = None,
+        strata: ColumnSpec | None = None,
     ) -> Resamples:
         """Resample the clusters, by changing their weights.
 
@@ -244,6 +236,7 @@ class Estimate:
             batch_size: Resamples solved together on one device. By default it follows the memory.
             executor: A `concurrent.futures.Executor` or a Dask client.
             progress: Show a bar. By default, on long runs in a terminal or a notebook.
+            strata: Resample within these: a label for each cluster, or a column of the data.
 
         Example:
             >>> draws = cgd_fit.bootstrap(200, seed=1)
@@ -264,12 +257,18 @@ class Estimate:
         self._uncorrected.require_unchanged()
         # Where the total weight matters, as beside a penalty, it must not vary.
         rescaled = scheme == "exponential" and not self._uncorrected.scale_free
-        weights = DIRICHLET if rescaled else scheme
-        job: Job = (
-            MultiplierDraws(self._linear, seed)
-            if scheme == "multiplier"
-            else self._refits(weights, seed, batch_size, n)
-        )
+        weights = Draws(DIRICHLET if rescaled else scheme, seed)
+        codes = None if strata is None else self._strata(strata)
+        if codes is not None:
+            slots = len(self._uncorrected.solution.system.units.present)
+            weights = weights._replace(strata=Strata.of(codes, slots))
+        job: Job
+        if scheme == "multiplier":
+            job = MultiplierDraws(
+                self._linear if codes is None else self._linear.within(codes), seed
+            )
+        else:
+            job = self._refits(weights, batch_size, n)
         draws = np.empty((n, size))
         for first, values in run_job(job, n, executor=executor, progress=progress):
             draws[first : first + len(values)] = values
@@ -280,18 +279,159 @@ class Estimate:
             by_cluster=self._solved.by_cluster,
             linearisation=self._uncorrected,
         )
-        return Resamples(original, draws, scheme=scheme, weights=weights, seed=seed)
+        return Resamples(original, draws, scheme=scheme, weights=weights)
 
-    def _refits(self, scheme: str, seed: int, batch_size: int | None, n: int | None = None) -> Job:
-        return Refits(
-            self._solved.solution, self._uncorrected.quantity, scheme, seed, batch_size, n
+    def _strata(self, spec: ColumnSpec) -> NDArray:
+        codes = self._solved.strata(spec)
+        if (alone := np.bincount(codes)[codes] == 1).any():
+            warn(
+                f"Clusters {few(self._solved.clusters[alone])} are alone in their strata, so they "
+                "are in every resample and add no variance. Merge those strata with others."
+            )
+        return codes
+
+    def _refits(self, draws: Draws, batch_size: int | None = None, n: int | None = None) -> Job:
+        self._require_refittable()
+        return Refits(self._uncorrected.solution, self._uncorrected.quantity, draws, batch_size, n)
+
+    def _require_refittable(self) -> None:
+        if self._solved.learned:
+            raise DataError(
+                "Part of this estimate comes from Super Learners, which cannot be trained again "
+                "here. Use bootstrap(scheme='multiplier'), or the 'df' correction."
+            )
+
+    @property
+    def _composable(self) -> Linear:
+        solution, quantity = self._uncorrected.solution, self._uncorrected.quantity
+        return Linear(dataclasses.replace(self._solved, solution=solution, weights=None), quantity)
+
+    def _like(self, linear: Linear, index: pd.Index, about: Description) -> "Estimate":
+        """Another estimate from the same data, which is resampled in the same way."""
+        return Estimate(*linear, index, about)
+
+    def _then(
+        self, function: Callable[[Array], Array], index: pd.Index, about: Description
+    ) -> "Estimate":
+        solved, quantity = self._composable
+        return self._like(Linear(solved, then(quantity, function, len(index))), index, about)
+
+    def transform(self, f: Callable[[jax.Array], PyTree], *, ratio: bool = False) -> "Estimate":
+        """An estimate of f(values), where `values` is a jnp vector in the order of `params`.
+
+        Args:
+            f: Pure jnp. The keys of a dict name its results; a vector as long as `values` keeps
+                their labels.
+            ratio: Take limits on the log scale, and test against 1.
+
+        Example:
+            >>> cgd_fit.transform(jnp.exp, ratio=True).conf_int().round(2).iloc[0].tolist()
+            [0.18, 0.6]
+        """
+        function, own = OfValues.traced(f, len(self._index)), self._description
+        about = Description(f"Transformed: {own.title}", own.facts).on_scale(ratio)
+        index = pd.Index(function.output.names("value"))
+        if function.is_vector and len(index) == len(self._index):
+            index = self._index
+            about = dataclasses.replace(
+                about, steps=own.steps, bears_a_band=own.bears_a_band, chosen_times=own.chosen_times
+            )
+        return self._then(function, index, about)._positive_if(ratio)
+
+    def _positive_if(self, ratio: bool) -> Self:
+        if ratio and (wrong := self._uncorrected.value < 0).any():
+            raise DataError(
+                f"A ratio is tested on the log scale, but {few(self._index[wrong])} is negative. "
+                "Take a difference, or leave out ratio=True."
+            )
+        return self
+
+    def contrast(self, spec: ContrastSpec) -> "Estimate":
+        """Linear combinations of the values.
+
+        Args:
+            spec: Text such as `"a - b, 2 * c"`, with the names of `params`; or a 2-D array with a
+                row for each combination. Put a name that is a number, such as a time, in backticks.
+
+        Example:
+            >>> cgd_fit.contrast("10 * age").params.round(2).to_dict()
+            {'10 * age': -0.3}
+        """
+        matrix, constants, names = contrasts.read_contrasts(spec, self._index)
+        function = OfValues.traced(lambda values: matrix @ values - constants, len(self._index))
+        about = Description(f"Contrasts: {self._description.title}", self._description.facts)
+        return self._then(function, pd.Index(names, dtype=object), about)
+
+    def versus(
+        self, reference: Label = None, *, scale: Literal["difference", "ratio"] = "difference"
+    ) -> "Estimate":
+        """Each other group against the reference, by default the first, time by time.
+
+        The groups are the first level of the index. At default times, a ratio starts once both
+        groups have had an event.
+
+        Example:
+            >>> curves = ee.mean_function(cgd_events, by="treat", times=300)
+            >>> curves.versus(scale="ratio").params.round(2).to_dict()
+            {('rIFN-g', 300.0): 0.31}
+        """
+        require_choice("scale", scale, ("difference", "ratio"))
+        own, ratio = self._description, scale == "ratio"
+        comparison, reference = contrasts.against_reference(self._index, reference, ratio)
+        if ratio and self._is_curve and not own.chosen_times:
+            pairs = np.array([comparison.own, comparison.reference])
+            tops, bottoms = pairs[:, (self._uncorrected.value[pairs] != 0).all(axis=0)].tolist()
+            comparison = Comparison(tuple(tops), tuple(bottoms), ratio) if tops else comparison
+        about = dataclasses.replace(
+            own.of_pairs(comparison.own, comparison.reference).on_scale(ratio),
+            title=f"{own.title}: {scale} against {spell(reference)}",
+            axis=f"{own.axis}: {scale}",
         )
+        return self._then(comparison, self._index[list(comparison.own)], about)._positive_if(ratio)
+
+    @property
+    def _terms(self) -> Mapping[str, list[str]]:
+        """Names that each stand for several values."""
+        return {}
+
+    def wald_test(self, terms: ContrastSpec) -> TestResult:
+        """Test that some values b are all zero, or ratios all 1: b' V^-1 b, against chi-squared.
+
+        After `corrected`, the statistic over its degrees of freedom is referred to F instead.
+
+        Args:
+            terms: Names in `params`, terms of a formula (all levels of a factor), or keys of
+                `init`; or text such as `"a = b, c = 1"`; or a 2-D array, as for `contrast`.
+
+        Example:
+            >>> cgd_fit.wald_test(["treat", "age"])
+            <Wald test: statistic 16.69, p = 0.000238>
+        """
+        chosen = contrasts.named_positions(terms, self._index, self._terms)
+        if chosen is None:
+            combined = self.contrast(terms)
+            return combined._wald(list(range(len(combined._index))), "all of them hold, or are 0")
+        null = np.broadcast_to(self._description.null, len(self._index))[chosen]
+        return self._wald(chosen, f"all of them {' or '.join(f'{x:g}' for x in np.unique(null))}")
+
+    def _wald(self, chosen: list[int], hypothesis: str) -> TestResult:
+        names = [spell(label) for label in self._index[chosen]]
+        facts = (
+            ("Terms", ", ".join(names)),
+            ("Tested against", hypothesis),
+            ("Variance", self._variance_in_words()),
+        )
+        covariance = self._linear.covariance()[np.ix_(chosen, chosen)]
+        result = wald(self._from_null[chosen], covariance, self._freedom, facts)
+        if len(chosen) > 1:
+            warn_if_too_many(self._uncorrected.influence()[:, chosen], names)
+        return result
 
     def _variance_in_words(self) -> str:
         clusters, correction = self._solved.clusters, self._solved.correction
         kind = "robust (sandwich)" if correction is None else CORRECTIONS[correction]
         if correction == "fay_graubard" and reads_weights(
-            self._solved.solution, self._uncorrected.quantity
+            self._uncorrected.solution, self._uncorrected.quantity
         ):
             kind += " of the coefficients' part only"
         units = f"{len(clusters):,} independent units"
@@ -314,8 +454,7 @@ class Estimate:
                 with np.errstate(over="ignore"):
                     shown = {ratio: part.estimate, **limits}
                     limits = {name: np.exp(column) for name, column in shown.items()}
-            untested = self._description.positive and self._description.null == 0
-            table |= limits if untested else {**limits, "p": part.p_value}
+            table |= limits if self._description.untested else {**limits, "p": part.p_value}
             if len(part):
                 tables.append((heading, pd.DataFrame(table)))
         return tables
@@ -325,11 +464,14 @@ class Estimate:
         about = self._description
         facts = (*about.facts, ("Variance", self._variance_in_words()))
         notes = list(about.notes)
-        if not (about.positive and about.null == 0):
+        if np.ptp(about.null):
+            notes.append("p tests each ratio against 1, and each other estimate against 0.")
+        elif not about.untested:
             ratios = ", which is a ratio of 1" if any(x.ratio for x in about.sections) else ""
-            notes.append(f"p tests each estimate against {about.null:g}{ratios}.")
-        if about.positive:
-            notes.append("Limits are taken on the log scale.")
+            notes.append(f"p tests each estimate against {np.max(about.null):g}{ratios}.")
+        if np.any(about.positive):
+            which = "" if np.all(about.positive) else " of ratios and counts"
+            notes.append(f"Limits{which} are taken on the log scale.")
         if about.bears_a_band is not None and (thin := np.count_nonzero(~about.bears_a_band())):
             notes.append(
                 f"There are too few events, or too few at risk, at {counted(thin, 'point')}. "
@@ -364,3 +506,13 @@ class Estimate:
     def __repr__(self) -> str:
         values = counted(len(self._index), "value")
         return f"<{type(self).__name__}: {self._description.title}; {values}>"
+
+
+Weights: TypeAlias = ColumnSpec | Estimate
+
+
+def weight_model(weights: Estimate) -> WeightModel:
+    values, subjects = weights._uncorrected.value, weights._solved.subjects
+    if subjects is not None and len(values) == len(weights._solved.solution.system.units.weight):
+        values = values[: len(subjects)]  # a built-in model's w is padded
+    return WeightModel(weights._composable, values)

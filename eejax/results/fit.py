@@ -1,26 +1,22 @@
 """A solved equation."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from eejax.arguments import Label
 from eejax.arrays import Array, NDArray, PyTree
-from eejax.errors import FEW_CLUSTERS, DataError, few, suggest, warn
+from eejax.errors import FEW_CLUSTERS, DataError, few, warn
 from eejax.inference.leverage import carried_by_few
 from eejax.inference.parameters import Structure
 from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.inference.tracing import Traced
 from eejax.results.description import Description
-from eejax.results.estimate import Estimate, SolvedEquation
-from eejax.results.hypothesis_tests import TestResult
-
-LARGEST_EXCESS = 0.6  # of a Wald statistic, in its standard deviations
+from eejax.results.estimate import Estimate
+from eejax.results.solved import SolvedEquation
 
 
 class Parameters(NamedTuple):
@@ -78,8 +74,10 @@ class Fit(Estimate):
         clusters, names = self._solved.clusters, np.array(self._parameters.names)
         if len(clusters) < FEW_CLUSTERS:  # which has had its own warning
             return
-        thin, carriers = carried_by_few(self._solved.solution)
-        if len(thin := thin[thin < len(names)]):
+        whole = self._uncorrected.solution
+        thin, carriers = carried_by_few(whole)
+        thin = thin - len(whole.theta) + len(self._solved.solution.theta)
+        if len(thin := thin[(thin >= 0) & (thin < len(names))]):
             warn(
                 f"The estimate of {few(names[thin])} rests almost wholly on one or two clusters "
                 f"(among {few(clusters[carriers])}), so its standard error cannot be trusted, and "
@@ -107,10 +105,16 @@ class Fit(Estimate):
         """The sum over clusters of psi psi', where psi is dU/dw less its mean."""
         return self._in_users_basis(self._solved.solution.meat)
 
-    def derive(self, f: Callable[[PyTree, PyTree, jax.Array], PyTree]) -> Estimate:
+    def derive(
+        self, f: Callable[[PyTree, PyTree, jax.Array], PyTree], *, ratio: bool = False
+    ) -> Estimate:
         """Make f(theta, data, w) an `Estimate`, with influence (df/dtheta) A^-1 psi + df/dw.
 
-        `f` is pure jnp and returns any pytree, whose keys name the values.
+        `f` is pure jnp and returns any pytree, whose keys name the values. With `ratio=True`,
+        limits are taken on the log scale, and the test is against 1.
+
+        On a built-in model, rely on `theta`, which is like `Fit.theta`, and on `w`, which has the
+        weights of the fitted subjects in the order of their ids, then zeros. `data` is private.
 
         Example:
             >>> fit = ee.solve(lambda theta, y, w: w @ (y - theta), np.arange(30.0), init=0.0)
@@ -125,69 +129,12 @@ class Fit(Estimate):
         function = _Derived(
             function=traced, theta=self._parameters.structure, output=output, units=units
         )
-        about = Description("Derived quantities", self._description.facts)
+        about = Description("Derived quantities", self._description.facts).on_scale(ratio)
         quantity = Quantity(function, (self._basis, data), output.size)
-        return Estimate(self._solved, quantity, pd.Index(output.names("value")), about)
+        return Estimate(
+            self._solved, quantity, pd.Index(output.names("value")), about
+        )._positive_if(ratio)
 
-    def _positions(self, term: Label) -> list[int]:
-        names = list(self._index)
-        if isinstance(term, int | np.integer) and 0 <= term < len(names):
-            return [int(term)]
-        members = self._parameters.terms.get(str(term)) or [
-            name for name in names if name == term or name.startswith((f"{term}[", f"{term}."))
-        ]
-        if not members:
-            known = [*self._parameters.terms, *names]
-            raise DataError(f"There is no term {term!r}. {suggest(term, known)}")
-        return [names.index(name) for name in members]
-
-    def _warn_if_too_many(self, chosen: list[int]) -> None:
-        """Noise in the covariance raises the statistic by about the sum of squared hat values."""
-        if len(chosen) == 1 or len(self._solved.clusters) < FEW_CLUSTERS:
-            return
-        hat = np.sum(np.linalg.qr(self._uncorrected.influence()[:, chosen])[0] ** 2, axis=1)
-        if hat @ hat > LARGEST_EXCESS * np.sqrt(2 * len(chosen)):
-            warn(
-                f"The Wald test of {few(self._index[chosen], 3)} has {len(chosen)} degrees of "
-                "freedom, but too few clusters bear on each. It rejects too often, also after "
-                "corrected(). Merge levels or test fewer terms, until this warning goes."
-            )
-
-    def wald_test(self, terms: str | Sequence[str]) -> TestResult:
-        """Test that some coefficients b are all zero: b' V^-1 b, against chi-squared.
-
-        After `corrected`, the statistic over its degrees of freedom is referred to F instead.
-
-        Args:
-            terms: Names in `params`, terms of a formula (all levels of a factor), or keys of
-                `init`.
-
-        Example:
-            >>> cgd_fit.wald_test(["treat", "age"])
-            <Wald test: statistic 16.69, p = 0.000238>
-        """
-        wanted = [terms] if isinstance(terms, str | int) else list(terms)
-        chosen = sorted({position for term in wanted for position in self._positions(term)})
-        if not chosen:
-            raise DataError("Name at least one term to test.")
-        error = self._std_error[chosen]
-        scale = np.where(error > 0, error, np.inf)
-        correlation = self._linear.covariance()[np.ix_(chosen, chosen)] / np.outer(scale, scale)
-        if np.linalg.eigvalsh(correlation)[0] < 1e-12:
-            raise DataError(
-                "The covariance of these terms is singular, as it is with fewer clusters than "
-                "terms. Test fewer terms."
-            )
-        z, df = self._uncorrected.value[chosen] / error, len(chosen)
-        statistic = float(z @ np.linalg.solve(correlation, z))
-        self._warn_if_too_many(chosen)
-        if np.isinf(self._freedom):
-            p_value = special.chdtrc(df, statistic)
-        else:
-            p_value = special.fdtrc(df, self._freedom, statistic / df)
-        facts = (
-            ("Terms", ", ".join(self._index[chosen])),
-            ("Tested against", "all of them 0"),
-            ("Variance", self._variance_in_words()),
-        )
-        return TestResult("Wald test", statistic, float(p_value), df=df, facts=facts)
+    @property
+    def _terms(self) -> Mapping[str, list[str]]:
+        return self._parameters.terms

@@ -2,11 +2,15 @@
 
 import dataclasses
 
+import numpy as np
 import pandas as pd
 from scipy import special
 
-from eejax.errors import DataError
+from eejax.arrays import NDArray
+from eejax.errors import FEW_CLUSTERS, DataError, few, warn
 from eejax.results.report import Facts, Summary, summarise
+
+LARGEST_EXCESS = 0.6  # of a Wald statistic, in its standard deviations
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -53,3 +57,31 @@ def normal_test(title: str, statistic: float, std_error: float, facts: Facts) ->
         std_error=float(std_error),
         facts=facts,
     )
+
+
+def wald(values: NDArray, covariance: NDArray, freedom: float, facts: Facts) -> TestResult:
+    error, df = np.sqrt(np.maximum(np.diagonal(covariance), 0)), len(values)
+    scale = np.where(error > 0, error, np.inf)
+    correlation = covariance / np.outer(scale, scale)
+    if np.linalg.eigvalsh(correlation)[0] < 1e-12:
+        raise DataError(
+            "The covariance of these terms is singular, as it is when one follows from the others, "
+            "or with fewer clusters than terms. Test fewer terms."
+        )
+    statistic = float(values / error @ np.linalg.solve(correlation, values / error))
+    if np.isinf(freedom):
+        p_value = special.chdtrc(df, statistic)
+    else:
+        p_value = special.fdtrc(df, freedom, statistic / df)
+    return TestResult("Wald test", statistic, float(p_value), df=df, facts=facts)
+
+
+def warn_if_too_many(influence: NDArray, names: list[str]) -> None:
+    """Noise in the covariance raises a Wald statistic by about the sum of squared hat values."""
+    hat = np.sum(np.linalg.qr(influence)[0] ** 2, axis=1)
+    if len(hat) >= FEW_CLUSTERS and hat @ hat > LARGEST_EXCESS * np.sqrt(2 * len(names)):
+        warn(
+            f"The Wald test of {few(names, 3)} has {len(names)} degrees of freedom, but too few "
+            "clusters bear on each. It rejects too often, also after corrected(). Merge levels or "
+            "test fewer terms, until this warning goes."
+        )

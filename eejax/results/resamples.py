@@ -12,7 +12,7 @@ from eejax.arguments import Axes, Label
 from eejax.arrays import NDArray
 from eejax.errors import DataError, few, require_choice, require_count, require_level, warn
 from eejax.inference.influence import Linearisation
-from eejax.inference.weights import multipliers_on_host
+from eejax.inference.weights import Draws
 from eejax.results.description import Description
 from eejax.results.report import Summary, spell, summarise
 
@@ -55,12 +55,10 @@ class Resamples:
         128
     """
 
-    def __init__(
-        self, original: Original, draws: NDArray, *, scheme: str, weights: str, seed: int
-    ) -> None:
-        """`weights` is the scheme by which they were really drawn."""
+    def __init__(self, original: Original, draws: NDArray, *, scheme: str, weights: Draws) -> None:
+        """`weights` has the scheme by which they were really drawn."""
         self._original, self._draws, self._weights = original, draws, weights
-        self.scheme, self.seed = scheme, seed
+        self.scheme, self.seed = scheme, weights.seed
         self._converged = ~np.isnan(draws).any(axis=1)
         if not self._converged.all():
             warn(self._failures())
@@ -113,7 +111,7 @@ class Resamples:
             raise DataError(f"k must be below the number of resamples, {len(self._draws)}.")
         clusters = self._original.clusters
         present = self._original.linearisation.solution.system.units.present
-        drawn = multipliers_on_host(self._weights, self.seed, np.array([k]), present)
+        drawn = self._weights.on_host(np.array([k]), present)
         return pd.Series(*self._original.by_cluster(drawn[0, : len(clusters)]), name="weight")
 
     def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "percentile") -> pd.DataFrame:
@@ -170,10 +168,14 @@ class Resamples:
             f"{level} high": limits.conf_high,
         }
         about, clusters = self._original.description, len(self._original.clusters)
+        within = "" if self._weights.strata is None else " within strata"
         facts = (
             *about.facts,
             ("Resamples", f"{self._converged.sum():,} of {len(self._draws):,} converged"),
-            ("Variance", f"{self.scheme} bootstrap of {clusters:,} units, seed {self.seed}"),
+            (
+                "Variance",
+                f"{self.scheme} bootstrap of {clusters:,} units{within}, seed {self.seed}",
+            ),
             ("Intervals", method),
         )
         notes = [] if self._converged.all() else [self._failures()]

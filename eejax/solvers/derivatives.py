@@ -92,7 +92,7 @@ def value_and_jacobian(function: Function, point: Array) -> tuple[Array, Array]:
     traced = Differentiable(function, point)
     value, derivative = jax.linearize(traced, point)
     at_once = traced.directions_at_once(point.size)
-    return value, map_directions(derivative, jnp.eye(point.size), at_once).T
+    return value, map_directions(derivative, jnp.eye(point.size, dtype=point.dtype), at_once).T
 
 
 def hoist_invariants(function: Function, point: Array) -> Function:

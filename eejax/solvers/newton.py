@@ -113,7 +113,7 @@ class Newton:
     ) -> Root:
         """As `solve`, given U with its Jacobian. With a NumPy start it runs on the host."""
         xp = namespace(start)
-        zeros, square = xp.zeros_like(start), xp.zeros((start.size, start.size))
+        zeros, square = xp.zeros_like(start), xp.zeros((start.size, start.size), start.dtype)
         unknown = xp.full_like(start, xp.inf)
         least = unknown if reference is None else reference
         before = _Point(
@@ -151,7 +151,10 @@ class Newton:
             return _State(point=point, damping=damping, steps=state.steps + 1, status=status)
 
         initial = _State(
-            point=before, damping=xp.ones(()), steps=xp.int32(0), status=xp.int32(Status.RUNNING)
+            point=before,
+            damping=xp.ones((), start.dtype),
+            steps=xp.int32(0),
+            status=xp.int32(Status.RUNNING),
         )
         final = while_loop(xp, lambda state: state.status == Status.RUNNING, advance, initial)
         root = _diagnose(final.point, final.status, start, meat)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
-from eejax.arrays import Array, PyTree
+from eejax.arrays import Array, NDArray, PyTree
 
 Function: TypeAlias = Callable[[Array], Array]
 
@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     NO_ROOT = 5
     OUT_OF_STEPS = 6
     FADED = 7  # U is zero, but is so flat that this may be only rounding
+    SADDLE = 8  # a root, but not the minimum that was asked for
 
 
 class Root(NamedTuple):
@@ -156,6 +157,27 @@ def _invert_scaled(matrix: Array, rows: Array, columns: Array) -> Inverse:
         flat=xp.any(~kept[:, None] & (xp.abs(right) > 1e-3), axis=0),
         condition=singular[0] / singular[-1],
     )
+
+
+def is_symmetric(matrix: NDArray) -> bool:
+    size = np.sqrt(np.abs(np.outer(matrix.diagonal(), matrix.diagonal()))) + np.abs(matrix)
+    return bool((np.abs(matrix - matrix.T) <= 1e-8 * size).all())
+
+
+def is_positive_definite(matrix: Array) -> Array:
+    """For a symmetric matrix: whether elimination meets only positive pivots."""
+    xp = namespace(matrix)
+
+    def eliminate(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, k = state
+        return left - xp.outer(left[:, k], left[k] / left[k, k]), k + 1
+
+    def going(state: tuple[Array, Array]) -> Array:
+        left, k = state
+        last = xp.minimum(k, len(matrix) - 1)
+        return (k < len(matrix)) & (left[last, last] > 0)
+
+    return xp.asarray(while_loop(xp, going, eliminate, (matrix, 0))[1] == len(matrix))
 
 
 def standard_errors(inverse: Array, meat: Array) -> Array:

@@ -17,6 +17,7 @@ from jax.interpreters import mlir
 import eejax as ee
 from eejax.execution import compiled, linear_steps
 from eejax.inference import devices, refit
+from eejax.inference.weights import Draws
 from eejax.solvers.derivatives import Workload
 
 
@@ -46,7 +47,7 @@ def test_the_program_lowers_for_cuda_without_callbacks_or_a_cpus_tricks(fit, new
         options = dict(traced._params["compiler_options_kvs"])
         return traced.lower(lowering_platforms=(platform,)).as_text(), options
 
-    job = fit._refits("multinomial", 1, None)
+    job = fit._refits(Draws("multinomial", 1))
     program, size = job.program(newton)
     arrays = (job.operands, np.arange(size), np.zeros((size, 2)))
     with jax.enable_x64(True):
@@ -92,7 +93,7 @@ def test_many_cores_neither_crowd_a_gpu_nor_plan_it_again(own_threads, monkeypat
     fit = ee.solve(lambda t, y, w: w @ (y - t), np.arange(20_000.0), 0.0)
     running, seen, lock, limit = [], [], threading.Lock(), 2e8
     use(stand_in(limit, in_use=lambda: sum(running)), monkeypatch)
-    each = fit._refits("multinomial", 1, None)._workload.bytes
+    each = fit._refits(Draws("multinomial", 1))._workload.bytes
 
     def hold_memory(program, arrays, _):
         _, numbers, starts = arrays
@@ -124,6 +125,6 @@ def test_batches_of_lapack_run_one_call_at_a_time():
 
         data = np.random.default_rng(0).normal(size=(40, size))
         fit = ee.solve(lambda t, y, w: psi(t, w @ y / w.sum()), data, np.zeros(size))
-        return fit._refits("multinomial", 1, None)._place().plans[False].alone
+        return fit._refits(Draws("multinomial", 1))._place().plans[False].alone
 
     assert alone(30) and not alone(2)

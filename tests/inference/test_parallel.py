@@ -44,7 +44,8 @@ import jax, pathlib, pickle
 folder = pathlib.Path({str(tmp_path)!r})
 fit, own_fit, effect, *others = pickle.loads((folder / "in").read_bytes())
 assert jax.local_device_count() == 3 and not jax.config.jax_enable_x64
-job = fit._refits("multinomial", 1, None)
+from eejax.inference.weights import Draws
+job = fit._refits(Draws("multinomial", 1))
 assert len(job._place().operands.theta.sharding.device_set) == 3
 results = [x.bootstrap(500, seed=1).draws for x in (fit, own_fit)], effect.outcome_fit.bse
 (folder / "out").write_bytes(pickle.dumps(results))

@@ -5,6 +5,7 @@ import runpy
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -256,3 +257,28 @@ def test_merging_levels_restores_the_level():
     }
     table = run(design, tests, 300)
     assert table.rejection.iloc[[0, 2]].min() > 0.4 and table.rejection.iloc[[1, 3]].max() < 0.09
+
+
+def test_the_intervals_of_a_propensity_weighted_rate_ratio_cover():
+    def design(rng):
+        x = rng.normal(size=400)
+        people = pd.DataFrame({"id": range(400), "x": x, "z": 1 * (rng.logistic(size=400) < x / 2)})
+        rate = np.exp(0.6 * x - 0.5 * people.z) * rng.gamma(10, 0.1, 400)
+        return people, poisson(people.assign(end=rng.uniform(2, 6, 400)), rate, rng)
+
+    def inverse(theta, data, w):
+        return 1 + jnp.exp((1 - 2 * data["z"]) * (theta[0] + theta[1] * data["x"]))
+
+    def weighted(data, estimated):
+        people, events = data
+        propensity = ee.equations.glm("z", [1, "x"], "logistic")
+        weights = ee.solve(propensity, people, np.zeros(2), cluster="id").derive(inverse)
+        fixed = weights.params.to_numpy()
+        return ee.fit_rates(events, multiplicative="z", weights=weights if estimated else fixed)
+
+    estimators = {
+        name: functools.partial(weighted, estimated=name == "estimated")
+        for name in ("estimated", "fixed")
+    }
+    estimated, fixed = run(design, estimators, 1000, truth={"z": -0.5}).coverage
+    assert 0.92 <= estimated <= 0.98 < fixed

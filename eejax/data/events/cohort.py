@@ -65,6 +65,7 @@ def one_row_each(
         events=records.events._replace(interval=subject, row=subject),
         visits=None,
         measured=frozenset(),
+        original=records,
     )
     if (treatment := names.get("treatment")) is not None:
         formulas = [*formulas, Formula(treatment, (treatment,))]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from eejax.arguments import ColumnSpec, TableLike
 from eejax.arrays import NDArray
 from eejax.data.tables import spelling
-from eejax.data.tables.clusters import check_clusters, sampling_weights
+from eejax.data.tables.clusters import ClusterColumns, check_clusters, sampling_weights
 from eejax.data.tables.table import Table, name_subjects
 from eejax.data.tables.times import Clock
 from eejax.data.tables.values import Column, complete_labels, covariate, is_missing, labels, numbers
@@ -55,12 +55,22 @@ class Visits(NamedTuple):
     row: NDArray
 
 
+class Estimated(NamedTuple):
+    """Weights from a model, which this layer only hands on."""
+
+    model: Any
+    cluster_of: pd.Series  # of every subject, before any was dropped
+
+
 class Sampling(NamedTuple):
     clusters: pd.Index
     cluster: NDArray | None  # (subjects,)
     weights: NDArray  # (subjects,)
     weighted_by: str | None
     listed: pd.Series | None = None  # with the clusters of weight 0, which are false
+    ids: pd.Index | None = None
+    columns: tuple[ClusterColumns, ...] = ()
+    estimated: Estimated | None = None
 
     @property
     def codes(self) -> NDArray:
@@ -82,6 +92,8 @@ class Records:
     measured: frozenset[str] = frozenset()  # the columns that are known only at visits
     dropped: tuple[str, ...] = ()
     weightless: tuple[pd.Index, pd.Index] | None = None  # the ids and clusters dropped for that
+    estimated: Estimated | None = None
+    original: "Records | None" = None  # if the table has since been cut down to one row each
 
     def __post_init__(self) -> None:
         if len(self.intervals.start) == 0:
@@ -192,8 +204,29 @@ class Records:
             everyone = clusters.union(self.weightless[1])
             listed = pd.Series(everyone.isin(clusters), everyone)
         return Sampling(
-            clusters=clusters, cluster=codes, weights=values, weighted_by=name, listed=listed
+            clusters=clusters,
+            cluster=codes,
+            weights=values,
+            weighted_by=name,
+            listed=listed,
+            ids=self.ids,
+            columns=(self._columns(clusters if codes is None else clusters[codes]),),
+            estimated=self.estimated,
         )
+
+    def _columns(self, clusters: pd.Index) -> ClusterColumns:
+        """Given each subject's cluster."""
+        whole = self.original or self
+        subject, rows = whole.intervals.subject, whole.intervals.row
+        if whole.visits is not None:
+            subject, rows = (
+                np.append(subject, whole.visits.subject),
+                np.append(rows, whole.visits.row),
+            )
+        if whole is not self:
+            subject = self.ids.get_indexer(whole.ids)[subject]
+            subject, rows = subject[subject >= 0], rows[subject >= 0]
+        return ClusterColumns(whole.table, rows, clusters, subject)
 
     def weighted(self, cluster: ColumnSpec | None, weights: ColumnSpec | None) -> "Records":
         """Without the subjects of weight 0, so that they count for nothing anywhere."""

@@ -71,7 +71,6 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
             "Give multiplicative= or additive= a formula with at least one term. For the mean "
             "count without covariates use ee.mean_function."
         )
-    whole = whole.weighted(request.cluster, request.weights)
     records = truncate(whole, request.tau)
     if request.type_model == COMPLETE_CASE:
         if records.types is None:

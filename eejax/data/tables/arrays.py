@@ -11,7 +11,7 @@ import pandas as pd
 from eejax.arguments import ColumnSpec, Label
 from eejax.arrays import NDArray, PyTree
 from eejax.data.tables.clusters import sampling_weights
-from eejax.data.tables.table import Table, is_foreign_table, is_name
+from eejax.data.tables.table import Table, is_foreign_table
 from eejax.data.tables.values import Column, complete_labels, is_missing, numbers
 from eejax.errors import DataError, few, require_count, suggest
 from eejax.layouts import RiskSets
@@ -25,6 +25,12 @@ class UserData(NamedTuple):
     clusters: pd.Index
     cluster: NDArray | None  # (units,)
     weights: NDArray  # (units,)
+    table: Table  # with a row for each unit
+
+    @property
+    def subjects(self) -> pd.Index:
+        """Each unit's label: that of its cluster."""
+        return self.clusters if self.cluster is None else self.clusters[self.cluster]
 
 
 def read_data(
@@ -56,6 +62,7 @@ def read_data(
         clusters=clusters,
         cluster=codes,
         weights=np.ones(count) if column is None else sampling_weights(column),
+        table=table,
     )
 
 
@@ -109,7 +116,7 @@ def _table_of_units(
 ) -> Table:
     """Where cluster= and weights= are looked up when the data are not a table of units."""
     columns = {}
-    if isinstance(data, dict) and any(map(is_name, specs)):
+    if isinstance(data, dict):
         vectors = {key: x for key, x in data.items() if not isinstance(x, dict | tuple)}
         columns = {key: np.asarray(x) for key, x in vectors.items() if np.shape(x) == (count,)}
     if index is None:  # arrays have none, so a Series can only be taken in the order of its rows

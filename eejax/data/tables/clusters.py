@@ -1,11 +1,29 @@
 """The independent units of an analysis, and their sampling weights."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import ColumnSpec
 from eejax.arrays import NDArray
-from eejax.data.tables.values import Column, numbers
+from eejax.data.tables.table import Table
+from eejax.data.tables.values import Column, labels, numbers
 from eejax.errors import FEW_CLUSTERS, DataError, warn
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ClusterColumns:
+    """Reads a column of labels at some rows, indexed by the rows' clusters."""
+
+    table: Table
+    rows: NDArray | None
+    clusters: pd.Index
+    owner: NDArray | slice  # each row's position in them
+
+    def __call__(self, spec: ColumnSpec) -> pd.Series:
+        codes, levels = labels(self.table.column(spec, "strata", self.rows))
+        return pd.Series(np.array([*levels, None], object)[codes], self.clusters[self.owner])
 
 
 def sampling_weights(column: Column) -> NDArray:
@@ -18,20 +36,20 @@ def sampling_weights(column: Column) -> NDArray:
 
 
 def without_weightless(
-    labels: pd.Index, cluster: NDArray | None, weights: NDArray
+    names: pd.Index, cluster: NDArray | None, weights: NDArray
 ) -> tuple[pd.Index, NDArray | None, pd.Series | None]:
     """The clusters that have weight, each unit's code among them, and which of all they are."""
     counted = (weights if cluster is None else np.bincount(cluster, weights)) > 0
     if counted.all():
-        return labels, cluster, None
+        return names, cluster, None
     codes = np.maximum(np.cumsum(counted) - 1, 0)  # a unit of weight 0 may join any cluster
-    return labels[counted], codes if cluster is None else codes[cluster], pd.Series(counted, labels)
+    return names[counted], codes if cluster is None else codes[cluster], pd.Series(counted, names)
 
 
-def check_clusters(labels: pd.Index, cluster: NDArray | None, weights: NDArray) -> None:
+def check_clusters(names: pd.Index, cluster: NDArray | None, weights: NDArray) -> None:
     """Refuse one cluster, and warn of few. Clusters of weight zero do not count."""
     count = np.count_nonzero(weights if cluster is None else np.bincount(cluster, weights))
-    by = "" if labels.name is None else f" in {labels.name!r}"
+    by = "" if names.name is None else f" in {names.name!r}"
     if count < 2:
         raise DataError(
             f"There is only one cluster{by}, so the variance cannot be estimated. Use a finer "

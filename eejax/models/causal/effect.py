@@ -17,16 +17,18 @@ from eejax.data.events.support import Support
 from eejax.data.tables.designs import Design
 from eejax.data.tables.formulas import Formula
 from eejax.data.tables.table import name_subjects
-from eejax.equations.effects import AdjustedScore, ArmMeans, Contrast, EffectData
+from eejax.equations.effects import AdjustedScore, ArmMeans, BothArms, EffectData
 from eejax.errors import DataError, counted, require_choice, warn
 from eejax.inference.quantities import Quantity
+from eejax.inference.stages import Comparison, then
 from eejax.models.means import TestWeight, emphasis, test_horizon
 from eejax.padding import bucket, pad
 from eejax.results.description import Description
-from eejax.results.estimate import Estimate, SolvedEquation
+from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
 from eejax.results.hypothesis_tests import TestResult, normal_test
 from eejax.results.report import Facts
+from eejax.results.solved import Linear, SolvedEquation
 
 # A regression, or the stacking weights of a Super Learner.
 NuisanceFit: TypeAlias = Fit | pd.Series | None
@@ -46,10 +48,6 @@ class Study(NamedTuple):
     facts: Facts
     support: Support  # of the control arm's points, then of the treated arm's
     chosen_times: bool
-
-    def bears_a_band(self, arms: tuple[int, ...] = (0, 1)) -> NDArray:
-        by_arm = self.support.bears_a_band(allows_for_death=True).reshape(2, -1)
-        return np.logical_and.reduce(by_arm[arms, :])
 
     @property
     def arm_names(self) -> list[str]:
@@ -80,14 +78,11 @@ class CausalEffect(Estimate):
     ) -> None:
         self._study, self._means, self._data = study, means, data
         self._propensity_fit, self._outcome_fit = propensity_fit, outcome_fit
-        about = Description(
-            "Causal effect",
-            study.facts,
-            axis="Difference in mean count",
-            bears_a_band=study.bears_a_band,
-            chosen_times=study.chosen_times,
-        )
-        quantity = Quantity(Contrast(means, "difference"), data, len(study.times))
+        count = len(study.times)
+        self._arms = Quantity(BothArms(means), data, 2 * count)
+        self._control, self._treated = tuple(range(count)), tuple(range(count, 2 * count))
+        quantity, about = self._of_arms(Comparison(self._treated, self._control), "Causal effect")
+        about = dataclasses.replace(about, axis="Difference in mean count")
         super().__init__(solved, quantity, pd.Index(study.times, name="time"), about)
         scores = self.propensity_scores
         if scores is not None and (extreme := np.abs(scores - 0.5) > 0.5 - POOR_OVERLAP).any():
@@ -108,40 +103,39 @@ class CausalEffect(Estimate):
         """The outcome model's `Fit`, or the Super Learner's stacking weights; or None."""
         return self._outcome_fit() if callable(self._outcome_fit) else self._outcome_fit
 
-    def _estimate(self, quantity: Quantity, index: pd.Index, about: Description) -> Estimate:
-        return Estimate(self._solved, quantity, index, about)
+    def _of_arms(self, comparison: Comparison, title: str) -> tuple[Quantity, Description]:
+        study = self._study
+        bears = functools.partial(study.support.bears_a_band, allows_for_death=True)
+        about = Description(title, study.facts, bears_a_band=bears, chosen_times=study.chosen_times)
+        read = filter(None, (comparison.own, comparison.reference))
+        return then(self._arms, comparison, len(study.times)), about.of_pairs(*read)
 
-    def _curve(self, kind: str, title: str, **changes: Any) -> Estimate:
-        about = dataclasses.replace(self._description, title=title, positive=True, **changes)
-        quantity = Quantity(Contrast(self._means, kind), self._data, len(self._index))
-        return self._estimate(quantity, self._index, about)
+    def _curve(self, comparison: Comparison, title: str, **changes: Any) -> Estimate:
+        quantity, about = self._of_arms(comparison, title)
+        about = dataclasses.replace(about, positive=True, **changes)
+        return self._like(Linear(self._solved, quantity), self._index, about)
+
+    def _under(self, arm: tuple[int, ...], name: str) -> Estimate:
+        title = f"Mean count under {name}"
+        return self._curve(Comparison(arm), title, axis="Mean count", name=f"All with {name}")
 
     @property
     def treated(self) -> Estimate:
         """The mean count had everyone been treated."""
-        return self._curve(
-            "treated",
-            f"Mean count under {self._study.arm_names[1]}",
-            axis="Mean count",
-            name=f"All with {self._study.arm_names[1]}",
-            bears_a_band=functools.partial(self._study.bears_a_band, (1,)),
-        )
+        return self._under(self._treated, self._study.arm_names[1])
 
     @property
     def control(self) -> Estimate:
         """The mean count had no one been treated."""
-        return self._curve(
-            "control",
-            f"Mean count under {self._study.arm_names[0]}",
-            axis="Mean count",
-            name=f"All with {self._study.arm_names[0]}",
-            bears_a_band=functools.partial(self._study.bears_a_band, (0,)),
-        )
+        return self._under(self._control, self._study.arm_names[0])
 
     @property
     def ratio(self) -> Estimate:
         """The treated over the control mean count."""
-        return self._curve("ratio", "Ratio of mean counts", axis="Ratio of mean counts", null=1.0)
+        words = "Ratio of mean counts"
+        return self._curve(
+            Comparison(self._treated, self._control, ratio=True), words, axis=words, null=1.0
+        )
 
     @property
     def propensity_scores(self) -> pd.Series | None:
@@ -209,7 +203,9 @@ class CausalEffect(Estimate):
 
     def _score(self, data: EffectData, stress: NDArray) -> Estimate:
         quantity = Quantity(AdjustedScore(self._means), (data, stress), 1)
-        return self._estimate(quantity, pd.Index(["statistic"]), Description("Adjusted test"))
+        return self._like(
+            Linear(self._solved, quantity), pd.Index(["statistic"]), Description("Adjusted test")
+        )
 
     def test(
         self,

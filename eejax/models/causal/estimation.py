@@ -1,5 +1,6 @@
 """The causal effect of a treatment on the mean count."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias, cast
@@ -36,6 +37,7 @@ from eejax.models.common import (
     check_curves,
     choose_link,
     counts,
+    solved_on,
     units_of,
 )
 from eejax.models.rates.fits import BaselineFit
@@ -43,8 +45,9 @@ from eejax.models.rates.marginal import solve_marginal_mean
 from eejax.models.rates.regression import fit_rates
 from eejax.padding import pad
 from eejax.results.description import Description, Section
-from eejax.results.estimate import SolvedEquation
 from eejax.results.fit import Fit, Parameters
+from eejax.results.solved import SolvedEquation
+from eejax.solvers import Newton
 
 MethodName: TypeAlias = Literal[
     "naive", "iptw", "g_rates", "g_pseudo", "dr_rates", "dr_pseudo", "dr_learner"
@@ -202,9 +205,8 @@ def _stacked_effect(
             for matrix in _counterfactuals(study, fitted.design)
         )
         data = data._replace(outcome=observed, counterfactual=np.stack(arms))
-    solved = SolvedEquation(
-        join(solutions, units),
-        study.sampling.clusters,
+    solved = dataclasses.replace(
+        solved_on(study.sampling, join(solutions, units)),
         whole_weights=kind.weighted or kind.outcome == "pseudo",
     )
     return CausalEffect(
@@ -244,7 +246,8 @@ def _fit_propensity(study: Study) -> Fit:
     columns = np.column_stack([np.ones(len(matrix)), matrix - centre])
     data = tuple(pad(x, len(units.weight), dtype=np.float64) for x in (columns, study.arm))
     try:
-        solution = solve_system(System(logistic_score, data, units), np.zeros(len(names)), names)
+        system = System(logistic_score, data, units)
+        solution = solve_system(system, np.zeros(len(names)), names, Newton())
     except ConvergenceError as error:
         raise ConvergenceError(f"In the propensity model: {error}") from None
     facts = (
@@ -260,7 +263,7 @@ def _fit_propensity(study: Study) -> Fit:
         terms=design.members,
         basis=uncentring(centre),
     )
-    return Fit(SolvedEquation(solution, sampling.clusters), parameters, about)
+    return Fit(solved_on(sampling, solution), parameters, about)
 
 
 class _Outcome(NamedTuple):

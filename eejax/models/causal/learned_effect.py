@@ -1,5 +1,6 @@
 """The doubly robust effect with learned nuisance models, which are fitted outside the engine."""
 
+import dataclasses
 from typing import NamedTuple, Self
 
 import jax
@@ -20,14 +21,15 @@ from eejax.inference.executors import Job
 from eejax.inference.quantities import Quantity, evaluate
 from eejax.inference.small_sample import Correction
 from eejax.inference.system import Solution, Units, join
-from eejax.inference.weights import multipliers_on_host
+from eejax.inference.weights import Draws
 from eejax.models.causal.effect import CausalEffect, Study
 from eejax.models.causal.pseudo import pseudo_matrix
 from eejax.models.causal.super_learner import SuperLearner, learn
-from eejax.models.common import units_of
+from eejax.models.common import units_of, without_parameters
 from eejax.padding import pad
 from eejax.results.description import Description
-from eejax.results.estimate import Estimate, SolvedEquation
+from eejax.results.estimate import Estimate
+from eejax.results.solved import Linear
 
 MEANS = ArmMeans(weighted=True, outcome=None)
 
@@ -108,7 +110,7 @@ class _Relearning(NamedTuple):
     nuisance: Nuisance
     solution: Solution
     quantity: Quantity
-    seed: int
+    draws: Draws
     grain: int = 1
 
     @property
@@ -117,9 +119,7 @@ class _Relearning(NamedTuple):
 
     def run(self, first: int, end: int) -> NDArray:
         units, draws = self.solution.system.units, []
-        for counts in multipliers_on_host(
-            "multinomial", self.seed, np.arange(first, end), units.present
-        ):
+        for counts in self.draws.on_host(np.arange(first, end), units.present):
             w = np.asarray(units.spread(counts))
             try:
                 data, _ = _relearn(self.nuisance, self.quantity.data, w)
@@ -137,13 +137,18 @@ class _Relearned(Estimate):
 
     _nuisance: Nuisance
 
-    def _refits(self, scheme: str, seed: int, batch_size: int | None, n: int | None = None) -> Job:
+    def _refits(self, draws: Draws, batch_size: int | None = None, n: int | None = None) -> Job:
         return _Relearning(
             nuisance=self._nuisance,
             solution=self._solved.solution,
             quantity=self._uncorrected.quantity,
-            seed=seed,
+            draws=draws,
         )
+
+    def _like(self, linear: Linear, index: pd.Index, about: Description) -> Estimate:
+        estimate = _Relearned(*linear, index, about)
+        estimate._nuisance = self._nuisance
+        return estimate
 
     def corrected(self, method: Correction = "jackknife") -> Self:
         if method != "df":
@@ -176,17 +181,16 @@ class LearnedEffect(_Relearned, CausalEffect):
             order=order,
         )
         data, fits = _relearn(self._nuisance, data, units.weight)
-        solved = SolvedEquation(join([], units), study.sampling.clusters, whole_weights=True)
+        solved = dataclasses.replace(
+            without_parameters(study.sampling), whole_weights=True, learned=True
+        )
         super().__init__(study, solved, MEANS, data, *fits)
-
-    def _estimate(self, quantity: Quantity, index: pd.Index, about: Description) -> Estimate:
-        estimate = _Relearned(self._solved, quantity, index, about)
-        estimate._nuisance = self._nuisance
-        return estimate
 
     def _score(self, data: EffectData, stress: NDArray) -> Estimate:
         assert data.learned is not None
         w = self._solved.solution.system.units.weight
         given, _ = _relearn(self._nuisance, (data, stress), w, np.asarray(data.learned.propensity))
         quantity = Quantity(_learned_score, given, 1)
-        return self._estimate(quantity, pd.Index(["statistic"]), Description("Adjusted test"))
+        return self._like(
+            Linear(self._solved, quantity), pd.Index(["statistic"]), Description("Adjusted test")
+        )

@@ -25,13 +25,14 @@ from eejax.inference.parameters import OnVector, Structure
 from eejax.inference.quantities import Quantity
 from eejax.inference.system import Solution, System
 from eejax.layouts import Cohort
-from eejax.models.common import OF_COVARIATES, counts, curve_index, units_of
+from eejax.models.common import OF_COVARIATES, counts, curve_index, solved_on, units_of
 from eejax.models.rates.fits import profile_table
 from eejax.padding import pad
 from eejax.results.description import Description, Section
-from eejax.results.estimate import Estimate, SolvedEquation
+from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters
 from eejax.results.report import spell
+from eejax.solvers import Newton
 
 PseudoLink: TypeAlias = Literal["log", "identity", "cloglog"]
 Correlation: TypeAlias = Literal["independence", "exchangeable", "ar1"]
@@ -151,7 +152,7 @@ def _least_squares(system: System, start: NDArray, names: list[str], link: str) 
 
     def solve_at(power: float, theta: NDArray) -> Solution:
         data = system.data._replace(slope_power=float(power))
-        return solve_system(system._replace(data=data), theta, names)
+        return solve_system(system._replace(data=data), theta, names, Newton())
 
     convex = solve_at(0.0, start)
     with contextlib.suppress(ConvergenceError):
@@ -206,7 +207,7 @@ class PseudoRoot:
             structure, names = Structure.of({**theta, "correlation": 0.0}), [*names, "correlation"]
             system = system._replace(equation=OnVector(model, structure))
             solution = solve_system(system, np.append(solution.theta, 0.0), names)
-        self.solved = SolvedEquation(solution, sampling.clusters, whole_weights=True)
+        self.solved = dataclasses.replace(solved_on(sampling, solution), whole_weights=True)
         self.parameters = Parameters(structure, names, self.design.members)
 
     @property

@@ -297,4 +297,4 @@ class RateFit(BaselineFit):
         """
         times = model_check.check_times(self._model)
         arrays = self._with_paths("The model check", times + self._model.inputs.records.tolerance)
-        return model_check.run(self._model, self._solved.solution, arrays, times, n, seed)
+        return model_check.run(self._model, self._solved, arrays, times, n, seed)

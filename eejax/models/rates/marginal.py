@@ -11,11 +11,12 @@ from eejax.data.tables.formulas import Formula
 from eejax.equations import links
 from eejax.equations.survival import MarginalMean
 from eejax.errors import DataError
-from eejax.events import EventData, records_of
-from eejax.models.common import OF_COVARIATES, counts
+from eejax.events import EventData
+from eejax.models.common import OF_COVARIATES, counts, weighted_records
 from eejax.models.rates.fits import BaselineFit
 from eejax.models.rates.specification import RateModel
 from eejax.results.description import Description, Section
+from eejax.results.estimate import Weights
 
 
 def fit_marginal_mean(
@@ -23,7 +24,7 @@ def fit_marginal_mean(
     formula: FormulaSpec,
     *,
     cluster: ColumnSpec | None = None,
-    weights: ColumnSpec | None = None,
+    weights: Weights | None = None,
     tau: float | None = None,
     missing: Missing = "raise",
 ) -> BaselineFit:
@@ -38,7 +39,7 @@ def fit_marginal_mean(
         >>> fit.params.round(2).to_dict()
         {'treatment[T.pyridoxine]': 0.03, 'treatment[T.thiotepa]': -0.54, 'number': 0.19}
     """
-    records = records_of(events).weighted(cluster, weights)
+    records, weights = weighted_records(events, cluster, weights)
     if records.died is None:
         raise DataError(
             "fit_marginal_mean needs deaths: build the data with terminal=. Without them it is "

@@ -9,11 +9,11 @@ from eejax.data.rates.exposure import RateArrays
 from eejax.equations.curves import CumulativeResiduals, Strips
 from eejax.errors import require_count, require_memory
 from eejax.inference.quantities import Quantity, evaluate, multiplier_draws
-from eejax.inference.system import Solution
 from eejax.inference.weights import resolve_seed
 from eejax.models.rates.specification import RateModel
 from eejax.padding import bucket, pad, pad_indices
 from eejax.results.model_check import ModelCheck
+from eejax.results.solved import SolvedEquation
 
 MOST_TIMES, GRID_TIMES = 256, 64
 MOST_POINTS = 256
@@ -111,7 +111,7 @@ def _worst_paths(process: NDArray) -> NDArray:
 
 def run(
     model: RateModel,
-    solution: Solution,
+    solved: SolvedEquation,
     arrays: RateArrays,
     times: NDArray,
     n: int,
@@ -122,6 +122,7 @@ def run(
     shape = (*strips.below.shape[:2], strips.ends.shape[1])
     function = model.on_vector(CumulativeResiduals(model.equation))
     quantity = Quantity(function, (arrays.data, strips), int(np.prod(shape)), centred=False)
+    solution, quantity = solved.in_full(quantity)
     types = model.exposure.process.groups.types
     labels = pd.Index([OVERALL, *([] if types is None else types)], name="type")
 

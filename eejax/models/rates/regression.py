@@ -10,11 +10,12 @@ from eejax.equations import links
 from eejax.equations.links import AdditiveLink, Link, MultiplicativeLink
 from eejax.equations.rates import Instrument, Rates
 from eejax.errors import require_choice
-from eejax.events import EventData, records_of
-from eejax.models.common import choose_link
+from eejax.events import EventData
+from eejax.models.common import choose_link, weighted_records
 from eejax.models.rates.bandwidth import settle_bandwidth
 from eejax.models.rates.fits import RateFit
 from eejax.models.rates.specification import RateModel
+from eejax.results.estimate import Weights
 
 
 def fit_rates(
@@ -24,7 +25,7 @@ def fit_rates(
     additive: FormulaSpec | None = None,
     strata: ColumnSpec | None = None,
     cluster: ColumnSpec | None = None,
-    weights: ColumnSpec | None = None,
+    weights: Weights | None = None,
     tau: float | None = None,
     additive_link: AdditiveLink | Link = "identity",
     multiplicative_link: MultiplicativeLink | Link = "exp",
@@ -46,7 +47,8 @@ def fit_rates(
         additive: A formula for Z.
         strata: A column, or a list of them, whose levels get separate baselines.
         cluster: An independent unit coarser than the subject.
-        weights: A sampling weight per subject.
+        weights: A sampling weight per subject; or an `Estimate` of them, whose model is then
+            refitted with this one.
         tau: The end of the period; by default the end of follow-up.
         additive_link: g: `"identity"`, `"exp"`, or a jnp function.
         multiplicative_link: h: `"exp"`, `"linear"` (1 + x), `"softplus"`, or a jnp function.
@@ -65,6 +67,7 @@ def fit_rates(
     require_choice("instrument", instrument, get_args(Instrument))
     g, g_name = choose_link(additive_link, links.ADDITIVE, "additive_link")
     h, h_name = choose_link(multiplicative_link, links.MULTIPLICATIVE, "multiplicative_link")
+    records, weights = weighted_records(events, cluster, weights)
     request = RateRequest(
         formulas=(additive, multiplicative),
         strata=strata,
@@ -80,5 +83,5 @@ def fit_rates(
         instrument=instrument,
         may_carry_to_events=True,
     )
-    inputs = read_rate_inputs(records_of(events), request)
+    inputs = read_rate_inputs(records, request)
     return RateFit(settle_bandwidth(RateModel(Rates(g, h, instrument), (g_name, h_name), inputs)))

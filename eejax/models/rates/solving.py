@@ -4,11 +4,13 @@ import numpy as np
 
 from eejax.data.rates.measurements import VisitCovariates
 from eejax.engine.solve import solve_system
+from eejax.equations import links
 from eejax.errors import ConvergenceError
 from eejax.inference.system import Solution, System
 from eejax.models.common import units_of
 from eejax.models.rates import checks
 from eejax.models.rates.specification import RateModel
+from eejax.solvers import Newton
 
 
 def solve_rates(model: RateModel) -> Solution:
@@ -18,8 +20,15 @@ def solve_rates(model: RateModel) -> Solution:
     arrays, units = exposure.lay_out(), units_of(model.inputs.sampling)
     checks.require_estimable(model, arrays, units.weight)
     system = System(model.on_vector(model.equation), arrays.data, units)
+    # If Newton finds no root of a concave problem there is none, and other ways only take time.
+    additive, equation = exposure.terms.additive, model.equation
+    concave = (
+        equation.h is links.exp
+        if additive == 0
+        else (additive == len(names) and equation.g is links.identity)
+    )
     try:
-        solution = solve_system(system, np.zeros(len(names)), names)
+        solution = solve_system(system, np.zeros(len(names)), names, Newton() if concave else None)
     except ConvergenceError as error:
         raise ConvergenceError(f"{error}{checks.describe_outliers(model)}") from None
     checks.check_fitted_rates(model, solution)

@@ -17,26 +17,27 @@ from eejax.engine.solve import solve_system
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import occupied, risk_sum
 from eejax.errors import ConvergenceError, DataError, few
-from eejax.events import EventData, records_of
+from eejax.events import EventData
 from eejax.execution.linear_steps import take
 from eejax.inference.parameters import Structure
 from eejax.inference.quantities import Quantity
 from eejax.inference.system import System
-from eejax.models.common import counts, solved_on, units_of, without_parameters
+from eejax.models.common import counts, solved_on, units_of, weighted_records, without_parameters
 from eejax.models.rates.bandwidth import settle_bandwidth
 from eejax.models.rates.specification import RateModel
 from eejax.padding import bucket, pad, pad_indices
 from eejax.results.description import Description, Section
-from eejax.results.estimate import Estimate
+from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit, Parameters
 
 DEFAULT_POINTS = 101
 
 
 def _one_covariate(
-    events: EventData, covariate: ColumnSpec, request: RateRequest
+    events: EventData, covariate: ColumnSpec, weights: Weights | None, request: RateRequest
 ) -> tuple[RateInputs, VisitCovariates]:
-    records = pool_types(records_of(events))
+    records, column = weighted_records(events, request.cluster, weights)
+    records, request = pool_types(records), request._replace(weights=column)
     if records.visits is None:
         raise DataError(
             "This needs regular visits: build the data with from_visits or from_tables."
@@ -63,7 +64,7 @@ def covariate_mean(
     times: Numbers | None = None,
     kernel: Kernel | None = None,
     cluster: ColumnSpec | None = None,
-    weights: ColumnSpec | None = None,
+    weights: Weights | None = None,
     tau: float | None = None,
 ) -> Estimate:
     """The mean of a covariate among those at risk over time, smoothed from the regular visits.
@@ -90,12 +91,11 @@ def covariate_mean(
         formulas=(None, None),
         strata=None,
         cluster=cluster,
-        weights=weights,
         tau=tau,
         covariates=kernel or Kernel(),
         missing="drop",
     )
-    inputs, exposure = _one_covariate(events, covariate, request)
+    inputs, exposure = _one_covariate(events, covariate, weights, request)
     smoother = settle_bandwidth(RateModel(Rates(), ("identity", "exp"), inputs)).smoother
     assert smoother is not None
     interval, time, _, raw = exposure.measurements
@@ -150,7 +150,7 @@ def cross_product_ratio(
     covariate: ColumnSpec,
     *,
     cluster: ColumnSpec | None = None,
-    weights: ColumnSpec | None = None,
+    weights: Weights | None = None,
     tau: float | None = None,
     missing: Missing = "raise",
 ) -> Fit:
@@ -168,12 +168,11 @@ def cross_product_ratio(
         formulas=(None, None),
         strata=None,
         cluster=cluster,
-        weights=weights,
         tau=tau,
         covariates=method,
         missing=missing,
     )
-    inputs, exposure = _one_covariate(events, covariate, request)
+    inputs, exposure = _one_covariate(events, covariate, weights, request)
     interval, time, _, raw = exposure.measurements
     names, units = exposure.terms.names, units_of(inputs.sampling)
     inside = time <= inputs.records.end[interval] + inputs.records.tolerance

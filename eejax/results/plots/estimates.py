@@ -65,8 +65,8 @@ def curves(
         where = ", where data suffice" if band.conf_low.isna().any() else ""
         label = f"{style.level(alpha)} simultaneous band{where}"
         ax.plot([], [], color=style.GREY, linewidth=0.6, label=label)
-    if about.null or (not about.positive and table.conf_low.min() <= 0):
-        ax.axhline(about.null, color="black", linewidth=0.6)
+    if np.any(about.null) or (not np.any(about.positive) and table.conf_low.min() <= 0):
+        ax.axhline(np.max(about.null), color="black", linewidth=0.6)
     names = ", ".join(str(name) for name in table.index.names[:-1] if name is not None)
     return style.finish(ax, "Time", about.axis, title=names or None)
 
@@ -96,7 +96,8 @@ def forest(ax: Axes | None, tidy: pd.DataFrame, about: Description, alpha: float
         first += len(value)
     ax.set_yticks(range(len(labels)), [style.text(label) for label in labels])
     ax.set_ylim(len(labels) - 0.5, -0.5)
-    ax.axvline(1.0 if ratio else about.null, color="black", linewidth=0.6)
+    for null in np.unique(1.0 if ratio else about.null):
+        ax.axvline(null, color="black", linewidth=0.6)
     if ratio:
         log_axis(ax)
     xlabel = f"{ratio.capitalize()} (log scale)" if ratio else about.axis

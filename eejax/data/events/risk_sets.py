@@ -1,0 +1,62 @@
+"""The arrays that `EventData.risk_sets` hands to a user's equation."""
+
+import numpy as np
+
+from eejax.arguments import ColumnSpec, FormulaSpec
+from eejax.arrays import NDArray, PyTree
+from eejax.data.events.counting_process import arrange, pool_types
+from eejax.data.events.records import Records
+from eejax.data.events.strata import read_strata
+from eejax.data.events.timeline import Timeline, pack_events
+from eejax.data.tables.designs import Design
+from eejax.data.tables.formulas import Formula, incomplete_rows
+from eejax.errors import DataError
+from eejax.layouts import CountedEventCells
+from eejax.padding import bucket, pad, pad_indices
+
+
+def risk_set_arrays(
+    records: Records, formula: FormulaSpec | None, strata: ColumnSpec | None, deaths: bool
+) -> dict[str, PyTree]:
+    records = pool_types(records)
+    records.require_events()
+    parsed, rows = Formula.parse(formula, records.table, "formula"), records.intervals.row
+    if records.measured & set(parsed.variables):
+        raise DataError("risk_sets needs covariates that are known throughout follow-up.")
+    if deaths and records.died is None:
+        raise DataError("deaths=True needs deaths: build the data with terminal=.")
+    incomplete_rows([parsed], records.table, rows, "raise", "Fill them in, or drop the rows.")
+    codes, labels, _ = read_strata(records, strata)
+    _, matrix = Design.fit(parsed, records.table, rows, codes)
+    process = arrange(records, codes, labels, covariates=matrix.T)
+    at_risk, happened = process.intervals, (process.event_group, process.events.time)
+    exits = [(at_risk.group, at_risk.stop)] if deaths else []
+    cells = Timeline.cut_at(process.groups.size, happened, *exits)
+    size, x = bucket(len(at_risk.start), "rows"), matrix[at_risk.row]
+    first, end = (cells.locate(at_risk.group, t, "right") for t in (at_risk.start, at_risk.stop))
+    sets = cells.risk_sets(first, end, size)
+    count = len(sets.width)
+
+    def placed(subject: NDArray, cell: NDArray, axis: str) -> CountedEventCells:
+        return CountedEventCells.tree_unflatten(count, pack_events(subject, cell, axis))
+
+    events = placed(process.event_subject, cells.locate(*happened, "left"), "events")
+    arrays = {
+        "x": pad(x, size, fill=x[0]),
+        "subject": pad_indices(at_risk.subject, size),
+        "time": pad(cells.time, count, fill=cells.time[-1]),
+        "sets": sets,
+        "events": events,
+        "event_x": pad(x[process.events.interval], len(events.cell), fill=x[0]),
+    }
+    if strata is not None:
+        arrays["stratum"] = pad(cells.group, count, fill=cells.group[-1], dtype=np.int32)
+    if deaths and records.died is not None:
+        leaves = at_risk.stop == records.end[at_risk.subject]
+        dies = leaves & records.died[at_risk.subject]
+        for name, own in (("deaths", dies), ("censorings", leaves & ~dies)):
+            arrays[name] = placed(at_risk.subject[own], end[own] - 1, name)
+        group_end = np.searchsorted(cells.group, at_risk.group, "right")
+        arrays["after_death"] = cells.risk_sets(end, np.where(dies, group_end, end), size)
+        arrays["last_cell"] = pad_indices(end - 1, size)
+    return arrays

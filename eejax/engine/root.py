@@ -1,0 +1,87 @@
+"""A root as a pure JAX function."""
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+from jax.flatten_util import ravel_pytree
+
+from eejax.arrays import Array, PyTree
+from eejax.equations.compose import Equation
+from eejax.errors import DataError
+from eejax.runtime import promoting
+from eejax.solvers.derivatives import value_and_jacobian
+from eejax.solvers.newton import TOLERANCE, Newton
+from eejax.solvers.root import Function, Status, invert
+
+ROUNDS = 2  # the variance of U at the start can be far too large a yardstick
+ROUNDING_ERRORS = 10.0  # a step of so many is as good as none
+
+
+@promoting
+def root(equation: Equation, data: PyTree, init: PyTree, w: Array | None = None) -> PyTree:
+    """theta alone, shaped like `init`, for use under `jax.jit`, `jax.vmap` and `jax.grad`.
+
+    It runs damped Newton in the caller's precision. Derivatives in `data`, in `w` and in whatever
+    the equation closes over are implicit, from U = 0, not those of the iterations. Where no root is
+    found it is NaN. Nothing is checked as it is in `solve`, and no other method is tried.
+
+    Args:
+        equation, init: As in `solve`.
+        data: A pytree of arrays, or a DataFrame of numbers.
+        w: The units' weights; by default 1 for each row.
+
+    Example:
+        >>> shrunk = lambda ridge: ee.root(
+        ...     lambda theta, y, w: w @ (y - theta) - ridge * theta, jnp.arange(4.0), 0.0
+        ... )
+        >>> round(float(shrunk(2.0)), 4), round(float(jax.grad(shrunk)(2.0)), 4)
+        (1.0, -0.1667)
+    """
+    if isinstance(data, pd.DataFrame):
+        data = dict(data.select_dtypes(["number", "bool"]).items())
+    data = jax.tree.map(jnp.asarray, data)
+    kind = jnp.result_type(float, *jax.tree.leaves(data))
+    start, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, kind), init))
+    weights = jnp.ones(_rows(data), kind) if w is None else jnp.asarray(w, kind)
+
+    def weighted(theta: PyTree, w: PyTree) -> Array:
+        values = ravel_pytree(equation(unravel(theta), data, w))[0]
+        if values.shape != start.shape:
+            raise DataError(
+                f"The equation has the wrong shape: it returns {values.size} values for "
+                f"{start.size} parameters."
+            )
+        return values.astype(kind)
+
+    def find(function: Function, start: Array) -> Array:
+        def one_round(theta: Array, _: None) -> tuple[Array, PyTree]:
+            jacobian, scores = jax.jacrev(weighted, (0, 1))(theta, weights)
+            rounding = ROUNDING_ERRORS * jnp.finfo(kind).eps * jnp.abs(jacobian) @ jnp.abs(theta)
+            noise = (
+                jnp.linalg.norm(scores * weights, axis=1) * ROUNDING_ERRORS * jnp.finfo(kind).eps
+            )
+            meat = (scores * weights**2) @ scores.T + jnp.diag(
+                ((rounding + noise) / TOLERANCE) ** 2
+            )
+            found = Newton().solve(function, theta, meat)
+            return found.theta, found.status
+
+        theta, statuses = jax.lax.scan(one_round, start, length=ROUNDS)
+        lost = (statuses[-1] != Status.CONVERGED) | (statuses[0] == Status.INFINITE)
+        return jnp.where(lost, jnp.nan, theta)
+
+    def solve_linear(function: Function, target: Array) -> Array:
+        jacobian = value_and_jacobian(function, jnp.zeros_like(start))[1]
+        inverse = invert(jax.lax.stop_gradient(jacobian)).matrix
+        return jax.lax.custom_linear_solve(
+            lambda x: jacobian @ x, target, lambda _, b: inverse @ b, lambda _, b: inverse.T @ b
+        )
+
+    return unravel(jax.lax.custom_root(lambda x: weighted(x, weights), start, find, solve_linear))
+
+
+def _rows(data: PyTree) -> int:
+    lengths = {len(leaf) for leaf in jax.tree.leaves(data) if leaf.ndim}
+    if len(lengths) != 1:
+        raise DataError("The arrays of `data` do not share one number of rows, so give w.")
+    return lengths.pop()

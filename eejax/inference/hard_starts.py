@@ -1,0 +1,101 @@
+"""What is tried when Newton has stalled. Each way only offers Newton a better start."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from eejax.arrays import Array, NDArray
+from eejax.inference.solving import find_root
+from eejax.inference.system import Solution, System
+from eejax.runtime import float64
+from eejax.solvers.newton import Newton
+from eejax.solvers.root import Root, Status, is_symmetric
+
+MOST_EVALUATIONS, MOST_FINAL_STEPS = 100, 20  # of one way, and of Newton after it
+LONGEST_STEP = 2.0  # in any parameter, and relative to it if it is above 1
+
+
+@float64
+@np.errstate(all="ignore")
+def try_harder(
+    system: System, start: NDArray, blocks: Sequence[slice]
+) -> tuple[Solution, Root] | None:
+    """`blocks` are parameters that may be solved in turn, each from its own equations."""
+    for theta in _starts(system.on_device(), start, blocks):
+        if np.isfinite(theta).all():
+            solution, root = find_root(system, theta, Newton(MOST_FINAL_STEPS))
+            if root.status == Status.CONVERGED:
+                return solution, root
+    return None
+
+
+def _starts(system: System, start: NDArray, blocks: Sequence[slice]) -> Iterator[NDArray]:
+    if len(blocks) > 1:
+        theta = start
+        for block in (*blocks, *blocks):  # twice, for a block that is written before its inputs
+            theta = _one_block(system, theta, block)
+        yield theta
+    value, jacobian, scores = system.derivatives(start)
+    if not all(np.isfinite(x).all() for x in (value, jacobian, scores)):
+        return
+    if is_symmetric(jacobian):
+        # Far from the optimum, the curvature may mislead as to which way is up.
+        likelier = np.sign(np.trace(-jacobian)) or 1.0
+        yield from (_climb(system, start, sign) for sign in (likelier, -likelier))
+    spread = np.linalg.norm(scores, axis=1)
+    for method in ("hybr", "lm"):
+        yield _trust_region(system, start, np.where(spread > 0, spread, 1.0), method)
+
+
+def _one_block(system: System, theta: NDArray, block: slice) -> NDArray:
+    def with_block(part: Array) -> NDArray:
+        whole = theta.copy()
+        whole[block] = part
+        return whole
+
+    def linearise(part: Array) -> tuple[NDArray, NDArray]:
+        value, jacobian, _ = system.derivatives(with_block(part))
+        return value[block], jacobian[block, block]
+
+    # A NaN in a later block must not hide this one's scores.
+    scores = np.nan_to_num(system.derivatives(theta)[2][block], posinf=0, neginf=0)
+    root = Newton().iterate(linearise, theta[block], scores @ scores.T)
+    return with_block(root.theta) if root.status == Status.CONVERGED else theta
+
+
+def _climb(system: System, theta: NDArray, sign: float) -> NDArray:
+    """For a gradient, such as a score: Newton's steps, but always towards the optimum.
+
+    The size of U, which other methods reduce, also falls on the way to infinity.
+    """
+    value, jacobian, _ = system.derivatives(theta)
+    share = 1.0
+    for _ in range(MOST_EVALUATIONS):
+        size = np.sqrt(np.abs(np.diagonal(jacobian)))
+        scale = 1 / np.where(size > 0, size, 1.0)
+        curvature, axes = np.linalg.eigh(jacobian * np.outer(scale, scale))
+        step = sign * scale * (axes @ (axes.T @ (scale * value) / (np.abs(curvature) + 1e-10)))
+        if not sign * value @ step > 1e-12 or share < 1e-6:
+            break
+        step *= share / max(1.0, np.max(np.abs(step) / np.maximum(np.abs(theta), 1)) / LONGEST_STEP)
+        ahead, slopes, _ = system.derivatives(theta + step)
+        # A step that has overshot by half has gained little, or has lost.
+        gained = sign * (0.5 * value + ahead) @ step > 0
+        if gained and np.isfinite(slopes).all():
+            theta, value, jacobian, share = theta + step, ahead, slopes, min(1.0, 2 * share)
+        else:
+            share /= 2
+    return theta
+
+
+def _trust_region(system: System, start: NDArray, spread: NDArray, method: str) -> NDArray:
+    from scipy import optimize
+
+    def scaled(theta: NDArray) -> tuple[NDArray, NDArray]:
+        value, jacobian, _ = system.derivatives(np.array(theta))
+        if not (np.isfinite(value).all() and np.isfinite(jacobian).all()):
+            return np.full_like(value, 1e100), np.eye(len(value))  # MINPACK then steps back
+        return value / spread, jacobian / spread[:, None]
+
+    options = {"maxfev" if method == "hybr" else "maxiter": MOST_EVALUATIONS}
+    return optimize.root(scaled, start, jac=True, method=method, options=options).x

@@ -1,0 +1,105 @@
+"""Local minima of a loss: SciPy's trust-region method leads, and Newton finishes."""
+
+import contextlib
+import dataclasses
+
+import jax
+import numpy as np
+
+from eejax.arrays import Array, NDArray, PyTree
+from eejax.inference.quantities import value_of
+from eejax.inference.solving import find_root
+from eejax.inference.system import Solution, System, VectorFunction
+from eejax.solvers.newton import Newton
+from eejax.solvers.root import Root, Status, is_positive_definite
+
+MOST_ITERATIONS = 2000
+MOST_ESCAPES = 4  # from saddles
+ROUNDING = 1e-9  # the share by which Newton may raise the loss
+
+
+@dataclasses.dataclass(frozen=True)
+class Descent:
+    """Minus the gradient of a loss, so that the bread is its Hessian."""
+
+    loss: VectorFunction
+
+    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
+        return -jax.grad(lambda point: self.loss(point, data, w)[0])(theta)
+
+
+class _Surface:
+    def __init__(self, system: System) -> None:
+        assert isinstance(system.equation, Descent)
+        self._system, self._loss = system.on_device(), system.equation.loss
+
+    def height(self, theta: NDArray) -> float:
+        value = float(value_of(self._loss, theta, *self._system[1:])[0])
+        return value if np.isfinite(value) else np.inf
+
+    def descend(self, start: NDArray, scale: NDArray) -> NDArray:
+        """`scale` is the unit of each parameter in the trust region."""
+        from scipy import optimize
+
+        slopes: dict[bytes, tuple[NDArray, NDArray]] = {}
+
+        def at(x: NDArray) -> tuple[NDArray, NDArray]:
+            if x.tobytes() not in slopes:
+                value, jacobian, _ = self._system.derivatives(x * scale)
+                found = -value * scale, -(jacobian + jacobian.T) / 2 * np.outer(scale, scale)
+                # SciPy asks for these also where it will not go.
+                usable = all(np.abs(part).max() < 1e150 for part in found)
+                slopes.clear()
+                slopes[x.tobytes()] = found if usable else (np.zeros_like(x), np.eye(len(x)))
+            return slopes[x.tobytes()]
+
+        best = [start / scale]
+        with contextlib.suppress(ValueError, np.linalg.LinAlgError):  # its subproblem overflowed
+            optimize.minimize(
+                lambda x: self.height(x * scale),
+                best[0],
+                method="trust-exact",
+                jac=lambda x: at(x)[0],
+                hess=lambda x: at(x)[1],
+                callback=lambda x: best.append(x),
+                options={"gtol": 1e-100, "maxiter": MOST_ITERATIONS, "max_trust_radius": 1e100},
+            )
+        return best[-1] * scale
+
+    def off_the_saddle(self, theta: NDArray, hessian: NDArray) -> NDArray:
+        """The lowest of some points along the direction that curves down most."""
+        size = np.sqrt(np.abs(np.diagonal(hessian)))
+        scale = 1 / np.where(size > 0, size, 1.0)
+        direction = scale * np.linalg.eigh(hessian * np.outer(scale, scale))[1][:, 0]
+        steps = np.outer([1.0, -1.0], 4.0 ** np.arange(-8, 8)).ravel()
+        return min((theta + step * direction for step in steps), key=self.height)
+
+
+@np.errstate(all="ignore")
+def find_minimum(system: System, start: NDArray) -> tuple[Solution, Root]:
+    """As `find_root`, for an equation that is a `Descent`."""
+    surface, failures = _Surface(system), []
+    if np.isinf(surface.height(start)):
+        solution, root = find_root(system, start, Newton(max_steps=1))
+        return solution, root._replace(theta=start, status=Status.NOT_FINITE)
+    for scale in (np.where(start != 0, np.abs(start), 1.0), np.ones_like(start)):
+        theta = start
+        for _ in range(MOST_ESCAPES):
+            theta = surface.descend(theta, scale)
+            solution, root = find_root(system, theta, Newton())
+            hessian, lowest = -solution.jacobian, surface.height(theta)
+            if root.status == Status.CONVERGED:
+                slack = ROUNDING * (abs(lowest) + abs(surface.height(start)))
+                if (
+                    is_positive_definite(hessian)
+                    and surface.height(solution.theta) <= lowest + slack
+                ):
+                    return dataclasses.replace(solution, minima=((0, len(start)),)), root
+                root = root._replace(status=Status.SADDLE)
+            if not np.isfinite(hessian).all():
+                break
+            theta = surface.off_the_saddle(theta, hessian)
+            if not surface.height(theta) < lowest - ROUNDING * abs(lowest):
+                break
+        failures.append((solution, root))
+    return failures[0]

@@ -1,0 +1,43 @@
+"""Several estimates as one."""
+
+import numpy as np
+import pandas as pd
+
+from eejax.errors import DataError
+from eejax.results.description import Description
+from eejax.results.estimate import Estimate
+from eejax.results.report import spell
+from eejax.results.solved import joined
+
+
+def joint(**estimates: Estimate) -> Estimate:
+    """One `Estimate` from several on the same clusters, with the covariances between them.
+
+    Clusters are matched by label, and one that an estimate lacks has no influence on it. A resample
+    refits every model. The values come in the order given, named `keyword: term`.
+
+    Example:
+        >>> crude = ee.fit_rates(cgd_events, multiplicative="treat")
+        >>> both = ee.joint(crude=crude, adjusted=cgd_fit)
+        >>> both.contrast([[-1, 1, 0]]).tidy().round(3).iloc[0, :2].tolist()
+        [-0.025, 0.05]
+    """
+    if not estimates or not all(isinstance(x, Estimate) for x in estimates.values()):
+        raise DataError("joint takes estimates by keyword, as in ee.joint(a=first, b=second).")
+    solved, quantity = joined({name: x._composable for name, x in estimates.items()})
+    names = [f"{name}: {spell(label)}" for name, x in estimates.items() for label in x._index]
+
+    def of_each(setting: str) -> np.ndarray:
+        own = (
+            np.broadcast_to(getattr(x._description, setting), len(x._index))
+            for x in estimates.values()
+        )
+        return np.concatenate(list(own))
+
+    about = Description(
+        "Joint estimates",
+        tuple((name, x._description.title) for name, x in estimates.items()),
+        positive=of_each("positive"),
+        null=of_each("null"),
+    )
+    return Estimate(solved, quantity, pd.Index(names, dtype=object), about)

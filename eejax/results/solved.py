@@ -1,0 +1,212 @@
+"""A solved equation with the labels of its clusters, and how several are matched by them."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eejax.arguments import ColumnSpec
+from eejax.arrays import NDArray
+from eejax.errors import DataError, few
+from eejax.inference.quantities import Quantity
+from eejax.inference.stages import EstimatedWeights, Stage, side_by_side
+from eejax.inference.system import Solution
+
+# Reads a column of the data, as a Series whose index holds each row's cluster.
+ColumnReader = Callable[[ColumnSpec], pd.Series]
+
+
+@dataclasses.dataclass(frozen=True)
+class SolvedEquation:
+    """What estimates are derived from."""
+
+    solution: Solution
+    clusters: pd.Index
+    # Given any of weight 0, all the clusters, true for those above. Tables show the others as 0.
+    listed: pd.Series | None = None
+    subjects: pd.Index | None = None  # the label of each unit
+    columns: tuple[ColumnReader, ...] = ()
+    weights: EstimatedWeights | None = None  # the clusters are then those of its solution
+    correction: str | None = None
+    whole_weights: bool = False  # pseudo-observations leave out one copy of a subject
+    learned: bool = False  # a resample must train learners outside the engine
+    parameters: int | None = None  # how many count against the degrees of freedom, if not all
+
+    def in_full(self, quantity: Quantity) -> tuple[Solution, Quantity]:
+        """With the model of any estimated weights stacked underneath."""
+        if self.weights is None:
+            return self.solution, quantity
+        return self.weights.solution, self.weights.stack(quantity)
+
+    def by_cluster(self, values: NDArray) -> tuple[NDArray, pd.Index]:
+        """Rows for the clusters that count, as rows and labels for all of them."""
+        if self.listed is None:
+            return values, self.clusters
+        rows = np.zeros((len(self.listed), *values.shape[1:]))
+        rows[self.listed.to_numpy()] = values
+        return rows, self.listed.index
+
+    def strata(self, spec: ColumnSpec) -> NDArray:
+        """A code for each cluster, from its label or from a column of the data."""
+        everyone = self.clusters if self.listed is None else self.listed.index
+        if isinstance(spec, pd.Series) and _is_indexed_by(spec, everyone):
+            labels = spec
+        elif not isinstance(spec, pd.Series) and np.asarray(spec).shape == everyone.shape:
+            labels = pd.Series(np.asarray(spec), everyone)
+        else:
+            labels = pd.concat([read(spec) for read in self.columns])
+        if not self.clusters.is_unique:  # rows of a table with a repeated index, in their order
+            labels = labels if self.listed is None else labels[self.listed.to_numpy()]
+            codes = pd.factorize(labels)[0]
+        else:
+            given = pd.Series(pd.factorize(labels)[0], labels.index)
+            low, high = (given[given >= 0].groupby(level=0).agg(x) for x in ("min", "max"))
+            if (low != high).any():
+                raise DataError(
+                    f"strata= changes within clusters {few(low.index[low != high])}. Whole "
+                    "clusters are resampled, so each must lie in one stratum."
+                )
+            codes = low.reindex(self.clusters, fill_value=-1).to_numpy()
+        if (codes < 0).any():
+            raise DataError(f"strata= is missing for clusters {few(self.clusters[codes < 0])}.")
+        return codes
+
+
+def _is_indexed_by(series: pd.Series, clusters: pd.Index) -> bool:
+    """A column of the table has the rows' index, which can hold the same numbers."""
+    index = series.index
+    named_alike = index.name == clusters.name and clusters.name is not None
+    if not index.is_unique or not (named_alike or len(index) == len(clusters)):
+        return False
+    return bool(clusters.isin(index).all()) and (named_alike or index.name is None)
+
+
+class Linear(NamedTuple):
+    """An estimate, as far as composing it goes. Its solution has any weights stacked in."""
+
+    solved: SolvedEquation
+    quantity: Quantity
+
+
+def joined(parts: Mapping[str, Linear]) -> Linear:
+    """On the union of their clusters."""
+    solved = {name: part.solved for name, part in parts.items()}
+    (first_name, first), clusters = next(iter(solved.items())), _union(solved)
+    for name, other in solved.items():
+        if other.correction != first.correction:
+            raise DataError(
+                f"{first_name} and {name} have different corrections. Join them uncorrected, and "
+                "call corrected() on the result."
+            )
+    stages = [
+        Stage(part.solved.solution, part.quantity, _positions(part.solved.clusters, clusters))
+        for part in parts.values()
+    ]
+    solution, quantity = side_by_side(stages, len(clusters))
+    distinct = {id(x.solution): x for x in solved.values()}.values()
+    whole = SolvedEquation(
+        solution,
+        clusters,
+        columns=tuple(dict.fromkeys(read for x in distinct for read in x.columns)),
+        correction=first.correction,
+        whole_weights=any(x.whole_weights for x in distinct),
+        learned=any(x.learned for x in solved.values()),
+        parameters=sum(x.parameters or len(x.solution.theta) for x in distinct),
+    )
+    return Linear(whole, quantity)
+
+
+def _positions(own: pd.Index, clusters: pd.Index) -> NDArray:
+    return np.arange(len(own)) if own.equals(clusters) else clusters.get_indexer(own)
+
+
+def _union(solved: Mapping[str, SolvedEquation]) -> pd.Index:
+    (first_name, first), *others = ((name, x.clusters) for name, x in solved.items())
+    clusters = first
+    for name, own in others:
+        alike = own.name == first.name and own.is_unique and first.is_unique
+        if own.equals(first) and (own.name == first.name or None not in (own.name, first.name)):
+            continue
+        if not alike or own.inferred_type != first.inferred_type:
+            raise DataError(
+                f"The clusters of {first_name} ({_describe(first)}) cannot be matched with those "
+                f"of {name} ({_describe(own)}). Give both the same cluster=, under one name and "
+                "with labels of one type."
+            )
+        clusters = clusters.union(own)
+    return clusters
+
+
+def _describe(clusters: pd.Index) -> str:
+    return f"{'rows' if clusters.name is None else repr(clusters.name)}: {few(clusters, 3)}"
+
+
+class WeightModel(NamedTuple):
+    """An estimate with one value for each subject."""
+
+    linear: Linear
+    values: NDArray
+
+    def for_subjects(self, subjects: pd.Index) -> NDArray:
+        """The position of each of these labels among the values."""
+        own = self.linear.solved.subjects
+        if own is None or len(own) != len(self.values):
+            raise DataError(
+                f"An estimate given as weights= needs one value for each subject, but has "
+                f"{len(self.values):,}. Make it with derive, from a fit with one row per subject."
+            )
+        if own.equals(subjects) and own.name == subjects.name:
+            return np.arange(len(own))
+        if not own.is_unique or (own.name is None) != (subjects.name is None):
+            raise DataError(
+                f"The weights ({_describe(own)}) cannot be matched with the subjects "
+                f"({_describe(subjects)}). Fit their model to one row per subject, and give both "
+                "fits the subjects' ids, with cluster= or as a named index."
+            )
+        source = own.get_indexer(subjects)
+        for absent, problem in (
+            (subjects[source < 0].unique(), "have no estimated weight"),
+            (own[~own.isin(subjects)], "have an estimated weight, but are not in the data"),
+        ):
+            if len(absent):
+                raise DataError(
+                    f"Subjects {few(absent)} {problem}. Fit both models to the same subjects; a "
+                    "weight of 0 leaves one out."
+                )
+        return source
+
+    def under(self, fixed: SolvedEquation, cluster_of: pd.Series) -> SolvedEquation:
+        """`fixed` was solved with these values. `cluster_of` has the cluster of every subject."""
+        first, quantity = self.linear
+        assert fixed.subjects is not None
+        everyone = self.for_subjects(cluster_of.index)
+        codes, clusters = pd.factorize(cluster_of.to_numpy(), sort=True)
+        clusters = pd.Index(clusters, name=fixed.clusters.name)
+        units = first.solution.system.units
+        own = everyone if units.cluster is None else units.cluster[everyone]
+        position, counted = np.zeros(len(first.clusters), np.intp), units.weight[everyone] > 0
+        position[own[counted]] = codes[counted]
+        if (split := counted & (position[own] != codes)).any():
+            raise DataError(
+                f"The weights' model has subjects {few(cluster_of.index[split])} in clusters that "
+                "this model splits. Give both the same cluster=."
+            )
+        if not cluster_of.index.equals(fixed.subjects):
+            everyone = everyone[cluster_of.index.get_indexer(fixed.subjects)]
+        stacked = EstimatedWeights(
+            Stage(first.solution, quantity, position),
+            fixed.solution,
+            clusters.get_indexer(fixed.clusters),
+            everyone,
+            len(clusters),
+        )
+        return dataclasses.replace(
+            fixed,
+            clusters=clusters,
+            listed=None,
+            weights=stacked,
+            whole_weights=fixed.whole_weights or first.whole_weights,
+            learned=first.learned,
+        )
