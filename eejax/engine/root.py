@@ -6,6 +6,7 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 
 from eejax.arrays import Array, PyTree
+from eejax.data.tables.arrays import is_list_of_numbers
 from eejax.equations.compose import Equation
 from eejax.errors import DataError
 from eejax.runtime import promoting
@@ -39,7 +40,7 @@ def root(equation: Equation, data: PyTree, init: PyTree, w: Array | None = None)
     """
     if isinstance(data, pd.DataFrame):
         data = dict(data.select_dtypes(["number", "bool"]).items())
-    data = jax.tree.map(jnp.asarray, data)
+    data = jax.tree.map(jnp.asarray, data, is_leaf=is_list_of_numbers)
     kind = jnp.result_type(float, *jax.tree.leaves(data))
     start, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, kind), init))
     weights = jnp.ones(_rows(data), kind) if w is None else jnp.asarray(w, kind)

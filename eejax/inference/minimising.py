@@ -54,7 +54,8 @@ class _Surface:
             return slopes[x.tobytes()]
 
         best = [start / scale]
-        with contextlib.suppress(ValueError, np.linalg.LinAlgError):  # its subproblem overflowed
+        # Its subproblem can overflow, or fail at a gradient of zero. Before SciPy 1.17 it hung.
+        with contextlib.suppress(ValueError, UnboundLocalError, np.linalg.LinAlgError):
             optimize.minimize(
                 lambda x: self.height(x * scale),
                 best[0],

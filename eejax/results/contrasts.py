@@ -37,9 +37,8 @@ def named_positions(spec: Any, index: pd.Index, terms: Mapping[str, list[str]]) 
     names = [spell(label) for label in index]
     found = []
     for term in map(spell, wanted):
-        members = terms.get(term) or [
-            name for name in names if name == term or name.startswith((f"{term}[", f"{term}."))
-        ]
+        under = (f"{term}, ",) if _is_number(term) else (f"{term}, ", f"{term}[", f"{term}.")
+        members = terms.get(term) or [x for x in names if x == term or x.startswith(under)]
         if not members and re.search(r"[-+=*/,]", term):
             return None
         if not members:
@@ -129,9 +128,9 @@ def against_reference(index: pd.Index, reference: Label, ratio: bool) -> tuple[C
     reference = groups[0] if reference is None else reference
     if not (chosen := np.asarray(groups == reference)).any():
         raise DataError(f"There is no group {reference!r}. {suggest(reference, groups.unique())}")
-    places = (
-        index.droplevel(0) if isinstance(index, pd.MultiIndex) else pd.Index(np.zeros(len(index)))
-    )
+    places = pd.Index(np.zeros(len(index)))
+    if isinstance(index, pd.MultiIndex):
+        places = index.droplevel(0)
     partner = places[chosen].get_indexer(places)
     own = np.flatnonzero(~chosen & (partner >= 0))
     if len(own) < min(chosen.sum(), (~chosen).sum()) / 2 or not len(own):

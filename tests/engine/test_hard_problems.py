@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import RESTRICTED, close, same
+from helpers import RESTRICTED, close, intervals, same
 from jax.scipy import stats
 from jax.scipy.special import gammaln
 from scipy import optimize
@@ -81,6 +81,10 @@ def test_what_is_wrong_with_a_loss():
         ee.minimize(ee.rowwise(lambda t, y: (y - t) ** 2), MIXTURE, np.zeros(2))
     with pytest.raises(ee.ConvergenceError, match="NaN or infinite at the start"):
         ee.minimize(ee.rowwise(lambda t, y: y**2 / t + jnp.log(t)), MIXTURE, -1.0)
+    with pytest.raises(ee.DataError, match=r"theta.1.' reads the data but does not use w"):
+        ee.minimize(
+            lambda t, y, w: w @ (y - t[0]) ** 2 + jnp.sum((y - t[1]) ** 2), MIXTURE, np.zeros(2)
+        )
     separated = {"x": MIXTURE - 2, "y": 2.0 * (MIXTURE > 2) - 1}
     for loss, data in (
         (lambda t, row: jax.nn.softplus(-row["y"] * row["x"] * t), separated),
@@ -115,7 +119,7 @@ def gamma(y, eta, shape):
 def test_a_negative_binomial_from_zeros(size):
     y = np.random.default_rng(1).negative_binomial(size, size / (size + MEAN))
     fit = ee.solve(scores_of(negative_binomial), {"x": X, "y": y}, np.zeros(4))
-    expected = sm.NegativeBinomial(y, X).fit(disp=0, maxiter=500, gtol=1e-9).params
+    expected = sm.NegativeBinomial(y, X).fit(disp=0, maxiter=500, gtol=1e-7).params
     close([*fit.theta[:3], np.exp(fit.theta[3])], expected, 1e-5)
 
 
@@ -163,6 +167,14 @@ def test_the_delta_method_and_a_correlation_from_ones(stacked):
 def test_a_normal_likelihood_from_afar(start):
     normal = ee.rowwise(jax.grad(lambda t, y: stats.norm.logpdf(y, t[0], t[1])))
     close(np.abs(ee.solve(normal, MIXTURE, np.array(start)).theta), [MIXTURE.mean(), MIXTURE.std()])
+
+
+def test_starts_at_which_the_curvature_points_away():
+    cauchy = ee.rowwise(jax.grad(lambda m, y: -jnp.log1p((y - m) ** 2)))
+    same(ee.solve(cauchy, X[:, 1] + 20, 0.0), ee.solve(cauchy, X[:, 1] + 20, 20.0))
+    events = intervals("cgd")
+    linear = ee.fit_rates(events, multiplicative="treat", multiplicative_link="linear")
+    same(linear, ee.fit_rates(events, multiplicative="treat").transform(jnp.expm1))
 
 
 def test_a_failure_claims_only_what_is_known():

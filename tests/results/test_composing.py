@@ -100,7 +100,8 @@ def test_versus_compares_groups_time_by_time():
     close(difference.params[2], value[2] - value[1])
     close(difference.bse[2], np.hypot(error[2], error[1]))
     close(ratio.bse[0] / ratio.params[0], np.hypot(error[0] / value[0], error[1] / value[1]))
-    assert curves.wald_test("0, 3 = 1, 3").df == 1
+    close(curves.wald_test("0, 3 = 1, 3").p_value, difference.pvalues[0, 3])
+    assert difference.wald_test("2").df == 2
     for call, message in (
         (lambda: curves.versus(7), "no group 7"),
         (lambda: ee.mean_function(EVENTS).versus(), "two groups"),

@@ -67,7 +67,7 @@ def read_data(
 
 
 def leaves_by_path(data: PyTree) -> dict[str, PyTree]:
-    found = jax.tree.flatten_with_path(data, is_leaf=_is_array)[0]
+    found = jax.tree.flatten_with_path(data, is_leaf=is_list_of_numbers)[0]
     return {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in found}
 
 
@@ -131,7 +131,7 @@ def _with_sortable_keys(data: PyTree) -> PyTree:
     return data
 
 
-def _is_array(node: PyTree) -> bool:
+def is_list_of_numbers(node: PyTree) -> bool:
     """Lists of numbers are arrays, though JAX would take each number for a leaf."""
     if isinstance(node, list) and node:
         return all(np.isscalar(item) or isinstance(item, list) for item in node)
@@ -169,11 +169,11 @@ def _numeric(data: PyTree) -> tuple[PyTree, list[Label]]:
         return values
 
     if type(data) is not dict:
-        return jax.tree.map(convert, data, is_leaf=_is_array), []
+        return jax.tree.map(convert, data, is_leaf=is_list_of_numbers), []
     kept, left_out = {}, []
     for key, value in _with_sortable_keys(data).items():
         try:
-            kept[key] = jax.tree.map(convert, value, is_leaf=_is_array)
+            kept[key] = jax.tree.map(convert, value, is_leaf=is_list_of_numbers)
         except DataError:
             left_out.append(key)
     return kept, left_out
@@ -211,7 +211,7 @@ def start_value(init: PyTree) -> PyTree:
             raise DataError(f"`init` must hold finite numbers; got {leaf!r:.60}.")
         return values.astype(np.float64)
 
-    return jax.tree.map(convert, init, is_leaf=_is_array)
+    return jax.tree.map(convert, init, is_leaf=is_list_of_numbers)
 
 
 def start_labels(init: PyTree) -> list[list[str] | None]:
@@ -224,4 +224,4 @@ def start_labels(init: PyTree) -> list[list[str] | None]:
             return None
         return [".".join(map(str, entry)) for entry in itertools.product(*leaf.axes)]
 
-    return [labels(leaf) for leaf in jax.tree.leaves(init, is_leaf=_is_array)]
+    return [labels(leaf) for leaf in jax.tree.leaves(init, is_leaf=is_list_of_numbers)]
