@@ -47,7 +47,7 @@ result <- switch(task,
   resample = resample(),
   causal = causal(),
   coxph = timed(function(k) {
-    fit <- coxph(model(span, c("chemo", "sex", "dukes", "charlson")), d, cluster = id, ties = "breslow")
+    fit <- coxph(model(span, c("chemo", "sex", "dukes")), d, cluster = id, ties = "breslow")
     c(coef(fit), sqrt(diag(vcov(fit))))
   }),
   robust_phreg = {
