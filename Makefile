@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PEERS := r-cran-survival r-cran-mets r-cran-timereg
+PEERS := r-cran-survival r-cran-mets r-cran-timereg r-cran-mass
 
 .PHONY: example test test-lowest test-slow lint wheel-test benchmark validation
 
@@ -39,7 +39,7 @@ wheel-test:
 	env/bin/pip install -q "git+file://$(CURDIR)"; env/bin/python cgd.py
 
 benchmark: $(VENV)/.with-benchmark
-	Rscript -e 'library(mets)' >/dev/null 2>&1 || { \
+	Rscript -e 'library(mets); library(MASS)' >/dev/null 2>&1 || { \
 		sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); $$sudo apt-get update && \
 		$$sudo apt-get install -y --no-install-recommends $(PEERS); }
 	if nvidia-smi -L >/dev/null 2>&1; then $(BIN)/pip install -q -e '.[cuda12]'; fi

@@ -46,6 +46,23 @@ causal <- function() {
 result <- switch(task,
   resample = resample(),
   causal = causal(),
+  glm_nb = {
+    weights <- d[grep("^w[0-9]+$", names(d))]
+    counts <- model("event", c(terms, "offset(log(stop))"))
+    warm <- MASS::glm.nb(counts, d)
+    timed(function(k) {
+      drawn <- cbind(d, w = weights[[k]])[weights[[k]] > 0, ]
+      fit <- MASS::glm.nb(counts, drawn, weights = w, start = coef(warm), init.theta = warm$theta)
+      c(coef(fit), 1 / fit$theta)
+    }, batch = length(weights))
+  },
+  aalen_mets = {
+    suppressMessages(library(mets))
+    timed(function(k) {
+      fit <- aalenMets(model("Surv(stop, event)", terms), d)
+      c(coef(fit), sqrt(diag(vcov(fit))))
+    })
+  },
   coxph = timed(function(k) {
     fit <- coxph(model(span, c("chemo", "sex", "dukes")), d, cluster = id, ties = "breslow")
     c(coef(fit), sqrt(diag(vcov(fit))))

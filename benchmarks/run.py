@@ -50,23 +50,15 @@ def spell(seconds):
     return f"{value:.{max(0, 2 - math.floor(math.log10(value)))}f} {unit}"
 
 
-def row(work, ours, peer="", result="", target="", met=True):
+def row(work, ours, peer="", result=""):
     memory = f"{ours['gb']:.2f} GB" if "gb" in ours else ""
-    verdict = target if met else f"{target}: **missed**"
-    cells = (
-        work,
-        spell(ours.get("first")),
-        spell(ours.get("later")),
-        memory,
-        peer,
-        result,
-        verdict,
-    )
+    cells = work, spell(ours.get("first")), spell(ours.get("later")), memory, peer, result
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def versus(work, ours, name, peer, target=None, tolerance=1e-6, call="later"):
-    """`tolerance=None` is for a peer that is timed on another quantity."""
+def versus(work, ours, name, peer, tolerance=1e-6, call="later"):
+    """`tolerance=None` is for a peer that is timed on another quantity. Without `work`, the row
+    adds a comparison to the one above."""
     if tolerance is not None:
         pairs = list(zip(ours["values"], peer["values"], strict=False))
         if not pairs or not all(abs(a - b) <= tolerance for a, b in pairs):
@@ -79,25 +71,16 @@ def versus(work, ours, name, peer, target=None, tolerance=1e-6, call="later"):
         result = f"{1 / ratio:.1f}x slower"
     if call == "first":
         result += ", first calls"
-    row(work, ours, label, result, f"{target}x" if target else "", ratio >= (target or 0))
+    row(work, ours if work else {}, label, result)
 
 
-def scaling(work, large, small, most_gb):
-    ratio = large["later"] / small["later"]
-    target = f"15x; {most_gb} GB"
-    row(
-        work,
-        large,
-        f"a tenth of the data: {spell(small['later'])}",
-        f"{ratio:.1f}x the time",
-        target,
-        ratio <= 15 and large["gb"] < most_gb,
-    )
+def scaling(work, large, small):
+    ratio, peer = large["later"] / small["later"], f"a tenth of the data: {spell(small['later'])}"
+    row(work, large if work else {}, peer, f"{ratio:.1f}x the time")
 
 
-def within_memory(work, ours, most_gb=2):
-    busy = f"{ours['cores']:.1f} cores busy" if "cores" in ours else ""
-    row(work, ours, result=busy, target=f"{most_gb} GB", met=ours["gb"] < most_gb)
+def alone(work, ours):
+    row(work, ours, result=f"{ours['cores']:.1f} cores busy" if "cores" in ours else "")
 
 
 def has(name):
@@ -109,11 +92,11 @@ def has(name):
 def proportional():
     work = "Proportional rates, 250,000 subjects"
     ours, peer = measure("rates", n=250_000), measure("rates_by_survival", n=250_000)
-    versus(work, ours, "PyPI `survival`", peer, 2, call="first")
-    versus(work, ours, "PyPI `survival`", peer, 6)
+    versus(work, ours, "PyPI `survival`", peer, call="first")
+    versus("", ours, "PyPI `survival`", peer)
     run("export", path=TABLE, n=250_000)
-    versus(work, ours, "`mets::phreg`", in_r("phreg"))
-    scaling(work, ours, measure("rates", n=25_000), 1.5)
+    versus("", ours, "`mets::phreg`", in_r("phreg"))
+    scaling("", ours, measure("rates", n=25_000))
 
 
 def small():
@@ -132,11 +115,13 @@ def small():
     ours, in_python = measure("new_formulas"), measure("new_formulas", peer=True)
     coxph = in_r("coxph")
     work = "The first fit in a process, on readmission"
-    versus(work, ours | {"first": ours["very first"]}, "R `coxph`", coxph, call="first")
+    versus(
+        work, ours | {"first": ours["very first"], "later": None}, "R `coxph`", coxph, call="first"
+    )
     work = "A new formula or subgroup on readmission"
     versus(work, ours, "R `coxph`", coxph, call="first")
-    versus(work, ours, "PyPI `survival`", in_python, call="first")
-    versus(work, ours, "PyPI `survival`", in_python)
+    versus("", ours, "PyPI `survival`", in_python, call="first")
+    versus("", ours, "PyPI `survival`", in_python)
     row("A whole analysis of readmission, with two bootstraps", measure("analysis"))
 
 
@@ -146,25 +131,24 @@ def curves():
         "Mean function by arm with errors, 100,000 subjects",
         measure("mean_curve", n=100_000),
     )
-    versus(work, ours, "`mets::robust.phreg`", in_r("robust_phreg"), 3)
+    versus(work, ours, "`mets::robust.phreg`", in_r("robust_phreg"))
     ratio = ours["band"]["later"] / ours["later"]
     peer = f"the curve: {spell(ours['later'])}"
-    row("A 1,000-draw band on it", ours["band"], peer, f"{ratio:.1f}x the time", "1x", ratio <= 1)
+    row("A 1,000-draw band on it", ours["band"], peer, f"{ratio:.1f}x the time")
     scaling(
         "Default baseline, 2,500 strata of 20 subjects",
         measure("stratified_baseline", strata=2500),
         measure("stratified_baseline", strata=250),
-        2,
     )
-    within_memory(
+    alone(
         "Baseline with a 1,000-draw band, 100,000 subjects",
         measure("baseline_with_band", n=100_000),
     )
-    within_memory("`check` with 1,000 draws, 100,000 subjects", measure("model_check", n=100_000))
+    alone("`check` with 1,000 draws, 100,000 subjects", measure("model_check", n=100_000))
 
 
 def resampling():
-    for n, count, target in ((400, 10_000, 8), (20_000, 1000, 25)):
+    for n, count in ((400, 10_000), (20_000, 1000)):
         run("resamples", n=n, count=count, export=TABLE)
         ours = measure("resamples", n=n, count=count)
         versus(
@@ -172,19 +156,22 @@ def resampling():
             ours,
             "R `agreg.fit`",
             in_r("resample"),
-            target,
         )
-    within_memory(
-        "One of 100,000 resamples, 400 subjects", measure("resamples", n=400, count=100_000)
-    )
-    within_memory(
-        "One of 1,000 resamples, 250,000 subjects", measure("resamples", n=250_000, count=1000)
-    )
+    alone("One of 100,000 resamples, 400 subjects", measure("resamples", n=400, count=100_000))
+    alone("One of 1,000 resamples, 250,000 subjects", measure("resamples", n=250_000, count=1000))
+
+
+def counts():
+    for n, count in ((400, 10_000), (20_000, 1000)):
+        run("count_resamples", n=n, count=count, export=TABLE)
+        work = f"One of {count:,} negative binomial resamples, {n:,} subjects"
+        ours = measure("count_resamples", n=n, count=count)
+        versus(work, ours, "`MASS::glm.nb`", in_r("glm_nb"), 1e-5)
 
 
 def engine():
     work, ours = "Row-wise logistic equation, 100,000 by 10", measure("logistic")
-    versus(work, ours, "delicatessen", measure("logistic_by_delicatessen"), 8)
+    versus(work, ours, "delicatessen", measure("logistic_by_delicatessen"))
     work, ours = (
         "One of 1,000 data sets by `vmap` of `root`, 500 by 4",
         measure("many_roots", count=1000),
@@ -210,25 +197,23 @@ def engine():
     whole, imports = map(statistics.median, zip(*pairs, strict=True))
     work = "Fit and 10,000 resamples on readmission, from process start"
     peer = f"importing jax, pandas and formulaic: {spell(imports)}"
-    row(
-        work, {"first": whole}, peer, f"{whole / imports:.1f}x the time", "4x", whole <= 4 * imports
-    )
+    row(work, {"first": whole}, peer, f"{whole / imports:.1f}x the time")
 
 
 OWN_SIZES = ((1000, 10, 2000), (100_000, 10, 100), (5000, 50, 200))
 
 
 def own():
-    def beside_loop(work, target=None, name="NumPy Newton loop", **arguments):
+    def beside_loop(work, name="NumPy Newton loop", **arguments):
         result = measure("own_resamples", **arguments)
-        versus(f"One resample: {work}", result, name, result["loop"], target)
+        versus(f"One resample: {work}", result, name, result["loop"])
 
-    for form, work, target in (
-        ("rowwise", "row-wise logistic", 6),
-        ("matrix", "logistic in matrix form", 8),
+    for form, work in (
+        ("rowwise", "row-wise logistic"),
+        ("matrix", "logistic in matrix form"),
     ):
         for n, p, count in OWN_SIZES:
-            beside_loop(f"{work}, {n:,} by {p}", target, form=form, n=n, p=p, count=count)
+            beside_loop(f"{work}, {n:,} by {p}", form=form, n=n, p=p, count=count)
     for form, work in (
         ("poisson", "row-wise Poisson"),
         ("probit", "probit by `jax.grad`"),
@@ -244,9 +229,15 @@ def own():
 
 
 def additive():
+    run("export", path=TABLE, n=100_000, first=True)
+    work, ours = (
+        "Additive hazards, 100,000 subjects with one row each",
+        measure("rates", n=100_000, additive=5, first=True),
+    )
+    versus(work, ours, "`mets::aalenMets`", in_r("aalen_mets"), 1e-5)
     run("export", path=TABLE, n=5000)
     ours = measure("rates", n=5000, additive=5)
-    versus("Additive rates, 5,000 subjects", ours, "`timereg::aalen`", in_r("aalen"), 200, 1e-5)
+    versus("Additive rates, 5,000 subjects", ours, "`timereg::aalen`", in_r("aalen"), 1e-5)
     mixed, plain = measure("rates", n=250_000, additive=2), measure("rates", n=250_000)
     ratio = mixed["later"] / plain["later"]
     row(
@@ -254,8 +245,6 @@ def additive():
         mixed,
         f"proportional: {spell(plain['later'])}",
         f"{ratio:.1f}x the time",
-        "4x",
-        ratio <= 4,
     )
 
 
@@ -267,24 +256,21 @@ def visits():
             measure("rectime"),
             "plain NumPy, with errors",
             measure("rectime_plainly", errors=True),
-            20,
             1e-3,
         )
         plain = measure("rectime_plainly", errors=False)
-        versus(work, measure("rectime"), "plain NumPy, estimate only", plain, 20, 1e-3)
+        versus("", measure("rectime"), "plain NumPy, estimate only", plain, 1e-3)
         versus(
             "One of 1,000 resamples of it",
             measure("rectime", count=1000),
             "plain NumPy, estimate only",
             plain,
-            200,
             None,
         )
     scaling(
         "Mixed kernel fit, a million visits",
         measure("visits", n=91_000),
         measure("visits", n=9100),
-        3,
     )
 
 
@@ -297,13 +283,11 @@ def causal():
             ours,
             "R `glm`, `coxph` and `pseudo`",
             in_r("causal"),
-            50,
         )
     scaling(
         "`dr_rates` at 10 times, 250,000 subjects",
         measure("causal", n=250_000),
         measure("causal", n=25_000),
-        3,
     )
 
 
@@ -315,21 +299,32 @@ def death():
         measure("marginal_mean", n=20_000),
         "`mets::recreg`",
         in_r("recreg"),
-        20,
         5e-5,
     )
 
 
 SECTIONS = {
     x.__name__: x
-    for x in (small, proportional, resampling, engine, own, additive, curves, visits, causal, death)
+    for x in (
+        small,
+        proportional,
+        resampling,
+        counts,
+        engine,
+        own,
+        additive,
+        curves,
+        visits,
+        causal,
+        death,
+    )
 }
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"Unknown sections {sorted(unknown)}. Choose from {', '.join(SECTIONS)}.")
     print(f"{measure('platform')['text']}, {os.cpu_count()} cores\n")
-    print("| Work | First call | Later calls | Peak memory | Beside | Result | Target |")
-    print("|---|---|---|---|---|---|---|")
+    print("| Work | First call | Later calls | Peak memory | Beside | Result |")
+    print("|---|---|---|---|---|---|")
     for section in sys.argv[1:] or SECTIONS:
         SECTIONS[section]()

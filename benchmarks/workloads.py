@@ -25,8 +25,10 @@ TERMS = [f"x{k}" for k in range(1, 6)]
 FORMULA = " + ".join(TERMS)
 
 
-def trial(n, deaths=False):
-    """Five covariates and about four rows per subject, in continuous time."""
+def trial(n, deaths=False, first=False):
+    """Five covariates and about four rows per subject, in continuous time; or each one's first."""
+    if first:
+        return trial(n, deaths).drop_duplicates("id")
     rng = np.random.default_rng(n)
     x = np.column_stack([rng.integers(2, size=(n, 2)), rng.normal(size=(n, 3))])
     rate = 1.2 * np.exp(x @ [0.3, -0.3, 0.1, 0.1, -0.1])
@@ -58,8 +60,8 @@ def both(fit):
     return [*fit.params, *fit.bse]
 
 
-def rates(n, additive=0):
-    table = trial(n)
+def rates(n, additive=0, first=False):
+    table = trial(n, first=first)
     terms = {"additive": TERMS[:additive], "multiplicative": TERMS[additive:]}
     return timed(lambda: both(ee.fit_rates(read_simulated(table), **terms)))
 
@@ -272,8 +274,20 @@ def marginal_mean(n):
     return timed(lambda: both(ee.fit_marginal_mean(read_simulated(table), FORMULA)))
 
 
-def export(path, n=None, deaths=False):
-    (readmission() if n is None else trial(n, deaths)).to_csv(path, index=False)
+def count_resamples(n, count, export=None):
+    """With `export`, each subject's count is written with the weights of ten resamples, for R."""
+    table = trial(n)
+    fit = ee.fit_counts(read_simulated(table), FORMULA)
+    if not export:
+        return timed(lambda: fit.bootstrap(count, seed=1).draws.iloc[9], per=count)
+    people, drawn = table.groupby("id").last(), fit.bootstrap(10, seed=1)
+    people["event"] = table.groupby("id").event.sum()
+    people.assign(**{f"w{k}": drawn.weights(k) for k in range(10)}).to_csv(export)
+    return {}
+
+
+def export(path, n=None, deaths=False, first=False):
+    (readmission() if n is None else trial(n, deaths, first)).to_csv(path, index=False)
     return {}
 
 

@@ -13,12 +13,16 @@ from eejax.execution.disk_cache import enable_compilation_cache
 from eejax.models.causal.estimation import causal_effect
 from eejax.models.causal.pseudo import fit_pseudo, pseudo_observations
 from eejax.models.causal.super_learner import SuperLearner
-from eejax.models.means import mean_function, pseudo_score_test, rate_while_alive
+from eejax.models.counts import fit_counts
+from eejax.models.means import mean_area, mean_function, rate_while_alive, survival_function
 from eejax.models.rates.fits import RateFit
 from eejax.models.rates.marginal import fit_marginal_mean
 from eejax.models.rates.ranking import rank_models
 from eejax.models.rates.regression import fit_rates
+from eejax.models.rates.subgroups import subgroups
 from eejax.models.rates.visit_summaries import covariate_mean, cross_product_ratio
+from eejax.models.score_test import pseudo_score_test
+from eejax.results.compare import compare
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
 from eejax.results.joint import joint
@@ -42,16 +46,19 @@ __all__ = [
     "SuperLearner",
     "causal_effect",
     "check_equation",
+    "compare",
     "covariate_mean",
     "cross_product_ratio",
     "datasets",
     "enable_compilation_cache",
     "equations",
+    "fit_counts",
     "fit_marginal_mean",
     "fit_pseudo",
     "fit_rates",
     "gmm",
     "joint",
+    "mean_area",
     "mean_function",
     "minimize",
     "pseudo_observations",
@@ -64,4 +71,6 @@ __all__ = [
     "solve",
     "solvers",
     "stack",
+    "subgroups",
+    "survival_function",
 ]

@@ -97,6 +97,15 @@ def require_count(argument: str, value: object, least: int = 1) -> None:
         raise DataError(f"{argument} must be a whole number, at least {least}; got {value!r}.")
 
 
+def require_positive(argument: str, value: object) -> None:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < 1e300
+    ):
+        raise DataError(f"{argument} must be a positive number; got {value!r}.")
+
+
 def require_level(alpha: float) -> None:
     if not 0 < alpha < 1:
         raise DataError(f"alpha must lie between 0 and 1 (0.05 for 95% limits); got {alpha!r}.")

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import Axes, ColumnSpec, FormulaSpec, Label, Origin, TableLike
+from eejax import descriptive
+from eejax.arguments import Axes, ColumnSpec, FormulaSpec, Label, Numbers, Origin, TableLike
 from eejax.arrays import PyTree
-from eejax.data.events import intervals, oddities
+from eejax.data.events import cutting, intervals, oddities, outcomes
 from eejax.data.events.records import UNKNOWN, Records
 from eejax.data.events.risk_sets import risk_set_arrays
 from eejax.data.events.visits import Tables, read_tables, read_visits
-from eejax.data.tables.times import TimeUnit
+from eejax.data.tables.times import DAYS, TimeUnit
 from eejax.errors import DataError, counted
 from eejax.results.report import Facts, Summary, summarise
 
@@ -25,7 +26,10 @@ class EventData:
     - `terminal`: true where follow-up ends in death.
     - `origin` and `unit`: for dates, the column or single date at which time is 0, and one of
       `"days"`, `"weeks"`, `"months"`, `"years"`, `"hours"`, `"minutes"` or `"seconds"`. An origin
-      of numbers, such as serial days, is subtracted from every time.
+      of numbers, such as serial days, is subtracted from every time. For times that are plain
+      numbers, `unit` only labels the plots.
+    - `entry_delay`: keep the events at the very start of follow-up, by moving them this much
+      later, such as 0.5 days.
 
     Example:
         >>> cgd_events
@@ -58,7 +62,8 @@ class EventData:
         terminal: ColumnSpec | None = None,
         per_type: bool = False,
         origin: Origin | None = None,
-        unit: TimeUnit = "days",
+        unit: TimeUnit = DAYS,
+        entry_delay: float | None = None,
     ) -> "EventData":
         """One row per interval (start, stop] at risk, with `event` true if it ends in one.
 
@@ -72,10 +77,8 @@ class EventData:
             ... )
             <EventData: 128 subjects, 76 events>
         """
-        outcomes = intervals.Outcomes(
-            event=event, event_type=event_type, terminal=terminal, per_type=per_type
-        )
-        return cls._checked(intervals.read_intervals(df, id, (start, stop), outcomes, origin, unit))
+        ends = intervals.Outcomes(event, event_type, terminal, per_type, entry_delay)
+        return cls._checked(intervals.read_intervals(df, id, (start, stop), ends, origin, unit))
 
     @classmethod
     def from_events(
@@ -88,7 +91,8 @@ class EventData:
         event_type: ColumnSpec | None = None,
         terminal: ColumnSpec | None = None,
         origin: Origin | None = None,
-        unit: TimeUnit = "days",
+        unit: TimeUnit = DAYS,
+        entry_delay: float | None = None,
     ) -> "EventData":
         """One row per event, and one with `event` false at the end of follow-up.
 
@@ -99,8 +103,8 @@ class EventData:
             >>> ee.EventData.from_events(table, id="id", time="day", event="event")
             <EventData: 2 subjects, 1 event>
         """
-        outcomes = intervals.Outcomes(event, event_type, terminal)
-        return cls._checked(intervals.read_events(df, id, time, outcomes, origin, unit))
+        ends = intervals.Outcomes(event, event_type, terminal, entry_delay=entry_delay)
+        return cls._checked(intervals.read_events(df, id, time, ends, origin, unit))
 
     @classmethod
     def from_visits(
@@ -113,7 +117,8 @@ class EventData:
         event_type: ColumnSpec | None = None,
         terminal: ColumnSpec | None = None,
         origin: Origin | None = None,
-        unit: TimeUnit = "days",
+        unit: TimeUnit = DAYS,
+        entry_delay: float | None = None,
     ) -> "EventData":
         """One row per occasion, with the covariates measured then.
 
@@ -127,7 +132,9 @@ class EventData:
             >>> ee.EventData.from_visits(table, id="id", time="day", kind="kind")
             <EventData: 1 subject, 1 event, 1 visit>
         """
-        return cls._checked(read_visits(df, id, time, kind, event_type, terminal, origin, unit))
+        return cls._checked(
+            read_visits(df, id, time, kind, event_type, terminal, origin, unit, entry_delay)
+        )
 
     @classmethod
     def from_tables(
@@ -143,7 +150,8 @@ class EventData:
         event_type: ColumnSpec | None = None,
         terminal: ColumnSpec | None = None,
         origin: Origin | None = None,
-        unit: TimeUnit = "days",
+        unit: TimeUnit = DAYS,
+        entry_delay: float | None = None,
     ) -> "EventData":
         """Separate tables with one row per subject, per event, and per regular visit.
 
@@ -160,7 +168,9 @@ class EventData:
         """
         given = Tables(subjects, events, visits)
         return cls._checked(
-            read_tables(given, id, time, (start, end), event_type, terminal, origin, unit)
+            read_tables(
+                given, id, time, (start, end), event_type, terminal, origin, unit, entry_delay
+            )
         )
 
     def exclude(
@@ -168,14 +178,104 @@ class EventData:
     ) -> "EventData":
         """New data without the periods (start, stop] in which subjects were not at risk.
 
-        Periods may overlap, and may reach outside follow-up. An event at `start` is kept.
+        Periods may overlap, and may reach outside follow-up. An event at `start` is kept. So is a
+        death inside a period: for survival, subjects are followed through the periods.
 
         Example:
             >>> stays = pd.DataFrame({"id": [1], "in": [219], "out": [230]})
             >>> cgd_events.exclude(stays, id="id", start="in", stop="out").time_at_risk
             37466.0
         """
-        return EventData(intervals.exclude_periods(self._records, periods, id, start, stop))
+        return EventData(cutting.exclude_periods(self._records, periods, id, start, stop))
+
+    def subset(self, condition: ColumnSpec) -> "EventData":
+        """Some of the subjects, with all their follow-up.
+
+        Args:
+            condition: A boolean column, or a query as for `DataFrame.query`. It must not change
+                within a subject. A query is code: never take one from an untrusted source.
+
+        Example:
+            >>> cgd_events.subset("age >= 18 and sex == 'male'")
+            <EventData: 33 subjects, 14 events>
+        """
+        return EventData(cutting.subset(self._records, condition))
+
+    def split(self, at: Numbers, *, name: str = "period") -> "EventData":
+        """Follow-up cut at these times, with a column of periods, counted from 1.
+
+        An event at a cut belongs to the period that ends there.
+
+        Example:
+            >>> fit = ee.fit_rates(cgd_events.split(200), multiplicative="treat:C(period)")
+            >>> np.exp(fit.params).round(2).tolist()
+            [0.39, 0.29]
+        """
+        return EventData(cutting.split(self._records, at, name))
+
+    def by_event_number(self, up_to: int, *, clock: outcomes.EventClock = "total") -> "EventData":
+        """The first `up_to` events, each with its own baseline; 1 gives time to the first event.
+
+        The numbers are event types, so `by_type=` in `fit_rates` gives each its own effect.
+
+        Args:
+            up_to: The number of events.
+            clock: With `"total"`, a subject is at risk of event k from event k - 1 on, and `"gap"`
+                restarts the clock there (Prentice, Williams and Peterson). With `"marginal"`,
+                everyone is at risk of each k from the start (Wei, Lin and Weissfeld).
+
+        Example:
+            >>> first = ee.fit_rates(cgd_events.by_event_number(1), multiplicative="treat")
+            >>> np.exp(first.params).round(2).tolist()
+            [0.33]
+        """
+        return EventData(outcomes.by_event_number(self._records, up_to, clock))
+
+    def with_death_as_event(self, *, once: bool = False) -> "EventData":
+        """The composite: each death counts as an event too, and still ends follow-up.
+
+        Args:
+            once: Count a death at the time of an event and that event as one, not two.
+
+        Example:
+            >>> bladder_events.n_events, bladder_events.with_death_as_event().n_events
+            (189, 217)
+        """
+        return EventData(outcomes.with_death_as_event(self._records, once))
+
+    def table(
+        self,
+        by: ColumnSpec | None = None,
+        *,
+        per: float = 1,
+        cluster: ColumnSpec | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """`subjects`, `events`, `deaths`, `time_at_risk`, and the crude `rate` with robust limits.
+
+        Args:
+            by: A column, or a list of them, whose levels each get a row.
+            per: The rate is per so many units of time: 365.25 turns days into person-years.
+            cluster: An independent unit coarser than the subject.
+            alpha: One minus the level of `conf_low` and `conf_high`, which are on the log scale.
+
+        Example:
+            >>> cgd_events.table("treat", per=365.25).round(2).iloc[:, [0, 1, 4, 5, 6]]
+                     subjects  events  rate  conf_low  conf_high
+            treat
+            placebo        65      56  1.10      0.77       1.58
+            rIFN-g         63      20  0.39      0.23       0.64
+        """
+        return descriptive.crude_rates(self._records, by, per, cluster, alpha)
+
+    def at_risk(self, times: Numbers, by: ColumnSpec | None = None) -> pd.DataFrame:
+        """The numbers at risk just before each time, groups by times; at the start, just after.
+
+        Example:
+            >>> cgd_events.at_risk([0, 200, 400], by="treat").to_numpy().tolist()
+            [[65, 59, 1], [63, 58, 1]]
+        """
+        return descriptive.at_risk(self._records, times, by)
 
     @property
     def n_subjects(self) -> int:
@@ -232,15 +332,21 @@ class EventData:
         """Counts, follow-up, and anything dropped."""
         records = self._records
         start, stop = records.intervals.start, records.intervals.stop
-        unit = f" {records.clock.unit}" if records.clock.has_dates else ""
+        unit = f" {records.clock.unit}" if records.clock.known_unit else ""
         follow_up = f"{self.time_at_risk:,.6g}{unit} in all, from {start.min():g} to {stop.max():g}"
         return summarise("Recurrent events", (*describe(records), ("Time at risk", follow_up)))
 
-    def plot(self, ax: Axes | None = None, *, subjects: int | Sequence[Label] = 30) -> Axes:
-        """Draw timelines for the given ids, or for that many subjects. Returns the axes."""
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        subjects: int | Sequence[Label] = 30,
+        by: ColumnSpec | None = None,
+    ) -> Axes:
+        """Draw timelines for these ids, or so many subjects, grouped `by`. Returns the axes."""
         from eejax.results.plots import timelines
 
-        return timelines.draw(ax, self._records, subjects)
+        return timelines.draw(ax, self._records, subjects, by)
 
     def __repr__(self) -> str:
         counts = [counted(self.n_subjects, "subject"), counted(self.n_events, "event")]
@@ -249,13 +355,14 @@ class EventData:
         return f"<EventData: {', '.join(counts)}>"
 
 
-def records_of(events: object) -> Records:
+def records_of(events: object, *, eventful: bool = True) -> Records:
     if not isinstance(events, EventData):
         raise DataError(
             f"Expected EventData, but got {type(events).__name__}. Build it first, for instance "
             "with ee.EventData.from_intervals(df, id=..., start=..., stop=..., event=...)."
         )
-    events._records.require_events()
+    if eventful:
+        events._records.require_events()
     return events._records
 
 
@@ -279,4 +386,6 @@ def describe(records: Records) -> Facts:
         facts.append(("Late entry", counted(late, "subject")))
     if broken := np.count_nonzero(records.has_gaps):
         facts.append(("Gaps", f"{counted(broken, 'subject')} left the risk set and came back"))
+    if records.changed:
+        facts.append(("Changed", "; ".join(records.changed)))
     return (*facts, ("Dropped", "; ".join(records.dropped) or "nothing"))

@@ -46,6 +46,8 @@ class Covariates(NamedTuple):
     subject: Array  # (rows,)
     additive: Array  # (rows, additive terms)
     multiplicative: Array  # (rows, multiplicative terms)
+    offset: Array | None = None  # (rows,)
+    weight: Array | None = None  # (rows,) a factor on the subject's
 
 
 class EventCells(NamedTuple):
@@ -82,6 +84,7 @@ class EventTypes(NamedTuple):
     design: Array  # (events, terms)
     observed: Array  # (events, types) one-hot, or all zero when unknown
     entry: Array  # (copied events,) position in the flattened (events, types)
+    weight: Array | None = None  # (events,) a factor on the subject's
 
 
 class Cohort(NamedTuple):
@@ -90,6 +93,23 @@ class Cohort(NamedTuple):
     sets: RiskSets
     died: Array | None  # (subjects,) 0 or 1
     events: EventCells
+    levels: Array | None = None  # (levels, subjects) one-hot; censoring is independent within each
+
+
+class AcrossStrata(NamedTuple):
+    """The strata's cells on one line of time, on which censoring is estimated."""
+
+    sets: RiskSets
+    place: Array  # (cells,) each cell's on that line
+    stratum_end: Array  # (rows,)
+
+
+class Deaths(NamedTuple):
+    """What the marginal mean needs, for one row per subject."""
+
+    died: Array  # (rows,) 0 or 1
+    levels: Array | None = None  # as in Cohort
+    pooled: AcrossStrata | None = None
 
 
 class RateData(NamedTuple):
@@ -102,7 +122,8 @@ class RateData(NamedTuple):
     at_events: Covariates | None = None  # otherwise, the covariates at each event
     follow_up: FollowUp | None = None  # who is at risk, when the rows are only a sample of them
     types: EventTypes | None = None
-    died: Array | None = None  # (rows,) for the marginal mean
+    deaths: Deaths | None = None
+    event_weight: Array | None = None  # (events,) the weight of the row that holds each
 
 
 class Readings(NamedTuple):
@@ -120,3 +141,4 @@ class CountData(NamedTuple):
     deaths: EventCells | None
     group_first: Array  # (cells,) the first cell of each cell's group
     readings: Readings
+    living: FollowUp | None = None  # who is followed for death, if more than are at risk

@@ -18,6 +18,7 @@ import eejax as ee
 GAPS, WHOLE = random_intervals(3, 60), random_intervals(3, 60, whole=True)
 ONE_ROW_EACH = WHOLE.drop_duplicates("id")
 TYPES, VISITS = load("two_types"), ee.simulate.Lyu(60).table(seed=1)
+DEATHS = load("deaths")
 TIMES, LINE = [2, 3], ee.equations.glm("stop", [1, "age"])
 SQUARES = ee.rowwise(lambda t, row: (row["stop"] - t[0] - t[1] * row["age"]) ** 2)
 KERNEL = {"covariates": ee.Kernel(4.0), "tau": 15}
@@ -30,6 +31,10 @@ def with_deaths(table):
 
 def with_types(table):
     return intervals(table, event_type="type")
+
+
+def changed(method, *arguments, **options):
+    return lambda table: getattr(with_deaths(table), method)(*arguments, **options)
 
 
 class Estimator(NamedTuple):
@@ -85,6 +90,19 @@ ESTIMATORS = {
     "iptw": on(WHOLE, intervals, ee.causal_effect, **CAUSAL, method="iptw"),
     "dr_rates": on(WHOLE, with_deaths, ee.causal_effect, **CAUSAL),
     "dr_pseudo": on(WHOLE, intervals, ee.causal_effect, **CAUSAL, method="dr_pseudo"),
+    "censoring": on(WHOLE, with_deaths, ee.causal_effect, **CAUSAL, censoring="arm"),
+    "strata": on(WHOLE, with_deaths, ee.fit_marginal_mean, "age", strata="site", censoring="arm"),
+    "offset": rates(multiplicative="arm", offset="dose", row_weights="stop"),
+    "poisson": on(GAPS, intervals, ee.fit_counts, "arm + age", family="poisson", weights="weight"),
+    "negative_binomial": on(DEATHS, with_deaths, ee.fit_counts, "arm + x"),
+    "survival": on(WHOLE, with_deaths, ee.survival_function, by="arm", times=TIMES),
+    "area": on(WHOLE, with_deaths, ee.mean_area, horizon=3, by="arm"),
+    "subgroups": on(DEATHS.eval("high = x > 0"), intervals, ee.subgroups, "arm", "high"),
+    "gap_time": on(
+        GAPS, changed("by_event_number", 2, clock="gap"), ee.fit_rates, multiplicative="arm"
+    ),
+    "split": on(GAPS, changed("split", 3), ee.fit_rates, multiplicative="arm:C(period)"),
+    "composite": on(WHOLE, changed("with_death_as_event"), ee.fit_marginal_mean, "arm"),
 }
 
 each_estimator = pytest.mark.parametrize("name", ESTIMATORS)

@@ -23,6 +23,7 @@ EXAMPLES = {
     "causal_effect.py": ([], "Adjusted pseudo-score test"),
     "changing_rate_ratio.py": (["10"], "coverage"),
     "pure_root.py": (["200"], "assuming 0.5: error"),
+    "trial_report.py": ([], "Negative binomial"),
 }
 
 
@@ -74,14 +75,16 @@ def run_example(name, arguments, monkeypatch, capsys):
 
 @pytest.mark.filterwarnings("ignore:The fitted rate is negative")
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*.py")))
-def test_an_example_runs(name, monkeypatch, capsys):
+def test_an_example_runs(name, monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
     arguments, expected = EXAMPLES[name]
     assert expected in run_example(name, arguments, monkeypatch, capsys)
 
 
 @pytest.mark.skipif(not RESTRICTED.exists(), reason="readmission.csv may not be redistributed")
 def test_the_causal_example_on_the_readmission_data(monkeypatch, capsys):
-    with pytest.warns(ee.EejaxWarning, match="Fewer than 5"):  # the paper uses every event time
+    # The paper uses every event time, and takes censoring to be the same in both arms.
+    with pytest.warns(ee.EejaxWarning, match="Fewer than 5|Censoring clearly"):
         printed = run_example(
             "causal_effect.py", [str(RESTRICTED / "readmission.csv")], monkeypatch, capsys
         )

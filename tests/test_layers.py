@@ -16,7 +16,7 @@ TABLES = BASE | {"arguments", "data.tables"}
 DATA = TABLES | {"data.events", "data.rates"}
 ARRAY_CODE = BASE | {"equations", "solvers", "inference"}
 ENGINE = ARRAY_CODE | TABLES | {"results", "engine"}
-MODELS = ENGINE | DATA | {"events", "models"}
+MODELS = ENGINE | DATA | {"descriptive", "events", "models"}
 # What each layer may import, besides itself.
 LAYERS = dict.fromkeys(BASE, BASE) | {
     "arguments": BASE,
@@ -28,7 +28,8 @@ LAYERS = dict.fromkeys(BASE, BASE) | {
     "inference": BASE | {"solvers"},
     "results": BASE | {"arguments", "data.events", "inference"},
     "engine": ENGINE,
-    "events": TABLES | {"data.events", "results"},
+    "descriptive": ENGINE | {"data.events"},
+    "events": TABLES | {"data.events", "descriptive", "results"},
     "models": MODELS,
     "models.rates": MODELS,
     "models.causal": MODELS | {"models.rates"},

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from eejax.arrays import Array, PyTree
-from eejax.equations.rates import Rates
-from eejax.equations.risk_sets import sums_before, time_sum
+from eejax.equations.rates import Effects, Rates, event_weights, weights_of
+from eejax.equations.risk_sets import risk_sum, sums_before, time_sum
 from eejax.execution.linear_steps import add_up, running_sum, take
 from eejax.layouts import Covariates, RateData, Readings
 
@@ -98,8 +98,8 @@ class CumulativeResiduals:
             table = add_up(values, slots, patterns * (times + 1))
             return running_sum(table.reshape(patterns, times + 1).T)[:-1]
 
-        residuals = by_time(flow.mass * take(w, fitted.events.subject), strips.event_slot)
-        weights = strips.share * take(w, fitted.rows.subject)
+        residuals = by_time(flow.mass * event_weights(fitted, w), strips.event_slot)
+        weights = strips.share * weights_of(fitted.rows, w)
         parts = [(flow.effects.h, flow.baseline)]
         if fitted.rows.additive.shape[1]:
             parts.append((flow.effects.g, flow.time))
@@ -110,3 +110,44 @@ class CumulativeResiduals:
             # The signs cancel within each row, so the bounds still ahead sum to minus those passed.
             residuals += by_time(signed, strips.row_slot) * take(totals, strips.ends.T)
         return (strips.below @ residuals.T).ravel()
+
+
+class Steps(NamedTuple):
+    """What the score needs besides, to be followed over time."""
+
+    at_events: Covariates
+    step: Array  # (cells,) the first time at or after each cell
+    times: Array  # (times,) zeros, which carry their number
+
+
+def _instruments(rows: Covariates, effects: Effects) -> Array:
+    parts = (
+        rows.additive.T * effects.additive_factor,
+        rows.multiplicative.T * effects.multiplicative_factor,
+    )
+    return jnp.concatenate(parts)
+
+
+@dataclasses.dataclass(frozen=True)
+class ScoreProcess:
+    """sum_i integral_0^t D_i dM_i, as (coefficients, times t)."""
+
+    rates: Rates
+
+    def __call__(self, theta: PyTree, data: tuple[RateData, Steps], w: Array) -> Array:
+        fitted, steps = data
+        flow, weights = self.rates.flow(theta, fitted, w), weights_of(fitted.rows, w)
+        effects, counts = flow.effects, flow.mass * event_weights(fitted, w)
+
+        def process(in_rows: Array, at_events: Array) -> Array:
+            amounts = weights * in_rows
+            expected = flow.baseline * risk_sum(flow.average, amounts * effects.h)
+            if fitted.rows.additive.shape[1]:
+                expected += flow.time * risk_sum(flow.average, amounts * effects.g)
+            observed = add_up(counts * at_events, fitted.events.cell, len(expected))
+            changes = add_up(observed - flow.scale * expected, steps.step, len(steps.times) + 1)
+            return running_sum(changes)[:-1]
+
+        own = self.rates.weighted_effects(theta, steps.at_events, w)[0]
+        columns = _instruments(fitted.rows, effects), _instruments(steps.at_events, own)
+        return jax.vmap(process)(*columns).ravel()

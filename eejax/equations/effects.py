@@ -12,7 +12,7 @@ from eejax.equations.pseudo import PseudoData, PseudoRegression, PseudoValues
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import risk_sum, sums_before
 from eejax.execution.linear_steps import take
-from eejax.layouts import Cohort, Covariates, RateData
+from eejax.layouts import Cohort, Covariates, Deaths, RateData
 
 
 class Learned(NamedTuple):
@@ -74,7 +74,8 @@ class ArmMeans:
             curve = self.outcome.curve({"terms": beta}, fitted, pseudo)
             return jax.vmap(self.outcome.total, (0, 0, None))(amounts, eta, curve)
         rows = Covariates(jnp.arange(len(pseudo.w)), data.outcome[:, :0], data.outcome)
-        rates = RateData(rows, cohort.sets, cohort.events, died=cohort.died)
+        deaths = None if cohort.died is None else Deaths(cohort.died, cohort.levels)
+        rates = RateData(rows, cohort.sets, cohort.events, deaths=deaths)
         flow = self.outcome.flow({"multiplicative": beta}, rates, pseudo.w, timed=False)
         levels = jnp.sum(amounts * jax.vmap(jax.vmap(self.outcome.h))(eta), axis=1)
         return levels[:, None] * take(sums_before(flow.baseline), data.ends)

@@ -1,15 +1,16 @@
 """Mean functions and their comparison. None has parameters: each is a function of w alone."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from eejax.arrays import Array, PyTree
-from eejax.equations.risk_sets import divide, event_sum, risk_sum, sums_before, widths
-from eejax.equations.survival import survival_before
-from eejax.execution.linear_steps import take
-from eejax.layouts import CountData, EventCells, FollowUp
+from eejax.equations.risk_sets import divide, event_sum, risk_sum, sums_before, time_sum, widths
+from eejax.equations.survival import at_exit, survival_before, survival_steps, surviving
+from eejax.execution.linear_steps import add_up, take
+from eejax.layouts import CountData, EventCells, FollowUp, RiskSets
 
 
 def _counts(events: EventCells, w: Array, cells: int) -> Array:
@@ -21,7 +22,10 @@ def _increments(data: CountData, w: Array) -> tuple[Array, Array]:
     at_risk = risk_sum(data.follow_up.sets, take(w, data.follow_up.subject))
     counts, alive = _counts(data.events, w, len(at_risk)), jnp.ones_like(at_risk)
     if data.deaths is not None:
-        alive = survival_before(_counts(data.deaths, w, len(at_risk)), at_risk, data.group_first)
+        followed = at_risk
+        if data.living is not None:
+            followed = risk_sum(data.living.sets, take(w, data.living.subject))
+        alive = survival_before(_counts(data.deaths, w, len(at_risk)), followed, data.group_first)
     return alive * divide(counts, at_risk, counts != 0), alive
 
 
@@ -34,6 +38,32 @@ def mean_counts(theta: PyTree, data: CountData, w: Array) -> Array:
     return _read(data, _increments(data, w)[0])
 
 
+def mean_areas(theta: PyTree, data: tuple[CountData, Array], w: Array) -> Array:
+    """Each jump of the mean counts for the time that is left, which `data[1]` has by cell."""
+    counts, time_left = data
+    return _read(counts, _increments(counts, w)[0] * time_left)
+
+
+def survival(theta: PyTree, data: CountData, w: Array) -> Array:
+    """The Kaplan-Meier curve, for data whose events are the deaths."""
+    at_risk = risk_sum(data.follow_up.sets, take(w, data.follow_up.subject))
+    return surviving(_read(data, survival_steps(_counts(data.events, w, len(at_risk)), at_risk)))
+
+
+class Tallies(NamedTuple):
+    subject: Array  # (rows,)
+    group: Array  # (rows,)
+    events: Array  # (rows,)
+    time: Array  # (rows,) at risk
+    groups: Array  # (groups,) zeros, which carry their number
+
+
+def rates_of_groups(theta: PyTree, data: Tallies, w: Array) -> Array:
+    weights = take(w, data.subject)
+    events, time = (add_up(weights * x, data.group, len(data.groups)) for x in data[2:4])
+    return divide(events, time, time > 0)
+
+
 def rates_while_alive(theta: PyTree, data: tuple[CountData, Array], w: Array) -> Array:
     """The mean count over the restricted mean survival, for the points that `data[1]` picks."""
     counts, points = data
@@ -42,11 +72,11 @@ def rates_while_alive(theta: PyTree, data: tuple[CountData, Array], w: Array) ->
     return take(_read(counts, increments), points) / take(time_alive, points)
 
 
-class TwoSamples(NamedTuple):
+class Samples(NamedTuple):
     follow_up: FollowUp
-    row_arm: Array  # (rows,) 0 or 1
+    row_arm: Array  # (rows, arms) one-hot
     events: EventCells
-    event_arm: Array  # (events,)
+    event_arm: Array  # (events, arms)
     emphasis: Array  # (cells,) a(u), and 0 after the horizon
 
 
@@ -56,22 +86,39 @@ def balance_of_risk(at_risk: Array, emphasis: Array) -> Array:
     return emphasis * divide(at_risk[:, 0] * at_risk[:, 1], total, total > 1e-9)
 
 
-def _pseudo_score(data: TwoSamples, row_weights: Array, event_weights: Array) -> Array:
-    arms = jnp.stack([1 - data.row_arm, data.row_arm], axis=1)
-    at_risk = risk_sum(data.follow_up.sets, arms * row_weights[:, None])
-    arms = jnp.stack([1 - data.event_arm, data.event_arm], axis=1)
-    counts = event_sum(data.events, arms * event_weights[:, None], len(at_risk))
-    steps = divide(counts, at_risk, counts != 0)
-    # The test is conditional on its weight function.
-    weight = jax.lax.stop_gradient(balance_of_risk(at_risk, data.emphasis))
-    return (weight @ (steps[:, 1] - steps[:, 0]))[None]
+@dataclasses.dataclass(frozen=True)
+class PseudoScore:
+    """integral a Y_k (dmean_k - dmean) for each arm but the first; of two, Q d(mean_1 - mean_0)."""
+
+    by_event: bool = False  # events are the independent units, which is the Poisson assumption
+    conditional: bool = True  # on the Y_k, so that residuals are from each arm's own mean
+
+    def __call__(self, theta: PyTree, data: Samples, w: Array) -> Array:
+        if self.by_event:
+            rows, events = data.row_arm, data.event_arm * w[:, None]
+        else:
+            rows = data.row_arm * take(w, data.follow_up.subject)[:, None]
+            events = data.event_arm * take(w, data.events.subject)[:, None]
+        at_risk = risk_sum(data.follow_up.sets, rows)
+        counts = event_sum(data.events, events, len(at_risk))
+        if self.conditional:
+            steps, at_risk = divide(counts, at_risk, counts != 0), jax.lax.stop_gradient(at_risk)
+            counts = at_risk * steps
+        total = counts.sum(axis=1, keepdims=True)
+        expected = at_risk * divide(total, at_risk.sum(axis=1, keepdims=True), total != 0)
+        return (data.emphasis @ (counts - expected))[1:]
 
 
-def pseudo_score(theta: PyTree, data: TwoSamples, w: Array) -> Array:
-    """integral Q d(mean_1 - mean_0), with subjects as the independent units."""
-    return _pseudo_score(data, take(w, data.follow_up.subject), take(w, data.events.subject))
+class Dropouts(NamedTuple):
+    """One row per subject, on cells that are laid out by level."""
+
+    sets: RiskSets
+    censored: Array  # (subjects,) 0 or 1
+    columns: Array  # (subjects, terms), standardised
 
 
-def pseudo_score_by_event(theta: PyTree, data: TwoSamples, w: Array) -> Array:
-    """The same with events as the independent units, which is the Poisson assumption."""
-    return _pseudo_score(data, jnp.ones_like(data.row_arm), w)
+def censoring_score(theta: PyTree, data: Dropouts, w: Array) -> Array:
+    """The log-rank score of each column, with censoring as the event."""
+    exits = at_exit(data.sets, w * data.censored)
+    hazard = divide(exits, risk_sum(data.sets, w), exits != 0)
+    return (w * (data.censored - time_sum(data.sets, hazard))) @ data.columns

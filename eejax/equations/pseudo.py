@@ -1,6 +1,7 @@
 """Exact leave-one-out pseudo-observations of the mean count, and regression on them."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,45 +16,80 @@ from eejax.layouts import Cohort
 TIMES_AT_ONCE = 16
 
 
+class _Sample(NamedTuple):
+    """The mean count of subjects who share their censoring, with and without one of them."""
+
+    size: Array
+    counts: Array  # (cells,)
+    step: Array  # (cells,) of the mean, for each event
+    step_without: Array
+    survival_gap: Array | None  # (subjects,)
+    mean: Array  # (times,)
+
+
+def _own_counts(cohort: Cohort, amounts: Array) -> Array:
+    return event_sum(cohort.events, take(amounts, cohort.events.subject), len(cohort.sets.width))
+
+
+def _sample(cohort: Cohort, ends: Array, w: Array) -> _Sample:
+    at_risk, counts = risk_sum(cohort.sets, w), _own_counts(cohort, w)
+    # Leaving out is for whole weights only, so these halves just keep clear of rounding.
+    anyone, others = at_risk > 0, at_risk > 1.5
+    alive: Array = jnp.ones_like(at_risk)
+    alive_without, survival_gap = alive, None
+    if cohort.died is not None:
+        deaths = at_exit(cohort.sets, w * cohort.died)
+        alive, alive_without = (survival_before(deaths, y) for y in (at_risk, at_risk - 1))
+        y, d, s, s_without = (
+            last_cell(cohort.sets, x) for x in (at_risk, deaths, alive, alive_without)
+        )
+        # Once a subject has left, omitting them only rescales the survival curve.
+        with_them, without = s * (y - d) * (y - 1), s_without * (y - 1 - d + cohort.died) * y
+        survival_gap = divide(with_them - without, with_them, (y - d > 0.5) & (y > 1.5))
+    step = divide(alive, at_risk, anyone)
+    return _Sample(
+        size=w.sum(),
+        counts=counts,
+        step=step,
+        step_without=divide(alive_without, at_risk - 1, others),
+        survival_gap=survival_gap,
+        mean=take(sums_before(step * counts), ends),
+    )
+
+
 class PseudoValues:
     """P_i(t) = n mean(t) - (n - 1) mean without one copy of i, at the cell boundaries `ends`.
 
-    Sums of P over subjects or over times cost subjects plus events; only `matrix` forms it all.
+    With levels of censoring, n and the mean are those of the subject's level. Sums of P over
+    subjects or over times cost subjects plus events; only `matrix` forms it all.
     """
 
     def __init__(self, cohort: Cohort, ends: Array, w: Array) -> None:
         self.cohort, self.ends, self.w = cohort, ends, w
-        at_risk = risk_sum(cohort.sets, w)
-        self.counts = self._own_counts(w)
-        # Leaving out is for whole weights only, so these halves just keep clear of rounding.
-        anyone, others = at_risk > 0, at_risk > 1.5
-        alive = alive_without = jnp.ones_like(at_risk)
-        self.survival_gap = None
-        if cohort.died is not None:
-            deaths = at_exit(cohort.sets, w * cohort.died)
-            alive, alive_without = (survival_before(deaths, y) for y in (at_risk, at_risk - 1))
-            y, d, s, s_without = (
-                last_cell(cohort.sets, x) for x in (at_risk, deaths, alive, alive_without)
-            )
-            # Once a subject has left, omitting them only rescales the survival curve.
-            with_them, without = s * (y - d) * (y - 1), s_without * (y - 1 - d + cohort.died) * y
-            self.survival_gap = divide(with_them - without, with_them, (y - d > 0.5) & (y > 1.5))
-        self.step = divide(alive, at_risk, anyone)
-        self.step_without = divide(alive_without, at_risk - 1, others)
-        self.mean = take(sums_before(self.step * self.counts), ends)
+        if cohort.levels is None:
+            self._samples = _sample(cohort, ends, w)
+        else:
+            self._samples = jax.vmap(functools.partial(_sample, cohort, ends))(cohort.levels * w)
 
-    def _own_counts(self, amounts: Array) -> Array:
-        events = self.cohort.events
-        return event_sum(events, take(amounts, events.subject), len(self.cohort.sets.width))
+    @property
+    def mean(self) -> Array:
+        """The mean count; with levels, the average of theirs."""
+        size, mean = self._samples.size, self._samples.mean
+        return mean if self.cohort.levels is None else divide(size, size.sum(), size > 0) @ mean
+
+    def _within(self, own: _Sample, amounts: Array) -> Array:
+        sets = self.cohort.sets
+        change = own.step_without * _own_counts(self.cohort, amounts)
+        change -= risk_sum(sets, amounts) * (own.step_without - own.step) * own.counts
+        if own.survival_gap is not None:
+            change += exited_sum(sets, amounts * own.survival_gap) * own.step * own.counts
+        return own.mean * amounts.sum() + (own.size - 1) * take(sums_before(change), self.ends)
 
     def over_subjects(self, amounts: Array) -> Array:
         """sum_i amounts_i P_i(t), for each time."""
-        sets = self.cohort.sets
-        change = self.step_without * self._own_counts(amounts)
-        change -= risk_sum(sets, amounts) * (self.step_without - self.step) * self.counts
-        if self.survival_gap is not None:
-            change += exited_sum(sets, amounts * self.survival_gap) * self.step * self.counts
-        return self.mean * amounts.sum() + (self.w.sum() - 1) * take(sums_before(change), self.ends)
+        if self.cohort.levels is None:
+            return self._within(self._samples, amounts)
+        return jax.vmap(self._within)(self._samples, self.cohort.levels * amounts).sum(axis=0)
 
     def over_times(self, amounts: Array) -> Array:
         """sum_t amounts_t P_i(t), for each subject: the transpose."""

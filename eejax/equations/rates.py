@@ -40,10 +40,20 @@ def type_probabilities(eta: Array, types: EventTypes) -> Array:
     return jax.nn.softmax(jnp.pad(types.design @ eta.T, ((0, 0), (1, 0))), axis=1)
 
 
+def weights_of(rows: Covariates | EventTypes, w: Array) -> Array:
+    weights = take(w, rows.subject)
+    return weights if rows.weight is None else weights * rows.weight
+
+
+def event_weights(data: RateData, w: Array) -> Array:
+    weights = take(w, data.events.subject)
+    return weights if data.event_weight is None else weights * data.event_weight
+
+
 def type_score(eta: Array, types: EventTypes, w: Array) -> Array:
     known = types.observed.sum(axis=1, keepdims=True)
     residuals = types.observed - known * type_probabilities(eta, types)
-    return (residuals[:, 1:].T * take(w, types.subject)) @ types.design
+    return (residuals[:, 1:].T * weights_of(types, w)) @ types.design
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,8 +76,12 @@ class Rates:
         g, g_slope, h, log_slope = jnp.zeros_like(ones), ones, ones, ones
         if rows.additive.shape[1]:
             g, g_slope = links.value_and_slope(self.g, rows.additive @ theta["additive"])
+        eta = rows.offset
         if rows.multiplicative.shape[1]:
-            h, slope = links.value_and_slope(self.h, rows.multiplicative @ theta["multiplicative"])
+            fitted = rows.multiplicative @ theta["multiplicative"]
+            eta = fitted if eta is None else eta + fitted
+        if eta is not None:
+            h, slope = links.value_and_slope(self.h, eta)
             if self.h is not links.exp:
                 # NaN makes the solver step back from where the rate would not be positive.
                 h = h * jnp.where(h > 0, 1.0, jnp.nan)
@@ -76,22 +90,25 @@ class Rates:
             return Effects(g=g, h=h, additive_factor=ones, multiplicative_factor=ones)
         return Effects(g=g, h=h, additive_factor=g_slope / h, multiplicative_factor=log_slope)
 
-    def _weighted_effects(self, theta: PyTree, rows: Covariates, w: Array) -> tuple[Effects, Array]:
-        weights = take(w, rows.subject)
+    def weighted_effects(self, theta: PyTree, rows: Covariates, w: Array) -> tuple[Effects, Array]:
+        weights = weights_of(rows, w)
         if self.h is not links.exp:  # a subject left out of a resample must not bound the link
-            rows = rows._replace(multiplicative=rows.multiplicative * (weights != 0)[:, None])
+            rows = rows._replace(
+                multiplicative=rows.multiplicative * (weights != 0)[:, None],
+                offset=None if rows.offset is None else rows.offset * (weights != 0),
+            )
         return self.effects(theta, rows), weights
 
     def flow(self, theta: PyTree, data: RateData, w: Array, *, timed: bool = True) -> Flow:
         """`timed=False` skips what only the time integrals need."""
         average, events = self.average(data, w), data.events
-        effects, weights = self._weighted_effects(theta, data.rows, w)
+        effects, weights = self.weighted_effects(theta, data.rows, w)
         mass, width = events.mass, widths(data.average)
         if data.types is not None:
             unknown = 1 - data.types.observed.sum(axis=1, keepdims=True)
             shares = data.types.observed + unknown * type_probabilities(theta["types"], data.types)
             mass = mass * take(shares.ravel(), data.types.entry)
-        counts = add_up(mass * take(w, events.subject), events.cell, len(width))
+        counts = add_up(mass * event_weights(data, w), events.cell, len(width))
 
         scale, seen = jnp.ones_like(width), counts != 0
         if timed or data.follow_up is not None:
@@ -120,9 +137,9 @@ class Rates:
         if additive:
             expected += effects.g * time_sum(flow.average, flow.scale * flow.time)
         observed = 0.0 if data.row_events is None else data.row_events
-        score = _project(data.rows, effects, take(w, data.rows.subject) * (observed - expected))
+        score = _project(data.rows, effects, weights_of(data.rows, w) * (observed - expected))
         if data.at_events is not None:
-            at_events, weights = self._weighted_effects(theta, data.at_events, w)
+            at_events, weights = self.weighted_effects(theta, data.at_events, w)
             score = jax.tree.map(
                 jnp.add, score, _project(data.at_events, at_events, weights * flow.mass)
             )

@@ -15,15 +15,21 @@ from eejax.layouts import RateData, RiskSets
 from eejax.runtime import promoting
 
 
-def survival_before(exits: Array, at_risk: Array, group_first: Array | None = None) -> jax.Array:
-    """The product of 1 - exits / at_risk over the earlier cells of each cell's group."""
+def survival_steps(exits: Array, at_risk: Array) -> jax.Array:
+    """For each cell, log(1 - exits / at_risk) and whether that is infinite, both to be summed."""
     staying = 1 - divide(exits, at_risk, (exits != 0) & (at_risk > 0))
     ended = staying < 1e-10
-    steps = jnp.stack([jnp.log(jnp.where(ended, 1.0, staying)), ended], axis=1)
-    totals = sums_before(steps)[:-1]
-    if group_first is not None:
-        totals -= take(totals, group_first)
+    return jnp.stack([jnp.log(jnp.where(ended, 1.0, staying)), ended], axis=1)
+
+
+def surviving(totals: Array) -> jax.Array:
     return jnp.where(totals[:, 1] > 0.5, 0.0, jnp.exp(totals[:, 0]))
+
+
+def survival_before(exits: Array, at_risk: Array, group_first: Array | None = None) -> jax.Array:
+    """The product of 1 - exits / at_risk over the earlier cells of each cell's group."""
+    totals = sums_before(survival_steps(exits, at_risk))[:-1]
+    return surviving(totals if group_first is None else totals - take(totals, group_first))
 
 
 @promoting
@@ -78,20 +84,27 @@ class _WithDead(NamedTuple):
     """Risk sets in which a subject who died at D stays, with weight G(t-) / G(D-)."""
 
     alive: RiskSets
-    uncensored: Array  # (cells,) G(t-)
-    after_death: Array  # (rows,) 1 / G(D-), or 0
+    stratum_end: Array | None  # (rows,) where the dead leave, if before the last cell
+    uncensored: Array  # (cells, levels) G(t-)
+    after_death: Array  # (rows, levels) 1 / G(D-) in the subject's level, or 0
 
 
 @risk_sum.register
 def _(sets: _WithDead, values: Array) -> jax.Array:
-    dead = sets.uncensored * exited_sum(sets.alive, values * sets.after_death)
-    return risk_sum(sets.alive, values) + dead
+    staying = values[:, None] * sets.after_death
+    dead = exited_sum(sets.alive, staying)
+    if sets.stratum_end is not None:
+        dead -= exited_sum(sets.alive._replace(end=sets.stratum_end), staying)
+    return risk_sum(sets.alive, values) + jnp.sum(sets.uncensored * dead, axis=1)
 
 
 @time_sum.register
 def _(sets: _WithDead, values: Array) -> jax.Array:
-    later = running_sum(jnp.append(values * sets.uncensored, 0.0), reverse=True)
-    return time_sum(sets.alive, values) + sets.after_death * take(later, sets.alive.end)
+    later = running_sum(jnp.pad(values[:, None] * sets.uncensored, ((0, 1), (0, 0))), reverse=True)
+    own = take(later, sets.alive.end)
+    if sets.stratum_end is not None:
+        own -= take(later, sets.stratum_end)
+    return time_sum(sets.alive, values) + jnp.sum(sets.after_death * own, axis=1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,10 +112,20 @@ class MarginalMean(Rates):
     """Ghosh and Lin's equation: the rate equation with another average over the risk set."""
 
     def average(self, data: RateData, w: Array) -> _WithDead:
-        sets, weights = data.average, take(w, data.rows.subject)
-        assert isinstance(sets, RiskSets) and data.died is not None
-        # At a tie deaths come first, so that S G is exactly the share still followed.
-        surviving = risk_sum(sets, weights) - at_exit(sets, weights * data.died)
-        uncensored = survival_before(at_exit(sets, weights * (1 - data.died)), surviving)
+        assert isinstance(data.average, RiskSets) and data.deaths is not None
+        died, levels, pooled = data.deaths
+        levels = jnp.ones((1, len(died))) if levels is None else levels
+        sets = data.average if pooled is None else pooled.sets
+
+        def uncensored_among(weights: Array) -> Array:
+            # At a tie deaths come first, so that S G is exactly the share still followed.
+            left = risk_sum(sets, weights) - at_exit(sets, weights * died)
+            return survival_before(at_exit(sets, weights * (1 - died)), left)
+
+        uncensored = jax.vmap(uncensored_among, out_axes=1)(levels * take(w, data.rows.subject))
         at_death = last_cell(sets, uncensored)
-        return _WithDead(sets, uncensored, divide(data.died, at_death, at_death > 0))
+        after_death = divide((levels * died).T, at_death, at_death > 0)
+        if pooled is None:
+            return _WithDead(data.average, None, uncensored, after_death)
+        uncensored = take(uncensored, pooled.place)
+        return _WithDead(data.average, pooled.stratum_end, uncensored, after_death)

@@ -29,6 +29,31 @@ def try_harder(
     return None
 
 
+def way_up(jacobian: NDArray) -> float:
+    """1 for the slope of scores at a maximum, even if stacked; -1 at a minimum; otherwise 0."""
+    mutual = np.where((jacobian != 0) & (jacobian.T != 0), jacobian, 0.0)
+    signs = set(np.sign(-np.diagonal(jacobian)))
+    return float(signs.pop()) if len(signs) == 1 and is_symmetric(mutual) else 0.0
+
+
+@float64
+@np.errstate(all="ignore")
+def climb_if_misled(system: System, start: NDArray, up: float, stalled: bool) -> Solution | None:
+    """The one way that is cheap enough for resamples, for a score that Newton has failed on.
+
+    Unless it stalled, Newton is believed where the likelihood is concave, as under separation.
+    """
+    slope = up * system.derivatives(start)[1]
+    if not np.isfinite(slope).all():
+        return None
+    size = np.sqrt(np.abs(np.diagonal(slope))) + 1e-150
+    if not stalled and np.linalg.eigvals(slope / np.outer(size, size)).real.max() < 1e-6:
+        return None
+    theta = _climb(system.on_device(), start, up)
+    solution, root = find_root(system, theta, Newton(MOST_FINAL_STEPS))
+    return solution if root.status == Status.CONVERGED else None
+
+
 def _starts(system: System, start: NDArray, blocks: Sequence[slice]) -> Iterator[NDArray]:
     if len(blocks) > 1:
         theta = start

@@ -17,12 +17,13 @@ from eejax.arrays import Array, NDArray, PyTree
 from eejax.execution import disk_cache
 from eejax.execution.compiled import compiled
 from eejax.inference import devices
+from eejax.inference.hard_starts import climb_if_misled, way_up
 from eejax.inference.influence import Linearisation
 from eejax.inference.minimising import Descent, find_minimum
 from eejax.inference.quantities import Quantity, evaluate
 from eejax.inference.solving import find_root
 from eejax.inference.support import is_fragile
-from eejax.inference.system import Solution, Units, VectorFunction
+from eejax.inference.system import Solution, System, Units, VectorFunction
 from eejax.inference.weights import LEAVE_OUT, Draws, Strata, multipliers, stream_key
 from eejax.runtime import default_device, float64, resident
 from eejax.solvers import broyden
@@ -173,6 +174,7 @@ class Refits:
         system = solution.system
         self._system, self._quantity, self._draws = system, quantity, draws
         self._minima = solution.minima
+        self._up = 0.0 if solution.minima else way_up(solution.jacobian)
         self._batch, self._count = batch, count
         # Only a Jacobian can tell a minimum from a saddle.
         self.fragile = bool(solution.minima) or is_fragile(solution, draws.scheme)
@@ -304,10 +306,13 @@ class Refits:
                 results.append(jax.device_get(found))
         return [np.concatenate(parts)[: len(indices)] for parts in zip(*results, strict=True)]
 
+    def _resample(self, k: int) -> System:
+        counts = self._draws.on_host(np.array([k]), self._system.units.present)[0]
+        return self._system.reweighted(counts)
+
     def _refit_alone(self, k: int, start: NDArray) -> tuple[Status, NDArray]:
         """As a first fit is solved, which can tell a flat root from rounding error."""
-        counts = self._draws.on_host(np.array([k]), self._system.units.present)[0]
-        system = self._system.reweighted(counts)
+        system = self._resample(k)
         with devices.turn_on(self._place().devices, alone=True):
             solution, root = find_root(system, start, Newton())
             if not _at_minima(solution.jacobian, self._minima):
@@ -340,6 +345,12 @@ class Refits:
             (status != Status.CONVERGED) if descends else (status == Status.FADED)
         ):
             status[place], values[place] = self._refit_alone(indices[place], roots[place])
+        for place in np.flatnonzero((status != Status.CONVERGED) & bool(self._up)):
+            system, fitted = self._resample(indices[place]), np.asarray(self.operands.theta)
+            stalled = status[place] in (Status.NO_ROOT, Status.OUT_OF_STEPS)
+            with devices.turn_on(self._place().devices, alone=True):
+                if (found := climb_if_misled(system, fitted, self._up, stalled)) is not None:
+                    status[place], values[place] = Status.CONVERGED, evaluate(found, self._quantity)
         values[(status != Status.CONVERGED)[:, None] | ~np.isfinite(values)] = np.nan
         return values
 

@@ -1,6 +1,7 @@
 """What the recurrent-event models share."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import MOST_DEFAULT_TIMES, Timeline, thin_times
 from eejax.data.tables.times import requested_times
 from eejax.data.tables.values import complete_labels
+from eejax.descriptive import numbers_at_risk
 from eejax.equations.links import Link
 from eejax.errors import DataError, require_choice, require_memory
 from eejax.events import EventData, describe, records_of
@@ -21,6 +23,7 @@ from eejax.inference.quantities import Quantity, where_drawn
 from eejax.inference.system import Solution, Units, join, make_units
 from eejax.inference.tracing import Traced
 from eejax.padding import bucket
+from eejax.results.description import TimeAxis
 from eejax.results.estimate import Estimate, Weights, weight_model
 from eejax.results.report import Facts
 from eejax.results.solved import SolvedEquation
@@ -32,6 +35,10 @@ OF_COVARIATES = " and of all covariates, a treatment included"
 GAPS = (
     "Some subjects have gaps in their time at risk. This is the count expected of someone who is "
     "at risk throughout, which is more than the mean count in everyone."
+)
+NUMBERED = (
+    "Time at risk ends with the event, so this is a cumulative hazard among the living: neither a "
+    "mean count nor a probability."
 )
 ESTIMATED = "estimated by a model"
 ALWAYS_DRAWN = 30  # a resample lacks all of so many clusters with a chance below 1e-13
@@ -51,10 +58,10 @@ def solved_on(sampling: Sampling, solution: Solution) -> SolvedEquation:
 
 
 def weighted_records(
-    events: EventData, cluster: ColumnSpec | None, weights: Weights | None
+    events: EventData, cluster: ColumnSpec | None, weights: Weights | None, *, eventful: bool = True
 ) -> tuple[Records, ColumnSpec | None]:
     """The records without subjects of weight 0, and the column of the weights' values."""
-    records = records_of(events)
+    records = records_of(events, eventful=eventful)
     if isinstance(weights, Estimate):
         model, cluster_of = weight_model(weights), records.ids.to_series()
         if cluster is not None:
@@ -62,12 +69,12 @@ def weighted_records(
                 records.by_subject(cluster, "cluster"), keep_order=False
             )
             cluster_of = pd.Series(labels[codes], records.ids)
-        values, table = model.values[model.for_subjects(records.ids)], records.table
-        frame = table.frame.assign(**{ESTIMATED: values[table.subject]})
-        table, weights = dataclasses.replace(table, frame=frame), ESTIMATED
-        records = dataclasses.replace(records, table=table, estimated=Estimated(model, cluster_of))
+        values = model.values[model.for_subjects(records.ids)][records.table.subject]
+        records, weights = records.with_values(ESTIMATED, values), ESTIMATED
+        records = dataclasses.replace(records, estimated=Estimated(model, cluster_of))
     records = records.weighted(cluster, weights)
-    records.require_events()
+    if eventful:
+        records.require_events()
     return records, weights
 
 
@@ -84,8 +91,12 @@ def counts(
     censoring: str = GIVEN_COVARIATES,
 ) -> Facts:
     facts = list(describe(records))
+    if records.censoring and censoring != GIVEN_COVARIATES:
+        censoring += f", within each level of {', '.join(records.censoring)}"
     facts.append(("Censoring", f"assumed independent of the events{censoring}"))
-    if records.died is not None and allows_for_death and records.has_gaps.any():
+    if records.composite and not allows_for_death:
+        facts.append(("Death", "is an event, and ends follow-up"))
+    elif records.died is not None and allows_for_death and records.has_gaps.any():
         facts.append(("Death", "allowed for: the rate while at risk is weighted by survival"))
     elif records.died is not None and allows_for_death:
         facts.append(("Death", "allowed for: the mean count in everyone, with none after death"))
@@ -133,9 +144,31 @@ def curve_points(process: CountingProcess, times: Numbers | None) -> tuple[NDArr
     groups = np.flatnonzero(np.isfinite(ends))
     require_memory(20.0 * len(groups) * len(values), "So many points", "Ask for fewer times")
     group, time = np.repeat(groups, len(values)), np.tile(values, len(groups))
-    if times is None:
-        return group[time <= ends[group]], time[time <= ends[group]], every_jump
-    return group, time, every_jump
+    if times is not None:
+        return group, time, every_jump
+    # A grid can miss the last jump of a group whose follow-up ends before its next time.
+    last = np.full(len(ends), -np.inf)
+    np.maximum.at(last, process.event_group, process.events.time)
+    missed = np.flatnonzero(np.isfinite(last) & (values[np.searchsorted(values, last)] > ends))
+    inside = time <= ends[group]
+    points = Timeline.cut_at(len(ends), (group[inside], time[inside]), (missed, last[missed]))
+    return points.group, points.time, every_jump
+
+
+def time_axis(support: Support, *, start: float | None, flat_to_the_end: bool = False) -> TimeAxis:
+    records, process = support.records, support.process
+    return TimeAxis(
+        unit=records.clock.known_unit,
+        origin=min(float(process.intervals.start.min()), 0.0),
+        start=start,
+        ends=process.group_ends()[support.group] if flat_to_the_end else None,
+        at_risk=functools.partial(numbers_at_risk, records, process),
+    )
+
+
+def per_unit(records: Records) -> str:
+    unit = records.clock.known_unit
+    return "per unit of time" if unit is None else f"per {unit.removesuffix('s')}"
 
 
 def check_curves(

@@ -1,8 +1,8 @@
-"""Mean functions, the two-sample test, and the rate of events per time alive."""
+"""Mean functions and survival, the area under the mean, and events per time alive."""
 
 import dataclasses
 import functools
-from typing import Literal, TypeAlias, get_args
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,74 +16,110 @@ from eejax.data.events.counting_process import (
     require_known_types,
     require_unbroken_follow_up,
 )
-from eejax.data.events.records import Records
+from eejax.data.events.cutting import with_excluded_time
+from eejax.data.events.outcomes import deaths_only
+from eejax.data.events.records import Records, Sampling
 from eejax.data.events.strata import read_strata
-from eejax.data.events.support import Support, clusters_in_groups
+from eejax.data.events.support import Support
 from eejax.data.events.timeline import Timeline, pack_events
 from eejax.data.tables.table import is_name
 from eejax.data.tables.times import one_time
 from eejax.equations import means
-from eejax.errors import DataError, few, require_choice
-from eejax.events import EventData, records_of
-from eejax.inference.influence import Linearisation
+from eejax.errors import DataError, collect_warnings
+from eejax.events import EventData
 from eejax.inference.quantities import Quantity
-from eejax.inference.system import join, make_units
 from eejax.layouts import CountData, FollowUp
 from eejax.models.common import (
     GAPS,
+    NUMBERED,
     WITHIN_GROUPS,
     by_group,
     check_curves,
     counts,
     curve_index,
     curve_points,
+    time_axis,
     weighted_records,
     without_parameters,
 )
 from eejax.padding import bucket, pad, pad_indices
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
-from eejax.results.hypothesis_tests import TestResult, normal_test
+from eejax.results.report import Facts
 
-TestWeight: TypeAlias = Literal["constant", "linear"]
+CUMULATIVE_RATE = "Cumulative rate while at risk"
 
 
-def _follow_up(process: CountingProcess, cells: Timeline, group: NDArray) -> FollowUp:
+def follow_up(process: CountingProcess, cells: Timeline, group: NDArray) -> FollowUp:
     intervals, size = process.intervals, bucket(len(group), "rows")
     sets = cells.risk_sets(*cells.covering(group, intervals.start, intervals.stop), size)
     return FollowUp(pad_indices(intervals.subject, size), sets)
 
 
-def _count_data(
-    records: Records, process: CountingProcess, group: NDArray, time: NDArray
-) -> CountData:
-    intervals, time = process.intervals, time + records.tolerance
-    cells = process.timeline((group, time))
+def _count_data(support: Support, living: CountingProcess | None) -> tuple[CountData, Timeline]:
+    """`living` is the follow-up for death, if the curve allows for it."""
+    records, process, group, time = support
+    time = time + records.tolerance
+    others = [] if living is None or living is process else living.bounds
+    cells = process.timeline((group, time), (process.event_group, process.events.time), *others)
     event_cell = cells.locate(process.event_group, process.events.time, "left")
-    if records.died is None:
+    if living is None:
         cells, event_cell = cells.only_eventful(event_cell)
-    follow_up, deaths = _follow_up(process, cells, intervals.group), None
-    if records.died is not None:
-        fatal = records.died[intervals.subject] & (intervals.stop == records.end[intervals.subject])
-        cell = cells.locate(intervals.group[fatal], intervals.stop[fatal], "left")
-        deaths = pack_events(intervals.subject[fatal], cell, "deaths")
-    return CountData(
-        follow_up=follow_up,
+    at_risk, deaths = follow_up(process, cells, process.intervals.group), None
+    if living is not None and records.died is not None:
+        subject, _, stop, _, own = living.intervals
+        fatal = records.died[subject] & (stop == records.last_seen[subject])
+        deaths = pack_events(
+            subject[fatal], cells.locate(own[fatal], stop[fatal], "left"), "deaths"
+        )
+    data = CountData(
+        follow_up=at_risk,
         events=pack_events(process.event_subject, event_cell),
         deaths=deaths,
-        group_first=pad_indices(cells.group_first()[cells.group], len(follow_up.sets.width)),
+        group_first=pad_indices(cells.group_first()[cells.group], len(at_risk.sets.width)),
         readings=cells.readings(group, time),
+        living=follow_up(living, cells, living.intervals.group) if living and others else None,
     )
+    return data, cells
 
 
 def _grouped(records: Records, by: ColumnSpec | None) -> CountingProcess:
     group, levels, _ = read_strata(records, by, "by")
-    if group is not None and levels is not None and records.died is not None:
+    if group is not None and levels is not None and _allows_for_death(records):
         subject = records.intervals.subject
         if (moves := (np.diff(group) != 0) & (np.diff(subject) == 0)).any():
             problem = f"Column {levels.name!r} changes within a subject, so survival has no meaning"
             records.refuse(subject[1:][moves], f"{problem} by group", "Use its first value.")
     return arrange(records, group, levels)
+
+
+def _allows_for_death(records: Records) -> bool:
+    return records.died is not None and not records.numbered
+
+
+def _living(support: Support, by: ColumnSpec | None) -> CountingProcess | None:
+    records = support.records
+    if not _allows_for_death(records):
+        return None
+    if records.excluded is None:
+        return support.process
+    with collect_warnings():  # they have been given
+        return _grouped(with_excluded_time(records), by)
+
+
+def _curve_description(
+    title: str, support: Support, facts: Facts, *, every_jump: bool, chosen: bool, start: float
+) -> Description:
+    dying = _allows_for_death(support.records)
+    return Description(
+        title,
+        facts,
+        positive=True,
+        steps=every_jump,
+        bears_a_band=functools.partial(support.bears_a_band, allows_for_death=dying),
+        chosen_times=chosen,
+        time=time_axis(support, start=start, flat_to_the_end=not chosen),
+    )
 
 
 def mean_function(
@@ -120,105 +156,139 @@ def mean_function(
     process, sampling = _grouped(records, by), records.sampling(cluster, weights)
     group, time, every_jump = curve_points(process, times)
     support, chosen = Support(records, process, group, time), times is not None
-    sizes = check_curves(support, sampling, chosen_times=chosen, allows_for_death=True)
-    quantity = Quantity(means.mean_counts, _count_data(records, process, group, time), len(time))
-    about = Description(
-        "Mean function",
-        counts(records, sampling, allows_for_death=True, censoring=_censoring(process)),
-        axis="Mean number of events",
-        positive=True,
-        steps=every_jump,
-        bears_a_band=functools.partial(support.bears_a_band, allows_for_death=True),
-        chosen_times=chosen,
-    )
-    if records.has_gaps.any():
-        words = "Cumulative rate while at risk"
-        about = dataclasses.replace(about, title=words, axis=words, notes=(GAPS,))
+    dying = _allows_for_death(records)
+    sizes = check_curves(support, sampling, chosen_times=chosen, allows_for_death=dying)
+    quantity = Quantity(means.mean_counts, _count_data(support, _living(support, by))[0], len(time))
+    title, axis, notes = "Mean function", "Mean number of events", []
+    if records.numbered:
+        title, axis, notes = "Cumulative hazard", "Cumulative hazard", [NUMBERED]
+    elif records.has_gaps.any():
+        title, axis, notes = CUMULATIVE_RATE, CUMULATIVE_RATE, [GAPS]
+    facts = counts(records, sampling, allows_for_death=dying, censoring=_censoring(process))
+    about = _curve_description(title, support, facts, every_jump=every_jump, chosen=chosen, start=0)
+    about = dataclasses.replace(about, axis=axis, notes=tuple(notes))
     index = curve_index(process.groups.labels(group), time)
     quantity = by_group(quantity, support, sampling, sizes)
     return Estimate(without_parameters(sampling), quantity, index, about)
 
 
-def _censoring(process: CountingProcess) -> str:
-    return "" if process.groups.strata is None else WITHIN_GROUPS
-
-
-def emphasis(weight: TestWeight, time: NDArray, upto: float, tolerance: float) -> NDArray:
-    """a(u) for a test up to time `upto`."""
-    require_choice("weight", weight, get_args(TestWeight))
-    return (time <= upto + tolerance) * (np.maximum(upto - time, 0) if weight == "linear" else 1.0)
-
-
-def test_horizon(records: Records, upto: float | None) -> float:
-    horizon = float(records.end.max()) if upto is None else one_time(upto, "upto")
-    if records.events.time.min() > horizon + records.tolerance:
-        raise DataError(f"There are no events up to upto={horizon:g}. Choose a later time.")
-    return horizon
-
-
-def pseudo_score_test(
+def survival_function(
     events: EventData,
     *,
-    by: ColumnSpec,
-    upto: float | None = None,
-    weight: TestWeight = "constant",
-    variance: Literal["robust", "poisson"] = "robust",
+    by: ColumnSpec | None = None,
+    times: Numbers | None = None,
     cluster: ColumnSpec | None = None,
-) -> TestResult:
-    """Compare two groups' rates by integral_0^t Q d(mean_1 - mean_0), Q = a Y_1 Y_0 / (Y_1 + Y_0).
+    weights: Weights | None = None,
+) -> Estimate:
+    """The Kaplan-Meier curve for death: the product over times up to t of 1 - deaths / followed.
 
-    The test assumes no confounding. It pools event types, and compares rates among the living.
-
-    Args:
-        events: The data.
-        by: A column with two levels. The statistic is for the second minus the first.
-        upto: t; by default the end of follow-up.
-        weight: `"constant"` for a(u) = 1, or `"linear"` for t - u, which stresses early events.
-        variance: `"robust"` takes subjects as independent, and `"poisson"` each event.
-        cluster: A coarser unit for the robust variance.
+    Limits are taken on the log scale, and cut at 1. By default the times are those of the deaths.
+    The keywords are as in `mean_function`.
 
     Example:
-        >>> ee.pseudo_score_test(cgd_events, by="treat")
-        <Pseudo-score test: statistic -19.18, p = 0.000725>
+        >>> alive = ee.survival_function(bladder_events, by="treatment", times=36)
+        >>> alive.params.round(2).tolist()
+        [0.76, 0.78, 0.79]
     """
-    require_choice("variance", variance, ("robust", "poisson"))
-    records = pool_types(records_of(events))
-    process = arrange(records, *read_strata(records, by, "by")[:2])
-    levels, horizon = process.groups.strata, test_horizon(records, upto)
-    if levels is None or len(levels) != 2:
-        raise DataError(
-            f"by= must have two levels, but has {few([] if levels is None else levels)}."
+    whole, weights = weighted_records(events, cluster, weights, eventful=False)
+    if whole.excluded is not None:
+        _grouped(pool_types(whole), by)
+    records = deaths_only(whole, "survival_function")
+    if times is None and not len(records.events.time):
+        raise DataError("Nobody died, so the curve is 1 throughout. Check terminal=.")
+    process, sampling = _grouped(records, by), records.sampling(cluster, weights)
+    group, time, every_jump = curve_points(process, times)
+    support, chosen = Support(records, process, group, time), times is not None
+    sizes = check_curves(support, sampling, chosen_times=chosen, allows_for_death=True)
+    quantity = Quantity(means.survival, _count_data(support, None)[0], len(time))
+    facts = tuple(
+        (
+            name,
+            f"assumed independent of death{_censoring(process)}" if name == "Censoring" else text,
         )
-    cells = Timeline.cut_at(1, (process.event_group, process.events.time))
-    cells = cells._replace(width=np.zeros_like(cells.width))
-    follow_up = _follow_up(process, cells, np.zeros_like(process.intervals.group))
-    found = pack_events(process.event_subject, cells.locate(0, process.events.time, "left"))
-    data = means.TwoSamples(
-        follow_up=follow_up,
-        row_arm=pad(process.intervals.group, len(follow_up.subject), dtype=np.float64),
-        events=found,
-        event_arm=pad(process.event_group, len(found.cell), dtype=np.float64),
-        emphasis=pad(
-            emphasis(weight, cells.time, horizon, records.tolerance), len(follow_up.sets.width)
-        ),
+        for name, text in counts(whole, sampling, allows_for_death=False)
+        if name not in ("Events", "Death", "Gaps")
     )
-    sampling = records.sampling(cluster)
-    arms = Support(records, process, np.arange(2), np.full(2, horizon))
-    arms.warn_of_few_clusters(clusters_in_groups(process, sampling))
-    solution, function = without_parameters(sampling).solution, means.pseudo_score
-    if variance == "poisson":
-        if cluster is not None:
-            raise DataError("The Poisson variance ignores clusters. Use variance='robust'.")
-        units = make_units(np.ones(len(process.events.time)), None, len(found.cell))
-        solution, function = join([], units), means.pseudo_score_by_event
-    result = Linearisation(solution, Quantity(function, data, 1, centred=variance == "robust"))
-    facts = (
-        ("Comparison", f"{levels.name}: {levels[1]} minus {levels[0]}, up to time {horizon:g}"),
-        ("Weight", weight),
-        *counts(records, sampling, allows_for_death=False, censoring=WITHIN_GROUPS),
-        ("Variance", variance),
+    about = _curve_description(
+        "Survival (Kaplan-Meier)", support, facts, every_jump=every_jump, chosen=chosen, start=1
     )
-    return normal_test("Pseudo-score test", result.value[0], np.sqrt(result.variance[0]), facts)
+    about = dataclasses.replace(about, axis="Probability of survival", ceiling=1.0)
+    index = curve_index(process.groups.labels(group), time)
+    quantity = by_group(quantity, support, sampling, sizes)
+    return Estimate(without_parameters(sampling), quantity, index, about)
+
+
+class _AtHorizon(NamedTuple):
+    """A point at one time for each group."""
+
+    support: Support
+    sampling: Sampling
+    sizes: NDArray
+    labels: pd.Index
+    facts: Facts
+
+    @classmethod
+    def of(
+        cls,
+        records: Records,
+        horizon: float,
+        by: ColumnSpec | None,
+        cluster: ColumnSpec | None,
+        weights: ColumnSpec | None,
+    ) -> "_AtHorizon":
+        if (horizon := one_time(horizon, "horizon")) <= 0:
+            raise DataError(f"horizon must be positive; got {horizon:g}.")
+        process, sampling = _grouped(records, by), records.sampling(cluster, weights)
+        group, strata = np.arange(process.groups.size), process.groups.strata
+        support = Support(records, process, group, np.full(len(group), horizon))
+        sizes = check_curves(support, sampling, chosen_times=True, allows_for_death=True)
+        facts = counts(records, sampling, allows_for_death=True, censoring=_censoring(process))
+        until = f"{horizon:g} {records.clock.known_unit or ''}".strip()
+        labels = pd.Index(["all"]) if strata is None else strata
+        return cls(support, sampling, sizes, labels, (("Horizon", until), *facts))
+
+
+def mean_area(
+    events: EventData,
+    *,
+    horizon: float,
+    by: ColumnSpec | None = None,
+    cluster: ColumnSpec | None = None,
+    weights: Weights | None = None,
+) -> Estimate:
+    """The area under the mean function from 0 to `horizon`, in events times units of time.
+
+    Each event counts for the time that is left after it, so early events weigh more. Event types
+    are pooled, and with `terminal` the mean allows for death. `versus` compares the groups.
+
+    Example:
+        >>> areas = ee.mean_area(cgd_events, horizon=300, by="treat")
+        >>> areas.versus(scale="ratio").params.round(2).to_dict()
+        {'rIFN-g': 0.29}
+    """
+    records, weights = weighted_records(events, cluster, weights)
+    records.require_all_events("mean_area")
+    records = pool_types(records)
+    if (early := records.intervals.start < -records.tolerance).any():
+        problem = "The area starts at time 0, but follow-up starts before"
+        records.refuse(records.intervals.subject[early], problem, "Measure time from entry.")
+    support, sampling, sizes, labels, facts = _AtHorizon.of(records, horizon, by, cluster, weights)
+    data, cells = _count_data(support, _living(support, by))
+    time_left = pad(np.maximum(support.time[0] - cells.time, 0), len(data.group_first))
+    quantity = Quantity(means.mean_areas, (data, time_left), len(labels))
+    about = Description(
+        "Area under the mean function",
+        facts,
+        notes=(GAPS,) if records.has_gaps.any() else (),
+        axis="Area",
+        positive=True,
+    )
+    quantity = by_group(quantity, support, sampling, sizes)
+    return Estimate(without_parameters(sampling), quantity, labels, about)
+
+
+def _censoring(process: CountingProcess) -> str:
+    return "" if process.groups.strata is None else WITHIN_GROUPS
 
 
 class WhileAlive(Estimate):
@@ -254,21 +324,12 @@ def rate_while_alive(
         {'pyridoxine': 0.97, 'thiotepa': 0.69}
     """
     records, weights = weighted_records(events, cluster, weights)
-    records, horizon = pool_types(records), one_time(horizon, "horizon")
     if records.died is None:
         raise DataError("rate_while_alive needs deaths: build the data with terminal=.")
-    if horizon <= 0:
-        raise DataError(f"horizon must be positive; got {horizon:g}.")
     require_unbroken_follow_up(records, "Time alive")
-    process, sampling = _grouped(records, by), records.sampling(cluster, weights)
-    group = np.arange(process.groups.size)
-    time = np.full(len(group), horizon)
-    support = Support(records, process, group, time)
-    check_curves(support, sampling, chosen_times=True, allows_for_death=True)
-    sizes = counts(records, sampling, allows_for_death=True, censoring=_censoring(process))
-    facts = (("Horizon", f"{horizon:g}"), *sizes)
+    records = pool_types(records)
+    support, sampling, _, labels, facts = _AtHorizon.of(records, horizon, by, cluster, weights)
     about = Description("Events per unit of time alive", facts, axis="Rate", positive=True)
-    labels = pd.Index(["all"]) if process.groups.strata is None else process.groups.strata
-    data = (_count_data(records, process, group, time), group)
+    data = (_count_data(support, support.process)[0], support.group)
     quantity = Quantity(means.rates_while_alive, data, len(labels))
     return WhileAlive(without_parameters(sampling), quantity, labels, about)

@@ -2,22 +2,36 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from eejax.arrays import NDArray
 from eejax.results.report import Facts
+
+UNKNOWN_SCALE = "Estimate"
 
 
 class Section(NamedTuple):
     """A table of the summary."""
 
     heading: str
-    rows: slice
+    rows: slice | list[int]
     ratio: str | None = None  # the name of exp(estimate), where that is what people read
     plotted: bool = True
+    measure: str | None = None  # otherwise what the estimates are, if that is known
+
+
+class TimeAxis(NamedTuple):
+    """What a plot can show of a curve besides its points."""
+
+    unit: str | None = None
+    origin: float = 0.0
+    start: float | None = None  # the value at the origin
+    ends: NDArray | None = None  # for each point: its curve stays flat from its last point to here
+    at_risk: Callable[[NDArray], pd.DataFrame] | None = None  # groups by times
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,28 +40,69 @@ class Description:
     facts: Facts = ()
     notes: tuple[str, ...] = ()
     sections: tuple[Section, ...] = (Section("", slice(None)),)
-    axis: str = "Estimate"
+    axis: str = UNKNOWN_SCALE
     name: str = "Estimate"  # of a single curve, in a legend
     positive: bool | NDArray = False  # limits are taken on the log scale
     null: float | NDArray = 0.0
+    ceiling: float = np.inf  # of the limits
     steps: bool = False  # the curve is known at every jump
     bears_a_band: Callable[[], NDArray] | None = None  # finds the points that rest on enough data
     chosen_times: bool = False  # by the user
+    time: TimeAxis = dataclasses.field(default_factory=TimeAxis)
+    labels: Mapping[str, str] = dataclasses.field(default_factory=dict)  # readable names
+    versus: str | None = None  # the group that the others are compared with
+
+    def scales(self, size: int) -> pd.DataFrame:
+        """For each value: its `measure`, and whether it is `logged`, a `ratio`, and `plotted`."""
+        ratio = np.broadcast_to(np.logical_and(self.positive, np.equal(self.null, 1)), size)
+        own = self.axis[0].lower() + self.axis[1:]
+        measure = np.where(ratio & (self.axis == UNKNOWN_SCALE), "ratio", own).astype(object)
+        logged, plotted = np.zeros(size, bool), np.ones(size, bool)
+        for section in self.sections:
+            logged[section.rows], plotted[section.rows] = bool(section.ratio), section.plotted
+            if named := section.ratio or section.measure:
+                measure[section.rows] = named
+        columns = {"measure": measure, "logged": logged, "ratio": ratio | logged}
+        return pd.DataFrame(columns | {"plotted": plotted})
 
     @property
     def untested(self) -> bool:
         """Whether these are counts or rates, for which a test against 0 means nothing."""
         return bool(np.all(self.positive) and not np.any(self.null))
 
+    def of_rows(self, rows: slice | list[int], size: int) -> "Description":
+        positive, null = (np.broadcast_to(x, size)[rows] for x in (self.positive, self.null))
+        return dataclasses.replace(self, positive=positive, null=null)
+
     def on_scale(self, ratio: bool) -> "Description":
-        return dataclasses.replace(self, positive=ratio, null=float(ratio))
+        return dataclasses.replace(self, positive=ratio, null=float(ratio), ceiling=np.inf)
+
+    def of_contrasts(self, matrix: NDArray) -> "Description":
+        """A combination of log ratios is one too."""
+        scales, used = self.scales(matrix.shape[1]), matrix != 0
+        logged = (~used | scales.logged.to_numpy()).all(axis=1)
+        known = (scales.measure != UNKNOWN_SCALE.lower()).any()
+        sections = (
+            Section("", np.flatnonzero(logged).tolist(), "ratio"),
+            Section("", np.flatnonzero(~logged).tolist(), measure="contrast" if known else None),
+        )
+        used_sections = tuple(x for x in sections if x.rows)
+        return Description(f"Contrasts: {self.title}", self.facts, sections=used_sections)
 
     def of_pairs(self, *positions: tuple[int, ...]) -> "Description":
         """For values that each come from those at the same place in these lists."""
-        if self.bears_a_band is None:
-            return self
-        bears = functools.partial(_all_bear, self.bears_a_band, positions)
-        return dataclasses.replace(self, bears_a_band=bears)
+        bears, ends = self.bears_a_band, self.time.ends
+        ends = ends[np.array(positions)].min(axis=0) if ends is not None and self.steps else None
+        return dataclasses.replace(
+            self,
+            bears_a_band=None if bears is None else functools.partial(_all_bear, bears, positions),
+            time=self.time._replace(ends=ends),
+        )
+
+    def starting_at(self, value: float | None) -> "Description":
+        """For a curve that is derived from one whose start is known."""
+        start = None if self.time.start is None else value
+        return dataclasses.replace(self, time=self.time._replace(start=start))
 
 
 def _all_bear(bears: Callable[[], NDArray], positions: tuple[tuple[int, ...], ...]) -> NDArray:

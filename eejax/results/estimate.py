@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Literal, Self, TypeAlias, get_args
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from eejax.arguments import Axes, ColumnSpec, Label
+from eejax.arguments import Axes, ColumnSpec, Label, Numbers
 from eejax.arrays import Array, NDArray, PyTree
 from eejax.errors import (
     DataError,
@@ -31,21 +31,13 @@ from eejax.inference.scheduling import run_job
 from eejax.inference.small_sample import CORRECTIONS, Correction, correct
 from eejax.inference.stages import Comparison, OfValues, then
 from eejax.inference.weights import DIRICHLET, Draws, Scheme, Strata, resolve_seed
-from eejax.results import contrasts
+from eejax.results import bands, contrasts, tables
 from eejax.results.contrasts import ContrastSpec
 from eejax.results.description import Description
 from eejax.results.hypothesis_tests import TestResult, wald, warn_if_too_many
 from eejax.results.report import MOST_ROWS, Summary, spell, summarise
 from eejax.results.resamples import Original, Resamples
 from eejax.results.solved import Linear, SolvedEquation, WeightModel
-
-
-def _as_t(z: NDArray, freedom: NDArray) -> NDArray:
-    """The t quantiles that match normal ones, by the Cornish-Fisher expansion."""
-    square = z * z
-    return z * (
-        1 + (square + 1 + ((5 * square + 16) * square + 3) / (24 * freedom)) / (4 * freedom)
-    )
 
 
 class Estimate:
@@ -149,6 +141,7 @@ class Estimate:
             above = (value > 0) & self._description.positive
             factor = np.exp(np.minimum(margin / np.where(above, value, 1.0), 700))
             low, high = np.where(above, value / factor, low), np.where(above, value * factor, high)
+        high = np.minimum(high, self._description.ceiling)
         return pd.DataFrame({"conf_low": low, "conf_high": high}, self._index.copy())
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -167,16 +160,11 @@ class Estimate:
         """
         require_level(alpha)
         require_count("n", n, least=int(np.ceil(1 / alpha)))
-        error = self._std_error
-        # An error that is only rounding would have draws of any size relative to it.
-        about, varies = self._description, error > 1e-12 * np.abs(self._uncorrected.value)
-        kept = np.ones(len(error), bool) if about.bears_a_band is None else about.bears_a_band()
-        scale = np.where(kept & varies, error, np.inf)
-        draws = self._linear.normal_draws(resolve_seed(seed), n)
-        ratios: Iterable[NDArray] = (np.abs(batch) / scale for batch in draws)
-        if about.bears_a_band is not None and not about.chosen_times:
-            ratios = map(functools.partial(_as_t, freedom=self._uncorrected.freedom()), ratios)
-        largest = np.concatenate([batch.max(axis=1) for batch in ratios])
+        about, size = self._description, len(self._index)
+        kept = np.ones(size, bool) if about.bears_a_band is None else about.bears_a_band()
+        noisy = about.bears_a_band is not None and not about.chosen_times
+        freedom = self._uncorrected.freedom() if noisy else None
+        largest = bands.largest_ratios(self._linear, kept, freedom, resolve_seed(seed), n)
         limits = self._limits(min(special.ndtr(-np.quantile(largest, 1 - alpha)), alpha / 2))
         if not kept.all():
             limits.iloc[~kept] = np.nan
@@ -188,11 +176,25 @@ class Estimate:
                 warn(f"{note} Choose times with more of both, or use conf_int().")
         return limits
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Estimates, errors, p-values and pointwise limits in one table."""
+    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Estimates, errors, p-values and pointwise limits in one table.
+
+        Args:
+            alpha: One minus the level of the limits.
+            exponentiate: Give the terms that are log ratios as ratios, with their limits; for your
+                own equation, every term. `attrs["exponentiated"]` lists them. `std_error` stays
+                on the log scale.
+
+        Example:
+            >>> cgd_fit.tidy(exponentiate=True).round(3)
+                             estimate  std_error  p_value  conf_low  conf_high
+            treat[T.rIFN-g]     0.326      0.309    0.000     0.178      0.597
+            age                 0.970      0.014    0.034     0.943      0.998
+        """
         limits = self.conf_int(alpha)
         columns = (self.params, self.bse, self.pvalues, limits.conf_low, limits.conf_high)
-        return pd.DataFrame({column.name: column.to_numpy() for column in columns}, limits.index)
+        tidy = pd.DataFrame({column.name: column.to_numpy() for column in columns}, limits.index)
+        return tables.exponentiated(tidy, self._description) if exponentiate else tidy
 
     def corrected(self, method: Correction = "jackknife") -> Self:
         """The same result with errors for few clusters, and t intervals.
@@ -334,7 +336,12 @@ class Estimate:
         if function.is_vector and len(index) == len(self._index):
             index = self._index
             about = dataclasses.replace(
-                about, steps=own.steps, bears_a_band=own.bears_a_band, chosen_times=own.chosen_times
+                about,
+                steps=own.steps,
+                bears_a_band=own.bears_a_band,
+                chosen_times=own.chosen_times,
+                time=own.time._replace(start=None, ends=None),
+                labels=own.labels,
             )
         return self._then(function, index, about)._positive_if(ratio)
 
@@ -359,7 +366,7 @@ class Estimate:
         """
         matrix, constants, names = contrasts.read_contrasts(spec, self._index)
         function = OfValues.traced(lambda values: matrix @ values - constants, len(self._index))
-        about = Description(f"Contrasts: {self._description.title}", self._description.facts)
+        about = self._description.of_contrasts(matrix)
         return self._then(function, pd.Index(names, dtype=object), about)
 
     def versus(
@@ -386,7 +393,8 @@ class Estimate:
             own.of_pairs(comparison.own, comparison.reference).on_scale(ratio),
             title=f"{own.title}: {scale} against {spell(reference)}",
             axis=f"{own.axis}: {scale}",
-        )
+            versus=spell(reference),
+        ).starting_at(None if ratio else 0.0)
         return self._then(comparison, self._index[list(comparison.own)], about)._positive_if(ratio)
 
     @property
@@ -443,42 +451,13 @@ class Estimate:
     def _is_curve(self) -> bool:
         return self._index.names[-1] == "time"
 
-    def _tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
-        tidy, level = self.tidy(alpha), f"{100 * (1 - alpha):g}%"
-        tables = []
-        for heading, rows, ratio, _ in self._description.sections:
-            part = tidy.iloc[rows]
-            table = {"estimate": part.estimate, "std error": part.std_error}
-            limits = {f"{level} low": part.conf_low, f"{level} high": part.conf_high}
-            if ratio is not None:
-                with np.errstate(over="ignore"):
-                    shown = {ratio: part.estimate, **limits}
-                    limits = {name: np.exp(column) for name, column in shown.items()}
-            table |= limits if self._description.untested else {**limits, "p": part.p_value}
-            if len(part):
-                tables.append((heading, pd.DataFrame(table)))
-        return tables
-
     def summary(self, alpha: float = 0.05) -> Summary:
-        """A report, as text in a terminal and as HTML in a notebook."""
+        """A report: text in a terminal, HTML in a notebook, `to_markdown()` and `to_latex()`."""
         about = self._description
         facts = (*about.facts, ("Variance", self._variance_in_words()))
-        notes = list(about.notes)
-        if np.ptp(about.null):
-            notes.append("p tests each ratio against 1, and each other estimate against 0.")
-        elif not about.untested:
-            ratios = ", which is a ratio of 1" if any(x.ratio for x in about.sections) else ""
-            notes.append(f"p tests each estimate against {np.max(about.null):g}{ratios}.")
-        if np.any(about.positive):
-            which = "" if np.all(about.positive) else " of ratios and counts"
-            notes.append(f"Limits{which} are taken on the log scale.")
-        if about.bears_a_band is not None and (thin := np.count_nonzero(~about.bears_a_band())):
-            notes.append(
-                f"There are too few events, or too few at risk, at {counted(thin, 'point')}. "
-                "Limits are rough there, and band() leaves them out as NaN."
-            )
         most_rows = MOST_ROWS // 2 if self._is_curve else 5 * MOST_ROWS
-        return summarise(about.title, facts, self._tables(alpha), notes, most_rows)
+        shown = tables.by_section(self.tidy(alpha), about, alpha)
+        return summarise(about.title, facts, shown, tables.notes(about), most_rows)
 
     def plot(
         self,
@@ -487,21 +466,27 @@ class Estimate:
         alpha: float = 0.05,
         band: bool = False,
         seed: int | None = None,
+        at_risk: bool | Numbers = False,
     ) -> Axes:
         """Draw curves with their limits, or else a forest plot. Returns the matplotlib axes.
 
         Args:
-            ax: The axes to draw on; by default new ones.
+            ax: The axes to draw on; by default new ones. A forest with both differences and ratios
+                divides their space into panels, and returns the first.
             alpha: One minus the level of the limits.
             band: Also draw the simultaneous band of a curve.
             seed: For the band.
+            at_risk: Write the numbers at risk below a curve: at the ticks, or at these times.
         """
-        from eejax.results.plots import estimates
+        from eejax.results.plots import curves, forest
 
+        about = self._description
+        if at_risk is not False and (about.time.at_risk is None or not self._is_curve):
+            raise DataError("at_risk= is for curves of recurrent events, such as mean_function.")
         if not self._is_curve:
-            return estimates.forest(ax, self.tidy(alpha), self._description, alpha)
+            return forest.draw(ax, forest.panels(self.tidy(alpha), about), alpha)
         limits = self.band(alpha, seed) if band else None
-        return estimates.curves(ax, self.tidy(alpha), limits, self._description, alpha)
+        return curves.draw(ax, self.tidy(alpha), limits, about, alpha, at_risk)
 
     def __repr__(self) -> str:
         values = counted(len(self._index), "value")

@@ -59,7 +59,9 @@ def normal_test(title: str, statistic: float, std_error: float, facts: Facts) ->
     )
 
 
-def wald(values: NDArray, covariance: NDArray, freedom: float, facts: Facts) -> TestResult:
+def wald(
+    values: NDArray, covariance: NDArray, freedom: float, facts: Facts, title: str = "Wald test"
+) -> TestResult:
     error, df = np.sqrt(np.maximum(np.diagonal(covariance), 0)), len(values)
     scale = np.where(error > 0, error, np.inf)
     correlation = covariance / np.outer(scale, scale)
@@ -73,7 +75,7 @@ def wald(values: NDArray, covariance: NDArray, freedom: float, facts: Facts) -> 
         p_value = special.chdtrc(df, statistic)
     else:
         p_value = special.fdtrc(df, freedom, statistic / df)
-    return TestResult("Wald test", statistic, float(p_value), df=df, facts=facts)
+    return TestResult(title, statistic, float(p_value), df=df, facts=facts)
 
 
 def warn_if_too_many(influence: NDArray, names: list[str]) -> None:

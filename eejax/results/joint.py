@@ -34,9 +34,23 @@ def joint(**estimates: Estimate) -> Estimate:
         )
         return np.concatenate(list(own))
 
+    labels: dict[str, str] = {}
+    sections, first = [], 0
+    for name, own in estimates.items():
+        scales = own._description.scales(len(own._index))
+        for section in own._description.sections:
+            if len(part := scales.iloc[section.rows]):
+                heading = ": ".join(filter(None, (name, section.heading)))
+                measure = None if section.ratio else part.measure.iloc[0]
+                rows = (first + part.index).tolist()
+                sections.append(section._replace(heading=heading, rows=rows, measure=measure))
+        labels |= {f"{name}: {x}": f"{name}: {y}" for x, y in own._description.labels.items()}
+        first += len(scales)
     about = Description(
         "Joint estimates",
         tuple((name, x._description.title) for name, x in estimates.items()),
+        sections=tuple(sections),
+        labels=labels,
         positive=of_each("positive"),
         null=of_each("null"),
     )

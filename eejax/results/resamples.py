@@ -183,7 +183,7 @@ class Resamples:
 
     def plot(self, ax: Axes | None = None, *, term: Label = None, alpha: float = 0.05) -> Axes:
         """Draw a histogram of one term's draws, by default the first. Returns the axes."""
-        from eejax.results.plots import estimates
+        from eejax.results.plots import diagnostics
 
         index = self._original.index
         if term is not None and term not in index:
@@ -194,7 +194,7 @@ class Resamples:
             self.conf_int(alpha).iloc[column],
         )
         draws = self._usable()[:, column]
-        return estimates.histogram(ax, draws[~np.isnan(draws)], value, limits, alpha)
+        return diagnostics.histogram(ax, draws[~np.isnan(draws)], value, limits, alpha)
 
     def __repr__(self) -> str:
         failed = np.count_nonzero(~self._converged)

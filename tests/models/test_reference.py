@@ -22,6 +22,8 @@ RATE_MODELS = {
     "gaps_additive_exp": {"additive": "arm + dose", "additive_link": "exp"},
     "deaths_additive": {"additive": "arm + x"},
 }
+# The references take censoring in the readmission data to be the same for everyone, as Su did.
+equal_censoring = pytest.mark.filterwarnings("ignore:Censoring clearly depends")
 PARTS = {
     "multiplicative": {"multiplicative": "z1 + z2"},
     "additive": {"additive": "z1 + z2"},
@@ -128,6 +130,7 @@ def test_tumour_size_at_visits():
     matches(fit, "colorectal_kernel", 1e-3)
 
 
+@equal_censoring
 def test_pseudo_observations_and_regression():
     events = intervals("readmission")
     close(
@@ -146,10 +149,12 @@ def readmission_effect(method):
 
 
 @pytest.mark.parametrize("method", ["iptw", "g_rates", "dr_rates", "g_pseudo", "dr_pseudo"])
+@equal_censoring
 def test_causal_effects(method):
     matches(readmission_effect(method), f"effect_{method}")
 
 
+@equal_censoring
 def test_adjusted_score():
     close(
         readmission_effect("dr_rates").test(upto=1800).statistic,
@@ -157,6 +162,7 @@ def test_adjusted_score():
     )
 
 
+@equal_censoring
 def test_sus_table_4():
     table = load("readmission").assign(female=lambda t: 1 * (t.sex == "Female"))
     events, times = intervals(table), np.unique(table.stop[table.event == 1])
@@ -178,6 +184,72 @@ def test_death(name):
     )
     close(result.params, REFERENCE[name]["estimate"])
     np.testing.assert_allclose(result.bse, REFERENCE[name]["std_error"], rtol=2e-3)
+
+
+@pytest.mark.parametrize("family", ["negative_binomial", "poisson"])
+def test_counts(family):
+    matches(ee.fit_counts(intervals("deaths", terminal="death"), "arm + x", family=family), family)
+
+
+def test_ghosh_lin_with_censoring_by_arm():
+    fit = ee.fit_marginal_mean(intervals("deaths", terminal="death"), "arm + x", censoring="arm")
+    close(fit.params, REFERENCE["ghosh_lin_censoring_by_arm"]["estimate"])
+    np.testing.assert_allclose(fit.bse, REFERENCE["ghosh_lin_censoring_by_arm"]["std_error"], 5e-3)
+
+
+@pytest.mark.parametrize(
+    ("censoring", "estimate"),
+    [(None, [-0.31319874121, 0.05407580227]), ("arm", [-0.30187033192, 0.05492497910])],
+)
+def test_ghosh_lin_with_strata(censoring, estimate):
+    """Against mets 1.3.2, whose errors take another form: test_censoring.py checks ours."""
+    table = load("deaths")
+    fit = ee.fit_marginal_mean(
+        intervals(table, terminal="death"), "arm + x", strata=table.id % 3, censoring=censoring
+    )
+    close(fit.params, estimate)
+
+
+def test_survival():
+    events = intervals("deaths", terminal="death")
+    matches(ee.survival_function(events, by="arm", times=[1, 3]), "survival")
+
+
+@pytest.mark.parametrize(
+    ("name", "up_to", "clock"),
+    [
+        *(("first_event", 1, x) for x in ("total", "gap", "marginal")),
+        ("pwp_total", 3, "total"),
+        ("pwp_gap", 3, "gap"),
+    ],
+)
+def test_events_by_number(name, up_to, clock):
+    events = intervals("deaths", terminal="death").by_event_number(up_to, clock=clock)
+    matches(ee.fit_rates(events, multiplicative="arm + x"), name)
+
+
+def test_the_marginal_clock_and_the_composite():
+    """Against R survival 3.5-3: coxph with Breslow ties, clustered by subject."""
+    events = intervals("deaths", terminal="death")
+    marginal = events.by_event_number(3, clock="marginal")
+    fit = ee.fit_rates(marginal, multiplicative="arm + x")
+    close([*fit.params, *fit.bse], [-0.3408544427, 0.1442814631, 0.1840789709, 0.1003669158])
+    fit = ee.fit_rates(marginal, multiplicative="arm", by_type=True)
+    close(fit.params, [-0.2690027201, -0.4527039132, -0.3383879858])
+    close(fit.bse, [0.1756745988, 0.2148277170, 0.2559825802])
+    fit = ee.fit_rates(events.with_death_as_event(), multiplicative="arm + x")
+    close([*fit.params, *fit.bse], [-0.2658560263, 0.2004160548, 0.1440707654, 0.0830501859])
+
+
+def test_split_offset_and_row_weights():
+    table = load("gaps")
+    events = intervals(table)
+    matches(ee.fit_rates(events.split(1.5), multiplicative="dose + arm:C(period)"), "split")
+    weighted = ee.fit_rates(events, multiplicative="arm + dose", row_weights=1 + table.start)
+    matches(weighted, "changing_weights")
+    matches(fit := ee.fit_rates(events, multiplicative="arm", offset="dose"), "offset")
+    # From R's survfit.
+    close(fit.predict({"arm": 1, "dose": 0.5}, [1, 2]).params, [0.7956460973, 1.4035802974])
 
 
 def test_rhdnase_from_its_raw_dates():

@@ -282,3 +282,51 @@ def test_the_intervals_of_a_propensity_weighted_rate_ratio_cover():
     }
     estimated, fixed = run(design, estimators, 1000, truth={"z": -0.5}).coverage
     assert 0.92 <= estimated <= 0.98 < fixed
+
+
+def dropout_trial(rng, n=600):
+    """A rate ratio of 0.5, with a frailty, deaths, and more dropout in the treated arm."""
+    z, x = np.arange(n) % 2, rng.normal(size=n)
+    death, dropout = rng.exponential(5, n), np.minimum(rng.exponential(np.where(z, 2, 10)), 3)
+    people = pd.DataFrame(
+        {"z": z, "x": x, "end": np.minimum(death, dropout), "dead": death < dropout}
+    )
+    people = people.assign(group=rng.integers(3, size=n), site=rng.integers(4, size=n))
+    return poisson(people, (2.0 - z) * np.exp(0.3 * x) * rng.gamma(2, 0.5, n), rng, terminal="dead")
+
+
+def test_a_trials_analyses_cover_with_unequal_dropout():
+    models = {"treatment": "z", "propensity": "1", "outcome": "x", "times": 2, "censoring": "z"}
+    estimators = {
+        "counts": lambda e: ee.fit_counts(e, "z + x"),
+        "ghosh_lin": lambda e: ee.fit_marginal_mean(e, "z + x", censoring="z"),
+        "effect": lambda e: ee.causal_effect(e, **models),
+        "area": lambda e: ee.mean_area(e, horizon=2, by="z").versus(scale="ratio"),
+    }
+    effect = -np.exp(0.3**2 / 2) * 5 * (1 - np.exp(-2 / 5))
+    truth = {
+        "z": np.log(0.5),
+        "x": 0.3,
+        "Intercept": np.log(2),
+        "dispersion": 0.5,
+        2: effect,
+        1: 0.5,
+    }
+    table = run(dropout_trial, estimators, truth=truth)
+    assert table.coverage.between(0.92, 0.98).all() and (table.warned <= 5).all()
+
+
+def test_a_trials_tests_keep_their_level():
+    def test(p_value):
+        return SimpleNamespace(statistic=0.0, p_value=p_value)
+
+    def proportionality(events):
+        check = ee.fit_rates(events, multiplicative="z + x").check(200, seed=events.n_events)
+        return test(check.by_term.p_value["z"])
+
+    estimators = {
+        "groups": lambda e: ee.pseudo_score_test(e, by="group", strata="site"),
+        "interaction": lambda e: test(ee.subgroups(e, "z", "group").interactions.p_value["group"]),
+        "proportionality": proportionality,
+    }
+    assert run(dropout_trial, estimators).rejection.between(0.025, 0.08).all()

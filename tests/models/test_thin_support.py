@@ -25,7 +25,12 @@ BY_ARM = {
     "baseline": lambda e, t: ee.fit_rates(e, multiplicative="x", strata="z").baseline(t),
     "predict": lambda e, t: ee.fit_rates(e, multiplicative="x", strata="z").predict({"x": 0}, t),
     "naive": lambda e, t: ee.causal_effect(e, treatment="z", method="naive", times=t),
-    "dr": lambda e, t: ee.causal_effect(e, treatment="z", propensity="x", outcome="x", times=t),
+    "dr": lambda e, t: ee.causal_effect(
+        e, treatment="z", propensity="x", outcome="x", times=t, censoring="z"
+    ),
+    "area": lambda e, t: ee.mean_area(e, by="z", horizon=t),
+    "survival": lambda e, t: ee.survival_function(e, by="z", times=t),
+    "levels": lambda e, t: ee.fit_pseudo(e, "x", times=t, censoring="z"),
 }
 POOLED = {
     "pseudo": ee.pseudo_observations,
@@ -292,11 +297,18 @@ def test_ordinary_analyses_are_free_of_warnings(name):
         ee.fit_rates(events, multiplicative=arm, strata=stratum)
         ee.fit_rates(events, multiplicative=f"{arm} * {terms.split()[0]}")
         ee.fit_rates(events, additive=arm), ee.pseudo_score_test(events, by=arm)
+        ee.fit_counts(events, formula), events.table(arm)
+        ee.fit_rates(events.by_event_number(1), multiplicative=formula)
+        # There, R's survdiff finds that censoring differs between the arms, with p = 0.00001.
+        censoring = [arm, "dukes"] if name == "readmission" else None
         for chosen in (None, times):
+            options = {"times": chosen, "censoring": censoring}
+            if censoring and chosen:  # the smallest level thins out early
+                options["times"] = 200
             effect = ee.causal_effect(
-                events, treatment=arm, propensity=terms.split()[0], outcome=terms, times=chosen
+                events, treatment=arm, propensity=terms.split()[0], outcome=terms, **options
             )
-            ee.fit_pseudo(events, f"{arm} + {terms.split()[0]}", times=chosen).summary()
+            ee.fit_pseudo(events, f"{arm} + {terms.split()[0]}", **options).summary()
             curves = (fit.baseline(chosen), ee.mean_function(events, by=arm, times=chosen), effect)
             for curve in curves:
                 assert curve.summary() and (chosen or curve.band().notna().any().all())

@@ -29,6 +29,11 @@ def results():
             events, treatment="arm", propensity=[NASTY], method="iptw", times=TIMES
         ),
         "pseudo": ee.fit_pseudo(events, ["arm", NASTY], times=TIMES),
+        "counts": ee.fit_counts(events, ["arm", NASTY], family="poisson"),
+        "subgroups": ee.subgroups(
+            events, "arm", (TABLE.id % 4 > 1).map({True: NASTY, False: "b"}).rename(NASTY)
+        ),
+        "mixed": ee.fit_rates(events, additive="arm", multiplicative=[NASTY]),
         "test": fit.wald_test("arm"),
         "check": fit.check(30, seed=1),
         "kernel": ee.fit_rates(visits(ee.simulate.Lyu(40).table(seed=3)), multiplicative="x"),
@@ -36,7 +41,8 @@ def results():
 
 
 @pytest.mark.parametrize(
-    "name", ["events", "fit", "curves", "resamples", "effect", "pseudo", "test"]
+    "name",
+    ["events", "fit", "curves", "resamples", "effect", "pseudo", "test", "counts", "subgroups"],
 )
 def test_users_text_stays_text_in_summaries(results, name):
     summary = results[name].summary()
@@ -44,6 +50,8 @@ def test_users_text_stays_text_in_summaries(results, name):
     assert shown in str(summary) and repr(summary) == str(summary)
     assert "<b>" not in summary._repr_html_() and "<table>" in summary._repr_html_()
     assert len(repr(results[name])) < 100
+    assert not re.search(r"<b>|(?<!\\)\$", summary.to_markdown())
+    assert not re.search(r"<b>|\\nope", summary.to_latex())
 
 
 def test_the_summary_of_a_rate_model():
@@ -85,6 +93,13 @@ PLOTS = {
     "pseudo-residuals": lambda r, ax: r["pseudo"].plot_residuals("arm", ax),
     "overlap": lambda r, ax: r["effect"].plot_overlap(ax),
     "balance": lambda r, ax: r["effect"].plot_balance(ax),
+    "grouped timelines": lambda r, ax: r["events"].plot(ax, by="arm"),
+    "at risk": lambda r, ax: r["curves"].plot(ax, at_risk=True),
+    "panels": lambda r, ax: r["mixed"].plot(ax),
+    "subgroups": lambda r, ax: r["subgroups"].plot(ax),
+    "score": lambda r, ax: r["check"].plot(ax, term=NASTY),
+    "weights": lambda r, ax: r["effect"].plot_weights(ax),
+    "paths": lambda r, ax: r["pseudo"].plot_pseudo_observations(ax),
     "bandwidth": lambda r, ax: r["kernel"].plot_bandwidth(ax),
 }
 

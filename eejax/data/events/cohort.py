@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,18 @@ from eejax.arguments import ColumnSpec, Missing, Numbers
 from eejax.arrays import NDArray
 from eejax.data.events.counting_process import arrange, pool_types, require_unbroken_follow_up
 from eejax.data.events.records import Intervals, Records
+from eejax.data.events.strata import listed, subject_groups
 from eejax.data.events.support import Support
 from eejax.data.events.timeline import Timeline, in_each_group, pack_events
 from eejax.data.tables.formulas import Formula, incomplete_rows
-from eejax.data.tables.table import Table, is_name
+from eejax.data.tables.table import is_name
 from eejax.data.tables.times import requested_times
-from eejax.errors import counted, require_choice
+from eejax.errors import DataError, counted, require_choice, require_memory
 from eejax.layouts import Cohort
 from eejax.padding import bucket, pad
 
 DEFAULT_TIMES = 10
+MOST_LEVELS = 200
 # Default times end while an arm has this many at risk, and this share of it; at most half of it.
 WELL_FOLLOWED, FOLLOWED_SHARE = 20, 0.1
 
@@ -32,25 +34,36 @@ def one_row_each(
     formulas: list[Formula],
     columns: Mapping[str, ColumnSpec | None],
     missing: Missing = "raise",
-) -> tuple[Records, dict[str, str | None]]:
-    """The records with one interval per subject, and the names that `columns` have in its table."""
+) -> tuple[Records, dict[str, Any]]:
+    """The records with one interval per subject, and the names that `columns` have in its table.
+
+    Strata and censoring may be several columns, and have a list of names.
+    """
     require_choice("missing", missing, get_args(Missing))
     records = pool_types(records)
     require_unbroken_follow_up(records, what)
     needed = [name for formula in formulas for name in formula.variables]
     found = {name: records.by_subject(name, what).values for name in needed}
-    names: dict[str, str | None] = dict.fromkeys(columns)
+    names: dict[str, Any] = dict.fromkeys(columns)
+
+    def keep(spec: ColumnSpec, role: str) -> str:
+        column = records.by_subject(spec, what if role == "treatment" else role)
+        # A Series keeps its column's name after df.age > 50, and must not then replace age.
+        taken = column.name in found and not _is_recoding(column.values, found[column.name])
+        taken |= column.name in found and not is_name(spec) and role != "treatment"
+        name = f"{column.name} ({role})" if taken else column.name
+        while taken and name in found:
+            name += "_"
+        found[name] = column.values
+        return name
+
     for role, spec in columns.items():
-        if spec is not None:
-            column = records.by_subject(spec, what if role == "treatment" else role)
-            # A Series keeps its column's name after df.age > 50, and must not then replace age.
-            taken = column.name in found and not _is_recoding(column.values, found[column.name])
-            taken |= column.name in found and not is_name(spec) and role != "treatment"
-            names[role] = name = f"{column.name} ({role})" if taken else column.name
-            found[name] = column.values
-    everyone = np.arange(len(records.ids))
-    frame = pd.DataFrame(found, pd.RangeIndex(len(everyone)))
-    table = Table(frame=frame, index=frame.index, positions=None, subject=everyone, ids=records.ids)
+        if spec is not None and role in ("strata", "censoring"):
+            records.table.caution(str(x) for x in listed(records, spec) if is_name(x))
+            names[role] = [keep(x, role) for x in listed(records, spec)]
+        elif spec is not None:
+            names[role] = keep(spec, role)
+    everyone, table = np.arange(len(records.ids)), records.subject_table(found)
     subject = records.event_subject
     records = dataclasses.replace(
         records,
@@ -66,6 +79,8 @@ def one_row_each(
         visits=None,
         measured=frozenset(),
         original=records,
+        excluded=None,
+        censoring=tuple(names.get("censoring") or ()),
     )
     if (treatment := names.get("treatment")) is not None:
         formulas = [*formulas, Formula(treatment, (treatment,))]
@@ -82,12 +97,38 @@ def _is_recoding(one: pd.Series, other: pd.Series) -> bool:
     return np.array_equal(pd.factorize(one)[0], pd.factorize(other)[0])
 
 
+def censoring_levels(records: Records) -> tuple[NDArray, pd.Index | None]:
+    """Each subject's, and their labels."""
+    return subject_groups(records, list(records.censoring) or None, "censoring")
+
+
+def level_indicators(records: Records) -> NDArray | None:
+    """(levels, subjects)."""
+    level, labels = censoring_levels(records)
+    if labels is None or len(labels) == 1:
+        return None
+    if len(labels) > MOST_LEVELS:
+        raise DataError(
+            f"censoring={labels.name!r} has {len(labels):,} levels; the limit is {MOST_LEVELS}. "
+            "Merge levels, or group a continuous column with pd.qcut."
+        )
+    size = len(level) + len(records.events.time)
+    require_memory(20.0 * len(labels) * size, "Censoring within so many levels", "Merge levels")
+    return 1.0 * (level == np.arange(len(labels))[:, None])
+
+
 def pseudo_times(records: Records, times: Numbers | None, arm: NDArray | None = None) -> NDArray:
-    """By default, equally spaced while there are events, and every arm is well followed."""
+    """By default, equally spaced while there are events, and every arm is well followed.
+
+    So must be every level of censoring.
+    """
     if times is not None:
         return requested_times(times)
     first, last = records.events.time.min(), records.events.time.max()
-    for ends in [records.end] if arm is None else (records.end[arm == z] for z in (0, 1)):
+    level = censoring_levels(records)[0]
+    groups = [level == k for k in range(level.max() + 1)]
+    for own in groups if arm is None else [*groups, arm == 0, arm == 1]:
+        ends = records.end[own]
         needed = min(max(WELL_FOLLOWED, FOLLOWED_SHARE * len(ends)), len(ends) / 2)
         last = min(last, np.sort(ends)[-math.ceil(needed)])
     last = max(first, last)
@@ -113,9 +154,11 @@ def lay_out_cohort(
     times = times if exactly else times + records.tolerance
     cells = Timeline.cut_at(1, in_each_group(1, end), in_each_group(1, times))
     cell = cells.locate(0, records.events.time, "left")
+    levels = level_indicators(records)
     cohort = Cohort(
         cells.risk_sets(None, cells.locate(0, end, "right"), size),
         None if records.died is None else pad(records.died, size, dtype=np.float64),
         pack_events(records.event_subject, cell),
+        None if levels is None else pad(levels.T, size).T,
     )
     return cohort, cells, cells.locate(0, times, "right").astype(np.int32)

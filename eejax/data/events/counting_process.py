@@ -51,11 +51,14 @@ class CountingProcess(NamedTuple):
     def event_subject(self) -> NDArray:
         return self.intervals.subject[self.events.interval]
 
+    @property
+    def bounds(self) -> list[Points]:
+        intervals = self.intervals
+        return [(intervals.group, intervals.start), (intervals.group, intervals.stop)]
+
     def timeline(self, *extra: Points) -> Timeline:
         """Cells within which the risk set does not change."""
-        intervals = self.intervals
-        ends = ((intervals.group, intervals.start), (intervals.group, intervals.stop))
-        return Timeline.cut_at(self.groups.size, *ends, *extra)
+        return Timeline.cut_at(self.groups.size, *self.bounds, *extra)
 
     def group_ends(self) -> NDArray:
         ends = np.full(self.groups.size, -np.inf)
@@ -74,15 +77,20 @@ def truncate(records: Records, tau: float | None) -> Records:
         raise DataError(f"There are no events up to tau={tau:g}. Choose a later tau.")
     note = f"{counted(np.count_nonzero(~early), 'event')} and all follow-up after tau = {tau:g}"
     events = records.events.select(early)
+    excluded = records.excluded
+    if excluded is not None:
+        excluded = excluded._replace(stop=np.where(excluded.stop > limit, tau, excluded.stop))
+        excluded = excluded.select(excluded.start < excluded.stop)
     shortened = dataclasses.replace(
         records,
+        excluded=excluded,
         intervals=intervals._replace(stop=np.where(intervals.stop > limit, tau, intervals.stop)),
         events=events._replace(
             time=np.where(
                 intervals.stop[events.interval] > limit, np.minimum(events.time, tau), events.time
             )
         ),
-        died=None if records.died is None else records.died & (records.end <= limit),
+        died=None if records.died is None else records.died & (records.last_seen <= limit),
     )
     return shortened.keep_intervals(intervals.start < tau - records.tolerance, note)
 
@@ -107,6 +115,7 @@ def require_known_types(records: Records, remedy: str) -> None:
 def pool_types(records: Records) -> Records:
     """All events as one type."""
     if records.per_type:
+        records.require_all_events("This analysis")
         raise DataError(
             "With per_type=True each type has its own follow-up, so the types cannot be pooled. "
             "Build the data from the rows of one type."
@@ -155,6 +164,7 @@ def arrange(
 
 
 def require_unbroken_follow_up(records: Records, what: str) -> None:
+    records.require_all_events(what)
     intervals = arrange(pool_types(records)).intervals
     if (broken := np.abs(intervals.start) > records.tolerance).any():
         records.refuse(
@@ -163,3 +173,4 @@ def require_unbroken_follow_up(records: Records, what: str) -> None:
             "Measure time from each subject's entry, and keep in any time that you excluded; or "
             "use fit_rates, which allows both.",
         )
+    records.require_deaths_at_risk(what)

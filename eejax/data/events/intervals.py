@@ -1,4 +1,4 @@
-"""Reading one table of intervals or of events, and cutting periods out of follow-up."""
+"""Reading one table of intervals or of events."""
 
 import dataclasses
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import pandas as pd
 from eejax.arguments import ColumnSpec, Origin, TableLike
 from eejax.arrays import NDArray
 from eejax.data.events import oddities
+from eejax.data.events.entry import delay_entry_events
 from eejax.data.events.records import (
     Events,
     Intervals,
@@ -16,13 +17,12 @@ from eejax.data.events.records import (
     containing_interval,
     identify,
     keys,
-    match_subjects,
     order_within,
     refuse_outside,
     refuse_subjects,
 )
 from eejax.data.tables.table import Table
-from eejax.data.tables.times import Clock, join_ties
+from eejax.data.tables.times import Clock
 from eejax.data.tables.values import complete_labels, flags, labels, spelt
 from eejax.errors import DataError, counted
 
@@ -34,6 +34,7 @@ class Outcomes(NamedTuple):
     event_type: ColumnSpec | None = None
     terminal: ColumnSpec | None = None
     per_type: bool = False
+    entry_delay: float | None = None
 
 
 def read_types(
@@ -157,6 +158,18 @@ def _assemble(
         row_type, types = complete_labels(table.column(outcomes.event_type, "event_type"))
         group = subject * len(types) + row_type
 
+    changed: tuple[str, ...] = ()
+    if outcomes.entry_delay is not None:
+        entry = -_latest(group, -start)[group]
+        stop, moved, changed = delay_entry_events(
+            table, stop, happened, (group, entry), outcomes.entry_delay
+        )
+        # The first of the moved events' rows now holds the time up to them.
+        start = np.where(moved, np.maximum(start, entry + outcomes.entry_delay), start)
+        at_entry = np.flatnonzero(moved & happened & (start == stop))
+        opening = at_entry[np.unique(group[at_entry], return_index=True)[1]]
+        start[opening] = entry[opening]
+
     order, lasting = order_within(group, stop), start < stop
     rows = order if lasting.all() else order[lasting[order]]
     own_type = np.zeros(len(rows), np.intp) if row_type is None else row_type[rows]
@@ -172,6 +185,13 @@ def _assemble(
         )
         if outcomes.event_type is not None and not outcomes.per_type:
             remedy += " If each row is for one event type, pass per_type=True."
+        if np.ptp(intervals.start) == 0 and (np.diff(intervals.stop)[overlaps] != 0).any():
+            remedy = (
+                "They all start together, as rows in gap time or for Wei-Lin-Weissfeld do. Give "
+                "the rows in time since entry, and call by_event_number(up_to, clock='gap') or "
+                "clock='marginal'. Or keep these rows, with their event number as event_type= and "
+                "per_type=True."
+            )
         refuse_subjects(ids, intervals.subject[1:][overlaps], problem, remedy)
 
     died = None
@@ -204,6 +224,7 @@ def _assemble(
         per_type=outcomes.per_type,
         died=died,
         dropped=dropped,
+        changed=changed,
     ).followed()
 
 
@@ -225,60 +246,3 @@ def _deaths(
     if (unseen := dies & (stop > end[subject]) & np.isfinite(end)[subject]).any():
         column.refuse(unseen, "marks a death outside follow-up", "Extend follow-up to the death.")
     return np.isfinite(death)
-
-
-def exclude_periods(
-    records: Records, periods: TableLike, id: ColumnSpec, start: ColumnSpec, stop: ColumnSpec
-) -> Records:
-    """The records without the time (start, stop] of each period. Periods may overlap."""
-    if records.visits is not None:
-        raise DataError("Periods cannot be excluded from data with visits.")
-    table, subject = match_subjects(periods, id, records.ids, "periods")
-    old, events = records.intervals, records.events
-    times = [records.clock.read(table, *given)[0] for given in ((start, "start"), (stop, "stop"))]
-    (begins, ends, starts, stops, time), _ = join_ties([*times, old.start, old.stop, events.time])
-    if (ends < begins).any():
-        table.column(stop, "stop").refuse(
-            ends < begins, "is before the start", "Correct the times."
-        )
-
-    # Cut each interval at its subject's period boundaries, then keep the pieces that none covers.
-    opens, closes = np.sort(keys(subject, begins)), np.sort(keys(subject, ends))
-    cuts = np.append(np.unique(np.concatenate([opens, closes])), np.inf)
-    first: NDArray = np.searchsorted(cuts, keys(old.subject, starts), "right")
-    pieces = np.searchsorted(cuts, keys(old.subject, stops), "left") - first + 1
-    parent = np.repeat(np.arange(len(starts)), pieces)
-    rank = np.arange(len(parent)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
-    cut = first[parent] + rank
-    left = np.where(rank == 0, starts[parent], cuts[cut - 1].imag)
-    right = np.where(rank == pieces[parent] - 1, stops[parent], cuts[cut].imag)
-    at = keys(old.subject[parent], left)
-    free = np.searchsorted(opens, at, "right") == np.searchsorted(closes, at, "right")
-
-    parent = parent[free]
-    new = old.select(parent)._replace(start=left[free], stop=right[free])
-    interval = containing_interval(parent, new, events.interval, time)
-    if (interval < 0).any():
-        records.refuse(
-            records.event_subject[interval < 0],
-            "An event falls inside an excluded period",
-            "Shorten the period, or remove the event.",
-        )
-    removed = np.sum((right - left)[~free])
-    note = f"{removed:,.6g} units of time at risk, in {counted(len(table), 'excluded period')}"
-    shorter = dataclasses.replace(
-        records,
-        intervals=new,
-        events=events._replace(interval=interval, time=time),
-        dropped=(*records.dropped, note),
-    )
-    if (
-        records.died is not None
-        and (unseen := records.died & (shorter.end < records.end - records.tolerance)).any()
-    ):
-        records.refuse(
-            np.flatnonzero(unseen),
-            "A death falls inside an excluded period",
-            "Shorten the period, or leave out terminal= if only the rate among the living matters.",
-        )
-    return shorter.followed()

@@ -2,19 +2,21 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
-from eejax.arguments import ColumnSpec, TableLike
+from eejax.arguments import ColumnSpec, Label, TableLike
 from eejax.arrays import NDArray
 from eejax.data.tables import spelling
 from eejax.data.tables.clusters import ClusterColumns, check_clusters, sampling_weights
-from eejax.data.tables.table import Table, name_subjects
+from eejax.data.tables.table import Table, is_name, name_subjects
 from eejax.data.tables.times import Clock
 from eejax.data.tables.values import Column, complete_labels, covariate, is_missing, labels, numbers
-from eejax.errors import DataError, counted
+from eejax.errors import DataError, counted, few
 
 UNKNOWN = -1
 
@@ -91,6 +93,12 @@ class Records:
     visits: Visits | None = None
     measured: frozenset[str] = frozenset()  # the columns that are known only at visits
     dropped: tuple[str, ...] = ()
+    changed: tuple[str, ...] = ()
+    excluded: Intervals | None = None  # followed, and so seen to die, but not at risk of events
+    periods: tuple[str, ...] = ()  # the columns that depend on time alone
+    numbered: str | None = None  # the clock, if each subject's time at risk ends with an event
+    censoring: tuple[str, ...] = ()  # the columns within whose levels it is independent
+    composite: bool = False  # deaths are among the events
     weightless: tuple[pd.Index, pd.Index] | None = None  # the ids and clusters dropped for that
     estimated: Estimated | None = None
     original: "Records | None" = None  # if the table has since been cut down to one row each
@@ -108,6 +116,15 @@ class Records:
         """Each subject's end of follow-up."""
         ends = np.full(len(self.ids), -np.inf)
         np.maximum.at(ends, self.intervals.subject, self.intervals.stop)
+        return ends
+
+    @functools.cached_property
+    def last_seen(self) -> NDArray:
+        """Each subject's time of death or censoring, which may lie in an excluded period."""
+        if self.excluded is None:
+            return self.end
+        ends = self.end.copy()
+        np.maximum.at(ends, self.excluded.subject, self.excluded.stop)
         return ends
 
     @functools.cached_property
@@ -132,6 +149,21 @@ class Records:
     def refuse(self, subjects: NDArray, problem: str, remedy: str) -> NoReturn:
         refuse_subjects(self.ids, subjects, problem, remedy)
 
+    def require_deaths_at_risk(self, what: str) -> None:
+        if self.died is not None and (unseen := self.died & (self.last_seen > self.end)).any():
+            self.refuse(
+                np.flatnonzero(unseen),
+                f"{what} cannot use a death inside an excluded period",
+                "Use the data from before exclude().",
+            )
+
+    def require_all_events(self, what: str) -> None:
+        if self.numbered is not None:
+            raise DataError(
+                f"{what} needs the whole of follow-up, which by_event_number() has cut short at "
+                "each subject's events. Use the data from before that call."
+            )
+
     def require_events(self) -> None:
         if len(self.events.time) == 0:
             raise DataError("There are no events. Check the table, and the column that marks them.")
@@ -155,10 +187,12 @@ class Records:
             values.to_numpy() if values.dtype in (np.float64, np.int64) else pd.factorize(values)[0]
         )
         if (changes := (codes != codes[chosen[subject]]) & ~absent).any():
+            weighs = role == "weights"
             column.refuse(
                 changes,
                 f"changes within a subject, which is not supported for {role}",
-                "Give each subject one value, such as the first.",
+                "Give each subject one value, such as the first."
+                + (" For weights that change, fit_rates has row_weights=." if weighs else ""),
             )
         if self.visits is None:  # intervals each need their own value
             chosen[subject[absent]] = np.flatnonzero(absent)
@@ -166,6 +200,19 @@ class Records:
 
     def by_subject(self, spec: ColumnSpec, role: str) -> Column:
         return self.table.column(spec, role, self.subject_rows(spec, role))
+
+    def subject_table(self, columns: dict[str, pd.Series]) -> Table:
+        """From columns with a value for each subject."""
+        frame = pd.DataFrame(columns, pd.RangeIndex(len(self.ids)))
+        return Table(frame, frame.index, subject=np.arange(len(frame)), ids=self.ids)
+
+    def positions_of(self, subjects: Iterable[Label]) -> NDArray:
+        wanted = pd.Index(list(subjects))
+        if ((found := self.ids.get_indexer(wanted)) < 0).any():
+            raise DataError(f"There is no subject {few(wanted[found < 0])}.")
+        if not len(found):
+            raise DataError("Name at least one subject.")
+        return found
 
     def by_interval(self, spec: ColumnSpec, role: str) -> Column:
         if self.visits is None:
@@ -175,10 +222,25 @@ class Records:
     def with_column(self, spec: ColumnSpec, role: str) -> tuple["Records", str]:
         """The records with a Series added to their table, so that a formula can name it."""
         column = self.table.column(spec, role)
-        frame = self.table.frame.assign(**{column.name: column.values.array})
-        return dataclasses.replace(
-            self, table=dataclasses.replace(self.table, frame=frame)
-        ), column.name
+        return self.with_values(column.name, column.values.array), column.name
+
+    def with_values(self, name: str, values: NDArray | ExtensionArray) -> "Records":
+        return dataclasses.replace(self, table=self.table.with_values(name, values))
+
+    def with_numbers(self, spec: ColumnSpec, role: str) -> tuple["Records", str]:
+        """As `with_column`. A Series such as np.log(df.dose) must not replace its namesake."""
+        column, name = self.table.column(spec, role), str(spec) if is_name(spec) else role
+        values = numbers(column, allow_missing=True)
+        while not is_name(spec) and name in self.table.frame.columns:
+            name += "_"
+        records = self.with_values(name, values)
+        if self.visits is not None and self._changes(values):
+            records = dataclasses.replace(records, measured=self.measured | {name})
+        return records, name
+
+    def _changes(self, values: NDArray) -> bool:
+        known = pd.Series(values).groupby(np.asarray(self.table.subject))
+        return bool((known.max() > known.min()).any())
 
     def first_values(self, spec: ColumnSpec) -> pd.Series:
         """Each subject's earliest known value of a covariate, for plots."""
@@ -274,7 +336,10 @@ class Records:
             visits = Visits(*(part[present[visits.subject]] for part in visits))
             visits = visits._replace(subject=code[visits.subject])
         gone = name_subjects(self.ids, np.flatnonzero(~present))
-        origin = self.clock.origin
+        origin, excluded = self.clock.origin, self.excluded
+        if excluded is not None:
+            excluded = excluded.select(present[excluded.subject])
+            excluded = excluded._replace(subject=code[excluded.subject])
         return dataclasses.replace(
             self,
             table=self.table.with_subjects(code[self.table.subject], self.ids[present]),
@@ -283,6 +348,7 @@ class Records:
             clock=self.clock._replace(origin=None if origin is None else origin[present]),
             died=None if self.died is None else self.died[present],
             visits=visits,
+            excluded=excluded,
             dropped=(*self.dropped, f"{gone}, with no time at risk"),
         )
 
@@ -301,7 +367,7 @@ def refuse_outside(
             subjects[at_start],
             f"By {name}, an event falls outside follow-up, at its very start",
             "A subject is at risk only after the start. If an event on the day of entry should "
-            "count, move it half a day later; if not, remove it.",
+            "count, pass entry_delay=0.5 to move it half a day later; if not, remove it.",
         )
     refuse_subjects(
         ids,

@@ -25,6 +25,8 @@ def risk_set_arrays(
         raise DataError("risk_sets needs covariates that are known throughout follow-up.")
     if deaths and records.died is None:
         raise DataError("deaths=True needs deaths: build the data with terminal=.")
+    if deaths:
+        records.require_deaths_at_risk("risk_sets(deaths=True)")
     incomplete_rows([parsed], records.table, rows, "raise", "Fill them in, or drop the rows.")
     codes, labels, _ = read_strata(records, strata)
     _, matrix = Design.fit(parsed, records.table, rows, codes)

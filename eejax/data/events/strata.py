@@ -26,6 +26,10 @@ class Strata(NamedTuple):
     labels: pd.Index | None
     parts: tuple[_Part, ...] = ()
 
+    @property
+    def names(self) -> set[str]:
+        return {str(part.levels.name) for part in self.parts}
+
     def picked_by(self, profiles: Table, covariates: set[str]) -> NDArray | None:
         """(profiles, strata), true where they agree in the columns that the profiles have."""
         picked = None
@@ -50,12 +54,30 @@ class Strata(NamedTuple):
         return picked
 
 
+def listed(records: Records, spec: ColumnSpec) -> list[ColumnSpec]:
+    """A list as long as the table is a column; a shorter one is of columns."""
+    several = isinstance(spec, list | tuple) and 0 < len(spec) < len(records.table.index)
+    return list(spec) if isinstance(spec, list | tuple) and several else [spec]
+
+
+def subject_groups(
+    records: Records, spec: ColumnSpec | None, role: str
+) -> tuple[NDArray, pd.Index | None]:
+    """Each subject's code, and the levels, for columns that must not change."""
+    group = np.zeros(len(records.ids), np.intp)
+    for one in [] if spec is None else listed(records, spec):
+        records.subject_rows(one, role)
+    codes, levels, _ = read_strata(records, spec, role)
+    if codes is not None:
+        group[records.intervals.subject] = codes
+    return group, levels
+
+
 def read_strata(records: Records, spec: ColumnSpec | None, role: str = "strata") -> Strata:
     """A list of names stands for their combinations."""
     if spec is None:
         return Strata(None, None)
-    several = isinstance(spec, list | tuple) and 0 < len(spec) < len(records.table.index)
-    specs = list(spec) if isinstance(spec, list | tuple) and several else [spec]
+    specs = listed(records, spec)
     records.table.caution(str(x) for x in specs if is_name(x))
     columns = [complete_labels(records.by_interval(x, role)) for x in specs]
     codes, labels = columns[0]

@@ -29,11 +29,19 @@ class Support(NamedTuple):
     def _at_risk(self, stop: NDArray) -> NDArray:
         """At each point, how many intervals hold it, if they end at `stop`."""
         points, intervals = self._timeline(), self.process.intervals
-        opened = points.locate(intervals.group, intervals.start, "right")
+        opened = points.locate(intervals.group, intervals.start + self.records.tolerance, "right")
         closed = points.locate(intervals.group, stop + self.records.tolerance, "right")
         flow = np.bincount(opened, minlength=points.size + 1)
         flow -= np.bincount(closed, minlength=points.size + 1)
         return np.cumsum(flow)[points.locate(self.group, self.time, "left")]
+
+    def at_risk(self) -> NDArray:
+        """At the very start, those who are about to be."""
+        intervals = self.process.intervals
+        origin, count = intervals.start.min(), self.process.groups.size
+        starters = np.bincount(intervals.group[intervals.start == origin], minlength=count)
+        at_origin = np.abs(self.time - origin) <= self.records.tolerance
+        return np.where(at_origin, starters[self.group], self._at_risk(intervals.stop))
 
     def _events(self) -> NDArray:
         """The events of each point's group, up to its time."""
@@ -51,7 +59,7 @@ class Support(NamedTuple):
     def _fatal(self) -> NDArray:
         """The intervals that end in death."""
         records, intervals = self.records, self.process.intervals
-        if records.died is None:
+        if records.died is None or records.numbered:
             return np.zeros(len(intervals.stop), bool)
         return records.died[intervals.subject] & (intervals.stop == records.end[intervals.subject])
 
@@ -87,7 +95,7 @@ class Support(NamedTuple):
             warn(
                 f"{self._times(late).capitalize()} lie beyond the end of follow-up"
                 f"{self._name(self.group[late])}, where nobody is at risk. The curve is held flat "
-                f"there, which understates it. Choose times up to {ends[late].min():g}."
+                f"there, whatever happens later. Choose times up to {ends[late].min():g}."
             )
         if len(self.records.ids) < FEW_CLUSTERS:  # such data have had their own warning
             return
@@ -122,12 +130,12 @@ class Support(NamedTuple):
                 "after the last such stretch, or merge groups."
             )
 
-    def warn_of_few_clusters(self, sizes: NDArray) -> None:
+    def warn_of_few_clusters(self, sizes: NDArray, what: str = "curve") -> None:
         """`sizes` counts each group's clusters. Where all are few, that warning serves."""
         small = sizes[self.group] < FEW_IN_GROUP
         if small.any() and self.process.groups.strata is not None and sizes.sum() >= FEW_CLUSTERS:
             warn(
-                f"The curve rests on fewer than {FEW_IN_GROUP} clusters"
+                f"The {what} rests on fewer than {FEW_IN_GROUP} clusters"
                 f"{self._name(self.group[small])}. Its standard error is far too small, and with "
                 "one cluster it is 0. Merge such groups, or if the subjects within a cluster are "
                 "independent, leave out cluster=."

@@ -8,6 +8,7 @@ import pandas as pd
 
 from eejax.arguments import ColumnSpec, Origin, TableLike
 from eejax.arrays import NDArray
+from eejax.data.events.entry import delay_entry_events
 from eejax.data.events.intervals import read_types
 from eejax.data.events.records import (
     Events,
@@ -35,6 +36,7 @@ class Rows(NamedTuple):
     subjects: NDArray  # one for each subject, in the order of the ids
     events: NDArray
     visits: NDArray | None
+    entry_delay: float | None
 
 
 def read_visits(
@@ -46,6 +48,7 @@ def read_visits(
     terminal: ColumnSpec | None,
     origin: Origin | None,
     unit: str,
+    entry_delay: float | None,
 ) -> Records:
     table, subject, ids = identify(data, id)
     table = table.with_outcomes(kind=kind, terminal=terminal)
@@ -69,7 +72,7 @@ def read_visits(
         if (early := dies & (times != times[last][subject])).any():
             deaths.refuse(early, "marks a death that does not end follow-up", "Mark the last row.")
         died = np.bincount(subject, dies, len(ids)) > 0
-    rows = Rows(last, order[kinds[order] == EVENT], order[kinds[order] == REGULAR])
+    rows = Rows(last, order[kinds[order] == EVENT], order[kinds[order] == REGULAR], entry_delay)
     records = _assemble(table, rows, times, np.zeros(len(ids)), clock, tolerance, column_name(time))
     event_types, types = read_types(table, event_type, records.events.row)
     return dataclasses.replace(
@@ -100,6 +103,7 @@ def read_tables(
     terminal: ColumnSpec | None,
     origin: Origin | None,
     unit: str,
+    entry_delay: float | None,
 ) -> Records:
     people, person, ids = identify(given.subjects, id)
     if len(people) > len(ids):
@@ -146,7 +150,7 @@ def read_tables(
     offsets = np.cumsum([len(part) for part in parts])
     event_order = order_within(event_subject, times[1])
     visit_rows = None if given.visits is None else offsets[1] + order_within(subjects[2], times[2])
-    rows = Rows(own_row, offsets[0] + event_order, visit_rows)
+    rows = Rows(own_row, offsets[0] + event_order, visit_rows, entry_delay)
     records = _assemble(table, rows, time_of_row, entry, clock, tolerance, column_name(time))
     event_types, types = read_types(events, event_type, event_order)
     return dataclasses.replace(
@@ -223,6 +227,13 @@ def _assemble(
         remedy = f"Correct the times.{clock.reminder}"
         refuse_subjects(ids, np.flatnonzero(end < entry), problem, remedy)
     owner, when = subject[rows.events], time[rows.events]
+    changed: tuple[str, ...] = ()
+    if rows.entry_delay is not None and (when <= end[owner]).all():
+        happened = np.isin(np.arange(len(time)), rows.events)
+        later, _, changed = delay_entry_events(
+            table, time, happened, (subject, entry[subject]), rows.entry_delay
+        )
+        when, end = later[rows.events], later[rows.subjects]
     if (outside := (when <= entry[owner]) | (when > end[owner])).any():
         refuse_outside(ids, owner[outside], (when == entry[owner])[outside], repr(name), clock)
     followed = np.flatnonzero(entry < end)
@@ -242,6 +253,7 @@ def _assemble(
             events=events,
             clock=clock,
             tolerance=tolerance,
+            changed=changed,
         )
 
     visits = Visits(subject[rows.visits], time[rows.visits], rows.visits)
@@ -253,7 +265,7 @@ def _assemble(
         dropped = (f"{counted(late.sum(), 'visit')} after the end of follow-up",)
         warn(f"Dropped {dropped[0]} ({name_subjects(ids, visits.subject[late])}).")
         visits = Visits(*(part[~late] for part in visits))
-    table = _fill_events_from_visits(table, events, visits)
+    table = _fill_events_from_visits(table, events._replace(time=time[events.row]), visits)
     return Records(
         table=table,
         ids=ids,
@@ -263,6 +275,7 @@ def _assemble(
         tolerance=tolerance,
         visits=visits,
         dropped=dropped,
+        changed=changed,
     )
 
 

@@ -51,8 +51,13 @@ def uncentring(centre: NDArray) -> NDArray:
 
 
 def read_type_model(
-    records: Records, history: Table, process: CountingProcess, text: FormulaSpec
+    records: Records,
+    history: Table,
+    process: CountingProcess,
+    text: FormulaSpec,
+    weight: NDArray | None,
 ) -> TypeModel:
+    """`weight` is that of each of the records' intervals."""
     types, kind, rows = records.types, records.events.type, records.events.row
     if types is None or kind is None or len(types) < 2:
         raise DataError(
@@ -71,6 +76,7 @@ def read_type_model(
         design=pad(np.column_stack([np.ones(len(rows)), matrix - centre]), size),
         observed=pad(kind[:, None] == np.arange(len(types)), size, dtype=np.float64),
         entry=process.events.row * len(types) + process.event_group % len(types),
+        weight=None if weight is None else pad(weight[records.events.interval], size),
     )
     names = [f"{name}|{level}" for level in types[1:] for name in ("Intercept", *design.names)]
     return TypeModel(arrays, names, np.kron(np.eye(len(types) - 1), uncentring(centre)))

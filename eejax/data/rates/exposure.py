@@ -7,12 +7,12 @@ import numpy as np
 
 from eejax.arrays import NDArray
 from eejax.data.events.counting_process import CountingProcess
-from eejax.data.events.timeline import Points, Timeline, pack_events
+from eejax.data.events.timeline import Points, Timeline, in_each_group, pack_events
 from eejax.data.rates.event_types import TypeModel
 from eejax.data.rates.terms import Terms
 from eejax.data.tables.identification import require_full_rank, risk_set_scatter
-from eejax.layouts import RateData, RiskSets
-from eejax.padding import bucket, pad
+from eejax.layouts import AcrossStrata, Deaths, RateData, RiskSets
+from eejax.padding import bucket, pad, pad_indices
 
 
 class AveragedRows(NamedTuple):
@@ -38,7 +38,8 @@ class KnownCovariates:
     terms: Terms
     raw: NDArray  # (spans, raw columns)
     types: TypeModel | None = None
-    died: NDArray | None = None  # (spans,), for the marginal mean
+    weight: NDArray | None = None  # (spans,)
+    deaths: Deaths | None = None  # not yet padded
 
     def raw_at_events(self) -> NDArray:
         return self.raw[self.process.events.interval]
@@ -50,10 +51,12 @@ class KnownCovariates:
         """
         process, intervals, events = self.process, self.process.intervals, self.process.events
         event_group, event_subject = process.event_group, process.event_subject
+        # Censoring in other strata changes the weight of the dead between this one's exits.
+        at_events |= self.deaths is not None and process.groups.size > 1
         extra = [(event_group, events.time)] if at_events else []
         timeline = process.timeline(*extra) if times is None else process.timeline(times, *extra)
         cell = timeline.locate(event_group, events.time, "left")
-        if times is None and not self.terms.additive and self.died is None:
+        if times is None and not self.terms.additive and self.deaths is None:
             timeline, cell = timeline.only_eventful(cell)
         first, end = timeline.covering(intervals.group, intervals.start, intervals.stop)
         size = bucket(len(end), "rows")
@@ -61,14 +64,20 @@ class KnownCovariates:
             self.terms.pack(intervals.subject, self.raw, intervals.group, size),
             timeline.risk_sets(first, end, size),
             pack_events(event_subject, cell),
-            died=None if self.died is None else pad(self.died, size, dtype=np.float64),
+            deaths=self._deaths(timeline, size),
         )
+        if self.weight is not None:
+            data = data._replace(
+                rows=data.rows._replace(weight=pad(self.weight, size)),
+                event_weight=pad(self.weight[events.interval], len(data.events.cell)),
+            )
         if self.types is None:
             counts = np.bincount(events.interval, minlength=size)
             data = data._replace(row_events=counts.astype(np.float64))
         else:
             count = len(data.events.cell)
             covariates = self.terms.pack(event_subject, self.raw_at_events(), event_group, count)
+            covariates = covariates._replace(weight=data.event_weight)
             data = data._replace(at_events=covariates, types=self.types.packed(count))
         first = np.zeros_like(end) if first is None else first
         averaged = AveragedRows(
@@ -80,6 +89,22 @@ class KnownCovariates:
             share=np.ones(len(end)),
         )
         return RateArrays(data, timeline, averaged)
+
+    def _deaths(self, cells: Timeline, size: int) -> Deaths | None:
+        if self.deaths is None:
+            return None
+        (died, levels, _), intervals, pooled = self.deaths, self.process.intervals, None
+        if cells.groups > 1:
+            line = Timeline.cut_at(1, in_each_group(1, cells.time))
+            pooled = AcrossStrata(
+                sets=line.risk_sets(None, line.locate(0, intervals.stop, "right"), size),
+                place=pad_indices(line.locate(0, cells.time, "left"), bucket(cells.size, "cells")),
+                stratum_end=pad_indices(
+                    np.searchsorted(cells.group, intervals.group, "right"), size
+                ),
+            )
+        levels = None if levels is None else pad(levels.T, size).T
+        return Deaths(pad(died, size, dtype=np.float64), levels, pooled)
 
 
 def require_identified_in_risk_sets(data: RateData, terms: Terms, weights: NDArray) -> None:

@@ -13,6 +13,7 @@ from eejax.data.events.counting_process import (
     require_known_types,
     truncate,
 )
+from eejax.data.events.cutting import require_no_visits
 from eejax.data.events.records import Records, Sampling
 from eejax.data.events.strata import Strata, read_strata
 from eejax.data.rates.carrying import carried_forward, known_only_at_visits
@@ -26,8 +27,10 @@ from eejax.data.rates.measurements import (
 )
 from eejax.data.rates.terms import ByType, Terms, read_designs
 from eejax.data.rates.visit_methods import CarryForward, Interpolate, Kernel, VisitMethod
-from eejax.data.tables.formulas import Formula, incomplete_rows
+from eejax.data.tables.clusters import sampling_weights
+from eejax.data.tables.formulas import Formula, incomplete_rows, quote
 from eejax.data.tables.table import Table
+from eejax.data.tables.values import numbers
 from eejax.errors import DataError, counted, few, require_choice
 
 COMPLETE_CASE = "complete_case"
@@ -47,11 +50,13 @@ class RateRequest(NamedTuple):
     shift_multiplicative: bool = True
     instrument: str = "score"
     may_carry_to_events: bool = False
+    offset: ColumnSpec | None = None
+    row_weights: ColumnSpec | None = None
 
     def absorbing(self, formulas: list[Formula], stratum: NDArray | None) -> list[NDArray | None]:
         """The strata, for each part in which their baselines can absorb a shift."""
         shifts = (self.shift_additive and not formulas[1].text, self.shift_multiplicative)
-        return [stratum if shift else None for shift in shifts]
+        return [stratum if shift else None for shift in (*shifts, False)[: len(formulas)]]
 
 
 class RateInputs(NamedTuple):
@@ -71,7 +76,14 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
             "Give multiplicative= or additive= a formula with at least one term. For the mean "
             "count without covariates use ee.mean_function."
         )
+    if request.offset is not None:
+        whole, name = whole.with_numbers(request.offset, "offset")
+        formulas.append(Formula(quote(name), (name,)))
+        request = request._replace(offset=name, shift_additive=False)
     records = truncate(whole, request.tau)
+    if request.row_weights is not None:
+        records, name = _with_row_weights(records, request.row_weights)
+        request = request._replace(row_weights=name)
     if request.type_model == COMPLETE_CASE:
         if records.types is None:
             raise DataError("type_model needs event types: build the data with event_type=.")
@@ -92,7 +104,9 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
     if request.type_model not in (None, COMPLETE_CASE):
         assert request.type_model is not None
         history = with_history(whole, records)
-        types = read_type_model(records, history, exposure.process, request.type_model)
+        types = read_type_model(
+            records, history, exposure.process, request.type_model, _row_weights(records, request)
+        )
         exposure = dataclasses.replace(exposure, types=types)
     kept = request._replace(strata=None, cluster=None, weights=None)
     return RateInputs(
@@ -102,6 +116,33 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
         strata=strata._replace(codes=None),
         request=kept,
     )
+
+
+def _with_row_weights(records: Records, spec: ColumnSpec) -> tuple[Records, str]:
+    """Without the rows of weight 0, and with the weights as a column."""
+    require_no_visits(records, "row_weights=")
+    weights = sampling_weights(records.by_interval(spec, "row_weights"))
+    records, name = records.with_numbers(spec, "row_weights")
+    if not weights.all():
+        note = f"{counted((weights == 0).sum(), 'row')} of weight 0"
+        records = records.keep_intervals(weights > 0, note)
+    return records, name
+
+
+def _row_weights(records: Records, request: RateRequest) -> NDArray | None:
+    spec = request.row_weights
+    return None if spec is None else numbers(records.by_interval(spec, "row_weights"))
+
+
+def _same_in_risk_sets(records: Records, strata: Strata, formulas: list[Formula]) -> NDArray | None:
+    """A code for each interval that all those at risk together share: its stratum and periods."""
+    codes = strata.codes
+    for name in records.periods:
+        if any(name in formula.variables for formula in formulas):
+            period = read_strata(records, name).codes
+            assert period is not None
+            codes = period if codes is None else codes * (period.max() + 1) + period
+    return codes
 
 
 def _visit_method(
@@ -153,12 +194,16 @@ def _known_covariates(
         records, rows = records.keep_intervals(~lacking, note), rows[~lacking]
     records.require_events()
     strata = read_strata(records, request.strata)
-    designs, raw = read_designs(formulas, table, rows, request.absorbing(formulas, strata.codes))
-    process = arrange(records, strata.codes, strata.labels, covariates=raw.T)
+    absorbing = request.absorbing(formulas, _same_in_risk_sets(records, strata, formulas))
+    designs, raw = read_designs(formulas, table, rows, absorbing)
+    weight = _row_weights(records, request)
+    changing = [*raw.T] if weight is None else [*raw.T, weight]
+    process = arrange(records, strata.codes, strata.labels, covariates=changing)
     raw = raw.T[:, process.intervals.row].T
     terms = Terms.of(designs, process.groups, request.by_type)
     terms = _centred(terms, raw, process.intervals.group, request)
-    return records, strata, KnownCovariates(process, terms, raw)
+    weight = None if weight is None else weight[process.intervals.row]
+    return records, strata, KnownCovariates(process, terms, raw, weight=weight)
 
 
 def _from_visits(

@@ -26,7 +26,7 @@ ROWS_FOR_CENTRE = 20_000
 def read_designs(
     formulas: list[Formula], table: Table, rows: NDArray, strata: Sequence[NDArray | None]
 ) -> tuple[list[Design], NDArray]:
-    """The additive and multiplicative designs, and their columns side by side.
+    """The additive and multiplicative designs, then any offset, and their columns side by side.
 
     For each part, `strata` has the rows' strata if their baselines can absorb a shift in it.
     """
@@ -34,27 +34,28 @@ def read_designs(
     designs, matrices = zip(*fitted, strict=True)
     filled = [matrix for matrix in matrices if matrix.shape[1]]
     raw = filled[0] if len(filled) == 1 else np.concatenate([x.T for x in matrices]).T
-    require_varying(raw, [name for design in designs for name in design.names])
+    names = [name for design in designs[:2] for name in design.names]
+    require_varying(raw[:, : len(names)], names)
     return list(designs), raw
 
 
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    designs: list[Design]
+    designs: list[Design]  # additive, multiplicative, and any offset
     groups: Groups
     names: list[str]
     members: dict[str, list[str]]  # the names under each term
-    source: NDArray  # the raw column behind each
+    source: NDArray  # the raw column behind each, and then behind any offset
     only_type: NDArray  # the type that each applies to, or COMMON
     additive: int  # how many come first
     centres: NDArray  # (groups, columns)
 
     @classmethod
     def of(cls, designs: list[Design], groups: Groups, by_type: ByType) -> "Terms":
-        split = _split_terms(designs, groups.types, by_type)
+        split = _split_terms(designs[:2], groups.types, by_type)
         columns = [
             (part == 0, name, term)
-            for part, design in enumerate(designs)
+            for part, design in enumerate(designs[:2])
             for name, term in zip(design.names, design.terms, strict=True)
         ]
         types = [] if groups.types is None else list(groups.types)
@@ -70,7 +71,9 @@ class Terms:
                 source.append(raw)
                 only_type.append(kind)
                 additive += is_additive
-        centres = np.zeros((groups.size, len(names)))
+        if len(designs) > 2:
+            source, only_type = [*source, len(columns)], [*only_type, COMMON]
+        centres = np.zeros((groups.size, len(source)))
         kinds = np.array(only_type, np.intp)
         return cls(
             designs=designs,
@@ -82,6 +85,20 @@ class Terms:
             additive=additive,
             centres=centres,
         )
+
+    @property
+    def offset(self) -> str | None:
+        return self.designs[2].names[0] if len(self.designs) > 2 else None
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """Readable names."""
+        raw = [label for design in self.designs for label in design.labels.values()]
+        types, labels = self.groups.types, {}
+        for name, source, kind in zip(self.names, self.source, self.only_type, strict=False):
+            own = "" if kind == COMMON or types is None else f", {types.name} {types[kind]}"
+            labels[name] = raw[source] + own
+        return labels
 
     def centred(self, raw: NDArray, group: NDArray, part: slice, within_groups: bool) -> "Terms":
         """With the columns in `part` centred at their medians, which an outlier cannot move."""
@@ -104,11 +121,12 @@ class Terms:
         return raw - (self.centres[0] if len(self.centres) == 1 else self.centres[group])
 
     def pack(self, subject: NDArray, raw: NDArray, group: NDArray, size: int) -> Covariates:
-        matrix = self.expand(raw, group)
+        matrix, count = self.expand(raw, group), len(self.names)
         return Covariates(
             subject=pad_indices(subject, size),
             additive=pad(matrix[:, : self.additive], size),
-            multiplicative=pad(matrix[:, self.additive :], size),
+            multiplicative=pad(matrix[:, self.additive : count], size),
+            offset=None if self.offset is None else pad(matrix[:, count], size),
         )
 
     def encode(self, profiles: Table) -> NDArray:

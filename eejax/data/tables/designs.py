@@ -1,6 +1,7 @@
 """Design matrices without an intercept, for the fitted rows and for new ones."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -94,6 +95,32 @@ class Design:
         pairs = list(zip(self.terms, self.names, strict=True))
         return {term: [name for own, name in pairs if own == term] for term in self.terms}
 
+    @property
+    def labels(self) -> dict[str, str]:
+        """Each column's name as a reader would have it: "dukes[T.C]" is "dukes: C vs A-B"."""
+        factors = {name: known for name, known in self.levels.items() if known is not None}
+        if self.expansion is not None:
+            states = self.expansion.spec.encoder_state.items()
+            factors = {name: own["categories"] for name, (_, own) in states if "categories" in own}
+        words: dict[str, str] = {}
+        written = " ".join(self.names)
+        for factor, known in factors.items():
+            coded = re.fullmatch(r"[CQ]\((?:`([^`]*)`|['\"](.*?)['\"]|([\w.]+))(,.*)?\)", factor)
+            name = factor if coded is None else coded[1] or coded[2] or coded[3]
+            unused = [x for x in known if f"{factor}[T.{x}]" not in written]
+            against = f" vs {unused[0]}" if len(unused) == 1 else ""
+            words |= {f"{factor}[T.{x}]": f"{name}: {x}{against}" for x in known}
+            words |= {f"{factor}[{x}]": f"{name} {x}" for x in known}
+        if not words:
+            return {name: name for name in self.names}
+        tokens = "|".join(map(re.escape, sorted(words, key=len, reverse=True)))
+        pattern = re.compile(rf"(^|:)({tokens})(?=:|$)|(?<=\]):")
+
+        def spelt(found: re.Match[str]) -> str:
+            return (", " if found[0].startswith(":") else "") + words.get(found[2], "")
+
+        return {name: pattern.sub(spelt, name) for name in self.names}
+
     def _without(self, absorbed: NDArray) -> "Design":
         names, terms = np.array(self.names), np.array(self.terms)
         return dataclasses.replace(
@@ -141,7 +168,7 @@ class Design:
 
 
 def _constant_within(frame: pd.DataFrame, stratum: NDArray) -> set[str]:
-    example = np.empty(stratum.max() + 1, np.intp)
+    example = np.zeros(stratum.max() + 1, np.intp)
     example[stratum] = np.arange(len(stratum))
     codes = {str(name): pd.factorize(column)[0] for name, column in frame.items()}
     return {name for name, own in codes.items() if (own == own[example][stratum]).all()}

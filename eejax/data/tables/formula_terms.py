@@ -26,14 +26,13 @@ ELSEWHERE = {
     "strata": "Pass the column as the keyword strata=.",
     "cluster": "Pass the column as the keyword cluster=.",
     "frailty": "There are no frailty models: the keyword cluster= allows for the dependence.",
-    "offset": "The rate models take no offset; ee.equations.glm has offset=. As an ordinary term, "
-    "the column gets a coefficient of its own.",
+    "offset": "Pass the column as the keyword offset= of fit_rates or fit_counts.",
     "factor": _FACTOR,
     "as.factor": _FACTOR,
     "relevel": "Write C(column, contr.treatment('level')) to choose the reference level.",
     **dict.fromkeys(("ns", "rcs", "pspline"), _SPLINE),
     "Surv": "The times and events belong to EventData, not to the formula.",
-    "tt": "Split the intervals at chosen times, and cross the term with a column for the period.",
+    "tt": "Use events.split() at chosen times, and cross the term with C(period).",
 }
 
 

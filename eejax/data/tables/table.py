@@ -8,6 +8,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from eejax.arguments import ColumnSpec, Label, TableLike
 from eejax.arrays import NDArray
@@ -92,14 +93,25 @@ class Table:
     def with_subjects(self, subject: NDArray, ids: pd.Index) -> "Table":
         return dataclasses.replace(self, subject=subject, ids=ids)
 
+    def take(self, rows: NDArray) -> "Table":
+        """These rows, which may repeat. A Series still aligns with the caller's table."""
+        return dataclasses.replace(
+            self,
+            frame=self.frame.iloc[rows].reset_index(drop=True),
+            positions=rows if self.positions is None else self.positions[rows],
+            subject=None if self.subject is None else self.subject[rows],
+        )
+
+    def with_values(self, name: str, values: NDArray | ExtensionArray) -> "Table":
+        return dataclasses.replace(self, frame=self.frame.assign(**{name: values}))
+
     def with_outcomes(self, **columns: ColumnSpec | None) -> "Table":
         """Knowing the columns that were given for these roles, none of which is a covariate."""
         names = {role: x if is_name(x) else getattr(x, "name", None) for role, x in columns.items()}
         cautions = {
             name: f"Column {name!r} was given as {role}=, so it is part of the outcome. As a "
             "covariate it uses the future, and gives false effects. For an effect that changes "
-            "with time, cut every subject's intervals at the same times, and use a column that "
-            "names the period."
+            "with time, use events.split() and its column of periods."
             for role, name in names.items()
             if isinstance(name, str)
         }

@@ -27,6 +27,13 @@ SECONDS = {
 ABBREVIATIONS = {"s": "seconds", "min": "minutes", "h": "hours", "D": "days", "W": "weeks"}
 
 
+class _Assumed(str):
+    """A unit that nobody stated, which must not label times that are plain numbers."""
+
+
+DAYS = cast(TimeUnit, _Assumed("days"))
+
+
 def _as_column(origin: Origin, table: Table) -> ColumnSpec:
     """One date or day number stands for a column that holds it in every row."""
     if is_name(origin) and origin in table.frame.columns:
@@ -51,13 +58,15 @@ class Clock(NamedTuple):
 
     origin: pd.Series | None  # one timestamp or number per subject
     unit: str
+    stated: bool = False
 
     @classmethod
     def of(cls, table: Table, origin: Origin | None, unit: str) -> "Clock":
+        stated = not isinstance(unit, _Assumed)
         unit = ABBREVIATIONS.get(unit, unit if str(unit).endswith("s") else f"{unit}s")
         require_choice("unit", unit, SECONDS)
         if origin is None:
-            return cls(None, unit)
+            return cls(None, str(unit), stated)
         assert table.subject is not None and table.ids is not None
         column = table.column(_as_column(origin, table), "origin")
         dates = read_dates(column)
@@ -74,11 +83,15 @@ class Clock(NamedTuple):
         own = dates.iloc[np.unique(table.subject, return_index=True)[1]].reset_index(drop=True)
         if (changes := np.asarray(own.array.take(table.subject) != dates.array)).any():
             column.refuse(changes, "changes within a subject", "Give each subject one origin.")
-        return cls(own, unit)
+        return cls(own, str(unit), stated)
 
     @property
     def has_dates(self) -> bool:
         return self.origin is not None and self.origin.dtype.kind == "M"
+
+    @property
+    def known_unit(self) -> str | None:
+        return self.unit if self.has_dates or self.stated else None
 
     @property
     def reminder(self) -> str:
@@ -147,12 +160,12 @@ class Clock(NamedTuple):
         return join_ties(list(times))
 
 
-def join_ties(times: list[NDArray]) -> tuple[list[NDArray], float]:
+def join_ties(times: list[NDArray], least: float = 0.0) -> tuple[list[NDArray], float]:
     """Replace times that differ by rounding alone with the smallest of them."""
     ordered = np.sort(np.concatenate(times))
     low, high = ordered[0], ordered[-1]
     tolerance = float(1e-12 * (high - low) + 4 * np.finfo(float).eps * max(abs(low), abs(high)))
-    gaps = np.diff(ordered)
+    tolerance, gaps = max(tolerance, least), np.diff(ordered)
     near = np.flatnonzero((gaps > 0) & (gaps <= tolerance))
     if len(near) == 0:
         return times, tolerance

@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from eejax.arguments import Axes
+from eejax.arguments import Axes, Label
 from eejax.arrays import NDArray
 from eejax.data.events.cohort import lay_out_cohort
 from eejax.data.events.records import Records, Sampling
@@ -21,7 +21,9 @@ from eejax.equations.effects import AdjustedScore, ArmMeans, BothArms, EffectDat
 from eejax.errors import DataError, counted, require_choice, warn
 from eejax.inference.quantities import Quantity
 from eejax.inference.stages import Comparison, then
-from eejax.models.means import TestWeight, emphasis, test_horizon
+from eejax.models.causal.paths import plot_paths
+from eejax.models.common import time_axis
+from eejax.models.score_test import TestWeight, emphasis, horizon_of_test
 from eejax.padding import bucket, pad
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
@@ -106,7 +108,13 @@ class CausalEffect(Estimate):
     def _of_arms(self, comparison: Comparison, title: str) -> tuple[Quantity, Description]:
         study = self._study
         bears = functools.partial(study.support.bears_a_band, allows_for_death=True)
-        about = Description(title, study.facts, bears_a_band=bears, chosen_times=study.chosen_times)
+        about = Description(
+            title,
+            study.facts,
+            bears_a_band=bears,
+            chosen_times=study.chosen_times,
+            time=time_axis(study.support, start=None if comparison.ratio else 0.0),
+        )
         read = filter(None, (comparison.own, comparison.reference))
         return then(self._arms, comparison, len(study.times)), about.of_pairs(*read)
 
@@ -195,6 +203,19 @@ class CausalEffect(Estimate):
             raise DataError(NEEDS_PROPENSITY)
         return diagnostics.overlap(ax, scores, self._study.arm, self._study.arm_names)
 
+    def plot_weights(self, ax: Axes | None = None) -> Axes:
+        """Draw the inverse probability weights in each arm. Returns the axes."""
+        from eejax.results.plots import diagnostics
+
+        study = self._study
+        return diagnostics.weights(ax, self._required_weights(), study.arm, study.arm_names)
+
+    def plot_pseudo_observations(
+        self, ax: Axes | None = None, *, subjects: int | Sequence[Label] = 4
+    ) -> Axes:
+        """Draw their paths for these ids, or for so many subjects. Returns the axes."""
+        return plot_paths(ax, self._study.records, self._study.times.max(), subjects)
+
     def plot_balance(self, ax: Axes | None = None) -> Axes:
         """Draw the standardised differences before and after weighting. Returns the axes."""
         from eejax.results.plots import diagnostics
@@ -233,7 +254,7 @@ class CausalEffect(Estimate):
         """
         require_choice("variance", variance, ("sandwich", "bootstrap"))
         records = self._study.records
-        horizon, times = test_horizon(records, upto), np.unique(records.events.time)
+        horizon, times = horizon_of_test(records, upto), np.unique(records.events.time)
         times = times[times <= horizon + records.tolerance]
         cohort, _, ends = lay_out_cohort(records, times, exactly=True)
         size = bucket(len(times), "event times")

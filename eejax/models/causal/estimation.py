@@ -12,6 +12,7 @@ from eejax.arguments import ColumnSpec, FormulaSpec, Label, Missing, Numbers
 from eejax.arrays import NDArray
 from eejax.data.events.cohort import cohort_support, lay_out_cohort, one_row_each, pseudo_times
 from eejax.data.events.records import Records
+from eejax.data.events.strata import subject_groups
 from eejax.data.rates.event_types import uncentring
 from eejax.data.rates.request import RateRequest
 from eejax.data.tables.designs import Design
@@ -23,7 +24,7 @@ from eejax.equations import links
 from eejax.equations.effects import ArmMeans, EffectData, logistic_score
 from eejax.equations.pseudo import PseudoRegression
 from eejax.equations.rates import Rates
-from eejax.errors import ConvergenceError, DataError, few, require_choice, suggest
+from eejax.errors import ConvergenceError, DataError, collect_warnings, few, require_choice, suggest
 from eejax.events import EventData, records_of
 from eejax.inference.parameters import Structure
 from eejax.inference.system import System, join
@@ -31,6 +32,7 @@ from eejax.models.causal.effect import CausalEffect, Study
 from eejax.models.causal.learned_effect import LearnedEffect
 from eejax.models.causal.pseudo import PseudoFit, PseudoRoot
 from eejax.models.causal.super_learner import SuperLearner
+from eejax.models.censoring import FEW_LEVELS, check_censoring
 from eejax.models.common import (
     OF_COVARIATES,
     WITHIN_GROUPS,
@@ -85,6 +87,7 @@ def causal_effect(
     learner: SuperLearner | None = None,
     cluster: ColumnSpec | None = None,
     missing: Missing = "raise",
+    censoring: ColumnSpec | None = None,
 ) -> CausalEffect:
     """The mean count by time t had everyone been treated, minus that had no one been.
 
@@ -106,6 +109,8 @@ def causal_effect(
             `"identity"` for the regression on pseudo-observations.
         learner: For `dr_learner`; by default `SuperLearner()`.
         cluster, missing: As in `fit_rates`.
+        censoring: A column, or a list of them, within whose levels censoring is independent: the
+            treatment, if dropout differs between arms. It warns if that is clearly needed.
 
     Example:
         >>> effect = ee.causal_effect(
@@ -132,7 +137,7 @@ def causal_effect(
         Formula.parse(propensity, original.table, "propensity"),
         Formula.parse(outcome if kind.outcome else None, original.table, "outcome"),
     ]
-    columns = {"treatment": treatment, "cluster": cluster}
+    columns = {"treatment": treatment, "cluster": cluster, "censoring": censoring}
     records, names = one_row_each(original, "causal_effect", formulas, columns, missing)
     name = str(names["treatment"])
     if name in formulas[0].variables:
@@ -142,6 +147,14 @@ def causal_effect(
     times = pseudo_times(records, times, arm)
     support = cohort_support(records, times, arm, levels)
     check_curves(support, sampling, chosen_times=True, allows_for_death=True)
+    if records.censoring and (method != "g_rates" or records.died is not None):
+        # The naive method has a curve for each level within each arm.
+        by = list(
+            dict.fromkeys([name, *records.censoring] if method == "naive" else records.censoring)
+        )
+        if by != [name]:
+            level, labels = subject_groups(records, by, "censoring")
+            cohort_support(records, times, level, labels).warn_if_thin(allows_for_death=True)
     units = units_of(sampling)
     cohort, _, ends = lay_out_cohort(records, times)
     data = EffectData(cohort, ends, pad(arm, len(units.weight), dtype=np.float64))
@@ -169,11 +182,28 @@ def causal_effect(
         support=support,
         chosen_times=chosen,
     )
+    if kind.weighted or kind.outcome == "pseudo" or (kind.outcome and np.any(records.died)):
+        check_censoring(records, sampling, times.max(), _variables(study))
     if kind.outcome == "learner":
         return LearnedEffect(study, data, learner or SuperLearner())
     return _stacked_effect(
         study, data, kind, propensity is not None, link, names["cluster"], original
     )
+
+
+def _variables(study: Study) -> list[tuple[str, NDArray]]:
+    """The treatment and the confounders, as columns of numbers."""
+    table, rows = study.records.table, study.records.intervals.row
+    with collect_warnings():  # the models will give them
+        values = {k: x for f in study.formulas for k, x in f.read(table, rows).items()}
+    values.pop(study.treatment, None)
+    columns = [(study.treatment, study.arm)]
+    for name, own in values.items():
+        if not isinstance(own, pd.Categorical):
+            columns.append((name, own))
+        elif len(own.categories) <= FEW_LEVELS:
+            columns += [(name, own.codes == k) for k in range(1, len(own.categories))]
+    return columns
 
 
 def _stacked_effect(
@@ -255,7 +285,10 @@ def _fit_propensity(study: Study) -> Fit:
         ("Subjects", f"{len(matrix):,}"),
     )
     about = Description(
-        "Propensity model", facts, sections=(Section("", slice(None), "odds ratio"),)
+        "Propensity model",
+        facts,
+        sections=(Section("", slice(None), "odds ratio"),),
+        labels=design.labels,
     )
     parameters = Parameters(
         structure=Structure.of(np.zeros(len(names))),

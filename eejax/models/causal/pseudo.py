@@ -2,15 +2,22 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Sequence
 from typing import Literal, TypeAlias, get_args
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import Axes, ColumnSpec, FormulaSpec, Missing, Numbers, ProfileTable
+from eejax.arguments import Axes, ColumnSpec, FormulaSpec, Label, Missing, Numbers, ProfileTable
 from eejax.arrays import Array, NDArray, PyTree
-from eejax.data.events.cohort import cohort_support, lay_out_cohort, one_row_each, pseudo_times
+from eejax.data.events.cohort import (
+    censoring_levels,
+    cohort_support,
+    lay_out_cohort,
+    one_row_each,
+    pseudo_times,
+)
 from eejax.data.events.records import Records, Sampling
 from eejax.data.tables.designs import Design
 from eejax.data.tables.formulas import Formula
@@ -25,7 +32,9 @@ from eejax.inference.parameters import OnVector, Structure
 from eejax.inference.quantities import Quantity
 from eejax.inference.system import Solution, System
 from eejax.layouts import Cohort
-from eejax.models.common import OF_COVARIATES, counts, curve_index, solved_on, units_of
+from eejax.models.causal.paths import plot_paths
+from eejax.models.censoring import check_censoring, columns_of
+from eejax.models.common import OF_COVARIATES, counts, curve_index, solved_on, time_axis, units_of
 from eejax.models.rates.fits import profile_table
 from eejax.padding import pad
 from eejax.results.description import Description, Section
@@ -58,10 +67,13 @@ def pseudo_matrix(cohort: Cohort, ends: Array, w: NDArray) -> NDArray:
     return np.asarray(_pseudo_matrix(cohort, ends, w))
 
 
-def pseudo_observations(events: EventData, times: Numbers) -> pd.DataFrame:
+def pseudo_observations(
+    events: EventData, times: Numbers, *, censoring: ColumnSpec | None = None
+) -> pd.DataFrame:
     """P_i(t) = n mean(t) - (n - 1) mean without subject i, exactly, as subjects by times.
 
-    Follow-up must run from time 0 without gaps. With `terminal` the mean allows for death.
+    Follow-up must run from time 0 without gaps. With `terminal` the mean allows for death. With
+    `censoring`, a column or a list of them, they are computed within each level, with its own n.
 
     Example:
         >>> ee.pseudo_observations(cgd_events, [100, 300]).loc[2].round(2).tolist()
@@ -69,9 +81,9 @@ def pseudo_observations(events: EventData, times: Numbers) -> pd.DataFrame:
     """
     records = records_of(events)
     require_room(len(records.ids), len(requested_times(times)))
-    records, _ = one_row_each(records, "pseudo_observations", [], {})
+    records, _ = one_row_each(records, "pseudo_observations", [], {"censoring": censoring})
     times, count = pseudo_times(records, times), len(records.ids)
-    cohort_support(records, times).warn_if_thin(allows_for_death=True)
+    _warn_if_thin(records, times)
     cohort, _, ends = lay_out_cohort(records, times)
     matrix = pseudo_matrix(cohort, ends, pad(np.ones(count), len(cohort.sets.end)))
     return pd.DataFrame(matrix[:count], records.ids, pd.Index(times, name="time"), copy=True)
@@ -86,11 +98,11 @@ def fit_pseudo(
     correlation: Correlation = "independence",
     cluster: ColumnSpec | None = None,
     missing: Missing = "raise",
+    censoring: ColumnSpec | None = None,
 ) -> "PseudoFit":
     """Regress pseudo-observations on fixed covariates: link(E P_i(t)) = xi_t + beta'X_i.
 
     The working variance is constant. The errors allow for the pseudo-observations being estimated.
-    Censoring must not depend on the covariates.
 
     Args:
         events: Data followed from time 0 without gaps.
@@ -101,6 +113,9 @@ def fit_pseudo(
         correlation: The working correlation over time: `"independence"`, `"exchangeable"` or
             `"ar1"`.
         cluster, missing: As in `fit_rates`.
+        censoring: A column, or a list of them, within whose levels the pseudo-observations are
+            computed. Censoring must not otherwise depend on the covariates, and it warns if it
+            clearly does.
 
     Example:
         >>> ee.fit_pseudo(cgd_events, "treat", times=[150, 300]).params.round(2).to_dict()
@@ -112,11 +127,20 @@ def fit_pseudo(
     parsed = Formula.parse(formula, original.table, "formula")
     if not parsed.text:
         raise DataError("The formula needs a term. Without covariates use ee.mean_function.")
-    records, names = one_row_each(original, "fit_pseudo", [parsed], {"cluster": cluster}, missing)
+    columns = {"cluster": cluster, "censoring": censoring}
+    records, names = one_row_each(original, "fit_pseudo", [parsed], columns, missing)
     sampling, model = records.sampling(names["cluster"]), PseudoRegression(link, correlation)
     times = pseudo_times(records, times)
-    cohort_support(records, times).warn_if_thin(allows_for_death=True)
-    return PseudoFit(PseudoRoot(records, sampling, parsed, times, model), original)
+    _warn_if_thin(records, times)
+    root = PseudoRoot(records, sampling, parsed, times, model)
+    check_censoring(records, sampling, times.max(), columns_of(root.design, root.data.design))
+    return PseudoFit(root, original)
+
+
+def _warn_if_thin(records: Records, times: NDArray) -> None:
+    level, labels = censoring_levels(records)
+    support = cohort_support(records, times, None if labels is None else level, labels)
+    support.warn_if_thin(allows_for_death=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -274,11 +298,19 @@ class PseudoFit(Fit):
             ("Working correlation", model.correlation),
             *counts(root.records, root.sampling, allows_for_death=True, censoring=OF_COVARIATES),
         )
+        measure = "mean difference" if model.link == "identity" else "coefficient"
         sections = (
-            Section("Terms", slice(count), "mean ratio" if model.link == "log" else None),
-            Section("Intercepts", slice(count, None), plotted=False),
+            Section(
+                "Terms",
+                slice(count),
+                "mean ratio" if model.link == "log" else None,
+                measure=measure,
+            ),
+            Section("Intercepts", slice(count, None), plotted=False, measure="intercept"),
         )
-        about = Description("Regression on pseudo-observations", facts, sections=sections)
+        about = Description(
+            "Regression on pseudo-observations", facts, sections=sections, labels=root.design.labels
+        )
         names = root.design.names + root.time_names
         function = OnVector(_Coefficients(model), root.parameters.structure)
         quantity = Quantity(function, (root.data, root.centre), len(names))
@@ -297,6 +329,7 @@ class PseudoFit(Fit):
             axis="Expected count",
             positive=root.model.link != "identity",
             bears_a_band=cohort_support(root.records, np.tile(root.times, len(table))).bears_a_band,
+            time=time_axis(cohort_support(root.records, root.times), start=None),
         )
         return Estimate(self._solved, Quantity(function, data, len(index)), index, about)
 
@@ -321,3 +354,9 @@ class PseudoFit(Fit):
         table = table[chosen].rename(columns=lambda time: f"time {time:.4g}")
         values = self._original.first_values(covariate)
         return diagnostics.residuals(ax, values, table, "Pseudo-residual")
+
+    def plot_pseudo_observations(
+        self, ax: Axes | None = None, *, subjects: int | Sequence[Label] = 4
+    ) -> Axes:
+        """Draw their paths for these ids, or for so many subjects. Returns the axes."""
+        return plot_paths(ax, self._root.records, self._root.times.max(), subjects)

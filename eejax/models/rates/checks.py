@@ -55,7 +55,7 @@ def describe_outliers(model: RateModel) -> str:
 def _check_measurements(model: RateModel, exposure: VisitCovariates, arrays: RateArrays) -> None:
     terms, (subject, group, raw) = exposure.terms, model.rows()
     matrix, weights = terms.expand(raw, group), model.inputs.sampling.weights[subject]
-    for part in (slice(0, terms.additive), slice(terms.additive, None)):
+    for part in (slice(0, terms.additive), slice(terms.additive, len(terms.names))):
         require_identified(matrix[:, part], weights, terms.names[part], group)
     if terms.additive and isinstance(exposure.method, Smoother):
         cells, intervals = arrays.timeline, exposure.process.intervals
@@ -80,9 +80,11 @@ def check_fitted_rates(model: RateModel, solution: Solution) -> None:
         rows = exposure.terms.pack(subject, raw, group, bucket(len(raw), "measurements"))
     g, h = (values[: len(subject)] for values in _effects(equation, theta, rows))
     weights = model.inputs.sampling.weights[subject]
+    if rows.weight is not None:
+        weights = weights * rows.weight[: len(subject)]
     # When all rows start together, a running sum only ever adds, and nothing cancels.
     only_added = isinstance(data.average, RiskSets) and data.average.first is None
-    if not only_added and "multiplicative" in theta:
+    if not only_added and ("multiplicative" in theta or rows.offset is not None):
         _require_moderate_rates(model, h * weights, subject)
     if exposure.terms.additive:
         _warn_of_negative_rates(model, g, h)
@@ -134,7 +136,7 @@ def _compiled_effects(equation: Rates, theta: PyTree, rows: Covariates) -> tuple
 def _effects(equation: Rates, theta: PyTree, rows: Covariates) -> tuple[NDArray, NDArray]:
     """g and h for each row. The usual links need no compiled program."""
     if equation.g is links.identity and equation.h is links.exp:
-        parts = zip(("additive", "multiplicative"), rows[1:], strict=True)
+        parts = zip(("additive", "multiplicative"), rows[1:3], strict=True)
         g, eta = (matrix @ theta.get(part, np.zeros(0)) for part, matrix in parts)
-        return g, np.exp(np.minimum(eta, 700))
+        return g, np.exp(np.minimum(eta if rows.offset is None else eta + rows.offset, 700))
     return jax.device_get(_compiled_effects(equation, theta, rows))

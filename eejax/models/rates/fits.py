@@ -1,5 +1,6 @@
 """Fitted rate models."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -16,17 +17,19 @@ from eejax.data.tables.table import Table
 from eejax.equations.curves import ExpectedCounts, Profiles, RowTotals
 from eejax.equations.risk_sets import widths
 from eejax.equations.survival import MarginalMean
-from eejax.errors import DataError, require_memory
+from eejax.errors import DataError, require_memory, warn
 from eejax.execution.compiled import compiled
 from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.models.common import (
     GAPS,
+    NUMBERED,
     by_group,
     check_curves,
     curve_index,
     curve_points,
     own_event_times,
     solved_on,
+    time_axis,
 )
 from eejax.models.rates import model_check
 from eejax.models.rates.checks import warn_of_lost_events
@@ -90,6 +93,12 @@ class BaselineFit(Fit):
         """
         table, terms = profile_table(profiles), self._model.exposure.terms
         covariates = {name for design in terms.designs for name in design.formula.variables}
+        inputs = self._model.inputs
+        for name in covariates & set(inputs.records.periods) - inputs.strata.names:
+            warn(
+                f"Each profile keeps its {name!r} at all times, also outside that period. For the "
+                f"expected count within each period, fit with strata={name!r}."
+            )
         picked = self._model.inputs.strata.picked_by(table, covariates)
         return self._curves(terms.encode(table), table.frame.index, picked, times, monotone)
 
@@ -149,7 +158,10 @@ class BaselineFit(Fit):
             notes=(GAPS,) if records.has_gaps.any() else (),
             bears_a_band=functools.partial(support.bears_a_band, allows_for_death=marginal),
             chosen_times=chosen,
+            time=time_axis(support, start=0.0, flat_to_the_end=not (chosen or terms.additive)),
         )
+        if records.numbered:
+            about = dataclasses.replace(about, axis="Cumulative hazard", notes=(NUMBERED,))
         index = curve_index([*keys, *groups.labels(group)], time)
         quantity = by_group(Quantity(function, (data, points), len(time)), support, sampling, sizes)
         return Estimate(self._solved, quantity, index, about)
@@ -289,7 +301,8 @@ class RateFit(BaselineFit):
         """Test the fit by sup |L(t, z)|, L = n^-1/2 sum_i integral_0^t 1{covariates <= z} dM_i.
 
         The p-value comes from `n` multiplier draws. All observed times and covariate values are
-        used if there are at most 256 of each; otherwise a grid of quantiles.
+        used if there are at most 256 of each; otherwise a grid of quantiles. `by_term` of the
+        result tests each coefficient for proportionality.
 
         Example:
             >>> cgd_fit.check(n=200, seed=1).p_value > 0.05

@@ -2,9 +2,12 @@
 
 import dataclasses
 
+import numpy as np
+
 from eejax.arguments import ColumnSpec, FormulaSpec, Missing
-from eejax.data.events.cohort import one_row_each
+from eejax.data.events.cohort import level_indicators, one_row_each
 from eejax.data.events.records import Records
+from eejax.data.events.strata import subject_groups
 from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.request import RateRequest, read_rate_inputs
 from eejax.data.tables.formulas import Formula
@@ -12,6 +15,8 @@ from eejax.equations import links
 from eejax.equations.survival import MarginalMean
 from eejax.errors import DataError
 from eejax.events import EventData
+from eejax.layouts import Deaths
+from eejax.models.censoring import FEW_LEVELS, check_censoring, columns_of
 from eejax.models.common import OF_COVARIATES, counts, weighted_records
 from eejax.models.rates.fits import BaselineFit
 from eejax.models.rates.specification import RateModel
@@ -27,12 +32,21 @@ def fit_marginal_mean(
     weights: Weights | None = None,
     tau: float | None = None,
     missing: Missing = "raise",
+    strata: ColumnSpec | None = None,
+    censoring: ColumnSpec | None = None,
 ) -> BaselineFit:
     """Ghosh-Lin regression: E N(t) = exp(beta'X) mu(t), counting no events after death.
 
     It is the proportional rates equation in which a subject who died at D stays in later risk sets
-    with weight G(t-) / G(D-). G is the Kaplan-Meier curve for censoring, which must not depend on
-    the covariates; its uncertainty is in the errors. The keywords are as in `fit_rates`.
+    with weight G(t-) / G(D-). G is the Kaplan-Meier curve for censoring; its uncertainty is in the
+    errors.
+
+    Args:
+        events: Data with `terminal`, followed from time 0 without gaps.
+        formula: Fixed covariates.
+        cluster, weights, tau, missing, strata: As in `fit_rates`.
+        censoring: A column, or a list of them, in whose levels G is estimated. Otherwise censoring
+            must not depend on the covariates or strata, and it warns if it clearly does.
 
     Example:
         >>> fit = ee.fit_marginal_mean(bladder_events, "treatment + number")
@@ -46,16 +60,25 @@ def fit_marginal_mean(
             "fit_rates."
         )
     parsed = Formula.parse(formula, records.table, "formula")
-    columns = {"cluster": cluster, "weights": weights}
+    columns = {"cluster": cluster, "weights": weights, "strata": strata, "censoring": censoring}
     records, names = one_row_each(records, "fit_marginal_mean", [parsed], columns, missing)
     request = RateRequest(
         formulas=(None, parsed.text),
-        strata=None,
+        strata=names["strata"],
         cluster=names["cluster"],
         weights=names["weights"],
         tau=tau,
     )
-    return solve_marginal_mean(records, request, links.exp, "exp")
+    fit = solve_marginal_mean(records, request, links.exp, "exp")
+    inputs, exposure = fit._model.inputs, fit._model.exposure
+    assert isinstance(exposure, KnownCovariates)
+    if np.any(inputs.records.died):  # or G has no part in it
+        terms = columns_of(exposure.terms.designs[1], exposure.raw)
+        stratum, levels = subject_groups(inputs.records, names["strata"], "strata")
+        if levels is not None and len(levels) <= FEW_LEVELS:
+            terms += [(str(levels.name), stratum == k) for k in range(len(levels))]
+        check_censoring(inputs.records, inputs.sampling, inputs.records.events.time.max(), terms)
+    return fit
 
 
 def solve_marginal_mean(
@@ -64,15 +87,21 @@ def solve_marginal_mean(
     """For records with one row per subject."""
     inputs = read_rate_inputs(records, request)
     assert isinstance(inputs.exposure, KnownCovariates)
-    inputs = inputs._replace(
-        exposure=dataclasses.replace(inputs.exposure, died=inputs.records.died)
-    )
+    assert inputs.records.died is not None
+    deaths = Deaths(inputs.records.died, level_indicators(inputs.records))
+    inputs = inputs._replace(exposure=dataclasses.replace(inputs.exposure, deaths=deaths))
+    strata, terms = inputs.strata.labels, inputs.exposure.terms
     facts = (
         ("Model", f"mean count(t) = {link_name}(beta'X) baseline(t)"),
         ("X", str(request.formulas[1])),
+        *([] if strata is None else [("Baselines", f"by {strata.name} ({len(strata)})")]),
         ("Ties", "Breslow; deaths before censoring"),
         *counts(inputs.records, inputs.sampling, allows_for_death=True, censoring=OF_COVARIATES),
     )
-    section = Section("", slice(None), "mean ratio" if link is links.exp else None)
-    about = Description("Marginal mean model (Ghosh-Lin)", facts, sections=(section,))
+    section = Section(
+        "", slice(None), "mean ratio" if link is links.exp else None, measure="coefficient"
+    )
+    about = Description(
+        "Marginal mean model (Ghosh-Lin)", facts, sections=(section,), labels=terms.labels
+    )
     return BaselineFit(RateModel(MarginalMean(h=link), ("identity", link_name), inputs), about)

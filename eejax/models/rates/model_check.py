@@ -1,4 +1,8 @@
-"""The supremum test on cumulative residuals."""
+"""The supremum tests: on cumulative residuals, and on each term's score."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -6,13 +10,14 @@ import pandas as pd
 from eejax.arrays import NDArray
 from eejax.data.events.timeline import thin_times
 from eejax.data.rates.exposure import RateArrays
-from eejax.equations.curves import CumulativeResiduals, Strips
+from eejax.equations.curves import CumulativeResiduals, ScoreProcess, Steps, Strips
+from eejax.equations.risk_sets import widths
 from eejax.errors import require_count, require_memory
 from eejax.inference.quantities import Quantity, evaluate, multiplier_draws
 from eejax.inference.weights import resolve_seed
 from eejax.models.rates.specification import RateModel
 from eejax.padding import bucket, pad, pad_indices
-from eejax.results.model_check import ModelCheck
+from eejax.results.model_check import ModelCheck, Suprema
 from eejax.results.solved import SolvedEquation
 
 MOST_TIMES, GRID_TIMES = 256, 64
@@ -109,6 +114,65 @@ def _worst_paths(process: NDArray) -> NDArray:
     return process[np.arange(len(process)), np.abs(process).max(axis=2).argmax(axis=1)]
 
 
+class _Processes(NamedTuple):
+    """A quantity that holds processes over points and times."""
+
+    quantity: Quantity
+    labels: pd.Index
+    times: NDArray
+    unpack: Callable[[NDArray], NDArray]  # to (draws, processes, points, times)
+    scale: NDArray  # (processes,)
+    slack: NDArray | float  # a saturated model leaves only rounding error, which is no evidence
+
+
+def _suprema(solved: SolvedEquation, processes: _Processes, n: int, seed: int) -> Suprema:
+    quantity, labels, times, unpack, scale, slack = processes
+    solution, quantity = solved.in_full(quantity)
+    observed = unpack(evaluate(solution, quantity))[0]
+    statistic, exceeding = np.abs(observed).max(axis=(1, 2)), np.zeros(len(labels))
+    paths = [_worst_paths(observed)]
+    for batch in multiplier_draws(solution, quantity, seed, 0, n):
+        draws = unpack(batch)
+        exceeding += np.sum(np.abs(draws).max(axis=(2, 3)) >= statistic - slack, axis=0)
+        paths += [_worst_paths(draw) for draw in draws[: max(0, KEPT_PATHS + 1 - len(paths))]]
+    table = {"statistic": statistic / scale, "p_value": (exceeding + 1) / (n + 1)}
+    frame = pd.DataFrame(
+        np.reshape(np.array(paths) / scale[:, None], (len(paths), -1)).T,
+        pd.MultiIndex.from_product([labels, pd.Index(times, name="time")]),
+        ["observed", *(f"draw {k}" for k in range(len(paths) - 1))],
+    )
+    return Suprema(pd.DataFrame(table, labels), frame)
+
+
+def _of_terms(
+    model: RateModel, solved: SolvedEquation, arrays: RateArrays, times: NDArray, n: int, seed: int
+) -> Suprema:
+    (data, cells, _), exposure = arrays, model.exposure
+    process, names, size = exposure.process, exposure.terms.names, bucket(len(times), "times")
+    step = np.searchsorted(times + model.inputs.records.tolerance, cells.time)
+    steps = Steps(
+        at_events=exposure.terms.pack(
+            process.event_subject,
+            exposure.raw_at_events(),
+            process.event_group,
+            len(data.events.cell),
+        ),
+        step=pad_indices(step, len(widths(data.average))),
+        times=np.zeros(size, np.int8),
+    )
+    function = model.on_vector(ScoreProcess(model.equation))
+    scale = np.sqrt(np.diagonal(solved.solution.meat)[: len(names)])
+    processes = _Processes(
+        quantity=Quantity(function, (data, steps), len(names) * size, centred=False),
+        labels=pd.Index(names, name="term"),
+        times=times,
+        unpack=lambda values: values.reshape(-1, len(names), 1, size)[..., : len(times)],
+        scale=scale,
+        slack=1e-6 * scale,
+    )
+    return _suprema(solved, processes, n, seed)
+
+
 def run(
     model: RateModel,
     solved: SolvedEquation,
@@ -119,39 +183,32 @@ def run(
 ) -> ModelCheck:
     require_count("n", n)
     strips, points, complete = _strips(model, arrays, times)
-    shape = (*strips.below.shape[:2], strips.ends.shape[1])
+    shape, seed = (*strips.below.shape[:2], strips.ends.shape[1]), resolve_seed(seed)
     function = model.on_vector(CumulativeResiduals(model.equation))
-    quantity = Quantity(function, (arrays.data, strips), int(np.prod(shape)), centred=False)
-    solution, quantity = solved.in_full(quantity)
-    types = model.exposure.process.groups.types
+    process, records = model.exposure.process, model.inputs.records
+    types = process.groups.types
     labels = pd.Index([OVERALL, *([] if types is None else types)], name="type")
 
-    def processes(values: NDArray) -> NDArray:
-        """(draws, overall and types, points, times)."""
+    def unpack(values: NDArray) -> NDArray:
         values = values.reshape(-1, *shape)[..., :points, : len(times)]
         return (
             values if types is None else np.concatenate([values.sum(1, keepdims=True), values], 1)
         )
 
-    observed = processes(evaluate(solution, quantity))[0]
-    statistic, exceeding = np.abs(observed).max(axis=(1, 2)), np.zeros(len(labels))
-    paths = [_worst_paths(observed)]
-    # A saturated model leaves only rounding error, which is no evidence against it.
-    slack = 1e-9 * model.inputs.sampling.weights[model.exposure.process.event_subject].sum()
-    for batch in multiplier_draws(solution, quantity, resolve_seed(seed), 0, n):
-        draws = processes(batch)
-        exceeding += np.sum(np.abs(draws).max(axis=(2, 3)) >= statistic - slack, axis=0)
-        paths += [_worst_paths(draw) for draw in draws[: max(0, KEPT_PATHS + 1 - len(paths))]]
-    scale = np.sqrt(len(model.inputs.records.ids))
-    table = pd.DataFrame(
-        {"statistic": statistic / scale, "p_value": (exceeding + 1) / (n + 1)}, labels
-    )
-    frame = pd.DataFrame(
-        np.reshape(paths, (len(paths), -1)).T / scale,
-        pd.MultiIndex.from_product([labels, pd.Index(times, name="time")]),
-        ["observed", *(f"draw {k}" for k in range(len(paths) - 1))],
+    processes = _Processes(
+        quantity=Quantity(function, (arrays.data, strips), int(np.prod(shape)), centred=False),
+        labels=labels,
+        times=times,
+        unpack=unpack,
+        scale=np.full(len(labels), np.sqrt(len(records.ids))),
+        slack=1e-9 * model.inputs.sampling.weights[process.event_subject].sum(),
     )
     grid = (
         f"{len(times)} times by {points} {'observed' if complete else 'quantile'} covariate points"
     )
-    return ModelCheck(table, frame, (("Grid", grid), ("Multiplier draws", f"{n:,}")))
+    return ModelCheck(
+        _suprema(solved, processes, n, seed),
+        functools.partial(_of_terms, model, solved, arrays, times, n, seed),
+        (("Grid", grid), ("Multiplier draws", f"{n:,}")),
+        records.clock.known_unit,
+    )

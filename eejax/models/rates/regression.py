@@ -34,6 +34,8 @@ def fit_rates(
     type_model: FormulaSpec | None = None,
     covariates: VisitMethod | None = None,
     missing: Missing = "raise",
+    offset: ColumnSpec | None = None,
+    row_weights: ColumnSpec | None = None,
 ) -> RateFit:
     """Fit E dN_k(t) = g(gamma'Z) dt + h(beta'X) dmu_k(t), with a free baseline mu_k.
 
@@ -59,6 +61,9 @@ def fit_rates(
         covariates: For data with visits: `Kernel()` (default), `CarryForward()` or
             `Interpolate()`.
         missing: `"raise"`, or `"drop"` to leave out, and report, rows with a missing covariate.
+        offset: A column added to beta'X. The baseline is that at an offset of 0.
+        row_weights: Weights that may change between a subject's intervals, taken as known. They
+            multiply `weights`.
 
     Example:
         >>> ee.fit_rates(cgd_events, multiplicative="treat + age").params.round(3).to_dict()
@@ -82,6 +87,8 @@ def fit_rates(
         shift_multiplicative=h is links.exp,
         instrument=instrument,
         may_carry_to_events=True,
+        offset=offset,
+        row_weights=row_weights,
     )
     inputs = read_rate_inputs(records, request)
     return RateFit(settle_bandwidth(RateModel(Rates(g, h, instrument), (g_name, h_name), inputs)))

@@ -22,7 +22,14 @@ from eejax.execution.linear_steps import take
 from eejax.inference.parameters import Structure
 from eejax.inference.quantities import Quantity
 from eejax.inference.system import System
-from eejax.models.common import counts, solved_on, units_of, weighted_records, without_parameters
+from eejax.models.common import (
+    counts,
+    solved_on,
+    time_axis,
+    units_of,
+    weighted_records,
+    without_parameters,
+)
 from eejax.models.rates.bandwidth import settle_bandwidth
 from eejax.models.rates.specification import RateModel
 from eejax.padding import bucket, pad, pad_indices
@@ -134,7 +141,10 @@ def covariate_mean(
         ("Kernel", smoothing),
         *counts(inputs.records, inputs.sampling, allows_for_death=False),
     )
-    about = Description(f"Smoothed mean of {name}", facts, axis=f"Mean of {name}")
+    over = time_axis(
+        Support(inputs.records, exposure.process, *in_each_group(1, wanted)), start=None
+    )
+    about = Description(f"Smoothed mean of {name}", facts, axis=f"Mean of {name}", time=over)
     quantity = Quantity(_smoothed_mean, data, len(wanted))
     return Estimate(
         without_parameters(inputs.sampling), quantity, pd.Index(wanted, name="time"), about
@@ -195,7 +205,10 @@ def cross_product_ratio(
         *counts(inputs.records, inputs.sampling, allows_for_death=False),
     )
     about = Description(
-        "Cross-product ratio", facts, sections=(Section("", slice(None), "rate ratio"),)
+        "Cross-product ratio",
+        facts,
+        sections=(Section("", slice(None), "rate ratio"),),
+        labels=exposure.terms.labels,
     )
     solved = solved_on(inputs.sampling, solve_system(system, np.zeros(1), names))
     return Fit(solved, Parameters(Structure.of(np.zeros(1)), names), about)

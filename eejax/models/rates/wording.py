@@ -8,7 +8,7 @@ from eejax.data.rates.request import COMPLETE_CASE
 from eejax.data.rates.visit_methods import CarryForward
 from eejax.equations import links
 from eejax.errors import few
-from eejax.models.common import counts
+from eejax.models.common import counts, per_unit
 from eejax.models.rates.specification import RateModel
 from eejax.results.description import Description, Section
 from eejax.results.report import Facts
@@ -23,11 +23,12 @@ def describe_model(model: RateModel) -> Description:
             "per unit of time. Every coefficient and p-value therefore depends on that unit."
         )
     facts = (*_facts(model), *sizes)
-    return Description(_title(model), facts, tuple(notes), sections=_sections(model))
+    labels = model.exposure.terms.labels
+    return Description(_title(model), facts, tuple(notes), _sections(model), labels=labels)
 
 
 def _formulas(model: RateModel) -> tuple[str, str]:
-    additive, multiplicative = model.exposure.terms.designs
+    additive, multiplicative = model.exposure.terms.designs[:2]
     return additive.formula.text, multiplicative.formula.text
 
 
@@ -37,23 +38,30 @@ def _title(model: RateModel) -> str:
         kind = "Additive-multiplicative" if multiplicative else "Additive"
     else:
         kind = "Proportional" if model.equation.h is links.exp else "Multiplicative"
-    return f"{kind} rates model"
+    return f"{kind} {'hazards' if model.inputs.records.numbered else 'rates'} model"
 
 
 def _rate(model: RateModel) -> str:
     (additive, multiplicative), (g, h) = _formulas(model), model.link_names
-    parts = ["rate(t) ="]
+    parts, offset = ["rate(t) ="], model.exposure.terms.offset
     if additive:
         parts.append("gamma'Z +" if g == "identity" else f"{g}(gamma'Z) +")
-    if multiplicative:
-        parts.append("(1 + beta'X)" if h == "linear" else f"{h}(beta'X)")
+    terms = [text for text, used in (("beta'X", multiplicative), ("offset", offset)) if used]
+    if predictor := " + ".join(terms):
+        parts.append(f"(1 + {predictor})" if h == "linear" else f"{h}({predictor})")
     return " ".join([*parts, "baseline(t)"])
 
 
 def _facts(model: RateModel) -> Facts:
     additive, multiplicative = _formulas(model)
     facts = [("Model", _rate(model))]
-    facts += [(name, text) for name, text in (("Z", additive), ("X", multiplicative)) if text]
+    given = {
+        "Z": additive,
+        "X": multiplicative,
+        "Offset": model.exposure.terms.offset,
+        "Row weights": model.inputs.request.row_weights,
+    }
+    facts += [(name, str(text)) for name, text in given.items() if text]
     if levels := [x for x in model.exposure.terms.groups if x is not None]:
         facts.append(("Baselines", "by " + " and ".join(f"{x.name} ({len(x)})" for x in levels)))
     if absorbed := [name for design in model.exposure.terms.designs for name in design.absorbed]:
@@ -81,11 +89,16 @@ def _visit_method(exposure: VisitCovariates, bandwidth_curve: pd.Series | None) 
 
 
 def _sections(model: RateModel) -> tuple[Section, ...]:
-    count = model.exposure.terms.additive
-    additive, multiplicative, ratio = "Additive terms", "Multiplicative terms", None
+    count, records = model.exposure.terms.additive, model.inputs.records
+    rate = "hazard" if records.numbered else "rate"
+    additive = Section("Additive terms", slice(0, count), measure="additive coefficient")
+    multiplicative = Section("Multiplicative terms", slice(count, None), measure="coefficient")
     if model.link_names[0] == "identity":
-        additive += ": rate differences per unit of time"
+        per = per_unit(records)
+        heading = f"{additive.heading}: {rate} differences {per}"
+        additive = additive._replace(heading=heading, measure=f"{rate} difference {per}")
     if model.equation.h is links.exp:
-        multiplicative += ": rate ratios of the baseline part" if count else ": rate ratios"
-        ratio = "rate ratio"
-    return Section(additive, slice(0, count)), Section(multiplicative, slice(count, None), ratio)
+        part = " of the baseline part" if count else ""
+        heading = f"{multiplicative.heading}: {rate} ratios{part}"
+        multiplicative = Section(heading, multiplicative.rows, f"{rate} ratio")
+    return additive, multiplicative

@@ -1,4 +1,4 @@
-"""Plots for checking a model."""
+"""Plots for checking a model or a bootstrap."""
 
 import numpy as np
 import pandas as pd
@@ -6,14 +6,17 @@ import pandas as pd
 from eejax.arguments import Axes
 from eejax.arrays import NDArray
 from eejax.results.plots import style
-from eejax.results.plots.estimates import log_axis
+from eejax.results.report import spell_p
 
 BINS = 8
 BALANCED = 0.1
 
 
-def residual_paths(ax: Axes | None, paths: pd.DataFrame, p_value: float) -> Axes:
-    ax = style.axes(ax)
+def residual_paths(
+    ax: Axes | None, paths: pd.DataFrame, p_value: float, axes: tuple[str | None, str]
+) -> Axes:
+    """`axes` holds the unit of time, and what the paths are."""
+    ax, p = style.axes(ax), spell_p(p_value, relation=True)
     ax.step(paths.index, paths.iloc[:, 1:], where="post", color="#BBBBBB", linewidth=0.6)
     ax.step(
         paths.index,
@@ -21,11 +24,11 @@ def residual_paths(ax: Axes | None, paths: pd.DataFrame, p_value: float) -> Axes
         where="post",
         color=style.colour(0),
         linewidth=2,
-        label=f"Observed (p = {p_value:.3f})",
+        label=f"Observed (p {p})",
     )
     ax.plot([], [], color="#BBBBBB", label="Simulated under the model")
     ax.axhline(0, color="black", linewidth=0.6)
-    return style.finish(ax, "Time", "Cumulative residual", outside=True)
+    return style.finish(ax, style.time_label(axes[0]), axes[1], outside=True)
 
 
 def residuals(ax: Axes | None, covariate: pd.Series, table: pd.DataFrame, ylabel: str) -> Axes:
@@ -76,6 +79,40 @@ def overlap(ax: Axes | None, scores: pd.Series, arm: NDArray, levels: list[str])
     return style.finish(ax, "Propensity score", "Number of subjects", outside=True)
 
 
+def weights(ax: Axes | None, values: NDArray, arm: NDArray, levels: list[str]) -> Axes:
+    ax, rng = style.axes(ax), np.random.default_rng(0)
+    for number, label in enumerate(levels):
+        own, colour = values[arm == number], style.colour(number)
+        x = number + rng.uniform(-0.18, 0.18, len(own))
+        look: style.Options = {"color": colour, "marker": style.marker(number), "linewidths": 0}
+        ax.scatter(x, own, s=10, alpha=0.4, label=f"{style.text(label)} ({len(own):,})", **look)
+        ax.boxplot(
+            own, positions=[number], widths=0.5, showfliers=False, medianprops={"color": "black"}
+        )
+    ax.set_xticks(range(len(levels)), [style.text(label) for label in levels])
+    ax.set_xlim(-0.5, len(levels) - 0.5)
+    return style.finish(ax, "Arm", "Inverse probability weight", outside=True)
+
+
+def pseudo_paths(
+    ax: Axes | None, paths: pd.DataFrame, marks: pd.DataFrame, unit: str | None
+) -> Axes:
+    """`marks` has the `subject`, `time` and `kind` of the events and the ends of follow-up."""
+    ax, times = style.axes(ax), paths.columns.to_numpy(np.float64)
+    shapes = {"Event": "o", "Censored": "|", "Death": "x"}
+    for number, (subject, path) in enumerate(paths.iterrows()):
+        colour, label = style.colour(number), f"{paths.index.name} {style.text(subject)}"
+        ax.step(times, path, where="post", color=colour, ls=style.line(number), label=label)
+        for kind, own in marks[marks.subject == subject].groupby("kind"):
+            heights = path.to_numpy()[np.searchsorted(times, own.time, "right") - 1]
+            size = 4 if kind == "Event" else 8
+            ax.plot(own.time, heights, shapes[str(kind)], color=colour, markersize=size)
+    for kind in filter(set(marks.kind).__contains__, shapes):
+        ax.plot([], [], shapes[kind], color="black", markersize=5, label=kind)
+    ax.set_xlim(left=0)
+    return style.finish(ax, style.time_label(unit), "Pseudo-observation", outside=True)
+
+
 def balance(ax: Axes | None, table: pd.DataFrame) -> Axes:
     ax, rows = style.axes(ax, 1.4 + 0.35 * len(table)), np.arange(len(table))
     ax.axvspan(
@@ -94,9 +131,26 @@ def bandwidth(ax: Axes | None, curve: pd.Series) -> Axes:
     ax.plot(curve.index, curve, marker="o", markersize=4, color=style.colour(0), label="Criterion")
     chosen = float(curve.index[int(curve.argmin())])
     ax.axvline(chosen, color=style.colour(1), linestyle="--", label=f"Chosen: {chosen:.3g}")
-    log_axis(ax)
+    style.log_axis(ax)
     errors = {
         "covariate_cv": "Mean squared error, leaving out each subject",
         "likelihood_cv": "Minus the held-out log partial likelihood",
     }
     return style.finish(ax, "Bandwidth (log scale)", errors[str(curve.name)], outside=True)
+
+
+def histogram(
+    ax: Axes | None, draws: NDArray, value: float, limits: pd.Series, alpha: float
+) -> Axes:
+    ax = style.axes(ax)
+    bins = int(np.clip(np.sqrt(len(draws)), 10, 60))
+    ax.hist(draws, bins, color=style.colour(0), alpha=0.55, label="Resamples")
+    ax.axvline(value, color="black", label="Estimate")
+    for limit in limits:
+        ax.axvline(
+            limit,
+            color=style.colour(1),
+            linestyle="--",
+            label=f"{style.level(alpha)} percentile limits",
+        )
+    return style.finish(ax, limits.name, "Number of resamples", outside=True)

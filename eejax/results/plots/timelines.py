@@ -5,34 +5,55 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from eejax.arguments import Axes, Label
+from eejax.arguments import Axes, ColumnSpec, Label
 from eejax.arrays import NDArray
 from eejax.data.events.records import UNKNOWN, Records
-from eejax.errors import DataError, few, require_count
+from eejax.data.events.strata import subject_groups
+from eejax.errors import counted, require_count
 from eejax.results.plots import style
+from eejax.results.report import spell
 
 MOST_LABELS = 60
 
 
-def _chosen(records: Records, subjects: int | Sequence[Label]) -> NDArray:
+def _chosen(records: Records, subjects: int | Sequence[Label], group: NDArray) -> NDArray:
+    """In the order of the groups, and by default evenly spaced in the length of follow-up."""
     if isinstance(subjects, str) or not isinstance(subjects, Iterable):
         require_count("subjects", subjects)
-        by_length = np.argsort(-records.end, kind="stable")
-        spaced = np.linspace(0, len(by_length) - 1, min(int(subjects), len(by_length)))
-        return by_length[np.unique(spaced.astype(int))]
-    found = records.ids.get_indexer(pd.Index(list(subjects)))
-    if (found < 0).any():
-        raise DataError(f"There is no subject {few(np.asarray(subjects)[found < 0])}.")
-    return found
+        order, sizes = np.lexsort((-records.end, group)), np.bincount(group)
+        # Each group gets its share, and at least one.
+        ends = np.rint(np.cumsum(sizes) * min(int(subjects) / len(group), 1))
+        shares = np.clip(np.diff(ends, prepend=0), 1, sizes).astype(int)
+        parts = zip(np.split(order, np.cumsum(sizes)[:-1]), shares, strict=True)
+        return np.concatenate([x[np.linspace(0, len(x) - 1, n).astype(int)] for x, n in parts])
+    found = records.positions_of(subjects)
+    return found[np.argsort(group[found], kind="stable")]
 
 
-def draw(ax: Axes | None, records: Records, subjects: int | Sequence[Label]) -> Axes:
-    chosen = _chosen(records, subjects)
+def draw(
+    ax: Axes | None, records: Records, subjects: int | Sequence[Label], by: ColumnSpec | None
+) -> Axes:
+    group, levels = subject_groups(records, by, "by")
+    chosen = _chosen(records, subjects, group)
     ax = style.axes(ax, 1.4 + 0.17 * min(len(chosen), MOST_LABELS))
-    row = np.full(len(records.ids), np.nan)
-    row[chosen] = np.arange(len(chosen))
+    row, opens = np.full(len(records.ids), np.nan), np.diff(group[chosen], prepend=-1) != 0
+    # Each group's heading takes the room of some rows.
+    room = 0 if levels is None else max(1.5, len(chosen) / 20)
+    row[chosen] = np.arange(len(chosen)) + room * np.cumsum(opens)
+    for first in chosen[opens]:
+        if levels is not None:
+            own = group == group[first]
+            counts = f"{own[chosen].sum():,} of {own.sum():,}"
+            ax.text(
+                0.01,
+                row[first] - 0.6,
+                style.text(f"{levels.name}: {spell(levels[group[first]])} ({counts})"),
+                transform=ax.get_yaxis_transform(),
+                va="bottom",
+                fontweight="bold",
+                fontsize=style.font_size(ax),
+            )
 
     def mark(subject: NDArray, time: NDArray, label: str, **look: Any) -> None:
         if (shown := np.isfinite(row[subject])).any():
@@ -47,6 +68,9 @@ def draw(ax: Axes | None, records: Records, subjects: int | Sequence[Label]) -> 
         style.GREY,
         label="At risk",
     )
+    if (away := records.excluded) is not None and np.isfinite(row[away.subject]).any():
+        away = away.select(np.isfinite(row[away.subject]))
+        ax.hlines(row[away.subject], away.start, away.stop, style.GREY, ":", label="Excluded")
     if records.visits is not None:
         mark(
             records.visits.subject,
@@ -63,18 +87,18 @@ def draw(ax: Axes | None, records: Records, subjects: int | Sequence[Label]) -> 
             name = "Unknown type" if kind == UNKNOWN else style.text(records.types[kind])
         own, look = kinds == kind, {"marker": style.marker(kind), "color": style.colour(kind)}
         mark(records.event_subject[own], events.time[own], name, markersize=4.5, **look)
-    if records.died is not None:
+    if records.died is not None and records.numbered != "gap":
         mark(
             np.flatnonzero(records.died),
-            records.end[records.died],
+            records.last_seen[records.died],
             "Death",
             marker="x",
             color="black",
         )
-    labelled = np.arange(0, len(chosen), math.ceil(len(chosen) / MOST_LABELS))
-    ax.set_yticks(
-        labelled, [style.text(label) for label in records.ids[chosen[labelled]]], fontsize="x-small"
-    )
-    ax.set_ylim(len(chosen), -1)
-    unit = "" if records.clock.origin is None else f" ({records.clock.unit})"
-    return style.finish(ax, f"Time{unit}", records.ids.name, outside=True)
+    ax.set_ylim(np.nanmax(row) + 1, -1)
+    shown_in_all = f"{records.ids.name} ({len(chosen):,} of {counted(len(records.ids), 'subject')})"
+    style.finish(ax, style.time_label(records.clock.known_unit), shown_in_all, outside=True)
+    fitting = min(MOST_LABELS, int(72 * ax.bbox.height / ax.figure.dpi / 7))
+    labelled = chosen[:: math.ceil(len(chosen) / max(fitting, 1))]
+    ax.set_yticks(row[labelled], [style.text(x) for x in records.ids[labelled]], fontsize=6)
+    return ax

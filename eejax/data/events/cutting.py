@@ -1,0 +1,174 @@
+"""Keeping some of the subjects or of their time, and cutting follow-up into periods."""
+
+import dataclasses
+import re
+
+import numpy as np
+import pandas as pd
+
+from eejax.arguments import ColumnSpec, Numbers, TableLike
+from eejax.arrays import NDArray
+from eejax.data.events.records import (
+    Intervals,
+    Records,
+    containing_interval,
+    keys,
+    match_subjects,
+    order_within,
+)
+from eejax.data.tables.times import join_ties, requested_times
+from eejax.data.tables.values import flags, plain
+from eejax.errors import DataError, counted, few, require_memory, warn
+
+
+def copies(counts: NDArray) -> tuple[NDArray, NDArray]:
+    """For so many copies of each item: the item of each copy, and its rank among them."""
+    parent = np.repeat(np.arange(len(counts)), counts)
+    return parent, np.arange(len(parent)) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _pieces(old: Intervals, owner: NDArray | int, cuts: NDArray) -> tuple[Intervals, NDArray]:
+    """The intervals cut at sorted keys of owner and time, and the interval of each piece."""
+    cuts = np.append(cuts, np.inf)
+    first: NDArray = np.searchsorted(cuts, keys(owner, old.start), "right")
+    counts = np.searchsorted(cuts, keys(owner, old.stop), "left") - first + 1
+    require_memory(20.0 * counts.sum(), f"{counts.sum():,} intervals", "Cut at fewer times")
+    parent, rank = copies(counts)
+    cut = first[parent] + rank
+    start = np.where(rank == 0, old.start[parent], cuts[cut - 1].imag)
+    stop = np.where(rank == counts[parent] - 1, old.stop[parent], cuts[cut].imag)
+    return old.select(parent)._replace(start=start, stop=stop), parent
+
+
+def require_no_visits(records: Records, call: str) -> None:
+    if records.visits is not None:
+        raise DataError(
+            f"{call} is not for data with visits. If the covariates are fixed, build the data "
+            "without the visits."
+        )
+
+
+def exclude_periods(
+    records: Records, periods: TableLike, id: ColumnSpec, start: ColumnSpec, stop: ColumnSpec
+) -> Records:
+    """The records without the time (start, stop] of each period. Periods may overlap."""
+    if records.visits is not None:
+        raise DataError("Periods cannot be excluded from data with visits.")
+    records.require_all_events("exclude()")
+    table, subject = match_subjects(periods, id, records.ids, "periods")
+    old, events = records.intervals, records.events
+    times = [records.clock.read(table, *given)[0] for given in ((start, "start"), (stop, "stop"))]
+    (begins, ends, starts, stops, time), _ = join_ties([*times, old.start, old.stop, events.time])
+    if (ends < begins).any():
+        table.column(stop, "stop").refuse(
+            ends < begins, "is before the start", "Correct the times."
+        )
+    opens, closes = np.sort(keys(subject, begins)), np.sort(keys(subject, ends))
+    cuts = np.unique(np.concatenate([opens, closes]))
+    pieces, parent = _pieces(old._replace(start=starts, stop=stops), old.subject, cuts)
+    at = keys(pieces.subject, pieces.start)
+    free = np.searchsorted(opens, at, "right") == np.searchsorted(closes, at, "right")
+    interval = containing_interval(parent[free], pieces.select(free), events.interval, time)
+    if (interval < 0).any():
+        records.refuse(
+            records.event_subject[interval < 0],
+            "An event falls inside an excluded period",
+            "Shorten the period, or remove the event.",
+        )
+    gone = pieces.select(~free)
+    removed = np.sum(gone.stop - gone.start)
+    note = f"{removed:,.6g} units of time at risk, in {counted(len(table), 'excluded period')}"
+    return dataclasses.replace(
+        records,
+        intervals=pieces.select(free),
+        events=events._replace(interval=interval, time=time),
+        excluded=gone if records.excluded is None else _joined(records.excluded, gone),
+        dropped=(*records.dropped, note),
+    ).followed()
+
+
+def _joined(one: Intervals, other: Intervals) -> Intervals:
+    return Intervals(*map(np.concatenate, zip(one, other, strict=True)))
+
+
+def with_excluded_time(records: Records) -> Records:
+    """The records as they were followed for death. Covariates that change are lost."""
+    if records.excluded is None:
+        return records
+    at_risk = records.intervals
+    row = at_risk.row[np.searchsorted(at_risk.subject, records.excluded.subject)]
+    whole = _joined(at_risk, records.excluded._replace(row=row))
+    order = order_within(whole.subject * (whole.group.max() + 1) + whole.group, whole.stop)
+    events = records.events._replace(interval=np.argsort(order)[records.events.interval])
+    return dataclasses.replace(records, intervals=whole.select(order), events=events, excluded=None)
+
+
+def split(records: Records, at: Numbers, name: str) -> Records:
+    require_no_visits(records, "split()")
+    if name in records.table.frame.columns:
+        raise DataError(f"There is a column {name!r} already. Give split() another name=.")
+    old, events, cuts = records.intervals, records.events, np.sort(requested_times(at, "at"))
+    # A cut that only rounding keeps from an observed time is at that time.
+    observed = np.append(np.unique(np.concatenate([old.start, old.stop, events.time])), np.inf)
+    nearest = observed[np.searchsorted(observed, cuts - records.tolerance)]
+    cuts = np.where(nearest <= cuts + records.tolerance, nearest, cuts)
+    if (outside := (cuts <= observed[0]) | (cuts >= observed[-2])).any():
+        warn(
+            f"Follow-up runs from {observed[0]:g} to {observed[-2]:g}, so the cuts at "
+            f"{few([f'{x:g}' for x in cuts[outside]])} divide nothing, and some periods are empty. "
+            "Give times inside follow-up."
+        )
+    pieces, parent = _pieces(old, 0, keys(0, np.unique(cuts)))
+    count, rows = len(parent), np.append(pieces.row, events.row)
+    require_memory(len(rows) * records.table.frame.shape[1], "The split table", "Cut less often")
+    period = np.searchsorted(cuts, np.append(pieces.stop, events.time)) + 1
+    return dataclasses.replace(
+        records,
+        table=records.table.take(rows).with_values(name, period),
+        intervals=pieces._replace(row=np.arange(count)),
+        events=events._replace(
+            interval=containing_interval(parent, pieces, events.interval, events.time),
+            row=np.arange(count, len(rows)),
+        ),
+        periods=(*records.periods, name),
+        changed=(*records.changed, f"{name} cut at {few([f'{x:g}' for x in cuts], 10)}"),
+    )
+
+
+def subset(records: Records, condition: ColumnSpec) -> Records:
+    if isinstance(condition, str) and condition not in records.table.frame.columns:
+        words, kept = condition, _query(records, condition)
+    else:
+        column = records.by_subject(condition, "subset")
+        words, kept = condition if isinstance(condition, str) else "", flags(column, "condition")
+    if not kept.any():
+        raise DataError(f"No subject meets the condition{words and f' {words!r}'}.")
+    if kept.all():
+        return records
+    note = f"{counted((~kept).sum(), 'subject')} outside the subset{words and f' {words}'}"
+    return records.keep_subjects(kept, note)
+
+
+def _query(records: Records, text: str) -> NDArray:
+    """Whether each subject meets it."""
+    code = re.sub(r"\"[^\"]*\"|'[^']*'", "", text)
+    if "@" in code:
+        raise DataError("A query sees no variables of yours. Write their values into it.")
+    words = {a or b for a, b in re.findall(r"`([^`]*)`|([^\W\d]\w*)", code)}
+    names = [name for name in records.table.frame.columns if name in words]
+    columns = {name: records.by_subject(name, "subset") for name in names}
+    for name, column in columns.items():
+        absent = records.table.missing(name)[records.subject_rows(name, "subset")]
+        if absent.any() and not re.search(rf"{re.escape(name)}`?\.(is|not)(na|null)\(", code):
+            remedy = f"Fill them in, or say where they go, with {name}.notna() or {name}.isna()."
+            column.refuse(absent, "has missing values, which no comparison is true of", remedy)
+    frame = pd.DataFrame({name: column.values for name, column in columns.items()})
+    try:
+        found = frame.eval(text, engine="python", local_dict={}, global_dict={})
+    except Exception as error:  # it is the user's code
+        unknown = re.search(r"name '(.*)' is not defined", str(error))
+        hint = records.table.explain_absence(unknown[1]) if unknown else ""
+        raise DataError(f"The query {text!r} cannot be used: {error}. {hint}".strip()) from error
+    if not isinstance(found, pd.Series) or not pd.api.types.is_bool_dtype(plain(found)):
+        raise DataError(f"The query {text!r} must be true or false for each subject.")
+    return found.fillna(False).to_numpy(bool)

@@ -1,0 +1,139 @@
+"""Other outcomes from the same follow-up: events by their number, death, and the composite."""
+
+import dataclasses
+from typing import Literal, TypeAlias, get_args
+
+import numpy as np
+import pandas as pd
+
+from eejax.arrays import NDArray
+from eejax.data.events.counting_process import pool_types
+from eejax.data.events.cutting import copies, require_no_visits, with_excluded_time
+from eejax.data.events.records import Events, Records, containing_interval, keys, order_within
+from eejax.data.tables.times import join_ties
+from eejax.errors import DataError, counted, require_choice, require_count, require_memory
+
+EventClock: TypeAlias = Literal["total", "gap", "marginal"]
+
+CLOCKS = {
+    "total": "in total time (Prentice-Williams-Peterson)",
+    "gap": "in gap time (Prentice-Williams-Peterson)",
+    "marginal": "each from the start (Wei-Lin-Weissfeld)",
+}
+DEATH = "death"
+
+
+def by_event_number(records: Records, up_to: int, clock: EventClock) -> Records:
+    require_count("up_to", up_to)
+    require_choice("clock", clock, get_args(EventClock))
+    require_no_visits(records, "by_event_number()")
+    records.require_all_events("by_event_number()")
+    records.require_events()
+    records = pool_types(records)
+    owner, old = records.event_subject, records.intervals
+    counts = np.bincount(owner, minlength=len(records.ids))
+    firsts, time = np.cumsum(counts) - counts, records.events.time
+    number = np.arange(len(owner)) - firsts[owner]
+    slots = min(up_to, counts.max() + (clock != "marginal"))
+    kept = number < slots
+    if clock != "marginal":
+        _require_untied(records, kept & (number > 0) & (np.diff(time, prepend=0) == 0))
+
+    def time_of(subject: NDArray, k: NDArray) -> NDArray:
+        """Of the subjects' events number k, counted from 0."""
+        found = time[np.clip(firsts[subject] + k, 0, len(time) - 1)]
+        return np.where(k < 0, -np.inf, np.where(k < counts[subject], found, np.inf))
+
+    # An interval serves the numbers from that of the next event on.
+    happened, before = keys(owner, time), firsts[old.subject]
+    lowest = np.searchsorted(happened, keys(old.subject, old.start), "right") - before
+    highest = np.searchsorted(happened, keys(old.subject, old.stop), "left") - before
+    end = slots if clock == "marginal" else np.minimum(highest + 1, slots)
+    served = np.maximum(end - lowest, 0)
+    require_memory(20.0 * served.sum(), f"{served.sum():,} intervals", "Lower up_to")
+    parent, rank = copies(served)
+    new = old.select(parent)._replace(group=lowest[parent] + rank)
+    new = new._replace(stop=np.minimum(new.stop, time_of(new.subject, new.group)))
+    if clock != "marginal":
+        new = new._replace(start=np.maximum(new.start, time_of(new.subject, new.group - 1)))
+    new = new.select(new.start < new.stop)
+    new = new.select(order_within(new.subject * slots + new.group, new.stop))
+    events = records.events._replace(type=number).select(kept)
+    group = owner[kept] * slots + number[kept]
+    interval = containing_interval(new.subject * slots + new.group, new, group, events.time)
+    events, tolerance = events._replace(interval=interval), records.tolerance
+    if clock == "gap":
+        origin = np.where(new.group > 0, time_of(new.subject, new.group - 1), 0.0)
+        shifted = [new.start - origin, new.stop - origin, events.time - origin[interval]]
+        (start, stop, gaps), tolerance = join_ties(shifted, tolerance)
+        new, events = new._replace(start=start, stop=stop), events._replace(time=gaps)
+
+    words = "time to the first event" if up_to == 1 else f"the first {up_to} events {CLOCKS[clock]}"
+    later = f"{counted((~kept).sum(), 'event')} after number {up_to}"
+    numbers = pd.RangeIndex(1, new.group.max() + 2, name="event_number")
+    return dataclasses.replace(
+        records,
+        intervals=new,
+        events=events if up_to > 1 else events._replace(type=None),
+        tolerance=tolerance,
+        types=numbers if up_to > 1 else None,
+        per_type=up_to > 1,
+        died=None if records.died is None else records.died & (counts < up_to),
+        excluded=None,
+        periods=() if clock == "gap" and up_to > 1 else records.periods,
+        numbered=clock if up_to > 1 else "total",
+        changed=(*records.changed, words),
+        dropped=records.dropped if kept.all() else (*records.dropped, later),
+    )
+
+
+def _require_untied(records: Records, tied: NDArray) -> None:
+    if tied.any():
+        records.refuse(
+            records.event_subject[tied],
+            "Two events of a subject are at one time, so there is no time at risk of the second",
+            "Keep one of them, move one a little, or use clock='marginal'. If one is a death, "
+            "use with_death_as_event(once=True).",
+        )
+
+
+def _deaths(records: Records, what: str) -> Events:
+    """Each death as an event, with the row of the interval that it ends."""
+    records.require_all_events(what)
+    if records.died is None:
+        raise DataError(f"{what} needs deaths: build the data with terminal=.")
+    records.require_deaths_at_risk(what)
+    last = np.cumsum(np.bincount(records.intervals.subject))[records.died] - 1
+    return Events(last, records.intervals.stop[last], records.intervals.row[last])
+
+
+def deaths_only(records: Records, what: str) -> Records:
+    """With deaths as the only events, over all the time in which they could be seen."""
+    records = with_excluded_time(pool_types(records))
+    return dataclasses.replace(records, events=_deaths(records, what))
+
+
+def with_death_as_event(records: Records, once: bool) -> Records:
+    deaths, old, types = _deaths(records, "with_death_as_event()"), records.events, records.types
+    if records.per_type:
+        raise DataError("With per_type=True each type has its own rows: give death its own too.")
+    if records.composite:
+        raise DataError("The deaths in these data are events already.")
+    tied = np.isin(keys(deaths.interval, deaths.time), keys(old.interval, old.time))
+    words = f"{counted(len(tied), 'death')} counted as events"
+    if tied.any():
+        words += f", {tied.sum():,} of them {'as one with' if once else 'beside'} an event then"
+    deaths = deaths.select(~tied) if once else deaths
+    kind = None
+    if types is not None and old.type is not None:
+        if DEATH not in types:
+            types = types.astype(object).append(pd.Index([DEATH])).rename(types.name)
+        kind = np.append(old.type, np.full(len(deaths.time), list(types).index(DEATH)))
+    interval, time, row = map(np.concatenate, zip(old[:3], deaths[:3], strict=True))
+    return dataclasses.replace(
+        records,
+        events=Events(interval, time, row, kind).select(order_within(interval, time)),
+        types=types,
+        composite=True,
+        changed=(*records.changed, words),
+    )

@@ -1,0 +1,53 @@
+"""The scores of Poisson and negative binomial counts, with variance m + k m^2."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from eejax.arrays import Array
+from eejax.equations.risk_sets import sums_before
+from eejax.execution.linear_steps import take
+
+SERIES_BELOW = 1e-3
+
+
+class Counts(NamedTuple):
+    design: Array  # (subjects, terms), with the intercept
+    offset: Array  # (subjects,) with the log of the time at risk
+    observed: Array  # (subjects,) whole numbers
+    ladder: Array  # 0, 1, 2 and so on, up to the largest count
+
+
+def poisson_score(beta: Array, data: Counts, w: Array) -> Array:
+    return (w * (data.observed - jnp.exp(data.design @ beta + data.offset))) @ data.design
+
+
+def _curvature(x: Array) -> Array:
+    """(log(1 + x) - x / (1 + x)) / x^2, whose terms cancel near 0."""
+    small = x < SERIES_BELOW
+    safe = jnp.where(small, 1.0, x)
+    series = 1 / 2 - x * (2 / 3 - x * (3 / 4 - x * (4 / 5 - x * 5 / 6)))
+    return jnp.where(small, series, (jnp.log1p(safe) - safe / (1 + safe)) / safe**2)
+
+
+def negative_binomial_score(theta: Array, data: Counts, w: Array) -> Array:
+    """The last parameter is k where it is positive.
+
+    Below 0, k is 0 and its score goes on in a straight line. Underdispersed counts then have a root
+    too, at which the coefficients are Poisson's, and a resample can cross the bound freely.
+    """
+    k = jnp.where(theta[-1] > 0, theta[-1], 0.0)
+    mean = jnp.exp(data.design @ theta[:-1] + data.offset)
+    shrink = 1 / (1 + k * mean)
+    # The difference of two digamma functions, as a sum that all subjects share.
+    rungs = take(sums_before(data.ladder / (1 + k * data.ladder)), data.observed)
+    in_k = rungs + mean * (
+        mean * (_curvature(k * mean) - (theta[-1] - k) / 2) - data.observed * shrink
+    )
+    return jnp.append((w * (data.observed - mean) * shrink) @ data.design, w @ in_k)
+
+
+def bounded(theta: Array, basis: Array, w: Array) -> Array:
+    """The coefficients of the formula's own columns, and k."""
+    values = basis @ theta
+    return jnp.append(values[:-1], jnp.where(values[-1] > 0, values[-1], 0.0))

@@ -1,0 +1,73 @@
+"""Checks for the methods that take censoring to be independent of the covariates."""
+
+import numpy as np
+from scipy import special
+
+from eejax.arrays import Array, NDArray
+from eejax.data.events.cohort import censoring_levels
+from eejax.data.events.records import Records, Sampling
+from eejax.data.events.timeline import Timeline
+from eejax.data.tables.designs import Design
+from eejax.equations.means import Dropouts, censoring_score
+from eejax.errors import few, warn
+from eejax.inference.influence import Linearisation
+from eejax.inference.quantities import Quantity
+from eejax.inference.system import join
+from eejax.models.common import units_of
+from eejax.padding import pad
+
+LEVEL = 0.001  # of the test, over all the columns
+SMALLEST_EFFECT = 0.1  # a log hazard ratio of censoring for one standard deviation of a column
+FEW_LEVELS = 20  # up to here, a factor's levels are each compared with the others
+SMALL_LEVEL, LARGEST_SHARE = 10, 0.1  # subjects, and the share of them in such levels
+
+
+def columns_of(design: Design, matrix: Array) -> list[tuple[str, NDArray]]:
+    return list(zip(design.terms, np.asarray(matrix).T, strict=True))
+
+
+def check_censoring(
+    records: Records, sampling: Sampling, horizon: float, columns: list[tuple[str, NDArray]]
+) -> None:
+    """For one row per subject. Warn if censoring before `horizon` clearly depends on a column."""
+    (level, labels), count = censoring_levels(records), len(records.ids)
+    censored = records.end < horizon - records.tolerance
+    if records.died is not None:
+        censored &= ~records.died
+    if not censored.any():
+        return
+    sizes = np.bincount(level)
+    if labels is not None and np.mean(sizes[level] < SMALL_LEVEL) > LARGEST_SHARE:
+        warn(
+            f"Many levels of censoring={labels.name!r} have fewer than {SMALL_LEVEL} subjects, "
+            "too few to estimate it from, which biases the result. Merge levels."
+        )
+    matrix = np.column_stack([column[:count] for _, column in columns]).astype(np.float64)
+    spread = matrix.std(axis=0)
+    matrix = (matrix - matrix.mean(axis=0)) / np.where(spread > 0, spread, np.inf)
+    cells = Timeline.cut_at(len(sizes), (level, records.end))
+    units = units_of(sampling)
+    first = None if labels is None else cells.group_first()[level]
+    # A death comes before a censoring at the same time.
+    end = cells.locate(level, records.end, "right")
+    end = end if records.died is None else end - records.died
+    data = Dropouts(
+        sets=cells.risk_sets(first, end, len(units.weight)),
+        censored=pad(censored, len(units.weight), dtype=np.float64),
+        columns=pad(matrix, len(units.weight)),
+    )
+    score = Linearisation(join([], units), Quantity(censoring_score, data, len(columns), False))
+    large = np.abs(score.value) > SMALLEST_EFFECT * (sampling.weights @ censored)
+    if not large.any():  # which saves the errors
+        return
+    clear = np.abs(score.value) > -special.ndtri(LEVEL / 2 / len(columns)) * np.sqrt(score.variance)
+    names = list(dict.fromkeys(columns[k][0] for k in np.flatnonzero(large & clear)))
+    if names:
+        within = "" if labels is None else f" within the levels of {labels.name!r}"
+        deaths = " If some of the censored died, declare that with terminal=."
+        warn(
+            f"Censoring clearly depends on {few(names)}{within} (log-rank p < {LEVEL}). This "
+            "method assumes that it does not, and may be biased. Name such columns in censoring=, "
+            "after grouping a continuous one with pd.qcut."
+            f"{deaths if records.died is None else ''}"
+        )

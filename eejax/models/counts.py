@@ -1,0 +1,196 @@
+"""Negative binomial and Poisson regression on each subject's count of events."""
+
+from collections.abc import Callable
+from typing import Literal, TypeAlias, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eejax.arguments import ColumnSpec, FormulaSpec, Missing
+from eejax.arrays import NDArray, PyTree
+from eejax.data.events.counting_process import pool_types
+from eejax.data.events.records import Records
+from eejax.data.rates.event_types import uncentring
+from eejax.data.tables.designs import Design
+from eejax.data.tables.formulas import Formula, incomplete_rows, quote
+from eejax.data.tables.identification import require_identified
+from eejax.data.tables.table import Table
+from eejax.data.tables.values import numbers
+from eejax.engine.solve import solve_system
+from eejax.equations.counts import Counts, bounded, negative_binomial_score, poisson_score
+from eejax.errors import DataError, counted, require_choice, warn
+from eejax.events import EventData
+from eejax.inference.parameters import Structure
+from eejax.inference.quantities import Quantity
+from eejax.inference.system import Solution, System
+from eejax.models.common import counts, per_unit, solved_on, units_of, weighted_records
+from eejax.padding import bucket, pad, pad_indices
+from eejax.results.description import Description, Section
+from eejax.results.estimate import Estimate, Weights
+from eejax.results.fit import Fit, Parameters
+from eejax.results.report import Facts
+from eejax.solvers import Newton
+
+Family: TypeAlias = Literal["negative_binomial", "poisson"]
+
+UNDERDISPERSED = (
+    "The counts are underdispersed: they vary no more than Poisson counts do. The dispersion is "
+    "at its bound of 0, where it has no standard error, and this is the Poisson fit."
+)
+
+
+def fit_counts(
+    events: EventData,
+    formula: FormulaSpec,
+    *,
+    family: Family = "negative_binomial",
+    offset: ColumnSpec | None = None,
+    cluster: ColumnSpec | None = None,
+    weights: Weights | None = None,
+    missing: Missing = "raise",
+) -> Fit:
+    """Fit a subject's count of events, with mean m = T exp(beta'X) for their time at risk T.
+
+    The estimates are those of maximum likelihood, and the errors are the sandwich. `params` has
+    the `Intercept`, the terms, and for the negative binomial the `dispersion` k, where the variance
+    is m + k m^2. Event types are pooled.
+
+    Args:
+        events: The data. Late entry and gaps only shorten T.
+        formula: Covariates that do not change; `"1"` for none.
+        family: `"negative_binomial"` or `"poisson"`.
+        offset: A column added to beta'X. log T is there already.
+        cluster, weights, missing: As in `fit_rates`.
+
+    Example:
+        >>> ee.fit_counts(cgd_events, "treat").params.round(3).to_dict()
+        {'Intercept': -5.833, 'treat[T.rIFN-g]': -1.031, 'dispersion': 0.913}
+    """
+    require_choice("family", family, get_args(Family))
+    require_choice("missing", missing, get_args(Missing))
+    records, weights = weighted_records(events, cluster, weights)
+    records = pool_types(records)
+    formulas = [Formula.parse(formula, records.table, "formula")]
+    if offset is not None:
+        records, offset = records.with_numbers(offset, "offset")
+        formulas.append(Formula(quote(offset), (offset,)))
+    records, table = _by_subject(records, formulas, missing)
+    sampling, everyone = records.sampling(cluster, weights), np.arange(len(table))
+    design, matrix = Design.fit(formulas[0], table, everyone)
+    names = ["Intercept", *design.names, *(["dispersion"] if family != "poisson" else [])]
+    if len(set(names)) < len(names):
+        raise DataError("A term is named 'Intercept' or 'dispersion'. Rename its column.")
+    if design.names:
+        require_identified(matrix, sampling.weights, design.names)
+
+    intervals, units = records.intervals, units_of(sampling)
+    log_time = np.log(np.bincount(intervals.subject, intervals.stop - intervals.start))
+    if offset is not None:
+        log_time += _read_offset(table, offset, log_time)
+    count, size = np.bincount(records.event_subject, minlength=len(table)), len(units.weight)
+    centre = np.median(matrix, axis=0)
+    data = Counts(
+        design=pad(np.column_stack([np.ones(len(table)), matrix - centre]), size),
+        offset=pad(log_time, size, fill=log_time[0]),
+        observed=pad_indices(count, size),
+        ladder=np.arange(bucket(count.max() + 1, "points"), dtype=np.float64),
+    )
+    solution = _solve(System(poisson_score, data, units), names)
+
+    basis = np.eye(len(names))
+    basis[: len(centre) + 1, : len(centre) + 1] = uncentring(centre)
+    parameters = Parameters(Structure.of(np.zeros(len(names))), names, design.members, basis)
+    facts = (
+        ("Model", f"mean count m = time at risk * exp(beta'X{' + offset' if offset else ''})"),
+        ("X", design.formula.text or "1"),
+        *([("Offset", offset)] if offset else []),
+        *counts(records, sampling, allows_for_death=False),
+    )
+    solved = solved_on(sampling, solution)
+    if family == "poisson":
+        return Fit(solved, parameters, _describe("Poisson", facts, design, records))
+    at_bound = solution.theta[-1] <= 0
+    if at_bound:
+        warn(f"{UNDERDISPERSED} family='poisson' gives it directly.")
+    about = _describe("Negative binomial", facts, design, records, at_bound=at_bound)
+    reported = Quantity(bounded, basis, len(names)), names
+    return NegativeBinomialFit(solved, parameters, about, reported=reported)
+
+
+def _by_subject(
+    records: Records, formulas: list[Formula], missing: Missing
+) -> tuple[Records, Table]:
+    """The subjects who have all the variables, and a table with a row for each."""
+    names = dict.fromkeys(name for formula in formulas for name in formula.variables)
+    table = records.subject_table({x: records.by_subject(x, "fit_counts").values for x in names})
+    remedy = "Fill them in, or pass missing='drop' to leave those subjects out."
+    lacking, absent = incomplete_rows(formulas, table, np.arange(len(table)), missing, remedy)
+    if not lacking.any():
+        return records, table
+    records = records.keep_subjects(
+        ~lacking, f"{counted(lacking.sum(), 'subject')} without {absent}"
+    )
+    records.require_events()
+    return _by_subject(records, formulas, missing)
+
+
+def _read_offset(table: Table, name: str, log_time: NDArray) -> NDArray:
+    values = numbers(table.column(name, "offset"))
+    if np.std(values - log_time) < 0.1 * np.std(log_time):
+        warn(
+            "The offset is the log of the time at risk, which fit_counts adds by itself, so it "
+            "now counts twice. Leave out offset=."
+        )
+    return values
+
+
+def _solve(poisson: System, names: list[str]) -> Solution:
+    """Each start is the answer of a simpler model, so no unit of time is a bad one."""
+    data, w = poisson.data, poisson.units.weight
+    start, peak = np.zeros(data.design.shape[1]), data.offset.max()
+    start[0] = np.log(w @ data.observed / (w @ np.exp(data.offset - peak))) - peak
+    solution = solve_system(poisson, start, names[: len(start)], Newton())
+    if len(names) == len(start):
+        return solution
+    mean = np.exp(data.design @ solution.theta + data.offset)
+    by_moments = w @ ((data.observed - mean) ** 2 - data.observed) / (w @ mean**2)
+    system = poisson._replace(equation=negative_binomial_score)
+    return solve_system(system, np.append(solution.theta, min(by_moments, 1.0)), names)
+
+
+def _describe(
+    family: str, facts: Facts, design: Design, records: Records, *, at_bound: bool = False
+) -> Description:
+    terms, dispersed = 1 + len(design.names), family != "Poisson"
+    rate = f"log rate {per_unit(records)}"
+    sections = (
+        Section("Terms: rate ratios", slice(1, terms), "rate ratio"),
+        Section(f"The {rate} at X = 0", slice(1), plotted=terms == 1, measure=rate),
+        Section("Variance: m + dispersion * m^2", slice(terms, None), None, False, "dispersion"),
+    )
+    return Description(
+        f"{family} regression",
+        facts,
+        notes=(UNDERDISPERSED,) if at_bound else (),
+        sections=sections,
+        positive=np.arange(terms + dispersed) == terms,
+        labels=design.labels,
+    )
+
+
+class NegativeBinomialFit(Fit):
+    """A fit whose solver may take the dispersion below 0, which users never see."""
+
+    @property
+    def theta(self) -> PyTree:
+        """The values of `params`, as an array."""
+        return self.params.to_numpy(copy=True)
+
+    def derive(
+        self, f: Callable[[PyTree, PyTree, jax.Array], PyTree], *, ratio: bool = False
+    ) -> Estimate:
+        def within_bound(theta: jax.Array, data: PyTree, w: jax.Array) -> PyTree:
+            return f(bounded(theta, jnp.eye(len(theta)), w), data, w)
+
+        return super().derive(within_bound, ratio=ratio)

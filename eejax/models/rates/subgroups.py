@@ -1,0 +1,283 @@
+"""A treatment's rate ratio in subgroups, with tests of interaction."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from eejax.arguments import Axes, ColumnSpec, FormulaSpec, Label, Missing
+from eejax.arrays import Array, NDArray
+from eejax.data.events.records import Records
+from eejax.data.events.strata import listed, subject_groups
+from eejax.data.tables.formulas import Formula, incomplete_rows, quote, split_terms
+from eejax.data.tables.table import is_name
+from eejax.data.tables.values import labels
+from eejax.errors import (
+    ConvergenceError,
+    DataError,
+    collect_warnings,
+    counted,
+    few,
+    require_choice,
+    warn,
+)
+from eejax.events import EventData, describe, records_of
+from eejax.inference.quantities import linear_in_theta
+from eejax.inference.stages import then
+from eejax.models.rates.regression import fit_rates
+from eejax.results.description import Description
+from eejax.results.estimate import Estimate
+from eejax.results.hypothesis_tests import wald
+from eejax.results.report import Summary, spell, summarise
+from eejax.results.solved import Linear, joined
+
+OVERALL = ("Overall", "all")
+MOST_LEVELS = 20
+
+
+class _Model(NamedTuple):
+    treatment: str
+    arms: pd.Index
+    terms: list[Formula]
+    strata: ColumnSpec | None
+    cluster: ColumnSpec | None
+
+    def counts(self, records: Records) -> NDArray:
+        """Subjects and events, as (2, arms)."""
+        arm = pd.Categorical(records.by_subject(self.treatment, "treatment").values).codes
+        events = np.bincount(records.event_subject, minlength=len(arm))
+        return np.array([np.bincount(arm, x, len(self.arms)) for x in (None, events)], int)
+
+    def log_ratios(self, records: Records) -> Linear:
+        """A term that is constant in a subgroup, as its own column is, has nothing to adjust."""
+        table, rows = records.table, records.intervals.row
+
+        def varies(term: Formula) -> bool:
+            columns = (table.column(name, "adjust", rows).values for name in term.variables)
+            return any(column.nunique() > 1 for column in columns)
+
+        text = " + ".join([quote(self.treatment), *(x.text for x in self.terms if varies(x))])
+        fit = fit_rates(
+            EventData(records), multiplicative=text, strata=self.strata, cluster=self.cluster
+        )
+        own = [f"{self.treatment}[T.{arm}]" for arm in self.arms[1:]]
+        matrix = fit._basis[fit.params.index.get_indexer(pd.Index(own))]
+        return Linear(fit._composable.solved, linear_in_theta(matrix))
+
+
+def subgroups(
+    events: EventData,
+    treatment: ColumnSpec,
+    by: ColumnSpec,
+    *,
+    adjust: FormulaSpec | None = None,
+    strata: ColumnSpec | None = None,
+    cluster: ColumnSpec | None = None,
+    missing: Missing = "raise",
+) -> "Subgroups":
+    """The treatment's rate ratio overall and in each level of each column, for a forest plot.
+
+    Each level gets its own proportional rates model. A column's interaction test is the Wald test
+    that its levels share one ratio. A level with no events in an arm has no ratio, and warns.
+
+    Args:
+        events: The data.
+        treatment: A column that does not change. Each other level is compared with the first.
+        by: A column, or a list of them, that does not change.
+        adjust: Further terms of each model. Those that are constant in a level are left out there.
+        strata, cluster: As in `fit_rates`.
+        missing: `"drop"` leaves out the rows without a term of `adjust`, and leaves a subject out
+            of the levels of a column that they lack.
+
+    Example:
+        >>> result = ee.subgroups(cgd_events, "treat", ["inherit"])
+        >>> result.tidy()[["subjects", "events", "estimate", "p_interaction"]].round(2)
+                            subjects  events  estimate  p_interaction
+        subgroup level
+        Overall  all             128      76      0.33            NaN
+        inherit  X-linked         86      46      0.30           0.67
+                 autosomal        42      30      0.40           0.67
+    """
+    require_choice("missing", missing, ("raise", "drop"))
+    records, model = _read_model(records_of(events), treatment, adjust, missing)
+    model = model._replace(strata=strata, cluster=cluster)
+    members: dict[tuple[str, Label], NDArray] = {OVERALL: np.ones(len(records.ids), bool)}
+    notes = [f"Each ratio is against {model.treatment} = {model.arms[0]}."]
+    for spec in listed(records, by):
+        name, level, levels = _read_levels(records, spec, missing, {x for x, _ in members})
+        members |= {(name, x): level == k for k, x in enumerate(levels)}
+        if (level < 0).any():
+            notes.append(f"{name} is missing for {counted((level < 0).sum(), 'subject')}.")
+    counts: dict[tuple[str, Label], NDArray] = {}
+    parts: dict[tuple[str, Label], Linear] = {}
+    for key, kept in members.items():
+        own = records if kept.all() else records.keep_subjects(kept, "other subgroups")
+        counts[key] = model.counts(own)
+        if key == OVERALL:
+            parts[key] = model.log_ratios(own)
+            continue
+        found, doubt = _try(model, own, counts[key])
+        if found is not None:
+            parts[key] = found
+        if doubt:
+            notes.append(f"In {key[0]} = {key[1]}: {doubt}")
+            warn(notes[-1])
+    facts = (
+        ("Model", "proportional rates, fitted in each level"),
+        ("Adjusted for", " + ".join(x.text for x in model.terms) or "nothing"),
+        *describe(records),
+    )
+    kind = "Hazard" if records.numbered else "Rate"
+    about = Description("Subgroups", facts, tuple(notes), axis=f"{kind} ratio").on_scale(True)
+    return Subgroups(parts, counts, model.arms, about)
+
+
+def _read_model(
+    records: Records, treatment: ColumnSpec, adjust: FormulaSpec | None, missing: Missing
+) -> tuple[Records, _Model]:
+    """The records with the treatment as a factor, and without the rows that lack a term."""
+    parsed = Formula.parse(adjust, records.table, "adjust")
+    with collect_warnings():  # they have just been given
+        terms = [Formula.parse(x, records.table, "adjust") for x in split_terms(parsed.text)]
+    name = records.table.column(treatment, "treatment").name
+    if name in parsed.variables and is_name(treatment):
+        raise DataError(f"adjust must not contain the treatment {name!r}.")
+    if records.visits is None:
+        lacking, absent = incomplete_rows([parsed], records.table, records.intervals.row, missing)
+        if lacking.any():
+            note = f"{counted(lacking.sum(), 'row')} without {absent}"
+            records = records.keep_intervals(~lacking, note)
+    arm, arms = subject_groups(records, treatment, "treatment")
+    if arms is None or not 2 <= len(arms) <= MOST_LEVELS:
+        raise DataError(
+            f"The treatment {name!r} must have 2 to {MOST_LEVELS} levels, but has "
+            f"{few([] if arms is None else arms)}."
+        )
+    while not is_name(treatment) and name in records.table.frame.columns:
+        name += "_"
+    coded = pd.Categorical.from_codes(arm[records.table.subject], arms.rename(None))
+    records = dataclasses.replace(
+        records.with_values(name, coded), measured=records.measured - {name}
+    )
+    return records, _Model(name, arms, terms, None, None)
+
+
+def _read_levels(
+    records: Records, spec: ColumnSpec, missing: Missing, taken: set[str]
+) -> tuple[str, NDArray, pd.Index]:
+    column = records.by_subject(spec, "subgroups")
+    records.table.caution([column.name] if is_name(spec) else [])
+    level, levels = labels(column)
+    if (level < 0).any() and missing != "drop":
+        remedy = "Fill them in, or pass missing='drop' to leave those subjects out of its levels."
+        column.refuse(level < 0, "has missing values", remedy)
+    if len(levels) > MOST_LEVELS:
+        raise DataError(
+            f"Column {column.name!r} has {len(levels):,} levels; the limit for subgroups is "
+            f"{MOST_LEVELS}. Merge levels, or group a continuous column with pd.cut."
+        )
+    if column.name in taken:
+        raise DataError(f"Two subgroups are named {column.name!r}. Rename one, with .rename().")
+    return column.name, level, levels
+
+
+def _try(model: _Model, records: Records, counts: NDArray) -> tuple[Linear | None, str]:
+    """The log ratios if there are any, and what there is to say of them."""
+    if (bare := counts[1] == 0).any():
+        return None, f"there is no ratio, as arm {few(model.arms[bare])} has no events."
+    with collect_warnings() as caught:
+        try:
+            found = model.log_ratios(records)
+        except (ConvergenceError, DataError) as error:
+            return None, f"there is no ratio. {error}"
+    return found, " ".join(caught)
+
+
+def _ratios(logs: Array) -> Array:
+    return jnp.exp(logs)  # which pickle cannot name itself
+
+
+class Subgroups(Estimate):
+    """The result of `subgroups`. Its values are the ratios that exist, by subgroup and level."""
+
+    def __init__(
+        self,
+        parts: dict[tuple[str, Label], Linear],
+        counts: dict[tuple[str, Label], NDArray],
+        arms: pd.Index,
+        about: Description,
+    ) -> None:
+        names = ["subgroup", "level", *([] if len(arms) == 2 else [arms.name])]
+        rows = {
+            (*key, arm)[: len(names)]: (*own[:, [0, k]].sum(axis=1), *own[:, [k, 0]].T.ravel())
+            for key, own in counts.items()
+            for k, arm in enumerate(arms[1:], 1)
+        }
+        columns = [
+            f"{x}{arm}" for arm in ("", "_treated", "_control") for x in ("subjects", "events")
+        ]
+        # As text, or True and 1 from two columns would become one level.
+        everything = pd.MultiIndex.from_tuples([tuple(map(spell, x)) for x in rows], names=names)
+        self._counts, self._arms = pd.DataFrame(list(rows.values()), everything, columns), arms
+        self._estimated = np.array([key[:2] in parts for key in rows])
+        solved, quantity = joined({str(k): part for k, part in enumerate(parts.values())})
+        solved = dataclasses.replace(solved, parameters=len(parts[OVERALL].solved.solution.theta))
+        quantity = then(quantity, _ratios, quantity.size)
+        super().__init__(solved, quantity, everything[self._estimated], about)
+
+    @property
+    def interactions(self) -> pd.DataFrame:
+        """For each column, the Wald test of one ratio in all its levels that have one."""
+        ratios, column = self.params.to_numpy(), self._index.get_level_values(0)
+        covariance = self._linear.covariance() / np.outer(ratios, ratios)
+        tests, each = {}, len(self._arms) - 1
+        for name in self._counts.index.unique(0)[1:]:
+            rows = np.eye(len(ratios))[column == name]
+            if len(steps := rows[each:] - rows[:-each]):
+                test = wald(steps @ np.log(ratios), steps @ covariance @ steps.T, self._freedom, ())
+                tests[name] = test.statistic, len(steps), test.p_value
+            else:
+                tests[name] = np.nan, 0, np.nan
+        index = pd.Index(list(tests), name="subgroup")
+        return pd.DataFrame(list(tests.values()), index, ["statistic", "df", "p_value"])
+
+    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Every level's ratio or NaN, its counts, and its column's `p_interaction`."""
+        found, table = super().tidy(alpha, exponentiate=exponentiate), self._counts
+        values = np.full((len(table), found.shape[1]), np.nan)
+        values[self._estimated] = found.to_numpy()
+        tests = self.interactions.p_value.reindex(table.index.get_level_values(0)).to_numpy()
+        ratios = pd.DataFrame(values, table.index, found.columns)
+        return pd.concat([ratios, table], axis=1).assign(p_interaction=tests)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A report: text in a terminal, HTML in a notebook, `to_markdown()` and `to_latex()`."""
+        about, tidy, level = self._description, self.tidy(alpha), f"{100 * (1 - alpha):g}%"
+        table = {
+            "subjects": tidy.subjects,
+            "events": tidy.events,
+            about.axis.lower(): tidy.estimate,
+            f"{level} low": tidy.conf_low,
+            f"{level} high": tidy.conf_high,
+            "p interaction": tidy.p_interaction.mask(tidy.index.get_level_values(0).duplicated()),
+        }
+        facts = (*about.facts, ("Variance", self._variance_in_words()))
+        shown = [("", pd.DataFrame(table))]
+        return summarise(about.title, facts, shown, about.notes, most_rows=len(tidy))
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        alpha: float = 0.05,
+        band: bool = False,
+        seed: int | None = None,
+        at_risk: object = False,
+    ) -> Axes:
+        """Draw the forest plot, with counts if it is wide enough for them. Returns the axes."""
+        from eejax.results.plots import forest
+
+        panel = forest.of_subgroups(self.tidy(alpha), self._arms, self._description.axis)
+        return forest.draw(ax, [panel], alpha)

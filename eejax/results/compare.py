@@ -1,0 +1,63 @@
+"""Several models' results in one table."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from eejax.errors import DataError
+from eejax.results import contrasts, tables
+from eejax.results.estimate import Estimate
+from eejax.results.report import spell
+
+
+def compare(
+    results: Mapping[str, Estimate], term: str | None = None, *, alpha: float = 0.05
+) -> pd.DataFrame:
+    """Results side by side, each on the scale that it reports: log ratios are given as ratios.
+
+    Args:
+        results: A label for each fit or other estimate.
+        term: A name in `params`, a term of the formulas, or the column whose groups a result
+            compares. By default all terms, without intercepts and dispersions.
+        alpha: One minus the level of the limits.
+
+    Returns:
+        `measure`, `estimate`, `conf_low`, `conf_high` and `p_value`, by model and term; or by
+        model alone if `term` picks one value from each.
+
+    Example:
+        >>> models = {"LWYY": cgd_fit, "Negative binomial": ee.fit_counts(cgd_events, "treat")}
+        >>> ee.compare(models, "treat").round(2)
+                              measure  estimate  conf_low  conf_high  p_value
+        model
+        LWYY               rate ratio      0.33      0.18       0.60      0.0
+        Negative binomial  rate ratio      0.36      0.19       0.66      0.0
+    """
+    valid = isinstance(results, Mapping) and all(isinstance(x, Estimate) for x in results.values())
+    if not valid or not results:
+        raise DataError('compare takes a dict of estimates, as in {"Primary": fit, ...}.')
+    parts = [_rows(label, result, term, alpha) for label, result in results.items()]
+    table = pd.concat(parts, ignore_index=True).set_index(["model", "term"])
+    alike = term is not None and len(table) == len(parts)
+    return table.droplevel("term") if alike else table
+
+
+def _rows(label: str, result: Estimate, term: str | None, alpha: float) -> pd.DataFrame:
+    about, index = result._description, result._index
+    scales = about.scales(len(index))
+    table = tables.with_ratios(result.tidy(alpha), scales.logged.to_numpy())
+    untested = np.logical_and(about.positive, np.equal(about.null, 0))
+    table = table[[*tables.VALUES]].assign(p_value=np.where(untested, np.nan, table.p_value))
+    table.insert(0, "measure", scales.measure.str.replace(":", "").to_numpy())
+    table = table.assign(model=[label] * len(table), term=list(map(spell, index)))
+    if term is None or (index.names[0] == term and about.versus is not None):
+        return table[scales.plotted.to_numpy()]
+    try:
+        chosen = contrasts.named_positions(term, index, result._terms)
+    except DataError as error:
+        hint = " Call .versus() on it first." if index.names[0] == term else ""
+        raise DataError(f"In {label!r}: {error}{hint}") from None
+    if chosen is None:
+        raise DataError(f"In {label!r}: there is no term {term!r}. For that, pass its contrast().")
+    return table.iloc[chosen]

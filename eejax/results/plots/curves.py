@@ -1,0 +1,160 @@
+"""Curves over time, with their limits and the numbers at risk."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eejax.arguments import Axes, Label, Numbers
+from eejax.arrays import NDArray
+from eejax.errors import DataError
+from eejax.results.description import Description
+from eejax.results.plots import style
+from eejax.results.report import spell
+
+FEW_POINTS = 15
+MOST_AT_RISK_ROWS = 12
+ESTIMATE, AT_RISK = "estimate", "at risk"  # the ids of what is drawn
+
+
+def _parts(table: pd.DataFrame, about: Description) -> Iterator[tuple[Label, pd.DataFrame]]:
+    """Each curve from its origin to the end of its follow-up, as far as it is known there."""
+    keys: list[Label] = list(range(table.index.nlevels - 1))
+    axis = about.time
+    table = table.assign(end=-np.inf if axis.ends is None else axis.ends)
+    groups = table.groupby(level=keys if len(keys) > 1 else 0, sort=False) if keys else None
+    for label, part in [(about.name, table)] if groups is None else groups:
+        part = (part.droplevel(keys) if keys else part).sort_index()
+        if (end := part.end.iloc[-1]) > part.index[-1]:
+            part = pd.concat([part, part.iloc[[-1]].set_axis([end])])
+        if axis.start is not None and not about.chosen_times and axis.origin < part.index[0]:
+            first = dict.fromkeys(("estimate", "conf_low", "conf_high"), axis.start)
+            part = pd.concat([pd.DataFrame(first, index=[axis.origin]), part])
+        yield (label if about.versus is None else f"{spell(label)} vs {about.versus}"), part
+
+
+def draw(
+    ax: Axes | None,
+    tidy: pd.DataFrame,
+    band: pd.DataFrame | None,
+    about: Description,
+    alpha: float,
+    at_risk: bool | Numbers,
+) -> Axes:
+    from matplotlib.colors import to_rgba
+
+    ax = style.axes(ax)
+    table = tidy if band is None else tidy.assign(low=band.conf_low, high=band.conf_high)
+    # Curves that are already on the axes keep their colours.
+    drawn = sum(line.get_gid() == ESTIMATE for line in ax.lines)
+    colours = {}
+    for number, (label, part) in enumerate(_parts(table, about), drawn):
+        colour, steps = style.colour(number), "steps-post" if about.steps else "default"
+        colours[spell(label)] = colour
+        ax.plot(
+            part.index,
+            part.estimate,
+            color=colour,
+            linestyle=style.line(number),
+            marker=style.marker(number) if len(part) <= FEW_POINTS and not about.steps else "",
+            markersize=4,
+            drawstyle=steps,
+            label=style.text(label),
+            gid=ESTIMATE,
+        )
+        # Where two groups' limits overlap, the edges tell them apart, also in grey.
+        ax.fill_between(
+            part.index,
+            part.conf_low,
+            part.conf_high,
+            step="post" if about.steps else None,
+            facecolor=to_rgba(colour, 0.12),
+            edgecolor=to_rgba(colour, 0.7),
+            linestyle=style.line(number),
+            linewidth=0.5 if len(part) > 1 else 2,
+        )
+        if band is not None:
+            ax.plot(part.index, part[["low", "high"]], ":", color=colour, lw=1.1, drawstyle=steps)
+    limits = f"{style.level(alpha)} pointwise limits"
+    ax.fill_between([], [], [], color=style.GREY, alpha=0.3, linewidth=0, label=limits)
+    if band is not None:
+        where = ",\nwhere data suffice" if band.conf_low.isna().any() else ""
+        label = f"{style.level(alpha)} simultaneous band{where}"
+        ax.plot([], [], ":", color=style.GREY, linewidth=1.1, label=label)
+    _frame(ax, table, about)
+    names = ", ".join(str(name) for name in table.index.names[:-1] if name is not None)
+    style.finish(ax, style.time_label(about.time.unit), about.axis, title=names or None)
+    if at_risk is not False:
+        _write_at_risk(ax, about, at_risk, colours)
+    return ax
+
+
+def _frame(ax: Axes, table: pd.DataFrame, about: Description) -> None:
+    if np.any(about.null) or (not np.any(about.positive) and table.conf_low.min() <= 0):
+        ax.axhline(np.max(about.null), color="black", linewidth=0.6)
+    if about.time.at_risk is None:
+        return
+    # Sticky edges take the margin away and leave the axes free to grow with a later curve.
+    line = next(line for line in reversed(ax.lines) if line.get_gid() == ESTIMATE)
+    corner = about.time.origin, 0.0 if about.untested else table.estimate.iloc[0]
+    line.sticky_edges.x.append(about.time.origin)
+    line.sticky_edges.y.extend([0.0] if about.untested else [])
+    ax.update_datalim(np.array([corner]))
+    ax.autoscale_view()
+
+
+def _times_at_risk(ax: Axes, at_risk: bool | Numbers) -> NDArray:
+    low, high = ax.get_xlim()
+    if at_risk is True:
+        if style.is_narrow(ax):
+            ax.locator_params("x", nbins=5)
+        ticks = np.asarray(ax.get_xticks())
+        return ticks[(low <= ticks) & (ticks <= high)]
+    try:
+        times = np.unique(np.asarray(at_risk, np.float64))
+    except (TypeError, ValueError):
+        times = np.zeros(0)
+    if not (len(times) and np.isfinite(times).all()):
+        raise DataError("at_risk must be True, or finite times.")
+    return times
+
+
+def _write_at_risk(
+    ax: Axes, about: Description, at_risk: bool | Numbers, colours: dict[str, str]
+) -> None:
+    assert about.time.at_risk is not None
+    table, size = about.time.at_risk(_times_at_risk(ax, at_risk)), style.font_size(ax)
+    if len(table) > MOST_AT_RISK_ROWS:
+        raise DataError(
+            f"There is room for the numbers at risk of {MOST_AT_RISK_ROWS} groups, not of "
+            f"{len(table)}. events.at_risk() gives them as a table."
+        )
+    ax.set_xticks(table.columns)
+    for old in [text for text in ax.texts if text.get_gid() == AT_RISK]:
+        old.remove()
+
+    def write(text: str, x: float, line: float, shift: float = 0.0, **look: Any) -> None:
+        ax.annotate(
+            text,
+            (x, 0),
+            (shift, -14 - size * (2.5 + 1.35 * line)),
+            xycoords=ax.get_xaxis_transform(),
+            textcoords="offset points",
+            annotation_clip=False,
+            va="top",
+            fontsize=size,
+            gid=AT_RISK,
+            **look,
+        )
+
+    left = ax.get_xlim()[0]
+    shift = -6 - style.text_width([f"{table.to_numpy().max():,}"], size) / 2
+    write("Number at risk", left, 0, shift + 6, fontweight="bold")
+    for line, (label, counts) in enumerate(table.iterrows(), 1):
+        colour = colours.get(spell(label), "black")
+        if len(table) > 1:
+            write(style.text(label), left, line, shift, ha="right", color=colour)
+        for time, count in zip(table.columns, counts, strict=True):
+            write(f"{count:,}", float(time), line, ha="center", color=colour)
+    style.make_room(ax)

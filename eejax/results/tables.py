@@ -1,0 +1,65 @@
+"""From `tidy()` to the tables that people read."""
+
+import numpy as np
+import pandas as pd
+
+from eejax.arrays import NDArray
+from eejax.errors import counted, warn
+from eejax.results.description import UNKNOWN_SCALE, Description
+
+VALUES = ["estimate", "conf_low", "conf_high"]
+
+
+def with_ratios(tidy: pd.DataFrame, logged: NDArray) -> pd.DataFrame:
+    values = tidy[VALUES].to_numpy(copy=True)
+    with np.errstate(over="ignore"):
+        values[logged] = np.exp(values[logged])
+    return tidy.assign(**dict(zip(VALUES, values.T, strict=True)))
+
+
+def exponentiated(tidy: pd.DataFrame, about: Description) -> pd.DataFrame:
+    """Only the user knows the scale of their own equation, so there the request decides."""
+    scales = about.scales(len(tidy))
+    chosen = (scales.logged | (scales.measure == UNKNOWN_SCALE.lower())).to_numpy()
+    if not chosen.any() and not scales.ratio.any():
+        warn(f"Nothing was exponentiated: no value is a log ratio ({scales.measure[0]}).")
+    table = with_ratios(tidy, chosen)
+    table.attrs["exponentiated"] = tidy.index[chosen].tolist()
+    return table
+
+
+def by_section(
+    tidy: pd.DataFrame, about: Description, alpha: float
+) -> list[tuple[str, pd.DataFrame]]:
+    level, tables = f"{100 * (1 - alpha):g}%", []
+    for section in about.sections:
+        part = tidy.iloc[section.rows]
+        table = {"estimate": part.estimate, "std error": part.std_error}
+        shown = part if section.ratio is None else with_ratios(part, np.ones(len(part), bool))
+        if section.ratio is not None:
+            table[section.ratio] = shown.estimate
+        table |= {f"{level} low": shown.conf_low, f"{level} high": shown.conf_high}
+        if len(part):
+            untested = about.of_rows(section.rows, len(tidy)).untested
+            tables.append(
+                (section.heading, pd.DataFrame(table | ({} if untested else {"p": part.p_value})))
+            )
+    return tables
+
+
+def notes(about: Description) -> list[str]:
+    found = list(about.notes)
+    if np.ptp(about.null):
+        found.append("p tests each ratio against 1, and each other estimate against 0.")
+    elif not about.untested:
+        ratios = ", which is a ratio of 1" if any(x.ratio for x in about.sections) else ""
+        found.append(f"p tests each estimate against {np.max(about.null):g}{ratios}.")
+    if np.any(about.positive):
+        which = "" if np.all(about.positive) else " of estimates that must be positive"
+        found.append(f"Limits{which} are taken on the log scale.")
+    if about.bears_a_band is not None and (thin := np.count_nonzero(~about.bears_a_band())):
+        found.append(
+            f"There are too few events, or too few at risk, at {counted(thin, 'point')}. "
+            "Limits are rough there, and band() leaves them out as NaN."
+        )
+    return found
