@@ -47,7 +47,6 @@ benchmark: $(VENV)/.with-benchmark
 
 validation: $(VENV)/.with-learn
 	$(BIN)/python validation/run.py $(PAPERS)
-	$(BIN)/python validation/report.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -382,7 +382,9 @@ def describe(records: Records) -> Facts:
         facts.append(("Regular visits", f"{len(records.visits.time):,}"))
     if records.died is not None:
         facts.append(("Deaths", f"{records.died.sum():,}"))
-    if late := np.count_nonzero(records.enters_late):
+    if (late := np.count_nonzero(records.enters_late)) and not (
+        records.numbered and records.per_type
+    ):
         facts.append(("Late entry", counted(late, "subject")))
     if broken := np.count_nonzero(records.has_gaps):
         facts.append(("Gaps", f"{counted(broken, 'subject')} left the risk set and came back"))

@@ -1,56 +1,88 @@
-"""Run the papers' simulation studies. Finished scenarios are kept, so a run can be resumed.
+"""Run the papers' simulation studies on all cores, and set the results beside the printed values.
 
-Several copies may run at once: each takes the next scenario that no other has claimed.
+Finished scenarios are kept for as long as the code stays the same, so an interrupted run resumes.
 """
 
 import argparse
+import concurrent.futures as futures
+import hashlib
+import multiprocessing
+import os
 import time
 import warnings
 import zlib
 from pathlib import Path
 
+import report
 from scenarios import GROUPS
 
 import eejax as ee
 
+HERE = Path(__file__).parent
+SCENARIOS = {x.name: (group, x) for group, listed in GROUPS.items() for x in listed()}
 
-def result_file(folder, scenario):
-    return folder / f"{scenario.name.replace('/', '_')}.csv"
+
+def folder_for_this_code():
+    designs = [HERE / "scenarios.py", HERE / "monitored.py"]
+    sources = [*sorted(Path(ee.__file__).parent.rglob("*.py")), *designs]
+    return (
+        HERE / "runs" / hashlib.sha256(b"".join(x.read_bytes() for x in sources)).hexdigest()[:12]
+    )
 
 
-def run(scenario, folder):
-    path = result_file(folder, scenario)
+def result_file(folder, name):
+    return folder / f"{name.replace('/', '_')}.csv"
+
+
+def run(name, folder):
+    warnings.simplefilter("ignore", ee.EejaxWarning)  # failures and warnings are counted instead
+    (_, scenario), began = SCENARIOS[name], time.perf_counter()
+    table = ee.simulate.study(
+        scenario.design,
+        scenario.estimators,
+        scenario.replicates,
+        seed=zlib.crc32(name.encode()),  # fixed by the name, so not open to choice
+        truth=scenario.truth,
+        interval="normal",
+        progress=False,
+    )
+    # Only a whole file gets the name that marks the scenario as finished.
+    unfinished = result_file(folder, name).with_suffix(".part")
+    table.to_csv(unfinished)
+    unfinished.replace(result_file(folder, name))
+    return f"{name}: {time.perf_counter() - began:.0f} s"
+
+
+def run_all(names, folder, workers):
+    waiting = [name for name in names if not result_file(folder, name).exists()]
+    finished = len(names) - len(waiting)
+    print(f"{finished} of {len(names)} scenarios are finished, in {folder}", flush=True)
+    pool = futures.ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
     try:
-        path.touch(exist_ok=False)
-    except FileExistsError:
-        return
-    began = time.perf_counter()
-    try:
-        table = ee.simulate.study(
-            scenario.design,
-            scenario.estimators,
-            scenario.replicates,
-            seed=zlib.crc32(scenario.name.encode()),  # fixed by the name, so not open to choice
-            truth=scenario.truth,
-            interval="normal",
-        )
-    except BaseException:
-        path.unlink()
-        raise
-    table.to_csv(path)
-    print(f"{scenario.name}: {time.perf_counter() - began:.0f} s", flush=True)
+        jobs = [pool.submit(run, name, folder) for name in waiting]
+        for count, job in enumerate(futures.as_completed(jobs), finished + 1):
+            print(f"[{count}/{len(names)}] {job.result()}", flush=True)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; by default all")
-    parser.add_argument("--folder", type=Path, default=Path(__file__).parent / "runs")
+    parser.add_argument("--folder", type=Path, default=folder_for_this_code())
+    parser.add_argument("--workers", type=int, default=min(os.cpu_count() or 1, 8))
     arguments = parser.parse_args()
-    arguments.folder.mkdir(exist_ok=True)
-    warnings.simplefilter("ignore", ee.EejaxWarning)  # failures and warnings are counted instead
-    for group in arguments.groups or GROUPS:
-        for scenario in GROUPS[group]():
-            run(scenario, arguments.folder)
+    if unknown := set(arguments.groups) - set(GROUPS):
+        parser.error(f"there is no group {min(unknown)!r}")
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    wanted = arguments.groups or GROUPS
+    names = [name for name, (group, _) in SCENARIOS.items() if group in wanted]
+    run_all(names, arguments.folder, arguments.workers)
+    files = [(x, result_file(arguments.folder, name)) for name, (_, x) in SCENARIOS.items()]
+    if missing := sum(not path.exists() for _, path in files):
+        print(f"The report waits for the {missing} scenarios of the other groups.")
+    else:
+        report.write(files)
 
 
 if __name__ == "__main__":

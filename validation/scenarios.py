@@ -5,6 +5,7 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
+from monitored import monitored
 
 import eejax as ee
 from eejax.simulate import Chen, Li, Lyu, Su, Ye
@@ -17,7 +18,7 @@ SU_MODELS = {
     "CN": {"propensity": "x1 + x2 + x3", "outcome": "x2"},
     "NC": {"propensity": "x1 + x2", "outcome": "x1"},
 }
-LEARNER_REPLICATES = 10
+LEARNER_REPLICATES = 100
 
 
 class Scenario(NamedTuple):
@@ -52,7 +53,7 @@ def chen():
         yield Scenario((f"Chen {table}",), label, design, {"additive": fit}, 1000)
 
 
-def fit_types(table, column, type_model):
+def fit_types(table, column="type", type_model="time + prior_events + w + x", **options):
     events = read_simulated(table, event_type=column)
     return ee.fit_rates(
         events,
@@ -61,23 +62,29 @@ def fit_types(table, column, type_model):
         by_type=True,
         instrument="covariates",
         type_model=type_model,
+        **options,
     )
+
+
+def complete_cases(table):
+    """Dropping events shrinks the additive effects. Ye's table 1 seems to have undone that."""
+    fit = fit_types(table, type_model="complete_case")
+    known = table.type[table.event == 1].notna().mean()
+    return fit.transform(lambda values: values / np.array([known, known, 1, 1]))
 
 
 def ye():
     patterns = ((0, 0, 0), (0.1, 0.2, 0.3), (0.1, 0.5, 1))
     for n, missingness, variance in itertools.product((100, 200), patterns, (0, 0.25, 0.5)):
         estimators = {
-            name: functools.partial(fit_types, column=column, type_model=model)
-            for name, column, model in (
-                ("full", "true_type", None),
-                ("weighted", "type", "time + prior_events + w + x"),
-                ("complete", "type", "complete_case"),
-            )
+            "full": functools.partial(fit_types, column="true_type", type_model=None),
+            "weighted": fit_types,
+            "probit": functools.partial(fit_types, type_link="probit"),
+            "complete": complete_cases,
         }
         if (n, missingness, variance) == (200, patterns[1], 0):
             estimators["weighted"] = with_bootstrap(estimators["weighted"], 100)
-        design = Ye(n, variance, missingness)
+        design = Ye(n, variance, missingness, frailty="inferred")
         label = f"n={n} missingness={'/'.join(f'{x:g}' for x in missingness)} variance={variance:g}"
         yield Scenario(
             ("Ye 1", "Ye 2", "Ye 3", "Ye 4"), label, design.table, estimators, 500, design.truth
@@ -87,23 +94,24 @@ def ye():
 def li():
     fit = functools.partial(ee.fit_rates, multiplicative="z")
     for missed, table, trend in itertools.product((0, 0.2, 0.4, 0.6), (1, 2), (1, 0)):
-        # Choosing a bandwidth is slow, and matters only with a trend: it is done once per table.
-        bandwidth = "likelihood_cv" if trend and missed == 0 else 2.0
         estimators = {
-            "kernel": functools.partial(fit, covariates=ee.Kernel(bandwidth, "gaussian")),
+            "kernel": functools.partial(fit, covariates=ee.Kernel("likelihood_cv", "gaussian")),
             "carried": functools.partial(fit, covariates=ee.CarryForward()),
             "carried_regular": functools.partial(
                 fit, covariates=ee.CarryForward(regular_only=True)
             ),
         }
-        if table == 1:
-            estimators["cross_product"] = functools.partial(ee.cross_product_ratio, covariate="z")
         if trend and missed == 0:
             estimators["kernel"] = with_bootstrap(estimators["kernel"], 50)
-        design = Li(300, "binary" if table == 1 else "continuous", bool(trend), missed)
-        yield Scenario(
-            (f"Li {table}",), f"trend={trend} missed={missed:g}", design, estimators, 1000
-        )
+        design = Li(300, "binary" if table == 1 else "continuous", bool(trend), missed, "inferred")
+        tables, label = (f"Li {table}",), f"trend={trend} missed={missed:g}"
+        if table == 1:
+            estimators["cross_product"] = functools.partial(ee.cross_product_ratio, covariate="z")
+            seen = functools.partial(monitored, design)
+            yield Scenario(tables, label, seen, {"monitored": fit}, 1000, design.truth, "monitored")
+        else:  # a straight line is known from its ends
+            estimators["monitored"] = functools.partial(fit, covariates=ee.Interpolate())
+        yield Scenario(tables, label, design, estimators, 1000)
 
 
 def lyu():

@@ -13,6 +13,7 @@ from eejax.execution.linear_steps import add_up, take
 from eejax.layouts import Covariates, EventTypes, RateData
 
 Instrument: TypeAlias = Literal["score", "covariates"]
+TypeLink: TypeAlias = Literal["logit", "probit"]
 
 
 class Effects(NamedTuple):
@@ -35,9 +36,12 @@ class Flow(NamedTuple):
     scale: Array  # (cells,) those at risk for each unit of weight in the average
 
 
-def type_probabilities(eta: Array, types: EventTypes) -> Array:
-    """The multinomial logit, with the first type as reference. `eta` is (types - 1, terms)."""
-    return jax.nn.softmax(jnp.pad(types.design @ eta.T, ((0, 0), (1, 0))), axis=1)
+def log_type_probabilities(eta: Array, types: EventTypes, link: TypeLink) -> Array:
+    """With the first type as reference. `eta` is (types - 1, terms)."""
+    linear = types.design @ eta.T
+    if link == "probit":
+        return jax.scipy.special.log_ndtr(linear * jnp.array([-1.0, 1.0]))
+    return jax.nn.log_softmax(jnp.pad(linear, ((0, 0), (1, 0))), axis=1)
 
 
 def weights_of(rows: Covariates | EventTypes, w: Array) -> Array:
@@ -50,10 +54,12 @@ def event_weights(data: RateData, w: Array) -> Array:
     return weights if data.event_weight is None else weights * data.event_weight
 
 
-def type_score(eta: Array, types: EventTypes, w: Array) -> Array:
-    known = types.observed.sum(axis=1, keepdims=True)
-    residuals = types.observed - known * type_probabilities(eta, types)
-    return (residuals[:, 1:].T * weights_of(types, w)) @ types.design
+def type_score(eta: Array, types: EventTypes, w: Array, link: TypeLink) -> Array:
+    def likelihood(eta: Array) -> Array:
+        own = jnp.sum(types.observed * log_type_probabilities(eta, types, link), axis=1)
+        return weights_of(types, w) @ own
+
+    return jax.grad(likelihood)(eta)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +73,7 @@ class Rates:
     g: links.Link = links.identity
     h: links.Link = links.exp
     instrument: Instrument = "score"
+    type_link: TypeLink = "logit"
 
     def average(self, data: RateData, w: Array) -> Averaging:
         return data.average
@@ -106,7 +113,8 @@ class Rates:
         mass, width = events.mass, widths(data.average)
         if data.types is not None:
             unknown = 1 - data.types.observed.sum(axis=1, keepdims=True)
-            shares = data.types.observed + unknown * type_probabilities(theta["types"], data.types)
+            chances = jnp.exp(log_type_probabilities(theta["types"], data.types, self.type_link))
+            shares = data.types.observed + unknown * chances
             mass = mass * take(shares.ravel(), data.types.entry)
         counts = add_up(mass * event_weights(data, w), events.cell, len(width))
 
@@ -144,7 +152,7 @@ class Rates:
                 jnp.add, score, _project(data.at_events, at_events, weights * flow.mass)
             )
         if data.types is not None:
-            score["types"] = type_score(theta["types"], data.types, w)
+            score["types"] = type_score(theta["types"], data.types, w, self.type_link)
         return score
 
 

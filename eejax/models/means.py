@@ -21,7 +21,7 @@ from eejax.data.events.outcomes import deaths_only
 from eejax.data.events.records import Records, Sampling
 from eejax.data.events.strata import read_strata
 from eejax.data.events.support import Support
-from eejax.data.events.timeline import Timeline, pack_events
+from eejax.data.events.timeline import Points, Timeline, pack_events
 from eejax.data.tables.table import is_name
 from eejax.data.tables.times import one_time
 from eejax.equations import means
@@ -56,12 +56,14 @@ def follow_up(process: CountingProcess, cells: Timeline, group: NDArray) -> Foll
     return FollowUp(pad_indices(intervals.subject, size), sets)
 
 
-def _count_data(support: Support, living: CountingProcess | None) -> tuple[CountData, Timeline]:
-    """`living` is the follow-up for death, if the curve allows for it."""
+def _count_data(
+    support: Support, living: CountingProcess | None, *more: Points
+) -> tuple[CountData, Timeline]:
+    """`living` is the follow-up for death, if the curve allows for it. Cells also end at `more`."""
     records, process, group, time = support
     time = time + records.tolerance
     others = [] if living is None or living is process else living.bounds
-    cells = process.timeline((group, time), (process.event_group, process.events.time), *others)
+    cells = process.timeline((group, time), *more, *others)
     event_cell = cells.locate(process.event_group, process.events.time, "left")
     if living is None:
         cells, event_cell = cells.only_eventful(event_cell)
@@ -191,8 +193,6 @@ def survival_function(
         [0.76, 0.78, 0.79]
     """
     whole, weights = weighted_records(events, cluster, weights, eventful=False)
-    if whole.excluded is not None:
-        _grouped(pool_types(whole), by)
     records = deaths_only(whole, "survival_function")
     if times is None and not len(records.events.time):
         raise DataError("Nobody died, so the curve is 1 throughout. Check terminal=.")
@@ -201,14 +201,9 @@ def survival_function(
     support, chosen = Support(records, process, group, time), times is not None
     sizes = check_curves(support, sampling, chosen_times=chosen, allows_for_death=True)
     quantity = Quantity(means.survival, _count_data(support, None)[0], len(time))
-    facts = tuple(
-        (
-            name,
-            f"assumed independent of death{_censoring(process)}" if name == "Censoring" else text,
-        )
-        for name, text in counts(whole, sampling, allows_for_death=False)
-        if name not in ("Events", "Death", "Gaps")
-    )
+    listed = dict(counts(whole, sampling, allows_for_death=False))
+    listed["Censoring"] = f"assumed independent of death{_censoring(process)}"
+    facts = tuple(x for x in listed.items() if x[0] not in ("Events", "Death", "Gaps"))
     about = _curve_description(
         "Survival (Kaplan-Meier)", support, facts, every_jump=every_jump, chosen=chosen, start=1
     )
@@ -273,7 +268,8 @@ def mean_area(
         problem = "The area starts at time 0, but follow-up starts before"
         records.refuse(records.intervals.subject[early], problem, "Measure time from entry.")
     support, sampling, sizes, labels, facts = _AtHorizon.of(records, horizon, by, cluster, weights)
-    data, cells = _count_data(support, _living(support, by))
+    at_events = support.process.event_group, support.process.events.time
+    data, cells = _count_data(support, _living(support, by), at_events)
     time_left = pad(np.maximum(support.time[0] - cells.time, 0), len(data.group_first))
     quantity = Quantity(means.mean_areas, (data, time_left), len(labels))
     about = Description(

@@ -51,7 +51,7 @@ def _rows(label: str, result: Estimate, term: str | None, alpha: float) -> pd.Da
     table = table[[*tables.VALUES]].assign(p_value=np.where(untested, np.nan, table.p_value))
     table.insert(0, "measure", scales.measure.str.replace(":", "").to_numpy())
     table = table.assign(model=[label] * len(table), term=list(map(spell, index)))
-    if term is None or (index.names[0] == term and about.versus is not None):
+    if term is None or term == about.compared:
         return table[scales.plotted.to_numpy()]
     try:
         chosen = contrasts.named_positions(term, index, result._terms)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from eejax.arguments import Label
 from eejax.arrays import NDArray
 from eejax.results.report import Facts
 
@@ -50,6 +51,7 @@ class Description:
     chosen_times: bool = False  # by the user
     time: TimeAxis = dataclasses.field(default_factory=TimeAxis)
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict)  # readable names
+    compared: Label = None  # the column whose levels all these values compare
     versus: str | None = None  # the group that the others are compared with
 
     def scales(self, size: int) -> pd.DataFrame:

@@ -393,6 +393,7 @@ class Estimate:
             own.of_pairs(comparison.own, comparison.reference).on_scale(ratio),
             title=f"{own.title}: {scale} against {spell(reference)}",
             axis=f"{own.axis}: {scale}",
+            compared=self._index.names[0],
             versus=spell(reference),
         ).starting_at(None if ratio else 0.0)
         return self._then(comparison, self._index[list(comparison.own)], about)._positive_if(ratio)

@@ -5,11 +5,13 @@ true values under the names that the fits give them.
 """
 
 import dataclasses
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from eejax.errors import require_choice
 from eejax.events import EventData
 from eejax.simulate.process import Seed, draw_frailty, read_simulated, recurrent_events
 
@@ -62,9 +64,10 @@ class Ye:
     """Two types with rates R {b_k w + exp(c_k x) l_k}, some of whose types are missing at random.
 
     b = (0.5, 0.3), c = (0.5, 1) and l = (0.5, 0.625); censoring is uniform on (0, 5). The gamma
-    frailty R is not capped at 1 as it is in the paper, since that would shrink the true b. A type
-    is missing with log odds -1 - 0.2 t + `missingness` @ (prior events, w, x); the table keeps
-    `true_type`.
+    frailty R is not capped at 1 as it is in the paper, since that would shrink the true b.
+    `frailty="inferred"` takes min(Gamma(shape 1 / v, scale 1 / v), 1) for `frailty_variance` v
+    instead, a reading inferred from the paper's tables. A type is missing with log odds
+    -1 - 0.2 t + `missingness` @ (prior events, w, x); the table keeps `true_type`.
 
     Example:
         >>> ee.simulate.Ye(n=200).table(seed=1).head(3).round(2)
@@ -77,6 +80,7 @@ class Ye:
     n: int = 100
     frailty_variance: float = 0.0
     missingness: tuple[float, float, float] = (0.1, 0.2, 0.3)
+    frailty: Literal["gamma", "inferred"] = "gamma"
 
     @property
     def truth(self) -> dict[str, float]:
@@ -87,6 +91,10 @@ class Ye:
         w, x = rng.integers(2, size=n), rng.random(n)
         rates = {1: 0.5 * w + 0.5 * np.exp(0.5 * x), 2: 0.3 * w + 0.625 * np.exp(x)}
         end, variance = 5 * (1 - rng.random(n)), self.frailty_variance
+        require_choice("frailty", self.frailty, ("gamma", "inferred"))
+        if self.frailty == "inferred" and variance > 0:
+            shared = np.minimum(rng.gamma(1 / variance, 1 / variance, n), 1)
+            rates, variance = {kind: shared * rate for kind, rate in rates.items()}, 0
         table = recurrent_events(
             {"w": w, "x": x}, rates, end=end, frailty_variance=variance, seed=rng
         )

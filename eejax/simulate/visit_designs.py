@@ -77,7 +77,8 @@ class Li:
     The baseline rate is 0.1 up to time 10 and then 0.5, with a lognormal frailty. z is measured at
     entry too. Each visit is missed with probability `missed`, and the last one ends follow-up. A
     `"binary"` z leaves 1 at a gamma rate xi, and 0 at xi / 4; with `trend`, at xi / 6 after time
-    10. A `"continuous"` z is a random line, whose mean slope is -0.05 with `trend`.
+    10. `switching="inferred"` puts 1 / xi for xi, a reading inferred from the paper's standard
+    errors. A `"continuous"` z is a random line, whose mean slope is -0.05 with `trend`.
 
     Example:
         >>> ee.simulate.Li(n=50).table(seed=1).head(3).round(2)
@@ -91,6 +92,7 @@ class Li:
     covariate: Literal["binary", "continuous"] = "binary"
     trend: bool = False
     missed: float = 0.0
+    switching: Literal["gamma", "inferred"] = "gamma"
 
     @property
     def truth(self) -> dict[str, float]:
@@ -98,6 +100,7 @@ class Li:
 
     def table(self, seed: Seed = None) -> pd.DataFrame:
         require_choice("covariate", self.covariate, ("binary", "continuous"))
+        require_choice("switching", self.switching, ("gamma", "inferred"))
         rng, n, binary = np.random.default_rng(seed), self.n, self.covariate == "binary"
         visits = np.where(rng.random((n, PERIOD)) < self.missed, np.nan, _scheduled_visits(rng, n))
         end = np.nan_to_num(visits).max(axis=1)
@@ -108,7 +111,10 @@ class Li:
         bound = 0.5 * np.exp(0.5 * highest + rng.normal(0, 0.5, n))
         at = _Occasions.draw(rng, visits, end, bound)
         if binary:
-            z = at.alternate(rng, draw_frailty(rng, n, 0.25), 6.0 if self.trend else 4.0)
+            xi = draw_frailty(rng, n, 0.25)
+            z = at.alternate(
+                rng, xi if self.switching == "gamma" else 1 / xi, 6.0 if self.trend else 4.0
+            )
         else:
             z = level[at.subject] + slope[at.subject] * at.time
         chance = np.where(at.time <= CHANGE, 0.2, 1.0) * np.exp(0.5 * (z - highest[at.subject]))

@@ -316,17 +316,26 @@ def test_a_trials_analyses_cover_with_unequal_dropout():
     assert table.coverage.between(0.92, 0.98).all() and (table.warned <= 5).all()
 
 
-def test_a_trials_tests_keep_their_level():
-    def test(p_value):
-        return SimpleNamespace(statistic=0.0, p_value=p_value)
+def as_test(p_value):
+    return SimpleNamespace(statistic=0.0, p_value=p_value)
 
+
+def test_a_trials_tests_keep_their_level():
     def proportionality(events):
         check = ee.fit_rates(events, multiplicative="z + x").check(200, seed=events.n_events)
-        return test(check.by_term.p_value["z"])
+        return as_test(check.by_term.p_value["z"])
 
     estimators = {
         "groups": lambda e: ee.pseudo_score_test(e, by="group", strata="site"),
-        "interaction": lambda e: test(ee.subgroups(e, "z", "group").interactions.p_value["group"]),
         "proportionality": proportionality,
     }
     assert run(dropout_trial, estimators).rejection.between(0.025, 0.08).all()
+
+
+def test_the_interaction_test_is_near_its_level():
+    """A Wald test rejects a little too often, so it takes more runs to tell that from 8%."""
+
+    def interaction(events):
+        return as_test(ee.subgroups(events, "z", "group").interactions.p_value["group"])
+
+    assert 0.025 <= run(dropout_trial, interaction, 2000).rejection.item() <= 0.08

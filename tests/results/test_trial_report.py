@@ -86,6 +86,8 @@ def test_models_are_compared_on_their_own_scales():
     assert table.measure.tolist()[:3] == ["rate ratio", "rate difference per day", "hazard ratio"]
     first = [model.params.iloc[0] for model in models.values()]
     close(table.estimate, [np.exp(first[0]), first[1], np.exp(first[2]), first[3]])
+    effect = ee.causal_effect(EVENTS, treatment="treat", method="naive", times=300)
+    close(ee.compare({"effect": effect}, "treat").estimate, effect.params)
     assert ee.compare(models).loc["rates"].index.tolist() == ["treat[T.rIFN-g]", "age"]
     with pytest.raises(ee.DataError, match="In 'additive': There is no term 'age'"):
         ee.compare(models, "age")

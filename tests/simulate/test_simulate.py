@@ -57,6 +57,17 @@ def test_the_designs_have_their_papers_numbers_of_events():
     )
 
 
+def test_the_readings_inferred_from_the_papers_tables():
+    ye = simulate.Ye(20_000, 0.5, frailty="inferred").table(0)
+    frailty = stats.gamma(2, scale=2).expect(lambda r: min(r, 1))
+    expected = frailty * 2.5 * (0.15 + 0.625 * (np.e - 1))
+    within_error((ye.true_type == 2).groupby(ye.id).sum(), expected)
+    # From entry to the first visit, a covariate at 1 has forgotten it at rate 1.25 / xi.
+    li = simulate.Li(40_000, switching="inferred").table(0).query("kind == 2").groupby("id").z
+    stays = stats.gamma(4, scale=0.25).expect(lambda xi: -np.expm1(-1.25 / xi) * xi / 1.25)
+    within_error(li.nth(1)[li.nth(0).to_numpy() == 1], 0.2 + 0.8 * stays)
+
+
 def mean(y):
     return ee.solve(ee.rowwise(lambda theta, row: row - theta), y, 0.0)
 

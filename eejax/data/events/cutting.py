@@ -13,9 +13,9 @@ from eejax.data.events.records import (
     Records,
     containing_interval,
     keys,
-    match_subjects,
     order_within,
 )
+from eejax.data.events.subjects import match_subjects
 from eejax.data.tables.times import join_ties, requested_times
 from eejax.data.tables.values import flags, plain
 from eejax.errors import DataError, counted, few, require_memory, warn

@@ -15,12 +15,12 @@ from eejax.data.events.records import (
     Intervals,
     Records,
     containing_interval,
-    identify,
     keys,
     order_within,
     refuse_outside,
     refuse_subjects,
 )
+from eejax.data.events.subjects import identify
 from eejax.data.tables.table import Table
 from eejax.data.tables.times import Clock
 from eejax.data.tables.values import complete_labels, flags, labels, spelt

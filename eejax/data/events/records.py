@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from eejax.arguments import ColumnSpec, Label, TableLike
+from eejax.arguments import ColumnSpec, Label
 from eejax.arrays import NDArray
-from eejax.data.tables import spelling
 from eejax.data.tables.clusters import ClusterColumns, check_clusters, sampling_weights
-from eejax.data.tables.table import Table, is_name, name_subjects
+from eejax.data.tables.table import Table, name_subjects
 from eejax.data.tables.times import Clock
 from eejax.data.tables.values import Column, complete_labels, covariate, is_missing, labels, numbers
 from eejax.errors import DataError, counted, few
@@ -229,10 +228,12 @@ class Records:
 
     def with_numbers(self, spec: ColumnSpec, role: str) -> tuple["Records", str]:
         """As `with_column`. A Series such as np.log(df.dose) must not replace its namesake."""
-        column, name = self.table.column(spec, role), str(spec) if is_name(spec) else role
-        values = numbers(column, allow_missing=True)
-        while not is_name(spec) and name in self.table.frame.columns:
-            name += "_"
+        column, names = self.table.column(spec, role), self.table.frame.columns
+        name, values = column.name, numbers(column, allow_missing=True)
+        if name in names and not _same_numbers(self.table.column(name, role).values, values):
+            name = role
+            while name in names:
+                name += "_"
         records = self.with_values(name, values)
         if self.visits is not None and self._changes(values):
             records = dataclasses.replace(records, measured=self.measured | {name})
@@ -353,6 +354,12 @@ class Records:
         )
 
 
+def _same_numbers(column: pd.Series, values: NDArray) -> bool:
+    read = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+    is_factor = isinstance(column.dtype, pd.CategoricalDtype)
+    return not is_factor and np.array_equal(read, values, equal_nan=True)
+
+
 def refuse_subjects(ids: pd.Index, subjects: NDArray, problem: str, remedy: str) -> NoReturn:
     raise DataError(f"{problem} ({name_subjects(ids, subjects)}). {remedy}")
 
@@ -375,40 +382,6 @@ def refuse_outside(
         f"By {name}, an event falls outside follow-up: before entry, in a gap, or after the end",
         f"Correct the times, or remove the events that should not count.{clock.reminder}",
     )
-
-
-def identify(data: TableLike, spec: ColumnSpec) -> tuple[Table, NDArray, pd.Index]:
-    """A table that knows each row's subject, with those codes and the sorted ids."""
-    table = Table.of(data).without_empty_rows(spec, "id")
-    if len(table) == 0:
-        raise DataError("The table has only empty rows.")
-    subject, ids = complete_labels(table.column(spec, "id"), keep_order=False)
-    return table.with_subjects(subject, ids), subject, ids
-
-
-def match_subjects(
-    data: TableLike, spec: ColumnSpec, ids: pd.Index, what: str
-) -> tuple[Table, NDArray]:
-    """Another table, whose subjects must be among `ids`."""
-    table = Table.of(data, allow_empty=True).without_empty_rows(spec, "id")
-    column = table.column(spec, "id")
-    codes, own = complete_labels(column, keep_order=False)
-    subject = ids.get_indexer(own)[codes]
-    if (subject < 0).any():
-        known = {spelling.look(label): label for label in ids.tolist()}
-        for label in own[np.unique(codes[subject < 0])].tolist():
-            if (twin := known.get(spelling.look(label))) is not None:
-                cause, remedy = spelling.difference(label, twin)
-                raise DataError(
-                    f"Column {column.name!r} of the {what} has {label!r} where the subjects have "
-                    f"{twin!r}: they differ in {cause}. {remedy}"
-                )
-        column.refuse_values(
-            subject < 0,
-            f"of the {what} holds unknown subjects",
-            "Add these subjects, or correct the ids; both tables must spell them alike.",
-        )
-    return table.with_subjects(subject, ids), subject
 
 
 def keys(group: NDArray | int, time: NDArray) -> NDArray:

@@ -78,6 +78,12 @@ def read_strata(records: Records, spec: ColumnSpec | None, role: str = "strata")
     if spec is None:
         return Strata(None, None)
     specs = listed(records, spec)
+    unknown = {str(x) for x in specs if is_name(x) and x not in records.table.frame.columns}
+    if records.numbered and role == "strata" and "event_number" in unknown:
+        raise DataError(
+            "Each event number has its own baseline already: leave it out of strata=. For an "
+            "effect on each, pass by_type=."
+        )
     records.table.caution(str(x) for x in specs if is_name(x))
     columns = [complete_labels(records.by_interval(x, role)) for x in specs]
     codes, labels = columns[0]

@@ -15,13 +15,12 @@ from eejax.data.events.records import (
     Intervals,
     Records,
     Visits,
-    identify,
     keys,
-    match_subjects,
     order_within,
     refuse_outside,
     refuse_subjects,
 )
+from eejax.data.events.subjects import identify, match_subjects
 from eejax.data.tables.table import Table, is_name, name_subjects
 from eejax.data.tables.times import Clock
 from eejax.data.tables.values import flags, is_missing, numbers, plain

@@ -113,6 +113,7 @@ class CausalEffect(Estimate):
             study.facts,
             bears_a_band=bears,
             chosen_times=study.chosen_times,
+            compared=study.treatment if comparison.reference else None,
             time=time_axis(study.support, start=None if comparison.ratio else 0.0),
         )
         read = filter(None, (comparison.own, comparison.reference))

@@ -217,14 +217,18 @@ class RateFit(BaselineFit):
 
     @property
     def type_fit(self) -> Estimate | None:
-        """The coefficients of `type_model`: log odds of each type against the first."""
+        """The coefficients of `type_model`: log odds, or a probit, against the first type."""
         terms, types = self._model.exposure.terms, self._model.exposure.types
         if types is None or terms.groups.types is None:
             return None
+        probit = self._model.equation.type_link == "probit"
+        scale = "Probit" if probit else "Log odds"
         about = Description(
-            f"Log odds of each event type against {terms.groups.types[0]}",
+            f"{scale} of each event type against {terms.groups.types[0]}",
             self._description.facts,
-            sections=(Section("", slice(None), "odds ratio"),),
+            sections=(
+                Section("", slice(None), None if probit else "odds ratio", measure="probit"),
+            ),
         )
         quantity = linear_in_theta(self._basis[len(terms.names) :])
         return Estimate(self._solved, quantity, pd.Index(types.names), about)

@@ -8,8 +8,8 @@ from eejax.data.rates.terms import ByType
 from eejax.data.rates.visit_methods import VisitMethod
 from eejax.equations import links
 from eejax.equations.links import AdditiveLink, Link, MultiplicativeLink
-from eejax.equations.rates import Instrument, Rates
-from eejax.errors import require_choice
+from eejax.equations.rates import Instrument, Rates, TypeLink
+from eejax.errors import DataError, require_choice
 from eejax.events import EventData
 from eejax.models.common import choose_link, weighted_records
 from eejax.models.rates.bandwidth import settle_bandwidth
@@ -36,9 +36,11 @@ def fit_rates(
     missing: Missing = "raise",
     offset: ColumnSpec | None = None,
     row_weights: ColumnSpec | None = None,
+    type_link: TypeLink = "logit",
 ) -> RateFit:
     """Fit E dN_k(t) = g(gamma'Z) dt + h(beta'X) dmu_k(t), with a free baseline mu_k.
 
+    With `multiplicative` alone this is the LWYY model: Andersen-Gill with robust standard errors.
     It solves sum_i integral (D_i - Dbar) (dN_i - Y_i g_i dt) = 0, where Dbar is the mean of the
     instrument D over those at risk, weighted by h. Tied events share one risk set (Breslow).
 
@@ -64,12 +66,14 @@ def fit_rates(
         offset: A column added to beta'X. The baseline is that at an offset of 0.
         row_weights: Weights that may change between a subject's intervals, taken as known. They
             multiply `weights`.
+        type_link: Of `type_model`: `"logit"`, or for two types `"probit"`.
 
     Example:
         >>> ee.fit_rates(cgd_events, multiplicative="treat + age").params.round(3).to_dict()
         {'treat[T.rIFN-g]': -1.122, 'age': -0.03}
     """
     require_choice("instrument", instrument, get_args(Instrument))
+    require_choice("type_link", type_link, get_args(TypeLink))
     g, g_name = choose_link(additive_link, links.ADDITIVE, "additive_link")
     h, h_name = choose_link(multiplicative_link, links.MULTIPLICATIVE, "multiplicative_link")
     records, weights = weighted_records(events, cluster, weights)
@@ -91,4 +95,8 @@ def fit_rates(
         row_weights=row_weights,
     )
     inputs = read_rate_inputs(records, request)
-    return RateFit(settle_bandwidth(RateModel(Rates(g, h, instrument), (g_name, h_name), inputs)))
+    types = inputs.exposure.terms.groups.type_count
+    if type_link == "probit" and (inputs.exposure.types is None or types != 2):
+        raise DataError("type_link='probit' needs two event types, and a formula as type_model=.")
+    equation = Rates(g, h, instrument, type_link)
+    return RateFit(settle_bandwidth(RateModel(equation, (g_name, h_name), inputs)))

@@ -67,7 +67,8 @@ def _facts(model: RateModel) -> Facts:
     if absorbed := [name for design in model.exposure.terms.designs for name in design.absorbed]:
         facts.append(("In the baselines", few(absorbed)))
     if (type_model := model.inputs.request.type_model) not in (None, COMPLETE_CASE):
-        facts.append(("Unknown types", f"multinomial logit on {type_model}"))
+        link = "probit" if model.equation.type_link == "probit" else "multinomial logit"
+        facts.append(("Unknown types", f"{link} on {type_model}"))
     if isinstance(model.exposure, VisitCovariates):
         facts.append(("Covariates", _visit_method(model.exposure, model.bandwidth_curve)))
     elif model.inputs.request.covariates is not None:

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import plain
 import pytest
 import statsmodels.api as sm
 from helpers import close, draws_equal_refits, intervals, load, same
@@ -47,6 +48,31 @@ def test_yes_theorem_1():
         phi = np.einsum("itp,it->ip", centred, raw - y * np.outer(h, dmu))
         phi += gamma @ np.linalg.solve(omega, psi.T)
         close(fit.influence[names], np.linalg.solve(a, phi.T).T, 1e-7)
+
+
+def test_the_probit_type_model():
+    table = load("two_types")
+    options = MODEL | {"type_model": HISTORY, "type_link": "probit"}
+    fit = ee.fit_rates(intervals(table, event_type="type"), **options)
+    events, v = type_design(table)
+    known, second = events.type.notna().to_numpy(), (events.type == "other").to_numpy()
+    robust = {"groups": events.id[known].to_numpy(), "use_correction": False}
+    peer = sm.Probit(second[known], v[known]).fit(
+        disp=0, tol=1e-12, cov_type="cluster", cov_kwds=robust
+    )
+    close([*fit.type_fit.params, *fit.type_fit.bse], [*peer.params, *peer.bse])
+    # An event of unknown type counts for its probability.
+    shares = pd.Series(np.where(known, second, peer.predict(v)), events.index)
+    rates = plain.Rates(
+        table.assign(event=shares).fillna({"event": 0}), ["w"], ["x"], instrument="covariates"
+    )
+    close(
+        fit.params[["add(w)|other", "x|other"]],
+        plain.root(lambda x: rates(x, np.ones(150)), np.zeros(2)),
+    )
+    table.loc[(table.type == "other") & (table.index % 3 == 0), "type"] = "rash"
+    with pytest.raises(ee.DataError, match="needs two event types"):
+        ee.fit_rates(intervals(table, event_type="type"), **options)
 
 
 def test_the_type_model_for_three_types_is_a_multinomial_logit():
