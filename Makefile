@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PEERS := r-cran-survival r-cran-mets r-cran-timereg r-cran-mass
 
-.PHONY: example test test-lowest test-slow lint wheel-test benchmark validation
+.PHONY: example test test-lowest test-slow lint docs refresh-docs wheel-test benchmark validation
 
 example: $(VENV)/.with-plot
 	$(BIN)/python examples/cgd.py
@@ -28,6 +28,12 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.with-docs
+	$(BIN)/mkdocs build
+
+refresh-docs: $(VENV)/.with-plot
+	$(BIN)/python docs/tools/refresh.py
 
 # The built wheel and the committed tree must each run the example from outside the checkout.
 wheel-test:

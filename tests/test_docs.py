@@ -16,6 +16,7 @@ import eejax as ee
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFRESH = runpy.run_path(str(ROOT / "docs" / "tools" / "refresh.py"))
 EXAMPLES = {
     "cgd.py": ([], "-1.1222"),
     "missing_types.py": ([], "Model check"),
@@ -31,7 +32,11 @@ def code(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if code(page) and page not in REFRESH["PAGES"]],
+    ids=lambda page: page.name,
+)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # Tests must not write to the user's cache.
@@ -39,6 +44,13 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     names = {"__name__": "__main__"}
     for block in code(page):
         exec(compile(block, page.name, "exec"), names)
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", REFRESH["PAGES"], ids=lambda page: page.name)
+def test_the_output_on_a_page_is_what_its_code_prints(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert REFRESH["refreshed"](page.read_text()).split() == page.read_text().split()
     pyplot.close("all")
 
 

@@ -155,6 +155,7 @@ def test_each_kind_of_break_is_seen(now, expected):
 def test_the_package_and_its_metadata_give_one_version():
     project = tomllib.loads((HERE.parent / "pyproject.toml").read_text())["project"]
     assert project["version"] == ee.__version__
+    assert f"\nversion: {ee.__version__}\n" in (HERE.parent / "CITATION.cff").read_text()
 
 
 if __name__ == "__main__":

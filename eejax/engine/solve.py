@@ -46,7 +46,7 @@ def solve(
         units: The length of w, if that is not the number of rows.
         cluster: A label per unit, or a column name. Clusters are independent.
         weights: A sampling weight per unit, a column name, or an `Estimate` with one value per
-            subject, whose uncertainty then reaches the errors.
+            subject, whose uncertainty then reaches the standard errors.
         solver: `ee.solvers.Newton()` or `ee.solvers.Optax(optimizer)`. By default Newton, and if
             that stalls, the blocks of `init` in turn and trust-region methods.
 

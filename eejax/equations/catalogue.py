@@ -140,7 +140,7 @@ def huber(y: str, x: Columns, threshold: float = 1.345) -> Equation:
 
 
 def quantile(y: str, x: Columns, q: float = 0.5, *, bandwidth: float) -> Equation:
-    """(q - smoothed_indicator(x'beta - y, bandwidth)) x: quantile regression with valid errors.
+    """(q - smoothed_indicator(x'beta - y, bandwidth)) x: quantile regression with valid SEs.
 
     Take a bandwidth of about sd(residuals) n^(-1/3), and start from least squares.
 
@@ -162,7 +162,7 @@ def quantile(y: str, x: Columns, q: float = 0.5, *, bandwidth: float) -> Equatio
 def ridge(equation: Equation, penalty: ArrayLike) -> Equation:
     """Another equation of this catalogue, with penalty * theta taken from each row.
 
-    `penalty` is a number, or one per coefficient; give the intercept 0. The errors describe the
+    `penalty` is a number, or one per coefficient; give the intercept 0. The SEs describe the
     shrunken coefficients, so intervals need not cover the unshrunken ones.
 
     Example:

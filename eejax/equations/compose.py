@@ -113,7 +113,7 @@ def rowwise(psi: Callable[[PyTree, PyTree], PyTree]) -> Equation:
 
 
 def stack(**equations: Equation) -> Equation:
-    """Join equations, so that each one's errors allow for the others.
+    """Join equations, so that each one's standard errors allow for the others.
 
     theta becomes a dict with the same keys, and each equation sees all of it.
 

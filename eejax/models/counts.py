@@ -52,7 +52,7 @@ def fit_counts(
 ) -> Fit:
     """Fit a subject's count of events, with mean m = T exp(beta'X) for their time at risk T.
 
-    The estimates are those of maximum likelihood, and the errors are the sandwich. `params` has
+    The estimates are those of maximum likelihood, with sandwich standard errors. `params` has
     the `Intercept`, the terms, and for the negative binomial the `dispersion` k, where the variance
     is m + k m^2. Event types are pooled.
 

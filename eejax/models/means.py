@@ -133,7 +133,7 @@ def mean_function(
     cluster: ColumnSpec | None = None,
     weights: Weights | None = None,
 ) -> Estimate:
-    """The mean number of events by time t: integral_0^t S(u-) sum dN / sum Y.
+    """The mean cumulative function (Nelson-Aalen): integral_0^t S(u-) sum dN / sum Y.
 
     S is the Kaplan-Meier curve for death if the data have `terminal`, and otherwise 1. If
     subjects have gaps in their time at risk, this is the cumulative rate while at risk instead.

@@ -145,18 +145,18 @@ class Estimate:
         return pd.DataFrame({"conf_low": low, "conf_high": high}, self._index.copy())
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Pointwise limits, estimate +- z * error; on the log scale for a positive curve."""
+        """Pointwise limits, estimate +- z * SE; on the log scale for a positive curve."""
         require_level(alpha)
         return self._limits(alpha / 2)
 
     def band(self, alpha: float = 0.05, seed: int | None = None, *, n: int = 1000) -> pd.DataFrame:
         """Limits that hold at all points at once.
 
-        The critical value is the 1 - alpha quantile of max |Z| / error, over `n` normal draws Z
+        The critical value is the 1 - alpha quantile of max |Z| / SE, over `n` normal draws Z
         with the points' covariance. A curve's points are left out, as NaN, where its group has
         had fewer than 10 events or has fewer than 10 subjects at risk; `attrs["note"]` says so.
         At default times, which reach the thin ends of a curve, each ratio is also stretched to a t
-        variable, for the noise in its error.
+        variable, for the noise in its standard error.
         """
         require_level(alpha)
         require_count("n", n, least=int(np.ceil(1 / alpha)))
@@ -177,7 +177,7 @@ class Estimate:
         return limits
 
     def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
-        """Estimates, errors, p-values and pointwise limits in one table.
+        """Estimates, standard errors, p-values and pointwise limits in one table.
 
         Args:
             alpha: One minus the level of the limits.
@@ -197,7 +197,7 @@ class Estimate:
         return tables.exponentiated(tidy, self._description) if exponentiate else tidy
 
     def corrected(self, method: Correction = "jackknife") -> Self:
-        """The same result with errors for few clusters, and t intervals.
+        """The same result with standard errors for few clusters, and t intervals.
 
         Args:
             method: With n clusters and p parameters, `"df"` multiplies the variance by

@@ -39,7 +39,7 @@ def _quantiles(draws: NDArray, levels: NDArray) -> NDArray:
 
 
 class Resamples:
-    """The result of `Estimate.bootstrap`. Each value's error and interval use its finite draws.
+    """The result of `Estimate.bootstrap`. Each value's SE and interval use its finite draws.
 
     Attributes:
         scheme: How the weights were drawn.

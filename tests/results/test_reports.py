@@ -116,7 +116,7 @@ def test_plots_are_labelled_and_never_typeset_users_text(results, name):
 
 def test_plots_show_the_estimates(results):
     ax = results["curves"].plot()
-    close(ax.lines[1].get_ydata(), results["curves"].params["_usual"])
+    close(ax.lines[1].get_ydata(), [0, *results["curves"].params["_usual"]])
     assert " _usual" in [text.get_text() for text in ax.get_legend().get_texts()]
     close(results["fit"].plot().lines[0].get_xdata().astype(float), np.exp(results["fit"].params))
     pyplot.close("all")

@@ -157,7 +157,7 @@ class _Relearned(Estimate):
 
 
 class LearnedEffect(_Relearned, CausalEffect):
-    """The effect by `dr_learner`. Its errors come from the doubly robust influence function."""
+    """The effect by `dr_learner`. Its standard errors are from the doubly robust influence."""
 
     def __init__(self, study: Study, data: EffectData, settings: SuperLearner) -> None:
         records, units = study.records, units_of(study.sampling)

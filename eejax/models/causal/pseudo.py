@@ -102,7 +102,8 @@ def fit_pseudo(
 ) -> "PseudoFit":
     """Regress pseudo-observations on fixed covariates: link(E P_i(t)) = xi_t + beta'X_i.
 
-    The working variance is constant. The errors allow for the pseudo-observations being estimated.
+    The working variance is constant. The standard errors allow for the pseudo-observations being
+    estimated.
 
     Args:
         events: Data followed from time 0 without gaps.

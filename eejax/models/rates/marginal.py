@@ -39,7 +39,7 @@ def fit_marginal_mean(
 
     It is the proportional rates equation in which a subject who died at D stays in later risk sets
     with weight G(t-) / G(D-). G is the Kaplan-Meier curve for censoring; its uncertainty is in the
-    errors.
+    standard errors.
 
     Args:
         events: Data with `terminal`, followed from time 0 without gaps.

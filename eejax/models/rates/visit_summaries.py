@@ -76,8 +76,8 @@ def covariate_mean(
 ) -> Estimate:
     """The mean of a covariate among those at risk over time, smoothed from the regular visits.
 
-    It is sum_j K((t - u_j) / b) x_j / sum_j K((t - u_j) / b), as in the rate model. The errors
-    leave out the bias of smoothing.
+    It is sum_j K((t - u_j) / b) x_j / sum_j K((t - u_j) / b), as in the rate model. The standard
+    errors leave out the bias of smoothing.
 
     Args:
         events: Data with visits.

@@ -28,7 +28,7 @@ def _parts(table: pd.DataFrame, about: Description) -> Iterator[tuple[Label, pd.
         part = (part.droplevel(keys) if keys else part).sort_index()
         if (end := part.end.iloc[-1]) > part.index[-1]:
             part = pd.concat([part, part.iloc[[-1]].set_axis([end])])
-        if axis.start is not None and not about.chosen_times and axis.origin < part.index[0]:
+        if axis.start is not None and axis.origin < part.index[0]:
             first = dict.fromkeys(("estimate", "conf_low", "conf_high"), axis.start)
             part = pd.concat([pd.DataFrame(first, index=[axis.origin]), part])
         yield (label if about.versus is None else f"{spell(label)} vs {about.versus}"), part

@@ -146,7 +146,7 @@ def _draw_marks(ax: Axes, panel: Panel, alpha: float, narrow: bool) -> None:
     measure = panel.measure[0].upper() + panel.measure[1:]
     ax.margins(x=0.08)
     if ratio:
-        style.log_axis(ax, 4 if narrow else 7)
+        style.log_axis(ax, 4 if narrow else 6)
     else:
         ax.locator_params("x", nbins=3 if narrow else 5)
     # Above the labels, where its marker cannot pass for an estimate.

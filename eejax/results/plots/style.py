@@ -90,7 +90,8 @@ def log_axis(ax: Axes, most_ticks: int = 7) -> None:
     ax.set_xscale("log")
     low, high = ax.get_xlim()
     first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
-    for steps, stride in (((1, 2, 5), 1), ((1, 3), 1), *(((1,), k) for k in (1, 2, 5, 20, 100))):
+    within_decades = [(steps, 1) for steps in ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3))]
+    for steps, stride in [*within_decades, *(((1,), k) for k in (1, 2, 5, 20, 100))]:
         decades = [10.0**k for k in range(first, last + 1) if k % stride == 0]
         ticks = [x * step for x in decades for step in steps if low <= x * step <= high]
         if len(ticks) <= most_ticks:
