@@ -118,6 +118,12 @@ def test_event_numbers_with_late_entry_gaps_and_changing_covariates(clock, up_to
     assert events.n_events == expected.n_events
 
 
+def test_gap_times_are_the_same_on_a_distant_clock():
+    table = DEATHS.assign(start=DEATHS.start.round(4), stop=DEATHS.stop.round(4))
+    later = table.assign(start=table.start + 1.7e9, stop=table.stop + 1.7e9)
+    same(*(fit(intervals(x).by_event_number(3, clock="gap"), "arm") for x in (table, later)))
+
+
 def test_event_numbers_inside_intervals():
     people = DEATHS.drop_duplicates("id", keep="last").drop(columns="event")
     attacks = DEATHS.loc[DEATHS.event == 1, ["id", "stop"]].rename(columns={"stop": "day"})

@@ -61,11 +61,11 @@ def by_event_number(records: Records, up_to: int, clock: EventClock) -> Records:
     events = records.events._replace(type=number).select(kept)
     group = owner[kept] * slots + number[kept]
     interval = containing_interval(new.subject * slots + new.group, new, group, events.time)
-    events, tolerance = events._replace(interval=interval), records.tolerance
+    events = events._replace(interval=interval)
     if clock == "gap":
         origin = np.where(new.group > 0, time_of(new.subject, new.group - 1), 0.0)
         shifted = [new.start - origin, new.stop - origin, events.time - origin[interval]]
-        (start, stop, gaps), tolerance = join_ties(shifted, tolerance)
+        (start, stop, gaps), _ = join_ties(shifted, records.tolerance)
         new, events = new._replace(start=start, stop=stop), events._replace(time=gaps)
 
     words = "time to the first event" if up_to == 1 else f"the first {up_to} events {CLOCKS[clock]}"
@@ -75,7 +75,6 @@ def by_event_number(records: Records, up_to: int, clock: EventClock) -> Records:
         records,
         intervals=new,
         events=events if up_to > 1 else events._replace(type=None),
-        tolerance=tolerance,
         types=numbers if up_to > 1 else None,
         per_type=up_to > 1,
         died=None if records.died is None else records.died & (counts < up_to),

@@ -374,7 +374,8 @@ def refuse_outside(
             subjects[at_start],
             f"By {name}, an event falls outside follow-up, at its very start",
             "A subject is at risk only after the start. If an event on the day of entry should "
-            "count, pass entry_delay=0.5 to move it half a day later; if not, remove it.",
+            f"count, pass entry_delay={clock.day / 2:.3g} to move it half a day later; if not, "
+            "remove it.",
         )
     refuse_subjects(
         ids,

@@ -160,12 +160,13 @@ class Clock(NamedTuple):
         return join_ties(list(times))
 
 
-def join_ties(times: list[NDArray], least: float = 0.0) -> tuple[list[NDArray], float]:
+def join_ties(times: list[NDArray], tolerance: float | None = None) -> tuple[list[NDArray], float]:
     """Replace times that differ by rounding alone with the smallest of them."""
     ordered = np.sort(np.concatenate(times))
     low, high = ordered[0], ordered[-1]
-    tolerance = float(1e-12 * (high - low) + 4 * np.finfo(float).eps * max(abs(low), abs(high)))
-    tolerance, gaps = max(tolerance, least), np.diff(ordered)
+    if tolerance is None:
+        tolerance = float(1e-12 * (high - low) + 4 * np.finfo(float).eps * max(abs(low), abs(high)))
+    gaps = np.diff(ordered)
     near = np.flatnonzero((gaps > 0) & (gaps <= tolerance))
     if len(near) == 0:
         return times, tolerance
