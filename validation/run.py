@@ -57,6 +57,8 @@ def run_all(names, folder, workers):
     waiting = [name for name in names if not result_file(folder, name).exists()]
     finished = len(names) - len(waiting)
     print(f"{finished} of {len(names)} scenarios are finished, in {folder}", flush=True)
+    # Each worker has a core of its own, so threads of BLAS would only wait for each other.
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     pool = futures.ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
     try:
         jobs = [pool.submit(run, name, folder) for name in waiting]
