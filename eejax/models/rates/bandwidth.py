@@ -24,7 +24,7 @@ from eejax.models.rates.solving import solve_rates
 from eejax.models.rates.specification import RateModel
 from eejax.padding import keep_sizes, pad
 
-CANDIDATES = {"covariate_cv": 16, "likelihood_cv": 8}
+CANDIDATES = {"covariate_cv": 16, "likelihood_cv": 5}
 FOLDS = 10
 FOLD_TOLERANCE = 1e-2  # of the last step, in standard errors: these roots only rank bandwidths
 NARROWEST = 0.01  # of the period
@@ -136,7 +136,11 @@ def _likelihood_cv(model: RateModel, exposure: VisitCovariates, narrowest: float
             "bandwidth='likelihood_cv' is for proportional rates only: an additive part has no "
             "partial likelihood. Use 'covariate_cv'."
         )
-    fold, widest = _folds(model, exposure), _period(exposure) / 2
+    # The criterion rewards any bandwidth that understates the mean at risk, so it tends to an
+    # extreme one. Both extremes are kept to rates at which the estimate is consistent.
+    subjects, half = len(model.inputs.records.ids), _period(exposure) / 2
+    narrowest, widest = max(narrowest, half * subjects ** (-1 / 2)), half * subjects ** (-1 / 3)
+    fold = _folds(model, exposure)
     # All candidates must score the same events, so each needs visits in its own fold.
     needed = MARGIN * exposure.needed_bandwidths(fold)
     narrowest = max(narrowest, np.quantile(np.minimum(needed, widest), 0.95))

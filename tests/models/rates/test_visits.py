@@ -215,6 +215,18 @@ def test_the_likelihood_criterion_against_a_loop_over_folds():
         ee.fit_rates(visits(table), additive="z", covariates=ee.Kernel("likelihood_cv"))
 
 
+@pytest.mark.parametrize("shape", ["gaussian", "epanechnikov", "uniform"])
+def test_the_likelihood_criterion_is_not_drawn_to_a_window_that_hides_a_growing_spread(shape):
+    """Half the period has the best criterion here, and an estimate 0.2 too high. The paths are
+    straight, so interpolation is the fit with covariates seen at all times."""
+    events = ee.simulate.Li(300, "continuous", trend=False)(seed=1)
+    chosen, exact = (
+        ee.fit_rates(events, multiplicative="z", covariates=method)
+        for method in (ee.Kernel("likelihood_cv", shape), ee.Interpolate())
+    )
+    assert abs(chosen.params["z"] - exact.params["z"]) < exact.bse["z"] / 2
+
+
 def test_what_needs_a_path_is_refused_for_kernels():
     fit = kernel_fit(TABLE)
     for action in (fit.check, fit.residuals, lambda: fit.aic, lambda: fit.bic):
