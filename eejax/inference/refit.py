@@ -292,6 +292,8 @@ class Refits:
         program, size = self.program(newton)
         chosen, mesh, operands, plans = self._place()
         plan, results = plans[newton], []
+        if plan.interpreted:  # as they were planned, or the time would be charged to another trace
+            operands = self.operands
         for first in range(0, len(indices), size):
             wanted = np.arange(first, first + size)
             taken = np.minimum(wanted, len(indices) - 1)

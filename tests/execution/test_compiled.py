@@ -47,6 +47,19 @@ def test_a_program_is_compiled_once_numpy_has_used_its_allowance():
     assert 50 < calls < 1000 and len(seen) == 1
 
 
+@pytest.mark.parametrize("columns", [1, 100])
+def test_a_short_bootstrap_is_compiled_once_it_has_been_repeated_often(columns):
+    """With 100 columns, the data are large enough to be placed on the device."""
+    data = {"y": np.random.default_rng(0).random(3000), "more": np.zeros((3000, columns))}
+    fit = ee.solve(lambda t, data, w: w @ (data["y"] + data["more"][:, 0] - t**3), data, 1.0)
+    with compilations() as seen:
+        calls = 0
+        while not seen and calls < 300:
+            fit.bootstrap(50, seed=calls)
+            calls += 1
+    assert 1 < calls < 300
+
+
 def test_large_data_and_long_bootstraps_are_compiled_from_the_first():
     x = np.random.default_rng(0).normal(size=(100_000, 10))
     with compilations() as seen:
