@@ -75,8 +75,8 @@ def cells(found):
 
 def summary(table):
     lines = [
-        "| Table | Cells run | Flagged: bias | SD or MSE | Mean error | Coverage or rejection "
-        "| Ratio of MSEs |",
+        "| Table | Cells run | Flagged: bias | SD or MSE | Mean standard error "
+        "| Coverage or rejection | Ratio of MSEs |",
         "|---|---|---|---|---|---|---|",
     ]
     kinds = (["bias"], ["sd", "mse"], ["mean_se"], ["coverage", "rejection"], RATIOS)
