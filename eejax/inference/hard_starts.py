@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from eejax.arrays import Array, NDArray
-from eejax.inference.solving import find_root
+from eejax.inference.solving import find_root, follows_jacobian
 from eejax.inference.system import Solution, System
 from eejax.runtime import float64
 from eejax.solvers.newton import Newton
@@ -24,7 +24,7 @@ def try_harder(
     for theta in _starts(system.on_device(), start, blocks):
         if np.isfinite(theta).all():
             solution, root = find_root(system, theta, Newton(MOST_FINAL_STEPS))
-            if root.status == Status.CONVERGED:
+            if root.status == Status.CONVERGED and follows_jacobian(solution):
                 return solution, root
     return None
 

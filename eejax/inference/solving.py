@@ -17,7 +17,7 @@ MAX_ROUNDS = 4
 EXPECTED_CALLS = 60  # those of ten solves, so that large data are compiled from the first
 # In standard errors: moves too small to change U, and the change that shows it to be rounding.
 NUDGES = (1e-9, -2e-9, 3e-9, -4e-9)
-LOUDEST_NOISE = 3e-4
+LONG_NUDGE, LOUDEST_NOISE = 1e-3, 3e-4
 LARGEST_SHARE = 0.7  # of two clusters in any direction
 
 
@@ -140,6 +140,28 @@ def _uneven(count: int) -> NDArray:
     return np.sqrt(np.linspace(1, 2, count))
 
 
+def _reach(jacobian: NDArray, scores: NDArray, unit: NDArray) -> NDArray:
+    """A move of about a standard error. Beside a nearly collinear term, that is far too long."""
+    spread = np.linalg.norm(scores, axis=1, keepdims=True)
+    steepness = np.abs(jacobian / np.where(spread > 0, spread, np.inf)).max(axis=0)
+    return _uneven(len(unit)) * np.minimum(unit, 1 / steepness)
+
+
+def follows_jacobian(solution: Solution) -> bool:
+    """Whether U leaves the root as its slope says, on at least one side.
+
+    A wide search can find a place where rounding makes U exactly zero, also after tiny moves.
+    """
+    system, theta, inverse = solution.system, solution.theta, solution.inverse
+    unit = np.asarray(step_unit(standard_errors(inverse, solution.meat), theta))
+    ahead = LONG_NUDGE * _reach(solution.jacobian, solution.scores.T, unit)
+    for move in (ahead, -ahead):
+        surprise = np.abs(inverse @ system.derivatives(theta + move)[0] - move) / unit
+        if (surprise < LOUDEST_NOISE).all():
+            return True
+    return False
+
+
 def _noisy(evaluations: _Evaluations, inverse: NDArray, unit: NDArray) -> NDArray:
     here = evaluations.last
 
@@ -153,10 +175,7 @@ def _noisy(evaluations: _Evaluations, inverse: NDArray, unit: NDArray) -> NDArra
         shown |= surprise(move, here.value - value) < 1e-3 * np.abs(move) / unit
     if shown.all():
         return ~shown
-    # Beside a nearly collinear term, a parameter's own error would be far too long a move.
-    spread = np.linalg.norm(here.scores, axis=1, keepdims=True)
-    steepness = np.abs(here.jacobian / np.where(spread > 0, spread, np.inf)).max(axis=0)
-    reach, noise = _uneven(len(unit)) * np.minimum(unit, 1 / steepness), np.zeros(len(unit))
+    reach, noise = _reach(here.jacobian, here.scores, unit), np.zeros(len(unit))
     for nudge in NUDGES:
         value, _, scores = evaluations.system.derivatives(here.theta + nudge * reach)
         in_scores = np.linalg.norm(inverse @ (scores - here.scores), axis=1) / unit
