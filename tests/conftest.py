@@ -17,12 +17,12 @@ def compiling(monkeypatch):
 def both_ways(monkeypatch):
     """Asserts that an analysis gives the same values wholly in NumPy as wholly compiled."""
 
-    def compare(analyse, in_numpy=True):
+    def compare(analyse):
         monkeypatch.setattr(compiled, "_traced", compiled._Recent())
         monkeypatch.setattr(compiled, "ALLOWANCE", np.inf)
         with compilations() as seen:
             interpreted = analyse()
-            assert bool(seen) != in_numpy
+            assert not seen
         monkeypatch.setattr(compiled, "ALLOWANCE", 0)
         monkeypatch.setattr(compiled.Program, "interpret", None)
         for one, other in zip(interpreted, analyse(), strict=True):

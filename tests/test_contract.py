@@ -141,7 +141,7 @@ def test_numpy_and_xla_give_the_same(name, both_ways):
         found = ESTIMATORS[name](ESTIMATORS[name].table)
         return found.params, found.influence, found.bootstrap(2, seed=5).draws
 
-    both_ways(analyse, in_numpy=name != "gmm")  # which factorises a matrix
+    both_ways(analyse)
 
 
 @each_estimator

@@ -172,5 +172,7 @@ RULES: dict[str, Rule] = {
     "gather": _gather,
     "scatter": functools.partial(_scatter, np.put),
     "scatter-add": functools.partial(_scatter, np.add.at),
+    "scatter-max": functools.partial(_scatter, np.maximum.at),
+    "scatter-min": functools.partial(_scatter, np.minimum.at),
     "take": _take,
 }

@@ -4,15 +4,17 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from eejax.arrays import NDArray
-from eejax.execution import indexing, operations
+from eejax.execution import indexing, matrices, operations
 from eejax.execution.operations import VIEWS, Operation, Types, Unknown
 from eejax.programs import TracedProgram
+from eejax.runtime import float64
 
-RULES = operations.RULES | indexing.RULES
+RULES = operations.RULES | indexing.RULES | matrices.RULES
 # Steps that only run another program, and the setting that holds it.
 CALLS = {
     "jit": "jaxpr",
@@ -100,6 +102,12 @@ class Interpreter:
         name, constants = step.primitive.name, [self._start[place] for place in operands]
         if name in CALLS:
             return self._read(step.params[CALLS[name]], operands)
+        if name == "custom_linear_solve":  # its other programs are for derivatives
+            sizes = step.params["const_lengths"]
+            own = operands[sizes.matvec + sizes.vecmat :][: sizes.solve]
+            return self._read(step.params["jaxprs"].solve, own + operands[sum(sizes) :])
+        if name == "call_hi_primitive":
+            return self._read(_expanded(step), operands)
         if name == "platform_index":  # the branch for a CPU suits XLA's loops, not Python's
             if None not in step.params["platforms"]:
                 raise Unknown
@@ -127,6 +135,14 @@ def _type(variable: Any) -> Any:
     return variable.aval
 
 
+@float64
+def _expanded(step: JaxprEqn) -> TracedProgram:
+    """Newer JAX keeps some functions, such as searchsorted, as one step until it compiles them."""
+    whole = step.params["_prim"]
+    arguments = jax.tree.unflatten(whole.in_tree, [_type(x) for x in step.invars])
+    return jax.make_jaxpr(whole.expand)(*arguments)
+
+
 def _array_step(step: JaxprEqn) -> tuple[Operation, float]:
     name = step.primitive.name
     if name not in RULES:
@@ -137,14 +153,25 @@ def _array_step(step: JaxprEqn) -> tuple[Operation, float]:
         operation = RULES[name](types, **settings)
     except TypeError as error:
         raise Unknown from error
-    if name in VIEWS:
-        return operation, STEP_SECONDS
+    if name in matrices.RULES and not types.operands[0].size:
+        raise Unknown
+    return operation, STEP_SECONDS + _work(name, types, settings)
+
+
+def _work(name: str, types: Types, settings: dict[str, Any]) -> float:
+    """The seconds that a step takes beyond Python's part."""
+    if name in VIEWS or not types.operands:
+        return 0.0
+    shape = types.operands[0].shape
     if name == "dot_general":
-        summed = [types.operands[0].shape[axis] for axis in settings["dimension_numbers"][0][0]]
-        work = MULTIPLICATION_SECONDS * types.result.size * math.prod(summed)
-        return operation, STEP_SECONDS + work + ENTRY_SECONDS * types.result.size
-    largest = max(x.size for x in (*types.operands, types.result))
-    return operation, STEP_SECONDS + ENTRY_SECONDS * largest
+        summed = math.prod(shape[axis] for axis in settings["dimension_numbers"][0][0])
+        return (MULTIPLICATION_SECONDS * summed + ENTRY_SECONDS) * types.result.size
+    one_pass = ENTRY_SECONDS * max(x.size for x in (*types.operands, types.result))
+    if name in matrices.RULES:
+        return min(shape[-2:]) * (STEP_SECONDS + one_pass)
+    if name == "sort":
+        return math.log2(1 + shape[settings["dimension"]]) * one_pass * len(types.operands)
+    return one_pass
 
 
 def _cond(step: JaxprEqn) -> tuple[Operation, float]:

@@ -30,7 +30,7 @@ class Types(NamedTuple):
 
 
 def _plain(function: Operation, kinds: str = "biuf") -> Rule:
-    def rule(types: Types) -> Operation:
+    def rule(types: Types, *, accuracy: object = None) -> Operation:  # NumPy's is the highest
         if any(operand.dtype.kind not in kinds for operand in types.operands):
             raise Unknown
         return function
@@ -67,6 +67,20 @@ def _convert(types: Types, *, new_dtype: np.dtype, weak_type: bool) -> Operation
         return np.where(x >= limits.max, new_dtype.type(limits.max), whole)
 
     return saturating
+
+
+def _reinterpret(types: Types, *, new_dtype: np.dtype) -> Operation:
+    if new_dtype.itemsize != types.operands[0].dtype.itemsize:
+        raise Unknown
+    return lambda x: x.view(new_dtype)
+
+
+def _polynomial(types: Types, *, unroll: int | None = None) -> Operation:
+    def horner(x: NDArray, *coefficients: NDArray) -> NDArray:
+        total = functools.reduce(lambda higher, c: higher * x + c, coefficients[::-1])
+        return np.broadcast_to(total, types.result.shape)
+
+    return horner
 
 
 def _select(types: Types) -> Operation:
@@ -169,6 +183,35 @@ def _find(function: Operation, types: Types, *, axes: Shape, index_dtype: np.dty
     return lambda x: function(x, axes[0]).astype(index_dtype)
 
 
+def _sort(types: Types, *, dimension: int, is_stable: bool, num_keys: int) -> Operation:
+    if not is_stable and len(types.operands) > num_keys:  # ties could come in any order
+        raise Unknown
+
+    def sort(*operands: NDArray) -> list[NDArray]:
+        order = np.lexsort(operands[:num_keys][::-1], dimension)
+        return [np.take_along_axis(x, order, dimension) for x in operands]
+
+    return sort
+
+
+def _total_order(compare: np.ufunc, types: Types) -> Operation:
+    """As a search compares: -0 comes before 0, and NaN after infinity."""
+    if types.operands[0].dtype.kind != "f":
+        return compare
+
+    def rank(x: NDArray) -> NDArray:
+        bits = x.view(np.int64)
+        return np.where(bits < 0, bits ^ np.iinfo(np.int64).max, bits)
+
+    return lambda x, y: compare(rank(x), rank(y))
+
+
+def _round(types: Types, *, rounding_method: jax.lax.RoundingMethod) -> Operation:
+    if rounding_method != jax.lax.RoundingMethod.TO_NEAREST_EVEN:
+        raise Unknown
+    return np.rint
+
+
 def _dot(
     types: Types,
     *,
@@ -198,11 +241,20 @@ def _logistic(x: NDArray) -> NDArray:
     return 1 / (1 + np.exp(-x))
 
 
-_SAME_NAME = ("exp", "expm1", "log", "log1p", "sqrt", "cbrt", "floor", "ceil", "cosh")
+def _half_turns(wave: Operation, x: NDArray) -> NDArray:
+    """Whole half-turns are taken out before pi is rounded, and only change the sign."""
+    whole = np.rint(x)
+    return wave(x - whole) * (1 - 2 * (whole % 2))
+
+
+_SAME_NAME = ("exp", "exp2", "expm1", "log", "log1p", "log2", "sqrt", "cbrt", "floor", "ceil")
 _INVERTIBLE = ("sin", "cos", "tan", "sinh", "tanh")
 _FLOATING: dict[str, Operation] = {
     **{name: getattr(np, name) for name in (*_SAME_NAME, *_INVERTIBLE)},
     **{f"a{name}": getattr(np, f"arc{name}") for name in _INVERTIBLE},
+    "atan2": np.arctan2,
+    "cosh": np.cosh,
+    "cospi": functools.partial(_half_turns, lambda x: np.sin(np.pi * (0.5 - np.abs(x)))),
     "digamma": special.digamma,
     "erf": special.erf,
     "erf_inv": special.erfinv,
@@ -213,6 +265,7 @@ _FLOATING: dict[str, Operation] = {
     "polygamma": special.polygamma,
     "pow": np.power,
     "rsqrt": lambda x: 1 / np.sqrt(x),
+    "sinpi": functools.partial(_half_turns, lambda x: np.sin(np.pi * x)),
 }
 _ELEMENTWISE: dict[str, Operation] = {
     "abs": np.abs,
@@ -261,6 +314,7 @@ RULES: dict[str, Rule] = {
     **{f"cum{name}": functools.partial(_accumulate, x) for name, x in _COMBINING.items()},
     "argmax": functools.partial(_find, np.argmax),
     "argmin": functools.partial(_find, np.argmin),
+    "bitcast_convert_type": _reinterpret,
     "concatenate": _concatenate,
     "convert_element_type": _convert,
     "div": _divide,
@@ -268,14 +322,20 @@ RULES: dict[str, Rule] = {
     "empty": _unread,
     "empty2": _unread,
     "integer_pow": _integer_power,
+    "le_to": functools.partial(_total_order, np.less_equal),
+    "lt_to": functools.partial(_total_order, np.less),
     "pad": _pad,
+    "polynomial": _polynomial,
     "reduce_and": functools.partial(_reduce, np.bitwise_and),
     "reduce_or": functools.partial(_reduce, np.bitwise_or),
     "rem": _remainder,
+    "round": _round,
     "running_sum": functools.partial(_accumulate, np.add, axis=0),
     "select_n": _select,
-    "shift_left": _plain(np.left_shift, "u"),
+    "shift_left": _plain(np.left_shift, "iu"),
+    "shift_right_arithmetic": _plain(np.right_shift, "i"),
     "shift_right_logical": _plain(np.right_shift, "u"),
+    "sort": _sort,
     "stack": _stack,
     "tile": _tile,
 }

@@ -223,7 +223,7 @@ class Refits:
                 else:
                     operands = resident(self.operands)
                 plans = {newton: self._plan(chosen, newton) for newton in (False, True)}
-                if mesh is None and (short := self._short_plan()) is not None:
+                if mesh is None and (short := self._short_plan(operands)) is not None:
                     plans[False] = short
                 self._placement = _Placement(
                     devices=chosen, mesh=mesh, operands=operands, plans=plans
@@ -240,7 +240,7 @@ class Refits:
         needed = math.ceil(clusters / plan.batch)
         return plan._replace(batch=math.ceil(clusters / needed), batches=min(plan.batches, needed))
 
-    def _short_plan(self) -> devices.Plan | None:
+    def _short_plan(self, operands: Operands) -> devices.Plan | None:
         """For a job that NumPy would finish before XLA had compiled it."""
         count, work = self._count, self._workload.bytes
         if count is None or count > LONGEST_SHORT_JOB or count * work > SHORT_JOB_BYTES:
@@ -251,7 +251,7 @@ class Refits:
         batch = self._batch or 2 ** int(np.log2(np.clip(INTERPRETED_BYTES // work, 1, 128)))
         program = self._program(batch, newton=False)
         starts = np.tile(self.operands.theta, (batch, 1))
-        traced = refit_batch.program(program, self.operands, np.arange(batch), starts)
+        traced = refit_batch.program(program, operands, np.arange(batch), starts)
         if not traced.affords(math.ceil(count / batch)):
             return None
         return devices.Plan(batch, batches=1, alone=False, small_products=False, interpreted=True)
@@ -292,8 +292,6 @@ class Refits:
         program, size = self.program(newton)
         chosen, mesh, operands, plans = self._place()
         plan, results = plans[newton], []
-        if plan.interpreted:  # as they were planned, or the time would be charged to another trace
-            operands = self.operands
         for first in range(0, len(indices), size):
             wanted = np.arange(first, first + size)
             taken = np.minimum(wanted, len(indices) - 1)

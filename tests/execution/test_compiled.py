@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import close, compilations, intervals, python
+from jax.scipy import special
 
 import eejax as ee
 from eejax.execution import compiled
@@ -74,10 +75,29 @@ def test_large_data_and_long_bootstraps_are_compiled_from_the_first():
 def test_an_unknown_step_takes_the_ordinary_way():
     y = np.random.default_rng(0).normal(size=40)
     with compilations() as seen:
-        fit = ee.solve(lambda t, y, w: w @ (jnp.sort(y) - t), y, 0.0)
+        fit = ee.solve(lambda t, y, w: w @ (special.i0e(y) - t), y, 0.0)
         draws = fit.bootstrap(5, seed=1)
-    close(draws.draws.iloc[4, 0], np.average(np.sort(y), weights=draws.weights(4)), 1e-9)
+    close(
+        draws.draws.iloc[4, 0],
+        np.average(np.i0(y) / np.exp(abs(y)), weights=draws.weights(4)),
+        1e-9,
+    )
     assert len(seen) == 2
+
+
+def test_an_equation_with_a_matrix_for_each_unit_is_generalised_least_squares(both_ways):
+    rng = np.random.default_rng(0)
+    x, y, times = rng.normal(size=(60, 4, 2)), rng.normal(size=(60, 4)), rng.random((60, 4))
+    variance = np.exp(-np.abs(times[:, None] - times[..., None])) + np.eye(4)
+    equation = ee.rowwise(lambda t, x: x[0].T @ jnp.linalg.solve(x[2], x[1] - x[0] @ t))
+
+    def analyse():
+        fit = ee.solve(equation, (x, y, variance), np.zeros(2))
+        return fit.params, fit.bse, fit.bootstrap(8, seed=1).draws
+
+    whitened = np.linalg.solve(np.linalg.cholesky(variance), np.dstack([x, y])).reshape(-1, 3)
+    close(analyse()[0], np.linalg.lstsq(whitened[:, :2], whitened[:, 2])[0], 1e-10)
+    both_ways(analyse)
 
 
 def test_programs_that_have_gone_unused_are_freed(monkeypatch, compiling):

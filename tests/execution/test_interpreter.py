@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from jax.scipy import special
+from jax.scipy import linalg, special
 
 from eejax import programs
 from eejax.execution import interpreter
@@ -22,24 +22,55 @@ OFF_POLES = np.array([-2.5, -0.3, 1e-9, 0.5, 1, 7.2, 1e9])
 WHOLE = np.array([-7, -2, -1, 0, 1, 2, 9, 2**62])
 CUBE, MATRIX = RNG.normal(size=(4, 5, 3)), RNG.normal(size=(5, 3))
 PLACES = np.array([3, 0, 0, -1, 7, -9, 1])  # repeated, negative and out of bounds
+SQUARES = RNG.normal(size=(2, 3, 4, 4))
+COVARIANCES = SQUARES @ SQUARES.mT + np.eye(4)
+SINGULAR = np.array([[0.0, 1, 2], [0, 2, 4], [0, 4, 1]])
+
+
+def among_good_ones(value):
+    matrices = COVARIANCES.copy()
+    matrices[1, 0, 0, 0] = value
+    return matrices
+
+
+def triangular_solves(a, b):
+    names = ("left_side", "lower", "transpose_a", "unit_diagonal")
+    for flags in itertools.product((False, True), repeat=4):
+        settings = dict(zip(names, flags, strict=True))
+        yield lax.linalg.triangular_solve(a, b if flags[0] else b.mT, **settings)
+
+
+def gaussian_loss(root, y):
+    variance = root @ root.T + jnp.eye(4)
+    return y @ jnp.linalg.solve(variance, y) + jnp.linalg.slogdet(variance)[1]
 
 
 def pairs(values):
     return tuple(np.array(list(itertools.product(values, values))).T)
 
 
-UNARY = """abs acos asin asinh atan atanh cbrt ceil cos cosh erf erf_inv erfc exp expm1 floor
-is_finite lgamma log log1p logistic neg rsqrt sign sin sinh sqrt square stop_gradient tan tanh"""
+UNARY = """abs acos asin asinh atan atanh cbrt ceil cos cosh erf erf_inv erfc exp exp2 expm1
+floor is_finite lgamma log log1p logistic neg rsqrt sign sin sinh sqrt square stop_gradient
+tan tanh"""
 BINARY = "add div eq ge gt le lt max min mul ne rem sub"
 CASES = {
     **{name: (getattr(lax, name), EDGES) for name in UNARY.split()},
     **{f"{name} of floats": (getattr(lax, name), *pairs(EDGES)) for name in BINARY.split()},
     **{f"{name} of integers": (getattr(lax, name), *pairs(WHOLE)) for name in BINARY.split()},
     "pow": (lax.pow, *pairs(EDGES)),
+    "atan2": (lax.atan2, *pairs(EDGES)),
+    "round": (jnp.round, EDGES),
     "powers": (lambda x: [x**k for k in (-3, -2, -1, 0, 2, 5)], EDGES),
     # At their poles, versions of XLA disagree with each other.
     "digamma": (lax.digamma, OFF_POLES),
     "polygamma": (lambda x: [special.polygamma(k, x) for k in range(3)], OFF_POLES),
+    # Newer JAX writes these out in further steps of its own.
+    "normal tails": (lambda x: (special.log_ndtr(9 * x), special.ndtri(special.expit(x))), CUBE),
+    "gamma slopes": (jax.hessian(lambda x: special.betaln(x, 2.7).sum()), OFF_POLES[:-1]),
+    "polynomial": (jnp.polyval, MATRIX[:, 0], CUBE),
+    "log2": (jnp.log2, EDGES),
+    "bits of floats": (lambda x: lax.bitcast_convert_type(x, np.int64), EDGES),
+    "signed shifts": (lambda a, b: (a << b, a >> b), *pairs(np.int64([-5, 0, 3, 63, 64, 2**62]))),
     "logic": (lambda a, b: (a & b, a | b, a ^ b, ~a), *pairs([False, True])),
     "bits": (lambda a, b: (a << b, a >> b, a * b, a ^ b), *pairs(np.uint64([0, 3, 64, 2**63 + 5]))),
     "clamp": (lambda x: lax.clamp(-1.0, x, 2.0), EDGES),
@@ -69,6 +100,20 @@ CASES = {
     ),
     "add at": (lambda x, k: (x.at[k].add(1.0), x.at[:, k, k].add(k, mode="clip")), CUBE, PLACES),
     "set at": (lambda x, k: (x.at[k[2:]].set(k[2:, None]), x.at[1:3, 0].set(8.0)), MATRIX, PLACES),
+    "extremes at": (lambda x, k: (x.at[k].max(k[:, None]), x.at[k].min(0.0)), MATRIX, PLACES),
+    "sort": (lambda x: (jnp.sort(x), x.argsort(descending=True), jnp.median(x[:9])), EDGES[::-1]),
+    "sort by keys": (lambda x: lax.sort((x > 0, x.round(), x), 1, num_keys=2), CUBE),
+    "search": (lambda x: [jnp.searchsorted(x, -x, side) for side in ("left", "right")], EDGES),
+    "search integers": (jnp.searchsorted, WHOLE, PLACES),
+    "lu": (lambda *a: [lax.linalg.lu(x) for x in a], SQUARES, CUBE, MATRIX.T, SINGULAR),
+    "triangles": (lambda a, b: list(triangular_solves(a, b)), COVARIANCES, SQUARES[..., :3]),
+    "solve": (lambda a: (jnp.linalg.inv(a), jnp.linalg.det(a), linalg.expm(a / 9)), COVARIANCES),
+    "solve's slopes": (jax.hessian(gaussian_loss), SQUARES[0, 0], CUBE[:, 0, 0]),
+    "cholesky": (jnp.linalg.cholesky, among_good_ones(-1.0)),
+    "eigh": (lambda a: [jnp.linalg.eigh(a, x, symmetrize_input=False) for x in "LU"], SQUARES),
+    "svd": (lambda x: [jnp.linalg.svd(x, full) for full in (False, True)], CUBE),
+    "svd of NaN": (lambda a: (jnp.linalg.svdvals(a), jnp.linalg.pinv(a)), among_good_ones(np.nan)),
+    "qr": (lambda x: [jnp.linalg.qr(x, mode) for mode in ("reduced", "complete")], CUBE),
     "add along": (lambda x, k: jax.vmap(lambda r, j: r.at[j].add(1.0))(x, k[:4]), CUBE, PLACES),
     "dynamic": (lambda x, k: (x[k[4]], lax.dynamic_update_slice(x, x[:2], k[3:5])), MATRIX, PLACES),
     "own steps": (
@@ -86,6 +131,7 @@ CASES = {
     ),
     "derivatives": (jax.hessian(lambda x: jax.nn.softplus(x * x[::-1]).sum()), MATRIX[0]),
 }
+CASES |= {name: (getattr(lax, name), EDGES) for name in ("sinpi", "cospi") if hasattr(lax, name)}
 
 
 @pytest.fixture(autouse=True)
@@ -108,14 +154,17 @@ def test_numpy_agrees_with_xla(name):
 def test_every_rule_has_a_case():
     traced = (jax.make_jaxpr(function)(*arguments) for function, *arguments in CASES.values())
     tried = {step.primitive.name for program in traced for step in programs.all_steps(program)}
-    only_in_some_versions = {"stack", "unstack", "tile", "empty", "empty2"}
+    only_in_some_versions = {"stack", "unstack", "tile", "empty", "empty2", "le_to", "lt_to"}
+    only_in_some_versions |= {"log2", "polynomial", "sinpi", "cospi"}
     assert {*interpreter.RULES, *interpreter.CONTROL} - tried <= only_in_some_versions
 
 
 @pytest.mark.parametrize(
     "function",
     [
-        jnp.sort,
+        special.i0e,
+        lambda x: jnp.argsort(x, stable=False),
+        lambda x: linalg.qr(x, pivoting=True),
         lambda x: x.astype(jnp.float32) * 2,
         lambda x: x.at[0].apply(jnp.exp),
         lambda x: lax.reshape(x, (15,), dimensions=(1, 0)),  # a setting that the rule lacks

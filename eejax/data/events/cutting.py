@@ -8,13 +8,8 @@ import pandas as pd
 
 from eejax.arguments import ColumnSpec, Numbers, TableLike
 from eejax.arrays import NDArray
-from eejax.data.events.records import (
-    Intervals,
-    Records,
-    containing_interval,
-    keys,
-    order_within,
-)
+from eejax.data.events.ordering import containing_interval, keys, order_within
+from eejax.data.events.records import Intervals, Records
 from eejax.data.events.subjects import match_subjects
 from eejax.data.tables.times import join_ties, requested_times
 from eejax.data.tables.values import flags, plain

@@ -10,16 +10,8 @@ from eejax.arguments import ColumnSpec, Origin, TableLike
 from eejax.arrays import NDArray
 from eejax.data.events import oddities
 from eejax.data.events.entry import delay_entry_events
-from eejax.data.events.records import (
-    Events,
-    Intervals,
-    Records,
-    containing_interval,
-    keys,
-    order_within,
-    refuse_outside,
-    refuse_subjects,
-)
+from eejax.data.events.ordering import containing_interval, keys, order_within
+from eejax.data.events.records import Events, Intervals, Records, refuse_outside, refuse_subjects
 from eejax.data.events.subjects import identify
 from eejax.data.tables.table import Table
 from eejax.data.tables.times import Clock

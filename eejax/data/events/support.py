@@ -7,7 +7,8 @@ import pandas as pd
 
 from eejax.arrays import NDArray
 from eejax.data.events.counting_process import CountingProcess
-from eejax.data.events.records import Records, Sampling, order_within
+from eejax.data.events.ordering import order_within
+from eejax.data.events.records import Records, Sampling
 from eejax.data.events.timeline import Timeline
 from eejax.errors import FEW_CLUSTERS, few, warn
 

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from eejax.arrays import NDArray
-from eejax.data.events.records import keys
+from eejax.data.events.ordering import keys
 from eejax.layouts import EventCells, Readings, RiskSets
 from eejax.padding import bucket, pad, pad_indices
 

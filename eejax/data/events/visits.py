@@ -10,13 +10,12 @@ from eejax.arguments import ColumnSpec, Origin, TableLike
 from eejax.arrays import NDArray
 from eejax.data.events.entry import delay_entry_events
 from eejax.data.events.intervals import read_types
+from eejax.data.events.ordering import keys, order_within
 from eejax.data.events.records import (
     Events,
     Intervals,
     Records,
     Visits,
-    keys,
-    order_within,
     refuse_outside,
     refuse_subjects,
 )

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from eejax.arrays import NDArray
-from eejax.data.events.records import Records, containing_interval, keys
+from eejax.data.events.ordering import containing_interval, keys
+from eejax.data.events.records import Records
 from eejax.data.tables.table import Table
 from eejax.data.tables.values import is_missing
 

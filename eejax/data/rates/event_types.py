@@ -8,7 +8,8 @@ import numpy as np
 from eejax.arguments import FormulaSpec
 from eejax.arrays import NDArray
 from eejax.data.events.counting_process import CountingProcess
-from eejax.data.events.records import UNKNOWN, Records, keys
+from eejax.data.events.ordering import keys
+from eejax.data.events.records import UNKNOWN, Records
 from eejax.data.tables.designs import Design
 from eejax.data.tables.formulas import Formula, incomplete_rows
 from eejax.data.tables.identification import require_identified

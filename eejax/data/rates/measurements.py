@@ -9,7 +9,8 @@ import numpy as np
 from eejax.arguments import Missing
 from eejax.arrays import NDArray
 from eejax.data.events.counting_process import CountingProcess
-from eejax.data.events.records import Records, keys, order_within
+from eejax.data.events.ordering import keys, order_within
+from eejax.data.events.records import Records
 from eejax.data.events.timeline import Points, Timeline, in_each_group, pack_events
 from eejax.data.rates.event_types import TypeModel
 from eejax.data.rates.exposure import AveragedRows, RateArrays

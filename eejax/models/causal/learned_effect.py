@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.arrays import Array, NDArray, PyTree
-from eejax.data.events.records import data_order
+from eejax.data.events.ordering import data_order
 from eejax.data.tables.designs import Design
 from eejax.data.tables.formulas import Formula
 from eejax.equations.effects import ArmMeans, EffectData, Learned

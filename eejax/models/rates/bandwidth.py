@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.arrays import Array, NDArray, PyTree
-from eejax.data.events.records import data_order
+from eejax.data.events.ordering import data_order
 from eejax.data.rates.kernels import Smoother
 from eejax.data.rates.measurements import VisitCovariates
 from eejax.data.rates.visit_methods import Kernel
