@@ -53,13 +53,23 @@ def run(name, folder):
     return f"{name}: {time.perf_counter() - began:.0f} s"
 
 
+def take_a_core(started):
+    """XLA then runs a program in one thread, and does not compete with the other workers."""
+    if hasattr(os, "sched_setaffinity"):
+        with started.get_lock():
+            cores = sorted(os.sched_getaffinity(0))
+            os.sched_setaffinity(0, {cores[started.value % len(cores)]})
+            started.value += 1
+
+
 def run_all(names, folder, workers):
     waiting = [name for name in names if not result_file(folder, name).exists()]
     finished = len(names) - len(waiting)
     print(f"{finished} of {len(names)} scenarios are finished, in {folder}", flush=True)
     # Each worker has a core of its own, so threads of BLAS would only wait for each other.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    pool = futures.ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    context = multiprocessing.get_context("spawn")
+    pool = futures.ProcessPoolExecutor(workers, context, take_a_core, (context.Value("i"),))
     try:
         jobs = [pool.submit(run, name, folder) for name in waiting]
         for count, job in enumerate(futures.as_completed(jobs), finished + 1):
