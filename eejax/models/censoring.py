@@ -42,7 +42,7 @@ def check_censoring(
             f"Many levels of censoring={labels.name!r} have fewer than {SMALL_LEVEL} subjects, "
             "too few to estimate it from, which biases the result. Merge levels."
         )
-    matrix = np.column_stack([column[:count] for _, column in columns]).astype(np.float64)
+    matrix = np.array([column[:count] for _, column in columns], np.float64).T
     spread = matrix.std(axis=0)
     matrix = (matrix - matrix.mean(axis=0)) / np.where(spread > 0, spread, np.inf)
     cells = Timeline.cut_at(len(sizes), (level, records.end))
@@ -57,7 +57,7 @@ def check_censoring(
         columns=pad(matrix, len(units.weight)),
     )
     score = Linearisation(join([], units), Quantity(censoring_score, data, len(columns), False))
-    large = np.abs(score.value) > SMALLEST_EFFECT * (sampling.weights @ censored)
+    large = np.abs(score.value) > SMALLEST_EFFECT * sampling.weights[censored].sum()
     if not large.any():  # which saves the errors
         return
     clear = np.abs(score.value) > -special.ndtri(LEVEL / 2 / len(columns)) * np.sqrt(score.variance)

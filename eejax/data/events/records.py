@@ -180,7 +180,8 @@ class Records:
         chosen = np.empty(len(self.ids), np.intp)
         chosen[subject] = np.arange(len(rows))
         # A value given on one of a subject's rows cannot differ from a blank on another.
-        chosen[subject[~absent]] = np.flatnonzero(~absent)
+        if absent.any():
+            chosen[subject[~absent]] = np.flatnonzero(~absent)
         values = column.values
         codes = (
             values.to_numpy() if values.dtype in (np.float64, np.int64) else pd.factorize(values)[0]

@@ -101,7 +101,7 @@ class Timeline(NamedTuple):
 
 
 def _search(cells: NDArray, points: NDArray, side: Literal["left", "right"]) -> NDArray:
-    if min(len(cells), points.size) < 30_000:
+    if min(len(cells), points.size) < 1000 or points.ndim != 1:
         return np.searchsorted(cells, points, side)
     # Searching in order stays in the cache, which more than pays for the sort.
     order = np.argsort(points)
