@@ -22,10 +22,15 @@ def try_harder(
 ) -> tuple[Solution, Root] | None:
     """`blocks` are parameters that may be solved in turn, each from its own equations."""
     for theta in _starts(system.on_device(), start, blocks):
-        if np.isfinite(theta).all():
-            solution, root = find_root(system, theta, Newton(MOST_FINAL_STEPS))
-            if root.status == Status.CONVERGED and follows_jacobian(solution):
-                return solution, root
+        if np.isfinite(theta).all() and (found := _finish(system, theta)):
+            return found
+    return None
+
+
+def _finish(system: System, theta: NDArray) -> tuple[Solution, Root] | None:
+    solution, root = find_root(system, theta, Newton(MOST_FINAL_STEPS))
+    if root.status == Status.CONVERGED and follows_jacobian(solution):
+        return solution, root
     return None
 
 
@@ -49,9 +54,8 @@ def climb_if_misled(system: System, start: NDArray, up: float, stalled: bool) ->
     size = np.sqrt(np.abs(np.diagonal(slope))) + 1e-150
     if not stalled and np.linalg.eigvals(slope / np.outer(size, size)).real.max() < 1e-6:
         return None
-    theta = _climb(system.on_device(), start, up)
-    solution, root = find_root(system, theta, Newton(MOST_FINAL_STEPS))
-    return solution if root.status == Status.CONVERGED else None
+    found = _finish(system, _climb(system.on_device(), start, up))
+    return found[0] if found else None
 
 
 def _starts(system: System, start: NDArray, blocks: Sequence[slice]) -> Iterator[NDArray]:
