@@ -157,7 +157,8 @@ class Clock(NamedTuple):
                 "origin= holds dates, but the times are not dates. If they are serial days, give "
                 "the origin as such too. If they are already counted from it, leave it out."
             )
-        return join_ties(list(times))
+        # An unpickled array has its own copy of the dtype, which makes ufunc.at 30 times slower.
+        return join_ties([time.astype(np.float64) for time in times])
 
 
 def join_ties(times: list[NDArray], tolerance: float | None = None) -> tuple[list[NDArray], float]:
