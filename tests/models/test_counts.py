@@ -32,7 +32,11 @@ def test_it_finds_the_maximum_of_the_likelihood(rate, dispersion):
 
     fit, ones = ee.fit_counts(events, "arm + age"), np.ones(400)
     found, error = fit.params.to_numpy(), fit.bse.to_numpy()
-    best = optimize.minimize(lambda z: -likelihood(found + z * error, ones), [0.3, 0.3, 0, 0.3])
+    best = optimize.minimize(
+        lambda z: -likelihood(found + z * error, ones),
+        [0.3, 0.3, 0, 0.3],
+        options={"eps": 1e-4},  # with large counts, rounding swamps the default differences
+    )
     close(best.x, np.zeros(4), 2e-3)
 
 
