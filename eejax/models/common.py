@@ -12,6 +12,7 @@ from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.records import Estimated, Records, Sampling
 from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import MOST_DEFAULT_TIMES, Timeline, thin_times
+from eejax.data.tables.searching import search
 from eejax.data.tables.times import requested_times
 from eejax.data.tables.values import complete_labels
 from eejax.descriptive import numbers_at_risk
@@ -135,10 +136,10 @@ def own_event_times(process: CountingProcess) -> tuple[NDArray, NDArray, bool]:
 
 def curve_points(process: CountingProcess, times: Numbers | None) -> tuple[NDArray, NDArray, bool]:
     """The group and time of each point of a curve, and whether they include every jump."""
-    ends, every_jump = process.group_ends(), False
+    ends, jumps, every_jump = process.group_ends(), process.events.time, False
     if times is None:
-        values = thin_times(process.events.time)
-        every_jump = len(values) == len(np.unique(process.events.time))
+        values = thin_times(jumps)
+        every_jump = np.array_equal(values[search(values, jumps)], jumps)
     else:
         values = requested_times(times)
     groups = np.flatnonzero(np.isfinite(ends))
@@ -148,7 +149,7 @@ def curve_points(process: CountingProcess, times: Numbers | None) -> tuple[NDArr
         return group, time, every_jump
     # A grid can miss the last jump of a group whose follow-up ends before its next time.
     last = np.full(len(ends), -np.inf)
-    np.maximum.at(last, process.event_group, process.events.time)
+    np.maximum.at(last, process.event_group, jumps)
     missed = np.flatnonzero(np.isfinite(last) & (values[np.searchsorted(values, last)] > ends))
     inside = time <= ends[group]
     points = Timeline.cut_at(len(ends), (group[inside], time[inside]), (missed, last[missed]))

@@ -7,6 +7,7 @@ import numpy as np
 
 from eejax.arrays import NDArray
 from eejax.data.events.ordering import keys
+from eejax.data.tables.searching import search
 from eejax.layouts import EventCells, Readings, RiskSets
 from eejax.padding import bucket, pad, pad_indices
 
@@ -63,13 +64,13 @@ class Timeline(NamedTuple):
     ) -> NDArray:
         """The number of cells before each point; "right" counts a cell at the point itself."""
         if self.groups == 1:
-            return _search(self.time, time, side)
+            return search(self.time, time, side)
         if self.groups > FEW_GROUPS:
             return np.searchsorted(keys(self.group, self.time), keys(group, time), side)
         found, bounds = np.empty(time.shape, np.intp), [*self.group_first(), self.size]
         for k, (first, end) in enumerate(itertools.pairwise(bounds)):
             own = np.nonzero(np.broadcast_to(group == k, time.shape))
-            found[own] = first + _search(self.time[first:end], time[own], side)
+            found[own] = first + search(self.time[first:end], time[own], side)
         return found
 
     def group_first(self) -> NDArray:
@@ -98,16 +99,6 @@ class Timeline(NamedTuple):
         size = bucket(len(time), "points")
         end = self.locate(group, time, "right")
         return Readings(pad_indices(self.group_first()[group], size), pad_indices(end, size))
-
-
-def _search(cells: NDArray, points: NDArray, side: Literal["left", "right"]) -> NDArray:
-    if min(len(cells), points.size) < 1000 or points.ndim != 1:
-        return np.searchsorted(cells, points, side)
-    # Searching in order stays in the cache, which more than pays for the sort.
-    order = np.argsort(points)
-    found = np.empty(len(points), np.intp)
-    found[order] = np.searchsorted(cells, points[order], side)
-    return found
 
 
 def pack_events(subject: NDArray, cell: NDArray, axis: str = "events") -> EventCells:

@@ -9,6 +9,7 @@ from pandas.api import types
 from eejax.arguments import ColumnSpec, Numbers, Origin
 from eejax.arrays import NDArray
 from eejax.data.tables.dates import are_packed_dates, looks_like_date, read_dates
+from eejax.data.tables.searching import search
 from eejax.data.tables.table import Table, is_name
 from eejax.data.tables.values import Column, is_missing, numbers, warn_of_codes
 from eejax.errors import DataError, few, require_choice
@@ -158,7 +159,7 @@ class Clock(NamedTuple):
                 "the origin as such too. If they are already counted from it, leave it out."
             )
         # An unpickled array has its own copy of the dtype, which makes ufunc.at 30 times slower.
-        return join_ties([time.astype(np.float64) for time in times])
+        return join_ties([time.view(np.float64) for time in times])
 
 
 def join_ties(times: list[NDArray], tolerance: float | None = None) -> tuple[list[NDArray], float]:
@@ -179,8 +180,10 @@ def join_ties(times: list[NDArray], tolerance: float | None = None) -> tuple[lis
     target = lower[np.maximum.accumulate(np.where(starts_run, np.arange(len(near)), 0))]
     joined = []
     for values in times:
-        found = pd.Index(upper).get_indexer(values)
-        joined.append(np.where(found >= 0, target[found], values))
+        found = search(upper, values)
+        moved = np.flatnonzero(upper.take(found, mode="clip") == values)
+        joined.append(values.copy())
+        joined[-1][moved] = target[found[moved]]
     return joined, tolerance
 
 

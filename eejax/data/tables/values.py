@@ -204,6 +204,11 @@ def flags(column: Column, role: str = "event") -> NDArray:
 def labels(column: Column, *, keep_order: bool = True) -> tuple[NDArray, pd.Index]:
     """Codes, -1 for missing, and the levels in use: sorted, or in a categorical's own order."""
     values = column.values if keep_order else plain(column.values)
+    if _is_numpy_numbers(values) and values.dtype.kind in "iu" and len(values):
+        whole = values.to_numpy()
+        if (whole[1:] >= whole[:-1]).all():  # as ids usually are, and then no hashing is needed
+            opens = np.append(True, whole[1:] != whole[:-1])
+            return np.cumsum(opens) - 1, pd.Index(whole[opens], name=column.name)
     try:
         codes, levels = pd.factorize(values, sort=True)
     except TypeError:
