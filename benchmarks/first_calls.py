@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from tables import read
 
 import eejax as ee
-from eejax.simulate.process import read_simulated
 
 FIRST = "chemo"
 FORMULAS = ["chemo + sex", "chemo + dukes", "chemo + sex + dukes + charlson", "chemo + sex + dukes"]
@@ -32,7 +32,7 @@ def new_formulas(table, fit):
 
 
 def by_eejax(formula, table):
-    fit = ee.fit_rates(read_simulated(table.drop(columns="death")), multiplicative=formula)
+    fit = ee.fit_rates(read(table.drop(columns="death")), multiplicative=formula)
     return [*fit.params, *fit.bse]
 
 
@@ -45,10 +45,25 @@ def by_survival(formula, table):
     return [*survival.coef(fit), *np.sqrt(np.diagonal(np.asarray(survival.vcov(fit))))]
 
 
+def small_regression():
+    rng = np.random.default_rng(0)
+    return np.column_stack([np.ones(500), rng.normal(size=(500, 3))]), 1.0 * (rng.random(500) < 0.4)
+
+
+def new_likelihood():
+    """Probit regression by `jax.grad`, as the first work in its process."""
+    x, y = small_regression()
+
+    def likelihood(theta, row):
+        return jax.scipy.stats.norm.logcdf((2 * row["y"] - 1) * (row["x"] @ theta))
+
+    equation = ee.rowwise(jax.grad(likelihood))
+    return {"first": seconds(lambda: ee.solve(equation, {"x": x, "y": y}, np.zeros(4)).bse)[0]}
+
+
 def new_equations(peer):
     """Four regressions of 500 rows, each written as one row's score."""
-    rng = np.random.default_rng(0)
-    x, y = np.column_stack([np.ones(500), rng.normal(size=(500, 3))]), 1.0 * (rng.random(500) < 0.4)
+    x, y = small_regression()
     means = (
         lambda xp, eta: eta,
         lambda xp, eta: xp.exp(eta),
@@ -75,7 +90,7 @@ def new_equations(peer):
 def analysis(table):
     """Seven models, their curves and checks, and two bootstraps of 1,000 resamples."""
     began, terms = time.perf_counter(), "chemo + sex + dukes"
-    events, deaths = read_simulated(table.drop(columns="death")), read_simulated(table)
+    events, deaths = read(table.drop(columns="death")), read(table)
     fit = ee.fit_rates(events, multiplicative=terms)
     confounders = dict.fromkeys(("propensity", "outcome"), "sex + dukes")
     effect = ee.causal_effect(events, treatment="chemo", **confounders)
@@ -97,7 +112,7 @@ def many_models(count):
     rng, peaks = np.random.default_rng(0), []
     for k in range(count):
         people = pd.DataFrame(rng.normal(size=(rng.integers(100, 1000), 1 + k % 6))).add_prefix("x")
-        events = read_simulated(ee.simulate.recurrent_events(people, 1.0, end=2, seed=rng))
+        events = read(ee.simulate.recurrent_events(people, 1.0, end=2, seed=rng))
 
         def link(eta, scale=1 + k / count):
             return jax.nn.softplus(scale * eta)

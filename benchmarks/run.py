@@ -170,8 +170,8 @@ def counts():
 
 
 def engine():
-    work, ours = "Row-wise logistic equation, 100,000 by 10", measure("logistic")
-    versus(work, ours, "delicatessen", measure("logistic_by_delicatessen"))
+    work, ours = "Row-wise logistic equation, 100,000 by 10", measure("logistic", n=100_000)
+    versus(work, ours, "delicatessen", measure("logistic_by_delicatessen", n=100_000))
     work, ours = (
         "One of 1,000 data sets by `vmap` of `root`, 500 by 4",
         measure("many_roots", count=1000),

@@ -9,44 +9,24 @@ import resource
 import sys
 import time
 import warnings
-from pathlib import Path
 
 import first_calls
 import numpy as np
 import own_equations
 import pandas as pd
+from tables import ROOT, TERMS, read, readmission, rectime_table, trial
 
 import eejax as ee
-from eejax.simulate.process import read_simulated
 
-ROOT = Path(__file__).resolve().parents[1]
-RESTRICTED = ROOT.parent / "shared" / "data"
-TERMS = [f"x{k}" for k in range(1, 6)]
 FORMULA = " + ".join(TERMS)
-
-
-def trial(n, deaths=False, first=False):
-    """Five covariates and about four rows per subject, in continuous time; or each one's first."""
-    if first:
-        return trial(n, deaths).drop_duplicates("id")
-    rng = np.random.default_rng(n)
-    x = np.column_stack([rng.integers(2, size=(n, 2)), rng.normal(size=(n, 3))])
-    rate = 1.2 * np.exp(x @ [0.3, -0.3, 0.1, 0.1, -0.1])
-    death = rng.exponential(10, n) if deaths else None
-    people, end = pd.DataFrame(x, columns=TERMS), rng.uniform(0, 5, n)
-    return ee.simulate.recurrent_events(
-        people, rate, end=end, death=death, frailty_variance=0.5, seed=rng
-    )
-
-
-def readmission():
-    return pd.read_csv(RESTRICTED / "readmission.csv").rename(
-        columns={"t.start": "start", "t.stop": "stop"}
-    )
 
 
 def timed(work, per=1, once=False):
     """The first call, and the median of later ones: at least three, and about two seconds."""
+    if "--turns" in sys.argv:  # against.py asks for each call
+        for _ in sys.stdin:
+            print(first_calls.seconds(work)[0] / per, flush=True)
+        sys.exit()
     seconds = []
     while len(seconds) < (1 if once else 4) or (not once and sum(seconds[1:]) < 2):
         began = time.perf_counter()
@@ -63,7 +43,7 @@ def both(fit):
 def rates(n, additive=0, first=False):
     table = trial(n, first=first)
     terms = {"additive": TERMS[:additive], "multiplicative": TERMS[additive:]}
-    return timed(lambda: both(ee.fit_rates(read_simulated(table), **terms)))
+    return timed(lambda: both(ee.fit_rates(read(table), **terms)))
 
 
 def rates_by_survival(n):
@@ -78,10 +58,25 @@ def rates_by_survival(n):
     return timed(work)
 
 
+def small_fit(model):
+    table, terms = readmission().drop(columns="death"), "sex + dukes"
+    fit = ee.fit_rates(read(table), multiplicative=terms)
+    work = {
+        "rates": lambda: ee.fit_rates(read(table), multiplicative=f"chemo + {terms}"),
+        "mean": lambda: ee.mean_function(read(table), by="chemo"),
+        "baseline": fit.baseline,
+        "bootstrap": lambda: fit.bootstrap(1000, seed=1),
+        "effect": lambda: ee.causal_effect(
+            read(table), treatment="chemo", propensity=terms, outcome=terms
+        ),
+    }
+    return timed(lambda: work[model]().bse)
+
+
 def resamples(n, count, export=None):
     """With `export`, the table is written with the weights of the first ten resamples, for R."""
     table = trial(n)
-    fit = ee.fit_rates(read_simulated(table), multiplicative=FORMULA)
+    fit = ee.fit_rates(read(table), multiplicative=FORMULA)
     if export:
         drawn = fit.bootstrap(10, seed=1)
         table.assign(**{f"w{k}": table.id.map(drawn.weights(k)) for k in range(10)}).to_csv(
@@ -97,27 +92,27 @@ def resamples(n, count, export=None):
     return result | {"cores": (time.process_time() - cpu) / (time.perf_counter() - began)}
 
 
-def logistic_data():
+def logistic_data(n):
     rng = np.random.default_rng(0)
-    x = np.column_stack([np.ones(100_000), rng.normal(size=(100_000, 9))])
+    x = np.column_stack([np.ones(n), rng.normal(size=(n, 9))])
     return x, 1.0 * (rng.logistic(size=len(x)) < x @ np.linspace(-0.5, 0.5, 10))
 
 
-def logistic():
+def logistic(n):
     import jax
 
     def psi(theta, row):
         return (row["y"] - jax.nn.sigmoid(row["x"] @ theta)) * row["x"]
 
-    x, y = logistic_data()
+    x, y = logistic_data(n)
     return timed(lambda: both(ee.solve(ee.rowwise(psi), {"x": x, "y": y}, np.zeros(10))))
 
 
-def logistic_by_delicatessen():
+def logistic_by_delicatessen(n):
     from delicatessen import MEstimator
     from delicatessen.estimating_equations import ee_regression
 
-    x, y = logistic_data()
+    x, y = logistic_data(n)
 
     def work():
         fit = MEstimator(lambda theta: ee_regression(theta, x, y, "logistic"), init=np.zeros(10))
@@ -187,14 +182,15 @@ def analysis():
     return first_calls.analysis(readmission())
 
 
-new_equations, many_models = first_calls.new_equations, first_calls.many_models
+new_equations, new_likelihood = first_calls.new_equations, first_calls.new_likelihood
+many_models = first_calls.many_models
 
 
 def mean_curve(n):
     table, bands = trial(n), []
 
     def work():
-        curve = ee.mean_function(read_simulated(table), by="x1")
+        curve = ee.mean_function(read(table), by="x1")
         bands[:] = [curve.band]
         return [curve.params[0].iloc[-1], curve.bse[0].iloc[-1]]
 
@@ -203,17 +199,17 @@ def mean_curve(n):
 
 def stratified_baseline(strata):
     table = trial(20 * strata)
-    fit = ee.fit_rates(read_simulated(table), multiplicative=FORMULA, strata=table.id % strata)
+    fit = ee.fit_rates(read(table), multiplicative=FORMULA, strata=table.id % strata)
     return timed(lambda: fit.baseline().bse.iloc[-1])
 
 
 def baseline_with_band(n):
-    fit = ee.fit_rates(read_simulated(trial(n)), multiplicative=FORMULA)
+    fit = ee.fit_rates(read(trial(n)), multiplicative=FORMULA)
     return timed(lambda: fit.baseline().band(seed=1).iloc[-1], once=True)
 
 
 def model_check(n):
-    fit = ee.fit_rates(read_simulated(trial(n)), multiplicative=FORMULA)
+    fit = ee.fit_rates(read(trial(n)), multiplicative=FORMULA)
     return timed(lambda: fit.check(seed=1).p_value, once=True)
 
 
@@ -227,10 +223,6 @@ def kernel_fit(table, additive="z", multiplicative="x"):
 def visits(n):
     table = ee.simulate.Lyu(n).table(seed=1)
     return timed(lambda: both(kernel_fit(table)))
-
-
-def rectime_table():
-    return pd.read_csv(RESTRICTED / "rectime_simdata.csv").rename(columns={"type": "kind"})
 
 
 def rectime(count=0):
@@ -257,27 +249,25 @@ def rectime_plainly(errors):
 
 def causal_resamples(count):
     terms = {"propensity": "sex + dukes", "outcome": "sex + dukes"}
-    effect = ee.causal_effect(
-        read_simulated(readmission().drop(columns="death")), treatment="chemo", **terms
-    )
+    effect = ee.causal_effect(read(readmission().drop(columns="death")), treatment="chemo", **terms)
     result = timed(lambda: effect.bootstrap(count, seed=1).bse, per=count)
     return result | {"values": [*effect.propensity_fit.params, *effect.outcome_fit.params]}
 
 
 def causal(n):
     table, terms = trial(n), dict.fromkeys(("propensity", "outcome"), TERMS[1:])
-    return timed(lambda: both(ee.causal_effect(read_simulated(table), treatment="x1", **terms)))
+    return timed(lambda: both(ee.causal_effect(read(table), treatment="x1", **terms)))
 
 
 def marginal_mean(n):
     table = trial(n, deaths=True)
-    return timed(lambda: both(ee.fit_marginal_mean(read_simulated(table), FORMULA)))
+    return timed(lambda: both(ee.fit_marginal_mean(read(table), FORMULA)))
 
 
 def count_resamples(n, count, export=None):
     """With `export`, each subject's count is written with the weights of ten resamples, for R."""
     table = trial(n)
-    fit = ee.fit_counts(read_simulated(table), FORMULA)
+    fit = ee.fit_counts(read(table), FORMULA)
     if not export:
         return timed(lambda: fit.bootstrap(count, seed=1).draws.iloc[9], per=count)
     people, drawn = table.groupby("id").last(), fit.bootstrap(10, seed=1)

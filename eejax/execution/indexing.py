@@ -11,6 +11,8 @@ from jax.lax import GatherDimensionNumbers, GatherScatterMode, ScatterDimensionN
 from eejax.arrays import NDArray
 from eejax.execution.operations import Operation, Rule, Shape, Types, Unknown
 
+FEW_COLUMNS = 8  # NumPy is slow along so short an axis, so these are taken one at a time
+
 
 def _locator(
     shape: Shape, window: Shape, layout: GatherDimensionNumbers, rank: int
@@ -128,7 +130,12 @@ def _scatter(
 
 
 def _take(types: Types) -> Operation:
-    return lambda x, indices: x.take(indices, 0, mode="clip")
+    def take(x: NDArray, indices: NDArray) -> NDArray:
+        if x.flags.c_contiguous or not x.flags.f_contiguous:
+            return x.take(indices, 0, mode="clip")
+        return x.T.take(indices.T, -1, mode="clip").T  # or NumPy would first transpose a copy
+
+    return take
 
 
 def _add_up(types: Types, *, size: int) -> Operation:
@@ -138,10 +145,13 @@ def _add_up(types: Types, *, size: int) -> Operation:
     def add_up(x: NDArray, indices: NDArray) -> NDArray:
         # Two further rows receive what is out of bounds.
         places = np.minimum(np.maximum(indices, -1), size).astype(np.intp) + 1
-        if width > 1:
-            places = (width * places)[..., None] + np.arange(width)
+        if width <= FEW_COLUMNS:
+            columns, places = np.zeros((width, size + 2), dtype), places.ravel()
+            for total, column in zip(columns, x.reshape(places.size, width).T, strict=True):
+                np.add.at(total, places, column)
+            return columns[:, 1:-1].T.reshape(shape)
         totals = np.zeros((size + 2) * width, dtype)
-        np.add.at(totals, places.ravel(), x.ravel())
+        np.add.at(totals, ((width * places)[..., None] + np.arange(width)).ravel(), x.ravel())
         return totals[width:-width].reshape(shape)
 
     return add_up

@@ -1,0 +1,42 @@
+"""The data of the benchmarks."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import eejax as ee
+
+ROOT = Path(__file__).resolve().parents[1]
+RESTRICTED = ROOT.parent / "shared" / "data"
+TERMS = [f"x{k}" for k in range(1, 6)]
+
+
+def trial(n, deaths=False, first=False):
+    """Five covariates and about four rows per subject, in continuous time; or each one's first."""
+    if first:
+        return trial(n, deaths).drop_duplicates("id")
+    rng = np.random.default_rng(n)
+    x = np.column_stack([rng.integers(2, size=(n, 2)), rng.normal(size=(n, 3))])
+    rate = 1.2 * np.exp(x @ [0.3, -0.3, 0.1, 0.1, -0.1])
+    death = rng.exponential(10, n) if deaths else None
+    people, end = pd.DataFrame(x, columns=TERMS), rng.uniform(0, 5, n)
+    return ee.simulate.recurrent_events(
+        people, rate, end=end, death=death, frailty_variance=0.5, seed=rng
+    )
+
+
+def readmission():
+    return pd.read_csv(RESTRICTED / "readmission.csv").rename(
+        columns={"t.start": "start", "t.stop": "stop"}
+    )
+
+
+def rectime_table():
+    return pd.read_csv(RESTRICTED / "rectime_simdata.csv").rename(columns={"type": "kind"})
+
+
+def read(table):
+    terminal = "death" if "death" in table else None
+    columns = {role: role for role in ("id", "start", "stop", "event")}
+    return ee.EventData.from_intervals(table, **columns, terminal=terminal)
