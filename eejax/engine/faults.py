@@ -75,6 +75,8 @@ def warn_if_indefinite(solution: Solution, names: list[str]) -> None:
         return
     size = np.sqrt(np.abs(np.diagonal(bread)))
     scaled = bread / np.outer(*[np.where(size > 0, size, 1.0)] * 2)
+    if np.ptp(np.sign(np.linalg.eigvalsh(scaled))) == 0:  # then no part of it is indefinite
+        return
     linked = (np.abs(scaled) > 1e-6) | np.eye(len(bread), dtype=bool)
     for _ in range(len(bread).bit_length()):
         linked = 1.0 * linked @ linked > 0

@@ -60,6 +60,7 @@ _traced, _compiled = _Recent(), _Recent()
 class Program:
     """A function traced for arguments of given shapes."""
 
+    @float64
     def __init__(self, function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) -> None:
         self.jaxpr, self.results = jax.make_jaxpr(function, return_shape=True)(*arguments)
         self._tree, self._spent = jax.tree.structure(self.results), 0.0
@@ -128,7 +129,6 @@ class Compiled:
     def __init__(self, function: Callable[..., PyTree], static: int) -> None:
         self._function, self._static = function, static
 
-    @float64
     def program(self, *arguments: Any) -> Program:
         fixed, arrays = arguments[: self._static], arguments[self._static :]
         leaves, tree = jax.tree.flatten(arrays)

@@ -14,7 +14,15 @@ from eejax.arrays import NDArray
 from eejax.data.tables.clusters import ClusterColumns, check_clusters, sampling_weights
 from eejax.data.tables.table import Table, name_subjects
 from eejax.data.tables.times import Clock
-from eejax.data.tables.values import Column, complete_labels, covariate, is_missing, labels, numbers
+from eejax.data.tables.values import (
+    Column,
+    complete_labels,
+    covariate,
+    is_missing,
+    labels,
+    numbers,
+    unwrapped,
+)
 from eejax.errors import DataError, counted, few
 
 UNKNOWN = -1
@@ -182,10 +190,8 @@ class Records:
         # A value given on one of a subject's rows cannot differ from a blank on another.
         if absent.any():
             chosen[subject[~absent]] = np.flatnonzero(~absent)
-        values = column.values
-        codes = (
-            values.to_numpy() if values.dtype in (np.float64, np.int64) else pd.factorize(values)[0]
-        )
+        values = unwrapped(column.values)
+        codes = values if values.dtype in (np.float64, np.int64) else pd.factorize(values)[0]
         if (changes := (codes != codes[chosen[subject]]) & ~absent).any():
             weighs = role == "weights"
             column.refuse(

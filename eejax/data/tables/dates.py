@@ -46,9 +46,9 @@ def looks_like_date(text: str) -> bool:
 
 def read_dates(column: Column) -> pd.Series | None:
     """The column as timestamps, or None if it does not hold dates."""
-    values = plain(column.values).reset_index(drop=True)
+    values = plain(column.values)
     if values.dtype.kind == "M":
-        return pd.to_datetime(values)
+        return pd.to_datetime(values.reset_index(drop=True))
     if not is_text(values):
         return None
     codes, text = distinct_text(values)

@@ -84,7 +84,7 @@ class Design:
         labelled = [
             (name, label)
             for name, known in levels.items()
-            for label in ([name] if known is None else [f"{name}[T.{x}]" for x in known[1:]])
+            for label in ([name] if known is None else [f"{name}[T.{x}]" for x in known][1:])
         ]
         names, terms = [x[1] for x in labelled], [x[0] for x in labelled]
         return cls(formula=formula, names=names, terms=terms, levels=levels)

@@ -10,11 +10,7 @@ import pandas as pd
 from eejax.arguments import FormulaSpec, Missing
 from eejax.arrays import NDArray
 from eejax.data.tables.table import Table
-from eejax.data.tables.values import (
-    covariate,
-    is_text,
-    warn_of_codes,
-)
+from eejax.data.tables.values import is_text
 from eejax.errors import DataError, few
 
 if TYPE_CHECKING:
@@ -102,11 +98,9 @@ class Formula:
         bare = {name for factor in factors for name in factor.columns if name != factor.coded}
         values = {}
         for name in self.variables:
-            column = table.column(name, "data", rows)
-            as_factor = name in coded and (name not in bare or is_text(column.values))
-            values[name] = covariate(column, as_factor=as_factor)
-            if not isinstance(values[name], pd.Categorical):
-                warn_of_codes(column, np.asarray(values[name]))
+            whole = table.column(name, "data").values
+            as_factor = name in coded and (name not in bare or is_text(whole))
+            values[name] = table.covariate(name, rows, as_factor)
         return values
 
 

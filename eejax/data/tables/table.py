@@ -13,7 +13,7 @@ from pandas.api.extensions import ExtensionArray
 from eejax.arguments import ColumnSpec, Label, TableLike
 from eejax.arrays import NDArray
 from eejax.data.tables.spelling import as_meant
-from eejax.data.tables.values import Column, is_missing
+from eejax.data.tables.values import Column, covariate, is_missing, unwrapped, warn_of_codes
 from eejax.errors import DataError, few, suggest, warn
 
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -137,8 +137,7 @@ class Table:
             name = own if isinstance(own, str) and own else role
         if rows is None:
             return Column(values, name, lambda bad: self.locate(np.flatnonzero(bad)))
-        array = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
-        taken = pd.Series(array.take(rows), dtype=values.dtype, copy=False)
+        taken = pd.Series(unwrapped(values).take(rows), dtype=values.dtype, copy=False)
         return Column(taken, name, lambda bad: self.locate(rows[bad]))
 
     def _by_name(self, name: Label) -> pd.Series:
@@ -156,6 +155,23 @@ class Table:
         if name not in self._missing:
             self._missing[name] = is_missing(self._by_name(name))
         return self._missing[name]
+
+    def covariate(self, name: str, rows: NDArray, as_factor: bool) -> NDArray | pd.Categorical:
+        """A factor is slow to read, and models of several parts read the same rows again."""
+        last = self._factors.get((name, as_factor))
+        if last is not None and np.array_equal(last[0], rows):
+            return last[1]
+        column = self.column(name, "data", rows)
+        values = covariate(column, as_factor=as_factor)
+        if isinstance(values, pd.Categorical):
+            self._factors[name, as_factor] = rows, values
+        else:
+            warn_of_codes(column, values)
+        return values
+
+    @functools.cached_property
+    def _factors(self) -> dict[tuple[str, bool], tuple[NDArray, pd.Categorical]]:
+        return {}
 
     @functools.cached_property
     def _missing(self) -> dict[str, NDArray]:

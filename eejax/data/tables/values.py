@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn, TypeAlias
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ MISSING_MARK = re.compile(
 )
 CENSORED_NUMBER = re.compile(r"([<>\u2264\u2265]=?)\s*[-+]?[\d.,]+")
 DECORATED_NUMBER = re.compile(r"[^\w\s]?\s?[-+\u2212]?\d[\d.,\s']*\s?[^\d\s]{0,8}")
+DIGIT = re.compile(r"\d")
 MANY_LEVELS = 10
 CENSORING_NAME = re.compile(
     r"(.*[_. ])?(cnsr|censor|censored|censoring)([_. ].*|\d*)", re.IGNORECASE
@@ -64,9 +65,17 @@ def plain(values: pd.Series) -> pd.Series:
     return values
 
 
+def unwrapped(values: pd.Series) -> Any:
+    """The array in a Series, on which pandas works sooner."""
+    return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+
+
 def distinct_text(values: pd.Series) -> tuple[NDArray, list[str]]:
     """Codes, -1 for missing or blank, and the trimmed text of each distinct value."""
-    codes, distinct = pd.factorize(values)
+    return _trimmed(*pd.factorize(unwrapped(values)))
+
+
+def _trimmed(codes: NDArray, distinct: NDArray | pd.Index) -> tuple[NDArray, list[str]]:
     text = [spelling.visible(str(value)) for value in distinct.tolist()]
     blank = np.array([*(not item for item in text), True])
     return np.where(blank[codes], -1, codes), text
@@ -209,10 +218,17 @@ def labels(column: Column, *, keep_order: bool = True) -> tuple[NDArray, pd.Inde
         if (whole[1:] >= whole[:-1]).all():  # as ids usually are, and then no hashing is needed
             opens = np.append(True, whole[1:] != whole[:-1])
             return np.cumsum(opens) - 1, pd.Index(whole[opens], name=column.name)
+    return _as_labels(column, *_sorted_codes(values))
+
+
+def _sorted_codes(values: pd.Series) -> tuple[NDArray, pd.Index]:
     try:
-        codes, levels = pd.factorize(values, sort=True)
+        return pd.factorize(values, sort=True)
     except TypeError:
-        codes, levels = pd.factorize(values.map(str, na_action="ignore"), sort=True)
+        return pd.factorize(values.map(str, na_action="ignore"), sort=True)
+
+
+def _as_labels(column: Column, codes: NDArray, levels: pd.Index) -> tuple[NDArray, pd.Index]:
     if isinstance(levels, pd.CategoricalIndex):
         levels = levels.astype(levels.categories.dtype)
     if isinstance(levels.dtype, pd.api.extensions.ExtensionDtype) and not is_text(levels):
@@ -253,7 +269,10 @@ def _keep_levels(codes: NDArray, levels: pd.Index, used: NDArray) -> tuple[NDArr
 
 
 def complete_labels(column: Column, *, keep_order: bool = True) -> tuple[NDArray, pd.Index]:
-    codes, levels = labels(column, keep_order=keep_order)
+    return _complete(column, *labels(column, keep_order=keep_order))
+
+
+def _complete(column: Column, codes: NDArray, levels: pd.Index) -> tuple[NDArray, pd.Index]:
     if (codes < 0).any():
         column.refuse(codes < 0, "has missing values", "Fill them in, or drop the rows.")
     return codes, levels
@@ -262,19 +281,21 @@ def complete_labels(column: Column, *, keep_order: bool = True) -> tuple[NDArray
 def covariate(column: Column, *, as_factor: bool = False) -> NDArray | pd.Categorical:
     """Numbers or a factor. Numbers spoilt by a little text are refused, not made a factor."""
     values = column.values
-    declared = isinstance(values.dtype, pd.CategoricalDtype)
-    if not (declared or as_factor):
-        if not is_text(values):
-            return numbers(column)
-        if types.infer_dtype(values) == "boolean":
-            return values.to_numpy(np.float64)
-        codes, text = distinct_text(values)
+    if as_factor or isinstance(values.dtype, pd.CategoricalDtype):
+        codes, levels = complete_labels(column)
+    elif not is_text(values):
+        return numbers(column)
+    elif types.infer_dtype(values) == "boolean":
+        return values.to_numpy(np.float64)
+    else:
+        found = _sorted_codes(values)
+        codes, text = _trimmed(*found)
         unread = np.isnan(_parse(text))[:-1]
         if not unread.any():
             return numbers(column)
         if (spoilt := _spoilt_numbers(text, unread, column.name)).any():
-            _refuse_text(column, spoilt[codes], may_be_category=True)
-    codes, levels = complete_labels(column)
+            _refuse_text(column, np.append(spoilt, False)[codes], may_be_category=True)
+        codes, levels = _complete(column, *_as_labels(column, *found))
     if is_text(values) and not as_factor and len(levels) > max(5 * MANY_LEVELS, len(values) / 4):
         raise DataError(
             f"Column {column.name!r} is text with {counted(len(levels), 'level')}, such as "
@@ -286,6 +307,8 @@ def covariate(column: Column, *, as_factor: bool = False) -> NDArray | pd.Catego
 
 def _spoilt_numbers(text: list[str], unread: NDArray, name: str) -> NDArray:
     """The distinct values that keep a column of numbers from being read as one."""
+    if unread.all() and not any(map(DIGIT.search, text)):
+        return ~unread
 
     def matching(pattern: re.Pattern[str]) -> NDArray:
         return unread & np.array([pattern.fullmatch(item) is not None for item in text])
