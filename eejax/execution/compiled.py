@@ -95,6 +95,12 @@ class Program:
         results = self.executable(small_products)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(self._tree, results)
 
+    def __call__(self, *arguments: PyTree, expected_calls: float = 1) -> PyTree:
+        """`expected_calls` counts this one and those like it that are about to follow."""
+        if self.affords(expected_calls):
+            return self.interpret(arguments)
+        return self.execute(arguments)
+
 
 class _Executable:
     """JAX keeps what it has compiled for as long as the function lives, so this owns one."""
@@ -141,11 +147,7 @@ class Compiled:
         return _traced.get(key, trace, MOST_TRACED)
 
     def __call__(self, *arguments: Any, expected_calls: float = 1) -> PyTree:
-        """`expected_calls` counts this one and those like it that are about to follow."""
-        program, arrays = self.program(*arguments), arguments[self._static :]
-        if program.affords(expected_calls):
-            return program.interpret(arrays)
-        return program.execute(arrays)
+        return self.program(*arguments)(*arguments[self._static :], expected_calls=expected_calls)
 
 
 def compiled(static: int = 0) -> Callable[[Callable[..., PyTree]], Compiled]:

@@ -1,6 +1,7 @@
 """Telling whether two traced programs are certain to have the same value and derivatives."""
 
 import enum
+import functools
 import hashlib
 import os
 from collections.abc import Sequence
@@ -55,7 +56,10 @@ def _array(value: Any, kind: Any) -> str:
 
 
 def _type(kind: Any) -> tuple[object, ...]:
-    return tuple(str(getattr(kind, name, None)) for name in ("shape", "dtype"))
+    return str(getattr(kind, "shape", None)), _spelt(getattr(kind, "dtype", None))
+
+
+_spelt = functools.cache(str)  # NumPy is slow to name a type
 
 
 class _Reader:

@@ -33,14 +33,15 @@ class _Evaluations:
 
     def __init__(self, system: System, start: NDArray) -> None:
         self.system = system.on_device()
-        self.last = _Evaluation(start, *self.system.derivatives(start, EXPECTED_CALLS))
+        self.derivatives = self.system.differentiator(start)
+        self.last = _Evaluation(start, *self.derivatives(start, EXPECTED_CALLS))
         # The last few points before it, with their values.
         self.recent: collections.deque[tuple[NDArray, NDArray]] = collections.deque(maxlen=3)
 
     def at(self, theta: NDArray) -> _Evaluation:
         if not np.array_equal(theta, self.last.theta):
             self.recent.append((self.last.theta, self.last.value))
-            self.last = _Evaluation(theta, *self.system.derivatives(theta))
+            self.last = _Evaluation(theta, *self.derivatives(theta))
         return self.last
 
     def __call__(self, theta: Array) -> tuple[NDArray, NDArray]:
@@ -114,7 +115,7 @@ def _concentrated(evaluations: _Evaluations, first_scores: NDArray, unit: NDArra
     products = _squares(change)
     if (products.diagonal() <= 1e-16 * np.einsum("ij,ij->i", here.scores, here.scores)).any():
         nearby = here.theta + 1e-3 * _uneven(len(unit)) * unit
-        change = here.scores - evaluations.system.derivatives(nearby)[2]
+        change = here.scores - evaluations.derivatives(nearby)[2]
         products = _squares(change)
     if not np.isfinite(products).all():
         return True
@@ -177,7 +178,7 @@ def _noisy(evaluations: _Evaluations, inverse: NDArray, unit: NDArray) -> NDArra
         return ~shown
     reach, noise = _reach(here.jacobian, here.scores, unit), np.zeros(len(unit))
     for nudge in NUDGES:
-        value, _, scores = evaluations.system.derivatives(here.theta + nudge * reach)
+        value, _, scores = evaluations.derivatives(here.theta + nudge * reach)
         in_scores = np.linalg.norm(inverse @ (scores - here.scores), axis=1) / unit
         noise = np.fmax.reduce([noise, surprise(nudge * reach, value - here.value), in_scores])
     return noise > max(LOUDEST_NOISE, noise.max() / 10)
@@ -192,7 +193,7 @@ def _stuck(evaluations: _Evaluations, unit: NDArray) -> NDArray:
         if stuck.any():
             move = _uneven(len(unit)) * size
             near, far = (
-                (evaluations.system.derivatives(here.theta + k * move)[0] - here.value) / k
+                (evaluations.derivatives(here.theta + k * move)[0] - here.value) / k
                 for k in (1.0, np.e)
             )
             stuck &= ~(np.abs(far - near) < 1e-2 * np.abs(near))

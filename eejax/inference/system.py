@@ -61,14 +61,19 @@ class System(NamedTuple):
             units=self.units._replace(weight=np.asarray(self.units.spread(multipliers)))
         )
 
-    def derivatives(
-        self, theta: Array, expected_calls: int = 1
-    ) -> tuple[NDArray, NDArray, NDArray]:
+    def derivatives(self, theta: Array) -> tuple[NDArray, NDArray, NDArray]:
         """U, its Jacobian, and its derivative in each cluster's weight as (p, clusters)."""
-        found = _compiled_derivatives(
-            self.equation, theta, self.data, self.units, expected_calls=expected_calls
-        )
-        return np.asarray(found[0]), np.asarray(found[1]), np.asarray(found[2])
+        return self.differentiator(theta)(theta)
+
+    def differentiator(self, start: Array) -> Callable[..., tuple[NDArray, NDArray, NDArray]]:
+        """`derivatives` for a series of points, which looks its program up only once."""
+        program = _compiled_derivatives.program(self.equation, start, self.data, self.units)
+
+        def at(theta: Array, expected_calls: int = 1) -> tuple[NDArray, NDArray, NDArray]:
+            found = program(theta, self.data, self.units, expected_calls=expected_calls)
+            return np.asarray(found[0]), np.asarray(found[1]), np.asarray(found[2])
+
+        return at
 
     @float64
     def on_device(self) -> "System":
