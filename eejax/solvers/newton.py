@@ -136,14 +136,15 @@ class Newton:
             remaining = xp.linalg.norm(old.inverse @ new.value / old.unit)
             closer = remaining < (1 - 1e-4 * state.damping) * xp.linalg.norm(old.step / old.unit)
             # A bounded U also looks closer from far beyond the root, where it is flat.
-            overshot = xp.max(_ratio(new.sensitivity, old.sensitivity)) > SUSPECT_FLATTENING
+            overshot = _ratio(new.sensitivity, old.sensitivity).max() > SUSPECT_FLATTENING
             accepted = first | (finite & closer & ~overshot)
             point = choose(xp, accepted, new, old)
-            damping = xp.where(accepted, 1.0, state.damping / 2)
+            damping = choose(xp, accepted, 1.0, state.damping / 2)
+            tolerance = choose(xp, accepted, TOLERANCE, ROUNDING_TOLERANCE)
             outcomes = [
                 (first & ~finite, Status.NOT_FINITE),
-                (xp.max(point.flattening) > FINAL_FLATTENING, Status.NO_ROOT),
-                (point.size < xp.where(accepted, TOLERANCE, ROUNDING_TOLERANCE), Status.CONVERGED),
+                (point.flattening.max() > FINAL_FLATTENING, Status.NO_ROOT),
+                (point.size < tolerance, Status.CONVERGED),
                 (damping < SMALLEST_DAMPING, Status.NO_ROOT),
                 (state.steps + 1 >= self.max_steps, Status.OUT_OF_STEPS),
             ]
@@ -171,7 +172,7 @@ def _first_that_holds(
     xp: ModuleType, outcomes: Sequence[tuple[Array | np.bool_, Status]], otherwise: Array
 ) -> Array:
     for condition, status in reversed(outcomes):
-        otherwise = choose(xp, condition, xp.int32(status), otherwise)
+        otherwise = choose(xp, condition, np.int32(status.value), otherwise)
     return otherwise
 
 
@@ -202,7 +203,7 @@ def _diagnose(point: _Point, status: Array, start: Array, meat: Array) -> Root:
     flattened = point.flattening > SUSPECT_FLATTENING
     singular = point.flat.any()
     failed = (status != Status.CONVERGED) | singular
-    vanishing = xp.all(xp.abs(point.value) <= 1e-2 * xp.sqrt(xp.diagonal(meat)) + 1e-10)
+    vanishing = (xp.abs(point.value) <= 1e-2 * xp.sqrt(meat.diagonal()) + 1e-10).all()
     # At a repeated root U also vanishes and flattens, but there the steps die away.
     travelling = singular | xp.any(
         flattened & (xp.abs(point.step) > 1e-3 * xp.abs(point.theta - start))

@@ -103,12 +103,13 @@ def _invert_directly(jacobian: Array) -> Inverse:
     xp = namespace(jacobian)
     size = xp.abs(jacobian.diagonal()) ** 0.5
     scale = size[:, None] * size
+    balanced = jacobian / scale
     try:
-        scaled = np.linalg.inv(jacobian / scale) if xp is np else _eliminate(jacobian / scale)
+        scaled = np.linalg.inv(balanced) if xp is np else _eliminate(balanced)
     except np.linalg.LinAlgError:
         scaled = np.full_like(jacobian, np.nan)
-    bound = xp.abs(jacobian / scale).sum() * xp.abs(scaled).sum()
-    return Inverse(matrix=scaled / scale, inflated=scaled / scale, flat=size < 0, condition=bound)
+    inverse, bound = scaled / scale, xp.abs(balanced).sum() * xp.abs(scaled).sum()
+    return Inverse(matrix=inverse, inflated=inverse, flat=size < 0, condition=bound)
 
 
 def _eliminate(matrix: Array) -> Array:
