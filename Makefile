@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PEERS := r-cran-survival r-cran-mets r-cran-timereg r-cran-mass
 
-.PHONY: example test test-lowest test-slow lint docs refresh-docs wheel-test benchmark validation
+.PHONY: example test test-lowest test-slow lint docs refresh-docs wheel-test benchmark against validation
 
 example: $(VENV)/.with-plot
 	$(BIN)/python examples/cgd.py
@@ -50,6 +50,9 @@ benchmark: $(VENV)/.with-benchmark
 		$$sudo apt-get install -y --no-install-recommends $(PEERS); }
 	if nvidia-smi -L >/dev/null 2>&1; then $(BIN)/pip install -q -e '.[cuda12]'; fi
 	$(BIN)/python benchmarks/run.py $(SECTIONS)
+
+against: $(VENV)/.with-benchmark
+	$(BIN)/python benchmarks/against.py $(COMMIT)
 
 validation: $(VENV)/.with-learn
 	$(BIN)/python validation/run.py $(PAPERS)

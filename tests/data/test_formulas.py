@@ -186,3 +186,16 @@ def test_fits_in_threads_leave_the_warning_filters_alone():
     assert warnings.filters == before and not any(
         x[0][:3] == ("ignore", None, Warning) for x in seen
     )
+
+
+def test_a_factor_is_read_afresh_for_other_rows_of_the_same_data():
+    table = TABLE.assign(
+        grade=np.array(["a", "b", "c"])[TABLE.id % 3],
+        score=TABLE.age.where(TABLE.id % 3 > 0),
+    )
+    events = intervals(table)
+    whole = ee.fit_rates(events, multiplicative="grade")
+    part = ee.fit_rates(events, multiplicative="grade + score", missing="drop")
+    assert list(part.params.index) == ["grade[T.c]", "score"]
+    same(part, ee.fit_rates(intervals(table.dropna()), multiplicative="grade + score"))
+    same(ee.fit_rates(events, multiplicative="grade"), whole)

@@ -121,6 +121,11 @@ CASES = {
         CUBE,
         PLACES,
     ),
+    "own steps, on few columns and on a transpose": (
+        lambda x, k: [(take(y, k), add_up(y, k[: len(y)], 5)) for y in (x[:, :, 0], x[0, 0], x.T)],
+        CUBE,
+        PLACES,
+    ),
     "cond": (lambda x: lax.switch(x.argmax(), [jnp.sin, jnp.cos], x), MATRIX),
     "cond's slope": (jax.grad(lambda x: lax.cond(x[0] > 0, jnp.sin, jnp.exp, x).sum()), MATRIX[0]),
     "while": (jax.vmap(lambda x: lax.while_loop(lambda y: y @ y < 50, jnp.exp, x)), MATRIX),
