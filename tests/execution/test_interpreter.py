@@ -126,6 +126,10 @@ CASES = {
         CUBE,
         PLACES,
     ),
+    "running sums of many columns": (
+        lambda x: [running_sum(x[:n], reverse=way) for n in (1, 2, 9, 11) for way in (False, True)],
+        np.random.default_rng(1).normal(size=(11, 3, 16)),
+    ),
     "cond": (lambda x: lax.switch(x.argmax(), [jnp.sin, jnp.cos], x), MATRIX),
     "cond's slope": (jax.grad(lambda x: lax.cond(x[0] > 0, jnp.sin, jnp.exp, x).sum()), MATRIX[0]),
     "while": (jax.vmap(lambda x: lax.while_loop(lambda y: y @ y < 50, jnp.exp, x)), MATRIX),
