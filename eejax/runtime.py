@@ -15,6 +15,7 @@ T = TypeVar("T")
 
 SMALL_BYTES = 2e6
 FEW_ROWS = 12
+ONE_THREAD_PRODUCTS = 200_000  # multiplications; OpenBLAS starts its threads at 262,144
 
 
 def promoting(function: Callable[P, R]) -> Callable[P, R]:
@@ -52,10 +53,21 @@ def platform() -> str:
 
 
 def product(one: NDArray, other: NDArray, out: NDArray | None = None) -> NDArray:
-    """one @ other. BLAS threads spin for a while after a product, on the cores that XLA needs."""
-    if min(one.shape) > FEW_ROWS:
+    """one @ other. If it is narrow, in pieces too small for BLAS to start its threads.
+
+    They would spin for a while after the product, on the cores that XLA needs.
+    """
+    (rows, inner), columns = one.shape, other.shape[1]
+    step = min(max(ONE_THREAD_PRODUCTS // max(rows * min(inner, columns), 1), 256), 4096)
+    if min(rows, inner) > FEW_ROWS or max(inner, columns) <= step:
         return np.matmul(one, other, out)
-    return np.einsum("ij,jk->ik", one, other, out=out)
+    pieces = [slice(first, first + step) for first in range(0, max(inner, columns), step)]
+    if inner > columns:
+        return np.sum([one[:, piece] @ other[piece] for piece in pieces], axis=0, out=out)
+    out = np.empty((rows, columns)) if out is None else out
+    for piece in pieces:
+        np.matmul(one, other[:, piece], out[:, piece])
+    return out
 
 
 def resident(arrays: T) -> T:

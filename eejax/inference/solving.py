@@ -18,6 +18,7 @@ EXPECTED_CALLS = 60  # those of ten solves, so that large data are compiled from
 # In standard errors: moves too small to change U, and the change that shows it to be rounding.
 NUDGES = (1e-9, -2e-9, 3e-9, -4e-9)
 LONG_NUDGE, LOUDEST_NOISE = 1e-3, 3e-4
+LARGE_HAT = 0.3  # one cluster's share of its own direction
 LARGEST_SHARE = 0.7  # of two clusters in any direction
 
 
@@ -121,12 +122,15 @@ def _concentrated(evaluations: _Evaluations, first_scores: NDArray, unit: NDArra
         return True
     scale = 1 / np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), np.inf))
     values, axes = np.linalg.eigh(products * np.outer(scale, scale))
-    whitened = product(
-        (axes[:, values > 1e-10] / np.sqrt(values[values > 1e-10])).T * scale, change
-    )
-    hat = np.einsum("ij,ij->j", whitened, whitened)
+    values, axes = values[values > 1e-10], axes[:, values > 1e-10]
+    whitening = (axes / np.sqrt(values)).T * scale
+    # Whitening stretches by at most the least eigenvalue's inverse, so few clusters can be large.
+    lengths = np.einsum("ij,ij,i->j", change, change, scale**2)
+    suspects = product(whitening, change[:, lengths > LARGE_HAT * values.min(initial=np.inf)])
+    hat = np.einsum("ij,ij->j", suspects, suspects)
     # All clusters' shares of the direction in which each of the largest points.
-    shares = product(whitened[:, hat > 0.3].T, whitened) ** 2 / hat[hat > 0.3, None]
+    directions = suspects[:, hat > LARGE_HAT] / np.sqrt(hat[hat > LARGE_HAT])
+    shares = product(directions.T @ whitening, change) ** 2
     return bool((np.sort(shares)[:, -2:].sum(axis=1) > LARGEST_SHARE).any())
 
 
