@@ -39,7 +39,9 @@ REPEATED = {
     "One of 10,000 resamples, 400 subjects": ("resamples", {"n": 400, "count": 10_000}),
     "One of 1,000 resamples, 20,000 subjects": ("resamples", {"n": 20_000, "count": 1000}),
 }
-PROCESSES, EARLY_CALLS, MOST_CALLS, SECONDS = 5, 6, 300, 20
+# A process can be a fifth slower than its twin throughout, as its memory happens to be laid out.
+PROCESSES, ROUNDS = 5, 3
+EARLY_CALLS, MOST_CALLS, SECONDS = 6, 300, 10
 
 
 def start(tree, workload, arguments, *options):
@@ -93,9 +95,13 @@ def main(earlier):
         print(f"| {name} | {compared(pairs)} |", flush=True)
     print(f"\n| Work | First call | Calls 2 to {EARLY_CALLS} | Later calls |\n|---|---|---|---|")
     for name, *work in chosen(REPEATED):
-        pairs = in_turns(trees, *work)
-        parts = pairs[:1], pairs[1:EARLY_CALLS], pairs[len(pairs) // 2 :]
-        print(f"| {name} | {' | '.join(map(compared, parts))} |", flush=True)
+        first, early, later = [], [], []
+        for _ in range(ROUNDS):
+            pairs = in_turns(trees, *work)
+            first += pairs[:1]
+            early += pairs[1:EARLY_CALLS]
+            later += pairs[len(pairs) // 2 :]
+        print(f"| {name} | {' | '.join(map(compared, (first, early, later)))} |", flush=True)
 
 
 if __name__ == "__main__":

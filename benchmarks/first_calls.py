@@ -52,10 +52,12 @@ def small_regression():
 
 def new_likelihood():
     """Probit regression by `jax.grad`, as the first work in its process."""
+    from jax.scipy.stats import norm
+
     x, y = small_regression()
 
     def likelihood(theta, row):
-        return jax.scipy.stats.norm.logcdf((2 * row["y"] - 1) * (row["x"] @ theta))
+        return norm.logcdf((2 * row["y"] - 1) * (row["x"] @ theta))
 
     equation = ee.rowwise(jax.grad(likelihood))
     return {"first": seconds(lambda: ee.solve(equation, {"x": x, "y": y}, np.zeros(4)).bse)[0]}
