@@ -2,6 +2,7 @@
 
 import functools
 import runpy
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -216,10 +217,13 @@ def test_default_bands_cover(curve):
 
 def test_the_default_times_of_an_effect_cover():
     rng = np.random.default_rng(1)
-    with keep_sizes():
+    with keep_sizes(), warnings.catch_warnings(record=True) as alarms:
+        warnings.filterwarnings("always", "Censoring clearly depends")
         limits = [effect_of(confounded(rng)).conf_int() for _ in range(1000)]
+    # That check has a level of 0.001, so one false alarm is expected, and six once in 1,700 runs.
+    assert len(alarms) < 6
     coverage = np.mean([holds(x, SLOPE_OF_EFFECT * x.index).to_numpy() for x in limits], axis=0)
-    print(coverage)
+    print(coverage, len(alarms))
     assert ((coverage >= 0.92) & (coverage <= 0.98)).all()
 
 
