@@ -12,6 +12,7 @@ from eejax.solvers.root import DOUBTFUL_FLATTENING, Function, Status
 TOLERANCE = 2e-7  # of a step, in standard errors; the last step is still taken
 MOST_FORESIGHT = 50.0
 MAX_STEPS = 25
+FIRST_SLOPE_CHANGE = 0.5  # the largest that is believed, as a share of the known slope
 
 # Without a Jacobian, a U that has only faded out cannot be told from a root. So a refit that
 # strays beyond these many standard errors is given up, and left to Newton.
@@ -45,7 +46,9 @@ def refit(
         predicted = state.inverse @ (value - state.last_value)
         direction = state.last_step / unit**2
         curvature = direction @ predicted
-        gain = jnp.where(curvature != 0, 1 / curvature, 0.0)
+        # After a short first step, the secant may show little but the error of `guess`.
+        credible = jnp.abs(curvature / (direction @ state.last_step) - 1) < FIRST_SLOPE_CHANGE
+        gain = jnp.where((curvature != 0) & (credible | (state.steps > 0)), 1 / curvature, 0.0)
         updated = state.inverse + gain * jnp.outer(
             state.last_step - predicted, direction @ state.inverse
         )
