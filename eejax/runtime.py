@@ -16,6 +16,8 @@ T = TypeVar("T")
 SMALL_BYTES = 2e6
 FEW_ROWS = 12
 ONE_THREAD_PRODUCTS = 200_000  # multiplications; OpenBLAS starts its threads at 262,144
+# Shorter pieces would spend their time in Python, and longer vectors get threads of their own.
+SHORTEST_PIECE, LONGEST_PIECE = 64, 4096
 
 
 def promoting(function: Callable[P, R]) -> Callable[P, R]:
@@ -53,13 +55,13 @@ def platform() -> str:
 
 
 def product(one: NDArray, other: NDArray, out: NDArray | None = None) -> NDArray:
-    """one @ other. If it is narrow, in pieces too small for BLAS to start its threads.
+    """one @ other. If `one` is small or flat, in pieces too small for BLAS to start its threads.
 
     They would spin for a while after the product, on the cores that XLA needs.
     """
     (rows, inner), columns = one.shape, other.shape[1]
-    step = min(max(ONE_THREAD_PRODUCTS // max(rows * min(inner, columns), 1), 256), 4096)
-    if min(rows, inner) > FEW_ROWS or max(inner, columns) <= step:
+    step = min(ONE_THREAD_PRODUCTS // max(rows * min(inner, columns), 1), LONGEST_PIECE)
+    if min(rows, inner) > FEW_ROWS or not SHORTEST_PIECE <= step < max(inner, columns):
         return np.matmul(one, other, out)
     pieces = [slice(first, first + step) for first in range(0, max(inner, columns), step)]
     if inner > columns:
@@ -71,6 +73,6 @@ def product(one: NDArray, other: NDArray, out: NDArray | None = None) -> NDArray
 
 
 def resident(arrays: T) -> T:
-    """Arrays that several calls will read, placed on the device unless passing them is cheaper."""
+    """Arrays that several calls will read, placed on the device unless NumPy may be the reader."""
     small = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(arrays)) < SMALL_BYTES
-    return arrays if small and platform() == "cpu" else jax.device_put(arrays)
+    return arrays if small else jax.device_put(arrays)

@@ -10,9 +10,9 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
 from eejax.arrays import Array
@@ -217,7 +217,7 @@ class _Sum:
             part, filler = node.inputs
             widths = [x for k, x in enumerate(settings["padding_config"]) if k != axis]
             total = self.over(part, axis, weights).value
-            return _Total(jax.lax.pad(total, filler.value * weights.sum(), widths), saves_work=True)
+            return _Total(lax.pad(total, filler.value * weights.sum(), widths), saves_work=True)
         if operation == "reshape" and settings["dimensions"] is None:
             (part,) = node.inputs
             if axis == 0 and part.shape[0] == node.shape[0]:
@@ -315,16 +315,20 @@ def _product(factors: list[_Factor]) -> _Factor | None:
         return None
 
     def spread(factor: _Factor) -> Array:
-        order = [label for label in widest.axes if label in factor.axes]
-        missing = [k for k, label in enumerate(widest.axes) if label not in order]
-        return jnp.expand_dims(_einsum([factor], order), missing)
+        order = [factor.axes.index(label) for label in widest.axes if label in factor.axes]
+        missing = [k for k, label in enumerate(widest.axes) if label not in factor.axes]
+        return lax.expand_dims(lax.transpose(_squeezed(factor), order), missing)
 
     value = functools.reduce(jnp.multiply, map(spread, factors))
     return _Factor(Node(value, varies=True), tuple(widest.axes))
 
 
+def _squeezed(factor: _Factor) -> Array:
+    return lax.reshape(factor.node.value, [size for size in factor.node.shape if size != 1])
+
+
 def _einsum(factors: Sequence[_Factor], output: Sequence[int | None]) -> Array:
     arguments: list[Any] = []
     for factor in factors:
-        arguments += [jnp.squeeze(factor.node.value), factor.axes]
+        arguments += [_squeezed(factor), factor.axes]
     return jnp.einsum(*arguments, output)
