@@ -24,7 +24,7 @@ def both_ways(monkeypatch):
             interpreted = analyse()
             assert not seen
         monkeypatch.setattr(compiled, "ALLOWANCE", 0)
-        monkeypatch.setattr(compiled.Program, "interpret", None)
+        monkeypatch.setattr(compiled.Program, "_spend", None)
         for one, other in zip(interpreted, analyse(), strict=True):
             close(one, other, 1e-10)
 

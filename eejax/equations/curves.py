@@ -38,15 +38,20 @@ class ExpectedCounts:
         if self.baseline:
             zero = self.rates.effects(theta, jax.tree.map(jnp.zeros_like, profiles.covariates))
             g, h = g - zero.g, h / zero.h
-        totals = sums_before(jnp.stack([flow.time, flow.baseline], axis=1))
-        factors = jnp.stack([g, h], axis=1)
+        # Kept apart, since time has no derivative to carry.
+        factors, totals = (g, h), (sums_before(flow.time), sums_before(flow.baseline))
         first, end = profiles.readings
         if self.monotone:
-            end = _highest_so_far(*jax.lax.stop_gradient((totals, factors)), profiles)
-        return jnp.sum(take(factors, profiles.curve) * (take(totals, end) - take(totals, first)), 1)
+            stacked = (jax.lax.stop_gradient(jnp.stack(x, axis=1)) for x in (totals, factors))
+            end = _highest_so_far(profiles, *stacked)
+        additive, multiplicative = (
+            take(factor, profiles.curve) * (take(total, end) - take(total, first))
+            for factor, total in zip(factors, totals, strict=True)
+        )
+        return additive + multiplicative
 
 
-def _highest_so_far(totals: Array, factors: Array, profiles: Profiles) -> Array:
+def _highest_so_far(profiles: Profiles, totals: Array, factors: Array) -> Array:
     """For each point, the boundary at or before it where its curve peaks."""
     groups, group = len(profiles.group_first), profiles.cell_group
     rise = totals - take(totals, take(profiles.group_first, group))

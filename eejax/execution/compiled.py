@@ -13,9 +13,10 @@ from typing import Any
 import jax
 from jax.extend.core import jaxpr_as_fun
 
-from eejax.arrays import PyTree
-from eejax.execution.interpreter import Interpreter
+from eejax.arrays import Array, PyTree
+from eejax.execution.interpreter import interpreted
 from eejax.execution.operations import Unknown
+from eejax.execution.routine import Routine
 from eejax.programs import CHANGED_INTERNALS, TracedProgram
 from eejax.runtime import float64, platform
 
@@ -66,22 +67,29 @@ class Program:
         self._tree, self._spent = jax.tree.structure(self.results), 0.0
 
     @functools.cached_property
-    def _interpreter(self) -> Interpreter | None:
+    def _routine(self) -> Routine | None:
         try:
-            return Interpreter(self.jaxpr)
+            return interpreted(self.jaxpr)
         except (Unknown, *CHANGED_INTERNALS):
             return None
 
+    @property
+    def used(self) -> bool:
+        return self._spent > 0
+
     def affords(self, calls: float) -> bool:
         """Whether NumPy can run it, and so many more calls would be within the allowance."""
-        if self._spent >= ALLOWANCE or self._interpreter is None:
+        if self._spent >= ALLOWANCE or self._routine is None:
             return False
-        return self._spent + calls * self._interpreter.seconds < ALLOWANCE
+        return self._spent + calls * self._routine.seconds < ALLOWANCE
 
     def interpret(self, arguments: tuple[PyTree, ...]) -> PyTree:
-        assert self._interpreter is not None
-        self._spent += self._interpreter.seconds
-        return jax.tree.unflatten(self._tree, self._interpreter(*jax.tree.leaves(arguments)))
+        assert self._routine is not None
+        return self._spend(self._routine, jax.tree.leaves(arguments))
+
+    def _spend(self, routine: Routine, leaves: list[Any]) -> PyTree:
+        self._spent += routine.seconds
+        return jax.tree.unflatten(self._tree, routine(*leaves))
 
     def executable(self, small_products: bool = False) -> "_Executable":
         options = CPU_OPTIONS | SMALL_PRODUCTS if small_products else CPU_OPTIONS
@@ -100,6 +108,21 @@ class Program:
         if self.affords(expected_calls):
             return self.interpret(arguments)
         return self.execute(arguments)
+
+    def holding(self, *others: PyTree) -> Callable[..., PyTree]:
+        """It as a function of its first argument, an array, for a series of calls."""
+
+        @functools.cache
+        def remainder() -> Routine:
+            assert self._routine is not None
+            return self._routine.holding(*jax.tree.leaves(others))
+
+        def call(first: Array, expected_calls: float = 1) -> PyTree:
+            if self.affords(expected_calls):
+                return self._spend(remainder(), [first])
+            return self.execute((first, *others))
+
+        return call
 
 
 class _Executable:

@@ -143,16 +143,16 @@ def _add_up(types: Types, *, size: int) -> Operation:
     width = math.prod(shape[1:])
 
     def add_up(x: NDArray, indices: NDArray) -> NDArray:
-        # Two further rows receive what is out of bounds.
-        places = np.minimum(np.maximum(indices, -1), size).astype(np.intp) + 1
+        # A further row receives what is out of bounds. Without a sign, negative indices are huge.
+        places = np.minimum(indices.astype(np.uintp), np.uintp(size)).view(np.intp)
         if width <= FEW_COLUMNS:
-            columns, places = np.zeros((width, size + 2), dtype), places.ravel()
+            columns, places = np.zeros((width, size + 1), dtype), places.ravel()
             for total, column in zip(columns, x.reshape(places.size, width).T, strict=True):
                 np.add.at(total, places, column)
-            return columns[:, 1:-1].T.reshape(shape)
-        totals = np.zeros((size + 2) * width, dtype)
+            return columns[:, :-1].T.reshape(shape)
+        totals = np.zeros((size + 1) * width, dtype)
         np.add.at(totals, ((width * places)[..., None] + np.arange(width)).ravel(), x.ravel())
-        return totals[width:-width].reshape(shape)
+        return totals[:-width].reshape(shape)
 
     return add_up
 

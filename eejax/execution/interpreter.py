@@ -1,8 +1,8 @@
 """A traced program as a list of NumPy calls, which is ready hundreds of times sooner than XLA's."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jax.extend.core import JaxprEqn, Literal
 from eejax.arrays import NDArray
 from eejax.execution import indexing, matrices, operations
 from eejax.execution.operations import VIEWS, Operation, Types, Unknown
+from eejax.execution.routine import Routine, Step
 from eejax.programs import TracedProgram
 from eejax.runtime import float64
 
@@ -33,53 +34,33 @@ USUAL_ITERATIONS = 6
 LARGEST_FOLDED = 10_000  # entries of a constant that is worked out once and kept
 
 
-class _Step(NamedTuple):
-    operation: Operation
-    operands: list[int]  # places in the list of values
-    results: list[int] | int
-    seconds: float
+def interpreted(program: TracedProgram) -> Routine:
+    """Raises `Unknown` if any step is."""
+    types = [_type(x).dtype for x in _open(program).invars]
+    reader = _Reader(len(types))
+    with np.errstate(all="ignore"):
+        results = reader.read(program, range(len(types)))
+    return Routine(types, reader.start, reader.steps, results)
 
 
-class Interpreter:
-    """Raises `Unknown` if any step is. `seconds` is an estimate for one call."""
+class _Reader:
+    """It flattens nested programs, works out constants, and takes a repeated step only once."""
 
-    def __init__(self, program: TracedProgram) -> None:
-        self._types = [_type(x).dtype for x in _open(program).invars]
-        self._start: list[Any] = [None] * len(self._types)  # None, or a constant
-        self._found: list[_Step] = []
-        with np.errstate(all="ignore"):
-            self._results = self._read(program, range(len(self._types)))
-        needed, steps = set(self._results), []
-        for step in reversed(self._found):
-            if not needed.isdisjoint(np.atleast_1d(step.results).tolist()):
-                steps.append((step, set(step.operands) - needed))
-                needed.update(step.operands)
-        self._steps = steps[::-1]  # each with the values that are not used after it
-        self.seconds = sum(step.seconds for step, _ in steps)
-
-    def __call__(self, *arguments: Any) -> list[NDArray]:
-        with np.errstate(all="ignore"):
-            results = self._run(*map(np.asarray, arguments, self._types))
-        return [np.array(x, order="C") for x in results]
-
-    def _run(self, *arguments: NDArray) -> list[NDArray]:
-        values = [*arguments, *self._start[len(arguments) :]]
-        for (operation, operands, results, _), finished in self._steps:
-            found = operation(*[values[place] for place in operands])
-            if isinstance(results, int):
-                values[results] = found
-            else:
-                for place, value in zip(results, found, strict=True):
-                    values[place] = value
-            for place in finished:
-                values[place] = None
-        return [values[place] for place in self._results]
+    def __init__(self, arguments: int) -> None:
+        self.start: list[Any] = [None] * arguments  # None, or a constant
+        self.steps: list[Step] = []
+        self._seen: dict[Hashable, list[int]] = {}
 
     def _new_place(self, constant: NDArray | None = None) -> int:
-        self._start.append(constant)
-        return len(self._start) - 1
+        self.start.append(constant)
+        return len(self.start) - 1
 
-    def _read(self, program: TracedProgram, inputs: Sequence[int]) -> list[int]:
+    def _literal(self, literal: Literal) -> int:
+        value = np.asarray(literal.val, _type(literal).dtype)
+        key = (value.dtype, value.shape, value.tobytes())
+        return self._seen.setdefault(key, [self._new_place(value)])[0]
+
+    def read(self, program: TracedProgram, inputs: Sequence[int]) -> list[int]:
         """Add a program's steps, given the places of its inputs. Returns those of its results."""
         jaxpr = _open(program)
         places = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -87,9 +68,7 @@ class Interpreter:
             places[variable] = self._new_place(np.asarray(value, _type(variable).dtype))
 
         def place(x: Any) -> int:
-            if isinstance(x, Literal):
-                return self._new_place(np.asarray(x.val, _type(x).dtype))
-            return places[x]
+            return self._literal(x) if isinstance(x, Literal) else places[x]
 
         for step in jaxpr.eqns:
             if step.effects:
@@ -99,21 +78,28 @@ class Interpreter:
         return [place(x) for x in jaxpr.outvars]
 
     def _read_step(self, step: JaxprEqn, operands: list[int]) -> list[int]:
-        name, constants = step.primitive.name, [self._start[place] for place in operands]
+        name, constants = step.primitive.name, [self.start[place] for place in operands]
         if name in CALLS:
-            return self._read(step.params[CALLS[name]], operands)
+            return self.read(step.params[CALLS[name]], operands)
         if name == "custom_linear_solve":  # its other programs are for derivatives
             sizes = step.params["const_lengths"]
             own = operands[sizes.matvec + sizes.vecmat :][: sizes.solve]
-            return self._read(step.params["jaxprs"].solve, own + operands[sum(sizes) :])
+            return self.read(step.params["jaxprs"].solve, own + operands[sum(sizes) :])
         if name == "call_hi_primitive":
-            return self._read(_expanded(step), operands)
+            return self.read(_expanded(step), operands)
         if name == "platform_index":  # the branch for a CPU suits XLA's loops, not Python's
             if None not in step.params["platforms"]:
                 raise Unknown
             return [self._new_place(np.asarray(step.params["platforms"].index(None), np.int32))]
         if name == "cond" and constants[0] is not None:
-            return self._read(step.params["branches"][constants[0]], operands[1:])
+            return self.read(step.params["branches"][constants[0]], operands[1:])
+        key = (name, *operands, *step.params.items())
+        if key not in self._seen:
+            self._seen[key] = self._add_step(step, operands, constants)
+        return self._seen[key]
+
+    def _add_step(self, step: JaxprEqn, operands: list[int], constants: list[Any]) -> list[int]:
+        name = step.primitive.name
         operation, seconds = CONTROL.get(name, _array_step)(step)
         small = name in VIEWS or all(_type(x).size <= LARGEST_FOLDED for x in step.outvars)
         several = step.primitive.multiple_results
@@ -121,7 +107,7 @@ class Interpreter:
             found = operation(*constants)
             return [self._new_place(value) for value in (found if several else [found])]
         results = [self._new_place() for _ in step.outvars]
-        self._found.append(_Step(operation, operands, results if several else results[0], seconds))
+        self.steps.append(Step(operation, operands, results, several, seconds))
         return results
 
 
@@ -175,26 +161,26 @@ def _work(name: str, types: Types, settings: dict[str, Any]) -> float:
 
 
 def _cond(step: JaxprEqn) -> tuple[Operation, float]:
-    branches = [Interpreter(branch) for branch in step.params["branches"]]
+    branches = [interpreted(branch) for branch in step.params["branches"]]
 
     def run(which: NDArray, *operands: NDArray) -> list[NDArray]:
-        return branches[min(max(int(which), 0), len(branches) - 1)]._run(*operands)
+        return branches[min(max(int(which), 0), len(branches) - 1)].run(*operands)
 
     return run, max(branch.seconds for branch in branches)
 
 
 def _while(step: JaxprEqn) -> tuple[Operation, float]:
-    going, body = (Interpreter(step.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+    going, body = (interpreted(step.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
     split = step.params["cond_nconsts"]
     fixed = split + step.params["body_nconsts"]
 
     def run(*operands: NDArray) -> list[NDArray]:
         state = list(operands[fixed:])
         while True:
-            unfinished = going._run(*operands[:split], *state)[0]
+            unfinished = going.run(*operands[:split], *state)[0]
             if not unfinished.any():
                 return state
-            new = body._run(*operands[split:fixed], *state)
+            new = body.run(*operands[split:fixed], *state)
             if not unfinished.all():  # under vmap, each member of the batch stops by itself
                 pairs = zip(new, state, strict=True)
                 new = [np.where(unfinished.T, after.T, before.T).T for after, before in pairs]
@@ -207,7 +193,7 @@ def _scan(step: JaxprEqn) -> tuple[Operation, float]:
     program, length = step.params["jaxpr"], step.params["length"]
     if not length or not SCAN_SETTINGS.issuperset(step.params):
         raise Unknown
-    body, inner = Interpreter(program), _open(program)
+    body, inner = interpreted(program), _open(program)
 
     def unsliced(outside: Sequence[Any], inside: Sequence[Any]) -> int:
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
@@ -219,7 +205,7 @@ def _scan(step: JaxprEqn) -> tuple[Operation, float]:
         state, rows = list(operands[whole - carried : whole]), []
         for k in range(length)[order]:
             sliced = (x[k] for x in operands[whole:])
-            found = body._run(*operands[: whole - carried], *state, *sliced)
+            found = body.run(*operands[: whole - carried], *state, *sliced)
             state = found[:carried]
             rows.append(found[carried:])
         return [*state, *(np.stack(column) for column in zip(*rows[order], strict=True))]

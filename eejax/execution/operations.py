@@ -131,7 +131,7 @@ def _pad(types: Types, *, padding_config: Sequence[tuple[int, int, int]]) -> Ope
         whole.append(start + filled + max(after, 0))
 
     def pad(x: NDArray, filler: NDArray) -> NDArray:
-        padded = np.full(whole, filler)
+        padded = np.full_like(x, filler, shape=whole)  # in the same order, which is quicker to copy
         padded[tuple(inside)] = x
         return padded[tuple(kept)]
 

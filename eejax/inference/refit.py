@@ -34,6 +34,7 @@ from eejax.solvers.root import Status, is_positive_definite, sensitivity, standa
 # Only jobs within these are offered to NumPy. Longer ones are worth compiling, and often repeated.
 LONGEST_SHORT_JOB, SHORT_JOB_BYTES = 1000, 200e6
 INTERPRETED_BYTES = 4e6  # of a batch: enough to hide Python's part, and within the cache
+REPEATS = 5  # a job that comes a second time is expected to come this often
 FEW_ALONE = 64  # so many resamples are solved one by one before Newton's program would be compiled
 
 
@@ -252,7 +253,7 @@ class Refits:
         program = self._program(batch, newton=False)
         starts = np.tile(self.operands.theta, (batch, 1))
         traced = refit_batch.program(program, operands, np.arange(batch), starts)
-        if not traced.affords(math.ceil(count / batch)):
+        if not traced.affords(math.ceil(count / batch) * (REPEATS if traced.used else 1)):
             return None
         return devices.Plan(batch, batches=1, alone=False, small_products=False, interpreted=True)
 
@@ -321,6 +322,12 @@ class Refits:
                 solution, root = find_minimum(system, np.asarray(self.operands.theta))
             return Status(int(root.status)), evaluate(solution, self._quantity)
 
+    def _are_few(self, again: NDArray) -> bool:
+        """Whether solving these one by one is quicker than compiling Newton's program."""
+        if self._place().plans[False].interpreted:
+            return again.mean() * (self._count or 0) <= FEW_ALONE
+        return again.sum() <= 1 and not self.fragile
+
     @float64
     def run(self, first: int, end: int) -> NDArray:
         indices = np.arange(first, end)
@@ -329,10 +336,7 @@ class Refits:
         converged = status == Status.CONVERGED
         again = ~converged | self.fragile
         starts[converged] = roots[converged]
-        if (
-            self._place().plans[False].interpreted
-            and again.mean() * (self._count or 0) <= FEW_ALONE
-        ):
+        if self._are_few(again):
             roots, status[again] = starts, Status.FADED
         elif again.any():
             roots[again], status[again], values[again] = self._call(

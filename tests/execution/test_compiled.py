@@ -3,6 +3,7 @@
 import gc
 import weakref
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,6 +12,9 @@ from jax.scipy import special
 
 import eejax as ee
 from eejax.execution import compiled
+from eejax.inference import refit
+from eejax.solvers import broyden
+from eejax.solvers.root import Status
 
 
 def test_a_first_analysis_of_a_trial_compiles_nothing_and_writes_nothing(tmp_path):
@@ -59,6 +63,42 @@ def test_a_short_bootstrap_is_compiled_once_it_has_been_repeated_often(columns):
             fit.bootstrap(50, seed=calls)
             calls += 1
     assert 1 < calls < 300
+
+
+def test_a_full_bootstrap_is_compiled_when_it_comes_again():
+    fit = ee.fit_rates(intervals("rhDNase"), multiplicative="trt + fev")
+    with compilations() as seen:
+        first = fit.bootstrap(1000, seed=1)
+        assert not seen
+        close(fit.bootstrap(1000, seed=1).draws, first.draws, 1e-10)
+        assert len(seen) == 1
+
+
+def test_one_stray_resample_is_solved_without_a_further_program(monkeypatch):
+    y = 1 + np.random.default_rng(0).random(91)
+    fit, call = ee.solve(lambda t, y, w: w @ (y - t**5), y, 1.0), refit.Refits._call
+
+    def with_a_stray(self, newton, indices, starts):
+        roots, status, values = call(self, newton, indices, starts)
+        status[indices == 7], values[indices == 7] = Status.NO_ROOT, np.nan
+        return roots, status, values
+
+    monkeypatch.setattr(refit.Refits, "_call", with_a_stray)
+    with compilations() as seen:
+        found = fit.bootstrap(1001, seed=1)
+    close(found.draws.iloc[7, 0], np.average(y, weights=found.weights(7)) ** 0.2, 1e-10)
+    assert len(seen) == 1
+
+
+def test_a_misleading_first_secant_does_not_send_a_refit_astray():
+    """U is nearly the same at the first step as it was guessed to be before it."""
+    with jax.enable_x64(True):
+        one = np.ones(1)
+        root, status = broyden.refit(
+            lambda t: t - 0.1999, 0 * one, -0.1 * one, one[None], one, 1e-7
+        )
+    assert status == Status.CONVERGED
+    close(root, [0.1999], 1e-12)
 
 
 def test_large_data_and_long_bootstraps_are_compiled_from_the_first():

@@ -152,12 +152,32 @@ def in_double():
 @pytest.mark.parametrize("name", CASES)
 def test_numpy_agrees_with_xla(name):
     function, *arguments = CASES[name]
-    found = interpreter.Interpreter(jax.make_jaxpr(function)(*arguments))(*arguments)
+    found = interpreter.interpreted(jax.make_jaxpr(function)(*arguments))(*arguments)
     for ours, theirs in zip(found, jax.tree.leaves(jax.jit(function)(*arguments)), strict=True):
         if ours.dtype.kind == "f":
             np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-14, strict=True)
         else:
             np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+def test_a_step_is_taken_once_if_it_is_repeated_or_free_of_the_first_argument(monkeypatch):
+    def function(t, x):
+        return jnp.exp(x) * t + jnp.exp(x), 1 / (x * 0.0), 1 / (x * -0.0), t, x, jnp.ones(2)
+
+    def exp(x):
+        calls.append(x)
+        return np.exp(x)
+
+    calls, other = [], MATRIX[::-1]
+    monkeypatch.setitem(interpreter.RULES, "exp", lambda _: exp)
+    whole = interpreter.interpreted(jax.make_jaxpr(function)(1.0, MATRIX))
+    series = [(x, whole.holding(x)) for x in (MATRIX, other)]
+    for t, (x, remainder) in itertools.product((2.0, 3.0), series):
+        infinite = np.sign(x) * np.inf
+        expected = np.exp(x) * (t + 1), infinite, -infinite, t, x, np.ones(2)
+        for ours, theirs in zip(remainder(t), expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-14)
+    assert len(calls) == 2
 
 
 def test_every_rule_has_a_case():
@@ -183,7 +203,7 @@ def test_every_rule_has_a_case():
 )
 def test_what_is_not_known_is_left_to_xla(function):
     with pytest.raises(Unknown):
-        interpreter.Interpreter(jax.make_jaxpr(function)(MATRIX))
+        interpreter.interpreted(jax.make_jaxpr(function)(MATRIX))
 
 
 def test_the_linear_steps_transform_as_plain_indexing_does():
