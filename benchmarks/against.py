@@ -41,7 +41,7 @@ REPEATED = {
 }
 # A process can be a fifth slower than its twin throughout, as its memory happens to be laid out.
 PROCESSES, ROUNDS = 5, 3
-EARLY_CALLS, MOST_CALLS, SECONDS = 6, 300, 10
+EARLY_CALLS, LEAST_CALLS, MOST_CALLS, SECONDS = 6, 12, 300, 10
 
 
 def start(tree, workload, arguments, *options):
@@ -68,7 +68,7 @@ def in_turns(trees, workload, arguments):
     with contextlib.ExitStack() as stack:
         both = [stack.enter_context(start(tree, workload, arguments, "--turns")) for tree in trees]
         pairs, end = [[next_call(x) for x in both]], time.monotonic() + SECONDS
-        while len(pairs) < 2 * EARLY_CALLS or (len(pairs) < MOST_CALLS and time.monotonic() < end):
+        while len(pairs) < LEAST_CALLS or (len(pairs) < MOST_CALLS and time.monotonic() < end):
             pairs.append([next_call(x) for x in both])
     return pairs
 
@@ -93,15 +93,22 @@ def main(earlier):
     for name, *work in chosen(FIRST):
         pairs = [[first_call(tree, *work) for tree in trees] for _ in range(PROCESSES)]
         print(f"| {name} | {compared(pairs)} |", flush=True)
-    print(f"\n| Work | First call | Calls 2 to {EARLY_CALLS} | Later calls |\n|---|---|---|---|")
+    columns = (
+        "First call",
+        f"Calls 2 to {EARLY_CALLS}",
+        f"First {LEAST_CALLS} in all",
+        "Later calls",
+    )
+    print(f"\n| Work | {' | '.join(columns)} |\n|---|---|---|---|---|")
     for name, *work in chosen(REPEATED):
-        first, early, later = [], [], []
+        first, early, total, later = [], [], [], []
         for _ in range(ROUNDS):
             pairs = in_turns(trees, *work)
             first += pairs[:1]
             early += pairs[1:EARLY_CALLS]
+            total.append([sum(own) for own in zip(*pairs[:LEAST_CALLS], strict=True)])
             later += pairs[len(pairs) // 2 :]
-        print(f"| {name} | {' | '.join(map(compared, (first, early, later)))} |", flush=True)
+        print(f"| {name} | {' | '.join(map(compared, (first, early, total, later)))} |", flush=True)
 
 
 if __name__ == "__main__":
