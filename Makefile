@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PEERS := r-cran-survival r-cran-mets r-cran-timereg r-cran-mass
+TWO_WORKERS := -n 2 --dist worksteal
 
 .PHONY: example test test-lowest test-slow lint docs refresh-docs wheel-test benchmark against validation
 
@@ -9,11 +10,11 @@ example: $(VENV)/.with-plot
 	$(BIN)/python examples/cgd.py
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest -q -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(TWO_WORKERS)
 
 # The same tests, on the lowest versions that pyproject.toml allows.
 test-lowest: .venv-lowest/.with-test
-	.venv-lowest/bin/pytest -q -n 2
+	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest -q $(TWO_WORKERS)
 
 .venv-lowest/.with-test: pyproject.toml .ci/lowest.py
 	$(PYTHON) -m venv .venv-lowest

@@ -1,5 +1,6 @@
 """Set-up for all tests, and the names that the docstrings' examples use."""
 
+import gc
 import os
 
 import jax
@@ -20,6 +21,13 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + QUICK_
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def older_objects_are_not_searched_for_garbage():
+    """JAX's caches hold so many that each full search would pause the tests."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

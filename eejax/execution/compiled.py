@@ -103,14 +103,14 @@ class Program:
         results = self.executable(small_products)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(self._tree, results)
 
-    def __call__(self, *arguments: PyTree, expected_calls: float = 1) -> PyTree:
-        """`expected_calls` counts this one and those like it that are about to follow."""
-        if self.affords(expected_calls):
-            return self.interpret(arguments)
-        return self.execute(arguments)
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.interpret(arguments) if self.affords(1) else self.execute(arguments)
 
     def holding(self, *others: PyTree) -> Callable[..., PyTree]:
-        """It as a function of its first argument, an array, for a series of calls."""
+        """It as a function of its first argument, an array, for a series of calls.
+
+        `expected_calls` counts a call and those like it that are about to follow.
+        """
 
         @functools.cache
         def remainder() -> Routine:
@@ -169,8 +169,8 @@ class Compiled:
         key: tuple[Any, ...] = (self, fixed, tree, types)
         return _traced.get(key, trace, MOST_TRACED)
 
-    def __call__(self, *arguments: Any, expected_calls: float = 1) -> PyTree:
-        return self.program(*arguments)(*arguments[self._static :], expected_calls=expected_calls)
+    def __call__(self, *arguments: Any) -> PyTree:
+        return self.program(*arguments)(*arguments[self._static :])
 
 
 def compiled(static: int = 0) -> Callable[[Callable[..., PyTree]], Compiled]:

@@ -65,8 +65,9 @@ def test_a_short_bootstrap_is_compiled_once_it_has_been_repeated_often(columns):
     assert 1 < calls < 300
 
 
-def test_a_full_bootstrap_is_compiled_when_it_comes_again():
-    fit = ee.fit_rates(intervals("rhDNase"), multiplicative="trt + fev")
+def test_a_full_bootstrap_is_compiled_when_it_comes_again(monkeypatch):
+    monkeypatch.setattr(compiled, "_traced", compiled._Recent())
+    fit = ee.fit_rates(ee.simulate.Su(300)(seed=1), multiplicative="z + x1 + x2")
     with compilations() as seen:
         first = fit.bootstrap(1000, seed=1)
         assert not seen
