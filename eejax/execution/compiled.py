@@ -107,7 +107,7 @@ class Program:
         return self.interpret(arguments) if self.affords(1) else self.execute(arguments)
 
     def holding(self, *others: PyTree) -> Callable[..., PyTree]:
-        """It as a function of its first argument, an array, for a series of calls.
+        """The program as a function of its first argument, an array, for a series of calls.
 
         `expected_calls` counts a call and those like it that are about to follow.
         """
@@ -115,7 +115,9 @@ class Program:
         @functools.cache
         def remainder() -> Routine:
             assert self._routine is not None
-            return self._routine.holding(*jax.tree.leaves(others))
+            routine = self._routine.holding(*jax.tree.leaves(others))
+            self._spent += self._routine.seconds - routine.seconds
+            return routine
 
         def call(first: Array, expected_calls: float = 1) -> PyTree:
             if self.affords(expected_calls):

@@ -58,7 +58,9 @@ class _Reader:
     def _literal(self, literal: Literal) -> int:
         value = np.asarray(literal.val, _type(literal).dtype)
         key = (value.dtype, value.shape, value.tobytes())
-        return self._seen.setdefault(key, [self._new_place(value)])[0]
+        if key not in self._seen:
+            self._seen[key] = [self._new_place(value)]
+        return self._seen[key][0]
 
     def read(self, program: TracedProgram, inputs: Sequence[int]) -> list[int]:
         """Add a program's steps, given the places of its inputs. Returns those of its results."""
