@@ -17,7 +17,7 @@ CHANGED_INTERNALS = (AttributeError, KeyError, TypeError)
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 # Steps whose further operands are positions, with the places of those that are values.
 LOOKUPS = {"gather": (0,), "dynamic_slice": (0,), "scatter-add": (0, 2), "scatter": (0, 2)}
-LOOKUPS |= {"take": (0,), "add_up": (0,)}
+LOOKUPS |= dict.fromkeys(("take", "add_up", "sum_in_ranges", "spread"), (0,))
 
 
 def type_of(variable: Atom) -> jax.ShapeDtypeStruct:

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from eejax.arrays import Array
-from eejax.equations.risk_sets import sums_before
-from eejax.execution.linear_steps import take
+from eejax.execution.linear_steps import sums_before, take
 
 SERIES_BELOW = 1e-3
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from eejax.arrays import Array, PyTree
 from eejax.equations.rates import Effects, Rates, event_weights, weights_of
-from eejax.equations.risk_sets import risk_sum, sums_before, time_sum
-from eejax.execution.linear_steps import add_up, running_sum, take
+from eejax.equations.risk_sets import risk_sum, time_sum
+from eejax.execution.linear_steps import add_up, running_sum, sums_before, take
 from eejax.layouts import Covariates, RateData, Readings
 
 

@@ -10,8 +10,8 @@ from eejax.arrays import Array, PyTree
 from eejax.equations.means import balance_of_risk
 from eejax.equations.pseudo import PseudoData, PseudoRegression, PseudoValues
 from eejax.equations.rates import Rates
-from eejax.equations.risk_sets import risk_sum, sums_before
-from eejax.execution.linear_steps import take
+from eejax.equations.risk_sets import risk_sum
+from eejax.execution.linear_steps import sums_before, take
 from eejax.layouts import Cohort, Covariates, Deaths, RateData
 
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from eejax.arrays import Array, PyTree
-from eejax.equations.risk_sets import divide, event_sum, risk_sum, sums_before, time_sum, widths
+from eejax.equations.risk_sets import divide, event_sum, risk_sum, time_sum, widths
 from eejax.equations.survival import at_exit, survival_before, survival_steps, surviving
-from eejax.execution.linear_steps import add_up, take
+from eejax.execution.linear_steps import add_up, sums_before, take
 from eejax.layouts import CountData, EventCells, FollowUp, RiskSets
 
 

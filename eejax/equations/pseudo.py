@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from eejax.arrays import Array, PyTree
-from eejax.equations.risk_sets import divide, event_sum, risk_sum, sums_before
+from eejax.equations.risk_sets import divide, event_sum, risk_sum
 from eejax.equations.survival import at_exit, exited_sum, last_cell, survival_before
-from eejax.execution.linear_steps import take
+from eejax.execution.linear_steps import sums_before, take
 from eejax.layouts import Cohort
 
 TIMES_AT_ONCE = 16

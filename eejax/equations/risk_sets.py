@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from eejax.arrays import Array
 from eejax.errors import DataError
-from eejax.execution.linear_steps import add_up, running_sum, take
+from eejax.execution.linear_steps import add_up, spread, sum_in_ranges, take
 from eejax.layouts import (
     BinnedWeights,
     CountedEventCells,
@@ -21,11 +21,6 @@ from eejax.runtime import promoting
 
 # RiskSets, or any other record for which `risk_sum` and `time_sum` are registered.
 Averaging: TypeAlias = tuple[object, ...]
-
-
-def sums_before(values: Array) -> jax.Array:
-    """Entry c is the sum of the first c values, so there is one more entry than values."""
-    return running_sum(jnp.concatenate([jnp.zeros_like(values[:1]), values]))
 
 
 @promoting
@@ -100,19 +95,14 @@ def event_sum(events: EventCells, values: Array, cells: int) -> jax.Array:
 @promoting
 def _(sets: RiskSets, values: Array) -> jax.Array:
     _require_length("risk_sum", values, len(sets.end), 'row, as in w[data["subject"]]')
-    # Backwards in time, rows that all start together are only ever added, so nothing cancels.
-    flow = add_up(values, sets.end, len(sets.width) + 1)
-    if sets.first is not None:
-        flow -= add_up(values, sets.first, len(sets.width) + 1)
-    return running_sum(flow[1:], reverse=True)
+    return spread(values, sets.end, sets.first, size=len(sets.width))
 
 
 @time_sum.register
 @promoting
 def _(sets: RiskSets, values: Array) -> jax.Array:
     _require_length("time_sum", values, len(sets.width), 'cell, as in data["time"]')
-    totals = sums_before(values)
-    return take(totals, sets.end) - (0.0 if sets.first is None else take(totals, sets.first))
+    return sum_in_ranges(values, sets.end, sets.first)
 
 
 def _total(terms: Iterable[Array]) -> jax.Array:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from eejax.arrays import Array, PyTree
 from eejax.equations.rates import Rates
-from eejax.equations.risk_sets import divide, event_sum, risk_sum, sums_before, time_sum
+from eejax.equations.risk_sets import divide, event_sum, risk_sum, time_sum
 from eejax.errors import DataError, require_choice
-from eejax.execution.linear_steps import add_up, running_sum, take
+from eejax.execution.linear_steps import add_up, running_sum, sums_before, take
 from eejax.layouts import RateData, RiskSets
 from eejax.runtime import promoting
 

@@ -11,12 +11,13 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from eejax.arrays import Array, PyTree
 from eejax.execution.interpreter import interpreted
 from eejax.execution.operations import Unknown
-from eejax.execution.routine import Routine
+from eejax.execution.routine import Routine, Series
 from eejax.programs import CHANGED_INTERNALS, TracedProgram
 from eejax.runtime import float64, platform
 
@@ -85,11 +86,11 @@ class Program:
 
     def interpret(self, arguments: tuple[PyTree, ...]) -> PyTree:
         assert self._routine is not None
-        return self._spend(self._routine, jax.tree.leaves(arguments))
+        self._spend(self._routine.seconds)
+        return jax.tree.unflatten(self._tree, self._routine(*jax.tree.leaves(arguments)))
 
-    def _spend(self, routine: Routine, leaves: list[Any]) -> PyTree:
-        self._spent += routine.seconds
-        return jax.tree.unflatten(self._tree, routine(*leaves))
+    def _spend(self, seconds: float) -> None:
+        self._spent += seconds
 
     def executable(self, small_products: bool = False) -> "_Executable":
         options = CPU_OPTIONS | SMALL_PRODUCTS if small_products else CPU_OPTIONS
@@ -106,23 +107,23 @@ class Program:
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.interpret(arguments) if self.affords(1) else self.execute(arguments)
 
-    def holding(self, *others: PyTree) -> Callable[..., PyTree]:
+    def holding(self, *others: PyTree) -> Callable[..., tuple[Any, ...]]:
         """The program as a function of its first argument, an array, for a series of calls.
 
+        It returns NumPy arrays, but for the last a function, since NumPy can leave that undone.
         `expected_calls` counts a call and those like it that are about to follow.
         """
 
         @functools.cache
-        def remainder() -> Routine:
+        def series() -> Series:
             assert self._routine is not None
-            routine = self._routine.holding(*jax.tree.leaves(others))
-            self._spent += self._routine.seconds - routine.seconds
-            return routine
+            return Series(self._routine, jax.tree.leaves(others), self._spend)
 
-        def call(first: Array, expected_calls: float = 1) -> PyTree:
+        def call(first: Array, expected_calls: float = 1) -> tuple[Any, ...]:
             if self.affords(expected_calls):
-                return self._spend(remainder(), [first])
-            return self.execute((first, *others))
+                return series()(first)
+            *leading, last = map(np.asarray, self.execute((first, *others)))
+            return *leading, lambda: last
 
         return call
 

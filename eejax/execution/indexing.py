@@ -11,8 +11,6 @@ from jax.lax import GatherDimensionNumbers, GatherScatterMode, ScatterDimensionN
 from eejax.arrays import NDArray
 from eejax.execution.operations import Operation, Rule, Shape, Types, Unknown
 
-FEW_COLUMNS = 8  # NumPy is slow along so short an axis, so these are taken one at a time
-
 
 def _locator(
     shape: Shape, window: Shape, layout: GatherDimensionNumbers, rank: int
@@ -129,34 +127,6 @@ def _scatter(
     return scatter
 
 
-def _take(types: Types) -> Operation:
-    def take(x: NDArray, indices: NDArray) -> NDArray:
-        if x.flags.c_contiguous or not x.flags.f_contiguous:
-            return x.take(indices, 0, mode="clip")
-        return x.T.take(indices.T, -1, mode="clip").T  # or NumPy would first transpose a copy
-
-    return take
-
-
-def _add_up(types: Types, *, size: int) -> Operation:
-    shape, dtype = types.result.shape, types.result.dtype
-    width = math.prod(shape[1:])
-
-    def add_up(x: NDArray, indices: NDArray) -> NDArray:
-        # A further row receives what is out of bounds. Without a sign, negative indices are huge.
-        places = np.minimum(indices.astype(np.uintp), np.uintp(size)).view(np.intp)
-        if width <= FEW_COLUMNS:
-            columns, places = np.zeros((width, size + 1), dtype), places.ravel()
-            for total, column in zip(columns, x.reshape(places.size, width).T, strict=True):
-                np.add.at(total, places, column)
-            return columns[:, :-1].T.reshape(shape)
-        totals = np.zeros((size + 1) * width, dtype)
-        np.add.at(totals, ((width * places)[..., None] + np.arange(width)).ravel(), x.ravel())
-        return totals[:-width].reshape(shape)
-
-    return add_up
-
-
 def _window(shape: Shape, sizes: Shape, starts: tuple[NDArray, ...]) -> tuple[slice, ...]:
     inside = (min(max(int(x), 0), a - b) for x, a, b in zip(starts, shape, sizes, strict=True))
     return tuple(slice(start, start + size) for start, size in zip(inside, sizes, strict=True))
@@ -176,7 +146,6 @@ def _dynamic_update(types: Types) -> Operation:
 
 
 RULES: dict[str, Rule] = {
-    "add_up": _add_up,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "gather": _gather,
@@ -184,5 +153,4 @@ RULES: dict[str, Rule] = {
     "scatter-add": functools.partial(_scatter, np.add.at),
     "scatter-max": functools.partial(_scatter, np.maximum.at),
     "scatter-min": functools.partial(_scatter, np.minimum.at),
-    "take": _take,
 }

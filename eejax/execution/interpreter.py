@@ -1,5 +1,6 @@
 """A traced program as a list of NumPy calls, which is ready hundreds of times sooner than XLA's."""
 
+import functools
 import math
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -9,13 +10,13 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from eejax.arrays import NDArray
-from eejax.execution import indexing, matrices, operations
+from eejax.execution import indexing, linear_rules, matrices, operations
 from eejax.execution.operations import VIEWS, Operation, Types, Unknown
 from eejax.execution.routine import Routine, Step
-from eejax.programs import TracedProgram
+from eejax.programs import Atom, TracedProgram
 from eejax.runtime import float64
 
-RULES = operations.RULES | indexing.RULES | matrices.RULES
+RULES = operations.RULES | indexing.RULES | linear_rules.RULES | matrices.RULES
 # Steps that only run another program, and the setting that holds it.
 CALLS = {
     "jit": "jaxpr",
@@ -30,6 +31,7 @@ TYPES = {np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u
 
 # Time is estimated, not measured, so that a script takes the same way each time it is run.
 STEP_SECONDS, ENTRY_SECONDS, MULTIPLICATION_SECONDS = 3e-6, 1e-9, 1e-10
+PASSES = {"spread": 5, "sum_in_ranges": 5}  # over their arrays; other steps make one
 USUAL_ITERATIONS = 6
 LARGEST_FOLDED = 10_000  # entries of a constant that is worked out once and kept
 
@@ -80,7 +82,7 @@ class _Reader:
         return [place(x) for x in jaxpr.outvars]
 
     def _read_step(self, step: JaxprEqn, operands: list[int]) -> list[int]:
-        name, constants = step.primitive.name, [self.start[place] for place in operands]
+        name = step.primitive.name
         if name in CALLS:
             return self.read(step.params[CALLS[name]], operands)
         if name == "custom_linear_solve":  # its other programs are for derivatives
@@ -93,15 +95,30 @@ class _Reader:
             if None not in step.params["platforms"]:
                 raise Unknown
             return [self._new_place(np.asarray(step.params["platforms"].index(None), np.int32))]
-        if name == "cond" and constants[0] is not None:
-            return self.read(step.params["branches"][constants[0]], operands[1:])
+        if name == "cond" and (which := self.start[operands[0]]) is not None:
+            return self.read(step.params["branches"][which], operands[1:])
+        if name in linear_rules.RULES:
+            indices = zip(step.invars[1:], operands[1:], strict=True)
+            operands = [
+                operands[0],
+                *(self._positions(*x, step.params.get("size")) for x in indices),
+            ]
         key = (name, *operands, *step.params.items())
         if key not in self._seen:
-            self._seen[key] = self._add_step(step, operands, constants)
+            self._seen[key] = self._add_step(step, operands)
         return self._seen[key]
 
-    def _add_step(self, step: JaxprEqn, operands: list[int], constants: list[Any]) -> list[int]:
-        name = step.primitive.name
+    def _positions(self, indices: Atom, place: int, size: int | None) -> int:
+        key = ("positions", place, size)
+        if key not in self._seen:
+            self._seen[key] = [self._new_place()]
+            operation = functools.partial(linear_rules.as_positions, size=size)
+            seconds = STEP_SECONDS + ENTRY_SECONDS * _type(indices).size
+            self.steps.append(Step(operation, [place], self._seen[key], False, seconds))
+        return self._seen[key][0]
+
+    def _add_step(self, step: JaxprEqn, operands: list[int]) -> list[int]:
+        name, constants = step.primitive.name, [self.start[place] for place in operands]
         operation, seconds = CONTROL.get(name, _array_step)(step)
         small = name in VIEWS or all(_type(x).size <= LARGEST_FOLDED for x in step.outvars)
         several = step.primitive.multiple_results
@@ -159,7 +176,7 @@ def _work(name: str, types: Types, settings: dict[str, Any]) -> float:
         return min(shape[-2:]) * (STEP_SECONDS + one_pass)
     if name == "sort":
         return math.log2(1 + shape[settings["dimension"]]) * one_pass * len(types.operands)
-    return one_pass
+    return one_pass * PASSES.get(name, 1)
 
 
 def _cond(step: JaxprEqn) -> tuple[Operation, float]:

@@ -1,6 +1,6 @@
-"""Looking up, adding up and running sums down axis 0, each as one step of a traced program.
+"""Looking up, adding up, and sums along ranges of axis 0, each as one step of a traced program.
 
-Risk sets are made of these three. As steps of their own they are quick to trace and to transpose,
+Risk sets are made of these. As steps of their own they are quick to trace and to transpose,
 and a batch stays on the last axis, where each index reads or writes its members side by side.
 """
 
@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from eejax.arrays import Array
 
 _TAKE, _ADD_UP, _RUNNING_SUM = map(Primitive, ("take", "add_up", "running_sum"))
+_SUM_IN_RANGES, _SPREAD = map(Primitive, ("sum_in_ranges", "spread"))
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -31,6 +32,36 @@ def add_up(values: Array, indices: Array, size: int) -> jax.Array:
 
 def running_sum(values: Array, *, reverse: bool = False) -> jax.Array:
     return _RUNNING_SUM.bind(jnp.asarray(values), reverse=reverse)
+
+
+def sums_before(values: Array) -> jax.Array:
+    """Entry c is the sum of the first c values, so there is one more entry than values."""
+    return running_sum(jnp.concatenate([jnp.zeros_like(values[:1]), values]))
+
+
+def sum_in_ranges(values: Array, end: Array, first: Array | None = None) -> jax.Array:
+    """For each range, the sum of values[first:end]."""
+    return _SUM_IN_RANGES.bind(*(jnp.asarray(x) for x in (values, end, first) if x is not None))
+
+
+def spread(values: Array, end: Array, first: Array | None = None, *, size: int) -> jax.Array:
+    """For each position, the sum of the values whose range holds it."""
+    return _SPREAD.bind(*(jnp.asarray(x) for x in (values, end, first) if x is not None), size=size)
+
+
+def _subtract_totals(values: jax.Array, end: jax.Array, first: Array | None = None) -> jax.Array:
+    totals = sums_before(values)
+    return take(totals, end) if first is None else take(totals, end) - take(totals, first)
+
+
+def _sum_changes(
+    values: jax.Array, end: jax.Array, first: Array | None = None, *, size: int
+) -> jax.Array:
+    # Backwards, ranges that all start together are only ever added, so nothing cancels.
+    changes = add_up(values, end, size + 1)
+    if first is not None:
+        changes -= add_up(values, first, size + 1)
+    return running_sum(changes[1:], reverse=True)
 
 
 def _gather(values: jax.Array, indices: jax.Array) -> jax.Array:
@@ -108,5 +139,17 @@ _define(
     _parallel_sum,
     shape=lambda values, reverse: values.shape,
     transposed=lambda change, _, reverse: running_sum(change, reverse=not reverse),
+)
+_define(
+    _SUM_IN_RANGES,
+    _subtract_totals,
+    shape=lambda values, end, *_: (*end.shape, *values.shape[1:]),
+    transposed=lambda change, values, *ranges: spread(change, *ranges, size=values.shape[0]),
+)
+_define(
+    _SPREAD,
+    _sum_changes,
+    shape=lambda values, end, *_, size: (size, *values.shape[end.ndim :]),
+    transposed=lambda change, _, *ranges, size: sum_in_ranges(change, *ranges),
 )
 mlir.register_lowering(_RUNNING_SUM, mlir.lower_fun(_serial_sum, multiple_results=False), "cpu")

@@ -19,8 +19,6 @@ Operation: TypeAlias = Callable[..., Any]
 Rule: TypeAlias = Callable[..., Operation]
 Shape: TypeAlias = Sequence[int]
 
-MANY_COLUMNS = 32
-
 
 class Unknown(Exception):
     """NumPy is not certain to give what XLA would."""
@@ -181,25 +179,6 @@ def _accumulate(function: np.ufunc, types: Types, *, axis: int, reverse: bool) -
     return lambda x: function.accumulate(x[order], axis, x.dtype)[order]
 
 
-def _running_sum(types: Types, *, reverse: bool) -> Operation:
-    """NumPy goes down one column after another, so wide arrays are summed in blocks of rows."""
-    (rows, *others), order = types.result.shape, slice(None, None, -1 if reverse else 1)
-    if not rows or math.prod(others) < MANY_COLUMNS:
-        return _accumulate(np.add, types, axis=0, reverse=reverse)
-    height = math.isqrt(rows)
-
-    def in_blocks(x: NDArray) -> NDArray:
-        totals = np.zeros((rows + -rows % height, *others), x.dtype)
-        totals[:rows] = x[order]
-        blocks = totals.reshape(-1, height, *others)
-        for row in range(1, height):
-            blocks[:, row] += blocks[:, row - 1]
-        blocks[1:] += np.add.accumulate(blocks[:-1, -1:], 0, x.dtype)
-        return totals[:rows][order]
-
-    return in_blocks
-
-
 def _find(function: Operation, types: Types, *, axes: Shape, index_dtype: np.dtype) -> Operation:
     return lambda x: function(x, axes[0]).astype(index_dtype)
 
@@ -351,7 +330,6 @@ RULES: dict[str, Rule] = {
     "reduce_or": functools.partial(_reduce, np.bitwise_or),
     "rem": _remainder,
     "round": _round,
-    "running_sum": _running_sum,
     "select_n": _select,
     "shift_left": _plain(np.left_shift, "iu"),
     "shift_right_arithmetic": _plain(np.right_shift, "i"),

@@ -1,13 +1,16 @@
 """Running a list of NumPy calls, with each value let go after its last use."""
 
-import copy
 import functools
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from eejax.arrays import NDArray
 from eejax.execution.operations import Operation
+
+REUSED_BYTES = 16_000_000
 
 
 class Step(NamedTuple):
@@ -18,59 +21,124 @@ class Step(NamedTuple):
     seconds: float
 
 
+def _needed(steps: list[Step], results: Iterable[int]) -> list[Step]:
+    places, kept = set(results), []
+    for step in reversed(steps):
+        if not places.isdisjoint(step.results):
+            kept.append(step)
+            places.update(step.operands)
+    return kept[::-1]
+
+
+def _getter(places: list[int]) -> Callable[[list[Any]], Any]:
+    if len(places) > 1:
+        return operator.itemgetter(*places)
+    return operator.itemgetter(slice(places[0], places[0] + 1) if places else slice(0))
+
+
+class _Stage:
+    """Steps that work in place on a list of values. Those in `kept` are read afterwards."""
+
+    def __init__(self, steps: list[Step], kept: Iterable[int]) -> None:
+        self.seconds, self.read, self._steps = sum(x.seconds for x in steps), set(kept), []
+        for operation, operands, results, several, _ in reversed(steps):
+            finished = tuple(set(operands) - self.read)
+            self._steps.append((operation, _getter(operands), results, several, finished))
+            self.read.update(operands)
+        self._steps.reverse()
+
+    def __call__(self, values: list[Any]) -> list[Any]:
+        for operation, operands, results, several, finished in self._steps:
+            if several:
+                for place, value in zip(results, operation(*operands(values)), strict=True):
+                    values[place] = value
+            else:
+                values[results[0]] = operation(*operands(values))
+            for place in finished:
+                values[place] = None
+        return values
+
+
+@functools.cache
+def _reuse_freed_memory() -> None:
+    """Until glibc has freed one large block, it hands small ones back to the system at once.
+
+    Asking for them again took a fifth of a small fit's time. This block is never written to.
+    """
+    np.empty(REUSED_BYTES, np.uint8)
+
+
+def _packed(value: Any) -> Any:
+    """A column of a table is quicker to read many times from a copy."""
+    return value if value is None or value.flags.forc or 0 in value.strides else value.copy("K")
+
+
 class Routine:
     """Steps on a list of values that starts with the arguments. `seconds` is an estimate."""
 
     def __init__(
         self, types: list[np.dtype], start: list[Any], steps: list[Step], results: list[int]
     ) -> None:
-        self._types, self._start, self._results = types, start, results
-        needed, kept = set(results), []
-        for step in reversed(steps):
-            if not needed.isdisjoint(step.results):
-                kept.append((step, set(step.operands) - needed))
-                needed.update(step.operands)
-        self._steps = kept[::-1]  # each with the values that are not used after it
-        self.seconds = sum(step.seconds for step, _ in kept)
+        self.types, self.start, self.results = types, start, results
+        self._steps = _needed(steps, results)
+        self.seconds = sum(step.seconds for step in self._steps)
+        _reuse_freed_memory()
 
     @np.errstate(all="ignore")
     def __call__(self, *arguments: Any) -> list[NDArray]:
-        return [np.array(x, order="C") for x in self.run(*map(np.asarray, arguments, self._types))]
+        return [np.array(x, order="C") for x in self.run(*map(np.asarray, arguments, self.types))]
 
     def run(self, *arguments: NDArray) -> list[NDArray]:
-        values = [*arguments, *self._start[len(arguments) :]]
-        for (operation, operands, results, several, _), finished in self._steps:
-            found = operation(*[values[place] for place in operands])
-            if several:
-                for place, value in zip(results, found, strict=True):
-                    values[place] = value
-            else:
-                values[results[0]] = found
-            for place in finished:
-                values[place] = None
-        return [values[place] for place in self._results]
+        values = self._whole([*arguments, *self.start[len(arguments) :]])
+        return [values[place] for place in self.results]
 
     @functools.cached_property
-    def _halves(self) -> tuple["Routine", "Routine"]:
-        """The steps that do not depend on the first argument, and those that do."""
-        varying, fixed, others = {0}, [], []
-        for step, _ in self._steps:
+    def _whole(self) -> _Stage:
+        return _Stage(self._steps, self.results)
+
+    @functools.cached_property
+    def stages(self) -> tuple[_Stage, _Stage, _Stage]:
+        """The steps free of the first argument, the others, and those for the last result alone."""
+        varying, leading = {0}, set(map(id, _needed(self._steps, self.results[:-1])))
+        fixed, early, late = [], [], []
+        for step in self._steps:
             if varying.isdisjoint(step.operands):
                 fixed.append(step)
+                continue
+            varying.update(step.results)
+            if id(step) in leading:
+                early.append(step)
             else:
-                others.append(step)
-                varying.update(step.results)
-        shared = {*self._results, *(x for step in others for x in step.operands)} - varying
-        return (
-            Routine(self._types, self._start, fixed, sorted(shared)),
-            Routine(self._types[:1], self._start, others, self._results),
-        )
+                late.append(step)
+        last = _Stage(late, self.results[-1:])
+        middle = _Stage(early, [*self.results, *last.read])
+        return _Stage(fixed, middle.read), middle, last
+
+
+class Series:
+    """Calls of a routine that differ in the first argument alone. `spend` is told their cost."""
 
     @np.errstate(all="ignore")
-    def holding(self, *others: Any) -> "Routine":
-        """What is left to do when all arguments but the first are known."""
-        once, remainder = self._halves[0], copy.copy(self._halves[1])
-        found = once.run(*map(np.asarray, (0, *others), self._types))
-        known = dict(zip(once._results, found, strict=True))
-        remainder._start = [known.get(place) for place in range(len(self._start))]
-        return remainder
+    def __init__(self, routine: Routine, others: list[Any], spend: Callable[[float], None]) -> None:
+        self._routine, self._spend = routine, spend
+        arguments = list(map(np.asarray, (0, *others), routine.types))
+        values = self._take(0, [*arguments, *routine.start[len(arguments) :]])
+        read = routine.stages[1].read
+        self._known = [_packed(x) if place in read else None for place, x in enumerate(values)]
+
+    def _take(self, stage: int, values: list[Any]) -> list[Any]:
+        self._spend(self._routine.stages[stage].seconds)
+        return self._routine.stages[stage](values)
+
+    @np.errstate(all="ignore")
+    def __call__(self, first: Any) -> tuple[Any, ...]:
+        """The results, of which the last is a function that works it out when first called."""
+        *leading, last = self._routine.results
+        values = self._take(1, [np.array(first, self._routine.types[0]), *self._known[1:]])
+
+        @functools.cache
+        @np.errstate(all="ignore")
+        def finish() -> NDArray:
+            return np.array(self._take(2, values)[last], order="C")
+
+        return *(np.array(values[place], order="C") for place in leading), finish

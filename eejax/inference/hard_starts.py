@@ -1,15 +1,17 @@
 """What is tried when Newton has stalled. Each way only offers Newton a better start."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from eejax.arrays import Array, NDArray
 from eejax.inference.solving import find_root, follows_jacobian
-from eejax.inference.system import Solution, System
+from eejax.inference.system import Evaluation, Solution, System
 from eejax.runtime import float64
 from eejax.solvers.newton import Newton
 from eejax.solvers.root import Root, Status, is_symmetric
+
+Evaluate = Callable[[NDArray], Evaluation]
 
 MOST_EVALUATIONS, MOST_FINAL_STEPS = 100, 20  # of one way, and of Newton after it
 LONGEST_STEP = 2.0  # in any parameter, and relative to it if it is above 1
@@ -21,7 +23,7 @@ def try_harder(
     system: System, start: NDArray, blocks: Sequence[slice]
 ) -> tuple[Solution, Root] | None:
     """`blocks` are parameters that may be solved in turn, each from its own equations."""
-    for theta in _starts(system.on_device(), start, blocks):
+    for theta in _starts(system.on_device().differentiator(start), start, blocks):
         if np.isfinite(theta).all() and (found := _finish(system, theta)):
             return found
     return None
@@ -54,50 +56,50 @@ def climb_if_misled(system: System, start: NDArray, up: float, stalled: bool) ->
     size = np.sqrt(np.abs(np.diagonal(slope))) + 1e-150
     if not stalled and np.linalg.eigvals(slope / np.outer(size, size)).real.max() < 1e-6:
         return None
-    found = _finish(system, _climb(system.on_device(), start, up))
+    found = _finish(system, _climb(system.on_device().differentiator(start), start, up))
     return found[0] if found else None
 
 
-def _starts(system: System, start: NDArray, blocks: Sequence[slice]) -> Iterator[NDArray]:
+def _starts(evaluate: Evaluate, start: NDArray, blocks: Sequence[slice]) -> Iterator[NDArray]:
     if len(blocks) > 1:
         theta = start
         for block in (*blocks, *blocks):  # twice, for a block that is written before its inputs
-            theta = _one_block(system, theta, block)
+            theta = _one_block(evaluate, theta, block)
         yield theta
-    value, jacobian, scores = system.derivatives(start)
-    if not all(np.isfinite(x).all() for x in (value, jacobian, scores)):
+    value, jacobian, scores = evaluate(start)
+    if not all(np.isfinite(x).all() for x in (value, jacobian, scores())):
         return
     if is_symmetric(jacobian):
         # Far from the optimum, the curvature may mislead as to which way is up.
         likelier = np.sign(np.trace(-jacobian)) or 1.0
-        yield from (_climb(system, start, sign) for sign in (likelier, -likelier))
-    spread = np.linalg.norm(scores, axis=1)
+        yield from (_climb(evaluate, start, sign) for sign in (likelier, -likelier))
+    spread = np.linalg.norm(scores(), axis=1)
     for method in ("hybr", "lm"):
-        yield _trust_region(system, start, np.where(spread > 0, spread, 1.0), method)
+        yield _trust_region(evaluate, start, np.where(spread > 0, spread, 1.0), method)
 
 
-def _one_block(system: System, theta: NDArray, block: slice) -> NDArray:
+def _one_block(evaluate: Evaluate, theta: NDArray, block: slice) -> NDArray:
     def with_block(part: Array) -> NDArray:
         whole = theta.copy()
         whole[block] = part
         return whole
 
     def linearise(part: Array) -> tuple[NDArray, NDArray]:
-        value, jacobian, _ = system.derivatives(with_block(part))
+        value, jacobian, _ = evaluate(with_block(part))
         return value[block], jacobian[block, block]
 
     # A NaN in a later block must not hide this one's scores.
-    scores = np.nan_to_num(system.derivatives(theta)[2][block], posinf=0, neginf=0)
+    scores = np.nan_to_num(evaluate(theta).scores()[block], posinf=0, neginf=0)
     root = Newton().iterate(linearise, theta[block], scores @ scores.T)
     return with_block(root.theta) if root.status == Status.CONVERGED else theta
 
 
-def _climb(system: System, theta: NDArray, sign: float) -> NDArray:
+def _climb(evaluate: Evaluate, theta: NDArray, sign: float) -> NDArray:
     """For a gradient, such as a score: Newton's steps, but always towards the optimum.
 
     The size of U, which other methods reduce, also falls on the way to infinity.
     """
-    value, jacobian, _ = system.derivatives(theta)
+    value, jacobian, _ = evaluate(theta)
     share = 1.0
     for _ in range(MOST_EVALUATIONS):
         size = np.sqrt(np.abs(np.diagonal(jacobian)))
@@ -107,7 +109,7 @@ def _climb(system: System, theta: NDArray, sign: float) -> NDArray:
         if not sign * value @ step > 1e-12 or share < 1e-6:
             break
         step *= share / max(1.0, np.max(np.abs(step) / np.maximum(np.abs(theta), 1)) / LONGEST_STEP)
-        ahead, slopes, _ = system.derivatives(theta + step)
+        ahead, slopes, _ = evaluate(theta + step)
         # A step that has overshot by half has gained little, or has lost.
         gained = sign * (0.5 * value + ahead) @ step > 0
         if gained and np.isfinite(slopes).all():
@@ -117,11 +119,11 @@ def _climb(system: System, theta: NDArray, sign: float) -> NDArray:
     return theta
 
 
-def _trust_region(system: System, start: NDArray, spread: NDArray, method: str) -> NDArray:
+def _trust_region(evaluate: Evaluate, start: NDArray, spread: NDArray, method: str) -> NDArray:
     from scipy import optimize
 
     def scaled(theta: NDArray) -> tuple[NDArray, NDArray]:
-        value, jacobian, _ = system.derivatives(np.array(theta))
+        value, jacobian, _ = evaluate(np.array(theta))
         if not (np.isfinite(value).all() and np.isfinite(jacobian).all()):
             return np.full_like(value, 1e100), np.eye(len(value))  # MINPACK then steps back
         return value / spread, jacobian / spread[:, None]

@@ -41,11 +41,12 @@ class _Surface:
         """`scale` is the unit of each parameter in the trust region."""
         from scipy import optimize
 
+        evaluate = self._system.differentiator(start)
         slopes: dict[bytes, tuple[NDArray, NDArray]] = {}
 
         def at(x: NDArray) -> tuple[NDArray, NDArray]:
             if x.tobytes() not in slopes:
-                value, jacobian, _ = self._system.derivatives(x * scale)
+                value, jacobian, _ = evaluate(x * scale)
                 found = -value * scale, -(jacobian + jacobian.T) / 2 * np.outer(scale, scale)
                 # SciPy asks for these also where it will not go.
                 usable = all(np.abs(part).max() < 1e150 for part in found)

@@ -1,6 +1,7 @@
 """Solving one system. Newton's logic runs on the host: compiling it would take longer than U."""
 
 import collections
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ class _Evaluation(NamedTuple):
     theta: NDArray
     value: NDArray
     jacobian: NDArray
-    scores: NDArray  # (p, clusters)
+    scores: Callable[[], NDArray]
 
 
 class _Evaluations:
@@ -72,9 +73,9 @@ def find_root(system: System, start: NDArray, solver: Newton | Optax) -> tuple[S
     evaluations, theta = _Evaluations(system, start), start
     if isinstance(solver, Optax):
         equation, data, units = evaluations.system
-        meat = _squares(evaluations.last.scores)
+        meat = _squares(evaluations.last.scores())
         theta, solver = np.asarray(_approach(equation, solver, start, data, units, meat)), Newton()
-    scores, scale_free = evaluations.at(theta).scores, True
+    scores, scale_free = evaluations.at(theta).scores(), True
     meat, first_scores, concentrated = _squares(scores), scores, False
     # The variance of U far from the root can be far too large, so the root must pass on its own.
     for _ in range(MAX_ROUNDS):
@@ -86,7 +87,7 @@ def find_root(system: System, start: NDArray, solver: Newton | Optax) -> tuple[S
         theta, inverse = np.asarray(root.theta), np.asarray(root.inverse)
         if not np.array_equal(evaluations.last.value, root.value):
             evaluations.at(theta)
-        scores, scale_free = centre(evaluations.last.scores, system.units)
+        scores, scale_free = centre(evaluations.last.scores(), system.units)
         meat = _squares(scores)
         unit = np.asarray(step_unit(standard_errors(inverse, meat), theta))
         if np.all(np.abs(inverse @ root.value) < ROUNDING_TOLERANCE * unit):
@@ -112,11 +113,11 @@ def find_root(system: System, start: NDArray, solver: Newton | Optax) -> tuple[S
 def _concentrated(evaluations: _Evaluations, first_scores: NDArray, unit: NDArray) -> bool:
     """A screen that is nearly free: how the scores changed on the way shows who holds the slope."""
     here = evaluations.last
-    change = here.scores - first_scores
+    change = here.scores() - first_scores
     products = _squares(change)
-    if (products.diagonal() <= 1e-16 * np.einsum("ij,ij->i", here.scores, here.scores)).any():
+    if (products.diagonal() <= 1e-16 * np.einsum("ij,ij->i", here.scores(), here.scores())).any():
         nearby = here.theta + 1e-3 * _uneven(len(unit)) * unit
-        change = here.scores - evaluations.derivatives(nearby)[2]
+        change = here.scores() - evaluations.derivatives(nearby).scores()
         products = _squares(change)
     if not np.isfinite(products).all():
         return True
@@ -180,10 +181,10 @@ def _noisy(evaluations: _Evaluations, inverse: NDArray, unit: NDArray) -> NDArra
         shown |= surprise(move, here.value - value) < 1e-3 * np.abs(move) / unit
     if shown.all():
         return ~shown
-    reach, noise = _reach(here.jacobian, here.scores, unit), np.zeros(len(unit))
+    reach, noise = _reach(here.jacobian, here.scores(), unit), np.zeros(len(unit))
     for nudge in NUDGES:
         value, _, scores = evaluations.derivatives(here.theta + nudge * reach)
-        in_scores = np.linalg.norm(inverse @ (scores - here.scores), axis=1) / unit
+        in_scores = np.linalg.norm(inverse @ (scores() - here.scores()), axis=1) / unit
         noise = np.fmax.reduce([noise, surprise(nudge * reach, value - here.value), in_scores])
     return noise > max(LOUDEST_NOISE, noise.max() / 10)
 
@@ -191,13 +192,13 @@ def _noisy(evaluations: _Evaluations, inverse: NDArray, unit: NDArray) -> NDArra
 def _stuck(evaluations: _Evaluations, unit: NDArray) -> NDArray:
     """Every unit's term may have rounded to exactly zero, and then U follows no straight line."""
     here = evaluations.last
-    stuck = ~np.any(here.scores, axis=1)
+    stuck = ~np.any(here.scores(), axis=1)
     # The second size is for a parameter that is 0 but for rounding.
     for size in (1e-6 * np.abs(here.theta) + 1e-4 * unit, 1e-6 * (1 + np.abs(here.theta))):
         if stuck.any():
             move = _uneven(len(unit)) * size
             near, far = (
-                (evaluations.derivatives(here.theta + k * move)[0] - here.value) / k
+                (evaluations.derivatives(here.theta + k * move).value - here.value) / k
                 for k in (1.0, np.e)
             )
             stuck &= ~(np.abs(far - near) < 1e-2 * np.abs(near))

@@ -50,8 +50,10 @@ def make_units(weights: NDArray, cluster: NDArray | None, size: int) -> Units:
     return Units(pad(weights, size), pad_indices(cluster, size), pad(present, slots))
 
 
-def _on_host(value: Array, jacobian: Array, scores: Array) -> tuple[NDArray, NDArray, NDArray]:
-    return np.asarray(value), np.asarray(jacobian), np.asarray(scores)
+class Evaluation(NamedTuple):
+    value: NDArray
+    jacobian: NDArray
+    scores: Callable[[], NDArray]  # (p, clusters); most steps of a solver do without them
 
 
 class System(NamedTuple):
@@ -67,13 +69,14 @@ class System(NamedTuple):
 
     def derivatives(self, theta: Array) -> tuple[NDArray, NDArray, NDArray]:
         """U, its Jacobian, and its derivative in each cluster's weight as (p, clusters)."""
-        return _on_host(*_compiled_derivatives(self.equation, theta, self.data, self.units))
+        found = _compiled_derivatives(self.equation, theta, self.data, self.units)
+        return np.asarray(found[0]), np.asarray(found[1]), np.asarray(found[2])
 
-    def differentiator(self, start: Array) -> Callable[..., tuple[NDArray, NDArray, NDArray]]:
+    def differentiator(self, start: Array) -> Callable[..., Evaluation]:
         """`derivatives` for a series of points, which share the work that is free of theta."""
         program = _compiled_derivatives.program(self.equation, start, self.data, self.units)
         of_theta = program.holding(self.data, self.units)
-        return lambda theta, expected_calls=1: _on_host(*of_theta(theta, expected_calls))
+        return lambda theta, expected_calls=1: Evaluation(*of_theta(theta, expected_calls))
 
     @float64
     def on_device(self) -> "System":

@@ -24,8 +24,9 @@ from eejax.solvers.root import Function
 CACHE_BYTES = 24e6
 DIRECTIONS_BYTES = 600e6
 FACTORISING = ("cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve")
-SCATTERS = ("add_up", "scatter-add")
-COSTLY = ("cond", "dot_general", "gather", "running_sum", "scan", "take", *SCATTERS)
+SCATTERS = ("add_up", "scatter-add", "spread")
+LOOKING_UP = ("gather", "sum_in_ranges", "take")
+COSTLY = ("cond", "dot_general", "running_sum", "scan", *LOOKING_UP, *SCATTERS)
 
 
 class Workload(NamedTuple):

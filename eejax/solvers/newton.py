@@ -113,6 +113,7 @@ class Newton:
     ) -> Root:
         """As `solve`, given U with its Jacobian. With a NumPy start it runs on the host."""
         xp = namespace(start)
+        running = xp.int32(Status.RUNNING.value)  # NumPy is slow to read an enum
         zeros, square = xp.zeros_like(start), xp.zeros((start.size, start.size), start.dtype)
         unknown = xp.full_like(start, xp.inf)
         least = unknown if reference is None else reference
@@ -148,16 +149,16 @@ class Newton:
                 (damping < SMALLEST_DAMPING, Status.NO_ROOT),
                 (state.steps + 1 >= self.max_steps, Status.OUT_OF_STEPS),
             ]
-            status = _first_that_holds(xp, outcomes, xp.int32(Status.RUNNING))
+            status = _first_that_holds(xp, outcomes, running)
             return _State(point=point, damping=damping, steps=state.steps + 1, status=status)
 
         initial = _State(
             point=before,
             damping=xp.ones((), start.dtype),
             steps=xp.int32(0),
-            status=xp.int32(Status.RUNNING),
+            status=running,
         )
-        final = while_loop(xp, lambda state: state.status == Status.RUNNING, advance, initial)
+        final = while_loop(xp, lambda state: state.status == running, advance, initial)
         root = _diagnose(final.point, final.status, start, meat)
         if reference is None:
             return root
@@ -202,7 +203,7 @@ def _diagnose(point: _Point, status: Array, start: Array, meat: Array) -> Root:
     xp = namespace(start)
     flattened = point.flattening > SUSPECT_FLATTENING
     singular = point.flat.any()
-    failed = (status != Status.CONVERGED) | singular
+    failed = (status != Status.CONVERGED.value) | singular
     vanishing = (xp.abs(point.value) <= 1e-2 * xp.sqrt(meat.diagonal()) + 1e-10).all()
     # At a repeated root U also vanishes and flattens, but there the steps die away.
     travelling = singular | xp.any(
@@ -210,13 +211,13 @@ def _diagnose(point: _Point, status: Array, start: Array, meat: Array) -> Root:
     )
     fading = failed & flattened.any() & vanishing
     outcomes = [
-        (status == Status.NOT_FINITE, Status.NOT_FINITE),
+        (status == Status.NOT_FINITE.value, Status.NOT_FINITE),
         (fading & travelling, Status.INFINITE),
         (fading | (singular & ~flattened.any()), Status.SINGULAR),
         (singular, Status.NO_ROOT),
     ]
     status = _first_that_holds(xp, outcomes, status)
-    theta = xp.where(status == Status.CONVERGED, point.theta + point.step, point.theta)
+    theta = xp.where(status == Status.CONVERGED.value, point.theta + point.step, point.theta)
     blame = xp.where(flattened.any(), flattened, point.flat)
     return Root(
         theta=theta,

@@ -11,8 +11,9 @@ from jax.scipy import linalg, special
 
 from eejax import programs
 from eejax.execution import interpreter
-from eejax.execution.linear_steps import add_up, running_sum, take
+from eejax.execution.linear_steps import add_up, running_sum, spread, sum_in_ranges, take
 from eejax.execution.operations import Unknown
+from eejax.execution.routine import Series
 
 RNG = np.random.default_rng(0)
 EDGES = np.array(
@@ -130,6 +131,15 @@ CASES = {
         lambda x: [running_sum(x[:n], reverse=way) for n in (1, 2, 9, 11) for way in (False, True)],
         np.random.default_rng(1).normal(size=(11, 3, 16)),
     ),
+    "ranges, of few, several and many columns": (
+        lambda x, k: [
+            (sum_in_ranges(y, *ends), spread(y[:7], *ends, size=6))
+            for y in (x[:, 0, 0], x[:, 0, :2], x[0].T, x[:, 0], x, x.astype(int))
+            for ends in ((k,), (k, k[::-1]))
+        ],
+        np.random.default_rng(1).normal(size=(11, 3, 16)),
+        PLACES,
+    ),
     "cond": (lambda x: lax.switch(x.argmax(), [jnp.sin, jnp.cos], x), MATRIX),
     "cond's slope": (jax.grad(lambda x: lax.cond(x[0] > 0, jnp.sin, jnp.exp, x).sum()), MATRIX[0]),
     "while": (jax.vmap(lambda x: lax.while_loop(lambda y: y @ y < 50, jnp.exp, x)), MATRIX),
@@ -171,13 +181,31 @@ def test_a_step_is_taken_once_if_it_is_repeated_or_free_of_the_first_argument(mo
     calls, other = [], MATRIX[::-1]
     monkeypatch.setitem(interpreter.RULES, "exp", lambda _: exp)
     whole = interpreter.interpreted(jax.make_jaxpr(function)(1.0, MATRIX))
-    series = [(x, whole.holding(x)) for x in (MATRIX, other)]
+    series = [(x, Series(whole, [x], lambda _: None)) for x in (MATRIX, other)]
     for t, (x, remainder) in itertools.product((2.0, 3.0), series):
         infinite = np.sign(x) * np.inf
         expected = np.exp(x) * (t + 1), infinite, -infinite, t, x, np.ones(2)
-        for ours, theirs in zip(remainder(t), expected, strict=True):
+        *leading, last = remainder(t)
+        for ours, theirs in zip((*leading, last()), expected, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-14)
     assert len(calls) == 2
+
+
+def test_the_last_result_waits_until_it_is_asked_for_and_belongs_to_its_own_call(monkeypatch):
+    def function(t, x):
+        shared = t * x
+        return shared.sum(), jnp.log(shared + t)
+
+    calls, spent, t = [], [], np.ones(3)
+    monkeypatch.setitem(interpreter.RULES, "log", lambda _: lambda x: calls.append(x) or np.log(x))
+    whole = interpreter.interpreted(jax.make_jaxpr(function)(t, MATRIX))
+    series = Series(whole, [np.abs(MATRIX)], spent.append)
+    _, first = series(t)
+    t *= -2  # in place, as SciPy's solvers do
+    _, second = series(t)
+    assert not calls and sum(spent) < 2 * whole.seconds
+    np.testing.assert_allclose(first(), np.log1p(np.abs(MATRIX)), rtol=1e-14)
+    assert np.isnan(second()).all() and first() is first() and len(calls) == 2
 
 
 def test_every_rule_has_a_case():
@@ -206,15 +234,33 @@ def test_what_is_not_known_is_left_to_xla(function):
         interpreter.interpreted(jax.make_jaxpr(function)(MATRIX))
 
 
-def test_the_linear_steps_transform_as_plain_indexing_does():
+def chain_of_steps(x, k):
+    return running_sum(add_up(take(x, k) ** 2, k[::-1], 6), reverse=True)
+
+
+def chain_of_indexing(x, k):
+    return jnp.zeros((6, 3)).at[k[::-1]].add(x[k] ** 2)[::-1].cumsum(0)[::-1]
+
+
+def ranges_as_steps(x, k):
+    return spread(sum_in_ranges(x, k + 1, k // 2) ** 2, k + 2, k, size=6) * sum_in_ranges(
+        x, k.max()
+    )
+
+
+def ranges_as_matrices(x, k):
+    def inside(first, end, size):
+        return (first[..., None] <= jnp.arange(size)) & (jnp.arange(size) < end[..., None])
+
+    squares, total = (inside(k // 2, k + 1, 5) @ x) ** 2, inside(0 * k.max(), k.max(), 5) @ x
+    return inside(k, k + 2, 6).reshape(-1, 6).T @ squares.reshape(-1, 3) * total
+
+
+@pytest.mark.parametrize(
+    ("ours", "plain"), [(chain_of_steps, chain_of_indexing), (ranges_as_steps, ranges_as_matrices)]
+)
+def test_the_linear_steps_transform_as_plain_indexing_does(ours, plain):
     places = np.array([[3, 0], [0, 4], [1, 1]])
-
-    def ours(x, k):
-        return running_sum(add_up(take(x, k) ** 2, k[::-1], 6), reverse=True)
-
-    def plain(x, k):
-        return jnp.zeros((6, 3)).at[k[::-1]].add(x[k] ** 2)[::-1].cumsum(0)[::-1]
-
     for transformed, *arguments in (
         (lambda f: f, MATRIX, places),
         (jax.jacfwd, MATRIX, places),
