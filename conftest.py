@@ -15,8 +15,17 @@ import eejax as ee
 
 # The data are small, so where a test compiles, XLA need not optimise.
 # `make test-slow` sets XLA_FLAGS itself, and repeats the reference tests on optimised programs.
-QUICK_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + QUICK_EMITTERS)
+QUICK_FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
+if jax.__version__.startswith("0.10."):
+    QUICK_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_FLAGS))
+# Or each step of a compiled program would be labelled with all of pytest's frames.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000)  # tracing makes objects by the million, and few of them are garbage
 
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)

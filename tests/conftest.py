@@ -18,7 +18,6 @@ def both_ways(monkeypatch):
     """Asserts that an analysis gives the same values wholly in NumPy as wholly compiled."""
 
     def compare(analyse):
-        monkeypatch.setattr(compiled, "_traced", compiled._Recent())
         monkeypatch.setattr(compiled, "ALLOWANCE", np.inf)
         with compilations() as seen:
             interpreted = analyse()

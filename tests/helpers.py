@@ -85,17 +85,11 @@ def same(one, other, tolerance=1e-7):
 
 def resampled(table, counts, key="id"):
     """The rows of each cluster as often as it was drawn, every copy with new labels."""
-    copies = [
-        table[table[key] == label].assign(
-            **{
-                name: lambda t, name=name, copy=copy: t[name] + 100_000 * copy
-                for name in {"id", key}
-            }
-        )
-        for label, count in counts.items()
-        for copy in range(round(count))
-    ]
-    return pd.concat(copies, ignore_index=True)
+    own = table.groupby(key).indices
+    copies = [(own[label], k) for label, count in counts.items() for k in range(round(count))]
+    drawn = table.iloc[np.concatenate([rows for rows, _ in copies])].reset_index(drop=True)
+    shift = np.concatenate([np.full(len(rows), 100_000 * k) for rows, k in copies])
+    return drawn.assign(**{name: drawn[name] + shift for name in {"id", key}})
 
 
 def draws_equal_refits(analyse, table, key="id", tolerance=1e-6):

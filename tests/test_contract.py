@@ -105,7 +105,11 @@ ESTIMATORS = {
     "composite": on(WHOLE, changed("with_death_as_event"), ee.fit_marginal_mean, "arm"),
 }
 
-each_estimator = pytest.mark.parametrize("name", ESTIMATORS)
+
+@pytest.fixture(scope="module", params=ESTIMATORS)
+def name(request):
+    """An estimator's tests run one after another, so that they share its traced programs."""
+    return request.param
 
 
 @functools.cache
@@ -120,12 +124,10 @@ def test_every_public_estimator_has_joined():
     assert estimators == {estimator.function for estimator in ESTIMATORS.values()}
 
 
-@each_estimator
 def test_a_draw_equals_a_refit(name):
     draws_equal_refits(ESTIMATORS[name], ESTIMATORS[name].table)
 
 
-@each_estimator
 def test_row_order_and_labels_change_nothing(name):
     table = ESTIMATORS[name].table.sample(frac=1, random_state=0)
     ids = np.unique(table.id)
@@ -135,7 +137,6 @@ def test_row_order_and_labels_change_nothing(name):
     close(changed.influence.loc[labels], result(name).influence.loc[ids], 1e-7)
 
 
-@each_estimator
 def test_numpy_and_xla_give_the_same(name, both_ways):
     def analyse():
         found = ESTIMATORS[name](ESTIMATORS[name].table)
@@ -144,21 +145,18 @@ def test_numpy_and_xla_give_the_same(name, both_ways):
     both_ways(analyse)
 
 
-@each_estimator
 def test_it_pickles(name):
     restored = pickle.loads(pickle.dumps(result(name)))
     pd.testing.assert_frame_equal(restored.tidy(), result(name).tidy())
     close(*(x.bootstrap(2, seed=5).draws for x in (restored, result(name))), 1e-10)
 
 
-@each_estimator
 def test_its_summary_shows_the_estimate(name):
     summary, value = result(name).summary(), result(name).params.iloc[0]
     shown = f"{value:.4f}" if abs(value) >= 0.01 else f"{value:#.4g}"
     assert shown in summary and f">{shown}</td>" in summary._repr_html_()
 
 
-@each_estimator
 def test_its_plot_renders(name):
     ax, image = result(name).plot(), io.BytesIO()
     ax.figure.savefig(image, format="png", dpi=40)

@@ -94,17 +94,14 @@ def test_what_cannot_be_split():
 
 
 def numbered_by_hand(table, up_to, clock):
-    rows = []
-    for _, own in table.groupby("id"):
-        before = own.event.cumsum() - own.event
-        last = own.stop.where(own.event == 1).shift().ffill().fillna(0)
-        for k in range(up_to):
-            part = own[before <= k if clock == "marginal" else before == k]
-            shift = last[part.index] * (clock == "gap")
-            event = part.event * (before[part.index] == k)
-            rows.append(
-                part.assign(start=part.start - shift, stop=part.stop - shift, event=event, k=k)
-            )
+    before, rows = table.event.groupby(table.id).cumsum() - table.event, []
+    times = table.stop.where(table.event == 1).groupby(table.id).shift()
+    last = times.groupby(table.id).ffill().fillna(0)
+    for k in range(up_to):
+        part = table[before <= k if clock == "marginal" else before == k]
+        shift = last[part.index] * (clock == "gap")
+        event = part.event * (before[part.index] == k)
+        rows.append(part.assign(start=part.start - shift, stop=part.stop - shift, event=event, k=k))
     return intervals(pd.concat(rows), event_type="k", per_type=True)
 
 

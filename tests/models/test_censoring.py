@@ -1,5 +1,7 @@
 """Censoring that differs between levels."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import plain
@@ -69,15 +71,21 @@ def test_ghosh_lin_with_strata_levels_and_ties_plainly():
         leaving = (end == steps) & own & (died == 0)
         return np.prod(1 - leaving @ w / ((leaving | ((end > steps) & own)) @ w))
 
+    groups = [(*key, own.id.to_numpy()) for key, own in events.groupby(["stop", "site"])]
+
     def parts(beta, w):
-        at_death = np.array([uncensored(t, level == k, w) for t, k in zip(end, level, strict=True)])
-        for (time, stratum), own in events.groupby(["stop", "site"]):
-            now = np.array([uncensored(time, level == k, w) for k in (0, 1)])[level]
+        @functools.cache
+        def uncensored_in(time, k):
+            return uncensored(time, level == k, w)
+
+        at_death = np.array([uncensored_in(t, k) for t, k in zip(end, level, strict=True)])
+        for time, stratum, own in groups:
+            now = np.array([uncensored_in(time, k) for k in (0, 1)])[level]
             risk = w * np.exp(beta * x) * np.where(end >= time, 1, died * now / at_death)
             risk *= site == stratum
             yield (
-                w[own.id] @ (x[own.id] - risk @ x / risk.sum()),
-                w[own.id].sum() / risk.sum(),
+                w[own] @ (x[own] - risk @ x / risk.sum()),
+                w[own].sum() / risk.sum(),
                 time,
                 stratum,
             )
