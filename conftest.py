@@ -1,5 +1,6 @@
 """Set-up for all tests, and the names that the docstrings' examples use."""
 
+import functools
 import gc
 import os
 
@@ -30,6 +31,21 @@ gc.set_threshold(100_000)  # tracing makes objects by the million, and few of th
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def with_a_long_stack(run):
+    """CPython maps memory for frames in small pieces, again each time that a call crosses an edge.
+
+    Under pytest, JAX's deep calls lost a tenth of their time so. A large frame opens a large piece.
+    """
+    return run()
+
+
+with_a_long_stack.__code__ = with_a_long_stack.__code__.replace(co_stacksize=70_000)
+
+
+def pytest_itemcollected(item):
+    item.runtest = functools.partial(with_a_long_stack, item.runtest)
 
 
 @pytest.fixture(scope="module", autouse=True)
