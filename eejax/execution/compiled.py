@@ -1,7 +1,7 @@
 """The one door to JAX's compiler, and the choice of when to go through it.
 
 Compiling takes about half a second, and a small fit computes for a hundredth. So NumPy runs a
-program until it would have spent about what compiling costs, and only then is it compiled.
+program until it would have lost about what compiling costs, and only then is it compiled.
 """
 
 import collections
@@ -21,7 +21,8 @@ from eejax.execution.routine import Routine, Series
 from eejax.programs import CHANGED_INTERNALS, TracedProgram
 from eejax.runtime import float64, platform
 
-ALLOWANCE = 0.3  # seconds in NumPy, for each program
+ALLOWANCE = 0.3  # seconds lost in NumPy, for each program
+CALL_SECONDS = 2.5e-4  # what a call of the smallest compiled program takes, with its results
 # Each compiled program holds hundreds of memory maps, and Linux allows a process 65,530.
 MOST_COMPILED, MOST_TRACED = 48, 256
 
@@ -86,11 +87,11 @@ class Program:
 
     def interpret(self, arguments: tuple[PyTree, ...]) -> PyTree:
         assert self._routine is not None
-        self._spend(self._routine.seconds)
+        self._spend(self._routine.seconds, calls=1)
         return jax.tree.unflatten(self._tree, self._routine(*jax.tree.leaves(arguments)))
 
-    def _spend(self, seconds: float) -> None:
-        self._spent += seconds
+    def _spend(self, seconds: float, calls: int) -> None:
+        self._spent = max(self._spent + seconds - calls * CALL_SECONDS, 0.0)
 
     def executable(self, small_products: bool = False) -> "_Executable":
         options = CPU_OPTIONS | SMALL_PRODUCTS if small_products else CPU_OPTIONS

@@ -192,14 +192,16 @@ def _while(step: JaxprEqn) -> tuple[Operation, float]:
     going, body = (interpreted(step.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
     split = step.params["cond_nconsts"]
     fixed = split + step.params["body_nconsts"]
+    prepare = body.as_loop_body(fixed - split)
 
     def run(*operands: NDArray) -> list[NDArray]:
-        state = list(operands[fixed:])
+        state, turn = list(operands[fixed:]), None
         while True:
             unfinished = going.run(*operands[:split], *state)[0]
             if not unfinished.any():
                 return state
-            new = body.run(*operands[split:fixed], *state)
+            turn = turn or prepare(*operands[split:fixed])
+            new = turn(*state)
             if not unfinished.all():  # under vmap, each member of the batch stops by itself
                 pairs = zip(new, state, strict=True)
                 new = [np.where(unfinished.T, after.T, before.T).T for after, before in pairs]
@@ -219,12 +221,13 @@ def _scan(step: JaxprEqn) -> tuple[Operation, float]:
 
     whole, carried = unsliced(step.invars, inner.invars), unsliced(step.outvars, inner.outvars)
     order = slice(None, None, -1 if step.params["reverse"] else 1)
+    prepare = body.as_loop_body(whole - carried)
 
     def run(*operands: NDArray) -> list[NDArray]:
         state, rows = list(operands[whole - carried : whole]), []
+        turn = prepare(*operands[: whole - carried])
         for k in range(length)[order]:
-            sliced = (x[k] for x in operands[whole:])
-            found = body.run(*operands[: whole - carried], *state, *sliced)
+            found = turn(*state, *(x[k] for x in operands[whole:]))
             state = found[:carried]
             rows.append(found[carried:])
         return [*state, *(np.stack(column) for column in zip(*rows[order], strict=True))]

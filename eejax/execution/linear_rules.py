@@ -1,6 +1,7 @@
 """The steps of linear_steps.py in NumPy."""
 
 import math
+from typing import Literal
 
 import numpy as np
 
@@ -28,17 +29,21 @@ def _take(x: NDArray, places: NDArray) -> NDArray:
 def _totals(rows: int, x: NDArray, *signed_places: NDArray) -> NDArray:
     """The values are added at the first places, and subtracted at any second ones."""
     count, others = signed_places[0].size, x.shape[signed_places[0].ndim :]
-    width, changes = math.prod(others), zip((np.add, np.subtract), signed_places, strict=False)
-    if width <= FEW_COLUMNS:
-        totals, columns = np.zeros((width, rows), x.dtype), x.reshape(count, width).T
-        for change, places in changes:
+    width = math.prod(others)
+    x = x.reshape(count, width)
+    by_columns = width <= FEW_COLUMNS or x.flags.f_contiguous
+    order: Literal["F", "C"] = "F" if by_columns else "C"
+    totals = np.zeros((rows, width), x.dtype, order)
+    for change, given in zip((np.add, np.subtract), signed_places, strict=False):
+        places = given.ravel()
+        if width <= FEW_COLUMNS:
             for k in range(width):
-                change.at(totals[k], places.ravel(), columns[k])
-        return totals.T.reshape(rows, *others)
-    cells, flat = np.zeros(rows * width, x.dtype), x.ravel()
-    for change, places in changes:
-        change.at(cells, ((width * places)[..., None] + np.arange(width)).ravel(), flat)
-    return cells.reshape(rows, *others)
+                change.at(totals[:, k], places, x[:, k])
+            continue
+        columns = np.arange(width)[:, None]
+        entries = places + rows * columns if by_columns else (width * places)[:, None] + columns.T
+        change.at(totals.ravel(order), entries.ravel(), x.ravel(order))
+    return totals.reshape(rows, *others)
 
 
 def _sums_before(x: NDArray) -> NDArray:

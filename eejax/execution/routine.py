@@ -96,49 +96,75 @@ class Routine:
     def _whole(self) -> _Stage:
         return _Stage(self._steps, self.results)
 
-    @functools.cached_property
-    def stages(self) -> tuple[_Stage, _Stage, _Stage]:
-        """The steps free of the first argument, the others, and those for the last result alone."""
-        varying, leading = {0}, set(map(id, _needed(self._steps, self.results[:-1])))
-        fixed, early, late = [], [], []
+    def _stages(self, varying: Iterable[int], early: list[int]) -> tuple[_Stage, _Stage, _Stage]:
+        """The steps free of the `varying` arguments, those for `early` results, and the rest."""
+        reached, leading = set(varying), set(map(id, _needed(self._steps, early)))
+        fixed, soon, late = [], [], []
         for step in self._steps:
-            if varying.isdisjoint(step.operands):
+            if reached.isdisjoint(step.operands):
                 fixed.append(step)
                 continue
-            varying.update(step.results)
+            reached.update(step.results)
             if id(step) in leading:
-                early.append(step)
+                soon.append(step)
             else:
                 late.append(step)
-        last = _Stage(late, self.results[-1:])
-        middle = _Stage(early, [*self.results, *last.read])
+        last = _Stage(late, self.results)
+        middle = _Stage(soon, last.read)
         return _Stage(fixed, middle.read), middle, last
+
+    @functools.cached_property
+    def stages_of_series(self) -> tuple[_Stage, _Stage, _Stage]:
+        return self._stages([0], self.results[:-1])
+
+    def as_loop_body(self, fixed: int) -> Callable[..., Callable[..., list[NDArray]]]:
+        """Given the first `fixed` arguments, it does once what depends on them alone."""
+        count = len(self.types)
+        before, inside, _ = self._stages(range(fixed, count), self.results)
+
+        def prepare(*constants: NDArray) -> Callable[..., list[NDArray]]:
+            known = before([*constants, *self.start[fixed:]])
+
+            def turn(*others: NDArray) -> list[NDArray]:
+                values = inside([*known[:fixed], *others, *known[count:]])
+                return [values[place] for place in self.results]
+
+            return turn
+
+        return prepare
 
 
 class Series:
-    """Calls of a routine that differ in the first argument alone. `spend` is told their cost."""
+    """Calls of a routine that differ in the first argument alone.
+
+    `spend` is told the seconds of each piece of work, and how many calls it stands for.
+    """
 
     @np.errstate(all="ignore")
-    def __init__(self, routine: Routine, others: list[Any], spend: Callable[[float], None]) -> None:
+    def __init__(
+        self, routine: Routine, others: list[Any], spend: Callable[[float, int], None]
+    ) -> None:
         self._routine, self._spend = routine, spend
+        fixed, self._early, self._late = routine.stages_of_series
         arguments = list(map(np.asarray, (0, *others), routine.types))
-        values = self._take(0, [*arguments, *routine.start[len(arguments) :]])
-        read = routine.stages[1].read
+        values = self._take(fixed, [*arguments, *routine.start[len(arguments) :]])
+        read = self._early.read
         self._known = [_packed(x) if place in read else None for place, x in enumerate(values)]
 
-    def _take(self, stage: int, values: list[Any]) -> list[Any]:
-        self._spend(self._routine.stages[stage].seconds)
-        return self._routine.stages[stage](values)
+    def _take(self, stage: _Stage, values: list[Any], calls: int = 0) -> list[Any]:
+        self._spend(stage.seconds, calls)
+        return stage(values)
 
     @np.errstate(all="ignore")
     def __call__(self, first: Any) -> tuple[Any, ...]:
         """The results, of which the last is a function that works it out when first called."""
         *leading, last = self._routine.results
-        values = self._take(1, [np.array(first, self._routine.types[0]), *self._known[1:]])
+        values = [np.array(first, self._routine.types[0]), *self._known[1:]]
+        self._take(self._early, values, calls=1)
 
         @functools.cache
         @np.errstate(all="ignore")
         def finish() -> NDArray:
-            return np.array(self._take(2, values)[last], order="C")
+            return np.array(self._take(self._late, values)[last], order="C")
 
         return *(np.array(values[place], order="C") for place in leading), finish

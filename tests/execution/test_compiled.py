@@ -52,6 +52,15 @@ def test_a_program_is_compiled_once_numpy_has_used_its_allowance():
     assert 50 < calls < 1000 and len(seen) == 1
 
 
+def test_a_solve_that_compiling_would_not_quicken_is_never_compiled(monkeypatch):
+    monkeypatch.setattr(compiled, "ALLOWANCE", 0.01)
+    y = np.random.default_rng(0).random(53)
+    with compilations() as seen:
+        for _ in range(100):
+            close(ee.solve(lambda t, y, w: w @ (y - t**7), y, 1.0).theta, y.mean() ** (1 / 7))
+    assert not seen
+
+
 @pytest.mark.parametrize("columns", [1, 100])
 def test_a_short_bootstrap_is_compiled_once_it_has_been_repeated_often(columns):
     """With 100 columns, the data are large enough to be placed on the device."""

@@ -181,7 +181,7 @@ def test_a_step_is_taken_once_if_it_is_repeated_or_free_of_the_first_argument(mo
     calls, other = [], MATRIX[::-1]
     monkeypatch.setitem(interpreter.RULES, "exp", lambda _: exp)
     whole = interpreter.interpreted(jax.make_jaxpr(function)(1.0, MATRIX))
-    series = [(x, Series(whole, [x], lambda _: None)) for x in (MATRIX, other)]
+    series = [(x, Series(whole, [x], lambda *_: None)) for x in (MATRIX, other)]
     for t, (x, remainder) in itertools.product((2.0, 3.0), series):
         infinite = np.sign(x) * np.inf
         expected = np.exp(x) * (t + 1), infinite, -infinite, t, x, np.ones(2)
@@ -199,13 +199,28 @@ def test_the_last_result_waits_until_it_is_asked_for_and_belongs_to_its_own_call
     calls, spent, t = [], [], np.ones(3)
     monkeypatch.setitem(interpreter.RULES, "log", lambda _: lambda x: calls.append(x) or np.log(x))
     whole = interpreter.interpreted(jax.make_jaxpr(function)(t, MATRIX))
-    series = Series(whole, [np.abs(MATRIX)], spent.append)
+    series = Series(whole, [np.abs(MATRIX)], lambda seconds, _: spent.append(seconds))
     _, first = series(t)
     t *= -2  # in place, as SciPy's solvers do
     _, second = series(t)
     assert not calls and sum(spent) < 2 * whole.seconds
     np.testing.assert_allclose(first(), np.log1p(np.abs(MATRIX)), rtol=1e-14)
     assert np.isnan(second()).all() and first() is first() and len(calls) == 2
+
+
+def test_a_loop_takes_once_the_steps_that_do_not_change(monkeypatch):
+    def function(x, turns):
+        scanned = lax.scan(lambda c, row: (c + row * jnp.exp(x), jnp.exp(x)), x, MATRIX[:2])
+        return *scanned, lax.fori_loop(0, turns, lambda k, c: c + k * jnp.exp(-x), x)
+
+    calls = []
+    monkeypatch.setitem(interpreter.RULES, "exp", lambda _: lambda x: calls.append(x) or np.exp(x))
+    routine = interpreter.interpreted(jax.make_jaxpr(function)(MATRIX[0], 4))
+    for x, turns, total in ((MATRIX[0], 4, 6), (MATRIX[1], 0, 0)):
+        expected = x + MATRIX[:2].sum(0) * np.exp(x), [np.exp(x)] * 2, x + total * np.exp(-x)
+        for ours, theirs in zip(routine(x, turns), expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-14)
+    assert len(calls) == 3
 
 
 def test_every_rule_has_a_case():
