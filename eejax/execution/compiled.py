@@ -5,6 +5,7 @@ program until it would have lost about what compiling costs, and only then is it
 """
 
 import collections
+import contextlib
 import functools
 import threading
 from collections.abc import Callable, Hashable
@@ -15,13 +16,14 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from eejax.arrays import Array, PyTree
-from eejax.execution.interpreter import interpreted
+from eejax.execution.interpreter import interpreted, on_overrun
 from eejax.execution.operations import Unknown
 from eejax.execution.routine import Routine, Series
 from eejax.programs import CHANGED_INTERNALS, TracedProgram
 from eejax.runtime import float64, platform
 
 ALLOWANCE = 0.3  # seconds lost in NumPy, for each program
+PATIENCE = 3  # allowances, after which a call that is held up by a long loop is given up
 CALL_SECONDS = 2.5e-4  # what a call of the smallest compiled program takes, with its results
 # Each compiled program holds hundreds of memory maps, and Linux allows a process 65,530.
 MOST_COMPILED, MOST_TRACED = 48, 256
@@ -36,6 +38,10 @@ CPU_OPTIONS: dict[str, Any] = {
 SMALL_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
 if jax.__version_info__ < (0, 10, 2):
     SMALL_PRODUCTS = {}
+
+
+class _GivenUp(Exception):
+    pass
 
 
 class _Recent:
@@ -86,9 +92,27 @@ class Program:
         return self._spent + calls * self._routine.seconds < ALLOWANCE
 
     def interpret(self, arguments: tuple[PyTree, ...]) -> PyTree:
-        assert self._routine is not None
-        self._spend(self._routine.seconds, calls=1)
-        return jax.tree.unflatten(self._tree, self._routine(*jax.tree.leaves(arguments)))
+        def in_numpy() -> PyTree:
+            assert self._routine is not None
+            self._spend(self._routine.seconds, calls=1)
+            return jax.tree.unflatten(self._tree, self._routine(*jax.tree.leaves(arguments)))
+
+        return self._attempt(in_numpy, lambda: self.execute(arguments))
+
+    def _attempt(self, in_numpy: Callable[[], PyTree], instead: Callable[[], PyTree]) -> PyTree:
+        """Nothing tells beforehand how many turns a loop will take."""
+        token = on_overrun.set(self._overrun)
+        try:
+            with contextlib.suppress(_GivenUp):
+                return in_numpy()
+        finally:
+            on_overrun.reset(token)
+        return instead()
+
+    def _overrun(self, seconds: float) -> None:
+        self._spent += seconds
+        if self._spent > PATIENCE * ALLOWANCE:
+            raise _GivenUp
 
     def _spend(self, seconds: float, calls: int) -> None:
         self._spent = max(self._spent + seconds - calls * CALL_SECONDS, 0.0)
@@ -120,11 +144,17 @@ class Program:
             assert self._routine is not None
             return Series(self._routine, jax.tree.leaves(others), self._spend)
 
-        def call(first: Array, expected_calls: float = 1) -> tuple[Any, ...]:
-            if self.affords(expected_calls):
-                return series()(first)
+        def in_xla(first: Array) -> tuple[Any, ...]:
             *leading, last = map(np.asarray, self.execute((first, *others)))
             return *leading, lambda: last
+
+        def call(first: Array, expected_calls: float = 1) -> tuple[Any, ...]:
+            if not self.affords(expected_calls):
+                return in_xla(first)
+            first = np.array(first)  # the caller may change it before asking for the last result
+            *leading, last = self._attempt(lambda: series()(first), lambda: in_xla(first))
+            finish = functools.partial(self._attempt, last, lambda: in_xla(first)[-1]())
+            return *leading, functools.cache(finish)
 
         return call
 

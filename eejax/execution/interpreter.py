@@ -1,8 +1,10 @@
 """A traced program as a list of NumPy calls, which is ready hundreds of times sooner than XLA's."""
 
+import contextvars
 import functools
+import itertools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -34,6 +36,9 @@ STEP_SECONDS, ENTRY_SECONDS, MULTIPLICATION_SECONDS = 3e-6, 1e-9, 1e-10
 PASSES = {"spread": 5, "sum_in_ranges": 5}  # over their arrays; other steps make one
 USUAL_ITERATIONS = 6
 LARGEST_FOLDED = 10_000  # entries of a constant that is worked out once and kept
+
+# It is told the seconds of each turn that a loop takes beyond the estimate, and may raise.
+on_overrun: contextvars.ContextVar[Callable[[float], None]] = contextvars.ContextVar("on_overrun")
 
 
 def interpreted(program: TracedProgram) -> Routine:
@@ -192,22 +197,25 @@ def _while(step: JaxprEqn) -> tuple[Operation, float]:
     going, body = (interpreted(step.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
     split = step.params["cond_nconsts"]
     fixed = split + step.params["body_nconsts"]
-    prepare = body.as_loop_body(fixed - split)
+    prepare, seconds = body.as_loop_body(fixed - split), going.seconds + body.seconds
 
     def run(*operands: NDArray) -> list[NDArray]:
         state, turn = list(operands[fixed:]), None
-        while True:
+        for turns in itertools.count():
             unfinished = going.run(*operands[:split], *state)[0]
             if not unfinished.any():
-                return state
+                break
+            if turns >= USUAL_ITERATIONS and (report := on_overrun.get(None)):
+                report(seconds)
             turn = turn or prepare(*operands[split:fixed])
             new = turn(*state)
             if not unfinished.all():  # under vmap, each member of the batch stops by itself
                 pairs = zip(new, state, strict=True)
                 new = [np.where(unfinished.T, after.T, before.T).T for after, before in pairs]
             state = new
+        return state
 
-    return run, USUAL_ITERATIONS * (going.seconds + body.seconds)
+    return run, USUAL_ITERATIONS * seconds
 
 
 def _scan(step: JaxprEqn) -> tuple[Operation, float]:

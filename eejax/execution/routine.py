@@ -157,12 +157,11 @@ class Series:
 
     @np.errstate(all="ignore")
     def __call__(self, first: Any) -> tuple[Any, ...]:
-        """The results, of which the last is a function that works it out when first called."""
+        """The results, of which the last is a function that works it out, to be called once."""
         *leading, last = self._routine.results
-        values = [np.array(first, self._routine.types[0]), *self._known[1:]]
+        values = [np.asarray(first, self._routine.types[0]), *self._known[1:]]
         self._take(self._early, values, calls=1)
 
-        @functools.cache
         @np.errstate(all="ignore")
         def finish() -> NDArray:
             return np.array(self._take(self._late, values)[last], order="C")

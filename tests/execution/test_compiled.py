@@ -11,7 +11,7 @@ from helpers import close, compilations, intervals, python
 from jax.scipy import special
 
 import eejax as ee
-from eejax.execution import compiled
+from eejax.execution import compiled, interpreter
 from eejax.inference import refit
 from eejax.solvers import broyden
 from eejax.solvers.root import Status
@@ -59,6 +59,41 @@ def test_a_solve_that_compiling_would_not_quicken_is_never_compiled(monkeypatch)
         for _ in range(100):
             close(ee.solve(lambda t, y, w: w @ (y - t**7), y, 1.0).theta, y.mean() ** (1 / 7))
     assert not seen
+
+
+def test_the_last_result_waits_until_it_is_asked_for_and_belongs_to_its_own_call(monkeypatch):
+    def function(t, x):
+        shared = t * x
+        return shared.sum(), jnp.log(shared + t)
+
+    calls, t, x = [], np.ones(3), np.arange(3.0)
+    monkeypatch.setitem(interpreter.RULES, "log", lambda _: lambda x: calls.append(x) or np.log(x))
+    of_t = compiled.compiled()(function).program(t, x).holding(x)
+    _, first = of_t(t)
+    t *= -2  # in place, as SciPy's solvers do
+    total, second = of_t(t)
+    assert total == -6 and not calls
+    close(first(), np.log1p(x), 1e-14)
+    assert np.isnan(second()).all() and first() is first() and len(calls) == 2
+
+
+@pytest.mark.parametrize("place", ["whole", "held", "leading", "last"])
+@pytest.mark.parametrize(("turns", "calls"), [(10**6, 1), (100, 100)])
+def test_a_loop_that_turns_out_long_is_compiled(place, turns, calls, monkeypatch):
+    def count(x):
+        return jax.lax.while_loop(lambda k: k < x, lambda k: k + 1, 0 * x)
+
+    def function(t, x):
+        return count(t) if place == "leading" else t, count(x if place == "held" else t)
+
+    monkeypatch.setattr(compiled, "ALLOWANCE", 0.01)
+    x = np.float64(turns)
+    program = compiled.compiled()(function).program(x, x)
+    with compilations() as seen:
+        for _ in range(calls):
+            leading, last = program(x, x) if place == "whole" else program.holding(x)(x)
+            assert float(leading) == float(last if place == "whole" else last()) == turns
+    assert len(seen) == 1
 
 
 @pytest.mark.parametrize("columns", [1, 100])

@@ -191,23 +191,6 @@ def test_a_step_is_taken_once_if_it_is_repeated_or_free_of_the_first_argument(mo
     assert len(calls) == 2
 
 
-def test_the_last_result_waits_until_it_is_asked_for_and_belongs_to_its_own_call(monkeypatch):
-    def function(t, x):
-        shared = t * x
-        return shared.sum(), jnp.log(shared + t)
-
-    calls, spent, t = [], [], np.ones(3)
-    monkeypatch.setitem(interpreter.RULES, "log", lambda _: lambda x: calls.append(x) or np.log(x))
-    whole = interpreter.interpreted(jax.make_jaxpr(function)(t, MATRIX))
-    series = Series(whole, [np.abs(MATRIX)], lambda seconds, _: spent.append(seconds))
-    _, first = series(t)
-    t *= -2  # in place, as SciPy's solvers do
-    _, second = series(t)
-    assert not calls and sum(spent) < 2 * whole.seconds
-    np.testing.assert_allclose(first(), np.log1p(np.abs(MATRIX)), rtol=1e-14)
-    assert np.isnan(second()).all() and first() is first() and len(calls) == 2
-
-
 def test_a_loop_takes_once_the_steps_that_do_not_change(monkeypatch):
     def function(x, turns):
         scanned = lax.scan(lambda c, row: (c + row * jnp.exp(x), jnp.exp(x)), x, MATRIX[:2])
