@@ -74,8 +74,9 @@ def in_turns(trees, workload, arguments):
 
 
 def compared(pairs):
-    ours, theirs = map(statistics.median, zip(*pairs, strict=True))
-    return f"{spell(ours)}, {theirs / ours:.2f}x"
+    """Each ratio is of two neighbouring calls, since the machine's speed drifts."""
+    ratio = statistics.median(theirs / ours for ours, theirs in pairs)
+    return f"{spell(statistics.median(ours for ours, _ in pairs))}, {ratio:.2f}x"
 
 
 def chosen(rows):
