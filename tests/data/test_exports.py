@@ -6,6 +6,7 @@ import pytest
 from helpers import close, intervals, same
 
 import eejax as ee
+from eejax.data.tables.values import Column, labels
 
 RNG, N = np.random.default_rng(0), 60
 PEOPLE = pd.DataFrame(
@@ -253,3 +254,26 @@ def test_inclusive_study_days():
         and f"{ATTACKS.id.nunique()} subjects left" in summary
     )
     close(intervals(table, start=table.start - 1).time_at_risk, PEOPLE.days.sum())
+
+
+@pytest.mark.parametrize("storage", ["python", "pyarrow"])
+@pytest.mark.parametrize("count", [0, 1, 4, 9, 10, 12])
+def test_the_levels_of_text_are_sorted_by_code_point(storage, count):
+    words = [
+        "m",
+        "Z",
+        "\u00e9t\u00e9",
+        "b2",
+        "b10",
+        "\U0001f600",
+        "\uff5e",
+        "a",
+        "Q",
+        "c",
+        "_",
+        "y",
+    ]
+    cells = [*words[:count], None, *words[:count][::-2]]
+    codes, levels = labels(Column(pd.Series(cells, dtype=pd.StringDtype(storage)), "site", str))
+    assert levels.tolist() == sorted(words[:count])
+    assert [None if code < 0 else levels[code] for code in codes] == cells

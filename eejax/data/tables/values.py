@@ -222,9 +222,8 @@ def labels(column: Column, *, keep_order: bool = True) -> tuple[NDArray, pd.Inde
 
 
 def _sorted_codes(values: pd.Series) -> tuple[NDArray, pd.Index]:
-    if isinstance(
-        values.dtype, pd.StringDtype
-    ):  # pandas takes longer to sort a few than to find them
+    if isinstance(values.dtype, pd.StringDtype):
+        # pandas takes longer to sort a few levels than to find them.
         codes, found = values.array.factorize()
         order = (np.array(found.tolist(), object) if len(found) < MANY_LEVELS else found).argsort()
         return np.append(order.argsort(), -1)[codes], pd.Index(found.take(order))
