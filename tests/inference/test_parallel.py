@@ -8,7 +8,6 @@ import pickle
 import sys
 import threading
 
-import dask
 import distributed
 import jax
 import numpy as np
@@ -19,17 +18,6 @@ import eejax as ee
 from eejax.inference.scheduling import run_job
 
 SPAWN = multiprocessing.get_context("spawn")
-# Workers that die are replaced many times. A server that has done the imports does that at once.
-RESTARTING = "forkserver" if sys.platform == "linux" else "spawn"
-PRELOADED = ["eejax", "distributed", "pytest"]
-
-
-@pytest.fixture(scope="module")
-def quick_workers():
-    with dask.config.set({"distributed.worker.multiprocessing-method": RESTARTING}):
-        context = distributed.utils.get_mp_context()
-        context.set_forkserver_preload(PRELOADED)
-        yield context
 
 
 @pytest.fixture(scope="module")
@@ -127,9 +115,9 @@ class CountingPool(futures.ProcessPoolExecutor):
         return super().submit(function, *arguments)
 
 
-def test_a_process_pool_gets_the_data_once_and_may_break(own_fit, quick_workers):
+def test_a_process_pool_gets_the_data_once_and_may_break(own_fit):
     expected = own_fit.bootstrap(2000, seed=1).draws
-    with CountingPool(1, mp_context=quick_workers) as pool:
+    with CountingPool(1, mp_context=SPAWN) as pool:
         close(own_fit.bootstrap(2000, seed=1, executor=pool).draws, expected, 1e-9)
         assert pool.payloads == 1 and pool.tasks > 10
         futures.wait([pool.submit(os._exit, 1)])
@@ -161,6 +149,7 @@ def dying_equation(marker, times):
 
 @contextlib.contextmanager
 def dask_client(workers, **options):
+    """Workers are spawned: a forked one can die before its nanny sees it start, and hang Dask."""
     cluster = distributed.LocalCluster(
         n_workers=workers,
         host="127.0.0.1",
@@ -173,7 +162,7 @@ def dask_client(workers, **options):
         yield client
 
 
-def test_dask_with_a_worker_that_dies(own_fit, tmp_path, quick_workers):
+def test_dask_with_a_worker_that_dies(own_fit, tmp_path):
     def design(rng, marker=tmp_path / "died"):
         if not marker.exists() and os.getpid() != parent:
             marker.touch()
@@ -195,7 +184,7 @@ def test_dask_with_a_worker_that_dies(own_fit, tmp_path, quick_workers):
     close(table, ee.simulate.study(design, estimator, 40, seed=1, truth=0), 1e-12)
 
 
-def test_work_that_kills_workers_raises_and_stays_out_of_this_process(quick_workers):
+def test_work_that_kills_workers_raises_and_stays_out_of_this_process():
     class Fatal:
         grain, parent = 1, os.getpid()
 
@@ -206,7 +195,7 @@ def test_work_that_kills_workers_raises_and_stays_out_of_this_process(quick_work
     with dask_client(1) as client, pytest.raises(ee.EejaxError, match="keep dying"):
         list(run_job(Fatal(), 3, executor=client))
     with (
-        futures.ProcessPoolExecutor(1, mp_context=quick_workers) as pool,
+        futures.ProcessPoolExecutor(1, mp_context=SPAWN) as pool,
         pytest.warns(ee.EejaxWarning, match="one new process"),
         pytest.raises(ee.EejaxError, match="keep dying"),
     ):
