@@ -26,7 +26,7 @@ class PolynomialWeights(NamedTuple):
     pieces: RiskSets
     row: Array | None  # (pieces,), or None when each row is one piece
     coefficients: Array  # (pieces, degree + 1)
-    powers: Array  # (cells, degree + 1)
+    powers: Array  # (cells, degree) from the first
     rows: Array  # (rows,) zeros, which carry the number of rows
 
 

@@ -121,18 +121,14 @@ def _by_piece(sets: PolynomialWeights, values: Array) -> Array:
 @risk_sum.register
 def _(sets: PolynomialWeights, values: Array) -> jax.Array:
     values = _by_piece(sets, values)
-    terms = zip(sets.powers.T, sets.coefficients.T, strict=True)
-    return _total(
-        power * risk_sum(sets.pieces, values * coefficient) for power, coefficient in terms
-    )
+    lowest, *higher = (risk_sum(sets.pieces, values * x) for x in sets.coefficients.T)
+    return _total([lowest, *map(jnp.multiply, sets.powers.T, higher)])
 
 
 @time_sum.register
 def _(sets: PolynomialWeights, values: Array) -> jax.Array:
-    terms = zip(sets.powers.T, sets.coefficients.T, strict=True)
-    sums = _total(
-        coefficient * time_sum(sets.pieces, values * power) for power, coefficient in terms
-    )
+    terms = zip([values, *(values * x for x in sets.powers.T)], sets.coefficients.T, strict=True)
+    sums = _total(coefficient * time_sum(sets.pieces, term) for term, coefficient in terms)
     return sums if sets.row is None else add_up(sums, sets.row, len(sets.rows))
 
 

@@ -15,7 +15,7 @@ GAUSSIAN_SD = 0.3706505546  # in bandwidths; it puts the quartiles at a quarter
 GAUSSIAN_REACH = 2.0  # bandwidths, or 5.4 standard deviations: no visit nearer counts as none
 BINS_PER_SD = 16
 BLOCK = 112  # bins; the Gaussian is cut off beyond these 7 standard deviations
-PARABOLA_BLOCK = 2.5  # bandwidths
+PARABOLA_BLOCK = 10.0  # bandwidths; longer ones would cut fewer windows, and lose more digits
 EDGE = 1e-9  # a visit this close to the edge of a window is on it
 STEPS_PER_BANDWIDTH = 32
 
@@ -84,8 +84,8 @@ class Smoother(NamedTuple):
 class Parabolas(NamedTuple):
     """1 - (position - centre)^2 over each centre's window, as polynomials in a local position.
 
-    Powers of large positions would cancel, so they restart in blocks a little wider than a window.
-    Each window has one piece in each of the two blocks that it can touch.
+    Powers of large positions would cancel, so they are taken from the middle of a block.
+    Each window has a second piece, which is empty unless it reaches into the next block.
     """
 
     first: NDArray  # (2, centres)
@@ -96,7 +96,7 @@ class Parabolas(NamedTuple):
     @classmethod
     def of(cls, position: NDArray, centre: NDArray, first: NDArray, end: NDArray) -> "Parabolas":
         """Each window is the range of the sorted positions from `first` to before `end`."""
-        origin = PARABOLA_BLOCK * np.floor(position / PARABOLA_BLOCK)
+        origin = PARABOLA_BLOCK * (np.floor(position / PARABOLA_BLOCK) + 0.5)
         block = np.cumsum(np.diff(origin, prepend=origin[0]) != 0)
         opening = np.minimum(first, len(position) - 1)
         split = np.clip(np.searchsorted(block, block[opening], "right"), first, end)
@@ -111,13 +111,14 @@ class Parabolas(NamedTuple):
 
 
 def _polynomial(cells: Timeline, parabolas: Parabolas, size: int) -> PolynomialWeights:
-    first, end = parabolas.first.ravel(), parabolas.end.ravel()
-    pieces = cells.risk_sets(first, end, 2 * size)
+    lasting = parabolas.first < parabolas.end
+    count = bucket(int(lasting.sum()), "pieces")
+    pieces = cells.risk_sets(parabolas.first[lasting], parabolas.end[lasting], count)
     return PolynomialWeights(
         pieces=pieces,
-        row=pad_indices(np.tile(np.arange(len(first) // 2), 2), 2 * size),
-        coefficients=pad(parabolas.coefficients.reshape(-1, 3) * (first < end)[:, None], 2 * size),
-        powers=pad(parabolas.powers, len(pieces.width)),
+        row=pad_indices(np.nonzero(lasting)[1], count),
+        coefficients=pad(parabolas.coefficients[lasting], count),
+        powers=pad(parabolas.powers[:, 1:], len(pieces.width)),
         rows=np.zeros(size, np.int8),
     )
 

@@ -33,7 +33,7 @@ class CovariatePaths(NamedTuple):
             [low * high, -low - high, np.ones_like(low)]
         )
         coefficients[self.height == 0, 0] = 1.0
-        powers = pad((time - middle)[:, None] ** np.arange(3), len(sets.width))
+        powers = pad((time - middle)[:, None] ** np.arange(1, 3), len(sets.width))
         return PolynomialWeights(
             pieces=sets,
             row=None,

@@ -1,5 +1,6 @@
 import re
 
+import jax
 import numpy as np
 import pandas as pd
 import plain
@@ -7,6 +8,9 @@ import pytest
 from helpers import close, draws_equal_refits, intervals, same, visits
 
 import eejax as ee
+from eejax.data.events.timeline import Timeline
+from eejax.data.rates.kernels import Smoother
+from eejax.equations.risk_sets import risk_sum, time_sum
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted rate is negative")
 
@@ -43,6 +47,20 @@ def test_against_the_plain_version(name):
     theta = plain.root(lambda x: equation(x, w), fit.params.to_numpy())
     close(fit.params, theta, tolerance)
     close(fit.bse, plain.sandwich(equation, theta, w, np.arange(40) // 2), tolerance)
+
+
+@pytest.mark.parametrize("bandwidths", [3, 25, 400])
+def test_parabolas_give_the_dense_sums_however_long_the_study(bandwidths):
+    rng, smoother = np.random.default_rng(0), Smoother("epanechnikov", 1.0, 0.0, bandwidths)
+    group, time = rng.integers(2, size=900), rng.uniform(0, bandwidths, 900)
+    cells = Timeline.cut_at(2, (group[:300], np.round(time[:300], 1)))
+    dense = plain.kernel_weights("epanechnikov", smoother.clamp(cells.time)[:, None] - time)
+    dense *= (cells.group[:, None] == group) / plain.kernel_weights("epanechnikov", np.zeros(1))
+    weights = smoother.weights(cells, group, time, 900)
+    by_visit, by_cell = rng.lognormal(size=900), rng.lognormal(size=len(weights.powers))
+    with jax.enable_x64(True):
+        close(risk_sum(weights, by_visit)[: cells.size], dense @ by_visit, 1e-9)
+        close(time_sum(weights, by_cell), by_cell[: cells.size] @ dense, 1e-9)
 
 
 def test_the_kernel_baseline():
