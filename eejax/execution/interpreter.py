@@ -13,7 +13,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from eejax.arrays import NDArray
 from eejax.execution import indexing, linear_rules, matrices, operations
-from eejax.execution.operations import VIEWS, Operation, Types, Unknown
+from eejax.execution.operations import VIEWS, Operation, Shape, Types, Unknown
 from eejax.execution.routine import Routine, Step
 from eejax.programs import Atom, TracedProgram
 from eejax.runtime import float64
@@ -104,20 +104,18 @@ class _Reader:
             return self.read(step.params["branches"][which], operands[1:])
         if name in linear_rules.RULES:
             indices = zip(step.invars[1:], operands[1:], strict=True)
-            operands = [
-                operands[0],
-                *(self._positions(*x, step.params.get("size")) for x in indices),
-            ]
+            totals = _type(step.outvars[0]).shape if "size" in step.params else None
+            operands = [operands[0], *(self._positions(*x, totals) for x in indices)]
         key = (name, *operands, *step.params.items())
         if key not in self._seen:
             self._seen[key] = self._add_step(step, operands)
         return self._seen[key]
 
-    def _positions(self, indices: Atom, place: int, size: int | None) -> int:
-        key = ("positions", place, size)
+    def _positions(self, indices: Atom, place: int, totals: Shape | None) -> int:
+        key = ("positions", place, totals)
         if key not in self._seen:
             self._seen[key] = [self._new_place()]
-            operation = functools.partial(linear_rules.as_positions, size=size)
+            operation = functools.partial(linear_rules.as_positions, totals=totals)
             seconds = STEP_SECONDS + ENTRY_SECONDS * _type(indices).size
             self.steps.append(Step(operation, [place], self._seen[key], False, seconds))
         return self._seen[key][0]

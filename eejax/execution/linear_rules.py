@@ -1,4 +1,8 @@
-"""The steps of linear_steps.py in NumPy."""
+"""The steps of linear_steps.py in NumPy.
+
+NumPy is slow along a short axis, and where orders are mixed. So narrow arrays are kept by columns,
+and wide ones, which are batches, by rows.
+"""
 
 import math
 from typing import Literal
@@ -6,55 +10,51 @@ from typing import Literal
 import numpy as np
 
 from eejax.arrays import NDArray
-from eejax.execution.operations import Operation, Rule, Types
+from eejax.execution.operations import Operation, Rule, Shape, Types
 
-FEW_COLUMNS = 8  # NumPy is slow along so short an axis, so these are taken one at a time
 MANY_COLUMNS = 32
+SPARE_ROWS = 2  # for the end of the last range, and for what is out of bounds
 
 
-def as_positions(indices: NDArray, size: int | None = None) -> NDArray:
-    """The indices as these rules take them, given a step's settings. Many steps share this work."""
-    if size is None:
+def _is_wide(shape: Shape) -> bool:
+    return math.prod(shape[1:]) >= MANY_COLUMNS
+
+
+def as_positions(indices: NDArray, totals: Shape | None = None) -> NDArray:
+    """The indices as these rules take them. Many steps share this work.
+
+    For a step that adds values into `totals`, each value's place among them, flattened.
+    """
+    if totals is None:
         return indices.astype(np.intp)
-    # A further row receives what is out of bounds. Without a sign, negative indices are huge.
-    return np.minimum(indices.astype(np.uintp), np.uintp(size + 1)).view(np.intp)
+    rows, width = totals[0] + SPARE_ROWS, math.prod(totals[1:])
+    # Without a sign, negative indices are huge.
+    places = np.minimum(indices.astype(np.uintp), np.uintp(rows - 1)).view(np.intp)
+    if _is_wide(totals):
+        return (width * places.reshape(-1, 1) + np.arange(width)).ravel()
+    return (places.T.ravel() + rows * np.arange(width)[:, None]).ravel()
 
 
-def _take(x: NDArray, places: NDArray) -> NDArray:
-    if x.flags.c_contiguous or not x.flags.f_contiguous:
-        return x.take(places, 0, mode="clip")
-    return x.T.take(places.T, -1, mode="clip").T  # or NumPy would first transpose a copy
-
-
-def _totals(rows: int, x: NDArray, *signed_places: NDArray) -> NDArray:
+def _totals(types: Types) -> Operation:
     """The values are added at the first places, and subtracted at any second ones."""
-    count, others = signed_places[0].size, x.shape[signed_places[0].ndim :]
-    width = math.prod(others)
-    x = x.reshape(count, width)
-    by_columns = width <= FEW_COLUMNS or x.flags.f_contiguous
-    order: Literal["F", "C"] = "F" if by_columns else "C"
-    totals = np.zeros((rows, width), x.dtype, order)
-    for change, given in zip((np.add, np.subtract), signed_places, strict=False):
-        places = given.ravel()
-        if width <= FEW_COLUMNS:
-            for k in range(width):
-                change.at(totals[:, k], places, x[:, k])
-            continue
-        columns = np.arange(width)[:, None]
-        entries = places + rows * columns if by_columns else (width * places)[:, None] + columns.T
-        change.at(totals.ravel(order), entries.ravel(), x.ravel(order))
-    return totals.reshape(rows, *others)
+    (size, *others), dtype = types.result.shape, types.result.dtype
+    shape, entries = (size + SPARE_ROWS, *others), (size + SPARE_ROWS) * math.prod(others)
+    order: Literal["C", "F"] = "C" if _is_wide(shape) else "F"
+
+    def totals(x: NDArray, added: NDArray, subtracted: NDArray | None = None) -> NDArray:
+        values, sums = x.ravel(order), np.zeros(entries, dtype)
+        np.add.at(sums, added, values)
+        if subtracted is not None:
+            np.subtract.at(sums, subtracted, values)
+        return sums.reshape(shape, order=order)
+
+    return totals
 
 
 def _sums_before(x: NDArray) -> NDArray:
-    """NumPy goes down one column after another, so wide arrays are summed in blocks of rows."""
+    """For a wide array, in blocks of rows. NumPy would go down one column after another."""
     rows, *others = x.shape
-    if not rows or math.prod(others) < MANY_COLUMNS:
-        totals = np.empty((*others[::-1], rows + 1), x.dtype).T
-        totals[0] = 0
-        np.add.accumulate(x, 0, out=totals[1:])
-        return totals
-    height = math.isqrt(rows)
+    height = math.isqrt(rows) or 1
     totals = np.zeros((1 + rows + -rows % height, *others), x.dtype)
     totals[1 : 1 + rows] = x
     blocks = totals[1:].reshape(-1, height, *others)
@@ -64,28 +64,59 @@ def _sums_before(x: NDArray) -> NDArray:
     return totals[: 1 + rows]
 
 
+def _take(types: Types) -> Operation:
+    shape = types.operands[0].shape
+    if len(shape) == 1 or _is_wide(shape):
+        return lambda x, places: x.take(places, 0, mode="clip")
+    return lambda x, places: x.T.take(places.T, -1, mode="clip").T
+
+
 def _add_up(types: Types, *, size: int) -> Operation:
-    return lambda x, places: _totals(size + 2, x, places)[:size]
+    totals = _totals(types)
+    return lambda x, places: totals(x, places)[:size]
 
 
 def _running_sum(types: Types, *, reverse: bool) -> Operation:
-    order = slice(None, None, -1 if reverse else 1)
-    return lambda x: _sums_before(x[order])[1:][order]
+    shape, dtype = types.result.shape, types.result.dtype
+    along = slice(None, None, -1 if reverse else 1)
+    if _is_wide(shape):
+        return lambda x: _sums_before(x[along])[1:][along]
+
+    def down_columns(x: NDArray) -> NDArray:
+        totals = np.empty(shape, dtype, "F")
+        np.add.accumulate(x[along], 0, dtype, totals[along])
+        return totals
+
+    return down_columns
 
 
-def _sum_in_ranges(x: NDArray, end: NDArray, first: NDArray | None = None) -> NDArray:
-    totals = _sums_before(x)
-    return _take(totals, end) if first is None else _take(totals, end) - _take(totals, first)
+def _sum_in_ranges(types: Types) -> Operation:
+    (size, *others), dtype, take = types.operands[0].shape, types.result.dtype, _take(types)
+
+    def down_columns(x: NDArray) -> NDArray:
+        totals = np.empty((size + 1, *others), dtype, "F")
+        totals[0] = 0
+        np.add.accumulate(x, 0, dtype, totals[1:])
+        return totals
+
+    sums_before = _sums_before if _is_wide(types.operands[0].shape) else down_columns
+
+    def sum_in_ranges(x: NDArray, end: NDArray, first: NDArray | None = None) -> NDArray:
+        totals = sums_before(x)
+        return take(totals, end) if first is None else take(totals, end) - take(totals, first)
+
+    return sum_in_ranges
 
 
 def _spread(types: Types, *, size: int) -> Operation:
-    return lambda x, *ranges: _sums_before(_totals(size + 2, x, *ranges)[size:0:-1])[:0:-1]
+    changes, backwards = _totals(types), _running_sum(types, reverse=True)
+    return lambda x, *ranges: backwards(changes(x, *ranges)[1 : size + 1])
 
 
 RULES: dict[str, Rule] = {
     "add_up": _add_up,
     "running_sum": _running_sum,
     "spread": _spread,
-    "sum_in_ranges": lambda _: _sum_in_ranges,
-    "take": lambda _: _take,
+    "sum_in_ranges": _sum_in_ranges,
+    "take": _take,
 }

@@ -129,7 +129,8 @@ def _pad(types: Types, *, padding_config: Sequence[tuple[int, int, int]]) -> Ope
         whole.append(start + filled + max(after, 0))
 
     def pad(x: NDArray, filler: NDArray) -> NDArray:
-        padded = np.full_like(x, filler, shape=whole)  # in the same order, which is quicker to copy
+        padded = np.empty_like(x, shape=whole)  # in the same order, which is quicker to copy
+        padded[...] = filler
         padded[tuple(inside)] = x
         return padded[tuple(kept)]
 
@@ -234,7 +235,9 @@ def _dot(
         return arrange
 
     left, right, shape = as_matrices(0), as_matrices(1), types.result.shape
-    return lambda x, y: (left(x) @ right(y)).reshape(shape)
+    outer = all(types.operands[0].shape[axis] == 1 for axis in dimension_numbers[0][0])
+    multiply: Operation = np.multiply if outer else np.matmul
+    return lambda x, y: multiply(left(x), right(y)).reshape(shape)
 
 
 def _logistic(x: NDArray) -> NDArray:

@@ -127,6 +127,14 @@ CASES = {
         CUBE,
         PLACES,
     ),
+    "own steps, with a table of indices": (
+        lambda x, k: [
+            (take(y, k), add_up(take(y, k) ** 2, k[::-1], 5), spread(take(y, k), k, k // 2, size=4))
+            for y in (x[:, 0, 0], x[:, 0, :3], x[:, :, :2], x)
+        ],
+        np.random.default_rng(1).normal(size=(5, 3, 16)),
+        np.array([[0, 4, 2], [2, 1, 3]]),
+    ),
     "running sums of many columns": (
         lambda x: [running_sum(x[:n], reverse=way) for n in (1, 2, 9, 11) for way in (False, True)],
         np.random.default_rng(1).normal(size=(11, 3, 16)),
