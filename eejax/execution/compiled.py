@@ -138,15 +138,21 @@ class Program:
         It returns NumPy arrays, but for the last a function, since NumPy can leave that undone.
         `expected_calls` counts a call and those like it that are about to follow.
         """
+        leaves = jax.tree.leaves(others)
 
         @functools.cache
         def series() -> Series:
             assert self._routine is not None
-            return Series(self._routine, jax.tree.leaves(others), self._spend)
+            return Series(self._routine, leaves, self._spend)
+
+        @functools.cache
+        def tuned() -> Callable[..., list[Any]]:
+            self._spent = max(self._spent, ALLOWANCE)
+            return float64(self.executable())
 
         def in_xla(first: Array) -> tuple[Any, ...]:
-            *leading, last = map(np.asarray, self.execute((first, *others)))
-            return *leading, lambda: last
+            *leading, last = tuned()(first, *leaves)
+            return *map(np.asarray, leading), functools.partial(np.asarray, last)
 
         def call(first: Array, expected_calls: float = 1) -> tuple[Any, ...]:
             if not self.affords(expected_calls):

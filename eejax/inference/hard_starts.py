@@ -66,7 +66,7 @@ def _starts(evaluate: Evaluate, start: NDArray, blocks: Sequence[slice]) -> Iter
         for block in (*blocks, *blocks):  # twice, for a block that is written before its inputs
             theta = _one_block(evaluate, theta, block)
         yield theta
-    value, jacobian, scores = evaluate(start)
+    _, value, jacobian, scores = evaluate(start)
     if not all(np.isfinite(x).all() for x in (value, jacobian, scores())):
         return
     if is_symmetric(jacobian):
@@ -85,7 +85,7 @@ def _one_block(evaluate: Evaluate, theta: NDArray, block: slice) -> NDArray:
         return whole
 
     def linearise(part: Array) -> tuple[NDArray, NDArray]:
-        value, jacobian, _ = evaluate(with_block(part))
+        _, value, jacobian, _ = evaluate(with_block(part))
         return value[block], jacobian[block, block]
 
     # A NaN in a later block must not hide this one's scores.
@@ -99,7 +99,7 @@ def _climb(evaluate: Evaluate, theta: NDArray, sign: float) -> NDArray:
 
     The size of U, which other methods reduce, also falls on the way to infinity.
     """
-    value, jacobian, _ = evaluate(theta)
+    _, value, jacobian, _ = evaluate(theta)
     share = 1.0
     for _ in range(MOST_EVALUATIONS):
         size = np.sqrt(np.abs(np.diagonal(jacobian)))
@@ -109,7 +109,7 @@ def _climb(evaluate: Evaluate, theta: NDArray, sign: float) -> NDArray:
         if not sign * value @ step > 1e-12 or share < 1e-6:
             break
         step *= share / max(1.0, np.max(np.abs(step) / np.maximum(np.abs(theta), 1)) / LONGEST_STEP)
-        ahead, slopes, _ = evaluate(theta + step)
+        _, ahead, slopes, _ = evaluate(theta + step)
         # A step that has overshot by half has gained little, or has lost.
         gained = sign * (0.5 * value + ahead) @ step > 0
         if gained and np.isfinite(slopes).all():
@@ -123,7 +123,7 @@ def _trust_region(evaluate: Evaluate, start: NDArray, spread: NDArray, method: s
     from scipy import optimize
 
     def scaled(theta: NDArray) -> tuple[NDArray, NDArray]:
-        value, jacobian, _ = evaluate(np.array(theta))
+        _, value, jacobian, _ = evaluate(np.array(theta))
         if not (np.isfinite(value).all() and np.isfinite(jacobian).all()):
             return np.full_like(value, 1e100), np.eye(len(value))  # MINPACK then steps back
         return value / spread, jacobian / spread[:, None]

@@ -1,14 +1,12 @@
 """Solving one system. Newton's logic runs on the host: compiling it would take longer than U."""
 
 import collections
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from eejax.arrays import Array, NDArray, PyTree
 from eejax.execution.compiled import compiled
-from eejax.inference.system import Solution, System, Units, VectorFunction, centre
+from eejax.inference.system import Evaluation, Solution, System, Units, VectorFunction, centre
 from eejax.runtime import float64, product
 from eejax.solvers.gradient import Optax
 from eejax.solvers.newton import ROUNDING_TOLERANCE, Newton
@@ -23,27 +21,20 @@ LARGE_HAT = 0.3  # one cluster's share of its own direction
 LARGEST_SHARE = 0.7  # of two clusters in any direction
 
 
-class _Evaluation(NamedTuple):
-    theta: NDArray
-    value: NDArray
-    jacobian: NDArray
-    scores: Callable[[], NDArray]
-
-
 class _Evaluations:
     """The equation at the point last asked for, since the solver usually asks for it again."""
 
     def __init__(self, system: System, start: NDArray) -> None:
         self.system = system.on_device()
         self.derivatives = self.system.differentiator(start)
-        self.last = _Evaluation(start, *self.derivatives(start, EXPECTED_CALLS))
+        self.last = self.derivatives(start, EXPECTED_CALLS)
         # The last few points before it, with their values.
         self.recent: collections.deque[tuple[NDArray, NDArray]] = collections.deque(maxlen=3)
 
-    def at(self, theta: NDArray) -> _Evaluation:
+    def at(self, theta: NDArray) -> Evaluation:
         if not np.array_equal(theta, self.last.theta):
             self.recent.append((self.last.theta, self.last.value))
-            self.last = _Evaluation(theta, *self.derivatives(theta))
+            self.last = self.derivatives(theta)
         return self.last
 
     def __call__(self, theta: Array) -> tuple[NDArray, NDArray]:
@@ -183,7 +174,7 @@ def _noisy(evaluations: _Evaluations, inverse: NDArray, unit: NDArray) -> NDArra
         return ~shown
     reach, noise = _reach(here.jacobian, here.scores(), unit), np.zeros(len(unit))
     for nudge in NUDGES:
-        value, _, scores = evaluations.derivatives(here.theta + nudge * reach)
+        _, value, _, scores = evaluations.derivatives(here.theta + nudge * reach)
         in_scores = np.linalg.norm(inverse @ (scores() - here.scores()), axis=1) / unit
         noise = np.fmax.reduce([noise, surprise(nudge * reach, value - here.value), in_scores])
     return noise > max(LOUDEST_NOISE, noise.max() / 10)

@@ -51,6 +51,7 @@ def make_units(weights: NDArray, cluster: NDArray | None, size: int) -> Units:
 
 
 class Evaluation(NamedTuple):
+    theta: NDArray
     value: NDArray
     jacobian: NDArray
     scores: Callable[[], NDArray]  # (p, clusters); most steps of a solver do without them
@@ -76,7 +77,7 @@ class System(NamedTuple):
         """`derivatives` for a series of points, which share the work that is free of theta."""
         program = _compiled_derivatives.program(self.equation, start, self.data, self.units)
         of_theta = program.holding(self.data, self.units)
-        return lambda theta, expected_calls=1: Evaluation(*of_theta(theta, expected_calls))
+        return lambda theta, expected_calls=1: Evaluation(theta, *of_theta(theta, expected_calls))
 
     @float64
     def on_device(self) -> "System":

@@ -73,6 +73,15 @@ def test_a_dispersion_that_runs_away_is_no_root(start):
             ee.solve(COUNTS, y, {"mean": np.log(y.mean()), "size": start})
 
 
+def test_a_dict_of_arrays_keeps_its_columns_as_they_were_at_the_fit():
+    data = {"y": np.arange(60.0), "site": np.repeat(["a", "b"], 30)}
+    fit = ee.solve(lambda t, data, w: w @ (data["y"] - t), data, 0.0)
+    data["site"][:] = "c"
+    resamples = fit.bootstrap(4000, seed=1, strata="site")
+    assert all(resamples.weights(k)[:30].sum() == 30 for k in range(20))
+    close(resamples.bse, [np.arange(30).std() / 60**0.5], 0.05)
+
+
 def test_resamples_have_a_dispersion_only_if_they_are_overdispersed():
     y = np.repeat(np.arange(8), [19, 33, 33, 22, 12, 6, 2, 1])
     with pytest.warns(ee.EejaxWarning, match="failed"):

@@ -16,11 +16,8 @@ def known_only_at_visits(records: Records, variables: list[str]) -> list[str]:
     """Those that no event has, unless from a visit at the same time."""
     visits, events = records.visits, records.events
     assert visits is not None
-    lacking = {
-        name: absent
-        for name in variables
-        if (absent := is_missing(records.table.column(name, "data", events.row).values)).any()
-    }
+    lacking = {name: records.table.missing(name)[events.row] for name in variables}
+    lacking = {name: absent for name, absent in lacking.items() if absent.any()}
     if not lacking:
         return []
     apart = ~np.isin(keys(records.event_subject, events.time), keys(visits.subject, visits.time))

@@ -20,7 +20,6 @@ from eejax.data.rates.terms import Terms, read_designs
 from eejax.data.rates.visit_methods import CarryForward, Interpolate
 from eejax.data.tables.designs import Design
 from eejax.data.tables.formulas import Formula, incomplete_rows
-from eejax.data.tables.values import is_missing
 from eejax.errors import DataError, counted, few
 from eejax.layouts import BinnedWeights, FollowUp, PolynomialWeights, RateData, RiskSets
 from eejax.padding import bucket, pad_indices
@@ -37,7 +36,8 @@ class Measurements(NamedTuple):
     raw: NDArray
 
     def select(self, kept: NDArray) -> "Measurements":
-        return Measurements(*(part[kept] for part in self))
+        places = np.flatnonzero(kept) if kept.dtype == bool else kept
+        return Measurements(*(part.take(places, 0) for part in self))
 
 
 class Reading(NamedTuple):
@@ -58,7 +58,7 @@ def without_unmeasured_subjects(
     rows = np.concatenate([records.intervals.row, records.events.row, visits.row])
     lacking = {}
     for name in variables:
-        known = ~is_missing(records.table.column(name, "data", rows).values)
+        known = ~records.table.missing(name)[rows]
         never = np.bincount(subject, known, count) == 0
         if name in records.measured:  # and then having had no visit is no fault
             never &= (np.bincount(occasions, minlength=count) > 0) & (missing == "drop")

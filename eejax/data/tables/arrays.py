@@ -1,5 +1,6 @@
 """The data and the start value that come with a user's own equation."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -118,11 +119,24 @@ def _table_of_units(
     columns = {}
     if isinstance(data, dict):
         vectors = {key: x for key, x in data.items() if not isinstance(x, dict | tuple)}
-        columns = {key: np.asarray(x) for key, x in vectors.items() if np.shape(x) == (count,)}
+        columns = {key: np.array(x) for key, x in vectors.items() if np.shape(x) == (count,)}
     if index is None:  # arrays have none, so a Series can only be taken in the order of its rows
         series = [spec for spec in specs if isinstance(spec, pd.Series) and len(spec) == count]
         index = series[0].index if series else pd.RangeIndex(count)
-    return Table(pd.DataFrame(columns, pd.RangeIndex(count)), index)
+    return _TableOnDemand(columns, index)
+
+
+class _TableOnDemand(Table):
+    """Making a frame takes a twentieth of a small solve, and few solves look a column up."""
+
+    _vectors: dict[Label, NDArray]
+
+    def __init__(self, vectors: dict[Label, NDArray], index: pd.Index) -> None:
+        vars(self).update(_vectors=vectors, index=index, cautions={})
+
+    @functools.cached_property
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self._vectors, pd.RangeIndex(len(self.index)))
 
 
 def _with_sortable_keys(data: PyTree) -> PyTree:
