@@ -4,15 +4,18 @@ BIN := $(VENV)/bin
 PEERS := r-cran-survival r-cran-mets r-cran-timereg r-cran-mass
 TWO_WORKERS := -n 2 --dist worksteal
 
-.PHONY: example test test-lowest test-slow lint docs refresh-docs wheel-test benchmark against validation
+.PHONY: example test test-long test-lowest test-slow lint docs refresh-docs wheel-test benchmark against validation
 
 example: $(VENV)/.with-plot
 	$(BIN)/python examples/cgd.py
 
 test: $(VENV)/.with-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(TWO_WORKERS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(TWO_WORKERS) -m 'not long and not slow'
 
-# The same tests, on the lowest versions that pyproject.toml allows.
+test-long: $(VENV)/.with-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(TWO_WORKERS) -m long
+
+# Both of those, on the lowest versions that pyproject.toml allows.
 test-lowest: .venv-lowest/.with-test
 	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest -q $(TWO_WORKERS)
 

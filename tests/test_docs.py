@@ -37,6 +37,7 @@ def code(page):
     [page for page in PAGES if code(page) and page not in REFRESH["PAGES"]],
     ids=lambda page: page.name,
 )
+@pytest.mark.long
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # Tests must not write to the user's cache.
@@ -48,6 +49,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", REFRESH["PAGES"], ids=lambda page: page.name)
+@pytest.mark.long
 def test_the_output_on_a_page_is_what_its_code_prints(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert REFRESH["refreshed"](page.read_text()).split() == page.read_text().split()
@@ -87,6 +89,7 @@ def run_example(name, arguments, monkeypatch, capsys):
 
 @pytest.mark.filterwarnings("ignore:The fitted rate is negative")
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*.py")))
+@pytest.mark.long
 def test_an_example_runs(name, monkeypatch, capsys, tmp_path):
     monkeypatch.chdir(tmp_path)
     arguments, expected = EXAMPLES[name]

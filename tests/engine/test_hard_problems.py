@@ -26,6 +26,7 @@ MIXTURE = np.append(RNG.normal(0, 1, 200), RNG.normal(4, 1, 200))
 
 @pytest.mark.skipif(not NIST.exists(), reason="../shared/nist is absent")
 @pytest.mark.filterwarnings("ignore::eejax.EejaxWarning")  # of few rows, and of their leverage
+@pytest.mark.long
 def test_nists_problems_from_both_starts():
     problems, missed = runpy.run_path(str(NIST / "models.py")), []
     for name, known in json.loads((NIST / "certified.json").read_text()).items():

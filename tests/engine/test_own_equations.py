@@ -66,6 +66,7 @@ COUNTS = ee.rowwise(jax.grad(negative_binomial))
 
 
 @pytest.mark.parametrize("start", [0.0, 16.0, 17.15, 43.0, 128.0])
+@pytest.mark.long
 def test_a_dispersion_that_runs_away_is_no_root(start):
     for seed in range(40):
         y = np.random.default_rng(seed).binomial(4, 0.5, 128)
@@ -82,6 +83,7 @@ def test_a_dict_of_arrays_keeps_its_columns_as_they_were_at_the_fit():
     close(resamples.bse, [np.arange(30).std() / 60**0.5], 0.05)
 
 
+@pytest.mark.long
 def test_resamples_have_a_dispersion_only_if_they_are_overdispersed():
     y = np.repeat(np.arange(8), [19, 33, 33, 22, 12, 6, 2, 1])
     with pytest.warns(ee.EejaxWarning, match="failed"):

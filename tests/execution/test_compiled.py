@@ -17,6 +17,7 @@ from eejax.solvers import broyden
 from eejax.solvers.root import Status
 
 
+@pytest.mark.long
 def test_a_first_analysis_of_a_trial_compiles_nothing_and_writes_nothing(tmp_path):
     printed = python(
         f"""
@@ -208,6 +209,7 @@ def test_this_xla_takes_the_options_and_one_that_does_not_still_runs(monkeypatch
     assert float(double.execute((1.5,))) == 3 and double.executable().options == {}
 
 
+@pytest.mark.long
 def test_the_cache_on_disk_is_private_used_and_limited(tmp_path):
     folder = tmp_path / "cache"
     folder.mkdir(0o700)

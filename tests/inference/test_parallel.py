@@ -31,6 +31,7 @@ def own_fit():
     return ee.solve(lambda theta, y, w: w @ (y**power - theta), np.arange(50.0), 0.0)
 
 
+@pytest.mark.long
 def test_pickles_work_in_another_process_with_three_devices(fit, own_fit, tmp_path):
     events = intervals(random_intervals(7, 45, whole=True))
     effect = ee.causal_effect(
@@ -58,6 +59,7 @@ results = [x.bootstrap(500, seed=1).draws for x in (fit, own_fit)], effect.outco
     close(errors, effect.outcome_fit.bse, 1e-12)
 
 
+@pytest.mark.long
 def test_a_worker_with_other_settings_takes_the_function_for_the_same():
     with jax.enable_x64(True), jax.default_matmul_precision("highest"):
         knots = jax.numpy.linspace(0.1, 0.9, 3)
@@ -71,6 +73,7 @@ def test_a_worker_with_other_settings_takes_the_function_for_the_same():
     close(draws, fit.bootstrap(20, seed=1).draws, 1e-9)
 
 
+@pytest.mark.long
 def test_the_default_device_is_respected():
     ran_on = python(
         """
@@ -115,6 +118,7 @@ class CountingPool(futures.ProcessPoolExecutor):
         return super().submit(function, *arguments)
 
 
+@pytest.mark.long
 def test_a_process_pool_gets_the_data_once_and_may_break(own_fit):
     expected = own_fit.bootstrap(2000, seed=1).draws
     with CountingPool(1, mp_context=SPAWN) as pool:
@@ -162,6 +166,7 @@ def dask_client(workers, **options):
         yield client
 
 
+@pytest.mark.long
 def test_dask_with_a_worker_that_dies(own_fit, tmp_path):
     def design(rng, marker=tmp_path / "died"):
         if not marker.exists() and os.getpid() != parent:
@@ -184,6 +189,7 @@ def test_dask_with_a_worker_that_dies(own_fit, tmp_path):
     close(table, ee.simulate.study(design, estimator, 40, seed=1, truth=0), 1e-12)
 
 
+@pytest.mark.long
 def test_work_that_kills_workers_raises_and_stays_out_of_this_process():
     class Fatal:
         grain, parent = 1, os.getpid()
@@ -232,6 +238,7 @@ def test_workers_that_arrive_late_are_used():
         assert len(list(run_job(Meeting(), 120, executor=client))) == 120
 
 
+@pytest.mark.long
 def test_ctrl_c_leaves_the_remaining_resamples_undone():
     started = python("""
 import signal, threading, numpy as np, eejax as ee

@@ -118,6 +118,7 @@ def random_row(rng, depth):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.long
 def test_random_forms(seed):
     rng = np.random.default_rng(seed)
     rows = [random_row(rng, 1 + k % 3) for k in range(8)]

@@ -163,6 +163,7 @@ def growth(rate):
     ],
     ids=["while_loop", "custom_vjp", "odeint"],
 )
+@pytest.mark.long
 def test_a_function_with_derivatives_in_one_mode(function, plain, start):
     def results(mean):
         # One cluster alone carries the second parameter, so Newton checks every resample.

@@ -288,6 +288,7 @@ TRIALS = {
 
 
 @pytest.mark.parametrize("name", TRIALS)
+@pytest.mark.long
 def test_ordinary_analyses_are_free_of_warnings(name):
     read, arm, terms, stratum, times = TRIALS[name]
     with warnings.catch_warnings(action="error", category=ee.EejaxWarning):

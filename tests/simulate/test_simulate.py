@@ -103,6 +103,7 @@ def test_a_study_against_a_loop():
     close(table.rejection["both.test", "statistic"], rejects.mean())
 
 
+@pytest.mark.long
 def test_data_sets_of_differing_sizes_compile_a_few_times(compiling):
     with compilations() as seen:
         simulate.study(
