@@ -9,13 +9,13 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from eejax.arrays import Array, PyTree
+from eejax.arrays import Array, NDArray, PyTree
 from eejax.execution.interpreter import interpreted, on_overrun
 from eejax.execution.operations import Unknown
 from eejax.execution.routine import Routine, Series
@@ -38,6 +38,9 @@ CPU_OPTIONS: dict[str, Any] = {
 SMALL_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
 if jax.__version_info__ < (0, 10, 2):
     SMALL_PRODUCTS = {}
+
+# A call's results by their number. NumPy leaves undone those after the last that is asked for.
+Results: TypeAlias = Callable[[int], NDArray]
 
 
 class _GivenUp(Exception):
@@ -123,19 +126,21 @@ class Program:
         key = (self, tuple(options.items()))
         return _compiled.get(key, lambda: _Executable(self.jaxpr, options), MOST_COMPILED)
 
+    def _leave_numpy(self, small_products: bool = False) -> "_Executable":
+        self._spent = max(self._spent, ALLOWANCE)
+        return self.executable(small_products)
+
     @float64
     def execute(self, arguments: tuple[PyTree, ...], small_products: bool = False) -> PyTree:
-        self._spent = max(self._spent, ALLOWANCE)
-        results = self.executable(small_products)(*jax.tree.leaves(arguments))
+        results = self._leave_numpy(small_products)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(self._tree, results)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.interpret(arguments) if self.affords(1) else self.execute(arguments)
 
-    def holding(self, *others: PyTree) -> Callable[..., tuple[Any, ...]]:
+    def holding(self, *others: PyTree) -> Callable[..., Results]:
         """The program as a function of its first argument, an array, for a series of calls.
 
-        It returns NumPy arrays, but for the last a function, since NumPy can leave that undone.
         `expected_calls` counts a call and those like it that are about to follow.
         """
         leaves = jax.tree.leaves(others)
@@ -145,22 +150,24 @@ class Program:
             assert self._routine is not None
             return Series(self._routine, leaves, self._spend)
 
-        @functools.cache
-        def tuned() -> Callable[..., list[Any]]:
-            self._spent = max(self._spent, ALLOWANCE)
-            return float64(self.executable())
+        tuned = functools.cache(lambda: float64(self._leave_numpy()))
 
-        def in_xla(first: Array) -> tuple[Any, ...]:
-            *leading, last = tuned()(first, *leaves)
-            return *map(np.asarray, leading), functools.partial(np.asarray, last)
+        def in_xla(first: Array) -> Results:
+            found = tuned()(first, *leaves)
+            return lambda number: np.asarray(found[number])
 
-        def call(first: Array, expected_calls: float = 1) -> tuple[Any, ...]:
+        def call(first: Array, expected_calls: float = 1) -> Results:
             if not self.affords(expected_calls):
                 return in_xla(first)
-            first = np.array(first)  # the caller may change it before asking for the last result
-            *leading, last = self._attempt(lambda: series()(first), lambda: in_xla(first))
-            finish = functools.partial(self._attempt, last, lambda: in_xla(first)[-1]())
-            return *leading, functools.cache(finish)
+            first = np.array(first)  # the caller may change it before asking for a result
+            results = self._attempt(lambda: series()(first), lambda: in_xla(first))
+
+            def instead(number: int) -> NDArray:
+                nonlocal results
+                results = in_xla(first)
+                return results(number)
+
+            return functools.cache(lambda k: self._attempt(lambda: results(k), lambda: instead(k)))
 
         return call
 

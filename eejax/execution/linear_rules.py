@@ -83,6 +83,7 @@ def _running_sum(types: Types, *, reverse: bool) -> Operation:
         return lambda x: _sums_before(x[along])[1:][along]
 
     def down_columns(x: NDArray) -> NDArray:
+        """With no row of zeros to cut off, since later steps are slower on a part of an array."""
         totals = np.empty(shape, dtype, "F")
         np.add.accumulate(x[along], 0, dtype, totals[along])
         return totals

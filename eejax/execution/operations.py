@@ -234,8 +234,13 @@ def _dot(
 
         return arrange
 
+    (one, other), axes = types.operands, [list(map(list, x)) for x in dimension_numbers]
+    outer = all(one.shape[axis] == 1 for axis in axes[0][0])
+    usual = axes == [[[one.ndim - 1], [0]], [[], []]] and max(one.ndim, other.ndim) <= 2
+    # For an outer product, np.dot may take 0 times NaN for 0.
+    if usual and not outer and one.dtype == other.dtype == types.result.dtype:
+        return np.dot
     left, right, shape = as_matrices(0), as_matrices(1), types.result.shape
-    outer = all(types.operands[0].shape[axis] == 1 for axis in dimension_numbers[0][0])
     multiply: Operation = np.multiply if outer else np.matmul
     return lambda x, y: multiply(left(x), right(y)).reshape(shape)
 

@@ -1,8 +1,9 @@
 """Running a list of NumPy calls, with each value let go after its last use."""
 
+import contextlib
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from eejax.arrays import NDArray
 from eejax.execution.operations import Operation
 
 REUSED_BYTES = 16_000_000
+# NumPy copies broadcast rows that are short beside its buffer, which only pays for very short ones.
+BUFFER_ENTRIES = 1024
 
 
 class Step(NamedTuple):
@@ -68,6 +71,13 @@ def _reuse_freed_memory() -> None:
     np.empty(REUSED_BYTES, np.uint8)
 
 
+@contextlib.contextmanager
+def _numpy_settings() -> Iterator[None]:
+    with np.errstate(all="ignore"):  # which also puts the buffer's size back
+        np.setbufsize(BUFFER_ENTRIES)
+        yield
+
+
 def _packed(value: Any) -> Any:
     """A column of a table is quicker to read many times from a copy."""
     return value if value is None or value.flags.forc or 0 in value.strides else value.copy("K")
@@ -84,7 +94,7 @@ class Routine:
         self.seconds = sum(step.seconds for step in self._steps)
         _reuse_freed_memory()
 
-    @np.errstate(all="ignore")
+    @_numpy_settings()
     def __call__(self, *arguments: Any) -> list[NDArray]:
         return [np.array(x, order="C") for x in self.run(*map(np.asarray, arguments, self.types))]
 
@@ -96,31 +106,31 @@ class Routine:
     def _whole(self) -> _Stage:
         return _Stage(self._steps, self.results)
 
-    def _stages(self, varying: Iterable[int], early: list[int]) -> tuple[_Stage, _Stage, _Stage]:
-        """The steps free of the `varying` arguments, those for `early` results, and the rest."""
-        reached, leading = set(varying), set(map(id, _needed(self._steps, early)))
-        fixed, soon, late = [], [], []
+    def _stages(self, varying: Iterable[int], groups: list[list[int]]) -> list[_Stage]:
+        """The steps free of the `varying` arguments, then what each group of results adds."""
+        reached, fixed = set(varying), []
         for step in self._steps:
             if reached.isdisjoint(step.operands):
                 fixed.append(step)
-                continue
-            reached.update(step.results)
-            if id(step) in leading:
-                soon.append(step)
             else:
-                late.append(step)
-        last = _Stage(late, self.results)
-        middle = _Stage(soon, last.read)
-        return _Stage(fixed, middle.read), middle, last
+                reached.update(step.results)
+        parts, taken = [fixed], set(map(id, fixed))
+        for group in groups:
+            parts.append([step for step in _needed(self._steps, group) if id(step) not in taken])
+            taken.update(map(id, parts[-1]))
+        stages: list[_Stage] = []
+        for part in reversed(parts):
+            stages.insert(0, _Stage(part, stages[0].read if stages else self.results))
+        return stages
 
     @functools.cached_property
-    def stages_of_series(self) -> tuple[_Stage, _Stage, _Stage]:
-        return self._stages([0], self.results[:-1])
+    def stages_of_series(self) -> list[_Stage]:
+        return self._stages([0], [[place] for place in self.results])
 
     def as_loop_body(self, fixed: int) -> Callable[..., Callable[..., list[NDArray]]]:
         """Given the first `fixed` arguments, it does once what depends on them alone."""
         count = len(self.types)
-        before, inside, _ = self._stages(range(fixed, count), self.results)
+        before, inside = self._stages(range(fixed, count), [self.results])
 
         def prepare(*constants: NDArray) -> Callable[..., list[NDArray]]:
             known = before([*constants, *self.start[fixed:]])
@@ -140,30 +150,30 @@ class Series:
     `spend` is told the seconds of each piece of work, and how many calls it stands for.
     """
 
-    @np.errstate(all="ignore")
     def __init__(
         self, routine: Routine, others: list[Any], spend: Callable[[float, int], None]
     ) -> None:
         self._routine, self._spend = routine, spend
-        fixed, self._early, self._late = routine.stages_of_series
+        fixed, *self._stages = routine.stages_of_series
         arguments = list(map(np.asarray, (0, *others), routine.types))
         values = self._take(fixed, [*arguments, *routine.start[len(arguments) :]])
-        read = self._early.read
+        read = self._stages[0].read
         self._known = [_packed(x) if place in read else None for place, x in enumerate(values)]
 
+    @_numpy_settings()
     def _take(self, stage: _Stage, values: list[Any], calls: int = 0) -> list[Any]:
         self._spend(stage.seconds, calls)
         return stage(values)
 
-    @np.errstate(all="ignore")
-    def __call__(self, first: Any) -> tuple[Any, ...]:
-        """The results, of which the last is a function that works it out, to be called once."""
-        *leading, last = self._routine.results
-        values = [np.asarray(first, self._routine.types[0]), *self._known[1:]]
-        self._take(self._early, values, calls=1)
+    def __call__(self, first: Any) -> Callable[[int], NDArray]:
+        """A function that works out a result, given its number, and those before it."""
+        values, done = [np.asarray(first, self._routine.types[0]), *self._known[1:]], 0
 
-        @np.errstate(all="ignore")
-        def finish() -> NDArray:
-            return np.array(self._take(self._late, values)[last], order="C")
+        def result(number: int) -> NDArray:
+            nonlocal done
+            while done <= number:
+                self._take(self._stages[done], values, calls=int(done == 0))
+                done += 1
+            return np.array(values[self._routine.results[number]], order="C")
 
-        return *(np.array(values[place], order="C") for place in leading), finish
+        return result

@@ -67,11 +67,11 @@ def _starts(evaluate: Evaluate, start: NDArray, blocks: Sequence[slice]) -> Iter
             theta = _one_block(evaluate, theta, block)
         yield theta
     _, value, jacobian, scores = evaluate(start)
-    if not all(np.isfinite(x).all() for x in (value, jacobian, scores())):
+    if not all(np.isfinite(x).all() for x in (value, jacobian(), scores())):
         return
-    if is_symmetric(jacobian):
+    if is_symmetric(jacobian()):
         # Far from the optimum, the curvature may mislead as to which way is up.
-        likelier = np.sign(np.trace(-jacobian)) or 1.0
+        likelier = np.sign(np.trace(-jacobian())) or 1.0
         yield from (_climb(evaluate, start, sign) for sign in (likelier, -likelier))
     spread = np.linalg.norm(scores(), axis=1)
     for method in ("hybr", "lm"):
@@ -86,7 +86,7 @@ def _one_block(evaluate: Evaluate, theta: NDArray, block: slice) -> NDArray:
 
     def linearise(part: Array) -> tuple[NDArray, NDArray]:
         _, value, jacobian, _ = evaluate(with_block(part))
-        return value[block], jacobian[block, block]
+        return value[block], jacobian()[block, block]
 
     # A NaN in a later block must not hide this one's scores.
     scores = np.nan_to_num(evaluate(theta).scores()[block], posinf=0, neginf=0)
@@ -102,9 +102,9 @@ def _climb(evaluate: Evaluate, theta: NDArray, sign: float) -> NDArray:
     _, value, jacobian, _ = evaluate(theta)
     share = 1.0
     for _ in range(MOST_EVALUATIONS):
-        size = np.sqrt(np.abs(np.diagonal(jacobian)))
+        size = np.sqrt(np.abs(np.diagonal(jacobian())))
         scale = 1 / np.where(size > 0, size, 1.0)
-        curvature, axes = np.linalg.eigh(jacobian * np.outer(scale, scale))
+        curvature, axes = np.linalg.eigh(jacobian() * np.outer(scale, scale))
         step = sign * scale * (axes @ (axes.T @ (scale * value) / (np.abs(curvature) + 1e-10)))
         if not sign * value @ step > 1e-12 or share < 1e-6:
             break
@@ -112,7 +112,7 @@ def _climb(evaluate: Evaluate, theta: NDArray, sign: float) -> NDArray:
         _, ahead, slopes, _ = evaluate(theta + step)
         # A step that has overshot by half has gained little, or has lost.
         gained = sign * (0.5 * value + ahead) @ step > 0
-        if gained and np.isfinite(slopes).all():
+        if gained and np.isfinite(slopes()).all():
             theta, value, jacobian, share = theta + step, ahead, slopes, min(1.0, 2 * share)
         else:
             share /= 2
@@ -124,9 +124,9 @@ def _trust_region(evaluate: Evaluate, start: NDArray, spread: NDArray, method: s
 
     def scaled(theta: NDArray) -> tuple[NDArray, NDArray]:
         _, value, jacobian, _ = evaluate(np.array(theta))
-        if not (np.isfinite(value).all() and np.isfinite(jacobian).all()):
+        if not (np.isfinite(value).all() and np.isfinite(jacobian()).all()):
             return np.full_like(value, 1e100), np.eye(len(value))  # MINPACK then steps back
-        return value / spread, jacobian / spread[:, None]
+        return value / spread, jacobian() / spread[:, None]
 
     options = {"maxfev" if method == "hybr" else "maxiter": MOST_EVALUATIONS}
     return optimize.root(scaled, start, jac=True, method=method, options=options).x

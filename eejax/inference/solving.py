@@ -1,6 +1,7 @@
 """Solving one system. Newton's logic runs on the host: compiling it would take longer than U."""
 
 import collections
+from collections.abc import Callable
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class _Evaluations:
             self.last = self.derivatives(theta)
         return self.last
 
-    def __call__(self, theta: Array) -> tuple[NDArray, NDArray]:
+    def __call__(self, theta: Array) -> tuple[NDArray, Callable[[], NDArray]]:
         return self.at(np.asarray(theta)).value, self.last.jacobian
 
 
@@ -172,7 +173,7 @@ def _noisy(evaluations: _Evaluations, inverse: NDArray, unit: NDArray) -> NDArra
         shown |= surprise(move, here.value - value) < 1e-3 * np.abs(move) / unit
     if shown.all():
         return ~shown
-    reach, noise = _reach(here.jacobian, here.scores(), unit), np.zeros(len(unit))
+    reach, noise = _reach(here.jacobian(), here.scores(), unit), np.zeros(len(unit))
     for nudge in NUDGES:
         _, value, _, scores = evaluations.derivatives(here.theta + nudge * reach)
         in_scores = np.linalg.norm(inverse @ (scores() - here.scores()), axis=1) / unit
@@ -183,7 +184,7 @@ def _noisy(evaluations: _Evaluations, inverse: NDArray, unit: NDArray) -> NDArra
 def _stuck(evaluations: _Evaluations, unit: NDArray) -> NDArray:
     """Every unit's term may have rounded to exactly zero, and then U follows no straight line."""
     here = evaluations.last
-    stuck = ~np.any(here.scores(), axis=1)
+    stuck = (here.scores() == 0).all(axis=1)
     # The second size is for a parameter that is 0 but for rounding.
     for size in (1e-6 * np.abs(here.theta) + 1e-4 * unit, 1e-6 * (1 + np.abs(here.theta))):
         if stuck.any():
@@ -194,4 +195,4 @@ def _stuck(evaluations: _Evaluations, unit: NDArray) -> NDArray:
             )
             stuck &= ~(np.abs(far - near) < 1e-2 * np.abs(near))
     # Each equation is blamed on the parameter that it says most about.
-    return np.isin(np.arange(len(unit)), np.abs(here.jacobian[stuck]).argmax(axis=1))
+    return np.isin(np.arange(len(unit)), np.abs(here.jacobian()[stuck]).argmax(axis=1))

@@ -51,10 +51,12 @@ def make_units(weights: NDArray, cluster: NDArray | None, size: int) -> Units:
 
 
 class Evaluation(NamedTuple):
+    """The derivatives are functions, since many steps of a solver do without them."""
+
     theta: NDArray
     value: NDArray
-    jacobian: NDArray
-    scores: Callable[[], NDArray]  # (p, clusters); most steps of a solver do without them
+    jacobian: Callable[[], NDArray]
+    scores: Callable[[], NDArray]  # (p, clusters)
 
 
 class System(NamedTuple):
@@ -77,7 +79,12 @@ class System(NamedTuple):
         """`derivatives` for a series of points, which share the work that is free of theta."""
         program = _compiled_derivatives.program(self.equation, start, self.data, self.units)
         of_theta = program.holding(self.data, self.units)
-        return lambda theta, expected_calls=1: Evaluation(theta, *of_theta(theta, expected_calls))
+
+        def evaluate(theta: NDArray, expected_calls: float = 1) -> Evaluation:
+            result = of_theta(theta, expected_calls)
+            return Evaluation(theta, result(0), lambda: result(1), lambda: result(2))
+
+        return evaluate
 
     @float64
     def on_device(self) -> "System":

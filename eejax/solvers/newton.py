@@ -27,7 +27,8 @@ from eejax.solvers.root import (
     while_loop,
 )
 
-Linearise = Callable[[Array], tuple[Array, Array]]
+Jacobian = Array | Callable[[], Array]  # on the host, a rejected step can do without it
+Linearise = Callable[[Array], tuple[Array, Jacobian]]
 
 TOLERANCE = 1e-7  # of a step, in standard errors; the last step is still taken
 ROUNDING_TOLERANCE = 1e-5  # when rounding error in U allows no further progress
@@ -76,7 +77,7 @@ class Newton:
     It stops when the step is below 1e-7 standard errors.
 
     Args:
-        max_steps: The most evaluations of the Jacobian, rejected steps included.
+        max_steps: The most evaluations of U, rejected steps included.
 
     Example:
         >>> y = np.arange(30.0)
@@ -132,10 +133,13 @@ class Newton:
         # The start, full steps and halved steps share one body, so the Jacobian compiles once.
         def advance(state: _State) -> _State:
             old, first = state.point, state.steps == 0
-            new = _examine(linearise, old.theta + state.damping * old.step, meat, old)
-            finite = xp.isfinite(new.value).all() & xp.isfinite(new.jacobian).all()
-            remaining = xp.linalg.norm(old.inverse @ new.value / old.unit)
+            theta = old.theta + state.damping * old.step
+            value, jacobian = linearise(theta)
+            remaining = xp.linalg.norm(old.inverse @ value / old.unit)
             closer = remaining < (1 - 1e-4 * state.damping) * xp.linalg.norm(old.step / old.unit)
+            rejected = xp is np and not (first or closer)
+            new = old if rejected else _examine(theta, value, jacobian, meat, old)
+            finite = xp.isfinite(new.value).all() & xp.isfinite(new.jacobian).all()
             # A bounded U also looks closer from far beyond the root, where it is flat.
             overshot = _ratio(new.sensitivity, old.sensitivity).max() > SUSPECT_FLATTENING
             accepted = first | (finite & closer & ~overshot)
@@ -177,9 +181,8 @@ def _first_that_holds(
     return otherwise
 
 
-def _examine(linearise: Linearise, theta: Array, meat: Array, previous: _Point) -> _Point:
-    xp = namespace(theta)
-    value, jacobian = linearise(theta)
+def _examine(theta: Array, value: Array, slope: Jacobian, meat: Array, previous: _Point) -> _Point:
+    xp, jacobian = namespace(theta), slope() if callable(slope) else slope
     inverse = invert(jacobian)
     now = sensitivity(inverse.inflated, meat)
     least = xp.minimum(now, previous.least_sensitivity)

@@ -243,3 +243,16 @@ def test_equations_may_come_in_another_order_than_the_parameters():
 def test_an_equation_too_large_for_memory_is_refused():
     with pytest.raises(ee.DataError, match=r"8e\+03 GB.*units by units"):
         ee.solve(lambda theta, y, w: w @ (y[:, None] * y - theta) @ w, np.ones(10**6), 0.0)
+
+
+def test_newton_asks_for_no_jacobian_where_a_step_has_not_come_closer():
+    def linearise(x):
+        tried.append(x[0])
+        return np.arctan(x), lambda: sloped.append(x[0]) or np.diag(1 / (1 + x**2))
+
+    tried, sloped = [], []
+    root = ee.solvers.Newton().iterate(linearise, np.array([2.0]), np.eye(1))
+    assert root.status == Status.CONVERGED and abs(root.theta[0]) < 1e-12
+    # The full step lands further out on the other side.
+    close(tried[1], 2 - 5 * np.arctan(2))
+    assert sloped == [tried[0], *tried[2:]]

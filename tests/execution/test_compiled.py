@@ -62,20 +62,21 @@ def test_a_solve_that_compiling_would_not_quicken_is_never_compiled(monkeypatch)
     assert not seen
 
 
-def test_the_last_result_waits_until_it_is_asked_for_and_belongs_to_its_own_call(monkeypatch):
+def test_a_result_waits_until_it_is_asked_for_and_belongs_to_its_own_call(monkeypatch):
     def function(t, x):
         shared = t * x
-        return shared.sum(), jnp.log(shared + t)
+        return shared.sum(), jnp.log(shared + t), jnp.log(shared + 2 * t)
 
     calls, t, x = [], np.ones(3), np.arange(3.0)
     monkeypatch.setitem(interpreter.RULES, "log", lambda _: lambda x: calls.append(x) or np.log(x))
     of_t = compiled.compiled()(function).program(t, x).holding(x)
-    _, first = of_t(t)
+    first = of_t(t)
     t *= -2  # in place, as SciPy's solvers do
-    total, second = of_t(t)
-    assert total == -6 and not calls
-    close(first(), np.log1p(x), 1e-14)
-    assert np.isnan(second()).all() and first() is first() and len(calls) == 2
+    second = of_t(t)
+    assert second(0) == -6 and not calls
+    close(first(1), np.log1p(x), 1e-14)
+    assert np.isnan(second(1)).all() and first(1) is first(1) and len(calls) == 2
+    close(of_t(t / -2)(2), np.log(x + 2), 1e-14)
 
 
 @pytest.mark.parametrize("place", ["whole", "held", "leading", "last"])
@@ -92,8 +93,8 @@ def test_a_loop_that_turns_out_long_is_compiled(place, turns, calls, monkeypatch
     program = compiled.compiled()(function).program(x, x)
     with compilations() as seen:
         for _ in range(calls):
-            leading, last = program(x, x) if place == "whole" else program.holding(x)(x)
-            assert float(leading) == float(last if place == "whole" else last()) == turns
+            found = program(x, x) if place == "whole" else map(program.holding(x)(x), (0, 1))
+            assert list(map(float, found)) == [turns, turns]
     assert len(seen) == 1
 
 
@@ -245,3 +246,10 @@ def test_the_checks_and_residuals_are_the_same_both_ways(both_ways):
         )
 
     both_ways(analyse)
+
+
+def test_numpy_keeps_the_callers_settings():
+    with np.errstate(all="warn"):
+        np.setbufsize(4096)
+        close(ee.solve(lambda t, y, w: w @ (y - t), np.arange(40.0), 0.0).theta, 19.5)
+        assert np.getbufsize() == 4096 and set(np.geterr().values()) == {"warn"}

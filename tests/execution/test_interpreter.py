@@ -90,6 +90,17 @@ CASES = {
     "cumulate": (lambda x: [f(x, 1, True) for f in (lax.cumsum, lax.cummax, lax.cummin)], CUBE),
     "cumprod": (lambda x: lax.cumprod(x, 0), CUBE),
     "dots": (lambda x, m: (x @ m.T, jnp.einsum("ijk,jl->jlki", x, m), m[0] @ m[1]), CUBE, MATRIX),
+    "dots of 0 and NaN": (
+        lambda x, z: (
+            x[:, None] @ z[:1],
+            x[:, None] @ z[None],
+            x[-2:] @ z,
+            z @ jnp.outer(x[-2:], x),
+        ),
+        EDGES,
+        np.zeros(2),
+    ),
+    "dots of views": (lambda m: (m[::-2] @ m.T, jnp.broadcast_to(m[0], (4, 3)) @ m[1]), MATRIX),
     "dot of integers": (lambda k, m: (k @ k, k[:5] @ m), PLACES, MATRIX),
     "take": (lambda x, k: (x[k], x[:, k], x[k, :, k], x[..., k.reshape(7, 1)]), CUBE, PLACES),
     "fill": (lambda x, k: (jnp.take(x, k, 1), x.at[k, k].get(mode="fill")), CUBE, PLACES),
@@ -193,9 +204,9 @@ def test_a_step_is_taken_once_if_it_is_repeated_or_free_of_the_first_argument(mo
     for t, (x, remainder) in itertools.product((2.0, 3.0), series):
         infinite = np.sign(x) * np.inf
         expected = np.exp(x) * (t + 1), infinite, -infinite, t, x, np.ones(2)
-        *leading, last = remainder(t)
-        for ours, theirs in zip((*leading, last()), expected, strict=True):
-            np.testing.assert_allclose(ours, theirs, rtol=1e-14)
+        result = remainder(t)
+        for number, theirs in enumerate(expected):
+            np.testing.assert_allclose(result(number), theirs, rtol=1e-14)
     assert len(calls) == 2
 
 

@@ -17,8 +17,10 @@ LONGEST_BEFORE, LONGEST_AFTER = 5.0, 10.0
 
 def repeated_events(records: Records) -> NDArray:
     """True for each event that has the subject and time of the one before."""
-    events = records.events
-    return (np.diff(events.interval, prepend=-1) == 0) & (np.diff(events.time, prepend=0) == 0)
+    interval, time = records.events.interval, records.events.time
+    repeats = np.zeros(len(time), bool)
+    repeats[1:] = (interval[1:] == interval[:-1]) & (time[1:] == time[:-1])
+    return repeats
 
 
 def warn_of_duplicates(records: Records) -> None:
@@ -88,9 +90,11 @@ def warn_of_censoring_flag(records: Records, given: Column) -> None:
 def warn_of_inclusive_days(records: Records, start: Column, day: float) -> None:
     """Days 1 to 30, then 31 to 90, leave a day out of each interval."""
     intervals = records.intervals
-    follows = (np.diff(intervals.subject) == 0) & (np.diff(intervals.group) == 0)
-    gaps = (intervals.start[1:] - intervals.stop[:-1])[follows]
-    if len(gaps) >= ENOUGH / 2 and np.mean(np.abs(gaps - day) < 1e-6 * day) >= NEARLY_ALL:
+    a_day = np.abs(intervals.start[1:] - intervals.stop[:-1] - day) < 1e-6 * day
+    if not a_day.any():
+        return
+    a_day = a_day[(np.diff(intervals.subject) == 0) & (np.diff(intervals.group) == 0)]
+    if len(a_day) >= ENOUGH / 2 and a_day.mean() >= NEARLY_ALL:
         warn(
             f"In column {start.name!r}, intervals start one day after the one before stops, so "
             "each leaves a gap: an interval does not include its start. If these are inclusive "

@@ -138,7 +138,7 @@ def read_tables(
             measured.add(name)
     positions = own_row[subject] if people.positions is None else people.positions[own_row[subject]]
     table = Table(
-        frame=frame,
+        source=frame,
         index=people.index,
         positions=positions,
         subject=subject,
@@ -292,4 +292,4 @@ def _fill_events_from_visits(table: Table, events: Events, visits: Visits) -> Ta
         lacking, source = is_missing(values.iloc[takers]), np.arange(len(values))
         source[takers[lacking]] = givers[lacking]
         filled.append(values.iloc[source].reset_index(drop=True))
-    return dataclasses.replace(table, frame=pd.concat(filled, axis=1))
+    return dataclasses.replace(table, source=pd.concat(filled, axis=1))

@@ -16,8 +16,7 @@ def known_only_at_visits(records: Records, variables: list[str]) -> list[str]:
     """Those that no event has, unless from a visit at the same time."""
     visits, events = records.visits, records.events
     assert visits is not None
-    lacking = {name: records.table.missing(name)[events.row] for name in variables}
-    lacking = {name: absent for name, absent in lacking.items() if absent.any()}
+    lacking = records.table.lacking(variables, events.row)
     if not lacking:
         return []
     apart = ~np.isin(keys(records.event_subject, events.time), keys(visits.subject, visits.time))
@@ -62,4 +61,4 @@ def carried_forward(
     cut = dataclasses.replace(
         records, intervals=pieces, events=records.events._replace(interval=interval)
     )
-    return cut, Table(frame=frame, index=frame.index, subject=owner, ids=records.ids)
+    return cut, Table(frame, frame.index, subject=owner, ids=records.ids)

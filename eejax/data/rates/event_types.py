@@ -41,7 +41,7 @@ def with_history(records: Records, kept: Records) -> Table:
     time, prior = np.zeros((2, len(records.table)))
     time[events.row], prior[events.row] = events.time, earlier
     frame = records.table.frame.assign(time=time, prior_events=prior)
-    return dataclasses.replace(kept.table, frame=frame, cautions={})
+    return dataclasses.replace(kept.table, source=frame, cautions={})
 
 
 def uncentring(centre: NDArray) -> NDArray:

@@ -11,7 +11,7 @@ from eejax.arrays import NDArray
 from eejax.data.events.counting_process import Groups
 from eejax.data.tables.designs import Design
 from eejax.data.tables.formulas import Formula
-from eejax.data.tables.identification import require_varying
+from eejax.data.tables.identification import middle, require_varying
 from eejax.data.tables.table import Table
 from eejax.errors import DataError, require_memory, suggest
 from eejax.layouts import Covariates
@@ -104,7 +104,7 @@ class Terms:
         """With the columns in `part` centred at their medians, which an outlier cannot move."""
         some = slice(None, None, max(1, len(raw) // ROWS_FOR_CENTRE))
         sample, centres = self.expand(raw[some], group[some])[:, part], self.centres.copy()
-        centres[:, part] = np.median(sample, axis=0)
+        centres[:, part] = middle(sample)
         if within_groups and self.groups.size > 1:
             medians = pd.DataFrame(sample).groupby(group[some]).median()
             centres[medians.index.to_numpy(), part] = medians.to_numpy()

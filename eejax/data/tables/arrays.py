@@ -123,20 +123,8 @@ def _table_of_units(
     if index is None:  # arrays have none, so a Series can only be taken in the order of its rows
         series = [spec for spec in specs if isinstance(spec, pd.Series) and len(spec) == count]
         index = series[0].index if series else pd.RangeIndex(count)
-    return _TableOnDemand(columns, index)
-
-
-class _TableOnDemand(Table):
-    """Making a frame takes a twentieth of a small solve, and few solves look a column up."""
-
-    _vectors: dict[Label, NDArray]
-
-    def __init__(self, vectors: dict[Label, NDArray], index: pd.Index) -> None:
-        vars(self).update(_vectors=vectors, index=index, cautions={})
-
-    @functools.cached_property
-    def frame(self) -> pd.DataFrame:
-        return pd.DataFrame(self._vectors, pd.RangeIndex(len(self.index)))
+    # Making a frame takes a twentieth of a small solve, and few solves look a column up.
+    return Table(functools.partial(pd.DataFrame, columns, pd.RangeIndex(count)), index)
 
 
 def _with_sortable_keys(data: PyTree) -> PyTree:

@@ -86,12 +86,6 @@ class Formula:
             return False
         return any(terms.columns(term) == {column} for term in terms.factors)
 
-    def missing(self, table: Table, rows: NDArray) -> dict[str, NDArray]:
-        """For each variable that lacks values, which of the rows lack it."""
-        found = {name: table.missing(name) for name in self.variables}
-        found = {name: absent[rows] for name, absent in found.items() if absent.any()}
-        return {name: absent for name, absent in found.items() if absent.any()}
-
     def read(self, table: Table, rows: NDArray) -> Values:
         factors = [] if self.terms is None else self.terms.all_factors
         coded = {factor.coded for factor in factors}
@@ -108,7 +102,7 @@ def incomplete_rows(
     formulas: list[Formula], table: Table, rows: NDArray, missing: Missing, remedy: str = ""
 ) -> tuple[NDArray, str]:
     """The rows that lack a covariate, and which covariates. Refuses unless `missing` is "drop"."""
-    found = {name: x for formula in formulas for name, x in formula.missing(table, rows).items()}
+    found = table.lacking((name for formula in formulas for name in formula.variables), rows)
     if found and missing != "drop":
         name, absent = next(iter(found.items()))
         remedy = remedy or "Fill them in, or pass missing='drop' to leave those rows out."

@@ -19,6 +19,11 @@ def require_varying(matrix: NDArray, names: Sequence[str]) -> None:
             raise DataError(f"The term {name!r} spans {high - low:.1e}. Change its unit.")
 
 
+def middle(values: Array) -> NDArray:
+    """A median of each column: the upper of two, which is several times quicker than their mean."""
+    return np.partition(values, len(values) // 2, axis=0)[len(values) // 2]
+
+
 def far_out(column: NDArray) -> NDArray:
     """The values over 20 times further from the median than is usual."""
     distance = np.abs(column - np.median(column))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -61,7 +61,7 @@ def is_name(spec: object) -> TypeGuard[str | int | np.generic]:
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    frame: pd.DataFrame
+    source: pd.DataFrame | Callable[[], pd.DataFrame]  # the frame, or what makes it when needed
     index: pd.Index  # of the caller's table, for aligning a Series
     positions: NDArray | None = None  # of each row in the caller's table, unless they are the same
     subject: NDArray | None = None  # each row's position in `ids`
@@ -75,6 +75,10 @@ class Table:
         if len(frame) == 0 and not allow_empty:
             raise DataError("The table has no rows.")
         return cls(frame, frame.index)
+
+    @functools.cached_property
+    def frame(self) -> pd.DataFrame:
+        return self.source if isinstance(self.source, pd.DataFrame) else self.source()
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -97,13 +101,13 @@ class Table:
         """These rows, which may repeat. A Series still aligns with the caller's table."""
         return dataclasses.replace(
             self,
-            frame=self.frame.iloc[rows].reset_index(drop=True),
+            source=self.frame.iloc[rows].reset_index(drop=True),
             positions=rows if self.positions is None else self.positions[rows],
             subject=None if self.subject is None else self.subject[rows],
         )
 
     def with_values(self, name: str, values: NDArray | ExtensionArray) -> "Table":
-        return dataclasses.replace(self, frame=self.frame.assign(**{name: values}))
+        return dataclasses.replace(self, source=self.frame.assign(**{name: values}))
 
     def with_outcomes(self, **columns: ColumnSpec | None) -> "Table":
         """Knowing the columns that were given for these roles, none of which is a covariate."""
@@ -155,6 +159,11 @@ class Table:
         if name not in self._missing:
             self._missing[name] = is_missing(self._by_name(name))
         return self._missing[name]
+
+    def lacking(self, names: Iterable[str], rows: NDArray) -> dict[str, NDArray]:
+        """For each of these columns that lacks values in these rows, which of the rows."""
+        found = {name: self.missing(name)[rows] for name in names if self.missing(name).any()}
+        return {name: absent for name, absent in found.items() if absent.any()}
 
     def covariate(self, name: str, rows: NDArray, as_factor: bool) -> NDArray | pd.Categorical:
         """A factor is slow to read, and models of several parts read the same rows again."""

@@ -111,13 +111,14 @@ def _warn_of_negative_rates(model: RateModel, g: NDArray, h: NDArray) -> None:
     exposure = weights[intervals.subject] * (intervals.stop - intervals.start)
     share = exposure if isinstance(model.exposure, KnownCovariates) else weights[subject]
     copies = np.bincount(process.events.row)[process.events.row]
-    events = np.bincount(process.event_group, weights[process.event_subject] / copies, groups)
+
+    def totals(owner: NDArray, values: NDArray) -> NDArray:
+        return values.sum(keepdims=True) if groups == 1 else np.bincount(owner, values, groups)
+
+    events = totals(process.event_group, weights[process.event_subject] / copies)
     with np.errstate(all="ignore"):
-        mean_g, mean_h = (
-            np.bincount(group, share * x, groups) / np.bincount(group, share, groups)
-            for x in (g, h)
-        )
-        crude = events / np.bincount(intervals.group, exposure, groups)
+        mean_g, mean_h = np.array([totals(group, share * x) for x in (g, h)]) / totals(group, share)
+        crude = events / totals(intervals.group, exposure)
         negative = g + h * ((crude - mean_g) / mean_h)[group] < -1e-9 * crude[group]
     if (negative := negative & (share > 0)).any():
         count = len(np.unique(subject[negative]))
