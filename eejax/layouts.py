@@ -33,13 +33,20 @@ class PolynomialWeights(NamedTuple):
 class BinnedWeights(NamedTuple):
     """Kernel weights as a convolution on a fine grid of bins."""
 
-    row_bin: Array  # (rows, 2) the bins on either side
-    row_share: Array  # (rows, 2)
-    cell_bin: Array  # (cells, 2)
-    cell_share: Array  # (cells, 2)
+    row_bin: Array  # (2, rows) the bins on either side
+    row_share: Array  # (2, rows)
+    cell_bin: Array  # (2, cells)
+    cell_share: Array  # (2, cells)
     band: Array  # (3, block, block) the kernel from the previous, same and next block of bins
     blocks: Array  # (blocks,) zeros, which carry the number of blocks
     windows: RiskSets  # the cells within each row's reach
+
+
+def ranges_of(sets: RiskSets | PolynomialWeights | BinnedWeights) -> RiskSets:
+    """The ranges of cells outside which the weights are zero."""
+    if isinstance(sets, PolynomialWeights):
+        return sets.pieces
+    return sets.windows if isinstance(sets, BinnedWeights) else sets
 
 
 class Covariates(NamedTuple):

@@ -16,6 +16,7 @@ from eejax.layouts import (
     EventCells,
     PolynomialWeights,
     RiskSets,
+    ranges_of,
 )
 from eejax.runtime import promoting
 
@@ -109,11 +110,6 @@ def _total(terms: Iterable[Array]) -> jax.Array:
     return functools.reduce(jnp.add, map(jnp.asarray, terms))
 
 
-def _row_products(one: Array, other: Array) -> jax.Array:
-    """Written out, since XLA fuses that, and reduces over a short axis slowly."""
-    return _total(one[:, column] * other[:, column] for column in range(one.shape[1]))
-
-
 def _by_piece(sets: PolynomialWeights, values: Array) -> Array:
     return values if sets.row is None else take(values, sets.row)
 
@@ -140,10 +136,10 @@ def _through_bins(
 ) -> jax.Array:
     """Share values between bins, convolve with the (symmetric) kernel, and read off."""
     blocks, block = len(sets.blocks), sets.band.shape[1]
-    bins = add_up(values[:, None] * source[1], source[0], blocks * block).reshape(blocks, block)
+    bins = add_up(values * source[1], source[0], blocks * block).reshape(blocks, block)
     bins = jnp.pad(bins, ((1, 1), (0, 0)))
     smooth = sum(bins[shift : shift + blocks] @ sets.band[shift] for shift in range(3))
-    return _row_products(take(jnp.ravel(smooth), target[0]), target[1])
+    return (take(jnp.ravel(smooth), target[0]) * target[1]).sum(axis=0)
 
 
 @risk_sum.register
@@ -159,14 +155,12 @@ def _(sets: BinnedWeights, values: Array) -> jax.Array:
 
 
 def widths(sets: RiskSets | PolynomialWeights | BinnedWeights) -> Array:
-    if isinstance(sets, PolynomialWeights):
-        return sets.pieces.width
-    return sets.windows.width if isinstance(sets, BinnedWeights) else sets.width
+    return ranges_of(sets).width
 
 
 def occupied(sets: RiskSets | PolynomialWeights | BinnedWeights, weights: Array) -> jax.Array:
     """The cells that hold a row of nonzero weight. Counted, since a sum leaves rounding error."""
-    present = (weights != 0).astype(jnp.int32)
+    present: Array = (weights != 0).astype(jnp.int32)
     if isinstance(sets, PolynomialWeights):
-        return risk_sum(sets.pieces, _by_piece(sets, present)) > 0
-    return risk_sum(sets.windows if isinstance(sets, BinnedWeights) else sets, present) > 0
+        present = _by_piece(sets, present)
+    return risk_sum(ranges_of(sets), present) > 0

@@ -23,6 +23,7 @@ from eejax.programs import CHANGED_INTERNALS, TracedProgram
 from eejax.runtime import float64, platform
 
 ALLOWANCE = 0.3  # seconds lost in NumPy, for each program
+SHORT_PROGRAM = 80  # steps; longer ones take longer to compile in proportion
 PATIENCE = 3  # allowances, after which a call that is held up by a long loop is given up
 CALL_SECONDS = 2.5e-4  # what a call of the smallest compiled program takes, with its results
 # Each compiled program holds hundreds of memory maps, and Linux allows a process 65,530.
@@ -117,8 +118,8 @@ class Program:
         if self._spent > PATIENCE * ALLOWANCE:
             raise _GivenUp
 
-    def _spend(self, seconds: float, calls: int) -> None:
-        self._spent = max(self._spent + seconds - calls * CALL_SECONDS, 0.0)
+    def _spend(self, seconds: float, calls: int, share: float = 1.0) -> None:
+        self._spent = max(self._spent + share * (seconds - calls * CALL_SECONDS), 0.0)
 
     def executable(self, small_products: bool = False) -> "_Executable":
         options = CPU_OPTIONS | SMALL_PRODUCTS if small_products else CPU_OPTIONS
@@ -143,12 +144,14 @@ class Program:
 
         `expected_calls` counts a call and those like it that are about to follow.
         """
-        leaves = jax.tree.leaves(others)
+        leaves, routine = jax.tree.leaves(others), self._routine
+        # In such a series NumPy keeps up with XLA, so a long program may wait longer.
+        share = 1.0 if routine is None else SHORT_PROGRAM / max(len(routine), SHORT_PROGRAM)
 
         @functools.cache
         def series() -> Series:
-            assert self._routine is not None
-            return Series(self._routine, leaves, self._spend)
+            assert routine is not None
+            return Series(routine, leaves, functools.partial(self._spend, share=share))
 
         tuned = functools.cache(lambda: float64(self._leave_numpy()))
 
@@ -157,7 +160,7 @@ class Program:
             return lambda number: np.asarray(found[number])
 
         def call(first: Array, expected_calls: float = 1) -> Results:
-            if not self.affords(expected_calls):
+            if not self.affords(share * expected_calls):
                 return in_xla(first)
             first = np.array(first)  # the caller may change it before asking for a result
             results = self._attempt(lambda: series()(first), lambda: in_xla(first))

@@ -20,6 +20,11 @@ def _is_wide(shape: Shape) -> bool:
     return math.prod(shape[1:]) >= MANY_COLUMNS
 
 
+def _columns_first(rank: int, indices: int) -> tuple[int, ...]:
+    """The axes of a narrow array as they lie in memory, if the first so many are the indices'."""
+    return *range(rank - 1, indices - 1, -1), *range(indices)
+
+
 def as_positions(indices: NDArray, totals: Shape | None = None) -> NDArray:
     """The indices as these rules take them. Many steps share this work.
 
@@ -32,7 +37,7 @@ def as_positions(indices: NDArray, totals: Shape | None = None) -> NDArray:
     places = np.minimum(indices.astype(np.uintp), np.uintp(rows - 1)).view(np.intp)
     if _is_wide(totals):
         return (width * places.reshape(-1, 1) + np.arange(width)).ravel()
-    return (places.T.ravel() + rows * np.arange(width)[:, None]).ravel()
+    return (places.ravel() + rows * np.arange(width)[:, None]).ravel()
 
 
 def _totals(types: Types) -> Operation:
@@ -40,9 +45,11 @@ def _totals(types: Types) -> Operation:
     (size, *others), dtype = types.result.shape, types.result.dtype
     shape, entries = (size + SPARE_ROWS, *others), (size + SPARE_ROWS) * math.prod(others)
     order: Literal["C", "F"] = "C" if _is_wide(shape) else "F"
+    rank, indices = (x.ndim for x in types.operands[:2])
+    axes = tuple(range(rank)) if _is_wide(shape) else _columns_first(rank, indices)
 
     def totals(x: NDArray, added: NDArray, subtracted: NDArray | None = None) -> NDArray:
-        values, sums = x.ravel(order), np.zeros(entries, dtype)
+        values, sums = x.transpose(axes).ravel(), np.zeros(entries, dtype)
         np.add.at(sums, added, values)
         if subtracted is not None:
             np.subtract.at(sums, subtracted, values)
@@ -68,7 +75,8 @@ def _take(types: Types) -> Operation:
     shape = types.operands[0].shape
     if len(shape) == 1 or _is_wide(shape):
         return lambda x, places: x.take(places, 0, mode="clip")
-    return lambda x, places: x.T.take(places.T, -1, mode="clip").T
+    back = np.argsort(_columns_first(types.result.ndim, types.operands[1].ndim)).tolist()
+    return lambda x, places: x.T.take(places, -1, mode="clip").transpose(back)
 
 
 def _add_up(types: Types, *, size: int) -> Operation:

@@ -19,6 +19,8 @@ Operation: TypeAlias = Callable[..., Any]
 Rule: TypeAlias = Callable[..., Operation]
 Shape: TypeAlias = Sequence[int]
 
+SHORT_AXIS = 4  # NumPy would start a reduction afresh for every few entries
+
 
 class Unknown(Exception):
     """NumPy is not certain to give what XLA would."""
@@ -172,7 +174,10 @@ def _unread(types: Types, **_: object) -> Operation:
 def _reduce(function: np.ufunc, types: Types, *, axes: Shape) -> Operation:
     if function.identity is None and not types.operands[0].size:
         raise Unknown
-    return functools.partial(function.reduce, axis=tuple(axes), dtype=types.result.dtype)
+    shape, dtype = types.operands[0].shape, types.result.dtype
+    if len(shape) > 1 and tuple(axes) == (len(shape) - 1,) and 0 < shape[-1] <= SHORT_AXIS:
+        return lambda x: functools.reduce(function, [x[..., k] for k in range(shape[-1])])
+    return functools.partial(function.reduce, axis=tuple(axes), dtype=dtype)
 
 
 def _accumulate(function: np.ufunc, types: Types, *, axis: int, reverse: bool) -> Operation:

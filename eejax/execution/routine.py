@@ -94,6 +94,9 @@ class Routine:
         self.seconds = sum(step.seconds for step in self._steps)
         _reuse_freed_memory()
 
+    def __len__(self) -> int:
+        return len(self._steps)
+
     @_numpy_settings()
     def __call__(self, *arguments: Any) -> list[NDArray]:
         return [np.array(x, order="C") for x in self.run(*map(np.asarray, arguments, self.types))]

@@ -175,24 +175,30 @@ class Records:
         if len(self.events.time) == 0:
             raise DataError("There are no events. Check the table, and the column that marks them.")
 
-    def subject_rows(self, spec: ColumnSpec, role: str) -> NDArray:
-        """A row of the table for each subject, at which to read a column that must not change."""
+    @functools.cached_property
+    def _rows_of_subjects(self) -> tuple[NDArray, NDArray, NDArray]:
+        """The table's rows in use, their subjects, and each subject's last among them."""
         rows = self.intervals.row
         if self.visits is not None:
             rows = np.concatenate([rows, self.events.row, self.visits.row])
+        assert self.table.subject is not None
+        subject, last = self.table.subject[rows], np.empty(len(self.ids), np.intp)
+        last[subject] = np.arange(len(rows))
+        return rows, subject, last
+
+    def subject_rows(self, spec: ColumnSpec, role: str) -> NDArray:
+        """A row of the table for each subject, at which to read a column that must not change."""
+        rows, subject, chosen = self._rows_of_subjects
         column = self.table.column(spec, role, rows)
         if self.visits is None and len(rows) == len(self.ids):
             return rows
-        assert self.table.subject is not None
-        subject, absent = self.table.subject[rows], is_missing(column.values)
-        chosen = np.empty(len(self.ids), np.intp)
-        chosen[subject] = np.arange(len(rows))
         # A value given on one of a subject's rows cannot differ from a blank on another.
-        if absent.any():
+        if (absent := is_missing(column.values)).any():
+            chosen = chosen.copy()
             chosen[subject[~absent]] = np.flatnonzero(~absent)
         values = unwrapped(column.values)
         codes = values if values.dtype in (np.float64, np.int64) else pd.factorize(values)[0]
-        if (changes := (codes != codes[chosen[subject]]) & ~absent).any():
+        if (changes := (codes != codes.take(chosen).take(subject)) & ~absent).any():
             weighs = role == "weights"
             column.refuse(
                 changes,
@@ -200,7 +206,7 @@ class Records:
                 "Give each subject one value, such as the first."
                 + (" For weights that change, fit_rates has row_weights=." if weighs else ""),
             )
-        if self.visits is None:  # intervals each need their own value
+        if self.visits is None and absent.any():  # intervals each need their own value
             chosen[subject[absent]] = np.flatnonzero(absent)
         return rows[chosen]
 

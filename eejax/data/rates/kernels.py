@@ -133,27 +133,33 @@ def _gaussian_band() -> NDArray:
     return density * (np.abs(distance) <= BLOCK)
 
 
+def _without_runs(values: NDArray) -> NDArray:
+    return values[np.append(True, values[1:] != values[:-1])]
+
+
 def _binned(
     cells: Timeline, at: NDArray, group: NDArray, visit: NDArray, windows: RiskSets
 ) -> BinnedWeights:
     def blocks_of(group: NDArray, time: NDArray) -> tuple[NDArray, NDArray]:
-        block, within = np.divmod(time * (BINS_PER_SD / GAUSSIAN_SD), BLOCK)
-        return group + 1j * block, within
+        place = time * (BINS_PER_SD / GAUSSIAN_SD)
+        block = np.floor(place).astype(np.intp) // BLOCK
+        return group + 1j * block, place - BLOCK * block
 
     cell_block, cell_within = blocks_of(cells.group, at)
     row_block, row_within = blocks_of(group, visit)
     # Empty stretches, and the borders between groups, shrink to two empty blocks.
-    used = np.unique(np.concatenate([np.unique(cell_block), np.unique(row_block)]))
+    used = np.unique(np.concatenate([_without_runs(cell_block), _without_runs(row_block)]))
     steps = np.where(np.diff(used.real) == 0, np.minimum(np.diff(used.imag), 3), 3)
     position = np.append(0, np.cumsum(steps)).astype(np.intp)
     blocks = bucket(position[-1] + 2, "blocks")
     require_memory(20.0 * blocks * BLOCK, "So small a bandwidth", "Choose a larger one")
 
     def share(block: NDArray, within: NDArray, size: int) -> tuple[NDArray, NDArray]:
-        below, part = np.divmod(within, 1)
+        below = np.floor(within)
+        part = within - below
         bins = position[np.searchsorted(used, block)] * BLOCK + below.astype(np.intp)
-        shares = np.column_stack([1 - part, part])
-        return pad_indices(bins[:, None] + np.arange(2), size), pad(shares, size)
+        bins = pad_indices(bins, size)
+        return np.stack([bins, bins + 1]), np.stack([pad(1 - part, size), pad(part, size)])
 
     row_bin, row_share = share(row_block, row_within, len(windows.end))
     cell_bin, cell_share = share(cell_block, cell_within, len(windows.width))

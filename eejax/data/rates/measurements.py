@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eejax.arguments import Missing
-from eejax.arrays import NDArray
+from eejax.arrays import Array, NDArray
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.ordering import keys, order_within
 from eejax.data.events.records import Records
@@ -152,6 +152,8 @@ class VisitCovariates:
                 "There are no regular visits during follow-up, after its start. Covariates known "
                 "only at entry belong in the table of subjects."
             )
+        if types == 1:
+            return measurements
         copies = measurements.select(np.tile(np.arange(count), types))
         shift = np.repeat(np.arange(types) * (len(intervals.subject) // types), count)
         return copies._replace(interval=copies.interval + shift)
@@ -292,7 +294,7 @@ class VisitCovariates:
                 )
 
 
-def covered(first: NDArray, end: NDArray, cells: int) -> NDArray:
+def covered(first: Array, end: Array, cells: int) -> NDArray:
     """The cells that lie in at least one of the ranges."""
     flow = np.bincount(first, minlength=cells + 1) - np.bincount(end, minlength=cells + 1)
     return np.cumsum(flow)[:-1] > 0

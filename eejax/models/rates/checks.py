@@ -8,14 +8,14 @@ from eejax.data.events.support import warn_of_small_strata
 from eejax.data.rates.exposure import KnownCovariates, RateArrays, require_identified_in_risk_sets
 from eejax.data.rates.kernels import Smoother
 from eejax.data.rates.measurements import VisitCovariates, covered
-from eejax.data.tables.identification import far_out, require_identified
+from eejax.data.tables.identification import far_out, middle, require_identified
 from eejax.data.tables.table import name_subjects
 from eejax.equations import links
 from eejax.equations.rates import Rates
 from eejax.errors import DataError, counted, few, warn
 from eejax.execution.compiled import compiled
 from eejax.inference.system import Solution
-from eejax.layouts import Covariates, RiskSets
+from eejax.layouts import Covariates, RiskSets, ranges_of
 from eejax.models.rates.specification import RateModel
 from eejax.padding import bucket
 
@@ -59,11 +59,12 @@ def _check_measurements(model: RateModel, exposure: VisitCovariates, arrays: Rat
         require_identified(matrix[:, part], weights, terms.names[part], group)
     if terms.additive and isinstance(exposure.method, Smoother):
         cells, intervals = arrays.timeline, exposure.process.intervals
-        windows = exposure.method.windows(cells, group, exposure.measurements.time)
+        windows = ranges_of(arrays.data.average)
+        assert windows.first is not None
         first, end = (
             cells.locate(intervals.group, x, "right") for x in (intervals.start, intervals.stop)
         )
-        bare = covered(first, end, cells.size) & ~covered(*windows, cells.size)
+        bare = covered(first, end, cells.size) & ~covered(windows.first, windows.end, cells.size)
         if bare.any():
             warn(
                 f"No regular visit is within the bandwidth of {cells.width[bare].sum():.3g} "
@@ -93,7 +94,7 @@ def check_fitted_rates(model: RateModel, solution: Solution) -> None:
 
 
 def _require_moderate_rates(model: RateModel, rates: NDArray, subject: NDArray) -> None:
-    typical = np.median(rates[rates > 0][:: max(1, len(rates) // 5000)])
+    typical = middle(rates[rates > 0][:: max(1, len(rates) // 5000)])
     if (extreme := rates > typical * np.exp(WIDEST_LOG_RATE_RATIO)).any():
         raise DataError(
             "Some fitted rates are over a billion times the typical one "
