@@ -145,7 +145,7 @@ class Program:
         `expected_calls` counts a call and those like it that are about to follow.
         """
         leaves, routine = jax.tree.leaves(others), self._routine
-        # In such a series NumPy keeps up with XLA, so a long program may wait longer.
+        # NumPy loses little in such a series, so a program that is slow to compile waits longer.
         share = 1.0 if routine is None else SHORT_PROGRAM / max(len(routine), SHORT_PROGRAM)
 
         @functools.cache

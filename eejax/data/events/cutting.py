@@ -100,7 +100,7 @@ def with_excluded_time(records: Records) -> Records:
 
 def split(records: Records, at: Numbers, name: str) -> Records:
     require_no_visits(records, "split()")
-    if name in records.table.frame.columns:
+    if name in records.table.names:
         raise DataError(f"There is a column {name!r} already. Give split() another name=.")
     old, events, cuts = records.intervals, records.events, np.sort(requested_times(at, "at"))
     # A cut that only rounding keeps from an observed time is at that time.
@@ -131,7 +131,7 @@ def split(records: Records, at: Numbers, name: str) -> Records:
 
 
 def subset(records: Records, condition: ColumnSpec) -> Records:
-    if isinstance(condition, str) and condition not in records.table.frame.columns:
+    if isinstance(condition, str) and condition not in records.table.names:
         words, kept = condition, _query(records, condition)
     else:
         column = records.by_subject(condition, "subset")
@@ -150,7 +150,7 @@ def _query(records: Records, text: str) -> NDArray:
     if "@" in code:
         raise DataError("A query sees no variables of yours. Write their values into it.")
     words = {a or b for a, b in re.findall(r"`([^`]*)`|([^\W\d]\w*)", code)}
-    names = [name for name in records.table.frame.columns if name in words]
+    names = [name for name in records.table.names if name in words]
     columns = {name: records.by_subject(name, "subset") for name in names}
     for name, column in columns.items():
         absent = records.table.missing(name)[records.subject_rows(name, "subset")]

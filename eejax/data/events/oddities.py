@@ -75,7 +75,7 @@ def warn_of_censoring_flag(records: Records, given: Column) -> None:
     flagged = np.bincount(records.event_subject, minlength=len(several)) > 0
     # A comparison is the user's word for what the codes mean.
     by_pattern = several.sum() >= ENOUGH and flagged.all() and given.values.dtype != bool
-    by_name = names_censoring(name) and name in records.table.frame.columns
+    by_name = names_censoring(name) and name in records.table.names
     if by_name:  # a comparison keeps the name of its column
         own = records.table.column(name, "event")
         by_name = own.values.dtype == given.values.dtype and (flags(own) == flags(given)).all()

@@ -189,18 +189,18 @@ class Records:
     def subject_rows(self, spec: ColumnSpec, role: str) -> NDArray:
         """A row of the table for each subject, at which to read a column that must not change."""
         rows, subject, chosen = self._rows_of_subjects
-        column = self.table.column(spec, role, rows)
+        whole = self.table.column(spec, role).values
         if self.visits is None and len(rows) == len(self.ids):
             return rows
         # A value given on one of a subject's rows cannot differ from a blank on another.
-        if (absent := is_missing(column.values)).any():
+        if (absent := is_missing(whole).take(rows)).any():
             chosen = chosen.copy()
             chosen[subject[~absent]] = np.flatnonzero(~absent)
-        values = unwrapped(column.values)
+        values = unwrapped(whole).take(rows)
         codes = values if values.dtype in (np.float64, np.int64) else pd.factorize(values)[0]
         if (changes := (codes != codes.take(chosen).take(subject)) & ~absent).any():
             weighs = role == "weights"
-            column.refuse(
+            self.table.column(spec, role, rows).refuse(
                 changes,
                 f"changes within a subject, which is not supported for {role}",
                 "Give each subject one value, such as the first."
@@ -215,8 +215,8 @@ class Records:
 
     def subject_table(self, columns: dict[str, pd.Series]) -> Table:
         """From columns with a value for each subject."""
-        frame = pd.DataFrame(columns, pd.RangeIndex(len(self.ids)))
-        return Table(frame, frame.index, subject=np.arange(len(frame)), ids=self.ids)
+        count = len(self.ids)
+        return Table(columns, pd.RangeIndex(count), subject=np.arange(count), ids=self.ids)
 
     def positions_of(self, subjects: Iterable[Label]) -> NDArray:
         wanted = pd.Index(list(subjects))
@@ -241,7 +241,7 @@ class Records:
 
     def with_numbers(self, spec: ColumnSpec, role: str) -> tuple["Records", str]:
         """As `with_column`. A Series such as np.log(df.dose) must not replace its namesake."""
-        column, names = self.table.column(spec, role), self.table.frame.columns
+        column, names = self.table.column(spec, role), self.table.names
         name, values = column.name, numbers(column, allow_missing=True)
         if name in names and not _same_numbers(self.table.column(name, role).values, values):
             name = role

@@ -35,7 +35,7 @@ class Strata(NamedTuple):
         picked = None
         for levels, codes, namesake in self.parts:
             name = str(levels.name)
-            if name not in profiles.frame.columns or (namesake is not None and name in covariates):
+            if name not in profiles.names or (namesake is not None and name in covariates):
                 continue
             column = profiles.column(name, "profiles")
             if namesake is not None and complete_labels(column)[1].map(str).isin(namesake).any():
@@ -78,7 +78,7 @@ def read_strata(records: Records, spec: ColumnSpec | None, role: str = "strata")
     if spec is None:
         return Strata(None, None)
     specs = listed(records, spec)
-    unknown = {str(x) for x in specs if is_name(x) and x not in records.table.frame.columns}
+    unknown = {str(x) for x in specs if is_name(x) and x not in records.table.names}
     if records.numbered and role == "strata" and "event_number" in unknown:
         raise DataError(
             "Each event number has its own baseline already: leave it out of strata=. For an "
@@ -102,7 +102,7 @@ def read_strata(records: Records, spec: ColumnSpec | None, role: str = "strata")
 
 def _namesake(records: Records, values: pd.Index) -> pd.Index | None:
     """The distinct values, as text, of the column with the name of these, unless it holds them."""
-    if values.name not in records.table.frame.columns:
+    if values.name not in records.table.names:
         return None
     column = records.table.column(str(values.name), "strata", records.intervals.row).values
     known = ~is_missing(column)

@@ -78,7 +78,7 @@ def read_visits(
         events=records.events._replace(type=event_types),
         types=types,
         died=died,
-        measured=frozenset(map(str, table.frame.columns)),
+        measured=frozenset(map(str, table.names)),
     ).followed()
 
 
@@ -125,7 +125,7 @@ def read_tables(
     entry = np.zeros(len(ids)) if start is None else times.pop()[own_row]
     subject, time_of_row = np.concatenate(subjects), np.concatenate(times)
     frame, contradicted = _stack_tables(parts, own_row[subject])
-    measured = {str(name) for name in frame.columns if name not in people.frame.columns}
+    measured = {str(name) for name in frame.columns if name not in people.names}
     cautions = {}
     for name, differs in contradicted.items():
         if given.visits is None:
@@ -172,12 +172,11 @@ def _stack_tables(
     """
     people, others = parts[0], parts[1:]
     columns, contradicted = {}, {}
-    for name in dict.fromkeys(name for part in parts for name in part.frame.columns):
+    for name in dict.fromkeys(name for part in parts for name in part.names):
         pieces = [
-            part.column(name, "data").values if name in part.frame.columns else len(part)
-            for part in others
+            part.column(name, "data").values if name in part.names else len(part) for part in others
         ]
-        if name not in people.frame.columns:
+        if name not in people.names:
             columns[name] = _concatenate([len(people), *pieces])
             continue
         own = people.column(name, "data").values

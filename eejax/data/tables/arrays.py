@@ -1,6 +1,5 @@
 """The data and the start value that come with a user's own equation."""
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -42,7 +41,7 @@ def read_data(
         table = Table.of(data)
         if units is None:
             table = table.without_empty_rows(table.frame.iloc[:, 0], "data")
-        data = {name: table.column(name, "data").values for name in table.frame.columns}
+        data = {name: table.column(name, "data").values for name in table.names}
     values, left_out = _numeric(data)
     leaves = leaves_by_path(_with_sortable_keys(data))
     if units is not None:
@@ -123,8 +122,7 @@ def _table_of_units(
     if index is None:  # arrays have none, so a Series can only be taken in the order of its rows
         series = [spec for spec in specs if isinstance(spec, pd.Series) and len(spec) == count]
         index = series[0].index if series else pd.RangeIndex(count)
-    # Making a frame takes a twentieth of a small solve, and few solves look a column up.
-    return Table(functools.partial(pd.DataFrame, columns, pd.RangeIndex(count)), index)
+    return Table(columns, index)
 
 
 def _with_sortable_keys(data: PyTree) -> PyTree:

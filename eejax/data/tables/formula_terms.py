@@ -91,7 +91,7 @@ def unusable(text: str, error: Exception) -> DataError:
 
 
 def read_terms(text: str, table: Table) -> Terms:
-    columns = [name for name in table.frame.columns if isinstance(name, str)]
+    columns = [name for name in table.names if isinstance(name, str)]
     bare = re.sub(QUOTED, "", text)
     for name, spelling in ELSEWHERE.items():
         if re.search(rf"(?<![\w.]){re.escape(name)}\(", bare):
@@ -160,7 +160,7 @@ def _factor(factor: Any, table: Table) -> Factor:
     aliases: dict[str, str] = {}
     tree = ast.parse(sanitize_variable_names(factor.expr, {}, aliases), mode="eval").body
     functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    known = table.frame.columns
+    known = table.names
     for name in map(ast.unparse, functions):
         if name.isidentifier() and not _is_function(name):
             offered = f"Formulas know np and {few(sorted(set(TRANSFORMS) - {'np'}), 30)}."

@@ -54,7 +54,7 @@ class Formula:
         if formula is None:
             return cls("", ())
         if isinstance(formula, list | tuple) and all(isinstance(term, str) for term in formula):
-            formula = " + ".join(quote(x) if x in table.frame.columns else x for x in formula)
+            formula = " + ".join(quote(x) if x in table.names else x for x in formula)
         if not isinstance(formula, str):
             raise DataError(
                 f"{argument} must be a formula such as 'age + sex'; got {formula!r:.60}."
@@ -64,7 +64,7 @@ class Formula:
             raise DataError(f"{argument} takes a formula without a left side, such as 'age + sex'.")
         if text in ("", "1"):
             return cls("", ())
-        columns = set(table.frame.columns)
+        columns = set(table.names)
         if text in columns and not re.search(r"[+*:]", text):
             return cls(quote(text), (text,))
         pieces = [PLAIN_TERM.fullmatch(piece) for piece in split_terms(text)]

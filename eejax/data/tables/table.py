@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -13,7 +13,14 @@ from pandas.api.extensions import ExtensionArray
 from eejax.arguments import ColumnSpec, Label, TableLike
 from eejax.arrays import NDArray
 from eejax.data.tables.spelling import as_meant
-from eejax.data.tables.values import Column, covariate, is_missing, unwrapped, warn_of_codes
+from eejax.data.tables.values import (
+    Column,
+    covariate,
+    is_missing,
+    ordinary_numbers,
+    unwrapped,
+    warn_of_codes,
+)
 from eejax.errors import DataError, few, suggest, warn
 
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -61,7 +68,8 @@ def is_name(spec: object) -> TypeGuard[str | int | np.generic]:
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    source: pd.DataFrame | Callable[[], pd.DataFrame]  # the frame, or what makes it when needed
+    # A frame or, since making one is a good part of a small fit, columns as long as `index`.
+    source: pd.DataFrame | Mapping[Any, pd.Series | NDArray]
     index: pd.Index  # of the caller's table, for aligning a Series
     positions: NDArray | None = None  # of each row in the caller's table, unless they are the same
     subject: NDArray | None = None  # each row's position in `ids`
@@ -78,10 +86,16 @@ class Table:
 
     @functools.cached_property
     def frame(self) -> pd.DataFrame:
-        return self.source if isinstance(self.source, pd.DataFrame) else self.source()
+        if isinstance(self.source, pd.DataFrame):
+            return self.source
+        return pd.DataFrame(dict(self.source), pd.RangeIndex(len(self)))
+
+    @property
+    def names(self) -> Collection[Any]:
+        return self.source.keys()
 
     def __len__(self) -> int:
-        return len(self.frame)
+        return len(self.source if isinstance(self.source, pd.DataFrame) else self.index)
 
     def without_empty_rows(self, key: ColumnSpec, role: str) -> "Table":
         """Only rows that lack `key` can be empty, which saves looking at the others."""
@@ -147,11 +161,13 @@ class Table:
     def _by_name(self, name: Label) -> pd.Series:
         if name in self._columns:
             return self._columns[name]
-        if name not in self.frame.columns:
+        if name not in self.names:
             raise DataError(f"There is no column {name!r}. {self.explain_absence(name)}")
-        values = self.frame[name]
+        values = self.source[name]
         if isinstance(values, pd.DataFrame):
             raise DataError(f"Several columns are named {name!r}. Rename all but one.")
+        if not isinstance(values, pd.Series) or values.name != name:
+            values = pd.Series(values, name=name, copy=False)
         return self._columns.setdefault(name, as_meant(values))
 
     def missing(self, name: str) -> NDArray:
@@ -167,6 +183,8 @@ class Table:
 
     def covariate(self, name: str, rows: NDArray, as_factor: bool) -> NDArray | pd.Categorical:
         """A factor is slow to read, and models of several parts read the same rows again."""
+        if not as_factor and (found := ordinary_numbers(self._by_name(name), rows)) is not None:
+            return found
         last = self._factors.get((name, as_factor))
         if last is not None and np.array_equal(last[0], rows):
             return last[1]

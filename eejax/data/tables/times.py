@@ -37,7 +37,7 @@ DAYS = cast(TimeUnit, _Assumed("days"))
 
 def _as_column(origin: Origin, table: Table) -> ColumnSpec:
     """One date or day number stands for a column that holds it in every row."""
-    if is_name(origin) and origin in table.frame.columns:
+    if is_name(origin) and origin in table.names:
         return origin
     single = looks_like_date(origin) if isinstance(origin, str) else np.asarray(origin).ndim == 0
     return np.full(len(table), origin, dtype=object) if single else cast(ColumnSpec, origin)

@@ -145,13 +145,24 @@ def numbers(column: Column, *, allow_missing: bool = False) -> NDArray:
     return result
 
 
+def _may_hold_codes(values: NDArray) -> bool:
+    return len(values) > 0 and (float(values.min()) in CODES or float(values.max()) in (9, *CODES))
+
+
+def ordinary_numbers(values: pd.Series, rows: NDArray) -> NDArray | None:
+    """These rows, if they plainly hold numbers of which nothing need be said."""
+    if not _is_numpy_numbers(values):
+        return None
+    taken = values.to_numpy().take(rows).astype(np.float64, copy=False)
+    return taken if np.isfinite(taken).all() and not _may_hold_codes(taken) else None
+
+
 def warn_of_codes(column: Column, values: NDArray) -> None:
     """Of a value such as 999 or -99 that stands far apart from the others."""
-    low, high = (values.min(), values.max()) if len(values) else (0, 0)
-    if low not in CODES and high not in (9, *CODES):
+    if not _may_hold_codes(values):
         return
     coded = np.isin(values, CODES)
-    if high == 9 and np.isin(values, (0, 1, 2, 9)).all() and len(np.unique(values)) == 3:
+    if values.max() == 9 and np.isin(values, (0, 1, 2, 9)).all() and len(np.unique(values)) == 3:
         coded = values == 9
     if coded.all() or (span := np.ptp(rest := values[~coded])) == 0:
         return
@@ -243,10 +254,11 @@ def _as_labels(column: Column, codes: NDArray, levels: pd.Index) -> tuple[NDArra
         _require_distinct(column, codes, levels, looks)
         codes, levels = _keep_levels(codes, levels, np.array([look != "" for look in looks], bool))
     elif types.is_float_dtype(levels.dtype):
-        codes, levels = _keep_levels(codes, levels, ~np.isnan(levels))
+        codes, levels = _keep_levels(codes, levels, ~np.isnan(levels.to_numpy()))
+        found = levels.to_numpy()
         # One empty cell turns whole numbers into floats when a file is read.
-        if (np.abs(levels) < 2**53).all() and (levels == np.round(levels)).all():
-            levels = levels.astype(np.int64)
+        if (np.abs(found) < 2**53).all() and (found == np.round(found)).all():
+            levels = pd.Index(found.astype(np.int64))
     return codes, levels.rename(column.name)
 
 

@@ -31,7 +31,7 @@ def rank_models(events: EventData, terms: str | Sequence[str], **options: Any) -
         >>> ee.rank_models(cgd_events, ["treat"]).aic.round(3).tolist()
         [-0.009, 0.017]
     """
-    columns = records_of(events).table.frame.columns
+    columns = records_of(events).table.names
     listed = split_terms(terms) if isinstance(terms, str) else list(terms)
     listed = list(dict.fromkeys(quote(term) if term in columns else term for term in listed))
     if not 0 < len(listed) <= MOST_TERMS:

@@ -155,7 +155,7 @@ def _read_model(
             f"The treatment {name!r} must have 2 to {MOST_LEVELS} levels, but has "
             f"{few([] if arms is None else arms)}."
         )
-    while not is_name(treatment) and name in records.table.frame.columns:
+    while not is_name(treatment) and name in records.table.names:
         name += "_"
     coded = pd.Categorical.from_codes(arm[records.table.subject], arms.rename(None))
     records = dataclasses.replace(
