@@ -26,9 +26,11 @@ REPEATED = {
     "Mean function on readmission": ("small_fit", {"model": "mean"}),
     "Baseline on readmission": ("small_fit", {"model": "baseline"}),
     "`dr_rates` on readmission": ("small_fit", {"model": "effect"}),
+    "`fit_pseudo` on readmission": ("small_fit", {"model": "pseudo"}),
     "1,000 resamples on readmission": ("small_fit", {"model": "bootstrap"}),
     "Row-wise logistic equation, 500 by 10": ("logistic", {"n": 500}),
     "Mixed kernel fit on rectime's data": ("rectime", {}),
+    "Mixed kernel fit, 2,000 subjects": ("visits", {"n": 2000}),
     "Additive rates, 5,000 subjects": ("rates", {"n": 5000, "additive": 5}),
     "Ghosh-Lin regression, 20,000 subjects": ("marginal_mean", {"n": 20_000}),
     "Row-wise logistic equation, 100,000 by 10": ("logistic", {"n": 100_000}),
@@ -40,8 +42,8 @@ REPEATED = {
     "One of 1,000 resamples, 20,000 subjects": ("resamples", {"n": 20_000, "count": 1000}),
 }
 # A process can be a fifth slower than its twin throughout, as its memory happens to be laid out.
-PROCESSES, ROUNDS = 5, 3
-EARLY_CALLS, LEAST_CALLS, MOST_CALLS, SECONDS = 6, 12, 300, 10
+PROCESSES, LEAST_ROUNDS, ROW_SECONDS = 5, 3, 75
+EARLY_CALLS, LEAST_CALLS, MOST_CALLS, SECONDS = 6, 12, 300, 5
 
 
 def start(tree, workload, arguments, *options):
@@ -103,7 +105,8 @@ def main(earlier):
     print(f"\n| Work | {' | '.join(columns)} |\n|---|---|---|---|---|")
     for name, *work in chosen(REPEATED):
         first, early, total, later = [], [], [], []
-        for _ in range(ROUNDS):
+        end = time.monotonic() + ROW_SECONDS
+        while len(first) < LEAST_ROUNDS or time.monotonic() < end:
             pairs = in_turns(trees, *work)
             first += pairs[:1]
             early += pairs[1:EARLY_CALLS]

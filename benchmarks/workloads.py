@@ -66,6 +66,7 @@ def small_fit(model):
         "mean": lambda: ee.mean_function(read(table), by="chemo"),
         "baseline": fit.baseline,
         "bootstrap": lambda: fit.bootstrap(1000, seed=1),
+        "pseudo": lambda: ee.fit_pseudo(read(table), f"chemo + {terms}", times=[365, 730]),
         "effect": lambda: ee.causal_effect(
             read(table), treatment="chemo", propensity=terms, outcome=terms
         ),

@@ -62,6 +62,15 @@ def test_a_solve_that_compiling_would_not_quicken_is_never_compiled(monkeypatch)
     assert not seen
 
 
+@pytest.mark.filterwarnings("ignore:The fitted rate is negative")
+def test_a_solve_that_is_slow_to_compile_stays_in_numpy_on_a_large_trial():
+    events = ee.simulate.Lyu(2000)(seed=1)
+    with compilations() as seen:
+        for _ in range(3):
+            ee.fit_rates(events, additive="z", multiplicative="x", covariates=ee.Kernel(1.0))
+    assert not seen
+
+
 def test_a_result_waits_until_it_is_asked_for_and_belongs_to_its_own_call(monkeypatch):
     def function(t, x):
         shared = t * x

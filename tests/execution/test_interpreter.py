@@ -85,6 +85,10 @@ CASES = {
     "empty": (lambda x: (lax.pad(x, 1.0, [(1, 1, 2), (0, 0, 0)]), x.sum(0), x.T @ x), MATRIX[:0]),
     "iota": (lambda x: x * jnp.eye(5, 3) + jnp.arange(3), MATRIX),
     "reduce": (lambda x: (x.sum((0, 2)), x.prod(1), x.max(0), x.min(), x.argmax(1)), CUBE),
+    "reduce a short last axis": (
+        lambda x: [(y.sum(-1), y.prod(-1), y.max(-1), (y > 0).all(-1)) for y in (x, x[:, :1])],
+        EDGES.reshape(5, 3),
+    ),
     "reduce NaN": (lambda x: (x.max(), x.argmin(), (x > 0).any(), (x > 0).all()), EDGES),
     "reduce bytes": (lambda x: lax.reduce_sum(x, (0,)), np.uint8([200, 100])),
     "cumulate": (lambda x: [f(x, 1, True) for f in (lax.cumsum, lax.cummax, lax.cummin)], CUBE),

@@ -141,9 +141,8 @@ def _binned(
     cells: Timeline, at: NDArray, group: NDArray, visit: NDArray, windows: RiskSets
 ) -> BinnedWeights:
     def blocks_of(group: NDArray, time: NDArray) -> tuple[NDArray, NDArray]:
-        place = time * (BINS_PER_SD / GAUSSIAN_SD)
-        block = np.floor(place).astype(np.intp) // BLOCK
-        return group + 1j * block, place - BLOCK * block
+        block, within = np.divmod(time * (BINS_PER_SD / GAUSSIAN_SD), BLOCK)
+        return group + 1j * block, within
 
     cell_block, cell_within = blocks_of(cells.group, at)
     row_block, row_within = blocks_of(group, visit)
