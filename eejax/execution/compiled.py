@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from eejax.arrays import Array, NDArray, PyTree
-from eejax.execution.interpreter import interpreted, on_overrun
+from eejax.execution.interpreter import STEP_SECONDS, interpreted, on_overrun
 from eejax.execution.operations import Unknown
 from eejax.execution.routine import Routine, Series
 from eejax.programs import CHANGED_INTERNALS, TracedProgram
@@ -68,6 +68,18 @@ class _Recent:
 
 
 _traced, _compiled = _Recent(), _Recent()
+
+
+def _share_lost(routine: Routine) -> float:
+    """How much of its time counts against the allowance in a series of calls.
+
+    There NumPy's passes over the arrays keep up with XLA's, so they count the less, the longer the
+    program would take to compile. Python's part is lost in full.
+    """
+    if len(routine) <= SHORT_PROGRAM:
+        return 1.0
+    in_python = len(routine) * STEP_SECONDS / routine.seconds
+    return in_python + (1 - in_python) * SHORT_PROGRAM / len(routine)
 
 
 class Program:
@@ -145,8 +157,7 @@ class Program:
         `expected_calls` counts a call and those like it that are about to follow.
         """
         leaves, routine = jax.tree.leaves(others), self._routine
-        # NumPy loses little in such a series, so a program that is slow to compile waits longer.
-        share = 1.0 if routine is None else SHORT_PROGRAM / max(len(routine), SHORT_PROGRAM)
+        share = 1.0 if routine is None else _share_lost(routine)
 
         @functools.cache
         def series() -> Series:
