@@ -123,7 +123,7 @@ def _by_subject(
 ) -> tuple[Records, Table]:
     """The subjects who have all the variables, and a table with a row for each."""
     names = dict.fromkeys(name for formula in formulas for name in formula.variables)
-    table = records.subject_table({x: records.by_subject(x, "fit_counts").values for x in names})
+    table = records.subject_table({x: records.by_subject(x, "fit_counts").entries for x in names})
     remedy = "Fill them in, or pass missing='drop' to leave those subjects out."
     lacking, absent = incomplete_rows(formulas, table, np.arange(len(table)), missing, remedy)
     if not lacking.any():

@@ -15,6 +15,7 @@ from eejax.data.events.records import Intervals, Records
 from eejax.data.events.strata import listed, subject_groups
 from eejax.data.events.support import Support
 from eejax.data.events.timeline import Timeline, in_each_group, pack_events
+from eejax.data.tables.entries import Entries
 from eejax.data.tables.formulas import Formula, incomplete_rows
 from eejax.data.tables.table import is_name
 from eejax.data.tables.times import requested_times
@@ -43,18 +44,18 @@ def one_row_each(
     records = pool_types(records)
     require_unbroken_follow_up(records, what)
     needed = [name for formula in formulas for name in formula.variables]
-    found = {name: records.by_subject(name, what).values for name in needed}
+    found = {name: records.by_subject(name, what).entries for name in needed}
     names: dict[str, Any] = dict.fromkeys(columns)
 
     def keep(spec: ColumnSpec, role: str) -> str:
         column = records.by_subject(spec, what if role == "treatment" else role)
         # A Series keeps its column's name after df.age > 50, and must not then replace age.
-        taken = column.name in found and not _is_recoding(column.values, found[column.name])
+        taken = column.name in found and not _is_recoding(column.entries, found[column.name])
         taken |= column.name in found and not is_name(spec) and role != "treatment"
         name = f"{column.name} ({role})" if taken else column.name
         while taken and name in found:
             name += "_"
-        found[name] = column.values
+        found[name] = column.entries
         return name
 
     for role, spec in columns.items():
@@ -93,8 +94,8 @@ def one_row_each(
     return records, names
 
 
-def _is_recoding(one: pd.Series, other: pd.Series) -> bool:
-    return np.array_equal(pd.factorize(one)[0], pd.factorize(other)[0])
+def _is_recoding(one: Entries, other: Entries) -> bool:
+    return np.array_equal(pd.factorize(one.series)[0], pd.factorize(other.series)[0])
 
 
 def censoring_levels(records: Records) -> tuple[NDArray, pd.Index | None]:

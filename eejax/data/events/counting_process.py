@@ -120,6 +120,8 @@ def pool_types(records: Records) -> Records:
             "With per_type=True each type has its own follow-up, so the types cannot be pooled. "
             "Build the data from the rows of one type."
         )
+    if records.types is None:
+        return records
     return dataclasses.replace(records, types=None, events=records.events._replace(type=None))
 
 

@@ -5,14 +5,16 @@ import re
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_bool_dtype
 
 from eejax.arguments import ColumnSpec, Numbers, TableLike
 from eejax.arrays import NDArray
 from eejax.data.events.ordering import containing_interval, keys, order_within
 from eejax.data.events.records import Intervals, Records
 from eejax.data.events.subjects import match_subjects
+from eejax.data.tables.entries import Entries
 from eejax.data.tables.times import join_ties, requested_times
-from eejax.data.tables.values import flags, plain
+from eejax.data.tables.values import flags
 from eejax.errors import DataError, counted, few, require_memory, warn
 
 
@@ -153,7 +155,7 @@ def _query(records: Records, text: str) -> NDArray:
     names = [name for name in records.table.names if name in words]
     columns = {name: records.by_subject(name, "subset") for name in names}
     for name, column in columns.items():
-        absent = records.table.missing(name)[records.subject_rows(name, "subset")]
+        absent = column.entries.missing
         if absent.any() and not re.search(rf"{re.escape(name)}`?\.(is|not)(na|null)\(", code):
             remedy = f"Fill them in, or say where they go, with {name}.notna() or {name}.isna()."
             column.refuse(absent, "has missing values, which no comparison is true of", remedy)
@@ -164,6 +166,6 @@ def _query(records: Records, text: str) -> NDArray:
         unknown = re.search(r"name '(.*)' is not defined", str(error))
         hint = records.table.explain_absence(unknown[1]) if unknown else ""
         raise DataError(f"The query {text!r} cannot be used: {error}. {hint}".strip()) from error
-    if not isinstance(found, pd.Series) or not pd.api.types.is_bool_dtype(plain(found)):
+    if not isinstance(found, pd.Series) or not is_bool_dtype(Entries(found).plain().dtype):
         raise DataError(f"The query {text!r} must be true or false for each subject.")
     return found.fillna(False).to_numpy(bool)

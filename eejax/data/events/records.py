@@ -12,17 +12,10 @@ from pandas.api.extensions import ExtensionArray
 from eejax.arguments import ColumnSpec, Label
 from eejax.arrays import NDArray
 from eejax.data.tables.clusters import ClusterColumns, check_clusters, sampling_weights
+from eejax.data.tables.entries import Entries
 from eejax.data.tables.table import Table, name_subjects
 from eejax.data.tables.times import Clock
-from eejax.data.tables.values import (
-    Column,
-    complete_labels,
-    covariate,
-    is_missing,
-    labels,
-    numbers,
-    unwrapped,
-)
+from eejax.data.tables.values import Column, complete_labels, covariate, labels, numbers
 from eejax.errors import DataError, counted, few
 
 UNKNOWN = -1
@@ -188,32 +181,35 @@ class Records:
 
     def subject_rows(self, spec: ColumnSpec, role: str) -> NDArray:
         """A row of the table for each subject, at which to read a column that must not change."""
-        rows, subject, chosen = self._rows_of_subjects
-        whole = self.table.column(spec, role).values
+        rows, subject, last = self._rows_of_subjects
+        column = self.table.column(spec, role, rows)
         if self.visits is None and len(rows) == len(self.ids):
             return rows
+
+        def last_among(flags: NDArray, otherwise: NDArray) -> NDArray:
+            chosen = otherwise.copy()
+            chosen[subject[flags]] = np.flatnonzero(flags)
+            return chosen
+
         # A value given on one of a subject's rows cannot differ from a blank on another.
-        if (absent := is_missing(whole).take(rows)).any():
-            chosen = chosen.copy()
-            chosen[subject[~absent]] = np.flatnonzero(~absent)
-        values = unwrapped(whole).take(rows)
-        codes = values if values.dtype in (np.float64, np.int64) else pd.factorize(values)[0]
-        if (changes := (codes != codes.take(chosen).take(subject)) & ~absent).any():
+        entries, absent = column.entries, column.entries.missing
+        known = last_among(~absent, last) if absent.any() else last
+        codes = entries.array if entries.is_numpy_numbers else entries.distinct[0]
+        if (changes := (codes != codes.take(known).take(subject)) & ~absent).any():
             weighs = role == "weights"
-            self.table.column(spec, role, rows).refuse(
+            column.refuse(
                 changes,
                 f"changes within a subject, which is not supported for {role}",
                 "Give each subject one value, such as the first."
                 + (" For weights that change, fit_rates has row_weights=." if weighs else ""),
             )
-        if self.visits is None and absent.any():  # intervals each need their own value
-            chosen[subject[absent]] = np.flatnonzero(absent)
-        return rows[chosen]
+        # Intervals each need their own value.
+        return rows[last_among(absent, known) if self.visits is None else known]
 
     def by_subject(self, spec: ColumnSpec, role: str) -> Column:
         return self.table.column(spec, role, self.subject_rows(spec, role))
 
-    def subject_table(self, columns: dict[str, pd.Series]) -> Table:
+    def subject_table(self, columns: dict[str, Entries]) -> Table:
         """From columns with a value for each subject."""
         count = len(self.ids)
         return Table(columns, pd.RangeIndex(count), subject=np.arange(count), ids=self.ids)
@@ -260,7 +256,7 @@ class Records:
         """Each subject's earliest known value of a covariate, for plots."""
         rows = self.intervals.row if self.visits is None else self.visits.row
         assert self.table.subject is not None
-        rows = rows[~is_missing(self.table.column(spec, "covariate", rows).values)]
+        rows = rows[~self.table.column(spec, "covariate", rows).entries.missing]
         subjects, first = np.unique(self.table.subject[rows], return_index=True)
         column = self.table.column(spec, "covariate", rows[first])
         return pd.Series(covariate(column), self.ids[subjects], name=column.name)

@@ -10,7 +10,7 @@ from eejax.arrays import NDArray
 from eejax.data.events.records import Records
 from eejax.data.tables.designs import match_levels
 from eejax.data.tables.table import Table, is_name
-from eejax.data.tables.values import complete_labels, is_missing
+from eejax.data.tables.values import complete_labels
 from eejax.errors import DataError
 
 
@@ -104,8 +104,8 @@ def _namesake(records: Records, values: pd.Index) -> pd.Index | None:
     """The distinct values, as text, of the column with the name of these, unless it holds them."""
     if values.name not in records.table.names:
         return None
-    column = records.table.column(str(values.name), "strata", records.intervals.row).values
-    known = ~is_missing(column)
+    entries = records.table.column(str(values.name), "strata", records.intervals.row).entries
+    column, known = entries.series, ~entries.missing
     if (column.to_numpy(object)[known] == values.to_numpy(object)[known]).all():
         return None
     return pd.Index([f"{x:g}" if isinstance(x, float) else str(x) for x in column[known].unique()])

@@ -20,9 +20,10 @@ from eejax.data.events.records import (
     refuse_subjects,
 )
 from eejax.data.events.subjects import identify, match_subjects
+from eejax.data.tables.entries import Entries, is_missing
 from eejax.data.tables.table import Table, is_name, name_subjects
 from eejax.data.tables.times import Clock
-from eejax.data.tables.values import flags, is_missing, numbers, plain
+from eejax.data.tables.values import flags, numbers
 from eejax.errors import counted, warn
 
 END, EVENT, REGULAR = 0, 1, 2
@@ -192,7 +193,7 @@ def _stack_tables(
 
 def _objects(values: pd.Series) -> NDArray:
     """With None where they are missing, since pd.NA cannot be compared."""
-    objects = plain(values).to_numpy(object, copy=True)
+    objects = Entries(values).plain().series.to_numpy(object, copy=True)
     objects[pd.isna(objects)] = None
     return objects
 

@@ -9,7 +9,6 @@ from eejax.arrays import NDArray
 from eejax.data.events.ordering import containing_interval, keys
 from eejax.data.events.records import Records
 from eejax.data.tables.table import Table
-from eejax.data.tables.values import is_missing
 
 
 def known_only_at_visits(records: Records, variables: list[str]) -> list[str]:
@@ -54,7 +53,9 @@ def carried_forward(
     columns = {}
     for name in variables:
         values = records.table.column(name, "data").values.reset_index(drop=True)
-        source = latest(~is_missing(values)[rows]) if name in records.measured else pieces.row
+        source = (
+            latest(~records.table.missing(name)[rows]) if name in records.measured else pieces.row
+        )
         columns[name] = values.reindex(source).reset_index(drop=True)
     frame = pd.DataFrame(columns)
     interval = containing_interval(owner, pieces, records.event_subject, records.events.time)

@@ -11,8 +11,9 @@ import pandas as pd
 from eejax.arguments import ColumnSpec, Label
 from eejax.arrays import NDArray, PyTree
 from eejax.data.tables.clusters import sampling_weights
+from eejax.data.tables.entries import is_missing
 from eejax.data.tables.table import Table, is_foreign_table
-from eejax.data.tables.values import Column, complete_labels, is_missing, numbers
+from eejax.data.tables.values import Column, complete_labels, numbers
 from eejax.errors import DataError, few, require_count, suggest
 from eejax.layouts import RiskSets
 

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from eejax.arrays import NDArray
-from eejax.data.tables.values import Column, distinct_text, is_text, plain
+from eejax.data.tables.entries import is_text, trimmed
+from eejax.data.tables.values import Column
 
 MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
@@ -46,12 +47,12 @@ def looks_like_date(text: str) -> bool:
 
 def read_dates(column: Column) -> pd.Series | None:
     """The column as timestamps, or None if it does not hold dates."""
-    values = plain(column.values)
+    values = column.entries.plain()
     if values.dtype.kind == "M":
-        return pd.to_datetime(values.reset_index(drop=True))
+        return pd.to_datetime(values.series.reset_index(drop=True))
     if not is_text(values):
         return None
-    codes, text = distinct_text(values)
+    codes, text = trimmed(*values.distinct)
     standard = [*map(_in_iso, text), None]
 
     def others(pattern: re.Pattern[str]) -> NDArray:

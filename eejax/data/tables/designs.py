@@ -176,7 +176,8 @@ def _constant_within(frame: pd.DataFrame, stratum: NDArray) -> set[str]:
 
 def match_levels(column: Column, known: pd.Index) -> pd.Categorical:
     codes, levels = complete_labels(column)
-    found = pd.Index(known.map(str)).get_indexer(levels.map(str))[codes]
+    positions = {str(level): k for k, level in enumerate(known)}
+    found = np.array([positions.get(str(level), -1) for level in levels], np.intp)[codes]
     if (found < 0).any():
         column.refuse_values(found < 0, "has levels that were not fitted", f"Use {few(known, 12)}.")
     return pd.Categorical.from_codes(found, known.rename(None))

@@ -9,8 +9,8 @@ import pandas as pd
 
 from eejax.arguments import FormulaSpec, Missing
 from eejax.arrays import NDArray
+from eejax.data.tables.entries import is_text
 from eejax.data.tables.table import Table
-from eejax.data.tables.values import is_text
 from eejax.errors import DataError, few
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ class Formula:
         bare = {name for factor in factors for name in factor.columns if name != factor.coded}
         values = {}
         for name in self.variables:
-            whole = table.column(name, "data").values
+            whole = table.column(name, "data").entries
             as_factor = name in coded and (name not in bare or is_text(whole))
             values[name] = table.covariate(name, rows, as_factor)
         return values

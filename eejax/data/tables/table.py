@@ -12,15 +12,9 @@ from pandas.api.extensions import ExtensionArray
 
 from eejax.arguments import ColumnSpec, Label, TableLike
 from eejax.arrays import NDArray
+from eejax.data.tables.entries import Entries, is_missing
 from eejax.data.tables.spelling import as_meant
-from eejax.data.tables.values import (
-    Column,
-    covariate,
-    is_missing,
-    ordinary_numbers,
-    unwrapped,
-    warn_of_codes,
-)
+from eejax.data.tables.values import Column, covariate, warn_of_codes
 from eejax.errors import DataError, few, suggest, warn
 
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -69,7 +63,7 @@ def is_name(spec: object) -> TypeGuard[str | int | np.generic]:
 @dataclasses.dataclass(frozen=True)
 class Table:
     # A frame or, since making one is a good part of a small fit, columns as long as `index`.
-    source: pd.DataFrame | Mapping[Any, pd.Series | NDArray]
+    source: pd.DataFrame | Mapping[Any, Entries | NDArray]
     index: pd.Index  # of the caller's table, for aligning a Series
     positions: NDArray | None = None  # of each row in the caller's table, unless they are the same
     subject: NDArray | None = None  # each row's position in `ids`
@@ -88,7 +82,8 @@ class Table:
     def frame(self) -> pd.DataFrame:
         if isinstance(self.source, pd.DataFrame):
             return self.source
-        return pd.DataFrame(dict(self.source), pd.RangeIndex(len(self)))
+        columns = {k: x.series if isinstance(x, Entries) else x for k, x in self.source.items()}
+        return pd.DataFrame(columns, pd.RangeIndex(len(self)))
 
     @property
     def names(self) -> Collection[Any]:
@@ -99,7 +94,7 @@ class Table:
 
     def without_empty_rows(self, key: ColumnSpec, role: str) -> "Table":
         """Only rows that lack `key` can be empty, which saves looking at the others."""
-        suspects = np.flatnonzero(is_missing(self.column(key, role).values))
+        suspects = np.flatnonzero(self.column(key, role).entries.missing)
         if len(suspects) == 0:
             return self
         empty = np.all(
@@ -149,16 +144,15 @@ class Table:
     def column(self, spec: ColumnSpec, role: str, rows: NDArray | None = None) -> Column:
         """The column given for the argument `role`, at the positions `rows`."""
         if is_name(spec):
-            values, name = self._by_name(spec), str(spec)
+            entries, name = self._by_name(spec), str(spec)
         else:
-            values, own = as_meant(self._aligned(spec, role)), getattr(spec, "name", None)
+            entries, own = Entries(as_meant(self._aligned(spec, role))), getattr(spec, "name", None)
             name = own if isinstance(own, str) and own else role
         if rows is None:
-            return Column(values, name, lambda bad: self.locate(np.flatnonzero(bad)))
-        taken = pd.Series(unwrapped(values).take(rows), dtype=values.dtype, copy=False)
-        return Column(taken, name, lambda bad: self.locate(rows[bad]))
+            return Column(entries, name, lambda bad: self.locate(np.flatnonzero(bad)))
+        return Column(entries.take(rows), name, lambda bad: self.locate(rows[bad]))
 
-    def _by_name(self, name: Label) -> pd.Series:
+    def _by_name(self, name: Label) -> Entries:
         if name in self._columns:
             return self._columns[name]
         if name not in self.names:
@@ -166,15 +160,14 @@ class Table:
         values = self.source[name]
         if isinstance(values, pd.DataFrame):
             raise DataError(f"Several columns are named {name!r}. Rename all but one.")
-        if not isinstance(values, pd.Series) or values.name != name:
+        if isinstance(values, np.ndarray):
             values = pd.Series(values, name=name, copy=False)
-        return self._columns.setdefault(name, as_meant(values))
+        entries = values if isinstance(values, Entries) else Entries(as_meant(values))
+        return self._columns.setdefault(name, entries)
 
     def missing(self, name: str) -> NDArray:
         """Which rows lack a value in a column."""
-        if name not in self._missing:
-            self._missing[name] = is_missing(self._by_name(name))
-        return self._missing[name]
+        return self._by_name(name).missing
 
     def lacking(self, names: Iterable[str], rows: NDArray) -> dict[str, NDArray]:
         """For each of these columns that lacks values in these rows, which of the rows."""
@@ -183,8 +176,6 @@ class Table:
 
     def covariate(self, name: str, rows: NDArray, as_factor: bool) -> NDArray | pd.Categorical:
         """A factor is slow to read, and models of several parts read the same rows again."""
-        if not as_factor and (found := ordinary_numbers(self._by_name(name), rows)) is not None:
-            return found
         last = self._factors.get((name, as_factor))
         if last is not None and np.array_equal(last[0], rows):
             return last[1]
@@ -201,11 +192,7 @@ class Table:
         return {}
 
     @functools.cached_property
-    def _missing(self) -> dict[str, NDArray]:
-        return {}
-
-    @functools.cached_property
-    def _columns(self) -> dict[Any, pd.Series]:
+    def _columns(self) -> dict[Any, Entries]:
         """Taking a column from a frame is a good part of a small fit's time."""
         return {}
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn, TypeAlias
+from typing import NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from pandas.api import types
 
 from eejax.arrays import NDArray
 from eejax.data.tables import spelling
+from eejax.data.tables.entries import Entries, is_text, keep_levels, trimmed
 from eejax.errors import DataError, counted, few, warn
 
 YES = {"1", "1.0", "true", "t", "yes", "y"}
@@ -34,61 +35,22 @@ CODES += [-9, -77, -97, -98]
 Locate: TypeAlias = Callable[[NDArray], str]  # names the subjects of the rows marked true
 
 
-class Column(NamedTuple):
+class Column:
     """Some rows of one column, with what a message needs to point at them."""
 
-    values: pd.Series
-    name: str
-    locate: Locate
+    def __init__(self, values: pd.Series | Entries, name: str, locate: Locate) -> None:
+        self.entries = values if isinstance(values, Entries) else Entries(values)
+        self.name, self.locate = name, locate
+
+    @property
+    def values(self) -> pd.Series:
+        return self.entries.series
 
     def refuse(self, bad: NDArray, problem: str, remedy: str) -> NoReturn:
         raise DataError(f"Column {self.name!r} {problem} ({self.locate(bad)}). {remedy}")
 
     def refuse_values(self, bad: NDArray, problem: str, remedy: str) -> NoReturn:
         self.refuse(bad, f"{problem}: {few(list(pd.unique(self.values[bad])))}", remedy)
-
-
-def is_text(values: pd.Series | pd.Index) -> bool:
-    if isinstance(values.dtype, np.dtype):
-        return values.dtype.kind in "OSU"
-    return types.is_string_dtype(values.dtype)
-
-
-def _is_numpy_numbers(values: pd.Series) -> bool:
-    return isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub"
-
-
-def plain(values: pd.Series) -> pd.Series:
-    """Without the categorical wrapping."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return pd.Series(np.asarray(values), dtype=object).infer_objects()
-    return values
-
-
-def unwrapped(values: pd.Series) -> Any:
-    """The array in a Series, on which pandas works sooner."""
-    return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
-
-
-def distinct_text(values: pd.Series) -> tuple[NDArray, list[str]]:
-    """Codes, -1 for missing or blank, and the trimmed text of each distinct value."""
-    return _trimmed(*pd.factorize(unwrapped(values)))
-
-
-def _trimmed(codes: NDArray, distinct: NDArray | pd.Index) -> tuple[NDArray, list[str]]:
-    text = [spelling.visible(str(value)) for value in distinct.tolist()]
-    blank = np.array([*(not item for item in text), True])
-    return np.where(blank[codes], -1, codes), text
-
-
-def is_missing(values: pd.Series) -> NDArray:
-    if _is_numpy_numbers(values):
-        return np.isnan(values.to_numpy())
-    if is_text(values) or isinstance(values.dtype, pd.CategoricalDtype):
-        return distinct_text(values)[0] < 0
-    if types.is_float_dtype(values.dtype):  # Arrow tells NaN from null
-        return np.isnan(values.to_numpy(np.float64, na_value=np.nan))
-    return values.isna().to_numpy()
 
 
 def _parse(text: list[str]) -> NDArray:
@@ -119,19 +81,19 @@ def _refuse_text(column: Column, bad: NDArray, *, may_be_category: bool = False)
 
 
 def numbers(column: Column, *, allow_missing: bool = False) -> NDArray:
-    values = plain(column.values)
+    values = column.entries.plain()
     result: NDArray
-    if _is_numpy_numbers(values):
-        result = values.to_numpy().astype(np.float64, copy=False)
+    if values.is_numpy_numbers:
+        result = values.array.astype(np.float64, copy=False)
     elif is_text(values):
-        codes, text = distinct_text(values)
+        codes, text = trimmed(*values.distinct)
         result = _parse(text)[codes]
         if (unread := np.isnan(result) & (codes >= 0)).any():
             _refuse_text(column, unread)
     elif types.is_numeric_dtype(values.dtype) and not types.is_complex_dtype(values.dtype):
-        result = values.to_numpy(np.float64, na_value=np.nan)
-    elif types.is_bool_dtype(values.dtype) or values.isna().all():
-        result = values.astype("Float64").to_numpy(np.float64, na_value=np.nan)
+        result = values.series.to_numpy(np.float64, na_value=np.nan)
+    elif types.is_bool_dtype(values.dtype) or values.series.isna().all():
+        result = values.series.astype("Float64").to_numpy(np.float64, na_value=np.nan)
     else:
         raise DataError(
             f"Column {column.name!r} holds {values.dtype}, where numbers are expected. Convert it, "
@@ -145,21 +107,9 @@ def numbers(column: Column, *, allow_missing: bool = False) -> NDArray:
     return result
 
 
-def _may_hold_codes(values: NDArray) -> bool:
-    return len(values) > 0 and (float(values.min()) in CODES or float(values.max()) in (9, *CODES))
-
-
-def ordinary_numbers(values: pd.Series, rows: NDArray) -> NDArray | None:
-    """These rows, if they plainly hold numbers of which nothing need be said."""
-    if not _is_numpy_numbers(values):
-        return None
-    taken = values.to_numpy().take(rows).astype(np.float64, copy=False)
-    return taken if np.isfinite(taken).all() and not _may_hold_codes(taken) else None
-
-
 def warn_of_codes(column: Column, values: NDArray) -> None:
     """Of a value such as 999 or -99 that stands far apart from the others."""
-    if not _may_hold_codes(values):
+    if not len(values) or not (float(values.min()) in CODES or float(values.max()) in (9, *CODES)):
         return
     coded = np.isin(values, CODES)
     if values.max() == 9 and np.isin(values, (0, 1, 2, 9)).all() and len(np.unique(values)) == 3:
@@ -186,9 +136,9 @@ def names_censoring(name: str) -> bool:
 
 def flags(column: Column, role: str = "event") -> NDArray:
     """True for an event. Where the only text is a yes, as in CDISC's flags, blank means no."""
-    values, compare = plain(column.values), f"{role}={spelt(column.name)} =="
+    values, compare = column.entries.plain(), f"{role}={spelt(column.name)} =="
     if is_text(values):
-        codes, text = distinct_text(values)
+        codes, text = trimmed(*values.distinct)
         words = [item.casefold() for item in text]
         read = np.where([word in YES for word in words] + [False], 1.0, _parse(text))
         result = np.where([word in NO for word in words] + [False], 0.0, read)[codes]
@@ -200,7 +150,7 @@ def flags(column: Column, role: str = "event") -> NDArray:
             )
         if words and set(words) <= {"", "y", "yes"}:
             return codes >= 0
-        column = column._replace(values=pd.Series(result))
+        column = Column(pd.Series(result), column.name, column.locate)
     result = numbers(column, allow_missing=True)
     if (other := (result != 0) & (result != 1) & ~np.isnan(result)).any():
         found = np.unique(result[~np.isnan(result)])
@@ -223,25 +173,12 @@ def flags(column: Column, role: str = "event") -> NDArray:
 
 def labels(column: Column, *, keep_order: bool = True) -> tuple[NDArray, pd.Index]:
     """Codes, -1 for missing, and the levels in use: sorted, or in a categorical's own order."""
-    values = column.values if keep_order else plain(column.values)
-    if _is_numpy_numbers(values) and values.dtype.kind in "iu" and len(values):
-        whole = values.to_numpy()
+    values = column.entries if keep_order else column.entries.plain()
+    if values.is_numpy_numbers and values.dtype.kind in "iu" and len(whole := values.array):
         if (whole[1:] >= whole[:-1]).all():  # as ids usually are, and then no hashing is needed
             opens = np.append(True, whole[1:] != whole[:-1])
             return np.cumsum(opens) - 1, pd.Index(whole[opens], name=column.name)
-    return _as_labels(column, *_sorted_codes(values))
-
-
-def _sorted_codes(values: pd.Series) -> tuple[NDArray, pd.Index]:
-    if isinstance(values.dtype, pd.StringDtype):
-        # pandas takes longer to sort a few levels than to find them.
-        codes, found = values.array.factorize()
-        order = (np.array(found.tolist(), object) if len(found) < MANY_LEVELS else found).argsort()
-        return np.append(order.argsort(), -1)[codes], pd.Index(found.take(order))
-    try:
-        return pd.factorize(values, sort=True)
-    except TypeError:
-        return pd.factorize(values.map(str, na_action="ignore"), sort=True)
+    return _as_labels(column, *values.levels)
 
 
 def _as_labels(column: Column, codes: NDArray, levels: pd.Index) -> tuple[NDArray, pd.Index]:
@@ -252,9 +189,9 @@ def _as_labels(column: Column, codes: NDArray, levels: pd.Index) -> tuple[NDArra
     if is_text(levels):
         looks = [spelling.look(level) for level in levels.tolist()]
         _require_distinct(column, codes, levels, looks)
-        codes, levels = _keep_levels(codes, levels, np.array([look != "" for look in looks], bool))
+        codes, levels = keep_levels(codes, levels, np.array([look != "" for look in looks], bool))
     elif types.is_float_dtype(levels.dtype):
-        codes, levels = _keep_levels(codes, levels, ~np.isnan(levels.to_numpy()))
+        codes, levels = keep_levels(codes, levels, ~np.isnan(levels.to_numpy()))
         found = levels.to_numpy()
         # One empty cell turns whole numbers into floats when a file is read.
         if (np.abs(found) < 2**53).all() and (found == np.round(found)).all():
@@ -271,7 +208,7 @@ def _require_distinct(column: Column, codes: NDArray, levels: pd.Index, looks: l
         cause, remedy = spelling.difference(*twins[:2])
         problem = f"has values that differ only in {cause}: {few(twins)}"
         column.refuse(np.append(alike, False)[codes], problem, remedy)
-    if "." in distinct and not isinstance(column.values.dtype, pd.CategoricalDtype):
+    if "." in distinct and not column.entries.is_categorical:
         column.refuse(
             codes == looks.index("."),
             "holds '.', which is how SAS and Stata write a missing value",
@@ -279,17 +216,8 @@ def _require_distinct(column: Column, codes: NDArray, levels: pd.Index, looks: l
         )
 
 
-def _keep_levels(codes: NDArray, levels: pd.Index, used: NDArray) -> tuple[NDArray, pd.Index]:
-    if used.all():
-        return codes, levels
-    return np.append(np.where(used, np.cumsum(used) - 1, -1), -1)[codes], levels[used]
-
-
 def complete_labels(column: Column, *, keep_order: bool = True) -> tuple[NDArray, pd.Index]:
-    return _complete(column, *labels(column, keep_order=keep_order))
-
-
-def _complete(column: Column, codes: NDArray, levels: pd.Index) -> tuple[NDArray, pd.Index]:
+    codes, levels = labels(column, keep_order=keep_order)
     if (codes < 0).any():
         column.refuse(codes < 0, "has missing values", "Fill them in, or drop the rows.")
     return codes, levels
@@ -297,23 +225,22 @@ def _complete(column: Column, codes: NDArray, levels: pd.Index) -> tuple[NDArray
 
 def covariate(column: Column, *, as_factor: bool = False) -> NDArray | pd.Categorical:
     """Numbers or a factor. Numbers spoilt by a little text are refused, not made a factor."""
-    values = column.values
-    if as_factor or isinstance(values.dtype, pd.CategoricalDtype):
+    values = column.entries
+    if as_factor or values.is_categorical:
         codes, levels = complete_labels(column)
     elif not is_text(values):
         return numbers(column)
-    elif types.infer_dtype(values) == "boolean":
-        return values.to_numpy(np.float64)
+    elif types.infer_dtype(values.array) == "boolean":
+        return values.series.to_numpy(np.float64)
     else:
-        found = _sorted_codes(values)
-        codes, text = _trimmed(*found)
+        codes, text = trimmed(*values.levels)
         unread = np.isnan(_parse(text))[:-1]
         if not unread.any():
             return numbers(column)
         if (spoilt := _spoilt_numbers(text, unread, column.name)).any():
             _refuse_text(column, np.append(spoilt, False)[codes], may_be_category=True)
-        codes, levels = _complete(column, *_as_labels(column, *found))
-    if is_text(values) and not as_factor and len(levels) > max(5 * MANY_LEVELS, len(values) / 4):
+        codes, levels = complete_labels(column)
+    if is_text(values) and not as_factor and len(levels) > max(5 * MANY_LEVELS, len(codes) / 4):
         raise DataError(
             f"Column {column.name!r} is text with {counted(len(levels), 'level')}, such as "
             f"{few(levels, 3)}. Convert it to numbers, or with .astype('category') if each level "
