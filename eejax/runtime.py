@@ -1,7 +1,9 @@
 """How eejax uses JAX: precision and devices."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -41,6 +43,19 @@ def float64(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+@contextlib.contextmanager
+def garbage_left_for_later() -> Iterator[None]:
+    """Tracing makes so many objects that Python would search all of JAX's own for garbage."""
+    if not gc.isenabled():  # by the user, or by another thread, which will enable it again
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 def default_device() -> Any:

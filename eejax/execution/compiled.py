@@ -4,12 +4,10 @@ Compiling takes about half a second, and a small fit computes for a hundredth. S
 program until it would have lost about what compiling costs, and only then is it compiled.
 """
 
-import collections
-import contextlib
 import functools
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -20,7 +18,10 @@ from eejax.execution.interpreter import STEP_SECONDS, interpreted, on_overrun
 from eejax.execution.operations import Unknown
 from eejax.execution.routine import Routine, Series
 from eejax.programs import CHANGED_INTERNALS, TracedProgram
-from eejax.runtime import float64, platform
+from eejax.runtime import float64, garbage_left_for_later, platform
+
+A = TypeVar("A")
+R = TypeVar("R")
 
 ALLOWANCE = 0.3  # seconds lost in NumPy, for each program
 SHORT_PROGRAM = 80  # steps; longer ones take longer to compile in proportion
@@ -52,15 +53,15 @@ class _Recent:
     """The values that were used last. Threads that ask for one together make it once."""
 
     def __init__(self) -> None:
-        self._entries: collections.OrderedDict[Hashable, list[Any]] = collections.OrderedDict()
+        self._entries: dict[Hashable, list[Any]] = {}  # from the least recent
         self._lock = threading.Lock()
 
     def get(self, key: Hashable, make: Callable[[], Any], most: int) -> Any:
         with self._lock:
-            entry = self._entries.setdefault(key, [threading.RLock(), None])
-            self._entries.move_to_end(key)
+            entry = self._entries.pop(key, None) or [threading.RLock(), None]
+            self._entries[key] = entry
             while len(self._entries) > most:
-                self._entries.popitem(last=False)
+                del self._entries[next(iter(self._entries))]
         with entry[0]:
             if entry[1] is None:
                 entry[1] = make()
@@ -86,6 +87,7 @@ class Program:
     """A function traced for arguments of given shapes."""
 
     @float64
+    @garbage_left_for_later()
     def __init__(self, function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) -> None:
         self.jaxpr, self.results = jax.make_jaxpr(function, return_shape=True)(*arguments)
         self._tree, self._spent = jax.tree.structure(self.results), 0.0
@@ -108,22 +110,23 @@ class Program:
         return self._spent + calls * self._routine.seconds < ALLOWANCE
 
     def interpret(self, arguments: tuple[PyTree, ...]) -> PyTree:
-        def in_numpy() -> PyTree:
-            assert self._routine is not None
-            self._spend(self._routine.seconds, calls=1)
-            return jax.tree.unflatten(self._tree, self._routine(*jax.tree.leaves(arguments)))
+        return self._attempt(self._in_numpy, self.execute, arguments)
 
-        return self._attempt(in_numpy, lambda: self.execute(arguments))
+    def _in_numpy(self, arguments: tuple[PyTree, ...]) -> PyTree:
+        assert self._routine is not None
+        self._spend(self._routine.seconds, calls=1)
+        return jax.tree.unflatten(self._tree, self._routine(*jax.tree.leaves(arguments)))
 
-    def _attempt(self, in_numpy: Callable[[], PyTree], instead: Callable[[], PyTree]) -> PyTree:
+    def _attempt(self, in_numpy: Callable[[A], R], instead: Callable[[A], R], argument: A) -> R:
         """Nothing tells beforehand how many turns a loop will take."""
         token = on_overrun.set(self._overrun)
         try:
-            with contextlib.suppress(_GivenUp):
-                return in_numpy()
+            return in_numpy(argument)
+        except _GivenUp:
+            pass
         finally:
             on_overrun.reset(token)
-        return instead()
+        return instead(argument)
 
     def _overrun(self, seconds: float) -> None:
         self._spent += seconds
@@ -156,34 +159,53 @@ class Program:
 
         `expected_calls` counts a call and those like it that are about to follow.
         """
-        leaves, routine = jax.tree.leaves(others), self._routine
-        share = 1.0 if routine is None else _share_lost(routine)
+        return _Held(self, jax.tree.leaves(others))
 
-        @functools.cache
-        def series() -> Series:
-            assert routine is not None
-            return Series(routine, leaves, functools.partial(self._spend, share=share))
 
-        tuned = functools.cache(lambda: float64(self._leave_numpy()))
+class _Held:
+    """A program with all its arguments but the first."""
 
-        def in_xla(first: Array) -> Results:
-            found = tuned()(first, *leaves)
-            return lambda number: np.asarray(found[number])
+    def __init__(self, program: Program, others: list[Any]) -> None:
+        self._program, self._others = program, others
+        self._share = 1.0 if program._routine is None else _share_lost(program._routine)
+        self._series: Series | None = None
+        self._tuned: Callable[..., list[Any]] | None = None
 
-        def call(first: Array, expected_calls: float = 1) -> Results:
-            if not self.affords(share * expected_calls):
-                return in_xla(first)
-            first = np.array(first)  # the caller may change it before asking for a result
-            results = self._attempt(lambda: series()(first), lambda: in_xla(first))
+    def _in_numpy(self, first: NDArray) -> Results:
+        if self._series is None:
+            assert self._program._routine is not None
+            spend = functools.partial(self._program._spend, share=self._share)
+            self._series = Series(self._program._routine, self._others, spend)
+        return self._series(first)
 
-            def instead(number: int) -> NDArray:
-                nonlocal results
-                results = in_xla(first)
-                return results(number)
+    def _in_xla(self, first: Array) -> Results:
+        self._tuned = self._tuned or float64(self._program._leave_numpy())
+        found = self._tuned(first, *self._others)
+        return lambda number: np.asarray(found[number])
 
-            return functools.cache(lambda k: self._attempt(lambda: results(k), lambda: instead(k)))
+    def __call__(self, first: Array, expected_calls: float = 1) -> Results:
+        if not self._program.affords(self._share * expected_calls):
+            return self._in_xla(first)
+        first = np.array(first)  # the caller may change it before asking for a result
+        found: dict[int, NDArray] = {}
+        results: Results | None = None
 
-        return call
+        def in_numpy(number: int) -> NDArray:
+            nonlocal results
+            results = results or self._in_numpy(first)
+            return results(number)
+
+        def instead(number: int) -> NDArray:
+            nonlocal results
+            results = self._in_xla(first)
+            return results(number)
+
+        def result(number: int) -> NDArray:
+            if number not in found:
+                found[number] = self._program._attempt(in_numpy, instead, number)
+            return found[number]
+
+        return result
 
 
 class _Executable:
@@ -217,10 +239,10 @@ class Compiled:
     """
 
     def __init__(self, function: Callable[..., PyTree], static: int) -> None:
-        self._function, self._static = function, static
+        self._function, self.static = function, static
 
     def program(self, *arguments: Any) -> Program:
-        fixed, arrays = arguments[: self._static], arguments[self._static :]
+        fixed, arrays = arguments[: self.static], arguments[self.static :]
         leaves, tree = jax.tree.flatten(arrays)
         types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
 
@@ -231,7 +253,7 @@ class Compiled:
         return _traced.get(key, trace, MOST_TRACED)
 
     def __call__(self, *arguments: Any) -> PyTree:
-        return self.program(*arguments)(*arguments[self._static :])
+        return self.program(*arguments)(*arguments[self.static :])
 
 
 def compiled(static: int = 0) -> Callable[[Callable[..., PyTree]], Compiled]:

@@ -33,7 +33,10 @@ TYPES = {np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u
 
 # Time is estimated, not measured, so that a script takes the same way each time it is run.
 STEP_SECONDS, ENTRY_SECONDS, MULTIPLICATION_SECONDS = 3e-6, 1e-9, 1e-10
-PASSES = {"spread": 5, "sum_in_ranges": 5}  # over their arrays; other steps make one
+# Passes over their arrays, or as long as so many take. Other steps make one.
+PASSES = dict.fromkeys(("pow", "spread", "sum_in_ranges"), 5) | {"polygamma": 250}
+PASSES |= dict.fromkeys(("cos", "erf", "erfc", "sin"), 10)
+PASSES |= dict.fromkeys(("digamma", "erf_inv", "lgamma"), 20)
 USUAL_ITERATIONS = 6
 LARGEST_FOLDED = 10_000  # entries of a constant that is worked out once and kept
 

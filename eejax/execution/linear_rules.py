@@ -35,6 +35,8 @@ def as_positions(indices: NDArray, totals: Shape | None = None) -> NDArray:
     rows, width = totals[0] + SPARE_ROWS, math.prod(totals[1:])
     # Without a sign, negative indices are huge.
     places = np.minimum(indices.astype(np.uintp), np.uintp(rows - 1)).view(np.intp)
+    if width == 1:
+        return places.ravel()
     if _is_wide(totals):
         return (width * places.reshape(-1, 1) + np.arange(width)).ravel()
     return (places.ravel() + rows * np.arange(width)[:, None]).ravel()

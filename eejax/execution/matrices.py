@@ -51,17 +51,19 @@ def _qr(types: Types, *, pivoting: bool, full_matrices: bool) -> Operation:
 
 def _lu(types: Types) -> Operation:
     *batch, rows, columns = types.result.shape
+    unmoved = np.arange(rows, dtype=np.int32)[None]
 
     def lu(a: NDArray) -> list[NDArray]:
         a = a.reshape(-1, rows, columns).copy()
         each, pivots = np.arange(len(a)), np.empty((len(a), min(rows, columns)), np.int32)
-        order = np.tile(np.arange(rows, dtype=np.int32), (len(a), 1))
+        order = np.repeat(unmoved, len(a), axis=0)
         for k in range(min(rows, columns)):
             pivots[:, k] = largest = k + np.abs(a[:, k:, k]).argmax(axis=1)
-            for x in (a, order):
+            for x in (a, order) if np.count_nonzero(largest - k) else ():
                 x[each, k], x[each, largest] = x[each, largest], x[each, k]
-            a[:, k + 1 :, k] /= np.where(a[:, k, k] == 0, 1.0, a[:, k, k])[:, None]
-            a[:, k + 1 :, k + 1 :] -= a[:, k + 1 :, k, None] * a[:, None, k, k + 1 :]
+            pivot, below = a[:, k, k, None], a[:, k + 1 :, k]
+            below /= pivot + (pivot == 0)
+            a[:, k + 1 :, k + 1 :] -= below[..., None] * a[:, None, k, k + 1 :]
         return [x.reshape(*batch, *x.shape[1:]) for x in (a, pivots, order)]
 
     return lu

@@ -1,9 +1,8 @@
 """Running a list of NumPy calls, with each value let go after its last use."""
 
-import contextlib
 import functools
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,16 +70,9 @@ def _reuse_freed_memory() -> None:
     np.empty(REUSED_BYTES, np.uint8)
 
 
-@contextlib.contextmanager
-def _numpy_settings() -> Iterator[None]:
-    with np.errstate(all="ignore"):  # which also puts the buffer's size back
-        np.setbufsize(BUFFER_ENTRIES)
-        yield
-
-
-def _packed(value: Any) -> Any:
+def _packed(value: NDArray) -> NDArray:
     """A column of a table is quicker to read many times from a copy."""
-    return value if value is None or value.flags.forc or 0 in value.strides else value.copy("K")
+    return value if value.flags.forc or 0 in value.strides else value.copy("K")
 
 
 class Routine:
@@ -97,8 +89,9 @@ class Routine:
     def __len__(self) -> int:
         return len(self._steps)
 
-    @_numpy_settings()
+    @np.errstate(all="ignore")  # which also puts the buffer's size back
     def __call__(self, *arguments: Any) -> list[NDArray]:
+        np.setbufsize(BUFFER_ENTRIES)
         return [np.array(x, order="C") for x in self.run(*map(np.asarray, arguments, self.types))]
 
     def run(self, *arguments: NDArray) -> list[NDArray]:
@@ -160,11 +153,14 @@ class Series:
         fixed, *self._stages = routine.stages_of_series
         arguments = list(map(np.asarray, (0, *others), routine.types))
         values = self._take(fixed, [*arguments, *routine.start[len(arguments) :]])
-        read = self._stages[0].read
-        self._known = [_packed(x) if place in read else None for place, x in enumerate(values)]
+        self._known: list[Any] = [None] * len(values)
+        for place in self._stages[0].read:
+            if values[place] is not None:
+                self._known[place] = _packed(values[place])
 
-    @_numpy_settings()
+    @np.errstate(all="ignore")
     def _take(self, stage: _Stage, values: list[Any], calls: int = 0) -> list[Any]:
+        np.setbufsize(BUFFER_ENTRIES)
         self._spend(stage.seconds, calls)
         return stage(values)
 
