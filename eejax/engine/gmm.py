@@ -17,6 +17,7 @@ from eejax.equations.compose import Equation
 from eejax.errors import DataError
 from eejax.execution.compiled import compiled
 from eejax.inference.parameters import OnVector, Structure
+from eejax.inference.quantities import value_of
 from eejax.inference.system import Solution, System, Units, VectorFunction
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
@@ -83,9 +84,8 @@ class _Step:
 
 
 @compiled(static=1)
-def _summaries(steps: _Steps, theta: Array, given: _Moments) -> tuple[Array, Array]:
-    w = given.units.weight
-    return steps.centred(theta, given, w), steps.variance(theta, given, w)
+def _variance(steps: _Steps, theta: Array, given: _Moments) -> Array:
+    return steps.variance(theta, given, given.units.weight)
 
 
 @compiled(static=1)
@@ -164,7 +164,7 @@ def gmm(
         data=problem.data, units=problem.units, metric=metric, shift=np.zeros(output.size)
     )
     first = _minimise(problem, steps, given, solver).theta
-    variance = np.asarray(_summaries(steps, first, given)[1])
+    variance = np.asarray(_variance(steps, first, given))
     if not _is_positive_definite(variance):
         raise DataError(
             "The variance of the moments is singular: some are redundant, or there are fewer "
@@ -172,7 +172,7 @@ def gmm(
         )
     efficient = given._replace(metric=np.linalg.inv(variance))
     theta = _minimise(problem._replace(start=first, unusable=[]), steps, efficient, solver).theta
-    value = np.asarray(_summaries(steps, theta, given)[0])
+    value = np.asarray(value_of(steps.moments, theta, problem.data, problem.units))
 
     # Recentred, the moments are zero at the estimate. The engine's sandwich for both steps is then
     # the usual GMM covariance, and its bootstrap is the one that GMM needs.
@@ -204,7 +204,10 @@ def _is_positive_definite(matrix: NDArray) -> bool:
     if not (np.isfinite(matrix).all() and (diagonal > 0).all()):
         return False
     scaled = matrix / np.sqrt(np.outer(diagonal, diagonal))
-    return bool(np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > 1e-12)
+    return bool(
+        (np.abs(scaled - scaled.T) <= 1e-8 + 1e-5 * np.abs(scaled)).all()
+        and np.linalg.eigvalsh(scaled)[0] > 1e-12
+    )
 
 
 def _minimise(
@@ -212,4 +215,4 @@ def _minimise(
 ) -> Solution:
     start = np.asarray(_descend(steps, problem.start, given))
     system = System(_Step(steps, False), given, problem.units)
-    return solve_problem(problem._replace(start=start), system, solver)
+    return solve_problem(problem._replace(start=start), system, solver, reported=False)

@@ -131,9 +131,12 @@ def _fit(title: str, problem: Problem, solution: Solution) -> Fit:
     return Fit(problem.solved(solution), parameters, about, given=problem.given)
 
 
-def solve_problem(problem: Problem, system: System, solver: Newton | Optax | None) -> Solution:
+def solve_problem(
+    problem: Problem, system: System, solver: Newton | Optax | None, *, reported: bool = True
+) -> Solution:
+    start, names = problem.start, problem.names
     try:
-        solution = solve_system(system, problem.start, problem.names, solver, problem.blocks)
+        solution = solve_system(system, start, names, solver, problem.blocks, reported=reported)
     except ConvergenceError as error:
         if "NaN" in str(error):
             faults.require_finite_rows(problem)
@@ -153,6 +156,8 @@ def solve_system(
     names: Sequence[str],
     solver: Newton | Optax | None = None,
     blocks: Sequence[slice] = (),
+    *,
+    reported: bool = True,
 ) -> Solution:
     """Solve, or raise an error that says what went wrong and for which parameters."""
     if not isinstance(solver, Newton | Optax | None):
@@ -165,7 +170,7 @@ def solve_system(
     if isinstance(system.equation, Descent):
         solution, root = find_minimum(system, start)
     else:
-        solution, root = find_root(system, start, solver or Newton())
+        solution, root = find_root(system, start, solver or Newton(), reported=reported)
         if root.status != Status.CONVERGED and solver is None:
             solution, root = try_harder(system, start, blocks) or (solution, root)
     if root.status != Status.CONVERGED:

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from eejax.arrays import Array, PyTree
 from eejax.equations.risk_sets import divide, event_sum, risk_sum
 from eejax.equations.survival import at_exit, exited_sum, last_cell, survival_before
-from eejax.execution.linear_steps import sums_before, take
+from eejax.execution.linear_steps import sum_in_ranges, take
 from eejax.layouts import Cohort
 
 TIMES_AT_ONCE = 16
+SMALL_TABLE = 20_000  # cells by times
 
 
 class _Sample(NamedTuple):
@@ -29,6 +30,13 @@ class _Sample(NamedTuple):
 
 def _own_counts(cohort: Cohort, amounts: Array) -> Array:
     return event_sum(cohort.events, take(amounts, cohort.events.subject), len(cohort.sets.width))
+
+
+def _totals_to(ends: Array, values: Array) -> Array:
+    """A small product is several times quicker than a running sum."""
+    if len(values) * len(ends) > SMALL_TABLE:
+        return sum_in_ranges(values, ends)
+    return values @ (jnp.arange(len(values))[:, None] < ends).astype(values.dtype)
 
 
 def _sample(cohort: Cohort, ends: Array, w: Array) -> _Sample:
@@ -53,7 +61,7 @@ def _sample(cohort: Cohort, ends: Array, w: Array) -> _Sample:
         step=step,
         step_without=divide(alive_without, at_risk - 1, others),
         survival_gap=survival_gap,
-        mean=take(sums_before(step * counts), ends),
+        mean=_totals_to(ends, step * counts),
     )
 
 
@@ -80,10 +88,10 @@ class PseudoValues:
     def _within(self, own: _Sample, amounts: Array) -> Array:
         sets = self.cohort.sets
         change = own.step_without * _own_counts(self.cohort, amounts)
-        change -= risk_sum(sets, amounts) * (own.step_without - own.step) * own.counts
+        change -= risk_sum(sets, amounts) * ((own.step_without - own.step) * own.counts)
         if own.survival_gap is not None:
-            change += exited_sum(sets, amounts * own.survival_gap) * own.step * own.counts
-        return own.mean * amounts.sum() + (own.size - 1) * take(sums_before(change), self.ends)
+            change += exited_sum(sets, amounts * own.survival_gap) * (own.step * own.counts)
+        return own.mean * amounts.sum() + (own.size - 1) * _totals_to(self.ends, change)
 
     def over_subjects(self, amounts: Array) -> Array:
         """sum_i amounts_i P_i(t), for each time."""

@@ -84,9 +84,9 @@ def _one_block(evaluate: Evaluate, theta: NDArray, block: slice) -> NDArray:
         whole[block] = part
         return whole
 
-    def linearise(part: Array) -> tuple[NDArray, NDArray]:
+    def linearise(part: Array) -> tuple[NDArray, Callable[[], NDArray]]:
         _, value, jacobian, _ = evaluate(with_block(part))
-        return value[block], jacobian()[block, block]
+        return value[block], lambda: jacobian()[block, block]
 
     # A NaN in a later block must not hide this one's scores.
     scores = np.nan_to_num(evaluate(theta).scores()[block], posinf=0, neginf=0)

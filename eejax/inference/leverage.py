@@ -52,7 +52,10 @@ def carried_by_few(solution: Solution) -> tuple[NDArray, NDArray]:
 
     def without(clusters: NDArray) -> tuple[System, NDArray]:
         reduced = system.reweighted(np.where(clusters, TRACE, 1.0))
-        return reduced, np.asarray(invert(reduced.derivatives(theta)[1]).inflated)
+        return reduced, np.asarray(invert(reduced.differentiator(theta)(theta).jacobian()).inflated)
+
+    def losses(inverse: NDArray) -> NDArray:
+        return np.abs(np.diagonal(inverse @ solution.jacobian))
 
     try:
         shares = leverages(system, theta, solution.inverse)
@@ -61,17 +64,20 @@ def carried_by_few(solution: Solution) -> tuple[NDArray, NDArray]:
     if not (heavy := shares.sum(axis=1) > HIGH).any():
         return nothing, nothing
     reduced, inverse = without(heavy)
-    heavy |= leverages(reduced, theta, inverse).sum(axis=1) > WHOLE
+    # Another's leverage can grow only by the factor by which information falls in some direction.
+    stretch = np.abs(np.linalg.eigvals(np.nan_to_num(inverse @ solution.jacobian))).max()
+    if stretch * np.abs(shares[~heavy]).sum(axis=1).max(initial=0) > WHOLE:
+        partners = ~heavy & (leverages(reduced, theta, inverse).sum(axis=1) > WHOLE)
+        if partners.any():
+            heavy |= partners
+            inverse = without(heavy)[1]
 
-    def losses(clusters: NDArray) -> NDArray:
-        return np.abs(np.diagonal(without(clusters)[1] @ solution.jacobian))
-
-    lost, suspects = losses(heavy), np.flatnonzero(heavy)
+    lost, suspects = losses(inverse), np.flatnonzero(heavy)
     thin = lost > GREATEST_LOSS
     if len(suspects) > MOST_TRIED:
         thin &= np.sort(shares, axis=0)[-2:].sum(axis=0) > HIGH
     elif thin.any():
         others = np.arange(len(heavy))
-        restores = np.array([losses(heavy & (others != k)) < lost / 10 for k in suspects])
-        thin &= restores.sum(axis=0) <= 2
+        restored = [losses(without(heavy & (others != k))[1]) for k in suspects]
+        thin &= np.sum(restored < lost / 10, axis=0) <= 2
     return np.flatnonzero(thin), suspects

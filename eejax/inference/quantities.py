@@ -24,7 +24,7 @@ from eejax.solvers.derivatives import CACHE_BYTES, Differentiable, factorises, m
 
 T = TypeVar("T")
 
-BATCH, LONGEST_CALL = 16, 64  # directions
+SHORT_BATCH, BATCH, LONGEST_CALL = 4, 16, 64  # directions
 CALL_ENTRIES = 2_000_000  # larger results would be given fresh memory in each call, which is slow
 
 
@@ -122,9 +122,15 @@ def _plan(function: Differentiable, wanted: int, entries: int) -> tuple[int, int
     return at_once, at_once * max(1, min(wanted, LONGEST_CALL, CALL_ENTRIES // entries) // at_once)
 
 
-@compiled(static=1)
+@compiled(static=2)
 def _gradients(
-    function: VectorFunction, theta: Array, data: PyTree, units: Units, passes: Array, first: Array
+    function: VectorFunction,
+    wanted: int,
+    theta: Array,
+    data: PyTree,
+    units: Units,
+    passes: Array,
+    first: Array,
 ) -> tuple[Array, Array]:
     weighted, point = of_multipliers(function, theta, data, units)
     value, pullback = jax.vjp(weighted, *point)
@@ -132,7 +138,7 @@ def _gradients(
     def gradient(number: Array) -> tuple[Array, Array]:
         return pullback((passes[: value.size] == number).astype(value.dtype))
 
-    at_once, count = _plan(weighted, value.size, point[1].size)
+    at_once, count = _plan(weighted, wanted, point[1].size)
     return map_directions(gradient, first + jnp.arange(count), at_once)
 
 
@@ -144,10 +150,12 @@ def gradients(
     `passes` numbers them for each output. `then` is given a batch's first number, and its
     gradients as (passes, p) and (passes, clusters).
     """
-    arguments = _on_device(solution, quantity)
-    outputs = value_of.program(*arguments).results.size
-    passes = np.append(passes, np.full(outputs - len(passes), -1))
-    return _in_batches(_gradients, (*arguments, passes), 0, passes.max() + 1, then)
+    function, *arrays = _on_device(solution, quantity)
+    outputs, count = value_of.program(function, *arrays).results.size, passes.max() + 1
+    # Outputs are padded, and a few times are often all that is asked for.
+    wanted = min(outputs, SHORT_BATCH) if count <= SHORT_BATCH else outputs
+    arguments = function, wanted, *arrays, pad(passes, outputs, fill=-1)
+    return _in_batches(_gradients, arguments, 0, count, then)
 
 
 @compiled(static=1)
@@ -220,16 +228,16 @@ def _in_batches(
     interpreted = program.affords(len(starts))
 
     def batch(start: int) -> T:
-        arrays = (*arguments[1:], np.int64(start))
+        arrays = (*arguments[function.static :], np.int64(start))
         results = program.interpret(arrays) if interpreted else program.execute(arrays)
         return then(start, *(np.asarray(x)[: end - start] for x in results))
 
-    threads = devices.calls_at_once(devices.chosen_devices()[:1])
     # Two batches of LAPACK can deadlock: see SHARED_FACTORISING in devices.py.
     if interpreted or len(starts) == 1 or factorises(program.jaxpr):
         yield from map(batch, starts)
         return
     yield batch(starts[0])  # in the caller's thread, with its settings, since this one compiles
+    threads = devices.calls_at_once(devices.chosen_devices()[:1])
     with futures.ThreadPoolExecutor(threads) as pool:
         running: collections.deque[futures.Future[T]] = collections.deque()
         for start in starts[1:]:

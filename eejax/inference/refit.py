@@ -315,7 +315,7 @@ class Refits:
         """As a first fit is solved, which can tell a flat root from rounding error."""
         system = self._resample(k)
         with devices.turn_on(self._place().devices, alone=True):
-            solution, root = find_root(system, start, Newton())
+            solution, root = find_root(system, start, Newton(), reported=False)
             if not _at_minima(solution.jacobian, self._minima):
                 root = root._replace(status=Status.SADDLE)
             if root.status != Status.CONVERGED and isinstance(system.equation, Descent):

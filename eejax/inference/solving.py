@@ -18,6 +18,7 @@ EXPECTED_CALLS = 60  # those of ten solves, so that large data are compiled from
 # In standard errors: moves too small to change U, and the change that shows it to be rounding.
 NUDGES = (1e-9, -2e-9, 3e-9, -4e-9)
 LONG_NUDGE, LOUDEST_NOISE = 1e-3, 3e-4
+LAST_STEP = 1e-5  # in standard errors, about as long as Newton's usually is
 LARGE_HAT = 0.3  # one cluster's share of its own direction
 LARGEST_SHARE = 0.7  # of two clusters in any direction
 
@@ -31,12 +32,21 @@ class _Evaluations:
         self.last = self.derivatives(start, EXPECTED_CALLS)
         # The last few points before it, with their values.
         self.recent: collections.deque[tuple[NDArray, NDArray]] = collections.deque(maxlen=3)
+        self._beside: Evaluation | None = None
 
     def at(self, theta: NDArray) -> Evaluation:
         if not np.array_equal(theta, self.last.theta):
             self.recent.append((self.last.theta, self.last.value))
             self.last = self.derivatives(theta)
         return self.last
+
+    def beside(self, unit: NDArray) -> Evaluation:
+        """A short step from the root, for a solve whose own steps have shown too little."""
+        if self._beside is None:
+            here = self.last
+            reach = _reach(here.jacobian(), here.scores(), unit)
+            self._beside = self.derivatives(here.theta + LAST_STEP * reach)
+        return self._beside
 
     def __call__(self, theta: Array) -> tuple[NDArray, Callable[[], NDArray]]:
         return self.at(np.asarray(theta)).value, self.last.jacobian
@@ -60,8 +70,13 @@ def _squares(scores: NDArray) -> NDArray:
 
 @float64
 @np.errstate(all="ignore")
-def find_root(system: System, start: NDArray, solver: Newton | Optax) -> tuple[Solution, Root]:
-    """The solution, which stands only if the root's status says that it converged."""
+def find_root(
+    system: System, start: NDArray, solver: Newton | Optax, *, reported: bool = True
+) -> tuple[Solution, Root]:
+    """The solution, which stands only if the root's status says that it converged.
+
+    Unless its errors are to be `reported`, nothing asks whether a few clusters carry it.
+    """
     evaluations, theta = _Evaluations(system, start), start
     if isinstance(solver, Optax):
         equation, data, units = evaluations.system
@@ -85,7 +100,7 @@ def find_root(system: System, start: NDArray, solver: Newton | Optax) -> tuple[S
         if np.all(np.abs(inverse @ root.value) < ROUNDING_TOLERANCE * unit):
             if (faded := _faded(evaluations, inverse, unit)).any():
                 root = root._replace(blame=faded, status=Status.FADED)
-            else:
+            elif reported:
                 concentrated = _concentrated(evaluations, first_scores, unit)
             break
     else:
@@ -108,8 +123,7 @@ def _concentrated(evaluations: _Evaluations, first_scores: NDArray, unit: NDArra
     change = here.scores() - first_scores
     products = _squares(change)
     if (products.diagonal() <= 1e-16 * np.einsum("ij,ij->i", here.scores(), here.scores())).any():
-        nearby = here.theta + 1e-3 * _uneven(len(unit)) * unit
-        change = here.scores() - evaluations.derivatives(nearby).scores()
+        change = here.scores() - evaluations.beside(unit).scores()
         products = _squares(change)
     if not np.isfinite(products).all():
         return True
@@ -121,6 +135,8 @@ def _concentrated(evaluations: _Evaluations, first_scores: NDArray, unit: NDArra
     lengths = np.einsum("ij,ij,i->j", change, change, scale**2)
     suspects = product(whitening, change[:, lengths > LARGE_HAT * values.min(initial=np.inf)])
     hat = np.einsum("ij,ij->j", suspects, suspects)
+    if not (hat > LARGE_HAT).any():
+        return False
     # All clusters' shares of the direction in which each of the largest points.
     directions = suspects[:, hat > LARGE_HAT] / np.sqrt(hat[hat > LARGE_HAT])
     shares = product(directions.T @ whitening, change) ** 2
@@ -135,7 +151,7 @@ def _faded(evaluations: _Evaluations, inverse: NDArray, unit: NDArray) -> NDArra
 
 def _uneven(count: int) -> NDArray:
     """Sizes for a move in every parameter at once, of which no two cancel."""
-    return np.sqrt(np.linspace(1, 2, count))
+    return np.sqrt(1 + np.arange(count) / max(count - 1, 1))
 
 
 def _reach(jacobian: NDArray, scores: NDArray, unit: NDArray) -> NDArray:
@@ -166,13 +182,18 @@ def _noisy(evaluations: _Evaluations, inverse: NDArray, unit: NDArray) -> NDArra
     def surprise(move: NDArray, change: NDArray) -> NDArray:
         return np.abs(inverse @ change - move) / unit
 
+    def follows(theta: NDArray, value: NDArray) -> NDArray:
+        move = here.theta - theta
+        return surprise(move, here.value - value) < 1e-3 * np.abs(move) / unit
+
     # At nearly every true root, the last steps have shown that U follows its Jacobian.
     shown = np.zeros(len(unit), bool)
     for theta, value in evaluations.recent:
-        move = here.theta - theta
-        shown |= surprise(move, here.value - value) < 1e-3 * np.abs(move) / unit
+        shown |= follows(theta, value)
     if shown.all():
         return ~shown
+    if follows(*evaluations.beside(unit)[:2]).all():
+        return np.zeros(len(unit), bool)
     reach, noise = _reach(here.jacobian(), here.scores(), unit), np.zeros(len(unit))
     for nudge in NUDGES:
         _, value, _, scores = evaluations.derivatives(here.theta + nudge * reach)
@@ -184,7 +205,8 @@ def _noisy(evaluations: _Evaluations, inverse: NDArray, unit: NDArray) -> NDArra
 def _stuck(evaluations: _Evaluations, unit: NDArray) -> NDArray:
     """Every unit's term may have rounded to exactly zero, and then U follows no straight line."""
     here = evaluations.last
-    stuck = (here.scores() == 0).all(axis=1)
+    if not (stuck := ~here.scores().any(axis=1)).any():
+        return stuck
     # The second size is for a parameter that is 0 but for rounding.
     for size in (1e-6 * np.abs(here.theta) + 1e-4 * unit, 1e-6 * (1 + np.abs(here.theta))):
         if stuck.any():

@@ -216,13 +216,13 @@ def _trace_once(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -
     # A new function each time, so that JAX cannot answer from its cache of traces.
     def fresh(*arguments: PyTree) -> PyTree:
         result = function(*arguments)
-        written.append(_zeros_as_written(result))
+        written.append((jax.tree.structure(result), _zeros_as_written(result)))
         return result
 
     try:
         # That setting means nothing in double precision, and a worker may not share it.
         with jax.default_matmul_precision(None):
-            jaxpr, shapes = jax.make_jaxpr(fresh, return_shape=True)(*examples)
+            jaxpr = jax.make_jaxpr(fresh)(*examples)
     except NEEDS_NUMPY as error:
         raise DataError(
             "The function calls NumPy on a value that JAX is tracing. Use jax.numpy (jnp) in "
@@ -240,7 +240,7 @@ def _trace_once(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -
             f"The function combines arrays of the wrong shape: {error} Check the shapes of "
             "`init` and of the data."
         ) from error
-    return _Program(jaxpr, jax.tree.structure(shapes), written[0])
+    return _Program(jaxpr, *written[0])
 
 
 def _zeros_as_written(result: PyTree) -> PyTree:

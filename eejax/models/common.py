@@ -192,6 +192,13 @@ def by_group(quantity: Quantity, support: Support, sampling: Sampling, sizes: ND
     return quantity._replace(blocks=blocks_of_groups(units_of(sampling), *layout))
 
 
-def curve_index(labels: list[pd.Index], time: NDArray) -> pd.Index:
-    index = pd.Index(time, name="time")
-    return pd.MultiIndex.from_arrays([*labels, index]) if labels else index
+def curve_index(keys: list[tuple[NDArray, pd.Index]], time: NDArray) -> pd.Index:
+    """For points with these times, and for each further level their codes among its labels."""
+    if not keys:
+        return pd.Index(time, name="time")
+    if not all(x.is_monotonic_increasing and np.bincount(k, None, len(x)).all() for k, x in keys):
+        return pd.MultiIndex.from_arrays([*(x[k] for k, x in keys), pd.Index(time, name="time")])
+    # Sorting them again would take a fifth of a small curve's time.
+    times, place = np.unique(time, return_inverse=True)
+    codes, levels = zip(*keys, (place, pd.Index(times, name="time")), strict=True)
+    return pd.MultiIndex(levels, codes, names=[x.name for x in levels], verify_integrity=False)

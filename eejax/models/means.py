@@ -169,7 +169,7 @@ def mean_function(
     facts = counts(records, sampling, allows_for_death=dying, censoring=_censoring(process))
     about = _curve_description(title, support, facts, every_jump=every_jump, chosen=chosen, start=0)
     about = dataclasses.replace(about, axis=axis, notes=tuple(notes))
-    index = curve_index(process.groups.labels(group), time)
+    index = curve_index(process.groups.keys(group), time)
     quantity = by_group(quantity, support, sampling, sizes)
     return Estimate(without_parameters(sampling), quantity, index, about)
 
@@ -208,7 +208,7 @@ def survival_function(
         "Survival (Kaplan-Meier)", support, facts, every_jump=every_jump, chosen=chosen, start=1
     )
     about = dataclasses.replace(about, axis="Probability of survival", ceiling=1.0)
-    index = curve_index(process.groups.labels(group), time)
+    index = curve_index(process.groups.keys(group), time)
     quantity = by_group(quantity, support, sampling, sizes)
     return Estimate(without_parameters(sampling), quantity, index, about)
 

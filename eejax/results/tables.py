@@ -31,19 +31,19 @@ def exponentiated(tidy: pd.DataFrame, about: Description) -> pd.DataFrame:
 def by_section(
     tidy: pd.DataFrame, about: Description, alpha: float
 ) -> list[tuple[str, pd.DataFrame]]:
-    level, tables = f"{100 * (1 - alpha):g}%", []
+    level, values, tables = f"{100 * (1 - alpha):g}%", tidy.to_numpy(), []
     for section in about.sections:
-        part = tidy.iloc[section.rows]
-        table = {"estimate": part.estimate, "std error": part.std_error}
-        shown = part if section.ratio is None else with_ratios(part, np.ones(len(part), bool))
+        part = dict(zip(tidy.columns, values[section.rows].T, strict=True))
+        table = {"estimate": part["estimate"], "std error": part["std_error"]}
         if section.ratio is not None:
-            table[section.ratio] = shown.estimate
-        table |= {f"{level} low": shown.conf_low, f"{level} high": shown.conf_high}
-        if len(part):
-            untested = about.of_rows(section.rows, len(tidy)).untested
-            tables.append(
-                (section.heading, pd.DataFrame(table | ({} if untested else {"p": part.p_value})))
-            )
+            with np.errstate(over="ignore"):
+                part |= {name: np.exp(part[name]) for name in VALUES}
+            table[section.ratio] = part["estimate"]
+        table |= {f"{level} low": part["conf_low"], f"{level} high": part["conf_high"]}
+        if len(part["estimate"]):
+            if not about.of_rows(section.rows, len(tidy)).untested:
+                table["p"] = part["p_value"]
+            tables.append((section.heading, pd.DataFrame(table, tidy.index[section.rows])))
     return tables
 
 

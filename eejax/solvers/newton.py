@@ -204,9 +204,19 @@ def _examine(theta: Array, value: Array, slope: Jacobian, meat: Array, previous:
 
 def _diagnose(point: _Point, status: Array, start: Array, meat: Array) -> Root:
     xp = namespace(start)
-    flattened = point.flattening > SUSPECT_FLATTENING
     singular = point.flat.any()
     failed = (status != Status.CONVERGED.value) | singular
+    root = Root(
+        theta=point.theta + point.step,
+        value=point.value,
+        jacobian=point.jacobian,
+        inverse=point.inverse,
+        blame=point.flat,
+        status=status,
+    )
+    if xp is np and not failed:
+        return root
+    flattened = point.flattening > SUSPECT_FLATTENING
     vanishing = (xp.abs(point.value) <= 1e-2 * xp.sqrt(meat.diagonal()) + 1e-10).all()
     # At a repeated root U also vanishes and flattens, but there the steps die away.
     travelling = singular | xp.any(
@@ -220,13 +230,8 @@ def _diagnose(point: _Point, status: Array, start: Array, meat: Array) -> Root:
         (singular, Status.NO_ROOT),
     ]
     status = _first_that_holds(xp, outcomes, status)
-    theta = xp.where(status == Status.CONVERGED.value, point.theta + point.step, point.theta)
-    blame = xp.where(flattened.any(), flattened, point.flat)
-    return Root(
-        theta=theta,
-        value=point.value,
-        jacobian=point.jacobian,
-        inverse=point.inverse,
-        blame=blame,
+    return root._replace(
+        theta=xp.where(status == Status.CONVERGED.value, root.theta, point.theta),
+        blame=xp.where(flattened.any(), flattened, point.flat),
         status=status,
     )

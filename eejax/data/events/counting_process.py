@@ -28,9 +28,13 @@ class Groups(NamedTuple):
     def size(self) -> int:
         return self.type_count * (1 if self.strata is None else len(self.strata))
 
+    def keys(self, group: NDArray) -> list[tuple[NDArray, pd.Index]]:
+        """The codes and the levels of any strata, and of any types."""
+        parts = zip(divmod(group, self.type_count), (self.strata, self.types), strict=True)
+        return [(codes, levels) for codes, levels in parts if levels is not None]
+
     def labels(self, group: NDArray) -> list[pd.Index]:
-        parts = zip((self.strata, self.types), divmod(group, self.type_count), strict=True)
-        return [levels[codes] for levels, codes in parts if levels is not None]
+        return [levels[codes] for codes, levels in self.keys(group)]
 
 
 class CountingProcess(NamedTuple):

@@ -90,7 +90,10 @@ class Support(NamedTuple):
 
     def warn_if_thin(self, *, allows_for_death: bool = False) -> None:
         """For times that the user chose."""
-        intervals, followed = self.process.intervals, self._followed(allows_for_death)
+        intervals = self.process.intervals
+        if (self._at_risk(intervals.stop) >= FEW_AT_RISK).all():
+            return
+        followed = self._followed(allows_for_death)
         ends = self.process.group_ends()[self.group]
         if (late := (self.time > ends + self.records.tolerance) & (followed == 0)).any():
             warn(

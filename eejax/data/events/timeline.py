@@ -42,7 +42,8 @@ class Timeline(NamedTuple):
             owner = np.concatenate([group for group, _ in points]) if groups > 1 else None
             times = [np.unique(time if owner is None else time[owner == k]) for k in range(groups)]
             group, time = np.repeat(np.arange(groups), list(map(len, times))), np.concatenate(times)
-        width = np.diff(time, prepend=time[:1]) * (np.diff(group, prepend=-1) == 0)
+        width = np.zeros_like(time)
+        width[1:] = (time[1:] - time[:-1]) * (group[1:] == group[:-1])
         return cls(group=group, time=time, width=width, groups=groups)
 
     @property
@@ -68,8 +69,9 @@ class Timeline(NamedTuple):
         if self.groups > FEW_GROUPS:
             return np.searchsorted(keys(self.group, self.time), keys(group, time), side)
         found, bounds = np.empty(time.shape, np.intp), [*self.group_first(), self.size]
+        group = group if np.shape(group) == time.shape else np.broadcast_to(group, time.shape)
         for k, (first, end) in enumerate(itertools.pairwise(bounds)):
-            own = np.nonzero(np.broadcast_to(group == k, time.shape))
+            own = np.nonzero(group == k)
             found[own] = first + search(self.time[first:end], time[own], side)
         return found
 

@@ -52,11 +52,9 @@ def carried_forward(
 
     columns = {}
     for name in variables:
-        values = records.table.column(name, "data").values.reset_index(drop=True)
-        source = (
-            latest(~records.table.missing(name)[rows]) if name in records.measured else pieces.row
-        )
-        columns[name] = values.reindex(source).reset_index(drop=True)
+        entries = records.table.column(name, "data").entries
+        source = latest(~entries.missing[rows]) if name in records.measured else pieces.row
+        columns[name] = entries.series.reset_index(drop=True).reindex(source).reset_index(drop=True)
     frame = pd.DataFrame(columns)
     interval = containing_interval(owner, pieces, records.event_subject, records.events.time)
     cut = dataclasses.replace(

@@ -9,10 +9,9 @@ import pandas as pd
 
 from eejax.arrays import NDArray
 from eejax.data.events.counting_process import Groups
-from eejax.data.events.timeline import FEW_GROUPS
 from eejax.data.tables.designs import Design
 from eejax.data.tables.formulas import Formula
-from eejax.data.tables.identification import middle, require_varying
+from eejax.data.tables.identification import middle, middle_by_group, require_varying
 from eejax.data.tables.table import Table
 from eejax.errors import DataError, require_memory, suggest
 from eejax.layouts import Covariates
@@ -106,12 +105,9 @@ class Terms:
         some = slice(None, None, max(1, len(raw) // ROWS_FOR_CENTRE))
         sample, centres = self.expand(raw[some], group[some])[:, part], self.centres.copy()
         centres[:, part] = middle(sample)
-        if within_groups and 1 < self.groups.size <= FEW_GROUPS:
-            for own in np.flatnonzero(np.bincount(group[some])):
-                centres[own, part] = middle(sample[group[some] == own])
-        elif within_groups and self.groups.size > 1:
-            medians = pd.DataFrame(sample).groupby(group[some]).median()
-            centres[medians.index.to_numpy(), part] = medians.to_numpy()
+        if within_groups and self.groups.size > 1:
+            groups, middles = middle_by_group(sample, group[some])
+            centres[groups, part] = middles
         return dataclasses.replace(self, centres=centres)
 
     def expand(self, raw: NDArray, group: NDArray) -> NDArray:

@@ -107,6 +107,9 @@ class Entries:
             few = len(found) < FEW_SORTED
             order = (np.array(found.tolist(), object) if few else found).argsort()
             return np.append(order.argsort(), -1)[codes], pd.Index(found.take(order), self.dtype)
+        if self.is_numpy_numbers and self.dtype != np.float16:  # of which pandas makes no Index
+            codes, found = pd.factorize(self.array, sort=True)
+            return codes, pd.Index(found)
         try:
             return pd.factorize(self.series, sort=True)
         except TypeError:

@@ -174,7 +174,8 @@ def flags(column: Column, role: str = "event") -> NDArray:
 def labels(column: Column, *, keep_order: bool = True) -> tuple[NDArray, pd.Index]:
     """Codes, -1 for missing, and the levels in use: sorted, or in a categorical's own order."""
     values = column.entries if keep_order else column.entries.plain()
-    if values.is_numpy_numbers and values.dtype.kind in "iu" and len(whole := values.array):
+    if values.is_numpy_numbers and values.dtype.kind in "iu" and len(values.array):
+        whole = values.array
         if (whole[1:] >= whole[:-1]).all():  # as ids usually are, and then no hashing is needed
             opens = np.append(True, whole[1:] != whole[:-1])
             return np.cumsum(opens) - 1, pd.Index(whole[opens], name=column.name)

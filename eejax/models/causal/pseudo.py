@@ -19,6 +19,7 @@ from eejax.data.events.cohort import (
     pseudo_times,
 )
 from eejax.data.events.records import Records, Sampling
+from eejax.data.events.timeline import in_each_group
 from eejax.data.tables.designs import Design
 from eejax.data.tables.formulas import Formula
 from eejax.data.tables.identification import require_identified
@@ -177,7 +178,7 @@ def _least_squares(system: System, start: NDArray, names: list[str], link: str) 
 
     def solve_at(power: float, theta: NDArray) -> Solution:
         data = system.data._replace(slope_power=float(power))
-        return solve_system(system._replace(data=data), theta, names, Newton())
+        return solve_system(system._replace(data=data), theta, names, Newton(), reported=power == 1)
 
     convex = solve_at(0.0, start)
     with contextlib.suppress(ConvergenceError):
@@ -322,14 +323,14 @@ class PseudoFit(Fit):
         root, table = self._root, profile_table(profiles)
         function = OnVector(_Predictions(root.model), root.parameters.structure)
         data = (root.data, root.design.encode(table) - root.centre)
-        labels = table.index.repeat(len(root.times)).rename(table.index.name or "profile")
-        index = curve_index([labels], np.tile(root.times, len(table)))
+        profile, time = in_each_group(len(table), root.times)
+        index = curve_index([(profile, table.index.rename(table.index.name or "profile"))], time)
         about = Description(
             f"Expected count: {self._description.title}",
             self._description.facts,
             axis="Expected count",
             positive=root.model.link != "identity",
-            bears_a_band=cohort_support(root.records, np.tile(root.times, len(table))).bears_a_band,
+            bears_a_band=cohort_support(root.records, time).bears_a_band,
             time=time_axis(cohort_support(root.records, root.times), start=None),
         )
         return Estimate(self._solved, Quantity(function, data, len(index)), index, about)

@@ -8,7 +8,7 @@ from eejax.data.events.support import warn_of_small_strata
 from eejax.data.rates.exposure import KnownCovariates, RateArrays, require_identified_in_risk_sets
 from eejax.data.rates.kernels import Smoother
 from eejax.data.rates.measurements import VisitCovariates, covered
-from eejax.data.tables.identification import far_out, middle, require_identified
+from eejax.data.tables.identification import far_out, require_identified
 from eejax.data.tables.table import name_subjects
 from eejax.equations import links
 from eejax.equations.rates import Rates
@@ -94,7 +94,7 @@ def check_fitted_rates(model: RateModel, solution: Solution) -> None:
 
 
 def _require_moderate_rates(model: RateModel, rates: NDArray, subject: NDArray) -> None:
-    typical = middle(rates[rates > 0][:: max(1, len(rates) // 5000)])
+    typical = np.median(rates[rates > 0][:: max(1, len(rates) // 5000)])
     if (extreme := rates > typical * np.exp(WIDEST_LOG_RATE_RATIO)).any():
         raise DataError(
             "Some fitted rates are over a billion times the typical one "

@@ -148,7 +148,7 @@ class BaselineFit(Fit):
             group_first=cells.group_first().astype(np.int32),
         )
         function = model.on_vector(ExpectedCounts(model.equation, labels is None, monotone))
-        keys = [] if labels is None else [labels[profile].rename(labels.name or "profile")]
+        keys = [] if labels is None else [(profile, labels.rename(labels.name or "profile"))]
         about = Description(
             f"{'Baseline mean' if labels is None else 'Expected count'}: {self._description.title}",
             self._description.facts,
@@ -162,7 +162,7 @@ class BaselineFit(Fit):
         )
         if records.numbered:
             about = dataclasses.replace(about, axis="Cumulative hazard", notes=(NUMBERED,))
-        index = curve_index([*keys, *groups.labels(group)], time)
+        index = curve_index([*keys, *groups.keys(group)], time)
         quantity = by_group(Quantity(function, (data, points), len(time)), support, sampling, sizes)
         return Estimate(self._solved, quantity, index, about)
 
@@ -272,10 +272,14 @@ class RateFit(BaselineFit):
             {1: 1.39, 2: 5.3}
         """
         records, types = self._model.inputs.records, self._model.exposure.terms.groups.types
-        table = pd.DataFrame(self._residuals, records.ids, types, copy=True)
-        if records.weightless is not None:
-            table = table.reindex(records.ids.union(records.weightless[0]))
-        return table.iloc[:, 0].rename("residual") if types is None else table
+        found: pd.Series | pd.DataFrame
+        if types is None:
+            found = pd.Series(self._residuals[:, 0], records.ids, name="residual", copy=True)
+        else:
+            found = pd.DataFrame(self._residuals, records.ids, types, copy=True)
+        if records.weightless is None:
+            return found
+        return found.reindex(records.ids.union(records.weightless[0]))
 
     def plot_residuals(self, covariate: ColumnSpec, ax: Axes | None = None) -> Axes:
         """Draw each subject's residual against the first value of a column. Returns the axes."""
