@@ -204,10 +204,8 @@ def _is_positive_definite(matrix: NDArray) -> bool:
     if not (np.isfinite(matrix).all() and (diagonal > 0).all()):
         return False
     scaled = matrix / np.sqrt(np.outer(diagonal, diagonal))
-    return bool(
-        (np.abs(scaled - scaled.T) <= 1e-8 + 1e-5 * np.abs(scaled)).all()
-        and np.linalg.eigvalsh(scaled)[0] > 1e-12
-    )
+    symmetric = (np.abs(scaled - scaled.T) <= 1e-8 + 1e-5 * np.abs(scaled)).all()
+    return bool(symmetric and np.linalg.eigvalsh(scaled)[0] > 1e-12)
 
 
 def _minimise(

@@ -17,7 +17,7 @@ from eejax.arrays import Array, NDArray, PyTree
 from eejax.execution.interpreter import STEP_SECONDS, interpreted, on_overrun
 from eejax.execution.operations import Unknown
 from eejax.execution.routine import Routine, Series
-from eejax.programs import CHANGED_INTERNALS, TracedProgram
+from eejax.programs import CHANGED_INTERNALS, TracedProgram, all_steps
 from eejax.runtime import float64, garbage_left_for_later, platform
 
 A = TypeVar("A")
@@ -25,7 +25,7 @@ R = TypeVar("R")
 
 ALLOWANCE = 0.3  # seconds lost in NumPy, for each program
 SHORT_PROGRAM = 80  # steps; longer ones take longer to compile in proportion
-PATIENCE = 3  # allowances, after which a call that is held up by a long loop is given up
+PATIENCE = 2  # further allowances, after which a call that is held up by a long loop is given up
 CALL_SECONDS = 2.5e-4  # what a call of the smallest compiled program takes, with its results
 # Each compiled program holds hundreds of memory maps, and Linux allows a process 65,530.
 MOST_COMPILED, MOST_TRACED = 48, 256
@@ -99,15 +99,24 @@ class Program:
         except (Unknown, *CHANGED_INTERNALS):
             return None
 
+    @functools.cached_property
+    def _length(self) -> float:
+        """How many times as long as a short program it takes to compile."""
+        return max(1.0, len(all_steps(self.jaxpr)) / SHORT_PROGRAM)
+
     @property
     def used(self) -> bool:
         return self._spent > 0
 
     def affords(self, calls: float) -> bool:
-        """Whether NumPy can run it, and so many more calls would be within the allowance."""
+        """Whether NumPy can run it, and so many more calls would be within the allowance.
+
+        Most programs are used once, so a first use may take as long as compiling this one would.
+        """
         if self._spent >= ALLOWANCE or self._routine is None:
             return False
-        return self._spent + calls * self._routine.seconds < ALLOWANCE
+        allowances = 1.0 if self.used else self._length
+        return self._spent + calls * self._routine.seconds < ALLOWANCE * allowances
 
     def interpret(self, arguments: tuple[PyTree, ...]) -> PyTree:
         return self._attempt(self._in_numpy, self.execute, arguments)
@@ -130,7 +139,7 @@ class Program:
 
     def _overrun(self, seconds: float) -> None:
         self._spent += seconds
-        if self._spent > PATIENCE * ALLOWANCE:
+        if self._spent > (self._length + PATIENCE) * ALLOWANCE:
             raise _GivenUp
 
     def _spend(self, seconds: float, calls: int, share: float = 1.0) -> None:

@@ -32,7 +32,7 @@ from eejax.solvers.newton import Newton
 from eejax.solvers.root import Status, is_positive_definite, sensitivity, standard_errors, step_unit
 
 # Only jobs within these are offered to NumPy. Longer ones are worth compiling, and often repeated.
-LONGEST_SHORT_JOB, SHORT_JOB_BYTES = 1000, 200e6
+LONGEST_SHORT_JOB, SHORT_JOB_BYTES = 1000, 500e6
 INTERPRETED_BYTES = 4e6  # of a batch: enough to hide Python's part, and within the cache
 REPEATS = 5  # a job that comes a second time is expected to come this often
 FEW_ALONE = 64  # so many resamples are solved one by one before Newton's program would be compiled

@@ -205,7 +205,8 @@ def _noisy(evaluations: _Evaluations, inverse: NDArray, unit: NDArray) -> NDArra
 def _stuck(evaluations: _Evaluations, unit: NDArray) -> NDArray:
     """Every unit's term may have rounded to exactly zero, and then U follows no straight line."""
     here = evaluations.last
-    if not (stuck := ~here.scores().any(axis=1)).any():
+    stuck: NDArray = np.logical_not(here.scores().any(axis=1))
+    if not stuck.any():
         return stuck
     # The second size is for a parameter that is 0 but for rounding.
     for size in (1e-6 * np.abs(here.theta) + 1e-4 * unit, 1e-6 * (1 + np.abs(here.theta))):

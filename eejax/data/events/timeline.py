@@ -71,7 +71,7 @@ class Timeline(NamedTuple):
         found, bounds = np.empty(time.shape, np.intp), [*self.group_first(), self.size]
         group = group if np.shape(group) == time.shape else np.broadcast_to(group, time.shape)
         for k, (first, end) in enumerate(itertools.pairwise(bounds)):
-            own = np.nonzero(group == k)
+            own = np.equal(group, k).nonzero()
             found[own] = first + search(self.time[first:end], time[own], side)
         return found
 
