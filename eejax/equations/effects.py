@@ -11,7 +11,7 @@ from eejax.equations.means import balance_of_risk
 from eejax.equations.pseudo import PseudoData, PseudoRegression, PseudoValues
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import risk_sum
-from eejax.execution.linear_steps import sums_before, take
+from eejax.execution.linear_steps import take, totals_to
 from eejax.layouts import Cohort, Covariates, Deaths, RateData
 
 
@@ -78,7 +78,7 @@ class ArmMeans:
         rates = RateData(rows, cohort.sets, cohort.events, deaths=deaths)
         flow = self.outcome.flow({"multiplicative": beta}, rates, pseudo.w, timed=False)
         levels = jnp.sum(amounts * jax.vmap(jax.vmap(self.outcome.h))(eta), axis=1)
-        return levels[:, None] * take(sums_before(flow.baseline), data.ends)
+        return levels[:, None] * totals_to(flow.baseline, data.ends)
 
     def __call__(self, theta: Array, data: EffectData, w: Array) -> Array:
         if not self.weighted and self.outcome is None:

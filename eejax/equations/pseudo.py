@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from eejax.arrays import Array, PyTree
 from eejax.equations.risk_sets import divide, event_sum, risk_sum
 from eejax.equations.survival import at_exit, exited_sum, last_cell, survival_before
-from eejax.execution.linear_steps import sum_in_ranges, take
+from eejax.execution.linear_steps import take, totals_to
 from eejax.layouts import Cohort
 
 TIMES_AT_ONCE = 16
-SMALL_TABLE = 20_000  # cells by times
 
 
 class _Sample(NamedTuple):
@@ -30,13 +29,6 @@ class _Sample(NamedTuple):
 
 def _own_counts(cohort: Cohort, amounts: Array) -> Array:
     return event_sum(cohort.events, take(amounts, cohort.events.subject), len(cohort.sets.width))
-
-
-def _totals_to(ends: Array, values: Array) -> Array:
-    """A small product is several times quicker than a running sum."""
-    if len(values) * len(ends) > SMALL_TABLE:
-        return sum_in_ranges(values, ends)
-    return values @ (jnp.arange(len(values))[:, None] < ends).astype(values.dtype)
 
 
 def _sample(cohort: Cohort, ends: Array, w: Array) -> _Sample:
@@ -61,7 +53,7 @@ def _sample(cohort: Cohort, ends: Array, w: Array) -> _Sample:
         step=step,
         step_without=divide(alive_without, at_risk - 1, others),
         survival_gap=survival_gap,
-        mean=_totals_to(ends, step * counts),
+        mean=totals_to(step * counts, ends),
     )
 
 
@@ -91,7 +83,7 @@ class PseudoValues:
         change -= risk_sum(sets, amounts) * ((own.step_without - own.step) * own.counts)
         if own.survival_gap is not None:
             change += exited_sum(sets, amounts * own.survival_gap) * (own.step * own.counts)
-        return own.mean * amounts.sum() + (own.size - 1) * _totals_to(self.ends, change)
+        return own.mean * amounts.sum() + (own.size - 1) * totals_to(change, self.ends)
 
     def over_subjects(self, amounts: Array) -> Array:
         """sum_i amounts_i P_i(t), for each time."""

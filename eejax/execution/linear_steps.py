@@ -19,6 +19,7 @@ from eejax.arrays import Array
 _TAKE, _ADD_UP, _RUNNING_SUM = map(Primitive, ("take", "add_up", "running_sum"))
 _SUM_IN_RANGES, _SPREAD = map(Primitive, ("sum_in_ranges", "spread"))
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+SMALL_PRODUCT = 20_000  # multiplications; up to here, several times quicker than a running sum
 
 
 def take(values: Array, indices: Array) -> jax.Array:
@@ -42,6 +43,13 @@ def sums_before(values: Array) -> jax.Array:
 def sum_in_ranges(values: Array, end: Array, first: Array | None = None) -> jax.Array:
     """For each range, the sum of values[first:end]."""
     return _SUM_IN_RANGES.bind(*(jnp.asarray(x) for x in (values, end, first) if x is not None))
+
+
+def totals_to(values: Array, ends: Array) -> jax.Array:
+    """For each end, the sum of a finite vector's values before it."""
+    if len(values) * len(ends) > SMALL_PRODUCT:
+        return sum_in_ranges(values, ends)
+    return jnp.dot(values, (jnp.arange(len(values))[:, None] < ends).astype(values.dtype))
 
 
 def spread(values: Array, end: Array, first: Array | None = None, *, size: int) -> jax.Array:

@@ -10,7 +10,7 @@ from eejax.execution.compiled import compiled
 from eejax.inference.system import Evaluation, Solution, System, Units, VectorFunction, centre
 from eejax.runtime import float64, product
 from eejax.solvers.gradient import Optax
-from eejax.solvers.newton import ROUNDING_TOLERANCE, Newton
+from eejax.solvers.newton import ROUNDING_TOLERANCE, TOLERANCE, Newton
 from eejax.solvers.root import Root, Status, standard_errors, step_unit
 
 MAX_ROUNDS = 4
@@ -19,6 +19,7 @@ EXPECTED_CALLS = 60  # those of ten solves, so that large data are compiled from
 NUDGES = (1e-9, -2e-9, 3e-9, -4e-9)
 LONG_NUDGE, LOUDEST_NOISE = 1e-3, 3e-4
 LAST_STEP = 1e-5  # in standard errors, about as long as Newton's usually is
+NEAR, FEW_STEPS = 1e-2, 5  # a last step of so many standard errors, within so many steps
 LARGE_HAT = 0.3  # one cluster's share of its own direction
 LARGEST_SHARE = 0.7  # of two clusters in any direction
 
@@ -115,6 +116,15 @@ def find_root(
         concentrated=concentrated,
     )
     return solution, root
+
+
+@np.errstate(all="ignore")
+def near_root(system: System, start: NDArray) -> NDArray | None:
+    """A start for a like equation, if Newton soon comes close. A runaway takes more steps."""
+    evaluations = _Evaluations(system, start)
+    meat = _squares(evaluations.last.scores()) * (NEAR / TOLERANCE) ** 2
+    root = Newton(FEW_STEPS).iterate(evaluations, start, meat)
+    return np.asarray(root.theta) if root.status == Status.CONVERGED else None
 
 
 def _concentrated(evaluations: _Evaluations, first_scores: NDArray, unit: NDArray) -> bool:

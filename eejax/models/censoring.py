@@ -10,9 +10,7 @@ from eejax.data.events.timeline import Timeline
 from eejax.data.tables.designs import Design
 from eejax.equations.means import Dropouts, censoring_score
 from eejax.errors import few, warn
-from eejax.inference.influence import Linearisation
-from eejax.inference.quantities import Quantity
-from eejax.inference.system import join
+from eejax.inference.system import System
 from eejax.models.common import units_of
 from eejax.padding import pad
 
@@ -56,11 +54,13 @@ def check_censoring(
         censored=pad(censored, len(units.weight), dtype=np.float64),
         columns=pad(matrix, len(units.weight)),
     )
-    score = Linearisation(join([], units), Quantity(censoring_score, data, len(columns), False))
+    no_theta = np.zeros(0)
+    score = System(censoring_score, data, units).differentiator(no_theta)(no_theta)
     large = np.abs(score.value) > SMALLEST_EFFECT * sampling.weights[censored].sum()
     if not large.any():  # which saves the errors
         return
-    clear = np.abs(score.value) > -special.ndtri(LEVEL / 2 / len(columns)) * np.sqrt(score.variance)
+    critical = -special.ndtri(LEVEL / 2 / len(columns))
+    clear = np.abs(score.value) > critical * np.linalg.norm(score.scores(), axis=1)
     names = list(dict.fromkeys(columns[k][0] for k in np.flatnonzero(large & clear)))
     if names:
         within = "" if labels is None else f" within the levels of {labels.name!r}"

@@ -31,6 +31,7 @@ from eejax.events import EventData, records_of
 from eejax.execution.compiled import compiled
 from eejax.inference.parameters import OnVector, Structure
 from eejax.inference.quantities import Quantity
+from eejax.inference.solving import near_root
 from eejax.inference.system import Solution, System
 from eejax.layouts import Cohort
 from eejax.models.causal.paths import plot_paths
@@ -176,15 +177,18 @@ def _least_squares(system: System, start: NDArray, names: list[str], link: str) 
     if link == "identity":
         return solve_system(system, start, names)
 
-    def solve_at(power: float, theta: NDArray) -> Solution:
-        data = system.data._replace(slope_power=float(power))
-        return solve_system(system._replace(data=data), theta, names, Newton(), reported=power == 1)
+    def at(power: float) -> System:
+        return system._replace(data=system.data._replace(slope_power=float(power)))
 
-    convex = solve_at(0.0, start)
+    def solve_at(power: float, theta: NDArray) -> Solution:
+        return solve_system(at(power), theta, names, Newton(), reported=power == 1)
+
+    if (convex := near_root(at(0.0), start)) is None:
+        convex = solve_at(0.0, start).theta
     with contextlib.suppress(ConvergenceError):
-        if _is_minimum(solution := solve_at(1.0, convex.theta)):
+        if _is_minimum(solution := solve_at(1.0, convex)):
             return solution
-    solution = convex
+    solution = solve_at(0.0, convex)
     for power in np.linspace(0.1, 1.0, 10):
         solution = solve_at(power, solution.theta)
     if not _is_minimum(solution):
