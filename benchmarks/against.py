@@ -24,10 +24,13 @@ FIRST = {
 REPEATED = {
     "Proportional rates on readmission": ("small_fit", {"model": "rates"}),
     "Mean function on readmission": ("small_fit", {"model": "mean"}),
+    "Mean at two times on readmission": ("small_fit", {"model": "mean at times"}),
     "Baseline on readmission": ("small_fit", {"model": "baseline"}),
     "`dr_rates` on readmission": ("small_fit", {"model": "effect"}),
     "`fit_pseudo` on readmission": ("small_fit", {"model": "pseudo"}),
     "1,000 resamples on readmission": ("small_fit", {"model": "bootstrap"}),
+    "Least squares, 600 by 2": ("linear", {"method": "solve"}),
+    "`gmm`, 600 by 3": ("linear", {"method": "gmm"}),
     "Row-wise logistic equation, 500 by 10": ("logistic", {"n": 500}),
     "Mixed kernel fit on rectime's data": ("rectime", {}),
     "Mixed kernel fit, 2,000 subjects": ("visits", {"n": 2000}),

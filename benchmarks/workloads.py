@@ -64,6 +64,7 @@ def small_fit(model):
     work = {
         "rates": lambda: ee.fit_rates(read(table), multiplicative=f"chemo + {terms}"),
         "mean": lambda: ee.mean_function(read(table), by="chemo"),
+        "mean at times": lambda: ee.mean_function(read(table), by="chemo", times=[365, 730]),
         "baseline": fit.baseline,
         "bootstrap": lambda: fit.bootstrap(1000, seed=1),
         "pseudo": lambda: ee.fit_pseudo(read(table), f"chemo + {terms}", times=[365, 730]),
@@ -107,6 +108,17 @@ def logistic(n):
 
     x, y = logistic_data(n)
     return timed(lambda: both(ee.solve(ee.rowwise(psi), {"x": x, "y": y}, np.zeros(10))))
+
+
+def linear(method):
+    """An outcome on two columns of 600 rows, with one further instrument for `gmm`."""
+    z = np.random.default_rng(0).normal(size=(600, 3))
+    data = {"z1": z[:, 0], "z2": z[:, 1], "x": z.sum(axis=1), "y": z.sum(axis=1) + z[:, 2]}
+    if method == "gmm":
+        equation = ee.equations.instrumental("y", [1, "x"], instruments=[1, "z1", "z2"])
+    else:
+        equation = ee.equations.glm("y", [1, "x"])
+    return timed(lambda: both(getattr(ee, method)(equation, data, np.zeros(2))))
 
 
 def logistic_by_delicatessen(n):

@@ -33,8 +33,9 @@ def keys_of(x: Columns) -> list[str | float]:
 
 
 def row_of(row: PyTree, x: Columns) -> jax.Array:
-    parts = [jnp.atleast_1d(row[key] if isinstance(key, str) else key) for key in keys_of(x)]
-    return jnp.concatenate(parts).astype(float)
+    # Each fit traces this again, and jnp's atleast_1d and concatenate are slow to trace.
+    parts = [jnp.asarray(row[key] if isinstance(key, str) else key, float) for key in keys_of(x)]
+    return jax.lax.concatenate([z if z.ndim else jax.lax.broadcast(z, [1]) for z in parts], 0)
 
 
 def _require_positive(argument: str, value: float) -> None:

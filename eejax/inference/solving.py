@@ -10,8 +10,8 @@ from eejax.execution.compiled import compiled
 from eejax.inference.system import Evaluation, Solution, System, Units, VectorFunction, centre
 from eejax.runtime import float64, product
 from eejax.solvers.gradient import Optax
-from eejax.solvers.newton import ROUNDING_TOLERANCE, TOLERANCE, Newton
-from eejax.solvers.root import Root, Status, standard_errors, step_unit
+from eejax.solvers.newton import ROUNDING_TOLERANCE, Newton
+from eejax.solvers.root import Root, Status, invert, standard_errors, step_unit
 
 MAX_ROUNDS = 4
 EXPECTED_CALLS = 60  # those of ten solves, so that large data are compiled from the first
@@ -19,7 +19,7 @@ EXPECTED_CALLS = 60  # those of ten solves, so that large data are compiled from
 NUDGES = (1e-9, -2e-9, 3e-9, -4e-9)
 LONG_NUDGE, LOUDEST_NOISE = 1e-3, 3e-4
 LAST_STEP = 1e-5  # in standard errors, about as long as Newton's usually is
-NEAR, FEW_STEPS = 1e-2, 5  # a last step of so many standard errors, within so many steps
+FEW_STEPS = 6
 LARGE_HAT = 0.3  # one cluster's share of its own direction
 LARGEST_SHARE = 0.7  # of two clusters in any direction
 
@@ -44,9 +44,7 @@ class _Evaluations:
     def beside(self, unit: NDArray) -> Evaluation:
         """A short step from the root, for a solve whose own steps have shown too little."""
         if self._beside is None:
-            here = self.last
-            reach = _reach(here.jacobian(), here.scores(), unit)
-            self._beside = self.derivatives(here.theta + LAST_STEP * reach)
+            self._beside = self.derivatives(self.last.theta + LAST_STEP * _uneven(len(unit)) * unit)
         return self._beside
 
     def __call__(self, theta: Array) -> tuple[NDArray, Callable[[], NDArray]]:
@@ -119,12 +117,19 @@ def find_root(
 
 
 @np.errstate(all="ignore")
-def near_root(system: System, start: NDArray) -> NDArray | None:
-    """A start for a like equation, if Newton soon comes close. A runaway takes more steps."""
-    evaluations = _Evaluations(system, start)
-    meat = _squares(evaluations.last.scores()) * (NEAR / TOLERANCE) ** 2
-    root = Newton(FEW_STEPS).iterate(evaluations, start, meat)
-    return np.asarray(root.theta) if root.status == Status.CONVERGED else None
+def near_root(system: System, start: NDArray, close: NDArray) -> NDArray | None:
+    """A start for a like equation, if a few plain steps of Newton's get shorter than `close`."""
+    evaluate, theta = system.on_device().differentiator(start), start
+    for steps in range(FEW_STEPS):
+        here = evaluate(theta, 1 if steps else EXPECTED_CALLS)
+        inverse = invert(here.jacobian())
+        step = -np.asarray(inverse.matrix) @ here.value
+        if inverse.flat.any() or not np.isfinite(step).all():
+            break
+        theta = theta + step
+        if (np.abs(step) < close).all():
+            return theta
+    return None
 
 
 def _concentrated(evaluations: _Evaluations, first_scores: NDArray, unit: NDArray) -> bool:

@@ -196,7 +196,8 @@ def curve_index(keys: list[tuple[NDArray, pd.Index]], time: NDArray) -> pd.Index
     """For points with these times, and for each further level their codes among its labels."""
     if not keys:
         return pd.Index(time, name="time")
-    if not all(x.is_monotonic_increasing and np.bincount(k, None, len(x)).all() for k, x in keys):
+    ordered = all(labels.is_monotonic_increasing and labels.is_unique for _, labels in keys)
+    if not (ordered and all(np.bincount(k, None, len(labels)).all() for k, labels in keys)):
         return pd.MultiIndex.from_arrays([*(x[k] for k, x in keys), pd.Index(time, name="time")])
     # Sorting them again would take a fifth of a small curve's time.
     times, place = np.unique(time, return_inverse=True)

@@ -1,5 +1,6 @@
 """When a program is compiled, and what is kept of it."""
 
+import functools
 import gc
 import weakref
 
@@ -69,6 +70,41 @@ def test_a_solve_that_is_slow_to_compile_stays_in_numpy_on_a_large_trial():
         for _ in range(3):
             ee.fit_rates(events, additive="z", multiplicative="x", covariates=ee.Kernel(1.0))
     assert not seen
+
+
+@pytest.mark.parametrize(("steps", "at_first"), [(20, 1), (400, 0)])
+def test_a_first_use_may_stay_longer_in_numpy_if_compiling_takes_longer(
+    steps, at_first, monkeypatch
+):
+    def function(x):
+        return functools.reduce(lambda y, _: jnp.tanh(y), range(steps), x)
+
+    x = np.ones(1000)
+    program = compiled.compiled()(function).program(x)
+    monkeypatch.setattr(compiled, "ALLOWANCE", program._routine.seconds / 2)
+    with compilations() as seen:
+        first = program(x)
+        assert len(seen) == at_first
+        close(program(x), first, 1e-12)
+        assert len(seen) == 1
+
+
+@pytest.mark.parametrize("enabled", [False, True])
+def test_the_garbage_collector_is_left_as_it_was_found(enabled):
+    def function(x):
+        during.append(gc.isenabled())
+        return x @ x
+
+    during, square = [], compiled.compiled()(function)
+    (gc.enable if enabled else gc.disable)()
+    try:
+        square(np.ones(2))
+        assert gc.isenabled() == enabled
+        with pytest.raises(TypeError):
+            square(np.ones((2, 3)))
+        assert gc.isenabled() == enabled and during == [False, False]
+    finally:
+        gc.enable()
 
 
 def test_a_result_waits_until_it_is_asked_for_and_belongs_to_its_own_call(monkeypatch):

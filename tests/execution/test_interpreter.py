@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.scipy import linalg, special
+from scipy.special import erfinv
 
 from eejax import programs
 from eejax.execution import interpreter
-from eejax.execution.linear_steps import add_up, running_sum, spread, sum_in_ranges, take
+from eejax.execution.linear_steps import add_up, running_sum, spread, sum_in_ranges, take, totals_to
 from eejax.execution.operations import Unknown
 from eejax.execution.routine import Series
 
@@ -104,6 +105,24 @@ CASES = {
         EDGES,
         np.zeros(2),
     ),
+    "dots over each axis": (
+        lambda m: [
+            lax.dot_general(x, y, (axes, ((), ())))
+            for x, y in itertools.product((m[:3], m[2:].T, m[0]), repeat=2)
+            for axes in (
+                ((), ()),
+                *itertools.product(*([(k,) for k in range(z.ndim)] for z in (x, y))),
+            )
+        ],
+        MATRIX,
+    ),
+    "broadcasts of views": (
+        lambda x: [
+            lax.broadcast_in_dim(y, (2, 3, 6, 5), (1, 2, 3))
+            for y in (x[:1].T.mT, x[:1, ::-1].transpose(2, 0, 1), x[:1, :1].T > 0)
+        ],
+        CUBE,
+    ),
     "dots of views": (lambda m: (m[::-2] @ m.T, jnp.broadcast_to(m[0], (4, 3)) @ m[1]), MATRIX),
     "dot of integers": (lambda k, m: (k @ k, k[:5] @ m), PLACES, MATRIX),
     "take": (lambda x, k: (x[k], x[:, k], x[k, :, k], x[..., k.reshape(7, 1)]), CUBE, PLACES),
@@ -191,6 +210,20 @@ def test_numpy_agrees_with_xla(name):
             np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-14, strict=True)
         else:
             np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+def test_the_inverse_error_function_keeps_its_digits_near_zero_and_one():
+    small = np.geomspace(1e-300, 0.5, 3000)
+    x = np.concatenate([small, -small, np.linspace(0, 0.1, 500), 1 - small[small > 1e-16]])
+    (found,) = interpreter.interpreted(jax.make_jaxpr(lax.erf_inv)(x))(x)
+    np.testing.assert_allclose(found, erfinv(x), rtol=2e-14)
+
+
+@pytest.mark.parametrize("size", [9, 9000])
+def test_totals_by_a_product_and_by_a_running_sum(size):
+    values, ends = np.random.default_rng(0).normal(size=size), np.array([4, 0, size, 1])
+    expected = [values[:end].sum() for end in ends]
+    np.testing.assert_allclose(totals_to(values, ends), expected, rtol=0, atol=1e-11)
 
 
 def test_a_step_is_taken_once_if_it_is_repeated_or_free_of_the_first_argument(monkeypatch):

@@ -64,6 +64,12 @@ def test_shared_passes_give_what_one_pass_for_each_point_gives(name, kept_number
     close(np.vstack(list(shared.multiplier_draws(1, 0, 9))), draws, 1e-11 if kept_numbers else 1e-8)
 
 
+@pytest.mark.parametrize("count", [1, 3, 4, 5])
+def test_a_few_points_have_the_errors_that_they_have_among_many(count):
+    fit, times = ee.fit_rates(intervals(TABLE), multiplicative="age"), np.linspace(1, 4, 20)
+    close(fit.baseline(times[:count]).bse, fit.baseline(times).bse.iloc[:count], 1e-12)
+
+
 def test_groups_that_all_share_clusters_share_no_pass():
     curve = ee.mean_function(intervals(TABLE), by="site", cluster="family")
     assert curve._uncorrected.quantity.blocks is None

@@ -161,6 +161,19 @@ def test_a_fit_that_starts_at_its_root_is_examined_too():
         )
 
 
+def test_a_lone_member_is_found_from_the_root_where_its_score_is_rounding_error():
+    def counts(theta, data, w):
+        return (w * (data[1] - jax.numpy.exp(data[0] @ theta))) @ data[0]
+
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        x = np.column_stack([np.ones(30), np.arange(30) == 0, rng.normal(size=30)])
+        data, theta = (x, rng.random(30)), np.zeros(3)
+        for _ in range(3):
+            with warns(r"'theta\[1\]' rests almost wholly"):
+                theta = ee.solve(counts, data, theta).theta
+
+
 @pytest.mark.parametrize("size", [2, 4])
 def test_small_strata(size):
     events = poisson(PEOPLE.assign(end=2.0, s=PEOPLE.index // size), 1.0, RNG)

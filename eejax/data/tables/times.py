@@ -201,8 +201,9 @@ def requested_times(times: Numbers, argument: str = "times") -> NDArray:
         or not (values.size and np.isfinite(values).all())
     ):
         raise DataError(f"{argument} must be finite numbers, on the scale of the event times.")
-    if (repeated := pd.Index(values).duplicated()).any():
-        raise DataError(f"{argument} repeats {few(np.unique(values[repeated]))}. Give each once.")
+    ordered = np.sort(values)
+    if len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
+        raise DataError(f"{argument} repeats {few(np.unique(repeated))}. Give each once.")
     return values
 
 

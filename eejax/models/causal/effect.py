@@ -86,8 +86,9 @@ class CausalEffect(Estimate):
         quantity, about = self._of_arms(Comparison(self._treated, self._control), "Causal effect")
         about = dataclasses.replace(about, axis="Difference in mean count")
         super().__init__(solved, quantity, pd.Index(study.times, name="time"), about)
-        scores = self.propensity_scores
-        if scores is not None and (extreme := np.abs(scores - 0.5) > 0.5 - POOR_OVERLAP).any():
+        if (scores := self.propensity_scores) is None:
+            return
+        if (extreme := np.abs(scores.to_numpy() - 0.5) > 0.5 - POOR_OVERLAP).any():
             warn(
                 f"Poor overlap: the propensity score is within {POOR_OVERLAP} of 0 or 1 for "
                 f"{counted(extreme.sum(), 'subject')} "

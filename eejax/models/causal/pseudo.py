@@ -48,6 +48,8 @@ from eejax.solvers import Newton
 PseudoLink: TypeAlias = Literal["log", "identity", "cloglog"]
 Correlation: TypeAlias = Literal["independence", "exchangeable", "ar1"]
 
+SHORT_STEP = 0.1  # in the linear predictor; Newton's next one is about a twentieth of it
+
 
 @compiled()
 def _pseudo_matrix(cohort: Cohort, ends: Array, w: Array) -> Array:
@@ -183,7 +185,10 @@ def _least_squares(system: System, start: NDArray, names: list[str], link: str) 
     def solve_at(power: float, theta: NDArray) -> Solution:
         return solve_system(at(power), theta, names, Newton(), reported=power == 1)
 
-    if (convex := near_root(at(0.0), start)) is None:
+    # The terms come first, then any intercepts.
+    reach = np.abs(system.data.design).max(axis=0)
+    close = SHORT_STEP / np.append(reach, np.ones(len(start) - len(reach)))
+    if (convex := near_root(at(0.0), start, close)) is None:
         convex = solve_at(0.0, start).theta
     with contextlib.suppress(ConvergenceError):
         if _is_minimum(solution := solve_at(1.0, convex)):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import plain
 import pytest
-from helpers import close, draws_equal_refits, intervals, random_intervals
+from helpers import close, draws_equal_refits, intervals, poisson, random_intervals
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -99,3 +99,16 @@ def test_a_strong_effect_does_not_lead_the_solver_astray():
     design = ee.simulate.Su(n=1000)
     fit = ee.fit_pseudo(design(seed=1), "z + x1 + x2", times=np.linspace(0.18, 0.9, 5))
     assert abs(fit.params["x1"] - design.truth("x1")) < 3 * fit.bse["x1"]
+
+
+@pytest.mark.parametrize("effect", [-4, 0, 2, 4])
+@pytest.mark.parametrize("share", [0.05, 0.5])
+@pytest.mark.filterwarnings("ignore:The estimate of")
+def test_one_time_and_one_factor_give_the_log_ratio_of_means(effect, share):
+    """Plain steps from zero come close to some of these, and fly off from others."""
+    treated = np.arange(200) < 200 * share
+    people = pd.DataFrame({"z": 1 * treated, "end": 3.0})
+    events = poisson(people, 20 * np.exp(effect * people.z), np.random.default_rng(0))
+    counts = ee.pseudo_observations(events, 2).iloc[:, 0]
+    ratio = counts[treated].mean() / counts[~treated].mean()
+    close(ee.fit_pseudo(events, "z", times=2).params["z"], np.log(ratio), 1e-8)
