@@ -19,6 +19,7 @@ FIRST = {
     "A whole analysis of readmission": ("analysis", {}),
     "A new formula or subgroup on readmission": ("new_formulas", {}),
     "A new equation, 500 by 4": ("new_equations", {"peer": False}),
+    "A first `check`, 1,000 subjects": ("model_check", {"n": 1000}),
     "Probit by `jax.grad`, first in its process": ("new_likelihood", {}),
 }
 REPEATED = {

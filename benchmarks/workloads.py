@@ -111,14 +111,16 @@ def logistic(n):
 
 
 def linear(method):
-    """An outcome on two columns of 600 rows, with one further instrument for `gmm`."""
-    z = np.random.default_rng(0).normal(size=(600, 3))
-    data = {"z1": z[:, 0], "z2": z[:, 1], "x": z.sum(axis=1), "y": z.sum(axis=1) + z[:, 2]}
-    if method == "gmm":
-        equation = ee.equations.instrumental("y", [1, "x"], instruments=[1, "z1", "z2"])
-    else:
-        equation = ee.equations.glm("y", [1, "x"])
-    return timed(lambda: both(getattr(ee, method)(equation, data, np.zeros(2))))
+    """Linear moments in matrix form, which are so quick to trace that the engine's part shows."""
+
+    def moments(theta, data, w):
+        return (w * (data["y"] - data["x"] @ theta)) @ data["z"]
+
+    rng = np.random.default_rng(0)
+    z = np.column_stack([np.ones(600), rng.normal(size=(600, 2))])
+    x = np.column_stack([np.ones(600), z.sum(axis=1) + rng.normal(size=600)])
+    data = {"x": x, "y": x[:, 1] + rng.normal(size=600), "z": z if method == "gmm" else x}
+    return timed(lambda: both(getattr(ee, method)(moments, data, np.zeros(2))))
 
 
 def logistic_by_delicatessen(n):
