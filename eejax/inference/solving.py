@@ -19,7 +19,7 @@ EXPECTED_CALLS = 60  # those of ten solves, so that large data are compiled from
 NUDGES = (1e-9, -2e-9, 3e-9, -4e-9)
 LONG_NUDGE, LOUDEST_NOISE = 1e-3, 3e-4
 LAST_STEP = 1e-5  # in standard errors, about as long as Newton's usually is
-FEW_STEPS = 6
+FEW_STEPS = 6  # undamped ones that have not settled by then are left to the full solver
 LARGE_HAT = 0.3  # one cluster's share of its own direction
 LARGEST_SHARE = 0.7  # of two clusters in any direction
 

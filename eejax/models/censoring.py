@@ -59,6 +59,7 @@ def check_censoring(
     large = np.abs(score.value) > SMALLEST_EFFECT * sampling.weights[censored].sum()
     if not large.any():  # which saves the errors
         return
+    # As in a score test, the variance is taken about zero.
     critical = -special.ndtri(LEVEL / 2 / len(columns))
     clear = np.abs(score.value) > critical * np.linalg.norm(score.scores(), axis=1)
     names = list(dict.fromkeys(columns[k][0] for k in np.flatnonzero(large & clear)))
