@@ -15,6 +15,7 @@ from eejax.data.events.records import Records
 from eejax.data.events.strata import read_strata
 from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import in_each_group
+from eejax.data.tables.searching import sorted_distinct
 from eejax.data.tables.table import is_name
 from eejax.data.tables.times import requested_times
 from eejax.equations.means import Tallies, rates_of_groups
@@ -61,7 +62,8 @@ def count_table(records: Records, by: ColumnSpec | None) -> pd.DataFrame:
 
 def _counts(records: Records, process: CountingProcess) -> pd.DataFrame:
     intervals, size = process.intervals, process.groups.size
-    pairs, deaths = np.unique(intervals.subject * size + intervals.group), np.zeros(size, np.int64)
+    pairs = sorted_distinct(intervals.subject * size + intervals.group)
+    deaths = np.zeros(size, np.int64)
     if records.died is not None:
         # A death belongs to the group in which the subject was last at risk.
         last = intervals.stop == records.end[intervals.subject]

@@ -16,6 +16,7 @@ from eejax.data.events.support import (
     warn_of_small_strata,
 )
 from eejax.data.events.timeline import Timeline, pack_events
+from eejax.data.tables.searching import sorted_distinct
 from eejax.data.tables.times import one_time
 from eejax.equations.means import PseudoScore, Samples
 from eejax.errors import DataError, few, require_choice, require_memory
@@ -152,6 +153,6 @@ def _has_small_groups(process: CountingProcess, arm: NDArray, sampling: Sampling
     """The mean of m clusters takes up about 1 / m of their residuals' variance."""
     group = process.intervals.group * (arm.max() + 1) + arm
     clusters = len(sampling.clusters)
-    pairs = np.unique(group * clusters + sampling.codes[process.intervals.subject])
+    pairs = sorted_distinct(group * clusters + sampling.codes[process.intervals.subject])
     sizes = np.bincount(pairs // clusters)[group[process.events.interval]]
     return bool(np.mean(1 / sizes) > LARGEST_LOSS)

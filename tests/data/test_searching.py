@@ -1,9 +1,9 @@
-"""The quick search gives what NumPy's gives, however the times lie."""
+"""The quick sort and search give what NumPy gives, however the times lie."""
 
 import numpy as np
 import pytest
 
-from eejax.data.tables.searching import FEW_POINTS, search
+from eejax.data.tables.searching import FEW_POINTS, search, sorted_distinct
 
 RNG = np.random.default_rng(0)
 TIMES = {
@@ -27,3 +27,10 @@ def test_points_on_beside_between_and_beyond_the_times(name, side):
     points = np.concatenate([times, *beside, between, [-np.inf, np.inf, -0.0, 1e308, -1e308]])
     points = np.random.default_rng(1).permutation(np.resize(points, len(points) + FEW_POINTS))
     np.testing.assert_array_equal(search(times, points, side), np.searchsorted(times, points, side))
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 500])
+def test_sorted_distinct_values_are_those_of_numpy(count):
+    group, time = np.random.default_rng(count).integers(-3, 9, (2, count))
+    for values in (group, time / 4, group + 0.25j * time, 0 * group):
+        np.testing.assert_array_equal(sorted_distinct(values), np.unique(values), strict=True)

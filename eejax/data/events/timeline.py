@@ -7,7 +7,7 @@ import numpy as np
 
 from eejax.arrays import NDArray
 from eejax.data.events.ordering import keys
-from eejax.data.tables.searching import search
+from eejax.data.tables.searching import search, sorted_distinct
 from eejax.layouts import EventCells, Readings, RiskSets
 from eejax.padding import bucket, pad, pad_indices
 
@@ -36,7 +36,7 @@ class Timeline(NamedTuple):
         """Cells that end at these points."""
         time = np.concatenate([time for _, time in points])
         if groups > FEW_GROUPS:
-            cuts = np.unique(keys(np.concatenate([group for group, _ in points]), time))
+            cuts = sorted_distinct(keys(np.concatenate([group for group, _ in points]), time))
             group, time = cuts.real.astype(np.intp), cuts.imag.copy()
         else:
             owner = np.concatenate([group for group, _ in points]) if groups > 1 else None

@@ -8,6 +8,7 @@ import pandas as pd
 from eejax.arrays import NDArray
 from eejax.data.events.ordering import containing_interval, keys
 from eejax.data.events.records import Records
+from eejax.data.tables.searching import sorted_distinct
 from eejax.data.tables.table import Table
 
 
@@ -38,7 +39,8 @@ def carried_forward(
     order = np.argsort(keys(subject, time), kind="stable")
     subject, time, rows = subject[order], time[order], rows[order]
     inside = (time > whole.start[subject]) & (time < whole.stop[subject])
-    starts = np.unique(np.append(keys(whole.subject, whole.start), keys(subject, time)[inside]))
+    cuts = keys(subject, time)[inside]
+    starts = sorted_distinct(np.append(keys(whole.subject, whole.start), cuts))
     owner = starts.real.astype(np.intp)
     last = np.append(owner[1:] != owner[:-1], True)
     stop = np.where(last, whole.stop[owner], np.roll(starts.imag, -1))

@@ -1,4 +1,4 @@
-"""Searching sorted times for many points at once."""
+"""Sorting values, and searching them for many points at once."""
 
 from typing import Literal
 
@@ -8,6 +8,12 @@ from eejax.arrays import NDArray
 
 FEW_POINTS = 3000
 SLOTS_PER_TIME, STEPS_IN_A_SLOT = 2, 4
+
+
+def sorted_distinct(values: NDArray) -> NDArray:
+    """np.unique of a vector without NaN. NumPy hashes integers and pairs, which is far slower."""
+    ordered = np.sort(values)
+    return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
 
 
 def search(times: NDArray, points: NDArray, side: Literal["left", "right"] = "left") -> NDArray:
