@@ -13,6 +13,7 @@ from eejax.data.events.ordering import containing_interval, keys, order_within
 from eejax.data.events.records import Intervals, Records
 from eejax.data.events.subjects import match_subjects
 from eejax.data.tables.entries import Entries
+from eejax.data.tables.searching import sorted_distinct
 from eejax.data.tables.times import join_ties, requested_times
 from eejax.data.tables.values import flags
 from eejax.errors import DataError, counted, few, require_memory, warn
@@ -61,7 +62,7 @@ def exclude_periods(
             ends < begins, "is before the start", "Correct the times."
         )
     opens, closes = np.sort(keys(subject, begins)), np.sort(keys(subject, ends))
-    cuts = np.unique(np.concatenate([opens, closes]))
+    cuts = sorted_distinct(np.concatenate([opens, closes]))
     pieces, parent = _pieces(old._replace(start=starts, stop=stops), old.subject, cuts)
     at = keys(pieces.subject, pieces.start)
     free = np.searchsorted(opens, at, "right") == np.searchsorted(closes, at, "right")

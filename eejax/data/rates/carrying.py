@@ -39,8 +39,8 @@ def carried_forward(
     order = np.argsort(keys(subject, time), kind="stable")
     subject, time, rows = subject[order], time[order], rows[order]
     inside = (time > whole.start[subject]) & (time < whole.stop[subject])
-    cuts = keys(subject, time)[inside]
-    starts = sorted_distinct(np.append(keys(whole.subject, whole.start), cuts))
+    measured_at = keys(subject, time)
+    starts = sorted_distinct(np.append(keys(whole.subject, whole.start), measured_at[inside]))
     owner = starts.real.astype(np.intp)
     last = np.append(owner[1:] != owner[:-1], True)
     stop = np.where(last, whole.stop[owner], np.roll(starts.imag, -1))
@@ -48,7 +48,7 @@ def carried_forward(
 
     def latest(known: NDArray) -> NDArray:
         """Each piece's row, or -1."""
-        found = np.searchsorted(keys(subject, time)[known], starts, "right") - 1
+        found = np.searchsorted(measured_at[known], starts, "right") - 1
         own = np.append(subject[known], -1)[found] == owner
         return np.where(own, np.append(rows[known], -1)[found], -1)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from eejax.arrays import NDArray
 from eejax.data.events.timeline import Timeline
+from eejax.data.tables.searching import sorted_distinct, without_runs
 from eejax.errors import require_memory
 from eejax.layouts import BinnedWeights, PolynomialWeights, RiskSets
 from eejax.padding import bucket, pad, pad_indices
@@ -133,10 +134,6 @@ def _gaussian_band() -> NDArray:
     return density * (np.abs(distance) <= BLOCK)
 
 
-def _without_runs(values: NDArray) -> NDArray:
-    return values[np.append(True, values[1:] != values[:-1])]
-
-
 def _binned(
     cells: Timeline, at: NDArray, group: NDArray, visit: NDArray, windows: RiskSets
 ) -> BinnedWeights:
@@ -147,7 +144,7 @@ def _binned(
     cell_block, cell_within = blocks_of(cells.group, at)
     row_block, row_within = blocks_of(group, visit)
     # Empty stretches, and the borders between groups, shrink to two empty blocks.
-    used = np.unique(np.concatenate([_without_runs(cell_block), _without_runs(row_block)]))
+    used = sorted_distinct(np.concatenate([without_runs(cell_block), without_runs(row_block)]))
     steps = np.where(np.diff(used.real) == 0, np.minimum(np.diff(used.imag), 3), 3)
     position = np.append(0, np.cumsum(steps)).astype(np.intp)
     blocks = bucket(position[-1] + 2, "blocks")

@@ -10,10 +10,14 @@ FEW_POINTS = 3000
 SLOTS_PER_TIME, STEPS_IN_A_SLOT = 2, 4
 
 
+def without_runs(values: NDArray) -> NDArray:
+    """The first of each run of equal values."""
+    return np.append(values[:1], values[1:][values[1:] != values[:-1]])
+
+
 def sorted_distinct(values: NDArray) -> NDArray:
     """np.unique of a vector without NaN. NumPy hashes integers and pairs, which is far slower."""
-    ordered = np.sort(values)
-    return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
+    return without_runs(np.sort(values))
 
 
 def search(times: NDArray, points: NDArray, side: Literal["left", "right"] = "left") -> NDArray:
