@@ -28,7 +28,7 @@ from eejax.results.fit import Fit
 from eejax.results.joint import joint
 from eejax.results.resamples import Resamples
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CarryForward",
