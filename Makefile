@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PEERS := r-cran-survival r-cran-mets r-cran-timereg r-cran-mass
 TWO_WORKERS := -n 2 --dist worksteal
 
-.PHONY: example test test-long test-lowest test-slow lint docs refresh-docs wheel-test benchmark against validation
+.PHONY: example test test-long test-lowest test-slow lint docs refresh-docs wheel-test benchmark against gpu gpu-rehearsal validation
 
 example: $(VENV)/.with-plot
 	$(BIN)/python examples/cgd.py
@@ -57,6 +57,13 @@ benchmark: $(VENV)/.with-benchmark
 
 against: $(VENV)/.with-benchmark
 	$(BIN)/python benchmarks/against.py $(COMMIT)
+
+# It installs nothing: it uses .venv if there is one, or else $(PYTHON) as it is.
+gpu:
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) benchmarks/gpu.py $(if $(OUTPUT),--output $(OUTPUT))
+
+gpu-rehearsal: $(VENV)/.with-plot
+	$(BIN)/python benchmarks/gpu.py --rehearse --output build/gpu-rehearsal.md
 
 validation: $(VENV)/.with-learn
 	$(BIN)/python validation/run.py $(PAPERS)

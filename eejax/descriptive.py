@@ -22,7 +22,8 @@ from eejax.equations.means import Tallies, rates_of_groups
 from eejax.errors import require_level, require_memory, require_positive
 from eejax.inference.blocks import blocks_of_groups
 from eejax.inference.quantities import Quantity
-from eejax.inference.system import join, make_units
+from eejax.inference.solution import join
+from eejax.inference.system import make_units
 from eejax.padding import bucket, pad, pad_indices
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate

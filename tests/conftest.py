@@ -1,16 +1,25 @@
-"""The two ways of running a program."""
+"""The ways of running a program."""
 
 import numpy as np
 import pytest
 from helpers import close, compilations
 
 from eejax.execution import compiled
+from eejax.inference import shortcuts
 
 
 @pytest.fixture
 def compiling(monkeypatch):
     """Every program is compiled, however small."""
     monkeypatch.setattr(compiled, "ALLOWANCE", 0)
+
+
+@pytest.fixture(params=["in NumPy", "with U compiled", "with the loop compiled"])
+def each_way(request, monkeypatch):
+    """The three ways in which resamples are solved."""
+    monkeypatch.setattr(compiled, "_traced", compiled._Recent())
+    monkeypatch.setattr(compiled, "ALLOWANCE", np.inf if request.param == "in NumPy" else 0)
+    monkeypatch.setattr(shortcuts, "LONG_JOB_SECONDS", 0 if "loop" in request.param else np.inf)
 
 
 @pytest.fixture

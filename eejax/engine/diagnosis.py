@@ -14,7 +14,7 @@ from eejax.inference.parameters import OnVector
 from eejax.inference.tracing import Traced
 from eejax.results.report import Summary, summarise
 from eejax.runtime import float64
-from eejax.solvers.root import invert
+from eejax.solvers.matrices import invert
 
 # Whether it passed, or None if it could not be run, and why.
 Finding = tuple[bool | None, str]

@@ -9,10 +9,12 @@ from eejax.arrays import NDArray, PyTree
 from eejax.engine.problem import Problem
 from eejax.errors import DataError, OutsideDomain, few, warn
 from eejax.inference.parameters import OnVector
-from eejax.inference.system import Solution, System, VectorFunction, make_units
+from eejax.inference.solution import Solution
+from eejax.inference.system import System, VectorFunction, make_units
 from eejax.inference.tracing import Traced
 from eejax.layouts import EventCells, RiskSets
-from eejax.solvers.root import Root, Status, is_symmetric
+from eejax.solvers.matrices import is_symmetric
+from eejax.solvers.root import Root, Status
 
 
 def explain(root: Root, start: NDArray, names: NDArray) -> str:

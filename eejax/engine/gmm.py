@@ -18,7 +18,8 @@ from eejax.errors import DataError
 from eejax.execution.compiled import compiled
 from eejax.inference.parameters import OnVector, Structure
 from eejax.inference.quantities import value_of
-from eejax.inference.system import Solution, System, Units, VectorFunction
+from eejax.inference.solution import Solution
+from eejax.inference.system import System, Units, VectorFunction
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters

@@ -21,7 +21,8 @@ from eejax.data.tables.values import Column
 from eejax.equations.compose import Equation, Stack, catalogue_parts, is_rowwise, wrong_length
 from eejax.errors import DataError, OutsideDomain, few, require_memory
 from eejax.inference.parameters import Structure
-from eejax.inference.system import Solution, Units, make_units
+from eejax.inference.solution import Solution
+from eejax.inference.system import Units, make_units
 from eejax.inference.tracing import Traced
 from eejax.padding import bucket, pad
 from eejax.programs import inputs_read, used_as_amount

@@ -10,12 +10,16 @@ from eejax.data.tables.arrays import is_list_of_numbers
 from eejax.equations.compose import Equation
 from eejax.errors import DataError
 from eejax.runtime import promoting
+from eejax.solvers.acceptance import MAX_ROUNDING_ERROR_IN_SE, faded
 from eejax.solvers.derivatives import value_and_jacobian
+from eejax.solvers.matrices import invert
 from eejax.solvers.newton import TOLERANCE, Newton
-from eejax.solvers.root import Function, Status, invert
+from eejax.solvers.root import Function, Status, standard_errors, step_unit
 
 ROUNDS = 2  # the variance of U at the start can be far too large a yardstick
 ROUNDING_ERRORS = 10.0  # a step of so many is as good as none
+# For accepting a root, a standard error counts as no less than that step divided by this.
+RESOLUTION = MAX_ROUNDING_ERROR_IN_SE / 3
 
 
 @promoting
@@ -24,7 +28,8 @@ def root(equation: Equation, data: PyTree, init: PyTree, w: Array | None = None)
 
     It runs damped Newton in the caller's precision. Derivatives in `data`, in `w` and in whatever
     the equation closes over are implicit, from U = 0, not those of the iterations. Where no root is
-    found it is NaN. Nothing is checked as it is in `solve`, and no other method is tried.
+    found it is NaN, and so is a point that fails `solve`'s test of a root. The inputs are not
+    checked as they are in `solve`, and no other method is tried.
 
     Args:
         equation, init: As in `solve`.
@@ -54,22 +59,33 @@ def root(equation: Equation, data: PyTree, init: PyTree, w: Array | None = None)
             )
         return values.astype(kind)
 
+    def variance(theta: Array, resolution: float) -> tuple[Array, Array]:
+        """The Jacobian, and the variance of U, raised until rounding is `resolution` of an SD."""
+        jacobian, scores = jax.jacrev(weighted, (0, 1))(theta, weights)
+        scores *= weights
+        sizes = jnp.abs(jacobian) @ jnp.abs(theta) + jnp.linalg.norm(scores, axis=1)
+        rounding = ROUNDING_ERRORS * jnp.finfo(kind).eps * sizes
+        return jacobian, scores @ scores.T + jnp.diag((rounding / resolution) ** 2)
+
+    def is_accepted(function: Function, theta: Array) -> Array:
+        jacobian, meat = variance(theta, RESOLUTION)
+        inverse = invert(jacobian)
+        unit = step_unit(standard_errors(inverse.matrix, meat), theta)
+        zero = jnp.abs(inverse.matrix @ function(theta)) < MAX_ROUNDING_ERROR_IN_SE * unit
+        spread = jnp.sqrt(meat.diagonal())
+        lost = inverse.flat | faded(
+            function, theta, jacobian, inverse.matrix, spread, unit, exact_slope=False
+        )
+        return (zero & jnp.isfinite(unit) & ~lost).all()
+
     def find(function: Function, start: Array) -> Array:
         def one_round(theta: Array, _: None) -> tuple[Array, PyTree]:
-            jacobian, scores = jax.jacrev(weighted, (0, 1))(theta, weights)
-            rounding = ROUNDING_ERRORS * jnp.finfo(kind).eps * jnp.abs(jacobian) @ jnp.abs(theta)
-            noise = (
-                jnp.linalg.norm(scores * weights, axis=1) * ROUNDING_ERRORS * jnp.finfo(kind).eps
-            )
-            meat = (scores * weights**2) @ scores.T + jnp.diag(
-                ((rounding + noise) / TOLERANCE) ** 2
-            )
-            found = Newton().solve(function, theta, meat)
+            found = Newton().solve(function, theta, variance(theta, TOLERANCE)[1])
             return found.theta, found.status
 
         theta, statuses = jax.lax.scan(one_round, start, length=ROUNDS)
         lost = (statuses[-1] != Status.CONVERGED) | (statuses[0] == Status.INFINITE)
-        return jnp.where(lost, jnp.nan, theta)
+        return jnp.where(~lost & is_accepted(function, theta), theta, jnp.nan)
 
     def solve_linear(function: Function, target: Array) -> Array:
         jacobian = value_and_jacobian(function, jnp.zeros_like(start))[1]

@@ -1,27 +1,29 @@
 """An equation and its data in, a `Fit` out."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from eejax.arguments import ColumnSpec
-from eejax.arrays import NDArray, PyTree
+from eejax.arrays import PyTree
 from eejax.engine import faults
 from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.equations.compose import Equation, is_rowwise
 from eejax.errors import ConvergenceError, DataError, require_memory, warn
-from eejax.inference.hard_starts import try_harder
-from eejax.inference.minimising import Descent, find_minimum
+from eejax.inference import solving
+from eejax.inference.hard_starts import ByOptimizer, with_fallbacks
+from eejax.inference.minimising import Descent, by_descent
 from eejax.inference.parameters import OnVector, Structure
-from eejax.inference.solving import find_root
-from eejax.inference.system import Solution, System, VectorFunction
+from eejax.inference.solution import Policy, Solution
+from eejax.inference.system import System, VectorFunction
 from eejax.inference.tracing import Traced
 from eejax.results.description import Description
 from eejax.results.estimate import Weights
 from eejax.results.fit import Fit, Parameters
 from eejax.solvers import Newton, Optax
-from eejax.solvers.root import Status
+from eejax.solvers.root import Root, Status
 
 
 def solve(
@@ -131,48 +133,61 @@ def _fit(title: str, problem: Problem, solution: Solution) -> Fit:
     return Fit(problem.solved(solution), parameters, about, given=problem.given)
 
 
+def _policy(problem: Problem, system: System, solver: Newton | Optax | None) -> Policy:
+    starts = (problem.start,)
+    if isinstance(system.equation, Descent):
+        return Policy(starts, (by_descent,), minima=((0, len(problem.start)),))
+    if solver is None:
+        return Policy(starts, with_fallbacks(problem.blocks))
+    if isinstance(solver, Newton):
+        return Policy(starts, newton=solver)
+    if isinstance(solver, Optax):
+        return Policy(starts, (ByOptimizer(solver),))
+    raise DataError("solver must be ee.solvers.Newton() or ee.solvers.Optax(optimizer).")
+
+
 def solve_problem(
     problem: Problem, system: System, solver: Newton | Optax | None, *, reported: bool = True
 ) -> Solution:
-    start, names = problem.start, problem.names
-    try:
-        solution = solve_system(system, start, names, solver, problem.blocks, reported=reported)
-    except ConvergenceError as error:
-        if "NaN" in str(error):
+    def blame_the_data(root: Root) -> None:
+        if root.status == Status.NOT_FINITE:
             faults.require_finite_rows(problem)
-        raise
+
+    policy = _policy(problem, system, solver)
+    solution = solve_system(system, policy, problem.names, blame_the_data, reported=reported)
     if problem.unusable:
         warn(
             f"{' and '.join(problem.unusable)} holds missing or infinite values, though the "
             "equation is finite. A comparison with NaN is false: make sure that the equation "
             "handles them on purpose."
         )
-    return solution
+    # Of several roots, a resample should keep to the one that the fit found, as with the labels of
+    # a mixture. So it starts there, and from `init` only if that fails.
+    onward = dataclasses.replace(policy, starts=(solution.theta, problem.start))
+    return dataclasses.replace(solution, policy=onward)
 
 
 def solve_system(
     system: System,
-    start: NDArray,
+    policy: Policy,
     names: Sequence[str],
-    solver: Newton | Optax | None = None,
-    blocks: Sequence[slice] = (),
+    on_failure: Callable[[Root], None] | None = None,
     *,
     reported: bool = True,
 ) -> Solution:
-    """Solve, or raise an error that says what went wrong and for which parameters."""
-    if not isinstance(solver, Newton | Optax | None):
-        raise DataError("solver must be ee.solvers.Newton() or ee.solvers.Optax(optimizer).")
+    """Solve, or raise an error that says what went wrong and for which parameters.
+
+    `on_failure` may raise a more specific one first.
+    """
+    start = policy.starts[0]
     require_memory(
         len(start) * (2.0 * len(system.units.present) + 20 * len(start)),
         f"A fit with {len(start):,} parameters",
         "Use fewer",
     )
-    if isinstance(system.equation, Descent):
-        solution, root = find_minimum(system, start)
-    else:
-        solution, root = find_root(system, start, solver or Newton(), reported=reported)
-        if root.status != Status.CONVERGED and solver is None:
-            solution, root = try_harder(system, start, blocks) or (solution, root)
-    if root.status != Status.CONVERGED:
-        raise ConvergenceError(faults.explain(root, start, np.asarray(names, dtype=object)))
-    return solution
+    solution, root = solving.solve(system, policy, reported=reported)
+    if root.status == Status.CONVERGED:
+        return solution
+    if on_failure is not None:
+        on_failure(root)
+    raise ConvergenceError(faults.explain(root, start, np.asarray(names, dtype=object)))

@@ -14,11 +14,11 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from eejax.arrays import Array, NDArray, PyTree
-from eejax.execution.interpreter import STEP_SECONDS, interpreted, on_overrun
+from eejax.execution.interpreter import ENTRY_SECONDS, STEP_SECONDS, interpreted, on_overrun
 from eejax.execution.operations import Unknown
 from eejax.execution.routine import Routine, Series
-from eejax.programs import CHANGED_INTERNALS, TracedProgram, all_steps
-from eejax.runtime import float64, garbage_left_for_later, platform
+from eejax.programs import CHANGED_INTERNALS, TracedProgram, all_steps, nested_programs
+from eejax.runtime import float64, garbage_left_for_later, platform, require_unforked
 
 A = TypeVar("A")
 R = TypeVar("R")
@@ -29,6 +29,7 @@ PATIENCE = 2  # further allowances, after which a call that is held up by a long
 CALL_SECONDS = 2.5e-4  # what a call of the smallest compiled program takes, with its results
 # Each compiled program holds hundreds of memory maps, and Linux allows a process 65,530.
 MOST_COMPILED, MOST_TRACED = 48, 256
+MOST_CAPTURED_BYTES = 64e6  # of the arrays that users' functions close over, in earlier programs
 
 CPU_OPTIONS: dict[str, Any] = {
     # Handing reductions to a library stops XLA fusing them, and made a Jacobian 13x slower.
@@ -64,11 +65,36 @@ class _Recent:
                 del self._entries[next(iter(self._entries))]
         with entry[0]:
             if entry[1] is None:
-                entry[1] = make()
+                entry[1] = value = make()
+                self._limit_bytes(value.captured)
             return entry[1]
+
+    def _limit_bytes(self, in_use: dict[int, int]) -> None:
+        """Several programs may hold one array. Those of the newest stay, whatever their size."""
+        held = dict(in_use)
+        with self._lock:
+            for key, (_, value) in reversed(list(self._entries.items())):
+                if value is None or value.captured.keys() <= held.keys():
+                    continue
+                if (
+                    sum((held | value.captured).values()) - sum(in_use.values())
+                    > MOST_CAPTURED_BYTES
+                ):
+                    del self._entries[key]
+                else:
+                    held |= value.captured
 
 
 _traced, _compiled = _Recent(), _Recent()
+
+
+def _captured(program: TracedProgram) -> dict[int, int]:
+    """The bytes of each array that it holds, by that array's identity."""
+    arrays = (x for part in nested_programs(program) for x in getattr(part, "consts", ()))
+    return {
+        x.ctypes.data if isinstance(x, np.ndarray) else id(x): getattr(x, "nbytes", 0)
+        for x in arrays
+    }
 
 
 def _share_lost(routine: Routine) -> float:
@@ -90,7 +116,8 @@ class Program:
     @garbage_left_for_later()
     def __init__(self, function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) -> None:
         self.jaxpr, self.results = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        self._tree, self._spent = jax.tree.structure(self.results), 0.0
+        self._tree, self.captured = jax.tree.structure(self.results), _captured(self.jaxpr)
+        self.spent = 0.0  # the seconds that all its calls so far would take in NumPy
 
     @functools.cached_property
     def _routine(self) -> Routine | None:
@@ -104,19 +131,26 @@ class Program:
         """How many times as long as a short program it takes to compile."""
         return max(1.0, len(all_steps(self.jaxpr)) / SHORT_PROGRAM)
 
-    @property
-    def used(self) -> bool:
-        return self._spent > 0
-
     def affords(self, calls: float) -> bool:
-        """Whether NumPy can run it, and so many more calls would be within the allowance.
-
-        Most programs are used once, so a first use may take as long as compiling this one would.
-        """
-        if self._spent >= ALLOWANCE or self._routine is None:
+        """Whether NumPy can run it, and with so many more calls would lose less than a compile."""
+        if self._routine is None:
             return False
-        allowances = 1.0 if self.used else self._length
-        return self._spent + calls * self._routine.seconds < ALLOWANCE * allowances
+        return self.spent + calls * self._routine.seconds < ALLOWANCE * self._length
+
+    def charge(self, calls: float) -> None:
+        """Count calls that another, compiled program makes in its place."""
+        if self._routine is not None:
+            self.spent += calls * self._routine.seconds
+        else:
+            results = (x for step in all_steps(self.jaxpr) for x in step.outvars)
+            self.spent += calls * ENTRY_SECONDS * sum(getattr(x.aval, "size", 0) for x in results)
+
+    @float64
+    def bytes_needed(self, arguments: tuple[PyTree, ...]) -> int:
+        """XLA's own figure for the memory of one call, beyond its arguments."""
+        lowered = self.executable().function.lower(*jax.tree.leaves(arguments))
+        sizes = lowered.compile().memory_analysis()
+        return 0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
 
     def interpret(self, arguments: tuple[PyTree, ...]) -> PyTree:
         return self._attempt(self._in_numpy, self.execute, arguments)
@@ -138,21 +172,22 @@ class Program:
         return instead(argument)
 
     def _overrun(self, seconds: float) -> None:
-        self._spent += seconds
-        if self._spent > (self._length + PATIENCE) * ALLOWANCE:
+        self.spent += seconds
+        if self.spent > (self._length + PATIENCE) * ALLOWANCE:
             raise _GivenUp
 
     def _spend(self, seconds: float, calls: int, share: float = 1.0) -> None:
-        self._spent = max(self._spent + share * (seconds - calls * CALL_SECONDS), 0.0)
+        self.spent = max(self.spent + share * (seconds - calls * CALL_SECONDS), 0.0)
 
     def executable(self, small_products: bool = False) -> "_Executable":
+        require_unforked()
         options = CPU_OPTIONS | SMALL_PRODUCTS if small_products else CPU_OPTIONS
         options = options if platform() == "cpu" else {}
         key = (self, tuple(options.items()))
         return _compiled.get(key, lambda: _Executable(self.jaxpr, options), MOST_COMPILED)
 
     def _leave_numpy(self, small_products: bool = False) -> "_Executable":
-        self._spent = max(self._spent, ALLOWANCE)
+        self.spent = max(self.spent, ALLOWANCE * self._length)
         return self.executable(small_products)
 
     @float64
@@ -221,7 +256,7 @@ class _Executable:
     """JAX keeps what it has compiled for as long as the function lives, so this owns one."""
 
     def __init__(self, jaxpr: TracedProgram, options: dict[str, Any]) -> None:
-        self._jaxpr, self.options = jaxpr, options
+        self._jaxpr, self.options, self.captured = jaxpr, options, _captured(jaxpr)
         self.function = jax.jit(jaxpr_as_fun(jaxpr), compiler_options=options)
         self._compiling, self._ready = threading.Lock(), False
 

@@ -20,19 +20,27 @@ _TAKE, _ADD_UP, _RUNNING_SUM = map(Primitive, ("take", "add_up", "running_sum"))
 _SUM_IN_RANGES, _SPREAD = map(Primitive, ("sum_in_ranges", "spread"))
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 SMALL_PRODUCT = 20_000  # multiplications; up to here, several times quicker than a running sum
+_PLAIN_FORMS: dict[Primitive, Callable[..., jax.Array]] = {}
+
+
+def _bind(step: Primitive, *operands: jax.Array, **settings: Any) -> jax.Array:
+    """Under shard_map, types also say how values vary over devices, which JAX's own steps track."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return _PLAIN_FORMS[step](*operands, **settings)
+    return step.bind(*operands, **settings)
 
 
 def take(values: Array, indices: Array) -> jax.Array:
-    return _TAKE.bind(jnp.asarray(values), jnp.asarray(indices))
+    return _bind(_TAKE, jnp.asarray(values), jnp.asarray(indices))
 
 
 def add_up(values: Array, indices: Array, size: int) -> jax.Array:
     """The sum of the values that have each index."""
-    return _ADD_UP.bind(jnp.asarray(values), jnp.asarray(indices), size=size)
+    return _bind(_ADD_UP, jnp.asarray(values), jnp.asarray(indices), size=size)
 
 
 def running_sum(values: Array, *, reverse: bool = False) -> jax.Array:
-    return _RUNNING_SUM.bind(jnp.asarray(values), reverse=reverse)
+    return _bind(_RUNNING_SUM, jnp.asarray(values), reverse=reverse)
 
 
 def sums_before(values: Array) -> jax.Array:
@@ -42,7 +50,7 @@ def sums_before(values: Array) -> jax.Array:
 
 def sum_in_ranges(values: Array, end: Array, first: Array | None = None) -> jax.Array:
     """For each range, the sum of values[first:end]."""
-    return _SUM_IN_RANGES.bind(*(jnp.asarray(x) for x in (values, end, first) if x is not None))
+    return _bind(_SUM_IN_RANGES, *(jnp.asarray(x) for x in (values, end, first) if x is not None))
 
 
 def totals_to(values: Array, ends: Array) -> jax.Array:
@@ -54,7 +62,9 @@ def totals_to(values: Array, ends: Array) -> jax.Array:
 
 def spread(values: Array, end: Array, first: Array | None = None, *, size: int) -> jax.Array:
     """For each position, the sum of the values whose range holds it."""
-    return _SPREAD.bind(*(jnp.asarray(x) for x in (values, end, first) if x is not None), size=size)
+    return _bind(
+        _SPREAD, *(jnp.asarray(x) for x in (values, end, first) if x is not None), size=size
+    )
 
 
 def _subtract_totals(values: jax.Array, end: jax.Array, first: Array | None = None) -> jax.Array:
@@ -122,6 +132,7 @@ def _define(
         result = step.bind(jnp.moveaxis(operands[0], axes[0], -1), *operands[1:], **settings)
         return result, result.ndim - 1
 
+    _PLAIN_FORMS[step] = plainly
     step.def_impl(lambda *operands, **settings: plainly(*map(jnp.asarray, operands), **settings))
     step.def_abstract_eval(typed)
     ad.primitive_jvps[step] = forward

@@ -97,8 +97,9 @@ class ProcessRoute:
 class DaskRoute:
     """The job is scattered to the workers once, and tasks only refer to it."""
 
-    def __init__(self, client: Any, executor: futures.Executor, job: Job) -> None:
-        self.client, self.executor, self.token = client, executor, uuid.uuid4().hex
+    def __init__(self, client: Any, job: Job, options: dict[str, Any]) -> None:
+        """`options` are for each task, such as the workers or resources that it may use."""
+        self.client, self.options, self.token = client, options, uuid.uuid4().hex
         self.payload = cloudpickle.dumps(job)
         self.scattered: Any = None
         self.threads, self.counted_at = 0, -RECOUNT_SECONDS
@@ -117,21 +118,39 @@ class DaskRoute:
             demand = self.client.submit(int, pure=False)
             demand.result(patience)
             self.scattered = self.client.scatter(self.payload, broadcast=True, hash=False)
-        nonce = uuid.uuid4().hex  # or Dask would answer a retry with the stored failure
-        return self.executor.submit(_run_on_dask, self.token, self.scattered, *items, nonce)
+        task = self.client.submit(
+            _run_on_dask, self.token, self.scattered, *items, **(self.options | {"pure": False})
+        )
+        return _following(task)
 
 
-def _run_on_dask(token: str, payload: bytes, first: int, end: int, nonce: str) -> Any:
+def _run_on_dask(token: str, payload: bytes, first: int, end: int) -> Any:
     return _run_in_worker(token, payload, first, end)
+
+
+def _following(task: Any) -> futures.Future[Any]:
+    """Dask's own executor never completes a future whose result is lost before it is fetched."""
+    future: futures.Future[Any] = futures.Future()
+
+    def fetch(task: Any) -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(task.result())
+            except BaseException as error:  # a cancellation may be one
+                future.set_exception(error)
+
+    future.add_done_callback(lambda _: task.cancel() if future.cancelled() else None)
+    task.add_done_callback(fetch)
+    return future
 
 
 def route_to(executor: Executor, job: Job) -> Route:
     if hasattr(executor, "get_executor") and hasattr(executor, "scatter"):
-        return DaskRoute(executor, executor.get_executor(), job)
+        return DaskRoute(executor, job, {})
     if not isinstance(executor, futures.Executor):
         raise DataError("executor must be a concurrent.futures.Executor or a Dask Client.")
     if hasattr(client := getattr(executor, "_client", None), "scatter"):
-        return DaskRoute(client, executor, job)
+        return DaskRoute(client, job, getattr(executor, "_kwargs", {}))
     if isinstance(executor, futures.ThreadPoolExecutor):
         return ThreadRoute(executor, job, executor._max_workers)
     context = getattr(executor, "_mp_context", None)

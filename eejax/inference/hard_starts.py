@@ -1,81 +1,81 @@
-"""What is tried when Newton has stalled. Each way only offers Newton a better start."""
+"""Approaches to a root that Newton alone may miss. Each only offers Newton a better start."""
 
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from eejax.arrays import Array, NDArray
-from eejax.inference.solving import find_root, follows_jacobian
-from eejax.inference.system import Evaluation, Solution, System
-from eejax.runtime import float64
+from eejax.arrays import Array, NDArray, PyTree
+from eejax.execution.compiled import compiled
+from eejax.inference.solution import Approach, as_given
+from eejax.inference.system import Evaluation, System, Units, VectorFunction
+from eejax.solvers.gradient import Optax
+from eejax.solvers.matrices import diagonal_scale, is_symmetric
 from eejax.solvers.newton import Newton
-from eejax.solvers.root import Root, Status, is_symmetric
+from eejax.solvers.root import Status
 
 Evaluate = Callable[[NDArray], Evaluation]
 
-MOST_EVALUATIONS, MOST_FINAL_STEPS = 100, 20  # of one way, and of Newton after it
+MOST_EVALUATIONS = 100  # of U, in one approach
 LONGEST_STEP = 2.0  # in any parameter, and relative to it if it is above 1
 
 
-@float64
-@np.errstate(all="ignore")
-def try_harder(
-    system: System, start: NDArray, blocks: Sequence[slice]
-) -> tuple[Solution, Root] | None:
-    """`blocks` are parameters that may be solved in turn, each from its own equations."""
-    for theta in _starts(system.on_device().differentiator(start), start, blocks):
-        if np.isfinite(theta).all() and (found := _finish(system, theta)):
-            return found
-    return None
+def with_fallbacks(blocks: Sequence[slice] = ()) -> tuple[Approach, ...]:
+    """The default: Newton, block Gauss-Seidel, ascent, and MINPACK's trust-region methods.
 
-
-def _finish(system: System, theta: NDArray) -> tuple[Solution, Root] | None:
-    solution, root = find_root(system, theta, Newton(MOST_FINAL_STEPS))
-    if root.status == Status.CONVERGED and follows_jacobian(solution):
-        return solution, root
-    return None
-
-
-def way_up(jacobian: NDArray) -> float:
-    """1 for the slope of scores at a maximum, even if stacked; -1 at a minimum; otherwise 0."""
-    mutual = np.where((jacobian != 0) & (jacobian.T != 0), jacobian, 0.0)
-    signs = set(np.sign(-np.diagonal(jacobian)))
-    return float(signs.pop()) if len(signs) == 1 and is_symmetric(mutual) else 0.0
-
-
-@float64
-@np.errstate(all="ignore")
-def climb_if_misled(system: System, start: NDArray, up: float, stalled: bool) -> Solution | None:
-    """The one way that is cheap enough for resamples, for a score that Newton has failed on.
-
-    Unless it stalled, Newton is believed where the likelihood is concave, as under separation.
+    `blocks` are parameters that may be solved in turn, each from its own equations.
     """
-    slope = up * system.derivatives(start)[1]
-    if not np.isfinite(slope).all():
-        return None
-    size = np.sqrt(np.abs(np.diagonal(slope))) + 1e-150
-    if not stalled and np.linalg.eigvals(slope / np.outer(size, size)).real.max() < 1e-6:
-        return None
-    found = _finish(system, _climb(system.on_device().differentiator(start), start, up))
-    return found[0] if found else None
+    in_turn = (BlocksInTurn(tuple(blocks)),) if len(blocks) > 1 else ()
+    return as_given, *in_turn, by_ascent, by_trust_region
 
 
-def _starts(evaluate: Evaluate, start: NDArray, blocks: Sequence[slice]) -> Iterator[NDArray]:
-    if len(blocks) > 1:
-        theta = start
-        for block in (*blocks, *blocks):  # twice, for a block that is written before its inputs
+@dataclasses.dataclass(frozen=True)
+class BlocksInTurn:
+    blocks: tuple[slice, ...]
+
+    def __call__(self, system: System, start: NDArray) -> Iterator[NDArray]:
+        evaluate, theta = system.on_device().differentiator(start), start
+        for block in 2 * self.blocks:  # twice, for a block that is written before its inputs
             theta = _one_block(evaluate, theta, block)
         yield theta
-    _, value, jacobian, scores = evaluate(start)
-    if not all(np.isfinite(x).all() for x in (value, jacobian(), scores())):
-        return
-    if is_symmetric(jacobian()):
+
+
+def by_ascent(system: System, start: NDArray) -> Iterator[NDArray]:
+    """For the score of a likelihood, or a stack of them."""
+    evaluate = system.on_device().differentiator(start)
+    jacobian = evaluate(start).jacobian()
+    mutual = np.where((jacobian != 0) & (jacobian.T != 0), jacobian, 0.0)
+    if np.isfinite(jacobian).all() and is_symmetric(mutual):
         # Far from the optimum, the curvature may mislead as to which way is up.
-        likelier = np.sign(np.trace(-jacobian())) or 1.0
+        likelier = np.sign(np.trace(-jacobian)) or 1.0
         yield from (_climb(evaluate, start, sign) for sign in (likelier, -likelier))
-    spread = np.linalg.norm(scores(), axis=1)
-    for method in ("hybr", "lm"):
-        yield _trust_region(evaluate, start, np.where(spread > 0, spread, 1.0), method)
+
+
+def by_trust_region(system: System, start: NDArray) -> Iterator[NDArray]:
+    evaluate = system.on_device().differentiator(start)
+    _, value, jacobian, scores = evaluate(start)
+    if all(np.isfinite(x).all() for x in (value, jacobian(), scores())):
+        spread = np.linalg.norm(scores(), axis=1)
+        for method in ("hybr", "lm"):
+            yield _trust_region(evaluate, start, np.where(spread > 0, spread, 1.0), method)
+
+
+@dataclasses.dataclass(frozen=True)
+class ByOptimizer:
+    solver: Optax
+
+    def __call__(self, system: System, start: NDArray) -> Iterator[NDArray]:
+        system = system.on_device()
+        scores = system.derivatives(start)[2]
+        equation, data, units = system
+        yield np.asarray(_optimized(equation, self.solver, start, data, units, scores @ scores.T))
+
+
+@compiled(static=2)
+def _optimized(
+    equation: VectorFunction, solver: Optax, start: Array, data: PyTree, units: Units, meat: Array
+) -> Array:
+    return solver.approach(lambda theta: equation(theta, data, units.weight), start, meat)
 
 
 def _one_block(evaluate: Evaluate, theta: NDArray, block: slice) -> NDArray:
@@ -102,8 +102,7 @@ def _climb(evaluate: Evaluate, theta: NDArray, sign: float) -> NDArray:
     _, value, jacobian, _ = evaluate(theta)
     share = 1.0
     for _ in range(MOST_EVALUATIONS):
-        size = np.sqrt(np.abs(np.diagonal(jacobian())))
-        scale = 1 / np.where(size > 0, size, 1.0)
+        scale = diagonal_scale(jacobian())
         curvature, axes = np.linalg.eigh(jacobian() * np.outer(scale, scale))
         step = sign * scale * (axes @ (axes.T @ (scale * value) / (np.abs(curvature) + 1e-10)))
         if not sign * value @ step > 1e-12 or share < 1e-6:

@@ -11,7 +11,8 @@ from eejax.arrays import NDArray
 from eejax.errors import EejaxError, require_feasible, require_memory
 from eejax.inference import quantities
 from eejax.inference.quantities import Quantity
-from eejax.inference.system import Solution, shared_part
+from eejax.inference.solution import Solution
+from eejax.inference.system import shared_part
 from eejax.inference.tracing import CHANGED, may_change, runs_python
 from eejax.inference.weights import normal_batches
 from eejax.runtime import product

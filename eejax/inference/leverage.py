@@ -11,9 +11,10 @@ from eejax.arrays import Array, NDArray, PyTree
 from eejax.errors import DataError
 from eejax.execution.compiled import compiled
 from eejax.inference.modes import NO_DERIVATIVE
-from eejax.inference.system import Solution, System, Units, VectorFunction, of_multipliers
+from eejax.inference.solution import Solution
+from eejax.inference.system import System, Units, VectorFunction, of_multipliers
 from eejax.solvers.derivatives import map_directions
-from eejax.solvers.root import invert
+from eejax.solvers.matrices import invert
 
 HIGH, WHOLE = 0.4, 0.9  # one of two clusters has 0.5 or more; once it is gone, the other has 1
 GREATEST_LOSS = 50.0  # the factor by which a parameter's information may fall without them

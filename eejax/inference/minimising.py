@@ -2,20 +2,19 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from eejax.arrays import Array, NDArray, PyTree
 from eejax.inference.quantities import value_of
-from eejax.inference.solving import find_root
-from eejax.inference.system import Solution, System, VectorFunction
-from eejax.solvers.newton import Newton
-from eejax.solvers.root import Root, Status, is_positive_definite
+from eejax.inference.system import System, VectorFunction
+from eejax.solvers.matrices import diagonal_scale
 
 MOST_ITERATIONS = 2000
 MOST_ESCAPES = 4  # from saddles
-ROUNDING = 1e-9  # the share by which Newton may raise the loss
+ROUNDING = 1e-9  # the share by which a loss must fall to count as lower
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,38 +69,25 @@ class _Surface:
 
     def off_the_saddle(self, theta: NDArray, hessian: NDArray) -> NDArray:
         """The lowest of some points along the direction that curves down most."""
-        size = np.sqrt(np.abs(np.diagonal(hessian)))
-        scale = 1 / np.where(size > 0, size, 1.0)
+        scale = diagonal_scale(hessian)
         direction = scale * np.linalg.eigh(hessian * np.outer(scale, scale))[1][:, 0]
         steps = np.outer([1.0, -1.0], 4.0 ** np.arange(-8, 8)).ravel()
         return min((theta + step * direction for step in steps), key=self.height)
 
 
-@np.errstate(all="ignore")
-def find_minimum(system: System, start: NDArray) -> tuple[Solution, Root]:
-    """As `find_root`, for an equation that is a `Descent`."""
-    surface, failures = _Surface(system), []
-    if np.isinf(surface.height(start)):
-        solution, root = find_root(system, start, Newton(max_steps=1))
-        return solution, root._replace(theta=start, status=Status.NOT_FINITE)
+def by_descent(system: System, start: NDArray) -> Iterator[NDArray]:
+    """The approach to the root of a `Descent`. Asked for another point, it leaves any saddle."""
+    surface = _Surface(system)
+    if np.isinf(surface.height(start)):  # though the gradient may be finite
+        return
     for scale in (np.where(start != 0, np.abs(start), 1.0), np.ones_like(start)):
         theta = start
         for _ in range(MOST_ESCAPES):
             theta = surface.descend(theta, scale)
-            solution, root = find_root(system, theta, Newton())
-            hessian, lowest = -solution.jacobian, surface.height(theta)
-            if root.status == Status.CONVERGED:
-                slack = ROUNDING * (abs(lowest) + abs(surface.height(start)))
-                if (
-                    is_positive_definite(hessian)
-                    and surface.height(solution.theta) <= lowest + slack
-                ):
-                    return dataclasses.replace(solution, minima=((0, len(start)),)), root
-                root = root._replace(status=Status.SADDLE)
+            yield theta
+            hessian, lowest = -system.derivatives(theta)[1], surface.height(theta)
             if not np.isfinite(hessian).all():
                 break
             theta = surface.off_the_saddle(theta, hessian)
             if not surface.height(theta) < lowest - ROUNDING * abs(lowest):
                 break
-        failures.append((solution, root))
-    return failures[0]

@@ -15,12 +15,20 @@ from eejax.execution.compiled import Compiled, compiled
 from eejax.execution.linear_steps import add_up, take
 from eejax.inference import devices
 from eejax.inference.blocks import Blocks
-from eejax.inference.system import Solution, Units, VectorFunction, of_multipliers
+from eejax.inference.solution import Solution
+from eejax.inference.system import Units, VectorFunction, of_multipliers
 from eejax.inference.weights import multipliers, stream_key
 from eejax.padding import bucket, pad, pad_indices
 from eejax.programs import inputs_read
-from eejax.runtime import float64, resident
-from eejax.solvers.derivatives import CACHE_BYTES, Differentiable, factorises, map_directions
+from eejax.runtime import default_device, float64, resident
+from eejax.solvers.derivatives import (
+    CACHE_BYTES,
+    Differentiable,
+    Workload,
+    factorises,
+    map_directions,
+    workload,
+)
 
 T = TypeVar("T")
 
@@ -54,6 +62,15 @@ def evaluate(solution: Solution, quantity: Quantity) -> NDArray:
         return quantity.data @ solution.theta
     value = value_of(quantity.function, solution.theta, quantity.data, solution.system.units)
     return np.array(value)[: quantity.size]
+
+
+def workload_of(function: VectorFunction, theta: Array, data: PyTree, units: Units) -> Workload:
+    """What one more resample asks of a device."""
+    program = value_of.program(function, theta, data, units)
+    fixed_data, fixed_units = jax.tree.map(lambda _: False, (data, units))
+    varying = True, fixed_data, fixed_units._replace(weight=True)
+    work = workload(program.jaxpr, jax.tree.leaves(varying))
+    return work._replace(bytes=max(work.bytes, units.weight.nbytes))
 
 
 def reads_weights(solution: Solution, quantity: Quantity) -> bool:
@@ -225,11 +242,12 @@ def _in_batches(
     """In order, `then` of each batch's first number and its results, a row for each number."""
     program = function.program(*arguments, np.int64(first))
     starts = range(first, end, program.results[0].shape[0])
-    interpreted = program.affords(len(starts))
+    interpreted, device = program.affords(len(starts)), default_device()
 
     def batch(start: int) -> T:
         arrays = (*arguments[function.static :], np.int64(start))
-        results = program.interpret(arrays) if interpreted else program.execute(arrays)
+        with jax.default_device(device):  # which a new thread does not inherit
+            results = program.interpret(arrays) if interpreted else program.execute(arrays)
         return then(start, *(np.asarray(x)[: end - start] for x in results))
 
     # Two batches of LAPACK can deadlock: see SHARED_FACTORISING in devices.py.

@@ -19,6 +19,7 @@ from eejax.inference.executors import (
     route_to,
 )
 
+LONGEST_SHARE = 128  # items in a task for an executor, unless that makes very many tasks
 MAX_ATTEMPTS = 4  # of one range, while no other finishes
 # The executor's own errors, after which a range is worth running again.
 LOST = (futures.BrokenExecutor, futures.CancelledError, ConnectionError)
@@ -43,7 +44,8 @@ def run_job(
 ) -> Iterator[tuple[int, Any]]:
     """Yield the first index and the result of each range of items, as it finishes."""
     size = job.grain
-    if executor is not None:
+    if executor is not None:  # enough tasks for many workers, but not a flood of them
+        size = min(size, LONGEST_SHARE)
         size *= max(1, min(8, count // (size * REMOTE_TASKS)))
     ranges = collections.deque((first, min(first + size, count)) for first in range(0, count, size))
     results = _run_here(job, ranges) if executor is None else _run_there(executor, job, ranges)

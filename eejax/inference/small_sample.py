@@ -14,9 +14,9 @@ from eejax.inference.leverage import leverages
 from eejax.inference.quantities import Quantity, reads_weights
 from eejax.inference.refit import Refits
 from eejax.inference.scheduling import run_job
-from eejax.inference.system import Solution
+from eejax.inference.solution import Solution
 from eejax.inference.weights import LEAVE_OUT, Draws
-from eejax.solvers.broyden import MOST_FORESIGHT, TOLERANCE
+from eejax.solvers.broyden import MAX_TOLERANCE_RELAXATION, TOLERANCE
 
 Correction: TypeAlias = Literal["df", "fay_graubard", "jackknife"]
 
@@ -25,7 +25,8 @@ CORRECTIONS = {
     "fay_graubard": "sandwich with the Fay-Graubard correction",
     "jackknife": "leave-one-cluster-out jackknife",
 }
-JACKKNIFE_TOLERANCE = TOLERANCE / MOST_FORESIGHT  # its refits differ by far less than an error
+# Its refits differ by far less than a standard error.
+JACKKNIFE_TOLERANCE = TOLERANCE / MAX_TOLERANCE_RELAXATION
 LARGEST_LEVERAGE = 0.75  # Fay and Graubard's bound
 
 

@@ -6,7 +6,7 @@ refits every stage.
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,12 +16,12 @@ from eejax.arrays import Array, NDArray, PyTree
 from eejax.errors import ConvergenceError, DataError
 from eejax.execution.linear_steps import take
 from eejax.inference.parameters import Structure
-from eejax.inference.quantities import Quantity
-from eejax.inference.solving import find_root
-from eejax.inference.system import Solution, System, Units, VectorFunction, join, make_units
+from eejax.inference.quantities import Quantity, value_of
+from eejax.inference.solution import Part, Policy, Solution, join
+from eejax.inference.solving import refit, root_or_nan, solve
+from eejax.inference.system import System, Units, VectorFunction, make_units
 from eejax.inference.tracing import Traced
 from eejax.padding import bucket, pad, pad_indices
-from eejax.solvers.newton import Newton
 from eejax.solvers.root import Status
 
 
@@ -119,6 +119,11 @@ class Stage(NamedTuple):
     quantity: Quantity
     position: NDArray  # of each of its clusters in the whole
 
+    @property
+    def part(self) -> Part:
+        slots = len(self.solution.system.units.present)
+        return Part(self.solution, pad_indices(self.position, slots))
+
 
 def _whole(clusters: int) -> Units:
     return make_units(np.ones(clusters), None, bucket(clusters, "clusters"))
@@ -133,7 +138,7 @@ def side_by_side(stages: Sequence[Stage], clusters: int) -> tuple[Solution, Quan
         scores = np.zeros((len(units.present), len(solution.theta)))
         scores[position] = solution.scores[: len(position)]
         system = System(_Part(equation), _place(data, own, position), units)
-        parts.append(dataclasses.replace(solution, system=system, scores=scores, parts=()))
+        parts.append(dataclasses.replace(solution, system=system, scores=scores))
     ends = np.cumsum([0, *(len(part.theta) for part in parts)]).tolist()
     windows = dict(zip(distinct, itertools.pairwise(ends), strict=True))
     functions = (
@@ -141,7 +146,19 @@ def side_by_side(stages: Sequence[Stage], clusters: int) -> tuple[Solution, Quan
     )
     data = tuple(_place(x.quantity.data, x.solution.system.units, x.position) for x in stages)
     size = sum(x.quantity.size for x in stages)
-    return join(parts, units), Quantity(_InTurn(tuple(functions)), data, size)
+    whole = dataclasses.replace(join(parts, units), parts=tuple(x.part for x in distinct.values()))
+    return whole, Quantity(_InTurn(tuple(functions)), data, size)
+
+
+@dataclasses.dataclass(frozen=True)
+class _UnitWeights:
+    """The weight of each unit of the later model, as a function of the first parameters."""
+
+    weights: _Part
+
+    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
+        first, source, placed = data
+        return placed.weights(w) * take(self.weights(theta, first, w), source)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,10 +169,26 @@ class _Weighted:
     weights: _Part
 
     def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
-        first, source, placed = data
         assert self.weights.parameters is not None
-        weights = placed.weights(w) * take(self.weights(theta, first, w), source)
-        return self.function(theta[self.weights.parameters[1] :], placed.data, weights)
+        own = theta[self.weights.parameters[1] :]
+        return self.function(own, data[2].data, _UnitWeights(self.weights)(theta, data, w))
+
+
+@dataclasses.dataclass(frozen=True)
+class _StagesInTurn:
+    """The approach to a stack: the weights' model by its own policy, and then the other by its."""
+
+    first: Part
+    weights: _UnitWeights
+    second: Solution
+
+    def __call__(self, system: System, start: NDArray) -> Iterator[NDArray]:
+        theta, second = refit(self.first, system.units.weight), self.second.system
+        if len(self.second.theta):
+            weights = np.asarray(value_of(self.weights, theta, system.data[1], system.units))
+            second = second._replace(units=second.units._replace(weight=weights))
+            theta = np.append(theta, root_or_nan(second, self.second.policy))
+        yield theta
 
 
 class EstimatedWeights:
@@ -183,11 +216,18 @@ class EstimatedWeights:
         )
         self.solution = join([], system.units)
         if len(theta := np.append(first.theta, fixed.theta)):
-            solution, root = find_root(system, theta, Newton())
+            later = ((a + count, b + count) for a, b in fixed.policy.minima)
+            policy = Policy((theta,), minima=(*first.policy.minima, *later))
+            solution, root = solve(system, policy)
             if root.status != Status.CONVERGED:
                 raise ConvergenceError("The model and that of its weights have no joint root.")
-            minima = (*first.minima, *((a + count, b + count) for a, b in fixed.minima))
-            self.solution = dataclasses.replace(solution, theta=theta, minima=minima)
+            several_roots = any(x.solution.policy.pilot for x in weights.part.separately())
+            policy = dataclasses.replace(
+                policy,
+                approaches=(_StagesInTurn(weights.part, _UnitWeights(self._weights), fixed),),
+                pilot=weights.part if several_roots else None,
+            )
+            self.solution = dataclasses.replace(solution, theta=theta, policy=policy)
 
     def stack(self, quantity: Quantity) -> Quantity:
         """A quantity of the fixed solution, as one of `solution`."""

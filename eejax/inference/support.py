@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from eejax.arrays import NDArray
-from eejax.inference.system import Solution
+from eejax.inference.solution import Solution
+from eejax.inference.tracing import runs_python
 from eejax.inference.weights import LEAVE_OUT
 from eejax.runtime import product
 
@@ -43,8 +44,8 @@ def is_fragile(solution: Solution, scheme: str) -> bool:
     """Whether a resample might lose the clusters that identify a parameter."""
     if scheme not in DEALS or solution.theta.size == 0:  # other schemes leave no cluster out
         return False
-    if solution.parts:
-        return any(is_fragile(part, scheme) for part in solution.parts)
+    if runs_python(solution.system.equation):  # a callback must see only weights of resamples
+        return True
     if scheme not in solution.fragile:
         piles = _Piles(solution)
         solution.fragile[scheme] = not any(piles.passes(deal) for deal in DEALS[scheme])

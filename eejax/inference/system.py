@@ -1,8 +1,6 @@
-"""An equation with its data and independent units, and its solution."""
+"""An equation with its data and independent units."""
 
-import dataclasses
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -92,29 +90,6 @@ class System(NamedTuple):
         return System(self.equation, *resident((self.data, self.units)))
 
 
-@dataclasses.dataclass(frozen=True)
-class Solution:
-    system: System
-    theta: NDArray  # (p,)
-    jacobian: NDArray  # (p, p)
-    inverse: NDArray  # (p, p)
-    scores: NDArray  # (clusters, p) the derivative of U in each cluster's weight, centred
-    scale_free: bool = True  # multiplying all the weights by one number leaves the root in place
-    concentrated: bool = False  # a few clusters may carry a parameter: see leverage.py
-    minima: tuple[tuple[int, int], ...] = ()  # the ranges of parameters that minimise a loss
-    parts: tuple["Solution", ...] = ()  # if it was joined from equations that share no parameter
-    # For each way of resampling that was asked about, whether it can leave theta unidentified.
-    fragile: dict[str, bool] = dataclasses.field(default_factory=dict, init=False)
-
-    @functools.cached_property
-    def influence(self) -> NDArray:
-        return self.scores @ -self.inverse.T
-
-    @functools.cached_property
-    def meat(self) -> NDArray:
-        return self.scores.T @ self.scores
-
-
 def shared_part(totals: NDArray, squares: NDArray, counted: NDArray) -> NDArray:
     """The mean over the clusters of derivatives in their weights, or 0 where that is negligible.
 
@@ -158,44 +133,3 @@ def derivatives(
 
 
 _compiled_derivatives = compiled(static=1)(derivatives)
-
-
-@dataclasses.dataclass(frozen=True)
-class _SideBySide:
-    equations: tuple[VectorFunction, ...]
-    sizes: tuple[int, ...]
-
-    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
-        ends = np.cumsum(self.sizes, dtype=int)
-        parts = zip(self.equations, data, ends, self.sizes, strict=True)
-        values = [equation(theta[end - size : end], own, w) for equation, own, end, size in parts]
-        return jnp.concatenate([jnp.zeros(0), *values])
-
-
-def join(solutions: Sequence[Solution], units: Units) -> Solution:
-    """Stack solved equations that share units but no parameters. There may be none."""
-    sizes = tuple(len(part.theta) for part in solutions)
-    jacobian, inverse = np.zeros((2, sum(sizes), sum(sizes)))
-    minima = []
-    for part, end in zip(solutions, np.cumsum(sizes).tolist(), strict=True):
-        own = slice(end - len(part.theta), end)
-        jacobian[own, own], inverse[own, own] = part.jacobian, part.inverse
-        minima += [(own.start + first, own.start + last) for first, last in part.minima]
-    system = System(
-        _SideBySide(tuple(part.system.equation for part in solutions), sizes),
-        tuple(part.system.data for part in solutions),
-        units,
-    )
-    theta = np.concatenate([np.zeros(0), *(part.theta for part in solutions)])
-    scores = np.hstack([np.zeros((len(units.present), 0)), *(part.scores for part in solutions)])
-    scale_free = all(part.scale_free for part in solutions)
-    return Solution(
-        system=system,
-        theta=theta,
-        jacobian=jacobian,
-        inverse=inverse,
-        scores=scores,
-        scale_free=scale_free,
-        minima=tuple(minima),
-        parts=tuple(solutions),
-    )

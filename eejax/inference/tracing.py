@@ -163,6 +163,12 @@ def may_change(function: object) -> bool:
     return any(found.own_rules or not found.complete for found in _fingerprints(function))
 
 
+def has_exact_slope(function: object) -> bool:
+    """Whether its derivative is that of its value, with no part left out or written by hand."""
+    stops = any("stop_gradient" in found.operations for found in _fingerprints(function))
+    return not (stops or may_change(function))
+
+
 @float64
 def _rearranged(program: TracedProgram, examples: tuple[PyTree, ...]) -> TracedProgram:
     def evaluate(theta: PyTree, data: PyTree, w: Array) -> list[Array]:

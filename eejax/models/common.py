@@ -21,7 +21,8 @@ from eejax.errors import DataError, require_choice, require_memory
 from eejax.events import EventData, describe, records_of
 from eejax.inference.blocks import blocks_of_groups
 from eejax.inference.quantities import Quantity, where_drawn
-from eejax.inference.system import Solution, Units, join, make_units
+from eejax.inference.solution import Solution, join
+from eejax.inference.system import Units, make_units
 from eejax.inference.tracing import Traced
 from eejax.padding import bucket
 from eejax.results.description import TimeAxis

@@ -1,6 +1,6 @@
 """Negative binomial and Poisson regression on each subject's count of events."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Literal, TypeAlias, get_args
 
 import jax
@@ -21,16 +21,18 @@ from eejax.engine.solve import solve_system
 from eejax.equations.counts import Counts, bounded, negative_binomial_score, poisson_score
 from eejax.errors import DataError, counted, require_choice, warn
 from eejax.events import EventData
+from eejax.inference.hard_starts import with_fallbacks
 from eejax.inference.parameters import Structure
 from eejax.inference.quantities import Quantity
-from eejax.inference.system import Solution, System
+from eejax.inference.solution import Policy, Solution
+from eejax.inference.solving import root_or_nan
+from eejax.inference.system import System
 from eejax.models.common import counts, per_unit, solved_on, units_of, weighted_records
 from eejax.padding import bucket, pad, pad_indices
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit, Parameters
 from eejax.results.report import Facts
-from eejax.solvers import Newton
 
 Family: TypeAlias = Literal["negative_binomial", "poisson"]
 
@@ -150,13 +152,21 @@ def _solve(poisson: System, names: list[str]) -> Solution:
     data, w = poisson.data, poisson.units.weight
     start, peak = np.zeros(data.design.shape[1]), data.offset.max()
     start[0] = np.log(w @ data.observed / (w @ np.exp(data.offset - peak))) - peak
-    solution = solve_system(poisson, start, names[: len(start)], Newton())
+    solution = solve_system(poisson, Policy((start,)), names[: len(start)])
     if len(names) == len(start):
         return solution
-    mean = np.exp(data.design @ solution.theta + data.offset)
+    policy = Policy((np.append(solution.theta, 0.0),), (_from_moments,))
+    return solve_system(poisson._replace(equation=negative_binomial_score), policy, names)
+
+
+def _from_moments(system: System, start: NDArray) -> Iterator[NDArray]:
+    """From the Poisson fit under the same weights, and the moment estimate of the dispersion."""
+    data, w = system.data, system.units.weight
+    beta = root_or_nan(system._replace(equation=poisson_score), Policy((start[:-1],)))
+    mean = np.exp(data.design @ beta + data.offset)
     by_moments = w @ ((data.observed - mean) ** 2 - data.observed) / (w @ mean**2)
-    system = poisson._replace(equation=negative_binomial_score)
-    return solve_system(system, np.append(solution.theta, min(by_moments, 1.0)), names)
+    for approach in with_fallbacks():
+        yield from approach(system, np.append(beta, min(by_moments, 1.0)))
 
 
 def _describe(

@@ -23,7 +23,8 @@ from eejax.errors import DataError, few, require_choice, require_memory
 from eejax.events import EventData, records_of
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
-from eejax.inference.system import join, make_units
+from eejax.inference.solution import join
+from eejax.inference.system import make_units
 from eejax.models.common import WITHIN_GROUPS, counts, without_parameters
 from eejax.models.means import follow_up
 from eejax.padding import pad

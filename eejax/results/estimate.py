@@ -270,7 +270,7 @@ class Estimate:
                 self._linear if codes is None else self._linear.within(codes), seed
             )
         else:
-            job = self._refits(weights, batch_size, n)
+            job = self._refits(weights, n, batch_size)
         draws = np.empty((n, size))
         for first, values in run_job(job, n, executor=executor, progress=progress):
             draws[first : first + len(values)] = values
@@ -292,9 +292,9 @@ class Estimate:
             )
         return codes
 
-    def _refits(self, draws: Draws, batch_size: int | None = None, n: int | None = None) -> Job:
+    def _refits(self, draws: Draws, n: int, batch_size: int | None = None) -> Job:
         self._require_refittable()
-        return Refits(self._uncorrected.solution, self._uncorrected.quantity, draws, batch_size, n)
+        return Refits(self._uncorrected.solution, self._uncorrected.quantity, draws, n, batch_size)
 
     def _require_refittable(self) -> None:
         if self._solved.learned:

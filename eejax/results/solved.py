@@ -11,8 +11,8 @@ from eejax.arguments import ColumnSpec
 from eejax.arrays import NDArray
 from eejax.errors import DataError, few
 from eejax.inference.quantities import Quantity
+from eejax.inference.solution import Solution
 from eejax.inference.stages import EstimatedWeights, Stage, side_by_side
-from eejax.inference.system import Solution
 
 # Reads a column of the data, as a Series whose index holds each row's cluster.
 ColumnReader = Callable[[ColumnSpec], pd.Series]

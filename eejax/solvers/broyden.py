@@ -1,86 +1,99 @@
-"""Quasi-Newton refit of an equation whose root is known for nearby weights."""
+"""Broyden's ("good") method, for an equation whose root is known for nearby weights.
 
+It needs no Jacobian, so nothing but U has to be traced. The same lines solve one equation inside
+`jit`, and a batch of them on the host: see batches.py.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 from eejax.arrays import Array
-from eejax.solvers.derivatives import hoist_invariants
-from eejax.solvers.root import DOUBTFUL_FLATTENING, Function, Status
+from eejax.solvers.batches import namespace, times, while_loop
+from eejax.solvers.root import DOUBTFUL_FLATTENING
 
 TOLERANCE = 2e-7  # of a step, in standard errors; the last step is still taken
-MOST_FORESIGHT = 50.0
+MAX_TOLERANCE_RELAXATION = 50.0  # the factor by which fast convergence may widen that tolerance
 MAX_STEPS = 25
 FIRST_SLOPE_CHANGE = 0.5  # the largest that is believed, as a share of the known slope
 
 # Without a Jacobian, a U that has only faded out cannot be told from a root. So a refit that
-# strays beyond these many standard errors is given up, and left to Newton.
+# strays beyond these many standard errors is given up.
 LONGEST_STEP = 4.0
 FARTHEST = 8.0
 
 
+class Known(NamedTuple):
+    """The root for nearby weights."""
+
+    theta: Array
+    inverse: Array  # of the Jacobian there
+    unit: Array  # in which steps are measured
+    tolerance: float
+
+
 class _State(NamedTuple):
-    theta: jax.Array
-    inverse: jax.Array
-    last_step: jax.Array
-    last_value: jax.Array
-    steps: jax.Array
-    status: jax.Array
+    """Moves and steps are in the parameters' units."""
+
+    moved: Array  # from the one-step estimate
+    step: Array
+    inverse: Array
+    steps: Array
+    done: Array
+    going: Array
+    first_step: Array
+    member: Array
 
 
-def refit(
-    function: Function, known: Array, guess: Array, inverse: Array, unit: Array, tolerance: float
-) -> tuple[Array, Array]:
-    """Broyden's method. Returns the root and its status.
+@np.errstate(all="ignore")
+def refit(function: Callable[[Array, Array], Array], known: Known, guess: Array) -> Array:
+    """The root, or NaN if it was given up. `guess` is a first-order value of U at the known root.
 
-    `known` is the root for nearby weights, `inverse` the inverse Jacobian there, and `guess` a
-    first-order value of the function there.
+    `function(theta, members)` is U, given on the host the members that are still running.
     """
-    first_step = -jnp.matmul(inverse, guess)
-    start = first_step + known
-    function = hoist_invariants(function, start)
+    xp, batch = namespace(guess), guess.shape[:-1]
+    original = known.inverse / known.unit[:, None]
+
+    def dot(one: Array, other: Array) -> Array:
+        return (one * other).sum(axis=-1)
 
     def advance(state: _State) -> _State:
-        value = jnp.asarray(function(state.theta))
-        predicted = state.inverse @ (value - state.last_value)
-        direction = state.last_step / unit**2
-        curvature = direction @ predicted
+        value = function(known.theta + (state.first_step + state.moved) * known.unit, state.member)
+        plain = -times(state.inverse, value)
+        direction = state.step / (dot(state.step, state.step)[..., None] + 1e-300)
         # After a short first step, the secant may show little but the error of `guess`.
-        credible = jnp.abs(curvature / (direction @ state.last_step) - 1) < FIRST_SLOPE_CHANGE
-        gain = jnp.where((curvature != 0) & (credible | (state.steps > 0)), 1 / curvature, 0.0)
-        updated = state.inverse + gain * jnp.outer(
-            state.last_step - predicted, direction @ state.inverse
-        )
-        step = -updated @ value
-        theta = state.theta + step
-        size = jnp.max(jnp.abs(step) / unit)
+        credible = (state.steps > 0) | (xp.abs(dot(direction, plain)) < FIRST_SLOPE_CHANGE)
+        direction = xp.where(credible[..., None], direction, 0.0)
+        # The update is by the Sherman-Morrison formula, which also gives the step that follows it.
+        step = plain / (1 - dot(direction, plain))[..., None]
+        inverse = state.inverse + step[..., None] * (direction[..., None, :] @ state.inverse)
+        moved, size = state.moved + step, xp.abs(step).max(axis=-1)
+
         # The original inverse must agree: a poor update can shorten a step while U is not zero.
-        residual = jnp.max(jnp.abs(inverse @ value) / unit)
+        residual = xp.abs(times(original, value)).max(axis=-1)
         # Where steps shrink over tenfold, as on large data, a longer one leaves little error too.
-        last_size = jnp.max(jnp.abs(state.last_step) / unit)
-        foresight = jnp.clip((last_size / (10 * size + 1e-100)) ** 2, 1, MOST_FORESIGHT)
-        enough = tolerance * jnp.where(state.steps > 0, foresight, 1.0)
+        shrinking = (xp.abs(state.step).max(axis=-1) / (10 * size + 1e-100)) ** 2
+        relaxation = xp.where(state.steps > 0, xp.clip(shrinking, 1, MAX_TOLERANCE_RELAXATION), 1)
+        enough = known.tolerance * relaxation
         done = (size < enough) & (residual < 10 * enough)
-        near = (size < LONGEST_STEP) & (jnp.max(jnp.abs(theta - start) / unit) < FARTHEST)
-        going = near & (size < DOUBTFUL_FLATTENING * residual) & (state.steps < MAX_STEPS)
-        status = jnp.where(done, Status.CONVERGED, jnp.where(going, Status.RUNNING, Status.NO_ROOT))
-        return _State(
-            theta=theta,
-            inverse=updated,
-            last_step=step,
-            last_value=value,
-            steps=state.steps + 1,
-            status=status.astype(jnp.int32),
+        near = (size < LONGEST_STEP) & (xp.abs(moved).max(axis=-1) < FARTHEST)
+        going = ~done & near & (size < DOUBTFUL_FLATTENING * residual) & (state.steps < MAX_STEPS)
+        return state._replace(
+            moved=moved, step=step, inverse=inverse, steps=state.steps + 1, done=done, going=going
         )
 
+    first_step = -times(original, guess)
     initial = _State(
-        theta=start,
-        inverse=jnp.asarray(inverse),
-        last_step=first_step,
-        last_value=jnp.asarray(guess),
-        steps=jnp.int32(0),
-        status=jnp.int32(Status.RUNNING),
+        moved=xp.zeros_like(guess),
+        step=first_step,
+        inverse=xp.broadcast_to(original, (*batch, *original.shape)),
+        steps=xp.zeros(batch, np.int32),
+        done=xp.zeros(batch, bool),
+        going=xp.ones(batch, bool),
+        first_step=first_step,
+        member=np.arange(len(guess)) if xp is np else xp.int32(0),
     )
-    final = jax.lax.while_loop(lambda state: state.status == Status.RUNNING, advance, initial)
-    return final.theta, final.status
+    final = while_loop(lambda state: state.going, advance, initial)
+    root = known.theta + (first_step + final.moved) * known.unit
+    return xp.where(final.done[..., None], root, xp.nan)

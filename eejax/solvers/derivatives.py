@@ -1,7 +1,8 @@
 """Jacobians in bounded memory."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -33,8 +34,8 @@ class Workload(NamedTuple):
     """What one evaluation of a function asks of a device."""
 
     bytes: int  # roughly, judged from its intermediate arrays
-    scatters: bool  # these are quickest while they fit in the cache; dense algebra, in wide batches
-    factorising: int  # roughly the multiplications in its largest call of LAPACK
+    scatters: bool = False  # these are quickest within the cache; dense algebra, in wide batches
+    factorising: int = 0  # roughly the multiplications in its largest call of LAPACK
 
 
 def _measure(steps: list[JaxprEqn]) -> Workload:
@@ -53,11 +54,10 @@ def factorises(program: TracedProgram) -> bool:
     return _measure(all_steps(program)).factorising > 0
 
 
-def workload(function: Callable[..., Array], theta: Array, data: PyTree, w: Array) -> Workload:
-    """For each further resample: a batch shares the steps that depend on the data alone."""
-    program = jax.make_jaxpr(function)(theta, data, w)
-    first, *_, last = program.jaxpr.invars
-    return _measure(steps_within(split_steps(program, [first, last])[0]))
+def workload(program: TracedProgram, varying: Sequence[bool]) -> Workload:
+    """For each further resample: a batch shares the steps that read no `varying` input."""
+    sources = list(itertools.compress(program.jaxpr.invars, varying))
+    return _measure(steps_within(split_steps(program, sources)[0]))
 
 
 class Differentiable:

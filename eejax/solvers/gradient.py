@@ -10,8 +10,9 @@ from eejax.arrays import Array, PyTree
 from eejax.errors import DataError, require_count
 from eejax.runtime import promoting
 from eejax.solvers.derivatives import value_and_jacobian
+from eejax.solvers.matrices import invert
 from eejax.solvers.newton import Newton
-from eejax.solvers.root import Function, Root, invert
+from eejax.solvers.root import Function, Root
 
 if TYPE_CHECKING:
     import optax

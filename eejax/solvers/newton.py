@@ -1,10 +1,12 @@
-"""Damped Newton iteration."""
+"""Damped Newton iteration, with Deuflhard's natural monotonicity test for a step.
+
+The same lines solve one equation inside `jit`, and a batch of them on the host: see batches.py.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -12,23 +14,24 @@ import numpy as np
 from eejax.arrays import Array
 from eejax.errors import require_count
 from eejax.runtime import promoting
+from eejax.solvers.batches import choose, namespace, select, times, while_loop
 from eejax.solvers.derivatives import value_and_jacobian
+from eejax.solvers.matrices import invert
 from eejax.solvers.root import (
     DOUBTFUL_FLATTENING,
     Function,
     Root,
     Status,
-    choose,
-    invert,
-    namespace,
     sensitivity,
     standard_errors,
     step_unit,
-    while_loop,
+    vanishes,
 )
 
-Jacobian = Array | Callable[[], Array]  # on the host, a rejected step can do without it
-Linearise = Callable[[Array], tuple[Array, Jacobian]]
+Jacobian: TypeAlias = Array | Callable[[], Array]  # on the host, a rejected step can do without it
+Linearise: TypeAlias = Callable[[Array], tuple[Array, Jacobian]]
+# The same, given also the positions in the batch of the members that are still running.
+LineariseMembers: TypeAlias = Callable[[Array, Array], tuple[Array, Jacobian]]
 
 TOLERANCE = 1e-7  # of a step, in standard errors; the last step is still taken
 ROUNDING_TOLERANCE = 1e-5  # when rounding error in U allows no further progress
@@ -52,7 +55,7 @@ class _Point(NamedTuple):
 
     @property
     def size(self) -> Array:
-        return (namespace(self.step).abs(self.step) / self.unit).max()
+        return (namespace(self.step).abs(self.step) / self.unit).max(axis=-1)
 
     @property
     def flattening(self) -> Array:
@@ -64,6 +67,7 @@ class _State(NamedTuple):
     damping: Array
     steps: Array
     status: Array
+    member: Array
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
@@ -113,89 +117,108 @@ class Newton:
         self, linearise: Linearise, start: Array, meat: Array, reference: Array | None = None
     ) -> Root:
         """As `solve`, given U with its Jacobian. With a NumPy start it runs on the host."""
-        xp = namespace(start)
-        running = xp.int32(Status.RUNNING.value)  # NumPy is slow to read an enum
-        zeros, square = xp.zeros_like(start), xp.zeros((start.size, start.size), start.dtype)
-        unknown = xp.full_like(start, xp.inf)
-        least = unknown if reference is None else reference
-        before = _Point(
-            theta=start,
-            value=zeros,
-            jacobian=square,
-            inverse=square,
-            step=zeros,
-            unit=zeros + 1,
-            flat=zeros > 0,
-            sensitivity=unknown,
-            least_sensitivity=least,
-        )
+        if namespace(start) is not np:
+            return newton(lambda theta, _: linearise(theta), start, meat, reference, self.max_steps)
 
-        # The start, full steps and halved steps share one body, so the Jacobian compiles once.
-        def advance(state: _State) -> _State:
-            old, first = state.point, state.steps == 0
-            theta = old.theta + state.damping * old.step
-            value, jacobian = linearise(theta)
-            remaining = xp.linalg.norm(old.inverse @ value / old.unit)
-            closer = remaining < (1 - 1e-4 * state.damping) * xp.linalg.norm(old.step / old.unit)
-            rejected = xp is np and not (first or closer)
-            new = old if rejected else _examine(theta, value, jacobian, meat, old)
-            finite = xp.isfinite(new.value).all() & xp.isfinite(new.jacobian).all()
-            # A bounded U also looks closer from far beyond the root, where it is flat.
-            overshot = _ratio(new.sensitivity, old.sensitivity).max() > SUSPECT_FLATTENING
-            accepted = first | (finite & closer & ~overshot)
-            point = choose(xp, accepted, new, old)
-            damping = choose(xp, accepted, 1.0, state.damping / 2)
-            tolerance = choose(xp, accepted, TOLERANCE, ROUNDING_TOLERANCE)
-            outcomes = [
-                (first & ~finite, Status.NOT_FINITE),
-                (point.flattening.max() > FINAL_FLATTENING, Status.NO_ROOT),
-                (point.size < tolerance, Status.CONVERGED),
-                (damping < SMALLEST_DAMPING, Status.NO_ROOT),
-                (state.steps + 1 >= self.max_steps, Status.OUT_OF_STEPS),
-            ]
-            status = _first_that_holds(xp, outcomes, running)
-            return _State(point=point, damping=damping, steps=state.steps + 1, status=status)
+        def batch_of_one(thetas: Array, _: Array) -> tuple[Array, Jacobian]:
+            value, slope = linearise(thetas[0])
+            return np.asarray(value)[None], lambda: np.asarray(_jacobian(slope))[None]
 
-        initial = _State(
-            point=before,
-            damping=xp.ones((), start.dtype),
-            steps=xp.int32(0),
-            status=running,
-        )
-        final = while_loop(xp, lambda state: state.status == running, advance, initial)
-        root = _diagnose(final.point, final.status, start, meat)
-        if reference is None:
-            return root
-        # Beyond the flat, rounding error can pass for a steep slope.
-        change = _ratio(final.point.sensitivity, reference)
-        unlike = xp.maximum(change, 1 / change).max() > DOUBTFUL_FLATTENING
-        doubtful = unlike & (root.status == Status.CONVERGED)
-        return root._replace(status=xp.where(doubtful, xp.int32(Status.FADED), root.status))
+        return select(newton(batch_of_one, start[None], meat, reference, self.max_steps), 0)
+
+
+@np.errstate(all="ignore")
+def newton(
+    linearise: LineariseMembers,
+    start: Array,
+    meat: Array,
+    reference: Array | None = None,
+    max_steps: int = Newton.max_steps,
+) -> Root:
+    """`start` is a JAX vector, or NumPy's (members, p). The rest is as in `Newton.solve`."""
+    xp, batch = namespace(start), start.shape[:-1]
+    zeros, square = xp.zeros_like(start), xp.zeros((*start.shape, start.shape[-1]), start.dtype)
+    unknown = xp.full_like(start, xp.inf)
+    before = _Point(
+        theta=start,
+        value=zeros,
+        jacobian=square,
+        inverse=square,
+        step=zeros,
+        unit=zeros + 1,
+        flat=zeros > 0,
+        sensitivity=unknown,
+        least_sensitivity=unknown if reference is None else zeros + reference,
+    )
+
+    # The start, full steps and halved steps share one body, so the Jacobian compiles once.
+    def advance(state: _State) -> _State:
+        old, first = state.point, state.steps == 0
+        theta = old.theta + state.damping[..., None] * old.step
+        value, slope = linearise(theta, state.member)
+        remaining = xp.linalg.norm(times(old.inverse, value) / old.unit, axis=-1)
+        whole = xp.linalg.norm(old.step / old.unit, axis=-1)
+        closer = remaining < (1 - 1e-4 * state.damping) * whole
+        rejected = xp is np and not (first | closer).any()
+        new = old if rejected else _examine(theta, value, _jacobian(slope), meat, old)
+        finite = xp.isfinite(new.value).all(axis=-1) & xp.isfinite(new.jacobian).all(axis=(-2, -1))
+        # A bounded U also looks closer from far beyond the root, where it is flat.
+        overshot = _ratio(new.sensitivity, old.sensitivity).max(axis=-1) > SUSPECT_FLATTENING
+        accepted = first | (finite & closer & ~overshot)
+        point, damping = choose(accepted, new, old), xp.where(accepted, 1.0, state.damping / 2)
+        outcomes = [
+            (first & ~finite, Status.NOT_FINITE),
+            (point.flattening.max(axis=-1) > FINAL_FLATTENING, Status.NO_ROOT),
+            (point.size < xp.where(accepted, TOLERANCE, ROUNDING_TOLERANCE), Status.CONVERGED),
+            (damping < SMALLEST_DAMPING, Status.NO_ROOT),
+            (state.steps + 1 >= max_steps, Status.OUT_OF_STEPS),
+        ]
+        status = _first_that_holds(outcomes, state.status)
+        return _State(point, damping, state.steps + 1, status, state.member)
+
+    initial = _State(
+        point=before,
+        damping=xp.ones(batch, start.dtype),
+        steps=xp.zeros(batch, np.int32),
+        status=xp.full(batch, Status.RUNNING.value, np.int32),
+        member=np.arange(len(start)) if xp is np else xp.int32(0),
+    )
+    final = while_loop(lambda state: state.status == Status.RUNNING.value, advance, initial)
+    root = _diagnose(final.point, final.status, start, meat)
+    if reference is None:
+        return root
+    # Beyond the flat, rounding error can pass for a steep slope.
+    change = _ratio(final.point.sensitivity, reference)
+    unlike = xp.maximum(change, 1 / change).max(axis=-1) > DOUBTFUL_FLATTENING
+    doubtful = unlike & (root.status == Status.CONVERGED.value)
+    return root._replace(status=xp.where(doubtful, np.int32(Status.FADED), root.status))
+
+
+def _jacobian(slope: Jacobian) -> Array:
+    return slope() if callable(slope) else slope
 
 
 def _first_that_holds(
-    xp: ModuleType, outcomes: Sequence[tuple[Array | np.bool_, Status]], otherwise: Array
+    outcomes: Sequence[tuple[Array | np.bool_, Status]], otherwise: Array
 ) -> Array:
     for condition, status in reversed(outcomes):
-        otherwise = choose(xp, condition, np.int32(status.value), otherwise)
+        otherwise = namespace(otherwise).where(condition, np.int32(status.value), otherwise)
     return otherwise
 
 
-def _examine(theta: Array, value: Array, slope: Jacobian, meat: Array, previous: _Point) -> _Point:
-    xp, jacobian = namespace(theta), slope() if callable(slope) else slope
-    inverse = invert(jacobian)
+def _examine(theta: Array, value: Array, jacobian: Array, meat: Array, previous: _Point) -> _Point:
+    xp, inverse = namespace(theta), invert(jacobian)
     now = sensitivity(inverse.inflated, meat)
     least = xp.minimum(now, previous.least_sensitivity)
     # Uncapped, the standard error of a runaway parameter would soon make any step look small.
     std_error = xp.minimum(standard_errors(inverse.matrix, meat), 1e3 * least)
-    step, unit = -inverse.matrix @ value, step_unit(std_error, theta)
     return _Point(
         theta=theta,
         value=value,
         jacobian=jacobian,
         inverse=inverse.matrix,
-        step=step,
-        unit=unit,
+        step=-times(inverse.matrix, value),
+        unit=step_unit(std_error, theta),
         flat=inverse.flat,
         sensitivity=now,
         least_sensitivity=least,
@@ -203,35 +226,25 @@ def _examine(theta: Array, value: Array, slope: Jacobian, meat: Array, previous:
 
 
 def _diagnose(point: _Point, status: Array, start: Array, meat: Array) -> Root:
-    xp = namespace(start)
-    singular = point.flat.any()
+    xp, singular = namespace(start), point.flat.any(axis=-1)
     failed = (status != Status.CONVERGED.value) | singular
-    root = Root(
-        theta=point.theta + point.step,
-        value=point.value,
-        jacobian=point.jacobian,
-        inverse=point.inverse,
-        blame=point.flat,
-        status=status,
-    )
-    if xp is np and not failed:
-        return root
     flattened = point.flattening > SUSPECT_FLATTENING
-    vanishing = (xp.abs(point.value) <= 1e-2 * xp.sqrt(meat.diagonal()) + 1e-10).all()
+    any_flattened = flattened.any(axis=-1)
     # At a repeated root U also vanishes and flattens, but there the steps die away.
-    travelling = singular | xp.any(
-        flattened & (xp.abs(point.step) > 1e-3 * xp.abs(point.theta - start))
-    )
-    fading = failed & flattened.any() & vanishing
+    long_steps = xp.abs(point.step) > 1e-3 * xp.abs(point.theta - start)
+    travelling = singular | (flattened & long_steps).any(axis=-1)
+    fading = failed & any_flattened & vanishes(point.value, meat)
     outcomes = [
         (status == Status.NOT_FINITE.value, Status.NOT_FINITE),
         (fading & travelling, Status.INFINITE),
-        (fading | (singular & ~flattened.any()), Status.SINGULAR),
+        (fading | (singular & ~any_flattened), Status.SINGULAR),
         (singular, Status.NO_ROOT),
     ]
-    status = _first_that_holds(xp, outcomes, status)
-    return root._replace(
-        theta=xp.where(status == Status.CONVERGED.value, root.theta, point.theta),
-        blame=xp.where(flattened.any(), flattened, point.flat),
-        status=status,
+    return Root(
+        theta=choose(failed, point.theta, point.theta + point.step),
+        value=point.value,
+        jacobian=point.jacobian,
+        inverse=point.inverse,
+        blame=choose(failed & any_flattened, flattened, point.flat),
+        status=_first_that_holds(outcomes, status),
     )

@@ -1,7 +1,7 @@
 """When a program is compiled, and what is kept of it."""
 
-import functools
 import gc
+import tracemalloc
 import weakref
 
 import jax
@@ -13,9 +13,6 @@ from jax.scipy import special
 
 import eejax as ee
 from eejax.execution import compiled, interpreter
-from eejax.inference import refit
-from eejax.solvers import broyden
-from eejax.solvers.root import Status
 
 
 @pytest.mark.long
@@ -34,6 +31,8 @@ fit = ee.fit_rates(events, multiplicative="treat + age")
 effect = ee.causal_effect(events, treatment="treat", propensity="age", outcome="age")
 for result in (fit.check(), fit.bootstrap(seed=1), effect.bootstrap(seed=1), fit.corrected()):
     result.summary()
+rare = ee.fit_rates(events, multiplicative="treat + age + sex + inherit + steroids")
+assert not rare.bootstrap(1001, seed=1).converged.all() and rare.corrected().bse.all()
 ee.mean_function(events, by="treat").band()
 print("done")
 """,
@@ -52,41 +51,6 @@ def test_a_program_is_compiled_once_numpy_has_used_its_allowance():
             calls += 1
         function(x)
     assert 50 < calls < 1000 and len(seen) == 1
-
-
-def test_a_solve_that_compiling_would_not_quicken_is_never_compiled(monkeypatch):
-    monkeypatch.setattr(compiled, "ALLOWANCE", 0.01)
-    y = np.random.default_rng(0).random(53)
-    with compilations() as seen:
-        for _ in range(100):
-            close(ee.solve(lambda t, y, w: w @ (y - t**7), y, 1.0).theta, y.mean() ** (1 / 7))
-    assert not seen
-
-
-@pytest.mark.filterwarnings("ignore:The fitted rate is negative")
-def test_a_solve_that_is_slow_to_compile_stays_in_numpy_on_a_large_trial():
-    events = ee.simulate.Lyu(2000)(seed=1)
-    with compilations() as seen:
-        for _ in range(3):
-            ee.fit_rates(events, additive="z", multiplicative="x", covariates=ee.Kernel(1.0))
-    assert not seen
-
-
-@pytest.mark.parametrize(("steps", "at_first"), [(20, 1), (400, 0)])
-def test_a_first_use_may_stay_longer_in_numpy_if_compiling_takes_longer(
-    steps, at_first, monkeypatch
-):
-    def function(x):
-        return functools.reduce(lambda y, _: jnp.tanh(y), range(steps), x)
-
-    x = np.ones(1000)
-    program = compiled.compiled()(function).program(x)
-    monkeypatch.setattr(compiled, "ALLOWANCE", program._routine.seconds / 2)
-    with compilations() as seen:
-        first = program(x)
-        assert len(seen) == at_first
-        close(program(x), first, 1e-12)
-        assert len(seen) == 1
 
 
 @pytest.mark.parametrize("enabled", [False, True])
@@ -156,52 +120,11 @@ def test_a_short_bootstrap_is_compiled_once_it_has_been_repeated_often(columns):
     assert 1 < calls < 300
 
 
-def test_a_full_bootstrap_is_compiled_when_it_comes_again(monkeypatch):
-    monkeypatch.setattr(compiled, "_traced", compiled._Recent())
-    fit = ee.fit_rates(ee.simulate.Su(300)(seed=1), multiplicative="z + x1 + x2")
-    with compilations() as seen:
-        first = fit.bootstrap(1000, seed=1)
-        assert not seen
-        close(fit.bootstrap(1000, seed=1).draws, first.draws, 1e-10)
-        assert len(seen) == 1
-
-
-def test_one_stray_resample_is_solved_without_a_further_program(monkeypatch):
-    y = 1 + np.random.default_rng(0).random(91)
-    fit, call = ee.solve(lambda t, y, w: w @ (y - t**5), y, 1.0), refit.Refits._call
-
-    def with_a_stray(self, newton, indices, starts):
-        roots, status, values = call(self, newton, indices, starts)
-        status[indices == 7], values[indices == 7] = Status.NO_ROOT, np.nan
-        return roots, status, values
-
-    monkeypatch.setattr(refit.Refits, "_call", with_a_stray)
-    with compilations() as seen:
-        found = fit.bootstrap(1001, seed=1)
-    close(found.draws.iloc[7, 0], np.average(y, weights=found.weights(7)) ** 0.2, 1e-10)
-    assert len(seen) == 1
-
-
-def test_a_misleading_first_secant_does_not_send_a_refit_astray():
-    """U is nearly the same at the first step as it was guessed to be before it."""
-    with jax.enable_x64(True):
-        one = np.ones(1)
-        root, status = broyden.refit(
-            lambda t: t - 0.1999, 0 * one, -0.1 * one, one[None], one, 1e-7
-        )
-    assert status == Status.CONVERGED
-    close(root, [0.1999], 1e-12)
-
-
-def test_large_data_and_long_bootstraps_are_compiled_from_the_first():
+def test_large_data_are_compiled_from_the_first():
     x = np.random.default_rng(0).normal(size=(100_000, 10))
     with compilations() as seen:
         ee.solve(lambda t, x, w: (w * (x[:, 0] - jnp.tanh(x @ t))) @ x, x / 9, np.zeros(10))
-        small = ee.solve(lambda t, y, w: w @ (y - t**3), 1 + x[:77, 0] ** 2, 1.0)
-        small.bootstrap(1000, seed=1)
-        assert len(seen) == 1
-        small.bootstrap(1001, seed=1)
-        assert len(seen) == 2
+    assert len(seen) == 1
 
 
 def test_an_unknown_step_takes_the_ordinary_way():
@@ -244,6 +167,24 @@ def test_programs_that_have_gone_unused_are_freed(monkeypatch, compiling):
         if size == 3:
             live = len(client.live_executables())
     assert sum(x() is not None for x in held) == 3 and len(client.live_executables()) <= live
+
+
+def test_the_arrays_that_discarded_equations_captured_are_freed(monkeypatch):
+    monkeypatch.setattr(compiled, "MOST_CAPTURED_BYTES", 2e6)
+    rng, y = np.random.default_rng(0), np.arange(400.0) / 400
+
+    def fit(kernel):  # 1.28 MB
+        return ee.solve(lambda t, y, w: w @ (y - kernel @ (t * y**2) / 400), y, 0.0)
+
+    tracemalloc.start()
+    try:
+        for _ in range(12):
+            fit(rng.random((400, 400))).bootstrap(2, seed=1)
+        gc.collect()
+        held = sum(x.size for x in tracemalloc.take_snapshot().traces if x.size > 1e6)
+    finally:
+        tracemalloc.stop()
+    assert 1e6 < held < 6e6
 
 
 def test_this_xla_takes_the_options_and_one_that_does_not_still_runs(monkeypatch):

@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 from helpers import close, draws_equal_refits, intervals, load, random_intervals, resampled
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import eejax as ee
 from eejax import programs
 from eejax.inference import influence
 from eejax.solvers.derivatives import hoist_invariants
 
+# What eejax 0.2.0 draws last, of 200 resamples of `cgd` with seed 1, under two schemes.
+RELEASED = [[-2.13641205259, -0.01080994959], [-1.77692075103, -0.0338201382]]
 Y = np.random.default_rng(0).exponential(size=50)
 
 
@@ -22,7 +25,7 @@ def mean():
     return ee.solve(lambda theta, y, w: w @ (y - theta), Y, 0.0)
 
 
-def test_a_draw_equals_a_refit():
+def test_a_draw_equals_a_refit(each_way):
     draws_equal_refits(cgd, load("cgd"))
 
 
@@ -65,6 +68,22 @@ def test_multinomial_weights_count_n_draws_spread_evenly(mean):
     close(resamples.draws["theta"], weights @ Y / 50, 1e-9)
 
 
+def test_draws_for_a_seed_are_those_of_the_last_release(each_way):
+    fit = cgd(load("cgd"))
+    close(fit.bootstrap(200, seed=1).draws.iloc[-1], RELEASED[0], 1e-9)
+    close(fit.bootstrap(200, seed=1, scheme="exponential").draws.iloc[-1], RELEASED[1], 1e-9)
+
+
+def test_blas_gets_its_threads_back(mean):
+    def threads():
+        return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        mean.bootstrap(300, seed=1)
+        assert threads() == before
+
+
 def test_resample_k_depends_only_on_the_seed_and_k():
     fit = cgd(load("cgd"))
     draws = fit.bootstrap(2000, seed=3).draws
@@ -90,7 +109,7 @@ def test_intervals_agree_with_scipy_on_the_same_draws(mean, method):
 
 
 @pytest.mark.filterwarnings("ignore:The estimate of .rare. rests")
-def test_failures_are_exactly_the_resamples_whose_refit_fails():
+def test_failures_are_exactly_the_resamples_whose_refit_fails(each_way):
     """A level that three subjects have goes missing, or loses its events, in some resamples."""
     table = random_intervals(2, 60, whole=True).assign(rare=lambda t: 1 * (t.id < 3))
     table.loc[table.id == 0, "event"] = 0

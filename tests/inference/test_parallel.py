@@ -5,6 +5,7 @@ import contextlib
 import multiprocessing
 import os
 import pickle
+import signal
 import sys
 import threading
 
@@ -45,10 +46,15 @@ import jax, pathlib, pickle
 folder = pathlib.Path({str(tmp_path)!r})
 fit, own_fit, effect, *others = pickle.loads((folder / "in").read_bytes())
 assert jax.local_device_count() == 3 and not jax.config.jax_enable_x64
-from eejax.inference.weights import Draws
-job = fit._refits(Draws("multinomial", 1))
-assert len(job._place().operands.theta.sharding.device_set) == 3
+from eejax.execution import compiled
+used, execute, compiled.ALLOWANCE = set(), compiled.Program.execute, 0
+def spy(*arguments):
+    result = execute(*arguments)
+    used.update(jax.tree.leaves(result)[0].devices())
+    return result
+compiled.Program.execute = spy
 results = [x.bootstrap(500, seed=1).draws for x in (fit, own_fit)], effect.outcome_fit.bse
+assert len(used) == 3
 (folder / "out").write_bytes(pickle.dumps(results))
 """,
         JAX_NUM_CPU_DEVICES="3",
@@ -78,21 +84,52 @@ def test_the_default_device_is_respected():
     ran_on = python(
         """
 import jax, numpy as np, eejax as ee
-from eejax.execution.compiled import Program
-seen, real = set(), Program.execute
+from eejax.execution import compiled
+seen, real = set(), compiled.Program.execute
 def spy(*arguments, **options):
     result = real(*arguments, **options)
-    seen.update(device.id for device in result[0].devices())
+    seen.update(device.id for device in jax.tree.leaves(result)[0].devices())
     return result
-Program.execute = spy
+compiled.Program.execute = spy
 fit = ee.solve(lambda t, y, w: w @ (y - t), np.arange(50.0), 0.0)
 with jax.default_device(jax.devices()[1]):
     fit.bootstrap(1000, seed=1)
+    assert seen
+    compiled.ALLOWANCE = 0  # these errors take several batches, in threads
+    fit.derive(lambda t, y, w: t * np.arange(300) + w @ y).bse
 print(*seen)
 """,
         JAX_NUM_CPU_DEVICES="3",
     )
     assert ran_on.split() == ["1"]
+
+
+@pytest.mark.long
+def test_gradients_of_risk_sums_under_shard_map_are_those_under_vmap():
+    printed = python(
+        """
+import jax, jax.numpy as jnp, numpy as np, eejax as ee
+from jax.sharding import Mesh, PartitionSpec
+from eejax.equations import event_sum, risk_sum, time_sum
+cgd = ee.datasets.cgd()
+events = ee.EventData.from_intervals(cgd, id="id", start="tstart", stop="tstop", event="status")
+data = jax.tree.map(jnp.asarray, events.risk_sets("treat"))
+def loss(beta, w):
+    total = risk_sum(data["sets"], w[data["subject"]] * jnp.exp(data["x"] @ beta))
+    counts = event_sum(data["events"], w[data["events"].subject], len(total))
+    return time_sum(data["sets"], counts * jnp.log1p(total)).sum()
+gradients, split = jax.vmap(jax.grad(loss, (0, 1))), PartitionSpec("resamples")
+mesh = Mesh(np.array(jax.devices()), ("resamples",))
+given = np.array([[0.1], [-0.5]]), np.random.default_rng(0).exponential(size=(2, 128))
+for f in (gradients, jax.shard_map(gradients, mesh=mesh, in_specs=split, out_specs=split)):
+    print(*np.hstack(jax.jit(f)(*given)).ravel())
+""",
+        JAX_NUM_CPU_DEVICES="2",
+        JAX_ENABLE_X64="1",
+    )
+    whole, split = np.loadtxt(printed.splitlines())
+    assert whole.any()
+    close(split, whole, 1e-8)
 
 
 def test_importing_is_light_and_changes_no_setting():
@@ -134,6 +171,27 @@ def test_a_forking_pool_is_refused(fit):
     pool = futures.ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("fork"))
     with pool, pytest.raises(ee.DataError, match="spawn"):
         fit.bootstrap(10, executor=pool)
+
+
+@pytest.mark.long
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot fork")
+def test_a_forked_process_compiles_only_if_jax_had_not_started():
+    printed = python("""
+import multiprocessing, numpy as np, eejax as ee
+from eejax.execution import compiled
+def work(allowance):
+    compiled.ALLOWANCE = allowance
+    try:
+        return len(ee.solve(lambda t, y, w: w @ (y - t), np.arange(50.0), 0.0).bootstrap(9).draws)
+    except ee.EejaxError as error:
+        return error
+def forked(allowance):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.apply_async(work, (allowance,)).get(120)
+print(forked(0), work(0.3), forked(0.3), forked(0), sep="\\n")
+""")
+    *counts, error = printed.splitlines()
+    assert counts == ["9"] * 3 and 'get_context("spawn")' in error
 
 
 def dying_equation(marker, times):
@@ -187,6 +245,26 @@ def test_dask_with_a_worker_that_dies(own_fit, tmp_path):
     close(draws, own_fit.bootstrap(2000, seed=1).draws, 1e-9)
     close(despite_death, fatal.bootstrap(500, seed=1).draws, 1e-9)
     close(table, ee.simulate.study(design, estimator, 40, seed=1, truth=0), 1e-12)
+
+
+class KillOnceFinished(distributed.SchedulerPlugin):
+    def __init__(self, pid):
+        self.pid = pid
+
+    def transition(self, key, start, finish, *_, **__):
+        if self.pid and finish == "memory" and "run_on_dask" in str(key):
+            self.pid = os.kill(self.pid, signal.SIGKILL)
+
+
+@pytest.mark.long
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGKILL")
+def test_dask_with_a_worker_that_dies_holding_a_result(own_fit):
+    with dask_client(1) as client:
+        killer = KillOnceFinished(*client.run(os.getpid).values())
+        client.cluster.scheduler.add_plugin(killer)
+        draws = own_fit.bootstrap(300, seed=1, executor=client).draws
+    assert killer.pid is None
+    close(draws, own_fit.bootstrap(300, seed=1).draws, 1e-9)
 
 
 @pytest.mark.long
@@ -256,4 +334,4 @@ try:
 except KeyboardInterrupt:
     print(len(calls))
 """)
-    assert 5 <= int(started) < 1000  # of about 8,000
+    assert 5 <= int(started) < 200  # of about 1,000

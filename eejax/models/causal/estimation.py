@@ -27,7 +27,8 @@ from eejax.equations.rates import Rates
 from eejax.errors import ConvergenceError, DataError, collect_warnings, few, require_choice, suggest
 from eejax.events import EventData, records_of
 from eejax.inference.parameters import Structure
-from eejax.inference.system import System, join
+from eejax.inference.solution import Policy, join
+from eejax.inference.system import System
 from eejax.models.causal.effect import CausalEffect, Study
 from eejax.models.causal.learned_effect import LearnedEffect
 from eejax.models.causal.pseudo import PseudoFit, PseudoRoot
@@ -49,7 +50,6 @@ from eejax.padding import pad
 from eejax.results.description import Description, Section
 from eejax.results.fit import Fit, Parameters
 from eejax.results.solved import SolvedEquation
-from eejax.solvers import Newton
 
 MethodName: TypeAlias = Literal[
     "naive", "iptw", "g_rates", "g_pseudo", "dr_rates", "dr_pseudo", "dr_learner"
@@ -277,7 +277,7 @@ def _fit_propensity(study: Study) -> Fit:
     data = tuple(pad(x, len(units.weight), dtype=np.float64) for x in (columns, study.arm))
     try:
         system = System(logistic_score, data, units)
-        solution = solve_system(system, np.zeros(len(names)), names, Newton())
+        solution = solve_system(system, Policy((np.zeros(len(names)),)), names)
     except ConvergenceError as error:
         raise ConvergenceError(f"In the propensity model: {error}") from None
     facts = (

@@ -20,7 +20,8 @@ from eejax.inference.devices import cores
 from eejax.inference.executors import Job
 from eejax.inference.quantities import Quantity, evaluate
 from eejax.inference.small_sample import Correction
-from eejax.inference.system import Solution, Units, join
+from eejax.inference.solution import Solution, join
+from eejax.inference.system import Units
 from eejax.inference.weights import Draws
 from eejax.models.causal.effect import CausalEffect, Study
 from eejax.models.causal.pseudo import pseudo_matrix
@@ -137,7 +138,7 @@ class _Relearned(Estimate):
 
     _nuisance: Nuisance
 
-    def _refits(self, draws: Draws, batch_size: int | None = None, n: int | None = None) -> Job:
+    def _refits(self, draws: Draws, n: int, batch_size: int | None = None) -> Job:
         return _Relearning(
             nuisance=self._nuisance,
             solution=self._solved.solution,

@@ -1,8 +1,7 @@
 """Pseudo-observations of the mean count, and regression on them."""
 
-import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal, TypeAlias, get_args
 
 import jax.numpy as jnp
@@ -29,10 +28,12 @@ from eejax.equations.pseudo import PseudoData, PseudoRegression, PseudoValues
 from eejax.errors import ConvergenceError, DataError, few, require_choice, require_memory
 from eejax.events import EventData, records_of
 from eejax.execution.compiled import compiled
+from eejax.inference.hard_starts import by_ascent, with_fallbacks
 from eejax.inference.parameters import OnVector, Structure
 from eejax.inference.quantities import Quantity
-from eejax.inference.solving import near_root
-from eejax.inference.system import Solution, System
+from eejax.inference.solution import Part, Policy, Solution, as_given
+from eejax.inference.solving import root_or_nan
+from eejax.inference.system import System
 from eejax.layouts import Cohort
 from eejax.models.causal.paths import plot_paths
 from eejax.models.censoring import check_censoring, columns_of
@@ -43,12 +44,10 @@ from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters
 from eejax.results.report import spell
-from eejax.solvers import Newton
+from eejax.solvers.root import Root, Status
 
 PseudoLink: TypeAlias = Literal["log", "identity", "cloglog"]
 Correlation: TypeAlias = Literal["independence", "exchangeable", "ar1"]
-
-SHORT_STEP = 0.1  # in the linear predictor; Newton's next one is about a twentieth of it
 
 
 @compiled()
@@ -174,39 +173,37 @@ def _residuals(model: PseudoRegression, theta: PyTree, data: PseudoData, w: Arra
     return model.residuals(theta, data, w)
 
 
-def _least_squares(system: System, start: NDArray, names: list[str], link: str) -> Solution:
-    """Nonlinear least squares has false roots, so it is approached from a convex problem."""
-    if link == "identity":
-        return solve_system(system, start, names)
+def _at_power(system: System, power: float) -> System:
+    return system._replace(data=system.data._replace(slope_power=float(power)))
 
-    def at(power: float) -> System:
-        return system._replace(data=system.data._replace(slope_power=float(power)))
 
-    def solve_at(power: float, theta: NDArray) -> Solution:
-        return solve_system(at(power), theta, names, Newton(), reported=power == 1)
-
-    # The terms come first, then any intercepts.
-    reach = np.abs(system.data.design).max(axis=0)
-    close = SHORT_STEP / np.append(reach, np.ones(len(start) - len(reach)))
-    if (convex := near_root(at(0.0), start, close)) is None:
-        convex = solve_at(0.0, start).theta
-    with contextlib.suppress(ConvergenceError):
-        if _is_minimum(solution := solve_at(1.0, convex)):
-            return solution
-    solution = solve_at(0.0, convex)
+def _by_continuation(system: System, start: NDArray) -> Iterator[NDArray]:
+    """From the root of the convex problem, along the roots of those between it and this one."""
     for power in np.linspace(0.1, 1.0, 10):
-        solution = solve_at(power, solution.theta)
-    if not _is_minimum(solution):
+        start = root_or_nan(_at_power(system, power), Policy((start,)))
+    yield start
+
+
+def _explain_saddle(root: Root) -> None:
+    if root.status == Status.SADDLE:
         raise ConvergenceError(
             "The regression on pseudo-observations reached a saddle point, not a minimum. Use "
             "fewer terms, earlier times, or link='identity'."
         )
-    return solution
 
 
-def _is_minimum(solution: Solution) -> bool:
-    scale = np.sqrt(np.abs(np.diagonal(solution.jacobian)))
-    return bool(np.linalg.eigvalsh(-solution.jacobian / np.outer(scale, scale))[0] > 0)
+def _least_squares(system: System, start: NDArray, names: list[str], link: str) -> Solution:
+    """Nonlinear least squares has several roots, so it is approached from a convex problem."""
+    if link == "identity":
+        return solve_system(system, Policy((start,)), names)
+    convex = solve_system(_at_power(system, 0), Policy((start,)), names, reported=False)
+    policy = Policy(
+        starts=(convex.theta,),
+        approaches=(as_given, _by_continuation, by_ascent),
+        minima=((0, len(start)),),
+        pilot=Part(convex),
+    )
+    return solve_system(system, policy, names, _explain_saddle)
 
 
 class PseudoRoot:
@@ -241,7 +238,10 @@ class PseudoRoot:
         if model.correlation != "independence":
             structure, names = Structure.of({**theta, "correlation": 0.0}), [*names, "correlation"]
             system = system._replace(equation=OnVector(model, structure))
-            solution = solve_system(system, np.append(solution.theta, 0.0), names)
+            policy = Policy(
+                (np.append(solution.theta, 0.0),), with_fallbacks(), pilot=Part(solution)
+            )
+            solution = solve_system(system, policy, names)
         self.solved = dataclasses.replace(solved_on(sampling, solution), whole_weights=True)
         self.parameters = Parameters(structure, names, self.design.members)
 

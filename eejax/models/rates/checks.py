@@ -14,7 +14,7 @@ from eejax.equations import links
 from eejax.equations.rates import Rates
 from eejax.errors import DataError, counted, few, warn
 from eejax.execution.compiled import compiled
-from eejax.inference.system import Solution
+from eejax.inference.solution import Solution
 from eejax.layouts import Covariates, RiskSets, ranges_of
 from eejax.models.rates.specification import RateModel
 from eejax.padding import bucket

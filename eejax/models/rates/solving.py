@@ -6,11 +6,12 @@ from eejax.data.rates.measurements import VisitCovariates
 from eejax.engine.solve import solve_system
 from eejax.equations import links
 from eejax.errors import ConvergenceError
-from eejax.inference.system import Solution, System
+from eejax.inference.hard_starts import with_fallbacks
+from eejax.inference.solution import Policy, Solution, as_given
+from eejax.inference.system import System
 from eejax.models.common import units_of
 from eejax.models.rates import checks
 from eejax.models.rates.specification import RateModel
-from eejax.solvers import Newton
 
 
 def solve_rates(model: RateModel) -> Solution:
@@ -27,8 +28,9 @@ def solve_rates(model: RateModel) -> Solution:
         if additive == 0
         else (additive == len(names) and equation.g is links.identity)
     )
+    policy = Policy((np.zeros(len(names)),), (as_given,) if concave else with_fallbacks())
     try:
-        solution = solve_system(system, np.zeros(len(names)), names, Newton() if concave else None)
+        solution = solve_system(system, policy, names)
     except ConvergenceError as error:
         raise ConvergenceError(f"{error}{checks.describe_outliers(model)}") from None
     checks.check_fitted_rates(model, solution)

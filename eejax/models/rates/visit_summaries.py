@@ -19,8 +19,10 @@ from eejax.equations.risk_sets import occupied, risk_sum
 from eejax.errors import ConvergenceError, DataError, few
 from eejax.events import EventData
 from eejax.execution.linear_steps import take
+from eejax.inference.hard_starts import with_fallbacks
 from eejax.inference.parameters import Structure
 from eejax.inference.quantities import Quantity
+from eejax.inference.solution import Policy
 from eejax.inference.system import System
 from eejax.models.common import (
     counts,
@@ -210,5 +212,6 @@ def cross_product_ratio(
         sections=(Section("", slice(None), "rate ratio"),),
         labels=exposure.terms.labels,
     )
-    solved = solved_on(inputs.sampling, solve_system(system, np.zeros(1), names))
+    policy = Policy((np.zeros(1),), with_fallbacks())
+    solved = solved_on(inputs.sampling, solve_system(system, policy, names))
     return Fit(solved, Parameters(Structure.of(np.zeros(1)), names), about)
