@@ -42,8 +42,8 @@ REPEATED = {
     "Proportional rates, 250,000 subjects": ("rates", {"n": 250_000}),
     "`dr_rates`, 250,000 subjects": ("causal", {"n": 250_000}),
     "Mixed kernel fit, 100,000 visits": ("visits", {"n": 9100}),
-    "One of 10,000 resamples, 400 subjects": ("resamples", {"n": 400, "count": 10_000}),
-    "One of 1,000 resamples, 20,000 subjects": ("resamples", {"n": 20_000, "count": 1000}),
+    "10,000 resamples, 400 subjects": ("resamples", {"n": 400, "count": 10_000}),
+    "1,000 resamples, 20,000 subjects": ("resamples", {"n": 20_000, "count": 1000}),
 }
 # A process can be a fifth slower than its twin throughout, as its memory happens to be laid out.
 PROCESSES, LEAST_ROUNDS, ROW_SECONDS = 5, 3, 75

@@ -120,7 +120,7 @@ def many_models(count):
             return jax.nn.softplus(scale * eta)
 
         fit = ee.fit_rates(events, multiplicative=list(people), multiplicative_link=link)
-        if k % 25 == 0:  # long enough to be compiled
-            fit.bootstrap(1001, seed=k)
+        if k % 25 == 0:
+            fit.bootstrap(1000, seed=k)
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     return {"growth": peaks[-1] / peaks[count // 2] - 1}

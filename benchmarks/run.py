@@ -50,37 +50,45 @@ def spell(seconds):
     return f"{value:.{max(0, 2 - math.floor(math.log10(value)))}f} {unit}"
 
 
-def row(work, ours, peer="", result=""):
+def row(work, ours, peer="", first="", repeated=""):
+    """Without `work`, the row adds a comparison to the one above."""
+    ours = ours if work else {}
     memory = f"{ours['gb']:.2f} GB" if "gb" in ours else ""
-    cells = work, spell(ours.get("first")), spell(ours.get("later")), memory, peer, result
+    cells = work, spell(ours.get("first")), peer, first, spell(ours.get("later")), repeated, memory
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def versus(work, ours, name, peer, tolerance=1e-6, call="later"):
-    """`tolerance=None` is for a peer that is timed on another quantity. Without `work`, the row
-    adds a comparison to the one above."""
+def speedup(ours, theirs):
+    if ours is None:
+        return ""
+    ratio = max(theirs / ours, ours / theirs)
+    return f"{ratio:,.{1 if ratio < 20 else 0}f}x {'faster' if theirs >= ours else 'slower'}"
+
+
+def versus(work, ours, name, peer, tolerance=1e-6, times=1):
+    """`tolerance=None` is for a peer that is timed on another quantity. The peer's work may have
+    to be done so many `times` to match ours."""
     if tolerance is not None:
         pairs = list(zip(ours["values"], peer["values"], strict=False))
         if not pairs or not all(abs(a - b) <= tolerance for a, b in pairs):
             sys.exit(f"{work}: eejax and {name} disagree: {pairs}")
-    theirs = peer.get(call) or peer.get("first") or peer["later"]
-    ratio = theirs / ours[call]
-    label = f"{name}: {spell(theirs)}" + (f", {peer['gb']:.2f} GB" if "gb" in peer else "")
-    result = f"{ratio:,.{1 if ratio < 20 else 0}f}x faster"
-    if ratio < 1:
-        result = f"{1 / ratio:.1f}x slower"
-    if call == "first":
-        result += ", first calls"
-    row(work, ours if work else {}, label, result)
+    first = times * (peer.get("first") or peer["later"])
+    later = times * (peer.get("later") or peer["first"])
+    label = f"{name}: {spell(first)}" + (f", {peer['gb']:.2f} GB" if "gb" in peer else "")
+    row(work, ours, label, speedup(ours["first"], first), speedup(ours.get("later"), later))
+
+
+def relative(work, ours, name, other):
+    ratios = (f"{ours[call] / other[call]:.1f}x the time" for call in ("first", "later"))
+    row(work, ours, f"{name}: {spell(other['first'])}", *ratios)
 
 
 def scaling(work, large, small):
-    ratio, peer = large["later"] / small["later"], f"a tenth of the data: {spell(small['later'])}"
-    row(work, large if work else {}, peer, f"{ratio:.1f}x the time")
+    relative(work, large, "a tenth of the data", small)
 
 
 def alone(work, ours):
-    row(work, ours, result=f"{ours['cores']:.1f} cores busy" if "cores" in ours else "")
+    row(work, ours, first=f"{ours['cores']:.1f} cores busy" if "cores" in ours else "")
 
 
 def has(name):
@@ -92,8 +100,7 @@ def has(name):
 def proportional():
     work = "Proportional rates, 250,000 subjects"
     ours, peer = measure("rates", n=250_000), measure("rates_by_survival", n=250_000)
-    versus(work, ours, "PyPI `survival`", peer, call="first")
-    versus("", ours, "PyPI `survival`", peer)
+    versus(work, ours, "PyPI `survival`", peer)
     run("export", path=TABLE, n=250_000)
     versus("", ours, "`mets::phreg`", in_r("phreg"))
     scaling("", ours, measure("rates", n=25_000))
@@ -102,12 +109,12 @@ def proportional():
 def small():
     work = "A new equation, 500 by 4"
     ours, peer = measure("new_equations", peer=False), measure("new_equations", peer=True)
-    versus(work, ours, "delicatessen", peer, call="first", tolerance=1e-5)
+    versus(work, ours, "delicatessen", peer, tolerance=1e-5)
     ours = measure("many_models", count=2000)
     row(
         "2,000 different models in one process",
         ours,
-        result=f"{ours['growth']:+.0%} in the second 1,000",
+        first=f"{ours['growth']:+.0%} in the second 1,000",
     )
     if not has("readmission.csv"):
         return
@@ -115,12 +122,9 @@ def small():
     ours, in_python = measure("new_formulas"), measure("new_formulas", peer=True)
     coxph = in_r("coxph")
     work = "The first fit in a process, on readmission"
-    versus(
-        work, ours | {"first": ours["very first"], "later": None}, "R `coxph`", coxph, call="first"
-    )
+    versus(work, ours | {"first": ours["very first"], "later": None}, "R `coxph`", coxph)
     work = "A new formula or subgroup on readmission"
-    versus(work, ours, "R `coxph`", coxph, call="first")
-    versus("", ours, "PyPI `survival`", in_python, call="first")
+    versus(work, ours, "R `coxph`", coxph)
     versus("", ours, "PyPI `survival`", in_python)
     row("A whole analysis of readmission, with two bootstraps", measure("analysis"))
 
@@ -132,9 +136,7 @@ def curves():
         measure("mean_curve", n=100_000),
     )
     versus(work, ours, "`mets::robust.phreg`", in_r("robust_phreg"))
-    ratio = ours["band"]["later"] / ours["later"]
-    peer = f"the curve: {spell(ours['later'])}"
-    row("A 1,000-draw band on it", ours["band"], peer, f"{ratio:.1f}x the time")
+    relative("A 1,000-draw band on it", ours["band"], "the curve", ours)
     scaling(
         "Default baseline, 2,500 strata of 20 subjects",
         measure("stratified_baseline", strata=2500),
@@ -148,35 +150,38 @@ def curves():
 
 
 def resampling():
-    for n, count in ((400, 10_000), (20_000, 1000)):
+    for n, count in ((None, 1000), (400, 1000), (400, 10_000), (20_000, 1000)):
         run("resamples", n=n, count=count, export=TABLE)
+        work = f"{count:,} resamples of {'the bladder trial' if n is None else f'{n:,} subjects'}"
         ours = measure("resamples", n=n, count=count)
-        versus(
-            f"One of {count:,} resamples, {n:,} subjects",
-            ours,
-            "R `agreg.fit`",
-            in_r("resample"),
-        )
-    alone("One of 100,000 resamples, 400 subjects", measure("resamples", n=400, count=100_000))
-    alone("One of 1,000 resamples, 250,000 subjects", measure("resamples", n=250_000, count=1000))
+        versus(work, ours, "R `agreg.fit`", in_r("resample"), times=count)
+    alone("100,000 resamples of 400 subjects", measure("resamples", n=400, count=100_000))
+    alone("1,000 resamples of 250,000 subjects", measure("resamples", n=250_000, count=1000))
+    for model, work in (
+        ("rare", "1,000 resamples of cgd, with five terms and a rare level"),
+        ("jackknife", "Its jackknife"),
+        ("effect", "1,000 resamples of `dr_rates` on cgd"),
+        ("pseudo", "1,000 resamples of `fit_pseudo` on cgd"),
+    ):
+        alone(work, measure("on_cgd", model=model))
 
 
 def counts():
-    for n, count in ((400, 10_000), (20_000, 1000)):
+    for n, count in ((400, 1000), (20_000, 1000)):
         run("count_resamples", n=n, count=count, export=TABLE)
-        work = f"One of {count:,} negative binomial resamples, {n:,} subjects"
+        work = f"{count:,} negative binomial resamples of {n:,} subjects"
         ours = measure("count_resamples", n=n, count=count)
-        versus(work, ours, "`MASS::glm.nb`", in_r("glm_nb"), 1e-5)
+        versus(work, ours, "`MASS::glm.nb`", in_r("glm_nb"), 1e-5, times=count)
 
 
 def engine():
     work, ours = "Row-wise logistic equation, 100,000 by 10", measure("logistic", n=100_000)
     versus(work, ours, "delicatessen", measure("logistic_by_delicatessen", n=100_000))
     work, ours = (
-        "One of 1,000 data sets by `vmap` of `root`, 500 by 4",
+        "1,000 data sets by `vmap` of `root`, 500 by 4",
         measure("many_roots", count=1000),
     )
-    versus(work, ours, "a loop of `solve`", ours["loop"])
+    versus(work, ours, "a loop of `solve`", ours["loop"], times=10)
     if not has("readmission.csv"):
         return
     analysis = (
@@ -200,28 +205,26 @@ def engine():
     row(work, {"first": whole}, peer, f"{whole / imports:.1f}x the time")
 
 
-OWN_SIZES = ((1000, 10, 2000), (100_000, 10, 100), (5000, 50, 200))
+OWN_SIZES = ((1000, 10, 2000), (1000, 10, 10_000), (5000, 50, 1000), (100_000, 10, 1000))
 
 
 def own():
     def beside_loop(work, name="NumPy Newton loop", **arguments):
         result = measure("own_resamples", **arguments)
-        versus(f"One resample: {work}", result, name, result["loop"])
+        count = arguments["count"]
+        versus(f"{count:,} resamples: {work}", result, name, result["loop"], times=count)
 
+    for n, p, count in OWN_SIZES:
+        beside_loop(f"row-wise logistic, {n:,} by {p}", form="rowwise", n=n, p=p, count=count)
     for form, work in (
-        ("rowwise", "row-wise logistic"),
         ("matrix", "logistic in matrix form"),
-    ):
-        for n, p, count in OWN_SIZES:
-            beside_loop(f"{work}, {n:,} by {p}", form=form, n=n, p=p, count=count)
-    for form, work in (
         ("poisson", "row-wise Poisson"),
         ("probit", "probit by `jax.grad`"),
         ("catalogue", "the catalogue's logistic, by columns"),
         ("aipw", "stacked AIPW"),
         ("rare", "row-wise logistic with a rare level, all checked"),
     ):
-        beside_loop(f"{work}, 5,000 by 10", form=form, n=5000, p=10, count=500)
+        beside_loop(f"{work}, 5,000 by 10", form=form, n=5000, p=10, count=1000)
     work, size = "row-wise logistic, 1,000 by 10", {"n": 1000, "p": 10, "count": 2000}
     beside_loop(work, name="delicatessen loop", form="delicatessen", **size)
     if has("readmission.csv"):
@@ -239,13 +242,7 @@ def additive():
     ours = measure("rates", n=5000, additive=5)
     versus("Additive rates, 5,000 subjects", ours, "`timereg::aalen`", in_r("aalen"), 1e-5)
     mixed, plain = measure("rates", n=250_000, additive=2), measure("rates", n=250_000)
-    ratio = mixed["later"] / plain["later"]
-    row(
-        "Mixed model, 250,000 subjects",
-        mixed,
-        f"proportional: {spell(plain['later'])}",
-        f"{ratio:.1f}x the time",
-    )
+    relative("Mixed model, 250,000 subjects", mixed, "proportional", plain)
 
 
 def visits():
@@ -261,11 +258,12 @@ def visits():
         plain = measure("rectime_plainly", errors=False)
         versus("", measure("rectime"), "plain NumPy, estimate only", plain, 1e-3)
         versus(
-            "One of 1,000 resamples of it",
+            "1,000 resamples of it",
             measure("rectime", count=1000),
             "plain NumPy, estimate only",
             plain,
             None,
+            times=1000,
         )
     scaling(
         "Mixed kernel fit, a million visits",
@@ -277,12 +275,13 @@ def visits():
 def causal():
     if has("readmission.csv"):
         run("export", path=TABLE)
-        ours = measure("causal_resamples", count=5000)
+        ours = measure("causal_resamples", count=1000)
         versus(
-            "One of 5,000 `dr_rates` resamples on readmission",
+            "1,000 `dr_rates` resamples on readmission",
             ours,
             "R `glm`, `coxph` and `pseudo`",
             in_r("causal"),
+            times=1000,
         )
     scaling(
         "`dr_rates` at 10 times, 250,000 subjects",
@@ -324,7 +323,7 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"Unknown sections {sorted(unknown)}. Choose from {', '.join(SECTIONS)}.")
     print(f"{measure('platform')['text']}, {os.cpu_count()} cores\n")
-    print("| Work | First call | Later calls | Peak memory | Beside | Result |")
-    print("|---|---|---|---|---|---|")
+    print("| Work | First call | Beside | Result | Repeated call | Repeated result | Peak memory |")
+    print("|---|---|---|---|---|---|---|")
     for section in sys.argv[1:] or SECTIONS:
         SECTIONS[section]()

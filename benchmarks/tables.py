@@ -26,6 +26,13 @@ def trial(n, deaths=False, first=False):
     )
 
 
+def bladder():
+    table = ee.datasets.bladder().query("stop > start")
+    arms = pd.get_dummies(table.treatment, drop_first=True, dtype=int)
+    terms = pd.concat([arms, table[["number", "size"]]], axis=1).set_axis(TERMS[:4], axis=1)
+    return table[["id", "start", "stop"]].assign(event=1 * (table.status == 1)).join(terms)
+
+
 def readmission():
     return pd.read_csv(RESTRICTED / "readmission.csv").rename(
         columns={"t.start": "start", "t.stop": "stop"}

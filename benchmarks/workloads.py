@@ -14,26 +14,26 @@ import first_calls
 import numpy as np
 import own_equations
 import pandas as pd
-from tables import ROOT, TERMS, read, readmission, rectime_table, trial
+from tables import ROOT, TERMS, bladder, read, readmission, rectime_table, trial
 
 import eejax as ee
 
 FORMULA = " + ".join(TERMS)
 
 
-def timed(work, per=1, once=False):
+def timed(work, once=False):
     """The first call, and the median of later ones: at least three, and about two seconds."""
     if "--turns" in sys.argv:  # against.py asks for each call
         for _ in sys.stdin:
-            print(first_calls.seconds(work)[0] / per, flush=True)
+            print(first_calls.seconds(work)[0], flush=True)
         sys.exit()
     seconds = []
     while len(seconds) < (1 if once else 4) or (not once and sum(seconds[1:]) < 2):
         began = time.perf_counter()
         values = work()
         seconds.append(time.perf_counter() - began)
-    later = None if once else float(np.median(seconds[1:])) / per
-    return {"first": seconds[0] / per, "later": later, "values": np.ravel(values).tolist()}
+    later = None if once else float(np.median(seconds[1:]))
+    return {"first": seconds[0], "later": later, "values": np.ravel(values).tolist()}
 
 
 def both(fit):
@@ -77,8 +77,8 @@ def small_fit(model):
 
 def resamples(n, count, export=None):
     """With `export`, the table is written with the weights of the first ten resamples, for R."""
-    table = trial(n)
-    fit = ee.fit_rates(read(table), multiplicative=FORMULA)
+    table = bladder() if n is None else trial(n)
+    fit = ee.fit_rates(read(table), multiplicative=[x for x in TERMS if x in table])
     if export:
         drawn = fit.bootstrap(10, seed=1)
         table.assign(**{f"w{k}": table.id.map(drawn.weights(k)) for k in range(10)}).to_csv(
@@ -88,10 +88,23 @@ def resamples(n, count, export=None):
     began, cpu = time.perf_counter(), time.process_time()
     result = timed(
         lambda: fit.bootstrap(count, seed=1).draws.iloc[9],
-        per=count,
-        once=count * n > 10**8 or count > 50_000,
+        once=count * (n or 0) > 10**8 or count > 50_000,
     )
     return result | {"cores": (time.process_time() - cpu) / (time.perf_counter() - began)}
+
+
+def on_cgd(model):
+    columns = {"tstart": "start", "tstop": "stop", "status": "event"}
+    events = read(ee.datasets.cgd().rename(columns=columns))
+    if model == "effect":
+        terms = {"propensity": "age + sex", "outcome": "age + inherit"}
+        fit = ee.causal_effect(events, treatment="treat", **terms, times=[150, 250])
+    elif model == "pseudo":
+        fit = ee.fit_pseudo(events, "treat + age", times=[150, 300])
+    else:
+        fit = ee.fit_rates(events, multiplicative="treat + age + sex + inherit + steroids")
+    work = fit.corrected if model == "jackknife" else functools.partial(fit.bootstrap, 1000, seed=1)
+    return timed(lambda: work().bse)
 
 
 def logistic_data(n):
@@ -152,8 +165,8 @@ def many_roots(count):
         ]
 
     with jax.enable_x64(True):
-        ours = timed(lambda: np.asarray(roots(x, y))[9], per=count)
-    return ours | {"loop": timed(loop, per=100)}
+        ours = timed(lambda: np.asarray(roots(x, y))[9])
+    return ours | {"loop": timed(loop)}
 
 
 def own_resamples(form, count, n=None, p=None):
@@ -177,12 +190,12 @@ def own_resamples(form, count, n=None, p=None):
 
     ours = functools.partial(fit.bootstrap, count, seed=1)
     first = seconds(ours)
-    later, theirs = np.median([(seconds(ours), seconds(loop)) for _ in range(7)], axis=0)
+    later, theirs = np.median([(seconds(ours), seconds(loop)) for _ in range(3)], axis=0)
     drawn = ours()
     refit = case.refit(drawn.weights(9).to_numpy()[member], start)
     return {
-        "first": first / count,
-        "later": later / count,
+        "first": first,
+        "later": later,
         "values": drawn.draws.iloc[9].tolist(),
         "loop": {"later": theirs / turns, "values": refit.tolist()},
     }
@@ -245,7 +258,7 @@ def rectime(count=0):
     if not count:
         return timed(lambda: both(kernel_fit(table, "z1", "z2")))
     fit = kernel_fit(table, "z1", "z2")
-    return timed(lambda: fit.bootstrap(count, seed=1).bse, per=count)
+    return timed(lambda: fit.bootstrap(count, seed=1).bse)
 
 
 def rectime_plainly(errors):
@@ -265,7 +278,7 @@ def rectime_plainly(errors):
 def causal_resamples(count):
     terms = {"propensity": "sex + dukes", "outcome": "sex + dukes"}
     effect = ee.causal_effect(read(readmission().drop(columns="death")), treatment="chemo", **terms)
-    result = timed(lambda: effect.bootstrap(count, seed=1).bse, per=count)
+    result = timed(lambda: effect.bootstrap(count, seed=1).bse)
     return result | {"values": [*effect.propensity_fit.params, *effect.outcome_fit.params]}
 
 
@@ -284,7 +297,7 @@ def count_resamples(n, count, export=None):
     table = trial(n)
     fit = ee.fit_counts(read(table), FORMULA)
     if not export:
-        return timed(lambda: fit.bootstrap(count, seed=1).draws.iloc[9], per=count)
+        return timed(lambda: fit.bootstrap(count, seed=1).draws.iloc[9])
     people, drawn = table.groupby("id").last(), fit.bootstrap(10, seed=1)
     people["event"] = table.groupby("id").event.sum()
     people.assign(**{f"w{k}": drawn.weights(k) for k in range(10)}).to_csv(export)

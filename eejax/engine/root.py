@@ -10,7 +10,7 @@ from eejax.data.tables.arrays import is_list_of_numbers
 from eejax.equations.compose import Equation
 from eejax.errors import DataError
 from eejax.runtime import promoting
-from eejax.solvers.acceptance import MAX_ROUNDING_ERROR_IN_SE, faded
+from eejax.solvers.acceptance import MAX_ROUNDING_ERROR_IN_SE, judge
 from eejax.solvers.derivatives import value_and_jacobian
 from eejax.solvers.matrices import invert
 from eejax.solvers.newton import TOLERANCE, Newton
@@ -71,12 +71,14 @@ def root(equation: Equation, data: PyTree, init: PyTree, w: Array | None = None)
         jacobian, meat = variance(theta, RESOLUTION)
         inverse = invert(jacobian)
         unit = step_unit(standard_errors(inverse.matrix, meat), theta)
-        zero = jnp.abs(inverse.matrix @ function(theta)) < MAX_ROUNDING_ERROR_IN_SE * unit
+        # A root of 0 with no sampling error is only reached to within the rounding of the start.
+        enough = MAX_ROUNDING_ERROR_IN_SE * unit + jnp.finfo(kind).eps * jnp.abs(start)
+        zero = jnp.abs(inverse.matrix @ function(theta)) < enough
         spread = jnp.sqrt(meat.diagonal())
-        lost = inverse.flat | faded(
+        status, _ = judge(
             function, theta, jacobian, inverse.matrix, spread, unit, exact_slope=False
         )
-        return (zero & jnp.isfinite(unit) & ~lost).all()
+        return (zero & jnp.isfinite(unit) & ~inverse.flat).all() & (status == Status.CONVERGED)
 
     def find(function: Function, start: Array) -> Array:
         def one_round(theta: Array, _: None) -> tuple[Array, PyTree]:

@@ -151,17 +151,12 @@ def _judge(
     unit: NDArray,
 ) -> Root:
     theta, jacobian = evaluations.last.theta, np.asarray(root.jacobian)
-    faded = acceptance.faded(
-        evaluations.value,
-        theta,
-        jacobian,
-        root.inverse,
-        spread,
-        unit,
-        exact_slope=has_exact_slope(system.equation),
+    exact = has_exact_slope(system.equation)
+    status, blame = acceptance.judge(
+        evaluations.value, theta, jacobian, root.inverse, spread, unit, exact_slope=exact
     )
-    if faded.any():
-        return root._replace(blame=faded, status=Status.FADED)
+    if status != Status.CONVERGED:
+        return root._replace(blame=blame, status=status)
     if not acceptance.at_minima(jacobian, policy.minima):
         return root._replace(status=Status.SADDLE)
     return root

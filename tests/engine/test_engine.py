@@ -10,6 +10,7 @@ from helpers import close, same
 from scipy import stats
 
 import eejax as ee
+from eejax.execution import compiled
 from eejax.solvers.root import Status
 
 RNG = np.random.default_rng(0)
@@ -192,7 +193,7 @@ def test_separation_names_the_coefficient():
         ee.solve(ee.rowwise(logistic), BINARY | {"y": 1.0 * (X[:, 1] > 0.2)}, np.zeros(2))
 
 
-def test_a_changed_variable_is_seen_by_new_fits_and_not_by_old_ones():
+def test_a_changed_variable_is_seen_by_new_fits_and_not_by_old_ones(monkeypatch):
     offsets = {"number": 0.0, "array": np.zeros(50)}
 
     def shifted(theta, y, w):
@@ -205,6 +206,7 @@ def test_a_changed_variable_is_seen_by_new_fits_and_not_by_old_ones():
     close(ee.solve(shifted, Y, 0.0).theta, Y.mean() + 2)
     resamples = first.bootstrap(2, seed=0)
     close(resamples.draws.iloc[0, 0], np.average(Y, weights=resamples.weights(0)))
+    monkeypatch.setattr(compiled, "_traced", compiled._Recent())  # as in another process
     with pytest.raises(ee.EejaxError, match="has changed"):
         pickle.loads(pickle.dumps(first)).derive(lambda t, y, w: t).bootstrap(2)
 

@@ -120,13 +120,13 @@ def test_the_batch_is_no_wider_than_the_job(fit, gpu):
 
 
 def test_a_few_strays_get_a_narrow_batch(gpu):
-    """In about one resample of a hundred, the mean moves too far for Broyden's method."""
-    y = np.append(np.random.default_rng(0).random(399), 60)
+    """About one resample in a hundred has no large value, which is too far for Broyden's method."""
+    y = np.append(np.random.default_rng(0).random(395), np.full(5, 1e7))
     fit, calls = ee.solve(lambda t, y, w: w @ (y - t**3), y, 1.0), gpu(6e10)
     resamples = fit.bootstrap(1000, seed=1)
     assert 0 < max(call.batch for call in calls if call.name == "EachResample") <= 64
-    largest = resamples.draws.theta.idxmax()
-    close(resamples.draws.theta.max() ** 3, np.average(y, weights=resamples.weights(largest)))
+    stray = resamples.draws.theta.idxmin()
+    close(resamples.draws.theta[stray] ** 3, np.average(y, weights=resamples.weights(stray)))
 
 
 def test_svds_follow_the_singular_resamples_whatever_the_batch(gpu, monkeypatch):

@@ -133,7 +133,7 @@ def test_a_resample_that_is_flat_at_the_fit_is_tried_from_the_start():
         error = row["y"] - row["x"] @ theta
         return error * jnp.maximum(1 - (error / 3) ** 2, 0) ** 2 * row["x"]
 
-    fit = ee.solve(ee.rowwise(biweight), data, np.array([0.0, 3.0]))
+    fit = ee.solve(ee.rowwise(biweight), data, np.array([0.0, 3.5]))
     resamples = fit.bootstrap(60, seed=1)
     kept = np.array([resamples.weights(k)[30:] for k in range(60)]) > 0
     only_low = ~kept[:, :2].any(axis=1) & kept[:, 2:].any(axis=1)
@@ -232,3 +232,26 @@ def poisson(theta, data, w):
 @jax.jit
 def pure_poisson(data, start):
     return ee.root(poisson, data, start)
+
+
+BALANCED = np.tile([0.0, 1.0], 15)
+
+
+@pytest.mark.parametrize(
+    ("second", "expected"),
+    [
+        (lambda t, y, w: w @ ((y - t[0]) ** 2 - t[1]), 0.25),
+        (lambda t, y, w: t[0] * (1 - t[0]) - t[1], 0.25),
+        (lambda t, y, w: (t[0] - 0.5) ** 2 - t[1], 0.0),
+        (lambda t, y, w: jnp.abs(t[0] - 0.5) - t[1], 0.0),
+        (lambda t, y, w: jnp.log(t[0] * w.sum() / (w @ y)) - t[1], 0.0),
+        (lambda t, y, w: w @ (0 * y - t[1]), 0.0),
+    ],
+)
+def test_a_parameter_without_sampling_error_has_a_true_root(second, expected):
+    """The variance of a balanced treatment, for one, moves with the mean only to second order."""
+
+    def both(theta, y, w):
+        return jnp.array([w @ (y - theta[0]), second(theta, y, w)])
+
+    close(ee.solve(both, BALANCED, np.ones(2)).theta, [0.5, expected], 1e-12)
