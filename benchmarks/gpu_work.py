@@ -66,11 +66,11 @@ def wholly_on(device):
         calls.update({place for result in results for place in result.devices()})
         return results
 
-    allowance = compiled.ALLOWANCE
-    compiled._Executable.__call__, compiled.ALLOWANCE = watched, 0
+    allowance = compiled.INTERPRET_BUDGET_SECONDS
+    compiled._Executable.__call__, compiled.INTERPRET_BUDGET_SECONDS = watched, 0
     with jax.default_device(device):
         yield calls
-    compiled._Executable.__call__, compiled.ALLOWANCE = run, allowance
+    compiled._Executable.__call__, compiled.INTERPRET_BUDGET_SECONDS = run, allowance
     if set(calls) != {device}:
         sys.exit(f"The work was meant for {device}, but its calls ran on {dict(calls)}.")
 

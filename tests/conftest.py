@@ -11,14 +11,16 @@ from eejax.inference import shortcuts
 @pytest.fixture
 def compiling(monkeypatch):
     """Every program is compiled, however small."""
-    monkeypatch.setattr(compiled, "ALLOWANCE", 0)
+    monkeypatch.setattr(compiled, "INTERPRET_BUDGET_SECONDS", 0)
 
 
 @pytest.fixture(params=["in NumPy", "with U compiled", "with the loop compiled"])
 def each_way(request, monkeypatch):
     """The three ways in which resamples are solved."""
     monkeypatch.setattr(compiled, "_traced", compiled._Recent())
-    monkeypatch.setattr(compiled, "ALLOWANCE", np.inf if request.param == "in NumPy" else 0)
+    monkeypatch.setattr(
+        compiled, "INTERPRET_BUDGET_SECONDS", np.inf if request.param == "in NumPy" else 0
+    )
     monkeypatch.setattr(shortcuts, "LONG_JOB_SECONDS", 0 if "loop" in request.param else np.inf)
 
 
@@ -27,12 +29,12 @@ def both_ways(monkeypatch):
     """Asserts that an analysis gives the same values wholly in NumPy as wholly compiled."""
 
     def compare(analyse):
-        monkeypatch.setattr(compiled, "ALLOWANCE", np.inf)
+        monkeypatch.setattr(compiled, "INTERPRET_BUDGET_SECONDS", np.inf)
         with compilations() as seen:
             interpreted = analyse()
             assert not seen
-        monkeypatch.setattr(compiled, "ALLOWANCE", 0)
-        monkeypatch.setattr(compiled.Program, "_spend", None)
+        monkeypatch.setattr(compiled, "INTERPRET_BUDGET_SECONDS", 0)
+        monkeypatch.setattr(compiled.Program, "_charge_for_numpy", None)
         for one, other in zip(interpreted, analyse(), strict=True):
             close(one, other, 1e-10)
 

@@ -26,7 +26,7 @@ LAYERS = dict.fromkeys(BASE, BASE) | {
     "equations": BASE,
     "solvers": BASE,
     "inference": BASE | {"solvers"},
-    "results": BASE | {"arguments", "data.events", "inference"},
+    "results": BASE | {"arguments", "data.events", "inference", "solvers"},
     "engine": ENGINE,
     "descriptive": ENGINE | {"data.events"},
     "events": TABLES | {"data.events", "descriptive", "results"},

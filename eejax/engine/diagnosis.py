@@ -166,7 +166,8 @@ def _conditioning(jacobian: NDArray) -> Finding:
             "The Jacobian has a row of zeros: theta does not enter that equation, or it is not "
             "smooth. Use ee.equations.smoothed_indicator."
         )
-    condition = float(jax.jit(invert)(jacobian).condition)
+    with np.errstate(all="ignore"):
+        condition = float(invert(jacobian).condition)
     detail = f"The balanced Jacobian has condition number {condition:.3g}."
     passed = condition < WORST_CONDITION
     return (

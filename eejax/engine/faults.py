@@ -13,7 +13,7 @@ from eejax.inference.solution import Solution
 from eejax.inference.system import System, VectorFunction, make_units
 from eejax.inference.tracing import Traced
 from eejax.layouts import EventCells, RiskSets
-from eejax.solvers.matrices import is_symmetric
+from eejax.solvers.matrices import is_symmetric, unit_diagonal
 from eejax.solvers.root import Root, Status
 
 
@@ -75,8 +75,7 @@ def warn_if_indefinite(solution: Solution, names: list[str]) -> None:
     bread = -solution.jacobian
     if not is_symmetric(bread):
         return
-    size = np.sqrt(np.abs(np.diagonal(bread)))
-    scaled = bread / np.outer(*[np.where(size > 0, size, 1.0)] * 2)
+    scaled, _ = unit_diagonal(bread)
     if np.ptp(np.sign(np.linalg.eigvalsh(scaled))) == 0:  # then no part of it is indefinite
         return
     linked = (np.abs(scaled) > 1e-6) | np.eye(len(bread), dtype=bool)

@@ -25,6 +25,7 @@ from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters
 from eejax.results.hypothesis_tests import TestResult
 from eejax.solvers import Newton, Optax
+from eejax.solvers.matrices import is_regular_covariance
 
 MINIMISING_STEPS = 100
 
@@ -158,7 +159,7 @@ def gmm(
     if output.size < count:
         raise DataError(f"There are {output.size} equations for {count} parameters: too few.")
     metric = np.eye(output.size) if weight_matrix is None else np.asarray(weight_matrix, np.float64)
-    if metric.shape != (output.size,) * 2 or not _is_positive_definite(metric):
+    if metric.shape != (output.size,) * 2 or not is_regular_covariance(metric):
         raise DataError(f"weight_matrix must be positive definite, {output.size} by {output.size}.")
     steps = _Steps(OnVector(problem.equation, problem.structure, output), bool(centred))
     given = _Moments(
@@ -166,7 +167,7 @@ def gmm(
     )
     first = _minimise(problem, steps, given, solver).theta
     variance = np.asarray(_variance(steps, first, given))
-    if not _is_positive_definite(variance):
+    if not is_regular_covariance(variance):
         raise DataError(
             "The variance of the moments is singular: some are redundant, or there are fewer "
             "clusters than moments. Remove some."
@@ -198,15 +199,6 @@ def gmm(
     )
     fit.j_test = TestResult("Hansen's J test", statistic, p_value, df=surplus, facts=facts[:2])
     return fit
-
-
-def _is_positive_definite(matrix: NDArray) -> bool:
-    diagonal = np.diagonal(matrix)
-    if not (np.isfinite(matrix).all() and (diagonal > 0).all()):
-        return False
-    scaled = matrix / np.sqrt(np.outer(diagonal, diagonal))
-    symmetric = (np.abs(scaled - scaled.T) <= 1e-8 + 1e-5 * np.abs(scaled)).all()
-    return bool(symmetric and np.linalg.eigvalsh(scaled)[0] > 1e-12)
 
 
 def _minimise(

@@ -7,25 +7,22 @@ program until it would have lost about what compiling costs, and only then is it
 import functools
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from eejax.arrays import Array, NDArray, PyTree
-from eejax.execution.interpreter import ENTRY_SECONDS, STEP_SECONDS, interpreted, on_overrun
+from eejax.arrays import NDArray, PyTree
+from eejax.execution.interpreter import ENTRY_SECONDS, interpreted, on_overrun
 from eejax.execution.operations import Unknown
 from eejax.execution.routine import Routine, Series
 from eejax.programs import CHANGED_INTERNALS, TracedProgram, all_steps, nested_programs
-from eejax.runtime import float64, garbage_left_for_later, platform, require_unforked
+from eejax.runtime import float64, platform, require_unforked
 
-A = TypeVar("A")
-R = TypeVar("R")
-
-ALLOWANCE = 0.3  # seconds lost in NumPy, for each program
-SHORT_PROGRAM = 80  # steps; longer ones take longer to compile in proportion
-PATIENCE = 2  # further allowances, after which a call that is held up by a long loop is given up
+INTERPRET_BUDGET_SECONDS = 0.3  # about what a short program takes to compile
+SHORT_PROGRAM = 80  # operations; longer ones take longer to compile in proportion
+PATIENCE = 2  # further budgets, after which a call that is held up by a long loop is given up
 CALL_SECONDS = 2.5e-4  # what a call of the smallest compiled program takes, with its results
 # Each compiled program holds hundreds of memory maps, and Linux allows a process 65,530.
 MOST_COMPILED, MOST_TRACED = 48, 256
@@ -41,9 +38,6 @@ CPU_OPTIONS: dict[str, Any] = {
 SMALL_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
 if jax.__version_info__ < (0, 10, 2):
     SMALL_PRODUCTS = {}
-
-# A call's results by their number. NumPy leaves undone those after the last that is asked for.
-Results: TypeAlias = Callable[[int], NDArray]
 
 
 class _GivenUp(Exception):
@@ -97,23 +91,10 @@ def _captured(program: TracedProgram) -> dict[int, int]:
     }
 
 
-def _share_lost(routine: Routine) -> float:
-    """How much of its time counts against the allowance in a series of calls.
-
-    There NumPy's passes over the arrays keep up with XLA's, so they count the less, the longer the
-    program would take to compile. Python's part is lost in full.
-    """
-    if len(routine) <= SHORT_PROGRAM:
-        return 1.0
-    in_python = len(routine) * STEP_SECONDS / routine.seconds
-    return in_python + (1 - in_python) * SHORT_PROGRAM / len(routine)
-
-
 class Program:
     """A function traced for arguments of given shapes."""
 
     @float64
-    @garbage_left_for_later()
     def __init__(self, function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) -> None:
         self.jaxpr, self.results = jax.make_jaxpr(function, return_shape=True)(*arguments)
         self._tree, self.captured = jax.tree.structure(self.results), _captured(self.jaxpr)
@@ -131,11 +112,15 @@ class Program:
         """How many times as long as a short program it takes to compile."""
         return max(1.0, len(all_steps(self.jaxpr)) / SHORT_PROGRAM)
 
-    def affords(self, calls: float) -> bool:
+    @functools.cached_property
+    def _has_while_loop(self) -> bool:
+        return any(x.primitive.name == "while" for x in all_steps(self.jaxpr))
+
+    def should_interpret(self, calls: float) -> bool:
         """Whether NumPy can run it, and with so many more calls would lose less than a compile."""
         if self._routine is None:
             return False
-        return self.spent + calls * self._routine.seconds < ALLOWANCE * self._length
+        return self.spent + calls * self._routine.seconds < INTERPRET_BUDGET_SECONDS * self._length
 
     def charge(self, calls: float) -> None:
         """Count calls that another, compiled program makes in its place."""
@@ -153,31 +138,26 @@ class Program:
         return 0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
 
     def interpret(self, arguments: tuple[PyTree, ...]) -> PyTree:
-        return self._attempt(self._in_numpy, self.execute, arguments)
-
-    def _in_numpy(self, arguments: tuple[PyTree, ...]) -> PyTree:
+        """In NumPy, unless a loop turns out to be long: nothing tells that beforehand."""
         assert self._routine is not None
-        self._spend(self._routine.seconds, calls=1)
-        return jax.tree.unflatten(self._tree, self._routine(*jax.tree.leaves(arguments)))
-
-    def _attempt(self, in_numpy: Callable[[A], R], instead: Callable[[A], R], argument: A) -> R:
-        """Nothing tells beforehand how many turns a loop will take."""
+        self._charge_for_numpy()
         token = on_overrun.set(self._overrun)
         try:
-            return in_numpy(argument)
+            return jax.tree.unflatten(self._tree, self._routine(*jax.tree.leaves(arguments)))
         except _GivenUp:
             pass
         finally:
             on_overrun.reset(token)
-        return instead(argument)
+        return self.execute(arguments)
+
+    def _charge_for_numpy(self) -> None:
+        assert self._routine is not None
+        self.spent += max(self._routine.seconds - CALL_SECONDS, 0.0)
 
     def _overrun(self, seconds: float) -> None:
         self.spent += seconds
-        if self.spent > (self._length + PATIENCE) * ALLOWANCE:
+        if self.spent > (self._length + PATIENCE) * INTERPRET_BUDGET_SECONDS:
             raise _GivenUp
-
-    def _spend(self, seconds: float, calls: int, share: float = 1.0) -> None:
-        self.spent = max(self.spent + share * (seconds - calls * CALL_SECONDS), 0.0)
 
     def executable(self, small_products: bool = False) -> "_Executable":
         require_unforked()
@@ -186,70 +166,35 @@ class Program:
         key = (self, tuple(options.items()))
         return _compiled.get(key, lambda: _Executable(self.jaxpr, options), MOST_COMPILED)
 
-    def _leave_numpy(self, small_products: bool = False) -> "_Executable":
-        self.spent = max(self.spent, ALLOWANCE * self._length)
-        return self.executable(small_products)
-
     @float64
     def execute(self, arguments: tuple[PyTree, ...], small_products: bool = False) -> PyTree:
-        results = self._leave_numpy(small_products)(*jax.tree.leaves(arguments))
+        self.spent = max(self.spent, INTERPRET_BUDGET_SECONDS * self._length)
+        results = self.executable(small_products)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(self._tree, results)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        return self.interpret(arguments) if self.affords(1) else self.execute(arguments)
+        return self.interpret(arguments) if self.should_interpret(1) else self.execute(arguments)
 
-    def holding(self, *others: PyTree) -> Callable[..., Results]:
-        """The program as a function of its first argument, an array, for a series of calls.
+    def holding(self, *others: PyTree) -> Callable[..., Callable[[int], NDArray]]:
+        """The program as a function of its first argument, which gives its results by number.
 
         `expected_calls` counts a call and those like it that are about to follow.
         """
-        return _Held(self, jax.tree.leaves(others))
 
+        @functools.cache
+        def series() -> Series:
+            assert self._routine is not None
+            return Series(self._routine, jax.tree.leaves(others))
 
-class _Held:
-    """A program with all its arguments but the first."""
+        def call(first: NDArray, expected_calls: float = 1) -> Callable[[int], NDArray]:
+            in_numpy = self.should_interpret(expected_calls)
+            if in_numpy and not self._has_while_loop:  # only `interpret` can give such a loop up
+                self._charge_for_numpy()
+                return series()(first)
+            found = (self.interpret if in_numpy else self.execute)((first, *others))
+            return lambda number: np.asarray(found[number])
 
-    def __init__(self, program: Program, others: list[Any]) -> None:
-        self._program, self._others = program, others
-        self._share = 1.0 if program._routine is None else _share_lost(program._routine)
-        self._series: Series | None = None
-        self._tuned: Callable[..., list[Any]] | None = None
-
-    def _in_numpy(self, first: NDArray) -> Results:
-        if self._series is None:
-            assert self._program._routine is not None
-            spend = functools.partial(self._program._spend, share=self._share)
-            self._series = Series(self._program._routine, self._others, spend)
-        return self._series(first)
-
-    def _in_xla(self, first: Array) -> Results:
-        self._tuned = self._tuned or float64(self._program._leave_numpy())
-        found = self._tuned(first, *self._others)
-        return lambda number: np.asarray(found[number])
-
-    def __call__(self, first: Array, expected_calls: float = 1) -> Results:
-        if not self._program.affords(self._share * expected_calls):
-            return self._in_xla(first)
-        first = np.array(first)  # the caller may change it before asking for a result
-        found: dict[int, NDArray] = {}
-        results: Results | None = None
-
-        def in_numpy(number: int) -> NDArray:
-            nonlocal results
-            results = results or self._in_numpy(first)
-            return results(number)
-
-        def instead(number: int) -> NDArray:
-            nonlocal results
-            results = self._in_xla(first)
-            return results(number)
-
-        def result(number: int) -> NDArray:
-            if number not in found:
-                found[number] = self._program._attempt(in_numpy, instead, number)
-            return found[number]
-
-        return result
+        return call
 
 
 class _Executable:

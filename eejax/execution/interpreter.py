@@ -14,7 +14,7 @@ from jax.extend.core import JaxprEqn, Literal
 from eejax.arrays import NDArray
 from eejax.execution import indexing, linear_rules, matrices, operations
 from eejax.execution.operations import VIEWS, Operation, Shape, Types, Unknown
-from eejax.execution.routine import Routine, Step
+from eejax.execution.routine import Call, Routine
 from eejax.programs import Atom, TracedProgram
 from eejax.runtime import float64
 
@@ -50,7 +50,7 @@ def interpreted(program: TracedProgram) -> Routine:
     reader = _Reader(len(types))
     with np.errstate(all="ignore"):
         results = reader.read(program, range(len(types)))
-    return Routine(types, reader.start, reader.steps, results)
+    return Routine(types, reader.start, reader.calls, results)
 
 
 class _Reader:
@@ -58,7 +58,7 @@ class _Reader:
 
     def __init__(self, arguments: int) -> None:
         self.start: list[Any] = [None] * arguments  # None, or a constant
-        self.steps: list[Step] = []
+        self.calls: list[Call] = []
         self._seen: dict[Hashable, list[int]] = {}
 
     def _new_place(self, constant: NDArray | None = None) -> int:
@@ -120,7 +120,7 @@ class _Reader:
             self._seen[key] = [self._new_place()]
             operation = functools.partial(linear_rules.as_positions, totals=totals)
             seconds = STEP_SECONDS + ENTRY_SECONDS * _type(indices).size
-            self.steps.append(Step(operation, [place], self._seen[key], False, seconds))
+            self.calls.append(Call(operation, [place], self._seen[key], False, seconds))
         return self._seen[key][0]
 
     def _add_step(self, step: JaxprEqn, operands: list[int]) -> list[int]:
@@ -132,7 +132,7 @@ class _Reader:
             found = operation(*constants)
             return [self._new_place(value) for value in (found if several else [found])]
         results = [self._new_place() for _ in step.outvars]
-        self.steps.append(Step(operation, operands, results, several, seconds))
+        self.calls.append(Call(operation, operands, results, several, seconds))
         return results
 
 
@@ -198,18 +198,17 @@ def _while(step: JaxprEqn) -> tuple[Operation, float]:
     going, body = (interpreted(step.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
     split = step.params["cond_nconsts"]
     fixed = split + step.params["body_nconsts"]
-    prepare, seconds = body.as_loop_body(fixed - split), going.seconds + body.seconds
+    seconds = going.seconds + body.seconds
 
     def run(*operands: NDArray) -> list[NDArray]:
-        state, turn = list(operands[fixed:]), None
+        state = list(operands[fixed:])
         for turns in itertools.count():
             unfinished = going.run(*operands[:split], *state)[0]
             if not unfinished.any():
                 break
             if turns >= USUAL_ITERATIONS and (report := on_overrun.get(None)):
                 report(seconds)
-            turn = turn or prepare(*operands[split:fixed])
-            new = turn(*state)
+            new = body.run(*operands[split:fixed], *state)
             if not unfinished.all():  # under vmap, each member of the batch stops by itself
                 pairs = zip(new, state, strict=True)
                 new = [np.where(unfinished.T, after.T, before.T).T for after, before in pairs]
@@ -230,13 +229,13 @@ def _scan(step: JaxprEqn) -> tuple[Operation, float]:
 
     whole, carried = unsliced(step.invars, inner.invars), unsliced(step.outvars, inner.outvars)
     order = slice(None, None, -1 if step.params["reverse"] else 1)
-    prepare = body.as_loop_body(whole - carried)
 
     def run(*operands: NDArray) -> list[NDArray]:
         state, rows = list(operands[whole - carried : whole]), []
-        turn = prepare(*operands[: whole - carried])
         for k in range(length)[order]:
-            found = turn(*state, *(x[k] for x in operands[whole:]))
+            found = body.run(
+                *operands[: whole - carried], *state, *(x[k] for x in operands[whole:])
+            )
             state = found[:carried]
             rows.append(found[carried:])
         return [*state, *(np.stack(column) for column in zip(*rows[order], strict=True))]

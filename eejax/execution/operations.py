@@ -242,20 +242,8 @@ def _dot(
 
         return arrange
 
-    (one, other), axes = types.operands, [list(map(list, x)) for x in dimension_numbers]
-    outer = all(one.shape[axis] == 1 for axis in axes[0][0])
-    alike = one.dtype == other.dtype == types.result.dtype
-    if alike and axes == [[[], []], [[], []]]:
-        return np.multiply.outer
-    # For an outer product, np.dot may take 0 times NaN for 0.
-    if alike and not outer and max(one.ndim, other.ndim) <= 2 and axes[1] == [[], []]:
-        match axes[0][0] == [one.ndim - 1], axes[0][1] == [0], len(axes[0][0]):
-            case True, True, 1:
-                return np.dot
-            case True, False, 1:
-                return lambda x, y: np.dot(x, y.T)
-            case False, True, 1:
-                return lambda x, y: np.dot(x.T, y)
+    # For an outer product, BLAS may take 0 times NaN for 0.
+    outer = all(types.operands[0].shape[axis] == 1 for axis in dimension_numbers[0][0])
     left, right, shape = as_matrices(0), as_matrices(1), types.result.shape
     multiply: Operation = np.multiply if outer else np.matmul
     return lambda x, y: multiply(left(x), right(y)).reshape(shape)
@@ -263,14 +251,6 @@ def _dot(
 
 def _logistic(x: NDArray) -> NDArray:
     return 1 / (1 + np.exp(-x))
-
-
-def _inverse_erf(x: NDArray) -> NDArray:
-    """The normal quantile is three times quicker than SciPy's own, but loses digits near 0."""
-    found = np.asarray(np.copysign(special.ndtri((1 - np.abs(x)) / 2), x) / np.sqrt(2))
-    small = np.abs(x) < 0.02
-    found[small] = special.erfinv(np.asarray(x)[small])
-    return found
 
 
 def _half_turns(wave: Operation, x: NDArray) -> NDArray:
@@ -289,7 +269,7 @@ _FLOATING: dict[str, Operation] = {
     "cospi": functools.partial(_half_turns, lambda x: np.sin(np.pi * (0.5 - np.abs(x)))),
     "digamma": special.digamma,
     "erf": special.erf,
-    "erf_inv": _inverse_erf,
+    "erf_inv": special.erfinv,
     "erfc": special.erfc,
     "is_finite": np.isfinite,
     "lgamma": lambda x: np.where(x == -np.inf, np.inf, special.gammaln(x)),

@@ -141,7 +141,7 @@ class Batched:
         calls = math.ceil(evaluations / len(self._in_numpy.results))
         # A stored program is quicker still, and a device that was named must be the one used.
         compiles = disk_cache.is_enabled() or default_device() is not None
-        if compiles or not self._in_numpy.affords(SAVED_BY_XLA * calls):
+        if compiles or not self._in_numpy.should_interpret(SAVED_BY_XLA * calls):
             self._in_numpy.charge(calls)
             self.interpreted = False
 

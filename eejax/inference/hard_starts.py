@@ -10,7 +10,7 @@ from eejax.execution.compiled import compiled
 from eejax.inference.solution import Approach, as_given
 from eejax.inference.system import Evaluation, System, Units, VectorFunction
 from eejax.solvers.gradient import Optax
-from eejax.solvers.matrices import diagonal_scale, is_symmetric
+from eejax.solvers.matrices import is_symmetric, scaled_eigh
 from eejax.solvers.newton import Newton
 from eejax.solvers.root import Status
 
@@ -102,9 +102,8 @@ def _climb(evaluate: Evaluate, theta: NDArray, sign: float) -> NDArray:
     _, value, jacobian, _ = evaluate(theta)
     share = 1.0
     for _ in range(MOST_EVALUATIONS):
-        scale = diagonal_scale(jacobian())
-        curvature, axes = np.linalg.eigh(jacobian() * np.outer(scale, scale))
-        step = sign * scale * (axes @ (axes.T @ (scale * value) / (np.abs(curvature) + 1e-10)))
+        curvature, axes = scaled_eigh(jacobian())
+        step = sign * axes @ (value @ axes / (np.abs(curvature) + 1e-10))
         if not sign * value @ step > 1e-12 or share < 1e-6:
             break
         step *= share / max(1.0, np.max(np.abs(step) / np.maximum(np.abs(theta), 1)) / LONGEST_STEP)

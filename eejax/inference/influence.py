@@ -15,7 +15,7 @@ from eejax.inference.solution import Solution
 from eejax.inference.system import shared_part
 from eejax.inference.tracing import CHANGED, may_change, runs_python
 from eejax.inference.weights import normal_batches
-from eejax.runtime import product
+from eejax.solvers.matrices import unit_diagonal
 
 # A larger matrix of clusters by points is recomputed, never stored or pickled.
 KEPT_NUMBERS, PICKLED_NUMBERS = 32_000_000, 4_000_000
@@ -125,7 +125,7 @@ class Linearisation:
         solution, quantity, members = self.solution, self.quantity, self._members()
         if quantity.function is quantities.read_off:
             assert kept is not None
-            values = product(quantity.data @ -solution.inverse, solution.scores.T, kept[0].values)
+            values = np.matmul(quantity.data @ -solution.inverse, solution.scores.T, kept[0].values)
             yield kept[0], _squares(values), np.zeros(quantity.size)
             return
 
@@ -138,7 +138,7 @@ class Linearisation:
                     continue
                 values = None if kept is None else kept[block].values[rows]
                 if isinstance(clusters, slice):
-                    values, totals = product(slopes, solution.influence.T, values), direct.sum(1)
+                    values, totals = np.matmul(slopes, solution.influence.T, values), direct.sum(1)
                     values += direct
                 else:
                     values = direct[:count].take(clusters, 1, values, mode="clip")
@@ -255,11 +255,9 @@ class Linearisation:
         if self.solution.system.units.clusters <= MANY_CLUSTERS or size > MANY_POINTS:
             yield from self.multiplier_draws(seed, 0, count)
             return
-        error = np.sqrt(self.variance)
-        scale = np.where(error > 0, error, np.inf)
-        values, vectors = np.linalg.eigh(self.covariance() / np.outer(scale, scale))
+        values, vectors = np.linalg.eigh(unit_diagonal(self.covariance())[0])
         # The symmetric root, in which the arbitrary signs of the vectors cancel.
-        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * error
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * np.sqrt(self.variance)
         for normals in normal_batches(seed, 0, count, np.ones(size), size):
             yield normals @ root
 

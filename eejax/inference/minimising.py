@@ -10,7 +10,7 @@ import numpy as np
 from eejax.arrays import Array, NDArray, PyTree
 from eejax.inference.quantities import value_of
 from eejax.inference.system import System, VectorFunction
-from eejax.solvers.matrices import diagonal_scale
+from eejax.solvers.matrices import scaled_eigh
 
 MOST_ITERATIONS = 2000
 MOST_ESCAPES = 4  # from saddles
@@ -69,8 +69,7 @@ class _Surface:
 
     def off_the_saddle(self, theta: NDArray, hessian: NDArray) -> NDArray:
         """The lowest of some points along the direction that curves down most."""
-        scale = diagonal_scale(hessian)
-        direction = scale * np.linalg.eigh(hessian * np.outer(scale, scale))[1][:, 0]
+        direction = scaled_eigh(hessian)[1][:, 0]
         steps = np.outer([1.0, -1.0], 4.0 ** np.arange(-8, 8)).ravel()
         return min((theta + step * direction for step in steps), key=self.height)
 

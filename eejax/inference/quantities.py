@@ -242,7 +242,7 @@ def _in_batches(
     """In order, `then` of each batch's first number and its results, a row for each number."""
     program = function.program(*arguments, np.int64(first))
     starts = range(first, end, program.results[0].shape[0])
-    interpreted, device = program.affords(len(starts)), default_device()
+    interpreted, device = program.should_interpret(len(starts)), default_device()
 
     def batch(start: int) -> T:
         arrays = (*arguments[function.static :], np.int64(start))

@@ -12,14 +12,15 @@ from eejax.arrays import Array, NDArray
 from eejax.inference.solution import Part, Policy, Solution
 from eejax.inference.system import Evaluation, System, centre
 from eejax.inference.tracing import has_exact_slope
-from eejax.runtime import float64, product
+from eejax.runtime import float64
 from eejax.solvers import acceptance
+from eejax.solvers.matrices import whitening
 from eejax.solvers.newton import ROUNDING_TOLERANCE, Newton
 from eejax.solvers.root import Root, Status, standard_errors, step_unit
 
 MAX_ROUNDS = 4  # of Newton's method, each judged by the variance of U where the last one ended
 FALLBACK_STEPS = 20  # of Newton's method after a fallback, which should have come close
-EXPECTED_CALLS = 60  # those of ten solves, so that large data are compiled from the first
+EXPECTED_CALLS = 20  # of U, in a few solves; on large data these repay compiling at once
 LAST_STEP = 1e-5  # in standard errors, about as long as Newton's usually is
 LARGE_HAT = 0.3  # one cluster's share of its own direction
 LARGEST_SHARE = 0.7  # of two clusters in any direction
@@ -99,7 +100,7 @@ class _Evaluations:
 
 
 def _squares(scores: NDArray) -> NDArray:
-    return product(scores, scores.T)
+    return scores @ scores.T
 
 
 def _attempt(
@@ -173,17 +174,9 @@ def _concentrated(evaluations: _Evaluations, first_scores: NDArray, unit: NDArra
         products = _squares(change)
     if not np.isfinite(products).all():
         return True
-    scale = 1 / np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), np.inf))
-    values, axes = np.linalg.eigh(products * np.outer(scale, scale))
-    values, axes = values[values > 1e-10], axes[:, values > 1e-10]
-    whitening = (axes / np.sqrt(values)).T * scale
-    # Whitening stretches by at most the least eigenvalue's inverse, so few clusters can be large.
-    lengths = np.einsum("ij,ij,i->j", change, change, scale**2)
-    suspects = product(whitening, change[:, lengths > LARGE_HAT * values.min(initial=np.inf)])
-    hat = np.einsum("ij,ij->j", suspects, suspects)
-    if not (hat > LARGE_HAT).any():
-        return False
+    whitened = whitening(products) @ change
+    hat = np.einsum("ij,ij->j", whitened, whitened)
     # All clusters' shares of the direction in which each of the largest points.
-    directions = suspects[:, hat > LARGE_HAT] / np.sqrt(hat[hat > LARGE_HAT])
-    shares = product(directions.T @ whitening, change) ** 2
+    directions = whitened[:, hat > LARGE_HAT] / np.sqrt(hat[hat > LARGE_HAT])
+    shares = (directions.T @ whitened) ** 2
     return bool((np.sort(shares)[:, -2:].sum(axis=1) > LARGEST_SHARE).any())

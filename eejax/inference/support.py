@@ -17,11 +17,10 @@ from eejax.arrays import NDArray
 from eejax.inference.solution import Solution
 from eejax.inference.tracing import runs_python
 from eejax.inference.weights import LEAVE_OUT
-from eejax.runtime import product
+from eejax.solvers.matrices import whitening
 
 WEAKEST_SLOPE = 1e-3  # of a pile's Jacobian, against that of all the data
 WEAKEST_SPREAD = 1e-6  # of the variance of its scores, likewise
-SMALLEST_VARIANCE = 1e-10  # a direction in which all the scores vary less is not judged
 
 
 class Deal(NamedTuple):
@@ -57,11 +56,7 @@ class _Piles:
         self.solution, units = solution, solution.system.units
         self.system = solution.system.on_device()._replace(units=units)
         self.shuffled = np.random.default_rng(0).permutation(np.flatnonzero(units.counted()))
-        spread = np.sqrt(np.diagonal(solution.meat))
-        scale = 1 / np.where(spread > 0, spread, np.inf)
-        variances, axes = np.linalg.eigh(solution.meat * np.outer(scale, scale))
-        varied = variances > SMALLEST_VARIANCE
-        self.whitening = (axes[:, varied] / np.sqrt(variances[varied])).T * scale
+        self.whitening = whitening(solution.meat)
 
     def passes(self, deal: Deal) -> bool:
         if len(self.shuffled) // deal.piles < max(1, len(self.whitening)):
@@ -87,6 +82,6 @@ class _Piles:
         slopes = np.abs(np.linalg.eigvals(self.solution.inverse @ jacobian))
         # Off the pile's own root, the curvature of a model such as a exp(b x) can hide a singular
         # Jacobian. The scores show it: they stay in a subspace.
-        whitened = product(self.whitening, scores)
-        spreads = np.linalg.eigvalsh(product(whitened, whitened.T)) / copies
+        whitened = self.whitening @ scores
+        spreads = np.linalg.eigvalsh(whitened @ whitened.T) / copies
         return bool((slopes > WEAKEST_SLOPE).all() and (spreads > WEAKEST_SPREAD).all())

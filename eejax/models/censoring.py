@@ -10,7 +10,9 @@ from eejax.data.events.timeline import Timeline
 from eejax.data.tables.designs import Design
 from eejax.equations.means import Dropouts, censoring_score
 from eejax.errors import few, warn
-from eejax.inference.system import System
+from eejax.inference.influence import Linearisation
+from eejax.inference.quantities import Quantity
+from eejax.inference.solution import join
 from eejax.models.common import units_of
 from eejax.padding import pad
 
@@ -54,14 +56,14 @@ def check_censoring(
         censored=pad(censored, len(units.weight), dtype=np.float64),
         columns=pad(matrix, len(units.weight)),
     )
-    no_theta = np.zeros(0)
-    score = System(censoring_score, data, units).differentiator(no_theta)(no_theta)
+    # As in any score test, the influence is not centred: its mean is 0 under the null hypothesis.
+    quantity = Quantity(censoring_score, data, len(columns), centred=False)
+    score = Linearisation(join([], units), quantity)
     large = np.abs(score.value) > SMALLEST_EFFECT * sampling.weights[censored].sum()
     if not large.any():  # which saves the errors
         return
-    # As in a score test, the variance is taken about zero.
     critical = -special.ndtri(LEVEL / 2 / len(columns))
-    clear = np.abs(score.value) > critical * np.linalg.norm(score.scores(), axis=1)
+    clear = np.abs(score.value) > critical * np.sqrt(score.variance)
     names = list(dict.fromkeys(columns[k][0] for k in np.flatnonzero(large & clear)))
     if names:
         within = "" if labels is None else f" within the levels of {labels.name!r}"

@@ -12,7 +12,6 @@ from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.records import Estimated, Records, Sampling
 from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import MOST_DEFAULT_TIMES, Timeline, thin_times
-from eejax.data.tables.searching import search
 from eejax.data.tables.times import requested_times
 from eejax.data.tables.values import complete_labels
 from eejax.descriptive import numbers_at_risk
@@ -140,7 +139,7 @@ def curve_points(process: CountingProcess, times: Numbers | None) -> tuple[NDArr
     ends, jumps, every_jump = process.group_ends(), process.events.time, False
     if times is None:
         values = thin_times(jumps)
-        every_jump = np.array_equal(values[search(values, jumps)], jumps)
+        every_jump = np.array_equal(values[np.searchsorted(values, jumps)], jumps)
     else:
         values = requested_times(times)
     groups = np.flatnonzero(np.isfinite(ends))
@@ -197,10 +196,4 @@ def curve_index(keys: list[tuple[NDArray, pd.Index]], time: NDArray) -> pd.Index
     """For points with these times, and for each further level their codes among its labels."""
     if not keys:
         return pd.Index(time, name="time")
-    ordered = all(labels.is_monotonic_increasing and labels.is_unique for _, labels in keys)
-    if not (ordered and all(np.bincount(k, None, len(labels)).all() for k, labels in keys)):
-        return pd.MultiIndex.from_arrays([*(x[k] for k, x in keys), pd.Index(time, name="time")])
-    # Sorting them again would take a fifth of a small curve's time.
-    times, place = np.unique(time, return_inverse=True)
-    codes, levels = zip(*keys, (place, pd.Index(times, name="time")), strict=True)
-    return pd.MultiIndex(levels, codes, names=[x.name for x in levels], verify_integrity=False)
+    return pd.MultiIndex.from_arrays([*(x[k] for k, x in keys), pd.Index(time, name="time")])

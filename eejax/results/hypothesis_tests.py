@@ -9,6 +9,7 @@ from scipy import special
 from eejax.arrays import NDArray
 from eejax.errors import FEW_CLUSTERS, DataError, few, warn
 from eejax.results.report import Facts, Summary, summarise
+from eejax.solvers.matrices import is_regular_covariance, unit_diagonal
 
 LARGEST_EXCESS = 0.6  # of a Wald statistic, in its standard deviations
 
@@ -62,15 +63,13 @@ def normal_test(title: str, statistic: float, std_error: float, facts: Facts) ->
 def wald(
     values: NDArray, covariance: NDArray, freedom: float, facts: Facts, title: str = "Wald test"
 ) -> TestResult:
-    error, df = np.sqrt(np.maximum(np.diagonal(covariance), 0)), len(values)
-    scale = np.where(error > 0, error, np.inf)
-    correlation = covariance / np.outer(scale, scale)
-    if np.linalg.eigvalsh(correlation)[0] < 1e-12:
+    if not is_regular_covariance(covariance):
         raise DataError(
             "The covariance of these terms is singular, as it is when one follows from the others, "
             "or with fewer clusters than terms. Test fewer terms."
         )
-    statistic = float(values / error @ np.linalg.solve(correlation, values / error))
+    (correlation, scale), df = unit_diagonal(covariance), len(values)
+    statistic = float(values * scale @ np.linalg.solve(correlation, values * scale))
     if np.isinf(freedom):
         p_value = special.chdtrc(df, statistic)
     else:

@@ -1,4 +1,4 @@
-"""Inverses and definiteness that do not depend on the units of U or of theta.
+"""Inverses, eigenvalues and definiteness that do not depend on the units of U or of theta.
 
 A well-conditioned Jacobian is scaled by its diagonal and inverted directly. Any other gets Ruiz
 equilibration and an SVD, which also names the parameters that it does not identify.
@@ -17,6 +17,7 @@ from eejax.solvers.batches import choose, namespace, select, while_loop
 # Past this condition number, rounding would reach the leading digits of a standard error.
 LARGEST_CONDITION = 1e12
 POOR_CONDITION = 1e6  # from this condition number on, the SVD is taken
+NEGLIGIBLE_VARIANCE = 1e-10  # of a direction, where each variable has a variance of 1
 
 
 class Inverse(NamedTuple):
@@ -137,20 +138,37 @@ def _invert_by_svd(matrix: Array, rows: Array, columns: Array, needed: Array) ->
     )
 
 
-def is_symmetric(matrix: NDArray) -> bool:
+def is_symmetric(matrix: NDArray, tolerance: float = 1e-8) -> bool:
     size = np.sqrt(np.abs(np.outer(matrix.diagonal(), matrix.diagonal()))) + np.abs(matrix)
-    return bool((np.abs(matrix - matrix.T) <= 1e-8 * size).all())
+    return bool((np.abs(matrix - matrix.T) <= tolerance * size).all())
 
 
-def diagonal_scale(matrix: NDArray) -> NDArray:
-    """The factors s for which s_i s_j matrix_ij has 1, -1 or 0 on its diagonal."""
+def unit_diagonal(matrix: NDArray) -> tuple[NDArray, NDArray]:
+    """s_i s_j matrix_ij, which has 1, -1 or 0 on its diagonal, and those factors s."""
     size = np.sqrt(np.abs(_diagonal(matrix)))
-    return 1 / np.where(size > 0, size, 1.0)
+    scale = 1 / np.where(size > 0, size, 1.0)
+    return matrix * _outer(scale, scale), scale
 
 
-def is_positive_definite(matrix: NDArray) -> NDArray:
-    """For a symmetric matrix, or for each of a batch."""
-    scale = diagonal_scale(matrix)
-    scaled = matrix * _outer(scale, scale)
-    finite = np.isfinite(scaled).all(axis=(-2, -1), keepdims=True)
-    return np.linalg.eigvalsh(np.where(finite, scaled, 0.0))[..., 0] > 0
+def scaled_eigh(matrix: NDArray) -> tuple[NDArray, NDArray]:
+    """Eigenvalues at a unit diagonal, ascending, and axes V for which V' matrix V has them."""
+    scaled, scale = unit_diagonal(matrix)
+    values, axes = np.linalg.eigh(scaled)
+    return values, scale[:, None] * axes
+
+
+def whitening(covariance: NDArray) -> NDArray:
+    """W with W covariance W' = I. It has no row for a direction in which nothing varies."""
+    variances, axes = scaled_eigh(covariance)
+    varied = variances > NEGLIGIBLE_VARIANCE
+    return (axes[:, varied] / np.sqrt(variances[varied])).T
+
+
+def is_positive_definite(matrix: NDArray, margin: float = 0.0) -> NDArray:
+    """For a symmetric matrix or a batch: all eigenvalues at a unit diagonal exceed the margin."""
+    finite = np.isfinite(matrix).all(axis=(-2, -1), keepdims=True)
+    return np.linalg.eigvalsh(unit_diagonal(np.where(finite, matrix, 0.0))[0])[..., 0] > margin
+
+
+def is_regular_covariance(matrix: NDArray) -> bool:
+    return bool(is_positive_definite(matrix, 1 / LARGEST_CONDITION)) and is_symmetric(matrix, 1e-5)

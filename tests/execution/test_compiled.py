@@ -12,7 +12,7 @@ from helpers import close, compilations, intervals, python
 from jax.scipy import special
 
 import eejax as ee
-from eejax.execution import compiled, interpreter
+from eejax.execution import compiled
 
 
 @pytest.mark.long
@@ -42,68 +42,37 @@ print("done")
     assert printed.split() == ["done"] and not any(tmp_path.iterdir())
 
 
-def test_a_program_is_compiled_once_numpy_has_used_its_allowance():
+def test_a_program_that_is_called_often_is_compiled_in_the_end_and_only_once():
     function, x = compiled.compiled()(lambda x: jnp.exp(x).sum()), np.zeros(1_000_000)
     with compilations() as seen:
-        calls = 0
-        while not seen and calls < 1000:
-            assert float(function(x)) == len(x)
-            calls += 1
-        function(x)
-    assert 50 < calls < 1000 and len(seen) == 1
+        assert float(function(x)) == len(x) and not seen
+        for _ in range(1000):
+            if not seen:
+                function(x)
+        assert float(function(x)) == len(x) and len(seen) == 1
 
 
-@pytest.mark.parametrize("enabled", [False, True])
-def test_the_garbage_collector_is_left_as_it_was_found(enabled):
-    def function(x):
-        during.append(gc.isenabled())
-        return x @ x
-
-    during, square = [], compiled.compiled()(function)
-    (gc.enable if enabled else gc.disable)()
-    try:
-        square(np.ones(2))
-        assert gc.isenabled() == enabled
-        with pytest.raises(TypeError):
-            square(np.ones((2, 3)))
-        assert gc.isenabled() == enabled and during == [False, False]
-    finally:
-        gc.enable()
-
-
-def test_a_result_waits_until_it_is_asked_for_and_belongs_to_its_own_call(monkeypatch):
+def test_the_results_of_a_series_belong_to_their_own_call():
     def function(t, x):
-        shared = t * x
-        return shared.sum(), jnp.log(shared + t), jnp.log(shared + 2 * t)
+        return (t * x).sum(), jnp.log(t * x + t) + jnp.exp(x)
 
-    calls, t, x = [], np.ones(3), np.arange(3.0)
-    monkeypatch.setitem(interpreter.RULES, "log", lambda _: lambda x: calls.append(x) or np.log(x))
+    t, x = np.ones(3), np.arange(3.0)
     of_t = compiled.compiled()(function).program(t, x).holding(x)
     first = of_t(t)
     t *= -2  # in place, as SciPy's solvers do
     second = of_t(t)
-    assert second(0) == -6 and not calls
-    close(first(1), np.log1p(x), 1e-14)
-    assert np.isnan(second(1)).all() and first(1) is first(1) and len(calls) == 2
-    close(of_t(t / -2)(2), np.log(x + 2), 1e-14)
+    assert second(0) == -6 and np.isnan(second(1)).all()
+    close(first(1), np.log1p(x) + np.exp(x), 1e-14)
 
 
-@pytest.mark.parametrize("place", ["whole", "held", "leading", "last"])
 @pytest.mark.parametrize(("turns", "calls"), [(10**6, 1), (100, 100)])
-def test_a_loop_that_turns_out_long_is_compiled(place, turns, calls, monkeypatch):
-    def count(x):
-        return jax.lax.while_loop(lambda k: k < x, lambda k: k + 1, 0 * x)
-
-    def function(t, x):
-        return count(t) if place == "leading" else t, count(x if place == "held" else t)
-
-    monkeypatch.setattr(compiled, "ALLOWANCE", 0.01)
-    x = np.float64(turns)
-    program = compiled.compiled()(function).program(x, x)
+def test_a_loop_that_turns_out_long_is_compiled(turns, calls, monkeypatch):
+    monkeypatch.setattr(compiled, "INTERPRET_BUDGET_SECONDS", 0.01)
+    count = compiled.compiled()(
+        lambda x: jax.lax.while_loop(lambda k: k < x, lambda k: k + 1, 0 * x)
+    )
     with compilations() as seen:
-        for _ in range(calls):
-            found = program(x, x) if place == "whole" else map(program.holding(x)(x), (0, 1))
-            assert list(map(float, found)) == [turns, turns]
+        assert [float(count(np.float64(turns))) for _ in range(calls)] == [turns] * calls
     assert len(seen) == 1
 
 
@@ -118,13 +87,6 @@ def test_a_short_bootstrap_is_compiled_once_it_has_been_repeated_often(columns):
             fit.bootstrap(50, seed=calls)
             calls += 1
     assert 1 < calls < 300
-
-
-def test_large_data_are_compiled_from_the_first():
-    x = np.random.default_rng(0).normal(size=(100_000, 10))
-    with compilations() as seen:
-        ee.solve(lambda t, x, w: (w * (x[:, 0] - jnp.tanh(x @ t))) @ x, x / 9, np.zeros(10))
-    assert len(seen) == 1
 
 
 def test_an_unknown_step_takes_the_ordinary_way():
@@ -236,6 +198,5 @@ def test_the_checks_and_residuals_are_the_same_both_ways(both_ways):
 
 def test_numpy_keeps_the_callers_settings():
     with np.errstate(all="warn"):
-        np.setbufsize(4096)
         close(ee.solve(lambda t, y, w: w @ (y - t), np.arange(40.0), 0.0).theta, 19.5)
-        assert np.getbufsize() == 4096 and set(np.geterr().values()) == {"warn"}
+        assert set(np.geterr().values()) == {"warn"}

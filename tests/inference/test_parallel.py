@@ -47,7 +47,7 @@ folder = pathlib.Path({str(tmp_path)!r})
 fit, own_fit, effect, *others = pickle.loads((folder / "in").read_bytes())
 assert jax.local_device_count() == 3 and not jax.config.jax_enable_x64
 from eejax.execution import compiled
-used, execute, compiled.ALLOWANCE = set(), compiled.Program.execute, 0
+used, execute, compiled.INTERPRET_BUDGET_SECONDS = set(), compiled.Program.execute, 0
 def spy(*arguments):
     result = execute(*arguments)
     used.update(jax.tree.leaves(result)[0].devices())
@@ -95,7 +95,7 @@ fit = ee.solve(lambda t, y, w: w @ (y - t), np.arange(50.0), 0.0)
 with jax.default_device(jax.devices()[1]):
     fit.bootstrap(1000, seed=1)
     assert seen
-    compiled.ALLOWANCE = 0  # these errors take several batches, in threads
+    compiled.INTERPRET_BUDGET_SECONDS = 0  # these errors take several batches, in threads
     fit.derive(lambda t, y, w: t * np.arange(300) + w @ y).bse
 print(*seen)
 """,
@@ -180,7 +180,7 @@ def test_a_forked_process_compiles_only_if_jax_had_not_started():
 import multiprocessing, numpy as np, eejax as ee
 from eejax.execution import compiled
 def work(allowance):
-    compiled.ALLOWANCE = allowance
+    compiled.INTERPRET_BUDGET_SECONDS = allowance
     try:
         return len(ee.solve(lambda t, y, w: w @ (y - t), np.arange(50.0), 0.0).bootstrap(9).draws)
     except ee.EejaxError as error:

@@ -10,7 +10,7 @@ from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.timeline import Points, Timeline, in_each_group, pack_events
 from eejax.data.rates.event_types import TypeModel
 from eejax.data.rates.terms import Terms
-from eejax.data.tables.identification import middle, require_full_rank, risk_set_scatter
+from eejax.data.tables.identification import require_full_rank, risk_set_scatter
 from eejax.layouts import AcrossStrata, Deaths, RateData, RiskSets
 from eejax.padding import bucket, pad, pad_indices
 
@@ -123,6 +123,6 @@ def require_identified_in_risk_sets(data: RateData, terms: Terms, weights: NDArr
     for matrix, mass, names in parts:
         if names:
             # Shifting a column changes no covariance, and keeps large values from cancelling.
-            shifted = matrix - middle(matrix[np.flatnonzero(row_weights)[:1001]])
+            shifted = matrix - np.median(matrix[np.flatnonzero(row_weights)[:1001]], axis=0)
             scatter, total = risk_set_scatter(shifted, row_weights, sets.first, sets.end, mass)
             require_full_rank(scatter, total, names, within)

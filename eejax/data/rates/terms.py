@@ -11,7 +11,7 @@ from eejax.arrays import NDArray
 from eejax.data.events.counting_process import Groups
 from eejax.data.tables.designs import Design
 from eejax.data.tables.formulas import Formula
-from eejax.data.tables.identification import middle, middle_by_group, require_varying
+from eejax.data.tables.identification import require_varying
 from eejax.data.tables.table import Table
 from eejax.errors import DataError, require_memory, suggest
 from eejax.layouts import Covariates
@@ -104,10 +104,10 @@ class Terms:
         """With the columns in `part` centred at their medians, which an outlier cannot move."""
         some = slice(None, None, max(1, len(raw) // ROWS_FOR_CENTRE))
         sample, centres = self.expand(raw[some], group[some])[:, part], self.centres.copy()
-        centres[:, part] = middle(sample)
+        centres[:, part] = np.median(sample, axis=0)
         if within_groups and self.groups.size > 1:
-            groups, middles = middle_by_group(sample, group[some])
-            centres[groups, part] = middles
+            medians = pd.DataFrame(sample).groupby(group[some]).median()
+            centres[medians.index, part] = medians
         return dataclasses.replace(self, centres=centres)
 
     def expand(self, raw: NDArray, group: NDArray) -> NDArray:

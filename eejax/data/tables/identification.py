@@ -19,23 +19,6 @@ def require_varying(matrix: NDArray, names: Sequence[str]) -> None:
             raise DataError(f"The term {name!r} spans {high - low:.1e}. Change its unit.")
 
 
-def middle(values: Array) -> NDArray:
-    """A median of each column: the upper of two, which is several times quicker than their mean."""
-    return np.partition(values, len(values) // 2, axis=0)[len(values) // 2]
-
-
-def middle_by_group(values: NDArray, group: NDArray) -> tuple[NDArray, NDArray]:
-    """The groups that have rows, and the `middle` of each."""
-    sizes = np.bincount(group)
-    used = np.flatnonzero(sizes)
-    order = np.argsort(values, axis=0)
-    # Short integers are sorted by their digits, which is quick and keeps the order within groups.
-    within = np.argsort(group.astype(np.min_scalar_type(len(sizes)))[order], 0, kind="stable")
-    columns = np.arange(values.shape[1])
-    rows = order[within[(np.cumsum(sizes) - (sizes + 1) // 2)[used]], columns]
-    return used, values[rows, columns]
-
-
 def far_out(column: NDArray) -> NDArray:
     """The values over 20 times further from the median than is usual."""
     distance = np.abs(column - np.median(column))

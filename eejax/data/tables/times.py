@@ -10,7 +10,6 @@ from eejax.arguments import ColumnSpec, Numbers, Origin
 from eejax.arrays import NDArray
 from eejax.data.tables.dates import are_packed_dates, looks_like_date, read_dates
 from eejax.data.tables.entries import is_missing
-from eejax.data.tables.searching import search
 from eejax.data.tables.table import Table, is_name
 from eejax.data.tables.values import Column, numbers, warn_of_codes
 from eejax.errors import DataError, few, require_choice
@@ -181,7 +180,7 @@ def join_ties(times: list[NDArray], tolerance: float | None = None) -> tuple[lis
     target = lower[np.maximum.accumulate(np.where(starts_run, np.arange(len(near)), 0))]
     joined = []
     for values in times:
-        found = search(upper, values)
+        found = np.searchsorted(upper, values)
         moved = np.flatnonzero(upper.take(found, mode="clip") == values)
         joined.append(values.copy())
         joined[-1][moved] = target[found[moved]]

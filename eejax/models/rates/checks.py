@@ -10,7 +10,6 @@ from eejax.data.rates.kernels import Smoother
 from eejax.data.rates.measurements import VisitCovariates, covered
 from eejax.data.tables.identification import far_out, require_identified
 from eejax.data.tables.table import name_subjects
-from eejax.equations import links
 from eejax.equations.rates import Rates
 from eejax.errors import DataError, counted, few, warn
 from eejax.execution.compiled import compiled
@@ -79,7 +78,7 @@ def check_fitted_rates(model: RateModel, solution: Solution) -> None:
     (subject, group, raw), rows = model.rows(), data.rows
     if isinstance(exposure, VisitCovariates):
         rows = exposure.terms.pack(subject, raw, group, bucket(len(raw), "measurements"))
-    g, h = (values[: len(subject)] for values in _effects(equation, theta, rows))
+    g, h = (values[: len(subject)] for values in jax.device_get(_effects(equation, theta, rows)))
     weights = model.inputs.sampling.weights[subject]
     if rows.weight is not None:
         weights = weights * rows.weight[: len(subject)]
@@ -131,14 +130,6 @@ def _warn_of_negative_rates(model: RateModel, g: NDArray, h: NDArray) -> None:
 
 
 @compiled(static=1)
-def _compiled_effects(equation: Rates, theta: PyTree, rows: Covariates) -> tuple[Array, Array]:
+def _effects(equation: Rates, theta: PyTree, rows: Covariates) -> tuple[Array, Array]:
+    """g and h for each row."""
     return equation.effects(theta, rows)[:2]
-
-
-def _effects(equation: Rates, theta: PyTree, rows: Covariates) -> tuple[NDArray, NDArray]:
-    """g and h for each row. The usual links need no compiled program."""
-    if equation.g is links.identity and equation.h is links.exp:
-        parts = zip(("additive", "multiplicative"), rows[1:3], strict=True)
-        g, eta = (matrix @ theta.get(part, np.zeros(0)) for part, matrix in parts)
-        return g, np.exp(np.minimum(eta if rows.offset is None else eta + rows.offset, 700))
-    return jax.device_get(_compiled_effects(equation, theta, rows))
