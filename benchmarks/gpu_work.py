@@ -15,7 +15,7 @@ from tables import TERMS, read, trial
 
 import eejax as ee
 from eejax.execution import compiled
-from eejax.inference import devices
+from eejax.parallel import devices
 
 RESAMPLES = 100
 

@@ -1,27 +1,32 @@
 """Estimating equations in JAX, with rate models and causal effects for recurrent events."""
 
 from eejax import datasets, equations, simulate, solvers
-from eejax.data.rates.visit_methods import CarryForward, Interpolate, Kernel
+from eejax.core.errors import ConvergenceError, DataError, EejaxError, EejaxWarning
+from eejax.data.visits.visit_methods import CarryForward, Interpolate, Kernel
 from eejax.engine.diagnosis import check_equation
 from eejax.engine.gmm import gmm
 from eejax.engine.root import root
 from eejax.engine.solve import minimize, solve
 from eejax.equations.compose import rowwise, stack
-from eejax.errors import ConvergenceError, DataError, EejaxError, EejaxWarning
-from eejax.events import EventData
+from eejax.eventdata.events import EventData
 from eejax.execution.disk_cache import enable_compilation_cache
 from eejax.models.causal.estimation import causal_effect
 from eejax.models.causal.pseudo import fit_pseudo, pseudo_observations
 from eejax.models.causal.super_learner import SuperLearner
 from eejax.models.counts import fit_counts
-from eejax.models.means import mean_area, mean_function, rate_while_alive, survival_function
+from eejax.models.nonparametric.means import (
+    mean_area,
+    mean_function,
+    rate_while_alive,
+    survival_function,
+)
+from eejax.models.nonparametric.score_test import pseudo_score_test
 from eejax.models.rates.fits import RateFit
 from eejax.models.rates.marginal import fit_marginal_mean
 from eejax.models.rates.ranking import rank_models
 from eejax.models.rates.regression import fit_rates
 from eejax.models.rates.subgroups import subgroups
 from eejax.models.rates.visit_summaries import covariate_mean, cross_product_ratio
-from eejax.models.score_test import pseudo_score_test
 from eejax.results.compare import compare
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit

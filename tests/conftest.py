@@ -5,7 +5,7 @@ import pytest
 from helpers import close, compilations
 
 from eejax.execution import compiled
-from eejax.inference import shortcuts
+from eejax.resampling import shortcuts
 
 
 @pytest.fixture

@@ -11,31 +11,14 @@ import pytest
 import eejax as ee
 
 PACKAGE = Path(ee.__file__).parent
-BASE = {"arrays", "errors", "execution", "layouts", "padding", "programs", "runtime"}
-TABLES = BASE | {"arguments", "data.tables"}
-DATA = TABLES | {"data.events", "data.rates"}
-ARRAY_CODE = BASE | {"equations", "solvers", "inference"}
-ENGINE = ARRAY_CODE | TABLES | {"results", "engine"}
-MODELS = ENGINE | DATA | {"descriptive", "events", "models"}
-# What each layer may import, besides itself.
-LAYERS = dict.fromkeys(BASE, BASE) | {
-    "arguments": BASE,
-    "data.tables": TABLES,
-    "data.events": TABLES,
-    "data.rates": DATA,
-    "equations": BASE,
-    "solvers": BASE,
-    "inference": BASE | {"solvers"},
-    "results": BASE | {"arguments", "data.events", "inference", "solvers"},
-    "engine": ENGINE,
-    "descriptive": ENGINE | {"data.events"},
-    "events": TABLES | {"data.events", "descriptive", "results"},
-    "models": MODELS,
-    "models.rates": MODELS,
-    "models.causal": MODELS | {"models.rates"},
-    "simulate": DATA | {"events", "inference", "results"},
-    "datasets": set(),
-}
+ARRAY_CODE = [
+    *("core", "execution", "equations", "solvers", "tracing", "fitting", "parallel", "inference"),
+    "resampling",
+]
+DATA = ["data.tables", "data.formulas", "data.events", "data.readers", "data.rates", "data.visits"]
+MODELS = ["models", "models.nonparametric", "models.rates", "models.causal"]
+# Each may import those before it, but the data layers need nothing of the array code but `core`.
+LAYERS = [*ARRAY_CODE, *DATA, "results", "engine", "eventdata", *MODELS, "simulate", "datasets"]
 
 
 def imported_by(path):
@@ -61,14 +44,28 @@ def layer_of(module):
     return ".".join(parts[:2]) if ".".join(parts[:2]) in LAYERS else parts[0]
 
 
+def may_import(layer, other):
+    if layer in DATA and other in ARRAY_CODE:
+        return other == "core"
+    if other == "equations":  # the engine's array code knows of no particular equation
+        return layer == other or layer not in ARRAY_CODE
+    return LAYERS.index(other) <= LAYERS.index(layer)
+
+
 def test_each_layer_imports_only_those_below_it():
     upward = [
         (module, other)
         for module in LAYERED
         for other in IMPORTS[module] & set(PATHS)
-        if layer_of(other) not in LAYERS[layer_of(module)] | {layer_of(module)}
+        if not may_import(layer_of(module), layer_of(other))
     ]
     assert upward == []
+
+
+def test_the_folders_of_tests_are_those_of_the_package():
+    tests = Path(__file__).parent
+    folders = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}
+    assert [folder for folder in folders if not (PACKAGE / folder).is_dir()] == []
 
 
 def test_array_code_imports_no_table_or_plot_library():

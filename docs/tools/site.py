@@ -15,7 +15,7 @@ RETURNED = (
     "models.rates.subgroups.Subgroups",
     "models.causal.effect.CausalEffect",
     "models.causal.pseudo.PseudoFit",
-    "models.means.WhileAlive",
+    "models.nonparametric.means.WhileAlive",
     "engine.gmm.GMMFit",
     "engine.diagnosis.EquationCheck",
     "results.model_check.ModelCheck",

@@ -6,15 +6,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eejax.arrays import NDArray, PyTree
+from eejax.core.arrays import NDArray, PyTree
+from eejax.core.errors import DataError
+from eejax.core.runtime import float64
 from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.equations.compose import Equation
-from eejax.errors import DataError
-from eejax.inference.parameters import OnVector
-from eejax.inference.tracing import Traced
 from eejax.results.report import Summary, summarise
-from eejax.runtime import float64
 from eejax.solvers.matrices import invert
+from eejax.tracing.parameters import OnVector
+from eejax.tracing.traced import Traced
 
 # Whether it passed, or None if it could not be run, and why.
 Finding = tuple[bool | None, str]

@@ -5,16 +5,16 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from eejax.arrays import NDArray, PyTree
+from eejax.core.arrays import NDArray, PyTree
+from eejax.core.errors import DataError, OutsideDomain, few, warn
+from eejax.core.layouts import EventCells, RiskSets
 from eejax.engine.problem import Problem
-from eejax.errors import DataError, OutsideDomain, few, warn
-from eejax.inference.parameters import OnVector
-from eejax.inference.solution import Solution
-from eejax.inference.system import System, VectorFunction, make_units
-from eejax.inference.tracing import Traced
-from eejax.layouts import EventCells, RiskSets
+from eejax.fitting.solution import Solution
+from eejax.fitting.system import System, VectorFunction, make_units
 from eejax.solvers.matrices import is_symmetric, unit_diagonal
 from eejax.solvers.root import Root, Status
+from eejax.tracing.parameters import OnVector
+from eejax.tracing.traced import Traced
 
 
 def explain(root: Root, start: NDArray, names: NDArray) -> str:

@@ -9,23 +9,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from eejax.arguments import ColumnSpec
-from eejax.arrays import Array, NDArray, PyTree
+from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.core.errors import DataError
+from eejax.data.tables.arguments import ColumnSpec
 from eejax.engine.problem import Problem, read_problem
 from eejax.engine.solve import solve_problem
 from eejax.equations.compose import Equation
-from eejax.errors import DataError
 from eejax.execution.compiled import compiled
-from eejax.inference.parameters import OnVector, Structure
-from eejax.inference.quantities import value_of
-from eejax.inference.solution import Solution
-from eejax.inference.system import System, Units, VectorFunction
+from eejax.fitting.solution import Solution
+from eejax.fitting.system import System, Units, VectorFunction, value_of
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters
 from eejax.results.hypothesis_tests import TestResult
 from eejax.solvers import Newton, Optax
 from eejax.solvers.matrices import is_regular_covariance
+from eejax.tracing.parameters import OnVector, Structure
 
 MINIMISING_STEPS = 100
 

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from jax.tree_util import KeyPath
 
-from eejax.arguments import ColumnSpec
-from eejax.arrays import NDArray, PyTree
-from eejax.data.tables import arrays
+from eejax.core.arrays import NDArray, PyTree
+from eejax.core.errors import DataError, OutsideDomain, few, require_memory
+from eejax.core.padding import bucket, pad
+from eejax.data.tables.arguments import ColumnSpec
 from eejax.data.tables.clusters import (
     ClusterColumns,
     check_clusters,
@@ -18,16 +19,15 @@ from eejax.data.tables.clusters import (
     without_weightless,
 )
 from eejax.data.tables.values import Column
+from eejax.engine import user_data
 from eejax.equations.compose import Equation, Stack, catalogue_parts, is_rowwise, wrong_length
-from eejax.errors import DataError, OutsideDomain, few, require_memory
-from eejax.inference.parameters import Structure
-from eejax.inference.solution import Solution
-from eejax.inference.system import Units, make_units
-from eejax.inference.tracing import Traced
-from eejax.padding import bucket, pad
-from eejax.programs import inputs_read, used_as_amount
+from eejax.execution.programs import inputs_read, used_as_amount
+from eejax.fitting.solution import Solution
+from eejax.fitting.system import Units, make_units
 from eejax.results.estimate import Estimate, Weights, weight_model
 from eejax.results.solved import SolvedEquation
+from eejax.tracing.parameters import Structure
+from eejax.tracing.traced import Traced
 
 
 class Problem(NamedTuple):
@@ -63,14 +63,14 @@ def read_problem(
     checked: bool = True,
 ) -> Problem:
     model = weight_model(weights) if isinstance(weights, Estimate) else None
-    given = arrays.read_data(
+    given = user_data.read_data(
         data, count, cluster, None if isinstance(weights, Estimate) else weights
     )
     if model is not None:
         values = model.values[model.for_subjects(given.subjects)]
         column = Column(pd.Series(values), "weights", lambda bad: given.locate(np.flatnonzero(bad)))
         given = given._replace(weights=sampling_weights(column))
-    count, theta = len(given.weights), arrays.start_value(init)
+    count, theta = len(given.weights), user_data.start_value(init)
     structure = Structure.of(theta)
     if structure.size == 0:
         raise DataError("`init` holds no parameters.")
@@ -83,7 +83,7 @@ def read_problem(
     try:
         traced = Traced(equation, theta, padded, np.ones(size))
     except KeyError as error:
-        raise arrays.explain_key(error, given.values, given.left_out) from error
+        raise user_data.explain_key(error, given.values, given.left_out) from error
     require_memory(
         traced.largest_array, "An array in the equation", "Avoid arrays of units by units"
     )
@@ -93,7 +93,7 @@ def read_problem(
             "The equation does not use w, so it has no variance. Weight each sum over units by w, "
             "as in `w @ residuals`, or write one row's part and wrap it in ee.rowwise."
         )
-    leaves = list(enumerate(arrays.leaves_by_path(given.values).items(), len(structure.shapes)))
+    leaves = list(enumerate(user_data.leaves_by_path(given.values).items(), len(structure.shapes)))
     for place, (path, _) in leaves:
         if path in given.categories and used_as_amount(traced.jaxpr, place):
             raise DataError(
@@ -138,10 +138,10 @@ def _pad_rows(path: KeyPath, leaf: NDArray, count: int, size: int) -> NDArray:
 def _names(init: PyTree, structure: Structure) -> list[str]:
     if isinstance(init, pd.Series):
         return list(map(str, init.index))
-    return structure.names("theta", arrays.start_labels(init))
+    return structure.names("theta", user_data.start_labels(init))
 
 
-def _unusable_values(read: dict[str, NDArray], given: arrays.UserData) -> list[str]:
+def _unusable_values(read: dict[str, NDArray], given: user_data.UserData) -> list[str]:
     found = []
     for path, leaf in read.items():
         if not np.isfinite(leaf).all():
@@ -151,7 +151,7 @@ def _unusable_values(read: dict[str, NDArray], given: arrays.UserData) -> list[s
     return found
 
 
-def _check_requirements(equation: Equation, theta: PyTree, given: arrays.UserData) -> None:
+def _check_requirements(equation: Equation, theta: PyTree, given: user_data.UserData) -> None:
     for part in catalogue_parts(equation):
         for column, holds, wording, remedy in part.requirements:
             wrong = np.broadcast_to(~holds(given.values, part.own(theta)), given.weights.shape)

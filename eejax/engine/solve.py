@@ -6,24 +6,24 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from eejax.arguments import ColumnSpec
-from eejax.arrays import PyTree
+from eejax.core.arrays import PyTree
+from eejax.core.errors import ConvergenceError, DataError, require_memory, warn
+from eejax.data.tables.arguments import ColumnSpec
 from eejax.engine import faults
 from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.equations.compose import Equation, is_rowwise
-from eejax.errors import ConvergenceError, DataError, require_memory, warn
-from eejax.inference import solving
-from eejax.inference.hard_starts import ByOptimizer, with_fallbacks
-from eejax.inference.minimising import Descent, by_descent
-from eejax.inference.parameters import OnVector, Structure
-from eejax.inference.solution import Policy, Solution
-from eejax.inference.system import System, VectorFunction
-from eejax.inference.tracing import Traced
+from eejax.fitting import solving
+from eejax.fitting.fallbacks import ByOptimizer, with_fallbacks
+from eejax.fitting.minimising import Descent, by_descent
+from eejax.fitting.solution import Policy, Solution
+from eejax.fitting.system import System, VectorFunction
 from eejax.results.description import Description
 from eejax.results.estimate import Weights
 from eejax.results.fit import Fit, Parameters
 from eejax.solvers import Newton, Optax
 from eejax.solvers.root import Root, Status
+from eejax.tracing.parameters import OnVector, Structure
+from eejax.tracing.traced import Traced
 
 
 def solve(

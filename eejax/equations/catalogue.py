@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eejax.arrays import Array, NDArray, PyTree
+from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.core.errors import DataError, require_choice
+from eejax.core.runtime import promoting
 from eejax.equations.compose import Columns, Equation, Part, Regression, Requirement
-from eejax.errors import DataError, require_choice
-from eejax.runtime import promoting
 
 Family: TypeAlias = Literal["linear", "logistic", "poisson"]
 

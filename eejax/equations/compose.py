@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import KeyPath
 
-from eejax.arrays import Array, PyTree
-from eejax.errors import DataError, few
-from eejax.programs import inputs_read
-from eejax.runtime import promoting
+from eejax.core.arrays import Array, PyTree
+from eejax.core.errors import DataError, few
+from eejax.core.runtime import promoting
+from eejax.execution.programs import inputs_read
 
 Columns: TypeAlias = str | Sequence[str | float]
 Equation: TypeAlias = Callable[[PyTree, PyTree, jax.Array], PyTree]

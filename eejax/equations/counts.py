@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from eejax.arrays import Array
-from eejax.execution.linear_steps import sums_before, take
+from eejax.core.arrays import Array
+from eejax.execution.linear_primitives import sums_before, take
 
 SERIES_BELOW = 1e-3
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from eejax.arrays import Array, PyTree
+from eejax.core.arrays import Array, PyTree
+from eejax.core.layouts import CountData, EventCells, FollowUp, RiskSets
 from eejax.equations.risk_sets import divide, event_sum, risk_sum, time_sum, widths
 from eejax.equations.survival import at_exit, survival_before, survival_steps, surviving
-from eejax.execution.linear_steps import add_up, sums_before, take
-from eejax.layouts import CountData, EventCells, FollowUp, RiskSets
+from eejax.execution.linear_primitives import add_up, sums_before, take
 
 
 def _counts(events: EventCells, w: Array, cells: int) -> Array:

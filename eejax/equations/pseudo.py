@@ -7,11 +7,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from eejax.arrays import Array, PyTree
+from eejax.core.arrays import Array, PyTree
+from eejax.core.layouts import Cohort
 from eejax.equations.risk_sets import divide, event_sum, risk_sum
 from eejax.equations.survival import at_exit, exited_sum, last_cell, survival_before
-from eejax.execution.linear_steps import take, totals_to
-from eejax.layouts import Cohort
+from eejax.execution.linear_primitives import take, totals_to
 
 TIMES_AT_ONCE = 16
 

@@ -7,10 +7,9 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 
-from eejax.arrays import Array
-from eejax.errors import DataError
-from eejax.execution.linear_steps import add_up, spread, sum_in_ranges, take
-from eejax.layouts import (
+from eejax.core.arrays import Array
+from eejax.core.errors import DataError
+from eejax.core.layouts import (
     BinnedWeights,
     CountedEventCells,
     EventCells,
@@ -18,7 +17,8 @@ from eejax.layouts import (
     RiskSets,
     ranges_of,
 )
-from eejax.runtime import promoting
+from eejax.core.runtime import promoting
+from eejax.execution.linear_primitives import add_up, spread, sum_in_ranges, take
 
 # RiskSets, or any other record for which `risk_sum` and `time_sum` are registered.
 Averaging: TypeAlias = tuple[object, ...]

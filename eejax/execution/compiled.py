@@ -13,12 +13,12 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from eejax.arrays import NDArray, PyTree
+from eejax.core.arrays import NDArray, PyTree
+from eejax.core.runtime import float64, platform, require_unforked
 from eejax.execution.interpreter import ENTRY_SECONDS, interpreted, on_overrun
 from eejax.execution.operations import Unknown
+from eejax.execution.programs import CHANGED_INTERNALS, TracedProgram, all_steps, nested_programs
 from eejax.execution.routine import Routine, Series
-from eejax.programs import CHANGED_INTERNALS, TracedProgram, all_steps, nested_programs
-from eejax.runtime import float64, platform, require_unforked
 
 INTERPRET_BUDGET_SECONDS = 0.3  # about what a short program takes to compile
 SHORT_PROGRAM = 80  # operations; longer ones take longer to compile in proportion

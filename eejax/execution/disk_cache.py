@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from eejax.errors import DataError
+from eejax.core.errors import DataError
 
 
 def enable_compilation_cache(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jax.lax import GatherDimensionNumbers, GatherScatterMode, ScatterDimensionNumbers
 
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
 from eejax.execution.operations import Operation, Rule, Shape, Types, Unknown
 
 

@@ -11,12 +11,12 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.runtime import float64
 from eejax.execution import indexing, linear_rules, matrices, operations
 from eejax.execution.operations import VIEWS, Operation, Shape, Types, Unknown
+from eejax.execution.programs import Atom, TracedProgram
 from eejax.execution.routine import Call, Routine
-from eejax.programs import Atom, TracedProgram
-from eejax.runtime import float64
 
 RULES = operations.RULES | indexing.RULES | linear_rules.RULES | matrices.RULES
 # Steps that only run another program, and the setting that holds it.

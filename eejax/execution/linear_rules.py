@@ -1,4 +1,4 @@
-"""The steps of linear_steps.py in NumPy.
+"""The primitives of linear_primitives.py in NumPy.
 
 NumPy is slow along a short axis, and where orders are mixed. So narrow arrays are kept by columns,
 and wide ones, which are batches, by rows.
@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
 from eejax.execution.operations import Operation, Rule, Shape, Types
 
 MANY_COLUMNS = 32

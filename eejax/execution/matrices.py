@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
 from eejax.execution.operations import Operation, Rule, Types, Unknown
 
 

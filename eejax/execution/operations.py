@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
 
 Operation: TypeAlias = Callable[..., Any]
 Rule: TypeAlias = Callable[..., Operation]

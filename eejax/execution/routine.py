@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
 from eejax.execution.operations import Operation
 
 

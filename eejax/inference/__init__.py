@@ -1,1 +1,1 @@
-"""Influence, resampling, batching and devices. Arrays only."""
+"""Influence functions, and the quantities that are built on them."""

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.arrays import NDArray
-from eejax.inference.system import Units
+from eejax.core.arrays import NDArray
+from eejax.fitting.system import Units
 
 
 class Blocks(NamedTuple):

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from eejax.arrays import NDArray
-from eejax.errors import EejaxError, require_feasible, require_memory
+from eejax.core.arrays import NDArray
+from eejax.core.errors import EejaxError, require_feasible, require_memory
+from eejax.fitting.solution import Solution
+from eejax.fitting.system import shared_part
 from eejax.inference import quantities
 from eejax.inference.quantities import Quantity
-from eejax.inference.solution import Solution
-from eejax.inference.system import shared_part
-from eejax.inference.tracing import CHANGED, may_change, runs_python
 from eejax.inference.weights import normal_batches
 from eejax.solvers.matrices import unit_diagonal
+from eejax.tracing.traced import CHANGED, may_change, runs_python
 
 # A larger matrix of clusters by points is recomputed, never stored or pickled.
 KEPT_NUMBERS, PICKLED_NUMBERS = 32_000_000, 4_000_000

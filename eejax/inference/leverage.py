@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.arrays import Array, NDArray, PyTree
-from eejax.errors import DataError
+from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.core.errors import DataError
 from eejax.execution.compiled import compiled
-from eejax.inference.modes import NO_DERIVATIVE
-from eejax.inference.solution import Solution
-from eejax.inference.system import System, Units, VectorFunction, of_multipliers
-from eejax.solvers.derivatives import map_directions
+from eejax.execution.derivatives import map_directions
+from eejax.fitting.solution import Solution
+from eejax.fitting.system import System, Units, VectorFunction, of_multipliers
 from eejax.solvers.matrices import invert
+from eejax.tracing.modes import NO_DERIVATIVE
 
 HIGH, WHOLE = 0.4, 0.9  # one of two clusters has 0.5 or more; once it is gone, the other has 1
 GREATEST_LOSS = 50.0  # the factor by which a parameter's information may fall without them

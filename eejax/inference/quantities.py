@@ -10,18 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.arrays import Array, NDArray, PyTree
+from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.core.padding import bucket, pad, pad_indices
+from eejax.core.runtime import default_device, float64, resident
 from eejax.execution.compiled import Compiled, compiled
-from eejax.execution.linear_steps import add_up, take
-from eejax.inference import devices
-from eejax.inference.blocks import Blocks
-from eejax.inference.solution import Solution
-from eejax.inference.system import Units, VectorFunction, of_multipliers
-from eejax.inference.weights import multipliers, stream_key
-from eejax.padding import bucket, pad, pad_indices
-from eejax.programs import inputs_read
-from eejax.runtime import default_device, float64, resident
-from eejax.solvers.derivatives import (
+from eejax.execution.derivatives import (
     CACHE_BYTES,
     Differentiable,
     Workload,
@@ -29,6 +22,13 @@ from eejax.solvers.derivatives import (
     map_directions,
     workload,
 )
+from eejax.execution.linear_primitives import add_up, take
+from eejax.execution.programs import inputs_read
+from eejax.fitting.solution import Solution
+from eejax.fitting.system import Units, VectorFunction, of_multipliers, value_of
+from eejax.inference.blocks import Blocks
+from eejax.inference.weights import multipliers, stream_key
+from eejax.parallel import devices
 
 T = TypeVar("T")
 
@@ -50,11 +50,6 @@ def read_off(theta: Array, matrix: Array, w: Array) -> Array:
 
 def linear_in_theta(matrix: NDArray) -> Quantity:
     return Quantity(read_off, matrix, len(matrix))
-
-
-@compiled(static=1)
-def value_of(function: VectorFunction, theta: Array, data: PyTree, units: Units) -> Array:
-    return function(theta, data, units.weight)
 
 
 def evaluate(solution: Solution, quantity: Quantity) -> NDArray:

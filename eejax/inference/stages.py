@@ -12,17 +12,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.arrays import Array, NDArray, PyTree
-from eejax.errors import ConvergenceError, DataError
-from eejax.execution.linear_steps import take
-from eejax.inference.parameters import Structure
-from eejax.inference.quantities import Quantity, value_of
-from eejax.inference.solution import Part, Policy, Solution, join
-from eejax.inference.solving import refit, root_or_nan, solve
-from eejax.inference.system import System, Units, VectorFunction, make_units
-from eejax.inference.tracing import Traced
-from eejax.padding import bucket, pad, pad_indices
+from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.core.errors import ConvergenceError, DataError
+from eejax.core.padding import bucket, pad, pad_indices
+from eejax.execution.linear_primitives import take
+from eejax.fitting.solution import Part, Policy, Solution, join
+from eejax.fitting.solving import refit, root_or_nan, solve
+from eejax.fitting.system import System, Units, VectorFunction, make_units, value_of
+from eejax.inference.quantities import Quantity
 from eejax.solvers.root import Status
+from eejax.tracing.parameters import Structure
+from eejax.tracing.traced import Traced
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.arrays import Array, NDArray
-from eejax.errors import require_count
+from eejax.core.arrays import Array, NDArray
+from eejax.core.errors import require_count
+from eejax.core.padding import pad, pad_indices
 from eejax.execution.compiled import compiled
-from eejax.execution.linear_steps import add_up, take
-from eejax.padding import pad, pad_indices
+from eejax.execution.linear_primitives import add_up, take
 
 Scheme: TypeAlias = Literal["multinomial", "exponential", "multiplier"]
 LEAVE_OUT = "leave_out"  # resample k omits cluster k

@@ -3,18 +3,18 @@
 import numpy as np
 from scipy import special
 
-from eejax.arrays import Array, NDArray
+from eejax.core.arrays import Array, NDArray
+from eejax.core.errors import few, warn
+from eejax.core.padding import pad
 from eejax.data.events.cohort import censoring_levels
 from eejax.data.events.records import Records, Sampling
 from eejax.data.events.timeline import Timeline
-from eejax.data.tables.designs import Design
+from eejax.data.formulas.designs import Design
 from eejax.equations.means import Dropouts, censoring_score
-from eejax.errors import few, warn
+from eejax.fitting.solution import join
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
-from eejax.inference.solution import join
 from eejax.models.common import units_of
-from eejax.padding import pad
 
 LEVEL = 0.001  # of the test, over all the columns
 SMALLEST_EFFECT = 0.1  # a log hazard ratio of censoring for one standard deviation of a column

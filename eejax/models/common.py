@@ -6,28 +6,28 @@ import functools
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import ColumnSpec, Numbers
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, require_choice, require_memory
+from eejax.core.padding import bucket
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.records import Estimated, Records, Sampling
 from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import MOST_DEFAULT_TIMES, Timeline, thin_times
+from eejax.data.tables.arguments import ColumnSpec, Numbers
 from eejax.data.tables.times import requested_times
 from eejax.data.tables.values import complete_labels
-from eejax.descriptive import numbers_at_risk
 from eejax.equations.links import Link
-from eejax.errors import DataError, require_choice, require_memory
-from eejax.events import EventData, describe, records_of
+from eejax.eventdata.descriptive import numbers_at_risk
+from eejax.eventdata.events import EventData, describe, records_of
+from eejax.fitting.solution import Solution, join
+from eejax.fitting.system import Units, make_units
 from eejax.inference.blocks import blocks_of_groups
 from eejax.inference.quantities import Quantity, where_drawn
-from eejax.inference.solution import Solution, join
-from eejax.inference.system import Units, make_units
-from eejax.inference.tracing import Traced
-from eejax.padding import bucket
 from eejax.results.description import TimeAxis
 from eejax.results.estimate import Estimate, Weights, weight_model
 from eejax.results.report import Facts
 from eejax.results.solved import SolvedEquation
+from eejax.tracing.traced import Traced
 
 # How each method qualifies its assumption on censoring.
 GIVEN_COVARIATES = ", given the covariates"

@@ -7,32 +7,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.arguments import ColumnSpec, FormulaSpec, Missing
-from eejax.arrays import NDArray, PyTree
+from eejax.core.arrays import NDArray, PyTree
+from eejax.core.errors import DataError, counted, require_choice, warn
+from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import pool_types
 from eejax.data.events.records import Records
-from eejax.data.rates.event_types import uncentring
-from eejax.data.tables.designs import Design
-from eejax.data.tables.formulas import Formula, incomplete_rows, quote
-from eejax.data.tables.identification import require_identified
+from eejax.data.formulas.designs import Design, uncentring
+from eejax.data.formulas.formulas import Formula, incomplete_rows, quote
+from eejax.data.formulas.identification import require_identified
+from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.data.tables.table import Table
 from eejax.data.tables.values import numbers
 from eejax.engine.solve import solve_system
 from eejax.equations.counts import Counts, bounded, negative_binomial_score, poisson_score
-from eejax.errors import DataError, counted, require_choice, warn
-from eejax.events import EventData
-from eejax.inference.hard_starts import with_fallbacks
-from eejax.inference.parameters import Structure
+from eejax.eventdata.events import EventData
+from eejax.fitting.fallbacks import with_fallbacks
+from eejax.fitting.solution import Policy, Solution
+from eejax.fitting.solving import root_or_nan
+from eejax.fitting.system import System
 from eejax.inference.quantities import Quantity
-from eejax.inference.solution import Policy, Solution
-from eejax.inference.solving import root_or_nan
-from eejax.inference.system import System
 from eejax.models.common import counts, per_unit, solved_on, units_of, weighted_records
-from eejax.padding import bucket, pad, pad_indices
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit, Parameters
 from eejax.results.report import Facts
+from eejax.tracing.parameters import Structure
 
 Family: TypeAlias = Literal["negative_binomial", "poisson"]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
 from eejax.inference.influence import Linearisation
 
 

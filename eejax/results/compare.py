@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from eejax.errors import DataError
+from eejax.core.errors import DataError
 from eejax.results import contrasts, tables
 from eejax.results.estimate import Estimate
 from eejax.results.report import spell

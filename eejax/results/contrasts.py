@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from eejax.arguments import Label
-from eejax.arrays import NDArray
-from eejax.errors import DataError, few, suggest, warn
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, few, suggest, warn
+from eejax.data.tables.arguments import Label
 from eejax.inference.stages import Comparison
 from eejax.results.report import spell
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import Label
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.data.tables.arguments import Label
 from eejax.results.report import Facts
 
 UNKNOWN_SCALE = "Estimate"

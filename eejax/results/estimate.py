@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from eejax.arguments import Axes, ColumnSpec, Label, Numbers
-from eejax.arrays import Array, NDArray, PyTree
-from eejax.errors import (
+from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.core.errors import (
     DataError,
     counted,
     few,
@@ -23,14 +22,15 @@ from eejax.errors import (
     require_memory,
     warn,
 )
-from eejax.inference.executors import Executor, Job
+from eejax.data.tables.arguments import Axes, ColumnSpec, Label, Numbers
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity, reads_weights
-from eejax.inference.refit import MultiplierDraws, Refits
-from eejax.inference.scheduling import run_job
-from eejax.inference.small_sample import CORRECTIONS, Correction, correct
 from eejax.inference.stages import Comparison, OfValues, then
 from eejax.inference.weights import DIRICHLET, Draws, Scheme, Strata, resolve_seed
+from eejax.parallel.executors import Executor, Job
+from eejax.parallel.scheduling import run_job
+from eejax.resampling.refit import MultiplierDraws, Refits
+from eejax.resampling.small_sample import CORRECTIONS, Correction, correct
 from eejax.results import bands, contrasts, tables
 from eejax.results.contrasts import ContrastSpec
 from eejax.results.description import Description

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eejax.arrays import Array, NDArray, PyTree
-from eejax.errors import FEW_CLUSTERS, DataError, few, warn
+from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.core.errors import FEW_CLUSTERS, DataError, few, warn
 from eejax.inference.leverage import carried_by_few
-from eejax.inference.parameters import Structure
 from eejax.inference.quantities import Quantity, linear_in_theta
-from eejax.inference.tracing import Traced
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.solved import SolvedEquation
+from eejax.tracing.parameters import Structure
+from eejax.tracing.traced import Traced
 
 
 class Parameters(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from eejax.arrays import NDArray
-from eejax.errors import FEW_CLUSTERS, DataError, few, warn
+from eejax.core.arrays import NDArray
+from eejax.core.errors import FEW_CLUSTERS, DataError, few, warn
 from eejax.results.report import Facts, Summary, summarise
 from eejax.solvers.matrices import is_regular_covariance, unit_diagonal
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from eejax.errors import DataError
+from eejax.core.errors import DataError
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.report import spell

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from eejax.arguments import Axes, Label
-from eejax.errors import DataError, suggest
+from eejax.core.errors import DataError, suggest
+from eejax.data.tables.arguments import Axes, Label
 from eejax.results.report import Facts, Summary, summarise
 
 

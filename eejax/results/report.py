@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import Label
+from eejax.data.tables.arguments import Label
 
 Facts: TypeAlias = tuple[tuple[str, str], ...]
 

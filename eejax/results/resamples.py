@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from eejax.arguments import Axes, Label
-from eejax.arrays import NDArray
-from eejax.errors import DataError, few, require_choice, require_count, require_level, warn
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, few, require_choice, require_count, require_level, warn
+from eejax.data.tables.arguments import Axes, Label
 from eejax.inference.influence import Linearisation
 from eejax.inference.weights import Draws
 from eejax.results.description import Description

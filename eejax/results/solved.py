@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import ColumnSpec
-from eejax.arrays import NDArray
-from eejax.errors import DataError, few
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, few
+from eejax.data.tables.arguments import ColumnSpec
+from eejax.fitting.solution import Solution
 from eejax.inference.quantities import Quantity
-from eejax.inference.solution import Solution
 from eejax.inference.stages import EstimatedWeights, Stage, side_by_side
 
 # Reads a column of the data, as a Series whose index holds each row's cluster.

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from eejax.arrays import NDArray
-from eejax.errors import counted, warn
+from eejax.core.arrays import NDArray
+from eejax.core.errors import counted, warn
 from eejax.results.description import UNKNOWN_SCALE, Description
 
 VALUES = ["estimate", "conf_low", "conf_high"]

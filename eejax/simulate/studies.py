@@ -9,9 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import Label
-from eejax.arrays import NDArray
-from eejax.errors import (
+from eejax.core.arrays import NDArray
+from eejax.core.errors import (
     DataError,
     EejaxError,
     collect_warnings,
@@ -20,11 +19,12 @@ from eejax.errors import (
     require_level,
     warn,
 )
-from eejax.events import EventData
-from eejax.inference.executors import Executor
-from eejax.inference.scheduling import run_job
+from eejax.core.padding import keep_sizes
+from eejax.data.tables.arguments import Label
+from eejax.eventdata.events import EventData
 from eejax.inference.weights import resolve_seed
-from eejax.padding import keep_sizes
+from eejax.parallel.executors import Executor
+from eejax.parallel.scheduling import run_job
 from eejax.results.estimate import Estimate
 from eejax.results.resamples import IntervalMethod, Resamples
 

@@ -11,10 +11,10 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
-from eejax.arrays import Array, NDArray
+from eejax.core.arrays import Array, Function, NDArray
 from eejax.solvers.batches import namespace
 from eejax.solvers.matrices import POOR_CONDITION, is_positive_definite
-from eejax.solvers.root import Function, Status
+from eejax.solvers.root import Status
 
 # The ranges of parameters, as (first, end), whose equations are minus the gradient of a loss.
 Minima: TypeAlias = Sequence[tuple[int, int]]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.arrays import Array
+from eejax.core.arrays import Array
 from eejax.solvers.batches import namespace, times, while_loop
 from eejax.solvers.root import DOUBTFUL_FLATTENING
 

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from eejax.arrays import Array, PyTree
-from eejax.errors import DataError, require_count
-from eejax.runtime import promoting
-from eejax.solvers.derivatives import value_and_jacobian
+from eejax.core.arrays import Array, Function, PyTree
+from eejax.core.errors import DataError, require_count
+from eejax.core.runtime import promoting
+from eejax.execution.derivatives import value_and_jacobian
 from eejax.solvers.matrices import invert
 from eejax.solvers.newton import Newton
-from eejax.solvers.root import Function, Root
+from eejax.solvers.root import Root
 
 if TYPE_CHECKING:
     import optax

@@ -11,15 +11,14 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from eejax.arrays import Array
-from eejax.errors import require_count
-from eejax.runtime import promoting
+from eejax.core.arrays import Array, Function
+from eejax.core.errors import require_count
+from eejax.core.runtime import promoting
+from eejax.execution.derivatives import value_and_jacobian
 from eejax.solvers.batches import choose, namespace, select, times, while_loop
-from eejax.solvers.derivatives import value_and_jacobian
 from eejax.solvers.matrices import invert
 from eejax.solvers.root import (
     DOUBTFUL_FLATTENING,
-    Function,
     Root,
     Status,
     sensitivity,

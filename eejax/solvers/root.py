@@ -1,13 +1,10 @@
 """What all solvers share: the result, its status codes, and the units in which steps are judged."""
 
 import enum
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
-from eejax.arrays import Array
+from eejax.core.arrays import Array
 from eejax.solvers.batches import namespace, times
-
-Function: TypeAlias = Callable[[Array], Array]
 
 # A resample whose slope is this many times less than the fit's may have no root but rounding's.
 DOUBTFUL_FLATTENING = 100.0

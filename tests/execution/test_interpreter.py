@@ -9,9 +9,15 @@ import pytest
 from jax import lax
 from jax.scipy import linalg, special
 
-from eejax import programs
-from eejax.execution import interpreter
-from eejax.execution.linear_steps import add_up, running_sum, spread, sum_in_ranges, take, totals_to
+from eejax.execution import interpreter, programs
+from eejax.execution.linear_primitives import (
+    add_up,
+    running_sum,
+    spread,
+    sum_in_ranges,
+    take,
+    totals_to,
+)
 from eejax.execution.operations import Unknown
 
 RNG = np.random.default_rng(0)

@@ -13,7 +13,7 @@ import pytest
 from helpers import intervals, poisson
 
 import eejax as ee
-from eejax.padding import keep_sizes
+from eejax.core.padding import keep_sizes
 from eejax.simulate import Lyu, Su, recurrent_events, study
 
 pytestmark = pytest.mark.slow

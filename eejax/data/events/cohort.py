@@ -8,20 +8,20 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import ColumnSpec, Missing, Numbers
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, counted, require_choice, require_memory
+from eejax.core.layouts import Cohort
+from eejax.core.padding import bucket, pad
 from eejax.data.events.counting_process import arrange, pool_types, require_unbroken_follow_up
 from eejax.data.events.records import Intervals, Records
 from eejax.data.events.strata import listed, subject_groups
 from eejax.data.events.support import Support
 from eejax.data.events.timeline import Timeline, in_each_group, pack_events
+from eejax.data.formulas.formulas import Formula, incomplete_rows
+from eejax.data.tables.arguments import ColumnSpec, Missing, Numbers
 from eejax.data.tables.entries import Entries
-from eejax.data.tables.formulas import Formula, incomplete_rows
 from eejax.data.tables.table import is_name
 from eejax.data.tables.times import requested_times
-from eejax.errors import DataError, counted, require_choice, require_memory
-from eejax.layouts import Cohort
-from eejax.padding import bucket, pad
 
 DEFAULT_TIMES = 10
 MOST_LEVELS = 200

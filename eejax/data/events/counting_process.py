@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, counted
 from eejax.data.events.records import UNKNOWN, Events, Intervals, Records
 from eejax.data.events.timeline import Points, Timeline
 from eejax.data.tables.times import one_time
-from eejax.errors import DataError, counted
 
 
 class Groups(NamedTuple):

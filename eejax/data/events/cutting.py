@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_bool_dtype
 
-from eejax.arguments import ColumnSpec, Numbers, TableLike
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, counted, few, require_memory, warn
 from eejax.data.events.ordering import containing_interval, keys, order_within
 from eejax.data.events.records import Intervals, Records
 from eejax.data.events.subjects import match_subjects
+from eejax.data.tables.arguments import ColumnSpec, Numbers, TableLike
+from eejax.data.tables.distinct import sorted_distinct
 from eejax.data.tables.entries import Entries
-from eejax.data.tables.searching import sorted_distinct
 from eejax.data.tables.times import join_ties, requested_times
 from eejax.data.tables.values import flags
-from eejax.errors import DataError, counted, few, require_memory, warn
 
 
 def copies(counts: NDArray) -> tuple[NDArray, NDArray]:

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from eejax.arguments import ColumnSpec, Label
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, counted, few
+from eejax.data.tables.arguments import ColumnSpec, Label
 from eejax.data.tables.clusters import ClusterColumns, check_clusters, sampling_weights
 from eejax.data.tables.entries import Entries
 from eejax.data.tables.table import Table, name_subjects
 from eejax.data.tables.times import Clock
 from eejax.data.tables.values import Column, complete_labels, covariate, labels, numbers
-from eejax.errors import DataError, counted, few
 
 UNKNOWN = -1
 

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from eejax.arguments import ColumnSpec, FormulaSpec
-from eejax.arrays import NDArray, PyTree
+from eejax.core.arrays import NDArray, PyTree
+from eejax.core.errors import DataError
+from eejax.core.layouts import CountedEventCells
+from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import arrange, pool_types
 from eejax.data.events.records import Records
 from eejax.data.events.strata import read_strata
 from eejax.data.events.timeline import Timeline, pack_events
-from eejax.data.tables.designs import Design
-from eejax.data.tables.formulas import Formula, incomplete_rows
-from eejax.errors import DataError
-from eejax.layouts import CountedEventCells
-from eejax.padding import bucket, pad, pad_indices
+from eejax.data.formulas.designs import Design
+from eejax.data.formulas.formulas import Formula, incomplete_rows
+from eejax.data.tables.arguments import ColumnSpec, FormulaSpec
 
 
 def risk_set_arrays(

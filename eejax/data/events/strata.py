@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import ColumnSpec
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError
 from eejax.data.events.records import Records
-from eejax.data.tables.designs import match_levels
+from eejax.data.formulas.designs import match_levels
+from eejax.data.tables.arguments import ColumnSpec
 from eejax.data.tables.table import Table, is_name
 from eejax.data.tables.values import complete_labels
-from eejax.errors import DataError
 
 
 class _Part(NamedTuple):

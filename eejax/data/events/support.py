@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.errors import FEW_CLUSTERS, few, warn
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.ordering import order_within
 from eejax.data.events.records import Records, Sampling
 from eejax.data.events.timeline import Timeline
-from eejax.errors import FEW_CLUSTERS, few, warn
 
 FEW_AT_RISK = 5
 FEW_IN_GROUP = 5  # clusters

@@ -5,11 +5,11 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.layouts import EventCells, Readings, RiskSets
+from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.ordering import keys
-from eejax.data.tables.searching import sorted_distinct
-from eejax.layouts import EventCells, Readings, RiskSets
-from eejax.padding import bucket, pad, pad_indices
+from eejax.data.tables.distinct import sorted_distinct
 
 MOST_DEFAULT_TIMES = 500
 GRID_TIMES = 200

@@ -1,1 +1,1 @@
-"""The arrays of the rate equation, from known covariates or from visits."""
+"""The arrays of the rate equation."""

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.arguments import FormulaSpec
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, few
+from eejax.core.layouts import EventTypes
+from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.ordering import keys
 from eejax.data.events.records import UNKNOWN, Records
-from eejax.data.tables.designs import Design
-from eejax.data.tables.formulas import Formula, incomplete_rows
-from eejax.data.tables.identification import require_identified
+from eejax.data.formulas.designs import Design, uncentring
+from eejax.data.formulas.formulas import Formula, incomplete_rows
+from eejax.data.formulas.identification import require_identified
+from eejax.data.tables.arguments import FormulaSpec
 from eejax.data.tables.table import Table
-from eejax.errors import DataError, few
-from eejax.layouts import EventTypes
-from eejax.padding import bucket, pad, pad_indices
 
 
 class TypeModel(NamedTuple):
@@ -42,13 +42,6 @@ def with_history(records: Records, kept: Records) -> Table:
     time[events.row], prior[events.row] = events.time, earlier
     frame = records.table.frame.assign(time=time, prior_events=prior)
     return dataclasses.replace(kept.table, source=frame, cautions={})
-
-
-def uncentring(centre: NDArray) -> NDArray:
-    """Maps (intercept, slopes) for columns minus `centre` to those for the columns themselves."""
-    basis = np.eye(len(centre) + 1)
-    basis[0, 1:] = -centre
-    return basis
 
 
 def read_type_model(

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.layouts import AcrossStrata, Deaths, RateData, RiskSets
+from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.timeline import Points, Timeline, in_each_group, pack_events
+from eejax.data.formulas.identification import require_full_rank, risk_set_scatter
 from eejax.data.rates.event_types import TypeModel
 from eejax.data.rates.terms import Terms
-from eejax.data.tables.identification import require_full_rank, risk_set_scatter
-from eejax.layouts import AcrossStrata, Deaths, RateData, RiskSets
-from eejax.padding import bucket, pad, pad_indices
 
 
 class AveragedRows(NamedTuple):

@@ -1,1 +1,1 @@
-"""Columns, values, dates and formulas. Nothing here knows of events."""
+"""Columns, values and dates. Nothing here knows of events."""

@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import ColumnSpec
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.errors import FEW_CLUSTERS, DataError, warn
+from eejax.data.tables.arguments import ColumnSpec
 from eejax.data.tables.table import Table
 from eejax.data.tables.values import Column, labels, numbers
-from eejax.errors import FEW_CLUSTERS, DataError, warn
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
 from eejax.data.tables.entries import is_text, trimmed
 from eejax.data.tables.values import Column
 

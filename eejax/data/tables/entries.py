@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
 from eejax.data.tables import spelling
 
 FEW_SORTED = 10  # pandas takes longer to sort so many levels than to find them

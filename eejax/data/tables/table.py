@@ -3,19 +3,19 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from eejax.arguments import ColumnSpec, Label, TableLike
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, few, suggest, warn
+from eejax.data.tables.arguments import ColumnSpec, Label, ProfileTable, TableLike
 from eejax.data.tables.entries import Entries, is_missing
 from eejax.data.tables.spelling import as_meant
 from eejax.data.tables.values import Column, covariate, warn_of_codes
-from eejax.errors import DataError, few, suggest, warn
 
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -257,3 +257,15 @@ def _fold(field: str) -> str:
 def name_subjects(ids: pd.Index, subjects: NDArray) -> str:
     found = ids[np.unique(subjects)]
     return f"{'subject' if len(found) == 1 else 'subjects'} {few(found)}"
+
+
+def profile_table(profiles: ProfileTable) -> Table:
+    """A table whose index can label curves."""
+    if isinstance(profiles, pd.Series):
+        profiles = profiles.to_dict()
+    if isinstance(profiles, dict) and all(np.ndim(value) == 0 for value in profiles.values()):
+        profiles = [profiles]
+    frame = Table.of(pd.DataFrame(profiles) if isinstance(profiles, Sequence) else profiles).frame
+    if not frame.index.is_unique or frame.index.nlevels > 1:
+        frame = frame.reset_index(drop=True)
+    return Table(frame, frame.index)

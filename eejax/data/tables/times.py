@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from eejax.arguments import ColumnSpec, Numbers, Origin
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, few, require_choice
+from eejax.data.tables.arguments import ColumnSpec, Numbers, Origin
 from eejax.data.tables.dates import are_packed_dates, looks_like_date, read_dates
 from eejax.data.tables.entries import is_missing
 from eejax.data.tables.table import Table, is_name
 from eejax.data.tables.values import Column, numbers, warn_of_codes
-from eejax.errors import DataError, few, require_choice
 
 TimeUnit: TypeAlias = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
 

@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from eejax.arguments import Axes, Label
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, counted, require_choice, warn
+from eejax.core.padding import bucket, pad
 from eejax.data.events.cohort import lay_out_cohort
 from eejax.data.events.records import Records, Sampling
 from eejax.data.events.support import Support
-from eejax.data.tables.designs import Design
-from eejax.data.tables.formulas import Formula
+from eejax.data.formulas.designs import Design
+from eejax.data.formulas.formulas import Formula
+from eejax.data.tables.arguments import Axes, Label
 from eejax.data.tables.table import name_subjects
 from eejax.equations.effects import AdjustedScore, ArmMeans, BothArms, EffectData
-from eejax.errors import DataError, counted, require_choice, warn
 from eejax.inference.quantities import Quantity
 from eejax.inference.stages import Comparison, then
 from eejax.models.causal.paths import plot_paths
 from eejax.models.common import time_axis
-from eejax.models.score_test import TestWeight, emphasis, horizon_of_test
-from eejax.padding import bucket, pad
+from eejax.models.nonparametric.score_test import TestWeight, emphasis, horizon_of_test
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit

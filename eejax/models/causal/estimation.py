@@ -8,27 +8,32 @@ from typing import Literal, NamedTuple, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import ColumnSpec, FormulaSpec, Label, Missing, Numbers
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.errors import (
+    ConvergenceError,
+    DataError,
+    collect_warnings,
+    few,
+    require_choice,
+    suggest,
+)
+from eejax.core.padding import pad
 from eejax.data.events.cohort import cohort_support, lay_out_cohort, one_row_each, pseudo_times
 from eejax.data.events.records import Records
 from eejax.data.events.strata import subject_groups
-from eejax.data.rates.event_types import uncentring
-from eejax.data.rates.request import RateRequest
-from eejax.data.tables.designs import Design
-from eejax.data.tables.formulas import Formula, Values, quote
-from eejax.data.tables.identification import require_identified
+from eejax.data.formulas.designs import Design, uncentring
+from eejax.data.formulas.formulas import Formula, Values, quote
+from eejax.data.formulas.identification import require_identified
+from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Label, Missing, Numbers
 from eejax.data.tables.values import complete_labels
 from eejax.engine.solve import solve_system
 from eejax.equations import links
 from eejax.equations.effects import ArmMeans, EffectData, logistic_score
 from eejax.equations.pseudo import PseudoRegression
 from eejax.equations.rates import Rates
-from eejax.errors import ConvergenceError, DataError, collect_warnings, few, require_choice, suggest
-from eejax.events import EventData, records_of
-from eejax.inference.parameters import Structure
-from eejax.inference.solution import Policy, join
-from eejax.inference.system import System
+from eejax.eventdata.events import EventData, records_of
+from eejax.fitting.solution import Policy, join
+from eejax.fitting.system import System
 from eejax.models.causal.effect import CausalEffect, Study
 from eejax.models.causal.learned_effect import LearnedEffect
 from eejax.models.causal.pseudo import PseudoFit, PseudoRoot
@@ -46,10 +51,11 @@ from eejax.models.common import (
 from eejax.models.rates.fits import BaselineFit
 from eejax.models.rates.marginal import solve_marginal_mean
 from eejax.models.rates.regression import fit_rates
-from eejax.padding import pad
+from eejax.models.rates.request import RateRequest
 from eejax.results.description import Description, Section
 from eejax.results.fit import Fit, Parameters
 from eejax.results.solved import SolvedEquation
+from eejax.tracing.parameters import Structure
 
 MethodName: TypeAlias = Literal[
     "naive", "iptw", "g_rates", "g_pseudo", "dr_rates", "dr_pseudo", "dr_learner"

@@ -8,26 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eejax.arrays import Array, NDArray, PyTree
+from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.core.errors import DataError
+from eejax.core.padding import pad
 from eejax.data.events.ordering import data_order
-from eejax.data.tables.designs import Design
-from eejax.data.tables.formulas import Formula
+from eejax.data.formulas.designs import Design
+from eejax.data.formulas.formulas import Formula
 from eejax.equations.effects import ArmMeans, EffectData, Learned
 from eejax.equations.pseudo import PseudoValues
-from eejax.errors import DataError
 from eejax.execution.compiled import compiled
-from eejax.inference.devices import cores
-from eejax.inference.executors import Job
+from eejax.fitting.solution import Solution, join
+from eejax.fitting.system import Units
 from eejax.inference.quantities import Quantity, evaluate
-from eejax.inference.small_sample import Correction
-from eejax.inference.solution import Solution, join
-from eejax.inference.system import Units
 from eejax.inference.weights import Draws
 from eejax.models.causal.effect import CausalEffect, Study
 from eejax.models.causal.pseudo import pseudo_matrix
 from eejax.models.causal.super_learner import SuperLearner, learn
 from eejax.models.common import units_of, without_parameters
-from eejax.padding import pad
+from eejax.parallel.devices import cores
+from eejax.parallel.executors import Job
+from eejax.resampling.small_sample import Correction
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.solved import Linear

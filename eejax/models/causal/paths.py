@@ -6,16 +6,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import Axes, Label
-from eejax.arrays import Array, NDArray
+from eejax.core.arrays import Array, NDArray
+from eejax.core.errors import DataError, require_count
+from eejax.core.layouts import Cohort
+from eejax.core.padding import pad
 from eejax.data.events.cohort import lay_out_cohort
 from eejax.data.events.records import Records
 from eejax.data.events.timeline import thin_times
+from eejax.data.tables.arguments import Axes, Label
 from eejax.equations.pseudo import PseudoValues
-from eejax.errors import DataError, require_count
 from eejax.execution.compiled import compiled
-from eejax.layouts import Cohort
-from eejax.padding import pad
 
 MOST_PATHS = 24
 

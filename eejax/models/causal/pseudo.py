@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import Axes, ColumnSpec, FormulaSpec, Label, Missing, Numbers, ProfileTable
-from eejax.arrays import Array, NDArray, PyTree
+from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.core.errors import ConvergenceError, DataError, few, require_choice, require_memory
+from eejax.core.layouts import Cohort
+from eejax.core.padding import pad
 from eejax.data.events.cohort import (
     censoring_levels,
     cohort_support,
@@ -19,32 +21,38 @@ from eejax.data.events.cohort import (
 )
 from eejax.data.events.records import Records, Sampling
 from eejax.data.events.timeline import in_each_group
-from eejax.data.tables.designs import Design
-from eejax.data.tables.formulas import Formula
-from eejax.data.tables.identification import require_identified
+from eejax.data.formulas.designs import Design
+from eejax.data.formulas.formulas import Formula
+from eejax.data.formulas.identification import require_identified
+from eejax.data.tables.arguments import (
+    Axes,
+    ColumnSpec,
+    FormulaSpec,
+    Label,
+    Missing,
+    Numbers,
+    ProfileTable,
+)
+from eejax.data.tables.table import profile_table
 from eejax.data.tables.times import requested_times
 from eejax.engine.solve import solve_system
 from eejax.equations.pseudo import PseudoData, PseudoRegression, PseudoValues
-from eejax.errors import ConvergenceError, DataError, few, require_choice, require_memory
-from eejax.events import EventData, records_of
+from eejax.eventdata.events import EventData, records_of
 from eejax.execution.compiled import compiled
-from eejax.inference.hard_starts import by_ascent, with_fallbacks
-from eejax.inference.parameters import OnVector, Structure
+from eejax.fitting.fallbacks import by_ascent, with_fallbacks
+from eejax.fitting.solution import Part, Policy, Solution, as_given
+from eejax.fitting.solving import root_or_nan
+from eejax.fitting.system import System
 from eejax.inference.quantities import Quantity
-from eejax.inference.solution import Part, Policy, Solution, as_given
-from eejax.inference.solving import root_or_nan
-from eejax.inference.system import System
-from eejax.layouts import Cohort
 from eejax.models.causal.paths import plot_paths
 from eejax.models.censoring import check_censoring, columns_of
 from eejax.models.common import OF_COVARIATES, counts, curve_index, solved_on, time_axis, units_of
-from eejax.models.rates.fits import profile_table
-from eejax.padding import pad
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters
 from eejax.results.report import spell
 from eejax.solvers.root import Root, Status
+from eejax.tracing.parameters import OnVector, Structure
 
 PseudoLink: TypeAlias = Literal["log", "identity", "cloglog"]
 Correlation: TypeAlias = Literal["independence", "exchangeable", "ar1"]

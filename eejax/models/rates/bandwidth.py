@@ -6,23 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eejax.arrays import Array, NDArray, PyTree
+from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.core.errors import ConvergenceError, DataError
+from eejax.core.layouts import RateData
+from eejax.core.padding import keep_sizes, pad
 from eejax.data.events.ordering import data_order
-from eejax.data.rates.kernels import Smoother
-from eejax.data.rates.measurements import VisitCovariates
-from eejax.data.rates.visit_methods import Kernel
-from eejax.data.rates.visit_sums import VisitSums
+from eejax.data.visits.kernels import Smoother
+from eejax.data.visits.measurements import VisitCovariates
+from eejax.data.visits.visit_methods import Kernel
+from eejax.data.visits.visit_sums import VisitSums
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import divide, occupied, risk_sum
-from eejax.errors import ConvergenceError, DataError
-from eejax.execution.linear_steps import take
+from eejax.execution.linear_primitives import take
+from eejax.fitting.system import make_units
 from eejax.inference.quantities import Quantity
-from eejax.inference.small_sample import leave_one_out
-from eejax.inference.system import make_units
-from eejax.layouts import RateData
 from eejax.models.rates.solving import solve_rates
 from eejax.models.rates.specification import RateModel
-from eejax.padding import keep_sizes, pad
+from eejax.resampling.small_sample import leave_one_out
 
 CANDIDATES = {"covariate_cv": 16, "likelihood_cv": 5}
 FOLDS = 10

@@ -2,22 +2,22 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 
 import jax
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import Axes, ColumnSpec, Numbers, ProfileTable
-from eejax.arrays import Array, NDArray, PyTree
+from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.core.errors import DataError, require_memory, warn
+from eejax.core.padding import pad, pad_indices
 from eejax.data.events.support import Support
 from eejax.data.events.timeline import in_each_group
 from eejax.data.rates.exposure import RateArrays
-from eejax.data.tables.table import Table
+from eejax.data.tables.arguments import Axes, ColumnSpec, Numbers, ProfileTable
+from eejax.data.tables.table import profile_table
 from eejax.equations.curves import ExpectedCounts, Profiles, RowTotals
 from eejax.equations.risk_sets import widths
 from eejax.equations.survival import MarginalMean
-from eejax.errors import DataError, require_memory, warn
 from eejax.execution.compiled import compiled
 from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.models.common import (
@@ -36,7 +36,6 @@ from eejax.models.rates.checks import warn_of_lost_events
 from eejax.models.rates.solving import solve_rates
 from eejax.models.rates.specification import RateModel
 from eejax.models.rates.wording import describe_model
-from eejax.padding import pad, pad_indices
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
@@ -165,18 +164,6 @@ class BaselineFit(Fit):
         index = curve_index([*keys, *groups.keys(group)], time)
         quantity = by_group(Quantity(function, (data, points), len(time)), support, sampling, sizes)
         return Estimate(self._solved, quantity, index, about)
-
-
-def profile_table(profiles: ProfileTable) -> Table:
-    """A table whose index can label curves."""
-    if isinstance(profiles, pd.Series):
-        profiles = profiles.to_dict()
-    if isinstance(profiles, dict) and all(np.ndim(value) == 0 for value in profiles.values()):
-        profiles = [profiles]
-    frame = Table.of(pd.DataFrame(profiles) if isinstance(profiles, Sequence) else profiles).frame
-    if not frame.index.is_unique or frame.index.nlevels > 1:
-        frame = frame.reset_index(drop=True)
-    return Table(frame, frame.index)
 
 
 @compiled(static=1)

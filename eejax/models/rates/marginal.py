@@ -4,21 +4,21 @@ import dataclasses
 
 import numpy as np
 
-from eejax.arguments import ColumnSpec, FormulaSpec, Missing
+from eejax.core.errors import DataError
+from eejax.core.layouts import Deaths
 from eejax.data.events.cohort import level_indicators, one_row_each
 from eejax.data.events.records import Records
 from eejax.data.events.strata import subject_groups
+from eejax.data.formulas.formulas import Formula
 from eejax.data.rates.exposure import KnownCovariates
-from eejax.data.rates.request import RateRequest, read_rate_inputs
-from eejax.data.tables.formulas import Formula
+from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.equations import links
 from eejax.equations.survival import MarginalMean
-from eejax.errors import DataError
-from eejax.events import EventData
-from eejax.layouts import Deaths
+from eejax.eventdata.events import EventData
 from eejax.models.censoring import FEW_LEVELS, check_censoring, columns_of
 from eejax.models.common import OF_COVARIATES, counts, weighted_records
 from eejax.models.rates.fits import BaselineFit
+from eejax.models.rates.request import RateRequest, read_rate_inputs
 from eejax.models.rates.specification import RateModel
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Weights

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.errors import require_count, require_memory
+from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.timeline import thin_times
 from eejax.data.rates.exposure import RateArrays
 from eejax.equations.curves import CumulativeResiduals, ScoreProcess, Steps, Strips
 from eejax.equations.risk_sets import widths
-from eejax.errors import require_count, require_memory
 from eejax.inference.quantities import Quantity, evaluate, multiplier_draws
 from eejax.inference.weights import resolve_seed
 from eejax.models.rates.specification import RateModel
-from eejax.padding import bucket, pad, pad_indices
 from eejax.results.model_check import ModelCheck, Suprema
 from eejax.results.solved import SolvedEquation
 

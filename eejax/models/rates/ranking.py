@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eejax.data.tables.formulas import quote, split_terms
-from eejax.errors import ConvergenceError, DataError, collect_warnings, warn
-from eejax.events import EventData, records_of
+from eejax.core.errors import ConvergenceError, DataError, collect_warnings, warn
+from eejax.data.formulas.formulas import quote, split_terms
+from eejax.eventdata.events import EventData, records_of
 from eejax.models.rates.regression import fit_rates
 
 MOST_TERMS = 10

@@ -2,18 +2,18 @@
 
 from typing import get_args
 
-from eejax.arguments import ColumnSpec, FormulaSpec, Missing
-from eejax.data.rates.request import RateRequest, read_rate_inputs
+from eejax.core.errors import DataError, require_choice
 from eejax.data.rates.terms import ByType
-from eejax.data.rates.visit_methods import VisitMethod
+from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
+from eejax.data.visits.visit_methods import VisitMethod
 from eejax.equations import links
 from eejax.equations.links import AdditiveLink, Link, MultiplicativeLink
 from eejax.equations.rates import Instrument, Rates, TypeLink
-from eejax.errors import DataError, require_choice
-from eejax.events import EventData
+from eejax.eventdata.events import EventData
 from eejax.models.common import choose_link, weighted_records
 from eejax.models.rates.bandwidth import settle_bandwidth
 from eejax.models.rates.fits import RateFit
+from eejax.models.rates.request import RateRequest, read_rate_inputs
 from eejax.models.rates.specification import RateModel
 from eejax.results.estimate import Weights
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from eejax.data.rates.measurements import VisitCovariates
+from eejax.core.errors import ConvergenceError
+from eejax.data.visits.measurements import VisitCovariates
 from eejax.engine.solve import solve_system
 from eejax.equations import links
-from eejax.errors import ConvergenceError
-from eejax.inference.hard_starts import with_fallbacks
-from eejax.inference.solution import Policy, Solution, as_given
-from eejax.inference.system import System
+from eejax.fitting.fallbacks import with_fallbacks
+from eejax.fitting.solution import Policy, Solution, as_given
+from eejax.fitting.system import System
 from eejax.models.common import units_of
 from eejax.models.rates import checks
 from eejax.models.rates.specification import RateModel

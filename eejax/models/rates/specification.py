@@ -7,14 +7,14 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from eejax.arrays import Array, NDArray, PyTree
+from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.data.rates.exposure import KnownCovariates
-from eejax.data.rates.kernels import Smoother
-from eejax.data.rates.measurements import VisitCovariates
-from eejax.data.rates.request import RateInputs
+from eejax.data.visits.kernels import Smoother
+from eejax.data.visits.measurements import VisitCovariates
 from eejax.equations.rates import Rates
-from eejax.inference.parameters import OnVector, Structure
+from eejax.models.rates.request import RateInputs
 from eejax.results.fit import Parameters
+from eejax.tracing.parameters import OnVector, Structure
 
 
 @dataclasses.dataclass(frozen=True)

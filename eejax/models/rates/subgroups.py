@@ -7,14 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import Axes, ColumnSpec, FormulaSpec, Label, Missing
-from eejax.arrays import Array, NDArray
-from eejax.data.events.records import Records
-from eejax.data.events.strata import listed, subject_groups
-from eejax.data.tables.formulas import Formula, incomplete_rows, quote, split_terms
-from eejax.data.tables.table import is_name
-from eejax.data.tables.values import labels
-from eejax.errors import (
+from eejax.core.arrays import Array, NDArray
+from eejax.core.errors import (
     ConvergenceError,
     DataError,
     collect_warnings,
@@ -23,7 +17,13 @@ from eejax.errors import (
     require_choice,
     warn,
 )
-from eejax.events import EventData, describe, records_of
+from eejax.data.events.records import Records
+from eejax.data.events.strata import listed, subject_groups
+from eejax.data.formulas.formulas import Formula, incomplete_rows, quote, split_terms
+from eejax.data.tables.arguments import Axes, ColumnSpec, FormulaSpec, Label, Missing
+from eejax.data.tables.table import is_name
+from eejax.data.tables.values import labels
+from eejax.eventdata.events import EventData, describe, records_of
 from eejax.inference.quantities import linear_in_theta
 from eejax.inference.stages import then
 from eejax.models.rates.regression import fit_rates

@@ -4,26 +4,25 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import ColumnSpec, Missing, Numbers
-from eejax.arrays import Array, PyTree
+from eejax.core.arrays import Array, PyTree
+from eejax.core.errors import ConvergenceError, DataError, few
+from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import pool_types
 from eejax.data.events.support import Support
 from eejax.data.events.timeline import Timeline, in_each_group
-from eejax.data.rates.measurements import VisitCovariates, round_up
-from eejax.data.rates.request import RateInputs, RateRequest, read_rate_inputs
-from eejax.data.rates.visit_methods import CarryForward, Kernel
+from eejax.data.tables.arguments import ColumnSpec, Missing, Numbers
 from eejax.data.tables.times import requested_times
+from eejax.data.visits.measurements import VisitCovariates, round_up
+from eejax.data.visits.visit_methods import CarryForward, Kernel
 from eejax.engine.solve import solve_system
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import occupied, risk_sum
-from eejax.errors import ConvergenceError, DataError, few
-from eejax.events import EventData
-from eejax.execution.linear_steps import take
-from eejax.inference.hard_starts import with_fallbacks
-from eejax.inference.parameters import Structure
+from eejax.eventdata.events import EventData
+from eejax.execution.linear_primitives import take
+from eejax.fitting.fallbacks import with_fallbacks
+from eejax.fitting.solution import Policy
+from eejax.fitting.system import System
 from eejax.inference.quantities import Quantity
-from eejax.inference.solution import Policy
-from eejax.inference.system import System
 from eejax.models.common import (
     counts,
     solved_on,
@@ -33,11 +32,12 @@ from eejax.models.common import (
     without_parameters,
 )
 from eejax.models.rates.bandwidth import settle_bandwidth
+from eejax.models.rates.request import RateInputs, RateRequest, read_rate_inputs
 from eejax.models.rates.specification import RateModel
-from eejax.padding import bucket, pad, pad_indices
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit, Parameters
+from eejax.tracing.parameters import Structure
 
 DEFAULT_POINTS = 101
 

@@ -2,13 +2,13 @@
 
 import pandas as pd
 
-from eejax.data.rates.kernels import Smoother
-from eejax.data.rates.measurements import VisitCovariates
-from eejax.data.rates.request import COMPLETE_CASE
-from eejax.data.rates.visit_methods import CarryForward
+from eejax.core.errors import few
+from eejax.data.visits.kernels import Smoother
+from eejax.data.visits.measurements import VisitCovariates
+from eejax.data.visits.visit_methods import CarryForward
 from eejax.equations import links
-from eejax.errors import few
 from eejax.models.common import counts, per_unit
+from eejax.models.rates.request import COMPLETE_CASE
 from eejax.models.rates.specification import RateModel
 from eejax.results.description import Description, Section
 from eejax.results.report import Facts

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import Axes, Label, Numbers
-from eejax.arrays import NDArray
-from eejax.errors import DataError
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError
+from eejax.data.tables.arguments import Axes, Label, Numbers
 from eejax.results.description import Description
 from eejax.results.plots import style
 from eejax.results.report import spell

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import Axes
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.data.tables.arguments import Axes
 from eejax.results.plots import style
 from eejax.results.report import spell_p
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.arguments import Axes, Label
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.data.tables.arguments import Axes, Label
 from eejax.results import tables
 from eejax.results.description import Description
 from eejax.results.plots import style

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
-from eejax.arguments import Axes, Label
+from eejax.data.tables.arguments import Axes, Label
 from eejax.results.report import spell
 
 Options: TypeAlias = dict[str, Any]  # keyword arguments for matplotlib

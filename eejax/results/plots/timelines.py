@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from eejax.arguments import Axes, ColumnSpec, Label
-from eejax.arrays import NDArray
+from eejax.core.arrays import NDArray
+from eejax.core.errors import counted, require_count
 from eejax.data.events.records import UNKNOWN, Records
 from eejax.data.events.strata import subject_groups
-from eejax.errors import counted, require_count
+from eejax.data.tables.arguments import Axes, ColumnSpec, Label
 from eejax.results.plots import style
 from eejax.results.report import spell
 

@@ -9,7 +9,7 @@ from helpers import close, draws_equal_refits, intervals, same, visits
 
 import eejax as ee
 from eejax.data.events.timeline import Timeline
-from eejax.data.rates.kernels import Smoother
+from eejax.data.visits.kernels import Smoother
 from eejax.equations.risk_sets import risk_sum, time_sum
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted rate is negative")

@@ -1,0 +1,1 @@
+"""What everything uses: array types, errors, padding, precision and devices."""

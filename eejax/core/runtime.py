@@ -1,0 +1,122 @@
+"""How eejax uses JAX: precision and devices."""
+
+import contextlib
+import functools
+import os
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import threadpoolctl
+
+from eejax.core.errors import EejaxError
+
+P = ParamSpec("P")
+R = TypeVar("R")
+T = TypeVar("T")
+
+SMALL_BYTES = 2e6  # arrays below this stay on the host, where NumPy may be their reader
+
+
+def promoting(function: Callable[P, R]) -> Callable[P, R]:
+    """Run with JAX's usual promotion of ranks and types, however strict the caller's settings."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Run in double precision in this thread, leaving the caller's settings as they were."""
+
+    @promoting
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+class _OneBlasThread:
+    """A context for work that keeps the cores busy itself, where BLAS's threads would crowd it.
+
+    The limit is the process's, so it ends when the last thread leaves.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+        self._limit = contextlib.ExitStack()
+
+    @functools.cached_property
+    def _libraries(self) -> threadpoolctl.ThreadpoolController:
+        return threadpoolctl.ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit.enter_context(self._libraries.limit(limits=1, user_api="blas"))
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.close()
+
+
+one_blas_thread = _OneBlasThread()
+
+
+class _Forks:
+    """A process that is forked after JAX has started lacks the threads for which XLA waits."""
+
+    def __init__(self) -> None:
+        self.after_jax = self._started = False
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(before=self._look, after_in_child=self._in_child)
+
+    def _look(self) -> None:
+        self._started = has_started_jax()
+
+    def _in_child(self) -> None:
+        self.after_jax = self._started
+
+
+def has_started_jax() -> bool:
+    """No public call says so without starting it."""
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    return bool(getattr(bridge, "backends_are_initialized", bool)())
+
+
+_forks = _Forks()
+
+
+def require_unforked() -> None:
+    if _forks.after_jax:
+        raise EejaxError(
+            "This work needs JAX's compiler, which would hang here: the process was forked from "
+            'one that had started JAX. Start workers with multiprocessing.get_context("spawn").'
+        )
+
+
+def default_device() -> Any:
+    """This thread's `jax_default_device`: a device, the name of a platform, or None."""
+    return jax.default_device.value
+
+
+def platform() -> str:
+    """Where this thread's programs run."""
+    chosen = default_device()
+    return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
+
+
+def resident(arrays: T) -> T:
+    """Arrays that several calls will read, placed on the device unless NumPy may be the reader."""
+    small = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(arrays)) < SMALL_BYTES
+    return arrays if small or _forks.after_jax else jax.device_put(arrays)

@@ -1,0 +1,1 @@
+"""Covariates between the visits at which they are measured."""

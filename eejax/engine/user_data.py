@@ -1,0 +1,228 @@
+"""The data and the start value that come with a user's own equation."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from eejax.core.arrays import NDArray, PyTree
+from eejax.core.errors import DataError, few, require_count, suggest
+from eejax.core.layouts import RiskSets
+from eejax.data.tables.arguments import ColumnSpec, Label
+from eejax.data.tables.clusters import sampling_weights
+from eejax.data.tables.entries import is_missing
+from eejax.data.tables.table import Table, is_foreign_table
+from eejax.data.tables.values import Column, complete_labels, numbers
+
+
+class UserData(NamedTuple):
+    values: PyTree  # a pytree of NumPy arrays
+    left_out: list[Label]  # the columns that do not hold numbers
+    categories: list[str]  # the paths of the arrays whose numbers are only labels
+    locate: Callable[[NDArray], str]  # names the units at these positions
+    clusters: pd.Index
+    cluster: NDArray | None  # (units,)
+    weights: NDArray  # (units,)
+    table: Table  # with a row for each unit
+
+    @property
+    def subjects(self) -> pd.Index:
+        """Each unit's label: that of its cluster."""
+        return self.clusters if self.cluster is None else self.clusters[self.cluster]
+
+
+def read_data(
+    data: PyTree, units: int | None, cluster: ColumnSpec | None, weights: ColumnSpec | None
+) -> UserData:
+    table = None
+    if isinstance(data, pd.DataFrame) or (is_foreign_table(data) and hasattr(data, "columns")):
+        table = Table.of(data)
+        if units is None:
+            table = table.without_empty_rows(table.frame.iloc[:, 0], "data")
+        data = {name: table.column(name, "data").values for name in table.names}
+    values, left_out = _numeric(data)
+    leaves = leaves_by_path(_with_sortable_keys(data))
+    if units is not None:
+        require_count("units", units)
+    count = _count_rows(values) if units is None else int(units)
+    _require_enough_units(values, count)
+    if table is None or len(table) != count:
+        table = _table_of_units(data, count, _shared_indexes(leaves).get(count), (cluster, weights))
+    clusters, codes = table.index if table.positions is None else table.frame.index, None
+    if cluster is not None:
+        codes, clusters = complete_labels(table.column(cluster, "cluster"), keep_order=False)
+    column = None if weights is None else table.column(weights, "weights")
+    return UserData(
+        values=values,
+        left_out=left_out,
+        categories=[path for path, leaf in leaves.items() if _holds_categories(leaf)],
+        locate=table.locate,
+        clusters=clusters,
+        cluster=codes,
+        weights=np.ones(count) if column is None else sampling_weights(column),
+        table=table,
+    )
+
+
+def leaves_by_path(data: PyTree) -> dict[str, PyTree]:
+    found = jax.tree.flatten_with_path(data, is_leaf=is_list_of_numbers)[0]
+    return {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in found}
+
+
+def _shared_indexes(leaves: dict[str, PyTree]) -> dict[int, pd.Index]:
+    """The index of the pandas objects of each length. An equation pairs them by position."""
+    first: dict[int, str] = {}
+    for path, leaf in leaves.items():
+        if isinstance(leaf, pd.Series | pd.DataFrame):
+            other = first.setdefault(len(leaf), path)
+            if not leaf.index.equals(leaves[other].index):
+                row = int(np.argmax(leaf.index.to_numpy() != leaves[other].index.to_numpy()))
+                raise DataError(
+                    f"{path} is not aligned with {other}: at position {row}, their indexes are "
+                    f"{leaf.index[row]} and {leaves[other].index[row]}. Put them in one "
+                    "DataFrame, or pass .to_numpy() if the rows are in the same order."
+                )
+    return {length: leaves[path].index for length, path in first.items()}
+
+
+def _holds_categories(leaf: PyTree) -> bool:
+    """Not if they are 0 and 1, which is how two levels would be coded anyway."""
+    types = leaf.dtypes if isinstance(leaf, pd.DataFrame) else [getattr(leaf, "dtype", None)]
+    return any(
+        isinstance(kind, pd.CategoricalDtype) and not set(kind.categories) <= {0, 1}
+        for kind in types
+    )
+
+
+def _require_enough_units(values: PyTree, count: int) -> None:
+    """JAX would give the subjects beyond the end of w the weight of the last."""
+    if not isinstance(values, dict | tuple | list):
+        return
+    if isinstance(values, dict) and isinstance(values.get("sets"), RiskSets):
+        subjects = np.max(values.get("subject", 0)) + 1
+        if subjects > count:
+            raise DataError(
+                f"The risk sets have {subjects:,} subjects, but there are {count:,} units. Pass "
+                "units=events.n_subjects."
+            )
+    for inner in values.values() if isinstance(values, dict) else values:
+        _require_enough_units(inner, count)
+
+
+def _table_of_units(
+    data: PyTree, count: int, index: pd.Index | None, specs: tuple[ColumnSpec | None, ...]
+) -> Table:
+    """Where cluster= and weights= are looked up when the data are not a table of units."""
+    columns = {}
+    if isinstance(data, dict):
+        vectors = {key: x for key, x in data.items() if not isinstance(x, dict | tuple)}
+        columns = {key: np.array(x) for key, x in vectors.items() if np.shape(x) == (count,)}
+    if index is None:  # arrays have none, so a Series can only be taken in the order of its rows
+        series = [spec for spec in specs if isinstance(spec, pd.Series) and len(spec) == count]
+        index = series[0].index if series else pd.RangeIndex(count)
+    return Table(columns, index)
+
+
+def _with_sortable_keys(data: PyTree) -> PyTree:
+    if type(data) is dict and len({type(key) for key in data}) > 1:
+        return {str(key): value for key, value in data.items()}
+    return data
+
+
+def is_list_of_numbers(node: PyTree) -> bool:
+    """Lists of numbers are arrays, though JAX would take each number for a leaf."""
+    if isinstance(node, list) and node:
+        return all(np.isscalar(item) or isinstance(item, list) for item in node)
+    return False
+
+
+def _as_array(leaf: PyTree) -> NDArray | None:
+    """A private copy in 64 bits, or None if it does not hold numbers."""
+    if isinstance(leaf, pd.DataFrame):
+        columns = [x for _, column in leaf.items() if (x := _as_array(column)) is not None]
+        return np.column_stack(columns) if len(columns) == leaf.shape[1] else None
+    values = np.asarray(leaf)
+    if values.dtype.kind in "OUS" and values.ndim == 1:
+        series = pd.Series(values, dtype=object)
+        try:
+            if pd.api.types.infer_dtype(series) == "boolean":
+                return np.where(is_missing(series), np.nan, series.fillna(False).to_numpy(bool))
+            return numbers(Column(series, "", lambda bad: ""), allow_missing=True)
+        except DataError:
+            return None
+    kinds = {"f": np.float64, "i": np.int64, "u": np.int64, "b": np.bool_}
+    return (
+        values.astype(kinds[values.dtype.kind], order="C") if values.dtype.kind in kinds else None
+    )
+
+
+def _numeric(data: PyTree) -> tuple[PyTree, list[Label]]:
+    """NumPy arrays, and the keys left out: text is an error only if the equation asks for it."""
+
+    def convert(leaf: PyTree) -> NDArray:
+        if (values := _as_array(leaf)) is None:
+            raise DataError(
+                "`data` must hold numbers. Code text, for instance with pd.get_dummies."
+            )
+        return values
+
+    if type(data) is not dict:
+        return jax.tree.map(convert, data, is_leaf=is_list_of_numbers), []
+    kept, left_out = {}, []
+    for key, value in _with_sortable_keys(data).items():
+        try:
+            kept[key] = jax.tree.map(convert, value, is_leaf=is_list_of_numbers)
+        except DataError:
+            left_out.append(key)
+    return kept, left_out
+
+
+def explain_key(error: KeyError, data: PyTree, left_out: list[Label]) -> DataError:
+    key = error.args[0] if error.args else None
+    if key in left_out:
+        return DataError(
+            f"Column {key!r} does not hold numbers, so the equation cannot use it. Code it as "
+            "numbers, for instance with pd.get_dummies, or correct the text in it."
+        )
+    hint = suggest(key, data) if isinstance(data, dict) else ""
+    return DataError(f"The equation asks for {key!r}, which is not in `data` or `init`. {hint}")
+
+
+def _count_rows(data: PyTree) -> int:
+    lengths = {len(leaf) for leaf in jax.tree.leaves(data) if leaf.ndim}
+    if len(lengths) != 1:
+        raise DataError(
+            f"The arrays in `data` have lengths {few(sorted(lengths)) or 'none'}, so the number of "
+            "units is unclear. Give them one row per unit, or pass units=."
+        )
+    return lengths.pop()
+
+
+def start_value(init: PyTree) -> PyTree:
+    """The same pytree with float64 leaves, and dicts in the order written."""
+    if isinstance(init, dict):
+        return {key: start_value(value) for key, value in init.items()}
+
+    def convert(leaf: PyTree) -> NDArray:
+        values = _as_array(leaf)
+        if values is None or not np.isfinite(values).all():
+            raise DataError(f"`init` must hold finite numbers; got {leaf!r:.60}.")
+        return values.astype(np.float64)
+
+    return jax.tree.map(convert, init, is_leaf=is_list_of_numbers)
+
+
+def start_labels(init: PyTree) -> list[list[str] | None]:
+    """For each leaf of `init`, what pandas calls its entries, unless that is their positions."""
+
+    def labels(leaf: PyTree) -> list[str] | None:
+        if not isinstance(leaf, pd.Series | pd.DataFrame):
+            return None
+        if all(isinstance(axis, pd.RangeIndex) for axis in leaf.axes):
+            return None
+        return [".".join(map(str, entry)) for entry in itertools.product(*leaf.axes)]
+
+    return [labels(leaf) for leaf in jax.tree.leaves(init, is_leaf=is_list_of_numbers)]

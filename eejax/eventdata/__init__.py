@@ -1,0 +1,1 @@
+"""`EventData` and its descriptive tables."""

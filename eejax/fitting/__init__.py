@@ -1,0 +1,1 @@
+"""The one policy for finding a root, for a fit and for its resamples."""

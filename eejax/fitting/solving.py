@@ -1,0 +1,182 @@
+"""Solving one system by its policy. A fit is solved here, and so is any resample in doubt.
+
+Newton's logic runs on the host: compiling it would take longer than compiling U.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from eejax.core.arrays import Array, NDArray
+from eejax.core.runtime import float64
+from eejax.fitting.solution import Part, Policy, Solution
+from eejax.fitting.system import Evaluation, System, centre
+from eejax.solvers import acceptance
+from eejax.solvers.matrices import whitening
+from eejax.solvers.newton import ROUNDING_TOLERANCE, Newton
+from eejax.solvers.root import Root, Status, standard_errors, step_unit
+from eejax.tracing.traced import has_exact_slope
+
+MAX_ROUNDS = 4  # of Newton's method, each judged by the variance of U where the last one ended
+FALLBACK_STEPS = 20  # of Newton's method after a fallback, which should have come close
+EXPECTED_CALLS = 20  # of U, in a few solves; on large data these repay compiling at once
+LAST_STEP = 1e-5  # in standard errors, about as long as Newton's usually is
+LARGE_HAT = 0.3  # one cluster's share of its own direction
+LARGEST_SHARE = 0.7  # of two clusters in any direction
+
+
+@float64
+@np.errstate(all="ignore")
+def solve(system: System, policy: Policy, *, reported: bool = True) -> tuple[Solution, Root]:
+    """The first root that is accepted; failing that, how the first attempt ended.
+
+    Unless its errors are to be `reported`, nothing asks whether a few clusters carry it.
+    """
+    failure = None
+    for solution, root in _attempts(system, policy, reported):
+        if root.status == Status.CONVERGED:
+            return solution, root
+        failure = failure or (solution, root)
+    if failure is None:  # no approach could leave the start
+        solution, root = _attempt(system, policy, Newton(1), policy.starts[0], reported=False)
+        return solution, root._replace(theta=policy.starts[0], status=Status.NOT_FINITE)
+    return failure
+
+
+def _attempts(system: System, policy: Policy, reported: bool) -> Iterator[tuple[Solution, Root]]:
+    for start in (x for x in policy.starts if np.isfinite(x).all()):
+        newton = policy.newton
+        for approach in policy.approaches:
+            for theta in approach(system, start):
+                if np.isfinite(theta).all():
+                    yield _attempt(system, policy, newton, theta, reported)
+            newton = Newton(FALLBACK_STEPS)
+
+
+def refit(whole: Part, multipliers: NDArray) -> NDArray:
+    """The root when each cluster of the whole counts so many times; NaN where there is none."""
+    roots = [np.zeros(0)]
+    for part in whole.separately():
+        policy = part.solution.policy
+        if policy.pilot is not None:
+            picked = refit(policy.pilot.within(part.position), multipliers)
+            starts = tuple(np.append(picked, start[len(picked) :]) for start in policy.starts)
+            policy = dataclasses.replace(policy, starts=starts)
+        roots.append(
+            root_or_nan(part.solution.system.reweighted(part.multipliers(multipliers)), policy)
+        )
+    return np.concatenate(roots)
+
+
+@float64
+@np.errstate(all="ignore")
+def root_or_nan(system: System, policy: Policy) -> NDArray:
+    for solution, root in _attempts(system, policy, reported=False):
+        if root.status == Status.CONVERGED:
+            return solution.theta
+    return np.full_like(policy.starts[0], np.nan)
+
+
+class _Evaluations:
+    """The equation at the point last asked for, since the solver usually asks for it again."""
+
+    def __init__(self, system: System, start: NDArray) -> None:
+        self.derivatives = system.on_device().differentiator(start)
+        self.last = self.derivatives(start, EXPECTED_CALLS)
+
+    def at(self, theta: Array) -> Evaluation:
+        if not np.array_equal(theta, self.last.theta):
+            self.last = self.derivatives(np.asarray(theta))
+        return self.last
+
+    def linearise(self, theta: Array) -> tuple[NDArray, Callable[[], NDArray]]:
+        return self.at(theta).value, self.last.jacobian
+
+    def value(self, theta: Array) -> NDArray:
+        """U alone, which leaves `last` as it is."""
+        same = np.array_equal(theta, self.last.theta)
+        return (self.last if same else self.derivatives(np.asarray(theta))).value
+
+
+def _squares(scores: NDArray) -> NDArray:
+    return scores @ scores.T
+
+
+def _attempt(
+    system: System, policy: Policy, newton: Newton, theta: NDArray, reported: bool
+) -> tuple[Solution, Root]:
+    """Newton from one point. The solution stands only if the root's status is CONVERGED."""
+    evaluations = _Evaluations(system, theta)
+    scores, scale_free = evaluations.last.scores(), True
+    meat, first_scores, concentrated = _squares(scores), scores, False
+    # The variance of U far from the root can be far too large, so the root must pass on its own.
+    for _ in range(MAX_ROUNDS):
+        root = newton.iterate(evaluations.linearise, theta, meat)
+        if not np.isfinite(meat).all():
+            root = root._replace(theta=theta, status=Status.NOT_FINITE)
+        if root.status != Status.CONVERGED:
+            break
+        theta, inverse = np.asarray(root.theta), np.asarray(root.inverse)
+        if not np.array_equal(evaluations.last.value, root.value):
+            evaluations.at(theta)
+        scores, scale_free = centre(evaluations.last.scores(), system.units)
+        meat = _squares(scores)
+        unit = np.asarray(step_unit(standard_errors(inverse, meat), theta))
+        if np.all(np.abs(inverse @ root.value) < ROUNDING_TOLERANCE * unit):
+            root = _judge(root, evaluations, system, policy, np.sqrt(meat.diagonal()), unit)
+            if reported and root.status == Status.CONVERGED:
+                concentrated = _concentrated(evaluations, first_scores, unit)
+            break
+    else:
+        root = root._replace(status=Status.NO_ROOT)
+    solution = Solution(
+        system=system,
+        policy=policy,
+        theta=np.asarray(root.theta),
+        jacobian=np.asarray(root.jacobian),
+        inverse=np.asarray(root.inverse),
+        scores=scores.T,
+        scale_free=scale_free,
+        concentrated=concentrated,
+    )
+    return solution, root
+
+
+def _judge(
+    root: Root,
+    evaluations: _Evaluations,
+    system: System,
+    policy: Policy,
+    spread: NDArray,
+    unit: NDArray,
+) -> Root:
+    theta, jacobian = evaluations.last.theta, np.asarray(root.jacobian)
+    exact = has_exact_slope(system.equation)
+    status, blame = acceptance.judge(
+        evaluations.value, theta, jacobian, root.inverse, spread, unit, exact_slope=exact
+    )
+    if status != Status.CONVERGED:
+        return root._replace(blame=blame, status=status)
+    if not acceptance.at_minima(jacobian, policy.minima):
+        return root._replace(status=Status.SADDLE)
+    return root
+
+
+def _concentrated(evaluations: _Evaluations, first_scores: NDArray, unit: NDArray) -> bool:
+    """A screen that is nearly free: how the scores changed on the way shows who holds the slope."""
+    here = evaluations.last
+    change = here.scores() - first_scores
+    products = _squares(change)
+    if (products.diagonal() <= 1e-16 * np.einsum("ij,ij->i", here.scores(), here.scores())).any():
+        beside = here.theta + LAST_STEP * acceptance.uneven(len(unit)) * unit
+        change = here.scores() - evaluations.derivatives(beside).scores()
+        products = _squares(change)
+    if not np.isfinite(products).all():
+        return True
+    whitened = whitening(products) @ change
+    hat = np.einsum("ij,ij->j", whitened, whitened)
+    # All clusters' shares of the direction in which each of the largest points.
+    directions = whitened[:, hat > LARGE_HAT] / np.sqrt(hat[hat > LARGE_HAT])
+    shares = (directions.T @ whitened) ** 2
+    return bool((np.sort(shares)[:, -2:].sum(axis=1) > LARGEST_SHARE).any())

@@ -1,0 +1,1 @@
+"""Curves and tests that have no parameters."""

@@ -1,0 +1,159 @@
+"""The pseudo-score test of equal rates in two or more groups."""
+
+from typing import Literal, TypeAlias, get_args
+
+import numpy as np
+
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, few, require_choice, require_memory
+from eejax.core.padding import pad
+from eejax.data.events.counting_process import CountingProcess, arrange, pool_types
+from eejax.data.events.records import Records, Sampling
+from eejax.data.events.strata import read_strata
+from eejax.data.events.support import (
+    LARGEST_LOSS,
+    Support,
+    clusters_in_groups,
+    warn_of_small_strata,
+)
+from eejax.data.events.timeline import Timeline, pack_events
+from eejax.data.tables.arguments import ColumnSpec
+from eejax.data.tables.distinct import sorted_distinct
+from eejax.data.tables.times import one_time
+from eejax.equations.means import PseudoScore, Samples
+from eejax.eventdata.events import EventData, records_of
+from eejax.fitting.solution import join
+from eejax.fitting.system import make_units
+from eejax.inference.influence import Linearisation
+from eejax.inference.quantities import Quantity
+from eejax.models.common import WITHIN_GROUPS, counts, without_parameters
+from eejax.models.nonparametric.means import follow_up
+from eejax.results.hypothesis_tests import TestResult, normal_test, wald, warn_if_too_many
+
+TestWeight: TypeAlias = Literal["constant", "linear"]
+
+TITLE = "Pseudo-score test"
+MOST_GROUPS = 100
+
+
+def emphasis(weight: TestWeight, time: NDArray, upto: float, tolerance: float) -> NDArray:
+    """a(u) for a test up to time `upto`."""
+    require_choice("weight", weight, get_args(TestWeight))
+    return (time <= upto + tolerance) * (np.maximum(upto - time, 0) if weight == "linear" else 1.0)
+
+
+def horizon_of_test(records: Records, upto: float | None) -> float:
+    horizon = float(records.end.max()) if upto is None else one_time(upto, "upto")
+    if records.events.time.min() > horizon + records.tolerance:
+        raise DataError(f"There are no events up to upto={horizon:g}. Choose a later time.")
+    return horizon
+
+
+def pseudo_score_test(
+    events: EventData,
+    *,
+    by: ColumnSpec,
+    upto: float | None = None,
+    weight: TestWeight = "constant",
+    variance: Literal["robust", "poisson"] = "robust",
+    cluster: ColumnSpec | None = None,
+    strata: ColumnSpec | None = None,
+) -> TestResult:
+    """Compare groups' rates; two by integral_0^t Q d(mean_1 - mean_0), Q = a Y_1 Y_0 / (Y_1 + Y_0).
+
+    With more, each group but the first has integral a Y_k d(mean_k - mean), and the test of them
+    all is chi-squared. It assumes no confounding within strata. It pools event types, and compares
+    rates among the living.
+
+    Args:
+        events: The data.
+        by: A column with two or more levels. For two, the statistic is the second minus the first.
+        upto: t; by default the end of follow-up.
+        weight: `"constant"` for a(u) = 1, or `"linear"` for t - u, which stresses early events.
+        variance: `"robust"` takes subjects as independent, and `"poisson"` each event. Robust
+            residuals are from each group's own mean; where strata leave a group about six
+            clusters or fewer, from the stratum's mean, as in the robust score test.
+        cluster: A coarser unit for the robust variance.
+        strata: A column, or a list of them. The statistic is the sum over its levels.
+
+    Example:
+        >>> ee.pseudo_score_test(cgd_events, by="treat")
+        <Pseudo-score test: statistic -19.18, p = 0.000725>
+    """
+    require_choice("variance", variance, ("robust", "poisson"))
+    if variance == "poisson" and cluster is not None:
+        raise DataError("The Poisson variance ignores clusters. Use variance='robust'.")
+    records = records_of(events)
+    records = records if records.numbered else pool_types(records)
+    arm, levels, _ = read_strata(records, by, "by")
+    if arm is None or levels is None or not 2 <= len(levels) <= MOST_GROUPS:
+        found = few([] if levels is None else levels)
+        raise DataError(f"by= must have two levels or more, up to {MOST_GROUPS}, but has {found}.")
+    stratum, baselines, _ = read_strata(records, strata)
+    process, sampling = arrange(records, stratum, baselines, [arm]), records.sampling(cluster)
+    horizon, arm = horizon_of_test(records, upto), arm[process.intervals.row]
+    data = _samples(process, arm, weight, horizon, records.tolerance)
+
+    by_arm = process._replace(
+        groups=process.groups._replace(strata=levels, types=None),
+        intervals=process.intervals._replace(group=arm),
+    )
+    arms = Support(records, by_arm, np.arange(len(levels)), np.full(len(levels), horizon))
+    arms.warn_of_few_clusters(clusters_in_groups(by_arm, sampling))
+    solution, robust = without_parameters(sampling).solution, variance == "robust"
+    if not robust:
+        units = make_units(np.ones(len(process.events.time)), None, len(data.events.cell))
+        solution = join([], units)
+    pooled = robust and baselines is not None and _has_small_groups(process, arm, sampling)
+    if pooled:
+        warn_of_small_strata(process, sampling)
+    function = PseudoScore(by_event=not robust, conditional=not pooled)
+    quantity = Quantity(function, data, len(levels) - 1, centred=robust and not pooled)
+    result = Linearisation(solution, quantity)
+
+    compared = f"{levels[1]} minus {levels[0]}" if len(levels) == 2 else few(levels, 12)
+    facts = (
+        ("Comparison", f"{levels.name}: {compared}, up to time {horizon:g}"),
+        ("Weight", weight),
+        *([] if baselines is None else [("Strata", f"{baselines.name} ({len(baselines)})")]),
+        *counts(records, sampling, allows_for_death=False, censoring=WITHIN_GROUPS),
+        ("Variance", f"{variance}, about each stratum's mean" if pooled else variance),
+    )
+    if (result.variance < 1e-20 * np.abs(data.emphasis).max() ** 2).any():
+        raise DataError(
+            f"{TITLE}: no event falls while both groups are at risk together"
+            f"{'' if baselines is None else ' in one stratum'}, so there is no test."
+        )
+    if len(levels) == 2:
+        return normal_test(TITLE, result.value[0], np.sqrt(result.variance[0]), facts)
+    if robust:
+        warn_if_too_many(result.influence(), list(map(str, levels[1:])))
+    return wald(result.value, result.covariance(), np.inf, facts, TITLE)
+
+
+def _samples(
+    process: CountingProcess, arm: NDArray, weight: TestWeight, horizon: float, tolerance: float
+) -> Samples:
+    at_events = process.event_group, process.events.time
+    cells = Timeline.cut_at(process.groups.size, at_events)
+    cells = cells._replace(width=np.zeros_like(cells.width))
+    require_memory(20.0 * arm.max() * len(arm), "A test of so many groups", "Merge groups")
+    at_risk = follow_up(process, cells, process.intervals.group)
+    events = pack_events(process.event_subject, cells.locate(*at_events, "left"))
+    one_hot = np.eye(arm.max() + 1)[arm]
+    return Samples(
+        follow_up=at_risk,
+        row_arm=pad(one_hot, len(at_risk.subject)),
+        events=events,
+        event_arm=pad(one_hot[process.events.interval], len(events.cell)),
+        emphasis=pad(emphasis(weight, cells.time, horizon, tolerance), len(at_risk.sets.width)),
+    )
+
+
+def _has_small_groups(process: CountingProcess, arm: NDArray, sampling: Sampling) -> bool:
+    """The mean of m clusters takes up about 1 / m of their residuals' variance."""
+    group = process.intervals.group * (arm.max() + 1) + arm
+    clusters = len(sampling.clusters)
+    pairs = sorted_distinct(group * clusters + sampling.codes[process.intervals.subject])
+    sizes = np.bincount(pairs // clusters)[group[process.events.interval]]
+    return bool(np.mean(1 / sizes) > LARGEST_LOSS)

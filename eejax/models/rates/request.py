@@ -1,0 +1,265 @@
+"""From records and the arguments of a rate model to its checked inputs."""
+
+import dataclasses
+from typing import NamedTuple, get_args
+
+import numpy as np
+
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, counted, few, require_choice
+from eejax.data.events.counting_process import (
+    arrange,
+    known_types_only,
+    require_known_types,
+    truncate,
+)
+from eejax.data.events.cutting import require_no_visits
+from eejax.data.events.records import Records, Sampling
+from eejax.data.events.strata import Strata, read_strata
+from eejax.data.formulas.formulas import Formula, incomplete_rows, quote
+from eejax.data.rates.event_types import read_type_model, with_history
+from eejax.data.rates.exposure import KnownCovariates
+from eejax.data.rates.terms import ByType, Terms, read_designs
+from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
+from eejax.data.tables.clusters import sampling_weights
+from eejax.data.tables.table import Table
+from eejax.data.tables.values import numbers
+from eejax.data.visits.carrying import carried_forward, known_only_at_visits
+from eejax.data.visits.kernels import Smoother
+from eejax.data.visits.measurements import (
+    VisitCovariates,
+    read_measurements,
+    without_unmeasured_subjects,
+)
+from eejax.data.visits.visit_methods import CarryForward, Interpolate, Kernel, VisitMethod
+
+COMPLETE_CASE = "complete_case"
+
+
+class RateRequest(NamedTuple):
+    formulas: tuple[FormulaSpec | None, FormulaSpec | None]  # additive, multiplicative
+    strata: ColumnSpec | None = None
+    cluster: ColumnSpec | None = None
+    weights: ColumnSpec | None = None
+    tau: float | None = None
+    by_type: ByType = None
+    type_model: FormulaSpec | None = None
+    covariates: VisitMethod | None = None
+    missing: Missing = "raise"
+    shift_additive: bool = True  # whether the link lets the baseline absorb a shift
+    shift_multiplicative: bool = True
+    instrument: str = "score"
+    may_carry_to_events: bool = False
+    offset: ColumnSpec | None = None
+    row_weights: ColumnSpec | None = None
+
+    def absorbing(self, formulas: list[Formula], stratum: NDArray | None) -> list[NDArray | None]:
+        """The strata, for each part in which their baselines can absorb a shift."""
+        shifts = (self.shift_additive and not formulas[1].text, self.shift_multiplicative)
+        return [stratum if shift else None for shift in (*shifts, False)[: len(formulas)]]
+
+
+class RateInputs(NamedTuple):
+    records: Records
+    sampling: Sampling
+    exposure: KnownCovariates | VisitCovariates
+    strata: Strata
+    request: RateRequest  # with no user's Series left in it
+
+
+def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
+    require_choice("missing", request.missing, get_args(Missing))
+    parts = zip(request.formulas, ("additive", "multiplicative"), strict=True)
+    formulas = [Formula.parse(text, whole.table, argument) for text, argument in parts]
+    if not any(formula.text for formula in formulas):
+        raise DataError(
+            "Give multiplicative= or additive= a formula with at least one term. For the mean "
+            "count without covariates use ee.mean_function."
+        )
+    if request.offset is not None:
+        whole, name = whole.with_numbers(request.offset, "offset")
+        formulas.append(Formula(quote(name), (name,)))
+        request = request._replace(offset=name, shift_additive=False)
+    records = truncate(whole, request.tau)
+    if request.row_weights is not None:
+        records, name = _with_row_weights(records, request.row_weights)
+        request = request._replace(row_weights=name)
+    if request.type_model == COMPLETE_CASE:
+        if records.types is None:
+            raise DataError("type_model needs event types: build the data with event_type=.")
+        records = known_types_only(records)
+    elif request.type_model is None:
+        remedy = "Pass type_model= a formula such as 'time + prior_events', or 'complete_case'."
+        require_known_types(records, remedy)
+
+    method = _visit_method(records, formulas, request.covariates)
+    request = request._replace(covariates=method)
+    exposure: KnownCovariates | VisitCovariates
+    if method is None:
+        known = _known_covariates(records, records.table, records.intervals.row, formulas, request)
+        records, strata, exposure = known
+    else:
+        records, strata, exposure = _from_visits(records, whole, formulas, request)
+    sampling = records.sampling(request.cluster, request.weights)
+    if request.type_model not in (None, COMPLETE_CASE):
+        assert request.type_model is not None
+        history = with_history(whole, records)
+        types = read_type_model(
+            records, history, exposure.process, request.type_model, _row_weights(records, request)
+        )
+        exposure = dataclasses.replace(exposure, types=types)
+    kept = request._replace(strata=None, cluster=None, weights=None)
+    return RateInputs(
+        records=records,
+        sampling=sampling,
+        exposure=exposure,
+        strata=strata._replace(codes=None),
+        request=kept,
+    )
+
+
+def _with_row_weights(records: Records, spec: ColumnSpec) -> tuple[Records, str]:
+    """Without the rows of weight 0, and with the weights as a column."""
+    require_no_visits(records, "row_weights=")
+    weights = sampling_weights(records.by_interval(spec, "row_weights"))
+    records, name = records.with_numbers(spec, "row_weights")
+    if not weights.all():
+        note = f"{counted((weights == 0).sum(), 'row')} of weight 0"
+        records = records.keep_intervals(weights > 0, note)
+    return records, name
+
+
+def _row_weights(records: Records, request: RateRequest) -> NDArray | None:
+    spec = request.row_weights
+    return None if spec is None else numbers(records.by_interval(spec, "row_weights"))
+
+
+def _same_in_risk_sets(records: Records, strata: Strata, formulas: list[Formula]) -> NDArray | None:
+    """A code for each interval that all those at risk together share: its stratum and periods."""
+    codes = strata.codes
+    for name in records.periods:
+        if any(name in formula.variables for formula in formulas):
+            period = read_strata(records, name).codes
+            assert period is not None
+            codes = period if codes is None else codes * (period.max() + 1) + period
+    return codes
+
+
+def _visit_method(
+    records: Records, formulas: list[Formula], given: VisitMethod | None
+) -> VisitMethod | None:
+    if given is None:
+        measured = records.measured & {name for x in formulas for name in x.variables}
+        if measured and records.visits is None:
+            raise DataError(
+                f"Column {min(measured)!r} is known only at events, not for everyone at risk. Put "
+                "it in the table of subjects, or give a table of visits."
+            )
+        return Kernel() if measured else None
+    if not isinstance(given, VisitMethod):
+        raise DataError("covariates must be ee.Kernel(), ee.CarryForward() or ee.Interpolate().")
+    if records.visits is None:
+        raise DataError(
+            "covariates= is for data with visits, built by from_visits or from_tables. These "
+            "covariates are known throughout follow-up: leave it out."
+        )
+    return given
+
+
+def _centred(terms: Terms, raw: NDArray, group: NDArray, request: RateRequest) -> Terms:
+    """Centre only where the estimate stays the same."""
+    if terms.additive == len(terms.names):
+        return terms.centred(raw, group, slice(None), True) if request.shift_additive else terms
+    if not request.shift_multiplicative:
+        return terms
+    # The score instrument divides by h, so separate centres would reweight the groups.
+    within_groups = terms.additive == 0 or request.instrument == "covariates"
+    return terms.centred(raw, group, slice(terms.additive, None), within_groups)
+
+
+def _known_covariates(
+    records: Records, table: Table, rows: NDArray, formulas: list[Formula], request: RateRequest
+) -> tuple[Records, Strata, KnownCovariates]:
+    """`rows` are those of `table` that hold each interval's covariates."""
+    remedy = ""
+    if table is not records.table:
+        remedy = (
+            "Nothing is carried into the time before a first measurement. Add the values at entry "
+            "as a visit, or pass missing='drop' to leave that time out."
+        )
+    lacking, names = incomplete_rows(formulas, table, rows, request.missing, remedy)
+    if lacking.any():
+        events = counted(lacking[records.events.interval].sum(), "event")
+        note = f"{counted(lacking.sum(), 'row')} without {names}, with {events}"
+        records, rows = records.keep_intervals(~lacking, note), rows[~lacking]
+    records.require_events()
+    strata = read_strata(records, request.strata)
+    absorbing = request.absorbing(formulas, _same_in_risk_sets(records, strata, formulas))
+    designs, raw = read_designs(formulas, table, rows, absorbing)
+    weight = _row_weights(records, request)
+    changing = [*raw.T] if weight is None else [*raw.T, weight]
+    process = arrange(records, strata.codes, strata.labels, covariates=changing)
+    raw = raw.T[:, process.intervals.row].T
+    terms = Terms.of(designs, process.groups, request.by_type)
+    terms = _centred(terms, raw, process.intervals.group, request)
+    weight = None if weight is None else weight[process.intervals.row]
+    return records, strata, KnownCovariates(process, terms, raw, weight=weight)
+
+
+def _from_visits(
+    records: Records, whole: Records, formulas: list[Formula], request: RateRequest
+) -> tuple[Records, Strata, KnownCovariates | VisitCovariates]:
+    variables = list(dict.fromkeys(name for formula in formulas for name in formula.variables))
+    records = without_unmeasured_subjects(records, variables, request.missing)
+    unseen = known_only_at_visits(records, variables) if request.may_carry_to_events else []
+    if not unseen:
+        return _visit_covariates(records, whole, formulas, request)
+    if not isinstance(request.covariates, CarryForward):
+        raise DataError(
+            f"{few(unseen)} is measured at visits, but has missing values at all other events. "
+            "Kernels and interpolation need it there. Record it at each event, or pass "
+            "covariates=ee.CarryForward() to use each subject's latest value."
+        )
+    records, table = carried_forward(records, variables, request.covariates.regular_only)
+    return _known_covariates(records, table, np.arange(len(table)), formulas, request)
+
+
+def _visit_covariates(
+    records: Records, whole: Records, formulas: list[Formula], request: RateRequest
+) -> tuple[Records, Strata, VisitCovariates]:
+    strata, events = read_strata(records, request.strata), len(records.events.time)
+    records, designs, found, event_raw = read_measurements(
+        records, whole, formulas, request.missing, request.absorbing(formulas, strata.codes)
+    )
+    process, asked = arrange(records, strata.codes, strata.labels), request.covariates
+    assert asked is not None
+    method: Smoother | CarryForward | Interpolate
+    if isinstance(asked, Kernel):
+        bandwidth = np.nan if isinstance(asked.bandwidth, str) else float(asked.bandwidth)
+        method = Smoother(
+            shape=asked.shape,
+            bandwidth=bandwidth,
+            begin=process.intervals.start.min(),
+            tau=period_end(records, request.tau),
+        )
+    else:
+        method = asked
+    found = VisitCovariates.select(found, process, method, records.tolerance)
+    terms = Terms.of(designs, process.groups, request.by_type)
+    terms = _centred(terms, found.raw, process.intervals.group[found.interval], request)
+    return (
+        records,
+        strata,
+        VisitCovariates(
+            process=process,
+            terms=terms,
+            measurements=found,
+            event_raw=event_raw[process.events.row],
+            method=method,
+            lost_events=events - len(records.events.time),
+        ),
+    )
+
+
+def period_end(records: Records, tau: float | None) -> float:
+    return float(records.end.max() if tau is None else tau)

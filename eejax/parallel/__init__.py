@@ -1,0 +1,1 @@
+"""Batches, cores, devices and executors."""

@@ -1,0 +1,1 @@
+"""The bootstrap, the jackknife and the other corrections for few clusters."""

@@ -1,0 +1,172 @@
+"""The jobs that a bootstrap or a jackknife runs: a quantity under many sets of weights."""
+
+import dataclasses
+import math
+import threading
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.core.padding import pad
+from eejax.core.runtime import float64, one_blas_thread
+from eejax.execution.derivatives import Workload
+from eejax.fitting.solution import Part, Solution
+from eejax.inference.influence import Linearisation
+from eejax.inference.quantities import Quantity, read_off, workload_of
+from eejax.inference.weights import LEAVE_OUT, Draws, multipliers, stream_key
+from eejax.parallel import devices
+from eejax.parallel.batching import Batched, Chunk, Context, Shared
+from eejax.parallel.devices import Hardware, power_of_two_for, power_of_two_within
+from eejax.resampling.shortcuts import ChunkSolver, EachResample, Settings
+from eejax.solvers import broyden
+from eejax.tracing.traced import runs_python
+
+# A chunk is long, so that the solvers' own work is spread over many resamples. These limit it.
+CHUNK_RESAMPLES, DEVICE_CHUNK_RESAMPLES = 1024, 4 * devices.DEVICE_BATCH
+CHUNK_BYTES, DEVICE_CHUNK_BYTES = 32e6, 1e9  # of its weights, solver states and results
+PASS_BYTES = 4e9  # that a CPU works through in one pass over it: about a second, for Ctrl-C
+CALLBACK_RESAMPLES = 16  # nothing tells how long Python code takes
+INTERPRETER_THREADS = 2  # more would only wait for Python's lock
+
+
+@dataclasses.dataclass(frozen=True)
+class _Drawing:
+    """Counts are kept in bytes, so that a long chunk of them takes little room."""
+
+    scheme: str
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.uint8 if self.scheme in ("multinomial", LEAVE_OUT) else np.float64)
+
+    def __call__(self, shared: PyTree, indices: Array, _: Array) -> Array:
+        key, present, strata = shared
+        return jnp.asarray(multipliers(self.scheme, key, indices, present, strata), self.dtype)
+
+
+class _Pipeline:
+    """A job on one machine: it draws the weights, finds the roots, and works out the quantity."""
+
+    @float64
+    def __init__(
+        self, solution: Solution, quantity: Quantity, draws: Draws, count: int, settings: Settings
+    ) -> None:
+        self.hardware = hardware = Hardware.chosen()
+        units, drawing = solution.system.units, _Drawing(draws.scheme)
+        context = Context(hardware, count, units.present.astype(drawing.dtype))
+        self.solvers = [ChunkSolver(x, settings, context) for x in Part(solution).separately()]
+        works = [Workload(bytes=6 * units.present.nbytes), *(x.work for x in self.solvers)]
+        shared = Shared((stream_key(draws.seed), units.present, draws.strata))
+        before = context._replace(multipliers=np.zeros(0))
+        self._draw = Batched(drawing, shared, np.array(0), before, works[0])
+        self._quantity, self._report = quantity, None
+        if quantity.function is not read_off:
+            works.append(workload_of(quantity.function, solution.theta, quantity.data, units))
+            function, shared = EachResample(quantity.function), Shared((quantity.data, units, None))
+            self._report = Batched(
+                function, shared, solution.theta, context, works[-1], batch=settings.batch
+            )
+        functions = [
+            self._draw,
+            self._report,
+            *(f for x in self.solvers for f in (x.values, x.slopes)),
+        ]
+        self.interpreted = all(x is None or x.interpreted for x in functions)
+
+        work = max(works)
+        if settings.batch is not None:
+            hardware.require_room(settings.batch, work)
+        # Newton keeps about ten matrices for each resample.
+        numbers = 10 * len(solution.theta) ** 2 + quantity.size
+        held = drawing.dtype.itemsize * len(units.present) + 8 * numbers
+        if runs_python((solution.system.equation, quantity.function)):
+            longest: float = CALLBACK_RESAMPLES
+        elif hardware.is_cpu:
+            longest = min(CHUNK_RESAMPLES, CHUNK_BYTES / held, PASS_BYTES / work.bytes)
+        else:
+            room = min(DEVICE_CHUNK_BYTES, hardware.call_bytes / 4)
+            longest = min(DEVICE_CHUNK_RESAMPLES, room / held)
+        capacity = max(power_of_two_within(longest), settings.batch or 1)
+        self.capacity = min(capacity, power_of_two_for(count))
+
+    @float64
+    def run(self, indices: NDArray) -> NDArray:
+        size, members = len(indices), np.arange(len(indices))
+        with devices.turn_on(self.hardware.devices) as device, one_blas_thread:
+            chunk = Chunk(device, Shared(np.empty((self.capacity, 0))), size)
+            drawn = self._draw.padded(chunk, indices, members)
+            if len(drawn) != self.capacity:
+                drawn = pad(drawn[:size], self.capacity)
+            chunk = chunk._replace(multipliers=Shared(drawn))
+            roots = np.hstack([np.empty((size, 0)), *(x.roots(chunk) for x in self.solvers)])
+            solved = np.flatnonzero(np.isfinite(roots).all(axis=1))
+            values = np.full((size, self._quantity.size), np.nan)
+            if self._report is None:
+                values[solved] = roots[solved] @ self._quantity.data.T
+            elif len(solved):
+                found = self._report(chunk, roots[solved], solved)
+                values[solved] = found[:, : self._quantity.size]
+        return np.where(np.isfinite(values), values, np.nan)
+
+
+class Refits:
+    """A job whose resample k is the quantity at the root under the k-th weights."""
+
+    def __init__(
+        self,
+        solution: Solution,
+        quantity: Quantity,
+        draws: Draws,
+        count: int,
+        batch: int | None = None,
+        tolerance: float = broyden.TOLERANCE,
+    ) -> None:
+        settings, self._count = Settings(draws.scheme, batch, tolerance), count
+        self._arguments = solution, quantity, draws, count, settings
+        self._lock = threading.Lock()
+        self._pipeline: _Pipeline | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker makes its own plans, for its own devices."""
+        *arguments, settings = self._arguments
+        return Refits, (*arguments, settings.batch, settings.tolerance)
+
+    @property
+    def pipeline(self) -> _Pipeline:
+        with self._lock:
+            self._pipeline = self._pipeline or _Pipeline(*self._arguments)
+            return self._pipeline
+
+    @property
+    def threads(self) -> int:
+        threads = devices.calls_at_once(self.pipeline.hardware.devices)
+        return min(threads, INTERPRETER_THREADS) if self.pipeline.interpreted else threads
+
+    @property
+    def grain(self) -> int:
+        """Chunks of equal length, as few as keep every thread busy."""
+        count, threads = self._count, self.threads
+        return math.ceil(count / (threads * math.ceil(count / (threads * self.pipeline.capacity))))
+
+    def run(self, first: int, end: int) -> NDArray:
+        chunks = math.ceil((end - first) / self.pipeline.capacity)
+        indices = np.array_split(np.arange(first, end), chunks)
+        return np.concatenate([self.pipeline.run(x) for x in indices])
+
+
+class MultiplierDraws(NamedTuple):
+    """A job whose resample k is the estimate plus sum_i G_i influence_i."""
+
+    linearisation: Linearisation
+    seed: int
+    grain: int = 256
+
+    @property
+    def threads(self) -> int:
+        return devices.calls_at_once(devices.chosen_devices()[:1])
+
+    def run(self, first: int, end: int) -> NDArray:
+        draws = self.linearisation.multiplier_draws(self.seed, first, end)
+        return self.linearisation.value + np.concatenate(list(draws))

@@ -1,0 +1,252 @@
+"""Solving one equation for a chunk of resamples, by shortcuts from the fit.
+
+Broyden's method finds most roots, and Newton's checks or finds the others. These settle a resample
+only where the outcome is plain. Any other is solved alone, by the policy that solved the fit.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.execution.derivatives import Workload, hoist_invariants, value_and_jacobian
+from eejax.execution.linear_primitives import take
+from eejax.fitting.solution import Part
+from eejax.fitting.solving import refit
+from eejax.fitting.system import VectorFunction
+from eejax.inference.quantities import workload_of
+from eejax.parallel import devices
+from eejax.parallel.batching import Batched, Chunk, Context, Shared
+from eejax.resampling.fragility import is_fragile
+from eejax.solvers import broyden
+from eejax.solvers.acceptance import at_minima
+from eejax.solvers.newton import Newton, newton
+from eejax.solvers.root import Status, sensitivity, standard_errors, step_unit
+
+BROYDEN_STEPS = 6  # that a resample usually takes
+# From so many seconds of work for NumPy, Broyden's loop is compiled along with U. That takes twice
+# as long to compile, but works out only once what depends on the weights alone.
+LONG_JOB_SECONDS = 4.0
+# Among several roots, Newton's goal is plain only if it gets there in so few steps. On a longer
+# way, the least difference from a refit can lead to another.
+DIRECT_STEPS = 7
+NEARLY_LINEAR = 0.25  # the share of a distance by which the fit's slope may misjudge it
+# Shares of the fit's slope: one that counts as none, and one that counts as reversed.
+LOST_SLOPE, REVERSED_SLOPE = 1e-8, -1e-9
+
+
+def _own_multipliers(multipliers: Array, position: Array | None, present: Array) -> Array:
+    own = multipliers if position is None else take(multipliers, position) * present
+    return own.astype(jnp.float64)
+
+
+@dataclasses.dataclass(frozen=True)
+class EachResample:
+    """f(theta, data, w) for a batch. With its Jacobian, the value is the first column."""
+
+    function: VectorFunction
+    with_jacobian: bool = False
+
+    def __call__(self, shared: PyTree, thetas: Array, multipliers: Array) -> Array:
+        data, units, position = shared
+
+        def one(theta: Array, multipliers: Array) -> Array:
+            w = units.spread(_own_multipliers(multipliers, position, units.present))
+            if not self.with_jacobian:
+                return self.function(theta, data, w)
+            return jnp.column_stack(value_and_jacobian(lambda x: self.function(x, data, w), theta))
+
+        return jax.vmap(one)(thetas, multipliers)
+
+
+def _total_scores(shared: PyTree, _: Array, multipliers: Array) -> Array:
+    """To first order, U at the fit under these multipliers, since the scores sum to zero."""
+    scores, present, position = shared
+    return jax.vmap(lambda row: _own_multipliers(row, position, present) @ scores)(multipliers)
+
+
+@dataclasses.dataclass(frozen=True)
+class _BroydenInside:
+    """The whole of Broyden's method for a batch, which then never leaves the device."""
+
+    equation: VectorFunction
+
+    def __call__(self, shared: PyTree, _: Array, multipliers: Array) -> Array:
+        data, units, position, scores, known = shared
+
+        def one(multipliers: Array) -> Array:
+            own = _own_multipliers(multipliers, position, units.present)
+            w = units.spread(own)
+            function = hoist_invariants(lambda x: self.equation(x, data, w), known.theta)
+            return broyden.refit(lambda theta, _: function(theta), known, own @ scores)
+
+        return jax.vmap(one)(multipliers)
+
+
+def _distance(known: broyden.Known, one: NDArray, other: Array) -> NDArray:
+    """In standard errors, for the parameter that differs most."""
+    return (np.abs(one - other) / known.unit).max(axis=-1)
+
+
+class _Path:
+    """What Newton meets on its way, for each member of a batch."""
+
+    def __init__(self, known: broyden.Known, starts: NDArray) -> None:
+        self._known, self._last = known, starts.copy()
+        self.first = np.empty(0)  # the Jacobians at the starts
+        # The slope was never reversed, and no step was so long that it could have passed over that.
+        self.steady = np.ones(len(starts), bool)
+
+    def add(self, members: NDArray, thetas: NDArray, jacobians: NDArray) -> None:
+        if not self.first.size:
+            self.first = jacobians
+            return
+        known, last = self._known, self._last[members]
+        longest = np.maximum(_distance(known, last, known.theta), broyden.FARTHEST)
+        upright = ~(np.linalg.det(known.inverse @ jacobians) < REVERSED_SLOPE)
+        self.steady[members] &= upright & (_distance(known, thetas, last) <= longest)
+        self._last[members] = thetas
+
+
+class Settings(NamedTuple):
+    scheme: str
+    batch: int | None  # the user's choice
+    tolerance: float
+
+
+class ChunkSolver:
+    """For a part that has no parts of its own."""
+
+    def __init__(self, part: Part, settings: Settings, context: Context) -> None:
+        self._part, self._solution = part, (solution := part.solution)
+        theta, pilot, (equation, data, units) = (
+            solution.theta,
+            solution.policy.pilot,
+            solution.system,
+        )
+        unit = step_unit(standard_errors(solution.inverse, solution.meat), theta)
+        self._known = broyden.Known(theta, solution.inverse, unit, settings.tolerance)
+        pilots = [] if pilot is None else pilot.within(part.position).separately()
+        self._pilots = [ChunkSolver(x, settings, context) for x in pilots]
+        # Only a Jacobian can tell a minimum from a saddle, or show that a parameter is lost.
+        # A pilot leads to a minimum by itself: see _lead_to.
+        may_be_saddle = bool(solution.policy.minima) and not pilots
+        self._checks_all = may_be_saddle or is_fragile(solution, settings.scheme)
+        self.work = workload_of(equation, theta, data, units)
+
+        arrays = data, units, part.position
+        shared, batched = (
+            Shared(arrays),
+            functools.partial(Batched, context=context, work=self.work),
+        )
+        self.values = batched(
+            EachResample(equation), shared, theta, passes=BROYDEN_STEPS, batch=settings.batch
+        )
+        self.slopes = batched(
+            EachResample(equation, with_jacobian=True),
+            shared,
+            theta,
+            passes=int(self._checks_all),
+            lanes=1 + len(theta),
+        )
+        self._guesses = batched(
+            _total_scores,
+            Shared((solution.scores, units.present, part.position)),
+            np.zeros(0),
+            work=Workload(bytes=units.present.nbytes),
+        )
+        self.loop: Batched | None = None
+        long = self.values.demand > LONG_JOB_SECONDS and not pilots  # which need `values` anyway
+        if not self.values.interpreted and (long or not context.hardware.is_cpu):
+            inside = Shared((*arrays, solution.scores, self._known))
+            self.loop = batched(
+                _BroydenInside(equation), inside, np.zeros(0), batch=settings.batch, interpret=False
+            )
+
+    @np.errstate(all="ignore")
+    def roots(self, chunk: Chunk) -> NDArray:
+        """(resamples, p), NaN where there is none."""
+        roots = self._by_broyden(chunk)
+        if self._pilots:
+            starts = np.tile(self._solution.policy.starts[0], (chunk.size, 1))
+            picked = np.hstack([pilot.roots(chunk) for pilot in self._pilots])
+            starts[:, : picked.shape[1]] = picked
+            again = ~self._lead_to(chunk, starts, roots)
+        else:
+            starts, again = self._solution.theta, np.isnan(roots[:, 0])
+        roots = np.where(again[:, None], starts, roots)
+        roots[~np.isfinite(roots).all(axis=1)] = np.nan
+        if len(members := np.flatnonzero((again | self._checks_all) & ~np.isnan(roots[:, 0]))):
+            roots[members] = self._by_newton(chunk, members, roots[members])
+        return roots
+
+    def _by_broyden(self, chunk: Chunk) -> NDArray:
+        everyone = chunk, np.empty((chunk.size, 0)), np.arange(chunk.size)
+        if self.loop is not None:
+            return self.loop(*everyone)
+        function: Callable[..., NDArray] = functools.partial(self.values, chunk)
+        return np.asarray(broyden.refit(function, self._known, self._guesses(*everyone)))
+
+    def _lead_to(self, chunk: Chunk, starts: NDArray, roots: NDArray) -> NDArray:
+        """Whether U is so nearly linear between them that Newton would go from one to the other.
+
+        If not, a root near the fit's may not be the one that a refit picks.
+        """
+        known, usable = self._known, np.isfinite(starts + roots).all(axis=1)
+        if usable.any():
+            starts, roots = starts[usable], roots[usable]
+            chord = starts - self.values(chunk, starts, np.flatnonzero(usable)) @ known.inverse.T
+            miss, way = (_distance(known, x, roots) for x in (chord, starts))
+            usable[usable] = miss <= NEARLY_LINEAR * way
+        return usable
+
+    def _by_newton(self, chunk: Chunk, members: NDArray, starts: NDArray) -> NDArray:
+        solution, path = self._solution, _Path(self._known, starts)
+
+        def linearise(thetas: Array, running: Array) -> tuple[NDArray, NDArray]:
+            both = self.slopes(chunk, np.asarray(thetas), members[running])
+            path.add(np.asarray(running), np.asarray(thetas), both[..., 1:])
+            return both[..., 0], both[..., 1:]
+
+        reference = sensitivity(solution.inverse, solution.meat)
+        most_steps = DIRECT_STEPS if self._pilots else Newton.max_steps
+        root = newton(linearise, starts, solution.meat, reference, most_steps)
+        # A root far away, or with an unlike slope (FADED), must pass the full test.
+        near = _distance(self._known, np.asarray(root.theta), solution.theta) <= broyden.FARTHEST
+        plain = (root.status == Status.CONVERGED) & near
+        plain &= at_minima(np.asarray(root.jacobian), solution.policy.minima)
+        vanished = np.isin(root.status, (Status.INFINITE, Status.SINGULAR))
+        rootless = vanished & path.steady & (not self._pilots)
+        rootless[rootless] = self._is_hopeless(chunk, members[rootless], path.first[rootless])
+
+        roots = np.where(plain[:, None], root.theta, np.nan)
+        for place in np.flatnonzero(~plain & ~rootless):
+            multipliers = np.asarray(chunk.multipliers.arrays)[members[place]].astype(np.float64)
+            with devices.factorising:
+                roots[place] = refit(self._part, multipliers)
+        return roots
+
+    def _is_hopeless(self, chunk: Chunk, members: NDArray, jacobians: NDArray) -> NDArray:
+        """For resamples whose U vanished, without a root, on a steady path from these Jacobians.
+
+        If it sloped as at the fit from the first, it behaves as the score of a concave likelihood
+        does under separation, or when a level is lost. No other start or method then helps.
+        """
+        slopes = self._relative_slopes(jacobians)
+        hopeless = slopes.real.min(axis=1) > REVERSED_SLOPE
+        if (flat := hopeless & (np.abs(slopes).min(axis=1) < LOST_SLOPE)).any():
+            # It might be flat only near the fit, as where a robust loss ignores what is left.
+            starts = np.tile(self._solution.policy.starts[-1], (flat.sum(), 1))
+            slopes = self._relative_slopes(self.slopes(chunk, starts, members[flat])[..., 1:])
+            hopeless[flat] = np.abs(slopes).min(axis=1) < LOST_SLOPE
+        return hopeless
+
+    def _relative_slopes(self, jacobians: NDArray) -> NDArray:
+        """The eigenvalues against the fit's Jacobian, which are 1 for that itself."""
+        relative = self._solution.inverse @ jacobians
+        return np.linalg.eigvals(np.where(np.isfinite(relative), relative, 0.0))

@@ -1,0 +1,89 @@
+"""Corrections to the influence of each cluster when there are few of them."""
+
+import dataclasses
+import itertools
+from collections.abc import Collection
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from eejax.core.arrays import NDArray
+from eejax.core.errors import ConvergenceError, DataError, few, require_memory, warn
+from eejax.fitting.solution import Solution
+from eejax.inference.influence import Linearisation
+from eejax.inference.leverage import leverages
+from eejax.inference.quantities import Quantity, reads_weights
+from eejax.inference.weights import LEAVE_OUT, Draws
+from eejax.parallel.scheduling import run_job
+from eejax.resampling.refit import Refits
+from eejax.solvers.broyden import MAX_TOLERANCE_RELAXATION, TOLERANCE
+
+Correction: TypeAlias = Literal["df", "fay_graubard", "jackknife"]
+
+CORRECTIONS = {
+    "df": "sandwich times n / (n - p)",
+    "fay_graubard": "sandwich with the Fay-Graubard correction",
+    "jackknife": "leave-one-cluster-out jackknife",
+}
+# Its refits differ by far less than a standard error.
+JACKKNIFE_TOLERANCE = TOLERANCE / MAX_TOLERANCE_RELAXATION
+LARGEST_LEVERAGE = 0.75  # Fay and Graubard's bound
+
+
+def _fay_graubard(uncorrected: Linearisation) -> NDArray:
+    solution = uncorrected.solution
+    if solution.theta.size == 0:
+        raise DataError(
+            "The Fay-Graubard correction is for coefficients, and this estimate has none. Use "
+            "'jackknife' or 'df'."
+        )
+    if reads_weights(solution, uncorrected.quantity):
+        warn(
+            "The Fay-Graubard correction reaches only the part of these errors that comes from "
+            "the coefficients. Use 'jackknife' or 'df' to correct all of it."
+        )
+    leverage = leverages(solution.system, solution.theta, solution.inverse)
+    scores = solution.scores / np.sqrt(1 - np.minimum(leverage, LARGEST_LEVERAGE))
+    return Linearisation(
+        dataclasses.replace(solution, scores=scores), uncorrected.quantity
+    ).influence()
+
+
+def leave_one_out(solution: Solution, quantity: Quantity, tolerance: float) -> NDArray:
+    """The quantity refitted without each cluster in turn, as (clusters, outputs)."""
+    clusters = solution.system.units.clusters
+    require_memory(2 * clusters * quantity.size, "The jackknife", "Ask for fewer values")
+    job = Refits(solution, quantity, Draws(LEAVE_OUT, seed=0), count=clusters, tolerance=tolerance)
+    results = dict(run_job(job, clusters, label="clusters left out"))
+    return np.concatenate([results[first] for first in sorted(results)])
+
+
+def _jackknife(uncorrected: Linearisation, labels: Collection[object]) -> NDArray:
+    refits = leave_one_out(uncorrected.solution, uncorrected.quantity, JACKKNIFE_TOLERANCE)
+    if failed := list(itertools.compress(labels, np.isnan(refits.sum(axis=1)))):
+        raise ConvergenceError(
+            f"There is no root, or no value, without cluster {few(failed)}, so there is no "
+            "jackknife. Merge the level or group that it alone has, or simplify the model."
+        )
+    return np.sqrt(1 - 1 / len(refits)) * (refits.mean(axis=0) - refits)
+
+
+def correct(
+    uncorrected: Linearisation, method: str, labels: Collection[object], parameters: int
+) -> tuple[Linearisation, int]:
+    """The corrected linearisation, and the degrees of freedom of its t intervals."""
+    clusters = len(labels)
+    uncorrected.require_unchanged()
+    if method == "jackknife":
+        return uncorrected.with_influence(_jackknife(uncorrected, labels)), clusters - 1
+    freedom = clusters - parameters
+    if freedom < 1:
+        raise DataError(
+            f"{clusters} clusters leave no degrees of freedom for {parameters} parameters. "
+            "Simplify the model."
+        )
+    if method == "df":
+        return uncorrected.with_influence(
+            uncorrected.influence() * np.sqrt(clusters / freedom)
+        ), freedom
+    return uncorrected.with_influence(_fay_graubard(uncorrected)), freedom

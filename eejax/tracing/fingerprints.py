@@ -1,0 +1,171 @@
+"""Telling whether two traced programs are certain to have the same value and derivatives."""
+
+import enum
+import functools
+import hashlib
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+from eejax.core.arrays import Array
+from eejax.execution.programs import TracedProgram, type_of
+
+# The Fay-Graubard correction of a GMM fit takes the most derivatives.
+HIGHEST_DERIVATIVE = 3
+RULES = ("custom_jvp_call", "custom_vjp_call")
+PLAIN_TYPES = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.number)
+PLAIN_JAX_TYPES = ("ShapedArray", "FTTuple")
+# The derivative rules in here read nothing but their arguments.
+JAX_MATHS = tuple(
+    os.path.join(os.path.dirname(jax.__file__), "_src", part)
+    for part in ("numpy", "scipy", "nn", os.path.join("lax", "other.py"))
+)
+
+
+class Fingerprint(NamedTuple):
+    digest: str  # the same in any process
+    complete: bool  # false if part of the program is Python code, which the digest cannot see
+    own_rules: bool  # it has derivative rules that are not JAX's
+    operations: frozenset[str]
+
+
+def fingerprint(program: TracedProgram) -> Fingerprint:
+    reader = _Reader()
+    digest = reader.program(program, HIGHEST_DERIVATIVE)
+    return Fingerprint(
+        digest=digest,
+        complete=reader.complete,
+        own_rules=reader.own_rules,
+        operations=frozenset(reader.operations),
+    )
+
+
+def _hash(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _array(value: Any, kind: Any) -> str:
+    if jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return _hash(_type(kind), hashlib.sha256(np.asarray(value).tobytes()).hexdigest())
+
+
+def _type(kind: Any) -> tuple[object, ...]:
+    return str(getattr(kind, "shape", None)), _spelt(getattr(kind, "dtype", None))
+
+
+_spelt = functools.cache(str)  # NumPy is slow to name a type
+
+
+class _Reader:
+    """Each value is hashed from those that it is made of, so the order of steps does not count."""
+
+    def __init__(self) -> None:
+        self.complete, self.own_rules = True, False
+        self.operations: set[str] = set()
+
+    def program(self, program: TracedProgram, derivatives: int, fixed: Sequence[bool] = ()) -> str:
+        """`fixed` marks the inputs that are known to be constants."""
+        jaxpr = program.jaxpr if hasattr(program, "jaxpr") else program
+        inputs = enumerate([*jaxpr.invars, *jaxpr.constvars])
+        known = {variable: _hash(place, _type(variable.aval)) for place, variable in inputs}
+        constants = {x for x, is_fixed in zip(jaxpr.invars, fixed, strict=False) if is_fixed}
+        for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=False):
+            known[variable] = _array(value, variable.aval)
+            constants.add(variable)
+
+        def read(variables: Sequence[Any]) -> list[str]:
+            return [
+                _array(x.val, x.aval) if isinstance(x, Literal) else known[x] for x in variables
+            ]
+
+        effects = []
+        for step in jaxpr.eqns:
+            fixed = [isinstance(x, Literal) or x in constants for x in step.invars]
+            digest = _hash(self._step(step, derivatives, fixed), read(step.invars))
+            known.update({x: f"{digest}.{place}" for place, x in enumerate(step.outvars)})
+            if all(fixed):
+                constants.update(step.outvars)
+            if step.effects:
+                effects.append(digest)
+        return _hash([_type(x.aval) for x in jaxpr.invars], read(jaxpr.outvars), effects)
+
+    def _step(self, step: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str:
+        name = step.primitive.name
+        self.operations.add(name)
+        if name == "jit":
+            return self.program(step.params["jaxpr"], derivatives, fixed)
+        if name in RULES:
+            value = self.program(step.params["call_jaxpr"], 0, fixed)
+            return _hash(name, value, self._rule(step, derivatives, fixed))
+        return _hash(name, self._setting(step.params, derivatives))
+
+    def _setting(self, setting: Any, derivatives: int) -> object:
+        if isinstance(setting, PLAIN_TYPES):
+            return repr(setting)
+        if hasattr(setting, "eqns"):
+            return self.program(setting, derivatives)
+        if isinstance(setting, dict):
+            return [(key, self._setting(setting[key], derivatives)) for key in sorted(setting)]
+        if isinstance(setting, tuple | list):
+            return [self._setting(item, derivatives) for item in setting]
+        if _is_from_jax(type(setting)) and type(setting).__name__ in PLAIN_JAX_TYPES:
+            return repr(setting)
+        if _is_from_jax(setting) and getattr(setting, "__closure__", ()) is None:
+            return setting.__module__, setting.__qualname__
+        self.complete = False
+        return type(setting).__name__
+
+    def _rule(self, step: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str | None:
+        """A derivative rule is Python code too, but tracing it shows what it does."""
+        about = getattr(step.params.get("jvp_jaxpr_fun"), "debug_info", None)
+        if about is not None and (about.func_filename or "").startswith(JAX_MATHS):
+            return about.func_name
+        self.own_rules = True
+        if derivatives == 0 or all(fixed):
+            return None
+        if step.params.get("symbolic_zeros"):  # it may act otherwise when some inputs are fixed
+            self.complete = False
+        try:
+            derivative = _trace_rule(step, fixed)
+        except Exception:  # any error of the rule's own shows again if the engine needs the rule
+            self.complete = False
+            return None
+        return self.program(derivative, derivatives - 1, fixed)
+
+
+def _is_from_jax(thing: Any) -> bool:
+    return str(getattr(thing, "__module__", "")).startswith("jax.")
+
+
+def _trace_rule(step: JaxprEqn, fixed: Sequence[bool]) -> Any:
+    inputs = [type_of(x) for x in step.invars]
+    moving = [
+        place
+        for place in range(step.params["num_consts"], len(inputs))
+        if jnp.issubdtype(inputs[place].dtype, jnp.inexact) and not fixed[place]
+    ]
+
+    def derivative(given: list[Array], changes: list[Array], outputs: list[Array]) -> Any:
+        def function(*moved: Array) -> list[Array]:
+            arguments = dict(enumerate(given)) | dict(zip(moving, moved, strict=True))
+            settings = step.primitive.get_bind_params(step.params)
+            return _inexact(step.primitive.bind(*arguments.values(), **settings))
+
+        point = [given[place] for place in moving]
+        if step.primitive.name == "custom_jvp_call":
+            return jax.jvp(function, point, changes)
+        value, pullback = jax.vjp(function, *point)
+        return value, pullback(outputs)
+
+    results = _inexact([type_of(x) for x in step.outvars])
+    return jax.make_jaxpr(derivative)(inputs, [inputs[place] for place in moving], results)
+
+
+def _inexact(values: Sequence[Any]) -> list[Any]:
+    return [value for value in values if jnp.issubdtype(value.dtype, jnp.inexact)]

@@ -1,0 +1,72 @@
+"""Forward and reverse derivatives for a function that JAX can differentiate in only one mode."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
+from jax.custom_derivatives import SymbolicZero
+
+from eejax.core.arrays import Array
+from eejax.core.errors import DataError
+
+OnLeaves = Callable[..., list[Array]]
+
+NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
+
+
+def in_both_modes(function: OnLeaves, *, batches: bool) -> OnLeaves:
+    """The same function, whose derivative is a product with its Jacobian, which goes either way.
+
+    The Jacobian is found in whichever mode works for each argument, and is wrapped in its turn.
+    `batches` says whether vmap works on the function; if not, it becomes a loop.
+    """
+    wrapped = jax.custom_jvp(function if batches else sequential_vmap(function))
+
+    def rule(point: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[list[Array], list[Any]]:
+        moving = [
+            place
+            for place, tangent in enumerate(tangents)
+            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+        ]
+        backward = [
+            place for place in moving if _failure(jax.jacrev, function, place, point) is None
+        ]
+        forward = [place for place in moving if place not in backward]
+        for place in forward:
+            if (error := _failure(jax.jacfwd, function, place, point)) is not None:
+                raise DataError(
+                    f"JAX cannot differentiate the function in either mode: {error} Give the step "
+                    "at fault a derivative with jax.custom_jvp."
+                ) from error
+        values = wrapped(*point)
+        changes = [jnp.zeros_like(value) for value in values]
+        for mode, places in ((jax.jacrev, backward), (jax.jacfwd, forward)):
+            if not places:
+                continue
+            blocks = iter(in_both_modes(_blocks(mode, function, places), batches=batches)(*point))
+            for output in range(len(values)):
+                for place in places:
+                    changes[output] += jnp.tensordot(
+                        next(blocks), tangents[place], point[place].ndim
+                    )
+        return values, [x.astype(value.dtype) for x, value in zip(changes, values, strict=True)]
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _blocks(mode: Callable[..., Any], function: OnLeaves, places: list[int]) -> OnLeaves:
+    """The Jacobian of each output in each of these arguments, output by output."""
+    return lambda *point: jax.tree.leaves(mode(function, tuple(places))(*point))
+
+
+def _failure(
+    mode: Callable[..., Any], function: OnLeaves, place: int, point: tuple[Array, ...]
+) -> Exception | None:
+    try:
+        jax.eval_shape(mode(function, place), *point)
+    except NO_DERIVATIVE as error:
+        return error
+    return None

@@ -1,0 +1,258 @@
+"""Users' functions, frozen as they behaved when they were handed over.
+
+JAX keys its compiled programs on the identity of a function, so one that reads a global variable
+would keep giving the answer for the old value. Here the key is what the function computes.
+"""
+
+import copy
+import dataclasses
+import functools
+import re
+import uuid
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cloudpickle
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jax.tree_util import PyTreeDef
+
+from eejax.core.arrays import Array, PyTree
+from eejax.core.errors import DataError, EejaxError
+from eejax.core.runtime import float64
+from eejax.execution.programs import (
+    CHANGED_INTERNALS,
+    TracedProgram,
+    all_steps,
+    nested_programs,
+    run_inlined,
+    without_needless_steps,
+)
+from eejax.tracing.fingerprints import Fingerprint, fingerprint
+from eejax.tracing.modes import OnLeaves, in_both_modes
+from eejax.tracing.sums import Node, run_with_sums_inside
+
+NEEDS_NUMPY = (jax.errors.TracerArrayConversionError,)
+NEEDS_A_VALUE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+ONE_MODE = {"while", "custom_vjp_call"}
+CHANGED = (
+    "The function no longer computes what it did when it was fitted: its code, a variable that it "
+    "reads, or the version of JAX has changed. Fit it again."
+)
+
+
+class _Program(NamedTuple):
+    jaxpr: TracedProgram
+    tree: PyTreeDef  # of the result
+    output: PyTree  # the result with zeros for values, and its dicts in the order written
+
+
+class Traced:
+    """A function traced for arguments shaped like `examples`: (theta, data, w), or one array."""
+
+    def __init__(self, function: Callable[..., PyTree], *examples: PyTree) -> None:
+        if not callable(function):
+            raise DataError(f"Expected a function, but got {type(function).__name__}.")
+        self._function = function
+        self._examples = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.result_type(leaf)), examples
+        )
+        self._program = _trace(function, self._examples)
+        self._identify()
+
+    @float64
+    def _identify(self) -> None:
+        self._fingerprint = fingerprint(self._program.jaxpr)
+        unique = None if self._fingerprint.complete else uuid.uuid4().hex
+        self._key = (self._fingerprint.digest, self._program.tree, unique)
+
+    @functools.cached_property
+    def _program(self) -> _Program:
+        """Reached only after unpickling."""
+        program = _trace(self._function, self._examples)
+        if program.tree != self._key[1]:
+            raise EejaxError(CHANGED)
+        self._require_unchanged(program)
+        return program
+
+    @float64
+    def _require_unchanged(self, program: _Program) -> None:
+        if fingerprint(program.jaxpr).digest != self._fingerprint.digest:
+            raise EejaxError(CHANGED)
+
+    @property
+    def output(self) -> PyTree:
+        """The result's pytree, with zeros for values."""
+        return self._program.output
+
+    @property
+    def jaxpr(self) -> TracedProgram:
+        """The steps as they were written."""
+        return self._program.jaxpr
+
+    @property
+    def largest_array(self) -> int:
+        """The number of entries in the largest array that the function makes."""
+        results = (x for step in all_steps(self.jaxpr) for x in step.outvars)
+        return max((getattr(x.aval, "size", 0) for x in results), default=0)
+
+    def with_constants(self, change: Callable[[Any], Any]) -> "Traced":
+        """A copy in which `change` has been applied to each array that the function captured."""
+        changed = copy.copy(self)
+        jaxpr = ClosedJaxpr(self.jaxpr.jaxpr, [change(x) for x in self.jaxpr.consts])
+        changed._program = self._program._replace(jaxpr=jaxpr)
+        changed._identify()
+        return changed
+
+    @functools.cached_property
+    def _on_leaves(self) -> OnLeaves:
+        program = (
+            self.jaxpr if len(self._examples) == 1 else _rearranged(self.jaxpr, self._examples)
+        )
+        function = functools.partial(run_inlined, program)
+        if self._fingerprint.complete and not self._fingerprint.operations & ONE_MODE:
+            return function
+        return in_both_modes(
+            lambda *leaves: [jnp.asarray(x, jnp.float64) for x in function(*leaves)],
+            batches=all(step.params.get("vmap_method", True) for step in all_steps(program)),
+        )
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        if self._fingerprint.own_rules:  # JAX runs a rule only now, as it compiles
+            self._require_unchanged(self._program)
+        return jax.tree.unflatten(self._program.tree, self._on_leaves(*jax.tree.leaves(arguments)))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and self._key == other._key
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps((self._function, self._examples, self._fingerprint, self._key))
+
+    @float64  # or the JAX arrays that the function captured would come back in single precision
+    def __setstate__(self, state: bytes) -> None:
+        self._function, self._examples, self._fingerprint, self._key = cloudpickle.loads(state)
+
+
+def _fingerprints(function: object) -> list[Fingerprint]:
+    """Those of the users' functions that this one is built from."""
+    if isinstance(function, Traced):
+        return [function._fingerprint]
+    if dataclasses.is_dataclass(function):
+        function = tuple(vars(function).values())
+    parts = function if isinstance(function, tuple) else ()
+    return [found for part in parts for found in _fingerprints(part)]
+
+
+def runs_python(function: object) -> bool:
+    """Whether its value comes in part from code that could not be frozen."""
+    return not all(found.complete for found in _fingerprints(function))
+
+
+def may_change(function: object) -> bool:
+    """Whether its derivatives might be others if they were taken later."""
+    return any(found.own_rules or not found.complete for found in _fingerprints(function))
+
+
+def has_exact_slope(function: object) -> bool:
+    """Whether its derivative is that of its value, with no part left out or written by hand."""
+    stops = any("stop_gradient" in found.operations for found in _fingerprints(function))
+    return not (stops or may_change(function))
+
+
+@float64
+def _rearranged(program: TracedProgram, examples: tuple[PyTree, ...]) -> TracedProgram:
+    def evaluate(theta: PyTree, data: PyTree, w: Array) -> list[Array]:
+        inputs = [
+            Node(leaf, varies)
+            for argument, varies in ((theta, True), (data, False), (w, True))
+            for leaf in jax.tree.leaves(argument)
+        ]
+        return [node.value for node in run_with_sums_inside(program, inputs, len(w))]
+
+    try:
+        return without_needless_steps(jax.make_jaxpr(evaluate)(*examples))
+    except CHANGED_INTERNALS:
+        return program
+
+
+# JAX's cached traces of the caller's jitted functions are kept apart by this setting.
+_second_attempt = jax.make_user_context(default_value=False)
+
+
+def _trace(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> _Program:
+    """JAX gives a captured NumPy array the precision of the first live program that used it."""
+    program = _trace_once(function, examples)
+    if _forget_conversions(program.jaxpr) & {np.dtype(np.float32), np.dtype(np.int32)}:
+        with _second_attempt(True):
+            program = _trace_once(function, examples)
+        _forget_conversions(program.jaxpr)
+    # Copies, which do not change with the caller's arrays.
+    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in program.jaxpr.consts]
+    return program._replace(jaxpr=ClosedJaxpr(program.jaxpr.jaxpr, constants))
+
+
+def _forget_conversions(program: TracedProgram) -> set[np.dtype]:
+    """Make JAX convert these captured NumPy arrays afresh next time. Returns their types.
+
+    It remembers each conversion until a weak reference reports that the result is gone.
+    """
+    constants = (x for part in nested_programs(program) for x in getattr(part, "consts", ()))
+    arrays = [x for x in constants if isinstance(x, np.ndarray)]
+    for array in arrays:
+        for reference in weakref.getweakrefs(array):
+            if type(reference.__callback__).__module__ == "nanobind":
+                reference.__callback__(reference)
+    return {array.dtype for array in arrays}
+
+
+@float64
+def _trace_once(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> _Program:
+    written = []
+
+    # A new function each time, so that JAX cannot answer from its cache of traces.
+    def fresh(*arguments: PyTree) -> PyTree:
+        result = function(*arguments)
+        written.append((jax.tree.structure(result), _zeros_as_written(result)))
+        return result
+
+    try:
+        # That setting means nothing in double precision, and a worker may not share it.
+        with jax.default_matmul_precision(None):
+            jaxpr = jax.make_jaxpr(fresh)(*examples)
+    except NEEDS_NUMPY as error:
+        raise DataError(
+            "The function calls NumPy on a value that JAX is tracing. Use jax.numpy (jnp) in "
+            "place of np, and pass arrays that are indexed by traced values through `data`."
+        ) from error
+    except NEEDS_A_VALUE as error:
+        raise DataError(
+            "The function needs the actual value of something that JAX is tracing, as `if`, "
+            "`float()`, `math.exp` and boolean indexing do. Use jnp.where and jnp functions."
+        ) from error
+    except (TypeError, ValueError) as error:
+        if isinstance(error, EejaxError) or not re.search("shape|dimension", str(error)):
+            raise
+        raise DataError(
+            f"The function combines arrays of the wrong shape: {error} Check the shapes of "
+            "`init` and of the data."
+        ) from error
+    return _Program(jaxpr, *written[0])
+
+
+def _zeros_as_written(result: PyTree) -> PyTree:
+    def zeros(leaf: PyTree) -> Array:
+        return np.broadcast_to(0.0, np.shape(leaf))
+
+    if type(result) is dict:
+        return {key: _zeros_as_written(value) for key, value in result.items()}
+    return jax.tree.map(zeros, result)

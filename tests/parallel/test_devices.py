@@ -1,0 +1,209 @@
+"""The host's side of a GPU, with the CPU standing in for the device."""
+
+import concurrent.futures as futures
+import re
+import threading
+import time
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close, intervals
+from jax.interpreters import mlir
+
+import eejax as ee
+from eejax.execution import compiled, linear_primitives
+from eejax.execution.derivatives import Workload
+from eejax.inference.weights import Draws
+from eejax.parallel import batching, devices
+from eejax.parallel.devices import Hardware
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return ee.fit_rates(intervals("cgd"), multiplicative="treat + age")
+
+
+@pytest.fixture
+def gpu(monkeypatch, compiling):
+    """Given its free bytes, plans are a GPU's. The list gains each call's function and batch."""
+    calls, on_device = [], batching.Batched._on_device
+
+    def watched(batched, plan, chunk, inputs, members):
+        program, arguments = batched._prepared(plan.batch, chunk, inputs, members)
+        name = type(batched._function).__name__
+        calls.append(SimpleNamespace(name=name, batch=plan.batch, program=program, given=arguments))
+        return on_device(batched, plan, chunk, inputs, members)
+
+    def with_memory(free):
+        monkeypatch.setattr(Hardware, "is_cpu", False)
+        monkeypatch.setattr(devices, "_free_bytes", lambda _: free)
+        monkeypatch.setattr(devices, "calls_at_once", lambda _: devices.DEVICE_CALLS)
+        monkeypatch.setattr(devices, "_turns", {})
+        monkeypatch.setattr(compiled, "_traced", compiled._Recent())
+        monkeypatch.setattr(batching.Batched, "_on_device", watched)
+        return calls
+
+    return with_memory
+
+
+def solving(calls):
+    return [call for call in calls if call.name == "_BroydenInside"]
+
+
+def rare_level():
+    rng = np.random.default_rng(0)
+    data = {"x": rng.normal(size=200), "rare": np.arange(200) < 4, "y": rng.normal(size=200)}
+    return ee.solve(ee.equations.glm("y", [1, "x", "rare"]), data, np.zeros(3))
+
+
+@pytest.mark.filterwarnings("ignore:.*resamples .* failed")
+def test_the_programs_lower_for_cuda_without_callbacks_lapack_or_a_cpus_tricks(gpu, monkeypatch):
+    def lowered(call, platform):
+        monkeypatch.setattr(compiled, "platform", lambda: platform)
+        executable = call.program.executable()
+        traced = executable.function.trace(*jax.tree.leaves(call.given))
+        return traced.lower(lowering_platforms=(platform,)).as_text(), executable.options
+
+    fit, calls = ee.fit_rates(intervals("cgd"), multiplicative="treat + steroids"), gpu(6e10)
+    assert not fit.bootstrap(40, seed=1).converged.all()
+    programs = {call.name: call for call in calls}
+    assert set(programs) == {"_Drawing", "_BroydenInside", "EachResample"}
+    for call in programs.values():
+        with jax.enable_x64(True):
+            (cuda, cuda_options), (cpu, cpu_options) = lowered(call, "cuda"), lowered(call, "cpu")
+        assert not re.search(r"custom_call @\w*(callback|python|solver)", cuda)
+        assert cuda.count("stablehlo.while") < cpu.count("stablehlo.while")
+        assert (cuda_options, cpu_options) == ({}, compiled.CPU_OPTIONS)
+
+
+def test_the_gpu_branches_give_the_same_draws(fit, gpu):
+    expected, used = fit.bootstrap(40, seed=1).draws, []
+
+    def parallel(values, reverse):
+        used.append(reverse)
+        return linear_primitives._parallel_sum(values, reverse=reverse)
+
+    def lower_on_cpu(function):
+        mlir.register_lowering(
+            linear_primitives._RUNNING_SUM, mlir.lower_fun(function, False), "cpu"
+        )
+
+    gpu(2e7)
+    lower_on_cpu(parallel)
+    try:
+        close(fit.bootstrap(40, seed=1).draws, expected, 1e-9)
+    finally:
+        lower_on_cpu(linear_primitives._serial_sum)
+    assert set(used) == {True, False}
+
+
+def test_the_batch_follows_the_device_with_least_memory(monkeypatch):
+    def hardware(*limits):
+        stats = [{"bytes_limit": limit} for limit in limits]
+        cards = [SimpleNamespace(platform="gpu", memory_stats=x.copy) for x in stats]
+        monkeypatch.setattr(devices, "chosen_devices", lambda: cards)
+        return Hardware.chosen()
+
+    work = Workload(bytes=10**7, scatters=True)
+    batches = [hardware(*x).widest_batch(work, 1) for x in ([1e7], [8e9], [32e9], [32e9, 8e9])]
+    assert batches == [1, 128, 512, 128]
+    hardware(8e9).require_room(300, work)
+    with pytest.raises(ee.DataError, match="8 GB free"):
+        hardware(8e9).require_room(500, work)
+
+
+def test_the_batch_is_no_wider_than_the_job(fit, gpu):
+    calls = gpu(6e10)
+    fit.bootstrap(200, seed=1)
+    assert max(call.batch for call in calls) == 256
+
+
+def test_a_few_strays_get_a_narrow_batch(gpu):
+    """About one resample in a hundred has no large value, which is too far for Broyden's method."""
+    y = np.append(np.random.default_rng(0).random(395), np.full(5, 1e7))
+    fit, calls = ee.solve(lambda t, y, w: w @ (y - t**3), y, 1.0), gpu(6e10)
+    resamples = fit.bootstrap(1000, seed=1)
+    assert 0 < max(call.batch for call in calls if call.name == "EachResample") <= 64
+    stray = resamples.draws.theta.idxmin()
+    close(resamples.draws.theta[stray] ** 3, np.average(y, weights=resamples.weights(stray)))
+
+
+def test_svds_follow_the_singular_resamples_whatever_the_batch(gpu, monkeypatch):
+    fit, matrices, svd = rare_level(), [], np.linalg.svd
+    gpu(6e10)
+    monkeypatch.setattr(np.linalg, "svd", lambda x: matrices.append(len(x)) or svd(x))
+    with pytest.warns(ee.EejaxWarning, match="failed"):
+        failed = (~fit.bootstrap(1001, seed=1).converged).sum()
+    assert failed <= sum(matrices) <= 4 * failed
+
+
+def test_the_compiled_program_has_the_last_word_on_memory(gpu):
+    """The estimate from its largest arrays is too low for a kernel fit."""
+    events, free = ee.simulate.Lyu(100)(seed=1), 1e8
+    fit = ee.fit_rates(events, multiplicative="x", covariates=ee.Kernel(1.0))
+    calls = gpu(free)
+    pipeline = fit._refits(Draws("multinomial", 1), 256).pipeline
+    fit.bootstrap(256, seed=1)
+    call = solving(calls)[0]
+    assert 1 < call.batch < pipeline.hardware.widest_batch(pipeline.solvers[0].work, 1)
+    assert free / 16 < call.program.bytes_needed(call.given) <= free / 4
+
+
+@pytest.mark.parametrize("room", [0, 20])
+def test_running_out_of_memory_halves_the_batch(fit, gpu, monkeypatch, room):
+    expected, execute = fit.bootstrap(100, seed=1).draws, compiled.Program.execute
+
+    def within_room(program, *arguments):
+        if any(call.program is program and call.batch > room for call in solving(calls)):
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return execute(program, *arguments)
+
+    calls = gpu(6e10)
+    monkeypatch.setattr(compiled.Program, "execute", within_room)
+    if not room:
+        with pytest.raises(ee.DataError, match="out of memory on a single resample"):
+            fit.bootstrap(2, seed=1)
+        return
+    close(fit.bootstrap(100, seed=1).draws, expected, 1e-9)
+    assert {call.batch for call in solving(calls)} == {128, 64, 32, 16}
+
+
+@pytest.mark.parametrize("own_threads", [False, True])
+def test_many_threads_do_not_crowd_a_gpu(own_threads, gpu, monkeypatch):
+    fit = ee.solve(lambda t, y, w: w @ (y - t), np.arange(2000.0), 0.0)
+    running, at_once, lock, execute = [], [], threading.Lock(), compiled.Program.execute
+
+    def slowly(*arguments):
+        with lock:
+            running.append(1)
+            at_once.append(len(running))
+        time.sleep(0.01)
+        found = execute(*arguments)
+        with lock:
+            running.pop()
+        return found
+
+    calls = gpu(2e6)
+    monkeypatch.setattr(compiled.Program, "execute", slowly)
+    with futures.ThreadPoolExecutor(32) as pool:
+        fit.bootstrap(1000, seed=1, executor=pool if own_threads else None)
+    assert max(at_once) == 2 and len({call.batch for call in solving(calls)}) == 1
+
+
+def test_batches_of_lapack_run_one_call_at_a_time(compiling):
+    """Two at once can deadlock in jaxlib 0.10, which a test had better not try."""
+
+    def alone(size):
+        def psi(theta, row):
+            return jnp.linalg.solve(jnp.eye(size) + theta**2, row - theta)
+
+        data = np.random.default_rng(0).normal(size=(40, size))
+        fit = ee.solve(lambda t, y, w: psi(t, w @ y / w.sum()), data, np.zeros(size))
+        job = fit._refits(Draws("exponential", 1), 16)
+        job.run(0, 16)
+        return job.pipeline.solvers[0].values.plan.alone
+
+    assert alone(30) and not alone(2)
