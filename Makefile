@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PEERS := r-cran-survival r-cran-mets r-cran-timereg r-cran-mass
 TWO_WORKERS := -n 2 --dist worksteal
 
-.PHONY: example test test-long test-lowest test-slow lint docs refresh-docs wheel-test benchmark against gpu gpu-rehearsal validation
+.PHONY: example test test-long test-lowest test-optimised test-slow lint docs refresh-docs wheel-test benchmark against gpu gpu-rehearsal validation
 
 example: $(VENV)/.with-plot
 	$(BIN)/python examples/cgd.py
@@ -15,7 +15,12 @@ test: $(VENV)/.with-test
 test-long: $(VENV)/.with-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(TWO_WORKERS) -m long
 
-# Both of those, on the lowest versions that pyproject.toml allows.
+# The others turn XLA's optimisation off. This repeats those that compile, as users have it.
+test-optimised: $(VENV)/.with-test
+	XLA_FLAGS= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(TWO_WORKERS) tests/test_contract.py \
+		tests/resampling/test_bootstrap.py tests/execution/test_interpreter.py -k 'xla or compiled'
+
+# The quick and the long tests, on the lowest versions that pyproject.toml allows.
 test-lowest: .venv-lowest/.with-test
 	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest -q $(TWO_WORKERS)
 

@@ -74,6 +74,12 @@ def test_array_code_imports_no_table_or_plot_library():
     assert "jax" in libraries and not libraries & {"pandas", "formulaic", "matplotlib", "narwhals"}
 
 
+def test_jaxs_unstable_names_are_imported_in_two_files():
+    unstable = ("jax._src", "jax.core", "jax.experimental", "jax.extend", "jax.interpreters")
+    users = {module for module in PATHS if any(x.startswith(unstable) for x in IMPORTS[module])}
+    assert users == {"eejax.core.jax_internals", "eejax.execution.linear_primitives"}
+
+
 def test_there_is_no_circle_of_imports():
     graph = {module: others & set(PATHS) for module, others in IMPORTS.items()}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(PATHS)

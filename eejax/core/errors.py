@@ -13,7 +13,7 @@ from types import FrameType
 from typing import SupportsInt
 
 MEMORY_VARIABLE = "EEJAX_MEMORY_GB"
-DEFAULT_MEMORY_GB = 4.0
+DEFAULT_MEMORY_GB = 4.0  # the most that one request may allocate
 FEW_CLUSTERS = 20  # below this, every analysis warns
 
 

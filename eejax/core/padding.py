@@ -9,7 +9,7 @@ import numpy as np
 
 from eejax.core.arrays import Array, NDArray
 
-HEADROOM = 1.15
+HEADROOM = 1.15  # the factor by which a size is kept above the largest so far, in a series of fits
 SHORT_AXES = ("points", "times", "blocks", "patterns", "corners")
 ALIGNMENT, ALIGNED_FROM = 64, 100_000  # bytes
 

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import os
-import sys
 import threading
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -11,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import threadpoolctl
 
+from eejax.core import jax_internals
 from eejax.core.errors import EejaxError
 
 P = ParamSpec("P")
@@ -82,16 +82,10 @@ class _Forks:
             os.register_at_fork(before=self._look, after_in_child=self._in_child)
 
     def _look(self) -> None:
-        self._started = has_started_jax()
+        self._started = jax_internals.has_started()
 
     def _in_child(self) -> None:
         self.after_jax = self._started
-
-
-def has_started_jax() -> bool:
-    """No public call says so without starting it."""
-    bridge = sys.modules.get("jax._src.xla_bridge")
-    return bool(getattr(bridge, "backends_are_initialized", bool)())
 
 
 _forks = _Forks()

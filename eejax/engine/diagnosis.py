@@ -20,10 +20,10 @@ from eejax.tracing.traced import Traced
 Finding = tuple[bool | None, str]
 Resize = Callable[[PyTree, NDArray], PyTree]
 
-DERIVATIVE_TOLERANCE = 1e-5
-WEIGHT_TOLERANCE = 1e-9
-WORST_CONDITION = 1e10
-UNITS_TRIED = 5
+DERIVATIVE_TOLERANCE = 1e-5  # relative, against finite differences
+WEIGHT_TOLERANCE = 1e-9  # relative, between weighted and copied units
+WORST_CONDITION = 1e10  # of the equilibrated Jacobian
+UNITS_TRIED = 5  # whose weights are varied
 
 
 class EquationCheck:

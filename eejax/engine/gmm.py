@@ -26,7 +26,7 @@ from eejax.solvers import Newton, Optax
 from eejax.solvers.matrices import is_regular_covariance
 from eejax.tracing.parameters import OnVector, Structure
 
-MINIMISING_STEPS = 100
+MINIMISING_STEPS = 100  # of Gauss-Newton, at most
 
 
 class _Moments(NamedTuple):

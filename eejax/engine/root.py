@@ -1,4 +1,4 @@
-"""A root as a pure JAX function."""
+"""A root as a pure JAX function: damped Newton, with implicit derivatives."""
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,8 @@ from eejax.solvers.matrices import invert
 from eejax.solvers.newton import TOLERANCE, Newton
 from eejax.solvers.root import Status, standard_errors, step_unit
 
-ROUNDS = 2  # the variance of U at the start can be far too large a yardstick
-ROUNDING_ERRORS = 10.0  # a step of so many is as good as none
+ROUNDS = 2  # of Newton's method; the variance of U at the start can be far too large a yardstick
+ROUNDING_ERRORS = 10.0  # machine epsilons; a step of so many is as good as none
 # For accepting a root, a standard error counts as no less than that step divided by this.
 RESOLUTION = MAX_ROUNDING_ERROR_IN_SE / 3
 

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from eejax.core.arrays import Array
 from eejax.execution.linear_primitives import sums_before, take
 
-SERIES_BELOW = 1e-3
+SERIES_BELOW = 1e-3  # dispersion times mean, below which a Taylor series stands in
 
 
 class Counts(NamedTuple):
     design: Array  # (subjects, terms), with the intercept
     offset: Array  # (subjects,) with the log of the time at risk
     observed: Array  # (subjects,) whole numbers
-    ladder: Array  # 0, 1, 2 and so on, up to the largest count
+    grid: Array  # of counts: 0, 1, 2 and so on, up to the largest count
 
 
 def poisson_score(beta: Array, data: Counts, w: Array) -> Array:
@@ -39,8 +39,8 @@ def negative_binomial_score(theta: Array, data: Counts, w: Array) -> Array:
     mean = jnp.exp(data.design @ theta[:-1] + data.offset)
     shrink = 1 / (1 + k * mean)
     # The difference of two digamma functions, as a sum that all subjects share.
-    rungs = take(sums_before(data.ladder / (1 + k * data.ladder)), data.observed)
-    in_k = rungs + mean * (
+    digammas = take(sums_before(data.grid / (1 + k * data.grid)), data.observed)
+    in_k = digammas + mean * (
         mean * (_curvature(k * mean) - (theta[-1] - k) / 2) - data.observed * shrink
     )
     return jnp.append((w * (data.observed - mean) * shrink) @ data.design, w @ in_k)

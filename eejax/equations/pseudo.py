@@ -13,7 +13,7 @@ from eejax.equations.risk_sets import divide, event_sum, risk_sum
 from eejax.equations.survival import at_exit, exited_sum, last_cell, survival_before
 from eejax.execution.linear_primitives import take, totals_to
 
-TIMES_AT_ONCE = 16
+TIMES_AT_ONCE = 16  # columns of the matrix of pseudo-observations, in one batch
 
 
 class _Sample(NamedTuple):

@@ -230,8 +230,9 @@ class EventData:
         Args:
             up_to: The number of events.
             clock: With `"total"`, a subject is at risk of event k from event k - 1 on, and `"gap"`
-                restarts the clock there (Prentice, Williams and Peterson). With `"marginal"`,
-                everyone is at risk of each k from the start (Wei, Lin and Weissfeld).
+                restarts the clock at that event, not at re-entry after a gap (Prentice, Williams
+                and Peterson). With `"marginal"`, everyone is at risk of each k from the start
+                (Wei, Lin and Weissfeld).
 
         Example:
             >>> first = ee.fit_rates(cgd_events.by_event_number(1), multiplicative="treat")

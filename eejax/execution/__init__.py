@@ -1,1 +1,1 @@
-"""Running traced programs: step by step in NumPy at first, and compiled once that pays."""
+"""Running traced programs: in NumPy at first, and compiled once that pays."""

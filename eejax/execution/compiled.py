@@ -11,13 +11,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 
 from eejax.core.arrays import NDArray, PyTree
+from eejax.core.jax_internals import CHANGED_INTERNALS, TracedProgram, jaxpr_as_fun
 from eejax.core.runtime import float64, platform, require_unforked
 from eejax.execution.interpreter import ENTRY_SECONDS, interpreted, on_overrun
 from eejax.execution.operations import Unknown
-from eejax.execution.programs import CHANGED_INTERNALS, TracedProgram, all_steps, nested_programs
+from eejax.execution.programs import all_eqns, nested_programs
 from eejax.execution.routine import Routine, Series
 
 INTERPRET_BUDGET_SECONDS = 0.3  # about what a short program takes to compile
@@ -110,11 +110,11 @@ class Program:
     @functools.cached_property
     def _length(self) -> float:
         """How many times as long as a short program it takes to compile."""
-        return max(1.0, len(all_steps(self.jaxpr)) / SHORT_PROGRAM)
+        return max(1.0, len(all_eqns(self.jaxpr)) / SHORT_PROGRAM)
 
     @functools.cached_property
     def _has_while_loop(self) -> bool:
-        return any(x.primitive.name == "while" for x in all_steps(self.jaxpr))
+        return any(x.primitive.name == "while" for x in all_eqns(self.jaxpr))
 
     def should_interpret(self, calls: float) -> bool:
         """Whether NumPy can run it, and with so many more calls would lose less than a compile."""
@@ -127,7 +127,7 @@ class Program:
         if self._routine is not None:
             self.spent += calls * self._routine.seconds
         else:
-            results = (x for step in all_steps(self.jaxpr) for x in step.outvars)
+            results = (x for eqn in all_eqns(self.jaxpr) for x in eqn.outvars)
             self.spent += calls * ENTRY_SECONDS * sum(getattr(x.aval, "size", 0) for x in results)
 
     @float64
@@ -211,14 +211,21 @@ class _Executable:
         with self._compiling:  # or every thread would compile its own copy
             try:
                 results = self.function(*leaves)
-            except jax.errors.JaxRuntimeError as error:
-                if not any(option in str(error) for option in self.options):
+            except jax.errors.JaxRuntimeError:
+                if _xla_knows(self.options):
                     raise
-                # This XLA does not know the option.
                 self.function, self.options = jax.jit(jaxpr_as_fun(self._jaxpr)), {}
                 results = self.function(*leaves)
             self._ready = True
             return results
+
+
+def _xla_knows(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 class Compiled:

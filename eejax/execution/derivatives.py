@@ -1,4 +1,8 @@
-"""Jacobians in bounded memory."""
+"""Jacobians in bounded memory, and what a function asks of a device.
+
+Directions are mapped in batches that fit the cache, since `jax.jacfwd` would hold them all at once.
+Loop-invariant code motion keeps the work on the weights alone out of a solver's loop.
+"""
 
 import itertools
 import math
@@ -7,22 +11,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import DropVar, JaxprEqn
 
 from eejax.core.arrays import Array, Function, PyTree
+from eejax.core.jax_internals import CHANGED_INTERNALS, DropVar, JaxprEqn, TracedProgram, unclosed
 from eejax.execution.programs import (
-    CHANGED_INTERNALS,
-    TracedProgram,
-    all_steps,
+    all_eqns,
+    eqns_within,
     part_of,
     run_inlined,
-    split_steps,
-    steps_within,
+    split_eqns,
     type_of,
 )
 
-CACHE_BYTES = 24e6
-DIRECTIONS_BYTES = 600e6
+CACHE_BYTES = 24e6  # about what a processor's last cache holds
+DIRECTIONS_BYTES = 600e6  # for a batch of directions, where the cache matters less
 FACTORISING = ("cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve")
 SCATTERS = ("add_up", "scatter-add", "spread")
 LOOKING_UP = ("gather", "sum_in_ranges", "take")
@@ -37,26 +39,26 @@ class Workload(NamedTuple):
     factorising: int = 0  # roughly the multiplications in its largest call of LAPACK
 
 
-def _measure(steps: list[JaxprEqn]) -> Workload:
-    sizes = [math.prod(getattr(x.aval, "shape", ())) for step in steps for x in step.outvars]
+def _measure(eqns: list[JaxprEqn]) -> Workload:
+    sizes = [math.prod(getattr(x.aval, "shape", ())) for eqn in eqns for x in eqn.outvars]
     # Fusion and reuse leave only a few of the largest arrays alive at once.
     alive = max(1, min(sum(sizes), 6 * max(sizes, default=0)))
-    matrices = [type_of(step.invars[0]) for step in steps if step.primitive.name in FACTORISING]
+    matrices = [type_of(eqn.invars[0]) for eqn in eqns if eqn.primitive.name in FACTORISING]
     return Workload(
         bytes=8 * alive,
-        scatters=any(step.primitive.name in SCATTERS for step in steps),
+        scatters=any(eqn.primitive.name in SCATTERS for eqn in eqns),
         factorising=max((x.size * max(x.shape[-2:]) for x in matrices), default=0),
     )
 
 
 def factorises(program: TracedProgram) -> bool:
-    return _measure(all_steps(program)).factorising > 0
+    return _measure(all_eqns(program)).factorising > 0
 
 
 def workload(program: TracedProgram, varying: Sequence[bool]) -> Workload:
-    """For each further resample: a batch shares the steps that read no `varying` input."""
-    sources = list(itertools.compress(program.jaxpr.invars, varying))
-    return _measure(steps_within(split_steps(program, sources)[0]))
+    """For each further resample: a batch shares the operations that read no `varying` input."""
+    sources = list(itertools.compress(unclosed(program).invars, varying))
+    return _measure(eqns_within(split_eqns(program, sources)[0]))
 
 
 class Differentiable:
@@ -69,7 +71,7 @@ class Differentiable:
         return jnp.asarray(run_inlined(self._program, *point)[0])
 
     def directions_at_once(self, wanted: int, cache: float = CACHE_BYTES) -> int:
-        work = _measure(all_steps(self._program))
+        work = _measure(all_eqns(self._program))
         budget = cache if work.scatters else DIRECTIONS_BYTES
         return max(1, min(wanted, int(budget // work.bytes)))
 
@@ -96,26 +98,26 @@ def value_and_jacobian(function: Function, point: Array) -> tuple[Array, Array]:
 
 
 def hoist_invariants(function: Function, point: Array) -> Function:
-    """The same function, with the costly steps that do not depend on its argument done once.
+    """The same function, with the costly operations that do not depend on its argument done once.
 
     In a solver's loop these are sums of the weights alone, such as the events in each cell. XLA
     would repeat them in every iteration.
     """
     closed = jax.make_jaxpr(function)(point)
-    jaxpr = closed.jaxpr
-    varying, fixed = split_steps(closed, jaxpr.invars)
+    jaxpr = unclosed(closed)
+    varying, fixed = split_eqns(closed, jaxpr.invars)
     multiplied = {
-        id(x) for step in varying if step.primitive.name == "dot_general" for x in step.invars
+        id(x) for eqn in varying if eqn.primitive.name == "dot_general" for x in eqn.invars
     }
-    # Other steps are cheaper to recompute inside a fused loop than to load.
+    # Other operations are cheaper to recompute inside a fused loop than to load.
     kept = [
-        step
-        for step in fixed
-        if step.primitive.name in COSTLY or any(id(x) in multiplied for x in step.outvars)
+        eqn
+        for eqn in fixed
+        if eqn.primitive.name in COSTLY or any(id(x) in multiplied for x in eqn.outvars)
     ]
-    shared = [x for step in kept for x in step.outvars if not isinstance(x, DropVar)]
+    shared = [x for eqn in kept for x in eqn.outvars if not isinstance(x, DropVar)]
     done = set(map(id, kept))
-    remaining = [step for step in jaxpr.eqns if id(step) not in done]
+    remaining = [eqn for eqn in jaxpr.eqns if id(eqn) not in done]
 
     try:
         once = part_of(closed, fixed, inputs=[], outputs=shared)

@@ -5,9 +5,9 @@ import os
 from pathlib import Path
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
 
 from eejax.core.errors import DataError
+from eejax.core.jax_internals import reset_cache
 
 
 def enable_compilation_cache(
@@ -43,7 +43,7 @@ def enable_compilation_cache(
     # JAX 0.10 fails on a program stored without a limit, which has no time of last use.
     for stored in path.glob("*-cache"):
         stored.with_name(f"{stored.name.removesuffix('-cache')}-atime").touch()
-    compilation_cache.reset_cache()
+    reset_cache()
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_compilation_cache_max_size", int(max_gb * 1e9))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

@@ -1,4 +1,8 @@
-"""A traced program as a list of NumPy calls, which is ready hundreds of times sooner than XLA's."""
+"""A jaxpr interpreter: a traced program as a list of NumPy calls.
+
+It is ready hundreds of times sooner than XLA's. On the way it inlines calls, folds constants and
+eliminates common subexpressions, and it estimates the time that a run will take.
+"""
 
 import contextvars
 import functools
@@ -9,17 +13,17 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
 
 from eejax.core.arrays import NDArray
+from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram, unclosed
 from eejax.core.runtime import float64
 from eejax.execution import indexing, linear_rules, matrices, operations
 from eejax.execution.operations import VIEWS, Operation, Shape, Types, Unknown
-from eejax.execution.programs import Atom, TracedProgram
+from eejax.execution.programs import Atom
 from eejax.execution.routine import Call, Routine
 
 RULES = operations.RULES | indexing.RULES | linear_rules.RULES | matrices.RULES
-# Steps that only run another program, and the setting that holds it.
+# Operations that only run another program, and the setting that holds it.
 CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
@@ -32,12 +36,13 @@ SCAN_SETTINGS |= {"num_consts", "num_carry", "ft_in", "ft_out"}  # the shapes sa
 TYPES = {np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f8"]}
 
 # Time is estimated, not measured, so that a script takes the same way each time it is run.
-STEP_SECONDS, ENTRY_SECONDS, MULTIPLICATION_SECONDS = 3e-6, 1e-9, 1e-10
-# Passes over their arrays, or as long as so many take. Other steps make one.
+# These are Python's part of a call, one entry of an array, and one multiplication in BLAS.
+OPERATION_SECONDS, ENTRY_SECONDS, MULTIPLICATION_SECONDS = 3e-6, 1e-9, 1e-10
+# Passes over their arrays, or as long as so many take. Other operations make one.
 PASSES = dict.fromkeys(("pow", "spread", "sum_in_ranges"), 5) | {"polygamma": 250}
 PASSES |= dict.fromkeys(("cos", "erf", "erfc", "sin"), 10)
 PASSES |= dict.fromkeys(("digamma", "erf_inv", "lgamma"), 20)
-USUAL_ITERATIONS = 6
+USUAL_ITERATIONS = 6  # of a while loop
 LARGEST_FOLDED = 10_000  # entries of a constant that is worked out once and kept
 
 # It is told the seconds of each turn that a loop takes beyond the estimate, and may raise.
@@ -45,8 +50,8 @@ on_overrun: contextvars.ContextVar[Callable[[float], None]] = contextvars.Contex
 
 
 def interpreted(program: TracedProgram) -> Routine:
-    """Raises `Unknown` if any step is."""
-    types = [_type(x).dtype for x in _open(program).invars]
+    """Raises `Unknown` if any operation is."""
+    types = [_type(x).dtype for x in unclosed(program).invars]
     reader = _Reader(len(types))
     with np.errstate(all="ignore"):
         results = reader.read(program, range(len(types)))
@@ -54,7 +59,7 @@ def interpreted(program: TracedProgram) -> Routine:
 
 
 class _Reader:
-    """It flattens nested programs, works out constants, and takes a repeated step only once."""
+    """It flattens nested programs, works out constants, and shares repeated operations."""
 
     def __init__(self, arguments: int) -> None:
         self.start: list[Any] = [None] * arguments  # None, or a constant
@@ -73,8 +78,8 @@ class _Reader:
         return self._seen[key][0]
 
     def read(self, program: TracedProgram, inputs: Sequence[int]) -> list[int]:
-        """Add a program's steps, given the places of its inputs. Returns those of its results."""
-        jaxpr = _open(program)
+        """Add a program's operations, given its inputs' places. Returns those of its results."""
+        jaxpr = unclosed(program)
         places = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
             places[variable] = self._new_place(np.asarray(value, _type(variable).dtype))
@@ -82,36 +87,36 @@ class _Reader:
         def place(x: Any) -> int:
             return self._literal(x) if isinstance(x, Literal) else places[x]
 
-        for step in jaxpr.eqns:
-            if step.effects:
+        for eqn in jaxpr.eqns:
+            if eqn.effects:
                 raise Unknown
-            results = self._read_step(step, [place(x) for x in step.invars])
-            places.update(zip(step.outvars, results, strict=True))
+            results = self._read_eqn(eqn, [place(x) for x in eqn.invars])
+            places.update(zip(eqn.outvars, results, strict=True))
         return [place(x) for x in jaxpr.outvars]
 
-    def _read_step(self, step: JaxprEqn, operands: list[int]) -> list[int]:
-        name = step.primitive.name
+    def _read_eqn(self, eqn: JaxprEqn, operands: list[int]) -> list[int]:
+        name = eqn.primitive.name
         if name in CALLS:
-            return self.read(step.params[CALLS[name]], operands)
+            return self.read(eqn.params[CALLS[name]], operands)
         if name == "custom_linear_solve":  # its other programs are for derivatives
-            sizes = step.params["const_lengths"]
+            sizes = eqn.params["const_lengths"]
             own = operands[sizes.matvec + sizes.vecmat :][: sizes.solve]
-            return self.read(step.params["jaxprs"].solve, own + operands[sum(sizes) :])
+            return self.read(eqn.params["jaxprs"].solve, own + operands[sum(sizes) :])
         if name == "call_hi_primitive":
-            return self.read(_expanded(step), operands)
+            return self.read(_expanded(eqn), operands)
         if name == "platform_index":  # the branch for a CPU suits XLA's loops, not Python's
-            if None not in step.params["platforms"]:
+            if None not in eqn.params["platforms"]:
                 raise Unknown
-            return [self._new_place(np.asarray(step.params["platforms"].index(None), np.int32))]
+            return [self._new_place(np.asarray(eqn.params["platforms"].index(None), np.int32))]
         if name == "cond" and (which := self.start[operands[0]]) is not None:
-            return self.read(step.params["branches"][which], operands[1:])
+            return self.read(eqn.params["branches"][which], operands[1:])
         if name in linear_rules.RULES:
-            indices = zip(step.invars[1:], operands[1:], strict=True)
-            totals = _type(step.outvars[0]).shape if "size" in step.params else None
+            indices = zip(eqn.invars[1:], operands[1:], strict=True)
+            totals = _type(eqn.outvars[0]).shape if "size" in eqn.params else None
             operands = [operands[0], *(self._positions(*x, totals) for x in indices)]
-        key = (name, *operands, *step.params.items())
+        key = (name, *operands, *eqn.params.items())
         if key not in self._seen:
-            self._seen[key] = self._add_step(step, operands)
+            self._seen[key] = self._add_call(eqn, operands)
         return self._seen[key]
 
     def _positions(self, indices: Atom, place: int, totals: Shape | None) -> int:
@@ -119,25 +124,21 @@ class _Reader:
         if key not in self._seen:
             self._seen[key] = [self._new_place()]
             operation = functools.partial(linear_rules.as_positions, totals=totals)
-            seconds = STEP_SECONDS + ENTRY_SECONDS * _type(indices).size
+            seconds = OPERATION_SECONDS + ENTRY_SECONDS * _type(indices).size
             self.calls.append(Call(operation, [place], self._seen[key], False, seconds))
         return self._seen[key][0]
 
-    def _add_step(self, step: JaxprEqn, operands: list[int]) -> list[int]:
-        name, constants = step.primitive.name, [self.start[place] for place in operands]
-        operation, seconds = CONTROL.get(name, _array_step)(step)
-        small = name in VIEWS or all(_type(x).size <= LARGEST_FOLDED for x in step.outvars)
-        several = step.primitive.multiple_results
+    def _add_call(self, eqn: JaxprEqn, operands: list[int]) -> list[int]:
+        name, constants = eqn.primitive.name, [self.start[place] for place in operands]
+        operation, seconds = CONTROL.get(name, _array_call)(eqn)
+        small = name in VIEWS or all(_type(x).size <= LARGEST_FOLDED for x in eqn.outvars)
+        several = eqn.primitive.multiple_results
         if small and name not in CONTROL and all(x is not None for x in constants):
             found = operation(*constants)
             return [self._new_place(value) for value in (found if several else [found])]
-        results = [self._new_place() for _ in step.outvars]
+        results = [self._new_place() for _ in eqn.outvars]
         self.calls.append(Call(operation, operands, results, several, seconds))
         return results
-
-
-def _open(program: TracedProgram) -> Any:
-    return getattr(program, "jaxpr", program)
 
 
 def _type(variable: Any) -> Any:
@@ -147,30 +148,30 @@ def _type(variable: Any) -> Any:
 
 
 @float64
-def _expanded(step: JaxprEqn) -> TracedProgram:
-    """Newer JAX keeps some functions, such as searchsorted, as one step until it compiles them."""
-    whole = step.params["_prim"]
-    arguments = jax.tree.unflatten(whole.in_tree, [_type(x) for x in step.invars])
+def _expanded(eqn: JaxprEqn) -> TracedProgram:
+    """Newer JAX keeps some functions, such as searchsorted, whole until it compiles them."""
+    whole = eqn.params["_prim"]
+    arguments = jax.tree.unflatten(whole.in_tree, [_type(x) for x in eqn.invars])
     return jax.make_jaxpr(whole.expand)(*arguments)
 
 
-def _array_step(step: JaxprEqn) -> tuple[Operation, float]:
-    name = step.primitive.name
+def _array_call(eqn: JaxprEqn) -> tuple[Operation, float]:
+    name = eqn.primitive.name
     if name not in RULES:
         raise Unknown
-    types = Types([_type(x) for x in step.invars], _type(step.outvars[0]))
-    settings = {k: x for k, x in step.params.items() if x is not None and k not in PLACEMENTS}
+    types = Types([_type(x) for x in eqn.invars], _type(eqn.outvars[0]))
+    settings = {k: x for k, x in eqn.params.items() if x is not None and k not in PLACEMENTS}
     try:
         operation = RULES[name](types, **settings)
     except TypeError as error:
         raise Unknown from error
     if name in matrices.RULES and not types.operands[0].size:
         raise Unknown
-    return operation, STEP_SECONDS + _work(name, types, settings)
+    return operation, OPERATION_SECONDS + _work(name, types, settings)
 
 
 def _work(name: str, types: Types, settings: dict[str, Any]) -> float:
-    """The seconds that a step takes beyond Python's part."""
+    """The seconds that an operation takes beyond Python's part."""
     if name in VIEWS or not types.operands:
         return 0.0
     shape = types.operands[0].shape
@@ -179,14 +180,14 @@ def _work(name: str, types: Types, settings: dict[str, Any]) -> float:
         return (MULTIPLICATION_SECONDS * summed + ENTRY_SECONDS) * types.result.size
     one_pass = ENTRY_SECONDS * max(x.size for x in (*types.operands, types.result))
     if name in matrices.RULES:
-        return min(shape[-2:]) * (STEP_SECONDS + one_pass)
+        return min(shape[-2:]) * (OPERATION_SECONDS + one_pass)
     if name == "sort":
         return math.log2(1 + shape[settings["dimension"]]) * one_pass * len(types.operands)
     return one_pass * PASSES.get(name, 1)
 
 
-def _cond(step: JaxprEqn) -> tuple[Operation, float]:
-    branches = [interpreted(branch) for branch in step.params["branches"]]
+def _cond(eqn: JaxprEqn) -> tuple[Operation, float]:
+    branches = [interpreted(branch) for branch in eqn.params["branches"]]
 
     def run(which: NDArray, *operands: NDArray) -> list[NDArray]:
         return branches[min(max(int(which), 0), len(branches) - 1)].run(*operands)
@@ -194,10 +195,10 @@ def _cond(step: JaxprEqn) -> tuple[Operation, float]:
     return run, max(branch.seconds for branch in branches)
 
 
-def _while(step: JaxprEqn) -> tuple[Operation, float]:
-    going, body = (interpreted(step.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
-    split = step.params["cond_nconsts"]
-    fixed = split + step.params["body_nconsts"]
+def _while(eqn: JaxprEqn) -> tuple[Operation, float]:
+    going, body = (interpreted(eqn.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+    split = eqn.params["cond_nconsts"]
+    fixed = split + eqn.params["body_nconsts"]
     seconds = going.seconds + body.seconds
 
     def run(*operands: NDArray) -> list[NDArray]:
@@ -218,17 +219,17 @@ def _while(step: JaxprEqn) -> tuple[Operation, float]:
     return run, USUAL_ITERATIONS * seconds
 
 
-def _scan(step: JaxprEqn) -> tuple[Operation, float]:
-    program, length = step.params["jaxpr"], step.params["length"]
-    if not length or not SCAN_SETTINGS.issuperset(step.params):
+def _scan(eqn: JaxprEqn) -> tuple[Operation, float]:
+    program, length = eqn.params["jaxpr"], eqn.params["length"]
+    if not length or not SCAN_SETTINGS.issuperset(eqn.params):
         raise Unknown
-    body, inner = interpreted(program), _open(program)
+    body, inner = interpreted(program), unclosed(program)
 
     def unsliced(outside: Sequence[Any], inside: Sequence[Any]) -> int:
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
 
-    whole, carried = unsliced(step.invars, inner.invars), unsliced(step.outvars, inner.outvars)
-    order = slice(None, None, -1 if step.params["reverse"] else 1)
+    whole, carried = unsliced(eqn.invars, inner.invars), unsliced(eqn.outvars, inner.outvars)
+    order = slice(None, None, -1 if eqn.params["reverse"] else 1)
 
     def run(*operands: NDArray) -> list[NDArray]:
         state, rows = list(operands[whole - carried : whole]), []

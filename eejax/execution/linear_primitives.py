@@ -1,6 +1,6 @@
-"""Looking up, adding up, and sums along ranges of axis 0, each as one step of a traced program.
+"""Looking up, adding up, and sums along ranges of axis 0, each as a JAX primitive.
 
-Risk sets are made of these. As steps of their own they are quick to trace and to transpose,
+Risk sets are made of these. As primitives they are quick to trace and to transpose,
 and a batch stays on the last axis, where each index reads or writes its members side by side.
 """
 
@@ -23,11 +23,11 @@ SMALL_PRODUCT = 20_000  # multiplications; up to here, several times quicker tha
 _PLAIN_FORMS: dict[Primitive, Callable[..., jax.Array]] = {}
 
 
-def _bind(step: Primitive, *operands: jax.Array, **settings: Any) -> jax.Array:
-    """Under shard_map, types also say how values vary over devices, which JAX's own steps track."""
+def _bind(primitive: Primitive, *operands: jax.Array, **settings: Any) -> jax.Array:
+    """Under shard_map, types also say how values vary over devices, which JAX itself tracks."""
     if jax.sharding.get_abstract_mesh().manual_axes:
-        return _PLAIN_FORMS[step](*operands, **settings)
-    return step.bind(*operands, **settings)
+        return _PLAIN_FORMS[primitive](*operands, **settings)
+    return primitive.bind(*operands, **settings)
 
 
 def take(values: Array, indices: Array) -> jax.Array:
@@ -105,40 +105,44 @@ def _serial_sum(values: jax.Array, *, reverse: bool) -> jax.Array:
 
 
 def _define(
-    step: Primitive,
+    primitive: Primitive,
     plainly: Callable[..., jax.Array],
     shape: Callable[..., tuple[int, ...]],
     transposed: Callable[..., jax.Array],
 ) -> None:
-    """A step that is linear in its first operand. Any other holds indices."""
+    """An operation that is linear in its first operand. Any other holds indices."""
 
     def typed(values: ShapedArray, *indices: ShapedArray, **settings: Any) -> ShapedArray:
         return ShapedArray(shape(values, *indices, **settings), values.dtype)
 
     def forward(operands: Sequence[Any], changes: Sequence[Any], **settings: Any) -> Any:
-        value = step.bind(*operands, **settings)
+        value = primitive.bind(*operands, **settings)
         if isinstance(changes[0], ad.Zero):
             return value, ad.Zero(jax.typeof(value).to_tangent_aval())
-        return value, step.bind(changes[0], *operands[1:], **settings)
+        return value, primitive.bind(changes[0], *operands[1:], **settings)
 
     def backward(change: Any, values: Any, *indices: jax.Array, **settings: Any) -> list[Any]:
         if isinstance(change, ad.Zero):
             return [None] * (1 + len(indices))
         return [transposed(change, values.aval, *indices, **settings), *[None] * len(indices)]
 
-    def batched(operands: Sequence[jax.Array], axes: Sequence[Any], **settings: Any) -> Any:
+    def batched(_: Any, operands: Sequence[jax.Array], axes: Sequence[Any], **settings: Any) -> Any:
+        if all(axis is None for axis in axes):
+            return primitive.bind(*operands, **settings), None
         if any(axis is not None for axis in axes[1:]):
             return jax.vmap(functools.partial(plainly, **settings), tuple(axes))(*operands), 0
-        result = step.bind(jnp.moveaxis(operands[0], axes[0], -1), *operands[1:], **settings)
+        result = primitive.bind(jnp.moveaxis(operands[0], axes[0], -1), *operands[1:], **settings)
         return result, result.ndim - 1
 
-    _PLAIN_FORMS[step] = plainly
-    step.def_impl(lambda *operands, **settings: plainly(*map(jnp.asarray, operands), **settings))
-    step.def_abstract_eval(typed)
-    ad.primitive_jvps[step] = forward
-    ad.primitive_transposes[step] = backward
-    batching.primitive_batchers[step] = batched
-    mlir.register_lowering(step, mlir.lower_fun(plainly, multiple_results=False))
+    _PLAIN_FORMS[primitive] = plainly
+    primitive.def_impl(
+        lambda *operands, **settings: plainly(*map(jnp.asarray, operands), **settings)
+    )
+    primitive.def_abstract_eval(typed)
+    ad.primitive_jvps[primitive] = forward
+    ad.primitive_transposes[primitive] = backward
+    batching.fancy_primitive_batchers[primitive] = batched
+    mlir.register_lowering(primitive, mlir.lower_fun(plainly, multiple_results=False))
 
 
 _define(

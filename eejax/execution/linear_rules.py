@@ -12,7 +12,7 @@ import numpy as np
 from eejax.core.arrays import NDArray
 from eejax.execution.operations import Operation, Rule, Shape, Types
 
-MANY_COLUMNS = 32
+MANY_COLUMNS = 32  # from so many, an array counts as wide
 SPARE_ROWS = 2  # for the end of the last range, and for what is out of bounds
 
 
@@ -26,9 +26,9 @@ def _columns_first(rank: int, indices: int) -> tuple[int, ...]:
 
 
 def as_positions(indices: NDArray, totals: Shape | None = None) -> NDArray:
-    """The indices as these rules take them. Many steps share this work.
+    """The indices as these rules take them. Many operations share this work.
 
-    For a step that adds values into `totals`, each value's place among them, flattened.
+    For an operation that adds values into `totals`, each value's place among them, flattened.
     """
     if totals is None:
         return indices.astype(np.intp)
@@ -93,7 +93,7 @@ def _running_sum(types: Types, *, reverse: bool) -> Operation:
         return lambda x: _sums_before(x[along])[1:][along]
 
     def down_columns(x: NDArray) -> NDArray:
-        """With no row of zeros to cut off, since later steps are slower on a part of an array."""
+        """With no row of zeros to cut off, since NumPy is slower on a part of an array."""
         totals = np.empty(shape, dtype, "F")
         np.add.accumulate(x[along], 0, dtype, totals[along])
         return totals

@@ -1,7 +1,7 @@
 """JAX's array operations in NumPy.
 
-Each rule takes a step's types and settings, and returns a function of its operands. A setting that
-a rule does not name makes the step unknown, so a change in JAX cannot be misread.
+Each rule takes a primitive's types and settings, and returns a function of its operands. A setting
+that a rule does not name makes the operation unknown, so a change in JAX cannot be misread.
 """
 
 import functools
@@ -19,7 +19,7 @@ Operation: TypeAlias = Callable[..., Any]
 Rule: TypeAlias = Callable[..., Operation]
 Shape: TypeAlias = Sequence[int]
 
-SHORT_AXIS = 4  # NumPy would start a reduction afresh for every few entries
+SHORT_AXIS = 4  # entries; NumPy would start a reduction afresh for every so few
 
 
 class Unknown(Exception):
@@ -98,7 +98,7 @@ def _broadcast(types: Types, *, shape: Shape, broadcast_dimensions: Shape) -> Op
         return lambda x: x.reshape(narrow)
     dtype, ends = types.result.dtype, range(1, len(shape) + 1)
     strides = [(narrow[end - 1] > 1) * math.prod(narrow[end:]) * dtype.itemsize for end in ends]
-    # np.broadcast_to takes as long as several steps of arithmetic.
+    # np.broadcast_to takes as long as several operations of arithmetic.
     return lambda x: np.ndarray(shape, dtype, np.ascontiguousarray(x, dtype), 0, strides)
 
 

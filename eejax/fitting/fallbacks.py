@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 
+import cloudpickle
 import numpy as np
 
 from eejax.core.arrays import Array, NDArray, PyTree
@@ -69,6 +70,12 @@ class ByOptimizer:
         scores = system.derivatives(start)[2]
         equation, data, units = system
         yield np.asarray(_optimized(equation, self.solver, start, data, units, scores @ scores.T))
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(self.solver)  # an optimizer is made of closures
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self)["solver"] = cloudpickle.loads(state)
 
 
 @compiled(static=2)

@@ -11,7 +11,7 @@ from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.fitting.system import System, VectorFunction, value_of
 from eejax.solvers.matrices import scaled_eigh
 
-MOST_ITERATIONS = 2000
+MOST_ITERATIONS = 2000  # of the trust-region method, in one descent
 MOST_ESCAPES = 4  # from saddles
 ROUNDING = 1e-9  # the share by which a loss must fall to count as lower
 

@@ -1,4 +1,4 @@
-"""An equation with its data and independent units."""
+"""An equation with its data and independent units, and its derivatives by reverse passes."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias

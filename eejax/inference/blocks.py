@@ -1,4 +1,7 @@
-"""Outputs that share no cluster, such as the curves of strata, can share a reverse pass."""
+"""Outputs that share no cluster, such as the curves of strata, can share a reverse pass.
+
+That is row compression of a sparse Jacobian, with the colours read off the blocks.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,8 @@
-"""The influence of each cluster on a quantity, and its moments, found when first asked for."""
+"""The influence of each cluster on a quantity, and its moments, found when first asked for.
+
+It is the infinitesimal jackknife: the derivative in the cluster's weight, through theta and
+directly. A matrix of clusters by points is kept only while it is small.
+"""
 
 import copy
 import functools
@@ -17,7 +21,7 @@ from eejax.inference.weights import normal_batches
 from eejax.solvers.matrices import unit_diagonal
 from eejax.tracing.traced import CHANGED, may_change, runs_python
 
-# A larger matrix of clusters by points is recomputed, never stored or pickled.
+# Entries of that matrix. A larger one is recomputed, and not stored or not pickled.
 KEPT_NUMBERS, PICKLED_NUMBERS = 32_000_000, 4_000_000
 # With more clusters and fewer points than these, draws are made from the points' covariance.
 MANY_CLUSTERS, MANY_POINTS = 2000, 1000

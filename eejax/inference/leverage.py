@@ -16,7 +16,8 @@ from eejax.fitting.system import System, Units, VectorFunction, of_multipliers
 from eejax.solvers.matrices import invert
 from eejax.tracing.modes import NO_DERIVATIVE
 
-HIGH, WHOLE = 0.4, 0.9  # one of two clusters has 0.5 or more; once it is gone, the other has 1
+# Leverages. One of two clusters has 0.5 or more; once it is gone, the other has 1.
+HIGH, WHOLE = 0.4, 0.9
 GREATEST_LOSS = 50.0  # the factor by which a parameter's information may fall without them
 MOST_TRIED = 30  # clusters that are put back one by one, to count those that carry a parameter
 TRACE = 1e-6  # the weight at which a cluster is gone, but the Jacobian still has an inverse

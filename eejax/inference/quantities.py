@@ -1,4 +1,7 @@
-"""A quantity f(theta, data, w): its value, and its derivatives in batches of directions."""
+"""A quantity f(theta, data, w): its value, and its derivatives in batches of directions.
+
+Reverse passes give the influences, and forward passes the multiplier draws of a band.
+"""
 
 import collections
 import concurrent.futures as futures
@@ -32,8 +35,9 @@ from eejax.parallel import devices
 
 T = TypeVar("T")
 
-SHORT_BATCH, BATCH, LONGEST_CALL = 4, 16, 64  # directions
-CALL_ENTRIES = 2_000_000  # larger results would be given fresh memory in each call, which is slow
+# Directions: in a batch for very few outputs, in any other batch, and in one call.
+SHORT_BATCH, BATCH, LONGEST_CALL = 4, 16, 64
+CALL_ENTRIES = 2_000_000  # of one call's results; more would be slow to allocate
 
 
 class Quantity(NamedTuple):

@@ -12,7 +12,7 @@ from eejax.core.errors import DataError, counted, require_choice, warn
 from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import pool_types
 from eejax.data.events.records import Records
-from eejax.data.formulas.designs import Design, uncentring
+from eejax.data.formulas.designs import Design, with_intercept
 from eejax.data.formulas.formulas import Formula, incomplete_rows, quote
 from eejax.data.formulas.identification import require_identified
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
@@ -90,17 +90,17 @@ def fit_counts(
     if offset is not None:
         log_time += _read_offset(table, offset, log_time)
     count, size = np.bincount(records.event_subject, minlength=len(table)), len(units.weight)
-    centre = np.median(matrix, axis=0)
+    columns, uncentring = with_intercept(matrix)
     data = Counts(
-        design=pad(np.column_stack([np.ones(len(table)), matrix - centre]), size),
+        design=pad(columns, size),
         offset=pad(log_time, size, fill=log_time[0]),
         observed=pad_indices(count, size),
-        ladder=np.arange(bucket(count.max() + 1, "points"), dtype=np.float64),
+        grid=np.arange(bucket(count.max() + 1, "points"), dtype=np.float64),
     )
     solution = _solve(System(poisson_score, data, units), names)
 
     basis = np.eye(len(names))
-    basis[: len(centre) + 1, : len(centre) + 1] = uncentring(centre)
+    basis[: len(uncentring), : len(uncentring)] = uncentring
     parameters = Parameters(Structure.of(np.zeros(len(names))), names, design.members, basis)
     facts = (
         ("Model", f"mean count m = time at risk * exp(beta'X{' + offset' if offset else ''})"),

@@ -133,10 +133,8 @@ class Batched:
         if self._in_numpy is None:
             fitting = min(INTERPRETED_BYTES / (self._work.bytes * self._lanes), INTERPRETED_BATCH)
             batch = self._narrowed(power_of_two_within(fitting))
-            rows = (
-                np.tile(x, (batch, *[1] * x.ndim))
-                for x in (self._inputs, self._context.multipliers)
-            )
+            examples = self._inputs, self._context.multipliers
+            rows = (jax.ShapeDtypeStruct((batch, *x.shape), x.dtype) for x in examples)
             self._in_numpy = _one_batch.program(self._function, self._shared.arrays, *rows)
         calls = math.ceil(evaluations / len(self._in_numpy.results))
         # A stored program is quicker still, and a device that was named must be the one used.
@@ -168,7 +166,7 @@ class Batched:
             try:
                 return self._on_device(plan, chunk, inputs, members)
             except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error):  # JAX has no class for it
+                if "RESOURCE_EXHAUSTED" not in str(error):  # XLA's status code; it has no class
                     raise
                 self._halve(plan, error)
 

@@ -22,8 +22,8 @@ Executor: TypeAlias = futures.Executor | DaskClient
 Range = tuple[int, int]
 
 REMOTE_TASKS = 64  # a backlog, which shows an adaptive cluster that more workers would help
-RECOUNT_SECONDS = 1.0
-REPLACEMENT_SECONDS = 600
+RECOUNT_SECONDS = 1.0  # between counts of a Dask cluster's threads
+REPLACEMENT_SECONDS = 600  # of waiting for a worker, once all have gone
 
 
 class Job(Protocol):

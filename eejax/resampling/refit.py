@@ -46,6 +46,16 @@ class _Drawing:
         return jnp.asarray(multipliers(self.scheme, key, indices, present, strata), self.dtype)
 
 
+def _longest_chunk(hardware: Hardware, held: int, work: Workload) -> int:
+    """`held` is the bytes that are kept for each resample until its chunk is done."""
+    if hardware.is_cpu:
+        longest = min(CHUNK_RESAMPLES, CHUNK_BYTES / held, PASS_BYTES / work.bytes)
+    else:
+        room = min(DEVICE_CHUNK_BYTES, hardware.call_bytes / 4)
+        longest = min(DEVICE_CHUNK_RESAMPLES, room / held)
+    return power_of_two_within(longest)
+
+
 class _Pipeline:
     """A job on one machine: it draws the weights, finds the roots, and works out the quantity."""
 
@@ -68,28 +78,17 @@ class _Pipeline:
             self._report = Batched(
                 function, shared, solution.theta, context, works[-1], batch=settings.batch
             )
-        functions = [
-            self._draw,
-            self._report,
-            *(f for x in self.solvers for f in (x.values, x.slopes)),
-        ]
-        self.interpreted = all(x is None or x.interpreted for x in functions)
+        solving = (function for x in self.solvers for function in (x.values, x.slopes))
+        self.interpreted = all(x.interpreted for x in (self._draw, self._report, *solving) if x)
 
-        work = max(works)
         if settings.batch is not None:
-            hardware.require_room(settings.batch, work)
+            hardware.require_room(settings.batch, max(works))
         # Newton keeps about ten matrices for each resample.
-        numbers = 10 * len(solution.theta) ** 2 + quantity.size
-        held = drawing.dtype.itemsize * len(units.present) + 8 * numbers
+        held = context.multipliers.nbytes + 8 * (10 * len(solution.theta) ** 2 + quantity.size)
+        longest = _longest_chunk(hardware, held, max(works))
         if runs_python((solution.system.equation, quantity.function)):
-            longest: float = CALLBACK_RESAMPLES
-        elif hardware.is_cpu:
-            longest = min(CHUNK_RESAMPLES, CHUNK_BYTES / held, PASS_BYTES / work.bytes)
-        else:
-            room = min(DEVICE_CHUNK_BYTES, hardware.call_bytes / 4)
-            longest = min(DEVICE_CHUNK_RESAMPLES, room / held)
-        capacity = max(power_of_two_within(longest), settings.batch or 1)
-        self.capacity = min(capacity, power_of_two_for(count))
+            longest = min(longest, CALLBACK_RESAMPLES)
+        self.capacity = min(max(longest, settings.batch or 1), power_of_two_for(count))
 
     @float64
     def run(self, indices: NDArray) -> NDArray:

@@ -120,15 +120,12 @@ class Settings(NamedTuple):
 
 
 class ChunkSolver:
-    """For a part that has no parts of its own."""
+    """The roots of one equation, which has no parts of its own, for any chunk of one job."""
 
     def __init__(self, part: Part, settings: Settings, context: Context) -> None:
-        self._part, self._solution = part, (solution := part.solution)
-        theta, pilot, (equation, data, units) = (
-            solution.theta,
-            solution.policy.pilot,
-            solution.system,
-        )
+        self._part, self._solution = part, part.solution
+        solution, theta, pilot = part.solution, part.solution.theta, part.solution.policy.pilot
+        equation, data, units = solution.system
         unit = step_unit(standard_errors(solution.inverse, solution.meat), theta)
         self._known = broyden.Known(theta, solution.inverse, unit, settings.tolerance)
         pilots = [] if pilot is None else pilot.within(part.position).separately()
@@ -140,10 +137,8 @@ class ChunkSolver:
         self.work = workload_of(equation, theta, data, units)
 
         arrays = data, units, part.position
-        shared, batched = (
-            Shared(arrays),
-            functools.partial(Batched, context=context, work=self.work),
-        )
+        shared = Shared(arrays)
+        batched = functools.partial(Batched, context=context, work=self.work)
         self.values = batched(
             EachResample(equation), shared, theta, passes=BROYDEN_STEPS, batch=settings.batch
         )
@@ -161,7 +156,8 @@ class ChunkSolver:
             work=Workload(bytes=units.present.nbytes),
         )
         self.loop: Batched | None = None
-        long = self.values.demand > LONG_JOB_SECONDS and not pilots  # which need `values` anyway
+        # With a pilot, U must be compiled on its own in any case.
+        long = self.values.demand > LONG_JOB_SECONDS and not pilots
         if not self.values.interpreted and (long or not context.hardware.is_cpu):
             inside = Shared((*arrays, solution.scores, self._known))
             self.loop = batched(

@@ -1,4 +1,7 @@
-"""Corrections to the influence of each cluster when there are few of them."""
+"""Corrections to the influence of each cluster when there are few of them.
+
+They are n / (n - p), Fay and Graubard's bias correction, and the leave-one-cluster-out jackknife.
+"""
 
 import dataclasses
 import itertools

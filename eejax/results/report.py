@@ -14,8 +14,8 @@ from eejax.data.tables.arguments import Label
 
 Facts: TypeAlias = tuple[tuple[str, str], ...]
 
-WIDTH = 96
-MOST_ROWS = 60
+WIDTH = 96  # characters in a line
+MOST_ROWS = 60  # of a table, beyond which it is abridged
 
 
 LATEX = {

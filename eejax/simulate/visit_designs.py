@@ -12,8 +12,8 @@ from eejax.data.readers.visits import END, EVENT, REGULAR
 from eejax.eventdata.events import EventData
 from eejax.simulate.process import Frailty, Seed, draw_frailty, poisson_times
 
-PERIOD, CHANGE = 20, 10.0
-UNRECORDED = -1
+PERIOD, CHANGE = 20, 10.0  # the length of follow-up, and a time at which covariates may change
+UNRECORDED = -1  # the kind of a time point that makes no row
 
 
 class _Occasions(NamedTuple):

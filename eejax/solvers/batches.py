@@ -22,7 +22,7 @@ def times(matrix: Array, vector: Array) -> Array:
     return (matrix @ vector[..., None])[..., 0]
 
 
-def select(batch: PyTree, members: Array | int | None) -> PyTree:
+def select(batch: PyTree, members: Array | slice | int | None) -> PyTree:
     return jax.tree.map(lambda x: x[members], batch)
 
 

@@ -15,7 +15,7 @@ from eejax.solvers.root import DOUBTFUL_FLATTENING
 
 TOLERANCE = 2e-7  # of a step, in standard errors; the last step is still taken
 MAX_TOLERANCE_RELAXATION = 50.0  # the factor by which fast convergence may widen that tolerance
-MAX_STEPS = 25
+MAX_STEPS = 25  # before a refit is given up
 FIRST_SLOPE_CHANGE = 0.5  # the largest that is believed, as a share of the known slope
 
 # Without a Jacobian, a U that has only faded out cannot be told from a root. So a refit that

@@ -1,4 +1,4 @@
-"""Root finding led by an optax optimizer."""
+"""Root finding led by an optax optimizer, on the squared length of U in a fixed metric."""
 
 import dataclasses
 from typing import TYPE_CHECKING

@@ -33,8 +33,8 @@ Linearise: TypeAlias = Callable[[Array], tuple[Array, Jacobian]]
 LineariseMembers: TypeAlias = Callable[[Array, Array], tuple[Array, Jacobian]]
 
 TOLERANCE = 1e-7  # of a step, in standard errors; the last step is still taken
-ROUNDING_TOLERANCE = 1e-5  # when rounding error in U allows no further progress
-SMALLEST_DAMPING = 1e-12
+ROUNDING_TOLERANCE = 1e-5  # the same, when rounding error in U allows no further progress
+SMALLEST_DAMPING = 1e-12  # the share of a full step below which it has stalled
 
 # A parameter on its way to infinity flattens U. These are factors by which the slope has fallen.
 SUSPECT_FLATTENING = 1e4

@@ -1,4 +1,7 @@
-"""Telling whether two traced programs are certain to have the same value and derivatives."""
+"""Telling whether two traced programs are certain to have the same value and derivatives.
+
+The digest is a Merkle hash of the operations, their constants and any custom derivative rules.
+"""
 
 import enum
 import functools
@@ -10,10 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
 
 from eejax.core.arrays import Array
-from eejax.execution.programs import TracedProgram, type_of
+from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram, unclosed
+from eejax.execution.programs import type_of
 
 # The Fay-Graubard correction of a GMM fit takes the most derivatives.
 HIGHEST_DERIVATIVE = 3
@@ -63,7 +66,7 @@ _spelt = functools.cache(str)  # NumPy is slow to name a type
 
 
 class _Reader:
-    """Each value is hashed from those that it is made of, so the order of steps does not count."""
+    """Each value is hashed from its operands, so the order of operations does not count."""
 
     def __init__(self) -> None:
         self.complete, self.own_rules = True, False
@@ -71,7 +74,7 @@ class _Reader:
 
     def program(self, program: TracedProgram, derivatives: int, fixed: Sequence[bool] = ()) -> str:
         """`fixed` marks the inputs that are known to be constants."""
-        jaxpr = program.jaxpr if hasattr(program, "jaxpr") else program
+        jaxpr = unclosed(program)
         inputs = enumerate([*jaxpr.invars, *jaxpr.constvars])
         known = {variable: _hash(place, _type(variable.aval)) for place, variable in inputs}
         constants = {x for x, is_fixed in zip(jaxpr.invars, fixed, strict=False) if is_fixed}
@@ -85,25 +88,25 @@ class _Reader:
             ]
 
         effects = []
-        for step in jaxpr.eqns:
-            fixed = [isinstance(x, Literal) or x in constants for x in step.invars]
-            digest = _hash(self._step(step, derivatives, fixed), read(step.invars))
-            known.update({x: f"{digest}.{place}" for place, x in enumerate(step.outvars)})
+        for eqn in jaxpr.eqns:
+            fixed = [isinstance(x, Literal) or x in constants for x in eqn.invars]
+            digest = _hash(self._step(eqn, derivatives, fixed), read(eqn.invars))
+            known.update({x: f"{digest}.{place}" for place, x in enumerate(eqn.outvars)})
             if all(fixed):
-                constants.update(step.outvars)
-            if step.effects:
+                constants.update(eqn.outvars)
+            if eqn.effects:
                 effects.append(digest)
         return _hash([_type(x.aval) for x in jaxpr.invars], read(jaxpr.outvars), effects)
 
-    def _step(self, step: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str:
-        name = step.primitive.name
+    def _step(self, eqn: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str:
+        name = eqn.primitive.name
         self.operations.add(name)
         if name == "jit":
-            return self.program(step.params["jaxpr"], derivatives, fixed)
+            return self.program(eqn.params["jaxpr"], derivatives, fixed)
         if name in RULES:
-            value = self.program(step.params["call_jaxpr"], 0, fixed)
-            return _hash(name, value, self._rule(step, derivatives, fixed))
-        return _hash(name, self._setting(step.params, derivatives))
+            value = self.program(eqn.params["call_jaxpr"], 0, fixed)
+            return _hash(name, value, self._rule(eqn, derivatives, fixed))
+        return _hash(name, self._setting(eqn.params, derivatives))
 
     def _setting(self, setting: Any, derivatives: int) -> object:
         if isinstance(setting, PLAIN_TYPES):
@@ -121,18 +124,18 @@ class _Reader:
         self.complete = False
         return type(setting).__name__
 
-    def _rule(self, step: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str | None:
+    def _rule(self, eqn: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str | None:
         """A derivative rule is Python code too, but tracing it shows what it does."""
-        about = getattr(step.params.get("jvp_jaxpr_fun"), "debug_info", None)
+        about = getattr(eqn.params.get("jvp_jaxpr_fun"), "debug_info", None)
         if about is not None and (about.func_filename or "").startswith(JAX_MATHS):
             return about.func_name
         self.own_rules = True
         if derivatives == 0 or all(fixed):
             return None
-        if step.params.get("symbolic_zeros"):  # it may act otherwise when some inputs are fixed
+        if eqn.params.get("symbolic_zeros"):  # it may act otherwise when some inputs are fixed
             self.complete = False
         try:
-            derivative = _trace_rule(step, fixed)
+            derivative = _trace_rule(eqn, fixed)
         except Exception:  # any error of the rule's own shows again if the engine needs the rule
             self.complete = False
             return None
@@ -143,27 +146,27 @@ def _is_from_jax(thing: Any) -> bool:
     return str(getattr(thing, "__module__", "")).startswith("jax.")
 
 
-def _trace_rule(step: JaxprEqn, fixed: Sequence[bool]) -> Any:
-    inputs = [type_of(x) for x in step.invars]
+def _trace_rule(eqn: JaxprEqn, fixed: Sequence[bool]) -> Any:
+    inputs = [type_of(x) for x in eqn.invars]
     moving = [
         place
-        for place in range(step.params["num_consts"], len(inputs))
+        for place in range(eqn.params["num_consts"], len(inputs))
         if jnp.issubdtype(inputs[place].dtype, jnp.inexact) and not fixed[place]
     ]
 
     def derivative(given: list[Array], changes: list[Array], outputs: list[Array]) -> Any:
         def function(*moved: Array) -> list[Array]:
             arguments = dict(enumerate(given)) | dict(zip(moving, moved, strict=True))
-            settings = step.primitive.get_bind_params(step.params)
-            return _inexact(step.primitive.bind(*arguments.values(), **settings))
+            settings = eqn.primitive.get_bind_params(eqn.params)
+            return _inexact(eqn.primitive.bind(*arguments.values(), **settings))
 
         point = [given[place] for place in moving]
-        if step.primitive.name == "custom_jvp_call":
+        if eqn.primitive.name == "custom_jvp_call":
             return jax.jvp(function, point, changes)
         value, pullback = jax.vjp(function, *point)
         return value, pullback(outputs)
 
-    results = _inexact([type_of(x) for x in step.outvars])
+    results = _inexact([type_of(x) for x in eqn.outvars])
     return jax.make_jaxpr(derivative)(inputs, [inputs[place] for place in moving], results)
 
 

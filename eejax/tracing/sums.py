@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
 
 from eejax.core.arrays import Array
-from eejax.execution.programs import TracedProgram, bind, type_of
+from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram, bind, unclosed
+from eejax.execution.programs import type_of
 
 # Of one sum. A value that is used twice is visited twice, so without a limit this is exponential.
 MOST_VISITS = 200
@@ -28,20 +28,20 @@ Labels = tuple[int | None, ...]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Node:
-    """A value of the program, with the step that made it."""
+    """A value of the program, with the operation that made it."""
 
     value: Array
     varies: bool  # from one resample to the next
-    step: JaxprEqn | None = None
+    eqn: JaxprEqn | None = None
     inputs: tuple["Node", ...] = ()
 
     @property
     def operation(self) -> str:
-        return "" if self.step is None else self.step.primitive.name
+        return "" if self.eqn is None else self.eqn.primitive.name
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {} if self.step is None else self.step.params
+        return {} if self.eqn is None else self.eqn.params
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,47 +65,47 @@ class _Total(NamedTuple):
 def run_with_sums_inside(program: TracedProgram, inputs: Sequence[Node], units: int) -> list[Node]:
     """Evaluate a traced program, in which the sums over axes of length `units` may be rearranged.
 
-    The steps that this makes needless are still run, so trace it and remove them.
+    The operations that this makes needless are still run, so trace it and remove them.
     """
     constants = [Node(value, varies=False) for value in program.consts]
-    jaxpr = program.jaxpr
+    jaxpr = unclosed(program)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
     def read(variable: Any) -> Node:
         is_literal = isinstance(variable, Literal)
         return Node(variable.val, varies=False) if is_literal else known[variable]
 
-    for step in jaxpr.eqns:
-        operands = tuple(map(read, step.invars))
-        if step.primitive.name == "jit":
-            results = run_with_sums_inside(step.params["jaxpr"], operands, units)
+    for eqn in jaxpr.eqns:
+        operands = tuple(map(read, eqn.invars))
+        if eqn.primitive.name == "jit":
+            results = run_with_sums_inside(eqn.params["jaxpr"], operands, units)
         else:
-            results = _run_step(step, operands, units)
-        known.update(zip(step.outvars, results, strict=True))
+            results = _run_eqn(eqn, operands, units)
+        known.update(zip(eqn.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _run_step(step: JaxprEqn, operands: tuple[Node, ...], units: int) -> list[Node]:
+def _run_eqn(eqn: JaxprEqn, operands: tuple[Node, ...], units: int) -> list[Node]:
     varies = any(operand.varies for operand in operands)
-    for node, axis, weights in _as_sums(step, operands):
-        in_double = jnp.result_type(node.value) == type_of(step.outvars[0]).dtype == jnp.float64
+    for node, axis, weights in _as_sums(eqn, operands):
+        in_double = jnp.result_type(node.value) == type_of(eqn.outvars[0]).dtype == jnp.float64
         if in_double and node.varies and node.shape[axis] == units > 1:
             total = _Sum().over(node, axis, jnp.ones(units) if weights is None else weights)
             if total.saves_work:
                 return [Node(total.value, varies)]
-    if _is_data_times_vector(step, operands):
+    if _is_data_times_vector(eqn, operands):
         # The vector goes first, so that a batch comes out as resamples by rows, like the weights.
         matrix, vector = (operand.value for operand in operands)
-        axis = int(step.params["dimension_numbers"][0][0][0])
+        axis = int(eqn.params["dimension_numbers"][0][0][0])
         return [Node(jnp.tensordot(vector, matrix, (0, axis)), varies)]
-    results = bind(step, [operand.value for operand in operands])
-    if step.primitive.multiple_results:
+    results = bind(eqn, [operand.value for operand in operands])
+    if eqn.primitive.multiple_results:
         return [Node(value, varies) for value in results]
-    return [Node(value=results[0], varies=varies, step=step, inputs=operands)]
+    return [Node(value=results[0], varies=varies, eqn=eqn, inputs=operands)]
 
 
-def _is_data_times_vector(step: JaxprEqn, operands: tuple[Node, ...]) -> bool:
-    if step.primitive.name != "dot_general" or not _as_sums(step, operands):
+def _is_data_times_vector(eqn: JaxprEqn, operands: tuple[Node, ...]) -> bool:
+    if eqn.primitive.name != "dot_general" or not _as_sums(eqn, operands):
         return False
     matrix, vector = operands
     is_vector = vector.varies and len(vector.shape) == 1
@@ -113,17 +113,17 @@ def _is_data_times_vector(step: JaxprEqn, operands: tuple[Node, ...]) -> bool:
         is_vector
         and not matrix.varies
         and _same_type(*operands)
-        and type_of(step.outvars[0]).dtype == jnp.float64
+        and type_of(eqn.outvars[0]).dtype == jnp.float64
     )
 
 
-def _as_sums(step: JaxprEqn, operands: tuple[Node, ...]) -> list[tuple[Node, int, Array | None]]:
-    """The ways to read a step as an array, an axis of it, and the weights of a sum along that."""
-    if step.primitive.name == "reduce_sum" and len(step.params["axes"]) == 1:
-        return [(operands[0], int(step.params["axes"][0]), None)]
-    if step.primitive.name != "dot_general":
+def _as_sums(eqn: JaxprEqn, operands: tuple[Node, ...]) -> list[tuple[Node, int, Array | None]]:
+    """The ways to read an operation as an array, an axis, and the weights of a sum along it."""
+    if eqn.primitive.name == "reduce_sum" and len(eqn.params["axes"]) == 1:
+        return [(operands[0], int(eqn.params["axes"][0]), None)]
+    if eqn.primitive.name != "dot_general":
         return []
-    contracted, batched = step.params["dimension_numbers"]
+    contracted, batched = eqn.params["dimension_numbers"]
     if batched[0] or len(contracted[0]) != 1:
         return []
     return [
@@ -195,8 +195,8 @@ class _Sum:
         return _Factor(Node(total.value, varies=True), others), True
 
     def _through(self, node: Node, axis: int, weights: Array) -> _Total | None:
-        """The sum, taken before a linear step that treats all rows alike."""
-        if node.step is None or self.visits > MOST_VISITS:
+        """The sum, taken before a linear operation that treats all rows alike."""
+        if node.eqn is None or self.visits > MOST_VISITS:
             return None
         operation, settings = node.operation, node.settings
         shape = node.shape[:axis] + node.shape[axis + 1 :]

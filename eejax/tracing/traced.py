@@ -7,9 +7,7 @@ would keep giving the answer for the old value. Here the key is what the functio
 import copy
 import dataclasses
 import functools
-import re
 import uuid
-import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,20 +15,18 @@ import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 
 from eejax.core.arrays import Array, PyTree
 from eejax.core.errors import DataError, EejaxError
-from eejax.core.runtime import float64
-from eejax.execution.programs import (
+from eejax.core.jax_internals import (
     CHANGED_INTERNALS,
     TracedProgram,
-    all_steps,
-    nested_programs,
-    run_inlined,
-    without_needless_steps,
+    forget_conversion,
+    with_constants,
 )
+from eejax.core.runtime import float64
+from eejax.execution.programs import all_eqns, nested_programs, run_inlined, without_dead_code
 from eejax.tracing.fingerprints import Fingerprint, fingerprint
 from eejax.tracing.modes import OnLeaves, in_both_modes
 from eejax.tracing.sums import Node, run_with_sums_inside
@@ -48,7 +44,7 @@ CHANGED = (
 )
 
 
-class _Program(NamedTuple):
+class _Trace(NamedTuple):
     jaxpr: TracedProgram
     tree: PyTreeDef  # of the result
     output: PyTree  # the result with zeros for values, and its dicts in the order written
@@ -64,17 +60,17 @@ class Traced:
         self._examples = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.result_type(leaf)), examples
         )
-        self._program = _trace(function, self._examples)
+        self._traced = _trace(function, self._examples)
         self._identify()
 
     @float64
     def _identify(self) -> None:
-        self._fingerprint = fingerprint(self._program.jaxpr)
+        self._fingerprint = fingerprint(self._traced.jaxpr)
         unique = None if self._fingerprint.complete else uuid.uuid4().hex
-        self._key = (self._fingerprint.digest, self._program.tree, unique)
+        self._key = (self._fingerprint.digest, self._traced.tree, unique)
 
     @functools.cached_property
-    def _program(self) -> _Program:
+    def _traced(self) -> _Trace:
         """Reached only after unpickling."""
         program = _trace(self._function, self._examples)
         if program.tree != self._key[1]:
@@ -83,31 +79,31 @@ class Traced:
         return program
 
     @float64
-    def _require_unchanged(self, program: _Program) -> None:
+    def _require_unchanged(self, program: _Trace) -> None:
         if fingerprint(program.jaxpr).digest != self._fingerprint.digest:
             raise EejaxError(CHANGED)
 
     @property
     def output(self) -> PyTree:
         """The result's pytree, with zeros for values."""
-        return self._program.output
+        return self._traced.output
 
     @property
     def jaxpr(self) -> TracedProgram:
-        """The steps as they were written."""
-        return self._program.jaxpr
+        """The operations as they were written."""
+        return self._traced.jaxpr
 
     @property
     def largest_array(self) -> int:
         """The number of entries in the largest array that the function makes."""
-        results = (x for step in all_steps(self.jaxpr) for x in step.outvars)
+        results = (x for eqn in all_eqns(self.jaxpr) for x in eqn.outvars)
         return max((getattr(x.aval, "size", 0) for x in results), default=0)
 
     def with_constants(self, change: Callable[[Any], Any]) -> "Traced":
         """A copy in which `change` has been applied to each array that the function captured."""
         changed = copy.copy(self)
-        jaxpr = ClosedJaxpr(self.jaxpr.jaxpr, [change(x) for x in self.jaxpr.consts])
-        changed._program = self._program._replace(jaxpr=jaxpr)
+        jaxpr = with_constants(self.jaxpr, [change(x) for x in self.jaxpr.consts])
+        changed._traced = self._traced._replace(jaxpr=jaxpr)
         changed._identify()
         return changed
 
@@ -121,13 +117,13 @@ class Traced:
             return function
         return in_both_modes(
             lambda *leaves: [jnp.asarray(x, jnp.float64) for x in function(*leaves)],
-            batches=all(step.params.get("vmap_method", True) for step in all_steps(program)),
+            batches=all(eqn.params.get("vmap_method", True) for eqn in all_eqns(program)),
         )
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         if self._fingerprint.own_rules:  # JAX runs a rule only now, as it compiles
-            self._require_unchanged(self._program)
-        return jax.tree.unflatten(self._program.tree, self._on_leaves(*jax.tree.leaves(arguments)))
+            self._require_unchanged(self._traced)
+        return jax.tree.unflatten(self._traced.tree, self._on_leaves(*jax.tree.leaves(arguments)))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -180,7 +176,7 @@ def _rearranged(program: TracedProgram, examples: tuple[PyTree, ...]) -> TracedP
         return [node.value for node in run_with_sums_inside(program, inputs, len(w))]
 
     try:
-        return without_needless_steps(jax.make_jaxpr(evaluate)(*examples))
+        return without_dead_code(jax.make_jaxpr(evaluate)(*examples))
     except CHANGED_INTERNALS:
         return program
 
@@ -189,7 +185,7 @@ def _rearranged(program: TracedProgram, examples: tuple[PyTree, ...]) -> TracedP
 _second_attempt = jax.make_user_context(default_value=False)
 
 
-def _trace(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> _Program:
+def _trace(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> _Trace:
     """JAX gives a captured NumPy array the precision of the first live program that used it."""
     program = _trace_once(function, examples)
     if _forget_conversions(program.jaxpr) & {np.dtype(np.float32), np.dtype(np.int32)}:
@@ -198,25 +194,20 @@ def _trace(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> _Pr
         _forget_conversions(program.jaxpr)
     # Copies, which do not change with the caller's arrays.
     constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in program.jaxpr.consts]
-    return program._replace(jaxpr=ClosedJaxpr(program.jaxpr.jaxpr, constants))
+    return program._replace(jaxpr=with_constants(program.jaxpr, constants))
 
 
 def _forget_conversions(program: TracedProgram) -> set[np.dtype]:
-    """Make JAX convert these captured NumPy arrays afresh next time. Returns their types.
-
-    It remembers each conversion until a weak reference reports that the result is gone.
-    """
+    """Make JAX convert these captured NumPy arrays afresh next time. Returns their types."""
     constants = (x for part in nested_programs(program) for x in getattr(part, "consts", ()))
     arrays = [x for x in constants if isinstance(x, np.ndarray)]
     for array in arrays:
-        for reference in weakref.getweakrefs(array):
-            if type(reference.__callback__).__module__ == "nanobind":
-                reference.__callback__(reference)
+        forget_conversion(array)
     return {array.dtype for array in arrays}
 
 
 @float64
-def _trace_once(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> _Program:
+def _trace_once(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> _Trace:
     written = []
 
     # A new function each time, so that JAX cannot answer from its cache of traces.
@@ -240,13 +231,13 @@ def _trace_once(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -
             "`float()`, `math.exp` and boolean indexing do. Use jnp.where and jnp functions."
         ) from error
     except (TypeError, ValueError) as error:
-        if isinstance(error, EejaxError) or not re.search("shape|dimension", str(error)):
+        if type(error) not in (TypeError, ValueError):  # it is the user's own kind, or ours
             raise
         raise DataError(
-            f"The function combines arrays of the wrong shape: {error} Check the shapes of "
-            "`init` and of the data."
+            f"The function cannot be traced: {error} Look for an array of the wrong shape or "
+            "type, in `init` and in the data."
         ) from error
-    return _Program(jaxpr, *written[0])
+    return _Trace(jaxpr, *written[0])
 
 
 def _zeros_as_written(result: PyTree) -> PyTree:

@@ -42,7 +42,7 @@ def test_nists_problems_from_both_starts():
             assert np.linalg.eigvalsh(fit.bread / np.outer(size, size))[0] > 0
             if not np.allclose(fit.theta, known["certified"], rtol=1e-4, atol=0):
                 missed.append((name, start))
-    assert len(missed) <= 6, missed
+    assert missed == []
 
 
 def two_means(m, y):
@@ -176,6 +176,13 @@ def test_starts_at_which_the_curvature_points_away():
     events = intervals("cgd")
     linear = ee.fit_rates(events, multiplicative="treat", multiplicative_link="linear")
     same(linear, ee.fit_rates(events, multiplicative="treat").transform(jnp.expm1))
+
+
+def test_newton_steps_back_from_the_flat_beyond_a_root():
+    """The first step lands near 130, where U is smaller, but has no slope."""
+    share = ee.rowwise(lambda t, y: y - jax.nn.sigmoid(t))
+    fit = ee.solve(share, 1.0 * (np.arange(100) < 90), -5.0, solver=ee.solvers.Newton())
+    close(fit.theta, np.log(9))
 
 
 def test_a_failure_claims_only_what_is_known():

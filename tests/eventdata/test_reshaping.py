@@ -55,6 +55,8 @@ def test_a_subset_of_visits():
 def test_a_bad_condition_is_refused(condition, message):
     events = intervals(GAPS.assign(bmi=np.where(GAPS.id == 0, np.nan, 20)))
     assert events.subset("bmi.notna() and bmi < 25").n_subjects == 79
+    with pytest.raises(ee.DataError, match="Did you mean 'bmi'"):
+        events.subset("bmi.notna() and not bmj < 25")
     with pytest.raises(ee.DataError, match=message):
         events.subset(condition)
 

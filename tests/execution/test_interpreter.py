@@ -236,7 +236,7 @@ def test_repeated_operations_are_shared_but_zeros_of_either_sign_are_not():
 
 def test_every_rule_has_a_case():
     traced = (jax.make_jaxpr(function)(*arguments) for function, *arguments in CASES.values())
-    tried = {step.primitive.name for program in traced for step in programs.all_steps(program)}
+    tried = {step.primitive.name for program in traced for step in programs.all_eqns(program)}
     only_in_some_versions = {"stack", "unstack", "tile", "empty", "empty2", "le_to", "lt_to"}
     only_in_some_versions |= {"log2", "polynomial", "sinpi", "cospi"}
     assert {*interpreter.RULES, *interpreter.CONTROL} - tried <= only_in_some_versions

@@ -1,5 +1,7 @@
 """A fit, its resamples and its jackknife are solved by one policy, and accepted by one test."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -147,7 +149,7 @@ def test_resamples_are_led_by_the_optimizer_that_led_the_fit():
         1.0,
         solver=ee.solvers.Optax(optax.adam(0.1), 20),
     )
-    resamples = fit.bootstrap(6, seed=1)
+    resamples = pickle.loads(pickle.dumps(fit)).bootstrap(6, seed=1)
     means = [np.average([*[0.001] * 39, 40], weights=resamples.weights(k)) for k in range(6)]
     assert min(means) < 0.01
     close(resamples.draws.theta, np.cbrt(means))
@@ -201,6 +203,16 @@ def test_a_dispersion_that_has_faded_is_never_a_root():
             np.array(samples)
         )
     assert len(samples) > 50 and np.isnan(roots).all()
+
+
+def test_a_distant_root_of_a_resample_must_pass_the_test_too():
+    def rate(theta, y, w):  # above 0.5, all of it is lost to rounding, though not its slope
+        large = jnp.where(theta > 0.5, 1e20, 0.0)
+        return w @ (jnp.maximum(large + (1 - theta * y), -1e30) - large)
+
+    resamples = ee.solve(rate, np.append(np.ones(49), 1000), 0.0).bootstrap(20, seed=1)
+    with_the_largest = [resamples.weights(k)[49] > 0 for k in range(20)]
+    assert resamples.converged.tolist() == with_the_largest and not all(with_the_largest)
 
 
 def test_a_slope_that_is_only_approximate_is_no_sign_of_a_false_root():

@@ -117,3 +117,21 @@ def test_a_band_from_the_covariance_is_the_band_from_the_clusters(monkeypatch):
     expected = critical()
     monkeypatch.setattr(influence, "MANY_CLUSTERS", 0)
     assert 0 < np.abs(critical() - expected).max() < 0.04  # four Monte Carlo errors
+
+
+@pytest.mark.filterwarnings("ignore:The estimate of .* rests almost wholly")
+def test_fay_and_graubard_cap_a_leverage_at_three_quarters():
+    """For a weighted mean, a unit's leverage is its share of the weight: here 0.9 for the first."""
+    y, w = np.random.default_rng(0).normal(size=31), np.append(270, np.ones(30))
+    scores, leverage = w * (y - w @ y / 300), np.append(0.75, np.full(30, 1 / 300))
+    fit = ee.solve(lambda t, y, w: w @ (y - t), y, 0.0, weights=w).corrected("fay_graubard")
+    close(fit.bse, [np.sqrt(np.sum(scores**2 / (1 - leverage))) / 300], 1e-12)
+
+
+def test_satterthwaites_degrees_of_freedom():
+    """Each squared influence counts as a variance whose own variance is its square."""
+    curve = ee.mean_function(intervals("cgd"), times=[50, 150, 300])
+    squares = curve.influence.to_numpy() ** 2
+    expected = 2 * squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0)
+    assert expected.min() > 2
+    close(curve._uncorrected.freedom(), expected, 1e-9)

@@ -152,6 +152,14 @@ def test_with_a_level_for_each_cluster_only_those_levels_are_named():
         ee.fit_rates(EQUAL, multiplicative="x + C(site)", cluster="site")
 
 
+def test_two_unequal_clusters_that_carry_a_level_are_both_named():
+    """The lighter has a leverage of only 0.2 while the other is there."""
+    data = {"y": np.random.default_rng(0).normal(size=60), "rare": np.arange(60) < 5}
+    site = np.maximum(np.arange(60), 3)
+    with warns(r"'theta\[1\]' rests almost wholly.*among 3, 4"):
+        ee.solve(ee.equations.glm("y", [1, "rare"]), data, np.zeros(2), cluster=site)
+
+
 def test_a_fit_that_starts_at_its_root_is_examined_too():
     y, alone = RNG.normal(size=50), np.arange(50) == 7
     groups = np.column_stack([~alone, alone]) * 1.0

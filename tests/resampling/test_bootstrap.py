@@ -167,11 +167,11 @@ def test_a_jax_whose_programs_cannot_be_rebuilt_gives_the_same_draws(monkeypatch
 
     expected, refused = analyse(1).bootstrap(20, seed=1).draws, []
 
-    def other_signature(*arguments):
+    def other_signature(*arguments, **_):
         refused.append(arguments)
         raise TypeError("unexpected argument")
 
-    monkeypatch.setattr(programs, "ClosedJaxpr", other_signature)
+    monkeypatch.setattr(programs, "rebuilt", other_signature)
     close(analyse(1.0).bootstrap(20, seed=1).draws, expected, 1e-9)
     assert refused
     unsplit = jax.jit(lambda x, w: hoist_invariants(lambda x: x * (w @ w), x)(x + 1))

@@ -9,7 +9,7 @@ from helpers import intervals
 
 import eejax as ee
 from eejax import equations as eq
-from eejax.resampling.fragility import DEALS, is_fragile
+from eejax.resampling.fragility import SPLITS, is_fragile
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimate of .* rests almost wholly")
 
@@ -92,12 +92,12 @@ def test_ordinary_fits_need_no_check():
         assert not fragile(fit) and not fragile(fit, "leave_out")
 
 
-@pytest.mark.parametrize("deal", DEALS["multinomial"])
-def test_the_chance_of_passing_and_then_losing_all_vital_clusters(deal):
-    """Deal them one at a time, following how many of the piles that are tried hold one."""
-    held = np.arange(deal.tried + 1)
-    chance, onward, risks = 1.0 * (held == 0), (deal.tried - held) / deal.piles, []
+@pytest.mark.parametrize("split", SPLITS["multinomial"])
+def test_the_chance_of_passing_and_then_losing_all_vital_clusters(split):
+    """Place them one at a time, following how many of the subsamples that are tried hold one."""
+    held = np.arange(split.tried + 1)
+    chance, onward, risks = 1.0 * (held == 0), (split.tried - held) / split.parts, []
     for vital in range(1, 60):
         chance = chance * (1 - onward) + np.append(0, (chance * onward)[:-1])
-        risks.append(chance[deal.needed :].sum() * np.exp(-vital))
+        risks.append(chance[split.needed :].sum() * np.exp(-vital))
     assert 0 < max(risks) < 1e-9

@@ -8,7 +8,8 @@ from jax.scipy.special import log_ndtr
 
 import eejax as ee
 from eejax import equations as eq
-from eejax.execution.programs import split_steps, steps_within
+from eejax.core.jax_internals import unclosed
+from eejax.execution.programs import eqns_within, split_eqns
 from eejax.tracing.traced import Traced
 
 RNG, N, P = np.random.default_rng(0), 37, 5
@@ -76,9 +77,9 @@ def test_a_common_form(form):
     with jax.enable_x64(True):
         agree(equation, theta)
         program = jax.make_jaxpr(Traced(equation, theta, DATA, W))(theta, DATA, W)
-    inputs = program.jaxpr.invars
-    steps, _ = split_steps(program, [*inputs[: len(jax.tree.leaves(theta))], inputs[-1]])
-    assert max(x.aval.size for step in steps_within(steps) for x in step.outvars) < N * P
+    inputs = unclosed(program).invars
+    steps, _ = split_eqns(program, [*inputs[: len(jax.tree.leaves(theta))], inputs[-1]])
+    assert max(x.aval.size for step in eqns_within(steps) for x in step.outvars) < N * P
 
 
 def random_row(rng, depth):

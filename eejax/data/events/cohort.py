@@ -23,8 +23,8 @@ from eejax.data.tables.entries import Entries
 from eejax.data.tables.table import is_name
 from eejax.data.tables.times import requested_times
 
-DEFAULT_TIMES = 10
-MOST_LEVELS = 200
+DEFAULT_TIMES = 10  # at which pseudo-observations are taken
+MOST_LEVELS = 200  # of censoring=
 # Default times end while an arm has this many at risk, and this share of it; at most half of it.
 WELL_FOLLOWED, FOLLOWED_SHARE = 20, 0.1
 

@@ -1,6 +1,7 @@
 """Keeping some of the subjects or of their time, and cutting follow-up into periods."""
 
 import dataclasses
+import keyword
 import re
 
 import numpy as np
@@ -164,8 +165,11 @@ def _query(records: Records, text: str) -> NDArray:
     try:
         found = frame.eval(text, engine="python", local_dict={}, global_dict={})
     except Exception as error:  # it is the user's code
-        unknown = re.search(r"name '(.*)' is not defined", str(error))
-        hint = records.table.explain_absence(unknown[1]) if unknown else ""
+        # Names that are neither methods nor functions.
+        read = [a or b for a, b in re.findall(r"`([^`]*)`|(?<![\w.])([^\W\d]\w*)\b(?!\()", code)]
+        unknown = [x for x in read if x not in names and not keyword.iskeyword(x)]
+        is_absent = unknown and isinstance(error, NameError)
+        hint = records.table.explain_absence(unknown[0]) if is_absent else ""
         raise DataError(f"The query {text!r} cannot be used: {error}. {hint}".strip()) from error
     if not isinstance(found, pd.Series) or not is_bool_dtype(Entries(found).plain().dtype):
         raise DataError(f"The query {text!r} must be true or false for each subject.")

@@ -18,7 +18,7 @@ from eejax.data.tables.table import Table, name_subjects
 from eejax.data.tables.times import Clock
 from eejax.data.tables.values import Column, complete_labels, covariate, labels, numbers
 
-UNKNOWN = -1
+UNKNOWN = -1  # the code of a missing event type
 
 
 class Intervals(NamedTuple):

@@ -12,9 +12,9 @@ from eejax.data.events.ordering import order_within
 from eejax.data.events.records import Records, Sampling
 from eejax.data.events.timeline import Timeline
 
-FEW_AT_RISK = 5
+FEW_AT_RISK = 5  # subjects; a point of a curve with fewer is warned of
 FEW_IN_GROUP = 5  # clusters
-BAND_EVENTS, BAND_AT_RISK = 10, 10
+BAND_EVENTS, BAND_AT_RISK = 10, 10  # the events and subjects that a point of a band needs
 # The sandwich misses about 1 / m of the variance in a stratum of m clusters.
 LARGEST_LOSS = 0.15
 

@@ -11,8 +11,8 @@ from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.ordering import keys
 from eejax.data.tables.distinct import sorted_distinct
 
-MOST_DEFAULT_TIMES = 500
-GRID_TIMES = 200
+MOST_DEFAULT_TIMES = 500  # event times at which a curve is given by default
+GRID_TIMES = 200  # that take their place when there are more
 FEW_GROUPS = 16  # up to here, one at a time is quicker: pairs sort and search slowly
 
 

@@ -183,8 +183,11 @@ def match_levels(column: Column, known: pd.Index) -> pd.Categorical:
     return pd.Categorical.from_codes(found, known.rename(None))
 
 
-def uncentring(centre: NDArray) -> NDArray:
-    """Maps (intercept, slopes) for columns minus `centre` to those for the columns themselves."""
-    basis = np.eye(len(centre) + 1)
+def with_intercept(matrix: NDArray) -> tuple[NDArray, NDArray]:
+    """A column of ones beside the centred columns, which keeps the Jacobian well conditioned.
+
+    The second result maps their coefficients to those of an intercept and the columns as given.
+    """
+    centre, basis = np.median(matrix, axis=0), np.eye(matrix.shape[1] + 1)
     basis[0, 1:] = -centre
-    return basis
+    return np.column_stack([np.ones(len(matrix)), matrix - centre]), basis

@@ -21,7 +21,7 @@ from eejax.core.errors import DataError, few, require_memory
 from eejax.data.formulas.formula_terms import Factor, Terms, unusable
 from eejax.data.tables.values import Locate
 
-MOST_COLUMNS = 2000
+MOST_COLUMNS = 2000  # of a design matrix
 SIZED = {"bs": "df", "cr": "df", "cs": "df", "cc": "df", "poly": "degree", "hashed": "levels"}
 
 

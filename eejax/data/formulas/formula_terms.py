@@ -17,7 +17,7 @@ from formulaic.utils.code import sanitize_variable_names
 from eejax.core.errors import DataError, few
 from eejax.data.tables.table import Table
 
-MOST_TERMS = 1000
+MOST_TERMS = 1000  # once a formula has been multiplied out
 QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 _FACTOR = "Write C(column) for a factor."
 _SPLINE = "Write cr(column, df=3, constraints='center') for a natural spline, or bs(column, df=3)."

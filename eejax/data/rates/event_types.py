@@ -12,7 +12,7 @@ from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.ordering import keys
 from eejax.data.events.records import UNKNOWN, Records
-from eejax.data.formulas.designs import Design, uncentring
+from eejax.data.formulas.designs import Design, with_intercept
 from eejax.data.formulas.formulas import Formula, incomplete_rows
 from eejax.data.formulas.identification import require_identified
 from eejax.data.tables.arguments import FormulaSpec
@@ -64,13 +64,13 @@ def read_type_model(
     design, matrix = Design.fit(formula, history, rows)
     known = kind != UNKNOWN
     require_identified(matrix[known], np.ones(known.sum()), design.names)
-    centre, size = matrix.mean(axis=0), bucket(len(rows), "typed events")
+    (columns, uncentring), size = with_intercept(matrix), bucket(len(rows), "typed events")
     arrays = EventTypes(
         subject=pad_indices(records.event_subject, size),
-        design=pad(np.column_stack([np.ones(len(rows)), matrix - centre]), size),
+        design=pad(columns, size),
         observed=pad(kind[:, None] == np.arange(len(types)), size, dtype=np.float64),
         entry=process.events.row * len(types) + process.event_group % len(types),
         weight=None if weight is None else pad(weight[records.events.interval], size),
     )
     names = [f"{name}|{level}" for level in types[1:] for name in ("Intercept", *design.names)]
-    return TypeModel(arrays, names, np.kron(np.eye(len(types) - 1), uncentring(centre)))
+    return TypeModel(arrays, names, np.kron(np.eye(len(types) - 1), uncentring))

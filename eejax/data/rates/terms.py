@@ -19,8 +19,8 @@ from eejax.data.tables.table import Table
 
 ByType: TypeAlias = bool | str | Sequence[str] | None
 
-COMMON = -1
-ROWS_FOR_CENTRE = 20_000
+COMMON = -1  # the code of a term that applies to every event type
+ROWS_FOR_CENTRE = 20_000  # about so many rows are sampled for the medians
 
 
 def read_designs(

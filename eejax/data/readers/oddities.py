@@ -10,7 +10,7 @@ from eejax.data.tables.table import name_subjects
 from eejax.data.tables.values import Column, flags, names_censoring, spelt
 
 ENOUGH = 10  # cases, for a pattern to be no accident
-NEARLY_ALL = 0.9
+NEARLY_ALL = 0.9  # the share of cases that must show a pattern
 # Times the span of the events: follow-up before the first of them, and after the last.
 LONGEST_BEFORE, LONGEST_AFTER = 5.0, 10.0
 

@@ -26,7 +26,7 @@ from eejax.data.tables.table import Table, is_name, name_subjects
 from eejax.data.tables.times import Clock
 from eejax.data.tables.values import flags, numbers
 
-END, EVENT, REGULAR = 0, 1, 2
+END, EVENT, REGULAR = 0, 1, 2  # the kinds of row
 
 
 class Rows(NamedTuple):

@@ -23,7 +23,7 @@ MISSING_MARK = re.compile(
 CENSORED_NUMBER = re.compile(r"([<>\u2264\u2265]=?)\s*[-+]?[\d.,]+")
 DECORATED_NUMBER = re.compile(r"[^\w\s]?\s?[-+\u2212]?\d[\d.,\s']*\s?[^\d\s]{0,8}")
 DIGIT = re.compile(r"\d")
-MANY_LEVELS = 10
+MANY_LEVELS = 10  # distinct labels, from which text starts to look like numbers or ids
 CENSORING_NAME = re.compile(
     r"(.*[_. ])?(cnsr|censor|censored|censoring)([_. ].*|\d*)", re.IGNORECASE
 )

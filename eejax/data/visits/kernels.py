@@ -14,11 +14,11 @@ from eejax.data.tables.distinct import sorted_distinct, without_runs
 
 GAUSSIAN_SD = 0.3706505546  # in bandwidths; it puts the quartiles at a quarter
 GAUSSIAN_REACH = 2.0  # bandwidths, or 5.4 standard deviations: no visit nearer counts as none
-BINS_PER_SD = 16
+BINS_PER_SD = 16  # of the Gaussian kernel, when it is binned
 BLOCK = 112  # bins; the Gaussian is cut off beyond these 7 standard deviations
 PARABOLA_BLOCK = 10.0  # bandwidths; longer ones would cut fewer windows, and lose more digits
 EDGE = 1e-9  # a visit this close to the edge of a window is on it
-STEPS_PER_BANDWIDTH = 32
+STEPS_PER_BANDWIDTH = 32  # of the quadrature over time
 
 
 class Smoother(NamedTuple):

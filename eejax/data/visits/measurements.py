@@ -24,7 +24,7 @@ from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.paths import CovariatePaths, carry_forward, interpolate
 from eejax.data.visits.visit_methods import CarryForward, Interpolate
 
-INTEGRATION_STEPS = 1000
+INTEGRATION_STEPS = 1000  # of the quadrature over the period
 
 
 class Measurements(NamedTuple):

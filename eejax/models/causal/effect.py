@@ -35,7 +35,7 @@ from eejax.results.solved import Linear, SolvedEquation
 # A regression, or the stacking weights of a Super Learner.
 NuisanceFit: TypeAlias = Fit | pd.Series | None
 
-POOR_OVERLAP = 0.01
+POOR_OVERLAP = 0.01  # a propensity score this close to 0 or 1 is warned of
 NEEDS_PROPENSITY = "This needs a propensity model: pass propensity= to causal_effect."
 
 

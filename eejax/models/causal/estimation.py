@@ -21,7 +21,7 @@ from eejax.core.padding import pad
 from eejax.data.events.cohort import cohort_support, lay_out_cohort, one_row_each, pseudo_times
 from eejax.data.events.records import Records
 from eejax.data.events.strata import subject_groups
-from eejax.data.formulas.designs import Design, uncentring
+from eejax.data.formulas.designs import Design, with_intercept
 from eejax.data.formulas.formulas import Formula, Values, quote
 from eejax.data.formulas.identification import require_identified
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Label, Missing, Numbers
@@ -278,8 +278,7 @@ def _fit_propensity(study: Study) -> Fit:
     records, sampling, units = study.records, study.sampling, units_of(study.sampling)
     design, matrix = Design.fit(study.formulas[0], records.table, records.intervals.row)
     require_identified(matrix, sampling.weights, design.names)
-    centre, names = np.median(matrix, axis=0), ["Intercept", *design.names]
-    columns = np.column_stack([np.ones(len(matrix)), matrix - centre])
+    (columns, uncentring), names = with_intercept(matrix), ["Intercept", *design.names]
     data = tuple(pad(x, len(units.weight), dtype=np.float64) for x in (columns, study.arm))
     try:
         system = System(logistic_score, data, units)
@@ -300,7 +299,7 @@ def _fit_propensity(study: Study) -> Fit:
         structure=Structure.of(np.zeros(len(names))),
         names=names,
         terms=design.members,
-        basis=uncentring(centre),
+        basis=uncentring,
     )
     return Fit(solved_on(sampling, solution), parameters, about)
 

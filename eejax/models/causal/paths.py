@@ -17,7 +17,7 @@ from eejax.data.tables.arguments import Axes, Label
 from eejax.equations.pseudo import PseudoValues
 from eejax.execution.compiled import compiled
 
-MOST_PATHS = 24
+MOST_PATHS = 24  # subjects in one plot
 
 
 @compiled()

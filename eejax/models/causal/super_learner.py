@@ -14,7 +14,7 @@ from eejax.core.errors import DataError, require_count
 Estimator: TypeAlias = Any
 Library: TypeAlias = Sequence[Estimator] | Mapping[str, Estimator]
 
-TREES = 100
+TREES = 100  # in a default forest
 
 
 @dataclasses.dataclass(frozen=True)

@@ -33,7 +33,7 @@ from eejax.results.hypothesis_tests import TestResult, normal_test, wald, warn_i
 TestWeight: TypeAlias = Literal["constant", "linear"]
 
 TITLE = "Pseudo-score test"
-MOST_GROUPS = 100
+MOST_GROUPS = 100  # that a test may compare
 
 
 def emphasis(weight: TestWeight, time: NDArray, upto: float, tolerance: float) -> NDArray:

@@ -25,7 +25,7 @@ from eejax.models.rates.specification import RateModel
 from eejax.resampling.small_sample import leave_one_out
 
 CANDIDATES = {"covariate_cv": 16, "likelihood_cv": 5}
-FOLDS = 10
+FOLDS = 10  # of clusters, in cross-validation
 FOLD_TOLERANCE = 1e-2  # of the last step, in standard errors: these roots only rank bandwidths
 NARROWEST = 0.01  # of the period
 MARGIN = 1.05  # above the narrowest workable bandwidth, where the nearest visit has no weight

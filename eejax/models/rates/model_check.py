@@ -20,10 +20,10 @@ from eejax.models.rates.specification import RateModel
 from eejax.results.model_check import ModelCheck, Suprema
 from eejax.results.solved import SolvedEquation
 
-MOST_TIMES, GRID_TIMES = 256, 64
-MOST_POINTS = 256
-MOST_PATTERNS = 2048
-KEPT_PATHS = 20
+MOST_TIMES, GRID_TIMES = 256, 64  # beyond so many event times, a grid of so many is used
+MOST_POINTS = 256  # distinct rows of covariates, beyond which their values are grouped
+MOST_PATTERNS = 2048  # the same, beyond which further covariates are left out of the grid
+KEPT_PATHS = 20  # simulated ones, for the plot
 OVERALL = "overall"
 
 

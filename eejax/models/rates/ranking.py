@@ -12,7 +12,7 @@ from eejax.data.formulas.formulas import quote, split_terms
 from eejax.eventdata.events import EventData, records_of
 from eejax.models.rates.regression import fit_rates
 
-MOST_TERMS = 10
+MOST_TERMS = 10  # each split of them into two parts is a fit
 
 
 def rank_models(events: EventData, terms: str | Sequence[str], **options: Any) -> pd.DataFrame:

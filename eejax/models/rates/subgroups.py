@@ -34,7 +34,7 @@ from eejax.results.report import Summary, spell, summarise
 from eejax.results.solved import Linear, joined
 
 OVERALL = ("Overall", "all")
-MOST_LEVELS = 20
+MOST_LEVELS = 20  # of the treatment or of a subgroup column
 
 
 class _Model(NamedTuple):

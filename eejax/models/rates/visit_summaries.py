@@ -39,7 +39,7 @@ from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit, Parameters
 from eejax.tracing.parameters import Structure
 
-DEFAULT_POINTS = 101
+DEFAULT_POINTS = 101  # times on a smoothed curve
 
 
 def _one_covariate(

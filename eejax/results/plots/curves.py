@@ -13,8 +13,8 @@ from eejax.results.description import Description
 from eejax.results.plots import style
 from eejax.results.report import spell
 
-FEW_POINTS = 15
-MOST_AT_RISK_ROWS = 12
+FEW_POINTS = 15  # a line through no more points than this shows each
+MOST_AT_RISK_ROWS = 12  # groups in a table of numbers at risk
 ESTIMATE, AT_RISK = "estimate", "at risk"  # the ids of what is drawn
 
 

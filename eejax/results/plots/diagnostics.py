@@ -8,8 +8,8 @@ from eejax.data.tables.arguments import Axes
 from eejax.results.plots import style
 from eejax.results.report import spell_p
 
-BINS = 8
-BALANCED = 0.1
+BINS = 8  # a covariate with no more values than this is drawn by level
+BALANCED = 0.1  # the standardised difference that is shaded as acceptable
 
 
 def residual_paths(

@@ -14,7 +14,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 LINES = ("-", "--", "-.", ":")
 MARKERS = ("o", "s", "^", "D", "v", "P")
 GREY = "#8C8C8C"
-NARROW_INCHES = 4.5
+NARROW_INCHES = 4.5  # narrower axes get a compact layout
 
 
 def axes(ax: Axes | None, height: float = 4.0) -> Axes:

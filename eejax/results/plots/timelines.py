@@ -14,7 +14,7 @@ from eejax.data.tables.arguments import Axes, ColumnSpec, Label
 from eejax.results.plots import style
 from eejax.results.report import spell
 
-MOST_LABELS = 60
+MOST_LABELS = 60  # subjects whose ids fit on the axis
 
 
 def _chosen(records: Records, subjects: int | Sequence[Label], group: NDArray) -> NDArray:

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from eejax.data.formulas.identification import middle_by_group
 from eejax.data.tables.entries import Entries
 
 WORDS = ["pear", "fig", None, "apple", "fig", "quince", "pear", "apple"]
@@ -48,13 +47,3 @@ def test_a_selection_has_its_own_levels_and_gaps(name, rows):
 def test_blank_text_is_missing_in_a_selection_too():
     entries = Entries(pd.Series(["a", " ", "b", "", None])).take(np.array([4, 1, 2, 3]))
     assert entries.missing.tolist() == [True, True, False, True]
-
-
-@pytest.mark.parametrize("groups", [2, 40, 700])
-def test_the_middle_of_each_group(groups):
-    rng = np.random.default_rng(groups)
-    values, group = rng.normal(size=(900, 3)).round(1), 2 * rng.integers(groups, size=900)
-    expected = pd.DataFrame(values).groupby(group).quantile(0.5, interpolation="higher")
-    used, middles = middle_by_group(values, group)
-    assert used.tolist() == expected.index.tolist()
-    np.testing.assert_array_equal(middles, expected)
