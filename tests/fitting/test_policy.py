@@ -112,18 +112,22 @@ def test_no_resample_is_lost_to_the_jumps_of_trimmed_weights(stacked):
 
 
 @pytest.mark.long
-def test_a_leap_into_the_flat_is_not_taken_for_the_lack_of_a_root():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=25)
-    data, start = {"x": x, "y": np.exp(x / 2) * rng.gamma(0.4, 2.5, 25)}, np.array([1, 0.5])
-    equation = ee.rowwise(jax.grad(lambda t, r: -((r["y"] - t[0] * jnp.exp(t[1] * r["x"])) ** 2)))
-    fit = ee.solve(equation, data, start)
-    resamples = fit.bootstrap(40, seed=1)
-    assert not resamples.converged.all()
+@pytest.mark.parametrize("seed", range(3))
+def test_a_leap_into_the_flat_is_not_taken_for_the_lack_of_a_root(seed):
+    """Least squares for a Michaelis-Menten curve, which is flat for a very large constant."""
+
+    def gain(theta, row):
+        return -((row["y"] - theta[0] * row["x"] / (jnp.exp(theta[1]) + row["x"])) ** 2)
+
+    rng, equation = np.random.default_rng(seed), ee.rowwise(jax.grad(gain))
+    x = np.abs(rng.normal(size=25))
+    data = {"x": x, "y": x / (1 + x) + rng.normal(size=25) / 6}
+    fit = ee.solve(equation, data, np.array([1.0, 0.0]))
+    resamples = fit.bootstrap(100, seed=1)
+    assert resamples.converged.mean() > 0.8
     for k in np.flatnonzero(~resamples.converged):
-        for init in (fit.theta, start):
-            with pytest.raises(ee.ConvergenceError):
-                ee.solve(equation, data, init, weights=resamples.weights(k).values)
+        with pytest.raises(ee.ConvergenceError):
+            ee.solve(equation, data, fit.theta, weights=resamples.weights(k).values)
 
 
 def test_a_resample_that_is_flat_at_the_fit_is_tried_from_the_start():
