@@ -39,7 +39,7 @@ def explain(root: Root, start: NDArray, names: NDArray) -> str:
             f"{np.array2string(theta, precision=4, threshold=8)}, but the loss does not curve "
             "upwards there in every direction. Try another start."
         )
-    if root.status == Status.FADED:
+    if root.status == Status.FLAT_TO_ROUNDING:
         return (
             f"No root was found: {few(names[root.blame], 10)} runs to infinity. At "
             f"{np.array2string(theta[root.blame], precision=4, threshold=8)} the equation has "

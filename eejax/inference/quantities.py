@@ -249,7 +249,7 @@ def _in_batches(
             results = program.interpret(arrays) if interpreted else program.execute(arrays)
         return then(start, *(np.asarray(x)[: end - start] for x in results))
 
-    # Two batches of LAPACK can deadlock: see SHARED_FACTORISING in devices.py.
+    # Two batches of LAPACK can deadlock: see SHARED_FACTORISING in parallel/devices.py.
     if interpreted or len(starts) == 1 or factorises(program.jaxpr):
         yield from map(batch, starts)
         return

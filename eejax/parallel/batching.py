@@ -30,7 +30,7 @@ BatchFunction: TypeAlias = Callable[[PyTree, Array, Array], Array]
 
 # A batch in NumPy is wide enough to hide Python's part, and stays within the cache.
 INTERPRETED_BATCH, INTERPRETED_BYTES = 128, 4e6
-SAVED_BY_XLA = 0.4  # the share of NumPy's time on one core that compiling saves
+SAVED_BY_XLA = 2 / 3  # the share of NumPy's time on one core that compiling saves
 
 
 class Shared:

@@ -212,7 +212,7 @@ class ChunkSolver:
         reference = sensitivity(solution.inverse, solution.meat)
         most_steps = DIRECT_STEPS if self._pilots else Newton.max_steps
         root = newton(linearise, starts, solution.meat, reference, most_steps)
-        # A root far away, or with an unlike slope (FADED), must pass the full test.
+        # A root far away, or with an unlike slope (FLAT_TO_ROUNDING), must pass the full test.
         near = _distance(self._known, np.asarray(root.theta), solution.theta) <= broyden.FARTHEST
         plain = (root.status == Status.CONVERGED) & near
         plain &= at_minima(np.asarray(root.jacobian), solution.policy.minima)

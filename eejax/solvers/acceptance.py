@@ -90,7 +90,9 @@ def judge(
     faded = xp.where(noisy.any(), noisy, (stuck[:, None] & subject).any(axis=0))
     on_ridge = _is_on_ridge(far, jacobian, inverse, unit)
     status = xp.where(on_ridge.any(), Status.SINGULAR.value, Status.CONVERGED.value)
-    return xp.where(faded.any(), Status.FADED.value, status), xp.where(faded.any(), faded, on_ridge)
+    return xp.where(faded.any(), Status.FLAT_TO_ROUNDING.value, status), xp.where(
+        faded.any(), faded, on_ridge
+    )
 
 
 def _is_noisy(nudged: _Probe, inverse: Array, unit: Array) -> Array:

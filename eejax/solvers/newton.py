@@ -102,7 +102,7 @@ class Newton:
 
         `meat`, the variance of U, sets the scale on which U counts as zero. `reference` is the
         `sensitivity` of a like equation that is known to be regular; a root whose slope is far
-        from that gets the status FADED.
+        from that gets the status FLAT_TO_ROUNDING.
         """
         return self.iterate(
             functools.partial(value_and_jacobian, function),
@@ -190,7 +190,7 @@ def newton(
     change = _ratio(final.point.sensitivity, reference)
     unlike = xp.maximum(change, 1 / change).max(axis=-1) > DOUBTFUL_FLATTENING
     doubtful = unlike & (root.status == Status.CONVERGED.value)
-    return root._replace(status=xp.where(doubtful, np.int32(Status.FADED), root.status))
+    return root._replace(status=xp.where(doubtful, np.int32(Status.FLAT_TO_ROUNDING), root.status))
 
 
 def _jacobian(slope: Jacobian) -> Array:

@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
     INFINITE = 4
     NO_ROOT = 5
     OUT_OF_STEPS = 6
-    FADED = 7  # U is zero, but is so flat that this may be only rounding
+    FLAT_TO_ROUNDING = 7  # U is zero, but is so flat that this may be only rounding
     SADDLE = 8  # a root, but not the minimum that was asked for
 
 

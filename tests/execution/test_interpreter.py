@@ -285,7 +285,7 @@ def ranges_as_matrices(x, k):
 @pytest.mark.parametrize(
     ("ours", "plain"), [(chain_of_steps, chain_of_indexing), (ranges_as_steps, ranges_as_matrices)]
 )
-def test_the_linear_steps_transform_as_plain_indexing_does(ours, plain):
+def test_the_linear_primitives_transform_as_plain_indexing_does(ours, plain):
     places = np.array([[3, 0], [0, 4], [1, 1]])
     for transformed, *arguments in (
         (lambda f: f, MATRIX, places),
