@@ -17,12 +17,12 @@ import numpy as np
 from eejax.core.arrays import NDArray
 from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram, unclosed
 from eejax.core.runtime import float64
-from eejax.execution import indexing, linear_rules, matrices, operations
+from eejax.execution import factorisations, indexing, linear_rules, operations
 from eejax.execution.operations import VIEWS, Operation, Shape, Types, Unknown
 from eejax.execution.programs import Atom
 from eejax.execution.routine import Call, Routine
 
-RULES = operations.RULES | indexing.RULES | linear_rules.RULES | matrices.RULES
+RULES = operations.RULES | indexing.RULES | linear_rules.RULES | factorisations.RULES
 # Operations that only run another program, and the setting that holds it.
 CALLS = {
     "jit": "jaxpr",
@@ -165,7 +165,7 @@ def _array_call(eqn: JaxprEqn) -> tuple[Operation, float]:
         operation = RULES[name](types, **settings)
     except TypeError as error:
         raise Unknown from error
-    if name in matrices.RULES and not types.operands[0].size:
+    if name in factorisations.RULES and not types.operands[0].size:
         raise Unknown
     return operation, OPERATION_SECONDS + _work(name, types, settings)
 
@@ -179,7 +179,7 @@ def _work(name: str, types: Types, settings: dict[str, Any]) -> float:
         summed = math.prod(shape[axis] for axis in settings["dimension_numbers"][0][0])
         return (MULTIPLICATION_SECONDS * summed + ENTRY_SECONDS) * types.result.size
     one_pass = ENTRY_SECONDS * max(x.size for x in (*types.operands, types.result))
-    if name in matrices.RULES:
+    if name in factorisations.RULES:
         return min(shape[-2:]) * (OPERATION_SECONDS + one_pass)
     if name == "sort":
         return math.log2(1 + shape[settings["dimension"]]) * one_pass * len(types.operands)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from eejax.core.arrays import Array, Function, NDArray
-from eejax.solvers.batches import namespace, select
+from eejax.solvers.control_flow import namespace, select
 from eejax.solvers.matrices import POOR_CONDITION, is_positive_definite
 from eejax.solvers.root import Status
 

@@ -1,7 +1,7 @@
 """Broyden's ("good") method, for an equation whose root is known for nearby weights.
 
 It needs no Jacobian, so nothing but U has to be traced. The same lines solve one equation inside
-`jit`, and a batch of them on the host: see batches.py.
+`jit`, and a batch of them on the host: see control_flow.py.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eejax.core.arrays import Array
-from eejax.solvers.batches import namespace, times, while_loop
+from eejax.solvers.control_flow import namespace, times, while_loop
 from eejax.solvers.root import DOUBTFUL_FLATTENING
 
 TOLERANCE = 2e-7  # of a step, in standard errors; the last step is still taken

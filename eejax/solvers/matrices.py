@@ -12,7 +12,7 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 
 from eejax.core.arrays import Array, NDArray
-from eejax.solvers.batches import choose, namespace, select, while_loop
+from eejax.solvers.control_flow import choose, namespace, select, while_loop
 
 # Past this condition number, rounding would reach the leading digits of a standard error.
 LARGEST_CONDITION = 1e12

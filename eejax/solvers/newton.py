@@ -1,6 +1,6 @@
 """Damped Newton iteration, with Deuflhard's natural monotonicity test for a step.
 
-The same lines solve one equation inside `jit`, and a batch of them on the host: see batches.py.
+One loop solves an equation inside `jit`, and a batch of them on the host: see control_flow.py.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from eejax.core.arrays import Array, Function
 from eejax.core.errors import require_count
 from eejax.core.runtime import promoting
 from eejax.execution.derivatives import value_and_jacobian
-from eejax.solvers.batches import choose, namespace, select, times, while_loop
+from eejax.solvers.control_flow import choose, namespace, select, times, while_loop
 from eejax.solvers.matrices import invert
 from eejax.solvers.root import (
     DOUBTFUL_FLATTENING,
