@@ -15,6 +15,7 @@ from eejax.fitting.solution import Solution
 from eejax.fitting.system import System, Units, VectorFunction, of_multipliers
 from eejax.solvers.matrices import invert
 from eejax.tracing.modes import NO_DERIVATIVE
+from eejax.tracing.traced import runs_python
 
 # Leverages. One of two clusters has 0.5 or more; once it is gone, the other has 1.
 HIGH, WHOLE = 0.4, 0.9
@@ -65,6 +66,9 @@ def carried_by_few(solution: Solution) -> tuple[NDArray, NDArray]:
         return nothing, nothing
     if not (heavy := shares.sum(axis=1) > HIGH).any():
         return nothing, nothing
+    if runs_python(system.equation):  # a callback must not see the weights below
+        whole = np.sort(shares, axis=0)[-2:].sum(axis=0) > WHOLE
+        return np.flatnonzero(whole), np.flatnonzero(heavy)
     reduced, inverse = without(heavy)
     # Another's leverage can grow only by the factor by which information falls in some direction.
     stretch = np.abs(np.linalg.eigvals(np.nan_to_num(inverse @ solution.jacobian))).max()

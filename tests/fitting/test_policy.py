@@ -187,6 +187,19 @@ def test_a_callback_sees_only_the_weights_of_the_fit_and_of_resamples(jackknife)
     assert seen == {w.tobytes() for w in (np.ones(n), *drawn)}
 
 
+def test_a_level_of_one_is_found_without_showing_a_callback_other_weights():
+    x, seen = np.column_stack([np.ones(40), np.arange(40) == 7]), []
+
+    def watched(theta, y, w):
+        jax.debug.callback(seen.append, w)
+        return (w * (y - x @ theta)) @ x
+
+    with pytest.warns(ee.EejaxWarning, match=r"of 'theta\[1\]' rests almost wholly.*among 7"):
+        ee.solve(watched, np.random.default_rng(0).normal(size=40), np.zeros(2))
+    jax.effects_barrier()
+    assert seen and (np.array(seen) == 1).all()
+
+
 def count_likelihood(theta, y):
     mean, size = jnp.exp(theta[0]), jnp.exp(theta[1])
     gammas = jax.lax.lgamma(y + size) - jax.lax.lgamma(size)
