@@ -3,24 +3,39 @@
 Apart from execution/linear_primitives.py, which defines primitives, only this file imports them.
 """
 
+import os
 import sys
-import weakref
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
-import numpy as np
-from jax.core import ShapedArray
+import jax
+from jax.core import ShapedArray, Tracer
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.extend import core
 from jax.extend.core import DropVar, JaxprEqn, Literal, Var, jaxpr_as_fun
 
-__all__ = ["DropVar", "JaxprEqn", "Literal", "ShapedArray", "Var", "jaxpr_as_fun", "reset_cache"]
+__all__ = [
+    "DropVar",
+    "JaxprEqn",
+    "Literal",
+    "ShapedArray",
+    "Tracer",
+    "Var",
+    "jaxpr_as_fun",
+    "reset_cache",
+]
 
 # A jaxpr with its constants: a ClosedJaxpr in JAX 0.10, and later the Jaxpr itself.
 TracedProgram: TypeAlias = Any
 
 # How a JAX that builds its programs otherwise would fail. Rebuilding one only ever saves time.
 CHANGED_INTERNALS = (AttributeError, KeyError, TypeError)
+
+JAX_SOURCE = os.path.join(os.path.dirname(jax.__file__), "_src")
+SPECIAL_FUNCTIONS = {
+    os.path.join(JAX_SOURCE, *parts)
+    for parts in (("scipy", "special.py"), ("ops", "special.py"), ("lax", "other.py"))
+}
 
 
 def unclosed(program: TracedProgram) -> Any:
@@ -40,11 +55,29 @@ def rebuilt(program: TracedProgram, **changes: Any) -> TracedProgram:
     return with_constants(unclosed(program).replace(**changes, debug_info=names), program.consts)
 
 
+def with_operations(
+    program: TracedProgram, eqns: list[JaxprEqn], constants: Sequence[Any]
+) -> TracedProgram:
+    """For any program inside another, whether it is closed over constants or not."""
+    changed = unclosed(program).replace(eqns=eqns)
+    return with_constants(changed, constants) if hasattr(program, "consts") else changed
+
+
 def bind(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     """Apply an operation again, to these operands."""
     with eqn.ctx.manager:
         result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return result if eqn.primitive.multiple_results else [result]
+
+
+def is_in_special_function(eqn: JaxprEqn) -> bool:
+    """Such as `ndtr` or `logsumexp`: these are smooth, and compare only to stay accurate."""
+    frames = getattr(eqn.source_info.traceback, "frames", ())
+    return any(frame.file_name in SPECIAL_FUNCTIONS for frame in frames)
+
+
+def is_from_jax(program: TracedProgram) -> bool:
+    return (unclosed(program).debug_info.func_filename or "").startswith(JAX_SOURCE)
 
 
 def has_started() -> bool:
@@ -53,12 +86,6 @@ def has_started() -> bool:
     return bool(getattr(bridge, "backends_are_initialized", bool)())
 
 
-def forget_conversion(array: np.ndarray) -> None:
-    """Make JAX convert afresh the NumPy array of which this is its conversion.
-
-    It remembers a conversion, with its precision, until a weak reference reports that it is gone.
-    The only public way is `jax.clear_caches`, which would discard all of the caller's programs.
-    """
-    for reference in weakref.getweakrefs(array):
-        if type(reference.__callback__).__module__ == "nanobind":
-            reference.__callback__(reference)
+def is_double_by_default() -> bool:
+    """The caller's own setting, whatever context this thread is in."""
+    return bool(jax.enable_x64.get_global())

@@ -30,23 +30,25 @@ def type_of(variable: Atom) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype)
 
 
-def _inner_programs(eqn: JaxprEqn) -> Iterator[TracedProgram]:
+def inner_programs(eqn: JaxprEqn) -> Iterator[TracedProgram]:
+    """Those that an operation holds, such as the body of a loop."""
     for setting in eqn.params.values():
         for item in setting if isinstance(setting, tuple | list) else (setting,):
             if hasattr(item, "eqns"):
-                yield from nested_programs(item)
+                yield item
 
 
 def nested_programs(program: TracedProgram) -> Iterator[TracedProgram]:
     """A traced program and all the programs inside it."""
     yield program
     for eqn in program.eqns:
-        yield from _inner_programs(eqn)
+        for part in inner_programs(eqn):
+            yield from nested_programs(part)
 
 
 def eqns_within(eqns: Sequence[JaxprEqn]) -> list[JaxprEqn]:
     """These operations, and those of the programs inside them."""
-    return [*eqns, *(x for eqn in eqns for part in _inner_programs(eqn) for x in part.eqns)]
+    return [*eqns, *(x for eqn in eqns for part in inner_programs(eqn) for x in all_eqns(part))]
 
 
 def all_eqns(program: TracedProgram) -> list[JaxprEqn]:

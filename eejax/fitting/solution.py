@@ -36,6 +36,11 @@ class Policy:
     # its root takes the place of the first entries of the start.
     pilot: "Part | None" = None
 
+    @property
+    def concave(self) -> bool:
+        """One start and no fallbacks: that is for a likelihood on which any start would do."""
+        return len(self.starts) == 1 and self.approaches == (as_given,)
+
 
 class Part(NamedTuple):
     """A solution whose clusters are among those of a larger whole."""

@@ -69,10 +69,9 @@ def refit(whole: Part, multipliers: NDArray) -> NDArray:
     return np.concatenate(roots)
 
 
-@float64
-@np.errstate(all="ignore")
 def root_or_nan(system: System, policy: Policy) -> NDArray:
-    for solution, root in _attempts(system, policy, reported=False):
+    if np.isfinite(policy.starts).all(axis=1).any():  # a pilot may have failed
+        solution, root = solve(system, policy, reported=False)
         if root.status == Status.CONVERGED:
             return solution.theta
     return np.full_like(policy.starts[0], np.nan)

@@ -166,7 +166,7 @@ class Batched:
             try:
                 return self._on_device(plan, chunk, inputs, members)
             except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error):  # XLA's status code; it has no class
+                if getattr(error, "error_code_string", None) != "RESOURCE_EXHAUSTED":
                     raise
                 self._halve(plan, error)
 

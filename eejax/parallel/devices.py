@@ -57,13 +57,17 @@ def calls_at_once(devices: list[jax.Device]) -> int:
 _turns: dict[tuple[int, ...], queue.SimpleQueue[jax.Device]] = {}
 
 
-@contextlib.contextmanager
-def turn_on(devices: list[jax.Device]) -> Iterator[jax.Device]:
-    """Wait for a device with room for a call. All jobs share it, whoever's executor runs them."""
+def _queue(devices: list[jax.Device]) -> queue.SimpleQueue[jax.Device]:
     turns: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
     for turn in range(calls_at_once(devices)):
         turns.put(devices[turn % len(devices)])
-    turns = _turns.setdefault(tuple(map(id, devices)), turns)
+    return turns
+
+
+@contextlib.contextmanager
+def turn_on(devices: list[jax.Device]) -> Iterator[jax.Device]:
+    """Wait for a device with room for a call. All jobs share it, whoever's executor runs them."""
+    turns = _turns.get(key := tuple(map(id, devices))) or _turns.setdefault(key, _queue(devices))
     device = turns.get()
     try:
         yield device

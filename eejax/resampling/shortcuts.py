@@ -26,7 +26,8 @@ from eejax.resampling.fragility import is_fragile
 from eejax.solvers import broyden
 from eejax.solvers.acceptance import at_minima
 from eejax.solvers.newton import Newton, newton
-from eejax.solvers.root import Status, sensitivity, standard_errors, step_unit
+from eejax.solvers.root import Root, Status, sensitivity, standard_errors, step_unit
+from eejax.tracing.traced import is_piecewise
 
 BROYDEN_STEPS = 6  # that a resample usually takes
 # From so many seconds of work for NumPy, Broyden's loop is compiled along with U. That takes twice
@@ -36,8 +37,7 @@ LONG_JOB_SECONDS = 4.0
 # way, the least difference from a refit can lead to another.
 DIRECT_STEPS = 7
 NEARLY_LINEAR = 0.25  # the share of a distance by which the fit's slope may misjudge it
-# Shares of the fit's slope: one that counts as none, and one that counts as reversed.
-LOST_SLOPE, REVERSED_SLOPE = 1e-8, -1e-9
+REVERSED_SLOPE = -1e-11  # the share of the fit's slope that is more than rounding error
 
 
 def _own_multipliers(multipliers: Array, position: Array | None, present: Array) -> Array:
@@ -97,20 +97,21 @@ class _Path:
     """What Newton meets on its way, for each member of a batch."""
 
     def __init__(self, known: broyden.Known, starts: NDArray) -> None:
-        self._known, self._last = known, starts.copy()
-        self.first = np.empty(0)  # the Jacobians at the starts
+        self._known, self._last, self._begun = known, starts.copy(), False
         # The slope was never reversed, and no step was so long that it could have passed over that.
         self.steady = np.ones(len(starts), bool)
 
     def add(self, members: NDArray, thetas: NDArray, jacobians: NDArray) -> None:
-        if not self.first.size:
-            self.first = jacobians
-            return
         known, last = self._known, self._last[members]
-        longest = np.maximum(_distance(known, last, known.theta), broyden.FARTHEST)
-        upright = ~(np.linalg.det(known.inverse @ jacobians) < REVERSED_SLOPE)
-        self.steady[members] &= upright & (_distance(known, thetas, last) <= longest)
-        self._last[members] = thetas
+        relative = known.inverse @ jacobians
+        if self._begun:  # a slope that turns must first pass through 0, as the determinant shows
+            slope = np.linalg.det(relative)
+        else:
+            slope = np.linalg.eigvals(np.nan_to_num(relative, posinf=0, neginf=0)).real.min(axis=1)
+        longest = _distance(known, last, known.theta) + broyden.FARTHEST
+        short = _distance(known, thetas, last) <= longest
+        self.steady[members] &= short & ~(slope < REVERSED_SLOPE)
+        self._last[members], self._begun = thetas, True
 
 
 class Settings(NamedTuple):
@@ -202,23 +203,19 @@ class ChunkSolver:
         return usable
 
     def _by_newton(self, chunk: Chunk, members: NDArray, starts: NDArray) -> NDArray:
-        solution, path = self._solution, _Path(self._known, starts)
-
-        def linearise(thetas: Array, running: Array) -> tuple[NDArray, NDArray]:
-            both = self.slopes(chunk, np.asarray(thetas), members[running])
-            path.add(np.asarray(running), np.asarray(thetas), both[..., 1:])
-            return both[..., 0], both[..., 1:]
-
+        solution = self._solution
         reference = sensitivity(solution.inverse, solution.meat)
-        most_steps = DIRECT_STEPS if self._pilots else Newton.max_steps
-        root = newton(linearise, starts, solution.meat, reference, most_steps)
+        root, rootless = self._newton(chunk, members, starts, reference)
         # A root far away, or with an unlike slope (FLAT_TO_ROUNDING), must pass the full test.
         near = _distance(self._known, np.asarray(root.theta), solution.theta) <= broyden.FARTHEST
         plain = (root.status == Status.CONVERGED) & near
         plain &= at_minima(np.asarray(root.jacobian), solution.policy.minima)
-        vanished = np.isin(root.status, (Status.INFINITE, Status.SINGULAR))
-        rootless = vanished & path.steady & (not self._pilots)
-        rootless[rootless] = self._is_hopeless(chunk, members[rootless], path.first[rootless])
+        # A piecewise equation may be flat here and have a root elsewhere, as a robust loss may.
+        rootless &= not (self._pilots or is_piecewise(solution.system.equation))
+        for start in () if solution.policy.concave else solution.policy.starts:
+            if rootless.any() and not np.array_equal(start, solution.theta):
+                again = np.tile(start, (rootless.sum(), 1))
+                rootless[rootless] = self._newton(chunk, members[rootless], again)[1]
 
         roots = np.where(plain[:, None], root.theta, np.nan)
         for place in np.flatnonzero(~plain & ~rootless):
@@ -227,22 +224,20 @@ class ChunkSolver:
                 roots[place] = refit(self._part, multipliers)
         return roots
 
-    def _is_hopeless(self, chunk: Chunk, members: NDArray, jacobians: NDArray) -> NDArray:
-        """For resamples whose U vanished, without a root, on a steady path from these Jacobians.
+    def _newton(
+        self, chunk: Chunk, members: NDArray, starts: NDArray, reference: Array | None = None
+    ) -> tuple[Root, NDArray]:
+        """Where it ends, and whether U vanished there without a root, always sloping as at the fit.
 
-        If it sloped as at the fit from the first, it behaves as the score of a concave likelihood
-        does under separation, or when a level is lost. No other start or method then helps.
+        So does the score of a concave likelihood under separation, or when a level is lost.
         """
-        slopes = self._relative_slopes(jacobians)
-        hopeless = slopes.real.min(axis=1) > REVERSED_SLOPE
-        if (flat := hopeless & (np.abs(slopes).min(axis=1) < LOST_SLOPE)).any():
-            # It might be flat only near the fit, as where a robust loss ignores what is left.
-            starts = np.tile(self._solution.policy.starts[-1], (flat.sum(), 1))
-            slopes = self._relative_slopes(self.slopes(chunk, starts, members[flat])[..., 1:])
-            hopeless[flat] = np.abs(slopes).min(axis=1) < LOST_SLOPE
-        return hopeless
+        solution, path = self._solution, _Path(self._known, starts)
 
-    def _relative_slopes(self, jacobians: NDArray) -> NDArray:
-        """The eigenvalues against the fit's Jacobian, which are 1 for that itself."""
-        relative = self._solution.inverse @ jacobians
-        return np.linalg.eigvals(np.where(np.isfinite(relative), relative, 0.0))
+        def linearise(thetas: Array, running: Array) -> tuple[NDArray, NDArray]:
+            both = self.slopes(chunk, np.asarray(thetas), members[running])
+            path.add(np.asarray(running), np.asarray(thetas), both[..., 1:])
+            return both[..., 0], both[..., 1:]
+
+        most_steps = DIRECT_STEPS if self._pilots else Newton.max_steps
+        root = newton(linearise, starts, solution.meat, reference, most_steps)
+        return root, np.isin(root.status, (Status.INFINITE, Status.SINGULAR)) & path.steady

@@ -22,14 +22,16 @@ from eejax.core.errors import DataError, EejaxError
 from eejax.core.jax_internals import (
     CHANGED_INTERNALS,
     TracedProgram,
-    forget_conversion,
+    is_double_by_default,
     with_constants,
 )
 from eejax.core.runtime import float64
-from eejax.execution.programs import all_eqns, nested_programs, run_inlined, without_dead_code
+from eejax.execution.programs import all_eqns, run_inlined, without_dead_code
 from eejax.tracing.fingerprints import Fingerprint, fingerprint
+from eejax.tracing.freezing import frozen, has_narrowed_arrays, helpers_hold_wide_arrays
 from eejax.tracing.modes import OnLeaves, in_both_modes
 from eejax.tracing.sums import Node, run_with_sums_inside
+from eejax.tracing.switches import is_piecewise_in
 
 NEEDS_NUMPY = (jax.errors.TracerArrayConversionError,)
 NEEDS_A_VALUE = (
@@ -93,6 +95,12 @@ class Traced:
         """The operations as they were written."""
         return self._traced.jaxpr
 
+    @functools.cached_property
+    def is_piecewise(self) -> bool:
+        """Whether it may have a kink or a jump in its first argument or, if it has one, in w."""
+        moving = [k != 1 for k, x in enumerate(self._examples) for _ in jax.tree.leaves(x)]
+        return is_piecewise_in(self.jaxpr, moving)
+
     @property
     def largest_array(self) -> int:
         """The number of entries in the largest array that the function makes."""
@@ -139,14 +147,23 @@ class Traced:
         self._function, self._examples, self._fingerprint, self._key = cloudpickle.loads(state)
 
 
-def _fingerprints(function: object) -> list[Fingerprint]:
-    """Those of the users' functions that this one is built from."""
+def _users_functions(function: object) -> list[Traced]:
+    """Those that this one is built from."""
     if isinstance(function, Traced):
-        return [function._fingerprint]
+        return [function]
     if dataclasses.is_dataclass(function):
         function = tuple(vars(function).values())
     parts = function if isinstance(function, tuple) else ()
-    return [found for part in parts for found in _fingerprints(part)]
+    return [found for part in parts for found in _users_functions(part)]
+
+
+def _fingerprints(function: object) -> list[Fingerprint]:
+    return [found._fingerprint for found in _users_functions(function)]
+
+
+def is_piecewise(function: object) -> bool:
+    """Whether it may have a kink or a jump in theta or in w. The built-in equations have none."""
+    return any(found.is_piecewise for found in _users_functions(function))
 
 
 def runs_python(function: object) -> bool:
@@ -181,29 +198,19 @@ def _rearranged(program: TracedProgram, examples: tuple[PyTree, ...]) -> TracedP
         return program
 
 
-# JAX's cached traces of the caller's jitted functions are kept apart by this setting.
-_second_attempt = jax.make_user_context(default_value=False)
-
-
 def _trace(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> _Trace:
-    """JAX gives a captured NumPy array the precision of the first live program that used it."""
+    """JAX gives a captured NumPy array the precision of the first live program that used it.
+
+    Only clearing its caches undoes that, so it is done where the two precisions would meet.
+    """
     program = _trace_once(function, examples)
-    if _forget_conversions(program.jaxpr) & {np.dtype(np.float32), np.dtype(np.int32)}:
-        with _second_attempt(True):
-            program = _trace_once(function, examples)
-        _forget_conversions(program.jaxpr)
-    # Copies, which do not change with the caller's arrays.
-    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in program.jaxpr.consts]
-    return program._replace(jaxpr=with_constants(program.jaxpr, constants))
-
-
-def _forget_conversions(program: TracedProgram) -> set[np.dtype]:
-    """Make JAX convert these captured NumPy arrays afresh next time. Returns their types."""
-    constants = (x for part in nested_programs(program) for x in getattr(part, "consts", ()))
-    arrays = [x for x in constants if isinstance(x, np.ndarray)]
-    for array in arrays:
-        forget_conversion(array)
-    return {array.dtype for array in arrays}
+    if has_narrowed_arrays(program.jaxpr):
+        del program
+        jax.clear_caches()
+        program = _trace_once(function, examples)
+    if helpers_hold_wide_arrays(program.jaxpr) and not is_double_by_default():
+        jax.clear_caches()
+    return program._replace(jaxpr=frozen(program.jaxpr))
 
 
 @float64

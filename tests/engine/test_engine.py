@@ -222,6 +222,76 @@ def test_a_captured_array_keeps_each_sides_precision(caller_first):
     assert callers(1.0).dtype == jnp.ones(1).dtype == np.float32
 
 
+@pytest.mark.parametrize("caller_first", [True, False])
+def test_so_does_one_that_a_jitted_helper_captured(caller_first):
+    captured = 1 + np.linspace(1e-9, 2e-9, 50)
+    helper = jax.jit(lambda x: x * captured)
+    if caller_first:
+        helper(1.0)
+    fit = ee.solve(lambda theta, y, w: w @ (helper(y) - theta), np.ones(50), 0.0)
+    close(fit.theta, 1 + 1.5e-9, 1e-14)
+    assert helper(2.0).dtype == helper(jnp.ones(50)).dtype == np.float32
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.int32, np.float64])
+def test_the_callers_programs_are_otherwise_left_compiled(dtype):
+    captured, traces = np.arange(100, dtype=dtype)[::2], []
+    callers = jax.jit(lambda x: traces.append(x) or x)
+    callers(1.0)
+    ee.solve(lambda theta, y, w: w @ (y * captured - theta), np.ones(50), 0.0)
+    callers(1.0)
+    assert len(traces) == 1
+
+
+HELPERS = {
+    "jit": jax.jit,
+    "jit in jit": lambda f: jax.jit(lambda x: jax.jit(f)(x)),
+    "jit in a loop": lambda f: lambda x: jax.lax.map(jax.jit(f), x[None])[0],
+    "jit in a branch": lambda f: lambda x: jax.lax.cond(x > -9, jax.jit(f), jax.jit(f), x),
+    "jit under checkpoint": lambda f: jax.checkpoint(jax.jit(f)),
+}
+
+
+@pytest.mark.parametrize("wrap", HELPERS.values(), ids=HELPERS)
+def test_arrays_that_a_helper_reads_are_frozen_too(wrap):
+    rng = np.random.default_rng(0)
+    exposure, scale = rng.uniform(0.5, 1.5, 60), np.array(1.0)
+    counts, years = rng.poisson(2 * exposure), exposure.copy()
+    expected = wrap(lambda rate: rate * exposure * scale)
+    fit = ee.solve(lambda rate, y, w: w @ (y - expected(rate)), counts, 1.0)
+    exposure *= 12
+    scale *= 3
+    resamples = fit.bootstrap(3, seed=1)
+    weights = np.array([resamples.weights(k) for k in range(3)])
+    close(resamples.draws.theta, weights @ counts / (weights @ years))
+
+
+READS = {
+    "directly": lambda theta, k: theta[k],
+    "row by row": lambda theta, k: jax.vmap(lambda one: theta[one])(k),
+    "in a helper": jax.jit(lambda theta, k: theta[k]),
+    "in a loop": lambda theta, k: jax.lax.map(lambda part: theta[part], k.reshape(2, -1)).ravel(),
+}
+
+
+@pytest.mark.parametrize("compiles", [False, True])
+@pytest.mark.parametrize("read", READS.values(), ids=READS)
+def test_an_index_past_the_end_has_the_errors_of_the_entry_that_it_reads(read, compiles, request):
+    if compiles:
+        request.getfixturevalue("compiling")
+    k, y = np.arange(100) % 4, np.random.default_rng(0).normal(size=100)
+    own = np.minimum(k, 2)[:, None] == np.arange(3)
+    fit = ee.solve(lambda t, d, w: (w * (d[1] - read(t, d[0]))) @ own, (k, y), np.zeros(3))
+    close(fit.bse, [y[x].std() / np.sqrt(x.sum()) for x in own.T], 1e-10)
+
+
+def test_so_has_an_index_past_the_end_of_the_weights():
+    y = np.random.default_rng(0).normal(size=62)
+    unit = np.arange(62) // 2
+    fit = ee.solve(lambda t, d, w: w[d[0]] @ (d[1] - t), (unit, y), 0.0, units=30)
+    close(fit.bse, [np.linalg.norm(np.bincount(np.minimum(unit, 29), y - y.mean())) / 62], 1e-10)
+
+
 def test_the_fit_keeps_its_own_copy_of_the_data():
     y = Y.copy()
     fit = ee.solve(centre, y, 0.0)

@@ -1,5 +1,6 @@
 """A fit, its resamples and its jackknife are solved by one policy, and accepted by one test."""
 
+import itertools
 import pickle
 
 import jax
@@ -112,7 +113,7 @@ def test_no_resample_is_lost_to_the_jumps_of_trimmed_weights(stacked):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(5))
 def test_a_leap_into_the_flat_is_not_taken_for_the_lack_of_a_root(seed):
     """Least squares for a Michaelis-Menten curve, which is flat for a very large constant."""
 
@@ -125,9 +126,28 @@ def test_a_leap_into_the_flat_is_not_taken_for_the_lack_of_a_root(seed):
     fit = ee.solve(equation, data, np.array([1.0, 0.0]))
     resamples = fit.bootstrap(100, seed=1)
     assert resamples.converged.mean() > 0.8
-    for k in np.flatnonzero(~resamples.converged):
+    failures_have_no_root(resamples, equation, data, fit.theta, np.array([1.0, 0.0]))
+
+
+def failures_have_no_root(resamples, equation, data, *starts):
+    for k, start in itertools.product(np.flatnonzero(~resamples.converged), starts):
         with pytest.raises(ee.ConvergenceError):
-            ee.solve(equation, data, fit.theta, weights=resamples.weights(k).values)
+            ee.solve(equation, data, start, weights=resamples.weights(k).values)
+
+
+@pytest.mark.long
+def test_a_robust_loss_that_is_flat_from_every_start_still_gets_the_fallbacks():
+    """Only outliers of the rare level are drawn, and ascent finds the root that lies among them."""
+    data = {"y": np.append(np.random.default_rng(0).normal(size=26), [0.1, -0.1, 3.4, 3.5])}
+    data["x"] = np.column_stack([np.ones(30), np.arange(30) >= 26])
+
+    def biweight(theta, row):
+        error = row["y"] - row["x"] @ theta
+        return error * jnp.maximum(1 - (error / 3) ** 2, 0) ** 2 * row["x"]
+
+    equation = ee.rowwise(biweight)
+    fit = ee.solve(equation, data, np.zeros(2))
+    failures_have_no_root(fit.bootstrap(60, seed=1), equation, data, fit.theta, np.zeros(2))
 
 
 def test_a_resample_that_is_flat_at_the_fit_is_tried_from_the_start():

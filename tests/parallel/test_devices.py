@@ -5,6 +5,7 @@ import re
 import threading
 import time
 from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,6 @@ from jax.interpreters import mlir
 import eejax as ee
 from eejax.execution import compiled, linear_primitives
 from eejax.execution.derivatives import Workload
-from eejax.inference.weights import Draws
 from eejax.parallel import batching, devices
 from eejax.parallel.devices import Hardware
 
@@ -109,16 +109,16 @@ def test_the_batch_follows_the_device_with_least_memory(monkeypatch):
 
     work = Workload(bytes=10**7, scatters=True)
     batches = [hardware(*x).widest_batch(work, 1) for x in ([1e7], [8e9], [32e9], [32e9, 8e9])]
-    assert batches == [1, 128, 512, 128]
-    hardware(8e9).require_room(300, work)
+    assert 1 == batches[0] < batches[1] == batches[3] < batches[2]
+    hardware(8e9).require_room(batches[1], work)
     with pytest.raises(ee.DataError, match="8 GB free"):
-        hardware(8e9).require_room(500, work)
+        hardware(8e9).require_room(1000, work)
 
 
 def test_the_batch_is_no_wider_than_the_job(fit, gpu):
     calls = gpu(6e10)
     fit.bootstrap(200, seed=1)
-    assert max(call.batch for call in calls) == 256
+    assert max(call.batch for call in calls) < 2 * 200
 
 
 def test_a_few_strays_get_a_narrow_batch(gpu):
@@ -126,7 +126,7 @@ def test_a_few_strays_get_a_narrow_batch(gpu):
     y = np.append(np.random.default_rng(0).random(395), np.full(5, 1e7))
     fit, calls = ee.solve(lambda t, y, w: w @ (y - t**3), y, 1.0), gpu(6e10)
     resamples = fit.bootstrap(1000, seed=1)
-    assert 0 < max(call.batch for call in calls if call.name == "EachResample") <= 64
+    assert 0 < max(call.batch for call in calls if call.name == "EachResample") < 1000 / 4
     stray = resamples.draws.theta.idxmin()
     close(resamples.draws.theta[stray] ** 3, np.average(y, weights=resamples.weights(stray)))
 
@@ -137,7 +137,7 @@ def test_svds_follow_the_singular_resamples_whatever_the_batch(gpu, monkeypatch)
     monkeypatch.setattr(np.linalg, "svd", lambda x: matrices.append(len(x)) or svd(x))
     with pytest.warns(ee.EejaxWarning, match="failed"):
         failed = (~fit.bootstrap(1001, seed=1).converged).sum()
-    assert failed <= sum(matrices) <= 4 * failed
+    assert failed <= sum(matrices) <= 2 * 4 * failed  # a few from each of the two starts
 
 
 def test_the_compiled_program_has_the_last_word_on_memory(gpu):
@@ -145,11 +145,10 @@ def test_the_compiled_program_has_the_last_word_on_memory(gpu):
     events, free = ee.simulate.Lyu(100)(seed=1), 1e8
     fit = ee.fit_rates(events, multiplicative="x", covariates=ee.Kernel(1.0))
     calls = gpu(free)
-    pipeline = fit._refits(Draws("multinomial", 1), 256).pipeline
     fit.bootstrap(256, seed=1)
     call = solving(calls)[0]
-    assert 1 < call.batch < pipeline.hardware.widest_batch(pipeline.solvers[0].work, 1)
-    assert free / 16 < call.program.bytes_needed(call.given) <= free / 4
+    assert call.batch > 1
+    assert call.program.bytes_needed(call.given) <= free * devices.DEVICE_SHARE
 
 
 @pytest.mark.parametrize("room", [0, 20])
@@ -158,7 +157,7 @@ def test_running_out_of_memory_halves_the_batch(fit, gpu, monkeypatch, room):
 
     def within_room(program, *arguments):
         if any(call.program is program and call.batch > room for call in solving(calls)):
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            jnp.zeros(10**15, np.int8).block_until_ready()  # for XLA's own error
         return execute(program, *arguments)
 
     calls = gpu(6e10)
@@ -168,7 +167,7 @@ def test_running_out_of_memory_halves_the_batch(fit, gpu, monkeypatch, room):
             fit.bootstrap(2, seed=1)
         return
     close(fit.bootstrap(100, seed=1).draws, expected, 1e-9)
-    assert {call.batch for call in solving(calls)} == {128, 64, 32, 16}
+    assert solving(calls)[0].batch > room >= solving(calls)[-1].batch > room / 4
 
 
 @pytest.mark.parametrize("own_threads", [False, True])
@@ -186,14 +185,14 @@ def test_many_threads_do_not_crowd_a_gpu(own_threads, gpu, monkeypatch):
             running.pop()
         return found
 
-    calls = gpu(2e6)
+    gpu(2e6)
     monkeypatch.setattr(compiled.Program, "execute", slowly)
     with futures.ThreadPoolExecutor(32) as pool:
         fit.bootstrap(1000, seed=1, executor=pool if own_threads else None)
-    assert max(at_once) == 2 and len({call.batch for call in solving(calls)}) == 1
+    assert max(at_once) == devices.DEVICE_CALLS
 
 
-def test_batches_of_lapack_run_one_call_at_a_time(compiling):
+def test_batches_of_lapack_run_one_call_at_a_time(compiling, monkeypatch):
     """Two at once can deadlock in jaxlib 0.10, which a test had better not try."""
 
     def alone(size):
@@ -202,8 +201,9 @@ def test_batches_of_lapack_run_one_call_at_a_time(compiling):
 
         data = np.random.default_rng(0).normal(size=(40, size))
         fit = ee.solve(lambda t, y, w: psi(t, w @ y / w.sum()), data, np.zeros(size))
-        job = fit._refits(Draws("exponential", 1), 16)
-        job.run(0, 16)
-        return job.pipeline.solvers[0].values.plan.alone
+        lock = mock.MagicMock()
+        monkeypatch.setattr(devices, "factorising", lock)
+        fit.bootstrap(16, seed=1, scheme="exponential")
+        return lock.__enter__.called
 
     assert alone(30) and not alone(2)

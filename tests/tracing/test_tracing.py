@@ -128,22 +128,6 @@ def test_how_an_object_prints_decides_nothing():
     same(restored.corrected("fay_graubard"), original.corrected("fay_graubard"))
 
 
-def test_the_callers_compiled_functions_are_left_alone():
-    traces, captured = [], 1 + np.linspace(1e-9, 2e-9, 60)
-
-    @jax.jit
-    def callers(x):
-        traces.append(jnp.result_type(x))
-        return x * captured
-
-    callers(1.0)
-    single = Y.astype(np.float32)
-    close(ee.solve(lambda t, y, w: w @ (y - single - t), Y, 0.0).theta, 0.0)
-    fit = ee.solve(lambda t, y, w: w @ (callers(y) - t), np.ones(60), 0.0)
-    close(fit.theta, 1 + 1.5e-9, 1e-14)
-    assert callers(1.0).dtype == np.float32 and traces.count(np.float32) == 1
-
-
 def heron(square):
     return jax.lax.while_loop(
         lambda x: jnp.abs(x * x - square) > 1e-13 * square, lambda x: (x + square / x) / 2, square

@@ -1,0 +1,86 @@
+"""A user's program, made independent of their arrays and consistent with its own derivatives."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.lax import GatherScatterMode
+
+from eejax.core import jax_internals
+from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram
+from eejax.execution.programs import nested_programs
+
+
+def frozen(program: TracedProgram) -> TracedProgram:
+    """With copies of the arrays that it captured, also inside jitted helpers and loops."""
+    eqns = [_frozen_eqn(eqn) for eqn in program.eqns]
+    constants = [_copied(x) for x in getattr(program, "consts", ())]
+    if not constants and _all_same(eqns, program.eqns):
+        return program  # JAX knows this one, and has its derivatives at hand
+    return jax_internals.with_operations(program, eqns, constants)
+
+
+def _all_same(new: Any, old: Any) -> bool:
+    return all(one is other for one, other in zip(new, old, strict=True))
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, jax.Array):  # on a CPU, it may share its memory with a NumPy array
+        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        return value if is_key or isinstance(value, jax_internals.Tracer) else np.array(value)
+    return np.array(value) if isinstance(value, np.ndarray) else value
+
+
+def _frozen_operand(operand: Any) -> Any:
+    if isinstance(operand, Literal) and isinstance(operand.val, np.ndarray):
+        is_weak = getattr(operand.aval, "weak_type", False)  # then it came from a Python number
+        return operand if is_weak else Literal(np.array(operand.val), operand.aval)
+    return operand
+
+
+def _frozen_setting(setting: Any) -> Any:
+    if hasattr(setting, "eqns"):
+        return frozen(setting)
+    if not isinstance(setting, tuple) or not any(hasattr(x, "eqns") for x in setting):
+        return setting
+    items = [_frozen_setting(x) for x in setting]
+    return type(setting)(*items) if hasattr(setting, "_fields") else tuple(items)
+
+
+def _frozen_eqn(eqn: JaxprEqn) -> JaxprEqn:
+    operands = [_frozen_operand(x) for x in eqn.invars]
+    settings = {name: _frozen_setting(x) for name, x in eqn.params.items()}
+    # By default a read past the end gives the last entry, and a write there is dropped. Each is the
+    # other's transpose, so reverse mode would disagree with the value. These modes say the same
+    # of the value, and have true transposes.
+    if settings.get("mode") is GatherScatterMode.PROMISE_IN_BOUNDS:
+        reads = eqn.primitive.name == "gather"
+        settings["mode"] = GatherScatterMode.CLIP if reads else GatherScatterMode.FILL_OR_DROP
+    if _all_same(operands, eqn.invars) and _all_same(settings.values(), eqn.params.values()):
+        return eqn
+    return eqn.replace(invars=operands, params=settings)
+
+
+def _captured(program: TracedProgram) -> list[np.ndarray]:
+    return [x for x in getattr(program, "consts", ()) if isinstance(x, np.ndarray)]
+
+
+def has_narrowed_arrays(program: TracedProgram) -> bool:
+    """Whether it got a 64-bit array in 32 bits, as converted for a program of the caller's.
+
+    JAX converts a NumPy array once for all live programs. An array that always had 32 bits is the
+    base of its conversion, so converting the base gives that same conversion again.
+    """
+
+    def is_narrowed(array: np.ndarray) -> bool:
+        again = jax.make_jaxpr(lambda: array.base)().consts
+        return not any(x is array for x in again)
+
+    arrays = (x for part in nested_programs(program) for x in _captured(part))
+    return any(is_narrowed(x) for x in arrays if x.dtype in (np.float32, np.int32))
+
+
+def helpers_hold_wide_arrays(program: TracedProgram) -> bool:
+    """Whether JAX's cached trace of a jitted helper keeps a caller's array converted to 64 bits."""
+    inner = list(nested_programs(program))[1:]
+    return any(_captured(part) and not jax_internals.is_from_jax(part) for part in inner)
