@@ -11,6 +11,10 @@ from eejax.core.errors import DataError
 from eejax.core.runtime import float64
 from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.equations.compose import Equation
+from eejax.fitting.system import System, centre
+from eejax.inference.nearby import jumping
+from eejax.inference.quantities import linear_in_theta
+from eejax.results.doubts import about_jumps
 from eejax.results.report import Summary, summarise
 from eejax.solvers.matrices import invert
 from eejax.tracing.parameters import OnVector
@@ -65,7 +69,8 @@ def check_equation(
 
     It checks that the function traces with the right shape, that its derivatives in theta and in w
     match finite differences, that weight 0 equals dropping a unit and weight 2 copying it, and that
-    the Jacobian is well conditioned.
+    the Jacobian is well conditioned. An equation with comparisons must not jump within a standard
+    error of `theta`.
 
     Args:
         equation, data, units: As in `solve`.
@@ -104,7 +109,21 @@ def check_equation(
     for name, copies in (("weight 0 drops a unit", 0), ("weight 2 copies a unit", 2)):
         findings[name] = _reweigh(problem, equation, function, select, some, copies, scores)
     findings["conditioning"] = _conditioning(jacobian)
+    if problem.equation.is_piecewise and findings["conditioning"][0]:
+        findings["no jumps"] = _continuity(problem, jacobian, scores)
     return EquationCheck(findings)
+
+
+def _continuity(problem: Problem, jacobian: NDArray, scores: NDArray) -> Finding:
+    system = System(OnVector(problem.equation, problem.structure), problem.data, problem.units)
+    inverse, theta = np.asarray(invert(jacobian).matrix), linear_in_theta(np.eye(len(jacobian)))
+    influence = (-inverse @ centre(scores, problem.units)[0]).T
+    if (jumps := jumping(system, problem.start, inverse, influence, theta)).any():
+        return False, about_jumps(np.array(problem.names)[jumps].tolist())
+    return (
+        True,
+        "It has kinks or guards, but its derivative matches differences a standard error wide.",
+    )
 
 
 def _match(

@@ -25,6 +25,7 @@ from eejax.execution.programs import inputs_read, used_as_amount
 from eejax.fitting.solution import Solution
 from eejax.fitting.system import Units, make_units
 from eejax.results.estimate import Estimate, Weights, weight_model
+from eejax.results.matching import Rows
 from eejax.results.solved import SolvedEquation
 from eejax.tracing.parameters import Structure
 from eejax.tracing.traced import Traced
@@ -106,12 +107,14 @@ def read_problem(
         _check_requirements(equation, theta, given)
     if checked:
         check_clusters(given.clusters, given.cluster, given.weights)
-    clusters, codes, listed = without_weightless(given.clusters, given.cluster, given.weights)
+    # An estimated weight of 0 may be another in a resample.
+    counted = given.weights if model is None else np.ones(count)
+    clusters, codes, listed = without_weightless(given.clusters, given.cluster, counted)
 
     def solved(solution: Solution) -> SolvedEquation:
         subjects = given.subjects
         columns = (ClusterColumns(given.table, None, subjects, slice(None)),)
-        fixed = SolvedEquation(solution, clusters, listed, subjects, columns)
+        fixed = SolvedEquation(solution, clusters, listed, subjects, columns, _rows(given))
         return fixed if model is None else model.under(fixed, subjects.to_series())
 
     return Problem(
@@ -127,6 +130,14 @@ def read_problem(
         unusable=unusable,
         locate=given.locate,
     )
+
+
+def _rows(given: user_data.UserData) -> Rows | None:
+    if given.cluster is not None:
+        return None
+    leaves = user_data.leaves_by_path(given.values)
+    arrays = {path: x for path, x in leaves.items() if x.shape[:1] == given.weights.shape}
+    return Rows(given.clusters, arrays if given.labelled else None)
 
 
 def _pad_rows(path: KeyPath, leaf: NDArray, count: int, size: int) -> NDArray:

@@ -27,6 +27,7 @@ class UserData(NamedTuple):
     cluster: NDArray | None  # (units,)
     weights: NDArray  # (units,)
     table: Table  # with a row for each unit
+    labelled: bool  # its index is one that pandas gave
 
     @property
     def subjects(self) -> pd.Index:
@@ -37,7 +38,7 @@ class UserData(NamedTuple):
 def read_data(
     data: PyTree, units: int | None, cluster: ColumnSpec | None, weights: ColumnSpec | None
 ) -> UserData:
-    table = None
+    table, labelled = None, isinstance(data, pd.DataFrame)
     if isinstance(data, pd.DataFrame) or (is_foreign_table(data) and hasattr(data, "columns")):
         table = Table.of(data)
         if units is None:
@@ -50,11 +51,14 @@ def read_data(
     count = _count_rows(values) if units is None else int(units)
     _require_enough_units(values, count)
     if table is None or len(table) != count:
-        table = _table_of_units(data, count, _shared_indexes(leaves).get(count), (cluster, weights))
+        index = _shared_indexes(leaves).get(count)
+        table, labelled = _table_of_units(data, count, index, (cluster, weights)), index is not None
     clusters, codes = table.index if table.positions is None else table.frame.index, None
     if cluster is not None:
         codes, clusters = complete_labels(table.column(cluster, "cluster"), keep_order=False)
-    column = None if weights is None else table.column(weights, "weights")
+    by_cluster = isinstance(weights, pd.Series) and weights.index.name == clusters.name
+    keyed = table.with_subjects(codes, clusters) if by_cluster and codes is not None else table
+    column = None if weights is None else keyed.column(weights, "weights")
     return UserData(
         values=values,
         left_out=left_out,
@@ -64,6 +68,7 @@ def read_data(
         cluster=codes,
         weights=np.ones(count) if column is None else sampling_weights(column),
         table=table,
+        labelled=labelled,
     )
 
 
@@ -77,6 +82,7 @@ def _shared_indexes(leaves: dict[str, PyTree]) -> dict[int, pd.Index]:
     first: dict[int, str] = {}
     for path, leaf in leaves.items():
         if isinstance(leaf, pd.Series | pd.DataFrame):
+            _require_in_order_of_ids(path, leaf.index, leaves)
             other = first.setdefault(len(leaf), path)
             if not leaf.index.equals(leaves[other].index):
                 row = int(np.argmax(leaf.index.to_numpy() != leaves[other].index.to_numpy()))
@@ -86,6 +92,15 @@ def _shared_indexes(leaves: dict[str, PyTree]) -> dict[int, pd.Index]:
                     "DataFrame, or pass .to_numpy() if the rows are in the same order."
                 )
     return {length: leaves[path].index for length, path in first.items()}
+
+
+def _require_in_order_of_ids(path: str, index: pd.Index, leaves: dict[str, PyTree]) -> None:
+    ids = leaves.get(f"data[{index.name!r}]")
+    if ids is not None and np.shape(ids) == index.shape and not np.array_equal(ids, index):
+        raise DataError(
+            f"{path} is indexed by {index.name!r}, in another order than data[{index.name!r}]. "
+            "Put it in that order with .loc[...].to_numpy()."
+        )
 
 
 def _holds_categories(leaf: PyTree) -> bool:
@@ -122,6 +137,7 @@ def _table_of_units(
         columns = {key: np.array(x) for key, x in vectors.items() if np.shape(x) == (count,)}
     if index is None:  # arrays have none, so a Series can only be taken in the order of its rows
         series = [spec for spec in specs if isinstance(spec, pd.Series) and len(spec) == count]
+        series = [spec for spec in series if spec.index.name not in columns]  # not if it has ids
         index = series[0].index if series else pd.RangeIndex(count)
     return Table(columns, index)
 

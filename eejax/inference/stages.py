@@ -15,11 +15,13 @@ import numpy as np
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.errors import ConvergenceError, DataError
 from eejax.core.padding import bucket, pad, pad_indices
+from eejax.execution.compiled import compiled
 from eejax.execution.linear_primitives import take
 from eejax.fitting.solution import Part, Policy, Solution, join
 from eejax.fitting.solving import refit, root_or_nan, solve
 from eejax.fitting.system import System, Units, VectorFunction, make_units, value_of
 from eejax.inference.quantities import Quantity
+from eejax.solvers.acceptance import uneven
 from eejax.solvers.root import Status
 from eejax.tracing.parameters import Structure
 from eejax.tracing.traced import Traced
@@ -70,12 +72,32 @@ class OfValues:
             raise DataError("The function returns no values.")
         return cls(traced, output)
 
-    @property
-    def is_vector(self) -> bool:
-        return isinstance(self.function.output, np.ndarray) and self.function.output.ndim == 1
+    def is_elementwise(self, values: NDArray) -> bool:
+        """Whether it gives a vector in which each entry comes from its own value alone."""
+        output = self.function.output
+        if not isinstance(output, np.ndarray) or output.shape != values.shape:
+            return False
+        # Any two positions differ in some bit.
+        bits = np.arange(len(values)) >> np.arange(len(values).bit_length())[:, None] & 1 == 1
+        masks = np.concatenate([bits, ~bits])
+        return not (moved_by(self, values, masks) & ~masks).any()
 
     def __call__(self, values: Array) -> Array:
         return self.output.flatten(self.function(values))
+
+
+@compiled(static=1)
+def _apply(function: Callable[[Array], Array], values: Array) -> Array:
+    return function(values)
+
+
+def moved_by(function: Callable[[Array], Array], values: NDArray, masks: NDArray) -> NDArray:
+    """For each mask, the results that change when those values do. A slope of 0 would hide some."""
+    nudged = values + 1e-3 * np.where(values == 0, 1.0, values) * uneven(len(values))
+    here, *there = (
+        np.asarray(_apply(function, x)) for x in (values, *np.where(masks, nudged, values))
+    )
+    return ~np.isclose(there, here, rtol=1e-13, atol=0)
 
 
 class _Placed(NamedTuple):
@@ -202,11 +224,12 @@ class EstimatedWeights:
     ) -> None:
         first, count = weights.solution, len(weights.solution.theta)
         equation, data, units = fixed.system
+        slots = len(units.weight)
         self._weights = _Part(weights.quantity.function, (0, count))
         self._data = (
             _place(weights.quantity.data, first.system.units, weights.position),
-            pad(source, len(units.weight), fill=source[0], dtype=np.int32),
-            _place(None, units._replace(weight=1.0 * (units.weight > 0)), position),
+            pad(source, slots, fill=source[0], dtype=np.int32),
+            _place(None, units._replace(weight=pad(np.ones(len(source)), slots)), position),
         )
         second = self.stack(Quantity(equation, data, len(fixed.theta)))
         system = System(

@@ -17,13 +17,29 @@ from eejax.inference.quantities import Quantity
 from eejax.models.common import units_of
 
 LEVEL = 0.001  # of the test, over all the columns
-SMALLEST_EFFECT = 0.1  # a log hazard ratio of censoring for one standard deviation of a column
+# A log hazard ratio of censoring: between a level and the rest, or over two standard deviations.
+SMALLEST_EFFECT = 0.2
 FEW_LEVELS = 20  # up to here, a factor's levels are each compared with the others
 SMALL_LEVEL, LARGEST_SHARE = 10, 0.1  # subjects, and the share of them in such levels
 
 
 def columns_of(design: Design, matrix: Array) -> list[tuple[str, NDArray]]:
     return list(zip(design.terms, np.asarray(matrix).T, strict=True))
+
+
+def _is_indicator(column: NDArray) -> bool:
+    low, high = column.min(), column.max()
+    return bool(low < high and ((column == low) | (column == high)).all())
+
+
+def _with_reference_levels(columns: list[tuple[str, NDArray]]) -> list[tuple[str, NDArray]]:
+    """A factor's first level has no column of its own, and may be the one that drops out."""
+    references = []
+    for name in dict.fromkeys(name for name, _ in columns):
+        own = [x for other, x in columns if other == name]
+        if len(own) > 1 and all(map(_is_indicator, own)):
+            references.append((name, np.all([x == x.min() for x in own], axis=0)))
+    return [*columns, *references]
 
 
 def check_censoring(
@@ -42,8 +58,13 @@ def check_censoring(
             f"Many levels of censoring={labels.name!r} have fewer than {SMALL_LEVEL} subjects, "
             "too few to estimate it from, which biases the result. Merge levels."
         )
-    matrix = np.array([column[:count] for _, column in columns], np.float64).T
+    columns = _with_reference_levels([(name, column[:count]) for name, column in columns])
+    matrix = np.array([column for _, column in columns], np.float64).T
     spread = matrix.std(axis=0)
+    # In standard deviations of each column, the contrast that SMALLEST_EFFECT refers to.
+    step = np.array(
+        [np.ptp(x) / s if _is_indicator(x) else 2.0 for x, s in zip(matrix.T, spread, strict=True)]
+    )
     matrix = (matrix - matrix.mean(axis=0)) / np.where(spread > 0, spread, np.inf)
     cells = Timeline.cut_at(len(sizes), (level, records.end))
     units = units_of(sampling)
@@ -59,7 +80,7 @@ def check_censoring(
     # As in any score test, the influence is not centred: its mean is 0 under the null hypothesis.
     quantity = Quantity(censoring_score, data, len(columns), centred=False)
     score = Linearisation(join([], units), quantity)
-    large = np.abs(score.value) > SMALLEST_EFFECT * sampling.weights[censored].sum()
+    large = np.abs(score.value) * step > SMALLEST_EFFECT * sampling.weights[censored].sum()
     if not large.any():  # which saves the errors
         return
     critical = -special.ndtri(LEVEL / 2 / len(columns))

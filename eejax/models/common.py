@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, require_choice, require_memory
+from eejax.core.errors import DataError, require_choice, require_memory, warn
 from eejax.core.padding import bucket
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.records import Estimated, Records, Sampling
@@ -25,6 +25,7 @@ from eejax.inference.blocks import blocks_of_groups
 from eejax.inference.quantities import Quantity, where_drawn
 from eejax.results.description import TimeAxis
 from eejax.results.estimate import Estimate, Weights, weight_model
+from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
 from eejax.results.solved import SolvedEquation
 from eejax.tracing.traced import Traced
@@ -42,6 +43,7 @@ NUMBERED = (
     "mean count nor a probability."
 )
 ESTIMATED = "estimated by a model"
+FEW_EVENTS = 5  # fewer might all fall at ends of follow-up by chance
 ALWAYS_DRAWN = 30  # a resample lacks all of so many clusters with a chance below 1e-13
 
 
@@ -62,7 +64,7 @@ def weighted_records(
     events: EventData, cluster: ColumnSpec | None, weights: Weights | None, *, eventful: bool = True
 ) -> tuple[Records, ColumnSpec | None]:
     """The records without subjects of weight 0, and the column of the weights' values."""
-    records = records_of(events, eventful=eventful)
+    records, counted = records_of(events, eventful=eventful), None
     if isinstance(weights, Estimate):
         model, cluster_of = weight_model(weights), records.ids.to_series()
         if cluster is not None:
@@ -70,10 +72,11 @@ def weighted_records(
                 records.by_subject(cluster, "cluster"), keep_order=False
             )
             cluster_of = pd.Series(labels[codes], records.ids)
-        values = model.values[model.for_subjects(records.ids)][records.table.subject]
+        source = model.for_subjects(records.ids)
+        values, counted = model.values[source][records.table.subject], model.counted()[source]
         records, weights = records.with_values(ESTIMATED, values), ESTIMATED
         records = dataclasses.replace(records, estimated=Estimated(model, cluster_of))
-    records = records.weighted(cluster, weights)
+    records = records.weighted(cluster, weights, counted)
     if eventful:
         records.require_events()
     return records, weights
@@ -91,12 +94,15 @@ def counts(
     allows_for_death: bool,
     censoring: str = GIVEN_COVARIATES,
 ) -> Facts:
+    """For the summary. Every method that allows for death passes here, and is warned of here."""
     facts = list(describe(records))
     if records.censoring and censoring != GIVEN_COVARIATES:
         censoring += f", within each level of {', '.join(records.censoring)}"
     facts.append(("Censoring", f"assumed independent of the events{censoring}"))
     if records.composite and not allows_for_death:
         facts.append(("Death", "is an event, and ends follow-up"))
+    elif allows_for_death and warn_of_first_events(records):
+        facts.append(("Death", "allowed for, but each event ends follow-up: this is no mean count"))
     elif records.died is not None and allows_for_death and records.has_gaps.any():
         facts.append(("Death", "allowed for: the rate while at risk is weighted by survival"))
     elif records.died is not None and allows_for_death:
@@ -106,6 +112,23 @@ def counts(
     if sampling.weighted_by is not None:
         facts.append(("Sampling weights", sampling.weighted_by))
     return tuple(facts)
+
+
+def warn_of_first_events(records: Records) -> bool:
+    """Of a table of times to a first event, in which those who have one pass for censored."""
+    if records.died is None or records.numbered or len(records.events.time) < FEW_EVENTS:
+        return False
+    subject = records.event_subject
+    if records.died[subject].all() or (records.events.time < records.end[subject]).any():
+        return False
+    warn(
+        "Every event ends its subject's follow-up, as in a table of times to the first event. "
+        "Those subjects then count as censored and still alive, so the result is neither a mean "
+        "count nor an incidence. For the cumulative incidence, make terminal= true at the events "
+        "as well as at the deaths. fit_marginal_mean then models its logarithm; that is not the "
+        "Fine-Gray model."
+    )
+    return True
 
 
 def choose_link(link: str | Link, named: dict[str, Link], argument: str) -> tuple[Link, str]:
@@ -182,6 +205,27 @@ def check_curves(
     support.warn_of_breaks(allows_for_death=allows_for_death)
     support.warn_of_few_clusters(sizes)
     return sizes
+
+
+def without_events(support: Support, *, chosen_times: bool) -> NoEvents:
+    """Among default times, that is to be expected before a group's first event."""
+    has_events = np.isin(support.group, support.process.event_group)
+    return NoEvents.at(
+        support.eventless(), expected=has_events & (not chosen_times), curve=support.group
+    )
+
+
+def with_exact_limits(found: NoEvents, support: Support, sampling: Sampling) -> NoEvents:
+    """There are such where independent subjects of equal weight were followed from the start."""
+    records = support.records
+    if not found.where.any() or sampling.cluster is not None or sampling.weighted_by is not None:
+        return found
+    # Whoever is at risk at a point must have been so in its group throughout.
+    intervals = support.process.intervals
+    entries = pd.Series(intervals.start).groupby([intervals.subject, intervals.group]).min()
+    if np.ptp(entries.to_numpy()) > records.tolerance or records.has_gaps.any():
+        return found
+    return found._replace(subjects=found.where * support.at_risk())
 
 
 def by_group(quantity: Quantity, support: Support, sampling: Sampling, sizes: NDArray) -> Quantity:

@@ -30,6 +30,7 @@ from eejax.models.common import counts, per_unit, solved_on, units_of, weighted_
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit, Parameters
+from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
 from eejax.tracing.parameters import Structure
 
@@ -73,6 +74,12 @@ def fit_counts(
     records, weights = weighted_records(events, cluster, weights)
     records = pool_types(records)
     formulas = [Formula.parse(formula, records.table, "formula")]
+    if not formulas[0].has_intercept:
+        raise DataError(
+            f"fit_counts always has an intercept, so it cannot fit {formulas[0].text!r}. Leave out "
+            "`0 +` or `- 1`. Each level's own log rate is then a contrast, such as "
+            "fit.contrast('Intercept, Intercept + treat[T.b]')."
+        )
     if offset is not None:
         records, offset = records.with_numbers(offset, "offset")
         formulas.append(Formula(quote(offset), (offset,)))
@@ -185,6 +192,7 @@ def _describe(
         sections=sections,
         positive=np.arange(terms + dispersed) == terms,
         labels=design.labels,
+        no_events=NoEvents.at(at_bound & (np.arange(terms + dispersed) == terms), expected=True),
     )
 
 

@@ -44,9 +44,9 @@ def compare(
 
 
 def _rows(label: str, result: Estimate, term: str | None, alpha: float) -> pd.DataFrame:
-    about, index = result._description, result._index
-    scales = about.scales(len(index))
-    table = tables.with_ratios(result.tidy(alpha), scales.logged.to_numpy())
+    about, tidy = result._description, result.tidy(alpha)
+    index, scales = tidy.index, about.scales(len(tidy))  # subgroups list levels without a value too
+    table = tables.with_ratios(tidy, scales.logged.to_numpy())
     untested = np.logical_and(about.positive, np.equal(about.null, 0))
     table = table[[*tables.VALUES]].assign(p_value=np.where(untested, np.nan, table.p_value))
     table.insert(0, "measure", scales.measure.str.replace(":", "").to_numpy())

@@ -1,5 +1,6 @@
 """Reading which values, or which combinations of them, a user means."""
 
+import ast
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -80,10 +81,7 @@ def read_contrasts(spec: ContrastSpec, index: pd.Index) -> Contrasts:
 
 
 def _from_text(text: str, names: list[str]) -> Contrasts:
-    """Names hold brackets, commas and minus signs, so formulaic is shown stand-ins for them."""
-    from formulaic.errors import FormulaicError
-    from formulaic.utils.constraints import LinearConstraints
-
+    """Names hold brackets, commas and minus signs, so Python's parser is shown stand-ins."""
     used: dict[str, str] = {}
     # A name that is a number, as a time is, could be a constant: it needs its backticks.
     bare = [re.escape(x) for x in sorted(names, key=len, reverse=True) if not _is_number(x)]
@@ -94,8 +92,8 @@ def _from_text(text: str, names: list[str]) -> Contrasts:
             raise DataError(f"There is no value {name!r}. {suggest(name, names)}")
         return used.setdefault(name, f"_{len(used)}_")
 
-    code = re.sub(pattern, stand_in, text)
-    code = re.sub(  # formulaic does not read 1e-3
+    code = re.sub(pattern, stand_in, text).replace("\N{MINUS SIGN}", "-")
+    code = re.sub(  # or the e of 1e-3 would pass for a name
         r"(?<![\w.])[\d.]+[eE][-+]?\d+", lambda x: np.format_float_positional(float(x[0])), code
     )
     if unknown := re.search(r"(?<![\w.])(?!_\d+_)[^\W\d][\w.]*(\[[^\]]*\])?", code):
@@ -103,14 +101,42 @@ def _from_text(text: str, names: list[str]) -> Contrasts:
     if not used:
         raise DataError(f"{text!r} names no value. Put names that are numbers in backticks.")
     try:
-        parsed = LinearConstraints.from_spec(code, list(used.values()))
-    except (FormulaicError, KeyError, RuntimeError, SyntaxError, ValueError) as error:
+        rows = np.array([_equation(part, len(used)) for part in code.split(",")])
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise DataError(f"{text!r} is not a linear combination, such as 'a - 2 * b'.") from error
-    matrix = np.zeros((parsed.n_constraints, len(names)))
-    matrix[:, [names.index(name) for name in used]] = parsed.constraint_matrix
+    matrix = np.zeros((len(rows), len(names)))
+    matrix[:, [names.index(name) for name in used]] = rows[:, :-1]
     back = {own: name for name, own in used.items()}
     labels = [re.sub(r"_\d+_", lambda x: back[x[0]], part).strip() for part in code.split(",")]
-    return Contrasts(matrix, np.asarray(parsed.constraint_values, np.float64), labels)
+    return Contrasts(matrix, -rows[:, -1] + 0.0, labels)
+
+
+def _equation(code: str, size: int) -> NDArray:
+    """Its left side less any right side, as coefficients and then a constant."""
+    left, *right = (
+        _linear(ast.parse(" ".join(x.split()), mode="eval").body, size) for x in code.split("=")
+    )
+    if len(right) > 1:
+        raise ValueError(code)
+    return left - sum(right)
+
+
+def _linear(node: ast.expr, size: int) -> NDArray:
+    if isinstance(node, ast.Name):
+        return 1.0 * (np.arange(size + 1) == int(node.id.strip("_")))
+    if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
+        return np.append(np.zeros(size), node.value)
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.UAdd | ast.USub):
+        return _linear(node.operand, size) * (-1 if isinstance(node.op, ast.USub) else 1)
+    if isinstance(node, ast.BinOp):
+        left, right = _linear(node.left, size), _linear(node.right, size)
+        if isinstance(node.op, ast.Add | ast.Sub):
+            return left + right if isinstance(node.op, ast.Add) else left - right
+        if isinstance(node.op, ast.Mult) and not (left[:-1].any() and right[:-1].any()):
+            return left * right[-1] if left[:-1].any() else right * left[-1]
+        if isinstance(node.op, ast.Div) and right[-1] and not right[:-1].any():
+            return left / right[-1]
+    raise ValueError(ast.unparse(node))
 
 
 def _is_number(name: str) -> bool:
@@ -120,6 +146,11 @@ def _is_number(name: str) -> bool:
 def against_reference(index: pd.Index, reference: Label, ratio: bool) -> tuple[Comparison, Label]:
     """Each other group's values beside the reference's, wherever both have one."""
     groups = index.get_level_values(0)
+    if index.names[:2] == ["subgroup", "level"]:
+        raise DataError(
+            "versus() would pair the levels of unrelated columns. To compare the levels of one "
+            "column, use .interactions or wald_test(); for their difference, contrast()."
+        )
     if index.names[0] in (None, "time") or groups.nunique() < 2:
         raise DataError(
             "A comparison needs two groups: pass by=, strata or several profiles. For "

@@ -10,6 +10,8 @@ import pandas as pd
 
 from eejax.core.arrays import NDArray
 from eejax.data.tables.arguments import Label
+from eejax.inference.stages import Comparison
+from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
 
 UNKNOWN_SCALE = "Estimate"
@@ -49,14 +51,24 @@ class Description:
     steps: bool = False  # the curve is known at every jump
     bears_a_band: Callable[[], NDArray] | None = None  # finds the points that rest on enough data
     chosen_times: bool = False  # by the user
+    no_events: NoEvents | None = None
     time: TimeAxis = dataclasses.field(default_factory=TimeAxis)
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict)  # readable names
     compared: Label = None  # the column whose levels all these values compare
     versus: str | None = None  # the group that the others are compared with
 
+    def ratios(self, size: int) -> NDArray:
+        """The values that are ratios themselves, not their logarithms."""
+        return np.broadcast_to(np.logical_and(self.positive, np.equal(self.null, 1)), size)
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def from_null(self, value: NDArray) -> NDArray:
+        """In the units of the standard error; for a ratio, by way of its logarithm."""
+        return np.where(self.ratios(len(value)), value * np.log(value), value - self.null)
+
     def scales(self, size: int) -> pd.DataFrame:
         """For each value: its `measure`, and whether it is `logged`, a `ratio`, and `plotted`."""
-        ratio = np.broadcast_to(np.logical_and(self.positive, np.equal(self.null, 1)), size)
+        ratio = self.ratios(size)
         own = self.axis[0].lower() + self.axis[1:]
         measure = np.where(ratio & (self.axis == UNKNOWN_SCALE), "ratio", own).astype(object)
         logged, plotted = np.zeros(size, bool), np.ones(size, bool)
@@ -79,25 +91,40 @@ class Description:
     def on_scale(self, ratio: bool) -> "Description":
         return dataclasses.replace(self, positive=ratio, null=float(ratio), ceiling=np.inf)
 
-    def of_contrasts(self, matrix: NDArray) -> "Description":
-        """A combination of log ratios is one too."""
+    def of_contrasts(self, matrix: NDArray, constants: NDArray) -> "Description":
+        """A combination of log ratios is one too, and a ratio on its own stays a ratio."""
         scales, used = self.scales(matrix.shape[1]), matrix != 0
         logged = (~used | scales.logged.to_numpy()).all(axis=1)
+        alone = (used.sum(axis=1) == 1) & (matrix.sum(axis=1) == 1) & (constants == 0)
+        ratio = alone & (used @ self.ratios(matrix.shape[1]))
         known = (scales.measure != UNKNOWN_SCALE.lower()).any()
         sections = (
             Section("", np.flatnonzero(logged).tolist(), "ratio"),
-            Section("", np.flatnonzero(~logged).tolist(), measure="contrast" if known else None),
+            Section("", np.flatnonzero(ratio).tolist(), measure="ratio"),
+            Section(
+                "", np.flatnonzero(~logged & ~ratio).tolist(), measure="contrast" if known else None
+            ),
         )
         used_sections = tuple(x for x in sections if x.rows)
-        return Description(f"Contrasts: {self.title}", self.facts, sections=used_sections)
+        return Description(
+            f"Contrasts: {self.title}",
+            self.facts,
+            sections=used_sections,
+            positive=ratio,
+            null=1.0 * ratio,
+        )
 
-    def of_pairs(self, *positions: tuple[int, ...]) -> "Description":
-        """For values that each come from those at the same place in these lists."""
+    def of_pairs(self, comparison: Comparison) -> "Description":
+        own, reference, no_events = comparison.own, comparison.reference, self.no_events
+        positions = (own, reference) if reference else (own,)
+        if no_events is not None:
+            no_events = no_events.of_pairs(own, reference, difference=not comparison.ratio)
         bears, ends = self.bears_a_band, self.time.ends
         ends = ends[np.array(positions)].min(axis=0) if ends is not None and self.steps else None
         return dataclasses.replace(
             self,
             bears_a_band=None if bears is None else functools.partial(_all_bear, bears, positions),
+            no_events=no_events,
             time=self.time._replace(ends=ends),
         )
 

@@ -34,7 +34,10 @@ from eejax.resampling.small_sample import CORRECTIONS, Correction, correct
 from eejax.results import bands, contrasts, tables
 from eejax.results.contrasts import ContrastSpec
 from eejax.results.description import Description
+from eejax.results.doubts import with_doubts
+from eejax.results.hypotheses import read_hypothesis
 from eejax.results.hypothesis_tests import TestResult, wald, warn_if_too_many
+from eejax.results.no_events import NoEvents
 from eejax.results.report import MOST_ROWS, Summary, spell, summarise
 from eejax.results.resamples import Original, Resamples
 from eejax.results.solved import Linear, SolvedEquation, WeightModel
@@ -62,6 +65,11 @@ class Estimate:
         self._index, self._description, self._solved = index, description, solved
         self._uncorrected = Linearisation(*solved.in_full(quantity))
         self._require_finite(self._uncorrected.value, "value")
+        self._description = with_doubts(description, self._uncorrected, index)
+
+    @property
+    def _no_events(self) -> NoEvents:
+        return self._description.no_events or NoEvents.nowhere(len(self._index))
 
     def _require_finite(self, values: NDArray, what: str) -> None:
         if (broken := ~np.isfinite(values)).any():
@@ -113,16 +121,9 @@ class Estimate:
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values against 0, or against 1 for a ratio."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            tail = special.stdtr(self._freedom, -np.abs(self._from_null) / self._std_error)
-        return self._series(2 * tail, "p_value")
-
-    @property
-    def _from_null(self) -> NDArray:
-        """In the units of the standard error; for a ratio, by way of its logarithm."""
-        value, null = self._uncorrected.value, self._description.null
-        with np.errstate(divide="ignore", invalid="ignore"):
-            on_log_scale = np.logical_and(self._description.positive, np.greater(null, 0))
-            return np.where(on_log_scale, value * np.log(value / null), value - null)
+            distance = self._description.from_null(self._uncorrected.value)
+            tail = special.stdtr(self._freedom, -np.abs(distance) / self._std_error)
+        return self._series(np.where(self._no_events.where, np.nan, 2 * tail), "p_value")
 
     @property
     def influence(self) -> pd.DataFrame:
@@ -142,6 +143,7 @@ class Estimate:
             factor = np.exp(np.minimum(margin / np.where(above, value, 1.0), 700))
             low, high = np.where(above, value / factor, low), np.where(above, value * factor, high)
         high = np.minimum(high, self._description.ceiling)
+        low, high = self._no_events.limits(np.array([low, high]), value, tail)
         return pd.DataFrame({"conf_low": low, "conf_high": high}, self._index.copy())
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -316,14 +318,18 @@ class Estimate:
         self, function: Callable[[Array], Array], index: pd.Index, about: Description
     ) -> "Estimate":
         solved, quantity = self._composable
+        if about.no_events is None and (own := self._no_events).where.any():
+            found = own.through(function, self._uncorrected.value)
+            found = found._replace(curve=own.curve) if index is self._index else found
+            about = dataclasses.replace(about, no_events=found)
         return self._like(Linear(solved, then(quantity, function, len(index))), index, about)
 
     def transform(self, f: Callable[[jax.Array], PyTree], *, ratio: bool = False) -> "Estimate":
         """An estimate of f(values), where `values` is a jnp vector in the order of `params`.
 
         Args:
-            f: Pure jnp. The keys of a dict name its results; a vector as long as `values` keeps
-                their labels.
+            f: Pure jnp. The keys of a dict name its results; a vector keeps the labels of
+                `values` if each of its entries comes from its own value alone.
             ratio: Take limits on the log scale, and test against 1.
 
         Example:
@@ -333,7 +339,7 @@ class Estimate:
         function, own = OfValues.traced(f, len(self._index)), self._description
         about = Description(f"Transformed: {own.title}", own.facts).on_scale(ratio)
         index = pd.Index(function.output.names("value"))
-        if function.is_vector and len(index) == len(self._index):
+        if function.is_elementwise(self._uncorrected.value):
             index = self._index
             about = dataclasses.replace(
                 about,
@@ -366,7 +372,7 @@ class Estimate:
         """
         matrix, constants, names = contrasts.read_contrasts(spec, self._index)
         function = OfValues.traced(lambda values: matrix @ values - constants, len(self._index))
-        about = self._description.of_contrasts(matrix)
+        about = self._description.of_contrasts(matrix, constants)
         return self._then(function, pd.Index(names, dtype=object), about)
 
     def versus(
@@ -387,10 +393,17 @@ class Estimate:
         comparison, reference = contrasts.against_reference(self._index, reference, ratio)
         if ratio and self._is_curve and not own.chosen_times:
             pairs = np.array([comparison.own, comparison.reference])
-            tops, bottoms = pairs[:, (self._uncorrected.value[pairs] != 0).all(axis=0)].tolist()
-            comparison = Comparison(tuple(tops), tuple(bottoms), ratio) if tops else comparison
+            tops, others = pairs[:, (self._uncorrected.value[pairs] != 0).all(axis=0)].tolist()
+            comparison = Comparison(tuple(tops), tuple(others), ratio) if tops else comparison
+        bottoms = np.array(comparison.reference)
+        if ratio and len(empty := bottoms[self._uncorrected.value[bottoms] == 0]):
+            raise DataError(
+                f"The reference is 0 at {few([spell(x) for x in self._index[np.unique(empty)]])}, "
+                "as before its first event, so the ratio is NaN or infinite. Choose another "
+                "reference, later times, or the difference."
+            )
         about = dataclasses.replace(
-            own.of_pairs(comparison.own, comparison.reference).on_scale(ratio),
+            own.of_pairs(comparison).on_scale(ratio),
             title=f"{own.title}: {scale} against {spell(reference)}",
             axis=f"{own.axis}: {scale}",
             compared=self._index.names[0],
@@ -407,6 +420,7 @@ class Estimate:
         """Test that some values b are all zero, or ratios all 1: b' V^-1 b, against chi-squared.
 
         After `corrected`, the statistic over its degrees of freedom is referred to F instead.
+        What has its limits on the log scale is tested there too, however it is written.
 
         Args:
             terms: Names in `params`, terms of a formula (all levels of a factor), or keys of
@@ -416,24 +430,13 @@ class Estimate:
             >>> cgd_fit.wald_test(["treat", "age"])
             <Wald test: statistic 16.69, p = 0.000238>
         """
-        chosen = contrasts.named_positions(terms, self._index, self._terms)
-        if chosen is None:
-            combined = self.contrast(terms)
-            return combined._wald(list(range(len(combined._index))), "all of them hold, or are 0")
-        null = np.broadcast_to(self._description.null, len(self._index))[chosen]
-        return self._wald(chosen, f"all of them {' or '.join(f'{x:g}' for x in np.unique(null))}")
-
-    def _wald(self, chosen: list[int], hypothesis: str) -> TestResult:
-        names = [spell(label) for label in self._index[chosen]]
-        facts = (
-            ("Terms", ", ".join(names)),
-            ("Tested against", hypothesis),
-            ("Variance", self._variance_in_words()),
-        )
-        covariance = self._linear.covariance()[np.ix_(chosen, chosen)]
-        result = wald(self._from_null[chosen], covariance, self._freedom, facts)
-        if len(chosen) > 1:
-            warn_if_too_many(self._uncorrected.influence()[:, chosen], names)
+        value = self._uncorrected.value
+        null = read_hypothesis(terms, self._index, self._terms, self._description, value)
+        facts = (*null.facts, ("Variance", self._variance_in_words()))
+        covariance = null.slopes @ self._linear.covariance() @ null.slopes.T
+        result = wald(null.distances, covariance, self._freedom, facts)
+        if len(null.names) > 1:
+            warn_if_too_many(self._uncorrected.influence() @ null.slopes.T, null.names)
         return result
 
     def _variance_in_words(self) -> str:

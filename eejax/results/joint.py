@@ -6,6 +6,7 @@ import pandas as pd
 from eejax.core.errors import DataError
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
+from eejax.results.no_events import NoEvents
 from eejax.results.report import spell
 from eejax.results.solved import joined
 
@@ -53,5 +54,6 @@ def joint(**estimates: Estimate) -> Estimate:
         labels=labels,
         positive=of_each("positive"),
         null=of_each("null"),
+        no_events=NoEvents.side_by_side([x._no_events for x in estimates.values()]),
     )
     return Estimate(solved, quantity, pd.Index(names, dtype=object), about)

@@ -11,25 +11,13 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.tables.arguments import Label
+from eejax.results.latex import in_latex
 
 Facts: TypeAlias = tuple[tuple[str, str], ...]
 
 WIDTH = 96  # characters in a line
 MOST_ROWS = 60  # of a table, beyond which it is abridged
 
-
-LATEX = {
-    **{character: f"\\{character}" for character in "#$%&_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-    "\u2264": r"$\leq$",
-    "\u2265": r"$\geq$",
-}
 SMALL_P = "<0.001"
 
 
@@ -178,7 +166,7 @@ def _as_markdown(report: _Report) -> str:
 
 def _as_latex(report: _Report) -> str:
     def escaped(text: str) -> str:
-        text = "".join(LATEX.get(x, x) for x in " ".join(text.split()))
+        text = in_latex(" ".join(text.split()))
         # After a line break, [ and * would be read as its options. Two hyphens would join.
         return re.sub(r"^[\[*]|-(?=-)", r"{\g<0>}", text)
 

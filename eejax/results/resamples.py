@@ -135,6 +135,8 @@ class Resamples:
             limits = value + special.ndtri(tails)[:, None] * self.bse.to_numpy()
         else:
             limits = self._accelerated(draws, special.ndtri(tails)[:, None])
+        if (no_events := self._original.description.no_events) is not None:
+            limits = no_events.limits(limits, value, alpha / 2)
         return pd.DataFrame(limits.T, self._original.index, ["conf_low", "conf_high"])
 
     def _accelerated(self, draws: NDArray, z: NDArray) -> NDArray:

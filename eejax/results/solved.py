@@ -1,7 +1,7 @@
 """A solved equation with the labels of its clusters, and how several are matched by them."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +10,12 @@ import pandas as pd
 from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, few
 from eejax.data.tables.arguments import ColumnSpec
+from eejax.data.tables.clusters import ClusterColumns
 from eejax.fitting.solution import Solution
+from eejax.inference.nearby import may_leave_zero
 from eejax.inference.quantities import Quantity
 from eejax.inference.stages import EstimatedWeights, Stage, side_by_side
-
-# Reads a column of the data, as a Series whose index holds each row's cluster.
-ColumnReader = Callable[[ColumnSpec], pd.Series]
+from eejax.results import matching
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +27,8 @@ class SolvedEquation:
     # Given any of weight 0, all the clusters, true for those above. Tables show the others as 0.
     listed: pd.Series | None = None
     subjects: pd.Index | None = None  # the label of each unit
-    columns: tuple[ColumnReader, ...] = ()
+    columns: tuple[ClusterColumns, ...] = ()
+    rows: matching.Rows | None = None
     weights: EstimatedWeights | None = None  # the clusters are then those of its solution
     correction: str | None = None
     whole_weights: bool = False  # pseudo-observations leave out one copy of a subject
@@ -51,7 +52,7 @@ class SolvedEquation:
     def strata(self, spec: ColumnSpec) -> NDArray:
         """A code for each cluster, from its label or from a column of the data."""
         everyone = self.clusters if self.listed is None else self.listed.index
-        if isinstance(spec, pd.Series) and _is_indexed_by(spec, everyone):
+        if isinstance(spec, pd.Series) and self._is_by_cluster(spec, everyone):
             labels = spec
         elif not isinstance(spec, pd.Series) and np.asarray(spec).shape == everyone.shape:
             labels = pd.Series(np.asarray(spec), everyone)
@@ -64,8 +65,10 @@ class SolvedEquation:
             given = pd.Series(pd.factorize(labels)[0], labels.index)
             low, high = (given[given >= 0].groupby(level=0).agg(x) for x in ("min", "max"))
             if (low != high).any():
+                first = low.index[low != high][0]
                 raise DataError(
-                    f"strata= changes within clusters {few(low.index[low != high])}. Whole "
+                    f"strata= changes within clusters {few(low.index[low != high])}: the first "
+                    f"has {few(labels[labels.index == first].dropna().unique())}. Whole "
                     "clusters are resampled, so each must lie in one stratum."
                 )
             codes = low.reindex(self.clusters, fill_value=-1).to_numpy()
@@ -73,14 +76,17 @@ class SolvedEquation:
             raise DataError(f"strata= is missing for clusters {few(self.clusters[codes < 0])}.")
         return codes
 
-
-def _is_indexed_by(series: pd.Series, clusters: pd.Index) -> bool:
-    """A column of the table has the rows' index, which can hold the same numbers."""
-    index = series.index
-    named_alike = index.name == clusters.name and clusters.name is not None
-    if not index.is_unique or not (named_alike or len(index) == len(clusters)):
-        return False
-    return bool(clusters.isin(index).all()) and (named_alike or index.name is None)
+    def _is_by_cluster(self, series: pd.Series, clusters: pd.Index) -> bool:
+        """A column of the table has the rows' index, which can hold the same numbers."""
+        index = series.index
+        if not index.is_unique or not clusters.isin(index).all():
+            return False
+        if index.name is not None:
+            return index.name == clusters.name
+        is_column = series.name is not None and any(
+            x.table.index.equals(index) for x in self.columns
+        )
+        return len(index) == len(clusters) and not (is_column and clusters.name is not None)
 
 
 class Linear(NamedTuple):
@@ -93,7 +99,10 @@ class Linear(NamedTuple):
 def joined(parts: Mapping[str, Linear]) -> Linear:
     """On the union of their clusters."""
     solved = {name: part.solved for name, part in parts.items()}
-    (first_name, first), clusters = next(iter(solved.items())), _union(solved)
+    rows = {name: x.rows for name, x in solved.items() if x.rows is not None}
+    clusters = matching.union({name: x.clusters for name, x in solved.items()})
+    matching.require_same_rows(rows)
+    first_name, first = next(iter(solved.items()))
     for name, other in solved.items():
         if other.correction != first.correction:
             raise DataError(
@@ -101,7 +110,9 @@ def joined(parts: Mapping[str, Linear]) -> Linear:
                 "call corrected() on the result."
             )
     stages = [
-        Stage(part.solved.solution, part.quantity, _positions(part.solved.clusters, clusters))
+        Stage(
+            part.solved.solution, part.quantity, matching.positions(part.solved.clusters, clusters)
+        )
         for part in parts.values()
     ]
     solution, quantity = side_by_side(stages, len(clusters))
@@ -110,6 +121,7 @@ def joined(parts: Mapping[str, Linear]) -> Linear:
         solution,
         clusters,
         columns=tuple(dict.fromkeys(read for x in distinct for read in x.columns)),
+        rows=max(rows.values(), key=lambda x: len(x.labels), default=None),
         correction=first.correction,
         whole_weights=any(x.whole_weights for x in distinct),
         learned=any(x.learned for x in solved.values()),
@@ -118,36 +130,16 @@ def joined(parts: Mapping[str, Linear]) -> Linear:
     return Linear(whole, quantity)
 
 
-def _positions(own: pd.Index, clusters: pd.Index) -> NDArray:
-    return np.arange(len(own)) if own.equals(clusters) else clusters.get_indexer(own)
-
-
-def _union(solved: Mapping[str, SolvedEquation]) -> pd.Index:
-    (first_name, first), *others = ((name, x.clusters) for name, x in solved.items())
-    clusters = first
-    for name, own in others:
-        alike = own.name == first.name and own.is_unique and first.is_unique
-        if own.equals(first) and (own.name == first.name or None not in (own.name, first.name)):
-            continue
-        if not alike or own.inferred_type != first.inferred_type:
-            raise DataError(
-                f"The clusters of {first_name} ({_describe(first)}) cannot be matched with those "
-                f"of {name} ({_describe(own)}). Give both the same cluster=, under one name and "
-                "with labels of one type."
-            )
-        clusters = clusters.union(own)
-    return clusters
-
-
-def _describe(clusters: pd.Index) -> str:
-    return f"{'rows' if clusters.name is None else repr(clusters.name)}: {few(clusters, 3)}"
-
-
 class WeightModel(NamedTuple):
     """An estimate with one value for each subject."""
 
     linear: Linear
     values: NDArray
+
+    def counted(self) -> NDArray:
+        """Whether each subject has weight in the fit, or may have in a resample."""
+        solved, quantity = self.linear
+        return (self.values != 0) | may_leave_zero(solved.solution, quantity, self.values)
 
     def for_subjects(self, subjects: pd.Index) -> NDArray:
         """The position of each of these labels among the values."""
@@ -161,9 +153,9 @@ class WeightModel(NamedTuple):
             return np.arange(len(own))
         if not own.is_unique or (own.name is None) != (subjects.name is None):
             raise DataError(
-                f"The weights ({_describe(own)}) cannot be matched with the subjects "
-                f"({_describe(subjects)}). Fit their model to one row per subject, and give both "
-                "fits the subjects' ids, with cluster= or as a named index."
+                f"The weights ({matching.describe(own)}) cannot be matched with the subjects "
+                f"({matching.describe(subjects)}). Fit their model to one row per subject, and "
+                "give both fits the subjects' ids, with cluster= or as a named index."
             )
         source = own.get_indexer(subjects)
         for absent, problem in (

@@ -115,6 +115,7 @@ def test_a_term_that_starts_rounded_to_zero_beside_one_that_converges():
         ee.solve(both, Y, [40.0, 0.0])
 
 
+@pytest.mark.filterwarnings("ignore:There are no limits")
 def test_a_perfect_fit_and_a_start_at_the_root_are_roots():
     close(ee.solve(ee.rowwise(lambda t, y: y - jnp.exp(t)), np.ones(30), 0.5).theta, 0.0, 1e-12)
     late, poisson = DATA.assign(year=2000 + DATA.x), eq.glm("count", [1, "year"], "poisson")

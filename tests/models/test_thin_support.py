@@ -44,6 +44,7 @@ def warns(pattern):
 
 
 @pytest.mark.parametrize("name", BY_ARM)
+@pytest.mark.filterwarnings("ignore:There are no limits")
 def test_a_time_after_one_arm_has_ended(name):
     BY_ARM[name](UNEQUAL, 1.5)
     with warns(r"Times '2' lie beyond the end of follow-up for 'z = 1'.* up to 1\.5"):
@@ -160,6 +161,7 @@ def test_two_unequal_clusters_that_carry_a_level_are_both_named():
         ee.solve(ee.equations.glm("y", [1, "rare"]), data, np.zeros(2), cluster=site)
 
 
+@pytest.mark.filterwarnings("ignore:There are no limits")
 def test_a_fit_that_starts_at_its_root_is_examined_too():
     y, alone = RNG.normal(size=50), np.arange(50) == 7
     groups = np.column_stack([~alone, alone]) * 1.0

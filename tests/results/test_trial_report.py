@@ -104,6 +104,12 @@ def test_markdown_and_latex():
 @pytest.mark.skipif(shutil.which("pdflatex") is None, reason="LaTeX is not installed")
 def test_latex_compiles_whatever_the_labels(tmp_path):
     levels = {0: r"[a] \input{x} 5% & $b_1^2", 1: "*#~{<c>|\n\n--\u2265"}
+    levels[1] += "".join(
+        map(chr, [*range(0x391, 0x3A2), *range(0x3A3, 0x3CF), *range(0x2080, 0x208F)])
+    )
+    levels[1] += (
+        "\u00b5g/m\u00b2 10\u207b\u2076 \u2126 \u2260 \u00b1 \u00d7 \u2212 \u2206 e\u0301 \u00bd"
+    )
     curves = ee.mean_function(intervals(GAPS.assign(g=GAPS.arm.map(levels))), by="g", times=3)
     body = curves.summary().to_latex()
     page = tmp_path / "page.tex"
@@ -111,6 +117,41 @@ def test_latex_compiles_whatever_the_labels(tmp_path):
     command = ["pdflatex", "-interaction=nonstopmode", "-no-shell-escape", page.name]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
+
+
+def test_greek_letters_and_subscripts_in_latex():
+    table = CGD.assign(
+        drug=CGD.treat.astype(str).replace({"rIFN-g": "rIFN-\u03b3\u2081 5\u00b5g/m\u00b2"})
+    )
+    latex = ee.fit_rates(intervals(table), multiplicative="drug").summary().to_latex()
+    assert latex.isascii()
+    assert r"rIFN-$\gamma$\textsubscript{1} 5$\mu$g/m\textsuperscript{2}" in latex
+
+
+def numbers_shown(ax):
+    ax.figure.canvas.draw()
+    return texts(x for x in ax.texts if x.get_window_extent().width > 1)[1:]
+
+
+def test_numbers_at_risk_follow_the_limits():
+    ax = ee.mean_function(EVENTS, by="treat").plot(at_risk=[0, 200, 400])
+    ax.set_xlim(100, 250)
+    assert numbers_shown(ax) == ["placebo", "59", "rIFN-g", "58"]
+    assert 0 <= ax.texts[1].get_window_extent().x0 < ax.get_window_extent().x0
+    ax.set_xlim(0, 400)
+    assert numbers_shown(ax) == ["placebo", "65", "59", "1", "rIFN-g", "63", "58", "1"]
+
+
+@pytest.mark.parametrize("asked_again", [False, [0, 200]])
+def test_a_second_curve_adds_its_numbers_at_risk(asked_again):
+    ax = ee.mean_function(EVENTS, by="treat").plot(at_risk=[0, 200])
+    ee.mean_function(EVENTS).plot(ax, at_risk=asked_again)
+    expected = ["placebo", "65", "59", "rIFN-g", "63", "58", "Estimate", "128", "117"]
+    assert numbers_shown(ax) == expected
+    ee.fit_rates(EVENTS, multiplicative="age").baseline().plot(ax, at_risk=asked_again)
+    assert numbers_shown(ax) == expected
+    ax.clear()
+    assert numbers_shown(ee.mean_function(EVENTS).plot(ax, at_risk=[0])) == ["128"]
 
 
 def drawn_curves(ax):

@@ -197,9 +197,10 @@ class Records:
         codes = entries.array if entries.is_numpy_numbers else entries.distinct[0]
         if (changes := (codes != codes.take(known).take(subject)) & ~absent).any():
             weighs = role == "weights"
-            column.refuse(
+            column.refuse_changes(
                 changes,
-                f"changes within a subject, which is not supported for {role}",
+                subject,
+                f", which is not supported for {role}",
                 "Give each subject one value, such as the first."
                 + (" For weights that change, fit_rates has row_weights=." if weighs else ""),
             )
@@ -300,14 +301,20 @@ class Records:
             subject, rows = subject[subject >= 0], rows[subject >= 0]
         return ClusterColumns(whole.table, rows, clusters, subject)
 
-    def weighted(self, cluster: ColumnSpec | None, weights: ColumnSpec | None) -> "Records":
-        """Without the subjects of weight 0, so that they count for nothing anywhere."""
+    def weighted(
+        self, cluster: ColumnSpec | None, weights: ColumnSpec | None, staying: NDArray | None
+    ) -> "Records":
+        """Without the subjects of weight 0, so that they count for nothing anywhere.
+
+        Those who are `staying` are kept even so, since a resample may give them weight.
+        """
         if weights is None:
             return self
         rows = self.intervals.row if self.visits is None else self.subject_rows(weights, "weights")
         values = numbers(self.table.column(weights, "weights", rows), allow_missing=True)
         owner = self.intervals.subject if self.visits is None else np.arange(len(self.ids))
         kept = np.bincount(owner, values != 0, len(self.ids)) > 0
+        kept = kept if staying is None else kept | staying
         if kept.all() or not kept.any():
             return self
         clusters = self.ids[~kept]

@@ -54,6 +54,18 @@ class Support(NamedTuple):
         end = points.locate(self.group, self.time, "right")
         return totals[end] - totals[points.group_first()[self.group]]
 
+    def eventless(self) -> NDArray:
+        """The points after the start of follow-up by which their group has had no event."""
+        start = self.process.intervals.start.min()
+        return (self._events() == 0) & (self.time > start + self.records.tolerance)
+
+    def wiped_out(self) -> NDArray:
+        """The points from the time when all who were last at risk in their group have died."""
+        intervals, ends = self.process.intervals, self.process.group_ends()
+        surviving = (intervals.stop == ends[intervals.group]) & ~self._fatal()
+        ended = self.time >= ends[self.group] - self.records.tolerance
+        return ended & ~np.isin(self.group, intervals.group[surviving])
+
     def _timeline(self) -> Timeline:
         return Timeline.cut_at(self.process.groups.size, (self.group, self.time))
 

@@ -121,6 +121,17 @@ class Design:
 
         return {name: pattern.sub(spelt, name) for name in self.names}
 
+    def require_intercept(self, argument: str) -> None:
+        """For a model that has one. A factor's own levels would stand in for it exactly."""
+        if self.formula.has_intercept or any(
+            x.startswith(f"{y}[T.") for x, y in zip(self.names, self.terms, strict=True)
+        ):
+            return
+        raise DataError(
+            f"{argument} always has an intercept, so {self.formula.text!r} would not be the model "
+            "that is fitted. Leave out `0 +` or `- 1`."
+        )
+
     def _without(self, absorbed: NDArray) -> "Design":
         names, terms = np.array(self.names), np.array(self.terms)
         return dataclasses.replace(

@@ -6,7 +6,7 @@ import itertools
 import math
 import re
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import formulaic
 from formulaic.parser import DefaultFormulaParser
@@ -48,6 +48,7 @@ class Factor(NamedTuple):
 class Terms(NamedTuple):
     parsed: Any  # formulaic's
     factors: dict[str, list[Factor]]  # of each term
+    intercept: bool = True  # as it was written; `parsed` has one in any case
 
     def columns(self, term: str) -> set[str]:
         return {name for factor in self.factors[term] for name in factor.columns}
@@ -118,7 +119,7 @@ def _with_dots_quoted(text: str, columns: Collection[str]) -> str:
 
 def _parse(text: str, code: str, table: Table) -> Terms:
     # The baseline is the intercept, so factors are always coded against a reference.
-    code = f"1 + ({code}) + 1"
+    written, code = code, f"1 + ({code}) + 1"
     if _most_terms(DefaultFormulaParser().get_ast(code)) > MOST_TERMS:
         raise DataError(
             f"The formula {text!r:.200} would expand to more than the limit of {MOST_TERMS:,} "
@@ -131,7 +132,7 @@ def _parse(text: str, code: str, table: Table) -> Terms:
         str(term): [_factor(x, table) for x in term.factors if x.eval_method.value != "literal"]
         for term in parsed
     }
-    return Terms(parsed, factors)
+    return Terms(parsed, factors, "1" in map(str, cast(Any, formulaic.Formula(written))))
 
 
 def _most_terms(node: Any) -> int:

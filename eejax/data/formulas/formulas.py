@@ -79,6 +79,11 @@ class Formula:
         used = (name for factor in terms.all_factors for name in factor.columns)
         return cls(text, tuple(dict.fromkeys(used)), terms)
 
+    @property
+    def has_intercept(self) -> bool:
+        """Unless it was written with `0 +` or `- 1`."""
+        return self.terms is None or self.terms.intercept
+
     def recodes(self, column: str) -> bool:
         """Whether a term, such as C(column), stands in for this column."""
         terms = self.terms

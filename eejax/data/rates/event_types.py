@@ -62,6 +62,7 @@ def read_type_model(
     formula = Formula.parse(text, history, "type_model")
     incomplete_rows([formula], history, rows, "raise", "Fill them in, or change type_model.")
     design, matrix = Design.fit(formula, history, rows)
+    design.require_intercept("type_model")
     known = kind != UNKNOWN
     require_identified(matrix[known], np.ones(known.sum()), design.names)
     (columns, uncentring), size = with_intercept(matrix), bucket(len(rows), "typed events")

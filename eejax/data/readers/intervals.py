@@ -83,7 +83,7 @@ def read_events(
     happened = flags(event)
     closes = ~happened
     if outcomes.terminal is not None:
-        closes |= flags(table.column(outcomes.terminal, "terminal"), "terminal")
+        closes |= table.deaths(outcomes.terminal, stop)[1]
     ends = np.bincount(subject, closes, len(ids))[subject]
     once = np.bincount(subject, happened, len(ids)) == 1
     if (
@@ -223,9 +223,8 @@ def _assemble(
 def _deaths(
     table: Table, spec: ColumnSpec, stop: NDArray, active: NDArray, intervals: Intervals
 ) -> NDArray:
-    subject, column = table.subject, table.column(spec, "terminal")
+    subject, (column, dies) = table.subject, table.deaths(spec, stop)
     assert subject is not None and table.ids is not None
-    dies = flags(column, "terminal")
     death, end = np.full(len(table.ids), np.inf), np.full(len(table.ids), -np.inf)
     np.minimum.at(death, subject[dies], stop[dies])
     np.maximum.at(end, intervals.subject, intervals.stop)

@@ -66,8 +66,7 @@ def read_visits(
     last[subject[closes]] = np.flatnonzero(closes)
     died = None
     if terminal is not None:
-        deaths = table.column(terminal, "terminal")
-        dies = flags(deaths, "terminal")
+        deaths, dies = table.deaths(terminal, times)
         if (early := dies & (times != times[last][subject])).any():
             deaths.refuse(early, "marks a death that does not end follow-up", "Mark the last row.")
         died = np.bincount(subject, dies, len(ids)) > 0

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any, TypeGuard
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,14 @@ from pandas.api.extensions import ExtensionArray
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, few, suggest, warn
+from eejax.data.tables.alignment import by_key, by_row_label
 from eejax.data.tables.arguments import ColumnSpec, Label, ProfileTable, TableLike
 from eejax.data.tables.entries import Entries, is_missing
 from eejax.data.tables.spelling import as_meant
-from eejax.data.tables.values import Column, covariate, warn_of_codes
+from eejax.data.tables.values import Column, covariate, flags, warn_of_codes
 
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+OF_ONE_ROW = ("start", "stop", "time", "event", "kind")  # arguments that differ between rows
 
 
 def is_foreign_table(table: object) -> bool:
@@ -196,17 +198,38 @@ class Table:
         """Taking a column from a frame is a good part of a small fit's time."""
         return {}
 
+    def _keys(self, spec: ColumnSpec) -> pd.Index | None:
+        """Each row's id, or other column, if that is what a Series' index is named after."""
+        if not isinstance(spec, pd.Series) or (name := spec.index.name) is None:
+            return None
+        if name == self.index.name and spec.index.equals(self.index):
+            return None
+        if self.ids is not None and self.subject is not None and name == self.ids.name:
+            return self.ids[self.subject]
+        return pd.Index(self._by_name(name).series, name=name) if name in self.names else None
+
+    def deaths(self, spec: ColumnSpec, times: NDArray) -> tuple[Column, NDArray]:
+        """The column given as terminal=, and the rows that end in death."""
+        column = self.column(spec, "terminal")
+        dies = flags(column, "terminal")
+        # A value that is given once for a subject is that of their last time.
+        if self._keys(spec) is not None and cast(pd.Series, spec).index.is_unique:
+            last = pd.Series(times).groupby(np.asarray(self.subject)).transform("max")
+            dies = dies & (times == last.to_numpy())
+        return column, dies
+
     def _aligned(self, spec: ColumnSpec, role: str) -> pd.Series:
+        if (keys := self._keys(spec)) is not None:
+            if (series := cast(pd.Series, spec)).index.equals(keys):
+                return series.reset_index(drop=True)
+            if role in OF_ONE_ROW and not keys.is_unique:
+                raise DataError(
+                    f"{role}= needs a value for each row, but the Series has one for each "
+                    f"{keys.name!r}. Take it from the same table."
+                )
+            return by_key(series, keys, role)
         if isinstance(spec, pd.Series):
-            values = spec
-            if not spec.index.equals(self.index):
-                unique = spec.index.is_unique and self.index.is_unique
-                if not unique or not self.index.isin(spec.index).all():
-                    raise DataError(
-                        f"The Series given as {role}= is not aligned with the table: their indexes "
-                        "differ. Take it from the same table, or add it as a column."
-                    )
-                values = spec.reindex(self.index)
+            values = by_row_label(spec, self.index, role)
         elif is_foreign_table(spec):
             import narwhals
 

@@ -83,7 +83,7 @@ class Clock(NamedTuple):
             column.refuse(dates.isna().to_numpy(), "has missing dates", "Fill them in.")
         own = dates.iloc[np.unique(table.subject, return_index=True)[1]].reset_index(drop=True)
         if (changes := np.asarray(own.array.take(table.subject) != dates.array)).any():
-            column.refuse(changes, "changes within a subject", "Give each subject one origin.")
+            column.refuse_changes(changes, table.subject, "", "Give each subject one origin.")
         return cls(own, str(unit), stated)
 
     @property

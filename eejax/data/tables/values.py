@@ -52,6 +52,18 @@ class Column:
     def refuse_values(self, bad: NDArray, problem: str, remedy: str) -> NoReturn:
         self.refuse(bad, f"{problem}: {few(list(pd.unique(self.values[bad])))}", remedy)
 
+    def refuse_changes(self, bad: NDArray, subject: NDArray, why: str, remedy: str) -> NoReturn:
+        """Of a column that differs between the rows of a subject, showing the first one's."""
+        own = subject == subject[bad][0]
+        found = list(pd.unique(self.values[own & ~self.entries.missing]))
+        if marks := [x for x in found if MISSING_MARK.fullmatch(str(x).strip())]:
+            remedy = f"If {few(marks)} means missing, fill it in or read it with na_values=."
+        elif len(found) > 1 and len({spelling.look(x) for x in found}) == 1:
+            cause, remedy = spelling.difference(*found[:2])
+            remedy = f"They differ only in {cause}. {remedy}"
+        shown = f"For {self.locate(own)} it holds {few(found)}."
+        self.refuse(bad, f"changes within a subject{why}", f"{shown} {remedy}")
+
 
 def _parse(text: list[str]) -> NDArray:
     """Numbers, NaN where there is none, with one more NaN at the end for code -1."""

@@ -23,12 +23,13 @@ from eejax.equations.effects import AdjustedScore, ArmMeans, BothArms, EffectDat
 from eejax.inference.quantities import Quantity
 from eejax.inference.stages import Comparison, then
 from eejax.models.causal.paths import plot_paths
-from eejax.models.common import time_axis
+from eejax.models.common import time_axis, without_events
 from eejax.models.nonparametric.score_test import TestWeight, emphasis, horizon_of_test
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
 from eejax.results.hypothesis_tests import TestResult, normal_test
+from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
 from eejax.results.solved import Linear, SolvedEquation
 
@@ -114,11 +115,19 @@ class CausalEffect(Estimate):
             study.facts,
             bears_a_band=bears,
             chosen_times=study.chosen_times,
+            no_events=self._without_events(),
             compared=study.treatment if comparison.reference else None,
             time=time_axis(study.support, start=None if comparison.ratio else 0.0),
         )
-        read = filter(None, (comparison.own, comparison.reference))
-        return then(self._arms, comparison, len(study.times)), about.of_pairs(*read)
+        return then(self._arms, comparison, len(study.times)), about.of_pairs(comparison)
+
+    def _without_events(self) -> NoEvents:
+        found = without_events(self._study.support, chosen_times=self._study.chosen_times)
+        if self._means.weighted or self._means.outcome is None:
+            return found
+        # In a g-formula, the arms share a baseline.
+        where = np.tile(found.where.reshape(2, -1).all(axis=0), 2)
+        return NoEvents.at(where, expected=found.expected, curve=found.curve)
 
     def _curve(self, comparison: Comparison, title: str, **changes: Any) -> Estimate:
         quantity, about = self._of_arms(comparison, title)

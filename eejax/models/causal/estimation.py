@@ -277,6 +277,7 @@ def _arms(records: Records, name: str, treated: Label) -> tuple[NDArray, pd.Inde
 def _fit_propensity(study: Study) -> Fit:
     records, sampling, units = study.records, study.sampling, units_of(study.sampling)
     design, matrix = Design.fit(study.formulas[0], records.table, records.intervals.row)
+    design.require_intercept("The propensity model")
     require_identified(matrix, sampling.weights, design.names)
     (columns, uncentring), names = with_intercept(matrix), ["Intercept", *design.names]
     data = tuple(pad(x, len(units.weight), dtype=np.float64) for x in (columns, study.arm))

@@ -46,7 +46,15 @@ from eejax.fitting.system import System
 from eejax.inference.quantities import Quantity
 from eejax.models.causal.paths import plot_paths
 from eejax.models.censoring import check_censoring, columns_of
-from eejax.models.common import OF_COVARIATES, counts, curve_index, solved_on, time_axis, units_of
+from eejax.models.common import (
+    OF_COVARIATES,
+    counts,
+    curve_index,
+    solved_on,
+    time_axis,
+    units_of,
+    warn_of_first_events,
+)
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters
@@ -95,6 +103,7 @@ def pseudo_observations(
     records, _ = one_row_each(records, "pseudo_observations", [], {"censoring": censoring})
     times, count = pseudo_times(records, times), len(records.ids)
     _warn_if_thin(records, times)
+    warn_of_first_events(records)
     cohort, _, ends = lay_out_cohort(records, times)
     matrix = pseudo_matrix(cohort, ends, pad(np.ones(count), len(cohort.sets.end)))
     return pd.DataFrame(matrix[:count], records.ids, pd.Index(times, name="time"), copy=True)

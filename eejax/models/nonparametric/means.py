@@ -25,8 +25,9 @@ from eejax.data.events.strata import read_strata
 from eejax.data.events.support import Support
 from eejax.data.events.timeline import Points, Timeline, pack_events
 from eejax.data.tables.arguments import ColumnSpec, Numbers
-from eejax.data.tables.table import is_name
+from eejax.data.tables.table import is_name, name_subjects
 from eejax.data.tables.times import one_time
+from eejax.data.tables.values import Column
 from eejax.equations import means
 from eejax.eventdata.events import EventData
 from eejax.inference.quantities import Quantity
@@ -41,6 +42,8 @@ from eejax.models.common import (
     curve_points,
     time_axis,
     weighted_records,
+    with_exact_limits,
+    without_events,
     without_parameters,
 )
 from eejax.results.description import Description
@@ -89,9 +92,14 @@ def _grouped(records: Records, by: ColumnSpec | None) -> CountingProcess:
     group, levels, _ = read_strata(records, by, "by")
     if group is not None and levels is not None and _allows_for_death(records):
         subject = records.intervals.subject
+
+        def locate(rows: NDArray) -> str:
+            return name_subjects(records.ids, subject[rows])
+
         if (moves := (np.diff(group) != 0) & (np.diff(subject) == 0)).any():
-            problem = f"Column {levels.name!r} changes within a subject, so survival has no meaning"
-            records.refuse(subject[1:][moves], f"{problem} by group", "Use its first value.")
+            why = ", so survival has no meaning by group"
+            column = Column(pd.Series(levels[group]), str(levels.name), locate)
+            column.refuse_changes(np.append(False, moves), subject, why, "Use its first value.")
     return arrange(records, group, levels)
 
 
@@ -110,7 +118,14 @@ def _living(support: Support, by: ColumnSpec | None) -> CountingProcess | None:
 
 
 def _curve_description(
-    title: str, support: Support, facts: Facts, *, every_jump: bool, chosen: bool, start: float
+    title: str,
+    support: Support,
+    sampling: Sampling,
+    facts: Facts,
+    *,
+    every_jump: bool,
+    chosen: bool,
+    start: float,
 ) -> Description:
     dying = _allows_for_death(support.records)
     return Description(
@@ -120,6 +135,9 @@ def _curve_description(
         steps=every_jump,
         bears_a_band=functools.partial(support.bears_a_band, allows_for_death=dying),
         chosen_times=chosen,
+        no_events=with_exact_limits(
+            without_events(support, chosen_times=chosen), support, sampling
+        ),
         time=time_axis(support, start=start, flat_to_the_end=not chosen),
     )
 
@@ -167,7 +185,9 @@ def mean_function(
     elif records.has_gaps.any():
         title, axis, notes = CUMULATIVE_RATE, CUMULATIVE_RATE, [GAPS]
     facts = counts(records, sampling, allows_for_death=dying, censoring=_censoring(process))
-    about = _curve_description(title, support, facts, every_jump=every_jump, chosen=chosen, start=0)
+    about = _curve_description(
+        title, support, sampling, facts, every_jump=every_jump, chosen=chosen, start=0
+    )
     about = dataclasses.replace(about, axis=axis, notes=tuple(notes))
     index = curve_index(process.groups.keys(group), time)
     quantity = by_group(quantity, support, sampling, sizes)
@@ -205,9 +225,18 @@ def survival_function(
     listed["Censoring"] = f"assumed independent of death{_censoring(process)}"
     facts = tuple(x for x in listed.items() if x[0] not in ("Events", "Death", "Gaps"))
     about = _curve_description(
-        "Survival (Kaplan-Meier)", support, facts, every_jump=every_jump, chosen=chosen, start=1
+        "Survival (Kaplan-Meier)",
+        support,
+        sampling,
+        facts,
+        every_jump=every_jump,
+        chosen=chosen,
+        start=1,
     )
-    about = dataclasses.replace(about, axis="Probability of survival", ceiling=1.0)
+    # Once the last at risk have died, the curve is 0 and so is its error.
+    assert about.no_events is not None
+    ended = about.no_events.also(support.wiped_out(), expected=not chosen)
+    about = dataclasses.replace(about, axis="Probability of survival", ceiling=1.0, no_events=ended)
     index = curve_index(process.groups.keys(group), time)
     quantity = by_group(quantity, support, sampling, sizes)
     return Estimate(without_parameters(sampling), quantity, index, about)
@@ -271,12 +300,16 @@ def mean_area(
     at_events = support.process.event_group, support.process.events.time
     data, cells = _count_data(support, _living(support, by), at_events)
     time_left = pad(np.maximum(support.time[0] - cells.time, 0), len(data.group_first))
+    before_the_horizon = support._replace(
+        time=np.nextafter(support.time, 0) - 2 * records.tolerance
+    )
     quantity = Quantity(means.mean_areas, (data, time_left), len(labels))
     about = Description(
         "Area under the mean function",
         facts,
         notes=(GAPS,) if records.has_gaps.any() else (),
         axis="Area",
+        no_events=without_events(before_the_horizon, chosen_times=True),
         positive=True,
     )
     quantity = by_group(quantity, support, sampling, sizes)
@@ -325,7 +358,13 @@ def rate_while_alive(
     require_unbroken_follow_up(records, "Time alive")
     records = pool_types(records)
     support, sampling, _, labels, facts = _AtHorizon.of(records, horizon, by, cluster, weights)
-    about = Description("Events per unit of time alive", facts, axis="Rate", positive=True)
+    about = Description(
+        "Events per unit of time alive",
+        facts,
+        axis="Rate",
+        positive=True,
+        no_events=without_events(support, chosen_times=True),
+    )
     data = (_count_data(support, support.process)[0], support.group)
     quantity = Quantity(means.rates_while_alive, data, len(labels))
     return WhileAlive(without_parameters(sampling), quantity, labels, about)

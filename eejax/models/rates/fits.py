@@ -1,6 +1,5 @@
 """Fitted rate models."""
 
-import dataclasses
 import functools
 
 import jax
@@ -21,8 +20,6 @@ from eejax.equations.survival import MarginalMean
 from eejax.execution.compiled import compiled
 from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.models.common import (
-    GAPS,
-    NUMBERED,
     by_group,
     check_curves,
     curve_index,
@@ -30,12 +27,13 @@ from eejax.models.common import (
     own_event_times,
     solved_on,
     time_axis,
+    without_events,
 )
 from eejax.models.rates import model_check
 from eejax.models.rates.checks import warn_of_lost_events
 from eejax.models.rates.solving import solve_rates
 from eejax.models.rates.specification import RateModel
-from eejax.models.rates.wording import describe_model
+from eejax.models.rates.wording import curve_words, describe_model
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
@@ -79,6 +77,7 @@ class BaselineFit(Fit):
     ) -> Estimate:
         """The expected count, g(gamma'Z) t + h(beta'X) mu(t), for fixed covariates.
 
+        With `terminal`, a rate model gives the cumulative rate among the living instead.
         Time counts only while someone is at risk. `times` and `monotone` are as in `baseline`.
 
         Args:
@@ -148,19 +147,19 @@ class BaselineFit(Fit):
         )
         function = model.on_vector(ExpectedCounts(model.equation, labels is None, monotone))
         keys = [] if labels is None else [(profile, labels.rename(labels.name or "profile"))]
+        title, axis, notes = curve_words(records, baseline=labels is None, marginal=marginal)
         about = Description(
-            f"{'Baseline mean' if labels is None else 'Expected count'}: {self._description.title}",
+            f"{title}: {self._description.title}",
             self._description.facts,
-            axis="Baseline mean count" if labels is None else "Expected count",
+            axis=axis,
             positive=terms.additive == 0,
             steps=every_jump and terms.additive == 0,
-            notes=(GAPS,) if records.has_gaps.any() else (),
+            notes=notes,
+            no_events=None if terms.additive else without_events(support, chosen_times=chosen),
             bears_a_band=functools.partial(support.bears_a_band, allows_for_death=marginal),
             chosen_times=chosen,
             time=time_axis(support, start=0.0, flat_to_the_end=not (chosen or terms.additive)),
         )
-        if records.numbered:
-            about = dataclasses.replace(about, axis="Cumulative hazard", notes=(NUMBERED,))
         index = curve_index([*keys, *groups.keys(group)], time)
         quantity = by_group(Quantity(function, (data, points), len(time)), support, sampling, sizes)
         return Estimate(self._solved, quantity, index, about)

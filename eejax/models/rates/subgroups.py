@@ -19,6 +19,7 @@ from eejax.core.errors import (
 )
 from eejax.data.events.records import Records
 from eejax.data.events.strata import listed, subject_groups
+from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, incomplete_rows, quote, split_terms
 from eejax.data.tables.arguments import Axes, ColumnSpec, FormulaSpec, Label, Missing
 from eejax.data.tables.table import is_name
@@ -34,6 +35,7 @@ from eejax.results.report import Summary, spell, summarise
 from eejax.results.solved import Linear, joined
 
 OVERALL = ("Overall", "all")
+ALIASED = 1e-9  # the share of a column that the others leave, below which it follows from them
 MOST_LEVELS = 20  # of the treatment or of a subgroup column
 
 
@@ -50,21 +52,51 @@ class _Model(NamedTuple):
         events = np.bincount(records.event_subject, minlength=len(arm))
         return np.array([np.bincount(arm, x, len(self.arms)) for x in (None, events)], int)
 
-    def log_ratios(self, records: Records) -> Linear:
-        """A term that is constant in a subgroup, as its own column is, has nothing to adjust."""
-        table, rows = records.table, records.intervals.row
+    def adjusted(self, whole: Records, level: Records) -> tuple[Records, list[str]]:
+        """A level's records with the columns that adjust in it, and their names.
 
-        def varies(term: Formula) -> bool:
-            columns = (table.column(name, "adjust", rows).values for name in term.variables)
-            return any(column.nunique() > 1 for column in columns)
+        A column that is constant there, or follows from the earlier ones, has nothing to adjust.
+        """
+        names: list[str] = []
+        rows = level.intervals.row
+        basis = np.full((len(rows), 1), len(rows) ** -0.5)
+        for term in self.terms:
+            try:
+                columns = _columns(term, level)  # a spline has the level's own knots
+            except DataError:  # as when a factor has only one level there
+                columns = _columns(term, whole)
+            for name, values in columns.items():
+                centred = values[rows] - values[rows][0]
+                rest = centred - basis @ (centred @ basis)
+                if (length := np.linalg.norm(rest)) > ALIASED * np.linalg.norm(centred):
+                    basis = np.column_stack([basis, rest / length])
+                    while name in level.table.names:
+                        name += "_"
+                    level, names = level.with_values(name, values), [*names, f"`{name}`"]
+        return level, names
 
-        text = " + ".join([quote(self.treatment), *(x.text for x in self.terms if varies(x))])
+    def log_ratios(self, records: Records, terms: list[str]) -> Linear:
+        text = " + ".join([quote(self.treatment), *terms])
         fit = fit_rates(
             EventData(records), multiplicative=text, strata=self.strata, cluster=self.cluster
         )
         own = [f"{self.treatment}[T.{arm}]" for arm in self.arms[1:]]
         matrix = fit._basis[fit.params.index.get_indexer(pd.Index(own))]
         return Linear(fit._composable.solved, linear_in_theta(matrix))
+
+
+def _columns(term: Formula, records: Records) -> dict[str, NDArray]:
+    """The design's columns, with a value for each row of the table."""
+    table, rows = records.table, records.intervals.row
+    if records.visits is None:
+        design, matrix = Design.fit(term, table, rows)
+        values = np.zeros((len(table), len(design.names)))
+        values[rows] = matrix
+    else:
+        fixed = {name: records.by_subject(name, "adjust").entries for name in term.variables}
+        design, matrix = Design.fit(term, records.subject_table(fixed), np.arange(len(records.ids)))
+        values = matrix[table.subject]
+    return {name.replace("`", ""): x for name, x in zip(design.names, values.T, strict=True)}
 
 
 def subgroups(
@@ -116,9 +148,9 @@ def subgroups(
         own = records if kept.all() else records.keep_subjects(kept, "other subgroups")
         counts[key] = model.counts(own)
         if key == OVERALL:
-            parts[key] = model.log_ratios(own)
+            parts[key] = model.log_ratios(*model.adjusted(records, own))
             continue
-        found, doubt = _try(model, own, counts[key])
+        found, doubt = _try(model, records, own, counts[key])
         if found is not None:
             parts[key] = found
         if doubt:
@@ -130,7 +162,9 @@ def subgroups(
         *describe(records),
     )
     kind = "Hazard" if records.numbered else "Rate"
-    about = Description("Subgroups", facts, tuple(notes), axis=f"{kind} ratio").on_scale(True)
+    about = Description(
+        "Subgroups", facts, tuple(notes), axis=f"{kind} ratio", compared=model.treatment
+    ).on_scale(True)
     return Subgroups(parts, counts, model.arms, about)
 
 
@@ -183,13 +217,15 @@ def _read_levels(
     return column.name, level, levels
 
 
-def _try(model: _Model, records: Records, counts: NDArray) -> tuple[Linear | None, str]:
+def _try(
+    model: _Model, whole: Records, level: Records, counts: NDArray
+) -> tuple[Linear | None, str]:
     """The log ratios if there are any, and what there is to say of them."""
     if (bare := counts[1] == 0).any():
         return None, f"there is no ratio, as arm {few(model.arms[bare])} has no events."
     with collect_warnings() as caught:
         try:
-            found = model.log_ratios(records)
+            found = model.log_ratios(*model.adjusted(whole, level))
         except (ConvergenceError, DataError) as error:
             return None, f"there is no ratio. {error}"
     return found, " ".join(caught)

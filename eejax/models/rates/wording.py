@@ -3,15 +3,36 @@
 import pandas as pd
 
 from eejax.core.errors import few
+from eejax.data.events.records import Records
 from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import VisitCovariates
 from eejax.data.visits.visit_methods import CarryForward
 from eejax.equations import links
-from eejax.models.common import counts, per_unit
+from eejax.models.common import GAPS, NUMBERED, counts, per_unit
 from eejax.models.rates.request import COMPLETE_CASE
 from eejax.models.rates.specification import RateModel
 from eejax.results.description import Description, Section
 from eejax.results.report import Facts
+
+AMONG_THE_LIVING = (
+    "This is the count expected of someone who does not die, which is more than the mean count in "
+    "everyone. For that, use fit_marginal_mean."
+)
+
+
+def curve_words(
+    records: Records, *, baseline: bool, marginal: bool
+) -> tuple[str, str, tuple[str, ...]]:
+    """The title, the axis and the notes of a baseline or a prediction."""
+    notes = (GAPS,) if records.has_gaps.any() else ()
+    if records.numbered:
+        return "Baseline" if baseline else "Cumulative hazard", "Cumulative hazard", (NUMBERED,)
+    if records.died is not None and not marginal:
+        words = f"{'Baseline cumulative' if baseline else 'Cumulative'} rate among the living"
+        return words, words, (AMONG_THE_LIVING, *notes)
+    if baseline:
+        return "Baseline mean", "Baseline mean count", notes
+    return "Expected count", "Expected count", notes
 
 
 def describe_model(model: RateModel) -> Description:

@@ -1,21 +1,18 @@
-"""Curves over time, with their limits and the numbers at risk."""
+"""Curves over time, with their limits."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError
 from eejax.data.tables.arguments import Axes, Label, Numbers
 from eejax.results.description import Description
 from eejax.results.plots import style
+from eejax.results.plots.at_risk import write_at_risk
 from eejax.results.report import spell
 
 FEW_POINTS = 15  # a line through no more points than this shows each
-MOST_AT_RISK_ROWS = 12  # groups in a table of numbers at risk
-ESTIMATE, AT_RISK = "estimate", "at risk"  # the ids of what is drawn
+ESTIMATE = "estimate"  # the id of the lines that show one
 
 
 def _parts(table: pd.DataFrame, about: Description) -> Iterator[tuple[Label, pd.DataFrame]]:
@@ -30,6 +27,8 @@ def _parts(table: pd.DataFrame, about: Description) -> Iterator[tuple[Label, pd.
             part = pd.concat([part, part.iloc[[-1]].set_axis([end])])
         if axis.start is not None and axis.origin < part.index[0]:
             first = dict.fromkeys(("estimate", "conf_low", "conf_high"), axis.start)
+            if about.steps:  # or limits of no width would reach to the first point
+                first = {"estimate": axis.start}
             part = pd.concat([pd.DataFrame(first, index=[axis.origin]), part])
         yield (label if about.versus is None else f"{spell(label)} vs {about.versus}"), part
 
@@ -85,8 +84,7 @@ def draw(
     _frame(ax, table, about)
     names = ", ".join(str(name) for name in table.index.names[:-1] if name is not None)
     style.finish(ax, style.time_label(about.time.unit), about.axis, title=names or None)
-    if at_risk is not False:
-        _write_at_risk(ax, about, at_risk, colours)
+    write_at_risk(ax, about.time.at_risk, at_risk, colours)
     return ax
 
 
@@ -102,59 +100,3 @@ def _frame(ax: Axes, table: pd.DataFrame, about: Description) -> None:
     line.sticky_edges.y.extend([0.0] if about.untested else [])
     ax.update_datalim(np.array([corner]))
     ax.autoscale_view()
-
-
-def _times_at_risk(ax: Axes, at_risk: bool | Numbers) -> NDArray:
-    low, high = ax.get_xlim()
-    if at_risk is True:
-        if style.is_narrow(ax):
-            ax.locator_params("x", nbins=5)
-        ticks = np.asarray(ax.get_xticks())
-        return ticks[(low <= ticks) & (ticks <= high)]
-    try:
-        times = np.unique(np.asarray(at_risk, np.float64))
-    except (TypeError, ValueError):
-        times = np.zeros(0)
-    if not (len(times) and np.isfinite(times).all()):
-        raise DataError("at_risk must be True, or finite times.")
-    return times
-
-
-def _write_at_risk(
-    ax: Axes, about: Description, at_risk: bool | Numbers, colours: dict[str, str]
-) -> None:
-    assert about.time.at_risk is not None
-    table, size = about.time.at_risk(_times_at_risk(ax, at_risk)), style.font_size(ax)
-    if len(table) > MOST_AT_RISK_ROWS:
-        raise DataError(
-            f"There is room for the numbers at risk of {MOST_AT_RISK_ROWS} groups, not of "
-            f"{len(table)}. events.at_risk() gives them as a table."
-        )
-    ax.set_xticks(table.columns)
-    for old in [text for text in ax.texts if text.get_gid() == AT_RISK]:
-        old.remove()
-
-    def write(text: str, x: float, line: float, shift: float = 0.0, **look: Any) -> None:
-        ax.annotate(
-            text,
-            (x, 0),
-            (shift, -14 - size * (2.5 + 1.35 * line)),
-            xycoords=ax.get_xaxis_transform(),
-            textcoords="offset points",
-            annotation_clip=False,
-            va="top",
-            fontsize=size,
-            gid=AT_RISK,
-            **look,
-        )
-
-    left = ax.get_xlim()[0]
-    shift = -6 - style.text_width([f"{table.to_numpy().max():,}"], size) / 2
-    write("Number at risk", left, 0, shift + 6, fontweight="bold")
-    for line, (label, counts) in enumerate(table.iterrows(), 1):
-        colour = colours.get(spell(label), "black")
-        if len(table) > 1:
-            write(style.text(label), left, line, shift, ha="right", color=colour)
-        for time, count in zip(table.columns, counts, strict=True):
-            write(f"{count:,}", float(time), line, ha="center", color=colour)
-    style.make_room(ax)

@@ -81,6 +81,8 @@ def _written(values: NDArray, ratio: bool) -> str:
     """With as many decimals as tell the limits apart, and at least two for a ratio."""
     if np.isnan(values[0]):
         return ""
+    if np.isnan(values[1:]).all():
+        return f"{values[0]:.3g} (no limits)".replace("-", "\N{MINUS SIGN}")
     spread = values[2] - values[1] or abs(values[0]) or 1.0
     decimals = 2 if not np.isfinite(spread) else 1 - int(np.floor(np.log10(spread)))
     decimals = max(decimals, 2 if ratio else 0)
@@ -126,6 +128,7 @@ def _draw_marks(ax: Axes, panel: Panel, alpha: float, narrow: bool) -> None:
     value, low, high = (
         np.clip(panel.values, 1 / WIDEST_RATIO, WIDEST_RATIO) if ratio else panel.values
     ).T
+    value = np.where(ratio & (panel.values[:, 0] == 0), np.nan, value)  # it is off a log scale
     ax.errorbar(
         value,
         rows,

@@ -145,6 +145,7 @@ def test_subjects_with_missing_values_can_be_dropped():
     assert "1 subject without 'age'" in result.summary()
 
 
+@pytest.mark.filterwarnings("ignore:There are no limits")
 def test_linear_learners_give_the_doubly_robust_formula():
     learner = ee.SuperLearner(**LINEAR, cross_fit=False)
     result, pseudo = effect(method="dr_learner", learner=learner), plain.pseudo_values(TABLE, TIMES)

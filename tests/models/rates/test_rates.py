@@ -98,6 +98,7 @@ def test_a_sum_of_columns_is_coded_as_formulaic_codes_it():
 
 
 @pytest.mark.parametrize("model", ["proportional", "additive", "mixed"])
+@pytest.mark.filterwarnings("ignore:There are no limits")
 def test_baselines_and_residuals(model):
     table, times, w = random_intervals(4, 45), [1.1, 2.0, 4.6], np.ones(45)
     fit, equation = both(table, model, times)

@@ -1,0 +1,74 @@
+"""A null hypothesis about an estimate, on the scale on which its limits are taken."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, few
+from eejax.results.contrasts import Contrasts, ContrastSpec, named_positions, read_contrasts
+from eejax.results.description import Description
+from eejax.results.report import Facts, spell
+
+
+class Hypothesis(NamedTuple):
+    linear: Contrasts  # as it was written
+    distances: NDArray  # of the estimate from it
+    slopes: NDArray  # of those in the values
+    words: str
+
+    @property
+    def names(self) -> list[str]:
+        return self.linear.names
+
+    @property
+    def facts(self) -> Facts:
+        return ("Terms", ", ".join(self.names)), ("Tested against", self.words)
+
+
+def read_hypothesis(
+    spec: ContrastSpec,
+    index: pd.Index,
+    terms: Mapping[str, list[str]],
+    about: Description,
+    value: NDArray,
+) -> Hypothesis:
+    null = np.broadcast_to(about.null, len(index))
+    if (chosen := named_positions(spec, index, terms)) is None:
+        linear, words = read_contrasts(spec, index), "all of them hold, or are 0"
+    else:
+        matrix = 1.0 * (np.array(chosen)[:, None] == np.arange(len(index)))
+        linear = Contrasts(matrix, null[chosen], [spell(label) for label in index[chosen]])
+        words = f"all of them {' or '.join(f'{x:g}' for x in np.unique(null[chosen]))}"
+    (matrix, constants, names), used = linear, linear.matrix != 0
+    if about.no_events is not None and (lacking := about.no_events.read_by(used)).any():
+        raise DataError(
+            f"There is no test of {few(np.array(names)[lacking])}: a group has had no "
+            "events, or no other variation. Leave it out, or choose later times."
+        )
+
+    of_ratios = used.any(axis=1) & (~used | about.ratios(len(index))).all(axis=1)
+    single = used.sum(axis=1) == 1
+    # A ratio that stands alone is tested against 1, as it is by its name.
+    bare = of_ratios & single & (constants == 0) & np.array(["=" not in x for x in names])
+    constants = np.where(bare, matrix.sum(axis=1), constants)
+    # The two sides of each equation, once every term is positive.
+    signed, terms_of_sides = np.column_stack([matrix, -constants]), np.append(value, 1.0)
+    left, right = (np.maximum(sign * signed, 0) for sign in (1, -1))
+    top, bottom = left @ terms_of_sides, right @ terms_of_sides
+    possible = (top > 0) & (bottom > 0)
+    if (impossible := of_ratios & ~possible).any():
+        raise DataError(
+            f"Ratios are tested on the log scale, where {few(np.array(names)[impossible])} cannot "
+            "hold. Write an equation such as 'a = 1' or 'a = b'."
+        )
+    positive = used @ np.broadcast_to(about.positive, len(index))
+    logged = of_ratios | (single & positive & possible)
+    top, bottom = np.where(logged, top, 1.0), np.where(logged, bottom, 1.0)
+    slopes = left / top[:, None] - right / bottom[:, None]
+    distances = np.where(logged, np.log(top / bottom), signed @ terms_of_sides)
+    if chosen is None and logged.any():
+        words = "all of them hold, or are 0, or 1 if a ratio; positive values on the log scale"
+    return Hypothesis(linear._replace(constants=constants), distances, slopes[:, :-1], words)
