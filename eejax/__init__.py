@@ -31,6 +31,7 @@ from eejax.results.compare import compare
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
 from eejax.results.joint import joint
+from eejax.results.pooling import pool
 from eejax.results.resamples import Resamples
 
 __version__ = "0.3.0"
@@ -66,6 +67,7 @@ __all__ = [
     "mean_area",
     "mean_function",
     "minimize",
+    "pool",
     "pseudo_observations",
     "pseudo_score_test",
     "rank_models",

@@ -10,7 +10,16 @@ from typing import NamedTuple, get_type_hints
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, draws_equal_refits, intervals, load, random_intervals, same, visits
+from helpers import (
+    close,
+    draws_equal_refits,
+    intervals,
+    load,
+    random_intervals,
+    resampled,
+    same,
+    visits,
+)
 from matplotlib import pyplot
 
 import eejax as ee
@@ -126,6 +135,18 @@ def test_every_public_estimator_has_joined():
 
 def test_a_draw_equals_a_refit(name):
     draws_equal_refits(ESTIMATORS[name], ESTIMATORS[name].table)
+
+
+def test_a_studentized_draw_has_the_errors_of_its_refit(name):
+    resamples = result(name).bootstrap(2, seed=5, studentize=True)
+    refit = ESTIMATORS[name](resampled(ESTIMATORS[name].table, resamples.weights(1)))
+    close(resamples._errors[1], refit.bse)
+
+
+def test_a_replicate_is_the_draw_with_its_weights(name):
+    resamples = result(name).bootstrap(2, seed=5)
+    weights = pd.DataFrame({k: resamples.weights(k) for k in range(2)})
+    close(result(name).replicate(weights[::-1]).draws, resamples.draws)
 
 
 def test_row_order_and_labels_change_nothing(name):

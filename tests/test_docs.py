@@ -73,6 +73,11 @@ def test_the_recipes_match_statsmodels():
     gee = gee.fit(ddof_scale=0, ctol=1e-10)
     close(made["gee"].params.iloc[:4], gee.params[order], 1e-7)
     np.testing.assert_allclose(made["gee"].bse.iloc[:4], gee.bse[order], rtol=0.01)
+    pairs = made["weighted"].influence.to_numpy().reshape(30, 2, -1)
+    linearised = np.linalg.norm(pairs[:, 0] - pairs[:, 1], axis=0)
+    np.testing.assert_allclose(made["fay"].bse, linearised, rtol=0.05)
+    bartlett = peer.fit(cov_type="HAC", cov_kwds={"maxlags": 19}).bse[order]
+    np.testing.assert_allclose(made["blocks"].bse, bartlett, rtol=0.1)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

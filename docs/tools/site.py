@@ -18,10 +18,16 @@ RETURNED = (
     "models.nonparametric.means.WhileAlive",
     "engine.gmm.GMMFit",
     "engine.diagnosis.EquationCheck",
+    "results.pooling.Pooled",
     "results.model_check.ModelCheck",
     "results.hypothesis_tests.TestResult",
     "results.report.Summary",
 )
+
+
+def entry(name):
+    """`Estimate` has its tables from a base class that is not public."""
+    return f"::: {name}" + "\n    options: {inherited_members: true}" * (name == "eejax.Estimate")
 
 
 def api_reference():
@@ -33,7 +39,7 @@ def api_reference():
     ]
     for module in (ee, ee.equations, ee.solvers, ee.simulate, ee.datasets):
         names = [x for x in module.__all__ if not inspect.ismodule(getattr(module, x))]
-        lines += [f"## {module.__name__}", *(f"::: {module.__name__}.{x}" for x in names)]
+        lines += [f"## {module.__name__}", *(entry(f"{module.__name__}.{x}") for x in names)]
     lines += ["## What the models return", *(f"::: eejax.{name}" for name in RETURNED)]
     return "\n\n".join(lines)
 

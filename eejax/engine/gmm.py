@@ -46,18 +46,14 @@ class _Steps:
 
     def variance(self, theta: Array, given: _Moments, w: Array) -> Array:
         """Of the moments, when each cluster counts as often as w says."""
-        units = given.units
-        cluster = jnp.arange(len(w)) if units.cluster is None else units.cluster
-        drawn, whole = (
-            jax.ops.segment_sum(x, cluster, len(units.present)) for x in (w, units.weight)
-        )
-        copies = drawn / jnp.where(whole > 0, whole, 1.0)
+        units, copies = given.units, given.units.copies(w)
 
         def scores_at(multipliers: Array) -> Array:
             return self.centred(theta, given, units.spread(multipliers))
 
         scores = jax.jacrev(scores_at)(copies).T
         if self.centre_variance:
+            whole = jax.grad(lambda multipliers: units.spread(multipliers).sum())(copies)
             scores -= jnp.outer(whole, copies @ scores / w.sum())
         return (scores.T * copies) @ scores
 

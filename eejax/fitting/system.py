@@ -38,6 +38,14 @@ class Units(NamedTuple):
         """The units' weights when each cluster counts `multipliers` times."""
         return (multipliers if self.cluster is None else multipliers[self.cluster]) * self.weight
 
+    def copies(self, w: Array) -> Array:
+        """How many times each cluster counts in these weights of the units: `spread` undone."""
+        cluster = jnp.arange(len(w)) if self.cluster is None else self.cluster
+        drawn, whole = (
+            jax.ops.segment_sum(x, cluster, len(self.present)) for x in (w, self.weight)
+        )
+        return drawn / jnp.where(whole > 0, whole, 1.0)
+
 
 def make_units(weights: NDArray, cluster: NDArray | None, size: int) -> Units:
     """Units padded to `size`."""

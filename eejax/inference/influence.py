@@ -17,7 +17,7 @@ from eejax.fitting.solution import Solution
 from eejax.fitting.system import shared_part
 from eejax.inference import quantities
 from eejax.inference.quantities import Quantity
-from eejax.inference.weights import normal_batches
+from eejax.inference.weights import lost_in_strata, normal_batches
 from eejax.solvers.matrices import unit_diagonal
 from eejax.tracing.traced import CHANGED, may_change, runs_python
 
@@ -209,20 +209,28 @@ class Linearisation:
         return changed
 
     def within(self, strata: NDArray) -> "Linearisation":
-        """A copy whose influences are centred within the clusters' strata."""
+        """A copy whose influences are centred within the clusters' strata.
+
+        In small strata they are then enlarged, to make up for the variance that this takes away.
+        """
         influence = self.influence()
         totals = np.zeros((strata.max() + 1, influence.shape[1]))
         np.add.at(totals, strata, influence)
-        return self.with_influence(influence - totals[strata] / np.bincount(strata)[strata, None])
+        centred = influence - totals[strata] / np.bincount(strata)[strata, None]
+        return self.with_influence(centred * np.sqrt(lost_in_strata(strata))[:, None])
 
-    def influence(self) -> NDArray:
-        """(clusters, points)."""
-        clusters, size = self.solution.system.units.clusters, self.quantity.size
+    def influence(self, combinations: NDArray | None = None) -> NDArray:
+        """(clusters, points); or given (rows, points), the influence on those combinations."""
+        clusters = self.solution.system.units.clusters
+        size = self.quantity.size if combinations is None else len(combinations)
         what = f"The influence of {clusters:,} clusters on {size:,} values"
         require_memory(2 * clusters * size, what, "Ask for fewer times")
-        matrix = np.empty((size, clusters))
+        matrix = np.zeros((size, clusters))
         for points, rows in self._rows():
-            matrix[points] = rows[:, :clusters]
+            if combinations is None:
+                matrix[points] = rows[:, :clusters]
+            else:
+                matrix += combinations[:, points] @ rows[:, :clusters]
         return matrix.T
 
     def covariance(self) -> NDArray:

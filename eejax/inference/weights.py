@@ -22,6 +22,8 @@ from eejax.execution.linear_primitives import add_up, take
 Scheme: TypeAlias = Literal["multinomial", "exponential", "multiplier"]
 LEAVE_OUT = "leave_out"  # resample k omits cluster k
 DIRICHLET = "dirichlet"  # exponential weights scaled to a mean of 1
+GIVEN, GIVEN_WITH_ZEROS = "given", "given with zeros"  # the user's own
+SMALL_STRATUM = 20  # clusters; drawing m of m loses 1 / m of the variance, which matters below this
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -51,15 +53,29 @@ class Strata(NamedTuple):
     members: Array  # the clusters, stratum by stratum
     first: Array  # where the cluster's stratum starts among those
     size: Array
+    # Rao and Wu draw m - 1 of m, and scale the counts by m / (m - 1). None if no stratum does so.
+    draws: Array | None = None  # 0 for the one member of such a stratum that stands for no draw
+    scale: Array | None = None
 
     @classmethod
-    def of(cls, codes: NDArray, slots: int) -> "Strata":
-        sizes = np.bincount(codes)
-        return cls(
-            members=pad_indices(np.argsort(codes, kind="stable"), slots),
-            first=pad_indices((np.cumsum(sizes) - sizes)[codes], slots),
+    def of(cls, codes: NDArray, slots: int, *, rescaled: bool) -> "Strata":
+        sizes, members = np.bincount(codes), np.argsort(codes, kind="stable")
+        first = (np.cumsum(sizes) - sizes)[codes]
+        strata = cls(
+            members=pad_indices(members, slots),
+            first=pad_indices(first, slots),
             size=pad(sizes[codes], slots, dtype=np.float64),
         )
+        if not rescaled or ((scale := lost_in_strata(codes)) == 1).all():
+            return strata
+        draws = (scale == 1) | (members[first] != np.arange(len(codes)))
+        return strata._replace(draws=pad(draws, slots, dtype=np.float64), scale=pad(scale, slots))
+
+
+def lost_in_strata(codes: NDArray) -> NDArray:
+    """For each cluster, the factor m / (m - 1) that restores the variance of a small stratum."""
+    sizes = np.bincount(codes)[codes]
+    return np.where(sizes < SMALL_STRATUM, sizes / np.maximum(sizes - 1, 1), 1.0)
 
 
 def _counts(key: Array, k: Array, present: Array, strata: Strata | None) -> Array:
@@ -68,7 +84,8 @@ def _counts(key: Array, k: Array, present: Array, strata: Strata | None) -> Arra
     picks = (_uniforms(key, k, present.size) * among).astype(jnp.int32)
     if strata is not None:
         picks = take(strata.members, strata.first + picks)
-    counts, drawn = jnp.zeros(present.size, jnp.uint8), present.astype(jnp.uint8)
+    drawing = present if strata is None or strata.draws is None else strata.draws
+    counts, drawn = jnp.zeros(present.size, jnp.uint8), drawing.astype(jnp.uint8)
     return counts.at[picks].add(drawn, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -97,7 +114,8 @@ def multipliers(
 
     # A CPU counts one resample's draws at a time twice as fast.
     in_turn = functools.partial(jax.lax.map, counts)
-    return present * jax.lax.platform_dependent(indices, cpu=in_turn, default=jax.vmap(counts))
+    scale = present if strata is None or strata.scale is None else strata.scale
+    return scale * jax.lax.platform_dependent(indices, cpu=in_turn, default=jax.vmap(counts))
 
 
 _many = compiled(static=1)(multipliers)
@@ -109,8 +127,21 @@ class Draws(NamedTuple):
     scheme: str
     seed: int
     strata: Strata | None = None
+    table: NDArray | None = None  # (resamples, clusters), if they are given
+
+    @classmethod
+    def given(cls, table: NDArray, slots: int) -> "Draws":
+        padded = np.pad(table, ((0, 0), (0, slots - table.shape[1])))
+        return cls(GIVEN if table.all() else GIVEN_WITH_ZEROS, seed=0, table=padded)
+
+    @property
+    def are_counts(self) -> bool:
+        rescaled = self.strata is not None and self.strata.scale is not None
+        return self.scheme in ("multinomial", LEAVE_OUT) and not rescaled
 
     def on_host(self, indices: NDArray, present: NDArray) -> NDArray:
+        if self.table is not None:
+            return self.table[indices]
         numbers = np.asarray(indices, np.int64)
         return np.array(_many(self.scheme, stream_key(self.seed), numbers, present, self.strata))
 

@@ -6,6 +6,9 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from eejax.core.arrays import NDArray
 from eejax.core.errors import EejaxError, warn
 from eejax.parallel.executors import (
     REMOTE_TASKS,
@@ -146,3 +149,13 @@ def _result(future: futures.Future[Any]) -> Any:
         if type(error).__name__ == "KilledWorker":  # Dask has already tried several workers
             raise WorkersLost from error
         raise
+
+
+def gather(job: Job, count: int, **options: Any) -> NDArray:
+    """The rows of all its results, in order. The options are those of `run_job`."""
+    rows = None
+    for first, values in run_job(job, count, **options):
+        rows = np.empty((count, values.shape[1])) if rows is None else rows
+        rows[first : first + len(values)] = values
+    assert rows is not None
+    return rows

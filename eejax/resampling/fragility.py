@@ -15,7 +15,7 @@ import numpy as np
 
 from eejax.core.arrays import NDArray
 from eejax.fitting.solution import Solution
-from eejax.inference.weights import LEAVE_OUT
+from eejax.inference.weights import GIVEN_WITH_ZEROS, LEAVE_OUT
 from eejax.solvers.matrices import whitening
 from eejax.tracing.traced import runs_python
 
@@ -41,8 +41,10 @@ SPLITS = {
 
 def is_fragile(solution: Solution, scheme: str) -> bool:
     """Whether a resample might lose the clusters that identify a parameter."""
-    if scheme not in SPLITS or solution.theta.size == 0:  # other schemes leave no cluster out
-        return False
+    if scheme not in (*SPLITS, GIVEN_WITH_ZEROS) or solution.theta.size == 0:
+        return False  # other schemes leave no cluster out
+    if scheme == GIVEN_WITH_ZEROS:  # they need not fall at random
+        return True
     if runs_python(solution.system.equation):  # a callback must see only weights of resamples
         return True
     if scheme not in solution.fragile:

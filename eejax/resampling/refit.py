@@ -15,7 +15,7 @@ from eejax.execution.derivatives import Workload
 from eejax.fitting.solution import Part, Solution
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity, read_off, workload_of
-from eejax.inference.weights import LEAVE_OUT, Draws, multipliers, stream_key
+from eejax.inference.weights import Draws, multipliers, stream_key
 from eejax.parallel import devices
 from eejax.parallel.batching import Batched, Chunk, Context, Shared
 from eejax.parallel.devices import Hardware, power_of_two_for, power_of_two_within
@@ -36,10 +36,7 @@ class _Drawing:
     """Counts are kept in bytes, so that a long chunk of them takes little room."""
 
     scheme: str
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.dtype(np.uint8 if self.scheme in ("multinomial", LEAVE_OUT) else np.float64)
+    dtype: np.dtype
 
     def __call__(self, shared: PyTree, indices: Array, _: Array) -> Array:
         key, present, strata = shared
@@ -64,13 +61,16 @@ class _Pipeline:
         self, solution: Solution, quantity: Quantity, draws: Draws, count: int, settings: Settings
     ) -> None:
         self.hardware = hardware = Hardware.chosen()
-        units, drawing = solution.system.units, _Drawing(draws.scheme)
+        units, self._table = solution.system.units, draws.table
+        drawing = _Drawing(draws.scheme, np.dtype(np.uint8 if draws.are_counts else np.float64))
         context = Context(hardware, count, units.present.astype(drawing.dtype))
         self.solvers = [ChunkSolver(x, settings, context) for x in Part(solution).separately()]
         works = [Workload(bytes=6 * units.present.nbytes), *(x.work for x in self.solvers)]
         shared = Shared((stream_key(draws.seed), units.present, draws.strata))
         before = context._replace(multipliers=np.zeros(0))
-        self._draw = Batched(drawing, shared, np.array(0), before, works[0])
+        self._draw = None
+        if draws.table is None:
+            self._draw = Batched(drawing, shared, np.array(0), before, works[0])
         self._quantity, self._report = quantity, None
         if quantity.function is not read_off:
             works.append(workload_of(quantity.function, solution.theta, quantity.data, units))
@@ -90,12 +90,18 @@ class _Pipeline:
             longest = min(longest, CALLBACK_RESAMPLES)
         self.capacity = min(max(longest, settings.batch or 1), power_of_two_for(count))
 
+    def _weights(self, chunk: Chunk, indices: NDArray) -> Array:
+        if self._draw is not None:
+            return self._draw.padded(chunk, indices, np.arange(len(indices)))
+        assert self._table is not None
+        return self._table[indices]
+
     @float64
     def run(self, indices: NDArray) -> NDArray:
-        size, members = len(indices), np.arange(len(indices))
+        size = len(indices)
         with devices.turn_on(self.hardware.devices) as device, one_blas_thread:
             chunk = Chunk(device, Shared(np.empty((self.capacity, 0))), size)
-            drawn = self._draw.padded(chunk, indices, members)
+            drawn = self._weights(chunk, indices)
             if len(drawn) != self.capacity:
                 drawn = pad(drawn[:size], self.capacity)
             chunk = chunk._replace(multipliers=Shared(drawn))

@@ -1,12 +1,13 @@
 """Corrections to the influence of each cluster when there are few of them.
 
-They are n / (n - p), Fay and Graubard's bias correction, and the leave-one-cluster-out jackknife.
+They are n / (n - p), Fay and Graubard's bias correction, and the leave-one-cluster-out jackknife,
+whose degrees of freedom may be estimated by Satterthwaite's matching of moments.
 """
 
 import dataclasses
 import itertools
 from collections.abc import Collection
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,16 +18,17 @@ from eejax.inference.influence import Linearisation
 from eejax.inference.leverage import leverages
 from eejax.inference.quantities import Quantity, reads_weights
 from eejax.inference.weights import LEAVE_OUT, Draws
-from eejax.parallel.scheduling import run_job
+from eejax.parallel.scheduling import gather
 from eejax.resampling.refit import Refits
 from eejax.solvers.broyden import MAX_TOLERANCE_RELAXATION, TOLERANCE
 
-Correction: TypeAlias = Literal["df", "fay_graubard", "jackknife"]
+Correction: TypeAlias = Literal["df", "fay_graubard", "jackknife", "satterthwaite"]
 
 CORRECTIONS = {
     "df": "sandwich times n / (n - p)",
     "fay_graubard": "sandwich with the Fay-Graubard correction",
     "jackknife": "leave-one-cluster-out jackknife",
+    "satterthwaite": "leave-one-cluster-out jackknife",
 }
 # Its refits differ by far less than a standard error.
 JACKKNIFE_TOLERANCE = TOLERANCE / MAX_TOLERANCE_RELAXATION
@@ -57,28 +59,52 @@ def leave_one_out(solution: Solution, quantity: Quantity, tolerance: float) -> N
     clusters = solution.system.units.clusters
     require_memory(2 * clusters * quantity.size, "The jackknife", "Ask for fewer values")
     job = Refits(solution, quantity, Draws(LEAVE_OUT, seed=0), count=clusters, tolerance=tolerance)
-    results = dict(run_job(job, clusters, label="clusters left out"))
-    return np.concatenate([results[first] for first in sorted(results)])
+    return gather(job, clusters, label="clusters left out")
 
 
-def _jackknife(uncorrected: Linearisation, labels: Collection[object]) -> NDArray:
+class Errors(NamedTuple):
+    linear: Linearisation
+    freedom: float | NDArray  # of t intervals: an array if it is estimated for each value
+    words: str
+
+
+def uncorrected_errors(linear: Linearisation) -> Errors:
+    return Errors(linear, np.inf, "robust (sandwich)")
+
+
+def sandwich_instead(linear: Linearisation, reason: str) -> Errors:
+    """For "satterthwaite" where there is no jackknife."""
+    warn(
+        f"{reason}, so there is no jackknife. The errors are the sandwich's, with estimated "
+        "degrees of freedom; they are somewhat less cautious."
+    )
+    return Errors(linear, linear.freedom(), "robust (sandwich), as there is no jackknife")
+
+
+def _jackknife(uncorrected: Linearisation, method: str, labels: Collection[object]) -> Errors:
     refits = leave_one_out(uncorrected.solution, uncorrected.quantity, JACKKNIFE_TOLERANCE)
     if failed := list(itertools.compress(labels, np.isnan(refits.sum(axis=1)))):
+        reason = f"There is no root, or no value, without cluster {few(failed)}"
+        if method == "satterthwaite":
+            return sandwich_instead(uncorrected, reason)
         raise ConvergenceError(
-            f"There is no root, or no value, without cluster {few(failed)}, so there is no "
-            "jackknife. Merge the level or group that it alone has, or simplify the model."
+            f"{reason}, so there is no jackknife. Merge the level or group that it alone has, or "
+            "simplify the model."
         )
-    return np.sqrt(1 - 1 / len(refits)) * (refits.mean(axis=0) - refits)
+    linear = uncorrected.with_influence(
+        np.sqrt(1 - 1 / len(refits)) * (refits.mean(axis=0) - refits)
+    )
+    freedom = linear.freedom() if method == "satterthwaite" else len(labels) - 1
+    return Errors(linear, freedom, CORRECTIONS[method])
 
 
 def correct(
     uncorrected: Linearisation, method: str, labels: Collection[object], parameters: int
-) -> tuple[Linearisation, int]:
-    """The corrected linearisation, and the degrees of freedom of its t intervals."""
-    clusters = len(labels)
+) -> Errors:
     uncorrected.require_unchanged()
-    if method == "jackknife":
-        return uncorrected.with_influence(_jackknife(uncorrected, labels)), clusters - 1
+    if method in ("jackknife", "satterthwaite"):
+        return _jackknife(uncorrected, method, labels)
+    clusters, words = len(labels), CORRECTIONS[method]
     freedom = clusters - parameters
     if freedom < 1:
         raise DataError(
@@ -86,7 +112,9 @@ def correct(
             "Simplify the model."
         )
     if method == "df":
-        return uncorrected.with_influence(
-            uncorrected.influence() * np.sqrt(clusters / freedom)
-        ), freedom
-    return uncorrected.with_influence(_fay_graubard(uncorrected)), freedom
+        influence = uncorrected.influence() * np.sqrt(clusters / freedom)
+    else:
+        influence = _fay_graubard(uncorrected)
+        if reads_weights(uncorrected.solution, uncorrected.quantity):
+            words += " of the coefficients' part only"
+    return Errors(uncorrected.with_influence(influence), freedom, words)

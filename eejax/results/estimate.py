@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Literal, Self, TypeAlias, get_args
 
 import jax
@@ -22,28 +22,41 @@ from eejax.core.errors import (
     require_memory,
     warn,
 )
-from eejax.data.tables.arguments import Axes, ColumnSpec, Label, Numbers
+from eejax.data.tables.arguments import Axes, ColumnSpec, Label, Numbers, TableLike
 from eejax.inference.influence import Linearisation
-from eejax.inference.quantities import Quantity, reads_weights
+from eejax.inference.quantities import Quantity
 from eejax.inference.stages import Comparison, OfValues, then
-from eejax.inference.weights import DIRICHLET, Draws, Scheme, Strata, resolve_seed
+from eejax.inference.studentizing import with_errors
+from eejax.inference.weights import DIRICHLET, Draws, Scheme, resolve_seed
 from eejax.parallel.executors import Executor, Job
-from eejax.parallel.scheduling import run_job
+from eejax.parallel.scheduling import gather
 from eejax.resampling.refit import MultiplierDraws, Refits
-from eejax.resampling.small_sample import CORRECTIONS, Correction, correct
-from eejax.results import bands, contrasts, tables
+from eejax.resampling.small_sample import (
+    CORRECTIONS,
+    Correction,
+    Errors,
+    correct,
+    sandwich_instead,
+    uncorrected_errors,
+)
+from eejax.results import bands, contrasts
 from eejax.results.contrasts import ContrastSpec
 from eejax.results.description import Description
 from eejax.results.doubts import with_doubts
 from eejax.results.hypotheses import read_hypothesis
-from eejax.results.hypothesis_tests import TestResult, wald, warn_if_too_many
-from eejax.results.no_events import NoEvents
-from eejax.results.report import MOST_ROWS, Summary, spell, summarise
-from eejax.results.resamples import Original, Resamples
+from eejax.results.hypothesis_tests import TestResult, wald, with_second_opinion
+from eejax.results.replicates import read_multipliers, read_scale
+from eejax.results.report import spell
+from eejax.results.reported import Reported
+from eejax.results.resamples import REPLICATE, Original, Resamples, ScaledReplicates
 from eejax.results.solved import Linear, SolvedEquation, WeightModel
+from eejax.results.stratifying import read_strata
+
+FEW_DEGREES = 30  # of freedom, from which a t quantile is within 5% of the normal one
+REMEDY = 'corrected("satterthwaite")'
 
 
-class Estimate:
+class Estimate(Reported):
     """Values with standard errors: coefficients, derived quantities, curves or effects.
 
     The variance is the sum over clusters of the squared influence, which is the derivative of the
@@ -64,12 +77,9 @@ class Estimate:
     ) -> None:
         self._index, self._description, self._solved = index, description, solved
         self._uncorrected = Linearisation(*solved.in_full(quantity))
-        self._require_finite(self._uncorrected.value, "value")
+        self._value = self._uncorrected.value
+        self._require_finite(self._value, "value")
         self._description = with_doubts(description, self._uncorrected, index)
-
-    @property
-    def _no_events(self) -> NoEvents:
-        return self._description.no_events or NoEvents.nowhere(len(self._index))
 
     def _require_finite(self, values: NDArray, what: str) -> None:
         if (broken := ~np.isfinite(values)).any():
@@ -80,50 +90,35 @@ class Estimate:
             )
 
     @functools.cached_property
-    def _errors(self) -> tuple[Linearisation, float]:
+    def _errors(self) -> Errors:
         return self._find_errors()
 
-    def _find_errors(self) -> tuple[Linearisation, float]:
-        """With any correction, and the degrees of freedom."""
-        solved = self._solved
-        self._require_finite(self._uncorrected.variance, "derivative")
+    def _find_errors(self) -> Errors:
+        solved, linear = self._solved, self._uncorrected
+        self._require_finite(linear.variance, "derivative")
         if solved.correction is None:
-            return self._uncorrected, np.inf
-        count = solved.parameters or max(1, len(self._uncorrected.solution.theta))
-        return correct(self._uncorrected, solved.correction, solved.clusters, count)
+            return uncorrected_errors(linear)
+        if solved.correction == "satterthwaite" and solved.learned:
+            return sandwich_instead(linear, "Super Learners are not trained without each cluster")
+        count = solved.parameters or max(1, len(linear.solution.theta))
+        return correct(linear, solved.correction, solved.clusters, count)
 
     @property
     def _linear(self) -> Linearisation:
-        return self._errors[0]
+        return self._errors.linear
 
     @property
-    def _freedom(self) -> float:
-        return self._errors[1]
+    def _freedom(self) -> float | NDArray:
+        return self._errors.freedom
 
-    def _series(self, values: NDArray, name: str) -> pd.Series:
-        return pd.Series(values, self._index.copy(), name=name, copy=True)
+    @property
+    def _test_freedom(self) -> float | None:
+        """None if each test estimates its own."""
+        return None if isinstance(self._freedom, np.ndarray) else self._freedom
 
     @property
     def _std_error(self) -> NDArray:
         return np.sqrt(self._linear.variance)
-
-    @property
-    def params(self) -> pd.Series:
-        """The estimates."""
-        return self._series(self._uncorrected.value, "estimate")
-
-    @property
-    def bse(self) -> pd.Series:
-        """Their standard errors."""
-        return self._series(self._std_error, "std_error")
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided Wald p-values against 0, or against 1 for a ratio."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            distance = self._description.from_null(self._uncorrected.value)
-            tail = special.stdtr(self._freedom, -np.abs(distance) / self._std_error)
-        return self._series(np.where(self._no_events.where, np.nan, 2 * tail), "p_value")
 
     @property
     def influence(self) -> pd.DataFrame:
@@ -133,23 +128,6 @@ class Estimate:
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix, influence' influence."""
         return pd.DataFrame(self._linear.covariance(), self._index, self._index)
-
-    def _limits(self, tail: float) -> pd.DataFrame:
-        value = self._uncorrected.value
-        margin = -special.stdtrit(self._freedom, tail) * self._std_error
-        low, high = value - margin, value + margin
-        if np.any(self._description.positive):
-            above = (value > 0) & self._description.positive
-            factor = np.exp(np.minimum(margin / np.where(above, value, 1.0), 700))
-            low, high = np.where(above, value / factor, low), np.where(above, value * factor, high)
-        high = np.minimum(high, self._description.ceiling)
-        low, high = self._no_events.limits(np.array([low, high]), value, tail)
-        return pd.DataFrame({"conf_low": low, "conf_high": high}, self._index.copy())
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Pointwise limits, estimate +- z * SE; on the log scale for a positive curve."""
-        require_level(alpha)
-        return self._limits(alpha / 2)
 
     def band(self, alpha: float = 0.05, seed: int | None = None, *, n: int = 1000) -> pd.DataFrame:
         """Limits that hold at all points at once.
@@ -178,41 +156,23 @@ class Estimate:
                 warn(f"{note} Choose times with more of both, or use conf_int().")
         return limits
 
-    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
-        """Estimates, standard errors, p-values and pointwise limits in one table.
-
-        Args:
-            alpha: One minus the level of the limits.
-            exponentiate: Give the terms that are log ratios as ratios, with their limits; for your
-                own equation, every term. `attrs["exponentiated"]` lists them. `std_error` stays
-                on the log scale.
-
-        Example:
-            >>> cgd_fit.tidy(exponentiate=True).round(3)
-                             estimate  std_error  p_value  conf_low  conf_high
-            treat[T.rIFN-g]     0.326      0.309    0.000     0.178      0.597
-            age                 0.970      0.014    0.034     0.943      0.998
-        """
-        limits = self.conf_int(alpha)
-        columns = (self.params, self.bse, self.pvalues, limits.conf_low, limits.conf_high)
-        tidy = pd.DataFrame({column.name: column.to_numpy() for column in columns}, limits.index)
-        return tables.exponentiated(tidy, self._description) if exponentiate else tidy
-
     def corrected(self, method: Correction = "jackknife") -> Self:
         """The same result with standard errors for few clusters, and t intervals.
 
         Args:
-            method: With n clusters and p parameters, `"df"` multiplies the variance by
-                n / (n - p). `"fay_graubard"` divides each score by sqrt(1 - min(0.75, leverage)).
-                Both use n - p degrees of freedom. `"jackknife"` refits without each cluster,
-                takes (n - 1) / n times the sum of squares about their mean, and uses n - 1.
+            method: `"jackknife"` refits without each of the n clusters, takes (n - 1) / n times
+                the sum of squares about their mean, and has n - 1 degrees of freedom.
+                `"satterthwaite"`, which keeps its level best, has the same errors, and estimates
+                the degrees of freedom of each value and each test. With p parameters, `"df"`
+                multiplies the variance by n / (n - p), and `"fay_graubard"` divides each score by
+                sqrt(1 - min(0.75, leverage)). Both use n - p.
 
         Example:
             >>> cgd_fit.corrected("jackknife").bse.round(3).tolist()
             [0.327, 0.015]
         """
         require_choice("method", method, CORRECTIONS)
-        if method != "df":
+        if method not in ("df", "satterthwaite"):
             self._require_refittable()
         changed = copy.copy(self)
         changed._solved = dataclasses.replace(self._solved, correction=method)
@@ -229,6 +189,7 @@ class Estimate:
         executor: Executor | None = None,
         progress: bool | None = None,
         strata: ColumnSpec | None = None,
+        studentize: bool = False,
     ) -> Resamples:
         """Resample the clusters, by changing their weights.
 
@@ -240,7 +201,9 @@ class Estimate:
             batch_size: Resamples solved together on one device. By default it follows the memory.
             executor: A `concurrent.futures.Executor` or a Dask client.
             progress: Show a bar. By default, on long runs in a terminal or a notebook.
-            strata: Resample within these: a label for each cluster, or a column of the data.
+            strata: Resample within these: a label for each cluster, a column of the data, or a
+                list of columns. Strata of under 20 clusters are rescaled, as Rao and Wu do.
+            studentize: Also find each resample's own errors, for `conf_int(method="t")`.
 
         Example:
             >>> draws = cgd_fit.bootstrap(200, seed=1)
@@ -256,47 +219,92 @@ class Estimate:
                 "Pseudo-observations leave out one copy of a subject, which has no meaning for "
                 "exponential weights. Use scheme='multinomial' or scheme='multiplier'."
             )
-        size, seed = len(self._index), resolve_seed(seed)
-        require_memory(float(n) * size, f"{n:,} resamples of {size:,} values", "Ask for fewer")
-        self._uncorrected.require_unchanged()
+        if scheme == "multiplier" and studentize:
+            raise DataError("studentize=True needs refits. Use scheme='multinomial'.")
+        seed, codes = resolve_seed(seed), None
+        self._require_resamples(n)
         # Where the total weight matters, as beside a penalty, it must not vary.
         rescaled = scheme == "exponential" and not self._uncorrected.scale_free
         weights = Draws(DIRICHLET if rescaled else scheme, seed)
-        codes = None if strata is None else self._strata(strata)
-        if codes is not None:
-            slots = len(self._uncorrected.solution.system.units.present)
-            weights = weights._replace(strata=Strata.of(codes, slots))
+        if strata is not None:
+            codes, layout = read_strata(self._solved, strata, scheme, self._slots)
+            weights = weights._replace(strata=layout)
         job: Job
         if scheme == "multiplier":
             job = MultiplierDraws(
                 self._linear if codes is None else self._linear.within(codes), seed
             )
         else:
-            job = self._refits(weights, n, batch_size)
-        draws = np.empty((n, size))
-        for first, values in run_job(job, n, executor=executor, progress=progress):
-            draws[first : first + len(values)] = values
-        original = Original(
+            job = self._refits(weights, n, batch_size, studentize=studentize)
+        draws = gather(job, n, executor=executor, progress=progress)
+        return Resamples(self._as_original(codes), draws, scheme=scheme, weights=weights)
+
+    def replicate(
+        self,
+        weights: TableLike | NDArray,
+        *,
+        scale: Numbers | None = None,
+        batch_size: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> Resamples:
+        """Refit under your own weights, as those of a survey's design or of a block bootstrap.
+
+        Args:
+            weights: A table with a row for each cluster, matched by label, and a column for each
+                replicate; or an array with the rows of `influence`. They multiply the fit's own
+                `weights=`, so they must not include them.
+            scale: The variance is then the sum of `scale` times each squared distance from the
+                estimate, and the limits are normal ones. It may differ by replicate. Without it,
+                the replicates are taken as a bootstrap's.
+            batch_size, executor, progress: As in `bootstrap`.
+
+        Example:
+            >>> left_out = pd.DataFrame(1 - np.eye(128), cgd_events.subjects)
+            >>> cgd_fit.replicate(left_out, scale=127 / 128).bse.round(3).tolist()
+            [0.327, 0.015]
+        """
+        if batch_size is not None:
+            require_count("batch_size", batch_size)
+        table = read_multipliers(weights, self._solved)
+        count, given = len(table), Draws.given(table, self._slots)
+        scales = None if scale is None else read_scale(scale, count)
+        self._require_resamples(count)
+        job = self._refits(given, count, batch_size)
+        draws = gather(job, count, executor=executor, progress=progress)
+        if scales is None:
+            return Resamples(self._as_original(), draws, scheme=REPLICATE, weights=given)
+        return ScaledReplicates(self._as_original(), draws, given, scales)
+
+    @property
+    def _slots(self) -> int:
+        """The number of clusters, with their padding."""
+        return len(self._uncorrected.solution.system.units.present)
+
+    def _require_resamples(self, count: int) -> None:
+        size = len(self._index)
+        require_memory(
+            float(count) * size, f"{count:,} resamples of {size:,} values", "Ask for fewer"
+        )
+        self._uncorrected.require_unchanged()
+
+    def _as_original(self, strata: NDArray | None = None) -> Original:
+        return Original(
             index=self._index,
             description=self._description,
             clusters=self._solved.clusters,
             by_cluster=self._solved.by_cluster,
             linearisation=self._uncorrected,
+            strata=strata,
         )
-        return Resamples(original, draws, scheme=scheme, weights=weights)
 
-    def _strata(self, spec: ColumnSpec) -> NDArray:
-        codes = self._solved.strata(spec)
-        if (alone := np.bincount(codes)[codes] == 1).any():
-            warn(
-                f"Clusters {few(self._solved.clusters[alone])} are alone in their strata, so they "
-                "are in every resample and add no variance. Merge those strata with others."
-            )
-        return codes
-
-    def _refits(self, draws: Draws, n: int, batch_size: int | None = None) -> Job:
+    def _refits(
+        self, draws: Draws, n: int, batch_size: int | None = None, *, studentize: bool = False
+    ) -> Job:
         self._require_refittable()
-        return Refits(self._uncorrected.solution, self._uncorrected.quantity, draws, n, batch_size)
+        solution, quantity = self._uncorrected.solution, self._uncorrected.quantity
+        quantity = with_errors(solution, quantity) if studentize else quantity
+        return Refits(solution, quantity, draws, n, batch_size)
 
     def _require_refittable(self) -> None:
         if self._solved.learned:
@@ -319,7 +327,7 @@ class Estimate:
     ) -> "Estimate":
         solved, quantity = self._composable
         if about.no_events is None and (own := self._no_events).where.any():
-            found = own.through(function, self._uncorrected.value)
+            found = own.through(function, self._value)
             found = found._replace(curve=own.curve) if index is self._index else found
             about = dataclasses.replace(about, no_events=found)
         return self._like(Linear(solved, then(quantity, function, len(index))), index, about)
@@ -339,7 +347,7 @@ class Estimate:
         function, own = OfValues.traced(f, len(self._index)), self._description
         about = Description(f"Transformed: {own.title}", own.facts).on_scale(ratio)
         index = pd.Index(function.output.names("value"))
-        if function.is_elementwise(self._uncorrected.value):
+        if function.is_elementwise(self._value):
             index = self._index
             about = dataclasses.replace(
                 about,
@@ -352,7 +360,7 @@ class Estimate:
         return self._then(function, index, about)._positive_if(ratio)
 
     def _positive_if(self, ratio: bool) -> Self:
-        if ratio and (wrong := self._uncorrected.value < 0).any():
+        if ratio and (wrong := self._value < 0).any():
             raise DataError(
                 f"A ratio is tested on the log scale, but {few(self._index[wrong])} is negative. "
                 "Take a difference, or leave out ratio=True."
@@ -393,10 +401,10 @@ class Estimate:
         comparison, reference = contrasts.against_reference(self._index, reference, ratio)
         if ratio and self._is_curve and not own.chosen_times:
             pairs = np.array([comparison.own, comparison.reference])
-            tops, others = pairs[:, (self._uncorrected.value[pairs] != 0).all(axis=0)].tolist()
+            tops, others = pairs[:, (self._value[pairs] != 0).all(axis=0)].tolist()
             comparison = Comparison(tuple(tops), tuple(others), ratio) if tops else comparison
         bottoms = np.array(comparison.reference)
-        if ratio and len(empty := bottoms[self._uncorrected.value[bottoms] == 0]):
+        if ratio and len(empty := bottoms[self._value[bottoms] == 0]):
             raise DataError(
                 f"The reference is 0 at {few([spell(x) for x in self._index[np.unique(empty)]])}, "
                 "as before its first event, so the ratio is NaN or infinite. Choose another "
@@ -411,15 +419,12 @@ class Estimate:
         ).starting_at(None if ratio else 0.0)
         return self._then(comparison, self._index[list(comparison.own)], about)._positive_if(ratio)
 
-    @property
-    def _terms(self) -> Mapping[str, list[str]]:
-        """Names that each stand for several values."""
-        return {}
-
     def wald_test(self, terms: ContrastSpec) -> TestResult:
         """Test that some values b are all zero, or ratios all 1: b' V^-1 b, against chi-squared.
 
-        After `corrected`, the statistic over its degrees of freedom is referred to F instead.
+        After `corrected`, the statistic over its degrees of freedom is referred to F instead, or
+        with `"satterthwaite"` to Hotelling's T^2. For several terms the summary has that p-value in
+        any case, and the test warns if the two lie on different sides of 0.05.
         What has its limits on the log scale is tested there too, however it is written.
 
         Args:
@@ -430,38 +435,41 @@ class Estimate:
             >>> cgd_fit.wald_test(["treat", "age"])
             <Wald test: statistic 16.69, p = 0.000238>
         """
-        value = self._uncorrected.value
+        value = self._value
         null = read_hypothesis(terms, self._index, self._terms, self._description, value)
         facts = (*null.facts, ("Variance", self._variance_in_words()))
-        covariance = null.slopes @ self._linear.covariance() @ null.slopes.T
-        result = wald(null.distances, covariance, self._freedom, facts)
-        if len(null.names) > 1:
-            warn_if_too_many(self._uncorrected.influence() @ null.slopes.T, null.names)
-        return result
+        influence = self._linear.influence(null.slopes)
+        result = wald(null.distances, influence, self._test_freedom, facts)
+        if self._test_freedom is None:
+            return result
+        return with_second_opinion(result, influence, f"Test it after {REMEDY}.")
 
     def _variance_in_words(self) -> str:
-        clusters, correction = self._solved.clusters, self._solved.correction
-        kind = "robust (sandwich)" if correction is None else CORRECTIONS[correction]
-        if correction == "fay_graubard" and reads_weights(
-            self._uncorrected.solution, self._uncorrected.quantity
-        ):
-            kind += " of the coefficients' part only"
-        units = f"{len(clusters):,} independent units"
+        clusters, freedom = self._solved.clusters, self._test_freedom
         by = "" if clusters.name is None else f", clustered by {clusters.name}"
-        t = "" if correction is None else f"; t intervals on {self._freedom} degrees of freedom"
-        return f"{kind}, {units}{by}{t}"
+        t = f"; t intervals on {'estimated' if freedom is None else freedom} degrees of freedom"
+        t = "" if self._solved.correction is None else t
+        return f"{self._errors.words}, {len(clusters):,} independent units{by}{t}"
 
-    @property
-    def _is_curve(self) -> bool:
-        return self._index.names[-1] == "time"
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """A report: text in a terminal, HTML in a notebook, `to_markdown()` and `to_latex()`."""
-        about = self._description
-        facts = (*about.facts, ("Variance", self._variance_in_words()))
-        most_rows = MOST_ROWS // 2 if self._is_curve else 5 * MOST_ROWS
-        shown = tables.by_section(self.tidy(alpha), about, alpha)
-        return summarise(about.title, facts, shown, tables.notes(about), most_rows)
+    def _notes(self) -> list[str]:
+        """Of few effective degrees of freedom. The thin points of a curve have a note already."""
+        if self._test_freedom is None:
+            return []
+        about, freedom = self._description, self._linear.freedom()
+        judged = (self._std_error > 0) & ~self._no_events.where
+        judged &= True if about.bears_a_band is None else about.bears_a_band()
+        thin = np.flatnonzero(judged & (freedom < min(FEW_DEGREES, self._test_freedom / 2)))
+        if not len(thin):
+            return []
+        worst = thin[np.argmin(freedom[thin])]
+        others = (
+            f", and {counted(len(thin) - 1, 'other')} under {FEW_DEGREES}" if len(thin) > 1 else ""
+        )
+        return [
+            f"The error of {spell(self._index[worst])} has only {freedom[worst]:.0f} effective "
+            f"degrees of freedom{others}, so the limits may be too narrow. "
+            f"{REMEDY} allows for that."
+        ]
 
     def plot(
         self,
@@ -491,10 +499,6 @@ class Estimate:
             return forest.draw(ax, forest.panels(self.tidy(alpha), about), alpha)
         limits = self.band(alpha, seed) if band else None
         return curves.draw(ax, self.tidy(alpha), limits, about, alpha, at_risk)
-
-    def __repr__(self) -> str:
-        values = counted(len(self._index), "value")
-        return f"<{type(self).__name__}: {self._description.title}; {values}>"
 
 
 Weights: TypeAlias = ColumnSpec | Estimate

@@ -2,19 +2,32 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import FEW_CLUSTERS, DataError, few, warn
+from eejax.core.errors import (
+    FEW_CLUSTERS,
+    ConvergenceError,
+    DataError,
+    few,
+    require_choice,
+    require_level,
+    warn,
+)
 from eejax.inference.leverage import carried_by_few
 from eejax.inference.quantities import Quantity, linear_in_theta
+from eejax.inference.score import ScoreTest, score_limits
+from eejax.results.contrasts import ContrastSpec, named_positions, read_contrasts
 from eejax.results.description import Description
-from eejax.results.estimate import Estimate
+from eejax.results.estimate import REMEDY, Estimate
+from eejax.results.hypothesis_tests import TestResult
 from eejax.results.solved import SolvedEquation
+from eejax.solvers.matrices import is_regular_covariance
 from eejax.tracing.parameters import Structure
 from eejax.tracing.traced import Traced
 
@@ -134,6 +147,89 @@ class Fit(Estimate):
         return Estimate(
             self._solved, quantity, pd.Index(output.names("value")), about
         )._positive_if(ratio)
+
+    def _coefficients(self) -> tuple[NDArray, NDArray]:
+        """Which values are parameters, and the rows that read them off the whole of theta."""
+        names, whole = self._parameters.names, len(self._uncorrected.solution.theta)
+        known = np.array([name in names for name in self._index])
+        rows = np.zeros((len(known), whole))
+        positions = [names.index(x) for x in self._index[known]]
+        rows[known, whole - self._basis.shape[1] :] = self._basis[positions]
+        self._require_refittable()
+        self._uncorrected.require_unchanged()
+        return known, rows
+
+    def score_test(self, spec: ContrastSpec) -> TestResult:
+        """The robust score test, whose variance is taken under the null hypothesis.
+
+        It solves U = L' lambda with L theta = c. There, with v = L A^-1 U and B the uncentred
+        meat, it refers v' (L A^-1 B A^-T L')^-1 v to chi-squared. No correction applies to it.
+
+        Args:
+            spec: As in `wald_test`.
+
+        Example:
+            >>> cgd_fit.score_test("treat")
+            <Score test: statistic 10.81, p = 0.00101>
+        """
+        if (chosen := named_positions(spec, self._index, self._terms)) is None:
+            matrix, constants, names = read_contrasts(spec, self._index)
+        else:
+            matrix, constants = np.eye(len(self._index))[chosen], np.zeros(len(chosen))
+            names = list(self._index[chosen])
+        known, rows = self._coefficients()
+        if (profiled := matrix.any(axis=0) & ~known).any():
+            raise DataError(
+                f"{few(self._index[profiled])} is profiled out of the equation, so it has no score "
+                "test. Use wald_test."
+            )
+        if not is_regular_covariance(matrix @ matrix.T):
+            raise DataError("Some of these hypotheses follow from the others. Test fewer.")
+        statistic = ScoreTest(self._uncorrected.solution, matrix @ rows).statistic(constants)
+        if np.isnan(statistic):
+            raise ConvergenceError(
+                f"Under the hypothesis on {few(names)}, the equation has no regular root, or its "
+                "scores have a singular variance. Test fewer terms, or use wald_test."
+            )
+        facts = (
+            ("Terms", ", ".join(names)),
+            ("Tested against", "all of them hold, or are 0"),
+            ("Variance", f"robust, under the hypothesis; {len(self._solved.clusters):,} units"),
+        )
+        p_value = float(special.chdtrc(len(names), statistic))
+        return TestResult("Score test", statistic, p_value, df=len(names), facts=facts)
+
+    def conf_int(
+        self, alpha: float = 0.05, method: Literal["wald", "score"] = "wald"
+    ) -> pd.DataFrame:
+        """Limits for each coefficient.
+
+        Args:
+            alpha: One minus the level.
+            method: `"wald"`, estimate +- z * SE; or `"score"`, the values about the estimate that
+                `score_test` accepts. Those are infinite on a side where it accepts all, and NaN
+                for an intercept that is profiled out.
+
+        Example:
+            >>> cgd_fit.conf_int(method="score").round(2).iloc[0].tolist()
+            [-1.9, -0.53]
+        """
+        require_choice("method", method, ("wald", "score"))
+        if method == "wald":
+            return super().conf_int(alpha)
+        require_level(alpha)
+        (known, rows), z = self._coefficients(), -special.ndtri(alpha / 2)
+        limits = np.full((len(rows), 2), np.nan)
+        limits[known] = [score_limits(self._uncorrected.solution, row, z) for row in rows[known]]
+        if (lost := known & np.isnan(limits).any(axis=1)).any():
+            warn(
+                f"A score limit of {few(self._index[lost])} is NaN: on the way to it, the equation "
+                f"has no regular root. Use {REMEDY} instead."
+            )
+        limits = np.where(
+            np.reshape(self._description.positive, (-1, 1)), np.maximum(limits, 0), limits
+        )
+        return pd.DataFrame(limits, self._index.copy(), ["conf_low", "conf_high"])
 
     @property
     def _terms(self) -> Mapping[str, list[str]]:

@@ -7,11 +7,11 @@ import pandas as pd
 from scipy import special
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import FEW_CLUSTERS, DataError, few, warn
-from eejax.results.report import Facts, Summary, summarise
+from eejax.core.errors import DataError, warn
+from eejax.results.report import Facts, Summary, spell_p, summarise
 from eejax.solvers.matrices import is_regular_covariance, unit_diagonal
 
-LARGEST_EXCESS = 0.6  # of a Wald statistic, in its standard deviations
+USUAL_LEVEL = 0.05
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -60,29 +60,60 @@ def normal_test(title: str, statistic: float, std_error: float, facts: Facts) ->
     )
 
 
+def estimated_freedom(influence: NDArray) -> float:
+    """Of the Wishart distribution that has the noise of this covariance: q (q + 1) / sum h^2.
+
+    `influence` is (clusters, q), and h are its hat values. For q = 1 it is Satterthwaite's.
+    """
+    hat, size = np.sum(np.linalg.qr(influence)[0] ** 2, axis=1), influence.shape[1]
+    return float(max(size, size * (size + 1) / (hat @ hat)))
+
+
+def _hotelling(statistic: float, size: int, freedom: float) -> float:
+    left = freedom - size + 1
+    return float(special.fdtrc(size, left, statistic * left / (freedom * size)))
+
+
 def wald(
-    values: NDArray, covariance: NDArray, freedom: float, facts: Facts, title: str = "Wald test"
+    values: NDArray,
+    influence: NDArray,
+    freedom: float | None,
+    facts: Facts,
+    title: str = "Wald test",
 ) -> TestResult:
+    """`influence` is (clusters, values). With `freedom` None, it is estimated from that."""
+    covariance, size = influence.T @ influence, len(values)
     if not is_regular_covariance(covariance):
         raise DataError(
             "The covariance of these terms is singular, as it is when one follows from the others, "
             "or with fewer clusters than terms. Test fewer terms."
         )
-    (correlation, scale), df = unit_diagonal(covariance), len(values)
+    correlation, scale = unit_diagonal(covariance)
     statistic = float(values * scale @ np.linalg.solve(correlation, values * scale))
-    if np.isinf(freedom):
-        p_value = special.chdtrc(df, statistic)
-    else:
-        p_value = special.fdtrc(df, freedom, statistic / df)
-    return TestResult(title, statistic, float(p_value), df=df, facts=facts)
-
-
-def warn_if_too_many(influence: NDArray, names: list[str]) -> None:
-    """Noise in the covariance raises a Wald statistic by about the sum of squared hat values."""
-    hat = np.sum(np.linalg.qr(influence)[0] ** 2, axis=1)
-    if len(hat) >= FEW_CLUSTERS and hat @ hat > LARGEST_EXCESS * np.sqrt(2 * len(names)):
-        warn(
-            f"The Wald test of {few(names, 3)} has {len(names)} degrees of freedom, but too few "
-            "clusters bear on each. It rejects too often, also after corrected(). Merge levels or "
-            "test fewer terms, until this warning goes."
+    if freedom is None:
+        freedom = estimated_freedom(influence)
+        p_value = _hotelling(statistic, size, freedom)
+        facts = (
+            *facts,
+            ("Reference", f"Hotelling's T^2 on {freedom:.1f} estimated degrees of freedom"),
         )
+    elif np.isinf(freedom):
+        p_value = special.chdtrc(size, statistic)
+    else:
+        p_value = special.fdtrc(size, freedom, statistic / size)
+    return TestResult(title, statistic, float(p_value), df=size, facts=facts)
+
+
+def with_second_opinion(result: TestResult, influence: NDArray, remedy: str) -> TestResult:
+    """Noise in the covariance of several terms makes the usual test reject too often."""
+    if (size := influence.shape[1]) == 1:
+        return result
+    freedom = estimated_freedom(influence)
+    p_value = _hotelling(result.statistic, size, freedom)
+    second = f"p {spell_p(p_value, 4, relation=True)} on {freedom:.1f} estimated degrees of freedom"
+    if (p_value < USUAL_LEVEL) != (result.p_value < USUAL_LEVEL):
+        warn(
+            f"{result.title}: p {spell_p(result.p_value, 4, relation=True)}, but {second}, which "
+            f"allow for noise in the covariance of its {size} terms. {remedy}"
+        )
+    return dataclasses.replace(result, facts=(*result.facts, ("Allowing for noise", second)))

@@ -89,6 +89,8 @@ def _number(value: object, column: str, p_digits: int) -> str:
         return f"{value:,}"
     if np.isnan(float(value)):
         return ""
+    if column == "df":
+        return f"{value:,.1f}" if float(value) < 1e6 else ">1e6"
     if column.split()[0] == "p":
         return spell_p(float(value), p_digits)
     return f"{value:.4f}" if value == 0 or 1e-2 <= abs(float(value)) < 1e6 else f"{value:#.4g}"

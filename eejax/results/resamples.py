@@ -1,6 +1,7 @@
 """Bootstrap draws and their intervals."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Literal, TypeAlias, get_args
 
@@ -13,10 +14,14 @@ from eejax.core.errors import DataError, few, require_choice, require_count, req
 from eejax.data.tables.arguments import Axes, Label
 from eejax.inference.influence import Linearisation
 from eejax.inference.weights import Draws
+from eejax.results import bootstrap_limits
 from eejax.results.description import Description
 from eejax.results.report import Summary, spell, summarise
 
-IntervalMethod: TypeAlias = Literal["percentile", "basic", "normal", "bca"]
+IntervalMethod: TypeAlias = Literal["percentile", "basic", "normal", "bca", "t"]
+
+REPLICATE = "replicate"  # the scheme of weights that the user gave
+FEWEST_BEYOND = 2  # draws beyond a limit, for it to be more than the most extreme ones
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,22 +33,18 @@ class Original:
     clusters: pd.Index
     by_cluster: Callable[[NDArray], tuple[NDArray, pd.Index]]
     linearisation: Linearisation
+    strata: NDArray | None  # a code for each cluster
 
     def series(self, values: NDArray, name: str) -> pd.Series:
         return pd.Series(values, self.index.copy(), name=name, copy=True)
 
 
-def _quantiles(draws: NDArray, levels: NDArray) -> NDArray:
-    """nanquantile goes column by column, which is slow for a curve."""
-    return (np.nanquantile if np.isnan(draws).any() else np.quantile)(draws, levels, axis=0)
-
-
 class Resamples:
-    """The result of `Estimate.bootstrap`. Each value's SE and interval use its finite draws.
+    """The result of `bootstrap` or `replicate`. Each value's SE and interval use its finite draws.
 
     Attributes:
         scheme: How the weights were drawn.
-        seed: Gives the same draws again.
+        seed: Gives the same draws again; None for your own weights.
 
     Example:
         >>> resamples = cgd_fit.bootstrap(200, seed=1)
@@ -56,10 +57,12 @@ class Resamples:
     """
 
     def __init__(self, original: Original, draws: NDArray, *, scheme: str, weights: Draws) -> None:
-        """`weights` has the scheme by which they were really drawn."""
-        self._original, self._draws, self._weights = original, draws, weights
-        self.scheme, self.seed = scheme, weights.seed
-        self._converged = ~np.isnan(draws).any(axis=1)
+        """`weights` has the scheme by which they were really drawn. Errors may follow the draws."""
+        size = len(original.index)
+        self._original, self._draws, self._weights = original, draws[:, :size], weights
+        self._errors = draws[:, size:] if draws.shape[1] > size else None
+        self.scheme, self.seed = scheme, None if scheme == REPLICATE else weights.seed
+        self._converged = ~np.isnan(self._draws).any(axis=1)
         if not self._converged.all():
             warn(self._failures())
 
@@ -120,45 +123,71 @@ class Resamples:
         Args:
             alpha: One minus the level.
             method: `"percentile"`, quantiles q of the draws; `"basic"`, 2 * estimate - q;
-                `"normal"`, estimate +- z * bse; or `"bca"`, bias-corrected and accelerated, with
-                the acceleration from the skewness of the influence.
+                `"normal"`, estimate +- z * bse; `"bca"`, bias-corrected and accelerated, with the
+                acceleration from the skewness of the influence; or after `studentize=True`, `"t"`.
+                Ratios are taken on the log scale, and by `"t"` all positive values.
         """
         require_level(alpha)
         require_choice("method", method, get_args(IntervalMethod))
-        draws, value = self._usable(), self._original.linearisation.value
-        tails = np.array([alpha / 2, 1 - alpha / 2])
-        if method == "percentile":
-            limits = _quantiles(draws, tails)
-        elif method == "basic":
-            limits = 2 * value - _quantiles(draws, tails[::-1])
-        elif method == "normal":
-            limits = value + special.ndtri(tails)[:, None] * self.bse.to_numpy()
-        else:
-            limits = self._accelerated(draws, special.ndtri(tails)[:, None])
-        if (no_events := self._original.description.no_events) is not None:
-            limits = no_events.limits(limits, value, alpha / 2)
+        about, value = self._original.description, self._original.linearisation.value
+        limits = self._limits(method, np.array([alpha / 2, 1 - alpha / 2]))
+        limits = np.clip(limits, np.where(about.positive & (value >= 0), 0, -np.inf), about.ceiling)
+        if about.no_events is not None:
+            limits = about.no_events.limits(limits, value, alpha / 2)
         return pd.DataFrame(limits.T, self._original.index, ["conf_low", "conf_high"])
 
-    def _accelerated(self, draws: NDArray, z: NDArray) -> NDArray:
-        linear = self._original.linearisation
-        tied = np.abs(draws - linear.value) <= 1e-9 * np.sqrt(linear.variance)
-        bias = special.ndtri(
-            np.mean(np.where(tied, 0.5, draws < linear.value), axis=0, where=~np.isnan(draws))
+    def _limits(self, method: IntervalMethod, tails: NDArray) -> NDArray:
+        about, linear = self._original.description, self._original.linearisation
+        value = linear.value
+        logged = about.ratios(len(value)) & (value > 0)
+        per_unit = 1 / np.where(logged, value, 1.0)
+        if method == "normal":
+            margins = special.ndtri(tails)[:, None] * self.bse.to_numpy()
+            return bootstrap_limits.moved(value, margins * per_unit, logged)
+        if method == "t" and self._errors is None:
+            raise DataError("method='t' needs each resample's errors: bootstrap(studentize=True).")
+        draws = self._usable()
+        self._warn_if_too_few(tails[0])
+        if self.scheme == "multiplier":  # those draws are linear, and so could be negative
+            draws = np.where(
+                logged, bootstrap_limits.moved(value, (draws - value) * per_unit, logged), draws
+            )
+        if method == "percentile":
+            return bootstrap_limits.quantiles(draws, tails)
+        if method == "basic":
+            distances = bootstrap_limits.distances(
+                bootstrap_limits.quantiles(draws, tails[::-1]), value, logged
+            )
+            return bootstrap_limits.moved(value, -distances, logged)
+        if self._errors is not None and method == "t":
+            positive = about.positive & (value > 0)
+            return bootstrap_limits.studentized(self._draws, self._errors, linear, positive, tails)
+        strata = self._original.strata
+        limits = bootstrap_limits.accelerated(
+            draws, linear if strata is None else linear.within(strata), tails
         )
-        spread = np.where(linear.variance > 0, linear.variance, 1.0) ** 1.5
-        with np.errstate(invalid="ignore"):
-            stretch = 1 - linear.third_moment / (6 * spread) * (bias + z)
-            levels = special.ndtr(bias + (bias + z) / stretch)
-        defined = np.isfinite(bias) & (stretch > 0).all(axis=0)
-        if not defined.all():
+        if (undefined := np.isnan(limits[0])).any():
             warn(
-                f"BCa limits are undefined for {few(self._original.index[~defined])}: the draws "
+                f"BCa limits are undefined for {few(self._original.index[undefined])}: the draws "
                 "are too one-sided. Draw more, or use method='percentile'."
             )
-        limits = np.full(levels.shape, np.nan)
-        for column in np.flatnonzero(defined):
-            limits[:, column] = _quantiles(draws[:, column], levels[:, column])
         return limits
+
+    def _warn_if_too_few(self, tail: float) -> None:
+        count, needed = np.isfinite(self._draws).sum(axis=0).min(), math.ceil(FEWEST_BEYOND / tail)
+        if count < needed:
+            warn(
+                f"{count:,} resamples are too few for {100 * (1 - 2 * tail):g}% limits, which then "
+                f"rest on the most extreme draws and are too narrow. Draw at least {needed:,}, and "
+                f"better {10 * needed:,}, or use method='normal'."
+            )
+
+    def _variance_in_words(self) -> str:
+        units = f"{len(self._original.clusters):,} units"
+        if self.scheme == REPLICATE:
+            return f"of replicates with given weights for {units}"
+        within = "" if self._original.strata is None else " within strata"
+        return f"{self.scheme} bootstrap of {units}{within}, seed {self.seed}"
 
     def summary(self, alpha: float = 0.05, method: IntervalMethod = "percentile") -> Summary:
         """A report, as text in a terminal and as HTML in a notebook."""
@@ -169,19 +198,17 @@ class Resamples:
             f"{level} low": limits.conf_low,
             f"{level} high": limits.conf_high,
         }
-        about, clusters = self._original.description, len(self._original.clusters)
-        within = "" if self._weights.strata is None else " within strata"
+        about = self._original.description
         facts = (
             *about.facts,
             ("Resamples", f"{self._converged.sum():,} of {len(self._draws):,} converged"),
-            (
-                "Variance",
-                f"{self.scheme} bootstrap of {clusters:,} units{within}, seed {self.seed}",
-            ),
+            ("Variance", self._variance_in_words()),
             ("Intervals", method),
         )
         notes = [] if self._converged.all() else [self._failures()]
-        return summarise(f"{about.title}: bootstrap", facts, [("", pd.DataFrame(table))], notes)
+        notes += [] if about.no_events is None else about.no_events.notes()
+        kind = "replicates" if self.scheme == REPLICATE else "bootstrap"
+        return summarise(f"{about.title}: {kind}", facts, [("", pd.DataFrame(table))], notes)
 
     def plot(self, ax: Axes | None = None, *, term: Label = None, alpha: float = 0.05) -> Axes:
         """Draw a histogram of one term's draws, by default the first. Returns the axes."""
@@ -201,3 +228,40 @@ class Resamples:
     def __repr__(self) -> str:
         failed = np.count_nonzero(~self._converged)
         return f"<Resamples: {len(self._draws):,} {self.scheme} draws, {failed:,} failed>"
+
+
+class ScaledReplicates(Resamples):
+    """The result of `replicate` with a `scale`. Its draws give a variance, but no quantiles."""
+
+    def __init__(self, original: Original, draws: NDArray, weights: Draws, scale: NDArray) -> None:
+        self._scale = scale
+        super().__init__(original, draws, scheme=REPLICATE, weights=weights)
+
+    def _failures(self) -> str:
+        return (
+            f"Replicates {few(np.flatnonzero(~self._converged))} have no root, or lack a value. "
+            "The design's variance needs them all, so it is NaN there. Merge the level that they "
+            "lose, or use replicates that leave nobody out, such as Fay's."
+        )
+
+    @property
+    def bse(self) -> pd.Series:
+        """The root of the scaled sum of squares about the estimate."""
+        squares = (self._draws - self._original.linearisation.value) ** 2
+        return self._original.series(np.sqrt(self._scale @ squares), "std_error")
+
+    def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "normal") -> pd.DataFrame:
+        """Estimate +- z * bse; for a ratio, on the log scale."""
+        if method != "normal":
+            raise DataError(
+                "With scale=, the replicates give only a variance. Use method='normal'."
+            )
+        return super().conf_int(alpha, method)
+
+    def summary(self, alpha: float = 0.05, method: IntervalMethod = "normal") -> Summary:
+        """A report, as text in a terminal and as HTML in a notebook."""
+        return super().summary(alpha, method)
+
+    def _variance_in_words(self) -> str:
+        scales = few([f"{x:.4g}" for x in np.unique(self._scale)]).replace("'", "")
+        return f"{super()._variance_in_words()}, scaled by {scales}"

@@ -9,7 +9,6 @@ import pandas as pd
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, few
-from eejax.data.tables.arguments import ColumnSpec
 from eejax.data.tables.clusters import ClusterColumns
 from eejax.fitting.solution import Solution
 from eejax.inference.nearby import may_leave_zero
@@ -48,45 +47,6 @@ class SolvedEquation:
         rows = np.zeros((len(self.listed), *values.shape[1:]))
         rows[self.listed.to_numpy()] = values
         return rows, self.listed.index
-
-    def strata(self, spec: ColumnSpec) -> NDArray:
-        """A code for each cluster, from its label or from a column of the data."""
-        everyone = self.clusters if self.listed is None else self.listed.index
-        if isinstance(spec, pd.Series) and self._is_by_cluster(spec, everyone):
-            labels = spec
-        elif not isinstance(spec, pd.Series) and np.asarray(spec).shape == everyone.shape:
-            labels = pd.Series(np.asarray(spec), everyone)
-        else:
-            labels = pd.concat([read(spec) for read in self.columns])
-        if not self.clusters.is_unique:  # rows of a table with a repeated index, in their order
-            labels = labels if self.listed is None else labels[self.listed.to_numpy()]
-            codes = pd.factorize(labels)[0]
-        else:
-            given = pd.Series(pd.factorize(labels)[0], labels.index)
-            low, high = (given[given >= 0].groupby(level=0).agg(x) for x in ("min", "max"))
-            if (low != high).any():
-                first = low.index[low != high][0]
-                raise DataError(
-                    f"strata= changes within clusters {few(low.index[low != high])}: the first "
-                    f"has {few(labels[labels.index == first].dropna().unique())}. Whole "
-                    "clusters are resampled, so each must lie in one stratum."
-                )
-            codes = low.reindex(self.clusters, fill_value=-1).to_numpy()
-        if (codes < 0).any():
-            raise DataError(f"strata= is missing for clusters {few(self.clusters[codes < 0])}.")
-        return codes
-
-    def _is_by_cluster(self, series: pd.Series, clusters: pd.Index) -> bool:
-        """A column of the table has the rows' index, which can hold the same numbers."""
-        index = series.index
-        if not index.is_unique or not clusters.isin(index).all():
-            return False
-        if index.name is not None:
-            return index.name == clusters.name
-        is_column = series.name is not None and any(
-            x.table.index.equals(index) for x in self.columns
-        )
-        return len(index) == len(clusters) and not (is_column and clusters.name is not None)
 
 
 class Linear(NamedTuple):

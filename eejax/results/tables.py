@@ -40,6 +40,8 @@ def by_section(
                 part |= {name: np.exp(part[name]) for name in VALUES}
             table[section.ratio] = part["estimate"]
         table |= {f"{level} low": part["conf_low"], f"{level} high": part["conf_high"]}
+        if "df" in part:
+            table["df"] = part["df"]
         if len(part["estimate"]):
             if not about.of_rows(section.rows, len(tidy)).untested:
                 table["p"] = part["p_value"]

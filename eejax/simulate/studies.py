@@ -25,8 +25,8 @@ from eejax.eventdata.events import EventData
 from eejax.inference.weights import resolve_seed
 from eejax.parallel.executors import Executor
 from eejax.parallel.scheduling import run_job
-from eejax.results.estimate import Estimate
-from eejax.results.resamples import IntervalMethod, Resamples
+from eejax.results.reported import Reported
+from eejax.results.resamples import IntervalMethod, Resamples, ScaledReplicates
 
 # It takes whatever the design makes.
 Estimator = Callable[[Any], object]
@@ -41,14 +41,14 @@ def _rows(name: str, result: object, alpha: float, interval: IntervalMethod) -> 
     if isinstance(result, Mapping):
         for key, part in result.items():
             yield from _rows(f"{name}.{key}", part, alpha, interval)
-    elif isinstance(result, Estimate | Resamples):
-        limits = (
-            result.conf_int(alpha)
-            if isinstance(result, Estimate)
-            else result.conf_int(alpha, interval)
-        )
-        low, high = limits.to_numpy().T
-        rejects = result.pvalues < alpha if isinstance(result, Estimate) else (low > 0) | (high < 0)
+    elif isinstance(result, Reported | Resamples):
+        if isinstance(result, Reported):
+            (low, high), rejects = result.conf_int(alpha).to_numpy().T, result.pvalues < alpha
+        else:
+            method = "normal" if isinstance(result, ScaledReplicates) else interval
+            low, high = result.conf_int(alpha, method).to_numpy().T
+            null = result._original.description.null
+            rejects = pd.Series((low > null) | (high < null))
         params = result.params
         names = itertools.repeat(name)
         yield from zip(names, params.index, params, result.bse, low, high, rejects, strict=False)
@@ -204,7 +204,10 @@ def _summarise(values: NDArray, truth: float) -> dict[str, float]:
         return {name: draws.mean(), f"{name}_mcse": draws.std(ddof=1) / np.sqrt(len(draws))}
 
     sd, squares = estimate.std(ddof=1), (estimate - estimate.mean()) ** 2
-    covers = np.where(np.isnan(low + truth), np.nan, (low <= truth) & (truth <= high))
+    # A replicate without limits has not covered the truth.
+    covers = np.where(
+        np.isnan(truth) | np.isnan(low).all(), np.nan, (low <= truth) & (truth <= high)
+    )
     return {
         "truth": truth,
         "mean": estimate.mean(),

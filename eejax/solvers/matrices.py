@@ -71,7 +71,7 @@ def _invert_directly(jacobian: Array) -> Inverse:
     size = xp.abs(_diagonal(jacobian)) ** 0.5
     scale = _outer(size, size)
     balanced = jacobian / scale
-    scaled = _inverse_or_nan(np.asarray(balanced)) if xp is np else _gauss_jordan(balanced)
+    scaled = _inverse_or_nan(np.asarray(balanced)) if xp is np else gauss_jordan(balanced)
     bound = xp.abs(balanced).sum(axis=(-2, -1)) * xp.abs(scaled).sum(axis=(-2, -1))
     inverse = scaled / scale
     return Inverse(matrix=inverse, inflated=inverse, flat=size < 0, condition=bound)
@@ -86,7 +86,7 @@ def _inverse_or_nan(matrices: NDArray) -> NDArray:
         return inverses
 
 
-def _gauss_jordan(matrix: Array) -> Array:
+def gauss_jordan(matrix: Array) -> Array:
     """The inverse. LAPACK's starts threads that then spin on XLA's cores."""
     size, rows = len(matrix), jnp.arange(len(matrix))
 

@@ -343,3 +343,104 @@ def test_the_interaction_test_is_near_its_level():
         return as_test(ee.subgroups(events, "z", "group").interactions.p_value["group"])
 
     assert 0.025 <= run(dropout_trial, interaction, 2000).rejection.item() <= 0.08
+
+
+def both_ways(fit):
+    return {"plain": fit, "satterthwaite": fit.corrected("satterthwaite")}
+
+
+@pytest.mark.parametrize("size", [100, 200])
+def test_a_wald_test_of_eight_terms_keeps_its_level(size):
+    names = [f"x{j}" for j in range(8)]
+
+    def design(rng):
+        columns = dict(zip(names, rng.normal(size=(8, size)), strict=True))
+        return intervals(
+            recurrent_events(columns, np.full(size, 1.3), end=1, frailty_variance=1, seed=rng)
+        )
+
+    def tests(events):
+        fit = ee.fit_rates(events, multiplicative=names)
+        found = {name: x.wald_test(names) for name, x in both_ways(fit).items()}
+        return found | {"score": fit.score_test(names)}
+
+    plain, satterthwaite, score = run(design, tests, 1000).rejection
+    assert plain > 0.12 and satterthwaite <= 0.07 and score <= 0.07
+
+
+def keeps_its_level(design, analyse, truth):
+    def estimates(events):
+        fit = analyse(events)
+        low, high = fit.conf_int(method="score").iloc[0] if isinstance(fit, ee.Fit) else (0, 0)
+        missed = SimpleNamespace(statistic=0.0, p_value=float(low <= truth <= high))
+        others = {"bootstrap-t": fit.bootstrap(200, seed=events.n_events, studentize=True)}
+        return both_ways(fit) | (others | {"score misses": missed} if low else {})
+
+    table = run(design, estimates, 1000, truth=lambda _: truth, interval="t")
+    assert table.coverage.iloc[1] >= 0.93
+
+
+@pytest.mark.parametrize("sites", [20, 30])
+def test_intervals_from_clusters_of_unequal_size_cover(sites):
+    def design(rng):
+        site = np.repeat(range(sites), 2 + rng.lognormal(2.3, 0.83, sites).astype(int))
+        rate = 1.5 * 0.6 ** (site % 2) * rng.gamma(5, 0.2, sites)[site]
+        people = {"arm": site % 2, "site": site}
+        return intervals(recurrent_events(people, rate, end=1, frailty_variance=0.5, seed=rng))
+
+    keeps_its_level(
+        design, functools.partial(ee.fit_rates, multiplicative="arm", cluster="site"), np.log(0.6)
+    )
+
+
+@pytest.mark.parametrize("size", [100, 200])
+def test_intervals_cover_with_unequal_arms_and_heavy_overdispersion(size):
+    def design(rng):
+        arm = 1 * (np.arange(size) % 4 > 0)
+        return intervals(
+            recurrent_events({"arm": arm}, 2 * 0.6**arm, end=1, frailty_variance=3, seed=rng)
+        )
+
+    keeps_its_level(design, functools.partial(ee.fit_rates, multiplicative="arm"), np.log(0.6))
+
+
+@pytest.mark.parametrize("ratio", [0.6, 1.0])
+def test_a_causal_effect_of_100_subjects_keeps_its_level(ratio):
+    def design(rng):
+        x = rng.normal(size=100)
+        z = 1 * (rng.logistic(size=100) < 0.7 * x)
+        rate, end = np.exp(0.4 * x) * ratio**z, rng.uniform(1, 4, 100)
+        return intervals(
+            recurrent_events({"x": x, "z": z}, rate, end=end, frailty_variance=0.5, seed=rng)
+        )
+
+    def effect(events):
+        return both_ways(
+            ee.causal_effect(events, treatment="z", propensity="x", outcome="x", times=2)
+        )
+
+    table = run(design, effect, 1000, truth=lambda _: 2 * np.exp(0.4**2 / 2) * (ratio - 1))
+    assert table.coverage.iloc[1] >= 0.93 and (ratio < 1 or table.rejection.iloc[1] <= 0.07)
+
+
+def test_the_pooled_variance_keeps_the_level_in_four_small_groups():
+    def design(rng):
+        groups = {"g": np.arange(100) % 4}
+        return intervals(
+            recurrent_events(groups, np.ones(100), end=1, frailty_variance=1, seed=rng)
+        )
+
+    tests = {
+        x: functools.partial(ee.pseudo_score_test, by="g", variance=x) for x in ("robust", "pooled")
+    }
+    robust, pooled = run(design, tests, 2000).rejection
+    assert robust > 0.08 and pooled <= 0.07
+
+
+@pytest.mark.parametrize("size", [2, 4])
+def test_a_bootstrap_within_small_strata_covers(size):
+    def resamples(y):
+        fit = ee.solve(lambda theta, y, w: w @ (y - theta), y, 0.0)
+        return fit.bootstrap(400, seed=int(1e6 * abs(y[0])), strata=np.arange(200) // size)
+
+    assert run(lambda rng: rng.normal(size=200), resamples, 1000, truth=0.0).coverage.item() >= 0.93

@@ -25,6 +25,15 @@ class ClusterColumns:
         codes, levels = labels(self.table.column(spec, "strata", self.rows))
         return pd.Series(np.array([*levels, None], object)[codes], self.clusters[self.owner])
 
+    def has_other_labels(self, index: pd.Index) -> bool:
+        """Whether this is the table's own index, and differs from the rows' clusters."""
+        table = self.table
+        if not index.equals(table.index):
+            return False
+        rows = np.arange(len(table)) if self.rows is None else self.rows
+        own = table.index[rows if table.positions is None else table.positions[rows]]
+        return not own.equals(self.clusters[self.owner])
+
 
 def sampling_weights(column: Column) -> NDArray:
     weights = numbers(column)
@@ -58,5 +67,5 @@ def check_clusters(names: pd.Index, cluster: NDArray | None, weights: NDArray) -
     if count < FEW_CLUSTERS:
         warn(
             f"There are only {count} clusters{by}. With fewer than {FEW_CLUSTERS}, sandwich and "
-            "bootstrap errors tend to be too small: see .corrected()."
+            "bootstrap errors tend to be too small: use .corrected('satterthwaite')."
         )

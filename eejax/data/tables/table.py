@@ -233,9 +233,9 @@ class Table:
         elif is_foreign_table(spec):
             import narwhals
 
-            series = narwhals.from_native(spec, series_only=True, pass_through=True)
-            known = isinstance(series, narwhals.Series)
-            values = _foreign_column(series) if known else pd.Series(np.asarray(spec))
+            native = narwhals.from_native(spec, series_only=True, pass_through=True)
+            known = isinstance(native, narwhals.Series)
+            values = _foreign_column(native) if known else pd.Series(np.asarray(spec))
         elif np.asarray(spec).ndim == 1:
             values = pd.Series(spec if isinstance(spec, pd.Categorical) else np.asarray(spec))
         else:

@@ -138,7 +138,11 @@ class _Relearned(Estimate):
 
     _nuisance: Nuisance
 
-    def _refits(self, draws: Draws, n: int, batch_size: int | None = None) -> Job:
+    def _refits(
+        self, draws: Draws, n: int, batch_size: int | None = None, *, studentize: bool = False
+    ) -> Job:
+        if studentize:
+            self._require_refittable()
         return _Relearning(
             nuisance=self._nuisance,
             solution=self._solved.solution,
@@ -152,8 +156,10 @@ class _Relearned(Estimate):
         return estimate
 
     def corrected(self, method: Correction = "jackknife") -> Self:
-        if method != "df":
-            raise DataError("With Super Learners, only the 'df' correction is defined.")
+        if method not in ("df", "satterthwaite"):
+            raise DataError(
+                "With Super Learners, only the 'df' correction is defined, and 'satterthwaite'."
+            )
         return super().corrected(method)
 
 

@@ -3,9 +3,10 @@
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
+import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few, require_choice, require_memory
+from eejax.core.errors import FEW_CLUSTERS, DataError, few, require_choice, require_memory, warn
 from eejax.core.padding import pad
 from eejax.data.events.counting_process import CountingProcess, arrange, pool_types
 from eejax.data.events.records import Records, Sampling
@@ -28,11 +29,14 @@ from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
 from eejax.models.common import WITHIN_GROUPS, counts, without_parameters
 from eejax.models.nonparametric.means import follow_up
-from eejax.results.hypothesis_tests import TestResult, normal_test, wald, warn_if_too_many
+from eejax.results.hypothesis_tests import TestResult, normal_test, wald, with_second_opinion
 
 TestWeight: TypeAlias = Literal["constant", "linear"]
+TestVariance: TypeAlias = Literal["robust", "poisson", "pooled"]
 
 TITLE = "Pseudo-score test"
+POOL = "Use variance='pooled'."
+FEW_WITH_EVENTS, FEW_EXPECTED = 10, 5  # clusters in a group
 MOST_GROUPS = 100  # that a test may compare
 
 
@@ -55,7 +59,7 @@ def pseudo_score_test(
     by: ColumnSpec,
     upto: float | None = None,
     weight: TestWeight = "constant",
-    variance: Literal["robust", "poisson"] = "robust",
+    variance: TestVariance = "robust",
     cluster: ColumnSpec | None = None,
     strata: ColumnSpec | None = None,
 ) -> TestResult:
@@ -70,9 +74,10 @@ def pseudo_score_test(
         by: A column with two or more levels. For two, the statistic is the second minus the first.
         upto: t; by default the end of follow-up.
         weight: `"constant"` for a(u) = 1, or `"linear"` for t - u, which stresses early events.
-        variance: `"robust"` takes subjects as independent, and `"poisson"` each event. Robust
-            residuals are from each group's own mean; where strata leave a group about six
-            clusters or fewer, from the stratum's mean, as in the robust score test.
+        variance: `"pooled"` takes residuals from the common mean: that is the robust log-rank
+            test, which keeps its level best. `"robust"` takes them from each group's
+            own mean, or where strata leave a group about six clusters or fewer, as `"pooled"`
+            does. `"poisson"` takes each event as independent.
         cluster: A coarser unit for the robust variance.
         strata: A column, or a list of them. The statistic is the sum over its levels.
 
@@ -80,7 +85,7 @@ def pseudo_score_test(
         >>> ee.pseudo_score_test(cgd_events, by="treat")
         <Pseudo-score test: statistic -19.18, p = 0.000725>
     """
-    require_choice("variance", variance, ("robust", "poisson"))
+    require_choice("variance", variance, get_args(TestVariance))
     if variance == "poisson" and cluster is not None:
         raise DataError("The Poisson variance ignores clusters. Use variance='robust'.")
     records = records_of(events)
@@ -100,24 +105,28 @@ def pseudo_score_test(
     )
     arms = Support(records, by_arm, np.arange(len(levels)), np.full(len(levels), horizon))
     arms.warn_of_few_clusters(clusters_in_groups(by_arm, sampling))
-    solution, robust = without_parameters(sampling).solution, variance == "robust"
+    solution, robust = without_parameters(sampling).solution, variance != "poisson"
     if not robust:
         units = make_units(np.ones(len(process.events.time)), None, len(data.events.cell))
         solution = join([], units)
-    pooled = robust and baselines is not None and _has_small_groups(process, arm, sampling)
-    if pooled:
+    small = robust and baselines is not None and _has_small_groups(process, arm, sampling)
+    if small:
         warn_of_small_strata(process, sampling)
+    pooled = small or variance == "pooled"
+    if len(sampling.clusters) >= FEW_CLUSTERS:  # or it has had that warning
+        _warn_of_few_events(by_arm, levels, sampling, horizon + records.tolerance, pooled=pooled)
     function = PseudoScore(by_event=not robust, conditional=not pooled)
     quantity = Quantity(function, data, len(levels) - 1, centred=robust and not pooled)
     result = Linearisation(solution, quantity)
 
+    common = "the common" if baselines is None else "each stratum's"
     compared = f"{levels[1]} minus {levels[0]}" if len(levels) == 2 else few(levels, 12)
     facts = (
         ("Comparison", f"{levels.name}: {compared}, up to time {horizon:g}"),
         ("Weight", weight),
         *([] if baselines is None else [("Strata", f"{baselines.name} ({len(baselines)})")]),
         *counts(records, sampling, allows_for_death=False, censoring=WITHIN_GROUPS),
-        ("Variance", f"{variance}, about each stratum's mean" if pooled else variance),
+        ("Variance", f"{variance}, about {common} mean" if pooled else variance),
     )
     if (result.variance < 1e-20 * np.abs(data.emphasis).max() ** 2).any():
         raise DataError(
@@ -126,9 +135,33 @@ def pseudo_score_test(
         )
     if len(levels) == 2:
         return normal_test(TITLE, result.value[0], np.sqrt(result.variance[0]), facts)
-    if robust:
-        warn_if_too_many(result.influence(), list(map(str, levels[1:])))
-    return wald(result.value, result.covariance(), np.inf, facts, TITLE)
+    influence = result.influence()
+    test = wald(result.value, influence, np.inf, facts, TITLE)
+    return test if pooled or not robust else with_second_opinion(test, influence, POOL)
+
+
+def _warn_of_few_events(
+    by_arm: CountingProcess, levels: pd.Index, sampling: Sampling, horizon: float, *, pooled: bool
+) -> None:
+    """A group that has few by chance gets a small variance too."""
+    counted = by_arm.events.time <= horizon
+    cluster = sampling.codes[by_arm.event_subject[counted]]
+    pairs = sorted_distinct(cluster * len(levels) + by_arm.event_group[counted])
+    observed, sizes = (
+        np.bincount(pairs % len(levels), minlength=len(levels)),
+        clusters_in_groups(by_arm, sampling),
+    )
+    if (thin := observed.sum() * sizes / sizes.sum() < FEW_EXPECTED).any():
+        warn(
+            f"In {levels.name} = {few(levels[thin])}, fewer than {FEW_EXPECTED} clusters would be "
+            "expected to have an event. The test then rejects too often, even with "
+            "variance='pooled'. Merge groups, or use an exact test, such as Fisher's."
+        )
+    elif not pooled and (thin := observed < FEW_WITH_EVENTS).any():
+        warn(
+            f"In {levels.name} = {few(levels[thin])}, fewer than {FEW_WITH_EVENTS} clusters have "
+            f"an event: too few for a group's own variance, so the test rejects too often. {POOL}"
+        )
 
 
 def _samples(

@@ -267,12 +267,12 @@ class Subgroups(Estimate):
     def interactions(self) -> pd.DataFrame:
         """For each column, the Wald test of one ratio in all its levels that have one."""
         ratios, column = self.params.to_numpy(), self._index.get_level_values(0)
-        covariance = self._linear.covariance() / np.outer(ratios, ratios)
+        influence = self._linear.influence() / ratios
         tests, each = {}, len(self._arms) - 1
         for name in self._counts.index.unique(0)[1:]:
             rows = np.eye(len(ratios))[column == name]
             if len(steps := rows[each:] - rows[:-each]):
-                test = wald(steps @ np.log(ratios), steps @ covariance @ steps.T, self._freedom, ())
+                test = wald(steps @ np.log(ratios), influence @ steps.T, self._test_freedom, ())
                 tests[name] = test.statistic, len(steps), test.p_value
             else:
                 tests[name] = np.nan, 0, np.nan
@@ -301,7 +301,9 @@ class Subgroups(Estimate):
         }
         facts = (*about.facts, ("Variance", self._variance_in_words()))
         shown = [("", pd.DataFrame(table))]
-        return summarise(about.title, facts, shown, about.notes, most_rows=len(tidy))
+        return summarise(
+            about.title, facts, shown, [*about.notes, *self._notes()], most_rows=len(tidy)
+        )
 
     def plot(
         self,

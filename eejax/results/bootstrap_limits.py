@@ -1,0 +1,56 @@
+"""Limits from the draws of a bootstrap. Each function gives (2, values)."""
+
+import numpy as np
+from scipy import special
+
+from eejax.core.arrays import NDArray
+from eejax.inference.influence import Linearisation
+
+HUGE = 1e200  # stands in for infinity, between which and a number no quantile can be interpolated
+
+
+def quantiles(draws: NDArray, levels: NDArray) -> NDArray:
+    """nanquantile goes column by column, which is slow for a curve."""
+    quantile = np.nanquantile if np.isnan(draws).any() else np.quantile
+    found = quantile(np.clip(draws, -HUGE, HUGE), levels, axis=0)
+    return np.where(np.abs(found) > HUGE**0.75, np.copysign(np.inf, found), found)
+
+
+@np.errstate(all="ignore")
+def distances(draws: NDArray, value: NDArray, logged: NDArray) -> NDArray:
+    """From the estimate; where `logged`, on the log scale."""
+    return np.where(logged, np.log(np.maximum(draws, 0) / value), draws - value)
+
+
+@np.errstate(all="ignore")
+def moved(value: NDArray, distance: NDArray, logged: NDArray) -> NDArray:
+    return np.where(logged, value * np.exp(distance), value + distance)
+
+
+@np.errstate(all="ignore")
+def studentized(
+    draws: NDArray, errors: NDArray, linear: Linearisation, logged: NDArray, tails: NDArray
+) -> NDArray:
+    """The bootstrap-t: the quantiles of (draw - estimate) / the draw's own error stand in for z."""
+    value, error = linear.value, np.sqrt(linear.variance)
+    distance = distances(draws, value, logged)
+    pivots = distance / np.where(logged, errors / draws, errors)
+    pivots = np.where(np.isinf(distance) | (distance == 0), distance, pivots)
+    return moved(
+        value, -quantiles(pivots, tails[::-1]) * np.where(logged, error / value, error), logged
+    )
+
+
+def accelerated(draws: NDArray, linear: Linearisation, tails: NDArray) -> NDArray:
+    """Efron's BCa, with the acceleration from the skewness of the influence. NaN if undefined."""
+    z = special.ndtri(tails)[:, None]
+    tied = np.abs(draws - linear.value) <= 1e-9 * np.sqrt(linear.variance)
+    below = np.mean(np.where(tied, 0.5, draws < linear.value), axis=0, where=~np.isnan(draws))
+    bias, spread = special.ndtri(below), np.where(linear.variance > 0, linear.variance, 1.0) ** 1.5
+    with np.errstate(invalid="ignore"):
+        stretch = 1 - linear.third_moment / (6 * spread) * (bias + z)
+        levels = special.ndtr(bias + (bias + z) / stretch)
+    limits = np.full(levels.shape, np.nan)
+    for column in np.flatnonzero(np.isfinite(bias) & (stretch > 0).all(axis=0)):
+        limits[:, column] = quantiles(draws[:, column], levels[:, column])
+    return limits

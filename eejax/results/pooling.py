@@ -1,0 +1,121 @@
+"""Rubin's rules, for results from imputed data sets."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, few
+from eejax.results.no_events import NoEvents
+from eejax.results.report import spell
+from eejax.results.reported import Reported
+
+
+class Pooled(Reported):
+    """The result of `pool`, with `params`, `bse`, `pvalues`, `conf_int`, `tidy` and `summary`."""
+
+    def __init__(self, results: list[Reported]) -> None:
+        first, count = results[0], len(results)
+        self._index, self._first_terms, self._count = first._index, first._terms, count
+        values, errors, freedoms, lacking = np.stack([_in_order(x, first) for x in results], axis=1)
+        ratio = first._description.ratios(len(self._index))
+        if (zero := (ratio & (values <= 0)).any(axis=0)).any():
+            raise DataError(
+                f"Ratios are pooled on the log scale, but {few(self._index[zero])} is 0 in some "
+                "data sets. Pool a difference instead."
+            )
+        scale = np.where(ratio, values, 1.0)
+        values, within = (
+            np.where(ratio, np.log(scale), values),
+            np.mean((errors / scale) ** 2, axis=0),
+        )
+        between = (1 + 1 / count) * values.var(axis=0, ddof=1)
+        self._value = np.where(
+            ratio, np.exp(np.where(ratio, values.mean(axis=0), 0)), values.mean(axis=0)
+        )
+        self._errors = np.sqrt(within + between) * np.where(ratio, self._value, 1.0)
+        self._missing = between / np.where(within + between > 0, within + between, 1.0)
+        self._degrees = _barnard_rubin(count, self._missing, freedoms.min(axis=0))
+        shared = [
+            x for x in first._description.facts if all(x in y._description.facts for y in results)
+        ]
+        self._description = dataclasses.replace(
+            first._description,
+            title=f"{first._description.title}: pooled",
+            facts=tuple(shared),
+            notes=tuple(dict.fromkeys(x for y in results for x in y._description.notes)),
+            no_events=NoEvents.at(lacking.any(axis=0)),
+            bears_a_band=None,
+        )
+
+    @property
+    def _std_error(self) -> NDArray:
+        return self._errors
+
+    @property
+    def _freedom(self) -> NDArray:
+        return self._degrees
+
+    @property
+    def _terms(self) -> Mapping[str, list[str]]:
+        return self._first_terms
+
+    def _variance_in_words(self) -> str:
+        return f"Rubin's rules over {self._count:,} imputed data sets; t intervals"
+
+    def _notes(self) -> list[str]:
+        return [f"The imputations add up to {self._missing.max():.0%} of a variance."]
+
+
+def _in_order(result: Reported, first: Reported) -> NDArray:
+    """Its values, errors, degrees of freedom and lack of events, in the order of the first."""
+    own, wanted = result._index, first._index
+    order = np.arange(len(own))
+    if not own.equals(wanted):
+        differing = sorted(set(map(spell, own)) ^ set(map(spell, wanted)))
+        if differing or not own.is_unique or len(own) != len(wanted):
+            raise DataError(
+                f"The results do not have the same values: not all have {few(differing)}. Fit one "
+                "model to each, with the same levels of each factor, and give curves times=."
+            )
+        order = own.get_indexer(wanted)
+    measures = [x._description.scales(len(own)).measure.to_numpy() for x in (result, first)]
+    if (measures[0][order] != measures[1]).any():
+        raise DataError(
+            f"The results are on different scales: {few(np.unique(np.concatenate(measures)))}. "
+            "Analyse every data set in the same way."
+        )
+    rows = result._value, result._std_error, result._freedom, result._no_events.where
+    return np.array(np.broadcast_arrays(*rows), np.float64)[:, order]
+
+
+@np.errstate(divide="ignore")
+def _barnard_rubin(count: int, missing: NDArray, complete: NDArray) -> NDArray:
+    """Rubin's degrees of freedom, kept below those of the complete data where they are finite."""
+    observed = (1 - 2 / (complete + 3)) * complete * np.maximum(1 - missing, 1e-300)
+    return 1 / (missing**2 / (count - 1) + 1 / observed)
+
+
+def pool(estimates: Iterable[Reported]) -> Pooled:
+    """Rubin's rules over the results of one analysis of M imputed data sets.
+
+    The estimate is their mean, and its variance the mean within plus (1 + 1 / M) times that
+    between. Ratios are pooled on the log scale. The degrees of freedom are Rubin's; for results
+    that were `corrected`, Barnard and Rubin's.
+
+    Example:
+        >>> fills = np.random.default_rng(1).normal(size=(5, 20))
+        >>> mean = lambda theta, y, w: w @ (y - theta)
+        >>> fits = [ee.solve(mean, np.append(sample.y[:80], fill), 0.0) for fill in fills]
+        >>> ee.pool(fits).tidy().round(2)
+               estimate  std_error  p_value  conf_low  conf_high
+        theta      0.45       0.13      0.0       0.2       0.71
+    """
+    given = estimates.values() if isinstance(estimates, Mapping) else estimates
+    results = list(given) if isinstance(given, Iterable) else []
+    if len(results) < 2 or not all(isinstance(x, Reported) for x in results):
+        raise DataError(
+            "pool takes a list of two or more estimates, one for each imputed data set."
+        )
+    return Pooled(results)

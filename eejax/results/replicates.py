@@ -1,0 +1,108 @@
+"""Reading a user's replicate weights, as survey designs and block bootstraps have them."""
+
+import numpy as np
+import pandas as pd
+
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, few, require_memory, warn
+from eejax.data.tables.arguments import Numbers, TableLike
+from eejax.data.tables.table import Table
+from eejax.data.tables.values import numbers
+from eejax.results.matching import describe
+from eejax.results.solved import SolvedEquation
+
+UNEVEN_MEANS = 0.2  # the coefficient of variation of the clusters' mean multipliers, beyond chance
+
+
+def read_multipliers(weights: TableLike | NDArray, solved: SolvedEquation) -> NDArray:
+    """(replicates, clusters)."""
+    if isinstance(weights, np.ndarray):
+        everyone = solved.clusters if solved.listed is None else solved.listed.index
+        if weights.ndim != 2 or len(weights) != len(everyone):
+            raise DataError(
+                f"The weights need a row for each of the {len(everyone):,} clusters and a column "
+                f"for each replicate; got shape {weights.shape}."
+            )
+        frame = pd.DataFrame(weights, everyone)
+    else:
+        frame = Table.of(weights).frame
+    if solved.clusters.name is not None and solved.clusters.name in frame.columns:
+        frame = frame.set_index(solved.clusters.name)
+    require_memory(3.0 * frame.size, "The replicate weights", "Use fewer replicates at a time")
+    frame = frame.iloc[_rows(frame.index, solved)]
+    if frame.shape[1] == 0:
+        raise DataError("The weights have no column. Give one for each replicate.")
+    if all(isinstance(x, np.dtype) and x.kind in "biuf" for x in frame.dtypes):
+        matrix = frame.to_numpy(np.float64)
+    else:
+        table = Table(frame, frame.index)
+        matrix = np.column_stack([numbers(table.column(x, "weights")) for x in frame.columns])
+    _refuse(
+        ~(np.isfinite(matrix) & (matrix >= 0)),
+        frame,
+        "must be finite, and zero or more",
+        "Correct them.",
+    )
+    if solved.whole_weights:
+        remedy = "Pseudo-observations leave out one copy of a subject, so give counts."
+        _refuse(matrix != np.round(matrix), frame, "must be whole numbers here", remedy)
+    _warn_if_uneven(matrix)
+    return matrix.T
+
+
+def _refuse(wrong: NDArray, frame: pd.DataFrame, rule: str, remedy: str) -> None:
+    if wrong.any():
+        rows, columns = (np.flatnonzero(wrong.any(axis=k)) for k in (1, 0))
+        raise DataError(
+            f"Replicate weights {rule}, but are not in columns {few(frame.columns[columns])} "
+            f"(clusters {few(frame.index[rows])}). {remedy}"
+        )
+
+
+def _rows(index: pd.Index, solved: SolvedEquation) -> NDArray:
+    """Each cluster's row. Further rows are ignored, as for the analysis of a subset."""
+    clusters = solved.clusters
+    remedy = "Give them one row for each cluster, indexed as the rows of `influence` are."
+    if index.name != clusters.name and any(x.has_other_labels(index) for x in solved.columns):
+        raise DataError(
+            f"The weights have the index of the table's rows, not its {clusters.name!r}. {remedy} "
+            f"If those are their labels, say so with .rename_axis({clusters.name!r})."
+        )
+    if None not in (index.name, clusters.name) and index.name != clusters.name:
+        raise DataError(
+            f"The weights ({describe(index)}) are not by cluster ({describe(clusters)}). {remedy}"
+        )
+    if solved.listed is not None and index.equals(solved.listed.index):
+        return np.flatnonzero(solved.listed)
+    if index.equals(clusters):
+        return np.arange(len(index))
+    if not (index.is_unique and clusters.is_unique):
+        raise DataError(f"The weights cannot be matched by label, since labels repeat. {remedy}")
+    if ((rows := index.get_indexer(clusters)) < 0).any():
+        raise DataError(f"The weights have no row for clusters {few(clusters[rows < 0])}. {remedy}")
+    return rows
+
+
+def _warn_if_uneven(matrix: NDArray) -> None:
+    """Surveys often publish replicate weights with the sampling weight in them."""
+    if (count := matrix.shape[1]) < 4:
+        return
+    means, by_chance = matrix.mean(axis=1), matrix.var(axis=1, ddof=1).mean() / count
+    if means.var() > (UNEVEN_MEANS * means.mean()) ** 2 + 3 * by_chance:
+        warn(
+            f"Averaged over the replicates, the clusters' weights range from {means.min():.3g} to "
+            f"{means.max():.3g}. They multiply the fit's weights, so they should be about 1. If "
+            "they include the sampling weight, divide by it, and give it to the fit as weights=."
+        )
+
+
+def read_scale(scale: Numbers, count: int) -> NDArray:
+    try:
+        found = np.broadcast_to(np.array(scale, np.float64), count)
+    except (TypeError, ValueError):
+        found = np.zeros(count)
+    if not (np.isfinite(found) & (found > 0)).all():
+        raise DataError(
+            f"scale must be a positive number, or one for each of the {count:,} replicates."
+        )
+    return found

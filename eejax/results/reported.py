@@ -1,0 +1,126 @@
+"""Values with errors and degrees of freedom, and the tables that follow from those alone."""
+
+import abc
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from eejax.core.arrays import NDArray
+from eejax.core.errors import counted, require_level
+from eejax.results import tables
+from eejax.results.description import Description
+from eejax.results.no_events import NoEvents
+from eejax.results.report import MOST_ROWS, Summary, summarise
+
+
+class Reported(abc.ABC):
+    """What an `Estimate` shares with a result that is pooled from several."""
+
+    _index: pd.Index
+    _description: Description
+    _value: NDArray
+
+    @property
+    @abc.abstractmethod
+    def _std_error(self) -> NDArray: ...
+
+    @property
+    @abc.abstractmethod
+    def _freedom(self) -> float | NDArray:
+        """Of the t intervals: one number, or an estimate for each value."""
+
+    @abc.abstractmethod
+    def _variance_in_words(self) -> str: ...
+
+    def _notes(self) -> list[str]:
+        """For the summary, beyond those of the description."""
+        return []
+
+    @property
+    def _terms(self) -> Mapping[str, list[str]]:
+        """Names that each stand for several values."""
+        return {}
+
+    @property
+    def _no_events(self) -> NoEvents:
+        return self._description.no_events or NoEvents.nowhere(len(self._index))
+
+    @property
+    def _is_curve(self) -> bool:
+        return self._index.names[-1] == "time"
+
+    def _series(self, values: NDArray, name: str) -> pd.Series:
+        return pd.Series(values, self._index.copy(), name=name, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._series(self._value, "estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series(self._std_error, "std_error")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values against 0, or against 1 for a ratio."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            distance = self._description.from_null(self._value)
+            tail = special.stdtr(self._freedom, -np.abs(distance) / self._std_error)
+        return self._series(np.where(self._no_events.where, np.nan, 2 * tail), "p_value")
+
+    def _limits(self, tail: float) -> pd.DataFrame:
+        value = self._value
+        margin = -special.stdtrit(self._freedom, tail) * self._std_error
+        low, high = value - margin, value + margin
+        if np.any(self._description.positive):
+            above = (value > 0) & self._description.positive
+            factor = np.exp(np.minimum(margin / np.where(above, value, 1.0), 700))
+            low, high = np.where(above, value / factor, low), np.where(above, value * factor, high)
+        high = np.minimum(high, self._description.ceiling)
+        low, high = self._no_events.limits(np.array([low, high]), value, tail)
+        return pd.DataFrame({"conf_low": low, "conf_high": high}, self._index.copy())
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Pointwise limits, estimate +- z * SE; on the log scale for a positive curve."""
+        require_level(alpha)
+        return self._limits(alpha / 2)
+
+    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Estimates, standard errors, p-values and pointwise limits in one table.
+
+        Args:
+            alpha: One minus the level of the limits.
+            exponentiate: Give the terms that are log ratios as ratios, with their limits; for your
+                own equation, every term. `attrs["exponentiated"]` lists them. `std_error` stays
+                on the log scale.
+
+        Example:
+            >>> cgd_fit.tidy(exponentiate=True).round(3)
+                             estimate  std_error  p_value  conf_low  conf_high
+            treat[T.rIFN-g]     0.326      0.309    0.000     0.178      0.597
+            age                 0.970      0.014    0.034     0.943      0.998
+        """
+        limits = self.conf_int(alpha)
+        columns = (self.params, self.bse, self.pvalues, limits.conf_low, limits.conf_high)
+        tidy = pd.DataFrame({column.name: column.to_numpy() for column in columns}, limits.index)
+        return tables.exponentiated(tidy, self._description) if exponentiate else tidy
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A report: text in a terminal, HTML in a notebook, `to_markdown()` and `to_latex()`."""
+        about = self._description
+        facts = (*about.facts, ("Variance", self._variance_in_words()))
+        most_rows = MOST_ROWS // 2 if self._is_curve else 5 * MOST_ROWS
+        tidy = self.tidy(alpha)
+        shown = tables.by_section(
+            tidy.assign(df=self._freedom) if np.ndim(self._freedom) else tidy, about, alpha
+        )
+        notes = [*tables.notes(about), *self._notes()]
+        return summarise(about.title, facts, shown, notes, most_rows)
+
+    def __repr__(self) -> str:
+        values = counted(len(self._index), "value")
+        return f"<{type(self).__name__}: {self._description.title}; {values}>"
