@@ -90,6 +90,9 @@ result <- switch(task,
       c(fit$gamma, sqrt(diag(fit$robvar.gamma)))
     })
   },
+  frailty = timed(function(k) {
+    coef(coxph(model(span, c(terms, "frailty(id)")), d, ties = "breslow"))
+  }),
   recreg = {
     suppressMessages(library(mets))
     d$status <- d$event + 2 * d$death

@@ -231,6 +231,15 @@ def own():
         beside_loop("clustered logistic on readmission", form="readmission", count=2000)
 
 
+def nuisance():
+    alone("Poisson regression with 2,000 fixed effects", measure("fixed_effects", groups=2000))
+    large, small = (measure("fixed_effects", groups=x) for x in (100_000, 10_000))
+    scaling("The same with 100,000", large, small)
+    run("export", path=TABLE, n=1300)
+    work = "A gamma frailty with 4,000 jumps and five terms"
+    versus(work, measure("frailty", n=1300), "R `coxph` with `frailty()`", in_r("frailty"), 1e-3)
+
+
 def additive():
     run("export", path=TABLE, n=100_000, first=True)
     work, ours = (
@@ -311,6 +320,7 @@ SECTIONS = {
         counts,
         engine,
         own,
+        nuisance,
         additive,
         curves,
         visits,

@@ -14,6 +14,7 @@ import first_calls
 import numpy as np
 import own_equations
 import pandas as pd
+import profiled
 from tables import ROOT, TERMS, bladder, read, readmission, rectime_table, trial
 
 import eejax as ee
@@ -302,6 +303,22 @@ def count_resamples(n, count, export=None):
     people["event"] = table.groupby("id").event.sum()
     people.assign(**{f"w{k}": drawn.weights(k) for k in range(10)}).to_csv(export)
     return {}
+
+
+def fixed_effects(groups):
+    data = profiled.panel(groups)
+    return timed(lambda: both(ee.solve(profiled.poisson, data, np.zeros(2), units=groups)))
+
+
+def frailty(n):
+    table, start = trial(n), {"beta": np.zeros(len(TERMS)), "v": 1.0}
+
+    def work():
+        events = read(table)
+        data = events.risk_sets(FORMULA)
+        return both(ee.solve(profiled.gamma_frailty, data, start, units=events.n_subjects))
+
+    return timed(work)
 
 
 def export(path, n=None, deaths=False, first=False):

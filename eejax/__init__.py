@@ -4,6 +4,7 @@ from eejax import datasets, equations, simulate, solvers
 from eejax.core.errors import ConvergenceError, DataError, EejaxError, EejaxWarning
 from eejax.data.visits.visit_methods import CarryForward, Interpolate, Kernel
 from eejax.engine.diagnosis import check_equation
+from eejax.engine.fixed_point import fixed_point
 from eejax.engine.gmm import gmm
 from eejax.engine.root import root
 from eejax.engine.solve import minimize, solve
@@ -62,6 +63,7 @@ __all__ = [
     "fit_marginal_mean",
     "fit_pseudo",
     "fit_rates",
+    "fixed_point",
     "gmm",
     "joint",
     "mean_area",

@@ -23,6 +23,8 @@ EXAMPLES = {
     "visit_covariates.py": ([], "chosen bandwidth"),
     "causal_effect.py": ([], "Adjusted pseudo-score test"),
     "changing_rate_ratio.py": (["10"], "coverage"),
+    "gehan.py": (["3"], "coverage"),
+    "transformation_model.py": (["3"], "coverage"),
     "pure_root.py": (["200"], "assuming 0.5: error"),
     "trial_report.py": ([], "Negative binomial"),
 }

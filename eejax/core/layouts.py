@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from eejax.core.arrays import Array
 
@@ -77,6 +78,18 @@ class CountedEventCells(EventCells):
         events = cls(*arrays)
         events.cells = cells
         return events
+
+
+@jax.tree_util.register_pytree_node_class
+class TextIds(np.ndarray):
+    """Text beside an equation's arrays. JAX cannot take text, so under `jit` it is empty."""
+
+    def tree_flatten(self) -> tuple[tuple[()], None]:
+        return (), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Iterable[Array]) -> "TextIds":
+        return np.empty(0, object).view(cls)
 
 
 class FollowUp(NamedTuple):

@@ -10,6 +10,7 @@ from eejax.core.arrays import NDArray, PyTree
 from eejax.core.errors import DataError
 from eejax.core.runtime import float64
 from eejax.engine.problem import Problem, read_problem, require_square
+from eejax.engine.selecting import SubjectsOfRiskSets, has_risk_sets, take_rows
 from eejax.equations.compose import Equation
 from eejax.fitting.system import System, centre
 from eejax.inference.nearby import jumping
@@ -76,7 +77,8 @@ def check_equation(
         equation, data, units: As in `solve`.
         theta: Where to check: a plausible value, better not all zeros.
         select: `select(data, units)` builds the data for an array of positions of units, in which
-            some may be missing or repeated. By default it takes those rows of every array.
+            some may be missing or repeated. By default it takes those rows of every array, or of
+            the arrays of `risk_sets`, those subjects.
 
     Example:
         >>> careless = lambda theta, y, w: w @ (y - y.mean()) - theta
@@ -154,10 +156,14 @@ def _reweigh(
     scores: NDArray,
 ) -> Finding:
     count = len(problem.units.weight)
+    guesses = False
+    if select is None and has_risk_sets(problem.data):
+        select = SubjectsOfRiskSets(problem.data, count)
+        guesses = select.guesses
     if select is None:
         if any(leaf.ndim and len(leaf) != count for leaf in jax.tree.leaves(problem.data)):
             return None, "The arrays do not have one row per unit. Pass select= to run this check."
-        select = _take_rows
+        select = take_rows
     theta, worst = problem.structure.unflatten(problem.start), 0.0
     for unit in units:
         w = np.where(np.arange(count) == unit, copies, 1)
@@ -171,19 +177,18 @@ def _reweigh(
         worst = max(worst, np.nan_to_num(gap / np.where(size > 0, size, 1.0), nan=np.inf).max())
     detail = f"The relative difference is {worst:.1g}."
     passed = bool(worst < WEIGHT_TOLERANCE)
+    if guesses and not passed:
+        return None, "It is unclear which arrays are by subject, row, event or cell. Pass select=."
     advice = "Some sum, mean or count over units does not carry w, or a unit is paired with itself."
     return passed, detail if passed else f"{detail} {advice}"
-
-
-def _take_rows(data: PyTree, units: NDArray) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[units] if leaf.ndim else leaf, data)
 
 
 def _conditioning(jacobian: NDArray) -> Finding:
     if not jacobian.any(axis=1).all():
         return False, (
             "The Jacobian has a row of zeros: theta does not enter that equation, or it is not "
-            "smooth. Use ee.equations.smoothed_indicator."
+            "smooth. Solve it with solver=ee.solvers.Secant(), or use "
+            "ee.equations.smoothed_indicator."
         )
     with np.errstate(all="ignore"):
         condition = float(invert(jacobian).condition)

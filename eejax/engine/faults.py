@@ -5,16 +5,18 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from eejax.core.arrays import NDArray, PyTree
-from eejax.core.errors import DataError, OutsideDomain, few, warn
+from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.core.errors import ConvergenceError, DataError, OutsideDomain, few, warn
 from eejax.core.layouts import EventCells, RiskSets
 from eejax.engine.problem import Problem
+from eejax.execution.compiled import compiled
+from eejax.execution.programs import part_of, update_of
 from eejax.fitting.solution import Solution
 from eejax.fitting.system import System, VectorFunction, make_units
 from eejax.solvers.matrices import is_symmetric, unit_diagonal
 from eejax.solvers.root import Root, Status
 from eejax.tracing.parameters import OnVector
-from eejax.tracing.traced import Traced
+from eejax.tracing.traced import Traced, has_fixed_point
 
 
 def explain(root: Root, start: NDArray, names: NDArray) -> str:
@@ -51,8 +53,8 @@ def explain(root: Root, start: NDArray, names: NDArray) -> str:
             return (
                 f"The Jacobian is singular: it is zero in the equation for {few(names[flat])}. "
                 "Either theta does not enter it, or it is flat at this start, or it is not smooth, "
-                "as for a quantile. Replace indicators and signs by "
-                "ee.equations.smoothed_indicator."
+                "as for a quantile. For indicators, signs and ranks, pass "
+                "solver=ee.solvers.Secant(), or use ee.equations.smoothed_indicator."
             )
         blamed = names[root.blame] if root.blame.any() else names
         return (
@@ -68,6 +70,66 @@ def explain(root: Root, start: NDArray, names: NDArray) -> str:
         "root; if there should be one, try another start or solver, and check that the equation "
         "is smooth."
     )
+
+
+def explain_secant(root: Root) -> str:
+    where = np.array2string(np.asarray(root.theta), precision=4, threshold=8)
+    if root.status == Status.SINGULAR:
+        return (
+            f"The slope is singular at {where}: in some direction the equation does not change, "
+            "however wide the difference, or it has no variance there. Remove constant or "
+            "collinear terms, or try a start nearer to the root."
+        )
+    return (
+        f"No root was found: at {where} the equation is "
+        f"{np.array2string(np.asarray(root.value), precision=4, threshold=8)}, and it does not "
+        "change sign nearby. There may be none; if there should be one, try another start."
+    )
+
+
+def explain_stall(problem: Problem, root: Root) -> None:
+    """Where the equation has a likelier cause of one than the lack of a root."""
+    general = explain(root, problem.start, np.array(problem.names))
+    if has_fixed_point(problem.equation):
+        raise ConvergenceError(
+            f"{general} The inner iteration of ee.fixed_point may also have failed a little beyond."
+        )
+    if problem.equation.is_piecewise:
+        raise ConvergenceError(f"{general} If it has jumps, pass solver=ee.solvers.Secant().")
+
+
+def require_fixed_points(problem: Problem, root: Root) -> None:
+    """When an equation is NaN, say so if that began in an inner iteration."""
+    if not has_fixed_point(problem.equation) or problem.unusable:
+        return
+    function = OnVector(problem.equation, problem.structure)
+    finite = _finite_fixed_points(
+        function, np.asarray(root.theta), problem.data, problem.units.weight
+    )
+    failed = any(given and not found for given, found in finite)
+    if failed or not finite or np.isfinite(root.value).all():
+        raise ConvergenceError(
+            f"The equation{' or its derivative' * (not failed)} is NaN at "
+            f"{np.array2string(np.asarray(root.theta), precision=4, threshold=8)}: the inner "
+            f"iteration of ee.fixed_point {'did not converge' if failed else 'may have failed'}. "
+            "Its update must stay finite, and repeating it must lead to one point. Look for an "
+            "entry that runs to infinity, such as the intercept of a cluster without events, and "
+            "for 0 / 0; or try another start."
+        )
+
+
+@compiled(static=1)
+def _finite_fixed_points(
+    function: VectorFunction, theta: Array, data: PyTree, w: Array
+) -> list[tuple[Array, Array]]:
+    """For each that is not inside a loop: whether its inputs are finite, and its result."""
+    program = jax.make_jaxpr(lambda: function(theta, data, w))()
+    found: list[tuple[Array, Array]] = []
+    for eqn in (x for x in program.eqns if update_of(x) is not None):
+        *given, result = part_of(program, program.eqns, [], [*eqn.invars, *eqn.outvars])()
+        finite = [jax.numpy.isfinite(x).all() for x in given]
+        found.append((jax.numpy.array(finite).all(), jax.numpy.isfinite(result).all()))
+    return found
 
 
 def warn_if_indefinite(solution: Solution, names: list[str]) -> None:

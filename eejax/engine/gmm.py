@@ -22,7 +22,7 @@ from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters
 from eejax.results.hypothesis_tests import TestResult
-from eejax.solvers import Newton, Optax
+from eejax.solvers import Newton, Optax, Secant
 from eejax.solvers.matrices import is_regular_covariance
 from eejax.tracing.parameters import OnVector, Structure
 
@@ -148,6 +148,11 @@ def gmm(
         raise DataError(
             "gmm takes no estimated weights, since its own weight matrix would ignore their "
             "uncertainty. Add the equations of the weights' model to the moments instead."
+        )
+    if isinstance(solver, Secant):
+        raise DataError(
+            "gmm needs the moments' derivatives, so it takes no Secant. Replace their indicators "
+            "by ee.equations.smoothed_indicator."
         )
     problem = read_problem(moments, data, init, units, cluster, weights)
     output, count = Structure.of(problem.equation.output), len(problem.start)

@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from eejax.core.arrays import PyTree
-from eejax.core.errors import ConvergenceError, DataError, require_memory, warn
+from eejax.core.errors import ConvergenceError, DataError, memory_limit, require_memory, warn
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.engine import faults
 from eejax.engine.problem import Problem, read_problem, require_square
@@ -17,13 +18,18 @@ from eejax.fitting.fallbacks import ByOptimizer, with_fallbacks
 from eejax.fitting.minimising import Descent, by_descent
 from eejax.fitting.solution import Policy, Solution
 from eejax.fitting.system import System, VectorFunction
+from eejax.inference.leverage import PROFILE
 from eejax.results.description import Description
 from eejax.results.estimate import Weights
 from eejax.results.fit import Fit, Parameters
-from eejax.solvers import Newton, Optax
+from eejax.solvers import Newton, Optax, Secant
 from eejax.solvers.root import Root, Status
 from eejax.tracing.parameters import OnVector, Structure
 from eejax.tracing.traced import Traced
+
+Solver: TypeAlias = Newton | Optax | Secant
+
+MANY_PARAMETERS = 500  # from about here, a fit takes seconds
 
 
 def solve(
@@ -34,7 +40,7 @@ def solve(
     units: int | None = None,
     cluster: ColumnSpec | None = None,
     weights: Weights | None = None,
-    solver: Newton | Optax | None = None,
+    solver: Solver | None = None,
 ) -> Fit:
     """Solve U(theta, data, w) = 0, with the sandwich variance A^-1 (sum psi_i psi_i') A^-T.
 
@@ -49,8 +55,9 @@ def solve(
         cluster: A label per unit, or a column name. Clusters are independent.
         weights: A sampling weight per unit, a column name, or an `Estimate` with one value per
             subject, whose uncertainty then reaches the standard errors.
-        solver: `ee.solvers.Newton()` or `ee.solvers.Optax(optimizer)`. By default Newton, and if
-            that stalls, the blocks of `init` in turn and trust-region methods.
+        solver: `ee.solvers.Newton()`, `ee.solvers.Optax(optimizer)`, or for an equation with jumps
+            `ee.solvers.Secant()`. By default Newton, and if that stalls, the blocks of `init` in
+            turn and trust-region methods.
 
     Raises:
         DataError: The equation cannot be traced, has the wrong shape, or reads data without w.
@@ -68,7 +75,8 @@ def solve(
     require_square(problem, equation)
     as_equation = functools.partial(OnVector, theta=problem.structure)
     solution = _solve_checked(problem, as_equation, is_rowwise(equation), solver)
-    faults.warn_if_indefinite(solution, problem.names)
+    if not solution.policy.secant:  # differences are not quite symmetric
+        faults.warn_if_indefinite(solution, problem.names)
     return _fit("Estimating equation", problem, solution)
 
 
@@ -118,12 +126,12 @@ def _solve_checked(
     problem: Problem,
     as_equation: Callable[[Traced], VectorFunction],
     carries_w: bool,
-    solver: Newton | Optax | None = None,
+    solver: Solver | None = None,
 ) -> Solution:
     system = System(as_equation(problem.equation), problem.data, problem.units)
     solution = solve_problem(problem, system, solver)
     if not carries_w:
-        faults.require_weighted(problem, solution, as_equation)
+        faults.require_weighted(problem, dataclasses.replace(solution, system=system), as_equation)
     return solution
 
 
@@ -133,7 +141,7 @@ def _fit(title: str, problem: Problem, solution: Solution) -> Fit:
     return Fit(problem.solved(solution), parameters, about, given=problem.given)
 
 
-def _policy(problem: Problem, system: System, solver: Newton | Optax | None) -> Policy:
+def _policy(problem: Problem, system: System, solver: Solver | None) -> Policy:
     starts = (problem.start,)
     if isinstance(system.equation, Descent):
         return Policy(starts, (by_descent,), minima=((0, len(problem.start)),))
@@ -143,16 +151,33 @@ def _policy(problem: Problem, system: System, solver: Newton | Optax | None) -> 
         return Policy(starts, newton=solver)
     if isinstance(solver, Optax):
         return Policy(starts, (ByOptimizer(solver),))
-    raise DataError("solver must be ee.solvers.Newton() or ee.solvers.Optax(optimizer).")
+    if isinstance(solver, Secant):
+        return Policy(starts, secant=True)
+    raise DataError(
+        "solver must be ee.solvers.Newton() or ee.solvers.Optax(optimizer) or ee.solvers.Secant()."
+    )
 
 
 def solve_problem(
-    problem: Problem, system: System, solver: Newton | Optax | None, *, reported: bool = True
+    problem: Problem, system: System, solver: Solver | None, *, reported: bool = True
 ) -> Solution:
     def blame_the_data(root: Root) -> None:
         if root.status == Status.NOT_FINITE:
+            faults.require_fixed_points(problem, root)
             faults.require_finite_rows(problem)
+        elif policy.secant:
+            raise ConvergenceError(faults.explain_secant(root))
+        elif root.status in (Status.NO_ROOT, Status.OUT_OF_STEPS):
+            faults.explain_stall(problem, root)
 
+    if (
+        len(problem.start) > MANY_PARAMETERS
+        and _numbers_needed(system, len(problem.start)) < memory_limit() / 8
+    ):
+        warn(
+            f"With {len(problem.start):,} parameters this fit will be slow: its time grows with "
+            f"their cube. {PROFILE}"
+        )
     policy = _policy(problem, system, solver)
     solution = solve_system(system, policy, problem.names, blame_the_data, reported=reported)
     if problem.unusable:
@@ -165,6 +190,10 @@ def solve_problem(
     # a mixture. So it starts there, and from `init` only if that fails.
     onward = dataclasses.replace(policy, starts=(solution.theta, problem.start))
     return dataclasses.replace(solution, policy=onward)
+
+
+def _numbers_needed(system: System, parameters: int) -> float:
+    return parameters * (2.0 * len(system.units.present) + 20 * parameters)
 
 
 def solve_system(
@@ -181,9 +210,9 @@ def solve_system(
     """
     start = policy.starts[0]
     require_memory(
-        len(start) * (2.0 * len(system.units.present) + 20 * len(start)),
+        _numbers_needed(system, len(start)),
         f"A fit with {len(start):,} parameters",
-        "Use fewer",
+        "Use fewer, as by profiling nuisance parameters out with ee.fixed_point",
     )
     solution, root = solving.solve(system, policy, reported=reported)
     if root.status == Status.CONVERGED:

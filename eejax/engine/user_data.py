@@ -223,6 +223,12 @@ def start_value(init: PyTree) -> PyTree:
         return {key: start_value(value) for key, value in init.items()}
 
     def convert(leaf: PyTree) -> NDArray:
+        if callable(leaf) or isinstance(leaf, str):
+            raise DataError(
+                f"`init` holds {leaf!r:.60}, but every leaf must be a number or an array. For an "
+                "equinox module, take `init, static = eqx.partition(model, eqx.is_inexact_array)`, "
+                "and rebuild it in the equation with `eqx.combine(theta, static)`."
+            )
         values = _as_array(leaf)
         if values is None or not np.isfinite(values).all():
             raise DataError(f"`init` must hold finite numbers; got {leaf!r:.60}.")

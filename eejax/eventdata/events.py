@@ -313,6 +313,7 @@ class EventData:
         *,
         strata: ColumnSpec | None = None,
         deaths: bool = False,
+        merge: bool = True,
     ) -> dict[str, PyTree]:
         """Arrays for your own equation, to pass to `ee.solve` with `units=n_subjects`.
 
@@ -326,17 +327,21 @@ class EventData:
             deaths: For data with `terminal`. Cells then also end with every interval. It adds
                 `deaths` and `censorings`, which are like `events`; `last_cell` (rows,); and
                 `after_death`, sets in which a row that ends in death lasts from then to the end.
+            merge: Join a subject's adjacent intervals that agree in the formula's terms; `row` is
+                then the first of them. Pass `False` to look up a column that changes by `row`.
 
         Returns:
             `x` (rows, terms) and `subject` (rows,) for the intervals at risk; `time` (cells,);
             `sets`, for `ee.equations.risk_sum` and `time_sum`; `events`, with `subject`, `cell`
-            and `mass` (0 for padding), for `event_sum`; and `event_x` (events, terms).
+            and `mass` (0 for padding), for `event_sum`; and `event_x` (events, terms). `id` (rows,)
+            has the subjects' labels. `row` (rows,) and `event_row` (events,) are positions in the
+            table, for `.iloc`; after `from_tables`, in that of the subjects.
 
         Example:
             >>> sorted(cgd_events.risk_sets("treat + age"))
-            ['event_x', 'events', 'sets', 'subject', 'time', 'x']
+            ['event_row', 'event_x', 'events', 'id', 'row', 'sets', 'subject', 'time', 'x']
         """
-        return risk_set_arrays(self._records, formula, strata, deaths)
+        return risk_set_arrays(self._records, formula, strata, deaths, merge)
 
     def summary(self) -> Summary:
         """Counts, follow-up, and anything dropped."""

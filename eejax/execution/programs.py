@@ -23,6 +23,7 @@ COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 # Operations whose further operands are positions, with the places of those that are values.
 LOOKUPS = {"gather": (0,), "dynamic_slice": (0,), "scatter-add": (0, 2), "scatter": (0, 2)}
 LOOKUPS |= dict.fromkeys(("take", "add_up", "sum_in_ranges", "spread"), (0,))
+FIXED_POINT = "eejax_fixed_point"
 
 
 def type_of(variable: Atom) -> jax.ShapeDtypeStruct:
@@ -36,6 +37,14 @@ def inner_programs(eqn: JaxprEqn) -> Iterator[TracedProgram]:
         for item in setting if isinstance(setting, tuple | list) else (setting,):
             if hasattr(item, "eqns"):
                 yield item
+
+
+def update_of(eqn: JaxprEqn) -> TracedProgram | None:
+    """If the operation is `ee.fixed_point`, its update: a program of the same operands."""
+    if eqn.primitive.name != "custom_jvp_call":
+        return None
+    calls = (x for x in eqn.params["call_jaxpr"].eqns if x.params.get("name") == FIXED_POINT)
+    return next((x.params["jaxpr"] for x in calls), None)
 
 
 def nested_programs(program: TracedProgram) -> Iterator[TracedProgram]:

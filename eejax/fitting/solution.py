@@ -35,6 +35,7 @@ class Policy:
     # For an equation with several roots, a simpler one that picks among them. Under any weights,
     # its root takes the place of the first entries of the start.
     pilot: "Part | None" = None
+    secant: bool = False  # U has jumps, so differences stand in for Newton and for that test
 
     @property
     def concave(self) -> bool:
@@ -119,7 +120,9 @@ def join(solutions: Sequence[Solution], units: Units) -> Solution:
     scores = np.hstack([np.zeros((len(units.present), 0)), *(part.scores for part in solutions)])
     return Solution(
         system=system,
-        policy=Policy((theta,), minima=tuple(minima)),
+        policy=Policy(
+            (theta,), minima=tuple(minima), secant=any(x.policy.secant for x in solutions)
+        ),
         theta=theta,
         jacobian=jacobian,
         inverse=inverse,

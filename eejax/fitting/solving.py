@@ -10,6 +10,7 @@ import numpy as np
 
 from eejax.core.arrays import Array, NDArray
 from eejax.core.runtime import float64
+from eejax.fitting.differences import as_written, solve_by_differences
 from eejax.fitting.solution import Part, Policy, Solution
 from eejax.fitting.system import Evaluation, System, centre
 from eejax.solvers import acceptance
@@ -33,7 +34,7 @@ def solve(system: System, policy: Policy, *, reported: bool = True) -> tuple[Sol
 
     Unless its errors are to be `reported`, nothing asks whether a few clusters carry it.
     """
-    failure = None
+    system, failure = as_written(system), None
     for solution, root in _attempts(system, policy, reported):
         if root.status == Status.CONVERGED:
             return solution, root
@@ -106,6 +107,8 @@ def _attempt(
     system: System, policy: Policy, newton: Newton, theta: NDArray, reported: bool
 ) -> tuple[Solution, Root]:
     """Newton from one point. The solution stands only if the root's status is CONVERGED."""
+    if policy.secant:
+        return solve_by_differences(system, policy, theta)
     evaluations = _Evaluations(system, theta)
     scores, scale_free = evaluations.last.scores(), True
     meat, first_scores, concentrated = _squares(scores), scores, False

@@ -114,6 +114,13 @@ def centre(rows: NDArray, units: Units) -> tuple[NDArray, bool]:
     return (rows - np.outer(means, counted), False) if means.any() else (rows, True)
 
 
+def shares_of(value: Array, scores: NDArray, units: Units) -> NDArray:
+    """Scores that add up to U: a term outside the weighted sums is shared among the clusters."""
+    counted = units.counted()
+    outside = (value - scores.sum(axis=1)) * scores.any(axis=1)  # unless it has no sums at all
+    return scores + np.outer(outside, counted / counted.sum())
+
+
 def of_multipliers(
     function: VectorFunction, theta: Array, data: PyTree, units: Units
 ) -> tuple[Differentiable, tuple[Array, Array]]:

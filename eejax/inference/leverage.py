@@ -15,13 +15,18 @@ from eejax.fitting.solution import Solution
 from eejax.fitting.system import System, Units, VectorFunction, of_multipliers
 from eejax.solvers.matrices import invert
 from eejax.tracing.modes import NO_DERIVATIVE
-from eejax.tracing.traced import runs_python
+from eejax.tracing.traced import is_users, runs_python
 
 # Leverages. One of two clusters has 0.5 or more; once it is gone, the other has 1.
 HIGH, WHOLE = 0.4, 0.9
 GREATEST_LOSS = 50.0  # the factor by which a parameter's information may fall without them
 MOST_TRIED = 30  # clusters that are put back one by one, to count those that carry a parameter
 TRACE = 1e-6  # the weight at which a cluster is gone, but the Jacobian still has an inverse
+OWN_SHARE = 0.9  # of the variance of an equation, from which one cluster counts as its owner
+PROFILE = (
+    "If some are nuisance parameters, such as a baseline's jumps or the clusters' own intercepts, "
+    "profile them out inside the equation with ee.fixed_point."
+)
 
 
 @compiled(static=1)
@@ -87,3 +92,19 @@ def carried_by_few(solution: Solution) -> tuple[NDArray, NDArray]:
         restored = [losses(without(heavy & (others != k))[1]) for k in suspects]
         thin &= np.sum(restored < lost / 10, axis=0) <= 2
     return np.flatnonzero(thin), suspects
+
+
+@np.errstate(all="ignore")
+def about_owned_parameters(solution: Solution) -> str:
+    """For a message on resamples without a root, if a user's parameters belong to one cluster."""
+    if not is_users(solution.system.equation):
+        return ""
+    # Off the root, where a cluster's own equation is not 0.
+    beside = solution.theta + 1e-3 * (1 + np.abs(solution.theta))
+    squares = solution.system.derivatives(beside)[2] ** 2
+    if not (count := np.count_nonzero(squares.max(axis=1) > OWN_SHARE * squares.sum(axis=1))):
+        return ""
+    return (
+        f" Of the parameters, {count:,} {'belongs' if count == 1 else 'each belong'} to one "
+        f"cluster, and there is no root without it. {PROFILE}"
+    )

@@ -13,7 +13,7 @@ from eejax.core.runtime import float64
 from eejax.fitting.fallbacks import with_fallbacks
 from eejax.fitting.solution import Policy, Solution
 from eejax.fitting.solving import root_or_nan
-from eejax.fitting.system import VectorFunction
+from eejax.fitting.system import VectorFunction, shares_of
 from eejax.solvers.matrices import invert, is_regular_covariance, unit_diagonal
 from eejax.solvers.root import sensitivity, step_unit
 
@@ -64,7 +64,8 @@ class ScoreTest:
             equation=_Constrained(equation), data=(data, starts[0], null_space)
         )
         free = np.linalg.lstsq(null_space, (np.array(starts) - starts[0]).T)[0].T
-        policy = Policy(tuple({x.tobytes(): x for x in free}.values()), with_fallbacks())
+        distinct, secant = tuple({x.tobytes(): x for x in free}.values()), solution.policy.secant
+        policy = Policy(distinct, secant=True) if secant else Policy(distinct, with_fallbacks())
         return starts[0] + null_space @ root_or_nan(system, policy)
 
     @float64
@@ -77,9 +78,8 @@ class ScoreTest:
         value, jacobian, scores = system.derivatives(theta)
         if not all(np.isfinite(x).all() for x in (value, jacobian, scores)):
             return np.nan
-        if not self._solution.scale_free:  # a term outside the sums is shared among the clusters
-            counted = system.units.counted()
-            scores = scores + np.outer(value - scores.sum(axis=1), counted / counted.sum())
+        if not self._solution.scale_free:
+            scores = shares_of(value, scores, system.units)
         inverse = invert(jacobian)
         rows = self._matrix @ np.asarray(inverse.matrix)
         variance = (rows @ scores) @ (rows @ scores).T

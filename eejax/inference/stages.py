@@ -240,7 +240,8 @@ class EstimatedWeights:
         self.solution = join([], system.units)
         if len(theta := np.append(first.theta, fixed.theta)):
             later = ((a + count, b + count) for a, b in fixed.policy.minima)
-            policy = Policy((theta,), minima=(*first.policy.minima, *later))
+            secant = first.policy.secant or fixed.policy.secant
+            policy = Policy((theta,), minima=(*first.policy.minima, *later), secant=secant)
             solution, root = solve(system, policy)
             if root.status != Status.CONVERGED:
                 raise ConvergenceError("The model and that of its weights have no joint root.")

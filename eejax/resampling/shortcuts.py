@@ -22,8 +22,8 @@ from eejax.fitting.system import VectorFunction
 from eejax.inference.quantities import workload_of
 from eejax.parallel import devices
 from eejax.parallel.batching import Batched, Chunk, Context, Shared
-from eejax.resampling.fragility import is_fragile
-from eejax.solvers import broyden
+from eejax.resampling.fragility import WEAKEST_SLOPE, is_fragile
+from eejax.solvers import broyden, secant
 from eejax.solvers.acceptance import at_minima
 from eejax.solvers.newton import Newton, newton
 from eejax.solvers.root import Root, Status, sensitivity, standard_errors, step_unit
@@ -139,9 +139,10 @@ class ChunkSolver:
 
         arrays = data, units, part.position
         shared = Shared(arrays)
+        passes = secant.FOR_RESAMPLES.steps if solution.policy.secant else BROYDEN_STEPS
         batched = functools.partial(Batched, context=context, work=self.work)
         self.values = batched(
-            EachResample(equation), shared, theta, passes=BROYDEN_STEPS, batch=settings.batch
+            EachResample(equation), shared, theta, passes=passes, batch=settings.batch
         )
         self.slopes = batched(
             EachResample(equation, with_jacobian=True),
@@ -159,6 +160,8 @@ class ChunkSolver:
         self.loop: Batched | None = None
         # With a pilot, U must be compiled on its own in any case.
         long = self.values.demand > LONG_JOB_SECONDS and not pilots
+        if solution.policy.secant:
+            return
         if not self.values.interpreted and (long or not context.hardware.is_cpu):
             inside = Shared((*arrays, solution.scores, self._known))
             self.loop = batched(
@@ -168,6 +171,8 @@ class ChunkSolver:
     @np.errstate(all="ignore")
     def roots(self, chunk: Chunk) -> NDArray:
         """(resamples, p), NaN where there is none."""
+        if self._solution.policy.secant:
+            return self._by_chords(chunk)
         roots = self._by_broyden(chunk)
         if self._pilots:
             starts = np.tile(self._solution.policy.starts[0], (chunk.size, 1))
@@ -219,9 +224,35 @@ class ChunkSolver:
 
         roots = np.where(plain[:, None], root.theta, np.nan)
         for place in np.flatnonzero(~plain & ~rootless):
-            multipliers = np.asarray(chunk.multipliers.arrays)[members[place]].astype(np.float64)
-            with devices.factorising:
-                roots[place] = refit(self._part, multipliers)
+            roots[place] = self._alone(chunk, members[place])
+        return roots
+
+    def _alone(self, chunk: Chunk, member: int) -> NDArray:
+        multipliers = np.asarray(chunk.multipliers.arrays)[member].astype(np.float64)
+        with devices.factorising:
+            return refit(self._part, multipliers)
+
+    def _by_chords(self, chunk: Chunk) -> NDArray:
+        """For an equation with jumps, with the fit's slope throughout."""
+        solution, known = self._solution, self._known
+        roots, plain = secant.chord(
+            functools.partial(self.values, chunk),
+            np.tile(solution.theta, (chunk.size, 1)),
+            solution.inverse,
+            secant.whitening_of(
+                solution.meat, solution.jacobian, secant.HALF_WIDTH * np.asarray(known.unit)
+            ),
+            secant.allowance(len(solution.theta), solution.system.units.clusters),
+            secant.FOR_RESAMPLES,
+        )
+        plain &= _distance(known, roots, solution.theta) <= broyden.FARTHEST
+        if self._checks_all and len(members := np.flatnonzero(plain)):
+            slopes = solution.inverse @ self.slopes(chunk, roots[members], members)[..., 1:]
+            plain[members] = (
+                np.abs(np.linalg.eigvals(np.nan_to_num(slopes))).min(axis=1) > WEAKEST_SLOPE
+            )
+        for member in np.flatnonzero(~plain).tolist():
+            roots[member] = self._alone(chunk, member)
         return roots
 
     def _newton(

@@ -15,7 +15,7 @@ from eejax.core.arrays import NDArray
 from eejax.core.errors import ConvergenceError, DataError, few, require_memory, warn
 from eejax.fitting.solution import Solution
 from eejax.inference.influence import Linearisation
-from eejax.inference.leverage import leverages
+from eejax.inference.leverage import about_owned_parameters, leverages
 from eejax.inference.quantities import Quantity, reads_weights
 from eejax.inference.weights import LEAVE_OUT, Draws
 from eejax.parallel.scheduling import gather
@@ -82,6 +82,11 @@ def sandwich_instead(linear: Linearisation, reason: str) -> Errors:
 
 
 def _jackknife(uncorrected: Linearisation, method: str, labels: Collection[object]) -> Errors:
+    if uncorrected.solution.policy.secant:
+        reason = "Leaving out one cluster moves an equation with jumps by a jump or not at all"
+        if method == "satterthwaite":
+            return sandwich_instead(uncorrected, reason)
+        raise DataError(f"{reason}, so there is no jackknife. Use bootstrap(), or 'satterthwaite'.")
     refits = leave_one_out(uncorrected.solution, uncorrected.quantity, JACKKNIFE_TOLERANCE)
     if failed := list(itertools.compress(labels, np.isnan(refits.sum(axis=1)))):
         reason = f"There is no root, or no value, without cluster {few(failed)}"
@@ -89,7 +94,7 @@ def _jackknife(uncorrected: Linearisation, method: str, labels: Collection[objec
             return sandwich_instead(uncorrected, reason)
         raise ConvergenceError(
             f"{reason}, so there is no jackknife. Merge the level or group that it alone has, or "
-            "simplify the model."
+            f"simplify the model.{about_owned_parameters(uncorrected.solution)}"
         )
     linear = uncorrected.with_influence(
         np.sqrt(1 - 1 / len(refits)) * (refits.mean(axis=0) - refits)

@@ -51,6 +51,7 @@ from eejax.results.reported import Reported
 from eejax.results.resamples import REPLICATE, Original, Resamples, ScaledReplicates
 from eejax.results.solved import Linear, SolvedEquation, WeightModel
 from eejax.results.stratifying import read_strata
+from eejax.tracing.traced import has_fixed_point
 
 FEW_DEGREES = 30  # of freedom, from which a t quantile is within 5% of the normal one
 REMEDY = 'corrected("satterthwaite")'
@@ -83,10 +84,13 @@ class Estimate(Reported):
 
     def _require_finite(self, values: NDArray, what: str) -> None:
         if (broken := ~np.isfinite(values)).any():
+            inner = has_fixed_point(self._uncorrected.quantity.function)
             raise DataError(
                 f"{self._description.title}: the {what} is NaN or infinite at "
                 f"{few(self._index[broken])}. Look for a division by zero, or an overflow from "
                 "covariates far outside the data."
+                + " The inner iteration of ee.fixed_point may have failed."
+                * inner
             )
 
     @functools.cached_property

@@ -19,7 +19,7 @@ from eejax.core.errors import (
     require_level,
     warn,
 )
-from eejax.inference.leverage import carried_by_few
+from eejax.inference.leverage import PROFILE, carried_by_few
 from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.inference.score import ScoreTest, score_limits
 from eejax.results.contrasts import ContrastSpec, named_positions, read_contrasts
@@ -29,7 +29,7 @@ from eejax.results.hypothesis_tests import TestResult
 from eejax.results.solved import SolvedEquation
 from eejax.solvers.matrices import is_regular_covariance
 from eejax.tracing.parameters import Structure
-from eejax.tracing.traced import Traced
+from eejax.tracing.traced import Traced, is_users
 
 
 class Parameters(NamedTuple):
@@ -96,6 +96,7 @@ class Fit(Estimate):
                 f"(among {few(clusters[carriers])}), so its standard error cannot be trusted, and "
                 "no correction or bootstrap can mend it. Merge the rare level with another, or "
                 "remove the term; if it is a number, look for an outlier."
+                + (f" {PROFILE}" if is_users(whole.system.equation) and len(thin) > 2 else "")
             )
 
     @property

@@ -13,6 +13,7 @@ from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, few, require_choice, require_count, require_level, warn
 from eejax.data.tables.arguments import Axes, Label
 from eejax.inference.influence import Linearisation
+from eejax.inference.leverage import about_owned_parameters
 from eejax.inference.weights import Draws
 from eejax.results import bootstrap_limits
 from eejax.results.description import Description
@@ -78,7 +79,7 @@ class Resamples:
         return (
             f"{failed} of {count} resamples ({failed / count:.1%}) failed: {cause}. What they lack "
             "is NaN in `draws` and left out of errors and intervals, which may therefore be too "
-            "narrow."
+            f"narrow.{about_owned_parameters(self._original.linearisation.solution)}"
         )
 
     @property
@@ -99,7 +100,10 @@ class Resamples:
 
     def _usable(self) -> NDArray:
         if np.isfinite(self._draws).sum(axis=0).min() < 2:
-            raise DataError("Fewer than two resamples converged. Draw more, or simplify the model.")
+            raise DataError(
+                "Fewer than two resamples converged. Draw more, or simplify the model."
+                f"{about_owned_parameters(self._original.linearisation.solution)}"
+            )
         return self._draws[~np.isnan(self._draws).all(axis=1)]
 
     @property

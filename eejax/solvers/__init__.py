@@ -1,6 +1,7 @@
-"""Root finders. They run inside `jit` and `vmap`, and report failure by a status code."""
+"""Root finders. They report failure by a status code. Newton and Optax also run inside `jit`."""
 
 from eejax.solvers.gradient import Optax
 from eejax.solvers.newton import Newton
+from eejax.solvers.secant import Secant
 
-__all__ = ["Newton", "Optax"]
+__all__ = ["Newton", "Optax", "Secant"]

@@ -16,7 +16,7 @@ import numpy as np
 
 from eejax.core.arrays import Array
 from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram, unclosed
-from eejax.execution.programs import type_of
+from eejax.execution.programs import FIXED_POINT, type_of, update_of
 
 # The Fay-Graubard correction of a GMM fit takes the most derivatives.
 HIGHEST_DERIVATIVE = 3
@@ -103,10 +103,24 @@ class _Reader:
         self.operations.add(name)
         if name == "jit":
             return self.program(eqn.params["jaxpr"], derivatives, fixed)
+        # The loops of these two are never differentiated, and their rules follow from the rest.
+        if (update := update_of(eqn)) is not None:
+            self.operations.add(FIXED_POINT)
+            return _hash(self.program(update, derivatives), self._aside(eqn.params["call_jaxpr"]))
+        if name == "custom_linear_solve":
+            product = self.program(eqn.params["jaxprs"].matvec, derivatives)
+            return _hash(name, product, self._aside(eqn.params))
         if name in RULES:
             value = self.program(eqn.params["call_jaxpr"], 0, fixed)
             return _hash(name, value, self._rule(eqn, derivatives, fixed))
         return _hash(name, self._setting(eqn.params, derivatives))
+
+    def _aside(self, setting: Any) -> object:
+        """The digest of something whose operations do not count among the program's."""
+        reader = _Reader()
+        digest = reader._setting(setting, derivatives=0)
+        self.complete &= reader.complete
+        return digest
 
     def _setting(self, setting: Any, derivatives: int) -> object:
         if isinstance(setting, PLAIN_TYPES):

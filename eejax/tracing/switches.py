@@ -13,7 +13,7 @@ from eejax.core.jax_internals import (
     is_in_special_function,
     unclosed,
 )
-from eejax.execution.programs import Atom, inner_programs
+from eejax.execution.programs import Atom, inner_programs, update_of
 
 # Besides these, any operation that makes integers or truth values from real numbers is a switch.
 SWITCHES = {"sign", "floor", "ceil", "round", "rem", "sort", "abs", "max", "min", "clamp"}
@@ -41,13 +41,20 @@ def _follow(program: TracedProgram, moving: Sequence[bool]) -> list[bool] | None
 def _through(eqn: JaxprEqn, operands: list[bool]) -> list[bool] | None:
     if eqn.primitive.name == "jit":
         return _follow(eqn.params["jaxpr"], operands)
+    everything = [True] * len(eqn.outvars)
+    if (update := update_of(eqn)) is not None:
+        same = len(unclosed(update).invars) == len(operands)
+        moving = [True, *operands[1:]] if same else [True] * len(unclosed(update).invars)
+        return None if is_piecewise_in(update, moving) else everything
+    if eqn.primitive.name == "custom_linear_solve":
+        return everything
     # The test that ends a loop is taken to be one of convergence, which leaves no jump of any size.
     parts = [x for x in inner_programs(eqn) if x is not eqn.params.get("cond_jaxpr")]
     if parts:  # in a loop, any input may come to move
         switches = any(is_piecewise_in(x, [True] * len(unclosed(x).invars)) for x in parts)
     else:
         switches = _is_switch(eqn, operands) and not is_in_special_function(eqn)
-    return None if switches else [True] * len(eqn.outvars)
+    return None if switches else everything
 
 
 def _is_switch(eqn: JaxprEqn, operands: list[bool]) -> bool:

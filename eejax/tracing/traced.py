@@ -26,7 +26,7 @@ from eejax.core.jax_internals import (
     with_constants,
 )
 from eejax.core.runtime import float64
-from eejax.execution.programs import all_eqns, run_inlined, without_dead_code
+from eejax.execution.programs import FIXED_POINT, all_eqns, run_inlined, without_dead_code
 from eejax.tracing.fingerprints import Fingerprint, fingerprint
 from eejax.tracing.freezing import frozen, has_narrowed_arrays, helpers_hold_wide_arrays
 from eejax.tracing.modes import OnLeaves, in_both_modes
@@ -164,6 +164,14 @@ def _fingerprints(function: object) -> list[Fingerprint]:
 def is_piecewise(function: object) -> bool:
     """Whether it may have a kink or a jump in theta or in w. The built-in equations have none."""
     return any(found.is_piecewise for found in _users_functions(function))
+
+
+def has_fixed_point(function: object) -> bool:
+    return any(FIXED_POINT in found.operations for found in _fingerprints(function))
+
+
+def is_users(function: object) -> bool:
+    return bool(_users_functions(function))
 
 
 def runs_python(function: object) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import intervals, poisson
+from scipy import special
 
 import eejax as ee
 from eejax.core.padding import keep_sizes
@@ -444,3 +445,60 @@ def test_a_bootstrap_within_small_strata_covers(size):
         return fit.bootstrap(400, seed=int(1e6 * abs(y[0])), strata=np.arange(200) // size)
 
     assert run(lambda rng: rng.normal(size=200), resamples, 1000, truth=0.0).coverage.item() >= 0.93
+
+
+def between_90_and_98(design, analyse, truth, replicates=500):
+    table = run(design, analyse, replicates, truth=truth).dropna(subset="truth")
+    assert table.coverage.between(0.90, 0.98).all() and table.failures.max() <= 0.01 * replicates
+
+
+def by_secant(psi, start):
+    def analyse(data):
+        fit = ee.solve(ee.rowwise(psi), data, start, solver=ee.solvers.Secant())
+        return {"sandwich": fit, "bootstrap": fit.bootstrap(100, seed=1)}
+
+    return analyse
+
+
+@pytest.mark.parametrize(("tau", "size"), [(0.5, 200), (0.9, 500)])
+def test_quantile_regression_covers(tau, size):
+    def design(rng):
+        x = np.column_stack([np.ones(size), rng.uniform(0, 2, size), rng.integers(2, size=size)])
+        return {
+            "x": x,
+            "y": x.sum(axis=1) + (1 + x[:, 1] / 2) * (rng.normal(size=size) - special.ndtri(tau)),
+        }
+
+    analyse = by_secant(
+        lambda beta, row: (tau - (row["y"] < row["x"] @ beta)) * row["x"], np.zeros(3)
+    )
+    between_90_and_98(design, analyse, 1.0)
+
+
+def test_powells_trimmed_least_squares_covers():
+    def design(rng):
+        x = np.column_stack([np.ones(1000), rng.normal(size=1000)])
+        y = x.sum(axis=1) + rng.normal(size=1000)
+        return {"x": x[y > 0][:600], "y": y[y > 0][:600]}
+
+    def powell(beta, row):
+        fitted = row["x"] @ beta
+        return (row["y"] < 2 * fitted) * (row["y"] - fitted) * row["x"]
+
+    between_90_and_98(design, by_secant(powell, np.ones(2)), 1.0)
+
+
+def test_the_share_below_the_mean_covers():
+    def below(theta, y):
+        return {"mean": y - theta["mean"], "share": (y < theta["mean"]) - theta["share"]}
+
+    truth = {"mean": 0.0, "share": 0.5}
+    between_90_and_98(lambda rng: rng.normal(size=500), by_secant(below, truth), truth)
+
+
+@pytest.mark.parametrize(
+    ("name", "design"), [("gehan", "censored_times"), ("transformation_model", "trial")]
+)
+def test_the_examples_of_new_equations_cover(name, design):
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py"))
+    between_90_and_98(example[design], example["analyse"], example["TRUTH"], 400)

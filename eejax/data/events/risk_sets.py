@@ -4,7 +4,7 @@ import numpy as np
 
 from eejax.core.arrays import NDArray, PyTree
 from eejax.core.errors import DataError
-from eejax.core.layouts import CountedEventCells
+from eejax.core.layouts import CountedEventCells, TextIds
 from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import arrange, pool_types
 from eejax.data.events.records import Records
@@ -16,7 +16,11 @@ from eejax.data.tables.arguments import ColumnSpec, FormulaSpec
 
 
 def risk_set_arrays(
-    records: Records, formula: FormulaSpec | None, strata: ColumnSpec | None, deaths: bool
+    records: Records,
+    formula: FormulaSpec | None,
+    strata: ColumnSpec | None,
+    deaths: bool,
+    merge: bool,
 ) -> dict[str, PyTree]:
     records = pool_types(records)
     records.require_events()
@@ -30,7 +34,7 @@ def risk_set_arrays(
     incomplete_rows([parsed], records.table, rows, "raise", "Fill them in, or drop the rows.")
     codes, labels, _ = read_strata(records, strata)
     _, matrix = Design.fit(parsed, records.table, rows, codes)
-    process = arrange(records, codes, labels, covariates=matrix.T)
+    process = arrange(records, codes, labels, covariates=matrix.T if merge else [rows])
     at_risk, happened = process.intervals, (process.event_group, process.events.time)
     exits = [(at_risk.group, at_risk.stop)] if deaths else []
     cells = Timeline.cut_at(process.groups.size, happened, *exits)
@@ -51,6 +55,14 @@ def risk_set_arrays(
         "events": events,
         "event_x": pad(x[process.events.interval], len(events.cell), fill=x[0]),
     }
+    table, ids = records.table, records.ids.to_numpy()[pad_indices(at_risk.subject, size)]
+    source = np.arange(len(table)) if table.positions is None else table.positions
+    for name, own, length in (
+        ("row", rows[at_risk.row], size),
+        ("event_row", records.events.row[process.events.row], len(events.cell)),
+    ):
+        arrays[name] = pad(source[own], length, fill=source[own[0]], dtype=np.int32)
+    arrays["id"] = ids if ids.dtype.kind in "iuf" else ids.astype(object).view(TextIds)
     if strata is not None:
         arrays["stratum"] = pad(cells.group, count, fill=cells.group[-1], dtype=np.int32)
     if deaths and records.died is not None:
