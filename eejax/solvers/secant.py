@@ -185,11 +185,12 @@ class _Search:
         if not (distance := np.linalg.norm(whitening @ value)) > self.target / 2:
             return None
         normal = whitening.T @ whitening @ value
-        steps = [normal, -normal]
-        steps += [] if window is None else [-np.asarray(invert(window.slope).matrix) @ value]
-        points = np.array([self._along(theta, step, normal) for step in steps])
+        steps = [] if window is None else [-np.asarray(invert(window.slope).matrix) @ value]
+        points = np.array([self._along(theta, x, normal) for x in (*steps, normal, -normal)])
         left = np.nan_to_num(np.linalg.norm(self.values(points) @ whitening.T, axis=1), nan=np.inf)
-        return points[left.argmin()] if left.min() < PROGRESS * distance else None
+        # Newton's point wins if it is near enough: U also vanishes far away, where all is trimmed.
+        best = np.maximum(left, self.target / 2).argmin()
+        return points[best] if left.min() < PROGRESS * distance else None
 
     def _along(self, theta: NDArray, step: NDArray, normal: NDArray) -> NDArray:
         """Where normal @ U falls through 0 on this line, by bisection; theta if it never does."""

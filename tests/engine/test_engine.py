@@ -83,7 +83,8 @@ def test_derive_sees_the_data_without_padding():
 
 def test_wald_test():
     fit = ee.solve(ee.rowwise(logistic), BINARY, np.zeros(2))
-    test = fit.wald_test("theta")
+    with pytest.warns(ee.EejaxWarning, match="estimated degrees of freedom"):
+        test = fit.wald_test("theta")
     close(test.statistic, fit.params @ np.linalg.solve(fit.cov_params(), fit.params))
     close(test.p_value, stats.chi2.sf(test.statistic, 2))
     close(fit.wald_test(["theta[1]"]).p_value, fit.pvalues.iloc[1])

@@ -192,13 +192,12 @@ def test_small_strata(size):
     ee.fit_rates(events, multiplicative="x", strata="s", cluster="s")
 
 
-def test_a_wald_test_of_many_levels():
-    events = poisson(PEOPLE.assign(end=2.0, f=PEOPLE.index % 40), 2.0, RNG)
-    fit = ee.fit_rates(events, multiplicative="C(f)")
-    for result in (fit, fit.corrected("df")):
-        with warns("39 degrees of freedom.*Merge levels"):
-            result.wald_test("C(f)")
-    ee.fit_rates(events, multiplicative="C(f // 8)").wald_test("C(f // 8)")
+def test_a_false_finding_among_many_levels_is_warned_of(recwarn):
+    rng, people = np.random.default_rng(0), PEOPLE.assign(end=2.0, f=PEOPLE.index % 40)
+    fits = [ee.fit_rates(poisson(people, 2.0, rng), multiplicative="C(f)") for _ in range(10)]
+    rejected = sum(fit.wald_test("C(f)").p_value < 0.05 for fit in fits)
+    warned = sum("its 39 terms" in str(found.message) for found in recwarn)
+    assert rejected >= 5 and rejected - warned <= 2
 
 
 TABLE = random_intervals(3, 90, whole=True)

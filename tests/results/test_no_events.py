@@ -87,7 +87,7 @@ def test_where_there_is_no_exact_limit_there_is_none(analyse, expected):
         result = analyse()
     assert lacks_limits(result) == expected
     assert (
-        result.bootstrap(5, seed=1, scheme="multiplier").conf_int(0.5).conf_low.isna().tolist()
+        result.bootstrap(8, seed=1, scheme="multiplier").conf_int(0.5).conf_low.isna().tolist()
         == expected
     )
     assert "There are no limits for" in result.summary()

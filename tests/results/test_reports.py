@@ -24,7 +24,7 @@ def results():
         "events": intervals(TABLE, event_type="type", terminal="death"),
         "fit": fit,
         "curves": ee.mean_function(events, by="arm", times=TIMES),
-        "resamples": fit.bootstrap(50, seed=1),
+        "resamples": fit.bootstrap(80, seed=1),
         "effect": ee.causal_effect(
             events, treatment="arm", propensity=[NASTY], method="iptw", times=TIMES
         ),

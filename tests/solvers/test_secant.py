@@ -159,6 +159,19 @@ def test_heavy_ties_have_their_median_and_a_warning(seed):
     )
 
 
+def test_it_keeps_to_the_near_root_when_u_also_vanishes_far_away():
+    def powell(beta, row):
+        fitted = row["x"] @ beta
+        return (row["y"] < 2 * fitted) * (row["y"] - fitted) * row["x"]
+
+    rng = np.random.default_rng([1, 212])  # in this sample, one line of search trims every row
+    x = np.column_stack([np.ones(1000), rng.normal(size=1000)])
+    y = x.sum(axis=1) + rng.normal(size=1000)
+    data = {"x": x[y > 0][:600], "y": y[y > 0][:600]}
+    fit = ee.solve(ee.rowwise(powell), data, np.ones(2), solver=SECANT)
+    assert (abs(fit.params - 1) < fit.bse).all() and fit.bse.max() < 0.2
+
+
 def test_a_resample_that_loses_a_level_fails():
     with pytest.warns(ee.EejaxWarning, match="failed"):
         resamples = regress(np.column_stack([X[:60, 0], np.arange(60) < 3]), Y[:60]).bootstrap(
