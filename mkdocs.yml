@@ -47,6 +47,7 @@ nav:
       - death.md
       - visits.md
       - causal.md
+      - weights.md
   - The engine:
       - equations.md
       - recipes.md

@@ -93,6 +93,18 @@ result <- switch(task,
   frailty = timed(function(k) {
     coef(coxph(model(span, c(terms, "frailty(id)")), d, ties = "breslow"))
   }),
+  switching = timed(function(k) {
+    opens <- d$start == floor(d$start)
+    rows <- d[opens, ]
+    chance <- function(terms) {
+      p <- fitted(glm(model("treated", terms), binomial, rows))
+      ifelse(rows$treated == 1, p, 1 - p)
+    }
+    weights <- ave(chance("previous") / chance(c("previous", "marker")), rows$id, FUN = cumprod)
+    d$w <- weights[cumsum(opens)]
+    coef(coxph(Surv(start, stop, event) ~ treated, d, weights = w, cluster = id, ties = "breslow",
+               control = coxph.control(timefix = FALSE)))
+  }),
   recreg = {
     suppressMessages(library(mets))
     d$status <- d$event + 2 * d$death

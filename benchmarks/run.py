@@ -240,6 +240,24 @@ def nuisance():
     versus(work, measure("frailty", n=1300), "R `coxph` with `frailty()`", in_r("frailty"), 1e-3)
 
 
+def weights():
+    run("export_switching", path=TABLE, n=100_000)
+    work, ours = (
+        "Treatment weights and their rate model, 100,000 subjects",
+        measure("switching", n=100_000),
+    )
+    versus(work, ours, "R `glm` and `coxph`, with the weights as known", in_r("switching"))
+    scaling("", ours, measure("switching", n=10_000))
+    for work, model in (
+        ("A model for censoring and the marginal mean", "censoring"),
+        ("A model for censoring and the doubly robust effect", "effect"),
+        ("A model for visits and the kernel fit", "visits"),
+        ("Two types of event with death", "types"),
+    ):
+        large, small = (measure("weighted", model=model, n=n) for n in (100_000, 10_000))
+        scaling(f"{work}, 100,000 subjects", large, small)
+
+
 def additive():
     run("export", path=TABLE, n=100_000, first=True)
     work, ours = (
@@ -326,6 +344,7 @@ SECTIONS = {
         visits,
         causal,
         death,
+        weights,
     )
 }
 

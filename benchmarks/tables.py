@@ -47,3 +47,19 @@ def read(table):
     terminal = "death" if "death" in table else None
     columns = {role: role for role in ("id", "start", "stop", "event")}
     return ee.EventData.from_intervals(table, **columns, terminal=terminal)
+
+
+def switching_table(n):
+    """Four periods, in each of which treatment follows a marker."""
+    rng, previous, parts = np.random.default_rng(0), np.zeros(n), []
+    illness = rng.normal(size=n)
+    for k in range(4):
+        marker = 0.7 * illness - 0.4 * previous + rng.normal(0, 0.7, n)
+        treated = 1 * (rng.logistic(size=n) < 0.6 * marker + previous - 0.7)
+        people = {"treated": treated, "previous": previous, "marker": marker}
+        part = ee.simulate.recurrent_events(
+            people, np.exp((illness - treated) / 2) / 2, end=1, seed=rng
+        )
+        parts.append(part.assign(start=part.start + k, stop=part.stop + k))
+        previous = treated
+    return pd.concat(parts).sort_values(["id", "start"], ignore_index=True)

@@ -15,7 +15,7 @@ import numpy as np
 import own_equations
 import pandas as pd
 import profiled
-from tables import ROOT, TERMS, bladder, read, readmission, rectime_table, trial
+from tables import ROOT, TERMS, bladder, read, readmission, rectime_table, switching_table, trial
 
 import eejax as ee
 
@@ -319,6 +319,43 @@ def frailty(n):
         return both(ee.solve(profiled.gamma_frailty, data, start, units=events.n_subjects))
 
     return timed(work)
+
+
+def switching(n):
+    table = switching_table(n)
+
+    def work():
+        events = read(table)
+        weights = ee.treatment_weights(
+            events, "treated", "previous + marker", at=[0, 1, 2, 3], stabilize="previous"
+        )
+        return both(ee.fit_rates(events, multiplicative="treated", row_weights=weights))
+
+    return timed(work)
+
+
+def export_switching(path, n):
+    switching_table(n).to_csv(path, index=False)
+    return {}
+
+
+def weighted(model, n):
+    if model == "visits":
+        table, kernel = ee.simulate.Li(n, "continuous").table(1), ee.Kernel(0.5, visit_model="z")
+        events = ee.EventData.from_visits(table, id="id", time="time", kind="kind")
+        return timed(lambda: both(ee.fit_rates(events, multiplicative="z", covariates=kernel)))
+    table, censoring = trial(n, deaths=True), ee.CensoringModel(FORMULA)
+    table["type"], others = table.index % 2, TERMS[1:]
+    columns = {"id": "id", "start": "start", "stop": "stop", "event": "event", "terminal": "death"}
+    effect = {"treatment": "x1", "propensity": others, "outcome": others, "censoring": censoring}
+    work = {
+        "censoring": lambda: ee.fit_marginal_mean(read(table), FORMULA, censoring=censoring),
+        "effect": lambda: ee.causal_effect(read(table), **effect),
+        "types": lambda: ee.fit_marginal_mean(
+            ee.EventData.from_intervals(table, **columns, event_type="type"), FORMULA, by_type="x1"
+        ),
+    }
+    return timed(lambda: both(work[model]()))
 
 
 def export(path, n=None, deaths=False, first=False):

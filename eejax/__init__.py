@@ -28,6 +28,8 @@ from eejax.models.rates.ranking import rank_models
 from eejax.models.rates.regression import fit_rates
 from eejax.models.rates.subgroups import subgroups
 from eejax.models.rates.visit_summaries import covariate_mean, cross_product_ratio
+from eejax.models.weights.censoring import CensoringModel
+from eejax.models.weights.treatment import treatment_weights
 from eejax.results.compare import compare
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
@@ -39,6 +41,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "CarryForward",
+    "CensoringModel",
     "ConvergenceError",
     "DataError",
     "EejaxError",
@@ -82,4 +85,5 @@ __all__ = [
     "stack",
     "subgroups",
     "survival_function",
+    "treatment_weights",
 ]

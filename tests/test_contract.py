@@ -27,7 +27,8 @@ import eejax as ee
 GAPS, WHOLE = random_intervals(3, 60), random_intervals(3, 60, whole=True)
 ONE_ROW_EACH = WHOLE.drop_duplicates("id")
 TYPES, VISITS = load("two_types"), ee.simulate.Lyu(60).table(seed=1)
-DEATHS = load("deaths")
+DEATHS, DROPOUT, SWITCHING = load("deaths"), load("dropout"), load("switching")
+MODELLED = {"censoring": ee.CensoringModel("arm + x")}
 TIMES, LINE = [2, 3], ee.equations.glm("stop", [1, "age"])
 SQUARES = ee.rowwise(lambda t, row: (row["stop"] - t[0] - t[1] * row["age"]) ** 2)
 KERNEL = {"covariates": ee.Kernel(4.0), "tau": 15}
@@ -59,6 +60,9 @@ class Estimator(NamedTuple):
             events = self.read(table)
             fit = ee.fit_rates(events, multiplicative="arm")
             return ee.joint(fit=fit, mean=ee.mean_function(events, times=TIMES))
+        if self.function is ee.treatment_weights:
+            events = self.read(table)
+            return self.then(events, self.function(events, *self.arguments, **self.options))
         if self.read is None:  # an equation comes before its data
             equation = SQUARES if self.function is ee.minimize else LINE
             return self.then(self.function(equation, table, np.zeros(2), cluster="id"))
@@ -73,6 +77,20 @@ def rates(**options):
     return on(GAPS, intervals, ee.fit_rates, **options)
 
 
+def switching(model, **options):
+    def then(events, weights):
+        return model(events, row_weights=weights, **options)
+
+    arguments = "treated", "previous + marker"
+    models = {"at": [0, 1, 2, 3], "stabilize": "previous", "censoring": "marker"}
+    return on(SWITCHING, intervals, ee.treatment_weights, *arguments, then=then, **models)
+
+
+def with_dropout(function, *arguments, **options):
+    return on(DROPOUT, with_deaths, function, *arguments, **options, **MODELLED)
+
+
+EFFECT_OF_ARM = {"treatment": "arm", "propensity": "x", "outcome": "x", "times": [1, 2]}
 ESTIMATORS = {
     "solve": on(ONE_ROW_EACH, None, ee.solve),
     "derive": on(ONE_ROW_EACH, None, ee.solve, then=lambda x: x.derive(lambda t, *_: t[0] * t[1])),
@@ -112,6 +130,32 @@ ESTIMATORS = {
     ),
     "split": on(GAPS, changed("split", 3), ee.fit_rates, multiplicative="arm:C(period)"),
     "composite": on(WHOLE, changed("with_death_as_event"), ee.fit_marginal_mean, "arm"),
+    "types_with_death": on(
+        DEATHS.eval("type = stop * 1000 % 2 < 1"),
+        lambda table: intervals(table, terminal="death", event_type="type"),
+        ee.fit_marginal_mean,
+        "arm + x",
+        by_type="arm",
+    ),
+    "dropout_regression": with_dropout(ee.fit_marginal_mean, "arm + x"),
+    "dropout_baseline": with_dropout(
+        ee.fit_marginal_mean, "x", strata="arm", then=lambda fit: fit.baseline([1, 2])
+    ),
+    "dropout_mean": with_dropout(ee.mean_function, by="arm", times=[1, 2]),
+    "dropout_area": with_dropout(ee.mean_area, by="arm", horizon=2),
+    "dropout_pseudo": with_dropout(ee.fit_pseudo, "arm + x", times=[1, 2]),
+    "dropout_dr_rates": with_dropout(ee.causal_effect, **EFFECT_OF_ARM),
+    "dropout_dr_pseudo": with_dropout(ee.causal_effect, **EFFECT_OF_ARM, method="dr_pseudo"),
+    "switching": switching(ee.fit_rates, multiplicative="treated"),
+    "switching_mean": switching(ee.mean_function, by="treated", times=[1, 3]),
+    "visit_model": on(
+        load("frequent_visits"),
+        visits,
+        ee.fit_rates,
+        multiplicative="z",
+        covariates=ee.Kernel(0.6, visit_model="frail + z"),
+        tau=3.5,
+    ),
 }
 
 

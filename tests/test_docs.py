@@ -26,6 +26,7 @@ EXAMPLES = {
     "gehan.py": (["3"], "coverage"),
     "transformation_model.py": (["3"], "coverage"),
     "pure_root.py": (["200"], "assuming 0.5: error"),
+    "registry.py": ([], "had everyone been treated"),
     "trial_report.py": ([], "Negative binomial"),
 }
 

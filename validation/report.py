@@ -90,9 +90,15 @@ def summary(table):
 
 
 def write(files):
-    """`files` holds each scenario with the path of its results."""
-    table = pd.DataFrame(cells(results(files)))
-    table.round({"ours": 4, "mc_error": 4, "z": 1}).to_csv(
-        HERE.parent / "docs" / "validation.csv", index=False, float_format="%g"
-    )
+    """`files` holds scenarios with the paths of their results. Other tables stay as they were."""
+    table, path = pd.DataFrame(cells(results(files))), HERE.parent / "docs" / "validation.csv"
+    kept = ~table.table.isin([name for scenario, _ in files for name in scenario.tables])
+    if kept.any():
+        earlier = pd.read_csv(path, dtype={"term": str})
+        tables = [
+            (earlier[earlier.table == name] if kept[own.index].all() else own)
+            for name, own in table.groupby("table", sort=False)
+        ]
+        table = pd.concat(tables, ignore_index=True)
+    table.round({"ours": 4, "mc_error": 4, "z": 1}).to_csv(path, index=False, float_format="%g")
     print(summary(table))

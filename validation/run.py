@@ -90,11 +90,7 @@ def main():
     wanted = arguments.groups or GROUPS
     names = [name for name, (group, _) in SCENARIOS.items() if group in wanted]
     run_all(names, arguments.folder, arguments.workers)
-    files = [(x, result_file(arguments.folder, name)) for name, (_, x) in SCENARIOS.items()]
-    if missing := sum(not path.exists() for _, path in files):
-        print(f"The report waits for the {missing} scenarios of the other groups.")
-    else:
-        report.write(files)
+    report.write([(SCENARIOS[name][1], result_file(arguments.folder, name)) for name in names])
 
 
 if __name__ == "__main__":

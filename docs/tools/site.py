@@ -16,6 +16,7 @@ RETURNED = (
     "models.causal.effect.CausalEffect",
     "models.causal.pseudo.PseudoFit",
     "models.nonparametric.means.WhileAlive",
+    "models.weights.treatment.TreatmentWeights",
     "engine.gmm.GMMFit",
     "engine.diagnosis.EquationCheck",
     "results.pooling.Pooled",

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from eejax.core.arrays import Array
+from eejax.core.arrays import Array, NDArray
+from eejax.core.padding import pad
 
 
 class RiskSets(NamedTuple):
@@ -50,12 +51,34 @@ def ranges_of(sets: RiskSets | PolynomialWeights | BinnedWeights) -> RiskSets:
     return sets.windows if isinstance(sets, BinnedWeights) else sets
 
 
+class Factors(NamedTuple):
+    """Weights of rows or events, which multiply their subjects'.
+
+    If a model gave them, it is stacked underneath, and its outputs take the place of `values`.
+    """
+
+    values: Array
+    source: Array | None = None  # the output behind each, or -1 for none
+
+    def select(self, rows: NDArray) -> "Factors":
+        return Factors(self.values[rows], None if self.source is None else self.source[rows])
+
+    def padded(self, size: int) -> "Factors":
+        source = None if self.source is None else pad(self.source, size, fill=-1, dtype=np.int32)
+        return Factors(pad(self.values, size), source)
+
+    @property
+    def changes(self) -> NDArray:
+        """Where this is the same, so are the weights in any resample, and rows may be merged."""
+        return np.asarray(self.values if self.source is None else self.source)
+
+
 class Covariates(NamedTuple):
     subject: Array  # (rows,)
     additive: Array  # (rows, additive terms)
     multiplicative: Array  # (rows, multiplicative terms)
     offset: Array | None = None  # (rows,)
-    weight: Array | None = None  # (rows,) a factor on the subject's
+    weight: Factors | None = None
 
 
 class EventCells(NamedTuple):
@@ -95,6 +118,7 @@ class TextIds(np.ndarray):
 class FollowUp(NamedTuple):
     subject: Array  # (rows,)
     sets: RiskSets
+    weight: Factors | None = None
 
 
 class EventTypes(NamedTuple):
@@ -104,7 +128,7 @@ class EventTypes(NamedTuple):
     design: Array  # (events, terms)
     observed: Array  # (events, types) one-hot, or all zero when unknown
     entry: Array  # (copied events,) position in the flattened (events, types)
-    weight: Array | None = None  # (events,) a factor on the subject's
+    weight: Factors | None = None
 
 
 class Cohort(NamedTuple):
@@ -114,6 +138,7 @@ class Cohort(NamedTuple):
     died: Array | None  # (subjects,) 0 or 1
     events: EventCells
     levels: Array | None = None  # (levels, subjects) one-hot; censoring is independent within each
+    event_weight: Factors | None = None  # or a model for censoring gives these
 
 
 class AcrossStrata(NamedTuple):
@@ -143,7 +168,8 @@ class RateData(NamedTuple):
     follow_up: FollowUp | None = None  # who is at risk, when the rows are only a sample of them
     types: EventTypes | None = None
     deaths: Deaths | None = None
-    event_weight: Array | None = None  # (events,) the weight of the row that holds each
+    event_weight: Factors | None = None
+    emphasis: Factors | None = None  # (events,) a further weight, in the marginal mean's score
 
 
 class Readings(NamedTuple):
@@ -162,3 +188,5 @@ class CountData(NamedTuple):
     group_first: Array  # (cells,) the first cell of each cell's group
     readings: Readings
     living: FollowUp | None = None  # who is followed for death, if more than are at risk
+    event_weight: Factors | None = None
+    death_weight: Factors | None = None

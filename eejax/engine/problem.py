@@ -27,6 +27,7 @@ from eejax.fitting.system import Units, make_units
 from eejax.results.estimate import Estimate, Weights, weight_model
 from eejax.results.matching import Rows
 from eejax.results.solved import SolvedEquation
+from eejax.results.weight_models import WeightModels
 from eejax.tracing.parameters import Structure
 from eejax.tracing.traced import Traced
 
@@ -115,7 +116,7 @@ def read_problem(
         subjects = given.subjects
         columns = (ClusterColumns(given.table, None, subjects, slice(None)),)
         fixed = SolvedEquation(solution, clusters, listed, subjects, columns, _rows(given))
-        return fixed if model is None else model.under(fixed, subjects.to_series())
+        return fixed if model is None else WeightModels(subjects.to_series(), model).under(fixed)
 
     return Problem(
         equation=traced,

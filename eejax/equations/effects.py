@@ -32,11 +32,6 @@ class EffectData(NamedTuple):
     learned: Learned | None = None
 
 
-def logistic_score(alpha: Array, data: tuple[Array, Array], w: Array) -> Array:
-    design, treated = data
-    return (w * (treated - jax.nn.sigmoid(design @ alpha))) @ design
-
-
 @dataclasses.dataclass(frozen=True)
 class ArmMeans:
     """mean_z(t) = average of m_z + 1{Z = z} (P - m_z) / Pr(Z = z), as (2, times).
@@ -74,8 +69,12 @@ class ArmMeans:
             curve = self.outcome.curve({"terms": beta}, fitted, pseudo)
             return jax.vmap(self.outcome.total, (0, 0, None))(amounts, eta, curve)
         rows = Covariates(jnp.arange(len(pseudo.w)), data.outcome[:, :0], data.outcome)
-        deaths = None if cohort.died is None else Deaths(cohort.died, cohort.levels)
-        rates = RateData(rows, cohort.sets, cohort.events, deaths=deaths)
+        rates = RateData(rows, cohort.sets, cohort.events, event_weight=cohort.event_weight)
+        if cohort.event_weight is not None:
+            throughout = jnp.full_like(cohort.sets.end, len(cohort.sets.width))
+            rates = rates._replace(average=cohort.sets._replace(end=throughout))
+        elif cohort.died is not None:
+            rates = rates._replace(deaths=Deaths(cohort.died, cohort.levels))
         flow = self.outcome.flow({"multiplicative": beta}, rates, pseudo.w, timed=False)
         levels = jnp.sum(amounts * jax.vmap(jax.vmap(self.outcome.h))(eta), axis=1)
         return levels[:, None] * totals_to(flow.baseline, data.ends)

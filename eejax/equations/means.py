@@ -7,25 +7,29 @@ import jax
 import jax.numpy as jnp
 
 from eejax.core.arrays import Array, PyTree
-from eejax.core.layouts import CountData, EventCells, FollowUp, RiskSets
-from eejax.equations.risk_sets import divide, event_sum, risk_sum, time_sum, widths
-from eejax.equations.survival import at_exit, survival_before, survival_steps, surviving
+from eejax.core.layouts import CountData, EventCells, Factors, FollowUp
+from eejax.equations.rates import weighted, weights_of
+from eejax.equations.risk_sets import divide, event_sum, risk_sum, widths
+from eejax.equations.survival import survival_before, survival_steps, surviving
 from eejax.execution.linear_primitives import add_up, sums_before, take
 
 
-def _counts(events: EventCells, w: Array, cells: int) -> Array:
-    return event_sum(events, take(w, events.subject), cells)
+def _counts(events: EventCells, factors: Factors | None, w: Array, cells: int) -> Array:
+    return event_sum(events, weighted(w, events.subject, factors), cells)
+
+
+def _at_risk(rows: FollowUp, w: Array) -> Array:
+    return risk_sum(rows.sets, weights_of(rows, w))
 
 
 def _increments(data: CountData, w: Array) -> tuple[Array, Array]:
     """S(u-) dN / Y and S(u-), for each cell."""
-    at_risk = risk_sum(data.follow_up.sets, take(w, data.follow_up.subject))
-    counts, alive = _counts(data.events, w, len(at_risk)), jnp.ones_like(at_risk)
+    at_risk = _at_risk(data.follow_up, w)
+    counts, alive = _counts(data.events, data.event_weight, w, len(at_risk)), jnp.ones_like(at_risk)
     if data.deaths is not None:
-        followed = at_risk
-        if data.living is not None:
-            followed = risk_sum(data.living.sets, take(w, data.living.subject))
-        alive = survival_before(_counts(data.deaths, w, len(at_risk)), followed, data.group_first)
+        followed = at_risk if data.living is None else _at_risk(data.living, w)
+        deaths = _counts(data.deaths, data.death_weight, w, len(at_risk))
+        alive = survival_before(deaths, followed, data.group_first)
     return alive * divide(counts, at_risk, counts != 0), alive
 
 
@@ -46,8 +50,9 @@ def mean_areas(theta: PyTree, data: tuple[CountData, Array], w: Array) -> Array:
 
 def survival(theta: PyTree, data: CountData, w: Array) -> Array:
     """The Kaplan-Meier curve, for data whose events are the deaths."""
-    at_risk = risk_sum(data.follow_up.sets, take(w, data.follow_up.subject))
-    return surviving(_read(data, survival_steps(_counts(data.events, w, len(at_risk)), at_risk)))
+    at_risk = _at_risk(data.follow_up, w)
+    deaths = _counts(data.events, data.event_weight, w, len(at_risk))
+    return surviving(_read(data, survival_steps(deaths, at_risk)))
 
 
 class Tallies(NamedTuple):
@@ -107,18 +112,3 @@ class PseudoScore:
         total = counts.sum(axis=1, keepdims=True)
         expected = at_risk * divide(total, at_risk.sum(axis=1, keepdims=True), total != 0)
         return (data.emphasis @ (counts - expected))[1:]
-
-
-class Dropouts(NamedTuple):
-    """One row per subject, on cells that are laid out by level."""
-
-    sets: RiskSets
-    censored: Array  # (subjects,) 0 or 1
-    columns: Array  # (subjects, terms), standardised
-
-
-def censoring_score(theta: PyTree, data: Dropouts, w: Array) -> Array:
-    """The log-rank score of each column, with censoring as the event."""
-    exits = at_exit(data.sets, w * data.censored)
-    hazard = divide(exits, risk_sum(data.sets, w), exits != 0)
-    return (w * (data.censored - time_sum(data.sets, hazard))) @ data.columns

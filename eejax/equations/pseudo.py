@@ -9,9 +9,10 @@ import jax.numpy as jnp
 
 from eejax.core.arrays import Array, PyTree
 from eejax.core.layouts import Cohort
+from eejax.equations.rates import weighted
 from eejax.equations.risk_sets import divide, event_sum, risk_sum
 from eejax.equations.survival import at_exit, exited_sum, last_cell, survival_before
-from eejax.execution.linear_primitives import take, totals_to
+from eejax.execution.linear_primitives import totals_to
 
 TIMES_AT_ONCE = 16  # columns of the matrix of pseudo-observations, in one batch
 
@@ -28,7 +29,9 @@ class _Sample(NamedTuple):
 
 
 def _own_counts(cohort: Cohort, amounts: Array) -> Array:
-    return event_sum(cohort.events, take(amounts, cohort.events.subject), len(cohort.sets.width))
+    events = cohort.events
+    amounts = weighted(amounts, events.subject, cohort.event_weight)
+    return event_sum(events, amounts, len(cohort.sets.width))
 
 
 def _sample(cohort: Cohort, ends: Array, w: Array) -> _Sample:
@@ -60,20 +63,23 @@ def _sample(cohort: Cohort, ends: Array, w: Array) -> _Sample:
 class PseudoValues:
     """P_i(t) = n mean(t) - (n - 1) mean without one copy of i, at the cell boundaries `ends`.
 
-    With levels of censoring, n and the mean are those of the subject's level. Sums of P over
-    subjects or over times cost subjects plus events; only `matrix` forms it all.
+    With levels of censoring, n and the mean are those of the subject's level. With a model for it,
+    P is the sum of the weights of the subject's events. Sums of P over subjects or over times cost
+    subjects plus events; only `matrix` forms it all.
     """
 
     def __init__(self, cohort: Cohort, ends: Array, w: Array) -> None:
         self.cohort, self.ends, self.w = cohort, ends, w
-        if cohort.levels is None:
-            self._samples = _sample(cohort, ends, w)
-        else:
+        if cohort.levels is not None:
             self._samples = jax.vmap(functools.partial(_sample, cohort, ends))(cohort.levels * w)
+        elif cohort.event_weight is None:
+            self._samples = _sample(cohort, ends, w)
 
     @property
     def mean(self) -> Array:
         """The mean count; with levels, the average of theirs."""
+        if self.cohort.event_weight is not None:
+            return self.over_subjects(self.w) / self.w.sum()
         size, mean = self._samples.size, self._samples.mean
         return mean if self.cohort.levels is None else divide(size, size.sum(), size > 0) @ mean
 
@@ -87,6 +93,8 @@ class PseudoValues:
 
     def over_subjects(self, amounts: Array) -> Array:
         """sum_i amounts_i P_i(t), for each time."""
+        if self.cohort.event_weight is not None:
+            return totals_to(_own_counts(self.cohort, amounts), self.ends)
         if self.cohort.levels is None:
             return self._within(self._samples, amounts)
         return jax.vmap(self._within)(self._samples, self.cohort.levels * amounts).sum(axis=0)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from eejax.core.arrays import Array, PyTree
-from eejax.core.layouts import Covariates, EventTypes, RateData
+from eejax.core.layouts import Covariates, EventTypes, Factors, FollowUp, RateData
 from eejax.equations import links
 from eejax.equations.risk_sets import Averaging, divide, occupied, risk_sum, time_sum, widths
 from eejax.execution.linear_primitives import add_up, take
@@ -44,14 +44,17 @@ def log_type_probabilities(eta: Array, types: EventTypes, link: TypeLink) -> Arr
     return jax.nn.log_softmax(jnp.pad(linear, ((0, 0), (1, 0))), axis=1)
 
 
-def weights_of(rows: Covariates | EventTypes, w: Array) -> Array:
-    weights = take(w, rows.subject)
-    return weights if rows.weight is None else weights * rows.weight
+def weighted(w: Array, subject: Array, factors: Factors | None) -> Array:
+    weights = take(w, subject)
+    return weights if factors is None else weights * factors.values
+
+
+def weights_of(rows: Covariates | EventTypes | FollowUp, w: Array) -> Array:
+    return weighted(w, rows.subject, rows.weight)
 
 
 def event_weights(data: RateData, w: Array) -> Array:
-    weights = take(w, data.events.subject)
-    return weights if data.event_weight is None else weights * data.event_weight
+    return weighted(w, data.events.subject, data.event_weight)
 
 
 def type_score(eta: Array, types: EventTypes, w: Array, link: TypeLink) -> Array:

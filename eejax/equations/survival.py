@@ -8,10 +8,10 @@ import jax.numpy as jnp
 
 from eejax.core.arrays import Array, PyTree
 from eejax.core.errors import DataError, require_choice
-from eejax.core.layouts import RateData, RiskSets
+from eejax.core.layouts import Factors, RateData, RiskSets
 from eejax.core.runtime import promoting
 from eejax.equations.rates import Rates
-from eejax.equations.risk_sets import divide, event_sum, risk_sum, time_sum
+from eejax.equations.risk_sets import Averaging, divide, event_sum, risk_sum, time_sum
 from eejax.execution.linear_primitives import add_up, running_sum, sums_before, take
 
 
@@ -109,10 +109,23 @@ def _(sets: _WithDead, values: Array) -> jax.Array:
 
 @dataclasses.dataclass(frozen=True)
 class MarginalMean(Rates):
-    """Ghosh and Lin's equation: the rate equation with another average over the risk set."""
+    """Ghosh and Lin's equation: the rate equation with another average over the risk set.
 
-    def average(self, data: RateData, w: Array) -> _WithDead:
-        assert isinstance(data.average, RiskSets) and data.deaths is not None
+    With a model for censoring the events carry the weights, and everyone is in the average.
+    """
+
+    def __call__(self, theta: PyTree, data: RateData, w: Array) -> dict[str, Array]:
+        if data.emphasis is not None:
+            assert data.event_weight is not None and data.at_events is not None
+            weight = Factors(data.event_weight.values * data.emphasis.values)
+            at_events = data.at_events._replace(weight=weight)
+            data = data._replace(event_weight=weight, at_events=at_events)
+        return super().__call__(theta, data, w)
+
+    def average(self, data: RateData, w: Array) -> Averaging:
+        if data.deaths is None:
+            return data.average
+        assert isinstance(data.average, RiskSets)
         died, levels, pooled = data.deaths
         levels = jnp.ones((1, len(died))) if levels is None else levels
         sets = data.average if pooled is None else pooled.sets

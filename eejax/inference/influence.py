@@ -53,15 +53,21 @@ class _Influence(NamedTuple):
 class Linearisation:
     """A quantity's value, and the moments of its influence."""
 
-    def __init__(self, solution: Solution, quantity: Quantity) -> None:
+    def __init__(
+        self, solution: Solution, quantity: Quantity, *, errors_wanted: bool = True
+    ) -> None:
         self.solution, self.quantity, self._replaced = solution, quantity, False
         blocks = quantity.blocks
         self._passes = np.arange(quantity.size) if blocks is None else blocks.passes()
-        require_feasible(self._passes.max() + 1, solution.system.units.clusters)
+        if errors_wanted:
+            self._require_feasible()
         self.value = quantities.evaluate(solution, quantity)
         self._found: _Influence | None = None
         if may_change(quantity.function):
             self._found = self._find()
+
+    def _require_feasible(self) -> None:
+        require_feasible(self._passes.max() + 1, self.solution.system.units.clusters)
 
     def __getstate__(self) -> dict[str, Any]:
         if self._found is None or self._replaced or self._numbers <= PICKLED_NUMBERS:
@@ -88,6 +94,7 @@ class Linearisation:
 
     @np.errstate(all="ignore")  # the caller names the points whose errors are not finite
     def _find(self) -> _Influence:
+        self._require_feasible()
         solution, quantity = self.solution, self.quantity
         counted = solution.system.units.counted()
         basis, slopes = np.zeros((len(counted), 0)), np.zeros((quantity.size, 0))

@@ -76,7 +76,9 @@ def _jumping(
         changes, ends = np.diff(values, axis=0), length * np.array([slopes[:-1], slopes[1:]])
         beyond = changes - np.clip(changes, ends.min(axis=0), ends.max(axis=0))
         jumps += np.where(np.isfinite(beyond), beyond, 0.0).sum(axis=0) ** 2
-        predicted += (2 * HALF_WIDTH * slopes[steps // 2]) ** 2
+        # Not the slope at the fit alone, which is 0 for a value that is clipped only just.
+        steepness = np.where(np.isfinite(slopes), np.abs(slopes), 0.0).mean(axis=0)
+        predicted += (2 * HALF_WIDTH * steepness) ** 2
         size += values[steps // 2] ** 2
     if runs_python(functions):  # only theta moved, which the Newton step undid
         predicted += LINES * (2 * HALF_WIDTH) ** 2 * _variance(system, theta, influence, quantity)

@@ -1,4 +1,4 @@
-"""Quantities built from others: functions of one, several side by side, and estimated weights.
+"""Quantities built from others: functions of one, and several side by side.
 
 Each is again a solution with a quantity, so it has all that the engine gives, and a resample
 refits every stage.
@@ -6,23 +6,21 @@ refits every stage.
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import ConvergenceError, DataError
-from eejax.core.padding import bucket, pad, pad_indices
+from eejax.core.errors import DataError
+from eejax.core.padding import bucket, pad_indices
 from eejax.execution.compiled import compiled
 from eejax.execution.linear_primitives import take
-from eejax.fitting.solution import Part, Policy, Solution, join
-from eejax.fitting.solving import refit, root_or_nan, solve
-from eejax.fitting.system import System, Units, VectorFunction, make_units, value_of
+from eejax.fitting.solution import Part, Solution, join
+from eejax.fitting.system import System, Units, VectorFunction, make_units
 from eejax.inference.quantities import Quantity
 from eejax.solvers.acceptance import uneven
-from eejax.solvers.root import Status
 from eejax.tracing.parameters import Structure
 from eejax.tracing.traced import Traced
 
@@ -100,7 +98,7 @@ def moved_by(function: Callable[[Array], Array], values: NDArray, masks: NDArray
     return ~np.isclose(there, here, rtol=1e-13, atol=0)
 
 
-class _Placed(NamedTuple):
+class Placed(NamedTuple):
     """Data with their own units, whose clusters are among those of a larger whole."""
 
     data: PyTree
@@ -111,25 +109,25 @@ class _Placed(NamedTuple):
         return self.units.spread(take(multipliers, self.position) * self.units.present)
 
 
-def _place(data: PyTree, units: Units, position: NDArray) -> _Placed:
-    return _Placed(data, units, pad_indices(position, len(units.present)))
+def place(data: PyTree, units: Units, position: NDArray) -> Placed:
+    return Placed(data, units, pad_indices(position, len(units.present)))
 
 
 @dataclasses.dataclass(frozen=True)
-class _Part:
+class OnPart:
     """A function of some of the parameters and some of the clusters."""
 
     function: VectorFunction
     parameters: tuple[int, int] | None = None
     size: int | None = None
 
-    def __call__(self, theta: Array, placed: _Placed, w: Array) -> Array:
+    def __call__(self, theta: Array, placed: Placed, w: Array) -> Array:
         own = theta if self.parameters is None else theta[slice(*self.parameters)]
         return self.function(own, placed.data, placed.weights(w))[: self.size]
 
 
 @dataclasses.dataclass(frozen=True)
-class _InTurn:
+class InTurn:
     functions: tuple[VectorFunction, ...]
 
     def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
@@ -147,115 +145,26 @@ class Stage(NamedTuple):
         return Part(self.solution, pad_indices(self.position, slots))
 
 
-def _whole(clusters: int) -> Units:
+def units_of_clusters(clusters: int) -> Units:
     return make_units(np.ones(clusters), None, bucket(clusters, "clusters"))
 
 
 def side_by_side(stages: Sequence[Stage], clusters: int) -> tuple[Solution, Quantity]:
     """Stages that share a solution share its parameters."""
-    units, distinct = _whole(clusters), {id(x.solution): x for x in stages}
+    units, distinct = units_of_clusters(clusters), {id(x.solution): x for x in stages}
     parts = []
     for solution, _, position in distinct.values():
         equation, data, own = solution.system
         scores = np.zeros((len(units.present), len(solution.theta)))
         scores[position] = solution.scores[: len(position)]
-        system = System(_Part(equation), _place(data, own, position), units)
+        system = System(OnPart(equation), place(data, own, position), units)
         parts.append(dataclasses.replace(solution, system=system, scores=scores))
     ends = np.cumsum([0, *(len(part.theta) for part in parts)]).tolist()
     windows = dict(zip(distinct, itertools.pairwise(ends), strict=True))
     functions = (
-        _Part(x.quantity.function, windows[id(x.solution)], x.quantity.size) for x in stages
+        OnPart(x.quantity.function, windows[id(x.solution)], x.quantity.size) for x in stages
     )
-    data = tuple(_place(x.quantity.data, x.solution.system.units, x.position) for x in stages)
+    data = tuple(place(x.quantity.data, x.solution.system.units, x.position) for x in stages)
     size = sum(x.quantity.size for x in stages)
     whole = dataclasses.replace(join(parts, units), parts=tuple(x.part for x in distinct.values()))
-    return whole, Quantity(_InTurn(tuple(functions)), data, size)
-
-
-@dataclasses.dataclass(frozen=True)
-class _UnitWeights:
-    """The weight of each unit of the later model, as a function of the first parameters."""
-
-    weights: _Part
-
-    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
-        first, source, placed = data
-        return placed.weights(w) * take(self.weights(theta, first, w), source)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Weighted:
-    """A function of the later parameters, whose units' weights are a function of the first."""
-
-    function: VectorFunction
-    weights: _Part
-
-    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
-        assert self.weights.parameters is not None
-        own = theta[self.weights.parameters[1] :]
-        return self.function(own, data[2].data, _UnitWeights(self.weights)(theta, data, w))
-
-
-@dataclasses.dataclass(frozen=True)
-class _StagesInTurn:
-    """The approach to a stack: the weights' model by its own policy, and then the other by its."""
-
-    first: Part
-    weights: _UnitWeights
-    second: Solution
-
-    def __call__(self, system: System, start: NDArray) -> Iterator[NDArray]:
-        theta, second = refit(self.first, system.units.weight), self.second.system
-        if len(self.second.theta):
-            weights = np.asarray(value_of(self.weights, theta, system.data[1], system.units))
-            second = second._replace(units=second.units._replace(weight=weights))
-            theta = np.append(theta, root_or_nan(second, self.second.policy))
-        yield theta
-
-
-class EstimatedWeights:
-    """A solution that was found with fixed weights, stacked on the model that gave them.
-
-    `position` places its clusters in the whole, and `source` is the output that weights each unit.
-    """
-
-    def __init__(
-        self, weights: Stage, fixed: Solution, position: NDArray, source: NDArray, clusters: int
-    ) -> None:
-        first, count = weights.solution, len(weights.solution.theta)
-        equation, data, units = fixed.system
-        slots = len(units.weight)
-        self._weights = _Part(weights.quantity.function, (0, count))
-        self._data = (
-            _place(weights.quantity.data, first.system.units, weights.position),
-            pad(source, slots, fill=source[0], dtype=np.int32),
-            _place(None, units._replace(weight=pad(np.ones(len(source)), slots)), position),
-        )
-        second = self.stack(Quantity(equation, data, len(fixed.theta)))
-        system = System(
-            _InTurn((_Part(first.system.equation, (0, count)), second.function)),
-            (_place(first.system.data, first.system.units, weights.position), second.data),
-            _whole(clusters),
-        )
-        self.solution = join([], system.units)
-        if len(theta := np.append(first.theta, fixed.theta)):
-            later = ((a + count, b + count) for a, b in fixed.policy.minima)
-            secant = first.policy.secant or fixed.policy.secant
-            policy = Policy((theta,), minima=(*first.policy.minima, *later), secant=secant)
-            solution, root = solve(system, policy)
-            if root.status != Status.CONVERGED:
-                raise ConvergenceError("The model and that of its weights have no joint root.")
-            several_roots = any(x.solution.policy.pilot for x in weights.part.separately())
-            policy = dataclasses.replace(
-                policy,
-                approaches=(_StagesInTurn(weights.part, _UnitWeights(self._weights), fixed),),
-                pilot=weights.part if several_roots else None,
-            )
-            self.solution = dataclasses.replace(solution, theta=theta, policy=policy)
-
-    def stack(self, quantity: Quantity) -> Quantity:
-        """A quantity of the fixed solution, as one of `solution`."""
-        first, source, placed = self._data
-        data = first, source, placed._replace(data=quantity.data)
-        function = _Weighted(quantity.function, self._weights)
-        return Quantity(function, data, quantity.size, quantity.centred)
+    return whole, Quantity(InTurn(tuple(functions)), data, size)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, require_choice, require_memory, warn
 from eejax.core.padding import bucket
 from eejax.data.events.counting_process import CountingProcess
-from eejax.data.events.records import Estimated, Records, Sampling
+from eejax.data.events.records import Records, Sampling
 from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import MOST_DEFAULT_TIMES, Timeline, thin_times
 from eejax.data.tables.arguments import ColumnSpec, Numbers
@@ -27,7 +28,9 @@ from eejax.results.description import TimeAxis
 from eejax.results.estimate import Estimate, Weights, weight_model
 from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
-from eejax.results.solved import SolvedEquation
+from eejax.results.solved import Linear, SolvedEquation
+from eejax.results.weight_models import WeightModels
+from eejax.results.weighting import Weighting
 from eejax.tracing.traced import Traced
 
 # How each method qualifies its assumption on censoring.
@@ -55,9 +58,34 @@ def solved_on(sampling: Sampling, solution: Solution) -> SolvedEquation:
     fixed = SolvedEquation(
         solution, sampling.clusters, sampling.listed, sampling.ids, sampling.columns
     )
-    if sampling.estimated is None:
-        return fixed
-    return sampling.estimated.model.under(fixed, sampling.estimated.cluster_of)
+    return fixed if sampling.estimated is None else sampling.estimated.under(fixed)
+
+
+def with_weight_models(
+    records: Records, cluster: ColumnSpec | None, everyone: Records, **models: Any
+) -> Records:
+    """With models that were fitted on their own, to `everyone`: see `WeightModels`."""
+    cluster_of = everyone.ids.to_series()
+    if cluster is not None:
+        codes, labels = complete_labels(everyone.by_subject(cluster, "cluster"), keep_order=False)
+        cluster_of = pd.Series(labels[codes], everyone.ids)
+    estimated = (records.estimated or WeightModels())._replace(cluster_of=cluster_of, **models)
+    return dataclasses.replace(records, estimated=estimated)
+
+
+def with_row_model(
+    records: Records,
+    sampling: Sampling,
+    solution: Solution,
+    quantity: Quantity,
+    weighting: Weighting,
+) -> tuple[Records, Sampling]:
+    """With a model that was fitted to this sample, whose quantity gives the data's `Factors`."""
+    solved = solved_on(sampling, solution)
+    whole, stacked = solved.in_full(quantity)
+    linear = Linear(dataclasses.replace(solved, solution=whole, weights=None), stacked)
+    estimated = (records.estimated or WeightModels())._replace(of_rows=linear, weighting=weighting)
+    return dataclasses.replace(records, estimated=estimated), sampling._replace(estimated=estimated)
 
 
 def weighted_records(
@@ -66,16 +94,11 @@ def weighted_records(
     """The records without subjects of weight 0, and the column of the weights' values."""
     records, counted = records_of(events, eventful=eventful), None
     if isinstance(weights, Estimate):
-        model, cluster_of = weight_model(weights), records.ids.to_series()
-        if cluster is not None:
-            codes, labels = complete_labels(
-                records.by_subject(cluster, "cluster"), keep_order=False
-            )
-            cluster_of = pd.Series(labels[codes], records.ids)
+        model = weight_model(weights)
         source = model.for_subjects(records.ids)
         values, counted = model.values[source][records.table.subject], model.counted()[source]
+        records = with_weight_models(records, cluster, records, of_subjects=model)
         records, weights = records.with_values(ESTIMATED, values), ESTIMATED
-        records = dataclasses.replace(records, estimated=Estimated(model, cluster_of))
     records = records.weighted(cluster, weights, counted)
     if eventful:
         records.require_events()
@@ -111,7 +134,9 @@ def counts(
         facts.append(("Death", "ends follow-up: this is the rate among the living"))
     if sampling.weighted_by is not None:
         facts.append(("Sampling weights", sampling.weighted_by))
-    return tuple(facts)
+    if sampling.estimated is not None and sampling.estimated.weighting is not None:
+        facts += sampling.estimated.weighting.facts  # which may say anew what censoring is like
+    return tuple(dict(facts).items())
 
 
 def warn_of_first_events(records: Records) -> bool:
@@ -218,7 +243,8 @@ def without_events(support: Support, *, chosen_times: bool) -> NoEvents:
 def with_exact_limits(found: NoEvents, support: Support, sampling: Sampling) -> NoEvents:
     """There are such where independent subjects of equal weight were followed from the start."""
     records = support.records
-    if not found.where.any() or sampling.cluster is not None or sampling.weighted_by is not None:
+    plain = sampling.cluster is None and sampling.weighted_by is None and not sampling.estimated
+    if not (plain and found.where.any()):
         return found
     # Whoever is at risk at a point must have been so in its group throughout.
     intervals = support.process.intervals

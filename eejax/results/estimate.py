@@ -49,8 +49,10 @@ from eejax.results.replicates import read_multipliers, read_scale
 from eejax.results.report import spell
 from eejax.results.reported import Reported
 from eejax.results.resamples import REPLICATE, Original, Resamples, ScaledReplicates
-from eejax.results.solved import Linear, SolvedEquation, WeightModel
+from eejax.results.solved import Linear, SolvedEquation
 from eejax.results.stratifying import read_strata
+from eejax.results.weight_models import WeightModel
+from eejax.results.weighting import Weighting
 from eejax.tracing.traced import has_fixed_point
 
 FEW_DEGREES = 30  # of freedom, from which a t quantile is within 5% of the normal one
@@ -73,11 +75,15 @@ class Estimate(Reported):
         300.0     0.581      0.095      0.0     0.421      0.802
     """
 
+    _errors_wanted = True  # so that too many of them are refused at once
+
     def __init__(
         self, solved: SolvedEquation, quantity: Quantity, index: pd.Index, description: Description
     ) -> None:
         self._index, self._description, self._solved = index, description, solved
-        self._uncorrected = Linearisation(*solved.in_full(quantity))
+        self._uncorrected = Linearisation(
+            *solved.in_full(quantity), errors_wanted=self._errors_wanted
+        )
         self._value = self._uncorrected.value
         self._require_finite(self._value, "value")
         self._description = with_doubts(description, self._uncorrected, index)
@@ -504,6 +510,30 @@ class Estimate(Reported):
         limits = self.band(alpha, seed) if band else None
         return curves.draw(ax, self.tidy(alpha), limits, about, alpha, at_risk)
 
+    @property
+    def weight_fit(self) -> "Estimate | None":
+        """The `Fit` of the model for censoring, treatment or visits, if one gave weights."""
+        return None if self._solved.weighting is None else self._solved.weighting.fit
+
+    @property
+    def _weighting(self) -> Weighting:
+        if self._solved.weighting is None:
+            raise DataError(
+                "This result has no weights from a CensoringModel, treatment_weights or a "
+                "visit_model, so there are none to show."
+            )
+        return self._solved.weighting
+
+    def weight_summary(self) -> pd.DataFrame:
+        """That model's weights, by time and in all: their range, mean and (sum w)^2 / sum w^2."""
+        return self._weighting.table()
+
+    def plot_weights(self, ax: Axes | None = None) -> Axes:
+        """Draw those weights over time. Returns the axes."""
+        from eejax.results.plots import diagnostics
+
+        return diagnostics.weights_over_time(ax, self._weighting)
+
 
 Weights: TypeAlias = ColumnSpec | Estimate
 
@@ -512,4 +542,4 @@ def weight_model(weights: Estimate) -> WeightModel:
     values, subjects = weights._uncorrected.value, weights._solved.subjects
     if subjects is not None and len(values) == len(weights._solved.solution.system.units.weight):
         values = values[: len(subjects)]  # a built-in model's w is padded
-    return WeightModel(weights._composable, values)
+    return WeightModel.of(weights._solved, weights._composable, values)

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few
+from eejax.core.errors import DataError
 from eejax.data.tables.clusters import ClusterColumns
 from eejax.fitting.solution import Solution
-from eejax.inference.nearby import may_leave_zero
+from eejax.inference.estimated_weights import EstimatedWeights
 from eejax.inference.quantities import Quantity
-from eejax.inference.stages import EstimatedWeights, Stage, side_by_side
+from eejax.inference.stages import Stage, side_by_side
 from eejax.results import matching
+from eejax.results.weighting import Weighting
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +34,7 @@ class SolvedEquation:
     whole_weights: bool = False  # pseudo-observations leave out one copy of a subject
     learned: bool = False  # a resample must train learners outside the engine
     parameters: int | None = None  # how many count against the degrees of freedom, if not all
+    weighting: Weighting | None = None
 
     def in_full(self, quantity: Quantity) -> tuple[Solution, Quantity]:
         """With the model of any estimated weights stacked underneath."""
@@ -88,77 +90,3 @@ def joined(parts: Mapping[str, Linear]) -> Linear:
         parameters=sum(x.parameters or len(x.solution.theta) for x in distinct),
     )
     return Linear(whole, quantity)
-
-
-class WeightModel(NamedTuple):
-    """An estimate with one value for each subject."""
-
-    linear: Linear
-    values: NDArray
-
-    def counted(self) -> NDArray:
-        """Whether each subject has weight in the fit, or may have in a resample."""
-        solved, quantity = self.linear
-        return (self.values != 0) | may_leave_zero(solved.solution, quantity, self.values)
-
-    def for_subjects(self, subjects: pd.Index) -> NDArray:
-        """The position of each of these labels among the values."""
-        own = self.linear.solved.subjects
-        if own is None or len(own) != len(self.values):
-            raise DataError(
-                f"An estimate given as weights= needs one value for each subject, but has "
-                f"{len(self.values):,}. Make it with derive, from a fit with one row per subject."
-            )
-        if own.equals(subjects) and own.name == subjects.name:
-            return np.arange(len(own))
-        if not own.is_unique or (own.name is None) != (subjects.name is None):
-            raise DataError(
-                f"The weights ({matching.describe(own)}) cannot be matched with the subjects "
-                f"({matching.describe(subjects)}). Fit their model to one row per subject, and "
-                "give both fits the subjects' ids, with cluster= or as a named index."
-            )
-        source = own.get_indexer(subjects)
-        for absent, problem in (
-            (subjects[source < 0].unique(), "have no estimated weight"),
-            (own[~own.isin(subjects)], "have an estimated weight, but are not in the data"),
-        ):
-            if len(absent):
-                raise DataError(
-                    f"Subjects {few(absent)} {problem}. Fit both models to the same subjects; a "
-                    "weight of 0 leaves one out."
-                )
-        return source
-
-    def under(self, fixed: SolvedEquation, cluster_of: pd.Series) -> SolvedEquation:
-        """`fixed` was solved with these values. `cluster_of` has the cluster of every subject."""
-        first, quantity = self.linear
-        assert fixed.subjects is not None
-        everyone = self.for_subjects(cluster_of.index)
-        codes, clusters = pd.factorize(cluster_of.to_numpy(), sort=True)
-        clusters = pd.Index(clusters, name=fixed.clusters.name)
-        units = first.solution.system.units
-        own = everyone if units.cluster is None else units.cluster[everyone]
-        position, counted = np.zeros(len(first.clusters), np.intp), units.weight[everyone] > 0
-        position[own[counted]] = codes[counted]
-        if (split := counted & (position[own] != codes)).any():
-            raise DataError(
-                f"The weights' model has subjects {few(cluster_of.index[split])} in clusters that "
-                "this model splits. Give both the same cluster=."
-            )
-        if not cluster_of.index.equals(fixed.subjects):
-            everyone = everyone[cluster_of.index.get_indexer(fixed.subjects)]
-        stacked = EstimatedWeights(
-            Stage(first.solution, quantity, position),
-            fixed.solution,
-            clusters.get_indexer(fixed.clusters),
-            everyone,
-            len(clusters),
-        )
-        return dataclasses.replace(
-            fixed,
-            clusters=clusters,
-            listed=None,
-            weights=stacked,
-            whole_weights=fixed.whole_weights or first.whole_weights,
-            learned=first.learned,
-        )

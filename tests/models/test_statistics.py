@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import registries
 from helpers import intervals, poisson
 from scipy import special
 
 import eejax as ee
 from eejax.core.padding import keep_sizes
-from eejax.simulate import Lyu, Su, recurrent_events, study
+from eejax.simulate import Li, Lyu, Su, recurrent_events, study
 
 pytestmark = pytest.mark.slow
 
@@ -502,3 +503,62 @@ def test_the_share_below_the_mean_covers():
 def test_the_examples_of_new_equations_cover(name, design):
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py"))
     between_90_and_98(example[design], example["analyse"], example["TRUTH"], 400)
+
+
+def unbiased_and_covering(design, analyse, truth):
+    """Rows named "unweighted" show what the weights are for."""
+    table = run(design, analyse, 1000, truth=truth).dropna(subset="truth")
+    weighted = table[~table.index.get_level_values(0).str.contains("unweighted")]
+    assert (weighted.bias.abs() < weighted.mean_se / 4).all() and not table.failures.any()
+    assert weighted.coverage.between(0.92, 0.98).all()
+    assert len(weighted) == len(table) or (table.bias.abs() > table.mean_se).any()
+
+
+def test_a_model_for_censoring():
+    def analyse(events):
+        model = {"censoring": ee.CensoringModel("arm + x")}
+        causal = {"treatment": "arm", "propensity": "x", "outcome": "x", "times": 2.5}
+        return {
+            "regression": ee.fit_marginal_mean(events, "arm + x", **model),
+            "pseudo": ee.fit_pseudo(events, "arm + x", times=[1, 2.5], **model),
+            "dr_rates": ee.causal_effect(events, **causal, **model),
+            "dr_rates, x left out": ee.causal_effect(events, **causal | {"outcome": "1"}, **model),
+            "mean": ee.causal_effect(
+                events, **causal | {"times": 2}, method="iptw", **model
+            ).control,
+            "unweighted": ee.fit_pseudo(events, "arm + x", times=[1, 2.5]),
+        }
+
+    effect = registries.mean_had_all(1, 2.5) - registries.mean_had_all(0, 2.5)
+    truth = {"arm": -0.4, "x": 0.5, 2.5: effect, 2.0: registries.mean_had_all(0, 2)}
+    unbiased_and_covering(registries.dropout, analyse, truth)
+
+
+@pytest.mark.parametrize("censoring", [None, "marker + treated"])
+def test_weights_for_a_treatment_that_changes(censoring):
+    def analyse(events):
+        models = {"at": [0, 1, 2, 3], "stabilize": "previous", "censoring": censoring}
+        weights = ee.treatment_weights(events, "treated", "previous + marker", **models)
+        fit = functools.partial(ee.fit_rates, events, multiplicative="treated")
+        return {"weighted": fit(row_weights=weights), "unweighted": fit()}
+
+    def design(rng):
+        return intervals(registries.switching(rng, leaving=censoring is not None))
+
+    unbiased_and_covering(design, analyse, -0.5)
+
+
+def test_a_model_for_visits():
+    def analyse(events):
+        fit = functools.partial(ee.fit_rates, events, additive="z", multiplicative="x")
+        return {
+            "weighted": fit(covariates=ee.Kernel(visit_model="frail")),
+            "unweighted": fit(covariates=ee.Kernel(), multiplicative=None, additive="z + x"),
+        }
+
+    unbiased_and_covering(registries.frequent_visits, analyse, {"add(z)": 0.4, "x": 0.5})
+
+
+def test_the_default_bandwidth_with_a_spread_that_grows():
+    fit = functools.partial(ee.fit_rates, multiplicative="z")
+    unbiased_and_covering(Li(300, "continuous"), fit, 0.5)

@@ -99,7 +99,7 @@ def test_a_propensity_model_without_an_intercept():
         )
 
     same(effect("0 + sex + age"), effect("sex + age"))
-    with pytest.raises(ee.DataError, match="propensity model always has an intercept"):
+    with pytest.raises(ee.DataError, match="propensity model: This model always has an intercept"):
         effect("0 + age")
 
 

@@ -35,13 +35,15 @@ def one_row_each(
     formulas: list[Formula],
     columns: Mapping[str, ColumnSpec | None],
     missing: Missing = "raise",
+    *,
+    pooled: bool = True,
 ) -> tuple[Records, dict[str, Any]]:
     """The records with one interval per subject, and the names that `columns` have in its table.
 
     Strata and censoring may be several columns, and have a list of names.
     """
     require_choice("missing", missing, get_args(Missing))
-    records = pool_types(records)
+    records = pool_types(records) if pooled else records
     require_unbroken_follow_up(records, what)
     needed = [name for formula in formulas for name in formula.variables]
     found = {name: records.by_subject(name, what).entries for name in needed}
@@ -155,11 +157,13 @@ def lay_out_cohort(
     times = times if exactly else times + records.tolerance
     cells = Timeline.cut_at(1, in_each_group(1, end), in_each_group(1, times))
     cell = cells.locate(0, records.events.time, "left")
-    levels = level_indicators(records)
+    levels, modelled = level_indicators(records), records.censoring_weights
+    events = pack_events(records.event_subject, cell)
     cohort = Cohort(
         cells.risk_sets(None, cells.locate(0, end, "right"), size),
         None if records.died is None else pad(records.died, size, dtype=np.float64),
-        pack_events(records.event_subject, cell),
+        events,
         None if levels is None else pad(levels.T, size).T,
+        None if modelled is None else modelled.inverse.padded(len(events.cell)),
     )
     return cohort, cells, cells.locate(0, times, "right").astype(np.int32)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, counted
+from eejax.core.errors import DataError, counted, few
 from eejax.data.events.records import UNKNOWN, Events, Intervals, Records
 from eejax.data.events.timeline import Points, Timeline
 from eejax.data.tables.times import one_time
@@ -126,7 +126,12 @@ def pool_types(records: Records) -> Records:
         )
     if records.types is None:
         return records
-    return dataclasses.replace(records, types=None, events=records.events._replace(type=None))
+    return dataclasses.replace(
+        records,
+        types=None,
+        events=records.events._replace(type=None),
+        changed=(*records.changed, f"event types {few(records.types)} pooled"),
+    )
 
 
 def arrange(

@@ -102,33 +102,43 @@ def with_excluded_time(records: Records) -> Records:
     return dataclasses.replace(records, intervals=whole.select(order), events=events, excluded=None)
 
 
+def observed_cuts(records: Records, at: Numbers) -> tuple[NDArray, NDArray]:
+    """The times in order, and the observed ones. Within rounding of one, a cut is at that time."""
+    old, cuts = records.intervals, np.sort(requested_times(at, "at"))
+    observed = np.unique(np.concatenate([old.start, old.stop, records.events.time]))
+    nearest = np.append(observed, np.inf)[np.searchsorted(observed, cuts - records.tolerance)]
+    return np.where(nearest <= cuts + records.tolerance, nearest, cuts), observed
+
+
+def cut_at(records: Records, cuts: NDArray) -> Records:
+    """Each piece keeps its interval's row of the table."""
+    pieces, parent = _pieces(records.intervals, 0, keys(0, np.unique(cuts)))
+    events = records.events
+    interval = containing_interval(parent, pieces, events.interval, events.time)
+    return dataclasses.replace(records, intervals=pieces, events=events._replace(interval=interval))
+
+
 def split(records: Records, at: Numbers, name: str) -> Records:
     require_no_visits(records, "split()")
     if name in records.table.names:
         raise DataError(f"There is a column {name!r} already. Give split() another name=.")
-    old, events, cuts = records.intervals, records.events, np.sort(requested_times(at, "at"))
-    # A cut that only rounding keeps from an observed time is at that time.
-    observed = np.append(np.unique(np.concatenate([old.start, old.stop, events.time])), np.inf)
-    nearest = observed[np.searchsorted(observed, cuts - records.tolerance)]
-    cuts = np.where(nearest <= cuts + records.tolerance, nearest, cuts)
-    if (outside := (cuts <= observed[0]) | (cuts >= observed[-2])).any():
+    cuts, observed = observed_cuts(records, at)
+    if (outside := (cuts <= observed[0]) | (cuts >= observed[-1])).any():
         warn(
-            f"Follow-up runs from {observed[0]:g} to {observed[-2]:g}, so the cuts at "
+            f"Follow-up runs from {observed[0]:g} to {observed[-1]:g}, so the cuts at "
             f"{few([f'{x:g}' for x in cuts[outside]])} divide nothing, and some periods are empty. "
             "Give times inside follow-up."
         )
-    pieces, parent = _pieces(old, 0, keys(0, np.unique(cuts)))
-    count, rows = len(parent), np.append(pieces.row, events.row)
+    records = cut_at(records, cuts)
+    pieces, events = records.intervals, records.events
+    count, rows = len(pieces.row), np.append(pieces.row, events.row)
     require_memory(len(rows) * records.table.frame.shape[1], "The split table", "Cut less often")
     period = np.searchsorted(cuts, np.append(pieces.stop, events.time)) + 1
     return dataclasses.replace(
         records,
         table=records.table.take(rows).with_values(name, period),
         intervals=pieces._replace(row=np.arange(count)),
-        events=events._replace(
-            interval=containing_interval(parent, pieces, events.interval, events.time),
-            row=np.arange(count, len(rows)),
-        ),
+        events=events._replace(row=np.arange(count, len(rows))),
         periods=(*records.periods, name),
         changed=(*records.changed, f"{name} cut at {few([f'{x:g}' for x in cuts], 10)}"),
     )

@@ -11,6 +11,7 @@ from pandas.api.extensions import ExtensionArray
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, counted, few
+from eejax.core.layouts import Factors
 from eejax.data.tables.arguments import ColumnSpec, Label
 from eejax.data.tables.clusters import ClusterColumns, check_clusters, sampling_weights
 from eejax.data.tables.entries import Entries
@@ -57,11 +58,12 @@ class Visits(NamedTuple):
     row: NDArray
 
 
-class Estimated(NamedTuple):
-    """Weights from a model, which this layer only hands on."""
+class CensoringWeights(NamedTuple):
+    """At each event."""
 
-    model: Any
-    cluster_of: pd.Series  # of every subject, before any was dropped
+    inverse: Factors  # 1 / G_i(s-)
+    curve: Factors  # K(s-), the Kaplan-Meier curve
+    hazard: Any  # the model behind G, which this layer only hands on
 
 
 class Sampling(NamedTuple):
@@ -72,7 +74,7 @@ class Sampling(NamedTuple):
     listed: pd.Series | None = None  # with the clusters of weight 0, which are false
     ids: pd.Index | None = None
     columns: tuple[ClusterColumns, ...] = ()
-    estimated: Estimated | None = None
+    estimated: Any = None  # as in Records
 
     @property
     def codes(self) -> NDArray:
@@ -100,7 +102,8 @@ class Records:
     censoring: tuple[str, ...] = ()  # the columns within whose levels it is independent
     composite: bool = False  # deaths are among the events
     weightless: tuple[pd.Index, pd.Index] | None = None  # the ids and clusters dropped for that
-    estimated: Estimated | None = None
+    estimated: Any = None  # the models of any weights, which this layer only hands on
+    censoring_weights: CensoringWeights | None = None  # no event may be dropped once they are set
     original: "Records | None" = None  # if the table has since been cut down to one row each
 
     def __post_init__(self) -> None:
@@ -202,7 +205,7 @@ class Records:
                 subject,
                 f", which is not supported for {role}",
                 "Give each subject one value, such as the first."
-                + (" For weights that change, fit_rates has row_weights=." if weighs else ""),
+                + (" For weights that change, use row_weights=." if weighs else ""),
             )
         # Intervals each need their own value.
         return rows[last_among(absent, known) if self.visits is None else known]

@@ -78,6 +78,11 @@ class Timeline(NamedTuple):
     def group_first(self) -> NDArray:
         return np.searchsorted(self.group, np.arange(self.groups))
 
+    def throughout(self, group: NDArray) -> tuple[NDArray | None, NDArray]:
+        """As `covering`, for rows that have all the cells of their group."""
+        first = None if self.groups == 1 else self.group_first()[group]
+        return first, np.searchsorted(self.group, group, "right")
+
     def covering(
         self, group: NDArray, start: NDArray, stop: NDArray
     ) -> tuple[NDArray | None, NDArray]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, few
-from eejax.core.layouts import EventTypes
+from eejax.core.layouts import EventTypes, Factors
 from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.ordering import keys
@@ -49,7 +49,7 @@ def read_type_model(
     history: Table,
     process: CountingProcess,
     text: FormulaSpec,
-    weight: NDArray | None,
+    weight: Factors | None,
 ) -> TypeModel:
     """`weight` is that of each of the records' intervals."""
     types, kind, rows = records.types, records.events.type, records.events.row
@@ -71,7 +71,7 @@ def read_type_model(
         design=pad(columns, size),
         observed=pad(kind[:, None] == np.arange(len(types)), size, dtype=np.float64),
         entry=process.events.row * len(types) + process.event_group % len(types),
-        weight=None if weight is None else pad(weight[records.events.interval], size),
+        weight=None if weight is None else weight.select(records.events.interval).padded(size),
     )
     names = [f"{name}|{level}" for level in types[1:] for name in ("Intercept", *design.names)]
     return TypeModel(arrays, names, np.kron(np.eye(len(types) - 1), uncentring))

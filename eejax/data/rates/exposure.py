@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from eejax.core.arrays import NDArray
-from eejax.core.layouts import AcrossStrata, Deaths, RateData, RiskSets
+from eejax.core.layouts import AcrossStrata, Deaths, Factors, RateData, RiskSets
 from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import CountingProcess
+from eejax.data.events.records import CensoringWeights
 from eejax.data.events.timeline import Points, Timeline, in_each_group, pack_events
 from eejax.data.formulas.identification import require_full_rank, risk_set_scatter
 from eejax.data.rates.event_types import TypeModel
@@ -38,8 +39,9 @@ class KnownCovariates:
     terms: Terms
     raw: NDArray  # (spans, raw columns)
     types: TypeModel | None = None
-    weight: NDArray | None = None  # (spans,)
-    deaths: Deaths | None = None  # not yet padded
+    weight: Factors | None = None  # (spans,)
+    deaths: Deaths | None = None  # of each subject, not yet padded
+    censoring: CensoringWeights | None = None  # of the records' events
 
     def raw_at_events(self) -> NDArray:
         return self.raw[self.process.events.interval]
@@ -58,7 +60,10 @@ class KnownCovariates:
         cell = timeline.locate(event_group, events.time, "left")
         if times is None and not self.terms.additive and self.deaths is None:
             timeline, cell = timeline.only_eventful(cell)
-        first, end = timeline.covering(intervals.group, intervals.start, intervals.stop)
+        if self.censoring is None:
+            first, end = timeline.covering(intervals.group, intervals.start, intervals.stop)
+        else:
+            first, end = timeline.throughout(intervals.group)
         size = bucket(len(end), "rows")
         data = RateData(
             self.terms.pack(intervals.subject, self.raw, intervals.group, size),
@@ -66,19 +71,24 @@ class KnownCovariates:
             pack_events(event_subject, cell),
             deaths=self._deaths(timeline, size),
         )
+        count = len(data.events.cell)
         if self.weight is not None:
             data = data._replace(
-                rows=data.rows._replace(weight=pad(self.weight, size)),
-                event_weight=pad(self.weight[events.interval], len(data.events.cell)),
+                rows=data.rows._replace(weight=self.weight.padded(size)),
+                event_weight=self.weight.select(events.interval).padded(count),
             )
-        if self.types is None:
+        if self.censoring is not None:
+            inverse, curve = (x.select(events.row).padded(count) for x in self.censoring[:2])
+            data = data._replace(event_weight=inverse, emphasis=curve)
+        if self.types is None and self.censoring is None:
             counts = np.bincount(events.interval, minlength=size)
             data = data._replace(row_events=counts.astype(np.float64))
         else:
-            count = len(data.events.cell)
             covariates = self.terms.pack(event_subject, self.raw_at_events(), event_group, count)
-            covariates = covariates._replace(weight=data.event_weight)
-            data = data._replace(at_events=covariates, types=self.types.packed(count))
+            data = data._replace(
+                at_events=covariates._replace(weight=data.event_weight),
+                types=None if self.types is None else self.types.packed(count),
+            )
         first = np.zeros_like(end) if first is None else first
         averaged = AveragedRows(
             subject=intervals.subject,
@@ -99,12 +109,10 @@ class KnownCovariates:
             pooled = AcrossStrata(
                 sets=line.risk_sets(None, line.locate(0, intervals.stop, "right"), size),
                 place=pad_indices(line.locate(0, cells.time, "left"), bucket(cells.size, "cells")),
-                stratum_end=pad_indices(
-                    np.searchsorted(cells.group, intervals.group, "right"), size
-                ),
+                stratum_end=pad_indices(cells.throughout(intervals.group)[1], size),
             )
-        levels = None if levels is None else pad(levels.T, size).T
-        return Deaths(pad(died, size, dtype=np.float64), levels, pooled)
+        levels = None if levels is None else pad(levels.T[intervals.subject], size).T
+        return Deaths(pad(died[intervals.subject], size, dtype=np.float64), levels, pooled)
 
 
 def require_identified_in_risk_sets(data: RateData, terms: Terms, weights: NDArray) -> None:

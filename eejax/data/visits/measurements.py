@@ -8,7 +8,14 @@ import numpy as np
 
 from eejax.core.arrays import Array, NDArray
 from eejax.core.errors import DataError, counted, few
-from eejax.core.layouts import BinnedWeights, FollowUp, PolynomialWeights, RateData, RiskSets
+from eejax.core.layouts import (
+    BinnedWeights,
+    Factors,
+    FollowUp,
+    PolynomialWeights,
+    RateData,
+    RiskSets,
+)
 from eejax.core.padding import bucket, pad_indices
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.ordering import keys, order_within
@@ -129,6 +136,8 @@ class VisitCovariates:
     method: Smoother | CarryForward | Interpolate
     types: TypeModel | None = None
     lost_events: int = 0  # dropped for want of covariates, though their time at risk stays
+    at_entry: Measurements | None = None  # the regular visits that come too early for a kernel
+    weight: Factors | None = None  # of each measurement, from a model for the visits
 
     @staticmethod
     def select(
@@ -201,13 +210,14 @@ class VisitCovariates:
         )
 
         interval, time, _, raw = self.measurements
-        averaged, group = None, self.visit_group
+        averaged, weight, group = None, None, self.visit_group
         average: RiskSets | PolynomialWeights | BinnedWeights
         if isinstance(self.method, Smoother):
             # In order of time, the sums over their windows stay in the cache.
             order, size = np.argsort(time), bucket(len(interval), "measurements")
             (interval, time, _, raw), group = self.measurements.select(order), group[order]
             average = self.method.weights(cells, group, time, size)
+            weight = None if self.weight is None else self.weight.select(order).padded(size)
         else:
             carried = isinstance(self.method, CarryForward)
             paths = (carry_forward if carried else interpolate)(interval, time, raw)
@@ -237,7 +247,7 @@ class VisitCovariates:
         events = pack_events(process.event_subject, cell)
         count = len(events.cell)
         data = RateData(
-            self.terms.pack(intervals.subject[interval], raw, group, size),
+            self.terms.pack(intervals.subject[interval], raw, group, size)._replace(weight=weight),
             average,
             events,
             at_events=self.terms.pack(

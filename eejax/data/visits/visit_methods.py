@@ -6,6 +6,7 @@ import numbers
 from typing import Literal, TypeAlias, get_args
 
 from eejax.core.errors import DataError, require_choice
+from eejax.data.tables.arguments import FormulaSpec
 
 Shape: TypeAlias = Literal["epanechnikov", "uniform", "gaussian"]
 BandwidthRule: TypeAlias = Literal["covariate_cv", "likelihood_cv"]
@@ -22,6 +23,9 @@ class Kernel:
         bandwidth: b, or the rule that chooses it: `"covariate_cv"` (leave one subject out of the
             smoothed covariates) or `"likelihood_cv"` (ten folds; proportional rates only).
         shape: `"epanechnikov"` or `"uniform"` on [-b, b], or `"gaussian"` with quartiles at b / 4.
+        visit_model: A formula for V, if regular visits come at a rate proportional to
+            exp(gamma'V). Each is then weighted by exp(-gamma'V). A term that changes is taken at
+            the subject's previous regular visit.
 
     Example:
         >>> ee.fit_rates(visit_events, multiplicative="x", covariates=ee.Kernel(2.0)).bandwidth
@@ -30,6 +34,7 @@ class Kernel:
 
     bandwidth: float | BandwidthRule = "covariate_cv"
     shape: Shape = "epanechnikov"
+    visit_model: FormulaSpec | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         require_choice("shape", self.shape, get_args(Shape))

@@ -32,11 +32,13 @@ from eejax.results.hypothesis_tests import TestResult, normal_test
 from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
 from eejax.results.solved import Linear, SolvedEquation
+from eejax.results.weighting import warn_of_huge_weights
 
 # A regression, or the stacking weights of a Super Learner.
 NuisanceFit: TypeAlias = Fit | pd.Series | None
 
 POOR_OVERLAP = 0.01  # a propensity score this close to 0 or 1 is warned of
+FOR_LEARNERS = "Keep the propensities from the extremes, as with SuperLearner(clip=0.05)."
 NEEDS_PROPENSITY = "This needs a propensity model: pass propensity= to causal_effect."
 
 
@@ -96,6 +98,10 @@ class CausalEffect(Estimate):
                 f"({name_subjects(study.records.ids, np.flatnonzero(extreme))}). See balance(), "
                 "and consider restricting the analysis to subjects who could get either treatment."
             )
+        else:
+            ids, weights = study.records.ids, self._required_weights()
+            remedy = "Use fewer terms." if data.learned is None else FOR_LEARNERS
+            warn_of_huge_weights("propensity weights", weights, np.arange(len(ids)), ids, remedy)
 
     @property
     def propensity_fit(self) -> NuisanceFit:
@@ -214,10 +220,15 @@ class CausalEffect(Estimate):
             raise DataError(NEEDS_PROPENSITY)
         return diagnostics.overlap(ax, scores, self._study.arm, self._study.arm_names)
 
-    def plot_weights(self, ax: Axes | None = None) -> Axes:
-        """Draw the inverse probability weights in each arm. Returns the axes."""
+    def plot_weights(self, ax: Axes | None = None, *, propensity: bool = False) -> Axes:
+        """Draw the inverse propensity weights in each arm. Returns the axes.
+
+        With a `CensoringModel` it draws that model's weights over time, unless `propensity`.
+        """
         from eejax.results.plots import diagnostics
 
+        if self._solved.weighting is not None and not propensity:
+            return super().plot_weights(ax)
         study = self._study
         return diagnostics.weights(ax, self._required_weights(), study.arm, study.arm_names)
 

@@ -10,7 +10,6 @@ import pandas as pd
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import (
-    ConvergenceError,
     DataError,
     collect_warnings,
     few,
@@ -18,27 +17,23 @@ from eejax.core.errors import (
     suggest,
 )
 from eejax.core.padding import pad
-from eejax.data.events.cohort import cohort_support, lay_out_cohort, one_row_each, pseudo_times
+from eejax.data.events.cohort import cohort_support, lay_out_cohort, pseudo_times
 from eejax.data.events.records import Records
 from eejax.data.events.strata import subject_groups
-from eejax.data.formulas.designs import Design, with_intercept
+from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, Values, quote
-from eejax.data.formulas.identification import require_identified
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Label, Missing, Numbers
 from eejax.data.tables.values import complete_labels
-from eejax.engine.solve import solve_system
 from eejax.equations import links
-from eejax.equations.effects import ArmMeans, EffectData, logistic_score
+from eejax.equations.effects import ArmMeans, EffectData
 from eejax.equations.pseudo import PseudoRegression
 from eejax.equations.rates import Rates
 from eejax.eventdata.events import EventData, records_of
-from eejax.fitting.solution import Policy, join
-from eejax.fitting.system import System
+from eejax.fitting.solution import join
 from eejax.models.causal.effect import CausalEffect, Study
 from eejax.models.causal.learned_effect import LearnedEffect
 from eejax.models.causal.pseudo import PseudoFit, PseudoRoot
 from eejax.models.causal.super_learner import SuperLearner
-from eejax.models.censoring import FEW_LEVELS, check_censoring
 from eejax.models.common import (
     OF_COVARIATES,
     WITHIN_GROUPS,
@@ -52,10 +47,12 @@ from eejax.models.rates.fits import BaselineFit
 from eejax.models.rates.marginal import solve_marginal_mean
 from eejax.models.rates.regression import fit_rates
 from eejax.models.rates.request import RateRequest
-from eejax.results.description import Description, Section
-from eejax.results.fit import Fit, Parameters
+from eejax.models.weights.censoring import Censoring, read_cohort
+from eejax.models.weights.checks import check_censoring
+from eejax.models.weights.hazards import Columns, as_columns
+from eejax.models.weights.logistic import fit_logistic
+from eejax.results.fit import Fit
 from eejax.results.solved import SolvedEquation
-from eejax.tracing.parameters import Structure
 
 MethodName: TypeAlias = Literal[
     "naive", "iptw", "g_rates", "g_pseudo", "dr_rates", "dr_pseudo", "dr_learner"
@@ -93,7 +90,7 @@ def causal_effect(
     learner: SuperLearner | None = None,
     cluster: ColumnSpec | None = None,
     missing: Missing = "raise",
-    censoring: ColumnSpec | None = None,
+    censoring: Censoring | None = None,
 ) -> CausalEffect:
     """The mean count by time t had everyone been treated, minus that had no one been.
 
@@ -116,7 +113,8 @@ def causal_effect(
         learner: For `dr_learner`; by default `SuperLearner()`.
         cluster, missing: As in `fit_rates`.
         censoring: A column, or a list of them, within whose levels censoring is independent: the
-            treatment, if dropout differs between arms. It warns if that is clearly needed.
+            treatment, if dropout differs between arms. Or a `CensoringModel`. It warns if either is
+            clearly needed.
 
     Example:
         >>> effect = ee.causal_effect(
@@ -144,7 +142,7 @@ def causal_effect(
         Formula.parse(outcome if kind.outcome else None, original.table, "outcome"),
     ]
     columns = {"treatment": treatment, "cluster": cluster, "censoring": censoring}
-    records, names = one_row_each(original, "causal_effect", formulas, columns, missing)
+    records, names = read_cohort(original, "causal_effect", formulas, columns, missing)
     name = str(names["treatment"])
     if name in formulas[0].variables:
         raise DataError(f"The propensity formula must not contain the treatment {name!r}.")
@@ -188,7 +186,8 @@ def causal_effect(
         support=support,
         chosen_times=chosen,
     )
-    if kind.weighted or kind.outcome == "pseudo" or (kind.outcome and np.any(records.died)):
+    reweighted = records.censoring_weights is not None or np.any(records.died)
+    if kind.weighted or kind.outcome == "pseudo" or (kind.outcome and reweighted):
         check_censoring(records, sampling, times.max(), _variables(study))
     if kind.outcome == "learner":
         return LearnedEffect(study, data, learner or SuperLearner())
@@ -197,19 +196,14 @@ def causal_effect(
     )
 
 
-def _variables(study: Study) -> list[tuple[str, NDArray]]:
+def _variables(study: Study) -> Columns:
     """The treatment and the confounders, as columns of numbers."""
     table, rows = study.records.table, study.records.intervals.row
     with collect_warnings():  # the models will give them
         values = {k: x for f in study.formulas for k, x in f.read(table, rows).items()}
     values.pop(study.treatment, None)
-    columns = [(study.treatment, study.arm)]
-    for name, own in values.items():
-        if not isinstance(own, pd.Categorical):
-            columns.append((name, own))
-        elif len(own.categories) <= FEW_LEVELS:
-            columns += [(name, own.codes == k) for k in range(1, len(own.categories))]
-    return columns
+    confounders = (x for name, own in values.items() for x in as_columns(name, own))
+    return [(study.treatment, study.arm), *confounders]
 
 
 def _stacked_effect(
@@ -225,9 +219,11 @@ def _stacked_effect(
     units = units_of(study.sampling)
     solutions, propensity_fit, outcome_fit, equation = [], None, None, None
     if with_propensity:
-        propensity_fit = _fit_propensity(study)
+        records, what = study.records, study.arm_names[1]
+        given = study.formulas[0], records.table, records.intervals.row, study.arm
+        propensity_fit = fit_logistic(*given, None, study.sampling, "Propensity model", what)
         solutions.append(propensity_fit._solved.solution)
-        data = data._replace(propensity=solutions[0].system.data[0])
+        data = data._replace(propensity=solutions[0].system.data.design)
     if kind.outcome is not None:
         text = _with_treatment(study.formulas[1], study.treatment)
         if kind.outcome == "rates":
@@ -241,10 +237,11 @@ def _stacked_effect(
             for matrix in _counterfactuals(study, fitted.design)
         )
         data = data._replace(outcome=observed, counterfactual=np.stack(arms))
-    solved = dataclasses.replace(
-        solved_on(study.sampling, join(solutions, units)),
-        whole_weights=kind.weighted or kind.outcome == "pseudo",
+    left_out = study.records.censoring_weights is None and (
+        kind.weighted or kind.outcome == "pseudo"
     )
+    solved = solved_on(study.sampling, join(solutions, units))
+    solved = dataclasses.replace(solved, whole_weights=left_out)
     return CausalEffect(
         study, solved, ArmMeans(kind.weighted, equation), data, propensity_fit, outcome_fit
     )
@@ -274,37 +271,6 @@ def _arms(records: Records, name: str, treated: Label) -> tuple[NDArray, pd.Inde
     return 1 - arm, levels[::-1]
 
 
-def _fit_propensity(study: Study) -> Fit:
-    records, sampling, units = study.records, study.sampling, units_of(study.sampling)
-    design, matrix = Design.fit(study.formulas[0], records.table, records.intervals.row)
-    design.require_intercept("The propensity model")
-    require_identified(matrix, sampling.weights, design.names)
-    (columns, uncentring), names = with_intercept(matrix), ["Intercept", *design.names]
-    data = tuple(pad(x, len(units.weight), dtype=np.float64) for x in (columns, study.arm))
-    try:
-        system = System(logistic_score, data, units)
-        solution = solve_system(system, Policy((np.zeros(len(names)),)), names)
-    except ConvergenceError as error:
-        raise ConvergenceError(f"In the propensity model: {error}") from None
-    facts = (
-        ("Model", f"log odds of {study.arm_names[1]}"),
-        ("Subjects", f"{len(matrix):,}"),
-    )
-    about = Description(
-        "Propensity model",
-        facts,
-        sections=(Section("", slice(None), "odds ratio"),),
-        labels=design.labels,
-    )
-    parameters = Parameters(
-        structure=Structure.of(np.zeros(len(names))),
-        names=names,
-        terms=design.members,
-        basis=uncentring,
-    )
-    return Fit(solved_on(sampling, solution), parameters, about)
-
-
 class _Outcome(NamedTuple):
     fit: (
         Fit | Callable[[], Fit]
@@ -319,7 +285,7 @@ def _fit_rate_outcome(study: Study, text: str, link: OutcomeLink, cluster: str |
     records = study.records
     function, name = choose_link(link, links.MULTIPLICATIVE, "link")
     fit: BaselineFit
-    if records.died is None:
+    if records.died is None and records.censoring_weights is None:
         fit = fit_rates(
             EventData(records),
             multiplicative=text,

@@ -17,8 +17,8 @@ from eejax.data.formulas.formulas import Formula
 from eejax.equations.effects import ArmMeans, EffectData, Learned
 from eejax.equations.pseudo import PseudoValues
 from eejax.execution.compiled import compiled
-from eejax.fitting.solution import Solution, join
-from eejax.fitting.system import Units
+from eejax.fitting.solution import Part
+from eejax.fitting.solving import refit
 from eejax.inference.quantities import Quantity, evaluate
 from eejax.inference.weights import Draws
 from eejax.models.causal.effect import CausalEffect, Study
@@ -30,7 +30,7 @@ from eejax.parallel.executors import Job
 from eejax.resampling.small_sample import Correction
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
-from eejax.results.solved import Linear
+from eejax.results.solved import Linear, SolvedEquation
 
 MEANS = ArmMeans(weighted=True, outcome=None)
 
@@ -109,8 +109,8 @@ class _Relearning(NamedTuple):
     """A job whose resample k repeats the whole analysis."""
 
     nuisance: Nuisance
-    solution: Solution
-    quantity: Quantity
+    solved: SolvedEquation  # before any model for censoring is stacked under it
+    quantity: Quantity  # after
     draws: Draws
     grain: int = 1
 
@@ -118,17 +118,27 @@ class _Relearning(NamedTuple):
     def threads(self) -> int:
         return cores()
 
+    def _draw(self, counts: NDArray) -> NDArray:
+        stack, data = self.solved.weights, self.quantity.data
+        solution = self.solved.solution if stack is None else stack.solution
+        resample = dataclasses.replace(
+            solution, system=solution.system.reweighted(counts), theta=refit(Part(solution), counts)
+        )
+        if not np.isfinite(resample.theta).all():
+            return np.full(self.quantity.size, np.nan)
+        own, w = (
+            (data, resample.system.units.weight) if stack is None else stack.later(data, resample)
+        )
+        try:
+            own, _ = _relearn(self.nuisance, own, w)
+        except DataError:  # too few distinct clusters for the folds
+            return np.full(self.quantity.size, np.nan)
+        data = own if stack is None else data.with_later(own)
+        return evaluate(resample, self.quantity._replace(data=data))
+
     def run(self, first: int, end: int) -> NDArray:
-        units, draws = self.solution.system.units, []
-        for counts in self.draws.on_host(np.arange(first, end), units.present):
-            w = np.asarray(units.spread(counts))
-            try:
-                data, _ = _relearn(self.nuisance, self.quantity.data, w)
-            except DataError:  # too few distinct clusters for the folds
-                draws.append(np.full(self.quantity.size, np.nan))
-                continue
-            resampled = join([], Units(w, units.cluster, units.present))
-            draws.append(evaluate(resampled, self.quantity._replace(data=data)))
+        present = self.solved.solution.system.units.present
+        draws = [self._draw(x) for x in self.draws.on_host(np.arange(first, end), present)]
         values = np.array(draws)
         return np.where(np.isfinite(values).all(axis=1, keepdims=True), values, np.nan)
 
@@ -137,6 +147,7 @@ class _Relearned(Estimate):
     """An estimate whose bootstrap fits the learners again."""
 
     _nuisance: Nuisance
+    _stages: SolvedEquation
 
     def _refits(
         self, draws: Draws, n: int, batch_size: int | None = None, *, studentize: bool = False
@@ -145,14 +156,14 @@ class _Relearned(Estimate):
             self._require_refittable()
         return _Relearning(
             nuisance=self._nuisance,
-            solution=self._solved.solution,
+            solved=self._stages,
             quantity=self._uncorrected.quantity,
             draws=draws,
         )
 
     def _like(self, linear: Linear, index: pd.Index, about: Description) -> Estimate:
         estimate = _Relearned(*linear, index, about)
-        estimate._nuisance = self._nuisance
+        estimate._nuisance, estimate._stages = self._nuisance, self._stages
         return estimate
 
     def corrected(self, method: Correction = "jackknife") -> Self:
@@ -188,7 +199,7 @@ class LearnedEffect(_Relearned, CausalEffect):
             order=order,
         )
         data, fits = _relearn(self._nuisance, data, units.weight)
-        solved = dataclasses.replace(
+        self._stages = solved = dataclasses.replace(
             without_parameters(study.sampling), whole_weights=True, learned=True
         )
         super().__init__(study, solved, MEANS, data, *fits)

@@ -16,7 +16,6 @@ from eejax.data.events.cohort import (
     censoring_levels,
     cohort_support,
     lay_out_cohort,
-    one_row_each,
     pseudo_times,
 )
 from eejax.data.events.records import Records, Sampling
@@ -45,7 +44,6 @@ from eejax.fitting.solving import root_or_nan
 from eejax.fitting.system import System
 from eejax.inference.quantities import Quantity
 from eejax.models.causal.paths import plot_paths
-from eejax.models.censoring import check_censoring, columns_of
 from eejax.models.common import (
     OF_COVARIATES,
     counts,
@@ -55,6 +53,9 @@ from eejax.models.common import (
     units_of,
     warn_of_first_events,
 )
+from eejax.models.weights.censoring import Censoring, read_cohort
+from eejax.models.weights.checks import check_censoring
+from eejax.models.weights.hazards import columns_of
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters
@@ -87,12 +88,13 @@ def pseudo_matrix(cohort: Cohort, ends: Array, w: NDArray) -> NDArray:
 
 
 def pseudo_observations(
-    events: EventData, times: Numbers, *, censoring: ColumnSpec | None = None
+    events: EventData, times: Numbers, *, censoring: Censoring | None = None
 ) -> pd.DataFrame:
     """P_i(t) = n mean(t) - (n - 1) mean without subject i, exactly, as subjects by times.
 
     Follow-up must run from time 0 without gaps. With `terminal` the mean allows for death. With
     `censoring`, a column or a list of them, they are computed within each level, with its own n.
+    With a `CensoringModel`, P_i(t) is the sum of 1 / G_i(s-) over the subject's events up to t.
 
     Example:
         >>> ee.pseudo_observations(cgd_events, [100, 300]).loc[2].round(2).tolist()
@@ -100,7 +102,7 @@ def pseudo_observations(
     """
     records = records_of(events)
     require_room(len(records.ids), len(requested_times(times)))
-    records, _ = one_row_each(records, "pseudo_observations", [], {"censoring": censoring})
+    records, _ = read_cohort(records, "pseudo_observations", [], {"censoring": censoring})
     times, count = pseudo_times(records, times), len(records.ids)
     _warn_if_thin(records, times)
     warn_of_first_events(records)
@@ -118,7 +120,7 @@ def fit_pseudo(
     correlation: Correlation = "independence",
     cluster: ColumnSpec | None = None,
     missing: Missing = "raise",
-    censoring: ColumnSpec | None = None,
+    censoring: Censoring | None = None,
 ) -> "PseudoFit":
     """Regress pseudo-observations on fixed covariates: link(E P_i(t)) = xi_t + beta'X_i.
 
@@ -135,8 +137,8 @@ def fit_pseudo(
             `"ar1"`.
         cluster, missing: As in `fit_rates`.
         censoring: A column, or a list of them, within whose levels the pseudo-observations are
-            computed. Censoring must not otherwise depend on the covariates, and it warns if it
-            clearly does.
+            computed; or a `CensoringModel`. Censoring must not otherwise depend on the covariates,
+            and it warns if it clearly does.
 
     Example:
         >>> ee.fit_pseudo(cgd_events, "treat", times=[150, 300]).params.round(2).to_dict()
@@ -149,7 +151,7 @@ def fit_pseudo(
     if not parsed.text:
         raise DataError("The formula needs a term. Without covariates use ee.mean_function.")
     columns = {"cluster": cluster, "censoring": censoring}
-    records, names = one_row_each(original, "fit_pseudo", [parsed], columns, missing)
+    records, names = read_cohort(original, "fit_pseudo", [parsed], columns, missing)
     sampling, model = records.sampling(names["cluster"]), PseudoRegression(link, correlation)
     times = pseudo_times(records, times)
     _warn_if_thin(records, times)
@@ -259,7 +261,8 @@ class PseudoRoot:
                 (np.append(solution.theta, 0.0),), with_fallbacks(), pilot=Part(solution)
             )
             solution = solve_system(system, policy, names)
-        self.solved = dataclasses.replace(solved_on(sampling, solution), whole_weights=True)
+        left_out = records.censoring_weights is None
+        self.solved = dataclasses.replace(solved_on(sampling, solution), whole_weights=left_out)
         self.parameters = Parameters(structure, names, self.design.members)
 
     @property

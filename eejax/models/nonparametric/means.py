@@ -9,7 +9,7 @@ import pandas as pd
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, collect_warnings
-from eejax.core.layouts import CountData, FollowUp
+from eejax.core.layouts import CountData, Factors, FollowUp
 from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import (
     CountingProcess,
@@ -29,7 +29,7 @@ from eejax.data.tables.table import is_name, name_subjects
 from eejax.data.tables.times import one_time
 from eejax.data.tables.values import Column
 from eejax.equations import means
-from eejax.eventdata.events import EventData
+from eejax.eventdata.events import EventData, records_of
 from eejax.inference.quantities import Quantity
 from eejax.models.common import (
     GAPS,
@@ -46,6 +46,8 @@ from eejax.models.common import (
     without_events,
     without_parameters,
 )
+from eejax.models.weights.censoring import Censoring, CensoringModel, with_censoring_weights
+from eejax.models.weights.rows import row_factors, with_estimated_rows, with_known_rows
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.report import Facts
@@ -60,9 +62,12 @@ def follow_up(process: CountingProcess, cells: Timeline, group: NDArray) -> Foll
 
 
 def _count_data(
-    support: Support, living: CountingProcess | None, *more: Points
+    support: Support, living: CountingProcess | None, *more: Points, weight: Factors | None = None
 ) -> tuple[CountData, Timeline]:
-    """`living` is the follow-up for death, if the curve allows for it. Cells also end at `more`."""
+    """`living` is the follow-up for death, if the curve allows for it. Cells also end at `more`.
+
+    `weight` is that of each of the records' intervals.
+    """
     records, process, group, time = support
     time = time + records.tolerance
     others = [] if living is None or living is process else living.bounds
@@ -70,37 +75,54 @@ def _count_data(
     event_cell = cells.locate(process.event_group, process.events.time, "left")
     if living is None:
         cells, event_cell = cells.only_eventful(event_cell)
-    at_risk, deaths = follow_up(process, cells, process.intervals.group), None
-    if living is not None and records.died is not None:
-        subject, _, stop, _, own = living.intervals
-        fatal = records.died[subject] & (stop == records.last_seen[subject])
-        deaths = pack_events(
-            subject[fatal], cells.locate(own[fatal], stop[fatal], "left"), "deaths"
-        )
+    rows, events = process.intervals, pack_events(process.event_subject, event_cell)
+    at_risk = follow_up(process, cells, rows.group)
     data = CountData(
         follow_up=at_risk,
-        events=pack_events(process.event_subject, event_cell),
-        deaths=deaths,
+        events=events,
+        deaths=None,
         group_first=pad_indices(cells.group_first()[cells.group], len(at_risk.sets.width)),
         readings=cells.readings(group, time),
         living=follow_up(living, cells, living.intervals.group) if living and others else None,
     )
+    if records.censoring_weights is not None:  # the events then stand for their whole group
+        everyone = cells.risk_sets(*cells.throughout(rows.group), len(at_risk.subject))
+        inverse = records.censoring_weights.inverse.select(process.events.row)
+        data = data._replace(
+            follow_up=at_risk._replace(sets=everyone), event_weight=inverse.padded(len(events.cell))
+        )
+    if weight is not None:
+        weight = weight.select(rows.row)
+        data = data._replace(
+            follow_up=at_risk._replace(weight=weight.padded(len(at_risk.subject))),
+            event_weight=weight.select(process.events.interval).padded(len(events.cell)),
+        )
+    if living is not None and records.died is not None:
+        subject, _, stop, _, own = living.intervals
+        fatal = records.died[subject] & (stop == records.last_seen[subject])
+        cell = cells.locate(own[fatal], stop[fatal], "left")
+        deaths = pack_events(subject[fatal], cell, "deaths")
+        at_death = None if weight is None else weight.select(fatal).padded(len(deaths.cell))
+        data = data._replace(deaths=deaths, death_weight=at_death)
     return data, cells
 
 
-def _grouped(records: Records, by: ColumnSpec | None) -> CountingProcess:
+def _grouped(
+    records: Records, by: ColumnSpec | None, weight: Factors | None = None
+) -> CountingProcess:
     group, levels, _ = read_strata(records, by, "by")
-    if group is not None and levels is not None and _allows_for_death(records):
+    modelled = records.censoring_weights is not None
+    if group is not None and levels is not None and (modelled or _allows_for_death(records)):
         subject = records.intervals.subject
 
         def locate(rows: NDArray) -> str:
             return name_subjects(records.ids, subject[rows])
 
         if (moves := (np.diff(group) != 0) & (np.diff(subject) == 0)).any():
-            why = ", so survival has no meaning by group"
+            why = f", so {'the mean count' if modelled else 'survival'} has no meaning by group"
             column = Column(pd.Series(levels[group]), str(levels.name), locate)
             column.refuse_changes(np.append(False, moves), subject, why, "Use its first value.")
-    return arrange(records, group, levels)
+    return arrange(records, group, levels, () if weight is None else [weight.changes])
 
 
 def _allows_for_death(records: Records) -> bool:
@@ -109,12 +131,23 @@ def _allows_for_death(records: Records) -> bool:
 
 def _living(support: Support, by: ColumnSpec | None) -> CountingProcess | None:
     records = support.records
-    if not _allows_for_death(records):
+    if not _allows_for_death(records) or records.censoring_weights is not None:
         return None
     if records.excluded is None:
         return support.process
     with collect_warnings():  # they have been given
         return _grouped(with_excluded_time(records), by)
+
+
+def _under_censoring(
+    records: Records, sampling: Sampling, censoring: Censoring | None
+) -> tuple[Records, Sampling]:
+    if censoring is None:
+        return records, sampling
+    require_unbroken_follow_up(records, "censoring=")
+    if not isinstance(censoring, CensoringModel):
+        censoring = CensoringModel("1", strata=censoring)
+    return with_censoring_weights(records, sampling, censoring)
 
 
 def _curve_description(
@@ -142,6 +175,18 @@ def _curve_description(
     )
 
 
+def _require_weighted_rows(records: Records, censoring: Censoring | None) -> None:
+    if censoring is not None:
+        raise DataError(
+            "row_weights= and censoring= cannot be combined. Give censoring= to treatment_weights."
+        )
+    if records.excluded is not None and _allows_for_death(records):
+        raise DataError(
+            "Survival counts excluded periods too, but row_weights= has no weight for them. Use "
+            "the data from before exclude(), or leave out terminal=."
+        )
+
+
 def mean_function(
     events: EventData,
     *,
@@ -150,6 +195,8 @@ def mean_function(
     by_type: bool = True,
     cluster: ColumnSpec | None = None,
     weights: Weights | None = None,
+    row_weights: Weights | None = None,
+    censoring: Censoring | None = None,
 ) -> Estimate:
     """The mean cumulative function (Nelson-Aalen): integral_0^t S(u-) sum dN / sum Y.
 
@@ -161,7 +208,9 @@ def mean_function(
         by: A column whose levels each get a curve.
         times: By default every event time, or 200 quantiles of them if there are over 500.
         by_type: With event types, a curve for each. `False` counts all events together.
-        cluster, weights: As in `fit_rates`.
+        cluster, weights, row_weights: As in `fit_rates`.
+        censoring: A `CensoringModel`, or columns for the strata of one without terms. The curve is
+            then each group's mean of the sums of 1 / G_i(s-) over a subject's events.
 
     Example:
         >>> ee.mean_function(cgd_events, by="treat", times=300).params.round(3).to_dict()
@@ -173,22 +222,33 @@ def mean_function(
     if not by_type:
         records = pool_types(records)
     require_known_types(records, "Pass by_type=False, or use fit_rates with a type_model.")
-    process, sampling = _grouped(records, by), records.sampling(cluster, weights)
+    if row_weights is not None:
+        _require_weighted_rows(records, censoring)
+    records = with_estimated_rows(records, row_weights, cluster, records_of(events))
+    records, row_weights = with_known_rows(records, row_weights)
+    records, sampling = _under_censoring(records, records.sampling(cluster, weights), censoring)
+    weight = row_factors(records, row_weights)
+    process = _grouped(records, by, weight)
     group, time, every_jump = curve_points(process, times)
     support, chosen = Support(records, process, group, time), times is not None
     dying = _allows_for_death(records)
     sizes = check_curves(support, sampling, chosen_times=chosen, allows_for_death=dying)
-    quantity = Quantity(means.mean_counts, _count_data(support, _living(support, by))[0], len(time))
+    data, _ = _count_data(support, _living(support, by), weight=weight)
+    quantity = Quantity(means.mean_counts, data, len(time))
     title, axis, notes = "Mean function", "Mean number of events", []
     if records.numbered:
         title, axis, notes = "Cumulative hazard", "Cumulative hazard", [NUMBERED]
     elif records.has_gaps.any():
         title, axis, notes = CUMULATIVE_RATE, CUMULATIVE_RATE, [GAPS]
     facts = counts(records, sampling, allows_for_death=dying, censoring=_censoring(process))
+    if isinstance(row_weights, str):
+        facts += (("Row weights", row_weights),)
     about = _curve_description(
         title, support, sampling, facts, every_jump=every_jump, chosen=chosen, start=0
     )
     about = dataclasses.replace(about, axis=axis, notes=tuple(notes))
+    if weight is not None:  # so no limit is exact
+        about = dataclasses.replace(about, no_events=without_events(support, chosen_times=chosen))
     index = curve_index(process.groups.keys(group), time)
     quantity = by_group(quantity, support, sampling, sizes)
     return Estimate(without_parameters(sampling), quantity, index, about)
@@ -259,10 +319,12 @@ class _AtHorizon(NamedTuple):
         by: ColumnSpec | None,
         cluster: ColumnSpec | None,
         weights: ColumnSpec | None,
+        censoring: Censoring | None = None,
     ) -> "_AtHorizon":
         if (horizon := one_time(horizon, "horizon")) <= 0:
             raise DataError(f"horizon must be positive; got {horizon:g}.")
-        process, sampling = _grouped(records, by), records.sampling(cluster, weights)
+        records, sampling = _under_censoring(records, records.sampling(cluster, weights), censoring)
+        process = _grouped(records, by)
         group, strata = np.arange(process.groups.size), process.groups.strata
         support = Support(records, process, group, np.full(len(group), horizon))
         sizes = check_curves(support, sampling, chosen_times=True, allows_for_death=True)
@@ -279,11 +341,13 @@ def mean_area(
     by: ColumnSpec | None = None,
     cluster: ColumnSpec | None = None,
     weights: Weights | None = None,
+    censoring: Censoring | None = None,
 ) -> Estimate:
     """The area under the mean function from 0 to `horizon`, in events times units of time.
 
     Each event counts for the time that is left after it, so early events weigh more. Event types
-    are pooled, and with `terminal` the mean allows for death. `versus` compares the groups.
+    are pooled, and with `terminal` the mean allows for death. `versus` compares the groups. The
+    other keywords are as in `mean_function`.
 
     Example:
         >>> areas = ee.mean_area(cgd_events, horizon=300, by="treat")
@@ -296,7 +360,9 @@ def mean_area(
     if (early := records.intervals.start < -records.tolerance).any():
         problem = "The area starts at time 0, but follow-up starts before"
         records.refuse(records.intervals.subject[early], problem, "Measure time from entry.")
-    support, sampling, sizes, labels, facts = _AtHorizon.of(records, horizon, by, cluster, weights)
+    support, sampling, sizes, labels, facts = _AtHorizon.of(
+        records, horizon, by, cluster, weights, censoring
+    )
     at_events = support.process.event_group, support.process.events.time
     data, cells = _count_data(support, _living(support, by), at_events)
     time_left = pad(np.maximum(support.time[0] - cells.time, 0), len(data.group_first))

@@ -15,7 +15,7 @@ from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import VisitCovariates
 from eejax.data.visits.visit_methods import Kernel
 from eejax.data.visits.visit_sums import VisitSums
-from eejax.equations.rates import Rates
+from eejax.equations.rates import Rates, weights_of
 from eejax.equations.risk_sets import divide, occupied, risk_sum
 from eejax.execution.linear_primitives import take
 from eejax.fitting.system import make_units
@@ -65,16 +65,25 @@ def _candidates(narrowest: float, widest: float, rule: str) -> NDArray:
     )
 
 
+def _with_squares(values: NDArray) -> NDArray:
+    """Standardised. The mean of exp(beta'X) changes with the spread of X as well as its mean."""
+    values = (values - values.mean(axis=0)) / values.std(axis=0)
+    between = (values > values.min(axis=0)) & (values < values.max(axis=0))
+    squares = values[:, between.any(axis=0)] ** 2  # with two values, the mean fixes the spread
+    return np.hstack([values, (squares - 1) / squares.std(axis=0)])
+
+
 def _covariate_cv(
     model: RateModel, exposure: VisitCovariates, smoother: Smoother, narrowest: float
 ) -> pd.Series:
     """Leaving a subject out sets its weight to zero, which takes its own sums from the totals."""
     interval, time, _, raw = exposure.measurements
     weights = model.inputs.sampling.weights[exposure.process.intervals.subject[interval]]
+    weights = weights if exposure.weight is None else weights * exposure.weight.values
     varying = np.any((np.diff(raw, axis=0) != 0) & (np.diff(interval) == 0)[:, None], axis=0)
     names = pd.Index([name for design in exposure.terms.designs for name in design.names])
     values = raw[:, (varying if varying.any() else np.ptp(raw, axis=0) > 0) & ~names.duplicated()]
-    values = (values - values.mean(axis=0)) / values.std(axis=0)
+    values = _with_squares(values)
     weighted = np.column_stack([np.ones(len(time)), values]) * (weights / weights.mean())[:, None]
     everyone, own = (
         VisitSums(exposure.visit_group, time, weighted),
@@ -109,7 +118,7 @@ class _HeldOutLoss:
         data, everyone, scored = given
         assert data.at_events is not None
         held_out = everyone - w
-        weights = take(held_out, data.rows.subject)
+        weights = weights_of(data.rows, held_out)
         h, own = (self.rates.effects(theta, rows).h for rows in (data.rows, data.at_events))
         seen = occupied(data.average, weights)
         mean = take(

@@ -81,7 +81,7 @@ def check_fitted_rates(model: RateModel, solution: Solution) -> None:
     g, h = (values[: len(subject)] for values in jax.device_get(_effects(equation, theta, rows)))
     weights = model.inputs.sampling.weights[subject]
     if rows.weight is not None:
-        weights = weights * rows.weight[: len(subject)]
+        weights = weights * rows.weight.values[: len(subject)]
     # When all rows start together, a running sum only ever adds, and nothing cancels.
     only_added = isinstance(data.average, RiskSets) and data.average.first is None
     if not only_added and ("multiplicative" in theta or rows.offset is not None):

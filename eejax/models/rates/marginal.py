@@ -6,20 +6,29 @@ import numpy as np
 
 from eejax.core.errors import DataError
 from eejax.core.layouts import Deaths
-from eejax.data.events.cohort import level_indicators, one_row_each
+from eejax.data.events.cohort import level_indicators
+from eejax.data.events.counting_process import (
+    require_known_types,
+    require_unbroken_follow_up,
+    truncate,
+)
 from eejax.data.events.records import Records
 from eejax.data.events.strata import subject_groups
 from eejax.data.formulas.formulas import Formula
 from eejax.data.rates.exposure import KnownCovariates
+from eejax.data.rates.terms import ByType
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.equations import links
 from eejax.equations.survival import MarginalMean
 from eejax.eventdata.events import EventData
-from eejax.models.censoring import FEW_LEVELS, check_censoring, columns_of
 from eejax.models.common import OF_COVARIATES, counts, weighted_records
 from eejax.models.rates.fits import BaselineFit
 from eejax.models.rates.request import RateRequest, read_rate_inputs
 from eejax.models.rates.specification import RateModel
+from eejax.models.rates.wording import baselines
+from eejax.models.weights.censoring import Censoring, CensoringModel, read_cohort
+from eejax.models.weights.checks import check_censoring
+from eejax.models.weights.hazards import FEW_LEVELS, columns_of
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Weights
 
@@ -33,7 +42,8 @@ def fit_marginal_mean(
     tau: float | None = None,
     missing: Missing = "raise",
     strata: ColumnSpec | None = None,
-    censoring: ColumnSpec | None = None,
+    censoring: Censoring | None = None,
+    by_type: ByType = None,
 ) -> BaselineFit:
     """Ghosh-Lin regression: E N(t) = exp(beta'X) mu(t), counting no events after death.
 
@@ -42,11 +52,15 @@ def fit_marginal_mean(
     standard errors.
 
     Args:
-        events: Data with `terminal`, followed from time 0 without gaps.
+        events: Data with `terminal`, followed from time 0 without gaps. With a `CensoringModel`,
+            there need be no deaths.
         formula: Fixed covariates.
         cluster, weights, tau, missing, strata: As in `fit_rates`.
-        censoring: A column, or a list of them, in whose levels G is estimated. Otherwise censoring
-            must not depend on the covariates or strata, and it warns if it clearly does.
+        censoring: A column, or a list of them, in whose levels G is estimated; or a
+            `CensoringModel`. Otherwise censoring must not depend on the covariates or strata, and
+            it warns if it clearly does.
+        by_type: By default event types are pooled. Otherwise each has its own baseline, and this
+            names the terms with a coefficient for each: `True` for all, or `False` for none.
 
     Example:
         >>> fit = ee.fit_marginal_mean(bladder_events, "treatment + number")
@@ -54,25 +68,34 @@ def fit_marginal_mean(
         {'treatment[T.pyridoxine]': 0.03, 'treatment[T.thiotepa]': -0.54, 'number': 0.19}
     """
     records, weights = weighted_records(events, cluster, weights)
-    if records.died is None:
+    modelled = isinstance(censoring, CensoringModel)
+    if records.died is None and not modelled:
         raise DataError(
             "fit_marginal_mean needs deaths: build the data with terminal=. Without them it is "
             "fit_rates."
         )
+    if by_type is not None:
+        require_known_types(records, "Leave out by_type= to pool the types, or fill them in.")
     parsed = Formula.parse(formula, records.table, "formula")
     columns = {"cluster": cluster, "weights": weights, "strata": strata, "censoring": censoring}
-    records, names = one_row_each(records, "fit_marginal_mean", [parsed], columns, missing)
+    if modelled:  # which is fitted up to the last event that counts
+        require_unbroken_follow_up(records, "fit_marginal_mean")
+        records, tau = truncate(records, tau), None
+    records, names = read_cohort(
+        records, "fit_marginal_mean", [parsed], columns, missing, pooled=by_type is None
+    )
     request = RateRequest(
         formulas=(None, parsed.text),
         strata=names["strata"],
         cluster=names["cluster"],
         weights=names["weights"],
         tau=tau,
+        by_type=by_type,
     )
     fit = solve_marginal_mean(records, request, links.exp, "exp")
     inputs, exposure = fit._model.inputs, fit._model.exposure
     assert isinstance(exposure, KnownCovariates)
-    if np.any(inputs.records.died):  # or G has no part in it
+    if modelled or np.any(inputs.records.died):  # or G has no part in it
         terms = columns_of(exposure.terms.designs[1], exposure.raw)
         stratum, levels = subject_groups(inputs.records, names["strata"], "strata")
         if levels is not None and len(levels) <= FEW_LEVELS:
@@ -87,14 +110,17 @@ def solve_marginal_mean(
     """For records with one row per subject."""
     inputs = read_rate_inputs(records, request)
     assert isinstance(inputs.exposure, KnownCovariates)
-    assert inputs.records.died is not None
-    deaths = Deaths(inputs.records.died, level_indicators(inputs.records))
-    inputs = inputs._replace(exposure=dataclasses.replace(inputs.exposure, deaths=deaths))
-    strata, terms = inputs.strata.labels, inputs.exposure.terms
+    if records.censoring_weights is None:
+        assert inputs.records.died is not None
+        deaths = Deaths(inputs.records.died, level_indicators(inputs.records))
+        exposure = dataclasses.replace(inputs.exposure, deaths=deaths)
+    else:
+        exposure = dataclasses.replace(inputs.exposure, censoring=records.censoring_weights)
+    inputs, terms = inputs._replace(exposure=exposure), exposure.terms
     facts = (
         ("Model", f"mean count(t) = {link_name}(beta'X) baseline(t)"),
         ("X", str(request.formulas[1])),
-        *([] if strata is None else [("Baselines", f"by {strata.name} ({len(strata)})")]),
+        *baselines(terms.groups),
         ("Ties", "Breslow; deaths before censoring"),
         *counts(inputs.records, inputs.sampling, allows_for_death=True, censoring=OF_COVARIATES),
     )

@@ -9,12 +9,13 @@ from eejax.data.visits.visit_methods import VisitMethod
 from eejax.equations import links
 from eejax.equations.links import AdditiveLink, Link, MultiplicativeLink
 from eejax.equations.rates import Instrument, Rates, TypeLink
-from eejax.eventdata.events import EventData
+from eejax.eventdata.events import EventData, records_of
 from eejax.models.common import choose_link, weighted_records
 from eejax.models.rates.bandwidth import settle_bandwidth
 from eejax.models.rates.fits import RateFit
 from eejax.models.rates.request import RateRequest, read_rate_inputs
 from eejax.models.rates.specification import RateModel
+from eejax.models.weights.rows import with_estimated_rows
 from eejax.results.estimate import Weights
 
 
@@ -35,7 +36,7 @@ def fit_rates(
     covariates: VisitMethod | None = None,
     missing: Missing = "raise",
     offset: ColumnSpec | None = None,
-    row_weights: ColumnSpec | None = None,
+    row_weights: Weights | None = None,
     type_link: TypeLink = "logit",
 ) -> RateFit:
     """Fit E dN_k(t) = g(gamma'Z) dt + h(beta'X) dmu_k(t), with a free baseline mu_k.
@@ -64,8 +65,9 @@ def fit_rates(
             `Interpolate()`.
         missing: `"raise"`, or `"drop"` to leave out, and report, rows with a missing covariate.
         offset: A column added to beta'X. The baseline is that at an offset of 0.
-        row_weights: Weights that may change between a subject's intervals, taken as known. They
-            multiply `weights`.
+        row_weights: Weights that may change between a subject's intervals, and multiply `weights`:
+            a column, taken as known; or the result of `treatment_weights`, whose models are then
+            refitted with this one.
         type_link: Of `type_model`: `"logit"`, or for two types `"probit"`.
 
     Example:
@@ -77,6 +79,7 @@ def fit_rates(
     g, g_name = choose_link(additive_link, links.ADDITIVE, "additive_link")
     h, h_name = choose_link(multiplicative_link, links.MULTIPLICATIVE, "multiplicative_link")
     records, weights = weighted_records(events, cluster, weights)
+    records = with_estimated_rows(records, row_weights, cluster, records_of(events))
     request = RateRequest(
         formulas=(additive, multiplicative),
         strata=strata,

@@ -13,7 +13,6 @@ from eejax.data.events.counting_process import (
     require_known_types,
     truncate,
 )
-from eejax.data.events.cutting import require_no_visits
 from eejax.data.events.records import Records, Sampling
 from eejax.data.events.strata import Strata, read_strata
 from eejax.data.formulas.formulas import Formula, incomplete_rows, quote
@@ -21,9 +20,7 @@ from eejax.data.rates.event_types import read_type_model, with_history
 from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.terms import ByType, Terms, read_designs
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
-from eejax.data.tables.clusters import sampling_weights
 from eejax.data.tables.table import Table
-from eejax.data.tables.values import numbers
 from eejax.data.visits.carrying import carried_forward, known_only_at_visits
 from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import (
@@ -32,6 +29,9 @@ from eejax.data.visits.measurements import (
     without_unmeasured_subjects,
 )
 from eejax.data.visits.visit_methods import CarryForward, Interpolate, Kernel, VisitMethod
+from eejax.models.weights.rows import row_factors, with_known_rows
+from eejax.models.weights.visits import check_visits, with_visit_weights
+from eejax.results.estimate import Weights
 
 COMPLETE_CASE = "complete_case"
 
@@ -51,7 +51,7 @@ class RateRequest(NamedTuple):
     instrument: str = "score"
     may_carry_to_events: bool = False
     offset: ColumnSpec | None = None
-    row_weights: ColumnSpec | None = None
+    row_weights: Weights | None = None
 
     def absorbing(self, formulas: list[Formula], stratum: NDArray | None) -> list[NDArray | None]:
         """The strata, for each part in which their baselines can absorb a shift."""
@@ -81,9 +81,8 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
         formulas.append(Formula(quote(name), (name,)))
         request = request._replace(offset=name, shift_additive=False)
     records = truncate(whole, request.tau)
-    if request.row_weights is not None:
-        records, name = _with_row_weights(records, request.row_weights)
-        request = request._replace(row_weights=name)
+    records, row_weights = with_known_rows(records, request.row_weights)
+    request = request._replace(row_weights=row_weights)
     if request.type_model == COMPLETE_CASE:
         if records.types is None:
             raise DataError("type_model needs event types: build the data with event_type=.")
@@ -101,12 +100,17 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
     else:
         records, strata, exposure = _from_visits(records, whole, formulas, request)
     sampling = records.sampling(request.cluster, request.weights)
+    if isinstance(exposure, VisitCovariates) and isinstance(method, Kernel):
+        if method.visit_model is None:
+            check_visits(records, sampling, exposure)
+        else:
+            given = records, sampling, exposure, method.visit_model
+            records, sampling, exposure = with_visit_weights(*given)
     if request.type_model not in (None, COMPLETE_CASE):
         assert request.type_model is not None
         history = with_history(whole, records)
-        types = read_type_model(
-            records, history, exposure.process, request.type_model, _row_weights(records, request)
-        )
+        weight = row_factors(records, request.row_weights)
+        types = read_type_model(records, history, exposure.process, request.type_model, weight)
         exposure = dataclasses.replace(exposure, types=types)
     kept = request._replace(strata=None, cluster=None, weights=None)
     return RateInputs(
@@ -116,22 +120,6 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
         strata=strata._replace(codes=None),
         request=kept,
     )
-
-
-def _with_row_weights(records: Records, spec: ColumnSpec) -> tuple[Records, str]:
-    """Without the rows of weight 0, and with the weights as a column."""
-    require_no_visits(records, "row_weights=")
-    weights = sampling_weights(records.by_interval(spec, "row_weights"))
-    records, name = records.with_numbers(spec, "row_weights")
-    if not weights.all():
-        note = f"{counted((weights == 0).sum(), 'row')} of weight 0"
-        records = records.keep_intervals(weights > 0, note)
-    return records, name
-
-
-def _row_weights(records: Records, request: RateRequest) -> NDArray | None:
-    spec = request.row_weights
-    return None if spec is None else numbers(records.by_interval(spec, "row_weights"))
 
 
 def _same_in_risk_sets(records: Records, strata: Strata, formulas: list[Formula]) -> NDArray | None:
@@ -196,13 +184,13 @@ def _known_covariates(
     strata = read_strata(records, request.strata)
     absorbing = request.absorbing(formulas, _same_in_risk_sets(records, strata, formulas))
     designs, raw = read_designs(formulas, table, rows, absorbing)
-    weight = _row_weights(records, request)
-    changing = [*raw.T] if weight is None else [*raw.T, weight]
+    weight = row_factors(records, request.row_weights)
+    changing = [*raw.T] if weight is None else [*raw.T, weight.changes]
     process = arrange(records, strata.codes, strata.labels, covariates=changing)
     raw = raw.T[:, process.intervals.row].T
     terms = Terms.of(designs, process.groups, request.by_type)
     terms = _centred(terms, raw, process.intervals.group, request)
-    weight = None if weight is None else weight[process.intervals.row]
+    weight = None if weight is None else weight.select(process.intervals.row)
     return records, strata, KnownCovariates(process, terms, raw, weight=weight)
 
 
@@ -244,6 +232,8 @@ def _visit_covariates(
         )
     else:
         method = asked
+    entry = process.intervals.start.min() + records.tolerance
+    at_entry = found.select(found.regular & (found.time <= entry))
     found = VisitCovariates.select(found, process, method, records.tolerance)
     terms = Terms.of(designs, process.groups, request.by_type)
     terms = _centred(terms, found.raw, process.intervals.group[found.interval], request)
@@ -257,6 +247,7 @@ def _visit_covariates(
             event_raw=event_raw[process.events.row],
             method=method,
             lost_events=events - len(records.events.time),
+            at_entry=at_entry,
         ),
     )
 

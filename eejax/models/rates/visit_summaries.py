@@ -15,7 +15,7 @@ from eejax.data.tables.times import requested_times
 from eejax.data.visits.measurements import VisitCovariates, round_up
 from eejax.data.visits.visit_methods import CarryForward, Kernel
 from eejax.engine.solve import solve_system
-from eejax.equations.rates import Rates
+from eejax.equations.rates import Rates, weighted
 from eejax.equations.risk_sets import occupied, risk_sum
 from eejax.eventdata.events import EventData
 from eejax.execution.linear_primitives import take
@@ -60,8 +60,8 @@ def _one_covariate(
 
 
 def _smoothed_mean(theta: Array, data: PyTree, w: Array) -> Array:
-    average, subject, values, cell = data
-    weights = take(w, subject)
+    average, subject, factors, values, cell = data
+    weights = weighted(w, subject, factors)
     total, mass = (take(risk_sum(average, x), cell) for x in (weights * values, weights))
     return jnp.where(take(occupied(average, weights), cell), total / mass, jnp.nan)
 
@@ -132,6 +132,7 @@ def covariate_mean(
     data = (
         smoother.weights(cells, np.zeros_like(interval), time, size),
         pad_indices(exposure.process.intervals.subject[interval], size),
+        None if exposure.weight is None else exposure.weight.padded(size),
         pad(raw[:, 0], size),
         pad(cell, bucket(len(cell), "points"), fill=cell[0]),
     )

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from eejax.core.errors import few
+from eejax.data.events.counting_process import Groups
 from eejax.data.events.records import Records
 from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import VisitCovariates
@@ -73,6 +74,11 @@ def _rate(model: RateModel) -> str:
     return " ".join([*parts, "baseline(t)"])
 
 
+def baselines(groups: Groups) -> Facts:
+    levels = [f"{x.name} ({len(x)})" for x in groups if x is not None]
+    return (("Baselines", f"by {' and '.join(levels)}"),) if levels else ()
+
+
 def _facts(model: RateModel) -> Facts:
     additive, multiplicative = _formulas(model)
     facts = [("Model", _rate(model))]
@@ -80,11 +86,12 @@ def _facts(model: RateModel) -> Facts:
         "Z": additive,
         "X": multiplicative,
         "Offset": model.exposure.terms.offset,
-        "Row weights": model.inputs.request.row_weights,
+        "Row weights": known
+        if isinstance(known := model.inputs.request.row_weights, str)
+        else None,
     }
     facts += [(name, str(text)) for name, text in given.items() if text]
-    if levels := [x for x in model.exposure.terms.groups if x is not None]:
-        facts.append(("Baselines", "by " + " and ".join(f"{x.name} ({len(x)})" for x in levels)))
+    facts += baselines(model.exposure.terms.groups)
     if absorbed := [name for design in model.exposure.terms.designs for name in design.absorbed]:
         facts.append(("In the baselines", few(absorbed)))
     if (type_model := model.inputs.request.type_model) not in (None, COMPLETE_CASE):

@@ -7,8 +7,10 @@ from eejax.core.arrays import NDArray
 from eejax.data.tables.arguments import Axes
 from eejax.results.plots import style
 from eejax.results.report import spell_p
+from eejax.results.weighting import Weighting
 
 BINS = 8  # a covariate with no more values than this is drawn by level
+MOST_POINTS, LARGEST_POINTS = 4000, 100  # of weights: those drawn at random, and those always
 BALANCED = 0.1  # the standardised difference that is shaded as acceptable
 
 
@@ -92,6 +94,25 @@ def weights(ax: Axes | None, values: NDArray, arm: NDArray, levels: list[str]) -
     ax.set_xticks(range(len(levels)), [style.text(label) for label in levels])
     ax.set_xlim(-0.5, len(levels) - 0.5)
     return style.finish(ax, "Arm", "Inverse probability weight", outside=True)
+
+
+def weights_over_time(ax: Axes | None, weighting: Weighting) -> Axes:
+    ax, rng = style.axes(ax), np.random.default_rng(0)
+    time, values, stretch = weighting.time, weighting.values, weighting.stretches()
+    largest, others = np.split(np.argsort(-values), [LARGEST_POINTS])
+    shown = np.append(largest, rng.permutation(others)[:MOST_POINTS])
+    x, distinct = time[shown], np.unique(stretch)
+    if (stretch == time).all():
+        x = x + rng.uniform(-0.15, 0.15, len(x)) * (
+            np.diff(distinct).min() if len(distinct) > 1 else 1
+        )
+    label = weighting.of.capitalize() + " (a sample, and the largest)" * (len(shown) < len(time))
+    ax.scatter(x, values[shown], s=10, alpha=0.35, linewidths=0, color=style.colour(0), label=label)
+    means = pd.DataFrame({"x": time, "y": values}).groupby(stretch).mean()
+    ax.plot(means.x, means.y, marker="s", markersize=4, color=style.colour(1), label="Mean")
+    ax.set_ylim(bottom=0)
+    name = weighting.name.capitalize().removesuffix("s")
+    return style.finish(ax, style.time_label(weighting.unit), name, outside=True)
 
 
 def pseudo_paths(

@@ -199,6 +199,7 @@ def test_the_covariate_criterion_against_a_loop_over_subjects(shape):
         regular.time.to_numpy(),
         regular.id.to_numpy(),
     )
+    values = np.column_stack([values, (values[:, 0] - values[:, 0].mean()) ** 2])  # x is binary
     values = (values - values.mean(axis=0)) / values.std(axis=0)
     for bandwidth, criterion in fit.bandwidth_curve.iloc[4::3].items():
         wide = bandwidth * 40 ** (1 / 3 - 1 / 5)

@@ -1,0 +1,185 @@
+"""A fit whose weights come from a model, as one stack of equations with that model's first."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.core.errors import ConvergenceError
+from eejax.core.layouts import Factors
+from eejax.core.padding import pad
+from eejax.execution.compiled import compiled
+from eejax.execution.linear_primitives import take
+from eejax.fitting.solution import Part, Policy, Solution, join
+from eejax.fitting.solving import refit, solve
+from eejax.fitting.system import System, Units, VectorFunction, value_of
+from eejax.inference.quantities import Quantity
+from eejax.inference.stages import InTurn, OnPart, Placed, Stage, place, units_of_clusters
+from eejax.solvers.root import Status
+
+
+class Stacked(NamedTuple):
+    """The data of a function of the later model."""
+
+    first: Placed  # of the weights
+    source: NDArray | None  # (units,) the output that weights each, if any does
+    later: Placed
+
+    def with_later(self, data: PyTree) -> "Stacked":
+        return self._replace(later=self.later._replace(data=data))
+
+
+def _filled(factors: Factors, outputs: Array) -> Factors:
+    if factors.source is None:
+        return factors
+    found = take(outputs, jnp.maximum(factors.source, 0))
+    return factors._replace(values=jnp.where(factors.source < 0, factors.values, found))
+
+
+_filled_on_host = compiled()(_filled)
+
+
+def _with_outputs(data: PyTree, outputs: Array, fill: Callable[..., Factors]) -> PyTree:
+    def is_factors(node: object) -> bool:
+        return isinstance(node, Factors)
+
+    return jax.tree.map(
+        lambda x: fill(x, outputs) if is_factors(x) else x, data, is_leaf=is_factors
+    )
+
+
+def _on_host(data: Stacked, outputs: Array) -> tuple[PyTree, Units]:
+    """The later model's data and units, had it been fitted with these outputs."""
+    units = data.later.units
+    if data.source is not None:
+        units = units._replace(weight=units.weight * np.asarray(outputs)[data.source])
+    return _with_outputs(data.later.data, outputs, _filled_on_host), units
+
+
+@dataclasses.dataclass(frozen=True)
+class _Weighted:
+    """A function of the later parameters, whose weights are a function of the first."""
+
+    function: VectorFunction
+    weights: OnPart
+
+    def __call__(self, theta: Array, data: Stacked, w: Array) -> Array:
+        assert self.weights.parameters is not None
+        outputs, w = self.weights(theta, data.first, w), data.later.weights(w)
+        return self.function(
+            theta[self.weights.parameters[1] :],
+            _with_outputs(data.later.data, outputs, _filled),
+            w if data.source is None else w * take(outputs, data.source),
+        )
+
+
+def _changed(solution: Solution, change: Callable[[System], System]) -> Solution:
+    """With this change to every system that a refit of it solves."""
+
+    def of_part(part: Part) -> Part:
+        return part._replace(solution=_changed(part.solution, change))
+
+    policy = solution.policy
+    return dataclasses.replace(
+        solution,
+        system=change(solution.system),
+        policy=dataclasses.replace(policy, pilot=policy.pilot and of_part(policy.pilot)),
+        parts=tuple(map(of_part, solution.parts)),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _StagesInTurn:
+    """The approach to a stack: the weights' model by its own policy, and then the other by its."""
+
+    first: Part
+    weights: OnPart
+    second: Solution
+
+    def __call__(self, system: System, start: NDArray) -> Iterator[NDArray]:
+        data, multipliers = system.data[1], system.units.weight
+        theta = refit(self.first, multipliers)
+        outputs = value_of(self.weights, theta, data.first, system.units)
+
+        def weighted(own: System) -> System:
+            return System(own.equation, *_on_host(data.with_later(own.data), outputs))
+
+        second = Part(_changed(self.second, weighted), data.later.position)
+        yield np.append(theta, refit(second, multipliers))
+
+
+def _pilot_of(solution: Solution) -> Solution | None:
+    """The simpler equation that picks among its roots; or among those of its last part."""
+    if solution.policy.pilot is not None:
+        return solution.policy.pilot.solution
+    parts = [part.solution for part in solution.parts]
+    if parts and (last := _pilot_of(parts[-1])) is not None:
+        return join([*parts[:-1], last], solution.system.units)
+    return None
+
+
+class EstimatedWeights:
+    """A solution that was found with fixed weights, stacked on the model that gave them.
+
+    `position` places its clusters in the whole, and `source` is the output that weights each unit.
+    `Factors` in its data name their own outputs.
+    """
+
+    def __init__(
+        self,
+        weights: Stage,
+        fixed: Solution,
+        position: NDArray,
+        source: NDArray | None,
+        clusters: int,
+    ) -> None:
+        first, count = weights.solution, len(weights.solution.theta)
+        (equation, data, units), self.position = fixed.system, position
+        slots = len(units.weight)
+        if source is not None:
+            units = units._replace(weight=pad(np.ones(len(source)), slots))
+        self._weights = OnPart(weights.quantity.function, (0, count))
+        self._data = Stacked(
+            place(weights.quantity.data, first.system.units, weights.position),
+            None if source is None else pad(source, slots, fill=source[0], dtype=np.int32),
+            place(None, units, position),
+        )
+        second = self.stack(Quantity(equation, data, len(fixed.theta)))
+        system = System(
+            InTurn((OnPart(first.system.equation, (0, count)), second.function)),
+            (place(first.system.data, first.system.units, weights.position), second.data),
+            units_of_clusters(clusters),
+        )
+        self.solution = join([], system.units)
+        if not len(theta := np.append(first.theta, fixed.theta)):
+            return
+        later = ((a + count, b + count) for a, b in fixed.policy.minima)
+        secant = first.policy.secant or fixed.policy.secant
+        policy = Policy((theta,), minima=(*first.policy.minima, *later), secant=secant)
+        solution, root = solve(system, policy)
+        if root.status != Status.CONVERGED:
+            raise ConvergenceError("The model and that of its weights have no joint root.")
+        pilot = None
+        if (simpler := _pilot_of(fixed)) is not None:
+            pilot = Part(EstimatedWeights(weights, simpler, position, source, clusters).solution)
+        elif any(x.solution.policy.pilot for x in weights.part.separately()):
+            pilot = weights.part
+        approach = _StagesInTurn(weights.part, self._weights, fixed)
+        policy = dataclasses.replace(policy, approaches=(approach,), pilot=pilot)
+        self.solution = dataclasses.replace(solution, theta=theta, policy=policy)
+
+    def stack(self, quantity: Quantity) -> Quantity:
+        """A quantity of the fixed solution, as one of `solution`."""
+        function = _Weighted(quantity.function, self._weights)
+        data = self._data.with_later(quantity.data)
+        return Quantity(function, data, quantity.size, quantity.centred)
+
+    def later(self, data: Stacked, resample: Solution) -> tuple[PyTree, NDArray]:
+        """The later model's data and its units' weights, at the root of a resample."""
+        whole = resample.system.units
+        own, units = _on_host(data, value_of(self._weights, resample.theta, data.first, whole))
+        return own, np.asarray(units.spread(whole.weight[data.later.position] * units.present))

@@ -1,0 +1,56 @@
+"""The check of the methods that take censoring to be independent of the covariates."""
+
+import numpy as np
+
+from eejax.core.errors import few, warn
+from eejax.data.events.cohort import censoring_levels
+from eejax.data.events.records import Records, Sampling
+from eejax.fitting.solution import join
+from eejax.models.common import units_of
+from eejax.models.weights.hazards import (
+    LEVEL,
+    Columns,
+    clearly_related,
+    is_indicator,
+    lay_out_exits,
+)
+
+SMALL_LEVEL, LARGEST_SHARE = 10, 0.1  # subjects, and the share of them in such levels
+
+
+def check_censoring(records: Records, sampling: Sampling, horizon: float, columns: Columns) -> None:
+    """For one row per subject. Warn if censoring before `horizon` clearly depends on a column."""
+    if records.censoring_weights is not None:
+        hazard = records.censoring_weights.hazard
+        by_row = [(name, column[hazard.rows.subject]) for name, column in columns]
+        if names := clearly_related(hazard.solution, hazard.exits, by_row):
+            warn(
+                f"Censoring clearly depends on {few(names)}, beyond its model (score test, "
+                f"p < {LEVEL}), so the result may be biased. Add such terms to the CensoringModel."
+            )
+        return
+    (level, labels), died = censoring_levels(records), records.died
+    censored = records.end < horizon - records.tolerance
+    censored &= True if died is None else ~died
+    if not censored.any():
+        return
+    if labels is not None and np.mean(np.bincount(level)[level] < SMALL_LEVEL) > LARGEST_SHARE:
+        warn(
+            f"Many levels of censoring={labels.name!r} have fewer than {SMALL_LEVEL} subjects, "
+            "too few to estimate it from, which biases the result. Merge levels, or use "
+            "ee.CensoringModel."
+        )
+    columns = [(name, column[: len(level)]) for name, column in columns]
+    exits, _ = lay_out_exits(records.intervals._replace(group=level), censored, fatal=died)
+    if not (names := clearly_related(join([], units_of(sampling)), exits, columns)):
+        return
+    remedy = "Name such columns in censoring=."
+    if not all(is_indicator(column) for name, column in columns if name in names):
+        strata = "" if labels is None else f", strata={list(records.censoring)}"
+        remedy = f"Pass censoring=ee.CensoringModel({' + '.join(names)!r}{strata})."
+    within = "" if labels is None else f" within the levels of {labels.name!r}"
+    deaths = " If some of the censored died, declare that with terminal=."
+    warn(
+        f"Censoring clearly depends on {few(names)}{within} (log-rank p < {LEVEL}). This method "
+        f"assumes that it does not, and may be biased. {remedy}{deaths if died is None else ''}"
+    )

@@ -1,0 +1,117 @@
+"""Cox models for censoring or for visits, and a test of the columns that they leave out."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from eejax.core.arrays import Array, NDArray
+from eejax.core.errors import ConvergenceError, DataError
+from eejax.core.padding import bucket, pad, pad_indices
+from eejax.data.events.records import Intervals, Sampling
+from eejax.data.events.timeline import Timeline
+from eejax.data.formulas.designs import Design
+from eejax.data.formulas.identification import require_identified
+from eejax.engine.solve import solve_system
+from eejax.equations.weights import Exits, cox_score, score_of_columns
+from eejax.fitting.solution import Policy, Solution, join
+from eejax.fitting.system import System
+from eejax.inference.influence import Linearisation
+from eejax.inference.quantities import Quantity
+from eejax.models.common import solved_on, units_of
+from eejax.results.description import Description
+from eejax.results.fit import Fit, Parameters
+from eejax.tracing.parameters import Structure
+
+LEVEL = 0.001  # of the test, over all the columns
+# A log hazard ratio: between a level and the rest, or over two standard deviations.
+SMALLEST_EFFECT = 0.2
+FEW_LEVELS = 20  # up to here, a factor's levels are each compared with the others
+
+Columns = list[tuple[str, NDArray]]  # each with its term
+
+
+def lay_out_exits(
+    rows: Intervals, ended: NDArray, matrix: NDArray | None = None, fatal: NDArray | None = None
+) -> tuple[Exits, Timeline]:
+    """There is a cell for each time of an exit. A row that is `fatal` leaves before a tied one."""
+    cells = Timeline.cut_at(rows.group.max() + 1, (rows.group[ended], rows.stop[ended]))
+    first, end = cells.covering(rows.group, rows.start, rows.stop)
+    if fatal is not None:
+        end[fatal] = cells.locate(rows.group[fatal], rows.stop[fatal], "left")
+    size = bucket(len(end), "exits")
+    exits = Exits(
+        subject=pad_indices(rows.subject, size),
+        sets=cells.risk_sets(first, end, size),
+        ended=pad(ended, size, dtype=np.float64),
+        design=np.zeros((size, 0)) if matrix is None else pad(matrix - np.median(matrix, 0), size),
+    )
+    return exits, cells
+
+
+def fit_hazard(
+    exits: Exits, design: Design, rows: Intervals, sampling: Sampling, about: Description
+) -> tuple[Solution, Fit | None]:
+    """The solution under the sampling weights as they are, and the fit if it has any terms."""
+    units, names = units_of(sampling), design.names
+    if not exits.design.shape[1]:
+        return join([], units), None
+    matrix = np.asarray(exits.design[: len(rows.subject)])
+    try:
+        require_identified(matrix, sampling.weights[rows.subject], names, rows.group)
+        policy = Policy((np.zeros(len(names)),))
+        solution = solve_system(System(cox_score, exits, units), policy, names)
+    except (ConvergenceError, DataError) as error:
+        raise type(error)(f"In the {about.title.lower()}: {error}") from None
+    parameters = Parameters(Structure.of(np.zeros(len(names))), names, design.members)
+    return solution, Fit(solved_on(sampling, solution), parameters, about)
+
+
+def columns_of(design: Design, matrix: Array) -> Columns:
+    return list(zip(design.terms, np.asarray(matrix).T, strict=True))
+
+
+def as_columns(name: str, values: NDArray | pd.Categorical) -> Columns:
+    """A factor with many levels gives none."""
+    if not isinstance(values, pd.Categorical):
+        return [(name, values)]
+    levels = len(values.categories)
+    return [(name, values.codes == k) for k in range(1, levels) if levels <= FEW_LEVELS]
+
+
+def is_indicator(column: NDArray) -> bool:
+    low, high = column.min(), column.max()
+    return bool(low < high and ((column == low) | (column == high)).all())
+
+
+def _with_reference_levels(columns: Columns) -> Columns:
+    """A factor's first level has no column of its own, and may be the one that stands out."""
+    references = []
+    for name in dict.fromkeys(name for name, _ in columns):
+        own = [x for other, x in columns if other == name]
+        if len(own) > 1 and all(map(is_indicator, own)):
+            references.append((name, np.all([x == x.min() for x in own], axis=0)))
+    return [*columns, *references]
+
+
+def clearly_related(solution: Solution, exits: Exits, columns: Columns) -> list[str]:
+    """The terms on which the exits depend beyond their model, clearly and by enough to matter."""
+    total = solution.system.units.weight[exits.subject] @ exits.ended
+    if not (columns and total):
+        return []
+    columns = _with_reference_levels(columns)
+    matrix = np.array([column for _, column in columns], np.float64).T
+    spread = matrix.std(axis=0)
+    # In standard deviations of each column, the contrast that SMALLEST_EFFECT refers to.
+    step = np.array(
+        [np.ptp(x) / s if is_indicator(x) else 2.0 for x, s in zip(matrix.T, spread, strict=True)]
+    )
+    matrix = (matrix - matrix.mean(axis=0)) / np.where(spread > 0, spread, np.inf)
+    data = exits, pad(matrix, len(exits.subject))
+    # As in any score test, the influence is not centred: its mean is 0 under the null hypothesis.
+    score = Linearisation(solution, Quantity(score_of_columns, data, len(columns), centred=False))
+    large = np.abs(score.value) * step > SMALLEST_EFFECT * total
+    if not large.any():  # which saves the errors
+        return []
+    critical = -special.ndtri(LEVEL / 2 / len(columns))
+    clear = np.abs(score.value) > critical * np.sqrt(score.variance)
+    return list(dict.fromkeys(columns[k][0] for k in np.flatnonzero(large & clear)))

@@ -1,0 +1,297 @@
+"""Stabilised inverse probability weights for a treatment that changes over time."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eejax.core.arrays import NDArray, PyTree
+from eejax.core.errors import DataError, few, warn
+from eejax.core.padding import bucket, pad
+from eejax.data.events.counting_process import pool_types
+from eejax.data.events.cutting import cut_at, observed_cuts, require_no_visits
+from eejax.data.events.records import Records, Sampling
+from eejax.data.formulas.formulas import Formula, incomplete_rows
+from eejax.data.tables.arguments import Axes, ColumnSpec, FormulaSpec, Numbers
+from eejax.data.tables.table import Table, name_subjects
+from eejax.data.tables.values import complete_labels
+from eejax.equations.weights import ChanceRatios, History
+from eejax.eventdata.events import EventData, describe, records_of
+from eejax.fitting.solution import Solution, join
+from eejax.inference.quantities import Quantity, evaluate
+from eejax.models.common import solved_on, units_of
+from eejax.models.weights.censoring import CensoringHazard, CensoringModel
+from eejax.models.weights.logistic import fit_logistic
+from eejax.results.description import Description
+from eejax.results.estimate import Estimate
+from eejax.results.fit import Fit
+from eejax.results.report import Summary, spell, summarise
+from eejax.results.solved import Linear
+from eejax.results.weighting import Weighting, warn_of_huge_weights
+
+REMEDY = (
+    "Use fewer terms, put the earlier treatment in stabilize=, or cap the weights, as with "
+    "weights.transform(lambda w: jnp.minimum(w, 10))."
+)
+
+
+class _Periods(NamedTuple):
+    """A row for each subject at risk just after each of the times, by subject and time."""
+
+    records: Records  # cut at the times
+    times: NDArray
+    interval: NDArray  # that opens each
+    table: Table  # of those intervals, with `time` and `prior_events`
+
+    @classmethod
+    def of(cls, records: Records, at: Numbers) -> "_Periods":
+        times = np.unique(observed_cuts(records, at)[0])
+        records = cut_at(records, times)
+        rows = records.intervals
+        interval = np.flatnonzero(np.isin(rows.start, times))
+        subject, time = rows.subject[interval], rows.start[interval]
+        if len(unused := np.setdiff1d(times, time)):
+            raise DataError(
+                f"Nobody is at risk just after time {few([f'{x:g}' for x in unused])}. In at=, "
+                "give the times from which the treatment may change, not the end of follow-up."
+            )
+        prior = np.searchsorted(records.events.interval, interval)
+        prior -= np.searchsorted(records.event_subject, subject)
+        table = records.table.take(rows.row[interval]).with_values("time", time)
+        table = table.with_values("prior_events", prior)
+        cautions = {k: x for k, x in table.cautions.items() if k not in ("time", "prior_events")}
+        return cls(records, times, interval, dataclasses.replace(table, cautions=cautions))
+
+    @property
+    def subject(self) -> NDArray:
+        return self.records.intervals.subject[self.interval]
+
+    @property
+    def time(self) -> NDArray:
+        return self.records.intervals.start[self.interval]
+
+    @property
+    def size(self) -> int:
+        return bucket(len(self.interval), "periods")
+
+
+class _Chance(NamedTuple):
+    """A fitted model, with the data from which it gives the chance of each history."""
+
+    solution: Solution
+    fit: Fit | None
+    data: PyTree
+
+
+def _pooled(
+    periods: _Periods,
+    sampling: Sampling,
+    formula: Formula,
+    rows: NDArray,
+    outcome: NDArray,
+    counts_from: NDArray,
+    words: tuple[str, str],
+) -> _Chance:
+    """Of `outcome` in these periods. `counts_from` is the period whose weight each first enters."""
+    title, what = words
+    incomplete_rows([formula], periods.table, rows, "raise", f"The {title.lower()} needs them all.")
+    subject = periods.subject
+    fit = fit_logistic(formula, periods.table, rows, outcome, subject[rows], sampling, title, what)
+    choices = fit._solved.solution.system.data
+    history = History(
+        choices=choices,
+        period=pad(counts_from, len(choices.outcome), fill=periods.size, dtype=np.int32),
+        first=pad(np.searchsorted(subject, subject), periods.size, len(subject), np.int32),
+    )
+    return _Chance(fit._solved.solution, fit, history)
+
+
+def _read_treatment(periods: _Periods, spec: ColumnSpec, once: bool) -> tuple[NDArray, pd.Index]:
+    """1 for each period that is treated, and the two levels."""
+    records, column = periods.records, periods.records.by_interval(spec, "treatment")
+    (arm, levels), rows = complete_labels(column), records.intervals
+    if len(levels) != 2:
+        raise DataError(
+            f"The treatment {column.name!r} must have two levels, but has {len(levels)}: "
+            f"{few(levels)}. Merge levels, or take a subset."
+        )
+    step = np.diff(arm, prepend=0) * (np.diff(rows.subject, prepend=-1) == 0)
+    if (stray := (step != 0) & ~np.isin(rows.start, periods.times)).any():
+        times = few([f"{x:g}" for x in np.unique(rows.start[stray])])
+        remedy = "Add those times to at=, or move each change to one of its times."
+        column.refuse(stray, f"changes at times that are not in at=: {times}", remedy)
+    if once and (step < 0).any():
+        problem = f"goes back from {levels[1]} to {levels[0]}"
+        column.refuse(step < 0, problem, "With once=True it must never stop: leave that out.")
+    opened = np.full(len(records.ids), np.inf)
+    np.minimum.at(opened, periods.subject, periods.time)
+    if len(np.unique(arm[early := rows.start < opened[rows.subject]])) > 1:
+        warn(
+            f"Some are at risk before their first time in at= "
+            f"({name_subjects(records.ids, rows.subject[early])}), and their treatments then "
+            "differ. That time has weight 1, as if they were randomised. Add the times of entry."
+        )
+    return arm[periods.interval], levels
+
+
+def _staying(
+    periods: _Periods, sampling: Sampling, censoring: FormulaSpec | CensoringModel, stable: Formula
+) -> list[_Chance]:
+    """The two models for still being followed; none if nobody leaves."""
+    records, subject, time = periods.records, periods.subject, periods.time
+    if isinstance(censoring, CensoringModel):
+        hazards = (
+            CensoringHazard.of(records, sampling, x) for x in (censoring, CensoringModel("1"))
+        )
+        return [
+            _Chance(x.solution, x.fit, x.at(subject, time, "right", periods.size)) for x in hazards
+        ]
+    formula = Formula.parse(censoring, periods.table, "censoring")
+    following = np.append(periods.times, np.inf)[np.searchsorted(periods.times, time, "right")]
+    stays = records.last_seen[subject] > following
+    died = np.zeros_like(stays) if records.died is None else records.died[subject]
+    rows = np.flatnonzero(np.isfinite(following) & (stays | ~died))
+    if stays[rows].all():
+        return []
+    has_next = np.diff(subject, append=-1) == 0
+    counts_from = np.where(has_next[rows], rows + 1, periods.size)
+    words = "Censoring model", "still being followed after the next time"
+    return [
+        _pooled(periods, sampling, x, rows, stays[rows], counts_from, words)
+        for x in (formula, stable)
+    ]
+
+
+def treatment_weights(
+    events: EventData,
+    treatment: ColumnSpec,
+    formula: FormulaSpec,
+    *,
+    at: Numbers,
+    stabilize: FormulaSpec = "1",
+    censoring: FormulaSpec | CensoringModel | None = None,
+    once: bool = False,
+) -> "TreatmentWeights":
+    """Weights for a marginal structural model, to pass as `row_weights=`.
+
+    At each time in `at`, each subject at risk gives one row, with the values in force just after
+    it. Two pooled logistic models are fitted to those rows. The weight until the next time is the
+    product so far of the chance of the treatment received, by `stabilize` over that by `formula`.
+
+    Args:
+        events: Data in intervals.
+        treatment: A column with two levels, which changes only at the times in `at`.
+        formula: The confounders, and usually the earlier treatment. It may use `time`, and
+            `prior_events` for the subject's count so far.
+        at: The times at which treatment is decided.
+        stabilize: The terms of the numerator, which may use those two as well. They are not
+            adjusted for, so any confounder among them must also be in the rate model.
+        censoring: The terms of a logistic model for still being followed after the next time, or
+            a `CensoringModel`. It adds a ratio of the same kind.
+        once: The treatment never stops, so only the rows up to its start are modelled.
+
+    Example:
+        >>> weights = ee.treatment_weights(cgd_events, "treat", "age", at=0)
+        >>> fit = ee.fit_rates(cgd_events, multiplicative="treat", row_weights=weights)
+        >>> fit.params.round(2).to_dict()
+        {'treat[T.rIFN-g]': -1.11}
+    """
+    records = records_of(events)
+    require_no_visits(records, "treatment_weights")
+    records.require_all_events("treatment_weights")
+    periods, sampling = _Periods.of(pool_types(records), at), records.sampling()
+    (arm, levels), subject = _read_treatment(periods, treatment, once), periods.subject
+    given = {"formula": formula, "stabilize": stabilize}
+    formulas = [Formula.parse(text, periods.table, name) for name, text in given.items()]
+    if any(levels.name in x.variables for x in formulas):
+        raise DataError(
+            f"formula and stabilize must not contain the treatment {levels.name!r}. Give its "
+            "earlier value as a column of its own."
+        )
+    started = (np.roll(arm, 1) == 1) & (np.diff(subject, prepend=-1) == 0)
+    rows = np.flatnonzero(~(started & once))
+    words = "Treatment model", f"{'starting ' * once}{levels.name} = {levels[1]}"
+    chances = [_pooled(periods, sampling, x, rows, arm[rows], rows, words) for x in formulas]
+    model = [
+        ("Treatment model", f"{words[1]}, on {formulas[0].text or '1'}"),
+        ("Stabilised by", formulas[1].text or "1"),
+    ]
+    if censoring is not None:
+        chances += _staying(periods, sampling, censoring, formulas[1])
+        text = censoring.formula if isinstance(censoring, CensoringModel) else censoring
+        model.append(("Censoring", f"weighted, by a model on {text}"))
+    solution = join([x.solution for x in chances if x.solution.theta.size], units_of(sampling))
+    ratios = ChanceRatios(tuple(len(x.solution.theta) for x in chances))
+    quantity = Quantity(ratios, tuple(x.data for x in chances), len(subject))
+    weighting = Weighting(
+        name="treatment weights",
+        of="periods",
+        fit=chances[0].fit,
+        model=tuple(model),
+        time=periods.time,
+        values=evaluate(solution, quantity),
+        unit=records.clock.known_unit,
+    )
+    warn_of_huge_weights(weighting.name, weighting.values, subject, records.ids, REMEDY)
+    index = pd.MultiIndex.from_arrays(
+        [records.ids[subject], periods.time], names=[records.ids.name, "time"]
+    )
+    solved = dataclasses.replace(solved_on(sampling, solution), weighting=weighting)
+    about = Description("Treatment weights", describe(records), positive=True, axis="Weight")
+    return TreatmentWeights(Linear(solved, quantity), index, about, [x.fit for x in chances])
+
+
+class TreatmentWeights(Estimate):
+    """The result of `treatment_weights`: a weight for each subject, from each time in `at`.
+
+    Example:
+        >>> weights = ee.treatment_weights(cgd_events, "treat", "age", at=0)
+        >>> weights.weight_summary().loc[0.0].round(2).to_dict()
+        {'count': 128.0, 'min': 0.93, 'mean': 1.0, 'max': 1.12, 'effective_size': 127.83}
+    """
+
+    _errors_wanted = False
+
+    def __init__(
+        self, linear: Linear, index: pd.Index, about: Description, fits: list[Fit | None]
+    ) -> None:
+        super().__init__(*linear, index, about)
+        self._fits = fits
+
+    def _like(self, linear: Linear, index: pd.Index, about: Description) -> Estimate:
+        if index is not self._index:
+            return super()._like(linear, index, about)
+        changed = TreatmentWeights(linear, index, about, self._fits)
+        weighting = self._weighting._replace(values=changed._value)
+        changed._solved = dataclasses.replace(changed._solved, weighting=weighting)
+        return changed
+
+    @property
+    def treatment_fit(self) -> Fit:
+        """The logistic model on `formula`."""
+        assert self._fits[0] is not None
+        return self._fits[0]
+
+    @property
+    def censoring_fit(self) -> Fit | None:
+        """The model of `censoring`, if it has any coefficient."""
+        return self._fits[2] if len(self._fits) > 2 else None
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A report of the models, and of the weights at each time."""
+        about, table = self._description, self.weight_summary().rename(index=spell)
+        note = "Stabilised weights should have a mean near 1 at every time."
+        return summarise(about.title, (*self._weighting.model, *about.facts), [("", table)], [note])
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        alpha: float = 0.05,
+        band: bool = False,
+        seed: int | None = None,
+        at_risk: object = False,
+    ) -> Axes:
+        """The same as `plot_weights`."""
+        return self.plot_weights(ax)
