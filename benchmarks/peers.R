@@ -102,7 +102,8 @@ result <- switch(task,
     }
     weights <- ave(chance("previous") / chance(c("previous", "marker")), rows$id, FUN = cumprod)
     d$w <- weights[cumsum(opens)]
-    coef(coxph(Surv(start, stop, event) ~ treated, d, weights = w, cluster = id, ties = "breslow",
+    # Its robust errors would take many minutes at this size.
+    coef(coxph(Surv(start, stop, event) ~ treated, d, weights = w, robust = FALSE, ties = "breslow",
                control = coxph.control(timefix = FALSE)))
   }),
   recreg = {

@@ -246,7 +246,7 @@ def weights():
         "Treatment weights and their rate model, 100,000 subjects",
         measure("switching", n=100_000),
     )
-    versus(work, ours, "R `glm` and `coxph`, with the weights as known", in_r("switching"))
+    versus(work, ours, "R `glm` and `coxph`, without robust errors", in_r("switching"))
     scaling("", ours, measure("switching", n=10_000))
     for work, model in (
         ("A model for censoring and the marginal mean", "censoring"),

@@ -23,6 +23,7 @@ HIGHEST_DERIVATIVE = 3
 RULES = ("custom_jvp_call", "custom_vjp_call")
 PLAIN_TYPES = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.number)
 PLAIN_JAX_TYPES = ("ShapedArray", "FTTuple")
+NUMPY_PRIMITIVES = "jax._src.numpy.hijax"  # from JAX 0.12, such as that of searchsorted
 # The derivative rules in here read nothing but their arguments.
 JAX_MATHS = tuple(
     os.path.join(os.path.dirname(jax.__file__), "_src", part)
@@ -135,6 +136,8 @@ class _Reader:
             return repr(setting)
         if _is_from_jax(setting) and getattr(setting, "__closure__", ()) is None:
             return setting.__module__, setting.__qualname__
+        if type(setting).__module__ == NUMPY_PRIMITIVES:
+            return type(setting).__name__, self._setting(setting.params, derivatives)
         self.complete = False
         return type(setting).__name__
 
