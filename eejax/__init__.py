@@ -14,20 +14,27 @@ from eejax.execution.disk_cache import enable_compilation_cache
 from eejax.models.causal.estimation import causal_effect
 from eejax.models.causal.pseudo import fit_pseudo, pseudo_observations
 from eejax.models.causal.super_learner import SuperLearner
-from eejax.models.counts import fit_counts
 from eejax.models.nonparametric.means import (
     mean_area,
     mean_function,
     rate_while_alive,
-    survival_function,
 )
 from eejax.models.nonparametric.score_test import pseudo_score_test
+from eejax.models.nonparametric.survival import (
+    cumulative_incidence,
+    restricted_mean,
+    survival_function,
+)
 from eejax.models.rates.fits import RateFit
 from eejax.models.rates.marginal import fit_marginal_mean
 from eejax.models.rates.ranking import rank_models
 from eejax.models.rates.regression import fit_rates
-from eejax.models.rates.subgroups import subgroups
 from eejax.models.rates.visit_summaries import covariate_mean, cross_product_ratio
+from eejax.models.trials.counts import fit_counts
+from eejax.models.trials.dropouts import impute_dropouts
+from eejax.models.trials.frailty import fit_frailty
+from eejax.models.trials.subgroups import subgroups
+from eejax.models.trials.win_ratio import win_ratio
 from eejax.models.weights.censoring import CensoringModel
 from eejax.models.weights.treatment import treatment_weights
 from eejax.results.compare import compare
@@ -59,15 +66,18 @@ __all__ = [
     "compare",
     "covariate_mean",
     "cross_product_ratio",
+    "cumulative_incidence",
     "datasets",
     "enable_compilation_cache",
     "equations",
     "fit_counts",
+    "fit_frailty",
     "fit_marginal_mean",
     "fit_pseudo",
     "fit_rates",
     "fixed_point",
     "gmm",
+    "impute_dropouts",
     "joint",
     "mean_area",
     "mean_function",
@@ -77,6 +87,7 @@ __all__ = [
     "pseudo_score_test",
     "rank_models",
     "rate_while_alive",
+    "restricted_mean",
     "root",
     "rowwise",
     "simulate",
@@ -86,4 +97,5 @@ __all__ = [
     "subgroups",
     "survival_function",
     "treatment_weights",
+    "win_ratio",
 ]

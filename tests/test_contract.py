@@ -5,7 +5,7 @@ import inspect
 import io
 import pickle
 from collections.abc import Callable
-from typing import NamedTuple, get_type_hints
+from typing import NamedTuple, get_args, get_type_hints
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,11 @@ def with_deaths(table):
 
 def with_types(table):
     return intervals(table, event_type="type")
+
+
+def as_counts(table):
+    people = table.groupby("id").agg({"event": "sum", "stop": "max", "arm": "max", "x": "max"})
+    return ee.EventData.from_counts(people.reset_index(), id="id", count="event", end="stop")
 
 
 def changed(method, *arguments, **options):
@@ -125,6 +130,32 @@ ESTIMATORS = {
     "survival": on(WHOLE, with_deaths, ee.survival_function, by="arm", times=TIMES),
     "area": on(WHOLE, with_deaths, ee.mean_area, horizon=3, by="arm"),
     "subgroups": on(DEATHS.eval("high = x > 0"), intervals, ee.subgroups, "arm", "high"),
+    "count_subgroups": on(
+        DEATHS.eval("high = x > 0"),
+        intervals,
+        ee.subgroups,
+        "arm",
+        "high",
+        model="negative_binomial",
+    ),
+    "mean_subgroups": on(
+        DEATHS.eval("high = x > 0"), with_deaths, ee.subgroups, "arm", "high", model="marginal_mean"
+    ),
+    "adjusted_rates": on(
+        DEATHS, as_counts, ee.fit_counts, "arm * x", then=lambda fit: fit.marginal("arm")
+    ),
+    "profile_rates": on(
+        DEATHS, intervals, ee.fit_counts, "x", then=lambda fit: fit.predict({"x": 1})
+    ),
+    "efron": rates(multiplicative="arm + dose", strata="site", ties="efron"),
+    "incidence": on(WHOLE, with_deaths, ee.cumulative_incidence, by="arm", times=TIMES),
+    "restricted_mean": on(DEATHS, with_deaths, ee.restricted_mean, horizon=3, by="arm"),
+    "win_ratio": on(WHOLE, with_deaths, ee.win_ratio, "arm", strata="site"),
+    "shared_frailty": on(DEATHS, intervals, ee.fit_frailty, "arm"),
+    "joint_frailty": on(DEATHS, with_deaths, ee.fit_frailty, "arm", death="1"),
+    "imputed": on(
+        DEATHS, with_deaths, ee.impute_dropouts, "arm + x", treatment="arm", horizon=3, delta=[1, 2]
+    ),
     "gap_time": on(
         GAPS, changed("by_event_number", 2, clock="gap"), ee.fit_rates, multiplicative="arm"
     ),
@@ -173,7 +204,8 @@ def result(name):
 def test_every_public_estimator_has_joined():
     functions = filter(inspect.isfunction, (getattr(ee, name) for name in ee.__all__))
     returned = {function: get_type_hints(function)["return"] for function in functions}
-    estimators = {f for f, kind in returned.items() if ee.Estimate in getattr(kind, "__mro__", ())}
+    usual = {function: (*get_args(kind), kind)[0] for function, kind in returned.items()}
+    estimators = {f for f, kind in usual.items() if ee.Estimate in getattr(kind, "__mro__", ())}
     assert estimators == {estimator.function for estimator in ESTIMATORS.values()}
 
 

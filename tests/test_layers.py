@@ -16,7 +16,14 @@ ARRAY_CODE = [
     "resampling",
 ]
 DATA = ["data.tables", "data.formulas", "data.events", "data.readers", "data.rates", "data.visits"]
-MODELS = ["models", "models.weights", "models.nonparametric", "models.rates", "models.causal"]
+MODELS = [
+    "models",
+    "models.weights",
+    "models.nonparametric",
+    "models.rates",
+    "models.causal",
+    "models.trials",
+]
 # Each may import those before it, but the data layers need nothing of the array code but `core`.
 LAYERS = [*ARRAY_CODE, *DATA, "results", "engine", "eventdata", *MODELS, "simulate", "datasets"]
 

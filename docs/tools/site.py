@@ -12,7 +12,11 @@ import eejax as ee
 ROOT = Path(__file__).parents[2]
 RETURNED = (
     "models.rates.fits.BaselineFit",
-    "models.rates.subgroups.Subgroups",
+    "models.trials.counts.CountsFit",
+    "models.trials.subgroups.Subgroups",
+    "models.trials.win_ratio.WinRatio",
+    "results.tipping.TippingPoint",
+    "results.tipping.PooledTippingPoint",
     "models.causal.effect.CausalEffect",
     "models.causal.pseudo.PseudoFit",
     "models.nonparametric.means.WhileAlive",

@@ -46,7 +46,12 @@ def negative_binomial_score(theta: Array, data: Counts, w: Array) -> Array:
     return jnp.append((w * (data.observed - mean) * shrink) @ data.design, w @ in_k)
 
 
-def bounded(theta: Array, basis: Array, w: Array) -> Array:
-    """The coefficients of the formula's own columns, and k."""
-    values = basis @ theta
-    return jnp.append(values[:-1], jnp.where(values[-1] > 0, values[-1], 0.0))
+def profile_rates(theta: Array, data: tuple[Array, Array], w: Array) -> Array:
+    """Any dispersion comes after the coefficients."""
+    design, offset = data
+    return jnp.exp(design @ theta[: design.shape[-1]] + offset)
+
+
+def adjusted_rates(theta: Array, data: tuple[Array, Array], w: Array) -> Array:
+    """The design is (levels, subjects, terms)."""
+    return profile_rates(theta, data, w) @ w / w.sum()

@@ -48,6 +48,12 @@ def mean_areas(theta: PyTree, data: tuple[CountData, Array], w: Array) -> Array:
     return _read(counts, _increments(counts, w)[0] * time_left)
 
 
+def restricted_means(theta: PyTree, data: tuple[tuple[CountData, Array], Array], w: Array) -> Array:
+    """The horizon, less the time that is lost: the area under the chance of having died."""
+    deaths, horizon = data
+    return horizon - mean_areas(theta, deaths, w)
+
+
 def survival(theta: PyTree, data: CountData, w: Array) -> Array:
     """The Kaplan-Meier curve, for data whose events are the deaths."""
     at_risk = _at_risk(data.follow_up, w)

@@ -11,6 +11,7 @@ from eejax.data.events import cutting, outcomes
 from eejax.data.events.records import UNKNOWN, Records
 from eejax.data.events.risk_sets import risk_set_arrays
 from eejax.data.readers import intervals, oddities
+from eejax.data.readers.counts import read_counts
 from eejax.data.readers.visits import Tables, read_tables, read_visits
 from eejax.data.tables.arguments import (
     Axes,
@@ -29,7 +30,7 @@ from eejax.results.report import Facts, Summary, summarise
 class EventData:
     """Recurrent events with their time at risk and covariates. Build it with a `from_` method.
 
-    Each column argument takes a name, or a Series aligned with the table. All constructors share:
+    Each column argument takes a name, or a Series aligned with the table. The constructors share:
 
     - `event_type`: each event's type, blank where it is unknown.
     - `terminal`: true where follow-up ends in death.
@@ -181,6 +182,29 @@ class EventData:
                 given, id, time, (start, end), event_type, terminal, origin, unit, entry_delay
             )
         )
+
+    @classmethod
+    def from_counts(
+        cls,
+        table: TableLike,
+        *,
+        id: ColumnSpec,
+        count: ColumnSpec,
+        end: ColumnSpec,
+        terminal: ColumnSpec | None = None,
+        origin: Origin | None = None,
+        unit: TimeUnit = DAYS,
+    ) -> "EventData":
+        """One row per subject, with their number of events between time 0 and `end`.
+
+        It serves `fit_counts`, `table` and survival. Methods that need event times refuse it.
+
+        Example:
+            >>> table = pd.DataFrame({"id": [1, 2], "attacks": [3, 0], "years": [2.0, 1.5]})
+            >>> ee.EventData.from_counts(table, id="id", count="attacks", end="years")
+            <EventData: 2 subjects, 3 events>
+        """
+        return cls(read_counts(table, id, count, end, terminal, origin, unit))
 
     def exclude(
         self, periods: TableLike, *, id: ColumnSpec, start: ColumnSpec, stop: ColumnSpec
@@ -341,6 +365,7 @@ class EventData:
             >>> sorted(cgd_events.risk_sets("treat + age"))
             ['event_row', 'event_x', 'events', 'id', 'row', 'sets', 'subject', 'time', 'x']
         """
+        self._records.require_event_times("risk_sets()")
         return risk_set_arrays(self._records, formula, strata, deaths, merge)
 
     def summary(self) -> Summary:
@@ -361,6 +386,7 @@ class EventData:
         """Draw timelines for these ids, or so many subjects, grouped `by`. Returns the axes."""
         from eejax.results.plots import timelines
 
+        self._records.require_event_times("A plot of timelines")
         return timelines.draw(ax, self._records, subjects, by)
 
     def __repr__(self) -> str:
@@ -370,12 +396,15 @@ class EventData:
         return f"<EventData: {', '.join(counts)}>"
 
 
-def records_of(events: object, *, eventful: bool = True) -> Records:
+def records_of(events: object, *, eventful: bool = True, timed: bool = True) -> Records:
+    """Unless told otherwise, it insists on some events, and on their times."""
     if not isinstance(events, EventData):
         raise DataError(
             f"Expected EventData, but got {type(events).__name__}. Build it first, for instance "
             "with ee.EventData.from_intervals(df, id=..., start=..., stop=..., event=...)."
         )
+    if timed:
+        events._records.require_event_times("This method")
     if eventful:
         events._records.require_events()
     return events._records
@@ -390,7 +419,9 @@ def describe(records: Records) -> Facts:
         if counts[0]:
             parts.append(f"type unknown: {counts[0]:,}")
         events += f" ({', '.join(parts)})"
-    if repeats := np.count_nonzero(oddities.repeated_events(records)):
+    if records.untimed:
+        events += ", given as counts"
+    elif repeats := np.count_nonzero(oddities.repeated_events(records)):
         events += f"; {repeats:,} repeat the subject and time of another"
     facts = [("Subjects", f"{len(records.ids):,}"), ("Events", events)]
     if records.visits is not None:

@@ -78,7 +78,7 @@ def with_row_model(
     sampling: Sampling,
     solution: Solution,
     quantity: Quantity,
-    weighting: Weighting,
+    weighting: Weighting | None = None,
 ) -> tuple[Records, Sampling]:
     """With a model that was fitted to this sample, whose quantity gives the data's `Factors`."""
     solved = solved_on(sampling, solution)
@@ -89,10 +89,15 @@ def with_row_model(
 
 
 def weighted_records(
-    events: EventData, cluster: ColumnSpec | None, weights: Weights | None, *, eventful: bool = True
+    events: EventData,
+    cluster: ColumnSpec | None,
+    weights: Weights | None,
+    *,
+    eventful: bool = True,
+    timed: bool = True,
 ) -> tuple[Records, ColumnSpec | None]:
     """The records without subjects of weight 0, and the column of the weights' values."""
-    records, counted = records_of(events, eventful=eventful), None
+    records, counted = records_of(events, eventful=eventful, timed=timed), None
     if isinstance(weights, Estimate):
         model = weight_model(weights)
         source = model.for_subjects(records.ids)
@@ -149,9 +154,9 @@ def warn_of_first_events(records: Records) -> bool:
     warn(
         "Every event ends its subject's follow-up, as in a table of times to the first event. "
         "Those subjects then count as censored and still alive, so the result is neither a mean "
-        "count nor an incidence. For the cumulative incidence, make terminal= true at the events "
-        "as well as at the deaths. fit_marginal_mean then models its logarithm; that is not the "
-        "Fine-Gray model."
+        "count nor an incidence. For the cumulative incidence, use ee.cumulative_incidence. With "
+        "terminal= true at the events as well as at the deaths, fit_marginal_mean models its "
+        "logarithm; that is not the Fine-Gray model."
     )
     return True
 

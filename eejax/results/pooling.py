@@ -2,25 +2,42 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, few
+from eejax.results.description import Description
 from eejax.results.no_events import NoEvents
 from eejax.results.report import spell
 from eejax.results.reported import Reported
 
 
+class Imputed(NamedTuple):
+    """Each array is (data sets, values)."""
+
+    values: NDArray
+    errors: NDArray
+    freedom: NDArray | float = np.inf
+
+
 class Pooled(Reported):
     """The result of `pool`, with `params`, `bse`, `pvalues`, `conf_int`, `tidy` and `summary`."""
 
-    def __init__(self, results: list[Reported]) -> None:
-        first, count = results[0], len(results)
-        self._index, self._first_terms, self._count = first._index, first._terms, count
-        values, errors, freedoms, lacking = np.stack([_in_order(x, first) for x in results], axis=1)
-        ratio = first._description.ratios(len(self._index))
-        if (zero := (ratio & (values <= 0)).any(axis=0)).any():
+    def __init__(
+        self,
+        index: pd.Index,
+        about: Description,
+        imputed: Imputed,
+        terms: Mapping[str, list[str]] | None = None,
+    ) -> None:
+        values, errors, freedoms = np.broadcast_arrays(*imputed)
+        self._index, self._description, self._members = index, about, terms or {}
+        self._count = count = len(values)
+        ratio = about.ratios(len(index))
+        if len(zero := np.flatnonzero((ratio & (values <= 0)).any(axis=0))):
             raise DataError(
                 f"Ratios are pooled on the log scale, but {few(self._index[zero])} is 0 in some "
                 "data sets. Pool a difference instead."
@@ -37,17 +54,6 @@ class Pooled(Reported):
         self._errors = np.sqrt(within + between) * np.where(ratio, self._value, 1.0)
         self._missing = between / np.where(within + between > 0, within + between, 1.0)
         self._degrees = _barnard_rubin(count, self._missing, freedoms.min(axis=0))
-        shared = [
-            x for x in first._description.facts if all(x in y._description.facts for y in results)
-        ]
-        self._description = dataclasses.replace(
-            first._description,
-            title=f"{first._description.title}: pooled",
-            facts=tuple(shared),
-            notes=tuple(dict.fromkeys(x for y in results for x in y._description.notes)),
-            no_events=NoEvents.at(lacking.any(axis=0)),
-            bears_a_band=None,
-        )
 
     @property
     def _std_error(self) -> NDArray:
@@ -59,7 +65,7 @@ class Pooled(Reported):
 
     @property
     def _terms(self) -> Mapping[str, list[str]]:
-        return self._first_terms
+        return self._members
 
     def _variance_in_words(self) -> str:
         return f"Rubin's rules over {self._count:,} imputed data sets; t intervals"
@@ -118,4 +124,14 @@ def pool(estimates: Iterable[Reported]) -> Pooled:
         raise DataError(
             "pool takes a list of two or more estimates, one for each imputed data set."
         )
-    return Pooled(results)
+    first, descriptions = results[0], [x._description for x in results]
+    *imputed, lacking = np.stack([_in_order(x, first) for x in results], axis=1)
+    about = dataclasses.replace(
+        first._description,
+        title=f"{first._description.title}: pooled",
+        facts=tuple(x for x in descriptions[0].facts if all(x in y.facts for y in descriptions)),
+        notes=tuple(dict.fromkeys(x for y in descriptions for x in y.notes)),
+        no_events=NoEvents.at(lacking.any(axis=0)),
+        bears_a_band=None,
+    )
+    return Pooled(first._index, about, Imputed(*imputed), first._terms)

@@ -80,8 +80,8 @@ class Reported(abc.ABC):
             above = (value > 0) & self._description.positive
             factor = np.exp(np.minimum(margin / np.where(above, value, 1.0), 700))
             low, high = np.where(above, value / factor, low), np.where(above, value * factor, high)
-        high = np.minimum(high, self._description.ceiling)
         low, high = self._no_events.limits(np.array([low, high]), value, tail)
+        high = np.minimum(high, self._description.ceiling)
         return pd.DataFrame({"conf_low": low, "conf_high": high}, self._index.copy())
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -505,9 +505,9 @@ def test_the_examples_of_new_equations_cover(name, design):
     between_90_and_98(example[design], example["analyse"], example["TRUTH"], 400)
 
 
-def unbiased_and_covering(design, analyse, truth):
+def unbiased_and_covering(design, analyse, truth, replicates=1000):
     """Rows named "unweighted" show what the weights are for."""
-    table = run(design, analyse, 1000, truth=truth).dropna(subset="truth")
+    table = run(design, analyse, replicates, truth=truth).dropna(subset="truth")
     weighted = table[~table.index.get_level_values(0).str.contains("unweighted")]
     assert (weighted.bias.abs() < weighted.mean_se / 4).all() and not table.failures.any()
     assert weighted.coverage.between(0.92, 0.98).all()
@@ -562,3 +562,64 @@ def test_a_model_for_visits():
 def test_the_default_bandwidth_with_a_spread_that_grows():
     fit = functools.partial(ee.fit_rates, multiplicative="z")
     unbiased_and_covering(Li(300, "continuous"), fit, 0.5)
+
+
+def heart_failure(rng, n=400, power=1.0):
+    """A trial with a gamma frailty that raises both the rate of events and the hazard of death."""
+    people = pd.DataFrame({"arm": np.arange(n) % 2, "x": rng.normal(size=n)})
+    frailty = rng.gamma(1 / 0.8, 0.8, n)
+    hazard = 0.2 * frailty**power * np.exp(-0.2 * people.arm + 0.4 * people.x)
+    rate = frailty * np.exp(-0.4 * people.arm + 0.3 * people.x)
+    ends = {"end": rng.uniform(2, 4, n), "death": rng.exponential(1 / hazard)}
+    return recurrent_events(people, rate, **ends, seed=rng)
+
+
+def test_the_win_ratio_covers():
+    # The truth is that of independent pairs, each judged by the rule as it is written.
+    table = heart_failure(np.random.default_rng(0), 2_000_000)
+    people = table.groupby("id").agg(end=("stop", "max"), died=("death", "max"))
+    until = np.repeat(people.end.to_numpy().reshape(-1, 2).min(axis=1), 2)
+    seen = table[(table.event == 1) & (table.stop <= until[table.id - 1])].groupby("id").stop
+    tiers = [-1 * ((people.died == 1) & (people.end <= until)), -seen.size(), seen.max()]
+    standing = pd.concat(tiers, axis=1).sort_index().fillna(0).to_numpy()
+    signs = np.sign(standing[1::2] - standing[::2])
+    outcome = signs[np.arange(len(signs)), np.argmax(signs != 0, axis=1)]
+    unbiased_and_covering(
+        lambda rng: intervals(heart_failure(rng), terminal="death"),
+        functools.partial(ee.win_ratio, by="arm"),
+        np.sum(outcome > 0) / np.sum(outcome < 0),
+    )
+
+
+def test_the_joint_frailtys_effects_cover():
+    unbiased_and_covering(
+        lambda rng: intervals(heart_failure(rng, power=0.7), terminal="death"),
+        functools.partial(ee.fit_frailty, formula="arm + x", death="arm + x"),
+        {"arm": -0.4, "death: arm": -0.2, "frailty_variance": 0.8, "power": 0.7},
+        500,
+    )
+
+
+def test_adjusted_rates_cover():
+    def analyse(events):
+        rates = ee.fit_counts(events, "arm + x").marginal("arm")
+        return rates.transform(lambda x: {"control": x[0], "treated": x[1], "gap": x[1] - x[0]})
+
+    control, treated = np.exp(0.3**2 / 2 + np.array([0, -0.4]))
+    truth = {"control": control, "treated": treated, "gap": treated - control}
+    unbiased_and_covering(lambda rng: intervals(heart_failure(rng, power=0)), analyse, truth)
+
+
+def test_imputed_dropouts_cover():
+    def design(rng, n=400):
+        people = pd.DataFrame(
+            {"id": range(n), "arm": np.arange(n) % 2, "end": rng.uniform(0, 4, n)}
+        )
+        people["end"] = people.end.clip(upper=2)
+        people["y"] = rng.poisson(rng.gamma(2, 0.5, n) * people.end * np.exp(-0.5 * people.arm))
+        return ee.EventData.from_counts(people, id="id", count="y", end="end")
+
+    # A quarter of the time is unseen, and has the reference arm's rate times delta.
+    truth = {delta: 0.75 * np.exp(-0.5) + 0.25 * delta for delta in (1.0, 2.0)}
+    plan = {"formula": "arm", "treatment": "arm", "horizon": 2, "delta": [1, 2]}
+    unbiased_and_covering(design, functools.partial(ee.impute_dropouts, **plan), truth)

@@ -70,16 +70,16 @@ class CountingProcess(NamedTuple):
         return ends
 
 
-def truncate(records: Records, tau: float | None) -> Records:
+def truncate(records: Records, tau: float | None, name: str = "tau") -> Records:
     """Follow-up up to tau only."""
     if tau is None:
         return records
-    tau = one_time(tau, "tau")
+    tau = one_time(tau, name)
     limit, intervals = tau + records.tolerance, records.intervals
     early = records.events.time <= limit
     if not early.any():
-        raise DataError(f"There are no events up to tau={tau:g}. Choose a later tau.")
-    note = f"{counted(np.count_nonzero(~early), 'event')} and all follow-up after tau = {tau:g}"
+        raise DataError(f"There are no events up to {name}={tau:g}. Choose a later {name}.")
+    note = f"{counted(np.count_nonzero(~early), 'event')} and all follow-up after {name} = {tau:g}"
     events = records.events.select(early)
     excluded = records.excluded
     if excluded is not None:

@@ -54,6 +54,7 @@ def exclude_periods(
     if records.visits is not None:
         raise DataError("Periods cannot be excluded from data with visits.")
     records.require_all_events("exclude()")
+    records.require_event_times("exclude()")
     table, subject = match_subjects(periods, id, records.ids, "periods")
     old, events = records.intervals, records.events
     times = [records.clock.read(table, *given)[0] for given in ((start, "start"), (stop, "stop"))]
@@ -120,6 +121,7 @@ def cut_at(records: Records, cuts: NDArray) -> Records:
 
 def split(records: Records, at: Numbers, name: str) -> Records:
     require_no_visits(records, "split()")
+    records.require_event_times("split()")
     if name in records.table.names:
         raise DataError(f"There is a column {name!r} already. Give split() another name=.")
     cuts, observed = observed_cuts(records, at)

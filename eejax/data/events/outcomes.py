@@ -29,6 +29,7 @@ def by_event_number(records: Records, up_to: int, clock: EventClock) -> Records:
     require_choice("clock", clock, get_args(EventClock))
     require_no_visits(records, "by_event_number()")
     records.require_all_events("by_event_number()")
+    records.require_event_times("by_event_number()")
     records.require_events()
     records = pool_types(records)
     owner, old = records.event_subject, records.intervals
@@ -71,6 +72,9 @@ def by_event_number(records: Records, up_to: int, clock: EventClock) -> Records:
 
     words = "time to the first event" if up_to == 1 else f"the first {up_to} events {CLOCKS[clock]}"
     later = f"{counted((~kept).sum(), 'event')} after number {up_to}"
+    excluded = records.excluded if up_to == 1 else None
+    if excluded is not None:  # those without an event may yet die in these periods
+        excluded = excluded.select(excluded.stop < time_of(excluded.subject, 0 * excluded.subject))
     numbers = pd.RangeIndex(1, new.group.max() + 2, name="event_number")
     return dataclasses.replace(
         records,
@@ -79,7 +83,7 @@ def by_event_number(records: Records, up_to: int, clock: EventClock) -> Records:
         types=numbers if up_to > 1 else None,
         per_type=up_to > 1,
         died=None if records.died is None else records.died & (counts < up_to),
-        excluded=None,
+        excluded=excluded,
         periods=() if clock == "gap" and up_to > 1 else records.periods,
         numbered=clock if up_to > 1 else "total",
         changed=(*records.changed, words),
@@ -110,7 +114,24 @@ def _deaths(records: Records, what: str) -> Events:
 def deaths_only(records: Records, what: str) -> Records:
     """With deaths as the only events, over all the time in which they could be seen."""
     records = with_excluded_time(pool_types(records))
-    return dataclasses.replace(records, events=_deaths(records, what))
+    return dataclasses.replace(records, events=_deaths(records, what), untimed=False)
+
+
+def first_events(records: Records, what: str) -> Records:
+    """Follow-up to the first event, unless it has been cut there already."""
+    if records.numbered is None:  # no covariate is read, so later visits do no harm
+        first = by_event_number(dataclasses.replace(records, visits=None), 1, "total")
+        return dataclasses.replace(first, visits=records.visits)
+    if records.per_type:
+        raise DataError(f"{what} takes by_event_number(1), but no later events.")
+    return records
+
+
+def ended_by_first_event(first: Records) -> Records:
+    """The event counts as a death too, so that survival is the chance of being free of both."""
+    ended = np.bincount(first.event_subject, minlength=len(first.ids)) > 0
+    died = ended if first.died is None else ended | first.died
+    return dataclasses.replace(with_excluded_time(first), died=died, numbered=None)
 
 
 def with_death_as_event(records: Records, once: bool) -> Records:
@@ -119,7 +140,10 @@ def with_death_as_event(records: Records, once: bool) -> Records:
         raise DataError("With per_type=True each type has its own rows: give death its own too.")
     if records.composite:
         raise DataError("The deaths in these data are events already.")
+    if once:
+        records.require_event_times("once=True")
     tied = np.isin(keys(deaths.interval, deaths.time), keys(old.interval, old.time))
+    tied &= not records.untimed
     words = f"{counted(len(tied), 'death')} counted as events"
     if tied.any():
         words += f", {tied.sum():,} of them {'as one with' if once else 'beside'} an event then"

@@ -101,6 +101,7 @@ class Records:
     numbered: str | None = None  # the clock, if each subject's time at risk ends with an event
     censoring: tuple[str, ...] = ()  # the columns within whose levels it is independent
     composite: bool = False  # deaths are among the events
+    untimed: bool = False  # only each subject's count of events is known
     weightless: tuple[pd.Index, pd.Index] | None = None  # the ids and clusters dropped for that
     estimated: Any = None  # the models of any weights, which this layer only hands on
     censoring_weights: CensoringWeights | None = None  # no event may be dropped once they are set
@@ -165,6 +166,14 @@ class Records:
             raise DataError(
                 f"{what} needs the whole of follow-up, which by_event_number() has cut short at "
                 "each subject's events. Use the data from before that call."
+            )
+
+    def require_event_times(self, what: str) -> None:
+        if self.untimed:
+            raise DataError(
+                f"{what} needs the times of the events, but from_counts was given only their "
+                "number. Use ee.fit_counts or events.table(), or build the data from a table with "
+                "the times."
             )
 
     def require_events(self) -> None:

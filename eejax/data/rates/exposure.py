@@ -42,6 +42,7 @@ class KnownCovariates:
     weight: Factors | None = None  # (spans,)
     deaths: Deaths | None = None  # of each subject, not yet padded
     censoring: CensoringWeights | None = None  # of the records' events
+    by_event: bool = False  # events keep their own covariates, and share a cell only if tied
 
     def raw_at_events(self) -> NDArray:
         return self.raw[self.process.events.interval]
@@ -54,7 +55,7 @@ class KnownCovariates:
         process, intervals, events = self.process, self.process.intervals, self.process.events
         event_group, event_subject = process.event_group, process.event_subject
         # Censoring in other strata changes the weight of the dead between this one's exits.
-        at_events |= self.deaths is not None and process.groups.size > 1
+        at_events |= self.by_event or (self.deaths is not None and process.groups.size > 1)
         extra = [(event_group, events.time)] if at_events else []
         timeline = process.timeline(*extra) if times is None else process.timeline(times, *extra)
         cell = timeline.locate(event_group, events.time, "left")
@@ -80,7 +81,7 @@ class KnownCovariates:
         if self.censoring is not None:
             inverse, curve = (x.select(events.row).padded(count) for x in self.censoring[:2])
             data = data._replace(event_weight=inverse, emphasis=curve)
-        if self.types is None and self.censoring is None:
+        if self.types is None and self.censoring is None and not self.by_event:
             counts = np.bincount(events.interval, minlength=size)
             data = data._replace(row_events=counts.astype(np.float64))
         else:

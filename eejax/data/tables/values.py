@@ -171,11 +171,16 @@ def flags(column: Column, role: str = "event") -> NDArray:
             example = f"{compare} 0 if, as in ADaM, that is 0 and the others are censored"
         elif set(found) == {1, 2}:
             example += f", or {compare} 2 if 1 is censored, as R's Surv reads these"
+        remedy = f"status codes, pass a comparison with the code that you mean: {example}."
+        if role == "event":
+            remedy = (
+                "If these are numbers of events, use EventData.from_counts, or give each event a "
+                f"row of its own; a comparison would lose events. If they are {remedy}"
+            )
         column.refuse(
             other,
             f"holds {few([f'{code:g}' for code in found])}, not only 0 and 1",
-            "These look like status codes. Pass a comparison with the code that you mean: "
-            f"{example}. Several events at one time take one row each.",
+            remedy if role == "event" else f"If these are {remedy}",
         )
     if (blank := np.isnan(result)).any():
         remedy = "Fill them in. If a blank means no, write a no or a 0 there, and keep the rows."

@@ -28,7 +28,7 @@ from eejax.fitting.system import make_units
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
 from eejax.models.common import WITHIN_GROUPS, counts, without_parameters
-from eejax.models.nonparametric.means import follow_up
+from eejax.models.nonparametric.curves import follow_up
 from eejax.results.hypothesis_tests import TestResult, normal_test, wald, with_second_opinion
 
 TestWeight: TypeAlias = Literal["constant", "linear"]

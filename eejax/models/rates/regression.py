@@ -1,19 +1,25 @@
 """Additive, multiplicative and mixed rate models."""
 
+import dataclasses
 from typing import get_args
 
+import pandas as pd
+
 from eejax.core.errors import DataError, require_choice
+from eejax.data.events.ordering import keys
+from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.terms import ByType
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.data.visits.visit_methods import VisitMethod
 from eejax.equations import links
 from eejax.equations.links import AdditiveLink, Link, MultiplicativeLink
 from eejax.equations.rates import Instrument, Rates, TypeLink
+from eejax.equations.ties import EfronRates, Ties
 from eejax.eventdata.events import EventData, records_of
 from eejax.models.common import choose_link, weighted_records
 from eejax.models.rates.bandwidth import settle_bandwidth
 from eejax.models.rates.fits import RateFit
-from eejax.models.rates.request import RateRequest, read_rate_inputs
+from eejax.models.rates.request import RateInputs, RateRequest, read_rate_inputs
 from eejax.models.rates.specification import RateModel
 from eejax.models.weights.rows import with_estimated_rows
 from eejax.results.estimate import Weights
@@ -38,12 +44,13 @@ def fit_rates(
     offset: ColumnSpec | None = None,
     row_weights: Weights | None = None,
     type_link: TypeLink = "logit",
+    ties: Ties = "breslow",
 ) -> RateFit:
     """Fit E dN_k(t) = g(gamma'Z) dt + h(beta'X) dmu_k(t), with a free baseline mu_k.
 
     With `multiplicative` alone this is the LWYY model: Andersen-Gill with robust standard errors.
     It solves sum_i integral (D_i - Dbar) (dN_i - Y_i g_i dt) = 0, where Dbar is the mean of the
-    instrument D over those at risk, weighted by h. Tied events share one risk set (Breslow).
+    instrument D over those at risk, weighted by h.
 
     Args:
         events: The data. With `terminal`, this is the rate among the living.
@@ -69,6 +76,8 @@ def fit_rates(
             a column, taken as known; or the result of `treatment_weights`, whose models are then
             refitted with this one.
         type_link: Of `type_model`: `"logit"`, or for two types `"probit"`.
+        ties: With `"breslow"`, tied events share one risk set. With `"efron"`, R's default, they
+            leave it in turn; that is for proportional rates with known covariates and no weights.
 
     Example:
         >>> ee.fit_rates(cgd_events, multiplicative="treat + age").params.round(3).to_dict()
@@ -76,6 +85,7 @@ def fit_rates(
     """
     require_choice("instrument", instrument, get_args(Instrument))
     require_choice("type_link", type_link, get_args(TypeLink))
+    require_choice("ties", ties, get_args(Ties))
     g, g_name = choose_link(additive_link, links.ADDITIVE, "additive_link")
     h, h_name = choose_link(multiplicative_link, links.MULTIPLICATIVE, "multiplicative_link")
     records, weights = weighted_records(events, cluster, weights)
@@ -102,4 +112,26 @@ def fit_rates(
     if type_link == "probit" and (inputs.exposure.types is None or types != 2):
         raise DataError("type_link='probit' needs two event types, and a formula as type_model=.")
     equation = Rates(g, h, instrument, type_link)
+    if ties == "efron":
+        equation, inputs = EfronRates(), _for_efron(inputs, h)
     return RateFit(settle_bandwidth(RateModel(equation, (g_name, h_name), inputs)))
+
+
+def _for_efron(inputs: RateInputs, link: Link) -> RateInputs:
+    exposure, remedy = inputs.exposure, "Use ties='breslow', which is the default."
+    if not isinstance(exposure, KnownCovariates):
+        raise DataError(f"ties='efron' is not for covariates that are seen at visits. {remedy}")
+    unsuited = {
+        "additive terms": exposure.terms.additive > 0,
+        "a link other than 'exp'": link is not links.exp,
+        "weights": inputs.sampling.weighted_by is not None or exposure.weight is not None,
+        "events of unknown type": exposure.types is not None,
+    }
+    if found := [what for what, is_used in unsuited.items() if is_used]:
+        raise DataError(f"Efron's rule has no agreed meaning with {' or '.join(found)}. {remedy}")
+    process = exposure.process
+    occasions = pd.Index(keys(process.events.interval, process.events.time))
+    if (repeated := occasions.duplicated()).any():
+        problem = "Efron's rule lets a subject leave a risk set once, but some have tied events"
+        inputs.records.refuse(process.event_subject[repeated], problem, remedy)
+    return inputs._replace(exposure=dataclasses.replace(exposure, by_event=True))

@@ -95,7 +95,7 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
     request = request._replace(covariates=method)
     exposure: KnownCovariates | VisitCovariates
     if method is None:
-        known = _known_covariates(records, records.table, records.intervals.row, formulas, request)
+        known = known_covariates(records, records.table, records.intervals.row, formulas, request)
         records, strata, exposure = known
     else:
         records, strata, exposure = _from_visits(records, whole, formulas, request)
@@ -165,7 +165,7 @@ def _centred(terms: Terms, raw: NDArray, group: NDArray, request: RateRequest) -
     return terms.centred(raw, group, slice(terms.additive, None), within_groups)
 
 
-def _known_covariates(
+def known_covariates(
     records: Records, table: Table, rows: NDArray, formulas: list[Formula], request: RateRequest
 ) -> tuple[Records, Strata, KnownCovariates]:
     """`rows` are those of `table` that hold each interval's covariates."""
@@ -209,7 +209,7 @@ def _from_visits(
             "covariates=ee.CarryForward() to use each subject's latest value."
         )
     records, table = carried_forward(records, variables, request.covariates.regular_only)
-    return _known_covariates(records, table, np.arange(len(table)), formulas, request)
+    return known_covariates(records, table, np.arange(len(table)), formulas, request)
 
 
 def _visit_covariates(

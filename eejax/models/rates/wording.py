@@ -9,6 +9,7 @@ from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import VisitCovariates
 from eejax.data.visits.visit_methods import CarryForward
 from eejax.equations import links
+from eejax.equations.ties import EfronRates
 from eejax.models.common import GAPS, NUMBERED, counts, per_unit
 from eejax.models.rates.request import COMPLETE_CASE
 from eejax.models.rates.specification import RateModel
@@ -103,7 +104,7 @@ def _facts(model: RateModel) -> Facts:
         facts.append(("Covariates", "carried forward from just after each measurement"))
     if additive or model.link_names[1] != "exp":
         facts.append(("Instrument", model.equation.instrument))
-    return (*facts, ("Ties", "Breslow"))
+    return (*facts, ("Ties", "Efron" if isinstance(model.equation, EfronRates) else "Breslow"))
 
 
 def _visit_method(exposure: VisitCovariates, bandwidth_curve: pd.Series | None) -> str:

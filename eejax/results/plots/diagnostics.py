@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.data.tables.arguments import Axes
+from eejax.data.tables.arguments import Axes, Label
 from eejax.results.plots import style
 from eejax.results.report import spell_p
 from eejax.results.weighting import Weighting
@@ -175,3 +175,29 @@ def histogram(
             label=f"{style.level(alpha)} percentile limits",
         )
     return style.finish(ax, limits.name, "Number of resamples", outside=True)
+
+
+def tipping(
+    ax: Axes | None, arms: dict[Label, pd.DataFrame], points: list[float | None], alpha: float
+) -> Axes:
+    ax = style.axes(ax)
+    for number, ((arm, rows), point) in enumerate(zip(arms.items(), points, strict=True)):
+        colour = style.colour(number)
+        ax.errorbar(
+            rows.index,
+            rows.estimate,
+            [rows.estimate - rows.conf_low, rows.conf_high - rows.estimate],
+            color=colour,
+            linestyle=style.line(number),
+            marker=style.marker(number),
+            markersize=4,
+            elinewidth=0.8,
+            capsize=2,
+            label=f"{'Estimate' if arm is None else style.text(arm)}, {style.level(alpha)} limits",
+        )
+        if point is not None:
+            label = f"Limits reach 1 at {point:g}"
+            ax.axvline(point, color=colour, linestyle=":", linewidth=1.1, label=label)
+    ax.axhline(1, color="black", linewidth=0.6)
+    xlabel = "Delta: factor on the rate of treated dropouts"
+    return style.finish(ax, xlabel, "Rate ratio", outside=True)

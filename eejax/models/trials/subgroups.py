@@ -1,7 +1,9 @@
 """A treatment's rate ratio in subgroups, with tests of interaction."""
 
 import dataclasses
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,26 +27,34 @@ from eejax.data.tables.arguments import Axes, ColumnSpec, FormulaSpec, Label, Mi
 from eejax.data.tables.table import is_name
 from eejax.data.tables.values import labels
 from eejax.eventdata.events import EventData, describe, records_of
-from eejax.inference.quantities import linear_in_theta
-from eejax.inference.stages import then
+from eejax.inference.stages import Comparison, then
+from eejax.models.rates.marginal import fit_marginal_mean
 from eejax.models.rates.regression import fit_rates
+from eejax.models.trials.counts import MOST_LEVELS, UNDERDISPERSED, fit_counts
+from eejax.models.weights.censoring import Censoring
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
+from eejax.results.fit import Fit
 from eejax.results.hypothesis_tests import wald
 from eejax.results.report import Summary, spell, summarise
 from eejax.results.solved import Linear, joined
 
+SubgroupModel: TypeAlias = Literal["rates", "negative_binomial", "marginal_mean"]
+
 OVERALL = ("Overall", "all")
 ALIASED = 1e-9  # the share of a column that the others leave, below which it follows from them
-MOST_LEVELS = 20  # of the treatment or of a subgroup column
+MODELS = {  # each one's name, and that of its ratio
+    "rates": ("proportional rates", "Rate ratio"),
+    "negative_binomial": ("negative binomial", "Rate ratio"),
+    "marginal_mean": ("marginal mean (Ghosh-Lin)", "Mean ratio"),
+}
 
 
 class _Model(NamedTuple):
     treatment: str
     arms: pd.Index
     terms: list[Formula]
-    strata: ColumnSpec | None
-    cluster: ColumnSpec | None
+    fit: Callable[[EventData, str], Fit]
 
     def counts(self, records: Records) -> NDArray:
         """Subjects and events, as (2, arms)."""
@@ -77,12 +87,32 @@ class _Model(NamedTuple):
 
     def log_ratios(self, records: Records, terms: list[str]) -> Linear:
         text = " + ".join([quote(self.treatment), *terms])
-        fit = fit_rates(
-            EventData(records), multiplicative=text, strata=self.strata, cluster=self.cluster
+        fit = self.fit(EventData(records), text)
+        own = pd.Index([f"{self.treatment}[T.{arm}]" for arm in self.arms[1:]])
+        chosen = Comparison(tuple(fit.params.index.get_indexer(own).tolist()))
+        solved, quantity = fit._composable
+        return Linear(solved, then(quantity, chosen, len(own)))
+
+
+def _fitter(
+    model: SubgroupModel,
+    strata: ColumnSpec | None,
+    cluster: ColumnSpec | None,
+    censoring: Censoring | None,
+) -> Callable[[EventData, str], Fit]:
+    if model == "marginal_mean":
+        return functools.partial(
+            fit_marginal_mean, strata=strata, cluster=cluster, censoring=censoring
         )
-        own = [f"{self.treatment}[T.{arm}]" for arm in self.arms[1:]]
-        matrix = fit._basis[fit.params.index.get_indexer(pd.Index(own))]
-        return Linear(fit._composable.solved, linear_in_theta(matrix))
+    if censoring is not None:
+        raise DataError("censoring= is for model='marginal_mean'. Leave it out.")
+    if model == "rates":
+        return lambda events, text: fit_rates(
+            events, multiplicative=text, strata=strata, cluster=cluster
+        )
+    if strata is not None:
+        raise DataError("The negative binomial has no baselines. Give the strata as adjust=.")
+    return functools.partial(fit_counts, cluster=cluster)
 
 
 def _columns(term: Formula, records: Records) -> dict[str, NDArray]:
@@ -108,11 +138,13 @@ def subgroups(
     strata: ColumnSpec | None = None,
     cluster: ColumnSpec | None = None,
     missing: Missing = "raise",
+    model: SubgroupModel = "rates",
+    censoring: Censoring | None = None,
 ) -> "Subgroups":
     """The treatment's rate ratio overall and in each level of each column, for a forest plot.
 
-    Each level gets its own proportional rates model. A column's interaction test is the Wald test
-    that its levels share one ratio. A level with no events in an arm has no ratio, and warns.
+    Each level gets its own fit. A column's interaction test is the Wald test that its levels share
+    one ratio. A level with no events in an arm has no ratio, and warns.
 
     Args:
         events: The data.
@@ -122,6 +154,9 @@ def subgroups(
         strata, cluster: As in `fit_rates`.
         missing: `"drop"` leaves out the rows without a term of `adjust`, and leaves a subject out
             of the levels of a column that they lack.
+        model: `"rates"` for `fit_rates`, `"negative_binomial"` for `fit_counts`, or
+            `"marginal_mean"` for `fit_marginal_mean`.
+        censoring: For `"marginal_mean"`, as in `fit_marginal_mean`.
 
     Example:
         >>> result = ee.subgroups(cgd_events, "treat", ["inherit"])
@@ -133,10 +168,12 @@ def subgroups(
                  autosomal        42      30      0.40           0.67
     """
     require_choice("missing", missing, ("raise", "drop"))
-    records, model = _read_model(records_of(events), treatment, adjust, missing)
-    model = model._replace(strata=strata, cluster=cluster)
+    require_choice("model", model, MODELS)
+    records = records_of(events, timed=model != "negative_binomial")
+    fit = _fitter(model, strata, cluster, censoring)
+    records, each = _read_model(records, treatment, adjust, missing, fit)
     members: dict[tuple[str, Label], NDArray] = {OVERALL: np.ones(len(records.ids), bool)}
-    notes = [f"Each ratio is against {model.treatment} = {model.arms[0]}."]
+    notes = [f"Each ratio is against {each.treatment} = {each.arms[0]}."]
     for spec in listed(records, by):
         name, level, levels = _read_levels(records, spec, missing, {x for x, _ in members})
         members |= {(name, x): level == k for k, x in enumerate(levels)}
@@ -146,30 +183,36 @@ def subgroups(
     parts: dict[tuple[str, Label], Linear] = {}
     for key, kept in members.items():
         own = records if kept.all() else records.keep_subjects(kept, "other subgroups")
-        counts[key] = model.counts(own)
+        counts[key] = each.counts(own)
         if key == OVERALL:
-            parts[key] = model.log_ratios(*model.adjusted(records, own))
+            parts[key] = each.log_ratios(*each.adjusted(records, own))
             continue
-        found, doubt = _try(model, records, own, counts[key])
+        found, doubts = _try(each, records, own, counts[key])
         if found is not None:
             parts[key] = found
-        if doubt:
+        for doubt in doubts:
             notes.append(f"In {key[0]} = {key[1]}: {doubt}")
-            warn(notes[-1])
+            if doubt != UNDERDISPERSED:  # which is common in a small level, and does no harm
+                warn(notes[-1])
+    words, ratio = MODELS[model]
     facts = (
-        ("Model", "proportional rates, fitted in each level"),
-        ("Adjusted for", " + ".join(x.text for x in model.terms) or "nothing"),
+        ("Model", f"{words}, fitted in each level"),
+        ("Adjusted for", " + ".join(x.text for x in each.terms) or "nothing"),
         *describe(records),
     )
-    kind = "Hazard" if records.numbered else "Rate"
+    ratio = "Hazard ratio" if records.numbered and model == "rates" else ratio
     about = Description(
-        "Subgroups", facts, tuple(notes), axis=f"{kind} ratio", compared=model.treatment
+        "Subgroups", facts, tuple(notes), axis=ratio, compared=each.treatment
     ).on_scale(True)
-    return Subgroups(parts, counts, model.arms, about)
+    return Subgroups(parts, counts, each.arms, about)
 
 
 def _read_model(
-    records: Records, treatment: ColumnSpec, adjust: FormulaSpec | None, missing: Missing
+    records: Records,
+    treatment: ColumnSpec,
+    adjust: FormulaSpec | None,
+    missing: Missing,
+    fit: Callable[[EventData, str], Fit],
 ) -> tuple[Records, _Model]:
     """The records with the treatment as a factor, and without the rows that lack a term."""
     parsed = Formula.parse(adjust, records.table, "adjust")
@@ -195,7 +238,7 @@ def _read_model(
     records = dataclasses.replace(
         records.with_values(name, coded), measured=records.measured - {name}
     )
-    return records, _Model(name, arms, terms, None, None)
+    return records, _Model(name, arms, terms, fit)
 
 
 def _read_levels(
@@ -219,16 +262,16 @@ def _read_levels(
 
 def _try(
     model: _Model, whole: Records, level: Records, counts: NDArray
-) -> tuple[Linear | None, str]:
+) -> tuple[Linear | None, list[str]]:
     """The log ratios if there are any, and what there is to say of them."""
     if (bare := counts[1] == 0).any():
-        return None, f"there is no ratio, as arm {few(model.arms[bare])} has no events."
+        return None, [f"there is no ratio, as arm {few(model.arms[bare])} has no events."]
     with collect_warnings() as caught:
         try:
             found = model.log_ratios(*model.adjusted(whole, level))
         except (ConvergenceError, DataError) as error:
-            return None, f"there is no ratio. {error}"
-    return found, " ".join(caught)
+            return None, [f"there is no ratio. {error}"]
+    return found, [UNDERDISPERSED if x.startswith(UNDERDISPERSED) else x for x in caught]
 
 
 def _ratios(logs: Array) -> Array:

@@ -1,0 +1,175 @@
+"""Gamma frailty likelihoods, with the baselines' jumps profiled out by the EM algorithm.
+
+Given a frailty u, a subject has the likelihood u^(N + power d) exp(-u A - u^power B), times what is
+free of u. N counts their events and d their death. A and B are their cumulative rate and hazard,
+at u = 1.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eejax.core.arrays import Array, PyTree
+from eejax.core.layouts import RateData
+from eejax.equations.risk_sets import divide, event_sum, risk_sum, time_sum, widths
+from eejax.execution.linear_primitives import add_up, sums_before, take
+
+SMALLEST_VARIANCE = 1e-5  # below this the quadrature's curvature is rounding error, and it is 0
+SERIES_BELOW = 1e-3  # variance times mean, below which a Taylor series stands in
+MODE_STEPS = 4  # of Newton's method on a nearly straight line; the centre need not be exact
+LARGEST_EXPONENT = 100.0  # at a node so far out that it has no weight
+
+# The trapezoid rule in log u. The nodes are evenly spaced about the mode, and then spread out
+# exponentially to the left, where a large variance leaves a long tail (Takahasi and Mori).
+_STEPS = np.arange(-35.0, 29.0)
+NODES = _STEPS + 0.12 * (1 - np.exp(-_STEPS / 4))
+LOG_WEIGHTS = np.log1p(0.03 * np.exp(-_STEPS / 4))
+# The spacing is at most so many posterior SDs, and so much in the log of u and of u^power.
+SPACING_IN_SD, WIDEST_SPACING = 0.6, 0.5
+
+
+class FrailtyData(NamedTuple):
+    processes: tuple[RateData, ...]  # the events, and then any deaths
+    counts: tuple[Array, ...]  # (subjects,) of each
+    grid: Array  # of counts: 0, 1, 2 and so on, beyond the largest
+
+
+def _log1p_ratio(x: Array) -> Array:
+    """log(1 + x) / x, which is 1 at 0."""
+    small = x < SERIES_BELOW
+    safe = jnp.where(small, 1.0, x)
+    series = 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x / 6))))
+    return jnp.where(small, series, jnp.log1p(safe) / safe)
+
+
+def log_gamma_mixture(count: Array, mean: Array, variance: Array, grid: Array) -> Array:
+    """log E u^count exp(-u mean), for whole counts."""
+    rising = take(sums_before(jnp.log1p(variance * grid)), count)
+    return rising - count * jnp.log1p(variance * mean) - mean * _log1p_ratio(variance * mean)
+
+
+def _mode(shape: Array, rate: Array, hazard: Array, power: Array) -> Array:
+    """Of shape s - rate e^s - hazard e^(power s): there, the terms of its slope balance."""
+    s = jnp.log((jnp.maximum(shape, 0) + jnp.maximum(-power, 0) * hazard) / rate)
+    for _ in range(MODE_STEPS):
+        events, deaths = rate * jnp.exp(s), power * hazard * jnp.exp(power * s)
+        down = events + jnp.maximum(deaths, 0) + jnp.maximum(-shape, 0)
+        up = jnp.maximum(shape, 0) + jnp.maximum(-deaths, 0)
+        slope = events / down + power * deaths / jnp.where(power > 0, down, up)
+        s -= jnp.log(down / up) / slope
+    return s
+
+
+def _log_integral(count: Array, mean: Array, hazard: Array, variance: Array, power: Array) -> Array:
+    """Against the gamma density without its constant."""
+    shape, rate, risk, slope = jax.lax.stop_gradient(
+        (count + 1 / variance, mean + 1 / variance, hazard, power)
+    )
+    mode = _mode(shape, rate, risk, slope)
+    curvature = rate * jnp.exp(mode) + slope**2 * risk * jnp.exp(slope * mode)
+    spacing = jax.lax.rsqrt(
+        curvature / SPACING_IN_SD**2 + jnp.maximum(slope**2, 1) / WIDEST_SPACING**2
+    )
+    s = mode + spacing * NODES[:, None]
+    for_death = jnp.exp(jnp.minimum(power * s, LARGEST_EXPONENT))
+    logs = count * s - mean * jnp.exp(s) - hazard * for_death + (s - jnp.expm1(s)) / variance
+    return jax.nn.logsumexp(logs + LOG_WEIGHTS[:, None], axis=0) + jnp.log(spacing)
+
+
+def log_power_mixture(
+    count: Array, mean: Array, hazard: Array, variance: Array, power: Array
+) -> Array:
+    """log E u^count exp(-u mean - u^power hazard), by adaptive quadrature.
+
+    The density's constant comes from the same rule, so most of the rule's error cancels. At a
+    variance of 0, the first term of the Taylor series gives the slope.
+    """
+    safe, nothing = jnp.where(variance > 0, variance, 1.0), jnp.zeros(1)
+    integral = _log_integral(count, mean, hazard, safe, power)
+    integral -= _log_integral(nothing, nothing, nothing, safe, power)
+    bend = (count - mean - power * hazard) ** 2 - count - power * (power - 1) * hazard
+    return jnp.where(variance > 0, integral, variance * bend / 2 - mean - hazard)
+
+
+@dataclasses.dataclass(frozen=True)
+class FrailtyScore:
+    """theta has each process's coefficients, the variance, and the power unless that is fixed.
+
+    Below its bound the variance is 0 and its score goes on in a straight line, as the negative
+    binomial's does. A free power has no meaning there, and is held at 0.
+    """
+
+    fixed_point: Callable[[Callable[[PyTree], PyTree], PyTree], PyTree]  # from a later layer
+    power: float | None
+
+    def _mixture(
+        self, totals: tuple[Array, ...], variance: Array, power: Array, data: FrailtyData
+    ) -> Array:
+        if self.power == 0:
+            return log_gamma_mixture(data.counts[0], totals[0], variance, data.grid) - sum(
+                totals[1:]
+            )
+        (count, died), (mean, hazard) = data.counts, totals
+        if self.power == 1:
+            return log_gamma_mixture(count + died, mean + hazard, variance, data.grid)
+        return log_power_mixture(count + power * died, mean, hazard, variance, power)
+
+    def __call__(self, theta: Array, data: FrailtyData, w: Array) -> Array:
+        sizes = [process.rows.multiplicative.shape[1] for process in data.processes]
+        *slopes, rest = jnp.split(theta, np.cumsum(sizes))
+        inside = rest[0] > SMALLEST_VARIANCE
+        variance = jnp.where(inside, rest[0], 0.0)
+        power = jnp.where(inside, rest[1], 0.0) if self.power is None else jnp.array(self.power)
+
+        def risks(slopes: Sequence[Array]) -> list[Array]:
+            pairs = zip(data.processes, slopes, strict=True)
+            return [jnp.exp(x.rows.multiplicative @ beta) for x, beta in pairs]
+
+        def totals(risks: list[Array], jumps: Array) -> tuple[Array, ...]:
+            baselines = jnp.split(jumps, [len(widths(x.average)) for x in data.processes[:-1]])
+            return tuple(
+                add_up(risk * time_sum(x.average, own), x.rows.subject, len(w))
+                for x, risk, own in zip(data.processes, risks, baselines, strict=True)
+            )
+
+        fitted = risks(slopes)
+
+        def breslow(frailties: tuple[Array, ...]) -> Array:
+            triples = zip(data.processes, fitted, frailties, strict=True)
+            jumps = [_breslow(x, risk * take(w * u, x.rows.subject), w) for x, risk, u in triples]
+            return jnp.concatenate(jumps)  # all are chances, so one tolerance suits them
+
+        def em_step(jumps: Array) -> Array:
+            # The posterior means of u and u^power are the slopes of minus the log-likelihood.
+            means = jax.grad(lambda x: -self._mixture(x, variance, power, data).sum())
+            return breslow(means(totals(fitted, jumps)))
+
+        jumps = self.fixed_point(em_step, breslow((jnp.ones_like(w),) * len(sizes)))
+
+        def likelihood(slopes: list[Array], variance: Array, power: Array) -> Array:
+            pairs = zip(data.processes, slopes, strict=True)
+            mixture = self._mixture(totals(risks(slopes), jumps), variance, power, data)
+            return w @ mixture + jnp.stack([_linear_part(x, beta, w) for x, beta in pairs]).sum()
+
+        in_slopes, in_variance, in_power = jax.grad(likelihood, (0, 1, 2))(slopes, variance, power)
+        information = w @ (sum(data.counts) + 1.0) ** 2  # more than the variance has at its bound
+        scores = [in_variance - (rest[0] - variance) * information]
+        if self.power is None:
+            scores.append(jnp.where(inside, in_power, -rest[1] * information))
+        return jnp.concatenate([*in_slopes, jnp.stack(scores)])
+
+
+def _breslow(process: RateData, row_risks: Array, w: Array) -> Array:
+    events = process.events
+    counts = event_sum(events, take(w, events.subject), len(widths(process.average)))
+    return divide(counts, risk_sum(process.average, row_risks), counts != 0)
+
+
+def _linear_part(process: RateData, beta: Array, w: Array) -> Array:
+    """The sum of beta'X over the events."""
+    assert process.row_events is not None
+    return (take(w, process.rows.subject) * process.row_events) @ process.rows.multiplicative @ beta

@@ -1,0 +1,206 @@
+"""What the curves without covariates share: their groups, arrays and descriptions."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, collect_warnings
+from eejax.core.layouts import CountData, Factors, FollowUp
+from eejax.core.padding import bucket, pad, pad_indices
+from eejax.data.events.counting_process import (
+    CountingProcess,
+    arrange,
+    require_unbroken_follow_up,
+)
+from eejax.data.events.cutting import with_excluded_time
+from eejax.data.events.records import Records, Sampling
+from eejax.data.events.strata import read_strata
+from eejax.data.events.support import Support
+from eejax.data.events.timeline import Points, Timeline, pack_events
+from eejax.data.tables.arguments import ColumnSpec
+from eejax.data.tables.table import name_subjects
+from eejax.data.tables.times import one_time
+from eejax.data.tables.values import Column
+from eejax.models.common import (
+    WITHIN_GROUPS,
+    check_curves,
+    counts,
+    time_axis,
+    with_exact_limits,
+    without_events,
+)
+from eejax.models.weights.censoring import Censoring, CensoringModel, with_censoring_weights
+from eejax.results.description import Description
+from eejax.results.no_events import NoEvents
+from eejax.results.report import Facts
+
+
+def follow_up(process: CountingProcess, cells: Timeline, group: NDArray) -> FollowUp:
+    intervals, size = process.intervals, bucket(len(group), "rows")
+    sets = cells.risk_sets(*cells.covering(group, intervals.start, intervals.stop), size)
+    return FollowUp(pad_indices(intervals.subject, size), sets)
+
+
+def count_data(
+    support: Support, living: CountingProcess | None, *more: Points, weight: Factors | None = None
+) -> tuple[CountData, Timeline]:
+    """`living` is the follow-up for death, if the curve allows for it. Cells also end at `more`.
+
+    `weight` is that of each of the records' intervals.
+    """
+    records, process, group, time = support
+    time = time + records.tolerance
+    others = [] if living is None or living is process else living.bounds
+    cells = process.timeline((group, time), *more, *others)
+    event_cell = cells.locate(process.event_group, process.events.time, "left")
+    if living is None:
+        cells, event_cell = cells.only_eventful(event_cell)
+    rows, events = process.intervals, pack_events(process.event_subject, event_cell)
+    at_risk = follow_up(process, cells, rows.group)
+    data = CountData(
+        follow_up=at_risk,
+        events=events,
+        deaths=None,
+        group_first=pad_indices(cells.group_first()[cells.group], len(at_risk.sets.width)),
+        readings=cells.readings(group, time),
+        living=follow_up(living, cells, living.intervals.group) if living and others else None,
+    )
+    if records.censoring_weights is not None:  # the events then stand for their whole group
+        everyone = cells.risk_sets(*cells.throughout(rows.group), len(at_risk.subject))
+        inverse = records.censoring_weights.inverse.select(process.events.row)
+        data = data._replace(
+            follow_up=at_risk._replace(sets=everyone), event_weight=inverse.padded(len(events.cell))
+        )
+    if weight is not None:
+        weight = weight.select(rows.row)
+        data = data._replace(
+            follow_up=at_risk._replace(weight=weight.padded(len(at_risk.subject))),
+            event_weight=weight.select(process.events.interval).padded(len(events.cell)),
+        )
+    if living is not None and records.died is not None:
+        subject, _, stop, _, own = living.intervals
+        fatal = records.died[subject] & (stop == records.last_seen[subject])
+        cell = cells.locate(own[fatal], stop[fatal], "left")
+        deaths = pack_events(subject[fatal], cell, "deaths")
+        at_death = None if weight is None else weight.select(fatal).padded(len(deaths.cell))
+        data = data._replace(deaths=deaths, death_weight=at_death)
+    return data, cells
+
+
+def grouped(
+    records: Records, by: ColumnSpec | None, weight: Factors | None = None
+) -> CountingProcess:
+    group, levels, _ = read_strata(records, by, "by")
+    modelled = records.censoring_weights is not None
+    if group is not None and levels is not None and (modelled or allows_for_death(records)):
+        subject = records.intervals.subject
+
+        def locate(rows: NDArray) -> str:
+            return name_subjects(records.ids, subject[rows])
+
+        if (moves := (np.diff(group) != 0) & (np.diff(subject) == 0)).any():
+            why = f", so {'the mean count' if modelled else 'survival'} has no meaning by group"
+            column = Column(pd.Series(levels[group]), str(levels.name), locate)
+            column.refuse_changes(np.append(False, moves), subject, why, "Use its first value.")
+    return arrange(records, group, levels, () if weight is None else [weight.changes])
+
+
+def allows_for_death(records: Records) -> bool:
+    return records.died is not None and not records.numbered
+
+
+def living_process(support: Support, by: ColumnSpec | None) -> CountingProcess | None:
+    records = support.records
+    if not allows_for_death(records) or records.censoring_weights is not None:
+        return None
+    if records.excluded is None:
+        return support.process
+    with collect_warnings():  # they have been given
+        return grouped(with_excluded_time(records), by)
+
+
+def under_censoring(
+    records: Records, sampling: Sampling, censoring: Censoring | None
+) -> tuple[Records, Sampling]:
+    if censoring is None:
+        return records, sampling
+    require_unbroken_follow_up(records, "censoring=")
+    if not isinstance(censoring, CensoringModel):
+        censoring = CensoringModel("1", strata=censoring)
+    return with_censoring_weights(records, sampling, censoring)
+
+
+def curve_description(
+    title: str,
+    support: Support,
+    sampling: Sampling,
+    facts: Facts,
+    *,
+    every_jump: bool,
+    chosen: bool,
+    start: float,
+) -> Description:
+    dying = allows_for_death(support.records)
+    return Description(
+        title,
+        facts,
+        positive=True,
+        steps=every_jump,
+        bears_a_band=functools.partial(support.bears_a_band, allows_for_death=dying),
+        chosen_times=chosen,
+        no_events=with_exact_limits(
+            without_events(support, chosen_times=chosen), support, sampling
+        ),
+        time=time_axis(support, start=start, flat_to_the_end=not chosen),
+    )
+
+
+class AtHorizon(NamedTuple):
+    """A point at one time for each group."""
+
+    support: Support
+    sampling: Sampling
+    sizes: NDArray
+    labels: pd.Index
+    facts: Facts
+
+    @classmethod
+    def of(
+        cls,
+        records: Records,
+        horizon: float,
+        by: ColumnSpec | None,
+        cluster: ColumnSpec | None,
+        weights: ColumnSpec | None,
+        censoring: Censoring | None = None,
+    ) -> "AtHorizon":
+        if (horizon := one_time(horizon, "horizon")) <= 0:
+            raise DataError(f"horizon must be positive; got {horizon:g}.")
+        records, sampling = under_censoring(records, records.sampling(cluster, weights), censoring)
+        process = grouped(records, by)
+        group, strata = np.arange(process.groups.size), process.groups.strata
+        support = Support(records, process, group, np.full(len(group), horizon))
+        sizes = check_curves(support, sampling, chosen_times=True, allows_for_death=True)
+        facts = counts(records, sampling, allows_for_death=True, censoring=within_groups(process))
+        until = f"{horizon:g} {records.clock.known_unit or ''}".strip()
+        labels = pd.Index(["all"]) if strata is None else strata
+        return cls(support, sampling, sizes, labels, (("Horizon", until), *facts))
+
+    def area(self, by: ColumnSpec | None) -> tuple[tuple[CountData, NDArray], NoEvents]:
+        """The data of `mean_areas`, and the groups in which nothing happened before the horizon."""
+        support, records = self.support, self.support.records
+        if (early := records.intervals.start < -records.tolerance).any():
+            problem = "The area starts at time 0, but follow-up starts before"
+            records.refuse(records.intervals.subject[early], problem, "Measure time from entry.")
+        at_events = support.process.event_group, support.process.events.time
+        data, cells = count_data(support, living_process(support, by), at_events)
+        time_left = pad(np.maximum(support.time[0] - cells.time, 0), len(data.group_first))
+        before = support._replace(time=np.nextafter(support.time, 0) - 2 * records.tolerance)
+        return (data, time_left), without_events(before, chosen_times=True)
+
+
+def within_groups(process: CountingProcess) -> str:
+    return "" if process.groups.strata is None else WITHIN_GROUPS

@@ -1,0 +1,201 @@
+"""Times to one event: survival, its restricted mean, and the cumulative incidence."""
+
+import dataclasses
+
+import numpy as np
+
+from eejax.core.errors import DataError
+from eejax.data.events.counting_process import (
+    CountingProcess,
+)
+from eejax.data.events.outcomes import deaths_only, ended_by_first_event, first_events
+from eejax.data.events.records import Records, Sampling
+from eejax.data.events.support import Support
+from eejax.data.tables.arguments import ColumnSpec, Numbers
+from eejax.equations import means
+from eejax.eventdata.events import EventData
+from eejax.inference.quantities import Quantity
+from eejax.models.common import (
+    by_group,
+    check_curves,
+    counts,
+    curve_index,
+    curve_points,
+    weighted_records,
+    without_parameters,
+)
+from eejax.models.nonparametric.curves import (
+    AtHorizon,
+    count_data,
+    curve_description,
+    grouped,
+    within_groups,
+)
+from eejax.results.description import Description
+from eejax.results.estimate import Estimate, Weights
+from eejax.results.report import Facts
+
+INCIDENCE_WITH_GAPS = (
+    "Some subjects have gaps in their follow-up, so their first event here is the first that was "
+    "seen. Any in a gap are missed."
+)
+
+
+def _until_death(whole: Records, what: str) -> tuple[Records, str]:
+    """The deaths, or after by_event_number(1) the first of an event and death; and which it is."""
+    if whole.numbered is None:
+        return deaths_only(whole, what), "alive"
+    records = deaths_only(ended_by_first_event(first_events(whole, what)), what)
+    return records, "free of events" if whole.died is None else "alive and free of events"
+
+
+def _facts(whole: Records, sampling: Sampling, process: CountingProcess, question: str) -> Facts:
+    listed = dict(counts(whole, sampling, allows_for_death=False))
+    outcome = "death" if whole.numbered is None else "the outcome"
+    listed["Censoring"] = f"assumed independent of {outcome}{within_groups(process)}"
+    unrelated = ("Death", "Events", "Gaps") if whole.numbered is None else ("Death",)
+    return ("Question", question), *(x for x in listed.items() if x[0] not in unrelated)
+
+
+def survival_function(
+    events: EventData,
+    *,
+    by: ColumnSpec | None = None,
+    times: Numbers | None = None,
+    cluster: ColumnSpec | None = None,
+    weights: Weights | None = None,
+) -> Estimate:
+    """The Kaplan-Meier curve for death: the product over times up to t of 1 - deaths / followed.
+
+    After `by_event_number(1)`, it is the chance of being alive and free of events. Limits are taken
+    on the log scale, and cut at 1. By default the times are those of the deaths. The keywords are
+    as in `mean_function`.
+
+    Example:
+        >>> alive = ee.survival_function(bladder_events, by="treatment", times=36)
+        >>> alive.params.round(2).tolist()
+        [0.76, 0.78, 0.79]
+    """
+    whole, weights = weighted_records(events, cluster, weights, eventful=False, timed=False)
+    records, state = _until_death(whole, "survival_function")
+    if times is None and not len(records.events.time):
+        raise DataError("Nobody died, so the curve is 1 throughout. Check terminal=.")
+    process, sampling = grouped(records, by), records.sampling(cluster, weights)
+    group, time, every_jump = curve_points(process, times)
+    support, chosen = Support(records, process, group, time), times is not None
+    sizes = check_curves(support, sampling, chosen_times=chosen, allows_for_death=True)
+    quantity = Quantity(means.survival, count_data(support, None)[0], len(time))
+    facts = _facts(whole, sampling, process, f"What is the chance of being {state} at each time?")
+    kind = "Survival" if whole.numbered is None else "Event-free survival"
+    about = curve_description(
+        f"{kind} (Kaplan-Meier)",
+        support,
+        sampling,
+        facts,
+        every_jump=every_jump,
+        chosen=chosen,
+        start=1,
+    )
+    # Once the last at risk have died, the curve is 0 and so is its error.
+    assert about.no_events is not None
+    ended = about.no_events.also(support.wiped_out(), expected=not chosen)
+    axis = f"Probability of {kind.lower()}"
+    about = dataclasses.replace(about, axis=axis, ceiling=1.0, no_events=ended)
+    index = curve_index(process.groups.keys(group), time)
+    quantity = by_group(quantity, support, sampling, sizes)
+    return Estimate(without_parameters(sampling), quantity, index, about)
+
+
+def restricted_mean(
+    events: EventData,
+    *,
+    horizon: float,
+    by: ColumnSpec | None = None,
+    cluster: ColumnSpec | None = None,
+    weights: Weights | None = None,
+) -> Estimate:
+    """Restricted mean survival: the area under `survival_function` from 0 to `horizon`.
+
+    After `by_event_number(1)`, it is the mean time alive and free of events. `versus` compares the
+    groups. The other keywords are as in `mean_function`.
+
+    Example:
+        >>> months = ee.restricted_mean(bladder_events, horizon=36, by="treatment")
+        >>> months.params.round(1).to_dict()
+        {'placebo': 32.5, 'pyridoxine': 31.5, 'thiotepa': 31.7}
+    """
+    whole, weights = weighted_records(events, cluster, weights, eventful=False, timed=False)
+    records, state = _until_death(whole, "restricted_mean")
+    if not len(records.events.time):
+        raise DataError("Nobody died, so the mean is the horizon itself. Check terminal=.")
+    at = AtHorizon.of(records, horizon, by, cluster, weights)
+    support, sampling, horizon = at.support, at.sampling, float(at.support.time[0])
+    data, no_deaths = at.area(by)
+    question = f"How long is a subject {state} up to the horizon, on average?"
+    unit = records.clock.known_unit
+    about = Description(
+        f"Restricted mean {'' if whole.numbered is None else 'event-free '}survival",
+        (at.facts[0], *_facts(whole, sampling, support.process, question)),
+        axis=f"Mean time {state}{'' if unit is None else f' ({unit})'}",
+        positive=True,
+        ceiling=horizon,
+        no_events=no_deaths,
+    )
+    quantity = Quantity(means.restricted_means, (data, np.float64(horizon)), len(at.labels))
+    quantity = by_group(quantity, support, sampling, at.sizes)
+    return Estimate(without_parameters(sampling), quantity, at.labels, about)
+
+
+def cumulative_incidence(
+    events: EventData,
+    *,
+    by: ColumnSpec | None = None,
+    times: Numbers | None = None,
+    cluster: ColumnSpec | None = None,
+    weights: Weights | None = None,
+) -> Estimate:
+    """The chance of a first event by each time, with death as a competing risk (Aalen-Johansen).
+
+    Event types are pooled, and an event at the time of a death counts. Without `terminal`, it is
+    one minus the Kaplan-Meier curve. The keywords are as in `mean_function`.
+
+    Example:
+        >>> risk = ee.cumulative_incidence(bladder_events, by="treatment", times=24)
+        >>> risk.params.round(2).tolist()
+        [0.55, 0.42, 0.44]
+    """
+    whole, weights = weighted_records(events, cluster, weights)
+    first = first_events(whole, "cumulative_incidence")
+    records = ended_by_first_event(first)
+    process, sampling = grouped(records, by), records.sampling(cluster, weights)
+    group, time, every_jump = curve_points(process, times)
+    support, chosen = Support(records, process, group, time), times is not None
+    sizes = check_curves(support, sampling, chosen_times=chosen, allows_for_death=True)
+    facts = _facts(first, sampling, process, "What is the chance of a first event by each time?")
+    competing = np.zeros(len(first.ids), bool) if first.died is None else first.died
+    if first.died is not None:
+        facts += (("Death", "is an event" if first.composite else "is a competing risk"),)
+    about = curve_description(
+        "Cumulative incidence (Aalen-Johansen)",
+        support,
+        sampling,
+        facts,
+        every_jump=every_jump,
+        chosen=chosen,
+        start=0,
+    )
+    # Once the last at risk have had the event, and none died first, it is 1 and has no error.
+    with_deaths = process.intervals.group[competing[process.intervals.subject]]
+    certain = support.wiped_out() & ~np.isin(group, with_deaths)
+    assert about.no_events is not None
+    about = dataclasses.replace(
+        about,
+        axis="Probability of a first event",
+        ceiling=1.0,
+        notes=(INCIDENCE_WITH_GAPS,) if records.has_gaps.any() else (),
+        no_events=about.no_events.also(certain, expected=not chosen),
+    )
+    quantity = Quantity(means.mean_counts, count_data(support, process)[0], len(time))
+    quantity = by_group(quantity, support, sampling, sizes)
+    index = curve_index(process.groups.keys(group), time)
+    return Estimate(without_parameters(sampling), quantity, index, about)

@@ -1,0 +1,300 @@
+"""Reference-based imputation of the events after dropping out, and its tipping point."""
+
+import dataclasses
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+import pandas as pd
+
+from eejax.core.arrays import Array, NDArray
+from eejax.core.errors import (
+    ConvergenceError,
+    DataError,
+    counted,
+    require_choice,
+    require_count,
+    require_memory,
+    warn,
+)
+from eejax.core.layouts import Factors
+from eejax.core.padding import pad
+from eejax.data.events.counting_process import truncate
+from eejax.data.events.records import Records
+from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing, Numbers
+from eejax.data.tables.times import one_time
+from eejax.data.tables.values import complete_labels
+from eejax.engine.solve import solve_system
+from eejax.equations.counts import Counts, profile_rates
+from eejax.equations.dropouts import (
+    Completed,
+    Dropouts,
+    completed_score,
+    fitted_means,
+    further_means,
+)
+from eejax.eventdata.events import EventData, records_of
+from eejax.execution.compiled import compiled
+from eejax.fitting.solution import Policy, Solution
+from eejax.fitting.system import System
+from eejax.inference.quantities import Quantity, evaluate
+from eejax.inference.weights import resolve_seed
+from eejax.models.common import counts, solved_on, with_row_model
+from eejax.models.trials.counts import UNDERDISPERSED, CountModel, count_grid
+from eejax.resampling.data_sets import solve_each
+from eejax.results.description import Description
+from eejax.results.pooling import Imputed
+from eejax.results.tipping import PooledTippingPoint, TippingPoint
+
+Assumption: TypeAlias = Literal["jump_to_reference", "copy_reference", "at_random"]
+
+ASSUMPTIONS = {
+    "jump_to_reference": "a dropout has the reference arm's rate from then on (jump to reference)",
+    "copy_reference": "a dropout has had the reference arm's rate all along (copy reference)",
+    "at_random": "a dropout goes on at their own arm's rate (missing at random)",
+}
+MOST_DELTAS, LARGEST_DELTA = 100, 1000.0
+QUESTION = "What is the rate ratio up to the horizon, had the living all been followed that far?"
+CONDITIONAL_MEANS = (
+    "These errors are those of repeated sampling. Under a reference-based assumption, Rubin's "
+    "rules give larger ones: for those, pass imputations=."
+)
+RUBIN = (
+    "These errors are Rubin's. Under a reference-based assumption, they are larger than those of "
+    "repeated sampling: for those, leave out imputations=."
+)
+
+
+class _Plan(NamedTuple):
+    """What both ways of completing the counts start from."""
+
+    model: CountModel
+    solution: Solution  # of the negative binomial, on what was seen
+    dropouts: Dropouts
+    completed: Counts  # what was seen, with the offset of the completed time
+    treated: NDArray  # (subjects,) outside the reference arm
+    contrasts: NDArray  # (other arms, terms) each arm's columns less the reference's
+
+
+def impute_dropouts(
+    events: EventData,
+    formula: FormulaSpec,
+    *,
+    treatment: str,
+    horizon: float,
+    assume: Assumption = "jump_to_reference",
+    delta: Numbers = 1,
+    imputations: int | None = None,
+    seed: int | None = None,
+    cluster: ColumnSpec | None = None,
+    missing: Missing = "raise",
+) -> TippingPoint | PooledTippingPoint:
+    """The treatment's rate ratio, once the counts of those who left early are completed.
+
+    A negative binomial model is fitted to the counts up to the horizon. It gives the distribution
+    of each living dropout's further count, given the count that was seen. The dead keep their own
+    time at risk. `plot()` of the result shows the ratio against `delta`.
+
+    Args:
+        events: The data. Event types are pooled.
+        formula: Covariates that do not change, with the treatment among them, in no interaction.
+        treatment: Its column. The first level is the reference.
+        horizon: The planned end of follow-up.
+        assume: After dropping out, a subject has the reference arm's rate (`"jump_to_reference"`);
+            or has had it all along (`"copy_reference"`); or keeps their own arm's (`"at_random"`).
+        delta: One or more factors on the further rate, outside the reference arm.
+        imputations: By default each count gets its conditional mean, a Poisson regression follows,
+            and nothing is random. With a number, the parameters and then the counts are drawn so
+            many times, and negative binomial fits are pooled. That result is like `pool`'s.
+        seed: For the imputations; by default a fresh one, which the summary gives.
+        cluster, missing: As in `fit_counts`.
+
+    Example:
+        >>> plan = {"treatment": "treat", "horizon": 300, "delta": [1, 4]}
+        >>> ee.impute_dropouts(cgd_events, "treat + age", **plan).params.round(2).to_dict()
+        {1.0: 0.37, 4.0: 0.6}
+    """
+    require_choice("assume", assume, ASSUMPTIONS)
+    deltas, horizon = _read_deltas(delta), one_time(horizon, "horizon")
+    if imputations is not None:
+        require_count("imputations", imputations, least=2)
+    elif seed is not None:
+        raise DataError("Without imputations= nothing is random. Leave out seed=, or give both.")
+    records = _up_to(records_of(events, timed=False), horizon)
+    model = CountModel.read(records, formula, None, cluster, None, missing)
+    arms = model.levels(treatment, "treatment")
+    plan = _plan(model, arms, horizon, assume)
+    index = pd.Index(deltas, name="delta")
+    if len(arms) > 2:
+        index = pd.MultiIndex.from_product([arms[1:], index], names=[arms.name, "delta"])
+    about = _describe(plan, arms, horizon, assume, imputations)
+    if imputations is None:
+        return _by_conditional_means(plan, deltas, index, about)
+    return _by_rubins_rules(plan, deltas, index, about, imputations, resolve_seed(seed))
+
+
+def _read_deltas(delta: Numbers) -> NDArray:
+    given = np.atleast_1d(delta)
+    is_numbers = given.dtype.kind in "iuf" and given.ndim == 1 and 0 < len(given) <= MOST_DELTAS
+    if not is_numbers or not ((given >= 0) & (given <= LARGEST_DELTA)).all():
+        raise DataError(
+            f"delta must be up to {MOST_DELTAS} numbers from 0 to {LARGEST_DELTA:g}. Each "
+            f"multiplies the rate, so 1 changes nothing; got {delta!r:.60}."
+        )
+    if len(np.unique(given)) < len(given):
+        raise DataError("delta repeats a value. Give each once.")
+    return given.astype(np.float64)
+
+
+def _up_to(records: Records, horizon: float) -> Records:
+    records.require_all_events("impute_dropouts")
+    if horizon <= 0:
+        raise DataError(f"horizon must be positive; got {horizon:g}.")
+    if (last := records.last_seen.max()) < horizon - records.tolerance:
+        warn(
+            f"Nobody was followed to the horizon of {horizon:g}, so all the living count as "
+            f"dropouts. Check its unit, and choose a horizon up to {last:g}."
+        )
+    if last <= horizon + records.tolerance:
+        return records
+    records.require_event_times(f"A horizon before the last end of follow-up, at {last:g},")
+    return truncate(records, horizon, "horizon")
+
+
+def _plan(model: CountModel, arms: pd.Index, horizon: float, assume: Assumption) -> _Plan:
+    records, seen, count = model.records, model.data, len(model.table)
+    columns = model.columns_at(arms)
+    contrasts = columns[1:, :count] - columns[0, :count]
+    if not np.allclose(contrasts, contrasts[:, :1]):
+        raise DataError(
+            f"{arms.name!r} is in an interaction, so it has no single rate ratio. Leave that term "
+            "out, or analyse each subgroup with events.subset()."
+        )
+    if np.linalg.matrix_rank(contrasts[:, 0]) < len(contrasts):
+        raise DataError(
+            f"{arms.name!r} has {len(arms)} levels, but the formula takes it for a number, which "
+            f"ties their ratios together. Write C({arms.name}), for a ratio of each arm's own."
+        )
+    left = horizon - records.last_seen
+    left *= (left > records.tolerance) & (True if records.died is None else ~records.died)
+    time_after = pad(left, len(seen.offset))
+    dropouts = Dropouts(
+        before=seen._replace(design=columns[0]) if assume == "copy_reference" else seen,
+        design_after=seen.design if assume == "at_random" else columns[0],
+        time_after=time_after,
+    )
+    arm = complete_labels(model.table.column(str(arms.name), "treatment"))
+    return _Plan(
+        model=model,
+        solution=model.solve("negative_binomial"),
+        dropouts=dropouts,
+        completed=seen._replace(offset=np.log(np.exp(seen.offset) + time_after)),
+        treated=pad(np.asarray(arm[1] != arms[0])[arm[0]], len(time_after)),
+        contrasts=contrasts[:, 0],
+    )
+
+
+def _by_conditional_means(
+    plan: _Plan, deltas: NDArray, index: pd.Index, about: Description
+) -> TippingPoint:
+    model, first, slots = plan.model, plan.solution, len(plan.treated)
+    means = Quantity(further_means, plan.dropouts, slots)
+    _, sampling = with_row_model(model.records, model.sampling, first, means)
+    further = Factors(evaluate(first, means), np.arange(slots, dtype=np.int32))
+    data = Completed(plan.completed, further, np.where(plan.treated, deltas[:, None], 1.0))
+    start, names = np.tile(first.theta[:-1], len(deltas)), ["Intercept", *model.design.names]
+    system = System(completed_score, data, first.system.units)
+    solution = solve_system(system, Policy((start,)), names * len(deltas))
+    # However many deltas there are, each ratio comes from one regression.
+    solved = dataclasses.replace(solved_on(sampling, solution), parameters=len(first.theta))
+    logs = np.concatenate([np.kron(np.eye(len(deltas)), row) for row in plan.contrasts])
+    quantity = Quantity(profile_rates, (logs, np.zeros(len(logs))), len(logs))
+    return TippingPoint(solved, quantity, index, about)
+
+
+@compiled()
+def _means_of_draws(thetas: Array, data: Dropouts) -> tuple[Array, Array, Array]:
+    return jax.vmap(fitted_means, (0, None))(thetas, data)
+
+
+def _draw_counts(plan: _Plan, deltas: NDArray, imputations: int, seed: int) -> NDArray:
+    """The completed counts, as (deltas, imputations, subjects).
+
+    The deltas share their random numbers, so that the ratio changes smoothly from one to the next.
+    """
+    rng, fit, seen = np.random.default_rng(seed), plan.solution, plan.completed.observed
+    covariance = fit.influence.T @ fit.influence
+    thetas = rng.multivariate_normal(fit.theta, covariance, imputations, method="eigh")
+    left = np.flatnonzero(plan.dropouts.time_after)
+    k, before, after = map(np.asarray, _means_of_draws(thetas, plan.dropouts))
+    size = 1 / np.maximum(k[:, None], 1e-12)
+    means = after[:, left] * rng.gamma(size + seen[left], 1 / (size + before[:, left]))
+    completed = np.tile(seen, (len(deltas), imputations, 1))
+    further, reached = np.zeros(means.shape, seen.dtype), np.zeros(len(left))
+    for position in np.argsort(deltas):
+        factor = np.where(plan.treated[left], deltas[position], 1.0)
+        further += rng.poisson(means * (factor - reached))
+        completed[position][:, left] += further
+        reached = factor
+    return completed
+
+
+def _with_counts(data: Counts, observed: Array) -> Counts:
+    return data._replace(observed=observed)
+
+
+def _by_rubins_rules(
+    plan: _Plan, deltas: NDArray, index: pd.Index, about: Description, imputations: int, seed: int
+) -> PooledTippingPoint:
+    fit, slots = plan.solution, len(plan.treated)
+    require_memory(
+        imputations * (5.0 * slots + len(deltas) * (slots + 20 * len(fit.theta) ** 2)),
+        f"{imputations:,} imputations for {counted(len(deltas), 'delta')}",
+        "Ask for fewer",
+    )
+    sets = _draw_counts(plan, deltas, imputations, seed).reshape(-1, slots)
+    system = fit.system._replace(data=plan.completed._replace(grid=count_grid(sets)))
+    policy = dataclasses.replace(fit.policy, starts=(fit.theta,))
+    thetas, covariances = solve_each(system, policy, _with_counts, sets)
+    if (failed := np.isnan(thetas).any(axis=1)).any():
+        raise ConvergenceError(
+            f"The negative binomial has no fit in {counted(failed.sum(), 'imputed data set')}. Use "
+            "smaller deltas or fewer terms, or leave out imputations=."
+        )
+    rows = np.pad(plan.contrasts, ((0, 0), (0, 1)))
+    logs, variances = rows @ thetas.T, np.einsum("ai,sij,aj->as", rows, covariances, rows)
+    ratios, errors = (x.reshape(len(index), imputations).T for x in (np.exp(logs), variances**0.5))
+    about = dataclasses.replace(about, facts=(*about.facts, ("Seed", str(seed))))
+    return PooledTippingPoint(index, about, Imputed(ratios, ratios * errors))
+
+
+def _describe(
+    plan: _Plan, arms: pd.Index, horizon: float, assume: Assumption, imputations: int | None
+) -> Description:
+    records, left = plan.model.records, plan.dropouts.time_after
+    sizes = dict(counts(records, plan.model.sampling, allows_for_death=False))
+    del sizes["Censoring"]
+    if records.died is None:
+        sizes["Death"] = "not given, so all who left early count as dropouts"
+    unseen = left.sum() / np.exp(plan.completed.offset[: len(records.ids)]).sum()
+    method = "Poisson on conditional means" if imputations is None else "negative binomial"
+    facts = (
+        ("Question", QUESTION),
+        ("Assumes", f"that {ASSUMPTIONS[assume]}, times delta outside the reference arm"),
+        ("Model", f"negative binomial for the unseen counts; then {method}"),
+        ("X", plan.model.design.formula.text),
+        ("Horizon", f"{horizon:g} {records.clock.known_unit or ''}".strip()),
+        (
+            "Dropouts",
+            f"{np.count_nonzero(left):,}, of whom {np.count_nonzero(left * plan.treated):,} are "
+            f"outside the reference arm; {unseen:.1%} of all time is imputed",
+        ),
+        *sizes.items(),
+    )
+    notes = [f"Each ratio is against {arms.name} = {arms[0]}."]
+    notes += [] if assume == "at_random" else [CONDITIONAL_MEANS if imputations is None else RUBIN]
+    notes += [UNDERDISPERSED] if plan.solution.theta[-1] <= 0 else []
+    about = Description(
+        "Imputed dropouts", facts, tuple(notes), axis="Rate ratio", compared=arms.name
+    )
+    return about.on_scale(True)

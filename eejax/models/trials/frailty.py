@@ -1,0 +1,250 @@
+"""Shared and joint gamma frailty models, with free baselines."""
+
+import dataclasses
+import numbers
+from collections.abc import Iterator
+from typing import get_args
+
+import numpy as np
+
+from eejax.core.arrays import NDArray
+from eejax.core.errors import ConvergenceError, DataError, counted, require_choice, warn
+from eejax.core.padding import pad_indices
+from eejax.data.events.counting_process import pool_types, require_unbroken_follow_up
+from eejax.data.events.outcomes import deaths_only
+from eejax.data.events.records import Records
+from eejax.data.formulas.formulas import Formula, incomplete_rows
+from eejax.data.rates.exposure import KnownCovariates, require_identified_in_risk_sets
+from eejax.data.rates.terms import Terms
+from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
+from eejax.engine.fixed_point import fixed_point
+from eejax.engine.solve import solve_system
+from eejax.equations.frailty import SMALLEST_VARIANCE, FrailtyData, FrailtyScore
+from eejax.equations.rates import Rates
+from eejax.eventdata.events import EventData
+from eejax.fitting.fallbacks import by_ascent
+from eejax.fitting.solution import Policy, Solution, as_given
+from eejax.fitting.solving import root_or_nan
+from eejax.fitting.system import System, Units
+from eejax.models.common import counts, solved_on, units_of, weighted_records
+from eejax.models.rates.request import RateRequest, known_covariates
+from eejax.models.trials.counts import count_grid
+from eejax.results.bounded import Bound, BoundedFit
+from eejax.results.description import Description, Section
+from eejax.results.estimate import Weights
+from eejax.results.fit import Fit, Parameters
+from eejax.results.no_events import NoEvents
+from eejax.results.report import Facts
+from eejax.tracing.parameters import OnVector, Structure
+
+DEATH, VARIANCE, POWER = "death: ", "frailty_variance", "power"
+LARGEST_POWER = 10.0  # that may be fixed
+AT_BOUND = (
+    "The frailty's variance is at its bound of 0, where it has no standard error: the subjects "
+    "differ no more than their covariates explain. The coefficients are those without a frailty."
+)
+
+
+def fit_frailty(
+    events: EventData,
+    formula: FormulaSpec,
+    *,
+    death: FormulaSpec | None = None,
+    power: float | None = None,
+    cluster: ColumnSpec | None = None,
+    weights: Weights | None = None,
+    missing: Missing = "raise",
+) -> Fit:
+    """Fit the rate u exp(beta'X) dmu(t), for a gamma frailty u of mean 1 in each subject.
+
+    With `death`, this is the joint frailty model, in which the hazard of death is
+    u^power exp(delta'V) dLambda(t). The baselines are free, and ties follow Breslow. The estimates
+    are those of maximum likelihood, with sandwich standard errors. `params` has the terms, those of
+    death as `death: x`, the `frailty_variance`, and then the `power` if it is estimated.
+
+    Args:
+        events: The data. Event types are pooled. With `death`, they need `terminal`, and follow-up
+            from time 0 without gaps.
+        formula: The terms X; `"1"` for none.
+        death: The terms V; `"1"` for none. Without it, death only ends follow-up.
+        power: A number that fixes it. With 1, both share one frailty, and 0 leaves death apart.
+        cluster, weights: As in `fit_rates`. The frailty is still each subject's own.
+        missing: `"drop"` leaves out, and reports, the subjects who lack a covariate.
+
+    Example:
+        >>> ee.fit_frailty(cgd_events, "treat").params.round(2).to_dict()
+        {'treat[T.rIFN-g]': -1.06, 'frailty_variance': 0.82}
+    """
+    require_choice("missing", missing, get_args(Missing))
+    power = _read_power(power, death)
+    records, weights = weighted_records(events, cluster, weights)
+    records.require_all_events("fit_frailty")
+    formulas = [Formula.parse(formula, records.table, "formula")]
+    formulas += [] if death is None else [Formula.parse(death, records.table, "death")]
+    records = _complete(pool_types(records), formulas, missing)
+    exposures = [_exposure(records, formulas[0])]
+    if death is not None:
+        exposures.append(_exposure(_deaths(records, formulas[1]), formulas[1]))
+    terms, sampling = [x.terms for x in exposures], records.sampling(cluster, weights)
+    equation = FrailtyScore(fixed_point, 0.0 if death is None else power)
+    parameters = _parameters(terms, free_power=equation.power is None)
+    solution = _solve(equation, exposures, units_of(sampling), parameters.names)
+    bound = Bound(parameters.names.index(VARIANCE), SMALLEST_VARIANCE)
+    facts = (*_facts(formulas, power), *counts(records, sampling, allows_for_death=False))
+    about = _describe(terms, facts, bound, solution.theta)
+    for note in about.notes:
+        warn(f"{note} fit_rates gives them directly.")
+    return BoundedFit(solved_on(sampling, solution), parameters, about, bound)
+
+
+def _read_power(power: float | None, death: FormulaSpec | None) -> float | None:
+    if power is None:
+        return None
+    if death is None:
+        raise DataError("power= is the frailty's in the hazard of death. Give death= a formula.")
+    is_number = isinstance(power, numbers.Real) and not isinstance(power, bool)
+    if not (is_number and abs(power) <= LARGEST_POWER):
+        raise DataError(
+            f"power must be a number from {-LARGEST_POWER:g} to {LARGEST_POWER:g}, or None to "
+            f"estimate it; got {power!r}."
+        )
+    return float(power)
+
+
+def _complete(records: Records, formulas: list[Formula], missing: Missing) -> Records:
+    """Whole subjects go, since all of a subject's rows inform their frailty."""
+    if measured := records.measured & {name for x in formulas for name in x.variables}:
+        raise DataError(
+            f"Column {min(measured)!r} is known only at events or visits, but fit_frailty needs "
+            "its covariates throughout follow-up. Use its first value, or fit_rates."
+        )
+    remedy = "Fill them in, or pass missing='drop' to leave those subjects out."
+    rows, subject = records.intervals.row, records.intervals.subject
+    lacking, absent = incomplete_rows(formulas, records.table, rows, missing, remedy)
+    if not lacking.any():
+        return records
+    kept = np.bincount(subject, lacking) == 0
+    return records.keep_subjects(kept, f"{counted((~kept).sum(), 'subject')} without {absent}")
+
+
+def _deaths(records: Records, formula: Formula) -> Records:
+    if records.composite:
+        raise DataError(
+            "The joint model has death beside the events, so it would count twice. Use the data "
+            "from before with_death_as_event()."
+        )
+    deaths = deaths_only(records, "death=")
+    # Those who enter late are the survivors, whose frailties have another distribution.
+    require_unbroken_follow_up(deaths, "The joint frailty model")
+    if not len(deaths.events.time):
+        raise DataError("Nobody died. Check terminal=, or leave out death=.")
+    for name in formula.variables if records.excluded is not None else ():
+        records.by_subject(name, "death= with excluded periods")
+    return deaths
+
+
+def _exposure(records: Records, formula: Formula) -> KnownCovariates:
+    formulas = [Formula.parse(None, records.table, "formula"), formula]
+    rows, request = records.intervals.row, RateRequest((None, formula.text))
+    return known_covariates(records, records.table, rows, formulas, request)[2]
+
+
+def _parameters(terms: list[Terms], *, free_power: bool) -> Parameters:
+    parts = list(zip(("", DEATH), terms, strict=False))
+    names = [prefix + name for prefix, own in parts for name in own.names]
+    names += [VARIANCE, POWER] if free_power else [VARIANCE]
+    if len(set(names)) < len(names):
+        raise DataError(f"A term is named {VARIANCE!r} or {POWER!r}. Rename its column.")
+    members = {
+        prefix + term: [prefix + name for name in listed]
+        for prefix, own in parts
+        for term, listed in own.members.items()
+    }
+    return Parameters(Structure.of(np.zeros(len(names))), names, members)
+
+
+def _solve(
+    equation: FrailtyScore, exposures: list[KnownCovariates], units: Units, names: list[str]
+) -> Solution:
+    """From the fits without a frailty, which also say best what is wrong with a term."""
+    processes, totals, start = [], [], np.zeros(0)
+    for exposure in exposures:
+        processes.append(data := exposure.lay_out().data)
+        own = np.zeros(len(exposure.terms.names))
+        require_identified_in_risk_sets(data, exposure.terms, units.weight)
+        if len(own):
+            plain = OnVector(Rates(), Structure.of({"multiplicative": own}))
+            own = solve_system(
+                System(plain, data, units), Policy((own,)), names[len(start) :][: len(own)]
+            ).theta
+        start = np.append(start, own)
+        totals.append(pad_indices(np.bincount(exposure.process.event_subject), len(units.weight)))
+    whole = FrailtyData(tuple(processes), tuple(totals), count_grid(np.sum(totals, axis=0)))
+    start = np.append(start, np.zeros(len(names) - len(start)))
+    approaches = (_power_last,) if equation.power is None else (as_given, by_ascent)
+    policy = Policy((start,), approaches, minima=((0, len(names)),))
+    try:
+        return solve_system(System(equation, whole, units), policy, names)
+    except ConvergenceError as error:
+        if equation.power is not None:
+            raise
+        raise ConvergenceError(
+            f"{error} With few deaths or a small variance, the data say little of the power: fix "
+            "it, as with power=1."
+        ) from None
+
+
+def _power_last(system: System, start: NDArray) -> Iterator[NDArray]:
+    """The power is only identified once the variance has left 0, so it is held at 0 until then."""
+    apart = system._replace(equation=FrailtyScore(fixed_point, 0.0))
+    policy = Policy((start[:-1],), (as_given, by_ascent), minima=((0, len(start) - 1),))
+    start = np.append(root_or_nan(apart, policy), 0.0)
+    yield start
+    if np.isfinite(start).all():
+        yield from by_ascent(system, start)
+
+
+def _facts(formulas: list[Formula], power: float | None) -> Facts:
+    question = "By what factor does each term change a subject's own rate of events"
+    model, terms = "rate(t) = u exp(beta'X) baseline(t)", [("X", formulas[0].text or "1")]
+    if len(formulas) > 1:
+        question += ", and their hazard of death"
+        exponent = POWER if power is None else f"{power:g}"
+        model += f"; hazard of death(t) = u^{exponent} exp(delta'V) baseline(t)"
+        terms.append(("V", formulas[1].text or "1"))
+    return (
+        ("Question", f"{question}?"),
+        ("Assumes", "that a gamma frailty u, fixed in time, explains all dependence in a subject"),
+        ("Model", model),
+        *terms,
+        ("Ties", "Breslow"),
+    )
+
+
+def _describe(terms: list[Terms], facts: Facts, bound: Bound, theta: NDArray) -> Description:
+    count, last, position = len(terms[0].names), bound.position, np.arange(len(theta))
+    at_bound, notes = theta[last] <= bound.floor, AT_BOUND
+    if len(theta) > last + 1:
+        notes += " The power then has no meaning, and is shown as 0."
+    about = Description(
+        "Shared frailty model",
+        facts,
+        notes=(notes,) if at_bound else (),
+        sections=(
+            Section("Events: rate ratios, given the frailty", slice(count), "rate ratio"),
+            Section("Death: hazard ratios, given the frailty", slice(count, last), "hazard ratio"),
+            Section("Frailty", slice(last, last + 1), None, last == 0, "variance"),
+            Section("Its power in the hazard of death", slice(last + 1, None), None, False, POWER),
+        ),
+        positive=position == last,
+        labels=terms[0].labels,
+        no_events=NoEvents.at(at_bound & (position >= last), expected=True),
+    )
+    if len(terms) == 1:
+        return about
+    return dataclasses.replace(
+        about,
+        title="Joint frailty model",
+        facts=tuple((dict(facts) | {"Death": "is modelled: rates are among the living"}).items()),
+        labels=terms[0].labels | {DEATH + x: DEATH + y for x, y in terms[1].labels.items()},
+    )

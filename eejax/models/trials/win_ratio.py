@@ -1,0 +1,185 @@
+"""The win ratio for death and recurrent events."""
+
+import numpy as np
+import pandas as pd
+
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, counted, few, require_memory, warn
+from eejax.core.padding import bucket, pad, pad_indices
+from eejax.data.events.counting_process import pool_types, require_unbroken_follow_up
+from eejax.data.events.cutting import with_excluded_time
+from eejax.data.events.pairs import TIERS, Histories
+from eejax.data.events.records import Records, Sampling
+from eejax.data.events.strata import subject_groups
+from eejax.data.events.support import FEW_IN_GROUP
+from eejax.data.tables.arguments import ColumnSpec
+from eejax.equations.wins import Pairs, Side, win_ratios
+from eejax.eventdata.events import EventData
+from eejax.inference.quantities import Quantity
+from eejax.models.common import WITHIN_GROUPS, counts, weighted_records, without_parameters
+from eejax.models.trials.counts import MOST_LEVELS
+from eejax.results.description import Description
+from eejax.results.estimate import Estimate, Weights
+from eejax.results.no_events import NoEvents
+from eejax.results.report import Facts, spell
+from eejax.results.solved import SolvedEquation
+
+NUMBERS_PER_PAIR = 5  # two matrices, their padding, and room to work
+QUESTION = "In a pair from two groups, what are the odds that the treated subject fares better?"
+ASSUMES = "a pair is judged over its shared follow-up, so the ratio depends on how long that is"
+
+
+def win_ratio(
+    events: EventData,
+    by: ColumnSpec,
+    *,
+    strata: ColumnSpec | None = None,
+    cluster: ColumnSpec | None = None,
+    weights: Weights | None = None,
+) -> "WinRatio":
+    """Wins over losses, in all pairs of a subject from a group and one from the first group.
+
+    A pair is compared over the follow-up that it shares: by death, then by the number of events,
+    then by the time of the last event, the later winning. Above 1 is better, unlike a rate ratio.
+    Memory grows with the pairs, and the limit is about 100 million: two groups of 10,000.
+
+    Args:
+        events: Data followed from time 0 without gaps. Event types are pooled.
+        by: A column that does not change.
+        strata: A column, or a list of them. Pairs are formed within each stratum, which then counts
+            by its share of the two groups' subjects.
+        cluster, weights: As in `fit_rates`.
+
+    Example:
+        >>> result = ee.win_ratio(bladder_events, "treatment")
+        >>> result.params.round(2).to_dict()
+        {'pyridoxine': 0.87, 'thiotepa': 1.19}
+    """
+    records, weights = weighted_records(events, cluster, weights, eventful=False)
+    records.require_all_events("win_ratio")
+    records = with_excluded_time(pool_types(records))
+    require_unbroken_follow_up(records, "win_ratio")
+    group, levels = subject_groups(records, by, "by")
+    if levels is None or not 2 <= len(levels) <= MOST_LEVELS:
+        found = few([] if levels is None else levels) or "none"
+        raise DataError(f"by= must have 2 to {MOST_LEVELS} levels to compare, but has {found}.")
+    stratum, stratum_labels = subject_groups(records, strata, "strata")
+    sampling = records.sampling(cluster, weights)
+    _warn_of_few_clusters(sampling, group, levels)
+    notes = _unpaired(group, levels, stratum, stratum_labels)
+    data, table = _compare(records, group, levels, stratum)
+    totals = table.groupby(level=0, sort=False).sum()
+    if (unbeaten := (totals.losses == 0).to_numpy()).any():
+        raise DataError(
+            f"{few(levels[1:][unbeaten])} lost no pair against {spell(levels[0])}, so there is no "
+            "finite win ratio. Check the events and terminal=, or merge groups."
+        )
+    sizes = dict(counts(records, sampling, allows_for_death=False, censoring=WITHIN_GROUPS))
+    sizes.pop("Death", None)
+    stratified = [] if stratum_labels is None else [("Strata", str(stratum_labels.name))]
+    about = Description(
+        "Win ratio",
+        (("Question", QUESTION), ("Assumes", ASSUMES), *stratified, *sizes.items(), *_tally(table)),
+        notes=(f"Each ratio is against {levels.name} = {levels[0]}; above 1 is better.", *notes),
+        axis="Win ratio",
+        compared=levels.name,
+        no_events=NoEvents.at((totals.wins == 0).to_numpy()),
+    ).on_scale(True)
+    quantity = Quantity(win_ratios, data, len(levels) - 1)
+    return WinRatio(without_parameters(sampling), quantity, levels[1:], about, table)
+
+
+class WinRatio(Estimate):
+    """The result of `win_ratio`."""
+
+    def __init__(
+        self,
+        solved: SolvedEquation,
+        quantity: Quantity,
+        index: pd.Index,
+        about: Description,
+        table: pd.DataFrame,
+    ) -> None:
+        self._counts = table
+        super().__init__(solved, quantity, index, about)
+
+    @property
+    def counts(self) -> pd.DataFrame:
+        """The unweighted pairs by group and tier: `wins`, `losses`, and at the last, `ties`."""
+        return self._counts.copy()
+
+
+def _compare(
+    records: Records, group: NDArray, levels: pd.Index, stratum: NDArray
+) -> tuple[Pairs, pd.DataFrame]:
+    order = np.lexsort((records.end, stratum))
+    treated, reference = order[group[order] > 0], order[group[order] == 0]
+    pairs = float(len(treated)) * len(reference)
+    require_memory(
+        NUMBERS_PER_PAIR * pairs, f"The win ratio of {pairs:,.0f} pairs", "Use fewer subjects"
+    )
+    shape = bucket(len(treated), "treated"), bucket(len(reference), "reference")
+    wins, losses = (pad(np.zeros((0, shape[1])), shape[0]) for _ in range(2))
+    histories, tally = Histories.of(records), np.zeros((len(levels), len(TIERS), 3), np.int64)
+    for code in np.intersect1d(stratum[treated], stratum[reference]):
+        rows, columns = (
+            slice(*np.searchsorted(stratum[x], [code, code + 1])) for x in (treated, reference)
+        )
+        for block, margins in histories.margins(treated[rows], reference[columns]):
+            wins[rows, columns][block], losses[rows, columns][block] = margins > 0, margins < 0
+            found = np.zeros((len(margins), *tally.shape[1:]), np.int64)
+            found[..., 0], found[..., 1] = histories.by_tier(margins), histories.by_tier(-margins)
+            found[:, -1, 2] = margins.shape[1] - found.sum(axis=(1, 2))
+            np.add.at(tally, group[treated[rows][block]], found)
+
+    def side(subjects: NDArray, groups: NDArray, size: int) -> Side:
+        member = pad(group[subjects, None] == groups, size, dtype=np.float64)
+        return Side(pad_indices(subjects, size), pad_indices(stratum[subjects], size), member)
+
+    data = Pairs(
+        treated=side(treated, np.arange(1, len(levels)), shape[0]),
+        reference=side(reference, np.arange(1), shape[1]),
+        wins=wins,
+        losses=losses,
+        strata=np.zeros(bucket(stratum.max() + 1, "blocks"), np.int8),
+    )
+    index = pd.MultiIndex.from_product([levels[1:], TIERS], names=[levels.name, "tier"])
+    return data, pd.DataFrame(tally[1:].reshape(-1, 3), index, ["wins", "losses", "ties"])
+
+
+def _warn_of_few_clusters(sampling: Sampling, group: NDArray, levels: pd.Index) -> None:
+    sizes = pd.Series(sampling.codes).groupby(group).nunique().to_numpy()
+    if (small := sizes < FEW_IN_GROUP).any():
+        warn(
+            f"{levels.name} = {few(levels[small])} has fewer than {FEW_IN_GROUP} clusters, so the "
+            "win ratio's standard error is far too small. Merge such groups, or if the subjects "
+            "within a cluster are independent, leave out cluster=."
+        )
+
+
+def _unpaired(
+    group: NDArray, levels: pd.Index, stratum: NDArray, labels: pd.Index | None
+) -> list[str]:
+    """Says, and warns, if some subjects have nobody in their stratum to be compared with."""
+    if labels is None:
+        return []
+    sizes = np.zeros((len(labels), len(levels)), int)
+    np.add.at(sizes, (stratum, group), 1)
+    alone = (sizes[:, 1:] > 0) != (sizes[:, :1] > 0)
+    if not (broken := alone.any(axis=1)).any():
+        return []
+    note = (
+        f"{counted(broken.sum(), 'level')} of {labels.name!r} lack one of the two groups "
+        f"({few(labels[broken])}), and so have no part in that ratio."
+    )
+    warn(f"{note} Merge them with other strata.")
+    return [note]
+
+
+def _tally(table: pd.DataFrame) -> Facts:
+    facts = []
+    for level, own in table.groupby(level=0, sort=False):
+        tiers = zip(own.wins, own.losses, TIERS, strict=True)
+        decided = "; ".join(f"{won:,} won and {lost:,} lost by {by}" for won, lost, by in tiers)
+        facts.append((f"Pairs of {spell(level)}", f"{decided}; {own.ties.sum():,} tied"))
+    return tuple(facts)

@@ -1,0 +1,68 @@
+"""Ratios under assumptions that grow worse, and the point at which the finding changes."""
+
+import numpy as np
+import pandas as pd
+
+from eejax.data.tables.arguments import Axes, Label
+from eejax.results.estimate import Estimate
+from eejax.results.pooling import Pooled
+from eejax.results.report import spell
+
+
+def by_arm(tidy: pd.DataFrame) -> dict[Label, pd.DataFrame]:
+    """Each arm's rows in the order of delta. A single arm has no label."""
+    if tidy.index.nlevels == 1:
+        return {None: tidy.sort_index()}
+    return {arm: x.droplevel(0).sort_index() for arm, x in tidy.groupby(level=0, sort=False)}
+
+
+def tipping_point(rows: pd.DataFrame) -> float | None:
+    """The first delta whose limits no longer lie below 1, if those of an earlier one do."""
+    benefit = (rows.conf_high < 1).to_numpy()
+    return float(rows.index[int(np.argmin(benefit))]) if benefit[0] and not benefit.all() else None
+
+
+def _tipping_notes(tidy: pd.DataFrame) -> list[str]:
+    return [
+        f"The 95% limits{'' if arm is None else f' of {spell(arm)}'} first reach 1 at delta = "
+        f"{point:g}, among the deltas that were tried."
+        for arm, rows in by_arm(tidy).items()
+        if (point := tipping_point(rows)) is not None
+    ]
+
+
+def _plot(ax: Axes | None, tidy: pd.DataFrame, alpha: float) -> Axes:
+    from eejax.results.plots import diagnostics
+
+    arms = by_arm(tidy)
+    return diagnostics.tipping(ax, arms, [tipping_point(x) for x in arms.values()], alpha)
+
+
+class TippingPoint(Estimate):
+    """The result of `impute_dropouts`: the rate ratio by delta, and by arm if there are several."""
+
+    def _notes(self) -> list[str]:
+        return [*_tipping_notes(self.tidy()), *super()._notes()]
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        alpha: float = 0.05,
+        band: bool = False,
+        seed: int | None = None,
+        at_risk: object = False,
+    ) -> Axes:
+        """Draw the ratio against delta, and mark where its limits reach 1. Returns the axes."""
+        return _plot(ax, self.tidy(alpha), alpha)
+
+
+class PooledTippingPoint(Pooled):
+    """The same with `imputations`. Rubin's errors have no correction or bootstrap."""
+
+    def _notes(self) -> list[str]:
+        return [*_tipping_notes(self.tidy()), *super()._notes()]
+
+    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
+        """Draw the ratio against delta, and mark where its limits reach 1. Returns the axes."""
+        return _plot(ax, self.tidy(alpha), alpha)
