@@ -37,6 +37,7 @@ nav:
   - index.md
   - Start:
       - tutorial_trial.md
+      - tutorial_plan.md
       - tutorial_estimator.md
       - questions.md
       - switching.md
@@ -45,6 +46,7 @@ nav:
       - rates.md
       - trials.md
       - death.md
+      - plans.md
       - visits.md
       - causal.md
       - weights.md

@@ -43,7 +43,33 @@ causal <- function() {
   })
 }
 
+win_ratio <- function() {
+  end <- as.vector(tapply(d$stop, d$id, max))
+  died <- as.vector(tapply(d$death, d$id, max))
+  arm <- as.vector(tapply(d$x1, d$id, max))
+  times <- split(d$stop[d$event == 1], factor(d$id)[d$event == 1])
+  outcome <- function(i, j) {
+    until <- min(end[i], end[j])
+    margin <- died[j] * (end[j] <= until) - died[i] * (end[i] <= until)
+    if (margin != 0) return(margin)
+    own <- sum(times[[i]] <= until)
+    other <- sum(times[[j]] <= until)
+    if (own != other || own == 0) sign(other - own) else sign(times[[i]][own] - times[[j]][own])
+  }
+  timed(function(k) {
+    wins <- losses <- numeric(length(end))
+    for (i in which(arm == 1)) for (j in which(arm == 0)) {
+      result <- outcome(i, j)
+      if (result > 0) wins[c(i, j)] <- wins[c(i, j)] + 1
+      if (result < 0) losses[c(i, j)] <- losses[c(i, j)] + 1
+    }
+    ratio <- sum(wins) / sum(losses)
+    c(ratio, 2 * sqrt(sum((wins - ratio * losses)^2)) / sum(losses))
+  })
+}
+
 result <- switch(task,
+  win_ratio = win_ratio(),
   resample = resample(),
   causal = causal(),
   glm_nb = {

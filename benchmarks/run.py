@@ -258,6 +258,24 @@ def weights():
         scaling(f"{work}, 100,000 subjects", large, small)
 
 
+def plan():
+    for n in (2000, 1000):
+        run("export", path=TABLE, n=n, deaths=True)
+        wins = measure("plan", model="wins", n=n)
+        versus(f"Win ratio, {n:,} subjects", wins, "a loop over pairs in R", in_r("win_ratio"))
+    row("Win ratio, 10,000 subjects", measure("plan", model="wins", n=10_000))
+    work, ours = "Shared frailty, 1,000 subjects", measure("plan", model="shared", n=1000)
+    versus(work, ours, "R `coxph` with `frailty()`", in_r("frailty"), 1e-3)
+    for work, model, n in (
+        ("Joint frailty, 1,000 subjects", "joint", 1000),
+        ("Joint frailty, 10,000 subjects", "joint", 10_000),
+        ("Dropouts by conditional means: 10 deltas, 1,000 subjects", "means", 1000),
+        ("The same by 1,000 imputations", "rubin", 1000),
+        ("Efron's ties, 100,000 subjects", "efron", 100_000),
+    ):
+        row(work, measure("plan", model=model, n=n))
+
+
 def additive():
     run("export", path=TABLE, n=100_000, first=True)
     work, ours = (
@@ -345,6 +363,7 @@ SECTIONS = {
         causal,
         death,
         weights,
+        plan,
     )
 }
 

@@ -358,6 +358,22 @@ def weighted(model, n):
     return timed(lambda: both(work[model]()))
 
 
+def plan(model, n):
+    table, dropouts = trial(n, deaths=True), {"treatment": "x1", "horizon": 3}
+    dropouts |= {"delta": np.linspace(1, 4, 10)}
+    work = {
+        "wins": lambda: ee.win_ratio(read(table), "x1"),
+        "efron": lambda: ee.fit_rates(read(table), multiplicative=FORMULA, ties="efron"),
+        "shared": lambda: ee.fit_frailty(read(table), FORMULA),
+        "joint": lambda: ee.fit_frailty(read(table), FORMULA, death="x1 + x3"),
+        "means": lambda: ee.impute_dropouts(read(table), "x1 + x3", **dropouts),
+        "rubin": lambda: ee.impute_dropouts(
+            read(table), "x1 + x3", **dropouts, imputations=1000, seed=1
+        ),
+    }
+    return timed(lambda: both(work[model]()))
+
+
 def export(path, n=None, deaths=False, first=False):
     (readmission() if n is None else trial(n, deaths, first)).to_csv(path, index=False)
     return {}

@@ -527,6 +527,9 @@ def test_a_model_for_censoring():
                 events, **causal | {"times": 2}, method="iptw", **model
             ).control,
             "unweighted": ee.fit_pseudo(events, "arm + x", times=[1, 2.5]),
+            "unweighted mean": ee.causal_effect(
+                events, **causal | {"times": 2}, method="iptw"
+            ).control,
         }
 
     effect = registries.mean_had_all(1, 2.5) - registries.mean_had_all(0, 2.5)

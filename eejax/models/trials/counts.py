@@ -301,7 +301,7 @@ class CountsFit(BoundedFit):
         Example:
             >>> rates = ee.fit_counts(cgd_events, "treat + age").marginal("treat", per=365.25)
             >>> rates.versus().params.round(2).to_dict()
-            {'rIFN-g': -0.71}
+            {'rIFN-g': -0.7}
         """
         model = self._model
         levels, offset = model.levels(column, "column"), self._log_exposure(model.table, per)

@@ -1,6 +1,7 @@
 """Shared and joint gamma frailty models, with free baselines."""
 
 import dataclasses
+import itertools
 import numbers
 from collections.abc import Iterator
 from typing import get_args
@@ -199,9 +200,9 @@ def _power_last(system: System, start: NDArray) -> Iterator[NDArray]:
     apart = system._replace(equation=FrailtyScore(fixed_point, 0.0))
     policy = Policy((start[:-1],), (as_given, by_ascent), minima=((0, len(start) - 1),))
     start = np.append(root_or_nan(apart, policy), 0.0)
+    if start[-2] > SMALLEST_VARIANCE:  # the likelihood is often not concave here
+        yield from itertools.islice(by_ascent(system, start), 1)
     yield start
-    if np.isfinite(start).all():
-        yield from by_ascent(system, start)
 
 
 def _facts(formulas: list[Formula], power: float | None) -> Facts:

@@ -11,6 +11,7 @@ from eejax.results.weighting import Weighting
 
 BINS = 8  # a covariate with no more values than this is drawn by level
 MOST_POINTS, LARGEST_POINTS = 4000, 100  # of weights: those drawn at random, and those always
+DODGE = 0.015  # the share of the axis between the limits of two arms at one delta
 BALANCED = 0.1  # the standardised difference that is shaded as acceptable
 
 
@@ -182,9 +183,9 @@ def tipping(
 ) -> Axes:
     ax = style.axes(ax)
     for number, ((arm, rows), point) in enumerate(zip(arms.items(), points, strict=True)):
-        colour = style.colour(number)
+        colour, apart = style.colour(number), DODGE * np.ptp(rows.index.to_numpy())
         ax.errorbar(
-            rows.index,
+            rows.index + apart * (number - (len(arms) - 1) / 2),
             rows.estimate,
             [rows.estimate - rows.conf_low, rows.conf_high - rows.estimate],
             color=colour,
@@ -196,7 +197,7 @@ def tipping(
             label=f"{'Estimate' if arm is None else style.text(arm)}, {style.level(alpha)} limits",
         )
         if point is not None:
-            label = f"Limits reach 1 at {point:g}"
+            label = f"Tipping point, {point:g}"
             ax.axvline(point, color=colour, linestyle=":", linewidth=1.1, label=label)
     ax.axhline(1, color="black", linewidth=0.6)
     xlabel = "Delta: factor on the rate of treated dropouts"

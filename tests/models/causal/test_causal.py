@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 from helpers import close, draws_equal_refits, intervals, random_intervals, resampled, same
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.dummy import DummyRegressor
+from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LinearRegression
 
 import eejax as ee
@@ -191,6 +191,25 @@ def test_no_subject_is_predicted_by_a_learner_that_saw_it_or_its_copy():
     assert result.bootstrap(3, seed=1).converged.all()
     alone = ee.SuperLearner(LINEAR["propensity"], [Memoriser()], folds=3)
     assert effect(method="dr_learner", learner=alone).bootstrap(3, seed=1).converged.all()
+
+
+class Confident(DummyClassifier):
+    """Even odds, except that it all but rules out treatment for the very old."""
+
+    def predict_proba(self, x):
+        treated = np.where(np.ravel(x) > np.median(x) + 10, 0.015, 0.5)
+        return np.column_stack([1 - treated, treated])
+
+
+def test_a_learners_huge_weight_warns_and_the_remedy_works():
+    rng = np.random.default_rng(0)
+    people = {"age": np.append(50, rng.normal(size=199)), "arm": np.arange(1, 201) % 2}
+    table = ee.simulate.recurrent_events(people, 1.0, end=5, seed=rng)
+    libraries = [Confident()], [DummyRegressor()]
+    with pytest.warns(ee.EejaxWarning, match=r"weights are huge.*\(subject 1\).*clip=0.05"):
+        effect(table, "dr_learner", learner=ee.SuperLearner(*libraries))
+    clipped = effect(table, "dr_learner", learner=ee.SuperLearner(*libraries, clip=0.05))
+    close(clipped.weights.max(), 20.0)
 
 
 def test_the_default_libraries_find_a_curved_propensity():

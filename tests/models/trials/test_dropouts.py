@@ -124,7 +124,7 @@ def test_the_tipping_point_is_named_and_drawn(options):
     point = limits.index[limits.conf_high >= 1][0]
     assert point > 1 and f"first reach 1 at delta = {point:g}," in result.summary()
     ax = result.plot()
-    assert f"Limits reach 1 at {point:g}" in ax.get_legend_handles_labels()[1]
+    assert f"Tipping point, {point:g}" in ax.get_legend_handles_labels()[1]
     close(ax.lines[0].get_ydata().astype(float), result.params.sort_index())
     pyplot.close(ax.figure)
 
