@@ -259,7 +259,7 @@ def weights():
 
 
 def plan():
-    for n in (2000, 1000):
+    for n in (2000, 5000):
         run("export", path=TABLE, n=n, deaths=True)
         wins = measure("plan", model="wins", n=n)
         versus(f"Win ratio, {n:,} subjects", wins, "a loop over pairs in R", in_r("win_ratio"))

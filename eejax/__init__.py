@@ -4,21 +4,17 @@ from eejax import datasets, equations, simulate, solvers
 from eejax.core.errors import ConvergenceError, DataError, EejaxError, EejaxWarning
 from eejax.data.visits.visit_methods import CarryForward, Interpolate, Kernel
 from eejax.engine.diagnosis import check_equation
-from eejax.engine.fixed_point import fixed_point
 from eejax.engine.gmm import gmm
 from eejax.engine.root import root
 from eejax.engine.solve import minimize, solve
 from eejax.equations.compose import rowwise, stack
 from eejax.eventdata.events import EventData
 from eejax.execution.disk_cache import enable_compilation_cache
+from eejax.fitting.fixed_point import fixed_point
 from eejax.models.causal.estimation import causal_effect
 from eejax.models.causal.pseudo import fit_pseudo, pseudo_observations
 from eejax.models.causal.super_learner import SuperLearner
-from eejax.models.nonparametric.means import (
-    mean_area,
-    mean_function,
-    rate_while_alive,
-)
+from eejax.models.nonparametric.means import mean_area, mean_function, rate_while_alive
 from eejax.models.nonparametric.score_test import pseudo_score_test
 from eejax.models.nonparametric.survival import (
     cumulative_incidence,

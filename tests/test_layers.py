@@ -12,8 +12,8 @@ import eejax as ee
 
 PACKAGE = Path(ee.__file__).parent
 ARRAY_CODE = [
-    *("core", "execution", "equations", "solvers", "tracing", "fitting", "parallel", "inference"),
-    "resampling",
+    *("core", "execution", "solvers", "tracing", "fitting", "parallel", "inference", "resampling"),
+    "equations",  # last, since the engine's array code knows of no particular equation
 ]
 DATA = ["data.tables", "data.formulas", "data.events", "data.readers", "data.rates", "data.visits"]
 MODELS = [
@@ -54,8 +54,6 @@ def layer_of(module):
 def may_import(layer, other):
     if layer in DATA and other in ARRAY_CODE:
         return other == "core"
-    if other == "equations":  # the engine's array code knows of no particular equation
-        return layer == other or layer not in ARRAY_CODE
     return LAYERS.index(other) <= LAYERS.index(layer)
 
 

@@ -8,13 +8,13 @@ from jax.flatten_util import ravel_pytree
 from eejax.core.arrays import Array, Function, PyTree
 from eejax.core.errors import DataError
 from eejax.core.runtime import promoting
-from eejax.engine.user_data import is_list_of_numbers
 from eejax.equations.compose import Equation
 from eejax.execution.derivatives import value_and_jacobian
 from eejax.solvers.acceptance import MAX_ROUNDING_ERROR_IN_SE, judge
 from eejax.solvers.matrices import invert
 from eejax.solvers.newton import TOLERANCE, Newton
 from eejax.solvers.root import Status, standard_errors, step_unit
+from eejax.tracing.parameters import is_list_of_numbers
 
 ROUNDS = 2  # of Newton's method; the variance of U at the start can be far too large a yardstick
 ROUNDING_ERRORS = 10.0  # machine epsilons; a step of so many is as good as none

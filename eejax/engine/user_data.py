@@ -16,6 +16,7 @@ from eejax.data.tables.clusters import sampling_weights
 from eejax.data.tables.entries import is_missing
 from eejax.data.tables.table import Table, is_foreign_table
 from eejax.data.tables.values import Column, complete_labels, numbers
+from eejax.tracing.parameters import is_list_of_numbers
 
 
 class UserData(NamedTuple):
@@ -146,13 +147,6 @@ def _with_sortable_keys(data: PyTree) -> PyTree:
     if type(data) is dict and len({type(key) for key in data}) > 1:
         return {str(key): value for key, value in data.items()}
     return data
-
-
-def is_list_of_numbers(node: PyTree) -> bool:
-    """Lists of numbers are arrays, though JAX would take each number for a leaf."""
-    if isinstance(node, list) and node:
-        return all(np.isscalar(item) or isinstance(item, list) for item in node)
-    return False
 
 
 def _as_array(leaf: PyTree) -> NDArray | None:

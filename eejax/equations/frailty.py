@@ -6,17 +6,18 @@ at u = 1.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array, PyTree
+from eejax.core.arrays import Array
 from eejax.core.layouts import RateData
 from eejax.equations.risk_sets import divide, event_sum, risk_sum, time_sum, widths
 from eejax.execution.linear_primitives import add_up, sums_before, take
+from eejax.fitting.fixed_point import fixed_point
 
 SMALLEST_VARIANCE = 1e-5  # below this the quadrature's curvature is rounding error, and it is 0
 SERIES_BELOW = 1e-3  # variance times mean, below which a Taylor series stands in
@@ -103,7 +104,6 @@ class FrailtyScore:
     binomial's does. A free power has no meaning there, and is held at 0.
     """
 
-    fixed_point: Callable[[Callable[[PyTree], PyTree], PyTree], PyTree]  # from a later layer
     power: float | None
 
     def _mixture(
@@ -148,7 +148,7 @@ class FrailtyScore:
             means = jax.grad(lambda x: -self._mixture(x, variance, power, data).sum())
             return breslow(means(totals(fitted, jumps)))
 
-        jumps = self.fixed_point(em_step, breslow((jnp.ones_like(w),) * len(sizes)))
+        jumps = fixed_point(em_step, breslow((jnp.ones_like(w),) * len(sizes)))
 
         def likelihood(slopes: list[Array], variance: Array, power: Array) -> Array:
             pairs = zip(data.processes, slopes, strict=True)

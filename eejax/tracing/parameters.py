@@ -13,6 +13,13 @@ from jax.tree_util import PyTreeDef
 from eejax.core.arrays import Array, NDArray, PyTree
 
 
+def is_list_of_numbers(node: PyTree) -> bool:
+    """Lists of numbers are arrays, though JAX would take each number for a leaf."""
+    if isinstance(node, list) and node:
+        return all(np.isscalar(item) or isinstance(item, list) for item in node)
+    return False
+
+
 @dataclasses.dataclass(frozen=True)
 class Structure:
     """The shape of a pytree. Leaves are laid out as written, not in JAX's sorted order of keys."""

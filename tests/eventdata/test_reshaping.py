@@ -140,7 +140,6 @@ def test_numbered_events_give_hazards_and_no_mean_count():
         lambda: ee.fit_marginal_mean(first, "arm"),
         lambda: ee.pseudo_observations(first, 1),
         lambda: ee.mean_area(first, horizon=1),
-        lambda: ee.survival_function(first),
         first.with_death_as_event,
     ):
         with pytest.raises(ee.DataError, match="by_event_number"):

@@ -10,11 +10,7 @@ from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, collect_warnings
 from eejax.core.layouts import CountData, Factors, FollowUp
 from eejax.core.padding import bucket, pad, pad_indices
-from eejax.data.events.counting_process import (
-    CountingProcess,
-    arrange,
-    require_unbroken_follow_up,
-)
+from eejax.data.events.counting_process import CountingProcess, arrange, require_unbroken_follow_up
 from eejax.data.events.cutting import with_excluded_time
 from eejax.data.events.records import Records, Sampling
 from eejax.data.events.strata import read_strata

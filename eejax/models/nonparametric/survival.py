@@ -5,9 +5,7 @@ import dataclasses
 import numpy as np
 
 from eejax.core.errors import DataError
-from eejax.data.events.counting_process import (
-    CountingProcess,
-)
+from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.outcomes import deaths_only, ended_by_first_event, first_events
 from eejax.data.events.records import Records, Sampling
 from eejax.data.events.support import Support

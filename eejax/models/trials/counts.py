@@ -1,44 +1,22 @@
 """Negative binomial and Poisson regression on each subject's count of events."""
 
-from collections.abc import Iterator
-from typing import Literal, NamedTuple, TypeAlias, get_args
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import (
-    DataError,
-    counted,
-    require_choice,
-    require_memory,
-    require_positive,
-    warn,
-)
-from eejax.core.padding import bucket, pad, pad_indices
-from eejax.data.events.counting_process import pool_types
-from eejax.data.events.records import Records, Sampling
-from eejax.data.formulas.designs import Design, with_intercept
-from eejax.data.formulas.formulas import Formula, incomplete_rows, quote
-from eejax.data.formulas.identification import require_identified
+from eejax.core.errors import require_choice, require_positive, warn
+from eejax.core.padding import pad
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing, ProfileTable
-from eejax.data.tables.table import Table, is_name, profile_table
-from eejax.data.tables.values import complete_labels, numbers
-from eejax.engine.solve import solve_system
-from eejax.equations.counts import (
-    Counts,
-    adjusted_rates,
-    negative_binomial_score,
-    poisson_score,
-    profile_rates,
-)
+from eejax.data.tables.table import Table, profile_table
+from eejax.data.tables.values import numbers
+from eejax.equations.counts import adjusted_rates, profile_rates
 from eejax.eventdata.events import EventData
-from eejax.fitting.fallbacks import with_fallbacks
-from eejax.fitting.solution import Policy, Solution
-from eejax.fitting.solving import root_or_nan
-from eejax.fitting.system import System
+from eejax.fitting.solution import Solution
 from eejax.inference.quantities import Quantity
-from eejax.models.common import counts, per_unit, solved_on, units_of, weighted_records
+from eejax.models.common import counts, per_unit, solved_on, weighted_records
+from eejax.models.trials.count_model import CountModel, Family
 from eejax.results.bounded import Bound, BoundedFit
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate, Weights
@@ -46,9 +24,6 @@ from eejax.results.fit import Parameters
 from eejax.results.no_events import NoEvents
 from eejax.tracing.parameters import Structure
 
-Family: TypeAlias = Literal["negative_binomial", "poisson"]
-
-MOST_LEVELS = 20  # of a treatment, or of a column of groups
 UNDERDISPERSED = (
     "The counts are underdispersed: they vary no more than Poisson counts do. The dispersion is "
     "at its bound of 0, where it has no standard error, and this is the Poisson fit."
@@ -89,147 +64,6 @@ def fit_counts(
     if family != "poisson" and solution.theta[-1] <= 0:
         warn(f"{UNDERDISPERSED} family='poisson' gives it directly.")
     return CountsFit(model, solution)
-
-
-class CountModel(NamedTuple):
-    """A regression of counts before it is solved."""
-
-    records: Records
-    sampling: Sampling
-    table: Table  # with a row for each subject
-    design: Design
-    offset: str | None
-    data: Counts
-    uncentring: NDArray  # from the solver's coefficients to those of the formula's columns
-
-    @classmethod
-    def read(
-        cls,
-        records: Records,
-        formula: FormulaSpec,
-        offset: ColumnSpec | None,
-        cluster: ColumnSpec | None,
-        weights: ColumnSpec | None,
-        missing: Missing,
-    ) -> "CountModel":
-        require_choice("missing", missing, get_args(Missing))
-        records = pool_types(records)
-        formulas = [Formula.parse(formula, records.table, "formula")]
-        if not formulas[0].has_intercept:
-            raise DataError(
-                f"fit_counts always has an intercept, so it cannot fit {formulas[0].text!r}. Leave "
-                "out `0 +` or `- 1`. For each level's own rate, use predict() or marginal() of the "
-                "fit; its log is a contrast, such as fit.contrast('Intercept + treat[T.b]')."
-            )
-        name = None
-        if offset is not None:
-            records, name = records.with_numbers(offset, "offset")
-            formulas.append(Formula(quote(name), (name,)))
-        records, table = _by_subject(records, formulas, missing)
-        sampling = records.sampling(cluster, weights)
-        design, matrix = Design.fit(formulas[0], table, np.arange(len(table)))
-        if design.names:
-            require_identified(matrix, sampling.weights, design.names)
-        intervals, size = records.intervals, len(units_of(sampling).weight)
-        log_time = np.log(np.bincount(intervals.subject, intervals.stop - intervals.start))
-        if name is not None:
-            log_time += _read_offset(table, name, log_time)
-        count = np.bincount(records.event_subject, minlength=len(table))
-        columns, uncentring = with_intercept(matrix)
-        data = Counts(
-            design=pad(columns, size),
-            offset=pad(log_time, size, fill=log_time[0]),
-            observed=pad_indices(count, size),
-            grid=count_grid(count),
-        )
-        return cls(records, sampling, table, design, name, data, uncentring)
-
-    def solve(self, family: Family) -> Solution:
-        """Each start is the answer of a simpler model, so no unit of time is a bad one."""
-        names = ["Intercept", *self.design.names, *(["dispersion"] if family != "poisson" else [])]
-        if len(set(names)) < len(names):
-            raise DataError("A term is named 'Intercept' or 'dispersion'. Rename its column.")
-        data, units = self.data, units_of(self.sampling)
-        start, peak, w = np.zeros(data.design.shape[1]), data.offset.max(), units.weight
-        start[0] = np.log(w @ data.observed / (w @ np.exp(data.offset - peak))) - peak
-        poisson = System(poisson_score, data, units)
-        solution = solve_system(poisson, Policy((start,)), names[: len(start)])
-        if family == "poisson":
-            return solution
-        policy = Policy((np.append(solution.theta, 0.0),), (_from_moments,))
-        return solve_system(poisson._replace(equation=negative_binomial_score), policy, names)
-
-    def columns(self, table: Table) -> NDArray:
-        """For other rows, the columns that the solver's coefficients multiply."""
-        return np.column_stack([np.ones(len(table)), self.design.encode(table)]) @ self.uncentring
-
-    def levels(self, name: str, role: str) -> pd.Index:
-        """Of one of the formula's variables."""
-        if not is_name(name) or name not in self.design.levels:
-            raise DataError(
-                f"{role} must name a column in the formula {self.design.formula.text or '1'!r}, "
-                f"but is {name!r:.60}. Add it to the formula."
-            )
-        if (levels := self.design.levels[name]) is None:
-            levels = complete_labels(self.table.column(name, role))[1]
-        if len(levels) > MOST_LEVELS:
-            raise DataError(
-                f"Column {name!r} has {len(levels):,} values, and {role} may have {MOST_LEVELS}. "
-                "Use a column of groups; for rates at chosen values, fit_counts(...).predict()."
-            )
-        return levels.rename(name)
-
-    def columns_at(self, levels: pd.Index) -> NDArray:
-        """(levels, subjects, columns), had everyone been in each level."""
-        count, name = len(self.table), str(levels.name)
-        size = 3.0 * len(levels) * self.data.design.size
-        require_memory(size, f"Everyone in each level of {name!r}", "Merge levels")
-        tables = (
-            self.table.with_values(name, levels[[k]].repeat(count).array)
-            for k in range(len(levels))
-        )
-        return np.stack([pad(self.columns(x), len(self.data.offset)) for x in tables])
-
-
-def count_grid(counts: NDArray) -> NDArray:
-    return np.arange(bucket(counts.max() + 1, "points"), dtype=np.float64)
-
-
-def _by_subject(
-    records: Records, formulas: list[Formula], missing: Missing
-) -> tuple[Records, Table]:
-    """The subjects who have all the variables, and a table with a row for each."""
-    names = dict.fromkeys(name for formula in formulas for name in formula.variables)
-    table = records.subject_table({x: records.by_subject(x, "fit_counts").entries for x in names})
-    remedy = "Fill them in, or pass missing='drop' to leave those subjects out."
-    lacking, absent = incomplete_rows(formulas, table, np.arange(len(table)), missing, remedy)
-    if not lacking.any():
-        return records, table
-    records = records.keep_subjects(
-        ~lacking, f"{counted(lacking.sum(), 'subject')} without {absent}"
-    )
-    records.require_events()
-    return _by_subject(records, formulas, missing)
-
-
-def _read_offset(table: Table, name: str, log_time: NDArray) -> NDArray:
-    values = numbers(table.column(name, "offset"))
-    if np.std(values - log_time) < 0.1 * np.std(log_time):
-        warn(
-            "The offset is the log of the time at risk, which fit_counts adds by itself, so it "
-            "now counts twice. Leave out offset=."
-        )
-    return values
-
-
-def _from_moments(system: System, start: NDArray) -> Iterator[NDArray]:
-    """From the Poisson fit under the same weights, and the moment estimate of the dispersion."""
-    data, w = system.data, system.units.weight
-    beta = root_or_nan(system._replace(equation=poisson_score), Policy((start[:-1],)))
-    mean = np.exp(data.design @ beta + data.offset)
-    by_moments = w @ ((data.observed - mean) ** 2 - data.observed) / (w @ mean**2)
-    for approach in with_fallbacks():
-        yield from approach(system, np.append(beta, min(by_moments, 1.0)))
 
 
 def _describe(model: CountModel, theta: NDArray) -> Description:

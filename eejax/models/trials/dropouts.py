@@ -40,7 +40,8 @@ from eejax.fitting.system import System
 from eejax.inference.quantities import Quantity, evaluate
 from eejax.inference.weights import resolve_seed
 from eejax.models.common import counts, solved_on, with_row_model
-from eejax.models.trials.counts import UNDERDISPERSED, CountModel, count_grid
+from eejax.models.trials.count_model import CountModel, count_grid
+from eejax.models.trials.counts import UNDERDISPERSED
 from eejax.resampling.data_sets import solve_each
 from eejax.results.description import Description
 from eejax.results.pooling import Imputed
@@ -54,6 +55,7 @@ ASSUMPTIONS = {
     "at_random": "a dropout goes on at their own arm's rate (missing at random)",
 }
 MOST_DELTAS, LARGEST_DELTA = 100, 1000.0
+LARGEST_COUNT = 1e5  # that is imputed; the likelihood's time grows with it
 QUESTION = "What is the rate ratio up to the horizon, had the living all been followed that far?"
 CONDITIONAL_MEANS = (
     "These errors are those of repeated sampling. Under a reference-based assumption, Rubin's "
@@ -229,6 +231,11 @@ def _draw_counts(plan: _Plan, deltas: NDArray, imputations: int, seed: int) -> N
     k, before, after = map(np.asarray, _means_of_draws(thetas, plan.dropouts))
     size = 1 / np.maximum(k[:, None], 1e-12)
     means = after[:, left] * rng.gamma(size + seen[left], 1 / (size + before[:, left]))
+    if not (largest := means.max(initial=0) * max(deltas.max(), 1)) <= LARGEST_COUNT:
+        raise DataError(
+            f"An imputed count would be about {largest:.3g}. Check the horizon and delta, and "
+            "remove any term whose coefficient is barely known; or leave out imputations=."
+        )
     completed = np.tile(seen, (len(deltas), imputations, 1))
     further, reached = np.zeros(means.shape, seen.dtype), np.zeros(len(left))
     for position in np.argsort(deltas):

@@ -10,6 +10,7 @@ import numpy as np
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import ConvergenceError, DataError, counted, require_choice, warn
+from eejax.core.layouts import RateData
 from eejax.core.padding import pad_indices
 from eejax.data.events.counting_process import pool_types, require_unbroken_follow_up
 from eejax.data.events.outcomes import deaths_only
@@ -18,7 +19,6 @@ from eejax.data.formulas.formulas import Formula, incomplete_rows
 from eejax.data.rates.exposure import KnownCovariates, require_identified_in_risk_sets
 from eejax.data.rates.terms import Terms
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
-from eejax.engine.fixed_point import fixed_point
 from eejax.engine.solve import solve_system
 from eejax.equations.frailty import SMALLEST_VARIANCE, FrailtyData, FrailtyScore
 from eejax.equations.rates import Rates
@@ -29,7 +29,7 @@ from eejax.fitting.solving import root_or_nan
 from eejax.fitting.system import System, Units
 from eejax.models.common import counts, solved_on, units_of, weighted_records
 from eejax.models.rates.request import RateRequest, known_covariates
-from eejax.models.trials.counts import count_grid
+from eejax.models.trials.count_model import count_grid
 from eejax.results.bounded import Bound, BoundedFit
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Weights
@@ -87,7 +87,7 @@ def fit_frailty(
     if death is not None:
         exposures.append(_exposure(_deaths(records, formulas[1]), formulas[1]))
     terms, sampling = [x.terms for x in exposures], records.sampling(cluster, weights)
-    equation = FrailtyScore(fixed_point, 0.0 if death is None else power)
+    equation = FrailtyScore(0.0 if death is None else power)
     parameters = _parameters(terms, free_power=equation.power is None)
     solution = _solve(equation, exposures, units_of(sampling), parameters.names)
     bound = Bound(parameters.names.index(VARIANCE), SMALLEST_VARIANCE)
@@ -164,24 +164,26 @@ def _parameters(terms: list[Terms], *, free_power: bool) -> Parameters:
     return Parameters(Structure.of(np.zeros(len(names))), names, members)
 
 
+def _without_frailty(terms: Terms, data: RateData, units: Units, names: list[str]) -> NDArray:
+    """A start, from the fit that can also say best what is wrong with a term."""
+    if not (start := np.zeros(len(names))).size:
+        return start
+    require_identified_in_risk_sets(data, terms, units.weight)
+    equation = OnVector(Rates(), Structure.of({"multiplicative": start}))
+    return solve_system(System(equation, data, units), Policy((start,)), names).theta
+
+
 def _solve(
     equation: FrailtyScore, exposures: list[KnownCovariates], units: Units, names: list[str]
 ) -> Solution:
-    """From the fits without a frailty, which also say best what is wrong with a term."""
-    processes, totals, start = [], [], np.zeros(0)
-    for exposure in exposures:
-        processes.append(data := exposure.lay_out().data)
-        own = np.zeros(len(exposure.terms.names))
-        require_identified_in_risk_sets(data, exposure.terms, units.weight)
-        if len(own):
-            plain = OnVector(Rates(), Structure.of({"multiplicative": own}))
-            own = solve_system(
-                System(plain, data, units), Policy((own,)), names[len(start) :][: len(own)]
-            ).theta
-        start = np.append(start, own)
-        totals.append(pad_indices(np.bincount(exposure.process.event_subject), len(units.weight)))
-    whole = FrailtyData(tuple(processes), tuple(totals), count_grid(np.sum(totals, axis=0)))
-    start = np.append(start, np.zeros(len(names) - len(start)))
+    processes, start = tuple(x.lay_out().data for x in exposures), np.zeros(len(names))
+    first = 0
+    for exposure, data in zip(exposures, processes, strict=True):
+        own = slice(first, first + len(exposure.terms.names))
+        start[own], first = _without_frailty(exposure.terms, data, units, names[own]), own.stop
+    size = len(units.weight)
+    totals = tuple(pad_indices(np.bincount(x.process.event_subject), size) for x in exposures)
+    whole = FrailtyData(processes, totals, count_grid(np.sum(totals, axis=0)))
     approaches = (_power_last,) if equation.power is None else (as_given, by_ascent)
     policy = Policy((start,), approaches, minima=((0, len(names)),))
     try:
@@ -197,7 +199,7 @@ def _solve(
 
 def _power_last(system: System, start: NDArray) -> Iterator[NDArray]:
     """The power is only identified once the variance has left 0, so it is held at 0 until then."""
-    apart = system._replace(equation=FrailtyScore(fixed_point, 0.0))
+    apart = system._replace(equation=FrailtyScore(0.0))
     policy = Policy((start[:-1],), (as_given, by_ascent), minima=((0, len(start) - 1),))
     start = np.append(root_or_nan(apart, policy), 0.0)
     if start[-2] > SMALLEST_VARIANCE:  # the likelihood is often not concave here

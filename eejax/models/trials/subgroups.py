@@ -30,7 +30,8 @@ from eejax.eventdata.events import EventData, describe, records_of
 from eejax.inference.stages import Comparison, then
 from eejax.models.rates.marginal import fit_marginal_mean
 from eejax.models.rates.regression import fit_rates
-from eejax.models.trials.counts import MOST_LEVELS, UNDERDISPERSED, fit_counts
+from eejax.models.trials.count_model import MOST_LEVELS
+from eejax.models.trials.counts import UNDERDISPERSED, fit_counts
 from eejax.models.weights.censoring import Censoring
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate

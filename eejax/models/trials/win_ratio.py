@@ -17,7 +17,7 @@ from eejax.equations.wins import Pairs, Side, win_ratios
 from eejax.eventdata.events import EventData
 from eejax.inference.quantities import Quantity
 from eejax.models.common import WITHIN_GROUPS, counts, weighted_records, without_parameters
-from eejax.models.trials.counts import MOST_LEVELS
+from eejax.models.trials.count_model import MOST_LEVELS
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.no_events import NoEvents

@@ -38,7 +38,9 @@ def test_the_reference_results(assume):
 
 def test_the_reference_arm_is_the_first_level():
     arm = pd.Categorical(np.where(TABLE.arm, "active", "placebo"), ["placebo", "active"])
-    same(impute(intervals(TABLE.assign(arm=arm), terminal="death")), impute())
+    for coded in (arm, TABLE.arm == 1, 10 + 5 * TABLE.arm, np.where(TABLE.arm, "b ", "a")):
+        events = intervals(TABLE.assign(arm=coded), terminal="death")
+        same(impute(events, delta=2), impute(delta=2))
 
 
 def test_without_dropouts_it_is_the_poisson_fit():
@@ -134,6 +136,8 @@ def test_a_horizon_that_nobody_reached_is_warned_of():
     events = poisson(pd.DataFrame({"arm": np.arange(60) % 2, "end": 2.0}), 1, rng)
     with pytest.warns(ee.EejaxWarning, match="Nobody was followed.*up to 2"):
         impute(events, "arm", horizon=365)
+    with pytest.warns(ee.EejaxWarning), pytest.raises(ee.DataError, match="An imputed count"):
+        impute(events, "arm", horizon=1e10, imputations=5)
 
 
 @pytest.mark.parametrize(

@@ -11,12 +11,11 @@ from eejax.core.arrays import Array, Function, PyTree
 from eejax.core.errors import DataError
 from eejax.core.jax_internals import TracedProgram, with_constants
 from eejax.core.runtime import promoting
-from eejax.engine.user_data import is_list_of_numbers
 from eejax.execution.derivatives import hoist_invariants
 from eejax.execution.programs import FIXED_POINT, run_inlined
 from eejax.solvers.anderson import anderson
 from eejax.tracing.freezing import frozen
-from eejax.tracing.parameters import Structure
+from eejax.tracing.parameters import Structure, is_list_of_numbers
 
 
 @promoting
