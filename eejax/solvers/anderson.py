@@ -21,6 +21,7 @@ PROGRESS = 0.9  # the share of the least residual so far, below which a step has
 PATIENCE = {2 / 3: 20, 1 / 2: 200, -1: 500}
 GREATEST_RISE = 2.0  # of the residual, for an extrapolation to be kept
 GREATEST_SHRINKING = 10.0  # of an entry towards 0, beyond what the update itself does
+PROBES, NUDGE = 6, 16  # points, and epsilons between them, that show an update's rounding error
 
 
 class _State(NamedTuple):
@@ -54,12 +55,22 @@ def anderson(
     def each_entry(of_blocks: Array) -> Array:
         return jnp.concatenate([jnp.full(n, x) for n, x in zip(blocks, of_blocks, strict=True)])
 
+    # A block may be 0 but for rounding, as the intercept of centred data is. It would never settle
+    # on a scale of its own, so it is measured against the terms that cancel in it.
+    noise: Array = jnp.zeros(1, start.dtype)
+    if len(blocks) > 1:
+        images = _nearby_images(update, first, len(blocks), NUDGE * eps)
+        noise = largest(jnp.ptp(images, axis=0))
+        cancels = noise > eps ** (2 / 3) * largest(images[0])
+        jumps = noise > tight * jnp.abs(first).max()
+        noise = jnp.where(cancels & ~jumps, noise, 0.0)
     initial = jnp.maximum(largest(start), largest(first))
-    unit = each_entry(jnp.where(largest(first) > 0, largest(first), 1.0))
+    least_size = loose * initial + noise / tight + jnp.finfo(start.dtype).tiny
+    scale = jnp.maximum(largest(first), noise / (NUDGE * eps))
+    unit = each_entry(jnp.where(scale > 0, scale, 1.0))
 
     def error_of(point: Array, image: Array) -> Array:
-        size = largest(image) + loose * initial + jnp.finfo(start.dtype).tiny
-        return (largest(image - point) / size).max()
+        return (largest(image - point) / (largest(image) + least_size)).max()
 
     def going(state: _State) -> Array:
         patience = jnp.select(
@@ -124,3 +135,13 @@ def anderson(
     )
     final = jax.lax.while_loop(going, advance, begun)
     return jnp.where(final.least_error < loose, final.best, jnp.nan)
+
+
+def _nearby_images(update: Function, point: Array, blocks: int, nudge: float) -> Array:
+    """The images of a few points that differ by up to the share `nudge`.
+
+    A plain step for each block comes first, by which every block has been reached by the others.
+    """
+    point = jax.lax.fori_loop(0, blocks, lambda _, x: update(x), point)
+    directions = jnp.cos(jnp.arange(PROBES * point.size, dtype=point.dtype)).reshape(PROBES, -1)
+    return jax.lax.map(update, point * (1 + nudge * directions))

@@ -74,6 +74,40 @@ def test_a_large_linear_system_and_its_gradient(double):
     close(value, slope @ target, 1e-8)
 
 
+@pytest.mark.parametrize("mode", [lambda f: f, jax.jacfwd, jax.jacrev], ids=["value", "f", "r"])
+def test_a_block_that_is_zero_but_for_rounding(mode, double):
+    """Backfitting on centred data: the intercept is 0, and the other effects do not feel it."""
+    rng = np.random.default_rng(0)
+    row, column = rng.integers(20, size=300), rng.integers(10, size=300)
+    x, y = (values - values.mean() for values in rng.normal(size=(2, 300)))
+
+    def effects(residual, level):
+        means = segment_sum(residual, level, level.max() + 1) / np.bincount(level)
+        return means - means[level].mean()
+
+    def backfitted(slope):
+        def update(h):
+            rows = effects(y - slope * x - h[2] - h[1][column], row)
+            columns = effects(y - slope * x - h[2] - rows[row], column)
+            return rows, columns, jnp.mean(y - slope * x - rows[row] - columns[column])
+
+        rows, columns, intercept = ee.fixed_point(update, (np.zeros(20), np.zeros(10), 0.0))
+        return intercept + rows[row[:20]] + columns[column[:20]]
+
+    dummies = np.hstack([np.eye(20)[row], np.eye(10)[column]])
+    hat = (dummies @ np.linalg.pinv(dummies))[:20]
+    found, exact = jax.jit(mode(backfitted)), mode(lambda slope: hat @ (y - slope * x))
+    for slope in np.arange(20) / 10:  # each rounds in its own way
+        close(found(slope), exact(slope), 1e-9)
+
+
+def test_a_small_slow_block_is_as_exact_as_a_large_one(double):
+    large, small = ee.fixed_point(
+        lambda h: ((h[0] + 2e9) / 2, h[1] + 1e-2 * (1e-18 * h[0] - h[1])), (0.0, 1e-2)
+    )
+    close([large / 2e9, small / 2e-9], [1, 1], 1e-8)
+
+
 RNG, GROUP = np.random.default_rng(1), np.repeat(np.arange(30), 5)
 X = RNG.normal(size=(150, 2))
 PANEL = {"g": GROUP, "x": X, "y": RNG.poisson(np.exp(1.5 + X @ [0.3, -0.2] + GROUP / 30))}
