@@ -534,7 +534,7 @@ def test_a_model_for_censoring():
 
     effect = registries.mean_had_all(1, 2.5) - registries.mean_had_all(0, 2.5)
     truth = {"arm": -0.4, "x": 0.5, 2.5: effect, 2.0: registries.mean_had_all(0, 2)}
-    unbiased_and_covering(registries.dropout, analyse, truth)
+    unbiased_and_covering(functools.partial(registries.dropout, n=800), analyse, truth)
 
 
 @pytest.mark.parametrize("censoring", [None, "marker + treated"])
