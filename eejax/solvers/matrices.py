@@ -17,6 +17,7 @@ from eejax.solvers.control_flow import choose, namespace, select, while_loop
 # Past this condition number, rounding would reach the leading digits of a standard error.
 LARGEST_CONDITION = 1e12
 POOR_CONDITION = 1e6  # from this condition number on, the SVD is taken
+SINGULAR_EPSILONS = 10  # a singular value of so few machine epsilons of the largest is rounding
 NEGLIGIBLE_VARIANCE = 1e-10  # of a direction, where each variable has a variance of 1
 
 
@@ -39,8 +40,10 @@ def invert(jacobian: Array) -> Inverse:
     if xp is np and jacobian.ndim == 2:
         return select(invert(jacobian[None]), 0)
 
+    limit = min(POOR_CONDITION, _largest_condition(jacobian))
+
     def poor(search: _Search) -> Array:
-        return ~(search.best.condition < POOR_CONDITION) & (search.attempts < 2)
+        return ~(search.best.condition < limit) & (search.attempts < 2)
 
     # The diagonal undoes the units of a score exactly. It misleads when the equations are in
     # another order than the parameters, so a poor result is tried again without it.
@@ -55,6 +58,12 @@ def invert(jacobian: Array) -> Inverse:
 
     initial = _Search(jacobian, _invert_directly(jacobian), xp.zeros(jacobian.shape[:-2], int))
     return while_loop(poor, attempt, initial).best
+
+
+def _largest_condition(matrix: Array) -> float:
+    """In single precision, rounding keeps a singular matrix far below LARGEST_CONDITION."""
+    eps = float(jnp.finfo(matrix.dtype).eps)
+    return min(LARGEST_CONDITION, 1 / (SINGULAR_EPSILONS * eps))
 
 
 def _diagonal(matrix: Array) -> Array:
@@ -126,7 +135,7 @@ def _svd_if_needed(matrix: Array, needed: Array) -> tuple[Array, ...]:
 def _invert_by_svd(matrix: Array, rows: Array, columns: Array, needed: Array) -> Inverse:
     xp, scaled = namespace(matrix), rows[..., None] * matrix * columns[..., None, :]
     left, singular, right = np.linalg.svd(scaled) if xp is np else _svd_if_needed(scaled, needed)
-    floor = xp.maximum(singular[..., :1], 1.0) / LARGEST_CONDITION
+    floor = xp.maximum(singular[..., :1], 1.0) / _largest_condition(matrix)
     kept = singular > floor
     inflated = 1 / xp.maximum(singular, floor)
     before, after = columns[..., None] * right.mT, left.mT * rows[..., None, :]

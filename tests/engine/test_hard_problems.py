@@ -215,6 +215,21 @@ def test_a_pure_root_under_jit_vmap_and_grad(double):
     close(in_y, np.linalg.solve(fit.bread, X.T), tolerance)
 
 
+@pytest.mark.parametrize("double", [True, False])
+def test_a_pure_root_is_nan_for_collinear_columns_but_not_for_uncentred_ones(double):
+    def least_squares(theta, data, w):
+        return data["x"].T @ (w * (data["y"] - data["x"] @ theta))
+
+    y, first = BINARY["y"], X[:, :2]
+    collinear = [np.column_stack([first, first @ [a, 1 - a]]) for a in np.arange(1, 10) / 10]
+    uncentred = np.column_stack([first, 170 + 8 * X[:, 2]])
+    with jax.enable_x64(double):
+        root = jax.vmap(lambda x: ee.root(least_squares, {"x": x, "y": y}, jnp.zeros(3)))
+        found = np.asarray(jax.jit(root)(np.stack([*collinear, uncentred])))
+    assert np.isnan(found[:-1]).all()
+    close(found[-1], np.linalg.lstsq(uncentred, y, rcond=None)[0], 1e-9 if double else 1e-4)
+
+
 def test_a_pure_root_has_second_derivatives_in_what_it_closes_over():
     def root(ridge):
         def equation(theta, data, w):
