@@ -11,14 +11,13 @@ from eejax.core.runtime import promoting
 from eejax.equations.compose import Equation
 from eejax.execution.derivatives import value_and_jacobian
 from eejax.solvers.acceptance import MAX_ROUNDING_ERROR_IN_SE, judge
-from eejax.solvers.matrices import invert
+from eejax.solvers.matrices import ROUNDING_EPSILONS, invert
 from eejax.solvers.newton import TOLERANCE, Newton
 from eejax.solvers.root import Status, standard_errors, step_unit
 from eejax.tracing.parameters import is_list_of_numbers
 
 ROUNDS = 2  # of Newton's method; the variance of U at the start can be far too large a yardstick
-ROUNDING_ERRORS = 10.0  # machine epsilons; a step of so many is as good as none
-# For accepting a root, a standard error counts as no less than that step divided by this.
+# For accepting a root, a standard error counts as no less than rounding error divided by this.
 RESOLUTION = MAX_ROUNDING_ERROR_IN_SE / 3
 
 
@@ -64,7 +63,7 @@ def root(equation: Equation, data: PyTree, init: PyTree, w: Array | None = None)
         jacobian, scores = jax.jacrev(weighted, (0, 1))(theta, weights)
         scores *= weights
         sizes = jnp.abs(jacobian) @ jnp.abs(theta) + jnp.linalg.norm(scores, axis=1)
-        rounding = ROUNDING_ERRORS * jnp.finfo(kind).eps * sizes
+        rounding = ROUNDING_EPSILONS * jnp.finfo(kind).eps * sizes
         return jacobian, scores @ scores.T + jnp.diag((rounding / resolution) ** 2)
 
     def is_accepted(function: Function, theta: Array) -> Array:

@@ -21,7 +21,8 @@ PROGRESS = 0.9  # the share of the least residual so far, below which a step has
 PATIENCE = {2 / 3: 20, 1 / 2: 200, -1: 500}
 GREATEST_RISE = 2.0  # of the residual, for an extrapolation to be kept
 GREATEST_SHRINKING = 10.0  # of an entry towards 0, beyond what the update itself does
-PROBES, NUDGE = 6, 16  # points, and epsilons between them, that show an update's rounding error
+ROUNDING_PROBES = 6  # nearby points that show an update's rounding error; two often round alike
+PROBE_EPSILONS = 16  # machine epsilons between them: enough to change how each entry rounds
 
 
 class _State(NamedTuple):
@@ -59,14 +60,14 @@ def anderson(
     # on a scale of its own, so it is measured against the terms that cancel in it.
     noise: Array = jnp.zeros(1, start.dtype)
     if len(blocks) > 1:
-        images = _nearby_images(update, first, len(blocks), NUDGE * eps)
+        images = _nearby_images(update, first, len(blocks), PROBE_EPSILONS * eps)
         noise = largest(jnp.ptp(images, axis=0))
         cancels = noise > eps ** (2 / 3) * largest(images[0])
         jumps = noise > tight * jnp.abs(first).max()
         noise = jnp.where(cancels & ~jumps, noise, 0.0)
     initial = jnp.maximum(largest(start), largest(first))
     least_size = loose * initial + noise / tight + jnp.finfo(start.dtype).tiny
-    scale = jnp.maximum(largest(first), noise / (NUDGE * eps))
+    scale = jnp.maximum(largest(first), noise / (PROBE_EPSILONS * eps))
     unit = each_entry(jnp.where(scale > 0, scale, 1.0))
 
     def error_of(point: Array, image: Array) -> Array:
@@ -143,5 +144,5 @@ def _nearby_images(update: Function, point: Array, blocks: int, nudge: float) ->
     A plain step for each block comes first, by which every block has been reached by the others.
     """
     point = jax.lax.fori_loop(0, blocks, lambda _, x: update(x), point)
-    directions = jnp.cos(jnp.arange(PROBES * point.size, dtype=point.dtype)).reshape(PROBES, -1)
-    return jax.lax.map(update, point * (1 + nudge * directions))
+    directions = jnp.cos(jnp.arange(ROUNDING_PROBES * point.size, dtype=point.dtype))
+    return jax.lax.map(update, point * (1 + nudge * directions.reshape(ROUNDING_PROBES, -1)))

@@ -17,7 +17,7 @@ from eejax.solvers.control_flow import choose, namespace, select, while_loop
 # Past this condition number, rounding would reach the leading digits of a standard error.
 LARGEST_CONDITION = 1e12
 POOR_CONDITION = 1e6  # from this condition number on, the SVD is taken
-SINGULAR_EPSILONS = 10  # a singular value of so few machine epsilons of the largest is rounding
+ROUNDING_EPSILONS = 10.0  # a step or a singular value of so few machine epsilons is as good as none
 NEGLIGIBLE_VARIANCE = 1e-10  # of a direction, where each variable has a variance of 1
 
 
@@ -63,7 +63,7 @@ def invert(jacobian: Array) -> Inverse:
 def _largest_condition(matrix: Array) -> float:
     """In single precision, rounding keeps a singular matrix far below LARGEST_CONDITION."""
     eps = float(jnp.finfo(matrix.dtype).eps)
-    return min(LARGEST_CONDITION, 1 / (SINGULAR_EPSILONS * eps))
+    return min(LARGEST_CONDITION, 1 / (ROUNDING_EPSILONS * eps))
 
 
 def _diagonal(matrix: Array) -> Array:

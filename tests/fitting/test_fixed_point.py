@@ -108,6 +108,41 @@ def test_a_small_slow_block_is_as_exact_as_a_large_one(double):
     close([large / 2e9, small / 2e-9], [1, 1], 1e-8)
 
 
+def test_a_block_that_shrinks_far_keeps_its_digits(double):
+    _, small = ee.fixed_point(lambda h: ((h[0] + 2) / 2, h[1] ** 0.9 * 1e-12**0.1), (0.0, 1.0))
+    close(small / 1e-12, 1, 1e-9)
+
+
+def test_a_jump_between_blocks_is_not_taken_for_rounding(double):
+    found = ee.fixed_point(lambda h: (jnp.ones(()), h[1] + ((h[0] >= 1) - h[1]) / 100), (0.0, 0.0))
+    close(found, [1, 1], 1e-9)
+
+
+def test_rounding_in_one_block_does_not_hold_back_a_slow_one(double):
+    def slow(x):
+        def update(h):
+            zero = jnp.mean(1.1 * h[0] - 1.1 * h[0].mean()) + jnp.mean(x - x.mean())
+            return h[0] + np.linspace(0.001, 0.01, 5) * (x - h[0]), zero
+
+        return ee.fixed_point(update, (np.zeros(5), 0.0))[0]
+
+    targets = np.random.default_rng(0).normal(size=(50, 5))
+    close(jax.lax.map(slow, targets), targets)
+
+
+def test_a_block_of_rounding_that_the_others_reach_late(double):
+    def chain(x):
+        def update(h):
+            zero = jnp.mean(h[2] - h[2].mean()) + h[3] / 2
+            return x, h[0], jnp.sin(h[1]) + jnp.sin(h[2]) / 2, zero
+
+        return ee.fixed_point(update, (*np.zeros((3, 50)), 0.0))[2]
+
+    x = np.random.default_rng(0).normal(size=(200, 50))
+    found = jax.lax.map(chain, x)
+    close(found - np.sin(found) / 2, np.sin(x), 1e-9)
+
+
 RNG, GROUP = np.random.default_rng(1), np.repeat(np.arange(30), 5)
 X = RNG.normal(size=(150, 2))
 PANEL = {"g": GROUP, "x": X, "y": RNG.poisson(np.exp(1.5 + X @ [0.3, -0.2] + GROUP / 30))}
