@@ -139,6 +139,7 @@ class Cohort(NamedTuple):
     events: EventCells
     levels: Array | None = None  # (levels, subjects) one-hot; censoring is independent within each
     event_weight: Factors | None = None  # or a model for censoring gives these
+    risk: Factors | None = None  # (subjects,) of censoring within the levels, to augment those
 
 
 class AcrossStrata(NamedTuple):
@@ -169,7 +170,7 @@ class RateData(NamedTuple):
     types: EventTypes | None = None
     deaths: Deaths | None = None
     event_weight: Factors | None = None
-    emphasis: Factors | None = None  # (events,) a further weight, in the marginal mean's score
+    turn: Array | None = None  # (events,) each one's rank among those that it is tied with
 
 
 class Readings(NamedTuple):

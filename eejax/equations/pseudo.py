@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from eejax.core.arrays import Array, PyTree
-from eejax.core.layouts import Cohort
+from eejax.core.layouts import Cohort, Factors
 from eejax.equations.rates import weighted
 from eejax.equations.risk_sets import divide, event_sum, risk_sum
 from eejax.equations.survival import at_exit, exited_sum, last_cell, survival_before
-from eejax.execution.linear_primitives import totals_to
+from eejax.execution.linear_primitives import sums_before, totals_to
 
 TIMES_AT_ONCE = 16  # columns of the matrix of pseudo-observations, in one batch
 
@@ -60,19 +60,45 @@ def _sample(cohort: Cohort, ends: Array, w: Array) -> _Sample:
     )
 
 
+def _unseen(cohort: Cohort, ends: Array, w: Array, amounts: Array) -> Array:
+    """sum_i amounts_i integral (mean(t) - mean(u)) / (share at risk) dM_i(u), within one level.
+
+    M is the censoring martingale, so this has mean 0. Added to inverse weights, it stands for the
+    events that censoring hid, as a pseudo-observation does (Robins and Rotnitzky).
+    """
+    assert cohort.risk is not None
+    sets, risk = cohort.sets, cohort.risk.values
+    died = 0.0 if cohort.died is None else cohort.died
+
+    def censored_and_exposed(values: Array) -> tuple[Array, Array]:
+        risks = values * risk
+        return at_exit(sets, values * (1 - died)), risk_sum(sets, risks) - at_exit(
+            sets, risks * died
+        )
+
+    (censored, exposed), (own, own_exposed) = map(censored_and_exposed, (w, amounts))
+    # Counted, since a sum of weights leaves rounding error.
+    goes_on = (risk_sum(sets, 1 * (w != 0)) > at_exit(sets, 1 * (w != 0))) & (censored != 0)
+    residuals = own - own_exposed * divide(censored, exposed, goes_on)
+    hidden = sums_before(divide(residuals, risk_sum(sets, w) - at_exit(sets, w), goes_on))[:-1]
+    return totals_to(hidden * _own_counts(cohort, w), ends)
+
+
 class PseudoValues:
     """P_i(t) = n mean(t) - (n - 1) mean without one copy of i, at the cell boundaries `ends`.
 
     With levels of censoring, n and the mean are those of the subject's level. With a model for it,
-    P is the sum of the weights of the subject's events. Sums of P over subjects or over times cost
-    subjects plus events; only `matrix` forms it all.
+    P is the sum of the weights of the subject's events, and of any augmentation. Sums of P over
+    subjects or over times cost subjects plus events; only `matrix` forms it all.
     """
 
     def __init__(self, cohort: Cohort, ends: Array, w: Array) -> None:
         self.cohort, self.ends, self.w = cohort, ends, w
+        if cohort.event_weight is not None:
+            return
         if cohort.levels is not None:
             self._samples = jax.vmap(functools.partial(_sample, cohort, ends))(cohort.levels * w)
-        elif cohort.event_weight is None:
+        else:
             self._samples = _sample(cohort, ends, w)
 
     @property
@@ -94,7 +120,16 @@ class PseudoValues:
     def over_subjects(self, amounts: Array) -> Array:
         """sum_i amounts_i P_i(t), for each time."""
         if self.cohort.event_weight is not None:
-            return totals_to(_own_counts(self.cohort, amounts), self.ends)
+            seen, levels = (
+                totals_to(_own_counts(self.cohort, amounts), self.ends),
+                self.cohort.levels,
+            )
+            if self.cohort.risk is None:
+                return seen
+            unseen = functools.partial(_unseen, self.cohort, self.ends)
+            if levels is None:
+                return seen + unseen(self.w, amounts)
+            return seen + jax.vmap(unseen)(levels * self.w, levels * amounts).sum(axis=0)
         if self.cohort.levels is None:
             return self._within(self._samples, amounts)
         return jax.vmap(self._within)(self._samples, self.cohort.levels * amounts).sum(axis=0)
@@ -119,6 +154,10 @@ class PseudoData(NamedTuple):
     design: Array  # (subjects, terms), centred
     # The power of dm/deta in the equation. At 0 it has one root, from which to reach that at 1.
     slope_power: float = 1.0
+    precision: Factors | None = None  # (subjects,) one over the working variance
+
+    def weights(self, w: Array) -> Array:
+        return w if self.precision is None else w * self.precision.values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,7 +172,7 @@ class PseudoRegression:
 
     def curve(self, theta: PyTree, data: PseudoData, pseudo: PseudoValues) -> Array:
         """The fitted mean at X = 0, or for cloglog its linear predictor."""
-        w, eta = pseudo.w, data.design @ theta["terms"]
+        w, eta = data.weights(pseudo.w), data.design @ theta["terms"]
         if self.link == "log":
             slope = jnp.exp(data.slope_power * eta)
             return pseudo.over_subjects(w * slope) / (w @ (slope * jnp.exp(eta)))
@@ -180,7 +219,7 @@ class PseudoRegression:
         return pseudo.matrix() - fitted
 
     def __call__(self, theta: PyTree, data: PseudoData, w: Array) -> dict[str, Array]:
-        pseudo = PseudoValues(data.cohort, data.ends, w)
+        pseudo, w = PseudoValues(data.cohort, data.ends, w), data.weights(w)
         eta, curve, score = data.design @ theta["terms"], self.curve(theta, data, pseudo), {}
         if self.link == "log":
             slope, contrast = jnp.exp(data.slope_power * eta), self._decorrelate(theta, curve)
@@ -193,10 +232,10 @@ class PseudoRegression:
         else:
             linear = eta[:, None] + curve
             slope = jnp.exp(data.slope_power * (linear - jnp.exp(linear)))
-            terms = slope * self._decorrelate(theta, self.residuals(theta, data, w))
+            terms = slope * self._decorrelate(theta, self.residuals(theta, data, pseudo.w))
             errors, score["intercepts"] = terms.sum(axis=1), w @ terms
         score["terms"] = (w * errors) @ data.design
         if self.correlation != "independence":
-            residuals = self.residuals(theta, data, w)
+            residuals = self.residuals(theta, data, pseudo.w)
             score["correlation"] = w @ self._correlation_moment(theta["correlation"], residuals)
         return score

@@ -78,8 +78,9 @@ class Rates:
     instrument: Instrument = "score"
     type_link: TypeLink = "logit"
 
-    def average(self, data: RateData, w: Array) -> Averaging:
-        return data.average
+    def weighing(self, data: RateData, w: Array) -> tuple[Averaging, Array]:
+        """How much each row counts in each cell's average, and how much each event counts."""
+        return data.average, data.events.mass
 
     def effects(self, theta: PyTree, rows: Covariates) -> Effects:
         ones = jnp.ones(len(rows.subject))
@@ -111,9 +112,9 @@ class Rates:
 
     def flow(self, theta: PyTree, data: RateData, w: Array, *, timed: bool = True) -> Flow:
         """`timed=False` skips what only the time integrals need."""
-        average, events = self.average(data, w), data.events
+        (average, mass), events = self.weighing(data, w), data.events
         effects, weights = self.weighted_effects(theta, data.rows, w)
-        mass, width = events.mass, widths(data.average)
+        width = widths(data.average)
         if data.types is not None:
             unknown = 1 - data.types.observed.sum(axis=1, keepdims=True)
             chances = jnp.exp(log_type_probabilities(theta["types"], data.types, self.type_link))

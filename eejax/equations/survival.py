@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from eejax.core.arrays import Array, PyTree
 from eejax.core.errors import DataError, require_choice
-from eejax.core.layouts import Factors, RateData, RiskSets
+from eejax.core.layouts import RateData, RiskSets
 from eejax.core.runtime import promoting
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import Averaging, divide, event_sum, risk_sum, time_sum
@@ -107,24 +107,40 @@ def _(sets: _WithDead, values: Array) -> jax.Array:
     return time_sum(sets.alive, values) + jnp.sum(sets.after_death * own, axis=1)
 
 
+class _Everyone(NamedTuple):
+    """Risk sets that every subject stays in, with the weight K(t-) of their level."""
+
+    throughout: RiskSets
+    uncensored: Array  # (cells, levels) K(t-)
+    level: Array  # (rows, levels) one-hot
+
+
+@risk_sum.register
+def _(sets: _Everyone, values: Array) -> jax.Array:
+    return jnp.sum(
+        sets.uncensored * risk_sum(sets.throughout, values[:, None] * sets.level), axis=1
+    )
+
+
+@time_sum.register
+def _(sets: _Everyone, values: Array) -> jax.Array:
+    return jnp.sum(
+        sets.level * time_sum(sets.throughout, values[:, None] * sets.uncensored), axis=1
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class MarginalMean(Rates):
     """Ghosh and Lin's equation: the rate equation with another average over the risk set.
 
-    With a model for censoring the events carry the weights, and everyone is in the average.
+    With a model for censoring the events carry its inverse weights, and everyone is in the average.
+    Both are stabilised by the Kaplan-Meier curve of the subject's level, so a level whose follow-up
+    has ended drops out of both.
     """
 
-    def __call__(self, theta: PyTree, data: RateData, w: Array) -> dict[str, Array]:
-        if data.emphasis is not None:
-            assert data.event_weight is not None and data.at_events is not None
-            weight = Factors(data.event_weight.values * data.emphasis.values)
-            at_events = data.at_events._replace(weight=weight)
-            data = data._replace(event_weight=weight, at_events=at_events)
-        return super().__call__(theta, data, w)
-
-    def average(self, data: RateData, w: Array) -> Averaging:
+    def weighing(self, data: RateData, w: Array) -> tuple[Averaging, Array]:
         if data.deaths is None:
-            return data.average
+            return super().weighing(data, w)
         assert isinstance(data.average, RiskSets)
         died, levels, pooled = data.deaths
         levels = jnp.ones((1, len(died))) if levels is None else levels
@@ -136,9 +152,14 @@ class MarginalMean(Rates):
             return survival_before(at_exit(sets, weights * (1 - died)), left)
 
         uncensored = jax.vmap(uncensored_among, out_axes=1)(levels * take(w, data.rows.subject))
-        at_death = last_cell(sets, uncensored)
-        after_death = divide((levels * died).T, at_death, at_death > 0)
-        if pooled is None:
-            return _WithDead(data.average, None, uncensored, after_death)
-        uncensored = take(uncensored, pooled.place)
-        return _WithDead(data.average, pooled.stratum_end, uncensored, after_death)
+        in_cells = uncensored if pooled is None else take(uncensored, pooled.place)
+        if data.event_weight is None:
+            at_death = last_cell(sets, uncensored)
+            after_death = divide((levels * died).T, at_death, at_death > 0)
+            end = None if pooled is None else pooled.stratum_end
+            return _WithDead(data.average, end, in_cells, after_death), data.events.mass
+        # A row is a subject here, or a subject in one type, and padding ends at 0.
+        end = (data.average.end > 0) * len(in_cells) if pooled is None else pooled.stratum_end
+        own = take(in_cells, data.events.cell) * take(levels.T, data.events.subject)
+        everyone = _Everyone(data.average._replace(end=end), in_cells, levels.T)
+        return everyone, data.events.mass * own.sum(axis=1)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from eejax.core.arrays import Array
 from eejax.core.layouts import RiskSets
-from eejax.equations.risk_sets import divide, risk_sum, time_sum
-from eejax.equations.survival import at_exit, survival_steps, surviving
+from eejax.equations.risk_sets import divide, occupied, risk_sum, time_sum
+from eejax.equations.survival import at_exit, last_cell
 from eejax.execution.linear_primitives import add_up, sums_before, take
 
 
@@ -21,6 +21,14 @@ class Horizon(NamedTuple):
     event_time: Array
 
 
+class LaterEvents(NamedTuple):
+    """Exits count by how many events they hide: those that each subject at risk has yet to have."""
+
+    subject: Array  # (events,)
+    sets: RiskSets  # the cells before each event
+    mass: Array  # 1, or 0 for padding
+
+
 class Exits(NamedTuple):
     """Rows at risk, of which some end in what is modelled: a censoring, or a visit."""
 
@@ -28,25 +36,53 @@ class Exits(NamedTuple):
     sets: RiskSets
     ended: Array  # (rows,) 0 or 1
     design: Array  # (rows, terms), centred
-    horizon: Horizon | None = None
+    horizon: Horizon | LaterEvents | None = None
 
 
-def _breslow(gamma: Array, data: Exits, w: Array) -> tuple[Array, Array, Array]:
-    """Whether each row ends in an exit, its relative risk, and each cell's baseline hazard."""
+class Hazard(NamedTuple):
+    risk: Array  # (rows,)
+    jumps: Array  # (cells,) of the baseline
+    observed: Array  # (rows,) exits, as the score counts them
+    expected: Array  # (cells,) the same for the jumps
+
+
+def cox_hazard(gamma: Array, data: Exits, w: Array) -> Hazard:
     weights, ended = take(w, data.subject), data.ended
     risk = jnp.exp(data.design @ gamma) if data.design.shape[1] else jnp.ones_like(weights)
+    if isinstance(data.horizon, LaterEvents):
+        return _by_later_events(data, data.horizon, risk, w)
     if data.horizon is not None:
         stop, subject, time = data.horizon
         ended = ended * (stop < jnp.max(jnp.where(take(w, subject) != 0, time, -jnp.inf)))
     exits = at_exit(data.sets, weights * ended)
-    return ended, risk, divide(exits, risk_sum(data.sets, weights * risk), exits != 0)
+    jumps = divide(exits, risk_sum(data.sets, weights * risk), exits != 0)  # Breslow's
+    return Hazard(risk, jumps, ended, jumps)
+
+
+def _by_later_events(data: Exits, later: LaterEvents, risk: Array, w: Array) -> Hazard:
+    """A weighted Cox score, in which the planned ends of follow-up count for next to nothing.
+
+    Its weights are those with which censoring enters a mean count, so to first order the model is
+    right for that even if hazards are not proportional. Tied exits leave the risk set gradually, as
+    in Efron's rule; with equal risks, exp(-cumulative hazard) is then the Kaplan-Meier curve.
+    """
+    sets, weights, events = data.sets, take(w, data.subject), take(w, later.subject) * later.mass
+    exits, their_risk = (at_exit(sets, weights * data.ended * x) for x in (1.0, risk))
+    at_risk, counts = risk_sum(sets, weights * risk), (exits != 0) & occupied(later.sets, events)
+    share = divide(their_risk, at_risk, counts)
+    jumps = divide(-exits * jnp.log1p(-share), their_risk, counts)
+    not_at_risk = divide(at_risk * jumps - exits, their_risk, counts)
+    hidden = divide(risk_sum(later.sets, events), risk_sum(sets, weights), counts)
+    hidden *= w.sum() / events.sum()
+    observed = data.ended * (last_cell(sets, hidden) + risk * last_cell(sets, hidden * not_at_risk))
+    return Hazard(risk, jumps, observed, hidden * jumps)
 
 
 def score_of_columns(gamma: Array, data: tuple[Exits, Array], w: Array) -> Array:
     """Cox's score for columns that are not in the model. Without one, it is the log-rank score."""
     exits, columns = data
-    ended, risk, hazard = _breslow(gamma, exits, w)
-    return (take(w, exits.subject) * (ended - risk * time_sum(exits.sets, hazard))) @ columns
+    risk, _, observed, expected = cox_hazard(gamma, exits, w)
+    return (take(w, exits.subject) * (observed - risk * time_sum(exits.sets, expected))) @ columns
 
 
 def cox_score(gamma: Array, data: Exits, w: Array) -> Array:
@@ -63,37 +99,43 @@ class Moments(NamedTuple):
 
 def cumulative_hazard(gamma: Array, data: tuple[Exits, Moments], w: Array) -> Array:
     exits, moments = data
-    _, risk, hazard = _breslow(gamma, exits, w)
+    risk, hazard, _, _ = cox_hazard(gamma, exits, w)
     totals = sums_before(risk * time_sum(exits.sets, hazard))
     earlier = take(totals, moments.row) - take(totals, moments.first_row)
     return earlier + take(risk, moments.row) * time_sum(moments.sets, hazard)
 
 
-def censoring_weights(
-    gamma: Array, data: tuple[tuple[Exits, Moments], tuple[Exits, Array]], w: Array
-) -> Array:
-    """1 / G_i(s-) at each event, and then the Kaplan-Meier curve K(s-) at each.
+def censoring_weights(gamma: Array, data: tuple[Exits, Moments], w: Array) -> Array:
+    """1 / G_i(s-) at each event."""
+    return jnp.exp(cumulative_hazard(gamma, data, w))
 
-    The second part of the data has a row for each subject, and the cells before each event.
+
+def log_linear_weights(theta: Array, design: Array, w: Array) -> Array:
+    return jnp.exp(design @ theta)
+
+
+class Occasions(NamedTuple):
+    """Visits or events, of which some lack a measurement."""
+
+    subject: Array  # (occasions,)
+    design: Array  # (occasions, terms), with the intercept; 0 for padding
+    measured: Array  # (occasions,) 0 or 1
+
+
+def raking_score(alpha: Array, data: Occasions, w: Array) -> Array:
+    """With weights exp(alpha'X), the measured occasions have the totals of X that all have.
+
+    Unlike a logistic model for being measured, it has a root where a group lacks no value.
     """
-    modelled, (pooled, cells) = data
-    weights = take(w, pooled.subject)
-    steps = survival_steps(
-        at_exit(pooled.sets, weights * pooled.ended), risk_sum(pooled.sets, weights)
-    )
-    inverse = jnp.exp(cumulative_hazard(gamma, modelled, w))
-    return jnp.concatenate([inverse, surviving(take(sums_before(steps), cells))])
-
-
-def visit_weights(gamma: Array, design: Array, w: Array) -> Array:
-    return jnp.exp(-design @ gamma)
+    stands_for = data.measured * jnp.exp(data.measured * (data.design @ alpha))
+    return (take(w, data.subject) * (1 - stands_for)) @ data.design
 
 
 class Choices(NamedTuple):
     """The rows of a logistic model."""
 
     subject: Array | None  # (rows,), unless they are the subjects
-    design: Array  # (rows, terms), with the intercept; 0 for padding
+    design: Array  # (rows, terms), with the intercept; 0 for padding, and if the outcome is certain
     outcome: Array  # (rows,) 0 or 1
 
 
@@ -114,6 +156,7 @@ def log_chance_of_history(alpha: Array, data: History, w: Array) -> Array:
     """For each period, the log of the product so far of the chances of what happened."""
     choices, count = data.choices, len(data.first)
     logs = jax.nn.log_sigmoid((2 * choices.outcome - 1) * (choices.design @ alpha))
+    logs *= choices.design[:, 0]
     totals = sums_before(add_up(logs, data.period, count + 1)[:count])
     return totals[1:] - take(totals, data.first)
 

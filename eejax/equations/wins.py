@@ -18,10 +18,14 @@ class Side(NamedTuple):
 
 
 class Pairs(NamedTuple):
+    """The matrix of treated by reference subjects, as the tiles that hold a pair of one stratum."""
+
     treated: Side
     reference: Side  # as one group
-    wins: Array  # (treated, reference) 1 where the first wins; 0 across strata
+    wins: Array  # (tiles, height, width) 1 where the first wins; 0 across strata
     losses: Array
+    row: Array  # (tiles,) in units of their height
+    column: Array
     strata: Array  # (strata,) zeros, which carry their number
 
 
@@ -32,5 +36,10 @@ def win_ratios(theta: PyTree, data: Pairs, w: Array) -> Array:
     reference_size = add_up(reference, data.reference.stratum, len(data.strata))
     pairs = size * reference_size
     per_pair = take(divide(size + reference_size, pairs, pairs != 0), data.treated.stratum)
-    wins, losses = (x @ jnp.ravel(reference) @ (treated * per_pair) for x in data[2:4])
+    _, height, width = data.wins.shape
+    across = take(jnp.reshape(reference, (-1, width)), data.column)
+    down = take(jnp.reshape(treated * per_pair, (-1, height, treated.shape[1])), data.row)
+    wins, losses = (
+        jnp.einsum("ti,tig->g", jnp.einsum("tij,tj->ti", x, across), down) for x in data[2:4]
+    )
     return wins / losses

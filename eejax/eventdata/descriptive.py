@@ -90,7 +90,7 @@ def crude_rates(
     table, intervals = _counts(records, process), process.intervals
     groups, group = np.unique(intervals.group, return_inverse=True)
     sizes = clusters_in_groups(process, sampling)
-    Support(records, process, groups, np.zeros(len(groups))).warn_of_few_clusters(sizes, "rate")
+    few = Support(records, process, groups, np.zeros(len(groups))).on_few_clusters(sizes, "rate")
     rows, points = bucket(len(group), "rows"), bucket(len(groups), "points")
     data = Tallies(
         subject=pad_indices(intervals.subject, rows),
@@ -107,7 +107,7 @@ def crude_rates(
         table.index,
         Description("Crude rates", positive=True),
     )
-    # Without events, or with one cluster, the sandwich is 0 and says nothing.
+    # Without events the sandwich is 0 and says nothing.
     limits = rates.conf_int(alpha).to_numpy(copy=True)
-    limits[(table.events == 0) | (sizes[groups] < 2)] = np.nan
+    limits[(table.events == 0) | few] = np.nan
     return table.assign(rate=rates.params.to_numpy(), conf_low=limits[:, 0], conf_high=limits[:, 1])

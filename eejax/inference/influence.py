@@ -226,12 +226,20 @@ class Linearisation:
         centred = influence - totals[strata] / np.bincount(strata)[strata, None]
         return self.with_influence(centred * np.sqrt(lost_in_strata(strata))[:, None])
 
+    def require_room_for_influence(self, size: int) -> None:
+        clusters = self.solution.system.units.clusters
+        what = f"The influence of {clusters:,} clusters on {size:,} values"
+        require_memory(2 * clusters * size, what, "Ask for fewer times")
+
+    def require_room_for_covariance(self) -> None:
+        size = self.quantity.size
+        require_memory(3 * size**2, f"The covariance of {size:,} values", "Ask for fewer times")
+
     def influence(self, combinations: NDArray | None = None) -> NDArray:
         """(clusters, points); or given (rows, points), the influence on those combinations."""
         clusters = self.solution.system.units.clusters
         size = self.quantity.size if combinations is None else len(combinations)
-        what = f"The influence of {clusters:,} clusters on {size:,} values"
-        require_memory(2 * clusters * size, what, "Ask for fewer times")
+        self.require_room_for_influence(size)
         matrix = np.zeros((size, clusters))
         for points, rows in self._rows():
             if combinations is None:
@@ -241,8 +249,8 @@ class Linearisation:
         return matrix.T
 
     def covariance(self) -> NDArray:
+        self.require_room_for_covariance()
         size, found = self.quantity.size, self._influence
-        require_memory(3 * size**2, f"The covariance of {size:,} values", "Ask for fewer times")
         if found.kept is None:
             matrix = np.empty((size, size))
             for points, rows in self._rows():

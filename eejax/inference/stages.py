@@ -98,6 +98,12 @@ def moved_by(function: Callable[[Array], Array], values: NDArray, masks: NDArray
     return ~np.isclose(there, here, rtol=1e-13, atol=0)
 
 
+def reading(function: Callable[[Array], Array], values: NDArray, mask: NDArray) -> NDArray:
+    """The results that depend on these values. A NaN finds a flat one, and a nudge a comparison."""
+    spoilt = np.isnan(_apply(function, np.where(mask, np.nan, values)))
+    return spoilt | moved_by(function, values, mask[None])[0]
+
+
 class Placed(NamedTuple):
     """Data with their own units, whose clusters are among those of a larger whole."""
 

@@ -2,16 +2,17 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, require_choice, require_memory, warn
+from eejax.core.errors import DataError, require_choice, require_memory
 from eejax.core.padding import bucket
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.records import Records, Sampling
+from eejax.data.events.strata import Levels
 from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import MOST_DEFAULT_TIMES, Timeline, thin_times
 from eejax.data.tables.arguments import ColumnSpec, Numbers
@@ -24,7 +25,7 @@ from eejax.fitting.solution import Solution, join
 from eejax.fitting.system import Units, make_units
 from eejax.inference.blocks import blocks_of_groups
 from eejax.inference.quantities import Quantity, where_drawn
-from eejax.results.description import TimeAxis
+from eejax.results.description import Description, TimeAxis
 from eejax.results.estimate import Estimate, Weights, weight_model
 from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
@@ -46,7 +47,11 @@ NUMBERED = (
     "mean count nor a probability."
 )
 ESTIMATED = "estimated by a model"
-FEW_EVENTS = 5  # fewer might all fall at ends of follow-up by chance
+FOR_FIRST_EVENTS = (
+    "For the chance of one, use ee.cumulative_incidence; for hazard ratios, ee.fit_rates; and for "
+    "the cumulative hazard, ee.mean_function(events.by_event_number(1)). If no event can follow "
+    "the first, make terminal= true at the events too."
+)
 ALWAYS_DRAWN = 30  # a resample lacks all of so many clusters with a chance below 1e-13
 
 
@@ -103,7 +108,8 @@ def weighted_records(
         source = model.for_subjects(records.ids)
         values, counted = model.values[source][records.table.subject], model.counted()[source]
         records = with_weight_models(records, cluster, records, of_subjects=model)
-        records, weights = records.with_values(ESTIMATED, values), ESTIMATED
+        weights = records.free_name(ESTIMATED)
+        records = records.with_values(weights, values)
     records = records.weighted(cluster, weights, counted)
     if eventful:
         records.require_events()
@@ -122,15 +128,15 @@ def counts(
     allows_for_death: bool,
     censoring: str = GIVEN_COVARIATES,
 ) -> Facts:
-    """For the summary. Every method that allows for death passes here, and is warned of here."""
+    """For the summary."""
     facts = list(describe(records))
-    if records.censoring and censoring != GIVEN_COVARIATES:
+    if records.censoring and censoring == OF_COVARIATES:
+        censoring = f" and of any other term, within each level of {', '.join(records.censoring)}"
+    elif records.censoring and censoring != GIVEN_COVARIATES:
         censoring += f", within each level of {', '.join(records.censoring)}"
     facts.append(("Censoring", f"assumed independent of the events{censoring}"))
     if records.composite and not allows_for_death:
         facts.append(("Death", "is an event, and ends follow-up"))
-    elif allows_for_death and warn_of_first_events(records):
-        facts.append(("Death", "allowed for, but each event ends follow-up: this is no mean count"))
     elif records.died is not None and allows_for_death and records.has_gaps.any():
         facts.append(("Death", "allowed for: the rate while at risk is weighted by survival"))
     elif records.died is not None and allows_for_death:
@@ -142,23 +148,6 @@ def counts(
     if sampling.estimated is not None and sampling.estimated.weighting is not None:
         facts += sampling.estimated.weighting.facts  # which may say anew what censoring is like
     return tuple(dict(facts).items())
-
-
-def warn_of_first_events(records: Records) -> bool:
-    """Of a table of times to a first event, in which those who have one pass for censored."""
-    if records.died is None or records.numbered or len(records.events.time) < FEW_EVENTS:
-        return False
-    subject = records.event_subject
-    if records.died[subject].all() or (records.events.time < records.end[subject]).any():
-        return False
-    warn(
-        "Every event ends its subject's follow-up, as in a table of times to the first event. "
-        "Those subjects then count as censored and still alive, so the result is neither a mean "
-        "count nor an incidence. For the cumulative incidence, use ee.cumulative_incidence. With "
-        "terminal= true at the events as well as at the deaths, fit_marginal_mean models its "
-        "logarithm; that is not the Fine-Gray model."
-    )
-    return True
 
 
 def choose_link(link: str | Link, named: dict[str, Link], argument: str) -> tuple[Link, str]:
@@ -225,16 +214,48 @@ def per_unit(records: Records) -> str:
     return "per unit of time" if unit is None else f"per {unit.removesuffix('s')}"
 
 
-def check_curves(
-    support: Support, sampling: Sampling, *, chosen_times: bool, allows_for_death: bool
-) -> NDArray:
-    """Warn of what the points lack. Returns the number of clusters in each group."""
-    sizes = clusters_in_groups(support.process, sampling)
-    if chosen_times:
-        support.warn_if_thin(allows_for_death=allows_for_death)
-    support.warn_of_breaks(allows_for_death=allows_for_death)
-    support.warn_of_few_clusters(sizes)
-    return sizes
+class Footing(NamedTuple):
+    """What the points of some curves rest on."""
+
+    support: Support
+    sampling: Sampling
+    sizes: NDArray  # the clusters in each group
+    unknown: NDArray  # the points that have no value
+    few: NDArray  # those that have no limits, for want of clusters
+
+    @classmethod
+    def of(
+        cls,
+        support: Support,
+        sampling: Sampling,
+        *,
+        chosen_times: bool,
+        allows_for_death: bool,
+        within: Levels | None = None,
+    ) -> "Footing":
+        """It warns of what they lack."""
+        sizes = clusters_in_groups(support.process, sampling)
+        unknown = support.unknown(
+            allows_for_death=allows_for_death, chosen_times=chosen_times, within=within
+        )
+        return cls(support, sampling, sizes, unknown, support.on_few_clusters(sizes))
+
+    def marked(self, about: Description) -> Description:
+        lacking = about.no_events or NoEvents.nowhere(len(self.few))
+        return dataclasses.replace(
+            about, unknown=self.unknown, no_events=lacking.also(self.few, expected=True)
+        )
+
+    def estimate(
+        self, solved: SolvedEquation, quantity: Quantity, index: pd.Index, about: Description
+    ) -> Estimate:
+        """For points that each read the curve of one group."""
+        support, sampling = self.support, self.sampling
+        layout = support.process.intervals.subject, support.process.intervals.group, support.group
+        if self.sizes[support.group].min() < min(ALWAYS_DRAWN, len(sampling.clusters)):
+            quantity = where_drawn(quantity, *layout)
+        quantity = quantity._replace(blocks=blocks_of_groups(units_of(sampling), *layout))
+        return Estimate(solved, quantity, index, self.marked(about))
 
 
 def without_events(support: Support, *, chosen_times: bool) -> NoEvents:
@@ -257,14 +278,6 @@ def with_exact_limits(found: NoEvents, support: Support, sampling: Sampling) -> 
     if np.ptp(entries.to_numpy()) > records.tolerance or records.has_gaps.any():
         return found
     return found._replace(subjects=found.where * support.at_risk())
-
-
-def by_group(quantity: Quantity, support: Support, sampling: Sampling, sizes: NDArray) -> Quantity:
-    """For points that each read the curve of one group, which has `sizes` clusters."""
-    layout = support.process.intervals.subject, support.process.intervals.group, support.group
-    if sizes[support.group].min() < min(ALWAYS_DRAWN, len(sampling.clusters)):
-        quantity = where_drawn(quantity, *layout)
-    return quantity._replace(blocks=blocks_of_groups(units_of(sampling), *layout))
 
 
 def curve_index(keys: list[tuple[NDArray, pd.Index]], time: NDArray) -> pd.Index:

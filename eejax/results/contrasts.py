@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few, suggest, warn
+from eejax.core.errors import DataError, few, suggest
 from eejax.data.tables.arguments import Label
 from eejax.inference.stages import Comparison
 from eejax.results.report import spell
@@ -54,7 +54,7 @@ def _numbered(numbers: list[Any], index: pd.Index, *, listed: bool) -> list[int]
     if not whole or len(set(numbers)) < len(numbers):
         raise DataError(f"{numbers} is no list of positions of the {len(index)} values. {remedy}")
     if listed and len(numbers) == len(index) > 1:
-        warn(f"{numbers} is read as positions, so every value is tested. {remedy}")
+        raise DataError(f"{numbers} could be the positions of all values, or a contrast. {remedy}")
     return sorted(map(int, numbers))
 
 

@@ -52,10 +52,22 @@ class Description:
     bears_a_band: Callable[[], NDArray] | None = None  # finds the points that rest on enough data
     chosen_times: bool = False  # by the user
     no_events: NoEvents | None = None
+    unknown: NDArray | None = None  # the values that the data cannot give, as beyond follow-up
     time: TimeAxis = dataclasses.field(default_factory=TimeAxis)
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict)  # readable names
     compared: Label = None  # the column whose levels all these values compare
     versus: str | None = None  # the group that the others are compared with
+
+    def known(self, values: NDArray) -> NDArray:
+        """With NaN for the unknown values, along the last axis.
+
+        The engine works with finite stand-ins, since a NaN would spread to every derivative.
+        """
+        return values if self.unknown is None else np.where(self.unknown, np.nan, values)
+
+    def unknown_in(self, used: NDArray) -> NDArray:
+        """The combinations that read an unknown value, given which values each of them uses."""
+        return np.zeros(len(used), bool) if self.unknown is None else used @ self.unknown
 
     def ratios(self, size: int) -> NDArray:
         """The values that are ratios themselves, not their logarithms."""
@@ -112,6 +124,7 @@ class Description:
             sections=used_sections,
             positive=ratio,
             null=1.0 * ratio,
+            unknown=self.unknown_in(used),
         )
 
     def of_pairs(self, comparison: Comparison) -> "Description":
@@ -125,6 +138,7 @@ class Description:
             self,
             bears_a_band=None if bears is None else functools.partial(_all_bear, bears, positions),
             no_events=no_events,
+            unknown=None if self.unknown is None else self.unknown[np.array(positions)].any(axis=0),
             time=self.time._replace(ends=ends),
         )
 

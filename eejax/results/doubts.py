@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import numpy as np
 import pandas as pd
 
 from eejax.core.errors import few, warn
@@ -51,5 +52,5 @@ def with_doubts(about: Description, linear: Linearisation, index: pd.Index) -> D
         known = about.no_events or NoEvents.nowhere(len(index))
         about = dataclasses.replace(about, no_events=known.also(constant))
     if about.no_events is not None:
-        about.no_events.warn(index)
+        about.no_events.warn(index, np.isnan(about.known(linear.value)))
     return about

@@ -25,7 +25,7 @@ from eejax.core.errors import (
 from eejax.data.tables.arguments import Axes, ColumnSpec, Label, Numbers, TableLike
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
-from eejax.inference.stages import Comparison, OfValues, then
+from eejax.inference.stages import Comparison, OfValues, reading, then
 from eejax.inference.studentizing import with_errors
 from eejax.inference.weights import DIRICHLET, Draws, Scheme, resolve_seed
 from eejax.parallel.executors import Executor, Job
@@ -133,11 +133,15 @@ class Estimate(Reported):
     @property
     def influence(self) -> pd.DataFrame:
         """The derivative of each estimate (columns) in the weight of each cluster (rows)."""
-        return pd.DataFrame(*self._solved.by_cluster(self._linear.influence()), self._index)
+        self._uncorrected.require_room_for_influence(len(self._index))
+        influence, clusters = self._solved.by_cluster(self._linear.influence())
+        return pd.DataFrame(self._description.known(influence), clusters, self._index)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix, influence' influence."""
-        return pd.DataFrame(self._linear.covariance(), self._index, self._index)
+        self._uncorrected.require_room_for_covariance()
+        known = self._description.known
+        return pd.DataFrame(known(known(self._linear.covariance()).T), self._index, self._index)
 
     def band(self, alpha: float = 0.05, seed: int | None = None, *, n: int = 1000) -> pd.DataFrame:
         """Limits that hold at all points at once.
@@ -152,6 +156,7 @@ class Estimate(Reported):
         require_count("n", n, least=int(np.ceil(1 / alpha)))
         about, size = self._description, len(self._index)
         kept = np.ones(size, bool) if about.bears_a_band is None else about.bears_a_band()
+        kept = kept & ~np.isnan(about.known(self._value))
         noisy = about.bears_a_band is not None and not about.chosen_times
         freedom = self._uncorrected.freedom() if noisy else None
         largest = bands.largest_ratios(self._linear, kept, freedom, resolve_seed(seed), n)
@@ -340,6 +345,9 @@ class Estimate(Reported):
             found = own.through(function, self._value)
             found = found._replace(curve=own.curve) if index is self._index else found
             about = dataclasses.replace(about, no_events=found)
+        if about.unknown is None and np.isnan(known := self._description.known(self._value)).any():
+            unknown = reading(function, self._value, np.isnan(known))
+            about = dataclasses.replace(about, unknown=unknown)
         return self._like(Linear(solved, then(quantity, function, len(index))), index, about)
 
     def transform(self, f: Callable[[jax.Array], PyTree], *, ratio: bool = False) -> "Estimate":
@@ -370,7 +378,7 @@ class Estimate(Reported):
         return self._then(function, index, about)._positive_if(ratio)
 
     def _positive_if(self, ratio: bool) -> Self:
-        if ratio and (wrong := self._value < 0).any():
+        if ratio and (wrong := self._description.known(self._value) < 0).any():
             raise DataError(
                 f"A ratio is tested on the log scale, but {few(self._index[wrong])} is negative. "
                 "Take a difference, or leave out ratio=True."
@@ -466,7 +474,7 @@ class Estimate(Reported):
         if self._test_freedom is None:
             return []
         about, freedom = self._description, self._linear.freedom()
-        judged = (self._std_error > 0) & ~self._no_events.where
+        judged = (about.known(self._std_error) > 0) & ~self._no_events.where
         judged &= True if about.bears_a_band is None else about.bears_a_band()
         thin = np.flatnonzero(judged & (freedom < min(FEW_DEGREES, self._test_freedom / 2)))
         if not len(thin):

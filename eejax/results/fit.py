@@ -81,9 +81,10 @@ class Fit(Estimate):
         if isinstance(reported, slice):
             reported = linear_in_theta(self._basis[reported]), parameters.names[reported]
         super().__init__(solved, reported[0], pd.Index(reported[1], dtype=object), description)
-        self._warn_if_carried_by_few()
+        self._mark_those_carried_by_few()
 
-    def _warn_if_carried_by_few(self) -> None:
+    def _mark_those_carried_by_few(self) -> None:
+        """Their clusters' residuals are about 0 whatever the data, so they get no limits."""
         clusters, names = self._solved.clusters, np.array(self._parameters.names)
         if len(clusters) < FEW_CLUSTERS:  # which has had its own warning
             return
@@ -91,11 +92,13 @@ class Fit(Estimate):
         thin, carriers = carried_by_few(whole)
         thin = thin - len(whole.theta) + len(self._solved.solution.theta)
         if len(thin := thin[(thin >= 0) & (thin < len(names))]):
+            lacking = self._no_events.also(self._index.isin(names[thin]), expected=True)
+            self._description = dataclasses.replace(self._description, no_events=lacking)
             warn(
                 f"The estimate of {few(names[thin])} rests almost wholly on one or two clusters "
-                f"(among {few(clusters[carriers])}), so its standard error cannot be trusted, and "
-                "no correction or bootstrap can mend it. Merge the rare level with another, or "
-                "remove the term; if it is a number, look for an outlier."
+                f"(among {few(clusters[carriers])}), so it has no valid standard error, and its "
+                "limits and p-value are NaN. Merge the rare level with another, or remove the "
+                "term; if it is a number, look for an outlier."
                 + (f" {PROFILE}" if is_users(whole.system.equation) and len(thin) > 2 else "")
             )
 

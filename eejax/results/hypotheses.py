@@ -43,10 +43,16 @@ def read_hypothesis(
         linear = Contrasts(matrix, null[chosen], [spell(label) for label in index[chosen]])
         words = f"all of them {' or '.join(f'{x:g}' for x in np.unique(null[chosen]))}"
     (matrix, constants, names), used = linear, linear.matrix != 0
+    if (unknown := about.unknown_in(used)).any():
+        raise DataError(
+            f"There is no test of {few(np.array(names)[unknown])}, which is NaN for lack of "
+            "follow-up. Leave it out, or choose earlier times."
+        )
     if about.no_events is not None and (lacking := about.no_events.read_by(used)).any():
         raise DataError(
             f"There is no test of {few(np.array(names)[lacking])}: a group has had no "
-            "events, or no other variation. Leave it out, or choose later times."
+            "events, or has no other variation or too few clusters. Leave it out, or choose later "
+            "times."
         )
 
     of_ratios = used.any(axis=1) & (~used | about.ratios(len(index))).all(axis=1)

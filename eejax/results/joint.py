@@ -35,6 +35,7 @@ def joint(**estimates: Estimate) -> Estimate:
         )
         return np.concatenate(list(own))
 
+    unknown = [np.isnan(x._description.known(x._value)) for x in estimates.values()]
     labels: dict[str, str] = {}
     sections, first = [], 0
     for name, own in estimates.items():
@@ -55,5 +56,6 @@ def joint(**estimates: Estimate) -> Estimate:
         positive=of_each("positive"),
         null=of_each("null"),
         no_events=NoEvents.side_by_side([x._no_events for x in estimates.values()]),
+        unknown=np.concatenate(unknown),
     )
     return Estimate(solved, quantity, pd.Index(names, dtype=object), about)

@@ -1,4 +1,7 @@
-"""Values that rest on a group in which nothing happened, where the sandwich sees no variance."""
+"""Values whose variance the sandwich cannot see, and which therefore get exact limits or none.
+
+Mostly they rest on a group in which nothing happened; otherwise on a handful of clusters.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -22,8 +25,8 @@ class NoEvents(NamedTuple):
     """Each array has an entry for each value."""
 
     where: NDArray
-    # As at the start of a curve at default times, which is too common to be warned of.
-    expected: NDArray
+    expected: NDArray  # too common to be warned of, or warned of already
+    early: NDArray  # of those, the start of a curve at default times
     # Where there is an exact limit, the number of subjects behind it; otherwise 0.
     subjects: NDArray
     curve: NDArray  # a code for the curve that it is a point of, or one of its own
@@ -33,7 +36,7 @@ class NoEvents(NamedTuple):
         cls, where: NDArray, *, expected: NDArray | bool = False, curve: NDArray | None = None
     ) -> "NoEvents":
         curve = np.arange(len(where)) if curve is None else curve
-        return cls(where, where & expected, np.zeros(len(where), int), curve)
+        return cls(where, where & expected, where & expected, np.zeros(len(where), int), curve)
 
     @classmethod
     def side_by_side(cls, parts: Sequence["NoEvents"]) -> "NoEvents":
@@ -58,8 +61,10 @@ class NoEvents(NamedTuple):
         """Early on a curve, a difference has the rough error of the group that has events."""
         pairs = np.array([own, reference or own])
         where, unexpected = self.where[pairs], self.unexpected[pairs].any(axis=0)
-        lacking = where.all(axis=0) if difference else where.any(axis=0)
-        return NoEvents.at(lacking | unexpected, expected=~unexpected, curve=self.curve[pairs[0]])
+        rough = (self.early[pairs] == where).all(axis=0) & ~where.all(axis=0) & difference
+        return NoEvents.at(
+            where.any(axis=0) & ~rough, expected=~unexpected, curve=self.curve[pairs[0]]
+        )
 
     def _read(self, reads: Callable[[NDArray], NDArray]) -> "NoEvents":
         """For results that read some curve only where it has had no events.
@@ -93,8 +98,8 @@ class NoEvents(NamedTuple):
         exact = np.where(value > 0.5, [np.exp(-rate), 1 + 0 * rate], [0 * rate, rate])
         return np.where(self.where, exact, limits)
 
-    def warn(self, index: pd.Index) -> None:
-        if (lacking := self.unexpected & (self.subjects == 0)).any():
+    def warn(self, index: pd.Index, unknown: NDArray) -> None:
+        if (lacking := self.unexpected & (self.subjects == 0) & ~unknown).any():
             warn(
                 f"There are no limits or p-values for {few([spell(x) for x in index[lacking]])}: "
                 "a group has had no events, or no other variation, so the standard error misses "
@@ -111,7 +116,7 @@ class NoEvents(NamedTuple):
         if lacking := np.count_nonzero(self.where) - exact:
             found.append(
                 f"There are no limits for {counted(lacking, 'value')}, where a group has had no "
-                "events or no other variation."
+                "events, or has no other variation or too few clusters."
             )
         return found
 

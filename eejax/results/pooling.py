@@ -75,7 +75,7 @@ class Pooled(Reported):
 
 
 def _in_order(result: Reported, first: Reported) -> NDArray:
-    """Its values, errors, degrees of freedom and lack of events, in the order of the first."""
+    """Its values, errors, degrees of freedom, and what they lack, in the order of the first."""
     own, wanted = result._index, first._index
     order = np.arange(len(own))
     if not own.equals(wanted):
@@ -92,7 +92,8 @@ def _in_order(result: Reported, first: Reported) -> NDArray:
             f"The results are on different scales: {few(np.unique(np.concatenate(measures)))}. "
             "Analyse every data set in the same way."
         )
-    rows = result._value, result._std_error, result._freedom, result._no_events.where
+    none, unknown = result._no_events, np.isnan(result._description.known(result._value))
+    rows = result._value, result._std_error, result._freedom, none.where, none.subjects, unknown
     return np.array(np.broadcast_arrays(*rows), np.float64)[:, order]
 
 
@@ -125,13 +126,16 @@ def pool(estimates: Iterable[Reported]) -> Pooled:
             "pool takes a list of two or more estimates, one for each imputed data set."
         )
     first, descriptions = results[0], [x._description for x in results]
-    *imputed, lacking = np.stack([_in_order(x, first) for x in results], axis=1)
+    *imputed, lacking, subjects, unknown = np.stack([_in_order(x, first) for x in results], axis=1)
+    # Events in one data set give a variance. Without any, the widest of the exact limits stand.
+    no_events = NoEvents.at(lacking.all(axis=0))._replace(subjects=subjects.min(axis=0))
     about = dataclasses.replace(
         first._description,
         title=f"{first._description.title}: pooled",
         facts=tuple(x for x in descriptions[0].facts if all(x in y.facts for y in descriptions)),
         notes=tuple(dict.fromkeys(x for y in descriptions for x in y.notes)),
-        no_events=NoEvents.at(lacking.any(axis=0)),
+        no_events=no_events,
+        unknown=unknown.any(axis=0),
         bears_a_band=None,
     )
     return Pooled(first._index, about, Imputed(*imputed), first._terms)

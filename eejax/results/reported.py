@@ -52,7 +52,7 @@ class Reported(abc.ABC):
         return self._index.names[-1] == "time"
 
     def _series(self, values: NDArray, name: str) -> pd.Series:
-        return pd.Series(values, self._index.copy(), name=name, copy=True)
+        return pd.Series(self._description.known(values), self._index.copy(), name=name, copy=True)
 
     @property
     def params(self) -> pd.Series:
@@ -82,6 +82,7 @@ class Reported(abc.ABC):
             low, high = np.where(above, value / factor, low), np.where(above, value * factor, high)
         low, high = self._no_events.limits(np.array([low, high]), value, tail)
         high = np.minimum(high, self._description.ceiling)
+        low, high = self._description.known(np.array([low, high]))
         return pd.DataFrame({"conf_low": low, "conf_high": high}, self._index.copy())
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

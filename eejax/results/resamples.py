@@ -37,7 +37,7 @@ class Original:
     strata: NDArray | None  # a code for each cluster
 
     def series(self, values: NDArray, name: str) -> pd.Series:
-        return pd.Series(values, self.index.copy(), name=name, copy=True)
+        return pd.Series(self.description.known(values), self.index.copy(), name=name, copy=True)
 
 
 class Resamples:
@@ -91,7 +91,8 @@ class Resamples:
     def draws(self) -> pd.DataFrame:
         """One row per resample, NaN where it failed."""
         rows = pd.RangeIndex(len(self._draws), name="resample")
-        return pd.DataFrame(self._draws, rows, self._original.index, copy=True)
+        draws = self._original.description.known(self._draws)
+        return pd.DataFrame(draws, rows, self._original.index, copy=True)
 
     @property
     def converged(self) -> pd.Series:
@@ -138,7 +139,7 @@ class Resamples:
         limits = np.clip(limits, np.where(about.positive & (value >= 0), 0, -np.inf), about.ceiling)
         if about.no_events is not None:
             limits = about.no_events.limits(limits, value, alpha / 2)
-        return pd.DataFrame(limits.T, self._original.index, ["conf_low", "conf_high"])
+        return pd.DataFrame(about.known(limits).T, self._original.index, ["conf_low", "conf_high"])
 
     def _limits(self, method: IntervalMethod, tails: NDArray) -> NDArray:
         about, linear = self._original.description, self._original.linearisation
@@ -222,10 +223,9 @@ class Resamples:
         if term is not None and term not in index:
             raise DataError(f"There is no term {term!r}. Choose from {few(index, 12)}.")
         column = 0 if term is None else int(index.get_indexer(pd.Index([term]))[0])
-        value, limits = (
-            self._original.linearisation.value[column],
-            self.conf_int(alpha).iloc[column],
-        )
+        value, limits = self.params.iloc[column], self.conf_int(alpha).iloc[column]
+        if np.isnan(value):
+            raise DataError(f"{spell(index[column])} is NaN, so it has no draws. Choose a term=.")
         draws = self._usable()[:, column]
         return diagnostics.histogram(ax, draws[~np.isnan(draws)], value, limits, alpha)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few, warn
+from eejax.core.errors import DataError, few
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.inference.weights import SMALL_STRATUM, Strata
 from eejax.results.solved import SolvedEquation
@@ -27,19 +27,17 @@ def read_strata(
     codes = np.unique(columns, axis=1, return_inverse=True)[1].ravel()
     sizes = np.bincount(codes)[codes]
     if (alone := sizes == 1).any():
-        warn(
-            f"Clusters {few(solved.clusters[alone])} are alone in their strata, so they are in "
-            "every resample and add no variance. Merge those strata with others."
+        raise DataError(
+            f"Clusters {few(solved.clusters[alone])} are alone in their strata, so they would be "
+            "in every resample and add no variance. Merge those strata with others."
         )
-    rescaled = scheme == "multiplier" or (scheme == "multinomial" and not solved.whole_weights)
-    lost = np.mean(np.where(alone, 0, 2 / (sizes + 1) if scheme == "exponential" else 1 / sizes))
-    if not rescaled and lost > 1 / SMALL_STRATUM:
-        other = "multiplier" if solved.whole_weights else "multinomial"
-        warn(
-            f"The strata are small, so these resamples miss about {lost:.0%} of the variance. Use "
-            f"scheme={other!r}, which makes up for that, or merge strata."
+    if scheme == "exponential" and (lost := np.mean(2 / (sizes + 1))) > 1 / SMALL_STRATUM:
+        raise DataError(
+            f"The strata are small, so exponential weights would miss about {lost:.0%} of the "
+            "variance. Use scheme='multinomial', which makes up for that."
         )
-    return codes, Strata.of(codes, slots, rescaled=rescaled and scheme == "multinomial")
+    # Rao and Wu's weights are 0 or above 1, so a pseudo-observation can still leave out a copy.
+    return codes, Strata.of(codes, slots, rescaled=scheme == "multinomial")
 
 
 def _lists_columns(spec: Sequence[Any], solved: SolvedEquation, everyone: pd.Index) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, get_args
 
 import numpy as np
@@ -14,8 +14,8 @@ from eejax.core.layouts import Cohort
 from eejax.core.padding import bucket, pad
 from eejax.data.events.counting_process import arrange, pool_types, require_unbroken_follow_up
 from eejax.data.events.records import Intervals, Records
-from eejax.data.events.strata import listed, subject_groups
-from eejax.data.events.support import Support
+from eejax.data.events.strata import Levels, listed, subject_groups
+from eejax.data.events.support import Support, reach_in
 from eejax.data.events.timeline import Timeline, in_each_group, pack_events
 from eejax.data.formulas.formulas import Formula, incomplete_rows
 from eejax.data.tables.arguments import ColumnSpec, Missing, Numbers
@@ -100,8 +100,10 @@ def _is_recoding(one: Entries, other: Entries) -> bool:
     return np.array_equal(pd.factorize(one.series)[0], pd.factorize(other.series)[0])
 
 
-def censoring_levels(records: Records) -> tuple[NDArray, pd.Index | None]:
-    """Each subject's, and their labels."""
+def censoring_levels(records: Records) -> Levels:
+    """Those that each have their own curve for censoring, or their own baseline in its model."""
+    if records.censoring_weights is not None:
+        return records.censoring_weights.levels
     return subject_groups(records, list(records.censoring) or None, "censoring")
 
 
@@ -120,17 +122,18 @@ def level_indicators(records: Records) -> NDArray | None:
     return 1.0 * (level == np.arange(len(labels))[:, None])
 
 
-def pseudo_times(records: Records, times: Numbers | None, arm: NDArray | None = None) -> NDArray:
+def pseudo_times(records: Records, times: Numbers | None, arms: Iterable[NDArray] = ()) -> NDArray:
     """By default, equally spaced while there are events, and every arm is well followed.
 
-    So must be every level of censoring.
+    `arms` has a code for each subject in each of some columns. The levels of censoring count too.
     """
     if times is not None:
         return requested_times(times)
     first, last = records.events.time.min(), records.events.time.max()
     level = censoring_levels(records)[0]
-    groups = [level == k for k in range(level.max() + 1)]
-    for own in groups if arm is None else [*groups, arm == 0, arm == 1]:
+    if records.censoring_weights is not None:  # a model's strata need only be followed
+        last, level = min(last, reach_in(records, level).min()), 0 * level
+    for own in (codes == k for codes in (level, *arms) for k in range(codes.max() + 1)):
         ends = records.end[own]
         needed = min(max(WELL_FOLLOWED, FOLLOWED_SHARE * len(ends)), len(ends) / 2)
         last = min(last, np.sort(ends)[-math.ceil(needed)])
@@ -157,7 +160,9 @@ def lay_out_cohort(
     times = times if exactly else times + records.tolerance
     cells = Timeline.cut_at(1, in_each_group(1, end), in_each_group(1, times))
     cell = cells.locate(0, records.events.time, "left")
-    levels, modelled = level_indicators(records), records.censoring_weights
+    modelled = records.censoring_weights
+    risk = None if modelled is None or modelled.risk is None else modelled.risk.padded(size)
+    levels = level_indicators(records) if modelled is None or risk is not None else None
     events = pack_events(records.event_subject, cell)
     cohort = Cohort(
         cells.risk_sets(None, cells.locate(0, end, "right"), size),
@@ -165,5 +170,6 @@ def lay_out_cohort(
         events,
         None if levels is None else pad(levels.T, size).T,
         None if modelled is None else modelled.inverse.padded(len(events.cell)),
+        risk,
     )
     return cohort, cells, cells.locate(0, times, "right").astype(np.int32)

@@ -105,7 +105,10 @@ def _deaths(records: Records, what: str) -> Events:
     """Each death as an event, with the row of the interval that it ends."""
     records.require_all_events(what)
     if records.died is None:
-        raise DataError(f"{what} needs deaths: build the data with terminal=.")
+        raise DataError(
+            f"{what} needs deaths: build the data with terminal=. For the time to the first event, "
+            "pass events.by_event_number(1) to survival_function, restricted_mean or fit_rates."
+        )
     records.require_deaths_at_risk(what)
     last = np.cumsum(np.bincount(records.intervals.subject))[records.died] - 1
     return Events(last, records.intervals.stop[last], records.intervals.row[last])

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from eejax.core.arrays import NDArray
+from eejax.core.padding import bucket
+from eejax.data.events.cutting import copies
 from eejax.data.events.records import Records
 
 TIERS = ("death", "number of events", "time of the last event")
@@ -49,12 +51,10 @@ class Histories(NamedTuple):
 
     def standing(self, subjects: NDArray, times: NDArray) -> NDArray:
         """(subjects, times), for times in order. It stays as it was at a subject's end."""
-        row = np.full(len(self.end), -1)
-        row[subjects] = np.arange(len(subjects))
-        own = row[self.subject] >= 0
-        steps = np.zeros((len(subjects), len(times) + 1), np.int64)
-        where = row[self.subject[own]], np.searchsorted(times, self.time[own])
-        np.add.at(steps, where, self.rise[own])
+        first, end = np.searchsorted(self.subject, [subjects, subjects + 1])
+        row, rank = copies(end - first)
+        own, steps = first[row] + rank, np.zeros((len(subjects), len(times) + 1), np.int64)
+        np.add.at(steps, (row, np.searchsorted(times, self.time[own])), self.rise[own])
         return np.cumsum(steps, axis=1, out=steps)[:, :-1]
 
     def margins(self, first: NDArray, second: NDArray) -> Iterator[tuple[slice, NDArray]]:
@@ -72,3 +72,59 @@ class Histories(NamedTuple):
         """(rows, tiers): how many of a row's margins are wins in each tier."""
         at_least = [np.count_nonzero(margins > unit // 2, axis=1) for unit in self.units]
         return np.diff(at_least, axis=0, prepend=0).T
+
+
+class Tiles(NamedTuple):
+    """The parts of a matrix of pairs that are kept, since only pairs within strata are compared."""
+
+    shape: tuple[int, int]  # of each
+    whole: tuple[int, int]  # of the padded matrix
+    row: NDArray  # (tiles,) in order, and in units of the shape
+    column: NDArray
+
+    @classmethod
+    def covering(cls, rows: NDArray, columns: NDArray, height: int, width: int) -> "Tiles":
+        """For rectangles whose bounds are each (2, rectangles). One tile, if that is as good."""
+        shape, zero = (bucket(height, "treated"), bucket(width, "reference")), np.zeros(1, np.int32)
+        sides, area = (
+            np.ptp(1.0 * rows, axis=0),
+            np.ptp(1.0 * rows, axis=0) * np.ptp(columns, axis=0),
+        )
+        if not 0 < 4 * area.sum() < height * width:
+            return cls(shape, shape, zero, zero)
+        # About half the side of the rectangle that a typical pair lies in.
+        sides = np.minimum(sides, np.ptp(columns, axis=0))
+        side = 2 ** max(1, int(np.log2(np.average(sides, weights=area))) - 1)
+        (top, down), (left, across) = (
+            (x[0] // side, -(-x[1] // side) - x[0] // side) for x in (rows, columns)
+        )
+        own, rank = copies(down * across)
+        count = -(-width // side)
+        places = np.unique(
+            (top[own] + rank // across[own]) * count + left[own] + rank % across[own]
+        )
+        row, column = np.divmod(places.astype(np.int64), count)
+        whole = -(-height // side) * side, count * side
+        return cls((side, side), whole, row.astype(np.int32), column.astype(np.int32))
+
+    @property
+    def area(self) -> float:
+        return float(len(self.row)) * self.shape[0] * self.shape[1]
+
+    def write(self, tiles: NDArray, top: int, left: int, values: NDArray) -> None:
+        """Put a rectangle of the matrix into the tiles that it overlaps."""
+        (height, width), (bottom, right) = self.shape, np.add((top, left), values.shape)
+        for i in range(top // height, -(-bottom // height)):
+            start, end = np.searchsorted(self.row, np.array([i, i + 1], np.int32))
+            rows = range(max(top, i * height), min(bottom, (i + 1) * height))
+            for tile in range(start, end):
+                j = self.column[tile]
+                columns = range(max(left, j * width), min(right, (j + 1) * width))
+                if columns:
+                    tiles[tile][_shifted(rows, i * height), _shifted(columns, j * width)] = values[
+                        _shifted(rows, top), _shifted(columns, left)
+                    ]
+
+
+def _shifted(span: range, origin: int) -> slice:
+    return slice(span.start - origin, span.stop - origin)

@@ -20,6 +20,8 @@ from eejax.data.tables.times import Clock
 from eejax.data.tables.values import Column, complete_labels, covariate, labels, numbers
 
 UNKNOWN = -1  # the code of a missing event type
+BY_CHANCE = 1e-4  # a pattern that is less likely is no accident
+FEW_EVENTS = 5  # fewer might all fall at ends of follow-up by chance
 
 
 class Intervals(NamedTuple):
@@ -59,11 +61,11 @@ class Visits(NamedTuple):
 
 
 class CensoringWeights(NamedTuple):
-    """At each event."""
-
-    inverse: Factors  # 1 / G_i(s-)
-    curve: Factors  # K(s-), the Kaplan-Meier curve
+    inverse: Factors  # (events,) 1 / G_i(s-)
+    levels: tuple[NDArray, pd.Index | None]  # each subject's, with a baseline of its own in G
     hazard: Any  # the model behind G, which this layer only hands on
+    of_subjects: Factors | None = None  # in the regression, if the weights are augmented
+    risk: Factors | None = None  # (subjects,) relative, for the augmentation of pseudo-observations
 
 
 class Sampling(NamedTuple):
@@ -150,6 +152,22 @@ class Records:
         resumes = self._follows[1:] & (self.intervals.start[1:] > self.intervals.stop[:-1])
         return np.bincount(self.intervals.subject[1:][resumes], minlength=len(self.ids)) > 0
 
+    @functools.cached_property
+    def leaves_at_events(self) -> bool:
+        """Whether each event ends the time at risk of it, so that rates are hazards."""
+        if self.numbered or self.untimed or len(self.events.time) < FEW_EVENTS:
+            return bool(self.numbered)
+        last, interval = ~np.append(self._follows[1:], False), self.events.interval
+        return bool((last[interval] & (self.events.time == self.intervals.stop[interval])).all())
+
+    @property
+    def is_first_event_table(self) -> bool:
+        """Whether those who have an event pass for censored then, though they are still alive."""
+        if self.numbered or self.per_type or not self.leaves_at_events:
+            return False
+        alive = True if self.died is None else ~self.died[self.event_subject]
+        return bool((alive & (self.events.time < self.end.max())).any())
+
     def refuse(self, subjects: NDArray, problem: str, remedy: str) -> NoReturn:
         refuse_subjects(self.ids, subjects, problem, remedy)
 
@@ -166,6 +184,15 @@ class Records:
             raise DataError(
                 f"{what} needs the whole of follow-up, which by_event_number() has cut short at "
                 "each subject's events. Use the data from before that call."
+            )
+
+    def require_recurrences(self, what: str, remedy: str) -> None:
+        if self.is_first_event_table:
+            self.refuse(
+                self.event_subject,
+                f"{what} needs follow-up to go on after an event, but every event ends it, as in "
+                "a table of times to the first event",
+                remedy,
             )
 
     def require_event_times(self, what: str) -> None:
@@ -245,6 +272,12 @@ class Records:
         column = self.table.column(spec, role)
         return self.with_values(column.name, column.values.array), column.name
 
+    def free_name(self, name: str) -> str:
+        """For a column that eejax adds, which must not take the place of a user's."""
+        while name in self.table.names:
+            name += "_"
+        return name
+
     def with_values(self, name: str, values: NDArray | ExtensionArray) -> "Records":
         return dataclasses.replace(self, table=self.table.with_values(name, values))
 
@@ -253,9 +286,7 @@ class Records:
         column, names = self.table.column(spec, role), self.table.names
         name, values = column.name, numbers(column, allow_missing=True)
         if name in names and not _same_numbers(self.table.column(name, role).values, values):
-            name = role
-            while name in names:
-                name += "_"
+            name = self.free_name(role)
         records = self.with_values(name, values)
         if self.visits is not None and self._changes(values):
             records = dataclasses.replace(records, measured=self.measured | {name})
@@ -335,6 +366,26 @@ class Records:
             clusters = labels(self.table.column(cluster, "cluster", rows), keep_order=False)[1]
         marked = dataclasses.replace(self, weightless=(self.ids[~kept], clusters))
         return marked.keep_subjects(kept, f"{counted((~kept).sum(), 'subject')} of weight 0")
+
+    def require_droppable(self, lacking: NDArray, names: str) -> None:
+        """Dropping some of a subject's intervals must not pick events, or the time without any."""
+        subject, interval = self.intervals.subject, self.events.interval
+        partly = np.bincount(subject, ~lacking)[subject] > 0
+        eventful = np.bincount(interval, minlength=len(subject)) > 0
+        if not (chosen := lacking & partly).any():
+            return
+        closing, several = (
+            ~eventful & (self.intervals.stop == self.end[subject]),
+            np.bincount(subject)[subject] > 1,
+        )
+        for kind, words in ((eventful, "end in an event"), (closing, "end follow-up without one")):
+            if kind[chosen].all() and kind[several].mean() ** chosen.sum() < BY_CHANCE:
+                self.refuse(
+                    subject[chosen],
+                    f"Where a subject lacks {names} in only some rows, those rows all {words}",
+                    "Dropping them would bias the rates. Fill them in, as from the subject's other "
+                    "rows, or leave those subjects out with events.subset().",
+                )
 
     def keep_subjects(self, kept: NDArray, note: str) -> "Records":
         fewer = self.keep_intervals(kept[self.intervals.subject], note)

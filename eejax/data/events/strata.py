@@ -1,6 +1,6 @@
 """Strata from one or several columns, and the strata that a profile picks."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,9 @@ from eejax.data.formulas.designs import match_levels
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.data.tables.table import Table, is_name
 from eejax.data.tables.values import complete_labels
+
+# Each subject's code, and the labels unless all share one level.
+Levels: TypeAlias = tuple[NDArray, pd.Index | None]
 
 
 class _Part(NamedTuple):
@@ -60,9 +63,7 @@ def listed(records: Records, spec: ColumnSpec) -> list[ColumnSpec]:
     return list(spec) if isinstance(spec, list | tuple) and several else [spec]
 
 
-def subject_groups(
-    records: Records, spec: ColumnSpec | None, role: str
-) -> tuple[NDArray, pd.Index | None]:
+def subject_groups(records: Records, spec: ColumnSpec | None, role: str) -> Levels:
     """Each subject's code, and the levels, for columns that must not change."""
     group = np.zeros(len(records.ids), np.intp)
     for one in [] if spec is None else listed(records, spec):

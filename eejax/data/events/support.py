@@ -10,13 +10,12 @@ from eejax.core.errors import FEW_CLUSTERS, few, warn
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.ordering import order_within
 from eejax.data.events.records import Records, Sampling
+from eejax.data.events.strata import Levels
 from eejax.data.events.timeline import Timeline
 
 FEW_AT_RISK = 5  # subjects; a point of a curve with fewer is warned of
 FEW_IN_GROUP = 5  # clusters
 BAND_EVENTS, BAND_AT_RISK = 10, 10  # the events and subjects that a point of a band needs
-# The sandwich misses about 1 / m of the variance in a stratum of m clusters.
-LARGEST_LOSS = 0.15
 
 
 class Support(NamedTuple):
@@ -62,9 +61,8 @@ class Support(NamedTuple):
     def wiped_out(self) -> NDArray:
         """The points from the time when all who were last at risk in their group have died."""
         intervals, ends = self.process.intervals, self.process.group_ends()
-        surviving = (intervals.stop == ends[intervals.group]) & ~self._fatal()
-        ended = self.time >= ends[self.group] - self.records.tolerance
-        return ended & ~np.isin(self.group, intervals.group[surviving])
+        ended = np.isinf(reach(intervals.group, intervals.stop, self._fatal(), len(ends)))
+        return ended[self.group] & (self.time >= ends[self.group] - self.records.tolerance)
 
     def _timeline(self) -> Timeline:
         return Timeline.cut_at(self.process.groups.size, (self.group, self.time))
@@ -76,7 +74,7 @@ class Support(NamedTuple):
             return np.zeros(len(intervals.stop), bool)
         return records.died[intervals.subject] & (intervals.stop == records.end[intervals.subject])
 
-    def _followed(self, allows_for_death: bool) -> NDArray:
+    def followed(self, allows_for_death: bool) -> NDArray:
         """Those at risk; or if a group has lost nobody but to death, all its subjects."""
         stop = self.process.intervals.stop
         at_risk = self._at_risk(stop)
@@ -87,7 +85,7 @@ class Support(NamedTuple):
         return np.where(known == sizes[self.group], known, at_risk)
 
     def bears_a_band(self, allows_for_death: bool = False) -> NDArray:
-        return (self._events() >= BAND_EVENTS) & (self._followed(allows_for_death) >= BAND_AT_RISK)
+        return (self._events() >= BAND_EVENTS) & (self.followed(allows_for_death) >= BAND_AT_RISK)
 
     def _name(self, groups: NDArray) -> str:
         """A phrase for these groups, or nothing if there is only one."""
@@ -100,80 +98,103 @@ class Support(NamedTuple):
     def _times(self, chosen: NDArray) -> str:
         return f"times {few([f'{time:g}' for time in np.unique(self.time[chosen])])}"
 
-    def warn_if_thin(self, *, allows_for_death: bool = False) -> None:
-        """For times that the user chose."""
-        intervals = self.process.intervals
-        if (self._at_risk(intervals.stop) >= FEW_AT_RISK).all():
-            return
-        followed = self._followed(allows_for_death)
-        ends = self.process.group_ends()[self.group]
-        if (late := (self.time > ends + self.records.tolerance) & (followed == 0)).any():
+    def unknown(
+        self, *, allows_for_death: bool, chosen_times: bool = True, within: Levels | None = None
+    ) -> NDArray:
+        """The points that follow-up does not reach, with a warning. Thin ones are warned of too.
+
+        `within` is for an average over levels of censoring, none of which can stand in for another.
+        """
+        records, intervals, size = self.records, self.process.intervals, self.process.groups.size
+        own = reach(intervals.group, intervals.stop, self._fatal() & allows_for_death, size)
+        last, words = own.copy(), ""
+        if within is not None and within[1] is not None:
+            np.minimum.at(last, intervals.group, reach_in(records, within[0])[intervals.subject])
+            words = f" in some level of {within[1].name!r}"
+        late = self.time > last[self.group] + records.tolerance
+        if late.any() and chosen_times:
+            first = self.group[late][np.argmin(last[self.group[late]])]
             warn(
                 f"{self._times(late).capitalize()} lie beyond the end of follow-up"
-                f"{self._name(self.group[late])}, where nobody is at risk. The curve is held flat "
-                f"there, whatever happens later. Choose times up to {ends[late].min():g}."
+                f"{self._name(self.group[late])}{words * bool(last[first] < own[first])}, so the "
+                f"result is NaN there. Choose times up to {last[first]:g}."
             )
-        if len(self.records.ids) < FEW_CLUSTERS:  # such data have had their own warning
+        unknown = late | self._after_a_break(allows_for_death)
+        if chosen_times:
+            self.warn_if_thin(allows_for_death=allows_for_death, among=~unknown)
+        return unknown
+
+    def warn_if_thin(self, *, allows_for_death: bool, among: NDArray | bool = True) -> None:
+        intervals = self.process.intervals
+        # Data with few subjects have had their own warning.
+        if len(self.records.ids) < FEW_CLUSTERS:
+            return
+        if (self._at_risk(intervals.stop) >= FEW_AT_RISK).all():
             return
         sizes = np.bincount(intervals.group, minlength=self.process.groups.size)[self.group]
         # At the very start nobody is at risk yet, and a group that was always small is not thinned.
-        begun = self.time > min(intervals.start.min(), 0)
-        if (thin := ~late & begun & (followed < np.minimum(FEW_AT_RISK, sizes / 2))).any():
+        running = (self.time > min(intervals.start.min(), 0)) & ~(
+            self.wiped_out() & allows_for_death
+        )
+        thin = self.followed(allows_for_death) < np.minimum(FEW_AT_RISK, sizes / 2)
+        if (thin := thin & running & among).any():
             warn(
                 f"Fewer than {FEW_AT_RISK} subjects are at risk at {self._times(thin)}"
-                f"{self._name(self.group[thin])}. The estimate is unstable there, and its standard "
-                "error too small. Choose times at which more are followed."
+                f"{self._name(self.group[thin])}, so the last steps of the estimate rest on them "
+                "alone. Choose times at which more are followed."
             )
 
-    def warn_of_breaks(self, *, allows_for_death: bool = False) -> None:
-        """Of times with nobody at risk, after which a cumulative curve is void."""
+    def _after_a_break(self, allows_for_death: bool) -> NDArray:
+        """The points after a stretch with nobody at risk, whose events a cumulative curve lacks."""
         intervals, tolerance = self.process.intervals, self.records.tolerance
         if (intervals.start == intervals.start[0]).all():
-            return
+            return np.zeros(len(self.time), bool)
         order = order_within(intervals.group, intervals.start)
         group, start = intervals.group[order], intervals.start[order]
         # If the last one at risk dies, survival is 0 for good, even if another enters just then.
         stop = intervals.stop - 4 * tolerance * (self._fatal() & allows_for_death)
-        reach = pd.Series(stop[order]).groupby(group).cummax().to_numpy()
-        breaks = np.flatnonzero((group[1:] == group[:-1]) & (start[1:] > reach[:-1] + tolerance))
+        covered = pd.Series(stop[order]).groupby(group).cummax().to_numpy()
+        breaks = np.flatnonzero((group[1:] == group[:-1]) & (start[1:] > covered[:-1] + tolerance))
         first = np.full(self.process.groups.size, np.inf)
-        np.minimum.at(first, group[breaks], reach[breaks])
+        np.minimum.at(first, group[breaks], covered[breaks])
         if (void := self.time > first[self.group] + 5 * tolerance).any():
             warn(
                 f"Nobody is at risk just after time {first[self.group[void]].min():g}"
-                f"{self._name(self.group[void])}, though others enter later. The curve misses "
-                "the events of such a stretch, so all its later values are void. Start follow-up "
+                f"{self._name(self.group[void])}, though others enter later. The curve would miss "
+                "the events of such a stretch, so all its later values are NaN. Start follow-up "
                 "after the last such stretch, or merge groups."
             )
+        return void
 
-    def warn_of_few_clusters(self, sizes: NDArray, what: str = "curve") -> None:
-        """`sizes` counts each group's clusters. Where all are few, that warning serves."""
-        small = sizes[self.group] < FEW_IN_GROUP
-        if small.any() and self.process.groups.strata is not None and sizes.sum() >= FEW_CLUSTERS:
+    def on_few_clusters(self, sizes: NDArray, what: str = "curve") -> NDArray:
+        """The points that get no limits, with a warning. `sizes` counts each group's clusters."""
+        # Where all are few, that warning serves, but one cluster never shows any variance.
+        small = sizes[self.group] < (FEW_IN_GROUP if sizes.sum() >= FEW_CLUSTERS else 2)
+        if (small := small & (self.process.groups.strata is not None)).any():
             warn(
                 f"The {what} rests on fewer than {FEW_IN_GROUP} clusters"
-                f"{self._name(self.group[small])}. Its standard error is far too small, and with "
-                "one cluster it is 0. Merge such groups, or if the subjects within a cluster are "
+                f"{self._name(self.group[small])}, too few for a standard error, so its limits "
+                "and p-value are NaN. Merge such groups, or if the subjects within a cluster are "
                 "independent, leave out cluster=."
             )
+        return small
+
+
+def reach(group: NDArray, stop: NDArray, fatal: NDArray, groups: int) -> NDArray:
+    """Each group's end of follow-up; infinite if the last at risk died, as nothing can follow."""
+    ends = np.full(groups, -np.inf)
+    np.maximum.at(ends, group, stop)
+    surviving = np.bincount(group, (stop == ends[group]) & ~fatal, groups) > 0
+    return np.where(surviving, ends, np.inf)
+
+
+def reach_in(records: Records, level: NDArray) -> NDArray:
+    """For each subject, the reach of their level."""
+    died = np.zeros(len(level), bool) if records.died is None else records.died
+    return reach(level, records.end, died, level.max() + 1)[level]
 
 
 def clusters_in_groups(process: CountingProcess, sampling: Sampling) -> NDArray:
     intervals, groups = process.intervals, process.groups.size
     pairs = pd.unique(sampling.codes[intervals.subject] * groups + intervals.group)
     return np.bincount(pairs % groups, minlength=groups)
-
-
-def warn_of_small_strata(process: CountingProcess, sampling: Sampling) -> None:
-    """Each stratum's baseline takes up part of its clusters' residuals."""
-    strata = process.groups.strata
-    if strata is None:
-        return
-    sizes = clusters_in_groups(process, sampling)[process.event_group]
-    # A stratum that lies within one cluster loses nothing.
-    if np.mean((sizes > 1) / sizes) > LARGEST_LOSS:
-        warn(
-            f"The strata of {strata.name!r} are small: a typical event's has only "
-            f"{np.median(sizes[sizes > 1]):g} clusters. Standard errors are then too small, and "
-            "check() rejects too often. Make each stratum a cluster: pass the strata as cluster=."
-        )

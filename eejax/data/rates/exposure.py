@@ -41,8 +41,8 @@ class KnownCovariates:
     types: TypeModel | None = None
     weight: Factors | None = None  # (spans,)
     deaths: Deaths | None = None  # of each subject, not yet padded
-    censoring: CensoringWeights | None = None  # of the records' events
-    by_event: bool = False  # events keep their own covariates, and share a cell only if tied
+    censoring: CensoringWeights | None = None  # of the records' events and subjects
+    turn: NDArray | None = None  # for Efron's rule, as in RateData
 
     def raw_at_events(self) -> NDArray:
         return self.raw[self.process.events.interval]
@@ -55,16 +55,13 @@ class KnownCovariates:
         process, intervals, events = self.process, self.process.intervals, self.process.events
         event_group, event_subject = process.event_group, process.event_subject
         # Censoring in other strata changes the weight of the dead between this one's exits.
-        at_events |= self.by_event or (self.deaths is not None and process.groups.size > 1)
+        at_events |= self.turn is not None or (self.deaths is not None and process.groups.size > 1)
         extra = [(event_group, events.time)] if at_events else []
         timeline = process.timeline(*extra) if times is None else process.timeline(times, *extra)
         cell = timeline.locate(event_group, events.time, "left")
         if times is None and not self.terms.additive and self.deaths is None:
             timeline, cell = timeline.only_eventful(cell)
-        if self.censoring is None:
-            first, end = timeline.covering(intervals.group, intervals.start, intervals.stop)
-        else:
-            first, end = timeline.throughout(intervals.group)
+        first, end = timeline.covering(intervals.group, intervals.start, intervals.stop)
         size = bucket(len(end), "rows")
         data = RateData(
             self.terms.pack(intervals.subject, self.raw, intervals.group, size),
@@ -79,9 +76,11 @@ class KnownCovariates:
                 event_weight=self.weight.select(events.interval).padded(count),
             )
         if self.censoring is not None:
-            inverse, curve = (x.select(events.row).padded(count) for x in self.censoring[:2])
-            data = data._replace(event_weight=inverse, emphasis=curve)
-        if self.types is None and self.censoring is None and not self.by_event:
+            inverse, seen = self.censoring.inverse.select(events.row), self.censoring.of_subjects
+            seen = None if seen is None else seen.select(intervals.subject).padded(size)
+            rows = data.rows._replace(weight=seen)
+            data = data._replace(rows=rows, event_weight=inverse.padded(count))
+        if self.types is None and self.censoring is None and self.turn is None:
             counts = np.bincount(events.interval, minlength=size)
             data = data._replace(row_events=counts.astype(np.float64))
         else:
@@ -89,6 +88,7 @@ class KnownCovariates:
             data = data._replace(
                 at_events=covariates._replace(weight=data.event_weight),
                 types=None if self.types is None else self.types.packed(count),
+                turn=None if self.turn is None else pad(self.turn, count, dtype=np.float64),
             )
         first = np.zeros_like(end) if first is None else first
         averaged = AveragedRows(

@@ -47,6 +47,10 @@ class Smoother(NamedTuple):
         points = self.begin + self.bandwidth * steps.ravel()
         return points[(points > self.begin) & (points < self.tau)]
 
+    def uses(self, time: NDArray, entry: NDArray, tolerance: float) -> NDArray:
+        """Which regular visits it averages, given when each one's subject entered."""
+        return (time > self.begin + tolerance) & (time <= self.tau + tolerance) & (time >= entry)
+
     def needed(self, visits: Timeline, group: NDArray, time: NDArray) -> NDArray:
         """The bandwidth above which each point has a visit of its own group in its window."""
         times, groups = np.append(visits.time, np.inf), np.append(visits.group, -1)

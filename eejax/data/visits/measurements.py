@@ -19,7 +19,7 @@ from eejax.core.layouts import (
 from eejax.core.padding import bucket, pad_indices
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.ordering import keys, order_within
-from eejax.data.events.records import Records
+from eejax.data.events.records import Events, Records, Visits
 from eejax.data.events.timeline import Points, Timeline, in_each_group, pack_events
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, incomplete_rows
@@ -47,8 +47,16 @@ class Measurements(NamedTuple):
         return Measurements(*(part.take(places, 0) for part in self))
 
 
+class Unmeasured(NamedTuple):
+    """The occasions that lack a covariate."""
+
+    visits: Visits
+    events: Events
+
+
 class Reading(NamedTuple):
     records: Records
+    unmeasured: Unmeasured
     designs: list[Design]
     measurements: Measurements
     event_raw: NDArray
@@ -90,9 +98,9 @@ def read_measurements(
     """`whole` is `records` before tau or unknown types took events away: they still measure."""
     table, visits, notes = records.table, records.visits, []
     assert visits is not None
-    remedy = "Record them at each event, or pass missing='drop' to leave those events out."
+    remedy = "Record them at each event, or pass missing='drop' to weight the others for them."
     lacking, names = incomplete_rows(formulas, table, records.events.row, missing, remedy)
-    events = records.events.select(~lacking)
+    events, lost = records.events.select(~lacking), records.events.select(lacking)
     if lacking.any():
         notes.append(f"{counted(lacking.sum(), 'event')} without {names}")
     unmeasured, names = incomplete_rows(formulas, table, visits.row, "drop")
@@ -123,8 +131,30 @@ def read_measurements(
     found = found.select(order_within(subject, time))
     found = found.select(np.append(True, np.diff(keys(found.interval, found.time)) != 0))
     return Reading(
-        records=records, designs=designs, measurements=found, event_raw=raw[position[events.row]]
+        records=records,
+        unmeasured=Unmeasured(Visits(*(part[unmeasured] for part in visits)), lost),
+        designs=designs,
+        measurements=found,
+        event_raw=raw[position[events.row]],
     )
+
+
+def with_first_visits(found: Measurements, lacking: Visits) -> Measurements:
+    """A subject's first regular value also stands for any earlier visit that lacks one.
+
+    Carrying forward would otherwise leave out of the mean just those whose first value is missing.
+    """
+    regular = found.select(found.regular)
+    first = regular.select(np.diff(regular.interval, prepend=-1) != 0)
+    earliest = np.full(max(found.interval.max(), lacking.subject.max(initial=0)) + 1, np.inf)
+    np.minimum.at(earliest, lacking.subject, lacking.time)
+    first = first.select(earliest[first.interval] < first.time)
+    first = first._replace(time=earliest[first.interval])
+    first = first.select(
+        ~np.isin(keys(first.interval, first.time), keys(found.interval, found.time))
+    )
+    both = Measurements(*map(np.concatenate, zip(found, first, strict=True)))
+    return both.select(order_within(both.interval, both.time))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,10 +164,11 @@ class VisitCovariates:
     measurements: Measurements
     event_raw: NDArray
     method: Smoother | CarryForward | Interpolate
+    unmeasured: Unmeasured
     types: TypeModel | None = None
-    lost_events: int = 0  # dropped for want of covariates, though their time at risk stays
     at_entry: Measurements | None = None  # the regular visits that come too early for a kernel
-    weight: Factors | None = None  # of each measurement, from a model for the visits
+    weight: Factors | None = None  # of each measurement, from models for the visits
+    event_weight: Factors | None = None  # of the records' events, if some others lack a value
 
     @staticmethod
     def select(
@@ -149,10 +180,8 @@ class VisitCovariates:
         """The measurements that the method uses, copied to each event type."""
         intervals, types = process.intervals, process.groups.type_count
         if isinstance(method, Smoother):
-            time = measurements.time
-            inside = (time > method.begin + tolerance) & (time <= method.tau + tolerance)
-            at_risk = time >= intervals.start[measurements.interval]
-            measurements = measurements.select(measurements.regular & inside & at_risk)
+            used = method.uses(measurements.time, intervals.start[measurements.interval], tolerance)
+            measurements = measurements.select(measurements.regular & used)
         elif isinstance(method, CarryForward) and method.regular_only:
             measurements = measurements.select(measurements.regular)
         count = len(measurements.interval)
@@ -245,14 +274,16 @@ class VisitCovariates:
 
         cell = cells.locate(process.event_group, process.events.time, "right") - 1
         events = pack_events(process.event_subject, cell)
-        count = len(events.cell)
+        count, own = len(events.cell), self.event_weight
+        own = None if own is None else own.select(process.events.row).padded(count)
         data = RateData(
             self.terms.pack(intervals.subject[interval], raw, group, size)._replace(weight=weight),
             average,
             events,
             at_events=self.terms.pack(
                 process.event_subject, self.event_raw, process.event_group, count
-            ),
+            )._replace(weight=own),
+            event_weight=own,
             follow_up=follow_up,
             types=None if self.types is None else self.types.packed(count),
         )

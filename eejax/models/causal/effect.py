@@ -14,7 +14,6 @@ from eejax.core.errors import DataError, counted, require_choice, warn
 from eejax.core.padding import bucket, pad
 from eejax.data.events.cohort import lay_out_cohort
 from eejax.data.events.records import Records, Sampling
-from eejax.data.events.support import Support
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula
 from eejax.data.tables.arguments import Axes, Label
@@ -23,7 +22,7 @@ from eejax.equations.effects import AdjustedScore, ArmMeans, BothArms, EffectDat
 from eejax.inference.quantities import Quantity
 from eejax.inference.stages import Comparison, then
 from eejax.models.causal.paths import plot_paths
-from eejax.models.common import time_axis, without_events
+from eejax.models.common import Footing, time_axis, without_events
 from eejax.models.nonparametric.score_test import TestWeight, emphasis, horizon_of_test
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
@@ -51,7 +50,7 @@ class Study(NamedTuple):
     levels: pd.Index  # control, treated
     formulas: list[Formula]  # propensity, outcome
     facts: Facts
-    support: Support  # of the control arm's points, then of the treated arm's
+    footing: Footing  # of the control arm's points, then of the treated arm's
     chosen_times: bool
 
     @property
@@ -115,7 +114,7 @@ class CausalEffect(Estimate):
 
     def _of_arms(self, comparison: Comparison, title: str) -> tuple[Quantity, Description]:
         study = self._study
-        bears = functools.partial(study.support.bears_a_band, allows_for_death=True)
+        bears = functools.partial(study.footing.support.bears_a_band, allows_for_death=True)
         about = Description(
             title,
             study.facts,
@@ -123,12 +122,14 @@ class CausalEffect(Estimate):
             chosen_times=study.chosen_times,
             no_events=self._without_events(),
             compared=study.treatment if comparison.reference else None,
-            time=time_axis(study.support, start=None if comparison.ratio else 0.0),
+            time=time_axis(study.footing.support, start=None if comparison.ratio else 0.0),
         )
-        return then(self._arms, comparison, len(study.times)), about.of_pairs(comparison)
+        return then(self._arms, comparison, len(study.times)), study.footing.marked(about).of_pairs(
+            comparison
+        )
 
     def _without_events(self) -> NoEvents:
-        found = without_events(self._study.support, chosen_times=self._study.chosen_times)
+        found = without_events(self._study.footing.support, chosen_times=self._study.chosen_times)
         if self._means.weighted or self._means.outcome is None:
             return found
         # In a g-formula, the arms share a baseline.

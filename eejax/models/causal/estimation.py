@@ -17,9 +17,9 @@ from eejax.core.errors import (
     suggest,
 )
 from eejax.core.padding import pad
-from eejax.data.events.cohort import cohort_support, lay_out_cohort, pseudo_times
-from eejax.data.events.records import Records
-from eejax.data.events.strata import subject_groups
+from eejax.data.events.cohort import censoring_levels, cohort_support, lay_out_cohort, pseudo_times
+from eejax.data.events.records import Records, Sampling
+from eejax.data.events.strata import Levels, subject_groups
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, Values, quote
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Label, Missing, Numbers
@@ -32,12 +32,12 @@ from eejax.eventdata.events import EventData, records_of
 from eejax.fitting.solution import join
 from eejax.models.causal.effect import CausalEffect, Study
 from eejax.models.causal.learned_effect import LearnedEffect
-from eejax.models.causal.pseudo import PseudoFit, PseudoRoot
+from eejax.models.causal.pseudo import PseudoFit, PseudoRoot, require_follow_up
 from eejax.models.causal.super_learner import SuperLearner
 from eejax.models.common import (
     OF_COVARIATES,
     WITHIN_GROUPS,
-    check_curves,
+    Footing,
     choose_link,
     counts,
     solved_on,
@@ -47,7 +47,7 @@ from eejax.models.rates.fits import BaselineFit
 from eejax.models.rates.marginal import solve_marginal_mean
 from eejax.models.rates.regression import fit_rates
 from eejax.models.rates.request import RateRequest
-from eejax.models.weights.censoring import Censoring, read_cohort
+from eejax.models.weights.censoring import Censoring, read_cohort, warn_of_huge_censoring_weights
 from eejax.models.weights.checks import check_censoring
 from eejax.models.weights.hazards import Columns, as_columns
 from eejax.models.weights.logistic import fit_logistic
@@ -112,9 +112,9 @@ def causal_effect(
             `"identity"` for the regression on pseudo-observations.
         learner: For `dr_learner`; by default `SuperLearner()`.
         cluster, missing: As in `fit_rates`.
-        censoring: A column, or a list of them, within whose levels censoring is independent: the
-            treatment, if dropout differs between arms. Or a `CensoringModel`. It warns if either is
-            clearly needed.
+        censoring: By default it is estimated within each arm, and refused if it clearly depends on
+            a confounder too. Or a column, or a list of them, within whose levels it is independent;
+            or a `CensoringModel`; or `"1"`, one curve for everybody, as in Su's paper.
 
     Example:
         >>> effect = ee.causal_effect(
@@ -147,18 +147,11 @@ def causal_effect(
     if name in formulas[0].variables:
         raise DataError(f"The propensity formula must not contain the treatment {name!r}.")
     arm, levels = _arms(records, name, treated)
+    if censoring is None:
+        records = dataclasses.replace(records, censoring=(name,))
     sampling, chosen = records.sampling(names["cluster"]), times is not None
-    times = pseudo_times(records, times, arm)
-    support = cohort_support(records, times, arm, levels)
-    check_curves(support, sampling, chosen_times=True, allows_for_death=True)
-    if records.censoring and (method != "g_rates" or records.died is not None):
-        # The naive method has a curve for each level within each arm.
-        by = list(
-            dict.fromkeys([name, *records.censoring] if method == "naive" else records.censoring)
-        )
-        if by != [name]:
-            level, labels = subject_groups(records, by, "censoring")
-            cohort_support(records, times, level, labels).warn_if_thin(allows_for_death=True)
+    times = pseudo_times(records, times, [arm])
+    footing = _footing(records, sampling, times, (arm, levels), method)
     units = units_of(sampling)
     cohort, _, ends = lay_out_cohort(records, times)
     data = EffectData(cohort, ends, pad(arm, len(units.weight), dtype=np.float64))
@@ -183,17 +176,40 @@ def causal_effect(
         levels=levels,
         formulas=formulas,
         facts=facts,
-        support=support,
+        footing=footing,
         chosen_times=chosen,
     )
     reweighted = records.censoring_weights is not None or np.any(records.died)
     if kind.weighted or kind.outcome == "pseudo" or (kind.outcome and reweighted):
-        check_censoring(records, sampling, times.max(), _variables(study))
+        check_censoring(
+            records, sampling, times.max(), _variables(study), stated=censoring is not None
+        )
     if kind.outcome == "learner":
         return LearnedEffect(study, data, learner or SuperLearner())
     return _stacked_effect(
         study, data, kind, propensity is not None, link, names["cluster"], original
     )
+
+
+def _footing(
+    records: Records, sampling: Sampling, times: NDArray, arms: Levels, method: MethodName
+) -> Footing:
+    """Each arm must be followed to a time, and so must each level that is averaged over."""
+    name, within = str(cast(pd.Index, arms[1]).name), censoring_levels(records)
+    warn_of_huge_censoring_weights(records, times.max())
+    if method == "g_rates" and records.censoring_weights is None:
+        within = np.zeros_like(within[0]), None  # its risk sets need no level to go on
+    elif records.censoring and records.censoring != (name,):
+        if method == "naive":  # it has a curve for each level within each arm
+            by = list(dict.fromkeys([name, *records.censoring]))
+            within = subject_groups(records, by, "censoring")
+        points = cohort_support(records, times, *within)
+        points.warn_if_thin(allows_for_death=True, among=points.followed(allows_for_death=True) > 0)
+    if METHODS[method].outcome == "pseudo":
+        for levels in (arms, within):
+            require_follow_up(records, times, levels)
+    support = cohort_support(records, times, *arms)
+    return Footing.of(support, sampling, chosen_times=True, allows_for_death=True, within=within)
 
 
 def _variables(study: Study) -> Columns:
@@ -291,6 +307,7 @@ def _fit_rate_outcome(study: Study, text: str, link: OutcomeLink, cluster: str |
             multiplicative=text,
             multiplicative_link=cast(links.MultiplicativeLink | links.Link, link),
             cluster=cluster,
+            ties="breslow",
         )
     else:
         request = RateRequest(

@@ -19,6 +19,8 @@ from eejax.data.events.cohort import (
     pseudo_times,
 )
 from eejax.data.events.records import Records, Sampling
+from eejax.data.events.strata import Levels, subject_groups
+from eejax.data.events.support import reach_in
 from eejax.data.events.timeline import in_each_group
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula
@@ -51,10 +53,10 @@ from eejax.models.common import (
     solved_on,
     time_axis,
     units_of,
-    warn_of_first_events,
 )
-from eejax.models.weights.censoring import Censoring, read_cohort
+from eejax.models.weights.censoring import Censoring, read_cohort, warn_of_huge_censoring_weights
 from eejax.models.weights.checks import check_censoring
+from eejax.models.weights.default_censoring import DefaultCensoring
 from eejax.models.weights.hazards import columns_of
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate
@@ -65,6 +67,8 @@ from eejax.tracing.parameters import OnVector, Structure
 
 PseudoLink: TypeAlias = Literal["log", "identity", "cloglog"]
 Correlation: TypeAlias = Literal["independence", "exchangeable", "ar1"]
+
+WEIGHTED = "the slope of the mean, over the relative chance of being followed"
 
 
 @compiled()
@@ -95,6 +99,7 @@ def pseudo_observations(
     Follow-up must run from time 0 without gaps. With `terminal` the mean allows for death. With
     `censoring`, a column or a list of them, they are computed within each level, with its own n.
     With a `CensoringModel`, P_i(t) is the sum of 1 / G_i(s-) over the subject's events up to t.
+    They are NaN beyond the follow-up of the subject's level.
 
     Example:
         >>> ee.pseudo_observations(cgd_events, [100, 300]).loc[2].round(2).tolist()
@@ -104,11 +109,15 @@ def pseudo_observations(
     require_room(len(records.ids), len(requested_times(times)))
     records, _ = read_cohort(records, "pseudo_observations", [], {"censoring": censoring})
     times, count = pseudo_times(records, times), len(records.ids)
-    _warn_if_thin(records, times)
-    warn_of_first_events(records)
+    level, labels = censoring_levels(records)
+    support = cohort_support(records, times, level, labels)
+    unknown = support.unknown(allows_for_death=True).reshape(-1, len(times))[level]
+    warn_of_huge_censoring_weights(records, times.max())
     cohort, _, ends = lay_out_cohort(records, times)
-    matrix = pseudo_matrix(cohort, ends, pad(np.ones(count), len(cohort.sets.end)))
-    return pd.DataFrame(matrix[:count], records.ids, pd.Index(times, name="time"), copy=True)
+    matrix = pseudo_matrix(cohort, ends, pad(np.ones(count), len(cohort.sets.end)))[:count]
+    return pd.DataFrame(
+        np.where(unknown, np.nan, matrix), records.ids, pd.Index(times, name="time")
+    )
 
 
 def fit_pseudo(
@@ -124,21 +133,22 @@ def fit_pseudo(
 ) -> "PseudoFit":
     """Regress pseudo-observations on fixed covariates: link(E P_i(t)) = xi_t + beta'X_i.
 
-    The working variance is constant. The standard errors allow for the pseudo-observations being
-    estimated.
+    The working variance is constant, unless the default for `censoring` fits a Cox model: it then
+    follows the mean, as in a Poisson regression, and is larger for those unlikely to be followed.
+    The standard errors allow for the pseudo-observations being estimated.
 
     Args:
         events: Data followed from time 0 without gaps.
         formula: The terms, without a left side.
-        times: By default ten, equally spaced, while at least 20 subjects and a tenth of all
-            are at risk.
+        times: By default ten, equally spaced, while at least 20 subjects and a tenth of all are at
+            risk, in each level of censoring too. Follow-up must reach the last.
         link: `"log"`, `"identity"`, or `"cloglog"`, log(-log(1 - m)), for means below 1.
         correlation: The working correlation over time: `"independence"`, `"exchangeable"` or
             `"ar1"`.
         cluster, missing: As in `fit_rates`.
-        censoring: A column, or a list of them, within whose levels the pseudo-observations are
-            computed; or a `CensoringModel`. Censoring must not otherwise depend on the covariates,
-            and it warns if it clearly does.
+        censoring: By default it may depend on the terms, as in `fit_marginal_mean`. Or a column, or
+            a list of them, within whose levels the pseudo-observations are computed; or a
+            `CensoringModel`; or `"1"`, to compute them from everybody, as in Su's paper.
 
     Example:
         >>> ee.fit_pseudo(cgd_events, "treat", times=[150, 300]).params.round(2).to_dict()
@@ -153,17 +163,33 @@ def fit_pseudo(
     columns = {"cluster": cluster, "censoring": censoring}
     records, names = read_cohort(original, "fit_pseudo", [parsed], columns, missing)
     sampling, model = records.sampling(names["cluster"]), PseudoRegression(link, correlation)
+    if censoring is None:
+        default = DefaultCensoring.of(records, parsed, None)
+        times = pseudo_times(records, times, default.discrete.values())
+        for name in default.discrete:
+            require_follow_up(records, times, subject_groups(records, name, "formula"))
+        records, sampling = default.applied(sampling, times.max(), pseudo=True)
     times = pseudo_times(records, times)
-    _warn_if_thin(records, times)
+    require_follow_up(records, times, levels := censoring_levels(records))
+    if censoring is not None and records.censoring_weights is not None:
+        levels = np.zeros_like(levels[0]), None  # a stated model's strata may be small
+    cohort_support(records, times, *levels).warn_if_thin(allows_for_death=True)
+    warn_of_huge_censoring_weights(records, times.max())
     root = PseudoRoot(records, sampling, parsed, times, model)
-    check_censoring(records, sampling, times.max(), columns_of(root.design, root.data.design))
+    if censoring is not None:
+        check_censoring(records, sampling, times.max(), columns_of(root.design, root.data.design))
     return PseudoFit(root, original)
 
 
-def _warn_if_thin(records: Records, times: NDArray) -> None:
-    level, labels = censoring_levels(records)
-    support = cohort_support(records, times, None if labels is None else level, labels)
-    support.warn_if_thin(allows_for_death=True)
+def require_follow_up(records: Records, times: NDArray, levels: Levels) -> None:
+    """A regression pools its times, so one that follow-up does not reach would spoil them all."""
+    (level, labels), reach = levels, reach_in(records, levels[0])
+    if (late := times > reach.min() + records.tolerance).any():
+        own = "" if labels is None else f" for '{labels.name} = {labels[level[reach.argmin()]]}'"
+        raise DataError(
+            f"Times {few([f'{x:g}' for x in times[late]])} lie beyond the end of follow-up{own}, "
+            f"so there are no pseudo-observations to regress. Choose times up to {reach.min():g}."
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -213,7 +239,7 @@ def _explain_saddle(root: Root) -> None:
 
 def _least_squares(system: System, start: NDArray, names: list[str], link: str) -> Solution:
     """Nonlinear least squares has several roots, so it is approached from a convex problem."""
-    if link == "identity":
+    if link == "identity" or system.data.slope_power == 0:
         return solve_system(system, Policy((start,)), names)
     convex = solve_system(_at_power(system, 0), Policy((start,)), names, reported=False)
     policy = Policy(
@@ -241,7 +267,12 @@ class PseudoRoot:
         require_identified(matrix, sampling.weights, self.design.names)
         self.centre, units = np.median(matrix, axis=0), units_of(sampling)
         cohort, _, ends = lay_out_cohort(records, times)
-        self.data = PseudoData(cohort, ends, pad(matrix - self.centre, len(units.weight)))
+        size, modelled = len(units.weight), records.censoring_weights
+        self.data = PseudoData(cohort, ends, pad(matrix - self.centre, size))
+        if modelled is not None and modelled.of_subjects is not None:
+            # Least squares would chase the one large weight at the end of a covariate's range.
+            precision = modelled.of_subjects.padded(size)
+            self.data = self.data._replace(precision=precision, slope_power=0.0)
         self._require_estimable(matrix)
 
         theta, names = {"terms": np.zeros(matrix.shape[1])}, list(self.design.names)
@@ -327,6 +358,7 @@ class PseudoFit(Fit):
             ("Model", f"{model.link}(mean count(t)) = intercept(t) + beta'X"),
             ("X", root.design.formula.text),
             ("Working correlation", model.correlation),
+            *([] if root.data.precision is None else [("Working variance", WEIGHTED)]),
             *counts(root.records, root.sampling, allows_for_death=True, censoring=OF_COVARIATES),
         )
         measure = "mean difference" if model.link == "identity" else "coefficient"

@@ -10,6 +10,7 @@ from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, collect_warnings
 from eejax.core.layouts import CountData, Factors, FollowUp
 from eejax.core.padding import bucket, pad, pad_indices
+from eejax.data.events.cohort import censoring_levels
 from eejax.data.events.counting_process import CountingProcess, arrange, require_unbroken_follow_up
 from eejax.data.events.cutting import with_excluded_time
 from eejax.data.events.records import Records, Sampling
@@ -20,16 +21,25 @@ from eejax.data.tables.arguments import ColumnSpec
 from eejax.data.tables.table import name_subjects
 from eejax.data.tables.times import one_time
 from eejax.data.tables.values import Column
+from eejax.inference.quantities import Quantity
 from eejax.models.common import (
     WITHIN_GROUPS,
-    check_curves,
+    Footing,
     counts,
     time_axis,
     with_exact_limits,
     without_events,
+    without_parameters,
 )
-from eejax.models.weights.censoring import Censoring, CensoringModel, with_censoring_weights
+from eejax.models.weights.censoring import (
+    Censoring,
+    CensoringModel,
+    is_pooled,
+    warn_of_huge_censoring_weights,
+    with_censoring_weights,
+)
 from eejax.results.description import Description
+from eejax.results.estimate import Estimate
 from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
 
@@ -121,12 +131,24 @@ def living_process(support: Support, by: ColumnSpec | None) -> CountingProcess |
 def under_censoring(
     records: Records, sampling: Sampling, censoring: Censoring | None
 ) -> tuple[Records, Sampling]:
-    if censoring is None:
+    if censoring is None or is_pooled(censoring):
         return records, sampling
     require_unbroken_follow_up(records, "censoring=")
     if not isinstance(censoring, CensoringModel):
         censoring = CensoringModel("1", strata=censoring)
     return with_censoring_weights(records, sampling, censoring)
+
+
+def footing_of(support: Support, sampling: Sampling, *, chosen_times: bool) -> Footing:
+    records = support.records
+    warn_of_huge_censoring_weights(records, support.time.max())
+    return Footing.of(
+        support,
+        sampling,
+        chosen_times=chosen_times,
+        allows_for_death=allows_for_death(records),
+        within=censoring_levels(records),
+    )
 
 
 def curve_description(
@@ -157,9 +179,7 @@ def curve_description(
 class AtHorizon(NamedTuple):
     """A point at one time for each group."""
 
-    support: Support
-    sampling: Sampling
-    sizes: NDArray
+    footing: Footing
     labels: pd.Index
     facts: Facts
 
@@ -179,15 +199,19 @@ class AtHorizon(NamedTuple):
         process = grouped(records, by)
         group, strata = np.arange(process.groups.size), process.groups.strata
         support = Support(records, process, group, np.full(len(group), horizon))
-        sizes = check_curves(support, sampling, chosen_times=True, allows_for_death=True)
+        footing = footing_of(support, sampling, chosen_times=True)
         facts = counts(records, sampling, allows_for_death=True, censoring=within_groups(process))
         until = f"{horizon:g} {records.clock.known_unit or ''}".strip()
         labels = pd.Index(["all"]) if strata is None else strata
-        return cls(support, sampling, sizes, labels, (("Horizon", until), *facts))
+        return cls(footing, labels, (("Horizon", until), *facts))
+
+    def estimate(self, quantity: Quantity, about: Description) -> Estimate:
+        solved = without_parameters(self.footing.sampling)
+        return self.footing.estimate(solved, quantity, self.labels, about)
 
     def area(self, by: ColumnSpec | None) -> tuple[tuple[CountData, NDArray], NoEvents]:
         """The data of `mean_areas`, and the groups in which nothing happened before the horizon."""
-        support, records = self.support, self.support.records
+        support, records = self.footing.support, self.footing.support.records
         if (early := records.intervals.start < -records.tolerance).any():
             problem = "The area starts at time 0, but follow-up starts before"
             records.refuse(records.intervals.subject[early], problem, "Measure time from entry.")

@@ -16,10 +16,9 @@ from eejax.equations import means
 from eejax.eventdata.events import EventData, records_of
 from eejax.inference.quantities import Quantity
 from eejax.models.common import (
+    FOR_FIRST_EVENTS,
     GAPS,
     NUMBERED,
-    by_group,
-    check_curves,
     counts,
     curve_index,
     curve_points,
@@ -32,6 +31,7 @@ from eejax.models.nonparametric.curves import (
     allows_for_death,
     count_data,
     curve_description,
+    footing_of,
     grouped,
     living_process,
     under_censoring,
@@ -76,7 +76,8 @@ def mean_function(
     Args:
         events: The data.
         by: A column whose levels each get a curve.
-        times: By default every event time, or 200 quantiles of them if there are over 500.
+        times: By default every event time, or 200 quantiles of them if there are over 500. Beyond
+            a group's follow-up the curve is NaN, unless the last at risk died.
         by_type: With event types, a curve for each. `False` counts all events together.
         cluster, weights, row_weights: As in `fit_rates`.
         censoring: A `CensoringModel`, or columns for the strata of one without terms. The curve is
@@ -87,6 +88,7 @@ def mean_function(
         {('placebo', 300.0): 0.893, ('rIFN-g', 300.0): 0.279}
     """
     records, weights = weighted_records(events, cluster, weights)
+    records.require_recurrences("A mean count", FOR_FIRST_EVENTS)
     if records.types is not None and is_name(by) and by == records.types.name:
         by, by_type = None, True
     if not by_type:
@@ -102,7 +104,7 @@ def mean_function(
     group, time, every_jump = curve_points(process, times)
     support, chosen = Support(records, process, group, time), times is not None
     dying = allows_for_death(records)
-    sizes = check_curves(support, sampling, chosen_times=chosen, allows_for_death=dying)
+    footing = footing_of(support, sampling, chosen_times=chosen)
     data, _ = count_data(support, living_process(support, by), weight=weight)
     quantity = Quantity(means.mean_counts, data, len(time))
     title, axis, notes = "Mean function", "Mean number of events", []
@@ -120,8 +122,7 @@ def mean_function(
     if weight is not None:  # so no limit is exact
         about = dataclasses.replace(about, no_events=without_events(support, chosen_times=chosen))
     index = curve_index(process.groups.keys(group), time)
-    quantity = by_group(quantity, support, sampling, sizes)
-    return Estimate(without_parameters(sampling), quantity, index, about)
+    return footing.estimate(without_parameters(sampling), quantity, index, about)
 
 
 def mean_area(
@@ -146,6 +147,7 @@ def mean_area(
     """
     records, weights = weighted_records(events, cluster, weights)
     records.require_all_events("mean_area")
+    records.require_recurrences("A mean count", FOR_FIRST_EVENTS)
     records = pool_types(records)
     at = AtHorizon.of(records, horizon, by, cluster, weights, censoring)
     data, no_events = at.area(by)
@@ -157,9 +159,7 @@ def mean_area(
         no_events=no_events,
         positive=True,
     )
-    quantity = Quantity(means.mean_areas, data, len(at.labels))
-    quantity = by_group(quantity, at.support, at.sampling, at.sizes)
-    return Estimate(without_parameters(at.sampling), quantity, at.labels, about)
+    return at.estimate(Quantity(means.mean_areas, data, len(at.labels)), about)
 
 
 class WhileAlive(Estimate):
@@ -198,8 +198,9 @@ def rate_while_alive(
     if records.died is None:
         raise DataError("rate_while_alive needs deaths: build the data with terminal=.")
     require_unbroken_follow_up(records, "Time alive")
-    records = pool_types(records)
-    support, sampling, _, labels, facts = AtHorizon.of(records, horizon, by, cluster, weights)
+    records.require_recurrences("A mean count", FOR_FIRST_EVENTS)
+    footing, labels, facts = AtHorizon.of(pool_types(records), horizon, by, cluster, weights)
+    support, sampling = footing.support, footing.sampling
     about = Description(
         "Events per unit of time alive",
         facts,
@@ -209,4 +210,4 @@ def rate_while_alive(
     )
     data = (count_data(support, support.process)[0], support.group)
     quantity = Quantity(means.rates_while_alive, data, len(labels))
-    return WhileAlive(without_parameters(sampling), quantity, labels, about)
+    return WhileAlive(without_parameters(sampling), quantity, labels, footing.marked(about))

@@ -1,5 +1,6 @@
 """The pseudo-score test of equal rates in two or more groups."""
 
+import dataclasses
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -10,13 +11,9 @@ from eejax.core.errors import FEW_CLUSTERS, DataError, few, require_choice, requ
 from eejax.core.padding import pad
 from eejax.data.events.counting_process import CountingProcess, arrange, pool_types
 from eejax.data.events.records import Records, Sampling
+from eejax.data.events.small_strata import LARGEST_LOSS, with_small_strata
 from eejax.data.events.strata import read_strata
-from eejax.data.events.support import (
-    LARGEST_LOSS,
-    Support,
-    clusters_in_groups,
-    warn_of_small_strata,
-)
+from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import Timeline, pack_events
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.data.tables.distinct import sorted_distinct
@@ -76,8 +73,8 @@ def pseudo_score_test(
         weight: `"constant"` for a(u) = 1, or `"linear"` for t - u, which stresses early events.
         variance: `"pooled"` takes residuals from the common mean: that is the robust log-rank
             test, which keeps its level best. `"robust"` takes them from each group's
-            own mean, or where strata leave a group about six clusters or fewer, as `"pooled"`
-            does. `"poisson"` takes each event as independent.
+            own mean; but as `"pooled"` does if a group has fewer than ten clusters with an event,
+            or if strata leave it about six or fewer. `"poisson"` takes each event as independent.
         cluster: A coarser unit for the robust variance.
         strata: A column, or a list of them. The statistic is the sum over its levels.
 
@@ -95,6 +92,8 @@ def pseudo_score_test(
         found = few([] if levels is None else levels)
         raise DataError(f"by= must have two levels or more, up to {MOST_GROUPS}, but has {found}.")
     stratum, baselines, _ = read_strata(records, strata)
+    robust = variance != "poisson"
+    cluster = with_small_strata(records, cluster, strata) if robust else None
     process, sampling = arrange(records, stratum, baselines, [arm]), records.sampling(cluster)
     horizon, arm = horizon_of_test(records, upto), arm[process.intervals.row]
     data = _samples(process, arm, weight, horizon, records.tolerance)
@@ -104,17 +103,18 @@ def pseudo_score_test(
         intervals=process.intervals._replace(group=arm),
     )
     arms = Support(records, by_arm, np.arange(len(levels)), np.full(len(levels), horizon))
-    arms.warn_of_few_clusters(clusters_in_groups(by_arm, sampling))
-    solution, robust = without_parameters(sampling).solution, variance != "poisson"
+    doubtful = arms.on_few_clusters(clusters_in_groups(by_arm, sampling), "test").any()
+    solution = without_parameters(sampling).solution
     if not robust:
         units = make_units(np.ones(len(process.events.time)), None, len(data.events.cell))
         solution = join([], units)
-    small = robust and baselines is not None and _has_small_groups(process, arm, sampling)
-    if small:
-        warn_of_small_strata(process, sampling)
-    pooled = small or variance == "pooled"
-    if len(sampling.clusters) >= FEW_CLUSTERS:  # or it has had that warning
-        _warn_of_few_events(by_arm, levels, sampling, horizon + records.tolerance, pooled=pooled)
+    small = baselines is not None and _has_small_groups(process, arm, sampling)
+    if len(sampling.clusters) >= FEW_CLUSTERS and not doubtful:  # or it has had that warning
+        observed = _clusters_with_events(by_arm, sampling, horizon + records.tolerance)
+        # A group that has few events by chance gets a small variance too.
+        small |= bool(observed.min() < FEW_WITH_EVENTS)
+        doubtful = _expects_too_few(observed, clusters_in_groups(by_arm, sampling), levels)
+    pooled = variance == "pooled" or (robust and small)
     function = PseudoScore(by_event=not robust, conditional=not pooled)
     quantity = Quantity(function, data, len(levels) - 1, centred=robust and not pooled)
     result = Linearisation(solution, quantity)
@@ -134,34 +134,30 @@ def pseudo_score_test(
             f"{'' if baselines is None else ' in one stratum'}, so there is no test."
         )
     if len(levels) == 2:
-        return normal_test(TITLE, result.value[0], np.sqrt(result.variance[0]), facts)
-    influence = result.influence()
-    test = wald(result.value, influence, np.inf, facts, TITLE)
-    return test if pooled or not robust else with_second_opinion(test, influence, POOL)
+        test = normal_test(TITLE, result.value[0], np.sqrt(result.variance[0]), facts)
+    else:
+        test = wald(result.value, influence := result.influence(), np.inf, facts, TITLE)
+        if robust and not (pooled or doubtful):
+            test = with_second_opinion(test, influence, POOL)
+    return dataclasses.replace(test, p_value=np.nan) if doubtful else test
 
 
-def _warn_of_few_events(
-    by_arm: CountingProcess, levels: pd.Index, sampling: Sampling, horizon: float, *, pooled: bool
-) -> None:
-    """A group that has few by chance gets a small variance too."""
-    counted = by_arm.events.time <= horizon
+def _clusters_with_events(by_arm: CountingProcess, sampling: Sampling, horizon: float) -> NDArray:
+    counted, groups = by_arm.events.time <= horizon, by_arm.groups.size
     cluster = sampling.codes[by_arm.event_subject[counted]]
-    pairs = sorted_distinct(cluster * len(levels) + by_arm.event_group[counted])
-    observed, sizes = (
-        np.bincount(pairs % len(levels), minlength=len(levels)),
-        clusters_in_groups(by_arm, sampling),
-    )
+    pairs = sorted_distinct(cluster * groups + by_arm.event_group[counted])
+    return np.bincount(pairs % groups, minlength=groups)
+
+
+def _expects_too_few(observed: NDArray, sizes: NDArray, levels: pd.Index) -> bool:
+    """Whether the statistic is too far from normal for any variance, with a warning if so."""
     if (thin := observed.sum() * sizes / sizes.sum() < FEW_EXPECTED).any():
         warn(
             f"In {levels.name} = {few(levels[thin])}, fewer than {FEW_EXPECTED} clusters would be "
-            "expected to have an event. The test then rejects too often, even with "
-            "variance='pooled'. Merge groups, or use an exact test, such as Fisher's."
+            "expected to have an event. The test would reject too often, so its p-value is NaN. "
+            "Merge groups, or use an exact test, such as Fisher's."
         )
-    elif not pooled and (thin := observed < FEW_WITH_EVENTS).any():
-        warn(
-            f"In {levels.name} = {few(levels[thin])}, fewer than {FEW_WITH_EVENTS} clusters have "
-            f"an event: too few for a group's own variance, so the test rejects too often. {POOL}"
-        )
+    return bool(thin.any())
 
 
 def _samples(

@@ -14,8 +14,6 @@ from eejax.equations import means
 from eejax.eventdata.events import EventData
 from eejax.inference.quantities import Quantity
 from eejax.models.common import (
-    by_group,
-    check_curves,
     counts,
     curve_index,
     curve_points,
@@ -26,6 +24,7 @@ from eejax.models.nonparametric.curves import (
     AtHorizon,
     count_data,
     curve_description,
+    footing_of,
     grouped,
     within_groups,
 )
@@ -37,14 +36,21 @@ INCIDENCE_WITH_GAPS = (
     "Some subjects have gaps in their follow-up, so their first event here is the first that was "
     "seen. Any in a gap are missed."
 )
+COMPETING = (
+    "Deaths after an event are then unseen. For the time alive and free of events, pass "
+    "events.by_event_number(1). To treat the events as censoring, leave out event=."
+)
 
 
-def _until_death(whole: Records, what: str) -> tuple[Records, str]:
-    """The deaths, or after by_event_number(1) the first of an event and death; and which it is."""
+def _until_death(whole: Records, what: str) -> tuple[Records, Records, str]:
+    """The data, their deaths or else the first of an event and death, and which of those it is."""
+    if whole.died is None and whole.leaves_at_events:  # the only outcome that there is
+        whole = first_events(whole, what)
     if whole.numbered is None:
-        return deaths_only(whole, what), "alive"
+        whole.require_recurrences(what, COMPETING)
+        return whole, deaths_only(whole, what), "alive"
     records = deaths_only(ended_by_first_event(first_events(whole, what)), what)
-    return records, "free of events" if whole.died is None else "alive and free of events"
+    return whole, records, "free of events" if whole.died is None else "alive and free of events"
 
 
 def _facts(whole: Records, sampling: Sampling, process: CountingProcess, question: str) -> Facts:
@@ -65,9 +71,9 @@ def survival_function(
 ) -> Estimate:
     """The Kaplan-Meier curve for death: the product over times up to t of 1 - deaths / followed.
 
-    After `by_event_number(1)`, it is the chance of being alive and free of events. Limits are taken
-    on the log scale, and cut at 1. By default the times are those of the deaths. The keywords are
-    as in `mean_function`.
+    After `by_event_number(1)`, or for a table of first events without `terminal`, it is the chance
+    of being alive and free of events. Limits are taken on the log scale, and cut at 1. By default
+    the times are those of the deaths. The keywords are as in `mean_function`.
 
     Example:
         >>> alive = ee.survival_function(bladder_events, by="treatment", times=36)
@@ -75,13 +81,13 @@ def survival_function(
         [0.76, 0.78, 0.79]
     """
     whole, weights = weighted_records(events, cluster, weights, eventful=False, timed=False)
-    records, state = _until_death(whole, "survival_function")
+    whole, records, state = _until_death(whole, "survival_function")
     if times is None and not len(records.events.time):
         raise DataError("Nobody died, so the curve is 1 throughout. Check terminal=.")
     process, sampling = grouped(records, by), records.sampling(cluster, weights)
     group, time, every_jump = curve_points(process, times)
     support, chosen = Support(records, process, group, time), times is not None
-    sizes = check_curves(support, sampling, chosen_times=chosen, allows_for_death=True)
+    footing = footing_of(support, sampling, chosen_times=chosen)
     quantity = Quantity(means.survival, count_data(support, None)[0], len(time))
     facts = _facts(whole, sampling, process, f"What is the chance of being {state} at each time?")
     kind = "Survival" if whole.numbered is None else "Event-free survival"
@@ -96,12 +102,11 @@ def survival_function(
     )
     # Once the last at risk have died, the curve is 0 and so is its error.
     assert about.no_events is not None
-    ended = about.no_events.also(support.wiped_out(), expected=not chosen)
+    ended = about.no_events.also(support.wiped_out(), expected=True)
     axis = f"Probability of {kind.lower()}"
     about = dataclasses.replace(about, axis=axis, ceiling=1.0, no_events=ended)
     index = curve_index(process.groups.keys(group), time)
-    quantity = by_group(quantity, support, sampling, sizes)
-    return Estimate(without_parameters(sampling), quantity, index, about)
+    return footing.estimate(without_parameters(sampling), quantity, index, about)
 
 
 def restricted_mean(
@@ -123,11 +128,12 @@ def restricted_mean(
         {'placebo': 32.5, 'pyridoxine': 31.5, 'thiotepa': 31.7}
     """
     whole, weights = weighted_records(events, cluster, weights, eventful=False, timed=False)
-    records, state = _until_death(whole, "restricted_mean")
+    whole, records, state = _until_death(whole, "restricted_mean")
     if not len(records.events.time):
         raise DataError("Nobody died, so the mean is the horizon itself. Check terminal=.")
     at = AtHorizon.of(records, horizon, by, cluster, weights)
-    support, sampling, horizon = at.support, at.sampling, float(at.support.time[0])
+    support, sampling = at.footing.support, at.footing.sampling
+    horizon = float(support.time[0])
     data, no_deaths = at.area(by)
     question = f"How long is a subject {state} up to the horizon, on average?"
     unit = records.clock.known_unit
@@ -140,8 +146,7 @@ def restricted_mean(
         no_events=no_deaths,
     )
     quantity = Quantity(means.restricted_means, (data, np.float64(horizon)), len(at.labels))
-    quantity = by_group(quantity, support, sampling, at.sizes)
-    return Estimate(without_parameters(sampling), quantity, at.labels, about)
+    return at.estimate(quantity, about)
 
 
 def cumulative_incidence(
@@ -168,7 +173,7 @@ def cumulative_incidence(
     process, sampling = grouped(records, by), records.sampling(cluster, weights)
     group, time, every_jump = curve_points(process, times)
     support, chosen = Support(records, process, group, time), times is not None
-    sizes = check_curves(support, sampling, chosen_times=chosen, allows_for_death=True)
+    footing = footing_of(support, sampling, chosen_times=chosen)
     facts = _facts(first, sampling, process, "What is the chance of a first event by each time?")
     competing = np.zeros(len(first.ids), bool) if first.died is None else first.died
     if first.died is not None:
@@ -191,9 +196,8 @@ def cumulative_incidence(
         axis="Probability of a first event",
         ceiling=1.0,
         notes=(INCIDENCE_WITH_GAPS,) if records.has_gaps.any() else (),
-        no_events=about.no_events.also(certain, expected=not chosen),
+        no_events=about.no_events.also(certain, expected=True),
     )
     quantity = Quantity(means.mean_counts, count_data(support, process)[0], len(time))
-    quantity = by_group(quantity, support, sampling, sizes)
     index = curve_index(process.groups.keys(group), time)
-    return Estimate(without_parameters(sampling), quantity, index, about)
+    return footing.estimate(without_parameters(sampling), quantity, index, about)

@@ -7,7 +7,6 @@ from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.errors import DataError, counted, few, warn
 from eejax.core.layouts import Covariates, RiskSets, ranges_of
 from eejax.core.padding import bucket
-from eejax.data.events.support import warn_of_small_strata
 from eejax.data.formulas.identification import far_out, require_identified
 from eejax.data.rates.exposure import KnownCovariates, RateArrays, require_identified_in_risk_sets
 from eejax.data.tables.table import name_subjects
@@ -27,17 +26,6 @@ def require_estimable(model: RateModel, arrays: RateArrays, weights: NDArray) ->
         require_identified_in_risk_sets(arrays.data, model.exposure.terms, weights)
     else:
         _check_measurements(model, model.exposure, arrays)
-
-
-def warn_of_lost_events(model: RateModel, what: str) -> None:
-    exposure = model.exposure
-    if isinstance(exposure, VisitCovariates) and (lost := exposure.lost_events):
-        share = lost / (lost + len(model.inputs.records.events.time))
-        warn(
-            f"{what} are too small, by about {share:.0%}: missing='drop' left out "
-            f"{counted(lost, 'event')} without covariates, but not the time at risk. Ratios of "
-            "rates do not suffer from that. Fill in the values at those events."
-        )
 
 
 def describe_outliers(model: RateModel) -> str:
@@ -88,8 +76,6 @@ def check_fitted_rates(model: RateModel, solution: Solution) -> None:
         _require_moderate_rates(model, h * weights, subject)
     if exposure.terms.additive:
         _warn_of_negative_rates(model, g, h)
-        warn_of_lost_events(model, "Additive effects")
-    warn_of_small_strata(exposure.process, model.inputs.sampling)
 
 
 def _require_moderate_rates(model: RateModel, rates: NDArray, subject: NDArray) -> None:

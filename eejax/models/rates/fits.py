@@ -7,21 +7,21 @@ import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import DataError, require_memory, warn
+from eejax.core.errors import DataError, require_memory
 from eejax.core.padding import pad, pad_indices
 from eejax.data.events.support import Support
 from eejax.data.events.timeline import in_each_group
 from eejax.data.rates.exposure import RateArrays
 from eejax.data.tables.arguments import Axes, ColumnSpec, Numbers, ProfileTable
 from eejax.data.tables.table import profile_table
+from eejax.data.visits.measurements import VisitCovariates
 from eejax.equations.curves import ExpectedCounts, Profiles, RowTotals
 from eejax.equations.risk_sets import widths
 from eejax.equations.survival import MarginalMean
 from eejax.execution.compiled import compiled
 from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.models.common import (
-    by_group,
-    check_curves,
+    Footing,
     curve_index,
     curve_points,
     own_event_times,
@@ -30,7 +30,6 @@ from eejax.models.common import (
     without_events,
 )
 from eejax.models.rates import model_check
-from eejax.models.rates.checks import warn_of_lost_events
 from eejax.models.rates.solving import solve_rates
 from eejax.models.rates.specification import RateModel
 from eejax.models.rates.wording import curve_words, describe_model
@@ -93,9 +92,9 @@ class BaselineFit(Fit):
         covariates = {name for design in terms.designs for name in design.formula.variables}
         inputs = self._model.inputs
         for name in covariates & set(inputs.records.periods) - inputs.strata.names:
-            warn(
-                f"Each profile keeps its {name!r} at all times, also outside that period. For the "
-                f"expected count within each period, fit with strata={name!r}."
+            raise DataError(
+                f"A profile would keep its {name!r} at all times, also outside that period. For "
+                f"the expected count within each period, fit with strata={name!r}."
             )
         picked = self._model.inputs.strata.picked_by(table, covariates)
         return self._curves(terms.encode(table), table.frame.index, picked, times, monotone)
@@ -125,8 +124,7 @@ class BaselineFit(Fit):
         records, sampling = model.inputs.records, model.inputs.sampling
         support, chosen = Support(records, process, group, time), times is not None
         marginal = isinstance(model.equation, MarginalMean)
-        sizes = check_curves(support, sampling, chosen_times=chosen, allows_for_death=marginal)
-        warn_of_lost_events(model, "Expected counts")
+        footing = Footing.of(support, sampling, chosen_times=chosen, allows_for_death=marginal)
         monotone = monotone and terms.additive > 0  # otherwise it only rises
         data, cells, _ = model.exposure.lay_out((group, time + tolerance), at_events=monotone)
         if monotone:
@@ -161,8 +159,8 @@ class BaselineFit(Fit):
             time=time_axis(support, start=0.0, flat_to_the_end=not (chosen or terms.additive)),
         )
         index = curve_index([*keys, *groups.keys(group)], time)
-        quantity = by_group(Quantity(function, (data, points), len(time)), support, sampling, sizes)
-        return Estimate(self._solved, quantity, index, about)
+        quantity = Quantity(function, (data, points), len(time))
+        return footing.estimate(self._solved, quantity, index, about)
 
 
 @compiled(static=1)
@@ -240,6 +238,8 @@ class RateFit(BaselineFit):
         g, h, time, baseline, mass = jax.device_get(totals)
         process, subjects = model.exposure.process, len(model.inputs.records.ids)
         types = process.groups.type_count
+        if isinstance(model.exposure, VisitCovariates) and data.event_weight is not None:
+            mass = mass * data.event_weight.values  # these stand for the unmeasured events too
 
         def by_subject(subject: NDArray, group: NDArray, values: NDArray) -> NDArray:
             slot = subject * types + group % types

@@ -4,30 +4,34 @@ import dataclasses
 
 import numpy as np
 
-from eejax.core.errors import DataError
+from eejax.core.errors import DataError, collect_warnings
 from eejax.core.layouts import Deaths
-from eejax.data.events.cohort import level_indicators
-from eejax.data.events.counting_process import (
-    require_known_types,
-    require_unbroken_follow_up,
-    truncate,
-)
+from eejax.data.events.cohort import censoring_levels, level_indicators
+from eejax.data.events.counting_process import require_known_types, truncate
 from eejax.data.events.records import Records
+from eejax.data.events.small_strata import with_small_strata
 from eejax.data.events.strata import subject_groups
+from eejax.data.events.support import reach_in
 from eejax.data.formulas.formulas import Formula
 from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.terms import ByType
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.equations import links
 from eejax.equations.survival import MarginalMean
-from eejax.eventdata.events import EventData
-from eejax.models.common import OF_COVARIATES, counts, weighted_records
+from eejax.eventdata.events import EventData, records_of
+from eejax.models.common import FOR_FIRST_EVENTS, OF_COVARIATES, counts, weighted_records
 from eejax.models.rates.fits import BaselineFit
 from eejax.models.rates.request import RateRequest, read_rate_inputs
 from eejax.models.rates.specification import RateModel
 from eejax.models.rates.wording import baselines
-from eejax.models.weights.censoring import Censoring, CensoringModel, read_cohort
+from eejax.models.weights.censoring import (
+    Censoring,
+    CensoringModel,
+    read_cohort,
+    warn_of_huge_censoring_weights,
+)
 from eejax.models.weights.checks import check_censoring
+from eejax.models.weights.default_censoring import DefaultCensoring
 from eejax.models.weights.hazards import FEW_LEVELS, columns_of
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Weights
@@ -56,9 +60,10 @@ def fit_marginal_mean(
             there need be no deaths.
         formula: Fixed covariates.
         cluster, weights, tau, missing, strata: As in `fit_rates`.
-        censoring: A column, or a list of them, in whose levels G is estimated; or a
-            `CensoringModel`. Otherwise censoring must not depend on the covariates or strata, and
-            it warns if it clearly does.
+        censoring: By default it may depend on the terms and strata: G is estimated within the
+            cells of the discrete ones while those are large, and a Cox model weights the events for
+            the rest. Or a column, or a list of them, in whose levels G is estimated; or a
+            `CensoringModel`; or `"1"`, one G for everybody, as in Ghosh and Lin's paper and mets.
         by_type: By default event types are pooled. Otherwise each has its own baseline, and this
             names the terms with a coefficient for each: `True` for all, or `False` for none.
 
@@ -67,8 +72,10 @@ def fit_marginal_mean(
         >>> fit.params.round(2).to_dict()
         {'treatment[T.pyridoxine]': 0.03, 'treatment[T.thiotepa]': -0.54, 'number': 0.19}
     """
+    cluster = with_small_strata(records_of(events), cluster, strata)
     records, weights = weighted_records(events, cluster, weights)
     modelled = isinstance(censoring, CensoringModel)
+    records.require_recurrences("fit_marginal_mean", FOR_FIRST_EVENTS)
     if records.died is None and not modelled:
         raise DataError(
             "fit_marginal_mean needs deaths: build the data with terminal=. Without them it is "
@@ -78,29 +85,33 @@ def fit_marginal_mean(
         require_known_types(records, "Leave out by_type= to pool the types, or fill them in.")
     parsed = Formula.parse(formula, records.table, "formula")
     columns = {"cluster": cluster, "weights": weights, "strata": strata, "censoring": censoring}
-    if modelled:  # which is fitted up to the last event that counts
-        require_unbroken_follow_up(records, "fit_marginal_mean")
-        records, tau = truncate(records, tau), None
+    records = truncate(records, tau)  # first, as censoring is modelled up to the last event
     records, names = read_cohort(
         records, "fit_marginal_mean", [parsed], columns, missing, pooled=by_type is None
     )
+    # Without deaths G has no part in it, and censoring may depend on the terms in any way.
+    uses_censoring, last = modelled or np.any(records.died), records.events.time.max()
+    if censoring is None and uses_censoring and parsed.text:
+        with collect_warnings():  # the model will give them
+            sampling = records.sampling(names["cluster"], names["weights"])
+        default = DefaultCensoring.of(records, parsed, names["strata"])
+        records = default.applied(sampling, last, pseudo=False)[0]
     request = RateRequest(
         formulas=(None, parsed.text),
         strata=names["strata"],
         cluster=names["cluster"],
         weights=names["weights"],
-        tau=tau,
         by_type=by_type,
     )
     fit = solve_marginal_mean(records, request, links.exp, "exp")
     inputs, exposure = fit._model.inputs, fit._model.exposure
     assert isinstance(exposure, KnownCovariates)
-    if modelled or np.any(inputs.records.died):  # or G has no part in it
+    if censoring is not None and uses_censoring:
         terms = columns_of(exposure.terms.designs[1], exposure.raw)
         stratum, levels = subject_groups(inputs.records, names["strata"], "strata")
         if levels is not None and len(levels) <= FEW_LEVELS:
             terms += [(str(levels.name), stratum == k) for k in range(len(levels))]
-        check_censoring(inputs.records, inputs.sampling, inputs.records.events.time.max(), terms)
+        check_censoring(inputs.records, inputs.sampling, last, terms)
     return fit
 
 
@@ -110,12 +121,17 @@ def solve_marginal_mean(
     """For records with one row per subject."""
     inputs = read_rate_inputs(records, request)
     assert isinstance(inputs.exposure, KnownCovariates)
-    if records.censoring_weights is None:
-        assert inputs.records.died is not None
-        deaths = Deaths(inputs.records.died, level_indicators(inputs.records))
-        exposure = dataclasses.replace(inputs.exposure, deaths=deaths)
-    else:
-        exposure = dataclasses.replace(inputs.exposure, censoring=records.censoring_weights)
+    records, weights = inputs.records, inputs.records.censoring_weights
+    died = np.zeros(len(records.ids), bool) if records.died is None else records.died
+    # One curve stabilises the weights of a stated model, unless a stratum's follow-up ends early.
+    level, last = censoring_levels(records)[0], records.events.time.max()
+    by_level = weights is None or records.censoring or reach_in(records, level).min() < last
+    exposure = dataclasses.replace(
+        inputs.exposure,
+        deaths=Deaths(died, level_indicators(records) if by_level else None),
+        censoring=weights,
+    )
+    warn_of_huge_censoring_weights(records, stabilised_in=level * bool(by_level))
     inputs, terms = inputs._replace(exposure=exposure), exposure.terms
     facts = (
         ("Model", f"mean count(t) = {link_name}(beta'X) baseline(t)"),

@@ -39,7 +39,8 @@ def rank_models(events: EventData, terms: str | Sequence[str], **options: Any) -
             f"rank_models takes 1 to {MOST_TERMS} terms, since it fits 2^terms models; got "
             f"{len(listed)}. Join terms that belong together, as in 'age + I(age**2)'."
         )
-    rows = []
+    # The criteria compare residuals, so all models must treat ties alike.
+    rows, options = [], {"ties": "breslow"} | options
     for is_additive in itertools.product((False, True), repeat=len(listed)):
         additive = " + ".join(itertools.compress(listed, is_additive))
         multiplicative = " + ".join(itertools.compress(listed, (not x for x in is_additive)))

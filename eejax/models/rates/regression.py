@@ -7,9 +7,11 @@ import pandas as pd
 
 from eejax.core.errors import DataError, require_choice
 from eejax.data.events.ordering import keys
+from eejax.data.events.small_strata import with_small_strata
 from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.terms import ByType
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
+from eejax.data.tables.table import name_subjects
 from eejax.data.visits.visit_methods import VisitMethod
 from eejax.equations import links
 from eejax.equations.links import AdditiveLink, Link, MultiplicativeLink
@@ -44,7 +46,7 @@ def fit_rates(
     offset: ColumnSpec | None = None,
     row_weights: Weights | None = None,
     type_link: TypeLink = "logit",
-    ties: Ties = "breslow",
+    ties: Ties | None = None,
 ) -> RateFit:
     """Fit E dN_k(t) = g(gamma'Z) dt + h(beta'X) dmu_k(t), with a free baseline mu_k.
 
@@ -57,7 +59,8 @@ def fit_rates(
         multiplicative: A formula for X, without a left side. Formulas are code: never take one
             from an untrusted source.
         additive: A formula for Z.
-        strata: A column, or a list of them, whose levels get separate baselines.
+        strata: A column, or a list of them, whose levels get separate baselines. Small strata, as
+            matched pairs are, become the clusters.
         cluster: An independent unit coarser than the subject.
         weights: A sampling weight per subject; or an `Estimate` of them, whose model is then
             refitted with this one.
@@ -71,13 +74,15 @@ def fit_rates(
         covariates: For data with visits: `Kernel()` (default), `CarryForward()` or
             `Interpolate()`.
         missing: `"raise"`, or `"drop"` to leave out, and report, rows with a missing covariate.
+            With visits, the measured events and visits are weighted to stand for the others.
         offset: A column added to beta'X. The baseline is that at an offset of 0.
         row_weights: Weights that may change between a subject's intervals, and multiply `weights`:
             a column, taken as known; or the result of `treatment_weights`, whose models are then
             refitted with this one.
         type_link: Of `type_model`: `"logit"`, or for two types `"probit"`.
         ties: With `"breslow"`, tied events share one risk set. With `"efron"`, R's default, they
-            leave it in turn; that is for proportional rates with known covariates and no weights.
+            leave it in turn; that is for proportional rates with known covariates and types. It is
+            the default where an event ends the time at risk of it, as a first event does.
 
     Example:
         >>> ee.fit_rates(cgd_events, multiplicative="treat + age").params.round(3).to_dict()
@@ -85,9 +90,11 @@ def fit_rates(
     """
     require_choice("instrument", instrument, get_args(Instrument))
     require_choice("type_link", type_link, get_args(TypeLink))
-    require_choice("ties", ties, get_args(Ties))
+    if ties is not None:
+        require_choice("ties", ties, get_args(Ties))
     g, g_name = choose_link(additive_link, links.ADDITIVE, "additive_link")
     h, h_name = choose_link(multiplicative_link, links.MULTIPLICATIVE, "multiplicative_link")
+    cluster = with_small_strata(records_of(events), cluster, strata)
     records, weights = weighted_records(events, cluster, weights)
     records = with_estimated_rows(records, row_weights, cluster, records_of(events))
     request = RateRequest(
@@ -103,7 +110,7 @@ def fit_rates(
         shift_additive=g is links.identity,
         shift_multiplicative=h is links.exp,
         instrument=instrument,
-        may_carry_to_events=True,
+        is_regression=True,
         offset=offset,
         row_weights=row_weights,
     )
@@ -112,26 +119,36 @@ def fit_rates(
     if type_link == "probit" and (inputs.exposure.types is None or types != 2):
         raise DataError("type_link='probit' needs two event types, and a formula as type_model=.")
     equation = Rates(g, h, instrument, type_link)
-    if ties == "efron":
-        equation, inputs = EfronRates(), _for_efron(inputs, h)
+    if ties == "efron" or (ties is None and inputs.records.leaves_at_events):
+        if (obstacle := _against_efron(inputs, h)) is None:
+            equation, inputs = _with_efron(equation, inputs)
+        elif ties is not None:
+            raise DataError(f"Efron's rule has no agreed meaning with {obstacle}. Leave out ties=.")
     return RateFit(settle_bandwidth(RateModel(equation, (g_name, h_name), inputs)))
 
 
-def _for_efron(inputs: RateInputs, link: Link) -> RateInputs:
-    exposure, remedy = inputs.exposure, "Use ties='breslow', which is the default."
-    if not isinstance(exposure, KnownCovariates):
-        raise DataError(f"ties='efron' is not for covariates that are seen at visits. {remedy}")
+def _against_efron(inputs: RateInputs, link: Link) -> str | None:
+    exposure, (_, _, events) = inputs.exposure, inputs.exposure.process
+    repeated = pd.Index(keys(events.interval, events.time)).duplicated()
+    subjects = name_subjects(inputs.records.ids, exposure.process.event_subject[repeated])
     unsuited = {
+        "covariates that are seen at visits": not isinstance(exposure, KnownCovariates),
         "additive terms": exposure.terms.additive > 0,
         "a link other than 'exp'": link is not links.exp,
-        "weights": inputs.sampling.weighted_by is not None or exposure.weight is not None,
         "events of unknown type": exposure.types is not None,
+        f"a subject's own tied events ({subjects})": repeated.any(),
     }
-    if found := [what for what, is_used in unsuited.items() if is_used]:
-        raise DataError(f"Efron's rule has no agreed meaning with {' or '.join(found)}. {remedy}")
-    process = exposure.process
-    occasions = pd.Index(keys(process.events.interval, process.events.time))
-    if (repeated := occasions.duplicated()).any():
-        problem = "Efron's rule lets a subject leave a risk set once, but some have tied events"
-        inputs.records.refuse(process.event_subject[repeated], problem, remedy)
-    return inputs._replace(exposure=dataclasses.replace(exposure, by_event=True))
+    return " or ".join(what for what, is_used in unsuited.items() if is_used) or None
+
+
+def _with_efron(equation: Rates, inputs: RateInputs) -> tuple[Rates, RateInputs]:
+    exposure, inputs = (
+        inputs.exposure,
+        inputs._replace(request=inputs.request._replace(ties="efron")),
+    )
+    assert isinstance(exposure, KnownCovariates)
+    occasions = pd.Series(keys(exposure.process.event_group, exposure.process.events.time))
+    if occasions.is_unique:  # the rules then agree under any weights, and Breslow's is quicker
+        return equation, inputs
+    turn = occasions.groupby(occasions.factorize()[0]).cumcount().to_numpy()
+    return EfronRates(), inputs._replace(exposure=dataclasses.replace(exposure, turn=turn))

@@ -26,9 +26,11 @@ from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import (
     VisitCovariates,
     read_measurements,
+    with_first_visits,
     without_unmeasured_subjects,
 )
 from eejax.data.visits.visit_methods import CarryForward, Interpolate, Kernel, VisitMethod
+from eejax.equations.ties import Ties
 from eejax.models.weights.rows import row_factors, with_known_rows
 from eejax.models.weights.visits import check_visits, with_visit_weights
 from eejax.results.estimate import Weights
@@ -49,9 +51,10 @@ class RateRequest(NamedTuple):
     shift_additive: bool = True  # whether the link lets the baseline absorb a shift
     shift_multiplicative: bool = True
     instrument: str = "score"
-    may_carry_to_events: bool = False
+    is_regression: bool = False  # and not a summary of one covariate
     offset: ColumnSpec | None = None
     row_weights: Weights | None = None
+    ties: Ties = "breslow"
 
     def absorbing(self, formulas: list[Formula], stratum: NDArray | None) -> list[NDArray | None]:
         """The strata, for each part in which their baselines can absorb a shift."""
@@ -100,12 +103,12 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
     else:
         records, strata, exposure = _from_visits(records, whole, formulas, request)
     sampling = records.sampling(request.cluster, request.weights)
-    if isinstance(exposure, VisitCovariates) and isinstance(method, Kernel):
-        if method.visit_model is None:
+    if isinstance(exposure, VisitCovariates):
+        model = method.visit_model if isinstance(method, Kernel) else None
+        if isinstance(method, Kernel) and model is None:
             check_visits(records, sampling, exposure)
-        else:
-            given = records, sampling, exposure, method.visit_model
-            records, sampling, exposure = with_visit_weights(*given)
+        given = records, sampling, exposure, model
+        records, sampling, exposure = with_visit_weights(*given, balanced=request.is_regression)
     if request.type_model not in (None, COMPLETE_CASE):
         assert request.type_model is not None
         history = with_history(whole, records)
@@ -177,6 +180,8 @@ def known_covariates(
         )
     lacking, names = incomplete_rows(formulas, table, rows, request.missing, remedy)
     if lacking.any():
+        if table is records.table:
+            records.require_droppable(lacking, names)
         events = counted(lacking[records.events.interval].sum(), "event")
         note = f"{counted(lacking.sum(), 'row')} without {names}, with {events}"
         records, rows = records.keep_intervals(~lacking, note), rows[~lacking]
@@ -199,7 +204,7 @@ def _from_visits(
 ) -> tuple[Records, Strata, KnownCovariates | VisitCovariates]:
     variables = list(dict.fromkeys(name for formula in formulas for name in formula.variables))
     records = without_unmeasured_subjects(records, variables, request.missing)
-    unseen = known_only_at_visits(records, variables) if request.may_carry_to_events else []
+    unseen = known_only_at_visits(records, variables) if request.is_regression else []
     if not unseen:
         return _visit_covariates(records, whole, formulas, request)
     if not isinstance(request.covariates, CarryForward):
@@ -215,8 +220,8 @@ def _from_visits(
 def _visit_covariates(
     records: Records, whole: Records, formulas: list[Formula], request: RateRequest
 ) -> tuple[Records, Strata, VisitCovariates]:
-    strata, events = read_strata(records, request.strata), len(records.events.time)
-    records, designs, found, event_raw = read_measurements(
+    strata = read_strata(records, request.strata)
+    records, unmeasured, designs, found, event_raw = read_measurements(
         records, whole, formulas, request.missing, request.absorbing(formulas, strata.codes)
     )
     process, asked = arrange(records, strata.codes, strata.labels), request.covariates
@@ -232,6 +237,8 @@ def _visit_covariates(
         )
     else:
         method = asked
+    if isinstance(method, CarryForward) and request.is_regression:
+        found = with_first_visits(found, unmeasured.visits)
     entry = process.intervals.start.min() + records.tolerance
     at_entry = found.select(found.regular & (found.time <= entry))
     found = VisitCovariates.select(found, process, method, records.tolerance)
@@ -246,7 +253,7 @@ def _visit_covariates(
             measurements=found,
             event_raw=event_raw[process.events.row],
             method=method,
-            lost_events=events - len(records.events.time),
+            unmeasured=unmeasured,
             at_entry=at_entry,
         ),
     )

@@ -113,8 +113,8 @@ def covariate_mean(
         if times is None
         else requested_times(times)
     )
-    if times is not None:
-        Support(inputs.records, exposure.process, *in_each_group(1, wanted)).warn_if_thin()
+    support = Support(inputs.records, exposure.process, *in_each_group(1, wanted))
+    unknown = support.unknown(allows_for_death=False, chosen_times=times is not None)
     needed = smoother.needed(
         Timeline.cut_at(1, (np.zeros_like(interval), time)), np.zeros(len(wanted), int), wanted
     )
@@ -123,7 +123,7 @@ def covariate_mean(
             f"There is no regular visit near times {few(wanted[bare])}. The smallest bandwidth "
             f"that works is {round_up(needed.max()):g}."
         )
-    wanted = wanted[needed <= smoother.bandwidth]
+    wanted, unknown = (x[needed <= smoother.bandwidth] for x in (wanted, unknown))
     cells, size = (
         Timeline.cut_at(1, in_each_group(1, wanted)),
         bucket(len(interval), "measurements"),
@@ -147,7 +147,9 @@ def covariate_mean(
     over = time_axis(
         Support(inputs.records, exposure.process, *in_each_group(1, wanted)), start=None
     )
-    about = Description(f"Smoothed mean of {name}", facts, axis=f"Mean of {name}", time=over)
+    about = Description(
+        f"Smoothed mean of {name}", facts, axis=f"Mean of {name}", time=over, unknown=unknown
+    )
     quantity = Quantity(_smoothed_mean, data, len(wanted))
     return Estimate(
         without_parameters(inputs.sampling), quantity, pd.Index(wanted, name="time"), about

@@ -9,7 +9,6 @@ from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import VisitCovariates
 from eejax.data.visits.visit_methods import CarryForward
 from eejax.equations import links
-from eejax.equations.ties import EfronRates
 from eejax.models.common import GAPS, NUMBERED, counts, per_unit
 from eejax.models.rates.request import COMPLETE_CASE
 from eejax.models.rates.specification import RateModel
@@ -27,7 +26,7 @@ def curve_words(
 ) -> tuple[str, str, tuple[str, ...]]:
     """The title, the axis and the notes of a baseline or a prediction."""
     notes = (GAPS,) if records.has_gaps.any() else ()
-    if records.numbered:
+    if records.leaves_at_events and not marginal:
         return "Baseline" if baseline else "Cumulative hazard", "Cumulative hazard", (NUMBERED,)
     if records.died is not None and not marginal:
         words = f"{'Baseline cumulative' if baseline else 'Cumulative'} rate among the living"
@@ -61,7 +60,7 @@ def _title(model: RateModel) -> str:
         kind = "Additive-multiplicative" if multiplicative else "Additive"
     else:
         kind = "Proportional" if model.equation.h is links.exp else "Multiplicative"
-    return f"{kind} {'hazards' if model.inputs.records.numbered else 'rates'} model"
+    return f"{kind} {'hazards' if model.inputs.records.leaves_at_events else 'rates'} model"
 
 
 def _rate(model: RateModel) -> str:
@@ -104,7 +103,7 @@ def _facts(model: RateModel) -> Facts:
         facts.append(("Covariates", "carried forward from just after each measurement"))
     if additive or model.link_names[1] != "exp":
         facts.append(("Instrument", model.equation.instrument))
-    return (*facts, ("Ties", "Efron" if isinstance(model.equation, EfronRates) else "Breslow"))
+    return (*facts, ("Ties", model.inputs.request.ties.capitalize()))
 
 
 def _visit_method(exposure: VisitCovariates, bandwidth_curve: pd.Series | None) -> str:
@@ -120,7 +119,7 @@ def _visit_method(exposure: VisitCovariates, bandwidth_curve: pd.Series | None) 
 
 def _sections(model: RateModel) -> tuple[Section, ...]:
     count, records = model.exposure.terms.additive, model.inputs.records
-    rate = "hazard" if records.numbered else "rate"
+    rate = "hazard" if records.leaves_at_events else "rate"
     additive = Section("Additive terms", slice(0, count), measure="additive coefficient")
     multiplicative = Section("Multiplicative terms", slice(count, None), measure="coefficient")
     if model.link_names[0] == "identity":

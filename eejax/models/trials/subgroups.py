@@ -20,9 +20,11 @@ from eejax.core.errors import (
     warn,
 )
 from eejax.data.events.records import Records
+from eejax.data.events.small_strata import with_small_strata
 from eejax.data.events.strata import listed, subject_groups
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, incomplete_rows, quote, split_terms
+from eejax.data.formulas.independence import independent_columns
 from eejax.data.tables.arguments import Axes, ColumnSpec, FormulaSpec, Label, Missing
 from eejax.data.tables.table import is_name
 from eejax.data.tables.values import labels
@@ -43,7 +45,6 @@ from eejax.results.solved import Linear, joined
 SubgroupModel: TypeAlias = Literal["rates", "negative_binomial", "marginal_mean"]
 
 OVERALL = ("Overall", "all")
-ALIASED = 1e-9  # the share of a column that the others leave, below which it follows from them
 MODELS = {  # each one's name, and that of its ratio
     "rates": ("proportional rates", "Rate ratio"),
     "negative_binomial": ("negative binomial", "Rate ratio"),
@@ -68,22 +69,17 @@ class _Model(NamedTuple):
 
         A column that is constant there, or follows from the earlier ones, has nothing to adjust.
         """
-        names: list[str] = []
-        rows = level.intervals.row
-        basis = np.full((len(rows), 1), len(rows) ** -0.5)
+        columns: dict[str, NDArray] = {}
         for term in self.terms:
             try:
-                columns = _columns(term, level)  # a spline has the level's own knots
+                columns |= _columns(term, level)  # a spline has the level's own knots
             except DataError:  # as when a factor has only one level there
-                columns = _columns(term, whole)
-            for name, values in columns.items():
-                centred = values[rows] - values[rows][0]
-                rest = centred - basis @ (centred @ basis)
-                if (length := np.linalg.norm(rest)) > ALIASED * np.linalg.norm(centred):
-                    basis = np.column_stack([basis, rest / length])
-                    while name in level.table.names:
-                        name += "_"
-                    level, names = level.with_values(name, values), [*names, f"`{name}`"]
+                columns |= _columns(term, whole)
+        matrix = np.reshape(list(columns.values()), (len(columns), len(level.table))).T
+        names = []
+        for position in independent_columns(matrix[level.intervals.row]):
+            name = level.free_name(list(columns)[position])
+            level, names = level.with_values(name, matrix[:, position]), [*names, f"`{name}`"]
         return level, names
 
     def log_ratios(self, records: Records, terms: list[str]) -> Linear:
@@ -171,6 +167,7 @@ def subgroups(
     require_choice("missing", missing, ("raise", "drop"))
     require_choice("model", model, MODELS)
     records = records_of(events, timed=model != "negative_binomial")
+    cluster = with_small_strata(records, cluster, strata)
     fit = _fitter(model, strata, cluster, censoring)
     records, each = _read_model(records, treatment, adjust, missing, fit)
     members: dict[tuple[str, Label], NDArray] = {OVERALL: np.ones(len(records.ids), bool)}
@@ -201,7 +198,7 @@ def subgroups(
         ("Adjusted for", " + ".join(x.text for x in each.terms) or "nothing"),
         *describe(records),
     )
-    ratio = "Hazard ratio" if records.numbered and model == "rates" else ratio
+    ratio = "Hazard ratio" if records.leaves_at_events and model == "rates" else ratio
     about = Description(
         "Subgroups", facts, tuple(notes), axis=ratio, compared=each.treatment
     ).on_scale(True)
@@ -225,6 +222,7 @@ def _read_model(
     if records.visits is None:
         lacking, absent = incomplete_rows([parsed], records.table, records.intervals.row, missing)
         if lacking.any():
+            records.require_droppable(lacking, absent)
             note = f"{counted(lacking.sum(), 'row')} without {absent}"
             records = records.keep_intervals(~lacking, note)
     arm, arms = subject_groups(records, treatment, "treatment")
@@ -233,8 +231,7 @@ def _read_model(
             f"The treatment {name!r} must have 2 to {MOST_LEVELS} levels, but has "
             f"{few([] if arms is None else arms)}."
         )
-    while not is_name(treatment) and name in records.table.names:
-        name += "_"
+    name = name if is_name(treatment) else records.free_name(name)
     coded = pd.Categorical.from_codes(arm[records.table.subject], arms.rename(None))
     records = dataclasses.replace(
         records.with_values(name, coded), measured=records.measured - {name}

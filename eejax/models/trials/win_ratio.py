@@ -8,13 +8,14 @@ from eejax.core.errors import DataError, counted, few, require_memory, warn
 from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import pool_types, require_unbroken_follow_up
 from eejax.data.events.cutting import with_excluded_time
-from eejax.data.events.pairs import TIERS, Histories
+from eejax.data.events.pairs import TIERS, Histories, Tiles
 from eejax.data.events.records import Records, Sampling
+from eejax.data.events.small_strata import with_small_strata
 from eejax.data.events.strata import subject_groups
 from eejax.data.events.support import FEW_IN_GROUP
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.equations.wins import Pairs, Side, win_ratios
-from eejax.eventdata.events import EventData
+from eejax.eventdata.events import EventData, records_of
 from eejax.inference.quantities import Quantity
 from eejax.models.common import WITHIN_GROUPS, counts, weighted_records, without_parameters
 from eejax.models.trials.count_model import MOST_LEVELS
@@ -27,6 +28,9 @@ from eejax.results.solved import SolvedEquation
 NUMBERS_PER_PAIR = 5  # two matrices, their padding, and room to work
 QUESTION = "In a pair from two groups, what are the odds that the treated subject fares better?"
 ASSUMES = "a pair is judged over its shared follow-up, so the ratio depends on how long that is"
+COMPETING = (
+    "A death after an event is then unseen. Give the whole of follow-up, or leave out event=."
+)
 
 
 def win_ratio(
@@ -41,13 +45,13 @@ def win_ratio(
 
     A pair is compared over the follow-up that it shares: by death, then by the number of events,
     then by the time of the last event, the later winning. Above 1 is better, unlike a rate ratio.
-    Memory grows with the pairs, and the limit is about 100 million: two groups of 10,000.
+    Memory grows with the pairs within strata, up to about 100 million: two groups of 10,000.
 
     Args:
         events: Data followed from time 0 without gaps. Event types are pooled.
         by: A column that does not change.
         strata: A column, or a list of them. Pairs are formed within each stratum, which then counts
-            by its share of the two groups' subjects.
+            by its share of the two groups' subjects. Small strata become the clusters.
         cluster, weights: As in `fit_rates`.
 
     Example:
@@ -55,8 +59,12 @@ def win_ratio(
         >>> result.params.round(2).to_dict()
         {'pyridoxine': 0.87, 'thiotepa': 1.19}
     """
+    # The sandwich centres each of the two groups within a stratum.
+    cluster = with_small_strata(records_of(events, eventful=False), cluster, strata, means=2)
     records, weights = weighted_records(events, cluster, weights, eventful=False)
     records.require_all_events("win_ratio")
+    if records.died is not None:
+        records.require_recurrences("win_ratio", COMPETING)
     records = with_excluded_time(pool_types(records))
     require_unbroken_follow_up(records, "win_ratio")
     group, levels = subject_groups(records, by, "by")
@@ -65,7 +73,7 @@ def win_ratio(
         raise DataError(f"by= must have 2 to {MOST_LEVELS} levels to compare, but has {found}.")
     stratum, stratum_labels = subject_groups(records, strata, "strata")
     sampling = records.sampling(cluster, weights)
-    _warn_of_few_clusters(sampling, group, levels)
+    small = _on_few_clusters(sampling, group, levels)
     notes = _unpaired(group, levels, stratum, stratum_labels)
     data, table = _compare(records, group, levels, stratum)
     totals = table.groupby(level=0, sort=False).sum()
@@ -83,7 +91,7 @@ def win_ratio(
         notes=(f"Each ratio is against {levels.name} = {levels[0]}; above 1 is better.", *notes),
         axis="Win ratio",
         compared=levels.name,
-        no_events=NoEvents.at((totals.wins == 0).to_numpy()),
+        no_events=NoEvents.at((totals.wins == 0).to_numpy()).also(small, expected=True),
     ).on_scale(True)
     quantity = Quantity(win_ratios, data, len(levels) - 1)
     return WinRatio(without_parameters(sampling), quantity, levels[1:], about, table)
@@ -114,23 +122,25 @@ def _compare(
 ) -> tuple[Pairs, pd.DataFrame]:
     order = np.lexsort((records.end, stratum))
     treated, reference = order[group[order] > 0], order[group[order] == 0]
-    pairs = float(len(treated)) * len(reference)
+    codes = np.intersect1d(stratum[treated], stratum[reference])
+    # Each stratum's rectangle of pairs, as (2, strata): where it starts, and where it ends.
+    rows, columns = (np.searchsorted(stratum[x], [codes, codes + 1]) for x in (treated, reference))
+    tiles = Tiles.covering(rows, columns, len(treated), len(reference))
+    pairs, shape = np.ptp(rows, axis=0) @ np.ptp(1.0 * columns, axis=0), tiles.whole
+    what = f"The win ratio of {pairs:,.0f} pairs"
     require_memory(
-        NUMBERS_PER_PAIR * pairs, f"The win ratio of {pairs:,.0f} pairs", "Use fewer subjects"
+        NUMBERS_PER_PAIR * max(pairs, tiles.area / 2), what, "Use fewer subjects, or strata"
     )
-    shape = bucket(len(treated), "treated"), bucket(len(reference), "reference")
-    wins, losses = (pad(np.zeros((0, shape[1])), shape[0]) for _ in range(2))
+    wins, losses = (pad(np.zeros((0, *tiles.shape)), len(tiles.row)) for _ in range(2))
     histories, tally = Histories.of(records), np.zeros((len(levels), len(TIERS), 3), np.int64)
-    for code in np.intersect1d(stratum[treated], stratum[reference]):
-        rows, columns = (
-            slice(*np.searchsorted(stratum[x], [code, code + 1])) for x in (treated, reference)
-        )
-        for block, margins in histories.margins(treated[rows], reference[columns]):
-            wins[rows, columns][block], losses[rows, columns][block] = margins > 0, margins < 0
+    for (top, bottom), (left, right) in zip(rows.T, columns.T, strict=True):
+        for block, margins in histories.margins(treated[top:bottom], reference[left:right]):
+            tiles.write(wins, top + block.start, left, margins > 0)
+            tiles.write(losses, top + block.start, left, margins < 0)
             found = np.zeros((len(margins), *tally.shape[1:]), np.int64)
             found[..., 0], found[..., 1] = histories.by_tier(margins), histories.by_tier(-margins)
             found[:, -1, 2] = margins.shape[1] - found.sum(axis=(1, 2))
-            np.add.at(tally, group[treated[rows][block]], found)
+            np.add.at(tally, group[treated[top:bottom][block]], found)
 
     def side(subjects: NDArray, groups: NDArray, size: int) -> Side:
         member = pad(group[subjects, None] == groups, size, dtype=np.float64)
@@ -141,26 +151,30 @@ def _compare(
         reference=side(reference, np.arange(1), shape[1]),
         wins=wins,
         losses=losses,
+        row=tiles.row,
+        column=tiles.column,
         strata=np.zeros(bucket(stratum.max() + 1, "blocks"), np.int8),
     )
     index = pd.MultiIndex.from_product([levels[1:], TIERS], names=[levels.name, "tier"])
     return data, pd.DataFrame(tally[1:].reshape(-1, 3), index, ["wins", "losses", "ties"])
 
 
-def _warn_of_few_clusters(sampling: Sampling, group: NDArray, levels: pd.Index) -> None:
+def _on_few_clusters(sampling: Sampling, group: NDArray, levels: pd.Index) -> NDArray:
+    """The ratios that get no limits, with a warning."""
     sizes = pd.Series(sampling.codes).groupby(group).nunique().to_numpy()
     if (small := sizes < FEW_IN_GROUP).any():
         warn(
-            f"{levels.name} = {few(levels[small])} has fewer than {FEW_IN_GROUP} clusters, so the "
-            "win ratio's standard error is far too small. Merge such groups, or if the subjects "
-            "within a cluster are independent, leave out cluster=."
+            f"{levels.name} = {few(levels[small])} has fewer than {FEW_IN_GROUP} clusters, too few "
+            "for a standard error, so the limits and p-value are NaN. Merge such groups, or if the "
+            "subjects within a cluster are independent, leave out cluster=."
         )
+    return small[0] | small[1:]
 
 
 def _unpaired(
     group: NDArray, levels: pd.Index, stratum: NDArray, labels: pd.Index | None
 ) -> list[str]:
-    """Says, and warns, if some subjects have nobody in their stratum to be compared with."""
+    """Says if some subjects have nobody in their stratum to be compared with."""
     if labels is None:
         return []
     sizes = np.zeros((len(labels), len(levels)), int)
@@ -168,12 +182,10 @@ def _unpaired(
     alone = (sizes[:, 1:] > 0) != (sizes[:, :1] > 0)
     if not (broken := alone.any(axis=1)).any():
         return []
-    note = (
+    return [
         f"{counted(broken.sum(), 'level')} of {labels.name!r} lack one of the two groups "
         f"({few(labels[broken])}), and so have no part in that ratio."
-    )
-    warn(f"{note} Merge them with other strata.")
-    return [note]
+    ]
 
 
 def _tally(table: pd.DataFrame) -> Facts:

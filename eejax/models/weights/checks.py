@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from eejax.core.errors import few, warn
+from eejax.core.errors import DataError, few, warn
 from eejax.data.events.cohort import censoring_levels
 from eejax.data.events.records import Records, Sampling
 from eejax.fitting.solution import join
@@ -11,15 +11,19 @@ from eejax.models.weights.hazards import (
     LEVEL,
     Columns,
     clearly_related,
-    is_indicator,
     lay_out_exits,
 )
 
 SMALL_LEVEL, LARGEST_SHARE = 10, 0.1  # subjects, and the share of them in such levels
 
 
-def check_censoring(records: Records, sampling: Sampling, horizon: float, columns: Columns) -> None:
-    """For one row per subject. Warn if censoring before `horizon` clearly depends on a column."""
+def check_censoring(
+    records: Records, sampling: Sampling, horizon: float, columns: Columns, *, stated: bool = True
+) -> None:
+    """For one row per subject. Object if censoring before `horizon` clearly depends on a column.
+
+    It warns if the user has `stated` how censoring goes, and refuses if that was a default.
+    """
     if records.censoring_weights is not None:
         hazard = records.censoring_weights.hazard
         by_row = [(name, column[hazard.rows.subject]) for name, column in columns]
@@ -34,23 +38,24 @@ def check_censoring(records: Records, sampling: Sampling, horizon: float, column
     censored &= True if died is None else ~died
     if not censored.any():
         return
-    if labels is not None and np.mean(np.bincount(level)[level] < SMALL_LEVEL) > LARGEST_SHARE:
-        warn(
+    small = np.mean(np.bincount(level)[level] < SMALL_LEVEL) > LARGEST_SHARE
+    if small and stated and labels is not None and len(labels) > 2:
+        raise DataError(
             f"Many levels of censoring={labels.name!r} have fewer than {SMALL_LEVEL} subjects, "
-            "too few to estimate it from, which biases the result. Merge levels, or use "
-            "ee.CensoringModel."
+            "too few to estimate it from without bias. Merge levels, or use ee.CensoringModel."
         )
     columns = [(name, column[: len(level)]) for name, column in columns]
     exits, _ = lay_out_exits(records.intervals._replace(group=level), censored, fatal=died)
     if not (names := clearly_related(join([], units_of(sampling)), exits, columns)):
         return
-    remedy = "Name such columns in censoring=."
-    if not all(is_indicator(column) for name, column in columns if name in names):
-        strata = "" if labels is None else f", strata={list(records.censoring)}"
-        remedy = f"Pass censoring=ee.CensoringModel({' + '.join(names)!r}{strata})."
+    strata = "" if labels is None else f", strata={list(records.censoring)}"
+    remedy = f"Pass censoring=ee.CensoringModel({' + '.join(names)!r}{strata})."
     within = "" if labels is None else f" within the levels of {labels.name!r}"
-    deaths = " If some of the censored died, declare that with terminal=."
-    warn(
-        f"Censoring clearly depends on {few(names)}{within} (log-rank p < {LEVEL}). This method "
-        f"assumes that it does not, and may be biased. {remedy}{deaths if died is None else ''}"
-    )
+    deaths = " If some of the censored died, declare that with terminal=." * (died is None)
+    problem = f"Censoring clearly depends on {few(names)}{within} (log-rank p < {LEVEL})"
+    if not stated:
+        raise DataError(
+            f"{problem}, which would bias the result. {remedy}{deaths} To assume that it does not, "
+            f"pass censoring={records.censoring[0]!r}."
+        )
+    warn(f"{problem}. censoring= says otherwise, so the result may be biased. {remedy}{deaths}")

@@ -12,7 +12,7 @@ from eejax.data.events.timeline import Timeline
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.identification import require_identified
 from eejax.engine.solve import solve_system
-from eejax.equations.weights import Exits, cox_score, score_of_columns
+from eejax.equations.weights import Exits, LaterEvents, cox_score, score_of_columns
 from eejax.fitting.solution import Policy, Solution, join
 from eejax.fitting.system import System
 from eejax.inference.influence import Linearisation
@@ -31,14 +31,18 @@ Columns = list[tuple[str, NDArray]]  # each with its term
 
 
 def lay_out_exits(
-    rows: Intervals, ended: NDArray, matrix: NDArray | None = None, fatal: NDArray | None = None
+    rows: Intervals,
+    ended: NDArray,
+    matrix: NDArray | None = None,
+    fatal: NDArray | None = None,
+    size: int | None = None,
 ) -> tuple[Exits, Timeline]:
     """There is a cell for each time of an exit. A row that is `fatal` leaves before a tied one."""
     cells = Timeline.cut_at(rows.group.max() + 1, (rows.group[ended], rows.stop[ended]))
     first, end = cells.covering(rows.group, rows.start, rows.stop)
     if fatal is not None:
         end[fatal] = cells.locate(rows.group[fatal], rows.stop[fatal], "left")
-    size = bucket(len(end), "exits")
+    size = size or bucket(len(end), "exits")
     exits = Exits(
         subject=pad_indices(rows.subject, size),
         sets=cells.risk_sets(first, end, size),
@@ -46,6 +50,12 @@ def lay_out_exits(
         design=np.zeros((size, 0)) if matrix is None else pad(matrix - np.median(matrix, 0), size),
     )
     return exits, cells
+
+
+def later_events(cells: Timeline, subject: NDArray, group: NDArray, time: NDArray) -> LaterEvents:
+    size, first = bucket(len(time), "events"), cells.group_first()[group]
+    sets = cells.risk_sets(first, cells.locate(group, time, "left"), size)
+    return LaterEvents(pad_indices(subject, size), sets, pad(np.ones(len(time)), size))
 
 
 def fit_hazard(

@@ -11,6 +11,7 @@ from eejax.core.errors import DataError, few, warn
 from eejax.core.padding import bucket, pad
 from eejax.data.events.counting_process import pool_types
 from eejax.data.events.cutting import cut_at, observed_cuts, require_no_visits
+from eejax.data.events.outcomes import ended_by_first_event
 from eejax.data.events.records import Records, Sampling
 from eejax.data.formulas.formulas import Formula, incomplete_rows
 from eejax.data.tables.arguments import Axes, ColumnSpec, FormulaSpec, Numbers
@@ -97,7 +98,8 @@ def _pooled(
     title, what = words
     incomplete_rows([formula], periods.table, rows, "raise", f"The {title.lower()} needs them all.")
     subject = periods.subject
-    fit = fit_logistic(formula, periods.table, rows, outcome, subject[rows], sampling, title, what)
+    given = formula, periods.table, rows, outcome, subject[rows]
+    fit = fit_logistic(*given, sampling, title, what, periods.time[rows])
     choices = fit._solved.solution.system.data
     history = History(
         choices=choices,
@@ -200,6 +202,8 @@ def treatment_weights(
     records = records_of(events)
     require_no_visits(records, "treatment_weights")
     records.require_all_events("treatment_weights")
+    if records.is_first_event_table:  # whoever leaves with the event is not censored
+        records = ended_by_first_event(records)
     periods, sampling = _Periods.of(pool_types(records), at), records.sampling()
     (arm, levels), subject = _read_treatment(periods, treatment, once), periods.subject
     given = {"formula": formula, "stabilize": stabilize}
@@ -238,7 +242,9 @@ def treatment_weights(
         [records.ids[subject], periods.time], names=[records.ids.name, "time"]
     )
     solved = dataclasses.replace(solved_on(sampling, solution), weighting=weighting)
-    about = Description("Treatment weights", describe(records), positive=True, axis="Weight")
+    about = Description(
+        "Treatment weights", describe(records_of(events)), positive=True, axis="Weight"
+    )
     return TreatmentWeights(Linear(solved, quantity), index, about, [x.fit for x in chances])
 
 

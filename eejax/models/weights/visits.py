@@ -1,23 +1,27 @@
-"""Regular visits whose rate depends on covariates: a model that weights them, and a check."""
+"""Weights for data with visits, whose rate may depend on covariates; and a check of that rate."""
 
 import contextlib
 import dataclasses
+from typing import cast
 
 import numpy as np
+import pandas as pd
 
+from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, collect_warnings, few, warn
 from eejax.core.layouts import Factors
-from eejax.core.padding import bucket, pad
+from eejax.core.padding import bucket
 from eejax.data.events.ordering import keys, order_within
-from eejax.data.events.records import Intervals, Records, Sampling
+from eejax.data.events.records import Intervals, Records, Sampling, Visits
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, incomplete_rows, quote
 from eejax.data.tables.arguments import FormulaSpec
 from eejax.data.tables.values import covariate
 from eejax.data.visits.carrying import carried_forward
+from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import Measurements, VisitCovariates
-from eejax.equations.weights import visit_weights
-from eejax.fitting.solution import join
+from eejax.equations.weights import log_linear_weights
+from eejax.fitting.solution import Solution, join
 from eejax.inference.quantities import Quantity, evaluate
 from eejax.models.common import units_of, with_row_model
 from eejax.models.weights.hazards import (
@@ -28,7 +32,9 @@ from eejax.models.weights.hazards import (
     fit_hazard,
     lay_out_exits,
 )
+from eejax.models.weights.unmeasured import raked
 from eejax.results.description import Description, Section
+from eejax.results.fit import Fit
 from eejax.results.weighting import Weighting, warn_of_huge_weights
 
 CHECKED_VISITS = 50_000  # about so many show any dependence that matters
@@ -44,15 +50,93 @@ def _once_each(exposure: VisitCovariates) -> Measurements:
     return Measurements(*(part[:count] for part in exposure.measurements))
 
 
+def _unmeasured_visits(records: Records, exposure: VisitCovariates) -> Visits:
+    """Those that a kernel would have used."""
+    lacking, method = exposure.unmeasured.visits, exposure.method
+    if not isinstance(method, Smoother):  # each subject's own path then bridges them
+        return Visits(*(part[:0] for part in lacking))
+    used = method.uses(lacking.time, records.intervals.start[lacking.subject], records.tolerance)
+    return Visits(*(part[used] for part in lacking))
+
+
 def with_visit_weights(
-    records: Records, sampling: Sampling, exposure: VisitCovariates, text: FormulaSpec
+    records: Records,
+    sampling: Sampling,
+    exposure: VisitCovariates,
+    visit_model: FormulaSpec | None,
+    *,
+    balanced: bool,
 ) -> tuple[Records, Sampling, VisitCovariates]:
+    """From any `visit_model`; and if `balanced`, for the visits and events that lack a value."""
+    (subject, time, _, _), events = _once_each(exposure), records.events
+    lacking, lost = _unmeasured_visits(records, exposure), exposure.unmeasured.events
+    subjects, times = np.append(subject, lacking.subject), np.append(time, lacking.time)
+    # Each model's solution and columns, and where its weights start: the visits' come first.
+    parts: list[tuple[Solution, NDArray, int]] = []
+    fit, facts, visits = None, [], len(time) if isinstance(exposure.method, Smoother) else 0
+    if visit_model is not None:
+        solution, fit, design, words = _visit_model(records, sampling, visit_model, subjects, times)
+        parts.append((solution, -design[:visits], 0))
+        facts.append(("Visit model", words))
+    if balanced and len(lacking.time):
+        assert records.visits is not None
+        every = records.visits
+        rows = every.row[np.searchsorted(keys(every.subject, every.time), keys(subjects, times))]
+        given = (subjects, times, rows), visits, [], "regular visits"
+        parts.append((*raked(records, sampling, exposure, *given), 0))
+    if weighs_events := balanced and len(lost.time) > 0:
+        interval, when, rows = map(np.concatenate, zip(events[:3], lost[:3], strict=True))
+        kind = (
+            [] if events.type is None else np.concatenate([events.type, cast(NDArray, lost.type)])
+        )
+        types = as_columns("type", pd.Categorical(kind))
+        given = (records.intervals.subject[interval], when, rows), len(events.time), types, "events"
+        parts.append((*raked(records, sampling, exposure, *given), visits))
+    if not parts:
+        return records, sampling, exposure
+    if len(parts) > (visit_model is not None):
+        facts.append(("Missing values", "the measured occasions are raked to the totals of all"))
+    size = bucket(visits + len(events.time), "visits")
+    design = np.hstack(
+        [np.pad(x, ((first, size - first - len(x)), (0, 0))) for _, x, first in parts]
+    )
+    solution, quantity = (
+        join([x for x, _, _ in parts], units_of(sampling)),
+        Quantity(log_linear_weights, design, size),
+    )
+    values, types = evaluate(solution, quantity), exposure.process.groups.type_count
+    shown, of = np.arange(visits), "visits"
+    if weighs_events:
+        own = visits + np.arange(len(events.time))
+        exposure = dataclasses.replace(exposure, event_weight=Factors(values[own], own))
+        shown, of = (np.append(shown, own), "visits and events") if visits else (own, "events")
+    if visits:
+        source = np.tile(np.arange(visits), types)
+        exposure = dataclasses.replace(exposure, weight=Factors(values[source], source))
+    weighting = Weighting(
+        name="visit weights" if visits else "event weights",
+        of=of,
+        fit=fit,
+        model=tuple(facts),
+        time=np.append(time[:visits], events.time)[shown],
+        values=values[shown],
+        unit=records.clock.known_unit,
+    )
+    owner = np.append(subject[:visits], records.event_subject)[shown]
+    remedy = "Use fewer terms or bounded ones in visit_model, or fill in missing values."
+    warn_of_huge_weights(weighting.name, weighting.values, owner, records.ids, remedy)
+    return *with_row_model(records, sampling, solution, quantity, weighting), exposure
+
+
+def _visit_model(
+    records: Records, sampling: Sampling, text: FormulaSpec, subject: NDArray, time: NDArray
+) -> tuple[Solution, Fit | None, NDArray, str]:
+    """Proportional rates for these visits: the solution, its fit, their columns, and words."""
     formula = Formula.parse(text, records.table, "visit_model")
     if not formula.variables:
         raise DataError("visit_model needs a term. Without one, leave it out.")
     cut, table = carried_forward(records, list(formula.variables), regular_only=True)
-    rows, (subject, time, _, _) = cut.intervals, _once_each(exposure)
-    rows = rows._replace(group=np.zeros_like(rows.group))
+    rows = cut.intervals._replace(group=np.zeros_like(cut.intervals.group))
     incomplete_rows([formula], table, np.arange(len(table)), "raise", UNKNOWN_AT_FIRST)
     design, matrix = Design.fit(formula, table, np.arange(len(table)))
     # A visit at a late entry ends no row, and takes the terms of the one that it opens.
@@ -67,33 +151,22 @@ def with_visit_weights(
         sections=(Section("", slice(None), "rate ratio"),),
         labels=design.labels,
     )
-    solution, fit = fit_hazard(exits, design, rows, sampling, about)
-    size = bucket(len(row), "visits")
-    quantity = Quantity(visit_weights, pad(exits.design[row], size), size)
-    weighting = Weighting(
-        name="visit weights",
-        of="visits",
-        fit=fit,
-        model=(("Visit model", words),),
-        time=time,
-        values=evaluate(solution, quantity)[: len(row)],
-        unit=records.clock.known_unit,
-    )
-    remedy = "Use fewer terms or bounded ones in visit_model."
-    warn_of_huge_weights(weighting.name, weighting.values, subject, records.ids, remedy)
-    source = np.tile(np.arange(len(row)), exposure.process.groups.type_count)
-    weighted = dataclasses.replace(exposure, weight=Factors(weighting.values[source], source))
-    return *with_row_model(records, sampling, solution, quantity, weighting), weighted
+    return *fit_hazard(exits, design, rows, sampling, about), np.asarray(exits.design[row]), words
 
 
 def check_visits(records: Records, sampling: Sampling, exposure: VisitCovariates) -> None:
     """Warn if the rate of visits clearly depends on the model's terms, as last measured."""
     assert exposure.at_entry is not None
-    parts = (exposure.at_entry, _once_each(exposure))
+    lacking, width = _unmeasured_visits(records, exposure), exposure.event_raw.shape[1]
+    blank = np.full((len(lacking.time), width), np.nan)
+    unmeasured = Measurements(lacking.subject, lacking.time, np.ones(len(blank), bool), blank)
+    parts = (exposure.at_entry, _once_each(exposure), unmeasured)
     stride = 1 + len(parts[1].time) // CHECKED_VISITS
     some = [x.select(x.interval % stride == 0) for x in parts]
     visits = Measurements(*map(np.concatenate, zip(*some, strict=True)))
     subject, time, _, raw = visits.select(order_within(visits.interval, visits.time))
+    if len(blank):  # such a visit took place, and the values last measured still stand
+        raw = pd.DataFrame(raw).groupby(subject).ffill().to_numpy()
     spans, again = exposure.process.intervals, np.diff(subject, append=-1) == 0
     rows = Intervals(
         subject=subject,
@@ -102,7 +175,7 @@ def check_visits(records: Records, sampling: Sampling, exposure: VisitCovariates
         row=np.arange(len(subject)),
         group=spans.group[subject],
     )
-    if not (rows := rows.select(rows.start < rows.stop)).row.size:
+    if not (rows := rows.select((rows.start < rows.stop) & ~np.isnan(raw[:, 0]))).row.size:
         return
     terms = [term for design in exposure.terms.designs for term in design.terms]
     columns = [(x, own) for x, own in zip(terms, raw[rows.row].T, strict=True) if np.ptp(own)]

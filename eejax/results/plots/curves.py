@@ -95,7 +95,7 @@ def _frame(ax: Axes, table: pd.DataFrame, about: Description) -> None:
         return
     # Sticky edges take the margin away and leave the axes free to grow with a later curve.
     line = next(line for line in reversed(ax.lines) if line.get_gid() == ESTIMATE)
-    corner = about.time.origin, 0.0 if about.untested else table.estimate.iloc[0]
+    corner = about.time.origin, 0.0 if about.untested else np.nan_to_num(table.estimate.iloc[0])
     line.sticky_edges.x.append(about.time.origin)
     line.sticky_edges.y.extend([0.0] if about.untested else [])
     ax.update_datalim(np.array([corner]))

@@ -1,0 +1,172 @@
+"""The default for censoring: it may depend on the model's own terms.
+
+It is estimated within the cells of the discrete terms while those are large, and by a Cox model
+for the rest. The choice follows from the groups' sizes, never from a test, so a plan can state it.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from eejax.core.arrays import NDArray
+from eejax.core.errors import collect_warnings, counted
+from eejax.core.layouts import Factors
+from eejax.core.padding import bucket, pad_indices
+from eejax.data.events.cohort import censoring_levels, cohort_support
+from eejax.data.events.records import Records, Sampling
+from eejax.data.events.strata import subject_groups
+from eejax.data.events.support import FEW_AT_RISK
+from eejax.data.formulas.designs import Design
+from eejax.data.formulas.formulas import Formula
+from eejax.data.formulas.independence import independent_columns
+from eejax.engine.solve import solve_system
+from eejax.equations.censoring import (
+    Censorings,
+    ridge_score,
+    weights_for_pseudo,
+    weights_for_risk_sets,
+)
+from eejax.fitting.solution import Policy
+from eejax.fitting.system import System
+from eejax.inference.quantities import Quantity
+from eejax.models.common import solved_on, units_of
+from eejax.models.weights.censoring import CensoringHazard, weighted_by
+from eejax.models.weights.hazards import later_events, lay_out_exits
+from eejax.results.description import Description, Section
+from eejax.results.fit import Fit, Parameters
+from eejax.tracing.parameters import Structure
+
+LARGE_CELL, MOST_CELLS = 20, 16  # subjects, or half as many in each of only two cells
+
+
+def _is_large(codes: NDArray) -> bool:
+    sizes = np.bincount(codes)
+    return bool(
+        1 < len(sizes) <= MOST_CELLS and sizes.min() >= LARGE_CELL / (1 + (len(sizes) == 2))
+    )
+
+
+class DefaultCensoring(NamedTuple):
+    """For records with one row per subject."""
+
+    records: Records
+    formula: Formula
+    strata: list[str]
+    discrete: dict[str, NDArray]  # the columns whose values are all common, with their codes
+
+    @classmethod
+    def of(cls, records: Records, formula: Formula, strata: list[str] | None) -> "DefaultCensoring":
+        columns = {
+            x: records.table.column(x, "data", records.intervals.row)
+            for x in (*formula.variables, *(strata or ()))
+        }
+        codes = {name: column.entries.distinct[0] for name, column in columns.items()}
+        large = [name for name, own in codes.items() if own.min() >= 0 and _is_large(own)]
+        # The coarsest and most even come first, so the order of the terms does not matter.
+        large.sort(key=lambda x: (codes[x].max(), -np.bincount(codes[x]).min(), x))
+        return cls(records, formula, strata or [], {name: codes[name] for name in large})
+
+    def applied(
+        self, sampling: Sampling, until: float, *, pseudo: bool
+    ) -> tuple[Records, Sampling]:
+        """For Ghosh and Lin's risk sets; or for `pseudo`-observations up to `until`."""
+        records = self.records
+        censored = records.end < until - records.tolerance
+        if not (censored := censored if records.died is None else censored & ~records.died).any():
+            return records, sampling
+        cells = self._cells(until if pseudo else None)
+        records = dataclasses.replace(records, censoring=cells)
+        design, matrix = self._rest(cells, censoring_levels(records)[0])
+        if not design.names:
+            return records, sampling
+        hazard = _fit(records, sampling, design, matrix, censored, until)
+        return _augmented(hazard, records, sampling, pseudo)
+
+    def _cells(self, until: float | None) -> tuple[str, ...]:
+        """The columns that make them. Each crossed cell must be followed to any time `until`."""
+        chosen: list[str] = []
+        for name in self.discrete:
+            cell, labels = subject_groups(self.records, [*chosen, name], "censoring")
+            fits = _is_large(cell)
+            if fits and chosen and until is not None:
+                points = cohort_support(self.records, np.array([until]), cell, labels)
+                fits = bool((points.followed(allows_for_death=True) >= FEW_AT_RISK).all())
+            chosen += [name] * fits
+        return tuple(chosen)
+
+    def _rest(self, cells: tuple[str, ...], cell: NDArray) -> tuple[Design, NDArray]:
+        """The model's columns, and those of any large strata, that vary within the cells."""
+        table, rows = self.records.table, self.records.intervals.row
+        with collect_warnings():  # the model will give them
+            design, matrix = Design.fit(self.formula, table, rows)
+        names, terms = design.names, design.terms
+        for name in (x for x in self.strata if x in self.discrete and x not in cells):
+            codes, labels = subject_groups(self.records, name, "strata")
+            assert labels is not None
+            matrix = np.column_stack([matrix, codes[:, None] == np.arange(1, len(labels))])
+            names = [*names, *(f"{name}[T.{x}]" for x in labels[1:])]
+            terms = [*terms, *[name] * (len(labels) - 1)]
+        kept = independent_columns(matrix, cell)
+        names, terms = ([x[k] for k in kept] for x in (names, terms))
+        return dataclasses.replace(design, names=names, terms=terms), matrix[:, kept]
+
+
+def _fit(
+    records: Records,
+    sampling: Sampling,
+    design: Design,
+    matrix: NDArray,
+    censored: NDArray,
+    until: float,
+) -> CensoringHazard:
+    (cell, labels), units = censoring_levels(records), units_of(sampling)
+    rows = records.intervals._replace(group=cell)
+    exits, cells = lay_out_exits(rows, censored, matrix, records.died, len(units.weight))
+    counts = records.events.time <= until + records.tolerance
+    subject = records.event_subject[counts]
+    exits = exits._replace(
+        horizon=later_events(cells, subject, cell[subject], records.events.time[counts])
+    )
+    data = Censorings(
+        exits=exits,
+        level=pad_indices(cell, len(units.weight)),
+        cell_level=pad_indices(cells.group, len(exits.sets.width)),
+        levels=np.zeros(MOST_CELLS, np.int8),
+    )
+    start = np.zeros(len(design.names))
+    solution = solve_system(System(ridge_score, data, units), Policy((start,)), design.names)
+    words = f"a Cox model on {' + '.join(dict.fromkeys(design.terms))}"
+    words += "" if labels is None else f", by {labels.name}"
+    facts = (
+        ("Model", f"{words}; each censoring counts by the events that it hides"),
+        ("Subjects", f"{len(records.ids):,}"),
+        ("Censored", f"{censored.sum():,} before {until:g}"),
+        ("Ties", "product-limit; deaths before censoring"),
+    )
+    sections = (Section("", slice(None), "hazard ratio"),)
+    about = Description("Censoring model", facts, sections=sections, labels=design.labels)
+    with collect_warnings():  # a term that few censorings inform is no fault of the analysis
+        parameters = Parameters(Structure.of(start), design.names, design.members)
+        fit = Fit(solved_on(sampling, solution), parameters, about)
+    words = f"{words}, with {counted(censored.sum(), 'subject')} censored"
+    return CensoringHazard(rows, exits, cells, solution, fit, words, labels)
+
+
+def _augmented(
+    hazard: CensoringHazard, records: Records, sampling: Sampling, pseudo: bool
+) -> tuple[Records, Sampling]:
+    size, slots = bucket(len(records.events.time), "events"), len(hazard.exits.subject)
+    moments = hazard.at(records.event_subject, records.events.time, "left", size)[1]
+    function = weights_for_pseudo if pseudo else weights_for_risk_sets
+    quantity = Quantity(
+        function, (hazard.solution.system.data, moments), size + (1 + pseudo) * slots
+    )
+    records, sampling, values = weighted_by(hazard, quantity, records, sampling)
+    own, weights = size + np.arange(len(records.ids)), records.censoring_weights
+    assert weights is not None
+    weights = weights._replace(
+        of_subjects=Factors(values[own], own),
+        risk=Factors(values[own + slots], own + slots) if pseudo else None,
+    )
+    return dataclasses.replace(records, censoring_weights=weights), sampling
