@@ -85,7 +85,7 @@ def read_problem(
     try:
         traced = Traced(equation, theta, padded, np.ones(size))
     except KeyError as error:
-        raise user_data.explain_key(error, given.values, given.left_out) from error
+        raise user_data.explain_key(error, given) from error
     require_memory(
         traced.largest_array, "An array in the equation", "Avoid arrays of units by units"
     )

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,14 +14,16 @@ from eejax.core.layouts import RiskSets
 from eejax.data.tables.arguments import ColumnSpec, Label
 from eejax.data.tables.clusters import sampling_weights
 from eejax.data.tables.entries import is_missing
-from eejax.data.tables.table import Table, is_foreign_table
-from eejax.data.tables.values import Column, complete_labels, numbers
+from eejax.data.tables.foreign import is_foreign_table
+from eejax.data.tables.spelling import without_missing_text
+from eejax.data.tables.table import Table
+from eejax.data.tables.values import Column, complete_labels, covariate, numbers
 from eejax.tracing.parameters import is_list_of_numbers
 
 
 class UserData(NamedTuple):
     values: PyTree  # a pytree of NumPy arrays
-    left_out: list[Label]  # the columns that do not hold numbers
+    left_out: dict[Label, str]  # the columns that do not hold numbers, and any reason
     categories: list[str]  # the paths of the arrays whose numbers are only labels
     locate: Callable[[NDArray], str]  # names the units at these positions
     clusters: pd.Index
@@ -39,16 +41,24 @@ class UserData(NamedTuple):
 def read_data(
     data: PyTree, units: int | None, cluster: ColumnSpec | None, weights: ColumnSpec | None
 ) -> UserData:
-    table, labelled = None, isinstance(data, pd.DataFrame)
+    table, labelled, unreadable = None, isinstance(data, pd.DataFrame), {}
     if isinstance(data, pd.DataFrame) or (is_foreign_table(data) and hasattr(data, "columns")):
         table = Table.of(data)
         if units is None:
-            table = table.without_empty_rows(table.frame.iloc[:, 0], "data")
-        data = {name: table.column(name, "data").values for name in table.names}
+            first = np.where(is_missing(table.frame.iloc[:, 0]), np.nan, 0)
+            table = table.without_empty_rows(first, "data")
+        data = {}
+        for name in table.names:
+            try:
+                data[name] = table.column(name, "data").values
+            except DataError as error:  # which matters only if the equation asks for it
+                unreadable[name] = str(error)
     values, left_out = _numeric(data)
     leaves = leaves_by_path(_with_sortable_keys(data))
     if units is not None:
         require_count("units", units)
+    elif table is not None:
+        units = len(table)
     count = _count_rows(values) if units is None else int(units)
     _require_enough_units(values, count)
     if table is None or len(table) != count:
@@ -62,7 +72,7 @@ def read_data(
     column = None if weights is None else keyed.column(weights, "weights")
     return UserData(
         values=values,
-        left_out=left_out,
+        left_out=dict.fromkeys(left_out, "") | unreadable,
         categories=[path for path, leaf in leaves.items() if _holds_categories(leaf)],
         locate=table.locate,
         clusters=clusters,
@@ -156,7 +166,7 @@ def _as_array(leaf: PyTree) -> NDArray | None:
         return np.column_stack(columns) if len(columns) == leaf.shape[1] else None
     values = np.asarray(leaf)
     if values.dtype.kind in "OUS" and values.ndim == 1:
-        series = pd.Series(values, dtype=object)
+        series = without_missing_text(pd.Series(values, dtype=object))
         try:
             if pd.api.types.infer_dtype(series) == "boolean":
                 return np.where(is_missing(series), np.nan, series.fillna(False).to_numpy(bool))
@@ -190,15 +200,29 @@ def _numeric(data: PyTree) -> tuple[PyTree, list[Label]]:
     return kept, left_out
 
 
-def explain_key(error: KeyError, data: PyTree, left_out: list[Label]) -> DataError:
-    key = error.args[0] if error.args else None
-    if key in left_out:
+def explain_key(error: KeyError, given: UserData) -> DataError:
+    key, table = error.args[0] if error.args else None, given.table
+    if key in given.left_out:
         return DataError(
-            f"Column {key!r} does not hold numbers, so the equation cannot use it. Code it as "
+            given.left_out[key]
+            or f"Column {key!r} does not hold numbers, so the equation cannot use it. Code it as "
             "numbers, for instance with pd.get_dummies, or correct the text in it."
+            f"{_spoilt(key, table)}"
         )
-    hint = suggest(key, data) if isinstance(data, dict) else ""
+    hint = suggest(key, given.values) if isinstance(given.values, dict) else ""
+    if isinstance(table.source, pd.DataFrame):
+        hint = table.explain_absence(key)
     return DataError(f"The equation asks for {key!r}, which is not in `data` or `init`. {hint}")
+
+
+def _spoilt(name: Any, table: Table) -> str:
+    """What a model would say against the column, such as that it has decimal commas."""
+    try:
+        if name in table.names:
+            covariate(table.column(name, "data"))
+    except DataError as error:
+        return f" {error}"
+    return ""
 
 
 def _count_rows(data: PyTree) -> int:

@@ -12,7 +12,7 @@ from eejax.data.events.records import UNKNOWN, Records
 from eejax.data.events.risk_sets import risk_set_arrays
 from eejax.data.readers import intervals, oddities
 from eejax.data.readers.counts import read_counts
-from eejax.data.readers.visits import Tables, read_tables, read_visits
+from eejax.data.readers.visits import Tables, column_name, read_tables, read_visits
 from eejax.data.tables.arguments import (
     Axes,
     ColumnSpec,
@@ -33,13 +33,14 @@ class EventData:
     Each column argument takes a name, or a Series aligned with the table. The constructors share:
 
     - `event_type`: each event's type, blank where it is unknown.
-    - `terminal`: true where follow-up ends in death.
+    - `terminal`: true where follow-up ends in death. A death at entry counts.
     - `origin` and `unit`: for dates, the column or single date at which time is 0, and one of
       `"days"`, `"weeks"`, `"months"`, `"years"`, `"hours"`, `"minutes"` or `"seconds"`. An origin
       of numbers, such as serial days, is subtracted from every time. For times that are plain
       numbers, `unit` only labels the plots.
     - `entry_delay`: keep the events at the very start of follow-up, by moving them this much
-      later, such as 0.5 days.
+      later, such as 0.5 days. Deaths at entry move with them.
+    - `allow_repeats`: events that repeat as if a table had been joined twice are separate events.
 
     Example:
         >>> cgd_events
@@ -54,8 +55,9 @@ class EventData:
         self._records = records
 
     @classmethod
-    def _checked(cls, records: Records) -> "EventData":
-        oddities.warn_of_duplicates(records)
+    def _checked(cls, records: Records, time: ColumnSpec, allow_repeats: bool) -> "EventData":
+        if not allow_repeats:
+            oddities.refuse_joined_twice(records, column_name(time))
         oddities.warn_of_idle_follow_up(records)
         return cls(records)
 
@@ -65,15 +67,18 @@ class EventData:
         df: TableLike,
         *,
         id: ColumnSpec,
-        start: ColumnSpec,
+        start: ColumnSpec | None = None,
         stop: ColumnSpec,
-        event: ColumnSpec,
+        event: ColumnSpec | None = None,
+        censored: ColumnSpec | None = None,
         event_type: ColumnSpec | None = None,
         terminal: ColumnSpec | None = None,
         per_type: bool = False,
         origin: Origin | None = None,
         unit: TimeUnit = DAYS,
         entry_delay: float | None = None,
+        allow_repeats: bool = False,
+        allow_gaps: bool = False,
     ) -> "EventData":
         """One row per interval (start, stop] at risk, with `event` true if it ends in one.
 
@@ -81,14 +86,20 @@ class EventData:
         zero adds its event to the interval that ends there. With `per_type=True`, each row is at
         risk of the type in `event_type` only, so covariates and follow-up can differ by type.
 
+        With one row per subject, `start` may be left out, for 0. In place of `event`, `censored`
+        names a flag that is 0 for an event, as ADaM's CNSR is; with `terminal`, both may be left
+        out. Intervals that each start a day after the last one stops are refused as inclusive
+        study days, unless `allow_gaps=True`.
+
         Example:
             >>> ee.EventData.from_intervals(
             ...     ee.datasets.cgd(), id="id", start="tstart", stop="tstop", event="status"
             ... )
             <EventData: 128 subjects, 76 events>
         """
-        ends = intervals.Outcomes(event, event_type, terminal, per_type, entry_delay)
-        return cls._checked(intervals.read_intervals(df, id, (start, stop), ends, origin, unit))
+        ends = intervals.Outcomes(event, censored, event_type, terminal, entry_delay, per_type)
+        records = intervals.read_intervals(df, id, (start, stop), ends, origin, unit, allow_gaps)
+        return cls._checked(records, stop, allow_repeats)
 
     @classmethod
     def from_events(
@@ -97,24 +108,28 @@ class EventData:
         *,
         id: ColumnSpec,
         time: ColumnSpec,
-        event: ColumnSpec,
+        event: ColumnSpec | None = None,
+        censored: ColumnSpec | None = None,
         event_type: ColumnSpec | None = None,
         terminal: ColumnSpec | None = None,
         origin: Origin | None = None,
         unit: TimeUnit = DAYS,
         entry_delay: float | None = None,
+        allow_repeats: bool = False,
     ) -> "EventData":
         """One row per event, and one with `event` false at the end of follow-up.
 
         Follow-up starts at 0. A row's covariates hold from the subject's previous row up to it.
+        In place of `event`, `censored` names a flag that is 0 for an event, as ADaM's CNSR is.
 
         Example:
             >>> table = pd.DataFrame({"id": [1, 1, 2], "day": [3, 9, 7], "event": [1, 0, 0]})
             >>> ee.EventData.from_events(table, id="id", time="day", event="event")
             <EventData: 2 subjects, 1 event>
         """
-        ends = intervals.Outcomes(event, event_type, terminal, entry_delay=entry_delay)
-        return cls._checked(intervals.read_events(df, id, time, ends, origin, unit))
+        ends = intervals.Outcomes(event, censored, event_type, terminal, entry_delay)
+        records = intervals.read_events(df, id, time, ends, origin, unit)
+        return cls._checked(records, time, allow_repeats)
 
     @classmethod
     def from_visits(
@@ -129,6 +144,7 @@ class EventData:
         origin: Origin | None = None,
         unit: TimeUnit = DAYS,
         entry_delay: float | None = None,
+        allow_repeats: bool = False,
     ) -> "EventData":
         """One row per occasion, with the covariates measured then.
 
@@ -142,9 +158,8 @@ class EventData:
             >>> ee.EventData.from_visits(table, id="id", time="day", kind="kind")
             <EventData: 1 subject, 1 event, 1 visit>
         """
-        return cls._checked(
-            read_visits(df, id, time, kind, event_type, terminal, origin, unit, entry_delay)
-        )
+        records = read_visits(df, id, time, kind, event_type, terminal, origin, unit, entry_delay)
+        return cls._checked(records, time, allow_repeats)
 
     @classmethod
     def from_tables(
@@ -162,6 +177,7 @@ class EventData:
         origin: Origin | None = None,
         unit: TimeUnit = DAYS,
         entry_delay: float | None = None,
+        allow_repeats: bool = False,
     ) -> "EventData":
         """Separate tables with one row per subject, per event, and per regular visit.
 
@@ -177,11 +193,10 @@ class EventData:
             <EventData: 2 subjects, 2 events>
         """
         given = Tables(subjects, events, visits)
-        return cls._checked(
-            read_tables(
-                given, id, time, (start, end), event_type, terminal, origin, unit, entry_delay
-            )
+        records = read_tables(
+            given, id, time, (start, end), event_type, terminal, origin, unit, entry_delay
         )
+        return cls._checked(records, time, allow_repeats)
 
     @classmethod
     def from_counts(
@@ -273,7 +288,7 @@ class EventData:
 
         Example:
             >>> bladder_events.n_events, bladder_events.with_death_as_event().n_events
-            (189, 217)
+            (189, 218)
         """
         return EventData(outcomes.with_death_as_event(self._records, once))
 

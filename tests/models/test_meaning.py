@@ -104,7 +104,7 @@ def test_a_contradiction_is_named_when_its_column_is_used():
     events = tables(attacks=attacks, labs=None)
     ee.fit_rates(events, multiplicative="site")
     for use in ({"multiplicative": "z"}, {"multiplicative": "site", "strata": "z"}):
-        with pytest.warns(ee.EejaxWarning, match=r"'z' of the events contradicts.*subject 4\b"):
+        with pytest.raises(ee.DataError, match=r"'z' of the events contradicts.*subject 4\b"):
             ee.fit_rates(events, **use)
 
 

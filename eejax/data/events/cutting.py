@@ -16,7 +16,9 @@ from eejax.data.events.subjects import match_subjects
 from eejax.data.tables.arguments import ColumnSpec, Numbers, TableLike
 from eejax.data.tables.distinct import sorted_distinct
 from eejax.data.tables.entries import Entries
-from eejax.data.tables.times import join_ties, requested_times
+from eejax.data.tables.flags import require_true_zeros
+from eejax.data.tables.rounding import instant, snap
+from eejax.data.tables.times import requested_times
 from eejax.data.tables.values import flags
 
 
@@ -57,18 +59,32 @@ def exclude_periods(
     records.require_event_times("exclude()")
     table, subject = match_subjects(periods, id, records.ids, "periods")
     old, events = records.intervals, records.events
-    times = [records.clock.read(table, *given)[0] for given in ((start, "start"), (stop, "stop"))]
-    (begins, ends, starts, stops, time), _ = join_ties([*times, old.start, old.stop, events.time])
+    bounds = (table, start, "start"), (table, stop, "stop")
+    times, tolerance = records.clock.read_all(*bounds, need_origin=False)
+    observed = _observed(records)
+    tolerance = max(tolerance, records.tolerance)
+    begins, ends = (snap(x, observed, tolerance) for x in times)
     if (ends < begins).any():
         table.column(stop, "stop").refuse(
             ends < begins, "is before the start", "Correct the times."
         )
     opens, closes = np.sort(keys(subject, begins)), np.sort(keys(subject, ends))
     cuts = sorted_distinct(np.concatenate([opens, closes]))
-    pieces, parent = _pieces(old._replace(start=starts, stop=stops), old.subject, cuts)
-    at = keys(pieces.subject, pieces.start)
-    free = np.searchsorted(opens, at, "right") == np.searchsorted(closes, at, "right")
-    interval = containing_interval(parent[free], pieces.select(free), events.interval, time)
+
+    def cut(at: NDArray) -> tuple[Intervals, NDArray, NDArray]:
+        pieces, parent = _pieces(old, old.subject, at)
+        first = keys(pieces.subject, pieces.start)
+        opened, closed = (np.searchsorted(x, first, "right") for x in (opens, closes))
+        return pieces, parent, opened == closed
+
+    pieces, parent, free = cut(cuts)
+    lost = np.flatnonzero(np.bincount(pieces.subject, free) == 0)
+    if records.died is not None and len(lost):
+        # They are still followed for death, so each keeps an instant, and with it their place.
+        entry = old.start[np.searchsorted(old.subject, lost)] + instant(records.tolerance)
+        pieces, parent, free = cut(sorted_distinct(np.append(cuts, keys(lost, entry))))
+        free[np.searchsorted(pieces.subject, lost)] = True
+    interval = containing_interval(parent[free], pieces.select(free), events.interval, events.time)
     if (interval < 0).any():
         records.refuse(
             records.event_subject[interval < 0],
@@ -81,7 +97,8 @@ def exclude_periods(
     return dataclasses.replace(
         records,
         intervals=pieces.select(free),
-        events=events._replace(interval=interval, time=time),
+        events=events._replace(interval=interval),
+        tolerance=tolerance,
         excluded=gone if records.excluded is None else _joined(records.excluded, gone),
         dropped=(*records.dropped, note),
     ).followed()
@@ -105,10 +122,13 @@ def with_excluded_time(records: Records) -> Records:
 
 def observed_cuts(records: Records, at: Numbers) -> tuple[NDArray, NDArray]:
     """The times in order, and the observed ones. Within rounding of one, a cut is at that time."""
-    old, cuts = records.intervals, np.sort(requested_times(at, "at"))
-    observed = np.unique(np.concatenate([old.start, old.stop, records.events.time]))
-    nearest = np.append(observed, np.inf)[np.searchsorted(observed, cuts - records.tolerance)]
-    return np.where(nearest <= cuts + records.tolerance, nearest, cuts), observed
+    cuts, observed = np.sort(requested_times(at, "at")), _observed(records)
+    return snap(cuts, observed, records.tolerance), observed
+
+
+def _observed(records: Records) -> NDArray:
+    intervals = records.intervals
+    return sorted_distinct(np.concatenate([intervals.start, intervals.stop, records.events.time]))
 
 
 def cut_at(records: Records, cuts: NDArray) -> Records:
@@ -152,6 +172,7 @@ def subset(records: Records, condition: ColumnSpec) -> Records:
     else:
         column = records.by_subject(condition, "subset")
         words, kept = condition if isinstance(condition, str) else "", flags(column, "condition")
+        require_true_zeros(records.table, condition, column, kept)
     if not kept.any():
         raise DataError(f"No subject meets the condition{words and f' {words!r}'}.")
     if kept.all():

@@ -12,7 +12,7 @@ from eejax.data.events.counting_process import pool_types
 from eejax.data.events.cutting import copies, require_no_visits, with_excluded_time
 from eejax.data.events.ordering import containing_interval, keys, order_within
 from eejax.data.events.records import Events, Records
-from eejax.data.tables.times import join_ties
+from eejax.data.tables.rounding import DIFFERENCES, instant, join_ties
 
 EventClock: TypeAlias = Literal["total", "gap", "marginal"]
 
@@ -64,10 +64,14 @@ def by_event_number(records: Records, up_to: int, clock: EventClock) -> Records:
     group = owner[kept] * slots + number[kept]
     interval = containing_interval(new.subject * slots + new.group, new, group, events.time)
     events = events._replace(interval=interval)
+    tolerance = records.tolerance
     if clock == "gap":
         origin = np.where(new.group > 0, time_of(new.subject, new.group - 1), 0.0)
         shifted = [new.start - origin, new.stop - origin, events.time - origin[interval]]
-        (start, stop, gaps), _ = join_ties(shifted, records.tolerance)
+        (start, stop, gaps), tolerance = join_ties(shifted, DIFFERENCES * tolerance)
+        # An interval that lasts an instant, as for a death at entry, must not vanish.
+        stop = np.where(stop > start, stop, start + instant(records.tolerance))
+        gaps = np.where(gaps > start[interval], gaps, stop[interval])
         new, events = new._replace(start=start, stop=stop), events._replace(time=gaps)
 
     words = "time to the first event" if up_to == 1 else f"the first {up_to} events {CLOCKS[clock]}"
@@ -81,6 +85,7 @@ def by_event_number(records: Records, up_to: int, clock: EventClock) -> Records:
         intervals=new,
         events=events if up_to > 1 else events._replace(type=None),
         types=numbers if up_to > 1 else None,
+        tolerance=tolerance,
         per_type=up_to > 1,
         died=None if records.died is None else records.died & (counts < up_to),
         excluded=excluded,

@@ -134,6 +134,7 @@ class Support(NamedTuple):
         group, start = intervals.group[order], intervals.start[order]
         # If the last one at risk dies, survival is 0 for good, even if another enters just then.
         stop = intervals.stop - 4 * tolerance * (self._fatal() & allows_for_death)
+        stop = np.maximum(stop, intervals.start)  # a death at entry leaves no time to take away
         reach = pd.Series(stop[order]).groupby(group).cummax().to_numpy()
         breaks = np.flatnonzero((group[1:] == group[:-1]) & (start[1:] > reach[:-1] + tolerance))
         first = np.full(self.process.groups.size, np.inf)

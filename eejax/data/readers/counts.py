@@ -5,9 +5,11 @@ import numpy as np
 from eejax.core.errors import require_memory
 from eejax.data.events.records import Events, Intervals, Records
 from eejax.data.events.subjects import identify
+from eejax.data.readers.entry import hold_entry_deaths
 from eejax.data.tables.arguments import ColumnSpec, Origin, TableLike
+from eejax.data.tables.flags import read_deaths
 from eejax.data.tables.times import Clock
-from eejax.data.tables.values import flags, numbers
+from eejax.data.tables.values import numbers
 
 
 def read_counts(
@@ -41,9 +43,10 @@ def read_counts(
         table.column(end, "end").refuse(wrong, problem, "Give each subject's time at risk.")
     require_memory(5 * counts.sum(), f"{counts.sum():,.0f} events", f"Check {column.name!r}")
     own_row = np.argsort(subject)
-    rows = own_row[stop[own_row] > 0]
+    died = None if terminal is None else read_deaths(table, terminal)[own_row]
+    ends, changed = hold_entry_deaths(ids, (np.zeros(len(ids)), stop[own_row]), died, tolerance)
+    stop, rows = ends[subject], own_row[ends > 0]
     interval = np.repeat(np.arange(len(rows)), counts[rows].astype(np.intp))
-    died = None if terminal is None else flags(table.column(terminal, "terminal"), "terminal")
     return Records(
         table=table,
         ids=ids,
@@ -57,6 +60,7 @@ def read_counts(
         events=Events(interval=interval, time=stop[rows][interval], row=rows[interval]),
         clock=clock,
         tolerance=tolerance,
-        died=None if died is None else died[own_row],
+        died=died,
+        changed=changed,
         untimed=True,
     ).followed()

@@ -1,10 +1,12 @@
-"""Events at the very start of follow-up, which no interval (start, stop] can hold."""
+"""Events and deaths at the very start of follow-up, which no interval (start, stop] can hold."""
 
 import numpy as np
+import pandas as pd
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, counted, require_positive
-from eejax.data.tables.table import Table
+from eejax.data.tables.rounding import instant
+from eejax.data.tables.table import Table, name_subjects
 
 
 def delay_entry_events(
@@ -27,3 +29,25 @@ def delay_entry_events(
         )
     note = f"{counted(at_entry.sum(), 'event')} at entry moved {delay:g} later"
     return np.where(overtaken, entry + delay, time), touched, (note,) if at_entry.any() else ()
+
+
+def hold_entry_deaths(
+    ids: pd.Index,
+    bounds: tuple[NDArray, NDArray],
+    died: NDArray | None,
+    tolerance: float,
+    delay: float | None = None,
+) -> tuple[NDArray, tuple[str, ...]]:
+    """Each subject's end of follow-up, just after entry for those who die then, and a note.
+
+    Those who are censored at such a time are at risk for the death, as at any other tie.
+    """
+    entry, end = bounds
+    if died is None or not (fatal := died & (end == entry)).any():
+        return end, ()
+    held = (end == entry) & np.isin(entry, entry[fatal])
+    note = f"{counted(fatal.sum(), 'death')} at entry ({name_subjects(ids, np.flatnonzero(fatal))})"
+    note += " counted just after it" if delay is None else f" moved {delay:g} later"
+    if censored := np.count_nonzero(held & ~fatal):
+        note += f", with {counted(censored, 'subject')} censored at entry at risk until then"
+    return np.where(held, entry + (instant(tolerance) if delay is None else delay), end), (note,)

@@ -1,16 +1,20 @@
-"""Warnings for event data that are legal, but more often a fault of the export."""
+"""Event data that are legal, but far more often a fault of the export."""
 
 import numpy as np
-import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import counted, warn
+from eejax.core.errors import DataError, few, warn
+from eejax.data.events.ordering import order_within
 from eejax.data.events.records import Records
-from eejax.data.tables.table import name_subjects
-from eejax.data.tables.values import Column, flags, names_censoring, spelt
+from eejax.data.tables.flags import refuse_as_censoring, sas_zero_columns
+from eejax.data.tables.spelling import SAS_ZERO, is_sas_zero
+from eejax.data.tables.table import Table, name_subjects
+from eejax.data.tables.times import Clock
+from eejax.data.tables.values import Column, names_censoring, spelt
 
 ENOUGH = 10  # cases, for a pattern to be no accident
 NEARLY_ALL = 0.9  # the share of cases that must show a pattern
+FEW_REPEATS = 2  # times with several events, which any data may have
 # Times the span of the events: follow-up before the first of them, and after the last.
 LONGEST_BEFORE, LONGEST_AFTER = 5.0, 10.0
 
@@ -23,25 +27,107 @@ def repeated_events(records: Records) -> NDArray:
     return repeats
 
 
-def warn_of_duplicates(records: Records) -> None:
-    repeats = repeated_events(records)
-    if not repeats.any():
+def refuse_joined_twice(records: Records, column: str) -> None:
+    """A join multiplies all of a subject's events alike. Chance repeats some and not others."""
+    repeats, kind = repeated_events(records), records.events.type
+    if repeats.sum() <= FEW_REPEATS:
         return
-    tied = np.flatnonzero(repeats | np.append(repeats[1:], False))
-    rows = records.table.frame.iloc[records.events.row[tied]].astype(str)
-    occasion = np.cumsum(~repeats)[tied]
-    copies = tied[pd.DataFrame(np.column_stack([rows, occasion])).duplicated().to_numpy()]
-    if len(copies):
-        problem = f"The rows of events include {counted(len(copies), 'exact duplicate')}"
-    elif len(tied) >= max(ENOUGH, NEARLY_ALL * len(repeats)) and records.types is None:
-        copies, problem = tied, "Nearly every event is duplicated at the same time in another row"
+    occasion = np.cumsum(~repeats)
+    if kind is not None:
+        occasion = occasion * (kind.max() + 2) + kind
+    _, first, copies = np.unique(occasion, return_index=True, return_counts=True)
+    subject, repeated = records.event_subject[first], copies > 1
+    opens = np.flatnonzero(np.diff(subject, prepend=-1))
+    sizes = np.diff(opens, append=len(subject))
+    multiplied = np.repeat(np.gcd.reduceat(copies, opens) > 1, sizes)
+    several = np.repeat(sizes > 1, sizes)  # of a subject's only event, nothing can be told
+    whole, isolated = multiplied & several, repeated & ~multiplied
+    if repeated.mean() >= NEARLY_ALL and multiplied.mean() > 0.5 and len(copies) > FEW_REPEATS:
+        found, problem = repeated, "nearly every event is repeated"
+    elif whole.sum() > max(FEW_REPEATS, 2 * isolated.sum()):
+        found, problem = multiplied, "some subjects have each of their events repeated"
     else:
         return
-    warn(
-        f"{problem} ({name_subjects(records.ids, records.event_subject[copies])}), and each "
-        "counts. If a merge or a second parameter repeated them, keep one of each, for instance "
-        "with .drop_duplicates(). If they are separate events, give them a column that differs."
+    records.refuse(
+        subject[found],
+        f"By column {column!r}, {problem} at the same time, as after a join or with two parameters",
+        f"Keep one row of each, with .drop_duplicates({_keys(records, column)}) on the rows of "
+        "events. If they are separate events, pass allow_repeats=True.",
     )
+
+
+def _keys(records: Records, time: str) -> list[str]:
+    return [str(records.ids.name), time, *([] if records.types is None else [records.types.name])]
+
+
+def refuse_flag_of_ends(records: Records, given: Column, marked: NDArray) -> None:
+    """A censoring flag is set on every subject's last row, and on no other."""
+    # A comparison is the user's word for what the codes mean.
+    if given.values.dtype.kind == "b" or len(records.events.time) != len(records.ids):
+        return
+    several = np.count_nonzero(np.bincount(records.intervals.subject) > 1)
+    if several >= ENOUGH and np.array_equal(records.events.time, records.end):
+        why = "marks each subject's last row and no other, like a censoring flag"
+        refuse_as_censoring(given, marked, "event", why)
+
+
+def refuse_inclusive_days(
+    bounds: tuple[Column, Column], start: NDArray, stop: NDArray, group: NDArray, clock: Clock
+) -> None:
+    """Days 1 to 30, then 31 to 90, leave a day out of each interval."""
+    order, day = order_within(group, stop), clock.day
+    earlier, later = order[:-1], order[1:]
+    a_day = np.abs(start[later] - stop[earlier] - day) < 1e-6 * day
+    if not a_day.any():
+        return
+    follows = (group[later] == group[earlier]) & (stop[later] > stop[earlier])
+    a_day &= follows
+    if a_day.sum() < max(ENOUGH / 2, NEARLY_ALL * follows.sum()):
+        return
+    # Follow-up must still start at 0.
+    first, last = (spelt(column.name) for column in bounds)
+    if clock.has_dates and bounds[1].values.dtype.kind not in "iuf":
+        step = f"stop=pd.to_datetime({last}) + pd.Timedelta(days=1)"
+    elif clock.origin is not None and start.min() < day:
+        step = f"stop={last} + {day:.17g}"
+    else:
+        step = f"start=({first} - 1).clip(0)" if start.min() == 0 else f"start={first} - {day:.17g}"
+    bounds[0].refuse(
+        np.isin(np.arange(len(start)), later[a_day]),
+        "starts each interval one day after the one before stops, which loses that day, since an "
+        "interval does not include its start",
+        f"For inclusive study days, such as 1-30 and 31-90, pass {step}. If subjects were not at "
+        "risk on those days, pass allow_gaps=True.",
+    )
+
+
+def refuse_bad_selection(people: Table, events: Table, at_end: NDArray, used: set[str]) -> None:
+    """Of a table of events that should have been picked from a larger one by a flag."""
+    others = {str(name): values for name, values in events.frame.items() if name not in used}
+    others = {name: values for name, values in others.items() if values.dtype.kind in "iufb"}
+    if not len(events):
+        if any(map(names_censoring, others)) or (others and sas_zero_columns(people)):
+            raise DataError(
+                f"The table of events has no rows. If they were picked by {few(others)}: "
+                f"{SAS_ZERO} Text is bytes, which equal no string, unless read with encoding=. If "
+                "there are no events, pass just the columns of the id and the time."
+            )
+        return
+    for name, values in others.items():
+        if names_censoring(name):
+            censored = values.to_numpy(np.float64, na_value=np.nan) >= 1
+            wrong, step = censored.any() and at_end[censored].all(), f"{spelt(name)} < 1"
+        else:
+            censored = is_sas_zero(values)
+            wrong = censored.sum() >= ENOUGH and np.array_equal(censored, at_end)
+            step = f"{spelt(name)} >= 1, since pd.read_sas gives 5.4e-79 for 0"
+        if wrong:
+            events.column(name, "data").refuse(
+                censored,
+                "of the events marks rows at the end of follow-up as censored",
+                f"Each row would count as an event. Keep those with {step}. If all are events, "
+                "drop that column.",
+            )
 
 
 def warn_of_idle_follow_up(records: Records) -> None:
@@ -62,41 +148,4 @@ def warn_of_idle_follow_up(records: Records) -> None:
             f"({name_subjects(records.ids, intervals.subject[late])}), but {seen}. Look for a "
             "serial date, another unit, or a placeholder such as 9999-12-31 in the end of "
             "follow-up, and correct it."
-        )
-
-
-def warn_of_censoring_flag(records: Records, given: Column) -> None:
-    """Such a flag is set on the subjects' last rows, and on no other."""
-    intervals, events = records.intervals, records.events
-    last = events.time == records.end[records.event_subject]
-    if not len(last) or not last.all():
-        return
-    name, several = given.name, np.bincount(intervals.subject) > 1
-    flagged = np.bincount(records.event_subject, minlength=len(several)) > 0
-    # A comparison is the user's word for what the codes mean.
-    by_pattern = several.sum() >= ENOUGH and flagged.all() and given.values.dtype != bool
-    by_name = names_censoring(name) and name in records.table.names
-    if by_name:  # a comparison keeps the name of its column
-        own = records.table.column(name, "event")
-        by_name = own.values.dtype == given.values.dtype and (flags(own) == flags(given)).all()
-    if by_name or by_pattern:
-        warn(
-            f"Column {name!r} is given as the event, but looks like a censoring flag, as ADaM's "
-            f"CNSR is: it marks only the ends of follow-up. If 0 means an event, pass "
-            f"event={spelt(name)} == 0; if 1 does, event={spelt(name)} == 1."
-        )
-
-
-def warn_of_inclusive_days(records: Records, start: Column, day: float) -> None:
-    """Days 1 to 30, then 31 to 90, leave a day out of each interval."""
-    intervals = records.intervals
-    a_day = np.abs(intervals.start[1:] - intervals.stop[:-1] - day) < 1e-6 * day
-    if not a_day.any():
-        return
-    a_day = a_day[(np.diff(intervals.subject) == 0) & (np.diff(intervals.group) == 0)]
-    if len(a_day) >= ENOUGH / 2 and a_day.mean() >= NEARLY_ALL:
-        warn(
-            f"In column {start.name!r}, intervals start one day after the one before stops, so "
-            "each leaves a gap: an interval does not include its start. If these are inclusive "
-            f"study days, such as 1-30 and 31-90, subtract one day from {start.name!r}."
         )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import counted, warn
+from eejax.core.errors import DataError, counted, warn
 from eejax.data.events.ordering import keys, order_within
 from eejax.data.events.records import (
     Events,
@@ -18,13 +18,15 @@ from eejax.data.events.records import (
     refuse_subjects,
 )
 from eejax.data.events.subjects import identify, match_subjects
-from eejax.data.readers.entry import delay_entry_events
+from eejax.data.readers.entry import delay_entry_events, hold_entry_deaths
 from eejax.data.readers.intervals import read_types
+from eejax.data.readers.oddities import refuse_bad_selection
 from eejax.data.tables.arguments import ColumnSpec, Origin, TableLike
 from eejax.data.tables.entries import Entries, is_missing
+from eejax.data.tables.flags import read_deaths, require_true_zeros
 from eejax.data.tables.table import Table, is_name, name_subjects
-from eejax.data.tables.times import Clock
-from eejax.data.tables.values import flags, numbers
+from eejax.data.tables.times import Clock, given_start
+from eejax.data.tables.values import numbers
 
 END, EVENT, REGULAR = 0, 1, 2  # the kinds of row
 
@@ -35,6 +37,7 @@ class Rows(NamedTuple):
     subjects: NDArray  # one for each subject, in the order of the ids
     events: NDArray
     visits: NDArray | None
+    died: NDArray | None  # for each subject
     entry_delay: float | None
 
 
@@ -58,6 +61,7 @@ def read_visits(
     if (other := ~np.isin(kinds, (END, EVENT, REGULAR))).any():
         remedy = "Use 1 for an event, 2 for a regular visit and 0 for the end of follow-up."
         column.refuse_values(other, "holds unknown codes", remedy)
+    require_true_zeros(table, kind, column, kinds == EVENT)
     closes = kinds == END
     if (repeated := np.bincount(subject, closes, len(ids))[subject] > 1).any():
         column.refuse(repeated, "ends follow-up more than once", "Keep one row with 0.")
@@ -66,18 +70,19 @@ def read_visits(
     last[subject[closes]] = np.flatnonzero(closes)
     died = None
     if terminal is not None:
-        deaths, dies = table.deaths(terminal, times)
+        dies = table.fatal_rows(terminal, read_deaths(table, terminal), times)
         if (early := dies & (times != times[last][subject])).any():
+            deaths = table.column(terminal, "terminal")
             deaths.refuse(early, "marks a death that does not end follow-up", "Mark the last row.")
         died = np.bincount(subject, dies, len(ids)) > 0
-    rows = Rows(last, order[kinds[order] == EVENT], order[kinds[order] == REGULAR], entry_delay)
+    events, visits = order[kinds[order] == EVENT], order[kinds[order] == REGULAR]
+    rows = Rows(last, events, visits, died, entry_delay)
     records = _assemble(table, rows, times, np.zeros(len(ids)), clock, tolerance, column_name(time))
     event_types, types = read_types(table, event_type, records.events.row)
     return dataclasses.replace(
         records,
         events=records.events._replace(type=event_types),
         types=types,
-        died=died,
         measured=frozenset(map(str, table.names)),
     ).followed()
 
@@ -115,7 +120,7 @@ def read_tables(
     if given.visits is not None:
         visits, visit_subject = match_subjects(given.visits, id, ids, "visits")
         parts, subjects = [*parts, visits], [*subjects, visit_subject]
-    clock, (start, end) = Clock.of(people, origin, unit), bounds
+    clock, start, end = Clock.of(people, origin, unit), given_start(bounds[0], people), bounds[1]
     columns = [(people, end, "end"), *((part, time, "time") for part in parts[1:])]
     if start is not None:
         columns.append((people, start, "start"))
@@ -124,18 +129,20 @@ def read_tables(
     own_row = np.argsort(person)
     entry = np.zeros(len(ids)) if start is None else times.pop()[own_row]
     subject, time_of_row = np.concatenate(subjects), np.concatenate(times)
-    frame, contradicted = _stack_tables(parts, own_row[subject])
+    at_end = times[1] == times[0][own_row][event_subject]
+    refuse_bad_selection(people, events, at_end, {column_name(id), column_name(time)})
+    frame, contradicted, unusable = _stack_tables(parts, own_row[subject])
     measured = {str(name) for name in frame.columns if name not in people.names}
-    cautions = {}
     for name, differs in contradicted.items():
-        if given.visits is None:
-            cautions[name] = (
-                f"Column {name!r} of the events contradicts the table of subjects "
-                f"({name_subjects(ids, subject[differs])}), whose values are used. Correct one "
-                "of them, or drop the column from the events."
-            )
-        else:
+        if given.visits is not None:
             measured.add(name)
+        elif name != column_name(time):
+            unusable[name] = (
+                f"Column {name!r} of the events contradicts the table of subjects "
+                f"({name_subjects(ids, subject[differs])}). To use the subjects' values, pass the "
+                f"events with .drop(columns={name!r}). If it was measured at the events, give it "
+                "another name there."
+            )
     positions = own_row[subject] if people.positions is None else people.positions[own_row[subject]]
     table = Table(
         source=frame,
@@ -143,43 +150,45 @@ def read_tables(
         positions=positions,
         subject=subject,
         ids=ids,
-        cautions=cautions,
+        unusable=unusable,
     ).with_outcomes(end=end, terminal=terminal)
     offsets = np.cumsum([len(part) for part in parts])
     event_order = order_within(event_subject, times[1])
     visit_rows = None if given.visits is None else offsets[1] + order_within(subjects[2], times[2])
-    rows = Rows(own_row, offsets[0] + event_order, visit_rows, entry_delay)
+    died = None if terminal is None else read_deaths(people, terminal)[own_row]
+    rows = Rows(own_row, offsets[0] + event_order, visit_rows, died, entry_delay)
     records = _assemble(table, rows, time_of_row, entry, clock, tolerance, column_name(time))
     event_types, types = read_types(events, event_type, event_order)
     return dataclasses.replace(
         records,
         events=records.events._replace(type=event_types),
         types=types,
-        died=None
-        if terminal is None
-        else flags(people.column(terminal, "terminal"), "terminal")[own_row],
         measured=frozenset(measured),
     ).followed()
 
 
 def _stack_tables(
     parts: list[Table], person_row: NDArray
-) -> tuple[pd.DataFrame, dict[str, NDArray]]:
-    """One frame with the rows of all tables, and the rows that contradict a subject's column.
+) -> tuple[pd.DataFrame, dict[str, NDArray], dict[str, str]]:
+    """All rows in one frame, those that contradict a subject's column, and any unreadable columns.
 
     A subject's own columns are repeated on all their rows. One that another table contradicts is
     a measurement, and the subjects' table has no say in it unless there are no visits.
     """
     people, others = parts[0], parts[1:]
-    columns, contradicted = {}, {}
+    columns, contradicted, unreadable = {}, {}, {}
     for name in dict.fromkeys(name for part in parts for name in part.names):
-        pieces = [
-            part.column(name, "data").values if name in part.names else len(part) for part in others
-        ]
-        if name not in people.names:
-            columns[name] = _concatenate([len(people), *pieces])
+        try:
+            own, *pieces = (
+                part.column(name, "data").values if name in part.names else len(part)
+                for part in parts
+            )
+        except DataError as error:  # which matters only if the column is used
+            columns[name], unreadable[name] = _concatenate([len(person_row)]), str(error)
             continue
-        own = people.column(name, "data").values
+        if isinstance(own, int):
+            columns[name] = _concatenate([own, *pieces])
+            continue
         columns[name] = own.iloc[person_row].reset_index(drop=True)
         if all(isinstance(piece, int) for piece in pieces):
             continue
@@ -187,7 +196,7 @@ def _stack_tables(
         known = ~is_missing(stated)
         if (differs := _objects(columns[name][known]) != _objects(stated[known])).any():
             columns[name], contradicted[str(name)] = stated, np.flatnonzero(known)[differs]
-    return pd.DataFrame(columns), contradicted
+    return pd.DataFrame(columns), contradicted, unreadable
 
 
 def _objects(values: pd.Series) -> NDArray:
@@ -224,15 +233,16 @@ def _assemble(
         remedy = f"Correct the times.{clock.reminder}"
         refuse_subjects(ids, np.flatnonzero(end < entry), problem, remedy)
     owner, when = subject[rows.events], time[rows.events]
-    changed: tuple[str, ...] = ()
+    held, changed = hold_entry_deaths(ids, (entry, end), rows.died, tolerance, rows.entry_delay)
     if rows.entry_delay is not None and (when <= end[owner]).all():
         happened = np.isin(np.arange(len(time)), rows.events)
-        later, _, changed = delay_entry_events(
+        later, _, moved = delay_entry_events(
             table, time, happened, (subject, entry[subject]), rows.entry_delay
         )
-        when, end = later[rows.events], later[rows.subjects]
+        when, end, changed = later[rows.events], later[rows.subjects], moved + changed
     if (outside := (when <= entry[owner]) | (when > end[owner])).any():
         refuse_outside(ids, owner[outside], (when == entry[owner])[outside], repr(name), clock)
+    end = np.maximum(end, held)
     followed = np.flatnonzero(entry < end)
     intervals = Intervals(
         subject=followed,
@@ -250,6 +260,7 @@ def _assemble(
             events=events,
             clock=clock,
             tolerance=tolerance,
+            died=rows.died,
             changed=changed,
         )
 
@@ -270,6 +281,7 @@ def _assemble(
         events=events,
         clock=clock,
         tolerance=tolerance,
+        died=rows.died,
         visits=visits,
         dropped=dropped,
         changed=changed,

@@ -1,48 +1,50 @@
 """Columns of dates, as timestamps or as text that can be read in only one way."""
 
 import re
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
 from eejax.data.tables.entries import is_text, trimmed
-from eejax.data.tables.values import Column
+from eejax.data.tables.values import COMMA_NUMBER, Column, as_numbers
 
-MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july"),
-    *("august", "september", "october", "november", "december"),
+# SAS joins it to the date with a colon. Zones such as EST, which name several, are not part of it.
+TIME_OF_DAY = re.compile(
+    r"(?:[ T:](?=\d\d?(?::\d\d| ?[AP]M))|(?<=\d)T(?=\d))"
+    r"([\d:.]+(?: ?[AP]M)?) ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?$",
+    re.IGNORECASE,
 )
-_DAY, _MONTH, _YEAR = r"(?P<day>\d\d?)", r"(?P<month>[a-zA-Z]{3,9})\.?", r"(?P<year>\d{4})"
-UNAMBIGUOUS = [
-    re.compile(f"{date}([ T:](?P<clock>.*))?")
-    for date in (
-        rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.]{_DAY}",
-        rf"{_DAY}[-/. ]*{_MONTH}[-/, ]*{_YEAR}",
-        rf"{_MONTH}[-/ ]+{_DAY}[-/, ]+{_YEAR}",
-        rf"{_YEAR}[-/ ]{_MONTH}[-/ ]{_DAY}",
-    )
-]
-OTHER_DATE = re.compile(
-    r"(\d{1,4}[-/. ](\d{1,2}|[^\W\d]+)[-/. ]+|\d\d?[^\W\d]{3,}|[^\W\d]+ \d+,? )\d{1,4}([ T:].*)?"
-)
-PARTIAL_DATE = re.compile(r"\d{4}-\d\d(--.*)?|\d{4}---.*")
-ZONE = re.compile(r":\d\d(\.\d+)? ?(Z|[-+]\d\d:?\d\d)$")
+REFUSALS = {
+    "ambiguous": (
+        "holds dates as text whose day, month or century is ambiguous",
+        "Convert them with pd.to_datetime(..., format=...), or write them as 2020-04-03.",
+    ),
+    "incomplete": ("holds incomplete dates", "Impute what they lack."),
+}
 
 
-def _in_iso(text: str) -> str | None:
-    found = next(filter(None, (pattern.fullmatch(text) for pattern in UNAMBIGUOUS)), None)
-    if found is None:
-        return None
-    named = [k for k, name in enumerate(MONTHS, 1) if name.startswith(found["month"].lower())]
-    if not (named or found["month"].isdigit()):
-        return None
-    month = named[0] if named else int(found["month"])
-    return f"{found['year']}-{month:02}-{int(found['day']):02} {found['clock'] or ''}".strip()
+def _form(date: str) -> Literal["complete", "ambiguous", "incomplete", "other"]:
+    """What the text would be as a date. pandas guesses the order of fields, and any that lack."""
+    fields = re.findall(r"\d+", date)
+    sizes = "".join({1: "d", 2: "d", 4: "y"}.get(len(field), "?") for field in fields)
+    if re.search(r"[^\W\d]{3}", date):  # the month, by name
+        if sizes in ("dy", "yd"):
+            return "complete"
+        return "ambiguous" if sizes == "dd" else "incomplete" if sizes == "y" else "other"
+    if sizes in ("ddy", "ydd"):
+        first, second = (int(field) for field in fields if len(field) < 4)
+        if sizes == "ydd":
+            return "complete" if first <= 12 else "ambiguous"
+        return "complete" if first == second or max(first, second) > 12 else "ambiguous"
+    if sizes in ("dy", "yd") and not (re.search(r"[^\W\d]|\.", date) or COMMA_NUMBER.match(date)):
+        return "incomplete"
+    return "ambiguous" if sizes == "ddd" and ":" not in date else "other"
 
 
 def looks_like_date(text: str) -> bool:
-    return bool(_in_iso(text.strip()) or OTHER_DATE.fullmatch(text.strip()))
+    return _form(TIME_OF_DAY.split(text.strip())[0]) in ("complete", "ambiguous")
 
 
 def read_dates(column: Column) -> pd.Series | None:
@@ -53,31 +55,41 @@ def read_dates(column: Column) -> pd.Series | None:
     if not is_text(values):
         return None
     codes, text = trimmed(*values.distinct)
-    standard = [*map(_in_iso, text), None]
-
-    def others(pattern: re.Pattern[str]) -> NDArray:
-        found = [
-            not iso and bool(pattern.fullmatch(x)) for x, iso in zip(text, standard, strict=False)
-        ]
-        return np.array([*found, False])[codes]
-
-    if (ambiguous := others(OTHER_DATE)).any():
-        column.refuse_values(
-            ambiguous,
-            "holds dates as text whose day, month or century is ambiguous",
-            "Convert them with pd.to_datetime(..., format=...), or write them as 2020-04-03.",
-        )
-    if (partial := others(PARTIAL_DATE)).any():
-        column.refuse_values(partial, "holds incomplete dates", "Impute what they lack.")
-    if not any(standard):
+    if not np.isnan(as_numbers(text)[codes[codes >= 0]]).any():
         return None
-    zoned = any(map(ZONE.search, text))
-    parsed = pd.to_datetime(pd.Series(standard), format="ISO8601", errors="coerce", utc=zoned)
+    # pandas is slow at all but ISO dates, and there are far fewer days than timestamps.
+    parts = [(*TIME_OF_DAY.split(item), "", "")[:3] for item in [*text, ""]]
+    day, days = pd.factorize(np.array([date for date, _, _ in parts], object))
+    form = np.array([_form(date) for date in days])
+    in_iso = _parsed(np.where(np.isin(form, ("other", "ambiguous")), "", days)).dt.strftime(
+        "%Y-%m-%d"
+    )
+    form[(form == "incomplete") & in_iso.isna().to_numpy()] = "other"
+    for name, (problem, remedy) in REFUSALS.items():
+        if (refused := (form == name)[day][codes]).any():
+            column.refuse_values(refused, problem, remedy)
+    if (form == "other").all():
+        return None
+    zoned = np.array([bool(zone) for _, _, zone in parts])[codes]
+    if zoned.any() and (local := ~zoned & (codes >= 0)).any():
+        column.refuse_values(local, "gives a time zone for some dates only", "Give each a zone.")
+    dates = in_iso.fillna("").to_numpy(object)[day]
+    stamps = [
+        date and f"{date} {clock} {zone or ''}".rstrip().upper()
+        for date, (_, clock, zone) in zip(dates, parts, strict=True)
+    ]
+    parsed = _parsed(np.array(stamps, object), utc=bool(zoned.any()))
     if (unread := parsed.isna().to_numpy()[codes] & (codes >= 0)).any():
         column.refuse_values(
-            unread, "mixes dates with other values, or has impossible ones", "Correct them."
+            unread,
+            "mixes dates with other values, or has impossible ones",
+            "Correct them, or convert the column with pd.to_datetime(..., format=...).",
         )
     return parsed.iloc[codes].reset_index(drop=True)
+
+
+def _parsed(text: NDArray, *, utc: bool = False) -> pd.Series:
+    return pd.to_datetime(pd.Series(text, dtype=object), format="mixed", errors="coerce", utc=utc)
 
 
 def are_packed_dates(values: NDArray) -> bool:

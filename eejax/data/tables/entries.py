@@ -117,12 +117,12 @@ class Entries:
 
 
 def is_missing(values: pd.Series) -> NDArray:
-    return Entries(values).missing
+    return Entries(spelling.without_missing_text(values)).missing
 
 
 def trimmed(codes: NDArray, distinct: NDArray | pd.Index) -> tuple[NDArray, list[str]]:
     """Codes that are -1 for blanks too, and the text of each value without outer spaces."""
-    text = [spelling.visible(str(value)) for value in distinct.tolist()]
+    text = [spelling.stripped(str(value)) for value in distinct.tolist()]
     if all(text):
         return codes, text
     blank = np.array([*(not item for item in text), True])

@@ -11,19 +11,23 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few, suggest, warn
+from eejax.core.errors import DataError, few, suggest
 from eejax.data.tables.alignment import by_key, by_row_label
 from eejax.data.tables.arguments import ColumnSpec, Label, ProfileTable, TableLike
 from eejax.data.tables.entries import Entries, is_missing
-from eejax.data.tables.spelling import as_meant
-from eejax.data.tables.values import Column, covariate, flags, warn_of_codes
+from eejax.data.tables.foreign import foreign_column, foreign_frame, is_foreign_table
+from eejax.data.tables.spelling import as_meant, literally
+from eejax.data.tables.values import Column, covariate, spelt, warn_of_codes
 
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-OF_ONE_ROW = ("start", "stop", "time", "event", "kind")  # arguments that differ between rows
-
-
-def is_foreign_table(table: object) -> bool:
-    return type(table).__module__.split(".")[0] in ("polars", "pyarrow", "narwhals")
+OF_ONE_ROW = (
+    "start",
+    "stop",
+    "time",
+    "event",
+    "censored",
+    "kind",
+)  # arguments that differ between rows
 
 
 def to_pandas(table: TableLike) -> pd.DataFrame:
@@ -32,30 +36,7 @@ def to_pandas(table: TableLike) -> pd.DataFrame:
         return table.copy(deep=not COPIES_ON_WRITE)
     if isinstance(table, dict):
         return pd.DataFrame(table)
-    import narwhals
-
-    frame = narwhals.from_native(table, pass_through=True)
-    if isinstance(frame, narwhals.LazyFrame):
-        frame = frame.collect()
-    if not isinstance(frame, narwhals.DataFrame):
-        raise DataError(
-            f"Expected a pandas, polars or Arrow table, but got {type(table).__name__}. eejax "
-            "reads no files: load them first, for instance with pd.read_csv."
-        )
-    # Column by column, because polars needs pyarrow to convert a whole table.
-    return pd.DataFrame({name: _foreign_column(frame[name]) for name in frame.columns})
-
-
-def _foreign_column(column: Any) -> pd.Series:
-    import narwhals
-
-    if isinstance(column.dtype, narwhals.Enum):
-        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories))
-    if column.dtype.is_numeric() or column.dtype.is_temporal():
-        values = pd.Series(np.array(column.to_numpy()))
-        zone = getattr(column.dtype, "time_zone", None)
-        return values.dt.tz_localize("UTC") if zone and values.dt.tz is None else values
-    return pd.Series(column.to_list())
+    return foreign_frame(table)
 
 
 def is_name(spec: object) -> TypeGuard[str | int | np.generic]:
@@ -70,8 +51,9 @@ class Table:
     positions: NDArray | None = None  # of each row in the caller's table, unless they are the same
     subject: NDArray | None = None  # each row's position in `ids`
     ids: pd.Index | None = None
-    # What to say of a column if a model uses it.
+    # Why a column is refused as a covariate, and why one is refused for any use.
     cautions: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    unusable: Mapping[Any, str] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, table: TableLike, *, allow_empty: bool = False) -> "Table":
@@ -118,15 +100,20 @@ class Table:
         )
 
     def with_values(self, name: str, values: NDArray | ExtensionArray) -> "Table":
-        return dataclasses.replace(self, source=self.frame.assign(**{name: values}))
+        if values.dtype.kind in "OU":
+            values = literally(pd.Series(values)).array
+        unusable = {other: why for other, why in self.unusable.items() if other != name}
+        source = self.frame.assign(**{name: values})
+        return dataclasses.replace(self, source=source, unusable=unusable)
 
     def with_outcomes(self, **columns: ColumnSpec | None) -> "Table":
         """Knowing the columns that were given for these roles, none of which is a covariate."""
         names = {role: x if is_name(x) else getattr(x, "name", None) for role, x in columns.items()}
         cautions = {
             name: f"Column {name!r} was given as {role}=, so it is part of the outcome. As a "
-            "covariate it uses the future, and gives false effects. For an effect that changes "
-            "with time, use events.split() and its column of periods."
+            "covariate it uses the future, and gives false effects. Leave it out; for an effect "
+            "that changes with time, use events.split() and its column of periods. If you do mean "
+            f"to condition on it, use a copy under another name: df.assign(known={spelt(name)})."
             for role, name in names.items()
             if isinstance(name, str)
         }
@@ -135,7 +122,7 @@ class Table:
     def caution(self, used: Iterable[str]) -> None:
         for name in used:
             if name in self.cautions:
-                warn(self.cautions[name])
+                raise DataError(self.cautions[name])
 
     def locate(self, rows: NDArray) -> str:
         if self.subject is None or self.ids is None:
@@ -148,8 +135,9 @@ class Table:
         if is_name(spec):
             entries, name = self._by_name(spec), str(spec)
         else:
-            entries, own = Entries(as_meant(self._aligned(spec, role))), getattr(spec, "name", None)
+            own = getattr(spec, "name", None)
             name = own if isinstance(own, str) and own else role
+            entries = Entries(as_meant(self._aligned(spec, role), name))
         if rows is None:
             return Column(entries, name, lambda bad: self.locate(np.flatnonzero(bad)))
         return Column(entries.take(rows), name, lambda bad: self.locate(rows[bad]))
@@ -157,6 +145,8 @@ class Table:
     def _by_name(self, name: Label) -> Entries:
         if name in self._columns:
             return self._columns[name]
+        if name in self.unusable:
+            raise DataError(self.unusable[name])
         if name not in self.names:
             raise DataError(f"There is no column {name!r}. {self.explain_absence(name)}")
         values = self.source[name]
@@ -164,7 +154,7 @@ class Table:
             raise DataError(f"Several columns are named {name!r}. Rename all but one.")
         if isinstance(values, np.ndarray):
             values = pd.Series(values, name=name, copy=False)
-        entries = values if isinstance(values, Entries) else Entries(as_meant(values))
+        entries = values if isinstance(values, Entries) else Entries(as_meant(values, name))
         return self._columns.setdefault(name, entries)
 
     def missing(self, name: str) -> NDArray:
@@ -208,15 +198,13 @@ class Table:
             return self.ids[self.subject]
         return pd.Index(self._by_name(name).series, name=name) if name in self.names else None
 
-    def deaths(self, spec: ColumnSpec, times: NDArray) -> tuple[Column, NDArray]:
-        """The column given as terminal=, and the rows that end in death."""
-        column = self.column(spec, "terminal")
-        dies = flags(column, "terminal")
+    def fatal_rows(self, spec: ColumnSpec, dies: NDArray, times: NDArray) -> NDArray:
+        """The rows that end in death, from the flags that were given as `spec`."""
         # A value that is given once for a subject is that of their last time.
         if self._keys(spec) is not None and cast(pd.Series, spec).index.is_unique:
             last = pd.Series(times).groupby(np.asarray(self.subject)).transform("max")
             dies = dies & (times == last.to_numpy())
-        return column, dies
+        return dies
 
     def _aligned(self, spec: ColumnSpec, role: str) -> pd.Series:
         if (keys := self._keys(spec)) is not None:
@@ -231,11 +219,7 @@ class Table:
         if isinstance(spec, pd.Series):
             values = by_row_label(spec, self.index, role)
         elif is_foreign_table(spec):
-            import narwhals
-
-            native = narwhals.from_native(spec, series_only=True, pass_through=True)
-            known = isinstance(native, narwhals.Series)
-            values = _foreign_column(native) if known else pd.Series(np.asarray(spec))
+            values = foreign_column(spec)
         elif np.asarray(spec).ndim == 1:
             values = pd.Series(spec if isinstance(spec, pd.Categorical) else np.asarray(spec))
         else:
@@ -262,7 +246,7 @@ class Table:
             fields = [field for header in headers for field in header.split(separator)]
             if len(fields) > len(headers) and wanted in map(_fold, fields):
                 return f"The file is separated by {word}: read it with sep={separator!r}."
-        if wanted not in map(_fold, headers):
+        if isinstance(name, str) and wanted not in map(_fold, headers):
             top = self.frame.head(20).reset_index(allow_duplicates=True)
             for row in top.itertuples(index=False, name=None):
                 if wanted in map(_fold, re.split(r"[;\t|]", ";".join(map(str, row)))):
@@ -291,4 +275,6 @@ def profile_table(profiles: ProfileTable) -> Table:
     frame = Table.of(pd.DataFrame(profiles) if isinstance(profiles, Sequence) else profiles).frame
     if not frame.index.is_unique or frame.index.nlevels > 1:
         frame = frame.reset_index(drop=True)
+    for place, (_, values) in enumerate(list(frame.items())):
+        frame.isetitem(place, literally(values).array)
     return Table(frame, frame.index)

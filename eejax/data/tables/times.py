@@ -1,4 +1,4 @@
-"""Times: reading numbers and dates, and treating rounding differences as ties."""
+"""Times: reading numbers and dates on one scale."""
 
 from typing import Literal, NamedTuple, TypeAlias, cast
 
@@ -11,6 +11,7 @@ from eejax.core.errors import DataError, few, require_choice
 from eejax.data.tables.arguments import ColumnSpec, Numbers, Origin
 from eejax.data.tables.dates import are_packed_dates, looks_like_date, read_dates
 from eejax.data.tables.entries import is_missing
+from eejax.data.tables.rounding import DIFFERENCES, join_ties, widen
 from eejax.data.tables.table import Table, is_name
 from eejax.data.tables.values import Column, numbers, warn_of_codes
 
@@ -43,7 +44,20 @@ def _as_column(origin: Origin, table: Table) -> ColumnSpec:
     return np.full(len(table), origin, dtype=object) if single else cast(ColumnSpec, origin)
 
 
+def given_start(start: ColumnSpec | None, table: Table) -> ColumnSpec | None:
+    """None where follow-up starts at 0."""
+    if not isinstance(start, int | float | np.number) or start in table.names:
+        return start
+    if start != 0:
+        raise DataError(
+            f"start= takes a column, but is {start!r}. Add a column that holds it, or leave "
+            "start= out for follow-up from 0."
+        )
+    return None
+
+
 def _day_numbers(column: Column) -> NDArray:
+    """Those in float32 stay so, since they can only be widened together."""
     values = numbers(column)
     if are_packed_dates(values):
         raise DataError(
@@ -51,7 +65,8 @@ def _day_numbers(column: Column) -> NDArray:
             "Convert them with pd.to_datetime(..., format='%Y%m%d'). If they are not dates, "
             "subtract a constant from all times."
         )
-    return values
+    dtype = getattr(column.entries.dtype, "numpy_dtype", column.entries.dtype)
+    return values.astype(np.float32) if dtype == np.float32 else values
 
 
 class Clock(NamedTuple):
@@ -104,18 +119,15 @@ class Clock(NamedTuple):
         """A day, on the scale of the times; numbers are taken to be days."""
         return SECONDS["days"] / SECONDS[self.unit] if self.has_dates else 1.0
 
-    def read(self, table: Table, spec: ColumnSpec, role: str) -> tuple[NDArray, bool]:
-        """The times, and whether the origin was subtracted."""
-        column = table.column(spec, role)
+    def _read(self, table: Table, column: Column) -> tuple[NDArray, str]:
+        """The times, and whether they came as "numbers", "durations" or "dates"."""
         if types.infer_dtype(column.values) in ("timedelta", "timedelta64"):
-            return self._in_units(column, pd.to_timedelta(column.values)), False
+            return self._in_units(column, pd.to_timedelta(column.values)), "durations"
         dates = read_dates(column)
         if dates is None:
             values = _day_numbers(column)
             warn_of_codes(column, values)
-            if self.origin is None or self.has_dates:
-                return values, False
-            return self._since_origin(column, values, self.origin.to_numpy()[table.subject]), True
+            return values, "numbers"
         if self.origin is None:
             raise DataError(
                 f"Column {column.name!r} holds dates, but no origin is given. Pass origin= (a "
@@ -133,7 +145,7 @@ class Clock(NamedTuple):
                 "or neither."
             )
         elapsed = pd.Series(dates.array - self.origin.array.take(table.subject))
-        return self._in_units(column, elapsed), True
+        return self._in_units(column, elapsed), "dates"
 
     @staticmethod
     def _since_origin(column: Column, values: NDArray, origin: NDArray) -> NDArray:
@@ -150,48 +162,41 @@ class Clock(NamedTuple):
             column.refuse(missing, "has missing values", "Fill them in, or drop the rows.")
         return elapsed.dt.total_seconds().to_numpy(np.float64) / SECONDS[self.unit]
 
-    def read_all(self, *columns: tuple[Table, ColumnSpec, str]) -> tuple[list[NDArray], float]:
+    def read_all(
+        self, *given: tuple[Table, ColumnSpec, str], need_origin: bool = True
+    ) -> tuple[list[NDArray], float]:
         """Several columns on one scale, with near ties made exact, and the tolerance for ties."""
-        times, dated = zip(*(self.read(*column) for column in columns), strict=True)
-        if self.origin is not None and not any(dated):
+        tables = [table for table, _, _ in given]
+        columns = [table.column(spec, role) for table, spec, role in given]
+        read, kinds = zip(*map(self._read, tables, columns), strict=True)
+        if need_origin and self.origin is not None and set(kinds) <= self._without_origin:
             raise DataError(
                 "origin= holds dates, but the times are not dates. If they are serial days, give "
                 "the origin as such too. If they are already counted from it, leave it out."
             )
-        # An unpickled array has its own copy of the dtype, which makes ufunc.at 30 times slower.
-        return join_ties([time.view(np.float64) for time in times])
+        if self.origin is None or self.has_dates:
+            times, error = widen(list(read))
+        else:
+            (*times, origin), error = widen([*read, self.origin.to_numpy()])
+            for k in np.flatnonzero(np.array(kinds) == "numbers"):
+                times[k] = self._since_origin(columns[k], times[k], origin[tables[k].subject])
+            if error := DIFFERENCES * error:
+                times = join_ties(times, error)[0]
+        times, tolerance = join_ties(times)
+        return times, tolerance + error
 
-
-def join_ties(times: list[NDArray], tolerance: float | None = None) -> tuple[list[NDArray], float]:
-    """Replace times that differ by rounding alone with the smallest of them."""
-    first, last = times[0], times[-1]
-    if len(times) > 1 and len(first) == len(last):  # most starts repeat the stop before them
-        first = np.append(first[:1], first[1:][first[1:] != last[:-1]])
-    ordered = np.sort(np.concatenate([first, *times[1:]]))
-    low, high = ordered[0], ordered[-1]
-    if tolerance is None:
-        tolerance = float(1e-12 * (high - low) + 4 * np.finfo(float).eps * max(abs(low), abs(high)))
-    gaps = np.diff(ordered)
-    near = np.flatnonzero((gaps > 0) & (gaps <= tolerance))
-    if len(near) == 0:
-        return times, tolerance
-    upper, lower = ordered[near + 1], ordered[near]
-    starts_run = np.append(True, lower[1:] != upper[:-1])
-    target = lower[np.maximum.accumulate(np.where(starts_run, np.arange(len(near)), 0))]
-    joined = []
-    for values in times:
-        found = np.searchsorted(upper, values)
-        moved = np.flatnonzero(upper.take(found, mode="clip") == values)
-        joined.append(values.copy())
-        joined[-1][moved] = target[found[moved]]
-    return joined, tolerance
+    @property
+    def _without_origin(self) -> set[str]:
+        return {"durations", "numbers"} if self.has_dates else {"durations"}
 
 
 def requested_times(times: Numbers, argument: str = "times") -> NDArray:
     """Times that the user asks for, in the order given."""
     given = np.asarray(times)
     try:
-        values = np.atleast_1d(given).astype(np.float64)
+        # A float32 stands for the decimal that it prints as.
+        values = np.atleast_1d(given.astype(str) if given.dtype == np.float32 else given)
+        values = values.astype(np.float64)
     except (TypeError, ValueError):
         values = np.array([np.nan])
     if (

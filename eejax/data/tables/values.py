@@ -25,7 +25,8 @@ DECORATED_NUMBER = re.compile(r"[^\w\s]?\s?[-+\u2212]?\d[\d.,\s']*\s?[^\d\s]{0,8
 DIGIT = re.compile(r"\d")
 MANY_LEVELS = 10  # distinct labels, from which text starts to look like numbers or ids
 CENSORING_NAME = re.compile(
-    r"(.*[_. ])?(cnsr|censor|censored|censoring)([_. ].*|\d*)", re.IGNORECASE
+    r"(?!(.*[_. ])?(no[nt]?|un)[_. ]c)(.*[_. ])?(cnsr|censor|censored|censoring)([_. ].*|\d*)",
+    re.IGNORECASE,
 )
 # What is typed for "unknown", "refused" or "not applicable".
 _LONG_CODES = [10**k - less for k in range(3, 9) for less in (1, 2, 3)]
@@ -47,6 +48,11 @@ class Column:
         return self.entries.series
 
     def refuse(self, bad: NDArray, problem: str, remedy: str) -> NoReturn:
+        if problem.startswith("has missing") and is_text(self.entries):
+            remedy += (
+                " Text such as 'NA', 'n/a' and 'None' is missing too, as in pd.read_csv. If it is "
+                "a level, make the column categorical."
+            )
         raise DataError(f"Column {self.name!r} {problem} ({self.locate(bad)}). {remedy}")
 
     def refuse_values(self, bad: NDArray, problem: str, remedy: str) -> NoReturn:
@@ -65,7 +71,7 @@ class Column:
         self.refuse(bad, f"changes within a subject{why}", f"{shown} {remedy}")
 
 
-def _parse(text: list[str]) -> NDArray:
+def as_numbers(text: list[str]) -> NDArray:
     """Numbers, NaN where there is none, with one more NaN at the end for code -1."""
 
     def number(item: str) -> float:
@@ -99,7 +105,7 @@ def numbers(column: Column, *, allow_missing: bool = False) -> NDArray:
         result = values.array.astype(np.float64, copy=False)
     elif is_text(values):
         codes, text = trimmed(*values.distinct)
-        result = _parse(text)[codes]
+        result = as_numbers(text)[codes]
         if (unread := np.isnan(result) & (codes >= 0)).any():
             _refuse_text(column, unread)
     elif types.is_numeric_dtype(values.dtype) and not types.is_complex_dtype(values.dtype):
@@ -152,7 +158,7 @@ def flags(column: Column, role: str = "event") -> NDArray:
     if is_text(values):
         codes, text = trimmed(*values.distinct)
         words = [item.casefold() for item in text]
-        read = np.where([word in YES for word in words] + [False], 1.0, _parse(text))
+        read = np.where([word in YES for word in words] + [False], 1.0, as_numbers(text))
         result = np.where([word in NO for word in words] + [False], 0.0, read)[codes]
         if (unread := np.isnan(result) & (codes >= 0)).any():
             column.refuse(
@@ -168,7 +174,8 @@ def flags(column: Column, role: str = "event") -> NDArray:
         found = np.unique(result[~np.isnan(result)])
         example = f"{compare} 1 if that is 1"
         if names_censoring(column.name):
-            example = f"{compare} 0 if, as in ADaM, that is 0 and the others are censored"
+            step = f"censored={column.name!r}" if role == "event" else f"{compare} 0"
+            example = f"{step} if, as in ADaM, that is 0 and the others are censored"
         elif set(found) == {1, 2}:
             example += f", or {compare} 2 if 1 is censored, as R's Surv reads these"
         remedy = f"status codes, pass a comparison with the code that you mean: {example}."
@@ -252,7 +259,7 @@ def covariate(column: Column, *, as_factor: bool = False) -> NDArray | pd.Catego
         return values.series.to_numpy(np.float64)
     else:
         codes, text = trimmed(*values.levels)
-        unread = np.isnan(_parse(text))[:-1]
+        unread = np.isnan(as_numbers(text))[:-1]
         if not unread.any():
             return numbers(column)
         if (spoilt := _spoilt_numbers(text, unread, column.name)).any():

@@ -171,8 +171,8 @@ def test_refusals(term, message):
 
 
 @pytest.mark.parametrize("formula", ["arm + arm:stop", "age + age:stop", "I(np.log(stop) * arm)"])
-def test_the_outcome_in_a_formula_warns(formula):
-    with pytest.warns(ee.EejaxWarning, match="'stop' was given as stop=.*uses the future"):
+def test_the_outcome_in_a_formula_is_refused(formula):
+    with pytest.raises(ee.DataError, match="'stop' was given as stop=.*uses the future"):
         fit(formula)
 
 

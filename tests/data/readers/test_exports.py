@@ -65,7 +65,10 @@ def refuses(pattern):
 
 @pytest.mark.parametrize(
     "layout",
-    ["%d%b%Y", "%d%b%Y:00:00:00", "%Y/%m/%d", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y", "%Y.%m.%d"],
+    [
+        *("%d%b%Y", "%d%b%Y:00:00:00", "%Y/%m/%d", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y"),
+        *("%Y.%m.%d", "%Y-%b-%d", "%A, %d %B %Y", "%Y-%m-%dT%H", "%Y-%m-%d %I:%M %p"),
+    ],
 )
 def test_dates_that_can_be_read_in_one_way(layout):
     is_clean(tables(PEOPLE.assign(end=PEOPLE.end.dt.strftime(layout).str.upper())))
@@ -76,13 +79,58 @@ def test_dates_that_can_be_read_in_one_way(layout):
     [
         ("%d/%m/%Y", "ambiguous"),
         ("%d%b%y", "century"),
+        ("%d.%m.%y", "century"),
+        ("%Y-%d-%m", "ambiguous"),
         ("%Y-%m", "incomplete"),
+        ("%b %Y", "incomplete"),
+        ("%Y---%d", "incomplete"),
+        ("%Y,%m", "decimal comma"),
         ("%Y%m%d", "written as numbers"),
     ],
 )
 def test_other_dates(layout, message):
     with refuses(f"'end' holds.*{message}"):
         tables(PEOPLE.assign(end=PEOPLE.end.dt.strftime(layout)))
+
+
+@pytest.mark.parametrize(
+    ("entry", "end", "hours"),
+    [
+        ("2020-03-01 02:30 PM", "2020-03-02 12:15 am", 9.75),
+        ("01MAR2020:14:30:00", "2 March 2020", 9.5),
+        ("2020-03-01 14:30:00 UTC", "2020-03-01T18:00:00.0+02:00", 1.5),
+        ("2020-03-01T14:30Z", "1 Mar 2020 11:00 -0500", 1.5),
+        ("13/03/2020", "14/03/2020 06:00", 30),
+    ],
+)
+def test_times_of_day_and_zones(entry, end, hours):
+    row = pd.DataFrame({"id": [1], "entry": entry, "stop": end, "event": 1})
+    for origin in ("entry", entry):
+        close(intervals(row, start=None, origin=origin, unit="hours").time_at_risk, hours)
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        ("2020-03-05 10:00 EST", "mixes dates"),
+        ("2020-03-05 10:00 UTC+2", "mixes dates"),
+        ("2020-02-30", "impossible"),
+        ("today", "mixes dates"),
+        ("2021", "mixes dates"),
+        ("2020Q3", "mixes dates"),
+        ("2020-03-05 10:00 UTC", "time zone for some dates only"),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_no_date_is_guessed(other, message):
+    rows = pd.DataFrame({"id": [1, 2], "stop": ["2020-03-04", other], "event": 1})
+    with refuses(f"'stop'.*{message}"):
+        intervals(rows, start=None, origin="2020-01-01")
+
+
+def test_numbers_as_text_are_never_dates():
+    rows = pd.DataFrame({"id": [1, 2, 3], "stop": ["2020", "2020.04", "1.2021"], "event": 1})
+    close(intervals(rows, start=None).time_at_risk, 4041.2421)
 
 
 def test_what_read_sas_gives():
@@ -104,10 +152,9 @@ def test_what_read_sas_gives():
             )
         )
     )
-    latin = fit(
-        intervals(ROWS.assign(arm=ROWS.arm.replace("Usual care", "Placébo").str.encode("latin-1")))
-    )
-    assert latin.params.index[0] == "arm[T.Placébo]"
+    accented = ROWS.arm.replace("Usual care", "Placébo")
+    named = fit(intervals(ROWS.assign(arm=accented.str.encode("utf-8"))))
+    assert named.params.index[0] == "arm[T.Placébo]"
     for blank, message in ((b"", "missing values"), (b".", "SAS and Stata"), ("\u200b", "missing")):
         with refuses(f"'arm'.*{message}"):
             fit(tables(people.assign(arm=people.arm.mask(people.index < 3, blank)), attacks))
@@ -161,32 +208,6 @@ def test_flags():
         tables(PEOPLE.assign(dead=np.where(PEOPLE.dead, "dead", "alive")))
     with refuses("== 2 if 1 is censored"):
         intervals(ROWS.assign(event=ROWS.event + 1))
-
-
-def test_a_censoring_flag_given_as_the_event():
-    table = ROWS.assign(CNSR=1 - ROWS.event, flag=1 - ROWS.event)
-    for rows, name in ((table, "CNSR"), (table, "flag"), (table.drop_duplicates("id"), "CNSR")):
-        with warns(f"'{name}'.*censoring flag.*event=df.{name} == 0"):
-            intervals(rows, event=name)
-        intervals(rows, event=rows[name] == 0), intervals(rows, event=rows[name] == 1)
-    is_clean(intervals(table, event=table.CNSR == 0))
-    with refuses("event=df.CNSR == 0 if, as in ADaM"):
-        intervals(table.assign(CNSR=table.CNSR * (1 + table.id % 2)), event="CNSR")
-    with refuses("censoring flag.*== 0"):
-        ee.EventData.from_events(table, id="id", time="day", event="CNSR")
-
-
-def test_duplicated_events():
-    with warns(r"include 1 exact duplicate \(subject \d+\)"):
-        tables(attacks=pd.concat([ATTACKS, ATTACKS.head(1)]))
-    with warns("Nearly every event is duplicated"):
-        twice = tables(attacks=pd.concat([ATTACKS.assign(PARAMCD=code) for code in "AB"]))
-    assert f"{len(ATTACKS)} repeat the subject and time" in twice.summary()
-    with warns("exact duplicates"):
-        ee.EventData.from_events(
-            pd.concat([ROWS, ROWS.query("event == 1")]), id="id", time="day", event="event"
-        )
-    tables(attacks=pd.concat([ATTACKS.assign(site="knee"), ATTACKS.head(3).assign(site="hip")]))
 
 
 @pytest.mark.parametrize(
@@ -243,17 +264,6 @@ def test_codes_in_times_and_values_that_are_no_codes():
         intervals(ROWS.assign(start=ROWS.start.where(ROWS.index > 0, -99)))
     fit(intervals(ROWS.assign(kg=ROWS.kg.where(ROWS.id > 3, 99))))
     fit(intervals(ROWS.assign(kg=99.0 * (ROWS.kg > 70))))
-
-
-def test_inclusive_study_days():
-    table = ROWS.assign(start=ROWS.start + 1)
-    with warns("inclusive study days.*subtract one day from 'start'"):
-        summary = intervals(table).summary()
-    assert (
-        "Late entry:   60 subjects" in summary
-        and f"{ATTACKS.id.nunique()} subjects left" in summary
-    )
-    close(intervals(table, start=table.start - 1).time_at_risk, PEOPLE.days.sum())
 
 
 @pytest.mark.parametrize("storage", ["python", "pyarrow"])

@@ -1,0 +1,109 @@
+"""The flags that say how follow-up ended, and the two ways in which exports turn them around."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eejax.core.arrays import NDArray
+from eejax.core.errors import few
+from eejax.data.tables.arguments import ColumnSpec
+from eejax.data.tables.entries import is_text
+from eejax.data.tables.spelling import SAS_ZERO, is_sas_zero
+from eejax.data.tables.table import Table, is_name
+from eejax.data.tables.values import Column, as_numbers, flags, names_censoring, numbers, spelt
+
+Role = Literal["event", "censored", "terminal"]
+
+
+class Flag(NamedTuple):
+    column: Column
+    happened: NDArray  # the event or the death, also where the column marks censoring
+    notes: tuple[str, ...] = ()
+
+
+def read_flag(table: Table, spec: ColumnSpec, role: Role, *, is_outcome: bool = True) -> Flag:
+    """`is_outcome` unless it marks deaths beside other events, when there may well be none."""
+    column = table.column(spec, role)
+    happened = ~_censorings(column) if role == "censored" else flags(column, role)
+    name = column.name
+    if names_censoring(name) and name in table.names:
+        if is_outcome and not happened.any() and _compares_sas_zero(table, spec, column):
+            note = f"{role}= taken from {name} = 0, where pd.read_sas gave 5.4e-79 for 0"
+            return Flag(column, is_sas_zero(table.frame[name]), (note,))
+        if role != "censored":
+            _refuse_censoring_flag(table, column, role)
+    require_true_zeros(table, spec, column, happened)
+    return Flag(column, happened)
+
+
+def read_deaths(table: Table, spec: ColumnSpec) -> NDArray:
+    return read_flag(table, spec, "terminal", is_outcome=False).happened
+
+
+def _censorings(column: Column) -> NDArray:
+    """ADaM numbers the reasons for censoring from 1."""
+    values = column.entries.plain()
+    if is_text(values) and np.isnan(as_numbers(list(map(str, values.distinct[1])))).all():
+        return flags(column, "censored")
+    codes = numbers(column)
+    if (wrong := (codes < 0) | (codes % 1 != 0)).any():
+        remedy = "Give 0 for an event, and 1 or any higher whole number for censoring."
+        column.refuse_values(wrong, "is not a censoring flag", remedy)
+    return codes > 0
+
+
+def _refuse_censoring_flag(table: Table, given: Column, role: str) -> None:
+    """A comparison keeps the name of its column, and is the user's word for what the codes mean."""
+    own = table.column(given.name, role).values
+    if own.dtype == given.values.dtype and own.array.equals(given.values.array):
+        refuse_as_censoring(given, flags(given, role), role, "is named like a censoring flag")
+
+
+def refuse_as_censoring(column: Column, marked: NDArray, role: str, why: str) -> None:
+    name, values = spelt(column.name), column.values
+    # A copy without the name, where a comparison would be the column itself.
+    meant, reverse = f"{name}.to_numpy()", f"~{name}"
+    if values.dtype.kind != "b":
+        yes = values[marked].tolist()[0] if is_text(values) and marked.any() else 1
+        meant = f"{name} == {yes!r}"
+        reverse = f"{name} != {yes!r}" if is_text(values) else f"{name} == 0"
+    column.refuse(
+        marked if marked.any() else ~marked,
+        f"is given as {role}=, but {why}, such as ADaM's CNSR, which is 0 for an event",
+        f"If it marks censoring, pass "
+        f"{f'censored={column.name!r}' if role == 'event' else f'{role}={reverse}'} instead. "
+        f"If it does mark the {'event' if role == 'event' else 'death'}, pass {role}={meant}.",
+    )
+
+
+def sas_zero_columns(table: Table) -> list[str]:
+    return [str(name) for name, values in table.frame.items() if is_sas_zero(values).any()]
+
+
+def _compares_sas_zero(table: Table, spec: ColumnSpec, column: Column) -> bool:
+    """Whether it was computed from a column that has such zeros, rather than being that column."""
+    if is_name(spec) or column.name not in sas_zero_columns(table):
+        return False
+    return not is_sas_zero(pd.Series(np.asarray(spec))).any()
+
+
+def require_true_zeros(table: Table, spec: ColumnSpec, column: Column, marked: NDArray) -> None:
+    """A comparison of SAS's zero with 0 comes out the same in every row."""
+    if marked.any() != marked.all() or is_text(column.entries.plain()):
+        return
+    if not (suspects := sas_zero_columns(table)):
+        return
+    if column.name in suspects:
+        if not _compares_sas_zero(table, spec, column):
+            return
+        suspects = [column.name]
+    elif column.name in table.names:
+        source = table.column(column.name, "data").entries
+        if is_text(source) or len(source.distinct[1]) > 1:
+            return
+    column.refuse(
+        np.ones(len(marked), bool),
+        f"is {'true' if marked.all() else 'false'} in every row",
+        f"In {few(suspects)}, {SAS_ZERO}",
+    )
