@@ -11,6 +11,7 @@ from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, counted, few
 from eejax.data.events.records import UNKNOWN, Events, Intervals, Records
 from eejax.data.events.timeline import Points, Timeline
+from eejax.data.tables.rounding import snap
 from eejax.data.tables.times import one_time
 
 
@@ -74,7 +75,9 @@ def truncate(records: Records, tau: float | None, name: str = "tau") -> Records:
     """Follow-up up to tau only."""
     if tau is None:
         return records
-    tau = one_time(tau, name)
+    # Those who are cut at tau must stay at risk for an event that is tied with it.
+    observed = np.sort(np.append(records.events.time, records.intervals.stop))
+    tau = float(snap(np.array(one_time(tau, name)), observed, records.tolerance))
     limit, intervals = tau + records.tolerance, records.intervals
     early = records.events.time <= limit
     if not early.any():

@@ -54,6 +54,7 @@ class _Rows(NamedTuple):
 
     start: NDArray
     stop: NDArray
+    order: NDArray  # by follow-up and stop
     event: Flag | None
     death: Flag | None
     clock: Clock
@@ -91,10 +92,11 @@ def read_intervals(
     table, _, _ = identify(data, id)
     table = outcomes.marked_in(table.with_outcomes(stop=bounds[1]))
     clock, groups = Clock.of(table, origin, unit), _groups(table, outcomes)
+    group = groups[0]
     if (first := given_start(bounds[0], table)) is None:
         (stop,), tolerance = clock.read_all((table, bounds[1], "stop"))
         start, last = np.zeros(len(stop)), table.column(bounds[1], "stop")
-        names, group = repr(last.name), groups[0]
+        names, order = repr(last.name), order_within(group, stop)
         if (several := np.bincount(group)[group] > 1).any():
             table.column(id, "id").refuse(
                 several,
@@ -108,13 +110,13 @@ def read_intervals(
         times = (table, first, "start"), (table, bounds[1], "stop")
         (start, stop), tolerance = clock.read_all(*times)
         opening, last = table.column(first, "start"), table.column(bounds[1], "stop")
-        names = f"{opening.name!r} and {last.name!r}"
+        names, order = f"{opening.name!r} and {last.name!r}", order_within(group, stop)
         if (backwards := stop < start).any():
             last.refuse(backwards, f"is before {opening.name!r}", "Correct the times.")
         if not allow_gaps:
-            oddities.refuse_inclusive_days((opening, last), start, stop, groups[0], clock)
+            oddities.refuse_inclusive_days((opening, last), start, stop, group, order, clock)
     event, death = outcomes.read(table, stop)
-    rows = _Rows(start, stop, event, death, clock, tolerance, names)
+    rows = _Rows(start, stop, order, event, death, clock, tolerance, names)
     records = _assemble(table, rows, groups, outcomes, reports_empty=True)
     if event is not None and outcomes.censored is None:
         oddities.refuse_flag_of_ends(records, event.column, event.happened)
@@ -179,7 +181,7 @@ def read_events(
     order = np.lexsort((~happened, stop, subject))
     start = np.zeros(len(stop))
     start[order[1:]] = np.where(np.diff(subject[order]) == 0, stop[order[:-1]], 0.0)
-    rows = _Rows(start, stop, flag, death, clock, tolerance, repr(column.name))
+    rows = _Rows(start, stop, order, flag, death, clock, tolerance, repr(column.name))
     # Closing rows of length zero have done their job, so none is lost.
     return _assemble(table, rows, _groups(table, outcomes), outcomes, reports_empty=False)
 
@@ -244,7 +246,7 @@ def _assemble(
     start, stop, changed = _after_entry(table, read, happened, group, outcomes.entry_delay)
     changed += tuple(note for flag in (read.event, read.death) if flag for note in flag.notes)
 
-    order, lasting = order_within(group, stop), start < stop
+    order, lasting = read.order, start < stop
     rows = order if lasting.all() else order[lasting[order]]
     own_type = np.zeros(len(rows), np.intp) if row_type is None else row_type[rows]
     intervals = Intervals(

@@ -3,8 +3,7 @@
 import numpy as np
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few, warn
-from eejax.data.events.ordering import order_within
+from eejax.core.errors import DataError, warn
 from eejax.data.events.records import Records
 from eejax.data.tables.flags import refuse_as_censoring, sas_zero_columns
 from eejax.data.tables.spelling import SAS_ZERO, is_sas_zero
@@ -72,11 +71,15 @@ def refuse_flag_of_ends(records: Records, given: Column, marked: NDArray) -> Non
 
 
 def refuse_inclusive_days(
-    bounds: tuple[Column, Column], start: NDArray, stop: NDArray, group: NDArray, clock: Clock
+    bounds: tuple[Column, Column],
+    start: NDArray,
+    stop: NDArray,
+    group: NDArray,
+    order: NDArray,
+    clock: Clock,
 ) -> None:
     """Days 1 to 30, then 31 to 90, leave a day out of each interval."""
-    order, day = order_within(group, stop), clock.day
-    earlier, later = order[:-1], order[1:]
+    earlier, later, day = order[:-1], order[1:], clock.day
     a_day = np.abs(start[later] - stop[earlier] - day) < 1e-6 * day
     if not a_day.any():
         return
@@ -106,11 +109,11 @@ def refuse_bad_selection(people: Table, events: Table, at_end: NDArray, used: se
     others = {str(name): values for name, values in events.frame.items() if name not in used}
     others = {name: values for name, values in others.items() if values.dtype.kind in "iufb"}
     if not len(events):
-        if any(map(names_censoring, others)) or (others and sas_zero_columns(people)):
+        if any(map(names_censoring, others)) or sas_zero_columns(people):
             raise DataError(
-                f"The table of events has no rows. If they were picked by {few(others)}: "
-                f"{SAS_ZERO} Text is bytes, which equal no string, unless read with encoding=. If "
-                "there are no events, pass just the columns of the id and the time."
+                f"The table of events has no rows. {SAS_ZERO} Do so for the subjects too. Text is "
+                "bytes, which equal no string, unless read with encoding=. If there are still no "
+                "events, pass just their columns of the id and the time."
             )
         return
     for name, values in others.items():
@@ -119,7 +122,8 @@ def refuse_bad_selection(people: Table, events: Table, at_end: NDArray, used: se
             wrong, step = censored.any() and at_end[censored].all(), f"{spelt(name)} < 1"
         else:
             censored = is_sas_zero(values)
-            wrong = censored.sum() >= ENOUGH and np.array_equal(censored, at_end)
+            wrong = censored.sum() >= max(ENOUGH, NEARLY_ALL * at_end.sum()) and not at_end.all()
+            wrong = wrong and at_end[censored].all()
             step = f"{spelt(name)} >= 1, since pd.read_sas gives 5.4e-79 for 0"
         if wrong:
             events.column(name, "data").refuse(

@@ -172,7 +172,7 @@ def test_refusals(term, message):
 
 @pytest.mark.parametrize("formula", ["arm + arm:stop", "age + age:stop", "I(np.log(stop) * arm)"])
 def test_the_outcome_in_a_formula_is_refused(formula):
-    with pytest.raises(ee.DataError, match="'stop' was given as stop=.*uses the future"):
+    with pytest.raises(ee.DataError, match=r"'stop' was given as stop=.*uses the future"):
         fit(formula)
 
 

@@ -127,7 +127,6 @@ def test_a_comparison_with_the_zero_of_sas_gives_the_events():
         lambda t: one_row(t, event="event", terminal=t.CNSR == 0),
         lambda t: one_row(t, event="event").subset(t.event != 0),
         lambda t: tables(t.query("CNSR == 0")[["id", "stop", "CNSR"]]),
-        lambda t: tables(t.query("event != 0")[["id", "stop", "event"]], t.assign(end=t.stop)),
         lambda t: ee.EventData.from_visits(t, id="id", time="stop", kind=1 * (t.event != 0)),
         lambda t: ee.EventData.from_counts(
             t, id="id", count="event", end="stop", terminal=t.CNSR == 0
@@ -145,7 +144,10 @@ def test_flags_that_are_rightly_constant_pass():
     table = as_xpt(FIRST.assign(dead=0, fate="alive"))
     for terminal in ("dead", table.dead, table.fate == "dead", table.age > 99):
         assert one_row(table, censored="CNSR", terminal=terminal).n_events == 44
-    assert tables(table.query("CNSR > 5")[["id", "stop"]]).n_events == 0
+    none = table.query("CNSR > 5")[["id", "stop"]]
+    assert tables(none).n_events == 0
+    with refuses("no rows. pd.read_sas gives 5.4e-79"):
+        tables(none, as_xpt(PEOPLE.assign(dead=0)))
 
 
 def test_censored_rows_among_the_events():
@@ -153,13 +155,18 @@ def test_censored_rows_among_the_events():
     with refuses("'CNSR' of the events marks rows.*df.CNSR < 1"):
         tables(rows)
     same(fit(tables(rows.query("CNSR < 1"))), fit(intervals(CGD)))
+    rows = as_xpt(ROWS[["id", "stop", "event"]])
+    with refuses("'event' of the events marks rows.*df.event >= 1, since pd.read_sas"):
+        tables(rows.query("event != 0"))
+    same(fit(tables(rows.query("event >= 1"))), fit(intervals(CGD)))
 
 
-@pytest.mark.parametrize("kind", [int, float, bool, "boolean", lambda x: x.map({0: "N", 1: "Y"})])
-def test_a_censoring_flag_as_the_event_or_the_death(kind):
-    table = FIRST.assign(
-        CNSR=FIRST.CNSR.astype(kind) if kind in (int, float, bool, "boolean") else kind(FIRST.CNSR)
-    )
+@pytest.mark.parametrize(
+    "flag",
+    [*map(FIRST.CNSR.astype, (int, float, bool, "boolean")), FIRST.CNSR.map({0: "N", 1: "Y"})],
+)
+def test_a_censoring_flag_as_the_event_or_the_death(flag):
+    table = FIRST.assign(CNSR=flag)
     for role, count in (("event", "events"), ("terminal", "deaths")):
         for given in ("CNSR", table.CNSR):
             steps = remedies(one_row, table, **{role: given})

@@ -143,7 +143,7 @@ def test_fits_of_different_lengths_are_joined_only_by_their_labels():
 @pytest.mark.parametrize(
     ("stray", "words"),
     [
-        ("n/a", "'male', 'n/a'. If 'n/a' means missing"),
+        ("unk", "'male', 'unk'. If 'unk' means missing"),
         ("Male", "differ only in case"),
         ("x", "'x'"),
     ],

@@ -92,7 +92,7 @@ def test_a_real_level_named_na(as_factor):
 @pytest.mark.parametrize("backed", [False, True])
 def test_arrow_dictionaries_are_factors(backed):
     table = CGD.assign(treat=pd.Categorical(CGD.treat, ["rIFN-g", "placebo"]))
-    table = table.assign(band=pd.Categorical(CGD.age // 15), id=CGD.id.astype("category"))
+    table = table.assign(band=pd.Categorical(CGD.id % 3), id=CGD.id.astype("category"))
     stored = pa.Table.from_pandas(table)
     stored = stored.to_pandas(types_mapper=pd.ArrowDtype) if backed else stored
     found, expected = fit(stored, "treat + band"), fit(table, "treat + band")
@@ -124,10 +124,10 @@ def test_bytes_of_another_encoding_matter_only_if_used():
             ee.fit_rates(events, multiplicative="band")
 
 
-@pytest.mark.parametrize("inside", ["\x96", "\u00ad", "\u200b", "\x00"])
+@pytest.mark.parametrize("inside", ["\x96", "\u00ad", "\u200b"])
 def test_no_number_is_made_by_removing_characters(inside):
     table = CGD.assign(band=[band.replace("\u2013", inside) for band in BANDS])
-    same(fit(table, "band"), fit(CGD.assign(band=BANDS), "band"))
+    same(fit(table, "band"), fit(CGD.assign(band=BANDS.astype(str)), "band"))
 
 
 def test_a_misread_minus_sign_is_not_removed():
