@@ -57,7 +57,9 @@ class Support(NamedTuple):
     def eventless(self) -> NDArray:
         """The points after the start of follow-up by which their group has had no event."""
         start = self.process.intervals.start.min()
-        return (self._events() == 0) & (self.time > start + self.records.tolerance)
+        first = self.process.events.time.min(initial=np.inf)  # which may be a death at entry
+        begun = (self.time > start + self.records.tolerance) | (self.time >= first)
+        return (self._events() == 0) & begun
 
     def wiped_out(self) -> NDArray:
         """The points from the time when all who were last at risk in their group have died."""

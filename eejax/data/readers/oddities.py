@@ -56,7 +56,8 @@ def refuse_joined_twice(records: Records, column: str) -> None:
 
 
 def _keys(records: Records, time: str) -> list[str]:
-    return [str(records.ids.name), time, *([] if records.types is None else [records.types.name])]
+    types = [] if records.types is None else [str(records.types.name)]
+    return [str(records.ids.name), time, *types]
 
 
 def refuse_flag_of_ends(records: Records, given: Column, marked: NDArray) -> None:
@@ -122,8 +123,8 @@ def refuse_bad_selection(people: Table, events: Table, at_end: NDArray, used: se
             wrong, step = censored.any() and at_end[censored].all(), f"{spelt(name)} < 1"
         else:
             censored = is_sas_zero(values)
-            wrong = censored.sum() >= max(ENOUGH, NEARLY_ALL * at_end.sum()) and not at_end.all()
-            wrong = wrong and at_end[censored].all()
+            wrong = censored.sum() >= max(ENOUGH, NEARLY_ALL * at_end.sum())
+            wrong &= at_end[censored].all() & ~at_end.all()
             step = f"{spelt(name)} >= 1, since pd.read_sas gives 5.4e-79 for 0"
         if wrong:
             events.column(name, "data").refuse(
