@@ -56,7 +56,9 @@ class Support(NamedTuple):
     def eventless(self) -> NDArray:
         """The points after the start of follow-up by which their group has had no event."""
         start = self.process.intervals.start.min()
-        return (self._events() == 0) & (self.time > start + self.records.tolerance)
+        first = self.process.events.time.min(initial=np.inf)  # which may be a death at entry
+        begun = (self.time > start + self.records.tolerance) | (self.time >= first)
+        return (self._events() == 0) & begun
 
     def wiped_out(self) -> NDArray:
         """The points from the time when all who were last at risk in their group have died."""
@@ -153,6 +155,7 @@ class Support(NamedTuple):
         group, start = intervals.group[order], intervals.start[order]
         # If the last one at risk dies, survival is 0 for good, even if another enters just then.
         stop = intervals.stop - 4 * tolerance * (self._fatal() & allows_for_death)
+        stop = np.maximum(stop, intervals.start)  # a death at entry leaves no time to take away
         covered = pd.Series(stop[order]).groupby(group).cummax().to_numpy()
         breaks = np.flatnonzero((group[1:] == group[:-1]) & (start[1:] > covered[:-1] + tolerance))
         first = np.full(self.process.groups.size, np.inf)
