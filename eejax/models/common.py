@@ -198,6 +198,15 @@ def curve_points(process: CountingProcess, times: Numbers | None) -> tuple[NDArr
     return points.group, points.time, every_jump
 
 
+def support_at(
+    records: Records, process: CountingProcess, group: NDArray, time: NDArray
+) -> Support:
+    """A death at entry is held an instant later, but its point is labelled with the entry."""
+    entry = process.intervals.start.min()
+    at_entry = (entry < time) & (time <= entry + records.tolerance)
+    return Support(records, process, group, np.where(at_entry, entry, time))
+
+
 def time_axis(support: Support, *, start: float | None, flat_to_the_end: bool = False) -> TimeAxis:
     records, process = support.records, support.process
     return TimeAxis(

@@ -57,7 +57,8 @@ class Support(NamedTuple):
         """The points after the start of follow-up by which their group has had no event."""
         start = self.process.intervals.start.min()
         first = self.process.events.time.min(initial=np.inf)  # which may be a death at entry
-        begun = (self.time > start + self.records.tolerance) | (self.time >= first)
+        tolerance = self.records.tolerance
+        begun = (self.time > start + tolerance) | (self.time >= first - tolerance)
         return (self._events() == 0) & begun
 
     def wiped_out(self) -> NDArray:

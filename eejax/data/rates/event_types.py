@@ -40,8 +40,10 @@ def with_history(records: Records, kept: Records) -> Table:
     )
     time, prior = np.zeros((2, len(records.table)))
     time[events.row], prior[events.row] = events.time, earlier
-    frame = records.table.frame.assign(time=time, prior_events=prior)
-    return dataclasses.replace(kept.table, source=frame, cautions={})
+    # At an event, the end of its row is no longer the future.
+    return dataclasses.replace(kept.table, cautions={}).with_history(
+        time, prior, records.clock.columns
+    )
 
 
 def read_type_model(

@@ -91,7 +91,7 @@ def read_intervals(
         )
     table, _, _ = identify(data, id)
     table = outcomes.marked_in(table.with_outcomes(stop=bounds[1]))
-    clock, groups = Clock.of(table, origin, unit), _groups(table, outcomes)
+    clock, groups = Clock.of(table, origin, unit).reading(*bounds), _groups(table, outcomes)
     group = groups[0]
     if (first := given_start(bounds[0], table)) is None:
         (stop,), tolerance = clock.read_all((table, bounds[1], "stop"))
@@ -133,7 +133,7 @@ def read_events(
 ) -> Records:
     table, subject, ids = identify(data, id)
     table = outcomes.marked_in(table.with_outcomes(time=time))
-    clock = Clock.of(table, origin, unit)
+    clock = Clock.of(table, origin, unit).reading(time)
     (stop,), tolerance = clock.read_all((table, time, "time"))
     column = table.column(time, "time")
     if (stop < 0).any():

@@ -54,7 +54,7 @@ def read_visits(
 ) -> Records:
     table, subject, ids = identify(data, id)
     table = table.with_outcomes(kind=kind, terminal=terminal)
-    clock = Clock.of(table, origin, unit)
+    clock = Clock.of(table, origin, unit).reading(time)
     (times,), tolerance = clock.read_all((table, time, "time"))
     column = table.column(kind, "kind")
     kinds = numbers(column)
@@ -121,6 +121,8 @@ def read_tables(
         visits, visit_subject = match_subjects(given.visits, id, ids, "visits")
         parts, subjects = [*parts, visits], [*subjects, visit_subject]
     clock, start, end = Clock.of(people, origin, unit), given_start(bounds[0], people), bounds[1]
+    # The subjects' own column is a covariate, even if the events' times have its name.
+    clock = clock.reading(start, end, None if column_name(time) in people.names else time)
     columns = [(people, end, "end"), *((part, time, "time") for part in parts[1:])]
     if start is not None:
         columns.append((people, start, "start"))

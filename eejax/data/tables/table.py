@@ -20,14 +20,8 @@ from eejax.data.tables.spelling import as_meant, literally
 from eejax.data.tables.values import Column, covariate, spelt, warn_of_codes
 
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-OF_ONE_ROW = (
-    "start",
-    "stop",
-    "time",
-    "event",
-    "censored",
-    "kind",
-)  # arguments that differ between rows
+# Arguments that differ between rows.
+OF_ONE_ROW = ("start", "stop", "time", "event", "censored", "kind")
 
 
 def to_pandas(table: TableLike) -> pd.DataFrame:
@@ -105,6 +99,18 @@ class Table:
         unusable = {other: why for other, why in self.unusable.items() if other != name}
         source = self.frame.assign(**{name: values})
         return dataclasses.replace(self, source=source, unusable=unusable)
+
+    def with_history(self, time: NDArray, prior_events: NDArray, clock: Collection[str]) -> "Table":
+        """With these two columns for a formula, unless the user has their own of that name.
+
+        A column that the times were read from, one of `clock`, holds no covariate of theirs.
+        """
+        offered = {"time": time, "prior_events": prior_events}
+        table, added = self, [x for x in offered if x not in self.names or x in clock]
+        for name in added:
+            table = table.with_values(name, offered[name])
+        cautions = {name: why for name, why in self.cautions.items() if name not in added}
+        return dataclasses.replace(table, cautions=cautions)
 
     def with_outcomes(self, **columns: ColumnSpec | None) -> "Table":
         """Knowing the columns that were given for these roles, none of which is a covariate."""

@@ -75,6 +75,7 @@ class Clock(NamedTuple):
     origin: pd.Series | None  # one timestamp or number per subject
     unit: str
     stated: bool = False
+    columns: tuple[str, ...] = ()  # that the times were read from
 
     @classmethod
     def of(cls, table: Table, origin: Origin | None, unit: str) -> "Clock":
@@ -100,6 +101,10 @@ class Clock(NamedTuple):
         if (changes := np.asarray(own.array.take(table.subject) != dates.array)).any():
             column.refuse_changes(changes, table.subject, "", "Give each subject one origin.")
         return cls(own, str(unit), stated)
+
+    def reading(self, *specs: ColumnSpec | None) -> "Clock":
+        names = (x if is_name(x) else getattr(x, "name", None) for x in specs)
+        return self._replace(columns=tuple(x for x in names if isinstance(x, str)))
 
     @property
     def has_dates(self) -> bool:

@@ -9,7 +9,6 @@ from eejax.data.events.counting_process import (
     require_unbroken_follow_up,
 )
 from eejax.data.events.records import Records
-from eejax.data.events.support import Support
 from eejax.data.tables.arguments import ColumnSpec, Numbers
 from eejax.data.tables.table import is_name
 from eejax.equations import means
@@ -22,6 +21,7 @@ from eejax.models.common import (
     counts,
     curve_index,
     curve_points,
+    support_at,
     weighted_records,
     without_events,
     without_parameters,
@@ -102,7 +102,7 @@ def mean_function(
     weight = row_factors(records, row_weights)
     process = grouped(records, by, weight)
     group, time, every_jump = curve_points(process, times)
-    support, chosen = Support(records, process, group, time), times is not None
+    support, chosen = support_at(records, process, group, time), times is not None
     dying = allows_for_death(records)
     footing = footing_of(support, sampling, chosen_times=chosen)
     data, _ = count_data(support, living_process(support, by), weight=weight)
@@ -121,7 +121,7 @@ def mean_function(
     about = dataclasses.replace(about, axis=axis, notes=tuple(notes))
     if weight is not None:  # so no limit is exact
         about = dataclasses.replace(about, no_events=without_events(support, chosen_times=chosen))
-    index = curve_index(process.groups.keys(group), time)
+    index = curve_index(process.groups.keys(group), support.time)
     return footing.estimate(without_parameters(sampling), quantity, index, about)
 
 

@@ -8,7 +8,6 @@ from eejax.core.errors import DataError
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.outcomes import deaths_only, ended_by_first_event, first_events
 from eejax.data.events.records import Records, Sampling
-from eejax.data.events.support import Support
 from eejax.data.tables.arguments import ColumnSpec, Numbers
 from eejax.equations import means
 from eejax.eventdata.events import EventData
@@ -17,6 +16,7 @@ from eejax.models.common import (
     counts,
     curve_index,
     curve_points,
+    support_at,
     weighted_records,
     without_parameters,
 )
@@ -86,7 +86,7 @@ def survival_function(
         raise DataError("Nobody died, so the curve is 1 throughout. Check terminal=.")
     process, sampling = grouped(records, by), records.sampling(cluster, weights)
     group, time, every_jump = curve_points(process, times)
-    support, chosen = Support(records, process, group, time), times is not None
+    support, chosen = support_at(records, process, group, time), times is not None
     footing = footing_of(support, sampling, chosen_times=chosen)
     quantity = Quantity(means.survival, count_data(support, None)[0], len(time))
     facts = _facts(whole, sampling, process, f"What is the chance of being {state} at each time?")
@@ -105,7 +105,7 @@ def survival_function(
     ended = about.no_events.also(support.wiped_out(), expected=True)
     axis = f"Probability of {kind.lower()}"
     about = dataclasses.replace(about, axis=axis, ceiling=1.0, no_events=ended)
-    index = curve_index(process.groups.keys(group), time)
+    index = curve_index(process.groups.keys(group), support.time)
     return footing.estimate(without_parameters(sampling), quantity, index, about)
 
 
@@ -172,7 +172,7 @@ def cumulative_incidence(
     records = ended_by_first_event(first)
     process, sampling = grouped(records, by), records.sampling(cluster, weights)
     group, time, every_jump = curve_points(process, times)
-    support, chosen = Support(records, process, group, time), times is not None
+    support, chosen = support_at(records, process, group, time), times is not None
     footing = footing_of(support, sampling, chosen_times=chosen)
     facts = _facts(first, sampling, process, "What is the chance of a first event by each time?")
     competing = np.zeros(len(first.ids), bool) if first.died is None else first.died
@@ -199,5 +199,5 @@ def cumulative_incidence(
         no_events=about.no_events.also(certain, expected=True),
     )
     quantity = Quantity(means.mean_counts, count_data(support, process)[0], len(time))
-    index = curve_index(process.groups.keys(group), time)
+    index = curve_index(process.groups.keys(group), support.time)
     return footing.estimate(without_parameters(sampling), quantity, index, about)

@@ -9,7 +9,6 @@ import pandas as pd
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.errors import DataError, require_memory
 from eejax.core.padding import pad, pad_indices
-from eejax.data.events.support import Support
 from eejax.data.events.timeline import in_each_group
 from eejax.data.rates.exposure import RateArrays
 from eejax.data.tables.arguments import Axes, ColumnSpec, Numbers, ProfileTable
@@ -26,6 +25,7 @@ from eejax.models.common import (
     curve_points,
     own_event_times,
     solved_on,
+    support_at,
     time_axis,
     without_events,
 )
@@ -122,7 +122,7 @@ class BaselineFit(Fit):
             own = picked[profile, group // groups.type_count]
             profile, group, time = profile[own], group[own], time[own]
         records, sampling = model.inputs.records, model.inputs.sampling
-        support, chosen = Support(records, process, group, time), times is not None
+        support, chosen = support_at(records, process, group, time), times is not None
         marginal = isinstance(model.equation, MarginalMean)
         footing = Footing.of(support, sampling, chosen_times=chosen, allows_for_death=marginal)
         monotone = monotone and terms.additive > 0  # otherwise it only rises
@@ -158,7 +158,7 @@ class BaselineFit(Fit):
             chosen_times=chosen,
             time=time_axis(support, start=0.0, flat_to_the_end=not (chosen or terms.additive)),
         )
-        index = curve_index([*keys, *groups.keys(group)], time)
+        index = curve_index([*keys, *groups.keys(group)], support.time)
         quantity = Quantity(function, (data, points), len(time))
         return footing.estimate(self._solved, quantity, index, about)
 

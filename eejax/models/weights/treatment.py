@@ -59,10 +59,10 @@ class _Periods(NamedTuple):
             )
         prior = np.searchsorted(records.events.interval, interval)
         prior -= np.searchsorted(records.event_subject, subject)
-        table = records.table.take(rows.row[interval]).with_values("time", time)
-        table = table.with_values("prior_events", prior)
-        cautions = {k: x for k, x in table.cautions.items() if k not in ("time", "prior_events")}
-        return cls(records, times, interval, dataclasses.replace(table, cautions=cautions))
+        table = records.table.take(rows.row[interval]).with_history(
+            time, prior, records.clock.columns
+        )
+        return cls(records, times, interval, table)
 
     @property
     def subject(self) -> NDArray:
@@ -185,7 +185,7 @@ def treatment_weights(
         events: Data in intervals.
         treatment: A column with two levels, which changes only at the times in `at`.
         formula: The confounders, and usually the earlier treatment. It may use `time`, and
-            `prior_events` for the subject's count so far.
+            `prior_events` for the subject's count so far, unless those are covariates of yours.
         at: The times at which treatment is decided.
         stabilize: The terms of the numerator, which may use those two as well. They are not
             adjusted for, so any confounder among them must also be in the rate model.
