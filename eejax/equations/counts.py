@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from eejax.core.arrays import Array
 from eejax.execution.linear_primitives import sums_before, take
+from eejax.fitting.system import Score
 
 SERIES_BELOW = 1e-3  # dispersion times mean, below which a Taylor series stands in
 
@@ -29,21 +30,41 @@ def _curvature(x: Array) -> Array:
     return jnp.where(small, series, (jnp.log1p(safe) - safe / (1 + safe)) / safe**2)
 
 
-def negative_binomial_score(theta: Array, data: Counts, w: Array) -> Array:
-    """The last parameter is k where it is positive.
+def _log1p_ratio(x: Array) -> Array:
+    """log(1 + x) / x, which is 1 at 0."""
+    small = x < SERIES_BELOW
+    safe = jnp.where(small, 1.0, x)
+    series = 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x / 6))))
+    return jnp.where(small, series, jnp.log1p(safe) / safe)
+
+
+def log_gamma_mixture(count: Array, mean: Array, variance: Array, grid: Array) -> Array:
+    """log E u^count exp(-u mean), for whole counts."""
+    rising = take(sums_before(jnp.log1p(variance * grid)), count)
+    return rising - count * jnp.log1p(variance * mean) - mean * _log1p_ratio(variance * mean)
+
+
+def _negative_binomial(theta: Array, data: Counts, w: Array) -> Array:
+    """The score, and then the log-likelihood. The last parameter is k where it is positive.
 
     Below 0, k is 0 and its score goes on in a straight line. Underdispersed counts then have a root
     too, at which the coefficients are Poisson's, and a resample can cross the bound freely.
     """
     k = jnp.where(theta[-1] > 0, theta[-1], 0.0)
-    mean = jnp.exp(data.design @ theta[:-1] + data.offset)
+    log_mean = data.design @ theta[:-1] + data.offset
+    mean = jnp.exp(log_mean)
     shrink = 1 / (1 + k * mean)
     # The difference of two digamma functions, as a sum that all subjects share.
     digammas = take(sums_before(data.grid / (1 + k * data.grid)), data.observed)
     in_k = digammas + mean * (
         mean * (_curvature(k * mean) - (theta[-1] - k) / 2) - data.observed * shrink
     )
-    return jnp.append((w * (data.observed - mean) * shrink) @ data.design, w @ in_k)
+    heights = data.observed * log_mean + log_gamma_mixture(data.observed, mean, k, data.grid)
+    in_beta = (w * (data.observed - mean) * shrink) @ data.design
+    return jnp.concatenate([in_beta, jnp.stack([w @ in_k, w @ heights])])
+
+
+negative_binomial_score = Score(_negative_binomial)
 
 
 def profile_rates(theta: Array, data: tuple[Array, Array], w: Array) -> Array:

@@ -15,12 +15,12 @@ import numpy as np
 
 from eejax.core.arrays import Array
 from eejax.core.layouts import RateData
+from eejax.equations.counts import log_gamma_mixture
 from eejax.equations.risk_sets import divide, event_sum, risk_sum, time_sum, widths
-from eejax.execution.linear_primitives import add_up, sums_before, take
+from eejax.execution.linear_primitives import add_up, take
 from eejax.fitting.fixed_point import fixed_point
 
 SMALLEST_VARIANCE = 1e-5  # below this the quadrature's curvature is rounding error, and it is 0
-SERIES_BELOW = 1e-3  # variance times mean, below which a Taylor series stands in
 MODE_STEPS = 4  # of Newton's method on a nearly straight line; the centre need not be exact
 LARGEST_EXPONENT = 100.0  # at a node so far out that it has no weight
 
@@ -37,20 +37,6 @@ class FrailtyData(NamedTuple):
     processes: tuple[RateData, ...]  # the events, and then any deaths
     counts: tuple[Array, ...]  # (subjects,) of each
     grid: Array  # of counts: 0, 1, 2 and so on, beyond the largest
-
-
-def _log1p_ratio(x: Array) -> Array:
-    """log(1 + x) / x, which is 1 at 0."""
-    small = x < SERIES_BELOW
-    safe = jnp.where(small, 1.0, x)
-    series = 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x / 6))))
-    return jnp.where(small, series, jnp.log1p(safe) / safe)
-
-
-def log_gamma_mixture(count: Array, mean: Array, variance: Array, grid: Array) -> Array:
-    """log E u^count exp(-u mean), for whole counts."""
-    rising = take(sums_before(jnp.log1p(variance * grid)), count)
-    return rising - count * jnp.log1p(variance * mean) - mean * _log1p_ratio(variance * mean)
 
 
 def _mode(shape: Array, rate: Array, hazard: Array, power: Array) -> Array:
@@ -97,11 +83,12 @@ def log_power_mixture(
 
 
 @dataclasses.dataclass(frozen=True)
-class FrailtyScore:
-    """theta has each process's coefficients, the variance, and the power unless that is fixed.
+class FrailtyLikelihood:
+    """The score, and then the log-likelihood.
 
-    Below its bound the variance is 0 and its score goes on in a straight line, as the negative
-    binomial's does. A free power has no meaning there, and is held at 0.
+    theta has each process's coefficients, the variance, and the power unless that is fixed. Below
+    its bound the variance is 0 and its score goes on in a straight line, as the negative binomial's
+    does. A free power has no meaning there, and is held at 0.
     """
 
     power: float | None
@@ -155,17 +142,24 @@ class FrailtyScore:
             mixture = self._mixture(totals(risks(slopes), jumps), variance, power, data)
             return w @ mixture + jnp.stack([_linear_part(x, beta, w) for x, beta in pairs]).sum()
 
-        in_slopes, in_variance, in_power = jax.grad(likelihood, (0, 1, 2))(slopes, variance, power)
+        height, gradient = jax.value_and_grad(likelihood, (0, 1, 2))(slopes, variance, power)
+        in_slopes, in_variance, in_power = gradient
+        at_jumps = jnp.concatenate([_events_in_cells(x, w) for x in data.processes])
+        height += at_jumps @ jnp.log(jnp.where(jumps > 0, jumps, 1.0))
         information = w @ (sum(data.counts) + 1.0) ** 2  # more than the variance has at its bound
         scores = [in_variance - (rest[0] - variance) * information]
         if self.power is None:
             scores.append(jnp.where(inside, in_power, -rest[1] * information))
-        return jnp.concatenate([*in_slopes, jnp.stack(scores)])
+        return jnp.concatenate([*in_slopes, jnp.stack([*scores, height])])
+
+
+def _events_in_cells(process: RateData, w: Array) -> Array:
+    events = process.events
+    return event_sum(events, take(w, events.subject), len(widths(process.average)))
 
 
 def _breslow(process: RateData, row_risks: Array, w: Array) -> Array:
-    events = process.events
-    counts = event_sum(events, take(w, events.subject), len(widths(process.average)))
+    counts = _events_in_cells(process, w)
     return divide(counts, risk_sum(process.average, row_risks), counts != 0)
 
 

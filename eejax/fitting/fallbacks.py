@@ -54,7 +54,7 @@ def by_ascent(system: System, start: NDArray) -> Iterator[NDArray]:
 
 def by_trust_region(system: System, start: NDArray) -> Iterator[NDArray]:
     evaluate = system.on_device().differentiator(start)
-    _, value, jacobian, scores = evaluate(start)
+    _, value, jacobian, scores, _ = evaluate(start)
     if all(np.isfinite(x).all() for x in (value, jacobian(), scores())):
         spread = np.linalg.norm(scores(), axis=1)
         for method in ("hybr", "lm"):
@@ -92,7 +92,7 @@ def _one_block(evaluate: Evaluate, theta: NDArray, block: slice) -> NDArray:
         return whole
 
     def linearise(part: Array) -> tuple[NDArray, Callable[[], NDArray]]:
-        _, value, jacobian, _ = evaluate(with_block(part))
+        _, value, jacobian, *_ = evaluate(with_block(part))
         return value[block], lambda: jacobian()[block, block]
 
     # A NaN in a later block must not hide this one's scores.
@@ -106,7 +106,7 @@ def _climb(evaluate: Evaluate, theta: NDArray, sign: float) -> NDArray:
 
     The size of U, which other methods reduce, also falls on the way to infinity.
     """
-    _, value, jacobian, _ = evaluate(theta)
+    _, value, jacobian, *_ = evaluate(theta)
     share = 1.0
     for _ in range(MOST_EVALUATIONS):
         curvature, axes = scaled_eigh(jacobian())
@@ -114,7 +114,7 @@ def _climb(evaluate: Evaluate, theta: NDArray, sign: float) -> NDArray:
         if not sign * value @ step > 1e-12 or share < 1e-6:
             break
         step *= share / max(1.0, np.max(np.abs(step) / np.maximum(np.abs(theta), 1)) / LONGEST_STEP)
-        _, ahead, slopes, _ = evaluate(theta + step)
+        _, ahead, slopes, *_ = evaluate(theta + step)
         # A step that has overshot by half has gained little, or has lost.
         gained = sign * (0.5 * value + ahead) @ step > 0
         if gained and np.isfinite(slopes()).all():
@@ -128,7 +128,7 @@ def _trust_region(evaluate: Evaluate, start: NDArray, spread: NDArray, method: s
     from scipy import optimize
 
     def scaled(theta: NDArray) -> tuple[NDArray, NDArray]:
-        _, value, jacobian, _ = evaluate(np.array(theta))
+        _, value, jacobian, *_ = evaluate(np.array(theta))
         if not (np.isfinite(value).all() and np.isfinite(jacobian()).all()):
             return np.full_like(value, 1e100), np.eye(len(value))  # MINPACK then steps back
         return value / spread, jacobian() / spread[:, None]

@@ -44,7 +44,7 @@ class _Surface:
 
         def at(x: NDArray) -> tuple[NDArray, NDArray]:
             if x.tobytes() not in slopes:
-                _, value, jacobian, _ = evaluate(x * scale)
+                _, value, jacobian, *_ = evaluate(x * scale)
                 found = -value * scale, -(jacobian() + jacobian().T) / 2 * np.outer(scale, scale)
                 # SciPy asks for these also where it will not go.
                 usable = all(np.abs(part).max() < 1e150 for part in found)

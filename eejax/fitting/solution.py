@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.fitting.profiles import Grid
 from eejax.fitting.system import System, Units, VectorFunction
 from eejax.solvers.newton import Newton
 
@@ -25,7 +26,7 @@ class Policy:
     """How an equation is solved, under the fit's weights and under any others: see solving.py.
 
     From each start in turn, each approach offers points to Newton. The first root that passes the
-    test in solvers/acceptance.py stands.
+    test in solvers/acceptance.py stands. With a grid, the highest maximum does.
     """
 
     starts: tuple[NDArray, ...]
@@ -36,6 +37,9 @@ class Policy:
     # its root takes the place of the first entries of the start.
     pilot: "Part | None" = None
     secant: bool = False  # U has jumps, so differences stand in for Newton and for that test
+    grid: Grid | None = None  # for a Score that may have several maxima: see profiles.py
+    # Of a stack: each stage that has a grid, after the position of its first parameter.
+    stages: "tuple[tuple[int, Part], ...]" = ()
 
     @property
     def concave(self) -> bool:
@@ -65,6 +69,15 @@ class Part(NamedTuple):
         if not self.solution.parts:
             return [self] if self.solution.theta.size else []
         return [x.within(self.position) for part in self.solution.parts for x in part.separately()]
+
+    def with_grids(self, first: int = 0) -> Iterator[tuple[int, "Part"]]:
+        """The equations in it that may have several maxima, and where their parameters begin."""
+        for part in self.separately():
+            policy = part.solution.policy
+            if policy.grid is not None:
+                yield first, part
+            yield from ((first + k, x.within(part.position)) for k, x in policy.stages)
+            first += len(part.solution.theta)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 
 from eejax.core.arrays import Array, NDArray
 from eejax.core.runtime import float64
+from eejax.fitting import profiles
 from eejax.fitting.differences import as_written, solve_by_differences
 from eejax.fitting.solution import Part, Policy, Solution
 from eejax.fitting.system import Evaluation, System, centre
@@ -35,7 +36,8 @@ def solve(system: System, policy: Policy, *, reported: bool = True) -> tuple[Sol
     Unless its errors are to be `reported`, nothing asks whether a few clusters carry it.
     """
     system, failure = as_written(system), None
-    for solution, root in _attempts(system, policy, reported):
+    attempts = _attempts if policy.grid is None else _highest_maximum
+    for solution, root in attempts(system, policy, reported):
         if root.status == Status.CONVERGED:
             return solution, root
         failure = failure or (solution, root)
@@ -53,6 +55,39 @@ def _attempts(system: System, policy: Policy, reported: bool) -> Iterator[tuple[
                 if np.isfinite(theta).all():
                     yield _attempt(system, policy, newton, theta, reported)
             newton = Newton(FALLBACK_STEPS)
+
+
+def _highest_maximum(
+    system: System, policy: Policy, reported: bool
+) -> Iterator[tuple[Solution, Root]]:
+    """The best of the attempts from the peaks of the profile, or else from the start."""
+    grid, start = policy.grid, policy.starts[0]
+    assert grid is not None
+    evaluate = _Evaluations(system, start).at
+    points = profiles.profile(evaluate, grid, start)
+
+    def attempt(theta: NDArray) -> tuple[float, Solution, Root]:
+        solution, root = _attempt(system, policy, policy.newton, theta, reported)
+        within = (np.abs(solution.theta[-len(grid.axes) :]) <= grid.limits).all()
+        stands = root.status == Status.CONVERGED and within
+        return float(evaluate(solution.theta).height()) if stands else -np.inf, solution, root
+
+    found, top = list[tuple[float, Solution, Root]](), -np.inf
+    for peak in profiles.peaks(grid, points):
+        known = any(peak.height < y and peak.is_beside(grid, x.theta) for y, x, _ in found)
+        if known or peak.promise < top + profiles.NEGLIGIBLE:
+            continue
+        if np.isfinite(near := profiles.climb(evaluate, grid, peak.theta)).all():
+            found.append(attempt(near))
+            top = max(top, found[-1][0])
+    if top == -np.inf:
+        found.append(attempt(start))
+    top, solution, root = max(found, key=lambda x: x[0])
+    # Where the likelihood goes on rising to the limits, a maximum far below that is no answer.
+    highest = max((float(x.height) for x in points.values()), default=top)
+    if root.status == Status.CONVERGED and not top > highest - profiles.DECISIVE:
+        root = root._replace(status=Status.NO_ROOT)
+    yield solution, root
 
 
 def refit(whole: Part, multipliers: NDArray) -> NDArray:

@@ -1,5 +1,7 @@
 """An equation with its data and independent units, and its derivatives by reverse passes."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -17,6 +19,20 @@ from eejax.execution.derivatives import Differentiable, map_directions
 VectorFunction: TypeAlias = Callable[[Array, PyTree, Array], Array]
 
 NEGLIGIBLE_TOTAL = 1e-4  # in standard deviations; it changes a variance by 1e-8 / clusters
+
+
+@dataclasses.dataclass(frozen=True)
+class Score:
+    """An equation that knows its log-likelihood, or height. One program then gives both."""
+
+    with_height: VectorFunction  # U, and then the height
+
+    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
+        return self.with_height(theta, data, w)[:-1]
+
+
+def with_any_height(function: VectorFunction) -> VectorFunction:
+    return function.with_height if isinstance(function, Score) else function
 
 
 class Units(NamedTuple):
@@ -63,6 +79,7 @@ class Evaluation(NamedTuple):
     value: NDArray
     jacobian: Callable[[], NDArray]
     scores: Callable[[], NDArray]  # (p, clusters)
+    height: Callable[[], NDArray]  # of a Score
 
 
 class System(NamedTuple):
@@ -88,7 +105,7 @@ class System(NamedTuple):
 
         def evaluate(theta: NDArray, expected_calls: float = 1) -> Evaluation:
             result = of_theta(theta, expected_calls)
-            return Evaluation(theta, result(0), lambda: result(1), lambda: result(2))
+            return Evaluation(theta, result(0), *(functools.partial(result, k) for k in (1, 2, 3)))
 
         return evaluate
 
@@ -140,14 +157,21 @@ def derivatives(
 
     One reverse pass per output gives both, so a fit compiles this program and nothing else.
     """
-    weighted, point = of_multipliers(function, theta, data, units)
+    return _derivatives_and_height(function, theta, data, units)[:3]
+
+
+def _derivatives_and_height(
+    function: VectorFunction, theta: Array, data: PyTree, units: Units
+) -> tuple[Array, Array, Array, Array]:
+    weighted, point = of_multipliers(with_any_height(function), theta, data, units)
     value, pullback = jax.vjp(weighted, *point)
-    at_once = weighted.directions_at_once(value.size)
-    jacobian, scores = map_directions(pullback, jnp.eye(value.size), at_once)
-    return value, jacobian, scores
+    size = value.size - isinstance(function, Score)
+    at_once = weighted.directions_at_once(size)
+    jacobian, scores = map_directions(pullback, jnp.eye(size, value.size), at_once)
+    return value[:size], jacobian, scores, value[-1] if size < value.size else np.float64(np.nan)
 
 
-_compiled_derivatives = compiled(static=1)(derivatives)
+_compiled_derivatives = compiled(static=1)(_derivatives_and_height)
 
 
 @compiled(static=1)

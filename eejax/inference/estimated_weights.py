@@ -169,7 +169,9 @@ class EstimatedWeights:
         elif any(x.solution.policy.pilot for x in weights.part.separately()):
             pilot = weights.part
         approach = _StagesInTurn(weights.part, self._weights, fixed)
-        policy = dataclasses.replace(policy, approaches=(approach,), pilot=pilot)
+        second_part = Part(fixed, self._data.later.position)
+        stages = (*weights.part.with_grids(), *second_part.with_grids(count))
+        policy = dataclasses.replace(policy, approaches=(approach,), pilot=pilot, stages=stages)
         self.solution = dataclasses.replace(solution, theta=theta, policy=policy)
 
     def stack(self, quantity: Quantity) -> Quantity:

@@ -9,10 +9,11 @@ import numpy as np
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.padding import pad
 from eejax.core.runtime import float64
-from eejax.execution.compiled import compiled
+from eejax.execution.compiled import Compiled, compiled
 from eejax.fitting.solution import Policy
 from eejax.fitting.solving import solve
-from eejax.fitting.system import System, Units, VectorFunction, derivatives
+from eejax.fitting.system import System, Units, VectorFunction, derivatives, with_any_height
+from eejax.resampling.rivals import Rivals
 from eejax.solvers.newton import newton
 from eejax.solvers.root import Status
 
@@ -34,6 +35,16 @@ def _derivatives(
     return jax.vmap(of_set)(thetas, sets)
 
 
+@compiled(static=2)
+def _values(
+    equation: VectorFunction, fill: Fill, thetas: Array, sets: Array, data: PyTree, units: Units
+) -> tuple[Array]:
+    def of_set(theta: Array, values: Array) -> Array:
+        return with_any_height(equation)(theta, fill(data, values), units.weight)
+
+    return (jax.vmap(of_set)(thetas, sets),)
+
+
 @float64
 def solve_each(
     system: System, policy: Policy, fill: Fill, sets: NDArray
@@ -41,30 +52,39 @@ def solve_each(
     """Each set's root and its sandwich covariance, or NaN where it has none.
 
     Newton's method takes them together, from the policy's first start, which should be near. It is
-    for a sum over units with one root. The policy's other ways serve the sets that are left.
+    for a sum over units. The policy itself serves the sets that are left in doubt.
     """
     size, arrays = max(1, BATCH_ENTRIES // sets[0].size), system.on_device()[1:]
     start, fixed = np.tile(policy.starts[0], (len(sets), 1)), (system.equation, fill)
     meats = np.empty((*start.shape, start.shape[1]))
 
-    def linearise(thetas: Array, members: Array) -> tuple[NDArray, NDArray]:
+    def in_batches(function: Compiled, thetas: Array, members: Array) -> list[NDArray]:
         parts = []
         for first in range(0, len(members), size):
             batch = thetas[first : first + size], sets[members[first : first + size]]
-            found = _derivatives(
-                *fixed, *(pad(x, size, fill=np.asarray(x[0])) for x in batch), *arrays
-            )
+            found = function(*fixed, *(pad(x, size, fill=np.asarray(x[0])) for x in batch), *arrays)
             parts.append([np.asarray(x)[: len(batch[0])] for x in found])
-        value, jacobian, meats[members] = map(np.concatenate, zip(*parts, strict=True))
+        return list(map(np.concatenate, zip(*parts, strict=True)))
+
+    def linearise(thetas: Array, members: Array) -> tuple[NDArray, NDArray]:
+        value, jacobian, meats[members] = in_batches(_derivatives, thetas, members)
         return value, jacobian
+
+    def of_set(member: int) -> System:
+        return system._replace(data=fill(system.data, sets[member]))
 
     linearise(start[:1], np.arange(1))
     root = newton(linearise, start, meats[0].copy(), max_steps=BATCH_STEPS)
     thetas, inverses = np.array(root.theta), np.array(root.inverse)
-    for k in np.flatnonzero(root.status != Status.CONVERGED):
-        own, ending = solve(
-            system._replace(data=fill(system.data, sets[k])), policy, reported=False
+    doubtful = np.asarray(root.status != Status.CONVERGED)
+    if policy.grid is not None and not doubtful.all():
+        typical = int(np.flatnonzero(~doubtful)[np.count_nonzero(~doubtful) // 2])
+        doubtful |= Rivals(of_set(typical), policy.grid, thetas[typical]).doubtful(
+            lambda *batch: in_batches(_values, *batch)[0],
+            np.where(doubtful[:, None], np.nan, thetas),
         )
+    for k in np.flatnonzero(doubtful).tolist():
+        own, ending = solve(of_set(k), policy, reported=False)
         thetas[k] = own.theta if ending.status == Status.CONVERGED else np.nan
         inverses[k], meats[k] = own.inverse, own.meat
     return thetas, inverses @ meats @ inverses.swapaxes(1, 2)

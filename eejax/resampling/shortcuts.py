@@ -18,11 +18,12 @@ from eejax.execution.derivatives import Workload, hoist_invariants, value_and_ja
 from eejax.execution.linear_primitives import take
 from eejax.fitting.solution import Part
 from eejax.fitting.solving import refit
-from eejax.fitting.system import VectorFunction
+from eejax.fitting.system import VectorFunction, with_any_height
 from eejax.inference.quantities import workload_of
 from eejax.parallel import devices
 from eejax.parallel.batching import Batched, Chunk, Context, Shared
 from eejax.resampling.fragility import WEAKEST_SLOPE, is_fragile
+from eejax.resampling.rivals import Rivals
 from eejax.solvers import broyden, secant
 from eejax.solvers.acceptance import at_minima
 from eejax.solvers.newton import Newton, newton
@@ -120,6 +121,48 @@ class Settings(NamedTuple):
     tolerance: float
 
 
+def _values_of(part: Part, settings: Settings, context: Context, work: Workload) -> Batched:
+    """U for a batch, followed by any height."""
+    solution, (equation, data, units) = part.solution, part.solution.system
+    return Batched(
+        EachResample(with_any_height(equation)),
+        Shared((data, units, part.position)),
+        solution.theta,
+        context,
+        work,
+        passes=secant.FOR_RESAMPLES.steps if solution.policy.secant else BROYDEN_STEPS,
+        batch=settings.batch,
+    )
+
+
+def _totals_of(part: Part, scores: NDArray, context: Context) -> Callable[[Chunk], NDArray]:
+    present = part.solution.system.units.present
+    shared, work = Shared((scores, present, part.position)), Workload(bytes=present.nbytes)
+    totals = Batched(_total_scores, shared, np.zeros(0), context, work)
+    return lambda chunk: totals(chunk, np.empty((chunk.size, 0)), np.arange(chunk.size))
+
+
+class _Screen:
+    """Finds the resamples in which an equation with several maxima may have a higher one."""
+
+    def __init__(self, first: int, part: Part, settings: Settings, context: Context) -> None:
+        system, theta, grid = part.solution.system, part.solution.theta, part.solution.policy.grid
+        assert grid is not None
+        self._own, self._rivals = slice(first, first + len(theta)), Rivals(system, grid, theta)
+        equation, data, units = system
+        self._values = _values_of(
+            part, settings, context, workload_of(equation, theta, data, units)
+        )
+        self._slopes = _totals_of(
+            part, self._rivals.shares.reshape(len(units.present), -1), context
+        )
+
+    def __call__(self, chunk: Chunk, roots: NDArray) -> NDArray:
+        slopes = self._slopes(chunk).reshape(chunk.size, *self._rivals.shares.shape[1:])
+        measure = functools.partial(self._values, chunk)
+        return self._rivals.doubtful(measure, roots[:, self._own], slopes)
+
+
 class ChunkSolver:
     """The roots of one equation, which has no parts of its own, for any chunk of one job."""
 
@@ -138,25 +181,17 @@ class ChunkSolver:
         self.work = workload_of(equation, theta, data, units)
 
         arrays = data, units, part.position
-        shared = Shared(arrays)
-        passes = secant.FOR_RESAMPLES.steps if solution.policy.secant else BROYDEN_STEPS
         batched = functools.partial(Batched, context=context, work=self.work)
-        self.values = batched(
-            EachResample(equation), shared, theta, passes=passes, batch=settings.batch
-        )
+        self.values = _values_of(part, settings, context, self.work)
         self.slopes = batched(
             EachResample(equation, with_jacobian=True),
-            shared,
+            Shared(arrays),
             theta,
             passes=int(self._checks_all),
             lanes=1 + len(theta),
         )
-        self._guesses = batched(
-            _total_scores,
-            Shared((solution.scores, units.present, part.position)),
-            np.zeros(0),
-            work=Workload(bytes=units.present.nbytes),
-        )
+        self._guesses = _totals_of(part, solution.scores, context)
+        self._screens = [_Screen(*x, settings, context) for x in part.with_grids()]
         self.loop: Batched | None = None
         # With a pilot, U must be compiled on its own in any case.
         long = self.values.demand > LONG_JOB_SECONDS and not pilots
@@ -171,9 +206,17 @@ class ChunkSolver:
     @np.errstate(all="ignore")
     def roots(self, chunk: Chunk) -> NDArray:
         """(resamples, p), NaN where there is none."""
-        if self._solution.policy.secant:
-            return self._by_chords(chunk)
-        roots = self._by_broyden(chunk)
+        shortcut = self._by_chords if self._solution.policy.secant else self._by_slopes
+        roots, doubtful = shortcut(chunk)
+        for screen in self._screens:
+            doubtful |= screen(chunk, np.where(doubtful[:, None], np.nan, roots))
+        for member in np.flatnonzero(doubtful).tolist():
+            roots[member] = self._alone(chunk, member)
+        return roots
+
+    def _by_slopes(self, chunk: Chunk) -> tuple[NDArray, NDArray]:
+        """The roots, and which of them are in doubt."""
+        roots, doubtful = self._by_broyden(chunk), np.zeros(chunk.size, bool)
         if self._pilots:
             starts = np.tile(self._solution.policy.starts[0], (chunk.size, 1))
             picked = np.hstack([pilot.roots(chunk) for pilot in self._pilots])
@@ -184,15 +227,18 @@ class ChunkSolver:
         roots = np.where(again[:, None], starts, roots)
         roots[~np.isfinite(roots).all(axis=1)] = np.nan
         if len(members := np.flatnonzero((again | self._checks_all) & ~np.isnan(roots[:, 0]))):
-            roots[members] = self._by_newton(chunk, members, roots[members])
-        return roots
+            roots[members], doubtful[members] = self._by_newton(chunk, members, roots[members])
+        return roots, doubtful
+
+    def _score(self, chunk: Chunk, thetas: Array, members: Array) -> NDArray:
+        values = self.values(chunk, np.asarray(thetas), np.asarray(members))
+        return values[:, : len(self._solution.theta)]
 
     def _by_broyden(self, chunk: Chunk) -> NDArray:
-        everyone = chunk, np.empty((chunk.size, 0)), np.arange(chunk.size)
         if self.loop is not None:
-            return self.loop(*everyone)
-        function: Callable[..., NDArray] = functools.partial(self.values, chunk)
-        return np.asarray(broyden.refit(function, self._known, self._guesses(*everyone)))
+            return self.loop(chunk, np.empty((chunk.size, 0)), np.arange(chunk.size))
+        score = functools.partial(self._score, chunk)
+        return np.asarray(broyden.refit(score, self._known, self._guesses(chunk)))
 
     def _lead_to(self, chunk: Chunk, starts: NDArray, roots: NDArray) -> NDArray:
         """Whether U is so nearly linear between them that Newton would go from one to the other.
@@ -202,12 +248,14 @@ class ChunkSolver:
         known, usable = self._known, np.isfinite(starts + roots).all(axis=1)
         if usable.any():
             starts, roots = starts[usable], roots[usable]
-            chord = starts - self.values(chunk, starts, np.flatnonzero(usable)) @ known.inverse.T
+            chord = starts - self._score(chunk, starts, np.flatnonzero(usable)) @ known.inverse.T
             miss, way = (_distance(known, x, roots) for x in (chord, starts))
             usable[usable] = miss <= NEARLY_LINEAR * way
         return usable
 
-    def _by_newton(self, chunk: Chunk, members: NDArray, starts: NDArray) -> NDArray:
+    def _by_newton(
+        self, chunk: Chunk, members: NDArray, starts: NDArray
+    ) -> tuple[NDArray, NDArray]:
         solution = self._solution
         reference = sensitivity(solution.inverse, solution.meat)
         root, rootless = self._newton(chunk, members, starts, reference)
@@ -216,27 +264,24 @@ class ChunkSolver:
         plain = (root.status == Status.CONVERGED) & near
         plain &= at_minima(np.asarray(root.jacobian), solution.policy.minima)
         # A piecewise equation may be flat here and have a root elsewhere, as a robust loss may.
-        rootless &= not (self._pilots or is_piecewise(solution.system.equation))
+        rootless &= not (self._pilots or self._screens or is_piecewise(solution.system.equation))
         for start in () if solution.policy.concave else solution.policy.starts:
             if rootless.any() and not np.array_equal(start, solution.theta):
                 again = np.tile(start, (rootless.sum(), 1))
                 rootless[rootless] = self._newton(chunk, members[rootless], again)[1]
 
-        roots = np.where(plain[:, None], root.theta, np.nan)
-        for place in np.flatnonzero(~plain & ~rootless):
-            roots[place] = self._alone(chunk, members[place])
-        return roots
+        return np.where(plain[:, None], root.theta, np.nan), ~plain & ~rootless
 
     def _alone(self, chunk: Chunk, member: int) -> NDArray:
         multipliers = np.asarray(chunk.multipliers.arrays)[member].astype(np.float64)
         with devices.factorising:
             return refit(self._part, multipliers)
 
-    def _by_chords(self, chunk: Chunk) -> NDArray:
+    def _by_chords(self, chunk: Chunk) -> tuple[NDArray, NDArray]:
         """For an equation with jumps, with the fit's slope throughout."""
         solution, known = self._solution, self._known
         roots, plain = secant.chord(
-            functools.partial(self.values, chunk),
+            functools.partial(self._score, chunk),
             np.tile(solution.theta, (chunk.size, 1)),
             solution.inverse,
             secant.whitening_of(
@@ -251,9 +296,7 @@ class ChunkSolver:
             plain[members] = (
                 np.abs(np.linalg.eigvals(np.nan_to_num(slopes))).min(axis=1) > WEAKEST_SLOPE
             )
-        for member in np.flatnonzero(~plain).tolist():
-            roots[member] = self._alone(chunk, member)
-        return roots
+        return roots, ~plain
 
     def _newton(
         self, chunk: Chunk, members: NDArray, starts: NDArray, reference: Array | None = None

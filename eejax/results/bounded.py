@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from eejax.core.arrays import Array, PyTree
 from eejax.inference.quantities import Quantity
@@ -29,6 +30,8 @@ class Bound:
 
 
 class BoundedFit(Fit):
+    """At its bound the variance has no standard error, and the parameters after it no meaning."""
+
     def __init__(
         self,
         solved: SolvedEquation,
@@ -40,11 +43,26 @@ class BoundedFit(Fit):
         basis = np.eye(len(names)) if parameters.basis is None else parameters.basis
         reported = slice(None) if bound is None else (Quantity(bound, basis, len(names)), names)
         super().__init__(solved, parameters, description, reported=reported)
+        at_bound = bound is not None and self._value[bound.position] == 0
+        self._bounded_from = bound.position if bound and at_bound else len(names)
+
+    def _up_to(self, end: int, values: pd.Series) -> pd.Series:
+        return values.where(np.arange(len(values)) < end)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._up_to(self._bounded_from + 1, super().params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._up_to(self._bounded_from, super().bse)
 
     @property
     def theta(self) -> PyTree:
-        """The values of `params`, as an array."""
-        return self.params.to_numpy(copy=True)
+        """The values of `params` as an array, with 0 for one that has no meaning."""
+        return self._value.copy()
 
     def derive(
         self, f: Callable[[PyTree, PyTree, jax.Array], PyTree], *, ratio: bool = False

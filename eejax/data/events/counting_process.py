@@ -70,33 +70,39 @@ class CountingProcess(NamedTuple):
         return ends
 
 
-def truncate(records: Records, tau: float | None, name: str = "tau") -> Records:
-    """Follow-up up to tau only."""
+def truncate(records: Records, tau: float | NDArray | None, name: str = "tau") -> Records:
+    """Follow-up up to tau only, which may be an array with each subject's own."""
     if tau is None:
         return records
-    tau = one_time(tau, name)
-    limit, intervals = tau + records.tolerance, records.intervals
-    early = records.events.time <= limit
+    own = isinstance(tau, np.ndarray) and tau.shape == records.ids.shape
+    ends = np.broadcast_to(tau if own else one_time(tau, name), len(records.ids))  # type: ignore[arg-type]
+    words = f"each subject's {name}" if own else f"{name} = {ends[0]:g}"
+    limit, intervals = ends + records.tolerance, records.intervals
+    early = records.events.time <= limit[records.event_subject]
     if not early.any():
-        raise DataError(f"There are no events up to {name}={tau:g}. Choose a later {name}.")
-    note = f"{counted(np.count_nonzero(~early), 'event')} and all follow-up after {name} = {tau:g}"
-    events = records.events.select(early)
-    excluded = records.excluded
+        raise DataError(
+            f"There are no events up to {words.replace(' = ', '=')}. Choose a later {name}."
+        )
+    note = f"{counted(np.count_nonzero(~early), 'event')} and all follow-up after {words}"
+
+    def cut(part: Intervals) -> Intervals:
+        beyond = part.stop > limit[part.subject]
+        return part._replace(stop=np.where(beyond, ends[part.subject], part.stop))
+
+    events, excluded = records.events.select(early), records.excluded
     if excluded is not None:
-        excluded = excluded._replace(stop=np.where(excluded.stop > limit, tau, excluded.stop))
+        excluded = cut(excluded)
         excluded = excluded.select(excluded.start < excluded.stop)
+    shorter = cut(intervals)
     shortened = dataclasses.replace(
         records,
         excluded=excluded,
-        intervals=intervals._replace(stop=np.where(intervals.stop > limit, tau, intervals.stop)),
-        events=events._replace(
-            time=np.where(
-                intervals.stop[events.interval] > limit, np.minimum(events.time, tau), events.time
-            )
-        ),
+        intervals=shorter,
+        events=events._replace(time=np.minimum(events.time, shorter.stop[events.interval])),
         died=None if records.died is None else records.died & (records.last_seen <= limit),
     )
-    return shortened.keep_intervals(intervals.start < tau - records.tolerance, note)
+    kept = intervals.start < ends[intervals.subject] - records.tolerance
+    return shortened.keep_intervals(kept, note)
 
 
 def known_types_only(records: Records) -> Records:

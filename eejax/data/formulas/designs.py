@@ -121,6 +121,23 @@ class Design:
 
         return {name: pattern.sub(spelt, name) for name in self.names}
 
+    def reference_first(self, levels: pd.Index) -> pd.Index:
+        """A column's levels, named after it, with the one that the formula compares the rest with.
+
+        That level is coded as 0, as by `contr.treatment('b')` or `I(arm != 'b')`. A coding that has
+        no such level, such as `contr.sum`, leaves the factor's first level first.
+        """
+        name = str(levels.name)
+        if self.expansion is None or name not in self.levels:
+            return levels
+        orders = self.expansion.level_orders(name, levels)
+        if len(firsts := levels[[order[0] for order in orders.values()]].unique()) > 1:
+            raise DataError(
+                f"The terms {few(orders)} give {name!r} different reference levels: {few(firsts)}. "
+                "Code it in the same way in each."
+            )
+        return levels[next(iter(orders.values()))] if orders else levels
+
     def require_intercept(self, argument: str) -> None:
         """For a model that has one. A factor's own levels would stand in for it exactly."""
         if self.formula.has_intercept or any(

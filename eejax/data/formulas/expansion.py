@@ -166,6 +166,36 @@ class Expansion:
                 self._require_same_meaning(factor, frame, locate)
         return _without_intercept(self._expand(frame))
 
+    def level_orders(self, name: str, levels: pd.Index) -> dict[str, NDArray]:
+        """For each coding of a column, the order that puts its reference level first.
+
+        A factor counts if it is a main effect, or if it states its coding. Indicators, such as
+        I(arm == 'b'), make one coding between them.
+        """
+        column = np.asarray(self.fitted[name], object)
+        rows, orders, indicators = [np.argmax(column == level) for level in levels], {}, {}
+        main = [own[0] for own in self.terms.factors.values() if len(own) == 1]
+        for factor in self.terms.all_factors:
+            stated = factor.coded == name and "," in factor.code.replace(name, "")
+            if factor.columns != (name,) or not (stated or factor in main):
+                continue
+            state = self.spec.transform_state
+            coded = _evaluate(self.terms, factor, self.fitted, state, str).values[rows]
+            order = np.arange(len(levels))
+            if contrasts := self.spec.encoder_state.get(factor.code, (None, {}))[1].get(
+                "contrasts"
+            ):
+                order = np.array([list(contrasts.levels).index(x) for x in coded[:, 0]])
+                coded = np.asarray(contrasts.get_coding_matrix(), np.float64)[order]
+            if factor.coded == name or (contrasts and not factor.computed):
+                orders[factor.code] = _zero_first(coded, order)
+            elif np.isin(coded, (0, 1)).all():
+                indicators[factor.code] = coded
+        if indicators and not orders:
+            together = np.hstack(list(indicators.values()))
+            orders[" + ".join(indicators)] = _zero_first(together, np.arange(len(levels)))
+        return orders
+
     def _require_same_meaning(self, factor: Factor, frame: pd.DataFrame, locate: Locate) -> None:
         def evaluate(rows: pd.DataFrame) -> _Evaluated:
             def where(bad: NDArray) -> str:
@@ -194,6 +224,13 @@ class Expansion:
                     f"{few(pd.unique(new.values[unseen, 0]))} ({locate(unseen)}). Its levels are "
                     f"{few(known, 12)}."
                 )
+
+
+def _zero_first(coding: NDArray, ranks: NDArray) -> NDArray:
+    """The rows in the order of their ranks, after the one at which all indicators are 0, if any."""
+    zero = ~coding.any(axis=1)
+    is_reference = zero & (zero.sum() == 1) & np.isin(coding, (0, 1)).all()
+    return np.argsort(np.where(is_reference, -1, ranks))
 
 
 def _without_intercept(matrix: Any) -> NDArray:

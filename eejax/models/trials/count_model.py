@@ -1,15 +1,15 @@
 """A regression of counts: its data, its solution, and its design for other rows."""
 
-from collections.abc import Iterator
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, counted, require_choice, require_memory, warn
+from eejax.core.errors import DataError, counted, require_choice, require_memory
 from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import pool_types
+from eejax.data.events.offsets import require_offset_without_time
 from eejax.data.events.records import Records, Sampling
 from eejax.data.formulas.designs import Design, with_intercept
 from eejax.data.formulas.formulas import Formula, incomplete_rows, quote
@@ -19,15 +19,15 @@ from eejax.data.tables.table import Table, is_name
 from eejax.data.tables.values import complete_labels, numbers
 from eejax.engine.solve import solve_system
 from eejax.equations.counts import Counts, negative_binomial_score, poisson_score
-from eejax.fitting.fallbacks import with_fallbacks
+from eejax.fitting.profiles import Grid
 from eejax.fitting.solution import Policy, Solution
-from eejax.fitting.solving import root_or_nan
 from eejax.fitting.system import System
 from eejax.models.common import units_of
 
 Family: TypeAlias = Literal["negative_binomial", "poisson"]
 
 MOST_LEVELS = 20  # of a treatment, or of a column of groups
+LARGEST_VARIANCE = 1e100  # of a gamma frailty, which is to say that there is no limit
 
 
 class CountModel(NamedTuple):
@@ -72,7 +72,10 @@ class CountModel(NamedTuple):
         intervals, size = records.intervals, len(units_of(sampling).weight)
         log_time = np.log(np.bincount(intervals.subject, intervals.stop - intervals.start))
         if name is not None:
-            log_time += _read_offset(table, name, log_time)
+            added = numbers(table.column(name, "offset"))
+            if_meant = "give EventData.from_counts the time at risk times exp(offset) as end="
+            require_offset_without_time(records, added[intervals.subject], if_meant)
+            log_time += added
         count = np.bincount(records.event_subject, minlength=len(table))
         columns, uncentring = with_intercept(matrix)
         data = Counts(
@@ -95,7 +98,10 @@ class CountModel(NamedTuple):
         solution = solve_system(poisson, Policy((start,)), names[: len(start)])
         if family == "poisson":
             return solution
-        policy = Policy((np.append(solution.theta, 0.0),), (_from_moments,))
+        policy = Policy(
+            (np.append(solution.theta, 0.0),),
+            grid=Grid((variances(data.observed),), (LARGEST_VARIANCE,)),
+        )
         return solve_system(poisson._replace(equation=negative_binomial_score), policy, names)
 
     def columns(self, table: Table) -> NDArray:
@@ -103,7 +109,7 @@ class CountModel(NamedTuple):
         return np.column_stack([np.ones(len(table)), self.design.encode(table)]) @ self.uncentring
 
     def levels(self, name: str, role: str) -> pd.Index:
-        """Of one of the formula's variables."""
+        """Of one of the formula's variables, with its reference first."""
         if not is_name(name) or name not in self.design.levels:
             raise DataError(
                 f"{role} must name a column in the formula {self.design.formula.text or '1'!r}, "
@@ -116,7 +122,7 @@ class CountModel(NamedTuple):
                 f"Column {name!r} has {len(levels):,} values, and {role} may have {MOST_LEVELS}. "
                 "Use a column of groups; for rates at chosen values, fit_counts(...).predict()."
             )
-        return levels.rename(name)
+        return self.design.reference_first(levels.rename(name))
 
     def columns_at(self, levels: pd.Index) -> NDArray:
         """(levels, subjects, columns), had everyone been in each level."""
@@ -134,6 +140,11 @@ def count_grid(counts: NDArray) -> NDArray:
     return np.arange(bucket(counts.max() + 1, "points"), dtype=np.float64)
 
 
+def variances(counts: NDArray) -> NDArray:
+    """Of a gamma frailty, in steps of 3 from where the largest count first feels it."""
+    return np.append(0.0, 9 / 3.0 ** np.arange(np.log(45 * counts.max()) // np.log(3), -1, -1))
+
+
 def _by_subject(
     records: Records, formulas: list[Formula], missing: Missing
 ) -> tuple[Records, Table]:
@@ -149,23 +160,3 @@ def _by_subject(
     )
     records.require_events()
     return _by_subject(records, formulas, missing)
-
-
-def _read_offset(table: Table, name: str, log_time: NDArray) -> NDArray:
-    values = numbers(table.column(name, "offset"))
-    if np.std(values - log_time) < 0.1 * np.std(log_time):
-        warn(
-            "The offset is the log of the time at risk, which fit_counts adds by itself, so it "
-            "now counts twice. Leave out offset=."
-        )
-    return values
-
-
-def _from_moments(system: System, start: NDArray) -> Iterator[NDArray]:
-    """From the Poisson fit under the same weights, and the moment estimate of the dispersion."""
-    data, w = system.data, system.units.weight
-    beta = root_or_nan(system._replace(equation=poisson_score), Policy((start[:-1],)))
-    mean = np.exp(data.design @ beta + data.offset)
-    by_moments = w @ ((data.observed - mean) ** 2 - data.observed) / (w @ mean**2)
-    for approach in with_fallbacks():
-        yield from approach(system, np.append(beta, min(by_moments, 1.0)))

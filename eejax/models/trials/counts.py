@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import require_choice, require_positive, warn
+from eejax.core.errors import require_choice, require_positive
 from eejax.core.padding import pad
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing, ProfileTable
 from eejax.data.tables.table import Table, profile_table
@@ -16,6 +16,7 @@ from eejax.eventdata.events import EventData
 from eejax.fitting.solution import Solution
 from eejax.inference.quantities import Quantity
 from eejax.models.common import counts, per_unit, solved_on, weighted_records
+from eejax.models.trials.constant_rate import warn_of_changing_rate
 from eejax.models.trials.count_model import CountModel, Family
 from eejax.results.bounded import Bound, BoundedFit
 from eejax.results.description import Description, Section
@@ -28,6 +29,7 @@ UNDERDISPERSED = (
     "The counts are underdispersed: they vary no more than Poisson counts do. The dispersion is "
     "at its bound of 0, where it has no standard error, and this is the Poisson fit."
 )
+ANY_RATE = "Use fit_rates, which lets the rate change; in subgroups, that is model='rates'."
 
 
 def fit_counts(
@@ -44,13 +46,13 @@ def fit_counts(
 
     The estimates are those of maximum likelihood, with sandwich standard errors. `params` has
     the `Intercept`, the terms, and for the negative binomial the `dispersion` k, where the variance
-    is m + k m^2. Event types are pooled.
+    is m + k m^2. Event types are pooled. It warns if a rate that changes with time biases a term.
 
     Args:
         events: The data. Late entry and gaps only shorten T. It may come from `from_counts`.
         formula: Covariates that do not change; `"1"` for none.
         family: `"negative_binomial"` or `"poisson"`.
-        offset: A column added to beta'X. log T is there already.
+        offset: A column added to beta'X. log T is there already, and is refused.
         cluster, weights, missing: As in `fit_rates`.
 
     Example:
@@ -61,12 +63,10 @@ def fit_counts(
     records, weights = weighted_records(events, cluster, weights, timed=False)
     model = CountModel.read(records, formula, offset, cluster, weights, missing)
     solution = model.solve(family)
-    if family != "poisson" and solution.theta[-1] <= 0:
-        warn(f"{UNDERDISPERSED} family='poisson' gives it directly.")
-    return CountsFit(model, solution)
+    return CountsFit(model, solution, warn_of_changing_rate(model, solution, ANY_RATE))
 
 
-def _describe(model: CountModel, theta: NDArray) -> Description:
+def _describe(model: CountModel, theta: NDArray, doubts: tuple[str, ...]) -> Description:
     design, offset, terms = model.design, model.offset, len(model.uncentring)
     facts = (
         ("Model", f"mean count m = time at risk * exp(beta'X{' + offset' if offset else ''})"),
@@ -85,7 +85,7 @@ def _describe(model: CountModel, theta: NDArray) -> Description:
     return Description(
         f"{'Negative binomial' if is_dispersion.any() else 'Poisson'} regression",
         facts,
-        notes=(UNDERDISPERSED,) if at_bound.any() else (),
+        notes=(*doubts, UNDERDISPERSED) if at_bound.any() else doubts,
         sections=sections,
         positive=is_dispersion,
         labels=design.labels,
@@ -96,14 +96,15 @@ def _describe(model: CountModel, theta: NDArray) -> Description:
 class CountsFit(BoundedFit):
     """The result of `fit_counts`."""
 
-    def __init__(self, model: CountModel, solution: Solution) -> None:
+    def __init__(self, model: CountModel, solution: Solution, doubts: tuple[str, ...]) -> None:
+        self._doubts = doubts
         self._model, terms, size = model, len(model.uncentring), len(solution.theta)
         names, basis = ["Intercept", *model.design.names, "dispersion"][:size], np.eye(size)
         basis[:terms, :terms] = model.uncentring
         super().__init__(
             solved_on(model.sampling, solution),
             Parameters(Structure.of(np.zeros(size)), names, model.design.members, basis),
-            _describe(model, solution.theta),
+            _describe(model, solution.theta, doubts),
             Bound(terms) if size > terms else None,
         )
 
@@ -130,7 +131,8 @@ class CountsFit(BoundedFit):
         """The rate had everyone been in each level of a column: the mean of their exp(beta'X).
 
         The errors allow for the other covariates being a sample. `versus` gives differences and
-        ratios. Subjects keep any offset, and `per` is as in `predict`.
+        ratios against the formula's reference level, which comes first. Subjects keep any offset,
+        and `per` is as in `predict`.
 
         Example:
             >>> rates = ee.fit_counts(cgd_events, "treat + age").marginal("treat", per=365.25)
@@ -161,6 +163,10 @@ class CountsFit(BoundedFit):
             *self._description.facts,
         )
         about = Description(
-            f"{title}: {self._description.title}", facts, axis=f"Rate {scale}", positive=True
+            f"{title}: {self._description.title}",
+            facts,
+            self._doubts,
+            axis=f"Rate {scale}",
+            positive=True,
         )
         return Estimate(self._solved, quantity, index, about)

@@ -15,14 +15,10 @@ from eejax.core.errors import (
     require_choice,
     require_count,
     require_memory,
-    warn,
 )
 from eejax.core.layouts import Factors
 from eejax.core.padding import pad
-from eejax.data.events.counting_process import truncate
-from eejax.data.events.records import Records
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing, Numbers
-from eejax.data.tables.times import one_time
 from eejax.data.tables.values import complete_labels
 from eejax.engine.solve import solve_system
 from eejax.equations.counts import Counts, profile_rates
@@ -40,8 +36,10 @@ from eejax.fitting.system import System
 from eejax.inference.quantities import Quantity, evaluate
 from eejax.inference.weights import resolve_seed
 from eejax.models.common import counts, solved_on, with_row_model
+from eejax.models.trials.constant_rate import warn_of_changing_rate
 from eejax.models.trials.count_model import CountModel, count_grid
 from eejax.models.trials.counts import UNDERDISPERSED
+from eejax.models.trials.horizons import Horizon, HorizonSpec, read_horizon
 from eejax.resampling.data_sets import solve_each
 from eejax.results.description import Description
 from eejax.results.pooling import Imputed
@@ -57,6 +55,14 @@ ASSUMPTIONS = {
 MOST_DELTAS, LARGEST_DELTA = 100, 1000.0
 LARGEST_COUNT = 1e5  # that is imputed; the likelihood's time grows with it
 QUESTION = "What is the rate ratio up to the horizon, had the living all been followed that far?"
+WHO_IS_IMPUTED = (
+    "Every living subject whose follow-up ends before their horizon counts as a dropout, also one "
+    "whose trial closed before it."
+)
+ANY_RATE = (
+    "The imputed counts rest on a constant rate too. fit_rates lets it change, and gives the ratio "
+    "if dropping out is at random."
+)
 CONDITIONAL_MEANS = (
     "These errors are those of repeated sampling. Under a reference-based assumption, Rubin's "
     "rules give larger ones: for those, pass imputations=."
@@ -83,7 +89,7 @@ def impute_dropouts(
     formula: FormulaSpec,
     *,
     treatment: str,
-    horizon: float,
+    horizon: HorizonSpec,
     assume: Assumption = "jump_to_reference",
     delta: Numbers = 1,
     imputations: int | None = None,
@@ -100,8 +106,10 @@ def impute_dropouts(
     Args:
         events: The data. Event types are pooled.
         formula: Covariates that do not change, with the treatment among them, in no interaction.
-        treatment: Its column. The first level is the reference.
-        horizon: The planned end of follow-up.
+        treatment: Its column. The reference is its first level, unless the formula sets another.
+        horizon: The planned end of follow-up: a number, if it is the same time after entry for all;
+            a column with each subject's own, as times or dates; or the date on which the trial
+            closed. Later events are left out.
         assume: After dropping out, a subject has the reference arm's rate (`"jump_to_reference"`);
             or has had it all along (`"copy_reference"`); or keeps their own arm's (`"at_random"`).
         delta: One or more factors on the further rate, outside the reference arm.
@@ -117,19 +125,21 @@ def impute_dropouts(
         {1.0: 0.37, 4.0: 0.6}
     """
     require_choice("assume", assume, ASSUMPTIONS)
-    deltas, horizon = _read_deltas(delta), one_time(horizon, "horizon")
+    deltas = _read_deltas(delta)
     if imputations is not None:
         require_count("imputations", imputations, least=2)
     elif seed is not None:
         raise DataError("Without imputations= nothing is random. Leave out seed=, or give both.")
-    records = _up_to(records_of(events, timed=False), horizon)
-    model = CountModel.read(records, formula, None, cluster, None, missing)
+    records = records_of(events, timed=False)
+    records.require_all_events("impute_dropouts")
+    planned = read_horizon(records, horizon)
+    model = CountModel.read(planned.records, formula, None, cluster, None, missing)
     arms = model.levels(treatment, "treatment")
-    plan = _plan(model, arms, horizon, assume)
+    plan = _plan(model, arms, planned, assume)
     index = pd.Index(deltas, name="delta")
     if len(arms) > 2:
         index = pd.MultiIndex.from_product([arms[1:], index], names=[arms.name, "delta"])
-    about = _describe(plan, arms, horizon, assume, imputations)
+    about = _describe(plan, arms, planned, assume, imputations)
     if imputations is None:
         return _by_conditional_means(plan, deltas, index, about)
     return _by_rubins_rules(plan, deltas, index, about, imputations, resolve_seed(seed))
@@ -148,22 +158,7 @@ def _read_deltas(delta: Numbers) -> NDArray:
     return given.astype(np.float64)
 
 
-def _up_to(records: Records, horizon: float) -> Records:
-    records.require_all_events("impute_dropouts")
-    if horizon <= 0:
-        raise DataError(f"horizon must be positive; got {horizon:g}.")
-    if (last := records.last_seen.max()) < horizon - records.tolerance:
-        warn(
-            f"Nobody was followed to the horizon of {horizon:g}, so all the living count as "
-            f"dropouts. Check its unit, and choose a horizon up to {last:g}."
-        )
-    if last <= horizon + records.tolerance:
-        return records
-    records.require_event_times(f"A horizon before the last end of follow-up, at {last:g},")
-    return truncate(records, horizon, "horizon")
-
-
-def _plan(model: CountModel, arms: pd.Index, horizon: float, assume: Assumption) -> _Plan:
+def _plan(model: CountModel, arms: pd.Index, horizon: Horizon, assume: Assumption) -> _Plan:
     records, seen, count = model.records, model.data, len(model.table)
     columns = model.columns_at(arms)
     contrasts = columns[1:, :count] - columns[0, :count]
@@ -177,9 +172,7 @@ def _plan(model: CountModel, arms: pd.Index, horizon: float, assume: Assumption)
             f"{arms.name!r} has {len(arms)} levels, but the formula takes it for a number, which "
             f"ties their ratios together. Write C({arms.name}), for a ratio of each arm's own."
         )
-    left = horizon - records.last_seen
-    left *= (left > records.tolerance) & (True if records.died is None else ~records.died)
-    time_after = pad(left, len(seen.offset))
+    time_after = pad(horizon.unseen.reindex(records.ids).to_numpy(), len(seen.offset))
     dropouts = Dropouts(
         before=seen._replace(design=columns[0]) if assume == "copy_reference" else seen,
         design_after=seen.design if assume == "at_random" else columns[0],
@@ -276,7 +269,7 @@ def _by_rubins_rules(
 
 
 def _describe(
-    plan: _Plan, arms: pd.Index, horizon: float, assume: Assumption, imputations: int | None
+    plan: _Plan, arms: pd.Index, horizon: Horizon, assume: Assumption, imputations: int | None
 ) -> Description:
     records, left = plan.model.records, plan.dropouts.time_after
     sizes = dict(counts(records, plan.model.sampling, allows_for_death=False))
@@ -290,15 +283,16 @@ def _describe(
         ("Assumes", f"that {ASSUMPTIONS[assume]}, times delta outside the reference arm"),
         ("Model", f"negative binomial for the unseen counts; then {method}"),
         ("X", plan.model.design.formula.text),
-        ("Horizon", f"{horizon:g} {records.clock.known_unit or ''}".strip()),
+        ("Horizon", horizon.words),
         (
             "Dropouts",
             f"{np.count_nonzero(left):,}, of whom {np.count_nonzero(left * plan.treated):,} are "
-            f"outside the reference arm; {unseen:.1%} of all time is imputed",
+            f"outside the reference arm; {unseen:.1%} of all time is imputed, up to the horizon",
         ),
         *sizes.items(),
     )
-    notes = [f"Each ratio is against {arms.name} = {arms[0]}."]
+    notes = [f"Each ratio is against {arms.name} = {arms[0]}.", WHO_IS_IMPUTED]
+    notes += warn_of_changing_rate(plan.model, plan.solution, ANY_RATE)
     notes += [] if assume == "at_random" else [CONDITIONAL_MEANS if imputations is None else RUBIN]
     notes += [UNDERDISPERSED] if plan.solution.theta[-1] <= 0 else []
     about = Description(

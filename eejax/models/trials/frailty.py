@@ -1,15 +1,13 @@
 """Shared and joint gamma frailty models, with free baselines."""
 
 import dataclasses
-import itertools
 import numbers
-from collections.abc import Iterator
 from typing import get_args
 
 import numpy as np
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import ConvergenceError, DataError, counted, require_choice, warn
+from eejax.core.errors import ConvergenceError, DataError, counted, require_choice
 from eejax.core.layouts import RateData
 from eejax.core.padding import pad_indices
 from eejax.data.events.counting_process import pool_types, require_unbroken_follow_up
@@ -20,16 +18,15 @@ from eejax.data.rates.exposure import KnownCovariates, require_identified_in_ris
 from eejax.data.rates.terms import Terms
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.engine.solve import solve_system
-from eejax.equations.frailty import SMALLEST_VARIANCE, FrailtyData, FrailtyScore
+from eejax.equations.frailty import SMALLEST_VARIANCE, FrailtyData, FrailtyLikelihood
 from eejax.equations.rates import Rates
 from eejax.eventdata.events import EventData
-from eejax.fitting.fallbacks import by_ascent
-from eejax.fitting.solution import Policy, Solution, as_given
-from eejax.fitting.solving import root_or_nan
-from eejax.fitting.system import System, Units
+from eejax.fitting.profiles import Grid
+from eejax.fitting.solution import Policy, Solution
+from eejax.fitting.system import Score, System, Units
 from eejax.models.common import counts, solved_on, units_of, weighted_records
 from eejax.models.rates.request import RateRequest, known_covariates
-from eejax.models.trials.count_model import count_grid
+from eejax.models.trials.count_model import LARGEST_VARIANCE, count_grid, variances
 from eejax.results.bounded import Bound, BoundedFit
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Weights
@@ -39,7 +36,8 @@ from eejax.results.report import Facts
 from eejax.tracing.parameters import OnVector, Structure
 
 DEATH, VARIANCE, POWER = "death: ", "frailty_variance", "power"
-LARGEST_POWER = 10.0  # that may be fixed
+LARGEST_POWER = 10.0
+POWERS = (-7.0, -4.0, -2.0, -1.0, 0.0, 1.0, 2.0, 4.0, 7.0)  # at which maxima are looked for
 AT_BOUND = (
     "The frailty's variance is at its bound of 0, where it has no standard error: the subjects "
     "differ no more than their covariates explain. The coefficients are those without a frailty."
@@ -87,14 +85,12 @@ def fit_frailty(
     if death is not None:
         exposures.append(_exposure(_deaths(records, formulas[1]), formulas[1]))
     terms, sampling = [x.terms for x in exposures], records.sampling(cluster, weights)
-    equation = FrailtyScore(0.0 if death is None else power)
+    equation = FrailtyLikelihood(0.0 if death is None else power)
     parameters = _parameters(terms, free_power=equation.power is None)
     solution = _solve(equation, exposures, units_of(sampling), parameters.names)
     bound = Bound(parameters.names.index(VARIANCE), SMALLEST_VARIANCE)
     facts = (*_facts(formulas, power), *counts(records, sampling, allows_for_death=False))
     about = _describe(terms, facts, bound, solution.theta)
-    for note in about.notes:
-        warn(f"{note} fit_rates gives them directly.")
     return BoundedFit(solved_on(sampling, solution), parameters, about, bound)
 
 
@@ -174,7 +170,7 @@ def _without_frailty(terms: Terms, data: RateData, units: Units, names: list[str
 
 
 def _solve(
-    equation: FrailtyScore, exposures: list[KnownCovariates], units: Units, names: list[str]
+    equation: FrailtyLikelihood, exposures: list[KnownCovariates], units: Units, names: list[str]
 ) -> Solution:
     processes, start = tuple(x.lay_out().data for x in exposures), np.zeros(len(names))
     first = 0
@@ -184,27 +180,28 @@ def _solve(
     size = len(units.weight)
     totals = tuple(pad_indices(np.bincount(x.process.event_subject), size) for x in exposures)
     whole = FrailtyData(processes, totals, count_grid(np.sum(totals, axis=0)))
-    approaches = (_power_last,) if equation.power is None else (as_given, by_ascent)
-    policy = Policy((start,), approaches, minima=((0, len(names)),))
+    policy = Policy((start,), minima=((0, len(names)),), grid=_grid(equation, totals[0]))
     try:
-        return solve_system(System(equation, whole, units), policy, names)
-    except ConvergenceError as error:
+        return solve_system(System(Score(equation), whole, units), policy, names)
+    except ConvergenceError:
         if equation.power is not None:
             raise
         raise ConvergenceError(
-            f"{error} With few deaths or a small variance, the data say little of the power: fix "
-            "it, as with power=1."
+            f"The likelihood has no highest point with a power from {-LARGEST_POWER:g} to "
+            f"{LARGEST_POWER:g}. With few deaths or a small variance, the data say little of the "
+            "power: fix it, as with power=1."
         ) from None
 
 
-def _power_last(system: System, start: NDArray) -> Iterator[NDArray]:
-    """The power is only identified once the variance has left 0, so it is held at 0 until then."""
-    apart = system._replace(equation=FrailtyScore(0.0))
-    policy = Policy((start[:-1],), (as_given, by_ascent), minima=((0, len(start) - 1),))
-    start = np.append(root_or_nan(apart, policy), 0.0)
-    if start[-2] > SMALLEST_VARIANCE:  # the likelihood is often not concave here
-        yield from itertools.islice(by_ascent(system, start), 1)
-    yield start
+def _grid(equation: FrailtyLikelihood, counts: NDArray) -> Grid:
+    """The deaths feel a variance as if it were power^2 times as large."""
+    power = max(POWERS) if equation.power is None else equation.power
+    inside = variances(np.maximum(counts, power**2 / 4))[1:]
+    if equation.power is not None:
+        return Grid((np.append(0.0, inside),), (LARGEST_VARIANCE,))
+    # The power has no effect at the bound itself, so the grid begins just inside it.
+    axes = np.append(10 * SMALLEST_VARIANCE, inside), np.array(POWERS)
+    return Grid(axes, (LARGEST_VARIANCE, LARGEST_POWER))
 
 
 def _facts(formulas: list[Formula], power: float | None) -> Facts:
@@ -228,7 +225,10 @@ def _describe(terms: list[Terms], facts: Facts, bound: Bound, theta: NDArray) ->
     count, last, position = len(terms[0].names), bound.position, np.arange(len(theta))
     at_bound, notes = theta[last] <= bound.floor, AT_BOUND
     if len(theta) > last + 1:
-        notes += " The power then has no meaning, and is shown as 0."
+        notes += (
+            " The power then has no meaning, and is NaN. No maximum with a power from "
+            f"{-LARGEST_POWER:g} to {LARGEST_POWER:g} is higher."
+        )
     about = Description(
         "Shared frailty model",
         facts,

@@ -86,13 +86,15 @@ class _Model(NamedTuple):
                     level, names = level.with_values(name, values), [*names, f"`{name}`"]
         return level, names
 
-    def log_ratios(self, records: Records, terms: list[str]) -> Linear:
+    def log_ratios(self, records: Records, terms: list[str]) -> tuple[Linear, list[str]]:
+        """With the note that the dispersion is at its bound, if it is."""
         text = " + ".join([quote(self.treatment), *terms])
         fit = self.fit(EventData(records), text)
         own = pd.Index([f"{self.treatment}[T.{arm}]" for arm in self.arms[1:]])
         chosen = Comparison(tuple(fit.params.index.get_indexer(own).tolist()))
         solved, quantity = fit._composable
-        return Linear(solved, then(quantity, chosen, len(own)))
+        notes = [x for x in fit._description.notes if x == UNDERDISPERSED]
+        return Linear(solved, then(quantity, chosen, len(own))), notes
 
 
 def _fitter(
@@ -186,7 +188,8 @@ def subgroups(
         own = records if kept.all() else records.keep_subjects(kept, "other subgroups")
         counts[key] = each.counts(own)
         if key == OVERALL:
-            parts[key] = each.log_ratios(*each.adjusted(records, own))
+            parts[key], remarks = each.log_ratios(*each.adjusted(records, own))
+            notes += remarks
             continue
         found, doubts = _try(each, records, own, counts[key])
         if found is not None:
@@ -269,10 +272,10 @@ def _try(
         return None, [f"there is no ratio, as arm {few(model.arms[bare])} has no events."]
     with collect_warnings() as caught:
         try:
-            found = model.log_ratios(*model.adjusted(whole, level))
+            found, notes = model.log_ratios(*model.adjusted(whole, level))
         except (ConvergenceError, DataError) as error:
             return None, [f"there is no ratio. {error}"]
-    return found, [UNDERDISPERSED if x.startswith(UNDERDISPERSED) else x for x in caught]
+    return found, [*caught, *notes]
 
 
 def _ratios(logs: Array) -> Array:

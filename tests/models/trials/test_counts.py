@@ -68,16 +68,15 @@ def test_gaps_an_offset_weights_and_clusters():
 
 def test_underdispersed_counts_get_the_poisson_fit():
     events = intervals(random_intervals(1, 80, whole=True))
-    with pytest.warns(ee.EejaxWarning, match="underdispersed"):
-        fit = ee.fit_counts(events, "arm")
+    fit = ee.fit_counts(events, "arm")
     expected = ee.fit_counts(events, "arm", family="poisson")
     close(fit.params, [*expected.params, 0])
-    close(fit.bse, [*expected.bse, 0])
+    close(fit.bse.iloc[:-1], expected.bse)
+    assert fit.tidy().loc["dispersion", "std_error":].isna().all()
     assert fit.theta[-1] == fit.derive(lambda theta, *_: theta[-1]).params.iloc[0] == 0
     assert "this is the Poisson fit" in " ".join(fit.summary().split())
 
 
-@pytest.mark.filterwarnings("ignore:The counts are underdispersed")
 def test_resamples_cross_the_bound_as_refits_do():
     """The counts are Poisson's quantiles, so the dispersion is about 0."""
     counts = stats.poisson.ppf((np.arange(100) + 0.5) / 100, 2).astype(int)
@@ -111,7 +110,7 @@ def test_bad_input():
     same(ee.fit_counts(events, "x", missing="drop"), ee.fit_counts(events.subset("id != 2"), "x"))
     with pytest.raises(ee.DataError, match="'dose' changes within a subject"):
         ee.fit_counts(intervals("gaps"), "dose")
-    with pytest.warns(ee.EejaxWarning, match="counts twice"):
+    with pytest.raises(ee.DataError, match="counts twice"):
         ee.fit_counts(events, "arm", offset=np.log(end / 365))
     idle = table.assign(idle=(table.groupby("id").event.transform("sum") == 0) & (table.arm == 1))
     with pytest.raises(ee.ConvergenceError, match="'idle'"):

@@ -131,13 +131,69 @@ def test_the_tipping_point_is_named_and_drawn(options):
     pyplot.close(ax.figure)
 
 
-def test_a_horizon_that_nobody_reached_is_warned_of():
+def test_a_horizon_that_nobody_reached_is_refused_unless_it_is_a_column():
     rng = np.random.default_rng(0)
-    events = poisson(pd.DataFrame({"arm": np.arange(60) % 2, "end": 2.0}), 1, rng)
-    with pytest.warns(ee.EejaxWarning, match="Nobody was followed.*up to 2"):
-        impute(events, "arm", horizon=365)
-    with pytest.warns(ee.EejaxWarning), pytest.raises(ee.DataError, match="An imputed count"):
-        impute(events, "arm", horizon=1e10, imputations=5)
+    people = pd.DataFrame({"arm": np.arange(60) % 2, "end": 2.0, "year": 6, "far": 1e10})
+    events = poisson(people.assign(days=700 + people.index), 1, rng)
+    with pytest.raises(ee.DataError, match=r"Nobody was followed.*horizon='column'.*up to 2\."):
+        impute(events, "arm", horizon=6)
+    # Two thirds of the time is unseen, and has the reference arm's rate.
+    seen = ee.fit_counts(events, "arm").params["arm"]
+    close(impute(events, "arm", horizon="year").params, [np.exp(seen) / 3 + 2 / 3])
+    with pytest.warns(ee.EejaxWarning, match="Nobody was followed to their horizon in 'days'"):
+        impute(events, "arm", horizon="days")
+    with pytest.raises(ee.DataError, match="An imputed count"):
+        impute(events, "arm", horizon="far", imputations=5)
+
+
+def test_each_subject_may_have_their_own_horizon():
+    table = TABLE.assign(planned=1.5 + TABLE.id % 4 / 2)
+    inside = table.stop <= table.planned
+    seen = table.assign(event=table.event * inside, death=table.death * inside)
+    own = seen.groupby("id").agg(dict.fromkeys(["stop", "death", "arm", "planned"], "max"))
+    own = own.assign(event=seen.groupby("id").event.sum(), stop=own.stop.clip(upper=own.planned))
+    intercept, slope, k = ee.fit_counts(counts(own.reset_index()), "arm").params
+    left = (own.planned - own.stop) * (1 - own.death)
+    frailty = (1 + k * own.event) / (1 + k * np.exp(intercept + slope * own.arm) * own.stop)
+    completed = own.event + 2**own.arm * np.exp(intercept) * left * frailty
+    rates = completed.groupby(own.arm).sum() / (own.stop + left).groupby(own.arm).sum()
+    for horizon in ("planned", table.planned):
+        result = impute(intervals(table, terminal="death"), "arm", horizon=horizon, delta=2)
+        close(result.params, [rates[1] / rates[0]])
+    words = " ".join(result.summary().split())
+    assert "own, from 1.5 to 3" in words and f"{np.count_nonzero(left)}, of whom" in words
+
+
+def test_those_who_stayed_until_the_trial_closed_are_no_dropouts():
+    table, closing = people().assign(death=0), pd.Timestamp("2021-06-30")
+    table["planned"] = 200 + 2 * table.id
+    table["stop"] = table.planned - 90 * (table.id % 5 == 0)
+    dated = table.assign(entry=closing - pd.to_timedelta(table.planned, "D"), planned=closing)
+    dated["stop"] = dated.entry + pd.to_timedelta(table.stop, "D")
+    events = ee.EventData.from_counts(dated, id="id", count="event", end="stop", origin="entry")
+    with pytest.raises(ee.DataError, match=r"entered too late.*horizon='column'"):
+        impute(events, horizon=table.stop.max())
+    for horizon in ("planned", closing):
+        same(impute(events, horizon=horizon), impute(counts(table), horizon="planned"))
+
+
+def test_a_gap_that_spans_the_horizon_is_no_dropout():
+    rows = TABLE[TABLE.id == TABLE.groupby("id").stop.max().idxmax()]
+    gone = rows.index[(rows.start < 3) & (rows.stop >= 3)]
+    later = rows.tail(1).assign(start=10.0, stop=11.0, event=0, death=0)
+    alive = TABLE.assign(death=TABLE.death * (TABLE.id != later.id.item()))
+    whole, broken = (pd.concat([x, later], ignore_index=True) for x in (alive, alive.drop(gone)))
+    results = (impute(intervals(x, terminal="death")) for x in (whole, broken))
+    assert len({dict(x._description.facts)["Dropouts"].split(";")[0] for x in results}) == 1
+
+
+@pytest.mark.parametrize(
+    ("value", "message"), [(np.nan, "has missing values"), (0, "must be positive")]
+)
+def test_a_bad_planned_end_names_its_subject(value, message):
+    events = intervals(TABLE.assign(planned=np.where(TABLE.id == 7, value, 3)))
+    with pytest.raises(ee.DataError, match=rf"'planned' {message}.*subject 7"):
+        impute(events, horizon="planned")
 
 
 @pytest.mark.parametrize(

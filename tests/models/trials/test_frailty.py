@@ -10,7 +10,8 @@ from helpers import close, intervals, load, matches, random_intervals, resampled
 from scipy import integrate, optimize, stats
 
 import eejax as ee
-from eejax.equations.frailty import log_gamma_mixture, log_power_mixture
+from eejax.equations.counts import log_gamma_mixture
+from eejax.equations.frailty import log_power_mixture
 
 TABLE = load("deaths")
 EVENTS = intervals(TABLE, terminal="death")
@@ -117,12 +118,12 @@ def regular():
 @pytest.mark.parametrize("options", [{}, {"death": "x"}, {"death": "x", "power": 1}])
 def test_a_variance_of_0_is_said_and_gives_the_fit_without_frailty(options):
     events = intervals(regular(), terminal="death")
-    with pytest.warns(ee.EejaxWarning, match="variance is at its bound of 0"):
-        fit = ee.fit_frailty(events, "x", **options)
+    fit = ee.fit_frailty(events, "x", **options)
     plain = ee.fit_rates(events, multiplicative="x")
     close(fit.tidy().iloc[0], plain.tidy().iloc[0])
-    assert not fit.params["frailty_variance":].any() and "at its bound" in fit.summary()
-    assert fit.conf_int()["frailty_variance":].isna().all(axis=None)
+    assert fit.params["frailty_variance"] == 0 and "at its bound" in fit.summary()
+    assert np.isnan(fit.params.get("power", np.nan))
+    assert fit.tidy().loc["frailty_variance":, "std_error":].isna().all(axis=None)
     assert not fit.theta[-1]
 
 

@@ -1,0 +1,104 @@
+"""The planned end of each subject's follow-up, which tells a dropout from one who completed."""
+
+import datetime
+import numbers
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, counted, warn
+from eejax.data.events.counting_process import truncate
+from eejax.data.events.records import Records
+from eejax.data.tables.arguments import ColumnSpec
+from eejax.data.tables.times import one_time
+
+HorizonSpec: TypeAlias = float | datetime.date | ColumnSpec
+
+FEW_AT_CLOSING = 5  # fewer might have left on the last day by chance
+OWN_ENDS = "Give each subject's planned end, as horizon='column'."
+TO_EXTRAPOLATE = "To impute up to {:g} even so, give a column that holds that number for everyone."
+
+
+class Horizon(NamedTuple):
+    records: Records  # cut there
+    unseen: pd.Series  # by subject, the time from dropping out to the horizon
+    words: str
+
+
+def read_horizon(records: Records, spec: HorizonSpec) -> Horizon:
+    if isinstance(spec, numbers.Number) or spec is None:
+        ends = np.full(len(records.ids), _common_end(records, spec))
+        words = f"{ends[0]:g}"
+    else:
+        ends = _own_ends(records, spec)
+        words = f"each subject's own, from {ends.min():g} to {ends.max():g}"
+    unseen = pd.Series(_unseen(records, ends), records.ids)
+    if (beyond := records.last_seen > ends + records.tolerance).any():
+        records.require_event_times(
+            f"A horizon before the end of follow-up, as for {counted(beyond.sum(), 'subject')},"
+        )
+        records = truncate(records, ends if np.ptp(ends) else ends[0], "horizon")
+    return Horizon(records, unseen, f"{words} {records.clock.known_unit or ''}".strip())
+
+
+def _unseen(records: Records, ends: NDArray | float) -> NDArray:
+    left = ends - records.last_seen
+    living = True if records.died is None else ~records.died
+    return np.where((left > records.tolerance) & living, left, 0.0)
+
+
+def _common_end(records: Records, given: object) -> float:
+    horizon = one_time(np.asarray(given).item(), "horizon")
+    if horizon <= 0:
+        raise DataError(f"horizon must be positive; got {horizon:g}.")
+    if (last := records.last_seen.max()) < horizon - records.tolerance:
+        raise DataError(
+            f"Nobody was followed to the horizon of {horizon:g}, so those who completed the trial "
+            f"would be imputed as dropouts. {OWN_ENDS} Or check the unit, and choose a horizon up "
+            f"to {last:g}. {TO_EXTRAPOLATE.format(horizon)}"
+        )
+    left = _unseen(records, horizon) > records.clock.day
+    closed = left & _seen_on_the_last_day(records)
+    if closed.sum() >= max(FEW_AT_CLOSING, left.sum() / 10):
+        records.refuse(
+            np.flatnonzero(closed),
+            f"{counted(closed.sum(), 'subject')} entered too late to reach the horizon of "
+            f"{horizon:g} and stayed to the last day of the data, but would be imputed as dropouts",
+            f"{OWN_ENDS} {TO_EXTRAPOLATE.format(horizon)}",
+        )
+    return horizon
+
+
+def _seen_on_the_last_day(records: Records) -> NDArray:
+    """Of the calendar, which only an origin shows."""
+    clock = records.clock
+    if clock.origin is None:
+        return np.zeros(len(records.ids), bool)
+    entry = clock.origin - clock.origin.min()
+    if clock.has_dates:
+        entry = entry.dt.total_seconds() / 86_400 * clock.day
+    ends = entry.to_numpy() + records.last_seen
+    return ends >= ends.max() - (clock.day / 2 if clock.has_dates else records.tolerance)
+
+
+def _own_ends(records: Records, spec: HorizonSpec) -> NDArray:
+    table = records.subject_table({})
+    if isinstance(spec, datetime.date | np.datetime64):  # the day on which the trial closed
+        column = table.column(pd.Series(pd.Timestamp(spec), table.index), "horizon")
+    else:
+        column = records.by_subject(spec, "horizon")  # type: ignore[arg-type]
+    if (absent := column.entries.missing).any():
+        column.refuse(absent, "has missing values", "Give every subject's planned end.")
+    table = records.subject_table({column.name: column.entries})
+    ends = records.clock.read(table, column.name, "horizon")[0]
+    if (early := ends <= 0).any():
+        remedy = "Give the planned end of follow-up, on the scale of the event times."
+        column.refuse(early, "must be positive, or after the origin, to be a horizon", remedy)
+    if np.ptp(ends) and (records.last_seen < ends - records.tolerance).all():
+        warn(
+            f"Nobody was followed to their horizon in {column.name!r}, so all the living count as "
+            "dropouts. Check that it has the unit and the origin of the event times."
+        )
+    return ends
