@@ -168,7 +168,7 @@ def _derivatives_and_height(
     size = value.size - isinstance(function, Score)
     at_once = weighted.directions_at_once(size)
     jacobian, scores = map_directions(pullback, jnp.eye(size, value.size), at_once)
-    return value[:size], jacobian, scores, value[-1] if size < value.size else np.float64(np.nan)
+    return value[:size], jacobian, scores, value[-1] if size < value.size else np.array(np.nan)
 
 
 _compiled_derivatives = compiled(static=1)(_derivatives_and_height)

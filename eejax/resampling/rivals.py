@@ -38,8 +38,8 @@ class _Station(NamedTuple):
             last[running] = measure(np.asarray(thetas) + shift[running], members[running])
             return last[running, :-1]
 
-        reached = np.isfinite(broyden.refit(score, self.known, np.zeros_like(shift))).all(axis=1)
-        value = np.where(reached[:, None], last[:, :-1], np.nan)
+        reached = np.isfinite(broyden.refit(score, self.known, np.zeros_like(shift)))
+        value = np.where(reached, last[:, :-1], np.nan)
         gain = -np.sum(value @ self.known.inverse * value, axis=1) / 2
         return self.point._replace(height=last[:, -1] + gain, slope=value @ self.to_slope.T)
 

@@ -270,7 +270,7 @@ class ChunkSolver:
                 again = np.tile(start, (rootless.sum(), 1))
                 rootless[rootless] = self._newton(chunk, members[rootless], again)[1]
 
-        return np.where(plain[:, None], root.theta, np.nan), ~plain & ~rootless
+        return np.where(plain[:, None], root.theta, np.nan), np.asarray(~plain & ~rootless)
 
     def _alone(self, chunk: Chunk, member: int) -> NDArray:
         multipliers = np.asarray(chunk.multipliers.arrays)[member].astype(np.float64)

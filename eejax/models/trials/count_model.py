@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
+from eejax.core.arrays import Array, NDArray
 from eejax.core.errors import DataError, counted, require_choice, require_memory
 from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import pool_types
@@ -140,7 +140,7 @@ def count_grid(counts: NDArray) -> NDArray:
     return np.arange(bucket(counts.max() + 1, "points"), dtype=np.float64)
 
 
-def variances(counts: NDArray) -> NDArray:
+def variances(counts: Array) -> NDArray:
     """Of a gamma frailty, in steps of 3 from where the largest count first feels it."""
     return np.append(0.0, 9 / 3.0 ** np.arange(np.log(45 * counts.max()) // np.log(3), -1, -1))
 
