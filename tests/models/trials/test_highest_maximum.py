@@ -57,7 +57,7 @@ def test_each_resample_takes_its_own_higher_maximum(each_way):
 
 
 def test_so_does_a_fit_with_weights_and_one_in_a_subgroup():
-    table = EVEN.assign(w=np.where(EVEN.large, 1, 3))
+    table = two_kinds(4, 3, 5).eval("w = 2 - large")
     fit = ee.fit_counts(counts(table), "large", weights="w")
     assert maxima(resampled(table, table.w), fit.params) == 2
     table = two_kinds(2, 3, 5)
@@ -69,8 +69,7 @@ def test_so_does_a_fit_with_weights_and_one_in_a_subgroup():
 
 
 def imputed(table):
-    table = table.assign(end=np.where(table.id % 100_000 % 3 == 0, 0.97, 1.0))
-    table.loc[(table.large == 0) & (table.id % 2 == 0), "end"] = 0.5
+    table = table.assign(end=np.where(table.y == 1, 0.5, 1.0))
     return ee.impute_dropouts(counts(table), "arm + large", treatment="arm", horizon=1, delta=3)
 
 
