@@ -33,11 +33,13 @@ LARGEST_SHARE = 0.7  # of two clusters in any direction
 def solve(system: System, policy: Policy, *, reported: bool = True) -> tuple[Solution, Root]:
     """The first root that is accepted; failing that, how the first attempt ended.
 
-    Unless its errors are to be `reported`, nothing asks whether a few clusters carry it.
+    With a grid, it is the highest maximum. Unless its errors are to be `reported`, nothing asks
+    whether a few clusters carry it.
     """
     system, failure = as_written(system), None
-    attempts = _attempts if policy.grid is None else _highest_maximum
-    for solution, root in attempts(system, policy, reported):
+    if policy.grid is not None:
+        return _highest_maximum(system, policy, policy.grid, reported)
+    for solution, root in _attempts(system, policy, reported):
         if root.status == Status.CONVERGED:
             return solution, root
         failure = failure or (solution, root)
@@ -58,11 +60,10 @@ def _attempts(system: System, policy: Policy, reported: bool) -> Iterator[tuple[
 
 
 def _highest_maximum(
-    system: System, policy: Policy, reported: bool
-) -> Iterator[tuple[Solution, Root]]:
+    system: System, policy: Policy, grid: profiles.Grid, reported: bool
+) -> tuple[Solution, Root]:
     """The best of the attempts from the peaks of the profile, or else from the start."""
-    grid, start = policy.grid, policy.starts[0]
-    assert grid is not None
+    start = policy.starts[0]
     evaluate = _Evaluations(system, start).at
     points = profiles.profile(evaluate, grid, start)
 
@@ -87,7 +88,7 @@ def _highest_maximum(
     highest = max((float(x.height) for x in points.values()), default=top)
     if root.status == Status.CONVERGED and not top > highest - profiles.DECISIVE:
         root = root._replace(status=Status.NO_ROOT)
-    yield solution, root
+    return solution, root
 
 
 def refit(whole: Part, multipliers: NDArray) -> NDArray:
