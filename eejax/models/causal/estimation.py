@@ -107,7 +107,8 @@ def causal_effect(
         method: One of the seven above.
         times: By default ten, equally spaced, while each arm has at least 20 subjects and a
             tenth of its own at risk.
-        treated: The treated level; by default the second.
+        treated: The treated level; by default the one that is not the reference, which is the
+            first unless `outcome` codes it otherwise.
         link: Of the outcome model: a multiplicative link of `fit_rates`, or `"log"` or
             `"identity"` for the regression on pseudo-observations.
         learner: For `dr_learner`; by default `SuperLearner()`.
@@ -146,7 +147,7 @@ def causal_effect(
     name = str(names["treatment"])
     if name in formulas[0].variables:
         raise DataError(f"The propensity formula must not contain the treatment {name!r}.")
-    arm, levels = _arms(records, name, treated)
+    arm, levels = _arms(records, name, treated, formulas[1])
     if censoring is None:
         records = dataclasses.replace(records, censoring=(name,))
     sampling, chosen = records.sampling(names["cluster"]), times is not None
@@ -270,7 +271,9 @@ def _with_treatment(outcome: Formula, treatment: str) -> str:
     return " + ".join(filter(None, [quote(treatment), outcome.text]))
 
 
-def _arms(records: Records, name: str, treated: Label) -> tuple[NDArray, pd.Index]:
+def _arms(
+    records: Records, name: str, treated: Label, outcome: Formula
+) -> tuple[NDArray, pd.Index]:
     """1 for the treated, and the control and treated levels."""
     arm, levels = complete_labels(records.by_subject(name, "treatment"))
     if len(levels) != 2:
@@ -278,6 +281,9 @@ def _arms(records: Records, name: str, treated: Label) -> tuple[NDArray, pd.Inde
             f"The treatment {name!r} must have two levels, but has {len(levels)}: {few(levels)}. "
             "Compare two at a time, or merge levels."
         )
+    if treated is None and name in outcome.variables:
+        design = Design.fit(outcome, records.table, records.intervals.row)[0]
+        treated = design.reference_first(levels.rename(name))[1]
     if treated is None or treated == levels[1]:
         return arm, levels
     if treated != levels[0]:

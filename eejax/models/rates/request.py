@@ -13,6 +13,7 @@ from eejax.data.events.counting_process import (
     require_known_types,
     truncate,
 )
+from eejax.data.events.offsets import require_offset_without_time
 from eejax.data.events.records import Records, Sampling
 from eejax.data.events.strata import Strata, read_strata
 from eejax.data.formulas.formulas import Formula, incomplete_rows, quote
@@ -21,6 +22,7 @@ from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.terms import ByType, Terms, read_designs
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.data.tables.table import Table
+from eejax.data.tables.values import numbers
 from eejax.data.visits.carrying import carried_forward, known_only_at_visits
 from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import (
@@ -186,6 +188,9 @@ def known_covariates(
         note = f"{counted(lacking.sum(), 'row')} without {names}, with {events}"
         records, rows = records.keep_intervals(~lacking, note), rows[~lacking]
     records.require_events()
+    if request.offset is not None:
+        offset = numbers(table.column(request.offset, "offset", rows))
+        require_offset_without_time(records, offset, "make it a term, which has a coefficient")
     strata = read_strata(records, request.strata)
     absorbing = request.absorbing(formulas, _same_in_risk_sets(records, strata, formulas))
     designs, raw = read_designs(formulas, table, rows, absorbing)

@@ -132,6 +132,7 @@ def impute_dropouts(
         raise DataError("Without imputations= nothing is random. Leave out seed=, or give both.")
     records = records_of(events, timed=False)
     records.require_all_events("impute_dropouts")
+    records.require_recurrences("impute_dropouts", "For hazard ratios, use ee.fit_rates.")
     planned = read_horizon(records, horizon)
     model = CountModel.read(planned.records, formula, None, cluster, None, missing)
     arms = model.levels(treatment, "treatment")

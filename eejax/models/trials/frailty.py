@@ -78,6 +78,7 @@ def fit_frailty(
     power = _read_power(power, death)
     records, weights = weighted_records(events, cluster, weights)
     records.require_all_events("fit_frailty")
+    records.require_recurrences("fit_frailty", "For hazard ratios, use ee.fit_rates.")
     formulas = [Formula.parse(formula, records.table, "formula")]
     formulas += [] if death is None else [Formula.parse(death, records.table, "death")]
     records = _complete(pool_types(records), formulas, missing)

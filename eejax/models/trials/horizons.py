@@ -12,6 +12,7 @@ from eejax.core.errors import DataError, counted, warn
 from eejax.data.events.counting_process import truncate
 from eejax.data.events.records import Records
 from eejax.data.tables.arguments import ColumnSpec
+from eejax.data.tables.rounding import snap
 from eejax.data.tables.times import one_time
 
 HorizonSpec: TypeAlias = float | datetime.date | ColumnSpec
@@ -92,7 +93,8 @@ def _own_ends(records: Records, spec: HorizonSpec) -> NDArray:
     if (absent := column.entries.missing).any():
         column.refuse(absent, "has missing values", "Give every subject's planned end.")
     table = records.subject_table({column.name: column.entries})
-    ends = records.clock.read(table, column.name, "horizon")[0]
+    (ends,), tolerance = records.clock.read_all((table, column.name, "horizon"), need_origin=False)
+    ends = snap(ends, np.unique(records.last_seen), max(tolerance, records.tolerance))
     if (early := ends <= 0).any():
         remedy = "Give the planned end of follow-up, on the scale of the event times."
         column.refuse(early, "must be positive, or after the origin, to be a horizon", remedy)
