@@ -110,6 +110,14 @@ ESTIMATORS = {
     "types": on(TYPES, with_types, ee.fit_rates, multiplicative="x", type_model="time"),
     "kernel": on(VISITS, visits, ee.fit_rates, multiplicative="x", **KERNEL),
     "carried": on(VISITS, visits, ee.fit_rates, multiplicative="x", covariates=ee.CarryForward()),
+    "unmeasured": on(
+        VISITS.assign(x=VISITS.x.mask((VISITS.index % 5 == 0) & (VISITS.time > 0))),
+        visits,
+        ee.fit_rates,
+        multiplicative="x",
+        missing="drop",
+        **KERNEL,
+    ),
     "covariate_mean": on(VISITS, visits, ee.covariate_mean, "z", times=TIMES, kernel=ee.Kernel(1)),
     "cross_product_ratio": on(VISITS, visits, ee.cross_product_ratio, "x"),
     "mean_function": on(WHOLE, with_deaths, ee.mean_function, by="arm", times=TIMES),
@@ -119,10 +127,12 @@ ESTIMATORS = {
     "marginal_mean": on(WHOLE, with_deaths, ee.fit_marginal_mean, "arm + age"),
     "while_alive": on(WHOLE, with_deaths, ee.rate_while_alive, horizon=3, by="arm"),
     "pseudo": on(WHOLE, intervals, ee.fit_pseudo, "arm + age", times=TIMES),
+    "su": on(WHOLE, intervals, ee.fit_pseudo, "arm + age", times=TIMES, censoring="1"),
+    "ghosh_lin": on(WHOLE, with_deaths, ee.fit_marginal_mean, "arm + age", censoring="1"),
     "iptw": on(WHOLE, intervals, ee.causal_effect, **CAUSAL, method="iptw"),
     "dr_rates": on(WHOLE, with_deaths, ee.causal_effect, **CAUSAL),
     "dr_pseudo": on(WHOLE, intervals, ee.causal_effect, **CAUSAL, method="dr_pseudo"),
-    "censoring": on(WHOLE, with_deaths, ee.causal_effect, **CAUSAL, censoring="arm"),
+    "censoring": on(WHOLE, with_deaths, ee.causal_effect, **CAUSAL, censoring="1"),
     "strata": on(WHOLE, with_deaths, ee.fit_marginal_mean, "age", strata="site", censoring="arm"),
     "offset": rates(multiplicative="arm", offset="dose", row_weights="stop"),
     "poisson": on(GAPS, intervals, ee.fit_counts, "arm + age", family="poisson", weights="weight"),
@@ -157,7 +167,11 @@ ESTIMATORS = {
         DEATHS, with_deaths, ee.impute_dropouts, "arm + x", treatment="arm", horizon=3, delta=[1, 2]
     ),
     "gap_time": on(
-        GAPS, changed("by_event_number", 2, clock="gap"), ee.fit_rates, multiplicative="arm"
+        GAPS,
+        changed("by_event_number", 2, clock="gap"),
+        ee.fit_rates,
+        multiplicative="arm",
+        ties="breslow",
     ),
     "split": on(GAPS, changed("split", 3), ee.fit_rates, multiplicative="arm:C(period)"),
     "composite": on(WHOLE, changed("with_death_as_event"), ee.fit_marginal_mean, "arm"),
@@ -209,11 +223,18 @@ def test_every_public_estimator_has_joined():
     assert estimators == {estimator.function for estimator in ESTIMATORS.values()}
 
 
+def skip_where_a_copy_is_no_weight(name):
+    if name == "efron":
+        pytest.skip("Copies would be ties. test_efron.py holds a draw to R's weighted fit.")
+
+
 def test_a_draw_equals_a_refit(name):
+    skip_where_a_copy_is_no_weight(name)
     draws_equal_refits(ESTIMATORS[name], ESTIMATORS[name].table)
 
 
 def test_a_studentized_draw_has_the_errors_of_its_refit(name):
+    skip_where_a_copy_is_no_weight(name)
     resamples = result(name).bootstrap(2, seed=5, studentize=True)
     refit = ESTIMATORS[name](resampled(ESTIMATORS[name].table, resamples.weights(1)))
     close(resamples._errors[1], refit.bse)

@@ -20,8 +20,12 @@ import eejax as ee
 
 HERE = Path(__file__).parent
 MODULES = (ee, ee.equations, ee.solvers, ee.simulate, ee.datasets)
-# "linear" is still what they take when the outcome model is not from the catalogue.
-CHANGED_DEFAULTS = {("eejax.equations.g_formula", "family"), ("eejax.equations.aipw", "family")}
+CHANGED_DEFAULTS = {
+    # "linear" is still what they take when the outcome model is not from the catalogue.
+    ("eejax.equations.g_formula", "family"),
+    ("eejax.equations.aipw", "family"),
+    ("eejax.fit_rates", "ties"),  # CHANGELOG.md has the step
+}
 
 
 def returned_objects():

@@ -47,7 +47,7 @@ def kaplan_meier(
         >>> data = bladder_events.risk_sets(deaths=True)
         >>> alive = ee.equations.kaplan_meier(data, jnp.ones(bladder_events.n_subjects))
         >>> round(float(alive[np.searchsorted(data["time"], 36)]), 3)
-        0.775
+        0.769
     """
     require_choice("of", of, ("deaths", "censorings"))
     if "deaths" not in data:

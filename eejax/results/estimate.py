@@ -162,7 +162,7 @@ class Estimate(Reported):
         largest = bands.largest_ratios(self._linear, kept, freedom, resolve_seed(seed), n)
         limits = self._limits(min(special.ndtr(-np.quantile(largest, 1 - alpha)), alpha / 2))
         if not kept.all():
-            limits.iloc[~kept] = np.nan
+            limits.iloc[np.flatnonzero(~kept)] = np.nan
             limits.attrs["note"] = note = (
                 f"The band leaves out {np.count_nonzero(~kept):,} of {len(kept):,} points, which "
                 "rest on too few events or too few subjects at risk. They are NaN."

@@ -81,7 +81,7 @@ def test_a_factor_crosses_with_the_periods_whose_effects_the_baseline_holds():
     expected = fit(split, "arm:C(period)")
     same(fit(split, "drug:C(period)"), expected)
     close(fit(split, "drug * C(period)").params.cumsum(), expected.params)
-    with pytest.warns(ee.EejaxWarning, match="keeps its 'period' at all times"):
+    with pytest.raises(ee.DataError, match="keep its 'period' at all times"):
         expected.predict({"arm": 1, "period": 2}, times=4)
     fit(split, "arm:C(period)", strata="period").predict({"arm": 1, "period": 2}, times=4)
 

@@ -70,7 +70,7 @@ def test_ghosh_lin_against_the_plain_version():
         )
 
     fit, w = (
-        ee.fit_marginal_mean(with_death(TABLE), "arm + age", weights="weight"),
+        ee.fit_marginal_mean(with_death(TABLE), "arm + age", weights="weight", censoring="1"),
         people.weight.to_numpy(),
     )
     beta = fit.params.to_numpy()

@@ -48,14 +48,10 @@ def test_a_subject_without_a_fixed_covariate_goes_with_their_time_at_risk(build,
         fit(lacking, ATTACKS, LABS)
 
 
-def test_events_dropped_without_their_time_at_risk_are_not_passed_off_as_counts():
+def test_events_that_lack_a_value_still_count():
     events = tables(attacks=ATTACKS.assign(x=ATTACKS.x.mask(ATTACKS.index % 2 == 0)))
-    options = {"covariates": ee.Kernel(5), "missing": "drop"}
-    with pytest.warns(ee.EejaxWarning, match=r"Additive effects are too small, by about 4\d%"):
-        ee.fit_rates(events, additive="x", **options)
-    fit = ee.fit_rates(events, multiplicative="x", **options)
-    with pytest.warns(ee.EejaxWarning, match="Expected counts are too small"):
-        fit.baseline(20)
+    fit = ee.fit_rates(events, multiplicative="x", covariates=ee.Kernel(5), missing="drop")
+    close(fit.predict({"x": 0.5}, 30).params, [len(ATTACKS) / N], 0.1)
 
 
 @pytest.mark.parametrize("regular_only", [False, True])
@@ -128,7 +124,7 @@ def test_summaries_state_the_assumption_on_censoring_and_the_null():
     effect = ee.causal_effect(events, treatment="z", propensity="site", method="iptw")
     fit = ee.fit_rates(events, multiplicative="z")
     assert "given the covariates" in flat(fit) and "against 0, which is a ratio of 1" in flat(fit)
-    assert "of all covariates" in flat(effect) and "each estimate against 0." in flat(effect)
+    assert "within each level of z" in flat(effect) and "each estimate against 0." in flat(effect)
     assert "against 1." in flat(effect.ratio) and "p tests" not in flat(effect.treated)
     assert "within each group" in flat(ee.pseudo_score_test(events, by="z"))
     assert "all of them 0" in flat(fit.wald_test("z"))

@@ -137,14 +137,23 @@ def test_pseudo_observations_and_regression():
         ee.pseudo_observations(events, TIMES).loc[[1, 2]],
         REFERENCE["pseudo_first_subjects"]["estimate"],
     )
-    matches(ee.fit_pseudo(events, "chemo + sex + dukes", times=TIMES), "pseudo_regression")
+    matches(
+        ee.fit_pseudo(events, "chemo + sex + dukes", times=TIMES, censoring="1"),
+        "pseudo_regression",
+    )
 
 
 def readmission_effect(method):
     terms = "sex + dukes"
     events = intervals("readmission")
     return ee.causal_effect(
-        events, treatment="chemo", propensity=terms, outcome=terms, method=method, times=TIMES
+        events,
+        treatment="chemo",
+        propensity=terms,
+        outcome=terms,
+        method=method,
+        times=TIMES,
+        censoring="1",
     )
 
 
@@ -166,11 +175,13 @@ def test_adjusted_score():
 def test_sus_table_4():
     table = load("readmission").assign(female=lambda t: 1 * (t.sex == "Female"))
     events, times = intervals(table), np.unique(table.stop[table.event == 1])
-    effect = ee.causal_effect(events, treatment="chemo", propensity="female + dukes", method="iptw")
+    effect = ee.causal_effect(
+        events, treatment="chemo", propensity="female + dukes", method="iptw", censoring="1"
+    )
     close(effect.propensity_fit.params, [1.024, -0.256, -1.771, -0.563], 1e-3)
     assert len(times) == 367
     with pytest.warns(ee.EejaxWarning, match="Fewer than 5 subjects .* '2119', '2175'"):
-        fit = ee.fit_pseudo(events, "chemo + female + dukes", times=times)
+        fit = ee.fit_pseudo(events, "chemo + female + dukes", times=times, censoring="1")
     close(fit.params.iloc[:4], [-0.522, -0.427, 0.337, 1.230], 1e-3)
 
 
@@ -178,7 +189,7 @@ def test_sus_table_4():
 def test_death(name):
     events = intervals("deaths", terminal="death")
     result = (
-        ee.fit_marginal_mean(events, "arm + x")
+        ee.fit_marginal_mean(events, "arm + x", censoring="1")
         if name == "ghosh_lin"
         else ee.mean_function(events, times=[1, 2, 3, 4])
     )
@@ -199,7 +210,7 @@ def test_ghosh_lin_with_censoring_by_arm():
 
 @pytest.mark.parametrize(
     ("censoring", "estimate"),
-    [(None, [-0.31319874121, 0.05407580227]), ("arm", [-0.30187033192, 0.05492497910])],
+    [("1", [-0.31319874121, 0.05407580227]), ("arm", [-0.30187033192, 0.05492497910])],
 )
 def test_ghosh_lin_with_strata(censoring, estimate):
     """Against mets 1.3.2, whose errors take another form: test_censoring.py checks ours."""

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, intervals, load, poisson, random_intervals, visits
+from helpers import close, intervals, load, poisson, random_intervals, same, visits
 
 import eejax as ee
 from eejax.inference.leverage import leverages
@@ -30,7 +30,6 @@ BY_ARM = {
     ),
     "area": lambda e, t: ee.mean_area(e, by="z", horizon=t),
     "survival": lambda e, t: ee.survival_function(e, by="z", times=t),
-    "levels": lambda e, t: ee.fit_pseudo(e, "x", times=t, censoring="z"),
 }
 POOLED = {
     "pseudo": ee.pseudo_observations,
@@ -48,7 +47,42 @@ def warns(pattern):
 def test_a_time_after_one_arm_has_ended(name):
     BY_ARM[name](UNEQUAL, 1.5)
     with warns(r"Times '2' lie beyond the end of follow-up for 'z = 1'.* up to 1\.5"):
-        BY_ARM[name](UNEQUAL, 2)
+        late = BY_ARM[name](UNEQUAL, 2)
+    table = late.tidy().iloc[-1]
+    assert table[["estimate", "std_error", "conf_low", "conf_high"]].isna().all()
+    assert late.params.iloc[:-1].notna().all() and late.bse.iloc[:-1].notna().all()
+
+
+def test_nothing_derived_from_a_value_beyond_follow_up_is_a_number():
+    with warns("beyond the end of follow-up"):
+        curve = ee.mean_function(UNEQUAL, by="z", times=[1, 2])
+    early = ee.mean_function(UNEQUAL, by="z", times=1)
+    with warnings.catch_warnings(action="ignore", category=ee.EejaxWarning):
+        ratio, draws = curve.versus(scale="ratio"), curve.bootstrap(50, seed=1)
+        assert ratio.tidy().iloc[1][["estimate", "p_value"]].isna().all()
+        close(ratio.bse.iloc[:1], early.versus(scale="ratio").bse)
+        for result in (curve, draws, ee.joint(a=curve), ee.pool([curve, curve])):
+            assert result.conf_int().isna().all(axis=1).tolist() == [False, False, False, True]
+        assert curve.transform(lambda x: x[2:] - x[:2]).params.isna().tolist() == [False, True]
+        assert curve.cov_params().iloc[3].isna().all() and curve.influence.iloc[:, 3].isna().all()
+        assert curve.band(seed=1).iloc[3].isna().all()
+        with pytest.raises(ee.DataError):
+            curve.wald_test([[0, 1, 0, -1]])
+
+
+def test_a_curve_that_has_ended_stays_level_without_a_warning():
+    people = PEOPLE.assign(end=np.where(PEOPLE.z, 1.5, 3.0), dead=PEOPLE.z)
+    events = poisson(people, 1.0, RNG, terminal="dead")
+    curve = ee.mean_function(events, by="z", times=[1.5, 2]).params
+    close(curve[1, 2], curve[1, 1.5])
+    assert ee.survival_function(events, by="z", times=2).params.tolist() == [1, 0]
+
+
+@pytest.mark.parametrize("censoring", [None, "z"])
+def test_there_is_no_regression_on_pseudo_observations_beyond_follow_up(censoring):
+    with pytest.raises(ee.DataError, match=r"follow-up for 'z = 1'.* up to 1\.5"):
+        ee.fit_pseudo(UNEQUAL, "z + x", times=2, censoring=censoring)
+    assert ee.fit_pseudo(UNEQUAL, "z + x", times=1.5, censoring=censoring).bse.all()
 
 
 @pytest.mark.parametrize("name", BY_ARM | POOLED)
@@ -70,9 +104,9 @@ def test_a_curve_is_void_after_its_risk_set_has_emptied(entry, dies):
     people = PEOPLE.assign(entry=entry, end=3.0, dead=0)
     people.loc[0, ["entry", "end", "dead"]] = 0, 0.5, dies
     events = poisson(people, 1.0, RNG, start="entry", terminal="dead")
-    with warns(r"Nobody is at risk just after time 0\.5.*later values are void"):
+    with warns(r"Nobody is at risk just after time 0\.5.*later values are NaN"):
         curve = ee.mean_function(events)
-    assert (curve.params.iloc[-1] < 1.5) == bool(dies)
+    assert curve.params.isna().tolist() == (curve.params.index > 0.5).tolist()
 
 
 def test_default_times_stop_while_each_arm_is_well_followed():
@@ -187,9 +221,23 @@ def test_a_lone_member_is_found_from_the_root_where_its_score_is_rounding_error(
 @pytest.mark.parametrize("size", [2, 4])
 def test_small_strata(size):
     events = poisson(PEOPLE.assign(end=2.0, s=PEOPLE.index // size), 1.0, RNG)
-    with warns(f"strata of 's' are small.* only {size} clusters.*cluster="):
-        ee.fit_rates(events, multiplicative="x", strata="s")
-    ee.fit_rates(events, multiplicative="x", strata="s", cluster="s")
+    for model in (
+        lambda **options: ee.fit_rates(events, multiplicative="x", strata="s", **options),
+        lambda **options: ee.fit_marginal_mean(events, "x", strata="s", **options),
+        lambda **options: ee.win_ratio(events, "z", strata="s", **options),
+    ):
+        same(model(), model(cluster="s"))
+        assert len(model().influence) == 400 // size
+    fits = (ee.fit_rates(events, multiplicative="x", strata="s", cluster=x) for x in (None, "s"))
+    close(*(fit.check(50, seed=1).p_value for fit in fits))
+
+
+def test_small_strata_that_chain_together_are_refused():
+    people = PEOPLE.assign(end=2.0, s=PEOPLE.index // 2, c=(PEOPLE.index + 1) // 2)
+    events = poisson(people, 1.0, RNG)
+    with pytest.raises(ee.DataError, match=r"cannot be the independent units. Merge strata"):
+        ee.fit_rates(events, multiplicative="x", strata="s", cluster="c")
+    assert ee.fit_rates(events, multiplicative="x", strata="site", cluster="c").bse.all()
 
 
 def test_a_false_finding_among_many_levels_is_warned_of(recwarn):
@@ -253,11 +301,9 @@ def test_a_resample_without_a_group_is_nan_for_that_group_alone(name):
     drawn = [resamples.weights(k).iloc[:3].any() for k in range(100)]
     assert resamples.draws.iloc[:, 1].notna().tolist() == drawn == resamples.converged.tolist()
     close(resamples.bse, resamples.draws.std())
-    close(resamples.conf_int().T, resamples.draws.quantile([0.025, 0.975]))
-    assert (
-        resamples.draws.iloc[:, 0].notna().all()
-        and resamples.conf_int(method="bca").notna().all().all()
-    )
+    close(resamples.conf_int().iloc[0], resamples.draws.iloc[:, 0].quantile([0.025, 0.975]))
+    assert resamples.draws.iloc[:, 0].notna().all()
+    assert resamples.conf_int(method="bca").notna().all(axis=1).tolist() == [True, False]
 
 
 def test_a_correction_that_does_not_apply_is_not_claimed():

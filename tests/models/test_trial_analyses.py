@@ -127,9 +127,7 @@ def test_three_groups(strata):
 
 def test_small_strata_get_the_robust_score_test():
     table = DEATHS.assign(group=DEATHS.id % 3, block=(DEATHS.id - 1) // 4)
-    with pytest.warns(ee.EejaxWarning, match="strata of 'block' are small"):
-        ee.pseudo_score_test(intervals(table), by="group", strata="block")
-    test = ee.pseudo_score_test(intervals(table), by="group", strata="block", cluster="block")
+    test = ee.pseudo_score_test(intervals(table), by="group", strata="block")
     close(test.statistic, 6.437746342)  # coxph's rscore
 
 

@@ -132,12 +132,16 @@ def test_small_strata_keep_their_variance(scheme, size, each_way):
         close(resamples.draws.theta[7], np.average(y, weights=weights))
 
 
-def test_small_strata_that_cannot_be_rescaled_warn():
-    with pytest.warns(ee.EejaxWarning, match=r"miss about 67%.*'multinomial'"):
+def test_small_strata_that_cannot_be_rescaled_are_refused():
+    with pytest.raises(ee.DataError, match=r"miss about 67%.*'multinomial'"):
         mean().bootstrap(5, seed=1, scheme="exponential", strata=np.arange(60) // 2)
-    fit = ee.fit_pseudo(intervals(TABLE), "age", times=2)
-    with pytest.warns(ee.EejaxWarning, match=r"miss about 50%.*'multiplier'"):
-        assert set(fit.bootstrap(5, seed=1, strata="family").weights(0)) == {0, 1, 2}
+
+
+def test_pseudo_observations_are_resampled_in_pairs_without_loss():
+    fit = ee.fit_pseudo(intervals(TABLE), "age", times=2, censoring="1")
+    pairs = fit.influence.groupby(TABLE.groupby("id").family.first())
+    expected = np.sqrt((pairs.first() - pairs.last()).pow(2).sum())
+    close(fit.bootstrap(1000, seed=1, strata="family").bse / expected, np.ones(2), 0.15)
 
 
 def test_bca_takes_no_skewness_from_between_the_strata():

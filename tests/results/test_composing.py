@@ -52,8 +52,9 @@ def test_a_list_that_could_be_positions_or_a_contrast_does_not_pass_in_silence(l
     for numbers in ([0, 0, 1], [0, 1, -1], np.array([0.0, 1.0, 2.0])):
         with refuses("no list of positions.*pass a row in a list"):
             line.wald_test(numbers)
-    with pytest.warns(ee.EejaxWarning, match="read as positions"):
-        assert line.wald_test([0, 1, 2]).df == 3
+    with refuses("positions of all values, or a contrast"):
+        line.wald_test([0, 1, 2])
+    assert line.wald_test([[0, 1, 2]]).df == 1 and line.wald_test(list(line.params.index)).df == 3
     assert line.wald_test([0, 2]).df == 2 and line.wald_test(1).df == 1
     for spec, message in (
         ("a - b", "no value 'b'"),
@@ -306,7 +307,7 @@ def test_strata_for_every_kind_of_result_and_their_faults():
         effect.bootstrap(2, strata="stop")
     with refuses("strata= is missing for clusters 4"):
         effect.bootstrap(2, strata=TABLE.site.mask(TABLE.id == 4))
-    with pytest.warns(ee.EejaxWarning, match="Clusters 4 are alone"):
+    with refuses("Clusters 4 are alone"):
         effect.bootstrap(2, strata=TABLE.id == 4)
 
 
@@ -324,7 +325,7 @@ def ghosh_lin(beta, data, w):
 
 def test_a_user_can_write_ghosh_and_lins_model():
     fit = ee.solve(ghosh_lin, DEATHS.risk_sets("arm + age", deaths=True), np.zeros(2), units=90)
-    same(fit, ee.fit_marginal_mean(DEATHS, "arm + age"))
+    same(fit, ee.fit_marginal_mean(DEATHS, "arm + age", censoring="1"))
 
 
 def test_risk_sets_and_kaplan_meier_by_stratum():

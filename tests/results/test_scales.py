@@ -131,11 +131,32 @@ FIRST = TRIAL.drop_duplicates("id")
         lambda e: ee.fit_marginal_mean(e, "number"),
         lambda e: ee.fit_pseudo(e, "number", times=20),
         lambda e: ee.pseudo_observations(e, 20),
+        lambda e: ee.causal_effect(e, treatment=FIRST.number > 1, method="naive"),
+        lambda e: ee.win_ratio(e, "treatment"),
+        lambda e: ee.survival_function(e),
+        lambda e: ee.restricted_mean(e, horizon=30),
+        lambda e: ee.fit_frailty(e, "number"),
+        lambda e: ee.impute_dropouts(e, "treatment", treatment="treatment", horizon=30),
     ],
 )
-def test_a_table_of_first_events_has_no_mean_count(analyse):
-    with pytest.warns(ee.EejaxWarning, match="Every event ends.*cumulative incidence"):
+def test_a_table_of_first_events_is_not_taken_for_one_of_all_events(analyse):
+    with pytest.raises(ee.DataError, match="every event ends it"):
         analyse(intervals(FIRST, event=FIRST.status == 1, terminal=FIRST.status > 1))
+
+
+def test_the_remedies_for_a_table_of_first_events_work():
+    events = intervals(FIRST, event=FIRST.status == 1, terminal=FIRST.status > 1)
+    ending = intervals(FIRST, event=FIRST.status == 1, terminal=FIRST.status > 0)
+    close(
+        ee.mean_function(ending, times=30).params, ee.cumulative_incidence(events, times=30).params
+    )
+    times = FIRST.stop[(FIRST.status == 1) & (FIRST.stop <= 30)]
+    hazard = sum(1 / (FIRST.stop >= time).sum() for time in times)
+    without_deaths = intervals(FIRST, event=FIRST.status == 1)
+    close(ee.mean_function(without_deaths.by_event_number(1), times=30).params, [hazard])
+    counts = times.value_counts()
+    free = np.prod([1 - count / (FIRST.stop >= time).sum() for time, count in counts.items()])
+    close(ee.survival_function(without_deaths, times=30).params, [free])
 
 
 def test_the_remedy_gives_the_cumulative_incidence():
@@ -155,8 +176,8 @@ def test_dropout_of_a_rare_level_is_judged_by_its_own_hazard_ratio(rare):
     end = np.minimum(rng.exponential(2.5 / np.where(level == rare, 1.45, 1)), 4)
     events = poisson(pd.DataFrame({"level": level, "end": end}), 0.5, rng)
     with pytest.warns(ee.EejaxWarning, match="Censoring clearly depends on 'level'"):
-        ee.fit_pseudo(events, "level", times=3)
-    assert ee.fit_pseudo(events, "level", times=3, censoring="level").bse.all()
+        ee.fit_pseudo(events, "level", times=3, censoring="1")
+    assert ee.fit_pseudo(events, "level", times=3).bse.all()
 
 
 @pytest.mark.parametrize(

@@ -211,4 +211,4 @@ def test_sus_figures_show_the_weights_and_the_pseudo_observations():
     shown = np.concatenate([x.get_offsets()[:, 1] for x in effect.plot_weights().collections])
     close(np.sort(shown), np.sort(effect.weights))
     times, values = effect.plot_pseudo_observations(subjects=[2]).lines[0].get_data()
-    close(values, ee.pseudo_observations(EVENTS, times).loc[2])
+    close(values, ee.pseudo_observations(EVENTS, times, censoring="treat").loc[2])

@@ -12,7 +12,8 @@ def independent_columns(matrix: NDArray, group: NDArray | None = None) -> list[i
     """The positions of those that do not follow from the earlier ones and each group's constant."""
     shifted = pd.DataFrame(matrix - matrix[0])
     means = shifted.groupby(np.zeros(len(matrix)) if group is None else group).transform("mean")
-    basis, kept = np.zeros((len(matrix), 0)), []
+    basis = np.zeros((len(matrix), 0))
+    kept: list[int] = []
     for position, (whole, rest) in enumerate(
         zip(shifted.T.values, (shifted - means).T.values, strict=True)
     ):

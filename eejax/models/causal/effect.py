@@ -64,7 +64,7 @@ class CausalEffect(Estimate):
     Example:
         >>> effect = ee.causal_effect(cgd_events, treatment="treat", propensity="age", outcome="1")
         >>> effect.ratio.params.round(2).tolist()[-3:]
-        [0.34, 0.33, 0.26]
+        [0.34, 0.33, 0.27]
         >>> effect.balance().round(2)
               before  after  ess_control  ess_treated
         term

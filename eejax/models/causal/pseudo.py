@@ -152,7 +152,7 @@ def fit_pseudo(
 
     Example:
         >>> ee.fit_pseudo(cgd_events, "treat", times=[150, 300]).params.round(2).to_dict()
-        {'treat[T.rIFN-g]': -1.19, 'time[150]': -1.12, 'time[300]': -0.12}
+        {'treat[T.rIFN-g]': -1.17, 'time[150]': -1.12, 'time[300]': -0.11}
     """
     require_choice("link", link, get_args(PseudoLink))
     require_choice("correlation", correlation, get_args(Correlation))

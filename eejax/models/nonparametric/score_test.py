@@ -103,7 +103,7 @@ def pseudo_score_test(
         intervals=process.intervals._replace(group=arm),
     )
     arms = Support(records, by_arm, np.arange(len(levels)), np.full(len(levels), horizon))
-    doubtful = arms.on_few_clusters(clusters_in_groups(by_arm, sampling), "test").any()
+    doubtful = bool(arms.on_few_clusters(clusters_in_groups(by_arm, sampling), "test").any())
     solution = without_parameters(sampling).solution
     if not robust:
         units = make_units(np.ones(len(process.events.time)), None, len(data.events.cell))

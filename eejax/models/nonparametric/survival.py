@@ -78,7 +78,7 @@ def survival_function(
     Example:
         >>> alive = ee.survival_function(bladder_events, by="treatment", times=36)
         >>> alive.params.round(2).tolist()
-        [0.76, 0.78, 0.79]
+        [0.75, 0.78, 0.79]
     """
     whole, weights = weighted_records(events, cluster, weights, eventful=False, timed=False)
     whole, records, state = _until_death(whole, "survival_function")
@@ -125,7 +125,7 @@ def restricted_mean(
     Example:
         >>> months = ee.restricted_mean(bladder_events, horizon=36, by="treatment")
         >>> months.params.round(1).to_dict()
-        {'placebo': 32.5, 'pyridoxine': 31.5, 'thiotepa': 31.7}
+        {'placebo': 31.8, 'pyridoxine': 31.5, 'thiotepa': 31.7}
     """
     whole, weights = weighted_records(events, cluster, weights, eventful=False, timed=False)
     whole, records, state = _until_death(whole, "restricted_mean")
@@ -165,7 +165,7 @@ def cumulative_incidence(
     Example:
         >>> risk = ee.cumulative_incidence(bladder_events, by="treatment", times=24)
         >>> risk.params.round(2).tolist()
-        [0.55, 0.42, 0.44]
+        [0.54, 0.42, 0.44]
     """
     whole, weights = weighted_records(events, cluster, weights)
     first = first_events(whole, "cumulative_incidence")

@@ -70,7 +70,7 @@ def fit_marginal_mean(
     Example:
         >>> fit = ee.fit_marginal_mean(bladder_events, "treatment + number")
         >>> fit.params.round(2).to_dict()
-        {'treatment[T.pyridoxine]': 0.03, 'treatment[T.thiotepa]': -0.54, 'number': 0.19}
+        {'treatment[T.pyridoxine]': 0.04, 'treatment[T.thiotepa]': -0.55, 'number': 0.2}
     """
     cluster = with_small_strata(records_of(events), cluster, strata)
     records, weights = weighted_records(events, cluster, weights)

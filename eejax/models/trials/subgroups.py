@@ -76,7 +76,7 @@ class _Model(NamedTuple):
             except DataError:  # as when a factor has only one level there
                 columns |= _columns(term, whole)
         matrix = np.reshape(list(columns.values()), (len(columns), len(level.table))).T
-        names = []
+        names: list[str] = []
         for position in independent_columns(matrix[level.intervals.row]):
             name = level.free_name(list(columns)[position])
             level, names = level.with_values(name, matrix[:, position]), [*names, f"`{name}`"]

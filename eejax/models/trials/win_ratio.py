@@ -57,7 +57,7 @@ def win_ratio(
     Example:
         >>> result = ee.win_ratio(bladder_events, "treatment")
         >>> result.params.round(2).to_dict()
-        {'pyridoxine': 0.87, 'thiotepa': 1.19}
+        {'pyridoxine': 0.92, 'thiotepa': 1.25}
     """
     # The sandwich centres each of the two groups within a stratum.
     cluster = with_small_strata(records_of(events, eventful=False), cluster, strata, means=2)

@@ -53,7 +53,7 @@ class CensoringModel:
         >>> model = ee.CensoringModel("treatment + number")
         >>> fit = ee.fit_marginal_mean(bladder_events, "treatment", tau=36, censoring=model)
         >>> fit.weight_summary().loc["all"].round(1).to_dict()
-        {'count': 164.0, 'min': 1.0, 'mean': 1.2, 'max': 1.7, 'effective_size': 160.9}
+        {'count': 164.0, 'min': 1.0, 'mean': 1.2, 'max': 1.8, 'effective_size': 160.6}
     """
 
     formula: FormulaSpec
@@ -206,10 +206,8 @@ def warn_of_huge_censoring_weights(
         return
     weights, time = records.censoring_weights.inverse.values, records.events.time
     if records.censoring_weights.risk is not None:  # pseudo-observations, with their precision
-        weights = (
-            weights
-            * cast(Factors, records.censoring_weights.of_subjects).values[records.event_subject]
-        )
+        precision = cast(Factors, records.censoring_weights.of_subjects).values
+        weights = weights * np.asarray(precision)[records.event_subject]
     if stabilised_in is not None:
         weights = weights * _uncensored_at_events(records, stabilised_in)
     if (counted := time <= until + records.tolerance).any():

@@ -82,16 +82,21 @@ def with_visit_weights(
         assert records.visits is not None
         every = records.visits
         rows = every.row[np.searchsorted(keys(every.subject, every.time), keys(subjects, times))]
-        given = (subjects, times, rows), visits, [], "regular visits"
-        parts.append((*raked(records, sampling, exposure, *given), 0))
+        occasions = subjects, times, rows
+        parts.append(
+            (*raked(records, sampling, exposure, occasions, visits, [], "regular visits"), 0)
+        )
     if weighs_events := balanced and len(lost.time) > 0:
         interval, when, rows = map(np.concatenate, zip(events[:3], lost[:3], strict=True))
-        kind = (
-            [] if events.type is None else np.concatenate([events.type, cast(NDArray, lost.type)])
+        kinds: Columns = []
+        if events.type is not None:
+            kinds = as_columns(
+                "type", pd.Categorical(np.append(events.type, cast(NDArray, lost.type)))
+            )
+        occasions, seen = (records.intervals.subject[interval], when, rows), len(events.time)
+        parts.append(
+            (*raked(records, sampling, exposure, occasions, seen, kinds, "events"), visits)
         )
-        types = as_columns("type", pd.Categorical(kind))
-        given = (records.intervals.subject[interval], when, rows), len(events.time), types, "events"
-        parts.append((*raked(records, sampling, exposure, *given), visits))
     if not parts:
         return records, sampling, exposure
     if len(parts) > (visit_model is not None):

@@ -22,6 +22,7 @@ LINEAR = {"propensity": [plain_logistic(tol=1e-12)], "outcome": [LinearRegressio
 
 def effect(table=TABLE, method="dr_rates", terminal=None, **options):
     options = {"treatment": "arm", "propensity": "age", "outcome": "age", "times": TIMES} | options
+    options = {"censoring": "1"} | options  # as in Su's formulas
     return ee.causal_effect(intervals(table, terminal=terminal), method=method, **options)
 
 
@@ -240,3 +241,9 @@ def test_a_treatment_made_from_a_column_does_not_replace_it():
     options = {"method": "g_rates", "propensity": None}
     named = effect(TABLE.assign(arm=TABLE.age > 0), **options)
     same(effect(treatment=TABLE.age > 0, **options), named)
+
+
+def test_the_reference_level_of_the_outcome_model_is_the_control():
+    named = TABLE.assign(arm=TABLE.arm.map({0: "placebo", 1: "drug"}))
+    coded = effect(named, outcome="C(arm, contr.treatment('placebo')) * age")
+    same(coded, effect(outcome="arm * age"))

@@ -24,7 +24,11 @@ def test_pseudo_observations_equal_literal_leave_one_out(terminal, seed, n):
     times = [1.1, 3.0, 4.75, 7.0]
     with warnings.catch_warnings(action="ignore", category=ee.EejaxWarning):  # of so late a time
         found = ee.pseudo_observations(intervals(table, terminal=terminal), times)
-    close(found, plain.pseudo_values(table, times, terminal is not None), 1e-10)
+    last = table[table.stop == table.stop.max()]
+    known = (np.array(times) <= table.stop.max()) | bool(terminal and last.death.all())
+    assert found.notna().all().tolist() == found.notna().any().tolist() == known.tolist()
+    expected = plain.pseudo_values(table, times, terminal is not None)
+    close(found.loc[:, known], expected[:, known], 1e-10)
 
 
 @pytest.mark.parametrize(
@@ -34,7 +38,12 @@ def test_pseudo_observations_equal_literal_leave_one_out(terminal, seed, n):
 def test_the_regression_solves_the_plain_gee(link, correlation):
     table = TABLE.assign(event=TABLE.event * (TABLE.index % 3 == 0)) if link == "cloglog" else TABLE
     fit = ee.fit_pseudo(
-        intervals(table), "arm + age", times=TIMES, link=link, correlation=correlation
+        intervals(table),
+        "arm + age",
+        times=TIMES,
+        link=link,
+        correlation=correlation,
+        censoring="1",
     )
     x, theta = PEOPLE[["arm", "age"]].to_numpy(), fit.params.to_numpy()
 
@@ -75,7 +84,9 @@ def test_default_times_are_ten_equal_steps():
 def test_refusals():
     events = intervals(TABLE)
     with pytest.raises(ee.DataError, match="'multinomial' or scheme='multiplier'"):
-        ee.fit_pseudo(events, "arm + age", times=TIMES).bootstrap(scheme="exponential")
+        ee.fit_pseudo(events, "arm + age", times=TIMES, censoring="1").bootstrap(
+            scheme="exponential"
+        )
     with pytest.raises(ee.DataError, match="from time 0 without late entry or gaps"):
         ee.pseudo_observations(intervals(random_intervals(7)), TIMES)
     with pytest.raises(ee.DataError, match=r"No event comes by time 0\.01"):

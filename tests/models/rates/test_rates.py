@@ -1,5 +1,7 @@
 """The rate equation and what follows from it, against the plain version."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -150,11 +152,12 @@ def test_predictions_follow_from_the_coefficients_and_baseline():
 
 def test_a_baseline_draw_equals_a_refit_even_when_risk_sets_empty():
     table = random_intervals(6, 45).query("stop <= 4 or id < 2")
+    last = table.stop.max()
 
     def analyse(table):
-        return both(table, "mixed", strata=None)[0].baseline([2, 6])
+        return both(table, "mixed", strata=None)[0].baseline([2, min(last, table.stop.max())])
 
-    with pytest.warns(ee.EejaxWarning, match="beyond the end"):
+    with warnings.catch_warnings(action="ignore", category=ee.EejaxWarning):  # so few are at risk
         draws_equal_refits(analyse, table)
 
 
@@ -201,3 +204,11 @@ def test_chens_closed_form():
             happened = table[(table.stop == time) & (table.type == kind)]
             score += (happened[["z1", "z2"]].to_numpy() - mean).sum(axis=0)
     close(fit.params, np.linalg.solve(bread, score), 1e-10)
+
+
+def test_an_offset_of_the_time_at_risk_is_refused():
+    table = random_intervals(6, 45, whole=True)
+    events = intervals(table.assign(exposure=np.log(table.groupby("id").stop.transform("max"))))
+    with pytest.raises(ee.DataError, match=r"counts twice. Leave out offset=.*make it a term"):
+        ee.fit_rates(events, multiplicative="arm", offset="exposure")
+    assert ee.fit_rates(events, multiplicative="arm + exposure").bse.all()

@@ -168,16 +168,15 @@ def test_an_event_at_a_visit_takes_its_covariates_and_the_visit_stays_regular():
 def test_missing_values_at_visits_and_at_events():
     regular, event = (TABLE.index[(TABLE.kind == kind) & (TABLE.time > 0)][0] for kind in (2, 1))
     fit = kernel_fit(TABLE.assign(x=TABLE.x.drop(regular)))
-    same(fit, kernel_fit(TABLE.drop(regular)))
+    assert fit.weight_summary().loc["all", "mean"] > 1
     assert "1 regular visit without 'x'" in fit.summary()
     with pytest.raises(
         ee.DataError, match=rf"'x' has missing values \(subject {TABLE.id[event]}\)"
     ):
         kernel_fit(TABLE.assign(x=TABLE.x.drop(event)))
-    same(
-        kernel_fit(TABLE.assign(x=TABLE.x.drop(event)), missing="drop"),
-        kernel_fit(TABLE.drop(event)),
-    )
+    dropped = kernel_fit(TABLE.assign(x=TABLE.x.drop(event)), missing="drop")
+    weights = dropped.weight_summary().loc["all"]
+    close(weights["count"] * weights["mean"], (TABLE.kind == 1).sum())
 
 
 @pytest.mark.parametrize("shape", ["epanechnikov", "gaussian"])

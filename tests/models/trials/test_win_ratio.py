@@ -82,10 +82,10 @@ def test_excluded_periods_change_nothing_and_deaths_are_optional():
     )
 
 
-def test_a_stratum_with_one_group_is_warned_of():
+def test_a_stratum_with_one_group_adds_nothing():
     table = TIED.assign(centre=np.where((TIED.arm == 1) & (TIED.id < 10), "small", "large"))
-    with pytest.warns(ee.EejaxWarning, match="'centre' lack one of the two groups.*small"):
-        result = ee.win_ratio(with_deaths(table), "arm", strata="centre")
+    result = ee.win_ratio(with_deaths(table), "arm", strata="centre")
+    assert "one of the two groups" in " ".join(result.summary().split())
     close(result.params, ee.win_ratio(with_deaths(table[table.centre == "large"]), "arm").params)
 
 

@@ -23,11 +23,11 @@ def unequal():
 
 
 @pytest.mark.parametrize("method", ["iptw", "dr_rates", "g_pseudo", "dr_pseudo"])
-def test_unequal_dropout_warns_and_the_remedy_works(unequal, method):
+def test_an_effect_allows_for_unequal_dropout_unless_told_otherwise(unequal, method):
     with pytest.warns(ee.EejaxWarning, match="Censoring clearly depends on 'z' .*censoring="):
-        biased = ee.causal_effect(unequal, method=method, **MODELS)
+        biased = ee.causal_effect(unequal, method=method, censoring="1", **MODELS)
     assert biased.conf_int().conf_low.iloc[0] > -2.8
-    effect = ee.causal_effect(unequal, method=method, censoring="z", **MODELS)
+    effect = ee.causal_effect(unequal, method=method, **MODELS)
     close(effect.params, ee.mean_function(unequal, by="z", times=3).versus().params, 1e-6)
     assert abs(effect.params.iloc[0] + 3) < 3 * effect.bse.iloc[0]
     assert "within each level of z" in " ".join(effect.summary().split())
@@ -37,8 +37,10 @@ def test_methods_that_allow_for_it_are_silent(unequal):
     for method in ("naive", "g_rates"):
         close(ee.causal_effect(unequal, method=method, **MODELS).params, [-3], 0.2)
     with pytest.warns(ee.EejaxWarning, match="depends on 'z' \\("):
-        ee.fit_pseudo(unequal, "z + x", times=3)
-    close(np.exp(ee.fit_pseudo(unequal, "z + x", times=3, censoring="z").params["z"]), 0.5, 0.03)
+        ee.fit_pseudo(unequal, "z + x", times=3, censoring="1")
+    for censoring in (None, "z"):
+        fit = ee.fit_pseudo(unequal, "z + x", times=3, censoring=censoring)
+        close(np.exp(fit.params["z"]), 0.5, 0.03)
 
 
 def test_ghosh_lin_with_unequal_dropout():
@@ -47,8 +49,10 @@ def test_ghosh_lin_with_unequal_dropout():
     people = pd.DataFrame({"z": z, "end": np.minimum(death, dropout), "dead": death < dropout})
     events = poisson(people, 2.0 - z, rng, terminal="dead")
     with pytest.warns(ee.EejaxWarning, match="depends on 'z'"):
-        assert np.exp(ee.fit_marginal_mean(events, "z").conf_int().conf_high["z"]) < 0.5
-    fit = ee.fit_marginal_mean(events, "z", censoring="z")
+        assert (
+            np.exp(ee.fit_marginal_mean(events, "z", censoring="1").conf_int().conf_high["z"]) < 0.5
+        )
+    fit = ee.fit_marginal_mean(events, "z")
     assert abs(fit.params["z"] - np.log(0.5)) < 3 * fit.bse["z"]
 
 
@@ -105,12 +109,12 @@ def test_ghosh_lin_with_strata_levels_and_ties_plainly():
 
 def test_one_level_changes_nothing():
     events = intervals(load("deaths").assign(all=1), terminal="death")
-    same(ee.fit_pseudo(events, "x", censoring="all"), ee.fit_pseudo(events, "x"))
+    same(ee.fit_pseudo(events, "x", censoring="all"), ee.fit_pseudo(events, "x", censoring="1"))
 
 
 def test_levels_that_cannot_serve():
     events = intervals("deaths", terminal="death")
-    with pytest.warns(ee.EejaxWarning, match="fewer than 10 subjects"):
+    with pytest.raises(ee.DataError, match="fewer than 10 subjects"):
         ee.fit_marginal_mean(events, "arm", censoring="x")
     with pytest.raises(ee.DataError, match="'start' changes within a subject"):
         ee.fit_marginal_mean(events, "arm", censoring="start")

@@ -179,7 +179,7 @@ def test_a_term_measured_at_visits_is_carried_forward():
 def test_the_warnings_name_remedies_that_work():
     events = registries.dropout(np.random.default_rng(1), 1500)
     with pytest.warns(ee.EejaxWarning, match=r"censoring=ee\.CensoringModel\('.*x'\)"):
-        ee.fit_marginal_mean(events, "arm + x")
+        ee.fit_marginal_mean(events, "arm + x", censoring="1")
     with pytest.warns(ee.EejaxWarning, match="depends on 'x', beyond its model"):
         ee.fit_pseudo(events, "arm + x", censoring=ee.CensoringModel("arm"))
     ee.fit_pseudo(events, "arm + x", censoring=MODEL)
@@ -216,7 +216,10 @@ TYPED = TABLE.assign(type=np.random.default_rng(0).choice(["a", "b"], len(TABLE)
 
 
 @pytest.mark.filterwarnings("ignore:Censoring clearly")
-@pytest.mark.parametrize("options", [{}, {"censoring": "arm", "strata": "arm"}, {"tau": 2.5}])
+@pytest.mark.parametrize(
+    "options",
+    [{"censoring": "1"}, {"censoring": "arm", "strata": "arm"}, {"censoring": "1", "tau": 2.5}],
+)
 def test_types_with_death_equal_a_fit_for_each_joined(options):
     events, terms = intervals(TYPED, terminal="death", event_type="type"), "x + x:arm"
     fit = ee.fit_marginal_mean(events, terms, by_type=True, **options)

@@ -217,3 +217,29 @@ REFUSED = {
 def test_what_is_refused(message):
     with pytest.raises(ee.DataError, match=message):
         REFUSED[message]()
+
+
+@pytest.mark.parametrize("name", ["time", "prior_events"])
+def test_a_users_own_column_is_not_shadowed(name):
+    table = load("switching")
+    own = intervals(table.assign(**{name: table.marker}))
+    same(
+        ee.treatment_weights(own, "treated", name, at=range(4)),
+        ee.treatment_weights(intervals(table), "treated", "marker", at=range(4)),
+    )
+
+
+def test_a_period_in_which_nobody_starts_changes_no_weight():
+    table = load("switching")
+    starts = table.start.where(table.treated == 1).groupby(table.id).transform("min")
+    events = intervals(table.assign(treated=1 * (table.start >= starts.mask(starts == 2, 3))))
+    models = {"formula": "C(time) + marker", "stabilize": "C(time)", "once": True}
+    fits = (
+        ee.fit_rates(
+            events,
+            multiplicative="treated",
+            row_weights=ee.treatment_weights(events, "treated", at=at, **models),
+        )
+        for at in ([0, 1, 2, 3], [0, 1, 3])
+    )
+    same(*fits)
