@@ -58,6 +58,7 @@ nav:
   - Look-up:
       - api.md
       - limits.md
+      - changelog.md
       - validation.md
       - benchmarks.md
       - references.md

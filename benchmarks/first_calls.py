@@ -95,7 +95,7 @@ def analysis(table):
     events, deaths = read(table.drop(columns="death")), read(table)
     fit = ee.fit_rates(events, multiplicative=terms)
     confounders = dict.fromkeys(("propensity", "outcome"), "sex + dukes")
-    effect = ee.causal_effect(events, treatment="chemo", **confounders)
+    effect = ee.causal_effect(events, treatment="chemo", **confounders, censoring="1")
     for result in (
         ee.mean_function(events, by="chemo"),
         ee.mean_function(deaths, by="chemo"),

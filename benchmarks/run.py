@@ -345,6 +345,10 @@ def death():
         in_r("recreg"),
         5e-5,
     )
+    default = measure("marginal_mean", n=20_000, censoring=None)
+    versus(
+        "The same with the default for censoring", default, "`mets::recreg`", in_r("recreg"), None
+    )
 
 
 SECTIONS = {

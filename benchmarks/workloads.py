@@ -70,7 +70,7 @@ def small_fit(model):
         "bootstrap": lambda: fit.bootstrap(1000, seed=1),
         "pseudo": lambda: ee.fit_pseudo(read(table), f"chemo + {terms}", times=[365, 730]),
         "effect": lambda: ee.causal_effect(
-            read(table), treatment="chemo", propensity=terms, outcome=terms
+            read(table), treatment="chemo", propensity=terms, outcome=terms, censoring="1"
         ),
     }
     return timed(lambda: work[model]().bse)
@@ -277,7 +277,7 @@ def rectime_plainly(errors):
 
 
 def causal_resamples(count):
-    terms = {"propensity": "sex + dukes", "outcome": "sex + dukes"}
+    terms = {"propensity": "sex + dukes", "outcome": "sex + dukes", "censoring": "1"}
     effect = ee.causal_effect(read(readmission().drop(columns="death")), treatment="chemo", **terms)
     result = timed(lambda: effect.bootstrap(count, seed=1).bse)
     return result | {"values": [*effect.propensity_fit.params, *effect.outcome_fit.params]}
@@ -288,9 +288,9 @@ def causal(n):
     return timed(lambda: both(ee.causal_effect(read(table), treatment="x1", **terms)))
 
 
-def marginal_mean(n):
+def marginal_mean(n, censoring="1"):
     table = trial(n, deaths=True)
-    return timed(lambda: both(ee.fit_marginal_mean(read(table), FORMULA)))
+    return timed(lambda: both(ee.fit_marginal_mean(read(table), FORMULA, censoring=censoring)))
 
 
 def count_resamples(n, count, export=None):

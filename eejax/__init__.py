@@ -40,7 +40,7 @@ from eejax.results.joint import joint
 from eejax.results.pooling import pool
 from eejax.results.resamples import Resamples
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CarryForward",

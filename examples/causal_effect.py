@@ -25,7 +25,8 @@ else:
     treatment, confounders, horizon = "z", "x1 + x2", 0.9
     times = np.linspace(0.09, 0.9, 10)
 
-options = {"treatment": treatment, "propensity": confounders, "outcome": confounders}
+papers = {"censoring": "1"}  # one censoring curve for everybody, as the paper assumes
+options = {"treatment": treatment, "propensity": confounders, "outcome": confounders, **papers}
 options["times"] = np.linspace(horizon / 5, horizon, 5)
 methods = ("naive", "iptw", "g_rates", "g_pseudo", "dr_rates", "dr_pseudo")
 effects = {method: ee.causal_effect(events, method=method, **options) for method in methods}
@@ -34,7 +35,7 @@ best = effects["dr_rates"]
 for result in (best.propensity_fit, best.outcome_fit, best):
     print(result.summary(), end="\n\n")
 print("Regression on pseudo-observations")
-regression = ee.fit_pseudo(events, f"{treatment} + {confounders}", times=times).tidy()
+regression = ee.fit_pseudo(events, f"{treatment} + {confounders}", times=times, **papers).tidy()
 print(regression.iloc[: -len(times)].round(3), end="\n\n")
 print(best.balance().round(2), end="\n\n")
 print(

@@ -15,7 +15,7 @@ from matplotlib import pyplot
 import eejax as ee
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 REFRESH = runpy.run_path(str(ROOT / "docs" / "tools" / "refresh.py"))
 EXAMPLES = {
     "cgd.py": ([], "-1.1222"),

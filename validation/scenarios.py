@@ -95,7 +95,9 @@ def li():
     fit = functools.partial(ee.fit_rates, multiplicative="z")
     for missed, table, trend in itertools.product((0, 0.2, 0.4, 0.6), (1, 2), (1, 0)):
         estimators = {
-            "kernel": functools.partial(fit, covariates=ee.Kernel("likelihood_cv", "gaussian")),
+            "kernel": functools.partial(
+                fit, covariates=ee.Kernel("likelihood_cv", "gaussian", visit_model="1")
+            ),
             "carried": functools.partial(fit, covariates=ee.CarryForward()),
             "carried_regular": functools.partial(
                 fit, covariates=ee.CarryForward(regular_only=True)
@@ -116,7 +118,7 @@ def li():
 
 def lyu():
     methods = {
-        "kernel": ee.Kernel(),
+        "kernel": ee.Kernel(visit_model="1"),
         "carried": ee.CarryForward(),
         "interpolated": ee.Interpolate(),
     }
@@ -138,7 +140,7 @@ def lyu():
 
 
 def effect(method, models="CC"):
-    options = {"treatment": "z", "method": method, "times": TENTHS}
+    options = {"treatment": "z", "method": method, "times": TENTHS, "censoring": "1"}
     if method == "dr_learner":
         options["learner"] = small_learner()
     formulas = {"outcome": "x1"} if method.startswith("g_") else SU_MODELS[models]
@@ -176,11 +178,12 @@ def adjusted_test(method, models, bootstrap=False):
 
 
 def su_estimates():
+    pseudo = functools.partial(ee.fit_pseudo, formula="z + x1", censoring="1")
     for n, rate, variance in itertools.product((100, 300), (5, 20), (0, 0.25)):
         estimators = {
             "rates": functools.partial(ee.fit_rates, multiplicative="z + x1"),
-            "pseudo_4": functools.partial(ee.fit_pseudo, formula="z + x1", times=TENTHS[1:8:2]),
-            "pseudo_10": functools.partial(ee.fit_pseudo, formula="z + x1", times=TENTHS),
+            "pseudo_4": functools.partial(pseudo, times=TENTHS[1:8:2]),
+            "pseudo_10": functools.partial(pseudo, times=TENTHS),
             "g_rates": effect("g_rates"),
             "g_pseudo": effect("g_pseudo"),
         }

@@ -52,6 +52,7 @@ def api_reference():
 def on_files(files, config):
     pages = {
         "index.md": (ROOT / "README.md").read_text().replace("](docs/", "]("),
+        "changelog.md": (ROOT / "CHANGELOG.md").read_text().replace("](docs/", "]("),
         "api.md": api_reference(),
         "credits.md": (ROOT / "eejax" / "datasets" / "CREDITS.md").read_text(),
         "highlight.css": HtmlFormatter().get_style_defs(".highlight"),
@@ -65,4 +66,5 @@ def on_files(files, config):
 
 def on_page_markdown(markdown, **_):
     markdown = re.sub(r"\]\((?:\.\./)?(examples/\w+)\.py\)", r"](\1.md)", markdown)
+    markdown = markdown.replace("](CHANGELOG.md)", "](changelog.md)")
     return markdown.replace("](eejax/datasets/CREDITS.md)", "](credits.md)")

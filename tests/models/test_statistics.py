@@ -229,22 +229,22 @@ def test_the_default_times_of_an_effect_cover():
     assert ((coverage >= 0.92) & (coverage <= 0.98)).all()
 
 
-def test_making_small_strata_clusters_restores_the_level():
-    def pairs(rng):
-        people = pd.DataFrame({"end": rng.uniform(1, 3, 160), "z": rng.integers(4, size=160)})
-        return frail(people.assign(s=people.index // 2), 1.0, rng)
+@pytest.mark.parametrize("size", [2, 4, 10])
+def test_small_strata_keep_the_level(size):
+    def design(rng):
+        people = pd.DataFrame({"end": rng.uniform(1, 3, 200), "z": rng.integers(4, size=200)})
+        return frail(people.assign(s=people.index // size, arm=people.index % 2), 1.0, rng)
 
-    def test(events, kind, **options):
-        fit = ee.fit_rates(events, multiplicative="z", strata="s", **options)
-        return fit.wald_test("z") if kind == "wald" else fit.check(100, seed=events.n_events)
+    def analyse(events):
+        fit = ee.fit_rates(events, multiplicative="z", strata="s")
+        return {
+            "wald": fit.wald_test("z"),
+            "check": fit.check(100, seed=events.n_events),
+            "ghosh_lin": ee.fit_marginal_mean(events, "z", strata="s").wald_test("z"),
+            "win_ratio": as_test(ee.win_ratio(events, "arm", strata="s").pvalues.item()),
+        }
 
-    tests = {
-        f"{kind} {cluster}": functools.partial(test, kind=kind, cluster=cluster)
-        for kind in ("wald", "check")
-        for cluster in (None, "s")
-    }
-    wald, mended_wald, check, mended_check = run(pairs, tests).rejection
-    assert min(wald, check) > 0.11 and max(mended_wald, mended_check) < 0.085
+    assert run(design, analyse).rejection.max() < 0.085
 
 
 def test_merging_levels_restores_the_level():
@@ -514,6 +514,55 @@ def unbiased_and_covering(design, analyse, truth, replicates=1000):
     assert len(weighted) == len(table) or (table.bias.abs() > table.mean_se).any()
 
 
+def trial_with_dropout(rng, n, on_arm=0.0, on_x=0.0):
+    """Log mean ratios of -0.4 and 0.4. About 40% drop out."""
+    arm, x = np.arange(n) % 2, rng.normal(size=n)
+    leaves = np.minimum(rng.exponential(np.exp(-on_arm * (arm - 0.5) - on_x * x) / 0.3), 3)
+    dies = rng.exponential(2.5, n)
+    people = pd.DataFrame(
+        {"arm": arm, "x": x, "end": np.minimum(leaves, dies), "dead": dies < leaves}
+    )
+    rate = 2 * np.exp(0.4 * (x - arm)) * rng.gamma(2, 0.5, n)
+    return poisson(people, rate, rng, terminal="dead")
+
+
+def by_default_and_pooled(events, causal=True):
+    effect = {"treatment": "arm", "propensity": "1", "outcome": "x", "times": 2}
+    found = {}
+    for name, censoring in (("default", None), ("pooled", "1")):
+        found[f"{name} ghosh_lin"] = ee.fit_marginal_mean(events, "arm + x", censoring=censoring)
+        found[f"{name} pseudo"] = ee.fit_pseudo(
+            events, "arm + x", times=[1, 2], censoring=censoring
+        )
+        if causal:
+            found[f"{name} effect"] = ee.causal_effect(events, **effect, censoring=censoring)
+    return found
+
+
+def default_and_pooled_rows(design, causal=True):
+    effect = 2 * np.exp(0.08) * 2.5 * np.expm1(-2 / 2.5) * -np.expm1(-0.4)
+    analyse = functools.partial(by_default_and_pooled, causal=causal)
+    truth = {"arm": -0.4, "x": 0.4, 2.0: effect}
+    table = run(design, analyse, 400, truth=truth).dropna(subset="truth")
+    default = table.index.get_level_values(0).str.startswith("default")
+    return table[default], table[~default]
+
+
+@pytest.mark.parametrize("dependence", [{"on_arm": 1.0}, {"on_x": 0.6}], ids=["binary", "number"])
+def test_the_default_for_censoring_removes_the_bias(dependence):
+    design = functools.partial(trial_with_dropout, n=600, **dependence)
+    # An effect refuses dropout that depends on a confounder.
+    default, pooled = default_and_pooled_rows(design, causal="on_arm" in dependence)
+    assert (default.bias.abs() < default.sd / 4).all() and not default.failures.any()
+    assert (pooled.bias.abs() > pooled.sd / 2).any()
+
+
+@pytest.mark.parametrize("size", [100, 600])
+def test_the_default_for_censoring_costs_little_precision(size):
+    default, pooled = default_and_pooled_rows(functools.partial(trial_with_dropout, n=size))
+    assert (default.sd.to_numpy() < 1.1 * pooled.sd.to_numpy()).all()
+
+
 def test_a_model_for_censoring():
     def analyse(events):
         model = {"censoring": ee.CensoringModel("arm + x")}
@@ -526,9 +575,9 @@ def test_a_model_for_censoring():
             "mean": ee.causal_effect(
                 events, **causal | {"times": 2}, method="iptw", **model
             ).control,
-            "unweighted": ee.fit_pseudo(events, "arm + x", times=[1, 2.5]),
+            "unweighted": ee.fit_pseudo(events, "arm + x", times=[1, 2.5], censoring="1"),
             "unweighted mean": ee.causal_effect(
-                events, **causal | {"times": 2}, method="iptw"
+                events, **causal | {"times": 2}, method="iptw", censoring="1"
             ).control,
         }
 
@@ -556,7 +605,9 @@ def test_a_model_for_visits():
         fit = functools.partial(ee.fit_rates, events, additive="z", multiplicative="x")
         return {
             "weighted": fit(covariates=ee.Kernel(visit_model="frail")),
-            "unweighted": fit(covariates=ee.Kernel(), multiplicative=None, additive="z + x"),
+            "unweighted": fit(
+                covariates=ee.Kernel(visit_model="1"), multiplicative=None, additive="z + x"
+            ),
         }
 
     unbiased_and_covering(registries.frequent_visits, analyse, {"add(z)": 0.4, "x": 0.5})

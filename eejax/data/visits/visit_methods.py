@@ -25,7 +25,8 @@ class Kernel:
         shape: `"epanechnikov"` or `"uniform"` on [-b, b], or `"gaussian"` with quartiles at b / 4.
         visit_model: A formula for V, if regular visits come at a rate proportional to
             exp(gamma'V). Each is then weighted by exp(-gamma'V). A term that changes is taken at
-            the subject's previous regular visit.
+            the subject's previous regular visit. By default, visits that clearly depend on the
+            model's terms are refused; `"1"` weights them all alike even so.
 
     Example:
         >>> ee.fit_rates(visit_events, multiplicative="x", covariates=ee.Kernel(2.0)).bandwidth

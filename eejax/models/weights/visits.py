@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, collect_warnings, few, warn
+from eejax.core.errors import DataError, collect_warnings, few
 from eejax.core.layouts import Factors
 from eejax.core.padding import bucket
 from eejax.data.events.ordering import keys, order_within
@@ -24,6 +24,7 @@ from eejax.equations.weights import log_linear_weights
 from eejax.fitting.solution import Solution, join
 from eejax.inference.quantities import Quantity, evaluate
 from eejax.models.common import units_of, with_row_model
+from eejax.models.weights.censoring import is_pooled
 from eejax.models.weights.hazards import (
     LEVEL,
     Columns,
@@ -74,7 +75,7 @@ def with_visit_weights(
     # Each model's solution and columns, and where its weights start: the visits' come first.
     parts: list[tuple[Solution, NDArray, int]] = []
     fit, facts, visits = None, [], len(time) if isinstance(exposure.method, Smoother) else 0
-    if visit_model is not None:
+    if modelled := visit_model is not None and not is_pooled(visit_model):
         solution, fit, design, words = _visit_model(records, sampling, visit_model, subjects, times)
         parts.append((solution, -design[:visits], 0))
         facts.append(("Visit model", words))
@@ -99,7 +100,7 @@ def with_visit_weights(
         )
     if not parts:
         return records, sampling, exposure
-    if len(parts) > (visit_model is not None):
+    if len(parts) > modelled:
         facts.append(("Missing values", "the measured occasions are raked to the totals of all"))
     size = bucket(visits + len(events.time), "visits")
     design = np.hstack(
@@ -139,7 +140,7 @@ def _visit_model(
     """Proportional rates for these visits: the solution, its fit, their columns, and words."""
     formula = Formula.parse(text, records.table, "visit_model")
     if not formula.variables:
-        raise DataError("visit_model needs a term. Without one, leave it out.")
+        raise DataError("visit_model needs a term, or '1' to weight all visits alike.")
     cut, table = carried_forward(records, list(formula.variables), regular_only=True)
     rows = cut.intervals._replace(group=np.zeros_like(cut.intervals.group))
     incomplete_rows([formula], table, np.arange(len(table)), "raise", UNKNOWN_AT_FIRST)
@@ -160,7 +161,7 @@ def _visit_model(
 
 
 def check_visits(records: Records, sampling: Sampling, exposure: VisitCovariates) -> None:
-    """Warn if the rate of visits clearly depends on the model's terms, as last measured."""
+    """Refuse a rate of visits that clearly depends on the model's terms, as last measured."""
     assert exposure.at_entry is not None
     lacking, width = _unmeasured_visits(records, exposure), exposure.event_raw.shape[1]
     blank = np.full((len(lacking.time), width), np.nan)
@@ -191,11 +192,12 @@ def check_visits(records: Records, sampling: Sampling, exposure: VisitCovariates
     # A term may only stand in for the column that decides, and so be a poor remedy.
     fixed = [(name, own[rows.subject]) for name, own in _fixed_columns(records)]
     others = [x for x in clearly_related(null, exits, fixed) if x not in names]
-    warn(
+    raise DataError(
         f"The rate of regular visits clearly depends on {few([*others, *names])} (score test, with "
-        f"the values last measured, p < {LEVEL}). The kernel then gives some subjects too much "
-        "weight, and is biased. Model what decides how often a subject comes, as with "
-        f"ee.Kernel(visit_model={' + '.join([*map(quote, others), *names])!r})."
+        f"the values last measured, p < {LEVEL}). The kernel would give some subjects too much "
+        "weight, and be biased. Model what decides how often a subject comes, as with "
+        f"ee.Kernel(visit_model={' + '.join([*map(quote, others), *names])!r}). To weight all "
+        "visits alike even so, pass visit_model='1'."
     )
 
 

@@ -68,10 +68,11 @@ def test_event_types_share_the_weights():
 
 
 @pytest.mark.parametrize("rule", ["covariate_cv", "likelihood_cv"])
-def test_the_warning_names_a_remedy_that_works(rule):
+def test_the_refusal_names_a_remedy_that_works(rule):
     events = registries.frequent_visits(np.random.default_rng(1), 1000)
-    with pytest.warns(ee.EejaxWarning, match=r"visits clearly depends.*visit_model='frail \+"):
-        biased = ee.fit_rates(events, multiplicative="x", covariates=ee.Kernel(rule))
+    with pytest.raises(ee.DataError, match=r"visits clearly depends.*visit_model='frail \+"):
+        ee.fit_rates(events, multiplicative="x", covariates=ee.Kernel(rule))
+    biased = ee.fit_rates(events, multiplicative="x", covariates=ee.Kernel(rule, visit_model="1"))
     fit = ee.fit_rates(events, multiplicative="x", covariates=ee.Kernel(rule, visit_model="frail"))
     known = ee.fit_rates(events, multiplicative="x", covariates=ee.Interpolate())
     assert (
