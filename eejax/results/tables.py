@@ -60,7 +60,7 @@ def notes(about: Description) -> list[str]:
         which = "" if np.all(about.positive) else " of estimates that must be positive"
         found.append(f"Limits{which} are taken on the log scale.")
     if about.unknown is not None and (unknown := np.count_nonzero(about.unknown)):
-        found.append(f"Follow-up is lacking for {counted(unknown, 'value')}, shown as NaN.")
+        found.append(f"Follow-up is lacking for {counted(unknown, 'value')}, left blank.")
     if about.no_events is not None:
         found += about.no_events.notes()
     if about.bears_a_band is not None and (thin := np.count_nonzero(~about.bears_a_band())):

@@ -233,7 +233,9 @@ def test_the_default_times_of_an_effect_cover():
 def test_small_strata_keep_the_level(size):
     def design(rng):
         people = pd.DataFrame({"end": rng.uniform(1, 3, 200), "z": rng.integers(4, size=200)})
-        return frail(people.assign(s=people.index // size, arm=people.index % 2), 1.0, rng)
+        people = people.assign(s=people.index // size, arm=people.index % 2)
+        people["dead"] = rng.random(200) < 0.3
+        return poisson(people, rng.gamma(2, 0.5, 200), rng, terminal="dead")
 
     def analyse(events):
         fit = ee.fit_rates(events, multiplicative="z", strata="s")

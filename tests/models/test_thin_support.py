@@ -220,7 +220,8 @@ def test_a_lone_member_is_found_from_the_root_where_its_score_is_rounding_error(
 
 @pytest.mark.parametrize("size", [2, 4])
 def test_small_strata(size):
-    events = poisson(PEOPLE.assign(end=2.0, s=PEOPLE.index // size), 1.0, RNG)
+    people = PEOPLE.assign(end=2.0, s=PEOPLE.index // size, dead=PEOPLE.index % 7 == 0)
+    events = poisson(people, 1.0, RNG, terminal="dead")
     for model in (
         lambda **options: ee.fit_rates(events, multiplicative="x", strata="s", **options),
         lambda **options: ee.fit_marginal_mean(events, "x", strata="s", **options),

@@ -138,7 +138,7 @@ def test_small_strata_that_cannot_be_rescaled_are_refused():
 
 
 def test_pseudo_observations_are_resampled_in_pairs_without_loss():
-    fit = ee.fit_pseudo(intervals(TABLE), "age", times=2, censoring="1")
+    fit = ee.fit_pseudo(intervals(TABLE), "age", times=2, link="identity", censoring="1")
     pairs = fit.influence.groupby(TABLE.groupby("id").family.first())
     expected = np.sqrt((pairs.first() - pairs.last()).pow(2).sum())
     close(fit.bootstrap(1000, seed=1, strata="family").bse / expected, np.ones(2), 0.15)

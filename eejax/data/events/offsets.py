@@ -15,7 +15,10 @@ def require_offset_without_time(records: Records, offset: NDArray, if_meant: str
     """`offset` has a value for each interval, and `if_meant` is the step that keeps it."""
     subject, length = records.intervals.subject, records.intervals.stop - records.intervals.start
     times = np.bincount(subject, length)[subject], records.last_seen[subject], length
-    if any(_is_log_of(offset, np.log(x)) for x in times if x.min() > 0):
+    known = ~np.isnan(offset) & (length > 1e-9 * length.max())  # a death at entry has no time
+    if known.any() and any(
+        _is_log_of(offset[known], np.log(x[known])) for x in times if x.min() > 0
+    ):
         raise DataError(
             "The offset is the log of the time at risk. The model allows for that time already, so "
             f"it counts twice. Leave out offset=. If it is meant to count twice, {if_meant}."

@@ -205,7 +205,10 @@ class Records:
 
     def require_events(self) -> None:
         if len(self.events.time) == 0:
-            raise DataError("There are no events. Check the table, and the column that marks them.")
+            remedy = "Check the table, and the column that marks them."
+            if np.any(self.died):
+                remedy += " To model the deaths, use events.with_death_as_event()."
+            raise DataError(f"There are no events. {remedy}")
 
     @functools.cached_property
     def _rows_of_subjects(self) -> tuple[NDArray, NDArray, NDArray]:

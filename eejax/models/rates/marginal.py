@@ -84,6 +84,8 @@ def fit_marginal_mean(
     if by_type is not None:
         require_known_types(records, "Leave out by_type= to pool the types, or fill them in.")
     parsed = Formula.parse(formula, records.table, "formula")
+    if not parsed.text:
+        raise DataError("The formula needs a term. Without covariates use ee.mean_function.")
     columns = {"cluster": cluster, "weights": weights, "strata": strata, "censoring": censoring}
     records = truncate(records, tau)  # first, as censoring is modelled up to the last event
     records, names = read_cohort(
@@ -91,7 +93,7 @@ def fit_marginal_mean(
     )
     # Without deaths G has no part in it, and censoring may depend on the terms in any way.
     uses_censoring, last = modelled or np.any(records.died), records.events.time.max()
-    if censoring is None and uses_censoring and parsed.text:
+    if censoring is None and uses_censoring:
         with collect_warnings():  # the model will give them
             sampling = records.sampling(names["cluster"], names["weights"])
         default = DefaultCensoring.of(records, parsed, names["strata"])
@@ -111,7 +113,7 @@ def fit_marginal_mean(
         stratum, levels = subject_groups(inputs.records, names["strata"], "strata")
         if levels is not None and len(levels) <= FEW_LEVELS:
             terms += [(str(levels.name), stratum == k) for k in range(len(levels))]
-        check_censoring(inputs.records, inputs.sampling, last, terms)
+        check_censoring(inputs.records, inputs.sampling, last, terms, argument="tau=")
     return fit
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from eejax.core.errors import DataError, require_choice
 from eejax.data.events.ordering import keys
+from eejax.data.events.records import FEW_EVENTS
 from eejax.data.events.small_strata import with_small_strata
 from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.terms import ByType
@@ -119,12 +120,22 @@ def fit_rates(
     if type_link == "probit" and (inputs.exposure.types is None or types != 2):
         raise DataError("type_link='probit' needs two event types, and a formula as type_model=.")
     equation = Rates(g, h, instrument, type_link)
-    if ties == "efron" or (ties is None and inputs.records.leaves_at_events):
+    if ties == "efron" or (ties is None and _leaves_risk_sets(inputs)):
         if (obstacle := _against_efron(inputs, h)) is None:
             equation, inputs = _with_efron(equation, inputs)
         elif ties is not None:
             raise DataError(f"Efron's rule has no agreed meaning with {obstacle}. Leave out ties=.")
     return RateFit(settle_bandwidth(RateModel(equation, (g_name, h_name), inputs)))
+
+
+def _leaves_risk_sets(inputs: RateInputs) -> bool:
+    """Whether each event ends its subject's time in its stratum, as when strata number them."""
+    records, process = inputs.records, inputs.exposure.process
+    if records.leaves_at_events or inputs.strata.labels is None:
+        return records.leaves_at_events
+    rows, events = process.intervals, process.events
+    last = pd.Series(rows.stop).groupby([rows.subject, rows.group]).transform("max").to_numpy()
+    return len(events.time) >= FEW_EVENTS and bool((events.time == last[events.interval]).all())
 
 
 def _against_efron(inputs: RateInputs, link: Link) -> str | None:

@@ -83,6 +83,10 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
         )
     if request.offset is not None:
         whole, name = whole.with_numbers(request.offset, "offset")
+        offset = numbers(
+            whole.table.column(name, "offset", whole.intervals.row), allow_missing=True
+        )
+        require_offset_without_time(whole, offset, "make it a term, which has a coefficient")
         formulas.append(Formula(quote(name), (name,)))
         request = request._replace(offset=name, shift_additive=False)
     records = truncate(whole, request.tau)
@@ -188,9 +192,6 @@ def known_covariates(
         note = f"{counted(lacking.sum(), 'row')} without {names}, with {events}"
         records, rows = records.keep_intervals(~lacking, note), rows[~lacking]
     records.require_events()
-    if request.offset is not None:
-        offset = numbers(table.column(request.offset, "offset", rows))
-        require_offset_without_time(records, offset, "make it a term, which has a coefficient")
     strata = read_strata(records, request.strata)
     absorbing = request.absorbing(formulas, _same_in_risk_sets(records, strata, formulas))
     designs, raw = read_designs(formulas, table, rows, absorbing)

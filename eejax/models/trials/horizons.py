@@ -12,6 +12,7 @@ from eejax.core.errors import DataError, counted, warn
 from eejax.data.events.counting_process import truncate
 from eejax.data.events.records import Records
 from eejax.data.tables.arguments import ColumnSpec
+from eejax.data.tables.dates import read_dates
 from eejax.data.tables.rounding import snap
 from eejax.data.tables.times import one_time
 
@@ -92,6 +93,11 @@ def _own_ends(records: Records, spec: HorizonSpec) -> NDArray:
         column = records.by_subject(spec, "horizon")  # type: ignore[arg-type]
     if (absent := column.entries.missing).any():
         column.refuse(absent, "has missing values", "Give every subject's planned end.")
+    if not records.clock.has_dates and read_dates(column) is not None:
+        raise DataError(
+            f"The horizon {column.name!r} holds dates, but the times of the data are numbers. Give "
+            "it on their scale, or build the data from dates, with origin=."
+        )
     table = records.subject_table({column.name: column.entries})
     (ends,), tolerance = records.clock.read_all((table, column.name, "horizon"), need_origin=False)
     ends = snap(ends, np.unique(records.last_seen), max(tolerance, records.tolerance))

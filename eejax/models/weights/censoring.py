@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import collect_warnings, counted, require_choice
+from eejax.core.errors import ConvergenceError, collect_warnings, counted, require_choice
 from eejax.core.layouts import Factors
 from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.cohort import one_row_each
@@ -121,7 +121,13 @@ class CensoringHazard(NamedTuple):
         )
         sections = (Section("", slice(None), "hazard ratio"),)
         about = Description("Censoring model", facts, sections=sections, labels=design.labels)
-        solution, fit = fit_hazard(exits, design, rows, sampling, about)
+        try:
+            solution, fit = fit_hazard(exits, design, rows, sampling, about)
+        except ConvergenceError as error:
+            raise ConvergenceError(
+                f"{error} If a term sets the length of follow-up, as the date of entry does, leave "
+                "it out of the model for censoring, and end the analysis at a time that all reach."
+            ) from None
         words = f"{words}, with {counted(ended.sum(), 'subject')} censored"
         return cls(rows, exits, cells, solution, fit, words, strata.labels)
 

@@ -13,19 +13,36 @@ from eejax.models.weights.hazards import (
     clearly_related,
     lay_out_exits,
 )
+from eejax.models.weights.positivity import out_of_reach
 
 SMALL_LEVEL, LARGEST_SHARE = 10, 0.1  # subjects, and the share of them in such levels
 
 
 def check_censoring(
-    records: Records, sampling: Sampling, horizon: float, columns: Columns, *, stated: bool = True
+    records: Records,
+    sampling: Sampling,
+    horizon: float,
+    columns: Columns,
+    *,
+    stated: bool = True,
+    argument: str = "times=",
 ) -> None:
     """For one row per subject. Object if censoring before `horizon` clearly depends on a column.
 
     It warns if the user has `stated` how censoring goes, and refuses if that was a default.
     """
+    count = len(records.ids)
+    columns = [(name, column[:count]) for name, column in columns]
+
+    def unreachable() -> str | None:
+        numbers = [(name, 1.0 * column) for name, column in columns]
+        gap = out_of_reach(records, numbers, censoring_levels(records)[0], horizon)
+        return gap.message(records, argument) if gap else None
+
     if records.censoring_weights is not None:
         hazard = records.censoring_weights.hazard
+        if problem := unreachable():
+            warn(problem)
         by_row = [(name, column[hazard.rows.subject]) for name, column in columns]
         if names := clearly_related(hazard.solution, hazard.exits, by_row):
             warn(
@@ -44,7 +61,6 @@ def check_censoring(
             f"Many levels of censoring={labels.name!r} have fewer than {SMALL_LEVEL} subjects, "
             "too few to estimate it from without bias. Merge levels, or use ee.CensoringModel."
         )
-    columns = [(name, column[: len(level)]) for name, column in columns]
     exits, _ = lay_out_exits(records.intervals._replace(group=level), censored, fatal=died)
     if not (names := clearly_related(join([], units_of(sampling)), exits, columns)):
         return
@@ -55,7 +71,9 @@ def check_censoring(
     problem = f"Censoring clearly depends on {few(names)}{within} (log-rank p < {LEVEL})"
     if not stated:
         raise DataError(
-            f"{problem}, which would bias the result. {remedy}{deaths} To assume that it does not, "
-            f"pass censoring={records.censoring[0]!r}."
+            unreachable()
+            or f"{problem}, which would bias the result. {remedy}{deaths} To assume that it does "
+            f"not, pass censoring={records.censoring[0]!r}."
         )
+    remedy = unreachable() or remedy
     warn(f"{problem}. censoring= says otherwise, so the result may be biased. {remedy}{deaths}")

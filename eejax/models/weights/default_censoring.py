@@ -1,7 +1,8 @@
 """The default for censoring: it may depend on the model's own terms.
 
 It is estimated within the cells of the discrete terms while those are large, and by a Cox model
-for the rest. The choice follows from the groups' sizes, never from a test, so a plan can state it.
+for the rest. The choice follows from the groups' sizes and from who can be followed, so a plan can
+state it.
 """
 
 import dataclasses
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import collect_warnings, counted
+from eejax.core.errors import ConvergenceError, DataError, collect_warnings, counted, few
 from eejax.core.layouts import Factors
 from eejax.core.padding import bucket, pad_indices
 from eejax.data.events.cohort import censoring_levels, cohort_support
@@ -32,7 +33,8 @@ from eejax.fitting.system import System
 from eejax.inference.quantities import Quantity
 from eejax.models.common import solved_on, units_of
 from eejax.models.weights.censoring import CensoringHazard, weighted_by
-from eejax.models.weights.hazards import later_events, lay_out_exits
+from eejax.models.weights.hazards import columns_of, later_events, lay_out_exits
+from eejax.models.weights.positivity import Gap, out_of_reach
 from eejax.results.description import Description, Section
 from eejax.results.fit import Fit, Parameters
 from eejax.tracing.parameters import Structure
@@ -54,6 +56,7 @@ class DefaultCensoring(NamedTuple):
     formula: Formula
     strata: list[str]
     discrete: dict[str, NDArray]  # the columns whose values are all common, with their codes
+    grouped: str | None = None  # a term that sets the length of follow-up
 
     @classmethod
     def of(cls, records: Records, formula: Formula, strata: list[str] | None) -> "DefaultCensoring":
@@ -80,8 +83,30 @@ class DefaultCensoring(NamedTuple):
         design, matrix = self._rest(cells, censoring_levels(records)[0])
         if not design.names:
             return records, sampling
-        hazard = _fit(records, sampling, design, matrix, censored, until)
-        return _augmented(hazard, records, sampling, pseudo)
+        columns, cell = columns_of(design, matrix), censoring_levels(records)[0]
+        if (gap := out_of_reach(records, columns, cell, until)) is None:
+            hazard = _fit(records, sampling, design, matrix, censored, until)
+            eta = matrix @ hazard.solution.theta
+            risk = np.exp(np.clip(eta - eta.mean(), -50, 50))
+            if (gap := out_of_reach(records, columns, cell, until, risk)) is None:
+                return _augmented(hazard, records, sampling, pseudo)
+        # Within cells only the dead need weights, so those that end early do no harm.
+        if pseudo or self.grouped or (coarse := self._in_groups(gap)) is None:
+            raise DataError(gap.message(records, "times=" if pseudo else "tau="))
+        return coarse.applied(sampling, until, pseudo=False)
+
+    def _in_groups(self, gap: Gap) -> "DefaultCensoring | None":
+        """With cells of equal size along the term, which leaves the Cox model."""
+        ordered = np.sort(gap.values)
+        for groups in range(min(MOST_CELLS, len(ordered) // LARGE_CELL), 1, -1):  # ties upset some
+            cuts = ordered[np.arange(1, groups) * len(ordered) // groups]
+            codes = np.unique(np.searchsorted(cuts, gap.values, "right"), return_inverse=True)[1]
+            if _is_large(codes):
+                name = self.records.free_name(f"quantiles of {gap.name}")
+                records = self.records.with_values(name, codes[self.records.table.subject])
+                discrete = {name: codes, **self.discrete}
+                return self._replace(records=records, discrete=discrete, grouped=gap.name)
+        return None
 
     def _cells(self, until: float | None) -> tuple[str, ...]:
         """The columns that make them. Each crossed cell must be followed to any time `until`."""
@@ -107,6 +132,7 @@ class DefaultCensoring(NamedTuple):
             matrix = np.column_stack([matrix, codes[:, None] == np.arange(1, len(labels))])
             names = [*names, *(f"{name}[T.{x}]" for x in labels[1:])]
             terms = [*terms, *[name] * (len(labels) - 1)]
+        matrix = np.where(np.array(terms) == self.grouped, 0.0, matrix)
         kept = independent_columns(matrix, cell)
         names, terms = ([x[k] for k in kept] for x in (names, terms))
         return dataclasses.replace(design, names=names, terms=terms), matrix[:, kept]
@@ -135,7 +161,13 @@ def _fit(
         levels=np.zeros(MOST_CELLS, np.int8),
     )
     start = np.zeros(len(design.names))
-    solution = solve_system(System(ridge_score, data, units), Policy((start,)), design.names)
+    try:
+        solution = solve_system(System(ridge_score, data, units), Policy((start,)), design.names)
+    except ConvergenceError:
+        raise ConvergenceError(
+            f"The default model for censoring, on {few(dict.fromkeys(design.terms))}, has no root. "
+            "Pass censoring= a column of groups, or '1' if it is the same for all."
+        ) from None
     words = f"a Cox model on {' + '.join(dict.fromkeys(design.terms))}"
     words += "" if labels is None else f", by {labels.name}"
     facts = (

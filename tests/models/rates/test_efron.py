@@ -77,3 +77,11 @@ def test_what_it_has_no_meaning_for_is_refused():
         ee.fit_rates(types, multiplicative="x", type_model="time", ties="efron")
     with pytest.raises(ee.DataError, match="seen at visits"):
         ee.fit_rates(visits(ee.simulate.Lyu(60).table(seed=1)), multiplicative="x", ties="efron")
+
+
+def test_a_stratum_for_each_event_number_gets_it_too():
+    table = ee.datasets.bladder().query("stop > start").eval("event = status == 1")
+    by_hand = ee.fit_rates(
+        intervals(table.query("enum < 4")), multiplicative="number", strata="enum"
+    )
+    same(by_hand, ee.fit_rates(intervals(table).by_event_number(3), multiplicative="number"))

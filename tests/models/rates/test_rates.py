@@ -210,5 +210,5 @@ def test_an_offset_of_the_time_at_risk_is_refused():
     table = random_intervals(6, 45, whole=True)
     events = intervals(table.assign(exposure=np.log(table.groupby("id").stop.transform("max"))))
     with pytest.raises(ee.DataError, match=r"counts twice. Leave out offset=.*make it a term"):
-        ee.fit_rates(events, multiplicative="arm", offset="exposure")
+        ee.fit_rates(events, multiplicative="arm", offset="exposure", tau=3)
     assert ee.fit_rates(events, multiplicative="arm + exposure").bse.all()

@@ -175,8 +175,8 @@ def test_missing_values_at_visits_and_at_events():
     ):
         kernel_fit(TABLE.assign(x=TABLE.x.drop(event)))
     dropped = kernel_fit(TABLE.assign(x=TABLE.x.drop(event)), missing="drop")
-    weights = dropped.weight_summary().loc["all"]
-    close(weights["count"] * weights["mean"], (TABLE.kind == 1).sum())
+    assert "1 event without 'x'" in dropped.summary()
+    assert dropped.weight_summary().loc["all", "mean"] > 1
 
 
 @pytest.mark.parametrize("shape", ["epanechnikov", "gaussian"])

@@ -1,5 +1,7 @@
 """By default, censoring may depend on a model's own terms."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import plain
@@ -77,3 +79,18 @@ def test_an_effect_refuses_censoring_that_its_default_cannot_allow_for():
     assert abs(effect.params.item() - truth) < 3 * effect.bse.item()
     with pytest.warns(ee.EejaxWarning, match="censoring= says otherwise"):
         ee.causal_effect(events, **options, censoring="arm")
+
+
+@pytest.mark.parametrize("dropout", [20, 1e9])
+def test_a_term_that_sets_the_length_of_follow_up(dropout):
+    rng = np.random.default_rng(1)
+    date, dies = rng.random(4000), rng.exponential(4, 4000)
+    leaves = np.minimum(4 - 3 * date, rng.exponential(dropout, 4000))
+    people = pd.DataFrame({"date": date, "end": np.minimum(leaves, dies), "dead": dies < leaves})
+    events = poisson(people, 1.0, rng, terminal="dead")
+    with pytest.raises(ee.DataError, match=r"highest 'date'.*Choose times=") as refusal:
+        ee.fit_pseudo(events, "date", times=3)
+    reached = float(re.search(r"up to ([\d.]+)", str(refusal.value))[1])
+    for fit in (ee.fit_pseudo(events, "date", times=reached), ee.fit_marginal_mean(events, "date")):
+        assert abs(fit.params["date"]) < 3 * fit.bse["date"]
+    assert "quantiles of date" in " ".join(fit.summary().split())
