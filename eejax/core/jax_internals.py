@@ -6,12 +6,13 @@ Apart from execution/linear_primitives.py, which defines primitives, only this f
 import os
 import sys
 from collections.abc import Sequence
+from types import CodeType
 from typing import Any, TypeAlias
 
 import jax
 from jax.core import ShapedArray, Tracer
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
-from jax.extend import core
+from jax.extend import core, source_info_util
 from jax.extend.core import DropVar, JaxprEqn, Literal, Var, jaxpr_as_fun
 
 __all__ = [
@@ -64,8 +65,8 @@ def with_operations(
 
 
 def bind(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-    """Apply an operation again, to these operands."""
-    with eqn.ctx.manager:
+    """Apply an operation again, to these operands. It keeps its place in the source."""
+    with eqn.ctx.manager, source_info_util.user_context(eqn.source_info.traceback):
         result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return result if eqn.primitive.multiple_results else [result]
 
@@ -74,6 +75,12 @@ def is_in_special_function(eqn: JaxprEqn) -> bool:
     """Such as `ndtr` or `logsumexp`: these are smooth, and compare only to stay accurate."""
     frames = getattr(eqn.source_info.traceback, "frames", ())
     return any(frame.file_name in SPECIAL_FUNCTIONS for frame in frames)
+
+
+def call_stack(eqn: JaxprEqn) -> list[tuple[CodeType, int]]:
+    """The code and the instruction of each call that led to an operation, from the innermost."""
+    traceback = eqn.source_info.traceback
+    return [] if traceback is None else list(zip(*traceback.raw_frames(), strict=True))
 
 
 def is_from_jax(program: TracedProgram) -> bool:

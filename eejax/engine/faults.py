@@ -206,7 +206,8 @@ def require_weighted(
         raise DataError(
             f"The equation for {few(np.array(problem.names)[unweighted], 10)} reads the data but "
             "does not use w, so its sampling error would count as 0. Weight each sum or mean over "
-            "units by w, as in `w @ residuals`. If it reads only known constants, close over them."
+            "units by w, as in `w @ residuals`. If those rows are meant as known constants, read "
+            "them as `jax.lax.stop_gradient(x)`."
         )
 
 

@@ -12,6 +12,7 @@ from scipy import special
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.errors import DataError
 from eejax.data.tables.arguments import ColumnSpec
+from eejax.engine.checks import check_moments
 from eejax.engine.problem import Problem, read_problem
 from eejax.engine.solve import solve_problem
 from eejax.equations.compose import Equation
@@ -174,6 +175,7 @@ def gmm(
         )
     efficient = given._replace(metric=np.linalg.inv(variance))
     theta = _minimise(problem._replace(start=first, unusable=[]), steps, efficient, solver).theta
+    check_moments(problem, theta, efficient.metric, lambda x: OnVector(x, problem.structure, output))
     value = np.asarray(value_of(steps.moments, theta, problem.data, problem.units))
 
     # Recentred, the moments are zero at the estimate. The engine's sandwich for both steps is then

@@ -24,6 +24,7 @@ from eejax.equations.compose import Equation, Stack, catalogue_parts, is_rowwise
 from eejax.execution.programs import inputs_read, used_as_amount
 from eejax.fitting.solution import Solution
 from eejax.fitting.system import Units, make_units
+from eejax.inference.made_up import require_in_range, require_no_nan_compared
 from eejax.results.estimate import Estimate, Weights, weight_model
 from eejax.results.matching import Rows
 from eejax.results.solved import SolvedEquation
@@ -106,6 +107,9 @@ def read_problem(
     unusable = _unusable_values(read, given)
     if not unusable:
         _check_requirements(equation, theta, given)
+    at_start = theta, padded, pad(given.weights, size)
+    require_in_range(traced, *at_start, moving=False)  # the others are judged at the root
+    require_no_nan_compared(traced, *at_start, holders=" or ".join(unusable))
     if checked:
         check_clusters(given.clusters, given.cluster, given.weights)
     # An estimated weight of 0 may be another in a resample.

@@ -10,9 +10,9 @@ import numpy as np
 from eejax.core.arrays import PyTree
 from eejax.core.errors import ConvergenceError, DataError, memory_limit, require_memory, warn
 from eejax.data.tables.arguments import ColumnSpec
-from eejax.engine import faults
+from eejax.engine import checks, faults
 from eejax.engine.problem import Problem, read_problem, require_square
-from eejax.equations.compose import Equation, is_rowwise
+from eejax.equations.compose import Equation
 from eejax.fitting import solving
 from eejax.fitting.fallbacks import ByOptimizer, with_fallbacks
 from eejax.fitting.minimising import Descent, by_descent
@@ -74,7 +74,7 @@ def solve(
     problem = read_problem(equation, data, init, units, cluster, weights)
     require_square(problem, equation)
     as_equation = functools.partial(OnVector, theta=problem.structure)
-    solution = _solve_checked(problem, as_equation, is_rowwise(equation), solver)
+    solution = _solve_checked(problem, as_equation, solver)
     if not solution.policy.secant:  # differences are not quite symmetric
         faults.warn_if_indefinite(solution, problem.names)
     return _fit("Estimating equation", problem, solution)
@@ -118,20 +118,18 @@ def minimize(
         return Descent(OnVector(traced, problem.structure, output))
 
     return _fit(
-        "Minimum of a loss", problem, _solve_checked(problem, as_equation, is_rowwise(loss))
+        "Minimum of a loss", problem, _solve_checked(problem, as_equation)
     )
 
 
 def _solve_checked(
     problem: Problem,
     as_equation: Callable[[Traced], VectorFunction],
-    carries_w: bool,
     solver: Solver | None = None,
 ) -> Solution:
     system = System(as_equation(problem.equation), problem.data, problem.units)
     solution = solve_problem(problem, system, solver)
-    if not carries_w:
-        faults.require_weighted(problem, dataclasses.replace(solution, system=system), as_equation)
+    checks.check_root(problem, dataclasses.replace(solution, system=system), as_equation)
     return solution
 
 
@@ -180,12 +178,6 @@ def solve_problem(
         )
     policy = _policy(problem, system, solver)
     solution = solve_system(system, policy, problem.names, blame_the_data, reported=reported)
-    if problem.unusable:
-        warn(
-            f"{' and '.join(problem.unusable)} holds missing or infinite values, though the "
-            "equation is finite. A comparison with NaN is false: make sure that the equation "
-            "handles them on purpose."
-        )
     # Of several roots, a resample should keep to the one that the fit found, as with the labels of
     # a mixture. So it starts there, and from `init` only if that fails.
     onward = dataclasses.replace(policy, starts=(solution.theta, problem.start))

@@ -24,6 +24,7 @@ from eejax.core.errors import (
 )
 from eejax.data.tables.arguments import Axes, ColumnSpec, Label, Numbers, TableLike
 from eejax.inference.influence import Linearisation
+from eejax.inference.made_up import require_nothing_made_up
 from eejax.inference.quantities import Quantity
 from eejax.inference.stages import Comparison, OfValues, reading, then
 from eejax.inference.studentizing import with_errors
@@ -363,6 +364,7 @@ class Estimate(Reported):
             [0.18, 0.6]
         """
         function, own = OfValues.traced(f, len(self._index)), self._description
+        require_nothing_made_up(function.function, self._value)
         about = Description(f"Transformed: {own.title}", own.facts).on_scale(ratio)
         index = pd.Index(function.output.names("value"))
         if function.is_elementwise(self._value):

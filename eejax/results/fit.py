@@ -19,7 +19,9 @@ from eejax.core.errors import (
     require_level,
     warn,
 )
+from eejax.inference.forgotten import require_weights_in_derived
 from eejax.inference.leverage import PROFILE, carried_by_few
+from eejax.inference.made_up import require_nothing_made_up
 from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.inference.score import ScoreTest, score_limits
 from eejax.results.contrasts import ContrastSpec, named_positions, read_contrasts
@@ -143,6 +145,9 @@ class Fit(Estimate):
         output = Structure.of(traced.output)
         if output.size == 0:
             raise DataError("The function returns no values.")
+        solution = self._solved.solution
+        require_nothing_made_up(traced, self.theta, data, solution.system.units.weight[:units])
+        require_weights_in_derived(traced, self.theta, data, solution, self._basis)
         function = _Derived(
             function=traced, theta=self._parameters.structure, output=output, units=units
         )

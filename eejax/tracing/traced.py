@@ -147,23 +147,23 @@ class Traced:
         self._function, self._examples, self._fingerprint, self._key = cloudpickle.loads(state)
 
 
-def _users_functions(function: object) -> list[Traced]:
+def users_functions(function: object) -> list[Traced]:
     """Those that this one is built from."""
     if isinstance(function, Traced):
         return [function]
     if dataclasses.is_dataclass(function):
         function = tuple(vars(function).values())
     parts = function if isinstance(function, tuple) else ()
-    return [found for part in parts for found in _users_functions(part)]
+    return [found for part in parts for found in users_functions(part)]
 
 
 def _fingerprints(function: object) -> list[Fingerprint]:
-    return [found._fingerprint for found in _users_functions(function)]
+    return [found._fingerprint for found in users_functions(function)]
 
 
 def is_piecewise(function: object) -> bool:
     """Whether it may have a kink or a jump in theta or in w. The built-in equations have none."""
-    return any(found.is_piecewise for found in _users_functions(function))
+    return any(found.is_piecewise for found in users_functions(function))
 
 
 def has_fixed_point(function: object) -> bool:
@@ -171,7 +171,7 @@ def has_fixed_point(function: object) -> bool:
 
 
 def is_users(function: object) -> bool:
-    return bool(_users_functions(function))
+    return bool(users_functions(function))
 
 
 def runs_python(function: object) -> bool:

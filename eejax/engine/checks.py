@@ -1,0 +1,57 @@
+"""What is checked of a user's equation on every fit."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from eejax.core.arrays import NDArray
+from eejax.engine import faults
+from eejax.engine.problem import Problem
+from eejax.fitting.solution import Solution
+from eejax.fitting.system import VectorFunction
+from eejax.inference.forgotten import Judged, require_weights, unweighted
+from eejax.inference.made_up import require_in_range
+
+
+def _judged(
+    problem: Problem,
+    as_equation: Callable[[Any], VectorFunction],
+    vector: NDArray,
+    slopes: Callable[[NDArray], NDArray],
+) -> Judged:
+    """`slopes` takes the Jacobian to the derivative of the root in the equation's value."""
+    theta, equation, data = problem.structure.unflatten(vector), problem.equation, problem.data
+    require_in_range(equation, theta, data, problem.units.weight, moving=True)
+    return Judged(
+        subject="The equation",
+        names=problem.names,
+        function=equation,
+        found=unweighted(equation, theta, data),
+        on_vector=as_equation,
+        theta=theta,
+        vector=vector,
+        data=data,
+        units=problem.units,
+        influence=lambda jacobian, scores: (slopes(jacobian) @ scores, slopes(jacobian)),
+    )
+
+
+def check_root(
+    problem: Problem, solution: Solution, as_equation: Callable[[Any], VectorFunction]
+) -> None:
+    judged = _judged(problem, as_equation, solution.theta, lambda _: -solution.inverse)
+    require_weights(judged._replace(may_be_penalised=True), scale_free=solution.scale_free)
+    if not judged.found.holds_fixed:  # whole equations, where the sums could not be followed
+        faults.require_weighted(problem, solution, as_equation)
+
+
+def check_moments(
+    problem: Problem, theta: NDArray, metric: NDArray, as_moments: Callable[[Any], VectorFunction]
+) -> None:
+    """`metric` is the weight matrix under which theta is the estimate."""
+
+    def slopes(jacobian: NDArray) -> NDArray:
+        return -np.linalg.solve(jacobian.T @ metric @ jacobian, jacobian.T @ metric)
+
+    require_weights(_judged(problem, as_moments, theta, slopes))

@@ -1,0 +1,381 @@
+"""The sums over units that lack w, and the numbers that may stand for the sum of w.
+
+A forward analysis follows which axes of each array run over the units, and along which of them w
+has been multiplied in. An axis that it cannot follow counts as weighted, so it finds too few.
+"""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram, is_from_jax, unclosed
+from eejax.execution.programs import inner_programs, update_of
+
+RESHAPES = ("reshape", "squeeze", "stack", "unstack", "expand_dims")
+PICKS = ("gather", "dynamic_slice", "slice")
+FOLDED = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "convert_element_type": float}
+FOLDED |= {"div": np.divide}
+
+
+class Step(NamedTuple):
+    eqn: JaxprEqn
+    operands: list[int]  # places in the list of values
+    results: list[int]
+    written: JaxprEqn  # it, or the call of JAX's function that holds it
+
+
+class Flat:
+    """A program without its calls. The first places are those of its inputs."""
+
+    def __init__(self, program: TracedProgram) -> None:
+        self.shapes = [_shape(x) for x in unclosed(program).invars]
+        self.constants: dict[int, Any] = {}
+        self.steps: list[Step] = []
+        self.results = self._read(program, range(len(self.shapes)), None)
+
+    def _place(self, atom: Any, constant: Any = None) -> int:
+        if constant is not None:
+            self.constants[len(self.shapes)] = constant
+        self.shapes.append(_shape(atom))
+        return len(self.shapes) - 1
+
+    def _read(self, program: TracedProgram, inputs: Sequence[int], call: Any) -> list[int]:
+        jaxpr = unclosed(program)
+        places = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, value in zip(jaxpr.constvars, program.consts, strict=True):
+            places[variable] = self._place(variable, value)
+
+        def read(atoms: Sequence[Any]) -> list[int]:
+            return [self._place(x, x.val) if isinstance(x, Literal) else places[x] for x in atoms]
+
+        for eqn in jaxpr.eqns:
+            operands = read(eqn.invars)
+            if eqn.primitive.name == "jit":
+                inner = eqn.params["jaxpr"]
+                results = self._read(inner, operands, call or (eqn if is_from_jax(inner) else None))
+            else:
+                results = [self._place(x) for x in eqn.outvars]
+                self.steps.append(Step(eqn, operands, results, call or eqn))
+            places.update(zip(eqn.outvars, results, strict=True))
+        return read(jaxpr.outvars)
+
+    def needed_for(self, places: Sequence[int]) -> list[int]:
+        wanted, numbers = set(places), []
+        for number, step in reversed(list(enumerate(self.steps))):
+            if not wanted.isdisjoint(step.results):
+                numbers.append(number)
+                wanted.update(step.operands)
+        return numbers[::-1]
+
+
+def _shape(atom: Any) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())
+
+
+class Owners(NamedTuple):
+    """The unit of each entry along an axis."""
+
+    codes: int | None = None  # the place of an array of them; None if they are the units in order
+    backwards: bool = False
+
+
+class Sum(NamedTuple):
+    step: int
+    operand: int  # which of the step's operands should have had the weights
+    axis: int
+    owners: Owners
+    sources: frozenset[int]  # the places of the arrays that it sums over
+    fixed: bool  # it is free of theta and w
+
+
+class Count(NamedTuple):
+    step: int
+    operand: int
+    power: int  # of the number of units
+
+
+@dataclasses.dataclass
+class _Value:
+    rows: dict[int, Owners] = dataclasses.field(default_factory=dict)  # by axis
+    weighted: frozenset[int] = frozenset()  # axes
+    moves: bool = False  # with theta or w
+    on_theta: bool = False
+    sources: frozenset[int] = frozenset()
+    # The fixed sums in it: those that are still summaries, and those that rescale their own column.
+    summaries: frozenset[int] = frozenset()
+    scales: frozenset[int] = frozenset()
+
+
+class Unweighted:
+    """For a program of (theta, data, w), given the number of theta's arrays.
+
+    Attributes:
+        sums: Those without w, but for any that only standardise a covariate or place its knots.
+        columns: The steps of those that only go to make a column, such as an instrument.
+        counts: The factors and divisors that equal the number of units, or are made from it.
+        standardises: Whether it has sums that were left out for that.
+        holds_fixed: Whether it marks some data as constants with stop_gradient.
+    """
+
+    def __init__(
+        self, program: TracedProgram, parameters: int, data: Sequence[Any], known: Sequence[Any]
+    ) -> None:
+        """`data` has None for an array that is not by unit. `known` are more of the units' data."""
+        self.flat, self._parameters, self._data = Flat(program), parameters, data
+        self._w = parameters + len(data)
+        (self.units,) = self.flat.shapes[self._w]
+        self._owners: dict[int, Owners] = {self.units: Owners()}  # by the length of an axis
+        self._follow()
+        if len(self._owners) > 1:  # rows whose units were learnt on the way
+            self._follow()
+        standardising = self._covariates - self._amounts - self._foreign
+        self.standardises = bool(standardising)
+        self.columns = {x.step for x in self.sums if x.fixed} - self._amounts
+        self.sums = [x for x in self.sums if x.step not in standardising]
+        if self.sums:
+            observed = self._observed(known)
+            self.sums = [x for x in self.sums if x.sources & observed]
+        self.counts = self._counts()
+
+    def is_by_unit(self, place: int) -> bool:
+        return bool(self._values[place].rows)
+
+    def _observed(self, known: Sequence[Any]) -> set[int]:
+        """A captured array may be a grid, unless it meets w or shares a column with the data."""
+        captured = {k: x for k, x in self.flat.constants.items() if self._values[k].rows}
+        met = [x for k, x in captured.items() if k in self._met_w]
+        columns = {x for array in (*self._data, *known, *met) for x in _columns(array)}
+        return {*range(self._w), *(k for k, x in captured.items() if columns & _columns(x))}
+
+    def _follow(self) -> None:
+        self.sums: list[Sum] = []
+        self.holds_fixed = False
+        self._met_w: set[int] = set()
+        # Fixed sums: met by theta or w as they are, in another's column, in a column times theta.
+        self._amounts: set[int] = set()
+        self._foreign: set[int] = set()
+        self._covariates: set[int] = set()
+        self._values = values = collections.defaultdict[int, _Value](_Value)
+        for place in range(self._parameters):
+            values[place] = _Value(moves=True, on_theta=True)
+        arrays = {self._parameters + k: x for k, x in enumerate(self._data) if x is not None}
+        for place in arrays | self.flat.constants:
+            shape = self.flat.shapes[place]
+            axes = [k for k, size in enumerate(shape) if size in self._owners and size > 1]
+            if len(axes) == 1:
+                rows = {axes[0]: self._owners[shape[axes[0]]]}
+                values[place] = _Value(rows, sources=frozenset({place}))
+            elif axes:  # units by units: a given operator, such as a matrix of neighbours or lags
+                values[place] = _Value(weighted=frozenset(axes))
+        values[self._w] = _Value({0: Owners()}, frozenset({0}), moves=True)
+        for number, step in enumerate(self.flat.steps):
+            for place in step.results:
+                values[place] = self._through(number, step, self.flat.shapes[place])
+        for place in self.flat.results:
+            self._amounts |= values[place].summaries
+
+    def _through(self, number: int, step: Step, shape: tuple[int, ...]) -> _Value:
+        name, given = step.eqn.primitive.name, [self._values[x] for x in step.operands]
+        result = _Value(
+            moves=any(x.moves for x in given),
+            on_theta=any(x.on_theta for x in given),
+            sources=frozenset().union(*(x.sources for x in given)),
+        )
+        if name == "stop_gradient" and not result.moves:
+            self.holds_fixed |= bool(result.sources)
+            return _Value()
+        if any(x.rows or x.weighted for x in given):
+            self._follow_axes(number, step, shape, result)
+        self._follow_summaries(number, name, given, result)
+        if not result.rows and result.moves:
+            result.sources = frozenset()
+        return result
+
+    def _follow_summaries(self, number: int, name: str, given: list[_Value], to: _Value) -> None:
+        summaries = frozenset().union(*(x.summaries for x in given))
+        to.scales = frozenset().union(*(x.scales for x in given))
+        if to.moves:
+            self._amounts |= summaries
+            if name in ("mul", "dot_general") and any(x.on_theta for x in given):
+                self._covariates |= to.scales
+            if to.on_theta:
+                to.scales = frozenset()
+        elif self.sums and self.sums[-1].step == number:
+            to.summaries, to.scales = summaries | to.scales | {number}, frozenset()
+        elif to.rows and summaries:
+            columns = frozenset().union(*(x.sources for x in given if x.rows))
+            own = {x.step for x in self.sums if x.step in summaries and x.sources <= columns}
+            self._foreign |= summaries - own
+            to.scales |= own
+        else:
+            to.summaries = summaries
+
+    def _follow_axes(self, number: int, step: Step, shape: tuple[int, ...], to: _Value) -> None:
+        name, settings = step.eqn.primitive.name, step.eqn.params
+        given = [self._values[x] for x in step.operands]
+        shapes = [self.flat.shapes[x] for x in step.operands]
+
+        def carry(operand: int, moved: dict[int, int]) -> None:
+            """Axes that keep their length keep their meaning."""
+            for old, new in moved.items():
+                value, kept = given[operand], shapes[operand][old] == shape[new]
+                if old in value.rows and kept:
+                    to.rows.setdefault(new, value.rows[old])
+                if shapes[operand][old] > 1 and (
+                    old in value.weighted or (old in value.rows and not kept)
+                ):
+                    to.weighted |= {new}
+
+        def summed(*axes: tuple[int, int]) -> bool:
+            """Given (operand, axis) for each side of one sum. Whether it has the weights."""
+            if any(axis in given[k].weighted for k, axis in axes):
+                self._met_w.update(*(given[k].sources for k, _ in axes))
+                return True
+            for k, axis in [x for x in axes if x[1] in given[x[0]].rows][:1]:
+                self.sums.append(Sum(number, k, axis, given[k].rows[axis], to.sources, not to.moves))
+            return False
+
+        def others(operand: int, gone: Sequence[int]) -> list[int]:
+            return [k for k in range(len(shapes[operand])) if k not in gone]
+
+        def in_order(axes: Sequence[int], first: int = 0) -> dict[int, int]:
+            return {old: first + new for new, old in enumerate(axes)}
+
+        def by_length(operand: int, skipped: Sequence[int] = ()) -> None:
+            for old in {*given[operand].rows, *given[operand].weighted} - set(skipped):
+                size = shapes[operand][old]
+                before = [k for k in others(operand, skipped) if shapes[operand][k] == size]
+                after = [k for k, x in enumerate(shape) if x == size]
+                if len(before) == len(after):
+                    carry(operand, {old: after[before.index(old)]})
+                else:
+                    to.weighted |= {k for k in range(len(shape)) if after or k not in to.rows}
+
+        if name == "broadcast_in_dim":
+            carry(0, dict(enumerate(settings["broadcast_dimensions"])))
+        elif name == "transpose":
+            carry(0, in_order(settings["permutation"]))
+        elif name in RESHAPES:
+            for operand in range(len(given)):
+                by_length(operand)
+        elif name.startswith(("reduce_", "arg")) and "axes" in settings:
+            carry(0, in_order(others(0, settings["axes"])))
+            for axis in settings["axes"] if name == "reduce_sum" else ():
+                summed((0, axis))
+        elif name == "dot_general":
+            inner, batch = settings["dimension_numbers"]
+            first = len(batch[0])
+            for side in (0, 1):
+                free = others(side, [*inner[side], *batch[side]])
+                carry(side, in_order(batch[side]) | in_order(free, first))
+                first += len(free)
+            lagged = any(x == self.units and k not in to.rows for k, x in enumerate(shape))
+            for left, right in zip(*inner, strict=True) if not lagged else ():
+                summed((0, left), (1, right))
+        elif name in ("gather", "take"):
+            layout = settings.get("dimension_numbers")
+            indexed = layout.start_index_map if layout else (0,)
+            looked_up = [k for k in indexed if k in given[0].rows or k in given[0].weighted]
+            own = [k for k in range(len(shape)) if not layout or k not in layout.offset_dims]
+            own = own[: len(shapes[1]) - bool(layout)]
+            if looked_up == list(indexed[:1]) and len(indexed) == len(own) == 1:
+                if given[0].rows.get(indexed[0]) == Owners() and not given[1].moves:
+                    to.rows[own[0]] = Owners(step.operands[1])
+                    if indexed[0] in given[0].weighted:
+                        self._owners.setdefault(shape[own[0]], to.rows[own[0]])
+            if any(k in given[0].weighted for k in looked_up) or (looked_up and not to.rows):
+                to.weighted |= set(own)
+            if not looked_up:
+                carry(1, dict(enumerate(own)))
+            by_length(0, indexed)
+        elif name in ("scatter-add", "add_up", "spread") and self._by_codes(step):
+            values = 2 if name == "scatter-add" else 0
+            carry(values, {k: k for k in range(1, len(shape))})
+            if name != "spread" and shape[0] == self.units != shapes[1][0] and not given[1].moves:
+                self._owners.setdefault(shapes[1][0], Owners(step.operands[1]))
+                to.rows[0] = Owners()  # each unit's own total
+                to.weighted |= given[values].weighted & {0}
+            elif 0 in given[values].weighted:
+                to.weighted |= {0}
+            elif rows := given[values].rows.get(0) or given[1].rows.get(0):
+                self.sums.append(Sum(number, values, 0, rows, to.sources, not to.moves))
+        elif name.startswith("scatter"):
+            layout = settings["dimension_numbers"]
+            carry(0, {k: k for k in others(0, layout.scatter_dims_to_operand_dims)})
+            by_length(2)
+            to.weighted |= set(layout.scatter_dims_to_operand_dims)
+        elif _is_opaque(step.eqn) or any(len(x) not in (0, len(shape)) for x in shapes):
+            to.weighted = frozenset(range(len(shape)))
+        else:
+            for operand, own in enumerate(shapes):
+                carry(operand, {k: k for k in range(len(own))})
+            if name == "rev":
+                for axis in to.rows.keys() & settings["dimensions"]:
+                    to.rows[axis] = to.rows[axis]._replace(backwards=not to.rows[axis].backwards)
+            elif name == "cumsum" and to.on_theta:  # of data alone, it is a series' past
+                summed((0, settings["axis"]))
+            elif name == "sort" and (axis := settings["dimension"]) in to.rows:
+                if len(given) == 1 and self._is_picked_from(step.results[0]):  # a quantile
+                    summed((0, axis))
+                del to.rows[axis]
+                to.weighted |= {axis}
+
+    def _by_codes(self, step: Step) -> bool:
+        """Whether it adds rows into the first axis, as segment_sum does."""
+        layout, codes = step.eqn.params.get("dimension_numbers"), self.flat.shapes[step.operands[1]]
+        if layout is None:
+            return len(codes) == 1
+        axes = layout.scatter_dims_to_operand_dims, layout.inserted_window_dims
+        return len(codes) == 2 and axes == ((0,), (0,)) and 0 not in layout.update_window_dims
+
+    def _is_picked_from(self, place: int) -> bool:
+        users = [x for x in self.flat.steps if place in x.operands]
+        most = math.prod(self.flat.shapes[place]) / 4
+        return all(
+            x.eqn.primitive.name in PICKS and math.prod(self.flat.shapes[x.results[0]]) < most
+            for x in users
+        )
+
+    def _counts(self) -> list[Count]:
+        powers = {}
+        for n in self._owners:
+            powers |= {n * n: 2, n * (n - 1): 2, n * (n - 1) / 2: 2}
+            powers |= dict.fromkeys(range(n - min(10, n // 10), n + 1), 1)
+        numbers = {
+            place: float(x)
+            for place, x in self.flat.constants.items()
+            if not self.flat.shapes[place] and np.issubdtype(type(x), np.number) | _is_real(x)
+        }
+        counts = []
+        for number, (eqn, operands, results, _) in enumerate(self.flat.steps):
+            name = eqn.primitive.name
+            if name in FOLDED and all(x in numbers for x in operands):
+                with np.errstate(all="ignore"):
+                    numbers[results[0]] = FOLDED[name](*(numbers[x] for x in operands))
+            elif name in ("mul", "div") and eqn.outvars[0].aval.dtype.kind == "f":
+                for operand, x in enumerate(abs(numbers.get(place, 0)) for place in operands):
+                    if x and (power := powers.get(x) or -powers.get(round(1 / x, 6), 0)):
+                        counts.append(Count(number, operand, power))
+        return counts
+
+
+def _is_real(number: Any) -> bool:
+    return isinstance(number, int | float) or getattr(number, "dtype", None) in (float, int)
+
+
+def _is_opaque(eqn: JaxprEqn) -> bool:
+    """A function with a derivative rule, such as softplus, works on each entry by itself."""
+    if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        return update_of(eqn) is not None
+    return any(True for _ in inner_programs(eqn)) or "callback" in eqn.primitive.name
+
+
+def _columns(array: Any) -> set[bytes]:
+    """How each column that varies begins."""
+    if not isinstance(array, np.ndarray) or array.ndim not in (1, 2):
+        return set()
+    return {x.tobytes() for x in np.atleast_2d(array[:64].T).astype(float) if (x != x[0]).any()}

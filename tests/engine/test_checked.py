@@ -1,0 +1,379 @@
+"""The slips that give a plausible wrong number are refused, and their legal relatives are not."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close, intervals, random_intervals
+from jax import lax
+from jax.nn import sigmoid
+from jax.ops import segment_sum
+
+import eejax as ee
+from eejax.equations import divide, event_sum, risk_sum
+
+RNG, N, GROUPS = np.random.default_rng(3), 240, 40
+X = RNG.normal(2, 1, N)
+A = 1 * (RNG.random(N) < 0.5)
+Y = 1 + 5 * X + A + 0.5 * RNG.normal(size=N)
+UNEQUAL = np.repeat(np.arange(GROUPS), [2, 10] * (GROUPS // 2))
+DATA = {"x": X, "y": Y, "a": A, "g": UNEQUAL, "z": X + RNG.normal(size=N)}
+DESIGN, TREATED = np.c_[np.ones(N), X, A], np.c_[np.ones(N), X, np.ones(N)]
+WEIGHTS = np.exp(X / 2)
+CLUSTERED, WEIGHTED, BY_GROUP = {"cluster": UNEQUAL}, {"weights": WEIGHTS}, {"units": GROUPS}
+TWO = np.zeros(2)
+
+
+def line(t, x, y, w, z=None):
+    residual = y - t[0] - t[1] * x
+    return jnp.stack([w @ residual, w @ (residual * (x if z is None else z))])
+
+
+def with_line(third):
+    return lambda t, d, w: jnp.append(line(t, d["x"], d["y"], w), third(t, d, w))
+
+
+def standardised(x):
+    return (x - x.mean()) / x.std()
+
+
+def sorted_cox(b, d, w, at_risk):
+    order = jnp.argsort(-d["y"])
+    x, own, risk = d["z"][order], w[order], jnp.exp(b * d["z"][order])
+    return own @ (x - jnp.cumsum(own * risk * x) / jnp.cumsum(at_risk(own) * risk))
+
+
+def within_groups(t, d, w):
+    residual = d["y"] - t
+    return w @ (residual - 0.05 * segment_sum(residual, d["g"], GROUPS)[d["g"]])
+
+
+def halved(value):
+    state = lax.while_loop(lambda s: s[1] < 1, lambda s: (s[0] / 2, s[1] + 1), (value, 0))
+    return state[0]
+
+
+FORGETFUL = {
+    "a ratio": (lambda t, d, w: w @ d["y"] - t * d["x"].sum(), 1.0, {}),
+    "a ratio in clusters": (lambda t, d, w: w @ d["y"] - t * d["x"].sum(), 1.0, CLUSTERED),
+    "a scale": (lambda t, d, w: w @ (d["y"] / d["x"].mean() - t), 1.0, {}),
+    "a count": (lambda t, d, w: w @ (d["a"] * d["y"]) / (d["a"] == 1).sum() - t, 1.0, {}),
+    "a g-formula": (with_line(lambda t, d, w: jnp.mean(t[0] + t[1] * d["x"]) - t[2]), [0, 0, 0], {}),
+    "a median": (with_line(lambda t, d, w: jnp.median(t[1] * d["x"]) - t[2]), [0, 1, 0], {}),
+    "a third moment": (lambda t, d, w: w @ ((d["x"] - d["x"].mean()) ** 3 - t), 0.0, {}),
+    "pairs": (lambda t, d, w: (w @ (jnp.abs(d["x"][:, None] - d["x"]) - t)).sum(), 0.0, {}),
+    "a risk set": (functools.partial(sorted_cox, at_risk=jnp.ones_like), 0.0, {}),
+    "rows of units": (lambda t, d, w: w[d["g"]] @ d["y"] - t * d["x"].sum(), 1.0, BY_GROUP),
+    "captured": (lambda t, d, w: w @ (Y - t * jnp.mean(X)) + 0 * w @ X, 1.0, {}),
+    "jitted": (lambda t, d, w: w @ d["y"] - jax.jit(lambda x: t * x.sum())(d["x"]), 1.0, {}),
+    "with a loop": (lambda t, d, w: w @ d["y"] - halved(t) * d["x"].sum(), 1.0, {}),
+    "by group": (
+        lambda t, d, w: segment_sum(w * d["y"], d["a"], 2) - t * jnp.bincount(d["a"], length=2),
+        TWO,
+        {},
+    ),
+}
+COUNTING = {
+    "clusters": (lambda t, d, w: w @ d["y"] / len(w) - t, 0.0, CLUSTERED),
+    "weights": (lambda t, d, w: w @ d["y"] / len(w) - t, 0.0, WEIGHTED),
+    "equal weights": (lambda t, d, w: w @ d["y"] - len(w) * t, 0.0, {"weights": np.full(N, 2)}),
+    "a mean": (lambda t, d, w: jnp.mean(w * d["y"]) - t, 0.0, CLUSTERED),
+    "a reciprocal": (lambda t, d, w: 1 / (len(w) - 1) * (w @ d["y"]) - t, 0.0, CLUSTERED),
+    "a rate": (lambda t, d, w: len(w) / t - w @ d["y"], 0.1, CLUSTERED),
+}
+
+
+@pytest.mark.parametrize("name", FORGETFUL)
+def test_a_sum_without_w_is_refused_at_its_line(name):
+    equation, init, options = FORGETFUL[name]
+    with pytest.raises(ee.DataError, match=r"(?s)does not use w in a sum.*test_checked.py"):
+        ee.solve(equation, DATA, init, **options)
+
+
+@pytest.mark.parametrize("name", COUNTING)
+def test_the_length_of_w_is_refused_where_it_is_not_its_sum(name):
+    equation, init, options = COUNTING[name]
+    with pytest.raises(ee.DataError, match=r"(?s)number of units for the sum.*len\(w\)"):
+        ee.solve(equation, DATA, init, **options)
+
+
+def test_the_message_has_the_right_error_and_only_the_line_at_fault():
+    def ratio(t, d, w):
+        harmless = d["z"].std()
+        bottom = d["x"].sum()
+        return (w @ d["y"] - t * bottom) / harmless
+
+    right = np.linalg.norm(Y - Y.sum() / X.sum() * X) / X.sum()
+    with pytest.raises(ee.DataError, match=f"in place of {right:.3g}") as caught:
+        ee.solve(ratio, DATA, 1.0)
+    assert 'bottom = d["x"].sum()' in str(caught.value) and "harmless" not in str(caught.value)
+
+
+def test_losses_and_moments_are_checked_too():
+    with pytest.raises(ee.DataError, match="does not use w in a sum"):
+        ee.minimize(lambda t, d, w: t**2 * d["x"].sum() / 2 - t * (w @ d["y"]), DATA, 1.0)
+    with pytest.raises(ee.DataError, match="number of units"):
+        normal = lambda s, d, w: len(w) * jnp.log(s) + w @ d["y"] ** 2 / s  # noqa: E731
+        ee.minimize(normal, DATA, 100.0, **CLUSTERED)
+
+    def moments(t, d, w):
+        return jnp.stack([w @ d["y"] - t * d["x"].sum(), w @ ((d["y"] - t * d["x"]) * d["a"])])
+
+    with pytest.raises(ee.DataError, match="does not use w in a sum"):
+        ee.gmm(moments, DATA, 1.0)
+    with pytest.raises(ee.DataError, match="number of units"):
+        twice = lambda t, d, w: w @ jnp.c_[d["x"], d["z"]] / len(w) - t  # noqa: E731
+        ee.gmm(twice, DATA, 1.0, **CLUSTERED)
+
+
+def test_a_risk_set_without_w():
+    events = intervals(random_intervals(2, 150))
+
+    def hazard(t, d, w):
+        seen = event_sum(d["events"], w[d["events"].subject], len(d["time"]))
+        weighted = risk_sum(d["sets"], w[d["subject"]] * d["x"][:, 0])
+        return divide(seen * weighted, risk_sum(d["sets"], d["x"][:, 0]), seen != 0).sum() - t
+
+    with pytest.raises(ee.DataError, match="does not use w in a sum"):
+        ee.solve(hazard, events.risk_sets("age"), 0.0, units=events.n_subjects)
+
+
+@functools.cache
+def regression(**options):
+    return ee.solve(ee.equations.glm("y", "terms"), DATA | {"terms": DESIGN}, np.zeros(3), **options)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t, d, w: jnp.mean(d["terms"].at[:, 2].set(1) @ t),
+        lambda t, d, w: {"risk": sigmoid(d["terms"] @ t - 11).mean(), "slope": t[1]},
+        lambda t, d, w: jnp.mean(TREATED @ t),
+        lambda t, d, w: d["terms"].mean(axis=0) @ t,
+        lambda t, d, w: jnp.quantile(d["terms"] @ t, 0.25),
+        lambda t, d, w: t[1] * d["x"].std(),
+        lambda t, d, w: jnp.mean(jax.vmap(lambda row: jax.nn.softplus(row @ t))(d["terms"])),
+    ],
+)
+def test_a_derived_sum_without_w(function):
+    with pytest.raises(ee.DataError, match="does not use w in a sum"):
+        regression().derive(function)
+
+
+def test_derived_values_that_are_right():
+    fit, grid = regression(), np.linspace(0, 1, N)
+    mean = fit.derive(lambda t, d, w: w @ (TREATED @ t) / w.sum())
+    close(fit.derive(lambda t, d, w: w @ (TREATED @ t) / len(w)).bse, mean.bse)
+    # In a linear model, the covariates cancel from the effect.
+    effect = fit.derive(lambda t, d, w: jnp.mean(TREATED @ t - (TREATED @ t - t[2])))
+    close(effect.bse, fit.bse[2:])
+    close(fit.derive(lambda t, d, w: jnp.mean(grid * t[1])).bse, fit.bse[1:2] / 2)
+    assert len(fit.derive(lambda t, d, w: d["a"].mean() / sigmoid(t[2] * d["x"])).params) == N
+    scaled = ee.solve(lambda t, d, w: line(t, standardised(d["x"]), d["y"], w), DATA, TWO)
+    plain = ee.solve(lambda t, d, w: line(t, d["x"], d["y"], w), DATA, TWO)
+    close(scaled.derive(lambda t, d, w: t[1] / d["x"].std()).bse, plain.bse[1:])
+
+
+def test_a_derived_mean_by_the_length_of_w():
+    fit = ee.solve(lambda t, d, w: line(t, d["x"], d["y"], w), DATA, TWO, **CLUSTERED)
+    with pytest.raises(ee.DataError, match="number of units"):
+        fit.derive(lambda t, d, w: w @ (t[0] + t[1] * d["x"]) / len(w))
+    assert fit.derive(lambda t, d, w: {"total": w @ d["y"], "scaled": N * t[0]}).bse.all()
+
+
+def log_mean_exp(t, d, w):
+    top = jnp.max(d["x"])
+    return top + jnp.log(w @ jnp.exp(d["x"] - top) / w.sum()) - t
+
+
+def local_mean(t, d, w):
+    bandwidth = 1.06 * d["x"].std() * len(w) ** -0.2
+    return w @ (jnp.exp(-(((d["x"] - 2) / bandwidth) ** 2)) * (d["y"] - t))
+
+
+def first_stage(t, d, w):
+    z = jnp.c_[jnp.ones(N), d["z"], d["a"]]
+    return line(t, d["x"], d["y"] - d["a"], w, z @ jnp.linalg.solve(z.T @ z, z.T @ d["x"]))
+
+
+def smoothed(t, d, w):
+    past = lax.scan(lambda level, x: (t[1] * level / 10 + x,) * 2, 0.0, d["x"])[1]
+    return line(t, past, d["y"], w)
+
+
+LEGAL = {
+    "a penalty": lambda t, d, w: line(t, d["x"], d["y"], w) - 50 * t,
+    "a penalty beside a mean": lambda t, d, w: line(t, d["x"], d["y"], w) / len(w) - 2 * t,
+    "a penalty times n": lambda t, d, w: line(t, d["x"], d["y"], w) - len(w) * t,
+    "divided by n": lambda t, d, w: line(t, d["x"], d["y"], w) / len(w),
+    "divided by a sum": lambda t, d, w: line(t, d["x"], d["y"], w) / d["x"].sum(),
+    "standardised": lambda t, d, w: line(t, standardised(d["x"]), d["y"], w),
+    "a knot": lambda t, d, w: line(t, jnp.maximum(d["x"] - jnp.median(d["x"]), 0), d["y"], w),
+    "a median split": lambda t, d, w: line(t, 1.0 * (d["x"] > jnp.median(d["x"])), d["y"], w),
+    "an instrument": first_stage,
+    "a lag": lambda t, d, w: line(t, d["y"][:-1], d["y"][1:], w[1:]),
+    "a matrix of lags": lambda t, d, w: line(t, jnp.eye(N, k=-1) @ d["x"], d["y"], w),
+    "a running total": lambda t, d, w: line(t, jnp.cumsum(d["x"]), d["y"], w),
+    "a recursion": smoothed,
+    "a maximum": log_mean_exp,
+    "a bandwidth": local_mean,
+    "a variance": lambda t, d, w: w @ ((d["x"] - d["x"].mean()) ** 2 - t),
+    "pairs": lambda t, d, w: w @ (jnp.abs(d["x"][:, None] - d["x"]) - t) @ w / (N * (N - 1)),
+    "a risk set": functools.partial(sorted_cox, at_risk=lambda w: w),
+    "a total": lambda t, d, w: w @ d["y"] - t,
+    "a known population": lambda t, d, w: w @ d["y"] / 1000 - t,
+}
+OF_ONE = ("a maximum", "a bandwidth", "a variance", "pairs", "a risk set", "a total")
+
+
+@pytest.mark.parametrize("name", LEGAL)
+def test_legal_equations_are_fitted(name):
+    init = 0.0 if name in (*OF_ONE, "a known population") else TWO
+    for options in ({}, CLUSTERED, {"weights": 1 + np.arange(N) % 3}):
+        assert (ee.solve(LEGAL[name], DATA, init, **options).bse > 0).all()
+
+
+def test_sums_within_a_cluster_need_no_weights():
+    def by_unit(t, d, w):
+        return within_groups(t, d, w[d["g"]])
+
+    expected = ee.solve(by_unit, DATA, 0.0, **BY_GROUP)
+    close(ee.solve(within_groups, DATA, 0.0, **CLUSTERED).bse, expected.bse)
+
+
+def mean_of(values):
+    return lambda t, d, w: w @ (values(d) - t)
+
+
+TABLE = np.array([1.0, 4.0, 9.0])
+CODED = {"k": 1 + np.arange(N) % 3, "y": Y, "table": TABLE}
+
+
+def looked_up(k):
+    return jnp.asarray(TABLE)[k]
+
+
+def counted_up(d):
+    start = (0, 0.0)
+    body = lambda s: (s[0] + 1, s[1] + d["table"][s[0] + 1])  # noqa: E731
+    return d["y"] * lax.while_loop(lambda s: s[0] < 3, body, start)[1]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        lambda d: d["table"][d["k"]],
+        lambda d: jnp.take(d["table"], d["k"]),
+        lambda d: jnp.take_along_axis(jnp.ones((N, 1)) * d["table"], d["k"][:, None], 1)[:, 0],
+        lambda d: d["y"] * d["table"][3],
+        lambda d: d["y"] * segment_sum(jnp.ones(N), d["k"], 3)[2],
+        lambda d: d["y"] * jnp.bincount(d["k"], length=3)[2],
+        lambda d: d["y"] * jnp.zeros(3).at[d["k"]].set(1.0).sum(),
+        lambda d: jax.nn.one_hot(d["k"], 3) @ d["table"],
+        lambda d: jax.vmap(lambda k: lax.dynamic_slice(d["table"], (k,), (1,))[0])(d["k"]),
+        lambda d: jax.jit(looked_up)(d["k"]),
+        lambda d: lax.map(looked_up, d["k"]),
+        lambda d: lax.cond(d["k"][0] > 0, looked_up, lambda k: 1.0 * k, d["k"]),
+        lambda d: ee.fixed_point(lambda h: h / 2 + looked_up(d["k"]), jnp.zeros(N)),
+        counted_up,
+    ],
+)
+def test_an_index_out_of_range(values):
+    with pytest.raises(ee.DataError, match=r"(?s)index 3 is out of range.*0 to 2.*test_checked.py"):
+        ee.solve(mean_of(values), CODED, 0.0, units=N)
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [
+        (lambda d: d["table"][d["k"] - 1], 14 / 3),
+        (lambda d: d["table"][-d["k"]], 14 / 3),
+        (lambda d: d["table"].at[d["k"]].get(mode="clip"), 22 / 3),
+        (lambda d: jnp.take(d["table"], d["k"], mode="fill", fill_value=0), 13 / 3),
+        (lambda d: jnp.where(d["k"] < 3, d["table"][d["k"]], 0), 13 / 3),
+        (lambda d: segment_sum(jnp.ones(N), d["k"], 3, mode="drop")[2] * d["k"], 2 * N / 3),
+        (lambda d: segment_sum(1.0 * (d["k"] < 3), d["k"], 3)[2] * d["k"], 2 * N / 3),
+        (lambda d: jax.nn.one_hot(d["k"] - 2, 2) @ d["table"][:2], 5 / 3),
+        (lambda d: jax.vmap(lambda k: lax.cond(k < 3, looked_up, jnp.float64, k))(d["k"]), 16 / 3),
+        (lambda d: jnp.interp(1.0 * d["k"], jnp.arange(3.0), d["table"]), 22 / 3),
+        (lambda d: d["k"] * jnp.nonzero(d["k"] == 2, size=2)[0][1], 8),
+        (lambda d: d["k"] * jnp.unique(d["k"], size=2)[1], 4),
+        (lambda d: d["k"] * jnp.repeat(d["table"], d["k"][:3], total_repeat_length=3)[2], 8),
+    ],
+)
+def test_indices_that_are_meant_or_harmless(values, expected):
+    close(ee.solve(mean_of(values), CODED, 0.0, units=N).theta, expected)
+
+
+def test_an_index_is_checked_in_every_kind_of_function():
+    row = ee.rowwise(lambda t, row: (row["y"] - t[row["k"]]) ** 2)
+    with pytest.raises(ee.DataError, match="out of range"):
+        ee.minimize(row, {"y": Y, "k": CODED["k"]}, np.zeros(3))
+    with pytest.raises(ee.DataError, match="out of range"):
+        ee.gmm(mean_of(lambda d: d["table"][d["k"]]), CODED, 0.0, units=N)
+    with pytest.raises(ee.DataError, match="out of range"):
+        regression().derive(lambda t, d, w: t[3])
+    with pytest.raises(ee.DataError, match="out of range"):
+        regression().transform(lambda values: values[1] / values[3])
+    with pytest.raises(ee.DataError, match="out of range"):  # in range at the start
+        ee.solve(lambda t, y, w: w @ (y - t + looked_up(t.astype(int))), Y, 0.5)
+
+
+GAPS = {"y": np.where(np.arange(N) % 4, X, np.nan), "seen": np.arange(N) % 4 > 0}
+SEEN = X[GAPS["seen"]]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        lambda d: d["y"] > 2,
+        lambda d: (d["y"] > 1) & (d["y"] < 3),
+        lambda d: d["y"] != 2,
+        lambda d: jnp.where(jnp.exp(d["y"]) > 2, d["y"], 0),
+        lambda d: d["y"].astype(int),
+        lambda d: d["y"].astype(bool),
+        lambda d: jnp.searchsorted(TABLE, d["y"]),
+        lambda d: jnp.digitize(d["y"], TABLE),
+        lambda d: jnp.argmax(jnp.c_[d["y"], 2 * jnp.ones(N)], axis=1),
+        lambda d: jnp.argsort(jnp.argsort(d["y"])) * d["seen"],
+        lambda d: lax.map(lambda y: lax.cond(y > 2, lambda: 1.0, lambda: 0.0), d["y"]),
+        lambda d: jnp.asarray(GAPS["y"]) > 2,
+    ],
+)
+def test_a_missing_value_in_a_comparison(values):
+    with pytest.raises(ee.DataError, match=r"(?s)missing value.*reaches a comp.*test_checked.py"):
+        ee.solve(mean_of(values), GAPS, 0.0)
+
+
+@pytest.mark.parametrize(
+    ("equation", "expected"),
+    [
+        (lambda t, d, w: w @ jnp.where(jnp.isnan(d["y"]), 0, (d["y"] > 2) - t), np.mean(SEEN > 2)),
+        (lambda t, d, w: (w * d["seen"]) @ ((d["y"] > 2) - t), np.mean(SEEN > 2)),
+        (lambda t, d, w: w @ (jnp.isfinite(d["y"]) * ((d["y"] > 2) - t)), np.mean(SEEN > 2)),
+        (lambda t, d, w: w @ (jnp.nan_to_num(d["y"]) - t), SEEN.sum() / N),
+        (lambda t, d, w: w @ (jnp.nansum(d["y"][:, None], axis=1) - t), SEEN.sum() / N),
+        (lambda t, d, w: w @ (jnp.fmax(d["y"], -9) - t), SEEN.sum() / N - 9 / 4),
+        (lambda t, d, w: w @ ((d["y"] == d["y"]) - t), 0.75),
+        (
+            lambda t, d, w: w @ (d["seen"] * ((d["y"] > jnp.nanmedian(d["y"]) + 1) - t)),
+            np.mean(SEEN > np.median(SEEN) + 1),
+        ),
+    ],
+)
+def test_missing_values_that_the_equation_handles(equation, expected):
+    close(ee.solve(equation, GAPS, 0.0).theta, expected)
+
+
+def test_missing_values_are_checked_in_every_kind_of_function():
+    with pytest.raises(ee.DataError, match="missing value"):
+        ee.minimize(ee.rowwise(lambda t, row: ((row["y"] > 2) - t) ** 2), GAPS, 0.0)
+    with pytest.raises(ee.DataError, match="missing value"):
+        ee.gmm(mean_of(lambda d: d["y"] > 2), GAPS, 0.0)
+    with pytest.raises(ee.DataError, match="missing value"):
+        ee.solve(mean_of(lambda d: d["seen"]), GAPS, 0.0).derive(lambda t, d, w: w @ (d["y"] > t))
+    # Rows of weight 0 are out of the analysis.
+    fit = ee.solve(mean_of(lambda d: d["y"] > 2), GAPS, 0.0, weights=1.0 * GAPS["seen"])
+    close(fit.theta, np.mean(SEEN > 2))
