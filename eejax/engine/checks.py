@@ -14,7 +14,7 @@ from eejax.inference.forgotten import Judged, require_weights, unweighted
 from eejax.inference.made_up import require_in_range
 
 
-def _judged(
+def judged_at(
     problem: Problem,
     as_equation: Callable[[Any], VectorFunction],
     vector: NDArray,
@@ -22,7 +22,6 @@ def _judged(
 ) -> Judged:
     """`slopes` takes the Jacobian to the derivative of the root in the equation's value."""
     theta, equation, data = problem.structure.unflatten(vector), problem.equation, problem.data
-    require_in_range(equation, theta, data, problem.units.weight, moving=True)
     return Judged(
         subject="The equation",
         names=problem.names,
@@ -37,11 +36,16 @@ def _judged(
     )
 
 
+def _check(judged: Judged, scale_free: bool) -> None:
+    require_in_range(judged.function, judged.theta, judged.data, judged.units.weight, moving=True)
+    require_weights(judged, scale_free=scale_free)
+
+
 def check_root(
     problem: Problem, solution: Solution, as_equation: Callable[[Any], VectorFunction]
 ) -> None:
-    judged = _judged(problem, as_equation, solution.theta, lambda _: -solution.inverse)
-    require_weights(judged._replace(may_be_penalised=True), scale_free=solution.scale_free)
+    judged = judged_at(problem, as_equation, solution.theta, lambda _: -solution.inverse)
+    _check(judged._replace(solution=solution), solution.scale_free)
     if not judged.found.holds_fixed:  # whole equations, where the sums could not be followed
         faults.require_weighted(problem, solution, as_equation)
 
@@ -54,4 +58,4 @@ def check_moments(
     def slopes(jacobian: NDArray) -> NDArray:
         return -np.linalg.solve(jacobian.T @ metric @ jacobian, jacobian.T @ metric)
 
-    require_weights(_judged(problem, as_moments, theta, slopes))
+    _check(judged_at(problem, as_moments, theta, slopes), scale_free=False)

@@ -1,5 +1,6 @@
 """Checking a new equation before trusting it."""
 
+import functools
 from collections.abc import Callable, Iterable
 
 import jax
@@ -9,10 +10,13 @@ import pandas as pd
 from eejax.core.arrays import NDArray, PyTree
 from eejax.core.errors import DataError
 from eejax.core.runtime import float64
+from eejax.engine.checks import judged_at
 from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.engine.selecting import SubjectsOfRiskSets, has_risk_sets, take_rows
 from eejax.equations.compose import Equation
-from eejax.fitting.system import System, centre
+from eejax.fitting.system import System, centre, make_units, value_of
+from eejax.inference.forgotten import unweighted_lines
+from eejax.inference.made_up import require_in_range, require_no_nan_compared
 from eejax.inference.nearby import jumping
 from eejax.inference.quantities import linear_in_theta
 from eejax.results.doubts import about_jumps
@@ -29,6 +33,7 @@ DERIVATIVE_TOLERANCE = 1e-5  # relative, against finite differences
 WEIGHT_TOLERANCE = 1e-9  # relative, between weighted and copied units
 WORST_CONDITION = 1e10  # of the equilibrated Jacobian
 UNITS_TRIED = 5  # whose weights are varied
+LACKS_W = "Some sum, mean or count over units does not carry w, or a unit is paired with itself."
 
 
 class EquationCheck:
@@ -68,10 +73,10 @@ def check_equation(
 ) -> EquationCheck:
     """Test that an equation behaves as the sandwich and the bootstrap assume.
 
-    It checks that the function traces with the right shape, that its derivatives in theta and in w
-    match finite differences, that weight 0 equals dropping a unit and weight 2 copying it, and that
-    the Jacobian is well conditioned. An equation with comparisons must not jump within a standard
-    error of `theta`.
+    It checks that the function traces with the right shape, that no index is out of range and no
+    missing value is compared, that its derivatives in theta and in w match finite differences, that
+    weight 0 equals dropping a unit and weight 2 copying it, and that the Jacobian is well
+    conditioned. An equation with comparisons must not jump within a standard error of `theta`.
 
     Args:
         equation, data, units: As in `solve`.
@@ -90,14 +95,23 @@ def check_equation(
         require_square(problem, equation)
     except DataError as error:
         return EquationCheck({"traces": (False, str(error))})
-    compiled = jax.jit(OnVector(problem.equation, problem.structure))
+    system = System(OnVector(problem.equation, problem.structure), problem.data, problem.units)
     start, w = problem.start, problem.units.weight
 
     def function(theta: NDArray, w: NDArray) -> NDArray:
-        return compiled(theta, problem.data, w)
+        units = problem.units._replace(weight=w)
+        return np.asarray(value_of(system.equation, theta, problem.data, units))
 
-    findings: dict[str, Finding] = {"traces": (True, "It has one value per parameter.")}
-    jacobian, scores = jax.device_get(jax.jacrev(function, (0, 1))(start, w))
+    at = problem.equation, problem.structure.unflatten(start), problem.data, w
+    findings: dict[str, Finding] = {
+        "traces": (True, "It has one value per parameter."),
+        "indices": _passes(lambda: require_in_range(*at), "None is out of range."),
+        "missing values": _passes(
+            lambda: require_no_nan_compared(*at, holders=" or ".join(problem.unusable)),
+            "None reaches a comparison.",
+        ),
+    }
+    _, jacobian, scores = system.derivatives(start)
     if not all(np.isfinite(x).all() for x in (function(start, w), jacobian, scores)):
         advice = "Make the operands of log, sqrt and division safe before jnp.where."
         return EquationCheck(findings | {"finite": (False, f"It or a derivative is NaN. {advice}")})
@@ -162,25 +176,51 @@ def _reweigh(
         guesses = select.guesses
     if select is None:
         if any(leaf.ndim and len(leaf) != count for leaf in jax.tree.leaves(problem.data)):
-            return None, "The arrays do not have one row per unit. Pass select= to run this check."
+            return _without_selecting(
+                problem, "The arrays do not have one row per unit. Pass select= to run this check."
+            )
         select = take_rows
-    theta, worst = problem.structure.unflatten(problem.start), 0.0
-    for unit in units:
-        w = np.where(np.arange(count) == unit, copies, 1)
-        data, ones = select(problem.data, np.repeat(np.arange(count), w)), np.ones(w.sum())
-        try:
-            literal = OnVector(Traced(equation, theta, data, ones), problem.structure)
-        except DataError as error:
-            return None, f"It cannot be run with another number of units. {error}"
-        gap = np.abs(jax.jit(literal)(problem.start, data, ones) - function(problem.start, 1.0 * w))
-        size = np.abs(scores).sum(axis=1) + np.abs(function(problem.start, problem.units.weight))
-        worst = max(worst, np.nan_to_num(gap / np.where(size > 0, size, 1.0), nan=np.inf).max())
+    w, vector = np.ones(count, int), problem.start + 1e-3 * (np.abs(problem.start) + 1e-3)
+    w[units[: count // 2]] = copies
+    data, ones = select(problem.data, np.repeat(np.arange(count), w)), np.ones(w.sum())
+    try:
+        traced = Traced(equation, problem.structure.unflatten(vector), data, ones)
+    except DataError as error:
+        return _without_selecting(
+            problem, f"It cannot be run with another number of units. {error}"
+        )
+    literal = OnVector(traced, problem.structure)
+    value = np.asarray(value_of(literal, vector, data, make_units(ones, None, len(ones))))
+    # An equation may be divided by the number of units or of pairs, since that leaves its root.
+    n, fewer = len(ones) / count, (len(ones) - 1) / max(count - 1, 1)
+    gap = np.abs(np.outer([1, n, fewer, n * n, n * fewer], value) - function(vector, 1.0 * w))
+    size = np.abs(scores).sum(axis=1) + np.abs(function(vector, problem.units.weight))
+    worst = np.nan_to_num(gap.min(axis=0) / np.where(size > 0, size, 1.0), nan=np.inf).max()
     detail = f"The relative difference is {worst:.1g}."
     passed = bool(worst < WEIGHT_TOLERANCE)
     if guesses and not passed:
-        return None, "It is unclear which arrays are by subject, row, event or cell. Pass select=."
-    advice = "Some sum, mean or count over units does not carry w, or a unit is paired with itself."
-    return passed, detail if passed else f"{detail} {advice}"
+        return _without_selecting(
+            problem, "It is unclear which arrays are by subject, row, event or cell. Pass select=."
+        )
+    return passed, detail if passed else f"{detail} {LACKS_W}{_lines(problem) or ''}"
+
+
+def _lines(problem: Problem) -> str | None:
+    as_equation = functools.partial(OnVector, theta=problem.structure)
+    return unweighted_lines(judged_at(problem, as_equation, problem.start, np.linalg.inv))
+
+
+def _without_selecting(problem: Problem, reason: str) -> Finding:
+    lines = _lines(problem)
+    return (None, reason) if lines is None else (False, LACKS_W + lines)
+
+
+def _passes(check: Callable[[], None], detail: str) -> Finding:
+    try:
+        check()
+    except DataError as error:
+        return False, str(error)
+    return True, detail
 
 
 def _conditioning(jacobian: NDArray) -> Finding:

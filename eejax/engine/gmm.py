@@ -175,7 +175,9 @@ def gmm(
         )
     efficient = given._replace(metric=np.linalg.inv(variance))
     theta = _minimise(problem._replace(start=first, unusable=[]), steps, efficient, solver).theta
-    check_moments(problem, theta, efficient.metric, lambda x: OnVector(x, problem.structure, output))
+    check_moments(
+        problem, theta, efficient.metric, lambda x: OnVector(x, problem.structure, output)
+    )
     value = np.asarray(value_of(steps.moments, theta, problem.data, problem.units))
 
     # Recentred, the moments are zero at the estimate. The engine's sandwich for both steps is then

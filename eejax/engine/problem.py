@@ -107,10 +107,10 @@ def read_problem(
     unusable = _unusable_values(read, given)
     if not unusable:
         _check_requirements(equation, theta, given)
-    at_start = theta, padded, pad(given.weights, size)
-    require_in_range(traced, *at_start, moving=False)  # the others are judged at the root
-    require_no_nan_compared(traced, *at_start, holders=" or ".join(unusable))
     if checked:
+        at_start = theta, padded, pad(given.weights, size)
+        require_in_range(traced, *at_start, moving=False)  # the others are judged at the root
+        require_no_nan_compared(traced, *at_start, holders=" or ".join(unusable))
         check_clusters(given.clusters, given.cluster, given.weights)
     # An estimated weight of 0 may be another in a resample.
     counted = given.weights if model is None else np.ones(count)

@@ -117,9 +117,7 @@ def minimize(
     def as_equation(traced: Traced) -> Descent:
         return Descent(OnVector(traced, problem.structure, output))
 
-    return _fit(
-        "Minimum of a loss", problem, _solve_checked(problem, as_equation)
-    )
+    return _fit("Minimum of a loss", problem, _solve_checked(problem, as_equation))
 
 
 def _solve_checked(

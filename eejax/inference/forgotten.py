@@ -31,7 +31,9 @@ OF_CELLS = ("['time']", "['stratum']", ".width")  # beside risk sets, these are 
 HOLD = "jax.lax.stop_gradient"
 
 
-def unweighted(function: Traced, theta: PyTree, data: PyTree, known: Sequence[Any] = ()) -> Unweighted:
+def unweighted(
+    function: Traced, theta: PyTree, data: PyTree, known: Sequence[Any] = ()
+) -> Unweighted:
     leaves = {jax.tree_util.keystr(at): x for at, x in jax.tree.flatten_with_path(data)[0]}
     cells = OF_CELLS if any(path.endswith(".width") for path in leaves) else ()
     arrays = [None if path.endswith(cells) else x for path, x in leaves.items()]
@@ -52,7 +54,7 @@ class Judged(NamedTuple):
     units: Units
     # From its Jacobian and its centred scores: the estimates' influences, and their slopes in it.
     influence: Callable[[NDArray, NDArray], tuple[NDArray, NDArray]]
-    may_be_penalised: bool = False
+    solution: Solution | None = None  # if the function is the equation that it solves
 
 
 class _Trial:
@@ -72,7 +74,8 @@ class _Trial:
         )
         mended: Callable[..., PyTree] = Mended((judged.function, key), self.found, tree)
         if runs_python(judged.function) or any(
-            x.primitive.name in ("while", "custom_vjp_call") for x in all_eqns(judged.function.jaxpr)
+            x.primitive.name in ("while", "custom_vjp_call")
+            for x in all_eqns(judged.function.jaxpr)
         ):  # it may have only one mode of differentiation
             mended = Traced(mended, judged.theta, self.as_written, weight)
         self.function = judged.on_vector(mended)
@@ -89,16 +92,18 @@ class _Trial:
 
     @functools.cached_property
     def reported(self) -> tuple[NDArray, ...]:
-        return self.derivatives()
+        if (solution := self.judged.solution) is None or solution.policy.secant:
+            return self.derivatives()
+        return np.zeros(len(self.vector)), solution.jacobian, solution.scores.T
 
-    def harm(self, scores: NDArray, value: NDArray, how: str) -> str:
+    def harm(self, scores: NDArray, value: NDArray, how: str, leeway: int = 1) -> str:
         """What is wrong with the estimates, if these are the right scores and value."""
         before, jacobian, own = self.reported
         influence, slopes = self.judged.influence(jacobian, centre(own, self.units)[0])
         mended = self.judged.influence(jacobian, centre(scores, self.units)[0])[0]
         errors, right = np.linalg.norm(influence, axis=1), np.linalg.norm(mended, axis=1)
         shift = slopes @ (value - before)
-        tolerance = max(TOLERANCE, SAMPLING_ERRORS / np.sqrt(self.units.counted().sum()))
+        tolerance = leeway * max(TOLERANCE, SAMPLING_ERRORS / np.sqrt(self.units.counted().sum()))
         larger, rounding = np.maximum(errors, right), 1e-9 * np.abs(slopes) @ np.abs(before)
         wrong = np.abs(errors - right) > tolerance * larger + rounding
         moved = np.abs(shift) > LARGEST_SHIFT * larger + rounding
@@ -107,7 +112,7 @@ class _Trial:
         if not (blamed := np.flatnonzero(wrong | moved if (wrong | moved).any() else related)).size:
             return ""
         first, names = blamed[0], [self.judged.names[k] for k in blamed]
-        effect = f"has a standard error of {errors[first]:.3g} in place of {right[first]:.3g}"
+        effect = f"has a standard error of {errors[first]:.3g} in place of about {right[first]:.3g}"
         if moved[first]:
             effect = f"is off by about {abs(shift[first]):.3g}"
         elif not wrong[first]:
@@ -133,12 +138,16 @@ class _Trial:
     def harm_of_sums(self, sums: NDArray) -> str:
         value, _, scores = self.derivatives(sums=sums)
         weight = self.units.weight[: self.found.units]
-        if (weight != 1).any():  # a column may be made from the sample as it is
-            amounts = sums * [x.step not in self.found.columns for x in self.found.sums]
+        # A column may well be made from the sample as it is, and taken as given.
+        amounts = sums * [x.step not in self.found.columns for x in self.found.sums]
+        if (weight != 1).any():
             value = self.value(self.units.weight, slope=0 * weight, level=weight, sums=amounts)
-        return self.harm(scores, value, "reads the data but does not use w in a sum over units")
+        how = "reads the data but does not use w in a sum over units"
+        return self.harm(scores, value, how, 1 if amounts.any() else 2)
 
     def require_weighted_sums(self) -> None:
+        if self.units.cluster is None and not self.harm_of_sums(np.ones(len(self.found.sums))):
+            return
         leaking = self.leaking()
         if not leaking.any() or not (harm := self.harm_of_sums(leaking)):
             return
@@ -152,11 +161,11 @@ class _Trial:
 
     def require_weighted_counts(self, sizes: NDArray) -> None:
         """A count stands for the sum of w if the value stays when both grow alike."""
-        (value, jacobian, scores), weight = self.reported, self.units.weight
+        (value, jacobian, scores), weight = self.derivatives(), self.units.weight
         growth, count = 1 + 1e-4, len(self.found.counts)
         change = np.abs(self.value(growth * weight) - value)
         open_to_it = change > 1e-8 * np.linalg.norm(scores, axis=1)
-        if self.judged.may_be_penalised:  # a penalty adds to the curvature of the sums
+        if self.judged.solution is not None:  # a penalty adds to the curvature of the sums
             inside = np.diag(self.derivatives(2.0)[1] - jacobian)
             open_to_it &= inside * (np.diag(jacobian) - inside) <= 1e-9 * np.diag(jacobian) ** 2
         rows, lines = np.zeros(len(value), bool), []
@@ -174,6 +183,14 @@ class _Trial:
                 "and `w @ x / w.sum()` for a mean. If it is meant as a known number, write it as "
                 f"`{HOLD}(float(n))`.{listed([self.found.flat.steps[k].written for k in lines])}"
             )
+
+
+def unweighted_lines(judged: Judged) -> str | None:
+    """Those of the sums through which a unit of weight 0 has an effect, however small."""
+    sums = judged.found.sums
+    if not sums or not (leaking := _Trial(judged).leaking()).any():
+        return None
+    return listed([judged.found.flat.steps[sums[k].step].written for k in np.flatnonzero(leaking)])
 
 
 def require_weights(judged: Judged, *, scale_free: bool = False) -> None:

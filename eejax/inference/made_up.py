@@ -67,7 +67,8 @@ def _offender(watched: Watched, arguments: Sequence[PyTree]) -> tuple[Site, floa
     usual, numbers = results(np.zeros_like(suspect)), np.flatnonzero(suspect)
     trials = [(k, np.arange(len(suspect)) == k) for k in numbers[:MOST_TRIED]]
     for number, changed in trials + [(numbers[0], suspect)] * (len(numbers) > 1):
-        if not np.allclose(results(changed), usual, rtol=1e-9, atol=0, equal_nan=True):
+        same = np.isclose(results(changed), usual, rtol=1e-9, atol=0, equal_nan=True)
+        if not (same | np.isnan(usual) & watched.hazard.excused_by_nan).all():
             return watched.sites[number], reports[number]
     return None
 

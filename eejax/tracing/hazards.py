@@ -16,7 +16,14 @@ import numpy as np
 
 from eejax.core.arrays import Array
 from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram, bind, is_from_jax, unclosed
-from eejax.execution.programs import COMPARISONS, Atom, inner_programs, run_inlined, type_of, update_of
+from eejax.execution.programs import (
+    COMPARISONS,
+    Atom,
+    inner_programs,
+    run_inlined,
+    type_of,
+    update_of,
+)
 from eejax.tracing.origins import EEJAX, origin
 
 NOTHING = -np.inf  # what an operation reports when all is well
@@ -37,6 +44,7 @@ class Hazard(NamedTuple):
     report: Callable[..., Array]  # from those: the offending number, or NOTHING
     otherwise: Callable[..., list[Array]]  # from all operands: results with another answer
     is_meant: Callable[[JaxprEqn], bool]  # given the operation that stands in the user's source
+    excused_by_nan: bool  # a result that is NaN is the right one
 
 
 def _name(eqn: JaxprEqn) -> str:
@@ -53,7 +61,9 @@ def _is_indexing(eqn: JaxprEqn) -> bool:
 
 def _indices(eqn: JaxprEqn) -> Sequence[Atom]:
     first = {"dynamic_slice": slice(1, None), "dynamic_update_slice": slice(2, None)}
-    return eqn.invars[:1] if _name(eqn) in ONE_HOT else eqn.invars[first.get(_name(eqn), slice(1, 2))]
+    return (
+        eqn.invars[:1] if _name(eqn) in ONE_HOT else eqn.invars[first.get(_name(eqn), slice(1, 2))]
+    )
 
 
 def last_starts(eqn: JaxprEqn) -> np.ndarray:
@@ -116,11 +126,12 @@ def _asks_for_it(eqn: JaxprEqn) -> bool:
     internal = set(names) - {"bincount"} or any(
         x.co_filename.startswith(EEJAX) for x in found.through
     )
-    return bool(internal) or found.passes("mode", "fill_value")
+    clips = _name(eqn)[:7] == "scatter" and eqn.params["mode"] is jax.lax.GatherScatterMode.CLIP
+    return bool(internal) or clips or found.passes("mode", "fill_value")
 
 
 OUT_OF_RANGE = Hazard(
-    _is_indexing, LOOKUPS.__contains__, _indices, _stray, _with_other_strays, _asks_for_it
+    _is_indexing, LOOKUPS.__contains__, _indices, _stray, _with_other_strays, _asks_for_it, False
 )
 
 
@@ -180,6 +191,7 @@ MISSING = Hazard(
     _missing,
     _with_other_order,
     _takes_nan,
+    True,
 )
 
 

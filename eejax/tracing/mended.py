@@ -11,7 +11,7 @@ from jax.tree_util import PyTreeDef
 
 from eejax.core.arrays import Array, PyTree
 from eejax.core.jax_internals import bind
-from eejax.execution.programs import type_of
+from eejax.execution.programs import Atom, type_of
 from eejax.tracing.unweighted import Step, Sum, Unweighted
 
 # Through these, a count that has become a sum of weights stays a real number.
@@ -52,6 +52,7 @@ class Mended:
                     operands[count.operand] *= given.counts[k] ** count.power
                     if step.eqn.primitive.name == "div" and step.operands[0] in means:  # a mean
                         operands[0] /= means[step.operands[0]]
+                    operands = list(map(_typed, operands, step.eqn.invars))
             own = [pair for pair in zip(found.sums, weights, strict=True) if pair[0].step == number]
             if own and step.eqn.primitive.name == "sort":
                 results = [_weighted_quantiles(operands[0], *own[0])]
@@ -64,7 +65,7 @@ class Mended:
                 results = _bind(step, operands, real=bool(own))
                 if step.eqn.primitive.name in RELAYS and step.operands[0] in means:
                     means[step.results[0]] = means[step.operands[0]]
-            values.update(zip(step.results, results, strict=True))
+            values.update(zip(step.results, map(_typed, results, step.eqn.outvars), strict=True))
         return jax.tree.unflatten(self.tree, [values[x] for x in flat.results])
 
     def _weights(self, number: int, given: Mending, w: Array, values: dict[int, Any]) -> Array:
@@ -76,6 +77,12 @@ class Mended:
 
 
 RELAYS = ("broadcast_in_dim", "convert_element_type")  # between a sum and its division by n
+
+
+def _typed(value: Any, variable: Atom) -> Any:
+    """A mean of truth values is in single precision, which the weights would widen."""
+    is_single = getattr(variable.aval, "dtype", None) == np.float32
+    return jnp.asarray(value, np.float32) if is_single else value
 
 
 def _bind(step: Step, operands: list[Any], *, real: bool) -> list[Any]:

@@ -38,12 +38,14 @@ class Origin(NamedTuple):
         before = [x for x in dis.get_instructions(self.code) if x.offset <= self.instruction]
         while before and before[-1].opname in ("CALL", "CALL_KW", "PRECALL", "EXTENDED_ARG"):
             before.pop()
-        if before and before[-1].opname == "CALL_FUNCTION_EX":  # with **, which hides them
-            return True
-        if not before or before[-1].opname not in ("KW_NAMES", "LOAD_CONST"):
-            return False
-        names = self.code.co_consts[before[-1].arg or 0]
-        return isinstance(names, tuple) and any(x in names for x in keywords)
+        if before and before[-1].opname == "CALL_FUNCTION_EX":  # ** hides them
+            return before[-2].opname == "DICT_MERGE"
+        names = []
+        if "partial" in self.code.co_names:  # so does that
+            names = list(self.code.co_consts)
+        elif before and before[-1].opname in ("KW_NAMES", "LOAD_CONST"):
+            names = [self.code.co_consts[before[-1].arg or 0]]
+        return any(isinstance(x, tuple) and word in x for x in names for word in keywords)
 
 
 def origin(eqn: JaxprEqn) -> Origin:

@@ -60,6 +60,10 @@ class Flat:
             else:
                 results = [self._place(x) for x in eqn.outvars]
                 self.steps.append(Step(eqn, operands, results, call or eqn))
+            # One more update changes neither a fixed point nor its derivatives, and shows its sums.
+            update = update_of(eqn)
+            if update is not None and len(unclosed(update).invars) == len(operands):
+                results = self._read(update, [*results, *operands[1:]], call)
             places.update(zip(eqn.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
@@ -105,19 +109,20 @@ class _Value:
     moves: bool = False  # with theta or w
     on_theta: bool = False
     sources: frozenset[int] = frozenset()
-    # The fixed sums in it: those that are still summaries, and those that rescale their own column.
+    # The fixed sums in it: those that are still summaries, and those that have made a column.
     summaries: frozenset[int] = frozenset()
-    scales: frozenset[int] = frozenset()
+    in_columns: frozenset[int] = frozenset()
 
 
 class Unweighted:
     """For a program of (theta, data, w), given the number of theta's arrays.
 
     Attributes:
-        sums: Those without w, but for any that only standardise a covariate or place its knots.
-        columns: The steps of those that only go to make a column, such as an instrument.
+        sums: Those without w, but for any that only standardise a covariate, place its knots, or
+            project instruments.
+        columns: The steps of those that only go to make a column, such as a kernel's weights.
         counts: The factors and divisors that equal the number of units, or are made from it.
-        standardises: Whether it has sums that were left out for that.
+        standardises: Whether it has sums that were left out for a covariate.
         holds_fixed: Whether it marks some data as constants with stop_gradient.
     """
 
@@ -135,7 +140,11 @@ class Unweighted:
         standardising = self._covariates - self._amounts - self._foreign
         self.standardises = bool(standardising)
         self.columns = {x.step for x in self.sums if x.fixed} - self._amounts
-        self.sums = [x for x in self.sums if x.step not in standardising]
+        projections = {
+            x for x in self.columns if self.flat.steps[x].eqn.primitive.name == "dot_general"
+        }
+        instruments = projections - self._covariates - self._terms
+        self.sums = [x for x in self.sums if x.step not in standardising | instruments]
         if self.sums:
             observed = self._observed(known)
             self.sums = [x for x in self.sums if x.sources & observed]
@@ -155,10 +164,11 @@ class Unweighted:
         self.sums: list[Sum] = []
         self.holds_fixed = False
         self._met_w: set[int] = set()
-        # Fixed sums: met by theta or w as they are, in another's column, in a column times theta.
-        self._amounts: set[int] = set()
-        self._foreign: set[int] = set()
-        self._covariates: set[int] = set()
+        # What becomes of the fixed sums.
+        self._amounts: set[int] = set()  # theta or w meets them as they are
+        self._foreign: set[int] = set()  # they make a column from other columns than they summed
+        self._covariates: set[int] = set()  # a coefficient multiplies their column
+        self._terms: set[int] = set()  # theta meets their column other than in a product
         self._values = values = collections.defaultdict[int, _Value](_Value)
         for place in range(self._parameters):
             values[place] = _Value(moves=True, on_theta=True)
@@ -177,6 +187,7 @@ class Unweighted:
                 values[place] = self._through(number, step, self.flat.shapes[place])
         for place in self.flat.results:
             self._amounts |= values[place].summaries
+            self._terms |= values[place].in_columns
 
     def _through(self, number: int, step: Step, shape: tuple[int, ...]) -> _Value:
         name, given = step.eqn.primitive.name, [self._values[x] for x in step.operands]
@@ -197,22 +208,26 @@ class Unweighted:
 
     def _follow_summaries(self, number: int, name: str, given: list[_Value], to: _Value) -> None:
         summaries = frozenset().union(*(x.summaries for x in given))
-        to.scales = frozenset().union(*(x.scales for x in given))
+        in_columns = frozenset().union(*(x.in_columns for x in given))
         if to.moves:
             self._amounts |= summaries
-            if name in ("mul", "dot_general") and any(x.on_theta for x in given):
-                self._covariates |= to.scales
-            if to.on_theta:
-                to.scales = frozenset()
+        if to.on_theta:
+            product = name in ("mul", "dot_general")
+            by_row = any(x.on_theta and x.rows for x in given)
+            if product and not by_row:
+                self._covariates |= in_columns
+            elif not product:
+                self._terms |= in_columns
+        elif to.moves:
+            to.in_columns = in_columns
         elif self.sums and self.sums[-1].step == number:
-            to.summaries, to.scales = summaries | to.scales | {number}, frozenset()
+            to.summaries = summaries | in_columns | {number}
         elif to.rows and summaries:
-            columns = frozenset().union(*(x.sources for x in given if x.rows))
-            own = {x.step for x in self.sums if x.step in summaries and x.sources <= columns}
-            self._foreign |= summaries - own
-            to.scales |= own
+            own = frozenset().union(*(x.sources for x in given if x.rows))
+            self._foreign |= {x.step for x in self.sums if not x.sources <= own} & summaries
+            to.in_columns = in_columns | summaries
         else:
-            to.summaries = summaries
+            to.summaries, to.in_columns = summaries, in_columns
 
     def _follow_axes(self, number: int, step: Step, shape: tuple[int, ...], to: _Value) -> None:
         name, settings = step.eqn.primitive.name, step.eqn.params
@@ -236,7 +251,9 @@ class Unweighted:
                 self._met_w.update(*(given[k].sources for k, _ in axes))
                 return True
             for k, axis in [x for x in axes if x[1] in given[x[0]].rows][:1]:
-                self.sums.append(Sum(number, k, axis, given[k].rows[axis], to.sources, not to.moves))
+                self.sums.append(
+                    Sum(number, k, axis, given[k].rows[axis], to.sources, not to.moves)
+                )
             return False
 
         def others(operand: int, gone: Sequence[int]) -> list[int]:
@@ -309,7 +326,10 @@ class Unweighted:
             by_length(2)
             to.weighted |= set(layout.scatter_dims_to_operand_dims)
         elif _is_opaque(step.eqn) or any(len(x) not in (0, len(shape)) for x in shapes):
-            to.weighted = frozenset(range(len(shape)))
+            if any(x.weighted for x in given):
+                to.weighted = frozenset(range(len(shape)))
+            for operand in range(len(given)) if not to.weighted else ():
+                by_length(operand)
         else:
             for operand, own in enumerate(shapes):
                 carry(operand, {k: k for k in range(len(own))})
@@ -348,7 +368,7 @@ class Unweighted:
         numbers = {
             place: float(x)
             for place, x in self.flat.constants.items()
-            if not self.flat.shapes[place] and np.issubdtype(type(x), np.number) | _is_real(x)
+            if not self.flat.shapes[place] and _is_real(x)
         }
         counts = []
         for number, (eqn, operands, results, _) in enumerate(self.flat.steps):
@@ -364,7 +384,9 @@ class Unweighted:
 
 
 def _is_real(number: Any) -> bool:
-    return isinstance(number, int | float) or getattr(number, "dtype", None) in (float, int)
+    return isinstance(number, int | float) or str(getattr(number, "dtype", "")).startswith(
+        ("float", "int")
+    )
 
 
 def _is_opaque(eqn: JaxprEqn) -> bool:
@@ -376,6 +398,6 @@ def _is_opaque(eqn: JaxprEqn) -> bool:
 
 def _columns(array: Any) -> set[bytes]:
     """How each column that varies begins."""
-    if not isinstance(array, np.ndarray) or array.ndim not in (1, 2):
+    if not isinstance(array, np.ndarray) or array.ndim not in (1, 2) or not array.size:
         return set()
     return {x.tobytes() for x in np.atleast_2d(array[:64].T).astype(float) if (x != x[0]).any()}

@@ -50,6 +50,11 @@ def within_groups(t, d, w):
     return w @ (residual - 0.05 * segment_sum(residual, d["g"], GROUPS)[d["g"]])
 
 
+def fitted(d):
+    z = jnp.c_[jnp.ones(N), d["z"], d["a"]]
+    return z @ jnp.linalg.solve(z.T @ z, z.T @ d["x"])
+
+
 def halved(value):
     state = lax.while_loop(lambda s: s[1] < 1, lambda s: (s[0] / 2, s[1] + 1), (value, 0))
     return state[0]
@@ -60,7 +65,11 @@ FORGETFUL = {
     "a ratio in clusters": (lambda t, d, w: w @ d["y"] - t * d["x"].sum(), 1.0, CLUSTERED),
     "a scale": (lambda t, d, w: w @ (d["y"] / d["x"].mean() - t), 1.0, {}),
     "a count": (lambda t, d, w: w @ (d["a"] * d["y"]) / (d["a"] == 1).sum() - t, 1.0, {}),
-    "a g-formula": (with_line(lambda t, d, w: jnp.mean(t[0] + t[1] * d["x"]) - t[2]), [0, 0, 0], {}),
+    "a g-formula": (
+        with_line(lambda t, d, w: jnp.mean(t[0] + t[1] * d["x"]) - t[2]),
+        [0, 0, 0],
+        {},
+    ),
     "a median": (with_line(lambda t, d, w: jnp.median(t[1] * d["x"]) - t[2]), [0, 1, 0], {}),
     "a third moment": (lambda t, d, w: w @ ((d["x"] - d["x"].mean()) ** 3 - t), 0.0, {}),
     "pairs": (lambda t, d, w: (w @ (jnp.abs(d["x"][:, None] - d["x"]) - t)).sum(), 0.0, {}),
@@ -69,6 +78,20 @@ FORGETFUL = {
     "captured": (lambda t, d, w: w @ (Y - t * jnp.mean(X)) + 0 * w @ X, 1.0, {}),
     "jitted": (lambda t, d, w: w @ d["y"] - jax.jit(lambda x: t * x.sum())(d["x"]), 1.0, {}),
     "with a loop": (lambda t, d, w: w @ d["y"] - halved(t) * d["x"].sum(), 1.0, {}),
+    "ranks": (lambda t, d, w: w @ ((d["x"][:, None] > d["x"]).mean(1) - t), 0.0, {}),
+    "among the treated": (
+        lambda t, d, w: jnp.append(
+            w @ (d["y"] - t[0]), w @ (d["a"] / d["a"].mean() * (t[0] + d["x"]) - t[1])
+        ),
+        TWO,
+        {},
+    ),
+    "a fitted regressor": (lambda t, d, w: line(t, fitted(d), d["y"], w), TWO, {}),
+    "in a fixed point": (
+        lambda t, d, w: w @ (d["y"] - t * ee.fixed_point(lambda h: h / 9 + d["x"].mean(), 1.0)),
+        1.0,
+        {},
+    ),
     "by group": (
         lambda t, d, w: segment_sum(w * d["y"], d["a"], 2) - t * jnp.bincount(d["a"], length=2),
         TWO,
@@ -106,7 +129,7 @@ def test_the_message_has_the_right_error_and_only_the_line_at_fault():
         return (w @ d["y"] - t * bottom) / harmless
 
     right = np.linalg.norm(Y - Y.sum() / X.sum() * X) / X.sum()
-    with pytest.raises(ee.DataError, match=f"in place of {right:.3g}") as caught:
+    with pytest.raises(ee.DataError, match=f"in place of about {right:.3g}") as caught:
         ee.solve(ratio, DATA, 1.0)
     assert 'bottom = d["x"].sum()' in str(caught.value) and "harmless" not in str(caught.value)
 
@@ -142,7 +165,9 @@ def test_a_risk_set_without_w():
 
 @functools.cache
 def regression(**options):
-    return ee.solve(ee.equations.glm("y", "terms"), DATA | {"terms": DESIGN}, np.zeros(3), **options)
+    return ee.solve(
+        ee.equations.glm("y", "terms"), DATA | {"terms": DESIGN}, np.zeros(3), **options
+    )
 
 
 @pytest.mark.parametrize(
@@ -154,6 +179,7 @@ def regression(**options):
         lambda t, d, w: d["terms"].mean(axis=0) @ t,
         lambda t, d, w: jnp.quantile(d["terms"] @ t, 0.25),
         lambda t, d, w: t[1] * d["x"].std(),
+        lambda t, d, w: lax.fori_loop(0, 3, lambda _, x: t[0] + t[1] * x, d["x"]).mean(),
         lambda t, d, w: jnp.mean(jax.vmap(lambda row: jax.nn.softplus(row @ t))(d["terms"])),
     ],
 )
@@ -193,11 +219,6 @@ def local_mean(t, d, w):
     return w @ (jnp.exp(-(((d["x"] - 2) / bandwidth) ** 2)) * (d["y"] - t))
 
 
-def first_stage(t, d, w):
-    z = jnp.c_[jnp.ones(N), d["z"], d["a"]]
-    return line(t, d["x"], d["y"] - d["a"], w, z @ jnp.linalg.solve(z.T @ z, z.T @ d["x"]))
-
-
 def smoothed(t, d, w):
     past = lax.scan(lambda level, x: (t[1] * level / 10 + x,) * 2, 0.0, d["x"])[1]
     return line(t, past, d["y"], w)
@@ -212,7 +233,7 @@ LEGAL = {
     "standardised": lambda t, d, w: line(t, standardised(d["x"]), d["y"], w),
     "a knot": lambda t, d, w: line(t, jnp.maximum(d["x"] - jnp.median(d["x"]), 0), d["y"], w),
     "a median split": lambda t, d, w: line(t, 1.0 * (d["x"] > jnp.median(d["x"])), d["y"], w),
-    "an instrument": first_stage,
+    "an instrument": lambda t, d, w: line(t, d["x"], d["y"], w, fitted(d)),
     "a lag": lambda t, d, w: line(t, d["y"][:-1], d["y"][1:], w[1:]),
     "a matrix of lags": lambda t, d, w: line(t, jnp.eye(N, k=-1) @ d["x"], d["y"], w),
     "a running total": lambda t, d, w: line(t, jnp.cumsum(d["x"]), d["y"], w),
@@ -247,7 +268,7 @@ def mean_of(values):
     return lambda t, d, w: w @ (values(d) - t)
 
 
-TABLE = np.array([1.0, 4.0, 9.0])
+TABLE, TWO_ONES = np.array([1.0, 4.0, 9.0]), np.array([1.0, 1.0, 0.0])
 CODED = {"k": 1 + np.arange(N) % 3, "y": Y, "table": TABLE}
 
 
@@ -293,8 +314,8 @@ def test_an_index_out_of_range(values):
         (lambda d: d["table"].at[d["k"]].get(mode="clip"), 22 / 3),
         (lambda d: jnp.take(d["table"], d["k"], mode="fill", fill_value=0), 13 / 3),
         (lambda d: jnp.where(d["k"] < 3, d["table"][d["k"]], 0), 13 / 3),
-        (lambda d: segment_sum(jnp.ones(N), d["k"], 3, mode="drop")[2] * d["k"], 2 * N / 3),
-        (lambda d: segment_sum(1.0 * (d["k"] < 3), d["k"], 3)[2] * d["k"], 2 * N / 3),
+        (lambda d: segment_sum(jnp.ones(3), d["k"][:3], 3, mode="drop").sum() * d["k"], 4),
+        (lambda d: segment_sum(TWO_ONES, d["k"][:3], 3).sum() * d["k"], 4),
         (lambda d: jax.nn.one_hot(d["k"] - 2, 2) @ d["table"][:2], 5 / 3),
         (lambda d: jax.vmap(lambda k: lax.cond(k < 3, looked_up, jnp.float64, k))(d["k"]), 16 / 3),
         (lambda d: jnp.interp(1.0 * d["k"], jnp.arange(3.0), d["table"]), 22 / 3),

@@ -77,7 +77,7 @@ def test_derive_adds_the_direct_effect_of_the_weights():
 def test_derive_sees_the_data_without_padding():
     fit = ee.solve(ee.rowwise(logistic), BINARY, np.zeros(2))
     close(
-        fit.derive(lambda theta, data, w: len(w) + data["y"].sum()).params, [50 + BINARY["y"].sum()]
+        fit.derive(lambda theta, data, w: len(w) + w @ data["y"]).params, [50 + BINARY["y"].sum()]
     )
 
 
@@ -98,7 +98,7 @@ def test_a_data_frame_with_text_and_unused_missing_values():
         ee.solve(lambda t, data, w: centre(t, data["site"], w), table, 0.0)
     with pytest.raises(ee.DataError, match=r"data\['note'\] \(rows 0, 1"):
         ee.solve(lambda t, data, w: centre(t, data["note"], w), table, 0.0)
-    with pytest.warns(ee.EejaxWarning, match="comparison with NaN"):
+    with pytest.raises(ee.DataError, match="reaches a comparison"):
         ee.solve(lambda t, data, w: centre(t, data["y"] * (data["note"] != 0), w), table, 0.0)
 
 
@@ -120,7 +120,7 @@ def test_optax_reaches_a_root_that_newton_misses(optimizer):
     """Newton's first step from 0 jumps the root at 1, and lands near the one at 2.5."""
 
     def wavy(theta, y, w):
-        return w @ (y - y.mean() + (theta - 1) * (theta - 2.5) * (theta + 1.02))
+        return w @ (y - Y.mean() + (theta - 1) * (theta - 2.5) * (theta + 1.02))
 
     close(ee.solve(wavy, Y, 0.0, solver=ee.solvers.Optax(optimizer)).theta, 1.0, 1e-9)
     assert abs(ee.solve(wavy, Y, 0.0).theta - 1) > 1
@@ -267,17 +267,23 @@ def test_arrays_that_a_helper_reads_are_frozen_too(wrap):
     close(resamples.draws.theta, weights @ counts / (weights @ years))
 
 
+def clipped(values, k):
+    return values.at[k].get(mode="clip")
+
+
 READS = {
-    "directly": lambda theta, k: theta[k],
-    "row by row": lambda theta, k: jax.vmap(lambda one: theta[one])(k),
-    "in a helper": jax.jit(lambda theta, k: theta[k]),
-    "in a loop": lambda theta, k: jax.lax.map(lambda part: theta[part], k.reshape(2, -1)).ravel(),
+    "directly": clipped,
+    "row by row": jax.vmap(clipped, (None, 0)),
+    "in a helper": jax.jit(clipped),
+    "in a loop": lambda theta, k: jax.lax.map(
+        lambda x: clipped(theta, x), k.reshape(2, -1)
+    ).ravel(),
 }
 
 
 @pytest.mark.parametrize("compiles", [False, True])
 @pytest.mark.parametrize("read", READS.values(), ids=READS)
-def test_an_index_past_the_end_has_the_errors_of_the_entry_that_it_reads(read, compiles, request):
+def test_a_clipped_index_has_the_errors_of_the_entry_that_it_reads(read, compiles, request):
     if compiles:
         request.getfixturevalue("compiling")
     k, y = np.arange(100) % 4, np.random.default_rng(0).normal(size=100)
@@ -286,10 +292,10 @@ def test_an_index_past_the_end_has_the_errors_of_the_entry_that_it_reads(read, c
     close(fit.bse, [y[x].std() / np.sqrt(x.sum()) for x in own.T], 1e-10)
 
 
-def test_so_has_an_index_past_the_end_of_the_weights():
+def test_so_has_a_clipped_index_of_the_weights():
     y = np.random.default_rng(0).normal(size=62)
     unit = np.arange(62) // 2
-    fit = ee.solve(lambda t, d, w: w[d[0]] @ (d[1] - t), (unit, y), 0.0, units=30)
+    fit = ee.solve(lambda t, d, w: clipped(w, d[0]) @ (d[1] - t), (unit, y), 0.0, units=30)
     close(fit.bse, [np.linalg.norm(np.bincount(np.minimum(unit, 29), y - y.mean())) / 62], 1e-10)
 
 
@@ -297,7 +303,7 @@ def test_the_fit_keeps_its_own_copy_of_the_data():
     y = Y.copy()
     fit = ee.solve(centre, y, 0.0)
     y[:] = 0
-    close(fit.derive(lambda theta, data, w: data.mean()).params, [Y.mean()])
+    close(fit.derive(lambda theta, data, w: w @ data / w.sum()).params, [Y.mean()])
 
 
 def test_equations_may_come_in_another_order_than_the_parameters():
