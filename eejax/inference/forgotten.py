@@ -81,11 +81,11 @@ class _Trial:
         self.function = judged.on_vector(mended)
         self.vector = judged.vector
 
-    def value(self, weight: NDArray, **changes: NDArray) -> NDArray:
+    def value(self, weight: NDArray, **changes: Any) -> NDArray:
         given, units = self.as_written._replace(**changes), self.units._replace(weight=weight)
         return np.asarray(value_of(self.function, self.vector, given, units))
 
-    def derivatives(self, factor: float = 1.0, **changes: NDArray) -> tuple[NDArray, ...]:
+    def derivatives(self, factor: float = 1.0, **changes: Any) -> tuple[NDArray, ...]:
         units = self.units._replace(weight=factor * self.units.weight)
         system = System(self.function, self.as_written._replace(**changes), units)
         return system.derivatives(self.vector)
@@ -111,7 +111,7 @@ class _Trial:
         related = (gap > 3 * tolerance * np.outer(larger + rounding, larger + rounding)).any(axis=1)
         if not (blamed := np.flatnonzero(wrong | moved if (wrong | moved).any() else related)).size:
             return ""
-        first, names = blamed[0], [self.judged.names[k] for k in blamed]
+        first, names = blamed[0], [self.judged.names[int(k)] for k in blamed]
         effect = f"has a standard error of {errors[first]:.3g} in place of about {right[first]:.3g}"
         if moved[first]:
             effect = f"is off by about {abs(shift[first]):.3g}"

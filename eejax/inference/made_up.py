@@ -92,7 +92,10 @@ def require_in_range(function: Traced, *arguments: PyTree, moving: bool | None =
     last, name = last_starts(site.eqn), site.eqn.params.get("name", site.eqn.primitive.name)
     allowed = f", where the indices run from 0 to {last[0]}" if len(last) == 1 else ""
     effect = "drop what is written there" if name[:7] == "scatter" else "use another entry"
-    meant = ' If that is meant, index with mode=, as in x.at[i].get(mode="clip") or segment_sum(..., mode="drop").'
+    meant = (
+        ' If that is meant, pass mode=, as in x.at[i].get(mode="clip") or '
+        'segment_sum(..., mode="drop").'
+    )
     if name in ONE_HOT:
         effect, meant = "give it a row of zeros", ""
     raise DataError(
@@ -103,7 +106,8 @@ def require_in_range(function: Traced, *arguments: PyTree, moving: bool | None =
 
 
 def _has_nan(values: Array) -> bool:
-    return isinstance(values, np.ndarray) and values.dtype.kind == "f" and np.isnan(values).any()
+    is_real = isinstance(values, np.ndarray) and values.dtype.kind == "f"
+    return is_real and bool(np.isnan(values).any())
 
 
 def require_no_nan_compared(

@@ -87,7 +87,7 @@ def last_starts(eqn: JaxprEqn) -> np.ndarray:
 def _stray(eqn: JaxprEqn, *indices: Array) -> Array:
     last = last_starts(eqn)
     if not last.size or not all(np.size(x) for x in indices):
-        return np.float64(NOTHING)
+        return np.array(NOTHING)
     if _name(eqn) in ONE_HOT:  # a row of zeros is how a reference level is coded
         from_one = (jnp.min(indices[0]) >= 1) & (jnp.max(indices[0]) > last[0])
         return jnp.where(from_one, jnp.max(indices[0]), NOTHING)
@@ -309,7 +309,7 @@ class Watched:
         if name in CALLS:
             return self._run(plans[0], operands, changed, results=wanted)
 
-        def run(plan: _Plan, *inputs: Array) -> tuple[list[Array], Array]:
+        def run(plan: _Plan, *inputs: Array) -> tuple[list[Any], Array]:
             found, reports = self._run(plan, inputs, changed, results=True)
             types = map(type_of, unclosed(plan.program).outvars)
             typed = [jnp.asarray(x, kind.dtype) for x, kind in zip(found, types, strict=True)]
@@ -321,12 +321,12 @@ class Watched:
         else:
             loop = _scan if name == "scan" else _while
             found, reports = loop(eqn, functools.partial(run, plans[0]), operands, self._vector({}))
-        return found, {k: reports[k] for plan in plans for k in _numbers(plan)}
+        return found, {k: reports[k] for k in _numbers(plans)}
 
 
-def _numbers(plan: _Plan) -> list[int]:
-    parts = ([x] if isinstance(x, int) else sum(map(_numbers, x), []) for x in plan.at.values())
-    return [number for part in parts for number in part]
+def _numbers(plans: list[_Plan]) -> list[int]:
+    held = (x for plan in plans for x in plan.at.values())
+    return [number for x in held for number in ([x] if isinstance(x, int) else _numbers(x))]
 
 
 def _variables(atoms: Sequence[Atom]) -> list[Atom]:

@@ -12,11 +12,13 @@ from jax.tree_util import PyTreeDef
 from eejax.core.arrays import Array, PyTree
 from eejax.core.jax_internals import bind
 from eejax.execution.programs import Atom, type_of
-from eejax.tracing.unweighted import Step, Sum, Unweighted
+from eejax.tracing.flat import Step
+from eejax.tracing.unweighted import Sum, Unweighted
 
 # Through these, a count that has become a sum of weights stays a real number.
-ARITHMETIC = ("add", "sub", "mul", "max", "integer_pow", "broadcast_in_dim", "reshape", "squeeze")
-ARITHMETIC += ("slice", "gather", "dynamic_slice", "reduce_sum", "cumsum", "rev")
+ARITHMETIC = {"add", "sub", "mul", "max", "integer_pow", "broadcast_in_dim", "reshape", "squeeze"}
+ARITHMETIC |= {"slice", "gather", "dynamic_slice", "reduce_sum", "cumsum", "rev"}
+RELAYS = ("broadcast_in_dim", "convert_element_type")  # between a sum and its division by n
 
 
 class Mending(NamedTuple):
@@ -76,9 +78,6 @@ class Mended:
         return weights[::-1] if backwards else weights
 
 
-RELAYS = ("broadcast_in_dim", "convert_element_type")  # between a sum and its division by n
-
-
 def _typed(value: Any, variable: Atom) -> Any:
     """A mean of truth values is in single precision, which the weights would widen."""
     is_single = getattr(variable.aval, "dtype", None) == np.float32
@@ -104,7 +103,7 @@ def _bind(step: Step, operands: list[Any], *, real: bool) -> list[Any]:
         if name == "scatter-add":  # whose rule of combining has a type
             return [operands[0].at[operands[1][:, 0]].add(operands[2], wrap_negative_indices=False)]
         if name == "dot_general":
-            return [jax.lax.dot_general(*operands, eqn.params["dimension_numbers"])]
+            return [jax.lax.dot_general(operands[0], operands[1], eqn.params["dimension_numbers"])]
         if name == "gather":
             eqn = eqn.replace(params=eqn.params | {"fill_value": 0.0})
         return bind(eqn, operands)

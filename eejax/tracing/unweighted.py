@@ -12,72 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram, is_from_jax, unclosed
-from eejax.execution.programs import inner_programs, update_of
+from eejax.core.jax_internals import JaxprEqn, TracedProgram
+from eejax.execution.programs import inner_programs, type_of, update_of
+from eejax.tracing.flat import Flat, Step
 
 RESHAPES = ("reshape", "squeeze", "stack", "unstack", "expand_dims")
 PICKS = ("gather", "dynamic_slice", "slice")
-FOLDED = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "convert_element_type": float}
-FOLDED |= {"div": np.divide}
-
-
-class Step(NamedTuple):
-    eqn: JaxprEqn
-    operands: list[int]  # places in the list of values
-    results: list[int]
-    written: JaxprEqn  # it, or the call of JAX's function that holds it
-
-
-class Flat:
-    """A program without its calls. The first places are those of its inputs."""
-
-    def __init__(self, program: TracedProgram) -> None:
-        self.shapes = [_shape(x) for x in unclosed(program).invars]
-        self.constants: dict[int, Any] = {}
-        self.steps: list[Step] = []
-        self.results = self._read(program, range(len(self.shapes)), None)
-
-    def _place(self, atom: Any, constant: Any = None) -> int:
-        if constant is not None:
-            self.constants[len(self.shapes)] = constant
-        self.shapes.append(_shape(atom))
-        return len(self.shapes) - 1
-
-    def _read(self, program: TracedProgram, inputs: Sequence[int], call: Any) -> list[int]:
-        jaxpr = unclosed(program)
-        places = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, value in zip(jaxpr.constvars, program.consts, strict=True):
-            places[variable] = self._place(variable, value)
-
-        def read(atoms: Sequence[Any]) -> list[int]:
-            return [self._place(x, x.val) if isinstance(x, Literal) else places[x] for x in atoms]
-
-        for eqn in jaxpr.eqns:
-            operands = read(eqn.invars)
-            if eqn.primitive.name == "jit":
-                inner = eqn.params["jaxpr"]
-                results = self._read(inner, operands, call or (eqn if is_from_jax(inner) else None))
-            else:
-                results = [self._place(x) for x in eqn.outvars]
-                self.steps.append(Step(eqn, operands, results, call or eqn))
-            # One more update changes neither a fixed point nor its derivatives, and shows its sums.
-            update = update_of(eqn)
-            if update is not None and len(unclosed(update).invars) == len(operands):
-                results = self._read(update, [*results, *operands[1:]], call)
-            places.update(zip(eqn.outvars, results, strict=True))
-        return read(jaxpr.outvars)
-
-    def needed_for(self, places: Sequence[int]) -> list[int]:
-        wanted, numbers = set(places), []
-        for number, step in reversed(list(enumerate(self.steps))):
-            if not wanted.isdisjoint(step.results):
-                numbers.append(number)
-                wanted.update(step.operands)
-        return numbers[::-1]
-
-
-def _shape(atom: Any) -> tuple[int, ...]:
-    return getattr(atom.aval, "shape", ())
+FOLDED: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
+FOLDED["convert_element_type"] = float
 
 
 class Owners(NamedTuple):
@@ -134,6 +76,7 @@ class Unweighted:
         self._w = parameters + len(data)
         (self.units,) = self.flat.shapes[self._w]
         self._owners: dict[int, Owners] = {self.units: Owners()}  # by the length of an axis
+        self.sums: list[Sum] = []
         self._follow()
         if len(self._owners) > 1:  # rows whose units were learnt on the way
             self._follow()
@@ -161,8 +104,7 @@ class Unweighted:
         return {*range(self._w), *(k for k, x in captured.items() if columns & _columns(x))}
 
     def _follow(self) -> None:
-        self.sums: list[Sum] = []
-        self.holds_fixed = False
+        self.sums, self.holds_fixed = [], False
         self._met_w: set[int] = set()
         # What becomes of the fixed sums.
         self._amounts: set[int] = set()  # theta or w meets them as they are
@@ -245,16 +187,15 @@ class Unweighted:
                 ):
                     to.weighted |= {new}
 
-        def summed(*axes: tuple[int, int]) -> bool:
-            """Given (operand, axis) for each side of one sum. Whether it has the weights."""
+        def summed(*axes: tuple[int, int]) -> None:
+            """Given (operand, axis) for each side of one sum."""
             if any(axis in given[k].weighted for k, axis in axes):
                 self._met_w.update(*(given[k].sources for k, _ in axes))
-                return True
+                return
             for k, axis in [x for x in axes if x[1] in given[x[0]].rows][:1]:
                 self.sums.append(
                     Sum(number, k, axis, given[k].rows[axis], to.sources, not to.moves)
                 )
-            return False
 
         def others(operand: int, gone: Sequence[int]) -> list[int]:
             return [k for k in range(len(shapes[operand])) if k not in gone]
@@ -299,11 +240,11 @@ class Unweighted:
             looked_up = [k for k in indexed if k in given[0].rows or k in given[0].weighted]
             own = [k for k in range(len(shape)) if not layout or k not in layout.offset_dims]
             own = own[: len(shapes[1]) - bool(layout)]
-            if looked_up == list(indexed[:1]) and len(indexed) == len(own) == 1:
-                if given[0].rows.get(indexed[0]) == Owners() and not given[1].moves:
-                    to.rows[own[0]] = Owners(step.operands[1])
-                    if indexed[0] in given[0].weighted:
-                        self._owners.setdefault(shape[own[0]], to.rows[own[0]])
+            by_unit = len(indexed) == len(own) == 1 and given[0].rows.get(indexed[0]) == Owners()
+            if by_unit and not given[1].moves:
+                to.rows[own[0]] = Owners(step.operands[1])
+                if indexed[0] in given[0].weighted:  # as in w[codes]
+                    self._owners.setdefault(shape[own[0]], to.rows[own[0]])
             if any(k in given[0].weighted for k in looked_up) or (looked_up and not to.rows):
                 to.weighted |= set(own)
             if not looked_up:
@@ -331,8 +272,8 @@ class Unweighted:
             for operand in range(len(given)) if not to.weighted else ():
                 by_length(operand)
         else:
-            for operand, own in enumerate(shapes):
-                carry(operand, {k: k for k in range(len(own))})
+            for operand, sizes in enumerate(shapes):
+                carry(operand, {k: k for k in range(len(sizes))})
             if name == "rev":
                 for axis in to.rows.keys() & settings["dimensions"]:
                     to.rows[axis] = to.rows[axis]._replace(backwards=not to.rows[axis].backwards)
@@ -361,7 +302,7 @@ class Unweighted:
         )
 
     def _counts(self) -> list[Count]:
-        powers = {}
+        powers: dict[float, int] = {}
         for n in self._owners:
             powers |= {n * n: 2, n * (n - 1): 2, n * (n - 1) / 2: 2}
             powers |= dict.fromkeys(range(n - min(10, n // 10), n + 1), 1)
@@ -376,7 +317,7 @@ class Unweighted:
             if name in FOLDED and all(x in numbers for x in operands):
                 with np.errstate(all="ignore"):
                     numbers[results[0]] = FOLDED[name](*(numbers[x] for x in operands))
-            elif name in ("mul", "div") and eqn.outvars[0].aval.dtype.kind == "f":
+            elif name in ("mul", "div") and type_of(eqn.outvars[0]).dtype.kind == "f":
                 for operand, x in enumerate(abs(numbers.get(place, 0)) for place in operands):
                     if x and (power := powers.get(x) or -powers.get(round(1 / x, 6), 0)):
                         counts.append(Count(number, operand, power))

@@ -380,7 +380,7 @@ def test_a_missing_value_in_a_comparison(values):
         (lambda t, d, w: w @ ((d["y"] == d["y"]) - t), 0.75),
         (
             lambda t, d, w: w @ (d["seen"] * ((d["y"] > jnp.nanmedian(d["y"]) + 1) - t)),
-            np.mean(SEEN > np.median(SEEN) + 1),
+            np.mean(np.median(SEEN) + 1 < SEEN),
         ),
     ],
 )
