@@ -3,12 +3,16 @@
 Apart from execution/linear_primitives.py, which defines primitives, only this file imports them.
 """
 
+import contextlib
+import itertools
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from types import CodeType
 from typing import Any, TypeAlias
 
 import jax
+import numpy as np
 from jax.core import ShapedArray, Tracer
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.extend import core
@@ -32,10 +36,7 @@ TracedProgram: TypeAlias = Any
 CHANGED_INTERNALS = (AttributeError, KeyError, TypeError)
 
 JAX_SOURCE = os.path.join(os.path.dirname(jax.__file__), "_src")
-SPECIAL_FUNCTIONS = {
-    os.path.join(JAX_SOURCE, *parts)
-    for parts in (("scipy", "special.py"), ("ops", "special.py"), ("lax", "other.py"))
-}
+RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
 def unclosed(program: TracedProgram) -> Any:
@@ -65,15 +66,45 @@ def with_operations(
 
 def bind(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     """Apply an operation again, to these operands."""
+    if eqn.primitive.name in RULES:
+        operands = list(map(_for_a_rule, operands))
     with eqn.ctx.manager:
         result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return result if eqn.primitive.multiple_results else [result]
 
 
-def is_in_special_function(eqn: JaxprEqn) -> bool:
-    """Such as `ndtr` or `logsumexp`: these are smooth, and compare only to stay accurate."""
-    frames = getattr(eqn.source_info.traceback, "frames", ())
-    return any(frame.file_name in SPECIAL_FUNCTIONS for frame in frames)
+def _for_a_rule(operand: Any) -> Any:
+    """A derivative rule may index its operand by a traced value, as odeint's does its times."""
+    if not isinstance(operand, np.ndarray) or not operand.ndim:
+        return operand
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(operand)
+
+
+def callers(eqn: JaxprEqn) -> Iterator[CodeType]:
+    """The code of the functions that made an operation, within its own program.
+
+    JAX reuses the program of a jitted function, so any further frames are of its first use.
+    """
+    traceback = eqn.source_info.traceback
+    codes = () if traceback is None else traceback.raw_frames()[0]
+    return itertools.takewhile(lambda code: not code.co_name.startswith("trace_to_jaxpr"), codes)
+
+
+def code_of(function: Any) -> CodeType | None:
+    """That of the Python function inside any `jit`, `custom_jvp` or `ufunc`."""
+    for name in ("__wrapped__", "fun", "_func"):
+        if callable(inner := getattr(function, name, None)):
+            return code_of(inner)
+    return getattr(function, "__code__", None)
+
+
+def without_mesh() -> contextlib.AbstractContextManager[Any]:
+    """It takes effect at once. Inside a traced function, the mesh cannot change."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        with contextlib.suppress(ValueError):
+            return jax.set_mesh(None)
+    return contextlib.nullcontext()
 
 
 def is_from_jax(program: TracedProgram) -> bool:

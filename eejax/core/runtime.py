@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -32,45 +32,33 @@ def promoting(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def float64(function: Callable[P, R]) -> Callable[P, R]:
-    """Run in double precision in this thread, leaving the caller's settings as they were."""
+    """Run in double precision and outside any mesh, leaving the caller's settings as they were."""
 
     @promoting
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax_internals.without_mesh():
             return function(*args, **kwargs)
 
     return wrapped
 
 
-class _OneBlasThread:
-    """A context for work that keeps the cores busy itself, where BLAS's threads would crowd it.
+_limiting_blas = threading.Lock()
+_libraries = functools.cache(threadpoolctl.ThreadpoolController)
 
-    The limit is the process's, so it ends when the last thread leaves.
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For work that keeps the cores busy itself, where BLAS's threads would crowd it.
+
+    The limit is the process's, and only the thread that set it can lift it. So one thread at a time
+    sets it: a second would take that limit for the setting to go back to.
     """
-
-    def __init__(self) -> None:
-        self._lock, self._inside = threading.Lock(), 0
-        self._limit = contextlib.ExitStack()
-
-    @functools.cached_property
-    def _libraries(self) -> threadpoolctl.ThreadpoolController:
-        return threadpoolctl.ThreadpoolController()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._limit.enter_context(self._libraries.limit(limits=1, user_api="blas"))
-            self._inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limit.close()
-
-
-one_blas_thread = _OneBlasThread()
+    with contextlib.ExitStack() as stack:
+        if _limiting_blas.acquire(blocking=False):
+            stack.callback(_limiting_blas.release)
+            stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        yield
 
 
 class _Forks:

@@ -10,7 +10,7 @@ import cloudpickle
 import jax
 
 from eejax.core.errors import DataError
-from eejax.core.runtime import default_device
+from eejax.core.runtime import default_device, one_blas_thread
 from eejax.parallel.devices import cores
 
 
@@ -78,7 +78,8 @@ def _run_in_worker(token: str, payload: bytes | None, first: int, end: int) -> A
         job = _worker_jobs.setdefault(token, cloudpickle.loads(payload))
         while len(_worker_jobs) > 2:
             _worker_jobs.popitem(last=False)
-    return job.run(first, end)
+    with one_blas_thread():
+        return job.run(first, end)
 
 
 class ProcessRoute:

@@ -2,14 +2,15 @@
 
 import collections
 import concurrent.futures as futures
-import sys
-from collections.abc import Iterator
-from typing import Any
+import contextlib
+from collections.abc import Generator, Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import EejaxError, warn
+from eejax.core.runtime import one_blas_thread
 from eejax.parallel.executors import (
     REMOTE_TASKS,
     Executor,
@@ -21,6 +22,9 @@ from eejax.parallel.executors import (
     ThreadRoute,
     route_to,
 )
+from eejax.parallel.progress import progress_bar
+
+Results: TypeAlias = Generator[tuple[Range, Any], None, None]
 
 LONGEST_SHARE = 128  # items in a task for an executor, unless that makes very many tasks
 MAX_ATTEMPTS = 4  # of one range, while no other finishes
@@ -52,26 +56,18 @@ def run_job(
         size *= max(1, min(8, count // (size * REMOTE_TASKS)))
     ranges = collections.deque((first, min(first + size, count)) for first in range(0, count, size))
     results = _run_here(job, ranges) if executor is None else _run_there(executor, job, ranges)
-    with _progress_bar(count, label, progress) as bar:
+    crowded = job.threads > 1 or isinstance(executor, futures.ThreadPoolExecutor)
+    with (
+        one_blas_thread() if crowded else contextlib.nullcontext(),
+        progress_bar(count, label, progress) as bar,
+        contextlib.closing(results),
+    ):
         for (first, end), result in results:
             bar.update(end - first)
             yield first, result
 
 
-def _progress_bar(count: int, label: str, progress: bool | None) -> Any:
-    in_notebook = "ipykernel" in sys.modules
-    if in_notebook:
-        from tqdm.auto import tqdm
-    else:
-        from tqdm import tqdm
-    if progress is None:  # only for long runs, and never into a log file
-        return tqdm(
-            total=count, desc=label, delay=2, leave=False, disable=False if in_notebook else None
-        )
-    return tqdm(total=count, desc=label, disable=not progress)
-
-
-def _run_here(job: Job, ranges: collections.deque[Range]) -> Iterator[tuple[Range, Any]]:
+def _run_here(job: Job, ranges: collections.deque[Range]) -> Results:
     if job.threads == 1 or len(ranges) == 1:
         for items in ranges:
             yield items, job.run(*items)
@@ -79,13 +75,14 @@ def _run_here(job: Job, ranges: collections.deque[Range]) -> Iterator[tuple[Rang
     pool = futures.ThreadPoolExecutor(job.threads)
     try:
         yield from _run_on(ThreadRoute(pool, job, job.threads), ranges)
-    finally:
+        pool.shutdown()
+    finally:  # Ctrl-C does not wait for the ranges that have begun
         pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _run_there(
     executor: Executor, job: Job, ranges: collections.deque[Range]
-) -> Iterator[tuple[Range, Any]]:
+) -> Results:
     try:
         yield from _run_on(route_to(executor, job), ranges)
     except WorkersLost:
@@ -97,7 +94,7 @@ def _run_there(
             yield from _run_on(ProcessRoute(pool, job), ranges)
 
 
-def _run_on(route: Route, waiting: collections.deque[Range]) -> Iterator[tuple[Range, Any]]:
+def _run_on(route: Route, waiting: collections.deque[Range]) -> Results:
     """Keep only a few tasks in flight, so that memory stays flat and Ctrl-C leaves little.
 
     After an error, `waiting` holds the ranges that are still to do.

@@ -10,7 +10,7 @@ import numpy as np
 
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.padding import pad
-from eejax.core.runtime import float64, one_blas_thread
+from eejax.core.runtime import float64
 from eejax.execution.derivatives import Workload
 from eejax.fitting.solution import Part, Solution
 from eejax.inference.influence import Linearisation
@@ -99,7 +99,7 @@ class _Pipeline:
     @float64
     def run(self, indices: NDArray) -> NDArray:
         size = len(indices)
-        with devices.turn_on(self.hardware.devices) as device, one_blas_thread:
+        with devices.turn_on(self.hardware.devices) as device:
             chunk = Chunk(device, Shared(np.empty((self.capacity, 0))), size)
             drawn = self._weights(chunk, indices)
             if len(drawn) != self.capacity:

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from eejax.core.arrays import Array
-from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram, unclosed
+from eejax.core.jax_internals import RULES, JaxprEqn, Literal, TracedProgram, unclosed
 from eejax.execution.programs import FIXED_POINT, type_of, update_of
+from eejax.tracing.smooth_functions import is_in_smooth_function
 
 # The Fay-Graubard correction of a GMM fit takes the most derivatives.
 HIGHEST_DERIVATIVE = 3
-RULES = ("custom_jvp_call", "custom_vjp_call")
 PLAIN_TYPES = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.number)
 PLAIN_JAX_TYPES = ("ShapedArray", "FTTuple")
 NUMPY_PRIMITIVES = "jax._src.numpy.hijax"  # from JAX 0.12, such as that of searchsorted
@@ -144,7 +144,9 @@ class _Reader:
     def _rule(self, eqn: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str | None:
         """A derivative rule is Python code too, but tracing it shows what it does."""
         about = getattr(eqn.params.get("jvp_jaxpr_fun"), "debug_info", None)
-        if about is not None and (about.func_filename or "").startswith(JAX_MATHS):
+        if about is not None and (
+            (about.func_filename or "").startswith(JAX_MATHS) or is_in_smooth_function(eqn)
+        ):
             return about.func_name
         self.own_rules = True
         if derivatives == 0 or all(fixed):

@@ -2,22 +2,19 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.jax_internals import (
-    JaxprEqn,
-    Literal,
-    TracedProgram,
-    is_in_special_function,
-    unclosed,
-)
-from eejax.execution.programs import Atom, inner_programs, update_of
+from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram, unclosed
+from eejax.execution.programs import COMPARISONS, Atom, inner_programs, update_of
+from eejax.tracing.smooth_functions import is_in_distribution, is_in_smooth_function
 
 # Besides these, any operation that makes integers or truth values from real numbers is a switch.
 SWITCHES = {"sign", "floor", "ceil", "round", "rem", "sort", "abs", "max", "min", "clamp"}
 NO_SWITCHES = {"is_finite", "lu"}  # which make those only for special cases, or for pivoting
+SAME_SIGN = {"broadcast_in_dim", "convert_element_type", "neg"}  # 0 and NaN stay what they are
 
 
 def is_piecewise_in(program: TracedProgram, moving: Sequence[bool]) -> bool:
@@ -33,7 +30,9 @@ def _follow(program: TracedProgram, moving: Sequence[bool]) -> list[bool] | None
         operands = [not isinstance(x, Literal) and x in reached for x in eqn.invars]
         if any(operands):
             if (results := _through(eqn, operands)) is None:
-                return None
+                if not (is_in_smooth_function(eqn) or _is_guard(eqn, program, reached)):
+                    return None
+                results = [True] * len(eqn.outvars)
             reached.update(x for x, moves in zip(eqn.outvars, results, strict=True) if moves)
     return [not isinstance(x, Literal) and x in reached for x in jaxpr.outvars]
 
@@ -53,7 +52,7 @@ def _through(eqn: JaxprEqn, operands: list[bool]) -> list[bool] | None:
     if parts:  # in a loop, any input may come to move
         switches = any(is_piecewise_in(x, [True] * len(unclosed(x).invars)) for x in parts)
     else:
-        switches = _is_switch(eqn, operands) and not is_in_special_function(eqn)
+        switches = _is_switch(eqn, operands)
     return None if switches else everything
 
 
@@ -66,6 +65,41 @@ def _is_switch(eqn: JaxprEqn, operands: list[bool]) -> bool:
     if name in SWITCHES or not all(map(_is_real, eqn.outvars)):
         return not any(isinstance(x, Literal) and np.isinf(x.val).all() for x in eqn.invars)
     return False
+
+
+def _is_guard(eqn: JaxprEqn, program: TracedProgram, moving: set[Any]) -> bool:
+    """Whether a distribution's comparison changes only where a parameter ceases to be valid."""
+    if eqn.primitive.name not in COMPARISONS or not is_in_distribution(eqn):
+        return False
+    makers: dict[Atom, JaxprEqn] = {x: maker for maker in program.eqns for x in maker.outvars}
+
+    def source(x: Atom) -> Atom:
+        while not isinstance(x, Literal) and x in makers and makers[x].primitive.name in SAME_SIGN:
+            x = makers[x].invars[0]
+        return x
+
+    def constant(x: Atom) -> float | None:
+        x = source(x)
+        return float(x.val) if isinstance(x, Literal) and not np.ndim(x.val) else None
+
+    def is_scaled_data(x: Atom) -> bool:
+        maker = None if isinstance(x := source(x), Literal) else makers.get(x)
+        if maker is None or maker.primitive.name != "div":
+            return False
+        return isinstance(maker.invars[0], Literal) or maker.invars[0] not in moving
+
+    def only_picks_nan(truth: Atom) -> bool:
+        return all(
+            only_picks_nan(user.outvars[0])
+            if user.primitive.name in ("and", "or", "not", "broadcast_in_dim")
+            else any(np.isnan(constant(x) or 0.0) for x in user.invars)
+            for user in program.eqns
+            if any(x is truth for x in user.invars)
+        )
+
+    if any(is_scaled_data(x) and constant(y) == 0 for x, y in itertools.permutations(eqn.invars)):
+        return True
+    return only_picks_nan(eqn.outvars[0])
 
 
 def _is_real(variable: Atom) -> bool:
