@@ -11,6 +11,7 @@ from jax.tree_util import KeyPath
 from eejax.core.arrays import NDArray, PyTree
 from eejax.core.errors import DataError, OutsideDomain, few, require_memory
 from eejax.core.padding import bucket, pad
+from eejax.core.runtime import float64
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.data.tables.clusters import (
     ClusterColumns,
@@ -28,6 +29,7 @@ from eejax.results.estimate import Estimate, Weights, weight_model
 from eejax.results.matching import Rows
 from eejax.results.solved import SolvedEquation
 from eejax.results.weight_models import WeightModels
+from eejax.tracing.constants import constants_in, densified, opened
 from eejax.tracing.parameters import Structure
 from eejax.tracing.traced import Traced
 
@@ -77,7 +79,7 @@ def read_problem(
     if structure.size == 0:
         raise DataError("`init` holds no parameters.")
     size, padded = count, given.values
-    if checked and is_rowwise(equation):
+    if checked and is_rowwise(equation) and not any(x.dimensions for x in constants_in(padded)):
         size = bucket(count, "units")
         padded = jax.tree.map_with_path(lambda at, x: _pad_rows(at, x, count, size), given.values)
         # One copy serves both.
@@ -163,10 +165,12 @@ def _unusable_values(read: dict[str, NDArray], given: user_data.UserData) -> lis
     return found
 
 
+@float64
 def _check_requirements(equation: Equation, theta: PyTree, given: user_data.UserData) -> None:
     for part in catalogue_parts(equation):
+        arrays = densified(opened(given.values))
         for column, holds, wording, remedy in part.requirements:
-            wrong = np.broadcast_to(~holds(given.values, part.own(theta)), given.weights.shape)
+            wrong = np.broadcast_to(~holds(arrays, part.own(theta)), given.weights.shape)
             if not wrong.any():
                 continue
             found = ""

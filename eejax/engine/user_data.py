@@ -1,15 +1,17 @@
 """The data and the start value that come with a user's own equation."""
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 from eejax.core.arrays import NDArray, PyTree
-from eejax.core.errors import DataError, few, require_count, suggest
+from eejax.core.errors import DataError, few, require_count, require_memory, suggest
 from eejax.core.layouts import RiskSets
 from eejax.data.tables.arguments import ColumnSpec, Label
 from eejax.data.tables.clusters import sampling_weights
@@ -18,6 +20,13 @@ from eejax.data.tables.foreign import is_foreign_table
 from eejax.data.tables.spelling import without_missing_text
 from eejax.data.tables.table import Table
 from eejax.data.tables.values import Column, complete_labels, covariate, numbers
+from eejax.tracing.constants import (
+    Constant,
+    constants_in,
+    is_jax_sparse,
+    is_legacy_key,
+    is_typed_key,
+)
 from eejax.tracing.parameters import is_list_of_numbers
 
 
@@ -41,19 +50,16 @@ class UserData(NamedTuple):
 def read_data(
     data: PyTree, units: int | None, cluster: ColumnSpec | None, weights: ColumnSpec | None
 ) -> UserData:
-    table, labelled, unreadable = None, isinstance(data, pd.DataFrame), {}
-    if isinstance(data, pd.DataFrame) or (is_foreign_table(data) and hasattr(data, "columns")):
+    table, labelled = None, isinstance(data, pd.DataFrame)
+    unreadable: dict[Label, str] = {}
+    if is_table(data):
         table = Table.of(data)
         if units is None:
             first = np.where(is_missing(table.frame.iloc[:, 0]), np.nan, 0)
             table = table.without_empty_rows(first, "data")
-        data = {}
-        for name in table.names:
-            try:
-                data[name] = table.column(name, "data").values
-            except DataError as error:  # which matters only if the equation asks for it
-                unreadable[name] = str(error)
-    values, left_out = _numeric(data)
+        data, unreadable = columns_of(table)
+    data = replace_special(data, _stored)
+    values, left_out = numeric(data, as_numbers)
     leaves = leaves_by_path(_with_sortable_keys(data))
     if units is not None:
         require_count("units", units)
@@ -81,6 +87,51 @@ def read_data(
         table=table,
         labelled=labelled,
     )
+
+
+def is_table(data: PyTree) -> bool:
+    return isinstance(data, pd.DataFrame) or (is_foreign_table(data) and hasattr(data, "columns"))
+
+
+def columns_of(table: Table) -> tuple[dict[Label, Any], dict[Label, str]]:
+    """Those that can be read, and why the others cannot."""
+    columns, unreadable = {}, {}
+    for name in table.names:
+        try:
+            columns[name] = table.column(name, "data").values
+        except DataError as error:  # which matters only if the equation asks for it
+            unreadable[name] = str(error)
+    return columns, unreadable
+
+
+def _is_special(node: PyTree) -> bool:
+    is_key = is_typed_key(node) or is_legacy_key(node)
+    return is_key or is_jax_sparse(node) or scipy.sparse.issparse(node)
+
+
+def replace_special(data: PyTree, change: Callable[[Any], Any]) -> PyTree:
+    """Apply `change` to the random keys and the sparse matrices."""
+    if type(data) is dict:  # whose keys JAX may be unable to sort
+        return {key: replace_special(value, change) for key, value in data.items()}
+
+    def is_leaf(node: PyTree) -> bool:
+        return _is_special(node) or is_list_of_numbers(node)
+
+    return jax.tree.map(lambda x: change(x) if _is_special(x) else x, data, is_leaf=is_leaf)
+
+
+def _stored(value: Any) -> NDArray | Constant:
+    return dense(value) if scipy.sparse.issparse(value) else Constant(value)
+
+
+def dense(matrix: Any) -> NDArray:
+    """JAX cannot compute with SciPy's sparse matrices."""
+    require_memory(
+        math.prod(matrix.shape),
+        "A SciPy sparse matrix in `data` is made dense, and",
+        "To keep it sparse, pass jax.experimental.sparse.BCOO.from_scipy_sparse(matrix)",
+    )
+    return matrix.toarray()
 
 
 def leaves_by_path(data: PyTree) -> dict[str, PyTree]:
@@ -173,22 +224,22 @@ def _as_array(leaf: PyTree) -> NDArray | None:
             return numbers(Column(series, "", lambda bad: ""), allow_missing=True)
         except DataError:
             return None
+    if isinstance(leaf, jax.Array) and values.dtype == np.uint32 and values.shape[-1:] == (2,):
+        return values.copy()  # several legacy random keys
     kinds = {"f": np.float64, "i": np.int64, "u": np.int64, "b": np.bool_}
     return (
         values.astype(kinds[values.dtype.kind], order="C") if values.dtype.kind in kinds else None
     )
 
 
-def _numeric(data: PyTree) -> tuple[PyTree, list[Label]]:
-    """NumPy arrays, and the keys left out: text is an error only if the equation asks for it."""
+def as_numbers(leaf: PyTree) -> NDArray:
+    if (values := _as_array(leaf)) is None:
+        raise DataError("`data` must hold numbers. Code text, for instance with pd.get_dummies.")
+    return values
 
-    def convert(leaf: PyTree) -> NDArray:
-        if (values := _as_array(leaf)) is None:
-            raise DataError(
-                "`data` must hold numbers. Code text, for instance with pd.get_dummies."
-            )
-        return values
 
+def numeric(data: PyTree, convert: Callable[[PyTree], Any]) -> tuple[PyTree, list[Label]]:
+    """Arrays, and the keys left out: text is an error only if the equation asks for it."""
     if type(data) is not dict:
         return jax.tree.map(convert, data, is_leaf=is_list_of_numbers), []
     kept, left_out = {}, []
@@ -227,6 +278,7 @@ def _spoilt(name: Any, table: Table) -> str:
 
 def _count_rows(data: PyTree) -> int:
     lengths = {len(leaf) for leaf in jax.tree.leaves(data) if leaf.ndim}
+    lengths = lengths or {x.dimensions[0] for x in constants_in(data) if x.dimensions}
     if len(lengths) != 1:
         raise DataError(
             f"The arrays in `data` have lengths {few(sorted(lengths)) or 'none'}, so the number of "

@@ -14,6 +14,7 @@ from eejax.core.arrays import Array, PyTree
 from eejax.core.errors import DataError, few
 from eejax.core.runtime import promoting
 from eejax.execution.programs import inputs_read
+from eejax.tracing.constants import densified
 
 Columns: TypeAlias = str | Sequence[str | float]
 Equation: TypeAlias = Callable[[PyTree, PyTree, jax.Array], PyTree]
@@ -25,7 +26,7 @@ class Rowwise:
 
     @promoting
     def __call__(self, theta: PyTree, data: PyTree, w: Array) -> PyTree:
-        found, tree = jax.tree.flatten_with_path(data)
+        found, tree = jax.tree.flatten_with_path(densified(data))
         leaves = [leaf for _, leaf in found]
         by_row = [jnp.shape(leaf)[:1] == (len(w),) for leaf in leaves]
         # In a stack, other equations may read arrays of other lengths, such as risk sets.

@@ -7,7 +7,7 @@ program until it would have lost about what compiling costs, and only then is it
 import functools
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from eejax.core.arrays import NDArray, PyTree
 from eejax.core.jax_internals import CHANGED_INTERNALS, TracedProgram, jaxpr_as_fun
 from eejax.core.runtime import float64, platform, require_unforked
+from eejax.execution.callbacks import with_exact_callbacks
 from eejax.execution.interpreter import ENTRY_SECONDS, interpreted, on_overrun
 from eejax.execution.operations import Unknown
 from eejax.execution.programs import all_eqns, nested_programs
@@ -201,8 +202,9 @@ class _Executable:
     """JAX keeps what it has compiled for as long as the function lives, so this owns one."""
 
     def __init__(self, jaxpr: TracedProgram, options: dict[str, Any]) -> None:
-        self._jaxpr, self.options, self.captured = jaxpr, options, _captured(jaxpr)
-        self.function = jax.jit(jaxpr_as_fun(jaxpr), compiler_options=options)
+        self._jaxpr = with_exact_callbacks(jaxpr)
+        self.options, self.captured = options, _captured(jaxpr)
+        self.function = jax.jit(jaxpr_as_fun(self._jaxpr), compiler_options=options)
         self._compiling, self._ready = threading.Lock(), False
 
     def __call__(self, *leaves: Any) -> list[Any]:
@@ -218,6 +220,24 @@ class _Executable:
                 results = self.function(*leaves)
             self._ready = True
             return results
+
+
+class _Jitted(NamedTuple):
+    function: Callable[..., PyTree]
+    captured: dict[int, int]
+
+
+def shared_jit(
+    key: Hashable, function: Callable[..., PyTree], program: TracedProgram
+) -> Callable[..., PyTree]:
+    """`jax.jit` of this function or of a recent one with the same key, in the caller's precision.
+
+    `program` is what the function runs.
+    """
+    found = _compiled.get(
+        key, lambda: _Jitted(jax.jit(function), _captured(program)), MOST_COMPILED
+    )
+    return found.function
 
 
 def _xla_knows(options: dict[str, Any]) -> bool:

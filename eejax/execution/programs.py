@@ -39,6 +39,22 @@ def inner_programs(eqn: JaxprEqn) -> Iterator[TracedProgram]:
                 yield item
 
 
+def with_inner_programs(
+    eqn: JaxprEqn, change: Callable[[TracedProgram], TracedProgram]
+) -> dict[str, Any]:
+    """An operation's settings, with `change` applied to each program among them."""
+
+    def changed(setting: Any) -> Any:
+        if hasattr(setting, "eqns"):
+            return change(setting)
+        if not isinstance(setting, tuple) or not any(hasattr(x, "eqns") for x in setting):
+            return setting
+        items = [changed(x) for x in setting]
+        return type(setting)(*items) if hasattr(setting, "_fields") else tuple(items)
+
+    return {name: changed(setting) for name, setting in eqn.params.items()}
+
+
 def update_of(eqn: JaxprEqn) -> TracedProgram | None:
     """If the operation is `ee.fixed_point`, its update: a program of the same operands."""
     if eqn.primitive.name != "custom_jvp_call":

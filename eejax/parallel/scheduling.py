@@ -80,9 +80,7 @@ def _run_here(job: Job, ranges: collections.deque[Range]) -> Results:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _run_there(
-    executor: Executor, job: Job, ranges: collections.deque[Range]
-) -> Results:
+def _run_there(executor: Executor, job: Job, ranges: collections.deque[Range]) -> Results:
     try:
         yield from _run_on(route_to(executor, job), ranges)
     except WorkersLost:

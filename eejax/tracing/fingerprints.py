@@ -7,15 +7,24 @@ import enum
 import functools
 import hashlib
 import os
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import types
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from eejax.core.arrays import Array
-from eejax.core.jax_internals import RULES, JaxprEqn, Literal, TracedProgram, unclosed
+from eejax.core.jax_internals import (
+    RULES,
+    JaxprEqn,
+    Literal,
+    TracedProgram,
+    Tracer,
+    is_from_jax,
+    unclosed,
+)
 from eejax.execution.programs import FIXED_POINT, type_of, update_of
 from eejax.tracing.smooth_functions import is_in_smooth_function
 
@@ -38,12 +47,44 @@ class Fingerprint(NamedTuple):
     operations: frozenset[str]
 
 
+class _Callback:
+    """Equal to another that runs the same code on the same objects, as a lambda made anew does."""
+
+    def __init__(self, callback: Any) -> None:
+        self._tree, self._function = callback.in_tree, callback.callback_func
+
+    def _parts(self) -> list[int]:
+        function = self._function
+        if not isinstance(function, types.FunctionType) or function.__kwdefaults__:
+            return [id(function)]
+        held = [cell.cell_contents for cell in function.__closure__ or ()]
+        parts = function.__code__, function.__globals__, *held, *(function.__defaults__ or ())
+        return list(map(id, parts))
+
+    def __hash__(self) -> int:
+        return hash(self._tree)
+
+    def __eq__(self, other: object) -> bool:
+        same_tree = isinstance(other, _Callback) and self._tree == other._tree
+        return same_tree and self._parts() == cast(_Callback, other)._parts()
+
+
+def identity(program: TracedProgram) -> Hashable | None:
+    """Equal for programs that can stand in for each other now; None if that cannot be told."""
+    reader = _Reader()
+    digest = reader.program(program, HIGHEST_DERIVATIVE)
+    callbacks = [x for x in reader.unread if hasattr(x, "callback_func")]
+    if len(callbacks) < len(reader.unread):
+        return None
+    return digest, tuple(map(_Callback, callbacks))
+
+
 def fingerprint(program: TracedProgram) -> Fingerprint:
     reader = _Reader()
     digest = reader.program(program, HIGHEST_DERIVATIVE)
     return Fingerprint(
         digest=digest,
-        complete=reader.complete,
+        complete=not reader.unread,
         own_rules=reader.own_rules,
         operations=frozenset(reader.operations),
     )
@@ -70,7 +111,8 @@ class _Reader:
     """Each value is hashed from its operands, so the order of operations does not count."""
 
     def __init__(self) -> None:
-        self.complete, self.own_rules = True, False
+        self.own_rules = False
+        self.unread: list[object] = []  # the parts that the digest cannot see
         self.operations: set[str] = set()
 
     def program(self, program: TracedProgram, derivatives: int, fixed: Sequence[bool] = ()) -> str:
@@ -80,6 +122,9 @@ class _Reader:
         known = {variable: _hash(place, _type(variable.aval)) for place, variable in inputs}
         constants = {x for x, is_fixed in zip(jaxpr.invars, fixed, strict=False) if is_fixed}
         for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=False):
+            if isinstance(value, Tracer):  # a rule has closed over it
+                self.unread.append(value)
+                continue
             known[variable] = _array(value, variable.aval)
             constants.add(variable)
 
@@ -120,7 +165,7 @@ class _Reader:
         """The digest of something whose operations do not count among the program's."""
         reader = _Reader()
         digest = reader._setting(setting, derivatives=0)
-        self.complete &= reader.complete
+        self.unread += reader.unread
         return digest
 
     def _setting(self, setting: Any, derivatives: int) -> object:
@@ -138,27 +183,34 @@ class _Reader:
             return setting.__module__, setting.__qualname__
         if type(setting).__module__ == NUMPY_PRIMITIVES:
             return type(setting).__name__, self._setting(setting.params, derivatives)
-        self.complete = False
+        self.unread.append(setting)
         return type(setting).__name__
 
     def _rule(self, eqn: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str | None:
         """A derivative rule is Python code too, but tracing it shows what it does."""
         about = getattr(eqn.params.get("jvp_jaxpr_fun"), "debug_info", None)
-        if about is not None and (
-            (about.func_filename or "").startswith(JAX_MATHS) or is_in_smooth_function(eqn)
-        ):
+        if about is not None and _is_jaxs_rule(eqn, about.func_filename or ""):
             return about.func_name
         self.own_rules = True
         if derivatives == 0 or all(fixed):
             return None
         if eqn.params.get("symbolic_zeros"):  # it may act otherwise when some inputs are fixed
-            self.complete = False
+            self.unread.append(eqn)
         try:
             derivative = _trace_rule(eqn, fixed)
         except Exception:  # any error of the rule's own shows again if the engine needs the rule
-            self.complete = False
+            self.unread.append(eqn)
             return None
         return self.program(derivative, derivatives - 1, fixed)
+
+
+def _is_jaxs_rule(eqn: JaxprEqn, file: str) -> bool:
+    """A rule that a user gives to one of JAX's functions is not in that function's file."""
+    if file.startswith(JAX_MATHS) or is_in_smooth_function(eqn):
+        return True
+    value = eqn.params["call_jaxpr"]
+    beside = is_from_jax(value) and unclosed(value).debug_info.func_filename == file
+    return beside and any(map(is_in_smooth_function, value.eqns))
 
 
 def _is_from_jax(thing: Any) -> bool:

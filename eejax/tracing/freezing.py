@@ -8,7 +8,7 @@ from jax.lax import GatherScatterMode
 
 from eejax.core import jax_internals
 from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram
-from eejax.execution.programs import nested_programs
+from eejax.execution.programs import nested_programs, with_inner_programs
 
 
 def frozen(program: TracedProgram) -> TracedProgram:
@@ -38,18 +38,9 @@ def _frozen_operand(operand: Any) -> Any:
     return operand
 
 
-def _frozen_setting(setting: Any) -> Any:
-    if hasattr(setting, "eqns"):
-        return frozen(setting)
-    if not isinstance(setting, tuple) or not any(hasattr(x, "eqns") for x in setting):
-        return setting
-    items = [_frozen_setting(x) for x in setting]
-    return type(setting)(*items) if hasattr(setting, "_fields") else tuple(items)
-
-
 def _frozen_eqn(eqn: JaxprEqn) -> JaxprEqn:
     operands = [_frozen_operand(x) for x in eqn.invars]
-    settings = {name: _frozen_setting(x) for name, x in eqn.params.items()}
+    settings = with_inner_programs(eqn, frozen)
     # By default a read past the end gives the last entry, and a write there is dropped. Each is the
     # other's transpose, so reverse mode would disagree with the value. These modes say the same
     # of the value, and have true transposes.

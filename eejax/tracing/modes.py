@@ -1,5 +1,6 @@
 """Forward and reverse derivatives for a function that JAX can differentiate in only one mode."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +11,29 @@ from jax.custom_derivatives import SymbolicZero
 
 from eejax.core.arrays import Array
 from eejax.core.errors import DataError
+from eejax.core.jax_internals import TracedProgram
+from eejax.execution.programs import all_eqns, run_inlined
+from eejax.tracing.fingerprints import Fingerprint
 
 OnLeaves = Callable[..., list[Array]]
 
 NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
+ONE_MODE = {"while", "custom_vjp_call"}
+
+
+def may_lack_a_mode(found: Fingerprint) -> bool:
+    return not found.complete or bool(found.operations & ONE_MODE)
+
+
+def differentiable(program: TracedProgram, found: Fingerprint, kind: Any) -> OnLeaves:
+    """A program as a function that has both modes. `kind` is the type of its real numbers."""
+    function = functools.partial(run_inlined, program)
+    if not may_lack_a_mode(found):
+        return function
+    return in_both_modes(
+        lambda *leaves: [jnp.asarray(x, kind) for x in function(*leaves)],
+        batches=all(eqn.params.get("vmap_method", True) for eqn in all_eqns(program)),
+    )
 
 
 def in_both_modes(function: OnLeaves, *, batches: bool) -> OnLeaves:
@@ -25,11 +45,7 @@ def in_both_modes(function: OnLeaves, *, batches: bool) -> OnLeaves:
     wrapped = jax.custom_jvp(function if batches else sequential_vmap(function))
 
     def rule(point: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[list[Array], list[Any]]:
-        moving = [
-            place
-            for place, tangent in enumerate(tangents)
-            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-        ]
+        moving = moving_places(tangents)
         backward = [
             place for place in moving if _failure(jax.jacrev, function, place, point) is None
         ]
@@ -55,6 +71,14 @@ def in_both_modes(function: OnLeaves, *, batches: bool) -> OnLeaves:
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def moving_places(tangents: tuple[Any, ...]) -> list[int]:
+    return [
+        place
+        for place, tangent in enumerate(tangents)
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    ]
 
 
 def _blocks(mode: Callable[..., Any], function: OnLeaves, places: list[int]) -> OnLeaves:

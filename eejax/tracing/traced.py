@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
@@ -26,10 +25,11 @@ from eejax.core.jax_internals import (
     with_constants,
 )
 from eejax.core.runtime import float64
-from eejax.execution.programs import FIXED_POINT, all_eqns, run_inlined, without_dead_code
+from eejax.execution.programs import FIXED_POINT, all_eqns, without_dead_code
+from eejax.tracing.constants import opened
 from eejax.tracing.fingerprints import Fingerprint, fingerprint
 from eejax.tracing.freezing import frozen, has_narrowed_arrays, helpers_hold_wide_arrays
-from eejax.tracing.modes import OnLeaves, in_both_modes
+from eejax.tracing.modes import OnLeaves, differentiable
 from eejax.tracing.sums import Node, run_with_sums_inside
 from eejax.tracing.switches import is_piecewise_in
 
@@ -39,7 +39,6 @@ NEEDS_A_VALUE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-ONE_MODE = {"while", "custom_vjp_call"}
 CHANGED = (
     "The function no longer computes what it did when it was fitted: its code, a variable that it "
     "reads, or the version of JAX has changed. Fit it again."
@@ -120,13 +119,7 @@ class Traced:
         program = (
             self.jaxpr if len(self._examples) == 1 else _rearranged(self.jaxpr, self._examples)
         )
-        function = functools.partial(run_inlined, program)
-        if self._fingerprint.complete and not self._fingerprint.operations & ONE_MODE:
-            return function
-        return in_both_modes(
-            lambda *leaves: [jnp.asarray(x, jnp.float64) for x in function(*leaves)],
-            batches=all(eqn.params.get("vmap_method", True) for eqn in all_eqns(program)),
-        )
+        return differentiable(program, self._fingerprint, np.float64)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         if self._fingerprint.own_rules:  # JAX runs a rule only now, as it compiles
@@ -227,14 +220,19 @@ def _trace_once(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -
 
     # A new function each time, so that JAX cannot answer from its cache of traces.
     def fresh(*arguments: PyTree) -> PyTree:
-        result = function(*arguments)
+        result = function(*opened(arguments))
         written.append((jax.tree.structure(result), _zeros_as_written(result)))
         return result
 
+    # That setting means nothing in double precision, and a worker may not share it.
+    with jax.default_matmul_precision(None):
+        return _Trace(program_of(fresh, *examples), *written[0])
+
+
+def program_of(function: Callable[..., PyTree], *examples: PyTree) -> TracedProgram:
+    """`jax.make_jaxpr`, with its errors explained."""
     try:
-        # That setting means nothing in double precision, and a worker may not share it.
-        with jax.default_matmul_precision(None):
-            jaxpr = jax.make_jaxpr(fresh)(*examples)
+        return jax.make_jaxpr(function)(*examples)
     except NEEDS_NUMPY as error:
         raise DataError(
             "The function calls NumPy on a value that JAX is tracing. Use jax.numpy (jnp) in "
@@ -252,7 +250,6 @@ def _trace_once(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -
             f"The function cannot be traced: {error} Look for an array of the wrong shape or "
             "type, in `init` and in the data."
         ) from error
-    return _Trace(jaxpr, *written[0])
 
 
 def _zeros_as_written(result: PyTree) -> PyTree:
