@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.sparse
 from jax.flatten_util import ravel_pytree
 
@@ -70,8 +71,8 @@ def _arrays(data: PyTree) -> PyTree:
         return jax.random.wrap_key_data(value) if is_legacy_key(value) else value
 
     def convert(leaf: PyTree) -> Array:
-        try:
-            return jnp.asarray(leaf)
+        try:  # JAX would give the array itself the precision of any live program that holds it
+            return jnp.asarray(leaf.view() if isinstance(leaf, np.ndarray) else leaf)
         except (TypeError, ValueError):
             return jnp.asarray(user_data.as_numbers(leaf))
 

@@ -4,6 +4,7 @@ Double precision is on only in eejax's own threads. In XLA's, JAX would round a 
 and results to 32 bits, so they cross as pairs of 32-bit words.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,27 +15,32 @@ from eejax.core.arrays import Array, NDArray
 from eejax.core.errors import DataError
 from eejax.core.jax_internals import JaxprEqn, TracedProgram, with_operations
 from eejax.core.runtime import float64
-from eejax.execution.programs import all_eqns, type_of, with_inner_programs
+from eejax.execution.programs import all_eqns, run_inlined, type_of, with_inner_programs
 
 CALLBACK = "pure_callback"
 
 
-def with_exact_callbacks(program: TracedProgram) -> TracedProgram:
-    """For running only: it can be neither differentiated nor batched."""
+def with_exact_callbacks(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+    """For its values only: the callbacks in its derivative rules are left as they are."""
+    return lambda *point: run_inlined(_rewritten(jax.make_jaxpr(function)(*point)), *point)
+
+
+def _rewritten(program: TracedProgram) -> TracedProgram:
     if all(eqn.primitive.name != CALLBACK for eqn in all_eqns(program)):
         return program
     eqns = [
         _in_words(eqn)
         if eqn.primitive.name == CALLBACK
-        else eqn.replace(params=with_inner_programs(eqn, with_exact_callbacks))
+        else eqn.replace(params=with_inner_programs(eqn, _rewritten))
         for eqn in program.eqns
     ]
     return with_operations(program, eqns, getattr(program, "consts", ()))
 
 
-@float64
 def _in_words(eqn: JaxprEqn) -> JaxprEqn:
     inputs, outputs = ([type_of(x) for x in atoms] for atoms in (eqn.invars, eqn.outvars))
+    if not any(map(_is_wide, inputs + outputs)):
+        return eqn
 
     @float64
     def on_host(*words: Array) -> list[NDArray]:
@@ -43,7 +49,8 @@ def _in_words(eqn: JaxprEqn) -> JaxprEqn:
 
     def call(*operands: Array) -> list[Array]:
         kinds = [jax.eval_shape(_split, kind) for kind in outputs]
-        results = jax.pure_callback(on_host, kinds, *map(_split, operands))
+        method = eqn.params["vmap_method"]
+        results = jax.pure_callback(on_host, kinds, *map(_split, operands), vmap_method=method)
         return list(map(_joined, results, outputs))
 
     (found,) = jax.make_jaxpr(jax.jit(call))(*inputs).eqns
@@ -67,9 +74,6 @@ def _read(words: Array, kind: Any) -> Array:
 
 
 def _written(result: NDArray, kind: Any) -> NDArray:
-    if (result.shape, result.dtype) != (kind.shape, kind.dtype):
-        raise DataError(
-            f"A callback returned {result.dtype} of shape {result.shape}, where {kind.dtype} of "
-            f"shape {kind.shape} was declared."
-        )
+    if result.dtype != kind.dtype:
+        raise DataError(f"A callback returned {result.dtype}, where {kind.dtype} was declared.")
     return np.ascontiguousarray(result[..., None]).view(np.uint32) if _is_wide(kind) else result

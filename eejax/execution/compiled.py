@@ -15,7 +15,6 @@ import numpy as np
 from eejax.core.arrays import NDArray, PyTree
 from eejax.core.jax_internals import CHANGED_INTERNALS, TracedProgram, jaxpr_as_fun
 from eejax.core.runtime import float64, platform, require_unforked
-from eejax.execution.callbacks import with_exact_callbacks
 from eejax.execution.interpreter import ENTRY_SECONDS, interpreted, on_overrun
 from eejax.execution.operations import Unknown
 from eejax.execution.programs import all_eqns, nested_programs
@@ -202,9 +201,8 @@ class _Executable:
     """JAX keeps what it has compiled for as long as the function lives, so this owns one."""
 
     def __init__(self, jaxpr: TracedProgram, options: dict[str, Any]) -> None:
-        self._jaxpr = with_exact_callbacks(jaxpr)
-        self.options, self.captured = options, _captured(jaxpr)
-        self.function = jax.jit(jaxpr_as_fun(self._jaxpr), compiler_options=options)
+        self._jaxpr, self.options, self.captured = jaxpr, options, _captured(jaxpr)
+        self.function = jax.jit(jaxpr_as_fun(jaxpr), compiler_options=options)
         self._compiling, self._ready = threading.Lock(), False
 
     def __call__(self, *leaves: Any) -> list[Any]:

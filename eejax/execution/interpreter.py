@@ -19,7 +19,7 @@ from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram, unclosed
 from eejax.core.runtime import float64
 from eejax.execution import factorisations, indexing, linear_rules, operations
 from eejax.execution.operations import VIEWS, Operation, Shape, Types, Unknown
-from eejax.execution.programs import Atom
+from eejax.execution.programs import PLACEMENTS, Atom
 from eejax.execution.routine import Call, Routine
 
 RULES = operations.RULES | indexing.RULES | linear_rules.RULES | factorisations.RULES
@@ -30,7 +30,6 @@ CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
-PLACEMENTS = ("sharding", "out_sharding")  # settings that change no value
 SCAN_SETTINGS = {"jaxpr", "length", "reverse", "unroll", "linear", "_split_transpose"}
 SCAN_SETTINGS |= {"num_consts", "num_carry", "ft_in", "ft_out"}  # the shapes say the same
 TYPES = {np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f8"]}

@@ -23,6 +23,7 @@ COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 # Operations whose further operands are positions, with the places of those that are values.
 LOOKUPS = {"gather": (0,), "dynamic_slice": (0,), "scatter-add": (0, 2), "scatter": (0, 2)}
 LOOKUPS |= dict.fromkeys(("take", "add_up", "sum_in_ranges", "spread"), (0,))
+PLACEMENTS = ("sharding", "out_sharding")  # settings that change no value
 FIXED_POINT = "eejax_fixed_point"
 
 

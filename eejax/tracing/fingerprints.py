@@ -25,7 +25,7 @@ from eejax.core.jax_internals import (
     is_from_jax,
     unclosed,
 )
-from eejax.execution.programs import FIXED_POINT, type_of, update_of
+from eejax.execution.programs import FIXED_POINT, PLACEMENTS, type_of, update_of
 from eejax.tracing.smooth_functions import is_in_smooth_function
 
 # The Fay-Graubard correction of a GMM fit takes the most derivatives.
@@ -96,7 +96,8 @@ def _hash(*parts: object) -> str:
 
 def _array(value: Any, kind: Any) -> str:
     if jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
+        with jax.ensure_compile_time_eval():
+            value = jax.random.key_data(value)
     return _hash(_type(kind), hashlib.sha256(np.asarray(value).tobytes()).hexdigest())
 
 
@@ -159,7 +160,8 @@ class _Reader:
         if name in RULES:
             value = self.program(eqn.params["call_jaxpr"], 0, fixed)
             return _hash(name, value, self._rule(eqn, derivatives, fixed))
-        return _hash(name, self._setting(eqn.params, derivatives))
+        settings = {key: x for key, x in eqn.params.items() if key not in PLACEMENTS}
+        return _hash(name, self._setting(settings, derivatives))
 
     def _aside(self, setting: Any) -> object:
         """The digest of something whose operations do not count among the program's."""

@@ -75,3 +75,8 @@ def helpers_hold_wide_arrays(program: TracedProgram) -> bool:
     """Whether JAX's cached trace of a jitted helper keeps a caller's array converted to 64 bits."""
     inner = list(nested_programs(program))[1:]
     return any(_captured(part) and not jax_internals.is_from_jax(part) for part in inner)
+
+
+def has_arrays_on_a_mesh(program: TracedProgram) -> bool:
+    arrays = (x for part in nested_programs(program) for x in getattr(part, "consts", ()))
+    return any(isinstance(x, jax.Array) and not jax.typeof(x).sharding.mesh.empty for x in arrays)

@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from eejax.core.arrays import Array
 from eejax.core.errors import DataError
 from eejax.core.jax_internals import TracedProgram
+from eejax.execution.callbacks import CALLBACK, with_exact_callbacks
 from eejax.execution.programs import all_eqns, run_inlined
 from eejax.tracing.fingerprints import Fingerprint
 
@@ -30,19 +31,24 @@ def differentiable(program: TracedProgram, found: Fingerprint, kind: Any) -> OnL
     function = functools.partial(run_inlined, program)
     if not may_lack_a_mode(found):
         return function
+    batches = all(eqn.params.get("vmap_method", True) for eqn in all_eqns(program))
+
+    def runnable(function: OnLeaves) -> OnLeaves:
+        exact = with_exact_callbacks(function) if CALLBACK in found.operations else function
+        return exact if batches else sequential_vmap(exact)
+
     return in_both_modes(
-        lambda *leaves: [jnp.asarray(x, kind) for x in function(*leaves)],
-        batches=all(eqn.params.get("vmap_method", True) for eqn in all_eqns(program)),
+        lambda *leaves: [jnp.asarray(x, kind) for x in function(*leaves)], runnable
     )
 
 
-def in_both_modes(function: OnLeaves, *, batches: bool) -> OnLeaves:
+def in_both_modes(function: OnLeaves, runnable: Callable[[OnLeaves], OnLeaves]) -> OnLeaves:
     """The same function, whose derivative is a product with its Jacobian, which goes either way.
 
     The Jacobian is found in whichever mode works for each argument, and is wrapped in its turn.
-    `batches` says whether vmap works on the function; if not, it becomes a loop.
+    `runnable` gives the form of each that is evaluated and batched, but never differentiated.
     """
-    wrapped = jax.custom_jvp(function if batches else sequential_vmap(function))
+    wrapped = jax.custom_jvp(runnable(function))
 
     def rule(point: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[list[Array], list[Any]]:
         moving = moving_places(tangents)
@@ -61,7 +67,7 @@ def in_both_modes(function: OnLeaves, *, batches: bool) -> OnLeaves:
         for mode, places in ((jax.jacrev, backward), (jax.jacfwd, forward)):
             if not places:
                 continue
-            blocks = iter(in_both_modes(_blocks(mode, function, places), batches=batches)(*point))
+            blocks = iter(in_both_modes(_blocks(mode, function, places), runnable)(*point))
             for output in range(len(values)):
                 for place in places:
                     changes[output] += jnp.tensordot(

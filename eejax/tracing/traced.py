@@ -7,6 +7,7 @@ would keep giving the answer for the old value. Here the key is what the functio
 import copy
 import dataclasses
 import functools
+import pickle
 import uuid
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -28,7 +29,12 @@ from eejax.core.runtime import float64
 from eejax.execution.programs import FIXED_POINT, all_eqns, without_dead_code
 from eejax.tracing.constants import opened
 from eejax.tracing.fingerprints import Fingerprint, fingerprint
-from eejax.tracing.freezing import frozen, has_narrowed_arrays, helpers_hold_wide_arrays
+from eejax.tracing.freezing import (
+    frozen,
+    has_arrays_on_a_mesh,
+    has_narrowed_arrays,
+    helpers_hold_wide_arrays,
+)
 from eejax.tracing.modes import OnLeaves, differentiable
 from eejax.tracing.sums import Node, run_with_sums_inside
 from eejax.tracing.switches import is_piecewise_in
@@ -205,6 +211,9 @@ def _trace(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> _Tr
     Only clearing its caches undoes that, so it is done where the two precisions would meet.
     """
     program = _trace_once(function, examples)
+    if has_arrays_on_a_mesh(program.jaxpr):
+        function = _as_unpickled(function)
+        program = _trace_once(function, examples)
     if has_narrowed_arrays(program.jaxpr):
         del program
         jax.clear_caches()
@@ -212,6 +221,15 @@ def _trace(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> _Tr
     if helpers_hold_wide_arrays(program.jaxpr) and not is_double_by_default():
         jax.clear_caches()
     return program._replace(jaxpr=frozen(program.jaxpr))
+
+
+@float64
+def _as_unpickled(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Its arrays are then off the mesh, so it is traced here as it will be in a worker."""
+    try:
+        return cloudpickle.loads(cloudpickle.dumps(function))
+    except (pickle.PicklingError, TypeError):
+        return function
 
 
 @float64

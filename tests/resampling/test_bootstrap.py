@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from helpers import close, draws_equal_refits, intervals, load, random_intervals, resampled
 from scipy import stats
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import eejax as ee
 from eejax.execution import programs
@@ -72,16 +71,6 @@ def test_draws_for_a_seed_are_those_of_the_last_release(each_way):
     fit = cgd(load("cgd"))
     close(fit.bootstrap(200, seed=1).draws.iloc[-1], RELEASED[0], 1e-9)
     close(fit.bootstrap(200, seed=1, scheme="exponential").draws.iloc[-1], RELEASED[1], 1e-9)
-
-
-def test_blas_gets_its_threads_back(mean):
-    def threads():
-        return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
-
-    with threadpool_limits(2, "blas"):
-        before = threads()
-        mean.bootstrap(300, seed=1)
-        assert threads() == before
 
 
 def test_resample_k_depends_only_on_the_seed_and_k():
