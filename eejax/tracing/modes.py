@@ -1,5 +1,6 @@
 """Forward and reverse derivatives for a function that JAX can differentiate in only one mode."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,26 +11,47 @@ from jax.custom_derivatives import SymbolicZero
 
 from eejax.core.arrays import Array
 from eejax.core.errors import DataError
+from eejax.core.jax_internals import TracedProgram
+from eejax.execution.callbacks import CALLBACK, with_exact_callbacks
+from eejax.execution.programs import all_eqns, run_inlined
+from eejax.tracing.fingerprints import Fingerprint
 
 OnLeaves = Callable[..., list[Array]]
 
 NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
+ONE_MODE = {"while", "custom_vjp_call"}
 
 
-def in_both_modes(function: OnLeaves, *, batches: bool) -> OnLeaves:
+def may_lack_a_mode(found: Fingerprint) -> bool:
+    return not found.complete or bool(found.operations & ONE_MODE)
+
+
+def differentiable(program: TracedProgram, found: Fingerprint, kind: Any) -> OnLeaves:
+    """A program as a function that has both modes. `kind` is the type of its real numbers."""
+    function = functools.partial(run_inlined, program)
+    if not may_lack_a_mode(found):
+        return function
+    batches = all(eqn.params.get("vmap_method", True) for eqn in all_eqns(program))
+
+    def runnable(function: OnLeaves) -> OnLeaves:
+        exact = with_exact_callbacks(function) if CALLBACK in found.operations else function
+        return exact if batches else sequential_vmap(exact)
+
+    return in_both_modes(
+        lambda *leaves: [jnp.asarray(x, kind) for x in function(*leaves)], runnable
+    )
+
+
+def in_both_modes(function: OnLeaves, runnable: Callable[[OnLeaves], OnLeaves]) -> OnLeaves:
     """The same function, whose derivative is a product with its Jacobian, which goes either way.
 
     The Jacobian is found in whichever mode works for each argument, and is wrapped in its turn.
-    `batches` says whether vmap works on the function; if not, it becomes a loop.
+    `runnable` gives the form of each that is evaluated and batched, but never differentiated.
     """
-    wrapped = jax.custom_jvp(function if batches else sequential_vmap(function))
+    wrapped = jax.custom_jvp(runnable(function))
 
     def rule(point: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[list[Array], list[Any]]:
-        moving = [
-            place
-            for place, tangent in enumerate(tangents)
-            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-        ]
+        moving = moving_places(tangents)
         backward = [
             place for place in moving if _failure(jax.jacrev, function, place, point) is None
         ]
@@ -45,7 +67,7 @@ def in_both_modes(function: OnLeaves, *, batches: bool) -> OnLeaves:
         for mode, places in ((jax.jacrev, backward), (jax.jacfwd, forward)):
             if not places:
                 continue
-            blocks = iter(in_both_modes(_blocks(mode, function, places), batches=batches)(*point))
+            blocks = iter(in_both_modes(_blocks(mode, function, places), runnable)(*point))
             for output in range(len(values)):
                 for place in places:
                     changes[output] += jnp.tensordot(
@@ -55,6 +77,14 @@ def in_both_modes(function: OnLeaves, *, batches: bool) -> OnLeaves:
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def moving_places(tangents: tuple[Any, ...]) -> list[int]:
+    return [
+        place
+        for place, tangent in enumerate(tangents)
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    ]
 
 
 def _blocks(mode: Callable[..., Any], function: OnLeaves, places: list[int]) -> OnLeaves:
