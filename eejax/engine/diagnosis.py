@@ -7,15 +7,13 @@ import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray, PyTree
-from eejax.core.errors import DataError
+from eejax.core.errors import DataError, few
 from eejax.core.runtime import float64
 from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.engine.selecting import SubjectsOfRiskSets, has_risk_sets, take_rows
 from eejax.equations.compose import Equation
 from eejax.fitting.system import System, centre
-from eejax.inference.nearby import jumping
-from eejax.inference.quantities import linear_in_theta
-from eejax.results.doubts import about_jumps
+from eejax.inference.nearby import faults, stepped
 from eejax.results.report import Summary, summarise
 from eejax.solvers.matrices import invert
 from eejax.tracing.parameters import OnVector
@@ -118,10 +116,15 @@ def check_equation(
 
 def _continuity(problem: Problem, jacobian: NDArray, scores: NDArray) -> Finding:
     system = System(OnVector(problem.equation, problem.structure), problem.data, problem.units)
-    inverse, theta = np.asarray(invert(jacobian).matrix), linear_in_theta(np.eye(len(jacobian)))
+    inverse = np.asarray(invert(jacobian).matrix)
     influence = (-inverse @ centre(scores, problem.units)[0]).T
-    if (jumps := jumping(system, problem.start, inverse, influence, theta)).any():
-        return False, about_jumps(np.array(problem.names)[jumps].tolist())
+    jumps = faults(problem.units, problem.start, influence, stepped(system, inverse)).jumps
+    if jumps.any():
+        names = few(np.array(problem.names)[jumps])
+        return (
+            False,
+            f"Its derivative misses jumps in {names}, so ee.solve uses differences.",
+        )
     return (
         True,
         "It has kinks or guards, but its derivative matches differences a standard error wide.",
@@ -187,8 +190,7 @@ def _conditioning(jacobian: NDArray) -> Finding:
     if not jacobian.any(axis=1).all():
         return False, (
             "The Jacobian has a row of zeros: theta does not enter that equation, or it is not "
-            "smooth. Solve it with solver=ee.solvers.Secant(), or use "
-            "ee.equations.smoothed_indicator."
+            "smooth, in which case ee.solve uses differences."
         )
     with np.errstate(all="ignore"):
         condition = float(invert(jacobian).condition)

@@ -6,14 +6,13 @@ import jax
 import numpy as np
 
 from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import ConvergenceError, DataError, OutsideDomain, few, warn
+from eejax.core.errors import ConvergenceError, DataError, OutsideDomain, few
 from eejax.core.layouts import EventCells, RiskSets
 from eejax.engine.problem import Problem
 from eejax.execution.compiled import compiled
 from eejax.execution.programs import part_of, update_of
 from eejax.fitting.solution import Solution
 from eejax.fitting.system import System, VectorFunction, make_units
-from eejax.solvers.matrices import is_symmetric, unit_diagonal
 from eejax.solvers.root import Root, Status
 from eejax.tracing.parameters import OnVector
 from eejax.tracing.traced import Traced, has_fixed_point
@@ -52,9 +51,7 @@ def explain(root: Root, start: NDArray, names: NDArray) -> str:
         if (flat := ~root.jacobian.any(axis=1)).any():
             return (
                 f"The Jacobian is singular: it is zero in the equation for {few(names[flat])}. "
-                "Either theta does not enter it, or it is flat at this start, or it is not smooth, "
-                "as for a quantile. For indicators, signs and ranks, pass "
-                "solver=ee.solvers.Secant(), or use ee.equations.smoothed_indicator."
+                "Either theta does not enter it, or it is flat at this start: try another."
             )
         blamed = names[root.blame] if root.blame.any() else names
         return (
@@ -67,8 +64,7 @@ def explain(root: Root, start: NDArray, names: NDArray) -> str:
         f"No root was found: the solver {'stalled' if stalled else 'ran out of steps'} at "
         f"{np.array2string(theta, precision=4, threshold=8)}, where the equation is "
         f"{np.array2string(value, precision=4, threshold=8)}, not zero. There may be no "
-        "root; if there should be one, try another start or solver, and check that the equation "
-        "is smooth."
+        "root; if there should be one, try another start."
     )
 
 
@@ -94,8 +90,6 @@ def explain_stall(problem: Problem, root: Root) -> None:
         raise ConvergenceError(
             f"{general} The inner iteration of ee.fixed_point may also have failed a little beyond."
         )
-    if problem.equation.is_piecewise:
-        raise ConvergenceError(f"{general} If it has jumps, pass solver=ee.solvers.Secant().")
 
 
 def require_fixed_points(problem: Problem, root: Root) -> None:
@@ -130,27 +124,6 @@ def _finite_fixed_points(
         finite = [jax.numpy.isfinite(x).all() for x in given]
         found.append((jax.numpy.array(finite).all(), jax.numpy.isfinite(result).all()))
     return found
-
-
-def warn_if_indefinite(solution: Solution, names: list[str]) -> None:
-    """A symmetric bread is a Hessian. Unconnected equations may just differ in sign."""
-    bread = -solution.jacobian
-    if not is_symmetric(bread):
-        return
-    scaled, _ = unit_diagonal(bread)
-    if np.ptp(np.sign(np.linalg.eigvalsh(scaled))) == 0:  # then no part of it is indefinite
-        return
-    linked = (np.abs(scaled) > 1e-6) | np.eye(len(bread), dtype=bool)
-    for _ in range(len(bread).bit_length()):
-        linked = 1.0 * linked @ linked > 0
-    for own in np.unique(linked, axis=0):
-        curvature = np.linalg.eigvalsh(scaled[np.ix_(own, own)])
-        if curvature[0] < 0 < curvature[-1]:
-            warn(
-                f"The bread is symmetric but indefinite in {few(np.array(names)[own])}. If the "
-                "equation is the gradient of a likelihood or a loss, this root is a saddle point, "
-                "not an optimum: give the loss to ee.minimize."
-            )
 
 
 def require_finite_rows(problem: Problem) -> None:

@@ -1,6 +1,7 @@
-"""Two-step GMM, for more equations than parameters."""
+"""Iterated and two-step GMM, for more equations than parameters."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -10,23 +11,32 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import DataError
+from eejax.core.errors import ConvergenceError, DataError
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.engine.problem import Problem, read_problem
 from eejax.engine.solve import solve_problem
 from eejax.equations.compose import Equation
 from eejax.execution.compiled import compiled
+from eejax.fitting import solving
 from eejax.fitting.solution import Solution
 from eejax.fitting.system import System, Units, VectorFunction, value_of
+from eejax.inference.nearby import faults
+from eejax.inference.quantities import Quantity
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters
 from eejax.results.hypothesis_tests import TestResult
 from eejax.solvers import Newton, Optax, Secant
-from eejax.solvers.matrices import is_regular_covariance
+from eejax.solvers.matrices import is_regular_covariance, unit_diagonal
 from eejax.tracing.parameters import OnVector, Structure
 
 MINIMISING_STEPS = 100  # of Gauss-Newton, at most
+REWEIGHTINGS = 200  # in iterated GMM, at most
+SETTLED = 1e-8  # a change of the moments in one of those, in their standard deviations
+NO_JUMPS = (
+    "gmm needs the moments' derivatives, which miss jumps. Replace each indicator of theta by "
+    "ee.equations.smoothed_indicator, or keep one moment for each parameter and use ee.solve."
+)
 
 
 class _Moments(NamedTuple):
@@ -128,15 +138,16 @@ def gmm(
     centred: bool = True,
     solver: Newton | Optax | None = None,
 ) -> GMMFit:
-    """Two-step GMM: minimise g' W g, then again with W = S^-1, the moments' inverse variance.
+    """Iterated GMM: minimise g' W g, where W = S^-1 is the moments' inverse variance there.
 
-    The covariance is (G' S^-1 G)^-1 at the final estimate. `bootstrap` repeats both
-    steps on moments recentred at that estimate (Hall and Horowitz), and `j_test` is Hansen's test.
+    It does not depend on the units of a moment or a parameter. The covariance is (G' S^-1 G)^-1.
+    `bootstrap` takes two steps on moments recentred at the estimate (Hall and Horowitz), and
+    `j_test` is Hansen's test.
 
     Args:
         moments: Like the equation of `solve`, but with at least as many values as parameters.
         data, init, units, cluster, weights, solver: As in `solve`.
-        weight_matrix: W for the first step; by default the identity.
+        weight_matrix: For two-step GMM instead, W in the first step.
         centred: Take S about the moments' mean, not about zero.
 
     Example:
@@ -150,14 +161,13 @@ def gmm(
             "uncertainty. Add the equations of the weights' model to the moments instead."
         )
     if isinstance(solver, Secant):
-        raise DataError(
-            "gmm needs the moments' derivatives, so it takes no Secant. Replace their indicators "
-            "by ee.equations.smoothed_indicator."
-        )
+        raise DataError(f"gmm takes no Secant: leave out solver=. {NO_JUMPS}")
     problem = read_problem(moments, data, init, units, cluster, weights)
     output, count = Structure.of(problem.equation.output), len(problem.start)
     if output.size < count:
-        raise DataError(f"There are {output.size} equations for {count} parameters: too few.")
+        raise DataError(
+            f"There are {output.size} equations for {count} parameters: too few. Add some."
+        )
     metric = np.eye(output.size) if weight_matrix is None else np.asarray(weight_matrix, np.float64)
     if metric.shape != (output.size,) * 2 or not is_regular_covariance(metric):
         raise DataError(f"weight_matrix must be positive definite, {output.size} by {output.size}.")
@@ -165,14 +175,15 @@ def gmm(
     given = _Moments(
         data=problem.data, units=problem.units, metric=metric, shift=np.zeros(output.size)
     )
+    if weight_matrix is None:
+        problem, given = _iterated(problem, steps, given)
     first = _minimise(problem, steps, given, solver).theta
-    variance = np.asarray(_variance(steps, first, given))
-    if not is_regular_covariance(variance):
+    if (inverse := _inverse_variance(steps, first, given)) is None:
         raise DataError(
             "The variance of the moments is singular: some are redundant, or there are fewer "
             "clusters than moments. Remove some."
         )
-    efficient = given._replace(metric=np.linalg.inv(variance))
+    efficient = given._replace(metric=inverse)
     theta = _minimise(problem._replace(start=first, unusable=[]), steps, efficient, solver).theta
     value = np.asarray(value_of(steps.moments, theta, problem.data, problem.units))
 
@@ -182,7 +193,12 @@ def gmm(
     names = [*problem.names, *(f"first step: {name}" for name in problem.names)]
     start = np.tile(theta, 2)
     twice = problem._replace(start=start, structure=Structure.of(start), names=names, unusable=[])
-    solution = solve_problem(twice, System(_Step(steps, True), recentred, problem.units), None)
+    system = System(_Step(steps, True), recentred, problem.units)
+    solution = solve_problem(twice, system, None, solving.solve)
+    if problem.equation.is_piecewise:
+        values = Quantity(steps.moments, problem.data, output.size)
+        if faults(problem.units, theta, solution.influence[:, :count], values).jumps.any():
+            raise DataError(NO_JUMPS)
     statistic, surplus = float(value @ efficient.metric @ value), output.size - count
     p_value = float(special.chdtrc(surplus, statistic)) if surplus else np.nan
     facts = (
@@ -194,11 +210,44 @@ def gmm(
     fit = GMMFit(
         dataclasses.replace(problem.solved(solution), parameters=count),
         parameters,
-        Description("Two-step GMM", facts),
+        Description("Iterated GMM" if weight_matrix is None else "Two-step GMM", facts),
         given=problem.given,
     )
     fit.j_test = TestResult("Hansen's J test", statistic, p_value, df=surplus, facts=facts[:2])
     return fit
+
+
+def _inverse_variance(steps: _Steps, theta: NDArray, given: _Moments) -> NDArray | None:
+    variance = np.asarray(_variance(steps, theta, given))
+    if not is_regular_covariance(variance):
+        return None
+    correlation, scale = unit_diagonal(variance)
+    inverse = np.linalg.inv(correlation)
+    return (inverse + inverse.T) / 2 * np.outer(scale, scale)
+
+
+@np.errstate(all="ignore")
+def _iterated(problem: Problem, steps: _Steps, given: _Moments) -> tuple[Problem, _Moments]:
+    """With the start and the weights that reproduce each other. Any fixed weights have units."""
+
+    def moments(theta: NDArray) -> NDArray:
+        return np.asarray(value_of(steps.moments, theta, problem.data, problem.units))
+
+    theta = problem.start
+    # At a poor start the moments may be all but collinear, so at first they are only scaled.
+    variances = np.asarray(_variance(steps, theta, given)).diagonal()
+    usable = np.isfinite(variances) & (variances > 0)
+    metric: NDArray | None = np.diag(1 / np.where(usable, variances, 1.0))
+    for count in range(REWEIGHTINGS):
+        if metric is None:  # the checked steps will say why
+            break
+        given, last = given._replace(metric=metric), theta
+        theta = np.asarray(_descend(steps, theta, given))
+        change = moments(theta) - moments(last)
+        if count and not change @ metric @ change > SETTLED**2:
+            break
+        metric = _inverse_variance(steps, theta, given)
+    return problem._replace(start=theta), given
 
 
 def _minimise(
@@ -206,4 +255,10 @@ def _minimise(
 ) -> Solution:
     start = np.asarray(_descend(steps, problem.start, given))
     system = System(_Step(steps, False), given, problem.units)
-    return solve_problem(problem._replace(start=start), system, solver, reported=False)
+    unreported = functools.partial(solving.solve, reported=False)
+    try:
+        return solve_problem(problem._replace(start=start), system, solver, unreported)
+    except ConvergenceError as error:
+        if not problem.equation.is_piecewise:
+            raise
+        raise ConvergenceError(f"{error} {NO_JUMPS}") from None

@@ -14,20 +14,27 @@ from eejax.engine import faults
 from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.equations.compose import Equation, is_rowwise
 from eejax.fitting import solving
+from eejax.fitting.differences import jumps_in_theta
 from eejax.fitting.fallbacks import ByOptimizer, with_fallbacks
 from eejax.fitting.minimising import Descent, by_descent
+from eejax.fitting.saddles import at_an_optimum
 from eejax.fitting.solution import Policy, Solution
 from eejax.fitting.system import System, VectorFunction
+from eejax.inference import nearby
+from eejax.inference.jumps import solve_across_jumps
 from eejax.inference.leverage import PROFILE
+from eejax.inference.quantities import Quantity
 from eejax.results.description import Description
 from eejax.results.estimate import Weights
 from eejax.results.fit import Fit, Parameters
 from eejax.solvers import Newton, Optax, Secant
+from eejax.solvers.acceptance import Optimum
 from eejax.solvers.root import Root, Status
 from eejax.tracing.parameters import OnVector, Structure
 from eejax.tracing.traced import Traced
 
 Solver: TypeAlias = Newton | Optax | Secant
+Method: TypeAlias = Callable[[System, Policy], tuple[Solution, Root]]
 
 MANY_PARAMETERS = 500  # from about here, a fit takes seconds
 
@@ -45,7 +52,8 @@ def solve(
     """Solve U(theta, data, w) = 0, with the sandwich variance A^-1 (sum psi_i psi_i') A^-T.
 
     JAX supplies A = -dU/dtheta and psi_i = dU/dw_i, so units may depend on each other through a
-    risk set or a U-statistic, as long as every sum over units carries w.
+    risk set or a U-statistic, as long as every sum over units carries w. Where U has jumps, A
+    comes from differences. The gradient of a loss is led from a saddle to an optimum.
 
     Args:
         equation: `equation(theta, data, w)` in pure jnp, returning one value per parameter.
@@ -55,9 +63,9 @@ def solve(
         cluster: A label per unit, or a column name. Clusters are independent.
         weights: A sampling weight per unit, a column name, or an `Estimate` with one value per
             subject, whose uncertainty then reaches the standard errors.
-        solver: `ee.solvers.Newton()`, `ee.solvers.Optax(optimizer)`, or for an equation with jumps
-            `ee.solvers.Secant()`. By default Newton, and if that stalls, the blocks of `init` in
-            turn and trust-region methods.
+        solver: `ee.solvers.Newton()`, `ee.solvers.Optax(optimizer)` or `ee.solvers.Secant()`. By
+            default Newton, and if that stalls, the blocks of `init` in turn, trust-region methods,
+            and for an equation with jumps, differences.
 
     Raises:
         DataError: The equation cannot be traced, has the wrong shape, or reads data without w.
@@ -75,8 +83,6 @@ def solve(
     require_square(problem, equation)
     as_equation = functools.partial(OnVector, theta=problem.structure)
     solution = _solve_checked(problem, as_equation, is_rowwise(equation), solver)
-    if not solution.policy.secant:  # differences are not quite symmetric
-        faults.warn_if_indefinite(solution, problem.names)
     return _fit("Estimating equation", problem, solution)
 
 
@@ -92,7 +98,8 @@ def minimize(
     """The fit at a local minimum of a loss, whose gradient is the estimating equation.
 
     SciPy's exact trust-region method leads and Newton finishes. It never returns a saddle, and
-    every resample is checked to be at a minimum. `bread` is the Hessian of the loss.
+    every resample is checked to be at a minimum. `bread` is the Hessian of the loss, or where
+    the gradient has jumps, as that of a check loss or a lasso does, its slope by differences.
 
     Args:
         loss: `loss(theta, data, w)` in pure jnp, returning one number. `ee.rowwise` makes it from
@@ -117,9 +124,25 @@ def minimize(
     def as_equation(traced: Traced) -> Descent:
         return Descent(OnVector(traced, problem.structure, output))
 
-    return _fit(
-        "Minimum of a loss", problem, _solve_checked(problem, as_equation, is_rowwise(loss))
-    )
+    solution = _solve_checked(problem, as_equation, is_rowwise(loss))
+    if solution.irregular or jumps_in_theta(solution.system):
+        height = Quantity(as_equation(problem.equation).loss, problem.data, 1)
+        if nearby.faults(problem.units, solution.theta, solution.influence, height).jumps.any():
+            raise DataError(
+                "The loss itself has jumps, which its gradient misses, so the point found need not "
+                "be a minimum. Make it continuous, as by jnp.minimum(loss, cap) for a cut."
+            )
+    return _fit("Minimum of a loss", problem, solution)
+
+
+def _solve_fully(system: System, policy: Policy) -> tuple[Solution, Root]:
+    """Off any saddle, and with the slope that any jumps give it."""
+    solution, root = solve_across_jumps(system, policy)
+    if root.status != Status.CONVERGED or jumps_in_theta(solution.system):
+        return solution, root
+    if (found := at_an_optimum(solution)) is solution:
+        return solution, root
+    return solve_across_jumps(system, dataclasses.replace(found.policy, starts=(found.theta,)))
 
 
 def _solve_checked(
@@ -129,14 +152,17 @@ def _solve_checked(
     solver: Solver | None = None,
 ) -> Solution:
     system = System(as_equation(problem.equation), problem.data, problem.units)
-    solution = solve_problem(problem, system, solver)
+    solution = solve_problem(problem, system, solver, _solve_fully)
     if not carries_w:
         faults.require_weighted(problem, dataclasses.replace(solution, system=system), as_equation)
     return solution
 
 
 def _fit(title: str, problem: Problem, solution: Solution) -> Fit:
-    about = Description(title, (("Units", f"{np.count_nonzero(problem.units.weight):,}"),))
+    facts = [("Units", f"{np.count_nonzero(problem.units.weight):,}")]
+    if jumps_in_theta(solution.system):
+        facts.append(("Slope", "from differences, since the equation has jumps"))
+    about = Description(title, tuple(facts))
     parameters = Parameters(problem.structure, problem.names)
     return Fit(problem.solved(solution), parameters, about, given=problem.given)
 
@@ -144,7 +170,7 @@ def _fit(title: str, problem: Problem, solution: Solution) -> Fit:
 def _policy(problem: Problem, system: System, solver: Solver | None) -> Policy:
     starts = (problem.start,)
     if isinstance(system.equation, Descent):
-        return Policy(starts, (by_descent,), minima=((0, len(problem.start)),))
+        return Policy(starts, (by_descent,), optima=(Optimum.of(len(problem.start)),))
     if solver is None:
         return Policy(starts, with_fallbacks(problem.blocks))
     if isinstance(solver, Newton):
@@ -159,13 +185,13 @@ def _policy(problem: Problem, system: System, solver: Solver | None) -> Policy:
 
 
 def solve_problem(
-    problem: Problem, system: System, solver: Solver | None, *, reported: bool = True
+    problem: Problem, system: System, solver: Solver | None, method: Method
 ) -> Solution:
-    def blame_the_data(root: Root) -> None:
+    def blame_the_data(root: Root, secant: bool) -> None:
         if root.status == Status.NOT_FINITE:
             faults.require_fixed_points(problem, root)
             faults.require_finite_rows(problem)
-        elif policy.secant:
+        elif secant:
             raise ConvergenceError(faults.explain_secant(root))
         elif root.status in (Status.NO_ROOT, Status.OUT_OF_STEPS):
             faults.explain_stall(problem, root)
@@ -178,8 +204,13 @@ def solve_problem(
             f"With {len(problem.start):,} parameters this fit will be slow: its time grows with "
             f"their cube. {PROFILE}"
         )
-    policy = _policy(problem, system, solver)
-    solution = solve_system(system, policy, problem.names, blame_the_data, reported=reported)
+    _require_room(system, len(problem.start))
+    solution, root = method(system, _policy(problem, system, solver))
+    if root.status != Status.CONVERGED:
+        blame_the_data(root, solution.policy.secant)
+        cause = faults.explain(root, problem.start, np.array(problem.names, object))
+        chosen = solver is not None and problem.equation.is_piecewise
+        raise ConvergenceError(cause + " If it has jumps, leave out solver=." * chosen)
     if problem.unusable:
         warn(
             f"{' and '.join(problem.unusable)} holds missing or infinite values, though the "
@@ -188,12 +219,20 @@ def solve_problem(
         )
     # Of several roots, a resample should keep to the one that the fit found, as with the labels of
     # a mixture. So it starts there, and from `init` only if that fails.
-    onward = dataclasses.replace(policy, starts=(solution.theta, problem.start))
+    onward = dataclasses.replace(solution.policy, starts=(solution.theta, problem.start))
     return dataclasses.replace(solution, policy=onward)
 
 
 def _numbers_needed(system: System, parameters: int) -> float:
     return parameters * (2.0 * len(system.units.present) + 20 * parameters)
+
+
+def _require_room(system: System, parameters: int) -> None:
+    require_memory(
+        _numbers_needed(system, parameters),
+        f"A fit with {parameters:,} parameters",
+        "Use fewer, as by profiling nuisance parameters out with ee.fixed_point",
+    )
 
 
 def solve_system(
@@ -209,11 +248,7 @@ def solve_system(
     `on_failure` may raise a more specific one first.
     """
     start = policy.starts[0]
-    require_memory(
-        _numbers_needed(system, len(start)),
-        f"A fit with {len(start):,} parameters",
-        "Use fewer, as by profiling nuisance parameters out with ee.fixed_point",
-    )
+    _require_room(system, len(start))
     solution, root = solving.solve(system, policy, reported=reported)
     if root.status == Status.CONVERGED:
         return solution

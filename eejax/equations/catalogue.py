@@ -47,7 +47,8 @@ def _require_positive(argument: str, value: float) -> None:
 def smoothed_indicator(x: Array | float, bandwidth: float) -> jax.Array:
     """Phi(x / bandwidth), a stand-in for 1{x > 0} whose derivative is not zero.
 
-    A bandwidth of about sd(x) n^(-1/3) leaves a bias smaller than the standard error.
+    It changes what is estimated, by much unless the density of x is nearly constant within a
+    bandwidth of 0. `solve` and `minimize` take the indicator itself.
 
     Example:
         >>> float(ee.equations.smoothed_indicator(0.0, bandwidth=0.1))
@@ -140,22 +141,28 @@ def huber(y: str, x: Columns, threshold: float = 1.345) -> Equation:
     return Part(psi)
 
 
-def quantile(y: str, x: Columns, q: float = 0.5, *, bandwidth: float) -> Equation:
-    """(q - smoothed_indicator(x'beta - y, bandwidth)) x: quantile regression with valid SEs.
+def quantile(y: str, x: Columns, q: float = 0.5, *, bandwidth: float | None = None) -> Equation:
+    """(q - 1{y < x'beta}) x, for quantile regression.
 
-    Take a bandwidth of about sd(residuals) n^(-1/3), and start from least squares.
+    A `bandwidth`, in the units of y, puts `smoothed_indicator` in place of the indicator. That
+    biases the estimate where the outcome is skewed.
 
     Example:
-        >>> median = ee.equations.quantile("y", [1, "x"], 0.5, bandwidth=0.2)
-        >>> ee.solve(median, sample, np.zeros(2)).params.round(2).tolist()
-        [0.6, 1.08]
+        >>> median = ee.equations.quantile("y", [1, "x"], 0.5)
+        >>> ee.solve(median, sample, np.zeros(2)).params.round(1).tolist()
+        [0.6, 1.1]
     """
-    _require_positive("bandwidth", bandwidth)
+    if bandwidth is not None:
+        _require_positive("bandwidth", bandwidth)
     if not 0 < q < 1:
         raise DataError(f"q must lie between 0 and 1; got {q!r}.")
 
     def psi(own: Array, theta: PyTree, row: PyTree) -> Array:
-        return (q - smoothed_indicator(row_of(row, x) @ own - row[y], bandwidth)) * row_of(row, x)
+        excess = row_of(row, x) @ own - row[y]
+        if bandwidth is not None:
+            return (q - smoothed_indicator(excess, bandwidth)) * row_of(row, x)
+        # A missing outcome must not pass for a large one.
+        return jnp.where(jnp.isnan(excess), jnp.nan, q - (excess > 0)) * row_of(row, x)
 
     return Part(psi)
 

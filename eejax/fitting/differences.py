@@ -12,19 +12,28 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.core.runtime import float64
 from eejax.execution.derivatives import Differentiable, map_directions
 from eejax.fitting.solution import Policy, Solution
 from eejax.fitting.system import System, VectorFunction, centre, shares_of, value_of
-from eejax.solvers.root import Root
-from eejax.solvers.secant import find_root
+from eejax.solvers.matrices import invert
+from eejax.solvers.root import Root, Status
+from eejax.solvers.secant import Window, beyond_slopes, find_root, window_at
+
+LINES, STEPS = 4, 32  # across the window, along which jumps are told from kinks
+NEGLIGIBLE_JUMPS = 0.01  # as a share of the change along them
+# In standard deviations of U. Limits of 2 standard errors would not reach across a larger one.
+LARGE_JUMP = 2.5
+REACH = 5  # steps of half a standard deviation to each side, in which one is looked for
+BISECTIONS, POLISHING_STEPS = 40, 3
 
 
 @dataclasses.dataclass(frozen=True)
 class Differenced:
-    """The same values, whose derivative in theta is a regression on central differences."""
+    """The same values. Those that jump have a regression on central differences for a slope."""
 
     equation: VectorFunction
-    tied: bool  # one jump is several standard errors high
+    smooth: tuple[bool, ...]  # the values that keep their derivative
 
     def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
         @jax.custom_jvp
@@ -43,11 +52,27 @@ class Differenced:
                     lambda x: at(x, w), points, at.directions_at_once(len(theta))
                 )
                 ahead, behind = jnp.split(values, 2)
-                change += moved @ (regression @ (ahead - behind) / 2)
+                slope = moved @ (regression @ (ahead - behind) / 2)
+                if any(self.smooth):
+                    exact = jax.jvp(lambda x: at(x, w), (theta,), (moved,))[1]
+                    slope = jnp.where(np.array(self.smooth), exact, slope)
+                change += slope
             return found, change
 
         value.defjvp(rule, symbolic_zeros=True)
         return value(theta, data, w)
+
+
+def is_differenced(function: object) -> bool:
+    """Whether it is built from an equation with jumps."""
+    if isinstance(function, Differenced):
+        return True
+    parts = tuple(vars(function).values()) if dataclasses.is_dataclass(function) else function
+    return isinstance(parts, tuple) and any(map(is_differenced, parts))
+
+
+def jumps_in_theta(system: System) -> bool:
+    return isinstance(system.equation, Differenced) and not all(system.equation.smooth)
 
 
 def as_written(system: System) -> System:
@@ -56,38 +81,134 @@ def as_written(system: System) -> System:
     return system
 
 
+class _Probes:
+    """An equation as it was written, on the host."""
+
+    def __init__(self, system: System, start: NDArray) -> None:
+        self.system, self._resident = system, system.on_device()
+        self.clusters = int(system.units.counted().sum())
+        self.evaluate = self._resident.differentiator(start)
+        self._program = value_of.program(system.equation, start, *self._resident[1:])
+
+    def values(self, thetas: NDArray) -> NDArray:
+        return np.array([self._program(theta, *self._resident[1:]) for theta in thetas])
+
+    def derivatives(self, theta: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        at = self.evaluate(theta)
+        return at.value, at.jacobian(), shares_of(at.value, at.scores(), self.system.units)
+
+    def smooth_rows(self, theta: NDArray, window: Window) -> NDArray:
+        """The equations that have no jumps to speak of, across the window."""
+        smooth = self.evaluate(theta).jacobian().any(axis=1)
+        if not smooth.any():
+            return smooth
+        places, length = np.linspace(-1, 1, STEPS + 1, retstep=True)
+        jumps, whole = np.zeros((2, len(theta)))
+        for offset in window.offsets[:LINES]:
+            found = (self.evaluate(theta + t * offset) for t in places)
+            values, slopes = np.stack([(x.value, x.jacobian() @ offset) for x in found], axis=1)
+            changes, ends = np.diff(values, axis=0), length * np.array([slopes[:-1], slopes[1:]])
+            jumps += np.abs(beyond_slopes(changes, ends)).sum(axis=0)
+            whole += np.nansum(np.abs(changes), axis=0)
+        return smooth & (jumps <= NEGLIGIBLE_JUMPS * whole)
+
+    def large_jumps(self, theta: NDArray, window: Window) -> tuple[NDArray, NDArray]:
+        """theta on any such jump that it rests at, and the parameters that one has in its hold.
+
+        Those are not near normal, and their error would reflect only the width of the window.
+        """
+        theta, held = theta.copy(), np.zeros(len(theta), bool)
+        steps = 0.5 / np.linalg.norm(window.whitening @ window.slope, axis=0)
+        response = np.asarray(invert(window.whitening @ window.slope).matrix)
+        response = response / np.linalg.norm(response, axis=1, keepdims=True)
+        places = np.arange(-REACH, REACH + 2) - 0.5
+        for k, step in enumerate(np.diag(steps)):
+            changes = np.diff(self.values(theta + np.outer(places, step)), axis=0)
+            changes = changes @ window.whitening.T
+            sizes = np.linalg.norm(changes, axis=1)
+            for place in np.flatnonzero(sizes > LARGE_JUMP):
+                ends = theta + np.outer(places[place : place + 2], step)
+                ends, jump = self._narrowed(ends, window.whitening)
+                if (size := np.linalg.norm(jump)) > LARGE_JUMP:
+                    moved = np.abs(response @ jump) > size / 2
+                    held |= moved
+                    if place == REACH and moved[k]:
+                        theta[k] = _roundest(*ends[:, k])
+        return theta, held
+
+    def _narrowed(self, ends: NDArray, whitening: NDArray) -> tuple[NDArray, NDArray]:
+        """Two points on either side of the largest jump between these, and that jump."""
+        values = self.values(ends) @ whitening.T
+        for _ in range(BISECTIONS):
+            middle = ends.mean(axis=0)
+            value = whitening @ self.values(middle[None])[0]
+            alike = np.linalg.norm(values - value, axis=1).argmin()
+            ends[alike], values[alike] = middle, value
+        # Not the last ends: the value at the jump itself may lie between its sides, as sign(0).
+        ends = ends + np.array([[-1], [1]]) * (ends[1] - ends[0])
+        return ends, whitening @ np.diff(self.values(ends), axis=0)[0]
+
+    def polished(self, theta: NDArray, rows: NDArray, window: Window) -> NDArray:
+        """With the smooth equations solved exactly for their own parameters, if those are near."""
+        found, own = theta.copy(), np.ix_(rows, rows)
+        for _ in range(POLISHING_STEPS):
+            at = self.evaluate(found.copy())
+            found[rows] -= np.asarray(invert(at.jacobian()[own]).matrix) @ at.value[rows]
+        moved = np.linalg.norm(window.whitening @ window.slope @ (found - theta))
+        return found if moved < 0.25 else theta
+
+
+def _roundest(low: float, high: float) -> float:
+    """The number with the fewest decimals between them."""
+    candidates = (round(float(low + high) / 2, digits) + 0.0 for digits in range(20))
+    return next((x for x in candidates if low <= x <= high), low)
+
+
 def solve_by_differences(system: System, policy: Policy, start: NDArray) -> tuple[Solution, Root]:
-    """The solution stands only if the root's status is CONVERGED."""
-    equation, data, units = system.on_device()
-    evaluate = System(equation, data, units).differentiator(start)
-    program = value_of.program(equation, start, data, units)
+    """The solution stands only if the root's status is CONVERGED. Its slope is the window's."""
+    probes = _Probes(system, start)
+    root = find_root(probes.values, probes.derivatives, start, probes.clusters)
+    return _solution(probes, policy, root), root
 
-    def values(thetas: NDArray) -> NDArray:
-        return np.array([program(theta, data, units) for theta in thetas])
 
-    def derivatives(theta: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        at = evaluate(theta)
-        return at.value, at.jacobian(), shares_of(at.value, at.scores(), system.units)
-
-    root, window = find_root(values, derivatives, start, int(system.units.counted().sum()))
-    theta = np.asarray(root.theta)
-    scores, scale_free = evaluate(theta).scores(), True
-    if window is not None and np.isfinite(window.offsets).all():
-        # The scores add up to what is left of U, or to a multiple of it, unless a term is outside.
-        slack = np.abs(root.value) * 2 + 1e-4 * np.linalg.norm(scores, axis=1)
-        scale_free = bool((np.abs(scores.sum(axis=1)) <= slack).all())
-        unit = np.linalg.norm(window.offsets, axis=0)
-        differences = window.offsets, np.linalg.pinv(window.offsets / unit) / unit[:, None]
-        system = System(
-            Differenced(equation, window.tied), (system.data, *differences), system.units
-        )
-    solution = Solution(
-        system=system,
+def _solution(probes: _Probes, policy: Policy, root: Root) -> Solution:
+    scores = probes.evaluate(theta := np.asarray(root.theta)).scores()
+    # The scores add up to what is left of U, or to a multiple of it, unless a term is outside.
+    slack = np.abs(root.value) * 2 + 1e-4 * np.linalg.norm(scores, axis=1)
+    return Solution(
+        system=probes.system,
         policy=policy,
         theta=theta,
         jacobian=np.asarray(root.jacobian),
         inverse=np.asarray(root.inverse),
-        scores=centre(scores, system.units)[0].T,
-        scale_free=scale_free,
+        scores=centre(scores, probes.system.units)[0].T,
+        scale_free=bool((np.abs(scores.sum(axis=1)) <= slack).all()),
     )
-    return solution, root
+
+
+@float64
+@np.errstate(all="ignore")
+def differenced(solution: Solution) -> Solution | None:
+    """A root with the slope that its jumps give it; None if differences show no regular one."""
+    system, theta = as_written(solution.system), solution.theta
+    probes = _Probes(system, theta)
+    window = window_at(probes.values, probes.derivatives, theta, solution.jacobian, probes.clusters)
+    if window is None:
+        return None
+    smooth = probes.smooth_rows(theta, window)
+    placed, held = probes.large_jumps(theta, window)
+    if solution.policy.secant:  # any other root is exact
+        theta = probes.polished(placed, smooth, window) if smooth.any() else placed
+    here = probes.evaluate(theta)
+    slope = np.where(smooth[:, None], here.jacobian(), window.slope)
+    if (inverse := invert(slope)).flat.any():
+        return None
+    root = Root(theta, here.value, slope, inverse.matrix, inverse.flat, Status.CONVERGED)
+    unit = np.linalg.norm(window.offsets, axis=0)
+    data = system.data, window.offsets, np.linalg.pinv(window.offsets / unit) / unit[:, None]
+    return dataclasses.replace(
+        _solution(probes, solution.policy, root),
+        system=System(Differenced(system.equation, tuple(smooth.tolist())), data, system.units),
+        concentrated=solution.concentrated,
+        irregular=tuple(np.flatnonzero(held).tolist()),
+    )

@@ -49,7 +49,7 @@ def by_ascent(system: System, start: NDArray) -> Iterator[NDArray]:
     if np.isfinite(jacobian).all() and is_symmetric(mutual):
         # Far from the optimum, the curvature may mislead as to which way is up.
         likelier = np.sign(np.trace(-jacobian)) or 1.0
-        yield from (_climb(evaluate, start, sign) for sign in (likelier, -likelier))
+        yield from (climb(evaluate, start, sign) for sign in (likelier, -likelier))
 
 
 def by_trust_region(system: System, start: NDArray) -> Iterator[NDArray]:
@@ -101,7 +101,7 @@ def _one_block(evaluate: Evaluate, theta: NDArray, block: slice) -> NDArray:
     return with_block(root.theta) if root.status == Status.CONVERGED else theta
 
 
-def _climb(evaluate: Evaluate, theta: NDArray, sign: float) -> NDArray:
+def climb(evaluate: Evaluate, theta: NDArray, sign: float) -> NDArray:
     """For a gradient, such as a score: Newton's steps, but always towards the optimum.
 
     The size of U, which other methods reduce, also falls on the way to infinity.

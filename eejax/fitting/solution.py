@@ -10,6 +10,7 @@ import numpy as np
 
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.fitting.system import System, Units, VectorFunction
+from eejax.solvers.acceptance import Optimum
 from eejax.solvers.newton import Newton
 
 # From a system and a start, the points from which Newton should try. It decides nothing itself.
@@ -31,7 +32,7 @@ class Policy:
     starts: tuple[NDArray, ...]
     approaches: tuple[Approach, ...] = (as_given,)
     newton: Newton = dataclasses.field(default_factory=Newton)
-    minima: tuple[tuple[int, int], ...] = ()  # the ranges of parameters that minimise a loss
+    optima: tuple[Optimum, ...] = ()  # where a saddle is no answer
     # For an equation with several roots, a simpler one that picks among them. Under any weights,
     # its root takes the place of the first entries of the start.
     pilot: "Part | None" = None
@@ -77,6 +78,7 @@ class Solution:
     scores: NDArray  # (clusters, p) the derivative of U in each cluster's weight, centred
     scale_free: bool = True  # multiplying all the weights by one number leaves the root in place
     concentrated: bool = False  # a few clusters may carry a parameter: see leverage.py
+    irregular: tuple[int, ...] = ()  # the parameters that have no sandwich: see jumps.py
     parts: tuple[Part, ...] = ()  # if it was joined from equations that share no parameter
     # For each way of resampling that was asked about, whether it can leave theta unidentified.
     fragile: dict[str, bool] = dataclasses.field(default_factory=dict, init=False)
@@ -106,11 +108,12 @@ def join(solutions: Sequence[Solution], units: Units) -> Solution:
     """Stack solved equations that share units but no parameters. There may be none."""
     sizes = tuple(len(part.theta) for part in solutions)
     jacobian, inverse = np.zeros((2, sum(sizes), sum(sizes)))
-    minima = []
+    optima, irregular = [], []
     for part, end in zip(solutions, np.cumsum(sizes).tolist(), strict=True):
         own = slice(end - len(part.theta), end)
         jacobian[own, own], inverse[own, own] = part.jacobian, part.inverse
-        minima += [(own.start + first, own.start + last) for first, last in part.policy.minima]
+        optima += [x.after(own.start) for x in part.policy.optima]
+        irregular += [own.start + k for k in part.irregular]
     system = System(
         _SideBySide(tuple(part.system.equation for part in solutions), sizes),
         tuple(part.system.data for part in solutions),
@@ -121,12 +124,13 @@ def join(solutions: Sequence[Solution], units: Units) -> Solution:
     return Solution(
         system=system,
         policy=Policy(
-            (theta,), minima=tuple(minima), secant=any(x.policy.secant for x in solutions)
+            (theta,), optima=tuple(optima), secant=any(x.policy.secant for x in solutions)
         ),
         theta=theta,
         jacobian=jacobian,
         inverse=inverse,
         scores=scores,
         scale_free=all(part.scale_free for part in solutions),
+        irregular=tuple(irregular),
         parts=tuple(map(Part, solutions)),
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from eejax.core.arrays import Array, NDArray
 from eejax.core.runtime import float64
-from eejax.fitting.differences import as_written, solve_by_differences
+from eejax.fitting.differences import as_written, jumps_in_theta, solve_by_differences
 from eejax.fitting.solution import Part, Policy, Solution
 from eejax.fitting.system import Evaluation, System, centre
 from eejax.solvers import acceptance
@@ -73,6 +73,8 @@ def refit(whole: Part, multipliers: NDArray) -> NDArray:
 def root_or_nan(system: System, policy: Policy) -> NDArray:
     if np.isfinite(policy.starts).all(axis=1).any():  # a pilot may have failed
         solution, root = solve(system, policy, reported=False)
+        if root.status != Status.CONVERGED and jumps_in_theta(system) and not policy.secant:
+            solution, root = solve(system, Policy(policy.starts, secant=True))  # U may skip zero
         if root.status == Status.CONVERGED:
             return solution.theta
     return np.full_like(policy.starts[0], np.nan)
@@ -160,7 +162,7 @@ def _judge(
     )
     if status != Status.CONVERGED:
         return root._replace(blame=blame, status=status)
-    if not acceptance.at_minima(jacobian, policy.minima):
+    if not acceptance.at_optima(jacobian, policy.optima):
         return root._replace(status=Status.SADDLE)
     return root
 

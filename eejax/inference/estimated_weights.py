@@ -14,9 +14,11 @@ from eejax.core.layouts import Factors
 from eejax.core.padding import pad
 from eejax.execution.compiled import compiled
 from eejax.execution.linear_primitives import take
+from eejax.fitting.differences import is_differenced
 from eejax.fitting.solution import Part, Policy, Solution, join
-from eejax.fitting.solving import refit, solve
+from eejax.fitting.solving import refit
 from eejax.fitting.system import System, Units, VectorFunction, value_of
+from eejax.inference.jumps import solve_across_jumps
 from eejax.inference.quantities import Quantity
 from eejax.inference.stages import InTurn, OnPart, Placed, Stage, place, units_of_clusters
 from eejax.solvers.root import Status
@@ -157,10 +159,10 @@ class EstimatedWeights:
         self.solution = join([], system.units)
         if not len(theta := np.append(first.theta, fixed.theta)):
             return
-        later = ((a + count, b + count) for a, b in fixed.policy.minima)
-        secant = first.policy.secant or fixed.policy.secant
-        policy = Policy((theta,), minima=(*first.policy.minima, *later), secant=secant)
-        solution, root = solve(system, policy)
+        optima = (*first.policy.optima, *(x.after(count) for x in fixed.policy.optima))
+        policy = Policy((theta,), optima=optima, secant=is_differenced(system.equation))
+        solution, root = solve_across_jumps(system, policy)
+        policy = solution.policy
         if root.status != Status.CONVERGED:
             raise ConvergenceError("The model and that of its weights have no joint root.")
         pilot = None

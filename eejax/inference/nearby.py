@@ -3,6 +3,9 @@
 The weights are moved at random, and theta follows them to first order, as in a multiplier draw.
 """
 
+import dataclasses
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
@@ -11,83 +14,122 @@ from eejax.execution.compiled import compiled
 from eejax.fitting.solution import Solution
 from eejax.fitting.system import System, Units, VectorFunction, value_of
 from eejax.inference.quantities import Quantity
+from eejax.solvers.secant import beyond_slopes
 from eejax.tracing.traced import is_piecewise, runs_python
 
 LINES, STEPS = 8, 4  # through the fit, and the equal steps along each
 # In standard errors to each side. At 1 some weights would be 0, which guards often test for.
 HALF_WIDTH = 0.9
 LARGEST_JUMPS = 0.1  # as a share of the change that the derivative predicts
+FLAT = 0.02  # the slope at the fit, as a share of its mean along those lines
 FAR_DRAWS, FAR_SCALES = 32, (1, 2, 4)  # the largest reaches about 8 standard errors
+REMOTE_SCALES = 2.0 ** np.arange(11)  # of draws that show whether a value is a constant
 
 
-@compiled(static=2)
-def _one_step(
-    equation: VectorFunction,
+@dataclasses.dataclass(frozen=True)
+class _Stepped:
+    equation: VectorFunction
+
+    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
+        own, inverse = data
+        return theta - inverse @ self.equation(theta, own, w)
+
+
+def stepped(system: System, inverse: NDArray) -> Quantity:
+    """theta after a Newton step with the fit's Jacobian, which has the jumps of the equation."""
+    return Quantity(_Stepped(system.equation), (system.data, inverse), len(inverse))
+
+
+@compiled(static=1)
+def _with_slope(
     function: VectorFunction,
-    arrays: tuple[PyTree, PyTree, Units, Array],
+    data: PyTree,
+    units: Units,
     point: tuple[Array, Array],
     direction: tuple[Array, Array],
 ) -> tuple[Array, Array]:
-    """The quantity after a Newton step with the fit's Jacobian, and its slope in a direction."""
-    equations_data, data, units, inverse = arrays
-
-    def stepped(theta: Array, multipliers: Array) -> Array:
-        w = units.spread(multipliers)
-        return function(theta - inverse @ equation(theta, equations_data, w), data, w)
-
-    return jax.jvp(stepped, point, direction)
+    return jax.jvp(lambda theta, x: function(theta, data, units.spread(x)), point, direction)
 
 
-def jumping(
-    system: System, theta: NDArray, inverse: NDArray, influence: NDArray, quantity: Quantity
-) -> NDArray:
-    """The values that change by jumps, of the equation or their own, within a standard error.
+class Faults(NamedTuple):
+    """Why a derivative may not give the error of each value."""
+
+    jumps: NDArray
+    flat: NDArray  # at the fit but not everywhere, as at a bound
+
+
+def faults(units: Units, theta: NDArray, influence: NDArray, quantity: Quantity) -> Faults:
+    """The values that change by jumps within a standard error, and those that are flat.
 
     By the mean value theorem, a short step changes a continuous function by about what its slopes
     at the two ends predict, or by something between. That holds across kinks too, so what a step
     adds beyond that is a jump. `influence` is that on theta, as (clusters, p).
     """
-    found = _jumping(STEPS, system, theta, inverse, influence, quantity)
-    if found.any():  # or several kinks lie within one step, which shorter steps tell apart
-        found &= _jumping(8 * STEPS, system, theta, inverse, influence, quantity)
-    return found
+    jumps, flat, level = _along_lines(STEPS, units, theta, influence, quantity)
+    if jumps.any():  # or several kinks lie within one step, which shorter steps tell apart
+        jumps &= _along_lines(8 * STEPS, units, theta, influence, quantity)[0]
+    if level.any():
+        flat |= level & _varying(units, theta, influence, quantity)
+    return Faults(jumps, flat & ~jumps)
 
 
 @np.errstate(all="ignore")
-def _jumping(
-    steps: int,
-    system: System,
-    theta: NDArray,
-    inverse: NDArray,
-    influence: NDArray,
-    quantity: Quantity,
-) -> NDArray:
-    functions, units = (system.equation, quantity.function), system.units
-    arrays, rng = (system.data, quantity.data, units, inverse), np.random.default_rng(0)
+def _along_lines(
+    steps: int, units: Units, theta: NDArray, influence: NDArray, quantity: Quantity
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The values that jump, those that are flat only near the fit, and those with no slope."""
+    function, rng = quantity.function, np.random.default_rng(0)
     places, length = np.linspace(-HALF_WIDTH, HALF_WIDTH, steps + 1, retstep=True)
-    jumps, predicted, size = np.zeros((3, quantity.size))
+    jumps, predicted, central, size = np.zeros((4, quantity.size))
     for _ in range(LINES):
         signs = rng.choice([-1.0, 1.0], len(units.present))
         # A callback must see only the weights of real resamples.
-        move = signs @ influence, 0 * signs if runs_python(functions) else signs
+        move = signs @ influence, 0 * signs if runs_python(function) else signs
         points = ((theta + t * move[0], 1 + t * move[1]) for t in places)
-        found = np.array([_one_step(*functions, arrays, point, move) for point in points])
+        found = np.array([_with_slope(function, quantity.data, units, x, move) for x in points])
         values, slopes = np.moveaxis(found[..., : quantity.size], 1, 0)
-        changes, ends = np.diff(values, axis=0), length * np.array([slopes[:-1], slopes[1:]])
-        beyond = changes - np.clip(changes, ends.min(axis=0), ends.max(axis=0))
-        jumps += np.where(np.isfinite(beyond), beyond, 0.0).sum(axis=0) ** 2
+        ends = length * np.array([slopes[:-1], slopes[1:]])
+        jumps += beyond_slopes(np.diff(values, axis=0), ends).sum(axis=0) ** 2
         # Not the slope at the fit alone, which is 0 for a value that is clipped only just.
         steepness = np.where(np.isfinite(slopes), np.abs(slopes), 0.0).mean(axis=0)
         predicted += (2 * HALF_WIDTH * steepness) ** 2
+        central += (2 * HALF_WIDTH * slopes[steps // 2]) ** 2
         size += values[steps // 2] ** 2
-    if runs_python(functions):  # only theta moved, which the Newton step undid
-        predicted += LINES * (2 * HALF_WIDTH) ** 2 * _variance(system, theta, influence, quantity)
-    return jumps > LARGEST_JUMPS**2 * predicted + 1e-20 * size
+    if runs_python(function):  # only theta moved
+        variance = LINES * (2 * HALF_WIDTH) ** 2 * _variance(units, theta, influence, quantity)
+        predicted, central = predicted + variance, central + variance
+    rounding = 1e-20 * size
+    return (
+        jumps > LARGEST_JUMPS**2 * predicted + rounding,
+        central + rounding < FLAT**2 * predicted,
+        central <= 1e-8 * rounding,
+    )
 
 
-def _variance(system: System, theta: NDArray, influence: NDArray, quantity: Quantity) -> NDArray:
-    _, slopes, direct = System(quantity.function, quantity.data, system.units).derivatives(theta)
+def _variance(units: Units, theta: NDArray, influence: NDArray, quantity: Quantity) -> NDArray:
+    _, slopes, direct = System(quantity.function, quantity.data, units).derivatives(theta)
     return np.sum((slopes @ influence.T + direct) ** 2, axis=1)[: quantity.size]
+
+
+@np.errstate(all="ignore")
+def _varying(units: Units, theta: NDArray, influence: NDArray, quantity: Quantity) -> NDArray:
+    """The values that other data could change. Ever fewer units count, which moves an extreme."""
+
+    def at(theta: NDArray, multipliers: NDArray) -> NDArray:
+        weighted = units._replace(weight=np.asarray(units.spread(multipliers)))
+        found = value_of(quantity.function, theta, quantity.data, weighted)
+        return np.asarray(found)[: quantity.size]
+
+    rng, ones = np.random.default_rng(0), np.ones(len(units.present))
+    here, found = at(theta, ones), np.zeros(quantity.size, bool)
+    for scale in np.repeat(REMOTE_SCALES, 2):
+        kept = rng.random(len(ones)) < max(1 / scale, 5 / units.clusters)
+        total = units.spread(kept).sum() / units.weight.sum()
+        multipliers = ones if runs_python(quantity.function) or not total else kept / total
+        move = scale * rng.normal(size=len(ones)) @ influence
+        for there in (at(theta + move, multipliers), at(theta - move, multipliers)):
+            found |= np.isfinite(there) & ~np.isclose(there, here, rtol=1e-8, atol=0)
+    return found
 
 
 @np.errstate(all="ignore")

@@ -4,12 +4,14 @@ The equation is solved under the constraint, so its variance is that of the null
 """
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.runtime import float64
+from eejax.fitting.differences import is_differenced
 from eejax.fitting.fallbacks import with_fallbacks
 from eejax.fitting.solution import Policy, Solution
 from eejax.fitting.solving import root_or_nan
@@ -21,6 +23,9 @@ GROWTH = 1.5  # of the distance from the estimate, in each step of the search fo
 FARTHEST = 1e4  # standard errors, beyond which a limit counts as infinite
 LEVELLED = 1e-3  # the share by which a statistic that has reached its asymptote may still change
 RETREATS = 6  # halvings of a step that has left the equation's domain
+# In standard errors, where the test is tried again beyond a limit.
+BEYOND = np.array([3, 4.5, 7, 10, 16, 32, 64, 200, 1e3, FARTHEST])
+REFINEMENTS = 12  # of the search between two of those, where the statistic may come down
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,75 +69,114 @@ class ScoreTest:
             equation=_Constrained(equation), data=(data, starts[0], null_space)
         )
         free = np.linalg.lstsq(null_space, (np.array(starts) - starts[0]).T)[0].T
-        distinct, secant = tuple({x.tobytes(): x for x in free}.values()), solution.policy.secant
+        distinct, secant = tuple({x.tobytes(): x for x in free}.values()), is_differenced(equation)
         policy = Policy(distinct, secant=True) if secant else Policy(distinct, with_fallbacks())
         return starts[0] + null_space @ root_or_nan(system, policy)
 
-    @float64
-    @np.errstate(all="ignore")
     def statistic(self, constants: NDArray) -> float:
         """v' (L A^-1 B A^-T L')^-1 v with v = L A^-1 U; NaN if the constraint leaves no root."""
-        system = self._solution.system
+        return float(np.sum(self.whitened(constants) ** 2))
+
+    @float64
+    @np.errstate(all="ignore")
+    def whitened(self, constants: NDArray) -> NDArray:
+        """v in its standard deviations. Its sign does not turn where A is singular."""
+        system, undefined = self._solution.system, np.full(len(constants), np.nan)
         if not np.isfinite(theta := self._root(constants)).all():
-            return np.nan
+            return undefined
         value, jacobian, scores = system.derivatives(theta)
         if not all(np.isfinite(x).all() for x in (value, jacobian, scores)):
-            return np.nan
+            return undefined
         if not self._solution.scale_free:
             scores = shares_of(value, scores, system.units)
         inverse = invert(jacobian)
-        rows = self._matrix @ np.asarray(inverse.matrix)
+        rows = self._matrix @ np.asarray(inverse.matrix) * np.linalg.slogdet(jacobian)[0]
         variance = (rows @ scores) @ (rows @ scores).T
         if inverse.flat.any() or not is_regular_covariance(variance):
-            return np.nan
+            return undefined
         self._last, (correlation, scale) = theta, unit_diagonal(variance)
-        step = rows @ value * scale
-        return float(step @ np.linalg.solve(correlation, step))
+        return np.linalg.solve(np.linalg.cholesky(correlation), rows @ value * scale)
 
 
 def score_limits(solution: Solution, row: NDArray, z: float) -> list[float]:
-    """The ends of the stretch about the estimate in which the test of row @ theta accepts."""
+    """The least and the greatest value of row @ theta that the test accepts."""
     estimate, error = row @ solution.theta, float(np.linalg.norm(solution.influence @ row))
-    limits = []
-    for move in (-error, error):
+
+    def limit(move: float) -> float:
         test = ScoreTest(solution, row[None])
 
-        def excess(distance: float, test: ScoreTest = test, move: float = move) -> float:
-            return test.statistic(np.array([estimate + distance * move])) ** 0.5 / z - 1
+        @functools.cache
+        def signed(distance: float) -> float:
+            return test.whitened(np.array([estimate + distance * move]))[0] / z if distance else 0.0
 
-        limits.append(estimate + move * _first_zero(excess, z) if error > 0 else np.nan)
-    return limits
+        return estimate + move * _last_accepted(signed, z)
+
+    return [limit(-error), limit(error)] if error > 0 else [np.nan, np.nan]
 
 
-def _first_zero(excess: Callable[[float], float], first: float) -> float:
-    """Of a function that is -1 at 0: infinite if it stays below 0, and NaN if that is unclear.
+def _last_accepted(signed: Callable[[float], float], first: float) -> float:
+    """The greatest distance at which |signed| is below 1, as it is at 0.
 
     The robust statistic is bounded, and far from the estimate it may level off or fall again.
     """
+    end = _end_of_stretch(signed, 0.0, first)
+    if not np.isfinite(end):
+        return end
+    near = max(_accepted_beyond(signed, end), default=0.0)
+    return _end_of_stretch(signed, near, GROWTH * near) if near else end
+
+
+def _accepted_beyond(signed: Callable[[float], float], end: float) -> Iterator[float]:
+    """Points of a grid, and of the gaps in which the statistic changes sign or has a dip."""
+    from scipy.optimize import minimize_scalar
+
+    grid = [end]
+    for far in BEYOND[1.1 * end < BEYOND].tolist():
+        if np.isnan(signed(far)):
+            return
+        grid.append(far)
+        near, lowest = grid[-2], far
+        if abs(signed(far)) >= 1 and signed(near) * signed(far) < 0:
+            for _ in range(2 * REFINEMENTS):
+                if not abs(signed(lowest := (near + far) / 2)) >= 1:
+                    break
+                near, far = (lowest, far) if signed(lowest) * signed(far) < 0 else (near, lowest)
+        elif abs(signed(far)) >= 1 and len(grid) > 2:
+            before, middle, after = (abs(signed(x)) for x in grid[-3:])
+            # So deep a dip may reach 1 between the points.
+            if middle < min(before, after) and middle - 1 < max(before, after) - middle:
+                lowest = minimize_scalar(
+                    lambda x: np.fmin(abs(signed(x)), FARTHEST),
+                    bounds=(grid[-3], far),
+                    options={"maxiter": REFINEMENTS},
+                ).x
+        if abs(signed(lowest)) < 1:
+            yield lowest
+
+
+def _end_of_stretch(signed: Callable[[float], float], near: float, far: float) -> float:
+    """Where |signed| next reaches 1: infinite if it never does, and NaN if that is unclear."""
     from scipy.optimize import brentq
 
-    near, far, retreats, rise, known = 0.0, first, 0, np.inf, {0.0: -1.0}
+    def excess(distance: float) -> float:
+        return abs(signed(distance)) - 1
 
-    def remembered(distance: float) -> float:
-        if distance not in known:
-            known[distance] = excess(distance)
-        return known[distance]
-
+    retreats, rise, shortest = 0, np.inf, 1e-3 * far
     while far < FARTHEST:
-        if np.isnan(value := remembered(far)):
+        if np.isnan(value := excess(far)):
             if rise <= 0 or retreats == RETREATS:
                 return np.inf if rise <= 0 else np.nan
             far, retreats = (near + far) / 2, retreats + 1
         elif value >= 0:
             try:
-                return float(brentq(remembered, near, far, xtol=1e-9))
+                return float(brentq(excess, near, far, xtol=1e-9))
             except ValueError:  # there is no root somewhere between
                 return np.nan
         else:
-            rise = value - known[near]
+            rise = value - excess(near)
             if not retreats and abs(rise) < LEVELLED * -value:
                 break
             near, far = far, (GROWTH * far if not retreats else far + (far - near) / 2)
-            if far - near < 1e-3 * first:
+            if far - near < shortest:
                 return np.nan
     return np.inf

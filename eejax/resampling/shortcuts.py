@@ -24,7 +24,7 @@ from eejax.parallel import devices
 from eejax.parallel.batching import Batched, Chunk, Context, Shared
 from eejax.resampling.fragility import WEAKEST_SLOPE, is_fragile
 from eejax.solvers import broyden, secant
-from eejax.solvers.acceptance import at_minima
+from eejax.solvers.acceptance import at_optima
 from eejax.solvers.newton import Newton, newton
 from eejax.solvers.root import Root, Status, sensitivity, standard_errors, step_unit
 from eejax.tracing.traced import is_piecewise
@@ -133,7 +133,7 @@ class ChunkSolver:
         self._pilots = [ChunkSolver(x, settings, context) for x in pilots]
         # Only a Jacobian can tell a minimum from a saddle, or show that a parameter is lost.
         # A pilot leads to a minimum by itself: see _lead_to.
-        may_be_saddle = bool(solution.policy.minima) and not pilots
+        may_be_saddle = bool(solution.policy.optima) and not pilots
         self._checks_all = may_be_saddle or is_fragile(solution, settings.scheme)
         self.work = workload_of(equation, theta, data, units)
 
@@ -214,7 +214,7 @@ class ChunkSolver:
         # A root far away, or with an unlike slope (FLAT_TO_ROUNDING), must pass the full test.
         near = _distance(self._known, np.asarray(root.theta), solution.theta) <= broyden.FARTHEST
         plain = (root.status == Status.CONVERGED) & near
-        plain &= at_minima(np.asarray(root.jacobian), solution.policy.minima)
+        plain &= at_optima(np.asarray(root.jacobian), solution.policy.optima)
         # A piecewise equation may be flat here and have a root elsewhere, as a robust loss may.
         rootless &= not (self._pilots or is_piecewise(solution.system.equation))
         for start in () if solution.policy.concave else solution.policy.starts:

@@ -13,6 +13,7 @@ import numpy as np
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import ConvergenceError, DataError, few, require_memory, warn
+from eejax.fitting.differences import is_differenced
 from eejax.fitting.solution import Solution
 from eejax.inference.influence import Linearisation
 from eejax.inference.leverage import about_owned_parameters, leverages
@@ -82,7 +83,7 @@ def sandwich_instead(linear: Linearisation, reason: str) -> Errors:
 
 
 def _jackknife(uncorrected: Linearisation, method: str, labels: Collection[object]) -> Errors:
-    if uncorrected.solution.policy.secant:
+    if is_differenced(uncorrected.solution.system.equation):
         reason = "Leaving out one cluster moves an equation with jumps by a jump or not at all"
         if method == "satterthwaite":
             return sandwich_instead(uncorrected, reason)

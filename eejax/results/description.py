@@ -53,6 +53,7 @@ class Description:
     chosen_times: bool = False  # by the user
     no_events: NoEvents | None = None
     unknown: NDArray | None = None  # the values that the data cannot give, as beyond follow-up
+    irregular: NDArray | None = None  # the values that have no sandwich: see doubts.py
     time: TimeAxis = dataclasses.field(default_factory=TimeAxis)
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict)  # readable names
     compared: Label = None  # the column whose levels all these values compare
@@ -64,6 +65,12 @@ class Description:
         The engine works with finite stand-ins, since a NaN would spread to every derivative.
         """
         return values if self.unknown is None else np.where(self.unknown, np.nan, values)
+
+    def regular(self, errors: NDArray) -> NDArray:
+        """With NaN for the values that have no sandwich, along the last axis."""
+        return self.known(
+            errors if self.irregular is None else np.where(self.irregular, np.nan, errors)
+        )
 
     def unknown_in(self, used: NDArray) -> NDArray:
         """The combinations that read an unknown value, given which values each of them uses."""

@@ -5,52 +5,55 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
+from eejax.core.arrays import NDArray
 from eejax.core.errors import few, warn
-from eejax.fitting.differences import Differenced
+from eejax.inference import quantities
 from eejax.inference.influence import Linearisation
-from eejax.inference.nearby import jumping
+from eejax.inference.nearby import faults
 from eejax.results.description import Description
 from eejax.results.no_events import NoEvents, without_variation
 from eejax.results.report import spell
 from eejax.tracing.traced import is_piecewise
 
-TIED = (
-    "The equation jumps by several standard errors at once, as it does with heavy ties. Its "
-    "sandwich then reflects the gaps between them, and is rough. "
-    "Break the ties with a little noise."
+JUMPS = (
+    "a comparison, sign, rounding or sort makes jumps that a derivative misses. Use bootstrap(), "
+    "which refits."
+)
+FLAT = (
+    "it is flat at the estimate, as at a bound or beyond a threshold, so its sandwich is 0. "
+    "Report the value before it is cut."
+)
+IRREGULAR = (
+    "it rests on a parameter that is at a bound, or that moves by jumps, as does a lasso's "
+    "coefficient near 0 or a median of heavy ties. bootstrap() shows how it varies."
 )
 
 
-def about_jumps(names: list[str]) -> str:
-    return (
-        f"The standard error of {few(names)} is wrong: a comparison, sign, rounding or sort makes "
-        "jumps that its derivative misses. Use bootstrap(), with a scheme that refits. If they "
-        "are in the equation, solver=ee.solvers.Secant() gives the right sandwich too."
-    )
-
-
 def with_doubts(about: Description, linear: Linearisation, index: pd.Index) -> Description:
-    """Warn of values that jump or that show no variation, and describe them so."""
-    solution = linear.solution
-    equation, inverse = solution.system.equation, solution.inverse
-    functions = (linear.quantity.function, *(() if solution.policy.secant else (equation,)))
-    if is_piecewise(functions):
-        # Differences have allowed for the equation's own jumps, so no step is taken with it.
-        fit = (
-            solution.system,
-            solution.theta,
-            inverse * (not solution.policy.secant),
-            solution.influence,
-        )
-        if (jumps := jumping(*fit, linear.quantity)).any():
-            warn(note := about_jumps([spell(label) for label in index[jumps]]))
-            about = dataclasses.replace(about, notes=(*about.notes, note))
-    if isinstance(equation, Differenced) and equation.tied:
-        warn(TIED)
-        about = dataclasses.replace(about, notes=(*about.notes, TIED))
-    if (constant := without_variation(linear)).any():
+    """Mark the values that have no sandwich or that show no variation, and warn of them."""
+    irregular, units = np.zeros(len(index), bool), linear.solution.system.units
+    # A value for each unit, such as a trimmed weight, is not read for its limits.
+    quiet = len(index) >= np.count_nonzero(units.weight)
+    for where, reason in _without_sandwich(linear):
+        if (new := where & ~irregular & ~np.isnan(about.known(linear.value))).any() and not quiet:
+            names = few([spell(label) for label in index[new]])
+            warn(f"The standard error, limits and p-value of {names} are NaN: {reason}")
+        irregular |= where
+    about = dataclasses.replace(about, irregular=irregular if irregular.any() else None)
+    if (constant := without_variation(linear) & ~irregular).any():
         known = about.no_events or NoEvents.nowhere(len(index))
         about = dataclasses.replace(about, no_events=known.also(constant))
     if about.no_events is not None:
         about.no_events.warn(index, np.isnan(about.known(linear.value)))
     return about
+
+
+def _without_sandwich(linear: Linearisation) -> list[tuple[NDArray, str]]:
+    solution, quantity, found = linear.solution, linear.quantity, []
+    if solution.irregular:
+        slopes = quantities.slopes(solution, quantity)
+        found.append((slopes[:, list(solution.irregular)].any(axis=1), IRREGULAR))
+    if is_piecewise(quantity.function):
+        jumps, flat = faults(solution.system.units, solution.theta, solution.influence, quantity)
+        found += [(jumps, JUMPS), (flat, FLAT)]
+    return found

@@ -128,19 +128,20 @@ class Estimate(Reported):
 
     @property
     def _std_error(self) -> NDArray:
-        return np.sqrt(self._linear.variance)
+        errors, about = np.sqrt(self._linear.variance), self._description
+        return errors if about.irregular is None else about.regular(errors)
 
     @property
     def influence(self) -> pd.DataFrame:
         """The derivative of each estimate (columns) in the weight of each cluster (rows)."""
         self._uncorrected.require_room_for_influence(len(self._index))
         influence, clusters = self._solved.by_cluster(self._linear.influence())
-        return pd.DataFrame(self._description.known(influence), clusters, self._index)
+        return pd.DataFrame(self._description.regular(influence), clusters, self._index)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix, influence' influence."""
         self._uncorrected.require_room_for_covariance()
-        known = self._description.known
+        known = self._description.regular
         return pd.DataFrame(known(known(self._linear.covariance()).T), self._index, self._index)
 
     def band(self, alpha: float = 0.05, seed: int | None = None, *, n: int = 1000) -> pd.DataFrame:
@@ -156,7 +157,7 @@ class Estimate(Reported):
         require_count("n", n, least=int(np.ceil(1 / alpha)))
         about, size = self._description, len(self._index)
         kept = np.ones(size, bool) if about.bears_a_band is None else about.bears_a_band()
-        kept = kept & ~np.isnan(about.known(self._value))
+        kept = kept & ~np.isnan(about.regular(self._value))
         noisy = about.bears_a_band is not None and not about.chosen_times
         freedom = self._uncorrected.freedom() if noisy else None
         largest = bands.largest_ratios(self._linear, kept, freedom, resolve_seed(seed), n)
@@ -236,6 +237,11 @@ class Estimate(Reported):
             )
         if scheme == "multiplier" and studentize:
             raise DataError("studentize=True needs refits. Use scheme='multinomial'.")
+        if (scheme == "multiplier" or studentize) and self._description.irregular is not None:
+            raise DataError(
+                f"There is no sandwich for {few(self._index[self._description.irregular])}, so "
+                "call bootstrap without scheme='multiplier' and studentize=True."
+            )
         seed, codes = resolve_seed(seed), None
         self._require_resamples(n)
         # Where the total weight matters, as beside a penalty, it must not vary.

@@ -163,6 +163,11 @@ class Fit(Estimate):
         self._uncorrected.require_unchanged()
         return known, rows
 
+    @property
+    def _irregular(self) -> NDArray:
+        irregular = self._description.irregular
+        return np.zeros(len(self._index), bool) if irregular is None else irregular
+
     def score_test(self, spec: ContrastSpec) -> TestResult:
         """The robust score test, whose variance is taken under the null hypothesis.
 
@@ -187,6 +192,11 @@ class Fit(Estimate):
                 f"{few(self._index[profiled])} is profiled out of the equation, so it has no score "
                 "test. Use wald_test."
             )
+        if (irregular := matrix.any(axis=0) & self._irregular).any():
+            raise DataError(
+                f"There is no score test of {few(self._index[irregular])}, which is at a bound, a "
+                "threshold or a jump. Leave it out."
+            )
         if not is_regular_covariance(matrix @ matrix.T):
             raise DataError("Some of these hypotheses follow from the others. Test fewer.")
         statistic = ScoreTest(self._uncorrected.solution, matrix @ rows).statistic(constants)
@@ -210,9 +220,9 @@ class Fit(Estimate):
 
         Args:
             alpha: One minus the level.
-            method: `"wald"`, estimate +- z * SE; or `"score"`, the values about the estimate that
-                `score_test` accepts. Those are infinite on a side where it accepts all, and NaN
-                for an intercept that is profiled out.
+            method: `"wald"`, estimate +- z * SE; or `"score"`, the least and the greatest value
+                that `score_test` accepts, though it may reject some between. They can be infinite,
+                and are NaN for an intercept that is profiled out.
 
         Example:
             >>> cgd_fit.conf_int(method="score").round(2).iloc[0].tolist()
@@ -224,7 +234,9 @@ class Fit(Estimate):
         require_level(alpha)
         (known, rows), z = self._coefficients(), -special.ndtri(alpha / 2)
         limits = np.full((len(rows), 2), np.nan)
-        limits[known] = [score_limits(self._uncorrected.solution, row, z) for row in rows[known]]
+        known &= ~self._irregular
+        for k in np.flatnonzero(known):
+            limits[k] = score_limits(self._uncorrected.solution, rows[k], z)
         if (lost := known & np.isnan(limits).any(axis=1)).any():
             warn(
                 f"A score limit of {few(self._index[lost])} is NaN: on the way to it, the equation "

@@ -48,6 +48,11 @@ def read_hypothesis(
             f"There is no test of {few(np.array(names)[unknown])}, which is NaN for lack of "
             "follow-up. Leave it out, or choose earlier times."
         )
+    if about.irregular is not None and (irregular := used @ about.irregular).any():
+        raise DataError(
+            f"There is no test of {few(np.array(names)[irregular])}, which has no standard error "
+            "at a bound, a threshold or a jump. Leave it out."
+        )
     if about.no_events is not None and (lacking := about.no_events.read_by(used)).any():
         raise DataError(
             f"There is no test of {few(np.array(names)[lacking])}: a group has had no "

@@ -137,6 +137,7 @@ class Resamples:
         about, value = self._original.description, self._original.linearisation.value
         limits = self._limits(method, np.array([alpha / 2, 1 - alpha / 2]))
         limits = np.clip(limits, np.where(about.positive & (value >= 0), 0, -np.inf), about.ceiling)
+        limits = np.where(limits[0] == limits[1], about.regular(limits), limits)
         if about.no_events is not None:
             limits = about.no_events.limits(limits, value, alpha / 2)
         return pd.DataFrame(about.known(limits).T, self._original.index, ["conf_low", "conf_high"])

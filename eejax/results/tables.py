@@ -61,6 +61,11 @@ def notes(about: Description) -> list[str]:
         found.append(f"Limits{which} are taken on the log scale.")
     if about.unknown is not None and (unknown := np.count_nonzero(about.unknown)):
         found.append(f"Follow-up is lacking for {counted(unknown, 'value')}, shown as NaN.")
+    if about.irregular is not None:
+        found.append(
+            f"There is no sandwich for {counted(np.count_nonzero(about.irregular), 'value')} at a "
+            "bound, a threshold or a jump."
+        )
     if about.no_events is not None:
         found += about.no_events.notes()
     if about.bears_a_band is not None and (thin := np.count_nonzero(~about.bears_a_band())):

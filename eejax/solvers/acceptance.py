@@ -6,7 +6,7 @@ The solver's own last steps prove nothing: it stopped because they happened to f
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,9 +15,6 @@ from eejax.core.arrays import Array, Function, NDArray
 from eejax.solvers.control_flow import namespace, select
 from eejax.solvers.matrices import POOR_CONDITION, is_positive_definite
 from eejax.solvers.root import Status
-
-# The ranges of parameters, as (first, end), whose equations are minus the gradient of a loss.
-Minima: TypeAlias = Sequence[tuple[int, int]]
 
 MAX_ROUNDING_ERROR_IN_SE = 3e-4  # how far rounding error in U may move a root
 LARGEST_SLOPE_ERROR = 0.3  # the share of the predicted change by which U may miss it
@@ -119,9 +116,24 @@ def _for_each(probe: Callable[[Array], _Probe], moves: Array) -> _Probe:
     return jax.lax.map(probe, moves)
 
 
-def at_minima(jacobian: NDArray, minima: Minima) -> NDArray:
-    """Whether each of those losses curves upwards, for one Jacobian or for each of a batch."""
+class Optimum(NamedTuple):
+    """Parameters whose equations are the gradient of a likelihood, or with sign -1 of a loss."""
+
+    places: tuple[int, ...]
+    sign: float = 1.0
+
+    @classmethod
+    def of(cls, count: int) -> "Optimum":
+        return cls(tuple(range(count)))
+
+    def after(self, count: int) -> "Optimum":
+        """In a stack that has so many parameters before these."""
+        return self._replace(places=tuple(count + k for k in self.places))
+
+
+def at_optima(jacobian: NDArray, optima: Sequence[Optimum]) -> NDArray:
+    """Whether each curves as it should, for one Jacobian or for each of a batch."""
     holds = np.ones(jacobian.shape[:-2], bool)
-    for first, end in minima:
-        holds &= is_positive_definite(-jacobian[..., first:end, first:end])
+    for places, sign in optima:
+        holds &= is_positive_definite(-sign * jacobian[..., list(places), :][..., list(places)])
     return holds

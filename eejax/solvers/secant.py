@@ -42,11 +42,11 @@ FOR_FITS, FOR_RESAMPLES = Schedule(200, 1e-7), Schedule(60, 5e-3)
 
 @dataclasses.dataclass(frozen=True)
 class Secant:
-    """For equations with indicators, signs or ranks, such as those of quantile regression.
+    """Differences in place of derivatives, which `solve` chooses by itself where it finds jumps.
 
     The steps and the bread use differences that reach three standard errors to each side. It
     accepts a point about which U changes sign, or is as near zero as its jumps allow. Resamples
-    are solved in the same way.
+    are solved in the same way. Ask for it where jumps are hidden, as inside a callback.
 
     Example:
         >>> below = lambda median, y, w: w @ (0.5 - (y < median))
@@ -61,7 +61,6 @@ class Window(NamedTuple):
     whitening: NDArray  # (p, p) of U
     slope: NDArray  # (p, p) of U in theta
     sizes: NDArray  # how far U moves along its principal axes, in standard deviations
-    tied: bool = False  # one jump alone is as large as that was meant to be
 
     @property
     def offsets(self) -> NDArray:
@@ -83,6 +82,12 @@ def whitening_of(meat: NDArray, smooth_slope: NDArray, half_widths: NDArray) -> 
     correlation, scale = unit_diagonal(meat)
     values, vectors = np.linalg.eigh(correlation)
     return (vectors / np.sqrt(np.maximum(values, 1e-12))) @ vectors.T * scale
+
+
+def beyond_slopes(changes: NDArray, ends: NDArray) -> NDArray:
+    """What each step adds to the changes that the slopes at its two `ends` predict."""
+    beyond = changes - np.clip(changes, ends.min(axis=0), ends.max(axis=0))
+    return np.where(np.isfinite(beyond), beyond, 0.0)
 
 
 def allowance(size: int, clusters: int) -> float:
@@ -170,8 +175,7 @@ class _Search:
         # Between ties, the window closes in on one jump, and a wider one finds no more.
         wider = found.whitening @ self._differences(theta, 4 * found.axes)
         if np.isfinite(wider).all() and np.linalg.norm(wider, 2) < 1.1 * found.sizes.max():
-            found = self._resized(theta, found.axes, 2.1 * found.sizes.max(), least=0)
-            return found and found._replace(tied=True)
+            return self._resized(theta, found.axes, 2.1 * found.sizes.max(), least=0)
         return found
 
     def approach(self, theta: NDArray, axes: NDArray, window: Window | None) -> NDArray | None:
@@ -211,20 +215,27 @@ class _Search:
 
 
 @np.errstate(all="ignore")
-def find_root(
-    values: Values, derivatives: Derivatives, start: NDArray, clusters: int
-) -> tuple[Root, Window | None]:
+def window_at(
+    values: Values, derivatives: Derivatives, root: NDArray, slope: NDArray, clusters: int
+) -> Window | None:
+    """The window about a root, from a guess at the slope there."""
+    search, (_, _, scores) = _Search(values, derivatives, clusters), derivatives(root)
+    whitening = whitening_of(scores @ scores.T, slope, 1e-3 * (np.abs(root) + (root == 0)))
+    axes = search.target * np.asarray(invert(whitening @ slope).matrix)
+    return search.window(root, axes, final=True)
+
+
+@np.errstate(all="ignore")
+def find_root(values: Values, derivatives: Derivatives, start: NDArray, clusters: int) -> Root:
     search, theta = _Search(values, derivatives, clusters), start
     axes, window = np.diag(np.where(start == 0, 0.1, np.abs(start) / 10)), None
     allowed, stalls, least = allowance(len(start), clusters), 0, np.inf
 
-    def ending(status: Status) -> tuple[Root, Window | None]:
+    def ending(status: Status) -> Root:
         slope = np.zeros((len(theta), len(theta))) if window is None else window.slope
         inverse = invert(slope)
         status = Status.SINGULAR if status == Status.CONVERGED and inverse.flat.any() else status
-        return Root(
-            theta, values(theta[None])[0], slope, inverse.matrix, inverse.flat, status
-        ), window
+        return Root(theta, values(theta[None])[0], slope, inverse.matrix, inverse.flat, status)
 
     def settled(window: Window) -> tuple[NDArray, bool]:
         inverse = np.asarray(invert(window.slope).matrix)

@@ -62,6 +62,7 @@ from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters
 from eejax.results.report import spell
+from eejax.solvers.acceptance import Optimum
 from eejax.solvers.root import Root, Status
 from eejax.tracing.parameters import OnVector, Structure
 
@@ -245,7 +246,7 @@ def _least_squares(system: System, start: NDArray, names: list[str], link: str) 
     policy = Policy(
         starts=(convex.theta,),
         approaches=(as_given, _by_continuation, by_ascent),
-        minima=((0, len(start)),),
+        optima=(Optimum.of(len(start)),),
         pilot=Part(convex),
     )
     return solve_system(system, policy, names, _explain_saddle)

@@ -36,6 +36,7 @@ from eejax.results.estimate import Weights
 from eejax.results.fit import Fit, Parameters
 from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
+from eejax.solvers.acceptance import Optimum
 from eejax.tracing.parameters import OnVector, Structure
 
 DEATH, VARIANCE, POWER = "death: ", "frailty_variance", "power"
@@ -185,7 +186,7 @@ def _solve(
     totals = tuple(pad_indices(np.bincount(x.process.event_subject), size) for x in exposures)
     whole = FrailtyData(processes, totals, count_grid(np.sum(totals, axis=0)))
     approaches = (_power_last,) if equation.power is None else (as_given, by_ascent)
-    policy = Policy((start,), approaches, minima=((0, len(names)),))
+    policy = Policy((start,), approaches, optima=(Optimum.of(len(names)),))
     try:
         return solve_system(System(equation, whole, units), policy, names)
     except ConvergenceError as error:
@@ -200,7 +201,7 @@ def _solve(
 def _power_last(system: System, start: NDArray) -> Iterator[NDArray]:
     """The power is only identified once the variance has left 0, so it is held at 0 until then."""
     apart = system._replace(equation=FrailtyScore(0.0))
-    policy = Policy((start[:-1],), (as_given, by_ascent), minima=((0, len(start) - 1),))
+    policy = Policy((start[:-1],), (as_given, by_ascent), optima=(Optimum.of(len(start) - 1),))
     start = np.append(root_or_nan(apart, policy), 0.0)
     if start[-2] > SMALLEST_VARIANCE:  # the likelihood is often not concave here
         yield from itertools.islice(by_ascent(system, start), 1)
