@@ -18,7 +18,6 @@ from eejax.engine.solve import solve_problem
 from eejax.equations.compose import Equation
 from eejax.execution.compiled import compiled
 from eejax.fitting import solving
-from eejax.fitting.solution import Solution
 from eejax.fitting.system import System, Units, VectorFunction, value_of
 from eejax.inference.nearby import faults
 from eejax.inference.quantities import Quantity
@@ -32,6 +31,7 @@ from eejax.tracing.parameters import OnVector, Structure
 
 MINIMISING_STEPS = 100  # of Gauss-Newton, at most
 REWEIGHTINGS = 200  # in iterated GMM, at most
+AT_KINK = 0.2  # the share of the moments' length that their slope could still take off
 SETTLED = 1e-8  # a change of the moments in one of those, in their standard deviations
 NO_JUMPS = (
     "gmm needs the moments' derivatives, which miss jumps. Replace each indicator of theta by "
@@ -177,14 +177,14 @@ def gmm(
     )
     if weight_matrix is None:
         problem, given = _iterated(problem, steps, given)
-    first = _minimise(problem, steps, given, solver).theta
+    first = _minimise(problem, steps, given, solver)
     if (inverse := _inverse_variance(steps, first, given)) is None:
         raise DataError(
             "The variance of the moments is singular: some are redundant, or there are fewer "
             "clusters than moments. Remove some."
         )
     efficient = given._replace(metric=inverse)
-    theta = _minimise(problem._replace(start=first, unusable=[]), steps, efficient, solver).theta
+    theta = _minimise(problem._replace(start=first, unusable=[]), steps, efficient, solver)
     value = np.asarray(value_of(steps.moments, theta, problem.data, problem.units))
 
     # Recentred, the moments are zero at the estimate. The engine's sandwich for both steps is then
@@ -252,13 +252,25 @@ def _iterated(problem: Problem, steps: _Steps, given: _Moments) -> tuple[Problem
 
 def _minimise(
     problem: Problem, steps: _Steps, given: _Moments, solver: Newton | Optax | None
-) -> Solution:
+) -> NDArray:
     start = np.asarray(_descend(steps, problem.start, given))
     system = System(_Step(steps, False), given, problem.units)
     unreported = functools.partial(solving.solve, reported=False)
     try:
-        return solve_problem(problem._replace(start=start), system, solver, unreported)
+        return solve_problem(problem._replace(start=start), system, solver, unreported).theta
     except ConvergenceError as error:
         if not problem.equation.is_piecewise:
             raise
+        if _is_at_kink(problem, steps, given, start):
+            return start
         raise ConvergenceError(f"{error} {NO_JUMPS}") from None
+
+
+def _is_at_kink(problem: Problem, steps: _Steps, given: _Moments, theta: NDArray) -> bool:
+    """Whether g' W g is least there, though its gradient only jumps through zero."""
+    value, slope, _ = System(steps.moments, problem.data, problem.units).derivatives(theta)
+    root = np.linalg.cholesky(given.metric).T
+    value, slope = root @ value, root @ slope
+    if not np.isfinite(value).all() or not is_regular_covariance(slope.T @ slope):
+        return False
+    return bool(np.linalg.norm(value @ np.linalg.qr(slope)[0]) < AT_KINK * np.linalg.norm(value))

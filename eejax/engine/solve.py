@@ -14,7 +14,7 @@ from eejax.engine import faults
 from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.equations.compose import Equation, is_rowwise
 from eejax.fitting import solving
-from eejax.fitting.differences import jumps_in_theta
+from eejax.fitting.differences import by_secant, jumps_in_theta
 from eejax.fitting.fallbacks import ByOptimizer, with_fallbacks
 from eejax.fitting.minimising import Descent, by_descent
 from eejax.fitting.saddles import at_an_optimum
@@ -178,7 +178,7 @@ def _policy(problem: Problem, system: System, solver: Solver | None) -> Policy:
     if isinstance(solver, Optax):
         return Policy(starts, (ByOptimizer(solver),))
     if isinstance(solver, Secant):
-        return Policy(starts, secant=True)
+        return by_secant(starts)
     raise DataError(
         "solver must be ee.solvers.Newton() or ee.solvers.Optax(optimizer) or ee.solvers.Secant()."
     )

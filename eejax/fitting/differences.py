@@ -4,6 +4,7 @@ Whatever differentiates the solved equation later, such as a bootstrap-t, then g
 """
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,18 +15,26 @@ from jax.custom_derivatives import SymbolicZero
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.runtime import float64
 from eejax.execution.derivatives import Differentiable, map_directions
-from eejax.fitting.solution import Policy, Solution
+from eejax.fitting.solution import Policy, Solution, as_given
 from eejax.fitting.system import System, VectorFunction, centre, shares_of, value_of
 from eejax.solvers.matrices import invert
 from eejax.solvers.root import Root, Status
-from eejax.solvers.secant import Window, beyond_slopes, find_root, window_at
+from eejax.solvers.secant import (
+    BISECTIONS,
+    Window,
+    beyond_slopes,
+    find_root,
+    largest_jump,
+    window_at,
+)
 
 LINES, STEPS = 4, 32  # across the window, along which jumps are told from kinks
 NEGLIGIBLE_JUMPS = 0.01  # as a share of the change along them
 # In standard deviations of U. Limits of 2 standard errors would not reach across a larger one.
 LARGE_JUMP = 2.5
-REACH = 5  # steps of half a standard deviation to each side, in which one is looked for
-BISECTIONS, POLISHING_STEPS = 40, 3
+MOST_OF_WINDOW = 0.7  # a jump that makes this share of the change across it is large too
+REACH = 6  # steps to each edge of the window, in which one is looked for
+WIDENINGS, POLISHING_STEPS, SWEEPS = 50, 3, 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,36 +126,33 @@ class _Probes:
 
         Those are not near normal, and their error would reflect only the width of the window.
         """
-        theta, held = theta.copy(), np.zeros(len(theta), bool)
-        steps = 0.5 / np.linalg.norm(window.whitening @ window.slope, axis=0)
-        response = np.asarray(invert(window.whitening @ window.slope).matrix)
+        theta, held, whitening = theta.copy(), np.zeros(len(theta), bool), window.whitening
+        steps = 1 / np.linalg.norm(np.asarray(invert(window.axes).matrix), axis=0) / REACH
+        response = np.asarray(invert(whitening @ window.slope).matrix)
+        exact = self.evaluate(theta.copy()).jacobian() != 0
         response = response / np.linalg.norm(response, axis=1, keepdims=True)
         places = np.arange(-REACH, REACH + 2) - 0.5
         for k, step in enumerate(np.diag(steps)):
-            changes = np.diff(self.values(theta + np.outer(places, step)), axis=0)
-            changes = changes @ window.whitening.T
-            sizes = np.linalg.norm(changes, axis=1)
-            for place in np.flatnonzero(sizes > LARGE_JUMP):
-                ends = theta + np.outer(places[place : place + 2], step)
-                ends, jump = self._narrowed(ends, window.whitening)
-                if (size := np.linalg.norm(jump)) > LARGE_JUMP:
-                    moved = np.abs(response @ jump) > size / 2
+            for _ in range(WIDENINGS):  # the window may have closed in on a point beside the jump
+                points = theta + np.outer(places, step)
+                changes = np.diff(self.values(points), axis=0) @ whitening.T
+                if not (total := np.linalg.norm(changes.sum(axis=0))) < 1:
+                    break
+                step = REACH * step
+            large = min(LARGE_JUMP, max(1.0, MOST_OF_WINDOW * total))
+            for place in np.flatnonzero(np.linalg.norm(changes, axis=1) > large):
+                ends, jump = largest_jump(self.values, points[place : place + 2], whitening)
+                if (size := np.linalg.norm(whitening @ jump)) > large:
+                    moved = np.abs(response @ whitening @ jump) > size / 2
+                    moved[k] |= np.linalg.norm(whitening[:, k] * jump[k]) > large
                     held |= moved
-                    if place == REACH and moved[k]:
+                    if place == REACH and moved[k] and self.values(ends)[:, k].prod() < 0:
                         theta[k] = _roundest(*ends[:, k])
-        return theta, held
-
-    def _narrowed(self, ends: NDArray, whitening: NDArray) -> tuple[NDArray, NDArray]:
-        """Two points on either side of the largest jump between these, and that jump."""
-        values = self.values(ends) @ whitening.T
-        for _ in range(BISECTIONS):
-            middle = ends.mean(axis=0)
-            value = whitening @ self.values(middle[None])[0]
-            alike = np.linalg.norm(values - value, axis=1).argmin()
-            ends[alike], values[alike] = middle, value
-        # Not the last ends: the value at the jump itself may lie between its sides, as sign(0).
-        ends = ends + np.array([[-1], [1]]) * (ends[1] - ends[0])
-        return ends, whitening @ np.diff(self.values(ends), axis=0)[0]
+        # Between ties the next value is a whole gap away, and so are those that follow from it.
+        tied = held & ~exact.diagonal()
+        for _ in range(len(theta) * tied.any()):
+            tied |= exact @ tied
+        return theta, held | tied
 
     def polished(self, theta: NDArray, rows: NDArray, window: Window) -> NDArray:
         """With the smooth equations solved exactly for their own parameters, if those are near."""
@@ -162,6 +168,30 @@ def _roundest(low: float, high: float) -> float:
     """The number with the fewest decimals between them."""
     candidates = (round(float(low + high) / 2, digits) + 0.0 for digits in range(20))
     return next((x for x in candidates if low <= x <= high), low)
+
+
+def by_coordinates(system: System, start: NDArray) -> Iterator[NDArray]:
+    """Gauss-Seidel by bisection, which needs no slope. It solves a stack in the order written."""
+    probes, theta = _Probes(system, start), start.copy()
+    for k in SWEEPS * list(range(len(theta))):
+
+        def sign_at(x: float, k: int = k) -> float:
+            return np.sign(
+                probes.values(np.where(np.arange(len(theta)) == k, x, theta)[None])[0, k]
+            )
+
+        near, sign = theta[k], sign_at(theta[k])
+        moves = np.outer(4.0 ** np.arange(-5, 20), [1, -1]).ravel() * max(abs(near), 1)
+        far = next((near + x for x in moves if sign and sign_at(near + x) == -sign), near)
+        for _ in range(BISECTIONS * (far != near)):
+            middle = (near + far) / 2
+            near, far = (middle, far) if sign_at(middle) == sign else (near, middle)
+        theta[k] = _roundest(min(near, far), max(near, far))
+    yield theta
+
+
+def by_secant(starts: tuple[NDArray, ...]) -> Policy:
+    return Policy(starts, (as_given, by_coordinates), secant=True)
 
 
 def solve_by_differences(system: System, policy: Policy, start: NDArray) -> tuple[Solution, Root]:
@@ -196,7 +226,8 @@ def differenced(solution: Solution) -> Solution | None:
     if window is None:
         return None
     smooth = probes.smooth_rows(theta, window)
-    placed, held = probes.large_jumps(theta, window)
+    slope = np.where(smooth[:, None], probes.evaluate(theta).jacobian(), window.slope)
+    placed, held = probes.large_jumps(theta, window._replace(slope=slope))
     if solution.policy.secant:  # any other root is exact
         theta = probes.polished(placed, smooth, window) if smooth.any() else placed
     here = probes.evaluate(theta)

@@ -6,7 +6,7 @@ import numpy as np
 
 from eejax.core.arrays import NDArray
 from eejax.fitting import solving
-from eejax.fitting.differences import as_written, differenced, jumps_in_theta
+from eejax.fitting.differences import as_written, by_secant, differenced, jumps_in_theta
 from eejax.fitting.solution import Policy, Solution
 from eejax.fitting.system import System
 from eejax.inference.nearby import Faults, faults, stepped
@@ -34,7 +34,7 @@ def _by_differences(failed: Solution, failure: Root) -> tuple[Solution, Root]:
     policy = failed.policy
     # A descent has come at least as near to a minimum as its start.
     starts = (failed.theta, *policy.starts) if policy.optima else policy.starts
-    solution, root = solving.solve(failed.system, Policy(starts, secant=True))
+    solution, root = solving.solve(failed.system, by_secant(starts))
     if root.status != Status.CONVERGED:
         return (failed, failure) if failed.jacobian.any() else (solution, root)
     if not _faults(solution).jumps.any():  # it may be only kinked, and was flat at the start

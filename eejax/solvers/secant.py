@@ -25,6 +25,7 @@ MAX_RESIZINGS, GREATEST_RESIZING = 50, 4.0  # of the window, and the factor in o
 MAX_SEARCHES, BISECTIONS = 60, 36  # along lines, on the way to the root; the steps of each
 LONGEST_STEP = 1e15  # as a multiple of the first that is tried
 PROGRESS = 0.95  # the share of U that such a search may leave
+NEGLIGIBLE_CHANGE = 0.5  # of U across a window, in its standard deviations
 CHORD_ROUNDS = 3
 LAST_SHARE = 0.01  # of a full step; the shares fall geometrically from 1 to this
 CANCELLED = 0.1  # the share of its usual size to which U must average, where its jumps are large
@@ -88,6 +89,18 @@ def beyond_slopes(changes: NDArray, ends: NDArray) -> NDArray:
     """What each step adds to the changes that the slopes at its two `ends` predict."""
     beyond = changes - np.clip(changes, ends.min(axis=0), ends.max(axis=0))
     return np.where(np.isfinite(beyond), beyond, 0.0)
+
+
+def largest_jump(values: Values, ends: NDArray, whitening: NDArray) -> tuple[NDArray, NDArray]:
+    """By bisection between two points: two that lie about it, and the change between those."""
+    ends, found = ends.copy(), values(ends)
+    for _ in range(BISECTIONS):
+        value = values((middle := ends.mean(axis=0))[None])[0]
+        alike = np.linalg.norm((found - value) @ whitening.T, axis=1).argmin()
+        ends[alike], found[alike] = middle, value
+    # A little wider, since the value at the jump itself may lie between its sides, as sign(0).
+    ends += np.array([[-1], [1]]) * (ends[1] - ends[0])
+    return ends, np.diff(values(ends), axis=0)[0]
 
 
 def allowance(size: int, clusters: int) -> float:
@@ -168,7 +181,40 @@ class _Search:
             axes = axes @ turn.T * factors ** (1 if count < MAX_RESIZINGS / 2 else 0.5) @ turn
         return window
 
+    def _smooth_but_for_steps(self, theta: NDArray) -> Window | None:
+        """The smooth part's window, if each parameter has one jump at most, as with a lasso.
+
+        A window that is sized by the change in U would close in on such a jump.
+        """
+        _, slope, scores = self.derivatives(theta)
+        whitening = whitening_of(scores @ scores.T, slope, 1e-3 * (np.abs(theta) + (theta == 0)))
+        if (
+            not np.isfinite(whitening @ slope).all()
+            or (inverse := invert(whitening @ slope)).flat.any()
+        ):
+            return None
+        widths, jumps = (
+            self.target / np.linalg.norm(whitening @ slope, axis=0),
+            np.zeros_like(slope),
+        )
+
+        def rough(thetas: NDArray) -> NDArray:
+            return self.values(thetas) - (thetas - theta) @ slope.T
+
+        for k, move in enumerate(np.diag(widths)):
+            change = np.diff(rough(ends := theta + np.array([-move, move])), axis=0)[0]
+            if not np.linalg.norm(whitening @ change) < NEGLIGIBLE_CHANGE:
+                jumps[k, k] = largest_jump(rough, ends, whitening)[1][k]
+                if not np.linalg.norm(whitening @ (change - jumps[k])) < NEGLIGIBLE_CHANGE:
+                    return None
+        if not np.linalg.norm(whitening @ jumps) > 1:  # no more than a few clusters would make
+            return None
+        axes, sizes = self.target * np.asarray(inverse.matrix), np.full(len(theta), self.target)
+        return Window(axes, whitening, slope + jumps / (2 * widths), sizes)
+
     def window(self, theta: NDArray, axes: NDArray, *, final: bool = False) -> Window | None:
+        if (found := self._smooth_but_for_steps(theta)) is not None:
+            return found
         found = self._resized(theta, axes, self.target, least=2 * final)
         if found is None or not final:
             return found
