@@ -24,6 +24,7 @@ from eejax.solvers.secant import (
     Window,
     beyond_slopes,
     find_root,
+    half_width,
     largest_jump,
     window_at,
 )
@@ -133,13 +134,15 @@ class _Probes:
         response = response / np.linalg.norm(response, axis=1, keepdims=True)
         places = np.arange(-REACH, REACH + 2) - 0.5
         for k, step in enumerate(np.diag(steps)):
+            large = np.inf
             for _ in range(WIDENINGS):  # the window may have closed in on a point beside the jump
                 points = theta + np.outer(places, step)
                 changes = np.diff(self.values(points), axis=0) @ whitening.T
-                if not (total := np.linalg.norm(changes.sum(axis=0))) < 1:
+                if (total := np.linalg.norm(changes.sum(axis=0))) > 1:
+                    large = min(large, LARGE_JUMP, max(1.0, MOST_OF_WINDOW * total))
+                if not total < 1.5 * half_width(self.clusters):
                     break
-                step = REACH * step
-            large = min(LARGE_JUMP, max(1.0, MOST_OF_WINDOW * total))
+                step = step * (REACH if total < 1 else 1.5)
             for place in np.flatnonzero(np.linalg.norm(changes, axis=1) > large):
                 ends, jump = largest_jump(self.values, points[place : place + 2], whitening)
                 if (size := np.linalg.norm(whitening @ jump)) > large:

@@ -103,6 +103,10 @@ def largest_jump(values: Values, ends: NDArray, whitening: NDArray) -> tuple[NDA
     return ends, np.diff(values(ends), axis=0)[0]
 
 
+def half_width(clusters: int) -> float:
+    return min(HALF_WIDTH, np.sqrt(clusters) / 3)
+
+
 def allowance(size: int, clusters: int) -> float:
     """What is left of U at a root, in standard deviations: about one cluster's jump."""
     return min(np.sqrt(size / clusters), 0.25)
@@ -151,7 +155,7 @@ def chord(
 class _Search:
     def __init__(self, values: Values, derivatives: Derivatives, clusters: int) -> None:
         self.values, self.derivatives, self.clusters = values, derivatives, clusters
-        self.target = min(HALF_WIDTH, np.sqrt(clusters) / 3)
+        self.target = half_width(clusters)
 
     def _differences(self, theta: NDArray, axes: NDArray) -> NDArray:
         """The change of U along each axis, by least squares over the directions."""
