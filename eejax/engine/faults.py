@@ -19,52 +19,63 @@ from eejax.tracing.traced import Traced, has_fixed_point
 
 
 def explain(root: Root, start: NDArray, names: NDArray) -> str:
+    """For a user's equation, whose start and source can be changed as a model's cannot."""
+    advice = "If there should be a root, try another start as `init`."
+    if root.status == Status.NOT_FINITE:
+        advice = (
+            "Try another start as `init`, and make the operands of log, sqrt and division safe "
+            "before jnp.where."
+        )
+    elif root.status in (Status.INFINITE, Status.FLAT_TO_ROUNDING):
+        advice = "If there should be a finite root, try a start nearer to it as `init`."
+    elif root.status == Status.SADDLE:
+        advice = "Try another start as `init`."
+    return f"{cause(root, start, names)} {advice}"
+
+
+def cause(root: Root, start: NDArray, names: NDArray) -> str:
     theta, value = np.asarray(root.theta), np.asarray(root.value)
     if root.status == Status.NOT_FINITE:
         where = "at the start value" if (root.theta == start).all() else "at the point reached"
         what = "The equation's derivative" if np.isfinite(root.value).all() else "The equation"
-        return (
-            f"{what} is NaN or infinite {where}. Try another start, and make the operands of log, "
-            "sqrt and division safe before jnp.where."
-        )
+        return f"{what} is NaN or infinite {where}."
     if root.status == Status.INFINITE:
         return (
             f"No root was found: from this start, the coefficient of {few(names[root.blame], 10)} "
-            "runs to infinity. If there should be a finite root, try a start nearer to it. In a "
-            "regression there is none when a level has no events, when a covariate separates the "
-            "outcomes, or beside an extreme outlier: then merge levels or remove the term."
+            "runs to infinity. In a regression there is no root when a level has no events, when "
+            "a covariate separates the outcomes, or beside an extreme outlier: then merge levels "
+            "or remove the term."
         )
     if root.status == Status.SADDLE:
         return (
             f"No minimum was found: the gradient is zero at "
             f"{np.array2string(theta, precision=4, threshold=8)}, but the loss does not curve "
-            "upwards there in every direction. Try another start."
+            "upwards there in every direction."
         )
     if root.status == Status.FLAT_TO_ROUNDING:
         return (
             f"No root was found: {few(names[root.blame], 10)} runs to infinity. At "
             f"{np.array2string(theta[root.blame], precision=4, threshold=8)} the equation has "
-            "only faded into rounding error. If there should be a finite root, try a start nearer "
-            "to it; if not, fix that parameter at its limit, and fit the simpler model."
+            "only faded into rounding error. Fit the simpler model that has that parameter at its "
+            "limit."
         )
     if root.status == Status.SINGULAR:
         if (flat := ~root.jacobian.any(axis=1)).any():
             return (
                 f"The Jacobian is singular: it is zero in the equation for {few(names[flat])}. "
-                "Either theta does not enter it, or it is flat at this start: try another."
+                "Either theta does not enter it, or it is flat at this start."
             )
         blamed = names[root.blame] if root.blame.any() else names
         return (
             f"The Jacobian is singular at {np.array2string(theta, precision=4, threshold=8)}: "
             f"there, the data do not identify {few(blamed, 10)}. Remove constant or collinear "
-            "terms, and centre covariates that lie far from zero; or try another start."
+            "terms, and centre covariates that lie far from zero."
         )
     stalled = root.status == Status.NO_ROOT
     return (
         f"No root was found: the solver {'stalled' if stalled else 'ran out of steps'} at "
         f"{np.array2string(theta, precision=4, threshold=8)}, where the equation is "
-        f"{np.array2string(value, precision=4, threshold=8)}, not zero. There may be no "
-        "root; if there should be one, try another start."
+        f"{np.array2string(value, precision=4, threshold=8)}, not zero. There may be no root."
     )
 
 

@@ -15,6 +15,7 @@ from eejax.data.tables.table import Table
 from eejax.engine import user_data
 from eejax.equations.compose import Equation
 from eejax.fitting.pure_root import pure_root
+from eejax.inference.made_up import unless_made_up
 from eejax.tracing.constants import is_jax_sparse, is_legacy_key, is_typed_key
 from eejax.tracing.parameters import is_list_of_numbers
 from eejax.tracing.traced import program_of
@@ -26,9 +27,10 @@ def root(equation: Equation, data: PyTree, init: PyTree, w: Array | None = None)
 
     It runs damped Newton in the caller's precision. Derivatives in `data`, in `w` and in whatever
     the equation closes over are implicit, from U = 0, not those of the iterations. Where no root is
-    found it is NaN, and so is a point that fails `solve`'s test of a root. The inputs are not
-    checked as they are in `solve`, and no other method is tried. Repeated calls share one compiled
-    program, unless the equation's steps, or a Python number among them, have changed.
+    found it is NaN, and so is a point that fails `solve`'s test of a root. No other method is
+    tried. An index out of range or a comparison with NaN is refused, or under `jit` gives NaN; sums
+    without w are not looked for. Repeated calls share one compiled program, unless the equation's
+    steps, or a Python number among them, have changed.
 
     Args:
         equation, init: As in `solve`.
@@ -59,7 +61,8 @@ def root(equation: Equation, data: PyTree, init: PyTree, w: Array | None = None)
         return values.astype(kind)
 
     arguments = start, weights, *leaves
-    return unravel(pure_root(program_of(weighted, *arguments), *arguments))
+    program = program_of(weighted, *arguments)
+    return unravel(unless_made_up(pure_root(program, *arguments), program, *arguments))
 
 
 def _arrays(data: PyTree) -> PyTree:

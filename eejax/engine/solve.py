@@ -246,4 +246,4 @@ def solve_system(
         return solution
     if on_failure is not None:
         on_failure(root)
-    raise ConvergenceError(faults.explain(root, start, np.asarray(names, dtype=object)))
+    raise ConvergenceError(faults.cause(root, start, np.asarray(names, dtype=object)))

@@ -1,22 +1,26 @@
 """Refusing a function whose value rests on an answer that JAX made up."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.errors import DataError
-from eejax.execution.compiled import compiled
-from eejax.execution.programs import inputs_read, nested_programs
+from eejax.core.jax_internals import TracedProgram, Tracer, with_constants
+from eejax.execution.compiled import compiled, shared_jit
+from eejax.execution.programs import inputs_read, nested_programs, run_inlined
+from eejax.tracing.fingerprints import identity
+from eejax.tracing.freezing import frozen
 from eejax.tracing.hazards import (
     MISSING,
     NOTHING,
     ONE_HOT,
     OUT_OF_RANGE,
     Hazard,
-    Site,
     Watched,
     last_starts,
 )
@@ -39,57 +43,40 @@ def _results(watched: Watched, inputs: list[Array], changed: Array) -> list[Arra
 def _nudged(first: PyTree) -> PyTree:
     """Off a start of zeros or an exact root, where a term may vanish."""
     rng = np.random.default_rng(0)
-    return jax.tree.map(lambda x: x + 1e-4 * rng.uniform(0.5, 1, np.shape(x)), first)
+    return jax.tree.map(lambda x: x + rng.uniform(5e-4, 1e-3, np.shape(x)).astype(x.dtype), first)
 
 
-def _offender(watched: Watched, arguments: Sequence[PyTree]) -> tuple[Site, float] | None:
-    """A site at which a made-up answer changes the result, and its report."""
-    inputs = jax.tree.leaves(arguments)
-    if not (np.asarray(_reports(watched, inputs)) > NOTHING).any():
-        return None
-    # Equal programs may have their sites in another order.
-    places = tuple(origin(site.written)[:2] for site in watched.sites)
-    watched = dataclasses.replace(watched, key=(watched.key, places), thorough=True)
-    reports = np.asarray(_reports(watched, inputs))
-    suspect = np.array(
-        [
-            report > NOTHING and not watched.hazard.is_meant(site.written)
-            for report, site in zip(reports, watched.sites, strict=True)
-        ]
-    )
-    if not suspect.any():
-        return None
-    nudged = jax.tree.leaves([_nudged(arguments[0]), *arguments[1:]])
-
-    def results(changed: NDArray) -> NDArray:
-        return np.concatenate([np.ravel(x) for x in _results(watched, nudged, changed)])
-
-    usual, numbers = results(np.zeros_like(suspect)), np.flatnonzero(suspect)
-    trials = [(k, np.arange(len(suspect)) == k) for k in numbers[:MOST_TRIED]]
-    for number, changed in trials + [(numbers[0], suspect)] * (len(numbers) > 1):
-        same = np.isclose(results(changed), usual, rtol=1e-9, atol=0, equal_nan=True)
-        if not (same | np.isnan(usual) & watched.hazard.excused_by_nan).all():
-            return watched.sites[number], reports[number]
-    return None
+def _places(watched: Watched) -> tuple[object, ...]:
+    """Equal programs may have their sites in another order."""
+    return tuple(origin(site.written)[:2] for site in watched.sites)
 
 
-def _watched(function: Traced, hazard: Hazard) -> Watched:
-    return Watched(function, hazard, function.jaxpr)
+def _unmeant(watched: Watched) -> NDArray:
+    return np.array([not watched.hazard.is_meant(site.written) for site in watched.sites], bool)
 
 
-def require_in_range(function: Traced, *arguments: PyTree, moving: bool | None = None) -> None:
-    """With `moving`, only if whether the indices depend on the first argument is as it says."""
-    watched = _watched(function, OUT_OF_RANGE)
-    if not watched.sites:
-        return
-    if moving is not None:
-        read = inputs_read(_reports.program(watched, jax.tree.leaves(arguments)).jaxpr)
-        if any(read[: len(jax.tree.leaves(arguments[0]))]) != moving:
-            return
-    if (found := _offender(watched, arguments)) is None:
-        return
-    site, index = found
-    last, name = last_starts(site.eqn), site.eqn.params.get("name", site.eqn.primitive.name)
+def _trials(suspect: NDArray) -> NDArray:
+    """The sites to change: each alone, and all at once, since two may stand in for each other."""
+    alone = np.flatnonzero(suspect)[:MOST_TRIED, None] == np.arange(len(suspect))
+    return alone if len(alone) == 1 else np.vstack([alone, suspect])
+
+
+def _differs(changed: Array, usual: Array, hazard: Hazard) -> Array:
+    is_missing = usual != usual
+    same = (changed == usual) | (abs(changed - usual) <= 1e-10 * abs(usual))
+    return ~(same | is_missing & ((changed != changed) | hazard.excused_by_nan)).all(axis=-1)
+
+
+def _refusal(watched: Watched, number: int, index: float, holders: str = "") -> DataError:
+    eqn, line = watched.sites[number].eqn, origin(watched.sites[number].written).shown
+    if watched.hazard is MISSING:
+        return DataError(
+            f"A missing value{f' in {holders}' * bool(holders)} reaches a comparison, a sort or a "
+            "conversion to whole numbers, where it would silently count as a number or as false. "
+            "Drop those rows or fill them in, or say what they contribute, as in "
+            f"jnp.where(jnp.isnan(x), 0, ...).{line}"
+        )
+    last, name = last_starts(eqn), eqn.params.get("name", eqn.primitive.name)
     allowed = f", where the indices run from 0 to {last[0]}" if len(last) == 1 else ""
     effect = "drop what is written there" if name[:7] == "scatter" else "use another entry"
     meant = (
@@ -98,36 +85,107 @@ def require_in_range(function: Traced, *arguments: PyTree, moving: bool | None =
     )
     if name in ONE_HOT:
         effect, meant = "give it a row of zeros", ""
-    raise DataError(
+    return DataError(
         f"The index {index:.0f} is out of range{allowed}, and JAX would silently {effect}. Codes "
         "must count from 0 without gaps: make them with np.unique(labels, return_inverse=True)[1]."
-        f"{meant}{origin(site.written).shown}"
+        f"{meant}{line}"
     )
 
 
-def _has_nan(values: Array) -> bool:
-    is_real = isinstance(values, np.ndarray) and values.dtype.kind == "f"
-    return is_real and bool(np.isnan(values).any())
-
-
-def require_no_nan_compared(
-    function: Traced, *arguments: PyTree, holders: str = "", others: Sequence[Array] = ()
-) -> None:
-    """`holders` names the arrays that are known to have missing values; `others` may have some."""
-    captured = (x for part in nested_programs(function.jaxpr) for x in getattr(part, "consts", ()))
-    if not holders and not any(map(_has_nan, [*others, *captured])):
+@np.errstate(invalid="ignore")
+def _require_harmless(watched: Watched, arguments: Sequence[PyTree], holders: str = "") -> None:
+    inputs = jax.tree.leaves(arguments)
+    if not watched.sites or not (np.asarray(_reports(watched, inputs)) > NOTHING).any():
         return
-    watched = _watched(function, MISSING)
-    if watched.sites and (found := _offender(watched, arguments)) is not None:
-        raise DataError(
-            f"A missing value{f' in {holders}' * bool(holders)} reaches a comparison, a sort or a "
-            "conversion to whole numbers, where it would silently count as a number or as false. "
-            "Drop those rows or fill them in, or say what they contribute, as in "
-            f"jnp.where(jnp.isnan(x), 0, ...).{origin(found[0].written).shown}"
-        )
+    watched = dataclasses.replace(watched, key=(watched.key, _places(watched)), thorough=True)
+    reports = np.asarray(_reports(watched, inputs))
+    if not (suspect := (reports > NOTHING) & _unmeant(watched)).any():
+        return
+    nudged = jax.tree.leaves([_nudged(arguments[0]), *arguments[1:]])
+
+    def results(changed: NDArray) -> NDArray:
+        return np.concatenate([np.ravel(x) for x in _results(watched, nudged, changed)]) * 1.0
+
+    usual = results(np.zeros_like(suspect))
+    for changed in _trials(suspect):
+        if _differs(results(changed), usual, watched.hazard):
+            raise _refusal(watched, int(changed.argmax()), reports[changed.argmax()], holders)
+
+
+def require_in_range(function: Traced, *arguments: PyTree, moving: bool | None = None) -> None:
+    """With `moving`, only if whether the indices depend on the first argument is as it says."""
+    watched = Watched(function, OUT_OF_RANGE, function.jaxpr)
+    if watched.sites and moving is not None:
+        read = inputs_read(_reports.program(watched, jax.tree.leaves(arguments)).jaxpr)
+        if any(read[: len(jax.tree.leaves(arguments[0]))]) != moving:
+            return
+    _require_harmless(watched, arguments)
+
+
+def _may_hold_nan(program: TracedProgram, inputs: Sequence[Array]) -> bool:
+    captured = (x for part in nested_programs(program) for x in getattr(part, "consts", ()))
+    reals = (x for x in (*inputs, *captured) if jnp.issubdtype(x.dtype, jnp.floating))
+    return any(isinstance(x, Tracer) or np.isnan(x).any() for x in reals)
+
+
+def require_no_nan_compared(function: Traced, *arguments: PyTree, holders: str) -> None:
+    """`holders` names the arguments that have missing values, if any do."""
+    if holders or _may_hold_nan(function.jaxpr, ()):
+        _require_harmless(Watched(function, MISSING, function.jaxpr), arguments, holders)
 
 
 def require_nothing_made_up(function: Traced, *arguments: PyTree) -> None:
     require_in_range(function, *arguments)
     leaves = zip(jax.tree.leaves(arguments), inputs_read(function.jaxpr), strict=True)
-    require_no_nan_compared(function, *arguments, others=[x for x, read in leaves if read])
+    if _may_hold_nan(function.jaxpr, [x for x, read in leaves if read]):
+        _require_harmless(Watched(function, MISSING, function.jaxpr), arguments)
+
+
+def unless_made_up(root: Array, program: TracedProgram, start: Array, *others: Array) -> Array:
+    """The root of a program of these arguments. Inside a JAX program it cannot raise, so is NaN."""
+    count, rest = len(others), (*others, *program.consts)
+    bare = with_constants(program, [0] * len(program.consts))
+
+    def of_all(theta: Array, *rest: Array) -> list[Array]:
+        return run_inlined(with_constants(bare, rest[count:]), theta, *rest[:count])
+
+    for hazard in (OUT_OF_RANGE, MISSING):
+        watched = Watched(None, hazard, program)
+        if not watched.sites or (hazard is MISSING and not _may_hold_nan(program, others)):
+            continue
+        if not (suspect := _unmeant(watched)).any():
+            continue
+        function = functools.partial(_harmful, frozen(bare), hazard, suspect, count)
+        closed = frozen(jax.make_jaxpr(of_all)(start, *rest))
+        steps = identity(closed)
+        key = steps, hazard, _places(watched)
+        harmful = jax.jit(function) if steps is None else shared_jit(key, function, closed)
+        reports = harmful(*jax.lax.stop_gradient((root, start, *rest)))
+        if isinstance(reports, Tracer):
+            root = root * jnp.where((reports > NOTHING).any(), jnp.nan, 1).astype(root.dtype)
+        elif (found := np.asarray(reports) > NOTHING).any():
+            raise _refusal(watched, int(found.argmax()), np.asarray(reports)[found][0])
+    return root
+
+
+def _harmful(
+    bare: TracedProgram,
+    hazard: Hazard,
+    suspect: NDArray,
+    count: int,
+    root: Array,
+    start: Array,
+    *rest: Array,
+) -> Array:
+    """The reports of the sites whose answers matter."""
+    watched = Watched(None, hazard, with_constants(bare, rest[count:]), thorough=True)
+    theta, trials = jnp.where(jnp.isnan(root), start, root), _trials(suspect)
+    reports = watched.reports([theta, *rest[:count]])
+
+    def matters() -> Array:
+        inputs, changes = [_nudged(theta), *rest[:count]], np.vstack([suspect & False, trials])
+        values = jax.lax.map(lambda changed: watched.results(inputs, changed)[0], changes)
+        return (trials & _differs(values[1:], values[:1], hazard)[:, None]).any(axis=0)
+
+    is_seen = ((reports > NOTHING) & suspect).any()
+    return jnp.where(jax.lax.cond(is_seen, matters, lambda: suspect & False), reports, NOTHING)

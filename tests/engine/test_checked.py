@@ -398,3 +398,31 @@ def test_missing_values_are_checked_in_every_kind_of_function():
     # Rows of weight 0 are out of the analysis.
     fit = ee.solve(mean_of(lambda d: d["y"] > 2), GAPS, 0.0, weights=1.0 * GAPS["seen"])
     close(fit.theta, np.mean(SEEN > 2))
+
+
+@pytest.mark.parametrize(
+    ("wrong", "right", "data", "expected"),
+    [
+        (
+            lambda d: jnp.asarray(TABLE)[d],
+            lambda d: jnp.asarray(TABLE).at[d].get(mode="clip"),
+            CODED["k"],
+            22 / 3,
+        ),
+        (
+            lambda d: d > 2,
+            lambda d: jnp.where(jnp.isnan(d), 0, d > 2),
+            GAPS["y"],
+            np.sum(SEEN > 2) / N,
+        ),
+    ],
+)
+def test_a_pure_root_is_refused_or_nan(wrong, right, data, expected):
+    with pytest.raises(ee.DataError, match="test_checked.py"):
+        ee.root(mean_of(wrong), data, 0.0)
+    close(ee.root(mean_of(right), data, 0.0), expected, 1e-5)
+    sets = np.stack([data, np.full_like(data, 2)])
+    roots = jax.jit(jax.vmap(lambda d: ee.root(mean_of(wrong), d, 0.0)))(sets)
+    assert np.isnan(roots).tolist() == [True, False]
+    slope = jax.grad(lambda c: ee.root(mean_of(lambda d: c * right(d)), data, 0.0))(2.0)
+    close(slope, expected, 1e-5)
