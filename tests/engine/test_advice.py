@@ -190,10 +190,10 @@ ADVICE = [
         np.sqrt(Y.mean()),
     ),
     (
-        "Try another start as `init`",
-        first(lambda t, y, w: w @ (y - jnp.maximum(t, 0)) ** 2, init=-1e6, by=ee.minimize),
-        first(lambda t, y, w: w @ (y - jnp.maximum(t, 0)) ** 2, init=1.0, by=ee.minimize),
-        Y.mean(),
+        "as `init`",
+        first(lambda t, y, w: w @ (t**3 / 3 - y * t), init=-10.0, by=ee.minimize),
+        first(lambda t, y, w: w @ (t**3 / 3 - y * t), init=1.0, by=ee.minimize),
+        Y.mean() ** 0.5,
     ),
     (
         "Remove constant or collinear terms",

@@ -418,7 +418,7 @@ def test_missing_values_are_checked_in_every_kind_of_function():
     ],
 )
 def test_a_pure_root_is_refused_or_nan(wrong, right, data, expected):
-    with pytest.raises(ee.DataError, match="test_checked.py"):
+    with pytest.raises(ee.DataError, match=r"test_checked\.py"):
         ee.root(mean_of(wrong), data, 0.0)
     close(ee.root(mean_of(right), data, 0.0), expected, 1e-5)
     sets = np.stack([data, np.full_like(data, 2)])
