@@ -44,7 +44,8 @@ def pure_root(traced: TracedProgram, start: Array, weights: Array, *data: Array)
         return jax.jit(function)(*arguments)
     # JAX runs a derivative rule only when it needs it, and by then the rule may have changed.
     tracing = tuple(type(x) if isinstance(x, Tracer) else None for x in arguments)
-    return shared_jit((steps, tracing), function, program)(*arguments)
+    placed = jax.sharding.get_abstract_mesh(), *map(jax.typeof, arguments)
+    return shared_jit((steps, tracing, placed), function, program)(*arguments)
 
 
 def _root(program: TracedProgram, start: Array, *others: Array) -> Array:

@@ -22,7 +22,6 @@ from eejax.core.jax_internals import (
     Literal,
     TracedProgram,
     Tracer,
-    is_from_jax,
     unclosed,
 )
 from eejax.execution.programs import FIXED_POINT, PLACEMENTS, type_of, update_of
@@ -113,6 +112,7 @@ class _Reader:
 
     def __init__(self) -> None:
         self.own_rules = False
+        self._in_smooth_function = False  # where every rule is JAX's
         self.unread: list[object] = []  # the parts that the digest cannot see
         self.operations: set[str] = set()
 
@@ -148,6 +148,14 @@ class _Reader:
     def _step(self, eqn: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str:
         name = eqn.primitive.name
         self.operations.add(name)
+        outer = self._in_smooth_function
+        self._in_smooth_function |= name in ("jit", *RULES) and is_in_smooth_function(eqn)
+        digest = self._operation(eqn, derivatives, fixed)
+        self._in_smooth_function = outer
+        return digest
+
+    def _operation(self, eqn: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str:
+        name = eqn.primitive.name
         if name == "jit":
             return self.program(eqn.params["jaxpr"], derivatives, fixed)
         # The loops of these two are never differentiated, and their rules follow from the rest.
@@ -191,7 +199,9 @@ class _Reader:
     def _rule(self, eqn: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str | None:
         """A derivative rule is Python code too, but tracing it shows what it does."""
         about = getattr(eqn.params.get("jvp_jaxpr_fun"), "debug_info", None)
-        if about is not None and _is_jaxs_rule(eqn, about.func_filename or ""):
+        if about is not None and (
+            self._in_smooth_function or (about.func_filename or "").startswith(JAX_MATHS)
+        ):
             return about.func_name
         self.own_rules = True
         if derivatives == 0 or all(fixed):
@@ -204,15 +214,6 @@ class _Reader:
             self.unread.append(eqn)
             return None
         return self.program(derivative, derivatives - 1, fixed)
-
-
-def _is_jaxs_rule(eqn: JaxprEqn, file: str) -> bool:
-    """A rule that a user gives to one of JAX's functions is not in that function's file."""
-    if file.startswith(JAX_MATHS) or is_in_smooth_function(eqn):
-        return True
-    value = eqn.params["call_jaxpr"]
-    beside = is_from_jax(value) and unclosed(value).debug_info.func_filename == file
-    return beside and any(map(is_in_smooth_function, value.eqns))
 
 
 def _is_from_jax(thing: Any) -> bool:
