@@ -10,6 +10,7 @@ import numpy as np
 
 from eejax.core.arrays import Array, NDArray
 from eejax.core.runtime import float64
+from eejax.fitting import profiles
 from eejax.fitting.differences import as_written, solve_by_differences
 from eejax.fitting.solution import Part, Policy, Solution
 from eejax.fitting.system import Evaluation, System, centre
@@ -32,9 +33,12 @@ LARGEST_SHARE = 0.7  # of two clusters in any direction
 def solve(system: System, policy: Policy, *, reported: bool = True) -> tuple[Solution, Root]:
     """The first root that is accepted; failing that, how the first attempt ended.
 
-    Unless its errors are to be `reported`, nothing asks whether a few clusters carry it.
+    With a grid, it is the highest maximum. Unless its errors are to be `reported`, nothing asks
+    whether a few clusters carry it.
     """
     system, failure = as_written(system), None
+    if policy.grid is not None:
+        return _highest_maximum(system, policy, policy.grid, reported)
     for solution, root in _attempts(system, policy, reported):
         if root.status == Status.CONVERGED:
             return solution, root
@@ -53,6 +57,38 @@ def _attempts(system: System, policy: Policy, reported: bool) -> Iterator[tuple[
                 if np.isfinite(theta).all():
                     yield _attempt(system, policy, newton, theta, reported)
             newton = Newton(FALLBACK_STEPS)
+
+
+def _highest_maximum(
+    system: System, policy: Policy, grid: profiles.Grid, reported: bool
+) -> tuple[Solution, Root]:
+    """The best of the attempts from the peaks of the profile, or else from the start."""
+    start = policy.starts[0]
+    evaluate = _Evaluations(system, start).at
+    points = profiles.profile(evaluate, grid, start)
+
+    def attempt(theta: NDArray) -> tuple[float, Solution, Root]:
+        solution, root = _attempt(system, policy, policy.newton, theta, reported)
+        within = (np.abs(solution.theta[-len(grid.axes) :]) <= grid.limits).all()
+        stands = root.status == Status.CONVERGED and within
+        return float(evaluate(solution.theta).height()) if stands else -np.inf, solution, root
+
+    found, top = list[tuple[float, Solution, Root]](), -np.inf
+    for peak in profiles.peaks(grid, points):
+        known = any(peak.height < y and peak.is_beside(grid, x.theta) for y, x, _ in found)
+        if known or peak.promise < top + profiles.NEGLIGIBLE:
+            continue
+        if np.isfinite(near := profiles.climb(evaluate, grid, peak.theta)).all():
+            found.append(attempt(near))
+            top = max(top, found[-1][0])
+    if top == -np.inf:
+        found.append(attempt(start))
+    top, solution, root = max(found, key=lambda x: x[0])
+    # Where the likelihood goes on rising to the limits, a maximum far below that is no answer.
+    highest = max((float(x.height) for x in points.values()), default=top)
+    if root.status == Status.CONVERGED and not top > highest - profiles.DECISIVE:
+        root = root._replace(status=Status.NO_ROOT)
+    return solution, root
 
 
 def refit(whole: Part, multipliers: NDArray) -> NDArray:
