@@ -56,7 +56,9 @@ def run_job(
         size *= max(1, min(8, count // (size * REMOTE_TASKS)))
     ranges = collections.deque((first, min(first + size, count)) for first in range(0, count, size))
     results = _run_here(job, ranges) if executor is None else _run_there(executor, job, ranges)
-    crowded = job.threads > 1 or isinstance(executor, futures.ThreadPoolExecutor)
+    crowded = (
+        job.threads > 1 if executor is None else isinstance(executor, futures.ThreadPoolExecutor)
+    )
     with (
         one_blas_thread() if crowded else contextlib.nullcontext(),
         progress_bar(count, label, progress) as bar,

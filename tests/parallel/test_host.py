@@ -114,6 +114,8 @@ def state():
 
 matplotlib.use("Agg")
 jax.devices()
+for thread in threading.enumerate()[1:]:  # matplotlib has a timer while it looks for fonts
+    thread.join(60)
 before = state()
 fit = ee.solve(lambda mean, y, w: w @ (y - mean), np.arange(50.0), 0.0)
 for progress in (None, False, True):
