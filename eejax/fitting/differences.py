@@ -27,6 +27,7 @@ from eejax.solvers.secant import (
     half_width,
     largest_jump,
     window_at,
+    window_of,
 )
 
 LINES, STEPS = 4, 32  # across the window, along which jumps are told from kinks
@@ -149,7 +150,8 @@ class _Probes:
                     moved = np.abs(response @ whitening @ jump) > size / 2
                     moved[k] |= np.linalg.norm(whitening[:, k] * jump[k]) > large
                     held |= moved
-                    if place == REACH and moved[k] and self.values(ends)[:, k].prod() < 0:
+                    off = np.linalg.norm(whitening[:, k] * self.values(theta[None])[0, k]) > 1
+                    if (place == REACH or off) and moved[k] and self.values(ends)[:, k].prod() < 0:
                         theta[k] = _roundest(*ends[:, k])
         # Between ties the next value is a whole gap away, and so are those that follow from it.
         tied = held & ~exact.diagonal()
@@ -225,9 +227,11 @@ def differenced(solution: Solution) -> Solution | None:
     """A root with the slope that its jumps give it; None if differences show no regular one."""
     system, theta = as_written(solution.system), solution.theta
     probes = _Probes(system, theta)
-    window = window_at(probes.values, probes.derivatives, theta, solution.jacobian, probes.clusters)
-    if window is None:
+    guess = window_of(solution.jacobian, theta, probes.derivatives(theta)[2], probes.clusters)
+    window = window_at(probes.values, probes.derivatives, theta, guess.axes, probes.clusters)
+    if window is None and not solution.policy.secant:
         return None
+    window = window or guess  # between ties no window settles, and the search has found a slope
     smooth = probes.smooth_rows(theta, window)
     slope = np.where(smooth[:, None], probes.evaluate(theta).jacobian(), window.slope)
     placed, held = probes.large_jumps(theta, window._replace(slope=slope))

@@ -103,6 +103,10 @@ def largest_jump(values: Values, ends: NDArray, whitening: NDArray) -> tuple[NDA
     return ends, np.diff(values(ends), axis=0)[0]
 
 
+def _first_axes(theta: NDArray) -> NDArray:
+    return np.diag(np.where(theta == 0, 0.1, np.abs(theta) / 10))
+
+
 def half_width(clusters: int) -> float:
     return min(HALF_WIDTH, np.sqrt(clusters) / 3)
 
@@ -170,7 +174,9 @@ class _Search:
         _, smooth_slope, scores = self.derivatives(theta)
         window = None
         for count in range(MAX_RESIZINGS):
-            whitening = whitening_of(scores @ scores.T, smooth_slope, np.linalg.norm(axes, axis=1))
+            # Without a floor, the axis of a fixed parameter would shrink into rounding error.
+            widths = np.maximum(np.linalg.norm(axes, axis=1), 1e-6 * np.abs(theta))
+            whitening = whitening_of(scores @ scores.T, smooth_slope, widths)
             changes = self._differences(theta, axes)
             if not np.isfinite(whitening @ changes).all():  # it reaches out of U's domain
                 axes, target = axes / 2, target / 1.2
@@ -191,16 +197,11 @@ class _Search:
         A window that is sized by the change in U would close in on such a jump.
         """
         _, slope, scores = self.derivatives(theta)
-        whitening = whitening_of(scores @ scores.T, slope, 1e-3 * (np.abs(theta) + (theta == 0)))
-        if (
-            not np.isfinite(whitening @ slope).all()
-            or (inverse := invert(whitening @ slope)).flat.any()
-        ):
+        smooth = window_of(slope, theta, scores, self.clusters)
+        whitening, jumps = smooth.whitening, np.zeros_like(slope)
+        if not np.isfinite(whitening @ slope).all() or invert(slope).flat.any():
             return None
-        widths, jumps = (
-            self.target / np.linalg.norm(whitening @ slope, axis=0),
-            np.zeros_like(slope),
-        )
+        widths = self.target / np.linalg.norm(whitening @ slope, axis=0)
 
         def rough(thetas: NDArray) -> NDArray:
             return self.values(thetas) - (thetas - theta) @ slope.T
@@ -213,8 +214,7 @@ class _Search:
                     return None
         if not np.linalg.norm(whitening @ jumps) > 1:  # no more than a few clusters would make
             return None
-        axes, sizes = self.target * np.asarray(inverse.matrix), np.full(len(theta), self.target)
-        return Window(axes, whitening, slope + jumps / (2 * widths), sizes)
+        return smooth._replace(slope=slope + jumps / (2 * widths))
 
     def window(self, theta: NDArray, axes: NDArray, *, final: bool = False) -> Window | None:
         if (found := self._smooth_but_for_steps(theta)) is not None:
@@ -265,20 +265,27 @@ class _Search:
 
 
 @np.errstate(all="ignore")
-def window_at(
-    values: Values, derivatives: Derivatives, root: NDArray, slope: NDArray, clusters: int
-) -> Window | None:
-    """The window about a root, from a guess at the slope there."""
-    search, (_, _, scores) = _Search(values, derivatives, clusters), derivatives(root)
+def window_of(slope: NDArray, root: NDArray, scores: NDArray, clusters: int) -> Window:
+    """The window that this slope implies."""
     whitening = whitening_of(scores @ scores.T, slope, 1e-3 * (np.abs(root) + (root == 0)))
-    axes = search.target * np.asarray(invert(whitening @ slope).matrix)
-    return search.window(root, axes, final=True)
+    sizes = np.full(len(root), half_width(clusters))
+    return Window(np.asarray(invert(whitening @ slope).matrix) * sizes, whitening, slope, sizes)
+
+
+@np.errstate(all="ignore")
+def window_at(
+    values: Values, derivatives: Derivatives, root: NDArray, axes: NDArray, clusters: int
+) -> Window | None:
+    """The window about a root, from a guess at its axes."""
+    search = _Search(values, derivatives, clusters)
+    found = (search.window(root, x, final=True) for x in (axes, _first_axes(root)))
+    return next(filter(None, found), None)
 
 
 @np.errstate(all="ignore")
 def find_root(values: Values, derivatives: Derivatives, start: NDArray, clusters: int) -> Root:
     search, theta = _Search(values, derivatives, clusters), start
-    axes, window = np.diag(np.where(start == 0, 0.1, np.abs(start) / 10)), None
+    axes, window = _first_axes(start), None
     allowed, stalls, least = allowance(len(start), clusters), 0, np.inf
 
     def ending(status: Status) -> Root:

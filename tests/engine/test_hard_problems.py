@@ -50,15 +50,16 @@ def two_means(m, y):
 
 
 @pytest.mark.parametrize("start", [[0.0, 0.5], [0.0, 0.0], [MIXTURE.mean()] * 2])
-def test_a_saddle_is_never_a_minimum_and_a_root_there_warns(start):
+def test_neither_a_loss_nor_its_gradient_ends_at_a_saddle(start):
     def plain(m):
         return -np.logaddexp(-((MIXTURE - m[0]) ** 2) / 2, -((MIXTURE - m[1]) ** 2) / 2).sum()
 
     fit = ee.minimize(ee.rowwise(two_means), MIXTURE, np.array(start))
     close(np.sort(fit.theta), optimize.minimize(plain, [0, 4]).x, 1e-5)
     same(fit, ee.solve(ee.rowwise(jax.grad(two_means)), MIXTURE, fit.theta))
-    with pytest.warns(ee.EejaxWarning, match="symmetric but indefinite.*minimize"):
-        ee.solve(ee.rowwise(jax.grad(two_means)), MIXTURE, np.array(start))
+    for sign in (1, -1):
+        gradient = ee.rowwise(jax.grad(lambda m, y, sign=sign: sign * two_means(m, y)))
+        close(np.sort(ee.solve(gradient, MIXTURE, np.array(start)).theta), np.sort(fit.theta))
 
 
 def test_equations_that_only_differ_in_sign_are_no_saddle():

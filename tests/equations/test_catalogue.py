@@ -128,7 +128,7 @@ REGRESSORS, INSTRUMENTS = (
 
 def test_gmm_against_statsmodels():
     # statsmodels centres all moments at one grand mean, so only the uncentred fits compare.
-    fit = ee.gmm(IV, DATA, np.zeros(3), centred=False)
+    fit = ee.gmm(IV, DATA, np.zeros(3), centred=False, weight_matrix=np.eye(4))
     model = LinearIVGMM(DATA.y.to_numpy(), REGRESSORS, INSTRUMENTS)
     peer = model.fit(
         maxiter=2, inv_weights=np.eye(4), wargs={"centered": False}, optim_args={"disp": 0}
@@ -142,7 +142,7 @@ def test_gmm_against_statsmodels():
 
 
 def test_a_gmm_draw_repeats_both_steps_on_recentred_moments():
-    fit, y = ee.gmm(IV, DATA, np.zeros(3)), DATA.y.to_numpy()
+    fit, y = ee.gmm(IV, DATA, np.zeros(3), weight_matrix=np.eye(4)), DATA.y.to_numpy()
     resamples = fit.bootstrap(2, seed=1)
     rows = np.repeat(np.arange(N), resamples.weights(1).astype(int))
     x, z, shift = REGRESSORS[rows], INSTRUMENTS[rows], INSTRUMENTS.T @ (y - REGRESSORS @ fit.theta)

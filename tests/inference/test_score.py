@@ -142,3 +142,23 @@ def test_what_has_no_score_test():
         fit.score_test("arm = 0, 2 * arm = 0")
     with pytest.raises(ee.ConvergenceError, match="no regular root"):
         ee.solve(lambda t, y, w: w @ (y - jnp.log(t)), DATA["y"], 1.0).score_test("theta = -1")
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_with_a_weak_instrument_the_limits_are_the_hull_of_fiellers_set(seed):
+    z, u, v = np.random.default_rng(seed).normal(size=(3, 100))
+    x = 0.1 * z + u
+    a, b = z * (x + 3 * u + 0.3 * v), z * x
+    fit = ee.solve(lambda t, d, w: w @ (d["a"] - t * d["b"]), {"a": a, "b": b}, 0.0)
+    form = np.outer(*2 * [[b.sum(), -a.sum()]]) - stats.chi2.ppf(0.95, 1) * np.inner(*2 * [[b, -a]])
+    ends = np.roots([form[0, 0], 2 * form[0, 1], form[1, 1]])
+    expected = np.sort(ends) if form[0, 0] > 0 else [-np.inf, np.inf]
+    np.testing.assert_allclose(fit.conf_int(method="score").iloc[0], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("mean", [1.0, 9.0])
+def test_the_limits_reach_a_second_root(mean):
+    y, z = mean + (DATA["y"] - DATA["y"].mean()) / 2, stats.norm.ppf(0.975)
+    fit = ee.solve(lambda t, y, w: w @ (y - t**2), y, 1.0)
+    end = np.sqrt(mean + z * y.std() / np.sqrt(80 - z**2))
+    close(fit.conf_int(method="score").iloc[0], [-end, end])

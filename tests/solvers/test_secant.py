@@ -108,7 +108,7 @@ def test_everything_else_works_on_it():
         fit.corrected()
     with pytest.warns(ee.EejaxWarning, match="no jackknife"):
         close(fit.corrected("satterthwaite").bse, fit.bse, 0)
-    with pytest.warns(ee.EejaxWarning, match="error of 'rounded' is wrong"):
+    with pytest.warns(ee.EejaxWarning, match="of 'rounded' are NaN"):
         fit.derive(lambda t, d, w: {"slope": t[1], "rounded": jnp.round(t[0], 2)})
 
 
@@ -145,12 +145,12 @@ def test_on_a_smooth_equation_it_is_newton():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_heavy_ties_have_their_median_and_a_warning(seed):
+def test_heavy_ties_have_their_median_and_no_limits(seed):
     y = np.random.default_rng(seed).poisson(3, 400)
     with pytest.warns(ee.EejaxWarning, match="heavy ties"):
         fit = regress(np.ones((400, 1)), y)
-    close(fit.theta, [3], 0.02)
-    assert 0.02 < fit.bse.item() < 1
+    close(fit.theta, [3], 0)
+    assert fit.tidy().drop(columns="estimate").isna().all(axis=None)
     resamples = fit.bootstrap(30, seed=1)
     close(
         resamples.draws.iloc[:, 0],
@@ -180,13 +180,11 @@ def test_a_resample_that_loses_a_level_fails():
     assert resamples.converged.tolist() == [resamples.weights(k)[:3].any() for k in range(40)]
 
 
-def test_what_it_cannot_solve_and_what_points_to_it():
+def test_what_it_cannot_solve():
     with pytest.raises(ee.ConvergenceError, match="singular"):
         regress(X[:, [0, 1, 1]], Y)
     with pytest.raises(ee.ConvergenceError, match=r"No root|singular"):
         regress(X[:, :1], Y, tau=1.2)
-    with pytest.raises(ee.ConvergenceError, match=r"solver=ee\.solvers\.Secant\(\)"):
-        ee.solve(quantile(0.5), {"x": X, "y": Y}, np.zeros(2))
     with pytest.raises(ee.DataError, match="no Secant"):
         ee.gmm(quantile(0.5), {"x": X, "y": Y}, np.zeros(2), solver=SECANT)
     with pytest.raises(ee.DataError, match="does not use w"):
