@@ -148,9 +148,8 @@ def test_a_lasso_has_exact_zeros_without_errors(penalty, as_loss):
 
 
 def test_heavy_ties_spoil_only_what_follows_from_them():
-    @ee.rowwise
-    def skew(t, y):
-        return jnp.array([y - t[0], 0.5 - (y <= t[1]), t[0] - t[1] - t[2], t[3] - 2])
+    def skew(t, y, w):
+        return jnp.array([w @ (y - t[0]), w @ (0.5 - (y <= t[1])), t[0] - t[1] - t[2], t[3] - 2])
 
     y = 1.0 * np.random.default_rng(2).poisson(4, 1000)
     with warns(r"'theta\[1\]', 'theta\[2\]'"):
@@ -170,7 +169,10 @@ def test_a_value_at_a_bound_has_no_limits_but_a_constant_keeps_its_own(mean):
     assert values.cov_params().loc["cut"].isna().all() and values.influence["cut"].isna().all()
     low, high = values.bootstrap(200, seed=1).conf_int().loc["cut"]
     assert high > low if mean == -0.01 else np.isnan([low, high]).all()
-    stacked = ee.rowwise(lambda t, y: jnp.array([y - t[0], jnp.maximum(t[0], 0) - t[1], t[2] - 2]))
+
+    def stacked(t, y, w):
+        return jnp.array([w @ (y - t[0]), jnp.maximum(t[0], 0) - t[1], t[2] - 2])
+
     with warns(r"'theta\[1\]'"):
         assert lacking(ee.solve(stacked, y, np.zeros(3))) == [False, True, False]
 
