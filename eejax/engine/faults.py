@@ -167,7 +167,7 @@ def require_weighted(
 
     It is judged by what changes the values, since one array may hold equations of both kinds.
     """
-    suspect = ~solution.scores.any(axis=0)
+    suspect = ~np.asarray(solution.scores.any(axis=0))
     suspect[list(solution.irregular)] = False  # as a weighted median, which w moves by jumps
     if not suspect.any():
         return
@@ -178,7 +178,7 @@ def require_weighted(
     suspect &= ~scores.any(axis=1)
     # A captured array may be data, or a grid of the same length. An error of 0 settles it.
     errorless = not solution.influence.any(axis=0).all()
-    reads_data = np.zeros_like(suspect)
+    reads_data = np.zeros(len(suspect), bool)
     for change in (_largest_everywhere, _resampled) if suspect.any() else ():
         changed = system._replace(data=_change_data(change, system.data, count))
         if errorless:

@@ -60,7 +60,8 @@ class Judged(NamedTuple):
 class _Trial:
     def __init__(self, judged: Judged) -> None:
         self.judged, self.found, self.units = judged, judged.found, judged.units
-        steps = [self.found.flat.steps[x.step] for x in (*self.found.sums, *self.found.counts)]
+        numbers = [x.step for x in self.found.sums] + [x.step for x in self.found.counts]
+        steps = [self.found.flat.steps[number] for number in numbers]
         # Equal programs may have their steps in another order.
         key = tuple(self.found.sums), tuple(origin(x.written)[:2] for x in steps)
         tree = jax.tree.structure(judged.function.output)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +62,7 @@ def _trials(suspect: NDArray) -> NDArray:
     return alone if len(alone) == 1 else np.vstack([alone, suspect])
 
 
-def _differs(changed: Array, usual: Array, hazard: Hazard) -> Array:
+def _differs(changed: Any, usual: Any, hazard: Hazard) -> Array:
     is_missing = usual != usual
     same = (changed == usual) | (abs(changed - usual) <= 1e-10 * abs(usual))
     return ~(same | is_missing & ((changed != changed) | hazard.excused_by_nan)).all(axis=-1)
@@ -141,7 +142,7 @@ def require_nothing_made_up(function: Traced, *arguments: PyTree) -> None:
         _require_harmless(Watched(function, MISSING, function.jaxpr), arguments)
 
 
-def unless_made_up(root: Array, program: TracedProgram, start: Array, *others: Array) -> Array:
+def unless_made_up(root: Array, program: TracedProgram, start: Array, *others: Array) -> jax.Array:
     """The root of a program of these arguments. Inside a JAX program it cannot raise, so is NaN."""
     count, rest = len(others), (*others, *program.consts)
     bare = with_constants(program, [0] * len(program.consts))
@@ -165,7 +166,7 @@ def unless_made_up(root: Array, program: TracedProgram, start: Array, *others: A
             root = root * jnp.where((reports > NOTHING).any(), jnp.nan, 1).astype(root.dtype)
         elif (found := np.asarray(reports) > NOTHING).any():
             raise _refusal(watched, int(found.argmax()), np.asarray(reports)[found][0])
-    return root
+    return jnp.asarray(root)
 
 
 def _harmful(
@@ -185,7 +186,7 @@ def _harmful(
     def matters() -> Array:
         inputs, changes = [_nudged(theta), *rest[:count]], np.vstack([suspect & False, trials])
         values = jax.lax.map(lambda changed: watched.results(inputs, changed)[0], changes)
-        return (trials & _differs(values[1:], values[:1], hazard)[:, None]).any(axis=0)
+        return jnp.any(trials & _differs(values[1:], values[:1], hazard)[:, None], axis=0)
 
     is_seen = ((reports > NOTHING) & suspect).any()
     return jnp.where(jax.lax.cond(is_seen, matters, lambda: suspect & False), reports, NOTHING)
