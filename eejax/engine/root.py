@@ -53,7 +53,7 @@ def root(equation: Equation, data: PyTree, init: PyTree, w: Array | None = None)
     start, unravel = ravel_pytree(init)
     weights = jnp.ones(_rows(data), kind) if w is None else jnp.asarray(w, kind)
 
-    def weighted(theta: Array, w: jax.Array, *leaves: Array) -> Array:
+    def weighted(theta: jax.Array, w: jax.Array, *leaves: Array) -> Array:
         values = ravel_pytree(equation(unravel(theta), jax.tree.unflatten(tree, leaves), w))[0]
         if values.shape != start.shape:
             raise DataError(
