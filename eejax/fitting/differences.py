@@ -21,6 +21,7 @@ from eejax.solvers.matrices import invert
 from eejax.solvers.root import Root, Status
 from eejax.solvers.secant import (
     BISECTIONS,
+    HALF_WIDTH,
     Window,
     beyond_slopes,
     find_root,
@@ -159,6 +160,45 @@ class _Probes:
             tied |= exact @ tied
         return theta, held | tied
 
+    def own_root(self, theta: NDArray, k: int) -> float:
+        """Where equation k changes sign as its own parameter moves; if nowhere, where that is."""
+
+        def sign_at(x: float) -> float:
+            point = np.where(np.arange(len(theta)) == k, x, theta)
+            return np.sign(self.values(point[None])[0, k])
+
+        near, sign = theta[k], sign_at(theta[k])
+        moves = np.outer(4.0 ** np.arange(-5, 20), [1, -1]).ravel() * max(abs(near), 1)
+        far = next((near + x for x in moves if sign and sign_at(near + x) == -sign), near)
+        for _ in range(BISECTIONS * (far != near)):
+            middle = (near + far) / 2
+            near, far = (middle, far) if sign_at(middle) == sign else (near, middle)
+        return _roundest(min(near, far), max(near, far))
+
+    def far_from_zero(self, theta: NDArray) -> NDArray:
+        """The equations that are over a standard deviation from it, as beside a large jump."""
+        value, _, scores = self.derivatives(theta)
+        spread = np.linalg.norm(scores, axis=1)
+        return np.flatnonzero((np.abs(value) > spread) & (spread > 0))
+
+    def is_beside_jump(self, theta: NDArray, k: int, reach: float) -> bool:
+        """Whether equation k changes sign within reach, and changes little on the way."""
+        value, _, scores = self.derivatives(theta)
+        way = (self.own_root(theta, k) - theta[k]) * (np.arange(len(theta)) == k)
+        change = self.values(theta[None] + 0.99 * way)[0, k] - value[k]
+        return bool(abs(way[k]) <= reach and abs(change) < HALF_WIDTH * np.linalg.norm(scores[k]))
+
+    def rests_at_jumps(self, theta: NDArray) -> bool:
+        """Whether each equation is zero, or jumps through zero there while the others stay."""
+        value, slope, scores = self.derivatives(theta)
+        small = np.linalg.norm(scores, axis=1) / 5 + 1e-7 * np.abs(slope) @ np.abs(theta)
+        for k in np.flatnonzero(np.abs(value) > small):
+            own = np.arange(len(theta)) == k
+            ends = self.values(theta + np.outer([-1e-9, 1e-9], own) * (np.abs(theta) + 1e-9))
+            if not ends[:, k].prod() < 0 or (np.abs(ends - value) > small)[:, ~own].any():
+                return False
+        return bool(np.isfinite(value).all())
+
     def polished(self, theta: NDArray, rows: NDArray, window: Window) -> NDArray:
         """With the smooth equations solved exactly for their own parameters, if those are near."""
         found, own = theta.copy(), np.ix_(rows, rows)
@@ -179,19 +219,7 @@ def by_coordinates(system: System, start: NDArray) -> Iterator[NDArray]:
     """Gauss-Seidel by bisection, which needs no slope. It solves a stack in the order written."""
     probes, theta = _Probes(system, start), start.copy()
     for k in SWEEPS * list(range(len(theta))):
-
-        def sign_at(x: float, k: int = k) -> float:
-            return np.sign(
-                probes.values(np.where(np.arange(len(theta)) == k, x, theta)[None])[0, k]
-            )
-
-        near, sign = theta[k], sign_at(theta[k])
-        moves = np.outer(4.0 ** np.arange(-5, 20), [1, -1]).ravel() * max(abs(near), 1)
-        far = next((near + x for x in moves if sign and sign_at(near + x) == -sign), near)
-        for _ in range(BISECTIONS * (far != near)):
-            middle = (near + far) / 2
-            near, far = (middle, far) if sign_at(middle) == sign else (near, middle)
-        theta[k] = _roundest(min(near, far), max(near, far))
+        theta[k] = probes.own_root(theta, k)
     yield theta
 
 
@@ -203,6 +231,16 @@ def solve_by_differences(system: System, policy: Policy, start: NDArray) -> tupl
     """The solution stands only if the root's status is CONVERGED. Its slope is the window's."""
     probes = _Probes(system, start)
     root = find_root(probes.values, probes.derivatives, start, probes.clusters)
+    solution = _solution(probes, policy, root)
+    if root.status == Status.CONVERGED:  # but steps across large jumps may have ended anywhere
+        theta, reach = solution.theta, HALF_WIDTH * np.linalg.norm(solution.influence, axis=0)
+        if all(probes.is_beside_jump(theta, k, reach[k]) for k in probes.far_from_zero(theta)):
+            return solution, root
+        root = root._replace(status=Status.NO_ROOT)
+    if not np.any(root.blame) and len(probes.far_from_zero(start)) and probes.rests_at_jumps(start):
+        root = root._replace(
+            theta=start, value=probes.values(start[None])[0], status=Status.CONVERGED
+        )
     return _solution(probes, policy, root), root
 
 
