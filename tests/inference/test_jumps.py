@@ -147,6 +147,7 @@ def test_a_lasso_has_exact_zeros_without_errors(penalty, as_loss):
         assert lacking(fit.transform(lambda b: {"free": b[0], "rests": b[0] + b[3]})) == [0, 1]
 
 
+@pytest.mark.long
 def test_heavy_ties_spoil_only_what_follows_from_them():
     def skew(t, y, w):
         return jnp.array([w @ (y - t[0]), w @ (0.5 - (y <= t[1])), t[0] - t[1] - t[2], t[3] - 2])
