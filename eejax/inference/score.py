@@ -14,9 +14,10 @@ from eejax.core.runtime import float64
 from eejax.fitting.differences import is_differenced
 from eejax.fitting.fallbacks import with_fallbacks
 from eejax.fitting.solution import Policy, Solution
-from eejax.fitting.solving import root_or_nan
+from eejax.fitting.solving import FALLBACK_STEPS, root_or_nan
 from eejax.fitting.system import VectorFunction, shares_of
 from eejax.solvers.matrices import invert, is_regular_covariance, unit_diagonal
+from eejax.solvers.newton import Newton
 from eejax.solvers.root import sensitivity, step_unit
 
 GROWTH = 1.5  # of the distance from the estimate, in each step of the search for a limit
@@ -56,7 +57,7 @@ class ScoreTest:
         self._along = along @ np.linalg.inv(matrix @ along)
         self._last = solution.theta
 
-    def _root(self, constants: NDArray) -> NDArray:
+    def _root(self, constants: NDArray, fallbacks: bool) -> NDArray:
         solution, null_space = self._solution, self._null_space
         starts = [
             x + self._along @ (constants - self._matrix @ x)
@@ -69,8 +70,12 @@ class ScoreTest:
             equation=_Constrained(equation), data=(data, starts[0], null_space)
         )
         free = np.linalg.lstsq(null_space, (np.array(starts) - starts[0]).T)[0].T
-        distinct, secant = tuple({x.tobytes(): x for x in free}.values()), is_differenced(equation)
-        policy = Policy(distinct, secant=True) if secant else Policy(distinct, with_fallbacks())
+        distinct = tuple({x.tobytes(): x for x in free}.values())
+        policy = Policy(distinct, with_fallbacks())
+        if is_differenced(equation):
+            policy = Policy(distinct if fallbacks else distinct[:1], secant=True)
+        elif not fallbacks:
+            policy = Policy(distinct[:1], newton=Newton(FALLBACK_STEPS))
         return starts[0] + null_space @ root_or_nan(system, policy)
 
     def statistic(self, constants: NDArray) -> float:
@@ -79,10 +84,10 @@ class ScoreTest:
 
     @float64
     @np.errstate(all="ignore")
-    def whitened(self, constants: NDArray) -> NDArray:
+    def whitened(self, constants: NDArray, fallbacks: bool = True) -> NDArray:
         """v in its standard deviations. Its sign does not turn where A is singular."""
         system, undefined = self._solution.system, np.full(len(constants), np.nan)
-        if not np.isfinite(theta := self._root(constants)).all():
+        if not np.isfinite(theta := self._root(constants, fallbacks)).all():
             return undefined
         value, jacobian, scores = system.derivatives(theta)
         if not all(np.isfinite(x).all() for x in (value, jacobian, scores)):
@@ -106,15 +111,16 @@ def score_limits(solution: Solution, row: NDArray, z: float) -> list[float]:
         test = ScoreTest(solution, row[None])
 
         @functools.cache
-        def signed(distance: float) -> float:
-            return test.whitened(np.array([estimate + distance * move]))[0] / z if distance else 0.0
+        def signed(distance: float, fallbacks: bool = True) -> float:
+            constants = np.array([estimate + distance * move])
+            return test.whitened(constants, fallbacks)[0] / z if distance else 0.0
 
         return estimate + move * _last_accepted(signed, z)
 
     return [limit(-error), limit(error)] if error > 0 else [np.nan, np.nan]
 
 
-def _last_accepted(signed: Callable[[float], float], first: float) -> float:
+def _last_accepted(signed: Callable[..., float], first: float) -> float:
     """The greatest distance at which |signed| is below 1, as it is at 0.
 
     The robust statistic is bounded, and far from the estimate it may level off or fall again.
@@ -122,7 +128,8 @@ def _last_accepted(signed: Callable[[float], float], first: float) -> float:
     end = _end_of_stretch(signed, 0.0, first)
     if not np.isfinite(end):
         return end
-    near = max(_accepted_beyond(signed, end), default=0.0)
+    # Far out there is often no root, and fallbacks would take long to find that.
+    near = max(_accepted_beyond(functools.partial(signed, fallbacks=False), end), default=0.0)
     return _end_of_stretch(signed, near, GROWTH * near) if near else end
 
 
