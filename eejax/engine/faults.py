@@ -156,7 +156,7 @@ def require_weighted(
 
     It is judged by what changes the values, since one array may hold equations of both kinds.
     """
-    suspect = ~solution.scores.any(axis=0)
+    suspect = np.asarray(~solution.scores.any(axis=0))
     suspect[list(solution.irregular)] = False  # as a weighted median, which w moves by jumps
     if not suspect.any():
         return

@@ -111,7 +111,7 @@ class _Probes:
 
     def smooth_rows(self, theta: NDArray, window: Window) -> NDArray:
         """The equations that have no jumps to speak of, across the window."""
-        smooth = self.evaluate(theta).jacobian().any(axis=1)
+        smooth = np.asarray(self.evaluate(theta).jacobian().any(axis=1))
         if not smooth.any():
             return smooth
         places, length = np.linspace(-1, 1, STEPS + 1, retstep=True)

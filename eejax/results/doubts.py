@@ -52,7 +52,7 @@ def _without_sandwich(linear: Linearisation) -> list[tuple[NDArray, str]]:
     solution, quantity, found = linear.solution, linear.quantity, []
     if solution.irregular:
         slopes = quantities.slopes(solution, quantity)
-        found.append((slopes[:, list(solution.irregular)].any(axis=1), IRREGULAR))
+        found.append((np.asarray(slopes[:, list(solution.irregular)].any(axis=1)), IRREGULAR))
     if is_piecewise(quantity.function):
         jumps, flat = faults(solution.system.units, solution.theta, solution.influence, quantity)
         found += [(jumps, JUMPS), (flat, FLAT)]
