@@ -1,6 +1,5 @@
 """A user's equation and data in, and its root out, as a pure JAX function."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -47,11 +46,10 @@ def root(equation: Equation, data: PyTree, init: PyTree, w: Array | None = None)
     leaves, tree = jax.tree.flatten(data)
     kind = jnp.result_type(float, *(x for x in leaves if not is_typed_key(x)))
     init = jax.tree.map(lambda x: jnp.asarray(x, kind), init, is_leaf=is_list_of_numbers)
-    unravel: Callable[[Any], PyTree]
     start, unravel = ravel_pytree(init)
     weights = jnp.ones(_rows(data), kind) if w is None else jnp.asarray(w, kind)
 
-    def weighted(theta: Array, w: jax.Array, *leaves: Array) -> Array:
+    def weighted(theta: jax.Array, w: jax.Array, *leaves: Array) -> Array:
         values = ravel_pytree(equation(unravel(theta), jax.tree.unflatten(tree, leaves), w))[0]
         if values.shape != start.shape:
             raise DataError(
@@ -61,7 +59,7 @@ def root(equation: Equation, data: PyTree, init: PyTree, w: Array | None = None)
         return values.astype(kind)
 
     arguments = start, weights, *leaves
-    return unravel(pure_root(program_of(weighted, *arguments), *arguments))
+    return unravel(jnp.asarray(pure_root(program_of(weighted, *arguments), *arguments)))
 
 
 def _arrays(data: PyTree) -> PyTree:
