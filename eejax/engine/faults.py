@@ -6,69 +6,76 @@ import jax
 import numpy as np
 
 from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import ConvergenceError, DataError, OutsideDomain, few, warn
+from eejax.core.errors import ConvergenceError, DataError, OutsideDomain, few
 from eejax.core.layouts import EventCells, RiskSets
 from eejax.engine.problem import Problem
 from eejax.execution.compiled import compiled
 from eejax.execution.programs import part_of, update_of
 from eejax.fitting.solution import Solution
 from eejax.fitting.system import System, VectorFunction, make_units
-from eejax.solvers.matrices import is_symmetric, unit_diagonal
 from eejax.solvers.root import Root, Status
 from eejax.tracing.parameters import OnVector
 from eejax.tracing.traced import Traced, has_fixed_point
 
 
 def explain(root: Root, start: NDArray, names: NDArray) -> str:
+    """For a user's equation, whose start and source can be changed as a model's cannot."""
+    advice = "If there should be a root, try another start as `init`."
+    if root.status == Status.NOT_FINITE:
+        advice = (
+            "Try another start as `init`, and make the operands of log, sqrt and division safe "
+            "before jnp.where."
+        )
+    elif root.status in (Status.INFINITE, Status.FLAT_TO_ROUNDING):
+        advice = "If there should be a finite root, try a start nearer to it as `init`."
+    elif root.status == Status.SADDLE:
+        advice = "Try another start as `init`."
+    return f"{cause(root, start, names)} {advice}"
+
+
+def cause(root: Root, start: NDArray, names: NDArray) -> str:
     theta, value = np.asarray(root.theta), np.asarray(root.value)
     if root.status == Status.NOT_FINITE:
         where = "at the start value" if (root.theta == start).all() else "at the point reached"
         what = "The equation's derivative" if np.isfinite(root.value).all() else "The equation"
-        return (
-            f"{what} is NaN or infinite {where}. Try another start, and make the operands of log, "
-            "sqrt and division safe before jnp.where."
-        )
+        return f"{what} is NaN or infinite {where}."
     if root.status == Status.INFINITE:
         return (
             f"No root was found: from this start, the coefficient of {few(names[root.blame], 10)} "
-            "runs to infinity. If there should be a finite root, try a start nearer to it. In a "
-            "regression there is none when a level has no events, when a covariate separates the "
-            "outcomes, or beside an extreme outlier: then merge levels or remove the term."
+            "runs to infinity. In a regression there is no root when a level has no events, when "
+            "a covariate separates the outcomes, or beside an extreme outlier: then merge levels "
+            "or remove the term."
         )
     if root.status == Status.SADDLE:
         return (
             f"No minimum was found: the gradient is zero at "
             f"{np.array2string(theta, precision=4, threshold=8)}, but the loss does not curve "
-            "upwards there in every direction. Try another start."
+            "upwards there in every direction."
         )
     if root.status == Status.FLAT_TO_ROUNDING:
         return (
             f"No root was found: {few(names[root.blame], 10)} runs to infinity. At "
             f"{np.array2string(theta[root.blame], precision=4, threshold=8)} the equation has "
-            "only faded into rounding error. If there should be a finite root, try a start nearer "
-            "to it; if not, fix that parameter at its limit, and fit the simpler model."
+            "only faded into rounding error. Fit the simpler model that has that parameter at its "
+            "limit."
         )
     if root.status == Status.SINGULAR:
         if (flat := ~root.jacobian.any(axis=1)).any():
             return (
                 f"The Jacobian is singular: it is zero in the equation for {few(names[flat])}. "
-                "Either theta does not enter it, or it is flat at this start, or it is not smooth, "
-                "as for a quantile. For indicators, signs and ranks, pass "
-                "solver=ee.solvers.Secant(), or use ee.equations.smoothed_indicator."
+                "Either theta does not enter it, or it is flat at this start."
             )
         blamed = names[root.blame] if root.blame.any() else names
         return (
             f"The Jacobian is singular at {np.array2string(theta, precision=4, threshold=8)}: "
             f"there, the data do not identify {few(blamed, 10)}. Remove constant or collinear "
-            "terms, and centre covariates that lie far from zero; or try another start."
+            "terms, and centre covariates that lie far from zero."
         )
     stalled = root.status == Status.NO_ROOT
     return (
         f"No root was found: the solver {'stalled' if stalled else 'ran out of steps'} at "
         f"{np.array2string(theta, precision=4, threshold=8)}, where the equation is "
-        f"{np.array2string(value, precision=4, threshold=8)}, not zero. There may be no "
-        "root; if there should be one, try another start or solver, and check that the equation "
-        "is smooth."
+        f"{np.array2string(value, precision=4, threshold=8)}, not zero. There may be no root."
     )
 
 
@@ -94,8 +101,6 @@ def explain_stall(problem: Problem, root: Root) -> None:
         raise ConvergenceError(
             f"{general} The inner iteration of ee.fixed_point may also have failed a little beyond."
         )
-    if problem.equation.is_piecewise:
-        raise ConvergenceError(f"{general} If it has jumps, pass solver=ee.solvers.Secant().")
 
 
 def require_fixed_points(problem: Problem, root: Root) -> None:
@@ -132,27 +137,6 @@ def _finite_fixed_points(
     return found
 
 
-def warn_if_indefinite(solution: Solution, names: list[str]) -> None:
-    """A symmetric bread is a Hessian. Unconnected equations may just differ in sign."""
-    bread = -solution.jacobian
-    if not is_symmetric(bread):
-        return
-    scaled, _ = unit_diagonal(bread)
-    if np.ptp(np.sign(np.linalg.eigvalsh(scaled))) == 0:  # then no part of it is indefinite
-        return
-    linked = (np.abs(scaled) > 1e-6) | np.eye(len(bread), dtype=bool)
-    for _ in range(len(bread).bit_length()):
-        linked = 1.0 * linked @ linked > 0
-    for own in np.unique(linked, axis=0):
-        curvature = np.linalg.eigvalsh(scaled[np.ix_(own, own)])
-        if curvature[0] < 0 < curvature[-1]:
-            warn(
-                f"The bread is symmetric but indefinite in {few(np.array(names)[own])}. If the "
-                "equation is the gradient of a likelihood or a loss, this root is a saddle point, "
-                "not an optimum: give the loss to ee.minimize."
-            )
-
-
 def require_finite_rows(problem: Problem) -> None:
     """When an equation is NaN, say so if the cause lies in the data."""
     if problem.unusable:
@@ -183,7 +167,8 @@ def require_weighted(
 
     It is judged by what changes the values, since one array may hold equations of both kinds.
     """
-    suspect = ~solution.scores.any(axis=0)
+    suspect = ~np.asarray(solution.scores.any(axis=0))
+    suspect[list(solution.irregular)] = False  # as a weighted median, which w moves by jumps
     if not suspect.any():
         return
     system, count = solution.system, len(solution.system.units.weight)
@@ -193,7 +178,7 @@ def require_weighted(
     suspect &= ~scores.any(axis=1)
     # A captured array may be data, or a grid of the same length. An error of 0 settles it.
     errorless = not solution.influence.any(axis=0).all()
-    reads_data = np.zeros_like(suspect)
+    reads_data = np.zeros(len(suspect), bool)
     for change in (_largest_everywhere, _resampled) if suspect.any() else ():
         changed = system._replace(data=_change_data(change, system.data, count))
         if errorless:
@@ -206,7 +191,8 @@ def require_weighted(
         raise DataError(
             f"The equation for {few(np.array(problem.names)[unweighted], 10)} reads the data but "
             "does not use w, so its sampling error would count as 0. Weight each sum or mean over "
-            "units by w, as in `w @ residuals`. If it reads only known constants, close over them."
+            "units by w, as in `w @ residuals`. If those rows are meant as known constants, read "
+            "them as `jax.lax.stop_gradient(x)`."
         )
 
 

@@ -7,7 +7,7 @@ program until it would have lost about what compiling costs, and only then is it
 import functools
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -218,6 +218,24 @@ class _Executable:
                 results = self.function(*leaves)
             self._ready = True
             return results
+
+
+class _Jitted(NamedTuple):
+    function: Callable[..., PyTree]
+    captured: dict[int, int]
+
+
+def shared_jit(
+    key: Hashable, function: Callable[..., PyTree], program: TracedProgram
+) -> Callable[..., PyTree]:
+    """`jax.jit` of this function or of a recent one with the same key, in the caller's precision.
+
+    `program` is what the function runs.
+    """
+    found = _compiled.get(
+        key, lambda: _Jitted(jax.jit(function), _captured(program)), MOST_COMPILED
+    )
+    return found.function
 
 
 def _xla_knows(options: dict[str, Any]) -> bool:

@@ -23,6 +23,7 @@ COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 # Operations whose further operands are positions, with the places of those that are values.
 LOOKUPS = {"gather": (0,), "dynamic_slice": (0,), "scatter-add": (0, 2), "scatter": (0, 2)}
 LOOKUPS |= dict.fromkeys(("take", "add_up", "sum_in_ranges", "spread"), (0,))
+PLACEMENTS = ("sharding", "out_sharding")  # settings that change no value
 FIXED_POINT = "eejax_fixed_point"
 
 
@@ -37,6 +38,22 @@ def inner_programs(eqn: JaxprEqn) -> Iterator[TracedProgram]:
         for item in setting if isinstance(setting, tuple | list) else (setting,):
             if hasattr(item, "eqns"):
                 yield item
+
+
+def with_inner_programs(
+    eqn: JaxprEqn, change: Callable[[TracedProgram], TracedProgram]
+) -> dict[str, Any]:
+    """An operation's settings, with `change` applied to each program among them."""
+
+    def changed(setting: Any) -> Any:
+        if hasattr(setting, "eqns"):
+            return change(setting)
+        if not isinstance(setting, tuple) or not any(hasattr(x, "eqns") for x in setting):
+            return setting
+        items = [changed(x) for x in setting]
+        return type(setting)(*items) if hasattr(setting, "_fields") else tuple(items)
+
+    return {name: changed(setting) for name, setting in eqn.params.items()}
 
 
 def update_of(eqn: JaxprEqn) -> TracedProgram | None:

@@ -7,20 +7,28 @@ import enum
 import functools
 import hashlib
 import os
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import types
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from eejax.core.arrays import Array
-from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram, unclosed
-from eejax.execution.programs import FIXED_POINT, type_of, update_of
+from eejax.core.jax_internals import (
+    RULES,
+    JaxprEqn,
+    Literal,
+    TracedProgram,
+    Tracer,
+    unclosed,
+)
+from eejax.execution.programs import FIXED_POINT, PLACEMENTS, type_of, update_of
+from eejax.tracing.smooth_functions import is_in_smooth_function
 
 # The Fay-Graubard correction of a GMM fit takes the most derivatives.
 HIGHEST_DERIVATIVE = 3
-RULES = ("custom_jvp_call", "custom_vjp_call")
 PLAIN_TYPES = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.number)
 PLAIN_JAX_TYPES = ("ShapedArray", "FTTuple")
 NUMPY_PRIMITIVES = "jax._src.numpy.hijax"  # from JAX 0.12, such as that of searchsorted
@@ -38,12 +46,44 @@ class Fingerprint(NamedTuple):
     operations: frozenset[str]
 
 
+class _Callback:
+    """Equal to another that runs the same code on the same objects, as a lambda made anew does."""
+
+    def __init__(self, callback: Any) -> None:
+        self._tree, self._function = callback.in_tree, callback.callback_func
+
+    def _parts(self) -> list[int]:
+        function = self._function
+        if not isinstance(function, types.FunctionType) or function.__kwdefaults__:
+            return [id(function)]
+        held = [cell.cell_contents for cell in function.__closure__ or ()]
+        parts = function.__code__, function.__globals__, *held, *(function.__defaults__ or ())
+        return list(map(id, parts))
+
+    def __hash__(self) -> int:
+        return hash(self._tree)
+
+    def __eq__(self, other: object) -> bool:
+        same_tree = isinstance(other, _Callback) and self._tree == other._tree
+        return same_tree and self._parts() == cast(_Callback, other)._parts()
+
+
+def identity(program: TracedProgram) -> Hashable | None:
+    """Equal for programs that can stand in for each other now; None if that cannot be told."""
+    reader = _Reader()
+    digest = reader.program(program, HIGHEST_DERIVATIVE)
+    callbacks = [x for x in reader.unread if hasattr(x, "callback_func")]
+    if len(callbacks) < len(reader.unread):
+        return None
+    return digest, tuple(map(_Callback, callbacks))
+
+
 def fingerprint(program: TracedProgram) -> Fingerprint:
     reader = _Reader()
     digest = reader.program(program, HIGHEST_DERIVATIVE)
     return Fingerprint(
         digest=digest,
-        complete=reader.complete,
+        complete=not reader.unread,
         own_rules=reader.own_rules,
         operations=frozenset(reader.operations),
     )
@@ -55,7 +95,8 @@ def _hash(*parts: object) -> str:
 
 def _array(value: Any, kind: Any) -> str:
     if jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
+        with jax.ensure_compile_time_eval():
+            value = jax.random.key_data(value)
     return _hash(_type(kind), hashlib.sha256(np.asarray(value).tobytes()).hexdigest())
 
 
@@ -70,7 +111,9 @@ class _Reader:
     """Each value is hashed from its operands, so the order of operations does not count."""
 
     def __init__(self) -> None:
-        self.complete, self.own_rules = True, False
+        self.own_rules = False
+        self._in_smooth_function = False  # where every rule is JAX's
+        self.unread: list[object] = []  # the parts that the digest cannot see
         self.operations: set[str] = set()
 
     def program(self, program: TracedProgram, derivatives: int, fixed: Sequence[bool] = ()) -> str:
@@ -80,6 +123,9 @@ class _Reader:
         known = {variable: _hash(place, _type(variable.aval)) for place, variable in inputs}
         constants = {x for x, is_fixed in zip(jaxpr.invars, fixed, strict=False) if is_fixed}
         for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=False):
+            if isinstance(value, Tracer):  # a rule has closed over it
+                self.unread.append(value)
+                continue
             known[variable] = _array(value, variable.aval)
             constants.add(variable)
 
@@ -102,6 +148,14 @@ class _Reader:
     def _step(self, eqn: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str:
         name = eqn.primitive.name
         self.operations.add(name)
+        outer = self._in_smooth_function
+        self._in_smooth_function |= name in ("jit", *RULES) and is_in_smooth_function(eqn)
+        digest = self._operation(eqn, derivatives, fixed)
+        self._in_smooth_function = outer
+        return digest
+
+    def _operation(self, eqn: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str:
+        name = eqn.primitive.name
         if name == "jit":
             return self.program(eqn.params["jaxpr"], derivatives, fixed)
         # The loops of these two are never differentiated, and their rules follow from the rest.
@@ -114,13 +168,14 @@ class _Reader:
         if name in RULES:
             value = self.program(eqn.params["call_jaxpr"], 0, fixed)
             return _hash(name, value, self._rule(eqn, derivatives, fixed))
-        return _hash(name, self._setting(eqn.params, derivatives))
+        settings = {key: x for key, x in eqn.params.items() if key not in PLACEMENTS}
+        return _hash(name, self._setting(settings, derivatives))
 
     def _aside(self, setting: Any) -> object:
         """The digest of something whose operations do not count among the program's."""
         reader = _Reader()
         digest = reader._setting(setting, derivatives=0)
-        self.complete &= reader.complete
+        self.unread += reader.unread
         return digest
 
     def _setting(self, setting: Any, derivatives: int) -> object:
@@ -138,23 +193,25 @@ class _Reader:
             return setting.__module__, setting.__qualname__
         if type(setting).__module__ == NUMPY_PRIMITIVES:
             return type(setting).__name__, self._setting(setting.params, derivatives)
-        self.complete = False
+        self.unread.append(setting)
         return type(setting).__name__
 
     def _rule(self, eqn: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str | None:
         """A derivative rule is Python code too, but tracing it shows what it does."""
         about = getattr(eqn.params.get("jvp_jaxpr_fun"), "debug_info", None)
-        if about is not None and (about.func_filename or "").startswith(JAX_MATHS):
+        if about is not None and (
+            self._in_smooth_function or (about.func_filename or "").startswith(JAX_MATHS)
+        ):
             return about.func_name
         self.own_rules = True
         if derivatives == 0 or all(fixed):
             return None
         if eqn.params.get("symbolic_zeros"):  # it may act otherwise when some inputs are fixed
-            self.complete = False
+            self.unread.append(eqn)
         try:
             derivative = _trace_rule(eqn, fixed)
         except Exception:  # any error of the rule's own shows again if the engine needs the rule
-            self.complete = False
+            self.unread.append(eqn)
             return None
         return self.program(derivative, derivatives - 1, fixed)
 

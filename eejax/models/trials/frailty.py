@@ -33,6 +33,7 @@ from eejax.results.estimate import Weights
 from eejax.results.fit import Fit, Parameters
 from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
+from eejax.solvers.acceptance import Optimum
 from eejax.tracing.parameters import OnVector, Structure
 
 DEATH, VARIANCE, POWER = "death: ", "frailty_variance", "power"
@@ -181,7 +182,7 @@ def _solve(
     size = len(units.weight)
     totals = tuple(pad_indices(np.bincount(x.process.event_subject), size) for x in exposures)
     whole = FrailtyData(processes, totals, count_grid(np.sum(totals, axis=0)))
-    policy = Policy((start,), minima=((0, len(names)),), grid=_grid(equation, totals[0]))
+    policy = Policy((start,), optima=(Optimum.of(len(names)),), grid=_grid(equation, totals[0]))
     try:
         return solve_system(System(Score(equation), whole, units), policy, names)
     except ConvergenceError:
