@@ -25,6 +25,7 @@ MAX_RESIZINGS, GREATEST_RESIZING = 50, 4.0  # of the window, and the factor in o
 MAX_SEARCHES, BISECTIONS = 60, 36  # along lines, on the way to the root; the steps of each
 LONGEST_STEP = 1e15  # as a multiple of the first that is tried
 PROGRESS = 0.95  # the share of U that such a search may leave
+NEGLIGIBLE_CHANGE = 0.5  # of U across a window, in its standard deviations
 CHORD_ROUNDS = 3
 LAST_SHARE = 0.01  # of a full step; the shares fall geometrically from 1 to this
 CANCELLED = 0.1  # the share of its usual size to which U must average, where its jumps are large
@@ -42,11 +43,11 @@ FOR_FITS, FOR_RESAMPLES = Schedule(200, 1e-7), Schedule(60, 5e-3)
 
 @dataclasses.dataclass(frozen=True)
 class Secant:
-    """For equations with indicators, signs or ranks, such as those of quantile regression.
+    """Differences in place of derivatives, which `solve` chooses by itself where it finds jumps.
 
     The steps and the bread use differences that reach three standard errors to each side. It
     accepts a point about which U changes sign, or is as near zero as its jumps allow. Resamples
-    are solved in the same way.
+    are solved in the same way. Ask for it where jumps are hidden, as inside a callback.
 
     Example:
         >>> below = lambda median, y, w: w @ (0.5 - (y < median))
@@ -61,7 +62,6 @@ class Window(NamedTuple):
     whitening: NDArray  # (p, p) of U
     slope: NDArray  # (p, p) of U in theta
     sizes: NDArray  # how far U moves along its principal axes, in standard deviations
-    tied: bool = False  # one jump alone is as large as that was meant to be
 
     @property
     def offsets(self) -> NDArray:
@@ -83,6 +83,28 @@ def whitening_of(meat: NDArray, smooth_slope: NDArray, half_widths: NDArray) -> 
     correlation, scale = unit_diagonal(meat)
     values, vectors = np.linalg.eigh(correlation)
     return (vectors / np.sqrt(np.maximum(values, 1e-12))) @ vectors.T * scale
+
+
+def beyond_slopes(changes: NDArray, ends: NDArray) -> NDArray:
+    """What each step adds to the changes that the slopes at its two `ends` predict."""
+    beyond = changes - np.clip(changes, ends.min(axis=0), ends.max(axis=0))
+    return np.where(np.isfinite(beyond), beyond, 0.0)
+
+
+def largest_jump(values: Values, ends: NDArray, whitening: NDArray) -> tuple[NDArray, NDArray]:
+    """By bisection between two points: two that lie about it, and the change between those."""
+    ends, found = ends.copy(), values(ends)
+    for _ in range(BISECTIONS):
+        value = values((middle := ends.mean(axis=0))[None])[0]
+        alike = np.linalg.norm((found - value) @ whitening.T, axis=1).argmin()
+        ends[alike], found[alike] = middle, value
+    # A little wider, since the value at the jump itself may lie between its sides, as sign(0).
+    ends += np.array([[-1], [1]]) * (ends[1] - ends[0])
+    return ends, np.diff(values(ends), axis=0)[0]
+
+
+def half_width(clusters: int) -> float:
+    return min(HALF_WIDTH, np.sqrt(clusters) / 3)
 
 
 def allowance(size: int, clusters: int) -> float:
@@ -133,7 +155,7 @@ def chord(
 class _Search:
     def __init__(self, values: Values, derivatives: Derivatives, clusters: int) -> None:
         self.values, self.derivatives, self.clusters = values, derivatives, clusters
-        self.target = min(HALF_WIDTH, np.sqrt(clusters) / 3)
+        self.target = half_width(clusters)
 
     def _differences(self, theta: NDArray, axes: NDArray) -> NDArray:
         """The change of U along each axis, by least squares over the directions."""
@@ -163,15 +185,47 @@ class _Search:
             axes = axes @ turn.T * factors ** (1 if count < MAX_RESIZINGS / 2 else 0.5) @ turn
         return window
 
+    def _smooth_but_for_steps(self, theta: NDArray) -> Window | None:
+        """The smooth part's window, if each parameter has one jump at most, as with a lasso.
+
+        A window that is sized by the change in U would close in on such a jump.
+        """
+        _, slope, scores = self.derivatives(theta)
+        whitening = whitening_of(scores @ scores.T, slope, 1e-3 * (np.abs(theta) + (theta == 0)))
+        if (
+            not np.isfinite(whitening @ slope).all()
+            or (inverse := invert(whitening @ slope)).flat.any()
+        ):
+            return None
+        widths, jumps = (
+            self.target / np.linalg.norm(whitening @ slope, axis=0),
+            np.zeros_like(slope),
+        )
+
+        def rough(thetas: NDArray) -> NDArray:
+            return self.values(thetas) - (thetas - theta) @ slope.T
+
+        for k, move in enumerate(np.diag(widths)):
+            change = np.diff(rough(ends := theta + np.array([-move, move])), axis=0)[0]
+            if not np.linalg.norm(whitening @ change) < NEGLIGIBLE_CHANGE:
+                jumps[k, k] = largest_jump(rough, ends, whitening)[1][k]
+                if not np.linalg.norm(whitening @ (change - jumps[k])) < NEGLIGIBLE_CHANGE:
+                    return None
+        if not np.linalg.norm(whitening @ jumps) > 1:  # no more than a few clusters would make
+            return None
+        axes, sizes = self.target * np.asarray(inverse.matrix), np.full(len(theta), self.target)
+        return Window(axes, whitening, slope + jumps / (2 * widths), sizes)
+
     def window(self, theta: NDArray, axes: NDArray, *, final: bool = False) -> Window | None:
+        if (found := self._smooth_but_for_steps(theta)) is not None:
+            return found
         found = self._resized(theta, axes, self.target, least=2 * final)
         if found is None or not final:
             return found
         # Between ties, the window closes in on one jump, and a wider one finds no more.
         wider = found.whitening @ self._differences(theta, 4 * found.axes)
         if np.isfinite(wider).all() and np.linalg.norm(wider, 2) < 1.1 * found.sizes.max():
-            found = self._resized(theta, found.axes, 2.1 * found.sizes.max(), least=0)
-            return found and found._replace(tied=True)
+            return self._resized(theta, found.axes, 2.1 * found.sizes.max(), least=0)
         return found
 
     def approach(self, theta: NDArray, axes: NDArray, window: Window | None) -> NDArray | None:
@@ -211,20 +265,27 @@ class _Search:
 
 
 @np.errstate(all="ignore")
-def find_root(
-    values: Values, derivatives: Derivatives, start: NDArray, clusters: int
-) -> tuple[Root, Window | None]:
+def window_at(
+    values: Values, derivatives: Derivatives, root: NDArray, slope: NDArray, clusters: int
+) -> Window | None:
+    """The window about a root, from a guess at the slope there."""
+    search, (_, _, scores) = _Search(values, derivatives, clusters), derivatives(root)
+    whitening = whitening_of(scores @ scores.T, slope, 1e-3 * (np.abs(root) + (root == 0)))
+    axes = search.target * np.asarray(invert(whitening @ slope).matrix)
+    return search.window(root, axes, final=True)
+
+
+@np.errstate(all="ignore")
+def find_root(values: Values, derivatives: Derivatives, start: NDArray, clusters: int) -> Root:
     search, theta = _Search(values, derivatives, clusters), start
     axes, window = np.diag(np.where(start == 0, 0.1, np.abs(start) / 10)), None
     allowed, stalls, least = allowance(len(start), clusters), 0, np.inf
 
-    def ending(status: Status) -> tuple[Root, Window | None]:
+    def ending(status: Status) -> Root:
         slope = np.zeros((len(theta), len(theta))) if window is None else window.slope
         inverse = invert(slope)
         status = Status.SINGULAR if status == Status.CONVERGED and inverse.flat.any() else status
-        return Root(
-            theta, values(theta[None])[0], slope, inverse.matrix, inverse.flat, status
-        ), window
+        return Root(theta, values(theta[None])[0], slope, inverse.matrix, inverse.flat, status)
 
     def settled(window: Window) -> tuple[NDArray, bool]:
         inverse = np.asarray(invert(window.slope).matrix)

@@ -7,13 +7,13 @@ would keep giving the answer for the old value. Here the key is what the functio
 import copy
 import dataclasses
 import functools
+import pickle
 import uuid
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
@@ -26,10 +26,16 @@ from eejax.core.jax_internals import (
     with_constants,
 )
 from eejax.core.runtime import float64
-from eejax.execution.programs import FIXED_POINT, all_eqns, run_inlined, without_dead_code
+from eejax.execution.programs import FIXED_POINT, all_eqns, without_dead_code
+from eejax.tracing.constants import opened
 from eejax.tracing.fingerprints import Fingerprint, fingerprint
-from eejax.tracing.freezing import frozen, has_narrowed_arrays, helpers_hold_wide_arrays
-from eejax.tracing.modes import OnLeaves, in_both_modes
+from eejax.tracing.freezing import (
+    frozen,
+    has_arrays_on_a_mesh,
+    has_narrowed_arrays,
+    helpers_hold_wide_arrays,
+)
+from eejax.tracing.modes import OnLeaves, differentiable
 from eejax.tracing.sums import Node, run_with_sums_inside
 from eejax.tracing.switches import is_piecewise_in
 
@@ -39,7 +45,6 @@ NEEDS_A_VALUE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-ONE_MODE = {"while", "custom_vjp_call"}
 CHANGED = (
     "The function no longer computes what it did when it was fitted: its code, a variable that it "
     "reads, or the version of JAX has changed. Fit it again."
@@ -120,13 +125,7 @@ class Traced:
         program = (
             self.jaxpr if len(self._examples) == 1 else _rearranged(self.jaxpr, self._examples)
         )
-        function = functools.partial(run_inlined, program)
-        if self._fingerprint.complete and not self._fingerprint.operations & ONE_MODE:
-            return function
-        return in_both_modes(
-            lambda *leaves: [jnp.asarray(x, jnp.float64) for x in function(*leaves)],
-            batches=all(eqn.params.get("vmap_method", True) for eqn in all_eqns(program)),
-        )
+        return differentiable(program, self._fingerprint, np.float64)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         if self._fingerprint.own_rules:  # JAX runs a rule only now, as it compiles
@@ -147,23 +146,23 @@ class Traced:
         self._function, self._examples, self._fingerprint, self._key = cloudpickle.loads(state)
 
 
-def _users_functions(function: object) -> list[Traced]:
+def users_functions(function: object) -> list[Traced]:
     """Those that this one is built from."""
     if isinstance(function, Traced):
         return [function]
     if dataclasses.is_dataclass(function):
         function = tuple(vars(function).values())
     parts = function if isinstance(function, tuple) else ()
-    return [found for part in parts for found in _users_functions(part)]
+    return [found for part in parts for found in users_functions(part)]
 
 
 def _fingerprints(function: object) -> list[Fingerprint]:
-    return [found._fingerprint for found in _users_functions(function)]
+    return [found._fingerprint for found in users_functions(function)]
 
 
 def is_piecewise(function: object) -> bool:
     """Whether it may have a kink or a jump in theta or in w. The built-in equations have none."""
-    return any(found.is_piecewise for found in _users_functions(function))
+    return any(found.is_piecewise for found in users_functions(function))
 
 
 def has_fixed_point(function: object) -> bool:
@@ -171,7 +170,7 @@ def has_fixed_point(function: object) -> bool:
 
 
 def is_users(function: object) -> bool:
-    return bool(_users_functions(function))
+    return bool(users_functions(function))
 
 
 def runs_python(function: object) -> bool:
@@ -212,6 +211,9 @@ def _trace(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> _Tr
     Only clearing its caches undoes that, so it is done where the two precisions would meet.
     """
     program = _trace_once(function, examples)
+    if has_arrays_on_a_mesh(program.jaxpr):
+        function = _as_unpickled(function)
+        program = _trace_once(function, examples)
     if has_narrowed_arrays(program.jaxpr):
         del program
         jax.clear_caches()
@@ -222,19 +224,33 @@ def _trace(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> _Tr
 
 
 @float64
+def _as_unpickled(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Its arrays are then off the mesh, so it is traced here as it will be in a worker."""
+    try:
+        return cloudpickle.loads(cloudpickle.dumps(function))
+    except (pickle.PicklingError, TypeError):
+        return function
+
+
+@float64
 def _trace_once(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> _Trace:
     written = []
 
     # A new function each time, so that JAX cannot answer from its cache of traces.
     def fresh(*arguments: PyTree) -> PyTree:
-        result = function(*arguments)
+        result = function(*opened(arguments))
         written.append((jax.tree.structure(result), _zeros_as_written(result)))
         return result
 
+    # That setting means nothing in double precision, and a worker may not share it.
+    with jax.default_matmul_precision(None):
+        return _Trace(program_of(fresh, *examples), *written[0])
+
+
+def program_of(function: Callable[..., PyTree], *examples: PyTree) -> TracedProgram:
+    """`jax.make_jaxpr`, with its errors explained."""
     try:
-        # That setting means nothing in double precision, and a worker may not share it.
-        with jax.default_matmul_precision(None):
-            jaxpr = jax.make_jaxpr(fresh)(*examples)
+        return jax.make_jaxpr(function)(*examples)
     except NEEDS_NUMPY as error:
         raise DataError(
             "The function calls NumPy on a value that JAX is tracing. Use jax.numpy (jnp) in "
@@ -252,7 +268,6 @@ def _trace_once(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -
             f"The function cannot be traced: {error} Look for an array of the wrong shape or "
             "type, in `init` and in the data."
         ) from error
-    return _Trace(jaxpr, *written[0])
 
 
 def _zeros_as_written(result: PyTree) -> PyTree:
