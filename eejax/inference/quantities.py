@@ -88,7 +88,8 @@ class _WhereDrawn:
     def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
         own, unit, group, output_group, groups = data
         weights = add_up(take(w, unit), group, len(groups))
-        return jnp.where(take(weights, output_group) > 0, self.function(theta, own, w), jnp.nan)
+        drawn = take(weights, output_group) > 1e-10 * w.max()  # a trace of weight is none
+        return jnp.where(drawn, self.function(theta, own, w), jnp.nan)
 
 
 def where_drawn(

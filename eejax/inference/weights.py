@@ -22,7 +22,7 @@ from eejax.execution.linear_primitives import add_up, take
 Scheme: TypeAlias = Literal["multinomial", "exponential", "multiplier"]
 LEAVE_OUT = "leave_out"  # resample k omits cluster k
 DIRICHLET = "dirichlet"  # exponential weights scaled to a mean of 1
-GIVEN, GIVEN_WITH_ZEROS = "given", "given with zeros"  # the user's own
+GIVEN, GIVEN_WITH_ZEROS = "given", "given with zeros"  # the user's own; or with negatives
 SMALL_STRATUM = 20  # clusters; drawing m of m loses 1 / m of the variance, which matters below this
 
 
@@ -132,7 +132,7 @@ class Draws(NamedTuple):
     @classmethod
     def given(cls, table: NDArray, slots: int) -> "Draws":
         padded = np.pad(table, ((0, 0), (0, slots - table.shape[1])))
-        return cls(GIVEN if table.all() else GIVEN_WITH_ZEROS, seed=0, table=padded)
+        return cls(GIVEN if (table > 0).all() else GIVEN_WITH_ZEROS, seed=0, table=padded)
 
     @property
     def are_counts(self) -> bool:

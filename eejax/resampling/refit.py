@@ -1,6 +1,7 @@
 """The jobs that a bootstrap or a jackknife runs: a quantity under many sets of weights."""
 
 import dataclasses
+import functools
 import math
 import threading
 from typing import Any, NamedTuple
@@ -19,9 +20,10 @@ from eejax.inference.weights import Draws, multipliers, stream_key
 from eejax.parallel import devices
 from eejax.parallel.batching import Batched, Chunk, Context, Shared
 from eejax.parallel.devices import Hardware, power_of_two_for, power_of_two_within
-from eejax.resampling.shortcuts import ChunkSolver, EachResample, Settings
+from eejax.resampling.remnants import Remnant, surviving
+from eejax.resampling.shortcuts import TRACE, ChunkSolver, EachResample, Settings
 from eejax.solvers import broyden
-from eejax.tracing.traced import runs_python
+from eejax.tracing.traced import is_users, runs_python
 
 # A chunk is long, so that the solvers' own work is spread over many resamples. These limit it.
 CHUNK_RESAMPLES, DEVICE_CHUNK_RESAMPLES = 1024, 4 * devices.DEVICE_BATCH
@@ -71,13 +73,20 @@ class _Pipeline:
         self._draw = None
         if draws.table is None:
             self._draw = Batched(drawing, shared, np.array(0), before, works[0])
-        self._quantity, self._report = quantity, None
+        self._quantity, self._report, self._fit = quantity, None, solution.theta
+        self._traced: list[Batched] = []
         if quantity.function is not read_off:
             works.append(workload_of(quantity.function, solution.theta, quantity.data, units))
             function, shared = EachResample(quantity.function), Shared((quantity.data, units, None))
             self._report = Batched(
                 function, shared, solution.theta, context, works[-1], batch=settings.batch
             )
+            if is_users(quantity.function):  # eejax's own give NaN only on purpose
+                functions = (EachResample(quantity.function, trace=k) for k in (1, 2))
+                self._traced = [
+                    Batched(x, shared, solution.theta, context, works[-1], passes=0)
+                    for x in functions
+                ]
         solving = (function for x in self.solvers for function in (x.values, x.slopes))
         self.interpreted = all(x.interpreted for x in (self._draw, self._report, *solving) if x)
 
@@ -105,15 +114,39 @@ class _Pipeline:
             if len(drawn) != self.capacity:
                 drawn = pad(drawn[:size], self.capacity)
             chunk = chunk._replace(multipliers=Shared(drawn))
-            roots = np.hstack([np.empty((size, 0)), *(x.roots(chunk) for x in self.solvers)])
-            solved = np.flatnonzero(np.isfinite(roots).all(axis=1))
-            values = np.full((size, self._quantity.size), np.nan)
-            if self._report is None:
-                values[solved] = roots[solved] @ self._quantity.data.T
-            elif len(solved):
-                found = self._report(chunk, roots[solved], solved)
-                values[solved] = found[:, : self._quantity.size]
-        return np.where(np.isfinite(values), values, np.nan)
+            each = [x.roots(chunk) for x in self.solvers]
+            roots = np.hstack([np.empty((size, 0)), *each])
+            solved, values = np.isfinite(roots).all(axis=1), np.empty((size, self._quantity.size))
+            if solved.any():
+                values[solved] = self._values(chunk, np.flatnonzero(solved), roots[solved])
+            if len(rest := np.flatnonzero(~solved)):
+                values[rest] = self._what_is_left(chunk, rest, [x[rest] for x in each])
+        return values
+
+    def _what_is_left(self, chunk: Chunk, members: NDArray, roots: list[NDArray]) -> NDArray:
+        """Of resamples in which some of the equations have no root."""
+        pairs = zip(self.solvers, roots, strict=True)
+        parts, left = zip(*(x.remnant(chunk, members, own) for x, own in pairs), strict=True)
+        values, some = np.full((len(members), self._quantity.size), np.nan), np.any(left, axis=0)
+        if some.any():
+            points = Remnant(*(np.hstack(x)[some] for x in zip(*parts, strict=True)))
+            reach = np.concatenate([x.reach for x in self.solvers])
+            of_thetas = functools.partial(self._values, chunk, members[some])
+            values[some] = surviving(of_thetas, points, self._fit, reach)
+        return values
+
+    @np.errstate(all="ignore")
+    def _values(self, chunk: Chunk, members: NDArray, thetas: NDArray) -> NDArray:
+        if self._report is None:
+            return thetas @ self._quantity.data.T
+        size = self._quantity.size
+        values = self._report(chunk, thetas, members)[:, :size].copy()
+        if self._traced and len(spoilt := np.flatnonzero(np.isnan(values).any(axis=1))):
+            one, other = (x(chunk, thetas[spoilt], members[spoilt])[:, :size] for x in self._traced)
+            # What rests on those who were left out differs between the two.
+            mended = np.where(np.isclose(one, other, rtol=1e-9, atol=1e3 * TRACE), one, np.nan)
+            values[spoilt] = np.where(np.isnan(values[spoilt]), mended, values[spoilt])
+        return values
 
 
 class Refits:

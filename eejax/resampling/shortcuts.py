@@ -23,6 +23,7 @@ from eejax.inference.quantities import workload_of
 from eejax.parallel import devices
 from eejax.parallel.batching import Batched, Chunk, Context, Shared
 from eejax.resampling.fragility import WEAKEST_SLOPE, is_fragile
+from eejax.resampling.remnants import Remnant, reach_of, under_ridge
 from eejax.resampling.rivals import Rivals
 from eejax.solvers import broyden, secant
 from eejax.solvers.acceptance import at_optima
@@ -39,6 +40,8 @@ LONG_JOB_SECONDS = 4.0
 DIRECT_STEPS = 7
 NEARLY_LINEAR = 0.25  # the share of a distance by which the fit's slope may misjudge it
 REVERSED_SLOPE = -1e-11  # the share of the fit's slope that is more than rounding error
+# In place of a weight of 0, where 0 * (0 / 0) would spoil a sum that a refit takes without it.
+TRACE = 1e-13
 
 
 def _own_multipliers(multipliers: Array, position: Array | None, present: Array) -> Array:
@@ -52,12 +55,17 @@ class EachResample:
 
     function: VectorFunction
     with_jacobian: bool = False
+    trace: int = 0  # each number above 0 gives the clusters left out another pattern of TRACE
 
     def __call__(self, shared: PyTree, thetas: Array, multipliers: Array) -> Array:
         data, units, position = shared
 
         def one(theta: Array, multipliers: Array) -> Array:
-            w = units.spread(_own_multipliers(multipliers, position, units.present))
+            own = _own_multipliers(multipliers, position, units.present)
+            if self.trace:
+                pattern = 1 + np.arange(len(own)) * np.sqrt(1 + self.trace) % 1
+                own = jnp.where(own == 0, TRACE * pattern * units.present, own)
+            w = units.spread(own)
             if not self.with_jacobian:
                 return self.function(theta, data, w)
             return jnp.column_stack(value_and_jacobian(lambda x: self.function(x, data, w), theta))
@@ -190,6 +198,14 @@ class ChunkSolver:
             passes=int(self._checks_all),
             lanes=1 + len(theta),
         )
+        self._traced_slopes = batched(
+            EachResample(equation, with_jacobian=True, trace=1),
+            Shared(arrays),
+            theta,
+            passes=0,
+            lanes=1 + len(theta),
+        )
+        self.reach = reach_of(theta, unit)
         self._guesses = _totals_of(part, solution.scores, context)
         self._screens = [_Screen(*x, settings, context) for x in part.with_grids()]
         self.loop: Batched | None = None
@@ -213,6 +229,27 @@ class ChunkSolver:
         for member in np.flatnonzero(doubtful).tolist():
             roots[member] = self._alone(chunk, member)
         return roots
+
+    def remnant(self, chunk: Chunk, members: NDArray, roots: NDArray) -> tuple[Remnant, NDArray]:
+        """For these members, whose roots may be NaN; and whether anything is left of each."""
+        solution, left = self._solution, ~np.isnan(roots[:, 0])
+        points = Remnant.of_roots(roots, solution.theta, self.reach)
+        if not len(rootless := np.flatnonzero(~left)):
+            return points, left
+        at_fit = self.slopes(chunk, np.tile(solution.theta, (len(rootless), 1)), members[rootless])
+        spoilt = ~np.isfinite(at_fit).all(axis=(1, 2))
+        for slopes, rows in ((self.slopes, ~spoilt), (self._traced_slopes, spoilt)):
+            if not len(some := rootless[rows]):
+                continue
+            ridged, found, plain = under_ridge(
+                solution, self._known.unit, functools.partial(slopes, chunk), members[some]
+            )
+            # A plain root that could be evaluated all along has been refused for a reason.
+            found &= ~plain | (slopes is self._traced_slopes)
+            for whole, own in zip(points, ridged, strict=True):
+                whole[some[found]] = own[found]
+            left[some] = found
+        return points, left
 
     def _by_slopes(self, chunk: Chunk) -> tuple[NDArray, NDArray]:
         """The roots, and which of them are in doubt."""
@@ -263,6 +300,9 @@ class ChunkSolver:
         near = _distance(self._known, np.asarray(root.theta), solution.theta) <= broyden.FARTHEST
         plain = (root.status == Status.CONVERGED) & near
         plain &= at_optima(np.asarray(root.jacobian), solution.policy.optima)
+        # Beside the fit's slope, a lost parameter stops Newton before the others have moved.
+        if (stopped := (root.status == Status.NO_ROOT) & root.blame.any(axis=1)).any():
+            rootless[stopped] = self._newton(chunk, members[stopped], starts[stopped])[1]
         # A piecewise equation may be flat here and have a root elsewhere, as a robust loss may.
         rootless &= not (self._pilots or self._screens or is_piecewise(solution.system.equation))
         for start in () if solution.policy.concave else solution.policy.starts:

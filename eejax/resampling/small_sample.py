@@ -6,7 +6,7 @@ whose degrees of freedom may be estimated by Satterthwaite's matching of moments
 
 import dataclasses
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -60,13 +60,15 @@ def leave_one_out(solution: Solution, quantity: Quantity, tolerance: float) -> N
     clusters = solution.system.units.clusters
     require_memory(2 * clusters * quantity.size, "The jackknife", "Ask for fewer values")
     job = Refits(solution, quantity, Draws(LEAVE_OUT, seed=0), count=clusters, tolerance=tolerance)
-    return gather(job, clusters, label="clusters left out")
+    refits = gather(job, clusters, label="clusters left out")
+    return np.where(np.isfinite(refits), refits, np.nan)
 
 
 class Errors(NamedTuple):
     linear: Linearisation
     freedom: float | NDArray  # of t intervals: an array if it is estimated for each value
     words: str
+    lacking: NDArray | None = None  # the values that have none
 
 
 def uncorrected_errors(linear: Linearisation) -> Errors:
@@ -82,34 +84,46 @@ def sandwich_instead(linear: Linearisation, reason: str) -> Errors:
     return Errors(linear, linear.freedom(), "robust (sandwich), as there is no jackknife")
 
 
-def _jackknife(uncorrected: Linearisation, method: str, labels: Collection[object]) -> Errors:
+def _jackknife(
+    uncorrected: Linearisation, method: str, labels: Collection[object], names: Iterable[object]
+) -> Errors:
     if is_differenced(uncorrected.solution.system.equation):
         reason = "Leaving out one cluster moves an equation with jumps by a jump or not at all"
         if method == "satterthwaite":
             return sandwich_instead(uncorrected, reason)
         raise DataError(f"{reason}, so there is no jackknife. Use bootstrap(), or 'satterthwaite'.")
     refits = leave_one_out(uncorrected.solution, uncorrected.quantity, JACKKNIFE_TOLERANCE)
-    if failed := list(itertools.compress(labels, np.isnan(refits.sum(axis=1)))):
-        reason = f"There is no root, or no value, without cluster {few(failed)}"
+    failed = few(list(itertools.compress(labels, np.isnan(refits).any(axis=1))))
+    if (lacking := np.isnan(refits).any(axis=0)).all():
+        reason = f"There is no root, or no value, without cluster {failed}"
         if method == "satterthwaite":
             return sandwich_instead(uncorrected, reason)
         raise ConvergenceError(
             f"{reason}, so there is no jackknife. Merge the level or group that it alone has, or "
             f"simplify the model.{about_owned_parameters(uncorrected.solution)}"
         )
-    linear = uncorrected.with_influence(
-        np.sqrt(1 - 1 / len(refits)) * (refits.mean(axis=0) - refits)
-    )
+    if lacking.any():
+        warn(
+            f"The jackknife's errors of {few(list(itertools.compress(names, lacking)))} are NaN: "
+            f"each is lost or infinite without one of the clusters {failed}. The others stand."
+        )
+    spread = np.where(lacking, 0.0, refits.mean(axis=0) - refits)
+    linear = uncorrected.with_influence(np.sqrt(1 - 1 / len(refits)) * spread)
     freedom = linear.freedom() if method == "satterthwaite" else len(labels) - 1
-    return Errors(linear, freedom, CORRECTIONS[method])
+    return Errors(linear, freedom, CORRECTIONS[method], lacking if lacking.any() else None)
 
 
 def correct(
-    uncorrected: Linearisation, method: str, labels: Collection[object], parameters: int
+    uncorrected: Linearisation,
+    method: str,
+    labels: Collection[object],
+    parameters: int,
+    names: Iterable[object],
 ) -> Errors:
+    """`labels` are those of the clusters, and `names` those of the values."""
     uncorrected.require_unchanged()
     if method in ("jackknife", "satterthwaite"):
-        return _jackknife(uncorrected, method, labels)
+        return _jackknife(uncorrected, method, labels, names)
     clusters, words = len(labels), CORRECTIONS[method]
     freedom = clusters - parameters
     if freedom < 1:

@@ -10,9 +10,14 @@ HUGE = 1e200  # stands in for infinity, between which and a number no quantile c
 
 
 def quantiles(draws: NDArray, levels: NDArray) -> NDArray:
-    """nanquantile goes column by column, which is slow for a curve."""
-    quantile = np.nanquantile if np.isnan(draws).any() else np.quantile
-    found = quantile(np.clip(draws, -HUGE, HUGE), levels, axis=0)
+    """At two levels. A draw that is NaN could lie anywhere, so it counts against each of them."""
+    draws = np.clip(draws, -HUGE, HUGE)
+    if (lost := np.isnan(draws)).any():
+        sides = np.sign(levels - levels[::-1])
+        pairs = zip(sides, levels, strict=True)
+        found = np.array([np.quantile(np.where(lost, x * HUGE, draws), y, 0) for x, y in pairs])
+    else:
+        found = np.quantile(draws, levels, axis=0)
     return np.where(np.abs(found) > HUGE**0.75, np.copysign(np.inf, found), found)
 
 

@@ -112,7 +112,7 @@ class Estimate(Reported):
         if solved.correction == "satterthwaite" and solved.learned:
             return sandwich_instead(linear, "Super Learners are not trained without each cluster")
         count = solved.parameters or max(1, len(linear.solution.theta))
-        return correct(linear, solved.correction, solved.clusters, count)
+        return correct(linear, solved.correction, solved.clusters, count, map(spell, self._index))
 
     @property
     def _linear(self) -> Linearisation:
@@ -129,20 +129,29 @@ class Estimate(Reported):
 
     @property
     def _std_error(self) -> NDArray:
-        errors, about = np.sqrt(self._linear.variance), self._description
+        errors, about = np.sqrt(self._linear.variance), self._about_errors
         return errors if about.irregular is None else about.regular(errors)
+
+    @property
+    def _about_errors(self) -> Description:
+        """The description, in which the values that a correction loses have no errors either."""
+        about, lacking = self._description, self._errors.lacking
+        if lacking is None:
+            return about
+        both = lacking if about.irregular is None else lacking | about.irregular
+        return dataclasses.replace(about, irregular=both)
 
     @property
     def influence(self) -> pd.DataFrame:
         """The derivative of each estimate (columns) in the weight of each cluster (rows)."""
         self._uncorrected.require_room_for_influence(len(self._index))
         influence, clusters = self._solved.by_cluster(self._linear.influence())
-        return pd.DataFrame(self._description.regular(influence), clusters, self._index)
+        return pd.DataFrame(self._about_errors.regular(influence), clusters, self._index)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix, influence' influence."""
         self._uncorrected.require_room_for_covariance()
-        known = self._description.regular
+        known = self._about_errors.regular
         return pd.DataFrame(known(known(self._linear.covariance()).T), self._index, self._index)
 
     def band(self, alpha: float = 0.05, seed: int | None = None, *, n: int = 1000) -> pd.DataFrame:
@@ -158,7 +167,7 @@ class Estimate(Reported):
         require_count("n", n, least=int(np.ceil(1 / alpha)))
         about, size = self._description, len(self._index)
         kept = np.ones(size, bool) if about.bears_a_band is None else about.bears_a_band()
-        kept = kept & ~np.isnan(about.regular(self._value))
+        kept = kept & ~np.isnan(self._about_errors.regular(self._value))
         noisy = about.bears_a_band is not None and not about.chosen_times
         freedom = self._uncorrected.freedom() if noisy else None
         largest = bands.largest_ratios(self._linear, kept, freedom, resolve_seed(seed), n)
@@ -462,7 +471,7 @@ class Estimate(Reported):
             <Wald test: statistic 16.69, p = 0.000238>
         """
         value = self._value
-        null = read_hypothesis(terms, self._index, self._terms, self._description, value)
+        null = read_hypothesis(terms, self._index, self._terms, self._about_errors, value)
         facts = (*null.facts, ("Variance", self._variance_in_words()))
         influence = self._linear.influence(null.slopes)
         result = wald(null.distances, influence, self._test_freedom, facts)

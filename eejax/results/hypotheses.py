@@ -51,7 +51,7 @@ def read_hypothesis(
     if about.irregular is not None and (irregular := used @ about.irregular).any():
         raise DataError(
             f"There is no test of {few(np.array(names)[irregular])}, which has no standard error "
-            "at a bound, a threshold or a jump. Leave it out."
+            "here, as at a bound, a threshold or a jump. Leave it out."
         )
     if about.no_events is not None and (lacking := about.no_events.read_by(used)).any():
         raise DataError(

@@ -37,15 +37,10 @@ def read_multipliers(weights: TableLike | NDArray, solved: SolvedEquation) -> ND
     else:
         table = Table(frame, frame.index)
         matrix = np.column_stack([numbers(table.column(x, "weights")) for x in frame.columns])
-    _refuse(
-        ~(np.isfinite(matrix) & (matrix >= 0)),
-        frame,
-        "must be finite, and zero or more",
-        "Correct them.",
-    )
+    _refuse(~np.isfinite(matrix), frame, "must be finite", "Fill them in.")
     if solved.whole_weights:
         remedy = "Pseudo-observations leave out one copy of a subject, so give counts."
-        _refuse(matrix != np.round(matrix), frame, "must be whole numbers here", remedy)
+        _refuse(matrix != np.abs(np.round(matrix)), frame, "must be whole numbers here", remedy)
     _warn_if_uneven(matrix)
     return matrix.T
 

@@ -22,6 +22,7 @@ from eejax.results.report import Summary, spell, summarise
 IntervalMethod: TypeAlias = Literal["percentile", "basic", "normal", "bca", "t"]
 
 REPLICATE = "replicate"  # the scheme of weights that the user gave
+MOST_LACKING = 0.025  # the share of draws that may be NaN or infinite beside a standard error
 FEWEST_BEYOND = 2  # draws beyond a limit, for it to be more than the most extreme ones
 
 
@@ -41,7 +42,10 @@ class Original:
 
 
 class Resamples:
-    """The result of `bootstrap` or `replicate`. Each value's SE and interval use its finite draws.
+    """The result of `bootstrap` or `replicate`.
+
+    A draw that is NaN could lie anywhere, so it counts against each limit. If there are too many
+    for the level, the limit is infinite.
 
     Attributes:
         scheme: How the weights were drawn.
@@ -63,23 +67,28 @@ class Resamples:
         self._original, self._draws, self._weights = original, draws[:, :size], weights
         self._errors = draws[:, size:] if draws.shape[1] > size else None
         self.scheme, self.seed = scheme, None if scheme == REPLICATE else weights.seed
-        self._converged = ~np.isnan(self._draws).any(axis=1)
+        self._lacking = ~np.isfinite(self._draws)
+        if original.description.unknown is not None:
+            self._lacking &= ~original.description.unknown
+        self._converged = ~self._lacking.any(axis=1)
         if not self._converged.all():
             warn(self._failures())
 
     def _failures(self) -> str:
         failed, count = np.count_nonzero(~self._converged), len(self._draws)
-        absent = np.isnan(self._draws)
-        partly = np.flatnonzero(absent[~absent.all(axis=1)].any(axis=0))
-        cause = "they have no finite, unique root"
-        if len(partly):
+        lacking = self._lacking
+        what = "failed: they have no finite, unique root"
+        if (partly := lacking[~np.isnan(self._draws).all(axis=1)].any(axis=0)).any():
             names = few([spell(label) for label in self._original.index[partly]])
-            cause = f"they have no value for {names}, as when nobody in a group is drawn"
-            cause += ", or no finite, unique root" if absent.all(axis=1).any() else ""
+            what = (
+                f"have no value for {names}, or an infinite one, as when nobody in a level is drawn"
+            )
+            what += "; or they failed" if np.isnan(self._draws).all(axis=1).any() else ""
         return (
-            f"{failed} of {count} resamples ({failed / count:.1%}) failed: {cause}. What they lack "
-            "is NaN in `draws` and left out of errors and intervals, which may therefore be too "
-            f"narrow.{about_owned_parameters(self._original.linearisation.solution)}"
+            f"{failed} of {count} resamples ({failed / count:.1%}) {what}. That is NaN or infinite "
+            "in `draws`, and counts against the limits, which may therefore be infinite. An error "
+            f"is NaN if {MOST_LACKING:.1%} of its draws are lacking."
+            f"{about_owned_parameters(self._original.linearisation.solution)}"
         )
 
     @property
@@ -89,28 +98,34 @@ class Resamples:
 
     @property
     def draws(self) -> pd.DataFrame:
-        """One row per resample, NaN where it failed."""
+        """One row per resample. A value that runs away is infinite, and one that is lost NaN."""
         rows = pd.RangeIndex(len(self._draws), name="resample")
         draws = self._original.description.known(self._draws)
         return pd.DataFrame(draws, rows, self._original.index, copy=True)
 
     @property
     def converged(self) -> pd.Series:
-        """Whether each resample has a root, and every value."""
+        """Whether each resample has a finite root, and every value."""
         return pd.Series(self._converged, name="converged", copy=True).rename_axis("resample")
 
-    def _usable(self) -> NDArray:
-        if np.isfinite(self._draws).sum(axis=0).min() < 2:
+    def _require_draws(self) -> None:
+        if (~np.isnan(self._draws)).sum(axis=0).max() < 2:
             raise DataError(
                 "Fewer than two resamples converged. Draw more, or simplify the model."
                 f"{about_owned_parameters(self._original.linearisation.solution)}"
             )
-        return self._draws[~np.isnan(self._draws).all(axis=1)]
 
     @property
     def bse(self) -> pd.Series:
-        """The standard deviation of the draws."""
-        return self._original.series(np.nanstd(self._usable(), axis=0, ddof=1), "std_error")
+        """The standard deviation of the finite draws; NaN unless those are over 97.5% of all."""
+        self._require_draws()
+        kept, errors = (
+            self._lacking.mean(axis=0) < MOST_LACKING,
+            np.full(self._draws.shape[1], np.nan),
+        )
+        with np.errstate(invalid="ignore"):
+            errors[kept] = self._draws[:, kept].std(axis=0, ddof=1, where=~self._lacking[:, kept])
+        return self._original.series(errors, "std_error")
 
     def weights(self, k: int) -> pd.Series:
         """How much each cluster counts in resample k. It multiplies any sampling weight."""
@@ -149,10 +164,12 @@ class Resamples:
         per_unit = 1 / np.where(logged, value, 1.0)
         if method == "normal":
             margins = special.ndtri(tails)[:, None] * self.bse.to_numpy()
+            margins[:, self._lacking.mean(axis=0) >= tails[0]] = np.nan
             return bootstrap_limits.moved(value, margins * per_unit, logged)
         if method == "t" and self._errors is None:
             raise DataError("method='t' needs each resample's errors: bootstrap(studentize=True).")
-        draws = self._usable()
+        self._require_draws()
+        draws = self._draws
         self._warn_if_too_few(tails[0])
         if self.scheme == "multiplier":  # those draws are linear, and so could be negative
             draws = np.where(
@@ -180,7 +197,7 @@ class Resamples:
         return limits
 
     def _warn_if_too_few(self, tail: float) -> None:
-        count, needed = np.isfinite(self._draws).sum(axis=0).min(), math.ceil(FEWEST_BEYOND / tail)
+        count, needed = len(self._draws), math.ceil(FEWEST_BEYOND / tail)
         if count < needed:
             warn(
                 f"{count:,} resamples are too few for {100 * (1 - 2 * tail):g}% limits, which then "
@@ -227,8 +244,8 @@ class Resamples:
         value, limits = self.params.iloc[column], self.conf_int(alpha).iloc[column]
         if np.isnan(value):
             raise DataError(f"{spell(index[column])} is NaN, so it has no draws. Choose a term=.")
-        draws = self._usable()[:, column]
-        return diagnostics.histogram(ax, draws[~np.isnan(draws)], value, limits, alpha)
+        draws = self._draws[:, column]
+        return diagnostics.histogram(ax, draws[np.isfinite(draws)], value, limits, alpha)
 
     def __repr__(self) -> str:
         failed = np.count_nonzero(~self._converged)
@@ -252,7 +269,9 @@ class ScaledReplicates(Resamples):
     @property
     def bse(self) -> pd.Series:
         """The root of the scaled sum of squares about the estimate."""
-        squares = (self._draws - self._original.linearisation.value) ** 2
+        squares = (
+            np.where(self._lacking, np.nan, self._draws - self._original.linearisation.value) ** 2
+        )
         return self._original.series(np.sqrt(self._scale @ squares), "std_error")
 
     def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "normal") -> pd.DataFrame:

@@ -1,0 +1,101 @@
+"""What is left of a resample that has no finite, unique root.
+
+It may have lost all who identify a parameter, or have sent one to infinity. A ridge towards the fit
+gives it a root again. As the ridge fades, a value that settles is the resample's, one that goes on
+growing is infinite, and one that still follows the ridge's centre is lost.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from eejax.core.arrays import Array, NDArray
+from eejax.fitting.solution import Solution
+from eejax.solvers.acceptance import at_optima, uneven
+from eejax.solvers.matrices import invert
+from eejax.solvers.newton import newton
+
+# From a row of theta for each of some members of a chunk, a row of results for each.
+OfMembers: TypeAlias = Callable[[NDArray, NDArray], NDArray]
+
+RIDGES = (1e-4, 1e-6, 1e-8)  # as shares of the fit's slope; a weaker one would drown in rounding
+STEPS = 40  # of Newton's method at each
+RESIDUAL = 1e-5  # in standard errors: the most that a root under the last ridge may leave of U
+NUDGE = 1e-5  # of the ridge's centre, in standard errors
+FOLLOWS = 1e-4  # the share of that move from which a value is lost
+SETTLED = 1e-3  # in standard errors, from the last ridge but one to the last
+# A value whose steps shrink by less has no bound. Those of a cloglog's coefficient shrink to 0.7.
+UNBOUNDED = 0.6
+
+
+class Remnant(NamedTuple):
+    """Points that tell which values a resample still has. Each is (members, p)."""
+
+    first: NDArray
+    middle: NDArray
+    last: NDArray
+    nudged: NDArray  # the last, had the ridge's centre been moved
+
+    @classmethod
+    def of_roots(cls, roots: NDArray, fit: NDArray, reach: NDArray) -> "Remnant":
+        """Where a root is NaN, they scatter about the fit, so that whatever reads it is lost."""
+        return cls(*(np.where(np.isnan(roots), fit + k * reach, roots) for k in (-3, -3, 0, 3)))
+
+
+def reach_of(theta: NDArray, unit: Array) -> NDArray:
+    """About a standard error. A cluster's own effect may have none, and must still be moved."""
+    return uneven(len(theta)) * (np.asarray(unit) + 1e-3 * np.abs(theta))
+
+
+@np.errstate(all="ignore")
+def under_ridge(
+    solution: Solution, unit: Array, slopes: OfMembers, members: NDArray
+) -> tuple[Remnant, NDArray, NDArray]:
+    """The points, whether they were found, and whether they are a plain root after all.
+
+    `slopes` gives U followed by its Jacobian, as (members, p, 1 + p).
+    """
+    fit, pull = solution.theta, solution.jacobian
+
+    def linearise(ridge: float, thetas: Array, running: Array) -> tuple[NDArray, NDArray]:
+        both = slopes(np.asarray(thetas), members[running])
+        return both[..., 0] + ridge * np.asarray(thetas - fit) @ pull.T, both[
+            ..., 1:
+        ] + ridge * pull
+
+    # A lost parameter's steps must be judged on the fit's scale, even if its scores are all 0.
+    reach = reach_of(fit, unit)
+    meat, points = (
+        solution.meat + (pull * (1e-3 * reach) ** 2) @ pull.T,
+        [np.tile(fit, (len(members), 1))],
+    )
+    for ridge in RIDGES:
+        root = newton(functools.partial(linearise, ridge), points[-1], meat, max_steps=STEPS)
+        points.append(np.asarray(root.theta))
+    value, jacobian = linearise(RIDGES[-1], points[-1], np.arange(len(members)))
+    found = (np.abs(value @ solution.inverse.T) < RESIDUAL * reach).all(axis=1)
+    found &= np.isfinite(jacobian).all(axis=(1, 2)) & at_optima(jacobian, solution.policy.optima)
+    follows = RIDGES[-1] * np.asarray(invert(jacobian).inflated) @ (pull @ reach)
+    plain = (np.abs(follows) < FOLLOWS * reach).all(axis=1)
+    return Remnant(points[1], points[2], points[3], points[3] + NUDGE * follows), found, plain
+
+
+@np.errstate(all="ignore")
+def surviving(
+    values: Callable[[NDArray], NDArray], points: Remnant, fit: NDArray, reach: NDArray
+) -> NDArray:
+    """(members, outputs): each value, infinite if it runs away, and NaN if it is lost."""
+    first, middle, last, nudged = map(values, points)
+    # About each value's standard error, from two moves that are unlikely both to cancel.
+    moves = NUDGE * reach, NUDGE * reach * (-1) ** np.arange(len(fit))
+    here, *moved = (values(np.tile(fit + x, (len(last), 1))) for x in (0, *moves))
+    scale, rounding = np.abs(moved - here).max(axis=0) / NUDGE, 1e-12 * np.abs(last)
+    step, before = last - middle, middle - first
+    settled = np.abs(step) <= SETTLED * scale + rounding
+    kept = settled & (np.abs(nudged - last) <= FOLLOWS * NUDGE * scale + rounding)
+    unbounded = ~settled & (before != 0) & (step / before > UNBOUNDED)
+    return np.where(
+        kept | np.isinf(last), last, np.where(unbounded, np.sign(step) * np.inf, np.nan)
+    )
