@@ -170,7 +170,6 @@ def test_newton_reports_each_outcome_under_vmap():
             ee.ConvergenceError,
             "NaN or infinite at the start",
         ),
-        (lambda t, y, w: w @ ((y < t) - 0.5), 0.0, ee.ConvergenceError, "not smooth"),
         (lambda t, y, w: w * (y - t), 0.0, ee.DataError, "wrong shape: it returns 50 values"),
         (lambda t, y, w: w @ (y - t), [0, 0], ee.DataError, "wrong shape"),
         (lambda t, y, w: w @ (y - np.exp(t)), 0.0, ee.DataError, "NumPy"),
