@@ -79,7 +79,7 @@ class Resamples:
         lacking = self._lacking
         what = "failed: they have no finite, unique root"
         if (partly := lacking[~np.isnan(self._draws).all(axis=1)].any(axis=0)).any():
-            names = few([spell(label) for label in self._original.index[partly]])
+            names = few([spell(label) for label in self._original.index[np.flatnonzero(partly)]])
             what = (
                 f"have no value for {names}, or an infinite one, as when nobody in a level is drawn"
             )

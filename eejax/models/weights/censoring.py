@@ -218,7 +218,9 @@ def warn_of_huge_censoring_weights(
         weights = weights * _uncensored_at_events(records, stabilised_in)
     if (counted := time <= until + records.tolerance).any():
         subject = records.event_subject[counted]
-        warn_of_huge_weights("censoring weights", weights[counted], subject, records.ids, REMEDY)
+        warn_of_huge_weights(
+            "censoring weights", np.asarray(weights)[counted], subject, records.ids, REMEDY
+        )
 
 
 def _uncensored_at_events(records: Records, level: NDArray) -> NDArray:

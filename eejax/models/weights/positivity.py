@@ -20,7 +20,7 @@ class Gap(NamedTuple):
     name: str
     side: str
     values: NDArray  # of its column, negated for the low side
-    count: int
+    subjects: int
     time: float
 
     def message(self, records: Records, argument: str) -> str:
@@ -28,7 +28,7 @@ class Gap(NamedTuple):
         farthest = self.values >= np.sort(self.values)[-FEWEST_EXPECTED // 2]
         limit = np.floor(records.end[farthest].max() * 1e3) / 1e3
         return (
-            f"None of the {self.count:,} subjects with the {self.side}est {self.name!r} is "
+            f"None of the {self.subjects:,} subjects with the {self.side}est {self.name!r} is "
             f"followed to time {self.time:g}, as when it sets the time from entry to the study's "
             f"end. No weights can stand in for them, which biases the result. Choose {argument} up "
             f"to {limit:g}, or use ee.fit_rates, which needs no such weights."
