@@ -26,6 +26,7 @@ from eejax.tracing.unweighted import Unweighted
 # A standard error may be off by a twentieth, or by about twice its own sampling error.
 TOLERANCE, SAMPLING_ERRORS = 0.05, 1.5
 LARGEST_SHIFT = 0.5  # of an estimate, in standard errors
+DIRECTIONS = 32  # random changes of the weights, for a sum that reaches a comparison
 MOST_VALUES = 12  # of a derived quantity that are tried
 OF_CELLS = ("['time']", "['stratum']", ".width")  # beside risk sets, these are not by unit
 HOLD = "jax.lax.stop_gradient"
@@ -61,9 +62,10 @@ class _Trial:
     def __init__(self, judged: Judged) -> None:
         self.judged, self.found, self.units = judged, judged.found, judged.units
         numbers = [x.step for x in self.found.sums] + [x.step for x in self.found.counts]
-        steps = [self.found.flat.steps[number] for number in numbers]
+        steps = [self.found.flat.steps[number] for number in numbers + self.found.extremes]
         # Equal programs may have their steps in another order.
-        key = tuple(self.found.sums), tuple(origin(x.written)[:2] for x in steps)
+        lines = tuple(origin(x.written)[:2] for x in steps)
+        key = tuple(self.found.sums), tuple(self.found.extremes), lines
         tree = jax.tree.structure(judged.function.output)
         weight = self.units.weight[: self.found.units]
         self.as_written = Mending(
@@ -72,6 +74,7 @@ class _Trial:
             level=1.0 * (weight == 0),
             sums=np.zeros(len(self.found.sums)),
             counts=np.ones(len(self.found.counts)),
+            extremes=np.array(False),
         )
         mended: Callable[..., PyTree] = Mended((judged.function, key), self.found, tree)
         if runs_python(judged.function) or any(
@@ -122,12 +125,18 @@ class _Trial:
 
     def leaking(self) -> NDArray:
         """The sums through which a cluster of weight 0 has an effect: not those within one."""
-        count, units = len(self.found.sums), self.units
         if runs_python(self.judged.function):  # which is shown no made-up weights
-            return np.ones(count)
-        kept = np.random.default_rng(0).random(len(units.present)) < 0.7
-        weight = np.asarray(units.spread(kept))
-        level = 1 + (weight[: self.found.units] == 0) * 0.5
+            return np.ones(len(self.found.sums))
+        rng = np.random.default_rng(0)
+        # A cut or a quantile must move far enough to pass some unit.
+        sorts = any(x.eqn.primitive.name == "sort" for x in self.found.flat.steps)
+        extras = (0.5, 3, 3, 10, 10, 30) if self.found.cut or sorts else (0.5,)
+        return np.max([self._leaking(rng, extra) for extra in extras], axis=0)
+
+    def _leaking(self, rng: np.random.Generator, extra: float) -> NDArray:
+        count, units = len(self.found.sums), self.units
+        weight = np.asarray(units.spread(rng.random(len(units.present)) < 0.7))
+        level = 1 + (weight[: self.found.units] == 0) * extra
         usual, *others = (
             self.value(weight, slope=0 * level, level=level, sums=sums)
             for sums in np.eye(count + 1, count, -1)
@@ -136,8 +145,50 @@ class _Trial:
             return np.ones(count)
         return 1.0 * (np.abs(np.array(others) - usual) > 1e-7 * np.abs(usual)).any(axis=1)
 
+    def missed_scores(self, sums: NDArray, scores: NDArray) -> NDArray:
+        """What finite changes of the weights in these sums add to their derivative, `scores`.
+
+        The part along the estimates' influences is measured. The rest is sampled along random
+        directions, which gives its variance but not its place.
+        """
+        units, counted, (_, jacobian, own) = self.units, self.units.counted(), self.reported
+        influence = self.judged.influence(jacobian, centre(own, units)[0])[0]
+        count = counted.sum()
+        known = np.vstack([counted, np.nan_to_num(influence)])[:, counted]
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (DIRECTIONS, count))
+        basis = np.zeros((min(count, len(known) + DIRECTIONS), len(counted)))
+        basis[:, counted] = np.linalg.qr(np.vstack([known, signs]).T)[0].T
+        along, others = basis[1 : len(known)], basis[len(known) :]
+
+        def unexplained(move: NDArray) -> NDArray:
+            level = 1 + (move if units.cluster is None else move[units.cluster])
+            level = level[: self.found.units]
+            value = self.value(units.weight, sums=sums, slope=0 * level, level=level)
+            return value - (scores - own) @ move
+
+        def slopes(directions: NDArray, size: float) -> NDArray:
+            """To each side, as (2, values, directions)."""
+            moves = np.clip(size * np.sqrt(count) * directions, -0.95, 0.95)
+            found = np.array([[unexplained(x * side) - usual for x in moves] for side in (1, -1)])
+            found = np.nan_to_num(found, posinf=0, neginf=0).transpose(0, 2, 1)
+            return found / np.sum(moves * directions, axis=1) * np.array([1, -1])[:, None, None]
+
+        usual = unexplained(np.zeros(len(counted)))
+        missed = slopes(along, 0.3).mean(axis=0) @ along
+        if len(others):
+            # Other units cross a cut on each side, so their own noise drops out of the product.
+            up, down = slopes(others, 1.0)
+            variance = np.maximum(np.mean(up * down, axis=1), 0) * (count - len(known))
+            size = np.linalg.norm(up + down, axis=1)
+            scale = np.sqrt(variance) / np.where(size > 0, size, 1)
+            missed += scale[:, None] * (up + down) @ others
+        return missed
+
     def harm_of_sums(self, sums: NDArray) -> str:
         value, _, scores = self.derivatives(sums=sums)
+        cut = sums @ [x.step in self.found.cut for x in self.found.sums]
+        if cut and not runs_python(self.judged.function):
+            scores = scores + self.missed_scores(sums, scores)
         weight = self.units.weight[: self.found.units]
         # A column may well be made from the sample as it is, and taken as given.
         amounts = sums * [x.step not in self.found.columns for x in self.found.sums]
@@ -155,10 +206,23 @@ class _Trial:
         alone = [k for k in np.flatnonzero(leaking) if self.harm_of_sums(np.eye(len(leaking))[k])]
         steps = [self.found.sums[k].step for k in alone or np.flatnonzero(leaking)]
         raise DataError(
-            f"{harm} Weight it: a sum is `w @ x`, a mean is `w @ x / w.sum()`, and a quantile "
-            "needs an equation of its own. If those rows are meant as known constants, read them "
-            f"as `{HOLD}(x)`.{listed([self.found.flat.steps[k].written for k in steps])}"
+            f"{harm} Weight it: a sum is `w @ x`, a mean is `w @ x / w.sum()`, ranks are "
+            "`(x[:, None] >= x) @ w`, and a quantile q needs an equation of its own, "
+            "`w @ ((x <= q) - p)`. If those rows are meant as known constants, read them as "
+            f"`{HOLD}(x)`.{listed([self.found.flat.steps[k].written for k in steps])}"
         )
+
+    def require_no_bare_extremes(self) -> None:
+        value, jacobian, scores = self.derivatives()
+        moved = np.abs(self.value(self.units.weight, extremes=np.array(True)) - value)
+        bare = (moved > 1e-9 * np.abs(value)) & ~jacobian.any(axis=1) & ~scores.any(axis=1)
+        if bare.any():
+            steps = [self.found.flat.steps[k].written for k in self.found.extremes]
+            raise DataError(
+                f"{self.judged.subject} for {few(np.array(self.judged.names)[bare], 10)} is a "
+                "maximum or minimum of the data, which has no standard error of this kind. Compute "
+                f"it with NumPy, or as a known constant, from `{HOLD}(x)`.{listed(steps)}"
+            )
 
     def require_weighted_counts(self, sizes: NDArray) -> None:
         """A count stands for the sum of w if the value stays when both grow alike."""
@@ -194,8 +258,39 @@ def unweighted_lines(judged: Judged) -> str | None:
     return listed([judged.found.flat.steps[sums[k].step].written for k in np.flatnonzero(leaking)])
 
 
+@np.errstate(all="ignore")
+def _require_single_weights(judged: Judged) -> None:
+    """A cluster's score is about linear in its own weight, even in a ratio or a sum over pairs."""
+    function, units = judged.on_vector(judged.function), judged.units
+    value, _, scores = System(function, judged.data, units).derivatives(judged.vector)
+
+    @functools.cache
+    def curvature(cluster: int) -> NDArray:
+        move = 0.1 * (np.arange(len(units.present)) == cluster)
+        moved = (units._replace(weight=np.asarray(units.spread(1 + x))) for x in (move, -move))
+        up, down = (value_of(function, judged.vector, judged.data, x) for x in moved)
+        return np.asarray(up + down - 2 * value) / 0.1**2
+
+    for row in np.unique(np.linspace(0, len(value) - 1, MOST_VALUES).astype(int)):
+        largest = np.argsort(-np.abs(scores[row]))[:5]
+        largest = largest[np.abs(scores[row, largest]) > 1e-9 * np.abs(value[row])]
+        # With a squared weight these are 1; otherwise about the cluster's share of the total.
+        ratios = [curvature(k)[row] / scores[row, k] for k in largest]
+        if ratios and np.median(ratios) > 0.5:
+            raise DataError(
+                f"{judged.subject} multiplies a unit's weight by itself, so a unit of weight 2 "
+                "does not count as two copies, and the standard errors would be up to twice too "
+                "large. Use w once in each sum: `w @ r**2` for `jnp.sum((w * r)**2)`, and "
+                "`w @ (a * b)` for `(w * a) @ (w * b)`. If the second is meant as a known number, "
+                f"write it as `{HOLD}(w)`."
+                f"{listed([x.written for x in judged.found.squarings])}"
+            )
+
+
 def require_weights(judged: Judged, *, scale_free: bool = False) -> None:
     found, units = judged.found, judged.units
+    if found.squarings and not runs_python(judged.function):
+        _require_single_weights(judged)
     counts = bool(found.counts) and not scale_free
     if counts:
         sizes = units.weight
@@ -237,7 +332,7 @@ def require_weights_in_derived(
     pairs = zip(output.shapes, found.flat.results, strict=True)
     whole = [np.full(shape, not found.is_by_unit(place)) for shape, place in pairs]
     positions = np.flatnonzero(output.on_host(jax.tree.unflatten(output.tree, whole)))
-    if not positions.size or not (found.sums or found.counts):
+    if not positions.size or not (found.sums or found.counts or found.extremes or found.squarings):
         return
     positions = positions[np.unique(np.linspace(0, positions.size - 1, MOST_VALUES).astype(int))]
 
@@ -250,4 +345,7 @@ def require_weights_in_derived(
     names, vector = np.array(output.names("value"))[positions].tolist(), structure.on_host(theta)
     units = solution.system.units
     at_fit = theta, vector, data, units
-    require_weights(Judged("The function", names, function, found, on_vector, *at_fit, influence))
+    judged = Judged("The function", names, function, found, on_vector, *at_fit, influence)
+    require_weights(judged)
+    if found.extremes:
+        _Trial(judged).require_no_bare_extremes()

@@ -18,6 +18,7 @@ from eejax.tracing.fingerprints import identity
 from eejax.tracing.freezing import frozen
 from eejax.tracing.hazards import (
     MISSING,
+    NEGATIVE,
     NOTHING,
     ONE_HOT,
     OUT_OF_RANGE,
@@ -77,6 +78,12 @@ def _refusal(watched: Watched, number: int, index: float, holders: str = "") -> 
             "Drop those rows or fill them in, or say what they contribute, as in "
             f"jnp.where(jnp.isnan(x), 0, ...).{line}"
         )
+    if watched.hazard is NEGATIVE:
+        return DataError(
+            f"The index {index:.0f} in the data is out of range, and JAX would silently count it "
+            "from the end. pandas gives a missing label the code -1: drop those rows, or give them "
+            f"a level of their own. If it is meant, index with `codes % length`.{line}"
+        )
     last, name = last_starts(eqn), eqn.params.get("name", eqn.primitive.name)
     allowed = f", where the indices run from 0 to {last[0]}" if len(last) == 1 else ""
     effect = "drop what is written there" if name[:7] == "scatter" else "use another entry"
@@ -113,8 +120,20 @@ def _require_harmless(watched: Watched, arguments: Sequence[PyTree], holders: st
             raise _refusal(watched, int(changed.argmax()), reports[changed.argmax()], holders)
 
 
+def _may_hold_negative_codes(inputs: Sequence[Array]) -> bool:
+    def holds(x: Array) -> bool:
+        if jnp.issubdtype(x.dtype, jnp.signedinteger):
+            return isinstance(x, Tracer) or bool((np.asarray(x) < 0).any())
+        is_real = jnp.issubdtype(x.dtype, jnp.floating)
+        return is_real and (isinstance(x, Tracer) or bool((np.asarray(x) == -1).any()))
+
+    return any(holds(x) for x in inputs if hasattr(x, "dtype"))
+
+
 def require_in_range(function: Traced, *arguments: PyTree, moving: bool | None = None) -> None:
     """With `moving`, only if whether the indices depend on the first argument is as it says."""
+    if not moving and _may_hold_negative_codes(jax.tree.leaves(arguments[1:])):
+        _require_harmless(Watched(function, NEGATIVE, function.jaxpr), arguments)
     watched = Watched(function, OUT_OF_RANGE, function.jaxpr)
     if watched.sites and moving is not None:
         read = inputs_read(_reports.program(watched, jax.tree.leaves(arguments)).jaxpr)
@@ -150,7 +169,9 @@ def unless_made_up(root: Array, program: TracedProgram, start: Array, *others: A
     def of_all(theta: Array, *rest: Array) -> list[Array]:
         return run_inlined(with_constants(bare, rest[count:]), theta, *rest[:count])
 
-    for hazard in (OUT_OF_RANGE, MISSING):
+    for hazard in (NEGATIVE, OUT_OF_RANGE, MISSING):
+        if hazard is NEGATIVE and not _may_hold_negative_codes(others):
+            continue
         watched = Watched(None, hazard, program)
         if not watched.sites or (hazard is MISSING and not _may_hold_nan(program, others)):
             continue

@@ -1,4 +1,4 @@
-"""Operations at which JAX makes up an answer: an index out of range, and a comparison with NaN.
+"""Operations at which JAX makes up an answer: a stray index, and a comparison with NaN.
 
 A program is run again with each of them watched. To learn whether the answer matters, it is run
 with another answer in its place, so a value that the function masks afterwards raises no alarm.
@@ -24,7 +24,8 @@ from eejax.execution.programs import (
     type_of,
     update_of,
 )
-from eejax.tracing.origins import EEJAX, origin
+from eejax.tracing.origins import EEJAX, JAX, origin
+from eejax.tracing.uses import MOVES
 
 NOTHING = -np.inf  # what an operation reports when all is well
 CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
@@ -38,7 +39,7 @@ TAKE_NAN = ("nan", "fmax", "fmin")  # how the names of JAX's functions for missi
 class Hazard(NamedTuple):
     """A kind of them."""
 
-    is_at: Callable[[JaxprEqn], bool]
+    is_at: Callable[[JaxprEqn, set[Atom]], bool]  # given the variables that hold inputs' values
     enters: Callable[[str], bool]  # whether to look inside JAX's function of this name
     watched: Callable[[JaxprEqn], Sequence[Atom]]  # the operands that tell
     report: Callable[..., Array]  # from those: the offending number, or NOTHING
@@ -51,7 +52,7 @@ def _name(eqn: JaxprEqn) -> str:
     return eqn.params["name"] if eqn.primitive.name == "jit" else eqn.primitive.name
 
 
-def _is_indexing(eqn: JaxprEqn) -> bool:
+def _is_indexing(eqn: JaxprEqn, _: set[Atom]) -> bool:
     name = _name(eqn)
     if name in ONE_HOT:
         return type_of(eqn.invars[0]).size > 1
@@ -120,18 +121,50 @@ def _with_other_strays(eqn: JaxprEqn, *operands: Array) -> list[Array]:
     return [jnp.where(made_up, _another(result), result)]
 
 
-def _asks_for_it(eqn: JaxprEqn) -> bool:
+def _is_internal(eqn: JaxprEqn) -> bool:
     found = origin(eqn)
     names = [x.co_name for x in found.through if any(y in x.co_filename for y in OWN_INDICES)]
-    internal = set(names) - {"bincount"} or any(
-        x.co_filename.startswith(EEJAX) for x in found.through
-    )
+    ours = any(x.co_filename.startswith(EEJAX) for x in found.through)
+    return ours or bool(set(names) - {"bincount"})
+
+
+def _asks_for_it(eqn: JaxprEqn) -> bool:
     clips = _name(eqn)[:7] == "scatter" and eqn.params["mode"] is jax.lax.GatherScatterMode.CLIP
-    return bool(internal) or clips or found.passes("mode", "fill_value")
+    return _is_internal(eqn) or clips or origin(eqn).passes("mode", "fill_value")
 
 
 OUT_OF_RANGE = Hazard(
     _is_indexing, LOOKUPS.__contains__, _indices, _stray, _with_other_strays, _asks_for_it, False
+)
+
+
+def _is_wrapping(eqn: JaxprEqn, given: set[Atom]) -> bool:
+    """JAX adds the length of an axis to an index, for use where that is negative."""
+    if eqn.primitive.name != "add" or given.isdisjoint(_variables(eqn.invars[:1])):
+        return False
+    if type_of(eqn.outvars[0]).dtype.kind != "i" or not isinstance(eqn.invars[1], Literal):
+        return False
+    files = (x.co_filename for x in origin(eqn).through)
+    return any(x.startswith(JAX) and x.endswith(("indexing.py", "slicing.py")) for x in files)
+
+
+def _negative(eqn: JaxprEqn, index: Array) -> Array:
+    return jnp.max(jnp.where(index < 0, index, NOTHING)) if np.size(index) else np.array(NOTHING)
+
+
+def _with_other_entry(eqn: JaxprEqn, index: Array, length: Array) -> list[Array]:
+    return [(index + length + 1) % length]
+
+
+# A code of -1 marks a missing label. An index that the function computes may count from the end.
+NEGATIVE = Hazard(
+    _is_wrapping,
+    LOOKUPS.__contains__,
+    lambda eqn: eqn.invars[:1],
+    _negative,
+    _with_other_entry,
+    _is_internal,
+    False,
 )
 
 
@@ -140,7 +173,7 @@ def _reals(eqn: JaxprEqn) -> list[Atom]:
     return [x for x in keys if jnp.issubdtype(getattr(x.aval, "dtype", bool), jnp.floating)]
 
 
-def _is_comparing(eqn: JaxprEqn) -> bool:
+def _is_comparing(eqn: JaxprEqn, _: set[Atom]) -> bool:
     name = _name(eqn)
     if not _reals(eqn):
         return False
@@ -224,19 +257,25 @@ class Watched:
 
     def __post_init__(self) -> None:
         self.sites: list[Site] = []
-        self._plan = self._find(self.program, None)
+        self._plan = self._find(self.program, None, [True] * len(unclosed(self.program).invars))
 
-    def _find(self, program: TracedProgram, call: JaxprEqn | None) -> _Plan:
+    def _find(self, program: TracedProgram, call: JaxprEqn | None, inputs: list[bool]) -> _Plan:
+        """`inputs` says which of its last arguments hold the values of the whole one's inputs."""
         plan = _Plan(program, {})
+        pairs = zip(unclosed(program).invars[::-1], inputs[::-1], strict=False)
+        given: set[Atom] = {x for x, is_input in pairs if is_input}
         for position, eqn in enumerate(program.eqns):
-            if self.hazard.is_at(eqn):
+            if eqn.primitive.name in MOVES and given.intersection(_variables(eqn.invars[:1])):
+                given.update(eqn.outvars)
+            if self.hazard.is_at(eqn, given):
                 plan.at[position] = len(self.sites)
                 self.sites.append(Site(eqn, call or eqn))
             elif bodies := _bodies(eqn):
                 # JAX reuses the trace of its own function, with the lines of the first caller.
                 jaxs = eqn.primitive.name == "jit" and is_from_jax(bodies[0])
                 if not jaxs or self.hazard.enters(_name(eqn)):
-                    inner = [self._find(x, call or (eqn if jaxs else None)) for x in bodies]
+                    held = [not isinstance(x, Literal) and x in given for x in eqn.invars]
+                    inner = [self._find(x, call or (eqn if jaxs else None), held) for x in bodies]
                     if any(x.at for x in inner):
                         plan.at[position] = inner
         return plan

@@ -29,6 +29,7 @@ class Mending(NamedTuple):
     level: Array  # (units,)
     sums: Array  # (sums,) 1 for those that are mended, and 0 for the others
     counts: Array  # (counts,) a factor for the number of units in each
+    extremes: Array  # whether each maximum and minimum is taken without the units that have it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +57,14 @@ class Mended:
                         operands[0] /= means[step.operands[0]]
                     operands = list(map(_typed, operands, step.eqn.invars))
             own = [pair for pair in zip(found.sums, weights, strict=True) if pair[0].step == number]
-            if own and step.eqn.primitive.name == "sort":
+            if number in found.extremes:
+                operands[0] = jnp.where(
+                    given.extremes, _less_extreme(step, operands[0]), operands[0]
+                )
+            if own and own[0][0].ranks:
+                *results, ranks = _bind(step, operands, real=False)
+                results.append(_weighted_ranks(ranks, *own[0]))
+            elif own and step.eqn.primitive.name == "sort":
                 results = [_weighted_quantiles(operands[0], *own[0])]
             else:
                 for total, weight in own:
@@ -111,8 +119,22 @@ def _bind(step: Step, operands: list[Any], *, real: bool) -> list[Any]:
     return bind(eqn, [jnp.round(x).astype(type_of(a).dtype) if c else x for a, x, c in pairs])
 
 
+def _less_extreme(step: Step, values: Array) -> Array:
+    ends = [end(values, step.eqn.params["axes"], keepdims=True) for end in (jnp.max, jnp.min)]
+    own, other = ends if step.eqn.primitive.name.endswith("max") else ends[::-1]
+    return jnp.where(values == own, other, values)
+
+
+def _weighted_ranks(ranks: Array, total: Sum, weights: Array) -> Array:
+    ranks = jnp.moveaxis(ranks, total.axis, -1)
+    order = jnp.argsort(ranks)
+    excess = (weights / weights.mean() - 1)[order]
+    below = jnp.take_along_axis(jnp.cumsum(excess, -1) - excess / 2, jnp.argsort(order), -1)
+    return jnp.moveaxis(ranks + below, -1, total.axis)
+
+
 def _weighted_quantiles(values: Array, total: Sum, weights: Array) -> Array:
-    """The order statistics to first order in the weights, by Bahadur's representation."""
+    """The weighted order statistics, with the derivative of Bahadur's representation."""
     values = jnp.moveaxis(values, total.axis, -1)
     order, size = jnp.argsort(values), len(weights)
     ordered, ranks = jnp.take_along_axis(values, order, -1), np.arange(size)
@@ -120,5 +142,9 @@ def _weighted_quantiles(values: Array, total: Sum, weights: Array) -> Array:
     low, high = np.maximum(ranks - reach, 0), np.minimum(ranks + reach, size - 1)
     spacing = jnp.nan_to_num((ordered[..., high] - ordered[..., low]) / (high - low))
     excess = (weights / weights.mean() - 1)[order]
-    moved = ordered - spacing * (jnp.cumsum(excess, -1) - excess / 2)
+    linear = spacing * (jnp.cumsum(excess, -1) - excess / 2)
+    # Among ties the least move would cross a whole group, so the value itself is exact.
+    search = jnp.vectorize(lambda x: jnp.searchsorted(x, ranks + 0.5), signature="(n)->(n)")
+    places = jnp.minimum(search(jax.lax.stop_gradient(jnp.cumsum(excess + 1, -1))), size - 1)
+    moved = jnp.take_along_axis(ordered, places, -1) - (linear - jax.lax.stop_gradient(linear))
     return jnp.moveaxis(moved, -1, total.axis).astype(values.dtype)

@@ -6,7 +6,6 @@ has been multiplied in. An axis that it cannot follow counts as weighted, so it 
 
 import collections
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,9 +14,11 @@ import numpy as np
 from eejax.core.jax_internals import JaxprEqn, TracedProgram
 from eejax.execution.programs import inner_programs, type_of, update_of
 from eejax.tracing.flat import Flat, Step
+from eejax.tracing.uses import is_cut, is_index, is_summarised_without, squarings
 
 RESHAPES = ("reshape", "squeeze", "stack", "unstack", "expand_dims")
-PICKS = ("gather", "dynamic_slice", "slice")
+SEARCHES = ("searchsorted", "digitize")
+EXTREMES = ("reduce_max", "reduce_min", "argmax", "argmin")
 FOLDED: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
 FOLDED["convert_element_type"] = float
 
@@ -36,6 +37,7 @@ class Sum(NamedTuple):
     owners: Owners
     sources: frozenset[int]  # the places of the arrays that it sums over
     fixed: bool  # it is free of theta and w
+    ranks: bool = False  # the step's last result counts the units below each
 
 
 class Count(NamedTuple):
@@ -51,6 +53,8 @@ class _Value:
     moves: bool = False  # with theta or w
     on_theta: bool = False
     sources: frozenset[int] = frozenset()
+    reads: frozenset[int] = frozenset()  # the sources, and those that weighted sums have used up
+    order: tuple[int, Owners] | None = None  # the axis and the rows, if it is their argsort
     # The fixed sums in it: those that are still summaries, and those that have made a column.
     summaries: frozenset[int] = frozenset()
     in_columns: frozenset[int] = frozenset()
@@ -63,6 +67,9 @@ class Unweighted:
         sums: Those without w, but for any that only standardise a covariate, place its knots, or
             project instruments.
         columns: The steps of those that only go to make a column, such as a kernel's weights.
+        cut: The steps of those that reach a comparison or a rounding.
+        extremes: The steps that take a maximum or minimum of the units' data alone.
+        squarings: The steps that may multiply a unit's weight by itself.
         counts: The factors and divisors that equal the number of units, or are made from it.
         standardises: Whether it has sums that were left out for a covariate.
         holds_fixed: Whether it marks some data as constants with stop_gradient.
@@ -80,7 +87,13 @@ class Unweighted:
         self._follow()
         if len(self._owners) > 1:  # rows whose units were learnt on the way
             self._follow()
+        self.cut = {x.step for x in self.sums if self._is_cut(x)}
         standardising = self._covariates - self._amounts - self._foreign
+        # Groups that are cut twice over must be held fixed in both places.
+        grouped = {x.sources for x in self.sums if x.step in standardising & self.cut}
+        same = {x.step for x in self.sums if x.fixed and x.sources in grouped}
+        standardising |= (same & self.cut) - self._amounts
+        standardising -= self._outcomes & self.cut
         self.standardises = bool(standardising)
         self.columns = {x.step for x in self.sums if x.fixed} - self._amounts
         projections = {
@@ -88,13 +101,21 @@ class Unweighted:
         }
         instruments = projections - self._covariates - self._terms
         self.sums = [x for x in self.sums if x.step not in standardising | instruments]
-        if self.sums:
-            observed = self._observed(known)
-            self.sums = [x for x in self.sums if x.sources & observed]
+        observed = self._observed(known) if self.sums or self._extremes else set()
+        self.sums = [x for x in self.sums if x.sources & observed]
+        self.extremes = [step for step, sources in self._extremes.items() if sources & observed]
+        self.squarings = squarings(self.flat, self._w)
         self.counts = self._counts()
 
     def is_by_unit(self, place: int) -> bool:
         return bool(self._values[place].rows)
+
+    def _is_cut(self, total: Sum) -> bool:
+        """Totals of whole numbers are left out, since they mostly go to make indices."""
+        step = self.flat.steps[total.step]
+        is_amount = type_of(step.eqn.outvars[-1]).dtype.kind == "f"
+        is_order = total.ranks or step.eqn.primitive.name == "sort"
+        return (is_amount or is_order) and is_cut(self.flat, step.results[-1])
 
     def _observed(self, known: Sequence[Any]) -> set[int]:
         """A captured array may be a grid, unless it meets w or shares a column with the data."""
@@ -106,11 +127,13 @@ class Unweighted:
     def _follow(self) -> None:
         self.sums, self.holds_fixed = [], False
         self._met_w: set[int] = set()
+        self._extremes: dict[int, frozenset[int]] = {}
         # What becomes of the fixed sums.
         self._amounts: set[int] = set()  # theta or w meets them as they are
         self._foreign: set[int] = set()  # they make a column from other columns than they summed
         self._covariates: set[int] = set()  # a coefficient multiplies their column
         self._terms: set[int] = set()  # theta meets their column other than in a product
+        self._outcomes: set[int] = set()  # it does so in a term of only the data that they summed
         self._values = values = collections.defaultdict[int, _Value](_Value)
         for place in range(self._parameters):
             values[place] = _Value(moves=True, on_theta=True)
@@ -120,7 +143,7 @@ class Unweighted:
             axes = [k for k, size in enumerate(shape) if size in self._owners and size > 1]
             if len(axes) == 1:
                 rows = {axes[0]: self._owners[shape[axes[0]]]}
-                values[place] = _Value(rows, sources=frozenset({place}))
+                values[place] = _Value(rows, sources=frozenset({place}), reads=frozenset({place}))
             elif axes:  # units by units: a given operator, such as a matrix of neighbours or lags
                 values[place] = _Value(weighted=frozenset(axes))
         values[self._w] = _Value({0: Owners()}, frozenset({0}), moves=True)
@@ -137,16 +160,38 @@ class Unweighted:
             moves=any(x.moves for x in given),
             on_theta=any(x.on_theta for x in given),
             sources=frozenset().union(*(x.sources for x in given)),
+            reads=frozenset().union(*(x.reads for x in given)),
+            order=given[0].order if name in ("rev", "convert_element_type") else None,
         )
         if name == "stop_gradient" and not result.moves:
             self.holds_fixed |= bool(result.sources)
             return _Value()
         if any(x.rows or x.weighted for x in given):
             self._follow_axes(number, step, shape, result)
+        self._follow_ranks(number, step, result)
         self._follow_summaries(number, name, given, result)
         if not result.rows and result.moves:
             result.sources = frozenset()
         return result
+
+    def _follow_ranks(self, number: int, step: Step, to: _Value) -> None:
+        """Ranks are the order of an order, unless they only put sorted rows back in place."""
+        ranked = None
+        if step.eqn.primitive.name == "sort" and len(step.operands) == 2:
+            key, axis = self._values[step.operands[0]], step.eqn.params["dimension"]
+            if axis in key.rows:
+                to.order = axis, Owners(key.rows[axis].codes)
+            elif key.order and key.order[0] == axis and not is_index(self.flat, step.results[1]):
+                ranked = key.order
+        elif step.written.params.get("name") == "rankdata":
+            own = [x for x in self.flat.steps if x.written is step.written]
+            rows = self._values[own[0].operands[0]].rows
+            if step is own[-1] and rows and len(self.flat.shapes[step.results[0]]) == 1:
+                ranked = 0, rows[0]
+        if ranked:
+            to.rows[ranked[0]] = ranked[1]
+            to.weighted -= {ranked[0]}
+            self.sums.append(Sum(number, 0, *ranked, to.sources, not to.moves, ranks=True))
 
     def _follow_summaries(self, number: int, name: str, given: list[_Value], to: _Value) -> None:
         summaries = frozenset().union(*(x.summaries for x in given))
@@ -154,12 +199,15 @@ class Unweighted:
         if to.moves:
             self._amounts |= summaries
         if to.on_theta:
-            product = name in ("mul", "dot_general")
+            product = name in ("mul", "dot_general", "gather")  # which picks a group's coefficient
             by_row = any(x.on_theta and x.rows for x in given)
             if product and not by_row:
                 self._covariates |= in_columns
             elif not product:
                 self._terms |= in_columns
+                for term in given:
+                    alone = {x.step for x in self.sums if term.reads <= x.sources}
+                    self._outcomes |= term.in_columns & alone
         elif to.moves:
             to.in_columns = in_columns
         elif self.sums and self.sums[-1].step == number:
@@ -224,6 +272,8 @@ class Unweighted:
             carry(0, in_order(others(0, settings["axes"])))
             for axis in settings["axes"] if name == "reduce_sum" else ():
                 summed((0, axis))
+            if name in EXTREMES and not to.moves and given[0].rows.keys() & settings["axes"]:
+                self._extremes[number] = to.sources
         elif name == "dot_general":
             inner, batch = settings["dimension_numbers"]
             first = len(batch[0])
@@ -266,6 +316,9 @@ class Unweighted:
             carry(0, {k: k for k in others(0, layout.scatter_dims_to_operand_dims)})
             by_length(2)
             to.weighted |= set(layout.scatter_dims_to_operand_dims)
+        elif step.written.params.get("name") in SEARCHES and _is_opaque(step.eqn):
+            for operand in (k for k, x in enumerate(given) if x.rows):  # those searched for
+                by_length(operand)
         elif _is_opaque(step.eqn) or any(len(x) not in (0, len(shape)) for x in shapes):
             if any(x.weighted for x in given):
                 to.weighted = frozenset(range(len(shape)))
@@ -280,8 +333,8 @@ class Unweighted:
             elif name == "cumsum" and to.on_theta:  # of data alone, it is a series' past
                 summed((0, settings["axis"]))
             elif name == "sort" and (axis := settings["dimension"]) in to.rows:
-                if len(given) == 1 and self._is_picked_from(step.results[0]):  # a quantile
-                    summed((0, axis))
+                if len(given) == 1 and is_summarised_without(self.flat, step.results[0], self._w):
+                    summed((0, axis))  # a quantile, or a trimmed mean
                 del to.rows[axis]
                 to.weighted |= {axis}
 
@@ -292,14 +345,6 @@ class Unweighted:
             return len(codes) == 1
         axes = layout.scatter_dims_to_operand_dims, layout.inserted_window_dims
         return len(codes) == 2 and axes == ((0,), (0,)) and 0 not in layout.update_window_dims
-
-    def _is_picked_from(self, place: int) -> bool:
-        users = [x for x in self.flat.steps if place in x.operands]
-        most = math.prod(self.flat.shapes[place]) / 4
-        return all(
-            x.eqn.primitive.name in PICKS and math.prod(self.flat.shapes[x.results[0]]) < most
-            for x in users
-        )
 
     def _counts(self) -> list[Count]:
         powers: dict[float, int] = {}

@@ -10,6 +10,7 @@ from helpers import close, intervals, random_intervals
 from jax import lax
 from jax.nn import sigmoid
 from jax.ops import segment_sum
+from jax.scipy.stats import rankdata
 
 import eejax as ee
 from eejax.equations import divide, event_sum, risk_sum
@@ -23,7 +24,7 @@ DATA = {"x": X, "y": Y, "a": A, "g": UNEQUAL, "z": X + RNG.normal(size=N)}
 DESIGN, TREATED = np.c_[np.ones(N), X, A], np.c_[np.ones(N), X, np.ones(N)]
 WEIGHTS = np.exp(X / 2)
 CLUSTERED, WEIGHTED, BY_GROUP = {"cluster": UNEQUAL}, {"weights": WEIGHTS}, {"units": GROUPS}
-TWO = np.zeros(2)
+PAIRED, TWO = {"cluster": np.arange(N) // 2}, np.zeros(2)
 
 
 def line(t, x, y, w, z=None):
@@ -55,6 +56,22 @@ def fitted(d):
     return z @ jnp.linalg.solve(z.T @ z, z.T @ d["x"])
 
 
+def above(x, share):
+    return x > jnp.quantile(x, share)
+
+
+def middle(x):
+    return above(x, 0.25) & ~above(x, 0.75)
+
+
+def ranks(x):
+    return jnp.argsort(jnp.argsort(x)) / N - 0.5
+
+
+def spearman(rank):
+    return lambda t, d, w: w @ (12 * rank(d["x"]) * rank(d["z"]) - t)
+
+
 def halved(value):
     state = lax.while_loop(lambda s: s[1] < 1, lambda s: (s[0] / 2, s[1] + 1), (value, 0))
     return state[0]
@@ -79,6 +96,23 @@ FORGETFUL = {
     "jitted": (lambda t, d, w: w @ d["y"] - jax.jit(lambda x: t * x.sum())(d["x"]), 1.0, {}),
     "with a loop": (lambda t, d, w: w @ d["y"] - halved(t) * d["x"].sum(), 1.0, {}),
     "ranks": (lambda t, d, w: w @ ((d["x"][:, None] > d["x"]).mean(1) - t), 0.0, {}),
+    "a trimmed mean": (lambda t, d, w: w @ (middle(d["y"]) * (d["y"] - t)), 0.0, {}),
+    "a trimmed ratio": (
+        lambda t, d, w: w @ (middle(d["y"]) * d["y"]) - t * (w @ middle(d["y"])),
+        0.0,
+        {},
+    ),
+    "a tail": (lambda t, d, w: w @ (above(d["y"], 0.6) * (d["y"] - t)), 0.0, {}),
+    "trimmed, with weights": (lambda t, d, w: w @ (middle(d["y"]) * (d["y"] - t)), 0.0, WEIGHTED),
+    "below the mean": (lambda t, d, w: w @ ((d["y"] < d["y"].mean()) - t), 0.0, {}),
+    "signs in clusters": (
+        lambda t, d, w: w @ (jnp.sign(d["y"] - jnp.median(d["y"])) - t),
+        0.0,
+        PAIRED,
+    ),
+    "ranks by sorting": (spearman(ranks), 0.0, {}),
+    "ranks by searching": (spearman(lambda x: jnp.searchsorted(jnp.sort(x), x) / N - 0.5), 0.0, {}),
+    "ranks by rankdata": (spearman(lambda x: rankdata(x) / N - 0.5), 0.0, {}),
     "among the treated": (
         lambda t, d, w: jnp.append(
             w @ (d["y"] - t[0]), w @ (d["a"] / d["a"].mean() * (t[0] + d["x"]) - t[1])
@@ -179,6 +213,8 @@ def regression(**options):
         lambda t, d, w: d["terms"].mean(axis=0) @ t,
         lambda t, d, w: jnp.quantile(d["terms"] @ t, 0.25),
         lambda t, d, w: t[1] * d["x"].std(),
+        lambda t, d, w: jnp.sort(d["y"])[24:-24].mean(),
+        lambda t, d, w: jnp.sort(d["y"]) @ np.linspace(-1, 1, N) / N - t[1],
         lambda t, d, w: lax.fori_loop(0, 3, lambda _, x: t[0] + t[1] * x, d["x"]).mean(),
         lambda t, d, w: jnp.mean(jax.vmap(lambda row: jax.nn.softplus(row @ t))(d["terms"])),
     ],
@@ -186,6 +222,62 @@ def regression(**options):
 def test_a_derived_sum_without_w(function):
     with pytest.raises(ee.DataError, match="does not use w in a sum"):
         regression().derive(function)
+
+
+@pytest.mark.parametrize("extreme", [jnp.max, jnp.ptp, lambda y: y[jnp.argmin(y)]])
+def test_a_derived_extreme_has_no_error_of_zero(extreme):
+    fit = regression()
+    with pytest.raises(ee.DataError, match=r"(?s)value\[1\]' is a maximum.*File"):
+        fit.derive(lambda t, d, w: jnp.stack([t[0], extreme(d["y"]), 2.0]))
+    known = fit.derive(lambda t, d, w: jnp.stack([extreme(lax.stop_gradient(d["y"])), 2.0]))
+    assert not known.bse.any()
+    at_the_end = fit.derive(lambda t, d, w: jnp.stack([t[1] * extreme(d["y"]), 2.0]))
+    close(at_the_end.bse, [fit.bse.iloc[1] * abs(known.params.iloc[0]), 0])
+
+
+@pytest.mark.long
+def test_the_remedies_for_a_cut_and_for_ranks():
+    def tail(t, d, w):
+        return jnp.stack([w @ ((d["x"] <= t[0]) - 0.6), w @ ((d["x"] > t[0]) * (d["x"] - t[1]))])
+
+    def ranked(t, d, w):
+        return spearman(lambda x: (x[:, None] >= x) @ w / w.sum() - 0.5)(t, d, w)
+
+    influence = np.maximum(X - np.quantile(X, 0.6), 0) / 0.4
+    close(ee.solve(tail, DATA, [2.0, 3.0]).bse.iloc[1], influence.std() / np.sqrt(N), 0.1)
+    draws = np.random.default_rng(0).integers(N, size=(2000, N))
+    copied = [
+        np.corrcoef(X[k].argsort().argsort(), DATA["z"][k].argsort().argsort()) for k in draws
+    ]
+    close(ee.solve(ranked, DATA, 0.0).bse.iloc[0], np.std([x[0, 1] for x in copied]), 0.1)
+
+
+@pytest.mark.parametrize("options", [{}, CLUSTERED, WEIGHTED])
+def test_w_used_twice(options):
+    def residual(t, d):
+        return d["y"] - t[0] - t[1] * d["x"]
+
+    twice = r"(?s)weight by itself.*test_checked.py"
+    with pytest.raises(ee.DataError, match=twice):
+        ee.minimize(lambda t, d, w: jnp.sum((w * residual(t, d)) ** 2), DATA, TWO, **options)
+    with pytest.raises(ee.DataError, match=twice):
+        ee.solve(lambda t, d, w: (w * d["a"] / 0.5) @ (w * (d["y"] - t)), DATA, 0.0, **options)
+    once = ee.minimize(lambda t, d, w: w @ residual(t, d) ** 2, DATA, TWO, **options)
+    close(once.bse, ee.solve(lambda t, d, w: line(t, d["x"], d["y"], w), DATA, TWO, **options).bse)
+    with pytest.raises(ee.DataError, match=twice):
+        once.derive(lambda t, d, w: (w * d["a"]) @ (w * d["y"]) / w.sum())
+
+
+def test_a_second_w_that_is_a_known_number():
+    fit = ee.solve(lambda t, y, w: (w * lax.stop_gradient(w)) @ (y - t), Y, 0.0, **WEIGHTED)
+    close(fit.bse, ee.solve(lambda t, y, w: w @ (y - t), Y, 0.0, weights=WEIGHTS**2).bse)
+
+
+def test_check_equation_finds_w_twice_inside_a_loop():
+    def twice(t, y, w):
+        return lax.fori_loop(0, 2, lambda _, x: w * x, y - t).sum()
+
+    assert ee.check_equation(twice, Y, 1.0).table.passed["weight 2 copies a unit"] is False
 
 
 def test_derived_values_that_are_right():
@@ -224,6 +316,15 @@ def smoothed(t, d, w):
     return line(t, past, d["y"], w)
 
 
+def split_means(t, x, y, w):
+    return jnp.stack([w @ (above(x, 0.5) * (y - t[0])), w @ (~above(x, 0.5) * (y - t[1]))])
+
+
+def huber(t, d, w):
+    residual, k = d["x"] - t, 2 * jnp.median(jnp.abs(d["x"] - jnp.median(d["x"])))
+    return w @ jnp.where(jnp.abs(residual) < k, residual, k * jnp.sign(residual))
+
+
 LEGAL = {
     "a penalty": lambda t, d, w: line(t, d["x"], d["y"], w) - 50 * t,
     "a penalty beside a mean": lambda t, d, w: line(t, d["x"], d["y"], w) / len(w) - 2 * t,
@@ -233,6 +334,13 @@ LEGAL = {
     "standardised": lambda t, d, w: line(t, standardised(d["x"]), d["y"], w),
     "a knot": lambda t, d, w: line(t, jnp.maximum(d["x"] - jnp.median(d["x"]), 0), d["y"], w),
     "a median split": lambda t, d, w: line(t, 1.0 * (d["x"] > jnp.median(d["x"])), d["y"], w),
+    "ranks of a covariate": lambda t, d, w: line(t, ranks(d["x"]), d["y"], w),
+    "groups cut at a median": lambda t, d, w: split_means(t, d["x"], d["z"] - d["x"], w),
+    "groups cut among ties": lambda t, d, w: split_means(t, jnp.round(d["x"]), d["y"], w),
+    "Huber with MAD": huber,
+    "pairs less the diagonal": lambda t, d, w: (
+        (w @ d["x"]) ** 2 - (w * d["x"]) @ (w * d["x"]) - t * (w.sum() ** 2 - w @ w)
+    ),
     "an instrument": lambda t, d, w: line(t, d["x"], d["y"], w, fitted(d)),
     "a lag": lambda t, d, w: line(t, d["y"][:-1], d["y"][1:], w[1:]),
     "a matrix of lags": lambda t, d, w: line(t, jnp.eye(N, k=-1) @ d["x"], d["y"], w),
@@ -247,6 +355,7 @@ LEGAL = {
     "a known population": lambda t, d, w: w @ d["y"] / 1000 - t,
 }
 OF_ONE = ("a maximum", "a bandwidth", "a variance", "pairs", "a risk set", "a total")
+OF_ONE += ("Huber with MAD", "pairs less the diagonal")
 
 
 @pytest.mark.parametrize("name", LEGAL)
@@ -326,6 +435,46 @@ def test_an_index_out_of_range(values):
 )
 def test_indices_that_are_meant_or_harmless(values, expected):
     close(ee.solve(mean_of(values), CODED, 0.0, units=N).theta, expected)
+
+
+UNLABELLED = CODED | {"k": np.arange(N) % 4 - 1}
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        lambda d: d["table"][d["k"]],
+        lambda d: jnp.take(d["table"], d["k"]),
+        lambda d: d["table"].at[d["k"]].get(mode="fill", fill_value=0),
+        lambda d: jnp.zeros(3).at[d["k"]].add(d["y"])[2] + d["y"],
+        lambda d: jax.vmap(looked_up)(d["k"]),
+        lambda d: lax.map(looked_up, d["k"]),
+    ],
+)
+def test_a_negative_code(values):
+    with pytest.raises(ee.DataError, match=r"(?s)index -1 in the data is out.*test_checked.py"):
+        ee.solve(mean_of(values), UNLABELLED, 0.0, units=N)
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [
+        (lambda d: d["table"][d["k"] % 3], 23 / 4),
+        (lambda d: (d["k"] >= 0) * jnp.take(d["table"], d["k"]), 14 / 4),
+        (lambda d: d["k"][jnp.arange(N) - 1] + d["table"][-1], 9.5),
+        (lambda d: d["k"][np.arange(N) - 1], 0.5),
+    ],
+)
+def test_negative_indices_that_are_meant_or_harmless(values, expected):
+    close(ee.solve(mean_of(values), UNLABELLED, 0.0, units=N).theta, expected)
+
+
+def test_a_negative_code_in_a_root_and_a_derived_value():
+    with pytest.raises(ee.DataError, match="index -1"):
+        ee.root(mean_of(looked_up), UNLABELLED["k"], 0.0)
+    fit = ee.solve(mean_of(lambda d: d["y"]), UNLABELLED, 0.0, units=N)
+    with pytest.raises(ee.DataError, match="index -1"):
+        fit.derive(lambda t, d, w: t * w @ looked_up(d["k"]))
 
 
 def test_an_index_is_checked_in_every_kind_of_function():
