@@ -34,6 +34,7 @@ MINIMISING_STEPS = 100  # of Gauss-Newton, at most
 REWEIGHTINGS = 200  # in iterated GMM, at most
 AT_KINK = 0.2  # the share of the moments' length that their slope could still take off
 SETTLED = 1e-8  # a change of the moments in one of those, in their standard deviations
+FLOOR = 1e-10  # of the moments' variance
 NO_JUMPS = (
     "gmm needs the moments' derivatives, which miss jumps. Replace each indicator of theta by "
     "ee.equations.smoothed_indicator, or keep one moment for each parameter and use ee.solve."
@@ -45,6 +46,7 @@ class _Moments(NamedTuple):
     units: Units
     metric: NDArray  # (moments, moments) the first step's weight matrix
     shift: NDArray  # (moments,) what recentring takes off for each unit of weight
+    floor: NDArray  # (moments, moments) keeps their variance regular in a resample that loses one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +80,7 @@ class _Steps:
 
     def both(self, thetas: Array, given: _Moments, w: Array) -> Array:
         second, first = jnp.split(thetas, 2)
-        metric = jnp.linalg.inv(self.variance(first, given, w))
+        metric = jnp.linalg.inv(self.variance(first, given, w) + given.floor)
         return jnp.concatenate([self.gradient(second, given, w, metric), self.one(first, given, w)])
 
 
@@ -174,7 +176,11 @@ def gmm(
         raise DataError(f"weight_matrix must be positive definite, {output.size} by {output.size}.")
     steps = _Steps(OnVector(problem.equation, problem.structure, output), bool(centred))
     given = _Moments(
-        data=problem.data, units=problem.units, metric=metric, shift=np.zeros(output.size)
+        data=problem.data,
+        units=problem.units,
+        metric=metric,
+        shift=np.zeros(output.size),
+        floor=0 * metric,
     )
     if weight_matrix is None:
         problem, given = _iterated(problem, steps, given)
@@ -191,7 +197,9 @@ def gmm(
 
     # Recentred, the moments are zero at the estimate. The engine's sandwich for both steps is then
     # the usual GMM covariance, and its bootstrap is the one that GMM needs.
-    recentred = given._replace(shift=value / problem.units.weight.sum())
+    recentred = given._replace(
+        shift=value / problem.units.weight.sum(), floor=FLOOR * _variance(steps, theta, given)
+    )
     names = [*problem.names, *(f"first step: {name}" for name in problem.names)]
     start = np.tile(theta, 2)
     twice = problem._replace(start=start, structure=Structure.of(start), names=names, unusable=[])

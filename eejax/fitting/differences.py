@@ -16,7 +16,7 @@ from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.runtime import float64
 from eejax.execution.derivatives import Differentiable, map_directions
 from eejax.fitting.solution import Policy, Solution, as_given
-from eejax.fitting.system import System, VectorFunction, centre, shares_of, value_of
+from eejax.fitting.system import System, Units, VectorFunction, centre, shares_of, value_of
 from eejax.solvers.matrices import invert
 from eejax.solvers.root import Root, Status
 from eejax.solvers.secant import (
@@ -97,6 +97,10 @@ class _Probes:
     """An equation as it was written, on the host."""
 
     def __init__(self, system: System, start: NDArray) -> None:
+        self.given, weight = system, system.units.weight
+        # With a term for each cluster their scores are all 0, and give no scale to search on.
+        if system.units.clusters <= len(start) + 1:
+            system = system._replace(units=Units(weight, None, 1.0 * (weight > 0)))
         self.system, self._resident = system, system.on_device()
         self.clusters = int(system.units.counted().sum())
         self.evaluate = self._resident.differentiator(start)
@@ -245,16 +249,18 @@ def solve_by_differences(system: System, policy: Policy, start: NDArray) -> tupl
 
 
 def _solution(probes: _Probes, policy: Policy, root: Root) -> Solution:
-    scores = probes.evaluate(theta := np.asarray(root.theta)).scores()
+    scores, units = probes.evaluate(theta := np.asarray(root.theta)).scores(), probes.given.units
+    if probes.system is not probes.given and units.cluster is not None:
+        scores = np.array([np.bincount(units.cluster, x, len(units.present)) for x in scores])
     # The scores add up to what is left of U, or to a multiple of it, unless a term is outside.
     slack = np.abs(root.value) * 2 + 1e-4 * np.linalg.norm(scores, axis=1)
     return Solution(
-        system=probes.system,
+        system=probes.given,
         policy=policy,
         theta=theta,
         jacobian=np.asarray(root.jacobian),
         inverse=np.asarray(root.inverse),
-        scores=centre(scores, probes.system.units)[0].T,
+        scores=centre(scores, units)[0].T,
         scale_free=bool((np.abs(scores.sum(axis=1)) <= slack).all()),
     )
 

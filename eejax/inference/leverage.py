@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import DataError
+from eejax.core.errors import FEW_CLUSTERS, DataError
 from eejax.execution.compiled import compiled
 from eejax.execution.derivatives import map_directions
 from eejax.fitting.solution import Solution
@@ -72,8 +72,13 @@ def carried_by_few(solution: Solution) -> tuple[NDArray, NDArray]:
     if not (heavy := shares.sum(axis=1) > HIGH).any():
         return nothing, nothing
     if runs_python(system.equation):  # a callback must not see the weights below
-        whole = np.sort(shares, axis=0)[-2:].sum(axis=0) > WHOLE
+        most = 1 if system.units.clusters < FEW_CLUSTERS else 2
+        whole = np.sort(shares, axis=0)[-most:].sum(axis=0) > WHOLE
         return np.flatnonzero(whole), np.flatnonzero(heavy)
+    if system.units.clusters < FEW_CLUSTERS:  # all may be heavy, so each is taken out alone
+        each = [losses(without(np.arange(len(heavy)) == k)[1]) for k in np.flatnonzero(heavy)]
+        vital = np.array(each) > GREATEST_LOSS
+        return np.flatnonzero(vital.any(axis=0)), np.flatnonzero(heavy)[vital.any(axis=1)]
     reduced, inverse = without(heavy)
     # Another's leverage can grow only by the factor by which information falls in some direction.
     stretch = np.abs(np.linalg.eigvals(np.nan_to_num(inverse @ solution.jacobian))).max()

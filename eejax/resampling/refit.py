@@ -126,11 +126,12 @@ class _Pipeline:
     def _what_is_left(self, chunk: Chunk, members: NDArray, roots: list[NDArray]) -> NDArray:
         """Of resamples in which some of the equations have no root."""
         pairs = zip(self.solvers, roots, strict=True)
-        parts, left = zip(*(x.remnant(chunk, members, own) for x, own in pairs), strict=True)
-        values, some = np.full((len(members), self._quantity.size), np.nan), np.any(left, axis=0)
-        if some.any():
-            points = Remnant(*(np.hstack(x)[some] for x in zip(*parts, strict=True)))
+        parts = [x.remnant(chunk, members, own) for x, own in pairs]
+        points = Remnant(*map(np.hstack, zip(*parts, strict=True)))
+        values = np.full((len(members), self._quantity.size), np.nan)
+        if (some := ~np.isnan(points.last).all(axis=1)).any():
             reach = np.concatenate([x.reach for x in self.solvers])
+            points = Remnant(*(x[some] for x in points.filled(self._fit, reach)))
             of_thetas = functools.partial(self._values, chunk, members[some])
             values[some] = surviving(of_thetas, points, self._fit, reach)
         return values

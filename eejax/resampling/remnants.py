@@ -38,10 +38,10 @@ class Remnant(NamedTuple):
     last: NDArray
     nudged: NDArray  # the last, had the ridge's centre been moved
 
-    @classmethod
-    def of_roots(cls, roots: NDArray, fit: NDArray, reach: NDArray) -> "Remnant":
-        """Where a root is NaN, they scatter about the fit, so that whatever reads it is lost."""
-        return cls(*(np.where(np.isnan(roots), fit + k * reach, roots) for k in (-3, -3, 0, 3)))
+    def filled(self, fit: NDArray, reach: NDArray) -> "Remnant":
+        """In place of NaN they scatter about the fit, so that whatever reads it is lost."""
+        pairs = zip(self, (-3, -3, 0, 3), strict=True)
+        return Remnant(*(np.where(np.isnan(self.last), fit + k * reach, x) for x, k in pairs))
 
 
 def reach_of(theta: NDArray, unit: Array) -> NDArray:
@@ -51,11 +51,17 @@ def reach_of(theta: NDArray, unit: Array) -> NDArray:
 
 @np.errstate(all="ignore")
 def under_ridge(
-    solution: Solution, unit: Array, slopes: OfMembers, members: NDArray
-) -> tuple[Remnant, NDArray, NDArray]:
-    """The points, whether they were found, and whether they are a plain root after all.
+    solution: Solution,
+    reach: NDArray,
+    slopes: OfMembers,
+    members: NDArray,
+    starts: NDArray,
+    other: OfMembers | None = None,
+) -> Remnant:
+    """The points, which are NaN for a parameter that has no root even so.
 
-    `slopes` gives U followed by its Jacobian, as (members, p, 1 + p).
+    `slopes` gives U followed by its Jacobian, as (members, p, 1 + p). If that has a trace of weight
+    in place of 0, `other` gives U with another trace: what differs between them is lost.
     """
     fit, pull = solution.theta, solution.jacobian
 
@@ -66,20 +72,23 @@ def under_ridge(
         ] + ridge * pull
 
     # A lost parameter's steps must be judged on the fit's scale, even if its scores are all 0.
-    reach = reach_of(fit, unit)
-    meat, points = (
-        solution.meat + (pull * (1e-3 * reach) ** 2) @ pull.T,
-        [np.tile(fit, (len(members), 1))],
-    )
+    meat, points = solution.meat + (pull * (1e-3 * reach) ** 2) @ pull.T, [starts]
     for ridge in RIDGES:
         root = newton(functools.partial(linearise, ridge), points[-1], meat, max_steps=STEPS)
         points.append(np.asarray(root.theta))
     value, jacobian = linearise(RIDGES[-1], points[-1], np.arange(len(members)))
-    found = (np.abs(value @ solution.inverse.T) < RESIDUAL * reach).all(axis=1)
-    found &= np.isfinite(jacobian).all(axis=(1, 2)) & at_optima(jacobian, solution.policy.optima)
-    follows = RIDGES[-1] * np.asarray(invert(jacobian).inflated) @ (pull @ reach)
-    plain = (np.abs(follows) < FOLLOWS * reach).all(axis=1)
-    return Remnant(points[1], points[2], points[3], points[3] + NUDGE * follows), found, plain
+    # In a stack, the earlier equations may have their root though a later one has none.
+    found = np.abs(value @ solution.inverse.T) < RESIDUAL * reach
+    found &= at_optima(jacobian, solution.policy.optima)[:, None]
+    inverse = np.asarray(invert(jacobian).inflated)
+    follows = RIDGES[-1] * inverse @ (pull @ reach)
+    nudged = points[-1] + NUDGE * follows
+    if other is not None:
+        change = other(points[-1], members) - slopes(points[-1], members)[..., 0]
+        found &= np.abs(change @ solution.inverse.T) < RESIDUAL * reach
+    else:  # a plain root has been refused for a reason
+        found &= ~(found & (np.abs(follows) < FOLLOWS * reach)).all(axis=1, keepdims=True)
+    return Remnant(*(np.where(found, x, np.nan) for x in (*points[1:], nudged)))
 
 
 @np.errstate(all="ignore")

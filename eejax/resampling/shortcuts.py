@@ -42,6 +42,7 @@ NEARLY_LINEAR = 0.25  # the share of a distance by which the fit's slope may mis
 REVERSED_SLOPE = -1e-11  # the share of the fit's slope that is more than rounding error
 # In place of a weight of 0, where 0 * (0 / 0) would spoil a sum that a refit takes without it.
 TRACE = 1e-13
+ZERO = 1e-10  # in standard errors
 
 
 def _own_multipliers(multipliers: Array, position: Array | None, present: Array) -> Array:
@@ -198,13 +199,16 @@ class ChunkSolver:
             passes=int(self._checks_all),
             lanes=1 + len(theta),
         )
-        self._traced_slopes = batched(
-            EachResample(equation, with_jacobian=True, trace=1),
-            Shared(arrays),
-            theta,
-            passes=0,
-            lanes=1 + len(theta),
-        )
+        self._traced = [
+            batched(
+                EachResample(equation, True, 1),
+                Shared(arrays),
+                theta,
+                passes=0,
+                lanes=1 + len(theta),
+            ),
+            batched(EachResample(equation, False, 2), Shared(arrays), theta, passes=0),
+        ]
         self.reach = reach_of(theta, unit)
         self._guesses = _totals_of(part, solution.scores, context)
         self._screens = [_Screen(*x, settings, context) for x in part.with_grids()]
@@ -228,28 +232,54 @@ class ChunkSolver:
             doubtful |= screen(chunk, np.where(doubtful[:, None], np.nan, roots))
         for member in np.flatnonzero(doubtful).tolist():
             roots[member] = self._alone(chunk, member)
-        return roots
+        # A ratio over a risk of 0 must not take its sign from rounding error.
+        return np.where(np.abs(roots) < ZERO * self.reach, 0.0, roots)
 
-    def remnant(self, chunk: Chunk, members: NDArray, roots: NDArray) -> tuple[Remnant, NDArray]:
-        """For these members, whose roots may be NaN; and whether anything is left of each."""
-        solution, left = self._solution, ~np.isnan(roots[:, 0])
-        points = Remnant.of_roots(roots, solution.theta, self.reach)
-        if not len(rootless := np.flatnonzero(~left)):
-            return points, left
-        at_fit = self.slopes(chunk, np.tile(solution.theta, (len(rootless), 1)), members[rootless])
-        spoilt = ~np.isfinite(at_fit).all(axis=(1, 2))
-        for slopes, rows in ((self.slopes, ~spoilt), (self._traced_slopes, spoilt)):
-            if not len(some := rootless[rows]):
-                continue
-            ridged, found, plain = under_ridge(
-                solution, self._known.unit, functools.partial(slopes, chunk), members[some]
+    def remnant(self, chunk: Chunk, members: NDArray, roots: NDArray) -> Remnant:
+        """For these members, whose roots may be NaN."""
+        solution, points = self._solution, Remnant(*np.tile(roots, (4, 1, 1)))
+        if not len(rootless := np.flatnonzero(np.isnan(roots[:, 0]))):
+            return points
+        members, starts = members[rootless], np.tile(solution.theta, (len(rootless), 1))
+        if solution.policy.secant:
+            points.last[rootless] = self._without_the_idle(chunk, members)
+            return Remnant(*[points.last] * 4)
+        spoilt = ~np.isfinite(self.slopes(chunk, starts, members)).all(axis=(1, 2))
+        if self._pilots:
+            picked = np.hstack(
+                [x.remnant(chunk, members, x.roots(chunk)[members]).first for x in self._pilots]
             )
-            # A plain root that could be evaluated all along has been refused for a reason.
-            found &= ~plain | (slopes is self._traced_slopes)
-            for whole, own in zip(points, ridged, strict=True):
-                whole[some[found]] = own[found]
-            left[some] = found
-        return points, left
+            starts[:, : picked.shape[1]] = picked
+        traced, other = (functools.partial(x, chunk) for x in self._traced)
+        for rows, slopes in ((~spoilt, functools.partial(self.slopes, chunk)), (spoilt, traced)):
+            if rows.any():
+                found = under_ridge(
+                    solution,
+                    self.reach,
+                    slopes,
+                    members[rows],
+                    starts[rows],
+                    other if slopes is traced else None,
+                )
+                for whole, own in zip(points, found, strict=True):
+                    whole[rootless[rows]] = own
+        return points
+
+    def _without_the_idle(self, chunk: Chunk, members: NDArray) -> NDArray:
+        """For an equation with jumps: the roots, but NaN for the parameters that U does not read."""
+        roots, plain = (x[members] for x in self._chords(chunk))
+        here, far = self._score(chunk, roots, members), np.diag(broyden.FARTHEST * self.reach)
+        idle = np.column_stack(
+            [(self._score(chunk, roots + x, members) == here).all(axis=1) for x in far]
+        )
+        plain &= idle.any(axis=1) & (
+            self._weak_directions(chunk, roots, members) == idle.sum(axis=1)
+        )
+        return np.where(plain[:, None] & ~idle, roots, np.nan)
+
+    def _weak_directions(self, chunk: Chunk, roots: NDArray, members: NDArray) -> NDArray:
+        slopes = self._solution.inverse @ self.slopes(chunk, roots, members)[..., 1:]
+        return np.sum(np.abs(np.linalg.eigvals(np.nan_to_num(slopes))) <= WEAKEST_SLOPE, axis=1)
 
     def _by_slopes(self, chunk: Chunk) -> tuple[NDArray, NDArray]:
         """The roots, and which of them are in doubt."""
@@ -318,7 +348,13 @@ class ChunkSolver:
             return refit(self._part, multipliers)
 
     def _by_chords(self, chunk: Chunk) -> tuple[NDArray, NDArray]:
-        """For an equation with jumps, with the fit's slope throughout."""
+        roots, plain = self._chords(chunk)
+        if self._checks_all and len(members := np.flatnonzero(plain)):
+            plain[members] = self._weak_directions(chunk, roots[members], members) == 0
+        return roots, ~plain
+
+    def _chords(self, chunk: Chunk) -> tuple[NDArray, NDArray]:
+        """For an equation with jumps, with the fit's slope throughout; and which are plain."""
         solution, known = self._solution, self._known
         roots, plain = secant.chord(
             functools.partial(self._score, chunk),
@@ -330,13 +366,7 @@ class ChunkSolver:
             secant.allowance(len(solution.theta), solution.system.units.clusters),
             secant.FOR_RESAMPLES,
         )
-        plain &= _distance(known, roots, solution.theta) <= broyden.FARTHEST
-        if self._checks_all and len(members := np.flatnonzero(plain)):
-            slopes = solution.inverse @ self.slopes(chunk, roots[members], members)[..., 1:]
-            plain[members] = (
-                np.abs(np.linalg.eigvals(np.nan_to_num(slopes))).min(axis=1) > WEAKEST_SLOPE
-            )
-        return roots, ~plain
+        return roots, plain & (_distance(known, roots, solution.theta) <= broyden.FARTHEST)
 
     def _newton(
         self, chunk: Chunk, members: NDArray, starts: NDArray, reference: Array | None = None

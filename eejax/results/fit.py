@@ -11,7 +11,6 @@ from scipy import special
 
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.errors import (
-    FEW_CLUSTERS,
     ConvergenceError,
     DataError,
     few,
@@ -88,8 +87,6 @@ class Fit(Estimate):
     def _mark_those_carried_by_few(self) -> None:
         """Their clusters' residuals are about 0 whatever the data, so they get no limits."""
         clusters, names = self._solved.clusters, np.array(self._parameters.names)
-        if len(clusters) < FEW_CLUSTERS:  # which has had its own warning
-            return
         whole = self._uncorrected.solution
         thin, carriers = carried_by_few(whole)
         thin = thin - len(whole.theta) + len(self._solved.solution.theta)

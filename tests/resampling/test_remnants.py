@@ -172,3 +172,69 @@ def test_replicate_weights_may_be_negative():
     rates = np.log(totals.event / totals.stop)
     counts = ee.fit_counts(intervals("deaths"), "arm", family="poisson").replicate(w)
     close(counts.draws.arm[0], rates[1] - rates[0])
+
+
+def lacking_the_first(resamples, count):
+    found = [k for k in range(len(resamples.draws)) if not resamples.weights(k).iloc[:count].any()]
+    assert found
+    return found
+
+
+def test_a_mean_written_as_a_ratio_is_lost_with_its_group():
+    fit = ee.solve(lambda t, x, w: t - w[:2] @ x[:2] / w[:2].sum(), COHORT["x"], 0.0)
+    with warns("failed"):
+        resamples = fit.bootstrap(40, seed=1)
+    assert np.flatnonzero(~resamples.converged).tolist() == lacking_the_first(resamples, 2)
+
+
+def test_the_risks_under_an_infinite_ratio_stand():
+    def risks_and_ratio(t, data, w):
+        a, y = data["a"], data["y"]
+        return jnp.array([w * (1 - a) @ (y - t[0]), w * a @ (y - t[1]), t[0] / t[1] - t[2]])
+
+    fit = ee.solve(risks_and_ratio, RARE, np.array([0.5, 0.5, 1]))
+    with warns("or an infinite one"):
+        resamples = fit.bootstrap(8, seed=1)
+    w = np.array([resamples.weights(k) for k in range(8)])
+    expected = np.column_stack(
+        [w[:, :30].sum(1) / w[:, :100].sum(1), w[:, 100] / w[:, 100:].sum(1)]
+    )
+    close(resamples.draws.iloc[:, :2], expected)
+    assert (np.isfinite(resamples.draws.iloc[:, 2]) == (w[:, 100] > 0)).all()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", ["gmm", "quantile"])
+def test_a_rare_level_costs_only_its_own_draws(kind):
+    rng = np.random.default_rng(1)
+    z, u = rng.normal(size=(2, 200))
+    data = {"z": z, "zz": z**2, "y": z + u, "rare": 1.0 * (np.arange(200) < 3)}
+
+    def analyse(data, *rare):
+        start = np.zeros(2 + len(rare))
+        if kind == "gmm":
+            moments = ee.equations.instrumental("y", [1, "z", *rare], [1, "z", "zz", *rare])
+            return ee.gmm(moments, data, start)
+        return ee.solve(ee.equations.quantile("y", [1, "z", *rare], 0.5), data, start)
+
+    fit = analyse(data, "rare")
+    with warns(r"no value for 'theta\[2\]'"):
+        resamples = fit.bootstrap(40, seed=1)
+    for k in lacking_the_first(resamples, 3):
+        rows = np.repeat(np.arange(200), resamples.weights(k).to_numpy(int))
+        refit, draw = analyse({name: x[rows] for name, x in data.items()}), resamples.draws.iloc[k]
+        # GMM's draws are recentred, and the median's are found to a few tenths of an error.
+        assert (np.abs(draw[:2] - refit.params) < fit.bse[:2] / 2).all() and np.isnan(draw.iloc[2])
+
+
+@pytest.mark.parametrize(
+    "equation", [ee.equations.glm("y", "x"), ee.equations.quantile("y", "x", 0.5)]
+)
+def test_the_own_effects_of_few_clusters_have_no_limits(equation):
+    rng, site = np.random.default_rng(1), np.arange(200) // 25
+    x = np.column_stack([rng.normal(size=200), np.eye(8)[site]])
+    data = {"x": x, "y": x[:, 0] + rng.normal(size=200)}
+    with warns("There are only 8|rests almost wholly"):
+        fit = ee.solve(equation, data, np.zeros(9), cluster=site)
+    assert fit.pvalues.notna().tolist() == [True] + 8 * [False]
+    close(fit.params, ee.solve(equation, data, np.zeros(9)).params)
