@@ -262,6 +262,7 @@ def _solution(probes: _Probes, policy: Policy, root: Root) -> Solution:
         inverse=np.asarray(root.inverse),
         scores=centre(scores, units)[0].T,
         scale_free=bool((np.abs(scores.sum(axis=1)) <= slack).all()),
+        concentrated=probes.system is not probes.given,
     )
 
 
@@ -291,6 +292,6 @@ def differenced(solution: Solution) -> Solution | None:
     return dataclasses.replace(
         _solution(probes, solution.policy, root),
         system=System(Differenced(system.equation, tuple(smooth.tolist())), data, system.units),
-        concentrated=solution.concentrated,
+        concentrated=solution.concentrated or probes.system is not probes.given,
         irregular=tuple(np.flatnonzero(held).tolist()),
     )

@@ -11,6 +11,7 @@ from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.errors import FEW_CLUSTERS, DataError
 from eejax.execution.compiled import compiled
 from eejax.execution.derivatives import map_directions
+from eejax.fitting.differences import is_differenced
 from eejax.fitting.solution import Solution
 from eejax.fitting.system import System, Units, VectorFunction, of_multipliers
 from eejax.solvers.matrices import invert
@@ -71,7 +72,8 @@ def carried_by_few(solution: Solution) -> tuple[NDArray, NDArray]:
         return nothing, nothing
     if not (heavy := shares.sum(axis=1) > HIGH).any():
         return nothing, nothing
-    if runs_python(system.equation):  # a callback must not see the weights below
+    # A callback must not see the weights below, and the noise in differences would swamp them.
+    if runs_python(system.equation) or is_differenced(system.equation):
         most = 1 if system.units.clusters < FEW_CLUSTERS else 2
         whole = np.sort(shares, axis=0)[-most:].sum(axis=0) > WHOLE
         return np.flatnonzero(whole), np.flatnonzero(heavy)

@@ -266,7 +266,7 @@ class ChunkSolver:
         return points
 
     def _without_the_idle(self, chunk: Chunk, members: NDArray) -> NDArray:
-        """For an equation with jumps: the roots, but NaN for the parameters that U does not read."""
+        """For an equation with jumps: the roots, with NaN for the parameters that U ignores."""
         roots, plain = (x[members] for x in self._chords(chunk))
         here, far = self._score(chunk, roots, members), np.diag(broyden.FARTHEST * self.reach)
         idle = np.column_stack(
