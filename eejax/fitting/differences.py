@@ -16,7 +16,7 @@ from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.runtime import float64
 from eejax.execution.derivatives import Differentiable, map_directions
 from eejax.fitting.solution import Policy, Solution, as_given
-from eejax.fitting.system import System, Units, VectorFunction, centre, shares_of, value_of
+from eejax.fitting.system import System, VectorFunction, centre, shares_of, value_of
 from eejax.solvers.matrices import invert
 from eejax.solvers.root import Root, Status
 from eejax.solvers.secant import (
@@ -97,10 +97,10 @@ class _Probes:
     """An equation as it was written, on the host."""
 
     def __init__(self, system: System, start: NDArray) -> None:
-        self.given, weight = system, system.units.weight
+        self.given = system
         # With a term for each cluster their scores are all 0, and give no scale to search on.
         if system.units.clusters <= len(start) + 1:
-            system = system._replace(units=Units(weight, None, 1.0 * (weight > 0)))
+            system = system._replace(units=system.units.apart())
         self.system, self._resident = system, system.on_device()
         self.clusters = int(system.units.counted().sum())
         self.evaluate = self._resident.differentiator(start)

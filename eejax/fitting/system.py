@@ -50,6 +50,10 @@ class Units(NamedTuple):
             return self.weight > 0
         return np.bincount(self.cluster, self.weight, len(self.present)) > 0
 
+    def apart(self) -> "Units":
+        """With each unit as its own cluster."""
+        return Units(self.weight, None, 1.0 * (self.weight > 0))
+
     def spread(self, multipliers: Array) -> Array:
         """The units' weights when each cluster counts `multipliers` times."""
         return (multipliers if self.cluster is None else multipliers[self.cluster]) * self.weight

@@ -37,6 +37,8 @@ def _by_differences(failed: Solution, failure: Root) -> tuple[Solution, Root]:
     solution, root = solving.solve(failed.system, by_secant(starts))
     if root.status != Status.CONVERGED:
         return (failed, failure) if failed.jacobian.any() else (solution, root)
+    if _has_idle_equation(solution):
+        return failed, failure
     if not _faults(solution).jumps.any():  # it may be only kinked, and was flat at the start
         near = solving.solve(failed.system, dataclasses.replace(policy, starts=(solution.theta,)))
         if near[1].status == Status.CONVERGED:
@@ -49,6 +51,13 @@ def _by_differences(failed: Solution, failure: Root) -> tuple[Solution, Root]:
         curvature, [x for x in optima if x.places]
     )
     return (solution, root) if stands else (failed, failure)
+
+
+def _has_idle_equation(solution: Solution) -> bool:
+    """One to which no unit adds anything is zero on a whole stretch, as in a biweight's tail."""
+    system = as_written(solution.system)
+    _, slope, scores = system._replace(units=system.units.apart()).derivatives(solution.theta)
+    return not (slope.any(axis=1) | scores.any(axis=1)).all()
 
 
 def _faults(solution: Solution, *, in_theta: bool = True) -> Faults:

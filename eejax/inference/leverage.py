@@ -113,5 +113,5 @@ def about_owned_parameters(solution: Solution) -> str:
         return ""
     return (
         f" Of the parameters, {count:,} {'belongs' if count == 1 else 'each belong'} to one "
-        f"cluster, and there is no root without it. {PROFILE}"
+        f"cluster, and is lost without it. {PROFILE}"
     )

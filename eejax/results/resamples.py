@@ -77,17 +77,15 @@ class Resamples:
     def _failures(self) -> str:
         failed, count = np.count_nonzero(~self._converged), len(self._draws)
         lacking = self._lacking
-        what = "failed: they have no finite, unique root"
+        what = "they have no finite, unique root"
         if (partly := lacking[~np.isnan(self._draws).all(axis=1)].any(axis=0)).any():
             names = few([spell(label) for label in self._original.index[np.flatnonzero(partly)]])
-            what = (
-                f"have no value for {names}, or an infinite one, as when nobody in a level is drawn"
-            )
-            what += "; or they failed" if np.isnan(self._draws).all(axis=1).any() else ""
+            what = f"they have no value for {names}, or an infinite one, as when a level is lost"
+            what += "; or no root at all" if np.isnan(self._draws).all(axis=1).any() else ""
         return (
-            f"{failed} of {count} resamples ({failed / count:.1%}) {what}. That is NaN or infinite "
-            "in `draws`, and counts against the limits, which may therefore be infinite. An error "
-            f"is NaN if {MOST_LACKING:.1%} of its draws are lacking."
+            f"{failed} of {count} resamples ({failed / count:.1%}) failed: {what}. That is NaN or "
+            "infinite in `draws`, and counts against the limits, which may therefore be infinite. "
+            f"An error is NaN if {MOST_LACKING:.1%} of its draws are lacking."
             f"{about_owned_parameters(self._original.linearisation.solution)}"
         )
 

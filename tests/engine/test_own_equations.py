@@ -92,7 +92,7 @@ def test_resamples_have_a_dispersion_only_if_they_are_overdispersed():
     overdispersed = np.array([sample.var() > sample.mean() for sample in drawn])
     assert not resamples.converged[~overdispersed].any()
     # The flattest root of all is still found, and is right.
-    flattest = resamples.draws["size"].idxmax()
+    flattest = resamples.draws["size"][resamples.converged].idxmax()
     sample, size = drawn[flattest], resamples.draws["size"][flattest]
     best = optimize.minimize_scalar(
         lambda x: (

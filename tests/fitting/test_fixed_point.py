@@ -239,8 +239,8 @@ def test_nuisance_parameters_in_theta_are_pointed_here(monkeypatch):
     assert "32 parameters this fit will be slow" in str(caught[0].message)
     with pytest.warns(ee.EejaxWarning, match=r"30 each belong to one cluster.*ee\.fixed_point"):
         fit.bootstrap(3, seed=1)
-    with pytest.raises(ee.ConvergenceError, match=r"ee\.fixed_point"):
-        fit.corrected()
+    with pytest.warns(ee.EejaxWarning, match="jackknife's errors of 'a"):
+        assert fit.corrected().bse.notna().sum() == 2
 
 
 def jumps_and_totals(theta, data, w):

@@ -40,7 +40,7 @@ def skewed_counts(seed=2, n=60):
 
 
 def pseudo(table, **options):
-    return ee.fit_pseudo(intervals(table), "x + z", times=[1, 2], **options)
+    return ee.fit_pseudo(intervals(table), "x + z", times=[1, 2], censoring="1", **options)
 
 
 def joined(table):

@@ -80,7 +80,7 @@ def test_each_stratum_gets_its_own_event_times_and_the_passes_do_not_grow_with_t
     table = random_intervals(1, 1000).assign(site=lambda t: t.id % 250)
     curve = ee.fit_rates(intervals(table), **BY_SITE).baseline()
     expected = table[table.event == 1].groupby(["site", "stop"]).size()
-    assert curve.params[curve.params > 0].index.tolist() == expected.index.tolist()
+    assert curve.params[curve.params != 0].index.tolist() == expected.index.tolist()  # or NaN
     assert curve.params.index.get_level_values("site").nunique() == 250
     assert (
         curve._uncorrected.quantity.blocks.passes().max() + 1

@@ -47,10 +47,10 @@ def rare_events(count, small):
 
 def test_a_group_with_few_events_has_no_variance_of_its_own():
     events = rare_events(14, 100)
-    for variance in ("robust", "poisson"):
-        with pytest.warns(ee.EejaxWarning, match=r"arm = 'b', fewer than 10.*'pooled'\.$"):
-            ee.pseudo_score_test(events, by="arm", variance=variance)
-    assert ee.pseudo_score_test(events, by="arm", variance="pooled").p_value < 0.01
+    default, pooled = (
+        ee.pseudo_score_test(events, by="arm", variance=x) for x in ("robust", "pooled")
+    )
+    assert default.p_value == pooled.p_value < 0.01
 
 
 @pytest.mark.parametrize("variance", ["robust", "pooled"])
@@ -58,7 +58,7 @@ def test_with_very_few_events_no_variance_serves(variance):
     """Fisher's p is 0.20 for 8 of 150 against 0 of 50, and coxph's robust score test has 0.0063."""
     with pytest.warns(ee.EejaxWarning, match=r"fewer than 5.*exact test"):
         test = ee.pseudo_score_test(rare_events(8, 50), by="arm", variance=variance)
-    close(test.p_value, 0.0063 if variance == "pooled" else 0.005, 5e-4)
+    assert np.isnan(test.p_value)
 
 
 def test_a_constraint_on_least_squares_by_hand():

@@ -301,7 +301,8 @@ def test_a_resample_without_a_group_is_nan_for_that_group_alone(name):
         resamples = curve.bootstrap(100, seed=1)
     drawn = [resamples.weights(k).iloc[:3].any() for k in range(100)]
     assert resamples.draws.iloc[:, 1].notna().tolist() == drawn == resamples.converged.tolist()
-    close(resamples.bse, resamples.draws.std())
+    close(resamples.bse.iloc[0], resamples.draws.iloc[:, 0].std())
+    assert np.isnan(resamples.bse.iloc[1])
     close(resamples.conf_int().iloc[0], resamples.draws.iloc[:, 0].quantile([0.025, 0.975]))
     assert resamples.draws.iloc[:, 0].notna().all()
     assert resamples.conf_int(method="bca").notna().all(axis=1).tolist() == [True, False]

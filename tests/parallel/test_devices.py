@@ -137,7 +137,7 @@ def test_svds_follow_the_singular_resamples_whatever_the_batch(gpu, monkeypatch)
     monkeypatch.setattr(np.linalg, "svd", lambda x: matrices.append(len(x)) or svd(x))
     with pytest.warns(ee.EejaxWarning, match="failed"):
         failed = (~fit.bootstrap(1001, seed=1).converged).sum()
-    assert failed <= sum(matrices) <= 2 * 4 * failed  # a few from each of the two starts
+    assert failed <= sum(matrices) <= 5 * 4 * failed  # a few from each start, and each ridge
 
 
 def test_the_compiled_program_has_the_last_word_on_memory(gpu):

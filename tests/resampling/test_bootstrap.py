@@ -114,7 +114,11 @@ def test_failures_are_exactly_the_resamples_whose_refit_fails(each_way):
             refit = analyse(resampled(table, resamples.weights(k)))
         except ee.EejaxError as error:
             causes.add(type(error))
-            assert not resamples.converged[k] and resamples.draws.iloc[k].isna().all()
+            rare, age = resamples.draws.iloc[k]
+            assert np.isnan(rare) if isinstance(error, ee.DataError) else rare == -np.inf
+            others = resampled(table, resamples.weights(k)).query("rare == 0")
+            close([age], ee.fit_rates(intervals(others), multiplicative="age").params)
+            assert not resamples.converged[k]
         else:
             close(resamples.draws.iloc[k], refit.params)
     assert causes == {ee.DataError, ee.ConvergenceError}

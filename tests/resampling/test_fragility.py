@@ -69,8 +69,11 @@ def test_a_large_cluster_that_is_the_whole_control_arm():
 
 def test_the_jackknife_cannot_leave_out_the_only_carrier():
     data = {"y": NOISE[:200], "rare": np.arange(200) == 7}
+    with pytest.warns(ee.EejaxWarning, match="without one of the clusters 7"):
+        fit = ee.solve(eq.glm("y", [1, "rare"]), data, np.zeros(2)).corrected("jackknife")
+    assert fit.bse.isna().tolist() == [False, True]
     with pytest.raises(ee.ConvergenceError, match="without cluster 7"):
-        ee.solve(eq.glm("y", [1, "rare"]), data, np.zeros(2)).corrected("jackknife")
+        fit.contrast([[0, 1]]).bse  # noqa: B018
 
 
 def test_ordinary_fits_need_no_check():

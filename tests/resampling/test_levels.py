@@ -56,11 +56,12 @@ def test_without_a_jackknife_it_is_the_sandwich_and_says_so():
     x = np.column_stack([np.ones(60), np.arange(60) < 12])
     y = np.where(np.arange(60) < 12, np.arange(60) == 3, RNG.poisson(2, 60))
     fit = ee.solve(ee.equations.glm("y", "x", "poisson"), {"x": x, "y": y}, np.zeros(2))
+    fit = fit.contrast([[0, 1]])
     with pytest.warns(ee.EejaxWarning, match="without cluster 3.*The errors are the sandwich's"):
         mended = fit.corrected("satterthwaite")
     close(mended.bse, fit.bse, 1e-12)
     close(
-        mended.pvalues.iloc[1], hotelling(fit.theta[1:], fit.influence.to_numpy()[:, 1:])[0], 1e-10
+        mended.pvalues.item(), hotelling(fit.params.to_numpy(), fit.influence.to_numpy())[0], 1e-10
     )
     assert "as there is no jackknife" in mended.summary()
 
@@ -233,7 +234,7 @@ def test_a_replicate_that_loses_a_level_has_no_root():
     fit = line(x=np.column_stack([np.ones(60), np.arange(60) % 2]))
     table = np.column_stack([np.ones(60), np.arange(60) % 2 == 0])
     with pytest.warns(ee.EejaxWarning, match="Replicates 1 have no root"):
-        assert fit.replicate(table, scale=1).bse.isna().all()
+        assert fit.replicate(table, scale=1).bse.isna().tolist() == [False, True]
 
 
 def test_replicate_weights_that_cannot_be_used():
@@ -242,7 +243,7 @@ def test_replicate_weights_that_cannot_be_used():
     for given, words in (
         (table.drop(4), "no row for clusters 4"),
         (table.assign(b=np.where(table.index == 4, np.nan, 1)), r"columns 'b' \(clusters 4\)"),
-        (-table, "zero or more"),
+        (-table, "whole numbers"),
         (table / 2, "whole numbers"),
         (table.rename_axis("site"), "not by cluster"),
         (pd.concat([table, table]), "labels repeat"),

@@ -261,7 +261,8 @@ def test_the_outcome_is_no_covariate():
     ):
         with refuses(r"part of the outcome.*df.assign\(known="):
             use()
-    assert ee.fit_counts(events, "known", family="poisson").params["known"] < 0
+    with pytest.warns(ee.EejaxWarning, match="rate is not constant"):
+        assert ee.fit_counts(events, "known", family="poisson").params["known"] < 0
 
 
 def test_a_column_that_the_events_contradict():

@@ -73,7 +73,8 @@ def test_underdispersed_counts_get_the_poisson_fit():
     close(fit.params, [*expected.params, 0])
     close(fit.bse.iloc[:-1], expected.bse)
     assert fit.tidy().loc["dispersion", "std_error":].isna().all()
-    assert fit.theta[-1] == fit.derive(lambda theta, *_: theta[-1]).params.iloc[0] == 0
+    with pytest.warns(ee.EejaxWarning, match="flat at the estimate"):
+        assert fit.theta[-1] == fit.derive(lambda theta, *_: theta[-1]).params.iloc[0] == 0
     assert "this is the Poisson fit" in " ".join(fit.summary().split())
 
 
