@@ -97,6 +97,10 @@ class _Probes:
     """An equation as it was written, on the host."""
 
     def __init__(self, system: System, start: NDArray) -> None:
+        self.given = system
+        # With a term for each cluster their scores are all 0, and give no scale to search on.
+        if system.units.clusters <= len(start) + 1:
+            system = system._replace(units=system.units.apart())
         self.system, self._resident = system, system.on_device()
         self.clusters = int(system.units.counted().sum())
         self.evaluate = self._resident.differentiator(start)
@@ -245,17 +249,20 @@ def solve_by_differences(system: System, policy: Policy, start: NDArray) -> tupl
 
 
 def _solution(probes: _Probes, policy: Policy, root: Root) -> Solution:
-    scores = probes.evaluate(theta := np.asarray(root.theta)).scores()
+    scores, units = probes.evaluate(theta := np.asarray(root.theta)).scores(), probes.given.units
+    if probes.system is not probes.given and units.cluster is not None:
+        scores = np.array([np.bincount(units.cluster, x, len(units.present)) for x in scores])
     # The scores add up to what is left of U, or to a multiple of it, unless a term is outside.
     slack = np.abs(root.value) * 2 + 1e-4 * np.linalg.norm(scores, axis=1)
     return Solution(
-        system=probes.system,
+        system=probes.given,
         policy=policy,
         theta=theta,
         jacobian=np.asarray(root.jacobian),
         inverse=np.asarray(root.inverse),
-        scores=centre(scores, probes.system.units)[0].T,
+        scores=centre(scores, units)[0].T,
         scale_free=bool((np.abs(scores.sum(axis=1)) <= slack).all()),
+        concentrated=probes.system is not probes.given,
     )
 
 
@@ -285,6 +292,6 @@ def differenced(solution: Solution) -> Solution | None:
     return dataclasses.replace(
         _solution(probes, solution.policy, root),
         system=System(Differenced(system.equation, tuple(smooth.tolist())), data, system.units),
-        concentrated=solution.concentrated,
+        concentrated=solution.concentrated or probes.system is not probes.given,
         irregular=tuple(np.flatnonzero(held).tolist()),
     )
