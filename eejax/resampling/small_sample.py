@@ -93,7 +93,7 @@ def _jackknife(
             return sandwich_instead(uncorrected, reason)
         raise DataError(f"{reason}, so there is no jackknife. Use bootstrap(), or 'satterthwaite'.")
     refits = leave_one_out(uncorrected.solution, uncorrected.quantity, JACKKNIFE_TOLERANCE)
-    failed = few(list(itertools.compress(labels, np.isnan(refits).any(axis=1))))
+    failed = few(list(itertools.compress(labels, np.isnan(refits.sum(axis=1)))))
     if (lacking := np.isnan(refits.sum(axis=0))).all():
         reason = f"There is no root, or no value, without cluster {failed}"
         if method == "satterthwaite":

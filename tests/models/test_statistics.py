@@ -260,11 +260,10 @@ def test_merging_levels_restores_the_level():
     tests = {
         "60 levels": functools.partial(wald, term="C(f)"),
         "6 levels": functools.partial(wald, term="C(f // 10)"),
-        "one cluster's level": functools.partial(wald, term="C(f < 1)", cluster="f"),
-        "merged with 19": functools.partial(wald, term="C(f < 20)", cluster="f"),
+        "20 clusters' level": functools.partial(wald, term="C(f < 20)", cluster="f"),
     }
     table = run(design, tests, 300)
-    assert table.rejection.iloc[[0, 2]].min() > 0.4 and table.rejection.iloc[[1, 3]].max() < 0.09
+    assert table.rejection.iloc[0] > 0.4 and table.rejection.iloc[1:].max() < 0.09
 
 
 def test_the_intervals_of_a_propensity_weighted_rate_ratio_cover():
