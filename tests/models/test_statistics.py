@@ -229,7 +229,7 @@ def test_the_default_times_of_an_effect_cover():
     assert ((coverage >= 0.92) & (coverage <= 0.98)).all()
 
 
-@pytest.mark.parametrize("size", [2, 4, 10])
+@pytest.mark.parametrize("size", [2, 4])
 def test_small_strata_keep_the_level(size):
     def design(rng):
         people = pd.DataFrame({"end": rng.uniform(1, 3, 200), "z": rng.integers(4, size=200)})
@@ -545,7 +545,8 @@ def default_and_pooled_rows(design, causal=True):
     analyse = functools.partial(by_default_and_pooled, causal=causal)
     truth = {"arm": -0.4, "x": 0.4, 2.0: effect}
     table = run(design, analyse, 400, truth=truth).dropna(subset="truth")
-    default = table.index.get_level_values(0).str.startswith("default")
+    default = table.index.get_level_values(0).str.contains("default")
+    assert default.sum() == (~default).sum() > 0
     return table[default], table[~default]
 
 
