@@ -67,9 +67,8 @@ def under_ridge(
 
     def linearise(ridge: float, thetas: Array, running: Array) -> tuple[NDArray, NDArray]:
         both = slopes(np.asarray(thetas), members[running])
-        return both[..., 0] + ridge * np.asarray(thetas - fit) @ pull.T, both[
-            ..., 1:
-        ] + ridge * pull
+        value = both[..., 0] + ridge * np.asarray(thetas - fit) @ pull.T
+        return value, both[..., 1:] + ridge * pull
 
     # A lost parameter's steps must be judged on the fit's scale, even if its scores are all 0.
     meat, points = solution.meat + (pull * (1e-3 * reach) ** 2) @ pull.T, [starts]
