@@ -134,6 +134,7 @@ def _svd_if_needed(matrix: Array, needed: Array) -> tuple[Array, ...]:
 
 def _invert_by_svd(matrix: Array, rows: Array, columns: Array, needed: Array) -> Inverse:
     xp, scaled = namespace(matrix), rows[..., None] * matrix * columns[..., None, :]
+    scaled = xp.where(xp.isfinite(scaled), scaled, 0.0)  # after an overflow, LAPACK would raise
     left, singular, right = np.linalg.svd(scaled) if xp is np else _svd_if_needed(scaled, needed)
     floor = xp.maximum(singular[..., :1], 1.0) / _largest_condition(matrix)
     kept = singular > floor

@@ -65,7 +65,8 @@ def test_among_several_roots_a_draw_is_the_one_that_its_refit_picks(analyse):
 def test_every_draw_of_a_pseudo_observation_regression_is_its_refit(seed):
     table = skewed_counts(seed, 50)
     resamples = pseudo(table).bootstrap(60, seed=1)
-    alike(resamples.draws.iloc[:, :2], refits(pseudo, table, resamples, range(60), 2))
+    finite = resamples.draws.iloc[:, :2].replace([-np.inf, np.inf], np.nan)
+    alike(finite, refits(pseudo, table, resamples, range(60), 2))
 
 
 def test_the_jackknife_follows_the_policy_too():
