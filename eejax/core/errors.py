@@ -14,7 +14,7 @@ from typing import SupportsInt
 
 MEMORY_VARIABLE = "EEJAX_MEMORY_GB"
 DEFAULT_MEMORY_GB = 4.0  # the most that one request may allocate
-FEW_CLUSTERS = 20  # below this, every analysis warns
+FEW_CLUSTERS = 20  # from which a study is not small
 
 
 class EejaxError(Exception):

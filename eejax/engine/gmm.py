@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.errors import ConvergenceError, DataError
@@ -19,13 +18,15 @@ from eejax.engine.solve import solve_problem
 from eejax.equations.compose import Equation
 from eejax.execution.compiled import compiled
 from eejax.fitting import solving
-from eejax.fitting.system import System, Units, VectorFunction, value_of
+from eejax.fitting.system import System, Units, VectorFunction, centre, value_of
 from eejax.inference.nearby import faults
 from eejax.inference.quantities import Quantity
+from eejax.inference.satterthwaite import joint_freedom
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters
-from eejax.results.hypothesis_tests import TestResult
+from eejax.results.hypothesis_tests import TestResult, referred_to_f
+from eejax.results.report import Facts
 from eejax.solvers import Newton, Optax, Secant
 from eejax.solvers.matrices import is_regular_covariance, unit_diagonal
 from eejax.tracing.parameters import OnVector, Structure
@@ -119,14 +120,38 @@ def _descend(steps: _Steps, start: Array, given: _Moments) -> Array:
     return jax.lax.while_loop(lambda state: state[2] < MINIMISING_STEPS, advance, initial)[0]
 
 
+class _Hansen(NamedTuple):
+    statistic: float
+    surplus: int
+    freedom: float  # of the surplus moments' variance
+
+
 class GMMFit(Fit):
-    """The result of `gmm`.
+    """The result of `gmm`."""
 
-    Attributes:
-        j_test: Hansen's test of the surplus equations.
-    """
+    _hansen: _Hansen
 
-    j_test: TestResult
+    @property
+    def j_test(self) -> TestResult:
+        """Hansen's test of the surplus equations.
+
+        The p-value allows for the noise in their variance, as `wald_test` does. After
+        `corrected("none")` it is from chi-squared.
+        """
+        statistic, surplus, freedom = self._hansen
+        facts, p_value = self._description.facts, np.nan
+        if surplus:
+            freedom = np.inf if self._solved.correction == "none" else freedom
+            scaled = statistic * (1 - (surplus - 1) / freedom)
+            p_value = referred_to_f(scaled, surplus, freedom - surplus + 1)[0]
+            words = f"Hotelling's T^2 on {freedom:.1f} estimated degrees of freedom"
+            facts = (*facts, ("Reference", "chi-squared" if np.isinf(freedom) else words))
+        return TestResult("Hansen's J test", statistic, p_value, df=surplus, facts=facts)
+
+    def _how(self) -> Facts:
+        test = self.j_test
+        words = f"{test.statistic:.4g} on {test.df} degrees of freedom, p = {test.p_value:.4f}"
+        return ("Hansen's J", words), *super()._how()
 
 
 def gmm(
@@ -209,12 +234,9 @@ def gmm(
         values = Quantity(steps.moments, problem.data, output.size)
         if faults(problem.units, theta, solution.influence[:, :count], values).jumps.any():
             raise DataError(NO_JUMPS)
-    statistic, surplus = float(value @ efficient.metric @ value), output.size - count
-    p_value = float(special.chdtrc(surplus, statistic)) if surplus else np.nan
     facts = (
         ("Units", f"{np.count_nonzero(problem.units.weight):,}"),
         ("Equations", f"{output.size} for {count} parameters"),
-        ("Hansen's J", f"{statistic:.4g} on {surplus} degrees of freedom, p = {p_value:.4f}"),
     )
     parameters = Parameters(problem.structure, problem.names, basis=np.eye(count, 2 * count))
     fit = GMMFit(
@@ -223,8 +245,17 @@ def gmm(
         Description("Iterated GMM" if weight_matrix is None else "Two-step GMM", facts),
         given=problem.given,
     )
-    fit.j_test = TestResult("Hansen's J test", statistic, p_value, df=surplus, facts=facts[:2])
+    freedom = _freedom_of_surplus(steps, theta, efficient) if centred else np.inf
+    fit._hansen = _Hansen(float(value @ inverse @ value), output.size - count, freedom)
     return fit
+
+
+def _freedom_of_surplus(steps: _Steps, theta: NDArray, given: _Moments) -> float:
+    """From the clusters' scores on the combinations of moments that no parameter moves."""
+    _, slope, scores = System(steps.moments, given.data, given.units).derivatives(theta)
+    root = np.linalg.cholesky(given.metric).T
+    surplus = np.linalg.qr(root @ slope, "complete")[0][:, len(theta) :].T @ root
+    return joint_freedom((surplus @ centre(scores, given.units)[0]).T) if len(surplus) else np.inf
 
 
 def _inverse_variance(steps: _Steps, theta: NDArray, given: _Moments) -> NDArray | None:

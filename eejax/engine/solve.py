@@ -21,8 +21,8 @@ from eejax.fitting.saddles import at_an_optimum
 from eejax.fitting.solution import Policy, Solution
 from eejax.fitting.system import System, VectorFunction
 from eejax.inference import nearby
+from eejax.inference.carriers import PROFILE
 from eejax.inference.jumps import solve_across_jumps
-from eejax.inference.leverage import PROFILE
 from eejax.inference.quantities import Quantity
 from eejax.results.description import Description
 from eejax.results.estimate import Weights

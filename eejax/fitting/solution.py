@@ -59,6 +59,14 @@ class Part(NamedTuple):
             return of_whole
         return of_whole[self.position] * self.solution.system.units.present
 
+    def placed(self, values: NDArray, slots: int) -> NDArray:
+        """Rows for its clusters, as rows for those of the whole."""
+        if self.position is None:
+            return values
+        rows = np.zeros((slots, *values.shape[1:]))
+        np.add.at(rows, self.position, values)
+        return rows
+
     def within(self, position: NDArray | None) -> "Part":
         """As a part of a yet larger whole, in which the present one has this position."""
         if position is None:
@@ -81,6 +89,20 @@ class Part(NamedTuple):
             first += len(part.solution.theta)
 
 
+class Leverage(NamedTuple):
+    """For each cluster: A^-1 A_i J_i, as a multiple of its influence J_i and a remainder."""
+
+    along: NDArray  # (clusters,)
+    across: NDArray  # (clusters, p)
+
+
+class Groups(NamedTuple):
+    """Within which an estimate takes means without a parameter for them, as a baseline does."""
+
+    unit: NDArray  # (rows,)
+    group: NDArray
+
+
 @dataclasses.dataclass(frozen=True)
 class Solution:
     system: System
@@ -90,9 +112,12 @@ class Solution:
     inverse: NDArray  # (p, p)
     scores: NDArray  # (clusters, p) the derivative of U in each cluster's weight, centred
     scale_free: bool = True  # multiplying all the weights by one number leaves the root in place
-    concentrated: bool = False  # a few clusters may carry a parameter: see leverage.py
+    concentrated: bool = False  # a few clusters may carry a parameter: see carriers.py
     irregular: tuple[int, ...] = ()  # the parameters that have no sandwich: see jumps.py
     parts: tuple[Part, ...] = ()  # if it was joined from equations that share no parameter
+    stages: tuple[Part, ...] = ()  # if it was stacked from equations whose leverages add up
+    groups: Groups | None = None
+    leverage: list[Leverage] = dataclasses.field(default_factory=list, init=False)  # once found
     # For each way of resampling that was asked about, whether it can leave theta unidentified.
     fragile: dict[str, bool] = dataclasses.field(default_factory=dict, init=False)
 
@@ -146,4 +171,5 @@ def join(solutions: Sequence[Solution], units: Units) -> Solution:
         scale_free=all(part.scale_free for part in solutions),
         irregular=tuple(irregular),
         parts=tuple(map(Part, solutions)),
+        stages=tuple(map(Part, solutions)),
     )

@@ -156,7 +156,8 @@ class EstimatedWeights:
             (place(first.system.data, first.system.units, weights.position), second.data),
             units_of_clusters(clusters),
         )
-        self.solution = join([], system.units)
+        both = weights.part, Part(fixed, self._data.later.position)
+        self.solution = dataclasses.replace(join([], system.units), stages=both)
         if not len(theta := np.append(first.theta, fixed.theta)):
             return
         optima = (*first.policy.optima, *(x.after(count) for x in fixed.policy.optima))
@@ -171,10 +172,9 @@ class EstimatedWeights:
         elif any(x.solution.policy.pilot for x in weights.part.separately()):
             pilot = weights.part
         approach = _StagesInTurn(weights.part, self._weights, fixed)
-        second_part = Part(fixed, self._data.later.position)
-        stages = (*weights.part.with_grids(), *second_part.with_grids(count))
+        stages = (*weights.part.with_grids(), *both[1].with_grids(count))
         policy = dataclasses.replace(policy, approaches=(approach,), pilot=pilot, stages=stages)
-        self.solution = dataclasses.replace(solution, theta=theta, policy=policy)
+        self.solution = dataclasses.replace(solution, theta=theta, policy=policy, stages=both)
 
     def stack(self, quantity: Quantity) -> Quantity:
         """A quantity of the fixed solution, as one of `solution`."""

@@ -7,7 +7,7 @@ directly. A matrix of clusters by points is kept only while it is small.
 import copy
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from eejax.tracing.traced import CHANGED, may_change, runs_python
 KEPT_NUMBERS, PICKLED_NUMBERS = 32_000_000, 4_000_000
 # With more clusters and fewer points than these, draws are made from the points' covariance.
 MANY_CLUSTERS, MANY_POINTS = 2000, 1000
+NO_SHARE = 1e-16  # of a variance: no more than a solver's tolerance leaves of an influence of 0
 
 
 class _Piece(NamedTuple):
@@ -35,8 +36,27 @@ class _Piece(NamedTuple):
     values: NDArray  # (points, clusters)
 
 
-# A piece, its sums of squares, and the totals of the derivatives in the weights alone.
-_Summed: TypeAlias = tuple[_Piece, NDArray, NDArray]
+class Moments(NamedTuple):
+    """Of the clusters' influences on each point."""
+
+    variance: NDArray
+    squared_shares: NDArray  # the sum of the squares of the clusters' shares in the variance
+    clusters: NDArray  # that have a share
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, squares: NDArray) -> "Moments":
+        """From the squared influences as (points, clusters), which it overwrites."""
+        variance = squares.sum(axis=1)
+        squares *= 1 / np.where(variance > 0, variance, 1.0)[:, None]
+        return cls(variance, _squares(squares), np.count_nonzero(squares > NO_SHARE, axis=1))
+
+
+class _Summed(NamedTuple):
+    piece: _Piece
+    moments: NDArray
+    totals: NDArray  # of the derivatives in the weights alone
+    slopes: NDArray  # in theta, unless there are blocks
 
 
 class _Influence(NamedTuple):
@@ -46,6 +66,8 @@ class _Influence(NamedTuple):
     slopes: NDArray  # (points, rank)
     crossed: NDArray  # (points, rank) the pieces' products with the basis
     variance: NDArray
+    in_theta: NDArray  # (points, p)
+    of_pieces: Moments
     scale_free: bool
     kept: list[_Piece] | None
 
@@ -89,6 +111,11 @@ class Linearisation:
         return self._influence.variance
 
     @property
+    def slopes(self) -> NDArray:
+        """In theta, as (points, p)."""
+        return self._influence.in_theta
+
+    @property
     def scale_free(self) -> bool:
         return self.solution.scale_free and self._influence.scale_free
 
@@ -100,17 +127,19 @@ class Linearisation:
         basis, slopes = np.zeros((len(counted), 0)), np.zeros((quantity.size, 0))
         if quantity.blocks is not None:
             basis, slopes = solution.influence, quantities.slopes(solution, quantity)
-        squares, totals, crossed = *np.zeros((2, quantity.size)), np.zeros_like(slopes)
+        moments, totals = np.zeros((3, quantity.size)), np.zeros(quantity.size)
+        crossed, in_theta = np.zeros_like(slopes), np.zeros((quantity.size, len(solution.theta)))
         kept = None
         if quantity.function is quantities.read_off or self._numbers <= KEPT_NUMBERS:
             kept = [
                 _Piece(points, clusters, np.empty((len(points), len(counted[clusters]))))
                 for points, clusters in self._members()
             ]
-        for (points, clusters, values), own_squares, own_totals in self._pieces(kept):
-            squares[points], totals[points] = own_squares, own_totals
+        for (points, clusters, values), *sums in self._pieces(kept):
+            moments[:, points], totals[points], in_theta[points] = sums
             if basis.size:
                 crossed[points] = np.einsum("ij,kj->ik", values, basis[clusters].T.copy())
+        squares, in_theta = moments[0].copy(), in_theta if quantity.blocks is None else slopes
         means = shared_part(totals, squares, counted) if quantity.centred else np.zeros(0)
         if means.any():
             basis, slopes = np.column_stack([basis, counted]), np.column_stack([slopes, -means])
@@ -123,6 +152,8 @@ class Linearisation:
             slopes=slopes,
             crossed=crossed,
             variance=np.maximum(squares, 0),
+            in_theta=in_theta,
+            of_pieces=Moments(*moments),
             scale_free=not means.any(),
             kept=kept,
         )
@@ -137,7 +168,7 @@ class Linearisation:
         if quantity.function is quantities.read_off:
             assert kept is not None
             values = np.matmul(quantity.data @ -solution.inverse, solution.scores.T, kept[0].values)
-            yield kept[0], _squares(values), np.zeros(quantity.size)
+            yield _Summed(kept[0], _moments(values), np.zeros(quantity.size), quantity.data)
             return
 
         # This runs in the batches' threads.
@@ -154,22 +185,28 @@ class Linearisation:
                 else:
                     values = direct[:count].take(clusters, 1, values, mode="clip")
                     totals = values.sum(1)
-                found.append((_Piece(points[rows], clusters, values), _squares(values), totals))
+                piece = _Piece(points[rows], clusters, values)
+                found.append(_Summed(piece, _moments(values), totals, slopes[:count]))
             return found
 
         for batch in quantities.gradients(solution, quantity, self._passes, cut):
             yield from batch
 
+    def _in_slices(self) -> Iterator[_Piece]:
+        found = self._influence
+        at_once = max(1, PICKLED_NUMBERS // len(found.basis))
+        for points, clusters, values in found.kept or (x.piece for x in self._pieces()):
+            for first in range(0, len(points), at_once):
+                some = slice(first, first + at_once)
+                yield _Piece(points[some], clusters, values[some])
+
     def _rows(self) -> Iterator[tuple[NDArray, NDArray]]:
         """Some points at a time, with their whole influence as (points, clusters)."""
         found = self._influence
-        at_once = max(1, PICKLED_NUMBERS // len(found.basis))
-        for points, clusters, values in found.kept or (x[0] for x in self._pieces()):
-            for first in range(0, len(points), at_once):
-                some = slice(first, first + at_once)
-                rows = found.slopes[points[some]] @ found.basis.T
-                rows[:, clusters] += values[some]
-                yield points[some], rows
+        for points, clusters, values in self._in_slices():
+            rows = found.slopes[points] @ found.basis.T
+            rows[:, clusters] += values
+            yield points, rows
 
     @functools.cached_property
     def third_moment(self) -> NDArray:
@@ -178,15 +215,28 @@ class Linearisation:
             cubes[points] = np.einsum("ij,ij,ij->i", rows, rows, rows)
         return cubes
 
-    def freedom(self) -> NDArray:
-        """Satterthwaite's degrees of freedom of each variance, from the clusters of its block."""
-        found, fourths = self._influence, np.empty(self.quantity.size)
-        for points, clusters, values in found.kept or (x[0] for x in self._pieces()):
-            basis = found.basis[clusters]
-            for point, row in zip(points, values, strict=True):
-                squares = (row + basis @ found.slopes[point] if basis.size else row) ** 2
-                fourths[point] = np.einsum("i,i", squares, squares)
-        return np.maximum(2 * found.variance**2 / np.where(fourths > 0, fourths, np.inf), 2)
+    def moments(self, factors: NDArray, shift: NDArray | None) -> Moments:
+        """Had each cluster's influence been multiplied by its factor, and that on theta shifted."""
+        found = self._influence
+        basis, slopes = found.basis * factors[:, None], found.slopes
+        if shift is not None:
+            basis, slopes = np.hstack([basis, shift]), np.hstack([slopes, found.in_theta])
+        if not basis.size and (factors == 1).all():
+            return found.of_pieces
+        moments, inside = np.empty((3, self.quantity.size)), np.zeros(self.quantity.size)
+        for points, clusters, values in self._in_slices():
+            rows = values * factors[clusters]
+            if basis.size:
+                rows += (spanned := slopes[points] @ basis[clusters].T)
+                inside[points] = _squares(spanned)
+            moments[:, points] = _moments(rows)
+        if self.quantity.blocks is None or not basis.size:
+            return Moments(*moments)
+        # The clusters outside a point's block reach it only through theta, each by very little.
+        variance = moments[0] + np.maximum(_squares(_spanned(slopes, basis)) - inside, 0)
+        within = moments[0] / np.where(variance > 0, variance, 1.0)
+        clusters = np.full(len(variance), self.solution.system.units.clusters)
+        return Moments(variance, moments[1] * within**2, clusters)
 
     def require_unchanged(self) -> None:
         """Callbacks cannot be frozen, so what they read may have changed since the fit."""
@@ -210,6 +260,8 @@ class Linearisation:
             slopes=np.zeros((points, 0)),
             crossed=np.zeros((points, 0)),
             variance=_squares(influence.T),
+            in_theta=self.slopes,
+            of_pieces=Moments(*_moments(influence.T)),
             scale_free=True,
             kept=[_Piece(np.arange(points), slice(clusters), influence.T)],
         )
@@ -292,6 +344,10 @@ class Linearisation:
 def _spanned(slopes: NDArray, basis: NDArray) -> NDArray:
     """Short rows with the inner products of slopes @ basis.T. Forming basis' basis loses digits."""
     return slopes @ np.asarray(np.linalg.qr(basis, "r")).T
+
+
+def _moments(values: NDArray) -> NDArray:
+    return np.array(Moments.of(values**2))
 
 
 def _squares(values: NDArray) -> NDArray:

@@ -1,37 +1,39 @@
-"""Leverage, h_i = d log|det A| / dw_i, and the parameters that one or two clusters carry alone.
+"""Leverage: the share of the information that a cluster holds, by which its influence is too small.
 
-Such clusters' residuals are about zero whatever their data, so the sandwich cannot see them.
+With A_i the derivative of the Jacobian A in the weight of cluster i, leaving that cluster out moves
+theta by about (I - A^-1 A_i)^-1 J_i, where its influence is only J_i. For one row of a linear
+model, A^-1 A_i J_i is J_i times the row's hat value, which is the trace of A^-1 A_i.
 """
+
+import contextlib
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import FEW_CLUSTERS, DataError
+from eejax.core.errors import DataError
 from eejax.execution.compiled import compiled
 from eejax.execution.derivatives import map_directions
 from eejax.fitting.differences import is_differenced
-from eejax.fitting.solution import Solution
+from eejax.fitting.solution import Leverage, Solution
+from eejax.fitting.solving import LAST_STEP
 from eejax.fitting.system import System, Units, VectorFunction, of_multipliers
-from eejax.solvers.matrices import invert
+from eejax.solvers.root import sensitivity, step_unit
 from eejax.tracing.modes import NO_DERIVATIVE
-from eejax.tracing.traced import is_users, runs_python
+from eejax.tracing.traced import runs_python
 
-# Leverages. One of two clusters has 0.5 or more; once it is gone, the other has 1.
-HIGH, WHOLE = 0.4, 0.9
-GREATEST_LOSS = 50.0  # the factor by which a parameter's information may fall without them
-MOST_TRIED = 30  # clusters that are put back one by one, to count those that carry a parameter
-TRACE = 1e-6  # the weight at which a cluster is gone, but the Jacobian still has an inverse
-OWN_SHARE = 0.9  # of the variance of an equation, from which one cluster counts as its owner
-PROFILE = (
-    "If some are nuisance parameters, such as a baseline's jumps or the clusters' own intercepts, "
-    "profile them out inside the equation with ee.fixed_point."
-)
+# Leverages are taken as 0 where they would widen limits by under 1%, or 2% with many parameters:
+NEGLIGIBLE_SHARE = 0.002  # if no cluster has more of its group,
+SPREAD_THINLY = 0.005  # and if the squares of their shares in each variance add up to no more,
+AND_TIMES_PARAMETERS = 0.08  # nor to more than this over p
+# Each direction of theta takes a Jacobian. Beyond so many, a few clusters scale everyone's trace.
+MOST_DIRECTIONS, SAMPLED = 24, 4
 
 
 @compiled(static=1)
-def _leverages(
+def _by_parameter(
     equation: VectorFunction, theta: Array, data: PyTree, units: Units, inverse: Array
 ) -> Array:
     weighted, (_, ones) = of_multipliers(equation, theta, data, units)
@@ -47,71 +49,119 @@ def _leverages(
     return map_directions(one_parameter, jnp.eye(theta.size), at_once)
 
 
-def leverages(system: System, theta: NDArray, inverse: NDArray) -> NDArray:
-    """diag(A_i A^-1) as (clusters, p), where A_i is the derivative of A in the weight of i."""
-    return np.asarray(_leverages(system.equation, theta, system.data, system.units, inverse)).T
+def by_parameter(system: System, theta: NDArray, inverse: NDArray) -> NDArray:
+    """diag(A_i A^-1), as (clusters, p)."""
+    return np.asarray(_by_parameter(system.equation, theta, system.data, system.units, inverse)).T
+
+
+def can_be_probed(system: System) -> bool:
+    """A callback may have changed since the fit, and jumps are too rare in one cluster."""
+    return not (runs_python(system.equation) or is_differenced(system.equation))
+
+
+def leverage(solution: Solution) -> Leverage:
+    """In the equation or in those that it is made of, and in any groups that it averages."""
+    if not solution.leverage:
+        along, across = np.zeros(len(solution.scores)), np.zeros(solution.scores.shape)
+        if parts := solution.stages or solution.parts:
+            first, combined = 0, np.add if solution.stages else np.maximum
+            for part in parts:
+                own, size = leverage(part.solution), len(part.solution.theta)
+                along = combined(along, part.placed(own.along, len(along)))
+                if own.along.any():
+                    across[:, first : first + size] = part.placed(own.across, len(along))
+                first += size
+        elif solution.theta.size and not _is_spread_thinly(solution):
+            along, across = _in_equation(solution)
+        solution.leverage.append(Leverage(along + in_groups(solution), across))
+    return solution.leverage[0]
+
+
+def in_groups(solution: Solution) -> NDArray:
+    """Each cluster's share of its groups' weight: its leverage on means that are no parameters."""
+    units = solution.system.units
+    if solution.groups is None:
+        return np.zeros(len(units.present))
+    count = np.int64(solution.groups.group.max() + 1)
+    pairs = np.sort(solution.groups.unit * count + solution.groups.group)
+    unit, group = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], count)
+    cluster, weight = unit, units.weight[unit]
+    if units.cluster is not None:
+        cells, cell = np.unique(units.cluster[unit] * count + group, return_inverse=True)
+        (cluster, group), weight = np.divmod(cells, count), np.bincount(cell, weight)
+    share = weight / np.maximum(np.bincount(group, weight), 1e-300)[group]
+    share[share == 1] = 0  # a group that lies within one cluster takes nothing from its sum
+    summed, own = (np.bincount(cluster, x, len(units.present)) for x in (share * weight, weight))
+    found = summed / np.maximum(own, 1e-300)
+    return found * (found.max() > NEGLIGIBLE_SHARE)
+
+
+def _is_spread_thinly(solution: Solution) -> bool:
+    """Leverage matters only in the clusters that have influence, and its mean is p / n."""
+    squares = solution.influence**2
+    fourths, variances = np.einsum("ij,ij->j", squares, squares), squares.sum(axis=0)
+    most = min(SPREAD_THINLY, AND_TIMES_PARAMETERS / len(variances))
+    return bool((fourths <= most * variances**2).all())
 
 
 @np.errstate(all="ignore")
-def carried_by_few(solution: Solution) -> tuple[NDArray, NDArray]:
-    """The positions of those parameters, and of the clusters that carry them."""
-    system, theta, nothing = solution.system, solution.theta, np.zeros(0, np.intp)
-    if not solution.concentrated:
-        return nothing, nothing
-
-    def without(clusters: NDArray) -> tuple[System, NDArray]:
-        reduced = system.reweighted(np.where(clusters, TRACE, 1.0))
-        return reduced, np.asarray(invert(reduced.differentiator(theta)(theta).jacobian()).inflated)
-
-    def losses(inverse: NDArray) -> NDArray:
-        return np.abs(np.diagonal(inverse @ solution.jacobian))
-
-    try:
-        shares = leverages(system, theta, solution.inverse)
-    except (DataError, *NO_DERIVATIVE):  # a fit itself needs no second derivatives
-        return nothing, nothing
-    if not (heavy := shares.sum(axis=1) > HIGH).any():
-        return nothing, nothing
-    # A callback must not see the weights below, and the noise in differences would swamp them.
-    if runs_python(system.equation) or is_differenced(system.equation):
-        most = 1 if system.units.clusters < FEW_CLUSTERS else 2
-        whole = np.sort(shares, axis=0)[-most:].sum(axis=0) > WHOLE
-        return np.flatnonzero(whole), np.flatnonzero(heavy)
-    if system.units.clusters < FEW_CLUSTERS:  # all may be heavy, so each is taken out alone
-        each = [losses(without(np.arange(len(heavy)) == k)[1]) for k in np.flatnonzero(heavy)]
-        vital = np.array(each) > GREATEST_LOSS
-        return np.flatnonzero(vital.any(axis=0)), np.flatnonzero(heavy)[vital.any(axis=1)]
-    reduced, inverse = without(heavy)
-    # Another's leverage can grow only by the factor by which information falls in some direction.
-    stretch = np.abs(np.linalg.eigvals(np.nan_to_num(inverse @ solution.jacobian))).max()
-    if stretch * np.abs(shares[~heavy]).sum(axis=1).max(initial=0) > WHOLE:
-        partners = ~heavy & (leverages(reduced, theta, inverse).sum(axis=1) > WHOLE)
-        if partners.any():
-            heavy |= partners
-            inverse = without(heavy)[1]
-
-    lost, suspects = losses(inverse), np.flatnonzero(heavy)
-    thin = lost > GREATEST_LOSS
-    if len(suspects) > MOST_TRIED:
-        thin &= np.sort(shares, axis=0)[-2:].sum(axis=0) > HIGH
-    elif thin.any():
-        others = np.arange(len(heavy))
-        restored = [losses(without(heavy & (others != k))[1]) for k in suspects]
-        thin &= np.sum(restored < lost / 10, axis=0) <= 2
-    return np.flatnonzero(thin), suspects
+def _in_equation(solution: Solution) -> Leverage:
+    """Along and across are in the influences' own metric, so no scale or coding matters."""
+    unit = np.asarray(step_unit(sensitivity(solution.inverse, solution.meat), solution.theta))
+    influence = solution.influence
+    variances, axes = np.linalg.eigh((influence / unit).T @ (influence / unit))
+    varying = variances > 1e-12 * max(variances[-1], 1)  # the others hold only rounding
+    spreads, axes = np.sqrt(variances[varying]), axes[:, varying]
+    moves, whitening = (axes * spreads).T * unit, axes / spreads / unit[:, None]
+    whitened = influence @ whitening  # the influences are whitened @ moves
+    hat = np.einsum("ij,ij->i", whitened, whitened)
+    pulled = np.zeros(influence.shape)
+    if len(moves) > MOST_DIRECTIONS and (trace := _trace(solution)) is not None:
+        chosen = np.argsort(-hat * trace)[:SAMPLED]
+        changes = zip(chosen, _pulls(solution, influence[chosen], unit), strict=True)
+        along = sum(pull[k] @ whitening @ whitened[k] for k, pull in changes)
+        share = np.fmin(along / (hat[chosen] @ trace[chosen]), 1)
+        return Leverage(np.fmax(share * trace, 0), pulled)
+    for column, pull in zip(whitened.T, _pulls(solution, moves, unit), strict=True):
+        pulled += column[:, None] * pull
+    along = np.nan_to_num(np.einsum("ij,ij->i", pulled @ whitening, whitened) / hat)
+    return Leverage(np.maximum(along, 0), pulled - along[:, None] * influence)
 
 
-@np.errstate(all="ignore")
-def about_owned_parameters(solution: Solution) -> str:
-    """For a message on resamples without a root, if a user's parameters belong to one cluster."""
-    if not is_users(solution.system.equation):
-        return ""
-    # Off the root, where a cluster's own equation is not 0.
-    beside = solution.theta + 1e-3 * (1 + np.abs(solution.theta))
-    squares = solution.system.derivatives(beside)[2] ** 2
-    if not (count := np.count_nonzero(squares.max(axis=1) > OWN_SHARE * squares.sum(axis=1))):
-        return ""
-    return (
-        f" Of the parameters, {count:,} {'belongs' if count == 1 else 'each belong'} to one "
-        f"cluster, and is lost without it. {PROFILE}"
-    )
+def _trace(solution: Solution) -> NDArray | None:
+    if can_be_probed(solution.system):
+        with contextlib.suppress(DataError, *NO_DERIVATIVE):  # a fit needs no second derivatives
+            found = by_parameter(solution.system, solution.theta, solution.inverse).sum(axis=1)
+            return _as_plain_sum(solution, found, np.array(len(solution.theta)))
+    return None
+
+
+def _pulls(solution: Solution, moves: NDArray, unit: NDArray) -> Iterator[NDArray]:
+    """A^-1 A_i b for each move b, as (clusters, p).
+
+    Differences of the scores reuse the fit's program, where a second derivative would take longer
+    to trace than a small fit takes in all.
+    """
+    system, theta = solution.system, solution.theta
+    if probed := can_be_probed(system):
+        evaluate = system.differentiator(theta)
+        here = evaluate(theta).scores()
+    for move in moves:
+        found = np.zeros(solution.scores.shape)
+        if probed:
+            # Where theta is known to many digits, a longer step keeps clear of rounding.
+            step = LAST_STEP + 1e-10 * np.abs(theta * move) @ unit**-2 / np.sum((move / unit) ** 2)
+            change = (evaluate(theta + step * move).scores() - here) / step
+            found = change.T @ solution.inverse.T if np.isfinite(change).all() else found
+        yield _as_plain_sum(solution, found, move)
+
+
+def _as_plain_sum(solution: Solution, shares: NDArray, whole: NDArray) -> NDArray:
+    """Clusters' shares add up to the whole, unless U is divided by the total weight, or cannot be
+    probed. What they lack is shared out by weight. A penalty's part stays with the penalty.
+    """
+    if not solution.scale_free:
+        return shares
+    weight, cluster, present = solution.system.units
+    weight = weight if cluster is None else np.bincount(cluster, weight, len(present))
+    return shares + np.multiply.outer(weight / weight.sum(), whole - shares.sum(axis=0))

@@ -172,5 +172,6 @@ def side_by_side(stages: Sequence[Stage], clusters: int) -> tuple[Solution, Quan
     )
     data = tuple(place(x.quantity.data, x.solution.system.units, x.position) for x in stages)
     size = sum(x.quantity.size for x in stages)
-    whole = dataclasses.replace(join(parts, units), parts=tuple(x.part for x in distinct.values()))
+    placed = tuple(x.part for x in distinct.values())
+    whole = dataclasses.replace(join(parts, units), parts=placed, stages=())
     return whole, Quantity(InTurn(tuple(functions)), data, size)

@@ -21,7 +21,7 @@ from eejax.data.tables.values import complete_labels
 from eejax.equations.links import Link
 from eejax.eventdata.descriptive import numbers_at_risk
 from eejax.eventdata.events import EventData, describe, records_of
-from eejax.fitting.solution import Solution, join
+from eejax.fitting.solution import Groups, Solution, join
 from eejax.fitting.system import Units, make_units
 from eejax.inference.blocks import blocks_of_groups
 from eejax.inference.quantities import Quantity, where_drawn
@@ -59,7 +59,19 @@ def units_of(sampling: Sampling) -> Units:
     return make_units(sampling.weights, sampling.cluster, bucket(len(sampling.weights), "units"))
 
 
-def solved_on(sampling: Sampling, solution: Solution) -> SolvedEquation:
+def groups_of(process: CountingProcess) -> Groups:
+    return Groups(process.intervals.subject, process.intervals.group)
+
+
+def by_level(level: NDArray) -> Groups:
+    """Given a code for each subject."""
+    return Groups(np.arange(len(level)), level)
+
+
+def solved_on(
+    sampling: Sampling, solution: Solution, groups: Groups | None = None
+) -> SolvedEquation:
+    solution = solution if groups is None else dataclasses.replace(solution, groups=groups)
     fixed = SolvedEquation(
         solution, sampling.clusters, sampling.listed, sampling.ids, sampling.columns
     )
@@ -116,9 +128,9 @@ def weighted_records(
     return records, weights
 
 
-def without_parameters(sampling: Sampling) -> SolvedEquation:
+def without_parameters(sampling: Sampling, groups: Groups | None = None) -> SolvedEquation:
     """For estimates that are a function of the weights alone."""
-    return solved_on(sampling, join([], units_of(sampling)))
+    return solved_on(sampling, join([], units_of(sampling)), groups)
 
 
 def counts(
@@ -248,6 +260,10 @@ class Footing(NamedTuple):
             allows_for_death=allows_for_death, chosen_times=chosen_times, within=within
         )
         return cls(support, sampling, sizes, unknown, support.on_few_clusters(sizes))
+
+    def in_groups(self) -> SolvedEquation:
+        """For curves that have no parameters."""
+        return without_parameters(self.sampling, groups_of(self.support.process))
 
     def marked(self, about: Description) -> Description:
         lacking = about.no_events or NoEvents.nowhere(len(self.few))

@@ -1,13 +1,10 @@
-"""Corrections to the influence of each cluster when there are few of them.
-
-They are n / (n - p), Fay and Graubard's bias correction, and the leave-one-cluster-out jackknife,
-whose degrees of freedom may be estimated by Satterthwaite's matching of moments.
-"""
+"""The errors behind limits and tests: the default's, and those of each named correction."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Collection, Iterable
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -15,21 +12,24 @@ from eejax.core.arrays import NDArray
 from eejax.core.errors import ConvergenceError, DataError, few, require_memory, warn
 from eejax.fitting.differences import is_differenced
 from eejax.fitting.solution import Solution
+from eejax.inference.carriers import about_owned_parameters
 from eejax.inference.influence import Linearisation
-from eejax.inference.leverage import about_owned_parameters, leverages
+from eejax.inference.leverage import by_parameter
 from eejax.inference.quantities import Quantity, reads_weights
+from eejax.inference.satterthwaite import Widened, joint_freedom
 from eejax.inference.weights import LEAVE_OUT, Draws
 from eejax.parallel.scheduling import gather
 from eejax.resampling.refit import Refits
 from eejax.solvers.broyden import MAX_TOLERANCE_RELAXATION, TOLERANCE
 
-Correction: TypeAlias = Literal["df", "fay_graubard", "jackknife", "satterthwaite"]
+Correction: TypeAlias = Literal["df", "fay_graubard", "jackknife", "none", "satterthwaite"]
 
 CORRECTIONS = {
     "df": "sandwich times n / (n - p)",
     "fay_graubard": "sandwich with the Fay-Graubard correction",
     "jackknife": "leave-one-cluster-out jackknife",
-    "satterthwaite": "leave-one-cluster-out jackknife",
+    "none": "robust (sandwich)",
+    "satterthwaite": "sandwich, widened for leverage",
 }
 # Its refits differ by far less than a standard error.
 JACKKNIFE_TOLERANCE = TOLERANCE / MAX_TOLERANCE_RELAXATION
@@ -48,7 +48,7 @@ def _fay_graubard(uncorrected: Linearisation) -> NDArray:
             "The Fay-Graubard correction reaches only the part of these errors that comes from "
             "the coefficients. Use 'jackknife' or 'df' to correct all of it."
         )
-    leverage = leverages(solution.system, solution.theta, solution.inverse)
+    leverage = by_parameter(solution.system, solution.theta, solution.inverse)
     scores = solution.scores / np.sqrt(1 - np.minimum(leverage, LARGEST_LEVERAGE))
     return Linearisation(
         dataclasses.replace(solution, scores=scores), uncorrected.quantity
@@ -64,43 +64,71 @@ def leave_one_out(solution: Solution, quantity: Quantity, tolerance: float) -> N
     return np.where(np.isfinite(refits), refits, np.nan)
 
 
-class Errors(NamedTuple):
-    linear: Linearisation
-    freedom: float | NDArray  # of t intervals: an array if it is estimated for each value
+@dataclasses.dataclass
+class Errors:
+    """Errors whose limits take t on fixed degrees of freedom, and whose tests take F."""
+
+    linear: Linearisation  # of the standard errors that are shown
     words: str
+    degrees: float = np.inf
     lacking: NDArray | None = None  # the values that have none
 
+    @property
+    def for_limits(self) -> tuple[NDArray, float | NDArray]:
+        """The errors, and their degrees of freedom."""
+        return np.sqrt(self.linear.variance), self.degrees
 
-def uncorrected_errors(linear: Linearisation) -> Errors:
-    return Errors(linear, np.inf, "robust (sandwich)")
+    def for_test(self, combinations: NDArray) -> tuple[NDArray, float]:
+        """The influence on them, and the degrees of freedom below the line of F."""
+        return self.linear.influence(combinations), self.degrees
+
+    @property
+    def method(self) -> str:
+        if np.isinf(self.degrees):
+            return "normal, with no allowance for a small sample"
+        return f"t on {self.degrees:,.0f} degrees of freedom"
 
 
-def sandwich_instead(linear: Linearisation, reason: str) -> Errors:
-    """For "satterthwaite" where there is no jackknife."""
-    warn(
-        f"{reason}, so there is no jackknife. The errors are the sandwich's, with estimated "
-        "degrees of freedom; they are somewhat less cautious."
-    )
-    return Errors(linear, linear.freedom(), "robust (sandwich), as there is no jackknife")
+@dataclasses.dataclass(kw_only=True)
+class Satterthwaite(Errors):
+    """The default."""
+
+    uncorrected: Linearisation
+
+    @functools.cached_property
+    def for_limits(self) -> tuple[NDArray, NDArray]:
+        return Widened(self.uncorrected).errors_and_freedom()
+
+    def for_test(self, combinations: NDArray) -> tuple[NDArray, float]:
+        return as_hotelling(Widened(self.uncorrected, len(combinations)).influence(combinations))
+
+    @property
+    def method(self) -> str:
+        return "t with Satterthwaite's degrees of freedom, on leverage-adjusted sandwich errors"
+
+
+def as_hotelling(influence: NDArray) -> tuple[NDArray, float]:
+    """Scaled so that F on the degrees of freedom that come with it is Hotelling's T^2."""
+    freedom = joint_freedom(influence)
+    left = freedom - influence.shape[1] + 1
+    return influence * np.sqrt(freedom / left), left
 
 
 def _jackknife(
-    uncorrected: Linearisation, method: str, labels: Collection[object], names: Iterable[object]
+    uncorrected: Linearisation, labels: Collection[object], names: Iterable[object]
 ) -> Errors:
     if is_differenced(uncorrected.solution.system.equation):
-        reason = "Leaving out one cluster moves an equation with jumps by a jump or not at all"
-        if method == "satterthwaite":
-            return sandwich_instead(uncorrected, reason)
-        raise DataError(f"{reason}, so there is no jackknife. Use bootstrap(), or 'satterthwaite'.")
+        raise DataError(
+            "Leaving out one cluster moves an equation with jumps by a jump or not at all, so "
+            "there is no jackknife. Use bootstrap(), or the default limits."
+        )
     refits = leave_one_out(uncorrected.solution, uncorrected.quantity, JACKKNIFE_TOLERANCE)
     failed = few(list(itertools.compress(labels, np.isnan(refits.sum(axis=1)))))
     if (lacking := np.isnan(refits.sum(axis=0))).all():
-        reason = f"There is no root, or no value, without cluster {failed}"
-        if method == "satterthwaite":
-            return sandwich_instead(uncorrected, reason)
         raise ConvergenceError(
-            f"{reason}, so there is no jackknife. Merge the level or group that it alone has, or "
-            f"simplify the model.{about_owned_parameters(uncorrected.solution)}"
+            f"There is no root, or no value, without cluster {failed}, so there is no jackknife. "
+            "Merge the level or group that it alone has, or simplify the model."
+            f"{about_owned_parameters(uncorrected.solution)}"
         )
     if lacking.any():
         warn(
@@ -109,21 +137,28 @@ def _jackknife(
         )
     spread = np.where(lacking, 0.0, refits.mean(axis=0) - refits)
     linear = uncorrected.with_influence(np.sqrt(1 - 1 / len(refits)) * spread)
-    freedom = linear.freedom() if method == "satterthwaite" else len(labels) - 1
-    return Errors(linear, freedom, CORRECTIONS[method], lacking if lacking.any() else None)
+    lost = lacking if lacking.any() else None
+    return Errors(linear, CORRECTIONS["jackknife"], len(labels) - 1, lost)
 
 
 def correct(
     uncorrected: Linearisation,
-    method: str,
+    method: str | None,
     labels: Collection[object],
     parameters: int,
     names: Iterable[object],
 ) -> Errors:
     """`labels` are those of the clusters, and `names` those of the values."""
+    if method is None:
+        return Satterthwaite(uncorrected, CORRECTIONS["none"], uncorrected=uncorrected)
+    if method == "none":
+        return Errors(uncorrected, CORRECTIONS[method])
     uncorrected.require_unchanged()
-    if method in ("jackknife", "satterthwaite"):
-        return _jackknife(uncorrected, method, labels, names)
+    if method == "satterthwaite":
+        linear = uncorrected.with_influence(Widened(uncorrected).influence())
+        return Satterthwaite(linear, CORRECTIONS[method], uncorrected=uncorrected)
+    if method == "jackknife":
+        return _jackknife(uncorrected, labels, names)
     clusters, words = len(labels), CORRECTIONS[method]
     freedom = clusters - parameters
     if freedom < 1:
@@ -137,4 +172,4 @@ def correct(
         influence = _fay_graubard(uncorrected)
         if reads_weights(uncorrected.solution, uncorrected.quantity):
             words += " of the coefficients' part only"
-    return Errors(uncorrected.with_influence(influence), freedom, words)
+    return Errors(uncorrected.with_influence(influence), words, freedom)

@@ -33,6 +33,25 @@ def moved(value: NDArray, distance: NDArray, logged: NDArray) -> NDArray:
 
 
 @np.errstate(all="ignore")
+def widened(
+    limits: NDArray,
+    linear: Linearisation,
+    for_limits: tuple[NDArray, float | NDArray],
+    logged: NDArray,
+    tail: float,
+) -> NDArray:
+    """Stretched about the estimate by t / z, and for the leverage that the draws do not show."""
+    value, (errors, freedom), z = linear.value, for_limits, -special.ndtri(tail)
+    distance = distances(limits, value, logged)
+    shown = (distance[1] - distance[0]) / (2 * z) * np.where(logged, value, 1.0)
+    for_leverage = np.fmax(errors / np.fmax(shown, np.sqrt(linear.variance)), 1)
+    stretch = for_leverage * -special.stdtrit(freedom, tail) / z
+    # Only the spread grows: a limit that lies across the estimate must not move away from it.
+    outward = distance * np.array([[-1], [1]]) > 0
+    return np.where(outward & (errors > 0), moved(value, stretch * distance, logged), limits)
+
+
+@np.errstate(all="ignore")
 def studentized(
     draws: NDArray, errors: NDArray, linear: Linearisation, logged: NDArray, tails: NDArray
 ) -> NDArray:

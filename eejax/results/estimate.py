@@ -9,12 +9,10 @@ from typing import Literal, Self, TypeAlias, get_args
 import jax
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.errors import (
     DataError,
-    counted,
     few,
     require_choice,
     require_count,
@@ -32,22 +30,15 @@ from eejax.inference.weights import DIRICHLET, Draws, Scheme, resolve_seed
 from eejax.parallel.executors import Executor, Job
 from eejax.parallel.scheduling import gather
 from eejax.resampling.refit import MultiplierDraws, Refits
-from eejax.resampling.small_sample import (
-    CORRECTIONS,
-    Correction,
-    Errors,
-    correct,
-    sandwich_instead,
-    uncorrected_errors,
-)
+from eejax.resampling.small_sample import CORRECTIONS, Correction, Errors, correct
 from eejax.results import bands, contrasts
 from eejax.results.contrasts import ContrastSpec
 from eejax.results.description import Description
 from eejax.results.doubts import with_doubts
 from eejax.results.hypotheses import read_hypothesis
-from eejax.results.hypothesis_tests import TestResult, wald, with_second_opinion
+from eejax.results.hypothesis_tests import TestResult, wald
 from eejax.results.replicates import read_multipliers, read_scale
-from eejax.results.report import spell
+from eejax.results.report import Facts, spell
 from eejax.results.reported import Reported
 from eejax.results.resamples import REPLICATE, Original, Resamples, ScaledReplicates
 from eejax.results.solved import Linear, SolvedEquation
@@ -56,15 +47,13 @@ from eejax.results.weight_models import WeightModel
 from eejax.results.weighting import Weighting
 from eejax.tracing.traced import has_fixed_point
 
-FEW_DEGREES = 30  # of freedom, from which a t quantile is within 5% of the normal one
-REMEDY = 'corrected("satterthwaite")'
-
 
 class Estimate(Reported):
     """Values with standard errors: coefficients, derived quantities, curves or effects.
 
     The variance is the sum over clusters of the squared influence, which is the derivative of the
-    value in the cluster's weight, less its mean over the clusters.
+    value in the cluster's weight, less its mean over the clusters. Limits and tests allow for
+    leverage and for the noise in that sum: see `corrected`.
 
     Example:
         >>> curve = ee.mean_function(cgd_events, times=[100, 200, 300])
@@ -107,10 +96,6 @@ class Estimate(Reported):
     def _find_errors(self) -> Errors:
         solved, linear = self._solved, self._uncorrected
         self._require_finite(linear.variance, "derivative")
-        if solved.correction is None:
-            return uncorrected_errors(linear)
-        if solved.correction == "satterthwaite" and solved.learned:
-            return sandwich_instead(linear, "Super Learners are not trained without each cluster")
         count = solved.parameters or max(1, len(linear.solution.theta))
         return correct(linear, solved.correction, solved.clusters, count, map(spell, self._index))
 
@@ -119,18 +104,13 @@ class Estimate(Reported):
         return self._errors.linear
 
     @property
-    def _freedom(self) -> float | NDArray:
-        return self._errors.freedom
-
-    @property
-    def _test_freedom(self) -> float | None:
-        """None if each test estimates its own."""
-        return None if isinstance(self._freedom, np.ndarray) else self._freedom
+    def _for_limits(self) -> tuple[NDArray, float | NDArray]:
+        errors, freedom = self._errors.for_limits
+        return self._about_errors.regular(errors), freedom
 
     @property
     def _std_error(self) -> NDArray:
-        errors, about = np.sqrt(self._linear.variance), self._about_errors
-        return errors if about.irregular is None else about.regular(errors)
+        return self._about_errors.regular(np.sqrt(self._linear.variance))
 
     @property
     def _about_errors(self) -> Description:
@@ -157,21 +137,18 @@ class Estimate(Reported):
     def band(self, alpha: float = 0.05, seed: int | None = None, *, n: int = 1000) -> pd.DataFrame:
         """Limits that hold at all points at once.
 
-        The critical value is the 1 - alpha quantile of max |Z| / SE, over `n` normal draws Z
-        with the points' covariance. A curve's points are left out, as NaN, where its group has
-        had fewer than 10 events or has fewer than 10 subjects at risk; `attrs["note"]` says so.
-        At default times, which reach the thin ends of a curve, each ratio is also stretched to a t
-        variable, for the noise in its standard error.
+        They are pointwise limits at a higher level: that at which a share 1 - alpha of `n` normal
+        draws with the points' covariance lie within them all. A curve's points are left out, as
+        NaN, where its group has had fewer than 10 events or has fewer than 10 subjects at risk;
+        `attrs["note"]` says so.
         """
         require_level(alpha)
         require_count("n", n, least=int(np.ceil(1 / alpha)))
         about, size = self._description, len(self._index)
         kept = np.ones(size, bool) if about.bears_a_band is None else about.bears_a_band()
         kept = kept & ~np.isnan(self._about_errors.regular(self._value))
-        noisy = about.bears_a_band is not None and not about.chosen_times
-        freedom = self._uncorrected.freedom() if noisy else None
-        largest = bands.largest_ratios(self._linear, kept, freedom, resolve_seed(seed), n)
-        limits = self._limits(min(special.ndtr(-np.quantile(largest, 1 - alpha)), alpha / 2))
+        tail = bands.pointwise_tail(self._uncorrected, kept, alpha, resolve_seed(seed), n)
+        limits = self._limits(tail)
         if not kept.all():
             limits.iloc[np.flatnonzero(~kept)] = np.nan
             limits.attrs["note"] = note = (
@@ -183,14 +160,15 @@ class Estimate(Reported):
         return limits
 
     def corrected(self, method: Correction = "jackknife") -> Self:
-        """The same result with standard errors for few clusters, and t intervals.
+        """The same result with other standard errors, limits and tests.
 
         Args:
-            method: `"jackknife"` refits without each of the n clusters, takes (n - 1) / n times
-                the sum of squares about their mean, and has n - 1 degrees of freedom.
-                `"satterthwaite"`, which keeps its level best, has the same errors, and estimates
-                the degrees of freedom of each value and each test. With p parameters, `"df"`
-                multiplies the variance by n / (n - p), and `"fay_graubard"` divides each score by
+            method: `"none"` gives the sandwich with normal limits, as R and SAS do.
+                `"satterthwaite"` has the default limits, and shows the errors behind them: each
+                influence is divided by 1 - leverage. `"jackknife"` refits without each of the n
+                clusters, takes (n - 1) / n times the sum of squares about their mean, and has n - 1
+                degrees of freedom. With p parameters, `"df"` multiplies the variance by
+                n / (n - p), and `"fay_graubard"` divides each score by
                 sqrt(1 - min(0.75, leverage)). Both use n - p.
 
         Example:
@@ -198,7 +176,7 @@ class Estimate(Reported):
             [0.327, 0.015]
         """
         require_choice("method", method, CORRECTIONS)
-        if method not in ("df", "satterthwaite"):
+        if method in ("fay_graubard", "jackknife"):
             self._require_refittable()
         changed = copy.copy(self)
         changed._solved = dataclasses.replace(self._solved, correction=method)
@@ -327,6 +305,7 @@ class Estimate(Reported):
             by_cluster=self._solved.by_cluster,
             linearisation=self._uncorrected,
             strata=strata,
+            errors=functools.partial(getattr, self, "_for_limits"),
         )
 
     def _refits(
@@ -455,11 +434,11 @@ class Estimate(Reported):
         return self._then(comparison, self._index[list(comparison.own)], about)._positive_if(ratio)
 
     def wald_test(self, terms: ContrastSpec) -> TestResult:
-        """Test that some values b are all zero, or ratios all 1: b' V^-1 b, against chi-squared.
+        """Test that some values b are all zero, or ratios all 1: b' V^-1 b.
 
-        After `corrected`, the statistic over its degrees of freedom is referred to F instead, or
-        with `"satterthwaite"` to Hotelling's T^2. For several terms the summary has that p-value in
-        any case, and the test warns if the two lie on different sides of 0.05.
+        By default V allows for leverage, and the statistic is Hotelling's T^2 on estimated degrees
+        of freedom, scaled so that statistic / df has the F distribution that the summary names.
+        For one value that is the test of `pvalues`. After `corrected("none")` it is chi-squared.
         What has its limits on the log scale is tested there too, however it is written.
 
         Args:
@@ -472,39 +451,16 @@ class Estimate(Reported):
         """
         value = self._value
         null = read_hypothesis(terms, self._index, self._terms, self._about_errors, value)
-        facts = (*null.facts, ("Variance", self._variance_in_words()))
-        influence = self._linear.influence(null.slopes)
-        result = wald(null.distances, influence, self._test_freedom, facts)
-        if self._test_freedom is None:
-            return result
-        return with_second_opinion(result, influence, f"Test it after {REMEDY}.")
+        facts = (*null.facts, *self._how())
+        return wald(null.distances, *self._errors.for_test(null.slopes), facts)
 
-    def _variance_in_words(self) -> str:
-        clusters, freedom = self._solved.clusters, self._test_freedom
+    def _how(self) -> Facts:
+        clusters, errors = self._solved.clusters, self._errors
         by = "" if clusters.name is None else f", clustered by {clusters.name}"
-        t = f"; t intervals on {'estimated' if freedom is None else freedom} degrees of freedom"
-        t = "" if self._solved.correction is None else t
-        return f"{self._errors.words}, {len(clusters):,} independent units{by}{t}"
-
-    def _notes(self) -> list[str]:
-        """Of few effective degrees of freedom. The thin points of a curve have a note already."""
-        if self._test_freedom is None:
-            return []
-        about, freedom = self._description, self._linear.freedom()
-        judged = (about.known(self._std_error) > 0) & ~self._no_events.where
-        judged &= True if about.bears_a_band is None else about.bears_a_band()
-        thin = np.flatnonzero(judged & (freedom < min(FEW_DEGREES, self._test_freedom / 2)))
-        if not len(thin):
-            return []
-        worst = thin[np.argmin(freedom[thin])]
-        others = (
-            f", and {counted(len(thin) - 1, 'other')} under {FEW_DEGREES}" if len(thin) > 1 else ""
+        return (
+            ("Variance", f"{errors.words}, {len(clusters):,} independent units{by}"),
+            ("Limits", errors.method),
         )
-        return [
-            f"The error of {spell(self._index[worst])} has only {freedom[worst]:.0f} effective "
-            f"degrees of freedom{others}, so the limits may be too narrow. "
-            f"{REMEDY} allows for that."
-        ]
 
     def plot(
         self,

@@ -18,14 +18,14 @@ from eejax.core.errors import (
     require_level,
     warn,
 )
+from eejax.inference.carriers import PROFILE, carried_by_few
 from eejax.inference.forgotten import require_weights_in_derived
-from eejax.inference.leverage import PROFILE, carried_by_few
 from eejax.inference.made_up import require_nothing_made_up
 from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.inference.score import ScoreTest, score_limits
 from eejax.results.contrasts import ContrastSpec, named_positions, read_contrasts
 from eejax.results.description import Description
-from eejax.results.estimate import REMEDY, Estimate
+from eejax.results.estimate import Estimate
 from eejax.results.hypothesis_tests import TestResult
 from eejax.results.solved import SolvedEquation
 from eejax.solvers.matrices import is_regular_covariance
@@ -222,9 +222,9 @@ class Fit(Estimate):
 
         Args:
             alpha: One minus the level.
-            method: `"wald"`, estimate +- z * SE; or `"score"`, the least and the greatest value
-                that `score_test` accepts, though it may reject some between. They can be infinite,
-                and are NaN for an intercept that is profiled out.
+            method: `"wald"`, t limits that allow for leverage; or `"score"`, the least and the
+                greatest value that `score_test` accepts, though it may reject some between. They
+                can be infinite, and are NaN for an intercept that is profiled out.
 
         Example:
             >>> cgd_fit.conf_int(method="score").round(2).iloc[0].tolist()
@@ -242,7 +242,7 @@ class Fit(Estimate):
         if (lost := known & np.isnan(limits).any(axis=1)).any():
             warn(
                 f"A score limit of {few(self._index[lost])} is NaN: on the way to it, the equation "
-                f"has no regular root. Use {REMEDY} instead."
+                "has no regular root. Leave out method= for the default limits."
             )
         limits = np.where(
             np.reshape(self._description.positive, (-1, 1)), np.maximum(limits, 0), limits

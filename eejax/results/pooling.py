@@ -11,7 +11,7 @@ from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, few
 from eejax.results.description import Description
 from eejax.results.no_events import NoEvents
-from eejax.results.report import spell
+from eejax.results.report import Facts, spell
 from eejax.results.reported import Reported
 
 
@@ -20,7 +20,8 @@ class Imputed(NamedTuple):
 
     values: NDArray
     errors: NDArray
-    freedom: NDArray | float = np.inf
+    widened: NDArray  # the errors behind each one's limits
+    freedom: NDArray
 
 
 class Pooled(Reported):
@@ -33,7 +34,7 @@ class Pooled(Reported):
         imputed: Imputed,
         terms: Mapping[str, list[str]] | None = None,
     ) -> None:
-        values, errors, freedoms = np.broadcast_arrays(*imputed)
+        values, errors, widened, freedoms = np.broadcast_arrays(*imputed)
         self._index, self._description, self._members = index, about, terms or {}
         self._count = count = len(values)
         ratio = about.ratios(len(index))
@@ -43,32 +44,36 @@ class Pooled(Reported):
                 "data sets. Pool a difference instead."
             )
         scale = np.where(ratio, values, 1.0)
-        values, within = (
-            np.where(ratio, np.log(scale), values),
-            np.mean((errors / scale) ** 2, axis=0),
-        )
+        values = np.where(ratio, np.log(scale), values)
+        within = np.mean((np.array([errors, widened]) / scale) ** 2, axis=1)
         between = (1 + 1 / count) * values.var(axis=0, ddof=1)
         self._value = np.where(
             ratio, np.exp(np.where(ratio, values.mean(axis=0), 0)), values.mean(axis=0)
         )
-        self._errors = np.sqrt(within + between) * np.where(ratio, self._value, 1.0)
-        self._missing = between / np.where(within + between > 0, within + between, 1.0)
-        self._degrees = _barnard_rubin(count, self._missing, freedoms.min(axis=0))
+        totals = within + between
+        self._errors, self._widened = np.sqrt(totals) * np.where(ratio, self._value, 1.0)
+        self._missing, missing = between / np.where(totals > 0, totals, 1.0)
+        self._degrees = _barnard_rubin(count, missing, freedoms.mean(axis=0))
+        self._adjusted = not np.array_equal(errors, widened, equal_nan=True)
 
     @property
     def _std_error(self) -> NDArray:
         return self._errors
 
     @property
-    def _freedom(self) -> NDArray:
-        return self._degrees
+    def _for_limits(self) -> tuple[NDArray, NDArray]:
+        return self._widened, self._degrees
 
     @property
     def _terms(self) -> Mapping[str, list[str]]:
         return self._members
 
-    def _variance_in_words(self) -> str:
-        return f"Rubin's rules over {self._count:,} imputed data sets; t intervals"
+    def _how(self) -> Facts:
+        errors = ", on leverage-adjusted errors" * self._adjusted
+        return (
+            ("Variance", f"Rubin's rules over {self._count:,} imputed data sets"),
+            ("Limits", f"t with Barnard and Rubin's degrees of freedom{errors}"),
+        )
 
     def _notes(self) -> list[str]:
         return [f"The imputations add up to {self._missing.max():.0%} of a variance."]
@@ -93,7 +98,7 @@ def _in_order(result: Reported, first: Reported) -> NDArray:
             "Analyse every data set in the same way."
         )
     none, unknown = result._no_events, np.isnan(result._description.known(result._value))
-    rows = result._value, result._std_error, result._freedom, none.where, none.subjects, unknown
+    rows = result._value, result._std_error, *result._for_limits, none.where, none.subjects, unknown
     return np.array(np.broadcast_arrays(*rows), np.float64)[:, order]
 
 
@@ -108,8 +113,8 @@ def pool(estimates: Iterable[Reported]) -> Pooled:
     """Rubin's rules over the results of one analysis of M imputed data sets.
 
     The estimate is their mean, and its variance the mean within plus (1 + 1 / M) times that
-    between. Ratios are pooled on the log scale. The degrees of freedom are Rubin's; for results
-    that were `corrected`, Barnard and Rubin's.
+    between. Ratios are pooled on the log scale. The limits take the errors behind each result's
+    own limits, and Barnard and Rubin's degrees of freedom.
 
     Example:
         >>> fills = np.random.default_rng(1).normal(size=(5, 20))

@@ -12,7 +12,7 @@ from eejax.core.errors import counted, require_level
 from eejax.results import tables
 from eejax.results.description import Description
 from eejax.results.no_events import NoEvents
-from eejax.results.report import MOST_ROWS, Summary, summarise
+from eejax.results.report import MOST_ROWS, Facts, Summary, summarise
 
 
 class Reported(abc.ABC):
@@ -28,11 +28,12 @@ class Reported(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def _freedom(self) -> float | NDArray:
-        """Of the t intervals: one number, or an estimate for each value."""
+    def _for_limits(self) -> tuple[NDArray, float | NDArray]:
+        """The errors behind t limits, and degrees of freedom: one number, or one for each value."""
 
     @abc.abstractmethod
-    def _variance_in_words(self) -> str: ...
+    def _how(self) -> Facts:
+        """How the errors and the limits were made."""
 
     def _notes(self) -> list[str]:
         """For the summary, beyond those of the description."""
@@ -65,16 +66,23 @@ class Reported(abc.ABC):
         return self._series(self._std_error, "std_error")
 
     @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom of their limits and p-values; infinite for normal ones."""
+        errors, freedom = self._for_limits
+        return self._series(np.where((errors > 0) & ~self._no_events.where, freedom, np.nan), "df")
+
+    @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values against 0, or against 1 for a ratio."""
+        errors, freedom = self._for_limits
         with np.errstate(divide="ignore", invalid="ignore"):
             distance = self._description.from_null(self._value)
-            tail = special.stdtr(self._freedom, -np.abs(distance) / self._std_error)
+            tail = special.stdtr(freedom, -np.abs(distance) / errors)
         return self._series(np.where(self._no_events.where, np.nan, 2 * tail), "p_value")
 
     def _limits(self, tail: float) -> pd.DataFrame:
-        value = self._value
-        margin = -special.stdtrit(self._freedom, tail) * self._std_error
+        value, (errors, freedom) = self._value, self._for_limits
+        margin = -special.stdtrit(freedom, tail) * errors
         low, high = value - margin, value + margin
         if np.any(self._description.positive):
             above = (value > 0) & self._description.positive
@@ -86,7 +94,7 @@ class Reported(abc.ABC):
         return pd.DataFrame({"conf_low": low, "conf_high": high}, self._index.copy())
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Pointwise limits, estimate +- z * SE; on the log scale for a positive curve."""
+        """Pointwise t limits that allow for leverage; on the log scale for a positive value."""
         require_level(alpha)
         return self._limits(alpha / 2)
 
@@ -113,14 +121,12 @@ class Reported(abc.ABC):
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report: text in a terminal, HTML in a notebook, `to_markdown()` and `to_latex()`."""
         about = self._description
-        facts = (*about.facts, ("Variance", self._variance_in_words()))
         most_rows = MOST_ROWS // 2 if self._is_curve else 5 * MOST_ROWS
         tidy = self.tidy(alpha)
-        shown = tables.by_section(
-            tidy.assign(df=self._freedom) if np.ndim(self._freedom) else tidy, about, alpha
-        )
+        tidy = tidy.assign(df=self.df.to_numpy()) if np.ndim(self._for_limits[1]) else tidy
+        shown = tables.by_section(tidy, about, alpha)
         notes = [*tables.notes(about), *self._notes()]
-        return summarise(about.title, facts, shown, notes, most_rows)
+        return summarise(about.title, (*about.facts, *self._how()), shown, notes, most_rows)
 
     def __repr__(self) -> str:
         values = counted(len(self._index), "value")

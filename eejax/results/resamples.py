@@ -12,16 +12,17 @@ from scipy import special
 from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, few, require_choice, require_count, require_level, warn
 from eejax.data.tables.arguments import Axes, Label
+from eejax.inference.carriers import about_owned_parameters
 from eejax.inference.influence import Linearisation
-from eejax.inference.leverage import about_owned_parameters
 from eejax.inference.weights import Draws
 from eejax.results import bootstrap_limits
 from eejax.results.description import Description
 from eejax.results.report import Summary, spell, summarise
 
-IntervalMethod: TypeAlias = Literal["percentile", "basic", "normal", "bca", "t"]
+IntervalMethod: TypeAlias = Literal["widened", "percentile", "basic", "normal", "bca", "t"]
 
 REPLICATE = "replicate"  # the scheme of weights that the user gave
+WIDENED = "percentile, widened for leverage and by Satterthwaite's degrees of freedom"
 MOST_LACKING = 0.025  # the share of draws that may be NaN or infinite beside a standard error
 FEWEST_BEYOND = 2  # draws beyond a limit, for it to be more than the most extreme ones
 
@@ -36,6 +37,7 @@ class Original:
     by_cluster: Callable[[NDArray], tuple[NDArray, pd.Index]]
     linearisation: Linearisation
     strata: NDArray | None  # a code for each cluster
+    errors: Callable[[], tuple[NDArray, float | NDArray]]  # of its limits, with their freedom
 
     def series(self, values: NDArray, name: str) -> pd.Series:
         return pd.Series(self.description.known(values), self.index.copy(), name=name, copy=True)
@@ -135,18 +137,25 @@ class Resamples:
         drawn = self._weights.on_host(np.array([k]), present)
         return pd.Series(*self._original.by_cluster(drawn[0, : len(clusters)]), name="weight")
 
-    def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "percentile") -> pd.DataFrame:
+    @property
+    def _default(self) -> IntervalMethod:
+        """The degrees of freedom of a user's own design are not known."""
+        return "percentile" if self.scheme == REPLICATE else "widened"
+
+    def conf_int(self, alpha: float = 0.05, method: IntervalMethod | None = None) -> pd.DataFrame:
         """Bootstrap limits.
 
         Args:
             alpha: One minus the level.
-            method: `"percentile"`, quantiles q of the draws; `"basic"`, 2 * estimate - q;
+            method: By default `"widened"`: the percentile limits, stretched for the leverage and
+                the degrees of freedom of the estimate's own limits. `"percentile"`, quantiles q of
+                the draws, is the default of `replicate`. `"basic"`, 2 * estimate - q;
                 `"normal"`, estimate +- z * bse; `"bca"`, bias-corrected and accelerated, with the
                 acceleration from the skewness of the influence; or after `studentize=True`, `"t"`.
                 Ratios are taken on the log scale, and by `"t"` all positive values.
         """
         require_level(alpha)
-        require_choice("method", method, get_args(IntervalMethod))
+        require_choice("method", method := method or self._default, get_args(IntervalMethod))
         about, value = self._original.description, self._original.linearisation.value
         limits = self._limits(method, np.array([alpha / 2, 1 - alpha / 2]))
         limits = np.clip(limits, np.where(about.positive & (value >= 0), 0, -np.inf), about.ceiling)
@@ -173,6 +182,13 @@ class Resamples:
             draws = np.where(
                 logged, bootstrap_limits.moved(value, (draws - value) * per_unit, logged), draws
             )
+        if method == "widened":
+            limits, positive = (
+                bootstrap_limits.quantiles(draws, tails),
+                about.positive & (value > 0),
+            )
+            errors = self._original.errors()
+            return bootstrap_limits.widened(limits, linear, errors, positive, tails[0])
         if method == "percentile":
             return bootstrap_limits.quantiles(draws, tails)
         if method == "basic":
@@ -210,7 +226,7 @@ class Resamples:
         within = "" if self._original.strata is None else " within strata"
         return f"{self.scheme} bootstrap of {units}{within}, seed {self.seed}"
 
-    def summary(self, alpha: float = 0.05, method: IntervalMethod = "percentile") -> Summary:
+    def summary(self, alpha: float = 0.05, method: IntervalMethod | None = None) -> Summary:
         """A report, as text in a terminal and as HTML in a notebook."""
         limits, level = self.conf_int(alpha, method), f"{100 * (1 - alpha):g}%"
         table = {
@@ -224,7 +240,7 @@ class Resamples:
             *about.facts,
             ("Resamples", f"{self._converged.sum():,} of {len(self._draws):,} converged"),
             ("Variance", self._variance_in_words()),
-            ("Intervals", method),
+            ("Limits", WIDENED if (method := method or self._default) == "widened" else method),
         )
         notes = [] if self._converged.all() else [self._failures()]
         notes += [] if about.no_events is None else about.no_events.notes()
@@ -272,17 +288,17 @@ class ScaledReplicates(Resamples):
         )
         return self._original.series(np.sqrt(self._scale @ squares), "std_error")
 
-    def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "normal") -> pd.DataFrame:
+    @property
+    def _default(self) -> IntervalMethod:
+        return "normal"
+
+    def conf_int(self, alpha: float = 0.05, method: IntervalMethod | None = None) -> pd.DataFrame:
         """Estimate +- z * bse; for a ratio, on the log scale."""
-        if method != "normal":
+        if method not in (None, "normal"):
             raise DataError(
                 "With scale=, the replicates give only a variance. Use method='normal'."
             )
         return super().conf_int(alpha, method)
-
-    def summary(self, alpha: float = 0.05, method: IntervalMethod = "normal") -> Summary:
-        """A report, as text in a terminal and as HTML in a notebook."""
-        return super().summary(alpha, method)
 
     def _variance_in_words(self) -> str:
         scales = few([f"{x:.4g}" for x in np.unique(self._scale)]).replace("'", "")

@@ -42,7 +42,7 @@ class TippingPoint(Estimate):
     """The result of `impute_dropouts`: the rate ratio by delta, and by arm if there are several."""
 
     def _notes(self) -> list[str]:
-        return [*_tipping_notes(self.tidy()), *super()._notes()]
+        return _tipping_notes(self.tidy())
 
     def plot(
         self,

@@ -37,7 +37,9 @@ Row = tuple[str, Label, float, float, float, float, float]
 Outcome = tuple[str, list[Row], str | None, str | None]
 
 
-def _rows(name: str, result: object, alpha: float, interval: IntervalMethod) -> Iterator[Row]:
+def _rows(
+    name: str, result: object, alpha: float, interval: IntervalMethod | None
+) -> Iterator[Row]:
     if isinstance(result, Mapping):
         for key, part in result.items():
             yield from _rows(f"{name}.{key}", part, alpha, interval)
@@ -45,7 +47,7 @@ def _rows(name: str, result: object, alpha: float, interval: IntervalMethod) -> 
         if isinstance(result, Reported):
             (low, high), rejects = result.conf_int(alpha).to_numpy().T, result.pvalues < alpha
         else:
-            method = "normal" if isinstance(result, ScaledReplicates) else interval
+            method = None if isinstance(result, ScaledReplicates) else interval
             low, high = result.conf_int(alpha, method).to_numpy().T
             null = result._original.description.null
             rejects = pd.Series((low > null) | (high < null))
@@ -74,7 +76,7 @@ class _Replicates:
     estimators: Mapping[str, Estimator]
     seed: int
     alpha: float
-    interval: IntervalMethod
+    interval: IntervalMethod | None
     grain: int
     threads: int = 1  # the work is mostly Python, which threads would not share out
     sizes: dict[str, dict[str, int]] = dataclasses.field(default_factory=dict)
@@ -115,7 +117,7 @@ def study(
     *,
     truth: Truth = None,
     alpha: float = 0.05,
-    interval: IntervalMethod = "percentile",
+    interval: IntervalMethod | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
@@ -131,7 +133,7 @@ def study(
         truth: The true values: a dict by term, a function of the term, or one number. By default
             `design.truth`.
         alpha: For coverage and rejection.
-        interval: The `method` of the intervals of `Resamples`.
+        interval: The `method` of the limits of `Resamples`, if not their default.
         executor, progress: As in `Estimate.bootstrap`.
 
     Returns:

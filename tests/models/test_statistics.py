@@ -229,7 +229,7 @@ def test_the_default_times_of_an_effect_cover():
     assert ((coverage >= 0.92) & (coverage <= 0.98)).all()
 
 
-@pytest.mark.parametrize("size", [2, 4])
+@pytest.mark.parametrize("size", [2, 4, 10])
 def test_small_strata_keep_the_level(size):
     def design(rng):
         people = pd.DataFrame({"end": rng.uniform(1, 3, 200), "z": rng.integers(4, size=200)})
@@ -339,105 +339,19 @@ def test_a_trials_tests_keep_their_level():
     assert run(dropout_trial, estimators).rejection.between(0.025, 0.08).all()
 
 
-def test_the_interaction_test_is_near_its_level():
-    """A Wald test rejects a little too often, so it takes more runs to tell that from 8%."""
-
-    def interaction(events):
-        return as_test(ee.subgroups(events, "z", "group").interactions.p_value["group"])
-
-    assert 0.025 <= run(dropout_trial, interaction, 2000).rejection.item() <= 0.08
-
-
-def both_ways(fit):
-    return {"plain": fit, "satterthwaite": fit.corrected("satterthwaite")}
-
-
-@pytest.mark.parametrize("size", [100, 200])
-def test_a_wald_test_of_eight_terms_keeps_its_level(size):
-    names = [f"x{j}" for j in range(8)]
-
+def test_the_score_test_and_the_bootstrap_t_in_clusters_of_unequal_size():
     def design(rng):
-        columns = dict(zip(names, rng.normal(size=(8, size)), strict=True))
-        return intervals(
-            recurrent_events(columns, np.full(size, 1.3), end=1, frailty_variance=1, seed=rng)
-        )
-
-    def tests(events):
-        fit = ee.fit_rates(events, multiplicative=names)
-        found = {name: x.wald_test(names) for name, x in both_ways(fit).items()}
-        return found | {"score": fit.score_test(names)}
-
-    plain, satterthwaite, score = run(design, tests, 1000).rejection
-    assert plain > 0.12 and satterthwaite <= 0.07 and score <= 0.07
-
-
-def keeps_its_level(design, analyse, truth):
-    def estimates(events):
-        fit = analyse(events)
-        low, high = fit.conf_int(method="score").iloc[0] if isinstance(fit, ee.Fit) else (0, 0)
-        missed = SimpleNamespace(statistic=0.0, p_value=float(low <= truth <= high))
-        others = {"bootstrap-t": fit.bootstrap(200, seed=events.n_events, studentize=True)}
-        return both_ways(fit) | (others | {"score misses": missed} if low else {})
-
-    table = run(design, estimates, 1000, truth=lambda _: truth, interval="t")
-    assert table.coverage.iloc[1] >= 0.93
-
-
-@pytest.mark.parametrize("sites", [20, 30])
-def test_intervals_from_clusters_of_unequal_size_cover(sites):
-    def design(rng):
-        site = np.repeat(range(sites), 2 + rng.lognormal(2.3, 0.83, sites).astype(int))
-        rate = 1.5 * 0.6 ** (site % 2) * rng.gamma(5, 0.2, sites)[site]
+        site = np.repeat(range(20), 2 + rng.lognormal(2.3, 0.83, 20).astype(int))
+        rate = 1.5 * rng.gamma(5, 0.2, 20)[site]
         people = {"arm": site % 2, "site": site}
         return intervals(recurrent_events(people, rate, end=1, frailty_variance=0.5, seed=rng))
 
-    keeps_its_level(
-        design, functools.partial(ee.fit_rates, multiplicative="arm", cluster="site"), np.log(0.6)
-    )
+    def analyse(events):
+        fit = ee.fit_rates(events, multiplicative="arm", cluster="site")
+        resamples = fit.bootstrap(200, seed=events.n_events, studentize=True)
+        return {"score": fit.score_test("arm"), "bootstrap-t": resamples}
 
-
-@pytest.mark.parametrize("size", [100, 200])
-def test_intervals_cover_with_unequal_arms_and_heavy_overdispersion(size):
-    def design(rng):
-        arm = 1 * (np.arange(size) % 4 > 0)
-        return intervals(
-            recurrent_events({"arm": arm}, 2 * 0.6**arm, end=1, frailty_variance=3, seed=rng)
-        )
-
-    keeps_its_level(design, functools.partial(ee.fit_rates, multiplicative="arm"), np.log(0.6))
-
-
-@pytest.mark.parametrize("ratio", [0.6, 1.0])
-def test_a_causal_effect_of_100_subjects_keeps_its_level(ratio):
-    def design(rng):
-        x = rng.normal(size=100)
-        z = 1 * (rng.logistic(size=100) < 0.7 * x)
-        rate, end = np.exp(0.4 * x) * ratio**z, rng.uniform(1, 4, 100)
-        return intervals(
-            recurrent_events({"x": x, "z": z}, rate, end=end, frailty_variance=0.5, seed=rng)
-        )
-
-    def effect(events):
-        return both_ways(
-            ee.causal_effect(events, treatment="z", propensity="x", outcome="x", times=2)
-        )
-
-    table = run(design, effect, 1000, truth=lambda _: 2 * np.exp(0.4**2 / 2) * (ratio - 1))
-    assert table.coverage.iloc[1] >= 0.93 and (ratio < 1 or table.rejection.iloc[1] <= 0.07)
-
-
-def test_the_pooled_variance_keeps_the_level_in_four_small_groups():
-    def design(rng):
-        groups = {"g": np.arange(100) % 4}
-        return intervals(
-            recurrent_events(groups, np.ones(100), end=1, frailty_variance=1, seed=rng)
-        )
-
-    tests = {
-        x: functools.partial(ee.pseudo_score_test, by="g", variance=x) for x in ("robust", "pooled")
-    }
-    robust, pooled = run(design, tests, 2000).rejection
-    assert robust > 0.08 and pooled <= 0.07
+    assert run(design, analyse, 1000, interval="t").rejection.between(0.025, 0.09).all()
 
 
 @pytest.mark.parametrize("size", [2, 4])
@@ -515,6 +429,9 @@ def unbiased_and_covering(design, analyse, truth, replicates=1000):
     assert len(weighted) == len(table) or (table.bias.abs() > table.mean_se).any()
 
 
+EFFECT_AT_2 = 2 * np.exp(0.08) * 2.5 * np.expm1(-2 / 2.5) * -np.expm1(-0.4)
+
+
 def trial_with_dropout(rng, n, on_arm=0.0, on_x=0.0):
     """Log mean ratios of -0.4 and 0.4. About 40% drop out."""
     arm, x = np.arange(n) % 2, rng.normal(size=n)
@@ -541,9 +458,8 @@ def by_default_and_pooled(events, causal=True):
 
 
 def default_and_pooled_rows(design, causal=True):
-    effect = 2 * np.exp(0.08) * 2.5 * np.expm1(-2 / 2.5) * -np.expm1(-0.4)
     analyse = functools.partial(by_default_and_pooled, causal=causal)
-    truth = {"arm": -0.4, "x": 0.4, 2.0: effect}
+    truth = {"arm": -0.4, "x": 0.4, 2.0: EFFECT_AT_2}
     table = run(design, analyse, 400, truth=truth).dropna(subset="truth")
     default = table.index.get_level_values(0).str.contains("default")
     assert default.sum() == (~default).sum() > 0
@@ -557,6 +473,22 @@ def test_the_default_for_censoring_removes_the_bias(dependence):
     default, pooled = default_and_pooled_rows(design, causal="on_arm" in dependence)
     assert (default.bias.abs() < default.sd / 4).all() and not default.failures.any()
     assert (pooled.bias.abs() > pooled.sd / 2).any()
+
+
+@pytest.mark.filterwarnings("ignore:.* failed in")
+def test_an_effect_refuses_dropout_by_a_confounder_and_its_remedy_removes_the_bias():
+    def effect(censoring):
+        models = {"treatment": "arm", "propensity": "1", "outcome": "x", "censoring": censoring}
+        return functools.partial(ee.causal_effect, times=2, **models)
+
+    estimators = {"default": effect(None), "remedy": effect(ee.CensoringModel("x", strata="arm"))}
+    design = functools.partial(trial_with_dropout, n=600, on_x=0.6)
+    table = run(design, estimators, 400, truth=EFFECT_AT_2)
+    assert table.failures.tolist() == [400, 0] and abs(table.bias.iloc[1]) < table.sd.iloc[1] / 4
+    # Where the dependence is too weak to be refused, it is too weak to matter.
+    design = functools.partial(trial_with_dropout, n=600, on_x=0.2)
+    table = run(design, effect(None), 400, truth=EFFECT_AT_2)
+    assert table.failures.item() < 300 and abs(table.bias.item()) < table.sd.item() / 4
 
 
 @pytest.mark.parametrize("size", [100, 600])

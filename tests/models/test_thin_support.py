@@ -9,7 +9,7 @@ import pytest
 from helpers import close, intervals, load, poisson, random_intervals, same, visits
 
 import eejax as ee
-from eejax.inference.leverage import leverages
+from eejax.inference.leverage import by_parameter
 
 RNG = np.random.default_rng(0)
 PEOPLE = pd.DataFrame(
@@ -148,7 +148,7 @@ def test_leverage_is_the_hat_value_of_least_squares():
     x = np.column_stack([np.ones(64), RNG.normal(size=(64, 2))])
     fit = ee.solve(lambda t, y, w: (w * (y - x @ t)) @ x, RNG.normal(size=64), np.zeros(3))
     solution = fit._solved.solution
-    found = leverages(solution.system, solution.theta, solution.inverse).sum(axis=1)
+    found = by_parameter(solution.system, solution.theta, solution.inverse).sum(axis=1)
     close(found, np.diagonal(x @ np.linalg.pinv(x)), 1e-12)
 
 

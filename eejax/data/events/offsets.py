@@ -9,6 +9,9 @@ from eejax.data.events.records import Records
 # Hours, days, weeks, months and years, in days; then the hundreds and thousands of years.
 UNITS = np.log([1 / 24, 1, 7, 30, 365.25 / 12, 365.25, 36_525, 365_250])
 ROUNDING = 0.01  # on the log scale
+UNEXPLAINED = 0.5  # the most of the log time's standard deviation that such an offset leaves
+FEWEST = 10  # subjects, among whom no other offset follows the time so closely by chance
+COARSEST = 5  # whole units of time; a smaller whole number may count eyes or teeth
 
 
 def require_offset_without_time(records: Records, offset: NDArray, if_meant: str) -> None:
@@ -16,20 +19,27 @@ def require_offset_without_time(records: Records, offset: NDArray, if_meant: str
     subject, length = records.intervals.subject, records.intervals.stop - records.intervals.start
     times = np.bincount(subject, length)[subject], records.last_seen[subject], length
     known = ~np.isnan(offset) & (length > 1e-9 * length.max())  # a death at entry has no time
-    if known.any() and any(
-        _is_log_of(offset[known], np.log(x[known])) for x in times if x.min() > 0
-    ):
+    # Follow-up that was cut at an event is whole only in those who had none.
+    uncut = known & ~np.isin(subject, records.event_subject)
+    samples = [known] * bool(known.any()) + [uncut] * (len(np.unique(subject[uncut])) >= FEWEST)
+    if any(_is_log_of(offset[rows], x[rows]) for rows in samples for x in times if x.min() > 0):
         raise DataError(
             "The offset is the log of the time at risk. The model allows for that time already, so "
             f"it counts twice. Leave out offset=. If it is meant to count twice, {if_meant}."
         )
 
 
-def _is_log_of(offset: NDArray, log_time: NDArray) -> bool:
+def _is_log_of(offset: NDArray, time: NDArray) -> bool:
+    log_time, ratios = np.log(time), np.subtract.outer(UNITS, UNITS).ravel()
     gap = offset - log_time
-    if np.ptp(log_time) > 1e-9 and np.std(gap) < 0.1 * np.std(log_time):
+    if np.ptp(log_time) > 1e-9 and np.std(gap) < UNEXPLAINED * np.std(log_time):
         return True
     # Where all are followed about as long, only its size can tell. An offset of 0 does no harm.
+    nearest = ratios[np.argmin(np.abs(ratios - gap.mean()))]
+    with np.errstate(over="ignore", invalid="ignore"):
+        units = np.exp(offset)
+        if units.mean() >= COARSEST and np.allclose(units, units.round()):
+            return bool(np.abs(units - time * np.exp(nearest)).max() <= 1.5)
     if np.ptp(gap) > 2 * ROUNDING or np.abs(offset).max() < ROUNDING:
         return False
-    return bool(np.abs(np.subtract.outer(UNITS, UNITS) - gap.mean()).min() < ROUNDING / 2)
+    return bool(abs(nearest - gap.mean()) < ROUNDING / 2)

@@ -40,7 +40,7 @@ def with_small_strata(
     pairs = sorted_distinct((stratum * len(clusters) + member)[(stratum >= 0) & (member >= 0)])
     stratum, member = np.divmod(pairs, len(clusters))
     size = np.bincount(stratum)[stratum]
-    # A stratum that lies within one cluster loses nothing, and a tiny study has its own warning.
+    # A stratum that lies within one cluster loses nothing, and a small study has too few to join.
     if len(clusters) < FEW_CLUSTERS or not len(size):
         return cluster
     if (loss := np.mean(means * (size > 1) / size)) <= LARGEST_LOSS:

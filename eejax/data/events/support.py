@@ -129,7 +129,7 @@ class Support(NamedTuple):
 
     def warn_if_thin(self, *, allows_for_death: bool, among: NDArray | bool = True) -> None:
         intervals = self.process.intervals
-        # Data with few subjects have had their own warning.
+        # With few subjects every point is thin, and their degrees of freedom show it.
         if len(self.records.ids) < FEW_CLUSTERS:
             return
         if (self._at_risk(intervals.stop) >= FEW_AT_RISK).all():
@@ -172,11 +172,12 @@ class Support(NamedTuple):
 
     def on_few_clusters(self, sizes: NDArray, what: str = "curve") -> NDArray:
         """The points that get no limits, with a warning. `sizes` counts each group's clusters."""
-        # Where all are few, that warning serves, but one cluster never shows any variance.
-        small = sizes[self.group] < (FEW_IN_GROUP if sizes.sum() >= FEW_CLUSTERS else 2)
+        # Where all are few, so are the degrees of freedom; but one or two clusters give no limits.
+        fewest = FEW_IN_GROUP if sizes.sum() >= FEW_CLUSTERS else 3
+        small = sizes[self.group] < fewest
         if (small := small & (self.process.groups.strata is not None)).any():
             warn(
-                f"The {what} rests on fewer than {FEW_IN_GROUP} clusters"
+                f"The {what} rests on fewer than {fewest} clusters"
                 f"{self._name(self.group[small])}, too few for a standard error, so its limits "
                 "and p-value are NaN. Merge such groups, or if the subjects within a cluster are "
                 "independent, leave out cluster=."

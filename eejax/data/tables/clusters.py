@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import FEW_CLUSTERS, DataError, warn
+from eejax.core.errors import DataError
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.data.tables.table import Table
 from eejax.data.tables.values import Column, labels, numbers
@@ -56,16 +56,11 @@ def without_weightless(
 
 
 def check_clusters(names: pd.Index, cluster: NDArray | None, weights: NDArray) -> None:
-    """Refuse one cluster, and warn of few. Clusters of weight zero do not count."""
+    """Refuse one cluster. Clusters of weight zero do not count."""
     count = np.count_nonzero(weights if cluster is None else np.bincount(cluster, weights))
     by = "" if names.name is None else f" in {names.name!r}"
     if count < 2:
         raise DataError(
             f"There is only one cluster{by}, so the variance cannot be estimated. Use a finer "
             "unit, or more data."
-        )
-    if count < FEW_CLUSTERS:
-        warn(
-            f"There are only {count} clusters{by}. With fewer than {FEW_CLUSTERS}, sandwich and "
-            "bootstrap errors tend to be too small: use .corrected('satterthwaite')."
         )

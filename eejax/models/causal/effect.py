@@ -27,7 +27,7 @@ from eejax.models.nonparametric.score_test import TestWeight, emphasis, horizon_
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
-from eejax.results.hypothesis_tests import TestResult, normal_test
+from eejax.results.hypothesis_tests import TestResult
 from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
 from eejax.results.solved import Linear, SolvedEquation
@@ -38,6 +38,7 @@ NuisanceFit: TypeAlias = Fit | pd.Series | None
 
 POOR_OVERLAP = 0.01  # a propensity score this close to 0 or 1 is warned of
 FOR_LEARNERS = "Keep the propensities from the extremes, as with SuperLearner(clip=0.05)."
+TITLE = "Adjusted pseudo-score test"
 NEEDS_PROPENSITY = "This needs a propensity model: pass propensity= to causal_effect."
 
 
@@ -283,14 +284,24 @@ class CausalEffect(Estimate):
         size = bucket(len(times), "event times")
         data = self._data._replace(cohort=cohort, ends=pad(ends, size, fill=ends[-1]))
         score = self._score(data, pad(emphasis(weight, times, horizon, records.tolerance), size))
-        error = score.bse if variance == "sandwich" else score.bootstrap(n, seed=seed).bse
-        kind = (
-            score._variance_in_words() if variance == "sandwich" else f"bootstrap, {n:,} resamples"
-        )
+        (widened,), freedom = score._for_limits
+        statistic, error, how = score.params.item(), score.bse.item(), dict(score._how())
+        if not error > 0:
+            raise DataError(
+                f"{TITLE}: no event falls while both groups are at risk, so there is no test."
+            )
+        if variance == "bootstrap":
+            error, how["Variance"] = (
+                score.bootstrap(n, seed=seed).bse.item(),
+                f"bootstrap, {n:,} resamples",
+            )
+            widened = np.maximum(error, widened * min(error / score.bse.item(), 1))
         facts = (
             *self._study.facts,
             ("Up to", f"{horizon:g}"),
             ("Weight", weight),
-            ("Variance", kind),
+            ("Variance", how["Variance"]),
+            ("Reference", how["Limits"]),
         )
-        return normal_test("Adjusted pseudo-score test", score.params.iloc[0], error.iloc[0], facts)
+        p_value = 2 * special.stdtr(freedom, -abs(statistic) / widened)
+        return TestResult(TITLE, statistic, p_value.item(), error, facts=facts)

@@ -38,6 +38,7 @@ from eejax.models.common import (
     OF_COVARIATES,
     WITHIN_GROUPS,
     Footing,
+    by_level,
     choose_link,
     counts,
     solved_on,
@@ -257,7 +258,7 @@ def _stacked_effect(
     left_out = study.records.censoring_weights is None and (
         kind.weighted or kind.outcome == "pseudo"
     )
-    solved = solved_on(study.sampling, join(solutions, units))
+    solved = solved_on(study.sampling, join(solutions, units), by_level(study.arm))
     solved = dataclasses.replace(solved, whole_weights=left_out)
     return CausalEffect(
         study, solved, ArmMeans(kind.weighted, equation), data, propensity_fit, outcome_fit

@@ -24,7 +24,7 @@ from eejax.inference.weights import Draws
 from eejax.models.causal.effect import CausalEffect, Study
 from eejax.models.causal.pseudo import pseudo_matrix
 from eejax.models.causal.super_learner import SuperLearner, learn
-from eejax.models.common import units_of, without_parameters
+from eejax.models.common import by_level, units_of, without_parameters
 from eejax.parallel.devices import cores
 from eejax.parallel.executors import Job
 from eejax.resampling.small_sample import Correction
@@ -167,9 +167,10 @@ class _Relearned(Estimate):
         return estimate
 
     def corrected(self, method: Correction = "jackknife") -> Self:
-        if method not in ("df", "satterthwaite"):
+        if method not in ("df", "none", "satterthwaite"):
             raise DataError(
-                "With Super Learners, only the 'df' correction is defined, and 'satterthwaite'."
+                "With Super Learners, only the corrections 'df', 'none' and 'satterthwaite' are "
+                "defined."
             )
         return super().corrected(method)
 
@@ -200,7 +201,9 @@ class LearnedEffect(_Relearned, CausalEffect):
         )
         data, fits = _relearn(self._nuisance, data, units.weight)
         self._stages = solved = dataclasses.replace(
-            without_parameters(study.sampling), whole_weights=True, learned=True
+            without_parameters(study.sampling, by_level(study.arm)),
+            whole_weights=True,
+            learned=True,
         )
         super().__init__(study, solved, MEANS, data, *fits)
 

@@ -29,7 +29,6 @@ from eejax.models.common import (
     time_axis,
     with_exact_limits,
     without_events,
-    without_parameters,
 )
 from eejax.models.weights.censoring import (
     Censoring,
@@ -206,8 +205,7 @@ class AtHorizon(NamedTuple):
         return cls(footing, labels, (("Horizon", until), *facts))
 
     def estimate(self, quantity: Quantity, about: Description) -> Estimate:
-        solved = without_parameters(self.footing.sampling)
-        return self.footing.estimate(solved, quantity, self.labels, about)
+        return self.footing.estimate(self.footing.in_groups(), quantity, self.labels, about)
 
     def area(self, by: ColumnSpec | None) -> tuple[tuple[CountData, NDArray], NoEvents]:
         """The data of `mean_areas`, and the groups in which nothing happened before the horizon."""

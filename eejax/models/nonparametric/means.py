@@ -24,7 +24,6 @@ from eejax.models.common import (
     support_at,
     weighted_records,
     without_events,
-    without_parameters,
 )
 from eejax.models.nonparametric.curves import (
     AtHorizon,
@@ -122,7 +121,7 @@ def mean_function(
     if weight is not None:  # so no limit is exact
         about = dataclasses.replace(about, no_events=without_events(support, chosen_times=chosen))
     index = curve_index(process.groups.keys(group), support.time)
-    return footing.estimate(without_parameters(sampling), quantity, index, about)
+    return footing.estimate(footing.in_groups(), quantity, index, about)
 
 
 def mean_area(
@@ -200,7 +199,7 @@ def rate_while_alive(
     require_unbroken_follow_up(records, "Time alive")
     records.require_recurrences("A mean count", FOR_FIRST_EVENTS)
     footing, labels, facts = AtHorizon.of(pool_types(records), horizon, by, cluster, weights)
-    support, sampling = footing.support, footing.sampling
+    support = footing.support
     about = Description(
         "Events per unit of time alive",
         facts,
@@ -210,4 +209,4 @@ def rate_while_alive(
     )
     data = (count_data(support, support.process)[0], support.group)
     quantity = Quantity(means.rates_while_alive, data, len(labels))
-    return WhileAlive(without_parameters(sampling), quantity, labels, footing.marked(about))
+    return WhileAlive(footing.in_groups(), quantity, labels, footing.marked(about))

@@ -26,13 +26,12 @@ from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
 from eejax.models.common import WITHIN_GROUPS, counts, without_parameters
 from eejax.models.nonparametric.curves import follow_up
-from eejax.results.hypothesis_tests import TestResult, normal_test, wald, with_second_opinion
+from eejax.results.hypothesis_tests import TestResult, wald
 
 TestWeight: TypeAlias = Literal["constant", "linear"]
 TestVariance: TypeAlias = Literal["robust", "poisson", "pooled"]
 
 TITLE = "Pseudo-score test"
-POOL = "Use variance='pooled'."
 FEW_WITH_EVENTS, FEW_EXPECTED = 10, 5  # clusters in a group
 MOST_GROUPS = 100  # that a test may compare
 
@@ -56,7 +55,7 @@ def pseudo_score_test(
     by: ColumnSpec,
     upto: float | None = None,
     weight: TestWeight = "constant",
-    variance: TestVariance = "robust",
+    variance: TestVariance = "pooled",
     cluster: ColumnSpec | None = None,
     strata: ColumnSpec | None = None,
 ) -> TestResult:
@@ -72,9 +71,9 @@ def pseudo_score_test(
         upto: t; by default the end of follow-up.
         weight: `"constant"` for a(u) = 1, or `"linear"` for t - u, which stresses early events.
         variance: `"pooled"` takes residuals from the common mean: that is the robust log-rank
-            test, which keeps its level best. `"robust"` takes them from each group's
-            own mean; but as `"pooled"` does if a group has fewer than ten clusters with an event,
-            or if strata leave it about six or fewer. `"poisson"` takes each event as independent.
+            test. `"robust"`, which is Su's and rejects too often, takes them from each group's own
+            mean; but as `"pooled"` does if a group has fewer than ten clusters with an event, or if
+            strata leave it about six or fewer. `"poisson"` takes each event as independent.
         cluster: A coarser unit for the robust variance.
         strata: A column, or a list of them. The statistic is the sum over its levels.
 
@@ -84,7 +83,7 @@ def pseudo_score_test(
     """
     require_choice("variance", variance, get_args(TestVariance))
     if variance == "poisson" and cluster is not None:
-        raise DataError("The Poisson variance ignores clusters. Use variance='robust'.")
+        raise DataError("The Poisson variance ignores clusters. Leave out variance=.")
     records = records_of(events)
     records = records if records.numbered else pool_types(records)
     arm, levels, _ = read_strata(records, by, "by")
@@ -133,12 +132,10 @@ def pseudo_score_test(
             f"{TITLE}: no event falls while both groups are at risk together"
             f"{'' if baselines is None else ' in one stratum'}, so there is no test."
         )
+    test = wald(result.value, result.influence(), np.inf, facts, TITLE)
     if len(levels) == 2:
-        test = normal_test(TITLE, result.value[0], np.sqrt(result.variance[0]), facts)
-    else:
-        test = wald(result.value, influence := result.influence(), np.inf, facts, TITLE)
-        if robust and not (pooled or doubtful):
-            test = with_second_opinion(test, influence, POOL)
+        signed, error = float(result.value[0]), float(np.sqrt(result.variance[0]))
+        test = TestResult(TITLE, signed, test.p_value, error, facts=facts)
     return dataclasses.replace(test, p_value=np.nan) if doubtful else test
 
 

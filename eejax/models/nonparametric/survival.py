@@ -18,7 +18,6 @@ from eejax.models.common import (
     curve_points,
     support_at,
     weighted_records,
-    without_parameters,
 )
 from eejax.models.nonparametric.curves import (
     AtHorizon,
@@ -106,7 +105,7 @@ def survival_function(
     axis = f"Probability of {kind.lower()}"
     about = dataclasses.replace(about, axis=axis, ceiling=1.0, no_events=ended)
     index = curve_index(process.groups.keys(group), support.time)
-    return footing.estimate(without_parameters(sampling), quantity, index, about)
+    return footing.estimate(footing.in_groups(), quantity, index, about)
 
 
 def restricted_mean(
@@ -200,4 +199,4 @@ def cumulative_incidence(
     )
     quantity = Quantity(means.mean_counts, count_data(support, process)[0], len(time))
     index = curve_index(process.groups.keys(group), support.time)
-    return footing.estimate(without_parameters(sampling), quantity, index, about)
+    return footing.estimate(footing.in_groups(), quantity, index, about)

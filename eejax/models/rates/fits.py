@@ -23,6 +23,7 @@ from eejax.models.common import (
     Footing,
     curve_index,
     curve_points,
+    groups_of,
     own_event_times,
     solved_on,
     support_at,
@@ -49,7 +50,9 @@ class BaselineFit(Fit):
 
     def __init__(self, model: RateModel, description: Description) -> None:
         self._model = model
-        solved = solved_on(model.inputs.sampling, solve_rates(model))
+        solved = solved_on(
+            model.inputs.sampling, solve_rates(model), groups_of(model.exposure.process)
+        )
         reported = slice(len(model.exposure.terms.names))
         super().__init__(solved, model.parameters, description, reported=reported)
 

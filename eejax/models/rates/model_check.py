@@ -14,6 +14,7 @@ from eejax.data.events.timeline import thin_times
 from eejax.data.rates.exposure import RateArrays
 from eejax.equations.curves import CumulativeResiduals, ScoreProcess, Steps, Strips
 from eejax.equations.risk_sets import widths
+from eejax.inference.leverage import in_groups
 from eejax.inference.quantities import Quantity, evaluate, multiplier_draws
 from eejax.inference.weights import resolve_seed
 from eejax.models.rates.specification import RateModel
@@ -127,12 +128,14 @@ class _Processes(NamedTuple):
 
 def _suprema(solved: SolvedEquation, processes: _Processes, n: int, seed: int) -> Suprema:
     quantity, labels, times, unpack, scale, slack = processes
-    solution, quantity = solved.in_full(quantity)
+    # The baselines take up this share of the residuals, which matters in small strata.
+    taken = np.average(in_groups(solved.solution), weights=solved.solution.system.units.present)
+    (solution, quantity), widening = solved.in_full(quantity), 1 / (1 - taken)
     observed = unpack(evaluate(solution, quantity))[0]
     statistic, exceeding = np.abs(observed).max(axis=(1, 2)), np.zeros(len(labels))
     paths = [_worst_paths(observed)]
     for batch in multiplier_draws(solution, quantity, seed, 0, n):
-        draws = unpack(batch)
+        draws = unpack(batch) * widening
         exceeding += np.sum(np.abs(draws).max(axis=(2, 3)) >= statistic - slack, axis=0)
         paths += [_worst_paths(draw) for draw in draws[: max(0, KEPT_PATHS + 1 - len(paths))]]
     table = {"statistic": statistic / scale, "p_value": (exceeding + 1) / (n + 1)}

@@ -25,6 +25,7 @@ from eejax.fitting.system import System
 from eejax.inference.quantities import Quantity
 from eejax.models.common import (
     counts,
+    groups_of,
     solved_on,
     time_axis,
     units_of,
@@ -151,9 +152,8 @@ def covariate_mean(
         f"Smoothed mean of {name}", facts, axis=f"Mean of {name}", time=over, unknown=unknown
     )
     quantity = Quantity(_smoothed_mean, data, len(wanted))
-    return Estimate(
-        without_parameters(inputs.sampling), quantity, pd.Index(wanted, name="time"), about
-    )
+    solved = without_parameters(inputs.sampling, groups_of(exposure.process))
+    return Estimate(solved, quantity, pd.Index(wanted, name="time"), about)
 
 
 def _log_cross_product(theta: Array, tallies: Array, w: Array) -> Array:

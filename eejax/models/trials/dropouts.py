@@ -31,9 +31,11 @@ from eejax.equations.dropouts import (
 )
 from eejax.eventdata.events import EventData, records_of
 from eejax.execution.compiled import compiled
-from eejax.fitting.solution import Policy, Solution
+from eejax.fitting.solution import Part, Policy, Solution, join
 from eejax.fitting.system import System
-from eejax.inference.quantities import Quantity, evaluate
+from eejax.inference.influence import Linearisation
+from eejax.inference.quantities import Quantity, evaluate, linear_in_theta
+from eejax.inference.satterthwaite import Widened
 from eejax.inference.weights import resolve_seed
 from eejax.models.common import counts, solved_on, with_row_model
 from eejax.models.trials.constant_rate import warn_of_changing_rate
@@ -201,7 +203,9 @@ def _by_conditional_means(
     start, names = np.tile(first.theta[:-1], len(deltas)), ["Intercept", *model.design.names]
     system = System(completed_score, data, first.system.units)
     solution = solve_system(system, Policy((start,)), names * len(deltas))
-    # However many deltas there are, each ratio comes from one regression.
+    # However many deltas there are, each ratio comes from one regression, for whose leverages
+    # those of the first stand.
+    solution = dataclasses.replace(solution, stages=(Part(join([], system.units)),))
     solved = dataclasses.replace(solved_on(sampling, solution), parameters=len(first.theta))
     logs = np.concatenate([np.kron(np.eye(len(deltas)), row) for row in plan.contrasts])
     quantity = Quantity(profile_rates, (logs, np.zeros(len(logs))), len(logs))
@@ -266,7 +270,11 @@ def _by_rubins_rules(
     logs, variances = rows @ thetas.T, np.einsum("ai,sij,aj->as", rows, covariances, rows)
     ratios, errors = (x.reshape(len(index), imputations).T for x in (np.exp(logs), variances**0.5))
     about = dataclasses.replace(about, facts=(*about.facts, ("Seed", str(seed))))
-    return PooledTippingPoint(index, about, Imputed(ratios, ratios * errors))
+    # The completed data have the leverages of the observed ones, and about their influences.
+    observed = Linearisation(fit, linear_in_theta(np.repeat(rows, len(deltas), axis=0)))
+    widened, freedom = Widened(observed).errors_and_freedom()
+    errors, factors = ratios * errors, widened / np.sqrt(observed.variance)
+    return PooledTippingPoint(index, about, Imputed(ratios, errors, errors * factors, freedom))
 
 
 def _describe(

@@ -311,12 +311,11 @@ class Subgroups(Estimate):
     def interactions(self) -> pd.DataFrame:
         """For each column, the Wald test of one ratio in all its levels that have one."""
         ratios, column = self.params.to_numpy(), self._index.get_level_values(0)
-        influence = self._linear.influence() / ratios
         tests, each = {}, len(self._arms) - 1
         for name in self._counts.index.unique(0)[1:]:
             rows = np.eye(len(ratios))[column == name]
             if len(steps := rows[each:] - rows[:-each]):
-                test = wald(steps @ np.log(ratios), influence @ steps.T, self._test_freedom, ())
+                test = wald(steps @ np.log(ratios), *self._errors.for_test(steps / ratios), ())
                 tests[name] = test.statistic, len(steps), test.p_value
             else:
                 tests[name] = np.nan, 0, np.nan
@@ -341,13 +340,12 @@ class Subgroups(Estimate):
             about.axis.lower(): tidy.estimate,
             f"{level} low": tidy.conf_low,
             f"{level} high": tidy.conf_high,
+            "df": self.df.reindex(tidy.index),
             "p interaction": tidy.p_interaction.mask(tidy.index.get_level_values(0).duplicated()),
         }
-        facts = (*about.facts, ("Variance", self._variance_in_words()))
+        facts = (*about.facts, *self._how())
         shown = [("", pd.DataFrame(table))]
-        return summarise(
-            about.title, facts, shown, [*about.notes, *self._notes()], most_rows=len(tidy)
-        )
+        return summarise(about.title, facts, shown, about.notes, most_rows=len(tidy))
 
     def plot(
         self,

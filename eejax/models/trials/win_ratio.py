@@ -17,7 +17,13 @@ from eejax.data.tables.arguments import ColumnSpec
 from eejax.equations.wins import Pairs, Side, win_ratios
 from eejax.eventdata.events import EventData, records_of
 from eejax.inference.quantities import Quantity
-from eejax.models.common import WITHIN_GROUPS, counts, weighted_records, without_parameters
+from eejax.models.common import (
+    WITHIN_GROUPS,
+    by_level,
+    counts,
+    weighted_records,
+    without_parameters,
+)
 from eejax.models.trials.count_model import MOST_LEVELS
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
@@ -94,7 +100,8 @@ def win_ratio(
         no_events=NoEvents.at((totals.wins == 0).to_numpy()).also(small, expected=True),
     ).on_scale(True)
     quantity = Quantity(win_ratios, data, len(levels) - 1)
-    return WinRatio(without_parameters(sampling), quantity, levels[1:], about, table)
+    solved = without_parameters(sampling, by_level(stratum * len(levels) + group))
+    return WinRatio(solved, quantity, levels[1:], about, table)
 
 
 class WinRatio(Estimate):

@@ -42,7 +42,7 @@ def check_censoring(
     if records.censoring_weights is not None:
         hazard = records.censoring_weights.hazard
         if problem := unreachable():
-            warn(problem)
+            raise DataError(problem)
         by_row = [(name, column[hazard.rows.subject]) for name, column in columns]
         if names := clearly_related(hazard.solution, hazard.exits, by_row):
             warn(

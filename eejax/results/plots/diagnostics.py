@@ -173,7 +173,7 @@ def histogram(
             limit,
             color=style.colour(1),
             linestyle="--",
-            label=f"{style.level(alpha)} percentile limits",
+            label=f"{style.level(alpha)} limits",
         )
     return style.finish(ax, limits.name, "Number of resamples", outside=True)
 

@@ -64,13 +64,24 @@ def with_ends(end):
 
 @pytest.mark.parametrize("end", [100 + 5 * PEOPLE.id, 0 * PEOPLE.id + 182, 181 + PEOPLE.id % 3])
 def test_an_offset_of_time_is_refused_in_any_unit(end):
-    for offset in (end, end / 7, (end / 365.25).round(3)):
+    for offset in (end, end / 7, (end / 365.25).round(3), np.ceil(end / 30.4)):
         with pytest.raises(ee.DataError, match=r"counts twice\. Leave out offset=.*from_counts"):
             ee.fit_counts(with_ends(end), "arm", offset=np.log(offset))
     expected = np.log(PEOPLE.y.sum() / np.sum(end**2))
     close(ee.fit_counts(with_ends(end * end), "1", family="poisson").params, [expected])
     for other in (-np.log(end), 0 * end, 0 * end + np.log(3), PEOPLE.id / 60):
         ee.fit_counts(with_ends(end), "arm", offset=other)
+
+
+@pytest.mark.parametrize("number", [1, 3])
+def test_an_offset_of_the_whole_follow_up_is_refused_after_a_cut(number):
+    table = load("cgd").assign(log_time=lambda t: np.log(t.groupby("id").stop.transform("max")))
+    events = intervals(table).by_event_number(number)
+    with pytest.raises(ee.DataError, match="counts twice"):
+        ee.fit_rates(events, multiplicative="treat", offset="log_time")
+    assert (
+        ee.fit_rates(events, multiplicative="treat", offset=np.log(table.weight)).params.item() < 0
+    )
 
 
 TABLE = load("deaths").eval("dose = id % 3")

@@ -93,4 +93,11 @@ def test_a_term_that_sets_the_length_of_follow_up(dropout):
     reached = float(re.search(r"up to ([\d.]+)", str(refusal.value))[1])
     for fit in (ee.fit_pseudo(events, "date", times=reached), ee.fit_marginal_mean(events, "date")):
         assert abs(fit.params["date"]) < 3 * fit.bse["date"]
+    for model, limit in ((ee.fit_pseudo, "times"), (ee.fit_marginal_mean, "tau")):
+        options = {"censoring": ee.CensoringModel("date")}
+        with pytest.raises(ee.DataError, match=f"highest 'date'.*Choose {limit}=") as refusal:
+            model(events, "date", **options, **{limit: 3})
+        options[limit] = float(re.search(r"up to ([\d.]+)", str(refusal.value))[1])
+        stated = model(events, "date", **options)
+        assert abs(stated.params["date"]) < 3 * stated.bse["date"]
     assert "quantiles of date" in " ".join(fit.summary().split())
