@@ -34,12 +34,23 @@ def result_file(folder, name):
     return folder / f"{name.replace('/', '_')}.csv"
 
 
+def with_normal_limits(estimator):
+    """As the papers have them."""
+
+    def plain(result):
+        if isinstance(result, dict):
+            return {name: plain(x) for name, x in result.items()}
+        return result.corrected("none") if isinstance(result, ee.Estimate) else result
+
+    return lambda data: plain(estimator(data))
+
+
 def run(name, folder):
     warnings.simplefilter("ignore", ee.EejaxWarning)  # failures and warnings are counted instead
     (_, scenario), began = SCENARIOS[name], time.perf_counter()
     table = ee.simulate.study(
         scenario.design,
-        scenario.estimators,
+        {name: with_normal_limits(x) for name, x in scenario.estimators.items()},
         scenario.replicates,
         seed=zlib.crc32(name.encode()),  # fixed by the name, so not open to choice
         truth=scenario.truth,

@@ -166,7 +166,7 @@ def adjusted_test(method, models, bootstrap=False):
     estimator = effect(method, models)
 
     def test(events):
-        result = estimator(events)
+        result = estimator(events).corrected("none")
         if not bootstrap:
             return result.test()
         return {

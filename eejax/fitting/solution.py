@@ -115,7 +115,7 @@ class Solution:
     concentrated: bool = False  # a few clusters may carry a parameter: see carriers.py
     irregular: tuple[int, ...] = ()  # the parameters that have no sandwich: see jumps.py
     parts: tuple[Part, ...] = ()  # if it was joined from equations that share no parameter
-    stages: tuple[Part, ...] = ()  # if it was stacked from equations whose leverages add up
+    stages: tuple[Part, ...] = ()  # if it was made of equations that a quantity reads together
     groups: Groups | None = None
     leverage: list[Leverage] = dataclasses.field(default_factory=list, init=False)  # once found
     # For each way of resampling that was asked about, whether it can leave theta unidentified.

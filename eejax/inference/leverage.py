@@ -62,18 +62,18 @@ def can_be_probed(system: System) -> bool:
 def leverage(solution: Solution) -> Leverage:
     """In the equation or in those that it is made of, and in any groups that it averages."""
     if not solution.leverage:
-        along, across = np.zeros(len(solution.scores)), np.zeros(solution.scores.shape)
-        if parts := solution.stages or solution.parts:
-            first, combined = 0, np.add if solution.stages else np.maximum
-            for part in parts:
-                own, size = leverage(part.solution), len(part.solution.theta)
-                along = combined(along, part.placed(own.along, len(along)))
-                if own.along.any():
-                    across[:, first : first + size] = part.placed(own.across, len(along))
-                first += size
-        elif solution.theta.size and not _is_spread_thinly(solution):
-            along, across = _in_equation(solution)
-        solution.leverage.append(Leverage(along + in_groups(solution), across))
+        along, across, first = in_groups(solution), np.zeros(solution.scores.shape), 0
+        if not (parts := solution.stages or solution.parts) and not _is_spread_thinly(solution):
+            own = _in_equation(solution)
+            along, across = along + own.along, own.across
+        for part in parts:
+            own, size = leverage(part.solution), len(part.solution.theta)
+            # Each part measures much the same share of the data, so their sum would be too large.
+            along = np.maximum(along, part.placed(own.along, len(along)))
+            if own.along.any():
+                across[:, first : first + size] = part.placed(own.across, len(along))
+            first += size
+        solution.leverage.append(Leverage(along, across))
     return solution.leverage[0]
 
 
@@ -100,7 +100,7 @@ def _is_spread_thinly(solution: Solution) -> bool:
     """Leverage matters only in the clusters that have influence, and its mean is p / n."""
     squares = solution.influence**2
     fourths, variances = np.einsum("ij,ij->j", squares, squares), squares.sum(axis=0)
-    most = min(SPREAD_THINLY, AND_TIMES_PARAMETERS / len(variances))
+    most = min(SPREAD_THINLY, AND_TIMES_PARAMETERS / max(len(variances), 1))
     return bool((fourths <= most * variances**2).all())
 
 

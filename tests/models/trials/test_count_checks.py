@@ -79,9 +79,8 @@ def test_an_offset_of_the_whole_follow_up_is_refused_after_a_cut(number):
     events = intervals(table).by_event_number(number)
     with pytest.raises(ee.DataError, match="counts twice"):
         ee.fit_rates(events, multiplicative="treat", offset="log_time")
-    assert (
-        ee.fit_rates(events, multiplicative="treat", offset=np.log(table.weight)).params.item() < 0
-    )
+    other = ee.fit_rates(events, multiplicative="treat", offset=np.log(table.weight))
+    assert other.params.item() < 0
 
 
 TABLE = load("deaths").eval("dose = id % 3")
