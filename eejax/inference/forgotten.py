@@ -14,6 +14,7 @@ import numpy as np
 
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.errors import DataError, few
+from eejax.execution.compiled import compiled
 from eejax.execution.programs import all_eqns
 from eejax.fitting.solution import Solution
 from eejax.fitting.system import System, Units, VectorFunction, centre, value_of
@@ -26,7 +27,9 @@ from eejax.tracing.unweighted import Unweighted
 # A standard error may be off by a twentieth, or by about twice its own sampling error.
 TOLERANCE, SAMPLING_ERRORS = 0.05, 1.5
 LARGEST_SHIFT = 0.5  # of an estimate, in standard errors
-DIRECTIONS = 32  # random changes of the weights, for a sum that reaches a comparison
+GLANCES = 4  # random changes of the weights; they miss an error of a quarter once in 10,000
+DIRECTIONS = 32  # more of them, for a sum that reaches a comparison
+LARGEST_MOVE = 0.95  # of a weight of 1, which must stay positive
 MOST_VALUES = 12  # of a derived quantity that are tried
 OF_CELLS = ("['time']", "['stratum']", ".width")  # beside risk sets, these are not by unit
 HOLD = "jax.lax.stop_gradient"
@@ -58,6 +61,11 @@ class Judged(NamedTuple):
     solution: Solution | None = None  # if the function is the equation that it solves
 
 
+@compiled(static=1)
+def _at_level(function: VectorFunction, level: Array, at: Array, given: Mending, w: Array) -> list[Array]:
+    return [function(at, given._replace(level=level), w)]
+
+
 class _Trial:
     def __init__(self, judged: Judged) -> None:
         self.judged, self.found, self.units = judged, judged.found, judged.units
@@ -65,7 +73,7 @@ class _Trial:
         steps = [self.found.flat.steps[number] for number in numbers + self.found.extremes]
         # Equal programs may have their steps in another order.
         lines = tuple(origin(x.written)[:2] for x in steps)
-        key = tuple(self.found.sums), tuple(self.found.extremes), lines
+        key = (*map(tuple, (self.found.sums, self.found.extremes, self.found.interactions)), lines)
         tree = jax.tree.structure(judged.function.output)
         weight = self.units.weight[: self.found.units]
         self.as_written = Mending(
@@ -73,6 +81,7 @@ class _Trial:
             slope=1 / np.where(weight > 0, weight, np.inf),
             level=1.0 * (weight == 0),
             sums=np.zeros(len(self.found.sums)),
+            spared=np.zeros(len(self.found.sums)),
             counts=np.ones(len(self.found.counts)),
             extremes=np.array(False),
         )
@@ -85,9 +94,22 @@ class _Trial:
         self.function = judged.on_vector(mended)
         self.vector = judged.vector
 
+    def by_level(self, weight: NDArray, **changes: Any) -> Callable[[NDArray], NDArray]:
+        """The value as a function of the level, whose calls share the rest of the work."""
+        others = self.vector, self.as_written._replace(**changes), weight
+        program = _at_level.program(self.function, self.as_written.level, *others)
+        of_level = program.holding(*others)
+        return lambda level: of_level(level)(0)
+
     def value(self, weight: NDArray, **changes: Any) -> NDArray:
-        given, units = self.as_written._replace(**changes), self.units._replace(weight=weight)
-        return np.asarray(value_of(self.function, self.vector, given, units))
+        return self.by_level(weight, **changes)(changes.get("level", self.as_written.level))
+
+    def response(self, **changes: Any) -> Callable[[NDArray], NDArray]:
+        """How the value changes when the clusters' weights move in the mended sums alone."""
+        cluster, ones = self.units.cluster, np.ones(self.found.units)
+        of_level = self.by_level(self.units.weight, slope=0 * ones, **changes)
+        usual = of_level(ones)
+        return lambda x: of_level(1 + (x if cluster is None else x[cluster])[: len(ones)]) - usual
 
     def derivatives(self, factor: float = 1.0, **changes: Any) -> tuple[NDArray, ...]:
         units = self.units._replace(weight=factor * self.units.weight)
@@ -100,19 +122,24 @@ class _Trial:
             return self.derivatives()
         return np.zeros(len(self.vector)), solution.jacobian, solution.scores.T
 
-    def harm(self, scores: NDArray, value: NDArray, how: str, leeway: int = 1) -> str:
-        """What is wrong with the estimates, if these are the right scores and value."""
-        before, jacobian, own = self.reported
-        influence, slopes = self.judged.influence(jacobian, centre(own, self.units)[0])
-        mended = self.judged.influence(jacobian, centre(scores, self.units)[0])[0]
-        errors, right = np.linalg.norm(influence, axis=1), np.linalg.norm(mended, axis=1)
-        shift = slopes @ (value - before)
+    @functools.cached_property
+    def influence(self) -> tuple[NDArray, NDArray]:
+        """As reported, with the slopes of the estimates in the value."""
+        return self.judged.influence(self.reported[1], centre(self.reported[2], self.units)[0])
+
+    def harm(self, how: str, *versions: tuple[NDArray, NDArray], leeway: int = 1) -> str:
+        """What is wrong with the estimates by every version of the right scores and value."""
+        (before, jacobian, _), (influence, slopes) = self.reported, self.influence
+        errors, rounding = np.linalg.norm(influence, axis=1), 1e-9 * np.abs(slopes) @ np.abs(before)
         tolerance = leeway * max(TOLERANCE, SAMPLING_ERRORS / np.sqrt(self.units.counted().sum()))
-        larger, rounding = np.maximum(errors, right), 1e-9 * np.abs(slopes) @ np.abs(before)
-        wrong = np.abs(errors - right) > tolerance * larger + rounding
-        moved = np.abs(shift) > LARGEST_SHIFT * larger + rounding
-        gap = np.abs(influence @ influence.T - mended @ mended.T)
-        related = (gap > 3 * tolerance * np.outer(larger + rounding, larger + rounding)).any(axis=1)
+        wrong, moved, related = np.ones((3, len(errors)), bool)
+        for scores, value in versions:
+            mended = self.judged.influence(jacobian, centre(scores, self.units)[0])[0]
+            right, shift = np.linalg.norm(mended, axis=1), slopes @ (value - before)
+            larger, gap = np.maximum(errors, right), influence @ influence.T - mended @ mended.T
+            wrong &= np.abs(errors - right) > tolerance * larger + rounding
+            moved &= np.abs(shift) > LARGEST_SHIFT * larger + rounding
+            related &= (np.abs(gap) > 3 * tolerance * np.outer(*[larger + rounding] * 2)).any(axis=1)
         if not (blamed := np.flatnonzero(wrong | moved if (wrong | moved).any() else related)).size:
             return ""
         first, names = blamed[0], [self.judged.names[int(k)] for k in blamed]
@@ -129,14 +156,14 @@ class _Trial:
             return np.ones(len(self.found.sums))
         rng = np.random.default_rng(0)
         # A cut or a quantile must move far enough to pass some unit.
-        sorts = any(x.eqn.primitive.name == "sort" for x in self.found.flat.steps)
+        sorts = any(x.name == "sort" for x in self.found.flat.steps)
         extras = (0.5, 3, 3, 10, 10, 30) if self.found.cut or sorts else (0.5,)
         return np.max([self._leaking(rng, extra) for extra in extras], axis=0)
 
     def _leaking(self, rng: np.random.Generator, extra: float) -> NDArray:
         count, units = len(self.found.sums), self.units
         weight = np.asarray(units.spread(rng.random(len(units.present)) < 0.7))
-        level = 1 + (weight[: self.found.units] == 0) * extra
+        level = 1.0 + (weight[: self.found.units] == 0) * extra
         usual, *others = (
             self.value(weight, slope=0 * level, level=level, sums=sums)
             for sums in np.eye(count + 1, count, -1)
@@ -145,35 +172,35 @@ class _Trial:
             return np.ones(count)
         return 1.0 * (np.abs(np.array(others) - usual) > 1e-7 * np.abs(usual)).any(axis=1)
 
-    def missed_scores(self, sums: NDArray, scores: NDArray) -> NDArray:
-        """What finite changes of the weights in these sums add to their derivative, `scores`.
+    def is_slight(self, versions: list[dict[str, NDArray]]) -> bool:
+        """Whether all that the sums could add to each influence is within the tolerance."""
+        (influence, slopes), counted = self.influence, self.units.counted()
+        moves = np.random.default_rng(0).choice([-LARGEST_MOVE, LARGEST_MOVE], (GLANCES, len(counted)))
+        moves = counted * (moves - (moves @ counted / counted.sum())[:, None] / 2)
+        shifts = [[slopes @ change(x) for x in moves] for change in (self.response(**x) for x in versions)]
+        missed = np.sqrt(np.mean(np.square(shifts), axis=1)).min(axis=0) / LARGEST_MOVE
+        return bool((missed <= TOLERANCE * np.linalg.norm(influence, axis=1)).all())
+
+    def missed_scores(self, change: Callable[[NDArray], NDArray], linear: NDArray) -> NDArray:
+        """What finite changes of the weights in some sums add to their derivative, `linear`.
 
         The part along the estimates' influences is measured. The rest is sampled along random
         directions, which gives its variance but not its place.
         """
-        units, counted, (_, jacobian, own) = self.units, self.units.counted(), self.reported
-        influence = self.judged.influence(jacobian, centre(own, units)[0])[0]
-        count = counted.sum()
-        known = np.vstack([counted, np.nan_to_num(influence)])[:, counted]
+        count = (counted := self.units.counted()).sum()
+        known = np.vstack([counted, np.nan_to_num(self.influence[0])])[:, counted]
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (DIRECTIONS, count))
         basis = np.zeros((min(count, len(known) + DIRECTIONS), len(counted)))
         basis[:, counted] = np.linalg.qr(np.vstack([known, signs]).T)[0].T
         along, others = basis[1 : len(known)], basis[len(known) :]
 
-        def unexplained(move: NDArray) -> NDArray:
-            level = 1 + (move if units.cluster is None else move[units.cluster])
-            level = level[: self.found.units]
-            value = self.value(units.weight, sums=sums, slope=0 * level, level=level)
-            return value - (scores - own) @ move
-
         def slopes(directions: NDArray, size: float) -> NDArray:
             """To each side, as (2, values, directions)."""
-            moves = np.clip(size * np.sqrt(count) * directions, -0.95, 0.95)
-            found = np.array([[unexplained(x * side) - usual for x in moves] for side in (1, -1)])
+            moves = np.clip(size * np.sqrt(count) * directions, -LARGEST_MOVE, LARGEST_MOVE)
+            found = np.array([[change(x) - linear @ x for x in side] for side in (moves, -moves)])
             found = np.nan_to_num(found, posinf=0, neginf=0).transpose(0, 2, 1)
             return found / np.sum(moves * directions, axis=1) * np.array([1, -1])[:, None, None]
 
-        usual = unexplained(np.zeros(len(counted)))
         missed = slopes(along, 0.3).mean(axis=0) @ along
         if len(others):
             # Other units cross a cut on each side, so their own noise drops out of the product.
@@ -185,17 +212,27 @@ class _Trial:
         return missed
 
     def harm_of_sums(self, sums: NDArray) -> str:
-        value, _, scores = self.derivatives(sums=sums)
-        cut = sums @ [x.step in self.found.cut for x in self.found.sums]
-        if cut and not runs_python(self.judged.function):
-            scores = scores + self.missed_scores(sums, scores)
-        weight = self.units.weight[: self.found.units]
-        # A column may well be made from the sample as it is, and taken as given.
-        amounts = sums * [x.step not in self.found.columns for x in self.found.sums]
-        if (weight != 1).any():
-            value = self.value(self.units.weight, slope=0 * weight, level=weight, sums=amounts)
+        """A mean that centres a covariate must do harm through an interaction, and also in all."""
+        found, weight, (value, _, own) = self.found, self.units.weight, self.reported
+        centres, cut, columns = (
+            sums * [x.step in steps for x in found.sums] for steps in (found.centres, found.cut, found.columns)
+        )
+        versions = [{"sums": sums, "spared": x} for x in (centres, 0 * sums)[: 1 + centres.any()]]
+        is_shown = not runs_python(self.judged.function)  # it is shown no made-up weights
+        slight, level, right = is_shown and self.is_slight(versions), weight[: found.units], []
+        for version in versions:
+            finite = is_shown and cut.any()
+            scores = own if slight or (finite and (cut == sums).all()) else self.derivatives(**version)[2]
+            if finite and not slight:
+                scores = scores + self.missed_scores(self.response(**version), scores - own)
+            # A column may well be made from the sample as it is, and taken as given.
+            if (level != 1).any():
+                amounts = version | {"sums": sums - columns}
+                value = self.value(weight, slope=0 * level, level=level, **amounts)
+            right.append((scores, value))
+        smooth = columns * (1 - cut) * [not x.ranks for x in found.sums]
         how = "reads the data but does not use w in a sum over units"
-        return self.harm(scores, value, how, 1 if amounts.any() else 2)
+        return self.harm(how, *right, leeway=1 + (smooth == sums).all())
 
     def require_weighted_sums(self) -> None:
         if self.units.cluster is None and not self.harm_of_sums(np.ones(len(self.found.sums))):
@@ -207,7 +244,7 @@ class _Trial:
         steps = [self.found.sums[k].step for k in alone or np.flatnonzero(leaking)]
         raise DataError(
             f"{harm} Weight it: a sum is `w @ x`, a mean is `w @ x / w.sum()`, ranks are "
-            "`(x[:, None] >= x) @ w`, and a quantile q needs an equation of its own, "
+            "`(x[:, None] >= x) @ w`, a risk set is `(time[:, None] <= time) @ w`, and a quantile q needs an equation of its own, "
             "`w @ ((x <= q) - p)`. If those rows are meant as known constants, read them as "
             f"`{HOLD}(x)`.{listed([self.found.flat.steps[k].written for k in steps])}"
         )
@@ -242,7 +279,7 @@ class _Trial:
         right = scores - np.outer(rows * scores.sum(axis=1), sizes / sizes.sum())
         scaled = self.value(weight * self.found.units / weight.sum())
         how = "takes the number of units for the sum of their weights"
-        if harm := self.harm(right, np.where(rows, scaled, value), how):
+        if harm := self.harm(how, (right, np.where(rows, scaled, value))):
             raise DataError(
                 f"{harm} They differ with weights or unequal clusters. Write `w.sum()` for len(w), "
                 "and `w @ x / w.sum()` for a mean. If it is meant as a known number, write it as "

@@ -16,19 +16,12 @@ from eejax.execution.compiled import compiled, shared_jit
 from eejax.execution.programs import inputs_read, nested_programs, run_inlined
 from eejax.tracing.fingerprints import identity
 from eejax.tracing.freezing import frozen
-from eejax.tracing.hazards import (
-    MISSING,
-    NEGATIVE,
-    NOTHING,
-    ONE_HOT,
-    OUT_OF_RANGE,
-    Hazard,
-    Watched,
-    last_starts,
-)
+from eejax.tracing.hazards import MISSING, NEGATIVE, NOTHING, ONE_HOT, OUT_OF_RANGE, Hazard, last_starts, name_of
 from eejax.tracing.origins import origin
 from eejax.tracing.traced import Traced
+from eejax.tracing.watched import Watched
 
+INDICES = OUT_OF_RANGE, NEGATIVE
 MOST_TRIED = 20  # sites whose answers are changed one at a time
 
 
@@ -50,11 +43,11 @@ def _nudged(first: PyTree) -> PyTree:
 
 def _places(watched: Watched) -> tuple[object, ...]:
     """Equal programs may have their sites in another order."""
-    return tuple(origin(site.written)[:2] for site in watched.sites)
+    return tuple(origin(site.written)[:2] for site, _ in watched.sites)
 
 
 def _unmeant(watched: Watched) -> NDArray:
-    return np.array([not watched.hazard.is_meant(site.written) for site in watched.sites], bool)
+    return np.array([not hazard.is_meant(site.written) for site, hazard in watched.sites], bool)
 
 
 def _trials(suspect: NDArray) -> NDArray:
@@ -63,28 +56,31 @@ def _trials(suspect: NDArray) -> NDArray:
     return alone if len(alone) == 1 else np.vstack([alone, suspect])
 
 
-def _differs(changed: Any, usual: Any, hazard: Hazard) -> Array:
-    is_missing = usual != usual
+def _differs(changed: Any, usual: Any, watched: Watched) -> Array:
+    """A result that a missing value makes NaN is the right one."""
+    is_missing, excused = usual != usual, MISSING in watched.hazards
     same = (changed == usual) | (abs(changed - usual) <= 1e-10 * abs(usual))
-    return ~(same | is_missing & ((changed != changed) | hazard.excused_by_nan)).all(axis=-1)
+    return ~(same | is_missing & ((changed != changed) | excused)).all(axis=-1)
 
 
 def _refusal(watched: Watched, number: int, index: float, holders: str = "") -> DataError:
-    eqn, line = watched.sites[number].eqn, origin(watched.sites[number].written).shown
-    if watched.hazard is MISSING:
+    site, hazard = watched.sites[number]
+    line = origin(site.written).shown
+    if hazard is MISSING:
         return DataError(
             f"A missing value{f' in {holders}' * bool(holders)} reaches a comparison, a sort or a "
             "conversion to whole numbers, where it would silently count as a number or as false. "
             "Drop those rows or fill them in, or say what they contribute, as in "
             f"jnp.where(jnp.isnan(x), 0, ...).{line}"
         )
-    if watched.hazard is NEGATIVE:
+    if hazard is NEGATIVE:
         return DataError(
             f"The index {index:.0f} in the data is out of range, and JAX would silently count it "
-            "from the end. pandas gives a missing label the code -1: drop those rows, or give them "
-            f"a level of their own. If it is meant, index with `codes % length`.{line}"
+            "from the end. Codes that count from 0 need no `- 1`. pandas gives a missing label the "
+            "code -1: drop those rows, or give them a level of their own. If it is meant, index "
+            f"with `codes % length`.{line}"
         )
-    last, name = last_starts(eqn), eqn.params.get("name", eqn.primitive.name)
+    last, name = last_starts(site.eqn), name_of(site.eqn)
     allowed = f", where the indices run from 0 to {last[0]}" if len(last) == 1 else ""
     effect = "drop what is written there" if name[:7] == "scatter" else "use another entry"
     meant = (
@@ -105,7 +101,7 @@ def _require_harmless(watched: Watched, arguments: Sequence[PyTree], holders: st
     inputs = jax.tree.leaves(arguments)
     if not watched.sites or not (np.asarray(_reports(watched, inputs)) > NOTHING).any():
         return
-    watched = dataclasses.replace(watched, key=(watched.key, _places(watched)), thorough=True)
+    watched = dataclasses.replace(watched, key=(watched.key, _places(watched)))
     reports = np.asarray(_reports(watched, inputs))
     if not (suspect := (reports > NOTHING) & _unmeant(watched)).any():
         return
@@ -116,30 +112,15 @@ def _require_harmless(watched: Watched, arguments: Sequence[PyTree], holders: st
 
     usual = results(np.zeros_like(suspect))
     for changed in _trials(suspect):
-        if _differs(results(changed), usual, watched.hazard):
+        if _differs(results(changed), usual, watched):
             raise _refusal(watched, int(changed.argmax()), reports[changed.argmax()], holders)
-
-
-def _may_hold_negative_codes(inputs: Sequence[Array]) -> bool:
-    def holds(x: Array) -> bool:
-        if jnp.issubdtype(x.dtype, jnp.signedinteger):
-            return isinstance(x, Tracer) or bool((np.asarray(x) < 0).any())
-        is_real = jnp.issubdtype(x.dtype, jnp.floating)
-        return is_real and (isinstance(x, Tracer) or bool((np.asarray(x) == -1).any()))
-
-    return any(holds(x) for x in inputs if hasattr(x, "dtype"))
 
 
 def require_in_range(function: Traced, *arguments: PyTree, moving: bool | None = None) -> None:
     """With `moving`, only if whether the indices depend on the first argument is as it says."""
-    if not moving and _may_hold_negative_codes(jax.tree.leaves(arguments[1:])):
-        _require_harmless(Watched(function, NEGATIVE, function.jaxpr), arguments)
-    watched = Watched(function, OUT_OF_RANGE, function.jaxpr)
-    if watched.sites and moving is not None:
-        read = inputs_read(_reports.program(watched, jax.tree.leaves(arguments)).jaxpr)
-        if any(read[: len(jax.tree.leaves(arguments[0]))]) != moving:
-            return
-    _require_harmless(watched, arguments)
+    watched = Watched(function, INDICES, function.jaxpr)
+    if moving in (None, watched.reads(len(jax.tree.leaves(arguments[0])))):
+        _require_harmless(watched, arguments)
 
 
 def _may_hold_nan(program: TracedProgram, inputs: Sequence[Array]) -> bool:
@@ -151,14 +132,14 @@ def _may_hold_nan(program: TracedProgram, inputs: Sequence[Array]) -> bool:
 def require_no_nan_compared(function: Traced, *arguments: PyTree, holders: str) -> None:
     """`holders` names the arguments that have missing values, if any do."""
     if holders or _may_hold_nan(function.jaxpr, ()):
-        _require_harmless(Watched(function, MISSING, function.jaxpr), arguments, holders)
+        _require_harmless(Watched(function, (MISSING,), function.jaxpr), arguments, holders)
 
 
 def require_nothing_made_up(function: Traced, *arguments: PyTree) -> None:
     require_in_range(function, *arguments)
     leaves = zip(jax.tree.leaves(arguments), inputs_read(function.jaxpr), strict=True)
     if _may_hold_nan(function.jaxpr, [x for x, read in leaves if read]):
-        _require_harmless(Watched(function, MISSING, function.jaxpr), arguments)
+        _require_harmless(Watched(function, (MISSING,), function.jaxpr), arguments)
 
 
 def unless_made_up(root: Array, program: TracedProgram, start: Array, *others: Array) -> jax.Array:
@@ -169,18 +150,14 @@ def unless_made_up(root: Array, program: TracedProgram, start: Array, *others: A
     def of_all(theta: Array, *rest: Array) -> list[Array]:
         return run_inlined(with_constants(bare, rest[count:]), theta, *rest[:count])
 
-    for hazard in (NEGATIVE, OUT_OF_RANGE, MISSING):
-        if hazard is NEGATIVE and not _may_hold_negative_codes(others):
-            continue
-        watched = Watched(None, hazard, program)
-        if not watched.sites or (hazard is MISSING and not _may_hold_nan(program, others)):
-            continue
+    for hazards in (INDICES, (MISSING,)) if _may_hold_nan(program, others) else (INDICES,):
+        watched = Watched(None, hazards, program)
         if not (suspect := _unmeant(watched)).any():
             continue
-        function = functools.partial(_harmful, frozen(bare), hazard, suspect, count)
+        function = functools.partial(_harmful, frozen(bare), hazards, suspect, count)
         closed = frozen(jax.make_jaxpr(of_all)(start, *rest))
         steps = identity(closed)
-        key = steps, hazard, _places(watched)
+        key = steps, hazards, _places(watched)
         harmful = jax.jit(function) if steps is None else shared_jit(key, function, closed)
         reports = harmful(*jax.lax.stop_gradient((root, start, *rest)))
         if isinstance(reports, Tracer):
@@ -192,7 +169,7 @@ def unless_made_up(root: Array, program: TracedProgram, start: Array, *others: A
 
 def _harmful(
     bare: TracedProgram,
-    hazard: Hazard,
+    hazards: tuple[Hazard, ...],
     suspect: NDArray,
     count: int,
     root: Array,
@@ -200,14 +177,14 @@ def _harmful(
     *rest: Array,
 ) -> Array:
     """The reports of the sites whose answers matter."""
-    watched = Watched(None, hazard, with_constants(bare, rest[count:]), thorough=True)
+    watched = Watched(None, hazards, with_constants(bare, rest[count:]))
     theta, trials = jnp.where(jnp.isnan(root), start, root), _trials(suspect)
     reports = watched.reports([theta, *rest[:count]])
 
     def matters() -> Array:
         inputs, changes = [_nudged(theta), *rest[:count]], np.vstack([suspect & False, trials])
         values = jax.lax.map(lambda changed: watched.results(inputs, changed)[0], changes)
-        return jnp.any(trials & _differs(values[1:], values[:1], hazard)[:, None], axis=0)
+        return jnp.any(trials & _differs(values[1:], values[:1], watched)[:, None], axis=0)
 
     is_seen = ((reports > NOTHING) & suspect).any()
     return jnp.where(jax.lax.cond(is_seen, matters, lambda: suspect & False), reports, NOTHING)

@@ -1,7 +1,8 @@
 """A user's function with w put into the sums that lack it, to learn what that would change."""
 
 import dataclasses
-from collections.abc import Hashable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,9 @@ from jax.tree_util import PyTreeDef
 
 from eejax.core.arrays import Array, PyTree
 from eejax.core.jax_internals import bind
-from eejax.execution.programs import Atom, type_of
-from eejax.tracing.flat import Step
+from eejax.execution.linear_primitives import add_up, take
+from eejax.execution.programs import Atom
+from eejax.tracing.flat import Step, Values, as_declared
 from eejax.tracing.unweighted import Sum, Unweighted
 
 # Through these, a count that has become a sum of weights stays a real number.
@@ -28,6 +30,7 @@ class Mending(NamedTuple):
     slope: Array  # (units,) the sums that are mended have the weights slope * w + level
     level: Array  # (units,)
     sums: Array  # (sums,) 1 for those that are mended, and 0 for the others
+    spared: Array  # (sums,) 1 for those that are mended only where they enter an interaction
     counts: Array  # (counts,) a factor for the number of units in each
     extremes: Array  # whether each maximum and minimum is taken without the units that have it
 
@@ -40,50 +43,66 @@ class Mended:
 
     def __call__(self, theta: PyTree, given: Mending, w: Array) -> PyTree:
         found, flat = self.found, self.found.flat
-        values = dict(enumerate(jax.tree.leaves((theta, given.data, w)))) | flat.constants
+        inputs = dict(enumerate(jax.tree.leaves((theta, given.data, w))))
+        excess, means = given.slope * w + given.level - 1, {}  # of the weights in each place's sum
         codes = [x.owners.codes for x in found.sums if x.owners.codes is not None]
-        for step in (flat.steps[number] for number in flat.needed_for(codes)):
-            results = bind(step.eqn, [values[x] for x in step.operands])
-            values.update(zip(step.results, results, strict=True))
-        weights = [self._weights(k, given, w, values) for k in range(len(found.sums))]
-        means: dict[int, Array] = {}  # of the weights in the sum at each place
-        for number in flat.needed_for(flat.results):
+        inputs = flat.run(inputs, codes, lambda k, x: _bind(flat.steps[k], _read(flat.steps[k], x)))
+
+        def apply(chosen: Array, crossed: Values, number: int, values: Values) -> list[Any]:
             step = flat.steps[number]
-            operands = [values[x] for x in step.operands]
+            operands = _read(step, values)
+            for k in (k for at, k in found.interactions if at == number):
+                operands[k] = crossed.get(step.operands[k], operands[k])
             for k, count in enumerate(found.counts):
                 if count.step == number:
                     operands[count.operand] *= given.counts[k] ** count.power
-                    if step.eqn.primitive.name == "div" and step.operands[0] in means:  # a mean
-                        operands[0] /= means[step.operands[0]]
+                    if step.name == "div" and step.operands[0] in means:  # a mean
+                        operands[0] /= means[step.operands[0]].mean()
                     operands = list(map(_typed, operands, step.eqn.invars))
-            own = [pair for pair in zip(found.sums, weights, strict=True) if pair[0].step == number]
             if number in found.extremes:
-                operands[0] = jnp.where(
-                    given.extremes, _less_extreme(step, operands[0]), operands[0]
-                )
-            if own and own[0][0].ranks:
-                *results, ranks = _bind(step, operands, real=False)
-                results.append(_weighted_ranks(ranks, *own[0]))
-            elif own and step.eqn.primitive.name == "sort":
-                results = [_weighted_quantiles(operands[0], *own[0])]
-            else:
-                for total, weight in own:
-                    summed = operands[total.operand]
+                less = _less_extreme(step, operands[0])
+                operands[0] = jnp.where(given.extremes, less, operands[0])
+            own = [
+                (total, _of_owners(1 + chosen[k] * excess, total, values))
+                for k, total in enumerate(found.sums)
+                if total.step == number and total.owners.codes in (None, *values)
+            ]
+            if own and own[0][0].operand < 0:
+                *results, ranks = _bind(step, operands)
+                return [*results, _along(_weighted_ranks, ranks, *own[0])]
+            if own and step.name == "sort":
+                return [_along(_weighted_quantiles, operands[0], *own[0])]
+            for total, weights in own:
+                summed = operands[total.operand]
+                if total.ranks:
+                    operands[total.operand] = _along(_weighted_ranks, summed, total, weights)
+                else:
                     others = [k for k in range(np.ndim(summed)) if k != total.axis]
-                    operands[total.operand] = summed * jnp.expand_dims(weight, others)
-                    means[step.results[0]] = means.get(step.results[0], 1.0) * weight.mean()
-                results = _bind(step, operands, real=bool(own))
-                if step.eqn.primitive.name in RELAYS and step.operands[0] in means:
-                    means[step.results[0]] = means[step.operands[0]]
-            values.update(zip(step.results, map(_typed, results, step.eqn.outvars), strict=True))
+                    spread = jax.lax.expand_dims(weights, others) if weights.ndim else weights
+                    operands[total.operand] = summed * spread
+                    means[step.results[0]] = weights
+            if step.name in RELAYS and step.operands[0] in means:
+                means[step.results[0]] = means[step.operands[0]]
+            return list(map(_typed, _bind(step, operands, real=bool(own)), step.eqn.outvars))
+
+        columns = [flat.steps[number].operands[k] for number, k in found.interactions]
+        crossed = flat.run(inputs, columns, functools.partial(apply, given.sums, {}))
+        elsewhere = functools.partial(apply, given.sums * (1 - given.spared), crossed)
+        values = flat.run(inputs, flat.results, elsewhere)
         return jax.tree.unflatten(self.tree, [values[x] for x in flat.results])
 
-    def _weights(self, number: int, given: Mending, w: Array, values: dict[int, Any]) -> Array:
-        weights = 1 + given.sums[number] * (given.slope * w + given.level - 1)
-        codes, backwards = self.found.sums[number].owners
-        if codes is not None:
-            weights = weights.at[jnp.ravel(values[codes])].get(mode="clip")
-        return weights[::-1] if backwards else weights
+
+def _read(step: Step, values: Values) -> list[Any]:
+    return [values[x] for x in step.operands]
+
+
+def _of_owners(weights: Array, total: Sum, values: Values) -> Array:
+    codes, part = total.owners
+    if codes is not None:
+        weights = weights.at[jnp.ravel(values[codes])].get(mode="clip")
+    if part is not None:
+        weights = weights[np.asarray(part)]
+    return weights if total.turn is None else weights[values[total.turn]]
 
 
 def _typed(value: Any, variable: Atom) -> Any:
@@ -92,9 +111,9 @@ def _typed(value: Any, variable: Atom) -> Any:
     return jnp.asarray(value, np.float32) if is_single else value
 
 
-def _bind(step: Step, operands: list[Any], *, real: bool) -> list[Any]:
+def _bind(step: Step, operands: list[Any], *, real: bool = False) -> list[Any]:
     """Whole numbers among the operands may have become real ones."""
-    eqn, name = step.eqn, step.eqn.primitive.name
+    eqn, name = step.eqn, step.name
     changed = [
         getattr(atom.aval, "dtype", None) in (int, np.int32, bool)
         and jnp.result_type(x).kind == "f"
@@ -115,36 +134,51 @@ def _bind(step: Step, operands: list[Any], *, real: bool) -> list[Any]:
         if name == "gather":
             eqn = eqn.replace(params=eqn.params | {"fill_value": 0.0})
         return bind(eqn, operands)
-    pairs = zip(eqn.invars, operands, changed, strict=True)
-    return bind(eqn, [jnp.round(x).astype(type_of(a).dtype) if c else x for a, x, c in pairs])
+    return bind(eqn, list(map(as_declared, operands, eqn.invars)))
 
 
 def _less_extreme(step: Step, values: Array) -> Array:
     ends = [end(values, step.eqn.params["axes"], keepdims=True) for end in (jnp.max, jnp.min)]
-    own, other = ends if step.eqn.primitive.name.endswith("max") else ends[::-1]
+    own, other = ends if step.name.endswith("max") else ends[::-1]
     return jnp.where(values == own, other, values)
 
 
-def _weighted_ranks(ranks: Array, total: Sum, weights: Array) -> Array:
-    ranks = jnp.moveaxis(ranks, total.axis, -1)
-    order = jnp.argsort(ranks)
-    excess = (weights / weights.mean() - 1)[order]
-    below = jnp.take_along_axis(jnp.cumsum(excess, -1) - excess / 2, jnp.argsort(order), -1)
-    return jnp.moveaxis(ranks + below, -1, total.axis)
+def _along(mend: Callable[..., Array], values: Array, total: Sum, weights: Array) -> Array:
+    """`mend` takes a vector, and the excess of each entry's weight over their mean."""
+    excess = weights * (len(weights) / weights.sum()) - 1
+    if np.ndim(values) == 1:
+        return mend(values, excess)
+    return jnp.apply_along_axis(mend, total.axis, values, excess)
 
 
-def _weighted_quantiles(values: Array, total: Sum, weights: Array) -> Array:
-    """The weighted order statistics, with the derivative of Bahadur's representation."""
-    values = jnp.moveaxis(values, total.axis, -1)
-    order, size = jnp.argsort(values), len(weights)
-    ordered, ranks = jnp.take_along_axis(values, order, -1), np.arange(size)
-    reach = int(size ** (2 / 3) / 2) + 1
+def _drift(ordered: Array, excess: Array) -> Array:
+    """How far the weights move each value's rank, times the spacing of the values about it."""
+    size = len(ordered)
+    ranks, reach = np.arange(size), int(size ** (2 / 3) / 2) + 1
     low, high = np.maximum(ranks - reach, 0), np.minimum(ranks + reach, size - 1)
-    spacing = jnp.nan_to_num((ordered[..., high] - ordered[..., low]) / (high - low))
-    excess = (weights / weights.mean() - 1)[order]
-    linear = spacing * (jnp.cumsum(excess, -1) - excess / 2)
-    # Among ties the least move would cross a whole group, so the value itself is exact.
-    search = jnp.vectorize(lambda x: jnp.searchsorted(x, ranks + 0.5), signature="(n)->(n)")
-    places = jnp.minimum(search(jax.lax.stop_gradient(jnp.cumsum(excess + 1, -1))), size - 1)
-    moved = jnp.take_along_axis(ordered, places, -1) - (linear - jax.lax.stop_gradient(linear))
-    return jnp.moveaxis(moved, -1, total.axis).astype(values.dtype)
+    spacing = jnp.nan_to_num((1.0 * ordered[high] - ordered[low]) / (high - low))
+    return spacing * (jax.lax.cumsum(excess) - excess / 2)
+
+
+def _weighted_ranks(ranks: Array, excess: Array) -> Array:
+    """For any scores that rise or fall with the ranks."""
+    order = jnp.argsort(ranks)
+    return jnp.asarray(1.0 * ranks, float).at[order].add(_drift(jnp.sort(ranks), excess[order]))
+
+
+def _weighted_quantiles(values: Array, excess: Array) -> Array:
+    ordered, order = jax.lax.sort_key_val(values, np.arange(len(values)))
+    return _moved(1.0 * ordered, take(excess, order)).astype(values.dtype)
+
+
+@jax.custom_jvp
+def _moved(ordered: Array, excess: Array) -> Array:
+    """The weighted order statistics, exactly: among ties the least move would cross a whole group."""
+    size = len(ordered)
+    ends = jax.lax.convert_element_type(jax.lax.cumsum(excess + 1) + 0.5, int)
+    return take(ordered, jax.lax.cumsum(add_up(np.ones(size, int), ends, size + 1))[:size])
+
+
+@_moved.defjvp
+def _bahadur(point: tuple[Array, Array], change: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _moved(*point), change[0] - _drift(point[0], change[1])

@@ -14,6 +14,8 @@ from eejax.core.jax_internals import JaxprEqn, call_stack
 JAX = os.path.dirname(jax.__file__) + os.sep
 EEJAX = os.path.dirname(os.path.dirname(__file__)) + os.sep
 WRAPPERS = "contextlib.py"
+# The functions in these files make their own indices, and count on JAX's treatment of strays.
+OWN_INDICES = ("lax_numpy.py", "setops.py", os.path.join("_src", "scipy"), "experimental")
 
 
 class Origin(NamedTuple):
@@ -55,6 +57,13 @@ def origin(eqn: JaxprEqn) -> Origin:
             return Origin(code, instruction, tuple(through))
         through.append(code)
     return Origin(None, 0, tuple(through))
+
+
+def is_internal(eqn: JaxprEqn) -> bool:
+    """Whether it works on indices that a function of JAX or eejax made for itself."""
+    through = origin(eqn).through
+    names = {x.co_name for x in through if any(y in x.co_filename for y in OWN_INDICES)}
+    return any(x.co_filename.startswith(EEJAX) for x in through) or bool(names - {"bincount"})
 
 
 def listed(eqns: Sequence[JaxprEqn]) -> str:

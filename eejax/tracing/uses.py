@@ -1,11 +1,12 @@
 """What later steps do with a value of a flat program."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 
-from eejax.execution.programs import COMPARISONS, type_of
+from eejax.execution.programs import COMPARISONS
 from eejax.tracing.flat import Flat, Step
 
+FEW = 10  # entries; so few are picked by hand, and are not a sample or its codes
 # These move entries about, and leave their values.
 MOVES = {"broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "transpose", "rev"}
 MOVES |= {"slice", "dynamic_slice", "gather", "take", "copy", "concatenate", "stack", "unstack"}
@@ -13,54 +14,55 @@ LINEAR = MOVES | {"mul", "div", "add", "sub", "neg", "abs", "select_n"}
 
 
 def users(
-    flat: Flat, first: int, passes: Callable[[Step], bool]
-) -> Iterator[tuple[Step, set[int]]]:
-    """The steps that read a value, directly or through those that pass it on, and its places."""
-    reached = {first}
-    for step in flat.steps:
-        if not reached.isdisjoint(step.operands):
-            yield step, reached
-            if passes(step):
-                reached.update(step.results)
+    flat: Flat, first: Iterable[int], passes: Callable[[Step, set[int]], bool]
+) -> tuple[list[Step], set[int]]:
+    """The steps that read these values, directly or through those that pass them on; and the places."""
+    reached = set(first)
+    for step in flat.steps * (2 if flat.carried else 1):
+        if not reached.isdisjoint(step.operands) and passes(step, reached):
+            reached.update(step.results)
+    return [step for step in flat.steps if not reached.isdisjoint(step.operands)], reached
+
+
+def kind_of(step: Step) -> str:
+    """NumPy's letter for the type of its last result."""
+    return getattr(getattr(step.eqn.outvars[-1].aval, "dtype", None), "kind", "")
+
+
+def keeps_codes(step: Step, codes: set[int]) -> bool:
+    """An index that is made by negating a code is meant to count from the end."""
+    negates = step.name in ("neg", "not") or (step.name == "sub" and step.operands[0] not in codes)
+    return not negates and kind_of(step) != "b"
 
 
 def is_cut(flat: Flat, place: int) -> bool:
     """Whether it reaches a comparison or a rounding, through which it has no derivative."""
 
     def cuts(step: Step) -> bool:
-        name, kinds = step.eqn.primitive.name, step.eqn.outvars
-        if name in COMPARISONS:
+        if step.name in COMPARISONS:
             return step.operands[0] != step.operands[1]  # which is isnan
-        whole = any(getattr(x.aval, "dtype", None) in ("int32", "int64") for x in kinds)
-        return whole or name in ("sign", "floor", "ceil", "round")
+        return kind_of(step) == "i" or step.name in ("sign", "floor", "ceil", "round")
 
-    return any(cuts(step) for step, _ in users(flat, place, lambda _: True))
+    return any(map(cuts, users(flat, [place], lambda *_: True)[0]))
 
 
 def is_index(flat: Flat, place: int) -> bool:
-    def passes(step: Step) -> bool:
-        name = step.eqn.primitive.name
-        return (
-            name in MOVES | {"select_n", "add", "sub", "max", "min"}
-            and type_of(step.eqn.outvars[0]).dtype.kind == "i"
-        )
+    def passes(step: Step, _: set[int]) -> bool:
+        return step.name in MOVES | {"select_n", "add", "sub", "max", "min"} and kind_of(step) == "i"
 
-    return any(
-        step.eqn.primitive.name.startswith(("gather", "scatter", "take"))
-        and step.operands[1] in reached
-        for step, reached in users(flat, place, passes)
-    )
+    steps, reached = users(flat, [place], passes)
+    lookups = ("gather", "scatter", "take")
+    return any(x.name.startswith(lookups) and x.operands[1] in reached for x in steps)
 
 
 def is_summarised_without(flat: Flat, place: int, w: int) -> bool:
     """Whether it shrinks to a few numbers before it meets w or is returned, or gives ranks."""
-    most = math.prod(flat.shapes[place]) / 4
-    weighted = {w, *(x for step, _ in users(flat, w, lambda _: True) for x in step.results)}
+    most, weighted = math.prod(flat.shapes[place]) / 4, users(flat, [w], lambda *_: True)[1]
 
-    def is_long(step: Step) -> bool:
+    def is_long(step: Step, *_: object) -> bool:
         return any(math.prod(flat.shapes[x]) >= most for x in step.results)
 
-    for step, _ in users(flat, place, is_long):
+    for step in users(flat, [place], is_long)[0]:
         if "searchsorted" in step.written.params.get("name", ""):
             last = [x for x in flat.steps if x.written is step.written][-1]
             return not is_index(flat, last.results[0])
@@ -72,16 +74,16 @@ def is_summarised_without(flat: Flat, place: int, w: int) -> bool:
 
 
 def squarings(flat: Flat, w: int) -> list[Step]:
-    """The steps that may multiply a unit's weight by itself."""
+    """The steps that may multiply a unit's weight by itself, as least squares by factoring does."""
+    steps, reached = users(flat, [w], lambda step, _: step.name in LINEAR)
 
-    def squares(step: Step, reached: set[int]) -> bool:
-        name = step.eqn.primitive.name
-        if name == "mul":  # not of one unit by another
+    def squares(step: Step) -> bool:
+        if step.name == "mul":  # not of one unit by another
             pairs = flat.shapes[step.results[0]] not in (flat.shapes[x] for x in step.operands)
             return reached.issuperset(step.operands) and not pairs
-        if name == "dot_general":
+        if step.name == "dot_general":
             return reached.issuperset(step.operands)
-        return name in ("integer_pow", "square", "pow") and step.operands[0] in reached
+        powers = ("integer_pow", "square", "pow", "svd", "qr")
+        return step.name in powers and step.operands[0] in reached
 
-    found = users(flat, w, lambda step: step.eqn.primitive.name in LINEAR)
-    return [step for step, reached in found if squares(step, reached)]
+    return list(filter(squares, steps))
