@@ -6,6 +6,7 @@ the function is refused only if that changes a standard error or an estimate by 
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ LARGEST_SHIFT = 0.5  # of an estimate, in standard errors
 GLANCES = 4  # random changes of the weights; they miss an error of a quarter once in 10,000
 DIRECTIONS = 32  # more of them, for a sum that reaches a comparison
 LARGEST_MOVE = 0.95  # of a weight of 1, which must stay positive
+FURTHEST = 2.0  # such moves, so that more units cross a cut and their own noise is halved
 MOST_VALUES = 12  # of a derived quantity that are tried
 OF_CELLS = ("['time']", "['stratum']", ".width")  # beside risk sets, these are not by unit
 HOLD = "jax.lax.stop_gradient"
@@ -62,7 +64,9 @@ class Judged(NamedTuple):
 
 
 @compiled(static=1)
-def _at_level(function: VectorFunction, level: Array, at: Array, given: Mending, w: Array) -> list[Array]:
+def _at_level(
+    function: VectorFunction, level: Array, at: Array, given: Mending, w: Array
+) -> list[Array]:
     return [function(at, given._replace(level=level), w)]
 
 
@@ -127,19 +131,28 @@ class _Trial:
         """As reported, with the slopes of the estimates in the value."""
         return self.judged.influence(self.reported[1], centre(self.reported[2], self.units)[0])
 
-    def harm(self, how: str, *versions: tuple[NDArray, NDArray], leeway: int = 1) -> str:
-        """What is wrong with the estimates by every version of the right scores and value."""
+    def harm(
+        self, how: str, *versions: tuple[NDArray, NDArray], leeway: Sequence[int] = (1, 1)
+    ) -> str:
+        """What is wrong with the estimates by every version of the right scores and value.
+
+        `leeway` multiplies the tolerance, for an error that is too small and for one too large.
+        """
         (before, jacobian, _), (influence, slopes) = self.reported, self.influence
         errors, rounding = np.linalg.norm(influence, axis=1), 1e-9 * np.abs(slopes) @ np.abs(before)
-        tolerance = leeway * max(TOLERANCE, SAMPLING_ERRORS / np.sqrt(self.units.counted().sum()))
+        limits = np.multiply(
+            leeway, max(TOLERANCE, SAMPLING_ERRORS / np.sqrt(self.units.counted().sum()))
+        )
         wrong, moved, related = np.ones((3, len(errors)), bool)
         for scores, value in versions:
             mended = self.judged.influence(jacobian, centre(scores, self.units)[0])[0]
             right, shift = np.linalg.norm(mended, axis=1), slopes @ (value - before)
             larger, gap = np.maximum(errors, right), influence @ influence.T - mended @ mended.T
-            wrong &= np.abs(errors - right) > tolerance * larger + rounding
+            wrong &= np.abs(errors - right) > limits[1 * (errors > right)] * larger + rounding
             moved &= np.abs(shift) > LARGEST_SHIFT * larger + rounding
-            related &= (np.abs(gap) > 3 * tolerance * np.outer(*[larger + rounding] * 2)).any(axis=1)
+            related &= (np.abs(gap) > 3 * limits[1] * np.outer(*[larger + rounding] * 2)).any(
+                axis=1
+            )
         if not (blamed := np.flatnonzero(wrong | moved if (wrong | moved).any() else related)).size:
             return ""
         first, names = blamed[0], [self.judged.names[int(k)] for k in blamed]
@@ -175,13 +188,19 @@ class _Trial:
     def is_slight(self, versions: list[dict[str, NDArray]]) -> bool:
         """Whether all that the sums could add to each influence is within the tolerance."""
         (influence, slopes), counted = self.influence, self.units.counted()
-        moves = np.random.default_rng(0).choice([-LARGEST_MOVE, LARGEST_MOVE], (GLANCES, len(counted)))
+        moves = np.random.default_rng(0).choice(
+            [-LARGEST_MOVE, LARGEST_MOVE], (GLANCES, len(counted))
+        )
         moves = counted * (moves - (moves @ counted / counted.sum())[:, None] / 2)
-        shifts = [[slopes @ change(x) for x in moves] for change in (self.response(**x) for x in versions)]
+        shifts = [
+            [slopes @ change(x) for x in moves] for change in (self.response(**x) for x in versions)
+        ]
         missed = np.sqrt(np.mean(np.square(shifts), axis=1)).min(axis=0) / LARGEST_MOVE
         return bool((missed <= TOLERANCE * np.linalg.norm(influence, axis=1)).all())
 
-    def missed_scores(self, change: Callable[[NDArray], NDArray], linear: NDArray) -> NDArray:
+    def missed_scores(
+        self, change: Callable[[NDArray], NDArray], linear: NDArray, reach: float
+    ) -> NDArray:
         """What finite changes of the weights in some sums add to their derivative, `linear`.
 
         The part along the estimates' influences is measured. The rest is sampled along random
@@ -194,9 +213,9 @@ class _Trial:
         basis[:, counted] = np.linalg.qr(np.vstack([known, signs]).T)[0].T
         along, others = basis[1 : len(known)], basis[len(known) :]
 
-        def slopes(directions: NDArray, size: float) -> NDArray:
+        def slopes(directions: NDArray, size: float, reach: float = 1.0) -> NDArray:
             """To each side, as (2, values, directions)."""
-            moves = np.clip(size * np.sqrt(count) * directions, -LARGEST_MOVE, LARGEST_MOVE)
+            moves = reach * np.clip(size * np.sqrt(count) * directions, -LARGEST_MOVE, LARGEST_MOVE)
             found = np.array([[change(x) - linear @ x for x in side] for side in (moves, -moves)])
             found = np.nan_to_num(found, posinf=0, neginf=0).transpose(0, 2, 1)
             return found / np.sum(moves * directions, axis=1) * np.array([1, -1])[:, None, None]
@@ -204,7 +223,7 @@ class _Trial:
         missed = slopes(along, 0.3).mean(axis=0) @ along
         if len(others):
             # Other units cross a cut on each side, so their own noise drops out of the product.
-            up, down = slopes(others, 1.0)
+            up, down = slopes(others, 1.0, reach)
             variance = np.maximum(np.mean(up * down, axis=1), 0) * (count - len(known))
             size = np.linalg.norm(up + down, axis=1)
             scale = np.sqrt(variance) / np.where(size > 0, size, 1)
@@ -215,24 +234,32 @@ class _Trial:
         """A mean that centres a covariate must do harm through an interaction, and also in all."""
         found, weight, (value, _, own) = self.found, self.units.weight, self.reported
         centres, cut, columns = (
-            sums * [x.step in steps for x in found.sums] for steps in (found.centres, found.cut, found.columns)
+            sums * [x.step in steps for x in found.sums]
+            for steps in (found.centres, found.cut, found.columns)
         )
         versions = [{"sums": sums, "spared": x} for x in (centres, 0 * sums)[: 1 + centres.any()]]
         is_shown = not runs_python(self.judged.function)  # it is shown no made-up weights
         slight, level, right = is_shown and self.is_slight(versions), weight[: found.units], []
+        finite = is_shown and cut.any()
+        # Weights below 0 could empty a sum for each unit, but do no harm to a whole sample's.
+        reach = FURTHEST if all(map(found.is_overall, itertools.compress(found.sums, sums))) else 1
         for version in versions:
-            finite = is_shown and cut.any()
-            scores = own if slight or (finite and (cut == sums).all()) else self.derivatives(**version)[2]
+            scores = (
+                own
+                if slight or (finite and (cut == sums).all())
+                else self.derivatives(**version)[2]
+            )
             if finite and not slight:
-                scores = scores + self.missed_scores(self.response(**version), scores - own)
+                scores = scores + self.missed_scores(self.response(**version), scores - own, reach)
             # A column may well be made from the sample as it is, and taken as given.
             if (level != 1).any():
                 amounts = version | {"sums": sums - columns}
                 value = self.value(weight, slope=0 * level, level=level, **amounts)
             right.append((scores, value))
-        smooth = columns * (1 - cut) * [not x.ranks for x in found.sums]
+        ranks = sums @ [x.ranks for x in found.sums]
+        lenient = 2 if (columns == sums).all() and not ranks else 1
         how = "reads the data but does not use w in a sum over units"
-        return self.harm(how, *right, leeway=1 + (smooth == sums).all())
+        return self.harm(how, *right, leeway=(1 if cut.any() else lenient, lenient))
 
     def require_weighted_sums(self) -> None:
         if self.units.cluster is None and not self.harm_of_sums(np.ones(len(self.found.sums))):

@@ -16,7 +16,16 @@ from eejax.execution.compiled import compiled, shared_jit
 from eejax.execution.programs import inputs_read, nested_programs, run_inlined
 from eejax.tracing.fingerprints import identity
 from eejax.tracing.freezing import frozen
-from eejax.tracing.hazards import MISSING, NEGATIVE, NOTHING, ONE_HOT, OUT_OF_RANGE, Hazard, last_starts, name_of
+from eejax.tracing.hazards import (
+    MISSING,
+    NEGATIVE,
+    NOTHING,
+    ONE_HOT,
+    OUT_OF_RANGE,
+    Hazard,
+    last_starts,
+    name_of,
+)
 from eejax.tracing.origins import origin
 from eejax.tracing.traced import Traced
 from eejax.tracing.watched import Watched

@@ -85,7 +85,9 @@ class Flat:
             step, update = Step(eqn, read(eqn.invars), [], call or eqn), update_of(eqn)
             repeats = update is not None and len(unclosed(update).invars) == len(eqn.invars)
             bodies = [] if repeats or not self._enters(eqn, step.written) else _bodies(eqn)
-            if step.name == "convert_element_type" and type_of(eqn.invars[0]) == type_of(eqn.outvars[0]):
+            if step.name == "convert_element_type" and type_of(eqn.invars[0]) == type_of(
+                eqn.outvars[0]
+            ):
                 results = step.operands
             elif not bodies:
                 results = [self._place(x) for x in eqn.outvars]

@@ -111,7 +111,9 @@ def _is_wrapping(eqn: JaxprEqn) -> bool:
     """JAX adds the length of an axis to an index, for use where that is negative."""
     if eqn.primitive.name != "add" or not isinstance(eqn.invars[1], Literal):
         return False
-    files = (x.co_filename for x in origin(eqn).through if type_of(eqn.outvars[0]).dtype.kind == "i")
+    files = (
+        x.co_filename for x in origin(eqn).through if type_of(eqn.outvars[0]).dtype.kind == "i"
+    )
     return any(x.startswith(JAX) and x.endswith(("indexing.py", "slicing.py")) for x in files)
 
 
@@ -121,7 +123,9 @@ def _negative(eqn: JaxprEqn, index: Array) -> Array:
     if len(index) <= FEW:
         return jnp.max(jnp.where(index < 0, index, NOTHING), initial=NOTHING)
     lowest = index.min()
-    return jnp.where((lowest < 0) & (index != lowest + np.arange(len(index))).any(), lowest, NOTHING)
+    return jnp.where(
+        (lowest < 0) & (index != lowest + np.arange(len(index))).any(), lowest, NOTHING
+    )
 
 
 def _with_other_entry(eqn: JaxprEqn, index: Array, length: Array) -> list[Array]:

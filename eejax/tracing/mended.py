@@ -175,7 +175,9 @@ def _weighted_quantiles(values: Array, excess: Array) -> Array:
 def _moved(ordered: Array, excess: Array) -> Array:
     """The weighted order statistics, exactly: among ties the least move would cross a whole group."""
     size = len(ordered)
-    ends = jax.lax.convert_element_type(jax.lax.cumsum(excess + 1) + 0.5, int)
+    ends = jax.lax.convert_element_type(
+        jax.lax.clamp(0.0, jax.lax.cumsum(excess + 1) + 0.5, 1.0 * size), int
+    )
     return take(ordered, jax.lax.cumsum(add_up(np.ones(size, int), ends, size + 1))[:size])
 
 

@@ -6,6 +6,7 @@ has been multiplied in. An axis that it cannot follow counts as weighted, so it 
 
 import collections
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +16,15 @@ from eejax.core.jax_internals import JaxprEqn, TracedProgram
 from eejax.execution.programs import inner_programs, update_of
 from eejax.tracing.flat import Flat, Step
 from eejax.tracing.origins import is_internal
-from eejax.tracing.uses import FEW, LINEAR, is_cut, is_index, is_summarised_without, kind_of, squarings
+from eejax.tracing.uses import (
+    FEW,
+    LINEAR,
+    is_cut,
+    is_index,
+    is_summarised_without,
+    kind_of,
+    squarings,
+)
 
 RESHAPES = ("reshape", "squeeze", "stack", "unstack", "expand_dims", "copy")
 SEARCHES = ("searchsorted", "digitize")
@@ -102,7 +111,9 @@ class Unweighted:
         self.sums: list[Sum] = []
         self._values = collections.defaultdict[int, _Value](_Value)
         self._follow()
-        if len(self._owners) > 1 or self.flat.carried:  # rows or weights that were learnt on the way
+        if (
+            len(self._owners) > 1 or self.flat.carried
+        ):  # rows or weights that were learnt on the way
             self._follow()
         self.cut = {x.step for x in self.sums if self._is_cut(x)}
         standardising = self._covariates - self._amounts - self._foreign
@@ -112,7 +123,9 @@ class Unweighted:
         standardising |= (same & self.cut) - self._amounts
         standardising -= self._outcomes & self.cut
         self.standardises = bool(standardising)
-        means = {x.step for x in self.sums if not x.ranks and self.flat.steps[x.step].name != "sort"}
+        means = {
+            x.step for x in self.sums if not x.ranks and self.flat.steps[x.step].name != "sort"
+        }
         self.centres = standardising & means & {total for total, _ in self._crossed}
         self.interactions = sorted({at for total, at in self._crossed if total in self.centres})
         standardising -= self.centres
@@ -128,6 +141,10 @@ class Unweighted:
 
     def is_by_unit(self, place: int) -> bool:
         return bool(self._values[place].rows)
+
+    def is_overall(self, total: Sum) -> bool:
+        step = self.flat.steps[total.step]
+        return step.name == "sort" or math.prod(self.flat.shapes[step.results[-1]]) <= FEW
 
     def _is_cut(self, total: Sum) -> bool:
         step = self.flat.steps[total.step]
@@ -216,11 +233,15 @@ class Unweighted:
         elif step.name in ("add", "sub"):
             for k, state in enumerate(step.operands):
                 (after, last), term = flat.carried.get(state, (None, None)), given[1 - k]
-                is_read = last in flat.results or any(last in x.operands for x in flat.steps if after)
+                is_read = last in flat.results or any(
+                    last in x.operands for x in flat.steps if after
+                )
                 # A running total of the data alone is a series' past.
                 if after == place and term.row and not term.on_w and (is_read or term.on_theta):
                     rows, turn = term.row
-                    self.sums.append(Sum(number, 1 - k, 0, rows, to.sources, not to.moves, turn=turn))
+                    self.sums.append(
+                        Sum(number, 1 - k, 0, rows, to.sources, not to.moves, turn=turn)
+                    )
                     to.row = None
 
     def _follow_ranks(self, number: int, step: Step, given: list[_Value], to: _Value) -> None:
@@ -231,7 +252,11 @@ class Unweighted:
         ranked = None
         if name in ("rev", "convert_element_type", "broadcast_in_dim", "select_n"):
             to.order = next((x.order for x in given if x.order), None)
-        elif name == "sort" and len(given) == 2 and (axis := step.eqn.params["dimension"]) in given[0].rows:
+        elif (
+            name == "sort"
+            and len(given) == 2
+            and (axis := step.eqn.params["dimension"]) in given[0].rows
+        ):
             to.order = axis, Owners(given[0].rows[axis].codes)
         elif name in ("sort", "scatter") and len(given) > 1 and given[-1].counts:
             ranked = None if is_index(flat, place) else given[-2].order
@@ -278,7 +303,9 @@ class Unweighted:
         is_linear = name in LINEAR - {"concatenate", "stack"} or name == "dot_general"
         if to.rows and not to.on_w and (is_linear or not to.on_theta):
             to.effects = frozenset(effects | {(k, None) for x in given for k in x.summaries})
-            self._crossed |= {(total, at) for total, at in effects if at and (total, None) in effects}
+            self._crossed |= {
+                (total, at) for total, at in effects if at and (total, None) in effects
+            }
 
     def _follow_summaries(self, number: int, name: str, given: list[_Value], to: _Value) -> None:
         summaries = frozenset().union(*(x.summaries for x in given))
@@ -299,7 +326,9 @@ class Unweighted:
             to.in_columns = in_columns
         elif self.sums and self.sums[-1].step == number:
             made = summaries | in_columns | {number}
-            to.summaries, to.in_columns = (frozenset(), made) if self.sums[-1].ranks else (made, frozenset())
+            to.summaries, to.in_columns = (
+                (frozenset(), made) if self.sums[-1].ranks else (made, frozenset())
+            )
         elif to.rows and summaries:
             own = frozenset().union(*(x.sources for x in given if x.rows))
             self._foreign |= {x.step for x in self.sums if not x.sources <= own} & summaries
@@ -443,7 +472,9 @@ class Unweighted:
 
     def _counts(self) -> list[Count]:
         summed = ((self.flat.steps[x.step], x) for x in self.sums if x.turn is None)
-        powers: dict[float, int] = {self.flat.shapes[a.operands[b.operand]][b.axis]: 1 for a, b in summed}
+        powers: dict[float, int] = {
+            self.flat.shapes[a.operands[b.operand]][b.axis]: 1 for a, b in summed
+        }
         for n in self._owners:
             powers |= {n * n: 2, n * (n - 1): 2, n * (n - 1) / 2: 2}
             powers |= dict.fromkeys(range(n - min(10, n // 10), n + 1), 1)

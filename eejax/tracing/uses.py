@@ -48,7 +48,9 @@ def is_cut(flat: Flat, place: int) -> bool:
 
 def is_index(flat: Flat, place: int) -> bool:
     def passes(step: Step, _: set[int]) -> bool:
-        return step.name in MOVES | {"select_n", "add", "sub", "max", "min"} and kind_of(step) == "i"
+        return (
+            step.name in MOVES | {"select_n", "add", "sub", "max", "min"} and kind_of(step) == "i"
+        )
 
     steps, reached = users(flat, [place], passes)
     lookups = ("gather", "scatter", "take")
