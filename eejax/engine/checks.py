@@ -46,7 +46,7 @@ def check_root(
 ) -> None:
     judged = judged_at(problem, as_equation, solution.theta, lambda _: -solution.inverse)
     _check(judged._replace(solution=solution), solution.scale_free)
-    if not judged.found.holds_fixed:  # whole equations, where the sums could not be followed
+    if not judged.found.axes.holds_fixed:  # whole equations, whose sums could not be followed
         faults.require_weighted(problem, solution, as_equation)
 
 

@@ -6,7 +6,6 @@ the function is refused only if that changes a standard error or an estimate by 
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -28,10 +27,10 @@ from eejax.tracing.unweighted import Unweighted
 # A standard error may be off by a twentieth, or by about twice its own sampling error.
 TOLERANCE, SAMPLING_ERRORS = 0.05, 1.5
 LARGEST_SHIFT = 0.5  # of an estimate, in standard errors
-GLANCES = 4  # random changes of the weights; they miss an error of a quarter once in 10,000
-DIRECTIONS = 32  # more of them, for a sum that reaches a comparison
-LARGEST_MOVE = 0.95  # of a weight of 1, which must stay positive
-FURTHEST = 2.0  # such moves, so that more units cross a cut and their own noise is halved
+GLANCES = 4  # random changes of the weights, which show that most harmless sums are so
+DIRECTIONS = 32  # at most so many more, for a sum that reaches a comparison
+MOVE = 0.95  # of a weight of 1, which stays positive
+REACH = 2.0  # times that, so that more units cross a cut, and their own noise raises no alarm
 MOST_VALUES = 12  # of a derived quantity that are tried
 OF_CELLS = ("['time']", "['stratum']", ".width")  # beside risk sets, these are not by unit
 HOLD = "jax.lax.stop_gradient"
@@ -64,10 +63,8 @@ class Judged(NamedTuple):
 
 
 @compiled(static=1)
-def _at_level(
-    function: VectorFunction, level: Array, at: Array, given: Mending, w: Array
-) -> list[Array]:
-    return [function(at, given._replace(level=level), w)]
+def _at_level(mended: VectorFunction, level: Array, at: Array, given: Mending, w: Array) -> PyTree:
+    return [mended(at, given._replace(level=level), w)]
 
 
 class _Trial:
@@ -95,14 +92,12 @@ class _Trial:
             for x in all_eqns(judged.function.jaxpr)
         ):  # it may have only one mode of differentiation
             mended = Traced(mended, judged.theta, self.as_written, weight)
-        self.function = judged.on_vector(mended)
-        self.vector = judged.vector
+        self.function, self.vector = judged.on_vector(mended), judged.vector
 
     def by_level(self, weight: NDArray, **changes: Any) -> Callable[[NDArray], NDArray]:
         """The value as a function of the level, whose calls share the rest of the work."""
         others = self.vector, self.as_written._replace(**changes), weight
-        program = _at_level.program(self.function, self.as_written.level, *others)
-        of_level = program.holding(*others)
+        of_level = _at_level.program(self.function, self.as_written.level, *others).holding(*others)
         return lambda level: of_level(level)(0)
 
     def value(self, weight: NDArray, **changes: Any) -> NDArray:
@@ -131,28 +126,22 @@ class _Trial:
         """As reported, with the slopes of the estimates in the value."""
         return self.judged.influence(self.reported[1], centre(self.reported[2], self.units)[0])
 
-    def harm(
-        self, how: str, *versions: tuple[NDArray, NDArray], leeway: Sequence[int] = (1, 1)
-    ) -> str:
-        """What is wrong with the estimates by every version of the right scores and value.
-
-        `leeway` multiplies the tolerance, for an error that is too small and for one too large.
-        """
+    def harm(self, how: str, *versions: tuple[NDArray, NDArray], leeway: Any = (1, 1)) -> str:
+        """By every version of the right scores and value. `leeway`: if too small, too large."""
         (before, jacobian, _), (influence, slopes) = self.reported, self.influence
         errors, rounding = np.linalg.norm(influence, axis=1), 1e-9 * np.abs(slopes) @ np.abs(before)
-        limits = np.multiply(
-            leeway, max(TOLERANCE, SAMPLING_ERRORS / np.sqrt(self.units.counted().sum()))
-        )
+        tolerance = max(TOLERANCE, SAMPLING_ERRORS / np.sqrt(self.units.counted().sum()))
+        under, over = np.multiply(leeway, tolerance)
         wrong, moved, related = np.ones((3, len(errors)), bool)
         for scores, value in versions:
             mended = self.judged.influence(jacobian, centre(scores, self.units)[0])[0]
             right, shift = np.linalg.norm(mended, axis=1), slopes @ (value - before)
             larger, gap = np.maximum(errors, right), influence @ influence.T - mended @ mended.T
-            wrong &= np.abs(errors - right) > limits[1 * (errors > right)] * larger + rounding
-            moved &= np.abs(shift) > LARGEST_SHIFT * larger + rounding
-            related &= (np.abs(gap) > 3 * limits[1] * np.outer(*[larger + rounding] * 2)).any(
-                axis=1
+            wrong &= (
+                np.abs(errors - right) > np.where(errors > right, over, under) * larger + rounding
             )
+            moved &= np.abs(shift) > LARGEST_SHIFT * larger + rounding
+            related &= (np.abs(gap) > 3 * over * np.outer(*[larger + rounding] * 2)).any(axis=1)
         if not (blamed := np.flatnonzero(wrong | moved if (wrong | moved).any() else related)).size:
             return ""
         first, names = blamed[0], [self.judged.names[int(k)] for k in blamed]
@@ -185,22 +174,16 @@ class _Trial:
             return np.ones(count)
         return 1.0 * (np.abs(np.array(others) - usual) > 1e-7 * np.abs(usual)).any(axis=1)
 
-    def is_slight(self, versions: list[dict[str, NDArray]]) -> bool:
-        """Whether all that the sums could add to each influence is within the tolerance."""
+    def share(self, changes: list[Callable[[NDArray], NDArray]]) -> float:
+        """About the most that some sums add to an influence, relative to it. It bounds the harm."""
         (influence, slopes), counted = self.influence, self.units.counted()
-        moves = np.random.default_rng(0).choice(
-            [-LARGEST_MOVE, LARGEST_MOVE], (GLANCES, len(counted))
-        )
-        moves = counted * (moves - (moves @ counted / counted.sum())[:, None] / 2)
-        shifts = [
-            [slopes @ change(x) for x in moves] for change in (self.response(**x) for x in versions)
-        ]
-        missed = np.sqrt(np.mean(np.square(shifts), axis=1)).min(axis=0) / LARGEST_MOVE
-        return bool((missed <= TOLERANCE * np.linalg.norm(influence, axis=1)).all())
+        signs = np.random.default_rng(0).integers(2, size=(GLANCES, len(counted)), dtype=np.int8)
+        shifts = [[slopes @ f(MOVE * counted * (2 * x - 1)) for x in signs] for f in changes]
+        missed = np.sqrt(np.mean(np.square(shifts), axis=1)).min(axis=0) / MOVE
+        errors = np.maximum(np.linalg.norm(influence, axis=1), missed)
+        return np.nan_to_num(missed / np.where(errors == 0, 1, errors), nan=1).max()
 
-    def missed_scores(
-        self, change: Callable[[NDArray], NDArray], linear: NDArray, reach: float
-    ) -> NDArray:
+    def missed_scores(self, change: Callable[..., NDArray], linear: NDArray, tries: int) -> NDArray:
         """What finite changes of the weights in some sums add to their derivative, `linear`.
 
         The part along the estimates' influences is measured. The rest is sampled along random
@@ -208,22 +191,24 @@ class _Trial:
         """
         count = (counted := self.units.counted()).sum()
         known = np.vstack([counted, np.nan_to_num(self.influence[0])])[:, counted]
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (DIRECTIONS, count))
-        basis = np.zeros((min(count, len(known) + DIRECTIONS), len(counted)))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (tries, count))
+        basis = np.zeros((min(count, len(known) + tries), len(counted)))
         basis[:, counted] = np.linalg.qr(np.vstack([known, signs]).T)[0].T
-        along, others = basis[1 : len(known)], basis[len(known) :]
+        along, others = basis[: len(known)], basis[len(known) :]
 
-        def slopes(directions: NDArray, size: float, reach: float = 1.0) -> NDArray:
-            """To each side, as (2, values, directions)."""
-            moves = reach * np.clip(size * np.sqrt(count) * directions, -LARGEST_MOVE, LARGEST_MOVE)
+        def slopes(directions: NDArray, size: float, reach: float, linear: NDArray) -> NDArray:
+            """To each side, as (2, values, directions), beyond those that are known."""
+            moves = reach * np.clip(size * np.sqrt(count) * directions, -MOVE, MOVE)
             found = np.array([[change(x) - linear @ x for x in side] for side in (moves, -moves)])
             found = np.nan_to_num(found, posinf=0, neginf=0).transpose(0, 2, 1)
             return found / np.sum(moves * directions, axis=1) * np.array([1, -1])[:, None, None]
 
-        missed = slopes(along, 0.3).mean(axis=0) @ along
+        missed = slopes(along, 0.3, 1.0, linear).mean(axis=0) @ along
         if len(others):
             # Other units cross a cut on each side, so their own noise drops out of the product.
-            up, down = slopes(others, 1.0, reach)
+            up, down = slopes(
+                others, 1.0, REACH if self.found.cut_overall else 1.0, linear + missed
+            )
             variance = np.maximum(np.mean(up * down, axis=1), 0) * (count - len(known))
             size = np.linalg.norm(up + down, axis=1)
             scale = np.sqrt(variance) / np.where(size > 0, size, 1)
@@ -233,33 +218,28 @@ class _Trial:
     def harm_of_sums(self, sums: NDArray) -> str:
         """A mean that centres a covariate must do harm through an interaction, and also in all."""
         found, weight, (value, _, own) = self.found, self.units.weight, self.reported
-        centres, cut, columns = (
-            sums * [x.step in steps for x in found.sums]
-            for steps in (found.centres, found.cut, found.columns)
-        )
+        kinds = found.centres, found.cut, found.columns, {x.step for x in found.sums if x.ranks}
+        centres, cut, columns, ranks = (sums * [x.step in y for x in found.sums] for y in kinds)
         versions = [{"sums": sums, "spared": x} for x in (centres, 0 * sums)[: 1 + centres.any()]]
-        is_shown = not runs_python(self.judged.function)  # it is shown no made-up weights
-        slight, level, right = is_shown and self.is_slight(versions), weight[: found.units], []
-        finite = is_shown and cut.any()
-        # Weights below 0 could empty a sum for each unit, but do no harm to a whole sample's.
-        reach = FURTHEST if all(map(found.is_overall, itertools.compress(found.sums, sums))) else 1
-        for version in versions:
-            scores = (
-                own
-                if slight or (finite and (cut == sums).all())
-                else self.derivatives(**version)[2]
-            )
-            if finite and not slight:
-                scores = scores + self.missed_scores(self.response(**version), scores - own, reach)
-            # A column may well be made from the sample as it is, and taken as given.
-            if (level != 1).any():
+        # A callback is shown no made-up weights.
+        changes = [self.response(**x) for x in versions if not runs_python(self.judged.function)]
+        share, level, right = self.share(changes) if changes else 1, weight[: found.units], []
+        if share <= TOLERANCE and (level == 1).all():
+            return ""
+        for k, version in enumerate(versions):
+            finite = bool(changes) and cut.any()
+            smooth = share > TOLERANCE and not (finite and (cut == sums).all())
+            scores = self.derivatives(**version)[2] if smooth else own
+            if finite and share > TOLERANCE:
+                tries = int(np.clip(2 * share * DIRECTIONS, GLANCES, DIRECTIONS))
+                scores = scores + self.missed_scores(changes[k], scores - own, tries)
+            if (level != 1).any():  # a column may well be made from the sample as it is
                 amounts = version | {"sums": sums - columns}
                 value = self.value(weight, slope=0 * level, level=level, **amounts)
             right.append((scores, value))
-        ranks = sums @ [x.ranks for x in found.sums]
-        lenient = 2 if (columns == sums).all() and not ranks else 1
+        leeway = 2 if (columns == sums).all() and not ranks.any() else 1
         how = "reads the data but does not use w in a sum over units"
-        return self.harm(how, *right, leeway=(1 if cut.any() else lenient, lenient))
+        return self.harm(how, *right, leeway=(1 if cut.any() else leeway, leeway))
 
     def require_weighted_sums(self) -> None:
         if self.units.cluster is None and not self.harm_of_sums(np.ones(len(self.found.sums))):
@@ -271,8 +251,9 @@ class _Trial:
         steps = [self.found.sums[k].step for k in alone or np.flatnonzero(leaking)]
         raise DataError(
             f"{harm} Weight it: a sum is `w @ x`, a mean is `w @ x / w.sum()`, ranks are "
-            "`(x[:, None] >= x) @ w`, a risk set is `(time[:, None] <= time) @ w`, and a quantile q needs an equation of its own, "
-            "`w @ ((x <= q) - p)`. If those rows are meant as known constants, read them as "
+            "`(x[:, None] >= x) @ w`, a risk set is `(time[:, None] <= time) @ w`, and a quantile "
+            "q needs an equation of its own, `w @ ((x <= q) - p)`. If those rows are meant as "
+            "known constants, read them as "
             f"`{HOLD}(x)`.{listed([self.found.flat.steps[k].written for k in steps])}"
         )
 
@@ -344,9 +325,9 @@ def _require_single_weights(judged: Judged) -> None:
             raise DataError(
                 f"{judged.subject} multiplies a unit's weight by itself, so a unit of weight 2 "
                 "does not count as two copies, and the standard errors would be up to twice too "
-                "large. Use w once in each sum: `w @ r**2` for `jnp.sum((w * r)**2)`, and "
-                "`w @ (a * b)` for `(w * a) @ (w * b)`. If the second is meant as a known number, "
-                f"write it as `{HOLD}(w)`."
+                "large. Use w once in each sum: `w @ r**2` for `jnp.sum((w * r)**2)`, `w @ (a * b)` "
+                "for `(w * a) @ (w * b)`, and `jnp.sqrt(w)` on both sides of least squares. If the "
+                f"second is meant as a known number, write it as `{HOLD}(w)`."
                 f"{listed([x.written for x in judged.found.squarings])}"
             )
 
@@ -394,7 +375,7 @@ def require_weights_in_derived(
     if found.sums and any(unweighted(x, theta, data).standardises for x in fitted):
         found.sums = [x for x in found.sums if not x.fixed]
     pairs = zip(output.shapes, found.flat.results, strict=True)
-    whole = [np.full(shape, not found.is_by_unit(place)) for shape, place in pairs]
+    whole = [np.full(shape, not found.axes.values[place].rows) for shape, place in pairs]
     positions = np.flatnonzero(output.on_host(jax.tree.unflatten(output.tree, whole)))
     if not positions.size or not (found.sums or found.counts or found.extremes or found.squarings):
         return

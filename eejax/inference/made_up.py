@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -39,11 +38,6 @@ def _reports(watched: Watched, inputs: list[Array]) -> Array:
     return watched.reports(inputs)
 
 
-@compiled(static=1)
-def _results(watched: Watched, inputs: list[Array], changed: Array) -> list[Array]:
-    return watched.results(inputs, changed)
-
-
 def _nudged(first: PyTree) -> PyTree:
     """Off a start of zeros or an exact root, where a term may vanish."""
     rng = np.random.default_rng(0)
@@ -59,17 +53,26 @@ def _unmeant(watched: Watched) -> NDArray:
     return np.array([not hazard.is_meant(site.written) for site, hazard in watched.sites], bool)
 
 
+def _matter(watched: Watched, inputs: list[Array], trials: Array) -> Array:
+    """The sites at which another answer changes the result, unless a missing value makes it NaN."""
+
+    def results(changed: Array) -> Array:
+        return jnp.concatenate([jnp.ravel(x) for x in watched.results(inputs, changed)]) * 1.0
+
+    usual, values = jnp.split(jax.lax.map(results, jnp.vstack([trials[0] & False, trials])), [1])
+    same = (values == usual) | (abs(values - usual) <= 1e-10 * abs(usual))
+    same |= jnp.isnan(usual) & (jnp.isnan(values) | (MISSING in watched.hazards))
+    harmful = trials & ~same.all(axis=1, keepdims=True)
+    return jnp.where(harmful[:-1].any(), harmful[:-1].any(axis=0), harmful[-1])
+
+
+_compiled_matter = compiled(static=1)(_matter)
+
+
 def _trials(suspect: NDArray) -> NDArray:
     """The sites to change: each alone, and all at once, since two may stand in for each other."""
     alone = np.flatnonzero(suspect)[:MOST_TRIED, None] == np.arange(len(suspect))
     return alone if len(alone) == 1 else np.vstack([alone, suspect])
-
-
-def _differs(changed: Any, usual: Any, watched: Watched) -> Array:
-    """A result that a missing value makes NaN is the right one."""
-    is_missing, excused = usual != usual, MISSING in watched.hazards
-    same = (changed == usual) | (abs(changed - usual) <= 1e-10 * abs(usual))
-    return ~(same | is_missing & ((changed != changed) | excused)).all(axis=-1)
 
 
 def _refusal(watched: Watched, number: int, index: float, holders: str = "") -> DataError:
@@ -105,7 +108,6 @@ def _refusal(watched: Watched, number: int, index: float, holders: str = "") -> 
     )
 
 
-@np.errstate(invalid="ignore")
 def _require_harmless(watched: Watched, arguments: Sequence[PyTree], holders: str = "") -> None:
     inputs = jax.tree.leaves(arguments)
     if not watched.sites or not (np.asarray(_reports(watched, inputs)) > NOTHING).any():
@@ -115,14 +117,8 @@ def _require_harmless(watched: Watched, arguments: Sequence[PyTree], holders: st
     if not (suspect := (reports > NOTHING) & _unmeant(watched)).any():
         return
     nudged = jax.tree.leaves([_nudged(arguments[0]), *arguments[1:]])
-
-    def results(changed: NDArray) -> NDArray:
-        return np.concatenate([np.ravel(x) for x in _results(watched, nudged, changed)]) * 1.0
-
-    usual = results(np.zeros_like(suspect))
-    for changed in _trials(suspect):
-        if _differs(results(changed), usual, watched):
-            raise _refusal(watched, int(changed.argmax()), reports[changed.argmax()], holders)
+    if (found := np.asarray(_compiled_matter(watched, nudged, _trials(suspect)))).any():
+        raise _refusal(watched, int(found.argmax()), reports[found.argmax()], holders)
 
 
 def require_in_range(function: Traced, *arguments: PyTree, moving: bool | None = None) -> None:
@@ -187,13 +183,8 @@ def _harmful(
 ) -> Array:
     """The reports of the sites whose answers matter."""
     watched = Watched(None, hazards, with_constants(bare, rest[count:]))
-    theta, trials = jnp.where(jnp.isnan(root), start, root), _trials(suspect)
+    theta = jnp.where(jnp.isnan(root), start, root)
     reports = watched.reports([theta, *rest[:count]])
-
-    def matters() -> Array:
-        inputs, changes = [_nudged(theta), *rest[:count]], np.vstack([suspect & False, trials])
-        values = jax.lax.map(lambda changed: watched.results(inputs, changed)[0], changes)
-        return jnp.any(trials & _differs(values[1:], values[:1], watched)[:, None], axis=0)
-
+    matter = functools.partial(_matter, watched, [_nudged(theta), *rest[:count]], _trials(suspect))
     is_seen = ((reports > NOTHING) & suspect).any()
-    return jnp.where(jax.lax.cond(is_seen, matters, lambda: suspect & False), reports, NOTHING)
+    return jnp.where(jax.lax.cond(is_seen, matter, lambda: suspect & False), reports, NOTHING)

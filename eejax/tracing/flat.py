@@ -38,7 +38,6 @@ class Body(NamedTuple):
     inputs: list[int]  # what is carried, then for a scan its rows and their number
     items: "list[int | Control]"
     results: list[int]
-    types: Sequence[Atom]  # of the results
 
 
 class Control(NamedTuple):
@@ -98,7 +97,7 @@ class Flat:
             else:  # JAX reuses the trace of its own function, with the lines of the first caller
                 jaxs = step.name == "jit" and is_from_jax(bodies[0])
                 results = self._read(bodies[0], step.operands, step.written if jaxs else call)
-            # One more update changes neither a fixed point nor its derivatives, and shows its steps.
+            # One more update changes neither a fixed point nor its derivatives, and shows its work.
             if repeats:
                 results = self._read(update, [*results, *step.operands[1:]], call)
             places.update(zip(eqn.outvars, results, strict=True))
@@ -126,7 +125,7 @@ class Flat:
         for program in programs:
             self.items = []
             ends = self._read(program, [*operands[skipped : carried.start], *inputs], call)
-            bodies.append(Body([*inputs, turn], self.items, ends, unclosed(program).outvars))
+            bodies.append(Body([*inputs, turn], self.items, ends))
         choice = operands[:1] * (step.name == "cond")
         results = [
             link(atom, [*(body.results[k] for body in bodies), *choice]).results[0]
@@ -150,7 +149,10 @@ class Flat:
         return items[::-1], wanted
 
     def run(self, given: Values, places: Iterable[int], apply: Apply) -> Values:
-        """With those of these places that lie outside loops."""
+        """With those of these places that lie outside loops.
+
+        A loop's state that is among the given keeps its start, and takes the type that is given.
+        """
         return self._run(self.needed_for(places)[0], {TALLY: ()} | self.constants | given, apply)
 
     def _run(self, items: list[int | Control], values: Values, apply: Apply) -> Values:
@@ -164,13 +166,18 @@ class Flat:
 
     def _run_control(self, control: Control, values: Values, apply: Apply) -> tuple[list[Any], Any]:
         (eqn, places, *_), (first, *_), carried = control.step, control.bodies, control.carried
-        operands = [as_declared(values[x], y) for x, y in zip(places, eqn.invars, strict=True)]
-        start = operands[carried.start : carried.stop], values[TALLY]
+        operands = [as_type(values[x], y.aval) for x, y in zip(places, eqn.invars, strict=True)]
+        types = [
+            jax.typeof(values.get(x, operands[k]))
+            for k, x in zip(carried, first.inputs, strict=False)
+        ]
+        start = list(map(as_type, operands[carried.start :], types)), values[TALLY]
+        types += [x.aval for x in eqn.outvars[len(carried) :]]
 
         def run(state: Any, rows: Sequence[Any] = (), body: Body = first) -> Any:
             own = dict(zip(body.inputs, [*state[0], *rows], strict=False)) | {TALLY: state[1]}
             own = self._run(body.items, values | own, apply)
-            return list(map(as_declared, (own[x] for x in body.results), body.types)), own[TALLY]
+            return list(map(as_type, (own[x] for x in body.results), types)), own[TALLY]
 
         def turn(state: Any, rows: Sequence[Any]) -> Any:
             found, tally = run(state, rows)
@@ -190,11 +197,11 @@ class Flat:
         return [*state, *stacked], tally
 
 
-def as_declared(value: Any, atom: Any) -> Any:
+def as_type(value: Any, kind: Any) -> Any:
     """A whole number may have been made a real one."""
-    if jax.typeof(value).dtype == atom.aval.dtype:
+    if jax.typeof(value).dtype == kind.dtype:
         return value
-    return jnp.asarray(value if atom.aval.dtype.kind == "f" else jnp.round(value), atom.aval.dtype)
+    return jnp.asarray(value if kind.dtype.kind == "f" else jnp.round(value), kind.dtype)
 
 
 def _bodies(eqn: JaxprEqn) -> list[TracedProgram]:

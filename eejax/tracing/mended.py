@@ -14,8 +14,9 @@ from eejax.core.arrays import Array, PyTree
 from eejax.core.jax_internals import bind
 from eejax.execution.linear_primitives import add_up, take
 from eejax.execution.programs import Atom
-from eejax.tracing.flat import Step, Values, as_declared
-from eejax.tracing.unweighted import Sum, Unweighted
+from eejax.tracing.axes import Sum
+from eejax.tracing.flat import Step, Values, as_type
+from eejax.tracing.unweighted import Unweighted
 
 # Through these, a count that has become a sum of weights stays a real number.
 ARITHMETIC = {"add", "sub", "mul", "max", "integer_pow", "broadcast_in_dim", "reshape", "squeeze"}
@@ -45,6 +46,8 @@ class Mended:
         found, flat = self.found, self.found.flat
         inputs = dict(enumerate(jax.tree.leaves((theta, given.data, w))))
         excess, means = given.slope * w + given.level - 1, {}  # of the weights in each place's sum
+        totals = (flat.steps[x.step].operands[1 - x.operand] for x in found.sums if x.turn)
+        inputs |= dict.fromkeys(totals, 0.0)  # a count that a loop keeps becomes a real number
         codes = [x.owners.codes for x in found.sums if x.owners.codes is not None]
         inputs = flat.run(inputs, codes, lambda k, x: _bind(flat.steps[k], _read(flat.steps[k], x)))
 
@@ -134,7 +137,7 @@ def _bind(step: Step, operands: list[Any], *, real: bool = False) -> list[Any]:
         if name == "gather":
             eqn = eqn.replace(params=eqn.params | {"fill_value": 0.0})
         return bind(eqn, operands)
-    return bind(eqn, list(map(as_declared, operands, eqn.invars)))
+    return bind(eqn, list(map(as_type, operands, (x.aval for x in eqn.invars))))
 
 
 def _less_extreme(step: Step, values: Array) -> Array:
@@ -173,7 +176,7 @@ def _weighted_quantiles(values: Array, excess: Array) -> Array:
 
 @jax.custom_jvp
 def _moved(ordered: Array, excess: Array) -> Array:
-    """The weighted order statistics, exactly: among ties the least move would cross a whole group."""
+    """The weighted order statistics, exactly: among ties a linear move would cross a group."""
     size = len(ordered)
     ends = jax.lax.convert_element_type(
         jax.lax.clamp(0.0, jax.lax.cumsum(excess + 1) + 0.5, 1.0 * size), int

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 
 from eejax.execution.programs import COMPARISONS
 from eejax.tracing.flat import Flat, Step
+from eejax.tracing.origins import is_internal
 
 FEW = 10  # entries; so few are picked by hand, and are not a sample or its codes
 # These move entries about, and leave their values.
@@ -16,7 +17,7 @@ LINEAR = MOVES | {"mul", "div", "add", "sub", "neg", "abs", "select_n"}
 def users(
     flat: Flat, first: Iterable[int], passes: Callable[[Step, set[int]], bool]
 ) -> tuple[list[Step], set[int]]:
-    """The steps that read these values, directly or through those that pass them on; and the places."""
+    """The steps that read these values, directly or as others pass them on, and their places."""
     reached = set(first)
     for step in flat.steps * (2 if flat.carried else 1):
         if not reached.isdisjoint(step.operands) and passes(step, reached):
@@ -35,7 +36,7 @@ def keeps_codes(step: Step, codes: set[int]) -> bool:
     return not negates and kind_of(step) != "b"
 
 
-def is_cut(flat: Flat, place: int) -> bool:
+def is_cut(flat: Flat, total: Step) -> bool:
     """Whether it reaches a comparison or a rounding, through which it has no derivative."""
 
     def cuts(step: Step) -> bool:
@@ -43,6 +44,9 @@ def is_cut(flat: Flat, place: int) -> bool:
             return step.operands[0] != step.operands[1]  # which is isnan
         return kind_of(step) == "i" or step.name in ("sign", "floor", "ceil", "round")
 
+    place, counts = total.results[-1], kind_of(total) == "i" and total.name != "sort"
+    if counts and (is_internal(total.written) or is_index(flat, place)):
+        return False
     return any(map(cuts, users(flat, [place], lambda *_: True)[0]))
 
 

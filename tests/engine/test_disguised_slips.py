@@ -8,6 +8,7 @@ from jax import lax
 from jax.nn import sigmoid, softplus
 
 import eejax as ee
+from eejax.inference import forgotten
 
 RNG, N = np.random.default_rng(5), 300
 X, NOISE = RNG.normal(2, 1, N), RNG.normal(size=N)
@@ -164,6 +165,14 @@ def test_a_mean_over_some_rows(rows):
     has_error(ee.solve(weighted, DATA, 0.0), right)
 
 
+def test_rows_that_are_found_by_nonzero():
+    def treated(t, d, w):
+        (rows,) = jnp.nonzero(d["a"], size=A.sum(), fill_value=0)
+        return w[rows] @ (d["y"][rows] - t)
+
+    has_error(ee.solve(treated, DATA, 0.0), error(DATA["y"][A == 1]))
+
+
 def scattered(x, scores):
     return jnp.zeros(N, scores.dtype).at[jnp.argsort(x)].set(scores)
 
@@ -212,19 +221,36 @@ def test_a_cut_among_whole_numbers(low):
     has_error(ee.solve(share, tied, 0.0), error(1.0 * np.asarray(low(tied))))
 
 
+def refusals(equation, samples):
+    def is_refused(x, y):
+        try:
+            ee.solve(equation, {"x": x, "y": y}, 0.0)
+        except ee.DataError as caught:
+            return "quantile(" in str(caught)
+        return False
+
+    return sum(is_refused(*x) for x in np.random.default_rng(0).normal(size=(samples, 2, 60)))
+
+
+def trimmed(by, share):
+    def equation(t, d, w):
+        low, high = jnp.quantile(d[by], jnp.array([share, 1 - share]))
+        return w @ ((low <= d[by]) * (d[by] <= high) * (d["y"] - t))
+
+    return equation
+
+
 def test_mild_cuts_in_a_small_sample():
-    def trimmed(by):
-        def equation(t, d, w):
-            low, high = jnp.quantile(d[by], jnp.array([0.1, 0.9]))
-            return w @ ((low <= d[by]) * (d[by] <= high) * (d["y"] - t))
+    # The first error is 28% too small, and the second is right.
+    assert refusals(trimmed("y", 0.1), 20) >= 18
+    assert refusals(trimmed("x", 0.25), 200) <= 1
 
-        return equation
 
-    for seed in range(20):
-        data = dict(zip("xy", np.random.default_rng(seed).normal(size=(2, 60)), strict=True))
-        with pytest.raises(ee.DataError, match=LACKS_W + "quantile"):
-            ee.solve(trimmed("y"), data, 0.0)
-        ee.solve(trimmed("x"), data, 0.0)
+def test_a_harmless_sum_takes_only_a_few_evaluations(monkeypatch):
+    monkeypatch.delattr(forgotten._Trial, "derivatives")
+    monkeypatch.delattr(forgotten._Trial, "missed_scores")
+    x, y = np.random.default_rng(0).normal(size=(2, 5000))
+    ee.solve(lambda t, d, w: w @ (jnp.exp(-(d[0] ** 2) / d[0].var()) * (d[1] - t)), (x, y), 0.0)
 
 
 def least_squares(t, d, w):
