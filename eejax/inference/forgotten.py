@@ -19,6 +19,7 @@ from eejax.execution.programs import all_eqns
 from eejax.fitting.solution import Solution
 from eejax.fitting.system import System, Units, VectorFunction, centre, value_of
 from eejax.tracing.mended import Mended, Mending
+from eejax.tracing.modes import ONE_MODE
 from eejax.tracing.origins import listed, origin
 from eejax.tracing.parameters import Structure
 from eejax.tracing.traced import Traced, runs_python, users_functions
@@ -69,12 +70,11 @@ def _at_level(mended: VectorFunction, level: Array, at: Array, given: Mending, w
 
 class _Trial:
     def __init__(self, judged: Judged) -> None:
-        self.judged, self.found, self.units = judged, judged.found, judged.units
-        numbers = [x.step for x in self.found.sums] + [x.step for x in self.found.counts]
-        steps = [self.found.flat.steps[number] for number in numbers + self.found.extremes]
+        self.judged, self.found, self.units = judged, (found := judged.found), judged.units
+        numbers = [x.step for x in found.sums] + [x.step for x in found.counts] + found.extremes
         # Equal programs may have their steps in another order.
-        lines = tuple(origin(x.written)[:2] for x in steps)
-        key = (*map(tuple, (self.found.sums, self.found.extremes, self.found.interactions)), lines)
+        lines = (origin(found.flat.steps[k].written)[:2] for k in numbers)
+        key = (*found.sums, *found.extremes, *found.interactions, *lines)
         tree = jax.tree.structure(judged.function.output)
         weight = self.units.weight[: self.found.units]
         self.as_written = Mending(
@@ -87,10 +87,8 @@ class _Trial:
             extremes=np.array(False),
         )
         mended: Callable[..., PyTree] = Mended((judged.function, key), self.found, tree)
-        if runs_python(judged.function) or any(
-            x.primitive.name in ("while", "custom_vjp_call")
-            for x in all_eqns(judged.function.jaxpr)
-        ):  # it may have only one mode of differentiation
+        one_mode = any(x.primitive.name in ONE_MODE for x in all_eqns(judged.function.jaxpr))
+        if one_mode or runs_python(judged.function):
             mended = Traced(mended, judged.theta, self.as_written, weight)
         self.function, self.vector = judged.on_vector(mended), judged.vector
 
@@ -110,7 +108,7 @@ class _Trial:
         usual = of_level(ones)
         return lambda x: of_level(1 + (x if cluster is None else x[cluster])[: len(ones)]) - usual
 
-    def derivatives(self, factor: float = 1.0, **changes: Any) -> tuple[NDArray, ...]:
+    def derivatives(self, factor: float = 1.0, /, **changes: Any) -> tuple[NDArray, ...]:
         units = self.units._replace(weight=factor * self.units.weight)
         system = System(self.function, self.as_written._replace(**changes), units)
         return system.derivatives(self.vector)
@@ -306,14 +304,14 @@ def unweighted_lines(judged: Judged) -> str | None:
 @np.errstate(all="ignore")
 def _require_single_weights(judged: Judged) -> None:
     """A cluster's score is about linear in its own weight, even in a ratio or a sum over pairs."""
-    function, units = judged.on_vector(judged.function), judged.units
-    value, _, scores = System(function, judged.data, units).derivatives(judged.vector)
+    function, units, data = judged.on_vector(judged.function), judged.units, judged.data
+    value, _, scores = (system := System(function, data, units)).derivatives(judged.vector)
 
     @functools.cache
     def curvature(cluster: int) -> NDArray:
         move = 0.1 * (np.arange(len(units.present)) == cluster)
-        moved = (units._replace(weight=np.asarray(units.spread(1 + x))) for x in (move, -move))
-        up, down = (value_of(function, judged.vector, judged.data, x) for x in moved)
+        moved = (system.reweighted(1 + x).units for x in (move, -move))
+        up, down = (value_of(function, judged.vector, data, x) for x in moved)
         return np.asarray(up + down - 2 * value) / 0.1**2
 
     for row in np.unique(np.linspace(0, len(value) - 1, MOST_VALUES).astype(int)):
@@ -325,9 +323,9 @@ def _require_single_weights(judged: Judged) -> None:
             raise DataError(
                 f"{judged.subject} multiplies a unit's weight by itself, so a unit of weight 2 "
                 "does not count as two copies, and the standard errors would be up to twice too "
-                "large. Use w once in each sum: `w @ r**2` for `jnp.sum((w * r)**2)`, `w @ (a * b)` "
-                "for `(w * a) @ (w * b)`, and `jnp.sqrt(w)` on both sides of least squares. If the "
-                f"second is meant as a known number, write it as `{HOLD}(w)`."
+                "large. Use w once in each sum: `w @ r**2` for `jnp.sum((w * r)**2)`, `w @ (a * b)`"
+                " for `(w * a) @ (w * b)`, and `jnp.sqrt(w)` on both sides of least squares. If "
+                f"the second is meant as a known number, write it as `{HOLD}(w)`."
                 f"{listed([x.written for x in judged.found.squarings])}"
             )
 
@@ -343,12 +341,10 @@ def require_weights(judged: Judged, *, scale_free: bool = False) -> None:
             sizes = np.bincount(units.cluster, sizes, len(units.present))
         # With equal sizes the sum of w is the same in every sample, and centring allows for that.
         counts = np.ptp(sizes[sizes > 0]) > 0 or sizes.sum() != found.units
-    if found.sums or counts:
-        trial = _Trial(judged)
-        if found.sums:
-            trial.require_weighted_sums()
-        if counts:
-            trial.require_weighted_counts(sizes)
+    if found.sums:
+        _Trial(judged).require_weighted_sums()
+    if counts:
+        _Trial(judged).require_weighted_counts(sizes)
 
 
 @dataclasses.dataclass(frozen=True)

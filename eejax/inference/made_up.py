@@ -15,27 +15,13 @@ from eejax.execution.compiled import compiled, shared_jit
 from eejax.execution.programs import inputs_read, nested_programs, run_inlined
 from eejax.tracing.fingerprints import identity
 from eejax.tracing.freezing import frozen
-from eejax.tracing.hazards import (
-    MISSING,
-    NEGATIVE,
-    NOTHING,
-    ONE_HOT,
-    OUT_OF_RANGE,
-    Hazard,
-    last_starts,
-    name_of,
-)
+from eejax.tracing.hazards import MISSING, NEGATIVE, NOTHING, OUT_OF_RANGE, Hazard, last_starts
 from eejax.tracing.origins import origin
 from eejax.tracing.traced import Traced
 from eejax.tracing.watched import Watched
 
 INDICES = OUT_OF_RANGE, NEGATIVE
 MOST_TRIED = 20  # sites whose answers are changed one at a time
-
-
-@compiled(static=1)
-def _reports(watched: Watched, inputs: list[Array]) -> Array:
-    return watched.reports(inputs)
 
 
 def _nudged(first: PyTree) -> PyTree:
@@ -66,7 +52,7 @@ def _matter(watched: Watched, inputs: list[Array], trials: Array) -> Array:
     return jnp.where(harmful[:-1].any(), harmful[:-1].any(axis=0), harmful[-1])
 
 
-_compiled_matter = compiled(static=1)(_matter)
+_reports, _compiled_matter = compiled(static=1)(Watched.reports), compiled(static=1)(_matter)
 
 
 def _trials(suspect: NDArray) -> NDArray:
@@ -92,14 +78,14 @@ def _refusal(watched: Watched, number: int, index: float, holders: str = "") -> 
             "code -1: drop those rows, or give them a level of their own. If it is meant, index "
             f"with `codes % length`.{line}"
         )
-    last, name = last_starts(site.eqn), name_of(site.eqn)
+    last, name = last_starts(site.eqn), site.name
     allowed = f", where the indices run from 0 to {last[0]}" if len(last) == 1 else ""
     effect = "drop what is written there" if name[:7] == "scatter" else "use another entry"
     meant = (
         ' If that is meant, pass mode=, as in x.at[i].get(mode="clip") or '
         'segment_sum(..., mode="drop").'
     )
-    if name in ONE_HOT:
+    if "one_hot" in site.eqn.params.get("name", name):
         effect, meant = "give it a row of zeros", ""
     return DataError(
         f"The index {index:.0f} is out of range{allowed}, and JAX would silently {effect}. Codes "

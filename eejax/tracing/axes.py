@@ -146,9 +146,8 @@ class Axes:
             ranked = None if is_index(flat, place) else given[-2].order
         elif step.written.params.get("name") == "rankdata":
             own = [x for x in flat.steps if x.written is step.written]
-            rows = self.values[own[0].operands[0]].rows
-            if step is own[-1] and rows and len(flat.shapes[place]) == 1:
-                ranked = 0, rows[0]
+            rows = self.values[own[0].operands[0]].rows if step is own[-1] else {}
+            ranked = (0, rows[0]) if rows and len(flat.shapes[place]) == 1 else None
         elif name in ("mul", "div", "dot_general") and kind_of(step) == "f" and not to.counts:
             for k in (k for k in (0, 1) if given[k].counts and given[1 - k].rows):
                 shape, other = (flat.shapes[step.operands[x]] for x in (k, 1 - k))
@@ -182,9 +181,8 @@ class Axes:
                 value, kept = given[operand], shapes[operand][old] == shape[new]
                 if old in value.rows and kept:
                     to.rows.setdefault(new, value.rows[old])
-                if shapes[operand][old] > 1 and (
-                    old in value.weighted or (old in value.rows and not kept)
-                ):
+                is_lost = old in value.rows and not kept
+                if shapes[operand][old] > 1 and (old in value.weighted or is_lost):
                     to.weighted |= {new}
 
         def summed(*axes: tuple[int, int]) -> None:
@@ -193,9 +191,8 @@ class Axes:
                 self.met_w.update(*(given[k].sources for k, _ in axes))
                 return
             for k, axis in [x for x in axes if x[1] in given[x[0]].rows][:1]:
-                self.sums.append(
-                    Sum(number, k, axis, given[k].rows[axis], to.sources, not to.moves)
-                )
+                rows = given[k].rows[axis]
+                self.sums.append(Sum(number, k, axis, rows, to.sources, not to.moves))
 
         def others(operand: int, gone: Sequence[int]) -> list[int]:
             return [k for k in range(len(shapes[operand])) if k not in gone]
@@ -308,9 +305,8 @@ class Axes:
 
 def _is_even(array: Any) -> bool:
     """Whether it rises or falls in equal steps, as positions do."""
-    if not isinstance(array, np.ndarray) or array.ndim != 1 or array[0] == array[1]:
-        return False
-    return np.allclose(np.diff(1.0 * array), 1.0 * array[1] - array[0], atol=0)
+    steps = np.diff(1.0 * array) if isinstance(array, np.ndarray) and array.ndim == 1 else [0]
+    return steps[0] != 0 and np.allclose(steps, steps[0], atol=0)
 
 
 def _is_opaque(eqn: JaxprEqn) -> bool:

@@ -107,7 +107,7 @@ class Flat:
         eqn, operands, inner = step.eqn, step.operands, unclosed(programs[0])
         outer, first, turn = self.items, len(self.shapes), self._place(None)
 
-        def link(atom: Atom, sources: list[int], turn: int | None = None) -> Step:
+        def link(atom: Any, sources: list[int], turn: int | None = None) -> Step:
             copy = eqn.replace(primitive=jax.lax.copy_p, outvars=[atom], params={})
             self.steps.append(Step(copy, sources, [self._place(atom)], step.written, turn))
             return self.steps[-1]

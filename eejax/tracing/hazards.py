@@ -12,7 +12,6 @@ from eejax.core.arrays import Array
 from eejax.core.jax_internals import JaxprEqn, Literal, bind
 from eejax.execution.programs import COMPARISONS, type_of
 from eejax.tracing.origins import JAX, is_internal, origin
-from eejax.tracing.uses import FEW
 
 NOTHING = -np.inf  # what an operation reports when all is well
 LOOKUPS = ("_take", "take", "take_along_axis", "_take_along_axis")  # JAX's, with the user's indices
@@ -111,21 +110,16 @@ def _is_wrapping(eqn: JaxprEqn) -> bool:
     """JAX adds the length of an axis to an index, for use where that is negative."""
     if eqn.primitive.name != "add" or not isinstance(eqn.invars[1], Literal):
         return False
-    files = (
-        x.co_filename for x in origin(eqn).through if type_of(eqn.outvars[0]).dtype.kind == "i"
-    )
+    is_whole = type_of(eqn.outvars[0]).dtype.kind == "i"
+    files = (x.co_filename for x in (origin(eqn).through if is_whole else ()))
     return any(x.startswith(JAX) and x.endswith(("indexing.py", "slicing.py")) for x in files)
 
 
 def _negative(eqn: JaxprEqn, index: Array) -> Array:
     """Positions that rise one by one make a circular lag, and are no codes."""
-    index = jax.lax.reshape(index, (np.size(index),))
-    if len(index) <= FEW:
-        return jnp.max(jnp.where(index < 0, index, NOTHING), initial=NOTHING)
-    lowest = index.min()
-    return jnp.where(
-        (lowest < 0) & (index != lowest + np.arange(len(index))).any(), lowest, NOTHING
-    )
+    lowest, size = jnp.min(index, initial=0), np.size(index)
+    is_lag = (size > 1) & jnp.all(jnp.ravel(index) == lowest + np.arange(size))
+    return jnp.where((lowest < 0) & ~is_lag, lowest, NOTHING)
 
 
 def _with_other_entry(eqn: JaxprEqn, index: Array, length: Array) -> list[Array]:
@@ -158,10 +152,8 @@ def _is_comparing(eqn: JaxprEqn) -> bool:
 def _is_missing(eqn: JaxprEqn, operands: Sequence[Array]) -> Array:
     if name_of(eqn) not in COMPARISONS:
         return functools.reduce(jnp.logical_or, [jnp.isnan(x).any() for x in operands])
-    # A comparison with infinity is a test of being finite.
-    return (jnp.isnan(operands[0]) | jnp.isnan(operands[1])) & ~(
-        jnp.isinf(operands[0]) | jnp.isinf(operands[1])
-    )
+    left, right = operands  # a comparison with infinity is a test of being finite
+    return (jnp.isnan(left) | jnp.isnan(right)) & ~(jnp.isinf(left) | jnp.isinf(right))
 
 
 def _missing(eqn: JaxprEqn, *operands: Array) -> Array:
@@ -181,15 +173,12 @@ def _with_other_order(eqn: JaxprEqn, *operands: Array) -> list[Array]:
     return [jnp.where(x == end, np.nan, x) if x.dtype.kind == "f" else x for x in bind(eqn, moved)]
 
 
+def _is_plain(name: str) -> bool:
+    return not name.lstrip("_").startswith(TAKE_NAN)
+
+
 def _takes_nan(eqn: JaxprEqn) -> bool:
-    return any(x.co_name.lstrip("_").startswith(TAKE_NAN) for x in origin(eqn).through)
+    return not all(_is_plain(x.co_name) for x in origin(eqn).through)
 
 
-MISSING = Hazard(
-    _is_comparing,
-    lambda name: not name.lstrip("_").startswith(TAKE_NAN),
-    _reals,
-    _missing,
-    _with_other_order,
-    _takes_nan,
-)
+MISSING = Hazard(_is_comparing, _is_plain, _reals, _missing, _with_other_order, _takes_nan)

@@ -45,7 +45,8 @@ class Mended:
     def __call__(self, theta: PyTree, given: Mending, w: Array) -> PyTree:
         found, flat = self.found, self.found.flat
         inputs = dict(enumerate(jax.tree.leaves((theta, given.data, w))))
-        excess, means = given.slope * w + given.level - 1, {}  # of the weights in each place's sum
+        excess = given.slope * w + given.level - 1
+        means: Values = {}  # the weights in the sum at each place, whose mean a count stands for
         totals = (flat.steps[x.step].operands[1 - x.operand] for x in found.sums if x.turn)
         inputs |= dict.fromkeys(totals, 0.0)  # a count that a loop keeps becomes a real number
         codes = [x.owners.codes for x in found.sums if x.owners.codes is not None]
@@ -102,7 +103,7 @@ def _read(step: Step, values: Values) -> list[Any]:
 def _of_owners(weights: Array, total: Sum, values: Values) -> Array:
     codes, part = total.owners
     if codes is not None:
-        weights = weights.at[jnp.ravel(values[codes])].get(mode="clip")
+        weights = jnp.asarray(weights).at[jnp.ravel(values[codes])].get(mode="clip")
     if part is not None:
         weights = weights[np.asarray(part)]
     return weights if total.turn is None else weights[values[total.turn]]
@@ -154,7 +155,7 @@ def _along(mend: Callable[..., Array], values: Array, total: Sum, weights: Array
     return jnp.apply_along_axis(mend, total.axis, values, excess)
 
 
-def _drift(ordered: Array, excess: Array) -> Array:
+def _drift(ordered: Array, excess: jax.Array) -> Array:
     """How far the weights move each value's rank, times the spacing of the values about it."""
     size = len(ordered)
     ranks, reach = np.arange(size), int(size ** (2 / 3) / 2) + 1
@@ -163,19 +164,19 @@ def _drift(ordered: Array, excess: Array) -> Array:
     return spacing * (jax.lax.cumsum(excess) - excess / 2)
 
 
-def _weighted_ranks(ranks: Array, excess: Array) -> Array:
+def _weighted_ranks(ranks: Array, excess: jax.Array) -> Array:
     """For any scores that rise or fall with the ranks."""
     order = jnp.argsort(ranks)
     return jnp.asarray(1.0 * ranks, float).at[order].add(_drift(jnp.sort(ranks), excess[order]))
 
 
-def _weighted_quantiles(values: Array, excess: Array) -> Array:
+def _weighted_quantiles(values: jax.Array, excess: Array) -> Array:
     ordered, order = jax.lax.sort_key_val(values, np.arange(len(values)))
     return _moved(1.0 * ordered, take(excess, order)).astype(values.dtype)
 
 
 @jax.custom_jvp
-def _moved(ordered: Array, excess: Array) -> Array:
+def _moved(ordered: Array, excess: jax.Array) -> Array:
     """The weighted order statistics, exactly: among ties a linear move would cross a group."""
     size = len(ordered)
     ends = jax.lax.convert_element_type(
@@ -185,5 +186,5 @@ def _moved(ordered: Array, excess: Array) -> Array:
 
 
 @_moved.defjvp
-def _bahadur(point: tuple[Array, Array], change: tuple[Array, Array]) -> tuple[Array, Array]:
+def _bahadur(point: tuple[Array, Array], change: tuple[Array, jax.Array]) -> tuple[Array, Array]:
     return _moved(*point), change[0] - _drift(point[0], change[1])

@@ -153,7 +153,7 @@ class Unweighted:
     def _counts(self) -> list[Count]:
         flat, summed = self.flat, (x for x in self.sums if x.turn is None and not x.ranks)
         lengths = (flat.shapes[flat.steps[x.step].operands[x.operand]][x.axis] for x in summed)
-        powers = dict[float, int].fromkeys(lengths, 1)
+        powers: dict[float, int] = dict.fromkeys(lengths, 1)
         for n in self.axes.owners:
             powers |= {n * n: 2, n * (n - 1): 2, n * (n - 1) / 2: 2}
             powers |= dict.fromkeys(range(n - min(10, n // 10), n + 1), 1)

@@ -5,6 +5,7 @@ so a value that the function masks afterwards raises no alarm.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -28,7 +29,7 @@ class Watched:
     program: TracedProgram = dataclasses.field(compare=False)
 
     def __post_init__(self) -> None:
-        self._flat = flat = Flat(self.program, self._enters)
+        self._flat = flat = Flat(self.program, functools.partial(_enters, self.hazards[0]))
         codes = set(range(len(unclosed(self.program).invars)))
         codes |= {x for x in flat.constants if math.prod(flat.shapes[x]) > FEW}
         codes = users(flat, codes, keeps_codes)[1]
@@ -39,11 +40,6 @@ class Watched:
             if hazard.is_at(step.eqn) and (not hazard.of_codes or step.operands[0] in codes)
         }
         self.sites = [(flat.steps[number], hazard) for number, hazard in self._sites.items()]
-
-    def _enters(self, eqn: JaxprEqn, _: JaxprEqn) -> bool:
-        if eqn.primitive.name == "jit" and is_from_jax(eqn.params["jaxpr"]):
-            return self.hazards[0].enters(name_of(eqn)) and not self.hazards[0].is_at(eqn)
-        return eqn.primitive.name in (*CALLS, *RULES, *CONTROLS)
 
     def _watched(self, number: int) -> list[int]:
         step = self._flat.steps[number]
@@ -92,6 +88,12 @@ class Watched:
 
         values = self._flat.run(dict(enumerate(inputs)), self._flat.results, apply)
         return [values[x] for x in self._flat.results]
+
+
+def _enters(hazard: Hazard, eqn: JaxprEqn, _: JaxprEqn) -> bool:
+    if eqn.primitive.name == "jit" and is_from_jax(eqn.params["jaxpr"]):
+        return hazard.enters(name_of(eqn)) and not hazard.is_at(eqn)
+    return eqn.primitive.name in (*CALLS, *RULES, *CONTROLS)
 
 
 def _plain(step: Step, values: Values) -> list[Any]:
