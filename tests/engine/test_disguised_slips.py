@@ -91,6 +91,9 @@ def test_a_risk_set_is_not_a_position(presorted, by_position):
     fit = ee.solve(nelson_aalen(lambda w: jnp.cumsum(w[::-1])[::-1], order), data, 0.0)
     jumps = rows["event"] * (rows["time"] <= 1) / np.arange(N, 0, -1)
     has_error(fit, np.linalg.norm(jumps), 0.02)
+    time = rows["time"]
+    paired = ee.solve(nelson_aalen(lambda w: (time[:, None] <= time) @ w, order), data, 0.0)
+    close(paired.bse, fit.bse)
 
 
 def test_a_position_in_a_series_is_a_known_number():
