@@ -14,10 +14,12 @@ import numpy as np
 
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.errors import DataError, few
+from eejax.execution.compiled import compiled
 from eejax.execution.programs import all_eqns
 from eejax.fitting.solution import Solution
 from eejax.fitting.system import System, Units, VectorFunction, centre, value_of
 from eejax.tracing.mended import Mended, Mending
+from eejax.tracing.modes import ONE_MODE
 from eejax.tracing.origins import listed, origin
 from eejax.tracing.parameters import Structure
 from eejax.tracing.traced import Traced, runs_python, users_functions
@@ -26,7 +28,10 @@ from eejax.tracing.unweighted import Unweighted
 # A standard error may be off by a twentieth, or by about twice its own sampling error.
 TOLERANCE, SAMPLING_ERRORS = 0.05, 1.5
 LARGEST_SHIFT = 0.5  # of an estimate, in standard errors
-DIRECTIONS = 32  # random changes of the weights, for a sum that reaches a comparison
+GLANCES = 4  # random changes of the weights, which show that most harmless sums are so
+DIRECTIONS = 32  # at most so many more, for a sum that reaches a comparison
+MOVE = 0.95  # of a weight of 1, which stays positive
+REACH = 2.0  # times that, so that more units cross a cut, and their own noise raises no alarm
 MOST_VALUES = 12  # of a derived quantity that are tried
 OF_CELLS = ("['time']", "['stratum']", ".width")  # beside risk sets, these are not by unit
 HOLD = "jax.lax.stop_gradient"
@@ -58,14 +63,18 @@ class Judged(NamedTuple):
     solution: Solution | None = None  # if the function is the equation that it solves
 
 
+@compiled(static=1)
+def _at_level(mended: VectorFunction, level: Array, at: Array, given: Mending, w: Array) -> PyTree:
+    return [mended(at, given._replace(level=level), w)]
+
+
 class _Trial:
     def __init__(self, judged: Judged) -> None:
-        self.judged, self.found, self.units = judged, judged.found, judged.units
-        numbers = [x.step for x in self.found.sums] + [x.step for x in self.found.counts]
-        steps = [self.found.flat.steps[number] for number in numbers + self.found.extremes]
+        self.judged, self.found, self.units = judged, (found := judged.found), judged.units
+        numbers = [x.step for x in found.sums] + [x.step for x in found.counts] + found.extremes
         # Equal programs may have their steps in another order.
-        lines = tuple(origin(x.written)[:2] for x in steps)
-        key = tuple(self.found.sums), tuple(self.found.extremes), lines
+        lines = (origin(found.flat.steps[k].written)[:2] for k in numbers)
+        key = (*found.sums, *found.extremes, *found.interactions, *lines)
         tree = jax.tree.structure(judged.function.output)
         weight = self.units.weight[: self.found.units]
         self.as_written = Mending(
@@ -73,23 +82,33 @@ class _Trial:
             slope=1 / np.where(weight > 0, weight, np.inf),
             level=1.0 * (weight == 0),
             sums=np.zeros(len(self.found.sums)),
+            spared=np.zeros(len(self.found.sums)),
             counts=np.ones(len(self.found.counts)),
             extremes=np.array(False),
         )
         mended: Callable[..., PyTree] = Mended((judged.function, key), self.found, tree)
-        if runs_python(judged.function) or any(
-            x.primitive.name in ("while", "custom_vjp_call")
-            for x in all_eqns(judged.function.jaxpr)
-        ):  # it may have only one mode of differentiation
+        one_mode = any(x.primitive.name in ONE_MODE for x in all_eqns(judged.function.jaxpr))
+        if one_mode or runs_python(judged.function):
             mended = Traced(mended, judged.theta, self.as_written, weight)
-        self.function = judged.on_vector(mended)
-        self.vector = judged.vector
+        self.function, self.vector = judged.on_vector(mended), judged.vector
+
+    def by_level(self, weight: NDArray, **changes: Any) -> Callable[[NDArray], NDArray]:
+        """The value as a function of the level, whose calls share the rest of the work."""
+        others = self.vector, self.as_written._replace(**changes), weight
+        of_level = _at_level.program(self.function, self.as_written.level, *others).holding(*others)
+        return lambda level: of_level(level)(0)
 
     def value(self, weight: NDArray, **changes: Any) -> NDArray:
-        given, units = self.as_written._replace(**changes), self.units._replace(weight=weight)
-        return np.asarray(value_of(self.function, self.vector, given, units))
+        return self.by_level(weight, **changes)(changes.get("level", self.as_written.level))
 
-    def derivatives(self, factor: float = 1.0, **changes: Any) -> tuple[NDArray, ...]:
+    def response(self, **changes: Any) -> Callable[[NDArray], NDArray]:
+        """How the value changes when the clusters' weights move in the mended sums alone."""
+        cluster, ones = self.units.cluster, np.ones(self.found.units)
+        of_level = self.by_level(self.units.weight, slope=0 * ones, **changes)
+        usual = of_level(ones)
+        return lambda x: of_level(1 + (x if cluster is None else x[cluster])[: len(ones)]) - usual
+
+    def derivatives(self, factor: float = 1.0, /, **changes: Any) -> tuple[NDArray, ...]:
         units = self.units._replace(weight=factor * self.units.weight)
         system = System(self.function, self.as_written._replace(**changes), units)
         return system.derivatives(self.vector)
@@ -100,19 +119,27 @@ class _Trial:
             return self.derivatives()
         return np.zeros(len(self.vector)), solution.jacobian, solution.scores.T
 
-    def harm(self, scores: NDArray, value: NDArray, how: str, leeway: int = 1) -> str:
-        """What is wrong with the estimates, if these are the right scores and value."""
-        before, jacobian, own = self.reported
-        influence, slopes = self.judged.influence(jacobian, centre(own, self.units)[0])
-        mended = self.judged.influence(jacobian, centre(scores, self.units)[0])[0]
-        errors, right = np.linalg.norm(influence, axis=1), np.linalg.norm(mended, axis=1)
-        shift = slopes @ (value - before)
-        tolerance = leeway * max(TOLERANCE, SAMPLING_ERRORS / np.sqrt(self.units.counted().sum()))
-        larger, rounding = np.maximum(errors, right), 1e-9 * np.abs(slopes) @ np.abs(before)
-        wrong = np.abs(errors - right) > tolerance * larger + rounding
-        moved = np.abs(shift) > LARGEST_SHIFT * larger + rounding
-        gap = np.abs(influence @ influence.T - mended @ mended.T)
-        related = (gap > 3 * tolerance * np.outer(larger + rounding, larger + rounding)).any(axis=1)
+    @functools.cached_property
+    def influence(self) -> tuple[NDArray, NDArray]:
+        """As reported, with the slopes of the estimates in the value."""
+        return self.judged.influence(self.reported[1], centre(self.reported[2], self.units)[0])
+
+    def harm(self, how: str, *versions: tuple[NDArray, NDArray], leeway: Any = (1, 1)) -> str:
+        """By every version of the right scores and value. `leeway`: if too small, too large."""
+        (before, jacobian, _), (influence, slopes) = self.reported, self.influence
+        errors, rounding = np.linalg.norm(influence, axis=1), 1e-9 * np.abs(slopes) @ np.abs(before)
+        tolerance = max(TOLERANCE, SAMPLING_ERRORS / np.sqrt(self.units.counted().sum()))
+        under, over = np.multiply(leeway, tolerance)
+        wrong, moved, related = np.ones((3, len(errors)), bool)
+        for scores, value in versions:
+            mended = self.judged.influence(jacobian, centre(scores, self.units)[0])[0]
+            right, shift = np.linalg.norm(mended, axis=1), slopes @ (value - before)
+            larger, gap = np.maximum(errors, right), influence @ influence.T - mended @ mended.T
+            wrong &= (
+                np.abs(errors - right) > np.where(errors > right, over, under) * larger + rounding
+            )
+            moved &= np.abs(shift) > LARGEST_SHIFT * larger + rounding
+            related &= (np.abs(gap) > 3 * over * np.outer(*[larger + rounding] * 2)).any(axis=1)
         if not (blamed := np.flatnonzero(wrong | moved if (wrong | moved).any() else related)).size:
             return ""
         first, names = blamed[0], [self.judged.names[int(k)] for k in blamed]
@@ -129,14 +156,14 @@ class _Trial:
             return np.ones(len(self.found.sums))
         rng = np.random.default_rng(0)
         # A cut or a quantile must move far enough to pass some unit.
-        sorts = any(x.eqn.primitive.name == "sort" for x in self.found.flat.steps)
+        sorts = any(x.name == "sort" for x in self.found.flat.steps)
         extras = (0.5, 3, 3, 10, 10, 30) if self.found.cut or sorts else (0.5,)
         return np.max([self._leaking(rng, extra) for extra in extras], axis=0)
 
     def _leaking(self, rng: np.random.Generator, extra: float) -> NDArray:
         count, units = len(self.found.sums), self.units
         weight = np.asarray(units.spread(rng.random(len(units.present)) < 0.7))
-        level = 1 + (weight[: self.found.units] == 0) * extra
+        level = 1.0 + (weight[: self.found.units] == 0) * extra
         usual, *others = (
             self.value(weight, slope=0 * level, level=level, sums=sums)
             for sums in np.eye(count + 1, count, -1)
@@ -145,39 +172,41 @@ class _Trial:
             return np.ones(count)
         return 1.0 * (np.abs(np.array(others) - usual) > 1e-7 * np.abs(usual)).any(axis=1)
 
-    def missed_scores(self, sums: NDArray, scores: NDArray) -> NDArray:
-        """What finite changes of the weights in these sums add to their derivative, `scores`.
+    def share(self, changes: list[Callable[[NDArray], NDArray]]) -> float:
+        """About the most that some sums add to an influence, relative to it. It bounds the harm."""
+        (influence, slopes), counted = self.influence, self.units.counted()
+        signs = np.random.default_rng(0).integers(2, size=(GLANCES, len(counted)), dtype=np.int8)
+        shifts = [[slopes @ f(MOVE * counted * (2 * x - 1)) for x in signs] for f in changes]
+        missed = np.sqrt(np.mean(np.square(shifts), axis=1)).min(axis=0) / MOVE
+        errors = np.maximum(np.linalg.norm(influence, axis=1), missed)
+        return np.nan_to_num(missed / np.where(errors == 0, 1, errors), nan=1).max()
+
+    def missed_scores(self, change: Callable[..., NDArray], linear: NDArray, tries: int) -> NDArray:
+        """What finite changes of the weights in some sums add to their derivative, `linear`.
 
         The part along the estimates' influences is measured. The rest is sampled along random
         directions, which gives its variance but not its place.
         """
-        units, counted, (_, jacobian, own) = self.units, self.units.counted(), self.reported
-        influence = self.judged.influence(jacobian, centre(own, units)[0])[0]
-        count = counted.sum()
-        known = np.vstack([counted, np.nan_to_num(influence)])[:, counted]
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (DIRECTIONS, count))
-        basis = np.zeros((min(count, len(known) + DIRECTIONS), len(counted)))
+        count = (counted := self.units.counted()).sum()
+        known = np.vstack([counted, np.nan_to_num(self.influence[0])])[:, counted]
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (tries, count))
+        basis = np.zeros((min(count, len(known) + tries), len(counted)))
         basis[:, counted] = np.linalg.qr(np.vstack([known, signs]).T)[0].T
-        along, others = basis[1 : len(known)], basis[len(known) :]
+        along, others = basis[: len(known)], basis[len(known) :]
 
-        def unexplained(move: NDArray) -> NDArray:
-            level = 1 + (move if units.cluster is None else move[units.cluster])
-            level = level[: self.found.units]
-            value = self.value(units.weight, sums=sums, slope=0 * level, level=level)
-            return value - (scores - own) @ move
-
-        def slopes(directions: NDArray, size: float) -> NDArray:
-            """To each side, as (2, values, directions)."""
-            moves = np.clip(size * np.sqrt(count) * directions, -0.95, 0.95)
-            found = np.array([[unexplained(x * side) - usual for x in moves] for side in (1, -1)])
+        def slopes(directions: NDArray, size: float, reach: float, linear: NDArray) -> NDArray:
+            """To each side, as (2, values, directions), beyond those that are known."""
+            moves = reach * np.clip(size * np.sqrt(count) * directions, -MOVE, MOVE)
+            found = np.array([[change(x) - linear @ x for x in side] for side in (moves, -moves)])
             found = np.nan_to_num(found, posinf=0, neginf=0).transpose(0, 2, 1)
             return found / np.sum(moves * directions, axis=1) * np.array([1, -1])[:, None, None]
 
-        usual = unexplained(np.zeros(len(counted)))
-        missed = slopes(along, 0.3).mean(axis=0) @ along
+        missed = slopes(along, 0.3, 1.0, linear).mean(axis=0) @ along
         if len(others):
             # Other units cross a cut on each side, so their own noise drops out of the product.
-            up, down = slopes(others, 1.0)
+            up, down = slopes(
+                others, 1.0, REACH if self.found.cut_overall else 1.0, linear + missed
+            )
             variance = np.maximum(np.mean(up * down, axis=1), 0) * (count - len(known))
             size = np.linalg.norm(up + down, axis=1)
             scale = np.sqrt(variance) / np.where(size > 0, size, 1)
@@ -185,17 +214,30 @@ class _Trial:
         return missed
 
     def harm_of_sums(self, sums: NDArray) -> str:
-        value, _, scores = self.derivatives(sums=sums)
-        cut = sums @ [x.step in self.found.cut for x in self.found.sums]
-        if cut and not runs_python(self.judged.function):
-            scores = scores + self.missed_scores(sums, scores)
-        weight = self.units.weight[: self.found.units]
-        # A column may well be made from the sample as it is, and taken as given.
-        amounts = sums * [x.step not in self.found.columns for x in self.found.sums]
-        if (weight != 1).any():
-            value = self.value(self.units.weight, slope=0 * weight, level=weight, sums=amounts)
+        """A mean that centres a covariate must do harm through an interaction, and also in all."""
+        found, weight, (value, _, own) = self.found, self.units.weight, self.reported
+        kinds = found.centres, found.cut, found.columns, {x.step for x in found.sums if x.ranks}
+        centres, cut, columns, ranks = (sums * [x.step in y for x in found.sums] for y in kinds)
+        versions = [{"sums": sums, "spared": x} for x in (centres, 0 * sums)[: 1 + centres.any()]]
+        # A callback is shown no made-up weights.
+        changes = [self.response(**x) for x in versions if not runs_python(self.judged.function)]
+        share, level, right = self.share(changes) if changes else 1, weight[: found.units], []
+        if share <= TOLERANCE and (level == 1).all():
+            return ""
+        for k, version in enumerate(versions):
+            finite = bool(changes) and cut.any()
+            smooth = share > TOLERANCE and not (finite and (cut == sums).all())
+            scores = self.derivatives(**version)[2] if smooth else own
+            if finite and share > TOLERANCE:
+                tries = int(np.clip(2 * share * DIRECTIONS, GLANCES, DIRECTIONS))
+                scores = scores + self.missed_scores(changes[k], scores - own, tries)
+            if (level != 1).any():  # a column may well be made from the sample as it is
+                amounts = version | {"sums": sums - columns}
+                value = self.value(weight, slope=0 * level, level=level, **amounts)
+            right.append((scores, value))
+        leeway = 2 if (columns == sums).all() and not ranks.any() else 1
         how = "reads the data but does not use w in a sum over units"
-        return self.harm(scores, value, how, 1 if amounts.any() else 2)
+        return self.harm(how, *right, leeway=(1 if cut.any() else leeway, leeway))
 
     def require_weighted_sums(self) -> None:
         if self.units.cluster is None and not self.harm_of_sums(np.ones(len(self.found.sums))):
@@ -207,8 +249,9 @@ class _Trial:
         steps = [self.found.sums[k].step for k in alone or np.flatnonzero(leaking)]
         raise DataError(
             f"{harm} Weight it: a sum is `w @ x`, a mean is `w @ x / w.sum()`, ranks are "
-            "`(x[:, None] >= x) @ w`, and a quantile q needs an equation of its own, "
-            "`w @ ((x <= q) - p)`. If those rows are meant as known constants, read them as "
+            "`(x[:, None] >= x) @ w`, a risk set is `(time[:, None] <= time) @ w`, and a quantile "
+            "q needs an equation of its own, `w @ ((x <= q) - p)`. If those rows are meant as "
+            "known constants, read them as "
             f"`{HOLD}(x)`.{listed([self.found.flat.steps[k].written for k in steps])}"
         )
 
@@ -242,7 +285,7 @@ class _Trial:
         right = scores - np.outer(rows * scores.sum(axis=1), sizes / sizes.sum())
         scaled = self.value(weight * self.found.units / weight.sum())
         how = "takes the number of units for the sum of their weights"
-        if harm := self.harm(right, np.where(rows, scaled, value), how):
+        if harm := self.harm(how, (right, np.where(rows, scaled, value))):
             raise DataError(
                 f"{harm} They differ with weights or unequal clusters. Write `w.sum()` for len(w), "
                 "and `w @ x / w.sum()` for a mean. If it is meant as a known number, write it as "
@@ -261,14 +304,14 @@ def unweighted_lines(judged: Judged) -> str | None:
 @np.errstate(all="ignore")
 def _require_single_weights(judged: Judged) -> None:
     """A cluster's score is about linear in its own weight, even in a ratio or a sum over pairs."""
-    function, units = judged.on_vector(judged.function), judged.units
-    value, _, scores = System(function, judged.data, units).derivatives(judged.vector)
+    function, units, data = judged.on_vector(judged.function), judged.units, judged.data
+    value, _, scores = (system := System(function, data, units)).derivatives(judged.vector)
 
     @functools.cache
     def curvature(cluster: int) -> NDArray:
         move = 0.1 * (np.arange(len(units.present)) == cluster)
-        moved = (units._replace(weight=np.asarray(units.spread(1 + x))) for x in (move, -move))
-        up, down = (value_of(function, judged.vector, judged.data, x) for x in moved)
+        moved = (system.reweighted(1 + x).units for x in (move, -move))
+        up, down = (value_of(function, judged.vector, data, x) for x in moved)
         return np.asarray(up + down - 2 * value) / 0.1**2
 
     for row in np.unique(np.linspace(0, len(value) - 1, MOST_VALUES).astype(int)):
@@ -280,9 +323,9 @@ def _require_single_weights(judged: Judged) -> None:
             raise DataError(
                 f"{judged.subject} multiplies a unit's weight by itself, so a unit of weight 2 "
                 "does not count as two copies, and the standard errors would be up to twice too "
-                "large. Use w once in each sum: `w @ r**2` for `jnp.sum((w * r)**2)`, and "
-                "`w @ (a * b)` for `(w * a) @ (w * b)`. If the second is meant as a known number, "
-                f"write it as `{HOLD}(w)`."
+                "large. Use w once in each sum: `w @ r**2` for `jnp.sum((w * r)**2)`, `w @ (a * b)`"
+                " for `(w * a) @ (w * b)`, and `jnp.sqrt(w)` on both sides of least squares. If "
+                f"the second is meant as a known number, write it as `{HOLD}(w)`."
                 f"{listed([x.written for x in judged.found.squarings])}"
             )
 
@@ -298,12 +341,10 @@ def require_weights(judged: Judged, *, scale_free: bool = False) -> None:
             sizes = np.bincount(units.cluster, sizes, len(units.present))
         # With equal sizes the sum of w is the same in every sample, and centring allows for that.
         counts = np.ptp(sizes[sizes > 0]) > 0 or sizes.sum() != found.units
-    if found.sums or counts:
-        trial = _Trial(judged)
-        if found.sums:
-            trial.require_weighted_sums()
-        if counts:
-            trial.require_weighted_counts(sizes)
+    if found.sums:
+        _Trial(judged).require_weighted_sums()
+    if counts:
+        _Trial(judged).require_weighted_counts(sizes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -330,7 +371,7 @@ def require_weights_in_derived(
     if found.sums and any(unweighted(x, theta, data).standardises for x in fitted):
         found.sums = [x for x in found.sums if not x.fixed]
     pairs = zip(output.shapes, found.flat.results, strict=True)
-    whole = [np.full(shape, not found.is_by_unit(place)) for shape, place in pairs]
+    whole = [np.full(shape, not found.axes.values[place].rows) for shape, place in pairs]
     positions = np.flatnonzero(output.on_host(jax.tree.unflatten(output.tree, whole)))
     if not positions.size or not (found.sums or found.counts or found.extremes or found.squarings):
         return
