@@ -17,6 +17,7 @@ from eejax.core.runtime import float64
 from eejax.execution.derivatives import Differentiable, map_directions
 from eejax.fitting.solution import Policy, Solution, as_given
 from eejax.fitting.system import System, VectorFunction, centre, shares_of, value_of
+from eejax.solvers import matrices
 from eejax.solvers.matrices import invert
 from eejax.solvers.root import Root, Status
 from eejax.solvers.secant import (
@@ -93,13 +94,25 @@ def as_written(system: System) -> System:
     return system
 
 
+def _has_own_terms(system: System, theta: NDArray) -> bool:
+    """Whether some combination of the equations rests on one cluster, as that of its own term."""
+    units = system.units
+    if units.clusters <= len(theta) + 1 or units.cluster is None:
+        return units.clusters <= len(theta) + 1
+    both = [system._replace(units=x).derivatives(theta)[2] for x in (units, units.apart())]
+    if not np.isfinite(both[1]).all():
+        return False
+    together, apart = (matrices.whitening(x @ x.T) @ x for x in both)
+    return len(together) < len(apart) or bool(np.isclose(np.sum(together**2, axis=0), 1).any())
+
+
 class _Probes:
     """An equation as it was written, on the host."""
 
     def __init__(self, system: System, start: NDArray) -> None:
         self.given = system
-        # With a term for each cluster their scores are all 0, and give no scale to search on.
-        if system.units.clusters <= len(start) + 1:
+        # A cluster's score for its own term is 0 at the root, and gives no scale to search on.
+        if _has_own_terms(system, start):
             system = system._replace(units=system.units.apart())
         self.system, self._resident = system, system.on_device()
         self.clusters = int(system.units.counted().sum())

@@ -22,7 +22,8 @@ from eejax.fitting.system import VectorFunction, with_any_height
 from eejax.inference.quantities import workload_of
 from eejax.parallel import devices
 from eejax.parallel.batching import Batched, Chunk, Context, Shared
-from eejax.resampling.fragility import WEAKEST_SLOPE, is_fragile
+from eejax.resampling.chords import Chords
+from eejax.resampling.fragility import is_fragile
 from eejax.resampling.remnants import Remnant, reach_of, under_ridge
 from eejax.resampling.rivals import Rivals
 from eejax.solvers import broyden, secant
@@ -215,7 +216,9 @@ class ChunkSolver:
         self.loop: Batched | None = None
         # With a pilot, U must be compiled on its own in any case.
         long = self.values.demand > LONG_JOB_SECONDS and not pilots
+        self._chords: Chords | None = None
         if solution.policy.secant:
+            self._chords = Chords(solution, self._score, self.slopes if self._checks_all else None)
             return
         if not self.values.interpreted and (long or not context.hardware.is_cpu):
             inside = Shared((*arrays, solution.scores, self._known))
@@ -226,8 +229,7 @@ class ChunkSolver:
     @np.errstate(all="ignore")
     def roots(self, chunk: Chunk) -> NDArray:
         """(resamples, p), NaN where there is none."""
-        shortcut = self._by_chords if self._solution.policy.secant else self._by_slopes
-        roots, doubtful = shortcut(chunk)
+        roots, doubtful = (self._chords.roots if self._chords else self._by_slopes)(chunk)
         for screen in self._screens:
             doubtful |= screen(chunk, np.where(doubtful[:, None], np.nan, roots))
         for member in np.flatnonzero(doubtful).tolist():
@@ -241,8 +243,10 @@ class ChunkSolver:
         if not len(rootless := np.flatnonzero(np.isnan(roots[:, 0]))):
             return points
         members, starts = members[rootless], np.tile(solution.theta, (len(rootless), 1))
-        if solution.policy.secant:
-            points.last[rootless] = self._without_the_idle(chunk, members)
+        if self._chords:
+            points.last[rootless], doubtful = self._chords.what_is_left(chunk, members)
+            for row, member in zip(rootless[doubtful], members[doubtful].tolist(), strict=True):
+                points.last[row] = self._alone(chunk, member)
             return Remnant(*[points.last] * 4)
         spoilt = ~np.isfinite(self.slopes(chunk, starts, members)).all(axis=(1, 2))
         if self._pilots:
@@ -264,22 +268,6 @@ class ChunkSolver:
                 for whole, own in zip(points, found, strict=True):
                     whole[rootless[rows]] = own
         return points
-
-    def _without_the_idle(self, chunk: Chunk, members: NDArray) -> NDArray:
-        """For an equation with jumps: the roots, with NaN for the parameters that U ignores."""
-        roots, plain = (x[members] for x in self._chords(chunk))
-        here, far = self._score(chunk, roots, members), np.diag(broyden.FARTHEST * self.reach)
-        idle = np.column_stack(
-            [(self._score(chunk, roots + x, members) == here).all(axis=1) for x in far]
-        )
-        plain &= idle.any(axis=1) & (
-            self._weak_directions(chunk, roots, members) == idle.sum(axis=1)
-        )
-        return np.where(plain[:, None] & ~idle, roots, np.nan)
-
-    def _weak_directions(self, chunk: Chunk, roots: NDArray, members: NDArray) -> NDArray:
-        slopes = self._solution.inverse @ self.slopes(chunk, roots, members)[..., 1:]
-        return np.sum(np.abs(np.linalg.eigvals(np.nan_to_num(slopes))) <= WEAKEST_SLOPE, axis=1)
 
     def _by_slopes(self, chunk: Chunk) -> tuple[NDArray, NDArray]:
         """The roots, and which of them are in doubt."""
@@ -346,27 +334,6 @@ class ChunkSolver:
         multipliers = np.asarray(chunk.multipliers.arrays)[member].astype(np.float64)
         with devices.factorising:
             return refit(self._part, multipliers)
-
-    def _by_chords(self, chunk: Chunk) -> tuple[NDArray, NDArray]:
-        roots, plain = self._chords(chunk)
-        if self._checks_all and len(members := np.flatnonzero(plain)):
-            plain[members] = self._weak_directions(chunk, roots[members], members) == 0
-        return roots, ~plain
-
-    def _chords(self, chunk: Chunk) -> tuple[NDArray, NDArray]:
-        """For an equation with jumps, with the fit's slope throughout; and which are plain."""
-        solution, known = self._solution, self._known
-        roots, plain = secant.chord(
-            functools.partial(self._score, chunk),
-            np.tile(solution.theta, (chunk.size, 1)),
-            solution.inverse,
-            secant.whitening_of(
-                solution.meat, solution.jacobian, secant.HALF_WIDTH * np.asarray(known.unit)
-            ),
-            secant.allowance(len(solution.theta), solution.system.units.clusters),
-            secant.FOR_RESAMPLES,
-        )
-        return roots, plain & (_distance(known, roots, solution.theta) <= broyden.FARTHEST)
 
     def _newton(
         self, chunk: Chunk, members: NDArray, starts: NDArray, reference: Array | None = None

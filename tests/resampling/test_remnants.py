@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import close, intervals, load, resampled
+from scipy.optimize import linprog
 
 import eejax as ee
 
@@ -238,3 +239,36 @@ def test_the_own_effects_of_few_clusters_have_no_limits(equation):
         fit = ee.solve(equation, data, np.zeros(9), cluster=site)
     assert fit.pvalues.notna().tolist() == [True] + 8 * [False]
     close(fit.params, ee.solve(equation, data, np.zeros(9)).params)
+
+
+def least_absolute(x, y):
+    return -linprog(-y, A_eq=x.T, b_eq=np.zeros(x.shape[1]), bounds=(-1, 1)).eqlin.marginals
+
+
+SITE, ONES = np.arange(160) // 20, np.ones(160)
+Z, NOISE = np.random.default_rng(2).normal(size=(2, 160))
+# The terms, and the clusters.
+LOSABLE = {
+    "a term for each cluster": (np.c_[Z, np.eye(8)[SITE]], SITE),
+    "a reference and a calendar year": (np.c_[2000 + Z, ONES, np.eye(8)[SITE, 1:]], SITE),
+    "terms for two clusters": (np.c_[Z, ONES, SITE == 0, SITE == 1], SITE),
+    "a rare reference": (np.c_[Z, ONES, np.arange(160) > 1], np.arange(160)),
+}
+
+
+@pytest.mark.parametrize(("x", "cluster"), LOSABLE.values(), ids=LOSABLE)
+def test_a_median_regression_keeps_what_the_resampled_rows_identify(x, cluster):
+    y, median = Z + NOISE, ee.equations.quantile("y", "x")
+    with warnings.catch_warnings(action="ignore", category=ee.EejaxWarning):
+        fit = ee.solve(median, {"x": x, "y": y}, np.zeros(x.shape[1]), cluster=cluster)
+        resamples = fit.bootstrap(20, seed=1)
+    draws, slopes = resamples.draws.to_numpy(), []
+    for k, draw in enumerate(draws):
+        rows = np.repeat(np.arange(160), resamples.weights(k).to_numpy(int)[cluster])
+        identified = np.isclose((np.linalg.pinv(x[rows]) @ x[rows]).diagonal(), 1, 0, 1e-9)
+        assert (~np.isnan(draw) == identified).all()
+        slopes.append(least_absolute(x[rows], y[rows])[0])
+    assert np.isnan(draws).any()
+    # A draw can be a few tenths of an error from the exact solution.
+    assert np.abs(draws[:, 0] - slopes).mean() < 0.15 * np.std(slopes)
+    close(resamples.bse.iloc[0] / np.std(slopes, ddof=1), 1, 0.1)
