@@ -1,6 +1,7 @@
 """How eejax uses JAX: precision and devices."""
 
 import contextlib
+import contextvars
 import functools
 import os
 import threading
@@ -8,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 import threadpoolctl
 
 from eejax.core import jax_internals
@@ -18,6 +20,7 @@ R = TypeVar("R")
 T = TypeVar("T")
 
 SMALL_BYTES = 2e6  # arrays below this stay on the host, where NumPy may be their reader
+ALIGNMENT = 64  # in bytes, of a NumPy array that XLA reads in place
 
 
 def promoting(function: Callable[P, R]) -> Callable[P, R]:
@@ -101,4 +104,32 @@ def platform() -> str:
 def resident(arrays: T) -> T:
     """Arrays that several calls will read, placed on the device unless NumPy may be the reader."""
     small = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(arrays)) < SMALL_BYTES
-    return arrays if small or _forks.after_jax else jax.device_put(arrays)
+    return arrays if small or _forks.after_jax else jax.device_put(for_xla(arrays))
+
+
+_called_back = contextvars.ContextVar("called_back", default=False)
+
+
+def called_back(function: Callable[P, R]) -> Callable[P, R]:
+    """Marks a callback that runs eejax's own programs, while one of XLA's threads waits for it."""
+
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        context = contextvars.copy_context()
+        context.run(_called_back.set, True)
+        return context.run(function, *args, **kwargs)
+
+    return wrapped
+
+
+def for_xla(arrays: T) -> T:
+    """In a callback they must need no copying, which XLA may leave to the thread that waits."""
+
+    def aligned(array: Any) -> Any:
+        if not isinstance(array, np.ndarray):
+            return array
+        room = np.empty(array.nbytes + ALIGNMENT, np.uint8)
+        copy = np.ndarray(array.shape, array.dtype, room, -room.ctypes.data % ALIGNMENT)
+        copy[...] = array
+        return copy
+
+    return jax.tree.map(aligned, arrays) if _called_back.get() else arrays

@@ -48,14 +48,6 @@ class Problem(NamedTuple):
     unusable: list[str]  # a description of each of those that holds NaN or infinity
     locate: Callable[[NDArray], str]  # names the units at these positions
 
-    @property
-    def blocks(self) -> list[slice]:
-        """The parameters under each key of `init`."""
-        theta = self.structure.unflatten(np.arange(self.structure.size))
-        parts = map(jax.tree.leaves, theta.values()) if isinstance(theta, dict) else ()
-        places = [np.concatenate([np.ravel(x) for x in part]) for part in parts if part]
-        return [slice(x.min(), x.max() + 1) for x in sorted(filter(len, places), key=min)]
-
 
 def read_problem(
     equation: Equation,

@@ -6,18 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.flatten_util import ravel_pytree
 
 from eejax.core.arrays import Array, PyTree
 from eejax.core.errors import DataError
+from eejax.core.jax_internals import with_constants
 from eejax.core.runtime import promoting
 from eejax.data.tables.table import Table
 from eejax.engine import user_data
+from eejax.engine.root_on_host import OnHost
 from eejax.equations.compose import Equation
 from eejax.fitting.pure_root import pure_root
 from eejax.inference.made_up import unless_made_up
 from eejax.tracing.constants import is_jax_sparse, is_legacy_key, is_typed_key
-from eejax.tracing.parameters import is_list_of_numbers
+from eejax.tracing.parameters import OnVector, Structure
+from eejax.tracing.switches import is_piecewise_in
 from eejax.tracing.traced import program_of
 
 
@@ -27,10 +29,11 @@ def root(equation: Equation, data: PyTree, init: PyTree, w: Array | None = None)
 
     It runs damped Newton in the caller's precision. Derivatives in `data`, in `w` and in whatever
     the equation closes over are implicit, from U = 0, not those of the iterations. Where no root is
-    found it is NaN, and so is a point that fails `solve`'s test of a root. No other method is
-    tried. An index out of range or a comparison with NaN is refused, or under `jit` gives NaN; sums
-    without w are not looked for. Repeated calls share one compiled program, unless the equation's
-    steps, or a Python number among them, have changed.
+    found it is NaN, and so is a point that fails `solve`'s test of a root. If Newton fails on an
+    equation with kinks or jumps, `solve`'s other methods run on the host; where there are jumps,
+    the derivatives are NaN. An index out of range or a comparison with NaN is refused, or under
+    `jit` gives NaN; sums without w are not looked for. Repeated calls share one compiled program,
+    unless the equation's steps, or a Python number among them, have changed.
 
     Args:
         equation, init: As in `solve`.
@@ -47,12 +50,13 @@ def root(equation: Equation, data: PyTree, init: PyTree, w: Array | None = None)
     data = _arrays(data)
     leaves, tree = jax.tree.flatten(data)
     kind = jnp.result_type(float, *(x for x in leaves if not is_typed_key(x)))
-    init = jax.tree.map(lambda x: jnp.asarray(x, kind), init, is_leaf=is_list_of_numbers)
-    start, unravel = ravel_pytree(init)
+    init = user_data.start_value(init, lambda x: jnp.asarray(x, kind))
+    structure = Structure.of(init)
+    start = structure.flatten(init).astype(kind)
     weights = jnp.ones(_rows(data), kind) if w is None else jnp.asarray(w, kind)
 
     def weighted(theta: jax.Array, w: jax.Array, *leaves: Array) -> Array:
-        values = ravel_pytree(equation(unravel(theta), jax.tree.unflatten(tree, leaves), w))[0]
+        values = OnVector(equation, structure)(theta, jax.tree.unflatten(tree, leaves), w)
         if values.shape != start.shape:
             raise DataError(
                 f"The equation has the wrong shape: it returns {values.size} values for "
@@ -62,7 +66,12 @@ def root(equation: Equation, data: PyTree, init: PyTree, w: Array | None = None)
 
     arguments = start, weights, *leaves
     program = program_of(weighted, *arguments)
-    return unravel(unless_made_up(pure_root(program, *arguments), program, *arguments))
+    # JAX gives a captured array the precision of any live program that holds it.
+    captured = [x.view(np.ndarray) if isinstance(x, np.ndarray) else x for x in program.consts]
+    program = with_constants(program, captured)
+    is_piecewise = is_piecewise_in(program, [True, True, *(False for _ in leaves)])
+    found = pure_root(program, OnHost(structure) if is_piecewise else None, *arguments)
+    return structure.unflatten(unless_made_up(found, program, *arguments))
 
 
 def _arrays(data: PyTree) -> PyTree:

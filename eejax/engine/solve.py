@@ -135,7 +135,7 @@ def minimize(
     return _fit("Minimum of a loss", problem, solution)
 
 
-def _solve_fully(system: System, policy: Policy) -> tuple[Solution, Root]:
+def solve_fully(system: System, policy: Policy) -> tuple[Solution, Root]:
     """Off any saddle, and with the slope that any jumps give it."""
     solution, root = solve_across_jumps(system, policy)
     if root.status != Status.CONVERGED or jumps_in_theta(solution.system):
@@ -151,7 +151,7 @@ def _solve_checked(
     solver: Solver | None = None,
 ) -> Solution:
     system = System(as_equation(problem.equation), problem.data, problem.units)
-    solution = solve_problem(problem, system, solver, _solve_fully)
+    solution = solve_problem(problem, system, solver, solve_fully)
     checks.check_root(problem, dataclasses.replace(solution, system=system), as_equation)
     return solution
 
@@ -170,7 +170,7 @@ def _policy(problem: Problem, system: System, solver: Solver | None) -> Policy:
     if isinstance(system.equation, Descent):
         return Policy(starts, (by_descent,), optima=(Optimum.of(len(problem.start)),))
     if solver is None:
-        return Policy(starts, with_fallbacks(problem.blocks))
+        return Policy(starts, with_fallbacks(problem.structure.blocks))
     if isinstance(solver, Newton):
         return Policy(starts, newton=solver)
     if isinstance(solver, Optax):

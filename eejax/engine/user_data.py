@@ -287,23 +287,23 @@ def _count_rows(data: PyTree) -> int:
     return lengths.pop()
 
 
-def start_value(init: PyTree) -> PyTree:
-    """The same pytree with float64 leaves, and dicts in the order written."""
+def _finite_numbers(leaf: PyTree) -> NDArray:
+    if callable(leaf) or isinstance(leaf, str):
+        raise DataError(
+            f"`init` holds {leaf!r:.60}, but every leaf must be a number or an array. For an "
+            "equinox module, take `init, static = eqx.partition(model, eqx.is_inexact_array)`, "
+            "and rebuild it in the equation with `eqx.combine(theta, static)`."
+        )
+    values = _as_array(leaf)
+    if values is None or not np.isfinite(values).all():
+        raise DataError(f"`init` must hold finite numbers; got {leaf!r:.60}.")
+    return values.astype(np.float64)
+
+
+def start_value(init: PyTree, convert: Callable[[PyTree], PyTree] = _finite_numbers) -> PyTree:
+    """The same pytree with converted leaves, and dicts in the order written."""
     if isinstance(init, dict):
-        return {key: start_value(value) for key, value in init.items()}
-
-    def convert(leaf: PyTree) -> NDArray:
-        if callable(leaf) or isinstance(leaf, str):
-            raise DataError(
-                f"`init` holds {leaf!r:.60}, but every leaf must be a number or an array. For an "
-                "equinox module, take `init, static = eqx.partition(model, eqx.is_inexact_array)`, "
-                "and rebuild it in the equation with `eqx.combine(theta, static)`."
-            )
-        values = _as_array(leaf)
-        if values is None or not np.isfinite(values).all():
-            raise DataError(f"`init` must hold finite numbers; got {leaf!r:.60}.")
-        return values.astype(np.float64)
-
+        return {key: start_value(value, convert) for key, value in init.items()}
     return jax.tree.map(convert, init, is_leaf=is_list_of_numbers)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from eejax.core.arrays import NDArray, PyTree
 from eejax.core.jax_internals import CHANGED_INTERNALS, TracedProgram, jaxpr_as_fun
-from eejax.core.runtime import float64, platform, require_unforked
+from eejax.core.runtime import float64, for_xla, platform, require_unforked
 from eejax.execution.interpreter import ENTRY_SECONDS, interpreted, on_overrun
 from eejax.execution.operations import Unknown
 from eejax.execution.programs import all_eqns, nested_programs
@@ -169,7 +169,7 @@ class Program:
     @float64
     def execute(self, arguments: tuple[PyTree, ...], small_products: bool = False) -> PyTree:
         self.spent = max(self.spent, INTERPRET_BUDGET_SECONDS * self._length)
-        results = self.executable(small_products)(*jax.tree.leaves(arguments))
+        results = self.executable(small_products)(*for_xla(jax.tree.leaves(arguments)))
         return jax.tree.unflatten(self._tree, results)
 
     def __call__(self, *arguments: PyTree) -> PyTree:

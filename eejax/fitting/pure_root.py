@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +25,15 @@ ROUNDS = 2  # of Newton's method; the variance of U at the start can be far too 
 # For accepting a root, a standard error counts as no less than rounding error divided by this.
 RESOLUTION = MAX_ROUNDING_ERROR_IN_SE / 3
 
+# For a program, a function of whether it is needed and of that program's arguments. It gives a root
+# by other methods than Newton's, and whether U has no jumps there. Equal ones share programs.
+Fallback: TypeAlias = Callable[[TracedProgram], Callable[..., list[Array]]]
 
-def pure_root(traced: TracedProgram, start: Array, weights: Array, *data: Array) -> Array:
-    """`traced` is U as a program of these arguments, in which the first stands for theta.
+
+def pure_root(
+    traced: TracedProgram, fallback: Fallback | None, start: Array, weights: Array, *data: Array
+) -> Array:
+    """`traced` is U as a program of the arrays, of which the first stands for theta.
 
     Calls share a compiled program if their equations take the same steps. The arrays that an
     equation has closed over are among that program's arguments.
@@ -39,22 +45,27 @@ def pure_root(traced: TracedProgram, start: Array, weights: Array, *data: Array)
 
     arguments = (start, weights, *data, *traced.consts)
     program = frozen(jax.make_jaxpr(of_all)(*arguments))
-    function = functools.partial(_root, program)
+    function = functools.partial(_root, program, fallback)
     if (steps := identity(program)) is None:
         return jax.jit(function)(*arguments)
     # JAX runs a derivative rule only when it needs it, and by then the rule may have changed.
     tracing = tuple(type(x) if isinstance(x, Tracer) else None for x in arguments)
     placed = jax.sharding.get_abstract_mesh(), *map(jax.typeof, arguments)
-    return shared_jit((steps, tracing, placed), function, program)(*arguments)
+    return shared_jit((steps, fallback, tracing, placed), function, program)(*arguments)
 
 
-def _root(program: TracedProgram, start: Array, *others: Array) -> Array:
+def _root(program: TracedProgram, fallback: Fallback | None, start: Array, *others: Array) -> Array:
     found = fingerprint(program)
     on_leaves = differentiable(program, found, start.dtype)
+    otherwise = None if fallback is None else fallback(program)
 
     @jax.custom_jvp
     def solve(start: Array, weights: Array, *rest: Array) -> Array:
-        return _find(lambda theta, w: on_leaves(theta, w, *rest)[0], start, weights)
+        theta = _find(lambda theta, w: on_leaves(theta, w, *rest)[0], start, weights)
+        if otherwise is None:
+            return theta
+        lost = jnp.isnan(theta).any()
+        return jnp.where(lost, otherwise(lost, start, weights, *rest)[0], theta)
 
     @promoting
     def rule(point: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
@@ -67,6 +78,12 @@ def _root(program: TracedProgram, start: Array, *others: Array) -> Array:
 
         direct = jax.jvp(at_root, [given[k] for k in moving], [tangents[1 + k] for k in moving])[1]
         jacobian = value_and_jacobian(lambda x: on_leaves(x, *given)[0], theta)[1]
+        regular = ~jnp.isnan(theta).any()
+        if otherwise is not None:
+            regular &= otherwise(regular, *jax.lax.stop_gradient((theta, *given)))[1]
+        # NaN must also reach an input that U only compares, which `direct` does not read.
+        moved = sum(jnp.sum(tangents[1 + k], dtype=theta.dtype) for k in moving)
+        direct += jnp.where(regular, 0, jnp.nan) * moved
         inverse = invert(jax.lax.stop_gradient(jacobian)).matrix
         return theta, jax.lax.custom_linear_solve(
             lambda x: jacobian @ x, -direct, lambda _, b: inverse @ b, lambda _, b: inverse.T @ b

@@ -71,10 +71,17 @@ def has_narrowed_arrays(program: TracedProgram) -> bool:
     return any(is_narrowed(x) for x in arrays if x.dtype in (np.float32, np.int32))
 
 
-def helpers_hold_wide_arrays(program: TracedProgram) -> bool:
-    """Whether JAX's cached trace of a jitted helper keeps a caller's array converted to 64 bits."""
-    inner = list(nested_programs(program))[1:]
-    return any(_captured(part) and not jax_internals.is_from_jax(part) for part in inner)
+def callers_arrays(program: TracedProgram) -> list[Any]:
+    """The NumPy arrays that it captured, as they were before JAX converted them."""
+    own = (part for part in nested_programs(program) if not jax_internals.is_from_jax(part))
+    return [x.base for part in own for x in _captured(part) if isinstance(x.base, np.ndarray)]
+
+
+def are_held_wide(arrays: list[Any]) -> bool:
+    """Whether a 32-bit program would get one in 64 bits, as from the cached trace of a helper."""
+    with jax.enable_x64(False):
+        found = jax.make_jaxpr(lambda: arrays)().consts if arrays else ()
+    return any(x.dtype in (np.float64, np.int64) for x in found)
 
 
 def has_arrays_on_a_mesh(program: TracedProgram) -> bool:

@@ -39,6 +39,14 @@ class Structure:
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
+    @property
+    def blocks(self) -> list[slice]:
+        """The places in the vector of what lies under each key of a dict."""
+        theta = self.unflatten(np.arange(self.size))
+        parts = map(jax.tree.leaves, theta.values()) if isinstance(theta, dict) else ()
+        places = [np.concatenate([np.ravel(x) for x in part]) for part in parts if part]
+        return [slice(x.min(), x.max() + 1) for x in sorted(filter(len, places), key=min)]
+
     def unflatten(self, vector: Array) -> PyTree:
         leaves, offset = {}, 0
         for leaf in self.order:

@@ -30,10 +30,11 @@ from eejax.execution.programs import FIXED_POINT, all_eqns, without_dead_code
 from eejax.tracing.constants import opened
 from eejax.tracing.fingerprints import Fingerprint, fingerprint
 from eejax.tracing.freezing import (
+    are_held_wide,
+    callers_arrays,
     frozen,
     has_arrays_on_a_mesh,
     has_narrowed_arrays,
-    helpers_hold_wide_arrays,
 )
 from eejax.tracing.modes import OnLeaves, differentiable
 from eejax.tracing.sums import Node, run_with_sums_inside
@@ -218,9 +219,10 @@ def _trace(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> _Tr
         del program
         jax.clear_caches()
         program = _trace_once(function, examples)
-    if helpers_hold_wide_arrays(program.jaxpr) and not is_double_by_default():
+    arrays, program = callers_arrays(program.jaxpr), program._replace(jaxpr=frozen(program.jaxpr))
+    if not is_double_by_default() and are_held_wide(arrays):
         jax.clear_caches()
-    return program._replace(jaxpr=frozen(program.jaxpr))
+    return program
 
 
 @float64
