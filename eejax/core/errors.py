@@ -136,6 +136,6 @@ def require_feasible(values: int, clusters: int) -> None:
     if values * clusters > limit:
         raise DataError(
             f"Errors for {values:,} values from {clusters:,} clusters would take hours; the limit "
-            f"is {limit:.2g} values times clusters. Ask for fewer times, or raise the limit with "
+            f"is {limit:.2g} values times clusters. Ask for fewer values, or raise the limit with "
             f"the environment variable {MEMORY_VARIABLE}, to which it is proportional."
         )

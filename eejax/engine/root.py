@@ -18,7 +18,7 @@ from eejax.equations.compose import Equation
 from eejax.fitting.pure_root import pure_root
 from eejax.inference.made_up import unless_made_up
 from eejax.tracing.constants import is_jax_sparse, is_legacy_key, is_typed_key
-from eejax.tracing.parameters import OnVector, Structure
+from eejax.tracing.parameters import Structure
 from eejax.tracing.switches import is_piecewise_in
 from eejax.tracing.traced import program_of
 
@@ -56,7 +56,9 @@ def root(equation: Equation, data: PyTree, init: PyTree, w: Array | None = None)
     weights = jnp.ones(_rows(data), kind) if w is None else jnp.asarray(w, kind)
 
     def weighted(theta: jax.Array, w: jax.Array, *leaves: Array) -> Array:
-        values = OnVector(equation, structure)(theta, jax.tree.unflatten(tree, leaves), w)
+        values = structure.flatten(
+            equation(structure.unflatten(theta), jax.tree.unflatten(tree, leaves), w)
+        )
         if values.shape != start.shape:
             raise DataError(
                 f"The equation has the wrong shape: it returns {values.size} values for "

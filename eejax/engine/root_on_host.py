@@ -76,5 +76,5 @@ def _in_pieces(array: Array) -> list[jax.Array]:
 def _restored(flat: Array, kind: jax.ShapeDtypeStruct) -> Array:
     if jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key):
         generator = jax.random.key_impl(jnp.zeros((), kind.dtype))
-        return jax.random.wrap_key_data(flat.reshape(*kind.shape, -1), impl=generator)
+        return jax.random.wrap_key_data(jnp.reshape(flat, (*kind.shape, -1)), impl=generator)
     return jnp.asarray(flat, kind.dtype).reshape(kind.shape)

@@ -229,11 +229,11 @@ class Linearisation:
     def require_room_for_influence(self, size: int) -> None:
         clusters = self.solution.system.units.clusters
         what = f"The influence of {clusters:,} clusters on {size:,} values"
-        require_memory(2 * clusters * size, what, "Ask for fewer times")
+        require_memory(2 * clusters * size, what, "Ask for fewer values")
 
     def require_room_for_covariance(self) -> None:
         size = self.quantity.size
-        require_memory(3 * size**2, f"The covariance of {size:,} values", "Ask for fewer times")
+        require_memory(3 * size**2, f"The covariance of {size:,} values", "Ask for fewer values")
 
     def influence(self, combinations: NDArray | None = None) -> NDArray:
         """(clusters, points); or given (rows, points), the influence on those combinations."""

@@ -40,7 +40,7 @@ def with_errors(solution: Solution, quantity: Quantity) -> Quantity:
     require_memory(
         4.0 * quantity.size * len(units.present),
         f"Studentizing {quantity.size:,} values",
-        "Ask for fewer times",
+        "Ask for fewer values",
     )
     function = _WithErrors(equation, quantity.function, quantity.size)
     return Quantity(function, (data, quantity.data, units, solution.inverse), 2 * quantity.size)

@@ -51,7 +51,7 @@ class Chords:
 
     @np.errstate(all="ignore")
     def what_is_left(self, chunk: Chunk, members: NDArray) -> tuple[NDArray, NDArray]:
-        """Their roots with NaN for what is lost, and which only seemed to be on a ridge."""
+        """Their roots with NaN for what is lost, and those for which no ridge was confirmed."""
         roots, _, ridges = self._from_the_fit(chunk, members)
         weak, kept = ridges.any(axis=1), np.zeros(roots.shape, bool)
         here, move = roots[weak], STRETCH * ridges[weak]
@@ -60,7 +60,8 @@ class Chords:
             back = np.abs(there - here) < BACK * self._unit
             kept[weak] = np.where(solved[:, None], back, kept[weak])
             move = np.where(solved[:, None], STRETCH, 1) * (there - here)
-        return np.where(kept, roots, np.nan), weak & (kept.all(axis=1) | ~kept.any(axis=1))
+        unsettled = np.asarray(kept.all(axis=1) | ~kept.any(axis=1))
+        return np.where(kept, roots, np.nan), weak & unsettled
 
     def _solve(self, chunk: Chunk, members: NDArray, starts: NDArray) -> tuple[NDArray, NDArray]:
         return secant.chord(
@@ -86,7 +87,7 @@ class Chords:
 
 def _along_ridge(slope: NDArray) -> NDArray:
     """A direction in which U is flat, or 0. Each flat dimension moves some parameter by about 1."""
-    count = np.sum(np.abs(np.linalg.eigvals(slope)) <= WEAKEST_SLOPE)
+    count = int(np.sum(np.abs(np.linalg.eigvals(slope)) <= WEAKEST_SLOPE))
     if not count:
         return np.zeros(len(slope))
     flat = np.linalg.svd(slope)[2][-count:]

@@ -98,12 +98,12 @@ class NoEvents(NamedTuple):
         exact = np.where(value > 0.5, [np.exp(-rate), 1 + 0 * rate], [0 * rate, rate])
         return np.where(self.where, exact, limits)
 
-    def warn(self, index: pd.Index, unknown: NDArray) -> None:
+    def warn(self, index: pd.Index, unknown: NDArray, remedy: str) -> None:
         if (lacking := self.unexpected & (self.subjects == 0) & ~unknown).any():
             warn(
                 f"There are no limits or p-values for {few([spell(x) for x in index[lacking]])}: "
                 "a group has had no events, or no other variation, so the standard error misses "
-                "its uncertainty. They are NaN. Choose later times, or merge groups."
+                f"its uncertainty. They are NaN. {remedy}"
             )
 
     def notes(self) -> list[str]:
