@@ -77,7 +77,7 @@ def solve(
         >>> fit = ee.solve(centre, {"y": np.arange(30.0)}, init={"mean": 0.0})
         >>> fit.tidy().round(2)
               estimate  std_error  p_value  conf_low  conf_high
-        mean      14.5       1.58      0.0      11.4       17.6
+        mean      14.5       1.58      0.0     11.16      17.84
     """
     problem = read_problem(equation, data, init, units, cluster, weights)
     require_square(problem, equation)

@@ -1,5 +1,7 @@
 """The descriptive tables of a trial: counts, crude rates, and numbers at risk."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 
@@ -21,7 +23,7 @@ from eejax.data.tables.distinct import sorted_distinct
 from eejax.data.tables.table import is_name
 from eejax.data.tables.times import requested_times
 from eejax.equations.means import Tallies, rates_of_groups
-from eejax.fitting.solution import join
+from eejax.fitting.solution import Groups, join
 from eejax.fitting.system import make_units
 from eejax.inference.blocks import blocks_of_groups
 from eejax.inference.quantities import Quantity
@@ -101,8 +103,9 @@ def crude_rates(
     )
     units = make_units(sampling.weights, sampling.cluster, bucket(len(records.ids), "units"))
     blocks = blocks_of_groups(units, intervals.subject, group, np.arange(len(groups)))
+    at_risk = Groups(intervals.subject, group, intervals.stop - intervals.start)
     rates = Estimate(
-        SolvedEquation(join([], units), sampling.clusters),
+        SolvedEquation(dataclasses.replace(join([], units), groups=at_risk), sampling.clusters),
         Quantity(rates_of_groups, data, len(groups), blocks=blocks),
         table.index,
         Description("Crude rates", positive=True),

@@ -312,8 +312,8 @@ class EventData:
             >>> cgd_events.table("treat", per=365.25).round(2).iloc[:, [0, 1, 4, 5, 6]]
                      subjects  events  rate  conf_low  conf_high
             treat
-            placebo        65      56  1.10      0.77       1.58
-            rIFN-g         63      20  0.39      0.23       0.64
+            placebo        65      56  1.10      0.74       1.64
+            rIFN-g         63      20  0.39      0.22       0.67
         """
         return descriptive.crude_rates(self._records, by, per, cluster, alpha)
 

@@ -101,6 +101,7 @@ class Groups(NamedTuple):
 
     unit: NDArray  # (rows,)
     group: NDArray
+    amount: NDArray | None = None  # of each row; by default each unit counts once in a group
 
 
 @dataclasses.dataclass(frozen=True)

@@ -40,21 +40,32 @@ def carried_by_few(solution: Solution) -> tuple[NDArray, NDArray]:
         return nothing, nothing
     # The two clusters that have most of each parameter, and the two that have most of them all.
     columns = np.column_stack([shares, trace / len(theta)]).T
-    pairs = np.sort(np.argpartition(columns, -2)[:, -2:])
+    pairs = np.sort(np.argpartition(columns[:, : system.units.clusters], -2)[:, -2:])
     held = np.take_along_axis(columns, pairs, axis=1).sum(axis=1)
-    suspect = np.flatnonzero(trace[pairs].max(axis=1) > HIGH)
-    suspect = suspect[np.argsort(-held[suspect], kind="stable")]
-    distinct = list(dict.fromkeys(map(tuple, pairs[suspect])))
+    held[trace[pairs].max(axis=1) <= HIGH] = -np.inf
+    order = np.argsort(-held, kind="stable")[: np.isfinite(held).sum()]
+    distinct = list(dict.fromkeys(map(tuple, pairs[order])))
     tried = distinct[:MOST_TRIED] if can_be_probed(system) else []
     # Where a pair is not taken out, its shares must tell.
     thin = (held[:-1] > WHOLE) & np.array([tuple(x) not in tried for x in pairs[:-1]])
-    carriers = set(pairs[:-1][thin].ravel())
+    carriers = {x for x in pairs[:-1][thin].ravel() if trace[x] > HIGH}
     for pair in tried:
-        reduced = system.reweighted(np.where(np.isin(np.arange(len(trace)), pair), TRACE, 1.0))
-        inverse = invert(reduced.differentiator(theta)(theta).jacobian()).inflated
-        lost = np.abs(np.diagonal(np.asarray(inverse) @ solution.jacobian)) > GREATEST_LOSS
-        thin, carriers = thin | lost, carriers | set(pair if lost.any() else ())
+        if (lost := _lost_without(solution, pair)).any():
+            heavier = (max(pair, key=trace.__getitem__),)  # the other may be a bystander
+            carriers.update(pair if (lost > _lost_without(solution, heavier)).any() else heavier)
+            thin |= lost
     return np.flatnonzero(thin), np.array(sorted(carriers), np.intp)
+
+
+def _lost_without(solution: Solution, clusters: tuple[int, ...]) -> NDArray:
+    gone, theta = np.isin(np.arange(len(solution.scores)), clusters), solution.theta
+    reduced = solution.system.reweighted(np.where(gone, TRACE, 1.0))
+    inverse = np.asarray(invert(reduced.differentiator(theta)(theta).jacobian()).inflated)
+    losses = np.nan_to_num(inverse @ solution.jacobian)
+    # The second is for a term whose reference level they carry.
+    own = np.abs([losses.diagonal(), inverse.diagonal() / solution.inverse.diagonal()])
+    # Among collinear terms a diagonal entry can be large, though no direction loses as much.
+    return np.minimum(np.fmax(*own), np.abs(np.linalg.eigvals(losses)).max()) > GREATEST_LOSS
 
 
 @np.errstate(all="ignore")

@@ -20,7 +20,7 @@ from eejax.fitting.differences import is_differenced
 from eejax.fitting.solution import Leverage, Solution
 from eejax.fitting.solving import LAST_STEP
 from eejax.fitting.system import System, Units, VectorFunction, of_multipliers
-from eejax.solvers.root import sensitivity, step_unit
+from eejax.solvers.root import sensitivity
 from eejax.tracing.modes import NO_DERIVATIVE
 from eejax.tracing.traced import runs_python
 
@@ -82,17 +82,23 @@ def in_groups(solution: Solution) -> NDArray:
     units = solution.system.units
     if solution.groups is None:
         return np.zeros(len(units.present))
-    count = np.int64(solution.groups.group.max() + 1)
-    pairs = np.sort(solution.groups.unit * count + solution.groups.group)
-    unit, group = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], count)
-    cluster, weight = unit, units.weight[unit]
-    if units.cluster is not None:
-        cells, cell = np.unique(units.cluster[unit] * count + group, return_inverse=True)
-        (cluster, group), weight = np.divmod(cells, count), np.bincount(cell, weight)
+    (unit, group, amount), slots = solution.groups, len(units.present)
+    count = np.int64(group.max() + 1)
+    if amount is None:
+        pairs = np.sort(unit * count + group)
+        unit, group = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], count)
+    cluster, weight = unit, units.weight[unit] * (1 if amount is None else amount)
+    if units.cluster is not None or amount is not None:
+        cluster = unit if units.cluster is None else units.cluster[unit]
+        cells, cell = np.unique(cluster * count + group, return_inverse=True)
+        (cluster, group), weight = np.divmod(cells, count), np.bincount(cell, weight).astype(float)
     share = weight / np.maximum(np.bincount(group, weight), 1e-300)[group]
     share[share == 1] = 0  # a group that lies within one cluster takes nothing from its sum
-    summed, own = (np.bincount(cluster, x, len(units.present)) for x in (share * weight, weight))
+    summed, own = (np.bincount(cluster, x, slots) for x in (share * weight, weight))
     found = summed / np.maximum(own, 1e-300)
+    if solution.theta.size and not solution.stages:
+        # So with one baseline, a model has the limits that it has as a user's own equation.
+        found = np.maximum(found - own / own.sum(), 0)
     return found * (found.max() > NEGLIGIBLE_SHARE)
 
 
@@ -107,12 +113,16 @@ def _is_spread_thinly(solution: Solution) -> bool:
 @np.errstate(all="ignore")
 def _in_equation(solution: Solution) -> Leverage:
     """Along and across are in the influences' own metric, so no scale or coding matters."""
-    unit = np.asarray(step_unit(sensitivity(solution.inverse, solution.meat), solution.theta))
     influence = solution.influence
+    unit, noise = np.linalg.norm(influence, axis=0), sensitivity(solution.inverse, solution.meat)
+    unit[unit <= 1e-9 * noise + 1e-14 * np.abs(solution.theta)] = np.inf  # it is only rounding
     variances, axes = np.linalg.eigh((influence / unit).T @ (influence / unit))
-    varying = variances > 1e-12 * max(variances[-1], 1)  # the others hold only rounding
+    varying = variances > 1e-12
     spreads, axes = np.sqrt(variances[varying]), axes[:, varying]
-    moves, whitening = (axes * spreads).T * unit, axes / spreads / unit[:, None]
+    moves, whitening = (
+        (axes * spreads).T * np.nan_to_num(unit, posinf=0),
+        axes / spreads / unit[:, None],
+    )
     whitened = influence @ whitening  # the influences are whitened @ moves
     hat = np.einsum("ij,ij->i", whitened, whitened)
     pulled = np.zeros(influence.shape)
@@ -143,14 +153,14 @@ def _pulls(solution: Solution, moves: NDArray, unit: NDArray) -> Iterator[NDArra
     to trace than a small fit takes in all.
     """
     system, theta = solution.system, solution.theta
+    # Where theta is known to many digits, a longer step keeps clear of rounding.
+    step = LAST_STEP + 1e-10 * np.max(np.abs(theta) / unit)
     if probed := can_be_probed(system):
         evaluate = system.differentiator(theta)
         here = evaluate(theta).scores()
     for move in moves:
         found = np.zeros(solution.scores.shape)
         if probed:
-            # Where theta is known to many digits, a longer step keeps clear of rounding.
-            step = LAST_STEP + 1e-10 * np.abs(theta * move) @ unit**-2 / np.sum((move / unit) ** 2)
             change = (evaluate(theta + step * move).scores() - here) / step
             found = change.T @ solution.inverse.T if np.isfinite(change).all() else found
         yield _as_plain_sum(solution, found, move)

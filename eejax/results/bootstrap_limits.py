@@ -34,20 +34,23 @@ def moved(value: NDArray, distance: NDArray, logged: NDArray) -> NDArray:
 
 @np.errstate(all="ignore")
 def widened(
-    limits: NDArray,
+    draws: NDArray,
     linear: Linearisation,
     for_limits: tuple[NDArray, float | NDArray],
     logged: NDArray,
     tail: float,
 ) -> NDArray:
-    """Stretched about the estimate by t / z, and for the leverage that the draws do not show."""
+    """Percentile limits, stretched by t / z and for the leverage that the draws do not show."""
+    limits = quantiles(draws, np.array([tail, 1 - tail]))
     value, (errors, freedom), z = linear.value, for_limits, -special.ndtri(tail)
     distance = distances(limits, value, logged)
     shown = (distance[1] - distance[0]) / (2 * z) * np.where(logged, value, 1.0)
     for_leverage = np.fmax(errors / np.fmax(shown, np.sqrt(linear.variance)), 1)
     stretch = for_leverage * -special.stdtrit(freedom, tail) / z
-    # Only the spread grows: a limit that lies across the estimate must not move away from it.
+    # One that lies across the estimate stays, and so does one at a bound, which no draw passes.
     outward = distance * np.array([[-1], [1]]) > 0
+    slack = 1e-6 * errors
+    outward &= [(draws < limits[0] - slack).any(axis=0), (draws > limits[1] + slack).any(axis=0)]
     return np.where(outward & (errors > 0), moved(value, stretch * distance, logged), limits)
 
 

@@ -31,8 +31,8 @@ def compare(
         >>> ee.compare(models, "treat").round(2)
                               measure  estimate  conf_low  conf_high  p_value
         model
-        LWYY               rate ratio      0.33      0.18       0.60      0.0
-        Negative binomial  rate ratio      0.36      0.19       0.66      0.0
+        LWYY               rate ratio      0.33      0.17       0.63      0.0
+        Negative binomial  rate ratio      0.36      0.18       0.69      0.0
     """
     valid = isinstance(results, Mapping) and all(isinstance(x, Reported) for x in results.values())
     if not valid or not results:

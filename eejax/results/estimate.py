@@ -60,9 +60,9 @@ class Estimate(Reported):
         >>> curve.tidy().round(3)
                estimate  std_error  p_value  conf_low  conf_high
         time
-        100.0     0.141      0.036      0.0     0.085      0.233
-        200.0     0.285      0.056      0.0     0.194      0.419
-        300.0     0.581      0.095      0.0     0.421      0.802
+        100.0     0.141      0.036    0.001     0.082      0.240
+        200.0     0.285      0.056    0.000     0.191      0.426
+        300.0     0.581      0.095    0.000     0.415      0.814
     """
 
     _errors_wanted = True  # so that too many of them are refused at once
@@ -355,7 +355,7 @@ class Estimate(Reported):
 
         Example:
             >>> cgd_fit.transform(jnp.exp, ratio=True).conf_int().round(2).iloc[0].tolist()
-            [0.18, 0.6]
+            [0.17, 0.63]
         """
         function, own = OfValues.traced(f, len(self._index)), self._description
         require_nothing_made_up(function.function, self._value)
@@ -447,7 +447,7 @@ class Estimate(Reported):
 
         Example:
             >>> cgd_fit.wald_test(["treat", "age"])
-            <Wald test: statistic 16.69, p = 0.000238>
+            <Wald test: statistic 15.2, p = 0.00197>
         """
         value = self._value
         null = read_hypothesis(terms, self._index, self._terms, self._about_errors, value)

@@ -122,7 +122,7 @@ def pool(estimates: Iterable[Reported]) -> Pooled:
         >>> fits = [ee.solve(mean, np.append(sample.y[:80], fill), 0.0) for fill in fills]
         >>> ee.pool(fits).tidy().round(2)
                estimate  std_error  p_value  conf_low  conf_high
-        theta      0.45       0.13      0.0       0.2       0.71
+        theta      0.45       0.13      0.0      0.19       0.72
     """
     given = estimates.values() if isinstance(estimates, Mapping) else estimates
     results = list(given) if isinstance(given, Iterable) else []

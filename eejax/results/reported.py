@@ -110,8 +110,8 @@ class Reported(abc.ABC):
         Example:
             >>> cgd_fit.tidy(exponentiate=True).round(3)
                              estimate  std_error  p_value  conf_low  conf_high
-            treat[T.rIFN-g]     0.326      0.309    0.000     0.178      0.597
-            age                 0.970      0.014    0.034     0.943      0.998
+            treat[T.rIFN-g]     0.326      0.309    0.001      0.17      0.625
+            age                 0.970      0.014    0.055      0.94      1.001
         """
         limits = self.conf_int(alpha)
         columns = (self.params, self.bse, self.pvalues, limits.conf_low, limits.conf_high)

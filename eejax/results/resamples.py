@@ -183,12 +183,8 @@ class Resamples:
                 logged, bootstrap_limits.moved(value, (draws - value) * per_unit, logged), draws
             )
         if method == "widened":
-            limits, positive = (
-                bootstrap_limits.quantiles(draws, tails),
-                about.positive & (value > 0),
-            )
-            errors = self._original.errors()
-            return bootstrap_limits.widened(limits, linear, errors, positive, tails[0])
+            errors, positive = self._original.errors(), about.positive & (value > 0)
+            return bootstrap_limits.widened(draws, linear, errors, positive, tails[0])
         if method == "percentile":
             return bootstrap_limits.quantiles(draws, tails)
         if method == "basic":

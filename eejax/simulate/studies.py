@@ -149,7 +149,7 @@ def study(
     """
     require_count("replicates", replicates, least=2)
     require_level(alpha)
-    require_choice("interval", interval, get_args(IntervalMethod))
+    require_choice("interval", interval or "widened", get_args(IntervalMethod))
     if not isinstance(estimators, Mapping):
         estimators = {getattr(estimators, "__name__", "estimator").strip("<>"): estimators}
     if not estimators or not all(map(callable, (design, *estimators.values()))):

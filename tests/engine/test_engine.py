@@ -34,6 +34,7 @@ def test_a_mean_worked_by_hand():
     close(fit.influence["theta"], (Y - Y.mean()) / 50, 1e-12)
     close(fit.bread, [[50]], 1e-12)
     close(fit.meat, [[50 * Y.var()]], 1e-9)
+    fit = fit.corrected("none")
     close(fit.conf_int(0.1), [stats.norm.interval(0.9, Y.mean(), error)], 1e-12)
     np.testing.assert_allclose(fit.pvalues, 2 * stats.norm.sf(Y.mean() / error), rtol=1e-9)
 
@@ -82,9 +83,8 @@ def test_derive_sees_the_data_without_padding():
 
 
 def test_wald_test():
-    fit = ee.solve(ee.rowwise(logistic), BINARY, np.zeros(2))
-    with pytest.warns(ee.EejaxWarning, match="estimated degrees of freedom"):
-        test = fit.wald_test("theta")
+    fit = ee.solve(ee.rowwise(logistic), BINARY, np.zeros(2)).corrected("none")
+    test = fit.wald_test("theta")
     close(test.statistic, fit.params @ np.linalg.solve(fit.cov_params(), fit.params))
     close(test.p_value, stats.chi2.sf(test.statistic, 2))
     close(fit.wald_test(["theta[1]"]).p_value, fit.pvalues.iloc[1])

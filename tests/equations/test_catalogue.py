@@ -155,7 +155,6 @@ def test_a_gmm_draw_repeats_both_steps_on_recentred_moments():
     close(resamples.draws.iloc[1], theta)
 
 
-@pytest.mark.filterwarnings("ignore:There are only")
 def test_small_sample_corrections():
     cluster, y = np.arange(N) % 12, DATA.y.to_numpy()
     fit = ee.solve(eq.glm("y", TERMS), DATA, ZERO, cluster=cluster)
@@ -174,10 +173,7 @@ def test_small_sample_corrections():
         jackknife.derive(lambda theta, data, w: theta.sum()).bse,
         [np.sqrt(11) * np.std(np.sum(refits, axis=1))],
     )
-    assert (
-        "t intervals on 11 degrees" in " ".join(jackknife.summary().split())
-        and "robust" in fit.summary()
-    )
+    assert "t on 11 degrees" in " ".join(jackknife.summary().split()) and "robust" in fit.summary()
 
 
 def test_the_jackknife_of_a_rate_model_is_exact():

@@ -10,7 +10,7 @@ import eejax as ee
 
 GAPS, DEATHS = random_intervals(5, 80), load("deaths")
 STAYS = {"id": "id", "start": "from", "stop": "to"}
-few_clusters = pytest.mark.filterwarnings("ignore:There are only")
+few_clusters = pytest.mark.filterwarnings("ignore:.*(one or two|fewer than 3) clusters")
 
 
 def fit(events, formula="arm + dose", **options):

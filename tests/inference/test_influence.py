@@ -126,12 +126,3 @@ def test_fay_and_graubard_cap_a_leverage_at_three_quarters():
     scores, leverage = w * (y - w @ y / 300), np.append(0.75, np.full(30, 1 / 300))
     fit = ee.solve(lambda t, y, w: w @ (y - t), y, 0.0, weights=w).corrected("fay_graubard")
     close(fit.bse, [np.sqrt(np.sum(scores**2 / (1 - leverage))) / 300], 1e-12)
-
-
-def test_satterthwaites_degrees_of_freedom():
-    """Each squared influence counts as a variance whose own variance is its square."""
-    curve = ee.mean_function(intervals("cgd"), times=[50, 150, 300])
-    squares = curve.influence.to_numpy() ** 2
-    expected = 2 * squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0)
-    assert expected.min() > 2
-    close(curve._uncorrected.freedom(), expected, 1e-9)

@@ -30,10 +30,9 @@ def test_a_case_worked_by_hand():
         for x in ("death", None)
     )
     close(ee.pseudo_observations(events, [4])[4], [2, 0, 2, 1], 1e-12)
-    with pytest.warns(ee.EejaxWarning, match="only 4 clusters"):
-        close(ee.mean_function(events, times=4).params, [1.25], 1e-12)
-        close(ee.mean_function(censored, times=4).params, [1.5], 1e-12)
-        close(ee.rate_while_alive(events, horizon=4).params, [1.25 / (2 + 2 * 0.75)], 1e-12)
+    close(ee.mean_function(events, times=4).params, [1.25], 1e-12)
+    close(ee.mean_function(censored, times=4).params, [1.5], 1e-12)
+    close(ee.rate_while_alive(events, horizon=4).params, [1.25 / (2 + 2 * 0.75)], 1e-12)
 
 
 def test_the_mean_by_group_with_late_entry_and_ties():

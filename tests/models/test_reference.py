@@ -38,10 +38,9 @@ def test_rate_models(name):
 
 
 def test_weights_and_clusters():
-    with pytest.warns(ee.EejaxWarning, match="clusters in 'site'"):
-        fit = ee.fit_rates(
-            intervals("gaps"), multiplicative="arm + dose", weights="weight", cluster="site"
-        )
+    fit = ee.fit_rates(
+        intervals("gaps"), multiplicative="arm + dose", weights="weight", cluster="site"
+    )
     matches(fit, "gaps_weighted_by_site")
 
 

@@ -249,21 +249,17 @@ def test_small_strata_keep_the_level(size):
     assert run(design, analyse).rejection.max() < 0.085
 
 
-def test_merging_levels_restores_the_level():
+def test_a_wald_test_of_many_levels_keeps_its_level():
     def design(rng):
         people = pd.DataFrame({"end": rng.uniform(1, 3, 600), "f": np.arange(600) % 60})
         return frail(people, 2.0, rng)
 
-    def wald(events, term, **options):
-        return ee.fit_rates(events, multiplicative=term, **options).wald_test(term)
+    def tests(events):
+        fit = ee.fit_rates(events, multiplicative="C(f)")
+        return {"default": fit.wald_test("C(f)"), "normal": fit.corrected("none").wald_test("C(f)")}
 
-    tests = {
-        "60 levels": functools.partial(wald, term="C(f)"),
-        "6 levels": functools.partial(wald, term="C(f // 10)"),
-        "20 clusters' level": functools.partial(wald, term="C(f < 20)", cluster="f"),
-    }
-    table = run(design, tests, 300)
-    assert table.rejection.iloc[0] > 0.4 and table.rejection.iloc[1:].max() < 0.09
+    default, normal = run(design, tests, 300).rejection
+    assert default < 0.09 and normal > 0.4
 
 
 def test_the_intervals_of_a_propensity_weighted_rate_ratio_cover():

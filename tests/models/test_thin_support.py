@@ -241,12 +241,11 @@ def test_small_strata_that_chain_together_are_refused():
     assert ee.fit_rates(events, multiplicative="x", strata="site", cluster="c").bse.all()
 
 
-def test_a_false_finding_among_many_levels_is_warned_of(recwarn):
+def test_many_levels_give_no_false_findings():
     rng, people = np.random.default_rng(0), PEOPLE.assign(end=2.0, f=PEOPLE.index % 40)
     fits = [ee.fit_rates(poisson(people, 2.0, rng), multiplicative="C(f)") for _ in range(10)]
-    rejected = sum(fit.wald_test("C(f)").p_value < 0.05 for fit in fits)
-    warned = sum("its 39 terms" in str(found.message) for found in recwarn)
-    assert rejected >= 5 and rejected - warned <= 2
+    assert sum(fit.corrected("none").wald_test("C(f)").p_value < 0.05 for fit in fits) >= 5
+    assert sum(fit.wald_test("C(f)").p_value < 0.05 for fit in fits) <= 2
 
 
 TABLE = random_intervals(3, 90, whole=True)
@@ -282,7 +281,8 @@ def test_subjects_of_weight_zero_count_for_nothing(name):
     pd.testing.assert_frame_equal(whole.corrected("df").tidy(), alone.corrected("df").tidy())
     draws = [result.bootstrap(3, seed=1) for result in (whole, alone)]
     close(draws[0].draws, draws[1].draws)
-    assert whole._variance_in_words() == alone._variance_in_words()
+    assert whole._how() == alone._how()
+    close(whole.conf_int(), alone.conf_int())
     for everyone, counted in ((whole.influence, alone.influence), [x.weights(0) for x in draws]):
         close(everyone, counted.reindex(everyone.index, fill_value=0))
         assert name == "clustered" or len(everyone) > len(counted)
@@ -303,7 +303,10 @@ def test_a_resample_without_a_group_is_nan_for_that_group_alone(name):
     assert resamples.draws.iloc[:, 1].notna().tolist() == drawn == resamples.converged.tolist()
     close(resamples.bse.iloc[0], resamples.draws.iloc[:, 0].std())
     assert np.isnan(resamples.bse.iloc[1])
-    close(resamples.conf_int().iloc[0], resamples.draws.iloc[:, 0].quantile([0.025, 0.975]))
+    close(
+        resamples.conf_int(method="percentile").iloc[0],
+        resamples.draws.iloc[:, 0].quantile([0.025, 0.975]),
+    )
     assert resamples.draws.iloc[:, 0].notna().all()
     assert resamples.conf_int(method="bca").notna().all(axis=1).tolist() == [True, False]
 

@@ -121,7 +121,7 @@ def test_three_groups(strata):
     parts = [plain_scores(own, "group") for _, own in table.groupby(strata or (lambda _: 0))]
     score, shares = sum(x[0] for x in parts), pd.concat([x[1] for x in parts]).to_numpy()
     expected = score @ np.linalg.solve(shares.T @ shares, score)
-    test = ee.pseudo_score_test(intervals(table), by="group", strata=strata)
+    test = ee.pseudo_score_test(intervals(table), by="group", strata=strata, variance="robust")
     close([test.statistic, test.df, test.p_value], [expected, 2, stats.chi2.sf(expected, 2)])
 
 
@@ -171,7 +171,10 @@ def test_subgroups_are_separate_fits():
     columns = ["estimate", "p_value", "conf_low", "conf_high"]
     close(tidy.loc["inherit", columns], [x.tidy(exponentiate=True)[columns].iloc[0] for x in fits])
     (one, s), (other, t) = ((x.params.iloc[0], x.bse.iloc[0]) for x in fits)
-    close(result.interactions.statistic["inherit"], (one - other) ** 2 / (s**2 + t**2))
+    close(
+        result.corrected("none").interactions.statistic["inherit"],
+        (one - other) ** 2 / (s**2 + t**2),
+    )
     treated = table[(table.treat == "rIFN-g") & (table.age > 11)]
     counts = tidy.loc[("older", "True"), ["subjects_treated", "events_treated"]]
     assert counts.tolist() == [treated.id.nunique(), treated.event.sum()]

@@ -138,8 +138,13 @@ def test_large_curves_give_the_same_results_without_a_matrix_of_influences(monke
 def test_the_band_of_independent_points_has_sidaks_critical_value():
     groups = np.kron(np.eye(10), np.ones((5, 1)))
     fit = ee.solve(lambda theta, y, w: (w * (y - groups @ theta)) @ groups, Y, np.zeros(10))
-    critical = (fit.band(seed=0, n=20_000).conf_high - fit.params) / fit.bse
-    close(critical, np.full(10, stats.norm.ppf(0.5 + 0.95**0.1 / 2)), 0.03)
+    for result, errors in (
+        (fit, fit.corrected("satterthwaite").bse),
+        (fit.corrected("none"), fit.bse),
+    ):
+        critical = (result.band(seed=0, n=20_000).conf_high - fit.params) / errors
+        as_normal = stats.norm.isf(stats.t.sf(critical, result.df))
+        close(as_normal, np.full(10, stats.norm.ppf(0.5 + 0.95**0.1 / 2)), 0.03)
 
 
 def test_hoisting_keeps_the_value_and_removes_the_invariant_work():

@@ -1,4 +1,4 @@
-"""Estimated degrees of freedom, the bootstrap-t, small strata, and your own replicates."""
+"""The bootstrap-t, small strata, and your own replicates."""
 
 import concurrent.futures as futures
 
@@ -24,74 +24,6 @@ def mean(y=Y, **options):
 
 def line(y=Y, x=X):
     return ee.solve(ee.equations.glm("y", "x"), {"x": x, "y": y}, np.zeros(x.shape[1]))
-
-
-def hotelling(values, influence):
-    size, inverse = len(values), np.linalg.inv(influence.T @ influence)
-    freedom = max(size, size * (size + 1) / np.sum(np.diag(influence @ inverse @ influence.T) ** 2))
-    left = freedom - size + 1
-    return stats.f.sf(values @ inverse @ values * left / (freedom * size), size, left), freedom
-
-
-def test_satterthwaite_by_hand():
-    refits = np.array([np.linalg.lstsq(np.delete(X, k, 0), np.delete(Y, k))[0] for k in range(60)])
-    influence, beta = np.sqrt(59 / 60) * (refits - refits.mean(axis=0)), np.linalg.lstsq(X, Y)[0]
-    fit = line().corrected("satterthwaite")
-    p_values, freedom = np.array([hotelling(beta[[k]], influence[:, [k]]) for k in range(4)]).T
-    close(fit.pvalues, p_values)
-    close(
-        fit.conf_int().conf_high,
-        beta + stats.t.ppf(0.975, freedom) * np.linalg.norm(influence, axis=0),
-    )
-    close(fit.wald_test([1, 2, 3]).p_value, hotelling(beta[1:], influence[:, 1:])[0])
-    row = np.array([[0, 1, -1, 0]])
-    for p_value in (fit.contrast(row).pvalues.item(), fit.wald_test(row).p_value):
-        close(p_value, hotelling(row @ beta, influence @ row.T)[0])
-    assert f" {freedom[1]:.1f} " in fit.summary() and "estimated degrees" in " ".join(
-        fit.summary().split()
-    )
-
-
-def test_without_a_jackknife_it_is_the_sandwich_and_says_so():
-    x = np.column_stack([np.ones(60), np.arange(60) < 12])
-    y = np.where(np.arange(60) < 12, np.arange(60) == 3, RNG.poisson(2, 60))
-    fit = ee.solve(ee.equations.glm("y", "x", "poisson"), {"x": x, "y": y}, np.zeros(2))
-    fit = fit.contrast([[0, 1]])
-    with pytest.warns(ee.EejaxWarning, match="without cluster 3.*The errors are the sandwich's"):
-        mended = fit.corrected("satterthwaite")
-    close(mended.bse, fit.bse, 1e-12)
-    close(
-        mended.pvalues.item(), hotelling(fit.params.to_numpy(), fit.influence.to_numpy())[0], 1e-10
-    )
-    assert "as there is no jackknife" in mended.summary()
-
-
-def test_a_summary_names_few_degrees_of_freedom_and_the_remedy():
-    def words(result):
-        return " ".join(result.summary().split())
-
-    freedom = 2 * np.sum((Y - Y.mean()) ** 2) ** 2 / np.sum((Y - Y.mean()) ** 4)
-    assert f"has only {freedom:.0f} effective degrees of freedom" in words(mean())
-    assert 'corrected("satterthwaite")' in words(mean())
-    for result in (mean().corrected("satterthwaite"), mean(RNG.normal(size=500))):
-        assert "effective degrees" not in words(result)
-
-
-def test_a_test_of_several_terms_warns_when_noise_decides_it():
-    noise = line(Y).influence.to_numpy()[:, 1:]
-    slopes, outcomes = line(Y).theta[1:], []
-    for statistic in (2, 8.5, 60):  # 7.8 is critical for chi-squared
-        wanted = np.ones(3) * np.sqrt(statistic / np.linalg.inv(noise.T @ noise).sum())
-        fit, (p_value, freedom) = line(Y + X[:, 1:] @ (wanted - slopes)), hotelling(wanted, noise)
-        outcomes.append(p_value < 0.05)
-        if statistic == 8.5:
-            with pytest.warns(ee.EejaxWarning, match=rf"but p = {p_value:.4f}.*satterthwaite"):
-                test = fit.wald_test([1, 2, 3])
-        else:
-            test = fit.wald_test([1, 2, 3])
-        close(test.p_value, stats.chi2.sf(statistic, 3), 1e-9)
-        assert f"on {freedom:.1f} estimated degrees" in test.summary()
-    assert outcomes == [False, False, True]
 
 
 def weights_of(resamples):

@@ -18,7 +18,7 @@ Y = X @ RNG.normal(size=14) + RNG.normal(size=72)
 RARE = {"a": np.repeat([0.0, 1.0], 100), "y": 1.0 * np.r_[np.arange(100) < 30, np.arange(100) < 1]}
 COHORT = {"x": RNG.normal(size=80), "t": RNG.exponential(size=80)}
 
-pytestmark = pytest.mark.filterwarnings("ignore:There are only", "ignore:.*one or two clusters")
+pytestmark = pytest.mark.filterwarnings("ignore:.*one or two clusters")
 
 
 def warns(pattern):
@@ -66,11 +66,10 @@ def test_the_mean_of_a_group_that_is_not_drawn_stays_nan():
     assert draws.converged.tolist() == [draws.weights(k).iloc[:2].any() for k in range(40)]
 
 
-@pytest.mark.parametrize("method", ["jackknife", "satterthwaite"])
-def test_a_term_for_each_cluster_leaves_the_others_a_jackknife(method):
+def test_a_term_for_each_cluster_leaves_the_others_a_jackknife():
     left = np.array([least_squares(np.arange(12) != k)[:2] for k in range(12)])
     with warns("jackknife's errors of .* are NaN"):
-        fit = with_state_effects().corrected(method)
+        fit = with_state_effects().corrected("jackknife")
     close(fit.bse.iloc[:2], np.sqrt(11 * left.var(axis=0)))
     assert fit.bse.iloc[2:].isna().all() and fit.conf_int().iloc[2:].isna().all(axis=None)
     close(fit.cov_params().iloc[:2, :2], 11 * np.cov(left.T, ddof=0))
@@ -115,12 +114,14 @@ def test_a_parameter_that_runs_away_is_infinite_and_the_others_stand():
         resamples.draws.iloc[:, 0], np.log(weights[:, :30].sum(1) / weights[:, 30:100].sum(1)), 1e-5
     )
     assert (np.isneginf(resamples.draws.iloc[:, 1]) == (weights[:, 100] == 0)).all()
-    low, high = resamples.conf_int().iloc[1]
+    assert resamples.conf_int().conf_low.iloc[1] == -np.inf
+    low, high = resamples.conf_int(method="percentile").iloc[1]
     assert low == -np.inf and high < 0 and np.isnan(resamples.bse.iloc[1])
     for method in ("basic", "normal", "t"):
         assert not np.isfinite(resamples.conf_int(method=method).iloc[1]).all()
     ratio = fit.transform(lambda x: jnp.exp(x[1:])).bootstrap(200, seed=1)
-    close(ratio.conf_int().iloc[0], [0, np.exp(high)], 1e-4)
+    close(ratio.conf_int(method="percentile").iloc[0], [0, np.exp(high)], 1e-4)
+    close(ratio.conf_int().conf_low, [0], 1e-4)
 
 
 def test_an_arm_without_events_in_a_rate_model():
@@ -235,7 +236,7 @@ def test_the_own_effects_of_few_clusters_have_no_limits(equation):
     rng, site = np.random.default_rng(1), np.arange(200) // 25
     x = np.column_stack([rng.normal(size=200), np.eye(8)[site]])
     data = {"x": x, "y": x[:, 0] + rng.normal(size=200)}
-    with warns("There are only 8|rests almost wholly"):
+    with warns("rests almost wholly"):
         fit = ee.solve(equation, data, np.zeros(9), cluster=site)
     assert fit.pvalues.notna().tolist() == [True] + 8 * [False]
     close(fit.params, ee.solve(equation, data, np.zeros(9)).params)

@@ -43,7 +43,8 @@ def refuses(pattern):
 )
 def test_contrasts_and_wald_tests_match_statsmodels(line, spec, matrix, constants):
     peer, hypothesis = sm.OLS(Y, X).fit(cov_type="HC0"), (np.array(matrix), np.array(constants))
-    close(line.wald_test(spec).p_value, peer.wald_test(hypothesis, scalar=True).pvalue, 1e-9)
+    test = line.corrected("none").wald_test(spec)
+    close(test.p_value, peer.wald_test(hypothesis, scalar=True).pvalue, 1e-9)
     close(line.contrast(spec).params, matrix @ peer.params - constants)
     close(line.contrast(spec).cov_params(), peer.cov_params(np.array(matrix)))
 
@@ -136,7 +137,7 @@ def test_a_joint_estimate_matches_clusters_by_label():
     assert both.params.index.tolist() == ["early: arm", "late: 3", "again: 3"]
     parts = (x.influence for x in (early, late, early.baseline(3)))
     close(both.influence, pd.concat(parts, axis=1).fillna(0))
-    assert both.corrected("df")._freedom == 89
+    assert (both.corrected("df").df == 89).all()
     people = TABLE.drop_duplicates("id")
     for other in (
         ee.fit_rates(EVENTS, multiplicative="arm", cluster="family"),

@@ -11,7 +11,7 @@ import eejax as ee
 ESTIMATES = np.array([0.59646187413, -0.220366309312, 0.0197836027588])
 # Errors and degrees of freedom: with n = Inf, and with n = 200 and k = 3.
 MICE = {
-    None: (
+    "none": (
         [0.153452031306, 0.192515317473, 0.151231949935],
         [31.0943331732, 917.035070013, 11.6392242198],
     ),
@@ -38,7 +38,7 @@ def fits():
 
 @pytest.mark.parametrize("correction", MICE)
 def test_it_agrees_with_mice(fits, correction):
-    pooled = ee.pool(fit.corrected(correction) if correction else fit for fit in fits)
+    pooled = ee.pool(fit.corrected(correction) for fit in fits)
     errors, freedom = map(np.array, MICE[correction])
     close(pooled.params, ESTIMATES)
     close(pooled.bse, errors)
@@ -55,7 +55,8 @@ def test_ratios_are_pooled_on_the_log_scale(fits):
 
 def test_equal_results_pool_to_themselves_whatever_their_order():
     fit, other = (
-        ee.fit_rates(intervals("cgd"), multiplicative=x) for x in ("treat + age", "age + treat")
+        ee.fit_rates(intervals("cgd"), multiplicative=x).corrected("none")
+        for x in ("treat + age", "age + treat")
     )
     table = ee.compare({"one": fit, "pooled": ee.pool([fit, other])}, "treat")
     assert table.measure.tolist() == ["rate ratio"] * 2

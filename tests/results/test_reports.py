@@ -55,7 +55,9 @@ def test_users_text_stays_text_in_summaries(results, name):
 
 
 def test_the_summary_of_a_rate_model():
-    summary = ee.fit_rates(intervals("cgd"), multiplicative="treat + age").summary()
+    summary = (
+        ee.fit_rates(intervals("cgd"), multiplicative="treat + age").corrected("none").summary()
+    )
     for expected in (
         r"Subjects: +128",
         r"Events: +76",
@@ -66,12 +68,13 @@ def test_the_summary_of_a_rate_model():
         assert re.search(expected, summary)
     # exp(-1.12218 + (0, -1.96, 1.96) * 0.30918)
     assert re.search(r"treat\[T.rIFN-g\] +-1.1222 +0.3092 +0.3256 +0.1776 +0.5968 +0.0003", summary)
-    mixed = ee.fit_rates(intervals("gaps"), additive="dose", multiplicative="arm").summary()
+    mixed = ee.fit_rates(intervals("gaps"), additive="dose", multiplicative="arm")
+    mixed = mixed.corrected("none").summary()
     assert re.search(r"rate differences.*\n.*\nadd\(dose\) +0.6985 +0.1891 +0.3278 +1.0692", mixed)
 
 
 def test_positive_curves_have_limits_on_the_log_scale(results):
-    tidy = results["curves"].tidy()
+    tidy = results["curves"].corrected("none").tidy()
     close(np.log(tidy.conf_high / tidy.estimate), 1.959964 * tidy.std_error / tidy.estimate)
 
 

@@ -199,7 +199,7 @@ def test_subgroups_leave_out_what_is_constant_in_a_level(adjust, within):
 
 
 def test_subgroups_compose():
-    with pytest.warns(ee.EejaxWarning, match="there is no ratio|only 17 clusters"):
+    with pytest.warns(ee.EejaxWarning, match="there is no ratio"):
         forest = ee.subgroups(CGD, "treat", ["sex", "steroids", "propylac"])
     table = ee.compare({"LWYY": forest}, "treat")
     np.testing.assert_array_equal(table.estimate, forest.tidy().estimate)

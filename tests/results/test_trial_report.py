@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from helpers import close, intervals, load, poisson, random_intervals
 from matplotlib import pyplot
+from scipy import stats
 
 import eejax as ee
 
@@ -35,7 +36,9 @@ def test_the_descriptive_table_by_hand():
     )
     for site, own in people.groupby("site"):
         rate = own.event.sum() / own.time.sum()
-        factor = np.exp(1.959964 * np.linalg.norm(own.event - rate * own.time) / own.event.sum())
+        squares = ((own.event - rate * own.time) / (1 - own.time / own.time.sum())) ** 2
+        df = min(2 / (np.sum(squares**2) / squares.sum() ** 2 - 1 / len(own)), len(own) - 1)
+        factor = np.exp(stats.t.ppf(0.975, df) * np.sqrt(squares.sum()) / own.event.sum())
         close(
             table.loc[site],
             [len(own), *own.sum(), *(100 * rate * factor ** np.array([0, -1, 1]))],
@@ -94,7 +97,7 @@ def test_models_are_compared_on_their_own_scales():
 
 
 def test_markdown_and_latex():
-    summary = ee.fit_rates(EVENTS, multiplicative="treat + age").summary()
+    summary = ee.fit_rates(EVENTS, multiplicative="treat + age").corrected("none").summary()
     row = ["-1.1222", "0.3092", "0.3256", "0.1776", "0.5968"]
     assert rf"| treat\[T.rIFN-g\] | {' | '.join(row)} | <0.001 |" in summary.to_markdown()
     assert rf"$-1.1222$ & {' & '.join(row[1:])} & $<0.001$ \\" in summary.to_latex()

@@ -80,9 +80,9 @@ def test_a_study_against_a_loop():
         return mean(y if y[0] < 1 else y * np.nan)
 
     estimators = {
-        "mean": mean,
+        "mean": lambda y: mean(y).corrected("none"),
         "fragile": fragile,
-        "both": lambda y: {"test": mean(y).wald_test("theta")},
+        "both": lambda y: {"test": mean(y).corrected("none").wald_test("theta")},
     }
     with pytest.warns(ee.EejaxWarning, match="'fragile' failed in"):
         table = simulate.study(design, estimators, 60, seed=3, truth={"theta": 0.2})

@@ -106,8 +106,7 @@ def test_everything_else_works_on_it():
         close((limits.to_numpy() - wald).div(fit.bse, axis=0), np.zeros((2, 2)), 1)
     with pytest.raises(ee.DataError, match="no jackknife"):
         fit.corrected()
-    with pytest.warns(ee.EejaxWarning, match="no jackknife"):
-        close(fit.corrected("satterthwaite").bse, fit.bse, 0)
+    close(fit.corrected("satterthwaite").bse, fit.bse * 500 / 499, 1e-9)
     with pytest.warns(ee.EejaxWarning, match="of 'rounded' are NaN"):
         fit.derive(lambda t, d, w: {"slope": t[1], "rounded": jnp.round(t[0], 2)})
 

@@ -9,7 +9,8 @@ from eejax.data.events.records import Records
 # Hours, days, weeks, months and years, in days; then the hundreds and thousands of years.
 UNITS = np.log([1 / 24, 1, 7, 30, 365.25 / 12, 365.25, 36_525, 365_250])
 ROUNDING = 0.01  # on the log scale
-UNEXPLAINED = 0.5  # the most of the log time's standard deviation that such an offset leaves
+# The most of the log time's standard deviation that such an offset leaves, and one in whole units.
+UNEXPLAINED, IF_WHOLE = 0.1, 0.5
 FEWEST = 10  # subjects, among whom no other offset follows the time so closely by chance
 COARSEST = 5  # whole units of time; a smaller whole number may count eyes or teeth
 
@@ -32,14 +33,15 @@ def require_offset_without_time(records: Records, offset: NDArray, if_meant: str
 def _is_log_of(offset: NDArray, time: NDArray) -> bool:
     log_time, ratios = np.log(time), np.subtract.outer(UNITS, UNITS).ravel()
     gap = offset - log_time
-    if np.ptp(log_time) > 1e-9 and np.std(gap) < UNEXPLAINED * np.std(log_time):
+    units = np.exp(np.minimum(offset, 30))
+    whole = np.allclose(units, units.round(), rtol=1e-9, atol=0)
+    most = IF_WHOLE if whole else UNEXPLAINED
+    if np.ptp(log_time) > 1e-9 and np.std(gap) < most * np.std(log_time):
         return True
     # Where all are followed about as long, only its size can tell. An offset of 0 does no harm.
     nearest = ratios[np.argmin(np.abs(ratios - gap.mean()))]
-    with np.errstate(over="ignore", invalid="ignore"):
-        units = np.exp(offset)
-        if units.mean() >= COARSEST and np.allclose(units, units.round()):
-            return bool(np.abs(units - time * np.exp(nearest)).max() <= 1.5)
+    if whole and units.mean() >= COARSEST:
+        return bool(np.abs(units - time * np.exp(nearest)).max() <= 1.5)
     if np.ptp(gap) > 2 * ROUNDING or np.abs(offset).max() < ROUNDING:
         return False
     return bool(abs(nearest - gap.mean()) < ROUNDING / 2)

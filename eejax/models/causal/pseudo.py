@@ -48,7 +48,6 @@ from eejax.inference.quantities import Quantity
 from eejax.models.causal.paths import plot_paths
 from eejax.models.common import (
     OF_COVARIATES,
-    by_level,
     counts,
     curve_index,
     solved_on,
@@ -295,11 +294,7 @@ class PseudoRoot:
             )
             solution = solve_system(system, policy, names)
         left_out = records.censoring_weights is None
-        # The intercepts are profiled out, unless the link is cloglog.
-        everyone = None if model.link == "cloglog" else by_level(np.zeros(len(records.ids), int))
-        self.solved = dataclasses.replace(
-            solved_on(sampling, solution, everyone), whole_weights=left_out
-        )
+        self.solved = dataclasses.replace(solved_on(sampling, solution), whole_weights=left_out)
         self.parameters = Parameters(structure, names, self.design.members)
 
     @property

@@ -79,7 +79,7 @@ def pseudo_score_test(
 
     Example:
         >>> ee.pseudo_score_test(cgd_events, by="treat")
-        <Pseudo-score test: statistic -19.18, p = 0.000725>
+        <Pseudo-score test: statistic -19.18, p = 0.00138>
     """
     require_choice("variance", variance, get_args(TestVariance))
     if variance == "poisson" and cluster is not None:

@@ -68,8 +68,8 @@ class BaselineFit(Fit):
             >>> cgd_fit.baseline([100, 300]).band(seed=1).round(2)
                    conf_low  conf_high
             time
-            100.0      0.16       0.62
-            300.0      0.75       2.36
+            100.0      0.15       0.67
+            300.0      0.68       2.58
         """
         raw = np.zeros((1, sum(len(design.names) for design in self._model.exposure.terms.designs)))
         return self._curves(raw, None, None, times, monotone)

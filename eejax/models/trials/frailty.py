@@ -24,7 +24,7 @@ from eejax.eventdata.events import EventData
 from eejax.fitting.profiles import Grid
 from eejax.fitting.solution import Policy, Solution
 from eejax.fitting.system import Score, System, Units
-from eejax.models.common import counts, groups_of, solved_on, units_of, weighted_records
+from eejax.models.common import counts, solved_on, units_of, weighted_records
 from eejax.models.rates.request import RateRequest, known_covariates
 from eejax.models.trials.count_model import LARGEST_VARIANCE, count_grid, variances
 from eejax.results.bounded import Bound, BoundedFit
@@ -93,8 +93,7 @@ def fit_frailty(
     bound = Bound(parameters.names.index(VARIANCE), SMALLEST_VARIANCE)
     facts = (*_facts(formulas, power), *counts(records, sampling, allows_for_death=False))
     about = _describe(terms, facts, bound, solution.theta)
-    solved = solved_on(sampling, solution, groups_of(exposures[0].process))
-    return BoundedFit(solved, parameters, about, bound)
+    return BoundedFit(solved_on(sampling, solution), parameters, about, bound)
 
 
 def _read_power(power: float | None, death: FormulaSpec | None) -> float | None:

@@ -163,8 +163,8 @@ def subgroups(
                             subjects  events  estimate  p_interaction
         subgroup level
         Overall  all             128      76      0.33            NaN
-        inherit  X-linked         86      46      0.30           0.67
-                 autosomal        42      30      0.40           0.67
+        inherit  X-linked         86      46      0.30            0.7
+                 autosomal        42      30      0.40            0.7
     """
     require_choice("missing", missing, ("raise", "drop"))
     require_choice("model", model, MODELS)

@@ -12,7 +12,7 @@ from helpers import close, intervals, same
 
 import eejax as ee
 
-pytestmark = pytest.mark.filterwarnings("ignore:There are only")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(one or two|fewer than 3) clusters")
 
 CSV = """id,start,stop,event,x
 A,0,2,1,1
@@ -111,9 +111,10 @@ def is_the_tidy_fit(fit, scale=1.0):
 
 
 def test_the_tidy_table():
-    with pytest.warns(ee.EejaxWarning, match="only 4 clusters") as caught:
-        fit = rates(intervals(TIDY))
+    with pytest.warns(ee.EejaxWarning, match="fewer than 3 clusters") as caught:
+        assert ee.mean_function(intervals(TIDY), by="x", times=8).pvalues.isna().all()
     assert caught[0].filename == __file__
+    fit = rates(intervals(TIDY))
     is_the_tidy_fit(fit)
     close(fit.baseline([8]).params, [1.0], 1e-9)
 

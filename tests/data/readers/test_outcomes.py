@@ -59,8 +59,7 @@ def test_one_row_for_each_subject(start):
     table = pd.DataFrame({"id": range(4), "stop": [3, 9, 4, 7], "dead": [1, 0, 1, 1]})
     events = one_row(table, event="dead", **start)
     assert (events.n_events, events.time_at_risk) == (3, 23)
-    with pytest.warns(ee.EejaxWarning, match="only 4 clusters"):
-        alive = ee.survival_function(one_row(table, terminal="dead", **start))
+    alive = ee.survival_function(one_row(table, terminal="dead", **start))
     close(alive.params, [0.75, 0.5, 0.25])
 
 

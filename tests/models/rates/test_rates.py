@@ -180,7 +180,8 @@ def test_the_model_check_against_the_plain_version():
     influence += plain.differences(lambda x: process(x, w), theta) @ fit.influence.to_numpy().T
     multipliers = fit.bootstrap(200, seed=1, scheme="multiplier")
     largest = [np.abs(influence @ (multipliers.weights(k) - 1)).max() for k in range(200)]
-    close(check.p_value, (1 + np.sum(np.array(largest) >= check.statistic * np.sqrt(24))) / 201)
+    largest = np.array(largest) / (1 - (1 / 8 - 1 / 24))  # for three baselines of 8 subjects
+    close(check.p_value, (1 + np.sum(largest >= check.statistic * np.sqrt(24))) / 201)
     close(check.paths.observed.abs().max(), check.statistic)
 
 

@@ -214,10 +214,9 @@ def test_the_covariate_criterion_against_a_loop_over_subjects(shape):
 def test_the_likelihood_criterion_against_a_loop_over_folds():
     """Ten clusters make the folds known."""
     table = ee.simulate.Li(100, trend=True).table(seed=1).assign(fold=lambda t: t.id % 10)
-    with pytest.warns(ee.EejaxWarning, match="10 clusters"):
-        fit = ee.fit_rates(
-            visits(table), multiplicative="z", cluster="fold", covariates=ee.Kernel("likelihood_cv")
-        )
+    fit = ee.fit_rates(
+        visits(table), multiplicative="z", cluster="fold", covariates=ee.Kernel("likelihood_cv")
+    )
     bandwidth, folds, loss = fit.bandwidth_curve.index[3], np.arange(1, 101) % 10, 0.0
     equation = plain.Visits(table, [], ["z"], "epanechnikov", bandwidth, steps=2)
     narrowest = plain.Visits(

@@ -169,7 +169,7 @@ def test_each_subgroup_has_its_own_fit(model, fit, options):
     close(np.log(result.params), own.estimate)
     close(result.bse / result.params, own.std_error)
     statistic = np.diff(own.estimate[1:]) ** 2 / np.sum(own.std_error[1:] ** 2)
-    close(result.interactions.statistic, statistic)
+    close(result.corrected("none").interactions.statistic, statistic)
     assert ("mean ratio" in result.summary()) == (model == "marginal_mean")
 
 

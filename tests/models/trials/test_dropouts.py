@@ -45,9 +45,8 @@ def test_the_reference_arm_is_the_first_level():
 
 def test_without_dropouts_it_is_the_poisson_fit():
     events = counts(people().assign(stop=3))
-    table = ee.compare(
-        {"a": impute(events), "b": ee.fit_counts(events, "arm + x", family="poisson")}, "arm"
-    )
+    both = {"a": impute(events), "b": ee.fit_counts(events, "arm + x", family="poisson")}
+    table = ee.compare({name: x.corrected("none") for name, x in both.items()}, "arm")
     close(*table.iloc[:, 1:].to_numpy(float))
 
 
@@ -74,8 +73,13 @@ def test_rubins_version_equals_a_loop_over_its_data_sets(steps, monkeypatch):
     table["stop"] = table.stop.where(table.death == 1, 3)
     for position, sets in enumerate(kept[0]):
         fits = [ee.fit_counts(counts(table.assign(event=x[:200])), "arm + x") for x in sets]
-        expected = ee.pool(fits).tidy(exponentiate=True).loc["arm"].drop("std_error")
-        close(result.tidy().iloc[position].drop("std_error"), expected)
+        expected, found = (
+            ee.pool(fits).tidy(exponentiate=True).loc["arm"],
+            result.tidy().iloc[position],
+        )
+        close([found.estimate, found.std_error / found.estimate], expected.iloc[:2])
+        # The imputed sets borrow the leverages and degrees of freedom of the observed one.
+        close(found.iloc[2:], expected.iloc[2:], 1e-3)
 
 
 @pytest.mark.long

@@ -120,7 +120,7 @@ def test_a_variance_of_0_is_said_and_gives_the_fit_without_frailty(options):
     events = intervals(regular(), terminal="death")
     fit = ee.fit_frailty(events, "x", **options)
     plain = ee.fit_rates(events, multiplicative="x")
-    close(fit.tidy().iloc[0], plain.tidy().iloc[0])
+    close(*(x.corrected("none").tidy().iloc[0] for x in (fit, plain)))
     assert fit.params["frailty_variance"] == 0 and "at its bound" in fit.summary()
     assert np.isnan(fit.params.get("power", np.nan))
     assert fit.tidy().loc["frailty_variance":, "std_error":].isna().all(axis=None)

@@ -64,7 +64,7 @@ def test_event_types_share_the_weights():
     options = {"multiplicative": "z", "covariates": ee.Kernel(0.7, visit_model="frail")}
     fit = ee.fit_rates(visits(typed, event_type="type"), **options, by_type=True)
     one = ee.fit_rates(visits(typed[typed.type != 0]), **options)
-    close(fit.tidy().iloc[1], one.tidy().iloc[0])
+    close(fit.corrected("none").tidy().iloc[1], one.corrected("none").tidy().iloc[0])
 
 
 @pytest.mark.parametrize("rule", ["covariate_cv", "likelihood_cv"])
