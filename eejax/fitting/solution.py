@@ -96,6 +96,13 @@ class Leverage(NamedTuple):
     across: NDArray  # (clusters, p)
 
 
+class Carriers(NamedTuple):
+    """One or two clusters without which some direction of theta is not identified."""
+
+    clusters: tuple[int, ...]
+    parameter: int | None = None  # that which they carry, if they cannot be taken out to see
+
+
 class Groups(NamedTuple):
     """Within which an estimate takes means without a parameter for them, as a baseline does."""
 
@@ -118,7 +125,9 @@ class Solution:
     parts: tuple[Part, ...] = ()  # if it was joined from equations that share no parameter
     stages: tuple[Part, ...] = ()  # if it was made of equations that a quantity reads together
     groups: Groups | None = None
-    leverage: list[Leverage] = dataclasses.field(default_factory=list, init=False)  # once found
+    # Each of these holds its answer, once that was asked for.
+    leverage: list[Leverage] = dataclasses.field(default_factory=list, init=False)
+    carriers: list[list[Carriers]] = dataclasses.field(default_factory=list, init=False)
     # For each way of resampling that was asked about, whether it can leave theta unidentified.
     fragile: dict[str, bool] = dataclasses.field(default_factory=dict, init=False)
 

@@ -1,14 +1,19 @@
-"""The parameters that one or two clusters carry alone.
+"""The values that one or two clusters carry alone.
 
 Such clusters' residuals are about zero whatever their data, so the sandwich cannot see them.
 """
+
+import dataclasses
+import functools
 
 import numpy as np
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError
-from eejax.fitting.solution import Solution
+from eejax.fitting.solution import Carriers, Solution
+from eejax.inference import quantities
 from eejax.inference.leverage import by_parameter, can_be_probed
+from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.solvers.matrices import invert
 from eejax.tracing.modes import NO_DERIVATIVE
 from eejax.tracing.traced import is_users
@@ -25,19 +30,40 @@ PROFILE = (
 
 
 @np.errstate(all="ignore")
-def carried_by_few(solution: Solution) -> tuple[NDArray, NDArray]:
-    """The positions of those parameters, and of the clusters that carry them."""
-    system, theta, nothing = solution.system, solution.theta, np.zeros(0, np.intp)
-    if not solution.concentrated:
-        return nothing, nothing
+def carried_by_few(solution: Solution, quantity: Quantity) -> tuple[NDArray, list[int]]:
+    """Which values they are, and the clusters that carry them."""
+    lost, named = np.zeros(quantity.size, bool), set[int]()
+    leading = functools.cache(functools.partial(_leading_parameter, solution, quantity))
+    for clusters, parameter in _carriers(solution):
+        if parameter is None:
+            own = _lost_without(solution, quantity, clusters)
+        else:
+            own = leading() == parameter
+        lost, named = lost | own, named | set(clusters if own.any() else ())
+    return lost, sorted(named)
 
+
+def _carriers(solution: Solution) -> list[Carriers]:
+    if not solution.carriers:
+        found, first = _search(solution) if solution.concentrated else [], 0
+        for part in solution.parts:
+            for clusters, parameter in _carriers(part.solution):
+                placed = clusters if part.position is None else part.position[list(clusters)]
+                found.append(
+                    Carriers(tuple(placed), None if parameter is None else first + parameter)
+                )
+            first += len(part.solution.theta)
+        solution.carriers.append(found)
+    return solution.carriers[0]
+
+
+def _search(solution: Solution) -> list[Carriers]:
+    system, theta = solution.system, solution.theta
     try:
         shares = by_parameter(system, theta, solution.inverse)
     except (DataError, *NO_DERIVATIVE):  # a fit itself needs no second derivatives
-        return nothing, nothing
+        return []
     trace = shares.sum(axis=1)
-    if not (trace > HIGH).any():
-        return nothing, nothing
     # The two clusters that have most of each parameter, and the two that have most of them all.
     columns = np.column_stack([shares, trace / len(theta)]).T
     pairs = np.sort(np.argpartition(columns[:, : system.units.clusters], -2)[:, -2:])
@@ -47,25 +73,50 @@ def carried_by_few(solution: Solution) -> tuple[NDArray, NDArray]:
     distinct = list(dict.fromkeys(map(tuple, pairs[order])))
     tried = distinct[:MOST_TRIED] if can_be_probed(system) else []
     # Where a pair is not taken out, its shares must tell.
-    thin = (held[:-1] > WHOLE) & np.array([tuple(x) not in tried for x in pairs[:-1]])
-    carriers = {x for x in pairs[:-1][thin].ravel() if trace[x] > HIGH}
+    found = [
+        Carriers(tuple(x for x in pairs[k] if trace[x] > HIGH), k)
+        for k in np.flatnonzero(held[:-1] > WHOLE).tolist()
+        if tuple(pairs[k]) not in tried
+    ]
+    every = linear_in_theta(np.eye(len(theta)))
     for pair in tried:
-        if (lost := _lost_without(solution, pair)).any():
+        if (lost := _lost_without(solution, every, pair)).any():
             heavier = (max(pair, key=trace.__getitem__),)  # the other may be a bystander
-            carriers.update(pair if (lost > _lost_without(solution, heavier)).any() else heavier)
-            thin |= lost
-    return np.flatnonzero(thin), np.array(sorted(carriers), np.intp)
+            both = (lost > _lost_without(solution, every, heavier)).any()
+            found.append(Carriers(pair if both else heavier))
+    return list(dict.fromkeys(found))
 
 
-def _lost_without(solution: Solution, clusters: tuple[int, ...]) -> NDArray:
+def _lost_without(solution: Solution, quantity: Quantity, clusters: tuple[int, ...]) -> NDArray:
     gone, theta = np.isin(np.arange(len(solution.scores)), clusters), solution.theta
     reduced = solution.system.reweighted(np.where(gone, TRACE, 1.0))
     inverse = np.asarray(invert(reduced.differentiator(theta)(theta).jacobian()).inflated)
     losses = np.nan_to_num(inverse @ solution.jacobian)
-    # The second is for a term whose reference level they carry.
-    own = np.abs([losses.diagonal(), inverse.diagonal() / solution.inverse.diagonal()])
-    # Among collinear terms a diagonal entry can be large, though no direction loses as much.
-    return np.minimum(np.fmax(*own), np.abs(np.linalg.eigvals(losses)).max()) > GREATEST_LOSS
+    # Among collinear terms a value can seem to lose much, though no direction does.
+    if np.abs(np.linalg.eigvals(losses)).max() <= GREATEST_LOSS:
+        return np.zeros(quantity.size, bool)
+    # Without them, a mean over the sample no longer reads their own terms.
+    slopes = quantities.slopes(dataclasses.replace(solution, system=reduced), quantity)
+
+    def growth(after: NDArray, before: NDArray) -> NDArray:
+        return np.abs(np.sum(slopes @ after * slopes, 1) / np.sum(slopes @ before * slopes, 1))
+
+    # The first is that of a model-based variance. The second also holds where A is not symmetric.
+    scales = np.diag(_variances(solution))
+    return (
+        np.fmax(growth(inverse, solution.inverse), growth(losses @ scales, scales)) > GREATEST_LOSS
+    )
+
+
+def _variances(solution: Solution) -> NDArray:
+    """Rough ones, to weigh the parameters by whatever their units."""
+    own = np.abs(solution.inverse.diagonal())
+    return np.where(own > 0, own, 1.0)
+
+
+def _leading_parameter(solution: Solution, quantity: Quantity) -> NDArray:
+    slopes = quantities.slopes(solution, quantity)
+    return np.where(slopes.any(axis=1), np.argmax(slopes**2 * _variances(solution), axis=1), -1)
 
 
 @np.errstate(all="ignore")

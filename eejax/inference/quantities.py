@@ -124,6 +124,8 @@ def slopes(solution: Solution, quantity: Quantity) -> NDArray:
     """The derivative in theta, as (outputs, p)."""
     if not solution.theta.size:
         return np.zeros((quantity.size, 0))
+    if quantity.function is read_off:
+        return quantity.data
     found = _slopes(quantity.function, solution.theta, quantity.data, solution.system.units)
     return np.asarray(found).T[: quantity.size]
 

@@ -8,6 +8,7 @@ import pandas as pd
 from eejax.core.arrays import NDArray
 from eejax.core.errors import few, warn
 from eejax.inference import quantities
+from eejax.inference.carriers import PROFILE, carried_by_few
 from eejax.inference.influence import Linearisation
 from eejax.inference.nearby import faults
 from eejax.results.description import Description
@@ -29,7 +30,9 @@ IRREGULAR = (
 )
 
 
-def with_doubts(about: Description, linear: Linearisation, index: pd.Index) -> Description:
+def with_doubts(
+    about: Description, linear: Linearisation, index: pd.Index, clusters: pd.Index
+) -> Description:
     """Mark the values that have no sandwich or that show no variation, and warn of them."""
     irregular, units = np.zeros(len(index), bool), linear.solution.system.units
     # A value for each unit, such as a trimmed weight, is not read for its limits.
@@ -40,8 +43,19 @@ def with_doubts(about: Description, linear: Linearisation, index: pd.Index) -> D
             warn(f"The standard error, limits and p-value of {names} are NaN: {reason}")
         irregular |= where
     about = dataclasses.replace(about, irregular=irregular if irregular.any() else None)
+    thin, carriers = carried_by_few(linear.solution, linear.quantity)
+    known = about.no_events or NoEvents.nowhere(len(index))
+    if (new := thin & ~known.where & ~np.isnan(about.known(linear.value))).any():
+        about = dataclasses.replace(about, no_events=(known := known.also(new, expected=True)))
+        if not quiet or linear.quantity.function is quantities.read_off:
+            many = is_users(linear.solution.system.equation) and np.count_nonzero(new) > 2
+            warn(
+                f"The estimate of {few([spell(x) for x in index[new]])} rests almost wholly on one "
+                f"or two clusters (among {few(clusters[carriers])}), so it has no valid standard "
+                "error, and its limits and p-value are NaN. Merge the rare level with another, or "
+                f"remove the term; if it is a number, look for an outlier.{f' {PROFILE}' * many}"
+            )
     if (constant := without_variation(linear) & ~irregular).any():
-        known = about.no_events or NoEvents.nowhere(len(index))
         about = dataclasses.replace(about, no_events=known.also(constant))
     if about.no_events is not None:
         own = is_users(linear.solution.system.equation)

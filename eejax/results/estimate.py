@@ -76,7 +76,7 @@ class Estimate(Reported):
         )
         self._value = self._uncorrected.value
         self._require_finite(self._value, "value")
-        self._description = with_doubts(description, self._uncorrected, index)
+        self._description = with_doubts(description, self._uncorrected, index, solved.clusters)
 
     def _require_finite(self, values: NDArray, what: str) -> None:
         if (broken := ~np.isfinite(values)).any():

@@ -18,7 +18,6 @@ from eejax.core.errors import (
     require_level,
     warn,
 )
-from eejax.inference.carriers import PROFILE, carried_by_few
 from eejax.inference.forgotten import require_weights_in_derived
 from eejax.inference.made_up import require_nothing_made_up
 from eejax.inference.quantities import Quantity, linear_in_theta
@@ -30,7 +29,7 @@ from eejax.results.hypothesis_tests import TestResult
 from eejax.results.solved import SolvedEquation
 from eejax.solvers.matrices import is_regular_covariance
 from eejax.tracing.parameters import Structure
-from eejax.tracing.traced import Traced, is_users
+from eejax.tracing.traced import Traced
 
 
 class Parameters(NamedTuple):
@@ -82,24 +81,6 @@ class Fit(Estimate):
         if isinstance(reported, slice):
             reported = linear_in_theta(self._basis[reported]), parameters.names[reported]
         super().__init__(solved, reported[0], pd.Index(reported[1], dtype=object), description)
-        self._mark_those_carried_by_few()
-
-    def _mark_those_carried_by_few(self) -> None:
-        """Their clusters' residuals are about 0 whatever the data, so they get no limits."""
-        clusters, names = self._solved.clusters, np.array(self._parameters.names)
-        whole = self._uncorrected.solution
-        thin, carriers = carried_by_few(whole)
-        thin = thin - len(whole.theta) + len(self._solved.solution.theta)
-        if len(thin := thin[(thin >= 0) & (thin < len(names))]):
-            lacking = self._no_events.also(self._index.isin(names[thin]), expected=True)
-            self._description = dataclasses.replace(self._description, no_events=lacking)
-            warn(
-                f"The estimate of {few(names[thin])} rests almost wholly on one or two clusters "
-                f"(among {few(clusters[carriers])}), so it has no valid standard error, and its "
-                "limits and p-value are NaN. Merge the rare level with another, or remove the "
-                "term; if it is a number, look for an outlier."
-                + (f" {PROFILE}" if is_users(whole.system.equation) and len(thin) > 2 else "")
-            )
 
     @property
     def theta(self) -> PyTree:

@@ -170,6 +170,30 @@ def test_a_term_that_two_clusters_carry_has_no_limits_however_few_there_are(site
     assert sites < 6 or fit(3).pvalues.notna().all()
 
 
+@pytest.mark.parametrize("lone", ["a", "z"])
+def test_whatever_rests_on_such_a_term_has_no_limits_either(lone):
+    level = np.where(
+        DEATHS.id == DEATHS.groupby("id").event.sum().idxmax(),
+        lone,
+        DEATHS.arm.map({0: "m", 1: "n"}),
+    )
+    events, levels = intervals(DEATHS.assign(g=level, odd=DEATHS.id % 2)), np.unique(level)
+    with pytest.warns(ee.EejaxWarning, match="one or two clusters"):
+        counts, rates = ee.fit_counts(events, "g + odd"), ee.fit_rates(events, multiplicative="g")
+        for result in (counts.marginal("g"), rates.predict({"g": levels}, times=1)):
+            assert result.conf_int().conf_low.isna().tolist() == list(levels == lone)
+        derived = counts.derive(lambda theta, data, w: theta[1:4])
+    assert derived.pvalues.isna().tolist() == [lone == "a", True, False]
+    assert counts.marginal("odd").conf_int().notna().all(axis=None)
+
+
+def test_own_terms_of_more_clusters_than_are_taken_out():
+    site, x = np.arange(200) % 50, RNG.normal(size=200)
+    with pytest.warns(ee.EejaxWarning, match="one or two clusters"):
+        fit = line(np.column_stack([x, np.eye(50)[site]]), x + Y[:200], cluster=site)
+    assert fit.pvalues.notna().tolist() == [True] + 50 * [False]
+
+
 def test_a_bootstraps_default_is_widened_and_a_named_method_is_not():
     fit = line(X[:, :2], cluster=SITE)
     resamples, z = fit.bootstrap(400, seed=1), stats.norm.ppf(0.975)
