@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import decimal
 import difflib
 import itertools
 import numbers
@@ -77,6 +78,12 @@ def few(items: Collection[object], shown: int = 5) -> str:
 
 def counted(count: SupportsInt, noun: str) -> str:
     return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
+
+
+def at_most(limit: float) -> str:
+    """As `:g` writes it, but rounded down, so that the number shown is itself allowed."""
+    downward = decimal.Context(prec=6, rounding=decimal.ROUND_FLOOR)
+    return f"{float(downward.create_decimal(f'{limit:.15g}')):g}"
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

@@ -165,6 +165,9 @@ def against_reference(index: pd.Index, reference: Label, ratio: bool) -> tuple[C
     partner = places[chosen].get_indexer(places)
     own = np.flatnonzero(~chosen & (partner >= 0))
     if len(own) < min(chosen.sum(), (~chosen).sum()) / 2 or not len(own):
-        raise DataError("The groups have their values at different times. Give the curve times=.")
+        raise DataError(
+            "The groups have their values at different times, or in different strata. Give the "
+            "curve times=; across strata, use contrast()."
+        )
     others = np.flatnonzero(chosen)[partner[own]]
     return Comparison(tuple(own.tolist()), tuple(others.tolist()), ratio), reference

@@ -13,7 +13,7 @@ from eejax.inference.nearby import faults
 from eejax.results.description import Description
 from eejax.results.no_events import NoEvents, without_variation
 from eejax.results.report import spell
-from eejax.tracing.traced import is_piecewise, is_users
+from eejax.tracing.traced import is_piecewise
 
 JUMPS = (
     "a comparison, sign, rounding or sort makes jumps that a derivative misses. Use bootstrap(), "
@@ -44,9 +44,7 @@ def with_doubts(about: Description, linear: Linearisation, index: pd.Index) -> D
         known = about.no_events or NoEvents.nowhere(len(index))
         about = dataclasses.replace(about, no_events=known.also(constant))
     if about.no_events is not None:
-        own = is_users(linear.solution.system.equation)
-        remedy = "Merge that group with another." if own else "Choose later times, or merge groups."
-        about.no_events.warn(index, np.isnan(about.known(linear.value)), remedy)
+        about.no_events.warn(index, np.isnan(about.known(linear.value)))
     return about
 
 

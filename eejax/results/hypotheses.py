@@ -10,6 +10,7 @@ from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, few
 from eejax.results.contrasts import Contrasts, ContrastSpec, named_positions, read_contrasts
 from eejax.results.description import Description
+from eejax.results.no_events import remedy_for
 from eejax.results.report import Facts, spell
 
 
@@ -56,8 +57,8 @@ def read_hypothesis(
     if about.no_events is not None and (lacking := about.no_events.read_by(used)).any():
         raise DataError(
             f"There is no test of {few(np.array(names)[lacking])}: a group has had no "
-            "events, or has no other variation or too few clusters. Leave it out, or choose later "
-            "times."
+            "events, or has no other variation or too few clusters. "
+            f"{remedy_for(index)} Or leave it out of the test."
         )
 
     of_ratios = used.any(axis=1) & (~used | about.ratios(len(index))).all(axis=1)

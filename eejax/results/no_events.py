@@ -21,6 +21,12 @@ from eejax.solvers.root import sensitivity, standard_errors
 ROUNDING = 1e-12  # a standard error below this share of its terms is 0
 
 
+def remedy_for(index: pd.Index) -> str:
+    if "time" in index.names:
+        return "Choose later times, or merge groups."
+    return "Merge that group with another."
+
+
 class NoEvents(NamedTuple):
     """Each array has an entry for each value."""
 
@@ -98,12 +104,12 @@ class NoEvents(NamedTuple):
         exact = np.where(value > 0.5, [np.exp(-rate), 1 + 0 * rate], [0 * rate, rate])
         return np.where(self.where, exact, limits)
 
-    def warn(self, index: pd.Index, unknown: NDArray, remedy: str) -> None:
+    def warn(self, index: pd.Index, unknown: NDArray) -> None:
         if (lacking := self.unexpected & (self.subjects == 0) & ~unknown).any():
             warn(
                 f"There are no limits or p-values for {few([spell(x) for x in index[lacking]])}: "
                 "a group has had no events, or no other variation, so the standard error misses "
-                f"its uncertainty. They are NaN. {remedy}"
+                f"its uncertainty. They are NaN. {remedy_for(index)}"
             )
 
     def notes(self) -> list[str]:

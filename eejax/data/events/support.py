@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import FEW_CLUSTERS, few, warn
+from eejax.core.errors import FEW_CLUSTERS, at_most, few, warn
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.ordering import order_within
 from eejax.data.events.records import Records, Sampling
@@ -120,7 +120,7 @@ class Support(NamedTuple):
             warn(
                 f"{self._times(late).capitalize()} lie beyond the end of follow-up"
                 f"{self._name(self.group[late])}{words * bool(last[first] < own[first])}, so the "
-                f"result is NaN there. Choose times up to {last[first]:g}."
+                f"result is NaN there. Choose times up to {at_most(last[first])}."
             )
         unknown = late | self._after_a_break(allows_for_death)
         if chosen_times:

@@ -6,7 +6,7 @@ import itertools
 import math
 import re
 from collections.abc import Collection
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import formulaic
 from formulaic.parser import DefaultFormulaParser
@@ -25,7 +25,7 @@ _SPLINE = "Write cr(column, df=3, constraints='center') for a natural spline, or
 ELSEWHERE = {
     "strata": "Pass the column as the keyword strata=.",
     "cluster": "Pass the column as the keyword cluster=.",
-    "frailty": "There are no frailty models: the keyword cluster= allows for the dependence.",
+    "frailty": "Use ee.fit_frailty, or allow for the dependence with the keyword cluster=.",
     "offset": "Pass the column as the keyword offset= of fit_rates or fit_counts.",
     "factor": _FACTOR,
     "as.factor": _FACTOR,
@@ -118,21 +118,20 @@ def _with_dots_quoted(text: str, columns: Collection[str]) -> str:
 
 
 def _parse(text: str, code: str, table: Table) -> Terms:
-    # The baseline is the intercept, so factors are always coded against a reference.
-    written, code = code, f"1 + ({code}) + 1"
     if _most_terms(DefaultFormulaParser().get_ast(code)) > MOST_TERMS:
         raise DataError(
             f"The formula {text!r:.200} would expand to more than the limit of {MOST_TERMS:,} "
             "terms. Join terms with +, or write (a + b + c)**2 for the pairs only."
         )
-    parsed: Any = formulaic.Formula(code)
-    if not isinstance(parsed, formulaic.SimpleFormula):
+    if not isinstance(written := formulaic.Formula(code), formulaic.SimpleFormula):
         raise DataError(f"The formula {text!r} has several parts. Join its terms with +.")
+    # The baseline is the intercept, so factors are always coded against a reference.
+    parsed: Any = formulaic.Formula(f"1 + ({code}) + 1")
     factors = {
         str(term): [_factor(x, table) for x in term.factors if x.eval_method.value != "literal"]
         for term in parsed
     }
-    return Terms(parsed, factors, "1" in map(str, cast(Any, formulaic.Formula(written))))
+    return Terms(parsed, factors, "1" in map(str, written))
 
 
 def _most_terms(node: Any) -> int:

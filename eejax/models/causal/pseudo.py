@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import ConvergenceError, DataError, few, require_choice, require_memory
+from eejax.core.errors import (
+    ConvergenceError,
+    DataError,
+    at_most,
+    few,
+    require_choice,
+    require_memory,
+)
 from eejax.core.layouts import Cohort
 from eejax.core.padding import pad
 from eejax.data.events.cohort import (
@@ -189,7 +196,8 @@ def require_follow_up(records: Records, times: NDArray, levels: Levels) -> None:
         own = "" if labels is None else f" for '{labels.name} = {labels[level[reach.argmin()]]}'"
         raise DataError(
             f"Times {few([f'{x:g}' for x in times[late]])} lie beyond the end of follow-up{own}, "
-            f"so there are no pseudo-observations to regress. Choose times up to {reach.min():g}."
+            "so there are no pseudo-observations to regress. Choose times up to "
+            f"{at_most(reach.min())}{'' if labels is None else ', or merge levels'}."
         )
 
 

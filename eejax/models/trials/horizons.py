@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, counted, warn
+from eejax.core.errors import DataError, at_most, counted, warn
 from eejax.data.events.counting_process import truncate
 from eejax.data.events.records import Records
 from eejax.data.tables.arguments import ColumnSpec
@@ -59,7 +59,7 @@ def _common_end(records: Records, given: object) -> float:
         raise DataError(
             f"Nobody was followed to the horizon of {horizon:g}, so those who completed the trial "
             f"would be imputed as dropouts. {OWN_ENDS} Or check the unit, and choose a horizon up "
-            f"to {last:g}. {TO_EXTRAPOLATE.format(horizon)}"
+            f"to {at_most(last)}. {TO_EXTRAPOLATE.format(horizon)}"
         )
     left = _unseen(records, horizon) > records.clock.day
     closed = left & _seen_on_the_last_day(records)
