@@ -116,6 +116,7 @@ def means_by(groups, y):
 # A trial of 200 subjects, for the models.
 TABLE = load("deaths").eval("site = id % 3")
 EVENTS, WITH_DEATHS = intervals(TABLE), intervals(TABLE, terminal="death")
+FAMILY = TABLE.id.where(TABLE.arm == 0, -(TABLE.id % 2) - 1)  # two clusters in one arm
 SUBJECTS = TABLE.drop_duplicates("id", keep="last")
 
 

@@ -8,6 +8,7 @@ from advice import (
     CLEAN,
     DAYS,
     EVENTS,
+    FAMILY,
     TABLE,
     THIRDS,
     UNTYPED,
@@ -37,7 +38,6 @@ IMMORTAL, RARE = (
     intervals(TABLE.assign(death=0), terminal="death"),
     TABLE.site.mask(TABLE.id < 4, 3),
 )
-FAMILY = TABLE.id.where(TABLE.arm == 0, -(TABLE.id % 2) - 1)  # two clusters in one arm
 LATE = DAYS.assign(
     start=DAYS.start + 100 * DAYS.arm, stop=DAYS.stop + 100 * DAYS.arm, g=DAYS.id % 4 < 2
 )

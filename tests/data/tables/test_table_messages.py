@@ -20,6 +20,8 @@ from advice import (
 )
 from helpers import intervals
 
+import eejax as ee
+
 ORIGIN, SAS_DAY = pd.Timestamp("2020"), 21915  # the same day
 CSV = DAYS.to_csv(index=False)
 HALVES = DAYS.assign(start=DAYS.start + 0.5, stop=DAYS.stop + 0.5).to_csv(sep=";", decimal=",")

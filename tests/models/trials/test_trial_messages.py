@@ -7,6 +7,7 @@ import pandas as pd
 from advice import (
     ATTACKS,
     EVENTS,
+    FAMILY,
     PEOPLE,
     TABLE,
     THIRDS,
@@ -40,7 +41,6 @@ EARLY = pd.DataFrame(
     {"id": np.arange(900) % 199, "time": np.random.default_rng(0).exponential(0.7, 900)}
 )
 HASTY = tables(LONGER, EARLY[EARLY.time < LONGER.end[EARLY.id].to_numpy()])
-FAMILY = TABLE.id.where(TABLE.arm == 0, -(TABLE.id % 2) - 1)  # two clusters in one arm
 RARE, LOG_TIME = TABLE.site.mask(TABLE.id < 4, 3), np.log(PEOPLE.end)
 UNBEATEN = TABLE.assign(event=TABLE.event * (TABLE.site < 2), death=TABLE.death * (TABLE.site < 2))
 # Entry on days 0 to 39 of a study that closes on day 70.
