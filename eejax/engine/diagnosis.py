@@ -31,6 +31,7 @@ DERIVATIVE_TOLERANCE = 1e-5  # relative, against finite differences
 WEIGHT_TOLERANCE = 1e-9  # relative, between weighted and copied units
 WORST_CONDITION = 1e10  # of the equilibrated Jacobian
 UNITS_TRIED = 5  # whose weights are varied
+UNCLEAR = "It is unclear which arrays are by subject, row, event or cell. Pass select=."
 LACKS_W = "Some sum, mean or count over units does not carry w, or a unit is paired with itself."
 
 
@@ -189,9 +190,8 @@ def _reweigh(
     try:
         traced = Traced(equation, problem.structure.unflatten(vector), data, ones)
     except DataError as error:
-        return _without_selecting(
-            problem, f"It cannot be run with another number of units. {error}"
-        )
+        reason = f"It cannot be run with another number of units. {error}"
+        return _without_selecting(problem, UNCLEAR if guesses else reason)
     literal = OnVector(traced, problem.structure)
     value = np.asarray(value_of(literal, vector, data, make_units(ones, None, len(ones))))
     # An equation may be divided by the number of units or of pairs, since that leaves its root.
@@ -202,9 +202,7 @@ def _reweigh(
     detail = f"The relative difference is {worst:.1g}."
     passed = bool(worst < WEIGHT_TOLERANCE)
     if guesses and not passed:
-        return _without_selecting(
-            problem, "It is unclear which arrays are by subject, row, event or cell. Pass select=."
-        )
+        return _without_selecting(problem, UNCLEAR)
     return passed, detail if passed else f"{detail} {LACKS_W}{_lines(problem) or ''}"
 
 

@@ -5,6 +5,7 @@ from concurrent import futures
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from advice import (
     BETA,
@@ -22,6 +23,7 @@ from advice import (
     mean,
     means_by,
     quietly,
+    tables,
     with_memory,
 )
 from helpers import python
@@ -67,6 +69,25 @@ def checked(equation, theta):
     if len(failed := table.detail[table.passed.eq(False)]):
         raise ee.DataError(" ".join(failed))
     return ee.solve(equation, Y, theta)
+
+
+def by_event(subjects):
+    """The arrays for the events are as long as those for 64 subjects."""
+    people = pd.DataFrame({"id": range(len(subjects)), "end": 99.0, "time": 64.0 - subjects})
+    sets = tables(people[["id", "end"]], people[["id", "time"]][subjects % 9 > 0]).risk_sets()
+    return sets | {"y": sets["time"][sets["events"].cell]}
+
+
+def checked_by_event(select):
+    def mean_time(t, d, w):
+        return (w[d["events"].subject] * d["events"].mass) @ (d["y"] - t)
+
+    table = ee.check_equation(
+        mean_time, by_event(np.arange(64)), 9.0, units=64, select=select
+    ).table
+    if len(failed := table.detail[~table.passed.fillna(False).astype(bool)]):
+        raise ee.DataError(" ".join(failed))
+    return 1
 
 
 def guarded(safe):
@@ -361,6 +382,24 @@ ROWS = [
         jnp.max,
         [lambda y: jnp.asarray(Y.max()), lambda y: jnp.max(stop_gradient(y))],
         Y.max(),
+    ),
+    (
+        "reads the data but does not use w.*Weight each sum.*stop_gradient",
+        lambda f: (
+            ee.solve(
+                lambda t, y, w: jnp.stack([w @ (y - t[0]), f(y, w) - t[1]]), Y, np.zeros(2)
+            ).params
+        ),
+        lambda y, w: y[0],
+        [lambda y, w: w @ y / w.sum()],
+        [Y.mean()] * 2,
+    ),
+    (
+        "unclear which arrays are by subject.*Pass select=",
+        checked_by_event,
+        None,
+        [lambda data, units: by_event(units)],
+        1,
     ),
 ]
 test_the_advice_works = following(ROWS)

@@ -36,11 +36,11 @@ REPLICATES = RNG.exponential(size=(N, 40))
 
 
 def wald(terms):
-    return regression().wald_test(terms).statistic
+    return regression().corrected("df").wald_test(terms).statistic
 
 
 def squared_z(k):
-    return lambda: (regression().params / regression().bse).iloc[k] ** 2
+    return lambda: (regression().params / regression().corrected("df").bse).iloc[k] ** 2
 
 
 def replicated(table, **options):

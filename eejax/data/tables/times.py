@@ -62,8 +62,8 @@ def _day_numbers(column: Column) -> NDArray:
     if are_packed_dates(values):
         raise DataError(
             f"Column {column.name!r} holds dates written as numbers, such as {values[0]:.0f}. "
-            "Convert them with pd.to_datetime(..., format='%Y%m%d'). If they are not dates, "
-            "subtract a constant from all times."
+            "Convert them with pd.to_datetime(column.astype(int).astype(str), format='%Y%m%d'). "
+            "If they are not dates, subtract a constant from all times."
         )
     dtype = getattr(column.entries.dtype, "numpy_dtype", column.entries.dtype)
     return values.astype(np.float32) if dtype == np.float32 else values

@@ -166,7 +166,8 @@ def _fit(
     except ConvergenceError:
         raise ConvergenceError(
             f"The default model for censoring, on {few(dict.fromkeys(design.terms))}, has no root. "
-            "Pass censoring= a column of groups, or '1' if it is the same for all."
+            "Remove collinear terms. If there are none, pass censoring= a column of groups, or '1' "
+            "if it is the same for all."
         ) from None
     words = f"a Cox model on {' + '.join(dict.fromkeys(design.terms))}"
     words += "" if labels is None else f", by {labels.name}"

@@ -1,6 +1,7 @@
 """The advice on the values in a table works: it leads to the data that were meant."""
 
 import io
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -60,7 +61,7 @@ READING = alike(
     read,
     CLEAN,
     (r"call .reset_index\(\) first", DAYS.set_index("stop"), DAYS.set_index("stop").reset_index()),
-    ("load them first, for instance with pd.read_csv", "trial.csv", file(CSV)),
+    ("load them first, for instance with pd.read_csv", Path("trial.csv"), file(CSV)),
     ("Rename all but one", TWICE, TWICE.set_axis([*DAYS, "other"], axis=1)),
     (
         "Give one column name, or one value per row",
@@ -97,7 +98,7 @@ READING = alike(
         "write a no or a 0 there",
         Given(event=BLANKS),
         Given(event=BLANKS.fillna(0)),
-        Given(event=BLANKS.fillna("no")),
+        Given(event=BLANKS.astype(object).fillna("no")),
     ),
     (
         "Give 0 for an event, and 1 or any higher",
@@ -139,7 +140,11 @@ READING = alike(
         dated(ISO),
         dated(parsed(ISO, format="%Y-%m-%d")),
     ),
-    ("format='%Y%m%d'", PACKED, dated(parsed(PACKED, format="%Y%m%d"))),
+    (
+        r"astype\(int\).astype\(str\), format='%Y%m%d'",
+        PACKED,
+        dated(parsed(PACKED.astype(int).astype(str), format="%Y%m%d")),
+    ),
     (
         "Give each subject one origin",
         Given(changed(SERIAL, entry=SAS_DAY - 1), origin="entry"),

@@ -338,5 +338,14 @@ WEIGHTS = [
         ["died"],
         None,
     ),
+    (
+        "has no root. Remove collinear terms",
+        lambda x: ee.fit_marginal_mean(
+            intervals(load("dropout").eval("z = x + 1e-7 * arm"), terminal="death"), x
+        ),
+        "x + z",
+        ["x"],
+        None,
+    ),
 ]
 test_the_advice_works = following(PSEUDO + WEIGHTS)
