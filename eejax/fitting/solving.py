@@ -149,7 +149,7 @@ def _attempt(
         return solve_by_differences(system, policy, theta)
     evaluations = _Evaluations(system, theta)
     scores, scale_free = evaluations.last.scores(), True
-    meat, first_scores, concentrated = _squares(scores), scores, False
+    meat, concentrated = _squares(scores), False
     # The variance of U far from the root can be far too large, so the root must pass on its own.
     for _ in range(MAX_ROUNDS):
         root = newton.iterate(evaluations.linearise, theta, meat)
@@ -166,7 +166,7 @@ def _attempt(
         if np.all(np.abs(inverse @ root.value) < ROUNDING_TOLERANCE * unit):
             root = _judge(root, evaluations, system, policy, np.sqrt(meat.diagonal()), unit)
             if reported and root.status == Status.CONVERGED:
-                concentrated = _concentrated(evaluations, first_scores, unit)
+                concentrated = _concentrated(evaluations, unit)
             break
     else:
         root = root._replace(status=Status.NO_ROOT)
@@ -203,15 +203,12 @@ def _judge(
     return root
 
 
-def _concentrated(evaluations: _Evaluations, first_scores: NDArray, unit: NDArray) -> bool:
-    """A screen that is nearly free: how the scores changed on the way shows who holds the slope."""
+def _concentrated(evaluations: _Evaluations, unit: NDArray) -> bool:
+    """A screen at the cost of one evaluation: how the scores change shows who holds the slope."""
     here = evaluations.last
-    change = here.scores() - first_scores
+    beside = here.theta + LAST_STEP * acceptance.uneven(len(unit)) * unit
+    change = here.scores() - evaluations.derivatives(beside).scores()
     products = _squares(change)
-    if (products.diagonal() <= 1e-16 * np.einsum("ij,ij->i", here.scores(), here.scores())).any():
-        beside = here.theta + LAST_STEP * acceptance.uneven(len(unit)) * unit
-        change = here.scores() - evaluations.derivatives(beside).scores()
-        products = _squares(change)
     if not np.isfinite(products).all():
         return True
     whitened = whitening(products) @ change

@@ -14,7 +14,7 @@ from eejax.inference.nearby import faults
 from eejax.results.description import Description
 from eejax.results.no_events import NoEvents, without_variation
 from eejax.results.report import spell
-from eejax.tracing.traced import is_piecewise
+from eejax.tracing.traced import is_piecewise, is_users
 
 JUMPS = (
     "a comparison, sign, rounding or sort makes jumps that a derivative misses. Use bootstrap(), "
@@ -48,7 +48,7 @@ def with_doubts(
     if (new := thin & ~known.where & ~np.isnan(about.known(linear.value))).any():
         about = dataclasses.replace(about, no_events=(known := known.also(new, expected=True)))
         if not quiet or linear.quantity.function is quantities.read_off:
-            many = is_users(linear.solution.system.equation) and np.count_nonzero(new) > 2
+            many = is_users(linear.solution.system.equation) and int(new.sum()) > 2
             warn(
                 f"The estimate of {few([spell(x) for x in index[new]])} rests almost wholly on one "
                 f"or two clusters (among {few(clusters[carriers])}), so it has no valid standard "

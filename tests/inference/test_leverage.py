@@ -184,6 +184,7 @@ def test_whatever_rests_on_such_a_term_has_no_limits_either(lone):
             assert result.conf_int().conf_low.isna().tolist() == list(levels == lone)
         derived = counts.derive(lambda theta, data, w: theta[1:4])
     assert derived.pvalues.isna().tolist() == [lone == "a", True, False]
+    assert counts.pvalues.iloc[1:4].isna().tolist() == [lone == "a", True, False]
     assert counts.marginal("odd").conf_int().notna().all(axis=None)
 
 

@@ -177,7 +177,7 @@ def test_a_coefficient_that_one_or_two_clusters_carry(fit, reference):
         return fit(poisson(people, 1.0, np.random.default_rng(2)), "x + rare", cluster="site")
 
     for count, clusters in ((1, "0"), (2, "0, 1")):
-        with warns(rf"(rare|theta\[\d\])\)?' rests almost wholly.*among {clusters}\).*Merge"):
+        with warns(rf"(rare|theta\[\d\]).* rests almost wholly.*among {clusters}\).*Merge"):
             with_sites(count)
     with_sites(6)
 
