@@ -31,7 +31,8 @@ test-lowest: .venv-lowest/.with-test
 	touch $@
 
 test-slow: $(VENV)/.with-test
-	XLA_FLAGS= $(BIN)/pytest -q -n 2 -rP -m '' -o faulthandler_timeout=3600 tests/models/test_statistics.py tests/models/test_reference.py
+	XLA_FLAGS= $(BIN)/pytest -q $(TWO_WORKERS) -rP -m '' -o faulthandler_timeout=3600 \
+		tests/models/test_statistics.py tests/models/test_reference.py tests/results/test_levels_by_simulation.py
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -133,9 +133,8 @@ def test_corrections_improve_coverage_with_twelve_clusters():
 
     def fits(data):
         fit = ee.solve(ee.equations.glm("y", [1, "x"]), data, np.zeros(2), cluster=cluster)
-        return {"plain": fit} | {
-            name: fit.corrected(name) for name in ("df", "fay_graubard", "jackknife")
-        }
+        names = ("none", "satterthwaite", "df", "fay_graubard", "jackknife")
+        return {name: fit.corrected(name) for name in names}
 
     coverage = run(design, fits, 1000, truth={"theta[0]": 0, "theta[1]": 1}).coverage.xs(
         "theta[1]", level="term"
