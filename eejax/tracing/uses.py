@@ -26,8 +26,9 @@ def users(
 
 
 def kind_of(step: Step) -> str:
-    """NumPy's letter for the type of its last result."""
-    return getattr(getattr(step.eqn.outvars[-1].aval, "dtype", None), "kind", "")
+    """NumPy's letter for the type of its last result. `jax.debug.print` has none."""
+    dtypes = [None, *(getattr(x.aval, "dtype", None) for x in step.eqn.outvars)]
+    return getattr(dtypes[-1], "kind", "")
 
 
 def keeps_codes(step: Step, codes: set[int]) -> bool:

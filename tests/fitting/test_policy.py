@@ -221,6 +221,34 @@ def test_a_level_of_one_is_found_without_showing_a_callback_other_weights():
     assert seen and (np.array(seen) == 1).all()
 
 
+@pytest.mark.parametrize("call", ["solve", "minimize", "gmm", "derive"])
+def test_an_equation_can_print_whatever_it_computes(call, capsys):
+    data = {"y": np.random.default_rng(0).normal(size=40), "code": np.arange(40) % 2}
+
+    def residuals(theta, data, w):
+        found = data["y"] - jnp.array([0, 1])[data["code"]] - theta
+        for shown in (theta, w, data["code"], data["y"] > 0, jnp.sum(found), jnp.mean(data["y"])):
+            jax.debug.print("seen {}", shown)
+        return found
+
+    def mean(theta, data, w):
+        return w @ residuals(theta, data, w)
+
+    def derived(theta, data, w):
+        return theta + mean(theta, data, w) / w.sum()
+
+    result = {
+        "solve": lambda: ee.solve(mean, data, 0.0),
+        "minimize": lambda: ee.minimize(lambda *x: x[2] @ residuals(*x) ** 2, data, 0.0),
+        "gmm": lambda: ee.gmm(mean, data, 0.0),
+        "derive": lambda: ee.solve(mean, data, 0.0).derive(derived),
+    }[call]()
+    shifted = data["y"] - data["code"]
+    close([result.params.item(), result.bse.item()], [shifted.mean(), shifted.std() / 40**0.5])
+    jax.effects_barrier()
+    assert "seen" in capsys.readouterr().out
+
+
 def count_likelihood(theta, y):
     mean, size = jnp.exp(theta[0]), jnp.exp(theta[1])
     gammas = jax.lax.lgamma(y + size) - jax.lax.lgamma(size)

@@ -184,9 +184,12 @@ def test_subgroups_of_three_arms_test_the_interaction_terms():
     trial = ee.datasets.bladder().eval("several = 1 * (number > 1)")
     events = intervals(trial, event=trial.status == 1)
     crossed = ee.fit_rates(events, multiplicative="treatment * several", strata="several")
-    expected = crossed.wald_test("treatment:several")
-    found = ee.subgroups(events, "treatment", "several").interactions.loc["several"]
+    result = ee.subgroups(events, "treatment", "several")
+    expected = crossed.corrected("none").wald_test("treatment:several")
+    found = result.corrected("none").interactions.loc["several"]
     close(found, [expected.statistic, 2, expected.p_value])
+    # Only the stratified fit has leverage from its strata.
+    close(result.interactions.p_value, [crossed.wald_test("treatment:several").p_value], 0.01)
 
 
 def test_a_subgroup_without_a_ratio():

@@ -9,6 +9,8 @@ import eejax as ee
 from eejax.core.padding import keep_sizes
 
 EFFECT = np.log(0.7)
+# In thousands of data sets, a few have a term that two clusters carry.
+pytestmark = pytest.mark.filterwarnings("ignore::eejax.EejaxWarning")
 ONE, SEVERAL, SKEWED, LOGISTIC = (0.025, 0.075), (0.015, 0.075), (0.025, 0.09), (0, 0.075)
 
 
@@ -27,6 +29,8 @@ def of_truth(result, truth):
     names = result.params.index[first:]
     spec = ", ".join(f"`{name}` = {float(x)!r}" for name, x in zip(names, truth, strict=False))
     ways = {"default": result, "normal": result.corrected("none")}
+    if result.pvalues.isna().any():
+        return dict.fromkeys(ways, np.nan)
     return {name: x.wald_test(spec).p_value for name, x in ways.items()}
 
 
@@ -147,7 +151,6 @@ MODELS = {
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::eejax.EejaxWarning")
 @pytest.mark.parametrize("size", [None, 40, 100], ids=["20 unequal clusters", "40", "100"])
 @pytest.mark.parametrize("name", MODELS)
 def test_models(name, size):
@@ -246,7 +249,6 @@ TESTS = {
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::eejax.EejaxWarning")
 @pytest.mark.parametrize("name", TESTS)
 def test_tests(name):
     p_values, (low, high) = TESTS[name]
