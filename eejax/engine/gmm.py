@@ -18,6 +18,7 @@ from eejax.engine.solve import solve_problem
 from eejax.equations.compose import Equation
 from eejax.execution.compiled import compiled
 from eejax.fitting import solving
+from eejax.fitting.solution import Part, Policy
 from eejax.fitting.system import System, Units, VectorFunction, centre, value_of
 from eejax.inference.nearby import faults
 from eejax.inference.quantities import Quantity
@@ -94,6 +95,16 @@ class _Step:
         return (self.steps.both if self.both else self.steps.one)(theta, given, w)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Combined:
+    """The moments in the fixed combinations G' W that the estimate sets to zero."""
+
+    steps: _Steps
+
+    def __call__(self, theta: Array, data: tuple[_Moments, Array], w: Array) -> Array:
+        return data[1] @ self.steps.centred(theta, data[0], w)
+
+
 @compiled(static=1)
 def _variance(steps: _Steps, theta: Array, given: _Moments) -> Array:
     return steps.variance(theta, given, given.units.weight)
@@ -118,6 +129,9 @@ def _descend(steps: _Steps, start: Array, given: _Moments) -> Array:
 
     initial: tuple[Array, Array, Array] = (start, jnp.ones(()), jnp.zeros((), int))
     return jax.lax.while_loop(lambda state: state[2] < MINIMISING_STEPS, advance, initial)[0]
+
+
+_solve_unreported = functools.partial(solving.solve, reported=False)
 
 
 class _Hansen(NamedTuple):
@@ -229,7 +243,12 @@ def gmm(
     start = np.tile(theta, 2)
     twice = problem._replace(start=start, structure=Structure.of(start), names=names, unusable=[])
     system = System(_Step(steps, True), recentred, problem.units)
-    solution = solve_problem(twice, system, None, solving.solve)
+    solution = solve_problem(twice, system, None, _solve_unreported)
+    # Leverage is a share of a sum over clusters, and G' W g is a product of three such sums.
+    slope = System(steps.moments, problem.data, problem.units).derivatives(theta)[1]
+    plain = System(_Combined(steps), (recentred, -slope.T @ inverse), problem.units)
+    stage = Part(solving.solve(plain, Policy((theta,)))[0])
+    solution = dataclasses.replace(solution, stages=(stage,))
     if problem.equation.is_piecewise:
         values = Quantity(steps.moments, problem.data, output.size)
         if faults(problem.units, theta, solution.influence[:, :count], values).jumps.any():
@@ -296,9 +315,8 @@ def _minimise(
 ) -> NDArray:
     start = np.asarray(_descend(steps, problem.start, given))
     system = System(_Step(steps, False), given, problem.units)
-    unreported = functools.partial(solving.solve, reported=False)
     try:
-        return solve_problem(problem._replace(start=start), system, solver, unreported).theta
+        return solve_problem(problem._replace(start=start), system, solver, _solve_unreported).theta
     except ConvergenceError as error:
         if not problem.equation.is_piecewise:
             raise

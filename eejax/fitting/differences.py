@@ -275,7 +275,7 @@ def _solution(probes: _Probes, policy: Policy, root: Root) -> Solution:
         inverse=np.asarray(root.inverse),
         scores=centre(scores, units)[0].T,
         scale_free=bool((np.abs(scores.sum(axis=1)) <= slack).all()),
-        concentrated=probes.system is not probes.given,
+        concentrated=probes.system is not probes.given or matrices.is_concentrated(scores),
     )
 
 
@@ -303,8 +303,8 @@ def differenced(solution: Solution) -> Solution | None:
     unit = np.linalg.norm(window.offsets, axis=0)
     data = system.data, window.offsets, np.linalg.pinv(window.offsets / unit) / unit[:, None]
     return dataclasses.replace(
-        _solution(probes, solution.policy, root),
+        found := _solution(probes, solution.policy, root),
         system=System(Differenced(system.equation, tuple(smooth.tolist())), data, system.units),
-        concentrated=solution.concentrated or probes.system is not probes.given,
+        concentrated=solution.concentrated or found.concentrated,
         irregular=tuple(np.flatnonzero(held).tolist()),
     )

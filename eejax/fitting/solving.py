@@ -15,17 +15,15 @@ from eejax.fitting.differences import as_written, by_secant, jumps_in_theta, sol
 from eejax.fitting.solution import Part, Policy, Solution
 from eejax.fitting.system import Evaluation, System, centre
 from eejax.solvers import acceptance
-from eejax.solvers.matrices import whitening
+from eejax.solvers.matrices import is_concentrated
 from eejax.solvers.newton import ROUNDING_TOLERANCE, Newton
-from eejax.solvers.root import Root, Status, standard_errors, step_unit
+from eejax.solvers.root import Root, Status, sensitivity, standard_errors, step_unit
 from eejax.tracing.traced import has_exact_slope
 
 MAX_ROUNDS = 4  # of Newton's method, each judged by the variance of U where the last one ended
 FALLBACK_STEPS = 20  # of Newton's method after a fallback, which should have come close
 EXPECTED_CALLS = 20  # of U, in a few solves; on large data these repay compiling at once
 LAST_STEP = 1e-5  # in standard errors, about as long as Newton's usually is
-LARGE_HAT = 0.3  # one cluster's share of its own direction
-LARGEST_SHARE = 0.7  # of two clusters in any direction
 
 
 @float64
@@ -166,7 +164,9 @@ def _attempt(
         if np.all(np.abs(inverse @ root.value) < ROUNDING_TOLERANCE * unit):
             root = _judge(root, evaluations, system, policy, np.sqrt(meat.diagonal()), unit)
             if reported and root.status == Status.CONVERGED:
-                concentrated = _concentrated(evaluations, unit)
+                # Where a lone cluster fixes a parameter, that has no error to step by.
+                errorless = standard_errors(inverse, meat) <= 1e-6 * sensitivity(inverse, meat)
+                concentrated = bool(errorless.any()) or _concentrated(evaluations, unit)
             break
     else:
         root = root._replace(status=Status.NO_ROOT)
@@ -207,13 +207,4 @@ def _concentrated(evaluations: _Evaluations, unit: NDArray) -> bool:
     """A screen at the cost of one evaluation: how the scores change shows who holds the slope."""
     here = evaluations.last
     beside = here.theta + LAST_STEP * acceptance.uneven(len(unit)) * unit
-    change = here.scores() - evaluations.derivatives(beside).scores()
-    products = _squares(change)
-    if not np.isfinite(products).all():
-        return True
-    whitened = whitening(products) @ change
-    hat = np.einsum("ij,ij->j", whitened, whitened)
-    # All clusters' shares of the direction in which each of the largest points.
-    directions = whitened[:, hat > LARGE_HAT] / np.sqrt(hat[hat > LARGE_HAT])
-    shares = (directions.T @ whitened) ** 2
-    return bool((np.sort(shares)[:, -2:].sum(axis=1) > LARGEST_SHARE).any())
+    return is_concentrated(here.scores() - evaluations.derivatives(beside).scores())

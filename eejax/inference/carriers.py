@@ -5,20 +5,23 @@ Such clusters' residuals are about zero whatever their data, so the sandwich can
 
 import dataclasses
 import functools
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError
+from eejax.fitting.differences import is_differenced
 from eejax.fitting.solution import Carriers, Solution
 from eejax.inference import quantities
-from eejax.inference.leverage import by_parameter, can_be_probed
+from eejax.inference.leverage import WHOLE, by_parameter
 from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.solvers.matrices import invert
 from eejax.tracing.modes import NO_DERIVATIVE
-from eejax.tracing.traced import is_users
+from eejax.tracing.traced import is_users, runs_python
 
-HIGH, WHOLE = 0.4, 0.9  # leverages: one of two carriers has about 0.5 or more, and both have 1
+HIGH = 0.4  # the greater of two carriers has a leverage of about 0.5 or more
 GREATEST_LOSS = 50.0  # the factor by which a parameter's information may fall without them
 MOST_TRIED = 30  # pairs of clusters that are taken out
 TRACE = 1e-6  # the weight at which a cluster is gone, but the Jacobian still has an inverse
@@ -40,13 +43,51 @@ def carried_by_few(solution: Solution, quantity: Quantity) -> tuple[NDArray, lis
         else:
             own = leading() == parameter
         lost, named = lost | own, named | set(clusters if own.any() else ())
+    if is_users(quantity.function) and not runs_python(quantity.function):
+        for clusters, own in _undefined_without(solution, quantity):
+            lost, named = lost | own, named | set(clusters)
     return lost, sorted(named)
+
+
+def _undefined_without(
+    solution: Solution, quantity: Quantity
+) -> Iterator[tuple[list[int], NDArray]]:
+    """One or two clusters, and the values that need them, as a mean over just those does.
+
+    Their influence on it is 0, so they are found by bisection. Any two are both absent from one of
+    three thirds of the sample.
+    """
+    if not quantities.reads_weights(solution, quantity):
+        return
+    everyone = np.arange(len(solution.scores))
+
+    def undefined(gone: Sequence[int] | NDArray) -> NDArray:
+        reduced = solution.system.reweighted(1.0 * ~np.isin(everyone, gone))
+        values = quantities.evaluate(dataclasses.replace(solution, system=reduced), quantity)
+        return ~np.isfinite(values)
+
+    def last_needed(gone: NDArray, needed: list[int], k: int) -> int:
+        counts = range(1, len(gone))
+        return gone[bisect_left(counts, True, key=lambda x: undefined([*needed, *gone[:x]])[k])]
+
+    for gone in (everyone[everyone % 3 != third] for third in range(3)):
+        pending = undefined(gone)
+        for _ in range(MOST_TRIED):
+            if not pending.any():
+                break
+            k, needed = int(pending.argmax()), []
+            while len(needed) < 2 and not undefined(needed)[k]:
+                needed.append(last_needed(gone, needed, k))
+            if (own := undefined(needed))[k]:
+                yield needed, own
+            pending[k], pending[own] = False, False
 
 
 def _carriers(solution: Solution) -> list[Carriers]:
     if not solution.carriers:
-        found, first = _search(solution) if solution.concentrated else [], 0
-        for part in solution.parts:
+        parts, first = solution.stages or solution.parts, 0
+        found = _search(solution) if solution.concentrated and not parts else []
+        for part in parts:
             for clusters, parameter in _carriers(part.solution):
                 placed = clusters if part.position is None else part.position[list(clusters)]
                 found.append(
@@ -65,13 +106,12 @@ def _search(solution: Solution) -> list[Carriers]:
         return []
     trace = shares.sum(axis=1)
     # The two clusters that have most of each parameter, and the two that have most of them all.
+    # Where the equation is not convex, a share can be negative.
     columns = np.column_stack([shares, trace / len(theta)]).T
-    pairs = np.sort(np.argpartition(columns[:, : system.units.clusters], -2)[:, -2:])
+    pairs = np.sort(np.argpartition(np.abs(columns[:, : system.units.clusters]), -2)[:, -2:])
     held = np.take_along_axis(columns, pairs, axis=1).sum(axis=1)
-    held[trace[pairs].max(axis=1) <= HIGH] = -np.inf
-    order = np.argsort(-held, kind="stable")[: np.isfinite(held).sum()]
-    distinct = list(dict.fromkeys(map(tuple, pairs[order])))
-    tried = distinct[:MOST_TRIED] if can_be_probed(system) else []
+    distinct = list(dict.fromkeys(map(tuple, pairs[np.argsort(-held, kind="stable")])))
+    tried = [] if runs_python(system.equation) else distinct[:MOST_TRIED]
     # Where a pair is not taken out, its shares must tell.
     found = [
         Carriers(tuple(x for x in pairs[k] if trace[x] > HIGH), k)
@@ -101,11 +141,11 @@ def _lost_without(solution: Solution, quantity: Quantity, clusters: tuple[int, .
     def growth(after: NDArray, before: NDArray) -> NDArray:
         return np.abs(np.sum(slopes @ after * slopes, 1) / np.sum(slopes @ before * slopes, 1))
 
-    # The first is that of a model-based variance. The second also holds where A is not symmetric.
-    scales = np.diag(_variances(solution))
-    return (
-        np.fmax(growth(inverse, solution.inverse), growth(losses @ scales, scales)) > GREATEST_LOSS
-    )
+    lost = growth(inverse, solution.inverse) > GREATEST_LOSS  # in the model-based variance
+    if is_differenced(solution.system.equation):  # whose zeros are too rough for the next
+        return lost
+    scales = np.diag(_variances(solution))  # this also holds where A is not symmetric
+    return lost | (growth(losses @ scales, scales) > GREATEST_LOSS)
 
 
 def _variances(solution: Solution) -> NDArray:

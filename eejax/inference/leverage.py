@@ -20,6 +20,7 @@ from eejax.fitting.differences import is_differenced
 from eejax.fitting.solution import Leverage, Solution
 from eejax.fitting.solving import LAST_STEP
 from eejax.fitting.system import System, Units, VectorFunction, of_multipliers
+from eejax.solvers.matrices import whitening
 from eejax.solvers.root import sensitivity
 from eejax.tracing.modes import NO_DERIVATIVE
 from eejax.tracing.traced import runs_python
@@ -30,6 +31,7 @@ SPREAD_THINLY = 0.005  # and if the squares of their shares in each variance add
 AND_TIMES_PARAMETERS = 0.08  # nor to more than this over p
 # Each direction of theta takes a Jacobian. Beyond so many, a few clusters scale everyone's trace.
 MOST_DIRECTIONS, SAMPLED = 24, 4
+WHOLE = 0.9  # the share of a parameter from which one or two clusters have it to themselves
 
 
 @compiled(static=1)
@@ -54,7 +56,7 @@ def by_parameter(system: System, theta: NDArray, inverse: NDArray) -> NDArray:
     return np.asarray(_by_parameter(system.equation, theta, system.data, system.units, inverse)).T
 
 
-def can_be_probed(system: System) -> bool:
+def _can_be_probed(system: System) -> bool:
     """A callback may have changed since the fit, and jumps are too rare in one cluster."""
     return not (runs_python(system.equation) or is_differenced(system.equation))
 
@@ -112,37 +114,55 @@ def _is_spread_thinly(solution: Solution) -> bool:
 
 @np.errstate(all="ignore")
 def _in_equation(solution: Solution) -> Leverage:
-    """Along and across are in the influences' own metric, so no scale or coding matters."""
-    influence = solution.influence
-    unit, noise = np.linalg.norm(influence, axis=0), sensitivity(solution.inverse, solution.meat)
-    unit[unit <= 1e-9 * noise + 1e-14 * np.abs(solution.theta)] = np.inf  # it is only rounding
+    influence, unit = solution.influence, _units_of(solution)
     variances, axes = np.linalg.eigh((influence / unit).T @ (influence / unit))
     varying = variances > 1e-12
     spreads, axes = np.sqrt(variances[varying]), axes[:, varying]
-    moves, whitening = (
-        (axes * spreads).T * np.nan_to_num(unit, posinf=0),
-        axes / spreads / unit[:, None],
-    )
-    whitened = influence @ whitening  # the influences are whitened @ moves
-    hat = np.einsum("ij,ij->i", whitened, whitened)
+    moves = (axes * spreads).T * np.nan_to_num(unit, posinf=0)
+    whitened = influence / unit @ (axes / spreads)  # the influences are whitened @ moves
     pulled = np.zeros(influence.shape)
     if len(moves) > MOST_DIRECTIONS and (trace := _trace(solution)) is not None:
+        hat = np.einsum("ij,ij->i", whitened, whitened)
         chosen = np.argsort(-hat * trace)[:SAMPLED]
-        changes = zip(chosen, _pulls(solution, influence[chosen], unit), strict=True)
-        along = sum(pull[k] @ whitening @ whitened[k] for k, pull in changes)
-        share = np.fmin(along / (hat[chosen] @ trace[chosen]), 1)
-        return Leverage(np.fmax(share * trace, 0), pulled)
+        for k, pull in zip(chosen, _pulls(solution, influence[chosen], unit), strict=True):
+            pulled[k] = pull[k]
+        along = _along(pulled / unit, influence / unit)
+        share = np.fmin(hat[chosen] @ along[chosen] / (hat[chosen] @ trace[chosen]), 1)
+        return Leverage(np.fmax(share * trace, 0), np.zeros(influence.shape))
     for column, pull in zip(whitened.T, _pulls(solution, moves, unit), strict=True):
         pulled += column[:, None] * pull
-    along = np.nan_to_num(np.einsum("ij,ij->i", pulled @ whitening, whitened) / hat)
+    along = _along(pulled / unit, influence / unit)
     return Leverage(np.maximum(along, 0), pulled - along[:, None] * influence)
 
 
+def _units_of(solution: Solution) -> NDArray:
+    """The standard errors; infinite for one that is only rounding, as a cluster's own term has."""
+    unit, inverse = np.linalg.norm(solution.influence, axis=0), solution.inverse
+    rounding = 1e-9 * sensitivity(inverse, solution.meat) + 1e-14 * np.abs(solution.theta)
+    if solution.concentrated:
+        model_based = np.abs(inverse.diagonal()) ** 0.5
+        rounding += 1e-6 * model_based * np.nan_to_num(unit / model_based, posinf=0).max()
+    return np.where(unit > rounding, unit, np.inf)
+
+
+def _along(pulled: NDArray, influence: NDArray) -> NDArray:
+    """The multiple of each row of `influence` that is nearest to that of `pulled`.
+
+    Both set the metric, so no scale or coding matters. By the influences alone, a direction in
+    which they hardly vary, as that of a cluster's own term, would outweigh all others.
+    """
+    metric = whitening(influence.T @ influence + pulled.T @ pulled).T
+    pulled, influence = pulled @ metric, influence @ metric
+    return np.nan_to_num(np.sum(pulled * influence, axis=1) / np.sum(influence**2, axis=1))
+
+
 def _trace(solution: Solution) -> NDArray | None:
-    if can_be_probed(solution.system):
+    """Without a cluster's own terms, which have no bearing on the others."""
+    if _can_be_probed(solution.system):
         with contextlib.suppress(DataError, *NO_DERIVATIVE):  # a fit needs no second derivatives
-            found = by_parameter(solution.system, solution.theta, solution.inverse).sum(axis=1)
-            return _as_plain_sum(solution, found, np.array(len(solution.theta)))
+            shares = by_parameter(solution.system, solution.theta, solution.inverse)
+            found = _as_plain_sum(solution, shares.sum(axis=1), np.array(len(solution.theta)))
+            return found - np.sum(shares, axis=1, where=shares > WHOLE)
     return None
 
 
@@ -155,7 +175,7 @@ def _pulls(solution: Solution, moves: NDArray, unit: NDArray) -> Iterator[NDArra
     system, theta = solution.system, solution.theta
     # Where theta is known to many digits, a longer step keeps clear of rounding.
     step = LAST_STEP + 1e-10 * np.max(np.abs(theta) / unit)
-    if probed := can_be_probed(system):
+    if probed := _can_be_probed(system):
         evaluate = system.differentiator(theta)
         here = evaluate(theta).scores()
     for move in moves:

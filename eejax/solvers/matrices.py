@@ -174,6 +174,18 @@ def whitening(covariance: NDArray) -> NDArray:
     return (axes[:, varied] / np.sqrt(variances[varied])).T
 
 
+def is_concentrated(columns: NDArray) -> bool:
+    """Whether two columns have over 70% of the sum of squares in some direction."""
+    if not np.isfinite(products := columns @ columns.T).all():
+        return True
+    whitened = whitening(products) @ columns
+    hat = np.einsum("ij,ij->j", whitened, whitened)
+    # All columns' shares of the direction in which each of the largest points.
+    directions = whitened[:, hat > 0.3] / np.sqrt(hat[hat > 0.3])
+    shares = (directions.T @ whitened) ** 2
+    return bool((np.sort(shares)[:, -2:].sum(axis=1) > 0.7).any())
+
+
 def is_positive_definite(matrix: NDArray, margin: float = 0.0) -> NDArray:
     """For a symmetric matrix or a batch: all eigenvalues at a unit diagonal exceed the margin."""
     finite = np.isfinite(matrix).all(axis=(-2, -1), keepdims=True)

@@ -22,6 +22,8 @@ Derivatives: TypeAlias = Callable[[NDArray], tuple[NDArray, NDArray, NDArray]]
 HALF_WIDTH = 3.0  # in standard errors; less with under 81 clusters, where U would level off
 ROTATIONS = 4  # of the axes, along each of which differences are taken
 MAX_RESIZINGS, GREATEST_RESIZING = 50, 4.0  # of the window, and the factor in one of them
+# U has levelled off if this share of its change remains across a window so many times narrower.
+LEVELLED, NARROWING, MAX_NARROWINGS = 0.7, 8.0, 12
 MAX_SEARCHES, BISECTIONS = 60, 36  # along lines, on the way to the root; the steps of each
 LONGEST_STEP = 1e15  # as a multiple of the first that is tried
 PROGRESS = 0.95  # the share of U that such a search may leave
@@ -67,6 +69,14 @@ class Window(NamedTuple):
     def offsets(self) -> NDArray:
         """(directions, p)."""
         return _directions(len(self.axes)) @ self.axes.T
+
+    def misfit(self, sizes: NDArray | float) -> float:
+        return float(np.abs(np.log(self.sizes / sizes)).max())
+
+    def is_idle_stretch_of(self, other: "Window") -> bool:
+        """Whether it is far longer in some direction, and yet U moves about as far across it."""
+        longer = np.linalg.norm(np.linalg.solve(other.axes, self.axes), 2) > NARROWING
+        return bool(longer and self.misfit(other.sizes) < np.log(2))
 
 
 def _directions(size: int) -> NDArray:
@@ -169,10 +179,26 @@ class _Search:
         )
         return (np.linalg.pinv(directions) @ (ahead - behind) / 2).T
 
+    def narrowed(self, theta: NDArray, axes: NDArray) -> NDArray:
+        """Axes that were stretched to reach the root from afar may now lie far beyond all the data.
+
+        The size of U's change cannot show that for a small group, whose equation soon levels off.
+        """
+        narrower = axes
+        for _ in range(MAX_NARROWINGS):
+            whole, inner = (self._differences(theta, narrower / x) for x in (1, NARROWING))
+            if not np.isfinite([whole, inner]).all() or (inverse := invert(whole)).flat.any():
+                return narrower
+            _, remaining, turn = np.linalg.svd(inverse.matrix @ inner)
+            if remaining.max() < LEVELLED:
+                return narrower
+            narrower = narrower @ turn.T / np.where(remaining < LEVELLED, 1, NARROWING) @ turn
+        return axes  # theta is on a jump
+
     def _resized(self, theta: NDArray, axes: NDArray, target: float, least: int) -> Window | None:
         """With each principal axis stretched until U moves by about `target` along it."""
         _, smooth_slope, scores = self.derivatives(theta)
-        window = None
+        windows: list[Window] = []
         for count in range(MAX_RESIZINGS):
             # Without a floor, the axis of a fixed parameter would shrink into rounding error.
             widths = np.maximum(np.linalg.norm(axes, axis=1), 1e-6 * np.abs(theta))
@@ -184,12 +210,16 @@ class _Search:
             _, sizes, turn = np.linalg.svd(whitening @ changes)
             inverse = invert(axes)
             if sizes.min() > target / 10 and not inverse.flat.any():
-                window = Window(axes, whitening, changes @ np.asarray(inverse.matrix), sizes)
-                if count >= least and np.abs(np.log(sizes / target)).max() < np.log(2):
+                windows.append(Window(axes, whitening, changes @ np.asarray(inverse.matrix), sizes))
+                if count >= least and windows[-1].misfit(target) < np.log(2):
                     break
             factors = np.clip(target / sizes, 1 / GREATEST_RESIZING, GREATEST_RESIZING)
             axes = axes @ turn.T * factors ** (1 if count < MAX_RESIZINGS / 2 else 0.5) @ turn
-        return window
+        if not windows:
+            return None
+        # U may level off, as for the term of a single row. Stretching then gains nothing.
+        best = min(reversed(windows), key=lambda x: max(x.misfit(target), np.log(2)))
+        return next(filter(best.is_idle_stretch_of, windows), best)
 
     def _smooth_but_for_steps(self, theta: NDArray) -> Window | None:
         """The smooth part's window, if each parameter has one jump at most, as with a lasso.
@@ -219,7 +249,7 @@ class _Search:
     def window(self, theta: NDArray, axes: NDArray, *, final: bool = False) -> Window | None:
         if (found := self._smooth_but_for_steps(theta)) is not None:
             return found
-        found = self._resized(theta, axes, self.target, least=2 * final)
+        found = self._resized(theta, self.narrowed(theta, axes), self.target, least=2 * final)
         if found is None or not final:
             return found
         # Between ties, the window closes in on one jump, and a wider one finds no more.
@@ -286,7 +316,7 @@ def window_at(
 def find_root(values: Values, derivatives: Derivatives, start: NDArray, clusters: int) -> Root:
     search, theta = _Search(values, derivatives, clusters), start
     axes, window = _first_axes(start), None
-    allowed, stalls, least = allowance(len(start), clusters), 0, np.inf
+    allowed, stalls, retries, least = allowance(len(start), clusters), 0, 0, np.inf
 
     def ending(status: Status) -> Root:
         slope = np.zeros((len(theta), len(theta))) if window is None else window.slope
@@ -294,7 +324,7 @@ def find_root(values: Values, derivatives: Derivatives, start: NDArray, clusters
         status = Status.SINGULAR if status == Status.CONVERGED and inverse.flat.any() else status
         return Root(theta, values(theta[None])[0], slope, inverse.matrix, inverse.flat, status)
 
-    def settled(window: Window) -> tuple[NDArray, bool]:
+    def settled(theta: NDArray, window: Window) -> tuple[NDArray, bool]:
         inverse = np.asarray(invert(window.slope).matrix)
         found, solved = chord(
             lambda x, _: values(x), theta[None], inverse, window.whitening, allowed, FOR_FITS
@@ -311,13 +341,16 @@ def find_root(values: Values, derivatives: Derivatives, start: NDArray, clusters
             continue
         if window is None:
             return ending(Status.SINGULAR)
-        theta, solved = settled(window)
+        theta, solved = settled(theta, window)
         if (window := search.window(theta, axes, final=True)) is None:
             return ending(Status.SINGULAR)
         if solved:  # so far only by a slope and a variance from elsewhere
-            theta, solved = settled(window)
-        if solved:
-            return ending(Status.CONVERGED)
+            theta, solved = settled(theta, window)
+        if solved:  # but the last steps in too wide a window are long
+            axes, retries = search.narrowed(theta, window.axes), retries + 1
+            if axes is window.axes or retries > CHORD_ROUNDS:
+                return ending(Status.CONVERGED)
+            continue
         left = float(np.linalg.norm(window.whitening @ values(theta[None])[0]))
         axes, stalls, least = window.axes, stalls + (left > PROGRESS * least), min(least, left)
         if stalls == CHORD_ROUNDS:

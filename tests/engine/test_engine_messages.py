@@ -95,10 +95,10 @@ def guarded(safe):
 
 
 def on_a_bump(start):
-    """The share below a median that only theta near 20 can reach."""
+    """The share below a median that only theta near -20 can reach."""
 
     def median(t):
-        return 4.5 + jnp.sin(t) / 4 + 3 * jnp.exp(-((t - 20) ** 2))
+        return 4.5 + jnp.sin(t) / 4 + 3 * jnp.exp(-((t + 20) ** 2))
 
     fit = ee.solve(lambda t, y, w: w @ (0.5 - (y < median(t))), Y, start, solver=SECANT)
     return np.mean(np.asarray(median(fit.theta)) > Y)
@@ -143,7 +143,7 @@ def weights_from(data=DATA, **options):
 
 
 ROWS = [
-    ("not change sign nearby.*try another start", on_a_bump, 1.0, [18.5], 0.5),
+    ("not change sign nearby.*try another start", on_a_bump, 1.0, [-21.5], 0.5),
     (
         "derivative is NaN. Make the operands",
         lambda safe: checked(guarded(safe), 1.0),

@@ -101,7 +101,7 @@ def test_errors_wait_until_they_are_asked_for(monkeypatch):
 
 def test_an_error_that_is_not_finite_is_refused_when_it_is_asked_for():
     fit = ee.solve(lambda t, y, w: w @ (y - t), np.arange(30.0), 0.0)
-    kink = fit.derive(lambda t, y, w: jnp.sqrt(w.sum() - 30))
+    kink = fit.derive(lambda t, y, w: ((w.sum() - 30) ** 2) ** 0.25)
     assert kink.params.iloc[0] == 0
     with pytest.raises(ee.DataError, match="derivative is NaN or infinite"):
         kink.summary()

@@ -37,9 +37,10 @@ def widened(x, y, site, power=1):
     inverse, residuals = np.linalg.inv(x.T @ x), y - x @ np.linalg.lstsq(x, y)[0]
     members = site == np.unique(site)[:, None]
     influence = members @ (x * residuals[:, None]) @ inverse
-    metric, rows = np.linalg.inv(influence.T @ influence), []
-    for own, one in zip(members, influence, strict=True):
-        pulled = inverse @ x[own].T @ x[own] @ one
+    pulls = [inverse @ x[own].T @ x[own] @ one for own, one in zip(members, influence, strict=True)]
+    both = np.vstack([influence, pulls])
+    metric, rows = np.linalg.inv(both.T @ both), []
+    for one, pulled in zip(influence, pulls, strict=True):
         along = one @ metric @ pulled / (one @ metric @ one)
         rows.append((one + power * (pulled - along * one)) / (1 - np.clip(along, 0, 0.9)) ** power)
     return np.array(rows)
@@ -193,6 +194,85 @@ def test_own_terms_of_more_clusters_than_are_taken_out():
     with pytest.warns(ee.EejaxWarning, match="one or two clusters"):
         fit = line(np.column_stack([x, np.eye(50)[site]]), x + Y[:200], cluster=site)
     assert fit.pvalues.notna().tolist() == [True] + 50 * [False]
+
+
+@pytest.mark.filterwarnings("ignore:.*one or two clusters")
+@pytest.mark.parametrize("sites", [12, 60])
+@pytest.mark.parametrize("balanced", [True, False])
+def test_clusters_own_terms_leave_a_slope_the_limits_of_the_demeaned_fit(sites, balanced):
+    site, rng = np.repeat(range(sites), 6), np.random.default_rng(sites)
+    x = np.tile(np.arange(6.0), sites) + (not balanced) * rng.normal(size=len(site))
+    y = 100 + rng.normal(size=len(site)) + x * rng.normal(size=sites)[site]
+    within = [z - pd.Series(z).groupby(site).transform("mean").to_numpy() for z in (x, y)]
+    expected = line(within[0][:, None], within[1], cluster=site).conf_int().iloc[0]
+    own = np.eye(sites)[site]
+    for columns in (own, np.column_stack([np.ones(len(site)), own[:, 1:]])):
+        close(line(np.column_stack([x, columns]), y, cluster=site).conf_int().iloc[0], expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*one or two clusters")
+def test_centres_own_terms_leave_a_rate_ratio_about_the_jackknifes_error():
+    trial = ee.datasets.cgd().loc[lambda x: x.groupby("center").status.transform("sum") > 0]
+    events = intervals(trial, start="tstart", stop="tstop", event="status")
+    fit = ee.fit_rates(events, multiplicative="treat + center", cluster="center")
+    with pytest.warns(ee.EejaxWarning, match="jackknife's errors"):
+        exact = fit.corrected("jackknife").bse.iloc[0]
+    assert 1 < fit.corrected("satterthwaite").bse.iloc[0] / exact < 1.15
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+@pytest.mark.parametrize("reference", [False, True])
+@pytest.mark.parametrize("median", [False, True])
+def test_a_level_of_one_or_two_rows_and_no_other_term(rows, reference, median):
+    data = {"y": Y, "z": 1.0 * ((np.arange(len(Y)) < rows) != reference)}
+    equation = (
+        ee.equations.quantile("y", [1, "z"], 0.5) if median else ee.equations.glm("y", [1, "z"])
+    )
+    with pytest.warns(ee.EejaxWarning, match="NaN"):
+        fit = ee.solve(equation, data, np.zeros(2))
+    assert np.isnan(fit.pvalues.iloc[1])
+    for a, b in (fit.theta, ee.root(equation, data, np.zeros(2))):
+        assert Y[:rows].min() - 0.02 < a + b * data["z"][0] < Y[:rows].max() + 0.02
+
+
+@pytest.mark.parametrize("rows", [3, 5, 11])
+@pytest.mark.parametrize("reference", [False, True])
+def test_a_small_groups_median_is_found_from_afar(rows, reference):
+    data = {"y": Y + 50, "z": 1.0 * ((np.arange(len(Y)) < rows) != reference)}
+    a, b = ee.solve(ee.equations.quantile("y", [1, "z"], 0.5), data, np.zeros(2)).theta
+    close(a + b * data["z"][0], np.median(data["y"][:rows]), 0.05)
+
+
+@pytest.mark.parametrize("subjects", [[2], [2, 5]])
+def test_carriers_are_found_beside_intercepts_that_are_profiled_out(subjects):
+    trial = ee.datasets.cgd().assign(z=lambda x: 1 * x.id.isin(subjects))
+    events = intervals(trial, start="tstart", stop="tstop", event="status")
+    with pytest.warns(ee.EejaxWarning, match="'z' rests almost wholly"):
+        fit = ee.fit_pseudo(events, "treat + z", censoring="1")
+    assert fit.pvalues.iloc[:2].isna().tolist() == [False, True]
+
+
+def test_a_derived_mean_over_one_or_two_units_has_no_limits():
+    members = np.zeros((4, len(Y)))
+    for row, own in zip(members, ([7], [3, 9], [0, 3, 6], range(20)), strict=True):
+        row[list(own)] = 1
+    fit = ee.solve(lambda theta, y, w: w @ (y - theta), Y, 0.0)
+    with pytest.warns(ee.EejaxWarning, match=r"one or two clusters \(among 3, 7, 9\)"):
+        gaps = fit.derive(lambda theta, y, w: members @ (w * y) / (members @ w) - theta)
+    assert gaps.pvalues.isna().tolist() == [True, True, False, False]
+
+
+def test_a_curve_whose_weight_is_nearly_all_on_one_subject_has_no_limits():
+    events = intervals(DEATHS.assign(weight=np.where(DEATHS.id == DEATHS.id[0], 1e5, 1)))
+    with pytest.warns(ee.EejaxWarning, match="fewer than 3 clusters.*cap any weights"):
+        curve = ee.mean_function(events, times=0.5, weights="weight")
+    assert curve.conf_int().isna().all(axis=None)
+
+
+def test_gmm_without_a_surplus_has_the_limits_of_solve():
+    data = {"x": np.column_stack([X[:, 0], np.exp(X[:, 1])]), "y": Y}
+    found, expected = (f(ee.equations.glm("y", "x"), data, np.zeros(2)) for f in (ee.gmm, ee.solve))
+    close(found.tidy(), expected.tidy())
 
 
 def test_a_bootstraps_default_is_widened_and_a_named_method_is_not():

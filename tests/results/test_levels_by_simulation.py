@@ -217,6 +217,16 @@ def hansen(clusters):
     return p_values
 
 
+def instrumented(rng):
+    z = rng.lognormal(size=(100, 3))
+    noise = rng.normal(size=100) * np.sqrt(z[:, 0])
+    x, ones = z.sum(axis=1) + noise / 2 + rng.normal(size=100), np.ones(100)
+    data = {"z": np.column_stack([ones, z]), "x": np.column_stack([ones, x]), "y": noise}
+    return of_truth(
+        ee.gmm(ee.equations.instrumental("y", "x", instruments="z"), data, np.zeros(2)), [0]
+    )
+
+
 def covers(limits, truth):
     return float(((limits.conf_low <= truth) & (truth <= limits.conf_high)).all())
 
@@ -241,6 +251,7 @@ TESTS = {
     "pseudo-score, 150 against 30": (pseudo_score([150, 30]), ONE),
     "pseudo-score, 4 groups of 25": (pseudo_score([25] * 4), SEVERAL),
     "a causal effect's test, 60": (adjusted_test, ONE),
+    "GMM, 100, lognormal instruments": (instrumented, SKEWED),
     "Hansen's J, 100": (hansen(None), SEVERAL),
     "Hansen's J, 30 clusters": (hansen(30), SEVERAL),
     "a band at chosen times, 2 groups of 100": (band, SEVERAL),

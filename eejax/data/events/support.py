@@ -15,6 +15,7 @@ from eejax.data.events.timeline import Timeline
 
 FEW_AT_RISK = 5  # subjects; a point of a curve with fewer is warned of
 FEW_IN_GROUP = 5  # clusters
+NEARLY_ALL = 0.98  # of a group's weight
 BAND_EVENTS, BAND_AT_RISK = 10, 10  # the events and subjects that a point of a band needs
 
 
@@ -174,13 +175,13 @@ class Support(NamedTuple):
         """The points that get no limits, with a warning. `sizes` counts each group's clusters."""
         # Where all are few, so are the degrees of freedom; but one or two clusters give no limits.
         fewest = FEW_IN_GROUP if sizes.sum() >= FEW_CLUSTERS else 3
-        small = sizes[self.group] < fewest
-        if (small := small & (self.process.groups.strata is not None)).any():
+        small = sizes[self.group] < (3 if self.process.groups.strata is None else fewest)
+        if small.any():
             warn(
                 f"The {what} rests on fewer than {fewest} clusters"
                 f"{self._name(self.group[small])}, too few for a standard error, so its limits "
-                "and p-value are NaN. Merge such groups, or if the subjects within a cluster are "
-                "independent, leave out cluster=."
+                "and p-value are NaN. Merge such groups; cap any weights that dwarf the others; or "
+                "if the subjects within a cluster are independent, leave out cluster=."
             )
         return small
 
@@ -200,6 +201,13 @@ def reach_in(records: Records, level: NDArray) -> NDArray:
 
 
 def clusters_in_groups(process: CountingProcess, sampling: Sampling) -> NDArray:
+    """Their number; but at most 2 where two have nearly all the weight."""
     intervals, groups = process.intervals, process.groups.size
-    pairs = pd.unique(sampling.codes[intervals.subject] * groups + intervals.group)
-    return np.bincount(pairs % groups, minlength=groups)
+    subject, group = np.divmod(pd.unique(intervals.subject * groups + intervals.group), groups)
+    pair, pairs = pd.factorize(sampling.codes[subject] * groups + group)
+    weight, group = np.bincount(pair, sampling.weights[subject]), pairs % groups
+    sizes, totals = (np.bincount(group, x, groups) for x in (None, weight))
+    for own in np.unique(group[weight > NEARLY_ALL / 2 * totals[group]]):
+        if np.sort(weight[group == own])[-2:].sum() > NEARLY_ALL * totals[own]:
+            sizes[own] = min(sizes[own], 2)
+    return sizes
