@@ -237,7 +237,7 @@ def test_a_studentized_draw_has_the_errors_of_its_refit(name):
     skip_where_a_copy_is_no_weight(name)
     resamples = result(name).bootstrap(2, seed=5, studentize=True)
     refit = ESTIMATORS[name](resampled(ESTIMATORS[name].table, resamples.weights(1)))
-    close(resamples._errors[1], refit.bse)
+    close(resamples._own_errors[1], refit.bse)
 
 
 def test_a_replicate_is_the_draw_with_its_weights(name):

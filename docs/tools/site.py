@@ -11,6 +11,7 @@ import eejax as ee
 
 ROOT = Path(__file__).parents[2]
 RETURNED = (
+    "results.result.Result",
     "models.rates.fits.BaselineFit",
     "models.trials.counts.CountsFit",
     "models.trials.subgroups.Subgroups",
@@ -30,11 +31,6 @@ RETURNED = (
 )
 
 
-def entry(name):
-    """`Estimate` has its tables from a base class that is not public."""
-    return f"::: {name}" + "\n    options: {inherited_members: true}" * (name == "eejax.Estimate")
-
-
 def api_reference():
     lines = [
         "# API reference",
@@ -44,7 +40,7 @@ def api_reference():
     ]
     for module in (ee, ee.equations, ee.solvers, ee.simulate, ee.datasets):
         names = [x for x in module.__all__ if not inspect.ismodule(getattr(module, x))]
-        lines += [f"## {module.__name__}", *(entry(f"{module.__name__}.{x}") for x in names)]
+        lines += [f"## {module.__name__}", *(f"::: {module.__name__}.{x}" for x in names)]
     lines += ["## What the models return", *(f"::: eejax.{name}" for name in RETURNED)]
     return "\n\n".join(lines)
 

@@ -30,10 +30,6 @@ class ConvergenceError(EejaxError):
     """The equation has no usable root."""
 
 
-class OutsideDomain(DataError, ConvergenceError):
-    """The equation is not defined for some rows of the data, so it has no root either."""
-
-
 class EejaxWarning(UserWarning):
     """A result was produced, but it needs a second look."""
 

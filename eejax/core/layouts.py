@@ -4,6 +4,7 @@ Time is cut into cells, laid end to end for all groups (strata and event types).
 to a few sizes; padding covers no cell, counts no event, or has weight zero.
 """
 
+import dataclasses
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -81,26 +82,14 @@ class Covariates(NamedTuple):
     weight: Factors | None = None
 
 
-class EventCells(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class EventCells:
     subject: Array  # (events,)
     cell: Array  # (events,)
     mass: Array  # (events,) 1, or 0 for padding
-
-
-@jax.tree_util.register_pytree_with_keys_class
-class CountedEventCells(EventCells):
-    """Events that know the number of cells even under jit, so that a wrong one can be refused."""
-
-    cells = 0
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, Array]], int]:
-        return [(jax.tree_util.GetAttrKey(x), getattr(self, x)) for x in self._fields], self.cells
-
-    @classmethod
-    def tree_unflatten(cls, cells: int, arrays: Iterable[Array]) -> "CountedEventCells":
-        events = cls(*arrays)
-        events.cells = cells
-        return events
+    # How many there are, if that is to be checked. It is known even under jit.
+    cells: int = dataclasses.field(default=0, metadata={"static": True})
 
 
 @jax.tree_util.register_pytree_node_class

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import ConvergenceError, DataError, OutsideDomain, few
+from eejax.core.errors import ConvergenceError, DataError, few
 from eejax.core.layouts import EventCells, RiskSets
 from eejax.engine.problem import Problem
 from eejax.execution.compiled import compiled
@@ -153,7 +153,7 @@ def require_finite_rows(problem: Problem) -> None:
         columns = {path: x for path, x in problem.read.items() if x.shape == (count,)}
         values = ", ".join(f"{path} is {x[rows[0]]:g}" for path, x in list(columns.items())[:8])
         first = f" In the first, {values}." if len(rows) > 1 else f" There, {values}."
-        raise OutsideDomain(
+        raise DataError(
             f"The equation is NaN or infinite at the start in {problem.locate(rows)}, though not "
             f"in the others.{first if values else ''} Look for a value that it cannot take, as in "
             "log(0), and correct it or drop the row. If the values are right, try another start."

@@ -9,7 +9,7 @@ import pandas as pd
 from jax.tree_util import KeyPath
 
 from eejax.core.arrays import NDArray, PyTree
-from eejax.core.errors import DataError, OutsideDomain, few, require_memory
+from eejax.core.errors import DataError, few, require_memory
 from eejax.core.padding import bucket, pad
 from eejax.core.runtime import float64
 from eejax.data.tables.arguments import ColumnSpec
@@ -172,7 +172,7 @@ def _check_requirements(equation: Equation, theta: PyTree, given: user_data.User
             found = ""
             if isinstance(column, str) and given.values[column].ndim == 1:
                 found = f" It holds {few(np.unique(given.values[column]), 8)}."
-            raise OutsideDomain(
+            raise DataError(
                 f"{column!r} must {wording}, but does not in {given.locate(np.flatnonzero(wrong))},"
                 f" so the equation would be NaN or wrong.{found} {remedy}"
             )

@@ -11,7 +11,6 @@ from eejax.core.arrays import Array
 from eejax.core.errors import DataError
 from eejax.core.layouts import (
     BinnedWeights,
-    CountedEventCells,
     EventCells,
     PolynomialWeights,
     RiskSets,
@@ -84,7 +83,7 @@ def event_sum(events: EventCells, values: Array, cells: int) -> jax.Array:
         76.0
     """
     _require_length("event_sum", values, len(events.cell), "event, as in w[events.subject]")
-    if isinstance(events, CountedEventCells) and cells < events.cells:
+    if cells < events.cells:
         raise DataError(
             f"event_sum was told of {cells:,} cells, but there are {events.cells:,}, padding "
             'included. Pass len(data["time"]).'

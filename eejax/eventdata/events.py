@@ -22,7 +22,7 @@ from eejax.data.tables.arguments import (
     Origin,
     TableLike,
 )
-from eejax.data.tables.times import DAYS, TimeUnit
+from eejax.data.tables.times import TimeUnit
 from eejax.eventdata import descriptive
 from eejax.results.report import Facts, Summary, summarise
 
@@ -75,7 +75,7 @@ class EventData:
         terminal: ColumnSpec | None = None,
         per_type: bool = False,
         origin: Origin | None = None,
-        unit: TimeUnit = DAYS,
+        unit: TimeUnit | None = None,
         entry_delay: float | None = None,
         allow_repeats: bool = False,
         allow_gaps: bool = False,
@@ -113,7 +113,7 @@ class EventData:
         event_type: ColumnSpec | None = None,
         terminal: ColumnSpec | None = None,
         origin: Origin | None = None,
-        unit: TimeUnit = DAYS,
+        unit: TimeUnit | None = None,
         entry_delay: float | None = None,
         allow_repeats: bool = False,
     ) -> "EventData":
@@ -142,7 +142,7 @@ class EventData:
         event_type: ColumnSpec | None = None,
         terminal: ColumnSpec | None = None,
         origin: Origin | None = None,
-        unit: TimeUnit = DAYS,
+        unit: TimeUnit | None = None,
         entry_delay: float | None = None,
         allow_repeats: bool = False,
     ) -> "EventData":
@@ -175,7 +175,7 @@ class EventData:
         event_type: ColumnSpec | None = None,
         terminal: ColumnSpec | None = None,
         origin: Origin | None = None,
-        unit: TimeUnit = DAYS,
+        unit: TimeUnit | None = None,
         entry_delay: float | None = None,
         allow_repeats: bool = False,
     ) -> "EventData":
@@ -208,7 +208,7 @@ class EventData:
         end: ColumnSpec,
         terminal: ColumnSpec | None = None,
         origin: Origin | None = None,
-        unit: TimeUnit = DAYS,
+        unit: TimeUnit | None = None,
     ) -> "EventData":
         """One row per subject, with their number of events between time 0 and `end`.
 

@@ -51,7 +51,7 @@ def carried_by_few(solution: Solution, quantity: Quantity) -> tuple[NDArray, lis
 
 def _undefined_without(
     solution: Solution, quantity: Quantity
-) -> Iterator[tuple[list[int], NDArray]]:
+) -> Iterator[tuple[tuple[int, ...], NDArray]]:
     """One or two clusters, and the values that need them, as a mean over just those does.
 
     Their influence on it is 0, so they are found by bisection. Any two are both absent from one of
@@ -75,11 +75,11 @@ def _undefined_without(
         for _ in range(MOST_TRIED):
             if not pending.any():
                 break
-            k, needed = int(pending.argmax()), []
+            k, needed = int(pending.argmax()), list[int]()
             while len(needed) < 2 and not undefined(needed)[k]:
                 needed.append(last_needed(gone, needed, k))
             if (own := undefined(needed))[k]:
-                yield needed, own
+                yield tuple(needed), own
             pending[k], pending[own] = False, False
 
 

@@ -283,10 +283,6 @@ class Linearisation:
         what = f"The influence of {clusters:,} clusters on {size:,} values"
         require_memory(2 * clusters * size, what, "Ask for fewer values")
 
-    def require_room_for_covariance(self) -> None:
-        size = self.quantity.size
-        require_memory(3 * size**2, f"The covariance of {size:,} values", "Ask for fewer values")
-
     def influence(self, combinations: NDArray | None = None) -> NDArray:
         """(clusters, points); or given (rows, points), the influence on those combinations."""
         clusters = self.solution.system.units.clusters
@@ -301,7 +297,6 @@ class Linearisation:
         return matrix.T
 
     def covariance(self) -> NDArray:
-        self.require_room_for_covariance()
         size, found = self.quantity.size, self._influence
         if found.kept is None:
             matrix = np.empty((size, size))
@@ -330,15 +325,17 @@ class Linearisation:
 
     def normal_draws(self, seed: int, count: int) -> Iterator[NDArray]:
         """Batches of draws with the points' covariance, made in whichever way is cheaper."""
-        size = self.quantity.size
-        if self.solution.system.units.clusters <= MANY_CLUSTERS or size > MANY_POINTS:
-            yield from self.multiplier_draws(seed, 0, count)
-            return
-        values, vectors = np.linalg.eigh(unit_diagonal(self.covariance())[0])
-        # The symmetric root, in which the arbitrary signs of the vectors cancel.
-        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * np.sqrt(self.variance)
-        for normals in normal_batches(seed, 0, count, np.ones(size), size):
-            yield normals @ root
+        if self.solution.system.units.clusters <= MANY_CLUSTERS or self.quantity.size > MANY_POINTS:
+            return self.multiplier_draws(seed, 0, count)
+        return correlated_normals(self.covariance(), seed, count)
+
+
+def correlated_normals(covariance: NDArray, seed: int, count: int) -> Iterator[NDArray]:
+    (values, vectors), size = np.linalg.eigh(unit_diagonal(covariance)[0]), len(covariance)
+    # The symmetric root, in which the arbitrary signs of the vectors cancel.
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    root *= np.sqrt(np.maximum(covariance.diagonal(), 0))
+    return (normals @ root for normals in normal_batches(seed, 0, count, np.ones(size), size))
 
 
 def _spanned(slopes: NDArray, basis: NDArray) -> NDArray:

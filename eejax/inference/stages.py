@@ -9,6 +9,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -87,6 +88,16 @@ class OfValues:
 @compiled(static=1)
 def _apply(function: Callable[[Array], Array], values: Array) -> Array:
     return function(values)
+
+
+@compiled(static=1)
+def on_each(function: Callable[[Array], Array], rows: Array) -> Array:
+    return jax.vmap(function)(rows)
+
+
+@compiled(static=1)
+def linearised_on_each(function: Callable[[Array], Array], values: Array, rows: Array) -> Array:
+    return function(values) + jax.vmap(jax.linearize(function, values)[1])(rows - values)
 
 
 def moved_by(function: Callable[[Array], Array], values: NDArray, masks: NDArray) -> NDArray:

@@ -8,16 +8,16 @@ import pandas as pd
 from eejax.core.errors import DataError
 from eejax.results import contrasts, tables
 from eejax.results.report import spell
-from eejax.results.reported import Reported
+from eejax.results.result import Result
 
 
 def compare(
-    results: Mapping[str, Reported], term: str | None = None, *, alpha: float = 0.05
+    results: Mapping[str, Result], term: str | None = None, *, alpha: float = 0.05
 ) -> pd.DataFrame:
     """Results side by side, each on the scale that it reports: log ratios are given as ratios.
 
     Args:
-        results: A label for each fit or other estimate.
+        results: A label for each fit, bootstrap, pooled or other result.
         term: A name in `params`, a term of the formulas, or the column whose groups a result
             compares. By default all terms, without intercepts and dispersions.
         alpha: One minus the level of the limits.
@@ -34,7 +34,7 @@ def compare(
         LWYY               rate ratio      0.33      0.17       0.63      0.0
         Negative binomial  rate ratio      0.36      0.18       0.69      0.0
     """
-    valid = isinstance(results, Mapping) and all(isinstance(x, Reported) for x in results.values())
+    valid = isinstance(results, Mapping) and all(isinstance(x, Result) for x in results.values())
     if not valid or not results:
         raise DataError('compare takes a dict of estimates, as in {"Primary": fit, ...}.')
     parts = [_rows(label, result, term, alpha) for label, result in results.items()]
@@ -43,7 +43,7 @@ def compare(
     return table.droplevel("term") if alike else table
 
 
-def _rows(label: str, result: Reported, term: str | None, alpha: float) -> pd.DataFrame:
+def _rows(label: str, result: Result, term: str | None, alpha: float) -> pd.DataFrame:
     about, tidy = result._description, result.tidy(alpha)
     index, scales = tidy.index, about.scales(len(tidy))  # subgroups list levels without a value too
     table = tables.with_ratios(tidy, scales.logged.to_numpy())

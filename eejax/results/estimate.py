@@ -1,46 +1,38 @@
-"""Anything with a standard error."""
+"""A result whose uncertainty is the sandwich, and which can therefore be refitted."""
 
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Literal, Self, TypeAlias, get_args
+from collections.abc import Callable, Iterable
+from typing import Any, Self, TypeAlias, get_args
 
-import jax
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.core.arrays import Array, NDArray
 from eejax.core.errors import (
     DataError,
     few,
     require_choice,
     require_count,
-    require_level,
     require_memory,
-    warn,
 )
-from eejax.data.tables.arguments import Axes, ColumnSpec, Label, Numbers, TableLike
+from eejax.data.tables.arguments import Axes, ColumnSpec, Numbers, TableLike
 from eejax.inference.influence import Linearisation
-from eejax.inference.made_up import require_nothing_made_up
 from eejax.inference.quantities import Quantity
-from eejax.inference.stages import Comparison, OfValues, reading, then
+from eejax.inference.stages import reading, then
 from eejax.inference.studentizing import with_errors
 from eejax.inference.weights import DIRICHLET, Draws, Scheme, resolve_seed
 from eejax.parallel.executors import Executor, Job
 from eejax.parallel.scheduling import gather
 from eejax.resampling.refit import MultiplierDraws, Refits
 from eejax.resampling.small_sample import CORRECTIONS, Correction, Errors, correct
-from eejax.results import bands, contrasts
-from eejax.results.contrasts import ContrastSpec
 from eejax.results.description import Description
 from eejax.results.doubts import with_doubts
-from eejax.results.hypotheses import read_hypothesis
-from eejax.results.hypothesis_tests import TestResult, wald
 from eejax.results.replicates import read_multipliers, read_scale
 from eejax.results.report import Facts, spell
-from eejax.results.reported import Reported
-from eejax.results.resamples import REPLICATE, Original, Resamples, ScaledReplicates
+from eejax.results.resamples import REPLICATE, Resamples, ScaledReplicates
+from eejax.results.result import Result
 from eejax.results.solved import Linear, SolvedEquation
 from eejax.results.stratifying import read_strata
 from eejax.results.weight_models import WeightModel
@@ -48,7 +40,7 @@ from eejax.results.weighting import Weighting
 from eejax.tracing.traced import has_fixed_point
 
 
-class Estimate(Reported):
+class Estimate(Result["Estimate"]):
     """Values with standard errors: coefficients, derived quantities, curves or effects.
 
     The variance is the sum over clusters of the squared influence, which is the derivative of the
@@ -128,36 +120,14 @@ class Estimate(Reported):
         influence, clusters = self._solved.by_cluster(self._linear.influence())
         return pd.DataFrame(self._about_errors.regular(influence), clusters, self._index)
 
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix, influence' influence."""
-        self._uncorrected.require_room_for_covariance()
-        known = self._about_errors.regular
-        return pd.DataFrame(known(known(self._linear.covariance()).T), self._index, self._index)
+    def _covariance(self) -> NDArray:
+        return self._linear.covariance()
 
-    def band(self, alpha: float = 0.05, seed: int | None = None, *, n: int = 1000) -> pd.DataFrame:
-        """Limits that hold at all points at once.
+    def _for_test(self, combinations: NDArray) -> tuple[NDArray, float]:
+        return self._errors.for_test(combinations)
 
-        They are pointwise limits at a higher level: that at which a share 1 - alpha of `n` normal
-        draws with the points' covariance lie within them all. A curve's points are left out, as
-        NaN, where its group has had fewer than 10 events or has fewer than 10 subjects at risk;
-        `attrs["note"]` says so.
-        """
-        require_level(alpha)
-        require_count("n", n, least=int(np.ceil(1 / alpha)))
-        about, size = self._description, len(self._index)
-        kept = np.ones(size, bool) if about.bears_a_band is None else about.bears_a_band()
-        kept = kept & ~np.isnan(self._about_errors.regular(self._value))
-        tail = bands.pointwise_tail(self._uncorrected, kept, alpha, resolve_seed(seed), n)
-        limits = self._limits(tail)
-        if not kept.all():
-            limits.iloc[np.flatnonzero(~kept)] = np.nan
-            limits.attrs["note"] = note = (
-                f"The band leaves out {np.count_nonzero(~kept):,} of {len(kept):,} points, which "
-                "rest on too few events or too few subjects at risk. They are NaN."
-            )
-            if about.chosen_times or not kept.any():
-                warn(f"{note} Choose times with more of both, or use conf_int().")
-        return limits
+    def _normal_draws(self, seed: int, count: int) -> tuple[NDArray, Iterable[NDArray]]:
+        return np.sqrt(self._uncorrected.variance), self._uncorrected.normal_draws(seed, count)
 
     def corrected(self, method: Correction = "jackknife") -> Self:
         """The same result with other standard errors, limits and tests.
@@ -246,7 +216,7 @@ class Estimate(Reported):
         else:
             job = self._refits(weights, n, batch_size, studentize=studentize)
         draws = gather(job, n, executor=executor, progress=progress)
-        return Resamples(self._as_original(codes), draws, scheme=scheme, weights=weights)
+        return Resamples(self, draws, scheme, weights, codes)
 
     def replicate(
         self,
@@ -282,8 +252,8 @@ class Estimate(Reported):
         job = self._refits(given, count, batch_size)
         draws = gather(job, count, executor=executor, progress=progress)
         if scales is None:
-            return Resamples(self._as_original(), draws, scheme=REPLICATE, weights=given)
-        return ScaledReplicates(self._as_original(), draws, given, scales)
+            return Resamples(self, draws, REPLICATE, given)
+        return ScaledReplicates(self, draws, given, scales)
 
     @property
     def _slots(self) -> int:
@@ -296,17 +266,6 @@ class Estimate(Reported):
             float(count) * size, f"{count:,} resamples of {size:,} values", "Ask for fewer"
         )
         self._uncorrected.require_unchanged()
-
-    def _as_original(self, strata: NDArray | None = None) -> Original:
-        return Original(
-            index=self._index,
-            description=self._description,
-            clusters=self._solved.clusters,
-            by_cluster=self._solved.by_cluster,
-            linearisation=self._uncorrected,
-            strata=strata,
-            errors=functools.partial(getattr, self, "_for_limits"),
-        )
 
     def _refits(
         self, draws: Draws, n: int, batch_size: int | None = None, *, studentize: bool = False
@@ -345,115 +304,6 @@ class Estimate(Reported):
             about = dataclasses.replace(about, unknown=unknown)
         return self._like(Linear(solved, then(quantity, function, len(index))), index, about)
 
-    def transform(self, f: Callable[[jax.Array], PyTree], *, ratio: bool = False) -> "Estimate":
-        """An estimate of f(values), where `values` is a jnp vector in the order of `params`.
-
-        Args:
-            f: Pure jnp. The keys of a dict name its results; a vector keeps the labels of
-                `values` if each of its entries comes from its own value alone.
-            ratio: Take limits on the log scale, and test against 1.
-
-        Example:
-            >>> cgd_fit.transform(jnp.exp, ratio=True).conf_int().round(2).iloc[0].tolist()
-            [0.17, 0.63]
-        """
-        function, own = OfValues.traced(f, len(self._index)), self._description
-        require_nothing_made_up(function.function, self._value)
-        about = Description(f"Transformed: {own.title}", own.facts).on_scale(ratio)
-        index = pd.Index(function.output.names("value"))
-        if function.is_elementwise(self._value):
-            index = self._index
-            about = dataclasses.replace(
-                about,
-                steps=own.steps,
-                bears_a_band=own.bears_a_band,
-                chosen_times=own.chosen_times,
-                time=own.time._replace(start=None, ends=None),
-                labels=own.labels,
-            )
-        return self._then(function, index, about)._positive_if(ratio)
-
-    def _positive_if(self, ratio: bool) -> Self:
-        if ratio and (wrong := self._description.known(self._value) < 0).any():
-            raise DataError(
-                f"A ratio is tested on the log scale, but {few(self._index[wrong])} is negative. "
-                "Take a difference, or leave out ratio=True."
-            )
-        return self
-
-    def contrast(self, spec: ContrastSpec) -> "Estimate":
-        """Linear combinations of the values.
-
-        Args:
-            spec: Text such as `"a - b, 2 * c"`, with the names of `params`; or a 2-D array with a
-                row for each combination. Put a name that is a number, such as a time, in backticks.
-
-        Example:
-            >>> cgd_fit.contrast("10 * age").params.round(2).to_dict()
-            {'10 * age': -0.3}
-        """
-        matrix, constants, names = contrasts.read_contrasts(spec, self._index)
-        function = OfValues.traced(lambda values: matrix @ values - constants, len(self._index))
-        about = self._description.of_contrasts(matrix, constants)
-        return self._then(function, pd.Index(names, dtype=object), about)
-
-    def versus(
-        self, reference: Label = None, *, scale: Literal["difference", "ratio"] = "difference"
-    ) -> "Estimate":
-        """Each other group against the reference, by default the first, time by time.
-
-        The groups are the first level of the index. At default times, a ratio starts once both
-        groups have had an event.
-
-        Example:
-            >>> curves = ee.mean_function(cgd_events, by="treat", times=300)
-            >>> curves.versus(scale="ratio").params.round(2).to_dict()
-            {('rIFN-g', 300.0): 0.31}
-        """
-        require_choice("scale", scale, ("difference", "ratio"))
-        own, ratio = self._description, scale == "ratio"
-        comparison, reference = contrasts.against_reference(self._index, reference, ratio)
-        if ratio and self._is_curve and not own.chosen_times:
-            pairs = np.array([comparison.own, comparison.reference])
-            tops, others = pairs[:, (self._value[pairs] != 0).all(axis=0)].tolist()
-            comparison = Comparison(tuple(tops), tuple(others), ratio) if tops else comparison
-        bottoms = np.array(comparison.reference)
-        if ratio and len(empty := bottoms[self._value[bottoms] == 0]):
-            raise DataError(
-                f"The reference is 0 at {few([spell(x) for x in self._index[np.unique(empty)]])}, "
-                "as before its first event, so the ratio is NaN or infinite. Choose another "
-                "reference, later times, or the difference."
-            )
-        about = dataclasses.replace(
-            own.of_pairs(comparison).on_scale(ratio),
-            title=f"{own.title}: {scale} against {spell(reference)}",
-            axis=f"{own.axis}: {scale}",
-            compared=self._index.names[0],
-            versus=spell(reference),
-        ).starting_at(None if ratio else 0.0)
-        return self._then(comparison, self._index[list(comparison.own)], about)._positive_if(ratio)
-
-    def wald_test(self, terms: ContrastSpec) -> TestResult:
-        """Test that some values b are all zero, or ratios all 1: b' V^-1 b.
-
-        By default V allows for leverage, and the statistic is Hotelling's T^2 on estimated degrees
-        of freedom, scaled so that statistic / df has the F distribution that the summary names.
-        For one value that is the test of `pvalues`. After `corrected("none")` it is chi-squared.
-        What has its limits on the log scale is tested there too, however it is written.
-
-        Args:
-            terms: Names in `params`, terms of a formula (all levels of a factor), or keys of
-                `init`; or text such as `"a = b, c = 1"`; or a 2-D array, as for `contrast`.
-
-        Example:
-            >>> cgd_fit.wald_test(["treat", "age"])
-            <Wald test: statistic 15.2, p = 0.00197>
-        """
-        value = self._value
-        null = read_hypothesis(terms, self._index, self._terms, self._about_errors, value)
-        facts = (*null.facts, *self._how())
-        return wald(null.distances, *self._errors.for_test(null.slopes), facts)
-
     def _how(self) -> Facts:
         clusters, errors = self._solved.clusters, self._errors
         by = "" if clusters.name is None else f", clustered by {clusters.name}"
@@ -462,39 +312,16 @@ class Estimate(Reported):
             ("Limits", errors.method),
         )
 
-    def plot(
-        self,
-        ax: Axes | None = None,
-        *,
-        alpha: float = 0.05,
-        band: bool = False,
-        seed: int | None = None,
-        at_risk: bool | Numbers = False,
-    ) -> Axes:
-        """Draw curves with their limits, or else a forest plot. Returns the matplotlib axes.
-
-        Args:
-            ax: The axes to draw on; by default new ones. A forest with both differences and ratios
-                divides their space into panels, and returns the first.
-            alpha: One minus the level of the limits.
-            band: Also draw the simultaneous band of a curve.
-            seed: For the band.
-            at_risk: Write the numbers at risk below a curve: at the ticks, or at these times.
-        """
-        from eejax.results.plots import curves, forest
-
-        about = self._description
-        if at_risk is not False and (about.time.at_risk is None or not self._is_curve):
-            raise DataError("at_risk= is for curves of recurrent events, such as mean_function.")
-        if not self._is_curve:
-            return forest.draw(ax, forest.panels(self.tidy(alpha), about), alpha)
-        limits = self.band(alpha, seed) if band else None
-        return curves.draw(ax, self.tidy(alpha), limits, about, alpha, at_risk)
-
     @property
     def weight_fit(self) -> "Estimate | None":
         """The `Fit` of the model for censoring, treatment or visits, if one gave weights."""
-        return None if self._solved.weighting is None else self._solved.weighting.fit
+        weighting = self._solved.weighting
+        return self._corrected_alike(None if weighting is None else weighting.fit)
+
+    def _corrected_alike(self, stage: Any) -> Any:
+        """A model that this result rests on, with the same correction."""
+        method = self._solved.correction
+        return stage.corrected(method) if method and isinstance(stage, Estimate) else stage
 
     @property
     def _weighting(self) -> Weighting:

@@ -1,18 +1,22 @@
-"""Rubin's rules, for results from imputed data sets."""
+"""A result whose uncertainty comes from imputed data sets, by Rubin's rules."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
+from eejax.core.arrays import Array, NDArray
 from eejax.core.errors import DataError, few
+from eejax.inference.stages import Comparison
+from eejax.resampling.small_sample import Correction
 from eejax.results.description import Description
+from eejax.results.estimate import Estimate
 from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts, spell
-from eejax.results.reported import Reported
+from eejax.results.result import Result
 
 
 class Imputed(NamedTuple):
@@ -24,36 +28,41 @@ class Imputed(NamedTuple):
     freedom: NDArray
 
 
-class Pooled(Reported):
-    """The result of `pool`, with `params`, `bse`, `pvalues`, `conf_int`, `tidy` and `summary`."""
+class Pooled(Result["Pooled"]):
+    """The result of `pool`. A contrast or a transform is taken in each data set, and then pooled.
+
+    A Wald test of several values is Li, Raghunathan and Rubin's D1.
+    """
 
     def __init__(
         self,
         index: pd.Index,
         about: Description,
         imputed: Imputed,
+        results: Callable[[], Sequence[Result]],
         terms: Mapping[str, list[str]] | None = None,
     ) -> None:
-        values, errors, widened, freedoms = np.broadcast_arrays(*imputed)
+        """`results` gives each data set's own, which a batch of fits makes only when asked."""
+        self._imputed = values, errors, widened, freedoms = Imputed(*np.broadcast_arrays(*imputed))
         self._index, self._description, self._members = index, about, terms or {}
-        self._count = count = len(values)
+        self._count, self._make_results = len(values), results
         ratio = about.ratios(len(index))
         if len(zero := np.flatnonzero((ratio & (values <= 0)).any(axis=0))):
             raise DataError(
                 f"Ratios are pooled on the log scale, but {few(self._index[zero])} is 0 in some "
                 "data sets. Pool a difference instead."
             )
-        scale = np.where(ratio, values, 1.0)
-        values = np.where(ratio, np.log(scale), values)
-        within = np.mean((np.array([errors, widened]) / scale) ** 2, axis=1)
-        between = (1 + 1 / count) * values.var(axis=0, ddof=1)
-        self._value = np.where(
-            ratio, np.exp(np.where(ratio, values.mean(axis=0), 0)), values.mean(axis=0)
-        )
-        totals = within + between
-        self._errors, self._widened = np.sqrt(totals) * np.where(ratio, self._value, 1.0)
+        logs = np.log(np.where(ratio, values, 1.0))
+        self._value = np.where(ratio, np.exp(logs.mean(axis=0)), values.mean(axis=0))
+        # Ratios are pooled on the log scale. These two bring that back to the scale of the values.
+        self._rescaling = np.exp(logs.mean(axis=0) - logs)
+        moves = np.where(ratio, self._value * (logs - logs.mean(axis=0)), values - self._value)
+        self._between = moves * np.sqrt((1 + 1 / self._count) / (self._count - 1))
+        between = np.sum(self._between**2, axis=0)
+        totals = np.mean((np.array([errors, widened]) * self._rescaling) ** 2, axis=1) + between
+        self._errors, self._widened = np.sqrt(totals)
         self._missing, missing = between / np.where(totals > 0, totals, 1.0)
-        self._degrees = _barnard_rubin(count, missing, freedoms.mean(axis=0))
+        self._degrees = _barnard_rubin(missing**2 / (self._count - 1), missing, freedoms.mean(0))
         self._adjusted = not np.array_equal(errors, widened, equal_nan=True)
 
     @property
@@ -63,6 +72,45 @@ class Pooled(Reported):
     @property
     def _for_limits(self) -> tuple[NDArray, NDArray]:
         return self._widened, self._degrees
+
+    @functools.cached_property
+    def _results(self) -> Sequence[Result]:
+        return self._make_results()
+
+    def _covariance(self) -> NDArray:
+        each = zip(self._results, self._rescaling, strict=True)
+        within = sum(x.cov_params().to_numpy() * np.outer(by, by) for x, by in each)
+        return within / self._count + self._between.T @ self._between
+
+    def _for_test(self, combinations: NDArray) -> tuple[NDArray, float]:
+        each = zip(self._results, self._rescaling, strict=True)
+        roots, freedoms = zip(*(x._for_test(combinations * by) for x, by in each), strict=True)
+        root, between = np.vstack(roots) / np.sqrt(self._count), self._between @ combinations.T
+        size, spread = len(combinations), np.linalg.norm(root, axis=0)
+        increase = np.sum((between / spread @ np.linalg.pinv(root / spread)) ** 2) / size
+        missing, pairs = increase / (1 + increase), size * (self._count - 1)
+        noise = missing**2 / (pairs * (1 + 1 / size) / 2)
+        if size > 1 and pairs > 4 and increase > 0:
+            noise = 1 / (4 + (pairs - 4) * (1 + (1 - 2 / pairs) / increase) ** 2)
+        freedom = _barnard_rubin(np.array(noise), missing, np.mean(freedoms))
+        return root * np.sqrt(1 + increase), float(freedom)
+
+    def _then(
+        self, function: Callable[[Array], Array], index: pd.Index, about: Description
+    ) -> "Pooled":
+        same = index is self._index  # which marks a function of each value alone
+        return _pooled(
+            [x._then(function, x._index if same else index, about) for x in self._results]
+        )
+
+    def corrected(self, method: Correction = "jackknife") -> "Pooled":
+        """The same, with each data set's estimate `corrected`."""
+        results = [x.corrected(method) for x in self._results if isinstance(x, Estimate)]
+        if len(results) < self._count:
+            raise DataError(
+                "Resamples have no correction. Correct the estimates, and then resample."
+            )
+        return _pooled(results, self._description.title)
 
     @property
     def _terms(self) -> Mapping[str, list[str]]:
@@ -79,8 +127,7 @@ class Pooled(Reported):
         return [f"The imputations add up to {self._missing.max():.0%} of a variance."]
 
 
-def _in_order(result: Reported, first: Reported) -> NDArray:
-    """Its values, errors, degrees of freedom, and what they lack, in the order of the first."""
+def _in_order(result: Result, first: Result) -> Result:
     own, wanted = result._index, first._index
     order = np.arange(len(own))
     if not own.equals(wanted):
@@ -97,19 +144,47 @@ def _in_order(result: Reported, first: Reported) -> NDArray:
             f"The results are on different scales: {few(np.unique(np.concatenate(measures)))}. "
             "Analyse every data set in the same way."
         )
-    none, unknown = result._no_events, np.isnan(result._description.known(result._value))
-    rows = result._value, result._std_error, *result._for_limits, none.where, none.subjects, unknown
-    return np.array(np.broadcast_arrays(*rows), np.float64)[:, order]
+    if own.equals(wanted):
+        return result
+    about = dataclasses.replace(first._description, no_events=None, unknown=None, irregular=None)
+    return result._then(Comparison(tuple(order.tolist())), wanted, about)
 
 
 @np.errstate(divide="ignore")
-def _barnard_rubin(count: int, missing: NDArray, complete: NDArray) -> NDArray:
-    """Rubin's degrees of freedom, kept below those of the complete data where they are finite."""
+def _barnard_rubin(noise: NDArray, missing: NDArray, complete: NDArray) -> NDArray:
+    """1 / noise, kept below the degrees of freedom of the complete data where those are finite."""
     observed = (1 - 2 / (complete + 3)) * complete * np.maximum(1 - missing, 1e-300)
-    return 1 / (missing**2 / (count - 1) + 1 / observed)
+    return 1 / (noise + 1 / observed)
 
 
-def pool(estimates: Iterable[Reported]) -> Pooled:
+def _pooled(results: Sequence[Result], title: str | None = None) -> Pooled:
+    def rows_of(result: Result) -> NDArray:
+        none, unknown = result._no_events, np.isnan(result._description.known(result._value))
+        errors = result._std_error, *result._for_limits
+        return np.array(
+            np.broadcast_arrays(result._value, *errors, none.where, none.subjects, unknown)
+        )
+
+    first, descriptions = results[0], [x._description for x in results]
+    *imputed, lacking, subjects, unknown = np.stack(list(map(rows_of, results)), axis=1)
+    # Events in one data set give a variance. Without any, the widest of the exact limits stand.
+    no_events = NoEvents.at(lacking.all(axis=0), curve=first._no_events.curve)
+    irregular = np.isnan(imputed[1]).any(axis=0) & ~unknown.any(axis=0)
+    about = dataclasses.replace(
+        first._description,
+        title=title or first._description.title,
+        facts=tuple(x for x in descriptions[0].facts if all(x in y.facts for y in descriptions)),
+        notes=tuple(dict.fromkeys(x for y in descriptions for x in y.notes)),
+        no_events=no_events._replace(subjects=subjects.min(axis=0)),
+        unknown=unknown.any(axis=0),
+        irregular=irregular if irregular.any() else None,
+    )
+    return Pooled(
+        first._index, about, Imputed(*imputed), functools.partial(list, results), first._terms
+    )
+
+
+def pool(estimates: Iterable[Result]) -> Pooled:
     """Rubin's rules over the results of one analysis of M imputed data sets.
 
     The estimate is their mean, and its variance the mean within plus (1 + 1 / M) times that
@@ -126,21 +201,9 @@ def pool(estimates: Iterable[Reported]) -> Pooled:
     """
     given = estimates.values() if isinstance(estimates, Mapping) else estimates
     results = list(given) if isinstance(given, Iterable) else []
-    if len(results) < 2 or not all(isinstance(x, Reported) for x in results):
+    if len(results) < 2 or not all(isinstance(x, Result) for x in results):
         raise DataError(
             "pool takes a list of two or more estimates, one for each imputed data set."
         )
-    first, descriptions = results[0], [x._description for x in results]
-    *imputed, lacking, subjects, unknown = np.stack([_in_order(x, first) for x in results], axis=1)
-    # Events in one data set give a variance. Without any, the widest of the exact limits stand.
-    no_events = NoEvents.at(lacking.all(axis=0))._replace(subjects=subjects.min(axis=0))
-    about = dataclasses.replace(
-        first._description,
-        title=f"{first._description.title}: pooled",
-        facts=tuple(x for x in descriptions[0].facts if all(x in y.facts for y in descriptions)),
-        notes=tuple(dict.fromkeys(x for y in descriptions for x in y.notes)),
-        no_events=no_events,
-        unknown=unknown.any(axis=0),
-        bears_a_band=None,
-    )
-    return Pooled(first._index, about, Imputed(*imputed), first._terms)
+    title = f"{results[0]._description.title}: pooled"
+    return _pooled([_in_order(x, results[0]) for x in results], title)

@@ -1,23 +1,30 @@
-"""Bootstrap draws and their intervals."""
+"""A result whose uncertainty comes from refits: a bootstrap's, or those under given weights."""
 
+import copy
 import dataclasses
+import functools
 import math
-from collections.abc import Callable
-from typing import Literal, TypeAlias, get_args
+from collections.abc import Callable, Mapping
+from typing import Literal, Protocol, Self, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few, require_choice, require_count, require_level, warn
-from eejax.data.tables.arguments import Axes, Label
+from eejax.core.arrays import Array, NDArray
+from eejax.core.errors import DataError, few, require_choice, require_count, warn
+from eejax.data.tables.arguments import Axes, Label, Numbers
 from eejax.inference.carriers import about_owned_parameters
 from eejax.inference.influence import Linearisation
+from eejax.inference.stages import linearised_on_each, on_each, reading
 from eejax.inference.weights import Draws
+from eejax.resampling.small_sample import Errors
 from eejax.results import bootstrap_limits
+from eejax.results.bootstrap_limits import for_leverage
 from eejax.results.description import Description
-from eejax.results.report import Summary, spell, summarise
+from eejax.results.report import Facts, Summary, spell
+from eejax.results.result import Result
+from eejax.results.solved import SolvedEquation
 
 IntervalMethod: TypeAlias = Literal["widened", "percentile", "basic", "normal", "bca", "t"]
 
@@ -27,27 +34,31 @@ MOST_LACKING = 0.025  # the share of draws that may be NaN or infinite beside a 
 FEWEST_BEYOND = 2  # draws beyond a limit, for it to be more than the most extreme ones
 
 
-@dataclasses.dataclass(frozen=True)
-class Original:
-    """The estimate that was resampled."""
+class Resampled(Protocol):
+    """What resamples read of their `Estimate`, whose module imports this one."""
 
-    index: pd.Index
-    description: Description
-    clusters: pd.Index
-    by_cluster: Callable[[NDArray], tuple[NDArray, pd.Index]]
-    linearisation: Linearisation
-    strata: NDArray | None  # a code for each cluster
-    errors: Callable[[], tuple[NDArray, float | NDArray]]  # of its limits, with their freedom
+    _index: pd.Index
+    _description: Description
+    _uncorrected: Linearisation
+    _solved: SolvedEquation
 
-    def series(self, values: NDArray, name: str) -> pd.Series:
-        return pd.Series(self.description.known(values), self.index.copy(), name=name, copy=True)
+    @property
+    def _errors(self) -> Errors: ...
+    @property
+    def _for_limits(self) -> tuple[NDArray, float | NDArray]: ...
+    @property
+    def _terms(self) -> Mapping[str, list[str]]: ...
+    def _then(
+        self, function: Callable[[Array], Array], index: pd.Index, about: Description
+    ) -> "Resampled": ...
 
 
-class Resamples:
+class Resamples(Result["Resamples"]):
     """The result of `bootstrap` or `replicate`.
 
-    A draw that is NaN could lie anywhere, so it counts against each limit. If there are too many
-    for the level, the limit is infinite.
+    A contrast or a transform of it is taken of each draw, without refits. A draw that is NaN could
+    lie anywhere, so it counts against each limit. If there are too many for the level, the limit is
+    infinite.
 
     Attributes:
         scheme: How the weights were drawn.
@@ -63,84 +74,160 @@ class Resamples:
         128
     """
 
-    def __init__(self, original: Original, draws: NDArray, *, scheme: str, weights: Draws) -> None:
-        """`weights` has the scheme by which they were really drawn. Errors may follow the draws."""
-        size = len(original.index)
-        self._original, self._draws, self._weights = original, draws[:, :size], weights
-        self._errors = draws[:, size:] if draws.shape[1] > size else None
+    def __init__(
+        self,
+        original: Resampled,
+        draws: NDArray,
+        scheme: str,
+        weights: Draws,
+        strata: NDArray | None = None,
+    ) -> None:
+        """`weights` has the scheme by which they were really drawn, and `strata` a code for each
+        cluster. Each draw's own errors may follow its values.
+        """
+        self._weights, self._strata = weights, strata
         self.scheme, self.seed = scheme, None if scheme == REPLICATE else weights.seed
-        self._lacking = ~np.isfinite(self._draws)
-        if original.description.unknown is not None:
-            self._lacking &= ~original.description.unknown
-        self._converged = ~self._lacking.any(axis=1)
+        # The degrees of freedom of a user's own design are not known.
+        is_plain = scheme == REPLICATE or original._solved.correction == "none"
+        self._method: IntervalMethod = "percentile" if is_plain else "widened"
+        self._hold(original, draws)
         if not self._converged.all():
             warn(self._failures())
 
+    def _hold(self, original: Resampled, draws: NDArray) -> None:
+        about, size = original._description, len(original._index)
+        kind = "replicates" if self.scheme == REPLICATE else "bootstrap"
+        self._original, self._index, self._linear = original, original._index, original._uncorrected
+        # A value without a sandwich still has its draws.
+        self._description = dataclasses.replace(
+            about, title=f"{about.title}: {kind}", irregular=None
+        )
+        self._value, self._draws = self._linear.value, draws[:, :size]
+        self._own_errors = draws[:, size:] if draws.shape[1] > size else None
+        self._lacking = ~np.isfinite(self._draws) & ~np.isnan(about.known(self._value))
+        self._converged = ~self._lacking.any(axis=1)
+
     def _failures(self) -> str:
         failed, count = np.count_nonzero(~self._converged), len(self._draws)
-        lacking = self._lacking
-        what = "they have no finite, unique root"
-        if (partly := lacking[~np.isnan(self._draws).all(axis=1)].any(axis=0)).any():
-            names = few([spell(label) for label in self._original.index[np.flatnonzero(partly)]])
-            what = f"they have no value for {names}, or an infinite one, as when a level is lost"
-            what += "; or no root at all" if np.isnan(self._draws).all(axis=1).any() else ""
+        rootless, what = np.isnan(self._draws).all(axis=1), ": they have no finite, unique root"
+        if (partly := self._lacking[~rootless].any(axis=0)).any():
+            names = few([spell(label) for label in self._index[np.flatnonzero(partly)]])
+            what = f": they have no value for {names}, or an infinite one, as when a level is lost"
+            what = f"{what}; or no root at all" if rootless.any() else f" in part{what}"
         return (
-            f"{failed} of {count} resamples ({failed / count:.1%}) failed: {what}. That is NaN or "
+            f"{failed} of {count} resamples ({failed / count:.1%}) failed{what}. That is NaN or "
             "infinite in `draws`, and counts against the limits, which may therefore be infinite. "
-            f"An error is NaN if {MOST_LACKING:.1%} of its draws are lacking."
-            f"{about_owned_parameters(self._original.linearisation.solution)}"
+            f"An error is NaN if {MOST_LACKING:.1%} of its draws are lacking; other values stand."
+            f"{about_owned_parameters(self._linear.solution)}"
         )
-
-    @property
-    def params(self) -> pd.Series:
-        """The estimates from the data as they are."""
-        return self._original.series(self._original.linearisation.value, "estimate")
 
     @property
     def draws(self) -> pd.DataFrame:
         """One row per resample. A value that runs away is infinite, and one that is lost NaN."""
         rows = pd.RangeIndex(len(self._draws), name="resample")
-        draws = self._original.description.known(self._draws)
-        return pd.DataFrame(draws, rows, self._original.index, copy=True)
+        return pd.DataFrame(self._description.known(self._draws), rows, self._index, copy=True)
 
     @property
     def converged(self) -> pd.Series:
         """Whether each resample has a finite root, and every value."""
         return pd.Series(self._converged, name="converged", copy=True).rename_axis("resample")
 
-    def _require_draws(self) -> None:
-        if (~np.isnan(self._draws)).sum(axis=0).max() < 2:
-            raise DataError(
-                "Fewer than two resamples converged. Draw more, or simplify the model."
-                f"{about_owned_parameters(self._original.linearisation.solution)}"
-            )
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard deviation of the finite draws; NaN unless those are over 97.5% of all."""
-        self._require_draws()
-        kept, errors = (
-            self._lacking.mean(axis=0) < MOST_LACKING,
-            np.full(self._draws.shape[1], np.nan),
-        )
-        with np.errstate(invalid="ignore"):
-            errors[kept] = self._draws[:, kept].std(axis=0, ddof=1, where=~self._lacking[:, kept])
-        return self._original.series(errors, "std_error")
-
     def weights(self, k: int) -> pd.Series:
         """How much each cluster counts in resample k. It multiplies any sampling weight."""
         require_count("k", k, least=0)
         if k >= len(self._draws):
             raise DataError(f"k must be below the number of resamples, {len(self._draws)}.")
-        clusters = self._original.clusters
-        present = self._original.linearisation.solution.system.units.present
+        solved, present = self._original._solved, self._linear.solution.system.units.present
         drawn = self._weights.on_host(np.array([k]), present)
-        return pd.Series(*self._original.by_cluster(drawn[0, : len(clusters)]), name="weight")
+        return pd.Series(*solved.by_cluster(drawn[0, : len(solved.clusters)]), name="weight")
+
+    def _require_draws(self) -> None:
+        if (~np.isnan(self._draws)).sum(axis=0).max() < 2:
+            raise DataError(
+                "Fewer than two resamples converged. Draw more, or simplify the model."
+                f"{about_owned_parameters(self._linear.solution)}"
+            )
+
+    @np.errstate(all="ignore")
+    def _deviations(self, draws: NDArray) -> NDArray:
+        """R with R'R the covariance of the finite draws; NaN unless those are over 97.5% of all."""
+        self._require_draws()
+        finite = np.isfinite(draws)
+        count, draws = finite.sum(axis=0), np.where(finite, draws, 0.0)
+        deviations = finite * (draws - draws.sum(axis=0) / count) / np.sqrt(count - 1)
+        return np.where(np.mean(~finite, axis=0) < MOST_LACKING, deviations, np.nan)
 
     @property
-    def _default(self) -> IntervalMethod:
-        """The degrees of freedom of a user's own design are not known."""
-        return "percentile" if self.scheme == REPLICATE else "widened"
+    def _std_error(self) -> NDArray:
+        return np.linalg.norm(self._deviations(self._draws), axis=0)
+
+    def _covariance(self) -> NDArray:
+        deviations = self._deviations(self._draws)
+        return deviations.T @ deviations
+
+    @property
+    def _for_limits(self) -> tuple[NDArray, float | NDArray]:
+        shown = self._std_error
+        if self._method != "widened":
+            return shown, np.inf
+        errors, freedom = self._original._for_limits
+        return shown * for_leverage(errors, shown, np.sqrt(self._linear.variance)), freedom
+
+    def _for_test(self, combinations: NDArray) -> tuple[NDArray, float]:
+        value, used = self._value, np.flatnonzero(combinations.any(axis=0))
+        logged = self._description.ratios(len(value)) & (value > 0)
+        distances = bootstrap_limits.distances(self._as_drawn, value, logged)
+        root = self._deviations(value + distances * np.where(logged, value, 1.0))[:, used]
+        if (lacking := np.isnan(root).any(axis=0)).any():
+            raise DataError(
+                f"There is no test of {few([spell(x) for x in self._index[used][lacking]])}, which "
+                "too many resamples lack. Leave it out, or use the estimate's own wald_test."
+            )
+        root, irregular = root @ combinations[:, used].T, self._original._description.irregular
+        if self._method != "widened" or (irregular is not None and irregular[used].any()):
+            return root, np.inf
+        widened, freedom = self._original._errors.for_test(combinations)
+        lengths = (
+            np.linalg.norm(x, axis=0) for x in (widened, root, self._linear.influence(combinations))
+        )
+        return root * for_leverage(*lengths), freedom
+
+    def _then(
+        self, function: Callable[[Array], Array], index: pd.Index, about: Description
+    ) -> Self:
+        title = about.title.replace(self._description.title, self._original._description.title)
+        original = self._original._then(function, index, dataclasses.replace(about, title=title))
+        derived = copy.copy(self)
+        vars(derived).pop("_ordered", None)
+        derived._hold(original, self._each_draw(function))
+        return derived
+
+    def _each_draw(self, function: Callable[[Array], Array]) -> NDArray:
+        """What a draw lacks spoils only the results that read it."""
+        value, draws = self._value, self._draws
+        if self.scheme == "multiplier":
+            return np.asarray(linearised_on_each(function, value, draws))
+        found = np.array(on_each(function, np.where(self._lacking, value, draws)))
+        for lacking in np.unique(self._lacking[~self._converged], axis=0):
+            rows = np.flatnonzero((self._lacking == lacking).all(axis=1))
+            lost = reading(function, value, lacking)
+            # An infinite draw may have a finite transform, and a NaN has none.
+            as_it_is = np.asarray(on_each(function, draws[rows]))
+            known = ~np.isnan(draws[rows]).any(axis=1, keepdims=True)
+            found[rows] = np.where(lost, np.where(known, as_it_is, np.nan), found[rows])
+        return found
+
+    @property
+    def _terms(self) -> Mapping[str, list[str]]:
+        return self._original._terms
+
+    def _using(self, method: IntervalMethod | None) -> Self:
+        if method is None:
+            return self
+        require_choice("method", method, get_args(IntervalMethod))
+        changed = copy.copy(self)
+        changed._method = method
+        return changed
 
     def conf_int(self, alpha: float = 0.05, method: IntervalMethod | None = None) -> pd.DataFrame:
         """Bootstrap limits.
@@ -154,100 +241,150 @@ class Resamples:
                 acceleration from the skewness of the influence; or after `studentize=True`, `"t"`.
                 Ratios are taken on the log scale, and by `"t"` all positive values.
         """
-        require_level(alpha)
-        require_choice("method", method := method or self._default, get_args(IntervalMethod))
-        about, value = self._original.description, self._original.linearisation.value
-        limits = self._limits(method, np.array([alpha / 2, 1 - alpha / 2]))
-        limits = np.clip(limits, np.where(about.positive & (value >= 0), 0, -np.inf), about.ceiling)
-        limits = np.where(limits[0] == limits[1], about.regular(limits), limits)
-        if about.no_events is not None:
-            limits = about.no_events.limits(limits, value, alpha / 2)
-        return pd.DataFrame(about.known(limits).T, self._original.index, ["conf_low", "conf_high"])
+        return Result.conf_int(self._using(method), alpha)
 
-    def _limits(self, method: IntervalMethod, tails: NDArray) -> NDArray:
-        about, linear = self._original.description, self._original.linearisation
-        value = linear.value
-        logged = about.ratios(len(value)) & (value > 0)
-        per_unit = 1 / np.where(logged, value, 1.0)
-        if method == "normal":
-            margins = special.ndtri(tails)[:, None] * self.bse.to_numpy()
-            margins[:, self._lacking.mean(axis=0) >= tails[0]] = np.nan
-            return bootstrap_limits.moved(value, margins * per_unit, logged)
-        if method == "t" and self._errors is None:
-            raise DataError("method='t' needs each resample's errors: bootstrap(studentize=True).")
-        self._require_draws()
-        draws = self._draws
-        self._warn_if_too_few(tails[0])
-        if self.scheme == "multiplier":  # those draws are linear, and so could be negative
-            draws = np.where(
-                logged, bootstrap_limits.moved(value, (draws - value) * per_unit, logged), draws
-            )
-        if method == "widened":
-            errors, positive = self._original.errors(), about.positive & (value > 0)
-            return bootstrap_limits.widened(draws, linear, errors, positive, tails[0])
-        if method == "percentile":
-            return bootstrap_limits.quantiles(draws, tails)
-        if method == "basic":
-            distances = bootstrap_limits.distances(
-                bootstrap_limits.quantiles(draws, tails[::-1]), value, logged
-            )
-            return bootstrap_limits.moved(value, -distances, logged)
-        if self._errors is not None and method == "t":
-            positive = about.positive & (value > 0)
-            return bootstrap_limits.studentized(self._draws, self._errors, linear, positive, tails)
-        strata = self._original.strata
-        limits = bootstrap_limits.accelerated(
-            draws, linear if strata is None else linear.within(strata), tails
-        )
-        if (undefined := np.isnan(limits[0])).any():
-            warn(
-                f"BCa limits are undefined for {few(self._original.index[undefined])}: the draws "
-                "are too one-sided. Draw more, or use method='percentile'."
-            )
-        return limits
+    def tidy(
+        self,
+        alpha: float = 0.05,
+        *,
+        exponentiate: bool = False,
+        method: IntervalMethod | None = None,
+    ) -> pd.DataFrame:
+        """The table of an estimate, with the limits and p-values of a `method` of `conf_int`."""
+        return Result.tidy(self._using(method), alpha, exponentiate=exponentiate)
 
-    def _warn_if_too_few(self, tail: float) -> None:
+    def summary(self, alpha: float = 0.05, method: IntervalMethod | None = None) -> Summary:
+        """A report: text in a terminal, HTML in a notebook, `to_markdown()` and `to_latex()`."""
+        return Result.summary(self._using(method), alpha)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The alpha at which a limit reaches 0, or 1 for a ratio. It is at least 2 / (n + 1)."""
+        if self._method == "normal":
+            return super().pvalues
+        null = self._description.null
+        low, high = np.log([[1 / (len(self._draws) + 1)], [0.5]]).repeat(len(self._value), axis=1)
+        for _ in range(20):  # of bisection
+            below, above = self._at(np.exp(middle := (low + high) / 2))
+            excluded = (below > null) | (above < null)
+            low, high = np.where(excluded, low, middle), np.where(excluded, middle, high)
+        lacking = self._no_events.where | ~np.less(*self._at(np.exp(low) / 2))
+        return self._series(np.where(lacking, np.nan, 2 * np.exp(high)), "p_value")
+
+    def _limits(self, tail: float) -> pd.DataFrame:
+        about, limits = self._original._description, self._at(np.full(len(self._value), tail))
         count, needed = len(self._draws), math.ceil(FEWEST_BEYOND / tail)
-        if count < needed:
+        if count < needed and self._method != "normal":
             warn(
                 f"{count:,} resamples are too few for {100 * (1 - 2 * tail):g}% limits, which then "
                 f"rest on the most extreme draws and are too narrow. Draw at least {needed:,}, and "
                 f"better {10 * needed:,}, or use method='normal'."
             )
+        if self._method == "bca" and (undefined := np.isnan(limits[0])).any():
+            warn(
+                f"BCa limits are undefined for {few(self._index[undefined])}: the draws are too "
+                "one-sided. Draw more, or use method='percentile'."
+            )
+        limits = np.maximum(limits, np.where(about.positive & (self._value >= 0), 0, -np.inf))
+        limits = np.minimum(limits, about.ceiling)
+        return self._as_limits(
+            np.where(limits[0] == limits[1], about.regular(limits), limits), tail
+        )
+
+    @property
+    def _as_drawn(self) -> NDArray:
+        """Multiplier draws are linear, so those of a ratio are moved to where none is negative."""
+        if self.scheme != "multiplier":
+            return self._draws
+        value = self._value
+        logged = self._description.ratios(len(value)) & (value > 0)
+        distances = (self._draws - value) / np.where(logged, value, 1.0)
+        return bootstrap_limits.moved(value, distances, logged)
+
+    @functools.cached_property
+    def _ordered(self) -> NDArray:
+        self._require_draws()
+        return np.sort(self._as_drawn, axis=0)
+
+    def _at(self, tail: NDArray) -> NDArray:
+        """The (2, values) limits, given each value's own tail."""
+        about, linear, value, method = self._description, self._linear, self._value, self._method
+        tails, positive = np.array([tail, 1 - tail]), about.positive & (value > 0)
+        logged = about.ratios(len(value)) & positive
+        if method == "normal":
+            margins = special.ndtri(tails) * self._std_error / np.where(logged, value, 1.0)
+            margins[:, self._lacking.mean(axis=0) >= tail] = np.nan
+            return bootstrap_limits.moved(value, margins, logged)
+        if method == "t":
+            if self._own_errors is None:
+                raise DataError(
+                    "method='t' needs each resample's errors: take any contrast or transform "
+                    "first, and then bootstrap(studentize=True)."
+                )
+            self._require_draws()
+            return bootstrap_limits.studentized(
+                self._draws, self._own_errors, linear, positive, tails
+            )
+        if method == "widened":
+            errors = self._original._for_limits
+            return bootstrap_limits.widened(self._ordered, linear, errors, positive, tails)
+        if method == "bca":
+            linear = linear if self._strata is None else linear.within(self._strata)
+            return bootstrap_limits.accelerated(self._ordered, linear, tails)
+        limits = bootstrap_limits.quantiles(self._ordered, tails)
+        if method == "percentile":
+            return limits
+        distances = bootstrap_limits.distances(limits[::-1], value, logged)
+        return bootstrap_limits.moved(value, -distances, logged)
 
     def _variance_in_words(self) -> str:
-        units = f"{len(self._original.clusters):,} units"
+        units = f"{len(self._original._solved.clusters):,} units"
         if self.scheme == REPLICATE:
             return f"of replicates with given weights for {units}"
-        within = "" if self._original.strata is None else " within strata"
+        within = "" if self._strata is None else " within strata"
         return f"{self.scheme} bootstrap of {units}{within}, seed {self.seed}"
 
-    def summary(self, alpha: float = 0.05, method: IntervalMethod | None = None) -> Summary:
-        """A report, as text in a terminal and as HTML in a notebook."""
-        limits, level = self.conf_int(alpha, method), f"{100 * (1 - alpha):g}%"
-        table = {
-            "estimate": self.params,
-            "std error": self.bse,
-            f"{level} low": limits.conf_low,
-            f"{level} high": limits.conf_high,
-        }
-        about = self._original.description
-        facts = (
-            *about.facts,
-            ("Resamples", f"{self._converged.sum():,} of {len(self._draws):,} converged"),
+    def _how(self) -> Facts:
+        limits: str = self._method
+        if limits == "widened" and self._original._solved.correction in (None, "satterthwaite"):
+            limits = WIDENED
+        elif limits == "widened":
+            errors = self._original._errors
+            limits = f"percentile, widened to the {errors.words}: {errors.method}"
+        partly = np.count_nonzero(~self._converged & ~np.isnan(self._draws).all(axis=1))
+        converged = f"{self._converged.sum():,} of {len(self._draws):,} converged"
+        return (
+            ("Resamples", f"{converged}, and {partly:,} more in part" if partly else converged),
             ("Variance", self._variance_in_words()),
-            ("Limits", WIDENED if (method := method or self._default) == "widened" else method),
+            ("Limits", limits),
         )
-        notes = [] if self._converged.all() else [self._failures()]
-        notes += [] if about.no_events is None else about.no_events.notes()
-        kind = "replicates" if self.scheme == REPLICATE else "bootstrap"
-        return summarise(f"{about.title}: {kind}", facts, [("", pd.DataFrame(table))], notes)
 
-    def plot(self, ax: Axes | None = None, *, term: Label = None, alpha: float = 0.05) -> Axes:
-        """Draw a histogram of one term's draws, by default the first. Returns the axes."""
+    def _notes(self) -> list[str]:
+        least = f"The draws can show no p below {2 / (len(self._draws) + 1):.2g}."
+        shown = self._method != "normal" and not self._description.untested
+        return [least] * shown + ([] if self._converged.all() else [self._failures()])
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        term: Label = None,
+        alpha: float = 0.05,
+        band: bool = False,
+        seed: int | None = None,
+        at_risk: bool | Numbers = False,
+    ) -> Axes:
+        """Draw a histogram of one term's draws, by default the first. Returns the axes.
+
+        A curve without a `term` is drawn with its bootstrap limits, as an estimate's is.
+        """
         from eejax.results.plots import diagnostics
 
-        index = self._original.index
+        if term is not None and (band or at_risk is not False):
+            raise DataError("band= and at_risk= are for a whole curve. Leave out term=.")
+        if term is None and (self._is_curve or band or at_risk is not False):
+            return super().plot(ax, alpha=alpha, band=band, seed=seed, at_risk=at_risk)
+        index = self._index
         if term is not None and term not in index:
             raise DataError(f"There is no term {term!r}. Choose from {few(index, 12)}.")
         column = 0 if term is None else int(index.get_indexer(pd.Index([term]))[0])
@@ -265,9 +402,9 @@ class Resamples:
 class ScaledReplicates(Resamples):
     """The result of `replicate` with a `scale`. Its draws give a variance, but no quantiles."""
 
-    def __init__(self, original: Original, draws: NDArray, weights: Draws, scale: NDArray) -> None:
-        self._scale = scale
-        super().__init__(original, draws, scheme=REPLICATE, weights=weights)
+    def __init__(self, original: Resampled, draws: NDArray, weights: Draws, scale: NDArray) -> None:
+        super().__init__(original, draws, REPLICATE, weights)
+        self._scale, self._method = scale, "normal"
 
     def _failures(self) -> str:
         return (
@@ -276,25 +413,17 @@ class ScaledReplicates(Resamples):
             "lose, or use replicates that leave nobody out, such as Fay's."
         )
 
-    @property
-    def bse(self) -> pd.Series:
-        """The root of the scaled sum of squares about the estimate."""
-        squares = (
-            np.where(self._lacking, np.nan, self._draws - self._original.linearisation.value) ** 2
-        )
-        return self._original.series(np.sqrt(self._scale @ squares), "std_error")
+    def _deviations(self, draws: NDArray) -> NDArray:
+        """About the estimate, not about their mean."""
+        distances = np.where(np.isfinite(draws), draws - self._value, np.nan)
+        return np.sqrt(self._scale)[:, None] * distances
 
-    @property
-    def _default(self) -> IntervalMethod:
-        return "normal"
-
-    def conf_int(self, alpha: float = 0.05, method: IntervalMethod | None = None) -> pd.DataFrame:
-        """Estimate +- z * bse; for a ratio, on the log scale."""
+    def _using(self, method: IntervalMethod | None) -> Self:
         if method not in (None, "normal"):
             raise DataError(
                 "With scale=, the replicates give only a variance. Use method='normal'."
             )
-        return super().conf_int(alpha, method)
+        return self
 
     def _variance_in_words(self) -> str:
         scales = few([f"{x:.4g}" for x in np.unique(self._scale)]).replace("'", "")

@@ -14,6 +14,7 @@ from eejax.fitting.solution import Solution
 from eejax.inference.estimated_weights import EstimatedWeights
 from eejax.inference.quantities import Quantity
 from eejax.inference.stages import Stage, side_by_side
+from eejax.resampling.small_sample import Correction
 from eejax.results import matching
 from eejax.results.weighting import Weighting
 
@@ -30,7 +31,7 @@ class SolvedEquation:
     columns: tuple[ClusterColumns, ...] = ()
     rows: matching.Rows | None = None
     weights: EstimatedWeights | None = None  # the clusters are then those of its solution
-    correction: str | None = None
+    correction: Correction | None = None
     whole_weights: bool = False  # pseudo-observations leave out one copy of a subject
     learned: bool = False  # a resample must train learners outside the engine
     parameters: int | None = None  # how many count against the degrees of freedom, if not all

@@ -24,6 +24,7 @@ def exponentiated(tidy: pd.DataFrame, about: Description) -> pd.DataFrame:
     if not chosen.any() and not scales.ratio.any():
         warn(f"Nothing was exponentiated: no value is a log ratio ({scales.measure[0]}).")
     table = with_ratios(tidy, chosen)
+    table["std_error"] /= tidy.estimate.where(about.ratios(len(tidy)), 1.0)
     table.attrs["exponentiated"] = tidy.index[chosen].tolist()
     return table
 

@@ -1,9 +1,14 @@
 """Ratios under assumptions that grow worse, and the point at which the finding changes."""
 
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from eejax.data.tables.arguments import Axes, Label
+from eejax.resampling.small_sample import Correction
 from eejax.results.estimate import Estimate
 from eejax.results.pooling import Pooled
 from eejax.results.report import spell
@@ -39,30 +44,37 @@ def _plot(ax: Axes | None, tidy: pd.DataFrame, alpha: float) -> Axes:
 
 
 class TippingPoint(Estimate):
-    """The result of `impute_dropouts`: the rate ratio by delta, and by arm if there are several."""
+    """The result of `impute_dropouts`: the rate ratio by delta, and by arm if there are several.
+
+    Its plot shows the ratio against delta, and marks where the limits reach 1.
+    """
 
     def _notes(self) -> list[str]:
         return _tipping_notes(self.tidy())
 
-    def plot(
-        self,
-        ax: Axes | None = None,
-        *,
-        alpha: float = 0.05,
-        band: bool = False,
-        seed: int | None = None,
-        at_risk: object = False,
-    ) -> Axes:
-        """Draw the ratio against delta, and mark where its limits reach 1. Returns the axes."""
+    def _draw(self, ax: Axes | None, alpha: float) -> Axes:
         return _plot(ax, self.tidy(alpha), alpha)
 
 
+def _corrected(results: Callable[[], Sequence[Any]], method: Correction) -> list[Estimate]:
+    return [x.corrected(method) for x in results()]
+
+
 class PooledTippingPoint(Pooled):
-    """The same with `imputations`. Rubin's errors have no correction or bootstrap."""
+    """The same with `imputations`. Rubin's errors have no bootstrap."""
 
     def _notes(self) -> list[str]:
         return [*_tipping_notes(self.tidy()), *super()._notes()]
 
-    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
-        """Draw the ratio against delta, and mark where its limits reach 1. Returns the axes."""
+    def _draw(self, ax: Axes | None, alpha: float) -> Axes:
         return _plot(ax, self.tidy(alpha), alpha)
+
+    def corrected(self, method: Correction = "jackknife") -> Pooled:
+        """As for `pool`'s result. Only `"none"` takes no further fits."""
+        if method == "none":
+            errors = self._imputed.errors
+            imputed = self._imputed._replace(widened=errors, freedom=np.array(np.inf))
+        else:
+            imputed = super().corrected(method)._imputed
+        results = functools.partial(_corrected, self._make_results, method)
+        return PooledTippingPoint(self._index, self._description, imputed, results)

@@ -25,8 +25,8 @@ from eejax.eventdata.events import EventData
 from eejax.inference.weights import resolve_seed
 from eejax.parallel.executors import Executor
 from eejax.parallel.scheduling import run_job
-from eejax.results.reported import Reported
 from eejax.results.resamples import IntervalMethod, Resamples, ScaledReplicates
+from eejax.results.result import Result
 
 # It takes whatever the design makes.
 Estimator = Callable[[Any], object]
@@ -43,14 +43,16 @@ def _rows(
     if isinstance(result, Mapping):
         for key, part in result.items():
             yield from _rows(f"{name}.{key}", part, alpha, interval)
-    elif isinstance(result, Reported | Resamples):
-        if isinstance(result, Reported):
-            (low, high), rejects = result.conf_int(alpha).to_numpy().T, result.pvalues < alpha
-        else:
+    elif isinstance(result, Result):
+        if isinstance(result, Resamples):  # whose limits are quicker to find than their p-values
             method = None if isinstance(result, ScaledReplicates) else interval
-            low, high = result.conf_int(alpha, method).to_numpy().T
-            null = result._original.description.null
+            (low, high), null = (
+                result.conf_int(alpha, method).to_numpy().T,
+                result._description.null,
+            )
             rejects = pd.Series((low > null) | (high < null))
+        else:
+            (low, high), rejects = result.conf_int(alpha).to_numpy().T, result.pvalues < alpha
         params = result.params
         names = itertools.repeat(name)
         yield from zip(names, params.index, params, result.bse, low, high, rejects, strict=False)

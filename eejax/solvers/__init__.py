@@ -1,4 +1,4 @@
-"""Root finders. They report failure by a status code. Newton and Optax also run inside `jit`."""
+"""Root finders. They report failure by a status code."""
 
 from eejax.solvers.gradient import Optax
 from eejax.solvers.newton import Newton

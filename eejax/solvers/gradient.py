@@ -11,8 +11,6 @@ from eejax.core.errors import DataError, require_count
 from eejax.core.runtime import promoting
 from eejax.execution.derivatives import value_and_jacobian
 from eejax.solvers.matrices import invert
-from eejax.solvers.newton import Newton
-from eejax.solvers.root import Root
 
 if TYPE_CHECKING:
     import optax
@@ -45,9 +43,6 @@ class Optax:
         require_count("steps", self.steps)
         if not hasattr(self.optimizer, "update"):
             raise DataError("Optax takes a built optimizer, such as optax.adam(0.1).")
-
-    def solve(self, function: Function, start: Array, meat: Array) -> Root:
-        return Newton().solve(function, self.approach(function, start, meat), meat)
 
     @promoting
     def approach(self, function: Function, start: Array, meat: Array) -> Array:

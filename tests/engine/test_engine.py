@@ -134,16 +134,6 @@ def test_optax_gives_newtons_answer_when_there_is_one_root():
     )
 
 
-def test_optax_solves_inside_jit():
-    def solve(target):
-        return ee.solvers.Optax(optax.adam(0.1)).solve(
-            lambda x: x**3 - target, jnp.ones(1), jnp.eye(1)
-        )
-
-    with jax.enable_x64(True):
-        close(jax.jit(solve)(8.0).theta, [2.0], 1e-12)
-
-
 def test_newton_reports_each_outcome_under_vmap():
     def solve(target):
         return ee.solvers.Newton().solve(lambda x: jnp.exp(x) - target, jnp.zeros(1), jnp.eye(1))

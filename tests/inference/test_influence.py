@@ -2,7 +2,6 @@
 
 import pickle
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest

@@ -183,7 +183,7 @@ def confounded(rng, n=300):
 
 
 def effect_of(events):
-    return ee.causal_effect(events, treatment="z", propensity="x", outcome="x")
+    return ee.causal_effect(events, treatment="z", propensity="x", outcome="x", censoring="z")
 
 
 SLOPE_OF_EFFECT = (np.exp(-0.5) - 1) * np.exp(0.045)

@@ -308,7 +308,7 @@ ROWS = [
             len(quietly(curve, times=[99, 1]).bootstrap(80, seed=1).plot(axes(), term=x).patches)
             > 0
         ),
-        None,
+        99,
         [1],
         1,
     ),

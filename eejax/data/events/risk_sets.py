@@ -1,10 +1,12 @@
 """The arrays that `EventData.risk_sets` hands to a user's equation."""
 
+import dataclasses
+
 import numpy as np
 
 from eejax.core.arrays import NDArray, PyTree
 from eejax.core.errors import DataError
-from eejax.core.layouts import CountedEventCells, TextIds
+from eejax.core.layouts import EventCells, TextIds
 from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import arrange, pool_types
 from eejax.data.events.records import Records
@@ -43,8 +45,8 @@ def risk_set_arrays(
     sets = cells.risk_sets(first, end, size)
     count = len(sets.width)
 
-    def placed(subject: NDArray, cell: NDArray, axis: str) -> CountedEventCells:
-        return CountedEventCells.tree_unflatten(count, pack_events(subject, cell, axis))
+    def placed(subject: NDArray, cell: NDArray, axis: str) -> EventCells:
+        return dataclasses.replace(pack_events(subject, cell, axis), cells=count)
 
     events = placed(process.event_subject, cells.locate(*happened, "left"), "events")
     arrays = {

@@ -209,5 +209,5 @@ def clusters_in_groups(process: CountingProcess, sampling: Sampling) -> NDArray:
     sizes, totals = (np.bincount(group, x, groups) for x in (None, weight))
     for own in np.unique(group[weight > NEARLY_ALL / 2 * totals[group]]):
         if np.sort(weight[group == own])[-2:].sum() > NEARLY_ALL * totals[own]:
-            sizes[own] = min(sizes[own], 2)
+            sizes[own] = np.minimum(sizes[own], 2)
     return sizes

@@ -19,7 +19,7 @@ def read_counts(
     end: ColumnSpec,
     terminal: ColumnSpec | None,
     origin: Origin | None,
-    unit: str,
+    unit: str | None,
 ) -> Records:
     """The events stand at the end of follow-up, a time that no method may read."""
     table, subject, ids = identify(data, id)

@@ -81,7 +81,7 @@ def read_intervals(
     bounds: tuple[ColumnSpec | None, ColumnSpec],
     outcomes: Outcomes,
     origin: Origin | None,
-    unit: str,
+    unit: str | None,
     allow_gaps: bool,
 ) -> Records:
     if outcomes.event is None and outcomes.censored is None and outcomes.terminal is None:
@@ -129,7 +129,7 @@ def read_events(
     time: ColumnSpec,
     outcomes: Outcomes,
     origin: Origin | None,
-    unit: str,
+    unit: str | None,
 ) -> Records:
     table, subject, ids = identify(data, id)
     table = outcomes.marked_in(table.with_outcomes(time=time))

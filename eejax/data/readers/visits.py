@@ -49,7 +49,7 @@ def read_visits(
     event_type: ColumnSpec | None,
     terminal: ColumnSpec | None,
     origin: Origin | None,
-    unit: str,
+    unit: str | None,
     entry_delay: float | None,
 ) -> Records:
     table, subject, ids = identify(data, id)
@@ -105,7 +105,7 @@ def read_tables(
     event_type: ColumnSpec | None,
     terminal: ColumnSpec | None,
     origin: Origin | None,
-    unit: str,
+    unit: str | None,
     entry_delay: float | None,
 ) -> Records:
     people, person, ids = identify(given.subjects, id)

@@ -29,13 +29,6 @@ SECONDS = {
 ABBREVIATIONS = {"s": "seconds", "min": "minutes", "h": "hours", "D": "days", "W": "weeks"}
 
 
-class _Assumed(str):
-    """A unit that nobody stated, which must not label times that are plain numbers."""
-
-
-DAYS = cast(TimeUnit, _Assumed("days"))
-
-
 def _as_column(origin: Origin, table: Table) -> ColumnSpec:
     """One date or day number stands for a column that holds it in every row."""
     if is_name(origin) and origin in table.names:
@@ -78,8 +71,8 @@ class Clock(NamedTuple):
     columns: tuple[str, ...] = ()  # that the times were read from
 
     @classmethod
-    def of(cls, table: Table, origin: Origin | None, unit: str) -> "Clock":
-        stated = not isinstance(unit, _Assumed)
+    def of(cls, table: Table, origin: Origin | None, unit: str | None) -> "Clock":
+        stated, unit = unit is not None, "days" if unit is None else unit
         unit = ABBREVIATIONS.get(unit, unit if str(unit).endswith("s") else f"{unit}s")
         require_choice("unit", unit, SECONDS)
         if origin is None:

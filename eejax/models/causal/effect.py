@@ -106,12 +106,14 @@ class CausalEffect(Estimate):
     @property
     def propensity_fit(self) -> NuisanceFit:
         """The logistic `Fit`, or the Super Learner's stacking weights; None if there is none."""
-        return self._propensity_fit
+        return self._corrected_alike(self._propensity_fit)
 
-    @functools.cached_property
+    @property
     def outcome_fit(self) -> NuisanceFit:
         """The outcome model's `Fit`, or the Super Learner's stacking weights; or None."""
-        return self._outcome_fit() if callable(self._outcome_fit) else self._outcome_fit
+        if callable(self._outcome_fit):
+            self._outcome_fit = self._outcome_fit()
+        return self._corrected_alike(self._outcome_fit)
 
     def _of_arms(self, comparison: Comparison, title: str) -> tuple[Quantity, Description]:
         study = self._study

@@ -1,6 +1,7 @@
 """Reference-based imputation of the events after dropping out, and its tipping point."""
 
 import dataclasses
+import functools
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
@@ -44,6 +45,7 @@ from eejax.models.trials.counts import UNDERDISPERSED
 from eejax.models.trials.horizons import Horizon, HorizonSpec, read_horizon
 from eejax.resampling.data_sets import solve_each
 from eejax.results.description import Description
+from eejax.results.estimate import Estimate
 from eejax.results.pooling import Imputed
 from eejax.results.tipping import PooledTippingPoint, TippingPoint
 
@@ -274,7 +276,28 @@ def _by_rubins_rules(
     observed = Linearisation(fit, linear_in_theta(np.repeat(rows, len(deltas), axis=0)))
     widened, freedom = Widened(observed).errors_and_freedom()
     errors, factors = ratios * errors, widened / np.sqrt(observed.variance)
-    return PooledTippingPoint(index, about, Imputed(ratios, errors, errors * factors, freedom))
+    each = functools.partial(_each_imputation, plan, deltas, index, about, imputations, seed)
+    return PooledTippingPoint(
+        index, about, Imputed(ratios, errors, errors * factors, freedom), each
+    )
+
+
+def _each_imputation(
+    plan: _Plan, deltas: NDArray, index: pd.Index, about: Description, imputations: int, seed: int
+) -> list[Estimate]:
+    """The batch's fits again, with the covariances between deltas that contrasts of them need."""
+    fit, sets = plan.solution, _draw_counts(plan, deltas, imputations, seed)
+    names, data = ["Intercept", *plan.model.design.names, "dispersion"], plan.completed
+    policy = dataclasses.replace(fit.policy, starts=(fit.theta,))
+    system = fit.system._replace(data=data._replace(grid=count_grid(sets)))
+    rows = np.pad(plan.contrasts, ((0, 0), (0, 1)))
+    logs = np.concatenate([np.kron(np.eye(len(deltas)), row) for row in rows])
+    quantity, results = Quantity(profile_rates, (logs, np.zeros(len(logs))), len(logs)), []
+    for completed in sets.swapaxes(0, 1):
+        systems = (system._replace(data=_with_counts(system.data, x)) for x in completed)
+        solution = join([solve_system(x, policy, names) for x in systems], system.units)
+        results.append(Estimate(solved_on(plan.model.sampling, solution), quantity, index, about))
+    return results
 
 
 def _describe(

@@ -347,16 +347,8 @@ class Subgroups(Estimate):
         shown = [("", pd.DataFrame(table))]
         return summarise(about.title, facts, shown, about.notes, most_rows=len(tidy))
 
-    def plot(
-        self,
-        ax: Axes | None = None,
-        *,
-        alpha: float = 0.05,
-        band: bool = False,
-        seed: int | None = None,
-        at_risk: object = False,
-    ) -> Axes:
-        """Draw the forest plot, with counts if it is wide enough for them. Returns the axes."""
+    def _draw(self, ax: Axes | None, alpha: float) -> Axes:
+        """A forest plot, with counts if it is wide enough for them."""
         from eejax.results.plots import forest
 
         panel = forest.of_subgroups(self.tidy(alpha), self._arms, self._description.axis)

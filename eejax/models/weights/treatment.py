@@ -276,13 +276,12 @@ class TreatmentWeights(Estimate):
     @property
     def treatment_fit(self) -> Fit:
         """The logistic model on `formula`."""
-        assert self._fits[0] is not None
-        return self._fits[0]
+        return self._corrected_alike(self._fits[0])
 
     @property
     def censoring_fit(self) -> Fit | None:
         """The model of `censoring`, if it has any coefficient."""
-        return self._fits[2] if len(self._fits) > 2 else None
+        return self._corrected_alike(self._fits[2]) if len(self._fits) > 2 else None
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report of the models, and of the weights at each time."""
@@ -290,14 +289,9 @@ class TreatmentWeights(Estimate):
         note = "Stabilised weights should have a mean near 1 at every time."
         return summarise(about.title, (*self._weighting.model, *about.facts), [("", table)], [note])
 
-    def plot(
-        self,
-        ax: Axes | None = None,
-        *,
-        alpha: float = 0.05,
-        band: bool = False,
-        seed: int | None = None,
-        at_risk: object = False,
-    ) -> Axes:
-        """The same as `plot_weights`."""
+    @property
+    def _is_curve(self) -> bool:
+        return False
+
+    def _draw(self, ax: Axes | None, alpha: float) -> Axes:
         return self.plot_weights(ax)
