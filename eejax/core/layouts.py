@@ -59,19 +59,32 @@ class Factors(NamedTuple):
     """
 
     values: Array
-    source: Array | None = None  # the output behind each, or -1 for none
+    sources: tuple[Array, ...] = ()  # for each model, the output behind each value, or -1 for none
+    known: Array | None = None  # what multiplies those outputs
 
-    def select(self, rows: NDArray) -> "Factors":
-        return Factors(self.values[rows], None if self.source is None else self.source[rows])
+    def select(self, rows: NDArray | slice) -> "Factors":
+        return jax.tree.map(lambda x: x[rows], self)
 
     def padded(self, size: int) -> "Factors":
-        source = None if self.source is None else pad(self.source, size, fill=-1, dtype=np.int32)
-        return Factors(pad(self.values, size), source)
+        if not self.sources:
+            return Factors(pad(self.values, size))
+        sources = tuple(pad(x, size, fill=-1, dtype=np.int32) for x in self.sources)
+        return Factors(pad(self.values, size), sources, pad(self._fixed, size))
+
+    def times(self, other: "Factors") -> "Factors":
+        sources = (*self.sources, *other.sources)
+        return Factors(self.values * other.values, sources, self._fixed * other._fixed)
 
     @property
-    def changes(self) -> NDArray:
-        """Where this is the same, so are the weights in any resample, and rows may be merged."""
-        return np.asarray(self.values if self.source is None else self.source)
+    def _fixed(self) -> Array:
+        if not self.sources:
+            return self.values
+        return np.ones(len(self.values)) if self.known is None else self.known
+
+    @property
+    def changes(self) -> list[NDArray]:
+        """Where these are the same, so are the weights in any resample, and rows may be merged."""
+        return [np.asarray(x) for x in (self._fixed, *self.sources)]
 
 
 class Covariates(NamedTuple):

@@ -26,10 +26,10 @@ from eejax.execution.programs import inputs_read, used_as_amount
 from eejax.fitting.solution import Solution
 from eejax.fitting.system import Units, make_units
 from eejax.inference.made_up import require_in_range, require_no_nan_compared
-from eejax.results.estimate import Estimate, Weights, weight_model
+from eejax.results.estimate import Estimate, Weights
 from eejax.results.matching import Rows
 from eejax.results.solved import SolvedEquation
-from eejax.results.weight_models import WeightModels
+from eejax.results.stages import Stage, of_each_subject, stacked
 from eejax.tracing.constants import constants_in, densified, opened
 from eejax.tracing.parameters import Structure
 from eejax.tracing.traced import Traced
@@ -59,12 +59,13 @@ def read_problem(
     *,
     checked: bool = True,
 ) -> Problem:
-    model = weight_model(weights) if isinstance(weights, Estimate) else None
     given = user_data.read_data(
         data, count, cluster, None if isinstance(weights, Estimate) else weights
     )
-    if model is not None:
-        values = model.values[model.for_subjects(given.subjects)]
+    stages, source = [], None
+    if isinstance(weights, Estimate):
+        source = of_each_subject(weights, given.subjects)
+        stages, values = [Stage.of(weights)], weights._value[source]
         column = Column(pd.Series(values), "weights", lambda bad: given.locate(np.flatnonzero(bad)))
         given = given._replace(weights=sampling_weights(column))
     count, theta = len(given.weights), user_data.start_value(init)
@@ -107,14 +108,14 @@ def read_problem(
         require_no_nan_compared(traced, *at_start, holders=" or ".join(unusable))
         check_clusters(given.clusters, given.cluster, given.weights)
     # An estimated weight of 0 may be another in a resample.
-    counted = given.weights if model is None else np.ones(count)
+    counted = np.ones(count) if stages else given.weights
     clusters, codes, listed = without_weightless(given.clusters, given.cluster, counted)
 
     def solved(solution: Solution) -> SolvedEquation:
         subjects = given.subjects
         columns = (ClusterColumns(given.table, None, subjects, slice(None)),)
         fixed = SolvedEquation(solution, clusters, listed, subjects, columns, _rows(given))
-        return fixed if model is None else WeightModels(subjects.to_series(), model).under(fixed)
+        return stacked(fixed, stages, source)
 
     return Problem(
         equation=traced,

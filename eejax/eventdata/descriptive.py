@@ -1,7 +1,5 @@
 """The descriptive tables of a trial: counts, crude rates, and numbers at risk."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 
@@ -23,13 +21,12 @@ from eejax.data.tables.distinct import sorted_distinct
 from eejax.data.tables.table import is_name
 from eejax.data.tables.times import requested_times
 from eejax.equations.means import Tallies, rates_of_groups
-from eejax.fitting.solution import Groups, join
-from eejax.fitting.system import make_units
+from eejax.eventdata.sample import Sample
+from eejax.fitting.solution import Groups
 from eejax.inference.blocks import blocks_of_groups
 from eejax.inference.quantities import Quantity
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
-from eejax.results.solved import SolvedEquation
 
 
 def _grouped(records: Records, by: ColumnSpec | None) -> CountingProcess:
@@ -88,10 +85,10 @@ def crude_rates(
 ) -> pd.DataFrame:
     require_positive("per", per)
     require_level(alpha)
-    process, sampling = _grouped(records, by), records.sampling(cluster)
+    process, sample = _grouped(records, by), Sample.of(records, cluster=cluster)
     table, intervals = _counts(records, process), process.intervals
     groups, group = np.unique(intervals.group, return_inverse=True)
-    sizes = clusters_in_groups(process, sampling)
+    sizes = clusters_in_groups(process, sample.codes, sample.weights)
     few = Support(records, process, groups, np.zeros(len(groups))).on_few_clusters(sizes, "rate")
     rows, points = bucket(len(group), "rows"), bucket(len(groups), "points")
     data = Tallies(
@@ -101,11 +98,10 @@ def crude_rates(
         time=pad((intervals.stop - intervals.start) / per, rows),
         groups=np.zeros(points, np.int8),
     )
-    units = make_units(sampling.weights, sampling.cluster, bucket(len(records.ids), "units"))
-    blocks = blocks_of_groups(units, intervals.subject, group, np.arange(len(groups)))
+    blocks = blocks_of_groups(sample.units, intervals.subject, group, np.arange(len(groups)))
     at_risk = Groups(intervals.subject, group, intervals.stop - intervals.start)
     rates = Estimate(
-        SolvedEquation(dataclasses.replace(join([], units), groups=at_risk), sampling.clusters),
+        sample.solved(groups=at_risk),
         Quantity(rates_of_groups, data, len(groups), blocks=blocks),
         table.index,
         Description("Crude rates", positive=True),

@@ -23,6 +23,7 @@ from eejax.data.tables.arguments import (
     TableLike,
 )
 from eejax.data.tables.times import TimeUnit
+from eejax.data.visits.carrying import as_intervals
 from eejax.eventdata import descriptive
 from eejax.results.report import Facts, Summary, summarise
 
@@ -234,7 +235,9 @@ class EventData:
             >>> cgd_events.exclude(stays, id="id", start="in", stop="out").time_at_risk
             37466.0
         """
-        return EventData(cutting.exclude_periods(self._records, periods, id, start, stop))
+        return EventData(
+            cutting.exclude_periods(as_intervals(self._records), periods, id, start, stop)
+        )
 
     def subset(self, condition: ColumnSpec) -> "EventData":
         """Some of the subjects, with all their follow-up.
@@ -259,7 +262,7 @@ class EventData:
             >>> np.exp(fit.params).round(2).tolist()
             [0.39, 0.29]
         """
-        return EventData(cutting.split(self._records, at, name))
+        return EventData(cutting.split(as_intervals(self._records), at, name))
 
     def by_event_number(self, up_to: int, *, clock: outcomes.EventClock = "total") -> "EventData":
         """The first `up_to` events, each with its own baseline; 1 gives time to the first event.
@@ -278,7 +281,7 @@ class EventData:
             >>> np.exp(first.params).round(2).tolist()
             [0.33]
         """
-        return EventData(outcomes.by_event_number(self._records, up_to, clock))
+        return EventData(outcomes.by_event_number(as_intervals(self._records), up_to, clock))
 
     def with_death_as_event(self, *, once: bool = False) -> "EventData":
         """The composite: each death counts as an event too, and still ends follow-up.

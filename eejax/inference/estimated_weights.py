@@ -20,7 +20,7 @@ from eejax.fitting.solving import refit
 from eejax.fitting.system import System, Units, VectorFunction, value_of
 from eejax.inference.jumps import solve_across_jumps
 from eejax.inference.quantities import Quantity
-from eejax.inference.stages import InTurn, OnPart, Placed, Stage, place, units_of_clusters
+from eejax.inference.stages import InTurn, Member, OnPart, Placed, place, units_of_clusters
 from eejax.solvers.root import Status
 
 
@@ -36,10 +36,12 @@ class Stacked(NamedTuple):
 
 
 def _filled(factors: Factors, outputs: Array) -> Factors:
-    if factors.source is None:
+    if not factors.sources:
         return factors
-    found = take(outputs, jnp.maximum(factors.source, 0))
-    return factors._replace(values=jnp.where(factors.source < 0, factors.values, found))
+    values = 1.0 if factors.known is None else factors.known
+    for source in factors.sources:
+        values = values * jnp.where(source < 0, 1.0, take(outputs, jnp.maximum(source, 0)))
+    return factors._replace(values=jnp.asarray(values))
 
 
 _filled_on_host = compiled()(_filled)
@@ -133,7 +135,7 @@ class EstimatedWeights:
 
     def __init__(
         self,
-        weights: Stage,
+        weights: Member,
         fixed: Solution,
         position: NDArray,
         source: NDArray | None,

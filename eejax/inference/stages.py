@@ -151,7 +151,9 @@ class InTurn:
         return jnp.concatenate([f(theta, x, w) for f, x in zip(self.functions, data, strict=True)])
 
 
-class Stage(NamedTuple):
+class Member(NamedTuple):
+    """A quantity of a solution whose clusters are among those of a larger whole."""
+
     solution: Solution
     quantity: Quantity
     position: NDArray  # of each of its clusters in the whole
@@ -166,7 +168,7 @@ def units_of_clusters(clusters: int) -> Units:
     return make_units(np.ones(clusters), None, bucket(clusters, "clusters"))
 
 
-def side_by_side(stages: Sequence[Stage], clusters: int) -> tuple[Solution, Quantity]:
+def side_by_side(stages: Sequence[Member], clusters: int) -> tuple[Solution, Quantity]:
     """Stages that share a solution share its parameters."""
     units, distinct = units_of_clusters(clusters), {id(x.solution): x for x in stages}
     parts = []

@@ -2,36 +2,32 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, require_choice, require_memory
-from eejax.core.padding import bucket
 from eejax.data.events.counting_process import CountingProcess
-from eejax.data.events.records import Records, Sampling
+from eejax.data.events.records import Records
 from eejax.data.events.strata import Levels
 from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import MOST_DEFAULT_TIMES, Timeline, thin_times
-from eejax.data.tables.arguments import ColumnSpec, Numbers
+from eejax.data.tables.arguments import Numbers
 from eejax.data.tables.times import requested_times
-from eejax.data.tables.values import complete_labels
 from eejax.equations.links import Link
 from eejax.eventdata.descriptive import numbers_at_risk
-from eejax.eventdata.events import EventData, describe, records_of
-from eejax.fitting.solution import Groups, Solution, join
-from eejax.fitting.system import Units, make_units
+from eejax.eventdata.events import describe
+from eejax.eventdata.sample import Sample
+from eejax.fitting.solution import Groups
 from eejax.inference.blocks import blocks_of_groups
 from eejax.inference.quantities import Quantity, where_drawn
 from eejax.results.description import Description, TimeAxis
-from eejax.results.estimate import Estimate, Weights, weight_model
+from eejax.results.estimate import Estimate
 from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
-from eejax.results.solved import Linear, SolvedEquation
-from eejax.results.weight_models import WeightModels
-from eejax.results.weighting import Weighting
+from eejax.results.solved import SolvedEquation
 from eejax.tracing.traced import Traced
 
 # How each method qualifies its assumption on censoring.
@@ -46,17 +42,12 @@ NUMBERED = (
     "Time at risk ends with the event, so this is a cumulative hazard among the living: neither a "
     "mean count nor a probability."
 )
-ESTIMATED = "estimated by a model"
 FOR_FIRST_EVENTS = (
     "For the chance of one, use ee.cumulative_incidence; for hazard ratios, ee.fit_rates; and for "
     "the cumulative hazard, ee.mean_function(events.by_event_number(1)). If no event can follow "
     "the first, make terminal= true at the events too."
 )
 ALWAYS_DRAWN = 30  # a resample lacks all of so many clusters with a chance below 1e-13
-
-
-def units_of(sampling: Sampling) -> Units:
-    return make_units(sampling.weights, sampling.cluster, bucket(len(sampling.weights), "units"))
 
 
 def groups_of(process: CountingProcess) -> Groups:
@@ -68,84 +59,19 @@ def by_level(level: NDArray) -> Groups:
     return Groups(np.arange(len(level)), level)
 
 
-def solved_on(
-    sampling: Sampling, solution: Solution, groups: Groups | None = None
-) -> SolvedEquation:
-    solution = solution if groups is None else dataclasses.replace(solution, groups=groups)
-    fixed = SolvedEquation(
-        solution, sampling.clusters, sampling.listed, sampling.ids, sampling.columns
-    )
-    return fixed if sampling.estimated is None else sampling.estimated.under(fixed)
-
-
-def with_weight_models(
-    records: Records, cluster: ColumnSpec | None, everyone: Records, **models: Any
-) -> Records:
-    """With models that were fitted on their own, to `everyone`: see `WeightModels`."""
-    cluster_of = everyone.ids.to_series()
-    if cluster is not None:
-        codes, labels = complete_labels(everyone.by_subject(cluster, "cluster"), keep_order=False)
-        cluster_of = pd.Series(labels[codes], everyone.ids)
-    estimated = (records.estimated or WeightModels())._replace(cluster_of=cluster_of, **models)
-    return dataclasses.replace(records, estimated=estimated)
-
-
-def with_row_model(
-    records: Records,
-    sampling: Sampling,
-    solution: Solution,
-    quantity: Quantity,
-    weighting: Weighting | None = None,
-) -> tuple[Records, Sampling]:
-    """With a model that was fitted to this sample, whose quantity gives the data's `Factors`."""
-    solved = solved_on(sampling, solution)
-    whole, stacked = solved.in_full(quantity)
-    linear = Linear(dataclasses.replace(solved, solution=whole, weights=None), stacked)
-    estimated = (records.estimated or WeightModels())._replace(of_rows=linear, weighting=weighting)
-    return dataclasses.replace(records, estimated=estimated), sampling._replace(estimated=estimated)
-
-
-def weighted_records(
-    events: EventData,
-    cluster: ColumnSpec | None,
-    weights: Weights | None,
-    *,
-    eventful: bool = True,
-    timed: bool = True,
-) -> tuple[Records, ColumnSpec | None]:
-    """The records without subjects of weight 0, and the column of the weights' values."""
-    records, counted = records_of(events, eventful=eventful, timed=timed), None
-    if isinstance(weights, Estimate):
-        model = weight_model(weights)
-        source = model.for_subjects(records.ids)
-        values, counted = model.values[source][records.table.subject], model.counted()[source]
-        records = with_weight_models(records, cluster, records, of_subjects=model)
-        weights = records.free_name(ESTIMATED)
-        records = records.with_values(weights, values)
-    records = records.weighted(cluster, weights, counted)
-    if eventful:
-        records.require_events()
-    return records, weights
-
-
-def without_parameters(sampling: Sampling, groups: Groups | None = None) -> SolvedEquation:
-    """For estimates that are a function of the weights alone."""
-    return solved_on(sampling, join([], units_of(sampling)), groups)
-
-
 def counts(
-    records: Records,
-    sampling: Sampling,
+    sample: Sample,
     *,
     allows_for_death: bool,
     censoring: str = GIVEN_COVARIATES,
 ) -> Facts:
     """For the summary."""
+    records = sample.records
     facts = list(describe(records))
-    if records.censoring and censoring == OF_COVARIATES:
-        censoring = f" and of any other term, within each level of {', '.join(records.censoring)}"
-    elif records.censoring and censoring != GIVEN_COVARIATES:
-        censoring += f", within each level of {', '.join(records.censoring)}"
+    if sample.censoring and censoring == OF_COVARIATES:
+        censoring = f" and of any other term, within each level of {', '.join(sample.censoring)}"
+    elif sample.censoring and censoring != GIVEN_COVARIATES:
+        censoring += f", within each level of {', '.join(sample.censoring)}"
     facts.append(("Censoring", f"assumed independent of the events{censoring}"))
     if records.composite and not allows_for_death:
         facts.append(("Death", "is an event, and ends follow-up"))
@@ -155,11 +81,8 @@ def counts(
         facts.append(("Death", "allowed for: the mean count in everyone, with none after death"))
     elif records.died is not None:
         facts.append(("Death", "ends follow-up: this is the rate among the living"))
-    if sampling.weighted_by is not None:
-        facts.append(("Sampling weights", sampling.weighted_by))
-    if sampling.estimated is not None and sampling.estimated.weighting is not None:
-        facts += sampling.estimated.weighting.facts  # which may say anew what censoring is like
-    return tuple(dict(facts).items())
+    # A model of the weights may say anew what censoring is like.
+    return tuple(dict([*facts, *sample.facts]).items())
 
 
 def choose_link(link: str | Link, named: dict[str, Link], argument: str) -> tuple[Link, str]:
@@ -239,7 +162,7 @@ class Footing(NamedTuple):
     """What the points of some curves rest on."""
 
     support: Support
-    sampling: Sampling
+    sample: Sample
     sizes: NDArray  # the clusters in each group
     unknown: NDArray  # the points that have no value
     few: NDArray  # those that have no limits, for want of clusters
@@ -248,22 +171,22 @@ class Footing(NamedTuple):
     def of(
         cls,
         support: Support,
-        sampling: Sampling,
+        sample: Sample,
         *,
         chosen_times: bool,
         allows_for_death: bool,
         within: Levels | None = None,
     ) -> "Footing":
         """It warns of what they lack."""
-        sizes = clusters_in_groups(support.process, sampling)
+        sizes = clusters_in_groups(support.process, sample.codes, sample.weights)
         unknown = support.unknown(
             allows_for_death=allows_for_death, chosen_times=chosen_times, within=within
         )
-        return cls(support, sampling, sizes, unknown, support.on_few_clusters(sizes))
+        return cls(support, sample, sizes, unknown, support.on_few_clusters(sizes))
 
     def in_groups(self) -> SolvedEquation:
         """For curves that have no parameters."""
-        return without_parameters(self.sampling, groups_of(self.support.process))
+        return self.sample.solved(groups=groups_of(self.support.process))
 
     def marked(self, about: Description) -> Description:
         lacking = about.no_events or NoEvents.nowhere(len(self.few))
@@ -275,11 +198,11 @@ class Footing(NamedTuple):
         self, solved: SolvedEquation, quantity: Quantity, index: pd.Index, about: Description
     ) -> Estimate:
         """For points that each read the curve of one group."""
-        support, sampling = self.support, self.sampling
+        support, sample = self.support, self.sample
         layout = support.process.intervals.subject, support.process.intervals.group, support.group
-        if self.sizes[support.group].min() < min(ALWAYS_DRAWN, len(sampling.clusters)):
+        if self.sizes[support.group].min() < min(ALWAYS_DRAWN, len(sample.clusters)):
             quantity = where_drawn(quantity, *layout)
-        quantity = quantity._replace(blocks=blocks_of_groups(units_of(sampling), *layout))
+        quantity = quantity._replace(blocks=blocks_of_groups(sample.units, *layout))
         return Estimate(solved, quantity, index, self.marked(about))
 
 
@@ -291,11 +214,10 @@ def without_events(support: Support, *, chosen_times: bool) -> NoEvents:
     )
 
 
-def with_exact_limits(found: NoEvents, support: Support, sampling: Sampling) -> NoEvents:
+def with_exact_limits(found: NoEvents, support: Support, sample: Sample) -> NoEvents:
     """There are such where independent subjects of equal weight were followed from the start."""
     records = support.records
-    plain = sampling.cluster is None and sampling.weighted_by is None and not sampling.estimated
-    if not (plain and found.where.any()):
+    if not (sample.is_simple and found.where.any()):
         return found
     # Whoever is at risk at a point must have been so in its group throughout.
     intervals = support.process.intervals

@@ -35,7 +35,6 @@ from eejax.results.resamples import REPLICATE, Resamples, ScaledReplicates
 from eejax.results.result import Result
 from eejax.results.solved import Linear, SolvedEquation
 from eejax.results.stratifying import read_strata
-from eejax.results.weight_models import WeightModel
 from eejax.results.weighting import Weighting
 from eejax.tracing.traced import has_fixed_point
 
@@ -344,10 +343,3 @@ class Estimate(Result["Estimate"]):
 
 
 Weights: TypeAlias = ColumnSpec | Estimate
-
-
-def weight_model(weights: Estimate) -> WeightModel:
-    values, subjects = weights._uncorrected.value, weights._solved.subjects
-    if subjects is not None and len(values) == len(weights._solved.solution.system.units.weight):
-        values = values[: len(subjects)]  # a built-in model's w is padded
-    return WeightModel.of(weights._solved, weights._composable, values)

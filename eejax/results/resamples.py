@@ -180,7 +180,7 @@ class Resamples(Result["Resamples"]):
         root = self._deviations(value + distances * np.where(logged, value, 1.0))[:, used]
         if (lacking := np.isnan(root).any(axis=0)).any():
             raise DataError(
-                f"There is no test of {few([spell(x) for x in self._index[used][lacking]])}, which "
+                f"There is no test of {few([spell(x) for x in self._index[used[lacking]]])}, which "
                 "too many resamples lack. Leave it out, or use the estimate's own wald_test."
             )
         root, irregular = root @ combinations[:, used].T, self._original._description.irregular

@@ -230,7 +230,7 @@ class Result(abc.ABC, Generic[Derived]):
         require_nothing_made_up(function.function, self._value)
         about = Description(f"Transformed: {own.title}", own.facts).on_scale(ratio)
         index = pd.Index(function.output.names("value"))
-        if function.is_elementwise(self._value):
+        if self._keeps_labels(function):
             index = self._index
             about = dataclasses.replace(
                 about,
@@ -241,6 +241,9 @@ class Result(abc.ABC, Generic[Derived]):
                 labels=own.labels,
             )
         return self._then(function, index, about)._positive_if(ratio)
+
+    def _keeps_labels(self, function: OfValues) -> bool:
+        return function.is_elementwise(self._value)
 
     def _positive_if(self, ratio: bool) -> Self:
         if ratio and (wrong := self._description.known(self._value) < 0).any():

@@ -13,7 +13,7 @@ from eejax.data.tables.clusters import ClusterColumns
 from eejax.fitting.solution import Solution
 from eejax.inference.estimated_weights import EstimatedWeights
 from eejax.inference.quantities import Quantity
-from eejax.inference.stages import Stage, side_by_side
+from eejax.inference.stages import Member, side_by_side
 from eejax.resampling.small_sample import Correction
 from eejax.results import matching
 from eejax.results.weighting import Weighting
@@ -73,7 +73,7 @@ def joined(parts: Mapping[str, Linear]) -> Linear:
                 "call corrected() on the result."
             )
     stages = [
-        Stage(
+        Member(
             part.solved.solution, part.quantity, matching.positions(part.solved.clusters, clusters)
         )
         for part in parts.values()

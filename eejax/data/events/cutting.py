@@ -41,20 +41,10 @@ def _pieces(old: Intervals, owner: NDArray | int, cuts: NDArray) -> tuple[Interv
     return old.select(parent)._replace(start=start, stop=stop), parent
 
 
-def require_no_visits(records: Records, call: str) -> None:
-    if records.visits is not None:
-        raise DataError(
-            f"{call} is not for data with visits. If the covariates are fixed, build the data "
-            "without the visits."
-        )
-
-
 def exclude_periods(
     records: Records, periods: TableLike, id: ColumnSpec, start: ColumnSpec, stop: ColumnSpec
 ) -> Records:
     """The records without the time (start, stop] of each period. Periods may overlap."""
-    if records.visits is not None:
-        raise DataError("Periods cannot be excluded from data with visits.")
     records.require_all_events("exclude()")
     records.require_event_times("exclude()")
     table, subject = match_subjects(periods, id, records.ids, "periods")
@@ -140,7 +130,6 @@ def cut_at(records: Records, cuts: NDArray) -> Records:
 
 
 def split(records: Records, at: Numbers, name: str) -> Records:
-    require_no_visits(records, "split()")
     records.require_event_times("split()")
     if name in records.table.names:
         raise DataError(f"There is a column {name!r} already. Give split() another name=.")

@@ -9,7 +9,7 @@ import pandas as pd
 from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, counted, require_choice, require_count, require_memory
 from eejax.data.events.counting_process import pool_types
-from eejax.data.events.cutting import copies, require_no_visits, with_excluded_time
+from eejax.data.events.cutting import copies, with_excluded_time
 from eejax.data.events.ordering import containing_interval, keys, order_within
 from eejax.data.events.records import Events, Records
 from eejax.data.tables.rounding import DIFFERENCES, instant, join_ties
@@ -27,7 +27,6 @@ DEATH = "death"
 def by_event_number(records: Records, up_to: int, clock: EventClock) -> Records:
     require_count("up_to", up_to)
     require_choice("clock", clock, get_args(EventClock))
-    require_no_visits(records, "by_event_number()")
     records.require_all_events("by_event_number()")
     records.require_event_times("by_event_number()")
     records.require_events()

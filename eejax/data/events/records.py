@@ -3,21 +3,19 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, counted, few
-from eejax.core.layouts import Factors
+from eejax.core.errors import DataError, few
 from eejax.data.tables.arguments import ColumnSpec, Label
-from eejax.data.tables.clusters import ClusterColumns, check_clusters, sampling_weights
 from eejax.data.tables.entries import Entries
 from eejax.data.tables.table import Table, name_subjects
 from eejax.data.tables.times import Clock
-from eejax.data.tables.values import Column, complete_labels, covariate, labels, numbers
+from eejax.data.tables.values import Column, covariate, numbers
 
 UNKNOWN = -1  # the code of a missing event type
 BY_CHANCE = 1e-4  # a pattern that is less likely is no accident
@@ -60,29 +58,6 @@ class Visits(NamedTuple):
     row: NDArray
 
 
-class CensoringWeights(NamedTuple):
-    inverse: Factors  # (events,) 1 / G_i(s-)
-    levels: tuple[NDArray, pd.Index | None]  # each subject's, with a baseline of its own in G
-    hazard: Any  # the model behind G, which this layer only hands on
-    of_subjects: Factors | None = None  # in the regression, if the weights are augmented
-    risk: Factors | None = None  # (subjects,) relative, for the augmentation of pseudo-observations
-
-
-class Sampling(NamedTuple):
-    clusters: pd.Index
-    cluster: NDArray | None  # (subjects,)
-    weights: NDArray  # (subjects,)
-    weighted_by: str | None
-    listed: pd.Series | None = None  # with the clusters of weight 0, which are false
-    ids: pd.Index | None = None
-    columns: tuple[ClusterColumns, ...] = ()
-    estimated: Any = None  # as in Records
-
-    @property
-    def codes(self) -> NDArray:
-        return np.arange(len(self.weights)) if self.cluster is None else self.cluster
-
-
 @dataclasses.dataclass(frozen=True)
 class Records:
     table: Table
@@ -101,13 +76,9 @@ class Records:
     excluded: Intervals | None = None  # followed, and so seen to die, but not at risk of events
     periods: tuple[str, ...] = ()  # the columns that depend on time alone
     numbered: str | None = None  # the clock, if each subject's time at risk ends with an event
-    censoring: tuple[str, ...] = ()  # the columns within whose levels it is independent
     composite: bool = False  # deaths are among the events
     untimed: bool = False  # only each subject's count of events is known
-    weightless: tuple[pd.Index, pd.Index] | None = None  # the ids and clusters dropped for that
-    estimated: Any = None  # the models of any weights, which this layer only hands on
-    censoring_weights: CensoringWeights | None = None  # no event may be dropped once they are set
-    original: "Records | None" = None  # if the table has since been cut down to one row each
+    cohort: "Records | None" = None  # everybody, if these are only some of the subjects
 
     def __post_init__(self) -> None:
         if len(self.intervals.start) == 0:
@@ -308,68 +279,6 @@ class Records:
         column = self.table.column(spec, "covariate", rows[first])
         return pd.Series(covariate(column), self.ids[subjects], name=column.name)
 
-    def sampling(
-        self, cluster: ColumnSpec | None = None, weights: ColumnSpec | None = None
-    ) -> Sampling:
-        clusters, codes, values, name = self.ids, None, np.ones(len(self.ids)), None
-        if cluster is not None:
-            codes, clusters = complete_labels(self.by_subject(cluster, "cluster"), keep_order=False)
-        if weights is not None:
-            column = self.by_subject(weights, "weights")
-            values, name = sampling_weights(column), column.name
-        check_clusters(clusters, codes, values)
-        listed = None
-        if self.weightless is not None:
-            everyone = clusters.union(self.weightless[1])
-            listed = pd.Series(everyone.isin(clusters), everyone)
-        return Sampling(
-            clusters=clusters,
-            cluster=codes,
-            weights=values,
-            weighted_by=name,
-            listed=listed,
-            ids=self.ids,
-            columns=(self._columns(clusters if codes is None else clusters[codes]),),
-            estimated=self.estimated,
-        )
-
-    def _columns(self, clusters: pd.Index) -> ClusterColumns:
-        """Given each subject's cluster."""
-        whole = self.original or self
-        subject, rows = whole.intervals.subject, whole.intervals.row
-        if whole.visits is not None:
-            subject, rows = (
-                np.append(subject, whole.visits.subject),
-                np.append(rows, whole.visits.row),
-            )
-        if whole is not self:
-            subject = self.ids.get_indexer(whole.ids)[subject]
-            subject, rows = subject[subject >= 0], rows[subject >= 0]
-        return ClusterColumns(whole.table, rows, clusters, subject)
-
-    def weighted(
-        self, cluster: ColumnSpec | None, weights: ColumnSpec | None, staying: NDArray | None
-    ) -> "Records":
-        """Without the subjects of weight 0, so that they count for nothing anywhere.
-
-        Those who are `staying` are kept even so, since a resample may give them weight.
-        """
-        if weights is None:
-            return self
-        rows = self.intervals.row if self.visits is None else self.subject_rows(weights, "weights")
-        values = numbers(self.table.column(weights, "weights", rows), allow_missing=True)
-        owner = self.intervals.subject if self.visits is None else np.arange(len(self.ids))
-        kept = np.bincount(owner, values != 0, len(self.ids)) > 0
-        kept = kept if staying is None else kept | staying
-        if kept.all() or not kept.any():
-            return self
-        clusters = self.ids[~kept]
-        if cluster is not None:
-            rows = self.subject_rows(cluster, "cluster")[~kept]
-            clusters = labels(self.table.column(cluster, "cluster", rows), keep_order=False)[1]
-        marked = dataclasses.replace(self, weightless=(self.ids[~kept], clusters))
-        return marked.keep_subjects(kept, f"{counted((~kept).sum(), 'subject')} of weight 0")
-
     def require_droppable(self, lacking: NDArray, names: str) -> None:
         """Dropping some of a subject's intervals must not pick events, or the time without any."""
         subject, interval = self.intervals.subject, self.events.interval
@@ -404,7 +313,12 @@ class Records:
             last = self.intervals.stop == self.end[self.intervals.subject]
             died = died & (np.bincount(self.intervals.subject, last & kept, len(self.ids)) > 0)
         return dataclasses.replace(
-            self, intervals=intervals, events=events, died=died, dropped=(*self.dropped, note)
+            self,
+            intervals=intervals,
+            events=events,
+            died=died,
+            dropped=(*self.dropped, note),
+            cohort=self.cohort or self,
         ).followed()
 
     def followed(self) -> "Records":

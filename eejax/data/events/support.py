@@ -9,7 +9,7 @@ from eejax.core.arrays import NDArray
 from eejax.core.errors import FEW_CLUSTERS, at_most, few, warn
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.ordering import order_within
-from eejax.data.events.records import Records, Sampling
+from eejax.data.events.records import Records
 from eejax.data.events.strata import Levels
 from eejax.data.events.timeline import Timeline
 
@@ -200,12 +200,12 @@ def reach_in(records: Records, level: NDArray) -> NDArray:
     return reach(level, records.end, died, level.max() + 1)[level]
 
 
-def clusters_in_groups(process: CountingProcess, sampling: Sampling) -> NDArray:
-    """Their number; but at most 2 where two have nearly all the weight."""
+def clusters_in_groups(process: CountingProcess, cluster: NDArray, weights: NDArray) -> NDArray:
+    """Their number, given each subject's; but at most 2 where two have nearly all the weight."""
     intervals, groups = process.intervals, process.groups.size
     subject, group = np.divmod(pd.unique(intervals.subject * groups + intervals.group), groups)
-    pair, pairs = pd.factorize(sampling.codes[subject] * groups + group)
-    weight, group = np.bincount(pair, sampling.weights[subject]), pairs % groups
+    pair, pairs = pd.factorize(cluster[subject] * groups + group)
+    weight, group = np.bincount(pair, weights[subject]), pairs % groups
     sizes, totals = (np.bincount(group, x, groups) for x in (None, weight))
     for own in np.unique(group[weight > NEARLY_ALL / 2 * totals[group]]):
         if np.sort(weight[group == own])[-2:].sum() > NEARLY_ALL * totals[own]:

@@ -1,7 +1,7 @@
 """The arrays of the rate equation when covariates are known throughout follow-up."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from eejax.core.arrays import NDArray
 from eejax.core.layouts import AcrossStrata, Deaths, Factors, RateData, RiskSets
 from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import CountingProcess
-from eejax.data.events.records import CensoringWeights
+from eejax.data.events.strata import Levels
 from eejax.data.events.timeline import Points, Timeline, in_each_group, pack_events
 from eejax.data.formulas.identification import require_full_rank, risk_set_scatter
 from eejax.data.rates.event_types import TypeModel
@@ -25,6 +25,14 @@ class AveragedRows(NamedTuple):
     first: NDArray
     end: NDArray
     share: NDArray  # of its piece that each row stands for
+
+
+class CensoringWeights(NamedTuple):
+    inverse: Factors  # (events,) 1 / G_i(s-)
+    levels: Levels  # each subject's, with a baseline of its own in G
+    hazard: Any  # the model behind G, which this layer only hands on
+    of_subjects: Factors | None = None  # in the regression, if the weights are augmented
+    risk: Factors | None = None  # (subjects,) relative, for the augmentation of pseudo-observations
 
 
 class RateArrays(NamedTuple):

@@ -1,11 +1,13 @@
-"""Covariates that are measured only at visits, carried forward to the events as well."""
+"""Covariates that are measured only at visits, carried forward from each to the next."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError
 from eejax.data.events.ordering import containing_interval, keys
 from eejax.data.events.records import Records
 from eejax.data.tables.distinct import sorted_distinct
@@ -23,12 +25,11 @@ def known_only_at_visits(records: Records, variables: list[str]) -> list[str]:
     return [name for name, absent in lacking.items() if apart.any() and absent[apart].all()]
 
 
-def carried_forward(
-    records: Records, variables: list[str], regular_only: bool
-) -> tuple[Records, Table]:
-    """The records cut at each measurement, and a table of the values in force in each interval.
-
-    A value holds from just after its measurement, up to and including the next one.
+def _cut_at_measurements(
+    records: Records, regular_only: bool
+) -> tuple[Records, NDArray, Callable[[NDArray], NDArray]]:
+    """The records so cut, the table's row of each measurement, and a function that gives each
+    interval's latest row among those that are marked. It gives -1 before the first.
     """
     assert records.visits is not None
     whole, (subject, time, rows) = records.intervals, records.visits
@@ -47,19 +48,64 @@ def carried_forward(
     pieces = whole.select(owner)._replace(start=starts.imag.copy(), stop=stop)
 
     def latest(known: NDArray) -> NDArray:
-        """Each piece's row, or -1."""
         found = np.searchsorted(measured_at[known], starts, "right") - 1
         own = np.append(subject[known], -1)[found] == owner
         return np.where(own, np.append(rows[known], -1)[found], -1)
 
-    columns = {}
-    for name in variables:
-        entries = records.table.column(name, "data").entries
-        source = latest(~entries.missing[rows]) if name in records.measured else pieces.row
-        columns[name] = entries.series.reset_index(drop=True).reindex(source).reset_index(drop=True)
-    frame = pd.DataFrame(columns)
     interval = containing_interval(owner, pieces, records.event_subject, records.events.time)
-    cut = dataclasses.replace(
-        records, intervals=pieces, events=records.events._replace(interval=interval)
+    events = records.events._replace(interval=interval)
+    return dataclasses.replace(records, intervals=pieces, events=events), rows, latest
+
+
+def _at(table: Table, name: str, rows: NDArray) -> pd.Series:
+    """Missing for a row of -1."""
+    values = table.column(name, "data").entries.series
+    return values.reset_index(drop=True).reindex(rows).reset_index(drop=True)
+
+
+def carried_forward(
+    records: Records, variables: list[str], regular_only: bool
+) -> tuple[Records, Table]:
+    """The records cut at each measurement, and a table of the values in force in each interval.
+
+    A value holds from just after its measurement, up to and including the next one.
+    """
+    cut, rows, latest = _cut_at_measurements(records, regular_only)
+    table, columns = records.table, {}
+    for name in variables:
+        is_measured = name in records.measured
+        source = latest(~table.missing(name)[rows]) if is_measured else cut.intervals.row
+        columns[name] = _at(table, name, source)
+    frame = pd.DataFrame(columns)
+    return cut, Table(frame, frame.index, subject=cut.intervals.subject, ids=records.ids)
+
+
+def as_intervals(records: Records, *, regular_only: bool = False) -> Records:
+    """Data with visits as intervals in which every column is carried forward; others as they are.
+
+    What changes within a subject's time at risk, as weights and periods do, needs this form.
+    """
+    if records.visits is None:
+        return records
+    cut, rows, latest = _cut_at_measurements(records, regular_only)
+    table, pieces, events = records.table, cut.intervals, cut.events
+    opening = latest(np.ones(len(rows), bool))
+    whole = table.take(np.append(np.where(opening < 0, pieces.row, opening), events.row))
+    frame = whole.frame
+    for name in (x for x in table.names if isinstance(x, str) and x not in table.unusable):
+        try:  # a column that never changes is known from the start, whichever row has it
+            source = records.subject_rows(name, "data")
+            source = source[np.append(pieces.subject, records.event_subject)]
+        except DataError:
+            source = np.append(latest(~table.missing(name)[rows]), events.row)
+        frame = frame.assign(**{name: _at(table, name, source)})
+    count = len(pieces.row)
+    return dataclasses.replace(
+        cut,
+        table=dataclasses.replace(whole, source=frame),
+        intervals=pieces._replace(row=np.arange(count)),
+        events=events._replace(row=np.arange(count, len(frame))),
+        visits=None,
+        measured=frozenset(),
+        changed=(*records.changed, "covariates carried forward from just after each measurement"),
     )
-    return cut, Table(frame, frame.index, subject=owner, ids=records.ids)

@@ -12,16 +12,17 @@ from scipy import special
 from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, counted, require_choice, warn
 from eejax.core.padding import bucket, pad
-from eejax.data.events.cohort import lay_out_cohort
-from eejax.data.events.records import Records, Sampling
+from eejax.data.events.records import Records
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula
 from eejax.data.tables.arguments import Axes, Label
 from eejax.data.tables.table import name_subjects
 from eejax.equations.effects import AdjustedScore, ArmMeans, BothArms, EffectData
+from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
 from eejax.inference.stages import Comparison, then
 from eejax.models.causal.paths import plot_paths
+from eejax.models.cohort import lay_out_cohort
 from eejax.models.common import Footing, time_axis, without_events
 from eejax.models.nonparametric.score_test import TestWeight, emphasis, horizon_of_test
 from eejax.results.description import Description
@@ -43,8 +44,7 @@ NEEDS_PROPENSITY = "This needs a propensity model: pass propensity= to causal_ef
 
 
 class Study(NamedTuple):
-    records: Records  # one row per subject
-    sampling: Sampling
+    sample: Sample  # with one row per subject
     times: NDArray
     treatment: str
     arm: NDArray  # (subjects,) 1 for the treated
@@ -53,6 +53,10 @@ class Study(NamedTuple):
     facts: Facts
     footing: Footing  # of the control arm's points, then of the treated arm's
     chosen_times: bool
+
+    @property
+    def records(self) -> Records:
+        return self.sample.records
 
     @property
     def arm_names(self) -> list[str]:
@@ -240,7 +244,7 @@ class CausalEffect(Estimate):
         self, ax: Axes | None = None, *, subjects: int | Sequence[Label] = 4
     ) -> Axes:
         """Draw their paths for these ids, or for so many subjects. Returns the axes."""
-        return plot_paths(ax, self._study.records, self._study.times.max(), subjects)
+        return plot_paths(ax, self._study.sample, self._study.times.max(), subjects)
 
     def plot_balance(self, ax: Axes | None = None) -> Axes:
         """Draw the standardised differences before and after weighting. Returns the axes."""
@@ -282,7 +286,7 @@ class CausalEffect(Estimate):
         records = self._study.records
         horizon, times = horizon_of_test(records, upto), np.unique(records.events.time)
         times = times[times <= horizon + records.tolerance]
-        cohort, _, ends = lay_out_cohort(records, times, exactly=True)
+        cohort, _, ends = lay_out_cohort(self._study.sample, times, exactly=True)
         size = bucket(len(times), "event times")
         data = self._data._replace(cohort=cohort, ends=pad(ends, size, fill=ends[-1]))
         score = self._score(data, pad(emphasis(weight, times, horizon, records.tolerance), size))

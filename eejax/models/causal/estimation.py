@@ -17,8 +17,7 @@ from eejax.core.errors import (
     suggest,
 )
 from eejax.core.padding import pad
-from eejax.data.events.cohort import censoring_levels, cohort_support, lay_out_cohort, pseudo_times
-from eejax.data.events.records import Records, Sampling
+from eejax.data.events.records import Records
 from eejax.data.events.strata import Levels, subject_groups
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, Values, quote
@@ -29,25 +28,18 @@ from eejax.equations.effects import ArmMeans, EffectData
 from eejax.equations.pseudo import PseudoRegression
 from eejax.equations.rates import Rates
 from eejax.eventdata.events import EventData, records_of
+from eejax.eventdata.sample import Sample
 from eejax.fitting.solution import join
 from eejax.models.causal.effect import CausalEffect, Study
 from eejax.models.causal.learned_effect import LearnedEffect
 from eejax.models.causal.pseudo import PseudoFit, PseudoRoot, require_follow_up
 from eejax.models.causal.super_learner import SuperLearner
-from eejax.models.common import (
-    OF_COVARIATES,
-    WITHIN_GROUPS,
-    Footing,
-    by_level,
-    choose_link,
-    counts,
-    solved_on,
-    units_of,
-)
-from eejax.models.rates.fits import BaselineFit
+from eejax.models.cohort import censoring_levels, cohort_support, lay_out_cohort, pseudo_times
+from eejax.models.common import OF_COVARIATES, WITHIN_GROUPS, Footing, by_level, choose_link, counts
+from eejax.models.rates.fits import BaselineFit, RateFit
 from eejax.models.rates.marginal import solve_marginal_mean
-from eejax.models.rates.regression import fit_rates
-from eejax.models.rates.request import RateRequest
+from eejax.models.rates.request import RateRequest, read_rate_inputs
+from eejax.models.rates.specification import RateModel
 from eejax.models.weights.censoring import Censoring, read_cohort, warn_of_huge_censoring_weights
 from eejax.models.weights.checks import check_censoring
 from eejax.models.weights.hazards import Columns, as_columns
@@ -143,19 +135,21 @@ def causal_effect(
         Formula.parse(propensity, original.table, "propensity"),
         Formula.parse(outcome if kind.outcome else None, original.table, "outcome"),
     ]
-    columns = {"treatment": treatment, "cluster": cluster, "censoring": censoring}
-    records, names = read_cohort(original, "causal_effect", formulas, columns, missing)
+    sample = Sample.of(original, cluster=cluster, missing=missing)
+    columns = {"treatment": treatment, "censoring": censoring}
+    sample, names = read_cohort(sample, "causal_effect", formulas, columns)
+    records = sample.records
     name = str(names["treatment"])
     if name in formulas[0].variables:
         raise DataError(f"The propensity formula must not contain the treatment {name!r}.")
     arm, levels = _arms(records, name, treated, formulas[1])
     if censoring is None:
-        records = dataclasses.replace(records, censoring=(name,))
-    sampling, chosen = records.sampling(names["cluster"]), times is not None
-    times = pseudo_times(records, times, [arm])
-    footing = _footing(records, sampling, times, (arm, levels), method)
-    units = units_of(sampling)
-    cohort, _, ends = lay_out_cohort(records, times)
+        sample = sample.changed(censoring=(name,))
+    chosen = times is not None
+    times = pseudo_times(sample, times, [arm])
+    footing = _footing(sample, times, (arm, levels), method)
+    units = sample.units
+    cohort, _, ends = lay_out_cohort(sample, times)
     data = EffectData(cohort, ends, pad(arm, len(units.weight), dtype=np.float64))
     facts = (
         ("Effect", f"{name}: {levels[1]} ({arm.sum():,}) minus {levels[0]} ({(1 - arm).sum():,})"),
@@ -163,15 +157,13 @@ def causal_effect(
         *([("Propensity", formulas[0].text or "1")] if propensity is not None else []),
         *([("Outcome", formulas[1].text or "1")] if kind.outcome else []),
         *counts(
-            records,
-            sampling,
+            sample,
             allows_for_death=True,
             censoring=WITHIN_GROUPS if method == "naive" else OF_COVARIATES,
         ),
     )
     study = Study(
-        records=records,
-        sampling=sampling,
+        sample=sample,
         times=times,
         treatment=name,
         arm=arm,
@@ -181,29 +173,24 @@ def causal_effect(
         footing=footing,
         chosen_times=chosen,
     )
-    reweighted = records.censoring_weights is not None or np.any(records.died)
+    reweighted = sample.censoring_weights is not None or np.any(records.died)
     if kind.weighted or kind.outcome == "pseudo" or (kind.outcome and reweighted):
-        check_censoring(
-            records, sampling, times.max(), _variables(study), stated=censoring is not None
-        )
+        check_censoring(sample, times.max(), _variables(study), stated=censoring is not None)
     if kind.outcome == "learner":
         return LearnedEffect(study, data, learner or SuperLearner())
-    return _stacked_effect(
-        study, data, kind, propensity is not None, link, names["cluster"], original
-    )
+    return _stacked_effect(study, data, kind, propensity is not None, link, original)
 
 
-def _footing(
-    records: Records, sampling: Sampling, times: NDArray, arms: Levels, method: MethodName
-) -> Footing:
+def _footing(sample: Sample, times: NDArray, arms: Levels, method: MethodName) -> Footing:
     """Each arm must be followed to a time, and so must each level that is averaged over."""
-    name, within = str(cast(pd.Index, arms[1]).name), censoring_levels(records)
-    warn_of_huge_censoring_weights(records, times.max())
-    if method == "g_rates" and records.censoring_weights is None:
+    records = sample.records
+    name, within = str(cast(pd.Index, arms[1]).name), censoring_levels(sample)
+    warn_of_huge_censoring_weights(sample, times.max())
+    if method == "g_rates" and sample.censoring_weights is None:
         within = np.zeros_like(within[0]), None  # its risk sets need no level to go on
-    elif records.censoring and records.censoring != (name,):
+    elif sample.censoring and sample.censoring != (name,):
         if method == "naive":  # it has a curve for each level within each arm
-            by = list(dict.fromkeys([name, *records.censoring]))
+            by = list(dict.fromkeys([name, *sample.censoring]))
             within = subject_groups(records, by, "censoring")
         points = cohort_support(records, times, *within)
         points.warn_if_thin(allows_for_death=True, among=points.followed(allows_for_death=True) > 0)
@@ -211,7 +198,7 @@ def _footing(
         for levels in (arms, within):
             require_follow_up(records, times, levels)
     support = cohort_support(records, times, *arms)
-    return Footing.of(support, sampling, chosen_times=True, allows_for_death=True, within=within)
+    return Footing.of(support, sample, chosen_times=True, allows_for_death=True, within=within)
 
 
 def _variables(study: Study) -> Columns:
@@ -230,22 +217,21 @@ def _stacked_effect(
     kind: Method,
     with_propensity: bool,
     link: OutcomeLink | None,
-    cluster: str | None,
     original: Records,
 ) -> CausalEffect:
     """Fit the nuisance models, and derive the effect from their stack."""
-    units = units_of(study.sampling)
+    units = study.sample.units
     solutions, propensity_fit, outcome_fit, equation = [], None, None, None
     if with_propensity:
         records, what = study.records, study.arm_names[1]
         given = study.formulas[0], records.table, records.intervals.row, study.arm
-        propensity_fit = fit_logistic(*given, None, study.sampling, "Propensity model", what)
+        propensity_fit = fit_logistic(*given, None, study.sample, "Propensity model", what)
         solutions.append(propensity_fit._solved.solution)
         data = data._replace(propensity=solutions[0].system.data.design)
     if kind.outcome is not None:
         text = _with_treatment(study.formulas[1], study.treatment)
         if kind.outcome == "rates":
-            fitted = _fit_rate_outcome(study, text, "exp" if link is None else link, cluster)
+            fitted = _fit_rate_outcome(study, text, "exp" if link is None else link)
         else:
             fitted = _fit_pseudo_outcome(study, text, "log" if link is None else link, original)
         outcome_fit, equation = fitted.fit, fitted.equation
@@ -255,10 +241,10 @@ def _stacked_effect(
             for matrix in _counterfactuals(study, fitted.design)
         )
         data = data._replace(outcome=observed, counterfactual=np.stack(arms))
-    left_out = study.records.censoring_weights is None and (
+    left_out = study.sample.censoring_weights is None and (
         kind.weighted or kind.outcome == "pseudo"
     )
-    solved = solved_on(study.sampling, join(solutions, units), by_level(study.arm))
+    solved = study.sample.solved(join(solutions, units), by_level(study.arm))
     solved = dataclasses.replace(solved, whole_weights=left_out)
     return CausalEffect(
         study, solved, ArmMeans(kind.weighted, equation), data, propensity_fit, outcome_fit
@@ -304,23 +290,15 @@ class _Outcome(NamedTuple):
     centre: NDArray
 
 
-def _fit_rate_outcome(study: Study, text: str, link: OutcomeLink, cluster: str | None) -> _Outcome:
-    records = study.records
-    function, name = choose_link(link, links.MULTIPLICATIVE, "link")
+def _fit_rate_outcome(study: Study, text: str, link: OutcomeLink) -> _Outcome:
+    sample, (function, name) = study.sample, choose_link(link, links.MULTIPLICATIVE, "link")
+    request = RateRequest((None, text), shift_multiplicative=function is links.exp)
     fit: BaselineFit
-    if records.died is None and records.censoring_weights is None:
-        fit = fit_rates(
-            EventData(records),
-            multiplicative=text,
-            multiplicative_link=cast(links.MultiplicativeLink | links.Link, link),
-            cluster=cluster,
-            ties="breslow",
-        )
+    if study.records.died is None and sample.censoring_weights is None:
+        inputs = read_rate_inputs(sample, request)
+        fit = RateFit(RateModel(Rates(h=function), ("identity", name), inputs))
     else:
-        request = RateRequest(
-            (None, text), cluster=cluster, shift_multiplicative=function is links.exp
-        )
-        fit = solve_marginal_mean(records, request, function, name)
+        fit = solve_marginal_mean(sample, request, function, name)
     terms = fit._model.exposure.terms
     return _Outcome(
         fit=fit,
@@ -337,7 +315,7 @@ def _fit_pseudo_outcome(study: Study, text: str, link: OutcomeLink, original: Re
         Formula.parse(text, study.records.table, "outcome"),
         PseudoRegression(str(link), "independence"),
     )
-    root = PseudoRoot(study.records, study.sampling, formula, study.times, model)
+    root = PseudoRoot(study.sample, formula, study.times, model)
     return _Outcome(
         fit=functools.partial(PseudoFit, root, original),
         solved=root.solved,

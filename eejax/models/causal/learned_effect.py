@@ -24,7 +24,7 @@ from eejax.inference.weights import Draws
 from eejax.models.causal.effect import CausalEffect, Study
 from eejax.models.causal.pseudo import pseudo_matrix
 from eejax.models.causal.super_learner import SuperLearner, learn
-from eejax.models.common import by_level, units_of, without_parameters
+from eejax.models.common import by_level
 from eejax.parallel.devices import cores
 from eejax.parallel.executors import Job
 from eejax.resampling.small_sample import Correction
@@ -179,7 +179,7 @@ class LearnedEffect(_Relearned, CausalEffect):
     """The effect by `dr_learner`. Its standard errors are from the doubly robust influence."""
 
     def __init__(self, study: Study, data: EffectData, settings: SuperLearner) -> None:
-        records, units = study.records, units_of(study.sampling)
+        records, units = study.records, study.sample.units
         outcome = study.formulas[1]
         if study.treatment in outcome.variables:  # the learners find interactions themselves
             outcome = Formula("", tuple(x for x in outcome.variables if x != study.treatment))
@@ -196,12 +196,12 @@ class LearnedEffect(_Relearned, CausalEffect):
             confounders=pad(matrices[0], size),
             predictors=pad(matrices[1], size),
             arm=pad(study.arm, size),
-            cluster=pad(study.sampling.codes, size),
+            cluster=pad(study.sample.codes, size),
             order=order,
         )
         data, fits = _relearn(self._nuisance, data, units.weight)
         self._stages = solved = dataclasses.replace(
-            without_parameters(study.sampling, by_level(study.arm)),
+            study.sample.solved(groups=by_level(study.arm)),
             whole_weights=True,
             learned=True,
         )

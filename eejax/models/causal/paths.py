@@ -10,12 +10,13 @@ from eejax.core.arrays import Array, NDArray
 from eejax.core.errors import DataError, require_count
 from eejax.core.layouts import Cohort
 from eejax.core.padding import pad
-from eejax.data.events.cohort import lay_out_cohort
 from eejax.data.events.records import Records
 from eejax.data.events.timeline import thin_times
 from eejax.data.tables.arguments import Axes, Label
 from eejax.equations.pseudo import PseudoValues
+from eejax.eventdata.sample import Sample
 from eejax.execution.compiled import compiled
+from eejax.models.cohort import lay_out_cohort
 
 MOST_PATHS = 24  # subjects in one plot
 
@@ -37,11 +38,12 @@ def _chosen(records: Records, horizon: float, subjects: int | Sequence[Label]) -
 
 
 def plot_paths(
-    ax: Axes | None, records: Records, horizon: float, subjects: int | Sequence[Label]
+    ax: Axes | None, sample: Sample, horizon: float, subjects: int | Sequence[Label]
 ) -> Axes:
-    """For records with one row per subject."""
+    """For a sample with one row per subject."""
     from eejax.results.plots import diagnostics
 
+    records = sample.records
     chosen = _chosen(records, horizon, subjects)
     if len(chosen) > MOST_PATHS:
         raise DataError(f"At most {MOST_PATHS} paths can be told apart. Choose fewer subjects.")
@@ -56,7 +58,7 @@ def plot_paths(
     )
     marks, seen = marks[marks.time <= horizon], time[time <= horizon]
     times = np.unique(np.concatenate([[0.0, horizon], thin_times(seen), marks.time]))
-    cohort, _, ends = lay_out_cohort(records, times)
+    cohort, _, ends = lay_out_cohort(sample, times)
     size = len(cohort.sets.end)
     picks = 1.0 * (chosen[:, None] == np.arange(size))
     values = np.asarray(_paths(cohort, ends, pad(np.ones(len(ids)), size), picks))

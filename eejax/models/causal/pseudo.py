@@ -19,13 +19,7 @@ from eejax.core.errors import (
 )
 from eejax.core.layouts import Cohort
 from eejax.core.padding import pad
-from eejax.data.events.cohort import (
-    censoring_levels,
-    cohort_support,
-    lay_out_cohort,
-    pseudo_times,
-)
-from eejax.data.events.records import Records, Sampling
+from eejax.data.events.records import Records
 from eejax.data.events.strata import Levels, subject_groups
 from eejax.data.events.support import reach_in
 from eejax.data.events.timeline import in_each_group
@@ -46,6 +40,7 @@ from eejax.data.tables.times import requested_times
 from eejax.engine.solve import solve_system
 from eejax.equations.pseudo import PseudoData, PseudoRegression, PseudoValues
 from eejax.eventdata.events import EventData, records_of
+from eejax.eventdata.sample import Sample
 from eejax.execution.compiled import compiled
 from eejax.fitting.fallbacks import by_ascent, with_fallbacks
 from eejax.fitting.solution import Part, Policy, Solution, as_given
@@ -53,14 +48,13 @@ from eejax.fitting.solving import root_or_nan
 from eejax.fitting.system import System
 from eejax.inference.quantities import Quantity
 from eejax.models.causal.paths import plot_paths
-from eejax.models.common import (
-    OF_COVARIATES,
-    counts,
-    curve_index,
-    solved_on,
-    time_axis,
-    units_of,
+from eejax.models.cohort import (
+    censoring_levels,
+    cohort_support,
+    lay_out_cohort,
+    pseudo_times,
 )
+from eejax.models.common import OF_COVARIATES, counts, curve_index, time_axis
 from eejax.models.weights.censoring import Censoring, read_cohort, warn_of_huge_censoring_weights
 from eejax.models.weights.checks import check_censoring
 from eejax.models.weights.default_censoring import DefaultCensoring
@@ -115,13 +109,14 @@ def pseudo_observations(
     """
     records = records_of(events)
     require_room(len(records.ids), len(requested_times(times)))
-    records, _ = read_cohort(records, "pseudo_observations", [], {"censoring": censoring})
-    times, count = pseudo_times(records, times), len(records.ids)
-    level, labels = censoring_levels(records)
+    sample, _ = read_cohort(Sample.of(records), "pseudo_observations", [], {"censoring": censoring})
+    records = sample.records
+    times, count = pseudo_times(sample, times), len(records.ids)
+    level, labels = censoring_levels(sample)
     support = cohort_support(records, times, level, labels)
     unknown = support.unknown(allows_for_death=True).reshape(-1, len(times))[level]
-    warn_of_huge_censoring_weights(records, times.max())
-    cohort, _, ends = lay_out_cohort(records, times)
+    warn_of_huge_censoring_weights(sample, times.max())
+    cohort, _, ends = lay_out_cohort(sample, times)
     matrix = pseudo_matrix(cohort, ends, pad(np.ones(count), len(cohort.sets.end)))[:count]
     return pd.DataFrame(
         np.where(unknown, np.nan, matrix), records.ids, pd.Index(times, name="time")
@@ -168,24 +163,24 @@ def fit_pseudo(
     parsed = Formula.parse(formula, original.table, "formula")
     if not parsed.text:
         raise DataError("The formula needs a term. Without covariates use ee.mean_function.")
-    columns = {"cluster": cluster, "censoring": censoring}
-    records, names = read_cohort(original, "fit_pseudo", [parsed], columns, missing)
-    sampling, model = records.sampling(names["cluster"]), PseudoRegression(link, correlation)
+    sample = Sample.of(original, cluster=cluster, missing=missing)
+    sample, _ = read_cohort(sample, "fit_pseudo", [parsed], {"censoring": censoring})
+    records, model = sample.records, PseudoRegression(link, correlation)
     if censoring is None:
-        default = DefaultCensoring.of(records, parsed, None)
-        times = pseudo_times(records, times, default.discrete.values())
+        default = DefaultCensoring.of(sample, parsed, None)
+        times = pseudo_times(sample, times, default.discrete.values())
         for name in default.discrete:
             require_follow_up(records, times, subject_groups(records, name, "formula"))
-        records, sampling = default.applied(sampling, times.max(), pseudo=True)
-    times = pseudo_times(records, times)
-    require_follow_up(records, times, levels := censoring_levels(records))
-    if censoring is not None and records.censoring_weights is not None:
+        sample = default.applied(times.max(), pseudo=True)
+    times = pseudo_times(sample, times)
+    require_follow_up(records, times, levels := censoring_levels(sample))
+    if censoring is not None and sample.censoring_weights is not None:
         levels = np.zeros_like(levels[0]), None  # a stated model's strata may be small
     cohort_support(records, times, *levels).warn_if_thin(allows_for_death=True)
-    warn_of_huge_censoring_weights(records, times.max())
-    root = PseudoRoot(records, sampling, parsed, times, model)
+    warn_of_huge_censoring_weights(sample, times.max())
+    root = PseudoRoot(sample, parsed, times, model)
     if censoring is not None:
-        check_censoring(records, sampling, times.max(), columns_of(root.design, root.data.design))
+        check_censoring(sample, times.max(), columns_of(root.design, root.data.design))
     return PseudoFit(root, original)
 
 
@@ -265,18 +260,18 @@ class PseudoRoot:
 
     def __init__(
         self,
-        records: Records,
-        sampling: Sampling,
+        sample: Sample,
         formula: Formula,
         times: NDArray,
         model: PseudoRegression,
     ) -> None:
-        self.records, self.sampling, self.times, self.model = records, sampling, times, model
+        self.sample, self.times, self.model = sample, times, model
+        self.records = records = sample.records
         self.design, matrix = Design.fit(formula, records.table, records.intervals.row)
-        require_identified(matrix, sampling.weights, self.design.names)
-        self.centre, units = np.median(matrix, axis=0), units_of(sampling)
-        cohort, _, ends = lay_out_cohort(records, times)
-        size, modelled = len(units.weight), records.censoring_weights
+        require_identified(matrix, sample.weights, self.design.names)
+        self.centre, units = np.median(matrix, axis=0), sample.units
+        cohort, _, ends = lay_out_cohort(sample, times)
+        size, modelled = len(units.weight), sample.censoring_weights
         self.data = PseudoData(cohort, ends, pad(matrix - self.centre, size))
         if modelled is not None and modelled.of_subjects is not None:
             # Least squares would chase the one large weight at the end of a covariate's range.
@@ -301,8 +296,8 @@ class PseudoRoot:
                 (np.append(solution.theta, 0.0),), with_fallbacks(), pilot=Part(solution)
             )
             solution = solve_system(system, policy, names)
-        left_out = records.censoring_weights is None
-        self.solved = dataclasses.replace(solved_on(sampling, solution), whole_weights=left_out)
+        left_out = sample.censoring_weights is None
+        self.solved = dataclasses.replace(sample.solved(solution), whole_weights=left_out)
         self.parameters = Parameters(structure, names, self.design.members)
 
     @property
@@ -368,7 +363,7 @@ class PseudoFit(Fit):
             ("X", root.design.formula.text),
             ("Working correlation", model.correlation),
             *([] if root.data.precision is None else [("Working variance", WEIGHTED)]),
-            *counts(root.records, root.sampling, allows_for_death=True, censoring=OF_COVARIATES),
+            *counts(root.sample, allows_for_death=True, censoring=OF_COVARIATES),
         )
         measure = "mean difference" if model.link == "identity" else "coefficient"
         sections = (
@@ -431,4 +426,4 @@ class PseudoFit(Fit):
         self, ax: Axes | None = None, *, subjects: int | Sequence[Label] = 4
     ) -> Axes:
         """Draw their paths for these ids, or for so many subjects. Returns the axes."""
-        return plot_paths(ax, self._root.records, self._root.times.max(), subjects)
+        return plot_paths(ax, self._root.sample, self._root.times.max(), subjects)

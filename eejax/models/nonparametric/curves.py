@@ -8,12 +8,11 @@ import pandas as pd
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, collect_warnings
-from eejax.core.layouts import CountData, Factors, FollowUp
+from eejax.core.layouts import CountData, FollowUp
 from eejax.core.padding import bucket, pad, pad_indices
-from eejax.data.events.cohort import censoring_levels
 from eejax.data.events.counting_process import CountingProcess, arrange, require_unbroken_follow_up
 from eejax.data.events.cutting import with_excluded_time
-from eejax.data.events.records import Records, Sampling
+from eejax.data.events.records import Records
 from eejax.data.events.strata import read_strata
 from eejax.data.events.support import Support
 from eejax.data.events.timeline import Points, Timeline, pack_events
@@ -21,7 +20,9 @@ from eejax.data.tables.arguments import ColumnSpec
 from eejax.data.tables.table import name_subjects
 from eejax.data.tables.times import one_time
 from eejax.data.tables.values import Column
+from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
+from eejax.models.cohort import censoring_levels
 from eejax.models.common import (
     WITHIN_GROUPS,
     Footing,
@@ -32,10 +33,12 @@ from eejax.models.common import (
 )
 from eejax.models.weights.censoring import (
     Censoring,
-    CensoringModel,
+    as_model,
     is_pooled,
     warn_of_huge_censoring_weights,
     with_censoring_weights,
+    with_known_terms,
+    with_weights_for_staying,
 )
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
@@ -50,13 +53,10 @@ def follow_up(process: CountingProcess, cells: Timeline, group: NDArray) -> Foll
 
 
 def count_data(
-    support: Support, living: CountingProcess | None, *more: Points, weight: Factors | None = None
+    sample: Sample, support: Support, living: CountingProcess | None, *more: Points
 ) -> tuple[CountData, Timeline]:
-    """`living` is the follow-up for death, if the curve allows for it. Cells also end at `more`.
-
-    `weight` is that of each of the records' intervals.
-    """
-    records, process, group, time = support
+    """`living` is the follow-up for death, if the curve allows for it. Cells also end at `more`."""
+    (records, process, group, time), weight = support, sample.row_weights()
     time = time + records.tolerance
     others = [] if living is None or living is process else living.bounds
     cells = process.timeline((group, time), *more, *others)
@@ -73,9 +73,9 @@ def count_data(
         readings=cells.readings(group, time),
         living=follow_up(living, cells, living.intervals.group) if living and others else None,
     )
-    if records.censoring_weights is not None:  # the events then stand for their whole group
+    if sample.censoring_weights is not None:  # the events then stand for their whole group
         everyone = cells.risk_sets(*cells.throughout(rows.group), len(at_risk.subject))
-        inverse = records.censoring_weights.inverse.select(process.events.row)
+        inverse = sample.censoring_weights.inverse.select(process.events.row)
         data = data._replace(
             follow_up=at_risk._replace(sets=everyone), event_weight=inverse.padded(len(events.cell))
         )
@@ -95,11 +95,10 @@ def count_data(
     return data, cells
 
 
-def grouped(
-    records: Records, by: ColumnSpec | None, weight: Factors | None = None
-) -> CountingProcess:
+def grouped(sample: Sample, by: ColumnSpec | None) -> CountingProcess:
+    records, weight = sample.records, sample.row_weights()
     group, levels, _ = read_strata(records, by, "by")
-    modelled = records.censoring_weights is not None
+    modelled = sample.censoring_weights is not None
     if group is not None and levels is not None and (modelled or allows_for_death(records)):
         subject = records.intervals.subject
 
@@ -110,50 +109,58 @@ def grouped(
             why = f", so {'the mean count' if modelled else 'survival'} has no meaning by group"
             column = Column(pd.Series(levels[group]), str(levels.name), locate)
             column.refuse_changes(np.append(False, moves), subject, why, "Use its first value.")
-    return arrange(records, group, levels, () if weight is None else [weight.changes])
+    return arrange(records, group, levels, () if weight is None else weight.changes)
 
 
 def allows_for_death(records: Records) -> bool:
     return records.died is not None and not records.numbered
 
 
-def living_process(support: Support, by: ColumnSpec | None) -> CountingProcess | None:
+def living_process(
+    sample: Sample, support: Support, by: ColumnSpec | None
+) -> CountingProcess | None:
     records = support.records
-    if not allows_for_death(records) or records.censoring_weights is not None:
+    if not allows_for_death(records) or sample.censoring_weights is not None:
         return None
     if records.excluded is None:
         return support.process
+    require_weights_throughout(sample)
     with collect_warnings():  # they have been given
-        return grouped(with_excluded_time(records), by)
+        return grouped(sample.on(with_excluded_time(records)), by)
 
 
-def under_censoring(
-    records: Records, sampling: Sampling, censoring: Censoring | None
-) -> tuple[Records, Sampling]:
-    if censoring is None or is_pooled(censoring):
-        return records, sampling
-    require_unbroken_follow_up(records, "censoring=")
-    if not isinstance(censoring, CensoringModel):
-        censoring = CensoringModel("1", strata=censoring)
-    return with_censoring_weights(records, sampling, censoring)
+def require_weights_throughout(sample: Sample) -> None:
+    if sample.has_row_weights and sample.records.excluded is not None:
+        raise DataError(
+            "Survival counts excluded periods too, but row_weights= has no weight for them. Use "
+            "the data from before exclude(), or leave out terminal=."
+        )
 
 
-def footing_of(support: Support, sampling: Sampling, *, chosen_times: bool) -> Footing:
+def under_censoring(sample: Sample, censoring: Censoring | None) -> Sample:
+    """For a mean count, in which the events alone need weights unless the rows have some too."""
+    if censoring is None or is_pooled(censoring) or sample.has_row_weights:
+        return with_weights_for_staying(sample, censoring)
+    require_unbroken_follow_up(sample.records, "censoring=")
+    return with_censoring_weights(with_known_terms(sample, censoring), as_model(censoring))
+
+
+def footing_of(support: Support, sample: Sample, *, chosen_times: bool) -> Footing:
     records = support.records
-    warn_of_huge_censoring_weights(records, support.time.max())
+    warn_of_huge_censoring_weights(sample, support.time.max())
     return Footing.of(
         support,
-        sampling,
+        sample,
         chosen_times=chosen_times,
         allows_for_death=allows_for_death(records),
-        within=censoring_levels(records),
+        within=censoring_levels(sample),
     )
 
 
 def curve_description(
     title: str,
     support: Support,
-    sampling: Sampling,
+    sample: Sample,
     facts: Facts,
     *,
     every_jump: bool,
@@ -168,9 +175,7 @@ def curve_description(
         steps=every_jump,
         bears_a_band=functools.partial(support.bears_a_band, allows_for_death=dying),
         chosen_times=chosen,
-        no_events=with_exact_limits(
-            without_events(support, chosen_times=chosen), support, sampling
-        ),
+        no_events=with_exact_limits(without_events(support, chosen_times=chosen), support, sample),
         time=time_axis(support, start=start, flat_to_the_end=not chosen),
     )
 
@@ -183,23 +188,14 @@ class AtHorizon(NamedTuple):
     facts: Facts
 
     @classmethod
-    def of(
-        cls,
-        records: Records,
-        horizon: float,
-        by: ColumnSpec | None,
-        cluster: ColumnSpec | None,
-        weights: ColumnSpec | None,
-        censoring: Censoring | None = None,
-    ) -> "AtHorizon":
+    def of(cls, sample: Sample, horizon: float, by: ColumnSpec | None) -> "AtHorizon":
         if (horizon := one_time(horizon, "horizon")) <= 0:
             raise DataError(f"horizon must be positive; got {horizon:g}.")
-        records, sampling = under_censoring(records, records.sampling(cluster, weights), censoring)
-        process = grouped(records, by)
+        records, process = sample.records, grouped(sample, by)
         group, strata = np.arange(process.groups.size), process.groups.strata
         support = Support(records, process, group, np.full(len(group), horizon))
-        footing = footing_of(support, sampling, chosen_times=True)
-        facts = counts(records, sampling, allows_for_death=True, censoring=within_groups(process))
+        footing = footing_of(support, sample, chosen_times=True)
+        facts = counts(sample, allows_for_death=True, censoring=within_groups(process))
         until = f"{horizon:g} {records.clock.known_unit or ''}".strip()
         labels = pd.Index(["all"]) if strata is None else strata
         return cls(footing, labels, (("Horizon", until), *facts))
@@ -209,12 +205,16 @@ class AtHorizon(NamedTuple):
 
     def area(self, by: ColumnSpec | None) -> tuple[tuple[CountData, NDArray], NoEvents]:
         """The data of `mean_areas`, and the groups in which nothing happened before the horizon."""
-        support, records = self.footing.support, self.footing.support.records
+        support, sample, records = (
+            self.footing.support,
+            self.footing.sample,
+            self.footing.sample.records,
+        )
         if (early := records.intervals.start < -records.tolerance).any():
             problem = "The area starts at time 0, but follow-up starts before"
             records.refuse(records.intervals.subject[early], problem, "Measure time from entry.")
         at_events = support.process.event_group, support.process.events.time
-        data, cells = count_data(support, living_process(support, by), at_events)
+        data, cells = count_data(sample, support, living_process(sample, support, by), at_events)
         time_left = pad(np.maximum(support.time[0] - cells.time, 0), len(data.group_first))
         before = support._replace(time=np.nextafter(support.time, 0) - 2 * records.tolerance)
         return (data, time_left), without_events(before, chosen_times=True)

@@ -8,11 +8,11 @@ from eejax.data.events.counting_process import (
     require_known_types,
     require_unbroken_follow_up,
 )
-from eejax.data.events.records import Records
-from eejax.data.tables.arguments import ColumnSpec, Numbers
+from eejax.data.tables.arguments import ColumnSpec, Missing, Numbers
 from eejax.data.tables.table import is_name
 from eejax.equations import means
 from eejax.eventdata.events import EventData, records_of
+from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
 from eejax.models.common import (
     FOR_FIRST_EVENTS,
@@ -22,7 +22,6 @@ from eejax.models.common import (
     curve_index,
     curve_points,
     support_at,
-    weighted_records,
     without_events,
 )
 from eejax.models.nonparametric.curves import (
@@ -36,24 +35,11 @@ from eejax.models.nonparametric.curves import (
     under_censoring,
     within_groups,
 )
-from eejax.models.weights.censoring import Censoring
-from eejax.models.weights.rows import row_factors, with_estimated_rows, with_known_rows
+from eejax.models.weights.censoring import Censoring, with_weights_for_staying
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
 
 CUMULATIVE_RATE = "Cumulative rate while at risk"
-
-
-def _require_weighted_rows(records: Records, censoring: Censoring | None) -> None:
-    if censoring is not None:
-        raise DataError(
-            "row_weights= and censoring= cannot be combined. Give censoring= to treatment_weights."
-        )
-    if records.excluded is not None and allows_for_death(records):
-        raise DataError(
-            "Survival counts excluded periods too, but row_weights= has no weight for them. Use "
-            "the data from before exclude(), or leave out terminal=."
-        )
 
 
 def mean_function(
@@ -66,6 +52,7 @@ def mean_function(
     weights: Weights | None = None,
     row_weights: Weights | None = None,
     censoring: Censoring | None = None,
+    missing: Missing = "raise",
 ) -> Estimate:
     """The mean cumulative function (Nelson-Aalen): integral_0^t S(u-) sum dN / sum Y.
 
@@ -81,45 +68,43 @@ def mean_function(
         cluster, weights, row_weights: As in `fit_rates`.
         censoring: A `CensoringModel`, or columns for the strata of one without terms. The curve is
             then each group's mean of the sums of 1 / G_i(s-) over a subject's events.
+        missing: `"drop"` leaves out, and reports, those who lack `by` or a term of that model.
 
     Example:
         >>> ee.mean_function(cgd_events, by="treat", times=300).params.round(3).to_dict()
         {('placebo', 300.0): 0.893, ('rIFN-g', 300.0): 0.279}
     """
-    records, weights = weighted_records(events, cluster, weights)
+    records = records_of(events)
     records.require_recurrences("A mean count", FOR_FIRST_EVENTS)
     if records.types is not None and is_name(by) and by == records.types.name:
         by, by_type = None, True
-    if not by_type:
-        records = pool_types(records)
-    require_known_types(records, "Pass by_type=False, or use fit_rates with a type_model.")
-    if row_weights is not None:
-        _require_weighted_rows(records, censoring)
-    records = with_estimated_rows(records, row_weights, cluster, records_of(events))
-    records, row_weights = with_known_rows(records, row_weights)
-    records, sampling = under_censoring(records, records.sampling(cluster, weights), censoring)
-    weight = row_factors(records, row_weights)
-    process = grouped(records, by, weight)
+    sample = Sample.of(
+        records if by_type else pool_types(records),
+        cluster=cluster,
+        weights=weights,
+        row_weights=row_weights,
+        by=by,
+        missing=missing,
+    )
+    require_known_types(sample.records, "Pass by_type=False, or use fit_rates with a type_model.")
+    sample = under_censoring(sample, censoring)
+    records, process = sample.records, grouped(sample, by)
     group, time, every_jump = curve_points(process, times)
     support, chosen = support_at(records, process, group, time), times is not None
     dying = allows_for_death(records)
-    footing = footing_of(support, sampling, chosen_times=chosen)
-    data, _ = count_data(support, living_process(support, by), weight=weight)
+    footing = footing_of(support, sample, chosen_times=chosen)
+    data, _ = count_data(sample, support, living_process(sample, support, by))
     quantity = Quantity(means.mean_counts, data, len(time))
     title, axis, notes = "Mean function", "Mean number of events", []
     if records.numbered:
         title, axis, notes = "Cumulative hazard", "Cumulative hazard", [NUMBERED]
     elif records.has_gaps.any():
         title, axis, notes = CUMULATIVE_RATE, CUMULATIVE_RATE, [GAPS]
-    facts = counts(records, sampling, allows_for_death=dying, censoring=within_groups(process))
-    if isinstance(row_weights, str):
-        facts += (("Row weights", row_weights),)
+    facts = counts(sample, allows_for_death=dying, censoring=within_groups(process))
     about = curve_description(
-        title, support, sampling, facts, every_jump=every_jump, chosen=chosen, start=0
+        title, support, sample, facts, every_jump=every_jump, chosen=chosen, start=0
     )
     about = dataclasses.replace(about, axis=axis, notes=tuple(notes))
-    if weight is not None:  # so no limit is exact
-        about = dataclasses.replace(about, no_events=without_events(support, chosen_times=chosen))
     index = curve_index(process.groups.keys(group), support.time)
     return footing.estimate(footing.in_groups(), quantity, index, about)
 
@@ -131,7 +116,9 @@ def mean_area(
     by: ColumnSpec | None = None,
     cluster: ColumnSpec | None = None,
     weights: Weights | None = None,
+    row_weights: Weights | None = None,
     censoring: Censoring | None = None,
+    missing: Missing = "raise",
 ) -> Estimate:
     """The area under the mean function from 0 to `horizon`, in events times units of time.
 
@@ -144,11 +131,18 @@ def mean_area(
         >>> areas.versus(scale="ratio").params.round(2).to_dict()
         {'rIFN-g': 0.29}
     """
-    records, weights = weighted_records(events, cluster, weights)
+    sample = Sample.of(
+        records_of(events),
+        cluster=cluster,
+        weights=weights,
+        row_weights=row_weights,
+        by=by,
+        missing=missing,
+    )
+    records = sample.records
     records.require_all_events("mean_area")
     records.require_recurrences("A mean count", FOR_FIRST_EVENTS)
-    records = pool_types(records)
-    at = AtHorizon.of(records, horizon, by, cluster, weights, censoring)
+    at = AtHorizon.of(under_censoring(sample.on(pool_types(records)), censoring), horizon, by)
     data, no_events = at.area(by)
     about = Description(
         "Area under the mean function",
@@ -182,23 +176,36 @@ def rate_while_alive(
     by: ColumnSpec | None = None,
     cluster: ColumnSpec | None = None,
     weights: Weights | None = None,
+    row_weights: Weights | None = None,
+    censoring: Censoring | None = None,
+    missing: Missing = "raise",
 ) -> WhileAlive:
     """Events per unit of time alive: the mean count by `horizon` over integral_0^horizon S(u) du.
 
     Unlike the mean count, it does not reward a treatment for shortening life. The result has
-    `difference` and `ratio` against the first level of `by`.
+    `difference` and `ratio` against the first level of `by`. The keywords are as in
+    `survival_function`.
 
     Example:
         >>> rates = ee.rate_while_alive(bladder_events, horizon=36, by="treatment")
         >>> rates.ratio.params.round(2).to_dict()
         {'pyridoxine': 0.97, 'thiotepa': 0.69}
     """
-    records, weights = weighted_records(events, cluster, weights)
+    sample = Sample.of(
+        records_of(events),
+        cluster=cluster,
+        weights=weights,
+        row_weights=row_weights,
+        by=by,
+        missing=missing,
+    )
+    records = sample.records
     if records.died is None:
         raise DataError("rate_while_alive needs deaths: build the data with terminal=.")
     require_unbroken_follow_up(records, "Time alive")
     records.require_recurrences("A mean count", FOR_FIRST_EVENTS)
-    footing, labels, facts = AtHorizon.of(pool_types(records), horizon, by, cluster, weights)
+    sample = with_weights_for_staying(sample.on(pool_types(records)), censoring)
+    footing, labels, facts = AtHorizon.of(sample, horizon, by)
     support = footing.support
     about = Description(
         "Events per unit of time alive",
@@ -207,6 +214,6 @@ def rate_while_alive(
         positive=True,
         no_events=without_events(support, chosen_times=True),
     )
-    data = (count_data(support, support.process)[0], support.group)
+    data = (count_data(sample, support, support.process)[0], support.group)
     quantity = Quantity(means.rates_while_alive, data, len(labels))
     return WhileAlive(footing.in_groups(), quantity, labels, footing.marked(about))

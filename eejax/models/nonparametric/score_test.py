@@ -10,22 +10,24 @@ from eejax.core.arrays import NDArray
 from eejax.core.errors import FEW_CLUSTERS, DataError, few, require_choice, require_memory, warn
 from eejax.core.padding import pad
 from eejax.data.events.counting_process import CountingProcess, arrange, pool_types
-from eejax.data.events.records import Records, Sampling
-from eejax.data.events.small_strata import LARGEST_LOSS, with_small_strata
+from eejax.data.events.records import Records
+from eejax.data.events.small_strata import LARGEST_LOSS
 from eejax.data.events.strata import read_strata
 from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import Timeline, pack_events
-from eejax.data.tables.arguments import ColumnSpec
+from eejax.data.tables.arguments import ColumnSpec, Missing
 from eejax.data.tables.distinct import sorted_distinct
 from eejax.data.tables.times import one_time
 from eejax.equations.means import PseudoScore, Samples
 from eejax.eventdata.events import EventData, records_of
+from eejax.eventdata.sample import Sample
 from eejax.fitting.solution import join
 from eejax.fitting.system import make_units
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
-from eejax.models.common import WITHIN_GROUPS, counts, without_parameters
+from eejax.models.common import WITHIN_GROUPS, counts
 from eejax.models.nonparametric.curves import follow_up
+from eejax.results.estimate import Weights
 from eejax.results.hypothesis_tests import TestResult, wald
 
 TestWeight: TypeAlias = Literal["constant", "linear"]
@@ -58,6 +60,8 @@ def pseudo_score_test(
     variance: TestVariance = "pooled",
     cluster: ColumnSpec | None = None,
     strata: ColumnSpec | None = None,
+    weights: Weights | None = None,
+    missing: Missing = "raise",
 ) -> TestResult:
     """Compare groups' rates; two by integral_0^t Q d(mean_1 - mean_0), Q = a Y_1 Y_0 / (Y_1 + Y_0).
 
@@ -76,24 +80,34 @@ def pseudo_score_test(
             strata leave it about six or fewer. `"poisson"` takes each event as independent.
         cluster: A coarser unit for the robust variance.
         strata: A column, or a list of them. The statistic is the sum over its levels.
+        weights: As in `fit_rates`.
+        missing: `"drop"` leaves out, and reports, the subjects who lack `by` or a stratum.
 
     Example:
         >>> ee.pseudo_score_test(cgd_events, by="treat")
         <Pseudo-score test: statistic -19.18, p = 0.00138>
     """
     require_choice("variance", variance, get_args(TestVariance))
-    if variance == "poisson" and cluster is not None:
-        raise DataError("The Poisson variance ignores clusters. Leave out variance=.")
+    robust = variance != "poisson"
+    if not robust and not (cluster is None and weights is None):
+        raise DataError("The Poisson variance ignores clusters and weights. Leave out variance=.")
     records = records_of(events)
-    records = records if records.numbered else pool_types(records)
+    sample = Sample.of(
+        records if records.numbered else pool_types(records),
+        cluster=cluster,
+        weights=weights,
+        strata=strata,
+        by=by,
+        missing=missing,
+        means=int(robust),
+    )
+    records = sample.records
     arm, levels, _ = read_strata(records, by, "by")
     if arm is None or levels is None or not 2 <= len(levels) <= MOST_GROUPS:
         found = few([] if levels is None else levels)
         raise DataError(f"by= must have two levels or more, up to {MOST_GROUPS}, but has {found}.")
     stratum, baselines, _ = read_strata(records, strata)
-    robust = variance != "poisson"
-    cluster = with_small_strata(records, cluster, strata) if robust else None
-    process, sampling = arrange(records, stratum, baselines, [arm]), records.sampling(cluster)
+    process = arrange(records, stratum, baselines, [arm])
     horizon, arm = horizon_of_test(records, upto), arm[process.intervals.row]
     data = _samples(process, arm, weight, horizon, records.tolerance)
 
@@ -102,21 +116,22 @@ def pseudo_score_test(
         intervals=process.intervals._replace(group=arm),
     )
     arms = Support(records, by_arm, np.arange(len(levels)), np.full(len(levels), horizon))
-    doubtful = bool(arms.on_few_clusters(clusters_in_groups(by_arm, sampling), "test").any())
-    solution = without_parameters(sampling).solution
-    if not robust:
-        units = make_units(np.ones(len(process.events.time)), None, len(data.events.cell))
-        solution = join([], units)
-    small = baselines is not None and _has_small_groups(process, arm, sampling)
-    if len(sampling.clusters) >= FEW_CLUSTERS and not doubtful:  # or it has had that warning
-        observed = _clusters_with_events(by_arm, sampling, horizon + records.tolerance)
+    sizes = clusters_in_groups(by_arm, sample.codes, sample.weights)
+    doubtful = bool(arms.on_few_clusters(sizes, "test").any())
+    small = baselines is not None and _has_small_groups(process, arm, sample)
+    if len(sample.clusters) >= FEW_CLUSTERS and not doubtful:  # or it has had that warning
+        observed = _clusters_with_events(by_arm, sample, horizon + records.tolerance)
         # A group that has few events by chance gets a small variance too.
         small |= bool(observed.min() < FEW_WITH_EVENTS)
-        doubtful = _expects_too_few(observed, clusters_in_groups(by_arm, sampling), levels)
+        doubtful = _expects_too_few(observed, sizes, levels)
     pooled = variance == "pooled" or (robust and small)
     function = PseudoScore(by_event=not robust, conditional=not pooled)
     quantity = Quantity(function, data, len(levels) - 1, centred=robust and not pooled)
-    result = Linearisation(solution, quantity)
+    if robust:
+        result = Linearisation(*sample.solved().in_full(quantity))
+    else:
+        units = make_units(np.ones(len(process.events.time)), None, len(data.events.cell))
+        result = Linearisation(join([], units), quantity)
 
     common = "the common" if baselines is None else "each stratum's"
     compared = f"{levels[1]} minus {levels[0]}" if len(levels) == 2 else few(levels, 12)
@@ -124,7 +139,7 @@ def pseudo_score_test(
         ("Comparison", f"{levels.name}: {compared}, up to time {horizon:g}"),
         ("Weight", weight),
         *([] if baselines is None else [("Strata", f"{baselines.name} ({len(baselines)})")]),
-        *counts(records, sampling, allows_for_death=False, censoring=WITHIN_GROUPS),
+        *counts(sample, allows_for_death=False, censoring=WITHIN_GROUPS),
         ("Variance", f"{variance}, about {common} mean" if pooled else variance),
     )
     if (result.variance < 1e-20 * np.abs(data.emphasis).max() ** 2).any():
@@ -139,9 +154,9 @@ def pseudo_score_test(
     return dataclasses.replace(test, p_value=np.nan) if doubtful else test
 
 
-def _clusters_with_events(by_arm: CountingProcess, sampling: Sampling, horizon: float) -> NDArray:
+def _clusters_with_events(by_arm: CountingProcess, sample: Sample, horizon: float) -> NDArray:
     counted, groups = by_arm.events.time <= horizon, by_arm.groups.size
-    cluster = sampling.codes[by_arm.event_subject[counted]]
+    cluster = sample.codes[by_arm.event_subject[counted]]
     pairs = sorted_distinct(cluster * groups + by_arm.event_group[counted])
     return np.bincount(pairs % groups, minlength=groups)
 
@@ -176,10 +191,10 @@ def _samples(
     )
 
 
-def _has_small_groups(process: CountingProcess, arm: NDArray, sampling: Sampling) -> bool:
+def _has_small_groups(process: CountingProcess, arm: NDArray, sample: Sample) -> bool:
     """The mean of m clusters takes up about 1 / m of their residuals' variance."""
     group = process.intervals.group * (arm.max() + 1) + arm
-    clusters = len(sampling.clusters)
-    pairs = sorted_distinct(group * clusters + sampling.codes[process.intervals.subject])
+    clusters = len(sample.clusters)
+    pairs = sorted_distinct(group * clusters + sample.codes[process.intervals.subject])
     sizes = np.bincount(pairs // clusters)[group[process.events.interval]]
     return bool(np.mean(1 / sizes) > LARGEST_LOSS)

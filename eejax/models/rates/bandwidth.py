@@ -78,7 +78,7 @@ def _covariate_cv(
 ) -> pd.Series:
     """Leaving a subject out sets its weight to zero, which takes its own sums from the totals."""
     interval, time, _, raw = exposure.measurements
-    weights = model.inputs.sampling.weights[exposure.process.intervals.subject[interval]]
+    weights = model.inputs.sample.weights[exposure.process.intervals.subject[interval]]
     weights = weights if exposure.weight is None else weights * exposure.weight.values
     varying = np.any((np.diff(raw, axis=0) != 0) & (np.diff(interval) == 0)[:, None], axis=0)
     names = pd.Index([name for design in exposure.terms.designs for name in design.names])
@@ -132,7 +132,7 @@ class _HeldOutLoss:
 
 def _folds(model: RateModel, exposure: VisitCovariates) -> NDArray:
     """Each subject's fold. Clusters are dealt out in turn, so each fold spans the follow-up."""
-    records, cluster = model.inputs.records, model.inputs.sampling.codes
+    records, cluster = model.inputs.records, model.inputs.sample.codes
     subject = exposure.process.intervals.subject[exposure.measurements.interval]
     totals = [np.bincount(subject, x, len(cluster)) for x in exposure.measurements.raw.T]
     in_turn = pd.unique(cluster[data_order(records, *totals)])
@@ -156,9 +156,9 @@ def _likelihood_cv(model: RateModel, exposure: VisitCovariates, narrowest: float
     pilot = solve_rates(model.with_bandwidth(narrowest))
     data, everyone = pilot.system.data, pilot.system.units.weight
     scored = pad(needed <= narrowest, len(data.events.cell), dtype=np.float64)
-    units = make_units(model.inputs.sampling.weights, fold, len(everyone))
+    units = make_units(model.inputs.sample.weights, fold, len(everyone))
     scores = np.zeros((len(units.present), len(pilot.theta)))
-    by_cluster = np.unique(model.inputs.sampling.codes, return_index=True)[1]
+    by_cluster = np.unique(model.inputs.sample.codes, return_index=True)[1]
     np.add.at(scores, fold[by_cluster], pilot.scores[: len(by_cluster)])
     loss, losses = model.on_vector(_HeldOutLoss(model.equation)), {}
     for bandwidth in _candidates(narrowest, widest, "likelihood_cv"):

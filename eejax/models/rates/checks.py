@@ -41,7 +41,7 @@ def describe_outliers(model: RateModel) -> str:
 
 def _check_measurements(model: RateModel, exposure: VisitCovariates, arrays: RateArrays) -> None:
     terms, (subject, group, raw) = exposure.terms, model.rows()
-    matrix, weights = terms.expand(raw, group), model.inputs.sampling.weights[subject]
+    matrix, weights = terms.expand(raw, group), model.inputs.sample.weights[subject]
     for part in (slice(0, terms.additive), slice(terms.additive, len(terms.names))):
         require_identified(matrix[:, part], weights, terms.names[part], group)
     if terms.additive and isinstance(exposure.method, Smoother):
@@ -67,7 +67,7 @@ def check_fitted_rates(model: RateModel, solution: Solution) -> None:
     if isinstance(exposure, VisitCovariates):
         rows = exposure.terms.pack(subject, raw, group, bucket(len(raw), "measurements"))
     g, h = (values[: len(subject)] for values in jax.device_get(_effects(equation, theta, rows)))
-    weights = model.inputs.sampling.weights[subject]
+    weights = model.inputs.sample.weights[subject]
     if rows.weight is not None:
         weights = weights * rows.weight.values[: len(subject)]
     # When all rows start together, a running sum only ever adds, and nothing cancels.
@@ -91,7 +91,7 @@ def _require_moderate_rates(model: RateModel, rates: NDArray, subject: NDArray) 
 
 def _warn_of_negative_rates(model: RateModel, g: NDArray, h: NDArray) -> None:
     """A step baseline has no rate at a point, so its average over time stands in."""
-    process, weights = model.exposure.process, model.inputs.sampling.weights
+    process, weights = model.exposure.process, model.inputs.sample.weights
     intervals, groups = process.intervals, process.groups.size
     subject, group, _ = model.rows()
     exposure = weights[intervals.subject] * (intervals.stop - intervals.start)

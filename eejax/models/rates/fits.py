@@ -25,7 +25,6 @@ from eejax.models.common import (
     curve_points,
     groups_of,
     own_event_times,
-    solved_on,
     support_at,
     time_axis,
     without_events,
@@ -50,9 +49,7 @@ class BaselineFit(Fit):
 
     def __init__(self, model: RateModel, description: Description) -> None:
         self._model = model
-        solved = solved_on(
-            model.inputs.sampling, solve_rates(model), groups_of(model.exposure.process)
-        )
+        solved = model.inputs.sample.solved(solve_rates(model), groups_of(model.exposure.process))
         reported = slice(len(model.exposure.terms.names))
         super().__init__(solved, model.parameters, description, reported=reported)
 
@@ -124,10 +121,10 @@ class BaselineFit(Fit):
         if picked is not None:
             own = picked[profile, group // groups.type_count]
             profile, group, time = profile[own], group[own], time[own]
-        records, sampling = model.inputs.records, model.inputs.sampling
+        records, sample = model.inputs.records, model.inputs.sample
         support, chosen = support_at(records, process, group, time), times is not None
         marginal = isinstance(model.equation, MarginalMean)
-        footing = Footing.of(support, sampling, chosen_times=chosen, allows_for_death=marginal)
+        footing = Footing.of(support, sample, chosen_times=chosen, allows_for_death=marginal)
         monotone = monotone and terms.additive > 0  # otherwise it only rises
         data, cells, _ = model.exposure.lay_out((group, time + tolerance), at_events=monotone)
         if monotone:
@@ -266,9 +263,8 @@ class RateFit(BaselineFit):
             found = pd.Series(self._residuals[:, 0], records.ids, name="residual", copy=True)
         else:
             found = pd.DataFrame(self._residuals, records.ids, types, copy=True)
-        if records.weightless is None:
-            return found
-        return found.reindex(records.ids.union(records.weightless[0]))
+        weightless = self._model.inputs.sample.weightless
+        return found if weightless is None else found.reindex(records.ids.union(weightless[0]))
 
     def plot_residuals(self, covariate: ColumnSpec, ax: Axes | None = None) -> Axes:
         """Draw each subject's residual against the first value of a column. Returns the axes."""
@@ -280,7 +276,7 @@ class RateFit(BaselineFit):
         )
 
     def _criterion(self, penalty: float) -> float:
-        weights = self._model.inputs.sampling.weights
+        weights = self._model.inputs.sample.weights
         mean_square = np.average(np.sum(self._residuals**2, axis=1), weights=weights)
         return float(penalty * len(self._index) / len(weights) + np.log(mean_square))
 

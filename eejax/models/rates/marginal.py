@@ -4,12 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from eejax.core.errors import DataError, collect_warnings
+from eejax.core.errors import DataError
 from eejax.core.layouts import Deaths
-from eejax.data.events.cohort import censoring_levels, level_indicators
 from eejax.data.events.counting_process import require_known_types, truncate
-from eejax.data.events.records import Records
-from eejax.data.events.small_strata import with_small_strata
 from eejax.data.events.strata import subject_groups
 from eejax.data.events.support import reach_in
 from eejax.data.formulas.formulas import Formula
@@ -19,7 +16,9 @@ from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.equations import links
 from eejax.equations.survival import MarginalMean
 from eejax.eventdata.events import EventData, records_of
-from eejax.models.common import FOR_FIRST_EVENTS, OF_COVARIATES, counts, weighted_records
+from eejax.eventdata.sample import Sample
+from eejax.models.cohort import censoring_levels, level_indicators
+from eejax.models.common import FOR_FIRST_EVENTS, OF_COVARIATES, counts
 from eejax.models.rates.fits import BaselineFit
 from eejax.models.rates.request import RateRequest, read_rate_inputs
 from eejax.models.rates.specification import RateModel
@@ -72,8 +71,10 @@ def fit_marginal_mean(
         >>> fit.params.round(2).to_dict()
         {'treatment[T.pyridoxine]': 0.04, 'treatment[T.thiotepa]': -0.55, 'number': 0.2}
     """
-    cluster = with_small_strata(records_of(events), cluster, strata)
-    records, weights = weighted_records(events, cluster, weights)
+    sample = Sample.of(
+        records_of(events), cluster=cluster, weights=weights, strata=strata, missing=missing
+    )
+    records = sample.records
     modelled = isinstance(censoring, CensoringModel)
     records.require_recurrences("fit_marginal_mean", FOR_FIRST_EVENTS)
     if records.died is None and not modelled:
@@ -86,26 +87,20 @@ def fit_marginal_mean(
     parsed = Formula.parse(formula, records.table, "formula")
     if not parsed.text:
         raise DataError("The formula needs a term. Without covariates use ee.mean_function.")
-    columns = {"cluster": cluster, "weights": weights, "strata": strata, "censoring": censoring}
-    records = truncate(records, tau)  # first, as censoring is modelled up to the last event
-    records, names = read_cohort(
-        records, "fit_marginal_mean", [parsed], columns, missing, pooled=by_type is None
+    columns = {"strata": strata, "censoring": censoring}
+    sample = sample.on(
+        truncate(records, tau)
+    )  # first, as censoring is modelled up to the last event
+    sample, names = read_cohort(
+        sample, "fit_marginal_mean", [parsed], columns, pooled=by_type is None
     )
+    records = sample.records
     # Without deaths G has no part in it, and censoring may depend on the terms in any way.
     uses_censoring, last = modelled or np.any(records.died), records.events.time.max()
     if censoring is None and uses_censoring:
-        with collect_warnings():  # the model will give them
-            sampling = records.sampling(names["cluster"], names["weights"])
-        default = DefaultCensoring.of(records, parsed, names["strata"])
-        records = default.applied(sampling, last, pseudo=False)[0]
-    request = RateRequest(
-        formulas=(None, parsed.text),
-        strata=names["strata"],
-        cluster=names["cluster"],
-        weights=names["weights"],
-        by_type=by_type,
-    )
-    fit = solve_marginal_mean(records, request, links.exp, "exp")
+        sample = DefaultCensoring.of(sample, parsed, names["strata"]).applied(last, pseudo=False)
+    request = RateRequest(formulas=(None, parsed.text), strata=names["strata"], by_type=by_type)
+    fit = solve_marginal_mean(sample, request, links.exp, "exp")
     inputs, exposure = fit._model.inputs, fit._model.exposure
     assert isinstance(exposure, KnownCovariates)
     if censoring is not None and uses_censoring:
@@ -113,34 +108,34 @@ def fit_marginal_mean(
         stratum, levels = subject_groups(inputs.records, names["strata"], "strata")
         if levels is not None and len(levels) <= FEW_LEVELS:
             terms += [(str(levels.name), stratum == k) for k in range(len(levels))]
-        check_censoring(inputs.records, inputs.sampling, last, terms, argument="tau=")
+        check_censoring(inputs.sample, last, terms, argument="tau=")
     return fit
 
 
 def solve_marginal_mean(
-    records: Records, request: RateRequest, link: links.Link, link_name: str
+    sample: Sample, request: RateRequest, link: links.Link, link_name: str
 ) -> BaselineFit:
     """For records with one row per subject."""
-    inputs = read_rate_inputs(records, request)
+    inputs = read_rate_inputs(sample, request)
     assert isinstance(inputs.exposure, KnownCovariates)
-    records, weights = inputs.records, inputs.records.censoring_weights
+    records, weights = inputs.records, sample.censoring_weights
     died = np.zeros(len(records.ids), bool) if records.died is None else records.died
     # One curve stabilises the weights of a stated model, unless a stratum's follow-up ends early.
-    level, last = censoring_levels(records)[0], records.events.time.max()
-    by_level = weights is None or records.censoring or reach_in(records, level).min() < last
+    level, last = censoring_levels(sample)[0], records.events.time.max()
+    by_level = weights is None or sample.censoring or reach_in(records, level).min() < last
     exposure = dataclasses.replace(
         inputs.exposure,
-        deaths=Deaths(died, level_indicators(records) if by_level else None),
+        deaths=Deaths(died, level_indicators(sample) if by_level else None),
         censoring=weights,
     )
-    warn_of_huge_censoring_weights(records, stabilised_in=level * bool(by_level))
+    warn_of_huge_censoring_weights(sample, stabilised_in=level * bool(by_level))
     inputs, terms = inputs._replace(exposure=exposure), exposure.terms
     facts = (
         ("Model", f"mean count(t) = {link_name}(beta'X) baseline(t)"),
         ("X", str(request.formulas[1])),
         *baselines(terms.groups),
         ("Ties", "Breslow; deaths before censoring"),
-        *counts(inputs.records, inputs.sampling, allows_for_death=True, censoring=OF_COVARIATES),
+        *counts(inputs.sample, allows_for_death=True, censoring=OF_COVARIATES),
     )
     section = Section(
         "", slice(None), "mean ratio" if link is links.exp else None, measure="coefficient"

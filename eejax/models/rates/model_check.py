@@ -204,7 +204,7 @@ def run(
         times=times,
         unpack=unpack,
         scale=np.full(len(labels), np.sqrt(len(records.ids))),
-        slack=1e-9 * model.inputs.sampling.weights[process.event_subject].sum(),
+        slack=1e-9 * model.inputs.sample.weights[process.event_subject].sum(),
     )
     grid = (
         f"{len(times)} times by {points} {'observed' if complete else 'quantile'} covariate points"

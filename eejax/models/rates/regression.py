@@ -8,30 +8,31 @@ import pandas as pd
 from eejax.core.errors import DataError, require_choice
 from eejax.data.events.ordering import keys
 from eejax.data.events.records import FEW_EVENTS
-from eejax.data.events.small_strata import with_small_strata
 from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.terms import ByType
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.data.tables.table import name_subjects
-from eejax.data.visits.visit_methods import VisitMethod
+from eejax.data.visits.carrying import as_intervals
+from eejax.data.visits.visit_methods import CarryForward, VisitMethod
 from eejax.equations import links
 from eejax.equations.links import AdditiveLink, Link, MultiplicativeLink
 from eejax.equations.rates import Instrument, Rates, TypeLink
 from eejax.equations.ties import EfronRates, Ties
 from eejax.eventdata.events import EventData, records_of
-from eejax.models.common import choose_link, weighted_records
+from eejax.eventdata.sample import Sample
+from eejax.models.common import choose_link
 from eejax.models.rates.bandwidth import settle_bandwidth
 from eejax.models.rates.fits import RateFit
 from eejax.models.rates.request import RateInputs, RateRequest, read_rate_inputs
 from eejax.models.rates.specification import RateModel
-from eejax.models.weights.rows import with_estimated_rows
+from eejax.models.weights.censoring import Censoring, is_pooled
 from eejax.results.estimate import Weights
 
 
 def fit_rates(
     events: EventData,
-    *,
     multiplicative: FormulaSpec | None = None,
+    *,
     additive: FormulaSpec | None = None,
     strata: ColumnSpec | None = None,
     cluster: ColumnSpec | None = None,
@@ -46,6 +47,7 @@ def fit_rates(
     missing: Missing = "raise",
     offset: ColumnSpec | None = None,
     row_weights: Weights | None = None,
+    censoring: Censoring | None = None,
     type_link: TypeLink = "logit",
     ties: Ties | None = None,
 ) -> RateFit:
@@ -80,6 +82,8 @@ def fit_rates(
         row_weights: Weights that may change between a subject's intervals, and multiply `weights`:
             a column, taken as known; or the result of `treatment_weights`, whose models are then
             refitted with this one.
+        censoring: A `CensoringModel`, or columns for its strata, if dropout depends on more than
+            the terms. Those at risk are then weighted by one over their chance of being followed.
         type_link: Of `type_model`: `"logit"`, or for two types `"probit"`.
         ties: With `"breslow"`, tied events share one risk set. With `"efron"`, R's default, they
             leave it in turn; that is for proportional rates with known covariates and types. It is
@@ -95,27 +99,35 @@ def fit_rates(
         require_choice("ties", ties, get_args(Ties))
     g, g_name = choose_link(additive_link, links.ADDITIVE, "additive_link")
     h, h_name = choose_link(multiplicative_link, links.MULTIPLICATIVE, "multiplicative_link")
-    cluster = with_small_strata(records_of(events), cluster, strata)
-    records, weights = weighted_records(events, cluster, weights)
-    records = with_estimated_rows(records, row_weights, cluster, records_of(events))
+    records = records_of(events)
+    modelled = censoring is not None and not is_pooled(censoring)
+    if records.visits is not None and (modelled or row_weights is not None):
+        regular_only = isinstance(covariates, CarryForward) and covariates.regular_only
+        records = as_intervals(records, regular_only=regular_only)
+        covariates = None if regular_only else covariates
+    sample = Sample.of(
+        records,
+        cluster=cluster,
+        weights=weights,
+        row_weights=row_weights,
+        strata=strata,
+        missing=missing,
+    )
     request = RateRequest(
         formulas=(additive, multiplicative),
         strata=strata,
-        cluster=cluster,
-        weights=weights,
         tau=tau,
         by_type=by_type,
         type_model=type_model,
         covariates=covariates,
-        missing=missing,
         shift_additive=g is links.identity,
         shift_multiplicative=h is links.exp,
         instrument=instrument,
         is_regression=True,
         offset=offset,
-        row_weights=row_weights,
+        censoring=censoring,
     )
-    inputs = read_rate_inputs(records, request)
+    inputs = read_rate_inputs(sample, request)
     types = inputs.exposure.terms.groups.type_count
     if type_link == "probit" and (inputs.exposure.types is None or types != 2):
         raise DataError("type_link='probit' needs two event types, and a formula as type_model=.")

@@ -1,12 +1,12 @@
 """From records and the arguments of a rate model to its checked inputs."""
 
 import dataclasses
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, counted, few, require_choice
+from eejax.core.errors import DataError, few
 from eejax.data.events.counting_process import (
     arrange,
     known_types_only,
@@ -14,13 +14,13 @@ from eejax.data.events.counting_process import (
     truncate,
 )
 from eejax.data.events.offsets import require_offset_without_time
-from eejax.data.events.records import Records, Sampling
+from eejax.data.events.records import Records
 from eejax.data.events.strata import Strata, read_strata
-from eejax.data.formulas.formulas import Formula, incomplete_rows, quote
+from eejax.data.formulas.formulas import Formula, quote
 from eejax.data.rates.event_types import read_type_model, with_history
 from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.terms import ByType, Terms, read_designs
-from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
+from eejax.data.tables.arguments import ColumnSpec, FormulaSpec
 from eejax.data.tables.table import Table
 from eejax.data.tables.values import numbers
 from eejax.data.visits.carrying import carried_forward, known_only_at_visits
@@ -33,9 +33,9 @@ from eejax.data.visits.measurements import (
 )
 from eejax.data.visits.visit_methods import CarryForward, Interpolate, Kernel, VisitMethod
 from eejax.equations.ties import Ties
-from eejax.models.weights.rows import row_factors, with_known_rows
+from eejax.eventdata.sample import Sample
+from eejax.models.weights.censoring import Censoring, with_weights_for_staying
 from eejax.models.weights.visits import check_visits, with_visit_weights
-from eejax.results.estimate import Weights
 
 COMPLETE_CASE = "complete_case"
 
@@ -43,19 +43,16 @@ COMPLETE_CASE = "complete_case"
 class RateRequest(NamedTuple):
     formulas: tuple[FormulaSpec | None, FormulaSpec | None]  # additive, multiplicative
     strata: ColumnSpec | None = None
-    cluster: ColumnSpec | None = None
-    weights: ColumnSpec | None = None
     tau: float | None = None
     by_type: ByType = None
     type_model: FormulaSpec | None = None
     covariates: VisitMethod | None = None
-    missing: Missing = "raise"
     shift_additive: bool = True  # whether the link lets the baseline absorb a shift
     shift_multiplicative: bool = True
     instrument: str = "score"
     is_regression: bool = False  # and not a summary of one covariate
     offset: ColumnSpec | None = None
-    row_weights: Weights | None = None
+    censoring: Censoring | None = None  # for weights on the risk sets
     ties: Ties = "breslow"
 
     def absorbing(self, formulas: list[Formula], stratum: NDArray | None) -> list[NDArray | None]:
@@ -65,15 +62,18 @@ class RateRequest(NamedTuple):
 
 
 class RateInputs(NamedTuple):
-    records: Records
-    sampling: Sampling
+    sample: Sample
     exposure: KnownCovariates | VisitCovariates
     strata: Strata
     request: RateRequest  # with no user's Series left in it
 
+    @property
+    def records(self) -> Records:
+        return self.sample.records
 
-def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
-    require_choice("missing", request.missing, get_args(Missing))
+
+def read_rate_inputs(sample: Sample, request: RateRequest) -> RateInputs:
+    whole = sample.records
     parts = zip(request.formulas, ("additive", "multiplicative"), strict=True)
     formulas = [Formula.parse(text, whole.table, argument) for text, argument in parts]
     if not any(formula.text for formula in formulas):
@@ -89,9 +89,8 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
         require_offset_without_time(whole, offset, "make it a term, which has a coefficient")
         formulas.append(Formula(quote(name), (name,)))
         request = request._replace(offset=name, shift_additive=False)
-    records = truncate(whole, request.tau)
-    records, row_weights = with_known_rows(records, request.row_weights)
-    request = request._replace(row_weights=row_weights)
+    sample = with_weights_for_staying(sample.on(truncate(whole, request.tau)), request.censoring)
+    records = sample.records
     if request.type_model == COMPLETE_CASE:
         if records.types is None:
             raise DataError("type_model needs event types: build the data with event_type=.")
@@ -104,31 +103,25 @@ def read_rate_inputs(whole: Records, request: RateRequest) -> RateInputs:
     request = request._replace(covariates=method)
     exposure: KnownCovariates | VisitCovariates
     if method is None:
-        known = known_covariates(records, records.table, records.intervals.row, formulas, request)
-        records, strata, exposure = known
+        given = sample.on(records), records.table, records.intervals.row
+        sample, strata, exposure = known_covariates(*given, formulas, request)
     else:
-        records, strata, exposure = _from_visits(records, whole, formulas, request)
-    sampling = records.sampling(request.cluster, request.weights)
+        sample, strata, exposure = _from_visits(sample.on(records), whole, formulas, request)
+    records = sample.records
     if isinstance(exposure, VisitCovariates):
         model = method.visit_model if isinstance(method, Kernel) else None
         if isinstance(method, Kernel) and model is None:
-            check_visits(records, sampling, exposure)
-        given = records, sampling, exposure, model
-        records, sampling, exposure = with_visit_weights(*given, balanced=request.is_regression)
+            check_visits(sample, exposure)
+        balanced = request.is_regression
+        sample, exposure = with_visit_weights(sample, exposure, model, balanced=balanced)
     if request.type_model not in (None, COMPLETE_CASE):
         assert request.type_model is not None
         history = with_history(whole, records)
-        weight = row_factors(records, request.row_weights)
+        weight = sample.row_weights()
         types = read_type_model(records, history, exposure.process, request.type_model, weight)
         exposure = dataclasses.replace(exposure, types=types)
-    kept = request._replace(strata=None, cluster=None, weights=None)
-    return RateInputs(
-        records=records,
-        sampling=sampling,
-        exposure=exposure,
-        strata=strata._replace(codes=None),
-        request=kept,
-    )
+    kept = request._replace(strata=None, censoring=None)
+    return RateInputs(sample, exposure, strata._replace(codes=None), kept)
 
 
 def _same_in_risk_sets(records: Records, strata: Strata, formulas: list[Formula]) -> NDArray | None:
@@ -155,10 +148,13 @@ def _visit_method(
         return Kernel() if measured else None
     if not isinstance(given, VisitMethod):
         raise DataError("covariates must be ee.Kernel(), ee.CarryForward() or ee.Interpolate().")
+    if records.visits is None and given == CarryForward():  # which is how intervals hold them
+        return None
     if records.visits is None:
         raise DataError(
             "covariates= is for data with visits, built by from_visits or from_tables. These "
-            "covariates are known throughout follow-up: leave it out."
+            "covariates are known throughout follow-up, or have been carried forward for periods "
+            "or for weights that change: leave it out."
         )
     return given
 
@@ -175,44 +171,39 @@ def _centred(terms: Terms, raw: NDArray, group: NDArray, request: RateRequest) -
 
 
 def known_covariates(
-    records: Records, table: Table, rows: NDArray, formulas: list[Formula], request: RateRequest
-) -> tuple[Records, Strata, KnownCovariates]:
+    sample: Sample, table: Table, rows: NDArray, formulas: list[Formula], request: RateRequest
+) -> tuple[Sample, Strata, KnownCovariates]:
     """`rows` are those of `table` that hold each interval's covariates."""
     remedy = ""
-    if table is not records.table:
+    if table is not sample.records.table:
         remedy = (
             "Nothing is carried into the time before a first measurement. Add the values at entry "
             "as a visit, or pass missing='drop' to leave that time out."
         )
-    lacking, names = incomplete_rows(formulas, table, rows, request.missing, remedy)
-    if lacking.any():
-        if table is records.table:
-            records.require_droppable(lacking, names)
-        events = counted(lacking[records.events.interval].sum(), "event")
-        note = f"{counted(lacking.sum(), 'row')} without {names}, with {events}"
-        records, rows = records.keep_intervals(~lacking, note), rows[~lacking]
+    sample, rows = sample.complete_intervals(formulas, table, rows, remedy)
+    records = sample.records
     records.require_events()
     strata = read_strata(records, request.strata)
     absorbing = request.absorbing(formulas, _same_in_risk_sets(records, strata, formulas))
     designs, raw = read_designs(formulas, table, rows, absorbing)
-    weight = row_factors(records, request.row_weights)
-    changing = [*raw.T] if weight is None else [*raw.T, weight.changes]
+    weight = sample.row_weights()
+    changing = [*raw.T] if weight is None else [*raw.T, *weight.changes]
     process = arrange(records, strata.codes, strata.labels, covariates=changing)
     raw = raw.T[:, process.intervals.row].T
     terms = Terms.of(designs, process.groups, request.by_type)
     terms = _centred(terms, raw, process.intervals.group, request)
     weight = None if weight is None else weight.select(process.intervals.row)
-    return records, strata, KnownCovariates(process, terms, raw, weight=weight)
+    return sample, strata, KnownCovariates(process, terms, raw, weight=weight)
 
 
 def _from_visits(
-    records: Records, whole: Records, formulas: list[Formula], request: RateRequest
-) -> tuple[Records, Strata, KnownCovariates | VisitCovariates]:
+    sample: Sample, whole: Records, formulas: list[Formula], request: RateRequest
+) -> tuple[Sample, Strata, KnownCovariates | VisitCovariates]:
     variables = list(dict.fromkeys(name for formula in formulas for name in formula.variables))
-    records = without_unmeasured_subjects(records, variables, request.missing)
+    records = without_unmeasured_subjects(sample.records, variables, sample.missing)
     unseen = known_only_at_visits(records, variables) if request.is_regression else []
     if not unseen:
-        return _visit_covariates(records, whole, formulas, request)
+        return _visit_covariates(sample.on(records), whole, formulas, request)
     if not isinstance(request.covariates, CarryForward):
         raise DataError(
             f"{few(unseen)} is measured at visits, but has missing values at all other events. "
@@ -220,15 +211,15 @@ def _from_visits(
             "covariates=ee.CarryForward() to use each subject's latest value."
         )
     records, table = carried_forward(records, variables, request.covariates.regular_only)
-    return known_covariates(records, table, np.arange(len(table)), formulas, request)
+    return known_covariates(sample.on(records), table, np.arange(len(table)), formulas, request)
 
 
 def _visit_covariates(
-    records: Records, whole: Records, formulas: list[Formula], request: RateRequest
-) -> tuple[Records, Strata, VisitCovariates]:
-    strata = read_strata(records, request.strata)
+    sample: Sample, whole: Records, formulas: list[Formula], request: RateRequest
+) -> tuple[Sample, Strata, VisitCovariates]:
+    strata = read_strata(sample.records, request.strata)
     records, unmeasured, designs, found, event_raw = read_measurements(
-        records, whole, formulas, request.missing, request.absorbing(formulas, strata.codes)
+        sample.records, whole, formulas, sample.missing, request.absorbing(formulas, strata.codes)
     )
     process, asked = arrange(records, strata.codes, strata.labels), request.covariates
     assert asked is not None
@@ -251,7 +242,7 @@ def _visit_covariates(
     terms = Terms.of(designs, process.groups, request.by_type)
     terms = _centred(terms, found.raw, process.intervals.group[found.interval], request)
     return (
-        records,
+        sample.on(records),
         strata,
         VisitCovariates(
             process=process,

@@ -9,7 +9,6 @@ from eejax.equations import links
 from eejax.fitting.fallbacks import with_fallbacks
 from eejax.fitting.solution import Policy, Solution, as_given
 from eejax.fitting.system import System
-from eejax.models.common import units_of
 from eejax.models.rates import checks
 from eejax.models.rates.specification import RateModel
 
@@ -18,7 +17,7 @@ def solve_rates(model: RateModel) -> Solution:
     exposure, names = model.exposure, model.parameters.names
     if isinstance(exposure, VisitCovariates):
         exposure.require_measurements_at_events(model.inputs.records)
-    arrays, units = exposure.lay_out(), units_of(model.inputs.sampling)
+    arrays, units = exposure.lay_out(), model.inputs.sample.units
     checks.require_estimable(model, arrays, units.weight)
     system = System(model.on_vector(model.equation), arrays.data, units)
     # If Newton finds no root of a concave problem there is none, and other ways only take time.

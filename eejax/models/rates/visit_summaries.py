@@ -17,21 +17,14 @@ from eejax.data.visits.visit_methods import CarryForward, Kernel
 from eejax.engine.solve import solve_system
 from eejax.equations.rates import Rates, weighted
 from eejax.equations.risk_sets import occupied, risk_sum
-from eejax.eventdata.events import EventData
+from eejax.eventdata.events import EventData, records_of
+from eejax.eventdata.sample import Sample
 from eejax.execution.linear_primitives import take
 from eejax.fitting.fallbacks import with_fallbacks
 from eejax.fitting.solution import Policy
 from eejax.fitting.system import System
 from eejax.inference.quantities import Quantity
-from eejax.models.common import (
-    counts,
-    groups_of,
-    solved_on,
-    time_axis,
-    units_of,
-    weighted_records,
-    without_parameters,
-)
+from eejax.models.common import counts, groups_of, time_axis
 from eejax.models.rates.bandwidth import settle_bandwidth
 from eejax.models.rates.request import RateInputs, RateRequest, read_rate_inputs
 from eejax.models.rates.specification import RateModel
@@ -44,16 +37,15 @@ DEFAULT_POINTS = 101  # times on a smoothed curve
 
 
 def _one_covariate(
-    events: EventData, covariate: ColumnSpec, weights: Weights | None, request: RateRequest
+    sample: Sample, covariate: ColumnSpec, request: RateRequest
 ) -> tuple[RateInputs, VisitCovariates]:
-    records, column = weighted_records(events, request.cluster, weights)
-    records, request = pool_types(records), request._replace(weights=column)
+    records = pool_types(sample.records)
     if records.visits is None:
         raise DataError(
             "This needs regular visits: build the data with from_visits or from_tables."
         )
     records, name = records.with_column(covariate, "covariate")
-    inputs = read_rate_inputs(records, request._replace(formulas=(None, f"`{name}`")))
+    inputs = read_rate_inputs(sample.on(records), request._replace(formulas=(None, f"`{name}`")))
     assert isinstance(inputs.exposure, VisitCovariates)
     if len(inputs.exposure.terms.names) != 1:
         raise DataError(f"Column {name!r} must be numeric or have two levels.")
@@ -97,15 +89,9 @@ def covariate_mean(
     if not isinstance(kernel, Kernel | None):
         raise DataError("kernel must be an ee.Kernel.")
     # Values at events play no part in this mean, so they may be missing.
-    request = RateRequest(
-        formulas=(None, None),
-        strata=None,
-        cluster=cluster,
-        tau=tau,
-        covariates=kernel or Kernel(),
-        missing="drop",
-    )
-    inputs, exposure = _one_covariate(events, covariate, weights, request)
+    sample = Sample.of(records_of(events), cluster=cluster, weights=weights, missing="drop")
+    request = RateRequest(formulas=(None, None), tau=tau, covariates=kernel or Kernel())
+    inputs, exposure = _one_covariate(sample, covariate, request)
     smoother = settle_bandwidth(RateModel(Rates(), ("identity", "exp"), inputs)).smoother
     assert smoother is not None
     interval, time, _, raw = exposure.measurements
@@ -143,7 +129,7 @@ def covariate_mean(
     )
     facts = (
         ("Kernel", smoothing),
-        *counts(inputs.records, inputs.sampling, allows_for_death=False),
+        *counts(inputs.sample, allows_for_death=False),
     )
     over = time_axis(
         Support(inputs.records, exposure.process, *in_each_group(1, wanted)), start=None
@@ -152,7 +138,7 @@ def covariate_mean(
         f"Smoothed mean of {name}", facts, axis=f"Mean of {name}", time=over, unknown=unknown
     )
     quantity = Quantity(_smoothed_mean, data, len(wanted))
-    solved = without_parameters(inputs.sampling, groups_of(exposure.process))
+    solved = inputs.sample.solved(groups=groups_of(exposure.process))
     return Estimate(solved, quantity, pd.Index(wanted, name="time"), about)
 
 
@@ -178,18 +164,13 @@ def cross_product_ratio(
         >>> ee.cross_product_ratio(visit_events, "x").params.round(2).to_dict()
         {'x': 0.65}
     """
-    method = CarryForward(regular_only=True)
+    sample = Sample.of(records_of(events), cluster=cluster, weights=weights, missing=missing)
     request = RateRequest(
-        formulas=(None, None),
-        strata=None,
-        cluster=cluster,
-        tau=tau,
-        covariates=method,
-        missing=missing,
+        formulas=(None, None), tau=tau, covariates=CarryForward(regular_only=True)
     )
-    inputs, exposure = _one_covariate(events, covariate, weights, request)
+    inputs, exposure = _one_covariate(sample, covariate, request)
     interval, time, _, raw = exposure.measurements
-    names, units = exposure.terms.names, units_of(inputs.sampling)
+    names, units = exposure.terms.names, inputs.sample.units
     inside = time <= inputs.records.end[interval] + inputs.records.tolerance
     values = np.concatenate([exposure.event_raw[:, 0], raw[inside, 0]])
     if not np.isin(values, (0, 1)).all():
@@ -207,7 +188,7 @@ def cross_product_ratio(
     facts = (
         ("At events", f"{n1:,} with, {n0:,} without"),
         ("At regular visits", f"{z1:,} with, {z0:,} without"),
-        *counts(inputs.records, inputs.sampling, allows_for_death=False),
+        *counts(inputs.sample, allows_for_death=False),
     )
     about = Description(
         "Cross-product ratio",
@@ -216,5 +197,5 @@ def cross_product_ratio(
         labels=exposure.terms.labels,
     )
     policy = Policy((np.zeros(1),), with_fallbacks())
-    solved = solved_on(inputs.sampling, solve_system(system, policy, names))
+    solved = inputs.sample.solved(solve_system(system, policy, names))
     return Fit(solved, Parameters(Structure.of(np.zeros(1)), names), about)

@@ -37,7 +37,7 @@ def curve_words(
 
 
 def describe_model(model: RateModel) -> Description:
-    sizes = counts(model.inputs.records, model.inputs.sampling, allows_for_death=False)
+    sizes = counts(model.inputs.sample, allows_for_death=False)
     notes = []
     if model.exposure.terms.additive and model.link_names[0] != "identity":
         notes.append(
@@ -86,9 +86,6 @@ def _facts(model: RateModel) -> Facts:
         "Z": additive,
         "X": multiplicative,
         "Offset": model.exposure.terms.offset,
-        "Row weights": known
-        if isinstance(known := model.inputs.request.row_weights, str)
-        else None,
     }
     facts += [(name, str(text)) for name, text in given.items() if text]
     facts += baselines(model.exposure.terms.groups)

@@ -24,7 +24,7 @@ def warn_of_changing_rate(model: CountModel, solution: Solution, remedy: str) ->
     if model.records.untimed or not model.design.names:
         return ()
     events, time = _by_period(model)
-    data, count, w = model.data, len(events), model.sampling.weights
+    data, count, w = model.data, len(events), model.sample.weights
     shares = time / time.sum(axis=1, keepdims=True)
     log_means = data.design[:count] @ solution.theta[: len(model.uncentring)] + data.offset[:count]
     expected = np.exp(log_means)[:, None] * shares
@@ -67,8 +67,8 @@ def _by_period(model: CountModel) -> tuple[NDArray, NDArray]:
 
 def _is_clear(model: CountModel, residuals: NDArray) -> bool:
     """The robust score test that each period's residuals have mean 0."""
-    sampling = model.sampling
-    scores = np.array([np.bincount(sampling.codes, sampling.weights * x) for x in residuals.T])
+    sample = model.sample
+    scores = np.array([np.bincount(sample.codes, sample.weights * x) for x in residuals.T])
     totals = whitening(scores @ scores.T) @ scores.sum(axis=1)
     return bool(special.chdtrc(len(totals), totals @ totals) < LEVEL)
 

@@ -1,28 +1,28 @@
 """A regression of counts: its data, its solution, and its design for other rows."""
 
-from typing import Literal, NamedTuple, TypeAlias, get_args
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import Array, NDArray
-from eejax.core.errors import DataError, counted, require_choice, require_memory
+from eejax.core.errors import DataError, require_memory
 from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import pool_types
 from eejax.data.events.offsets import require_offset_without_time
-from eejax.data.events.records import Records, Sampling
+from eejax.data.events.records import Records
 from eejax.data.formulas.designs import Design, with_intercept
-from eejax.data.formulas.formulas import Formula, incomplete_rows, quote
+from eejax.data.formulas.formulas import Formula, quote
 from eejax.data.formulas.identification import require_identified
-from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
+from eejax.data.tables.arguments import ColumnSpec, FormulaSpec
 from eejax.data.tables.table import Table, is_name
 from eejax.data.tables.values import complete_labels, numbers
 from eejax.engine.solve import solve_system
 from eejax.equations.counts import Counts, negative_binomial_score, poisson_score
+from eejax.eventdata.sample import Sample
 from eejax.fitting.profiles import Grid
 from eejax.fitting.solution import Policy, Solution
 from eejax.fitting.system import System
-from eejax.models.common import units_of
 
 Family: TypeAlias = Literal["negative_binomial", "poisson"]
 
@@ -33,26 +33,20 @@ LARGEST_VARIANCE = 1e100  # of a gamma frailty, which is to say that there is no
 class CountModel(NamedTuple):
     """A regression of counts before it is solved."""
 
-    records: Records
-    sampling: Sampling
+    sample: Sample
     table: Table  # with a row for each subject
     design: Design
     offset: str | None
     data: Counts
     uncentring: NDArray  # from the solver's coefficients to those of the formula's columns
 
+    @property
+    def records(self) -> Records:
+        return self.sample.records
+
     @classmethod
-    def read(
-        cls,
-        records: Records,
-        formula: FormulaSpec,
-        offset: ColumnSpec | None,
-        cluster: ColumnSpec | None,
-        weights: ColumnSpec | None,
-        missing: Missing,
-    ) -> "CountModel":
-        require_choice("missing", missing, get_args(Missing))
-        records = pool_types(records)
+    def read(cls, sample: Sample, formula: FormulaSpec, offset: ColumnSpec | None) -> "CountModel":
+        records = pool_types(sample.records)
         formulas = [Formula.parse(formula, records.table, "formula")]
         if not formulas[0].has_intercept:
             raise DataError(
@@ -64,12 +58,15 @@ class CountModel(NamedTuple):
         if offset is not None:
             records, name = records.with_numbers(offset, "offset")
             formulas.append(Formula(quote(name), (name,)))
-        records, table = _by_subject(records, formulas, missing)
-        sampling = records.sampling(cluster, weights)
+        table = _by_subject(records, formulas)
+        sample = sample.on(records).complete_subjects(formulas, table, np.arange(len(table)))
+        if sample.records is not records:
+            sample.records.require_events()
+            records, table = sample.records, _by_subject(sample.records, formulas)
         design, matrix = Design.fit(formulas[0], table, np.arange(len(table)))
         if design.names:
-            require_identified(matrix, sampling.weights, design.names)
-        intervals, size = records.intervals, len(units_of(sampling).weight)
+            require_identified(matrix, sample.weights, design.names)
+        intervals, size = records.intervals, len(sample.units.weight)
         log_time = np.log(np.bincount(intervals.subject, intervals.stop - intervals.start))
         if name is not None:
             added = numbers(table.column(name, "offset"))
@@ -84,14 +81,14 @@ class CountModel(NamedTuple):
             observed=pad_indices(count, size),
             grid=count_grid(count),
         )
-        return cls(records, sampling, table, design, name, data, uncentring)
+        return cls(sample, table, design, name, data, uncentring)
 
     def solve(self, family: Family) -> Solution:
         """Each start is the answer of a simpler model, so no unit of time is a bad one."""
         names = ["Intercept", *self.design.names, *(["dispersion"] if family != "poisson" else [])]
         if len(set(names)) < len(names):
             raise DataError("A term is named 'Intercept' or 'dispersion'. Rename its column.")
-        data, units = self.data, units_of(self.sampling)
+        data, units = self.data, self.sample.units
         start, peak, w = np.zeros(data.design.shape[1]), data.offset.max(), units.weight
         start[0] = np.log(w @ data.observed / (w @ np.exp(data.offset - peak))) - peak
         poisson = System(poisson_score, data, units)
@@ -145,18 +142,6 @@ def variances(counts: Array) -> NDArray:
     return np.append(0.0, 9 / 3.0 ** np.arange(np.log(45 * counts.max()) // np.log(3), -1, -1))
 
 
-def _by_subject(
-    records: Records, formulas: list[Formula], missing: Missing
-) -> tuple[Records, Table]:
-    """The subjects who have all the variables, and a table with a row for each."""
+def _by_subject(records: Records, formulas: list[Formula]) -> Table:
     names = dict.fromkeys(name for formula in formulas for name in formula.variables)
-    table = records.subject_table({x: records.by_subject(x, "fit_counts").entries for x in names})
-    remedy = "Fill them in, or pass missing='drop' to leave those subjects out."
-    lacking, absent = incomplete_rows(formulas, table, np.arange(len(table)), missing, remedy)
-    if not lacking.any():
-        return records, table
-    records = records.keep_subjects(
-        ~lacking, f"{counted(lacking.sum(), 'subject')} without {absent}"
-    )
-    records.require_events()
-    return _by_subject(records, formulas, missing)
+    return records.subject_table({x: records.by_subject(x, "fit_counts").entries for x in names})

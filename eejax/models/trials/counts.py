@@ -12,10 +12,11 @@ from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing, Profil
 from eejax.data.tables.table import Table, profile_table
 from eejax.data.tables.values import numbers
 from eejax.equations.counts import adjusted_rates, profile_rates
-from eejax.eventdata.events import EventData
+from eejax.eventdata.events import EventData, records_of
+from eejax.eventdata.sample import Sample
 from eejax.fitting.solution import Solution
 from eejax.inference.quantities import Quantity
-from eejax.models.common import counts, per_unit, solved_on, weighted_records
+from eejax.models.common import counts, per_unit
 from eejax.models.trials.constant_rate import warn_of_changing_rate
 from eejax.models.trials.count_model import CountModel, Family
 from eejax.results.bounded import Bound, BoundedFit
@@ -60,8 +61,9 @@ def fit_counts(
         {'Intercept': -5.833, 'treat[T.rIFN-g]': -1.031, 'dispersion': 0.913}
     """
     require_choice("family", family, get_args(Family))
-    records, weights = weighted_records(events, cluster, weights, timed=False)
-    model = CountModel.read(records, formula, offset, cluster, weights, missing)
+    records = records_of(events, timed=False)
+    sample = Sample.of(records, cluster=cluster, weights=weights, missing=missing)
+    model = CountModel.read(sample, formula, offset)
     solution = model.solve(family)
     return CountsFit(model, solution, warn_of_changing_rate(model, solution, ANY_RATE))
 
@@ -72,7 +74,7 @@ def _describe(model: CountModel, theta: NDArray, doubts: tuple[str, ...]) -> Des
         ("Model", f"mean count m = time at risk * exp(beta'X{' + offset' if offset else ''})"),
         ("X", design.formula.text or "1"),
         *([("Offset", offset)] if offset else []),
-        *counts(model.records, model.sampling, allows_for_death=False),
+        *counts(model.sample, allows_for_death=False),
     )
     rate = f"log rate {per_unit(model.records)}"
     sections = (
@@ -102,7 +104,7 @@ class CountsFit(BoundedFit):
         names, basis = ["Intercept", *model.design.names, "dispersion"][:size], np.eye(size)
         basis[:terms, :terms] = model.uncentring
         super().__init__(
-            solved_on(model.sampling, solution),
+            model.sample.solved(solution),
             Parameters(Structure.of(np.zeros(size)), names, model.design.members, basis),
             _describe(model, solution.theta, doubts),
             Bound(terms) if size > terms else None,

@@ -17,7 +17,6 @@ from eejax.core.errors import (
     require_count,
     require_memory,
 )
-from eejax.core.layouts import Factors
 from eejax.core.padding import pad
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing, Numbers
 from eejax.data.tables.values import complete_labels
@@ -31,14 +30,15 @@ from eejax.equations.dropouts import (
     further_means,
 )
 from eejax.eventdata.events import EventData, records_of
+from eejax.eventdata.sample import Sample
 from eejax.execution.compiled import compiled
 from eejax.fitting.solution import Part, Policy, Solution, join
 from eejax.fitting.system import System
 from eejax.inference.influence import Linearisation
-from eejax.inference.quantities import Quantity, evaluate, linear_in_theta
+from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.inference.satterthwaite import Widened
 from eejax.inference.weights import resolve_seed
-from eejax.models.common import counts, solved_on, with_row_model
+from eejax.models.common import counts
 from eejax.models.trials.constant_rate import warn_of_changing_rate
 from eejax.models.trials.count_model import CountModel, count_grid
 from eejax.models.trials.counts import UNDERDISPERSED
@@ -138,7 +138,8 @@ def impute_dropouts(
     records.require_all_events("impute_dropouts")
     records.require_recurrences("impute_dropouts", "For hazard ratios, use ee.fit_rates.")
     planned = read_horizon(records, horizon)
-    model = CountModel.read(planned.records, formula, None, cluster, None, missing)
+    sample = Sample.of(planned.records, cluster=cluster, missing=missing)
+    model = CountModel.read(sample, formula, None)
     arms = model.levels(treatment, "treatment")
     plan = _plan(model, arms, planned, assume)
     index = pd.Index(deltas, name="delta")
@@ -199,8 +200,7 @@ def _by_conditional_means(
 ) -> TippingPoint:
     model, first, slots = plan.model, plan.solution, len(plan.treated)
     means = Quantity(further_means, plan.dropouts, slots)
-    _, sampling = with_row_model(model.records, model.sampling, first, means)
-    further = Factors(evaluate(first, means), np.arange(slots, dtype=np.int32))
+    sample, further = model.sample.stack(first, means)
     data = Completed(plan.completed, further, np.where(plan.treated, deltas[:, None], 1.0))
     start, names = np.tile(first.theta[:-1], len(deltas)), ["Intercept", *model.design.names]
     system = System(completed_score, data, first.system.units)
@@ -208,7 +208,7 @@ def _by_conditional_means(
     # However many deltas there are, each ratio comes from one regression, for whose leverages
     # those of the first stand.
     solution = dataclasses.replace(solution, stages=(Part(join([], system.units)),))
-    solved = dataclasses.replace(solved_on(sampling, solution), parameters=len(first.theta))
+    solved = dataclasses.replace(sample.solved(solution), parameters=len(first.theta))
     logs = np.concatenate([np.kron(np.eye(len(deltas)), row) for row in plan.contrasts])
     quantity = Quantity(profile_rates, (logs, np.zeros(len(logs))), len(logs))
     return TippingPoint(solved, quantity, index, about)
@@ -296,7 +296,7 @@ def _each_imputation(
     for completed in sets.swapaxes(0, 1):
         systems = (system._replace(data=_with_counts(system.data, x)) for x in completed)
         solution = join([solve_system(x, policy, names) for x in systems], system.units)
-        results.append(Estimate(solved_on(plan.model.sampling, solution), quantity, index, about))
+        results.append(Estimate(plan.model.sample.solved(solution), quantity, index, about))
     return results
 
 
@@ -304,7 +304,7 @@ def _describe(
     plan: _Plan, arms: pd.Index, horizon: Horizon, assume: Assumption, imputations: int | None
 ) -> Description:
     records, left = plan.model.records, plan.dropouts.time_after
-    sizes = dict(counts(records, plan.model.sampling, allows_for_death=False))
+    sizes = dict(counts(plan.model.sample, allows_for_death=False))
     del sizes["Censoring"]
     if records.died is None:
         sizes["Death"] = "not given, so all who left early count as dropouts"

@@ -2,29 +2,29 @@
 
 import dataclasses
 import numbers
-from typing import get_args
 
 import numpy as np
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import ConvergenceError, DataError, counted, require_choice
+from eejax.core.errors import ConvergenceError, DataError
 from eejax.core.layouts import RateData
 from eejax.core.padding import pad_indices
 from eejax.data.events.counting_process import pool_types, require_unbroken_follow_up
 from eejax.data.events.outcomes import deaths_only
 from eejax.data.events.records import Records
-from eejax.data.formulas.formulas import Formula, incomplete_rows
+from eejax.data.formulas.formulas import Formula
 from eejax.data.rates.exposure import KnownCovariates, require_identified_in_risk_sets
 from eejax.data.rates.terms import Terms
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.engine.solve import solve_system
 from eejax.equations.frailty import SMALLEST_VARIANCE, FrailtyData, FrailtyLikelihood
 from eejax.equations.rates import Rates
-from eejax.eventdata.events import EventData
+from eejax.eventdata.events import EventData, records_of
+from eejax.eventdata.sample import Sample
 from eejax.fitting.profiles import Grid
 from eejax.fitting.solution import Policy, Solution
 from eejax.fitting.system import Score, System, Units
-from eejax.models.common import counts, solved_on, units_of, weighted_records
+from eejax.models.common import counts
 from eejax.models.rates.request import RateRequest, known_covariates
 from eejax.models.trials.count_model import LARGEST_VARIANCE, count_grid, variances
 from eejax.results.bounded import Bound, BoundedFit
@@ -75,25 +75,25 @@ def fit_frailty(
         >>> ee.fit_frailty(cgd_events, "treat").params.round(2).to_dict()
         {'treat[T.rIFN-g]': -1.06, 'frailty_variance': 0.82}
     """
-    require_choice("missing", missing, get_args(Missing))
     power = _read_power(power, death)
-    records, weights = weighted_records(events, cluster, weights)
+    sample = Sample.of(records_of(events), cluster=cluster, weights=weights, missing=missing)
+    records = sample.records
     records.require_all_events("fit_frailty")
     records.require_recurrences("fit_frailty", "For hazard ratios, use ee.fit_rates.")
     formulas = [Formula.parse(formula, records.table, "formula")]
     formulas += [] if death is None else [Formula.parse(death, records.table, "death")]
-    records = _complete(pool_types(records), formulas, missing)
-    exposures = [_exposure(records, formulas[0])]
+    sample = _complete(sample.on(pool_types(records)), formulas)
+    exposures = [_exposure(sample, formulas[0])]
     if death is not None:
-        exposures.append(_exposure(_deaths(records, formulas[1]), formulas[1]))
-    terms, sampling = [x.terms for x in exposures], records.sampling(cluster, weights)
+        exposures.append(_exposure(sample.on(_deaths(sample.records, formulas[1])), formulas[1]))
+    terms = [x.terms for x in exposures]
     equation = FrailtyLikelihood(0.0 if death is None else power)
     parameters = _parameters(terms, free_power=equation.power is None)
-    solution = _solve(equation, exposures, units_of(sampling), parameters.names)
+    solution = _solve(equation, exposures, sample.units, parameters.names)
     bound = Bound(parameters.names.index(VARIANCE), SMALLEST_VARIANCE)
-    facts = (*_facts(formulas, power), *counts(records, sampling, allows_for_death=False))
+    facts = (*_facts(formulas, power), *counts(sample, allows_for_death=False))
     about = _describe(terms, facts, bound, solution.theta)
-    return BoundedFit(solved_on(sampling, solution), parameters, about, bound)
+    return BoundedFit(sample.solved(solution), parameters, about, bound)
 
 
 def _read_power(power: float | None, death: FormulaSpec | None) -> float | None:
@@ -110,20 +110,15 @@ def _read_power(power: float | None, death: FormulaSpec | None) -> float | None:
     return float(power)
 
 
-def _complete(records: Records, formulas: list[Formula], missing: Missing) -> Records:
+def _complete(sample: Sample, formulas: list[Formula]) -> Sample:
     """Whole subjects go, since all of a subject's rows inform their frailty."""
+    records = sample.records
     if measured := records.measured & {name for x in formulas for name in x.variables}:
         raise DataError(
             f"Column {min(measured)!r} is known only at events or visits, but fit_frailty needs "
             "its covariates throughout follow-up. Use its first value, or fit_rates."
         )
-    remedy = "Fill them in, or pass missing='drop' to leave those subjects out."
-    rows, subject = records.intervals.row, records.intervals.subject
-    lacking, absent = incomplete_rows(formulas, records.table, rows, missing, remedy)
-    if not lacking.any():
-        return records
-    kept = np.bincount(subject, lacking) == 0
-    return records.keep_subjects(kept, f"{counted((~kept).sum(), 'subject')} without {absent}")
+    return sample.complete_subjects(formulas, records.table, records.intervals.row)
 
 
 def _deaths(records: Records, formula: Formula) -> Records:
@@ -142,10 +137,11 @@ def _deaths(records: Records, formula: Formula) -> Records:
     return deaths
 
 
-def _exposure(records: Records, formula: Formula) -> KnownCovariates:
+def _exposure(sample: Sample, formula: Formula) -> KnownCovariates:
+    records = sample.records
     formulas = [Formula.parse(None, records.table, "formula"), formula]
     rows, request = records.intervals.row, RateRequest((None, formula.text))
-    return known_covariates(records, records.table, rows, formulas, request)[2]
+    return known_covariates(sample, records.table, rows, formulas, request)[2]
 
 
 def _parameters(terms: list[Terms], *, free_power: bool) -> Parameters:

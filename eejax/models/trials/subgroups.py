@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,12 +24,14 @@ from eejax.data.events.records import Records
 from eejax.data.events.small_strata import with_small_strata
 from eejax.data.events.strata import listed, subject_groups
 from eejax.data.formulas.designs import Design
-from eejax.data.formulas.formulas import Formula, incomplete_rows, quote, split_terms
+from eejax.data.formulas.formulas import Formula, quote, split_terms
 from eejax.data.formulas.independence import independent_columns
 from eejax.data.tables.arguments import Axes, ColumnSpec, FormulaSpec, Label, Missing
 from eejax.data.tables.table import is_name
 from eejax.data.tables.values import labels
+from eejax.data.visits.carrying import as_intervals
 from eejax.eventdata.events import EventData, describe, records_of
+from eejax.eventdata.sample import Sample
 from eejax.inference.stages import Comparison, then
 from eejax.models.rates.marginal import fit_marginal_mean
 from eejax.models.rates.regression import fit_rates
@@ -36,7 +39,7 @@ from eejax.models.trials.count_model import MOST_LEVELS
 from eejax.models.trials.counts import UNDERDISPERSED, fit_counts
 from eejax.models.weights.censoring import Censoring
 from eejax.results.description import Description
-from eejax.results.estimate import Estimate
+from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit
 from eejax.results.hypothesis_tests import wald
 from eejax.results.report import Summary, spell, summarise
@@ -49,6 +52,11 @@ MODELS = {  # each one's name, and that of its ratio
     "rates": ("proportional rates", "Rate ratio"),
     "negative_binomial": ("negative binomial", "Rate ratio"),
     "marginal_mean": ("marginal mean (Ghosh-Lin)", "Mean ratio"),
+}
+FITS: dict[str, Callable[..., Fit]] = {
+    "rates": fit_rates,
+    "negative_binomial": fit_counts,
+    "marginal_mean": fit_marginal_mean,
 }
 
 
@@ -93,25 +101,14 @@ class _Model(NamedTuple):
         return Linear(solved, then(quantity, chosen, len(own))), notes
 
 
-def _fitter(
-    model: SubgroupModel,
-    strata: ColumnSpec | None,
-    cluster: ColumnSpec | None,
-    censoring: Censoring | None,
-) -> Callable[[EventData, str], Fit]:
-    if model == "marginal_mean":
-        return functools.partial(
-            fit_marginal_mean, strata=strata, cluster=cluster, censoring=censoring
-        )
-    if censoring is not None:
-        raise DataError("censoring= is for model='marginal_mean'. Leave it out.")
-    if model == "rates":
-        return lambda events, text: fit_rates(
-            events, multiplicative=text, strata=strata, cluster=cluster
-        )
-    if strata is not None:
-        raise DataError("The negative binomial has no baselines. Give the strata as adjust=.")
-    return functools.partial(fit_counts, cluster=cluster)
+def _fitter(model: SubgroupModel, **options: Any) -> Callable[[EventData, str], Fit]:
+    """With those of the options that were given, if the model takes them."""
+    fit, given = FITS[model], {name: x for name, x in options.items() if x is not None}
+    for name in given.keys() - inspect.signature(fit).parameters.keys():
+        if name == "strata":
+            raise DataError("The negative binomial has no baselines. Give the strata as adjust=.")
+        raise DataError(f"model={model!r} takes no {name}=. Leave it out, or use model='rates'.")
+    return functools.partial(fit, **given)
 
 
 def _columns(term: Formula, records: Records) -> dict[str, NDArray]:
@@ -139,6 +136,8 @@ def subgroups(
     missing: Missing = "raise",
     model: SubgroupModel = "rates",
     censoring: Censoring | None = None,
+    weights: Weights | None = None,
+    row_weights: Weights | None = None,
 ) -> "Subgroups":
     """The treatment's rate ratio overall and in each level of each column, for a forest plot.
 
@@ -151,11 +150,12 @@ def subgroups(
         by: A column, or a list of them, that does not change.
         adjust: Further terms of each model. Those that are constant in a level are left out there.
         strata, cluster: As in `fit_rates`.
-        missing: `"drop"` leaves out the rows without a term of `adjust`, and leaves a subject out
-            of the levels of a column that they lack.
+        missing: `"drop"` leaves out the rows without the treatment or a term of `adjust`, and
+            leaves a subject out of the levels of a column that they lack.
         model: `"rates"` for `fit_rates`, `"negative_binomial"` for `fit_counts`, or
             `"marginal_mean"` for `fit_marginal_mean`.
-        censoring: For `"marginal_mean"`, as in `fit_marginal_mean`.
+        censoring: As in that function. Its model is fitted in each level.
+        weights, row_weights: As in `fit_rates`. Estimated ones keep their model of everybody.
 
     Example:
         >>> result = ee.subgroups(cgd_events, "treat", ["inherit"])
@@ -166,12 +166,27 @@ def subgroups(
         inherit  X-linked         86      46      0.30            0.7
                  autosomal        42      30      0.40            0.7
     """
-    require_choice("missing", missing, ("raise", "drop"))
     require_choice("model", model, MODELS)
     records = records_of(events, timed=model != "negative_binomial")
-    cluster = with_small_strata(records, cluster, strata)
-    fit = _fitter(model, strata, cluster, censoring)
-    records, each = _read_model(records, treatment, adjust, missing, fit)
+    cluster = with_small_strata(records, cluster, strata)  # so that all levels have the same
+    fit = _fitter(
+        model,
+        strata=strata,
+        cluster=cluster,
+        censoring=censoring,
+        weights=weights,
+        row_weights=row_weights,
+    )
+    known = None if isinstance(weights, Estimate) else weights  # those of weight 0 are not counted
+    sample = Sample.of(
+        records if row_weights is None else as_intervals(records),
+        weights=known,
+        strata=strata,
+        by=treatment,
+        missing=missing,
+        means=0,
+    )
+    records, each = _read_model(sample, treatment, adjust, fit)
     members: dict[tuple[str, Label], NDArray] = {OVERALL: np.ones(len(records.ids), bool)}
     notes = [f"Each ratio is against {each.treatment} = {each.arms[0]}."]
     for spec in listed(records, by):
@@ -200,6 +215,7 @@ def subgroups(
         ("Model", f"{words}, fitted in each level"),
         ("Adjusted for", " + ".join(x.text for x in each.terms) or "nothing"),
         *describe(records),
+        *sample.facts,
     )
     ratio = "Hazard ratio" if records.leaves_at_events and model == "rates" else ratio
     about = Description(
@@ -209,13 +225,13 @@ def subgroups(
 
 
 def _read_model(
-    records: Records,
+    sample: Sample,
     treatment: ColumnSpec,
     adjust: FormulaSpec | None,
-    missing: Missing,
     fit: Callable[[EventData, str], Fit],
 ) -> tuple[Records, _Model]:
     """The records with the treatment as a factor, and without the rows that lack a term."""
+    records = sample.records
     parsed = Formula.parse(adjust, records.table, "adjust")
     with collect_warnings():  # they have just been given
         terms = [Formula.parse(x, records.table, "adjust") for x in split_terms(parsed.text)]
@@ -223,11 +239,9 @@ def _read_model(
     if name in parsed.variables and is_name(treatment):
         raise DataError(f"adjust must not contain the treatment {name!r}.")
     if records.visits is None:
-        lacking, absent = incomplete_rows([parsed], records.table, records.intervals.row, missing)
-        if lacking.any():
-            records.require_droppable(lacking, absent)
-            note = f"{counted(lacking.sum(), 'row')} without {absent}"
-            records = records.keep_intervals(~lacking, note)
+        records = sample.complete_intervals([parsed], records.table, records.intervals.row)[
+            0
+        ].records
     arm, arms = subject_groups(records, treatment, "treatment")
     if arms is None or not 2 <= len(arms) <= MOST_LEVELS:
         raise DataError(

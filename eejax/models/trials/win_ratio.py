@@ -9,21 +9,15 @@ from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import pool_types, require_unbroken_follow_up
 from eejax.data.events.cutting import with_excluded_time
 from eejax.data.events.pairs import TIERS, Histories, Tiles
-from eejax.data.events.records import Records, Sampling
-from eejax.data.events.small_strata import with_small_strata
+from eejax.data.events.records import Records
 from eejax.data.events.strata import subject_groups
 from eejax.data.events.support import FEW_IN_GROUP
-from eejax.data.tables.arguments import ColumnSpec
+from eejax.data.tables.arguments import ColumnSpec, Missing
 from eejax.equations.wins import Pairs, Side, win_ratios
 from eejax.eventdata.events import EventData, records_of
+from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
-from eejax.models.common import (
-    WITHIN_GROUPS,
-    by_level,
-    counts,
-    weighted_records,
-    without_parameters,
-)
+from eejax.models.common import WITHIN_GROUPS, by_level, counts
 from eejax.models.trials.count_model import MOST_LEVELS
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
@@ -46,6 +40,7 @@ def win_ratio(
     strata: ColumnSpec | None = None,
     cluster: ColumnSpec | None = None,
     weights: Weights | None = None,
+    missing: Missing = "raise",
 ) -> "WinRatio":
     """Wins over losses, in all pairs of a subject from a group and one from the first group.
 
@@ -59,6 +54,7 @@ def win_ratio(
         strata: A column, or a list of them. Pairs are formed within each stratum, which then counts
             by its share of the two groups' subjects. Small strata become the clusters.
         cluster, weights: As in `fit_rates`.
+        missing: `"drop"` leaves out, and reports, the subjects who lack `by` or a stratum.
 
     Example:
         >>> result = ee.win_ratio(bladder_events, "treatment")
@@ -66,8 +62,16 @@ def win_ratio(
         {'pyridoxine': 0.92, 'thiotepa': 1.25}
     """
     # The sandwich centres each of the two groups within a stratum.
-    cluster = with_small_strata(records_of(events, eventful=False), cluster, strata, means=2)
-    records, weights = weighted_records(events, cluster, weights, eventful=False)
+    sample = Sample.of(
+        records_of(events, eventful=False),
+        cluster=cluster,
+        weights=weights,
+        strata=strata,
+        by=by,
+        missing=missing,
+        means=2,
+    )
+    records = sample.records
     records.require_all_events("win_ratio")
     if records.died is not None:
         records.require_recurrences("win_ratio", COMPETING)
@@ -78,8 +82,8 @@ def win_ratio(
         found = few([] if levels is None else levels) or "none"
         raise DataError(f"by= must have 2 to {MOST_LEVELS} levels to compare, but has {found}.")
     stratum, stratum_labels = subject_groups(records, strata, "strata")
-    sampling = records.sampling(cluster, weights)
-    small = _on_few_clusters(sampling, group, levels)
+    sample = sample.on(records)
+    small = _on_few_clusters(sample, group, levels)
     notes = _unpaired(group, levels, stratum, stratum_labels)
     data, table = _compare(records, group, levels, stratum)
     totals = table.groupby(level=0, sort=False).sum()
@@ -88,7 +92,7 @@ def win_ratio(
             f"{few(levels[1:][unbeaten])} lost no pair against {spell(levels[0])}, so there is no "
             "finite win ratio. Check the events and terminal=, or merge groups."
         )
-    sizes = dict(counts(records, sampling, allows_for_death=False, censoring=WITHIN_GROUPS))
+    sizes = dict(counts(sample, allows_for_death=False, censoring=WITHIN_GROUPS))
     sizes.pop("Death", None)
     stratified = [] if stratum_labels is None else [("Strata", str(stratum_labels.name))]
     about = Description(
@@ -100,7 +104,7 @@ def win_ratio(
         no_events=NoEvents.at((totals.wins == 0).to_numpy()).also(small, expected=True),
     ).on_scale(True)
     quantity = Quantity(win_ratios, data, len(levels) - 1)
-    solved = without_parameters(sampling, by_level(stratum * len(levels) + group))
+    solved = sample.solved(groups=by_level(stratum * len(levels) + group))
     return WinRatio(solved, quantity, levels[1:], about, table)
 
 
@@ -166,9 +170,9 @@ def _compare(
     return data, pd.DataFrame(tally[1:].reshape(-1, 3), index, ["wins", "losses", "ties"])
 
 
-def _on_few_clusters(sampling: Sampling, group: NDArray, levels: pd.Index) -> NDArray:
+def _on_few_clusters(sample: Sample, group: NDArray, levels: pd.Index) -> NDArray:
     """The ratios that get no limits, with a warning."""
-    sizes = pd.Series(sampling.codes).groupby(group).nunique().to_numpy()
+    sizes = pd.Series(sample.codes).groupby(group).nunique().to_numpy()
     if (small := sizes < FEW_IN_GROUP).any():
         warn(
             f"{levels.name} = {few(levels[small])} has fewer than {FEW_IN_GROUP} clusters, too few "

@@ -2,30 +2,35 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple, TypeAlias, cast, get_args
+from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import ConvergenceError, collect_warnings, counted, require_choice
+from eejax.core.errors import ConvergenceError, DataError, collect_warnings, counted
 from eejax.core.layouts import Factors
 from eejax.core.padding import bucket, pad, pad_indices
-from eejax.data.events.cohort import one_row_each
 from eejax.data.events.counting_process import arrange, pool_types
+from eejax.data.events.cutting import cut_at
 from eejax.data.events.ordering import keys
-from eejax.data.events.records import CensoringWeights, Intervals, Records, Sampling
+from eejax.data.events.outcomes import ended_by_first_event
+from eejax.data.events.records import Intervals, Records
 from eejax.data.events.strata import Levels, read_strata
-from eejax.data.events.timeline import Timeline
+from eejax.data.events.timeline import Timeline, thin_times
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, incomplete_rows
-from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
+from eejax.data.rates.exposure import CensoringWeights
+from eejax.data.tables.arguments import ColumnSpec, FormulaSpec
 from eejax.data.tables.table import Table
-from eejax.data.visits.carrying import carried_forward
-from eejax.equations.weights import Exits, Horizon, Moments, censoring_weights
+from eejax.data.visits.carrying import as_intervals, carried_forward
+from eejax.equations.weights import ChanceRatios, Exits, Horizon, Moments, censoring_weights
+from eejax.eventdata.row_weights import OverTime
+from eejax.eventdata.sample import Sample
 from eejax.fitting.solution import Solution
-from eejax.inference.quantities import Quantity, evaluate
-from eejax.models.common import FOR_FIRST_EVENTS, with_row_model
+from eejax.inference.quantities import Quantity
+from eejax.models.cohort import one_row_each
+from eejax.models.common import FOR_FIRST_EVENTS
 from eejax.models.weights.hazards import fit_hazard, later_events, lay_out_exits
 from eejax.results.description import Description, Section
 from eejax.results.fit import Fit
@@ -34,6 +39,8 @@ from eejax.results.weighting import Weighting, warn_of_huge_weights
 REMEDY = "Pass censoring= a CensoringModel with fewer terms or bounded ones, or end earlier."
 # Breslow's hazard is too low where so many are censored at once, if it is off by this much in all.
 MANY_TIED, LARGEST_SHORTFALL = 10, 0.02
+# Follow-up is cut at fewer times of censoring than it has, if that would make more intervals.
+MOST_PIECES, FEWEST_CUTS = 1_000_000, 30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +95,8 @@ class CensoringHazard(NamedTuple):
     strata: pd.Index | None
 
     @classmethod
-    def of(cls, records: Records, sampling: Sampling, model: CensoringModel) -> "CensoringHazard":
+    def of(cls, sample: Sample, model: CensoringModel) -> "CensoringHazard":
+        records = sample.records
         formula = Formula.parse(model.formula, records.table, "CensoringModel")
         records, table, source = _in_force(pool_types(records), formula)
         incomplete_rows([formula], table, source, "raise", "The censoring model needs them all.")
@@ -122,7 +130,7 @@ class CensoringHazard(NamedTuple):
         sections = (Section("", slice(None), "hazard ratio"),)
         about = Description("Censoring model", facts, sections=sections, labels=design.labels)
         try:
-            solution, fit = fit_hazard(exits, design, rows, sampling, about)
+            solution, fit = fit_hazard(exits, design, rows, sample, about)
         except ConvergenceError as error:
             raise ConvergenceError(
                 f"{error} If a term sets the length of follow-up, as the date of entry does, leave "
@@ -146,6 +154,11 @@ class CensoringHazard(NamedTuple):
         )
         return self.exits, moments
 
+    def weighting(self, of: str, time: NDArray, values: NDArray, records: Records) -> Weighting:
+        model = (("Censoring", f"assumed to follow {self.words}"),)
+        unit = records.clock.known_unit
+        return Weighting("censoring weights", of, self.fit, model, time, values, unit)
+
 
 def _ends(records: Records, rows: Intervals) -> tuple[NDArray, NDArray]:
     """The rows that end in censoring before the last event, and those that end in death."""
@@ -165,54 +178,100 @@ def _has_heavy_ties(rows: Intervals, ended: NDArray, fatal: NDArray, cells: Time
     return bool((np.bincount(cells.group, -np.log1p(-share) - share) > LARGEST_SHORTFALL).any())
 
 
-def with_censoring_weights(
-    records: Records, sampling: Sampling, model: CensoringModel
-) -> tuple[Records, Sampling]:
-    """For follow-up from time 0 without gaps, from which nothing more will be dropped."""
-    whole = records.original or records  # in which the terms may change
+def as_model(censoring: Censoring) -> CensoringModel:
+    """Columns stand for a model with those strata and no terms."""
+    return (
+        censoring
+        if isinstance(censoring, CensoringModel)
+        else CensoringModel("1", strata=censoring)
+    )
+
+
+def with_known_terms(sample: Sample, censoring: Censoring | None) -> Sample:
+    """Without the subjects who lack a term of its model, if `missing` allows that."""
+    if sample.missing != "drop" or not isinstance(censoring, CensoringModel):
+        return sample
+    with collect_warnings():  # the model will give them
+        formula = Formula.parse(censoring.formula, sample.records.table, "CensoringModel")
+    return sample.complete_subjects([formula], *_in_force(sample.records, formula)[1:])
+
+
+def with_weights_for_staying(sample: Sample, censoring: Censoring | None) -> Sample:
+    """For an estimate from risk sets: each subject counts G(t-) / G_i(t-) times, while at risk.
+
+    G has no terms. Follow-up is cut at each time of censoring, or at many of them.
+    """
+    if censoring is None or is_pooled(censoring):
+        return sample
+    sample.records.require_event_times("censoring=")
+    if sample.records.per_type:
+        raise DataError(
+            "censoring= needs one follow-up for each subject, but here each type or number of "
+            "event has its own. Give treatment_weights the model, or analyse one type."
+        )
+    sample = with_known_terms(sample.on(as_intervals(sample.records)), censoring)
+    records = followed = sample.records
+    if records.leaves_at_events:  # whoever leaves with the event is not censored
+        followed = ended_by_first_event(records)
+    models = as_model(censoring), CensoringModel("1")
+    own, common = (CensoringHazard.of(sample.on(followed), x) for x in models)
+    most = max(FEWEST_CUTS, MOST_PIECES // len(records.ids))
+    cuts = thin_times(own.cells.time, most, most)
+    rows = (pieces := cut_at(records, cuts)).intervals
+    size, subject, time = bucket(len(rows.start), "periods"), rows.subject, rows.start
+    ratios = ChanceRatios((len(own.solution.theta), 0))
+    quantity = Quantity(
+        ratios, tuple(x.at(subject, time, "right", size) for x in (own, common)), len(time)
+    )
+    sample, factors = sample.stack(own.solution, quantity)
+    weighting = own.weighting("periods", time, np.asarray(factors.values), records)
+    warn_of_huge_weights(weighting.name, weighting.values, subject, records.ids, REMEDY)
+    return (
+        sample.on(pieces).shown(weighting).weighted(OverTime(records.ids, subject, time, factors))
+    )
+
+
+def with_censoring_weights(sample: Sample, model: CensoringModel) -> Sample:
+    """For a mean count: each event counts 1 / G_i(s-) times.
+
+    Follow-up must run from time 0 without gaps, and nothing more may be dropped from it.
+    """
+    records = sample.records
+    whole = sample.over_time or records  # in which the terms may change
     if len(whole.ids) > len(records.ids):
         whole = whole.keep_subjects(whole.ids.isin(records.ids), "")
-    hazard, size = (
-        CensoringHazard.of(whole, sampling, model),
-        bucket(len(records.events.time), "events"),
-    )
+    hazard = CensoringHazard.of(sample.on(whole), model)
+    size = bucket(len(records.events.time), "events")
     data = hazard.at(records.event_subject, records.events.time, "left", size)
-    return weighted_by(hazard, Quantity(censoring_weights, data, size), records, sampling)[:2]
+    return weighted_by(hazard, Quantity(censoring_weights, data, size), sample)[0]
 
 
 def weighted_by(
-    hazard: CensoringHazard, quantity: Quantity, records: Records, sampling: Sampling
-) -> tuple[Records, Sampling, NDArray]:
+    hazard: CensoringHazard, quantity: Quantity, sample: Sample
+) -> tuple[Sample, Factors]:
     """With the model stacked underneath. Also its outputs, the events' weights first."""
-    time, rows = records.events.time, hazard.rows
-    values, own = evaluate(hazard.solution, quantity), np.arange(len(time))
-    weighting = Weighting(
-        name="censoring weights",
-        of="events",
-        fit=hazard.fit,
-        model=(("Censoring", f"assumed to follow {hazard.words}"),),
-        time=time,
-        values=values[own],
-        unit=records.clock.known_unit,
-    )
-    records, sampling = with_row_model(records, sampling, hazard.solution, quantity, weighting)
+    records, rows = sample.records, hazard.rows
+    sample, outputs = sample.stack(hazard.solution, quantity)
+    inverse = outputs.select(slice(len(records.events.time)))
+    weighting = hazard.weighting("events", records.events.time, np.asarray(inverse.values), records)
     # Strata that change within a subject are no levels of subjects.
     levels: Levels = np.zeros(len(records.ids), np.intp), None
     if not (np.diff(rows.group) != 0)[np.diff(rows.subject) == 0].any():
         levels = rows.group[np.diff(rows.subject, prepend=-1) != 0], hazard.strata
-    weights = CensoringWeights(Factors(weighting.values, own), levels, hazard)
-    return dataclasses.replace(records, censoring_weights=weights), sampling, values
+    weights = CensoringWeights(inverse, levels, hazard)
+    return sample.shown(weighting).changed(censoring_weights=weights), outputs
 
 
 def warn_of_huge_censoring_weights(
-    records: Records, until: float = np.inf, stabilised_in: NDArray | None = None
+    sample: Sample, until: float = np.inf, stabilised_in: NDArray | None = None
 ) -> None:
     """Among the events up to `until`; given each subject's level, times its Kaplan-Meier curve."""
-    if records.censoring_weights is None:
+    records = sample.records
+    if sample.censoring_weights is None:
         return
-    weights, time = records.censoring_weights.inverse.values, records.events.time
-    if records.censoring_weights.risk is not None:  # pseudo-observations, with their precision
-        precision = cast(Factors, records.censoring_weights.of_subjects).values
+    weights, time = sample.censoring_weights.inverse.values, records.events.time
+    if sample.censoring_weights.risk is not None:  # pseudo-observations, with their precision
+        precision = cast(Factors, sample.censoring_weights.of_subjects).values
         weights = weights * np.asarray(precision)[records.event_subject]
     if stabilised_in is not None:
         weights = weights * _uncensored_at_events(records, stabilised_in)
@@ -236,32 +295,20 @@ def _uncensored_at_events(records: Records, level: NDArray) -> NDArray:
 
 
 def read_cohort(
-    records: Records,
+    sample: Sample,
     what: str,
     formulas: list[Formula],
     columns: Mapping[str, Censoring | None],
-    missing: Missing = "raise",
     *,
     pooled: bool = True,
-) -> tuple[Records, dict[str, Any]]:
+) -> tuple[Sample, dict[str, Any]]:
     """As `one_row_each`, with the events' weights if `columns["censoring"]` is a model."""
-    records.require_recurrences(what, FOR_FIRST_EVENTS)
+    sample.records.require_recurrences(what, FOR_FIRST_EVENTS)
     specs: dict[str, Any] = dict(columns)
-    if is_pooled(columns["censoring"]):
+    if is_pooled(model := columns["censoring"]) or isinstance(model, CensoringModel):
         specs["censoring"] = None
-    if not isinstance(model := columns["censoring"], CensoringModel):
-        return one_row_each(records, what, formulas, specs, missing, pooled=pooled)
-    require_choice("missing", missing, get_args(Missing))
-    if missing == "drop":
-        with collect_warnings():  # the model will give them
-            formula = Formula.parse(model.formula, records.table, "CensoringModel")
-        cut, table, rows = _in_force(records, formula)
-        lacking, absent = incomplete_rows([formula], table, rows, missing)
-        if (gone := np.bincount(cut.intervals.subject, lacking) > 0).any():
-            note = f"{counted(gone.sum(), 'subject')} without {absent}"
-            records = records.keep_subjects(~gone, note)
-    specs["censoring"] = None
-    records, names = one_row_each(records, what, formulas, specs, missing, pooled=pooled)
-    with collect_warnings():  # the caller will read the clusters again
-        sampling = records.sampling(names.get("cluster"), names.get("weights"))
-    return with_censoring_weights(records, sampling, model)[0], names
+    sample = with_known_terms(sample, model)
+    sample, names = one_row_each(sample, what, formulas, specs, pooled=pooled)
+    return with_censoring_weights(sample, model) if isinstance(
+        model, CensoringModel
+    ) else sample, names

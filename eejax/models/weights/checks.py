@@ -3,10 +3,9 @@
 import numpy as np
 
 from eejax.core.errors import DataError, few, warn
-from eejax.data.events.cohort import censoring_levels
-from eejax.data.events.records import Records, Sampling
+from eejax.eventdata.sample import Sample
 from eejax.fitting.solution import join
-from eejax.models.common import units_of
+from eejax.models.cohort import censoring_levels
 from eejax.models.weights.hazards import (
     LEVEL,
     Columns,
@@ -19,8 +18,7 @@ SMALL_LEVEL, LARGEST_SHARE = 10, 0.1  # subjects, and the share of them in such 
 
 
 def check_censoring(
-    records: Records,
-    sampling: Sampling,
+    sample: Sample,
     horizon: float,
     columns: Columns,
     *,
@@ -31,16 +29,16 @@ def check_censoring(
 
     It warns if the user has `stated` how censoring goes, and refuses if that was a default.
     """
-    count = len(records.ids)
+    records, count = sample.records, len(sample.weights)
     columns = [(name, column[:count]) for name, column in columns]
 
     def unreachable() -> str | None:
         numbers = [(name, 1.0 * column) for name, column in columns]
-        gap = out_of_reach(records, numbers, censoring_levels(records)[0], horizon)
+        gap = out_of_reach(records, numbers, censoring_levels(sample)[0], horizon)
         return gap.message(records, argument) if gap else None
 
-    if records.censoring_weights is not None:
-        hazard = records.censoring_weights.hazard
+    if sample.censoring_weights is not None:
+        hazard = sample.censoring_weights.hazard
         if problem := unreachable():
             raise DataError(problem)
         by_row = [(name, column[hazard.rows.subject]) for name, column in columns]
@@ -50,7 +48,7 @@ def check_censoring(
                 f"p < {LEVEL}), so the result may be biased. Add such terms to the CensoringModel."
             )
         return
-    (level, labels), died = censoring_levels(records), records.died
+    (level, labels), died = censoring_levels(sample), records.died
     censored = records.end < horizon - records.tolerance
     censored &= True if died is None else ~died
     if not censored.any():
@@ -62,9 +60,9 @@ def check_censoring(
             "too few to estimate it from without bias. Merge levels, or use ee.CensoringModel."
         )
     exits, _ = lay_out_exits(records.intervals._replace(group=level), censored, fatal=died)
-    if not (names := clearly_related(join([], units_of(sampling)), exits, columns)):
+    if not (names := clearly_related(join([], sample.units), exits, columns)):
         return
-    strata = "" if labels is None else f", strata={list(records.censoring)}"
+    strata = "" if labels is None else f", strata={list(sample.censoring)}"
     remedy = f"Pass censoring=ee.CensoringModel({' + '.join(names)!r}{strata})."
     within = "" if labels is None else f" within the levels of {labels.name!r}"
     deaths = " If some of the censored died, declare that with terminal=." * (died is None)
@@ -73,7 +71,7 @@ def check_censoring(
         raise DataError(
             unreachable()
             or f"{problem}, which would bias the result. {remedy}{deaths} To assume that it does "
-            f"not, pass censoring={records.censoring[0]!r}."
+            f"not, pass censoring={sample.censoring[0]!r}."
         )
     remedy = unreachable() or remedy
     warn(f"{problem}. censoring= says otherwise, so the result may be biased. {remedy}{deaths}")

@@ -12,10 +12,8 @@ import numpy as np
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import ConvergenceError, DataError, collect_warnings, counted, few
-from eejax.core.layouts import Factors
 from eejax.core.padding import bucket, pad_indices
-from eejax.data.events.cohort import censoring_levels, cohort_support
-from eejax.data.events.records import Records, Sampling
+from eejax.data.events.records import Records
 from eejax.data.events.strata import subject_groups
 from eejax.data.events.support import FEW_AT_RISK
 from eejax.data.formulas.designs import Design
@@ -28,10 +26,11 @@ from eejax.equations.censoring import (
     weights_for_pseudo,
     weights_for_risk_sets,
 )
+from eejax.eventdata.sample import Sample
 from eejax.fitting.solution import Policy
 from eejax.fitting.system import System
 from eejax.inference.quantities import Quantity
-from eejax.models.common import solved_on, units_of
+from eejax.models.cohort import censoring_levels, cohort_support
 from eejax.models.weights.censoring import CensoringHazard, weighted_by
 from eejax.models.weights.hazards import columns_of, later_events, lay_out_exits
 from eejax.models.weights.positivity import Gap, out_of_reach
@@ -52,14 +51,15 @@ def _is_large(codes: NDArray) -> bool:
 class DefaultCensoring(NamedTuple):
     """For records with one row per subject."""
 
-    records: Records
+    sample: Sample
     formula: Formula
     strata: list[str]
     discrete: dict[str, NDArray]  # the columns whose values are all common, with their codes
     grouped: str | None = None  # a term that sets the length of follow-up
 
     @classmethod
-    def of(cls, records: Records, formula: Formula, strata: list[str] | None) -> "DefaultCensoring":
+    def of(cls, sample: Sample, formula: Formula, strata: list[str] | None) -> "DefaultCensoring":
+        records = sample.records
         columns = {
             x: records.table.column(x, "data", records.intervals.row)
             for x in (*formula.variables, *(strata or ()))
@@ -68,32 +68,34 @@ class DefaultCensoring(NamedTuple):
         large = [name for name, own in codes.items() if own.min() >= 0 and _is_large(own)]
         # The coarsest and most even come first, so the order of the terms does not matter.
         large.sort(key=lambda x: (codes[x].max(), -np.bincount(codes[x]).min(), x))
-        return cls(records, formula, strata or [], {name: codes[name] for name in large})
+        return cls(sample, formula, strata or [], {name: codes[name] for name in large})
 
-    def applied(
-        self, sampling: Sampling, until: float, *, pseudo: bool
-    ) -> tuple[Records, Sampling]:
+    @property
+    def records(self) -> Records:
+        return self.sample.records
+
+    def applied(self, until: float, *, pseudo: bool) -> Sample:
         """For Ghosh and Lin's risk sets; or for `pseudo`-observations up to `until`."""
-        records = self.records
+        sample, records = self.sample, self.records
         censored = records.end < until - records.tolerance
         if not (censored := censored if records.died is None else censored & ~records.died).any():
-            return records, sampling
+            return sample
         cells = self._cells(until if pseudo else None)
-        records = dataclasses.replace(records, censoring=cells)
-        design, matrix = self._rest(cells, censoring_levels(records)[0])
+        sample = sample.changed(censoring=cells)
+        design, matrix = self._rest(cells, censoring_levels(sample)[0])
         if not design.names:
-            return records, sampling
-        columns, cell = columns_of(design, matrix), censoring_levels(records)[0]
+            return sample
+        columns, cell = columns_of(design, matrix), censoring_levels(sample)[0]
         if (gap := out_of_reach(records, columns, cell, until)) is None:
-            hazard = _fit(records, sampling, design, matrix, censored, until)
+            hazard = _fit(sample, design, matrix, censored, until)
             eta = matrix @ hazard.solution.theta
             risk = np.exp(np.clip(eta - eta.mean(), -50, 50))
             if (gap := out_of_reach(records, columns, cell, until, risk)) is None:
-                return _augmented(hazard, records, sampling, pseudo)
+                return _augmented(hazard, sample, pseudo)
         # Within cells only the dead need weights, so those that end early do no harm.
         if pseudo or self.grouped or (coarse := self._in_groups(gap)) is None:
             raise DataError(gap.message(records, "times=" if pseudo else "tau="))
-        return coarse.applied(sampling, until, pseudo=False)
+        return coarse.applied(until, pseudo=False)
 
     def _in_groups(self, gap: Gap) -> "DefaultCensoring | None":
         """With cells of equal size along the term, which leaves the Cox model."""
@@ -105,7 +107,9 @@ class DefaultCensoring(NamedTuple):
                 name = self.records.free_name(f"quantiles of {gap.name}")
                 records = self.records.with_values(name, codes[self.records.table.subject])
                 discrete = {name: codes, **self.discrete}
-                return self._replace(records=records, discrete=discrete, grouped=gap.name)
+                return self._replace(
+                    sample=self.sample.on(records), discrete=discrete, grouped=gap.name
+                )
         return None
 
     def _cells(self, until: float | None) -> tuple[str, ...]:
@@ -139,14 +143,13 @@ class DefaultCensoring(NamedTuple):
 
 
 def _fit(
-    records: Records,
-    sampling: Sampling,
+    sample: Sample,
     design: Design,
     matrix: NDArray,
     censored: NDArray,
     until: float,
 ) -> CensoringHazard:
-    (cell, labels), units = censoring_levels(records), units_of(sampling)
+    records, (cell, labels), units = sample.records, censoring_levels(sample), sample.units
     rows = records.intervals._replace(group=cell)
     exits, cells = lay_out_exits(rows, censored, matrix, records.died, len(units.weight))
     counts = records.events.time <= until + records.tolerance
@@ -181,25 +184,23 @@ def _fit(
     about = Description("Censoring model", facts, sections=sections, labels=design.labels)
     with collect_warnings():  # a term that few censorings inform is no fault of the analysis
         parameters = Parameters(Structure.of(start), design.names, design.members)
-        fit = Fit(solved_on(sampling, solution), parameters, about)
+        fit = Fit(sample.solved(solution), parameters, about)
     words = f"{words}, with {counted(censored.sum(), 'subject')} censored"
     return CensoringHazard(rows, exits, cells, solution, fit, words, labels)
 
 
-def _augmented(
-    hazard: CensoringHazard, records: Records, sampling: Sampling, pseudo: bool
-) -> tuple[Records, Sampling]:
+def _augmented(hazard: CensoringHazard, sample: Sample, pseudo: bool) -> Sample:
+    records = sample.records
     size, slots = bucket(len(records.events.time), "events"), len(hazard.exits.subject)
     moments = hazard.at(records.event_subject, records.events.time, "left", size)[1]
     function = weights_for_pseudo if pseudo else weights_for_risk_sets
     quantity = Quantity(
         function, (hazard.solution.system.data, moments), size + (1 + pseudo) * slots
     )
-    records, sampling, values = weighted_by(hazard, quantity, records, sampling)
-    own, weights = size + np.arange(len(records.ids)), records.censoring_weights
+    sample, outputs = weighted_by(hazard, quantity, sample)
+    own, weights = size + np.arange(len(records.ids)), sample.censoring_weights
     assert weights is not None
-    weights = weights._replace(
-        of_subjects=Factors(values[own], own),
-        risk=Factors(values[own + slots], own + slots) if pseudo else None,
+    risk = outputs.select(own + slots) if pseudo else None
+    return sample.changed(
+        censoring_weights=weights._replace(of_subjects=outputs.select(own), risk=risk)
     )
-    return dataclasses.replace(records, censoring_weights=weights), sampling

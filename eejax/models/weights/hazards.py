@@ -7,17 +7,17 @@ from scipy import special
 from eejax.core.arrays import Array, NDArray
 from eejax.core.errors import ConvergenceError, DataError
 from eejax.core.padding import bucket, pad, pad_indices
-from eejax.data.events.records import Intervals, Sampling
+from eejax.data.events.records import Intervals
 from eejax.data.events.timeline import Timeline
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.identification import require_identified
 from eejax.engine.solve import solve_system
 from eejax.equations.weights import Exits, LaterEvents, cox_score, score_of_columns
+from eejax.eventdata.sample import Sample
 from eejax.fitting.solution import Policy, Solution, join
 from eejax.fitting.system import System
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
-from eejax.models.common import solved_on, units_of
 from eejax.results.description import Description
 from eejax.results.fit import Fit, Parameters
 from eejax.tracing.parameters import Structure
@@ -59,21 +59,21 @@ def later_events(cells: Timeline, subject: NDArray, group: NDArray, time: NDArra
 
 
 def fit_hazard(
-    exits: Exits, design: Design, rows: Intervals, sampling: Sampling, about: Description
+    exits: Exits, design: Design, rows: Intervals, sample: Sample, about: Description
 ) -> tuple[Solution, Fit | None]:
     """The solution under the sampling weights as they are, and the fit if it has any terms."""
-    units, names = units_of(sampling), design.names
+    units, names = sample.units, design.names
     if not exits.design.shape[1]:
         return join([], units), None
     matrix = np.asarray(exits.design[: len(rows.subject)])
     try:
-        require_identified(matrix, sampling.weights[rows.subject], names, rows.group)
+        require_identified(matrix, sample.weights[rows.subject], names, rows.group)
         policy = Policy((np.zeros(len(names)),))
         solution = solve_system(System(cox_score, exits, units), policy, names)
     except (ConvergenceError, DataError) as error:
         raise type(error)(f"In the {about.title.lower()}: {error}") from None
     parameters = Parameters(Structure.of(np.zeros(len(names))), names, design.members)
-    return solution, Fit(solved_on(sampling, solution), parameters, about)
+    return solution, Fit(sample.of_subjects().solved(solution), parameters, about)
 
 
 def columns_of(design: Design, matrix: Array) -> Columns:

@@ -6,7 +6,6 @@ import pandas as pd
 from eejax.core.arrays import NDArray
 from eejax.core.errors import ConvergenceError, DataError, few
 from eejax.core.padding import bucket, pad, pad_indices
-from eejax.data.events.records import Sampling
 from eejax.data.formulas.designs import Design, with_intercept
 from eejax.data.formulas.formulas import Formula
 from eejax.data.formulas.identification import require_identified
@@ -14,9 +13,9 @@ from eejax.data.formulas.independence import independent_columns
 from eejax.data.tables.table import Table
 from eejax.engine.solve import solve_system
 from eejax.equations.weights import Choices, logistic_score
+from eejax.eventdata.sample import Sample
 from eejax.fitting.solution import Policy
 from eejax.fitting.system import System
-from eejax.models.common import solved_on, units_of
 from eejax.results.description import Description, Section
 from eejax.results.fit import Fit, Parameters
 from eejax.tracing.parameters import Structure
@@ -42,7 +41,7 @@ def fit_logistic(
     rows: NDArray,
     outcome: NDArray,
     subject: NDArray | None,
-    sampling: Sampling,
+    sample: Sample,
     title: str,
     what: str,
     period: NDArray | None = None,
@@ -51,12 +50,12 @@ def fit_logistic(
 
     Given each row's `period`, one in which all do alike may have a chance of 1: see `_settled`.
     """
-    units = units_of(sampling)
+    units = sample.units
     size = len(units.weight) if subject is None else bucket(len(rows), "choices")
     try:
         design, matrix = Design.fit(formula, table, rows)
         design.require_intercept("This model")
-        weights = sampling.weights if subject is None else sampling.weights[subject]
+        weights = sample.weights if subject is None else sample.weights[subject]
         require_identified(matrix, weights, design.names)
         settled = np.zeros(len(rows), bool) if period is None else _settled(matrix, outcome, period)
         if settled.any():
@@ -72,7 +71,7 @@ def fit_logistic(
         solution = solve_system(System(logistic_score, data, units), policy, names)
     except (ConvergenceError, DataError) as error:
         raise type(error)(f"In the {title.lower()}: {error}") from None
-    facts = [("Model", f"log odds of {what}"), ("Subjects", f"{len(sampling.weights):,}")]
+    facts = [("Model", f"log odds of {what}"), ("Subjects", f"{len(sample.weights):,}")]
     facts += [] if subject is None else [("Rows", f"{len(rows):,}")]
     if period is not None and settled.any():
         times = few([f"{x:g}" for x in np.unique(period[settled])])
@@ -80,4 +79,4 @@ def fit_logistic(
     sections = (Section("", slice(None), "odds ratio"),)
     about = Description(title, tuple(facts), sections=sections, labels=design.labels)
     parameters = Parameters(Structure.of(np.zeros(len(names))), names, design.members, uncentring)
-    return Fit(solved_on(sampling._replace(estimated=None), solution), parameters, about)
+    return Fit(sample.of_subjects().solved(solution), parameters, about)

@@ -10,22 +10,24 @@ from eejax.core.arrays import NDArray, PyTree
 from eejax.core.errors import DataError, few, warn
 from eejax.core.padding import bucket, pad
 from eejax.data.events.counting_process import pool_types
-from eejax.data.events.cutting import cut_at, observed_cuts, require_no_visits
+from eejax.data.events.cutting import cut_at, observed_cuts
 from eejax.data.events.outcomes import ended_by_first_event
-from eejax.data.events.records import Records, Sampling
+from eejax.data.events.records import Records
 from eejax.data.formulas.formulas import Formula, incomplete_rows
 from eejax.data.tables.arguments import Axes, ColumnSpec, FormulaSpec, Numbers
 from eejax.data.tables.table import Table, name_subjects
 from eejax.data.tables.values import complete_labels
+from eejax.data.visits.carrying import as_intervals
 from eejax.equations.weights import ChanceRatios, History
 from eejax.eventdata.events import EventData, describe, records_of
+from eejax.eventdata.sample import Sample
 from eejax.fitting.solution import Solution, join
 from eejax.inference.quantities import Quantity, evaluate
-from eejax.models.common import solved_on, units_of
+from eejax.inference.stages import OfValues, on_each
 from eejax.models.weights.censoring import CensoringHazard, CensoringModel
 from eejax.models.weights.logistic import fit_logistic
 from eejax.results.description import Description
-from eejax.results.estimate import Estimate
+from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit
 from eejax.results.report import Summary, spell, summarise
 from eejax.results.solved import Linear
@@ -87,7 +89,7 @@ class _Chance(NamedTuple):
 
 def _pooled(
     periods: _Periods,
-    sampling: Sampling,
+    sample: Sample,
     formula: Formula,
     rows: NDArray,
     outcome: NDArray,
@@ -99,7 +101,7 @@ def _pooled(
     incomplete_rows([formula], periods.table, rows, "raise", f"The {title.lower()} needs them all.")
     subject = periods.subject
     given = formula, periods.table, rows, outcome, subject[rows]
-    fit = fit_logistic(*given, sampling, title, what, periods.time[rows])
+    fit = fit_logistic(*given, sample, title, what, periods.time[rows])
     choices = fit._solved.solution.system.data
     history = History(
         choices=choices,
@@ -138,13 +140,13 @@ def _read_treatment(periods: _Periods, spec: ColumnSpec, once: bool) -> tuple[ND
 
 
 def _staying(
-    periods: _Periods, sampling: Sampling, censoring: FormulaSpec | CensoringModel, stable: Formula
+    periods: _Periods, sample: Sample, censoring: FormulaSpec | CensoringModel, stable: Formula
 ) -> list[_Chance]:
     """The two models for still being followed; none if nobody leaves."""
     records, subject, time = periods.records, periods.subject, periods.time
     if isinstance(censoring, CensoringModel):
         hazards = (
-            CensoringHazard.of(records, sampling, x) for x in (censoring, CensoringModel("1"))
+            CensoringHazard.of(sample.on(records), x) for x in (censoring, CensoringModel("1"))
         )
         return [
             _Chance(x.solution, x.fit, x.at(subject, time, "right", periods.size)) for x in hazards
@@ -160,7 +162,7 @@ def _staying(
     counts_from = np.where(has_next[rows], rows + 1, periods.size)
     words = "Censoring model", "still being followed after the next time"
     return [
-        _pooled(periods, sampling, x, rows, stays[rows], counts_from, words)
+        _pooled(periods, sample, x, rows, stays[rows], counts_from, words)
         for x in (formula, stable)
     ]
 
@@ -174,6 +176,8 @@ def treatment_weights(
     stabilize: FormulaSpec = "1",
     censoring: FormulaSpec | CensoringModel | None = None,
     once: bool = False,
+    cluster: ColumnSpec | None = None,
+    weights: Weights | None = None,
 ) -> "TreatmentWeights":
     """Weights for a marginal structural model, to pass as `row_weights=`.
 
@@ -182,7 +186,7 @@ def treatment_weights(
     product so far of the chance of the treatment received, by `stabilize` over that by `formula`.
 
     Args:
-        events: Data in intervals.
+        events: The data. Values that are measured at visits are carried forward.
         treatment: A column with two levels, which changes only at the times in `at`.
         formula: The confounders, and usually the earlier treatment. It may use `time`, and
             `prior_events` for the subject's count so far, unless those are covariates of yours.
@@ -192,6 +196,7 @@ def treatment_weights(
         censoring: The terms of a logistic model for still being followed after the next time, or
             a `CensoringModel`. It adds a ratio of the same kind.
         once: The treatment never stops, so only the rows up to its start are modelled.
+        cluster, weights: As in `fit_rates`, for these models. Give them to the later fit too.
 
     Example:
         >>> weights = ee.treatment_weights(cgd_events, "treat", "age", at=0)
@@ -199,12 +204,12 @@ def treatment_weights(
         >>> fit.params.round(2).to_dict()
         {'treat[T.rIFN-g]': -1.11}
     """
-    records = records_of(events)
-    require_no_visits(records, "treatment_weights")
+    sample = Sample.of(as_intervals(records_of(events)), cluster=cluster, weights=weights)
+    records = sample.records
     records.require_all_events("treatment_weights")
     if records.is_first_event_table:  # whoever leaves with the event is not censored
         records = ended_by_first_event(records)
-    periods, sampling = _Periods.of(pool_types(records), at), records.sampling()
+    periods = _Periods.of(pool_types(records), at)
     (arm, levels), subject = _read_treatment(periods, treatment, once), periods.subject
     given = {"formula": formula, "stabilize": stabilize}
     formulas = [Formula.parse(text, periods.table, name) for name, text in given.items()]
@@ -216,16 +221,16 @@ def treatment_weights(
     started = (np.roll(arm, 1) == 1) & (np.diff(subject, prepend=-1) == 0)
     rows = np.flatnonzero(~(started & once))
     words = "Treatment model", f"{'starting ' * once}{levels.name} = {levels[1]}"
-    chances = [_pooled(periods, sampling, x, rows, arm[rows], rows, words) for x in formulas]
+    chances = [_pooled(periods, sample, x, rows, arm[rows], rows, words) for x in formulas]
     model = [
         ("Treatment model", f"{words[1]}, on {formulas[0].text or '1'}"),
         ("Stabilised by", formulas[1].text or "1"),
     ]
     if censoring is not None:
-        chances += _staying(periods, sampling, censoring, formulas[1])
+        chances += _staying(periods, sample, censoring, formulas[1])
         text = censoring.formula if isinstance(censoring, CensoringModel) else censoring
         model.append(("Censoring", f"weighted, by a model on {text}"))
-    solution = join([x.solution for x in chances if x.solution.theta.size], units_of(sampling))
+    solution = join([x.solution for x in chances if x.solution.theta.size], sample.units)
     ratios = ChanceRatios(tuple(len(x.solution.theta) for x in chances))
     quantity = Quantity(ratios, tuple(x.data for x in chances), len(subject))
     weighting = Weighting(
@@ -241,9 +246,12 @@ def treatment_weights(
     index = pd.MultiIndex.from_arrays(
         [records.ids[subject], periods.time], names=[records.ids.name, "time"]
     )
-    solved = dataclasses.replace(solved_on(sampling, solution), weighting=weighting)
+    solved = dataclasses.replace(sample.solved(solution), weighting=weighting)
     about = Description(
-        "Treatment weights", describe(records_of(events)), positive=True, axis="Weight"
+        "Treatment weights",
+        (*describe(sample.records), *sample.facts),
+        positive=True,
+        axis="Weight",
     )
     return TreatmentWeights(Linear(solved, quantity), index, about, [x.fit for x in chances])
 
@@ -264,6 +272,15 @@ class TreatmentWeights(Estimate):
     ) -> None:
         super().__init__(*linear, index, about)
         self._fits = fits
+
+    def _keeps_labels(self, function: OfValues) -> bool:
+        """So does a function that keeps their order, as cutting them at percentiles does."""
+        if np.shape(function.function.output) != self._value.shape:
+            return False
+        found = np.asarray(on_each(function, self._value[None]))[0]
+        return bool((np.diff(found[np.argsort(self._value)]) >= 0).all()) or super()._keeps_labels(
+            function
+        )
 
     def _like(self, linear: Linear, index: pd.Index, about: Description) -> Estimate:
         if index is not self._index:

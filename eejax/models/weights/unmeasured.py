@@ -12,16 +12,16 @@ import pandas as pd
 from eejax.core.arrays import NDArray
 from eejax.core.errors import ConvergenceError, DataError, collect_warnings
 from eejax.core.padding import bucket, pad, pad_indices
-from eejax.data.events.records import Records, Sampling
+from eejax.data.events.records import Records
 from eejax.data.formulas.designs import with_intercept
 from eejax.data.formulas.independence import independent_columns
 from eejax.data.tables.values import covariate
 from eejax.data.visits.measurements import VisitCovariates
 from eejax.engine.solve import solve_system
 from eejax.equations.weights import Occasions, raking_score
+from eejax.eventdata.sample import Sample
 from eejax.fitting.solution import Policy, Solution
 from eejax.fitting.system import System
-from eejax.models.common import units_of
 from eejax.models.weights.hazards import Columns, as_columns
 
 
@@ -41,8 +41,7 @@ def _known_at(records: Records, name: str, subject: NDArray, rows: NDArray) -> C
 
 
 def raked(
-    records: Records,
-    sampling: Sampling,
+    sample: Sample,
     exposure: VisitCovariates,
     occasions: tuple[NDArray, NDArray, NDArray],
     measured: int,
@@ -53,7 +52,7 @@ def raked(
 
     `occasions` has their subjects, times and rows of the table; `more` any further columns.
     """
-    (subject, time, rows), process = occasions, exposure.process
+    records, (subject, time, rows), process = sample.records, occasions, exposure.process
     names = dict.fromkeys(x for design in exposure.terms.designs for x in design.formula.variables)
     stratum = process.intervals.group[subject] // process.groups.type_count
     columns = [
@@ -71,7 +70,7 @@ def raked(
         pad_indices(subject[usable], size), pad(design, size), pad(np.ones(measured), size)
     )
     try:
-        system = System(raking_score, data, units_of(sampling))
+        system = System(raking_score, data, sample.units)
         solution = solve_system(system, Policy((np.zeros(len(labels)),)), labels, reported=False)
     except ConvergenceError as error:
         raise ConvergenceError(

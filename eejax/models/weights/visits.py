@@ -9,10 +9,9 @@ import pandas as pd
 
 from eejax.core.arrays import NDArray
 from eejax.core.errors import DataError, collect_warnings, few
-from eejax.core.layouts import Factors
 from eejax.core.padding import bucket
 from eejax.data.events.ordering import keys, order_within
-from eejax.data.events.records import Intervals, Records, Sampling, Visits
+from eejax.data.events.records import Intervals, Records, Visits
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, incomplete_rows, quote
 from eejax.data.tables.arguments import FormulaSpec
@@ -21,9 +20,9 @@ from eejax.data.visits.carrying import carried_forward
 from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import Measurements, VisitCovariates
 from eejax.equations.weights import log_linear_weights
+from eejax.eventdata.sample import Sample
 from eejax.fitting.solution import Solution, join
-from eejax.inference.quantities import Quantity, evaluate
-from eejax.models.common import units_of, with_row_model
+from eejax.inference.quantities import Quantity
 from eejax.models.weights.censoring import is_pooled
 from eejax.models.weights.hazards import (
     LEVEL,
@@ -61,14 +60,14 @@ def _unmeasured_visits(records: Records, exposure: VisitCovariates) -> Visits:
 
 
 def with_visit_weights(
-    records: Records,
-    sampling: Sampling,
+    sample: Sample,
     exposure: VisitCovariates,
     visit_model: FormulaSpec | None,
     *,
     balanced: bool,
-) -> tuple[Records, Sampling, VisitCovariates]:
+) -> tuple[Sample, VisitCovariates]:
     """From any `visit_model`; and if `balanced`, for the visits and events that lack a value."""
+    records = sample.records
     (subject, time, _, _), events = _once_each(exposure), records.events
     lacking, lost = _unmeasured_visits(records, exposure), exposure.unmeasured.events
     subjects, times = np.append(subject, lacking.subject), np.append(time, lacking.time)
@@ -76,7 +75,7 @@ def with_visit_weights(
     parts: list[tuple[Solution, NDArray, int]] = []
     fit, facts, visits = None, [], len(time) if isinstance(exposure.method, Smoother) else 0
     if modelled := visit_model is not None and not is_pooled(visit_model):
-        solution, fit, design, words = _visit_model(records, sampling, visit_model, subjects, times)
+        solution, fit, design, words = _visit_model(sample, visit_model, subjects, times)
         parts.append((solution, -design[:visits], 0))
         facts.append(("Visit model", words))
     if balanced and len(lacking.time):
@@ -84,9 +83,7 @@ def with_visit_weights(
         every = records.visits
         rows = every.row[np.searchsorted(keys(every.subject, every.time), keys(subjects, times))]
         occasions = subjects, times, rows
-        parts.append(
-            (*raked(records, sampling, exposure, occasions, visits, [], "regular visits"), 0)
-        )
+        parts.append((*raked(sample, exposure, occasions, visits, [], "regular visits"), 0))
     if weighs_events := balanced and len(lost.time) > 0:
         interval, when, rows = map(np.concatenate, zip(events[:3], lost[:3], strict=True))
         kinds: Columns = []
@@ -95,49 +92,46 @@ def with_visit_weights(
                 "type", pd.Categorical(np.append(events.type, cast(NDArray, lost.type)))
             )
         occasions, seen = (records.intervals.subject[interval], when, rows), len(events.time)
-        parts.append(
-            (*raked(records, sampling, exposure, occasions, seen, kinds, "events"), visits)
-        )
+        parts.append((*raked(sample, exposure, occasions, seen, kinds, "events"), visits))
     if not parts:
-        return records, sampling, exposure
+        return sample, exposure
     if len(parts) > modelled:
         facts.append(("Missing values", "the measured occasions are raked to the totals of all"))
     size = bucket(visits + len(events.time), "visits")
     design = np.hstack(
         [np.pad(x, ((first, size - first - len(x)), (0, 0))) for _, x, first in parts]
     )
-    solution, quantity = (
-        join([x for x, _, _ in parts], units_of(sampling)),
-        Quantity(log_linear_weights, design, size),
-    )
-    values, types = evaluate(solution, quantity), exposure.process.groups.type_count
+    solution = join([x for x, _, _ in parts], sample.units)
+    sample, outputs = sample.stack(solution, Quantity(log_linear_weights, design, size))
+    types = exposure.process.groups.type_count
     shown, of = np.arange(visits), "visits"
     if weighs_events:
         own = visits + np.arange(len(events.time))
-        exposure = dataclasses.replace(exposure, event_weight=Factors(values[own], own))
+        exposure = dataclasses.replace(exposure, event_weight=outputs.select(own))
         shown, of = (np.append(shown, own), "visits and events") if visits else (own, "events")
     if visits:
         source = np.tile(np.arange(visits), types)
-        exposure = dataclasses.replace(exposure, weight=Factors(values[source], source))
+        exposure = dataclasses.replace(exposure, weight=outputs.select(source))
     weighting = Weighting(
         name="visit weights" if visits else "event weights",
         of=of,
         fit=fit,
         model=tuple(facts),
         time=np.append(time[:visits], events.time)[shown],
-        values=values[shown],
+        values=np.asarray(outputs.values)[shown],
         unit=records.clock.known_unit,
     )
     owner = np.append(subject[:visits], records.event_subject)[shown]
     remedy = "Use fewer terms or bounded ones in visit_model, or fill in missing values."
     warn_of_huge_weights(weighting.name, weighting.values, owner, records.ids, remedy)
-    return *with_row_model(records, sampling, solution, quantity, weighting), exposure
+    return sample.shown(weighting), exposure
 
 
 def _visit_model(
-    records: Records, sampling: Sampling, text: FormulaSpec, subject: NDArray, time: NDArray
+    sample: Sample, text: FormulaSpec, subject: NDArray, time: NDArray
 ) -> tuple[Solution, Fit | None, NDArray, str]:
     """Proportional rates for these visits: the solution, its fit, their columns, and words."""
+    records = sample.records
     formula = Formula.parse(text, records.table, "visit_model")
     if not formula.variables:
         raise DataError("visit_model needs a term, or '1' to weight all visits alike.")
@@ -157,12 +151,13 @@ def _visit_model(
         sections=(Section("", slice(None), "rate ratio"),),
         labels=design.labels,
     )
-    return *fit_hazard(exits, design, rows, sampling, about), np.asarray(exits.design[row]), words
+    return *fit_hazard(exits, design, rows, sample, about), np.asarray(exits.design[row]), words
 
 
-def check_visits(records: Records, sampling: Sampling, exposure: VisitCovariates) -> None:
+def check_visits(sample: Sample, exposure: VisitCovariates) -> None:
     """Refuse a rate of visits that clearly depends on the model's terms, as last measured."""
     assert exposure.at_entry is not None
+    records = sample.records
     lacking, width = _unmeasured_visits(records, exposure), exposure.event_raw.shape[1]
     blank = np.full((len(lacking.time), width), np.nan)
     unmeasured = Measurements(lacking.subject, lacking.time, np.ones(len(blank), bool), blank)
@@ -186,7 +181,7 @@ def check_visits(records: Records, sampling: Sampling, exposure: VisitCovariates
     terms = [term for design in exposure.terms.designs for term in design.terms]
     columns = [(x, own) for x, own in zip(terms, raw[rows.row].T, strict=True) if np.ptp(own)]
     exits, _ = lay_out_exits(rows, again[rows.row])
-    null = join([], units_of(sampling))
+    null = join([], sample.units)
     if not (names := clearly_related(null, exits, columns)):
         return
     # A term may only stand in for the column that decides, and so be a poor remedy.

@@ -3,13 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, counted, require_choice, require_memory
+from eejax.core.errors import DataError, require_memory
 from eejax.core.layouts import Cohort
 from eejax.core.padding import bucket, pad
 from eejax.data.events.counting_process import arrange, pool_types, require_unbroken_follow_up
@@ -17,11 +17,12 @@ from eejax.data.events.records import Intervals, Records
 from eejax.data.events.strata import Levels, listed, subject_groups
 from eejax.data.events.support import Support, reach_in
 from eejax.data.events.timeline import Timeline, in_each_group, pack_events
-from eejax.data.formulas.formulas import Formula, incomplete_rows
-from eejax.data.tables.arguments import ColumnSpec, Missing, Numbers
+from eejax.data.formulas.formulas import Formula
+from eejax.data.tables.arguments import ColumnSpec, Numbers
 from eejax.data.tables.entries import Entries
 from eejax.data.tables.table import is_name
 from eejax.data.tables.times import requested_times
+from eejax.eventdata.sample import Sample
 
 DEFAULT_TIMES = 10  # at which pseudo-observations are taken
 MOST_LEVELS = 200  # of censoring=
@@ -30,20 +31,18 @@ WELL_FOLLOWED, FOLLOWED_SHARE = 20, 0.1
 
 
 def one_row_each(
-    records: Records,
+    sample: Sample,
     what: str,
     formulas: list[Formula],
     columns: Mapping[str, ColumnSpec | None],
-    missing: Missing = "raise",
     *,
     pooled: bool = True,
-) -> tuple[Records, dict[str, Any]]:
-    """The records with one interval per subject, and the names that `columns` have in its table.
+) -> tuple[Sample, dict[str, Any]]:
+    """The sample with one interval per subject, and the names that `columns` have in its table.
 
     Strata and censoring may be several columns, and have a list of names.
     """
-    require_choice("missing", missing, get_args(Missing))
-    records = pool_types(records) if pooled else records
+    records = pool_types(sample.records) if pooled else sample.records
     require_unbroken_follow_up(records, what)
     needed = [name for formula in formulas for name in formula.variables]
     found = {name: records.by_subject(name, what).entries for name in needed}
@@ -68,7 +67,7 @@ def one_row_each(
             names[role] = keep(spec, role)
     everyone, table = np.arange(len(records.ids)), records.subject_table(found)
     subject = records.event_subject
-    records = dataclasses.replace(
+    cohort = dataclasses.replace(
         records,
         table=table,
         intervals=Intervals(
@@ -81,35 +80,31 @@ def one_row_each(
         events=records.events._replace(interval=subject, row=subject),
         visits=None,
         measured=frozenset(),
-        original=records,
         excluded=None,
-        censoring=tuple(names.get("censoring") or ()),
     )
+    censoring = tuple(names.get("censoring") or ())
+    sample = sample.changed(records=cohort, over_time=records, censoring=censoring)
     if (treatment := names.get("treatment")) is not None:
         formulas = [*formulas, Formula(treatment, (treatment,))]
-    remedy = "Fill them in, or pass missing='drop' to leave those subjects out."
-    lacking, variables = incomplete_rows(formulas, table, everyone, missing, remedy)
-    if lacking.any():
-        note = f"{counted(lacking.sum(), 'subject')} without {variables}"
-        records = records.keep_intervals(~lacking, note)
-    records.require_events()
-    return records, names
+    sample = sample.complete_subjects(formulas, table, everyone)
+    sample.records.require_events()
+    return sample, names
 
 
 def _is_recoding(one: Entries, other: Entries) -> bool:
     return np.array_equal(pd.factorize(one.series)[0], pd.factorize(other.series)[0])
 
 
-def censoring_levels(records: Records) -> Levels:
+def censoring_levels(sample: Sample) -> Levels:
     """Those that each have their own curve for censoring, or their own baseline in its model."""
-    if records.censoring_weights is not None:
-        return records.censoring_weights.levels
-    return subject_groups(records, list(records.censoring) or None, "censoring")
+    if sample.censoring_weights is not None:
+        return sample.censoring_weights.levels
+    return subject_groups(sample.records, list(sample.censoring) or None, "censoring")
 
 
-def level_indicators(records: Records) -> NDArray | None:
+def level_indicators(sample: Sample) -> NDArray | None:
     """(levels, subjects)."""
-    level, labels = censoring_levels(records)
+    level, labels = censoring_levels(sample)
     if labels is None or len(labels) == 1:
         return None
     if len(labels) > MOST_LEVELS:
@@ -117,21 +112,22 @@ def level_indicators(records: Records) -> NDArray | None:
             f"censoring={labels.name!r} has {len(labels):,} levels; the limit is {MOST_LEVELS}. "
             "Merge levels, or group a continuous column with pd.qcut."
         )
-    size = len(level) + len(records.events.time)
+    size = len(level) + len(sample.records.events.time)
     require_memory(20.0 * len(labels) * size, "Censoring within so many levels", "Merge levels")
     return 1.0 * (level == np.arange(len(labels))[:, None])
 
 
-def pseudo_times(records: Records, times: Numbers | None, arms: Iterable[NDArray] = ()) -> NDArray:
+def pseudo_times(sample: Sample, times: Numbers | None, arms: Iterable[NDArray] = ()) -> NDArray:
     """By default, equally spaced while there are events, and every arm is well followed.
 
     `arms` has a code for each subject in each of some columns. The levels of censoring count too.
     """
     if times is not None:
         return requested_times(times)
+    records = sample.records
     first, last = records.events.time.min(), records.events.time.max()
-    level = censoring_levels(records)[0]
-    if records.censoring_weights is not None:  # a model's strata need only be followed
+    level = censoring_levels(sample)[0]
+    if sample.censoring_weights is not None:  # a model's strata need only be followed
         last, level = min(last, reach_in(records, level).min()), 0 * level
     for own in (codes == k for codes in (level, *arms) for k in range(codes.max() + 1)):
         ends = records.end[own]
@@ -150,19 +146,20 @@ def cohort_support(
 
 
 def lay_out_cohort(
-    records: Records, times: NDArray, *, exactly: bool = False
+    sample: Sample, times: NDArray, *, exactly: bool = False
 ) -> tuple[Cohort, Timeline, NDArray]:
     """The cohort on cells that end at `times`, and the number of cells up to each of them.
 
     `exactly` is for times taken from the data, which need no allowance for rounding.
     """
+    records = sample.records
     end, size = records.end, bucket(len(records.ids), "units")
     times = times if exactly else times + records.tolerance
     cells = Timeline.cut_at(1, in_each_group(1, end), in_each_group(1, times))
     cell = cells.locate(0, records.events.time, "left")
-    modelled = records.censoring_weights
+    modelled = sample.censoring_weights
     risk = None if modelled is None or modelled.risk is None else modelled.risk.padded(size)
-    levels = level_indicators(records) if modelled is None or risk is not None else None
+    levels = level_indicators(sample) if modelled is None or risk is not None else None
     events = pack_events(records.event_subject, cell)
     cohort = Cohort(
         cells.risk_sets(None, cells.locate(0, end, "right"), size),

@@ -1,0 +1,315 @@
+"""Who is analysed: the subjects, their clusters, and weights of every kind.
+
+Every model starts with `Sample.of`, and ends with `solved`. So an argument that is read here works
+in each of them, and with each of the others.
+"""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import Any, Self, get_args
+
+import numpy as np
+import pandas as pd
+
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, counted, few, require_choice
+from eejax.core.layouts import Factors
+from eejax.core.padding import bucket
+from eejax.data.events.cutting import cut_at, observed_cuts
+from eejax.data.events.records import Records
+from eejax.data.events.small_strata import with_small_strata
+from eejax.data.events.strata import listed
+from eejax.data.formulas.formulas import Formula, incomplete_rows
+from eejax.data.rates.exposure import CensoringWeights
+from eejax.data.tables.arguments import ColumnSpec, Missing
+from eejax.data.tables.clusters import ClusterColumns, check_clusters, sampling_weights
+from eejax.data.tables.entries import Entries
+from eejax.data.tables.table import Table
+from eejax.data.tables.values import Column, complete_labels, labels, numbers
+from eejax.data.visits.carrying import as_intervals
+from eejax.eventdata.row_weights import OverTime
+from eejax.fitting.solution import Groups, Solution, join
+from eejax.fitting.system import Units, make_units
+from eejax.inference.quantities import Quantity, evaluate
+from eejax.results.estimate import Estimate, Weights
+from eejax.results.report import Facts
+from eejax.results.solved import Linear, SolvedEquation
+from eejax.results.stages import Stage, matched, may_count, of_each_subject, stacked
+from eejax.results.weighting import Weighting
+
+ESTIMATED = "estimated by a model"
+DROP_SUBJECTS = "Fill them in, or pass missing='drop' to leave those subjects out."
+
+
+@dataclasses.dataclass(eq=False)
+class Sample:
+    """Each step gives a changed copy. Clusters and weights are checked for those who remain."""
+
+    records: Records
+    missing: Missing = "raise"
+    stages: tuple[Stage, ...] = ()
+    censoring: tuple[str, ...] = ()  # the columns within whose levels it is independent
+    censoring_weights: CensoringWeights | None = None  # no event may be dropped once they are set
+    over_time: Records | None = None  # if the table has since been cut down to one row each
+    weightless: tuple[pd.Index, pd.Index] | None = None  # the ids and clusters dropped for that
+    # Tables of one column, with a row for each subject that was given.
+    _cluster: Table | None = None
+    _weights: Table | None = None
+    _source: pd.Series | None = None  # the first stage's output that is each subject's weight
+    _row_column: str | None = None
+    _row_stages: tuple[OverTime, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        records: Records,
+        *,
+        cluster: ColumnSpec | None = None,
+        weights: Weights | None = None,
+        row_weights: Weights | None = None,
+        strata: ColumnSpec | None = None,
+        by: ColumnSpec | None = None,
+        missing: Missing = "raise",
+        means: int = 1,
+    ) -> Self:
+        """Small `strata` become the clusters, given how many `means` each of them estimates."""
+        require_choice("missing", missing, get_args(Missing))
+        joined = with_small_strata(records, cluster, strata, means=means)
+        sample = cls(records, missing, _cluster=_by_subject(records, joined, "cluster"))
+        cluster_of = None
+        if isinstance(weights, Estimate) or isinstance(row_weights, Estimate):
+            cluster_of = _clusters_in_cohort(records, cluster, joined)
+        if weights is not None:
+            sample = sample._weighted(weights, cluster_of)
+        if missing == "drop":
+            sample = sample._in_known_groups([x for x in (strata, by) if x is not None])
+        return sample if row_weights is None else sample._with_rows(row_weights, cluster_of)
+
+    def changed(self, **fields: Any) -> Self:
+        sample = copy.copy(self)
+        vars(sample).update(fields)
+        if sample.records.ids is not self.records.ids or "_weights" in fields:
+            for name in ("_independent", "weights", "units"):
+                vars(sample).pop(name, None)
+        return sample
+
+    def on(self, records: Records) -> Self:
+        """With some of the subjects or of their time, or another outcome of the same follow-up."""
+        return self.changed(records=records)
+
+    def _weighted(self, weights: Weights, cluster_of: pd.Series | None) -> Self:
+        """Subjects of weight 0 go, so that they count for nothing anywhere."""
+        records, ids = self.records, self.records.ids
+        if isinstance(weights, Estimate):
+            source = of_each_subject(weights, ids)
+            table = records.subject_table({ESTIMATED: Entries(pd.Series(weights._value[source]))})
+            stages, kept = (Stage.of(weights, cluster_of),), may_count(weights)[source]
+            sample = self.changed(_weights=table, _source=pd.Series(source, ids), stages=stages)
+        else:
+            sample = self.changed(_weights=(given := _by_subject(records, weights, "weights")))
+            kept = numbers(self._column(given), allow_missing=True) != 0
+        if kept.all() or not kept.any():
+            return sample
+        clusters = ids[~kept]
+        if self._cluster is not None:
+            clusters = labels(self._column(self._cluster, clusters), keep_order=False)[1]
+        fewer = records.keep_subjects(kept, f"{counted((~kept).sum(), 'subject')} of weight 0")
+        if len(records.events.time):
+            fewer.require_events()
+        return sample.changed(records=fewer, weightless=(ids[~kept], clusters))
+
+    def _in_known_groups(self, specs: list[ColumnSpec]) -> Self:
+        records = self.records
+        columns = [records.by_interval(x, "by") for own in specs for x in listed(records, own)]
+        if not (columns := [x for x in columns if x.entries.missing.any()]):
+            return self
+        lacking = np.any([x.entries.missing for x in columns], axis=0)
+        return self._without(records.intervals.subject[lacking], few([x.name for x in columns]))
+
+    def _with_rows(self, weights: Weights, cluster_of: pd.Series | None) -> Self:
+        records = as_intervals(self.records)
+        if isinstance(weights, Estimate):
+            if records.numbered == "gap":
+                raise DataError(
+                    "The weights are in total time, so they cannot be used with clock='gap'."
+                )
+            rows = OverTime.of(weights, self._outputs(weights._value))
+            matched(rows.subjects, records.ids)
+            records = cut_at(records, observed_cuts(records, np.unique(rows.time))[0])
+            stages = *self.stages, Stage.of(weights, cluster_of)
+            return self.changed(records=records, stages=stages).weighted(rows)
+        values = numbers(records.by_interval(weights, "row_weights"), allow_missing=True)
+        records, name = records.with_numbers(weights, "row_weights")
+        if values.any() and not values.all():
+            note = f"{counted((values == 0).sum(), 'row')} of weight 0"
+            records = records.keep_intervals(values != 0, note)
+        return self.changed(records=records, _row_column=name)
+
+    def weighted(self, rows: OverTime) -> Self:
+        """With these weights too, for records that have been cut at their times."""
+        return self.changed(_row_stages=(*self._row_stages, rows))
+
+    def _without(self, subjects: NDArray, names: str) -> Self:
+        gone = np.bincount(subjects, minlength=len(self.records.ids)) > 0
+        note = f"{counted(gone.sum(), 'subject')} without {names}"
+        return self.on(self.records.keep_subjects(~gone, note))
+
+    def complete_subjects(self, formulas: Iterable[Formula], table: Table, rows: NDArray) -> Self:
+        """Without those who lack a term in any of these rows of a table, if `missing` allows it."""
+        lacking, names = incomplete_rows(list(formulas), table, rows, self.missing, DROP_SUBJECTS)
+        assert table.subject is not None
+        return self._without(table.subject[rows[lacking]], names) if lacking.any() else self
+
+    def complete_intervals(
+        self, formulas: list[Formula], table: Table, rows: NDArray, remedy: str = ""
+    ) -> tuple[Self, NDArray]:
+        """The same for intervals, given each one's row. Also the rows of those that remain."""
+        records = self.records
+        lacking, names = incomplete_rows(formulas, table, rows, self.missing, remedy)
+        if not lacking.any():
+            return self, rows
+        if table is records.table:
+            records.require_droppable(lacking, names)
+        events = counted(lacking[records.events.interval].sum(), "event")
+        note = f"{counted(lacking.sum(), 'row')} without {names}, with {events}"
+        return self.on(records.keep_intervals(~lacking, note)), rows[~lacking]
+
+    def _column(self, table: Table | None, ids: pd.Index | None = None) -> Column:
+        assert table is not None and table.ids is not None
+        ids = self.records.ids if ids is None else ids
+        rows = None if ids is table.ids else table.ids.get_indexer(ids)
+        return table.column(next(iter(table.names)), "data", rows)
+
+    @functools.cached_property
+    def weights(self) -> NDArray:
+        """Of each subject."""
+        if self._weights is None:
+            return np.ones(len(self.records.ids))
+        return sampling_weights(self._column(self._weights))
+
+    @functools.cached_property
+    def _independent(self) -> tuple[NDArray | None, pd.Index]:
+        codes, clusters = None, self.records.ids
+        if self._cluster is not None:
+            codes, clusters = complete_labels(self._column(self._cluster), keep_order=False)
+        check_clusters(clusters, codes, self.weights)
+        return codes, clusters
+
+    @property
+    def clusters(self) -> pd.Index:
+        return self._independent[1]
+
+    @property
+    def codes(self) -> NDArray:
+        """Each subject's position among the clusters."""
+        codes = self._independent[0]
+        return np.arange(len(self.records.ids)) if codes is None else codes
+
+    @functools.cached_property
+    def units(self) -> Units:
+        return make_units(self.weights, self._independent[0], bucket(len(self.weights), "units"))
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether the subjects are independent and count alike, as exact limits assume."""
+        return not (self._cluster or self._weights or self.stages or self.has_row_weights)
+
+    @property
+    def has_row_weights(self) -> bool:
+        return bool(self._row_column or self._row_stages)
+
+    def row_weights(self) -> Factors | None:
+        """Of each interval: the product of any column and of every model's."""
+        parts = [x.in_intervals(self.records) for x in self._row_stages]
+        if self._row_column is not None:
+            column = self.records.by_interval(self._row_column, "row_weights")
+            parts.append(Factors(sampling_weights(column)))
+        return functools.reduce(Factors.times, parts) if parts else None
+
+    @property
+    def facts(self) -> Facts:
+        """On the weights, for the summary."""
+        known = {
+            "Sampling weights": self._weights and next(iter(self._weights.names)),
+            "Row weights": self._row_column,
+        }
+        modelled = (x for stage in self.stages if stage.weighting for x in stage.weighting.facts)
+        return *((name, str(x)) for name, x in known.items() if x), *modelled
+
+    def _outputs(self, values: NDArray) -> Factors:
+        """Those of the next stage."""
+        first = sum(x.linear.quantity.size for x in self.stages)
+        return Factors(values, (first + np.arange(len(values)),))
+
+    def stack(self, solution: Solution, quantity: Quantity) -> tuple[Self, Factors]:
+        """With a model that was fitted to these subjects underneath, and that model's outputs."""
+        solved = self.of_subjects().solved(solution)
+        whole, of_whole = solved.in_full(quantity)
+        linear = Linear(dataclasses.replace(solved, solution=whole, weights=None), of_whole)
+        stages = *self.stages, Stage(linear, solved.clusters)
+        return self.changed(stages=stages), self._outputs(evaluate(solution, quantity))
+
+    def shown(self, weighting: Weighting) -> Self:
+        """With this account of the weights that the last stage gave."""
+        return self.changed(
+            stages=(*self.stages[:-1], self.stages[-1]._replace(weighting=weighting))
+        )
+
+    def of_subjects(self) -> Self:
+        """For a model that reads no estimated input but the subjects' weights."""
+        return self.changed(stages=self.stages[: self._source is not None])
+
+    def solved(
+        self, solution: Solution | None = None, groups: Groups | None = None
+    ) -> SolvedEquation:
+        """What results are made from. A curve has no `solution`: it is a function of w alone."""
+        solution = join([], self.units) if solution is None else solution
+        solution = solution if groups is None else dataclasses.replace(solution, groups=groups)
+        clusters, ids, shown = self.clusters, self.records.ids, None
+        if self.weightless is not None:
+            everyone = clusters.union(self.weightless[1])
+            shown = pd.Series(everyone.isin(clusters), everyone)
+        source = None if self._source is None else self._source.reindex(ids).to_numpy()
+        fixed = SolvedEquation(solution, clusters, shown, ids, (self._columns(),))
+        return stacked(fixed, self.stages, source)
+
+    def _columns(self) -> ClusterColumns:
+        """The user's table, in which a bootstrap finds its strata."""
+        whole, ids = self.over_time or self.records, self.records.ids
+        subject, rows = whole.intervals.subject, whole.intervals.row
+        if whole.visits is not None:
+            subject = np.append(subject, whole.visits.subject)
+            rows = np.append(rows, whole.visits.row)
+        if whole.ids is not ids:
+            subject = ids.get_indexer(whole.ids)[subject]
+            subject, rows = subject[subject >= 0], rows[subject >= 0]
+        clusters = ids if self._cluster is None else self.clusters[self.codes]
+        return ClusterColumns(whole.table, rows, clusters, subject)
+
+
+def _by_subject(records: Records, spec: ColumnSpec | None, role: str) -> Table | None:
+    if spec is None:
+        return None
+    column = records.by_subject(spec, role)
+    return records.subject_table({column.name: column.entries})
+
+
+def _clusters_in_cohort(
+    records: Records, cluster: ColumnSpec | None, joined: ColumnSpec | None
+) -> pd.Series | None:
+    """Of everybody, since those outside a subset still bear on its weights' model."""
+
+    def read(among: Records, spec: ColumnSpec | None) -> pd.Series:
+        if spec is None:
+            return among.ids.to_series()
+        codes, levels = complete_labels(among.by_subject(spec, "cluster"), keep_order=False)
+        return pd.Series(levels[codes], among.ids)
+
+    if joined is None:
+        return None
+    everyone = read(records.cohort or records, cluster)
+    if joined is cluster:
+        return everyone
+    return pd.concat([read(records, joined), everyone.drop(records.ids)])

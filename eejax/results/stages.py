@@ -1,0 +1,157 @@
+"""Estimated inputs: the models that are stacked under a fit, matched to it by label.
+
+Weights of subjects, periods, events or visits, and imputed counts, are all a `Stage`. Its
+uncertainty reaches the fit's errors, and each resample refits it.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eejax.core.arrays import NDArray
+from eejax.core.errors import DataError, few
+from eejax.inference.estimated_weights import EstimatedWeights
+from eejax.inference.nearby import may_leave_zero
+from eejax.inference.stages import Member, side_by_side
+from eejax.results import matching
+from eejax.results.estimate import Estimate
+from eejax.results.solved import Linear, SolvedEquation
+from eejax.results.weighting import Weighting
+
+
+class Stage(NamedTuple):
+    linear: Linear  # whose outputs the fit reads
+    clusters: pd.Index  # for each of its own clusters, the fit's label
+    weighting: Weighting | None = None  # for the summary and the plots
+
+    @classmethod
+    def of(cls, estimate: Estimate, cluster_of: pd.Series | None = None) -> "Stage":
+        """From a result of the user's. `cluster_of` has each subject's, unless each is their own.
+
+        It may have more subjects than the fit, as the cohort has that a subset was taken from.
+        """
+        solved, linear, subjects = estimate._solved, estimate._composable, subjects_of(estimate)
+        units = solved.solution.system.units
+        own = np.arange(len(units.weight)) if units.cluster is None else units.cluster
+        if solved.weights is not None:
+            own = solved.weights.position.take(own, mode="clip")
+        counts = np.flatnonzero((units.weight[: len(subjects)] > 0) | (solved.weights is not None))
+        own, subjects = own[counts], subjects[counts]
+        labels = subjects if cluster_of is None else _clusters(subjects, cluster_of)
+        codes, member = pd.factorize(labels)[0], np.zeros(len(linear.solved.clusters), np.intp)
+        member[own] = np.arange(len(own))
+        if (split := codes[member[own]] != codes).any():
+            raise DataError(
+                f"The weights' model has subjects {few(subjects[split])} in clusters that "
+                "this model splits. Give both the same cluster=."
+            )
+        found = pd.Series(labels[member])
+        # A stage beneath it may in turn have clusters that none of its own subjects is in.
+        if (beneath := ~np.isin(np.arange(len(member)), own)).any():
+            outer = linear.solved.clusters[beneath]
+            if cluster_of is not None and outer.name == subjects.name:
+                outer = _clusters(outer, cluster_of)
+            found[beneath] = outer
+        return cls(linear, pd.Index(found), solved.weighting)
+
+
+def _clusters(subjects: pd.Index, cluster_of: pd.Series) -> pd.Index:
+    if (found := cluster_of.index.get_indexer(subjects)).min() < 0:
+        raise DataError(
+            f"Subjects {few(subjects[found < 0])} have an estimated weight, but are not in the "
+            "data, so their cluster is not known. Build the data from everybody, and then take "
+            "events.subset()."
+        )
+    return pd.Index(cluster_of.to_numpy()[found])
+
+
+def subjects_of(estimate: Estimate) -> pd.Index:
+    if (subjects := estimate._solved.subjects) is None:
+        raise DataError(
+            "An estimate given as weights needs one value for each subject. Make it with derive, "
+            "from a fit with one row per subject."
+        )
+    return subjects
+
+
+def of_each_subject(weights: Estimate, subjects: pd.Index) -> NDArray:
+    """The position of each of these labels' weight among the estimate's values."""
+    own, units = weights._solved.subjects, weights._solved.solution.system.units
+    # A built-in model's w is padded.
+    if own is None or len(weights._value) not in (len(own), len(units.weight)):
+        raise DataError(
+            f"An estimate given as weights= needs one value for each subject, but has "
+            f"{len(weights._value):,}. Make it with derive, from a fit with one row per subject. "
+            "The result of treatment_weights goes in row_weights=."
+        )
+    return matched(own, subjects)
+
+
+def matched(own: pd.Index, subjects: pd.Index) -> NDArray:
+    """The position of each of these labels among a stage's own subjects."""
+    if own.equals(subjects) and own.name == subjects.name:
+        return np.arange(len(own))
+    if not own.is_unique or (own.name is None) != (subjects.name is None):
+        raise DataError(
+            f"The weights ({matching.describe(own)}) cannot be matched with the subjects "
+            f"({matching.describe(subjects)}). Fit their model to one row per subject, and "
+            "give both fits the subjects' ids, with cluster= or as a named index."
+        )
+    source = own.get_indexer(subjects)
+    if (source < 0).any():
+        raise DataError(
+            f"Subjects {few(subjects[source < 0].unique())} have no estimated weight. Fit its "
+            "model to them too, or leave them out of this one."
+        )
+    if own.name is None and not own.isin(subjects).all():  # a subset may have been renumbered
+        raise DataError(
+            f"Rows {few(own[~own.isin(subjects)])} have an estimated weight, but are not in the "
+            "data. To analyse a subset, give both fits the subjects' ids, with cluster=."
+        )
+    return source
+
+
+def may_count(weights: Estimate) -> NDArray:
+    """Whether each value is other than 0, in the fit or perhaps in a resample."""
+    (solved, quantity), values = weights._composable, weights._value
+    return (values != 0) | may_leave_zero(solved.solution, quantity, values)
+
+
+def stacked(
+    fixed: SolvedEquation, stages: Sequence[Stage], source: NDArray | None = None
+) -> SolvedEquation:
+    """`fixed` was solved with the stages' outputs, which are numbered through all of them.
+
+    `source` has the output that weights each of its units. Any `Factors` name their own.
+    """
+    if not stages:
+        return fixed
+    clusters, listed = fixed.clusters, fixed.listed
+    for labels in (x.clusters for x in stages):
+        if not labels.equals(clusters) and not (clusters.is_unique and labels.isin(clusters).all()):
+            clusters = clusters.unique().union(labels.unique()).rename(clusters.name)
+    if listed is not None and clusters is not fixed.clusters:
+        everyone = listed.index.union(clusters)
+        listed = pd.Series(everyone.isin(clusters), everyone)
+    members = [
+        Member(
+            x.linear.solved.solution, x.linear.quantity, matching.positions(x.clusters, clusters)
+        )
+        for x in stages
+    ]
+    count, position = len(clusters), matching.positions(fixed.clusters, clusters)
+    first = (
+        members[0] if len(members) == 1 else Member(*side_by_side(members, count), np.arange(count))
+    )
+    return dataclasses.replace(
+        fixed,
+        clusters=clusters,
+        listed=listed,
+        weights=EstimatedWeights(first, fixed.solution, position, source, count),
+        whole_weights=fixed.whole_weights or any(x.linear.solved.whole_weights for x in stages),
+        learned=any(x.linear.solved.learned for x in stages),
+        weighting=next((x.weighting for x in reversed(stages) if x.weighting), None),
+    )

@@ -1,0 +1,246 @@
+"""Each model with each option, and each kind of result with each verb.
+
+An empty cell has a statistical reason, which docs/limits.md gives.
+"""
+
+import functools
+import inspect
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import close, intervals, load, resampled, same
+from matplotlib import pyplot
+
+import eejax as ee
+
+WHOLE = load("deaths").query("id < 120").reset_index(drop=True)
+WHOLE = WHOLE.assign(
+    pair=WHOLE.id // 2, site=WHOLE.id % 3, copies=1 + WHOLE.id % 5 // 3, high=1 * (WHOLE.x > 0)
+)
+BY, TIMES = {"by": "arm"}, {"times": [1, 2]}
+MODELS = {
+    ee.fit_rates: {"multiplicative": "arm + x"},
+    ee.fit_marginal_mean: {"formula": "arm"},
+    ee.fit_counts: {"formula": "arm + x"},
+    ee.fit_frailty: {"formula": "arm"},
+    ee.fit_pseudo: {"formula": "arm", **TIMES},
+    ee.causal_effect: {"treatment": "arm", "propensity": "x", "outcome": "x", **TIMES},
+    ee.impute_dropouts: {"formula": "arm", "treatment": "arm", "horizon": 2},
+    ee.subgroups: {"treatment": "arm", "by": "high"},
+    ee.win_ratio: BY,
+    ee.pseudo_score_test: BY,
+    ee.mean_function: BY | TIMES,
+    ee.survival_function: BY | TIMES,
+    ee.cumulative_incidence: BY | TIMES,
+    ee.mean_area: BY | {"horizon": 2},
+    ee.restricted_mean: BY | {"horizon": 2},
+    ee.rate_while_alive: BY | {"horizon": 2},
+}
+OPTIONS = ("cluster", "weights", "row_weights", "censoring", "strata", "missing")
+
+
+def takes(model, option):
+    return option in inspect.signature(model).parameters
+
+
+def taking(*options):
+    chosen = [x for x in MODELS if all(takes(x, option) for option in options)]
+    return pytest.mark.parametrize("model", chosen, ids=lambda x: x.__name__)
+
+
+def read(table):
+    return intervals(table, terminal="death")
+
+
+def run(model, data=WHOLE, **options):
+    events = read(data) if isinstance(data, pd.DataFrame) else data
+    return model(events, **MODELS[model], **options)
+
+
+def values(result):
+    return np.ravel(result.params if hasattr(result, "params") else result.statistic)
+
+
+def errors(result):
+    return np.ravel(result.bse if hasattr(result, "bse") else result.std_error)
+
+
+def agree(one, other, tolerance=1e-6):
+    close(values(one), values(other), tolerance)
+    close(errors(one), errors(other), tolerance)
+
+
+def copied(table):
+    """Each subject as often as `copies` says, with their copies as one cluster."""
+    return resampled(table.assign(who=table.id), table.groupby("id").copies.first())
+
+
+def test_the_docs_list_every_empty_cell():
+    page = (Path(__file__).parents[1] / "docs" / "limits.md").read_text()
+    table = page.partition("## Options that a model lacks")[2].partition("\n## ")[0]
+    rows = [line.split("|")[1:3] for line in table.splitlines() if line.startswith("| `")]
+    listed = {
+        (x, y) for models, options in rows for x in models.split("`") for y in options.split("`")
+    }
+    for model in MODELS:
+        for option in OPTIONS:
+            assert takes(model, option) != ((model.__name__, option) in listed), (model, option)
+
+
+@taking("cluster")
+def test_a_clusters_influence_is_that_of_its_subjects(model):
+    alone, paired = run(model), run(model, cluster="pair")
+    close(values(paired), values(alone))
+    if hasattr(alone, "influence"):
+        close(paired.influence, alone.influence.groupby(lambda x: x // 2).sum())
+
+
+@taking("weights")
+def test_a_weight_is_so_many_copies(model):
+    agree(run(model, weights="copies"), run(model, copied(WHOLE), cluster="who"))
+
+
+@taking("row_weights")
+def test_row_weights_that_never_change_are_weights(model):
+    agree(run(model, row_weights="copies"), run(model, weights="copies"))
+
+
+@taking("weights", "censoring")
+def test_a_model_for_censoring_counts_the_copies_too(model):
+    options = {"censoring": ee.CensoringModel("x + arm")}
+    agree(run(model, weights="copies", **options), run(model, copied(WHOLE), cluster="who", **options))
+
+
+@taking("row_weights", "censoring")
+def test_row_weights_multiply_those_for_censoring(model):
+    model_for = {"censoring": ee.CensoringModel("x")}
+    twice = run(model, WHOLE.assign(two=2.0), row_weights="two", weights="copies", **model_for)
+    agree(
+        twice,
+        run(model, copied(WHOLE).assign(one=1.0), row_weights="one", cluster="who", **model_for),
+    )
+
+
+@taking("missing")
+def test_dropping_is_deleting(model):
+    gone = WHOLE.id % 17 == 0
+    blanked = WHOLE.assign(arm=WHOLE.arm.mask(gone))
+    with pytest.raises(ee.DataError, match="missing values"):
+        run(model, blanked)
+    agree(run(model, blanked, missing="drop"), run(model, WHOLE[~gone]))
+
+
+@taking("strata", "missing")
+def test_dropping_those_without_a_stratum_is_deleting(model):
+    gone = WHOLE.id % 17 == 0
+    found = run(model, WHOLE.assign(site=WHOLE.site.mask(gone)), strata="site", missing="drop")
+    agree(found, run(model, WHOLE[~gone], strata="site"))
+
+
+def inverse_propensity(table):
+    people = table.drop_duplicates("id")
+    fit = ee.solve(ee.equations.glm("arm", [1, "x"], "logistic"), people, np.zeros(2), cluster="id")
+    return fit.derive(lambda t, d, w: 1 + jnp.exp((1 - 2 * d["arm"]) * (t[0] + t[1] * d["x"])))
+
+
+def stabilised(table):
+    return ee.treatment_weights(read(table), "arm", "x", at=0)
+
+
+ESTIMATED = {"weights": inverse_propensity, "row_weights": stabilised}
+
+
+@pytest.mark.parametrize(
+    ("model", "option"),
+    [(x, y) for x in MODELS for y in ESTIMATED if takes(x, y) and x is not ee.pseudo_score_test],
+    ids=lambda x: getattr(x, "__name__", x),
+)
+@pytest.mark.filterwarnings("ignore:.* resamples .* failed")
+def test_a_subset_keeps_the_cohorts_estimated_weights(model, option):
+    def analyse(table):
+        weights = {option: ESTIMATED[option](table)}
+        return run(model, read(table).subset("site > 0"), cluster="pair", **weights)
+
+    result = analyse(WHOLE)
+    assert result.influence.index.tolist() == sorted(set(WHOLE.pair))
+    resamples = result.bootstrap(1, seed=5)
+    refit = analyse(resampled(WHOLE, resamples.weights(0), "pair"))
+    close(resamples.draws.iloc[0], refit.params, 1e-5)
+
+
+@functools.cache
+def results():
+    """Of one set of curves, with each kind of uncertainty."""
+
+    def curves(table):
+        return ee.mean_function(read(table), by=table.pair % 2, times=[1, 2])
+
+    sets = [curves(WHOLE[WHOLE.id % 11 != k]) for k in range(3)]
+    estimate, subjects = curves(WHOLE), read(WHOLE).subjects
+    left_out = pd.DataFrame(1 - np.eye(len(subjects)), subjects)
+    return {
+        "sandwich": lambda verb: verb(estimate),
+        "bootstrap": lambda verb: verb(estimate).bootstrap(200, seed=1),
+        "multiplier": lambda verb: verb(estimate).bootstrap(200, seed=1, scheme="multiplier"),
+        "replicates": lambda verb: verb(estimate).replicate(left_out, scale=1 - 1 / len(subjects)),
+        "pooled": lambda verb: ee.pool([verb(x) for x in sets]),
+    }
+
+
+KINDS = pytest.mark.parametrize(
+    "kind", ["sandwich", "bootstrap", "multiplier", "replicates", "pooled"]
+)
+VERBS = {
+    "contrast": lambda x: x.contrast([[1, 0, -1, 0], [0, 2, 0, -1]]),
+    "versus": lambda x: x.versus(),
+    "ratio": lambda x: x.versus(scale="ratio"),
+    "transform": lambda x: x.transform(jnp.sqrt),
+}
+
+
+@KINDS
+@pytest.mark.parametrize("verb", VERBS)
+def test_a_verb_gives_the_same_before_and_after_the_uncertainty_is_chosen(kind, verb):
+    before, after = results()[kind](VERBS[verb]), VERBS[verb](results()[kind](lambda x: x))
+    assert (
+        type(before) is type(after)
+        and str(before.summary()).split()[-40:] == str(after.summary()).split()[-40:]
+    )
+    pd.testing.assert_frame_equal(before.tidy(), after.tidy(), rtol=1e-6)
+    close(before.cov_params(), after.cov_params())
+
+
+@KINDS
+def test_tests_limits_and_tables_agree(kind):
+    ratios = results()[kind](VERBS["ratio"])
+    close(np.diag(ratios.cov_params()), ratios.bse**2)
+    p_value = ratios.pvalues.iloc[0]
+    close(np.abs(ratios.conf_int(p_value).iloc[0] - 1).min(), 0, 1e-4)
+    test = ratios.wald_test([[1, 0]])
+    close(test.p_value, p_value, 0.05 if kind in ("bootstrap", "multiplier") else 1e-3)
+    assert 0 < ratios.wald_test([[1, 0], [0, 1]]).p_value < 1
+    columns = ["estimate", "conf_low", "conf_high", "p_value"]
+    close(ee.compare({"one": ratios})[columns], ratios.tidy()[columns])
+    twice = ee.pool([ratios, ratios])
+    same(twice, ratios)
+
+
+@KINDS
+def test_a_curve_is_drawn_with_a_band(kind):
+    curves = results()[kind](lambda x: x)
+    with pytest.warns(match="too few") if kind in ("bootstrap", "multiplier") else np.errstate():
+        band, ax = curves.band(seed=1), curves.plot(band=True, seed=1, at_risk=True)
+    pyplot.close(ax.figure)
+    assert ax.has_data() and (band.conf_high > curves.conf_int().conf_high).all()
+    with pytest.raises(ee.DataError, match="band= is for curves"):
+        VERBS["contrast"](curves).plot(band=True)
+
+
+def test_one_ratio_has_one_std_error():
+    events = read(WHOLE)
+    fit = ee.fit_rates(events, "arm")
+    ways = fit, ee.subgroups(events, "arm", "high"), fit.transform(jnp.exp, ratio=True)
+    close([x.tidy(exponentiate=True).std_error.iloc[0] for x in ways], 3 * [fit.bse.iloc[0]])
