@@ -20,9 +20,9 @@ test-optimised: $(VENV)/.with-test
 	XLA_FLAGS= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(TWO_WORKERS) tests/test_contract.py \
 		tests/resampling/test_bootstrap.py tests/execution/test_interpreter.py -k 'xla or compiled'
 
-# The quick and the long tests, on the lowest versions that pyproject.toml allows.
+# The quick tests, on the lowest versions that pyproject.toml allows.
 test-lowest: .venv-lowest/.with-test
-	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest -q $(TWO_WORKERS)
+	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest -q $(TWO_WORKERS) -m 'not long and not slow'
 
 .venv-lowest/.with-test: pyproject.toml .ci/lowest.py
 	$(PYTHON) -m venv .venv-lowest

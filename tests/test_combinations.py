@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, intervals, load, resampled, same
+from helpers import close, draws_equal_refits, intervals, load, resampled, same
 from matplotlib import pyplot
+from scipy import stats
 
 import eejax as ee
 
@@ -20,6 +21,7 @@ WHOLE = load("deaths").query("id < 120").reset_index(drop=True)
 WHOLE = WHOLE.assign(
     pair=WHOLE.id // 2, site=WHOLE.id % 3, copies=1 + WHOLE.id % 5 // 3, high=1 * (WHOLE.x > 0)
 )
+EVENTFUL = WHOLE.id[WHOLE.event == 1].unique()
 BY, TIMES = {"by": "arm"}, {"times": [1, 2]}
 MODELS = {
     ee.fit_rates: {"multiplicative": "arm + x"},
@@ -111,7 +113,9 @@ def test_row_weights_that_never_change_are_weights(model):
 @taking("weights", "censoring")
 def test_a_model_for_censoring_counts_the_copies_too(model):
     options = {"censoring": ee.CensoringModel("x + arm")}
-    agree(run(model, weights="copies", **options), run(model, copied(WHOLE), cluster="who", **options))
+    agree(
+        run(model, weights="copies", **options), run(model, copied(WHOLE), cluster="who", **options)
+    )
 
 
 @taking("row_weights", "censoring")
@@ -171,6 +175,20 @@ def test_a_subset_keeps_the_cohorts_estimated_weights(model, option):
     close(resamples.draws.iloc[0], refit.params, 1e-5)
 
 
+@pytest.mark.parametrize("estimated", [False, True])
+def test_treatment_weights_take_case_weights(estimated):
+    def analyse(table, **options):
+        if estimated:
+            options["weights"] = inverse_propensity(table)
+        weights = ee.treatment_weights(read(table), "high", "site", at=0, **options)
+        return ee.fit_rates(read(table), "high", row_weights=weights, **options)
+
+    if estimated:
+        draws_equal_refits(analyse, WHOLE)
+    else:
+        agree(analyse(WHOLE, weights="copies"), analyse(copied(WHOLE), cluster="who"))
+
+
 @functools.cache
 def results():
     """Of one set of curves, with each kind of uncertainty."""
@@ -183,8 +201,8 @@ def results():
     left_out = pd.DataFrame(1 - np.eye(len(subjects)), subjects)
     return {
         "sandwich": lambda verb: verb(estimate),
-        "bootstrap": lambda verb: verb(estimate).bootstrap(200, seed=1),
-        "multiplier": lambda verb: verb(estimate).bootstrap(200, seed=1, scheme="multiplier"),
+        "bootstrap": lambda verb: verb(estimate).bootstrap(2000, seed=1),
+        "multiplier": lambda verb: verb(estimate).bootstrap(2000, seed=1, scheme="multiplier"),
         "replicates": lambda verb: verb(estimate).replicate(left_out, scale=1 - 1 / len(subjects)),
         "pooled": lambda verb: ee.pool([verb(x) for x in sets]),
     }
@@ -231,12 +249,51 @@ def test_tests_limits_and_tables_agree(kind):
 @KINDS
 def test_a_curve_is_drawn_with_a_band(kind):
     curves = results()[kind](lambda x: x)
-    with pytest.warns(match="too few") if kind in ("bootstrap", "multiplier") else np.errstate():
-        band, ax = curves.band(seed=1), curves.plot(band=True, seed=1, at_risk=True)
+    band, ax = curves.band(seed=1), curves.plot(band=True, seed=1, at_risk=True)
     pyplot.close(ax.figure)
     assert ax.has_data() and (band.conf_high > curves.conf_int().conf_high).all()
     with pytest.raises(ee.DataError, match="band= is for curves"):
         VERBS["contrast"](curves).plot(band=True)
+
+
+def test_a_draw_that_lacks_one_value_keeps_the_contrasts_of_the_others():
+    fit = ee.fit_rates(read(WHOLE.assign(rare=1 * WHOLE.id.isin(EVENTFUL[:3]))), "arm + x + rare")
+    with pytest.warns(ee.EejaxWarning, match="failed in part"):
+        resamples = fit.bootstrap(200, seed=1)
+    found, draws = resamples.contrast("arm - x, rare - x").draws, resamples.draws
+    close(found["arm - x"], draws.arm - draws.x)
+    assert (np.isfinite(found["rare - x"]) == resamples.converged).all()
+
+
+def test_several_pooled_values_are_tested_by_d1():
+    sets = [ee.fit_rates(read(WHOLE[WHOLE.id % 7 != k]), "arm + x") for k in range(7)]
+    test = ee.pool(sets).corrected("none").wald_test(["arm", "x"])
+    estimates, within = np.array([x.params for x in sets]), sum(x.cov_params() for x in sets) / 7
+    increase = (1 + 1 / 7) * np.trace(np.linalg.solve(within, np.cov(estimates.T))) / 2
+    mean, pairs = estimates.mean(axis=0), 2 * 6
+    d1 = mean @ np.linalg.solve(within, mean) / 2 / (1 + increase)
+    freedom = 4 + (pairs - 4) * (1 + (1 - 2 / pairs) / increase) ** 2
+    close([test.statistic, np.log(test.p_value)], [2 * d1, stats.f.logsf(d1, 2, freedom)])
+
+
+def test_imputed_dropouts_have_the_verbs_of_a_pool():
+    result = run(ee.impute_dropouts, imputations=5, delta=[1, 3], seed=1)
+    again = result.transform(lambda x: x, ratio=True)
+    same(again, result, 1e-5)
+    assert 0 < result.contrast([[-1, 1]]).bse.item() < result.bse.min()
+    normal = result.corrected("none")
+    close(normal.tidy(), again.corrected("none").tidy(), 1e-5)
+    assert (normal.conf_int().conf_high < result.conf_int().conf_high).all()
+
+
+@pytest.mark.parametrize("method", [None, "none", "jackknife"])
+def test_a_correction_reaches_the_bootstraps_words_and_the_models_beneath(method):
+    effect = run(ee.causal_effect)
+    effect = effect.corrected(method) if method else effect
+    words = {None: "Satterthwaite", "none": "Limits: percentile time", "jackknife": "jackknife"}
+    assert words[method] in " ".join(effect.bootstrap(100, seed=1).summary().split())
+    for fit in (effect.propensity_fit, effect.outcome_fit):
+        assert fit._solved.correction == method
 
 
 def test_one_ratio_has_one_std_error():

@@ -187,6 +187,8 @@ ESTIMATORS = {
         ee.fit_marginal_mean, "x", strata="arm", then=lambda fit: fit.baseline([1, 2])
     ),
     "dropout_mean": with_dropout(ee.mean_function, by="arm", times=[1, 2]),
+    "dropout_rates": with_dropout(ee.fit_rates, "arm"),
+    "dropout_survival": with_dropout(ee.survival_function, by="arm", times=[1, 2]),
     "dropout_area": with_dropout(ee.mean_area, by="arm", horizon=2),
     "dropout_pseudo": with_dropout(ee.fit_pseudo, "arm + x", times=[1, 2]),
     "dropout_dr_rates": with_dropout(ee.causal_effect, **EFFECT_OF_ARM),

@@ -175,9 +175,11 @@ class Resamples(Result["Resamples"]):
 
     def _for_test(self, combinations: NDArray) -> tuple[NDArray, float]:
         value, used = self._value, np.flatnonzero(combinations.any(axis=0))
-        logged = self._description.ratios(len(value)) & (value > 0)
-        distances = bootstrap_limits.distances(self._as_drawn, value, logged)
-        root = self._deviations(value + distances * np.where(logged, value, 1.0))[:, used]
+        draws, logged = self._draws, self._description.ratios(len(value)) & (value > 0)
+        if self._method != "normal":  # whose limits take the error of the ratio itself
+            distances = bootstrap_limits.distances(self._as_drawn, value, logged)
+            draws = value + distances * np.where(logged, value, 1.0)
+        root = self._deviations(draws)[:, used]
         if (lacking := np.isnan(root).any(axis=0)).any():
             raise DataError(
                 f"There is no test of {few([spell(x) for x in self._index[used[lacking]]])}, which "

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Generic, Literal, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -265,7 +266,12 @@ class Result(abc.ABC, Generic[Derived]):
             {'10 * age': -0.3}
         """
         matrix, constants, names = contrasts.read_contrasts(spec, self._index)
-        function = OfValues.traced(lambda values: matrix @ values - constants, len(self._index))
+
+        def combine(values: jax.Array) -> jax.Array:
+            # A value that a resample lacks must not spoil the rows that do not read it.
+            return jnp.sum(matrix * jnp.where(matrix != 0, values, 0), axis=1) - constants
+
+        function = OfValues.traced(combine, len(self._index))
         about = self._description.of_contrasts(matrix, constants)
         return self._then(function, pd.Index(names, dtype=object), about)
 

@@ -72,13 +72,6 @@ ROWS = [
         CLEAN,
     ),
     (
-        "build the data without the visits",
-        lambda x: tables(PEOPLE, ATTACKS, x).split(9),
-        LABS,
-        [None],
-        CLEAN,
-    ),
-    (
         "is before the start.*Correct the times",
         without,
         Given(9, 6),

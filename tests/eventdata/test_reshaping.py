@@ -89,8 +89,6 @@ def test_a_factor_crosses_with_the_periods_whose_effects_the_baseline_holds():
 def test_what_cannot_be_split():
     with pytest.raises(ee.DataError, match="another name="):
         intervals(GAPS).split(2).split(3)
-    with pytest.raises(ee.DataError, match="not for data with visits"):
-        ee.simulate.Lyu(30)(seed=1).split(2)
     with pytest.warns(ee.EejaxWarning, match="'365' divide nothing"):
         intervals(GAPS).split([2, 365])
 

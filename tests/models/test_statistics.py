@@ -515,6 +515,27 @@ def test_a_model_for_censoring():
     unbiased_and_covering(functools.partial(registries.dropout, n=800), analyse, truth)
 
 
+def test_weights_for_staying_in_the_risk_sets():
+    def design(rng, n=400):
+        x, arm = rng.uniform(-1.5, 1.5, n), np.arange(n) % 2
+        leaves = np.minimum(rng.exponential(4 * np.exp(-0.9 * x * arm)), 3)
+        ends = {"end": leaves, "death": rng.exponential(4 * np.exp(-x))}
+        people = {"arm": arm, "x": x}
+        dying = intervals(recurrent_events(people, 1.0, **ends, seed=rng), terminal="death")
+        rate = np.exp(x - 0.4 * arm)
+        return dying, intervals(recurrent_events(people, rate, end=leaves, seed=rng))
+
+    def analyse(data):
+        found = {}
+        for name, model in (("weighted", ee.CensoringModel("x:arm")), ("unweighted", None)):
+            found[f"{name} alive"] = ee.survival_function(data[0], times=2.5, censoring=model)
+            found[f"{name} rates"] = ee.fit_rates(data[1], "arm", censoring=model)
+        return found
+
+    alive = np.mean(np.exp(-2.5 / 4 * np.exp(np.linspace(-1.5, 1.5, 100_001))))
+    unbiased_and_covering(design, analyse, {2.5: alive, "arm": -0.4}, 500)
+
+
 @pytest.mark.parametrize("censoring", [None, "marker + treated"])
 def test_weights_for_a_treatment_that_changes(censoring):
     def analyse(events):

@@ -256,16 +256,26 @@ def test_errors_with_estimated_weights_are_those_of_the_stack_written_out():
 def test_weights_that_do_not_match_the_subjects_are_refused_by_name():
     for weights, message in (
         (inverse_propensity(TABLE[TABLE.id != 7]), "Subjects 7 have no estimated weight"),
-        (
-            inverse_propensity(random_intervals(3, 92)),
-            "Subjects 91, 90 have an estimated weight, but",
-        ),
         (inverse_propensity(TABLE, cluster=None), "cannot be matched.*cluster="),
         (inverse_propensity(TABLE).transform(lambda x: x[:5]), "one value for each subject"),
         (inverse_propensity(TABLE).transform(lambda x: x - 2), "negative weights"),
     ):
         with refuses(message):
             ee.fit_rates(EVENTS, multiplicative="arm", weights=weights)
+
+
+def test_those_outside_a_subset_need_a_known_cluster():
+    weights, fewer = inverse_propensity(TABLE), intervals(TABLE[TABLE.id > 5])
+    with refuses("Subjects .* their cluster is not known.*events.subset"):
+        ee.fit_rates(fewer, "arm", weights=weights, cluster="family")
+    same(*(ee.fit_rates(x, "arm", weights=weights) for x in (fewer, EVENTS.subset("id > 5"))))
+
+
+def test_rows_without_ids_are_not_taken_for_a_subset():
+    y = np.arange(1.0, 41)
+    weights = ee.solve(lambda t, y, w: w @ (y - t), y, 0.0).derive(lambda t, y, w: y / t)
+    with refuses("Rows 30, .* are not in the data.*cluster="):
+        ee.solve(lambda t, y, w: w @ (y - t), y[10:], 0.0, weights=weights)
 
 
 @pytest.mark.parametrize("scheme", ["multinomial", "exponential"])

@@ -23,7 +23,7 @@ _FACTOR = "Write C(column) for a factor."
 _SPLINE = "Write cr(column, df=3, constraints='center') for a natural spline, or bs(column, df=3)."
 # Functions of R's formulas, and our spelling of each.
 ELSEWHERE = {
-    "strata": "Pass the column as the keyword strata=.",
+    "strata": "Pass the column as strata= if the model has that, or else make it a term.",
     "cluster": "Pass the column as the keyword cluster=.",
     "frailty": "Use ee.fit_frailty, or allow for the dependence with the keyword cluster=.",
     "offset": "Pass the column as the keyword offset= of fit_rates or fit_counts.",

@@ -204,6 +204,11 @@ def with_weights_for_staying(sample: Sample, censoring: Censoring | None) -> Sam
     if censoring is None or is_pooled(censoring):
         return sample
     sample.records.require_event_times("censoring=")
+    if "Censoring" in dict(sample.facts):
+        raise DataError(
+            "These row_weights allow for censoring already, so it would count twice. Give "
+            "censoring= to treatment_weights alone."
+        )
     if sample.records.per_type:
         raise DataError(
             "censoring= needs one follow-up for each subject, but here each type or number of "

@@ -97,7 +97,13 @@ ROWS = [
         ["center(x)", "scale(x)", "I(x - 0.1)", "shifted"],
         lambda: at_zero("x"),
     ),
-    ("as the keyword strata=", rates, "x + strata(site)", [Given("x", strata="site")], None),
+    (
+        "as strata=.*make it a term",
+        rates,
+        "x + strata(site)",
+        [Given("x", strata="site"), "x + site"],
+        None,
+    ),
     (
         "as the keyword cluster=",
         rates,

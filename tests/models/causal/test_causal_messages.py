@@ -251,11 +251,11 @@ WEIGHTS = [
         None,
     ),
     (
-        "Give censoring= to treatment_weights",
+        "Give censoring= to treatment_weights alone",
         lambda x, **options: curve(
             intervals(SWITCHING), row_weights=weights(censoring=x), **options
         ),
-        Given(None, censoring="1"),
+        Given("marker", censoring=ee.CensoringModel("marker")),
         ["marker"],
         None,
     ),

@@ -106,7 +106,13 @@ KNOWN = [
         None,
     ),
     ("Leave out ties=", lambda x: rates(additive="arm", ties=x), "efron", [None], None),
-    ("follow-up: leave it out", lambda x: rates("x", covariates=x), ee.Kernel(), [None], None),
+    (
+        "weights that change: leave it out",
+        lambda x: rates("x", covariates=x),
+        ee.Kernel(),
+        [None],
+        None,
+    ),
     (
         "this model splits. Give both the same cluster=",
         weighted_in_pairs,

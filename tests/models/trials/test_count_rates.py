@@ -185,7 +185,7 @@ def test_an_underdispersed_subgroup_is_noted_without_a_warning():
     [
         ({"model": "cox"}, "model='cox' is not known"),
         ({"model": "negative_binomial", "strata": "arm"}, "Give the strata as adjust="),
-        ({"censoring": "arm"}, "is for model='marginal_mean'"),
+        ({"model": "marginal_mean", "row_weights": "x"}, "takes no row_weights="),
     ],
 )
 def test_bad_models_for_subgroups(options, message):

@@ -8,6 +8,7 @@ from helpers import close, intervals, load, resampled
 
 import eejax as ee
 from eejax.eventdata.events import records_of
+from eejax.eventdata.sample import Sample
 from eejax.models.trials.count_model import CountModel, count_grid
 from eejax.models.trials.dropouts import _with_counts
 from eejax.resampling.data_sets import solve_each
@@ -92,7 +93,7 @@ def test_a_draw_of_a_stack_equals_its_refit(analyse):
 
 
 def test_each_imputed_set_takes_its_own_higher_maximum():
-    model = CountModel.read(records_of(counts(EVEN), timed=False), "large", *[None] * 3, "raise")
+    model = CountModel.read(Sample.of(records_of(counts(EVEN), timed=False)), "large", None)
     fit, seen = model.solve("negative_binomial"), model.data.observed
     sets = np.array([np.where(seen == 6, x, seen) for x in (3, 4, 5, 6, 8, 12)])
     system = fit.system._replace(data=model.data._replace(grid=count_grid(sets)))

@@ -256,10 +256,10 @@ ROWS = [
         None,
     ),
     (
-        "censoring= is for model='marginal_mean'. Leave it out",
+        "takes no censoring=. Leave it out, or use model='rates'",
         forest,
-        Given(censoring="arm"),
-        [Given()],
+        Given(censoring="arm", model="negative_binomial"),
+        [Given(model="negative_binomial"), Given(censoring="arm")],
         None,
     ),
     (

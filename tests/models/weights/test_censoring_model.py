@@ -39,6 +39,8 @@ class Plain:
         self.at_risk = (start < self.times) & (self.times <= stop) & ~(ends & dies)
         self.censored = ends & last & ~dies & (self.times < table.stop[table.event == 1].max())
         self.own = 1.0 * (np.arange(self.subject.max() + 1)[:, None] == self.subject)
+        self.followed, self.deaths = (start < self.times) & (self.times <= stop), ends & dies
+        self.row_events = ends * table.event.to_numpy()[:, None]
         self.events = self.own @ (ends * table.event.to_numpy()[:, None])
 
     def hazards(self, gamma, w):
@@ -55,6 +57,29 @@ class Plain:
     def sums(self, gamma, w, time):
         hazards = self.own @ self.hazards(gamma, w)
         return (self.events * np.exp(hazards.cumsum(axis=1) - hazards)) @ (self.times <= time)
+
+
+def test_risk_sets_are_weighted_by_the_chance_of_staying():
+    events, dense, w = intervals(TIED, terminal="death"), Plain(TIED), np.ones(TIED.id.max() + 1)
+    model = ee.CensoringModel("level + age", strata="arm")
+
+    def inverse(result):
+        """(rows, times) 1 / G_i(t-), and the same for no terms."""
+        own = dense.own @ dense.hazards(result.weight_fit.params.to_numpy(), w)
+        common = plain.ratio(dense.censored.sum(axis=0), dense.at_risk.sum(axis=0))
+        return [np.exp(np.cumsum(x, axis=-1) - x) for x in (own[dense.subject], common)]
+
+    fit = ee.fit_rates(events, "dose", censoring=model)
+    weights, dose = np.divide(*inverse(fit)), TIED.dose.to_numpy()
+    risks = weights * dense.followed * np.exp(fit.params.item() * dose)[:, None]
+    residuals = dose[:, None] - dose @ risks / risks.sum(axis=0)
+    close(np.sum(weights * dense.row_events * residuals), 0)
+
+    alive = ee.survival_function(events, times=[3, 5], censoring=model)
+    dense.censored &= dense.times < TIED.stop[TIED.death == 1].max()
+    weights = inverse(alive)[0]
+    steps = 1 - np.sum(weights * dense.deaths, axis=0) / np.sum(weights * dense.followed, axis=0)
+    close(alive.params, [steps[dense.times <= x].prod() for x in (3, 5)])
 
 
 def test_terms_that_change_strata_ties_and_sampling_weights():

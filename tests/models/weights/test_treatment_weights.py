@@ -207,9 +207,6 @@ REFUSED = {
         multiplicative="treated",
         row_weights=weights_of(EVENTS),
     ),
-    "cannot be combined": lambda: ee.mean_function(
-        EVENTS, row_weights=weights_of(EVENTS), censoring=ee.CensoringModel("marker")
-    ),
 }
 
 
