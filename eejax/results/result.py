@@ -117,8 +117,9 @@ class Result(abc.ABC, Generic[Derived]):
 
     def cov_params(self) -> pd.DataFrame:
         """Their covariance matrix."""
-        size, known = len(self._index), self._about_errors.regular
+        size = len(self._index)
         require_memory(3 * size**2, f"The covariance of {size:,} values", "Ask for fewer values")
+        known = self._about_errors.regular
         return pd.DataFrame(known(known(self._covariance()).T), self._index, self._index)
 
     @property

@@ -12,6 +12,8 @@ EFFECT = np.log(0.7)
 # In thousands of data sets, a few have a term that two clusters carry.
 pytestmark = pytest.mark.filterwarnings("ignore::eejax.EejaxWarning")
 ONE, SEVERAL, SKEWED, LOGISTIC = (0.025, 0.075), (0.015, 0.075), (0.025, 0.09), (0, 0.075)
+# These reject too seldom, as docs/validation.md says. They must still keep the upper bound.
+CONSERVATIVE = {("counts", 40), "Hansen's J, 30 clusters"}
 
 
 def rejections(p_values, runs):
@@ -163,7 +165,8 @@ def test_models(name, size):
         return {"refused": 1, "default": result.pvalues.item(), "normal": normal}
 
     rates = rejections(p_values, 2000)
-    assert ONE[0] <= rates.default <= ONE[1] and rates.refused < 0.01
+    low = 0 if (name, size) in CONSERVATIVE else ONE[0]
+    assert low <= rates.default <= ONE[1] and rates.refused < 0.01
 
 
 def frail(rng, columns, rate=1.0):
@@ -263,4 +266,5 @@ TESTS = {
 @pytest.mark.parametrize("name", TESTS)
 def test_tests(name):
     p_values, (low, high) = TESTS[name]
+    low = 0 if name in CONSERVATIVE else low
     assert low <= rejections(p_values, 2000).default <= high
