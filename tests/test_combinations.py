@@ -118,6 +118,13 @@ def test_a_model_for_censoring_counts_the_copies_too(model):
     )
 
 
+@taking("censoring")
+@pytest.mark.filterwarnings("ignore::eejax.EejaxWarning")
+def test_a_continuous_column_is_no_model_for_censoring(model):
+    with pytest.raises(ee.DataError, match=r"Merge levels|or merge levels"):
+        run(model, censoring="x")
+
+
 @taking("row_weights", "censoring")
 def test_row_weights_multiply_those_for_censoring(model):
     model_for = {"censoring": ee.CensoringModel("x")}
@@ -173,6 +180,16 @@ def test_a_subset_keeps_the_cohorts_estimated_weights(model, option):
     resamples = result.bootstrap(1, seed=5)
     refit = analyse(resampled(WHOLE, resamples.weights(0), "pair"))
     close(resamples.draws.iloc[0], refit.params, 1e-5)
+
+
+def test_a_subset_shows_its_own_weights_and_degrees_of_freedom():
+    weights, events = stabilised(WHOLE), read(WHOLE).subset("site == 0")
+    fit, count = ee.fit_rates(events, "arm", row_weights=weights), events.n_subjects
+    own = weights.params.loc[events.subjects]
+    close(fit.weight_summary().loc["all", ["count", "min", "max"]], [count, own.min(), own.max()])
+    assert fit.corrected("jackknife").df.item() == count - 1
+    drawn = fit.bootstrap(2, seed=1, strata="site").weights(0)
+    close(drawn.groupby(lambda x: x % 3).sum(), WHOLE.groupby("site").id.nunique())
 
 
 @pytest.mark.parametrize("estimated", [False, True])

@@ -57,6 +57,7 @@ class Sample:
     # Tables of one column, with a row for each subject that was given.
     _cluster: Table | None = None
     _weights: Table | None = None
+    _cluster_of: pd.Series | None = None  # in the whole cohort, if weights were estimated there
     _source: pd.Series | None = None  # the first stage's output that is each subject's weight
     _row_column: str | None = None
     _row_stages: tuple[OverTime, ...] = ()
@@ -78,14 +79,13 @@ class Sample:
         require_choice("missing", missing, get_args(Missing))
         joined = with_small_strata(records, cluster, strata, means=means)
         sample = cls(records, missing, _cluster=_by_subject(records, joined, "cluster"))
-        cluster_of = None
         if isinstance(weights, Estimate) or isinstance(row_weights, Estimate):
-            cluster_of = _clusters_in_cohort(records, cluster, joined)
+            sample._cluster_of = _clusters_in_cohort(records, cluster, joined)
         if weights is not None:
-            sample = sample._weighted(weights, cluster_of)
+            sample = sample._weighted(weights)
         if missing == "drop":
             sample = sample._in_known_groups([x for x in (strata, by) if x is not None])
-        return sample if row_weights is None else sample._with_rows(row_weights, cluster_of)
+        return sample if row_weights is None else sample._with_rows(row_weights)
 
     def changed(self, **fields: Any) -> Self:
         sample = copy.copy(self)
@@ -99,13 +99,13 @@ class Sample:
         """With some of the subjects or of their time, or another outcome of the same follow-up."""
         return self.changed(records=records)
 
-    def _weighted(self, weights: Weights, cluster_of: pd.Series | None) -> Self:
+    def _weighted(self, weights: Weights) -> Self:
         """Subjects of weight 0 go, so that they count for nothing anywhere."""
         records, ids = self.records, self.records.ids
         if isinstance(weights, Estimate):
             source = of_each_subject(weights, ids)
             table = records.subject_table({ESTIMATED: Entries(pd.Series(weights._value[source]))})
-            stages, kept = (Stage.of(weights, cluster_of),), may_count(weights)[source]
+            stages, kept = (Stage.of(weights, self._cluster_of),), may_count(weights)[source]
             sample = self.changed(_weights=table, _source=pd.Series(source, ids), stages=stages)
         else:
             sample = self.changed(_weights=(given := _by_subject(records, weights, "weights")))
@@ -128,7 +128,7 @@ class Sample:
         lacking = np.any([x.entries.missing for x in columns], axis=0)
         return self._without(records.intervals.subject[lacking], few([x.name for x in columns]))
 
-    def _with_rows(self, weights: Weights, cluster_of: pd.Series | None) -> Self:
+    def _with_rows(self, weights: Weights) -> Self:
         records = as_intervals(self.records)
         if isinstance(weights, Estimate):
             if records.numbered == "gap":
@@ -136,10 +136,11 @@ class Sample:
                     "The weights are in total time, so they cannot be used with clock='gap'."
                 )
             rows = OverTime.of(weights, self._outputs(weights._value))
-            matched(rows.subjects, records.ids)
+            used = np.isin(rows.owner, matched(rows.subjects, records.ids))
+            stage = Stage.of(weights, self._cluster_of)
+            stage = stage._replace(weighting=stage.weighting and stage.weighting.select(used))
             records = cut_at(records, observed_cuts(records, np.unique(rows.time))[0])
-            stages = *self.stages, Stage.of(weights, cluster_of)
-            return self.changed(records=records, stages=stages).weighted(rows)
+            return self.changed(records=records, stages=(*self.stages, stage)).weighted(rows)
         values = numbers(records.by_interval(weights, "row_weights"), allow_missing=True)
         records, name = records.with_numbers(weights, "row_weights")
         if values.any() and not values.all():
@@ -272,21 +273,24 @@ class Sample:
             everyone = clusters.union(self.weightless[1])
             shown = pd.Series(everyone.isin(clusters), everyone)
         source = None if self._source is None else self._source.reindex(ids).to_numpy()
-        fixed = SolvedEquation(solution, clusters, shown, ids, (self._columns(),))
-        return stacked(fixed, self.stages, source)
+        own = _columns(self.over_time or self.records, ids, clusters[self.codes])
+        whole = stacked(SolvedEquation(solution, clusters, shown, ids, (own,)), self.stages, source)
+        if len(whole.clusters) == len(clusters) or (cohort := self.records.cohort) is None:
+            return whole
+        labels = cohort.ids if self._cluster_of is None else pd.Index(self._cluster_of[cohort.ids])
+        return dataclasses.replace(whole, columns=(_columns(cohort, cohort.ids, labels),))
 
-    def _columns(self) -> ClusterColumns:
-        """The user's table, in which a bootstrap finds its strata."""
-        whole, ids = self.over_time or self.records, self.records.ids
-        subject, rows = whole.intervals.subject, whole.intervals.row
-        if whole.visits is not None:
-            subject = np.append(subject, whole.visits.subject)
-            rows = np.append(rows, whole.visits.row)
-        if whole.ids is not ids:
-            subject = ids.get_indexer(whole.ids)[subject]
-            subject, rows = subject[subject >= 0], rows[subject >= 0]
-        clusters = ids if self._cluster is None else self.clusters[self.codes]
-        return ClusterColumns(whole.table, rows, clusters, subject)
+
+def _columns(records: Records, ids: pd.Index, clusters: pd.Index) -> ClusterColumns:
+    """The user's table, in which a bootstrap finds its strata, for these subjects and clusters."""
+    subject, rows = records.intervals.subject, records.intervals.row
+    if records.visits is not None:
+        subject = np.append(subject, records.visits.subject)
+        rows = np.append(rows, records.visits.row)
+    if records.ids is not ids:
+        subject = ids.get_indexer(records.ids)[subject]
+        subject, rows = subject[subject >= 0], rows[subject >= 0]
+    return ClusterColumns(records.table, rows, clusters, subject)
 
 
 def _by_subject(records: Records, spec: ColumnSpec | None, role: str) -> Table | None:

@@ -159,7 +159,7 @@ class _Probes:
                 changes = np.diff(self.values(points), axis=0) @ whitening.T
                 if (total := np.linalg.norm(changes.sum(axis=0))) > 1:
                     large = min(large, LARGE_JUMP, max(1.0, MOST_OF_WINDOW * total))
-                if not total < 1.5 * half_width(self.clusters):
+                if not total < 1.5 * half_width(self.clusters, len(theta)):
                     break
                 step = step * (REACH if total < 1 else 1.5)
             for place in np.flatnonzero(np.linalg.norm(changes, axis=1) > large):

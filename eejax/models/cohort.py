@@ -26,6 +26,7 @@ from eejax.eventdata.sample import Sample
 
 DEFAULT_TIMES = 10  # at which pseudo-observations are taken
 MOST_LEVELS = 200  # of censoring=
+SMALL_LEVEL, LARGEST_SHARE = 10, 0.1  # subjects, and the share of them in such levels
 # Default times end while an arm has this many at risk, and this share of it; at most half of it.
 WELL_FOLLOWED, FOLLOWED_SHARE = 20, 0.1
 
@@ -100,6 +101,17 @@ def censoring_levels(sample: Sample) -> Levels:
     if sample.censoring_weights is not None:
         return sample.censoring_weights.levels
     return subject_groups(sample.records, list(sample.censoring) or None, "censoring")
+
+
+def require_large_levels(levels: Levels) -> None:
+    """Of censoring=. In a level of one subject, the weights could make up for nobody."""
+    level, labels = levels
+    small = np.mean(np.bincount(level)[level] < SMALL_LEVEL) > LARGEST_SHARE
+    if small and labels is not None and len(labels) > 2:
+        raise DataError(
+            f"Many levels of censoring={labels.name!r} have fewer than {SMALL_LEVEL} subjects, "
+            "too few to estimate it from without bias. Merge levels, or use ee.CensoringModel."
+        )
 
 
 def level_indicators(sample: Sample) -> NDArray | None:

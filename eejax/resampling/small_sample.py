@@ -115,7 +115,7 @@ def as_hotelling(influence: NDArray) -> tuple[NDArray, float]:
 
 
 def _jackknife(
-    uncorrected: Linearisation, labels: Collection[object], names: Iterable[object]
+    uncorrected: Linearisation, labels: Collection[object], names: Iterable[object], freedom: int
 ) -> Errors:
     if is_differenced(uncorrected.solution.system.equation):
         raise DataError(
@@ -138,17 +138,20 @@ def _jackknife(
     spread = np.where(lacking, 0.0, refits.mean(axis=0) - refits)
     linear = uncorrected.with_influence(np.sqrt(1 - 1 / len(refits)) * spread)
     lost = lacking if lacking.any() else None
-    return Errors(linear, CORRECTIONS["jackknife"], len(labels) - 1, lost)
+    return Errors(linear, CORRECTIONS["jackknife"], freedom, lost)
 
 
 def correct(
     uncorrected: Linearisation,
     method: str | None,
     labels: Collection[object],
-    parameters: int,
+    sizes: tuple[int, int],
     names: Iterable[object],
 ) -> Errors:
-    """`labels` are those of the clusters, and `names` those of the values."""
+    """`labels` are those of the clusters, and `names` those of the values. `sizes` counts the
+    clusters and the parameters behind fixed degrees of freedom.
+    """
+    clusters, parameters = sizes
     if method is None:
         return Satterthwaite(uncorrected, CORRECTIONS["none"], uncorrected=uncorrected)
     if method == "none":
@@ -158,9 +161,8 @@ def correct(
         linear = uncorrected.with_influence(Widened(uncorrected).influence())
         return Satterthwaite(linear, CORRECTIONS[method], uncorrected=uncorrected)
     if method == "jackknife":
-        return _jackknife(uncorrected, labels, names)
-    clusters, words = len(labels), CORRECTIONS[method]
-    freedom = clusters - parameters
+        return _jackknife(uncorrected, labels, names, clusters - 1)
+    words, freedom = CORRECTIONS[method], clusters - parameters
     if freedom < 1:
         raise DataError(
             f"{clusters} clusters leave no degrees of freedom for {parameters} parameters. "

@@ -26,7 +26,8 @@ FLAT = (
 )
 IRREGULAR = (
     "it rests on a parameter that is at a bound, or that moves by jumps, as does a lasso's "
-    "coefficient near 0 or a median of heavy ties. bootstrap() shows how it varies."
+    "coefficient near 0, or a quantile of heavy ties or of few rows. bootstrap() shows how it "
+    "varies."
 )
 
 

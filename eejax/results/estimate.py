@@ -88,7 +88,8 @@ class Estimate(Result["Estimate"]):
         solved, linear = self._solved, self._uncorrected
         self._require_finite(linear.variance, "derivative")
         count = solved.parameters or max(1, len(linear.solution.theta))
-        return correct(linear, solved.correction, solved.clusters, count, map(spell, self._index))
+        sizes = solved.analysed or len(solved.clusters), count
+        return correct(linear, solved.correction, solved.clusters, sizes, map(spell, self._index))
 
     @property
     def _linear(self) -> Linearisation:

@@ -35,6 +35,7 @@ class SolvedEquation:
     whole_weights: bool = False  # pseudo-observations leave out one copy of a subject
     learned: bool = False  # a resample must train learners outside the engine
     parameters: int | None = None  # how many count against the degrees of freedom, if not all
+    analysed: int | None = None  # the same for the clusters, if others only bear on the weights
     weighting: Weighting | None = None
 
     def in_full(self, quantity: Quantity) -> tuple[Solution, Quantity]:
@@ -88,6 +89,7 @@ def joined(parts: Mapping[str, Linear]) -> Linear:
         correction=first.correction,
         whole_weights=any(x.whole_weights for x in distinct),
         learned=any(x.learned for x in solved.values()),
+        analysed=min(len(clusters), sum(x.analysed or len(x.clusters) for x in distinct)),
         parameters=sum(x.parameters or len(x.solution.theta) for x in distinct),
     )
     return Linear(whole, quantity)

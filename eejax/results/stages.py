@@ -150,6 +150,7 @@ def stacked(
         fixed,
         clusters=clusters,
         listed=listed,
+        analysed=len(fixed.clusters),
         weights=EstimatedWeights(first, fixed.solution, position, source, count),
         whole_weights=fixed.whole_weights or any(x.linear.solved.whole_weights for x in stages),
         learned=any(x.linear.solved.learned for x in stages),

@@ -55,6 +55,9 @@ class Weighting(NamedTuple):
         )
         return *self.model, (self.name.capitalize(), spread)
 
+    def select(self, kept: NDArray) -> "Weighting":
+        return self._replace(time=self.time[kept], values=self.values[kept])
+
     def stretches(self) -> NDArray:
         """For each weight, the earliest time in its stretch."""
         firsts = np.unique(self.time)

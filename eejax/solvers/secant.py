@@ -117,8 +117,9 @@ def _first_axes(theta: NDArray) -> NDArray:
     return np.diag(np.where(theta == 0, 0.1, np.abs(theta) / 10))
 
 
-def half_width(clusters: int) -> float:
-    return min(HALF_WIDTH, np.sqrt(clusters) / 3)
+def half_width(clusters: int, size: int) -> float:
+    """The second term is for the jumps that a root lies on, one for each of `size` parameters."""
+    return min(HALF_WIDTH, np.sqrt(clusters) / 3 + (size - 1) / np.sqrt(clusters))
 
 
 def allowance(size: int, clusters: int) -> float:
@@ -167,9 +168,9 @@ def chord(
 
 
 class _Search:
-    def __init__(self, values: Values, derivatives: Derivatives, clusters: int) -> None:
+    def __init__(self, values: Values, derivatives: Derivatives, clusters: int, size: int) -> None:
         self.values, self.derivatives, self.clusters = values, derivatives, clusters
-        self.target = half_width(clusters)
+        self.target = half_width(clusters, size)
 
     def _differences(self, theta: NDArray, axes: NDArray) -> NDArray:
         """The change of U along each axis, by least squares over the directions."""
@@ -183,12 +184,13 @@ class _Search:
         """Axes that were stretched to reach the root from afar may now lie far beyond all the data.
 
         The size of U's change cannot show that for a small group, whose equation soon levels off.
+        That is judged against a wider window, or the jumps at the root itself could pass for all.
         """
-        narrower = axes
+        narrower, whole = axes, self._differences(theta, axes * NARROWING)
+        if not np.isfinite(whole).all() or (inverse := invert(whole)).flat.any():
+            return axes
         for _ in range(MAX_NARROWINGS):
-            whole, inner = (self._differences(theta, narrower / x) for x in (1, NARROWING))
-            if not np.isfinite([whole, inner]).all() or (inverse := invert(whole)).flat.any():
-                return narrower
+            inner = np.nan_to_num(self._differences(theta, narrower / NARROWING))
             _, remaining, turn = np.linalg.svd(inverse.matrix @ inner)
             if remaining.max() < LEVELLED:
                 return narrower
@@ -298,7 +300,7 @@ class _Search:
 def window_of(slope: NDArray, root: NDArray, scores: NDArray, clusters: int) -> Window:
     """The window that this slope implies."""
     whitening = whitening_of(scores @ scores.T, slope, 1e-3 * (np.abs(root) + (root == 0)))
-    sizes = np.full(len(root), half_width(clusters))
+    sizes = np.full(len(root), half_width(clusters, len(root)))
     return Window(np.asarray(invert(whitening @ slope).matrix) * sizes, whitening, slope, sizes)
 
 
@@ -307,14 +309,14 @@ def window_at(
     values: Values, derivatives: Derivatives, root: NDArray, axes: NDArray, clusters: int
 ) -> Window | None:
     """The window about a root, from a guess at its axes."""
-    search = _Search(values, derivatives, clusters)
+    search = _Search(values, derivatives, clusters, len(root))
     found = (search.window(root, x, final=True) for x in (axes, _first_axes(root)))
     return next(filter(None, found), None)
 
 
 @np.errstate(all="ignore")
 def find_root(values: Values, derivatives: Derivatives, start: NDArray, clusters: int) -> Root:
-    search, theta = _Search(values, derivatives, clusters), start
+    search, theta = _Search(values, derivatives, clusters, len(start)), start
     axes, window = _first_axes(start), None
     allowed, stalls, retries, least = allowance(len(start), clusters), 0, 0, np.inf
 

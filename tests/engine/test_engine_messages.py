@@ -313,7 +313,7 @@ ROWS = [
         Y.mean(),
     ),
     (
-        "Fit both models to the same subjects",
+        "Fit its model to them too",
         lambda rows: mean(cluster="id", weights=weights_from(DATA[:rows], cluster="id")),
         50,
         [N],

@@ -48,7 +48,7 @@ def test_multinomial():
     )
     close(fit.theta, peer.params.T)
     close(fit.bse, peer.bse.T.ravel())
-    with pytest.raises(ee.ConvergenceError, match="NaN"):
+    with pytest.raises(ee.DataError, match="NaN"):
         ee.solve(
             eq.multinomial("level", TERMS), DATA.assign(level=DATA.level + 1), np.zeros((2, 2))
         )

@@ -184,7 +184,7 @@ def test_fixed_effects_under_everything_else(fit, equation):
         return (
             fit.tidy(),
             resamples.draws,
-            resamples._errors,
+            resamples._own_errors,
             *corrected,
             fit.score_test([0]).statistic,
         )

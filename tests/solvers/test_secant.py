@@ -26,6 +26,18 @@ def regress(x, y, tau=0.5, **options):
     return ee.solve(quantile(tau), data, np.zeros(np.shape(x)[1]), solver=SECANT, **options)
 
 
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*moves by jumps")
+def test_errors_in_few_rows_allow_for_the_jumps_that_the_root_lies_on():
+    rng = np.random.default_rng(1)
+    x = np.column_stack([np.ones(24), rng.normal(50, 10, (24, 3))])
+    fits = [regress(x, rng.normal(size=24)) for _ in range(40)]
+    truth = np.sqrt(np.pi / 2 * np.linalg.inv(x.T @ x).diagonal())
+    errors = np.array([fit.bse for fit in fits if fit.bse.notna().all()])
+    assert len(errors) >= 36
+    np.testing.assert_allclose(errors.mean(axis=0), truth, rtol=0.25)
+
+
 def by_linear_programme(x, y, w, tau=0.5):
     bounds = np.column_stack([0 * w, w])
     return -optimize.linprog(-y, A_eq=x.T, b_eq=(1 - tau) * w @ x, bounds=bounds).eqlin.marginals

@@ -142,7 +142,8 @@ def under_censoring(sample: Sample, censoring: Censoring | None) -> Sample:
     if censoring is None or is_pooled(censoring) or sample.has_row_weights:
         return with_weights_for_staying(sample, censoring)
     require_unbroken_follow_up(sample.records, "censoring=")
-    return with_censoring_weights(with_known_terms(sample, censoring), as_model(censoring))
+    model = as_model(sample.records, censoring)
+    return with_censoring_weights(with_known_terms(sample, model), model)
 
 
 def footing_of(support: Support, sample: Sample, *, chosen_times: bool) -> Footing:

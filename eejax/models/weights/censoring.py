@@ -22,6 +22,7 @@ from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, incomplete_rows
 from eejax.data.rates.exposure import CensoringWeights
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec
+from eejax.data.tables.distinct import sorted_distinct
 from eejax.data.tables.table import Table
 from eejax.data.visits.carrying import as_intervals, carried_forward
 from eejax.equations.weights import ChanceRatios, Exits, Horizon, Moments, censoring_weights
@@ -29,7 +30,7 @@ from eejax.eventdata.row_weights import OverTime
 from eejax.eventdata.sample import Sample
 from eejax.fitting.solution import Solution
 from eejax.inference.quantities import Quantity
-from eejax.models.cohort import one_row_each
+from eejax.models.cohort import one_row_each, require_large_levels
 from eejax.models.common import FOR_FIRST_EVENTS
 from eejax.models.weights.hazards import fit_hazard, later_events, lay_out_exits
 from eejax.results.description import Description, Section
@@ -178,13 +179,15 @@ def _has_heavy_ties(rows: Intervals, ended: NDArray, fatal: NDArray, cells: Time
     return bool((np.bincount(cells.group, -np.log1p(-share) - share) > LARGEST_SHORTFALL).any())
 
 
-def as_model(censoring: Censoring) -> CensoringModel:
+def as_model(records: Records, censoring: Censoring) -> CensoringModel:
     """Columns stand for a model with those strata and no terms."""
-    return (
-        censoring
-        if isinstance(censoring, CensoringModel)
-        else CensoringModel("1", strata=censoring)
-    )
+    if isinstance(censoring, CensoringModel):
+        return censoring
+    codes, labels, _ = read_strata(records, censoring, "censoring")
+    assert codes is not None
+    members = sorted_distinct(records.intervals.subject * (count := codes.max() + 1) + codes)
+    require_large_levels((members % count, labels))
+    return CensoringModel("1", strata=censoring)
 
 
 def with_known_terms(sample: Sample, censoring: Censoring | None) -> Sample:
@@ -218,7 +221,7 @@ def with_weights_for_staying(sample: Sample, censoring: Censoring | None) -> Sam
     records = followed = sample.records
     if records.leaves_at_events:  # whoever leaves with the event is not censored
         followed = ended_by_first_event(records)
-    models = as_model(censoring), CensoringModel("1")
+    models = as_model(records, censoring), CensoringModel("1")
     own, common = (CensoringHazard.of(sample.on(followed), x) for x in models)
     most = max(FEWEST_CUTS, MOST_PIECES // len(records.ids))
     cuts = thin_times(own.cells.time, most, most)

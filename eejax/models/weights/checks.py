@@ -1,11 +1,9 @@
 """The check of the methods that take censoring to be independent of the covariates."""
 
-import numpy as np
-
 from eejax.core.errors import DataError, few, warn
 from eejax.eventdata.sample import Sample
 from eejax.fitting.solution import join
-from eejax.models.cohort import censoring_levels
+from eejax.models.cohort import censoring_levels, require_large_levels
 from eejax.models.weights.hazards import (
     LEVEL,
     Columns,
@@ -13,8 +11,6 @@ from eejax.models.weights.hazards import (
     lay_out_exits,
 )
 from eejax.models.weights.positivity import out_of_reach
-
-SMALL_LEVEL, LARGEST_SHARE = 10, 0.1  # subjects, and the share of them in such levels
 
 
 def check_censoring(
@@ -53,12 +49,8 @@ def check_censoring(
     censored &= True if died is None else ~died
     if not censored.any():
         return
-    small = np.mean(np.bincount(level)[level] < SMALL_LEVEL) > LARGEST_SHARE
-    if small and stated and labels is not None and len(labels) > 2:
-        raise DataError(
-            f"Many levels of censoring={labels.name!r} have fewer than {SMALL_LEVEL} subjects, "
-            "too few to estimate it from without bias. Merge levels, or use ee.CensoringModel."
-        )
+    if stated:
+        require_large_levels((level, labels))
     exits, _ = lay_out_exits(records.intervals._replace(group=level), censored, fatal=died)
     if not (names := clearly_related(join([], sample.units), exits, columns)):
         return
