@@ -105,6 +105,13 @@ def test_a_weight_is_so_many_copies(model):
     agree(run(model, weights="copies"), run(model, copied(WHOLE), cluster="who"))
 
 
+@taking("weights")
+def test_the_scale_of_the_weights_changes_nothing(model):
+    table = WHOLE.assign(uneven=np.exp(np.sin(WHOLE.id)))
+    one, other = (run(model, table, weights=table.uneven * x) for x in (1, 1e-3))
+    close(values(one) / errors(one), values(other) / errors(other))
+
+
 @taking("row_weights")
 def test_row_weights_that_never_change_are_weights(model):
     agree(run(model, row_weights="copies"), run(model, weights="copies"))
@@ -190,6 +197,22 @@ def test_a_subset_shows_its_own_weights_and_degrees_of_freedom():
     assert fit.corrected("jackknife").df.item() == count - 1
     drawn = fit.bootstrap(2, seed=1, strata="site").weights(0)
     close(drawn.groupby(lambda x: x % 3).sum(), WHOLE.groupby("site").id.nunique())
+
+
+@pytest.mark.parametrize("method", ["naive", "iptw", "g_rates", "g_pseudo", "dr_pseudo"])
+def test_each_causal_method_counts_a_weight_as_copies(method):
+    found = run(ee.causal_effect, method=method, weights="copies")
+    expected = run(ee.causal_effect, copied(WHOLE), method=method, cluster="who")
+    agree(found, expected)
+    agree(found.test(), expected.test())
+    close(*(x.balance().after / x.balance().before for x in (found, expected)))
+
+
+def test_weights_that_cannot_be_allowed_for_are_refused():
+    with pytest.raises(ee.DataError, match="Use method='dr_rates'"):
+        run(ee.causal_effect, method="dr_learner", weights="copies")
+    with pytest.raises(ee.DataError, match="Leave out imputations="):
+        run(ee.impute_dropouts, imputations=5, weights=inverse_propensity(WHOLE))
 
 
 @pytest.mark.parametrize("estimated", [False, True])

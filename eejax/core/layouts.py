@@ -142,6 +142,7 @@ class Cohort(NamedTuple):
     levels: Array | None = None  # (levels, subjects) one-hot; censoring is independent within each
     event_weight: Factors | None = None  # or a model for censoring gives these
     risk: Factors | None = None  # (subjects,) of censoring within the levels, to augment those
+    one_copy: float = 1.0  # the weight that a pseudo-observation leaves out
 
 
 class AcrossStrata(NamedTuple):

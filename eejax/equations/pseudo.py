@@ -35,6 +35,7 @@ def _own_counts(cohort: Cohort, amounts: Array) -> Array:
 
 
 def _sample(cohort: Cohort, ends: Array, w: Array) -> _Sample:
+    w = w / cohort.one_copy
     at_risk, counts = risk_sum(cohort.sets, w), _own_counts(cohort, w)
     # Leaving out is for whole weights only, so these halves just keep clear of rounding.
     anyone, others = at_risk > 0, at_risk > 1.5

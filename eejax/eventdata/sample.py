@@ -57,7 +57,8 @@ class Sample:
     # Tables of one column, with a row for each subject that was given.
     _cluster: Table | None = None
     _weights: Table | None = None
-    _cluster_of: pd.Series | None = None  # in the whole cohort, if weights were estimated there
+    _cohort: Records | None = None  # everybody, if weights were estimated on them
+    _cluster_of: pd.Series | None = None  # in that cohort
     _source: pd.Series | None = None  # the first stage's output that is each subject's weight
     _row_column: str | None = None
     _row_stages: tuple[OverTime, ...] = ()
@@ -80,6 +81,7 @@ class Sample:
         joined = with_small_strata(records, cluster, strata, means=means)
         sample = cls(records, missing, _cluster=_by_subject(records, joined, "cluster"))
         if isinstance(weights, Estimate) or isinstance(row_weights, Estimate):
+            sample._cohort = records.cohort or records
             sample._cluster_of = _clusters_in_cohort(records, cluster, joined)
         if weights is not None:
             sample = sample._weighted(weights)
@@ -213,6 +215,15 @@ class Sample:
         return make_units(self.weights, self._independent[0], bucket(len(self.weights), "units"))
 
     @property
+    def one_copy(self) -> float:
+        """The weight that a leave-one-out estimate takes from a subject, which all must have.
+
+        An estimated weight can be far less in a resample than it is in the fit.
+        """
+        least = float(self.weights[self.weights > 0].min()) * (1 if self._source is None else 1e-4)
+        return max(least, 1e-7 * float(self.weights.mean()))  # a lesser one would be all rounding
+
+    @property
     def is_simple(self) -> bool:
         """Whether the subjects are independent and count alike, as exact limits assume."""
         return not (self._cluster or self._weights or self.stages or self.has_row_weights)
@@ -275,9 +286,11 @@ class Sample:
         source = None if self._source is None else self._source.reindex(ids).to_numpy()
         own = _columns(self.over_time or self.records, ids, clusters[self.codes])
         whole = stacked(SolvedEquation(solution, clusters, shown, ids, (own,)), self.stages, source)
-        if len(whole.clusters) == len(clusters) or (cohort := self.records.cohort) is None:
+        if len(whole.clusters) == len(clusters) or (cohort := self._cohort) is None:
             return whole
-        labels = cohort.ids if self._cluster_of is None else pd.Index(self._cluster_of[cohort.ids])
+        labels = (
+            cohort.ids if self._cluster_of is None else pd.Index(self._cluster_of.loc[cohort.ids])
+        )
         return dataclasses.replace(whole, columns=(_columns(cohort, cohort.ids, labels),))
 
 

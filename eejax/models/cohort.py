@@ -180,5 +180,6 @@ def lay_out_cohort(
         None if levels is None else pad(levels.T, size).T,
         None if modelled is None else modelled.inverse.padded(len(events.cell)),
         risk,
+        sample.one_copy,
     )
     return cohort, cells, cells.locate(0, times, "right").astype(np.int32)

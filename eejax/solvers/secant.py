@@ -19,7 +19,7 @@ Values: TypeAlias = Callable[[NDArray], NDArray]  # U at each row of parameters
 # U, the slope of its smooth part, and each cluster's share of U as (p, clusters).
 Derivatives: TypeAlias = Callable[[NDArray], tuple[NDArray, NDArray, NDArray]]
 
-HALF_WIDTH = 3.0  # in standard errors; less with under 81 clusters, where U would level off
+HALF_WIDTH = 3.0  # in standard errors; less with few clusters, where U would level off
 ROTATIONS = 4  # of the axes, along each of which differences are taken
 MAX_RESIZINGS, GREATEST_RESIZING = 50, 4.0  # of the window, and the factor in one of them
 # U has levelled off if this share of its change remains across a window so many times narrower.

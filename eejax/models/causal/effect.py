@@ -202,7 +202,8 @@ class CausalEffect(Estimate):
         Each is the treated minus the control mean, over the root of the arms' mean unweighted
         variance. `ess_control` and `ess_treated` are effective sample sizes, (sum w)^2 / sum w^2.
         """
-        study, weights = self._study, self._required_weights()
+        study, given = self._study, self._study.sample.weights
+        weights = given * self._required_weights()
         table, rows = study.records.table, study.records.intervals.row
         columns: dict[str, NDArray] = {}
         others = [x for x in study.formulas[1].variables if x != study.treatment]
@@ -213,7 +214,7 @@ class CausalEffect(Estimate):
         arms = [study.arm == 0, study.arm == 1]
         spread = np.sqrt(np.mean([matrix[own].var(axis=0, ddof=1) for own in arms], axis=0))
         result = pd.DataFrame(index=pd.Index(list(columns), name="term"))
-        for when, amounts in (("before", np.ones(len(rows))), ("after", weights)):
+        for when, amounts in (("before", given), ("after", weights)):
             control, treated = (amounts[own] @ matrix[own] / amounts[own].sum() for own in arms)
             result[when] = (treated - control) / spread
         for name, own in zip(("ess_control", "ess_treated"), arms, strict=True):

@@ -44,6 +44,7 @@ from eejax.models.weights.censoring import Censoring, read_cohort, warn_of_huge_
 from eejax.models.weights.checks import check_censoring
 from eejax.models.weights.hazards import Columns, as_columns
 from eejax.models.weights.logistic import fit_logistic
+from eejax.results.estimate import Weights
 from eejax.results.fit import Fit
 from eejax.results.solved import SolvedEquation
 
@@ -84,6 +85,7 @@ def causal_effect(
     cluster: ColumnSpec | None = None,
     missing: Missing = "raise",
     censoring: Censoring | None = None,
+    weights: Weights | None = None,
 ) -> CausalEffect:
     """The mean count by time t had everyone been treated, minus that had no one been.
 
@@ -105,7 +107,7 @@ def causal_effect(
         link: Of the outcome model: a multiplicative link of `fit_rates`, or `"log"` or
             `"identity"` for the regression on pseudo-observations.
         learner: For `dr_learner`; by default `SuperLearner()`.
-        cluster, missing: As in `fit_rates`.
+        cluster, weights, missing: As in `fit_pseudo`. The effect is the weighted population's.
         censoring: By default it is estimated within each arm, and refused if it clearly depends on
             a confounder too. Or a column, or a list of them, within whose levels it is independent;
             or a `CensoringModel`; or `"1"`, one curve for everybody, as in Su's paper.
@@ -129,13 +131,15 @@ def causal_effect(
             )
     if learner is not None and kind.outcome != "learner":
         raise DataError("learner= is for method='dr_learner' only.")
+    if weights is not None and kind.outcome == "learner":
+        raise DataError("Not every learner can be trained with weights=. Use method='dr_rates'.")
     if link is not None and kind.outcome not in ("rates", "pseudo"):
         raise DataError(f"method={method!r} has no outcome regression, so it takes no link=.")
     formulas = [
         Formula.parse(propensity, original.table, "propensity"),
         Formula.parse(outcome if kind.outcome else None, original.table, "outcome"),
     ]
-    sample = Sample.of(original, cluster=cluster, missing=missing)
+    sample = Sample.of(original, cluster=cluster, weights=weights, missing=missing)
     columns = {"treatment": treatment, "censoring": censoring}
     sample, names = read_cohort(sample, "causal_effect", formulas, columns)
     records = sample.records

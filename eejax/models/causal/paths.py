@@ -9,7 +9,6 @@ import pandas as pd
 from eejax.core.arrays import Array, NDArray
 from eejax.core.errors import DataError, require_count
 from eejax.core.layouts import Cohort
-from eejax.core.padding import pad
 from eejax.data.events.records import Records
 from eejax.data.events.timeline import thin_times
 from eejax.data.tables.arguments import Axes, Label
@@ -61,6 +60,6 @@ def plot_paths(
     cohort, _, ends = lay_out_cohort(sample, times)
     size = len(cohort.sets.end)
     picks = 1.0 * (chosen[:, None] == np.arange(size))
-    values = np.asarray(_paths(cohort, ends, pad(np.ones(len(ids)), size), picks))
+    values = np.asarray(_paths(cohort, ends, sample.units.weight, picks))
     paths = pd.DataFrame(values, ids[chosen], times)
     return diagnostics.pseudo_paths(ax, paths, marks, records.clock.known_unit)

@@ -60,7 +60,7 @@ from eejax.models.weights.checks import check_censoring
 from eejax.models.weights.default_censoring import DefaultCensoring
 from eejax.models.weights.hazards import columns_of
 from eejax.results.description import Description, Section
-from eejax.results.estimate import Estimate
+from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit, Parameters
 from eejax.results.report import spell
 from eejax.solvers.acceptance import Optimum
@@ -133,6 +133,7 @@ def fit_pseudo(
     cluster: ColumnSpec | None = None,
     missing: Missing = "raise",
     censoring: Censoring | None = None,
+    weights: Weights | None = None,
 ) -> "PseudoFit":
     """Regress pseudo-observations on fixed covariates: link(E P_i(t)) = xi_t + beta'X_i.
 
@@ -148,7 +149,8 @@ def fit_pseudo(
         link: `"log"`, `"identity"`, or `"cloglog"`, log(-log(1 - m)), for means below 1.
         correlation: The working correlation over time: `"independence"`, `"exchangeable"` or
             `"ar1"`.
-        cluster, missing: As in `fit_rates`.
+        cluster, weights, missing: As in `fit_rates`. With weights, a pseudo-observation leaves out
+            as much of a subject as the least of them.
         censoring: By default it may depend on the terms, as in `fit_marginal_mean`. Or a column, or
             a list of them, within whose levels the pseudo-observations are computed; or a
             `CensoringModel`; or `"1"`, to compute them from everybody, as in Su's paper.
@@ -163,7 +165,7 @@ def fit_pseudo(
     parsed = Formula.parse(formula, original.table, "formula")
     if not parsed.text:
         raise DataError("The formula needs a term. Without covariates use ee.mean_function.")
-    sample = Sample.of(original, cluster=cluster, missing=missing)
+    sample = Sample.of(original, cluster=cluster, weights=weights, missing=missing)
     sample, _ = read_cohort(sample, "fit_pseudo", [parsed], {"censoring": censoring})
     records, model = sample.records, PseudoRegression(link, correlation)
     if censoring is None:

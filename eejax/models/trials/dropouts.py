@@ -45,7 +45,7 @@ from eejax.models.trials.counts import UNDERDISPERSED
 from eejax.models.trials.horizons import Horizon, HorizonSpec, read_horizon
 from eejax.resampling.data_sets import solve_each
 from eejax.results.description import Description
-from eejax.results.estimate import Estimate
+from eejax.results.estimate import Estimate, Weights
 from eejax.results.pooling import Imputed
 from eejax.results.tipping import PooledTippingPoint, TippingPoint
 
@@ -100,6 +100,7 @@ def impute_dropouts(
     seed: int | None = None,
     cluster: ColumnSpec | None = None,
     missing: Missing = "raise",
+    weights: Weights | None = None,
 ) -> TippingPoint | PooledTippingPoint:
     """The treatment's rate ratio, once the counts of those who left early are completed.
 
@@ -121,7 +122,7 @@ def impute_dropouts(
             and nothing is random. With a number, the parameters and then the counts are drawn so
             many times, and negative binomial fits are pooled. That result is like `pool`'s.
         seed: For the imputations; by default a fresh one, which the summary gives.
-        cluster, missing: As in `fit_counts`.
+        cluster, weights, missing: As in `fit_counts`.
 
     Example:
         >>> plan = {"treatment": "treat", "horizon": 300, "delta": [1, 4]}
@@ -132,13 +133,18 @@ def impute_dropouts(
     deltas = _read_deltas(delta)
     if imputations is not None:
         require_count("imputations", imputations, least=2)
+        if isinstance(weights, Estimate):
+            raise DataError(
+                "Rubin's rules would miss the uncertainty of estimated weights. Leave out "
+                "imputations=."
+            )
     elif seed is not None:
         raise DataError("Without imputations= nothing is random. Leave out seed=, or give both.")
     records = records_of(events, timed=False)
     records.require_all_events("impute_dropouts")
     records.require_recurrences("impute_dropouts", "For hazard ratios, use ee.fit_rates.")
     planned = read_horizon(records, horizon)
-    sample = Sample.of(planned.records, cluster=cluster, missing=missing)
+    sample = Sample.of(planned.records, cluster=cluster, weights=weights, missing=missing)
     model = CountModel.read(sample, formula, None)
     arms = model.levels(treatment, "treatment")
     plan = _plan(model, arms, planned, assume)
