@@ -237,7 +237,8 @@ def gmm(
     # Recentred, the moments are zero at the estimate. The engine's sandwich for both steps is then
     # the usual GMM covariance, and its bootstrap is the one that GMM needs.
     recentred = given._replace(
-        shift=value / problem.units.weight.sum(), floor=FLOOR * _variance(steps, theta, given)
+        shift=value / problem.units.weight.sum(),
+        floor=FLOOR * np.asarray(_variance(steps, theta, given)),
     )
     names = [*problem.names, *(f"first step: {name}" for name in problem.names)]
     start = np.tile(theta, 2)
