@@ -19,15 +19,21 @@ HERE = Path(__file__).resolve().parent
 DEADLINE = time.monotonic() + 450  # which leaves room within eight minutes
 MODELS = ("rates", "kernel", "ghosh_lin", "dr_rates", "curve", "equation")
 TOLERANCE = 1e-5  # in standard errors; refits are solved to about this
+SINGLE_TOLERANCE = 1e-3  # float32 has seven digits, where a GPU's TF32 has three
 # The work, its subjects and resamples, and the microseconds in which an H100's memory, at 3 TB/s,
 # can move the bytes of one resample.
 TIMED = (
     ("rates", 400, 100_000, 0.18),
     ("rates", 20_000, 10_000, 3.6),
+    ("rates", 20_000, 100_000, 3.6),
     ("rates", 250_000, 1000, 36),
+    ("rates", 250_000, 10_000, 36),
     ("logistic", 100_000, 2000, None),
+    ("logistic", 100_000, 20_000, None),
+    ("multiplier", 250_000, 10_000, None),
+    ("root", 1000, 10_000, None),
 )
-REHEARSED = (("rates", 400, 200, 0.18), ("logistic", 1000, 200, None))
+REHEARSED = (("rates", 400, 200, 0.18), ("multiplier", 400, 200, None), ("root", 100, 20, None))
 
 
 class Failed(Exception):
@@ -63,11 +69,19 @@ def compare(place, model):
         found, expected = np.array(ours["values"][name]), np.array(expected)
         if (np.isnan(found) != np.isnan(expected)).any():
             raise Failed(f"other resamples fail under {name}")
-        gaps[name] = np.nanmax(np.abs(found - expected) / scale)
+        with np.errstate(invalid="ignore"):  # both may be infinite
+            gaps[name] = np.nanmax(np.abs(found - expected) / scale)
         failures += np.isnan(np.atleast_2d(expected)).any(axis=1).sum()
     if wrong := {name: f"{gap:.0e}" for name, gap in gaps.items() if not gap <= TOLERANCE}:
         raise Failed(f"it differs from the CPU by so many standard errors: {wrong}")
     return ours["calls"], ", ".join(gaps), f"{max(gaps.values()):.0e}", failures
+
+
+def single_precision(place):
+    calls, gaps = measure(place, "single_precision")
+    if wrong := {name: f"{gap:.0e}" for name, gap in gaps.items() if not gap <= SINGLE_TOLERANCE}:
+        raise Failed(f"it differs from double precision by so many standard errors: {wrong}")
+    return calls, ", ".join(gaps), f"{max(gaps.values()):.0e}", 0
 
 
 def race(place, work, subjects, count, floor):
@@ -109,12 +123,13 @@ def main(place, file):
         sys.exit(f"{failure}\nWithout a GPU, `make gpu-rehearsal` runs the same steps on the CPU.")
     with futures.ThreadPoolExecutor(max(2, os.cpu_count() // 2)) as pool:  # most of it is compiling
         started = {pool.submit(compare, place, model): model for model in MODELS}
+        started[pool.submit(single_precision, place)] = "root in float32"
         agreed = table(
             ("Model", "Calls on the device", "Compared", "Largest gap, in SE", "Failed on both"),
             ((started[x], x.result) for x in futures.as_completed(started)),
         )
     timed = table(
-        ("Bootstrap", "First call", "Later calls", "One resample, later", "Peak memory"),
+        ("Work", "First call", "Later calls", "One resample, later", "Peak memory"),
         (
             (f"{x[0]}, {x[1]:,} subjects, {x[2]:,} resamples", lambda x=x: race(place, *x))
             for x in (TIMED if place == "gpu" else REHEARSED)

@@ -20,10 +20,14 @@ from eejax.parallel import devices
 RESAMPLES = 100
 
 
-def logistic(n, rare=0):
+def logistic_data(n):
     rng = np.random.default_rng(0)
     x = np.column_stack([np.ones(n), rng.normal(size=(n, 9)) / 2])
-    y = 1.0 * (rng.logistic(size=n) < 0.4 * x[:, 1])
+    return x, 1.0 * (rng.logistic(size=n) < 0.4 * x[:, 1])
+
+
+def logistic(n, rare=0):
+    x, y = logistic_data(n)
     if rare:  # some resamples then have no root
         x[:, -1], y[:rare] = np.arange(n) < rare, np.arange(rare) % 2
     return ee.solve(LOGISTIC, {"x": x, "y": y}, np.zeros(10))
@@ -97,12 +101,45 @@ def results(place, device, model):
     return {"calls": calls.total(), "values": {k: x.to_numpy().tolist() for k, x in values.items()}}
 
 
-def times(place, device, work, subjects, count):
-    fit, seconds = {"rates": rates, "logistic": logistic}[work](subjects), []
-    with placed(place, device):
+def roots(n, count):
+    """`vmap` of `ee.root` over weights, and those weights."""
+    data = dict(zip("xy", logistic_data(n), strict=True))
+    weights = np.random.default_rng(1).exponential(size=(count, n))
+    return jax.jit(jax.vmap(lambda w: ee.root(LOGISTIC, data, np.zeros(10), w))), weights
+
+
+def single_precision(place, device):
+    """Roots and their derivatives in the weights, against `solve`'s in double precision."""
+    (solved, weights), fit = roots(1000, RESAMPLES), logistic(1000)
+    with jax.default_device(device):
+        found = solved(weights)
+        slopes = jax.jacrev(lambda w: solved(w[None])[0])(np.ones(1000, np.float32))
+    if found.devices() | slopes.devices() != {device} or found.dtype != np.float32:
+        sys.exit(f"The roots were meant to be in float32 on {device}.")
+    gaps = {
+        "roots": np.asarray(found) - fit.replicate(weights.T).draws.to_numpy(),
+        "derivatives": np.linalg.norm(np.asarray(slopes).T - fit.influence.to_numpy(), axis=0),
+    }
+    return 2, {name: np.max(np.abs(x) / fit.bse.to_numpy()) for name, x in gaps.items()}
+
+
+def timed_work(place, device, work, subjects, count):
+    """A function that gives the draws, and the context in which it is timed."""
+    if work == "root":
+        jax.config.update("jax_enable_x64", True)
+        solved, weights = roots(subjects, count)
+        return lambda: np.asarray(solved(weights)), jax.default_device(device)
+    fit = (logistic if work == "logistic" else rates)(subjects)
+    scheme = "multiplier" if work == "multiplier" else "multinomial"
+    return lambda: fit.bootstrap(count, seed=1, scheme=scheme).draws, placed(place, device)
+
+
+def times(place, device, *work):
+    (draw, context), seconds = timed_work(place, device, *work), []
+    with context:
         for _ in range(3):
             began = time.perf_counter()
-            draws = fit.bootstrap(count, seed=1).draws
+            draws = draw()
             seconds.append(time.perf_counter() - began)
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
@@ -110,7 +147,7 @@ def times(place, device, work, subjects, count):
         "first": seconds[0],
         "later": min(seconds[1:]),
         "gb": (device.memory_stats() or {}).get("peak_bytes_in_use", peak) / 1e9,
-        "last": draws.iloc[-1].tolist(),
+        "last": np.asarray(draws)[-1].tolist(),
     }
 
 

@@ -23,6 +23,17 @@ SMALL_BYTES = 2e6  # arrays below this stay on the host, where NumPy may be thei
 ALIGNMENT = 64  # in bytes, of a NumPy array that XLA reads in place
 
 
+def full_products(function: Callable[P, R]) -> Callable[P, R]:
+    """Run without TF32, a GPU's default for float32 matrices, whose 3 digits hide any root."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
 def promoting(function: Callable[P, R]) -> Callable[P, R]:
     """Run with JAX's usual promotion of ranks and types, however strict the caller's settings."""
 

@@ -17,7 +17,7 @@ from eejax.fitting.solution import Solution
 from eejax.fitting.system import shared_part
 from eejax.inference import quantities
 from eejax.inference.quantities import Quantity
-from eejax.inference.weights import lost_in_strata, normal_batches
+from eejax.inference.weights import lost_in_strata
 from eejax.solvers.matrices import unit_diagonal
 from eejax.tracing.traced import CHANGED, may_change, runs_python
 
@@ -312,16 +312,11 @@ class Linearisation:
 
     def multiplier_draws(self, seed: int, first: int, end: int) -> Iterator[NDArray]:
         """Batches of sum_i G_i influence_i, for resamples `first` to before `end`."""
-        found = self._influence
-        if found.kept is None:
-            yield from quantities.multiplier_draws(self.solution, self.quantity, seed, first, end)
-            return
-        present = self.solution.system.units.present
-        for normals in normal_batches(seed, first, end, present, self.quantity.size):
-            draws = (normals @ found.basis) @ found.slopes.T
-            for piece in found.kept:
-                draws[:, piece.points] += normals[:, piece.clusters] @ piece.values.T
-            yield draws
+        slots, blocks = len(self.solution.system.units.present), self.quantity.blocks
+        spread_out = blocks is not None and self.quantity.size * slots > KEPT_NUMBERS
+        if self._influence.kept is None or (spread_out and not self._replaced):
+            return quantities.multiplier_draws(self.solution, self.quantity, seed, first, end)
+        return quantities.normal_products(self.influence(), slots, seed, first, end)
 
     def normal_draws(self, seed: int, count: int) -> Iterator[NDArray]:
         """Batches of draws with the points' covariance, made in whichever way is cheaper."""
@@ -335,7 +330,7 @@ def correlated_normals(covariance: NDArray, seed: int, count: int) -> Iterator[N
     # The symmetric root, in which the arbitrary signs of the vectors cancel.
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
     root *= np.sqrt(np.maximum(covariance.diagonal(), 0))
-    return (normals @ root for normals in normal_batches(seed, 0, count, np.ones(size), size))
+    return quantities.normal_products(root, size, seed, 0, count)
 
 
 def _spanned(slopes: NDArray, basis: NDArray) -> NDArray:

@@ -15,7 +15,7 @@ import numpy as np
 
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.padding import bucket, pad, pad_indices
-from eejax.core.runtime import default_device, float64, resident
+from eejax.core.runtime import default_device, float64, platform, resident
 from eejax.execution.compiled import Compiled, compiled
 from eejax.execution.derivatives import (
     CACHE_BYTES,
@@ -38,6 +38,8 @@ T = TypeVar("T")
 # Directions: in a batch for very few outputs, in any other batch, and in one call.
 SHORT_BATCH, BATCH, LONGEST_CALL = 4, 16, 64
 CALL_ENTRIES = 2_000_000  # of one call's results; more would be slow to allocate
+# The most normal numbers in one call, and the most draws.
+NORMALS_ON_CPU, NORMALS_ON_DEVICE = (1_000_000, 256), (64_000_000, devices.DEVICE_BATCH)
 
 
 class Quantity(NamedTuple):
@@ -231,6 +233,26 @@ def multiplier_draws(
     shares = counted / counted.sum() if quantity.centred else np.zeros(len(counted))
     arguments = *_on_device(solution, quantity), solution.influence, shares, stream_key(seed)
     return _in_batches(_random_changes, arguments, first, end, lambda _, x: x[:, : quantity.size])
+
+
+@compiled(static=1)
+def _normal_products(
+    count: int, key: Array, present: Array, matrix: Array, first: Array
+) -> tuple[Array]:
+    normals = multipliers("multiplier", key, first + jnp.arange(count), present) - present
+    return (normals @ matrix,)
+
+
+@float64
+def normal_products(
+    matrix: NDArray, slots: int, seed: int, first: int, end: int
+) -> Iterator[NDArray]:
+    """Batches of sum_i G_i matrix_i. Its rows are padded to so many `slots`."""
+    entries, longest = NORMALS_ON_CPU if platform() == "cpu" else NORMALS_ON_DEVICE
+    count = int(np.clip(entries // max(slots, matrix.shape[1]), 1, longest))
+    arrays = resident((pad(np.ones(len(matrix)), slots), pad(matrix, slots)))
+    arguments = count, stream_key(seed), *arrays
+    return _in_batches(_normal_products, arguments, first, end, lambda _, x: x)
 
 
 @float64

@@ -6,7 +6,6 @@ padding, and it costs a small part of a refit.
 """
 
 import functools
-from collections.abc import Iterator
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
@@ -17,7 +16,7 @@ from eejax.core.arrays import Array, NDArray
 from eejax.core.errors import require_count
 from eejax.core.padding import pad, pad_indices
 from eejax.execution.compiled import compiled
-from eejax.execution.linear_primitives import add_up, take
+from eejax.execution.linear_primitives import IN_BOUNDS, add_up, take
 
 Scheme: TypeAlias = Literal["multinomial", "exponential", "multiplier"]
 LEAVE_OUT = "leave_out"  # resample k omits cluster k
@@ -78,15 +77,18 @@ def lost_in_strata(codes: NDArray) -> NDArray:
     return np.where(sizes < SMALL_STRATUM, sizes / np.maximum(sizes - 1, 1), 1.0)
 
 
-def _counts(key: Array, k: Array, present: Array, strata: Strata | None) -> Array:
-    """In bytes, which stay in the cache. No count will reach 256: the chance is below 1 / 256!."""
+def _counts(key: Array, k: Array, present: Array, strata: Strata | None, kind: type) -> Array:
+    """In bytes, which stay in the cache. No count will reach 256: the chance is below 1 / 256!.
+
+    They are added up as integers of this `kind`.
+    """
     among = present.sum() if strata is None else strata.size
     picks = (_uniforms(key, k, present.size) * among).astype(jnp.int32)
     if strata is not None:
         picks = take(strata.members, strata.first + picks)
     drawing = present if strata is None or strata.draws is None else strata.draws
-    counts, drawn = jnp.zeros(present.size, jnp.uint8), drawing.astype(jnp.uint8)
-    return counts.at[picks].add(drawn, mode="promise_in_bounds", wrap_negative_indices=False)
+    counts = jnp.zeros(present.size, kind).at[picks].add(drawing.astype(kind), **IN_BOUNDS)
+    return counts.astype(jnp.uint8)
 
 
 def _multipliers(scheme: str, key: Array, k: Array, present: Array, strata: Strata | None) -> Array:
@@ -109,13 +111,11 @@ def multipliers(
     if scheme != "multinomial":
         return jax.vmap(lambda k: _multipliers(scheme, key, k, present, strata))(indices)
 
-    def counts(k: Array) -> Array:
-        return _counts(key, k, present, strata)
-
-    # A CPU counts one resample's draws at a time twice as fast.
-    in_turn = functools.partial(jax.lax.map, counts)
+    # A CPU counts one resample's draws at a time twice as fast. CUDA has no atomic sum of bytes.
+    in_turn = functools.partial(jax.lax.map, lambda k: _counts(key, k, present, strata, np.uint8))
+    at_once = jax.vmap(lambda k: _counts(key, k, present, strata, np.int32))
     scale = present if strata is None or strata.scale is None else strata.scale
-    return scale * jax.lax.platform_dependent(indices, cpu=in_turn, default=jax.vmap(counts))
+    return scale * jax.lax.platform_dependent(indices, cpu=in_turn, default=at_once)
 
 
 _many = compiled(static=1)(multipliers)
@@ -144,13 +144,3 @@ class Draws(NamedTuple):
             return self.table[indices]
         numbers = np.asarray(indices, np.int64)
         return np.array(_many(self.scheme, stream_key(self.seed), numbers, present, self.strata))
-
-
-def normal_batches(
-    seed: int, first: int, end: int, present: NDArray, outputs: int
-) -> Iterator[NDArray]:
-    """The multiplier scheme's normal numbers, in batches that leave room for so many outputs."""
-    size = int(np.clip(1_000_000 // max(len(present), outputs), 1, 256))
-    for start in range(first, end, size):
-        weights = Draws("multiplier", seed).on_host(start + np.arange(size), present)
-        yield (weights - present)[: end - start]

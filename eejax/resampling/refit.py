@@ -11,7 +11,7 @@ import numpy as np
 
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.padding import pad
-from eejax.core.runtime import float64
+from eejax.core.runtime import float64, platform
 from eejax.execution.derivatives import Workload
 from eejax.fitting.solution import Part, Solution
 from eejax.inference.influence import Linearisation
@@ -29,6 +29,7 @@ from eejax.tracing.traced import is_users, runs_python
 CHUNK_RESAMPLES, DEVICE_CHUNK_RESAMPLES = 1024, 4 * devices.DEVICE_BATCH
 CHUNK_BYTES, DEVICE_CHUNK_BYTES = 32e6, 1e9  # of its weights, solver states and results
 PASS_BYTES = 4e9  # that a CPU works through in one pass over it: about a second, for Ctrl-C
+MULTIPLIER_DRAWS = 256  # in one task on a CPU
 CALLBACK_RESAMPLES = 16  # nothing tells how long Python code takes
 INTERPRETER_THREADS = 2  # more would only wait for Python's lock
 
@@ -97,7 +98,12 @@ class _Pipeline:
         longest = _longest_chunk(hardware, held, max(works))
         if runs_python((solution.system.equation, quantity.function)):
             longest = min(longest, CALLBACK_RESAMPLES)
-        self.capacity = min(max(longest, settings.batch or 1), power_of_two_for(count))
+        self.threads = devices.calls_at_once(hardware.devices)
+        if self.interpreted:
+            self.threads = min(self.threads, INTERPRETER_THREADS)
+        # No batch is wider than a chunk, so this keeps a device from solving mostly padding.
+        share = power_of_two_for(math.ceil(count / self.threads))
+        self.capacity = min(max(longest, settings.batch or 1), share)
 
     def _weights(self, chunk: Chunk, indices: NDArray) -> Array:
         if self._draw is not None:
@@ -180,8 +186,7 @@ class Refits:
 
     @property
     def threads(self) -> int:
-        threads = devices.calls_at_once(self.pipeline.hardware.devices)
-        return min(threads, INTERPRETER_THREADS) if self.pipeline.interpreted else threads
+        return self.pipeline.threads
 
     @property
     def grain(self) -> int:
@@ -200,7 +205,10 @@ class MultiplierDraws(NamedTuple):
 
     linearisation: Linearisation
     seed: int
-    grain: int = 256
+
+    @property
+    def grain(self) -> int:
+        return MULTIPLIER_DRAWS if platform() == "cpu" else DEVICE_CHUNK_RESAMPLES
 
     @property
     def threads(self) -> int:

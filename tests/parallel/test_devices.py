@@ -75,6 +75,7 @@ def test_the_programs_lower_for_cuda_without_callbacks_lapack_or_a_cpus_tricks(g
         with jax.enable_x64(True):
             (cuda, cuda_options), (cpu, cpu_options) = lowered(call, "cuda"), lowered(call, "cpu")
         assert not re.search(r"custom_call @\w*(callback|python|solver)", cuda)
+        assert not re.search(r"stablehlo.add .*: tensor<ui8>", cuda)  # it has no atomic for bytes
         assert cuda.count("stablehlo.while") < cpu.count("stablehlo.while")
         assert (cuda_options, cpu_options) == ({}, compiled.CPU_OPTIONS)
 
@@ -115,10 +116,37 @@ def test_the_batch_follows_the_device_with_least_memory(monkeypatch):
         hardware(8e9).require_room(1000, work)
 
 
-def test_the_batch_is_no_wider_than_the_job(fit, gpu):
+@pytest.mark.parametrize("count", [130, 200, 1100])
+def test_under_half_of_what_is_solved_is_padding(fit, gpu, count):
     calls = gpu(6e10)
-    fit.bootstrap(200, seed=1)
-    assert max(call.batch for call in calls) < 2 * 200
+    fit.bootstrap(count, seed=1)
+    assert count <= sum(call.batch * call.given[-1] for call in solving(calls)) < 2 * count
+
+
+def test_multiplier_draws_leave_the_device_as_sums(fit, compiling, monkeypatch):
+    shapes, execute = [], compiled.Program.execute
+
+    def watched(program, *arguments):
+        shapes.extend(x.shape for x in jax.tree.leaves(program.results))
+        return execute(program, *arguments)
+
+    monkeypatch.setattr(compiled.Program, "execute", watched)
+    resamples = fit.bootstrap(40, seed=1, scheme="multiplier")
+    assert {shape[1:] for shape in shapes} == {(2,)}
+    close(resamples.draws.iloc[7], fit.params + (resamples.weights(7) - 1) @ fit.influence)
+
+
+def test_root_and_its_derivative_leave_no_product_to_tf32():
+    def total(x, w):
+        equation = lambda b, x, w: (w * (x[:, 0] - jnp.tanh(x @ b))) @ x  # noqa: E731
+        return ee.root(equation, x, jnp.zeros(3), w).sum()
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(total, (0, 1)), (None, 0)))
+    text = (
+        both.trace(np.ones((9, 3)), np.ones((4, 9))).lower(lowering_platforms=("cuda",)).as_text()
+    )
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
 def test_a_few_strays_get_a_narrow_batch(gpu):
