@@ -23,23 +23,19 @@ SMALL_BYTES = 2e6  # arrays below this stay on the host, where NumPy may be thei
 ALIGNMENT = 64  # in bytes, of a NumPy array that XLA reads in place
 
 
-def full_products(function: Callable[P, R]) -> Callable[P, R]:
-    """Run without TF32, a GPU's default for float32 matrices, whose 3 digits hide any root."""
+def usual_arithmetic(function: Callable[P, R]) -> Callable[P, R]:
+    """Run with JAX's usual promotion and with exact products, whatever the caller's settings.
+
+    By default a GPU multiplies float32 matrices in TF32, whose three digits would hide any root.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return wrapped
-
-
-def promoting(function: Callable[P, R]) -> Callable[P, R]:
-    """Run with JAX's usual promotion of ranks and types, however strict the caller's settings."""
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.default_matmul_precision("highest"),
+        ):
             return function(*args, **kwargs)
 
     return wrapped
@@ -48,7 +44,7 @@ def promoting(function: Callable[P, R]) -> Callable[P, R]:
 def float64(function: Callable[P, R]) -> Callable[P, R]:
     """Run in double precision and outside any mesh, leaving the caller's settings as they were."""
 
-    @promoting
+    @usual_arithmetic
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
         with jax.enable_x64(True), jax_internals.without_mesh():

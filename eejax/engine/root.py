@@ -10,7 +10,7 @@ import scipy.sparse
 from eejax.core.arrays import Array, PyTree
 from eejax.core.errors import DataError
 from eejax.core.jax_internals import with_constants
-from eejax.core.runtime import full_products, promoting
+from eejax.core.runtime import usual_arithmetic
 from eejax.data.tables.table import Table
 from eejax.engine import user_data
 from eejax.engine.root_on_host import OnHost
@@ -23,8 +23,7 @@ from eejax.tracing.switches import is_piecewise_in
 from eejax.tracing.traced import program_of
 
 
-@promoting
-@full_products
+@usual_arithmetic
 def root(equation: Equation, data: PyTree, init: PyTree, w: Array | None = None) -> PyTree:
     """theta alone, shaped like `init`, for use under `jax.jit`, `jax.vmap` and `jax.grad`.
 

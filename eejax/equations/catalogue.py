@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.core.errors import DataError, require_choice
-from eejax.core.runtime import promoting
+from eejax.core.runtime import usual_arithmetic
 from eejax.equations.compose import Columns, Equation, Part, Regression, Requirement
 
 Family: TypeAlias = Literal["linear", "logistic", "poisson"]
@@ -43,7 +43,7 @@ def _require_positive(argument: str, value: float) -> None:
         raise DataError(f"{argument} must be positive; got {value!r}.")
 
 
-@promoting
+@usual_arithmetic
 def smoothed_indicator(x: Array | float, bandwidth: float) -> jax.Array:
     """Phi(x / bandwidth), a stand-in for 1{x > 0} whose derivative is not zero.
 

@@ -12,7 +12,7 @@ from jax.tree_util import KeyPath
 
 from eejax.core.arrays import Array, PyTree
 from eejax.core.errors import DataError, few
-from eejax.core.runtime import promoting
+from eejax.core.runtime import usual_arithmetic
 from eejax.execution.programs import inputs_read
 from eejax.tracing.constants import densified
 
@@ -24,7 +24,7 @@ Equation: TypeAlias = Callable[[PyTree, PyTree, jax.Array], PyTree]
 class Rowwise:
     psi: Callable[[PyTree, PyTree], PyTree]
 
-    @promoting
+    @usual_arithmetic
     def __call__(self, theta: PyTree, data: PyTree, w: Array) -> PyTree:
         found, tree = jax.tree.flatten_with_path(densified(data))
         leaves = [leaf for _, leaf in found]

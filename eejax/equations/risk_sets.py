@@ -16,14 +16,14 @@ from eejax.core.layouts import (
     RiskSets,
     ranges_of,
 )
-from eejax.core.runtime import promoting
+from eejax.core.runtime import usual_arithmetic
 from eejax.execution.linear_primitives import add_up, spread, sum_in_ranges, take
 
 # RiskSets, or any other record for which `risk_sum` and `time_sum` are registered.
 Averaging: TypeAlias = tuple[object, ...]
 
 
-@promoting
+@usual_arithmetic
 def divide(top: Array, bottom: Array, defined: Array) -> jax.Array:
     """top / bottom where `defined`, and 0 elsewhere, with derivatives that stay finite.
 
@@ -72,7 +72,7 @@ def time_sum(sets: Averaging, values: Array) -> jax.Array:
     raise TypeError(f"Expected risk sets, but got {type(sets).__name__}.")
 
 
-@promoting
+@usual_arithmetic
 def event_sum(events: EventCells, values: Array, cells: int) -> jax.Array:
     """For each cell, the sum of `values` over its events; with w[events.subject], that is dN.
 
@@ -92,14 +92,14 @@ def event_sum(events: EventCells, values: Array, cells: int) -> jax.Array:
 
 
 @risk_sum.register
-@promoting
+@usual_arithmetic
 def _(sets: RiskSets, values: Array) -> jax.Array:
     _require_length("risk_sum", values, len(sets.end), 'row, as in w[data["subject"]]')
     return spread(values, sets.end, sets.first, size=len(sets.width))
 
 
 @time_sum.register
-@promoting
+@usual_arithmetic
 def _(sets: RiskSets, values: Array) -> jax.Array:
     _require_length("time_sum", values, len(sets.width), 'cell, as in data["time"]')
     return sum_in_ranges(values, sets.end, sets.first)

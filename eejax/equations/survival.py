@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from eejax.core.arrays import Array, PyTree
 from eejax.core.errors import DataError, require_choice
 from eejax.core.layouts import RateData, RiskSets
-from eejax.core.runtime import promoting
+from eejax.core.runtime import usual_arithmetic
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import Averaging, divide, event_sum, risk_sum, time_sum
 from eejax.execution.linear_primitives import add_up, running_sum, sums_before, take
@@ -32,7 +32,7 @@ def survival_before(exits: Array, at_risk: Array, group_first: Array | None = No
     return surviving(totals if group_first is None else totals - take(totals, group_first))
 
 
-@promoting
+@usual_arithmetic
 def kaplan_meier(
     data: PyTree, w: Array, of: Literal["deaths", "censorings"] = "deaths"
 ) -> jax.Array:

@@ -38,6 +38,8 @@ CPU_OPTIONS: dict[str, Any] = {
 SMALL_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
 if jax.__version_info__ < (0, 10, 2):
     SMALL_PRODUCTS = {}
+# On an H100, timing rival kernels took two thirds of the compiling, and found none quicker.
+GPU_OPTIONS: dict[str, Any] = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
 class _GivenUp(Exception):
@@ -162,7 +164,7 @@ class Program:
     def executable(self, small_products: bool = False) -> "_Executable":
         require_unforked()
         options = CPU_OPTIONS | SMALL_PRODUCTS if small_products else CPU_OPTIONS
-        options = options if platform() == "cpu" else {}
+        options = {"cpu": options, "gpu": GPU_OPTIONS}.get(platform(), {})
         key = (self, tuple(options.items()))
         return _compiled.get(key, lambda: _Executable(self.jaxpr, options), MOST_COMPILED)
 

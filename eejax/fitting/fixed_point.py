@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from eejax.core.arrays import Array, Function, PyTree
 from eejax.core.errors import DataError
 from eejax.core.jax_internals import TracedProgram, with_constants
-from eejax.core.runtime import promoting
+from eejax.core.runtime import usual_arithmetic
 from eejax.execution.derivatives import hoist_invariants
 from eejax.execution.programs import FIXED_POINT, run_inlined
 from eejax.solvers.anderson import anderson
@@ -18,7 +18,7 @@ from eejax.tracing.freezing import frozen
 from eejax.tracing.parameters import Structure, is_list_of_numbers
 
 
-@promoting
+@usual_arithmetic
 def fixed_point(update: Callable[[PyTree], PyTree], start: PyTree) -> PyTree:
     """The h with update(h) = h, to profile nuisance parameters out of an equation or a loss.
 
@@ -89,7 +89,7 @@ def _solver(program: TracedProgram, blocks: Sequence[int]) -> Callable[..., Arra
         update = hoist_invariants(lambda h: step(h, *closed), start)
         return anderson(update, start, jax.jit(first_step)(start, *closed), blocks, linear=False)
 
-    @promoting
+    @usual_arithmetic
     def rule(point: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         h, closed = solve(*point), point[1:]
         moving = {

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from eejax.core.arrays import Array, PyTree
 from eejax.core.jax_internals import TracedProgram, Tracer, with_constants
-from eejax.core.runtime import full_products, promoting
+from eejax.core.runtime import usual_arithmetic
 from eejax.execution.compiled import shared_jit
 from eejax.execution.derivatives import value_and_jacobian
 from eejax.execution.programs import run_inlined
@@ -67,8 +67,7 @@ def _root(program: TracedProgram, fallback: Fallback | None, start: Array, *othe
         lost = jnp.isnan(theta).any()
         return jnp.where(lost, otherwise(lost, start, weights, *rest)[0], theta)
 
-    @promoting
-    @full_products
+    @usual_arithmetic
     def rule(point: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         theta, given = solve(*point), point[1:]
         moving = moving_places(tangents[1:])
@@ -95,8 +94,7 @@ def _root(program: TracedProgram, fallback: Fallback | None, start: Array, *othe
     return solve(start, *others)
 
 
-@promoting
-@full_products
+@usual_arithmetic
 def _find(weighted: Callable[[Array, Array], Array], start: Array, weights: Array) -> Array:
     kind = start.dtype
 

@@ -21,6 +21,9 @@ PROGRESS = 0.9  # the share of the least residual so far, below which a step has
 PATIENCE = {2 / 3: 20, 1 / 2: 200, -1: 500}
 GREATEST_RISE = 2.0  # of the residual, for an extrapolation to be kept
 GREATEST_SHRINKING = 10.0  # of an entry towards 0, beyond what the update itself does
+# An extrapolation may be so many plain steps long at first, and that many times longer after each
+# one that needed its whole reach, as in SQUAREM (Varadhan and Roland, 2008).
+REACH = 4.0
 ROUNDING_PROBES = 6  # nearby points that show an update's rounding error; two often round alike
 PROBE_EPSILONS = 16  # machine epsilons between them: enough to change how each entry rounds
 
@@ -28,6 +31,7 @@ PROBE_EPSILONS = 16  # machine epsilons between them: enough to change how each 
 class _State(NamedTuple):
     trial: Array
     extrapolated: Array  # whether the trial is more than a plain step
+    reach: Array  # of the next extrapolation, in plain steps
     image: Array  # of the last point that was kept
     residual: Array  # there, in each block's units
     residual_changes: Array  # (MEMORY, size), orthonormal or zero
@@ -45,7 +49,8 @@ def anderson(
     """The fixed point, or NaN. `first` is update(start), and `blocks` are the sizes of its parts.
 
     Unless the update is `linear`, no step goes back against it, or takes a positive block to 0.
-    They would otherwise find the points that repel EM, such as a probability of 0.
+    They would otherwise find the points that repel EM, such as a probability of 0. Nor does one
+    leap far, which could take it past a probability of 1.
     """
     eps, ends = float(jnp.finfo(start.dtype).eps), np.cumsum(blocks)[:-1]
     tight, loose = eps**0.75, eps**0.5
@@ -98,17 +103,23 @@ def anderson(
         image_changes = remembered(
             image - state.image - overlap @ state.image_changes, state.image_changes
         )
-        trial = image - (residual_changes @ residual) @ image_changes
+        leap, reach = -(residual_changes @ residual) @ image_changes, state.reach
+        trial = image + leap
         if not linear:
+            excess = jnp.linalg.norm(leap / unit) / (reach * jnp.linalg.norm(residual))
+            trial = jnp.where(excess > 1, image + leap / excess, trial)
             positive = each_entry(largest(jnp.minimum(image, 0)) == 0)
             trial = jnp.where(positive, jnp.maximum(trial, image / GREATEST_SHRINKING), trial)
             usable &= (trial - state.trial) / unit @ residual > 0
+            reach = jnp.where(usable & (excess > 1), REACH * reach, reach)
+            reach = jnp.where(rejected, jnp.maximum(reach / REACH**2, REACH), reach)
         image = jnp.where(rejected, state.image, image)
         error = jnp.where(rejected, state.error, error)
         progress = error < PROGRESS * state.least_error
         return _State(
             trial=jnp.where(usable, trial, image),
             extrapolated=usable,
+            reach=reach,
             image=image,
             residual=jnp.where(rejected, state.residual, residual),
             residual_changes=residual_changes,
@@ -124,6 +135,7 @@ def anderson(
     begun = _State(
         trial=first,
         extrapolated=jnp.array(False),
+        reach=jnp.asarray(REACH, start.dtype),
         image=first,
         residual=(first - start) / unit,
         residual_changes=empty,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from eejax.core.arrays import Array, Function, PyTree
 from eejax.core.errors import DataError, require_count
-from eejax.core.runtime import promoting
+from eejax.core.runtime import usual_arithmetic
 from eejax.execution.derivatives import value_and_jacobian
 from eejax.solvers.matrices import invert
 
@@ -44,7 +44,7 @@ class Optax:
         if not hasattr(self.optimizer, "update"):
             raise DataError("Optax takes a built optimizer, such as optax.adam(0.1).")
 
-    @promoting
+    @usual_arithmetic
     def approach(self, function: Function, start: Array, meat: Array) -> Array:
         """The best point that the optimizer finds."""
         import optax

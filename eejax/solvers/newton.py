@@ -13,7 +13,7 @@ import numpy as np
 
 from eejax.core.arrays import Array, Function
 from eejax.core.errors import require_count
-from eejax.core.runtime import promoting
+from eejax.core.runtime import usual_arithmetic
 from eejax.execution.derivatives import value_and_jacobian
 from eejax.solvers.control_flow import choose, namespace, select, times, while_loop
 from eejax.solvers.matrices import invert
@@ -111,7 +111,7 @@ class Newton:
             reference,
         )
 
-    @promoting
+    @usual_arithmetic
     def iterate(
         self, linearise: Linearise, start: Array, meat: Array, reference: Array | None = None
     ) -> Root:

@@ -244,9 +244,7 @@ def _trace_once(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -
         written.append((jax.tree.structure(result), _zeros_as_written(result)))
         return result
 
-    # That setting means nothing in double precision, and a worker may not share it.
-    with jax.default_matmul_precision(None):
-        return _Trace(program_of(fresh, *examples), *written[0])
+    return _Trace(program_of(fresh, *examples), *written[0])
 
 
 def program_of(function: Callable[..., PyTree], *examples: PyTree) -> TracedProgram:

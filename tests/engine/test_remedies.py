@@ -5,6 +5,7 @@ import multiprocessing
 import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -202,8 +203,8 @@ def test_the_units_of_risk_sets():
 
 
 def test_an_equinox_module():
-    eqx = pytest.importorskip("equinox")
-    model = eqx.nn.Sequential([eqx.nn.PReLU(1.0), eqx.nn.Lambda(jnp.negative)])
+    line = eqx.nn.Linear("scalar", "scalar", use_bias=False, key=jax.random.key(0))
+    model = eqx.nn.Sequential([line, eqx.nn.Lambda(jnp.negative)])
     with pytest.raises(ee.DataError, match=r"eqx\.partition\(model, eqx\.is_inexact_array\)"):
         solve(through(lambda theta: theta(-1.0)), init=model)
     init, static = eqx.partition(model, eqx.is_inexact_array)

@@ -9,6 +9,7 @@ import pytest
 from helpers import close, draws_equal_refits, intervals, load, matches, random_intervals, same
 from jax.ops import segment_sum
 from jax.scipy.special import gammaln
+from scipy import optimize
 
 import eejax as ee
 from eejax.engine import solve
@@ -62,6 +63,18 @@ def test_em_is_accelerated_and_keeps_away_from_the_points_that_repel_it(double):
     close(np.mean((ratio - 1) / (share * ratio + 1 - share)), 0, 1e-10)
     jax.effects_barrier()
     assert len(calls) < 500  # EM itself takes over 1,000 steps
+
+
+@pytest.mark.parametrize("shift", [0.2, 0.3, 0.6])
+def test_em_never_leaps_past_a_probability_of_one(shift, double):
+    y = np.random.default_rng(0).normal(size=2000) + shift * (np.arange(2000) < 800)
+    ratio = np.exp(shift * y - shift**2 / 2)
+
+    def from_start(start):
+        return ee.fixed_point(lambda p: jnp.mean(p * ratio / (p * ratio + 1 - p)), start)
+
+    expected = optimize.brentq(lambda p: np.mean((ratio - 1) / (p * ratio + 1 - p)), 0, 1)
+    close(jax.vmap(from_start)(np.linspace(0.05, 0.95, 91)), np.full(91, expected), 1e-7)
 
 
 def test_a_large_linear_system_and_its_gradient(double):

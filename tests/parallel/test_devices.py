@@ -62,7 +62,7 @@ def rare_level():
 @pytest.mark.filterwarnings("ignore:.*resamples .* failed")
 def test_the_programs_lower_for_cuda_without_callbacks_lapack_or_a_cpus_tricks(gpu, monkeypatch):
     def lowered(call, platform):
-        monkeypatch.setattr(compiled, "platform", lambda: platform)
+        monkeypatch.setattr(compiled, "platform", lambda: platform.replace("cuda", "gpu"))
         executable = call.program.executable()
         traced = executable.function.trace(*jax.tree.leaves(call.given))
         return traced.lower(lowering_platforms=(platform,)).as_text(), executable.options
@@ -77,7 +77,7 @@ def test_the_programs_lower_for_cuda_without_callbacks_lapack_or_a_cpus_tricks(g
         assert not re.search(r"custom_call @\w*(callback|python|solver)", cuda)
         assert not re.search(r"stablehlo.add .*: tensor<ui8>", cuda)  # it has no atomic for bytes
         assert cuda.count("stablehlo.while") < cpu.count("stablehlo.while")
-        assert (cuda_options, cpu_options) == ({}, compiled.CPU_OPTIONS)
+        assert (cuda_options, cpu_options) == (compiled.GPU_OPTIONS, compiled.CPU_OPTIONS)
 
 
 def test_the_gpu_branches_give_the_same_draws(fit, gpu):
@@ -136,10 +136,11 @@ def test_multiplier_draws_leave_the_device_as_sums(fit, compiling, monkeypatch):
     close(resamples.draws.iloc[7], fit.params + (resamples.weights(7) - 1) @ fit.influence)
 
 
-def test_root_and_its_derivative_leave_no_product_to_tf32():
+def test_roots_fixed_points_and_their_derivatives_leave_no_product_to_tf32():
     def total(x, w):
         equation = lambda b, x, w: (w * (x[:, 0] - jnp.tanh(x @ b))) @ x  # noqa: E731
-        return ee.root(equation, x, jnp.zeros(3), w).sum()
+        theta = ee.root(equation, x, jnp.zeros(3), w)
+        return ee.fixed_point(lambda h: theta + jnp.tanh(x @ h) @ x, theta).sum()
 
     both = jax.jit(jax.vmap(jax.value_and_grad(total, (0, 1)), (None, 0)))
     text = (
