@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import eejax as ee
 from eejax.parallel.scheduling import gather
-from eejax.resampling.shortcuts import ChunkSolver
+from eejax.resampling.refit import Refits
 
 
 def blas_threads():
@@ -45,21 +45,21 @@ def test_blas_is_restored_when_the_first_to_start_is_the_first_to_end(
     two_blas_threads, monkeypatch, own_pool
 ):
     fit = ee.solve(lambda mean, y, w: w @ (y - mean), np.arange(50.0), 0.0)
-    roots, during = ChunkSolver.roots, []
+    run, during = Refits.run, []
     first_in, second_in, first_out = (threading.Event() for _ in range(3))
 
-    def overlapping(solver, chunk):
+    def overlapping(job, *items):
         first = not first_in.is_set()
         during.append(blas_threads())
         (first_in if first else second_in).set()
         assert (second_in if first else first_out).wait(60)
-        return roots(solver, chunk)
+        return run(job, *items)
 
     def bootstrap():
         with ThreadPoolExecutor(1) if own_pool else contextlib.nullcontext() as executor:
             fit.bootstrap(2, seed=1, executor=executor)
 
-    monkeypatch.setattr(ChunkSolver, "roots", overlapping)
+    monkeypatch.setattr(Refits, "run", overlapping)
     monkeypatch.setattr("eejax.parallel.devices.cores", lambda: 2)
     monkeypatch.setattr("eejax.parallel.devices._turns", {})
     monkeypatch.setattr("eejax.resampling.refit.Refits.grain", 2)
