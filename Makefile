@@ -18,7 +18,7 @@ test-long: $(VENV)/.with-test
 # The others turn XLA's optimisation off. This repeats those that compile, as users have it.
 test-optimised: $(VENV)/.with-test
 	XLA_FLAGS= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(TWO_WORKERS) tests/test_contract.py \
-		tests/resampling/test_bootstrap.py tests/execution/test_interpreter.py -k 'xla or compiled'
+		tests/resampling/test_bootstrap.py tests/runtime/test_interpreter.py -k 'xla or compiled'
 
 # The quick tests, on the lowest versions that pyproject.toml allows.
 test-lowest: .venv-lowest/.with-test

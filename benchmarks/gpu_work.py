@@ -14,8 +14,8 @@ from own_equations import LOGISTIC
 from tables import TERMS, read, trial
 
 import eejax as ee
-from eejax.execution import compiled
 from eejax.parallel import devices
+from eejax.runtime import compiled
 
 RESAMPLES = 100
 

@@ -1,7 +1,6 @@
 """Estimating equations in JAX, with rate models and causal effects for recurrent events."""
 
 from eejax import datasets, equations, simulate, solvers
-from eejax.core.errors import ConvergenceError, DataError, EejaxError, EejaxWarning
 from eejax.data.visits.visit_methods import CarryForward, Interpolate, Kernel
 from eejax.engine.diagnosis import check_equation
 from eejax.engine.gmm import gmm
@@ -9,8 +8,6 @@ from eejax.engine.root import root
 from eejax.engine.solve import minimize, solve
 from eejax.equations.compose import rowwise, stack
 from eejax.eventdata.events import EventData
-from eejax.execution.disk_cache import enable_compilation_cache
-from eejax.fitting.fixed_point import fixed_point
 from eejax.models.causal.estimation import causal_effect
 from eejax.models.causal.pseudo import fit_pseudo, pseudo_observations
 from eejax.models.causal.super_learner import SuperLearner
@@ -39,6 +36,9 @@ from eejax.results.fit import Fit
 from eejax.results.joint import joint
 from eejax.results.pooling import pool
 from eejax.results.resamples import Resamples
+from eejax.runtime.disk_cache import enable_compilation_cache
+from eejax.runtime.errors import ConvergenceError, DataError, EejaxError, EejaxWarning
+from eejax.solvers.fixed_point import fixed_point
 
 __version__ = "0.4.0"
 

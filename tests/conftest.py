@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from helpers import close, compilations
 
-from eejax.execution import compiled
 from eejax.resampling import shortcuts
+from eejax.runtime import compiled
 
 
 @pytest.fixture

@@ -11,10 +11,8 @@ import pytest
 import eejax as ee
 
 PACKAGE = Path(ee.__file__).parent
-ARRAY_CODE = [
-    *("core", "execution", "solvers", "tracing", "fitting", "parallel", "inference", "resampling"),
-    "equations",  # last, since the engine's array code knows of no particular equation
-]
+# The equations come last, since the engine's array code knows of no particular one.
+ARRAY_CODE = ["runtime", "tracing", "solvers", "parallel", "inference", "resampling", "equations"]
 DATA = ["data.tables", "data.formulas", "data.events", "data.readers", "data.rates", "data.visits"]
 MODELS = [
     "models",
@@ -24,7 +22,7 @@ MODELS = [
     "models.causal",
     "models.trials",
 ]
-# Each may import those before it, but the data layers need nothing of the array code but `core`.
+# Each may import those before it, but the data layers need nothing of the array code but `runtime`.
 LAYERS = [*ARRAY_CODE, *DATA, "results", "engine", "eventdata", *MODELS, "simulate", "datasets"]
 
 
@@ -53,7 +51,7 @@ def layer_of(module):
 
 def may_import(layer, other):
     if layer in DATA and other in ARRAY_CODE:
-        return other == "core"
+        return other == "runtime"
     return LAYERS.index(other) <= LAYERS.index(layer)
 
 
@@ -82,7 +80,7 @@ def test_array_code_imports_no_table_or_plot_library():
 def test_jaxs_unstable_names_are_imported_in_two_files():
     unstable = ("jax._src", "jax.core", "jax.experimental", "jax.extend", "jax.interpreters")
     users = {module for module in PATHS if any(x.startswith(unstable) for x in IMPORTS[module])}
-    assert users == {"eejax.core.jax_internals", "eejax.execution.linear_primitives"}
+    assert users == {"eejax.runtime.jax_internals", "eejax.runtime.linear_primitives"}
 
 
 def test_there_is_no_circle_of_imports():

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 import eejax as ee
-from eejax.core.layouts import RiskSets
-from eejax.core.padding import pad
 from eejax.equations.risk_sets import take
+from eejax.runtime.layouts import RiskSets
+from eejax.runtime.padding import pad
 
 
 def mistakes(sets: RiskSets, events: ee.EventData, table: pd.DataFrame) -> None:

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
 from eejax.engine import faults
 from eejax.engine.problem import Problem
-from eejax.fitting.solution import Solution
-from eejax.fitting.system import VectorFunction
 from eejax.inference.forgotten import Judged, require_weights, unweighted
 from eejax.inference.made_up import require_in_range
+from eejax.runtime.arrays import NDArray
+from eejax.solvers.solution import Solution
+from eejax.solvers.system import VectorFunction
 
 
 def judged_at(

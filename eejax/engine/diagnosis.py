@@ -7,19 +7,19 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray, PyTree
-from eejax.core.errors import DataError, few
-from eejax.core.runtime import float64
 from eejax.engine.checks import judged_at
 from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.engine.selecting import SubjectsOfRiskSets, has_risk_sets, take_rows
 from eejax.equations.compose import Equation
-from eejax.fitting.system import System, centre, make_units, value_of
 from eejax.inference.forgotten import unweighted_lines
 from eejax.inference.made_up import require_in_range, require_no_nan_compared
 from eejax.inference.nearby import faults, stepped
 from eejax.results.report import Summary, summarise
+from eejax.runtime.arrays import NDArray, PyTree
+from eejax.runtime.errors import DataError, few
+from eejax.runtime.settings import float64
 from eejax.solvers.matrices import invert
+from eejax.solvers.system import System, centre, make_units, value_of
 from eejax.tracing.parameters import OnVector
 from eejax.tracing.traced import Traced
 

@@ -5,15 +5,15 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import ConvergenceError, DataError, few
-from eejax.core.layouts import EventCells, RiskSets
 from eejax.engine.problem import Problem
-from eejax.execution.compiled import compiled
-from eejax.execution.programs import part_of, update_of
-from eejax.fitting.solution import Solution
-from eejax.fitting.system import System, VectorFunction, make_units
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.compiled import compiled
+from eejax.runtime.errors import ConvergenceError, DataError, few
+from eejax.runtime.layouts import EventCells, RiskSets
+from eejax.runtime.programs import part_of, update_of
 from eejax.solvers.root import Root, Status
+from eejax.solvers.solution import Solution
+from eejax.solvers.system import System, VectorFunction, make_units
 from eejax.tracing.parameters import OnVector
 from eejax.tracing.traced import Traced, has_fixed_point
 

@@ -9,17 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import ConvergenceError, DataError
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.engine.checks import check_moments
 from eejax.engine.problem import Problem, read_problem
 from eejax.engine.solve import solve_problem
 from eejax.equations.compose import Equation
-from eejax.execution.compiled import compiled
-from eejax.fitting import solving
-from eejax.fitting.solution import Part, Policy
-from eejax.fitting.system import System, Units, VectorFunction, centre, value_of
 from eejax.inference.nearby import faults
 from eejax.inference.quantities import Quantity
 from eejax.inference.satterthwaite import joint_freedom
@@ -28,8 +22,13 @@ from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters
 from eejax.results.hypothesis_tests import TestResult, referred_to_f
 from eejax.results.report import Facts
-from eejax.solvers import Newton, Optax, Secant
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.compiled import compiled
+from eejax.runtime.errors import ConvergenceError, DataError
+from eejax.solvers import Newton, Optax, Secant, solving
 from eejax.solvers.matrices import is_regular_covariance, unit_diagonal
+from eejax.solvers.solution import Part, Policy
+from eejax.solvers.system import System, Units, VectorFunction, centre, value_of
 from eejax.tracing.parameters import OnVector, Structure
 
 MINIMISING_STEPS = 100  # of Gauss-Newton, at most

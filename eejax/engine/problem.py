@@ -8,10 +8,6 @@ import numpy as np
 import pandas as pd
 from jax.tree_util import KeyPath
 
-from eejax.core.arrays import NDArray, PyTree
-from eejax.core.errors import DataError, few, require_memory
-from eejax.core.padding import bucket, pad
-from eejax.core.runtime import float64
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.data.tables.clusters import (
     ClusterColumns,
@@ -22,14 +18,18 @@ from eejax.data.tables.clusters import (
 from eejax.data.tables.values import Column
 from eejax.engine import user_data
 from eejax.equations.compose import Equation, Stack, catalogue_parts, is_rowwise, wrong_length
-from eejax.execution.programs import inputs_read, used_as_amount
-from eejax.fitting.solution import Solution
-from eejax.fitting.system import Units, make_units
 from eejax.inference.made_up import require_in_range, require_no_nan_compared
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.matching import Rows
 from eejax.results.solved import SolvedEquation
 from eejax.results.stages import Stage, of_each_subject, stacked
+from eejax.runtime.arrays import NDArray, PyTree
+from eejax.runtime.errors import DataError, few, require_memory
+from eejax.runtime.padding import bucket, pad
+from eejax.runtime.programs import inputs_read, used_as_amount
+from eejax.runtime.settings import float64
+from eejax.solvers.solution import Solution
+from eejax.solvers.system import Units, make_units
 from eejax.tracing.constants import constants_in, densified, opened
 from eejax.tracing.parameters import Structure
 from eejax.tracing.traced import Traced

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from eejax.core.arrays import Array, PyTree
-from eejax.core.errors import DataError
-from eejax.core.jax_internals import with_constants
-from eejax.core.runtime import usual_arithmetic
 from eejax.data.tables.table import Table
 from eejax.engine import user_data
 from eejax.engine.root_on_host import OnHost
 from eejax.equations.compose import Equation
-from eejax.fitting.pure_root import pure_root
 from eejax.inference.made_up import unless_made_up
+from eejax.runtime.arrays import Array, PyTree
+from eejax.runtime.errors import DataError
+from eejax.runtime.jax_internals import with_constants
+from eejax.runtime.settings import usual_arithmetic
+from eejax.solvers.pure_root import pure_root
 from eejax.tracing.constants import is_jax_sparse, is_legacy_key, is_typed_key
 from eejax.tracing.parameters import Structure
 from eejax.tracing.switches import is_piecewise_in

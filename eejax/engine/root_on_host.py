@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
-from eejax.core.arrays import Array, NDArray
-from eejax.core.jax_internals import TracedProgram
-from eejax.core.runtime import called_back, float64
 from eejax.engine.solve import solve_fully
-from eejax.execution.callbacks import with_exact_callbacks
-from eejax.execution.programs import run_inlined
-from eejax.fitting.differences import jumps_in_theta
-from eejax.fitting.fallbacks import with_fallbacks
-from eejax.fitting.solution import Policy
-from eejax.fitting.system import System, make_units
+from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.callbacks import with_exact_callbacks
+from eejax.runtime.jax_internals import TracedProgram
+from eejax.runtime.programs import run_inlined
+from eejax.runtime.settings import called_back, float64
+from eejax.solvers.differences import jumps_in_theta
+from eejax.solvers.fallbacks import with_fallbacks
 from eejax.solvers.root import Status
+from eejax.solvers.solution import Policy
+from eejax.solvers.system import System, make_units
 from eejax.tracing.constants import is_typed_key
 from eejax.tracing.parameters import Structure
 from eejax.tracing.traced import Traced

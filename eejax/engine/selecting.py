@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from eejax.core.arrays import NDArray, PyTree
-from eejax.core.layouts import EventCells, RiskSets
+from eejax.runtime.arrays import NDArray, PyTree
+from eejax.runtime.layouts import EventCells, RiskSets
 
 # The arrays of `EventData.risk_sets`, by what they have an entry for.
 OF_ROWS, OF_EVENTS, OF_CELLS = (

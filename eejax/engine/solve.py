@@ -7,19 +7,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from eejax.core.arrays import PyTree
-from eejax.core.errors import ConvergenceError, DataError, memory_limit, require_memory, warn
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.engine import checks, faults
 from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.equations.compose import Equation
-from eejax.fitting import solving
-from eejax.fitting.differences import by_secant, jumps_in_theta
-from eejax.fitting.fallbacks import ByOptimizer, with_fallbacks
-from eejax.fitting.minimising import Descent, by_descent
-from eejax.fitting.saddles import at_an_optimum
-from eejax.fitting.solution import Policy, Solution
-from eejax.fitting.system import System, VectorFunction
 from eejax.inference import nearby
 from eejax.inference.carriers import PROFILE
 from eejax.inference.jumps import solve_across_jumps
@@ -27,9 +18,17 @@ from eejax.inference.quantities import Quantity
 from eejax.results.description import Description
 from eejax.results.estimate import Weights
 from eejax.results.fit import Fit, Parameters
-from eejax.solvers import Newton, Optax, Secant
+from eejax.runtime.arrays import PyTree
+from eejax.runtime.errors import ConvergenceError, DataError, memory_limit, require_memory, warn
+from eejax.solvers import Newton, Optax, Secant, solving
 from eejax.solvers.acceptance import Optimum
+from eejax.solvers.differences import by_secant, jumps_in_theta
+from eejax.solvers.fallbacks import ByOptimizer, with_fallbacks
+from eejax.solvers.minimising import Descent, by_descent
 from eejax.solvers.root import Root, Status
+from eejax.solvers.saddles import at_an_optimum
+from eejax.solvers.solution import Policy, Solution
+from eejax.solvers.system import System, VectorFunction
 from eejax.tracing.parameters import OnVector, Structure
 from eejax.tracing.traced import Traced
 

@@ -10,9 +10,6 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from eejax.core.arrays import NDArray, PyTree
-from eejax.core.errors import DataError, few, require_count, require_memory, suggest
-from eejax.core.layouts import RiskSets
 from eejax.data.tables.arguments import ColumnSpec, Label
 from eejax.data.tables.clusters import sampling_weights
 from eejax.data.tables.entries import is_missing
@@ -20,6 +17,9 @@ from eejax.data.tables.foreign import is_foreign_table
 from eejax.data.tables.spelling import without_missing_text
 from eejax.data.tables.table import Table
 from eejax.data.tables.values import Column, complete_labels, covariate, numbers
+from eejax.runtime.arrays import NDArray, PyTree
+from eejax.runtime.errors import DataError, few, require_count, require_memory, suggest
+from eejax.runtime.layouts import RiskSets
 from eejax.tracing.constants import (
     Constant,
     constants_in,

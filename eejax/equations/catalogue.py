@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import DataError, require_choice
-from eejax.core.runtime import usual_arithmetic
 from eejax.equations.compose import Columns, Equation, Part, Regression, Requirement
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.errors import DataError, require_choice
+from eejax.runtime.settings import usual_arithmetic
 
 Family: TypeAlias = Literal["linear", "logistic", "poisson"]
 

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array
 from eejax.equations.risk_sets import divide, risk_sum, time_sum
 from eejax.equations.survival import last_cell
 from eejax.equations.weights import Exits, LaterEvents, Moments, censoring_weights, cox_hazard
-from eejax.execution.linear_primitives import add_up, take
+from eejax.runtime.arrays import Array
+from eejax.runtime.linear_primitives import add_up, take
 
 RIDGE = 0.01  # the share by which it shrinks a coefficient that the data determine well
 # Just off the midpoints, so that no share of whole events falls on one.

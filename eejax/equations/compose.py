@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import KeyPath
 
-from eejax.core.arrays import Array, PyTree
-from eejax.core.errors import DataError, few
-from eejax.core.runtime import usual_arithmetic
-from eejax.execution.programs import inputs_read
+from eejax.runtime.arrays import Array, PyTree
+from eejax.runtime.errors import DataError, few
+from eejax.runtime.programs import inputs_read
+from eejax.runtime.settings import usual_arithmetic
 from eejax.tracing.constants import densified
 
 Columns: TypeAlias = str | Sequence[str | float]

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from eejax.core.arrays import Array
-from eejax.execution.linear_primitives import sums_before, take
-from eejax.fitting.system import Score
+from eejax.runtime.arrays import Array
+from eejax.runtime.linear_primitives import sums_before, take
+from eejax.solvers.system import Score
 
 SERIES_BELOW = 1e-3  # dispersion times mean, below which a Taylor series stands in
 

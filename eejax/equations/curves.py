@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from eejax.core.arrays import Array, PyTree
-from eejax.core.layouts import Covariates, RateData, Readings
 from eejax.equations.rates import Effects, Rates, event_weights, weights_of
 from eejax.equations.risk_sets import risk_sum, time_sum
-from eejax.execution.linear_primitives import add_up, running_sum, sums_before, take
+from eejax.runtime.arrays import Array, PyTree
+from eejax.runtime.layouts import Covariates, RateData, Readings
+from eejax.runtime.linear_primitives import add_up, running_sum, sums_before, take
 
 
 class Profiles(NamedTuple):

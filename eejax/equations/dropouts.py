@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from eejax.core.arrays import Array
-from eejax.core.layouts import Factors
 from eejax.equations.counts import Counts, poisson_score
+from eejax.runtime.arrays import Array
+from eejax.runtime.layouts import Factors
 
 
 class Dropouts(NamedTuple):

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from eejax.core.arrays import Array, PyTree
-from eejax.core.layouts import Cohort, Covariates, Deaths, RateData
 from eejax.equations.means import balance_of_risk
 from eejax.equations.pseudo import PseudoData, PseudoRegression, PseudoValues
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import risk_sum
-from eejax.execution.linear_primitives import take, totals_to
+from eejax.runtime.arrays import Array, PyTree
+from eejax.runtime.layouts import Cohort, Covariates, Deaths, RateData
+from eejax.runtime.linear_primitives import take, totals_to
 
 
 class Learned(NamedTuple):

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array
-from eejax.core.layouts import RateData
 from eejax.equations.counts import log_gamma_mixture
 from eejax.equations.risk_sets import divide, event_sum, risk_sum, time_sum, widths
-from eejax.execution.linear_primitives import add_up, take
-from eejax.fitting.fixed_point import fixed_point
+from eejax.runtime.arrays import Array
+from eejax.runtime.layouts import RateData
+from eejax.runtime.linear_primitives import add_up, take
+from eejax.solvers.fixed_point import fixed_point
 
 SMALLEST_VARIANCE = 1e-5  # below this the quadrature's curvature is rounding error, and it is 0
 MODE_STEPS = 4  # of Newton's method on a nearly straight line; the centre need not be exact

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from eejax.core.arrays import Array
+from eejax.runtime.arrays import Array
 
 Link: TypeAlias = Callable[[jax.Array], jax.Array]
 AdditiveLink: TypeAlias = Literal["identity", "exp"]

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from eejax.core.arrays import Array, PyTree
-from eejax.core.layouts import CountData, EventCells, Factors, FollowUp
 from eejax.equations.rates import weighted, weights_of
 from eejax.equations.risk_sets import divide, event_sum, risk_sum, widths
 from eejax.equations.survival import survival_before, survival_steps, surviving
-from eejax.execution.linear_primitives import add_up, sums_before, take
+from eejax.runtime.arrays import Array, PyTree
+from eejax.runtime.layouts import CountData, EventCells, Factors, FollowUp
+from eejax.runtime.linear_primitives import add_up, sums_before, take
 
 
 def _counts(events: EventCells, factors: Factors | None, w: Array, cells: int) -> Array:

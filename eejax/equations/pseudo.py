@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from eejax.core.arrays import Array, PyTree
-from eejax.core.layouts import Cohort, Factors
 from eejax.equations.rates import weighted
 from eejax.equations.risk_sets import divide, event_sum, risk_sum
 from eejax.equations.survival import at_exit, exited_sum, last_cell, survival_before
-from eejax.execution.linear_primitives import sums_before, totals_to
+from eejax.runtime.arrays import Array, PyTree
+from eejax.runtime.layouts import Cohort, Factors
+from eejax.runtime.linear_primitives import sums_before, totals_to
 
 TIMES_AT_ONCE = 16  # columns of the matrix of pseudo-observations, in one batch
 

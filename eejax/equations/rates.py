@@ -6,11 +6,11 @@ from typing import Literal, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from eejax.core.arrays import Array, PyTree
-from eejax.core.layouts import Covariates, EventTypes, Factors, FollowUp, RateData
 from eejax.equations import links
 from eejax.equations.risk_sets import Averaging, divide, occupied, risk_sum, time_sum, widths
-from eejax.execution.linear_primitives import add_up, take
+from eejax.runtime.arrays import Array, PyTree
+from eejax.runtime.layouts import Covariates, EventTypes, Factors, FollowUp, RateData
+from eejax.runtime.linear_primitives import add_up, take
 
 Instrument: TypeAlias = Literal["score", "covariates"]
 TypeLink: TypeAlias = Literal["logit", "probit"]

@@ -7,17 +7,17 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 
-from eejax.core.arrays import Array
-from eejax.core.errors import DataError
-from eejax.core.layouts import (
+from eejax.runtime.arrays import Array
+from eejax.runtime.errors import DataError
+from eejax.runtime.layouts import (
     BinnedWeights,
     EventCells,
     PolynomialWeights,
     RiskSets,
     ranges_of,
 )
-from eejax.core.runtime import usual_arithmetic
-from eejax.execution.linear_primitives import add_up, spread, sum_in_ranges, take
+from eejax.runtime.linear_primitives import add_up, spread, sum_in_ranges, take
+from eejax.runtime.settings import usual_arithmetic
 
 # RiskSets, or any other record for which `risk_sum` and `time_sum` are registered.
 Averaging: TypeAlias = tuple[object, ...]

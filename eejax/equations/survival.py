@@ -6,13 +6,13 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from eejax.core.arrays import Array, PyTree
-from eejax.core.errors import DataError, require_choice
-from eejax.core.layouts import RateData, RiskSets
-from eejax.core.runtime import usual_arithmetic
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import Averaging, divide, event_sum, risk_sum, time_sum
-from eejax.execution.linear_primitives import add_up, running_sum, sums_before, take
+from eejax.runtime.arrays import Array, PyTree
+from eejax.runtime.errors import DataError, require_choice
+from eejax.runtime.layouts import RateData, RiskSets
+from eejax.runtime.linear_primitives import add_up, running_sum, sums_before, take
+from eejax.runtime.settings import usual_arithmetic
 
 
 def survival_steps(exits: Array, at_risk: Array) -> jax.Array:

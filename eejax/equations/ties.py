@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Literal, TypeAlias
 
-from eejax.core.arrays import Array, PyTree
-from eejax.core.layouts import RateData
 from eejax.equations.rates import Flow, Rates, event_weights, weights_of
 from eejax.equations.risk_sets import divide, event_sum, risk_sum
-from eejax.execution.linear_primitives import take
+from eejax.runtime.arrays import Array, PyTree
+from eejax.runtime.layouts import RateData
+from eejax.runtime.linear_primitives import take
 
 Ties: TypeAlias = Literal["breslow", "efron"]
 

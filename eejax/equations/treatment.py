@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array, PyTree
-from eejax.core.errors import DataError, require_choice, suggest
 from eejax.equations.catalogue import INVERSE_LINKS, Family, keys_of, row_of
 from eejax.equations.compose import Columns, Equation, Part, Regression, Requirement
+from eejax.runtime.arrays import Array, PyTree
+from eejax.runtime.errors import DataError, require_choice, suggest
 
 Others = Mapping[str, Equation]
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from eejax.core.arrays import Array
-from eejax.core.layouts import RiskSets
 from eejax.equations.risk_sets import divide, occupied, risk_sum, time_sum
 from eejax.equations.survival import at_exit, last_cell
-from eejax.execution.linear_primitives import add_up, sums_before, take
+from eejax.runtime.arrays import Array
+from eejax.runtime.layouts import RiskSets
+from eejax.runtime.linear_primitives import add_up, sums_before, take
 
 
 class Horizon(NamedTuple):

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from eejax.core.arrays import Array, PyTree
 from eejax.equations.risk_sets import divide
-from eejax.execution.linear_primitives import add_up, take
+from eejax.runtime.arrays import Array, PyTree
+from eejax.runtime.linear_primitives import add_up, take
 
 
 class Side(NamedTuple):

@@ -3,9 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import require_level, require_memory, require_positive
-from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import (
     CountingProcess,
     arrange,
@@ -22,11 +19,14 @@ from eejax.data.tables.table import is_name
 from eejax.data.tables.times import requested_times
 from eejax.equations.means import Tallies, rates_of_groups
 from eejax.eventdata.sample import Sample
-from eejax.fitting.solution import Groups
 from eejax.inference.blocks import blocks_of_groups
 from eejax.inference.quantities import Quantity
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import require_level, require_memory, require_positive
+from eejax.runtime.padding import bucket, pad, pad_indices
+from eejax.solvers.solution import Groups
 
 
 def _grouped(records: Records, by: ColumnSpec | None) -> CountingProcess:

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import PyTree
-from eejax.core.errors import DataError, counted
 from eejax.data.events import cutting, outcomes
 from eejax.data.events.records import UNKNOWN, Records
 from eejax.data.events.risk_sets import risk_set_arrays
@@ -26,6 +24,8 @@ from eejax.data.tables.times import TimeUnit
 from eejax.data.visits.carrying import as_intervals
 from eejax.eventdata import descriptive
 from eejax.results.report import Facts, Summary, summarise
+from eejax.runtime.arrays import PyTree
+from eejax.runtime.errors import DataError, counted
 
 
 class EventData:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few
-from eejax.core.layouts import Factors
 from eejax.data.events.ordering import keys
 from eejax.data.events.records import Records
 from eejax.results.estimate import Estimate
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, few
+from eejax.runtime.layouts import Factors
 
 
 class OverTime(NamedTuple):

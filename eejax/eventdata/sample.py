@@ -13,10 +13,6 @@ from typing import Any, Self, get_args
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, counted, few, require_choice
-from eejax.core.layouts import Factors
-from eejax.core.padding import bucket
 from eejax.data.events.cutting import cut_at, observed_cuts
 from eejax.data.events.records import Records
 from eejax.data.events.small_strata import with_small_strata
@@ -30,14 +26,18 @@ from eejax.data.tables.table import Table
 from eejax.data.tables.values import Column, complete_labels, labels, numbers
 from eejax.data.visits.carrying import as_intervals
 from eejax.eventdata.row_weights import OverTime
-from eejax.fitting.solution import Groups, Solution, join
-from eejax.fitting.system import Units, make_units
 from eejax.inference.quantities import Quantity, evaluate
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.report import Facts
 from eejax.results.solved import Linear, SolvedEquation
 from eejax.results.stages import Stage, matched, may_count, of_each_subject, stacked
 from eejax.results.weighting import Weighting
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, counted, few, require_choice
+from eejax.runtime.layouts import Factors
+from eejax.runtime.padding import bucket
+from eejax.solvers.solution import Groups, Solution, join
+from eejax.solvers.system import Units, make_units
 
 ESTIMATED = "estimated by a model"
 DROP_SUBJECTS = "Fill them in, or pass missing='drop' to leave those subjects out."

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.fitting.system import Units
+from eejax.runtime.arrays import NDArray
+from eejax.solvers.system import Units
 
 
 class Blocks(NamedTuple):

@@ -10,14 +10,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError
-from eejax.fitting.differences import is_differenced
-from eejax.fitting.solution import Carriers, Solution
 from eejax.inference import quantities
 from eejax.inference.leverage import WHOLE, by_parameter
 from eejax.inference.quantities import Quantity, linear_in_theta
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError
+from eejax.solvers.differences import is_differenced
 from eejax.solvers.matrices import invert
+from eejax.solvers.solution import Carriers, Solution
 from eejax.tracing.modes import NO_DERIVATIVE
 from eejax.tracing.traced import is_users, runs_python
 

@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import ConvergenceError
-from eejax.core.layouts import Factors
-from eejax.core.padding import pad
-from eejax.execution.compiled import compiled
-from eejax.execution.linear_primitives import take
-from eejax.fitting.differences import is_differenced
-from eejax.fitting.solution import Part, Policy, Solution, join
-from eejax.fitting.solving import refit
-from eejax.fitting.system import System, Units, VectorFunction, value_of
 from eejax.inference.jumps import solve_across_jumps
 from eejax.inference.quantities import Quantity
 from eejax.inference.stages import InTurn, Member, OnPart, Placed, place, units_of_clusters
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.compiled import compiled
+from eejax.runtime.errors import ConvergenceError
+from eejax.runtime.layouts import Factors
+from eejax.runtime.linear_primitives import take
+from eejax.runtime.padding import pad
+from eejax.solvers.differences import is_differenced
 from eejax.solvers.root import Status
+from eejax.solvers.solution import Part, Policy, Solution, join
+from eejax.solvers.solving import refit
+from eejax.solvers.system import System, Units, VectorFunction, value_of
 
 
 class Stacked(NamedTuple):

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import DataError, few
-from eejax.execution.compiled import compiled
-from eejax.execution.programs import all_eqns
-from eejax.fitting.solution import Solution
-from eejax.fitting.system import System, Units, VectorFunction, centre, value_of
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.compiled import compiled
+from eejax.runtime.errors import DataError, few
+from eejax.runtime.programs import all_eqns
+from eejax.solvers.solution import Solution
+from eejax.solvers.system import System, Units, VectorFunction, centre, value_of
 from eejax.tracing.mended import Mended, Mending
 from eejax.tracing.modes import ONE_MODE
 from eejax.tracing.origins import listed, origin

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import EejaxError, require_feasible, require_memory
-from eejax.fitting.solution import Solution
-from eejax.fitting.system import shared_part
 from eejax.inference import quantities
 from eejax.inference.quantities import Quantity
 from eejax.inference.weights import lost_in_strata
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import EejaxError, require_feasible, require_memory
 from eejax.solvers.matrices import unit_diagonal
+from eejax.solvers.solution import Solution
+from eejax.solvers.system import shared_part
 from eejax.tracing.traced import CHANGED, may_change, runs_python
 
 # Entries of that matrix. A larger one is recomputed, and not stored or not pickled.

@@ -4,14 +4,14 @@ import dataclasses
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.fitting import solving
-from eejax.fitting.differences import as_written, by_secant, differenced, jumps_in_theta
-from eejax.fitting.solution import Policy, Solution
-from eejax.fitting.system import System
 from eejax.inference.nearby import Faults, faults, stepped
+from eejax.runtime.arrays import NDArray
+from eejax.solvers import solving
 from eejax.solvers.acceptance import at_optima
+from eejax.solvers.differences import as_written, by_secant, differenced, jumps_in_theta
 from eejax.solvers.root import Root, Status
+from eejax.solvers.solution import Policy, Solution
+from eejax.solvers.system import System
 from eejax.tracing.traced import is_piecewise
 
 

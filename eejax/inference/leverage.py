@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import DataError
-from eejax.execution.compiled import compiled
-from eejax.execution.derivatives import map_directions
-from eejax.fitting.differences import is_differenced
-from eejax.fitting.solution import Leverage, Solution
-from eejax.fitting.solving import LAST_STEP
-from eejax.fitting.system import System, Units, VectorFunction, of_multipliers
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.compiled import compiled
+from eejax.runtime.derivatives import map_directions
+from eejax.runtime.errors import DataError
+from eejax.solvers.differences import is_differenced
 from eejax.solvers.matrices import whitening
 from eejax.solvers.root import sensitivity
+from eejax.solvers.solution import Leverage, Solution
+from eejax.solvers.solving import LAST_STEP
+from eejax.solvers.system import System, Units, VectorFunction, of_multipliers
 from eejax.tracing.modes import NO_DERIVATIVE
 from eejax.tracing.traced import runs_python
 

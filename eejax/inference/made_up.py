@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import DataError
-from eejax.core.jax_internals import TracedProgram, Tracer, with_constants
-from eejax.execution.compiled import compiled, shared_jit
-from eejax.execution.programs import inputs_read, nested_programs, run_inlined
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.compiled import compiled, shared_jit
+from eejax.runtime.errors import DataError
+from eejax.runtime.jax_internals import TracedProgram, Tracer, with_constants
+from eejax.runtime.programs import inputs_read, nested_programs, run_inlined
 from eejax.tracing.fingerprints import identity
 from eejax.tracing.freezing import frozen
 from eejax.tracing.hazards import MISSING, NEGATIVE, NOTHING, OUT_OF_RANGE, Hazard, last_starts

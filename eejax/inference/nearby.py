@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.execution.compiled import compiled
-from eejax.fitting.solution import Solution
-from eejax.fitting.system import System, Units, VectorFunction, value_of
 from eejax.inference.quantities import Quantity
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.compiled import compiled
 from eejax.solvers.secant import beyond_slopes
+from eejax.solvers.solution import Solution
+from eejax.solvers.system import System, Units, VectorFunction, value_of
 from eejax.tracing.traced import is_piecewise, runs_python
 
 LINES, STEPS = 8, 4  # through the fit, and the equal steps along each

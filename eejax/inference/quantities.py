@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.padding import bucket, pad, pad_indices
-from eejax.core.runtime import default_device, float64, platform, resident
-from eejax.execution.compiled import Compiled, compiled
-from eejax.execution.derivatives import (
+from eejax.inference.blocks import Blocks
+from eejax.inference.weights import multipliers, stream_key
+from eejax.parallel import devices
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.compiled import Compiled, compiled
+from eejax.runtime.derivatives import (
     CACHE_BYTES,
     Differentiable,
     Workload,
@@ -25,13 +26,12 @@ from eejax.execution.derivatives import (
     map_directions,
     workload,
 )
-from eejax.execution.linear_primitives import add_up, take
-from eejax.execution.programs import inputs_read
-from eejax.fitting.solution import Solution
-from eejax.fitting.system import Units, VectorFunction, of_multipliers, value_of
-from eejax.inference.blocks import Blocks
-from eejax.inference.weights import multipliers, stream_key
-from eejax.parallel import devices
+from eejax.runtime.linear_primitives import add_up, take
+from eejax.runtime.padding import bucket, pad, pad_indices
+from eejax.runtime.programs import inputs_read
+from eejax.runtime.settings import default_device, float64, platform, resident
+from eejax.solvers.solution import Solution
+from eejax.solvers.system import Units, VectorFunction, of_multipliers, value_of
 
 T = TypeVar("T")
 

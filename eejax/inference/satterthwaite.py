@@ -4,10 +4,10 @@ of freedom that match the noise in their sum of squares.
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.fitting.solution import Solution
 from eejax.inference.influence import Linearisation, Moments
 from eejax.inference.leverage import leverage
+from eejax.runtime.arrays import NDArray
+from eejax.solvers.solution import Solution
 
 LARGEST_LEVERAGE = 0.9
 

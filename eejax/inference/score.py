@@ -9,16 +9,16 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.runtime import float64
-from eejax.fitting.differences import is_differenced
-from eejax.fitting.fallbacks import with_fallbacks
-from eejax.fitting.solution import Policy, Solution
-from eejax.fitting.solving import FALLBACK_STEPS, root_or_nan
-from eejax.fitting.system import VectorFunction, shares_of
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.settings import float64
+from eejax.solvers.differences import is_differenced
+from eejax.solvers.fallbacks import with_fallbacks
 from eejax.solvers.matrices import invert, is_regular_covariance, unit_diagonal
 from eejax.solvers.newton import Newton
 from eejax.solvers.root import sensitivity, step_unit
+from eejax.solvers.solution import Policy, Solution
+from eejax.solvers.solving import FALLBACK_STEPS, root_or_nan
+from eejax.solvers.system import VectorFunction, shares_of
 
 GROWTH = 1.5  # of the distance from the estimate, in each step of the search for a limit
 FARTHEST = 1e4  # standard errors, beyond which a limit counts as infinite

@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import DataError
-from eejax.core.padding import bucket, pad_indices
-from eejax.execution.compiled import compiled
-from eejax.execution.linear_primitives import take
-from eejax.fitting.solution import Part, Solution, join
-from eejax.fitting.system import System, Units, VectorFunction, make_units
 from eejax.inference.quantities import Quantity
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.compiled import compiled
+from eejax.runtime.errors import DataError
+from eejax.runtime.linear_primitives import take
+from eejax.runtime.padding import bucket, pad_indices
 from eejax.solvers.acceptance import uneven
+from eejax.solvers.solution import Part, Solution, join
+from eejax.solvers.system import System, Units, VectorFunction, make_units
 from eejax.tracing.parameters import Structure
 from eejax.tracing.traced import Traced
 

@@ -4,12 +4,12 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from eejax.core.arrays import Array, PyTree
-from eejax.core.errors import require_memory
-from eejax.fitting.solution import Solution
-from eejax.fitting.system import VectorFunction, derivatives
 from eejax.inference.quantities import Quantity
+from eejax.runtime.arrays import Array, PyTree
+from eejax.runtime.errors import require_memory
 from eejax.solvers.matrices import gauss_jordan
+from eejax.solvers.solution import Solution
+from eejax.solvers.system import VectorFunction, derivatives
 
 
 @dataclasses.dataclass(frozen=True)

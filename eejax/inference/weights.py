@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray
-from eejax.core.errors import require_count
-from eejax.core.padding import pad, pad_indices
-from eejax.execution.compiled import compiled
-from eejax.execution.linear_primitives import IN_BOUNDS, add_up, take
+from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.compiled import compiled
+from eejax.runtime.errors import require_count
+from eejax.runtime.linear_primitives import IN_BOUNDS, add_up, take
+from eejax.runtime.padding import pad, pad_indices
 
 Scheme: TypeAlias = Literal["multinomial", "exponential", "multiplier"]
 LEAVE_OUT = "leave_out"  # resample k omits cluster k

@@ -8,10 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, require_memory
-from eejax.core.layouts import Cohort
-from eejax.core.padding import bucket, pad
 from eejax.data.events.counting_process import arrange, pool_types, require_unbroken_follow_up
 from eejax.data.events.records import Intervals, Records
 from eejax.data.events.strata import Levels, listed, subject_groups
@@ -23,6 +19,10 @@ from eejax.data.tables.entries import Entries
 from eejax.data.tables.table import is_name
 from eejax.data.tables.times import requested_times
 from eejax.eventdata.sample import Sample
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, require_memory
+from eejax.runtime.layouts import Cohort
+from eejax.runtime.padding import bucket, pad
 
 DEFAULT_TIMES = 10  # at which pseudo-observations are taken
 MOST_LEVELS = 200  # of censoring=

@@ -7,8 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, require_choice, require_memory
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.records import Records
 from eejax.data.events.strata import Levels
@@ -20,7 +18,6 @@ from eejax.equations.links import Link
 from eejax.eventdata.descriptive import numbers_at_risk
 from eejax.eventdata.events import describe
 from eejax.eventdata.sample import Sample
-from eejax.fitting.solution import Groups
 from eejax.inference.blocks import blocks_of_groups
 from eejax.inference.quantities import Quantity, where_drawn
 from eejax.results.description import Description, TimeAxis
@@ -28,6 +25,9 @@ from eejax.results.estimate import Estimate
 from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
 from eejax.results.solved import SolvedEquation
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, require_choice, require_memory
+from eejax.solvers.solution import Groups
 from eejax.tracing.traced import Traced
 
 # How each method qualifies its assumption on censoring.

@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import dynamic_slice_in_dim, dynamic_update_slice_in_dim
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import DataError
-from eejax.core.padding import pad
-from eejax.core.runtime import default_device, require_unforked
-from eejax.execution import disk_cache
-from eejax.execution.compiled import Program, compiled
-from eejax.execution.derivatives import Workload
 from eejax.parallel import devices
 from eejax.parallel.devices import Hardware, Plan, power_of_two_for, power_of_two_within
+from eejax.runtime import disk_cache
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.compiled import Program, compiled
+from eejax.runtime.derivatives import Workload
+from eejax.runtime.errors import DataError
+from eejax.runtime.padding import pad
+from eejax.runtime.settings import default_device, require_unforked
 
 # From what all resamples share, a row of inputs for each, and a row of its clusters' multipliers,
 # to a row of results for each. Hashable: equal ones share programs.

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from eejax.core.errors import DataError, memory_limit, require_memory
-from eejax.core.runtime import default_device
-from eejax.execution.derivatives import CACHE_BYTES, Workload
+from eejax.runtime.derivatives import CACHE_BYTES, Workload
+from eejax.runtime.errors import DataError, memory_limit, require_memory
+from eejax.runtime.settings import default_device
 
 SCATTER_BATCH = 8  # resamples; wider batches fall out of the cache
 DENSE_BATCH = 16  # resamples

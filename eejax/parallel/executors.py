@@ -9,9 +9,9 @@ from typing import Any, Protocol, TypeAlias
 import cloudpickle
 import jax
 
-from eejax.core.errors import DataError
-from eejax.core.runtime import default_device, one_blas_thread
 from eejax.parallel.devices import cores
+from eejax.runtime.errors import DataError
+from eejax.runtime.settings import default_device, one_blas_thread
 
 
 class DaskClient(Protocol):

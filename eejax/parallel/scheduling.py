@@ -8,9 +8,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import EejaxError, warn
-from eejax.core.runtime import one_blas_thread
 from eejax.parallel.executors import (
     REMOTE_TASKS,
     Executor,
@@ -23,6 +20,9 @@ from eejax.parallel.executors import (
     route_to,
 )
 from eejax.parallel.progress import progress_bar
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import EejaxError, warn
+from eejax.runtime.settings import one_blas_thread
 
 Results: TypeAlias = Generator[tuple[Range, Any], None, None]
 

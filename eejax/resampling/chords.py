@@ -11,15 +11,15 @@ from typing import TypeAlias
 import numpy as np
 from scipy import linalg
 
-from eejax.core.arrays import NDArray
-from eejax.fitting.differences import as_written
-from eejax.fitting.solution import Solution
 from eejax.parallel.batching import Chunk
 from eejax.resampling.fragility import WEAKEST_SLOPE
+from eejax.runtime.arrays import NDArray
 from eejax.solvers import secant
 from eejax.solvers.acceptance import uneven
 from eejax.solvers.broyden import FARTHEST
+from eejax.solvers.differences import as_written
 from eejax.solvers.root import standard_errors, step_unit
+from eejax.solvers.solution import Solution
 
 OfChunk: TypeAlias = Callable[[Chunk, NDArray, NDArray], NDArray]  # at the thetas of these members
 

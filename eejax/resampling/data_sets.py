@@ -6,16 +6,16 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.padding import pad
-from eejax.core.runtime import float64
-from eejax.execution.compiled import Compiled, compiled
-from eejax.fitting.solution import Policy
-from eejax.fitting.solving import solve
-from eejax.fitting.system import System, Units, VectorFunction, derivatives, with_any_height
 from eejax.resampling.rivals import Rivals
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.compiled import Compiled, compiled
+from eejax.runtime.padding import pad
+from eejax.runtime.settings import float64
 from eejax.solvers.newton import newton
 from eejax.solvers.root import Status
+from eejax.solvers.solution import Policy
+from eejax.solvers.solving import solve
+from eejax.solvers.system import System, Units, VectorFunction, derivatives, with_any_height
 
 # From the data and one set's array, that set's data. Hashable, like the equation.
 Fill: TypeAlias = Callable[[PyTree, Array], PyTree]

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.fitting.solution import Solution
 from eejax.inference.weights import GIVEN_WITH_ZEROS, LEAVE_OUT
+from eejax.runtime.arrays import NDArray
 from eejax.solvers.matrices import whitening
+from eejax.solvers.solution import Solution
 from eejax.tracing.traced import runs_python
 
 WEAKEST_SLOPE = 1e-3  # of a subsample's Jacobian, against that of all the data

@@ -9,11 +9,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.padding import pad
-from eejax.core.runtime import float64, platform
-from eejax.execution.derivatives import Workload
-from eejax.fitting.solution import Part, Solution
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity, read_off, workload_of
 from eejax.inference.weights import Draws, multipliers, stream_key
@@ -22,7 +17,12 @@ from eejax.parallel.batching import Batched, Chunk, Context, Shared
 from eejax.parallel.devices import Hardware, power_of_two_for, power_of_two_within
 from eejax.resampling.remnants import Remnant, surviving
 from eejax.resampling.shortcuts import TRACE, ChunkSolver, EachResample, Settings
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.derivatives import Workload
+from eejax.runtime.padding import pad
+from eejax.runtime.settings import float64, platform
 from eejax.solvers import broyden
+from eejax.solvers.solution import Part, Solution
 from eejax.tracing.traced import is_users, runs_python
 
 # A chunk is long, so that the solvers' own work is spread over many resamples. These limit it.

@@ -11,11 +11,11 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray
-from eejax.fitting.solution import Solution
+from eejax.runtime.arrays import Array, NDArray
 from eejax.solvers.acceptance import at_optima, uneven
 from eejax.solvers.matrices import invert
 from eejax.solvers.newton import newton
+from eejax.solvers.solution import Solution
 
 # From a row of theta for each of some members of a chunk, a row of results for each.
 OfMembers: TypeAlias = Callable[[NDArray, NDArray], NDArray]

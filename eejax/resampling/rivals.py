@@ -9,13 +9,13 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray
-from eejax.core.runtime import float64
-from eejax.fitting.profiles import DECISIVE, NEAR_THE_TOP, NEGLIGIBLE, Grid, Point, profile
-from eejax.fitting.system import System
+from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.settings import float64
 from eejax.solvers import broyden
 from eejax.solvers.matrices import invert
+from eejax.solvers.profiles import DECISIVE, NEAR_THE_TOP, NEGLIGIBLE, Grid, Point, profile
 from eejax.solvers.root import standard_errors, step_unit
+from eejax.solvers.system import System
 
 # From a row of parameters for each of some samples, and their numbers: U, and then the height.
 Measure: TypeAlias = Callable[[NDArray, NDArray], NDArray]

@@ -13,12 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.execution.derivatives import Workload, hoist_invariants, value_and_jacobian
-from eejax.execution.linear_primitives import take
-from eejax.fitting.solution import Part
-from eejax.fitting.solving import refit
-from eejax.fitting.system import VectorFunction, with_any_height
 from eejax.inference.quantities import workload_of
 from eejax.parallel import devices
 from eejax.parallel.batching import Batched, Chunk, Context, Shared
@@ -26,10 +20,16 @@ from eejax.resampling.chords import Chords
 from eejax.resampling.fragility import is_fragile
 from eejax.resampling.remnants import Remnant, reach_of, under_ridge
 from eejax.resampling.rivals import Rivals
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.derivatives import Workload, hoist_invariants, value_and_jacobian
+from eejax.runtime.linear_primitives import take
 from eejax.solvers import broyden, secant
 from eejax.solvers.acceptance import at_optima
 from eejax.solvers.newton import Newton, newton
 from eejax.solvers.root import Root, Status, sensitivity, standard_errors, step_unit
+from eejax.solvers.solution import Part
+from eejax.solvers.solving import refit
+from eejax.solvers.system import VectorFunction, with_any_height
 from eejax.tracing.traced import is_piecewise
 
 BROYDEN_STEPS = 6  # that a resample usually takes

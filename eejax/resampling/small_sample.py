@@ -8,10 +8,6 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import ConvergenceError, DataError, few, require_memory, warn
-from eejax.fitting.differences import is_differenced
-from eejax.fitting.solution import Solution
 from eejax.inference.carriers import about_owned_parameters
 from eejax.inference.influence import Linearisation
 from eejax.inference.leverage import by_parameter
@@ -20,7 +16,11 @@ from eejax.inference.satterthwaite import Widened, joint_freedom
 from eejax.inference.weights import LEAVE_OUT, Draws
 from eejax.parallel.scheduling import gather
 from eejax.resampling.refit import Refits
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import ConvergenceError, DataError, few, require_memory, warn
 from eejax.solvers.broyden import MAX_TOLERANCE_RELAXATION, TOLERANCE
+from eejax.solvers.differences import is_differenced
+from eejax.solvers.solution import Solution
 
 Correction: TypeAlias = Literal["df", "fay_graubard", "jackknife", "none", "satterthwaite"]
 

@@ -7,8 +7,8 @@ that a p-value can be found from the limits. Each gives (2, values).
 import numpy as np
 from scipy import special
 
-from eejax.core.arrays import NDArray
 from eejax.inference.influence import Linearisation
+from eejax.runtime.arrays import NDArray
 
 HUGE = 1e200  # stands in for infinity, between which and a number no quantile can be interpolated
 

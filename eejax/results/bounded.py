@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import Array, PyTree
 from eejax.inference.quantities import Quantity
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters
 from eejax.results.solved import SolvedEquation
+from eejax.runtime.arrays import Array, PyTree
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from eejax.core.errors import DataError
 from eejax.results import contrasts, tables
 from eejax.results.report import spell
 from eejax.results.result import Result
+from eejax.runtime.errors import DataError
 
 
 def compare(

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few, suggest
 from eejax.data.tables.arguments import Label
 from eejax.inference.stages import Comparison
 from eejax.results.report import spell
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, few, suggest
 
 ContrastSpec: TypeAlias = str | Sequence[str] | ArrayLike
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
 from eejax.data.tables.arguments import Label
 from eejax.inference.stages import Comparison
 from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
+from eejax.runtime.arrays import NDArray
 
 UNKNOWN_SCALE = "Estimate"
 

@@ -5,8 +5,6 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import few, warn
 from eejax.inference import quantities
 from eejax.inference.carriers import PROFILE, carried_by_few
 from eejax.inference.influence import Linearisation
@@ -14,6 +12,8 @@ from eejax.inference.nearby import faults
 from eejax.results.description import Description
 from eejax.results.no_events import NoEvents, without_variation
 from eejax.results.report import spell
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import few, warn
 from eejax.tracing.traced import is_piecewise, is_users
 
 JUMPS = (

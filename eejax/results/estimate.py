@@ -9,14 +9,6 @@ from typing import Any, Self, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import Array, NDArray
-from eejax.core.errors import (
-    DataError,
-    few,
-    require_choice,
-    require_count,
-    require_memory,
-)
 from eejax.data.tables.arguments import Axes, ColumnSpec, Numbers, TableLike
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
@@ -36,6 +28,14 @@ from eejax.results.result import Result
 from eejax.results.solved import Linear, SolvedEquation
 from eejax.results.stratifying import read_strata
 from eejax.results.weighting import Weighting
+from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.errors import (
+    DataError,
+    few,
+    require_choice,
+    require_count,
+    require_memory,
+)
 from eejax.tracing.traced import has_fixed_point
 
 

@@ -9,15 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import (
-    ConvergenceError,
-    DataError,
-    few,
-    require_choice,
-    require_level,
-    warn,
-)
 from eejax.inference.forgotten import require_weights_in_derived
 from eejax.inference.made_up import require_nothing_made_up
 from eejax.inference.quantities import Quantity, linear_in_theta
@@ -27,6 +18,15 @@ from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.hypothesis_tests import TestResult
 from eejax.results.solved import SolvedEquation
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.errors import (
+    ConvergenceError,
+    DataError,
+    few,
+    require_choice,
+    require_level,
+    warn,
+)
 from eejax.solvers.matrices import is_regular_covariance
 from eejax.tracing.parameters import Structure
 from eejax.tracing.traced import Traced

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few
 from eejax.results.contrasts import Contrasts, ContrastSpec, named_positions, read_contrasts
 from eejax.results.description import Description
 from eejax.results.no_events import remedy_for
 from eejax.results.report import Facts, spell
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, few
 
 
 class Hypothesis(NamedTuple):

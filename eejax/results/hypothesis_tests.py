@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError
 from eejax.results.report import Facts, Summary, summarise
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError
 from eejax.solvers.matrices import is_regular_covariance, unit_diagonal
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from eejax.core.errors import DataError
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.no_events import NoEvents
 from eejax.results.report import spell
 from eejax.results.solved import joined
+from eejax.runtime.errors import DataError
 
 
 def joint(**estimates: Estimate) -> Estimate:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, few
 
 
 class Rows(NamedTuple):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from eejax.core.errors import DataError, suggest
 from eejax.data.tables.arguments import Axes, Label
 from eejax.results.report import Facts, Summary, summarise
+from eejax.runtime.errors import DataError, suggest
 
 
 class Suprema(NamedTuple):

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import Array, NDArray
-from eejax.core.errors import counted, few, warn
 from eejax.inference import quantities
 from eejax.inference.influence import Linearisation
 from eejax.inference.stages import moved_by
 from eejax.results.report import spell
+from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.errors import counted, few, warn
 from eejax.solvers.root import sensitivity, standard_errors
 
 ROUNDING = 1e-12  # a standard error below this share of its terms is 0

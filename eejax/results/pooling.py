@@ -8,8 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import Array, NDArray
-from eejax.core.errors import DataError, few
 from eejax.inference.stages import Comparison
 from eejax.resampling.small_sample import Correction
 from eejax.results.description import Description
@@ -17,6 +15,8 @@ from eejax.results.estimate import Estimate
 from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts, spell
 from eejax.results.result import Result
+from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.errors import DataError, few
 
 
 class Imputed(NamedTuple):

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few, require_memory, warn
 from eejax.data.tables.arguments import Numbers, TableLike
 from eejax.data.tables.table import Table
 from eejax.data.tables.values import numbers
 from eejax.results.matching import describe
 from eejax.results.solved import SolvedEquation
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, few, require_memory, warn
 
 UNEVEN_MEANS = 0.2  # the coefficient of variation of the clusters' mean multipliers, beyond chance
 

@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from eejax.core.arrays import Array, NDArray
-from eejax.core.errors import DataError, few, require_choice, require_count, warn
 from eejax.data.tables.arguments import Axes, Label, Numbers
 from eejax.inference.carriers import about_owned_parameters
 from eejax.inference.influence import Linearisation
@@ -25,6 +23,8 @@ from eejax.results.description import Description
 from eejax.results.report import Facts, Summary, spell
 from eejax.results.result import Result
 from eejax.results.solved import SolvedEquation
+from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.errors import DataError, few, require_choice, require_count, warn
 
 IntervalMethod: TypeAlias = Literal["widened", "percentile", "basic", "normal", "bca", "t"]
 

@@ -15,17 +15,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import (
-    DataError,
-    counted,
-    few,
-    require_choice,
-    require_count,
-    require_level,
-    require_memory,
-    warn,
-)
 from eejax.data.tables.arguments import Axes, Label, Numbers
 from eejax.inference.influence import correlated_normals
 from eejax.inference.made_up import require_nothing_made_up
@@ -38,6 +27,17 @@ from eejax.results.hypotheses import read_hypothesis
 from eejax.results.hypothesis_tests import TestResult, wald
 from eejax.results.no_events import NoEvents
 from eejax.results.report import MOST_ROWS, Facts, Summary, spell, summarise
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.errors import (
+    DataError,
+    counted,
+    few,
+    require_choice,
+    require_count,
+    require_level,
+    require_memory,
+    warn,
+)
 
 Derived = TypeVar("Derived", bound="Result[Any]")
 

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError
 from eejax.data.tables.clusters import ClusterColumns
-from eejax.fitting.solution import Solution
 from eejax.inference.estimated_weights import EstimatedWeights
 from eejax.inference.quantities import Quantity
 from eejax.inference.stages import Member, side_by_side
 from eejax.resampling.small_sample import Correction
 from eejax.results import matching
 from eejax.results.weighting import Weighting
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError
+from eejax.solvers.solution import Solution
 
 
 @dataclasses.dataclass(frozen=True)

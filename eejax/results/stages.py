@@ -11,8 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few
 from eejax.inference.estimated_weights import EstimatedWeights
 from eejax.inference.nearby import may_leave_zero
 from eejax.inference.stages import Member, side_by_side
@@ -20,6 +18,8 @@ from eejax.results import matching
 from eejax.results.estimate import Estimate
 from eejax.results.solved import Linear, SolvedEquation
 from eejax.results.weighting import Weighting
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, few
 
 
 class Stage(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.inference.weights import SMALL_STRATUM, Strata
 from eejax.results.solved import SolvedEquation
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, few
 
 
 def read_strata(

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import counted, warn
 from eejax.results.description import UNKNOWN_SCALE, Description
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import counted, warn
 
 VALUES = ["estimate", "conf_low", "conf_high"]
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import warn
 from eejax.data.tables.table import name_subjects
 from eejax.results.report import Facts
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import warn
 
 STRETCHES = 5  # of time, with about equally many weights, unless there are few distinct times
 FEW_TIMES = 20

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from eejax.core.errors import require_choice
 from eejax.eventdata.events import EventData
+from eejax.runtime.errors import require_choice
 from eejax.simulate.process import Seed, draw_frailty, read_simulated, recurrent_events
 
 

@@ -6,11 +6,11 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few, require_choice, require_count, require_memory
 from eejax.data.tables.arguments import Numbers, TableLike
 from eejax.data.tables.table import to_pandas
 from eejax.eventdata.events import EventData
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, few, require_choice, require_count, require_memory
 
 Seed: TypeAlias = int | np.random.Generator | None
 

@@ -9,8 +9,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import (
+from eejax.data.tables.arguments import Label
+from eejax.eventdata.events import EventData
+from eejax.inference.weights import resolve_seed
+from eejax.parallel.executors import Executor
+from eejax.parallel.scheduling import run_job
+from eejax.results.resamples import IntervalMethod, Resamples, ScaledReplicates
+from eejax.results.result import Result
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import (
     DataError,
     EejaxError,
     collect_warnings,
@@ -19,14 +26,7 @@ from eejax.core.errors import (
     require_level,
     warn,
 )
-from eejax.core.padding import keep_sizes
-from eejax.data.tables.arguments import Label
-from eejax.eventdata.events import EventData
-from eejax.inference.weights import resolve_seed
-from eejax.parallel.executors import Executor
-from eejax.parallel.scheduling import run_job
-from eejax.results.resamples import IntervalMethod, Resamples, ScaledReplicates
-from eejax.results.result import Result
+from eejax.runtime.padding import keep_sizes
 
 # It takes whatever the design makes.
 Estimator = Callable[[Any], object]

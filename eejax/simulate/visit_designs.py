@@ -6,10 +6,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import require_choice
 from eejax.data.readers.visits import END, EVENT, REGULAR
 from eejax.eventdata.events import EventData
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import require_choice
 from eejax.simulate.process import Frailty, Seed, draw_frailty, poisson_times
 
 PERIOD, CHANGE = 20, 10.0  # the length of follow-up, and a time at which covariates may change

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from eejax.core.arrays import Array, Function, NDArray
+from eejax.runtime.arrays import Array, Function, NDArray
 from eejax.solvers.control_flow import namespace, select
 from eejax.solvers.matrices import POOR_CONDITION, is_positive_definite
 from eejax.solvers.root import Status

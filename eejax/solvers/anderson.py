@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array, Function
+from eejax.runtime.arrays import Array, Function
 
 MEMORY = 10  # steps
 MAX_STEPS = 3000

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.core.arrays import Array
+from eejax.runtime.arrays import Array
 from eejax.solvers.control_flow import namespace, times, while_loop
 from eejax.solvers.root import DOUBTFUL_FLATTENING
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array, PyTree
+from eejax.runtime.arrays import Array, PyTree
 
 
 def namespace(array: Array) -> ModuleType:

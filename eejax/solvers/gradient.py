@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from eejax.core.arrays import Array, Function, PyTree
-from eejax.core.errors import DataError, require_count
-from eejax.core.runtime import usual_arithmetic
-from eejax.execution.derivatives import value_and_jacobian
+from eejax.runtime.arrays import Array, Function, PyTree
+from eejax.runtime.derivatives import value_and_jacobian
+from eejax.runtime.errors import DataError, require_count
+from eejax.runtime.settings import usual_arithmetic
 from eejax.solvers.matrices import invert
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
-from eejax.core.arrays import Array, NDArray
+from eejax.runtime.arrays import Array, NDArray
 from eejax.solvers.control_flow import choose, namespace, select, while_loop
 
 # Past this condition number, rounding would reach the leading digits of a standard error.

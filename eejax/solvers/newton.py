@@ -11,10 +11,10 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from eejax.core.arrays import Array, Function
-from eejax.core.errors import require_count
-from eejax.core.runtime import usual_arithmetic
-from eejax.execution.derivatives import value_and_jacobian
+from eejax.runtime.arrays import Array, Function
+from eejax.runtime.derivatives import value_and_jacobian
+from eejax.runtime.errors import require_count
+from eejax.runtime.settings import usual_arithmetic
 from eejax.solvers.control_flow import choose, namespace, select, times, while_loop
 from eejax.solvers.matrices import invert
 from eejax.solvers.root import (

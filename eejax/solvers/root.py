@@ -3,7 +3,7 @@
 import enum
 from typing import NamedTuple
 
-from eejax.core.arrays import Array
+from eejax.runtime.arrays import Array
 from eejax.solvers.control_flow import namespace, times
 
 # A resample whose slope is this many times less than the fit's may have no root but rounding's.

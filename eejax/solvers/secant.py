@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
+from eejax.runtime.arrays import NDArray
 from eejax.solvers.matrices import invert, unit_diagonal
 from eejax.solvers.root import Root, Status
 

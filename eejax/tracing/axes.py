@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eejax.core.jax_internals import JaxprEqn
-from eejax.execution.programs import inner_programs, update_of
+from eejax.runtime.jax_internals import JaxprEqn
+from eejax.runtime.programs import inner_programs, update_of
 from eejax.tracing.flat import Flat, Step
 from eejax.tracing.uses import FEW, is_index, is_summarised_without, kind_of
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import PyTree
+from eejax.runtime.arrays import PyTree
 
 
 def is_typed_key(value: Any) -> bool:

@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array
-from eejax.core.jax_internals import (
+from eejax.runtime.arrays import Array
+from eejax.runtime.jax_internals import (
     RULES,
     JaxprEqn,
     Literal,
@@ -24,7 +24,7 @@ from eejax.core.jax_internals import (
     Tracer,
     unclosed,
 )
-from eejax.execution.programs import FIXED_POINT, PLACEMENTS, type_of, update_of
+from eejax.runtime.programs import FIXED_POINT, PLACEMENTS, type_of, update_of
 from eejax.tracing.smooth_functions import is_in_smooth_function
 
 # The Fay-Graubard correction of a GMM fit takes the most derivatives.

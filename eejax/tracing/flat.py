@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array
-from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram, is_from_jax, unclosed
-from eejax.execution.programs import Atom, inner_programs, run_inlined, type_of, update_of
+from eejax.runtime.arrays import Array
+from eejax.runtime.jax_internals import JaxprEqn, Literal, TracedProgram, is_from_jax, unclosed
+from eejax.runtime.programs import Atom, inner_programs, run_inlined, type_of, update_of
 
 Values: TypeAlias = dict[int, Any]  # by place
 Apply: TypeAlias = Callable[[int, Values], list[Any]]  # the results of the step of this number

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from eejax.core import jax_internals
-from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram
-from eejax.execution.programs import nested_programs, with_inner_programs
+from eejax.runtime import jax_internals
+from eejax.runtime.jax_internals import JaxprEqn, Literal, TracedProgram
+from eejax.runtime.programs import nested_programs, with_inner_programs
 
 
 def frozen(program: TracedProgram) -> TracedProgram:

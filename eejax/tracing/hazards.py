@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array
-from eejax.core.jax_internals import JaxprEqn, Literal, bind
-from eejax.execution.programs import COMPARISONS, type_of
+from eejax.runtime.arrays import Array
+from eejax.runtime.jax_internals import JaxprEqn, Literal, bind
+from eejax.runtime.programs import COMPARISONS, type_of
 from eejax.tracing.origins import JAX, is_internal, origin
 
 NOTHING = -np.inf  # what an operation reports when all is well

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from eejax.core.arrays import Array, PyTree
-from eejax.core.jax_internals import bind
-from eejax.execution.linear_primitives import add_up, take
-from eejax.execution.programs import Atom
+from eejax.runtime.arrays import Array, PyTree
+from eejax.runtime.jax_internals import bind
+from eejax.runtime.linear_primitives import add_up, take
+from eejax.runtime.programs import Atom
 from eejax.tracing.axes import Sum
 from eejax.tracing.flat import Step, Values, as_type
 from eejax.tracing.unweighted import Unweighted

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from eejax.core.arrays import Array
-from eejax.core.errors import DataError
-from eejax.core.jax_internals import TracedProgram
-from eejax.execution.callbacks import CALLBACK, with_exact_callbacks
-from eejax.execution.programs import all_eqns, run_inlined
+from eejax.runtime.arrays import Array
+from eejax.runtime.callbacks import CALLBACK, with_exact_callbacks
+from eejax.runtime.errors import DataError
+from eejax.runtime.jax_internals import TracedProgram
+from eejax.runtime.programs import all_eqns, run_inlined
 from eejax.tracing.fingerprints import Fingerprint
 
 OnLeaves = Callable[..., list[Array]]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 
-from eejax.core.jax_internals import JaxprEqn, call_stack
+from eejax.runtime.jax_internals import JaxprEqn, call_stack
 
 JAX = os.path.dirname(jax.__file__) + os.sep
 EEJAX = os.path.dirname(os.path.dirname(__file__)) + os.sep

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from eejax.core.arrays import Array, NDArray, PyTree
+from eejax.runtime.arrays import Array, NDArray, PyTree
 
 
 def is_list_of_numbers(node: PyTree) -> bool:

@@ -7,7 +7,7 @@ import functools
 import sys
 from types import CodeType
 
-from eejax.core.jax_internals import JaxprEqn, callers, code_of
+from eejax.runtime.jax_internals import JaxprEqn, callers, code_of
 
 Functions = tuple[tuple[str, str | None], ...]  # some items of a table like SMOOTH
 

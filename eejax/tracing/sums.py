@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from eejax.core.arrays import Array
-from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram, bind, unclosed
-from eejax.execution.programs import type_of
+from eejax.runtime.arrays import Array
+from eejax.runtime.jax_internals import JaxprEqn, Literal, TracedProgram, bind, unclosed
+from eejax.runtime.programs import type_of
 
 # Of one sum. A value that is used twice is visited twice, so without a limit this is exponential.
 MOST_VISITS = 200

@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.jax_internals import JaxprEqn, Literal, TracedProgram, unclosed
-from eejax.execution.programs import COMPARISONS, Atom, inner_programs, update_of
+from eejax.runtime.jax_internals import JaxprEqn, Literal, TracedProgram, unclosed
+from eejax.runtime.programs import COMPARISONS, Atom, inner_programs, update_of
 from eejax.tracing.smooth_functions import is_in_distribution, is_in_smooth_function
 
 # Besides these, any operation that makes integers or truth values from real numbers is a switch.

@@ -17,16 +17,16 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from eejax.core.arrays import Array, PyTree
-from eejax.core.errors import DataError, EejaxError
-from eejax.core.jax_internals import (
+from eejax.runtime.arrays import Array, PyTree
+from eejax.runtime.errors import DataError, EejaxError
+from eejax.runtime.jax_internals import (
     CHANGED_INTERNALS,
     TracedProgram,
     is_double_by_default,
     with_constants,
 )
-from eejax.core.runtime import float64
-from eejax.execution.programs import FIXED_POINT, all_eqns, without_dead_code
+from eejax.runtime.programs import FIXED_POINT, all_eqns, without_dead_code
+from eejax.runtime.settings import float64
 from eejax.tracing.constants import opened
 from eejax.tracing.fingerprints import Fingerprint, fingerprint
 from eejax.tracing.freezing import (

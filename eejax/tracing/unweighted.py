@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eejax.core.jax_internals import TracedProgram
+from eejax.runtime.jax_internals import TracedProgram
 from eejax.tracing.axes import Axes, Value
 from eejax.tracing.flat import Flat, Step
 from eejax.tracing.uses import LINEAR, is_cut, kind_of, squarings

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 
-from eejax.execution.programs import COMPARISONS
+from eejax.runtime.programs import COMPARISONS
 from eejax.tracing.flat import Flat, Step
 from eejax.tracing.origins import is_internal
 

@@ -13,8 +13,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.core.arrays import Array
-from eejax.core.jax_internals import RULES, JaxprEqn, TracedProgram, bind, is_from_jax, unclosed
+from eejax.runtime.arrays import Array
+from eejax.runtime.jax_internals import RULES, JaxprEqn, TracedProgram, bind, is_from_jax, unclosed
 from eejax.tracing.flat import CALLS, CONTROLS, TALLY, Flat, Step, Values
 from eejax.tracing.hazards import NOTHING, Hazard, name_of
 from eejax.tracing.uses import FEW, keeps_codes, users

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import eejax as ee
-from eejax.core.padding import keep_sizes
+from eejax.runtime.padding import keep_sizes
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted rate is negative", "ignore:Poor overlap")
 

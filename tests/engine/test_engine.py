@@ -10,7 +10,7 @@ from helpers import close, same
 from scipy import stats
 
 import eejax as ee
-from eejax.execution import compiled
+from eejax.runtime import compiled
 from eejax.solvers.root import Status
 
 RNG = np.random.default_rng(0)

@@ -13,7 +13,7 @@ from jax.experimental import sparse
 from jax.experimental.ode import odeint
 
 import eejax as ee
-from eejax.execution import compiled
+from eejax.runtime import compiled
 
 RNG = np.random.default_rng(3)
 GROUPS = np.eye(3)[np.arange(45) % 3]
@@ -143,7 +143,7 @@ def test_a_callback_keeps_double_precision_in_xlas_own_threads():
 
 UNDER_A_MESH = """
 import pickle, jax, jax.numpy as jnp, numpy as np, eejax as ee
-from eejax.execution import compiled
+from eejax.runtime import compiled
 compiled.INTERPRET_BUDGET_SECONDS = 0
 y = np.arange(1.0, 41.0)
 

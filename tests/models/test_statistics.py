@@ -15,7 +15,7 @@ from helpers import intervals, poisson
 from scipy import special
 
 import eejax as ee
-from eejax.core.padding import keep_sizes
+from eejax.runtime.padding import keep_sizes
 from eejax.simulate import Li, Lyu, Su, recurrent_events, study
 
 pytestmark = pytest.mark.slow

@@ -15,10 +15,10 @@ from helpers import close, intervals
 from jax.interpreters import mlir
 
 import eejax as ee
-from eejax.execution import compiled, linear_primitives
-from eejax.execution.derivatives import Workload
 from eejax.parallel import batching, devices
 from eejax.parallel.devices import Hardware
+from eejax.runtime import compiled, linear_primitives
+from eejax.runtime.derivatives import Workload
 
 
 @pytest.fixture(scope="module")

@@ -46,7 +46,7 @@ import jax, pathlib, pickle
 folder = pathlib.Path({str(tmp_path)!r})
 fit, own_fit, effect, *others = pickle.loads((folder / "in").read_bytes())
 assert jax.local_device_count() == 3 and not jax.config.jax_enable_x64
-from eejax.execution import compiled
+from eejax.runtime import compiled
 used, execute, compiled.INTERPRET_BUDGET_SECONDS = set(), compiled.Program.execute, 0
 def spy(*arguments):
     result = execute(*arguments)
@@ -84,7 +84,7 @@ def test_the_default_device_is_respected():
     ran_on = python(
         """
 import jax, numpy as np, eejax as ee
-from eejax.execution import compiled
+from eejax.runtime import compiled
 seen, real = set(), compiled.Program.execute
 def spy(*arguments, **options):
     result = real(*arguments, **options)
@@ -178,7 +178,7 @@ def test_a_forking_pool_is_refused(fit):
 def test_a_forked_process_compiles_only_if_jax_had_not_started():
     printed = python("""
 import multiprocessing, numpy as np, eejax as ee
-from eejax.execution import compiled
+from eejax.runtime import compiled
 def work(allowance):
     compiled.INTERPRET_BUDGET_SECONDS = allowance
     try:

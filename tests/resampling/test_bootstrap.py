@@ -6,9 +6,9 @@ from helpers import close, draws_equal_refits, intervals, load, random_intervals
 from scipy import stats
 
 import eejax as ee
-from eejax.execution import programs
-from eejax.execution.derivatives import hoist_invariants
 from eejax.inference import influence
+from eejax.runtime import programs
+from eejax.runtime.derivatives import hoist_invariants
 
 # What eejax 0.2.0 draws last, of 200 resamples of `cgd` with seed 1, under two schemes.
 RELEASED = [[-2.13641205259, -0.01080994959], [-1.77692075103, -0.0338201382]]

@@ -6,7 +6,7 @@ import pytest
 from helpers import poisson
 
 import eejax as ee
-from eejax.core.padding import keep_sizes
+from eejax.runtime.padding import keep_sizes
 
 EFFECT = np.log(0.7)
 # In thousands of data sets, a few have a term that two clusters carry.

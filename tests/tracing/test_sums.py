@@ -8,8 +8,8 @@ from jax.scipy.special import log_ndtr
 
 import eejax as ee
 from eejax import equations as eq
-from eejax.core.jax_internals import unclosed
-from eejax.execution.programs import eqns_within, split_eqns
+from eejax.runtime.jax_internals import unclosed
+from eejax.runtime.programs import eqns_within, split_eqns
 from eejax.tracing.traced import Traced
 
 RNG, N, P = np.random.default_rng(0), 37, 5

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, counted, few
 from eejax.data.events.records import UNKNOWN, Events, Intervals, Records
 from eejax.data.events.timeline import Points, Timeline
 from eejax.data.tables.rounding import snap
 from eejax.data.tables.times import one_time
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, counted, few
 
 
 class Groups(NamedTuple):

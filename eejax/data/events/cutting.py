@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_bool_dtype
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, counted, few, require_memory, warn
 from eejax.data.events.ordering import containing_interval, keys, order_within
 from eejax.data.events.records import Intervals, Records
 from eejax.data.events.subjects import match_subjects
@@ -20,6 +18,8 @@ from eejax.data.tables.flags import require_true_zeros
 from eejax.data.tables.rounding import instant, snap
 from eejax.data.tables.times import requested_times
 from eejax.data.tables.values import flags
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, counted, few, require_memory, warn
 
 
 def copies(counts: NDArray) -> tuple[NDArray, NDArray]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError
 from eejax.data.events.records import Records
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError
 
 # Hours, days, weeks, months and years, in days; then the hundreds and thousands of years.
 UNITS = np.log([1 / 24, 1, 7, 30, 365.25 / 12, 365.25, 36_525, 365_250])

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
 from eejax.data.events.records import Intervals, Records
+from eejax.runtime.arrays import NDArray
 
 
 def keys(group: NDArray | int, time: NDArray) -> NDArray:

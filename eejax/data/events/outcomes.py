@@ -6,13 +6,13 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, counted, require_choice, require_count, require_memory
 from eejax.data.events.counting_process import pool_types
 from eejax.data.events.cutting import copies, with_excluded_time
 from eejax.data.events.ordering import containing_interval, keys, order_within
 from eejax.data.events.records import Events, Records
 from eejax.data.tables.rounding import DIFFERENCES, instant, join_ties
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, counted, require_choice, require_count, require_memory
 
 EventClock: TypeAlias = Literal["total", "gap", "marginal"]
 

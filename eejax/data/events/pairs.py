@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.core.padding import bucket
 from eejax.data.events.cutting import copies
 from eejax.data.events.records import Records
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.padding import bucket
 
 TIERS = ("death", "number of events", "time of the last event")
 BLOCK_PAIRS = 500_000  # compared at once, so that they stay in the cache

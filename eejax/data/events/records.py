@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few
 from eejax.data.tables.arguments import ColumnSpec, Label
 from eejax.data.tables.entries import Entries
 from eejax.data.tables.table import Table, name_subjects
 from eejax.data.tables.times import Clock
 from eejax.data.tables.values import Column, covariate, numbers
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, few
 
 UNKNOWN = -1  # the code of a missing event type
 BY_CHANCE = 1e-4  # a pattern that is less likely is no accident

@@ -4,10 +4,6 @@ import dataclasses
 
 import numpy as np
 
-from eejax.core.arrays import NDArray, PyTree
-from eejax.core.errors import DataError
-from eejax.core.layouts import EventCells, TextIds
-from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import arrange, pool_types
 from eejax.data.events.records import Records
 from eejax.data.events.strata import read_strata
@@ -15,6 +11,10 @@ from eejax.data.events.timeline import Timeline, pack_events
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, incomplete_rows
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec
+from eejax.runtime.arrays import NDArray, PyTree
+from eejax.runtime.errors import DataError
+from eejax.runtime.layouts import EventCells, TextIds
+from eejax.runtime.padding import bucket, pad, pad_indices
 
 
 def risk_set_arrays(

@@ -7,14 +7,14 @@ which the sandwich then misses. The sum over a whole stratum loses nothing.
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import FEW_CLUSTERS, DataError
 from eejax.data.events.records import Records
 from eejax.data.events.strata import listed
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.data.tables.distinct import sorted_distinct
 from eejax.data.tables.table import is_name
 from eejax.data.tables.values import labels
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import FEW_CLUSTERS, DataError
 
 LARGEST_LOSS = 0.15  # of the variance, on average over the clusters
 

@@ -5,13 +5,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError
 from eejax.data.events.records import Records
 from eejax.data.formulas.designs import match_levels
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.data.tables.table import Table, is_name
 from eejax.data.tables.values import complete_labels
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError
 
 # Each subject's code, and the labels unless all share one level.
 Levels: TypeAlias = tuple[NDArray, pd.Index | None]

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError
 from eejax.data.tables import spelling
 from eejax.data.tables.arguments import ColumnSpec, TableLike
 from eejax.data.tables.table import Table
 from eejax.data.tables.values import complete_labels
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError
 
 
 def identify(data: TableLike, spec: ColumnSpec) -> tuple[Table, NDArray, pd.Index]:

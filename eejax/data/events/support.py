@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import FEW_CLUSTERS, at_most, few, warn
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.ordering import order_within
 from eejax.data.events.records import Records
 from eejax.data.events.strata import Levels
 from eejax.data.events.timeline import Timeline
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import FEW_CLUSTERS, at_most, few, warn
 
 FEW_AT_RISK = 5  # subjects; a point of a curve with fewer is warned of
 FEW_IN_GROUP = 5  # clusters

@@ -5,11 +5,11 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.core.layouts import EventCells, Readings, RiskSets
-from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.ordering import keys
 from eejax.data.tables.distinct import sorted_distinct
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.layouts import EventCells, Readings, RiskSets
+from eejax.runtime.padding import bucket, pad, pad_indices
 
 MOST_DEFAULT_TIMES = 500  # event times at which a curve is given by default
 GRID_TIMES = 200  # that take their place when there are more

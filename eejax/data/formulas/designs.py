@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few, require_memory
 from eejax.data.formulas.formulas import Formula, Values
 from eejax.data.tables.table import Table
 from eejax.data.tables.values import Column, Locate, complete_labels, numbers
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, few, require_memory
 
 if TYPE_CHECKING:
     from eejax.data.formulas.expansion import Expansion

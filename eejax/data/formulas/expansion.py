@@ -16,10 +16,10 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few, require_memory
 from eejax.data.formulas.formula_terms import Factor, Terms, unusable
 from eejax.data.tables.values import Locate
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, few, require_memory
 
 MOST_COLUMNS = 2000  # of a design matrix
 SIZED = {"bs": "df", "cr": "df", "cs": "df", "cc": "df", "poly": "degree", "hashed": "levels"}

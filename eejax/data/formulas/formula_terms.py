@@ -14,8 +14,8 @@ from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
-from eejax.core.errors import DataError, few
 from eejax.data.tables.table import Table
+from eejax.runtime.errors import DataError, few
 
 MOST_TERMS = 1000  # once a formula has been multiplied out
 QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few
 from eejax.data.tables.arguments import FormulaSpec, Missing
 from eejax.data.tables.entries import is_text
 from eejax.data.tables.table import Table
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, few
 
 if TYPE_CHECKING:
     from eejax.data.formulas.formula_terms import Terms

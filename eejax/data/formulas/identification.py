@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray
-from eejax.core.errors import DataError, few
+from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.errors import DataError, few
 
 SMALLEST_SHARE = 1e-11  # of a column's variance, once the columns before it are taken out
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
+from eejax.runtime.arrays import NDArray
 
 ALIASED = 1e-9  # the share of a column that the others leave, below which it follows from them
 

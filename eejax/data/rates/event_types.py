@@ -5,10 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few
-from eejax.core.layouts import EventTypes, Factors
-from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.ordering import keys
 from eejax.data.events.records import UNKNOWN, Records
@@ -17,6 +13,10 @@ from eejax.data.formulas.formulas import Formula, incomplete_rows
 from eejax.data.formulas.identification import require_identified
 from eejax.data.tables.arguments import FormulaSpec
 from eejax.data.tables.table import Table
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, few
+from eejax.runtime.layouts import EventTypes, Factors
+from eejax.runtime.padding import bucket, pad, pad_indices
 
 
 class TypeModel(NamedTuple):

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.core.layouts import AcrossStrata, Deaths, Factors, RateData, RiskSets
-from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.strata import Levels
 from eejax.data.events.timeline import Points, Timeline, in_each_group, pack_events
 from eejax.data.formulas.identification import require_full_rank, risk_set_scatter
 from eejax.data.rates.event_types import TypeModel
 from eejax.data.rates.terms import Terms
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.layouts import AcrossStrata, Deaths, Factors, RateData, RiskSets
+from eejax.runtime.padding import bucket, pad, pad_indices
 
 
 class AveragedRows(NamedTuple):

@@ -7,15 +7,15 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, require_memory, suggest
-from eejax.core.layouts import Covariates
-from eejax.core.padding import pad, pad_indices
 from eejax.data.events.counting_process import Groups
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula
 from eejax.data.formulas.identification import require_varying
 from eejax.data.tables.table import Table
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, require_memory, suggest
+from eejax.runtime.layouts import Covariates
+from eejax.runtime.padding import pad, pad_indices
 
 ByType: TypeAlias = bool | str | Sequence[str] | None
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from eejax.core.errors import require_memory
 from eejax.data.events.records import Events, Intervals, Records
 from eejax.data.events.subjects import identify
 from eejax.data.readers.entry import hold_entry_deaths
@@ -10,6 +9,7 @@ from eejax.data.tables.arguments import ColumnSpec, Origin, TableLike
 from eejax.data.tables.flags import read_deaths
 from eejax.data.tables.times import Clock
 from eejax.data.tables.values import numbers
+from eejax.runtime.errors import require_memory
 
 
 def read_counts(

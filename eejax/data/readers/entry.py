@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, counted, require_positive
 from eejax.data.tables.rounding import instant
 from eejax.data.tables.table import Table, name_subjects
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, counted, require_positive
 
 
 def delay_entry_events(

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, counted
 from eejax.data.events.ordering import containing_interval, keys, order_within
 from eejax.data.events.records import Events, Intervals, Records, refuse_outside, refuse_subjects
 from eejax.data.events.subjects import identify
@@ -17,6 +15,8 @@ from eejax.data.tables.flags import Flag, read_flag
 from eejax.data.tables.table import Table
 from eejax.data.tables.times import Clock, given_start
 from eejax.data.tables.values import complete_labels, labels
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, counted
 
 
 class Outcomes(NamedTuple):

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, warn
 from eejax.data.events.records import Records
 from eejax.data.tables.flags import refuse_as_censoring, sas_zero_columns
 from eejax.data.tables.spelling import SAS_ZERO, is_sas_zero
 from eejax.data.tables.table import Table, name_subjects
 from eejax.data.tables.times import Clock
 from eejax.data.tables.values import Column, names_censoring, spelt
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, warn
 
 ENOUGH = 10  # cases, for a pattern to be no accident
 NEARLY_ALL = 0.9  # the share of cases that must show a pattern

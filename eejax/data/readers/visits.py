@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, counted, warn
 from eejax.data.events.ordering import keys, order_within
 from eejax.data.events.records import (
     Events,
@@ -27,6 +25,8 @@ from eejax.data.tables.flags import read_deaths, require_true_zeros
 from eejax.data.tables.table import Table, is_name, name_subjects
 from eejax.data.tables.times import Clock, given_start
 from eejax.data.tables.values import numbers
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, counted, warn
 
 END, EVENT, REGULAR = 0, 1, 2  # the kinds of row
 

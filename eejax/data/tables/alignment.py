@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from eejax.core.errors import DataError, few
+from eejax.runtime.errors import DataError, few
 
 
 def by_key(series: pd.Series, keys: pd.Index, role: str) -> pd.Series:

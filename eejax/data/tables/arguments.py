@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
+from eejax.runtime.arrays import NDArray
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes

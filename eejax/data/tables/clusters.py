@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.data.tables.table import Table
 from eejax.data.tables.values import Column, labels, numbers
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

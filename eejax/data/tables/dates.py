@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
 from eejax.data.tables.entries import is_text, trimmed
 from eejax.data.tables.values import COMMA_NUMBER, Column, as_numbers
+from eejax.runtime.arrays import NDArray
 
 # SAS joins it to the date with a colon. Zones such as EST, which name several, are not part of it.
 TIME_OF_DAY = re.compile(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
+from eejax.runtime.arrays import NDArray
 
 
 def without_runs(values: NDArray) -> NDArray:

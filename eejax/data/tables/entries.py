@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from eejax.core.arrays import NDArray
 from eejax.data.tables import spelling
+from eejax.runtime.arrays import NDArray
 
 FEW_SORTED = 10  # pandas takes longer to sort so many levels than to find them
 

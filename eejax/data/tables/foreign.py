@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eejax.core.errors import DataError
+from eejax.runtime.errors import DataError
 
 
 def is_foreign_table(table: object) -> bool:

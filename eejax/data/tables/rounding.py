@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
 from eejax.data.tables.distinct import sorted_distinct
+from eejax.runtime.arrays import NDArray
 
 SINGLE_DIGITS = 6  # of a decimal, which float32 always tells from any other
 DIFFERENCES = 4  # times the error of each term: how far apart two equal differences can come out

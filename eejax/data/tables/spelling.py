@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError
 
 XPORT_ZERO = 16.0**-65  # what pd.read_sas makes of a 0 in a transport file
 SAS_ZERO = (

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few, suggest
 from eejax.data.tables.alignment import by_key, by_row_label
 from eejax.data.tables.arguments import ColumnSpec, Label, ProfileTable, TableLike
 from eejax.data.tables.entries import Entries, is_missing
 from eejax.data.tables.foreign import foreign_column, foreign_frame, is_foreign_table
 from eejax.data.tables.spelling import as_meant, literally
 from eejax.data.tables.values import Column, covariate, spelt, warn_of_codes
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, few, suggest
 
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 # Arguments that differ between rows.

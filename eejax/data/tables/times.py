@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few, require_choice
 from eejax.data.tables.arguments import ColumnSpec, Numbers, Origin
 from eejax.data.tables.dates import are_packed_dates, looks_like_date, read_dates
 from eejax.data.tables.entries import is_missing
 from eejax.data.tables.rounding import DIFFERENCES, join_ties, widen
 from eejax.data.tables.table import Table, is_name
 from eejax.data.tables.values import Column, numbers, warn_of_codes
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, few, require_choice
 
 TimeUnit: TypeAlias = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
 

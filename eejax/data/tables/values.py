@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, counted, few, warn
 from eejax.data.tables import spelling
 from eejax.data.tables.entries import Entries, is_text, keep_levels, trimmed
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, counted, few, warn
 
 YES = {"1", "1.0", "true", "t", "yes", "y"}
 NO = {"0", "0.0", "false", "f", "no", "n"}

@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError
 from eejax.data.events.ordering import containing_interval, keys
 from eejax.data.events.records import Records
 from eejax.data.tables.distinct import sorted_distinct
 from eejax.data.tables.table import Table
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError
 
 
 def known_only_at_visits(records: Records, variables: list[str]) -> list[str]:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import require_memory
-from eejax.core.layouts import BinnedWeights, PolynomialWeights, RiskSets
-from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.timeline import Timeline
 from eejax.data.tables.distinct import sorted_distinct, without_runs
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import require_memory
+from eejax.runtime.layouts import BinnedWeights, PolynomialWeights, RiskSets
+from eejax.runtime.padding import bucket, pad, pad_indices
 
 GAUSSIAN_SD = 0.3706505546  # in bandwidths; it puts the quartiles at a quarter
 GAUSSIAN_REACH = 2.0  # bandwidths, or 5.4 standard deviations: no visit nearer counts as none

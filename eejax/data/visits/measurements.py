@@ -6,17 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray
-from eejax.core.errors import DataError, counted, few
-from eejax.core.layouts import (
-    BinnedWeights,
-    Factors,
-    FollowUp,
-    PolynomialWeights,
-    RateData,
-    RiskSets,
-)
-from eejax.core.padding import bucket, pad_indices
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.ordering import keys, order_within
 from eejax.data.events.records import Events, Records, Visits
@@ -30,6 +19,17 @@ from eejax.data.tables.arguments import Missing
 from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.paths import CovariatePaths, carry_forward, interpolate
 from eejax.data.visits.visit_methods import CarryForward, Interpolate
+from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.errors import DataError, counted, few
+from eejax.runtime.layouts import (
+    BinnedWeights,
+    Factors,
+    FollowUp,
+    PolynomialWeights,
+    RateData,
+    RiskSets,
+)
+from eejax.runtime.padding import bucket, pad_indices
 
 INTEGRATION_STEPS = 1000  # of the quadrature over the period
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.core.layouts import PolynomialWeights, RiskSets
-from eejax.core.padding import pad
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.layouts import PolynomialWeights, RiskSets
+from eejax.runtime.padding import pad
 
 STEP_IN_SD = 0.5  # the most that a covariate changes along one piece of an interpolated path
 SHORTEST_SLOPE = 2e-5  # of the period; the parabolas of a shorter piece would cancel in the sums

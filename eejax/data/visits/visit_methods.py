@@ -5,8 +5,8 @@ import math
 import numbers
 from typing import Literal, TypeAlias, get_args
 
-from eejax.core.errors import DataError, require_choice
 from eejax.data.tables.arguments import FormulaSpec
+from eejax.runtime.errors import DataError, require_choice
 
 Shape: TypeAlias = Literal["epanechnikov", "uniform", "gaussian"]
 BandwidthRule: TypeAlias = Literal["covariate_cv", "likelihood_cv"]

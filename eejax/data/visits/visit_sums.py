@@ -5,8 +5,8 @@ These need no derivatives, and many bandwidths are tried, so they stay on the ho
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
 from eejax.data.visits.kernels import BINS_PER_SD, BLOCK, GAUSSIAN_SD, Parabolas, Smoother
+from eejax.runtime.arrays import NDArray
 
 
 class VisitSums:

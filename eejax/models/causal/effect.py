@@ -9,9 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, counted, require_choice, warn
-from eejax.core.padding import bucket, pad
 from eejax.data.events.records import Records
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula
@@ -33,6 +30,9 @@ from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
 from eejax.results.solved import Linear, SolvedEquation
 from eejax.results.weighting import warn_of_huge_weights
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, counted, require_choice, warn
+from eejax.runtime.padding import bucket, pad
 
 # A regression, or the stacking weights of a Super Learner.
 NuisanceFit: TypeAlias = Fit | pd.Series | None

@@ -8,15 +8,6 @@ from typing import Literal, NamedTuple, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import (
-    DataError,
-    collect_warnings,
-    few,
-    require_choice,
-    suggest,
-)
-from eejax.core.padding import pad
 from eejax.data.events.records import Records
 from eejax.data.events.strata import Levels, subject_groups
 from eejax.data.formulas.designs import Design
@@ -29,7 +20,6 @@ from eejax.equations.pseudo import PseudoRegression
 from eejax.equations.rates import Rates
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
-from eejax.fitting.solution import join
 from eejax.models.causal.effect import CausalEffect, Study
 from eejax.models.causal.learned_effect import LearnedEffect
 from eejax.models.causal.pseudo import PseudoFit, PseudoRoot, require_follow_up
@@ -47,6 +37,16 @@ from eejax.models.weights.logistic import fit_logistic
 from eejax.results.estimate import Weights
 from eejax.results.fit import Fit
 from eejax.results.solved import SolvedEquation
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import (
+    DataError,
+    collect_warnings,
+    few,
+    require_choice,
+    suggest,
+)
+from eejax.runtime.padding import pad
+from eejax.solvers.solution import join
 
 MethodName: TypeAlias = Literal[
     "naive", "iptw", "g_rates", "g_pseudo", "dr_rates", "dr_pseudo", "dr_learner"

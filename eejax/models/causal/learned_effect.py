@@ -8,17 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import DataError
-from eejax.core.padding import pad
 from eejax.data.events.ordering import data_order
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula
 from eejax.equations.effects import ArmMeans, EffectData, Learned
 from eejax.equations.pseudo import PseudoValues
-from eejax.execution.compiled import compiled
-from eejax.fitting.solution import Part
-from eejax.fitting.solving import refit
 from eejax.inference.quantities import Quantity, evaluate
 from eejax.inference.weights import Draws
 from eejax.models.causal.effect import CausalEffect, Study
@@ -31,6 +25,12 @@ from eejax.resampling.small_sample import Correction
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.solved import Linear, SolvedEquation
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.compiled import compiled
+from eejax.runtime.errors import DataError
+from eejax.runtime.padding import pad
+from eejax.solvers.solution import Part
+from eejax.solvers.solving import refit
 
 MEANS = ArmMeans(weighted=True, outcome=None)
 

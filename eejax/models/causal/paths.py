@@ -6,16 +6,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import Array, NDArray
-from eejax.core.errors import DataError, require_count
-from eejax.core.layouts import Cohort
 from eejax.data.events.records import Records
 from eejax.data.events.timeline import thin_times
 from eejax.data.tables.arguments import Axes, Label
 from eejax.equations.pseudo import PseudoValues
 from eejax.eventdata.sample import Sample
-from eejax.execution.compiled import compiled
 from eejax.models.cohort import lay_out_cohort
+from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.compiled import compiled
+from eejax.runtime.errors import DataError, require_count
+from eejax.runtime.layouts import Cohort
 
 MOST_PATHS = 24  # subjects in one plot
 

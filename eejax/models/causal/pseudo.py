@@ -8,17 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import (
-    ConvergenceError,
-    DataError,
-    at_most,
-    few,
-    require_choice,
-    require_memory,
-)
-from eejax.core.layouts import Cohort
-from eejax.core.padding import pad
 from eejax.data.events.records import Records
 from eejax.data.events.strata import Levels, subject_groups
 from eejax.data.events.support import reach_in
@@ -41,11 +30,6 @@ from eejax.engine.solve import solve_system
 from eejax.equations.pseudo import PseudoData, PseudoRegression, PseudoValues
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
-from eejax.execution.compiled import compiled
-from eejax.fitting.fallbacks import by_ascent, with_fallbacks
-from eejax.fitting.solution import Part, Policy, Solution, as_given
-from eejax.fitting.solving import root_or_nan
-from eejax.fitting.system import System
 from eejax.inference.quantities import Quantity
 from eejax.models.causal.paths import plot_paths
 from eejax.models.cohort import (
@@ -63,8 +47,24 @@ from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit, Parameters
 from eejax.results.report import spell
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.compiled import compiled
+from eejax.runtime.errors import (
+    ConvergenceError,
+    DataError,
+    at_most,
+    few,
+    require_choice,
+    require_memory,
+)
+from eejax.runtime.layouts import Cohort
+from eejax.runtime.padding import pad
 from eejax.solvers.acceptance import Optimum
+from eejax.solvers.fallbacks import by_ascent, with_fallbacks
 from eejax.solvers.root import Root, Status
+from eejax.solvers.solution import Part, Policy, Solution, as_given
+from eejax.solvers.solving import root_or_nan
+from eejax.solvers.system import System
 from eejax.tracing.parameters import OnVector, Structure
 
 PseudoLink: TypeAlias = Literal["log", "identity", "cloglog"]

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, require_count
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, require_count
 
 # Anything that follows scikit-learn's conventions, for which that library has no types.
 Estimator: TypeAlias = Any

@@ -6,10 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, collect_warnings
-from eejax.core.layouts import CountData, FollowUp
-from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import CountingProcess, arrange, require_unbroken_follow_up
 from eejax.data.events.cutting import with_excluded_time
 from eejax.data.events.records import Records
@@ -44,6 +40,10 @@ from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, collect_warnings
+from eejax.runtime.layouts import CountData, FollowUp
+from eejax.runtime.padding import bucket, pad, pad_indices
 
 
 def follow_up(process: CountingProcess, cells: Timeline, group: NDArray) -> FollowUp:

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-from eejax.core.errors import DataError
 from eejax.data.events.counting_process import (
     pool_types,
     require_known_types,
@@ -38,6 +37,7 @@ from eejax.models.nonparametric.curves import (
 from eejax.models.weights.censoring import Censoring, with_weights_for_staying
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
+from eejax.runtime.errors import DataError
 
 CUMULATIVE_RATE = "Cumulative rate while at risk"
 

@@ -6,9 +6,6 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import FEW_CLUSTERS, DataError, few, require_choice, require_memory, warn
-from eejax.core.padding import pad
 from eejax.data.events.counting_process import CountingProcess, arrange, pool_types
 from eejax.data.events.records import Records
 from eejax.data.events.small_strata import LARGEST_LOSS
@@ -21,14 +18,17 @@ from eejax.data.tables.times import one_time
 from eejax.equations.means import PseudoScore, Samples
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
-from eejax.fitting.solution import join
-from eejax.fitting.system import make_units
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
 from eejax.models.common import WITHIN_GROUPS, counts
 from eejax.models.nonparametric.curves import follow_up
 from eejax.results.estimate import Weights
 from eejax.results.hypothesis_tests import TestResult, wald
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import FEW_CLUSTERS, DataError, few, require_choice, require_memory, warn
+from eejax.runtime.padding import pad
+from eejax.solvers.solution import join
+from eejax.solvers.system import make_units
 
 TestWeight: TypeAlias = Literal["constant", "linear"]
 TestVariance: TypeAlias = Literal["robust", "poisson", "pooled"]

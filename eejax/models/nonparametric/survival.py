@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 
-from eejax.core.errors import DataError
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.outcomes import deaths_only, ended_by_first_event, first_events
 from eejax.data.events.records import Records
@@ -27,6 +26,7 @@ from eejax.models.weights.censoring import Censoring, with_known_terms, with_wei
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.report import Facts
+from eejax.runtime.errors import DataError
 
 INCIDENCE_WITH_GAPS = (
     "Some subjects have gaps in their follow-up, so their first event here is the first that was "

@@ -6,10 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import ConvergenceError, DataError
-from eejax.core.layouts import RateData
-from eejax.core.padding import keep_sizes, pad
 from eejax.data.events.ordering import data_order
 from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import VisitCovariates
@@ -17,12 +13,16 @@ from eejax.data.visits.visit_methods import Kernel
 from eejax.data.visits.visit_sums import VisitSums
 from eejax.equations.rates import Rates, weights_of
 from eejax.equations.risk_sets import divide, occupied, risk_sum
-from eejax.execution.linear_primitives import take
-from eejax.fitting.system import make_units
 from eejax.inference.quantities import Quantity
 from eejax.models.rates.solving import solve_rates
 from eejax.models.rates.specification import RateModel
 from eejax.resampling.small_sample import leave_one_out
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.errors import ConvergenceError, DataError
+from eejax.runtime.layouts import RateData
+from eejax.runtime.linear_primitives import take
+from eejax.runtime.padding import keep_sizes, pad
+from eejax.solvers.system import make_units
 
 CANDIDATES = {"covariate_cv": 16, "likelihood_cv": 5}
 FOLDS = 10  # of clusters, in cross-validation

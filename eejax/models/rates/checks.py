@@ -3,19 +3,19 @@
 import jax
 import numpy as np
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import DataError, counted, few, warn
-from eejax.core.layouts import Covariates, RiskSets, ranges_of
-from eejax.core.padding import bucket
 from eejax.data.formulas.identification import far_out, require_identified
 from eejax.data.rates.exposure import KnownCovariates, RateArrays, require_identified_in_risk_sets
 from eejax.data.tables.table import name_subjects
 from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import VisitCovariates, covered
 from eejax.equations.rates import Rates
-from eejax.execution.compiled import compiled
-from eejax.fitting.solution import Solution
 from eejax.models.rates.specification import RateModel
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.compiled import compiled
+from eejax.runtime.errors import DataError, counted, few, warn
+from eejax.runtime.layouts import Covariates, RiskSets, ranges_of
+from eejax.runtime.padding import bucket
+from eejax.solvers.solution import Solution
 
 # Rows that leave a running sum leave behind rounding error in proportion to their rate.
 WIDEST_LOG_RATE_RATIO = 21.0

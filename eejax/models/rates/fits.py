@@ -6,9 +6,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import Array, NDArray, PyTree
-from eejax.core.errors import DataError, require_memory
-from eejax.core.padding import pad, pad_indices
 from eejax.data.events.timeline import in_each_group
 from eejax.data.rates.exposure import RateArrays
 from eejax.data.tables.arguments import Axes, ColumnSpec, Numbers, ProfileTable
@@ -17,7 +14,6 @@ from eejax.data.visits.measurements import VisitCovariates
 from eejax.equations.curves import ExpectedCounts, Profiles, RowTotals
 from eejax.equations.risk_sets import widths
 from eejax.equations.survival import MarginalMean
-from eejax.execution.compiled import compiled
 from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.models.common import (
     Footing,
@@ -37,6 +33,10 @@ from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
 from eejax.results.model_check import ModelCheck
+from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.compiled import compiled
+from eejax.runtime.errors import DataError, require_memory
+from eejax.runtime.padding import pad, pad_indices
 
 
 class BaselineFit(Fit):

@@ -4,8 +4,6 @@ import dataclasses
 
 import numpy as np
 
-from eejax.core.errors import DataError
-from eejax.core.layouts import Deaths
 from eejax.data.events.counting_process import require_known_types, truncate
 from eejax.data.events.strata import subject_groups
 from eejax.data.events.support import reach_in
@@ -34,6 +32,8 @@ from eejax.models.weights.default_censoring import DefaultCensoring
 from eejax.models.weights.hazards import FEW_LEVELS, columns_of
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Weights
+from eejax.runtime.errors import DataError
+from eejax.runtime.layouts import Deaths
 
 
 def fit_marginal_mean(

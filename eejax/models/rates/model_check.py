@@ -7,9 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import require_count, require_memory
-from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.timeline import thin_times
 from eejax.data.rates.exposure import RateArrays
 from eejax.equations.curves import CumulativeResiduals, ScoreProcess, Steps, Strips
@@ -20,6 +17,9 @@ from eejax.inference.weights import resolve_seed
 from eejax.models.rates.specification import RateModel
 from eejax.results.model_check import ModelCheck, Suprema
 from eejax.results.solved import SolvedEquation
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import require_count, require_memory
+from eejax.runtime.padding import bucket, pad, pad_indices
 
 MOST_TIMES, GRID_TIMES = 256, 64  # beyond so many event times, a grid of so many is used
 MOST_POINTS = 256  # distinct rows of covariates, beyond which their values are grouped

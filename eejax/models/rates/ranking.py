@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eejax.core.errors import ConvergenceError, DataError, collect_warnings, warn
 from eejax.data.formulas.formulas import quote, split_terms
 from eejax.eventdata.events import EventData, records_of
 from eejax.models.rates.regression import fit_rates
+from eejax.runtime.errors import ConvergenceError, DataError, collect_warnings, warn
 
 MOST_TERMS = 10  # each split of them into two parts is a fit
 

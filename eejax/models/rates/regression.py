@@ -5,7 +5,6 @@ from typing import get_args
 
 import pandas as pd
 
-from eejax.core.errors import DataError, require_choice
 from eejax.data.events.ordering import keys
 from eejax.data.events.records import FEW_EVENTS
 from eejax.data.rates.exposure import KnownCovariates
@@ -27,6 +26,7 @@ from eejax.models.rates.request import RateInputs, RateRequest, read_rate_inputs
 from eejax.models.rates.specification import RateModel
 from eejax.models.weights.censoring import Censoring, is_pooled
 from eejax.results.estimate import Weights
+from eejax.runtime.errors import DataError, require_choice
 
 
 def fit_rates(

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, few
 from eejax.data.events.counting_process import (
     arrange,
     known_types_only,
@@ -36,6 +34,8 @@ from eejax.equations.ties import Ties
 from eejax.eventdata.sample import Sample
 from eejax.models.weights.censoring import Censoring, with_weights_for_staying
 from eejax.models.weights.visits import check_visits, with_visit_weights
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, few
 
 COMPLETE_CASE = "complete_case"
 

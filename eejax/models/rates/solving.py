@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from eejax.core.errors import ConvergenceError
 from eejax.data.visits.measurements import VisitCovariates
 from eejax.engine.solve import solve_system
 from eejax.equations import links
-from eejax.fitting.fallbacks import with_fallbacks
-from eejax.fitting.solution import Policy, Solution, as_given
-from eejax.fitting.system import System
 from eejax.models.rates import checks
 from eejax.models.rates.specification import RateModel
+from eejax.runtime.errors import ConvergenceError
+from eejax.solvers.fallbacks import with_fallbacks
+from eejax.solvers.solution import Policy, Solution, as_given
+from eejax.solvers.system import System
 
 
 def solve_rates(model: RateModel) -> Solution:

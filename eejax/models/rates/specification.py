@@ -7,13 +7,13 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import Array, NDArray, PyTree
 from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import VisitCovariates
 from eejax.equations.rates import Rates
 from eejax.models.rates.request import RateInputs
 from eejax.results.fit import Parameters
+from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.tracing.parameters import OnVector, Structure
 
 

@@ -4,9 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import Array, PyTree
-from eejax.core.errors import ConvergenceError, DataError, few
-from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import pool_types
 from eejax.data.events.support import Support
 from eejax.data.events.timeline import Timeline, in_each_group
@@ -19,10 +16,6 @@ from eejax.equations.rates import Rates, weighted
 from eejax.equations.risk_sets import occupied, risk_sum
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
-from eejax.execution.linear_primitives import take
-from eejax.fitting.fallbacks import with_fallbacks
-from eejax.fitting.solution import Policy
-from eejax.fitting.system import System
 from eejax.inference.quantities import Quantity
 from eejax.models.common import counts, groups_of, time_axis
 from eejax.models.rates.bandwidth import settle_bandwidth
@@ -31,6 +24,13 @@ from eejax.models.rates.specification import RateModel
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit, Parameters
+from eejax.runtime.arrays import Array, PyTree
+from eejax.runtime.errors import ConvergenceError, DataError, few
+from eejax.runtime.linear_primitives import take
+from eejax.runtime.padding import bucket, pad, pad_indices
+from eejax.solvers.fallbacks import with_fallbacks
+from eejax.solvers.solution import Policy
+from eejax.solvers.system import System
 from eejax.tracing.parameters import Structure
 
 DEFAULT_POINTS = 101  # times on a smoothed curve

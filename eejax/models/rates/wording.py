@@ -2,7 +2,6 @@
 
 import pandas as pd
 
-from eejax.core.errors import few
 from eejax.data.events.counting_process import Groups
 from eejax.data.events.records import Records
 from eejax.data.visits.kernels import Smoother
@@ -14,6 +13,7 @@ from eejax.models.rates.request import COMPLETE_CASE
 from eejax.models.rates.specification import RateModel
 from eejax.results.description import Description, Section
 from eejax.results.report import Facts
+from eejax.runtime.errors import few
 
 AMONG_THE_LIVING = (
     "This is the count expected of someone who does not die, which is more than the mean count in "

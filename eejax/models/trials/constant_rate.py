@@ -6,12 +6,12 @@ It is if follow-up also depends on its terms: those who leave early then seem to
 import numpy as np
 from scipy import special
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import few, warn
-from eejax.core.padding import pad
-from eejax.fitting.solution import Solution
 from eejax.models.trials.count_model import CountModel
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import few, warn
+from eejax.runtime.padding import pad
 from eejax.solvers.matrices import invert, whitening
+from eejax.solvers.solution import Solution
 
 PERIODS, FEWEST_EVENTS = 8, 10  # the most periods, and the events that each should have
 LEVEL = 1e-3  # of each test; an alarm needs all of them

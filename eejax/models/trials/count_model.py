@@ -5,9 +5,6 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import Array, NDArray
-from eejax.core.errors import DataError, require_memory
-from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import pool_types
 from eejax.data.events.offsets import require_offset_without_time
 from eejax.data.events.records import Records
@@ -20,9 +17,12 @@ from eejax.data.tables.values import complete_labels, numbers
 from eejax.engine.solve import solve_system
 from eejax.equations.counts import Counts, negative_binomial_score, poisson_score
 from eejax.eventdata.sample import Sample
-from eejax.fitting.profiles import Grid
-from eejax.fitting.solution import Policy, Solution
-from eejax.fitting.system import System
+from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.errors import DataError, require_memory
+from eejax.runtime.padding import bucket, pad, pad_indices
+from eejax.solvers.profiles import Grid
+from eejax.solvers.solution import Policy, Solution
+from eejax.solvers.system import System
 
 Family: TypeAlias = Literal["negative_binomial", "poisson"]
 

@@ -5,16 +5,12 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import require_choice, require_positive
-from eejax.core.padding import pad
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing, ProfileTable
 from eejax.data.tables.table import Table, profile_table
 from eejax.data.tables.values import numbers
 from eejax.equations.counts import adjusted_rates, profile_rates
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
-from eejax.fitting.solution import Solution
 from eejax.inference.quantities import Quantity
 from eejax.models.common import counts, per_unit
 from eejax.models.trials.constant_rate import warn_of_changing_rate
@@ -24,6 +20,10 @@ from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Parameters
 from eejax.results.no_events import NoEvents
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import require_choice, require_positive
+from eejax.runtime.padding import pad
+from eejax.solvers.solution import Solution
 from eejax.tracing.parameters import Structure
 
 UNDERDISPERSED = (

@@ -8,16 +8,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import Array, NDArray
-from eejax.core.errors import (
-    ConvergenceError,
-    DataError,
-    counted,
-    require_choice,
-    require_count,
-    require_memory,
-)
-from eejax.core.padding import pad
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing, Numbers
 from eejax.data.tables.values import complete_labels
 from eejax.engine.solve import solve_system
@@ -31,9 +21,6 @@ from eejax.equations.dropouts import (
 )
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
-from eejax.execution.compiled import compiled
-from eejax.fitting.solution import Part, Policy, Solution, join
-from eejax.fitting.system import System
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.inference.satterthwaite import Widened
@@ -48,6 +35,19 @@ from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.pooling import Imputed
 from eejax.results.tipping import PooledTippingPoint, TippingPoint
+from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.compiled import compiled
+from eejax.runtime.errors import (
+    ConvergenceError,
+    DataError,
+    counted,
+    require_choice,
+    require_count,
+    require_memory,
+)
+from eejax.runtime.padding import pad
+from eejax.solvers.solution import Part, Policy, Solution, join
+from eejax.solvers.system import System
 
 Assumption: TypeAlias = Literal["jump_to_reference", "copy_reference", "at_random"]
 

@@ -5,10 +5,6 @@ import numbers
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import ConvergenceError, DataError
-from eejax.core.layouts import RateData
-from eejax.core.padding import pad_indices
 from eejax.data.events.counting_process import pool_types, require_unbroken_follow_up
 from eejax.data.events.outcomes import deaths_only
 from eejax.data.events.records import Records
@@ -21,9 +17,6 @@ from eejax.equations.frailty import SMALLEST_VARIANCE, FrailtyData, FrailtyLikel
 from eejax.equations.rates import Rates
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
-from eejax.fitting.profiles import Grid
-from eejax.fitting.solution import Policy, Solution
-from eejax.fitting.system import Score, System, Units
 from eejax.models.common import counts
 from eejax.models.rates.request import RateRequest, known_covariates
 from eejax.models.trials.count_model import LARGEST_VARIANCE, count_grid, variances
@@ -33,7 +26,14 @@ from eejax.results.estimate import Weights
 from eejax.results.fit import Fit, Parameters
 from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import ConvergenceError, DataError
+from eejax.runtime.layouts import RateData
+from eejax.runtime.padding import pad_indices
 from eejax.solvers.acceptance import Optimum
+from eejax.solvers.profiles import Grid
+from eejax.solvers.solution import Policy, Solution
+from eejax.solvers.system import Score, System, Units
 from eejax.tracing.parameters import OnVector, Structure
 
 DEATH, VARIANCE, POWER = "death: ", "frailty_variance", "power"

@@ -10,16 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import Array, NDArray
-from eejax.core.errors import (
-    ConvergenceError,
-    DataError,
-    collect_warnings,
-    counted,
-    few,
-    require_choice,
-    warn,
-)
 from eejax.data.events.records import Records
 from eejax.data.events.small_strata import with_small_strata
 from eejax.data.events.strata import listed, subject_groups
@@ -44,6 +34,16 @@ from eejax.results.fit import Fit
 from eejax.results.hypothesis_tests import wald
 from eejax.results.report import Summary, spell, summarise
 from eejax.results.solved import Linear, joined
+from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.errors import (
+    ConvergenceError,
+    DataError,
+    collect_warnings,
+    counted,
+    few,
+    require_choice,
+    warn,
+)
 
 SubgroupModel: TypeAlias = Literal["rates", "negative_binomial", "marginal_mean"]
 

@@ -3,9 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, counted, few, require_memory, warn
-from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import pool_types, require_unbroken_follow_up
 from eejax.data.events.cutting import with_excluded_time
 from eejax.data.events.pairs import TIERS, Histories, Tiles
@@ -24,6 +21,9 @@ from eejax.results.estimate import Estimate, Weights
 from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts, spell
 from eejax.results.solved import SolvedEquation
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, counted, few, require_memory, warn
+from eejax.runtime.padding import bucket, pad, pad_indices
 
 NUMBERS_PER_PAIR = 5  # two matrices, their padding, and room to work
 QUESTION = "In a pair from two groups, what are the odds that the treated subject fares better?"

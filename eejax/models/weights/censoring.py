@@ -7,10 +7,6 @@ from typing import Any, Literal, NamedTuple, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import ConvergenceError, DataError, collect_warnings, counted
-from eejax.core.layouts import Factors
-from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.counting_process import arrange, pool_types
 from eejax.data.events.cutting import cut_at
 from eejax.data.events.ordering import keys
@@ -28,7 +24,6 @@ from eejax.data.visits.carrying import as_intervals, carried_forward
 from eejax.equations.weights import ChanceRatios, Exits, Horizon, Moments, censoring_weights
 from eejax.eventdata.row_weights import OverTime
 from eejax.eventdata.sample import Sample
-from eejax.fitting.solution import Solution
 from eejax.inference.quantities import Quantity
 from eejax.models.cohort import one_row_each, require_large_levels
 from eejax.models.common import FOR_FIRST_EVENTS
@@ -36,6 +31,11 @@ from eejax.models.weights.hazards import fit_hazard, later_events, lay_out_exits
 from eejax.results.description import Description, Section
 from eejax.results.fit import Fit
 from eejax.results.weighting import Weighting, warn_of_huge_weights
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import ConvergenceError, DataError, collect_warnings, counted
+from eejax.runtime.layouts import Factors
+from eejax.runtime.padding import bucket, pad, pad_indices
+from eejax.solvers.solution import Solution
 
 REMEDY = "Pass censoring= a CensoringModel with fewer terms or bounded ones, or end earlier."
 # Breslow's hazard is too low where so many are censored at once, if it is off by this much in all.

@@ -1,8 +1,6 @@
 """The check of the methods that take censoring to be independent of the covariates."""
 
-from eejax.core.errors import DataError, few, warn
 from eejax.eventdata.sample import Sample
-from eejax.fitting.solution import join
 from eejax.models.cohort import censoring_levels, require_large_levels
 from eejax.models.weights.hazards import (
     LEVEL,
@@ -11,6 +9,8 @@ from eejax.models.weights.hazards import (
     lay_out_exits,
 )
 from eejax.models.weights.positivity import out_of_reach
+from eejax.runtime.errors import DataError, few, warn
+from eejax.solvers.solution import join
 
 
 def check_censoring(

@@ -10,9 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import ConvergenceError, DataError, collect_warnings, counted, few
-from eejax.core.padding import bucket, pad_indices
 from eejax.data.events.records import Records
 from eejax.data.events.strata import subject_groups
 from eejax.data.events.support import FEW_AT_RISK
@@ -27,8 +24,6 @@ from eejax.equations.censoring import (
     weights_for_risk_sets,
 )
 from eejax.eventdata.sample import Sample
-from eejax.fitting.solution import Policy
-from eejax.fitting.system import System
 from eejax.inference.quantities import Quantity
 from eejax.models.cohort import censoring_levels, cohort_support
 from eejax.models.weights.censoring import CensoringHazard, weighted_by
@@ -36,6 +31,11 @@ from eejax.models.weights.hazards import columns_of, later_events, lay_out_exits
 from eejax.models.weights.positivity import Gap, out_of_reach
 from eejax.results.description import Description, Section
 from eejax.results.fit import Fit, Parameters
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import ConvergenceError, DataError, collect_warnings, counted, few
+from eejax.runtime.padding import bucket, pad_indices
+from eejax.solvers.solution import Policy
+from eejax.solvers.system import System
 from eejax.tracing.parameters import Structure
 
 LARGE_CELL, MOST_CELLS = 20, 16  # subjects, or half as many in each of only two cells

@@ -4,9 +4,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from eejax.core.arrays import Array, NDArray
-from eejax.core.errors import ConvergenceError, DataError
-from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.records import Intervals
 from eejax.data.events.timeline import Timeline
 from eejax.data.formulas.designs import Design
@@ -14,12 +11,15 @@ from eejax.data.formulas.identification import require_identified
 from eejax.engine.solve import solve_system
 from eejax.equations.weights import Exits, LaterEvents, cox_score, score_of_columns
 from eejax.eventdata.sample import Sample
-from eejax.fitting.solution import Policy, Solution, join
-from eejax.fitting.system import System
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
 from eejax.results.description import Description
 from eejax.results.fit import Fit, Parameters
+from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.errors import ConvergenceError, DataError
+from eejax.runtime.padding import bucket, pad, pad_indices
+from eejax.solvers.solution import Policy, Solution, join
+from eejax.solvers.system import System
 from eejax.tracing.parameters import Structure
 
 LEVEL = 0.001  # of the test, over all the columns

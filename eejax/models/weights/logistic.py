@@ -3,9 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import ConvergenceError, DataError, few
-from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.formulas.designs import Design, with_intercept
 from eejax.data.formulas.formulas import Formula
 from eejax.data.formulas.identification import require_identified
@@ -14,10 +11,13 @@ from eejax.data.tables.table import Table
 from eejax.engine.solve import solve_system
 from eejax.equations.weights import Choices, logistic_score
 from eejax.eventdata.sample import Sample
-from eejax.fitting.solution import Policy
-from eejax.fitting.system import System
 from eejax.results.description import Description, Section
 from eejax.results.fit import Fit, Parameters
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import ConvergenceError, DataError, few
+from eejax.runtime.padding import bucket, pad, pad_indices
+from eejax.solvers.solution import Policy
+from eejax.solvers.system import System
 from eejax.tracing.parameters import Structure
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
 from eejax.data.events.records import Records
+from eejax.runtime.arrays import NDArray
 
 FEWEST_EXPECTED = 10  # subjects still followed; there are none by chance once in 20,000 times
 WIDE = 1 / 3  # the share of the subjects from which no smooth dependence explains their absence

@@ -6,9 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray, PyTree
-from eejax.core.errors import DataError, few, warn
-from eejax.core.padding import bucket, pad
 from eejax.data.events.counting_process import pool_types
 from eejax.data.events.cutting import cut_at, observed_cuts
 from eejax.data.events.outcomes import ended_by_first_event
@@ -21,7 +18,6 @@ from eejax.data.visits.carrying import as_intervals
 from eejax.equations.weights import ChanceRatios, History
 from eejax.eventdata.events import EventData, describe, records_of
 from eejax.eventdata.sample import Sample
-from eejax.fitting.solution import Solution, join
 from eejax.inference.quantities import Quantity, evaluate
 from eejax.inference.stages import OfValues, on_each
 from eejax.models.weights.censoring import CensoringHazard, CensoringModel
@@ -32,6 +28,10 @@ from eejax.results.fit import Fit
 from eejax.results.report import Summary, spell, summarise
 from eejax.results.solved import Linear
 from eejax.results.weighting import Weighting, warn_of_huge_weights
+from eejax.runtime.arrays import NDArray, PyTree
+from eejax.runtime.errors import DataError, few, warn
+from eejax.runtime.padding import bucket, pad
+from eejax.solvers.solution import Solution, join
 
 REMEDY = (
     "Use fewer terms, put the earlier treatment in stabilize=, or cap the weights, as with "

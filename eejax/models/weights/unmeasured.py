@@ -9,9 +9,6 @@ import contextlib
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import ConvergenceError, DataError, collect_warnings
-from eejax.core.padding import bucket, pad, pad_indices
 from eejax.data.events.records import Records
 from eejax.data.formulas.designs import with_intercept
 from eejax.data.formulas.independence import independent_columns
@@ -20,9 +17,12 @@ from eejax.data.visits.measurements import VisitCovariates
 from eejax.engine.solve import solve_system
 from eejax.equations.weights import Occasions, raking_score
 from eejax.eventdata.sample import Sample
-from eejax.fitting.solution import Policy, Solution
-from eejax.fitting.system import System
 from eejax.models.weights.hazards import Columns, as_columns
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import ConvergenceError, DataError, collect_warnings
+from eejax.runtime.padding import bucket, pad, pad_indices
+from eejax.solvers.solution import Policy, Solution
+from eejax.solvers.system import System
 
 
 def _known_at(records: Records, name: str, subject: NDArray, rows: NDArray) -> Columns:

@@ -7,9 +7,6 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError, collect_warnings, few
-from eejax.core.padding import bucket
 from eejax.data.events.ordering import keys, order_within
 from eejax.data.events.records import Intervals, Records, Visits
 from eejax.data.formulas.designs import Design
@@ -21,7 +18,6 @@ from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import Measurements, VisitCovariates
 from eejax.equations.weights import log_linear_weights
 from eejax.eventdata.sample import Sample
-from eejax.fitting.solution import Solution, join
 from eejax.inference.quantities import Quantity
 from eejax.models.weights.censoring import is_pooled
 from eejax.models.weights.hazards import (
@@ -36,6 +32,10 @@ from eejax.models.weights.unmeasured import raked
 from eejax.results.description import Description, Section
 from eejax.results.fit import Fit
 from eejax.results.weighting import Weighting, warn_of_huge_weights
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError, collect_warnings, few
+from eejax.runtime.padding import bucket
+from eejax.solvers.solution import Solution, join
 
 CHECKED_VISITS = 50_000  # about so many show any dependence that matters
 UNKNOWN_AT_FIRST = (

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import DataError
 from eejax.data.tables.arguments import Axes, Numbers
 from eejax.results.plots import style
 from eejax.results.report import spell
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import DataError
 
 MOST_ROWS = 12
 AT_RISK = "at risk"  # the id of its texts

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
 from eejax.data.tables.arguments import Axes, Label
 from eejax.results.plots import style
 from eejax.results.report import spell_p
 from eejax.results.weighting import Weighting
+from eejax.runtime.arrays import NDArray
 
 BINS = 8  # a covariate with no more values than this is drawn by level
 MOST_POINTS, LARGEST_POINTS = 4000, 100  # of weights: those drawn at random, and those always

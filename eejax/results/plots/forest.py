@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.core.arrays import NDArray
 from eejax.data.tables.arguments import Axes, Label
 from eejax.results import tables
 from eejax.results.description import Description
 from eejax.results.plots import style
 from eejax.results.report import spell, spell_p
+from eejax.runtime.arrays import NDArray
 
 ARMS = ("_treated", "_control")
 WIDEST_RATIO = 1e6  # limits beyond this run off the panel

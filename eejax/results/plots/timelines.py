@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from eejax.core.arrays import NDArray
-from eejax.core.errors import counted, require_count
 from eejax.data.events.records import UNKNOWN, Records
 from eejax.data.events.strata import subject_groups
 from eejax.data.tables.arguments import Axes, ColumnSpec, Label
 from eejax.results.plots import style
 from eejax.results.report import spell
+from eejax.runtime.arrays import NDArray
+from eejax.runtime.errors import counted, require_count
 
 MOST_LABELS = 60  # subjects whose ids fit on the axis
 

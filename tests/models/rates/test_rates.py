@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import eejax as ee
-from eejax.core.padding import keep_sizes
+from eejax.runtime.padding import keep_sizes
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted rate is negative")
 

@@ -1,1 +1,0 @@
-"""What everything uses: array types, errors, padding, precision and devices."""

@@ -1,1 +1,0 @@
-"""Running traced programs: in NumPy at first, and compiled once that pays."""
