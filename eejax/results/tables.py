@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.results.description import UNKNOWN_SCALE, Description
+from eejax.results.report import spell_level
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import counted, warn
 
@@ -11,6 +12,7 @@ VALUES = ["estimate", "conf_low", "conf_high"]
 
 
 def with_ratios(tidy: pd.DataFrame, logged: NDArray) -> pd.DataFrame:
+    """With the estimates and limits of the `logged` rows exponentiated."""
     values = tidy[VALUES].to_numpy(copy=True)
     with np.errstate(over="ignore"):
         values[logged] = np.exp(values[logged])
@@ -32,7 +34,8 @@ def exponentiated(tidy: pd.DataFrame, about: Description) -> pd.DataFrame:
 def by_section(
     tidy: pd.DataFrame, about: Description, alpha: float
 ) -> list[tuple[str, pd.DataFrame]]:
-    level, values, tables = f"{100 * (1 - alpha):g}%", tidy.to_numpy(), []
+    """The tables of a summary, each with its heading."""
+    level, values, tables = spell_level(alpha), tidy.to_numpy(), []
     for section in about.sections:
         part = dict(zip(tidy.columns, values[section.rows].T, strict=True))
         table = {"estimate": part["estimate"], "std error": part["std_error"]}
@@ -51,6 +54,7 @@ def by_section(
 
 
 def notes(about: Description) -> list[str]:
+    """What a reader needs below those tables: the null value, the scale, and any blanks."""
     found = list(about.notes)
     if np.ptp(about.null):
         found.append("p tests each ratio against 1, and each other estimate against 0.")

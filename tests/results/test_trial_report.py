@@ -1,5 +1,6 @@
 """From a fit to a journal's tables and figures."""
 
+import re
 import shutil
 import subprocess
 
@@ -99,9 +100,20 @@ def test_models_are_compared_on_their_own_scales():
 def test_markdown_and_latex():
     summary = ee.fit_rates(EVENTS, multiplicative="treat + age").corrected("none").summary()
     row = ["-1.1222", "0.3092", "0.3256", "0.1776", "0.5968"]
-    assert rf"| treat\[T.rIFN-g\] | {' | '.join(row)} | <0.001 |" in summary.to_markdown()
-    assert rf"$-1.1222$ & {' & '.join(row[1:])} & $<0.001$ \\" in summary.to_latex()
-    assert "| 0.034 |" in summary.to_markdown() and r"95\% low" in summary.to_latex()
+    markdown, latex = (" ".join(x.split()) for x in (summary.to_markdown(), summary.to_latex()))
+    assert rf"| treat\[T.rIFN-g\] | {' | '.join(row)} | <0.001 |" in markdown
+    assert rf"$-1.1222$ & {' & '.join(row[1:])} & $<0.001$ \\" in latex
+    assert "| 0.034 |" in markdown and r"95\% low" in latex
+
+
+@pytest.mark.parametrize("label", ["a|b\nc & d", "\x1b[8m", "a\uff06b\uff5cc"])
+def test_a_label_is_one_cell_of_one_row(label):
+    curves = ee.mean_function(EVENTS, by=CGD.id.mod(2).map({0: label, 1: "z"}), times=100)
+    summary = curves.summary()
+    assert "\x1b" not in summary and summary._repr_html_().count("<td>") == 2 * 6
+    for text, bar, bars in ((summary.to_markdown(), r"\|", 7), (summary.to_latex(), "&", 5)):
+        rows = [x for x in text.splitlines() if ", 100" in x]
+        assert [len(re.findall(rf"(?<!\\){bar}", x)) for x in rows] == [bars, bars]
 
 
 @pytest.mark.skipif(shutil.which("pdflatex") is None, reason="LaTeX is not installed")
@@ -112,6 +124,7 @@ def test_latex_compiles_whatever_the_labels(tmp_path):
     )
     levels[1] += (
         "\u00b5g/m\u00b2 10\u207b\u2076 \u2126 \u2260 \u00b1 \u00d7 \u2212 \u2206 e\u0301 \u00bd"
+        " \u2a7d \u2162"
     )
     curves = ee.mean_function(intervals(GAPS.assign(g=GAPS.arm.map(levels))), by="g", times=3)
     body = curves.summary().to_latex()
@@ -128,7 +141,7 @@ def test_greek_letters_and_subscripts_in_latex():
     )
     latex = ee.fit_rates(intervals(table), multiplicative="drug").summary().to_latex()
     assert latex.isascii()
-    assert r"rIFN-$\gamma$\textsubscript{1} 5$\mu$g/m\textsuperscript{2}" in latex
+    assert r"-\ensuremath{\gamma}\textsubscript{1} 5\ensuremath{\mu}g/m\textsuperscript{2}" in latex
 
 
 def numbers_shown(ax):
