@@ -1,8 +1,7 @@
 """Simulated recurrent events, five papers' designs, and simulation studies."""
 
-from eejax.simulate.designs import Chen, Su, Ye
+from eejax.simulate.designs import Chen, Li, Lyu, Su, Ye
 from eejax.simulate.process import recurrent_events
 from eejax.simulate.studies import study
-from eejax.simulate.visit_designs import Li, Lyu
 
 __all__ = ["Chen", "Li", "Lyu", "Su", "Ye", "recurrent_events", "study"]

@@ -144,6 +144,7 @@ def _events_of_one_type(
     factor: NDArray,
     end: NDArray,
 ) -> tuple[NDArray, NDArray]:
+    """Their subjects and times. A rate function thins a Poisson process at `max_rate`."""
     if not callable(rate):
         return poisson_times(rng, factor * _per_subject(rate, len(end), "rate"), end)
     if max_rate is None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, get_args
 
 import jax
@@ -14,7 +14,8 @@ from eejax.eventdata.events import EventData
 from eejax.inference.weights import resolve_seed
 from eejax.parallel.executors import Executor
 from eejax.parallel.scheduling import run_job
-from eejax.results.resamples import IntervalMethod, Resamples, ScaledReplicates
+from eejax.results.bootstrap_limits import IntervalMethod
+from eejax.results.resamples import Resamples, ScaledReplicates
 from eejax.results.result import Result
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import (
@@ -31,39 +32,43 @@ from eejax.runtime.padding import keep_sizes
 # It takes whatever the design makes.
 Estimator = Callable[[Any], object]
 Truth = Mapping[Any, float] | pd.Series | Callable[[Any], float] | float | None
-# The estimator's name, the term, then the estimate, its error, both limits, and 1 if it rejects.
-Row = tuple[str, Label, float, float, float, float, float]
-# The estimator's name, its rows, the error if it failed, and its first warning.
-Outcome = tuple[str, list[Row], str | None, str | None]
+# An estimator's name and a term; the estimate, its error, both limits, and 1 if it rejects.
+Row = tuple[tuple[str, Label], Sequence[float]]
+# The rows of one estimator in one replicate, the error if it failed, and whether it warned.
+Outcome = tuple[list[Row], str | None, bool]
 
 
 def _rows(
     name: str, result: object, alpha: float, interval: IntervalMethod | None
 ) -> Iterator[Row]:
+    """Whatever an estimator returned, as numbers. Without a test, the rejection is NaN."""
     if isinstance(result, Mapping):
         for key, part in result.items():
             yield from _rows(f"{name}.{key}", part, alpha, interval)
     elif isinstance(result, Result):
         if isinstance(result, Resamples):  # whose limits are quicker to find than their p-values
             method = None if isinstance(result, ScaledReplicates) else interval
-            (low, high), null = (
-                result.conf_int(alpha, method).to_numpy().T,
-                result._description.null,
-            )
-            rejects = pd.Series((low > null) | (high < null))
+            low, high = result.conf_int(alpha, method).to_numpy().T
+            null = result._description.null
+            rejects = _below(np.fmin(null - low, high - null), 0)
         else:
-            (low, high), rejects = result.conf_int(alpha).to_numpy().T, result.pvalues < alpha
+            low, high = result.conf_int(alpha).to_numpy().T
+            rejects = _below(result.pvalues.to_numpy(), alpha)
         params = result.params
-        names = itertools.repeat(name)
-        yield from zip(names, params.index, params, result.bse, low, high, rejects, strict=False)
+        for term, *values in zip(params.index, params, result.bse, low, high, rejects, strict=True):
+            yield (name, term), values
     elif hasattr(result, "p_value") and hasattr(result, "statistic"):
-        error = getattr(result, "std_error", None) or np.nan
-        yield name, "statistic", result.statistic, error, np.nan, np.nan, result.p_value < alpha
+        error, rejects = getattr(result, "std_error", None) or np.nan, _below(result.p_value, alpha)
+        yield (name, "statistic"), (result.statistic, error, np.nan, np.nan, float(rejects))
     else:
         raise DataError(
             f"The estimator {name!r} returned {type(result).__name__}. Return a fit or other "
             "estimate, resamples, a test, or a dict of these."
         )
+
+
+def _below(values: NDArray, limit: float) -> NDArray:
+    return np.where(np.isnan(values), np.nan, values < limit)
 
 
 def _size(data: object) -> int:
@@ -74,6 +79,8 @@ def _size(data: object) -> int:
 
 @dataclasses.dataclass
 class _Replicates:
+    """The job of a study. Each estimator keeps its padded sizes, so that it seldom compiles."""
+
     design: Callable[[np.random.Generator], object]
     estimators: Mapping[str, Estimator]
     seed: int
@@ -92,15 +99,10 @@ class _Replicates:
             try:
                 result = self.estimators[name](data)
             except EejaxError as error:
-                return name, [], str(error), None
-            return (
-                name,
-                list(_rows(name, result, self.alpha, self.interval)),
-                None,
-                next(iter(warned), None),
-            )
+                return [], str(error), False
+            return list(_rows(name, result, self.alpha, self.interval)), None, bool(warned)
 
-    def run(self, first: int, end: int) -> list[Outcome]:
+    def run(self, first: int, end: int) -> list[list[Outcome]]:
         order = list(range(first, end))
         if not self.sizes:  # the largest data set goes first, so that most others fit its padding
             order.sort(key=lambda k: -_size(self._data(k)))
@@ -108,7 +110,7 @@ class _Replicates:
         for k in order:
             data = self._data(k)
             outcomes[k] = [self._apply(name, data) for name in self.estimators]
-        return [outcome for k in sorted(outcomes) for outcome in outcomes[k]]
+        return [outcomes[k] for k in range(first, end)]
 
 
 def study(
@@ -156,40 +158,33 @@ def study(
         estimators = {getattr(estimators, "__name__", "estimator").strip("<>"): estimators}
     if not estimators or not all(map(callable, (design, *estimators.values()))):
         raise DataError("design and each estimator must be functions.")
-    seed = resolve_seed(seed)
-    job = _Replicates(
-        design=design,
-        estimators=estimators,
-        seed=seed,
-        alpha=alpha,
-        interval=interval,
-        grain=int(np.clip(replicates // 4, 1, 25)),
-    )
+    seed, grain = resolve_seed(seed), int(np.clip(replicates // 4, 1, 25))
+    job = _Replicates(design, estimators, seed, alpha, interval, grain)
     done = run_job(job, replicates, executor=executor, progress=progress, label="replicates")
     outcomes = [outcome for _, chunk in sorted(done, key=lambda x: x[0]) for outcome in chunk]
     truth = getattr(design, "truth", None) if truth is None else truth
-    table = _tabulate(outcomes, list(estimators), truth)
+    of_each = zip(estimators, zip(*outcomes, strict=True), strict=True)
+    keys, rows = zip(*(x for name, own in of_each for x in _by_term(name, own, truth)), strict=True)
+    table = pd.DataFrame(list(rows), pd.MultiIndex.from_tuples(keys, names=["estimator", "term"]))
     table.attrs["seed"] = seed
     return table
 
 
-def _tabulate(outcomes: list[Outcome], names: list[str], truth: Truth) -> pd.DataFrame:
-    keys, summaries = [], []
-    for name in names:
-        own = [outcome for outcome in outcomes if outcome[0] == name]
-        errors, warned = ([x[k] for x in own if x[k] is not None] for k in (2, 3))
-        if errors:
-            warn(f"{name!r} failed in {len(errors)} of {len(own)} replicates. First: {errors[0]}")
-        by_term: dict[tuple[str, Label], list[list[float]]] = {}
-        for label, term, *values in (row for outcome in own for row in outcome[1]):
-            by_term.setdefault((label, term), []).append(values)
-        for key, rows in (by_term or {(name, "all failed"): []}).items():
-            keys.append(key)
-            summary = _summarise(
-                np.reshape(rows, (-1, 5)).astype(float), _true_value(truth, key[1])
-            )
-            summaries.append(summary | {"failures": len(errors), "warned": len(warned)})
-    return pd.DataFrame(summaries, pd.MultiIndex.from_tuples(keys, names=["estimator", "term"]))
+def _by_term(
+    name: str, outcomes: Sequence[Outcome], truth: Truth
+) -> Iterator[tuple[tuple[str, Label], dict[str, float]]]:
+    """One estimator's rows of the table."""
+    rows, errors, warned = zip(*outcomes, strict=True)
+    if failures := [error for error in errors if error is not None]:
+        warn(
+            f"{name!r} failed in {len(failures)} of {len(errors)} replicates. First: {failures[0]}"
+        )
+    by_term: dict[tuple[str, Label], list[Sequence[float]]] = {}
+    for key, row in itertools.chain.from_iterable(rows):
+        by_term.setdefault(key, []).append(row)
+    counts = {"failures": len(failures), "warned": sum(warned)}
+    for key, values in (by_term or {(name, "all failed"): []}).items():
+        yield key, _summarise(np.array(values, float), _true_value(truth, key[1])) | counts
 
 
 def _true_value(truth: Truth, term: Label) -> float:
@@ -201,6 +196,7 @@ def _true_value(truth: Truth, term: Label) -> float:
 
 
 def _summarise(values: NDArray, truth: float) -> dict[str, float]:
+    """Each measure of performance, with its Monte Carlo error."""
     count = len(values)
     estimate, error, low, high, rejects = (values if count > 1 else np.full((2, 5), np.nan)).T
 
@@ -208,10 +204,10 @@ def _summarise(values: NDArray, truth: float) -> dict[str, float]:
         return {name: draws.mean(), f"{name}_mcse": draws.std(ddof=1) / np.sqrt(len(draws))}
 
     sd, squares = estimate.std(ddof=1), (estimate - estimate.mean()) ** 2
-    # A replicate without limits has not covered the truth.
-    covers = np.where(
-        np.isnan(truth) | np.isnan(low).all(), np.nan, (low <= truth) & (truth <= high)
-    )
+    # A replicate without limits has not covered or rejected. If none has any, there is no rate.
+    unknown = np.isnan(truth) | np.isnan(low).all()
+    covers = np.where(unknown, np.nan, (low <= truth) & (truth <= high))
+    rejects = np.where(np.isnan(rejects).all(), np.nan, rejects == 1)
     return {
         "truth": truth,
         "mean": estimate.mean(),

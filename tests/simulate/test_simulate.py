@@ -103,6 +103,17 @@ def test_a_study_against_a_loop():
     close(table.rejection["both.test", "statistic"], rejects.mean())
 
 
+def test_a_study_without_limits_has_no_coverage_and_no_rejection_rate():
+    def few(y):
+        return mean(y).bootstrap(20, seed=1)
+
+    def run(**options):
+        return simulate.study(lambda rng: rng.normal(9, 1, 40), few, 3, 1, truth=9, **options)
+
+    assert run()[["coverage", "rejection"]].isna().all(axis=None) and run().warned.item() == 3
+    assert run(interval="normal").rejection.item() == 1
+
+
 @pytest.mark.long
 def test_data_sets_of_differing_sizes_compile_a_few_times(compiling):
     with compilations() as seen:
