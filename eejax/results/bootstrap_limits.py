@@ -1,20 +1,168 @@
-"""Limits from the draws of a bootstrap.
+"""Limits and p-values from the draws of a bootstrap."""
 
-Each function takes draws that are sorted within each column, and tails that may differ by value, so
-that a p-value can be found from the limits. Each gives (2, values).
-"""
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from eejax.inference.influence import Linearisation
-from eejax.runtime.arrays import NDArray
+from eejax.resampling.small_sample import Errors
+from eejax.results.description import Description
+from eejax.results.report import spell, spell_level
+from eejax.results.solved import SolvedEquation
+from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.errors import DataError, few, warn
+
+IntervalMethod: TypeAlias = Literal["widened", "percentile", "basic", "normal", "bca", "t"]
 
 HUGE = 1e200  # stands in for infinity, between which and a number no quantile can be interpolated
+FEWEST_BEYOND = 2  # draws beyond a limit, for it to be more than the most extreme ones
 
 
-def quantiles(draws: NDArray, levels: NDArray) -> NDArray:
-    """At two levels. A draw that is NaN could lie anywhere, so it counts against each of them."""
+class Resampled(Protocol):
+    """What resamples read of their `Estimate`, whose module imports this one."""
+
+    _index: pd.Index
+    _description: Description
+    _uncorrected: Linearisation
+    _solved: SolvedEquation
+
+    @property
+    def _errors(self) -> Errors: ...
+    @property
+    def _for_limits(self) -> tuple[NDArray, float | NDArray]: ...
+    @property
+    def _terms(self) -> Mapping[str, list[str]]: ...
+    def _then(
+        self, function: Callable[[Array], Array], index: pd.Index, about: Description
+    ) -> "Resampled": ...
+
+
+class Distribution:
+    """The draws of an estimate, with a method for each kind of limits that their quantiles give.
+
+    Each method maps (2, values) tail levels to limits. The levels may differ by value, so that the
+    p-values can be found from the limits.
+    """
+
+    def __init__(
+        self,
+        original: Resampled,
+        draws: NDArray,
+        own_errors: NDArray | None,
+        strata: NDArray | None,
+        linearised: bool,
+    ) -> None:
+        self._original, self._draws, self._own_errors = original, draws, own_errors
+        self._strata, self._linearised = strata, linearised
+        about, self._linear = original._description, original._uncorrected
+        self._value = self._linear.value
+        self._positive = about.positive & (self._value > 0)
+        self.ratio = about.ratios(len(self._value)) & self._positive
+
+    def limits(self, method: IntervalMethod, tail: float) -> NDArray:
+        """NaN beyond the draws' reach, where the most extreme ones would be too narrow."""
+        tails = np.array([[tail], [1 - tail]]).repeat(len(self._value), axis=1)
+        limits, count = getattr(self, method)(tails), len(self._draws)
+        if count < (needed := math.ceil(FEWEST_BEYOND / tail)):
+            warn(
+                f"{count:,} resamples are too few for {spell_level(2 * tail)} limits, which need "
+                f"at least {needed:,} and are therefore NaN. Draw {10 * needed:,}, or pass "
+                "method='normal' to conf_int, tidy or summary."
+            )
+            return np.full_like(limits, np.nan)
+        if method == "bca":
+            levels = self._bca_levels(tails)
+            limits[np.minimum(levels, 1 - levels) < 1 / (count + 1)] = np.nan
+            known = ~np.isnan(self._original._description.known(self._value))
+            if (undefined := np.isnan(limits).any(axis=0) & known).any():
+                warn(
+                    f"A BCa limit of {few([spell(x) for x in self._original._index[undefined]])} "
+                    "is NaN: the draws are too one-sided. Draw more, or use method='percentile'."
+                )
+        return limits
+
+    def p_values(self, method: IntervalMethod) -> NDArray:
+        """Twice the tail at which a limit reaches the null value; NaN if limits have no width."""
+
+        def at(log_tail: NDArray) -> NDArray:
+            return getattr(self, method)(np.array([np.exp(log_tail), -np.expm1(log_tail)]))
+
+        null = self._original._description.null
+        low, high = np.log([[1 / (len(self._draws) + 1)], [0.5]]).repeat(len(self._value), axis=1)
+        for _ in range(20):  # of bisection
+            below, above = at(middle := (low + high) / 2)
+            excluded = (below > null) | (above < null)
+            low, high = np.where(excluded, low, middle), np.where(excluded, middle, high)
+        return np.where(np.less(*at(low - np.log(2))), 2 * np.exp(high), np.nan)
+
+    @functools.cached_property
+    def _ordered(self) -> NDArray:
+        """Multiplier draws are linear, so those of a ratio are moved to where none is negative."""
+        draws, value = self._draws, self._value
+        if self._linearised:
+            draws = moved(value, (draws - value) / np.where(self.ratio, value, 1.0), self.ratio)
+        return np.sort(draws, axis=0)
+
+    def percentile(self, tails: NDArray) -> NDArray:
+        return _quantiles(self._ordered, tails)
+
+    def basic(self, tails: NDArray) -> NDArray:
+        value, logged = self._value, self.ratio
+        return moved(value, -distances(self.percentile(tails)[::-1], value, logged), logged)
+
+    @np.errstate(all="ignore")
+    def widened(self, tails: NDArray) -> NDArray:
+        """Percentile limits, stretched by t / z and for the leverage that the draws do not show."""
+        value, logged, draws = self._value, self._positive, self._ordered
+        errors, freedom = self._original._for_limits
+        limits, z = self.percentile(tails), -special.ndtri(tails[0])
+        distance = distances(limits, value, logged)
+        shown = (distance[1] - distance[0]) / (2 * z) * np.where(logged, value, 1.0)
+        stretch = for_leverage(errors, shown, np.sqrt(self._linear.variance))
+        stretch *= -special.stdtrit(freedom, tails[0]) / z
+        # One that lies across the estimate stays, and so does one at a bound, which no draw passes.
+        outward, slack = distance * np.array([[-1], [1]]) > 0, 1e-6 * errors
+        outward &= [draws[0] < limits[0] - slack, np.fmax.reduce(draws) > limits[1] + slack]
+        return np.where(outward & (errors > 0), moved(value, stretch * distance, logged), limits)
+
+    @np.errstate(all="ignore")
+    def t(self, tails: NDArray) -> NDArray:
+        """The bootstrap-t: the quantiles of each draw's own t statistic stand in for z."""
+        if (errors := self._own_errors) is None:
+            raise DataError(
+                "method='t' needs each resample's errors: take any contrast or transform "
+                "first, and then bootstrap(studentize=True)."
+            )
+        value, logged = self._value, self._positive
+        distance = distances(self._draws, value, logged)
+        pivots = distance / np.where(logged, errors / self._draws, errors)
+        pivots = np.sort(np.where(np.isinf(distance) | (distance == 0), distance, pivots), axis=0)
+        error = np.sqrt(self._linear.variance) / np.where(logged, value, 1.0)
+        return moved(value, -_quantiles(pivots, tails[::-1]) * error, logged)
+
+    def bca(self, tails: NDArray) -> NDArray:
+        return self.percentile(self._bca_levels(tails))
+
+    @np.errstate(all="ignore")
+    def _bca_levels(self, tails: NDArray) -> NDArray:
+        """Efron's, with the acceleration from the skewness of the influence. NaN if undefined."""
+        linear = self._linear if self._strata is None else self._linear.within(self._strata)
+        draws, variance, z = self._ordered, linear.variance, special.ndtri(tails)
+        tied = np.abs(draws - self._value) <= 1e-9 * np.sqrt(variance)
+        below = np.mean(np.where(tied, 0.5, draws < self._value), axis=0, where=~np.isnan(draws))
+        bias, spread = special.ndtri(below), np.where(variance > 0, variance, 1.0) ** 1.5
+        stretch = 1 - linear.third_moment / (6 * spread) * (bias + z)
+        levels = special.ndtr(bias + (bias + z) / stretch)
+        return np.where(np.isfinite(bias) & (stretch > 0).all(axis=0), levels, np.nan)
+
+
+def _quantiles(draws: NDArray, levels: NDArray) -> NDArray:
+    """Of sorted draws, at two levels. A NaN could lie anywhere, so it counts against each."""
     lost = np.count_nonzero(np.isnan(draws), axis=0)
     place = np.nan_to_num(levels) * (len(draws) - 1) - lost * (levels < levels[::-1])
 
@@ -35,6 +183,7 @@ def distances(draws: NDArray, value: NDArray, logged: NDArray) -> NDArray:
 
 @np.errstate(all="ignore")
 def moved(value: NDArray, distance: NDArray, logged: NDArray) -> NDArray:
+    """The inverse of `distances`."""
     return np.where(logged, value * np.exp(distance), value + distance)
 
 
@@ -42,51 +191,3 @@ def moved(value: NDArray, distance: NDArray, logged: NDArray) -> NDArray:
 def for_leverage(widened: NDArray, shown: NDArray, sandwich: NDArray) -> NDArray:
     """The factor for as much of the leverage as the draws do not show themselves."""
     return np.fmax(widened / np.fmax(shown, sandwich), 1)
-
-
-@np.errstate(all="ignore")
-def widened(
-    draws: NDArray,
-    linear: Linearisation,
-    for_limits: tuple[NDArray, float | NDArray],
-    logged: NDArray,
-    tails: NDArray,
-) -> NDArray:
-    """Percentile limits, stretched by t / z and for the leverage that the draws do not show."""
-    limits, tail = quantiles(draws, tails), tails[0]
-    value, (errors, freedom), z = linear.value, for_limits, -special.ndtri(tail)
-    distance = distances(limits, value, logged)
-    shown = (distance[1] - distance[0]) / (2 * z) * np.where(logged, value, 1.0)
-    stretch = for_leverage(errors, shown, np.sqrt(linear.variance))
-    stretch *= -special.stdtrit(freedom, tail) / z
-    # One that lies across the estimate stays, and so does one at a bound, which no draw passes.
-    outward = distance * np.array([[-1], [1]]) > 0
-    slack = 1e-6 * errors
-    outward &= [draws[0] < limits[0] - slack, np.fmax.reduce(draws) > limits[1] + slack]
-    return np.where(outward & (errors > 0), moved(value, stretch * distance, logged), limits)
-
-
-@np.errstate(all="ignore")
-def studentized(
-    draws: NDArray, errors: NDArray, linear: Linearisation, logged: NDArray, tails: NDArray
-) -> NDArray:
-    """The bootstrap-t, from draws as they came: the quantiles of their own t stand in for z."""
-    value, error = linear.value, np.sqrt(linear.variance)
-    distance = distances(draws, value, logged)
-    pivots = distance / np.where(logged, errors / draws, errors)
-    pivots = np.sort(np.where(np.isinf(distance) | (distance == 0), distance, pivots), axis=0)
-    return moved(
-        value, -quantiles(pivots, tails[::-1]) * np.where(logged, error / value, error), logged
-    )
-
-
-@np.errstate(all="ignore")
-def accelerated(draws: NDArray, linear: Linearisation, tails: NDArray) -> NDArray:
-    """Efron's BCa, with the acceleration from the skewness of the influence. NaN if undefined."""
-    z = special.ndtri(tails)
-    tied = np.abs(draws - linear.value) <= 1e-9 * np.sqrt(linear.variance)
-    below = np.mean(np.where(tied, 0.5, draws < linear.value), axis=0, where=~np.isnan(draws))
-    bias, spread = special.ndtri(below), np.where(linear.variance > 0, linear.variance, 1.0) ** 1.5
-    stretch = 1 - linear.third_moment / (6 * spread) * (bias + z)
-    levels = special.ndtr(bias + (bias + z) / stretch)
-    return quantiles(draws, np.where(np.isfinite(bias) & (stretch > 0).all(axis=0), levels, np.nan))

@@ -2,10 +2,8 @@
 
 import copy
 import dataclasses
-import functools
-import math
 from collections.abc import Callable, Mapping
-from typing import Literal, Protocol, Self, TypeAlias, get_args
+from typing import Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,44 +11,25 @@ from scipy import special
 
 from eejax.data.tables.arguments import Axes, Label, Numbers
 from eejax.inference.carriers import about_owned_parameters
-from eejax.inference.influence import Linearisation
 from eejax.inference.stages import linearised_on_each, on_each, reading
 from eejax.inference.weights import Draws
-from eejax.resampling.small_sample import Errors
-from eejax.results import bootstrap_limits
-from eejax.results.bootstrap_limits import for_leverage
+from eejax.results.bootstrap_limits import (
+    Distribution,
+    IntervalMethod,
+    Resampled,
+    distances,
+    for_leverage,
+    moved,
+)
 from eejax.results.description import Description
 from eejax.results.report import Facts, Summary, spell
 from eejax.results.result import Result
-from eejax.results.solved import SolvedEquation
 from eejax.runtime.arrays import Array, NDArray
 from eejax.runtime.errors import DataError, few, require_choice, require_count, warn
-
-IntervalMethod: TypeAlias = Literal["widened", "percentile", "basic", "normal", "bca", "t"]
 
 REPLICATE = "replicate"  # the scheme of weights that the user gave
 WIDENED = "percentile, widened for leverage and by Satterthwaite's degrees of freedom"
 MOST_LACKING = 0.025  # the share of draws that may be NaN or infinite beside a standard error
-FEWEST_BEYOND = 2  # draws beyond a limit, for it to be more than the most extreme ones
-
-
-class Resampled(Protocol):
-    """What resamples read of their `Estimate`, whose module imports this one."""
-
-    _index: pd.Index
-    _description: Description
-    _uncorrected: Linearisation
-    _solved: SolvedEquation
-
-    @property
-    def _errors(self) -> Errors: ...
-    @property
-    def _for_limits(self) -> tuple[NDArray, float | NDArray]: ...
-    @property
-    def _terms(self) -> Mapping[str, list[str]]: ...
-    def _then(
-        self, function: Callable[[Array], Array], index: pd.Index, about: Description
-    ) -> "Resampled": ...
 
 
 class Resamples(Result["Resamples"]):
@@ -58,7 +37,7 @@ class Resamples(Result["Resamples"]):
 
     A contrast or a transform of it is taken of each draw, without refits. A draw that is NaN could
     lie anywhere, so it counts against each limit. If there are too many for the level, the limit is
-    infinite.
+    infinite. With too few resamples for the level, such as under 80 at 95%, it is NaN.
 
     Attributes:
         scheme: How the weights were drawn.
@@ -95,6 +74,7 @@ class Resamples(Result["Resamples"]):
             warn(self._failures())
 
     def _hold(self, original: Resampled, draws: NDArray) -> None:
+        """Set all that differs between these resamples and those of a function of their values."""
         about, size = original._description, len(original._index)
         kind = "replicates" if self.scheme == REPLICATE else "bootstrap"
         self._original, self._index, self._linear = original, original._index, original._uncorrected
@@ -106,6 +86,9 @@ class Resamples(Result["Resamples"]):
         self._own_errors = draws[:, size:] if draws.shape[1] > size else None
         self._lacking = ~np.isfinite(self._draws) & ~np.isnan(about.known(self._value))
         self._converged = ~self._lacking.any(axis=1)
+        self._distribution = Distribution(
+            original, self._draws, self._own_errors, self._strata, self.scheme == "multiplier"
+        )
 
     def _failures(self) -> str:
         failed, count = np.count_nonzero(~self._converged), len(self._draws)
@@ -175,10 +158,10 @@ class Resamples(Result["Resamples"]):
 
     def _for_test(self, combinations: NDArray) -> tuple[NDArray, float]:
         value, used = self._value, np.flatnonzero(combinations.any(axis=0))
-        draws, logged = self._draws, self._description.ratios(len(value)) & (value > 0)
-        if self._method != "normal":  # whose limits take the error of the ratio itself
-            distances = bootstrap_limits.distances(self._as_drawn, value, logged)
-            draws = value + distances * np.where(logged, value, 1.0)
+        draws, logged = self._draws, self._distribution.ratio
+        # Multiplier draws are linear already, and normal limits take the error of the ratio itself.
+        if self.scheme != "multiplier" and self._method != "normal":
+            draws = value + distances(draws, value, logged) * np.where(logged, value, 1.0)
         root = self._deviations(draws)[:, used]
         if (lacking := np.isnan(root).any(axis=0)).any():
             raise DataError(
@@ -200,7 +183,6 @@ class Resamples(Result["Resamples"]):
         title = about.title.replace(self._description.title, self._original._description.title)
         original = self._original._then(function, index, dataclasses.replace(about, title=title))
         derived = copy.copy(self)
-        vars(derived).pop("_ordered", None)
         derived._hold(original, self._each_draw(function))
         return derived
 
@@ -224,6 +206,7 @@ class Resamples(Result["Resamples"]):
         return self._original._terms
 
     def _using(self, method: IntervalMethod | None) -> Self:
+        """A copy whose limits, p-values and summary all follow `method`."""
         if method is None:
             return self
         require_choice("method", method, get_args(IntervalMethod))
@@ -264,80 +247,22 @@ class Resamples(Result["Resamples"]):
         """The alpha at which a limit reaches 0, or 1 for a ratio. It is at least 2 / (n + 1)."""
         if self._method == "normal":
             return super().pvalues
-        null = self._description.null
-        low, high = np.log([[1 / (len(self._draws) + 1)], [0.5]]).repeat(len(self._value), axis=1)
-        for _ in range(20):  # of bisection
-            below, above = self._at(np.exp(middle := (low + high) / 2))
-            excluded = (below > null) | (above < null)
-            low, high = np.where(excluded, low, middle), np.where(excluded, middle, high)
-        lacking = self._no_events.where | ~np.less(*self._at(np.exp(low) / 2))
-        return self._series(np.where(lacking, np.nan, 2 * np.exp(high)), "p_value")
+        self._require_draws()
+        p_values = self._distribution.p_values(self._method)
+        return self._series(np.where(self._no_events.where, np.nan, p_values), "p_value")
 
     def _limits(self, tail: float) -> pd.DataFrame:
-        about, limits = self._original._description, self._at(np.full(len(self._value), tail))
-        count, needed = len(self._draws), math.ceil(FEWEST_BEYOND / tail)
-        if count < needed and self._method != "normal":
-            warn(
-                f"{count:,} resamples are too few for {100 * (1 - 2 * tail):g}% limits, which then "
-                f"rest on the most extreme draws and are too narrow. Draw at least {needed:,}, and "
-                f"better {10 * needed:,}, or use method='normal'."
-            )
-        if self._method == "bca" and (undefined := np.isnan(limits[0])).any():
-            warn(
-                f"BCa limits are undefined for {few(self._index[undefined])}: the draws are too "
-                "one-sided. Draw more, or use method='percentile'."
-            )
-        limits = np.maximum(limits, np.where(about.positive & (self._value >= 0), 0, -np.inf))
-        limits = np.minimum(limits, about.ceiling)
-        return self._as_limits(
-            np.where(limits[0] == limits[1], about.regular(limits), limits), tail
-        )
-
-    @property
-    def _as_drawn(self) -> NDArray:
-        """Multiplier draws are linear, so those of a ratio are moved to where none is negative."""
-        if self.scheme != "multiplier":
-            return self._draws
-        value = self._value
-        logged = self._description.ratios(len(value)) & (value > 0)
-        distances = (self._draws - value) / np.where(logged, value, 1.0)
-        return bootstrap_limits.moved(value, distances, logged)
-
-    @functools.cached_property
-    def _ordered(self) -> NDArray:
         self._require_draws()
-        return np.sort(self._as_drawn, axis=0)
-
-    def _at(self, tail: NDArray) -> NDArray:
-        """The (2, values) limits, given each value's own tail."""
-        about, linear, value, method = self._description, self._linear, self._value, self._method
-        tails, positive = np.array([tail, 1 - tail]), about.positive & (value > 0)
-        logged = about.ratios(len(value)) & positive
-        if method == "normal":
-            margins = special.ndtri(tails) * self._std_error / np.where(logged, value, 1.0)
-            margins[:, self._lacking.mean(axis=0) >= tail] = np.nan
-            return bootstrap_limits.moved(value, margins, logged)
-        if method == "t":
-            if self._own_errors is None:
-                raise DataError(
-                    "method='t' needs each resample's errors: take any contrast or transform "
-                    "first, and then bootstrap(studentize=True)."
-                )
-            self._require_draws()
-            return bootstrap_limits.studentized(
-                self._draws, self._own_errors, linear, positive, tails
-            )
-        if method == "widened":
-            errors = self._original._for_limits
-            return bootstrap_limits.widened(self._ordered, linear, errors, positive, tails)
-        if method == "bca":
-            linear = linear if self._strata is None else linear.within(self._strata)
-            return bootstrap_limits.accelerated(self._ordered, linear, tails)
-        limits = bootstrap_limits.quantiles(self._ordered, tails)
-        if method == "percentile":
-            return limits
-        distances = bootstrap_limits.distances(limits[::-1], value, logged)
-        return bootstrap_limits.moved(value, -distances, logged)
+        about, value, logged = self._original._description, self._value, self._distribution.ratio
+        if self._method == "normal":
+            errors = np.where(self._lacking.mean(axis=0) < tail, self._std_error, np.nan)
+            margins = special.ndtri([[tail], [1 - tail]]) * errors / np.where(logged, value, 1.0)
+            limits = moved(value, margins, logged)
+        else:
+            limits = self._distribution.limits(self._method, tail)
+        limits = np.clip(limits, np.where(about.positive & (value >= 0), 0, -np.inf), about.ceiling)
+        limits = np.where(limits[0] == limits[1], about.regular(limits), limits)
+        return self._as_limits(limits, tail)
 
     def _variance_in_words(self) -> str:
         units = f"{len(self._original._solved.clusters):,} units"
@@ -417,8 +342,8 @@ class ScaledReplicates(Resamples):
 
     def _deviations(self, draws: NDArray) -> NDArray:
         """About the estimate, not about their mean."""
-        distances = np.where(np.isfinite(draws), draws - self._value, np.nan)
-        return np.sqrt(self._scale)[:, None] * distances
+        moves = np.where(np.isfinite(draws), draws - self._value, np.nan)
+        return np.sqrt(self._scale)[:, None] * moves
 
     def _using(self, method: IntervalMethod | None) -> Self:
         if method not in (None, "normal"):

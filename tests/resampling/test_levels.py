@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from advice import quietly
 from helpers import close, intervals, load, random_intervals
 from scipy import stats
 
@@ -91,13 +92,28 @@ def test_strata_from_a_list_of_columns():
         close(fit.bootstrap(3, seed=1, strata=strata).draws, crossed.draws, 0)
 
 
-def test_too_few_resamples_for_the_level():
-    resamples = mean().bootstrap(200, seed=1)
+@pytest.mark.parametrize("method", ["widened", "percentile", "basic", "bca", "t"])
+def test_limits_beyond_the_reach_of_the_draws_are_nan(method):
+    resamples = mean(X[:, 1]).bootstrap(200, seed=1, studentize=True)
+    assert resamples.conf_int(method=method).notna().all(axis=None)
     assert resamples.conf_int(0.001, "normal").notna().all(axis=None)
-    with pytest.warns(
-        ee.EejaxWarning, match=r"200 resamples are too few for 99\.9%.*at least 4,000"
-    ):
-        resamples.conf_int(0.001)
+    with pytest.warns(ee.EejaxWarning, match=r"200 resamples are too few for 99\.9%.*least 4,000"):
+        table = resamples.tidy(0.001, method=method)
+    assert table.columns[table.isna().iloc[0]].tolist() == ["conf_low", "conf_high"]
+
+
+def test_a_bca_limit_that_would_be_the_most_extreme_draw_is_nan():
+    y = np.append(X[1:, 1], 100)
+    resamples = quietly(mean, y).bootstrap(100, seed=1)
+    draws, centred = resamples.draws.theta, y - y.mean()
+    z = stats.norm.ppf(np.mean(draws < y.mean())) + stats.norm.ppf([0.025, 0.975])
+    acceleration = np.sum(centred**3) / (6 * np.sum(centred**2) ** 1.5)
+    low, high = stats.norm.cdf(z.mean() + z / (1 - acceleration * z))
+    assert high > 100 / 101
+    with pytest.warns(ee.EejaxWarning, match="A BCa limit of 'theta' is NaN"):
+        limits = resamples.conf_int(method="bca").iloc[0]
+    assert np.isnan(limits.conf_high)
+    close(limits.conf_low, draws.quantile(low))
 
 
 @pytest.mark.parametrize("scheme", ["multinomial", "multiplier"])

@@ -1,7 +1,5 @@
 """The advice of estimates, tests and resamples works."""
 
-import warnings
-
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -59,11 +57,9 @@ def first_refit(resamples):
     return resamples.draws.iloc[0, 0] - np.average(Y, weights=resamples.weights(0))
 
 
-def limits_of_few(count, method):
-    resamples = mean().transform(lambda t: (t - Y.mean() - 0.015) ** 2).bootstrap(count, seed=1)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* resamples are too few")
-        return resamples.conf_int(method=method)
+def skewed_limits(count, method):
+    square = mean().transform(lambda t: (t - Y.mean() - 0.05) ** 2)
+    return square.bootstrap(count, seed=1).conf_int(method=method)
 
 
 def fragile():
@@ -150,10 +146,17 @@ ROWS = [
         0,
     ),
     (
-        "Draw at least 80, and better 800, or use method='normal'",
+        "need at least 80 .* Draw 800, or pass method='normal'",
         lambda x: mean().bootstrap(x[0], seed=1).conf_int(method=x[1]),
         (20, "percentile"),
-        [(80, "percentile"), (20, "normal")],
+        [(80, "percentile"), (800, "percentile"), (20, "normal")],
+        None,
+    ),
+    (
+        "200 resamples are too few for 9.* Draw [1-9],[0-9]{3}, or",
+        lambda count: regression().bootstrap(count, seed=1).band(seed=1),
+        200,
+        [2000],
         None,
     ),
     (
@@ -290,9 +293,9 @@ ROWS = [
     ),
     (
         "too one-sided. Draw more, or use method='percentile'",
-        limits_of_few,
-        Given(3, "bca"),
-        [Given(200, "bca"), Given(3, "percentile")],
+        skewed_limits,
+        Given(80, "bca"),
+        [Given(8000, "bca"), Given(80, "percentile")],
         None,
     ),
     (
