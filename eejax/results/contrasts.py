@@ -49,6 +49,7 @@ def named_positions(spec: Any, index: pd.Index, terms: Mapping[str, list[str]]) 
 
 
 def _numbered(numbers: list[Any], index: pd.Index, *, listed: bool) -> list[int]:
+    """Positions, unless they could as well be the coefficients of a contrast."""
     whole = all(isinstance(x, int | np.integer) and 0 <= x < len(index) for x in numbers)
     remedy = f"For a contrast, pass a row in a list, [{numbers}]; for terms, pass their names."
     if not whole or len(set(numbers)) < len(numbers):
@@ -59,6 +60,7 @@ def _numbered(numbers: list[Any], index: pd.Index, *, listed: bool) -> list[int]
 
 
 def read_contrasts(spec: ContrastSpec, index: pd.Index) -> Contrasts:
+    """From text, a table whose columns are labels, or a matrix."""
     listed = [spec] if isinstance(spec, str) else spec
     if isinstance(listed, list | tuple) and listed and all(isinstance(x, str) for x in listed):
         return _from_text(", ".join(map(str, listed)), [spell(label) for label in index])
@@ -122,6 +124,7 @@ def _equation(code: str, size: int) -> NDArray:
 
 
 def _linear(node: ast.expr, size: int) -> NDArray:
+    """An expression's coefficients and then its constant. One that is not linear is refused."""
     if isinstance(node, ast.Name):
         return 1.0 * (np.arange(size + 1) == int(node.id.strip("_")))
     if isinstance(node, ast.Constant) and isinstance(node.value, int | float):

@@ -15,18 +15,9 @@ from eejax.runtime.errors import DataError, few
 
 
 class Hypothesis(NamedTuple):
-    linear: Contrasts  # as it was written
     distances: NDArray  # of the estimate from it
     slopes: NDArray  # of those in the values
-    words: str
-
-    @property
-    def names(self) -> list[str]:
-        return self.linear.names
-
-    @property
-    def facts(self) -> Facts:
-        return ("Terms", ", ".join(self.names)), ("Tested against", self.words)
+    facts: Facts
 
 
 def read_hypothesis(
@@ -36,6 +27,7 @@ def read_hypothesis(
     about: Description,
     value: NDArray,
 ) -> Hypothesis:
+    """From what a user gives to `wald_test`. Values without a standard error are refused."""
     null = np.broadcast_to(about.null, len(index))
     if (chosen := named_positions(spec, index, terms)) is None:
         linear, words = read_contrasts(spec, index), "all of them hold, or are 0"
@@ -83,4 +75,5 @@ def read_hypothesis(
     distances = np.where(logged, np.log(top / bottom), signed @ terms_of_sides)
     if chosen is None and logged.any():
         words = "all of them hold, or are 0, or 1 if a ratio; positive values on the log scale"
-    return Hypothesis(linear._replace(constants=constants), distances, slopes[:, :-1], words)
+    facts = ("Terms", ", ".join(names)), ("Tested against", words)
+    return Hypothesis(distances, slopes[:, :-1], facts)

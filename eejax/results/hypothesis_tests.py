@@ -34,9 +34,7 @@ class TestResult:
             "p": self.p_value,
         }
         table = pd.DataFrame({k: v for k, v in row.items() if v is not None}, index=[""])
-        notes = (
-            [] if self.std_error is None else ["p tests the statistic against 0, on both sides."]
-        )
+        notes = ["p tests the statistic against 0, on both sides."] * (self.std_error is not None)
         return summarise(self.title, self.facts, [("", table)], notes)
 
     def __repr__(self) -> str:
@@ -46,7 +44,7 @@ class TestResult:
 def wald(
     values: NDArray, influence: NDArray, freedom: float, facts: Facts, title: str = "Wald test"
 ) -> TestResult:
-    """`influence` is (clusters, values), and `freedom` is that below the line of F."""
+    """`influence` is (clusters, values), and `freedom` is that of the denominator of F."""
     covariance, size = influence.T @ influence, len(values)
     if not is_regular_covariance(covariance):
         raise DataError(

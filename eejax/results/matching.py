@@ -58,6 +58,7 @@ def positions(own: pd.Index, clusters: pd.Index) -> NDArray:
 
 
 def union(labels: Mapping[str, pd.Index]) -> pd.Index:
+    """All the clusters of several estimates, if their labels are of one kind."""
     (first_name, first), *others = labels.items()
     clusters = first
     for name, own in others:

@@ -12,6 +12,8 @@ from eejax.runtime.errors import DataError, suggest
 
 
 class Suprema(NamedTuple):
+    """The supremum tests of several processes, and the paths that their plots show."""
+
     table: pd.DataFrame  # a `statistic` and a `p_value` for each process
     paths: pd.DataFrame  # by process and time: the observed path, then simulated ones
 

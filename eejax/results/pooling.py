@@ -128,6 +128,7 @@ class Pooled(Result["Pooled"]):
 
 
 def _in_order(result: Result, first: Result) -> Result:
+    """With its values in the order of the first result's, which must be the same ones."""
     own, wanted = result._index, first._index
     order = np.arange(len(own))
     if not own.equals(wanted):
@@ -158,6 +159,8 @@ def _barnard_rubin(noise: NDArray, missing: NDArray, complete: NDArray) -> NDArr
 
 
 def _pooled(results: Sequence[Result], title: str | None = None) -> Pooled:
+    """Of results in one order. A value that any data set lacks is lacking in the pool."""
+
     def rows_of(result: Result) -> NDArray:
         none, unknown = result._no_events, np.isnan(result._description.known(result._value))
         errors = result._std_error, *result._for_limits

@@ -23,6 +23,8 @@ from eejax.runtime.errors import DataError, few
 
 
 class Stage(NamedTuple):
+    """An estimate whose outputs a fit takes as inputs, with its clusters in the fit's terms."""
+
     linear: Linear  # whose outputs the fit reads
     clusters: pd.Index  # for each of its own clusters, the fit's label
     weighting: Weighting | None = None  # for the summary and the plots

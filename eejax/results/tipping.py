@@ -14,33 +14,33 @@ from eejax.results.pooling import Pooled
 from eejax.results.report import spell
 
 
-def by_arm(tidy: pd.DataFrame) -> dict[Label, pd.DataFrame]:
+def _by_arm(tidy: pd.DataFrame) -> dict[Label, pd.DataFrame]:
     """Each arm's rows in the order of delta. A single arm has no label."""
     if tidy.index.nlevels == 1:
         return {None: tidy.sort_index()}
     return {arm: x.droplevel(0).sort_index() for arm, x in tidy.groupby(level=0, sort=False)}
 
 
-def tipping_point(rows: pd.DataFrame) -> float | None:
+def _tipping_point(rows: pd.DataFrame) -> float | None:
     """The first delta whose limits no longer lie below 1, if those of an earlier one do."""
-    benefit = (rows.conf_high < 1).to_numpy()
-    return float(rows.index[int(np.argmin(benefit))]) if benefit[0] and not benefit.all() else None
+    reached = rows.index[rows.conf_high >= 1]  # which a limit that is NaN has not
+    return float(reached[0]) if len(reached) and rows.conf_high.iloc[0] < 1 else None
 
 
 def _tipping_notes(tidy: pd.DataFrame) -> list[str]:
     return [
         f"The 95% limits{'' if arm is None else f' of {spell(arm)}'} first reach 1 at delta = "
         f"{point:g}, among the deltas that were tried."
-        for arm, rows in by_arm(tidy).items()
-        if (point := tipping_point(rows)) is not None
+        for arm, rows in _by_arm(tidy).items()
+        if (point := _tipping_point(rows)) is not None
     ]
 
 
 def _plot(ax: Axes | None, tidy: pd.DataFrame, alpha: float) -> Axes:
     from eejax.results.plots import diagnostics
 
-    arms = by_arm(tidy)
-    return diagnostics.tipping(ax, arms, [tipping_point(x) for x in arms.values()], alpha)
+    arms = _by_arm(tidy)
+    return diagnostics.tipping(ax, arms, [_tipping_point(x) for x in arms.values()], alpha)
 
 
 class TippingPoint(Estimate):
@@ -57,6 +57,7 @@ class TippingPoint(Estimate):
 
 
 def _corrected(results: Callable[[], Sequence[Any]], method: Correction) -> list[Estimate]:
+    """Not a closure, so that the result can be pickled."""
     return [x.corrected(method) for x in results()]
 
 

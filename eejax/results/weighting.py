@@ -25,6 +25,7 @@ def effective_size(weights: NDArray | pd.Series) -> float:
 def warn_of_huge_weights(
     name: str, weights: NDArray, subject: NDArray, ids: pd.Index, remedy: str
 ) -> None:
+    """When a handful of subjects carry most of the variance, as under poor positivity."""
     squares = np.bincount(subject, weights**2)
     handful = np.argsort(-squares)[:HANDFUL]
     huge = weights > HUGE * weights.mean()
@@ -38,6 +39,8 @@ def warn_of_huge_weights(
 
 
 class Weighting(NamedTuple):
+    """The fitted weights and their model, kept for `weight_summary` and `plot_weights`."""
+
     name: str  # such as "censoring weights"
     of: str  # what they weight, in the plural
     fit: Any  # the `Fit` of their model, or None if it has no coefficient

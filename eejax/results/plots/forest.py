@@ -11,7 +11,7 @@ from eejax.data.tables.arguments import Axes, Label
 from eejax.results import tables
 from eejax.results.description import Description
 from eejax.results.plots import style
-from eejax.results.report import spell, spell_p
+from eejax.results.report import spell, spell_level, spell_p
 from eejax.runtime.arrays import NDArray
 
 ARMS = ("_treated", "_control")
@@ -19,6 +19,8 @@ WIDEST_RATIO = 1e6  # limits beyond this run off the panel
 
 
 class Panel(NamedTuple):
+    """The rows that share a scale, and so an axis."""
+
     measure: str
     labels: list[str]
     values: NDArray  # (rows, 3) the estimate and its limits, or NaN
@@ -30,6 +32,7 @@ class Panel(NamedTuple):
 
 
 def panels(tidy: pd.DataFrame, about: Description) -> list[Panel]:
+    """One for all ratios, and one for each other measure."""
     scales = about.scales(len(tidy))
     values = tables.with_ratios(tidy, scales.logged.to_numpy())[tables.VALUES].to_numpy()
 
@@ -138,9 +141,9 @@ def _draw_marks(ax: Axes, panel: Panel, alpha: float, narrow: bool) -> None:
         color=style.colour(0),
         capsize=2,
         linewidth=1.2,
-        label=f"{style.level(alpha)} CI",
+        label=f"{spell_level(alpha)} CI",
     )
-    ax.axvline(panel.null, color="black", linewidth=0.6)
+    ax.axvline(panel.null, **style.REFERENCE)
     wrapped = [textwrap.fill(x, 17 if narrow else 34, break_on_hyphens=False) for x in panel.labels]
     ax.set_yticks(rows, [style.text(label) for label in wrapped])
     ax.set_ylim(len(rows) - 0.5, -0.5)
@@ -160,11 +163,12 @@ def _draw_marks(ax: Axes, panel: Panel, alpha: float, narrow: bool) -> None:
 
 
 def _write_columns(ax: Axes, panel: Panel, alpha: float, size: float, narrow: bool) -> None:
+    """The estimates as text to the right of the panel, then any further columns."""
     estimates = [
         panel.remarks.get(row) or _written(values, panel.null == 1)
         for row, values in enumerate(panel.values)
     ]
-    heading = f"{'Ratio' if panel.null == 1 else 'Estimate'} ({style.level(alpha)} CI)"
+    heading = f"{'Ratio' if panel.null == 1 else 'Estimate'} ({spell_level(alpha)} CI)"
     shift = 6.0
     for name, texts in ({heading: estimates} | ({} if narrow else dict(panel.columns))).items():
         look: style.Options = {"textcoords": "offset points", "fontsize": size}

@@ -14,10 +14,12 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 LINES = ("-", "--", "-.", ":")
 MARKERS = ("o", "s", "^", "D", "v", "P")
 GREY = "#8C8C8C"
+REFERENCE: Options = {"color": "black", "linewidth": 0.6}  # a line at the null value
 NARROW_INCHES = 4.5  # narrower axes get a compact layout
 
 
 def axes(ax: Axes | None, height: float = 4.0) -> Axes:
+    """The user's axes, or new ones."""
     if ax is not None:
         return ax
     try:
@@ -39,16 +41,14 @@ def colour(number: int) -> str:
     return COLOURS[number % len(COLOURS)]
 
 
-def line(number: int) -> str:
-    return LINES[number % len(LINES)]
+def line(number: int) -> Options:
+    """The look of the line of a series."""
+    return {"color": colour(number), "linestyle": LINES[number % len(LINES)]}
 
 
-def marker(number: int) -> str:
-    return MARKERS[number % len(MARKERS)]
-
-
-def level(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}%"
+def point(number: int) -> Options:
+    """The look of its points."""
+    return {"color": colour(number), "marker": MARKERS[number % len(MARKERS)]}
 
 
 def time_label(unit: str | None) -> str:
@@ -103,28 +103,16 @@ def log_axis(ax: Axes, most_ticks: int = 7) -> None:
     ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
-def name_axes(ax: Axes, xlabel: Label, ylabel: Label) -> None:
-    size = font_size(ax) + 1
-    ax.set_xlabel(text(xlabel), fontsize=size)
-    ax.set_ylabel(text(ylabel), fontsize=size)
-    ax.tick_params(labelsize=font_size(ax))
-
-
-def finish(
-    ax: Axes,
-    xlabel: Label,
-    ylabel: Label,
-    *,
-    outside: bool = False,
-    title: Label = None,
-    **place: Any,
-) -> Axes:
-    """`outside` puts the legend above the axes, for plots that have no empty corner."""
-    name_axes(ax, xlabel, ylabel)
+def finish(ax: Axes, xlabel: Label, ylabel: Label, title: Label = None, **place: Any) -> Axes:
+    """Label the axes, and add the legend: above them, unless a `place` is given for it."""
+    size = font_size(ax)
+    ax.set_xlabel(text(xlabel), fontsize=size + 1)
+    ax.set_ylabel(text(ylabel), fontsize=size + 1)
+    ax.tick_params(labelsize=size)
     handles, labels = ax.get_legend_handles_labels()
-    pairs, size = list(zip(labels, handles, strict=True)), font_size(ax)
+    pairs = list(zip(labels, handles, strict=True))
     labelled = dict(reversed(dict(reversed(pairs)).items()))  # each label once, where it was last
-    if outside:
+    if not place:
         columns = max(1, int(0.85 * _room(ax) / (text_width(labelled, size) + 3.5 * size)))
         place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": columns}
         place |= {"borderaxespad": 0, "columnspacing": 1, "handletextpad": 0.5}

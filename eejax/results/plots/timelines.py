@@ -34,6 +34,7 @@ def _chosen(records: Records, subjects: int | Sequence[Label], group: NDArray) -
 def draw(
     ax: Axes | None, records: Records, subjects: int | Sequence[Label], by: ColumnSpec | None
 ) -> Axes:
+    """A row for each chosen subject, under a heading for each group."""
     group, levels = subject_groups(records, by, "by")
     chosen = _chosen(records, subjects, group)
     ax = style.axes(ax, 1.4 + 0.17 * min(len(chosen), MOST_LABELS))
@@ -41,63 +42,42 @@ def draw(
     # Each group's heading takes the room of some rows.
     room = 0 if levels is None else max(1.5, len(chosen) / 20)
     row[chosen] = np.arange(len(chosen)) + room * np.cumsum(opens)
-    for first in chosen[opens]:
-        if levels is not None:
-            own = group == group[first]
-            counts = f"{own[chosen].sum():,} of {own.sum():,}"
-            ax.text(
-                0.01,
-                row[first] - 0.6,
-                style.text(f"{levels.name}: {spell(levels[group[first]])} ({counts})"),
-                transform=ax.get_yaxis_transform(),
-                va="bottom",
-                fontweight="bold",
-                fontsize=style.font_size(ax),
-            )
+    if levels is not None:
+        place: style.Options = {
+            "transform": ax.get_yaxis_transform(),
+            "va": "bottom",
+            "fontweight": "bold",
+        }
+        for first in chosen[opens]:
+            own, level = group == group[first], spell(levels[group[first]])
+            heading = style.text(f"{levels.name}: {level} ({own[chosen].sum():,} of {own.sum():,})")
+            ax.text(0.01, row[first] - 0.6, heading, fontsize=style.font_size(ax), **place)
 
     def mark(subject: NDArray, time: NDArray, label: str, **look: Any) -> None:
         if (shown := np.isfinite(row[subject])).any():
             ax.plot(time[shown], row[subject[shown]], linestyle="", label=label, **look)
 
-    intervals, events = records.intervals, records.events
-    shown = np.isfinite(row[intervals.subject])
-    ax.hlines(
-        row[intervals.subject[shown]],
-        intervals.start[shown],
-        intervals.stop[shown],
-        style.GREY,
-        label="At risk",
-    )
-    if (away := records.excluded) is not None and np.isfinite(row[away.subject]).any():
-        away = away.select(np.isfinite(row[away.subject]))
-        ax.hlines(row[away.subject], away.start, away.stop, style.GREY, ":", label="Excluded")
-    if records.visits is not None:
-        mark(
-            records.visits.subject,
-            records.visits.time,
-            "Regular visit",
-            marker="|",
-            color="black",
-            markersize=4,
-        )
+    times = (records.intervals, "-", "At risk"), (records.excluded, ":", "Excluded")
+    for spans, line, label in times:
+        if spans is not None and (shown := np.isfinite(y := row[spans.subject])).any():
+            starts, stops = spans.start[shown], spans.stop[shown]
+            ax.hlines(y[shown], starts, stops, style.GREY, line, label=label)
+    if (visits := records.visits) is not None:
+        mark(visits.subject, visits.time, "Regular visit", marker="|", color="black", markersize=4)
+    events = records.events
     kinds = np.zeros(len(events.time), int) if events.type is None else events.type
     for kind in np.unique(kinds):
         name = "Event"
         if records.types is not None:
             name = "Unknown type" if kind == UNKNOWN else style.text(records.types[kind])
-        own, look = kinds == kind, {"marker": style.marker(kind), "color": style.colour(kind)}
+        own, look = kinds == kind, style.point(kind)
         mark(records.event_subject[own], events.time[own], name, markersize=4.5, **look)
     if records.died is not None and records.numbered != "gap":
-        mark(
-            np.flatnonzero(records.died),
-            records.last_seen[records.died],
-            "Death",
-            marker="x",
-            color="black",
-        )
+        died = np.flatnonzero(records.died)
+        mark(died, records.last_seen[died], "Death", marker="x", color="black")
     ax.set_ylim(np.nanmax(row) + 1, -1)
     shown_in_all = f"{records.ids.name} ({len(chosen):,} of {counted(len(records.ids), 'subject')})"
-    style.finish(ax, style.time_label(records.clock.known_unit), shown_in_all, outside=True)
+    style.finish(ax, style.time_label(records.clock.known_unit), shown_in_all)
     fitting = min(MOST_LABELS, int(72 * ax.bbox.height / ax.figure.dpi / 7))
     labelled = chosen[:: math.ceil(len(chosen) / max(fitting, 1))]
     ax.set_yticks(row[labelled], [style.text(x) for x in records.ids[labelled]], fontsize=6)
