@@ -1,7 +1,9 @@
 """MkDocs hooks. They add the pages from outside docs/, so that no link leaves the site."""
 
 import inspect
+import json
 import re
+import sys
 from pathlib import Path
 
 from mkdocs.structure.files import File
@@ -10,25 +12,22 @@ from pygments.formatters import HtmlFormatter
 import eejax as ee
 
 ROOT = Path(__file__).parents[2]
+# The classes that users are handed, and whose members the guides teach. Their modules are private.
 RETURNED = (
-    "results.result.Result",
-    "models.rates.fits.BaselineFit",
-    "models.trials.counts.CountsFit",
-    "models.trials.subgroups.Subgroups",
-    "models.trials.win_ratio.WinRatio",
-    "results.tipping.TippingPoint",
-    "results.tipping.PooledTippingPoint",
-    "models.causal.effect.CausalEffect",
-    "models.causal.pseudo.PseudoFit",
-    "models.nonparametric.means.WhileAlive",
-    "models.weights.treatment.TreatmentWeights",
-    "engine.gmm.GMMFit",
-    "engine.diagnosis.EquationCheck",
-    "results.pooling.Pooled",
-    "results.model_check.ModelCheck",
-    "results.hypothesis_tests.TestResult",
-    "results.report.Summary",
+    *("Result", "Pooled", "TestResult", "ModelCheck", "Summary", "GMMFit", "EquationCheck"),
+    *("BaselineFit", "CountsFit", "Subgroups", "WinRatio", "WhileAlive"),
+    *("CausalEffect", "PseudoFit", "TreatmentWeights"),
 )
+
+
+def entry(path, **options):
+    return f"::: {path}\n    options: {json.dumps(options)}"
+
+
+def path_of(name):
+    modules = (x for key, x in sys.modules.items() if key.startswith("eejax."))
+    (found,) = {vars(x)[name] for x in modules if name in vars(x)}
+    return f"{found.__module__}.{name}"
 
 
 def api_reference():
@@ -40,8 +39,12 @@ def api_reference():
     ]
     for module in (ee, ee.equations, ee.solvers, ee.simulate, ee.datasets):
         names = [x for x in module.__all__ if not inspect.ismodule(getattr(module, x))]
-        lines += [f"## {module.__name__}", *(f"::: {module.__name__}.{x}" for x in names)]
-    lines += ["## What the models return", *(f"::: eejax.{name}" for name in RETURNED)]
+        # Users only pass a solver on. Its methods are the engine's.
+        options = {"members": False} if module is ee.solvers else {}
+        lines.append(f"## {module.__name__}")
+        lines += [entry(f"{module.__name__}.{x}", **options) for x in names]
+    lines.append("## What the models return")
+    lines += [entry(path_of(name), show_root_full_path=False) for name in RETURNED]
     return "\n\n".join(lines)
 
 
