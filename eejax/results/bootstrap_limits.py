@@ -74,7 +74,8 @@ class Distribution:
                 f"at least {needed:,} and are therefore NaN. Draw {10 * needed:,}, or pass "
                 "method='normal' to conf_int, tidy or summary."
             )
-            return np.full_like(limits, np.nan)
+            unbounded = limits == [[-np.inf], [np.inf]]  # which cannot be too narrow
+            return np.where(unbounded, limits, np.nan)
         if method == "bca":
             levels = self._bca_levels(tails)
             limits[np.minimum(levels, 1 - levels) < 1 / (count + 1)] = np.nan

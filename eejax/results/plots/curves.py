@@ -60,9 +60,9 @@ def draw(
         colour, steps = style.colour(number), "steps-post" if about.steps else "default"
         colours[spell(label)] = colour
         marked = len(part) <= FEW_POINTS and not about.steps
-        look = style.line(number) | (style.point(number) if marked else {}) | {"markersize": 4}
-        name = style.text(label)
-        ax.plot(part.index, part.estimate, drawstyle=steps, label=name, gid=ESTIMATE, **look)
+        look = style.line(number) | (style.point(number) if marked else {})
+        look |= {"markersize": 4, "label": style.text(label), "gid": ESTIMATE}
+        ax.plot(part.index, part.estimate, drawstyle=steps, **look)
         # Where two groups' limits overlap, the edges tell them apart, also in grey.
         ax.fill_between(
             part.index,

@@ -61,7 +61,7 @@ def draw(
     for spans, line, label in times:
         if spans is not None and (shown := np.isfinite(y := row[spans.subject])).any():
             starts, stops = spans.start[shown], spans.stop[shown]
-            ax.hlines(y[shown], starts, stops, style.GREY, line, label=label)
+            ax.hlines(y[shown], starts, stops, style.GREY, linestyle=line, label=label)
     if (visits := records.visits) is not None:
         mark(visits.subject, visits.time, "Regular visit", marker="|", color="black", markersize=4)
     events = records.events
