@@ -27,11 +27,9 @@ TIMED = (
     ("rates", 20_000, 10_000, 3.6),
     ("rates", 20_000, 100_000, 3.6),
     ("rates", 250_000, 1000, 36),
-    ("rates", 250_000, 10_000, 36),
     ("logistic", 100_000, 2000, None),
-    ("logistic", 100_000, 20_000, None),
-    ("multiplier", 250_000, 10_000, None),
-    ("root", 1000, 10_000, None),
+    ("multiplier", 20_000, 10_000, None),
+    ("root", 1000, 2000, None),
 )
 REHEARSED = (("rates", 400, 200, 0.18), ("multiplier", 400, 200, None), ("root", 100, 20, None))
 

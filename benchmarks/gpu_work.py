@@ -18,6 +18,7 @@ from eejax.parallel import devices
 from eejax.runtime import compiled
 
 RESAMPLES = 100
+LONG_SECONDS = 2  # a call that takes longer is repeated once, and any other twice
 
 
 def logistic_data(n):
@@ -137,7 +138,7 @@ def timed_work(place, device, work, subjects, count):
 def times(place, device, *work):
     (draw, context), seconds = timed_work(place, device, *work), []
     with context:
-        for _ in range(3):
+        while len(seconds) < 2 or (len(seconds) < 3 and seconds[-1] < LONG_SECONDS):
             began = time.perf_counter()
             draws = draw()
             seconds.append(time.perf_counter() - began)

@@ -38,8 +38,9 @@ CPU_OPTIONS: dict[str, Any] = {
 SMALL_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
 if jax.__version_info__ < (0, 10, 2):
     SMALL_PRODUCTS = {}
-# On an H100, timing rival kernels took two thirds of the compiling, and found none quicker.
-GPU_OPTIONS: dict[str, Any] = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+# On an H100, trying out Triton's matrix products took half of the compiling, and cuBLAS's are as
+# quick. Those must still be tried: left to a guess, a product over a million rows took 6x as long.
+GPU_OPTIONS: dict[str, Any] = {"xla_gpu_enable_triton_gemm": False}
 
 
 class _GivenUp(Exception):
