@@ -151,6 +151,15 @@ def test_dropping_is_deleting(model):
     agree(run(model, blanked, missing="drop"), run(model, WHOLE[~gone]))
 
 
+@taking("strata", "weights")
+def test_a_weight_is_so_many_copies_within_strata(model):
+    # The default model for censoring is chosen by the number of subjects, which copies add to.
+    options = {"strata": "site"} | ({"censoring": "1"} if takes(model, "censoring") else {})
+    agree(
+        run(model, weights="copies", **options), run(model, copied(WHOLE), cluster="who", **options)
+    )
+
+
 @taking("strata", "missing")
 def test_dropping_those_without_a_stratum_is_deleting(model):
     gone = WHOLE.id % 17 == 0

@@ -1,10 +1,12 @@
-"""The scores of Poisson and negative binomial counts, with variance m + k m^2."""
+"""Poisson and negative binomial counts, with variance m + k m^2: as seen, and as completed."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from eejax.runtime.arrays import Array
+from eejax.runtime.layouts import Factors
 from eejax.runtime.linear_primitives import sums_before, take
 from eejax.solvers.system import Score
 
@@ -76,3 +78,45 @@ def profile_rates(theta: Array, data: tuple[Array, Array], w: Array) -> Array:
 def adjusted_rates(theta: Array, data: tuple[Array, Array], w: Array) -> Array:
     """The design is (levels, subjects, terms)."""
     return profile_rates(theta, data, w) @ w / w.sum()
+
+
+class Dropouts(NamedTuple):
+    """For Keene and others' imputation. Each design has the arm assumed for its time."""
+
+    before: Counts  # up to dropping out
+    design_after: Array  # (subjects, terms)
+    time_after: Array  # (subjects,) up to the horizon; 0 for the dead and for those who stayed
+
+
+def fitted_means(theta: Array, data: Dropouts) -> tuple[Array, Array, Array]:
+    """The dispersion, and the mean counts before and after dropping out."""
+    beta, before = theta[:-1], data.before
+    return (
+        jnp.where(theta[-1] > 0, theta[-1], 0.0),
+        jnp.exp(before.design @ beta + before.offset),
+        jnp.exp(data.design_after @ beta) * data.time_after,
+    )
+
+
+def further_means(theta: Array, data: Dropouts, w: Array) -> Array:
+    """The mean after dropping out, times the posterior mean of the subject's gamma frailty."""
+    k, before, after = fitted_means(theta, data)
+    return after * (1 + k * data.before.observed) / (1 + k * before)
+
+
+class Completed(NamedTuple):
+    """Counts in which each dropout's unseen part is delta times its conditional mean."""
+
+    seen: Counts  # with the offset of the completed time
+    further: Factors  # (subjects,) the mean of the unseen count
+    delta: Array  # (deltas, subjects) the factor on that
+
+
+def completed_score(theta: Array, data: Completed, w: Array) -> Array:
+    """A Poisson regression for each delta, one after another."""
+
+    def score(beta: Array, delta: Array) -> Array:
+        completed = data.seen.observed + delta * data.further.values
+        return poisson_score(beta, data.seen._replace(observed=completed), w)
+
+    return jax.vmap(score)(theta.reshape(len(data.delta), -1), data.delta).ravel()

@@ -7,13 +7,22 @@ import jax
 import jax.numpy as jnp
 
 from eejax.equations import links
-from eejax.equations.risk_sets import Averaging, divide, occupied, risk_sum, time_sum, widths
+from eejax.equations.risk_sets import (
+    Averaging,
+    divide,
+    event_sum,
+    occupied,
+    risk_sum,
+    time_sum,
+    widths,
+)
 from eejax.runtime.arrays import Array, PyTree
 from eejax.runtime.layouts import Covariates, EventTypes, Factors, FollowUp, RateData
 from eejax.runtime.linear_primitives import add_up, take
 
 Instrument: TypeAlias = Literal["score", "covariates"]
 TypeLink: TypeAlias = Literal["logit", "probit"]
+Ties: TypeAlias = Literal["breslow", "efron"]
 
 
 class Effects(NamedTuple):
@@ -45,6 +54,7 @@ def log_type_probabilities(eta: Array, types: EventTypes, link: TypeLink) -> Arr
 
 
 def weighted(w: Array, subject: Array, factors: Factors | None) -> Array:
+    """For rows or events: their subject's weight, times any of their own."""
     weights = take(w, subject)
     return weights if factors is None else weights * factors.values
 
@@ -58,6 +68,8 @@ def event_weights(data: RateData, w: Array) -> Array:
 
 
 def type_score(eta: Array, types: EventTypes, w: Array, link: TypeLink) -> Array:
+    """Of the multinomial model for the types, from the events whose type is known."""
+
     def likelihood(eta: Array) -> Array:
         own = jnp.sum(types.observed * log_type_probabilities(eta, types, link), axis=1)
         return weights_of(types, w) @ own
@@ -102,6 +114,7 @@ class Rates:
         return Effects(g=g, h=h, additive_factor=g_slope / h, multiplicative_factor=log_slope)
 
     def weighted_effects(self, theta: PyTree, rows: Covariates, w: Array) -> tuple[Effects, Array]:
+        """The effects, and the rows' weights."""
         weights = weights_of(rows, w)
         if self.h is not links.exp:  # a subject left out of a resample must not bound the link
             rows = rows._replace(
@@ -111,7 +124,7 @@ class Rates:
         return self.effects(theta, rows), weights
 
     def flow(self, theta: PyTree, data: RateData, w: Array, *, timed: bool = True) -> Flow:
-        """`timed=False` skips what only the time integrals need."""
+        """The baseline at theta. `timed=False` skips what only the time integrals need."""
         (average, mass), events = self.weighing(data, w), data.events
         effects, weights = self.weighted_effects(theta, data.rows, w)
         width = widths(data.average)
@@ -158,6 +171,39 @@ class Rates:
         if data.types is not None:
             score["types"] = type_score(theta["types"], data.types, w, self.type_link)
         return score
+
+
+@dataclasses.dataclass(frozen=True)
+class EfronRates(Rates):
+    """Proportional rates in which d tied events, of total risk D, leave the risk set S in turn.
+
+    With m their mean weight, the baseline jumps by the sum over k < d of m / (S - k D / d), as in
+    R's survival. Those who had the events were at risk for only a part of that jump, and their mass
+    makes up for the rest. d counts subjects, not weight, so one who is drawn twice is not tied with
+    themselves.
+    """
+
+    def flow(self, theta: PyTree, data: RateData, w: Array, *, timed: bool = True) -> Flow:
+        assert data.at_events is not None and data.turn is not None
+        flow, events = super().flow(theta, data, w, timed=timed), data.events
+        weights, own_risk = event_weights(data, w), self.effects(theta, data.at_events).h
+
+        def in_cell(values: Array) -> Array:
+            return event_sum(events, values, len(flow.baseline))
+
+        tied, total, tied_risk = (
+            take(in_cell(x), events.cell)
+            for x in (1.0 * (weights != 0), weights, weights * own_risk)
+        )
+        at_risk = take(
+            risk_sum(flow.average, weights_of(data.rows, w) * flow.effects.h), events.cell
+        )
+        # Each event holds one term of the sum. A resample with fewer of them uses the first ones.
+        used = (data.turn < tied) & (events.mass != 0)
+        gone = divide(data.turn, tied, used)
+        steps = divide(total, tied * (at_risk - gone * tied_risk), used)
+        mass = flow.mass * (1 + own_risk * take(in_cell(gone * steps), events.cell))
+        return flow._replace(baseline=in_cell(steps), mass=mass)
 
 
 def _project(rows: Covariates, effects: Effects, amounts: Array) -> dict[str, Array]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from eejax.data.events.records import Records
 from eejax.data.events.strata import Levels
 from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import MOST_DEFAULT_TIMES, Timeline, thin_times
+from eejax.data.rates.terms import Terms
 from eejax.data.tables.arguments import Numbers
 from eejax.data.tables.times import requested_times
 from eejax.equations.links import Link
@@ -26,7 +28,7 @@ from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
 from eejax.results.solved import SolvedEquation
 from eejax.runtime.arrays import NDArray
-from eejax.runtime.errors import DataError, require_choice, require_memory
+from eejax.runtime.errors import DataError, few, require_choice, require_memory
 from eejax.solvers.solution import Groups
 from eejax.tracing.traced import Traced
 
@@ -51,11 +53,12 @@ ALWAYS_DRAWN = 30  # a resample lacks all of so many clusters with a chance belo
 
 
 def groups_of(process: CountingProcess) -> Groups:
+    """Who shares a baseline, which gives them leverage though it is no parameter."""
     return Groups(process.intervals.subject, process.intervals.group)
 
 
 def by_level(level: NDArray) -> Groups:
-    """Given a code for each subject."""
+    """The same for those who share a level, given a code for each subject."""
     return Groups(np.arange(len(level)), level)
 
 
@@ -65,7 +68,7 @@ def counts(
     allows_for_death: bool,
     censoring: str = GIVEN_COVARIATES,
 ) -> Facts:
-    """For the summary."""
+    """For the summary: the size of the data, and what is assumed of censoring and death."""
     records = sample.records
     facts = list(describe(records))
     if sample.censoring and censoring == OF_COVARIATES:
@@ -83,6 +86,20 @@ def counts(
         facts.append(("Death", "ends follow-up: this is the rate among the living"))
     # A model of the weights may say anew what censoring is like.
     return tuple(dict([*facts, *sample.facts]).items())
+
+
+def baselines(*terms: Terms) -> Facts:
+    """For the summary: what has a baseline of its own, and the columns that those absorb."""
+    levels = " and ".join(f"{x.name} ({len(x)})" for x in terms[0].groups if x is not None)
+    absorbed = dict.fromkeys(name for x in terms for part in x.designs for name in part.absorbed)
+    return stated(
+        {"Baselines": levels and f"by {levels}", "In the baselines": absorbed and few(absorbed)}
+    )
+
+
+def stated(facts: Mapping[str, object]) -> Facts:
+    """Those that apply, and so are not empty."""
+    return tuple((name, str(text)) for name, text in facts.items() if text)
 
 
 def choose_link(link: str | Link, named: dict[str, Link], argument: str) -> tuple[Link, str]:
@@ -143,6 +160,7 @@ def support_at(
 
 
 def time_axis(support: Support, *, start: float | None, flat_to_the_end: bool = False) -> TimeAxis:
+    """What a plot needs of a curve besides its points; `start` is its value at the origin."""
     records, process = support.records, support.process
     return TimeAxis(
         unit=records.clock.known_unit,
@@ -189,6 +207,7 @@ class Footing(NamedTuple):
         return self.sample.solved(groups=groups_of(self.support.process))
 
     def marked(self, about: Description) -> Description:
+        """The description, with the points that have no value or no limits marked so."""
         lacking = about.no_events or NoEvents.nowhere(len(self.few))
         return dataclasses.replace(
             about, unknown=self.unknown, no_events=lacking.also(self.few, expected=True)
@@ -207,7 +226,7 @@ class Footing(NamedTuple):
 
 
 def without_events(support: Support, *, chosen_times: bool) -> NoEvents:
-    """Among default times, that is to be expected before a group's first event."""
+    """The points before their group's first event, which at default times are expected."""
     has_events = np.isin(support.group, support.process.event_group)
     return NoEvents.at(
         support.eventless(), expected=has_events & (not chosen_times), curve=support.group

@@ -8,6 +8,7 @@ from helpers import close, intervals, load, poisson, random_intervals, same, vis
 from scipy import stats
 
 import eejax as ee
+from eejax.models.trials.subgroups import interaction_tests
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted rate is negative")
 
@@ -201,6 +202,33 @@ def test_a_subgroup_without_a_ratio():
     assert result.tidy().estimate.isna().tolist() == [False, True, False, False]
     assert result.interactions.df["site"] == 1
     assert "not estimable" in [text.get_text() for text in result.plot().texts]
+
+
+@pytest.mark.filterwarnings("ignore::eejax.EejaxWarning")
+def test_a_level_that_one_subject_carries_stays_out_of_the_interaction_test():
+    people = DEATHS.groupby("id").agg({"event": "sum", "arm": "first"}).query("event > 1")
+    few = DEATHS.id.isin([people.query("arm == 0").index[0], *people.query("arm == 1").index[:8]])
+    table = DEATHS.assign(level=np.where(few, 2, DEATHS.id // 2 % 2))
+    found, without = (ee.subgroups(intervals(x), "arm", "level") for x in (table, table[~few]))
+    assert found.pvalues.isna().tolist() == [False, False, False, True]
+    close(found.interactions, without.interactions)
+
+
+def test_interactions_take_the_covariance_of_resamples_and_of_pools():
+    def forest(table):
+        return ee.subgroups(intervals(table), "arm", (table.x > 0).rename("high")).corrected("none")
+
+    def statistic(result):
+        return interaction_tests(pd.Index(["high"]), result).statistic.item()
+
+    whole, step = forest(DEATHS), np.array([0, -1, 1])
+    resamples = whole.bootstrap(50, seed=1)
+    spread = np.var(np.log(resamples.draws) @ step, ddof=1)
+    close(statistic(resamples), (np.log(whole.params) @ step) ** 2 / spread)
+    sets = [forest(DEATHS[DEATHS.id % 7 != k]) for k in range(3)]
+    steps = np.array([np.log(x.params) @ step for x in sets])
+    within = np.mean([np.sum((x.bse / x.params * step) ** 2) for x in sets])
+    close(statistic(ee.pool(sets)), steps.mean() ** 2 / (within + 4 / 3 * steps.var(ddof=1)))
 
 
 def test_subgroups_refuse_what_they_cannot_use():

@@ -14,7 +14,6 @@ from eejax.data.visits.visit_sums import VisitSums
 from eejax.equations.rates import Rates, weights_of
 from eejax.equations.risk_sets import divide, occupied, risk_sum
 from eejax.inference.quantities import Quantity
-from eejax.models.rates.solving import solve_rates
 from eejax.models.rates.specification import RateModel
 from eejax.resampling.small_sample import leave_one_out
 from eejax.runtime.arrays import Array, NDArray, PyTree
@@ -33,13 +32,13 @@ MARGIN = 1.05  # above the narrowest workable bandwidth, where the nearest visit
 
 def settle_bandwidth(model: RateModel) -> RateModel:
     """The model with a number for its bandwidth, if it asks for a rule."""
-    kernel, exposure, smoother = model.inputs.request.covariates, model.exposure, model.smoother
+    kernel, exposure, smoother = model.inputs.method, model.exposure, model.smoother
     if not isinstance(kernel, Kernel) or not isinstance(rule := kernel.bandwidth, str):
         return model
     assert isinstance(exposure, VisitCovariates) and smoother is not None
     needed = exposure.needed_bandwidths().max()
     if np.isinf(needed):
-        solve_rates(model.with_bandwidth(smoother.tau))  # raises, naming the events
+        model.with_bandwidth(smoother.tau).solve()  # raises, naming the events
     narrowest = max(MARGIN * needed, NARROWEST * _period(exposure))
     # Candidates run from narrow to wide, so the first sets the sizes and the rest compile nothing.
     with keep_sizes():
@@ -58,11 +57,8 @@ def _period(exposure: VisitCovariates) -> float:
 
 
 def _candidates(narrowest: float, widest: float, rule: str) -> NDArray:
-    return (
-        np.geomspace(narrowest, widest, CANDIDATES[rule])
-        if narrowest < widest
-        else np.array([narrowest])
-    )
+    count = CANDIDATES[rule] if narrowest < widest else 1
+    return np.geomspace(narrowest, widest, count)
 
 
 def _with_squares(values: NDArray) -> NDArray:
@@ -76,21 +72,21 @@ def _with_squares(values: NDArray) -> NDArray:
 def _covariate_cv(
     model: RateModel, exposure: VisitCovariates, smoother: Smoother, narrowest: float
 ) -> pd.Series:
-    """Leaving a subject out sets its weight to zero, which takes its own sums from the totals."""
+    """The error in predicting each visit's covariates from the other subjects, by bandwidth.
+
+    Leaving a subject out sets its weight to zero, which takes its own sums from the totals.
+    """
     interval, time, _, raw = exposure.measurements
-    weights = model.inputs.sample.weights[exposure.process.intervals.subject[interval]]
+    weights = model.sample.weights[exposure.process.intervals.subject[interval]]
     weights = weights if exposure.weight is None else weights * exposure.weight.values
     varying = np.any((np.diff(raw, axis=0) != 0) & (np.diff(interval) == 0)[:, None], axis=0)
     names = pd.Index([name for design in exposure.terms.designs for name in design.names])
     values = raw[:, (varying if varying.any() else np.ptp(raw, axis=0) > 0) & ~names.duplicated()]
     values = _with_squares(values)
     weighted = np.column_stack([np.ones(len(time)), values]) * (weights / weights.mean())[:, None]
-    everyone, own = (
-        VisitSums(exposure.visit_group, time, weighted),
-        VisitSums(interval, time, weighted),
-    )
+    everyone, own = (VisitSums(x, time, weighted) for x in (exposure.visit_group, interval))
     # The best bandwidth for the covariates, c n^(-1/5), is narrowed to c n^(-1/3) for the fit.
-    narrowing = len(model.inputs.records.ids) ** (1 / 5 - 1 / 3)
+    narrowing = len(model.records.ids) ** (1 / 5 - 1 / 3)
     widest = narrowing * _period(exposure) / 2
     errors = {}
     for bandwidth in _candidates(narrowest, widest, "covariate_cv"):
@@ -132,7 +128,7 @@ class _HeldOutLoss:
 
 def _folds(model: RateModel, exposure: VisitCovariates) -> NDArray:
     """Each subject's fold. Clusters are dealt out in turn, so each fold spans the follow-up."""
-    records, cluster = model.inputs.records, model.inputs.sample.codes
+    records, cluster = model.records, model.sample.codes
     subject = exposure.process.intervals.subject[exposure.measurements.interval]
     totals = [np.bincount(subject, x, len(cluster)) for x in exposure.measurements.raw.T]
     in_turn = pd.unique(cluster[data_order(records, *totals)])
@@ -140,6 +136,7 @@ def _folds(model: RateModel, exposure: VisitCovariates) -> NDArray:
 
 
 def _likelihood_cv(model: RateModel, exposure: VisitCovariates, narrowest: float) -> pd.Series:
+    """Minus the log partial likelihood of each fold, from the fit to the others, by bandwidth."""
     if exposure.terms.additive:
         raise DataError(
             "bandwidth='likelihood_cv' is for proportional rates only: an additive part has no "
@@ -147,18 +144,18 @@ def _likelihood_cv(model: RateModel, exposure: VisitCovariates, narrowest: float
         )
     # The criterion rewards any bandwidth that understates the mean at risk, so it tends to an
     # extreme one. Both extremes are kept to rates at which the estimate is consistent.
-    subjects, half = len(model.inputs.records.ids), _period(exposure) / 2
+    subjects, half = len(model.records.ids), _period(exposure) / 2
     narrowest, widest = max(narrowest, half * subjects ** (-1 / 2)), half * subjects ** (-1 / 3)
     fold = _folds(model, exposure)
     # All candidates must score the same events, so each needs visits in its own fold.
     needed = MARGIN * exposure.needed_bandwidths(fold)
     narrowest = max(narrowest, np.quantile(np.minimum(needed, widest), 0.95))
-    pilot = solve_rates(model.with_bandwidth(narrowest))
+    pilot = model.with_bandwidth(narrowest).solve()
     data, everyone = pilot.system.data, pilot.system.units.weight
     scored = pad(needed <= narrowest, len(data.events.cell), dtype=np.float64)
-    units = make_units(model.inputs.sample.weights, fold, len(everyone))
+    units = make_units(model.sample.weights, fold, len(everyone))
     scores = np.zeros((len(units.present), len(pilot.theta)))
-    by_cluster = np.unique(model.inputs.sample.codes, return_index=True)[1]
+    by_cluster = np.unique(model.sample.codes, return_index=True)[1]
     np.add.at(scores, fold[by_cluster], pilot.scores[: len(by_cluster)])
     loss, losses = model.on_vector(_HeldOutLoss(model.equation)), {}
     for bandwidth in _candidates(narrowest, widest, "likelihood_cv"):

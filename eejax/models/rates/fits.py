@@ -6,29 +6,34 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eejax.data.events.timeline import in_each_group
-from eejax.data.rates.exposure import RateArrays
+from eejax.data.events.records import Records
 from eejax.data.tables.arguments import Axes, ColumnSpec, Numbers, ProfileTable
 from eejax.data.tables.table import profile_table
 from eejax.data.visits.measurements import VisitCovariates
+from eejax.data.visits.visit_methods import CarryForward
+from eejax.equations import links
 from eejax.equations.curves import ExpectedCounts, Profiles, RowTotals
 from eejax.equations.risk_sets import widths
 from eejax.equations.survival import MarginalMean
 from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.models.common import (
+    GAPS,
+    NUMBERED,
     Footing,
+    baselines,
+    counts,
     curve_index,
     curve_points,
     groups_of,
     own_event_times,
+    per_unit,
+    stated,
     support_at,
     time_axis,
     without_events,
 )
-from eejax.models.rates import model_check
-from eejax.models.rates.solving import solve_rates
+from eejax.models.rates.model_check import SupremumTests
 from eejax.models.rates.specification import RateModel
-from eejax.models.rates.wording import curve_words, describe_model
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
@@ -37,6 +42,15 @@ from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.compiled import compiled
 from eejax.runtime.errors import DataError, require_memory
 from eejax.runtime.padding import pad, pad_indices
+
+AMONG_THE_LIVING = (
+    "This is the count expected of someone who does not die, which is more than the mean count in "
+    "everyone. For that, use fit_marginal_mean."
+)
+NO_INTERCEPT = (
+    "The additive part has no intercept, so its link fixes its size at Z = 0, in events per unit "
+    "of time. Every coefficient and p-value therefore depends on that unit."
+)
 
 
 class BaselineFit(Fit):
@@ -49,7 +63,7 @@ class BaselineFit(Fit):
 
     def __init__(self, model: RateModel, description: Description) -> None:
         self._model = model
-        solved = model.inputs.sample.solved(solve_rates(model), groups_of(model.exposure.process))
+        solved = model.sample.solved(model.solve(), groups_of(model.exposure.process))
         reported = slice(len(model.exposure.terms.names))
         super().__init__(solved, model.parameters, description, reported=reported)
 
@@ -96,7 +110,7 @@ class BaselineFit(Fit):
                 f"A profile would keep its {name!r} at all times, also outside that period. For "
                 f"the expected count within each period, fit with strata={name!r}."
             )
-        picked = self._model.inputs.strata.picked_by(table, covariates)
+        picked = inputs.strata.picked_by(table, covariates)
         return self._curves(terms.encode(table), table.frame.index, picked, times, monotone)
 
     def _curves(
@@ -107,9 +121,10 @@ class BaselineFit(Fit):
         times: Numbers | None,
         monotone: bool,
     ) -> Estimate:
-        model, tolerance = self._model, self._model.inputs.records.tolerance
-        terms, groups = model.exposure.terms, model.exposure.terms.groups
-        process = model.exposure.process
+        """A curve for each row of `raw` in each group, or in the strata that it has `picked`."""
+        model, records, sample = self._model, self._model.records, self._model.sample
+        terms, process, tolerance = model.exposure.terms, model.exposure.process, records.tolerance
+        groups = terms.groups
         group, time, every_jump = (
             own_event_times(process) if times is None else curve_points(process, times)
         )
@@ -121,7 +136,6 @@ class BaselineFit(Fit):
         if picked is not None:
             own = picked[profile, group // groups.type_count]
             profile, group, time = profile[own], group[own], time[own]
-        records, sample = model.inputs.records, model.inputs.sample
         support, chosen = support_at(records, process, group, time), times is not None
         marginal = isinstance(model.equation, MarginalMean)
         footing = Footing.of(support, sample, chosen_times=chosen, allows_for_death=marginal)
@@ -145,7 +159,7 @@ class BaselineFit(Fit):
         )
         function = model.on_vector(ExpectedCounts(model.equation, labels is None, monotone))
         keys = [] if labels is None else [(profile, labels.rename(labels.name or "profile"))]
-        title, axis, notes = curve_words(records, baseline=labels is None, marginal=marginal)
+        title, axis, notes = _curve_words(records, baseline=labels is None, marginal=marginal)
         about = Description(
             f"{title}: {self._description.title}",
             self._description.facts,
@@ -177,7 +191,7 @@ class RateFit(BaselineFit):
     """
 
     def __init__(self, model: RateModel) -> None:
-        super().__init__(model, describe_model(model))
+        super().__init__(model, _describe(model))
 
     @property
     def bandwidth(self) -> float | None:
@@ -217,26 +231,16 @@ class RateFit(BaselineFit):
         quantity = linear_in_theta(self._basis[len(terms.names) :])
         return Estimate(self._solved, quantity, pd.Index(types.names), about)
 
-    def _with_paths(self, what: str, times: NDArray | tuple[()] = ()) -> RateArrays:
-        if self.bandwidth is not None:
-            raise DataError(
-                f"{what} needs each subject's complete covariate path, and a kernel fit assumes "
-                "none: it only smooths the average over subjects. Fit with "
-                "covariates=ee.Interpolate() if that approximation is acceptable."
-            )
-        exposure = self._model.exposure
-        return exposure.lay_out(in_each_group(exposure.process.groups.size, times))
-
     @functools.cached_property
     def _residuals(self) -> NDArray:
-        """(subjects, types)."""
+        """Observed less expected events, as (subjects, types)."""
         model, solution = self._model, self._solved.solution
-        data, _, averaged = self._with_paths("A residual, and so AIC or BIC,")
+        data, _, averaged = model.with_paths("A residual, and so AIC or BIC,")
         assert averaged is not None
         theta = model.parameters.structure.unflatten(solution.theta)
         totals = _row_totals(RowTotals(model.equation), theta, data, solution.system.units.weight)
         g, h, time, baseline, mass = jax.device_get(totals)
-        process, subjects = model.exposure.process, len(model.inputs.records.ids)
+        process, subjects = model.exposure.process, len(model.records.ids)
         types = process.groups.type_count
         if isinstance(model.exposure, VisitCovariates) and data.event_weight is not None:
             mass = mass * data.event_weight.values  # these stand for the unmeasured events too
@@ -257,26 +261,26 @@ class RateFit(BaselineFit):
             >>> cgd_fit.residuals().round(2).head(2).to_dict()
             {1: 1.39, 2: 5.3}
         """
-        records, types = self._model.inputs.records, self._model.exposure.terms.groups.types
+        records, types = self._model.records, self._model.exposure.terms.groups.types
         found: pd.Series | pd.DataFrame
         if types is None:
             found = pd.Series(self._residuals[:, 0], records.ids, name="residual", copy=True)
         else:
             found = pd.DataFrame(self._residuals, records.ids, types, copy=True)
-        weightless = self._model.inputs.sample.weightless
+        weightless = self._model.sample.weightless
         return found if weightless is None else found.reindex(records.ids.union(weightless[0]))
 
     def plot_residuals(self, covariate: ColumnSpec, ax: Axes | None = None) -> Axes:
         """Draw each subject's residual against the first value of a column. Returns the axes."""
         from eejax.results.plots import diagnostics
 
-        values = self._model.inputs.records.first_values(covariate)
+        values = self._model.records.first_values(covariate)
         return diagnostics.residuals(
             ax, values, pd.DataFrame(self.residuals()).dropna(), "Residual count"
         )
 
     def _criterion(self, penalty: float) -> float:
-        weights = self._model.inputs.sample.weights
+        weights = self._model.sample.weights
         mean_square = np.average(np.sum(self._residuals**2, axis=1), weights=weights)
         return float(penalty * len(self._index) / len(weights) + np.log(mean_square))
 
@@ -288,7 +292,7 @@ class RateFit(BaselineFit):
     @property
     def bic(self) -> float:
         """p log(n) / n + log(RSS / n)."""
-        return self._criterion(np.log(len(self._model.inputs.records.ids)))
+        return self._criterion(np.log(len(self._model.records.ids)))
 
     def check(self, n: int = 1000, seed: int | None = None) -> ModelCheck:
         """Test the fit by sup |L(t, z)|, L = n^-1/2 sum_i integral_0^t 1{covariates <= z} dM_i.
@@ -301,6 +305,79 @@ class RateFit(BaselineFit):
             >>> cgd_fit.check(n=200, seed=1).p_value > 0.05
             True
         """
-        times = model_check.check_times(self._model)
-        arrays = self._with_paths("The model check", times + self._model.inputs.records.tolerance)
-        return model_check.run(self._model, self._solved, arrays, times, n, seed)
+        return SupremumTests(self._model, self._solved, n, seed).run()
+
+
+def _curve_words(
+    records: Records, *, baseline: bool, marginal: bool
+) -> tuple[str, str, tuple[str, ...]]:
+    """The title, the axis and the notes of a baseline or a prediction."""
+    notes = (GAPS,) if records.has_gaps.any() else ()
+    if records.leaves_at_events and not marginal:
+        return "Baseline" if baseline else "Cumulative hazard", "Cumulative hazard", (NUMBERED,)
+    if records.died is not None and not marginal:
+        words = f"{'Baseline cumulative' if baseline else 'Cumulative'} rate among the living"
+        return words, words, (AMONG_THE_LIVING, *notes)
+    if baseline:
+        return "Baseline mean", "Baseline mean count", notes
+    return "Expected count", "Expected count", notes
+
+
+def _describe(model: RateModel) -> Description:
+    terms, (g, h), equation = model.exposure.terms, model.link_names, model.equation
+    additive, multiplicative = (x.formula.text for x in terms.designs[:2])
+    kind = "Proportional" if equation.h is links.exp else "Multiplicative"
+    rate = "rate(t) ="
+    if additive:
+        kind = "Additive-multiplicative" if multiplicative else "Additive"
+        rate += " gamma'Z +" if g == "identity" else f" {g}(gamma'Z) +"
+    used = {"beta'X": multiplicative, "offset": terms.offset}
+    if predictor := " + ".join(name for name, text in used.items() if text):
+        rate += f" (1 + {predictor})" if h == "linear" else f" {h}({predictor})"
+    parts = {"Z": additive, "X": multiplicative, "Offset": terms.offset}
+    link = "probit" if equation.type_link == "probit" else "multinomial logit"
+    type_model = model.inputs.type_model
+    methods = {
+        "Unknown types": type_model is not None and f"{link} on {type_model}",
+        "Covariates": _between_visits(model),
+        "Instrument": (additive or h != "exp") and equation.instrument,
+        "Ties": model.ties.capitalize(),
+    }
+    facts = (
+        ("Model", f"{rate} baseline(t)"),
+        *stated(parts),
+        *baselines(terms),
+        *stated(methods),
+        *counts(model.sample, allows_for_death=False),
+    )
+    title = f"{kind} {'hazards' if model.records.leaves_at_events else 'rates'} model"
+    notes = (NO_INTERCEPT,) if additive and g != "identity" else ()
+    return Description(title, facts, notes, _sections(model), labels=terms.labels)
+
+
+def _between_visits(model: RateModel) -> str | None:
+    method, smoother, curve = model.inputs.method, model.smoother, model.bandwidth_curve
+    if smoother is not None:
+        rule = "" if curve is None else f", chosen by {curve.name}"
+        return f"{smoother.shape.capitalize()} kernel, bandwidth {smoother.bandwidth:.4g}{rule}"
+    if not isinstance(method, CarryForward):
+        return None if method is None else "interpolated linearly"
+    if not isinstance(model.exposure, VisitCovariates):
+        return "carried forward from just after each measurement"
+    return f"{'regular visits' if method.regular_only else 'all measurements'} carried forward"
+
+
+def _sections(model: RateModel) -> tuple[Section, ...]:
+    count, records = model.exposure.terms.additive, model.records
+    rate = "hazard" if records.leaves_at_events else "rate"
+    additive = Section("Additive terms", slice(0, count), measure="additive coefficient")
+    multiplicative = Section("Multiplicative terms", slice(count, None), measure="coefficient")
+    if model.link_names[0] == "identity":
+        per = per_unit(records)
+        heading = f"{additive.heading}: {rate} differences {per}"
+        additive = additive._replace(heading=heading, measure=f"{rate} difference {per}")
+    if model.equation.h is links.exp:
+        part = " of the baseline part" if count else ""
+        heading = f"{multiplicative.heading}: {rate} ratios{part}"
+        multiplicative = Section(heading, multiplicative.rows, f"{rate} ratio")
+    return additive, multiplicative

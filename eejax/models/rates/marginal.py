@@ -1,7 +1,5 @@
 """Regression on the mean count when death stops events."""
 
-import dataclasses
-
 import numpy as np
 
 from eejax.data.events.counting_process import require_known_types, truncate
@@ -16,11 +14,10 @@ from eejax.equations.survival import MarginalMean
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
 from eejax.models.cohort import censoring_levels, level_indicators
-from eejax.models.common import FOR_FIRST_EVENTS, OF_COVARIATES, counts
+from eejax.models.common import FOR_FIRST_EVENTS, OF_COVARIATES, baselines, counts
 from eejax.models.rates.fits import BaselineFit
 from eejax.models.rates.request import RateRequest, read_rate_inputs
 from eejax.models.rates.specification import RateModel
-from eejax.models.rates.wording import baselines
 from eejax.models.weights.censoring import (
     Censoring,
     CensoringModel,
@@ -88,9 +85,8 @@ def fit_marginal_mean(
     if not parsed.text:
         raise DataError("The formula needs a term. Without covariates use ee.mean_function.")
     columns = {"strata": strata, "censoring": censoring}
-    sample = sample.on(
-        truncate(records, tau)
-    )  # first, as censoring is modelled up to the last event
+    # First, as censoring is modelled up to the last event.
+    sample = sample.on(truncate(records, tau))
     sample, names = read_cohort(
         sample, "fit_marginal_mean", [parsed], columns, pooled=by_type is None
     )
@@ -115,25 +111,20 @@ def fit_marginal_mean(
 def solve_marginal_mean(
     sample: Sample, request: RateRequest, link: links.Link, link_name: str
 ) -> BaselineFit:
-    """For records with one row per subject."""
+    """The fit for a cohort, with one row per subject, whose censoring has been settled."""
     inputs = read_rate_inputs(sample, request)
-    assert isinstance(inputs.exposure, KnownCovariates)
     records, weights = inputs.records, sample.censoring_weights
     died = np.zeros(len(records.ids), bool) if records.died is None else records.died
     # One curve stabilises the weights of a stated model, unless a stratum's follow-up ends early.
     level, last = censoring_levels(sample)[0], records.events.time.max()
     by_level = weights is None or sample.censoring or reach_in(records, level).min() < last
-    exposure = dataclasses.replace(
-        inputs.exposure,
-        deaths=Deaths(died, level_indicators(sample) if by_level else None),
-        censoring=weights,
-    )
+    deaths = Deaths(died, level_indicators(sample) if by_level else None)
     warn_of_huge_censoring_weights(sample, stabilised_in=level * bool(by_level))
-    inputs, terms = inputs._replace(exposure=exposure), exposure.terms
+    terms = inputs.exposure.terms
     facts = (
         ("Model", f"mean count(t) = {link_name}(beta'X) baseline(t)"),
         ("X", str(request.formulas[1])),
-        *baselines(terms.groups),
+        *baselines(terms),
         ("Ties", "Breslow; deaths before censoring"),
         *counts(inputs.sample, allows_for_death=True, censoring=OF_COVARIATES),
     )
@@ -143,4 +134,5 @@ def solve_marginal_mean(
     about = Description(
         "Marginal mean model (Ghosh-Lin)", facts, sections=(section,), labels=terms.labels
     )
-    return BaselineFit(RateModel(MarginalMean(h=link), ("identity", link_name), inputs), about)
+    model = RateModel(MarginalMean(h=link), ("identity", link_name), inputs)
+    return BaselineFit(model.with_exposure(deaths=deaths, censoring=weights), about)

@@ -1,8 +1,6 @@
 """The supremum tests: on cumulative residuals, and on each term's score."""
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,15 +26,7 @@ KEPT_PATHS = 20  # simulated ones, for the plot
 OVERALL = "overall"
 
 
-def check_times(model: RateModel) -> NDArray:
-    process = model.exposure.process
-    observed = process.events.time
-    if model.exposure.terms.additive:  # the residuals then move between events too
-        observed = np.concatenate([observed, process.intervals.stop])
-    return thin_times(observed, MOST_TIMES, GRID_TIMES)
-
-
-def covariate_grid(raw: NDArray) -> tuple[NDArray, NDArray, bool]:
+def _covariate_grid(raw: NDArray) -> tuple[NDArray, NDArray, bool]:
     """Each row's pattern, each pattern's ranks, and whether nothing had to be coarsened.
 
     Values are rounded up to quantiles, so comparing ranks is comparing the values with those
@@ -66,10 +56,11 @@ def covariate_grid(raw: NDArray) -> tuple[NDArray, NDArray, bool]:
 
 
 def _strips(model: RateModel, arrays: RateArrays, times: NDArray) -> tuple[Strips, int, bool]:
+    """The layout of the residuals by time and covariates, its points, and if none is lost."""
     data, cells, averaged = arrays
     assert averaged is not None
     process, groups = model.exposure.process, model.exposure.process.groups
-    look, ranks, complete = covariate_grid(
+    look, ranks, complete = _covariate_grid(
         np.concatenate([averaged.raw, model.exposure.raw_at_events()])
     )
     points = ranks[np.unique(np.linspace(0, len(ranks) - 1, MOST_POINTS).round().astype(int))]
@@ -80,7 +71,7 @@ def _strips(model: RateModel, arrays: RateArrays, times: NDArray) -> tuple[Strip
     require_memory(
         patterns * (20.0 * steps + groups.type_count * MOST_POINTS), "The check", "Use fewer strata"
     )
-    padded = pad(times, steps, fill=times[-1]) + model.inputs.records.tolerance
+    padded = pad(times, steps, fill=times[-1]) + model.records.tolerance
     every_group = np.repeat(np.arange(groups.size), steps)
     ends = cells.locate(every_group, np.tile(padded, groups.size), "right")
 
@@ -115,103 +106,89 @@ def _worst_paths(process: NDArray) -> NDArray:
     return process[np.arange(len(process)), np.abs(process).max(axis=2).argmax(axis=1)]
 
 
-class _Processes(NamedTuple):
-    """A quantity that holds processes over points and times."""
+class SupremumTests:
+    """Processes of a fit over time, each judged against the same `n` multiplier draws."""
 
-    quantity: Quantity
-    labels: pd.Index
-    times: NDArray
-    unpack: Callable[[NDArray], NDArray]  # to (draws, processes, points, times)
-    scale: NDArray  # (processes,)
-    slack: NDArray | float  # a saturated model leaves only rounding error, which is no evidence
+    def __init__(self, model: RateModel, solved: SolvedEquation, n: int, seed: int | None) -> None:
+        require_count("n", n)
+        self.model, self.solved, self.n, self.seed = model, solved, n, resolve_seed(seed)
+        observed = model.exposure.process.events.time
+        if model.exposure.terms.additive:  # the residuals then move between events too
+            observed = np.concatenate([observed, model.exposure.process.intervals.stop])
+        self.times = thin_times(observed, MOST_TIMES, GRID_TIMES)
+        self.arrays = model.with_paths("The model check", self.times + model.records.tolerance)
 
+    def run(self) -> ModelCheck:
+        """The test on cumulative residuals. Those of the terms wait until they are asked for."""
+        model, times, process = self.model, self.times, self.model.exposure.process
+        strips, points, complete = _strips(model, self.arrays, times)
+        shape, types = (*strips.below.shape[:2], strips.ends.shape[1]), process.groups.types
+        function = model.on_vector(CumulativeResiduals(model.equation))
 
-def _suprema(solved: SolvedEquation, processes: _Processes, n: int, seed: int) -> Suprema:
-    quantity, labels, times, unpack, scale, slack = processes
-    # The baselines take up this share of the residuals, which matters in small strata.
-    taken = np.average(in_groups(solved.solution), weights=solved.solution.system.units.present)
-    (solution, quantity), widening = solved.in_full(quantity), 1 / (1 - taken)
-    observed = unpack(evaluate(solution, quantity))[0]
-    statistic, exceeding = np.abs(observed).max(axis=(1, 2)), np.zeros(len(labels))
-    paths = [_worst_paths(observed)]
-    for batch in multiplier_draws(solution, quantity, seed, 0, n):
-        draws = unpack(batch) * widening
-        exceeding += np.sum(np.abs(draws).max(axis=(2, 3)) >= statistic - slack, axis=0)
-        paths += [_worst_paths(draw) for draw in draws[: max(0, KEPT_PATHS + 1 - len(paths))]]
-    table = {"statistic": statistic / scale, "p_value": (exceeding + 1) / (n + 1)}
-    frame = pd.DataFrame(
-        np.reshape(np.array(paths) / scale[:, None], (len(paths), -1)).T,
-        pd.MultiIndex.from_product([labels, pd.Index(times, name="time")]),
-        ["observed", *(f"draw {k}" for k in range(len(paths) - 1))],
-    )
-    return Suprema(pd.DataFrame(table, labels), frame)
+        def unpack(values: NDArray) -> NDArray:
+            values = values.reshape(-1, *shape)[..., :points, : len(times)]
+            return values if types is None else np.hstack([values.sum(1, keepdims=True), values])
 
+        labels = pd.Index([OVERALL, *([] if types is None else types)], name="type")
+        overall = self._suprema(
+            Quantity(function, (self.arrays.data, strips), int(np.prod(shape)), centred=False),
+            unpack,
+            scale=pd.Series(np.sqrt(len(model.records.ids)), labels),
+            slack=1e-9 * model.sample.weights[process.event_subject].sum(),
+        )
+        kind = "observed" if complete else "quantile"
+        grid = f"{len(times)} times by {points} {kind} covariate points"
+        facts = ("Grid", grid), ("Multiplier draws", f"{self.n:,}")
+        return ModelCheck(overall, self._of_terms, facts, model.records.clock.known_unit)
 
-def _of_terms(
-    model: RateModel, solved: SolvedEquation, arrays: RateArrays, times: NDArray, n: int, seed: int
-) -> Suprema:
-    (data, cells, _), exposure = arrays, model.exposure
-    process, names, size = exposure.process, exposure.terms.names, bucket(len(times), "times")
-    step = np.searchsorted(times + model.inputs.records.tolerance, cells.time)
-    steps = Steps(
-        at_events=exposure.terms.pack(
-            process.event_subject,
-            exposure.raw_at_events(),
-            process.event_group,
-            len(data.events.cell),
-        ),
-        step=pad_indices(step, len(widths(data.average))),
-        times=np.zeros(size, np.int8),
-    )
-    function = model.on_vector(ScoreProcess(model.equation))
-    scale = np.sqrt(np.diagonal(solved.solution.meat)[: len(names)])
-    processes = _Processes(
-        quantity=Quantity(function, (data, steps), len(names) * size, centred=False),
-        labels=pd.Index(names, name="term"),
-        times=times,
-        unpack=lambda values: values.reshape(-1, len(names), 1, size)[..., : len(times)],
-        scale=scale,
-        slack=1e-6 * scale,
-    )
-    return _suprema(solved, processes, n, seed)
-
-
-def run(
-    model: RateModel,
-    solved: SolvedEquation,
-    arrays: RateArrays,
-    times: NDArray,
-    n: int,
-    seed: int | None,
-) -> ModelCheck:
-    require_count("n", n)
-    strips, points, complete = _strips(model, arrays, times)
-    shape, seed = (*strips.below.shape[:2], strips.ends.shape[1]), resolve_seed(seed)
-    function = model.on_vector(CumulativeResiduals(model.equation))
-    process, records = model.exposure.process, model.inputs.records
-    types = process.groups.types
-    labels = pd.Index([OVERALL, *([] if types is None else types)], name="type")
-
-    def unpack(values: NDArray) -> NDArray:
-        values = values.reshape(-1, *shape)[..., :points, : len(times)]
-        return (
-            values if types is None else np.concatenate([values.sum(1, keepdims=True), values], 1)
+    def _of_terms(self) -> Suprema:
+        """Each coefficient's score process, which strays from 0 if its effect changes with time."""
+        (data, cells, _), model, times = self.arrays, self.model, self.times
+        process, terms = model.exposure.process, model.exposure.terms
+        count, size = len(terms.names), bucket(len(times), "times")
+        step = np.searchsorted(times + model.records.tolerance, cells.time)
+        at_events = process.event_subject, model.exposure.raw_at_events(), process.event_group
+        steps = Steps(
+            at_events=terms.pack(*at_events, len(data.events.cell)),
+            step=pad_indices(step, len(widths(data.average))),
+            times=np.zeros(size, np.int8),
+        )
+        function = model.on_vector(ScoreProcess(model.equation))
+        scale = np.sqrt(np.diagonal(self.solved.solution.meat)[:count])
+        return self._suprema(
+            Quantity(function, (data, steps), count * size, centred=False),
+            lambda values: values.reshape(-1, count, 1, size)[..., : len(times)],
+            scale=pd.Series(scale, pd.Index(terms.names, name="term")),
+            slack=1e-6 * scale,
         )
 
-    processes = _Processes(
-        quantity=Quantity(function, (arrays.data, strips), int(np.prod(shape)), centred=False),
-        labels=labels,
-        times=times,
-        unpack=unpack,
-        scale=np.full(len(labels), np.sqrt(len(records.ids))),
-        slack=1e-9 * model.inputs.sample.weights[process.event_subject].sum(),
-    )
-    grid = (
-        f"{len(times)} times by {points} {'observed' if complete else 'quantile'} covariate points"
-    )
-    return ModelCheck(
-        _suprema(solved, processes, n, seed),
-        functools.partial(_of_terms, model, solved, arrays, times, n, seed),
-        (("Grid", grid), ("Multiplier draws", f"{n:,}")),
-        records.clock.known_unit,
-    )
+    def _suprema(
+        self,
+        quantity: Quantity,
+        unpack: Callable[[NDArray], NDArray],
+        scale: pd.Series,
+        slack: NDArray | float,
+    ) -> Suprema:
+        """`unpack` gives (draws, processes, points, times), and `scale` labels the processes.
+
+        A draw within `slack` counts as exceeding, since a saturated model leaves only rounding
+        error, which is no evidence.
+        """
+        own, labels, unit = self.solved.solution, scale.index, scale.to_numpy()
+        # The baselines take up this share of the residuals, which matters in small strata.
+        taken = np.average(in_groups(own), weights=own.system.units.present)
+        (solution, quantity), widening = self.solved.in_full(quantity), 1 / (1 - taken)
+        observed = unpack(evaluate(solution, quantity))[0]
+        statistic, exceeding = np.abs(observed).max(axis=(1, 2)), np.zeros(len(labels))
+        paths = [_worst_paths(observed)]
+        for batch in multiplier_draws(solution, quantity, self.seed, 0, self.n):
+            draws = unpack(batch) * widening
+            exceeding += np.sum(np.abs(draws).max(axis=(2, 3)) >= statistic - slack, axis=0)
+            paths += [_worst_paths(draw) for draw in draws[: max(0, KEPT_PATHS + 1 - len(paths))]]
+        table = {"statistic": statistic / unit, "p_value": (exceeding + 1) / (self.n + 1)}
+        frame = pd.DataFrame(
+            np.reshape(np.array(paths) / unit[:, None], (len(paths), -1)).T,
+            pd.MultiIndex.from_product([labels, pd.Index(self.times, name="time")]),
+            ["observed", *(f"draw {k}" for k in range(len(paths) - 1))],
+        )
+        return Suprema(pd.DataFrame(table, labels), frame)

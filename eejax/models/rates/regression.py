@@ -6,7 +6,7 @@ from typing import get_args
 import pandas as pd
 
 from eejax.data.events.ordering import keys
-from eejax.data.events.records import FEW_EVENTS
+from eejax.data.events.records import FEW_EVENTS, Records
 from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.terms import ByType
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
@@ -15,14 +15,13 @@ from eejax.data.visits.carrying import as_intervals
 from eejax.data.visits.visit_methods import CarryForward, VisitMethod
 from eejax.equations import links
 from eejax.equations.links import AdditiveLink, Link, MultiplicativeLink
-from eejax.equations.rates import Instrument, Rates, TypeLink
-from eejax.equations.ties import EfronRates, Ties
+from eejax.equations.rates import EfronRates, Instrument, Rates, Ties, TypeLink
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
 from eejax.models.common import choose_link
 from eejax.models.rates.bandwidth import settle_bandwidth
 from eejax.models.rates.fits import RateFit
-from eejax.models.rates.request import RateInputs, RateRequest, read_rate_inputs
+from eejax.models.rates.request import RateRequest, read_rate_inputs
 from eejax.models.rates.specification import RateModel
 from eejax.models.weights.censoring import Censoring, is_pooled
 from eejax.results.estimate import Weights
@@ -100,11 +99,8 @@ def fit_rates(
     g, g_name = choose_link(additive_link, links.ADDITIVE, "additive_link")
     h, h_name = choose_link(multiplicative_link, links.MULTIPLICATIVE, "multiplicative_link")
     records = records_of(events)
-    modelled = censoring is not None and not is_pooled(censoring)
-    if records.visits is not None and (modelled or row_weights is not None):
-        regular_only = isinstance(covariates, CarryForward) and covariates.regular_only
-        records = as_intervals(records, regular_only=regular_only)
-        covariates = None if regular_only else covariates
+    if row_weights is not None or not (censoring is None or is_pooled(censoring)):
+        records, covariates = _for_changing_weights(records, covariates)
     sample = Sample.of(
         records,
         cluster=cluster,
@@ -131,47 +127,53 @@ def fit_rates(
     types = inputs.exposure.terms.groups.type_count
     if type_link == "probit" and (inputs.exposure.types is None or types != 2):
         raise DataError("type_link='probit' needs two event types, and a formula as type_model=.")
-    equation = Rates(g, h, instrument, type_link)
-    if ties == "efron" or (ties is None and _leaves_risk_sets(inputs)):
-        if (obstacle := _against_efron(inputs, h)) is None:
-            equation, inputs = _with_efron(equation, inputs)
+    model = RateModel(Rates(g, h, instrument, type_link), (g_name, h_name), inputs)
+    if ties == "efron" or (ties is None and _leaves_risk_sets(model)):
+        if (obstacle := _against_efron(model)) is None:
+            model = _with_efron(model)
         elif ties is not None:
             raise DataError(f"Efron's rule has no agreed meaning with {obstacle}. Leave out ties=.")
-    return RateFit(settle_bandwidth(RateModel(equation, (g_name, h_name), inputs)))
+    return RateFit(settle_bandwidth(model))
 
 
-def _leaves_risk_sets(inputs: RateInputs) -> bool:
+def _for_changing_weights(
+    records: Records, covariates: VisitMethod | None
+) -> tuple[Records, VisitMethod | None]:
+    """They need intervals, so visits are carried forward now, and what is left to ask of them."""
+    if records.visits is not None and isinstance(covariates, CarryForward):
+        return as_intervals(records, regular_only=covariates.regular_only), None
+    return as_intervals(records), covariates
+
+
+def _leaves_risk_sets(model: RateModel) -> bool:
     """Whether each event ends its subject's time in its stratum, as when strata number them."""
-    records, process = inputs.records, inputs.exposure.process
-    if records.leaves_at_events or inputs.strata.labels is None:
-        return records.leaves_at_events
-    rows, events = process.intervals, process.events
+    groups, rows, events = model.exposure.process
+    if model.records.leaves_at_events or groups.strata is None:
+        return model.records.leaves_at_events
     last = pd.Series(rows.stop).groupby([rows.subject, rows.group]).transform("max").to_numpy()
     return len(events.time) >= FEW_EVENTS and bool((events.time == last[events.interval]).all())
 
 
-def _against_efron(inputs: RateInputs, link: Link) -> str | None:
-    exposure, (_, _, events) = inputs.exposure, inputs.exposure.process
+def _against_efron(model: RateModel) -> str | None:
+    """In words, the features of the model for which Efron's rule is not defined."""
+    exposure, events = model.exposure, model.exposure.process.events
     repeated = pd.Index(keys(events.interval, events.time)).duplicated()
-    subjects = name_subjects(inputs.records.ids, exposure.process.event_subject[repeated])
+    subjects = name_subjects(model.records.ids, exposure.process.event_subject[repeated])
     unsuited = {
         "covariates that are seen at visits": not isinstance(exposure, KnownCovariates),
         "additive terms": exposure.terms.additive > 0,
-        "a link other than 'exp'": link is not links.exp,
+        "a link other than 'exp'": model.equation.h is not links.exp,
         "events of unknown type": exposure.types is not None,
         f"a subject's own tied events ({subjects})": repeated.any(),
     }
     return " or ".join(what for what, is_used in unsuited.items() if is_used) or None
 
 
-def _with_efron(equation: Rates, inputs: RateInputs) -> tuple[Rates, RateInputs]:
-    exposure, inputs = (
-        inputs.exposure,
-        inputs._replace(request=inputs.request._replace(ties="efron")),
-    )
-    assert isinstance(exposure, KnownCovariates)
-    occasions = pd.Series(keys(exposure.process.event_group, exposure.process.events.time))
+def _with_efron(model: RateModel) -> RateModel:
+    """Each event gets its turn among those that are tied with it."""
+    process, model = model.exposure.process, dataclasses.replace(model, ties="efron")
+    occasions = pd.Series(keys(process.event_group, process.events.time))
     if occasions.is_unique:  # the rules then agree under any weights, and Breslow's is quicker
-        return equation, inputs
+        return model
     turn = occasions.groupby(occasions.factorize()[0]).cumcount().to_numpy()
-    return EfronRates(), inputs._replace(exposure=dataclasses.replace(exposure, turn=turn))
+    return dataclasses.replace(model.with_exposure(turn=turn), equation=EfronRates())

@@ -30,17 +30,23 @@ from eejax.data.visits.measurements import (
     without_unmeasured_subjects,
 )
 from eejax.data.visits.visit_methods import CarryForward, Interpolate, Kernel, VisitMethod
-from eejax.equations.ties import Ties
 from eejax.eventdata.sample import Sample
 from eejax.models.weights.censoring import Censoring, with_weights_for_staying
 from eejax.models.weights.visits import check_visits, with_visit_weights
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, few
+from eejax.runtime.layouts import Factors
 
 COMPLETE_CASE = "complete_case"
+BEFORE_THE_FIRST_VISIT = (
+    "Nothing is carried into the time before a first measurement. Add the values at entry as a "
+    "visit, or pass missing='drop' to leave that time out."
+)
 
 
 class RateRequest(NamedTuple):
+    """The arguments of a rate model that shape its data, as the user gave them."""
+
     formulas: tuple[FormulaSpec | None, FormulaSpec | None]  # additive, multiplicative
     strata: ColumnSpec | None = None
     tau: float | None = None
@@ -53,19 +59,25 @@ class RateRequest(NamedTuple):
     is_regression: bool = False  # and not a summary of one covariate
     offset: ColumnSpec | None = None
     censoring: Censoring | None = None  # for weights on the risk sets
-    ties: Ties = "breslow"
+
+    @property
+    def absorbs_additive(self) -> bool:
+        return self.shift_additive and self.offset is None
 
     def absorbing(self, formulas: list[Formula], stratum: NDArray | None) -> list[NDArray | None]:
         """The strata, for each part in which their baselines can absorb a shift."""
-        shifts = (self.shift_additive and not formulas[1].text, self.shift_multiplicative)
+        shifts = (self.absorbs_additive and not formulas[1].text, self.shift_multiplicative)
         return [stratum if shift else None for shift in (*shifts, False)[: len(formulas)]]
 
 
 class RateInputs(NamedTuple):
+    """What is read for a request. It keeps no Series of the user's, which could change."""
+
     sample: Sample
     exposure: KnownCovariates | VisitCovariates
     strata: Strata
-    request: RateRequest  # with no user's Series left in it
+    method: VisitMethod | None  # as it was asked for, if there are visits
+    type_model: FormulaSpec | None  # unless all types are known
 
     @property
     def records(self) -> Records:
@@ -73,55 +85,54 @@ class RateInputs(NamedTuple):
 
 
 def read_rate_inputs(sample: Sample, request: RateRequest) -> RateInputs:
-    whole = sample.records
+    """Cut follow-up at tau, weight it for censoring, and read the covariates and event types."""
+    whole, formulas = _read_formulas(sample.records, request)
+    sample = with_weights_for_staying(sample.on(truncate(whole, request.tau)), request.censoring)
+    records, type_model = sample.records, request.type_model
+    if type_model == COMPLETE_CASE:
+        if records.types is None:
+            raise DataError("type_model needs event types: build the data with event_type=.")
+        records, type_model = known_types_only(records), None
+    elif type_model is None:
+        remedy = "Pass type_model= a formula such as 'time + prior_events', or 'complete_case'."
+        require_known_types(records, remedy)
+
+    variables = list(dict.fromkeys(name for formula in formulas for name in formula.variables))
+    if (method := _visit_method(records, variables, request.covariates)) is not None:
+        records = without_unmeasured_subjects(records, variables, sample.missing)
+    exposure: KnownCovariates | VisitCovariates
+    if method is None or (request.is_regression and known_only_at_visits(records, variables)):
+        sample, table, rows = _in_force(sample.on(records), formulas, variables, method)
+        strata, weight = read_strata(sample.records, request.strata), sample.row_weights()
+        exposure = _known_covariates(sample.records, table, rows, weight, strata, formulas, request)
+    else:
+        strata, weight = read_strata(records, request.strata), None
+        sample = sample.on(records)
+        sample, exposure = _visit_covariates(sample, whole, method, strata, formulas, request)
+    if type_model is not None:
+        history = with_history(whole, sample.records)
+        types = read_type_model(sample.records, history, exposure.process, type_model, weight)
+        exposure = dataclasses.replace(exposure, types=types)
+    return RateInputs(sample, exposure, strata._replace(codes=None), method, type_model)
+
+
+def _read_formulas(records: Records, request: RateRequest) -> tuple[Records, list[Formula]]:
+    """The two parts, and any offset as a third, with the records to which its column is added."""
     parts = zip(request.formulas, ("additive", "multiplicative"), strict=True)
-    formulas = [Formula.parse(text, whole.table, argument) for text, argument in parts]
-    if not any(formula.text for formula in formulas):
+    formulas = [Formula.parse(text, records.table, argument) for text, argument in parts]
+    if request.is_regression and not any(formula.text for formula in formulas):
         raise DataError(
             "Give multiplicative= or additive= a formula with at least one term. For the mean "
             "count without covariates use ee.mean_function."
         )
-    if request.offset is not None:
-        whole, name = whole.with_numbers(request.offset, "offset")
-        offset = numbers(
-            whole.table.column(name, "offset", whole.intervals.row), allow_missing=True
-        )
-        require_offset_without_time(whole, offset, "make it a term, which has a coefficient")
-        formulas.append(Formula(quote(name), (name,)))
-        request = request._replace(offset=name, shift_additive=False)
-    sample = with_weights_for_staying(sample.on(truncate(whole, request.tau)), request.censoring)
-    records = sample.records
-    if request.type_model == COMPLETE_CASE:
-        if records.types is None:
-            raise DataError("type_model needs event types: build the data with event_type=.")
-        records = known_types_only(records)
-    elif request.type_model is None:
-        remedy = "Pass type_model= a formula such as 'time + prior_events', or 'complete_case'."
-        require_known_types(records, remedy)
-
-    method = _visit_method(records, formulas, request.covariates)
-    request = request._replace(covariates=method)
-    exposure: KnownCovariates | VisitCovariates
-    if method is None:
-        given = sample.on(records), records.table, records.intervals.row
-        sample, strata, exposure = known_covariates(*given, formulas, request)
-    else:
-        sample, strata, exposure = _from_visits(sample.on(records), whole, formulas, request)
-    records = sample.records
-    if isinstance(exposure, VisitCovariates):
-        model = method.visit_model if isinstance(method, Kernel) else None
-        if isinstance(method, Kernel) and model is None:
-            check_visits(sample, exposure)
-        balanced = request.is_regression
-        sample, exposure = with_visit_weights(sample, exposure, model, balanced=balanced)
-    if request.type_model not in (None, COMPLETE_CASE):
-        assert request.type_model is not None
-        history = with_history(whole, records)
-        weight = sample.row_weights()
-        types = read_type_model(records, history, exposure.process, request.type_model, weight)
-        exposure = dataclasses.replace(exposure, types=types)
-    kept = request._replace(strata=None, censoring=None)
-    return RateInputs(sample, exposure, strata._replace(codes=None), kept)
+    if request.offset is None:
+        return records, formulas
+    records, name = records.with_numbers(request.offset, "offset")
+    offset = numbers(
+        records.table.column(name, "offset", records.intervals.row), allow_missing=True
+    )
+    require_offset_without_time(records, offset, "make it a term, which has a coefficient")
+    return records, [*formulas, Formula(quote(name), (name,))]
 
 
 def _same_in_risk_sets(records: Records, strata: Strata, formulas: list[Formula]) -> NDArray | None:
@@ -136,10 +147,11 @@ def _same_in_risk_sets(records: Records, strata: Strata, formulas: list[Formula]
 
 
 def _visit_method(
-    records: Records, formulas: list[Formula], given: VisitMethod | None
+    records: Records, variables: list[str], given: VisitMethod | None
 ) -> VisitMethod | None:
+    """None if the covariates are known throughout follow-up."""
     if given is None:
-        measured = records.measured & {name for x in formulas for name in x.variables}
+        measured = records.measured & set(variables)
         if measured and records.visits is None:
             raise DataError(
                 f"Column {min(measured)!r} is known only at events, not for everyone at risk. Put "
@@ -162,7 +174,7 @@ def _visit_method(
 def _centred(terms: Terms, raw: NDArray, group: NDArray, request: RateRequest) -> Terms:
     """Centre only where the estimate stays the same."""
     if terms.additive == len(terms.names):
-        return terms.centred(raw, group, slice(None), True) if request.shift_additive else terms
+        return terms.centred(raw, group, slice(None), True) if request.absorbs_additive else terms
     if not request.shift_multiplicative:
         return terms
     # The score instrument divides by h, so separate centres would reweight the groups.
@@ -170,91 +182,80 @@ def _centred(terms: Terms, raw: NDArray, group: NDArray, request: RateRequest) -
     return terms.centred(raw, group, slice(terms.additive, None), within_groups)
 
 
-def known_covariates(
-    sample: Sample, table: Table, rows: NDArray, formulas: list[Formula], request: RateRequest
-) -> tuple[Sample, Strata, KnownCovariates]:
-    """`rows` are those of `table` that hold each interval's covariates."""
-    remedy = ""
-    if table is not sample.records.table:
-        remedy = (
-            "Nothing is carried into the time before a first measurement. Add the values at entry "
-            "as a visit, or pass missing='drop' to leave that time out."
-        )
-    sample, rows = sample.complete_intervals(formulas, table, rows, remedy)
+def _in_force(
+    sample: Sample, formulas: list[Formula], variables: list[str], method: VisitMethod | None
+) -> tuple[Sample, Table, NDArray]:
+    """The complete intervals, and the table and the rows that hold their covariates."""
     records = sample.records
-    records.require_events()
-    strata = read_strata(records, request.strata)
+    table, rows, remedy = records.table, records.intervals.row, ""
+    if isinstance(method, CarryForward):
+        records, table = carried_forward(records, variables, method.regular_only)
+        rows, remedy = np.arange(len(table)), BEFORE_THE_FIRST_VISIT
+    elif method is not None:
+        raise DataError(
+            f"{few(known_only_at_visits(records, variables))} is measured at visits, but has "
+            "missing values at all other events. Kernels and interpolation need it there. Record "
+            "it at each event, or pass covariates=ee.CarryForward() to use each subject's latest "
+            "value."
+        )
+    sample, rows = sample.on(records).complete_intervals(formulas, table, rows, remedy)
+    sample.records.require_events()
+    return sample, table, rows
+
+
+def _known_covariates(
+    records: Records,
+    table: Table,
+    rows: NDArray,
+    weight: Factors | None,
+    strata: Strata,
+    formulas: list[Formula],
+    request: RateRequest,
+) -> KnownCovariates:
+    """Intervals are merged where neither a covariate nor their `weight` changes."""
     absorbing = request.absorbing(formulas, _same_in_risk_sets(records, strata, formulas))
     designs, raw = read_designs(formulas, table, rows, absorbing)
-    weight = sample.row_weights()
     changing = [*raw.T] if weight is None else [*raw.T, *weight.changes]
     process = arrange(records, strata.codes, strata.labels, covariates=changing)
     raw = raw.T[:, process.intervals.row].T
     terms = Terms.of(designs, process.groups, request.by_type)
     terms = _centred(terms, raw, process.intervals.group, request)
     weight = None if weight is None else weight.select(process.intervals.row)
-    return sample, strata, KnownCovariates(process, terms, raw, weight=weight)
-
-
-def _from_visits(
-    sample: Sample, whole: Records, formulas: list[Formula], request: RateRequest
-) -> tuple[Sample, Strata, KnownCovariates | VisitCovariates]:
-    variables = list(dict.fromkeys(name for formula in formulas for name in formula.variables))
-    records = without_unmeasured_subjects(sample.records, variables, sample.missing)
-    unseen = known_only_at_visits(records, variables) if request.is_regression else []
-    if not unseen:
-        return _visit_covariates(sample.on(records), whole, formulas, request)
-    if not isinstance(request.covariates, CarryForward):
-        raise DataError(
-            f"{few(unseen)} is measured at visits, but has missing values at all other events. "
-            "Kernels and interpolation need it there. Record it at each event, or pass "
-            "covariates=ee.CarryForward() to use each subject's latest value."
-        )
-    records, table = carried_forward(records, variables, request.covariates.regular_only)
-    return known_covariates(sample.on(records), table, np.arange(len(table)), formulas, request)
+    return KnownCovariates(process, terms, raw, weight=weight)
 
 
 def _visit_covariates(
-    sample: Sample, whole: Records, formulas: list[Formula], request: RateRequest
-) -> tuple[Sample, Strata, VisitCovariates]:
-    strata = read_strata(sample.records, request.strata)
+    sample: Sample,
+    whole: Records,
+    asked: VisitMethod,
+    strata: Strata,
+    formulas: list[Formula],
+    request: RateRequest,
+) -> tuple[Sample, VisitCovariates]:
+    """With any weights for the visits. Events that `whole` has beyond the sample still measure."""
     records, unmeasured, designs, found, event_raw = read_measurements(
         sample.records, whole, formulas, sample.missing, request.absorbing(formulas, strata.codes)
     )
-    process, asked = arrange(records, strata.codes, strata.labels), request.covariates
-    assert asked is not None
+    process, sample = arrange(records, strata.codes, strata.labels), sample.on(records)
+    entry, visit_model = process.intervals.start.min(), None
     method: Smoother | CarryForward | Interpolate
     if isinstance(asked, Kernel):
         bandwidth = np.nan if isinstance(asked.bandwidth, str) else float(asked.bandwidth)
-        method = Smoother(
-            shape=asked.shape,
-            bandwidth=bandwidth,
-            begin=process.intervals.start.min(),
-            tau=period_end(records, request.tau),
-        )
+        tau = float(records.end.max() if request.tau is None else request.tau)
+        method = Smoother(shape=asked.shape, bandwidth=bandwidth, begin=entry, tau=tau)
+        visit_model = asked.visit_model
     else:
         method = asked
     if isinstance(method, CarryForward) and request.is_regression:
         found = with_first_visits(found, unmeasured.visits)
-    entry = process.intervals.start.min() + records.tolerance
-    at_entry = found.select(found.regular & (found.time <= entry))
+    at_entry = found.select(found.regular & (found.time <= entry + records.tolerance))
     found = VisitCovariates.select(found, process, method, records.tolerance)
     terms = Terms.of(designs, process.groups, request.by_type)
     terms = _centred(terms, found.raw, process.intervals.group[found.interval], request)
-    return (
-        sample.on(records),
-        strata,
-        VisitCovariates(
-            process=process,
-            terms=terms,
-            measurements=found,
-            event_raw=event_raw[process.events.row],
-            method=method,
-            unmeasured=unmeasured,
-            at_entry=at_entry,
-        ),
+    event_raw = event_raw[process.events.row]
+    exposure = VisitCovariates(
+        process, terms, found, event_raw, method, unmeasured, at_entry=at_entry
     )
-
-
-def period_end(records: Records, tau: float | None) -> float:
-    return float(records.end.max() if tau is None else tau)
+    if isinstance(asked, Kernel) and visit_model is None:
+        check_visits(sample, exposure)
+    return with_visit_weights(sample, exposure, visit_model, balanced=request.is_regression)

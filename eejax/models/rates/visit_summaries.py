@@ -10,7 +10,7 @@ from eejax.data.events.timeline import Timeline, in_each_group
 from eejax.data.tables.arguments import ColumnSpec, Missing, Numbers
 from eejax.data.tables.times import requested_times
 from eejax.data.visits.measurements import VisitCovariates, round_up
-from eejax.data.visits.visit_methods import CarryForward, Kernel
+from eejax.data.visits.visit_methods import CarryForward, Kernel, VisitMethod
 from eejax.engine.solve import solve_system
 from eejax.equations.rates import Rates, weighted
 from eejax.equations.risk_sets import occupied, risk_sum
@@ -37,15 +37,17 @@ DEFAULT_POINTS = 101  # times on a smoothed curve
 
 
 def _one_covariate(
-    sample: Sample, covariate: ColumnSpec, request: RateRequest
+    sample: Sample, covariate: ColumnSpec, tau: float | None, method: VisitMethod
 ) -> tuple[RateInputs, VisitCovariates]:
+    """Read as the one term of a rate model, so that it has the same visits and weights."""
     records = pool_types(sample.records)
     if records.visits is None:
         raise DataError(
             "This needs regular visits: build the data with from_visits or from_tables."
         )
     records, name = records.with_column(covariate, "covariate")
-    inputs = read_rate_inputs(sample.on(records), request._replace(formulas=(None, f"`{name}`")))
+    request = RateRequest((None, f"`{name}`"), tau=tau, covariates=method)
+    inputs = read_rate_inputs(sample.on(records), request)
     assert isinstance(inputs.exposure, VisitCovariates)
     if len(inputs.exposure.terms.names) != 1:
         raise DataError(f"Column {name!r} must be numeric or have two levels.")
@@ -90,16 +92,12 @@ def covariate_mean(
         raise DataError("kernel must be an ee.Kernel.")
     # Values at events play no part in this mean, so they may be missing.
     sample = Sample.of(records_of(events), cluster=cluster, weights=weights, missing="drop")
-    request = RateRequest(formulas=(None, None), tau=tau, covariates=kernel or Kernel())
-    inputs, exposure = _one_covariate(sample, covariate, request)
+    inputs, exposure = _one_covariate(sample, covariate, tau, kernel or Kernel())
     smoother = settle_bandwidth(RateModel(Rates(), ("identity", "exp"), inputs)).smoother
     assert smoother is not None
     interval, time, _, raw = exposure.measurements
-    wanted = (
-        np.linspace(smoother.begin, smoother.tau, DEFAULT_POINTS)
-        if times is None
-        else requested_times(times)
-    )
+    grid = np.linspace(smoother.begin, smoother.tau, DEFAULT_POINTS)
+    wanted = grid if times is None else requested_times(times)
     support = Support(inputs.records, exposure.process, *in_each_group(1, wanted))
     unknown = support.unknown(allows_for_death=False, chosen_times=times is not None)
     needed = smoother.needed(
@@ -111,10 +109,8 @@ def covariate_mean(
             f"that works is {round_up(needed.max()):g}."
         )
     wanted, unknown = (x[needed <= smoother.bandwidth] for x in (wanted, unknown))
-    cells, size = (
-        Timeline.cut_at(1, in_each_group(1, wanted)),
-        bucket(len(interval), "measurements"),
-    )
+    cells = Timeline.cut_at(1, in_each_group(1, wanted))
+    size = bucket(len(interval), "measurements")
     cell = cells.locate(0, wanted, "left")
     data = (
         smoother.weights(cells, np.zeros_like(interval), time, size),
@@ -123,17 +119,10 @@ def covariate_mean(
         pad(raw[:, 0], size),
         pad(cell, bucket(len(cell), "points"), fill=cell[0]),
     )
-    name, smoothing = (
-        exposure.terms.names[0],
-        f"{smoother.shape}, bandwidth {smoother.bandwidth:.4g}",
-    )
-    facts = (
-        ("Kernel", smoothing),
-        *counts(inputs.sample, allows_for_death=False),
-    )
-    over = time_axis(
-        Support(inputs.records, exposure.process, *in_each_group(1, wanted)), start=None
-    )
+    name = exposure.terms.names[0]
+    smoothing = f"{smoother.shape}, bandwidth {smoother.bandwidth:.4g}"
+    facts = ("Kernel", smoothing), *counts(inputs.sample, allows_for_death=False)
+    over = time_axis(support, start=None)  # which reads nothing of its points
     about = Description(
         f"Smoothed mean of {name}", facts, axis=f"Mean of {name}", time=over, unknown=unknown
     )
@@ -165,10 +154,7 @@ def cross_product_ratio(
         {'x': 0.65}
     """
     sample = Sample.of(records_of(events), cluster=cluster, weights=weights, missing=missing)
-    request = RateRequest(
-        formulas=(None, None), tau=tau, covariates=CarryForward(regular_only=True)
-    )
-    inputs, exposure = _one_covariate(sample, covariate, request)
+    inputs, exposure = _one_covariate(sample, covariate, tau, CarryForward(regular_only=True))
     interval, time, _, raw = exposure.measurements
     names, units = exposure.terms.names, inputs.sample.units
     inside = time <= inputs.records.end[interval] + inputs.records.tolerance

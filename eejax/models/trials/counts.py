@@ -1,31 +1,61 @@
 """Negative binomial and Poisson regression on each subject's count of events."""
 
-from typing import get_args
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from eejax.data.events.counting_process import pool_types
+from eejax.data.events.offsets import require_offset_without_time
+from eejax.data.events.records import Records
+from eejax.data.formulas.designs import Design, with_intercept
+from eejax.data.formulas.formulas import Formula, quote
+from eejax.data.formulas.identification import require_identified
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing, ProfileTable
-from eejax.data.tables.table import Table, profile_table
-from eejax.data.tables.values import numbers
-from eejax.equations.counts import adjusted_rates, profile_rates
+from eejax.data.tables.table import Table, is_name, profile_table
+from eejax.data.tables.values import complete_labels, numbers
+from eejax.engine.solve import solve_system
+from eejax.equations.counts import (
+    Counts,
+    adjusted_rates,
+    negative_binomial_score,
+    poisson_score,
+    profile_rates,
+)
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
-from eejax.models.common import counts, per_unit
-from eejax.models.trials.constant_rate import warn_of_changing_rate
-from eejax.models.trials.count_model import CountModel, Family
+from eejax.models.common import counts, per_unit, stated
 from eejax.results.bounded import Bound, BoundedFit
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Parameters
 from eejax.results.no_events import NoEvents
-from eejax.runtime.arrays import NDArray
-from eejax.runtime.errors import require_choice, require_positive
-from eejax.runtime.padding import pad
-from eejax.solvers.solution import Solution
+from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.errors import (
+    DataError,
+    few,
+    require_choice,
+    require_memory,
+    require_positive,
+    warn,
+)
+from eejax.runtime.padding import bucket, pad, pad_indices
+from eejax.solvers.matrices import invert, whitening
+from eejax.solvers.profiles import Grid
+from eejax.solvers.solution import Policy, Solution
+from eejax.solvers.system import System
 from eejax.tracing.parameters import Structure
 
+Family: TypeAlias = Literal["negative_binomial", "poisson"]
+
+MOST_LEVELS = 20  # of a treatment, or of a column of groups
+LARGEST_VARIANCE = 1e100  # of a gamma frailty, which is to say that there is no limit
+# For the check of a constant rate:
+PERIODS, FEWEST_EVENTS = 8, 10  # the most periods, and the events that each should have
+LEVEL = 1e-3  # of each test; an alarm needs all of them
+LARGE_SHIFT = 0.5  # in standard errors, which takes a test's level from 5% to 8%
 UNDERDISPERSED = (
     "The counts are underdispersed: they vary no more than Poisson counts do. The dispersion is "
     "at its bound of 0, where it has no standard error, and this is the Poisson fit."
@@ -68,12 +98,206 @@ def fit_counts(
     return CountsFit(model, solution, warn_of_changing_rate(model, solution, ANY_RATE))
 
 
+class CountModel(NamedTuple):
+    """A regression of counts before it is solved."""
+
+    sample: Sample
+    table: Table  # with a row for each subject
+    design: Design
+    offset: str | None
+    data: Counts
+    uncentring: NDArray  # from the solver's coefficients to those of the formula's columns
+
+    @property
+    def records(self) -> Records:
+        return self.sample.records
+
+    @property
+    def names(self) -> list[str]:
+        """Of the negative binomial's parameters. Poisson's lack the last."""
+        return ["Intercept", *self.design.names, "dispersion"]
+
+    @classmethod
+    def read(cls, sample: Sample, formula: FormulaSpec, offset: ColumnSpec | None) -> "CountModel":
+        records = pool_types(sample.records)
+        formulas = [Formula.parse(formula, records.table, "formula")]
+        if not formulas[0].has_intercept:
+            raise DataError(
+                f"fit_counts always has an intercept, so it cannot fit {formulas[0].text!r}. Leave "
+                "out `0 +` or `- 1`. For each level's own rate, use predict() or marginal() of the "
+                "fit; its log is a contrast, such as fit.contrast('Intercept + treat[T.b]')."
+            )
+        name = None
+        if offset is not None:
+            records, name = records.with_numbers(offset, "offset")
+            formulas.append(Formula(quote(name), (name,)))
+        table = _by_subject(records, formulas)
+        sample = sample.on(records).complete_subjects(formulas, table, np.arange(len(table)))
+        if sample.records is not records:
+            sample.records.require_events()
+            records, table = sample.records, _by_subject(sample.records, formulas)
+        design, matrix = Design.fit(formulas[0], table, np.arange(len(table)))
+        if design.names:
+            require_identified(matrix, sample.weights, design.names)
+        intervals, size = records.intervals, len(sample.units.weight)
+        log_time = np.log(np.bincount(intervals.subject, intervals.stop - intervals.start))
+        if name is not None:
+            added = numbers(table.column(name, "offset"))
+            if_meant = "give EventData.from_counts the time at risk times exp(offset) as end="
+            require_offset_without_time(records, added[intervals.subject], if_meant)
+            log_time += added
+        count = np.bincount(records.event_subject, minlength=len(table))
+        columns, uncentring = with_intercept(matrix)
+        data = Counts(
+            design=pad(columns, size),
+            offset=pad(log_time, size, fill=log_time[0]),
+            observed=pad_indices(count, size),
+            grid=count_grid(count),
+        )
+        return cls(sample, table, design, name, data, uncentring)
+
+    def solve(self, family: Family) -> Solution:
+        """Each start is the answer of a simpler model, so no unit of time is a bad one."""
+        names = self.names[:-1] if family == "poisson" else self.names
+        if len(set(names)) < len(names):
+            raise DataError("A term is named 'Intercept' or 'dispersion'. Rename its column.")
+        data, units = self.data, self.sample.units
+        start, peak, w = np.zeros(data.design.shape[1]), data.offset.max(), units.weight
+        start[0] = np.log(w @ data.observed / (w @ np.exp(data.offset - peak))) - peak
+        poisson = System(poisson_score, data, units)
+        solution = solve_system(poisson, Policy((start,)), names[: len(start)])
+        if family == "poisson":
+            return solution
+        policy = Policy(
+            (np.append(solution.theta, 0.0),),
+            grid=Grid((variances(data.observed),), (LARGEST_VARIANCE,)),
+        )
+        return solve_system(poisson._replace(equation=negative_binomial_score), policy, names)
+
+    def columns(self, table: Table) -> NDArray:
+        """For other rows, the columns that the solver's coefficients multiply."""
+        return np.column_stack([np.ones(len(table)), self.design.encode(table)]) @ self.uncentring
+
+    def levels(self, name: str, role: str) -> pd.Index:
+        """Of one of the formula's variables, with its reference first."""
+        if not is_name(name) or name not in self.design.levels:
+            raise DataError(
+                f"{role} must name a column in the formula {self.design.formula.text or '1'!r}, "
+                f"but is {name!r:.60}. Add it to the formula."
+            )
+        if (levels := self.design.levels[name]) is None:
+            levels = complete_labels(self.table.column(name, role))[1]
+        if len(levels) > MOST_LEVELS:
+            raise DataError(
+                f"Column {name!r} has {len(levels):,} values, and {role} may have {MOST_LEVELS}. "
+                "Use a column of groups; for rates at chosen values, fit_counts(...).predict()."
+            )
+        return self.design.reference_first(levels.rename(name))
+
+    def columns_at(self, levels: pd.Index) -> NDArray:
+        """(levels, subjects, columns), had everyone been in each level."""
+        count, name = len(self.table), str(levels.name)
+        size = 3.0 * len(levels) * self.data.design.size
+        require_memory(size, f"Everyone in each level of {name!r}", "Merge levels")
+        tables = (
+            self.table.with_values(name, levels[[k]].repeat(count).array)
+            for k in range(len(levels))
+        )
+        return np.stack([pad(self.columns(x), len(self.data.offset)) for x in tables])
+
+
+def count_grid(counts: NDArray) -> NDArray:
+    """0, 1, 2 and so on beyond the largest count, over which all subjects share a running sum."""
+    return np.arange(bucket(counts.max() + 1, "points"), dtype=np.float64)
+
+
+def variances(counts: Array) -> NDArray:
+    """Of a gamma frailty, in steps of 3 from where the largest count first feels it."""
+    return np.append(0.0, 9 / 3.0 ** np.arange(np.log(45 * counts.max()) // np.log(3), -1, -1))
+
+
+def _by_subject(records: Records, formulas: list[Formula]) -> Table:
+    names = dict.fromkeys(name for formula in formulas for name in formula.variables)
+    return records.subject_table({x: records.by_subject(x, "fit_counts").entries for x in names})
+
+
+@np.errstate(all="ignore")
+def warn_of_changing_rate(model: CountModel, solution: Solution, remedy: str) -> tuple[str, ...]:
+    """Warn if the rate changes with time and follow-up depends on a term, which biases its ratio.
+
+    Those who leave early then seem to have another rate. Returns any warning, for the summary.
+    """
+    if model.records.untimed or not model.design.names:
+        return ()
+    events, time = _by_period(model)
+    data, count, w = model.data, len(events), model.sample.weights
+    shares = time / time.sum(axis=1, keepdims=True)
+    log_means = data.design[:count] @ solution.theta[: len(model.uncentring)] + data.offset[:count]
+    expected = np.exp(log_means)[:, None] * shares
+    # Within subjects, the rate does not fall when the frail leave. Between them, it does not rise
+    # when an event ends follow-up. A real change shows in both.
+    within = events - events.sum(axis=1, keepdims=True) * shares
+    between = events - expected
+    between -= np.outer(between.sum(axis=1), w @ expected / np.sum(w @ expected))
+    if events.shape[1] < 2 or not all(_is_clear(model, x) for x in (within, between)):
+        return ()
+    factors = (w @ events) / (w @ expected)
+    moved = _moved(model, solution, np.log(shares @ factors))
+    if not moved.any():
+        return ()
+    warn(
+        note := f"The rate is not constant: over follow-up it goes from {factors[0]:.2g} to "
+        f"{factors[-1]:.2g} times that of the model. The time at risk also depends on the terms, "
+        f"which biases the ratio of {few(np.array(model.design.names)[moved])}. {remedy}"
+    )
+    return (note,)
+
+
+def _by_period(model: CountModel) -> tuple[NDArray, NDArray]:
+    """(subjects, periods) events and time at risk, in periods that have equally many events."""
+    records, count = model.records, len(model.table)
+    times, intervals = records.events.time, records.intervals
+    periods = int(np.clip(len(times) // FEWEST_EVENTS, 1, PERIODS))
+    cuts = np.unique(np.quantile(times, np.arange(1, periods) / periods, method="lower"))
+    cuts = cuts[cuts < times.max()]
+    cells = records.event_subject * (len(cuts) + 1) + np.searchsorted(cuts, times)
+    events = np.bincount(cells, minlength=count * (len(cuts) + 1)).reshape(count, -1)
+    until = [
+        np.bincount(
+            intervals.subject, np.clip(x, intervals.start, intervals.stop) - intervals.start
+        )
+        for x in (*cuts, np.inf)
+    ]
+    return events, np.diff(until, axis=0, prepend=0).T
+
+
+def _is_clear(model: CountModel, residuals: NDArray) -> bool:
+    """The robust score test that each period's residuals have mean 0."""
+    sample = model.sample
+    scores = np.array([np.bincount(sample.codes, sample.weights * x) for x in residuals.T])
+    totals = whitening(scores @ scores.T) @ scores.sum(axis=1)
+    return bool(special.chdtrc(len(totals), totals @ totals) < LEVEL)
+
+
+def _moved(model: CountModel, solution: Solution, log_factors: NDArray) -> NDArray:
+    """The terms that these additions to the offset move far, and by more than chance."""
+    data, size = model.data, len(model.uncentring)
+    changed = data._replace(offset=data.offset + pad(log_factors, len(data.offset)))
+    _, jacobian, scores = solution.system._replace(data=changed).derivatives(solution.theta)
+    before, after = (
+        np.asarray(invert(-slope[:size, :size]).matrix @ own[:size])[1:]
+        for slope, own in ((solution.jacobian, solution.scores.T), (jacobian, scores))
+    )
+    shift = np.abs(after.sum(axis=1))  # Newton's step
+    error, noise = (np.linalg.norm(x, axis=1) for x in (before, after - before))
+    return (shift > LARGE_SHIFT * error) & (shift > -special.ndtri(LEVEL / 10) * noise)
+
+
 def _describe(model: CountModel, theta: NDArray, doubts: tuple[str, ...]) -> Description:
     design, offset, terms = model.design, model.offset, len(model.uncentring)
     facts = (
         ("Model", f"mean count m = time at risk * exp(beta'X{' + offset' if offset else ''})"),
-        ("X", design.formula.text or "1"),
-        *([("Offset", offset)] if offset else []),
+        *stated({"X": design.formula.text or "1", "Offset": offset}),
         *counts(model.sample, allows_for_death=False),
     )
     rate = f"log rate {per_unit(model.records)}"
@@ -101,7 +325,7 @@ class CountsFit(BoundedFit):
     def __init__(self, model: CountModel, solution: Solution, doubts: tuple[str, ...]) -> None:
         self._doubts = doubts
         self._model, terms, size = model, len(model.uncentring), len(solution.theta)
-        names, basis = ["Intercept", *model.design.names, "dispersion"][:size], np.eye(size)
+        names, basis = model.names[:size], np.eye(size)
         basis[:terms, :terms] = model.uncentring
         super().__init__(
             model.sample.solved(solution),

@@ -11,13 +11,14 @@ import pandas as pd
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing, Numbers
 from eejax.data.tables.values import complete_labels
 from eejax.engine.solve import solve_system
-from eejax.equations.counts import Counts, profile_rates
-from eejax.equations.dropouts import (
+from eejax.equations.counts import (
     Completed,
+    Counts,
     Dropouts,
     completed_score,
     fitted_means,
     further_means,
+    profile_rates,
 )
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
@@ -26,9 +27,7 @@ from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.inference.satterthwaite import Widened
 from eejax.inference.weights import resolve_seed
 from eejax.models.common import counts
-from eejax.models.trials.constant_rate import warn_of_changing_rate
-from eejax.models.trials.count_model import CountModel, count_grid
-from eejax.models.trials.counts import UNDERDISPERSED
+from eejax.models.trials.counts import UNDERDISPERSED, CountModel, count_grid, warn_of_changing_rate
 from eejax.models.trials.horizons import Horizon, HorizonSpec, read_horizon
 from eejax.resampling.data_sets import solve_each
 from eejax.results.description import Description
@@ -86,6 +85,14 @@ class _Plan(NamedTuple):
     completed: Counts  # what was seen, with the offset of the completed time
     treated: NDArray  # (subjects,) outside the reference arm
     contrasts: NDArray  # (other arms, terms) each arm's columns less the reference's
+    deltas: NDArray
+    labels: pd.Index  # of the ratios: by arm if there are several, and by delta
+
+    def ratios(self, *, dispersion: bool) -> Quantity:
+        """Of the regressions for all deltas, one after another, which may end in a dispersion."""
+        rows = np.pad(self.contrasts, ((0, 0), (0, int(dispersion))))
+        logs = np.concatenate([np.kron(np.eye(len(self.deltas)), row) for row in rows])
+        return Quantity(profile_rates, (logs, np.zeros(len(logs))), len(logs))
 
 
 def impute_dropouts(
@@ -147,14 +154,11 @@ def impute_dropouts(
     sample = Sample.of(planned.records, cluster=cluster, weights=weights, missing=missing)
     model = CountModel.read(sample, formula, None)
     arms = model.levels(treatment, "treatment")
-    plan = _plan(model, arms, planned, assume)
-    index = pd.Index(deltas, name="delta")
-    if len(arms) > 2:
-        index = pd.MultiIndex.from_product([arms[1:], index], names=[arms.name, "delta"])
+    plan = _plan(model, arms, planned, assume, deltas)
     about = _describe(plan, arms, planned, assume, imputations)
     if imputations is None:
-        return _by_conditional_means(plan, deltas, index, about)
-    return _by_rubins_rules(plan, deltas, index, about, imputations, resolve_seed(seed))
+        return _by_conditional_means(plan, about)
+    return _by_rubins_rules(plan, about, imputations, resolve_seed(seed))
 
 
 def _read_deltas(delta: Numbers) -> NDArray:
@@ -170,7 +174,9 @@ def _read_deltas(delta: Numbers) -> NDArray:
     return given.astype(np.float64)
 
 
-def _plan(model: CountModel, arms: pd.Index, horizon: Horizon, assume: Assumption) -> _Plan:
+def _plan(
+    model: CountModel, arms: pd.Index, horizon: Horizon, assume: Assumption, deltas: NDArray
+) -> _Plan:
     records, seen, count = model.records, model.data, len(model.table)
     columns = model.columns_at(arms)
     contrasts = columns[1:, :count] - columns[0, :count]
@@ -191,6 +197,9 @@ def _plan(model: CountModel, arms: pd.Index, horizon: Horizon, assume: Assumptio
         time_after=time_after,
     )
     arm = complete_labels(model.table.column(str(arms.name), "treatment"))
+    index = pd.Index(deltas, name="delta")
+    if len(arms) > 2:
+        index = pd.MultiIndex.from_product([arms[1:], index], names=[arms.name, "delta"])
     return _Plan(
         model=model,
         solution=model.solve("negative_binomial"),
@@ -198,26 +207,25 @@ def _plan(model: CountModel, arms: pd.Index, horizon: Horizon, assume: Assumptio
         completed=seen._replace(offset=np.log(np.exp(seen.offset) + time_after)),
         treated=pad(np.asarray(arm[1] != arms[0])[arm[0]], len(time_after)),
         contrasts=contrasts[:, 0],
+        deltas=deltas,
+        labels=index,
     )
 
 
-def _by_conditional_means(
-    plan: _Plan, deltas: NDArray, index: pd.Index, about: Description
-) -> TippingPoint:
-    model, first, slots = plan.model, plan.solution, len(plan.treated)
+def _by_conditional_means(plan: _Plan, about: Description) -> TippingPoint:
+    """Poisson regressions of the completed counts, stacked on the fit that completed them."""
+    model, first, slots, deltas = plan.model, plan.solution, len(plan.treated), plan.deltas
     means = Quantity(further_means, plan.dropouts, slots)
     sample, further = model.sample.stack(first, means)
     data = Completed(plan.completed, further, np.where(plan.treated, deltas[:, None], 1.0))
-    start, names = np.tile(first.theta[:-1], len(deltas)), ["Intercept", *model.design.names]
+    start, names = np.tile(first.theta[:-1], len(deltas)), model.names[:-1]
     system = System(completed_score, data, first.system.units)
     solution = solve_system(system, Policy((start,)), names * len(deltas))
     # However many deltas there are, each ratio comes from one regression, for whose leverages
     # those of the first stand.
     solution = dataclasses.replace(solution, stages=(Part(join([], system.units)),))
     solved = dataclasses.replace(sample.solved(solution), parameters=len(first.theta))
-    logs = np.concatenate([np.kron(np.eye(len(deltas)), row) for row in plan.contrasts])
-    quantity = Quantity(profile_rates, (logs, np.zeros(len(logs))), len(logs))
-    return TippingPoint(solved, quantity, index, about)
+    return TippingPoint(solved, plan.ratios(dispersion=False), plan.labels, about)
 
 
 @compiled()
@@ -225,13 +233,13 @@ def _means_of_draws(thetas: Array, data: Dropouts) -> tuple[Array, Array, Array]
     return jax.vmap(fitted_means, (0, None))(thetas, data)
 
 
-def _draw_counts(plan: _Plan, deltas: NDArray, imputations: int, seed: int) -> NDArray:
+def _draw_counts(plan: _Plan, imputations: int, seed: int) -> NDArray:
     """The completed counts, as (deltas, imputations, subjects).
 
     The deltas share their random numbers, so that the ratio changes smoothly from one to the next.
     """
     rng, fit, seen = np.random.default_rng(seed), plan.solution, plan.completed.observed
-    covariance = fit.influence.T @ fit.influence
+    covariance, deltas = fit.influence.T @ fit.influence, plan.deltas
     thetas = rng.multivariate_normal(fit.theta, covariance, imputations, method="eigh")
     left = np.flatnonzero(plan.dropouts.time_after)
     k, before, after = map(np.asarray, _means_of_draws(thetas, plan.dropouts))
@@ -256,18 +264,25 @@ def _with_counts(data: Counts, observed: Array) -> Counts:
     return data._replace(observed=observed)
 
 
+def _imputed(plan: _Plan, imputations: int, seed: int) -> tuple[System, Policy, NDArray]:
+    """The negative binomial of the completed time, a start at the observed fit, and the counts."""
+    fit, sets = plan.solution, _draw_counts(plan, imputations, seed)
+    system = fit.system._replace(data=plan.completed._replace(grid=count_grid(sets)))
+    return system, dataclasses.replace(fit.policy, starts=(fit.theta,)), sets
+
+
 def _by_rubins_rules(
-    plan: _Plan, deltas: NDArray, index: pd.Index, about: Description, imputations: int, seed: int
+    plan: _Plan, about: Description, imputations: int, seed: int
 ) -> PooledTippingPoint:
-    fit, slots = plan.solution, len(plan.treated)
+    """All imputed sets are fitted in one batch, which gives each ratio's own variance."""
+    fit, slots, deltas, index = plan.solution, len(plan.treated), plan.deltas, plan.labels
     require_memory(
         imputations * (5.0 * slots + len(deltas) * (slots + 20 * len(fit.theta) ** 2)),
         f"{imputations:,} imputations for {counted(len(deltas), 'delta')}",
         "Ask for fewer",
     )
-    sets = _draw_counts(plan, deltas, imputations, seed).reshape(-1, slots)
-    system = fit.system._replace(data=plan.completed._replace(grid=count_grid(sets)))
-    policy = dataclasses.replace(fit.policy, starts=(fit.theta,))
+    system, policy, sets = _imputed(plan, imputations, seed)
+    sets = sets.reshape(-1, slots)
     thetas, covariances = solve_each(system, policy, _with_counts, sets)
     if (failed := np.isnan(thetas).any(axis=1)).any():
         raise ConvergenceError(
@@ -282,27 +297,22 @@ def _by_rubins_rules(
     observed = Linearisation(fit, linear_in_theta(np.repeat(rows, len(deltas), axis=0)))
     widened, freedom = Widened(observed).errors_and_freedom()
     errors, factors = ratios * errors, widened / np.sqrt(observed.variance)
-    each = functools.partial(_each_imputation, plan, deltas, index, about, imputations, seed)
+    each = functools.partial(_each_imputation, plan, about, imputations, seed)
     return PooledTippingPoint(
         index, about, Imputed(ratios, errors, errors * factors, freedom), each
     )
 
 
 def _each_imputation(
-    plan: _Plan, deltas: NDArray, index: pd.Index, about: Description, imputations: int, seed: int
+    plan: _Plan, about: Description, imputations: int, seed: int
 ) -> list[Estimate]:
     """The batch's fits again, with the covariances between deltas that contrasts of them need."""
-    fit, sets = plan.solution, _draw_counts(plan, deltas, imputations, seed)
-    names, data = ["Intercept", *plan.model.design.names, "dispersion"], plan.completed
-    policy = dataclasses.replace(fit.policy, starts=(fit.theta,))
-    system = fit.system._replace(data=data._replace(grid=count_grid(sets)))
-    rows = np.pad(plan.contrasts, ((0, 0), (0, 1)))
-    logs = np.concatenate([np.kron(np.eye(len(deltas)), row) for row in rows])
-    quantity, results = Quantity(profile_rates, (logs, np.zeros(len(logs))), len(logs)), []
+    system, policy, sets = _imputed(plan, imputations, seed)
+    model, ratios, results = plan.model, plan.ratios(dispersion=True), []
     for completed in sets.swapaxes(0, 1):
         systems = (system._replace(data=_with_counts(system.data, x)) for x in completed)
-        solution = join([solve_system(x, policy, names) for x in systems], system.units)
-        results.append(Estimate(plan.model.sample.solved(solution), quantity, index, about))
+        solution = join([solve_system(x, policy, model.names) for x in systems], system.units)
+        results.append(Estimate(model.sample.solved(solution), ratios, plan.labels, about))
     return results
 
 

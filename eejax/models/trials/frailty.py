@@ -4,12 +4,17 @@ import dataclasses
 import numbers
 
 import numpy as np
+import pandas as pd
 
-from eejax.data.events.counting_process import pool_types, require_unbroken_follow_up
+from eejax.data.events.counting_process import (
+    CountingProcess,
+    pool_types,
+    require_unbroken_follow_up,
+)
 from eejax.data.events.outcomes import deaths_only
 from eejax.data.events.records import Records
+from eejax.data.events.strata import listed
 from eejax.data.formulas.formulas import Formula
-from eejax.data.rates.exposure import KnownCovariates, require_identified_in_risk_sets
 from eejax.data.rates.terms import Terms
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.engine.solve import solve_system
@@ -17,9 +22,10 @@ from eejax.equations.frailty import SMALLEST_VARIANCE, FrailtyData, FrailtyLikel
 from eejax.equations.rates import Rates
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
-from eejax.models.common import counts
-from eejax.models.rates.request import RateRequest, known_covariates
-from eejax.models.trials.count_model import LARGEST_VARIANCE, count_grid, variances
+from eejax.models.common import baselines, counts, groups_of
+from eejax.models.rates.request import RateRequest, read_rate_inputs
+from eejax.models.rates.specification import RateModel
+from eejax.models.trials.counts import LARGE_SHIFT, LARGEST_VARIANCE, count_grid, variances
 from eejax.results.bounded import Bound, BoundedFit
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Weights
@@ -28,13 +34,12 @@ from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import ConvergenceError, DataError
-from eejax.runtime.layouts import RateData
-from eejax.runtime.padding import pad_indices
+from eejax.runtime.padding import pad, pad_indices
 from eejax.solvers.acceptance import Optimum
 from eejax.solvers.profiles import Grid
 from eejax.solvers.solution import Policy, Solution
-from eejax.solvers.system import Score, System, Units
-from eejax.tracing.parameters import OnVector, Structure
+from eejax.solvers.system import Score, System
+from eejax.tracing.parameters import Structure
 
 DEATH, VARIANCE, POWER = "death: ", "frailty_variance", "power"
 LARGEST_POWER = 10.0
@@ -51,6 +56,7 @@ def fit_frailty(
     *,
     death: FormulaSpec | None = None,
     power: float | None = None,
+    strata: ColumnSpec | None = None,
     cluster: ColumnSpec | None = None,
     weights: Weights | None = None,
     missing: Missing = "raise",
@@ -68,32 +74,37 @@ def fit_frailty(
         formula: The terms X; `"1"` for none.
         death: The terms V; `"1"` for none. Without it, death only ends follow-up.
         power: A number that fixes it. With 1, both share one frailty, and 0 leaves death apart.
+        strata: A column, or a list of them, whose levels get separate baselines, for death too.
+            Many small ones would bias the variance, and are refused.
         cluster, weights: As in `fit_rates`. The frailty is still each subject's own.
-        missing: `"drop"` leaves out, and reports, the subjects who lack a covariate.
+        missing: `"drop"` leaves out, and reports, the subjects who lack a covariate or a stratum.
 
     Example:
         >>> ee.fit_frailty(cgd_events, "treat").params.round(2).to_dict()
         {'treat[T.rIFN-g]': -1.06, 'frailty_variance': 0.82}
     """
     power = _read_power(power, death)
-    sample = Sample.of(records_of(events), cluster=cluster, weights=weights, missing=missing)
+    sample = Sample.of(
+        records_of(events), cluster=cluster, weights=weights, strata=strata, missing=missing
+    )
     records = sample.records
     records.require_all_events("fit_frailty")
     records.require_recurrences("fit_frailty", "For hazard ratios, use ee.fit_rates.")
     formulas = [Formula.parse(formula, records.table, "formula")]
     formulas += [] if death is None else [Formula.parse(death, records.table, "death")]
     sample = _complete(sample.on(pool_types(records)), formulas)
-    exposures = [_exposure(sample, formulas[0])]
+    models = [_without_frailty(sample, formulas[0], strata, prefix="")]
     if death is not None:
-        exposures.append(_exposure(sample.on(_deaths(sample.records, formulas[1])), formulas[1]))
-    terms = [x.terms for x in exposures]
+        deaths = sample.on(_deaths(sample.records, formulas[1], strata))
+        models.append(_without_frailty(deaths, formulas[1], strata, prefix=DEATH))
+    process, terms = models[0].exposure.process, [x.exposure.terms for x in models]
+    _require_large_strata(process)
     equation = FrailtyLikelihood(0.0 if death is None else power)
     parameters = _parameters(terms, free_power=equation.power is None)
-    solution = _solve(equation, exposures, sample.units, parameters.names)
+    solution = _solve(equation, models, parameters.names)
     bound = Bound(parameters.names.index(VARIANCE), SMALLEST_VARIANCE)
-    facts = (*_facts(formulas, power), *counts(sample, allows_for_death=False))
-    about = _describe(terms, facts, bound, solution.theta)
-    return BoundedFit(sample.solved(solution), parameters, about, bound)
+    about = _describe(terms, _facts(sample, terms, power), bound, solution.theta)
+    return BoundedFit(sample.solved(solution, groups_of(process)), parameters, about, bound)
 
 
 def _read_power(power: float | None, death: FormulaSpec | None) -> float | None:
@@ -121,7 +132,8 @@ def _complete(sample: Sample, formulas: list[Formula]) -> Sample:
     return sample.complete_subjects(formulas, records.table, records.intervals.row)
 
 
-def _deaths(records: Records, formula: Formula) -> Records:
+def _deaths(records: Records, formula: Formula, strata: ColumnSpec | None) -> Records:
+    """The records of the model for death, if its likelihood holds for them."""
     if records.composite:
         raise DataError(
             "The joint model has death beside the events, so it would count twice. Use the data "
@@ -132,51 +144,62 @@ def _deaths(records: Records, formula: Formula) -> Records:
     require_unbroken_follow_up(deaths, "The joint frailty model")
     if not len(deaths.events.time):
         raise DataError("Nobody died. Check terminal=, or leave out death=.")
-    for name in formula.variables if records.excluded is not None else ():
-        records.by_subject(name, "death= with excluded periods")
+    if records.excluded is not None:  # for which there are no rows to read them from
+        for spec in (*formula.variables, *([] if strata is None else listed(records, strata))):
+            records.by_subject(spec, "death= with excluded periods")
     return deaths
 
 
-def _exposure(sample: Sample, formula: Formula) -> KnownCovariates:
-    records = sample.records
-    formulas = [Formula.parse(None, records.table, "formula"), formula]
-    rows, request = records.intervals.row, RateRequest((None, formula.text))
-    return known_covariates(sample, records.table, rows, formulas, request)[2]
+def _without_frailty(
+    sample: Sample, formula: Formula, strata: ColumnSpec | None, *, prefix: str
+) -> RateModel:
+    """Proportional rates, whose fit is a start, and says best what is wrong with a term."""
+    inputs = read_rate_inputs(sample, RateRequest((None, formula.text), strata))
+    terms = inputs.exposure.terms
+    members = {prefix + term: [prefix + x for x in own] for term, own in terms.members.items()}
+    terms = dataclasses.replace(terms, names=[prefix + x for x in terms.names], members=members)
+    return RateModel(Rates(), ("identity", "exp"), inputs).with_exposure(terms=terms)
+
+
+def _require_large_strata(process: CountingProcess) -> None:
+    """A baseline absorbs its subjects' mean frailty, as a fitted mean does in a variance.
+
+    With k such means among n subjects, the variance is low by about k / sqrt(2 n) standard errors.
+    """
+    if (strata := process.groups.strata) is None:
+        return
+    members = pd.Series(process.intervals.group, process.intervals.subject)
+    sizes = members.index.to_series().groupby(members.to_numpy()).transform("nunique")
+    shares = (1 / sizes).groupby(level=0).mean()  # since a subject may pass through several strata
+    means, spread = round(shares.sum()) - 1, np.sqrt(2 * len(shares))
+    if means > (most := int(LARGE_SHIFT * spread)):
+        raise DataError(
+            f"The {len(strata):,} baselines of {strata.name!r} would absorb part of the frailty, "
+            f"and bias its variance down by about {means / spread:.2g} standard errors. Merge them "
+            f"into {most + 1} or fewer strata, or use fit_rates."
+        )
 
 
 def _parameters(terms: list[Terms], *, free_power: bool) -> Parameters:
-    parts = list(zip(("", DEATH), terms, strict=False))
-    names = [prefix + name for prefix, own in parts for name in own.names]
+    names = [name for own in terms for name in own.names]
     names += [VARIANCE, POWER] if free_power else [VARIANCE]
     if len(set(names)) < len(names):
         raise DataError(f"A term is named {VARIANCE!r} or {POWER!r}. Rename its column.")
-    members = {
-        prefix + term: [prefix + name for name in listed]
-        for prefix, own in parts
-        for term, listed in own.members.items()
-    }
+    members = {term: x for own in terms for term, x in own.members.items()}
     return Parameters(Structure.of(np.zeros(len(names))), names, members)
 
 
-def _without_frailty(terms: Terms, data: RateData, units: Units, names: list[str]) -> NDArray:
-    """A start, from the fit that can also say best what is wrong with a term."""
-    if not (start := np.zeros(len(names))).size:
-        return start
-    require_identified_in_risk_sets(data, terms, units.weight)
-    equation = OnVector(Rates(), Structure.of({"multiplicative": start}))
-    return solve_system(System(equation, data, units), Policy((start,)), names).theta
-
-
-def _solve(
-    equation: FrailtyLikelihood, exposures: list[KnownCovariates], units: Units, names: list[str]
-) -> Solution:
-    processes, start = tuple(x.lay_out().data for x in exposures), np.zeros(len(names))
-    first = 0
-    for exposure, data in zip(exposures, processes, strict=True):
-        own = slice(first, first + len(exposure.terms.names))
-        start[own], first = _without_frailty(exposure.terms, data, units, names[own]), own.stop
-    size = len(units.weight)
-    totals = tuple(pad_indices(np.bincount(x.process.event_subject), size) for x in exposures)
+def _solve(equation: FrailtyLikelihood, models: list[RateModel], names: list[str]) -> Solution:
+    """The highest maximum."""
+    fits = [x.solve() if x.exposure.terms.names else None for x in models]
+    processes = tuple(
+        fit.system.data if fit else x.exposure.lay_out().data
+        for x, fit in zip(models, fits, strict=True)
+    )
+    start = pad(np.concatenate([[], *(x.theta for x in fits if x)]), len(names))
+    units = models[0].sample.units
+    subjects = (x.exposure.process.event_subject for x in models)
+    totals = tuple(pad_indices(np.bincount(x), len(units.weight)) for x in subjects)
     whole = FrailtyData(processes, totals, count_grid(np.sum(totals, axis=0)))
     policy = Policy((start,), optima=(Optimum.of(len(names)),), grid=_grid(equation, totals[0]))
     try:
@@ -202,20 +225,23 @@ def _grid(equation: FrailtyLikelihood, counts: NDArray) -> Grid:
     return Grid(axes, (LARGEST_VARIANCE, LARGEST_POWER))
 
 
-def _facts(formulas: list[Formula], power: float | None) -> Facts:
+def _facts(sample: Sample, terms: list[Terms], power: float | None) -> Facts:
     question = "By what factor does each term change a subject's own rate of events"
-    model, terms = "rate(t) = u exp(beta'X) baseline(t)", [("X", formulas[0].text or "1")]
-    if len(formulas) > 1:
+    model = "rate(t) = u exp(beta'X) baseline(t)"
+    sizes = dict(counts(sample, allows_for_death=False))
+    if len(terms) > 1:
         question += ", and their hazard of death"
         exponent = POWER if power is None else f"{power:g}"
         model += f"; hazard of death(t) = u^{exponent} exp(delta'V) baseline(t)"
-        terms.append(("V", formulas[1].text or "1"))
+        sizes["Death"] = "is modelled: rates are among the living"
     return (
         ("Question", f"{question}?"),
         ("Assumes", "that a gamma frailty u, fixed in time, explains all dependence in a subject"),
         ("Model", model),
-        *terms,
+        *zip("XV", (x.designs[1].formula.text or "1" for x in terms), strict=False),
+        *baselines(*terms),
         ("Ties", "Breslow"),
+        *sizes.items(),
     )
 
 
@@ -227,8 +253,8 @@ def _describe(terms: list[Terms], facts: Facts, bound: Bound, theta: NDArray) ->
             " The power then has no meaning, and is NaN. No maximum with a power from "
             f"{-LARGEST_POWER:g} to {LARGEST_POWER:g} is higher."
         )
-    about = Description(
-        "Shared frailty model",
+    return Description(
+        "Shared frailty model" if len(terms) == 1 else "Joint frailty model",
         facts,
         notes=(notes,) if at_bound else (),
         sections=(
@@ -238,14 +264,6 @@ def _describe(terms: list[Terms], facts: Facts, bound: Bound, theta: NDArray) ->
             Section("Its power in the hazard of death", slice(last + 1, None), None, False, POWER),
         ),
         positive=position == last,
-        labels=terms[0].labels,
+        labels=terms[0].labels | {x: DEATH + y for own in terms[1:] for x, y in own.labels.items()},
         no_events=NoEvents.at(at_bound & (position >= last), expected=True),
-    )
-    if len(terms) == 1:
-        return about
-    return dataclasses.replace(
-        about,
-        title="Joint frailty model",
-        facts=tuple((dict(facts) | {"Death": "is modelled: rates are among the living"}).items()),
-        labels=terms[0].labels | {DEATH + x: DEATH + y for x, y in terms[1].labels.items()},
     )

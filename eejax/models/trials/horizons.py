@@ -30,6 +30,7 @@ class Horizon(NamedTuple):
 
 
 def read_horizon(records: Records, spec: HorizonSpec) -> Horizon:
+    """From one time for all, a closing date, or a column of each subject's own end."""
     if isinstance(spec, numbers.Number) or spec is None:
         ends = np.full(len(records.ids), _common_end(records, spec))
         words = f"{ends[0]:g}"
@@ -52,6 +53,7 @@ def _unseen(records: Records, ends: NDArray | float) -> NDArray:
 
 
 def _common_end(records: Records, given: object) -> float:
+    """One number, which is refused where it would take completers for dropouts."""
     horizon = one_time(np.asarray(given).item(), "horizon")
     if horizon <= 0:
         raise DataError(f"horizon must be positive; got {horizon:g}.")
@@ -86,6 +88,7 @@ def _seen_on_the_last_day(records: Records) -> NDArray:
 
 
 def _own_ends(records: Records, spec: HorizonSpec) -> NDArray:
+    """From a column of times or dates, or one closing date, on the scale of the events."""
     table = records.subject_table({})
     if isinstance(spec, datetime.date | np.datetime64):  # the day on which the trial closed
         column = table.column(pd.Series(pd.Timestamp(spec), table.index), "horizon")

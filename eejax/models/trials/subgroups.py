@@ -25,14 +25,13 @@ from eejax.eventdata.sample import Sample
 from eejax.inference.stages import Comparison, then
 from eejax.models.rates.marginal import fit_marginal_mean
 from eejax.models.rates.regression import fit_rates
-from eejax.models.trials.count_model import MOST_LEVELS
-from eejax.models.trials.counts import UNDERDISPERSED, fit_counts
+from eejax.models.trials.counts import MOST_LEVELS, UNDERDISPERSED, fit_counts
 from eejax.models.weights.censoring import Censoring
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit
-from eejax.results.hypothesis_tests import wald
 from eejax.results.report import Summary, spell, summarise
+from eejax.results.result import Result
 from eejax.results.solved import Linear, joined
 from eejax.runtime.arrays import Array, NDArray
 from eejax.runtime.errors import (
@@ -46,21 +45,20 @@ from eejax.runtime.errors import (
 )
 
 SubgroupModel: TypeAlias = Literal["rates", "negative_binomial", "marginal_mean"]
+Key: TypeAlias = tuple[str, Label]  # a column, and one of its levels
 
-OVERALL = ("Overall", "all")
-MODELS = {  # each one's name, and that of its ratio
-    "rates": ("proportional rates", "Rate ratio"),
-    "negative_binomial": ("negative binomial", "Rate ratio"),
-    "marginal_mean": ("marginal mean (Ghosh-Lin)", "Mean ratio"),
-}
-FITS: dict[str, Callable[..., Fit]] = {
-    "rates": fit_rates,
-    "negative_binomial": fit_counts,
-    "marginal_mean": fit_marginal_mean,
+OVERALL: Key = ("Overall", "all")
+MODELS: dict[str, tuple[Callable[..., Fit], str, str]] = {  # with its name, and its ratio's
+    "rates": (fit_rates, "proportional rates", "Rate ratio"),
+    "negative_binomial": (fit_counts, "negative binomial", "Rate ratio"),
+    "marginal_mean": (fit_marginal_mean, "marginal mean (Ghosh-Lin)", "Mean ratio"),
 }
 
 
 class _Model(NamedTuple):
+    """The analysis that each level gets."""
+
+    whole: Records  # of everybody, with the treatment as a factor
     treatment: str
     arms: pd.Index
     terms: list[Formula]
@@ -72,7 +70,7 @@ class _Model(NamedTuple):
         events = np.bincount(records.event_subject, minlength=len(arm))
         return np.array([np.bincount(arm, x, len(self.arms)) for x in (None, events)], int)
 
-    def adjusted(self, whole: Records, level: Records) -> tuple[Records, list[str]]:
+    def adjusted(self, level: Records) -> tuple[Records, list[str]]:
         """A level's records with the columns that adjust in it, and their names.
 
         A column that is constant there, or follows from the earlier ones, has nothing to adjust.
@@ -82,7 +80,7 @@ class _Model(NamedTuple):
             try:
                 columns |= _columns(term, level)  # a spline has the level's own knots
             except DataError:  # as when a factor has only one level there
-                columns |= _columns(term, whole)
+                columns |= _columns(term, self.whole)
         matrix = np.reshape(list(columns.values()), (len(columns), len(level.table))).T
         names: list[str] = []
         for position in independent_columns(matrix[level.intervals.row]):
@@ -90,20 +88,31 @@ class _Model(NamedTuple):
             level, names = level.with_values(name, matrix[:, position]), [*names, f"`{name}`"]
         return level, names
 
-    def log_ratios(self, records: Records, terms: list[str]) -> tuple[Linear, list[str]]:
+    def log_ratios(self, level: Records) -> tuple[Linear, list[str]]:
         """With the note that the dispersion is at its bound, if it is."""
-        text = " + ".join([quote(self.treatment), *terms])
-        fit = self.fit(EventData(records), text)
+        records, terms = self.adjusted(level)
+        fit = self.fit(EventData(records), " + ".join([quote(self.treatment), *terms]))
         own = pd.Index([f"{self.treatment}[T.{arm}]" for arm in self.arms[1:]])
         chosen = Comparison(tuple(fit.params.index.get_indexer(own).tolist()))
         solved, quantity = fit._composable
         notes = [x for x in fit._description.notes if x == UNDERDISPERSED]
         return Linear(solved, then(quantity, chosen, len(own))), notes
 
+    def attempt(self, level: Records, events: NDArray) -> tuple[Linear | None, list[str]]:
+        """The same, but a failure or a warning in one level is only a remark on that level."""
+        if (bare := events == 0).any():
+            return None, [f"there is no ratio, as arm {few(self.arms[bare])} has no events."]
+        with collect_warnings() as caught:
+            try:
+                found, notes = self.log_ratios(level)
+            except (ConvergenceError, DataError) as error:
+                return None, [f"there is no ratio. {error}"]
+        return found, [*caught, *notes]
+
 
 def _fitter(model: SubgroupModel, **options: Any) -> Callable[[EventData, str], Fit]:
     """With those of the options that were given, if the model takes them."""
-    fit, given = FITS[model], {name: x for name, x in options.items() if x is not None}
+    fit, given = MODELS[model][0], {name: x for name, x in options.items() if x is not None}
     for name in given.keys() - inspect.signature(fit).parameters.keys():
         if name == "strata":
             raise DataError("The negative binomial has no baselines. Give the strata as adjust=.")
@@ -186,31 +195,28 @@ def subgroups(
         missing=missing,
         means=0,
     )
-    records, each = _read_model(sample, treatment, adjust, fit)
-    members: dict[tuple[str, Label], NDArray] = {OVERALL: np.ones(len(records.ids), bool)}
-    notes = [f"Each ratio is against {each.treatment} = {each.arms[0]}."]
+    each = _read_model(sample, treatment, adjust, fit)
+    records, notes = each.whole, [f"Each ratio is against {each.treatment} = {each.arms[0]}."]
+    members = {OVERALL: np.ones(len(records.ids), bool)}
     for spec in listed(records, by):
         name, level, levels = _read_levels(records, spec, missing, {x for x, _ in members})
         members |= {(name, x): level == k for k, x in enumerate(levels)}
         if (level < 0).any():
             notes.append(f"{name} is missing for {counted((level < 0).sum(), 'subject')}.")
-    counts: dict[tuple[str, Label], NDArray] = {}
-    parts: dict[tuple[str, Label], Linear] = {}
-    for key, kept in members.items():
+    overall, remarks = each.log_ratios(records)
+    notes += remarks
+    parts, counts = {OVERALL: overall}, {OVERALL: each.counts(records)}
+    for key, kept in list(members.items())[1:]:
         own = records if kept.all() else records.keep_subjects(kept, "other subgroups")
         counts[key] = each.counts(own)
-        if key == OVERALL:
-            parts[key], remarks = each.log_ratios(*each.adjusted(records, own))
-            notes += remarks
-            continue
-        found, doubts = _try(each, records, own, counts[key])
+        found, doubts = each.attempt(own, counts[key][1])
         if found is not None:
             parts[key] = found
         for doubt in doubts:
             notes.append(f"In {key[0]} = {key[1]}: {doubt}")
             if doubt != UNDERDISPERSED:  # which is common in a small level, and does no harm
                 warn(notes[-1])
-    words, ratio = MODELS[model]
+    _, words, ratio = MODELS[model]
     facts = (
         ("Model", f"{words}, fitted in each level"),
         ("Adjusted for", " + ".join(x.text for x in each.terms) or "nothing"),
@@ -229,8 +235,8 @@ def _read_model(
     treatment: ColumnSpec,
     adjust: FormulaSpec | None,
     fit: Callable[[EventData, str], Fit],
-) -> tuple[Records, _Model]:
-    """The records with the treatment as a factor, and without the rows that lack a term."""
+) -> _Model:
+    """For the rows that have every term, so that all levels and the whole count the same ones."""
     records = sample.records
     parsed = Formula.parse(adjust, records.table, "adjust")
     with collect_warnings():  # they have just been given
@@ -239,9 +245,8 @@ def _read_model(
     if name in parsed.variables and is_name(treatment):
         raise DataError(f"adjust must not contain the treatment {name!r}.")
     if records.visits is None:
-        records = sample.complete_intervals([parsed], records.table, records.intervals.row)[
-            0
-        ].records
+        sample, _ = sample.complete_intervals([parsed], records.table, records.intervals.row)
+        records = sample.records
     arm, arms = subject_groups(records, treatment, "treatment")
     if arms is None or not 2 <= len(arms) <= MOST_LEVELS:
         raise DataError(
@@ -253,12 +258,13 @@ def _read_model(
     records = dataclasses.replace(
         records.with_values(name, coded), measured=records.measured - {name}
     )
-    return records, _Model(name, arms, terms, fit)
+    return _Model(records, name, arms, terms, fit)
 
 
 def _read_levels(
     records: Records, spec: ColumnSpec, missing: Missing, taken: set[str]
 ) -> tuple[str, NDArray, pd.Index]:
+    """A column's name, each subject's code or -1 if it is missing, and its levels."""
     column = records.by_subject(spec, "subgroups")
     records.table.caution([column.name] if is_name(spec) else [])
     level, levels = labels(column)
@@ -275,22 +281,26 @@ def _read_levels(
     return column.name, level, levels
 
 
-def _try(
-    model: _Model, whole: Records, level: Records, counts: NDArray
-) -> tuple[Linear | None, list[str]]:
-    """The log ratios if there are any, and what there is to say of them."""
-    if (bare := counts[1] == 0).any():
-        return None, [f"there is no ratio, as arm {few(model.arms[bare])} has no events."]
-    with collect_warnings() as caught:
-        try:
-            found, notes = model.log_ratios(*model.adjusted(whole, level))
-        except (ConvergenceError, DataError) as error:
-            return None, [f"there is no ratio. {error}"]
-    return found, [*caught, *notes]
-
-
 def _ratios(logs: Array) -> Array:
     return jnp.exp(logs)  # which pickle cannot name itself
+
+
+def interaction_tests(columns: pd.Index, ratios: Result) -> pd.DataFrame:
+    """For each column, whether its levels share their ratios, by the uncertainty that those have.
+
+    A level that has no ratio, or no standard error, stays out of the test.
+    """
+    index, tests = ratios.params.index, []
+    arms = len(ratios.params[OVERALL[0]])  # every level has a ratio for each of these
+    testable = ratios.df.notna().to_numpy().reshape(-1, arms).all(axis=1).repeat(arms)
+    for name in columns:
+        rows = np.eye(len(index))[testable & (index.get_level_values(0) == name)]
+        if len(steps := rows[arms:] - rows[:-arms]):
+            test = ratios.wald_test(steps)
+            tests.append((test.statistic, len(steps), test.p_value))
+        else:
+            tests.append((np.nan, 0, np.nan))
+    return pd.DataFrame(tests, columns, ["statistic", "df", "p_value"])
 
 
 class Subgroups(Estimate):
@@ -298,8 +308,8 @@ class Subgroups(Estimate):
 
     def __init__(
         self,
-        parts: dict[tuple[str, Label], Linear],
-        counts: dict[tuple[str, Label], NDArray],
+        parts: dict[Key, Linear],
+        counts: dict[Key, NDArray],
         arms: pd.Index,
         about: Description,
     ) -> None:
@@ -324,17 +334,7 @@ class Subgroups(Estimate):
     @property
     def interactions(self) -> pd.DataFrame:
         """For each column, the Wald test of one ratio in all its levels that have one."""
-        ratios, column = self.params.to_numpy(), self._index.get_level_values(0)
-        tests, each = {}, len(self._arms) - 1
-        for name in self._counts.index.unique(0)[1:]:
-            rows = np.eye(len(ratios))[column == name]
-            if len(steps := rows[each:] - rows[:-each]):
-                test = wald(steps @ np.log(ratios), *self._errors.for_test(steps / ratios), ())
-                tests[name] = test.statistic, len(steps), test.p_value
-            else:
-                tests[name] = np.nan, 0, np.nan
-        index = pd.Index(list(tests), name="subgroup")
-        return pd.DataFrame(list(tests.values()), index, ["statistic", "df", "p_value"])
+        return interaction_tests(self._counts.index.unique(0)[1:], self)
 
     def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """Every level's ratio or NaN, its counts, and its column's `p_interaction`."""

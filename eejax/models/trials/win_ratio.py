@@ -15,7 +15,7 @@ from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
 from eejax.models.common import WITHIN_GROUPS, by_level, counts
-from eejax.models.trials.count_model import MOST_LEVELS
+from eejax.models.trials.counts import MOST_LEVELS
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.no_events import NoEvents
@@ -131,6 +131,7 @@ class WinRatio(Estimate):
 def _compare(
     records: Records, group: NDArray, levels: pd.Index, stratum: NDArray
 ) -> tuple[Pairs, pd.DataFrame]:
+    """Every pair's outcome, in tiles for the equation, and as counts by group and tier."""
     order = np.lexsort((records.end, stratum))
     treated, reference = order[group[order] > 0], order[group[order] == 0]
     codes = np.intersect1d(stratum[treated], stratum[reference])

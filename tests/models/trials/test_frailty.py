@@ -31,6 +31,38 @@ def test_joint_frailty_gives_the_reference_result_on_any_unit_of_time():
     assert list(ee.compare({"joint": fit}).measure) == 2 * ["rate ratio"] + 2 * ["hazard ratio"]
 
 
+STRATIFIED = TABLE.assign(site=TABLE.id % 3, late=1 * (TABLE.start > 1))
+
+
+@pytest.mark.parametrize(
+    ("strata", "coxph"),  # with arm + x + strata(s) + frailty(id), and Breslow's ties
+    [("site", [-0.3845545, 0.2029226, 0.7610078]), ("late", [-0.4759227, 0.2124817, 1.0154679])],
+)
+def test_strata_give_the_result_of_r(strata, coxph):
+    fit = ee.fit_frailty(intervals(STRATIFIED), "arm + x", strata=strata)
+    close(fit.params.iloc[:2], coxph[:2])
+    close(fit.params.iloc[2], coxph[2], 1e-4)  # as near as its search comes
+    assert f"Baselines: by {strata}" in " ".join(fit.summary().split())
+
+
+def test_each_stratum_has_its_own_baseline_of_death():
+    events = intervals(STRATIFIED, terminal="death")
+    apart = ee.fit_frailty(events, "arm", death="x", power=0, strata="site")
+    cox = ee.fit_rates(intervals(STRATIFIED, event="death"), "x", strata="site", ties="breslow")
+    close(apart.tidy().loc["death: x"].iloc[:2], cox.tidy().iloc[0, :2])
+    # With free baselines only the order of times matters, and that only within a stratum.
+    warped = {x: STRATIFIED[x] ** (1 + STRATIFIED.site) for x in ("start", "stop")}
+    both = events, intervals(STRATIFIED.assign(**warped), terminal="death")
+    same(*(ee.fit_frailty(x, "arm", death="x", power=1, strata="site") for x in both))
+
+
+def test_strata_that_would_bias_the_variance_are_refused():
+    with pytest.raises(ee.DataError, match=r"bias its variance down .* into 11 or fewer strata"):
+        ee.fit_frailty(EVENTS, "arm", strata=TABLE.id % 20)
+    ee.fit_frailty(EVENTS, "arm", strata=TABLE.id % 11)
+    ee.fit_frailty(EVENTS.split(np.linspace(0.1, 2, 20)), "arm", strata="period")
+
+
 def test_a_power_of_0_leaves_death_to_a_cox_model():
     fit = ee.fit_frailty(EVENTS, "arm + x", death="x", power=0)
     cox = ee.fit_rates(intervals(TABLE.assign(event=TABLE.death)), multiplicative="x")
@@ -142,6 +174,8 @@ def test_a_death_in_an_excluded_period_counts():
     events = EVENTS.exclude(fatal, id="id", start="start", stop="stop")
     one, other = (ee.fit_frailty(x, "arm", death="x", power=0) for x in (events, EVENTS))
     close(one.params["death: x"], other.params["death: x"])
+    with pytest.raises(ee.DataError, match="death= with excluded periods"):
+        ee.fit_frailty(events, "arm", death="x", strata=TABLE.start > 1)
 
 
 LATE = intervals(TABLE[(TABLE.start > 0) | (TABLE.id > 5)], terminal="death")

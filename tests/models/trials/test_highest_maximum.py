@@ -9,7 +9,7 @@ from helpers import close, intervals, load, resampled
 import eejax as ee
 from eejax.eventdata.events import records_of
 from eejax.eventdata.sample import Sample
-from eejax.models.trials.count_model import CountModel, count_grid
+from eejax.models.trials.counts import CountModel, count_grid
 from eejax.models.trials.dropouts import _with_counts
 from eejax.resampling.data_sets import solve_each
 
