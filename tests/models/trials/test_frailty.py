@@ -172,8 +172,8 @@ def test_weights_missing_values_and_no_terms():
 def test_a_death_in_an_excluded_period_counts():
     fatal = TABLE[(TABLE.death == 1) & (TABLE.start > 0)]
     events = EVENTS.exclude(fatal, id="id", start="start", stop="stop")
-    one, other = (ee.fit_frailty(x, "arm", death="x", power=0) for x in (events, EVENTS))
-    close(one.params["death: x"], other.params["death: x"])
+    cox = ee.fit_rates(intervals(TABLE, event="death"), "x")
+    close(ee.fit_frailty(events, "arm", death="x", power=0).params["death: x"], cox.params["x"])
     with pytest.raises(ee.DataError, match="death= with excluded periods"):
         ee.fit_frailty(events, "arm", death="x", strata=TABLE.start > 1)
 
