@@ -56,10 +56,6 @@ def numbers_at_risk(records: Records, process: CountingProcess, times: NDArray) 
     return pd.DataFrame(counts[groups], _labels(process, groups), pd.Index(times, name="time"))
 
 
-def count_table(records: Records, by: ColumnSpec | None) -> pd.DataFrame:
-    return _counts(records, _grouped(records, by))
-
-
 def _counts(records: Records, process: CountingProcess) -> pd.DataFrame:
     intervals, size = process.intervals, process.groups.size
     pairs = sorted_distinct(intervals.subject * size + intervals.group)
@@ -83,6 +79,7 @@ def _counts(records: Records, process: CountingProcess) -> pd.DataFrame:
 def crude_rates(
     records: Records, by: ColumnSpec | None, per: float, cluster: ColumnSpec | None, alpha: float
 ) -> pd.DataFrame:
+    """The counts by group, with each rate's robust limits from the engine."""
     require_positive("per", per)
     require_level(alpha)
     process, sample = _grouped(records, by), Sample.of(records, cluster=cluster)

@@ -8,9 +8,10 @@ import pandas as pd
 from eejax.data.events import cutting, outcomes
 from eejax.data.events.records import UNKNOWN, Records
 from eejax.data.events.risk_sets import risk_set_arrays
-from eejax.data.readers import intervals, oddities
-from eejax.data.readers.counts import read_counts
-from eejax.data.readers.visits import Tables, column_name, read_tables, read_visits
+from eejax.data.readers import oddities
+from eejax.data.readers.intervals import read_events, read_intervals
+from eejax.data.readers.reader import Reader, time_name
+from eejax.data.readers.visits import read_counts, read_tables, read_visits
 from eejax.data.tables.arguments import (
     Axes,
     ColumnSpec,
@@ -58,7 +59,7 @@ class EventData:
     @classmethod
     def _checked(cls, records: Records, time: ColumnSpec, allow_repeats: bool) -> "EventData":
         if not allow_repeats:
-            oddities.refuse_joined_twice(records, column_name(time))
+            oddities.refuse_joined_twice(records, time_name(time))
         oddities.warn_of_idle_follow_up(records)
         return cls(records)
 
@@ -98,8 +99,8 @@ class EventData:
             ... )
             <EventData: 128 subjects, 76 events>
         """
-        ends = intervals.Outcomes(event, censored, event_type, terminal, entry_delay, per_type)
-        records = intervals.read_intervals(df, id, (start, stop), ends, origin, unit, allow_gaps)
+        reader = Reader(df, id, event_type, terminal, origin, unit, entry_delay)
+        records = read_intervals(reader, start, stop, event, censored, per_type, allow_gaps)
         return cls._checked(records, stop, allow_repeats)
 
     @classmethod
@@ -128,9 +129,8 @@ class EventData:
             >>> ee.EventData.from_events(table, id="id", time="day", event="event")
             <EventData: 2 subjects, 1 event>
         """
-        ends = intervals.Outcomes(event, censored, event_type, terminal, entry_delay)
-        records = intervals.read_events(df, id, time, ends, origin, unit)
-        return cls._checked(records, time, allow_repeats)
+        reader = Reader(df, id, event_type, terminal, origin, unit, entry_delay)
+        return cls._checked(read_events(reader, time, event, censored), time, allow_repeats)
 
     @classmethod
     def from_visits(
@@ -159,8 +159,8 @@ class EventData:
             >>> ee.EventData.from_visits(table, id="id", time="day", kind="kind")
             <EventData: 1 subject, 1 event, 1 visit>
         """
-        records = read_visits(df, id, time, kind, event_type, terminal, origin, unit, entry_delay)
-        return cls._checked(records, time, allow_repeats)
+        reader = Reader(df, id, event_type, terminal, origin, unit, entry_delay)
+        return cls._checked(read_visits(reader, time, kind), time, allow_repeats)
 
     @classmethod
     def from_tables(
@@ -193,10 +193,8 @@ class EventData:
             >>> ee.EventData.from_tables(people, attacks, id="id", time="day", end="end")
             <EventData: 2 subjects, 2 events>
         """
-        given = Tables(subjects, events, visits)
-        records = read_tables(
-            given, id, time, (start, end), event_type, terminal, origin, unit, entry_delay
-        )
+        reader = Reader(subjects, id, event_type, terminal, origin, unit, entry_delay)
+        records = read_tables(reader, events, visits, time, start, end)
         return cls._checked(records, time, allow_repeats)
 
     @classmethod
@@ -220,7 +218,7 @@ class EventData:
             >>> ee.EventData.from_counts(table, id="id", count="attacks", end="years")
             <EventData: 2 subjects, 3 events>
         """
-        return cls(read_counts(table, id, count, end, terminal, origin, unit))
+        return cls(read_counts(Reader(table, id, None, terminal, origin, unit, None), count, end))
 
     def exclude(
         self, periods: TableLike, *, id: ColumnSpec, start: ColumnSpec, stop: ColumnSpec

@@ -90,6 +90,7 @@ class Sample:
         return sample if row_weights is None else sample._with_rows(row_weights)
 
     def changed(self, **fields: Any) -> Self:
+        """A copy with these fields. It keeps what was derived, unless that depends on them."""
         sample = copy.copy(self)
         vars(sample).update(fields)
         if sample.records.ids is not self.records.ids or "_weights" in fields:
@@ -123,6 +124,7 @@ class Sample:
         return sample.changed(records=fewer, weightless=(ids[~kept], clusters))
 
     def _in_known_groups(self, specs: list[ColumnSpec]) -> Self:
+        """Without the subjects who lack a stratum or a group."""
         records = self.records
         columns = [records.by_interval(x, "by") for own in specs for x in listed(records, own)]
         if not (columns := [x for x in columns if x.entries.missing.any()]):
@@ -131,6 +133,7 @@ class Sample:
         return self._without(records.intervals.subject[lacking], few([x.name for x in columns]))
 
     def _with_rows(self, weights: Weights) -> Self:
+        """Estimated weights become a stage, and follow-up is cut where they change."""
         records = as_intervals(self.records)
         if isinstance(weights, Estimate):
             if records.numbered == "gap":
@@ -180,6 +183,7 @@ class Sample:
         return self.on(records.keep_intervals(~lacking, note)), rows[~lacking]
 
     def _column(self, table: Table | None, ids: pd.Index | None = None) -> Column:
+        """The column of `_cluster` or `_weights`, for these subjects or for those who remain."""
         assert table is not None and table.ids is not None
         ids = self.records.ids if ids is None else ids
         rows = None if ids is table.ids else table.ids.get_indexer(ids)

@@ -88,6 +88,8 @@ class Factors(NamedTuple):
 
 
 class Covariates(NamedTuple):
+    """The centred columns of a rate model's two parts, at its rows or its events."""
+
     subject: Array  # (rows,)
     additive: Array  # (rows, additive terms)
     multiplicative: Array  # (rows, multiplicative terms)
@@ -98,6 +100,8 @@ class Covariates(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class EventCells:
+    """Whose each event is, and the cell that it falls in."""
+
     subject: Array  # (events,)
     cell: Array  # (events,)
     mass: Array  # (events,) 1, or 0 for padding
@@ -118,6 +122,8 @@ class TextIds(np.ndarray):
 
 
 class FollowUp(NamedTuple):
+    """Intervals at risk, without covariates."""
+
     subject: Array  # (rows,)
     sets: RiskSets
     weight: Factors | None = None

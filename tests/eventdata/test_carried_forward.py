@@ -58,6 +58,14 @@ def test_covariates_are_carried_forward(name, layout):
     assert "carried forward" in " ".join(fit.summary().split())
 
 
+def test_unused_columns_do_not_matter():
+    parts = ATTACKS.assign(kind=1), LABS.assign(kind=2), ENDS.assign(kind=0)
+    rows = pd.concat(parts, ignore_index=True)
+    unused = pd.DataFrame([[0, 0, b"caf\xe9", 0]] * len(rows), columns=["x", "x", "note", "self"])
+    split = ANALYSES["split"]
+    same(split(visits(pd.concat([rows, unused], axis=1))), split(by_hand()))
+
+
 def test_a_kernel_is_refused_where_they_must_be_carried():
     with pytest.raises(ee.DataError, match=r"have been carried forward.*leave it out"):
         weighted(from_tables(), covariates=ee.Kernel())

@@ -9,6 +9,7 @@ import pandas as pd
 
 from eejax.data.events.records import UNKNOWN, Events, Intervals, Records
 from eejax.data.events.timeline import Points, Timeline
+from eejax.data.tables.distinct import latest
 from eejax.data.tables.rounding import snap
 from eejax.data.tables.times import one_time
 from eejax.runtime.arrays import NDArray
@@ -66,9 +67,7 @@ class CountingProcess(NamedTuple):
         return Timeline.cut_at(self.groups.size, *self.bounds, *extra)
 
     def group_ends(self) -> NDArray:
-        ends = np.full(self.groups.size, -np.inf)
-        np.maximum.at(ends, self.intervals.group, self.intervals.stop)
-        return ends
+        return latest(self.intervals.group, self.intervals.stop, self.groups.size)
 
 
 def truncate(records: Records, tau: float | NDArray | None, name: str = "tau") -> Records:
@@ -185,6 +184,7 @@ def arrange(
 
 
 def require_unbroken_follow_up(records: Records, what: str) -> None:
+    """For methods that take each subject as one interval from time 0."""
     records.require_all_events(what)
     intervals = arrange(pool_types(records)).intervals
     if (broken := np.abs(intervals.start) > records.tolerance).any():

@@ -10,22 +10,16 @@ from pandas.api.types import is_bool_dtype
 
 from eejax.data.events.ordering import containing_interval, keys, order_within
 from eejax.data.events.records import Intervals, Records
-from eejax.data.events.subjects import match_subjects
 from eejax.data.tables.arguments import ColumnSpec, Numbers, TableLike
-from eejax.data.tables.distinct import sorted_distinct
+from eejax.data.tables.distinct import copies, sorted_distinct
 from eejax.data.tables.entries import Entries
 from eejax.data.tables.flags import require_true_zeros
 from eejax.data.tables.rounding import instant, snap
+from eejax.data.tables.table import match_subjects
 from eejax.data.tables.times import requested_times
 from eejax.data.tables.values import flags
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, counted, few, require_memory, warn
-
-
-def copies(counts: NDArray) -> tuple[NDArray, NDArray]:
-    """For so many copies of each item: the item of each copy, and its rank among them."""
-    parent = np.repeat(np.arange(len(counts)), counts)
-    return parent, np.arange(len(parent)) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
 def _pieces(old: Intervals, owner: NDArray | int, cuts: NDArray) -> tuple[Intervals, NDArray]:
@@ -121,15 +115,28 @@ def _observed(records: Records) -> NDArray:
     return sorted_distinct(np.concatenate([intervals.start, intervals.stop, records.events.time]))
 
 
-def cut_at(records: Records, cuts: NDArray) -> Records:
-    """Each piece keeps its interval's row of the table."""
-    pieces, parent = _pieces(records.intervals, 0, keys(0, np.unique(cuts)))
+def cut_at(records: Records, cuts: NDArray, subject: NDArray | None = None) -> Records:
+    """At times that all share, or each in its own `subject`. A piece keeps its interval's row."""
+    owner, own = (0, 0) if subject is None else (records.intervals.subject, subject)
+    pieces, parent = _pieces(records.intervals, owner, sorted_distinct(keys(own, cuts)))
     events = records.events
     interval = containing_interval(parent, pieces, events.interval, events.time)
     return dataclasses.replace(records, intervals=pieces, events=events._replace(interval=interval))
 
 
+def with_own_rows(records: Records, rows: NDArray) -> Records:
+    """With a row of the table for each interval, copied from `rows`, then one for each event."""
+    table = records.table.take(np.append(rows, records.events.row))
+    return dataclasses.replace(
+        records,
+        table=table,
+        intervals=records.intervals._replace(row=np.arange(len(rows))),
+        events=records.events._replace(row=np.arange(len(rows), len(table))),
+    )
+
+
 def split(records: Records, at: Numbers, name: str) -> Records:
+    """With a column `name` that numbers the periods between the cuts."""
     records.require_event_times("split()")
     if name in records.table.names:
         raise DataError(f"There is a column {name!r} already. Give split() another name=.")
@@ -141,21 +148,18 @@ def split(records: Records, at: Numbers, name: str) -> Records:
             "Give times inside follow-up."
         )
     records = cut_at(records, cuts)
-    pieces, events = records.intervals, records.events
-    count, rows = len(pieces.row), np.append(pieces.row, events.row)
-    require_memory(len(rows) * records.table.frame.shape[1], "The split table", "Cut less often")
-    period = np.searchsorted(cuts, np.append(pieces.stop, events.time)) + 1
+    ends = np.append(records.intervals.stop, records.events.time)
+    require_memory(len(ends) * len(records.table.names), "The split table", "Cut less often")
+    records = with_own_rows(records, records.intervals.row)
     return dataclasses.replace(
-        records,
-        table=records.table.take(rows).with_values(name, period),
-        intervals=pieces._replace(row=np.arange(count)),
-        events=events._replace(row=np.arange(count, len(rows))),
+        records.with_values(name, np.searchsorted(cuts, ends) + 1),
         periods=(*records.periods, name),
         changed=(*records.changed, f"{name} cut at {few([f'{x:g}' for x in cuts], 10)}"),
     )
 
 
 def subset(records: Records, condition: ColumnSpec) -> Records:
+    """The subjects who meet a condition: a flag, or text that is no column's name, as a query."""
     if isinstance(condition, str) and condition not in records.table.names:
         words, kept = condition, _query(records, condition)
     else:
@@ -171,7 +175,7 @@ def subset(records: Records, condition: ColumnSpec) -> Records:
 
 
 def _query(records: Records, text: str) -> NDArray:
-    """Whether each subject meets it."""
+    """Whether each subject meets it. pandas would drop those with missing values in silence."""
     code = re.sub(r"\"[^\"]*\"|'[^']*'", "", text)
     if "@" in code:
         raise DataError("A query sees no variables of yours. Write their values into it.")
@@ -193,6 +197,6 @@ def _query(records: Records, text: str) -> NDArray:
         is_absent = unknown and isinstance(error, NameError)
         hint = records.table.explain_absence(unknown[0]) if is_absent else ""
         raise DataError(f"The query {text!r} cannot be used: {error}. {hint}".strip()) from error
-    if not isinstance(found, pd.Series) or not is_bool_dtype(Entries(found).plain().dtype):
+    if not isinstance(found, pd.Series) or not is_bool_dtype(Entries(found).plain().series.dtype):
         raise DataError(f"The query {text!r} must be true or false for each subject.")
     return found.fillna(False).to_numpy(bool)

@@ -31,6 +31,7 @@ def require_offset_without_time(records: Records, offset: NDArray, if_meant: str
 
 
 def _is_log_of(offset: NDArray, time: NDArray) -> bool:
+    """Whether it is log(time) in any usual unit, allowing for rounding."""
     log_time, ratios = np.log(time), np.subtract.outer(UNITS, UNITS).ravel()
     gap = offset - log_time
     units = np.exp(np.minimum(offset, 30))

@@ -14,10 +14,7 @@ def keys(group: NDArray | int, time: NDArray) -> NDArray:
 
 
 def order_within(group: NDArray, time: NDArray) -> NDArray:
-    """The stable order by group and time, found quickly when the rows are already in it."""
-    step = np.diff(group)
-    if ((step > 0) | ((step == 0) & (time[1:] >= time[:-1]))).all():
-        return np.arange(len(group))
+    """The stable order by group and time."""
     return np.argsort(keys(group, time), kind="stable")
 
 

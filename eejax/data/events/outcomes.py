@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.events.counting_process import pool_types
-from eejax.data.events.cutting import copies, with_excluded_time
+from eejax.data.events.cutting import with_excluded_time
 from eejax.data.events.ordering import containing_interval, keys, order_within
 from eejax.data.events.records import Events, Records
+from eejax.data.tables.distinct import copies
 from eejax.data.tables.rounding import DIFFERENCES, instant, join_ties
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, counted, require_choice, require_count, require_memory
@@ -25,6 +26,7 @@ DEATH = "death"
 
 
 def by_event_number(records: Records, up_to: int, clock: EventClock) -> Records:
+    """Each of the first events becomes a type of its own, with its own time at risk."""
     require_count("up_to", up_to)
     require_choice("clock", clock, get_args(EventClock))
     records.require_all_events("by_event_number()")
@@ -37,8 +39,14 @@ def by_event_number(records: Records, up_to: int, clock: EventClock) -> Records:
     number = np.arange(len(owner)) - firsts[owner]
     slots = min(up_to, counts.max() + (clock != "marginal"))
     kept = number < slots
-    if clock != "marginal":
-        _require_untied(records, kept & (number > 0) & (np.diff(time, prepend=0) == 0))
+    tied = kept & (number > 0) & (np.diff(time, prepend=0) == 0)
+    if clock != "marginal" and tied.any():
+        records.refuse(
+            owner[tied],
+            "Two events of a subject are at one time, so there is no time at risk of the second",
+            "Keep one of them, move one a little, or use clock='marginal'. If one is a death, "
+            "use with_death_as_event(once=True).",
+        )
 
     def time_of(subject: NDArray, k: NDArray) -> NDArray:
         """Of the subjects' events number k, counted from 0."""
@@ -95,16 +103,6 @@ def by_event_number(records: Records, up_to: int, clock: EventClock) -> Records:
     )
 
 
-def _require_untied(records: Records, tied: NDArray) -> None:
-    if tied.any():
-        records.refuse(
-            records.event_subject[tied],
-            "Two events of a subject are at one time, so there is no time at risk of the second",
-            "Keep one of them, move one a little, or use clock='marginal'. If one is a death, "
-            "use with_death_as_event(once=True).",
-        )
-
-
 def _deaths(records: Records, what: str) -> Events:
     """Each death as an event, with the row of the interval that it ends."""
     records.require_all_events(what)
@@ -142,6 +140,7 @@ def ended_by_first_event(first: Records) -> Records:
 
 
 def with_death_as_event(records: Records, once: bool) -> Records:
+    """The composite outcome. Where events have types, death becomes one more."""
     deaths, old, types = _deaths(records, "with_death_as_event()"), records.events, records.types
     if records.per_type:
         raise DataError("With per_type=True each type has its own rows: give death its own too.")

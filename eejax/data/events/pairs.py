@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.data.events.cutting import copies
 from eejax.data.events.records import Records
+from eejax.data.tables.distinct import copies
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.padding import bucket
 
@@ -86,14 +86,12 @@ class Tiles(NamedTuple):
     def covering(cls, rows: NDArray, columns: NDArray, height: int, width: int) -> "Tiles":
         """For rectangles whose bounds are each (2, rectangles). One tile, if that is as good."""
         shape, zero = (bucket(height, "treated"), bucket(width, "reference")), np.zeros(1, np.int32)
-        sides, area = (
-            np.ptp(1.0 * rows, axis=0),
-            np.ptp(1.0 * rows, axis=0) * np.ptp(columns, axis=0),
-        )
+        heights, widths = np.ptp(1.0 * rows, axis=0), np.ptp(columns, axis=0)
+        area = heights * widths
         if not 0 < 4 * area.sum() < height * width:
             return cls(shape, shape, zero, zero)
         # About half the side of the rectangle that a typical pair lies in.
-        sides = np.minimum(sides, np.ptp(columns, axis=0))
+        sides = np.minimum(heights, widths)
         side = 2 ** max(1, int(np.log2(np.average(sides, weights=area))) - 1)
         (top, down), (left, across) = (
             (x[0] // side, -(-x[1] // side) - x[0] // side) for x in (rows, columns)

@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from eejax.data.tables.arguments import ColumnSpec, Label
+from eejax.data.tables.distinct import latest
 from eejax.data.tables.entries import Entries
 from eejax.data.tables.table import Table, name_subjects
 from eejax.data.tables.times import Clock
@@ -45,9 +46,7 @@ class Events(NamedTuple):
 
     def select(self, kept: NDArray) -> "Events":
         kind = None if self.type is None else self.type[kept]
-        return Events(
-            interval=self.interval[kept], time=self.time[kept], row=self.row[kept], type=kind
-        )
+        return Events(self.interval[kept], self.time[kept], self.row[kept], kind)
 
 
 class Visits(NamedTuple):
@@ -57,11 +56,15 @@ class Visits(NamedTuple):
     time: NDArray
     row: NDArray
 
+    def select(self, kept: NDArray) -> "Visits":
+        return Visits(*(part[kept] for part in self))
+
 
 @dataclasses.dataclass(frozen=True)
 class Records:
+    """Who was at risk when, and what happened. Covariates stay in the table, read by row."""
+
     table: Table
-    ids: pd.Index
     intervals: Intervals
     events: Events
     clock: Clock
@@ -71,7 +74,7 @@ class Records:
     died: NDArray | None = None  # (subjects,) at the end of follow-up
     visits: Visits | None = None
     measured: frozenset[str] = frozenset()  # the columns that are known only at visits
-    dropped: tuple[str, ...] = ()
+    dropped: tuple[str, ...] = ()  # notes for the summary, as is `changed`
     changed: tuple[str, ...] = ()
     excluded: Intervals | None = None  # followed, and so seen to die, but not at risk of events
     periods: tuple[str, ...] = ()  # the columns that depend on time alone
@@ -84,6 +87,11 @@ class Records:
         if len(self.intervals.start) == 0:
             raise DataError("There is no time at risk: every interval has length zero.")
 
+    @property
+    def ids(self) -> pd.Index:
+        assert self.table.ids is not None
+        return self.table.ids
+
     @functools.cached_property
     def event_subject(self) -> NDArray:
         return self.intervals.subject[self.events.interval]
@@ -91,18 +99,15 @@ class Records:
     @functools.cached_property
     def end(self) -> NDArray:
         """Each subject's end of follow-up."""
-        ends = np.full(len(self.ids), -np.inf)
-        np.maximum.at(ends, self.intervals.subject, self.intervals.stop)
-        return ends
+        return latest(self.intervals.subject, self.intervals.stop, len(self.ids))
 
     @functools.cached_property
     def last_seen(self) -> NDArray:
         """Each subject's time of death or censoring, which may lie in an excluded period."""
         if self.excluded is None:
             return self.end
-        ends = self.end.copy()
-        np.maximum.at(ends, self.excluded.subject, self.excluded.stop)
-        return ends
+        away = self.excluded
+        return np.maximum(self.end, latest(away.subject, away.stop, len(self.ids)))
 
     @functools.cached_property
     def _follows(self) -> NDArray:
@@ -140,7 +145,7 @@ class Records:
         return bool((alive & (self.events.time < self.end.max())).any())
 
     def refuse(self, subjects: NDArray, problem: str, remedy: str) -> NoReturn:
-        refuse_subjects(self.ids, subjects, problem, remedy)
+        raise DataError(f"{problem} ({name_subjects(self.ids, subjects)}). {remedy}")
 
     def require_deaths_at_risk(self, what: str) -> None:
         if self.died is not None and (unseen := self.died & (self.last_seen > self.end)).any():
@@ -205,9 +210,10 @@ class Records:
             return chosen
 
         # A value given on one of a subject's rows cannot differ from a blank on another.
-        entries, absent = column.entries, column.entries.missing
+        values, absent = column.values, column.entries.missing
         known = last_among(~absent, last) if absent.any() else last
-        codes = entries.array if entries.is_numpy_numbers else entries.distinct[0]
+        is_complete_numbers = values.dtype.kind in "fiub" and not absent.any()
+        codes = values.to_numpy() if is_complete_numbers else column.entries.distinct[0]
         if (changes := (codes != codes.take(known).take(subject)) & ~absent).any():
             weighs = role == "weights"
             column.refuse_changes(
@@ -226,7 +232,8 @@ class Records:
     def subject_table(self, columns: dict[str, Entries]) -> Table:
         """From columns with a value for each subject."""
         count = len(self.ids)
-        return Table(columns, pd.RangeIndex(count), subject=np.arange(count), ids=self.ids)
+        frame = pd.DataFrame({name: x.series for name, x in columns.items()}, pd.RangeIndex(count))
+        return Table(frame, frame.index, subject=np.arange(count), ids=self.ids)
 
     def positions_of(self, subjects: Iterable[Label]) -> NDArray:
         wanted = pd.Index(list(subjects))
@@ -237,6 +244,7 @@ class Records:
         return found
 
     def by_interval(self, spec: ColumnSpec, role: str) -> Column:
+        """With visits an interval is a subject's whole follow-up, so the column must not change."""
         if self.visits is None:
             return self.table.column(spec, role, self.intervals.row)
         return self.table.column(spec, role, self.subject_rows(spec, role)[self.intervals.subject])
@@ -300,6 +308,7 @@ class Records:
                 )
 
     def keep_subjects(self, kept: NDArray, note: str) -> "Records":
+        """With one note, and none for the subjects that this leaves without time at risk."""
         fewer = self.keep_intervals(kept[self.intervals.subject], note)
         return dataclasses.replace(fewer, dropped=(*self.dropped, note))
 
@@ -330,7 +339,7 @@ class Records:
         code = np.cumsum(present) - 1
         visits = self.visits
         if visits is not None:
-            visits = Visits(*(part[present[visits.subject]] for part in visits))
+            visits = visits.select(present[visits.subject])
             visits = visits._replace(subject=code[visits.subject])
         gone = name_subjects(self.ids, np.flatnonzero(~present))
         origin, excluded = self.clock.origin, self.excluded
@@ -340,7 +349,6 @@ class Records:
         return dataclasses.replace(
             self,
             table=self.table.with_subjects(code[self.table.subject], self.ids[present]),
-            ids=self.ids[present],
             intervals=self.intervals._replace(subject=code[self.intervals.subject]),
             clock=self.clock._replace(origin=None if origin is None else origin[present]),
             died=None if self.died is None else self.died[present],
@@ -354,28 +362,3 @@ def _same_numbers(column: pd.Series, values: NDArray) -> bool:
     read = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
     is_factor = isinstance(column.dtype, pd.CategoricalDtype)
     return not is_factor and np.array_equal(read, values, equal_nan=True)
-
-
-def refuse_subjects(ids: pd.Index, subjects: NDArray, problem: str, remedy: str) -> NoReturn:
-    raise DataError(f"{problem} ({name_subjects(ids, subjects)}). {remedy}")
-
-
-def refuse_outside(
-    ids: pd.Index, subjects: NDArray, at_start: NDArray, name: str, clock: Clock
-) -> NoReturn:
-    """For events that no interval holds, given which of them lie exactly where one starts."""
-    if at_start.any():
-        refuse_subjects(
-            ids,
-            subjects[at_start],
-            f"By {name}, an event falls outside follow-up, at its very start",
-            "A subject is at risk only after the start. If an event on the day of entry should "
-            f"count, pass entry_delay={clock.day / 2:.3g} to move it half a day later; if not, "
-            "remove it.",
-        )
-    refuse_subjects(
-        ids,
-        subjects,
-        f"By {name}, an event falls outside follow-up: before entry, in a gap, or after the end",
-        f"Correct the times, or remove the events that should not count.{clock.reminder}",
-    )

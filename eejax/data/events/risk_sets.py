@@ -24,6 +24,7 @@ def risk_set_arrays(
     deaths: bool,
     merge: bool,
 ) -> dict[str, PyTree]:
+    """`EventData.risk_sets` describes each array."""
     records = pool_types(records)
     records.require_events()
     parsed, rows = Formula.parse(formula, records.table, "formula"), records.intervals.row

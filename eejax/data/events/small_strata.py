@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.events.records import Records
-from eejax.data.events.strata import listed
+from eejax.data.events.strata import crossed, listed
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.data.tables.distinct import sorted_distinct
 from eejax.data.tables.table import is_name
@@ -36,7 +36,7 @@ def with_small_strata(
     own, clusters = np.arange(len(records.ids)), records.ids
     if cluster is not None:
         own, clusters = labels(records.by_subject(cluster, "cluster"), keep_order=False)
-    stratum, member = _crossed([codes for codes, _ in parts]), own[records.intervals.subject]
+    stratum, member = crossed([codes for codes, _ in parts]), own[records.intervals.subject]
     pairs = sorted_distinct((stratum * len(clusters) + member)[(stratum >= 0) & (member >= 0)])
     stratum, member = np.divmod(pairs, len(clusters))
     size = np.bincount(stratum)[stratum]
@@ -64,15 +64,6 @@ def with_small_strata(
     # Each is labelled by one of its members.
     labelled = pd.Series(clusters[joined[own]], records.ids, name=f"{name} (small strata)")
     return labelled.mask(own < 0)
-
-
-def _crossed(columns: list[NDArray]) -> NDArray:
-    """A code for each combination, and -1 where one of them is missing."""
-    codes = columns[0]
-    for more in columns[1:]:
-        both = np.unique(codes * (more.max() + 1) + more, return_inverse=True)[1]
-        codes = np.where((codes < 0) | (more < 0), -1, both)
-    return codes
 
 
 def _connected(stratum: NDArray, member: NDArray, clusters: int) -> NDArray:

@@ -18,6 +18,8 @@ Levels: TypeAlias = tuple[NDArray, pd.Index | None]
 
 
 class _Part(NamedTuple):
+    """One of the columns that are crossed."""
+
     levels: pd.Index
     codes: NDArray  # (strata,)
     # The values of a column that has the same name, if this is a Series computed from it.
@@ -25,6 +27,8 @@ class _Part(NamedTuple):
 
 
 class Strata(NamedTuple):
+    """Each interval's stratum, and the columns behind them, by which a profile picks one."""
+
     codes: NDArray | None  # (intervals,)
     labels: pd.Index | None
     parts: tuple[_Part, ...] = ()
@@ -63,6 +67,15 @@ def listed(records: Records, spec: ColumnSpec) -> list[ColumnSpec]:
     return list(spec) if isinstance(spec, list | tuple) and several else [spec]
 
 
+def crossed(columns: list[NDArray]) -> NDArray:
+    """A code for each combination, and -1 where one of them is missing."""
+    codes = columns[0]
+    for more in columns[1:]:
+        both = np.unique(codes * (more.max() + 1) + more, return_inverse=True)[1]
+        codes = np.where((codes < 0) | (more < 0), -1, both)
+    return codes
+
+
 def subject_groups(records: Records, spec: ColumnSpec | None, role: str) -> Levels:
     """Each subject's code, and the levels, for columns that must not change."""
     group = np.zeros(len(records.ids), np.intp)
@@ -87,18 +100,18 @@ def read_strata(records: Records, spec: ColumnSpec | None, role: str = "strata")
         )
     records.table.caution(str(x) for x in specs if is_name(x))
     columns = [complete_labels(records.by_interval(x, role)) for x in specs]
-    codes, labels = columns[0]
-    for more, inner in columns[1:]:
-        used, codes = np.unique(codes * len(inner) + more, return_inverse=True)
-        pairs = zip(labels[used // len(inner)], inner[used % len(inner)], strict=True)
-        labels = pd.Index([f"{a}, {b}" for a, b in pairs], name=f"{labels.name}, {inner.name}")
-    example = np.empty(len(labels), np.intp)
+    codes = crossed([own for own, _ in columns])
+    example = np.empty(codes.max() + 1, np.intp)
     example[codes] = np.arange(len(codes))
-    parts = (
+    parts = tuple(
         _Part(levels, own[example], None if is_name(x) else _namesake(records, levels[own]))
         for x, (own, levels) in zip(specs, columns, strict=True)
     )
-    return Strata(codes, labels, tuple(parts))
+    labels, *others = (part.levels[part.codes] for part in parts)
+    for inner in others:
+        pairs = zip(labels, inner, strict=True)
+        labels = pd.Index([f"{a}, {b}" for a, b in pairs], name=f"{labels.name}, {inner.name}")
+    return Strata(codes, labels, parts)
 
 
 def _namesake(records: Records, values: pd.Index) -> pd.Index | None:

@@ -10,12 +10,13 @@ from eejax.data.events.ordering import order_within
 from eejax.data.events.records import Records
 from eejax.data.events.strata import Levels
 from eejax.data.events.timeline import Timeline
+from eejax.data.tables.distinct import earliest, latest
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import FEW_CLUSTERS, at_most, few, warn
 
 FEW_AT_RISK = 5  # subjects; a point of a curve with fewer is warned of
 FEW_IN_GROUP = 5  # clusters
-NEARLY_ALL = 0.98  # of a group's weight
+DOMINANT_SHARE = 0.98  # of a group's weight; two clusters that hold more are all that count
 BAND_EVENTS, BAND_AT_RISK = 10, 10  # the events and subjects that a point of a band needs
 
 
@@ -89,6 +90,7 @@ class Support(NamedTuple):
         return np.where(known == sizes[self.group], known, at_risk)
 
     def bears_a_band(self, allows_for_death: bool = False) -> NDArray:
+        """The points with enough events and subjects for a simultaneous band to hold its level."""
         return (self._events() >= BAND_EVENTS) & (self.followed(allows_for_death) >= BAND_AT_RISK)
 
     def _name(self, groups: NDArray) -> str:
@@ -129,6 +131,7 @@ class Support(NamedTuple):
         return unknown
 
     def warn_if_thin(self, *, allows_for_death: bool, among: NDArray | bool = True) -> None:
+        """Of points at which so few are left that each event is a large step."""
         intervals = self.process.intervals
         # With few subjects every point is thin, and their degrees of freedom show it.
         if len(self.records.ids) < FEW_CLUSTERS:
@@ -160,8 +163,7 @@ class Support(NamedTuple):
         stop = np.maximum(stop, intervals.start)  # a death at entry leaves no time to take away
         covered = pd.Series(stop[order]).groupby(group).cummax().to_numpy()
         breaks = np.flatnonzero((group[1:] == group[:-1]) & (start[1:] > covered[:-1] + tolerance))
-        first = np.full(self.process.groups.size, np.inf)
-        np.minimum.at(first, group[breaks], covered[breaks])
+        first = earliest(group[breaks], covered[breaks], self.process.groups.size)
         if (void := self.time > first[self.group] + 5 * tolerance).any():
             warn(
                 f"Nobody is at risk just after time {first[self.group[void]].min():g}"
@@ -188,8 +190,7 @@ class Support(NamedTuple):
 
 def reach(group: NDArray, stop: NDArray, fatal: NDArray, groups: int) -> NDArray:
     """Each group's end of follow-up; infinite if the last at risk died, as nothing can follow."""
-    ends = np.full(groups, -np.inf)
-    np.maximum.at(ends, group, stop)
+    ends = latest(group, stop, groups)
     surviving = np.bincount(group, (stop == ends[group]) & ~fatal, groups) > 0
     return np.where(surviving, ends, np.inf)
 
@@ -207,7 +208,7 @@ def clusters_in_groups(process: CountingProcess, cluster: NDArray, weights: NDAr
     pair, pairs = pd.factorize(cluster[subject] * groups + group)
     weight, group = np.bincount(pair, weights[subject]), pairs % groups
     sizes, totals = (np.bincount(group, x, groups) for x in (None, weight))
-    for own in np.unique(group[weight > NEARLY_ALL / 2 * totals[group]]):
-        if np.sort(weight[group == own])[-2:].sum() > NEARLY_ALL * totals[own]:
+    for own in np.unique(group[weight > DOMINANT_SHARE / 2 * totals[group]]):
+        if np.sort(weight[group == own])[-2:].sum() > DOMINANT_SHARE * totals[own]:
             sizes[own] = np.minimum(sizes[own], 2)
     return sizes

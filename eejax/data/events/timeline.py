@@ -51,9 +51,7 @@ class Timeline(NamedTuple):
         return len(self.time)
 
     def select(self, kept: NDArray) -> "Timeline":
-        return Timeline(
-            group=self.group[kept], time=self.time[kept], width=self.width[kept], groups=self.groups
-        )
+        return Timeline(self.group[kept], self.time[kept], self.width[kept], self.groups)
 
     def only_eventful(self, event_cell: NDArray) -> tuple["Timeline", NDArray]:
         """Without the cells that hold no event, and the cell that each event then has."""
@@ -103,6 +101,7 @@ class Timeline(NamedTuple):
         return RiskSets(pad_indices(first * lasting, size), pad_indices(end * lasting, size), width)
 
     def readings(self, group: NDArray, time: NDArray) -> Readings:
+        """Where to read cumulative curves at these points, padded."""
         size = bucket(len(time), "points")
         end = self.locate(group, time, "right")
         return Readings(pad_indices(self.group_first()[group], size), pad_indices(end, size))

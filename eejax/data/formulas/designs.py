@@ -75,6 +75,7 @@ class Design:
     def _of_columns(
         cls, formula: Formula, levels: Mapping[str, pd.Index | None], rows: int
     ) -> "Design":
+        """For a sum of columns, with the names that formulaic would give."""
         width = sum(1 if known is None else len(known) - 1 for known in levels.values())
         require_memory(
             width * (3.0 * rows + width),
@@ -203,6 +204,7 @@ def _constant_within(frame: pd.DataFrame, stratum: NDArray) -> set[str]:
 
 
 def match_levels(column: Column, known: pd.Index) -> pd.Categorical:
+    """New values in the fitted coding. They are compared as text, so 1 matches '1'."""
     codes, levels = complete_labels(column)
     positions = {str(level): k for k, level in enumerate(known)}
     found = np.array([positions.get(str(level), -1) for level in levels], np.intp)[codes]

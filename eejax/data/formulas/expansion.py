@@ -16,7 +16,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from eejax.data.formulas.formula_terms import Factor, Terms, unusable
+from eejax.data.formulas.formula_terms import Factor, ParsedTerms, unusable
 from eejax.data.tables.values import Locate
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, few, require_memory
@@ -63,7 +63,8 @@ def _coded(whole: Collection[str], data: Any, *arguments: Any, **options: Any) -
     return TRANSFORMS["C"](data, *arguments, **options)
 
 
-def _functions(terms: Terms) -> dict[str, Any]:
+def _functions(terms: ParsedTerms) -> dict[str, Any]:
+    """Those of formulaic's transforms that get a check first."""
     whole = {factor.coded for factor in terms.all_factors if factor.coded}
     sized = {name: _sized(name, argument) for name, argument in SIZED.items()}
     return sized | {"C": functools.partial(_coded, whole)}
@@ -81,8 +82,9 @@ class _Evaluated(NamedTuple):
 
 
 def _evaluate(
-    terms: Terms, factor: Factor, frame: pd.DataFrame, state: dict[str, Any], locate: Locate
+    terms: ParsedTerms, factor: Factor, frame: pd.DataFrame, state: dict[str, Any], locate: Locate
 ) -> _Evaluated:
+    """One factor alone, to be checked. formulaic would code a missing level as the reference."""
     if factor.computed:
         data = LayeredMapping({name: frame[name] for name in factor.columns}, name="data")
         names = LayeredMapping(data, _functions(terms), TRANSFORMS)
@@ -128,13 +130,13 @@ class Expansion:
     """A formula with formulaic's coding of the rows that it was fitted on."""
 
     text: str
-    terms: Terms
+    terms: ParsedTerms
     spec: Any
     fitted: pd.DataFrame
 
     @classmethod
     def fit(
-        cls, text: str, terms: Terms, frame: pd.DataFrame, locate: Locate
+        cls, text: str, terms: ParsedTerms, frame: pd.DataFrame, locate: Locate
     ) -> tuple["Expansion", NDArray]:
         widths = {}
         for factor in terms.all_factors:
@@ -197,6 +199,8 @@ class Expansion:
         return orders
 
     def _require_same_meaning(self, factor: Factor, frame: pd.DataFrame, locate: Locate) -> None:
+        """A row's value must not depend on which other rows it is evaluated with."""
+
         def evaluate(rows: pd.DataFrame) -> _Evaluated:
             def where(bad: NDArray) -> str:
                 return locate(bad[-len(frame) :])

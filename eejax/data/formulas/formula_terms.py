@@ -45,7 +45,9 @@ class Factor(NamedTuple):
     coded: str | None  # the column, if the code is C(column, ...)
 
 
-class Terms(NamedTuple):
+class ParsedTerms(NamedTuple):
+    """formulaic's terms, with the table's columns that each one reads."""
+
     parsed: Any  # formulaic's
     factors: dict[str, list[Factor]]  # of each term
     intercept: bool = True  # as it was written; `parsed` has one in any case
@@ -57,7 +59,9 @@ class Terms(NamedTuple):
     def all_factors(self) -> list[Factor]:
         return list(dict.fromkeys(x for factors in self.factors.values() for x in factors))
 
-    def with_main_effects(self, fixed: set[str], factors: set[str]) -> tuple["Terms", list[str]]:
+    def with_main_effects(
+        self, fixed: set[str], factors: set[str]
+    ) -> tuple["ParsedTerms", list[str]]:
         """For columns that are `fixed` within strata, and are crossed with others.
 
         The strata stand in for their main effects, so the interactions must be coded as if those
@@ -79,7 +83,7 @@ class Terms(NamedTuple):
                         main = Term([x for x, _ in part])
                         needed[str(main)] = main, [y for _, y in part]
         added = [main for main, _ in needed.values() if main not in self.parsed]
-        terms = Terms(
+        terms = ParsedTerms(
             formulaic.SimpleFormula([*self.parsed, *added]),
             self.factors | {str(main): needed[str(main)][1] for main in added},
         )
@@ -91,7 +95,8 @@ def unusable(text: str, error: Exception) -> DataError:
     return DataError(f"The formula {text!r:.200} cannot be used: {reason:.400}")
 
 
-def read_terms(text: str, table: Table) -> Terms:
+def read_terms(text: str, table: Table) -> ParsedTerms:
+    """Parses a formula, and words the usual slips: R's functions, and names without backticks."""
     columns = [name for name in table.names if isinstance(name, str)]
     bare = re.sub(QUOTED, "", text)
     for name, spelling in ELSEWHERE.items():
@@ -117,7 +122,7 @@ def _with_dots_quoted(text: str, columns: Collection[str]) -> str:
     return re.sub(pattern, lambda found: f"`{found[1]}`" if found[1] else found[0], text)
 
 
-def _parse(text: str, code: str, table: Table) -> Terms:
+def _parse(text: str, code: str, table: Table) -> ParsedTerms:
     if _most_terms(DefaultFormulaParser().get_ast(code)) > MOST_TERMS:
         raise DataError(
             f"The formula {text!r:.200} would expand to more than the limit of {MOST_TERMS:,} "
@@ -131,7 +136,7 @@ def _parse(text: str, code: str, table: Table) -> Terms:
         str(term): [_factor(x, table) for x in term.factors if x.eval_method.value != "literal"]
         for term in parsed
     }
-    return Terms(parsed, factors, "1" in map(str, written))
+    return ParsedTerms(parsed, factors, "1" in map(str, written))
 
 
 def _most_terms(node: Any) -> int:
@@ -154,6 +159,7 @@ def _most_terms(node: Any) -> int:
 
 
 def _factor(factor: Any, table: Table) -> Factor:
+    """Finds the columns in a factor's code, and refuses unknown names before anything runs."""
     if factor.eval_method.value == "lookup":
         table.column(factor.expr, "formula")
         return Factor(code=factor.expr, computed=False, columns=(factor.expr,), coded=None)

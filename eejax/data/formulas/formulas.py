@@ -10,11 +10,12 @@ import pandas as pd
 from eejax.data.tables.arguments import FormulaSpec, Missing
 from eejax.data.tables.entries import is_text
 from eejax.data.tables.table import Table
+from eejax.data.tables.values import covariate, warn_of_codes
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, few
 
 if TYPE_CHECKING:
-    from eejax.data.formulas.formula_terms import Terms
+    from eejax.data.formulas.formula_terms import ParsedTerms
 
 Values: TypeAlias = dict[str, NDArray | pd.Categorical]
 
@@ -39,9 +40,14 @@ def split_terms(text: str) -> list[str]:
 
 @dataclasses.dataclass(frozen=True)
 class Formula:
+    """A formula whose columns are known to be in the table.
+
+    A sum of columns is coded without formulaic, whose import takes longer than a first small fit.
+    """
+
     text: str
     variables: tuple[str, ...]
-    terms: "Terms | None" = None  # unless it is a sum of columns, which needs no evaluation
+    terms: "ParsedTerms | None" = None  # unless it is a sum of columns
 
     @classmethod
     def parse(cls, formula: FormulaSpec | None, table: Table, argument: str) -> "Formula":
@@ -92,14 +98,17 @@ class Formula:
         return any(terms.columns(term) == {column} for term in terms.factors)
 
     def read(self, table: Table, rows: NDArray) -> Values:
+        """Its columns at these rows. Numbers that appear only inside C() are read as levels."""
         factors = [] if self.terms is None else self.terms.all_factors
         coded = {factor.coded for factor in factors}
         bare = {name for factor in factors for name in factor.columns if name != factor.coded}
-        values = {}
+        values: Values = {}
         for name in self.variables:
-            whole = table.column(name, "data").entries
-            as_factor = name in coded and (name not in bare or is_text(whole))
-            values[name] = table.covariate(name, rows, as_factor)
+            column = table.column(name, "data", rows)
+            as_factor = name in coded and (name not in bare or is_text(column.values))
+            values[name] = found = covariate(column, as_factor=as_factor)
+            if isinstance(found, np.ndarray):
+                warn_of_codes(column, found)
         return values
 
 

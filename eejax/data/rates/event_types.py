@@ -20,6 +20,8 @@ from eejax.runtime.padding import bucket, pad, pad_indices
 
 
 class TypeModel(NamedTuple):
+    """The multinomial regression that shares an event of unknown type between the types."""
+
     arrays: EventTypes  # with one entry per case, not yet padded
     names: list[str]
     basis: NDArray  # from coefficients of the centred columns to those of the formula's

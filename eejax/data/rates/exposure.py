@@ -28,6 +28,8 @@ class AveragedRows(NamedTuple):
 
 
 class CensoringWeights(NamedTuple):
+    """Inverse probabilities of censoring, from a model that is stacked underneath."""
+
     inverse: Factors  # (events,) 1 / G_i(s-)
     levels: Levels  # each subject's, with a baseline of its own in G
     hazard: Any  # the model behind G, which this layer only hands on
@@ -36,6 +38,8 @@ class CensoringWeights(NamedTuple):
 
 
 class RateArrays(NamedTuple):
+    """The equation's data, with what curves and residuals need to read its cells and rows."""
+
     data: RateData
     timeline: Timeline
     averaged: AveragedRows | None  # None when no covariate path is assumed
@@ -43,6 +47,8 @@ class RateArrays(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class KnownCovariates:
+    """All that a rate model reads, before the choice of the times at which cells end."""
+
     process: CountingProcess
     terms: Terms
     raw: NDArray  # (spans, raw columns)
@@ -110,6 +116,7 @@ class KnownCovariates:
         return RateArrays(data, timeline, averaged)
 
     def _deaths(self, cells: Timeline, size: int) -> Deaths | None:
+        """Padded. Strata share one curve of censoring, so their cells are put on one line."""
         if self.deaths is None:
             return None
         (died, levels, _), intervals, pooled = self.deaths, self.process.intervals, None

@@ -41,6 +41,8 @@ def read_designs(
 
 @dataclasses.dataclass(frozen=True)
 class Terms:
+    """Maps a formula's raw columns to the model's, which may have a copy for each event type."""
+
     designs: list[Design]  # additive, multiplicative, and any offset
     groups: Groups
     names: list[str]
@@ -73,17 +75,15 @@ class Terms:
                 additive += is_additive
         if len(designs) > 2:
             source, only_type = [*source, len(columns)], [*only_type, COMMON]
-        centres = np.zeros((groups.size, len(source)))
-        kinds = np.array(only_type, np.intp)
         return cls(
             designs=designs,
             groups=groups,
             names=names,
             members=members,
             source=np.array(source, np.intp),
-            only_type=kinds,
+            only_type=np.array(only_type, np.intp),
             additive=additive,
-            centres=centres,
+            centres=np.zeros((groups.size, len(source))),
         )
 
     @property
@@ -134,6 +134,7 @@ class Terms:
 
 
 def _split_terms(designs: list[Design], types: pd.Index | None, by_type: ByType) -> set[str]:
+    """The terms or columns that get a coefficient for each event type."""
     if by_type is None or by_type is False:
         return set()
     if types is None:

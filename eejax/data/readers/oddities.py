@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from eejax.data.events.records import Records
+from eejax.data.events.records import Intervals, Records
 from eejax.data.tables.flags import refuse_as_censoring, sas_zero_columns
 from eejax.data.tables.spelling import SAS_ZERO, is_sas_zero
 from eejax.data.tables.table import Table, name_subjects
@@ -12,7 +12,7 @@ from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, warn
 
 ENOUGH = 10  # cases, for a pattern to be no accident
-NEARLY_ALL = 0.9  # the share of cases that must show a pattern
+PATTERN_SHARE = 0.9  # of the cases, which must show it
 FEW_REPEATS = 2  # times with several events, which any data may have
 # Times the span of the events: follow-up before the first of them, and after the last.
 LONGEST_BEFORE, LONGEST_AFTER = 5.0, 10.0
@@ -41,23 +41,19 @@ def refuse_joined_twice(records: Records, column: str) -> None:
     multiplied = np.repeat(np.gcd.reduceat(copies, opens) > 1, sizes)
     several = np.repeat(sizes > 1, sizes)  # of a subject's only event, nothing can be told
     whole, isolated = multiplied & several, repeated & ~multiplied
-    if repeated.mean() >= NEARLY_ALL and multiplied.mean() > 0.5 and len(copies) > FEW_REPEATS:
+    if repeated.mean() >= PATTERN_SHARE and multiplied.mean() > 0.5 and len(copies) > FEW_REPEATS:
         found, problem = repeated, "nearly every event is repeated"
     elif whole.sum() > max(FEW_REPEATS, 2 * isolated.sum()):
         found, problem = multiplied, "some subjects have each of their events repeated"
     else:
         return
+    key = [str(records.ids.name), column, *([] if records.types is None else [records.types.name])]
     records.refuse(
         subject[found],
         f"By column {column!r}, {problem} at the same time, as after a join or with two parameters",
-        f"Keep one row of each, with .drop_duplicates({_keys(records, column)}) on the rows of "
-        "events. If they are separate events, pass allow_repeats=True.",
+        f"Keep one row of each, with .drop_duplicates({key}) on the rows of events. If they are "
+        "separate events, pass allow_repeats=True.",
     )
-
-
-def _keys(records: Records, time: str) -> list[str]:
-    types = [] if records.types is None else [str(records.types.name)]
-    return [str(records.ids.name), time, *types]
 
 
 def refuse_flag_of_ends(records: Records, given: Column, marked: NDArray) -> None:
@@ -71,22 +67,12 @@ def refuse_flag_of_ends(records: Records, given: Column, marked: NDArray) -> Non
         refuse_as_censoring(given, marked, "event", why)
 
 
-def refuse_inclusive_days(
-    bounds: tuple[Column, Column],
-    start: NDArray,
-    stop: NDArray,
-    group: NDArray,
-    order: NDArray,
-    clock: Clock,
-) -> None:
-    """Days 1 to 30, then 31 to 90, leave a day out of each interval."""
-    earlier, later, day = order[:-1], order[1:], clock.day
-    a_day = np.abs(start[later] - stop[earlier] - day) < 1e-6 * day
-    if not a_day.any():
-        return
-    follows = (group[later] == group[earlier]) & (stop[later] > stop[earlier])
-    a_day &= follows
-    if a_day.sum() < max(ENOUGH / 2, NEARLY_ALL * follows.sum()):
+def refuse_inclusive_days(bounds: list[Column], rows: Intervals, clock: Clock) -> None:
+    """Days 1 to 30, then 31 to 90, leave a day out of each interval. `rows` are in order."""
+    (subject, start, stop, _, group), day = rows, clock.day
+    follows = (subject[1:] == subject[:-1]) & (group[1:] == group[:-1]) & (stop[1:] > stop[:-1])
+    a_day = follows & (np.abs(start[1:] - stop[:-1] - day) < 1e-6 * day)
+    if a_day.sum() < max(ENOUGH / 2, PATTERN_SHARE * follows.sum()):
         return
     # Follow-up must still start at 0.
     first, last = (spelt(column.name) for column in bounds)
@@ -97,7 +83,7 @@ def refuse_inclusive_days(
     else:
         step = f"start=({first} - 1).clip(0)" if start.min() == 0 else f"start={first} - {day:.17g}"
     bounds[0].refuse(
-        np.isin(np.arange(len(start)), later[a_day]),
+        np.append(False, a_day),
         "starts each interval one day after the one before stops, which loses that day, since an "
         "interval does not include its start",
         f"For inclusive study days, such as 1-30 and 31-90, pass {step}. If subjects were not at "
@@ -123,7 +109,7 @@ def refuse_bad_selection(people: Table, events: Table, at_end: NDArray, used: se
             wrong, step = censored.any() and at_end[censored].all(), f"{spelt(name)} < 1"
         else:
             censored = is_sas_zero(values)
-            wrong = censored.sum() >= max(ENOUGH, NEARLY_ALL * at_end.sum())
+            wrong = censored.sum() >= max(ENOUGH, PATTERN_SHARE * at_end.sum())
             wrong &= at_end[censored].all() & ~at_end.all()
             step = f"{spelt(name)} >= 1, since pd.read_sas gives 5.4e-79 for 0"
         if wrong:
@@ -136,6 +122,7 @@ def refuse_bad_selection(people: Table, events: Table, at_end: NDArray, used: se
 
 
 def warn_of_idle_follow_up(records: Records) -> None:
+    """Long follow-up without any event suggests serial dates, or a placeholder for an end."""
     times, intervals = records.events.time, records.intervals
     if len(times) < ENOUGH or (span := np.ptp(times)) == 0:
         return

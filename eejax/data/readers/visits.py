@@ -1,61 +1,30 @@
-"""Reading data whose covariates come from visits, or from separate tables."""
+"""Reading the layouts in which a subject is at risk throughout: visits, tables, and counts."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from eejax.data.events.ordering import keys, order_within
-from eejax.data.events.records import (
-    Events,
-    Intervals,
-    Records,
-    Visits,
-    refuse_outside,
-    refuse_subjects,
-)
-from eejax.data.events.subjects import identify, match_subjects
-from eejax.data.readers.entry import delay_entry_events, hold_entry_deaths
-from eejax.data.readers.intervals import read_types
+from eejax.data.events.records import Events, Intervals, Records, Visits
 from eejax.data.readers.oddities import refuse_bad_selection
-from eejax.data.tables.arguments import ColumnSpec, Origin, TableLike
+from eejax.data.readers.reader import Reader, time_name
+from eejax.data.tables.arguments import ColumnSpec, TableLike
 from eejax.data.tables.entries import Entries, is_missing
-from eejax.data.tables.flags import read_deaths, require_true_zeros
-from eejax.data.tables.table import Table, is_name, name_subjects
-from eejax.data.tables.times import Clock, given_start
+from eejax.data.tables.flags import require_true_zeros
+from eejax.data.tables.table import Table, match_subjects, name_subjects
+from eejax.data.tables.times import given_start
 from eejax.data.tables.values import numbers
 from eejax.runtime.arrays import NDArray
-from eejax.runtime.errors import DataError, counted, warn
+from eejax.runtime.errors import DataError, counted, require_memory, warn
 
 END, EVENT, REGULAR = 0, 1, 2  # the kinds of row
 
 
-class Rows(NamedTuple):
-    """What a table's rows stand for, as positions in it."""
-
-    subjects: NDArray  # one for each subject, in the order of the ids
-    events: NDArray
-    visits: NDArray | None
-    died: NDArray | None  # for each subject
-    entry_delay: float | None
-
-
-def read_visits(
-    data: TableLike,
-    id: ColumnSpec,
-    time: ColumnSpec,
-    kind: ColumnSpec,
-    event_type: ColumnSpec | None,
-    terminal: ColumnSpec | None,
-    origin: Origin | None,
-    unit: str | None,
-    entry_delay: float | None,
-) -> Records:
-    table, subject, ids = identify(data, id)
-    table = table.with_outcomes(kind=kind, terminal=terminal)
-    clock = Clock.of(table, origin, unit).reading(time)
-    (times,), tolerance = clock.read_all((table, time, "time"))
+def read_visits(reader: Reader, time: ColumnSpec, kind: ColumnSpec) -> Records:
+    """From one row per occasion. Any column may change, so all count as measured."""
+    table, subject = reader.mark_outcomes(kind=kind), reader.subject
+    (times,) = reader.read_times((table, time, "time"))
     column = table.column(kind, "kind")
     kinds = numbers(column)
     if (other := ~np.isin(kinds, (END, EVENT, REGULAR))).any():
@@ -63,142 +32,130 @@ def read_visits(
         column.refuse_values(other, "holds unknown codes", remedy)
     require_true_zeros(table, kind, column, kinds == EVENT)
     closes = kinds == END
-    if (repeated := np.bincount(subject, closes, len(ids))[subject] > 1).any():
+    if (repeated := np.bincount(subject, closes)[subject] > 1).any():
         column.refuse(repeated, "ends follow-up more than once", "Keep one row with 0.")
     order = order_within(subject, times)
     last = order[np.cumsum(np.bincount(subject)) - 1]
     last[subject[closes]] = np.flatnonzero(closes)
-    died = None
-    if terminal is not None:
-        dies = table.fatal_rows(terminal, read_deaths(table, terminal), times)
-        if (early := dies & (times != times[last][subject])).any():
-            deaths = table.column(terminal, "terminal")
-            deaths.refuse(early, "marks a death that does not end follow-up", "Mark the last row.")
-        died = np.bincount(subject, dies, len(ids)) > 0
+    dies = reader.read_deaths(times)
+    if (early := dies & (times != times[last][subject])).any():
+        reader.refuse_deaths(early, "that does not end follow-up", "Mark the last row.")
     events, visits = order[kinds[order] == EVENT], order[kinds[order] == REGULAR]
-    rows = Rows(last, events, visits, died, entry_delay)
-    records = _assemble(table, rows, times, np.zeros(len(ids)), clock, tolerance, column_name(time))
-    event_types, types = read_types(table, event_type, records.events.row)
-    return dataclasses.replace(
-        records,
-        events=records.events._replace(type=event_types),
-        types=types,
-        measured=frozenset(map(str, table.names)),
-    ).followed()
+    records = _assemble(reader, times, last, events, visits, dies, time_name(time))
+    records = reader.with_types(records, table, events)
+    return dataclasses.replace(records, measured=frozenset(map(str, table.names)))
 
 
-def column_name(spec: ColumnSpec) -> str:
-    return str(spec) if is_name(spec) else str(getattr(spec, "name", None) or "time")
-
-
-class Tables(NamedTuple):
-    subjects: TableLike
-    events: TableLike
-    visits: TableLike | None
+def read_counts(reader: Reader, count: ColumnSpec, end: ColumnSpec) -> Records:
+    """The events stand at the end of follow-up, a time that no method may read."""
+    reader.refuse_repeats(
+        reader.subject,
+        "repeats, but from_counts takes one row per subject",
+        "Add up each subject's counts and times. If the rows are periods that differ in their "
+        "covariates, give each its own id, and the subject as cluster=.",
+    )
+    table = reader.mark_outcomes(count=count, end=end)
+    (stop,) = reader.read_times((table, end, "end"))
+    column = table.column(count, "count")
+    counts = numbers(column)
+    if (wrong := (counts < 0) | (counts % 1 != 0)).any():
+        remedy = "Give the number of events, not a rate or a code for a missing value."
+        column.refuse_values(wrong, "must hold whole numbers from 0 on", remedy)
+    if (wrong := (stop < 0) | ((stop == 0) & (counts > 0))).any():
+        problem = "is negative, or is 0 for a subject with events"
+        table.column(end, "end").refuse(wrong, problem, "Give each subject's time at risk.")
+    require_memory(5 * counts.sum(), f"{counts.sum():,.0f} events", f"Check {column.name!r}")
+    own_row = np.argsort(reader.subject)
+    events = np.repeat(own_row, counts[own_row].astype(np.intp))
+    records = _assemble(reader, stop, own_row, events, None, reader.read_deaths(stop), "end")
+    return dataclasses.replace(records, untimed=True)
 
 
 def read_tables(
-    given: Tables,
-    id: ColumnSpec,
+    reader: Reader,
+    events: TableLike,
+    visits: TableLike | None,
     time: ColumnSpec,
-    bounds: tuple[ColumnSpec | None, ColumnSpec],
-    event_type: ColumnSpec | None,
-    terminal: ColumnSpec | None,
-    origin: Origin | None,
-    unit: str | None,
-    entry_delay: float | None,
+    start: ColumnSpec | None,
+    end: ColumnSpec,
 ) -> Records:
-    people, person, ids = identify(given.subjects, id)
-    if len(people) > len(ids):
-        people.column(id, "id").refuse(
-            np.bincount(person)[person] > 1,
-            "repeats in the table of subjects",
-            "Keep one row per subject, for instance with .drop_duplicates().",
-        )
-    events, event_subject = match_subjects(given.events, id, ids, "events")
-    parts, subjects = [people, events], [person, event_subject]
-    if given.visits is not None:
-        visits, visit_subject = match_subjects(given.visits, id, ids, "visits")
-        parts, subjects = [*parts, visits], [*subjects, visit_subject]
-    clock, start, end = Clock.of(people, origin, unit), given_start(bounds[0], people), bounds[1]
-    # The subjects' own column is a covariate, even if the events' times have its name.
-    clock = clock.reading(start, end, None if column_name(time) in people.names else time)
+    """The reader has the table of subjects. The others are stacked under it."""
+    remedy = "Keep one row per subject, for instance with .drop_duplicates()."
+    reader.refuse_repeats(reader.subject, "repeats in the table of subjects", remedy)
+    people, ids, name = reader.table, reader.ids, time_name(time)
+    parts = [people, match_subjects(events, reader.id, ids, "events")[0]]
+    if visits is not None:
+        parts.append(match_subjects(visits, reader.id, ids, "visits")[0])
     columns = [(people, end, "end"), *((part, time, "time") for part in parts[1:])]
-    if start is not None:
+    if (start := given_start(start, people)) is not None:
         columns.append((people, start, "start"))
-    times, tolerance = clock.read_all(*columns)
+    times, own_row = reader.read_times(*columns), np.argsort(reader.subject)
+    entry = None if start is None else times.pop()[own_row]
+    at_end = times[1] == times[0][own_row][parts[1].subject]
+    refuse_bad_selection(people, parts[1], at_end, {time_name(reader.id), name})
+    dies = reader.read_deaths(times[0])
 
-    own_row = np.argsort(person)
-    entry = np.zeros(len(ids)) if start is None else times.pop()[own_row]
-    subject, time_of_row = np.concatenate(subjects), np.concatenate(times)
-    at_end = times[1] == times[0][own_row][event_subject]
-    refuse_bad_selection(people, events, at_end, {column_name(id), column_name(time)})
-    frame, contradicted, unusable = _stack_tables(parts, own_row[subject])
-    measured = {str(name) for name in frame.columns if name not in people.names}
-    for name, differs in contradicted.items():
-        if given.visits is not None:
-            measured.add(name)
-        elif name != column_name(time):
-            unusable[name] = (
-                f"Column {name!r} of the events contradicts the table of subjects "
-                f"({name_subjects(ids, subject[differs])}). To use the subjects' values, pass the "
-                f"events with .drop(columns={name!r}). If it was measured at the events, give it "
-                "another name there."
-            )
-    positions = own_row[subject] if people.positions is None else people.positions[own_row[subject]]
-    table = Table(
-        source=frame,
-        index=people.index,
-        positions=positions,
-        subject=subject,
-        ids=ids,
-        unusable=unusable,
-    ).with_outcomes(end=end, terminal=terminal)
-    offsets = np.cumsum([len(part) for part in parts])
-    event_order = order_within(event_subject, times[1])
-    visit_rows = None if given.visits is None else offsets[1] + order_within(subjects[2], times[2])
-    died = None if terminal is None else read_deaths(people, terminal)[own_row]
-    rows = Rows(own_row, offsets[0] + event_order, visit_rows, died, entry_delay)
-    records = _assemble(table, rows, time_of_row, entry, clock, tolerance, column_name(time))
-    event_types, types = read_types(events, event_type, event_order)
-    return dataclasses.replace(
-        records,
-        events=records.events._replace(type=event_types),
-        types=types,
-        measured=frozenset(measured),
-    ).followed()
+    reader.table, measured = _stacked(parts, own_row, name)
+    reader.mark_outcomes(end=end)
+    # Each table's rows by subject and time, as positions in the stack.
+    bounds = np.cumsum([len(part) for part in parts])
+    rows = [
+        first + order_within(np.asarray(part.subject), own)
+        for first, part, own in zip(bounds, parts[1:], times[1:], strict=False)
+    ]
+    visit_rows, time_of_row = None if visits is None else rows[1], np.concatenate(times)
+    records = _assemble(reader, time_of_row, own_row, rows[0], visit_rows, dies, name, entry)
+    records = reader.with_types(records, parts[1], rows[0] - len(people))
+    return dataclasses.replace(records, measured=frozenset(measured))
 
 
-def _stack_tables(
-    parts: list[Table], person_row: NDArray
-) -> tuple[pd.DataFrame, dict[str, NDArray], dict[str, str]]:
-    """All rows in one frame, those that contradict a subject's column, and any unreadable columns.
+def _stacked(parts: list[Table], own_row: NDArray, time: str) -> tuple[Table, set[str]]:
+    """The subjects, events and any visits as one table, and its columns that are measurements.
 
     A subject's own columns are repeated on all their rows. One that another table contradicts is
     a measurement, and the subjects' table has no say in it unless there are no visits.
     """
-    people, others = parts[0], parts[1:]
-    columns, contradicted, unreadable = {}, {}, {}
-    for name in dict.fromkeys(name for part in parts for name in part.names):
+    people, has_visits = parts[0], len(parts) > 2
+    assert people.ids is not None
+    subject = np.concatenate([np.asarray(part.subject) for part in parts])
+    person_row, index = own_row[subject], pd.RangeIndex(len(subject))
+    ends = np.cumsum([len(part) for part in parts])
+    columns, unusable = {}, {}
+    names = dict.fromkeys(name for part in parts for name in part.names)
+    measured = {str(name) for name in names if name not in people.names}
+    for name in names:
         try:
-            own, *pieces = (
-                part.column(name, "data").values if name in part.names else len(part)
-                for part in parts
-            )
+            pieces = [
+                part.column(name, "data").values.set_axis(index[end - len(part) : end])
+                for part, end in zip(parts, ends, strict=True)
+                if name in part.names
+            ]
         except DataError as error:  # which matters only if the column is used
-            columns[name], unreadable[name] = _concatenate([len(person_row)]), str(error)
+            columns[name], unusable[name] = _concatenate([], index), str(error)
             continue
-        if isinstance(own, int):
-            columns[name] = _concatenate([own, *pieces])
+        if name not in people.names:
+            columns[name] = _concatenate(pieces, index)
             continue
-        columns[name] = own.iloc[person_row].reset_index(drop=True)
-        if all(isinstance(piece, int) for piece in pieces):
+        columns[name] = pieces[0].iloc[person_row].set_axis(index)
+        if len(pieces) == 1:
             continue
-        stated = _concatenate([len(people) if len(others) > 1 else own, *pieces])
+        stated = _concatenate(pieces[1:] if has_visits else pieces, index)
         known = ~is_missing(stated)
-        if (differs := _objects(columns[name][known]) != _objects(stated[known])).any():
-            columns[name], contradicted[str(name)] = stated, np.flatnonzero(known)[differs]
-    return pd.DataFrame(columns), contradicted, unreadable
+        if not (differs := _objects(columns[name][known]) != _objects(stated[known])).any():
+            continue
+        columns[name] = stated
+        if has_visits:
+            measured.add(str(name))
+        elif str(name) != time:
+            unusable[name] = (
+                f"Column {name!r} of the events contradicts the table of subjects "
+                f"({name_subjects(people.ids, subject[known][differs])}). To use the subjects' "
+                f"values, pass the events with .drop(columns={name!r}). If it was measured at the "
+                "events, give it another name there."
+            )
+    positions = person_row if people.positions is None else people.positions[person_row]
+    frame = pd.DataFrame(columns)
+    return Table(frame, people.index, positions, subject, people.ids, unusable=unusable), measured
 
 
 def _objects(values: pd.Series) -> NDArray:
@@ -208,86 +165,53 @@ def _objects(values: pd.Series) -> NDArray:
     return objects
 
 
-def _concatenate(pieces: list[pd.Series | int]) -> pd.Series:
-    """A number stands for that many missing values."""
-    offset, placed = 0, []
-    for piece in pieces:
-        size = piece if isinstance(piece, int) else len(piece)
-        if not isinstance(piece, int) and piece.notna().any():
-            placed.append(piece.set_axis(pd.RangeIndex(offset, offset + size)))
-        offset += size
-    return (pd.concat(placed) if placed else pd.Series(dtype=float)).reindex(pd.RangeIndex(offset))
+def _concatenate(pieces: list[pd.Series], index: pd.Index) -> pd.Series:
+    """Missing between the pieces. One without any value has no say in the type."""
+    pieces = [piece for piece in pieces if piece.notna().any()]
+    return (pd.concat(pieces) if pieces else pd.Series(dtype=float)).reindex(index)
 
 
 def _assemble(
-    table: Table,
-    rows: Rows,
+    reader: Reader,
     time: NDArray,
-    entry: NDArray,
-    clock: Clock,
-    tolerance: float,
+    end_rows: NDArray,
+    event_rows: NDArray,
+    visit_rows: NDArray | None,
+    dies: NDArray,
     name: str,
+    entry: NDArray | None = None,
 ) -> Records:
-    subject, ids, end = table.subject, table.ids, time[rows.subjects]
-    assert subject is not None and ids is not None
+    """One interval for each subject, from each row's time and the rows of each kind, in order."""
+    subject, end = reader.subject, time[end_rows]
+    entry = np.zeros(len(end)) if entry is None else entry
     if (end < entry).any():
-        problem = "Follow-up ends before it starts"
-        remedy = f"Correct the times.{clock.reminder}"
-        refuse_subjects(ids, np.flatnonzero(end < entry), problem, remedy)
-    owner, when = subject[rows.events], time[rows.events]
-    held, changed = hold_entry_deaths(ids, (entry, end), rows.died, tolerance, rows.entry_delay)
-    if rows.entry_delay is not None and (when <= end[owner]).all():
-        happened = np.isin(np.arange(len(time)), rows.events)
-        later, _, moved = delay_entry_events(
-            table, time, happened, (subject, entry[subject]), rows.entry_delay
-        )
-        when, end, changed = later[rows.events], later[rows.subjects], moved + changed
-    if (outside := (when <= entry[owner]) | (when > end[owner])).any():
-        refuse_outside(ids, owner[outside], (when == entry[owner])[outside], repr(name), clock)
-    end = np.maximum(end, held)
-    followed = np.flatnonzero(entry < end)
-    intervals = Intervals(
-        subject=followed,
-        start=entry[followed],
-        stop=end[followed],
-        row=rows.subjects[followed],
-        group=np.zeros_like(followed),
-    )
-    events = Events(np.searchsorted(followed, owner), when, rows.events)
-    if rows.visits is None:
-        return Records(
-            table=table,
-            ids=ids,
-            intervals=intervals,
-            events=events,
-            clock=clock,
-            tolerance=tolerance,
-            died=rows.died,
-            changed=changed,
-        )
-
-    visits = Visits(subject[rows.visits], time[rows.visits], rows.visits)
-    if (twice := (np.diff(visits.subject) == 0) & (np.diff(visits.time) == 0)).any():
-        problem = f"Column {name!r} has two regular visits of one subject at the same time"
-        refuse_subjects(ids, visits.subject[1:][twice], problem, "Keep one, or their mean.")
-    dropped: tuple[str, ...] = ()
-    if (late := visits.time > end[visits.subject]).any():
-        dropped = (f"{counted(late.sum(), 'visit')} after the end of follow-up",)
-        warn(f"Dropped {dropped[0]} ({name_subjects(ids, visits.subject[late])}).")
-        visits = Visits(*(part[~late] for part in visits))
-    table = _fill_events_from_visits(table, events._replace(time=time[events.row]), visits)
-    return Records(
-        table=table,
-        ids=ids,
-        intervals=intervals,
-        events=events,
-        clock=clock,
-        tolerance=tolerance,
-        died=rows.died,
-        visits=visits,
-        dropped=dropped,
-        changed=changed,
-    )
+        remedy = f"Correct the times.{reader.clock.reminder}"
+        reader.refuse(np.flatnonzero(end < entry), "Follow-up ends before it starts", remedy)
+    owner, later = subject[event_rows], time
+    if reader.entry_delay is not None and (time[event_rows] <= end[owner]).all():
+        happened = np.isin(np.arange(len(time)), event_rows)
+        later, _ = reader.delay_entry_events(subject, subject, entry[subject], time, happened)
+    when = later[event_rows]
+    if (outside := (when <= entry[owner]) | (when > later[end_rows][owner])).any():
+        reader.refuse_outside(owner[outside], (when == entry[owner])[outside], repr(name))
+    died = np.bincount(subject[np.flatnonzero(dies)], minlength=len(end)) > 0
+    end = np.maximum(later[end_rows], reader.hold_entry_deaths(entry, end, died))
+    everyone = np.arange(len(end))
+    intervals = Intervals(everyone, entry, end, end_rows, 0 * everyone).select(entry < end)
+    events, visits = Events(np.searchsorted(intervals.subject, owner), when, event_rows), None
+    if visit_rows is not None:
+        visits = Visits(subject[visit_rows], time[visit_rows], visit_rows)
+        if (twice := (np.diff(visits.subject) == 0) & (np.diff(visits.time) == 0)).any():
+            problem = f"Column {name!r} has two regular visits of one subject at the same time"
+            reader.refuse(visits.subject[1:][twice], problem, "Keep one, or their mean.")
+        if (late := visits.time > end[visits.subject]).any():
+            note = f"{counted(late.sum(), 'visit')} after the end of follow-up"
+            warn(f"Dropped {note} ({name_subjects(reader.ids, visits.subject[late])}).")
+            reader.dropped.append(note)
+            visits = visits.select(~late)
+        as_given = events._replace(time=time[event_rows])
+        reader.table = _fill_events_from_visits(reader.table, as_given, visits)
+    return reader.records(intervals, events, died, visits)
 
 
 def _fill_events_from_visits(table: Table, events: Events, visits: Visits) -> Table:

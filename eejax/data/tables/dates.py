@@ -1,4 +1,8 @@
-"""Columns of dates, as timestamps or as text that can be read in only one way."""
+"""Columns of dates, as timestamps or as text that can be read in only one way.
+
+pandas does the parsing. It guesses the order of the fields, and any that are absent, so text that
+would need a guess is refused first.
+"""
 
 import re
 from typing import Literal
@@ -6,27 +10,21 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from eejax.data.tables.entries import is_text, trimmed
+from eejax.data.tables.entries import is_text
 from eejax.data.tables.values import COMMA_NUMBER, Column, as_numbers
 from eejax.runtime.arrays import NDArray
 
+EPOCH = "1970-01-01"  # the day on which times of day are parsed
 # SAS joins it to the date with a colon. Zones such as EST, which name several, are not part of it.
 TIME_OF_DAY = re.compile(
     r"(?:[ T:](?=\d\d?(?::\d\d| ?[AP]M))|(?<=\d)T(?=\d))"
     r"([\d:.]+(?: ?[AP]M)?) ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?$",
     re.IGNORECASE,
 )
-REFUSALS = {
-    "ambiguous": (
-        "holds dates as text whose day, month or century is ambiguous",
-        "Convert them with pd.to_datetime(..., format=...), or write them as 2020-04-03.",
-    ),
-    "incomplete": ("holds incomplete dates", "Impute what they lack."),
-}
 
 
 def _form(date: str) -> Literal["complete", "ambiguous", "incomplete", "other"]:
-    """What the text would be as a date. pandas guesses the order of fields, and any that lack."""
+    """What the text would be as a date, by the number and lengths of its fields."""
     fields = re.findall(r"\d+", date)
     sizes = "".join({1: "d", 2: "d", 4: "y"}.get(len(field), "?") for field in fields)
     if re.search(r"[^\W\d]{3}", date):  # the month, by name
@@ -49,47 +47,47 @@ def looks_like_date(text: str) -> bool:
 
 def read_dates(column: Column) -> pd.Series | None:
     """The column as timestamps, or None if it does not hold dates."""
-    values = column.entries.plain()
-    if values.dtype.kind == "M":
-        return pd.to_datetime(values.series.reset_index(drop=True))
-    if not is_text(values):
+    entries = column.entries.plain()
+    if entries.series.dtype.kind == "M":
+        return pd.to_datetime(entries.series.reset_index(drop=True))
+    if not is_text(entries.series):
         return None
-    codes, text = trimmed(*values.distinct)
+    codes, text = entries.trimmed
     if not np.isnan(as_numbers(text)[codes[codes >= 0]]).any():
         return None
     # pandas is slow at all but ISO dates, and there are far fewer days than timestamps.
-    parts = [(*TIME_OF_DAY.split(item), "", "")[:3] for item in [*text, ""]]
-    day, days = pd.factorize(np.array([date for date, _, _ in parts], object))
-    form = np.array([_form(date) for date in days])
-    in_iso = _parsed(np.where(np.isin(form, ("other", "ambiguous")), "", days)).dt.strftime(
-        "%Y-%m-%d"
-    )
-    form[(form == "incomplete") & in_iso.isna().to_numpy()] = "other"
-    for name, (problem, remedy) in REFUSALS.items():
-        if (refused := (form == name)[day][codes]).any():
-            column.refuse_values(refused, problem, remedy)
-    if (form == "other").all():
+    parts = np.array([(*TIME_OF_DAY.split(item), "", "")[:3] for item in [*text, ""]], object)
+    day, days = pd.factorize(parts[:, 0])
+    form, day = np.array([_form(date) for date in days]), day[codes]
+    dates = _parsed(np.where(np.isin(form, ("complete", "incomplete")), days, ""))
+    if (ambiguous := (form == "ambiguous")[day]).any():
+        column.refuse_values(
+            ambiguous,
+            "holds dates as text whose day, month or century is ambiguous",
+            "Convert them with pd.to_datetime(..., format=...), or write them as 2020-04-03.",
+        )
+    if (incomplete := ((form == "incomplete") & dates.notna())[day]).any():
+        column.refuse_values(incomplete, "holds incomplete dates", "Impute what they lack.")
+    if not (form == "complete").any():
         return None
-    zoned = np.array([bool(zone) for _, _, zone in parts])[codes]
+    zoned = parts[codes, 2].astype(bool)
     if zoned.any() and (local := ~zoned & (codes >= 0)).any():
         column.refuse_values(local, "gives a time zone for some dates only", "Give each a zone.")
-    dates = in_iso.fillna("").to_numpy(object)[day]
-    stamps = [
-        date and f"{date} {clock} {zone or ''}".rstrip().upper()
-        for date, (_, clock, zone) in zip(dates, parts, strict=True)
-    ]
-    parsed = _parsed(np.array(stamps, object), utc=bool(zoned.any()))
-    if (unread := parsed.isna().to_numpy()[codes] & (codes >= 0)).any():
+    clocks = [f"{EPOCH} {clock} {zone or ''}".rstrip().upper() for _, clock, zone in parts]
+    stamps = _parsed(clocks)[codes] + (dates[day].normalize() - pd.Timestamp(EPOCH, tz="UTC"))
+    if (unread := stamps.isna() & (codes >= 0)).any():
         column.refuse_values(
             unread,
             "mixes dates with other values, or has impossible ones",
             "Correct them, or convert the column with pd.to_datetime(..., format=...).",
         )
-    return parsed.iloc[codes].reset_index(drop=True)
+    return pd.Series(stamps if zoned.any() else stamps.tz_localize(None))
 
 
-def _parsed(text: NDArray, *, utc: bool = False) -> pd.Series:
-    return pd.to_datetime(pd.Series(text, dtype=object), format="mixed", errors="coerce", utc=utc)
+def _parsed(text: NDArray | list[str]) -> pd.DatetimeIndex:
+    """NaT where pandas fails. In nanoseconds, a placeholder such as 9999-12-31 would overflow."""
+    parsed = pd.to_datetime(pd.Index(text, dtype=object), format="mixed", errors="coerce", utc=True)
+    return parsed.as_unit("us")
 
 
 def are_packed_dates(values: NDArray) -> bool:

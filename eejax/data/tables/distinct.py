@@ -1,4 +1,4 @@
-"""Distinct values, found by sorting."""
+"""Operations on vectors of codes and times that NumPy lacks, or does slowly."""
 
 import numpy as np
 
@@ -13,3 +13,21 @@ def without_runs(values: NDArray) -> NDArray:
 def sorted_distinct(values: NDArray) -> NDArray:
     """np.unique of a vector without NaN. NumPy hashes integers and pairs, which is far slower."""
     return without_runs(np.sort(values))
+
+
+def latest(group: NDArray, time: NDArray, groups: int | None = None) -> NDArray:
+    """Each group's greatest time, or -inf if it has none."""
+    found = np.full(group.max() + 1 if groups is None else groups, -np.inf)
+    np.maximum.at(found, group, time)
+    return found
+
+
+def earliest(group: NDArray, time: NDArray, groups: int | None = None) -> NDArray:
+    """Each group's least time, or inf if it has none."""
+    return -latest(group, -time, groups)
+
+
+def copies(counts: NDArray) -> tuple[NDArray, NDArray]:
+    """For so many copies of each item: the item of each copy, and its rank among them."""
+    parent = np.repeat(np.arange(len(counts)), counts)
+    return parent, np.arange(len(parent)) - np.repeat(np.cumsum(counts) - counts, counts)

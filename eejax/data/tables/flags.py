@@ -1,6 +1,6 @@
 """The flags that say how follow-up ended, and the two ways in which exports turn them around."""
 
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -16,35 +16,32 @@ from eejax.runtime.errors import few
 Role = Literal["event", "censored", "terminal"]
 
 
-class Flag(NamedTuple):
-    column: Column
-    happened: NDArray  # the event or the death, also where the column marks censoring
-    notes: tuple[str, ...] = ()
+def read_flag(
+    table: Table, spec: ColumnSpec, role: Role, *, is_outcome: bool = True
+) -> tuple[NDArray, tuple[str, ...]]:
+    """The rows of the event or death, also if the column marks censoring, and any note on how.
 
-
-def read_flag(table: Table, spec: ColumnSpec, role: Role, *, is_outcome: bool = True) -> Flag:
-    """`is_outcome` unless it marks deaths beside other events, when there may well be none."""
+    `is_outcome` unless it marks deaths beside other events, when there may well be none.
+    """
     column = table.column(spec, role)
     happened = ~_censorings(column) if role == "censored" else flags(column, role)
     name = column.name
     if names_censoring(name) and name in table.names:
         if is_outcome and not happened.any() and _compares_sas_zero(table, spec, column):
             note = f"{role}= taken from {name} = 0, where pd.read_sas gave 5.4e-79 for 0"
-            return Flag(column, is_sas_zero(table.frame[name]), (note,))
-        if role != "censored":
-            _refuse_censoring_flag(table, column, role)
+            return is_sas_zero(table.frame[name]), (note,)
+        # A comparison keeps the name of its column, and is the user's word for what the codes mean.
+        own, given = table.column(name, role).values, column.values
+        if role != "censored" and own.dtype == given.dtype and own.array.equals(given.array):
+            refuse_as_censoring(column, happened, role, "is named like a censoring flag")
     require_true_zeros(table, spec, column, happened)
-    return Flag(column, happened)
-
-
-def read_deaths(table: Table, spec: ColumnSpec) -> NDArray:
-    return read_flag(table, spec, "terminal", is_outcome=False).happened
+    return happened, ()
 
 
 def _censorings(column: Column) -> NDArray:
     """ADaM numbers the reasons for censoring from 1."""
-    values = column.entries.plain()
-    if is_text(values) and np.isnan(as_numbers(list(map(str, values.distinct[1])))).all():
+    entries = column.entries.plain()
+    if is_text(entries.series) and np.isnan(as_numbers(entries.trimmed[1])).all():
         return flags(column, "censored")
     codes = numbers(column)
     if (wrong := (codes < 0) | (codes % 1 != 0)).any():
@@ -53,14 +50,8 @@ def _censorings(column: Column) -> NDArray:
     return codes > 0
 
 
-def _refuse_censoring_flag(table: Table, given: Column, role: str) -> None:
-    """A comparison keeps the name of its column, and is the user's word for what the codes mean."""
-    own = table.column(given.name, role).values
-    if own.dtype == given.values.dtype and own.array.equals(given.values.array):
-        refuse_as_censoring(given, flags(given, role), role, "is named like a censoring flag")
-
-
 def refuse_as_censoring(column: Column, marked: NDArray, role: str, why: str) -> None:
+    """Of a flag that seems reversed, with the argument to pass for either meaning."""
     name, values = spelt(column.name), column.values
     # A copy without the name, where a comparison would be the column itself.
     meant, reverse = f"{name}.to_numpy()", f"~{name}"
@@ -90,7 +81,7 @@ def _compares_sas_zero(table: Table, spec: ColumnSpec, column: Column) -> bool:
 
 def require_true_zeros(table: Table, spec: ColumnSpec, column: Column, marked: NDArray) -> None:
     """A comparison of SAS's zero with 0 comes out the same in every row."""
-    if marked.any() != marked.all() or is_text(column.entries.plain()):
+    if marked.any() != marked.all() or is_text(column.entries.plain().series):
         return
     if not (suspects := sas_zero_columns(table)):
         return
@@ -100,7 +91,7 @@ def require_true_zeros(table: Table, spec: ColumnSpec, column: Column, marked: N
         suspects = [column.name]
     elif column.name in table.names:
         source = table.column(column.name, "data").entries
-        if is_text(source) or len(source.distinct[1]) > 1:
+        if is_text(source.series) or len(source.distinct[1]) > 1:
             return
     column.refuse(
         np.ones(len(marked), bool),

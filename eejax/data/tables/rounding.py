@@ -42,10 +42,7 @@ def widen(times: list[NDArray]) -> tuple[list[NDArray], float]:
 
 def join_ties(times: list[NDArray], tolerance: float | None = None) -> tuple[list[NDArray], float]:
     """Replace times that differ by rounding alone with the smallest of them."""
-    first, last = times[0], times[-1]
-    if len(times) > 1 and len(first) == len(last):  # most starts repeat the stop before them
-        first = np.append(first[:1], first[1:][first[1:] != last[:-1]])
-    ordered = np.sort(np.concatenate([first, *times[1:]]))
+    ordered = np.sort(np.concatenate(times))
     low, high = (ordered[0], ordered[-1]) if len(ordered) else (0.0, 0.0)
     if tolerance is None:
         tolerance = float(1e-12 * (high - low) + 4 * np.finfo(float).eps * max(abs(low), abs(high)))

@@ -1,4 +1,4 @@
-"""Users' tables: taking a private copy, and finding columns in it."""
+"""Users' tables: taking a private copy, and finding columns and subjects in it."""
 
 import dataclasses
 import functools
@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from eejax.data.tables.alignment import by_key, by_row_label
 from eejax.data.tables.arguments import ColumnSpec, Label, ProfileTable, TableLike
 from eejax.data.tables.entries import Entries, is_missing
 from eejax.data.tables.foreign import foreign_column, foreign_frame, is_foreign_table
-from eejax.data.tables.spelling import as_meant, literally
-from eejax.data.tables.values import Column, covariate, spelt, warn_of_codes
+from eejax.data.tables.spelling import as_meant, difference, literally, look
+from eejax.data.tables.values import Column, complete_labels, spelt
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, few, suggest
 
@@ -37,10 +36,17 @@ def is_name(spec: object) -> TypeGuard[str | int | np.generic]:
     return isinstance(spec, str | int | np.generic)
 
 
+def name_of(spec: ColumnSpec | None) -> str | None:
+    """The column that an argument names, or that a Series was computed from."""
+    name = spec if is_name(spec) else getattr(spec, "name", None)
+    return name if isinstance(name, str) else None
+
+
 @dataclasses.dataclass(frozen=True)
 class Table:
-    # A frame or, since making one is a good part of a small fit, columns as long as `index`.
-    source: pd.DataFrame | Mapping[Any, Entries | NDArray]
+    """Every column is read through this, so that any message can name the rows or subjects."""
+
+    source: pd.DataFrame | Mapping[Any, NDArray]  # or the vectors among an equation's data
     index: pd.Index  # of the caller's table, for aligning a Series
     positions: NDArray | None = None  # of each row in the caller's table, unless they are the same
     subject: NDArray | None = None  # each row's position in `ids`
@@ -60,8 +66,7 @@ class Table:
     def frame(self) -> pd.DataFrame:
         if isinstance(self.source, pd.DataFrame):
             return self.source
-        columns = {k: x.series if isinstance(x, Entries) else x for k, x in self.source.items()}
-        return pd.DataFrame(columns, pd.RangeIndex(len(self)))
+        return pd.DataFrame(dict(self.source), pd.RangeIndex(len(self)))
 
     @property
     def names(self) -> Collection[Any]:
@@ -114,23 +119,25 @@ class Table:
 
     def with_outcomes(self, **columns: ColumnSpec | None) -> "Table":
         """Knowing the columns that were given for these roles, none of which is a covariate."""
-        names = {role: x if is_name(x) else getattr(x, "name", None) for role, x in columns.items()}
+        names = {role: name_of(spec) for role, spec in columns.items()}
         cautions = {
             name: f"Column {name!r} was given as {role}=, so it is part of the outcome. As a "
             "covariate it uses the future, and gives false effects. Leave it out; for an effect "
             "that changes with time, use events.split() and its column of periods. If you do mean "
             f"to condition on it, use a copy under another name: df.assign(known={spelt(name)})."
             for role, name in names.items()
-            if isinstance(name, str)
+            if name is not None
         }
         return dataclasses.replace(self, cautions={**self.cautions, **cautions})
 
     def caution(self, used: Iterable[str]) -> None:
+        """Refuse any of these columns that may not be a covariate."""
         for name in used:
             if name in self.cautions:
                 raise DataError(self.cautions[name])
 
     def locate(self, rows: NDArray) -> str:
+        """Names the subjects of these rows, or else their labels, for a message."""
         if self.subject is None or self.ids is None:
             found = self.index[rows if self.positions is None else self.positions[rows]]
             return f"{'row' if len(found) == 1 else 'rows'} {few(found)}"
@@ -141,8 +148,7 @@ class Table:
         if is_name(spec):
             entries, name = self._by_name(spec), str(spec)
         else:
-            own = getattr(spec, "name", None)
-            name = own if isinstance(own, str) and own else role
+            name = name_of(spec) or role
             entries = Entries(as_meant(self._aligned(spec, role), name))
         if rows is None:
             return Column(entries, name, lambda bad: self.locate(np.flatnonzero(bad)))
@@ -158,10 +164,8 @@ class Table:
         values = self.source[name]
         if isinstance(values, pd.DataFrame):
             raise DataError(f"Several columns are named {name!r}. Rename all but one.")
-        if isinstance(values, np.ndarray):
-            values = pd.Series(values, name=name, copy=False)
-        entries = values if isinstance(values, Entries) else Entries(as_meant(values, name))
-        return self._columns.setdefault(name, entries)
+        self._columns[name] = Entries(as_meant(pd.Series(values, name=name, copy=False), name))
+        return self._columns[name]
 
     def missing(self, name: str) -> NDArray:
         """Which rows lack a value in a column."""
@@ -172,26 +176,9 @@ class Table:
         found = {name: self.missing(name)[rows] for name in names if self.missing(name).any()}
         return {name: absent for name, absent in found.items() if absent.any()}
 
-    def covariate(self, name: str, rows: NDArray, as_factor: bool) -> NDArray | pd.Categorical:
-        """A factor is slow to read, and models of several parts read the same rows again."""
-        last = self._factors.get((name, as_factor))
-        if last is not None and np.array_equal(last[0], rows):
-            return last[1]
-        column = self.column(name, "data", rows)
-        values = covariate(column, as_factor=as_factor)
-        if isinstance(values, pd.Categorical):
-            self._factors[name, as_factor] = rows, values
-        else:
-            warn_of_codes(column, values)
-        return values
-
-    @functools.cached_property
-    def _factors(self) -> dict[tuple[str, bool], tuple[NDArray, pd.Categorical]]:
-        return {}
-
     @functools.cached_property
     def _columns(self) -> dict[Any, Entries]:
-        """Taking a column from a frame is a good part of a small fit's time."""
+        """Those read so far. Text takes several passes to clean and to code."""
         return {}
 
     def _keys(self, spec: ColumnSpec) -> pd.Index | None:
@@ -204,15 +191,12 @@ class Table:
             return self.ids[self.subject]
         return pd.Index(self._by_name(name).series, name=name) if name in self.names else None
 
-    def fatal_rows(self, spec: ColumnSpec, dies: NDArray, times: NDArray) -> NDArray:
-        """The rows that end in death, from the flags that were given as `spec`."""
-        # A value that is given once for a subject is that of their last time.
-        if self._keys(spec) is not None and cast(pd.Series, spec).index.is_unique:
-            last = pd.Series(times).groupby(np.asarray(self.subject)).transform("max")
-            dies = dies & (times == last.to_numpy())
-        return dies
+    def is_keyed(self, spec: ColumnSpec) -> bool:
+        """Whether it is a Series with one value for each id, or other key, and not for each row."""
+        return self._keys(spec) is not None and cast(pd.Series, spec).index.is_unique
 
     def _aligned(self, spec: ColumnSpec, role: str) -> pd.Series:
+        """A value for each row: by the key that names a Series' index, by label, or by position."""
         if (keys := self._keys(spec)) is not None:
             if (series := cast(pd.Series, spec)).index.equals(keys):
                 return series.reset_index(drop=True)
@@ -221,9 +205,9 @@ class Table:
                     f"{role}= needs a value for each row, but the Series has one for each "
                     f"{keys.name!r}. Take it from the same table."
                 )
-            return by_key(series, keys, role)
+            return _by_key(series, keys, role)
         if isinstance(spec, pd.Series):
-            values = by_row_label(spec, self.index, role)
+            values = _by_row_label(spec, self.index, role)
         elif is_foreign_table(spec):
             values = foreign_column(spec)
         elif np.asarray(spec).ndim == 1:
@@ -263,6 +247,35 @@ class Table:
         return suggest(name, headers)
 
 
+def _by_key(series: pd.Series, keys: pd.Index, role: str) -> pd.Series:
+    """The value for each of these keys, such as the rows' ids; missing where it has none."""
+    index, name = series.index, series.index.name
+    if not index.is_unique:
+        raise DataError(
+            f"The Series given as {role}= is indexed by {name!r}, but has several values for "
+            f"{few(index[index.duplicated()].unique())}. Keep one for each, or if it has one for "
+            "each row of the table, in their order, pass its .to_numpy()."
+        )
+    if len(keys) and (index.get_indexer(keys) < 0).all():
+        raise DataError(
+            f"The Series given as {role}= is indexed by {name!r}, with {few(index, 3)}, but the "
+            f"table has {few(keys.unique(), 3)}. Give them labels of one type and spelling."
+        )
+    return series.reindex(keys).reset_index(drop=True)
+
+
+def _by_row_label(series: pd.Series, rows: pd.Index, role: str) -> pd.Series:
+    if series.index.equals(rows):
+        return series
+    if not (series.index.is_unique and rows.is_unique and np.all(rows.isin(series.index))):
+        raise DataError(
+            f"The Series given as {role}= is not aligned with the table: their indexes differ. "
+            "Take it from the same table, or add it as a column. If it has a value for each "
+            "subject, name its index after the id column, with .rename_axis()."
+        )
+    return series.reindex(rows)
+
+
 def _fold(field: str) -> str:
     return field.strip().strip('"\ufeff').casefold()
 
@@ -270,6 +283,31 @@ def _fold(field: str) -> str:
 def name_subjects(ids: pd.Index, subjects: NDArray) -> str:
     found = ids[np.unique(subjects)]
     return f"{'subject' if len(found) == 1 else 'subjects'} {few(found)}"
+
+
+def match_subjects(
+    data: TableLike, spec: ColumnSpec, ids: pd.Index, what: str
+) -> tuple[Table, NDArray]:
+    """Another table, whose subjects must be among `ids`."""
+    table = Table.of(data, allow_empty=True).without_empty_rows(spec, "id")
+    column = table.column(spec, "id")
+    codes, own = complete_labels(column, keep_order=False)
+    subject = ids.get_indexer(own)[codes]
+    if (subject < 0).any():
+        known = {look(label): label for label in ids.tolist()}
+        for label in own[np.unique(codes[subject < 0])].tolist():
+            if (twin := known.get(look(label))) is not None:
+                cause, remedy = difference(label, twin)
+                raise DataError(
+                    f"Column {column.name!r} of the {what} has {label!r} where the subjects have "
+                    f"{twin!r}: they differ in {cause}. {remedy}"
+                )
+        column.refuse_values(
+            subject < 0,
+            f"of the {what} holds unknown subjects",
+            "Add these subjects, or correct the ids; both tables must spell them alike.",
+        )
+    return table.with_subjects(subject, ids), subject
 
 
 def profile_table(profiles: ProfileTable) -> Table:

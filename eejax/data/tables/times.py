@@ -58,7 +58,7 @@ def _day_numbers(column: Column) -> NDArray:
             "Convert them with pd.to_datetime(column.astype(int).astype(str), format='%Y%m%d'). "
             "If they are not dates, subtract a constant from all times."
         )
-    dtype = getattr(column.entries.dtype, "numpy_dtype", column.entries.dtype)
+    dtype = getattr(column.values.dtype, "numpy_dtype", column.values.dtype)
     return values.astype(np.float32) if dtype == np.float32 else values
 
 
@@ -94,10 +94,6 @@ class Clock(NamedTuple):
         if (changes := np.asarray(own.array.take(table.subject) != dates.array)).any():
             column.refuse_changes(changes, table.subject, "", "Give each subject one origin.")
         return cls(own, str(unit), stated)
-
-    def reading(self, *specs: ColumnSpec | None) -> "Clock":
-        names = (x if is_name(x) else getattr(x, "name", None) for x in specs)
-        return self._replace(columns=tuple(x for x in names if isinstance(x, str)))
 
     @property
     def has_dates(self) -> bool:
@@ -147,6 +143,7 @@ class Clock(NamedTuple):
 
     @staticmethod
     def _since_origin(column: Column, values: NDArray, origin: NDArray) -> NDArray:
+        """For serial days. A column that is counted from the origin already is refused."""
         if len(values) and np.abs(values).max() < origin.min() / 2:
             raise DataError(
                 f"Column {column.name!r} lies far before the origin, so it seems to be counted "
@@ -167,7 +164,8 @@ class Clock(NamedTuple):
         tables = [table for table, _, _ in given]
         columns = [table.column(spec, role) for table, spec, role in given]
         read, kinds = zip(*map(self._read, tables, columns), strict=True)
-        if need_origin and self.origin is not None and set(kinds) <= self._without_origin:
+        elapsed = {"durations", "numbers"} if self.has_dates else {"durations"}
+        if need_origin and self.origin is not None and set(kinds) <= elapsed:
             raise DataError(
                 "origin= holds dates, but the times are not dates. If they are serial days, give "
                 "the origin as such too. If they are already counted from it, leave it out."
@@ -182,10 +180,6 @@ class Clock(NamedTuple):
                 times = join_ties(times, error)[0]
         times, tolerance = join_ties(times)
         return times, tolerance + error
-
-    @property
-    def _without_origin(self) -> set[str]:
-        return {"durations", "numbers"} if self.has_dates else {"durations"}
 
 
 def requested_times(times: Numbers, argument: str = "times") -> NDArray:

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from eejax.data.tables import spelling
-from eejax.data.tables.entries import Entries, is_text, keep_levels, trimmed
+from eejax.data.tables.entries import Entries, is_text
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, counted, few, warn
 
@@ -48,7 +48,7 @@ class Column:
         return self.entries.series
 
     def refuse(self, bad: NDArray, problem: str, remedy: str) -> NoReturn:
-        if problem.startswith("has missing") and is_text(self.entries):
+        if problem.startswith("has missing") and is_text(self.values):
             remedy += (
                 " Text such as 'NA', 'n/a' and 'None' is missing too, as in pd.read_csv. If it is "
                 "a level, make the column categorical."
@@ -84,6 +84,7 @@ def as_numbers(text: list[str]) -> NDArray:
 
 
 def _refuse_text(column: Column, bad: NDArray, *, may_be_category: bool = False) -> NoReturn:
+    """Of text among numbers, with the likeliest cause in how the file was read."""
     examples = [str(value).strip() for value in pd.unique(column.values[bad])[:100]]
     if any(COMMA_NUMBER.fullmatch(example) for example in examples):
         problem = "holds numbers with a decimal comma or a thousands separator"
@@ -99,19 +100,18 @@ def _refuse_text(column: Column, bad: NDArray, *, may_be_category: bool = False)
 
 
 def numbers(column: Column, *, allow_missing: bool = False) -> NDArray:
-    values = column.entries.plain()
-    result: NDArray
-    if values.is_numpy_numbers:
-        result = values.array.astype(np.float64, copy=False)
-    elif is_text(values):
-        codes, text = trimmed(*values.distinct)
+    """In float64. Text is accepted if all of it is numbers; infinite values never are."""
+    entries = column.entries.plain()
+    values = entries.series
+    if is_text(values):
+        codes, text = entries.trimmed
         result = as_numbers(text)[codes]
         if (unread := np.isnan(result) & (codes >= 0)).any():
             _refuse_text(column, unread)
-    elif types.is_numeric_dtype(values.dtype) and not types.is_complex_dtype(values.dtype):
-        result = values.series.to_numpy(np.float64, na_value=np.nan)
-    elif types.is_bool_dtype(values.dtype) or values.series.isna().all():
-        result = values.series.astype("Float64").to_numpy(np.float64, na_value=np.nan)
+    elif values.dtype.kind == "b" or types.is_any_real_numeric_dtype(values.dtype):
+        result = values.to_numpy(np.float64, na_value=np.nan)
+    elif values.isna().all():
+        result = np.full(len(values), np.nan)
     else:
         raise DataError(
             f"Column {column.name!r} holds {values.dtype}, where numbers are expected. Convert it, "
@@ -145,6 +145,7 @@ def warn_of_codes(column: Column, values: NDArray) -> None:
 
 
 def spelt(name: str) -> str:
+    """A column as the user would type it, for a remedy."""
     return f"df.{name}" if name.isidentifier() else f"df[{name!r}]"
 
 
@@ -154,9 +155,9 @@ def names_censoring(name: str) -> bool:
 
 def flags(column: Column, role: str = "event") -> NDArray:
     """True for an event. Where the only text is a yes, as in CDISC's flags, blank means no."""
-    values, compare = column.entries.plain(), f"{role}={spelt(column.name)} =="
-    if is_text(values):
-        codes, text = trimmed(*values.distinct)
+    entries, compare = column.entries.plain(), f"{role}={spelt(column.name)} =="
+    if is_text(entries.series):
+        codes, text = entries.trimmed
         words = [item.casefold() for item in text]
         read = np.where([word in YES for word in words] + [False], 1.0, as_numbers(text))
         result = np.where([word in NO for word in words] + [False], 0.0, read)[codes]
@@ -197,16 +198,7 @@ def flags(column: Column, role: str = "event") -> NDArray:
 
 def labels(column: Column, *, keep_order: bool = True) -> tuple[NDArray, pd.Index]:
     """Codes, -1 for missing, and the levels in use: sorted, or in a categorical's own order."""
-    values = column.entries if keep_order else column.entries.plain()
-    if values.is_numpy_numbers and values.dtype.kind in "iu" and len(values.array):
-        whole = values.array
-        if (whole[1:] >= whole[:-1]).all():  # as ids usually are, and then no hashing is needed
-            opens = np.append(True, whole[1:] != whole[:-1])
-            return np.cumsum(opens) - 1, pd.Index(whole[opens], name=column.name)
-    return _as_labels(column, *values.levels)
-
-
-def _as_labels(column: Column, codes: NDArray, levels: pd.Index) -> tuple[NDArray, pd.Index]:
+    codes, levels = (column.entries if keep_order else column.entries.plain()).distinct
     if isinstance(levels, pd.CategoricalIndex):
         levels = levels.astype(levels.categories.dtype)
     if isinstance(levels.dtype, pd.api.extensions.ExtensionDtype) and not is_text(levels):
@@ -214,9 +206,9 @@ def _as_labels(column: Column, codes: NDArray, levels: pd.Index) -> tuple[NDArra
     if is_text(levels):
         looks = [spelling.look(level) for level in levels.tolist()]
         _require_distinct(column, codes, levels, looks)
-        codes, levels = keep_levels(codes, levels, np.array([look != "" for look in looks], bool))
+        codes, levels = _keep_levels(codes, levels, np.array([look != "" for look in looks], bool))
     elif types.is_float_dtype(levels.dtype):
-        codes, levels = keep_levels(codes, levels, ~np.isnan(levels.to_numpy()))
+        codes, levels = _keep_levels(codes, levels, ~np.isnan(levels.to_numpy()))
         found = levels.to_numpy()
         # One empty cell turns whole numbers into floats when a file is read.
         if (np.abs(found) < 2**53).all() and (found == np.round(found)).all():
@@ -224,7 +216,13 @@ def _as_labels(column: Column, codes: NDArray, levels: pd.Index) -> tuple[NDArra
     return codes, levels.rename(column.name)
 
 
+def _keep_levels(codes: NDArray, levels: pd.Index, kept: NDArray) -> tuple[NDArray, pd.Index]:
+    """The rows of the other levels become missing."""
+    return np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[codes], levels[kept]
+
+
 def _require_distinct(column: Column, codes: NDArray, levels: pd.Index, looks: list[str]) -> None:
+    """Labels that look alike are probably one value, which would be split in two."""
     distinct = set(looks) - {""}
     if len(distinct) < len(looks) - looks.count(""):
         folded = pd.Index(looks, dtype=object)
@@ -250,15 +248,15 @@ def complete_labels(column: Column, *, keep_order: bool = True) -> tuple[NDArray
 
 def covariate(column: Column, *, as_factor: bool = False) -> NDArray | pd.Categorical:
     """Numbers or a factor. Numbers spoilt by a little text are refused, not made a factor."""
-    values = column.entries
-    if as_factor or values.is_categorical:
+    values = column.values
+    if as_factor or column.entries.is_categorical:
         codes, levels = complete_labels(column)
     elif not is_text(values):
         return numbers(column)
-    elif types.infer_dtype(values.array) == "boolean":
-        return values.series.to_numpy(np.float64)
+    elif types.infer_dtype(values) == "boolean":
+        return values.to_numpy(np.float64)
     else:
-        codes, text = trimmed(*values.levels)
+        codes, text = column.entries.trimmed
         unread = np.isnan(as_numbers(text))[:-1]
         if not unread.any():
             return numbers(column)

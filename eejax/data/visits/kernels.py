@@ -22,6 +22,8 @@ STEPS_PER_BANDWIDTH = 32  # of the quadrature over time
 
 
 class Smoother(NamedTuple):
+    """A `Kernel` whose bandwidth is chosen, over the period from `begin` to `tau`."""
+
     shape: str
     bandwidth: float
     begin: float
@@ -33,6 +35,7 @@ class Smoother(NamedTuple):
         return {"epanechnikov": 1 - EDGE, "uniform": 1 + EDGE}.get(self.shape, GAUSSIAN_REACH)
 
     def clamp(self, time: NDArray) -> NDArray:
+        """Windows stay inside the period, where visits lie on both sides."""
         margin = min(self.bandwidth, (self.tau - self.begin) / 2)
         return np.clip(time, self.begin + margin, self.tau - margin)
 
@@ -77,6 +80,7 @@ class Smoother(NamedTuple):
     def weights(
         self, cells: Timeline, group: NDArray, time: NDArray, size: int
     ) -> RiskSets | PolynomialWeights | BinnedWeights:
+        """Each shape has its own form in which sums over windows take linear time."""
         first, end = self.windows(cells, group, time)
         if self.shape == "uniform":
             return cells.risk_sets(first, end, size)
@@ -130,6 +134,7 @@ def _polynomial(cells: Timeline, parabolas: Parabolas, size: int) -> PolynomialW
 
 @functools.cache
 def _gaussian_band() -> NDArray:
+    """The kernel between the bins of a block and those of it and its two neighbours."""
     position = np.arange(BLOCK)
     distance = position[:, None] - position + BLOCK * np.arange(-1, 2)[:, None, None]
     # Sharing a visit and a cell between bins each adds a variance of 1/6 of a squared bin.
@@ -141,6 +146,8 @@ def _gaussian_band() -> NDArray:
 def _binned(
     cells: Timeline, at: NDArray, group: NDArray, visit: NDArray, windows: RiskSets
 ) -> BinnedWeights:
+    """No polynomial gives the Gaussian, so visits and cells are shared between bins."""
+
     def blocks_of(group: NDArray, time: NDArray) -> tuple[NDArray, NDArray]:
         block, within = np.divmod(time * (BINS_PER_SD / GAUSSIAN_SD), BLOCK)
         return group + 1j * block, within

@@ -16,8 +16,9 @@ from eejax.data.rates.event_types import TypeModel
 from eejax.data.rates.exposure import AveragedRows, RateArrays
 from eejax.data.rates.terms import Terms, read_designs
 from eejax.data.tables.arguments import Missing
+from eejax.data.tables.distinct import earliest
 from eejax.data.visits.kernels import Smoother
-from eejax.data.visits.paths import CovariatePaths, carry_forward, interpolate
+from eejax.data.visits.paths import carry_forward, interpolate
 from eejax.data.visits.visit_methods import CarryForward, Interpolate
 from eejax.runtime.arrays import Array, NDArray
 from eejax.runtime.errors import DataError, counted, few
@@ -54,14 +55,6 @@ class Unmeasured(NamedTuple):
     events: Events
 
 
-class Reading(NamedTuple):
-    records: Records
-    unmeasured: Unmeasured
-    designs: list[Design]
-    measurements: Measurements
-    event_raw: NDArray
-
-
 def without_unmeasured_subjects(
     records: Records, variables: list[str], missing: Missing
 ) -> Records:
@@ -94,8 +87,12 @@ def read_measurements(
     formulas: list[Formula],
     missing: Missing,
     strata: list[NDArray | None],
-) -> Reading:
-    """`whole` is `records` before tau or unknown types took events away: they still measure."""
+) -> tuple[Records, Unmeasured, list[Design], Measurements, NDArray]:
+    """The records without unmeasured events, what lacks a value, and the designs with their columns
+    at each measurement and at each event.
+
+    `whole` is `records` before tau or unknown types took events away: they still measure.
+    """
     table, visits, notes = records.table, records.visits, []
     assert visits is not None
     remedy = "Record them at each event, or pass missing='drop' to weight the others for them."
@@ -130,13 +127,8 @@ def read_measurements(
     # The sort is stable, so of a visit and an event at one time the visit stands for both.
     found = found.select(order_within(subject, time))
     found = found.select(np.append(True, np.diff(keys(found.interval, found.time)) != 0))
-    return Reading(
-        records=records,
-        unmeasured=Unmeasured(Visits(*(part[unmeasured] for part in visits)), lost),
-        designs=designs,
-        measurements=found,
-        event_raw=raw[position[events.row]],
-    )
+    without = Unmeasured(visits.select(unmeasured), lost)
+    return records, without, designs, found, raw[position[events.row]]
 
 
 def with_first_visits(found: Measurements, lacking: Visits) -> Measurements:
@@ -146,10 +138,9 @@ def with_first_visits(found: Measurements, lacking: Visits) -> Measurements:
     """
     regular = found.select(found.regular)
     first = regular.select(np.diff(regular.interval, prepend=-1) != 0)
-    earliest = np.full(max(found.interval.max(), lacking.subject.max(initial=0)) + 1, np.inf)
-    np.minimum.at(earliest, lacking.subject, lacking.time)
-    first = first.select(earliest[first.interval] < first.time)
-    first = first._replace(time=earliest[first.interval])
+    subjects = max(found.interval.max(), lacking.subject.max(initial=0)) + 1
+    missed = earliest(lacking.subject, lacking.time, subjects)[first.interval]
+    first = first._replace(time=missed).select(missed < first.time)
     first = first.select(
         ~np.isin(keys(first.interval, first.time), keys(found.interval, found.time))
     )
@@ -159,6 +150,8 @@ def with_first_visits(found: Measurements, lacking: Visits) -> Measurements:
 
 @dataclasses.dataclass(frozen=True)
 class VisitCovariates:
+    """As `KnownCovariates`, but the average over a risk set comes from the measurements."""
+
     process: CountingProcess
     terms: Terms
     measurements: Measurements
@@ -230,6 +223,7 @@ class VisitCovariates:
         return cells.select(np.column_stack([cuts.width > 0, eventful]).ravel())
 
     def lay_out(self, times: Points | None = None, *, at_events: bool = False) -> RateArrays:
+        """Every event has a cell here, so `at_events` changes nothing."""
         process, intervals, cells = self.process, self.process.intervals, self._timeline(times)
         first = cells.locate(intervals.group, intervals.start, "right")
         end = cells.locate(intervals.group, intervals.stop, "right")
@@ -254,12 +248,9 @@ class VisitCovariates:
             first = np.maximum(cells.locate(group, paths.begin, "left"), first[paths.interval])
             end = np.minimum(cells.locate(group, paths.end, "left"), end[paths.interval])
             kept = first < end
-            paths = CovariatePaths(*(part[kept] for part in paths))
-            interval, raw, size = (
-                paths.interval,
-                paths.raw,
-                bucket(len(paths.interval), "measurements"),
-            )
+            paths = paths.select(kept)
+            interval, raw = paths.interval, paths.raw
+            size = bucket(len(interval), "measurements")
             averaged = AveragedRows(
                 subject=intervals.subject[interval],
                 group=group[kept],
@@ -303,6 +294,7 @@ class VisitCovariates:
         )
 
     def require_measurements_at_events(self, records: Records) -> None:
+        """With no measurement in reach of an event, the average of its risk set is 0 / 0."""
         events = self.process.events
         if isinstance(self.method, Smoother):
             needed = self.needed_bandwidths()

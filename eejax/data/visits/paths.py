@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eejax.data.tables.distinct import copies
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.layouts import PolynomialWeights, RiskSets
 from eejax.runtime.padding import pad
@@ -11,7 +12,7 @@ from eejax.runtime.padding import pad
 STEP_IN_SD = 0.5  # the most that a covariate changes along one piece of an interpolated path
 SHORTEST_SLOPE = 2e-5  # of the period; the parabolas of a shorter piece would cancel in the sums
 NODES = np.array([0.0, 0.5, 1.0])
-SHARES = np.array([1.0, 4.0, 1.0]) / 6
+SHARES = np.array([1.0, 4.0, 1.0]) / 6  # Simpson's rule
 
 
 class CovariatePaths(NamedTuple):
@@ -25,6 +26,9 @@ class CovariatePaths(NamedTuple):
     # A row's weight is 1, or where `height` is not 0, height * (t - roots[0]) * (t - roots[1]).
     height: NDArray
     roots: NDArray
+
+    def select(self, kept: NDArray) -> "CovariatePaths":
+        return CovariatePaths(*(part[kept] for part in self))
 
     def weights(self, sets: RiskSets, time: NDArray) -> PolynomialWeights:
         size, middle = len(sets.end), np.median(time)
@@ -73,8 +77,7 @@ def interpolate(interval: NDArray, time: NDArray, raw: NDArray) -> CovariatePath
     distance = np.max(np.abs(change) / np.where(spread > 0, spread, 1), axis=1)
     steps = np.ceil(distance / STEP_IN_SD).astype(np.intp)
 
-    parent = np.repeat(np.arange(len(interval)), steps)
-    rank = np.arange(len(parent)) - np.repeat(np.cumsum(steps) - steps, steps)
+    parent, rank = copies(steps)
     length = (level.end - time)[parent] / steps[parent]
     begin = time[parent] + rank * length
     end = np.where(rank + 1 == steps[parent], level.end[parent], time[parent] + (rank + 1) * length)
@@ -83,31 +86,20 @@ def interpolate(interval: NDArray, time: NDArray, raw: NDArray) -> CovariatePath
         return raw[parent] + change[parent] * ((rank + node) / steps[parent])[:, None]
 
     opens, steep = np.append(True, np.diff(interval) != 0), length < SHORTEST_SLOPE * np.ptp(time)
+    sloping = _constant(interval[parent], values_at(0.0), begin, end)
     selected = [
         (level, steps == 0),
         (_constant(interval, raw, time - np.inf, time), opens),
-        (_constant(interval[parent], values_at(0.0), begin, end), steep),
+        (sloping, steep),
     ]
     for number, (node, share) in enumerate(zip(NODES, SHARES, strict=True)):
         others = np.delete(NODES, number)
-        height, roots = (
-            1 / (np.prod(node - others) * length**2),
-            begin[:, None] + np.outer(length, others),
+        at_node = sloping._replace(
+            raw=values_at(node),
+            share=np.full(len(parent), share),
+            height=1 / (np.prod(node - others) * length**2),
+            roots=begin[:, None] + np.outer(length, others),
         )
-        shares = np.full(len(parent), share)
-        selected.append(
-            (
-                CovariatePaths(
-                    interval=interval[parent],
-                    raw=values_at(node),
-                    begin=begin,
-                    end=end,
-                    share=shares,
-                    height=height,
-                    roots=roots,
-                ),
-                ~steep,
-            )
-        )
-    parts = [[part[kept] for part in pieces] for pieces, kept in selected]
+        selected.append((at_node, ~steep))
+    parts = [pieces.select(kept) for pieces, kept in selected]
     return CovariatePaths(*map(np.concatenate, zip(*parts, strict=True)))

@@ -25,6 +25,7 @@ class VisitSums:
         return at, visit
 
     def polynomial(self, smoother: Smoother) -> NDArray:
+        """For the uniform and Epanechnikov kernels, exactly, from cumulative sums."""
         at, visit = self._in_bandwidths(smoother)
         first = np.searchsorted(visit, at - smoother.reach, "left")
         end = np.searchsorted(visit, at + smoother.reach, "right")
@@ -37,6 +38,7 @@ class VisitSums:
         return np.einsum("bvk,kcbv->vc", parabolas.coefficients, moments)[self.rank]
 
     def gaussian_by_bins(self, smoother: Smoother) -> NDArray:
+        """For large groups, as a convolution."""
         from scipy import ndimage
 
         at, visit = (x * (BINS_PER_SD / GAUSSIAN_SD) for x in self._in_bandwidths(smoother))

@@ -133,3 +133,12 @@ def test_a_death_after_no_time_at_risk_is_not_lost():
     own = pd.DataFrame({"id": 99, "start": [0, 3], "stop": [0, 3], "event": 0, "dead": [0, 1]})
     with pytest.raises(ee.DataError, match=r"death outside follow-up \(subject 99\)"):
         intervals(pd.concat([ROWS.astype({"dead": int}), own]), terminal="dead")
+
+
+def test_a_delay_does_not_depend_on_the_order_of_rows():
+    """A second event on a later day has a row of length zero, as the event at entry has."""
+    rows = pd.DataFrame(
+        {"id": 1, "start": [5, 0, 0, 5], "stop": [5, 0, 5, 9], "event": [1, 1, 1, 0]}
+    )
+    events = intervals(rows, entry_delay=0.5)
+    assert (events.n_events, events.time_at_risk) == (3, 9)

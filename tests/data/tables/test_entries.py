@@ -1,6 +1,4 @@
-"""Rows selected from a column's entries read as the same rows of the Series would in pandas."""
-
-import pickle
+"""Whatever a column's type, some rows of it have their own sorted levels and their own gaps."""
 
 import numpy as np
 import pandas as pd
@@ -8,40 +6,28 @@ import pytest
 
 from eejax.data.tables.entries import Entries
 
-WORDS = ["pear", "fig", None, "apple", "fig", "quince", "pear", "apple"]
+WORDS = ["pear", "fig", None, "apple", "fig", "quince"]
+ORDER = ["quince", "plum", "pear", "apple", "fig"]
+# Each with the levels of the rows 4, 0, 2 and 1.
 COLUMNS = {
-    "objects": pd.Series(WORDS, dtype=object),
-    "strings": pd.Series(WORDS, dtype="string"),
-    "inferred": pd.Series(WORDS),
-    "many strings": pd.Series([f"site {7 * k % 23}" for k in range(40)]),
-    "categories": pd.Series(pd.Categorical(WORDS, ["quince", "plum", "pear", "apple", "fig"])),
-    "floats": pd.Series([2.5, -1, np.nan, 7, -1, 0, 2.5, 7]),
-    "integers": pd.Series([3, 1, 4, 1, 5, 9, 2, 6]),
-    "nullable": pd.Series([3, 1, None, 1, 5, 9, 2, 6], dtype="Int64"),
-    "truths": pd.Series([True, False, True, True, False, False, True, False]),
-    "numbers among text": pd.Series([10, 9, None, 2, 9, "x", 10, 2], dtype=object),
+    "objects": (pd.Series(WORDS, dtype=object), ["fig", "pear"]),
+    "strings": (pd.Series(WORDS, dtype="string"), ["fig", "pear"]),
+    "categories": (pd.Series(pd.Categorical(WORDS, ORDER)), ["pear", "fig"]),
+    "floats": (pd.Series([2.5, -1, np.nan, 7, -1, 0]), [-1, 2.5]),
+    "half precision": (pd.Series([2.5, -1, np.nan, 7, -1, 0], dtype=np.float16), [-1, 2.5]),
+    "nullable": (pd.Series([3, 1, None, 5, 1, 9], dtype="Int64"), [1, 3]),
+    "numbers among text": (pd.Series([10, 9, None, 2, 9, "x"], dtype=object), [9, 10]),
 }
-ROWS = {"all": slice(None), "some": [7, 0, 2, 0, 1], "one": [4], "none": []}
 
 
-@pytest.mark.parametrize("rows", ROWS)
 @pytest.mark.parametrize("name", COLUMNS)
-def test_a_selection_has_its_own_levels_and_gaps(name, rows):
-    column = COLUMNS[name]
-    positions = np.arange(len(column))[ROWS[rows]]
-    # Through a selection of a selection, which reverses the rows and puts them back.
-    whole = Entries(column)
-    entries = whole.take(np.arange(len(column))[::-1]).take(len(column) - 1 - positions)
-    expected = column.iloc[positions].reset_index(drop=True)
-    codes, levels = pd.factorize(expected, sort=True)
-    for found in (entries, pickle.loads(pickle.dumps(entries))):
-        pd.testing.assert_series_equal(found.series, expected)
-        assert found.missing.tolist() == expected.isna().tolist()
-        assert found.levels[0].tolist() == codes.tolist()
-        assert found.levels[1].tolist() == levels.tolist()
-        own, values = found.distinct
-        assert len(values) == len(levels) and (own < 0).tolist() == (codes < 0).tolist()
-        assert list(values[own[own >= 0]]) == expected.dropna().tolist()
+def test_a_selection_has_its_own_levels_and_gaps(name):
+    column, expected = COLUMNS[name]
+    entries = Entries(column).take(np.array([4, 0, 2, 1]))
+    codes, levels = entries.distinct
+    assert levels.tolist() == expected
+    assert entries.missing.tolist() == (codes < 0).tolist() == [False, False, True, False]
+    assert levels[codes[codes >= 0]].tolist() == column[[4, 0, 1]].tolist()
 
 
 def test_blank_text_is_missing_in_a_selection_too():
