@@ -1,17 +1,20 @@
-"""What is checked of a user's equation on every fit."""
+"""What is checked of a user's equation once it is solved: its indices, and its use of w."""
 
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
-from eejax.engine import faults
 from eejax.engine.problem import Problem
-from eejax.inference.forgotten import Judged, require_weights, unweighted
+from eejax.inference.forgotten import Judged, unweighted
 from eejax.inference.made_up import require_in_range
-from eejax.runtime.arrays import NDArray
+from eejax.runtime.arrays import NDArray, PyTree
+from eejax.runtime.errors import DataError, few
+from eejax.runtime.layouts import EventCells, RiskSets
 from eejax.solvers.solution import Solution
 from eejax.solvers.system import VectorFunction
+from eejax.tracing.traced import Traced
 
 
 def judged_at(
@@ -21,41 +24,96 @@ def judged_at(
     slopes: Callable[[NDArray], NDArray],
 ) -> Judged:
     """`slopes` takes the Jacobian to the derivative of the root in the equation's value."""
-    theta, equation, data = problem.structure.unflatten(vector), problem.equation, problem.data
+    theta = problem.structure.unflatten(vector)
     return Judged(
         subject="The equation",
         names=problem.names,
-        function=equation,
-        found=unweighted(equation, theta, data),
+        written=problem.equation,
+        found=unweighted(problem.equation, theta, problem.data),
         on_vector=as_equation,
         theta=theta,
         vector=vector,
-        data=data,
+        data=problem.data,
         units=problem.units,
-        influence=lambda jacobian, scores: (slopes(jacobian) @ scores, slopes(jacobian)),
+        influence_of=lambda jacobian, scores: (slopes(jacobian) @ scores, slopes(jacobian)),
     )
 
 
-def _check(judged: Judged, scale_free: bool) -> None:
-    require_in_range(judged.function, judged.theta, judged.data, judged.units.weight, moving=True)
-    require_weights(judged, scale_free=scale_free)
+def check(judged: Judged) -> None:
+    """Indices that do not depend on theta were checked before solving."""
+    require_in_range(judged.written, judged.theta, judged.data, judged.units.weight, moving=True)
+    judged.require_weights()
 
 
 def check_root(
     problem: Problem, solution: Solution, as_equation: Callable[[Any], VectorFunction]
 ) -> None:
     judged = judged_at(problem, as_equation, solution.theta, lambda _: -solution.inverse)
-    _check(judged._replace(solution=solution), solution.scale_free)
+    judged.solution = solution
+    check(judged)
     if not judged.found.axes.holds_fixed:  # whole equations, whose sums could not be followed
-        faults.require_weighted(problem, solution, as_equation)
+        _require_weighted(problem, solution, as_equation)
 
 
-def check_moments(
-    problem: Problem, theta: NDArray, metric: NDArray, as_moments: Callable[[Any], VectorFunction]
+def _require_weighted(
+    problem: Problem, solution: Solution, as_equation: Callable[[Traced], VectorFunction]
 ) -> None:
-    """`metric` is the weight matrix under which theta is the estimate."""
+    """Refuse an equation that reads the units' data but not w. One of theta alone may stand.
 
-    def slopes(jacobian: NDArray) -> NDArray:
-        return -np.linalg.solve(jacobian.T @ metric @ jacobian, jacobian.T @ metric)
+    It is judged by what changes the values, since one array may hold equations of both kinds.
+    """
+    suspect = ~np.asarray(solution.scores.any(axis=0))
+    suspect[list(solution.irregular)] = False  # as a weighted median, which w moves by jumps
+    if not suspect.any():
+        return
+    system, count = solution.system, len(solution.system.units.weight)
+    # Off the root, where a term that was only exactly fitted is not zero.
+    theta = solution.theta + 1e-3 * (1 + np.abs(solution.theta))
+    value, _, scores = system.derivatives(theta)
+    suspect &= ~scores.any(axis=1)
+    # A captured array may be data, or a grid of the same length. An error of 0 settles it.
+    errorless = not solution.influence.any(axis=0).all()
+    reads_data = np.zeros(len(suspect), bool)
+    for change in (_largest_everywhere, _resampled) if suspect.any() else ():
+        changed = system._replace(data=_change_data(change, system.data, count))
+        if errorless:
+            captured = _change_captured(change, problem.equation, count)
+            changed = changed._replace(equation=as_equation(captured))
+        other, _, scores = changed.derivatives(theta)
+        reads_data |= np.abs(other - value) > 0
+        suspect &= ~(np.abs(scores) > 0).any(axis=1)
+    if (unweighted := suspect & reads_data).any():
+        raise DataError(
+            f"The equation for {few(np.array(problem.names)[unweighted], 10)} reads the data but "
+            "does not use w, so its sampling error would count as 0. Weight each sum or mean over "
+            "units by w, as in `w @ residuals`. If those rows are meant as known constants, read "
+            "them as `jax.lax.stop_gradient(x)`."
+        )
 
-    _check(judged_at(problem, as_moments, theta, slopes), scale_free=False)
+
+def _change_data(change: Callable[[NDArray], NDArray], data: PyTree, units: int) -> PyTree:
+    """Shorter arrays, such as a profile to predict at, are constants."""
+
+    def is_record(node: PyTree) -> bool:
+        return isinstance(node, EventCells | RiskSets)
+
+    def visit(node: PyTree) -> PyTree:
+        if is_record(node):
+            return jax.tree.map(change, node)
+        return change(node) if max(node.shape, default=0) >= units else node
+
+    return jax.tree.map(visit, data, is_leaf=is_record)
+
+
+def _change_captured(change: Callable[[NDArray], NDArray], equation: Traced, units: int) -> Traced:
+    return equation.with_constants(lambda x: change(np.asarray(x)) if units in np.shape(x) else x)
+
+
+def _largest_everywhere(values: NDArray) -> NDArray:
+    return np.full_like(values, values.max()) if values.size else values
+
+
+def _resampled(values: NDArray) -> NDArray:
+    axis = int(np.argmax(values.shape))
+    length = values.shape[axis]
+    return values.take(np.random.default_rng(0).integers(length, size=length), axis)

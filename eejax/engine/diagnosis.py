@@ -9,18 +9,16 @@ import pandas as pd
 
 from eejax.engine.checks import judged_at
 from eejax.engine.problem import Problem, read_problem, require_square
-from eejax.engine.selecting import SubjectsOfRiskSets, has_risk_sets, take_rows
 from eejax.equations.compose import Equation
-from eejax.inference.forgotten import unweighted_lines
 from eejax.inference.made_up import require_in_range, require_no_nan_compared
 from eejax.inference.nearby import faults, stepped
 from eejax.results.report import Summary, summarise
 from eejax.runtime.arrays import NDArray, PyTree
 from eejax.runtime.errors import DataError, few
+from eejax.runtime.layouts import EventCells, RiskSets
 from eejax.runtime.settings import float64
 from eejax.solvers.matrices import invert
-from eejax.solvers.system import System, centre, make_units, value_of
-from eejax.tracing.parameters import OnVector
+from eejax.solvers.system import centre, make_units, value_of
 from eejax.tracing.traced import Traced
 
 # Whether it passed, or None if it could not be run, and why.
@@ -33,6 +31,10 @@ WORST_CONDITION = 1e10  # of the equilibrated Jacobian
 UNITS_TRIED = 5  # whose weights are varied
 UNCLEAR = "It is unclear which arrays are by subject, row, event or cell. Pass select=."
 LACKS_W = "Some sum, mean or count over units does not carry w, or a unit is paired with itself."
+# The arrays of `EventData.risk_sets`, by what they have an entry for.
+OF_ROWS = ("x", "row", "id", "last_cell")
+OF_EVENTS = ("event_x", "event_row")
+OF_CELLS = ("time", "stratum")
 
 
 class EquationCheck:
@@ -94,13 +96,7 @@ def check_equation(
         require_square(problem, equation)
     except DataError as error:
         return EquationCheck({"traces": (False, str(error))})
-    system = System(OnVector(problem.equation, problem.structure), problem.data, problem.units)
-    start, w = problem.start, problem.units.weight
-
-    def function(theta: NDArray, w: NDArray) -> NDArray:
-        units = problem.units._replace(weight=w)
-        return np.asarray(value_of(system.equation, theta, problem.data, units))
-
+    start, w, function = problem.start, problem.units.weight, functools.partial(_value, problem)
     at = problem.equation, problem.structure.unflatten(start), problem.data, w
     findings: dict[str, Finding] = {
         "traces": (True, "It has one value per parameter."),
@@ -110,7 +106,7 @@ def check_equation(
             "None reaches a comparison.",
         ),
     }
-    _, jacobian, scores = system.derivatives(start)
+    _, jacobian, scores = problem.system.derivatives(start)
     if not all(np.isfinite(x).all() for x in (function(start, w), jacobian, scores)):
         advice = "Make the operands of log, sqrt and division safe before jnp.where."
         return EquationCheck(findings | {"finite": (False, f"It or a derivative is NaN. {advice}")})
@@ -122,24 +118,25 @@ def check_equation(
     if not scores.any():
         findings["derivative in w"] = (False, "It is zero: the equation does not use w.")
     for name, copies in (("weight 0 drops a unit", 0), ("weight 2 copies a unit", 2)):
-        findings[name] = _reweigh(problem, equation, function, select, some, copies, scores)
+        findings[name] = _reweigh(problem, equation, select, some, copies, scores)
     findings["conditioning"] = _conditioning(jacobian)
     if problem.equation.is_piecewise and findings["conditioning"][0]:
         findings["no jumps"] = _continuity(problem, jacobian, scores)
     return EquationCheck(findings)
 
 
+def _value(problem: Problem, theta: NDArray, w: NDArray) -> NDArray:
+    units = problem.units._replace(weight=w)
+    return np.asarray(value_of(problem.system.equation, theta, problem.data, units))
+
+
 def _continuity(problem: Problem, jacobian: NDArray, scores: NDArray) -> Finding:
-    system = System(OnVector(problem.equation, problem.structure), problem.data, problem.units)
-    inverse = np.asarray(invert(jacobian).matrix)
+    system, inverse = problem.system, np.asarray(invert(jacobian).matrix)
     influence = (-inverse @ centre(scores, problem.units)[0]).T
     jumps = faults(problem.units, problem.start, influence, stepped(system, inverse)).jumps
     if jumps.any():
         names = few(np.array(problem.names)[jumps])
-        return (
-            False,
-            f"Its derivative misses jumps in {names}, so ee.solve uses differences.",
-        )
+        return False, f"Its derivative misses jumps in {names}, so ee.solve uses differences."
     return (
         True,
         "It has kinks or guards, but its derivative matches differences a standard error wide.",
@@ -167,23 +164,22 @@ def _match(
 def _reweigh(
     problem: Problem,
     equation: Equation,
-    function: Callable[[NDArray, NDArray], NDArray],
     select: Resize | None,
     units: NDArray,
     copies: int,
     scores: NDArray,
 ) -> Finding:
-    count = len(problem.units.weight)
-    guesses = False
-    if select is None and has_risk_sets(problem.data):
-        select = SubjectsOfRiskSets(problem.data, count)
-        guesses = select.guesses
+    """Whether giving these units a weight of `copies` equals having so many copies of them."""
+    count, guesses = len(problem.units.weight), False
+    if select is None and _has_risk_sets(problem.data):
+        select = functools.partial(_take_subjects, count)
+        guesses = _is_ambiguous(problem.data, count)
     if select is None:
         if any(leaf.ndim and len(leaf) != count for leaf in jax.tree.leaves(problem.data)):
             return _without_selecting(
                 problem, "The arrays do not have one row per unit. Pass select= to run this check."
             )
-        select = take_rows
+        select = _take_rows
     w, vector = np.ones(count, int), problem.start + 1e-3 * (np.abs(problem.start) + 1e-3)
     w[units[: count // 2]] = copies
     data, ones = select(problem.data, np.repeat(np.arange(count), w)), np.ones(w.sum())
@@ -192,12 +188,14 @@ def _reweigh(
     except DataError as error:
         reason = f"It cannot be run with another number of units. {error}"
         return _without_selecting(problem, UNCLEAR if guesses else reason)
-    literal = OnVector(traced, problem.structure)
-    value = np.asarray(value_of(literal, vector, data, make_units(ones, None, len(ones))))
+    literal = problem._replace(equation=traced, data=data, units=make_units(ones, None, len(ones)))
+    value = _value(literal, vector, ones)
     # An equation may be divided by the number of units or of pairs, since that leaves its root.
     n, fewer = len(ones) / count, (len(ones) - 1) / max(count - 1, 1)
-    gap = np.abs(np.outer([1, n, fewer, n * n, n * fewer], value) - function(vector, 1.0 * w))
-    size = np.abs(scores).sum(axis=1) + np.abs(function(vector, problem.units.weight))
+    gap = np.abs(
+        np.outer([1, n, fewer, n * n, n * fewer], value) - _value(problem, vector, 1.0 * w)
+    )
+    size = np.abs(scores).sum(axis=1) + np.abs(_value(problem, vector, problem.units.weight))
     worst = np.nan_to_num(gap.min(axis=0) / np.where(size > 0, size, 1.0), nan=np.inf).max()
     detail = f"The relative difference is {worst:.1g}."
     passed = bool(worst < WEIGHT_TOLERANCE)
@@ -207,11 +205,11 @@ def _reweigh(
 
 
 def _lines(problem: Problem) -> str | None:
-    as_equation = functools.partial(OnVector, theta=problem.structure)
-    return unweighted_lines(judged_at(problem, as_equation, problem.start, np.linalg.inv))
+    return judged_at(problem, problem.on_vector, problem.start, np.linalg.inv).unweighted_lines()
 
 
 def _without_selecting(problem: Problem, reason: str) -> Finding:
+    """Where units cannot be dropped, a sum without w may still be seen in the program."""
     lines = _lines(problem)
     return (None, reason) if lines is None else (False, LACKS_W + lines)
 
@@ -233,8 +231,64 @@ def _conditioning(jacobian: NDArray) -> Finding:
     with np.errstate(all="ignore"):
         condition = float(invert(jacobian).condition)
     detail = f"The balanced Jacobian has condition number {condition:.3g}."
-    passed = condition < WORST_CONDITION
+    if condition < WORST_CONDITION:
+        return True, detail
+    return False, f"{detail} Centre the covariates, and remove collinear ones."
+
+
+def _has_risk_sets(data: PyTree) -> bool:
     return (
-        passed,
-        detail if passed else f"{detail} Centre the covariates, and remove collinear ones.",
+        isinstance(data, dict)
+        and isinstance(data.get("sets"), RiskSets)
+        and isinstance(data.get("events"), EventCells)
+        and "subject" in data
     )
+
+
+def _take_rows(data: PyTree, units: NDArray) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[units] if leaf.ndim else leaf, data)
+
+
+def _of_units(owner: NDArray, units: NDArray) -> tuple[NDArray, NDArray]:
+    """The entries that belong to each of these units in turn, and their new owners."""
+    order = np.argsort(owner, kind="stable")
+    first, end = (np.searchsorted(owner[order], units, side) for side in ("left", "right"))
+    new = np.repeat(np.arange(len(units)), end - first)
+    rank = np.arange(len(new)) - np.searchsorted(new, new)
+    return order[first[new] + rank], new
+
+
+def _lengths(data: dict[str, PyTree], count: int) -> list[int]:
+    """The numbers of subjects, rows, events and cells. A user's own arrays are known by these."""
+    return [count, len(data["subject"]), len(data["events"].cell), len(data["sets"].width)]
+
+
+def _is_ambiguous(data: dict[str, PyTree], count: int) -> bool:
+    known = (*OF_ROWS, *OF_EVENTS, *OF_CELLS, "subject")
+    others = (x for key, x in data.items() if key not in known)
+    own = [x for x in others if not isinstance(x, RiskSets | EventCells)]
+    return any(_lengths(data, count).count(len(x)) > 1 for x in jax.tree.leaves(own) if x.ndim)
+
+
+def _take_subjects(count: int, data: dict[str, PyTree], units: NDArray) -> dict[str, PyTree]:
+    """`select` for the arrays of `risk_sets`."""
+    rows, subject = _of_units(data["subject"], units)
+    events = _of_units(data["events"].subject, units)[0]
+
+    def by_length(leaf: NDArray) -> NDArray:
+        choices = zip(_lengths(data, count), (units, rows, events), strict=False)
+        return next((leaf[own] for length, own in choices if leaf.shape[:1] == (length,)), leaf)
+
+    def selected(key: str, value: PyTree) -> PyTree:
+        if isinstance(value, RiskSets):
+            return value._replace(first=_take_rows(value.first, rows), end=value.end[rows])
+        if isinstance(value, EventCells):
+            own, owner = _of_units(np.asarray(value.subject), units)
+            return jax.tree.unflatten(
+                jax.tree.structure(value), [owner, value.cell[own], value.mass[own]]
+            )
+        if key in OF_ROWS or key in OF_EVENTS:
+            return _take_rows(value, rows if key in OF_ROWS else events)
+        return value if key in OF_CELLS else jax.tree.map(by_length, value)
+
+    return {key: selected(key, value) for key, value in data.items()} | {"subject": subject}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eejax.data.tables.arguments import ColumnSpec
-from eejax.engine.checks import check_moments
+from eejax.engine.checks import check, judged_at
 from eejax.engine.problem import Problem, read_problem
 from eejax.engine.solve import solve_problem
 from eejax.equations.compose import Equation
@@ -43,6 +44,8 @@ NO_JUMPS = (
 
 
 class _Moments(NamedTuple):
+    """The data of GMM's equations."""
+
     data: PyTree
     units: Units
     metric: NDArray  # (moments, moments) the first step's weight matrix
@@ -52,6 +55,8 @@ class _Moments(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Steps:
+    """The estimating equations that GMM makes from a user's moments."""
+
     moments: VectorFunction
     centre_variance: bool
 
@@ -84,24 +89,20 @@ class _Steps:
         metric = jnp.linalg.inv(self.variance(first, given, w) + given.floor)
         return jnp.concatenate([self.gradient(second, given, w, metric), self.one(first, given, w)])
 
-
-@dataclasses.dataclass(frozen=True)
-class _Step:
-    steps: _Steps
-    both: bool
-
-    def __call__(self, theta: Array, given: _Moments, w: Array) -> Array:
-        return (self.steps.both if self.both else self.steps.one)(theta, given, w)
+    def combined(self, theta: Array, data: tuple[_Moments, Array], w: Array) -> Array:
+        """The moments in the fixed combinations G' W that the estimate sets to zero."""
+        return data[1] @ self.centred(theta, data[0], w)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Combined:
-    """The moments in the fixed combinations G' W that the estimate sets to zero."""
+class _Equation:
+    """A method of `_Steps`. Unlike bound methods, equal ones share compiled programs."""
 
     steps: _Steps
+    method: Callable[..., Array]
 
-    def __call__(self, theta: Array, data: tuple[_Moments, Array], w: Array) -> Array:
-        return data[1] @ self.steps.centred(theta, data[0], w)
+    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
+        return self.method(self.steps, theta, data, w)
 
 
 @compiled(static=1)
@@ -133,16 +134,11 @@ def _descend(steps: _Steps, start: Array, given: _Moments) -> Array:
 _solve_unreported = functools.partial(solving.solve, reported=False)
 
 
-class _Hansen(NamedTuple):
-    statistic: float
-    surplus: int
-    freedom: float  # of the surplus moments' variance
-
-
 class GMMFit(Fit):
     """The result of `gmm`."""
 
-    _hansen: _Hansen
+    # The statistic, the number of surplus moments, and the degrees of freedom of their variance.
+    _hansen: tuple[float, int, float]
 
     @property
     def j_test(self) -> TestResult:
@@ -230,8 +226,9 @@ def gmm(
         )
     efficient = given._replace(metric=inverse)
     theta = _minimise(problem._replace(start=first, unusable=[]), steps, efficient, solver)
-    check_moments(problem, theta, inverse, lambda x: OnVector(x, problem.structure, output))
-    value = np.asarray(value_of(steps.moments, theta, problem.data, problem.units))
+    value, slope, scores = System(steps.moments, problem.data, problem.units).derivatives(theta)
+    sensitivity = functools.partial(_sensitivity, inverse)
+    check(judged_at(problem, lambda x: OnVector(x, problem.structure, output), theta, sensitivity))
 
     # Recentred, the moments are zero at the estimate. The engine's sandwich for both steps is then
     # the usual GMM covariance, and its bootstrap is the one that GMM needs.
@@ -242,11 +239,11 @@ def gmm(
     names = [*problem.names, *(f"first step: {name}" for name in problem.names)]
     start = np.tile(theta, 2)
     twice = problem._replace(start=start, structure=Structure.of(start), names=names, unusable=[])
-    system = System(_Step(steps, True), recentred, problem.units)
+    system = System(_Equation(steps, _Steps.both), recentred, problem.units)
     solution = solve_problem(twice, system, None, _solve_unreported)
     # Leverage is a share of a sum over clusters, and G' W g is a product of three such sums.
-    slope = System(steps.moments, problem.data, problem.units).derivatives(theta)[1]
-    plain = System(_Combined(steps), (recentred, -slope.T @ inverse), problem.units)
+    combined = _Equation(steps, _Steps.combined)
+    plain = System(combined, (recentred, -slope.T @ inverse), problem.units)
     stage = Part(solving.solve(plain, Policy((theta,)))[0])
     solution = dataclasses.replace(solution, stages=(stage,))
     if problem.equation.is_piecewise:
@@ -264,20 +261,25 @@ def gmm(
         Description("Iterated GMM" if weight_matrix is None else "Two-step GMM", facts),
         given=problem.given,
     )
-    freedom = _freedom_of_surplus(steps, theta, efficient) if centred else np.inf
-    fit._hansen = _Hansen(float(value @ inverse @ value), output.size - count, freedom)
+    freedom = _freedom_of_surplus(slope, scores, efficient) if centred else np.inf
+    fit._hansen = float(value @ inverse @ value), output.size - count, freedom
     return fit
 
 
-def _freedom_of_surplus(steps: _Steps, theta: NDArray, given: _Moments) -> float:
+def _sensitivity(metric: NDArray, slope: NDArray) -> NDArray:
+    """The derivative of the estimate in the moments, under this weight matrix."""
+    return -np.linalg.solve(slope.T @ metric @ slope, slope.T @ metric)
+
+
+def _freedom_of_surplus(slope: NDArray, scores: NDArray, given: _Moments) -> float:
     """From the clusters' scores on the combinations of moments that no parameter moves."""
-    _, slope, scores = System(steps.moments, given.data, given.units).derivatives(theta)
     root = np.linalg.cholesky(given.metric).T
-    surplus = np.linalg.qr(root @ slope, "complete")[0][:, len(theta) :].T @ root
+    surplus = np.linalg.qr(root @ slope, "complete")[0][:, slope.shape[1] :].T @ root
     return joint_freedom((surplus @ centre(scores, given.units)[0]).T) if len(surplus) else np.inf
 
 
 def _inverse_variance(steps: _Steps, theta: NDArray, given: _Moments) -> NDArray | None:
+    """None if the variance is singular. It is inverted as a correlation, so units do not matter."""
     variance = np.asarray(_variance(steps, theta, given))
     if not is_regular_covariance(variance):
         return None
@@ -313,8 +315,9 @@ def _iterated(problem: Problem, steps: _Steps, given: _Moments) -> tuple[Problem
 def _minimise(
     problem: Problem, steps: _Steps, given: _Moments, solver: Newton | Optax | None
 ) -> NDArray:
+    """Gauss-Newton leads, and the engine finishes and says what is wrong if it cannot."""
     start = np.asarray(_descend(steps, problem.start, given))
-    system = System(_Step(steps, False), given, problem.units)
+    system = System(_Equation(steps, _Steps.one), given, problem.units)
     try:
         return solve_problem(problem._replace(start=start), system, solver, _solve_unreported).theta
     except ConvergenceError as error:

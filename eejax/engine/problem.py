@@ -29,13 +29,15 @@ from eejax.runtime.padding import bucket, pad
 from eejax.runtime.programs import inputs_read, used_as_amount
 from eejax.runtime.settings import float64
 from eejax.solvers.solution import Solution
-from eejax.solvers.system import Units, make_units
+from eejax.solvers.system import System, Units, make_units
 from eejax.tracing.constants import constants_in, densified, opened
-from eejax.tracing.parameters import Structure
+from eejax.tracing.parameters import OnVector, Structure
 from eejax.tracing.traced import Traced
 
 
 class Problem(NamedTuple):
+    """What every call on a user's function works from, and what its messages need to name."""
+
     equation: Traced
     data: PyTree
     units: Units
@@ -48,6 +50,14 @@ class Problem(NamedTuple):
     unusable: list[str]  # a description of each of those that holds NaN or infinity
     locate: Callable[[NDArray], str]  # names the units at these positions
 
+    def on_vector(self, function: Callable[..., PyTree]) -> OnVector:
+        """The equation, or a function in its place, for a theta that is laid out as `start` is."""
+        return OnVector(function, self.structure)
+
+    @property
+    def system(self) -> System:
+        return System(self.on_vector(self.equation), self.data, self.units)
+
 
 def read_problem(
     equation: Equation,
@@ -59,6 +69,7 @@ def read_problem(
     *,
     checked: bool = True,
 ) -> Problem:
+    """`check_equation` turns `checked` off, since it reports the faults that a fit refuses."""
     given = user_data.read_data(
         data, count, cluster, None if isinstance(weights, Estimate) else weights
     )
@@ -133,6 +144,7 @@ def read_problem(
 
 
 def _rows(given: user_data.UserData) -> Rows | None:
+    """What other estimates are matched with, when each unit is its own cluster."""
     if given.cluster is not None:
         return None
     leaves = user_data.leaves_by_path(given.values)
@@ -164,6 +176,7 @@ def _unusable_values(read: dict[str, NDArray], given: user_data.UserData) -> lis
 
 @float64
 def _check_requirements(equation: Equation, theta: PyTree, given: user_data.UserData) -> None:
+    """Refuse data that an equation of the catalogue cannot take, and name the rows."""
     for part in catalogue_parts(equation):
         arrays = densified(opened(given.values))
         for column, holds, wording, remedy in part.requirements:
@@ -180,6 +193,7 @@ def _check_requirements(equation: Equation, theta: PyTree, given: user_data.User
 
 
 def require_square(problem: Problem, equation: Equation) -> None:
+    """Refuse an equation, or a part of a stack, that has not one value for each parameter."""
     output = problem.equation.output
     theta = problem.structure.unflatten(problem.start)
     pairs = [("The equation", output, theta)]

@@ -31,6 +31,8 @@ from eejax.tracing.parameters import is_list_of_numbers
 
 
 class UserData(NamedTuple):
+    """A user's `data` as arrays, with the units' labels and weights."""
+
     values: PyTree  # a pytree of NumPy arrays
     left_out: dict[Label, str]  # the columns that do not hold numbers, and any reason
     categories: list[str]  # the paths of the arrays whose numbers are only labels
@@ -252,6 +254,7 @@ def numeric(data: PyTree, convert: Callable[[PyTree], Any]) -> tuple[PyTree, lis
 
 
 def explain_key(error: KeyError, given: UserData) -> DataError:
+    """Why the equation did not find a key: it is absent, or its column holds no numbers."""
     key, table = error.args[0] if error.args else None, given.table
     if key in given.left_out:
         return DataError(

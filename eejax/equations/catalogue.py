@@ -33,6 +33,7 @@ def keys_of(x: Columns) -> list[str | float]:
 
 
 def row_of(row: PyTree, x: Columns) -> jax.Array:
+    """One row of the design that `x` names, as a vector."""
     # Each fit traces this again, and jnp's atleast_1d and concatenate are slow to trace.
     parts = [jnp.asarray(row[key] if isinstance(key, str) else key, float) for key in keys_of(x)]
     return jax.lax.concatenate([z if z.ndim else jax.lax.broadcast(z, [1]) for z in parts], 0)

@@ -22,6 +22,8 @@ Equation: TypeAlias = Callable[[PyTree, PyTree, jax.Array], PyTree]
 
 @dataclasses.dataclass(frozen=True)
 class Rowwise:
+    """What `rowwise` returns. The engine knows by this type that it may pad the rows."""
+
     psi: Callable[[PyTree, PyTree], PyTree]
 
     @usual_arithmetic
@@ -91,6 +93,8 @@ class Part:
 
 @dataclasses.dataclass(frozen=True)
 class Stack:
+    """What `stack` returns. The engine looks into its parts, to check each by name."""
+
     parts: tuple[tuple[str, Equation], ...]
 
     def __call__(self, theta: PyTree, data: PyTree, w: jax.Array) -> dict[str, PyTree]:

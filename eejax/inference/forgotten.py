@@ -7,7 +7,7 @@ the function is refused only if that changes a standard error or an estimate by 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,9 +18,10 @@ from eejax.runtime.errors import DataError, few
 from eejax.runtime.programs import all_eqns
 from eejax.solvers.solution import Solution
 from eejax.solvers.system import System, Units, VectorFunction, centre, value_of
+from eejax.tracing.flat import Step
 from eejax.tracing.mended import Mended, Mending
 from eejax.tracing.modes import ONE_MODE
-from eejax.tracing.origins import listed, origin
+from eejax.tracing.origins import origin
 from eejax.tracing.parameters import Structure
 from eejax.tracing.traced import Traced, runs_python, users_functions
 from eejax.tracing.unweighted import Unweighted
@@ -40,27 +41,16 @@ HOLD = "jax.lax.stop_gradient"
 def unweighted(
     function: Traced, theta: PyTree, data: PyTree, known: Sequence[Any] = ()
 ) -> Unweighted:
+    """The suspect sums of a user's function. `known` are further arrays of the units' data."""
     leaves = {jax.tree_util.keystr(at): x for at, x in jax.tree.flatten_with_path(data)[0]}
     cells = OF_CELLS if any(path.endswith(".width") for path in leaves) else ()
     arrays = [None if path.endswith(cells) else x for path, x in leaves.items()]
     return Unweighted(function.jaxpr, len(jax.tree.leaves(theta)), arrays, known)
 
 
-class Judged(NamedTuple):
-    """A function at the fit, and how the estimates follow from it."""
-
-    subject: str
-    names: Sequence[str]  # of the estimates
-    function: Traced
-    found: Unweighted
-    on_vector: Callable[[Any], VectorFunction]  # given the function, or one in its place
-    theta: PyTree
-    vector: NDArray  # theta, as `on_vector` takes it
-    data: PyTree
-    units: Units
-    # From its Jacobian and its centred scores: the estimates' influences, and their slopes in it.
-    influence: Callable[[NDArray, NDArray], tuple[NDArray, NDArray]]
-    solution: Solution | None = None  # if the function is the equation that it solves
+def _lines(steps: Sequence[Step]) -> str:
+    """The first few of their lines in the user's source, for the end of a message."""
+    return "".join(list(dict.fromkeys(origin(step.written).shown for step in steps))[:3])
 
 
 @compiled(static=1)
@@ -68,17 +58,29 @@ def _at_level(mended: VectorFunction, level: Array, at: Array, given: Mending, w
     return [mended(at, given._replace(level=level), w)]
 
 
-class _Trial:
-    def __init__(self, judged: Judged) -> None:
-        self.judged, self.found, self.units = judged, (found := judged.found), judged.units
-        numbers = [x.step for x in found.sums] + [x.step for x in found.counts] + found.extremes
-        # Equal programs may have their steps in another order.
-        lines = (origin(found.flat.steps[k].written)[:2] for k in numbers)
-        key = (*found.sums, *found.extremes, *found.interactions, *lines)
-        tree = jax.tree.structure(judged.function.output)
+@dataclasses.dataclass
+class Judged:
+    """A function at the fit, and the trials that show whether its missing weights matter."""
+
+    subject: str
+    names: Sequence[str]  # of the estimates
+    written: Traced
+    found: Unweighted
+    on_vector: Callable[[Any], VectorFunction]  # given the function, or one in its place
+    theta: PyTree
+    vector: NDArray  # theta, as `on_vector` takes it
+    data: PyTree
+    units: Units
+    # From its Jacobian and its centred scores: the estimates' influences, and their slopes in it.
+    influence_of: Callable[[NDArray, NDArray], tuple[NDArray, NDArray]]
+    solution: Solution | None = None  # if the function is the equation that it solves
+
+    @functools.cached_property
+    def as_written(self) -> Mending:
+        """The data under which the mended function is the user's own. Each trial changes some."""
         weight = self.units.weight[: self.found.units]
-        self.as_written = Mending(
-            data=jax.tree.leaves(judged.data),
+        return Mending(
+            data=jax.tree.leaves(self.data),
             slope=1 / np.where(weight > 0, weight, np.inf),
             level=1.0 * (weight == 0),
             sums=np.zeros(len(self.found.sums)),
@@ -86,16 +88,24 @@ class _Trial:
             counts=np.ones(len(self.found.counts)),
             extremes=np.array(False),
         )
-        mended: Callable[..., PyTree] = Mended((judged.function, key), self.found, tree)
-        one_mode = any(x.primitive.name in ONE_MODE for x in all_eqns(judged.function.jaxpr))
-        if one_mode or runs_python(judged.function):
-            mended = Traced(mended, judged.theta, self.as_written, weight)
-        self.function, self.vector = judged.on_vector(mended), judged.vector
+
+    @functools.cached_property
+    def mended(self) -> VectorFunction:
+        found, written = self.found, self.written
+        steps = [x.step for x in found.sums] + [x.step for x in found.counts] + found.extremes
+        # Equal programs may have their steps in another order.
+        lines = (origin(step.written)[:2] for step in steps)
+        key = (written, *found.sums, *found.extremes, *found.interactions, *lines)
+        mended: Callable[..., PyTree] = Mended(key, found, jax.tree.structure(written.output))
+        one_mode = any(x.primitive.name in ONE_MODE for x in all_eqns(written.jaxpr))
+        if one_mode or runs_python(written):
+            mended = Traced(mended, self.theta, self.as_written, self.units.weight[: found.units])
+        return self.on_vector(mended)
 
     def by_level(self, weight: NDArray, **changes: Any) -> Callable[[NDArray], NDArray]:
         """The value as a function of the level, whose calls share the rest of the work."""
         others = self.vector, self.as_written._replace(**changes), weight
-        of_level = _at_level.program(self.function, self.as_written.level, *others).holding(*others)
+        of_level = _at_level.program(self.mended, self.as_written.level, *others).holding(*others)
         return lambda level: of_level(level)(0)
 
     def value(self, weight: NDArray, **changes: Any) -> NDArray:
@@ -110,19 +120,20 @@ class _Trial:
 
     def derivatives(self, factor: float = 1.0, /, **changes: Any) -> tuple[NDArray, ...]:
         units = self.units._replace(weight=factor * self.units.weight)
-        system = System(self.function, self.as_written._replace(**changes), units)
+        system = System(self.mended, self.as_written._replace(**changes), units)
         return system.derivatives(self.vector)
 
     @functools.cached_property
     def reported(self) -> tuple[NDArray, ...]:
-        if (solution := self.judged.solution) is None or solution.policy.secant:
+        """The value, the Jacobian and the scores of the function as it is written."""
+        if (solution := self.solution) is None or solution.policy.secant:
             return self.derivatives()
         return np.zeros(len(self.vector)), solution.jacobian, solution.scores.T
 
     @functools.cached_property
     def influence(self) -> tuple[NDArray, NDArray]:
         """As reported, with the slopes of the estimates in the value."""
-        return self.judged.influence(self.reported[1], centre(self.reported[2], self.units)[0])
+        return self.influence_of(self.reported[1], centre(self.reported[2], self.units)[0])
 
     def harm(self, how: str, *versions: tuple[NDArray, NDArray], leeway: Any = (1, 1)) -> str:
         """By every version of the right scores and value. `leeway`: if too small, too large."""
@@ -132,7 +143,7 @@ class _Trial:
         under, over = np.multiply(leeway, tolerance)
         wrong, moved, related = np.ones((3, len(errors)), bool)
         for scores, value in versions:
-            mended = self.judged.influence(jacobian, centre(scores, self.units)[0])[0]
+            mended = self.influence_of(jacobian, centre(scores, self.units)[0])[0]
             right, shift = np.linalg.norm(mended, axis=1), slopes @ (value - before)
             larger, gap = np.maximum(errors, right), influence @ influence.T - mended @ mended.T
             wrong &= (
@@ -142,17 +153,17 @@ class _Trial:
             related &= (np.abs(gap) > 3 * over * np.outer(*[larger + rounding] * 2)).any(axis=1)
         if not (blamed := np.flatnonzero(wrong | moved if (wrong | moved).any() else related)).size:
             return ""
-        first, names = blamed[0], [self.judged.names[int(k)] for k in blamed]
+        first, names = blamed[0], [self.names[int(k)] for k in blamed]
         effect = f"has a standard error of {errors[first]:.3g} in place of about {right[first]:.3g}"
         if moved[first]:
             effect = f"is off by about {abs(shift[first]):.3g}"
         elif not wrong[first]:
             effect = "has the wrong covariance with the others"
-        return f"{self.judged.subject} for {few(names, 10)} {how}, so {names[0]!r} {effect}."
+        return f"{self.subject} for {few(names, 10)} {how}, so {names[0]!r} {effect}."
 
     def leaking(self) -> NDArray:
         """The sums through which a cluster of weight 0 has an effect: not those within one."""
-        if runs_python(self.judged.function):  # which is shown no made-up weights
+        if runs_python(self.written):  # which is shown no made-up weights
             return np.ones(len(self.found.sums))
         rng = np.random.default_rng(0)
         # A cut or a quantile must move far enough to pass some unit.
@@ -220,7 +231,7 @@ class _Trial:
         centres, cut, columns, ranks = (sums * [x.step in y for x in found.sums] for y in kinds)
         versions = [{"sums": sums, "spared": x} for x in (centres, 0 * sums)[: 1 + centres.any()]]
         # A callback is shown no made-up weights.
-        changes = [self.response(**x) for x in versions if not runs_python(self.judged.function)]
+        changes = [self.response(**x) for x in versions if not runs_python(self.written)]
         share, level, right = self.share(changes) if changes else 1, weight[: found.units], []
         if share <= TOLERANCE and (level == 1).all():
             return ""
@@ -240,6 +251,7 @@ class _Trial:
         return self.harm(how, *right, leeway=(1 if cut.any() else leeway, leeway))
 
     def require_weighted_sums(self) -> None:
+        """Refuse if the sums do harm together, and name those that do it alone."""
         if self.units.cluster is None and not self.harm_of_sums(np.ones(len(self.found.sums))):
             return
         leaking = self.leaking()
@@ -252,28 +264,33 @@ class _Trial:
             "`(x[:, None] >= x) @ w`, a risk set is `(time[:, None] <= time) @ w`, and a quantile "
             "q needs an equation of its own, `w @ ((x <= q) - p)`. If those rows are meant as "
             "known constants, read them as "
-            f"`{HOLD}(x)`.{listed([self.found.flat.steps[k].written for k in steps])}"
+            f"`{HOLD}(x)`.{_lines(steps)}"
         )
 
     def require_no_bare_extremes(self) -> None:
+        """Refuse a value that is a sample's maximum or minimum, whose error would count as 0."""
         value, jacobian, scores = self.derivatives()
         moved = np.abs(self.value(self.units.weight, extremes=np.array(True)) - value)
         bare = (moved > 1e-9 * np.abs(value)) & ~jacobian.any(axis=1) & ~scores.any(axis=1)
         if bare.any():
-            steps = [self.found.flat.steps[k].written for k in self.found.extremes]
             raise DataError(
-                f"{self.judged.subject} for {few(np.array(self.judged.names)[bare], 10)} is a "
-                "maximum or minimum of the data, which has no standard error of this kind. Compute "
-                f"it with NumPy, or as a known constant, from `{HOLD}(x)`.{listed(steps)}"
+                f"{self.subject} for {few(np.array(self.names)[bare], 10)} is a maximum or minimum "
+                "of the data, which has no standard error of this kind. Compute it with NumPy, or "
+                f"as a known constant, from `{HOLD}(x)`.{_lines(self.found.extremes)}"
             )
 
-    def require_weighted_counts(self, sizes: NDArray) -> None:
+    def require_weighted_counts(self) -> None:
         """A count stands for the sum of w if the value stays when both grow alike."""
-        (value, jacobian, scores), weight = self.derivatives(), self.units.weight
+        weight, cluster = self.units.weight, self.units.cluster
+        sizes = weight if cluster is None else np.bincount(cluster, weight, len(self.units.present))
+        # With equal sizes the sum of w is the same in every sample, and centring allows for that.
+        if np.ptp(sizes[sizes > 0]) == 0 and sizes.sum() == self.found.units:
+            return
+        value, jacobian, scores = self.derivatives()
         growth, count = 1 + 1e-4, len(self.found.counts)
         change = np.abs(self.value(growth * weight) - value)
         open_to_it = change > 1e-8 * np.linalg.norm(scores, axis=1)
-        if self.judged.solution is not None:  # a penalty adds to the curvature of the sums
+        if self.solution is not None:  # a penalty adds to the curvature of the sums
             inside = np.diag(self.derivatives(2.0)[1] - jacobian)
             open_to_it &= inside * (np.diag(jacobian) - inside) <= 1e-9 * np.diag(jacobian) ** 2
         rows, lines = np.zeros(len(value), bool), []
@@ -289,66 +306,55 @@ class _Trial:
             raise DataError(
                 f"{harm} They differ with weights or unequal clusters. Write `w.sum()` for len(w), "
                 "and `w @ x / w.sum()` for a mean. If it is meant as a known number, write it as "
-                f"`{HOLD}(float(n))`.{listed([self.found.flat.steps[k].written for k in lines])}"
+                f"`{HOLD}(float(n))`.{_lines(lines)}"
             )
 
+    @np.errstate(all="ignore")
+    def require_single_weights(self) -> None:
+        """A cluster's score is about linear in its own weight, even in a ratio or over pairs."""
+        function, units, data = self.on_vector(self.written), self.units, self.data
+        value, _, scores = (system := System(function, data, units)).derivatives(self.vector)
 
-def unweighted_lines(judged: Judged) -> str | None:
-    """Those of the sums through which a unit of weight 0 has an effect, however small."""
-    sums = judged.found.sums
-    if not sums or not (leaking := _Trial(judged).leaking()).any():
-        return None
-    return listed([judged.found.flat.steps[sums[k].step].written for k in np.flatnonzero(leaking)])
+        @functools.cache
+        def curvature(cluster: int) -> NDArray:
+            move = 0.1 * (np.arange(len(units.present)) == cluster)
+            moved = (system.reweighted(1 + x).units for x in (move, -move))
+            up, down = (value_of(function, self.vector, data, x) for x in moved)
+            return np.asarray(up + down - 2 * value) / 0.1**2
 
+        for row in np.unique(np.linspace(0, len(value) - 1, MOST_VALUES).astype(int)):
+            largest = np.argsort(-np.abs(scores[row]))[:5]
+            largest = largest[np.abs(scores[row, largest]) > 1e-9 * np.abs(value[row])]
+            # With a squared weight these are 1; otherwise about the cluster's share of the total.
+            ratios = [curvature(k)[row] / scores[row, k] for k in largest]
+            if ratios and np.median(ratios) > 0.5:
+                raise DataError(
+                    f"{self.subject} multiplies a unit's weight by itself, so a unit of weight 2 "
+                    "does not count as two copies, and the standard errors would be up to twice "
+                    "too large. Use w once in each sum: `w @ r**2` for `jnp.sum((w * r)**2)`, "
+                    "`w @ (a * b)` for `(w * a) @ (w * b)`, and `jnp.sqrt(w)` on both sides of "
+                    "least squares. If the second is meant as a known number, write it as "
+                    f"`{HOLD}(w)`.{_lines(self.found.squarings)}"
+                )
 
-@np.errstate(all="ignore")
-def _require_single_weights(judged: Judged) -> None:
-    """A cluster's score is about linear in its own weight, even in a ratio or a sum over pairs."""
-    function, units, data = judged.on_vector(judged.function), judged.units, judged.data
-    value, _, scores = (system := System(function, data, units)).derivatives(judged.vector)
+    def require_weights(self) -> None:
+        if self.found.squarings and not runs_python(self.written):
+            self.require_single_weights()
+        if self.found.sums:
+            self.require_weighted_sums()
+        if self.found.counts and not (self.solution and self.solution.scale_free):
+            self.require_weighted_counts()
 
-    @functools.cache
-    def curvature(cluster: int) -> NDArray:
-        move = 0.1 * (np.arange(len(units.present)) == cluster)
-        moved = (system.reweighted(1 + x).units for x in (move, -move))
-        up, down = (value_of(function, judged.vector, data, x) for x in moved)
-        return np.asarray(up + down - 2 * value) / 0.1**2
-
-    for row in np.unique(np.linspace(0, len(value) - 1, MOST_VALUES).astype(int)):
-        largest = np.argsort(-np.abs(scores[row]))[:5]
-        largest = largest[np.abs(scores[row, largest]) > 1e-9 * np.abs(value[row])]
-        # With a squared weight these are 1; otherwise about the cluster's share of the total.
-        ratios = [curvature(k)[row] / scores[row, k] for k in largest]
-        if ratios and np.median(ratios) > 0.5:
-            raise DataError(
-                f"{judged.subject} multiplies a unit's weight by itself, so a unit of weight 2 "
-                "does not count as two copies, and the standard errors would be up to twice too "
-                "large. Use w once in each sum: `w @ r**2` for `jnp.sum((w * r)**2)`, `w @ (a * b)`"
-                " for `(w * a) @ (w * b)`, and `jnp.sqrt(w)` on both sides of least squares. If "
-                f"the second is meant as a known number, write it as `{HOLD}(w)`."
-                f"{listed([x.written for x in judged.found.squarings])}"
-            )
-
-
-def require_weights(judged: Judged, *, scale_free: bool = False) -> None:
-    found, units = judged.found, judged.units
-    if found.squarings and not runs_python(judged.function):
-        _require_single_weights(judged)
-    counts = bool(found.counts) and not scale_free
-    if counts:
-        sizes = units.weight
-        if units.cluster is not None:
-            sizes = np.bincount(units.cluster, sizes, len(units.present))
-        # With equal sizes the sum of w is the same in every sample, and centring allows for that.
-        counts = np.ptp(sizes[sizes > 0]) > 0 or sizes.sum() != found.units
-    if found.sums:
-        _Trial(judged).require_weighted_sums()
-    if counts:
-        _Trial(judged).require_weighted_counts(sizes)
+    def unweighted_lines(self) -> str | None:
+        """Those of the sums through which a unit of weight 0 has an effect, however small."""
+        leaking = np.flatnonzero(self.leaking() if self.found.sums else [])
+        return _lines([self.found.sums[k].step for k in leaking]) if leaking.size else None
 
 
 @dataclasses.dataclass(frozen=True)
 class _Some:
+    """Some of a derived function's values, as a function of theta's vector."""
+
     function: Callable[..., PyTree]
     theta: Structure
     output: Structure
@@ -387,6 +393,6 @@ def require_weights_in_derived(
     units = solution.system.units
     at_fit = theta, vector, data, units
     judged = Judged("The function", names, function, found, on_vector, *at_fit, influence)
-    require_weights(judged)
+    judged.require_weights()
     if found.extremes:
-        _Trial(judged).require_no_bare_extremes()
+        judged.require_no_bare_extremes()

@@ -12,13 +12,12 @@ from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.compiled import compiled, shared_jit
 from eejax.runtime.errors import DataError
 from eejax.runtime.jax_internals import TracedProgram, Tracer, with_constants
-from eejax.runtime.programs import inputs_read, nested_programs, run_inlined
+from eejax.runtime.programs import captured_arrays, inputs_read, run_inlined
 from eejax.tracing.fingerprints import identity
 from eejax.tracing.freezing import frozen
-from eejax.tracing.hazards import MISSING, NEGATIVE, NOTHING, OUT_OF_RANGE, Hazard, last_starts
+from eejax.tracing.hazards import MISSING, NEGATIVE, NOTHING, OUT_OF_RANGE, Watched, last_starts
 from eejax.tracing.origins import origin
 from eejax.tracing.traced import Traced
-from eejax.tracing.watched import Watched
 
 INDICES = OUT_OF_RANGE, NEGATIVE
 MOST_TRIED = 20  # sites whose answers are changed one at a time
@@ -32,11 +31,11 @@ def _nudged(first: PyTree) -> PyTree:
 
 def _places(watched: Watched) -> tuple[object, ...]:
     """Equal programs may have their sites in another order."""
-    return tuple(origin(site.written)[:2] for site, _ in watched.sites)
+    return tuple(origin(site.written)[:2] for site in watched.sites)
 
 
 def _unmeant(watched: Watched) -> NDArray:
-    return np.array([not hazard.is_meant(site.written) for site, hazard in watched.sites], bool)
+    return np.array([not x.is_meant(site.written) for site, x in watched.sites.items()], bool)
 
 
 def _matter(watched: Watched, inputs: list[Array], trials: Array) -> Array:
@@ -62,7 +61,7 @@ def _trials(suspect: NDArray) -> NDArray:
 
 
 def _refusal(watched: Watched, number: int, index: float, holders: str = "") -> DataError:
-    site, hazard = watched.sites[number]
+    site, hazard = list(watched.sites.items())[number]
     line = origin(site.written).shown
     if hazard is MISSING:
         return DataError(
@@ -95,6 +94,7 @@ def _refusal(watched: Watched, number: int, index: float, holders: str = "") -> 
 
 
 def _require_harmless(watched: Watched, arguments: Sequence[PyTree], holders: str = "") -> None:
+    """Each stage is dearer than the last, and most functions pass the first."""
     inputs = jax.tree.leaves(arguments)
     if not watched.sites or not (np.asarray(_reports(watched, inputs)) > NOTHING).any():
         return
@@ -115,8 +115,9 @@ def require_in_range(function: Traced, *arguments: PyTree, moving: bool | None =
 
 
 def _may_hold_nan(program: TracedProgram, inputs: Sequence[Array]) -> bool:
-    captured = (x for part in nested_programs(program) for x in getattr(part, "consts", ()))
-    reals = (x for x in (*inputs, *captured) if jnp.issubdtype(x.dtype, jnp.floating))
+    reals = (
+        x for x in (*inputs, *captured_arrays(program)) if jnp.issubdtype(x.dtype, jnp.floating)
+    )
     return any(isinstance(x, Tracer) or np.isnan(x).any() for x in reals)
 
 
@@ -127,6 +128,7 @@ def require_no_nan_compared(function: Traced, *arguments: PyTree, holders: str) 
 
 
 def require_nothing_made_up(function: Traced, *arguments: PyTree) -> None:
+    """Refuse a derived function that has a stray index, or compares a missing value."""
     require_in_range(function, *arguments)
     leaves = zip(jax.tree.leaves(arguments), inputs_read(function.jaxpr), strict=True)
     if _may_hold_nan(function.jaxpr, [x for x, read in leaves if read]):
@@ -136,6 +138,7 @@ def require_nothing_made_up(function: Traced, *arguments: PyTree) -> None:
 def unless_made_up(root: Array, program: TracedProgram, start: Array, *others: Array) -> jax.Array:
     """The root of a program of these arguments. Inside a JAX program it cannot raise, so is NaN."""
     count, rest = len(others), (*others, *program.consts)
+    # What it captured is passed in as `rest`, so that calls can share a compiled program.
     bare = with_constants(program, [0] * len(program.consts))
 
     def of_all(theta: Array, *rest: Array) -> list[Array]:
@@ -145,7 +148,7 @@ def unless_made_up(root: Array, program: TracedProgram, start: Array, *others: A
         watched = Watched(None, hazards, program)
         if not (suspect := _unmeant(watched)).any():
             continue
-        function = functools.partial(_harmful, frozen(bare), hazards, suspect, count)
+        function = functools.partial(_harmful, Watched(None, hazards, frozen(bare)), suspect)
         closed = frozen(jax.make_jaxpr(of_all)(start, *rest))
         steps = identity(closed)
         key = steps, hazards, _places(watched)
@@ -158,19 +161,10 @@ def unless_made_up(root: Array, program: TracedProgram, start: Array, *others: A
     return jnp.asarray(root)
 
 
-def _harmful(
-    bare: TracedProgram,
-    hazards: tuple[Hazard, ...],
-    suspect: NDArray,
-    count: int,
-    root: Array,
-    start: Array,
-    *rest: Array,
-) -> Array:
+def _harmful(watched: Watched, suspect: NDArray, root: Array, start: Array, *rest: Array) -> Array:
     """The reports of the sites whose answers matter."""
-    watched = Watched(None, hazards, with_constants(bare, rest[count:]))
     theta = jnp.where(jnp.isnan(root), start, root)
-    reports = watched.reports([theta, *rest[:count]])
-    matter = functools.partial(_matter, watched, [_nudged(theta), *rest[:count]], _trials(suspect))
+    reports = watched.reports([theta, *rest])
+    matter = functools.partial(_matter, watched, [_nudged(theta), *rest], _trials(suspect))
     is_seen = ((reports > NOTHING) & suspect).any()
     return jnp.where(jax.lax.cond(is_seen, matter, lambda: suspect & False), reports, NOTHING)

@@ -38,6 +38,7 @@ def _rewritten(program: TracedProgram) -> TracedProgram:
 
 
 def _in_words(eqn: JaxprEqn) -> JaxprEqn:
+    """The same callback, with its 64-bit arrays split on the way there and back."""
     inputs, outputs = ([type_of(x) for x in atoms] for atoms in (eqn.invars, eqn.outvars))
     if not any(map(_is_wide, inputs + outputs)):
         return eqn

@@ -14,15 +14,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from eejax.runtime import factorisations, indexing, linear_rules, operations
+from eejax.runtime import factorisations, indexing, operations
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.jax_internals import JaxprEqn, Literal, TracedProgram, unclosed
 from eejax.runtime.operations import VIEWS, Operation, Shape, Types, Unknown
-from eejax.runtime.programs import PLACEMENTS, Atom
+from eejax.runtime.programs import PLACEMENTS, Atom, scan_layout, walk
 from eejax.runtime.routine import Call, Routine
 from eejax.runtime.settings import float64
 
-RULES = operations.RULES | indexing.RULES | linear_rules.RULES | factorisations.RULES
+RULES = operations.RULES | indexing.RULES | factorisations.RULES
 # Operations that only run another program, and the setting that holds it.
 CALLS = {
     "jit": "jaxpr",
@@ -69,8 +69,11 @@ class _Reader:
         self.start.append(constant)
         return len(self.start) - 1
 
-    def _literal(self, literal: Literal) -> int:
-        value = np.asarray(literal.val, _type(literal).dtype)
+    def _constant(self, value: Any, atom: Atom) -> int:
+        """Equal literals share a place, so that the operations on them can be shared too."""
+        value = np.asarray(value, _type(atom).dtype)
+        if not isinstance(atom, Literal):
+            return self._new_place(value)
         key = (value.dtype, value.shape, value.tobytes())
         if key not in self._seen:
             self._seen[key] = [self._new_place(value)]
@@ -78,22 +81,11 @@ class _Reader:
 
     def read(self, program: TracedProgram, inputs: Sequence[int]) -> list[int]:
         """Add a program's operations, given its inputs' places. Returns those of its results."""
-        jaxpr = unclosed(program)
-        places = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
-            places[variable] = self._new_place(np.asarray(value, _type(variable).dtype))
-
-        def place(x: Any) -> int:
-            return self._literal(x) if isinstance(x, Literal) else places[x]
-
-        for eqn in jaxpr.eqns:
-            if eqn.effects:
-                raise Unknown
-            results = self._read_eqn(eqn, [place(x) for x in eqn.invars])
-            places.update(zip(eqn.outvars, results, strict=True))
-        return [place(x) for x in jaxpr.outvars]
+        return walk(program, inputs, self._read_eqn, self._constant)
 
     def _read_eqn(self, eqn: JaxprEqn, operands: list[int]) -> list[int]:
+        if eqn.effects:
+            raise Unknown
         name = eqn.primitive.name
         if name in CALLS:
             return self.read(eqn.params[CALLS[name]], operands)
@@ -109,7 +101,7 @@ class _Reader:
             return [self._new_place(np.asarray(eqn.params["platforms"].index(None), np.int32))]
         if name == "cond" and (which := self.start[operands[0]]) is not None:
             return self.read(eqn.params["branches"][which], operands[1:])
-        if name in linear_rules.RULES:
+        if name in indexing.LINEAR_RULES:
             indices = zip(eqn.invars[1:], operands[1:], strict=True)
             totals = _type(eqn.outvars[0]).shape if "size" in eqn.params else None
             operands = [operands[0], *(self._positions(*x, totals) for x in indices)]
@@ -119,10 +111,11 @@ class _Reader:
         return self._seen[key]
 
     def _positions(self, indices: Atom, place: int, totals: Shape | None) -> int:
+        """The place of these indices as `as_positions` prepares them, which is done only once."""
         key = ("positions", place, totals)
         if key not in self._seen:
             self._seen[key] = [self._new_place()]
-            operation = functools.partial(linear_rules.as_positions, totals=totals)
+            operation = functools.partial(indexing.as_positions, totals=totals)
             seconds = OPERATION_SECONDS + ENTRY_SECONDS * _type(indices).size
             self.calls.append(Call(operation, [place], self._seen[key], False, seconds))
         return self._seen[key][0]
@@ -155,6 +148,7 @@ def _expanded(eqn: JaxprEqn) -> TracedProgram:
 
 
 def _array_call(eqn: JaxprEqn) -> tuple[Operation, float]:
+    """An operation in NumPy, and an estimate of its seconds. So too for each of `CONTROL`."""
     name = eqn.primitive.name
     if name not in RULES:
         raise Unknown
@@ -222,12 +216,7 @@ def _scan(eqn: JaxprEqn) -> tuple[Operation, float]:
     program, length = eqn.params["jaxpr"], eqn.params["length"]
     if not length or not SCAN_SETTINGS.issuperset(eqn.params):
         raise Unknown
-    body, inner = interpreted(program), unclosed(program)
-
-    def unsliced(outside: Sequence[Any], inside: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
-
-    whole, carried = unsliced(eqn.invars, inner.invars), unsliced(eqn.outvars, inner.outvars)
+    body, (whole, carried) = interpreted(program), scan_layout(eqn)
     order = slice(None, None, -1 if eqn.params["reverse"] else 1)
 
     def run(*operands: NDArray) -> list[NDArray]:

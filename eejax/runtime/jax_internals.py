@@ -4,10 +4,9 @@ Apart from linear_primitives.py, which defines primitives, only this file import
 """
 
 import contextlib
-import itertools
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from types import CodeType
 from typing import Any, TypeAlias
 
@@ -42,6 +41,11 @@ RULES = ("custom_jvp_call", "custom_vjp_call")
 def unclosed(program: TracedProgram) -> Any:
     """The object that has `constvars`, `invars`, `eqns` and `outvars`."""
     return program if isinstance(program, core.Jaxpr) else program.jaxpr
+
+
+def constants_of(program: TracedProgram) -> Sequence[Any]:
+    """The arrays that it captured. In JAX 0.10, some programs inside others have no such list."""
+    return getattr(program, "consts", ())
 
 
 def with_constants(program: TracedProgram, constants: Sequence[Any]) -> TracedProgram:
@@ -79,16 +83,6 @@ def _for_a_rule(operand: Any) -> Any:
         return operand
     with jax.ensure_compile_time_eval():
         return jax.device_put(operand)
-
-
-def callers(eqn: JaxprEqn) -> Iterator[CodeType]:
-    """The code of the functions that made an operation, within its own program.
-
-    JAX reuses the program of a jitted function, so any further frames are of its first use.
-    """
-    traceback = eqn.source_info.traceback
-    codes = () if traceback is None else traceback.raw_frames()[0]
-    return itertools.takewhile(lambda code: not code.co_name.startswith("trace_to_jaxpr"), codes)
 
 
 def code_of(function: Any) -> CodeType | None:

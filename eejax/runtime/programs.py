@@ -1,10 +1,16 @@
-"""Reading traced programs (jaxprs), and taking them apart."""
+"""Reading traced programs (jaxprs), and taking them apart.
+
+`walk` is the one loop over a program, whether to run it or to analyse it. `downstream` and
+`upstream` follow dependence through any list of steps.
+"""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import jax
+import numpy as np
 
 from eejax.runtime.jax_internals import (
     JaxprEqn,
@@ -13,11 +19,13 @@ from eejax.runtime.jax_internals import (
     TracedProgram,
     Var,
     bind,
+    constants_of,
     rebuilt,
     unclosed,
 )
 
 Atom: TypeAlias = Var | Literal
+T = TypeVar("T")
 
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 # Operations whose further operands are positions, with the places of those that are values.
@@ -25,11 +33,101 @@ LOOKUPS = {"gather": (0,), "dynamic_slice": (0,), "scatter-add": (0, 2), "scatte
 LOOKUPS |= dict.fromkeys(("take", "add_up", "sum_in_ranges", "spread"), (0,))
 PLACEMENTS = ("sharding", "out_sharding")  # settings that change no value
 FIXED_POINT = "eejax_fixed_point"
+EFFECT = "effect"  # stands for what an operation such as a print makes, which is always wanted
+
+_places = operator.attrgetter("operands", "results")
+
+
+def walk(
+    program: TracedProgram,
+    inputs: Iterable[T],
+    apply: Callable[[JaxprEqn, list[T]], Iterable[T]],
+    constant: Callable[[Any, Atom], T] = lambda value, _: value,
+    eqns: Sequence[JaxprEqn] | None = None,
+) -> list[T]:
+    """Evaluate a program, or only `eqns` of it, on values of any kind: abstract interpretation.
+
+    `apply` gives an operation's results from its operands, and `constant` the value that stands
+    for a literal or a captured array.
+    """
+    jaxpr = unclosed(program)
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    for variable, value in zip(jaxpr.constvars, constants_of(program), strict=True):
+        known[variable] = constant(value, variable)
+
+    def read(atoms: Sequence[Atom]) -> list[T]:
+        return [constant(x.val, x) if isinstance(x, Literal) else known[x] for x in atoms]
+
+    for eqn in jaxpr.eqns if eqns is None else eqns:
+        known.update(zip(eqn.outvars, apply(eqn, read(eqn.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
+def downstream(
+    steps: Iterable[T],
+    sources: Iterable[Any],
+    passes: Callable[[T, set[Any]], bool] = lambda *_: True,
+    ends: Callable[[T], Any] = _places,
+) -> set[Any]:
+    """The sources, and all that is made from them by steps that pass them on.
+
+    `passes` is also shown what has been reached. `ends` gives a step's operands and its results.
+    """
+    reached = set(sources)
+    for step in steps:
+        operands, results = ends(step)
+        if not reached.isdisjoint(operands) and passes(step, reached):
+            reached.update(results)
+    return reached
+
+
+def upstream(
+    steps: Sequence[T], wanted: Iterable[Any], ends: Callable[[T], Any] = _places
+) -> tuple[list[T], set[Any]]:
+    """The steps that are needed to make the wanted values, and those values with all they read."""
+    read, needed = set(wanted), []
+    for step in reversed(steps):
+        operands, results = ends(step)
+        if not read.isdisjoint(results):
+            needed.append(step)
+            read.update(operands)
+    return needed[::-1], read
+
+
+def _variables(atoms: Sequence[Atom]) -> list[Atom]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def _ends(eqn: JaxprEqn) -> tuple[list[Atom], list[Any]]:
+    return _variables(eqn.invars), [*eqn.outvars, EFFECT] if eqn.effects else eqn.outvars
 
 
 def type_of(variable: Atom) -> jax.ShapeDtypeStruct:
     assert isinstance(variable.aval, ShapedArray)
     return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype)
+
+
+def shape_of(atom: Atom | None) -> tuple[int, ...]:
+    """Also for what is no array, such as the token of an effect."""
+    return getattr(getattr(atom, "aval", None), "shape", ())
+
+
+def is_real(atom: Atom) -> bool:
+    return jax.dtypes.issubdtype(getattr(atom.aval, "dtype", bool), np.inexact)
+
+
+def scan_layout(eqn: JaxprEqn) -> tuple[int, int]:
+    """How many operands of a scan are not taken by rows, and how many of those are its state.
+
+    They are told by their shapes, since the settings that say so differ between versions of JAX.
+    """
+
+    def whole(outside: Sequence[Atom], inside: Sequence[Atom]) -> int:
+        pairs = zip(outside, inside, strict=True)
+        return sum(len(shape_of(a)) == len(shape_of(b)) for a, b in pairs)
+
+    body = unclosed(eqn.params["jaxpr"])
+    return whole(eqn.invars, body.invars), whole(eqn.outvars, body.outvars)
 
 
 def inner_programs(eqn: JaxprEqn) -> Iterator[TracedProgram]:
@@ -72,6 +170,11 @@ def nested_programs(program: TracedProgram) -> Iterator[TracedProgram]:
             yield from nested_programs(part)
 
 
+def captured_arrays(program: TracedProgram) -> list[Any]:
+    """Also those of the programs inside it."""
+    return [x for part in nested_programs(program) for x in constants_of(part)]
+
+
 def eqns_within(eqns: Sequence[JaxprEqn]) -> list[JaxprEqn]:
     """These operations, and those of the programs inside them."""
     return [*eqns, *(x for eqn in eqns for part in inner_programs(eqn) for x in all_eqns(part))]
@@ -85,52 +188,37 @@ def split_eqns(
     program: TracedProgram, sources: Sequence[Atom]
 ) -> tuple[list[JaxprEqn], list[JaxprEqn]]:
     """The operations that depend on these variables, and the others."""
-    reached, dependent, independent = set(sources), [], []
+    reached = downstream(program.eqns, sources, ends=_ends)
+    dependent, independent = [], []
     for eqn in program.eqns:
         if reached.isdisjoint(_variables(eqn.invars)):
             independent.append(eqn)
         else:
             dependent.append(eqn)
-            reached.update(eqn.outvars)
     return dependent, independent
-
-
-def _variables(operands: Sequence[Atom]) -> set[Atom]:
-    return {operand for operand in operands if not isinstance(operand, Literal)}
 
 
 def part_of(
     program: TracedProgram, eqns: list[JaxprEqn], inputs: Sequence[Atom], outputs: Sequence[Atom]
 ) -> Callable[..., Any]:
+    """Some of a program's operations, as a function of these inputs."""
     part = rebuilt(program, eqns=eqns, invars=inputs, outvars=outputs)
     return functools.partial(run_inlined, part)
 
 
 def run_inlined(program: TracedProgram, *inputs: Any) -> list[Any]:
     """Run it without the jit around each jnp function, which is slow to differentiate and batch."""
-    jaxpr = unclosed(program)
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
 
-    def read(variables: Sequence[Atom]) -> list[Any]:
-        return [x.val if isinstance(x, Literal) else known[x] for x in variables]
-
-    for eqn in _needed(program)[0]:
+    def apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         if eqn.primitive.name == "jit":
-            results = run_inlined(eqn.params["jaxpr"], *read(eqn.invars))
-        else:
-            results = bind(eqn, read(eqn.invars))
-        known.update(zip(eqn.outvars, results, strict=True))
-    return read(jaxpr.outvars)
+            return run_inlined(eqn.params["jaxpr"], *operands)
+        return bind(eqn, operands)
+
+    return walk(program, inputs, apply, eqns=_needed(program)[0])
 
 
 def _needed(program: TracedProgram) -> tuple[list[JaxprEqn], set[Atom]]:
-    """The operations and the variables that the result depends on."""
-    variables, eqns = _variables(unclosed(program).outvars), []
-    for eqn in reversed(program.eqns):
-        if eqn.effects or not variables.isdisjoint(eqn.outvars):
-            eqns.append(eqn)
-            variables |= _variables(eqn.invars)
-    return eqns[::-1], variables
+    return upstream(program.eqns, [*_variables(unclosed(program).outvars), EFFECT], _ends)
 
 
 def without_dead_code(program: TracedProgram) -> TracedProgram:
@@ -145,23 +233,13 @@ def inputs_read(program: TracedProgram) -> list[bool]:
 
 def used_as_amount(program: TracedProgram, place: int) -> bool:
     """Whether an input reaches the result other than through a comparison or as a position."""
-    return any(_reached(program, [k == place for k in range(len(unclosed(program).invars))]))
 
+    def apply(eqn: JaxprEqn, reached: list[bool]) -> list[bool]:
+        name = eqn.primitive.name
+        if name == "jit" and any(reached):
+            return walk(eqn.params["jaxpr"], reached, apply, lambda *_: False)
+        amounts = () if name in COMPARISONS else LOOKUPS.get(name, range(len(reached)))
+        return [any(reached[k] for k in amounts)] * len(eqn.outvars)
 
-def _reached(program: TracedProgram, sources: Sequence[bool]) -> list[bool]:
-    jaxpr = unclosed(program)
-    reached = {variable for variable, source in zip(jaxpr.invars, sources, strict=True) if source}
-
-    def flags(operands: Sequence[Atom]) -> list[bool]:
-        return [not isinstance(x, Literal) and x in reached for x in operands]
-
-    for eqn in jaxpr.eqns:
-        name, operands = eqn.primitive.name, flags(eqn.invars)
-        if name in COMPARISONS or not any(operands):
-            continue
-        if name == "jit":
-            results = _reached(eqn.params["jaxpr"], operands)
-            reached.update(x for x, result in zip(eqn.outvars, results, strict=True) if result)
-        elif any(operands[place] for place in LOOKUPS.get(name, range(len(operands)))):
-            reached.update(eqn.outvars)
-    return flags(jaxpr.outvars)
+    sources = [k == place for k in range(len(unclosed(program).invars))]
+    return any(walk(program, sources, apply, lambda *_: False))

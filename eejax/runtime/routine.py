@@ -8,6 +8,7 @@ import numpy as np
 
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.operations import Operation
+from eejax.runtime.programs import downstream, upstream
 
 
 class Call(NamedTuple):
@@ -16,15 +17,6 @@ class Call(NamedTuple):
     results: list[int]
     several: bool  # the operation returns a list
     seconds: float
-
-
-def _needed(calls: list[Call], results: Iterable[int]) -> list[Call]:
-    places, kept = set(results), []
-    for call in reversed(calls):
-        if not places.isdisjoint(call.results):
-            kept.append(call)
-            places.update(call.operands)
-    return kept[::-1]
 
 
 class _Stage:
@@ -55,7 +47,7 @@ class Routine:
         self, types: list[np.dtype], start: list[Any], calls: list[Call], results: list[int]
     ) -> None:
         self.types, self.start, self.results = types, start, results
-        self._calls = _needed(calls, results)
+        self._calls = upstream(calls, results)[0]
         self._whole = _Stage(self._calls, results)
         self.seconds = self._whole.seconds
 
@@ -69,16 +61,11 @@ class Routine:
     @functools.cached_property
     def stages(self) -> list[_Stage]:
         """The calls that are free of the first argument, then what each result adds."""
-        reached, fixed = {0}, []
-        for call in self._calls:
-            if reached.isdisjoint(call.operands):
-                fixed.append(call)
-            else:
-                reached.update(call.results)
-        parts, taken = [fixed], set(map(id, fixed))
+        reached = downstream(self._calls, [0])
+        parts = [[call for call in self._calls if reached.isdisjoint(call.operands)]]
         for result in self.results:
-            parts.append([call for call in _needed(self._calls, [result]) if id(call) not in taken])
-            taken.update(map(id, parts[-1]))
+            taken = {id(call) for part in parts for call in part}
+            parts.append([x for x in upstream(self._calls, [result])[0] if id(x) not in taken])
         stages: list[_Stage] = []
         for part in reversed(parts):
             stages.insert(0, _Stage(part, stages[0].read if stages else self.results))

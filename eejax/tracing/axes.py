@@ -5,6 +5,7 @@ An axis that this forward analysis cannot follow counts as weighted, so it finds
 
 import collections
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,9 +13,11 @@ import numpy as np
 
 from eejax.runtime.jax_internals import JaxprEqn
 from eejax.runtime.programs import inner_programs, update_of
-from eejax.tracing.flat import Flat, Step
-from eejax.tracing.uses import FEW, is_index, is_summarised_without, kind_of
+from eejax.tracing.flat import FEW, Flat, Step
 
+# These move entries about, and leave their values.
+MOVES = {"broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "transpose", "rev"}
+MOVES |= {"slice", "dynamic_slice", "gather", "take", "copy", "concatenate", "stack", "unstack"}
 RESHAPES = ("reshape", "squeeze", "stack", "unstack", "expand_dims", "copy")
 SEARCHES = ("searchsorted", "digitize")
 EXTREMES = ("reduce_max", "reduce_min", "argmax", "argmin")
@@ -31,7 +34,9 @@ class Owners(NamedTuple):
 
 
 class Sum(NamedTuple):
-    step: int
+    """A sum over units, a quantile or a ranking, that lacks the weights."""
+
+    step: Step
     operand: int  # which of the step's operands should have had the weights; -1 for its result
     axis: int
     owners: Owners
@@ -43,6 +48,8 @@ class Sum(NamedTuple):
 
 @dataclasses.dataclass
 class Value:
+    """What is known of one array of the program."""
+
     rows: dict[int, Owners] = dataclasses.field(default_factory=dict)  # by axis
     weighted: frozenset[int] = frozenset()  # axes
     on_w: bool = False
@@ -75,7 +82,7 @@ class Axes:
     def _follow(self) -> None:
         self.sums: list[Sum] = []  # those without w
         self.met_w: set[int] = set()  # the sources of the others
-        self.extremes: dict[int, frozenset[int]] = {}  # the sources of each of the data alone
+        self.extremes: dict[Step, frozenset[int]] = {}  # the sources of each of the data alone
         self.holds_fixed = False  # it marks some data as constants with stop_gradient
         for place in self._arrays:
             shape, own = self.flat.shapes[place], frozenset({place})
@@ -85,11 +92,12 @@ class Axes:
                 self.values[place] = Value(rows, sources=own, reads=own, counts=_is_even(even))
             elif axes:  # units by units: a given operator, such as a matrix of neighbours or lags
                 self.values[place] = Value(weighted=frozenset(axes))
-        for number, step in enumerate(self.flat.steps):
+        for step in self.flat.steps:
             for place in step.results:
-                self.values[place] = self._through(number, step, place)
+                self.values[place] = self._through(step, place)
 
-    def _through(self, number: int, step: Step, place: int) -> Value:
+    def _through(self, step: Step, place: int) -> Value:
+        """What is known of one of a step's results, from what is known of its operands."""
         given = [self.values[x] for x in step.operands]
         result = Value(
             on_w=any(x.on_w for x in given),
@@ -101,15 +109,15 @@ class Axes:
             self.holds_fixed |= bool(result.sources)
             return Value()
         if any(x.rows or x.weighted for x in given):
-            self._follow_axes(number, step, self.flat.shapes[place], result)
+            self._follow_axes(step, self.flat.shapes[place], result)
         if place == step.results[-1]:
-            self._follow_turns(number, step, given, result)
-            self._follow_ranks(number, step, given, result)
+            self._follow_turns(step, given, result)
+            self._follow_ranks(step, given, result)
         if not (result.rows or result.row) and result.moves:
             result.sources = frozenset()
         return result
 
-    def _follow_turns(self, number: int, step: Step, given: list[Value], to: Value) -> None:
+    def _follow_turns(self, step: Step, given: list[Value], to: Value) -> None:
         """A loop may take one row at a time, and add them up or stack them again."""
         flat, shape = self.flat, self.flat.shapes[place := step.results[0]]
         to.row = next((x.row for x in given if x.row and place not in flat.carried), None)
@@ -130,9 +138,9 @@ class Axes:
                 # A running total of the data alone is a series' past.
                 if after == place and term.row and not term.on_w and (is_read or term.on_theta):
                     (rows, turn), to.row = term.row, None
-                    self.sums.append(Sum(number, k, 0, rows, to.sources, not to.moves, turn=turn))
+                    self.sums.append(Sum(step, k, 0, rows, to.sources, not to.moves, turn=turn))
 
-    def _follow_ranks(self, number: int, step: Step, given: list[Value], to: Value) -> None:
+    def _follow_ranks(self, step: Step, given: list[Value], to: Value) -> None:
         """A position among sorted rows counts the units below it, unless it serves as an index."""
         flat, name, place, ranked = self.flat, step.name, step.results[-1], None
         arrays = [x for x, at in zip(given, step.operands, strict=True) if flat.shapes[at]]
@@ -148,7 +156,7 @@ class Axes:
             own = [x for x in flat.steps if x.written is step.written]
             rows = self.values[own[0].operands[0]].rows if step is own[-1] else {}
             ranked = (0, rows[0]) if rows and len(flat.shapes[place]) == 1 else None
-        elif name in ("mul", "div", "dot_general") and kind_of(step) == "f" and not to.counts:
+        elif name in ("mul", "div", "dot_general") and step.kind == "f" and not to.counts:
             for k in (k for k in (0, 1) if given[k].counts and given[1 - k].rows):
                 shape, other = (flat.shapes[step.operands[x]] for x in (k, 1 - k))
                 (along, owners), *_ = given[1 - k].rows.items()
@@ -157,11 +165,11 @@ class Axes:
                 is_sorted = keys or (owners.codes is not None and self.values[owners.codes].order)
                 if is_sorted and other[along] == self.units in shape:
                     axis, sources = shape.index(self.units), to.sources or keys
-                    self.sums.append(Sum(number, k, axis, owners, sources, not to.moves, True))
+                    self.sums.append(Sum(step, k, axis, owners, sources, not to.moves, True))
         if ranked:
             to.rows[ranked[0]] = ranked[1]
             to.weighted -= {ranked[0]}
-            self.sums.append(Sum(number, -1, *ranked, to.sources, not to.moves, ranks=True))
+            self.sums.append(Sum(step, -1, *ranked, to.sources, not to.moves, ranks=True))
 
     def _presorted(self) -> frozenset[int]:
         """The columns that the function reads, and by which the rows are in order."""
@@ -170,7 +178,8 @@ class Axes:
         rises = {k: np.diff(1.0 * self._arrays[k]) for k in columns if not self.values[k].counts}
         return frozenset(k for k, x in rises.items() if (x > 0).any() != (x < 0).any())
 
-    def _follow_axes(self, number: int, step: Step, shape: tuple[int, ...], to: Value) -> None:
+    def _follow_axes(self, step: Step, shape: tuple[int, ...], to: Value) -> None:
+        """Carry the units' axes through one step, and note any sum along them that lacks w."""
         name, settings = step.name, step.eqn.params
         given = [self.values[x] for x in step.operands]
         shapes = [self.flat.shapes[x] for x in step.operands]
@@ -192,7 +201,7 @@ class Axes:
                 return
             for k, axis in [x for x in axes if x[1] in given[x[0]].rows][:1]:
                 rows = given[k].rows[axis]
-                self.sums.append(Sum(number, k, axis, rows, to.sources, not to.moves))
+                self.sums.append(Sum(step, k, axis, rows, to.sources, not to.moves))
 
         def others(operand: int, gone: Sequence[int]) -> list[int]:
             return [k for k in range(len(shapes[operand])) if k not in gone]
@@ -222,7 +231,7 @@ class Axes:
             for axis in settings["axes"] if name == "reduce_sum" else ():
                 summed((0, axis))
             if name in EXTREMES and not to.moves and given[0].rows.keys() & settings["axes"]:
-                self.extremes[number] = to.sources
+                self.extremes[step] = to.sources
         elif name == "dot_general":
             inner, batch = settings["dimension_numbers"]
             first = len(batch[0])
@@ -260,7 +269,7 @@ class Axes:
             elif 0 in given[values].weighted:
                 to.weighted |= {0}
             elif rows := given[values].rows.get(0) or given[1].rows.get(0):
-                self.sums.append(Sum(number, values, 0, rows, to.sources, not to.moves))
+                self.sums.append(Sum(step, values, 0, rows, to.sources, not to.moves))
         elif name.startswith("scatter"):
             layout = settings["dimension_numbers"]
             carry(0, {k: k for k in others(0, layout.scatter_dims_to_operand_dims)})
@@ -289,7 +298,7 @@ class Axes:
             elif name == "cumsum" and to.on_theta:  # of data alone, it is a series' past
                 summed((0, settings["axis"]))
             elif name == "sort" and (axis := settings["dimension"]) in to.rows:
-                if len(given) == 1 and is_summarised_without(self.flat, step.results[0], self._w):
+                if len(given) == 1 and _is_summarised_without(self.flat, step.results[0], self._w):
                     summed((0, axis))  # a quantile, or a trimmed mean
                 del to.rows[axis]
                 to.weighted |= {axis}
@@ -301,6 +310,35 @@ class Axes:
             return len(codes) == 1
         axes = layout.scatter_dims_to_operand_dims, layout.inserted_window_dims
         return len(codes) == 2 and axes == ((0,), (0,)) and 0 not in layout.update_window_dims
+
+
+def is_index(flat: Flat, place: int) -> bool:
+    """Whether a whole number comes to serve as a position in an array."""
+
+    def passes(step: Step, _: set[int]) -> bool:
+        return step.name in MOVES | {"select_n", "add", "sub", "max", "min"} and step.kind == "i"
+
+    steps, reached = flat.users([place], passes)
+    lookups = ("gather", "scatter", "take")
+    return any(x.name.startswith(lookups) and x.operands[1] in reached for x in steps)
+
+
+def _is_summarised_without(flat: Flat, place: int, w: int) -> bool:
+    """Whether it shrinks to a few numbers before it meets w or is returned, or gives ranks."""
+    most, weighted = math.prod(flat.shapes[place]) / 4, flat.users([w])[1]
+
+    def is_long(step: Step, *_: object) -> bool:
+        return any(math.prod(flat.shapes[x]) >= most for x in step.results)
+
+    for step in flat.users([place], is_long)[0]:
+        if "searchsorted" in step.written.params.get("name", ""):
+            last = [x for x in flat.steps if x.written is step.written][-1]
+            return not is_index(flat, last.results[0])
+        if any(x in weighted and flat.shapes[x] for x in step.operands):
+            return False
+        if is_long(step) and not set(step.results).isdisjoint(flat.results):
+            return False
+    return True
 
 
 def _is_even(array: Any) -> bool:

@@ -6,26 +6,27 @@ The digest is a Merkle hash of the operations, their constants and any custom de
 import enum
 import functools
 import hashlib
+import itertools
 import os
 import types
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from eejax.runtime.arrays import Array
 from eejax.runtime.jax_internals import (
     RULES,
     JaxprEqn,
-    Literal,
     TracedProgram,
     Tracer,
+    constants_of,
     unclosed,
+    with_constants,
 )
-from eejax.runtime.programs import FIXED_POINT, PLACEMENTS, type_of, update_of
-from eejax.tracing.smooth_functions import is_in_smooth_function
+from eejax.runtime.programs import FIXED_POINT, PLACEMENTS, is_real, type_of, update_of, walk
+from eejax.tracing.origins import is_in_smooth_function
 
 # The Fay-Graubard correction of a GMM fit takes the most derivatives.
 HIGHEST_DERIVATIVE = 3
@@ -40,6 +41,8 @@ JAX_MATHS = tuple(
 
 
 class Fingerprint(NamedTuple):
+    """What a program computes, and how far that could be read."""
+
     digest: str  # the same in any process
     complete: bool  # false if part of the program is Python code, which the digest cannot see
     own_rules: bool  # it has derivative rules that are not JAX's
@@ -81,12 +84,7 @@ def identity(program: TracedProgram) -> Hashable | None:
 def fingerprint(program: TracedProgram) -> Fingerprint:
     reader = _Reader()
     digest = reader.program(program, HIGHEST_DERIVATIVE)
-    return Fingerprint(
-        digest=digest,
-        complete=not reader.unread,
-        own_rules=reader.own_rules,
-        operations=frozenset(reader.operations),
-    )
+    return Fingerprint(digest, not reader.unread, reader.own_rules, frozenset(reader.operations))
 
 
 def _hash(*parts: object) -> str:
@@ -117,33 +115,31 @@ class _Reader:
         self.operations: set[str] = set()
 
     def program(self, program: TracedProgram, derivatives: int, fixed: Sequence[bool] = ()) -> str:
-        """`fixed` marks the inputs that are known to be constants."""
-        jaxpr = unclosed(program)
-        inputs = enumerate([*jaxpr.invars, *jaxpr.constvars])
-        known = {variable: _hash(place, _type(variable.aval)) for place, variable in inputs}
-        constants = {x for x, is_fixed in zip(jaxpr.invars, fixed, strict=False) if is_fixed}
-        for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=False):
+        """`fixed` marks the inputs that are known to be constants.
+
+        The walk knows each value by its digest, and by whether it is such a constant.
+        """
+        jaxpr, effects = unclosed(program), []
+        if len(constants_of(program)) < len(jaxpr.constvars):  # its operation holds them
+            program = with_constants(program, [None] * len(jaxpr.constvars))
+
+        def constant(value: Any, atom: Any) -> tuple[str, bool]:
             if isinstance(value, Tracer):  # a rule has closed over it
                 self.unread.append(value)
-                continue
-            known[variable] = _array(value, variable.aval)
-            constants.add(variable)
+            elif value is not None:
+                return _array(value, atom.aval), True
+            return _hash("captured", jaxpr.constvars.index(atom), _type(atom.aval)), False
 
-        def read(variables: Sequence[Any]) -> list[str]:
-            return [
-                _array(x.val, x.aval) if isinstance(x, Literal) else known[x] for x in variables
-            ]
-
-        effects = []
-        for eqn in jaxpr.eqns:
-            fixed = [isinstance(x, Literal) or x in constants for x in eqn.invars]
-            digest = _hash(self._step(eqn, derivatives, fixed), read(eqn.invars))
-            known.update({x: f"{digest}.{place}" for place, x in enumerate(eqn.outvars)})
-            if all(fixed):
-                constants.update(eqn.outvars)
+        def apply(eqn: JaxprEqn, operands: list[tuple[str, bool]]) -> list[tuple[str, bool]]:
+            fixed = [is_fixed for _, is_fixed in operands]
+            digest = _hash(self._step(eqn, derivatives, fixed), [x for x, _ in operands])
             if eqn.effects:
                 effects.append(digest)
-        return _hash([_type(x.aval) for x in jaxpr.invars], read(jaxpr.outvars), effects)
+            return [(f"{digest}.{place}", all(fixed)) for place in range(len(eqn.outvars))]
+
+        names = [_hash(place, _type(x.aval)) for place, x in enumerate(jaxpr.invars)]
+        inputs = zip(names, itertools.chain(fixed, itertools.repeat(False)), strict=False)
+        return _hash(names, [x for x, _ in walk(program, inputs, apply, constant)], effects)
 
     def _step(self, eqn: JaxprEqn, derivatives: int, fixed: Sequence[bool]) -> str:
         name = eqn.primitive.name
@@ -221,18 +217,17 @@ def _is_from_jax(thing: Any) -> bool:
 
 
 def _trace_rule(eqn: JaxprEqn, fixed: Sequence[bool]) -> Any:
+    """The program of a custom derivative, in the operands that are not fixed."""
     inputs = [type_of(x) for x in eqn.invars]
-    moving = [
-        place
-        for place in range(eqn.params["num_consts"], len(inputs))
-        if jnp.issubdtype(inputs[place].dtype, jnp.inexact) and not fixed[place]
-    ]
+    places = range(eqn.params["num_consts"], len(inputs))
+    moving = [place for place in places if is_real(eqn.invars[place]) and not fixed[place]]
 
     def derivative(given: list[Array], changes: list[Array], outputs: list[Array]) -> Any:
         def function(*moved: Array) -> list[Array]:
             arguments = dict(enumerate(given)) | dict(zip(moving, moved, strict=True))
             settings = eqn.primitive.get_bind_params(eqn.params)
-            return _inexact(eqn.primitive.bind(*arguments.values(), **settings))
+            results = eqn.primitive.bind(*arguments.values(), **settings)
+            return list(itertools.compress(results, map(is_real, eqn.outvars)))
 
         point = [given[place] for place in moving]
         if eqn.primitive.name == "custom_jvp_call":
@@ -240,9 +235,5 @@ def _trace_rule(eqn: JaxprEqn, fixed: Sequence[bool]) -> Any:
         value, pullback = jax.vjp(function, *point)
         return value, pullback(outputs)
 
-    results = _inexact([type_of(x) for x in eqn.outvars])
+    results = [type_of(x) for x in eqn.outvars if is_real(x)]
     return jax.make_jaxpr(derivative)(inputs, [inputs[place] for place in moving], results)
-
-
-def _inexact(values: Sequence[Any]) -> list[Any]:
-    return [value for value in values if jnp.issubdtype(value.dtype, jnp.inexact)]

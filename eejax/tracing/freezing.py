@@ -6,18 +6,26 @@ import jax
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from eejax.runtime import jax_internals
-from eejax.runtime.jax_internals import JaxprEqn, Literal, TracedProgram
-from eejax.runtime.programs import nested_programs, with_inner_programs
+from eejax.runtime.jax_internals import (
+    JaxprEqn,
+    Literal,
+    TracedProgram,
+    Tracer,
+    constants_of,
+    is_from_jax,
+    with_operations,
+)
+from eejax.runtime.programs import captured_arrays, nested_programs, with_inner_programs
+from eejax.tracing.constants import is_typed_key
 
 
 def frozen(program: TracedProgram) -> TracedProgram:
     """With copies of the arrays that it captured, also inside jitted helpers and loops."""
     eqns = [_frozen_eqn(eqn) for eqn in program.eqns]
-    constants = [_copied(x) for x in getattr(program, "consts", ())]
+    constants = [_copied(x) for x in constants_of(program)]
     if not constants and _all_same(eqns, program.eqns):
         return program  # JAX knows this one, and has its derivatives at hand
-    return jax_internals.with_operations(program, eqns, constants)
+    return with_operations(program, eqns, constants)
 
 
 def _all_same(new: Any, old: Any) -> bool:
@@ -25,10 +33,9 @@ def _all_same(new: Any, old: Any) -> bool:
 
 
 def _copied(value: Any) -> Any:
-    if isinstance(value, jax.Array):  # on a CPU, it may share its memory with a NumPy array
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        return value if is_key or isinstance(value, jax_internals.Tracer) else np.array(value)
-    return np.array(value) if isinstance(value, np.ndarray) else value
+    """Also a JAX array, which on a CPU may share its memory with a NumPy array."""
+    is_array = isinstance(value, jax.Array | np.ndarray) and not isinstance(value, Tracer)
+    return np.array(value) if is_array and not is_typed_key(value) else value
 
 
 def _frozen_operand(operand: Any) -> Any:
@@ -52,10 +59,6 @@ def _frozen_eqn(eqn: JaxprEqn) -> JaxprEqn:
     return eqn.replace(invars=operands, params=settings)
 
 
-def _captured(program: TracedProgram) -> list[np.ndarray]:
-    return [x for x in getattr(program, "consts", ()) if isinstance(x, np.ndarray)]
-
-
 def has_narrowed_arrays(program: TracedProgram) -> bool:
     """Whether it got a 64-bit array in 32 bits, as converted for a program of the caller's.
 
@@ -67,14 +70,15 @@ def has_narrowed_arrays(program: TracedProgram) -> bool:
         again = jax.make_jaxpr(lambda: array.base)().consts
         return not any(x is array for x in again)
 
-    arrays = (x for part in nested_programs(program) for x in _captured(part))
+    arrays = (x for x in captured_arrays(program) if isinstance(x, np.ndarray))
     return any(is_narrowed(x) for x in arrays if x.dtype in (np.float32, np.int32))
 
 
 def callers_arrays(program: TracedProgram) -> list[Any]:
     """The NumPy arrays that it captured, as they were before JAX converted them."""
-    own = (part for part in nested_programs(program) if not jax_internals.is_from_jax(part))
-    return [x.base for part in own for x in _captured(part) if isinstance(x.base, np.ndarray)]
+    own = (part for part in nested_programs(program) if not is_from_jax(part))
+    arrays = (x for part in own for x in constants_of(part) if isinstance(x, np.ndarray))
+    return [x.base for x in arrays if isinstance(x.base, np.ndarray)]
 
 
 def are_held_wide(arrays: list[Any]) -> bool:
@@ -85,5 +89,5 @@ def are_held_wide(arrays: list[Any]) -> bool:
 
 
 def has_arrays_on_a_mesh(program: TracedProgram) -> bool:
-    arrays = (x for part in nested_programs(program) for x in getattr(part, "consts", ()))
-    return any(isinstance(x, jax.Array) and not jax.typeof(x).sharding.mesh.empty for x in arrays)
+    arrays = (x for x in captured_arrays(program) if isinstance(x, jax.Array))
+    return any(not jax.typeof(x).sharding.mesh.empty for x in arrays)

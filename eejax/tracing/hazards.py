@@ -1,16 +1,31 @@
-"""Operations at which JAX makes up an answer: a stray index, and a comparison with NaN."""
+"""Operations at which JAX makes up an answer: a stray index, and a comparison with NaN.
 
+To learn whether such an answer matters, the program is run again with another in its place, so a
+value that the function masks afterwards raises no alarm.
+"""
+
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from eejax.runtime.arrays import Array
-from eejax.runtime.jax_internals import JaxprEqn, Literal, bind
-from eejax.runtime.programs import COMPARISONS, type_of
+from eejax.runtime.jax_internals import (
+    RULES,
+    JaxprEqn,
+    Literal,
+    TracedProgram,
+    bind,
+    is_from_jax,
+    unclosed,
+)
+from eejax.runtime.programs import COMPARISONS, type_of, upstream
+from eejax.tracing.flat import CALLS, CONTROLS, FEW, TALLY, Flat, Step, Values
 from eejax.tracing.origins import JAX, is_internal, origin
 
 NOTHING = -np.inf  # what an operation reports when all is well
@@ -20,7 +35,7 @@ TAKE_NAN = ("nan", "fmax", "fmin")  # how the names of JAX's functions for missi
 
 
 class Hazard(NamedTuple):
-    """A kind of them."""
+    """A kind of operation that may make up an answer, and how to watch it."""
 
     is_at: Callable[[JaxprEqn], bool]
     enters: Callable[[str], bool]  # whether to look inside JAX's function of this name
@@ -29,6 +44,86 @@ class Hazard(NamedTuple):
     otherwise: Callable[..., list[Array]]  # from all operands: results with another answer
     is_meant: Callable[[JaxprEqn], bool]  # given the operation that stands in the user's source
     of_codes: bool = False  # only if its first operand is made from data
+
+
+@dataclasses.dataclass(unsafe_hash=True)
+class Watched:
+    """A program with the sites of some hazards, which must all look into the same functions.
+
+    Those with equal keys share compiled programs. The inputs of `reports` and `results` may go on
+    with arrays to put in place of those that the program captured.
+    """
+
+    key: Hashable
+    hazards: tuple[Hazard, ...]
+    program: TracedProgram = dataclasses.field(compare=False)
+
+    def __post_init__(self) -> None:
+        self._flat = flat = Flat(self.program, self._enters)
+        codes = set(range(len(unclosed(self.program).invars)))
+        codes |= {x for x in flat.constants if math.prod(flat.shapes[x]) > FEW}
+        codes = flat.users(codes, _keeps_codes)[1]
+        self.sites = {
+            step: hazard
+            for step in flat.steps
+            for hazard in self.hazards
+            if hazard.is_at(step.eqn) and (not hazard.of_codes or step.operands[0] in codes)
+        }
+        self._outside = {x for x in flat.items if isinstance(x, Step)}  # of loops and branches
+
+    def _enters(self, eqn: JaxprEqn, _: JaxprEqn) -> bool:
+        if eqn.primitive.name == "jit" and is_from_jax(eqn.params["jaxpr"]):
+            return self.hazards[0].enters(name_of(eqn)) and not self.hazards[0].is_at(eqn)
+        return eqn.primitive.name in (*CALLS, *RULES, *CONTROLS)
+
+    def _watched(self, site: Step) -> list[int]:
+        return [site.operands[k] for k in self.sites[site].watched(site.eqn)]
+
+    def _wanted(self) -> list[int]:
+        """A site inside a loop needs the loop to run."""
+        own = (self._watched(x) if x in self._outside else x.results for x in self.sites)
+        return [place for places in own for place in places]
+
+    def reads(self, inputs: int) -> bool:
+        """Whether the reports depend on so many of the first inputs."""
+        return not upstream(self._flat.items, self._wanted())[1].isdisjoint(range(inputs))
+
+    def reports(self, inputs: Sequence[Array]) -> Array:
+        """For each site, the offending number, or NOTHING."""
+
+        def report(site: Step, values: Values) -> Array:
+            return self.sites[site].report(site.eqn, *(values[x] for x in self._watched(site)))
+
+        def apply(step: Step, values: Values) -> list[Any]:
+            if step.number in (tally := values[TALLY]):  # the worst of a loop's turns
+                worst = jnp.maximum(tally[step.number], report(step, values)).astype(float)
+                values[TALLY] = tally | {step.number: worst}
+            return step.run(values)
+
+        inside = {x.number: np.array(NOTHING) for x in self.sites if x not in self._outside}
+        values = self._flat.run(dict(enumerate(inputs)) | {TALLY: inside}, self._wanted(), apply)
+        found = {x.number: report(x, values) for x in self.sites if x in self._outside}
+        found |= values[TALLY]
+        return jnp.array([found[x.number] for x in self.sites], float)
+
+    def results(self, inputs: Sequence[Array], changed: Array) -> list[Array]:
+        """With other answers at the sites where `changed` is true."""
+
+        def apply(step: Step, values: Values) -> list[Any]:
+            if step not in self.sites:
+                return step.run(values)
+            others = self.sites[step].otherwise(step.eqn, *step.read(values))
+            own = changed[list(self.sites).index(step)]
+            return [jnp.where(own, *x) for x in zip(others, step.run(values), strict=True)]
+
+        values = self._flat.run(dict(enumerate(inputs)), self._flat.results, apply)
+        return [values[x] for x in self._flat.results]
+
+
+def _keeps_codes(step: Step, codes: set[int]) -> bool:
+    """An index that is made by negating a code is meant to count from the end."""
+    negates = step.name in ("neg", "not") or (step.name == "sub" and step.operands[0] not in codes)
+    return not negates and step.kind != "b"
 
 
 def name_of(eqn: JaxprEqn) -> str:
@@ -68,6 +163,7 @@ def last_starts(eqn: JaxprEqn) -> np.ndarray:
 
 
 def _stray(eqn: JaxprEqn, *indices: Array) -> Array:
+    """The largest index that is out of range, or NOTHING."""
     last = last_starts(eqn)
     if not last.size or not all(np.size(x) for x in indices):
         return np.array(NOTHING)
@@ -82,6 +178,7 @@ def _stray(eqn: JaxprEqn, *indices: Array) -> Array:
 
 
 def _another(values: Array) -> Array:
+    """Finite values that differ from these."""
     if values.dtype.kind == "f":
         return jnp.where(jnp.isfinite(values), 1 + 2 * jnp.abs(values), 1).astype(values.dtype)
     return values ^ np.ones((), values.dtype)
@@ -102,6 +199,7 @@ def _with_other_strays(eqn: JaxprEqn, *operands: Array) -> list[Array]:
 
 
 def _asks_for_it(eqn: JaxprEqn) -> bool:
+    """Whether the user chose what happens out of range, or the index is not theirs."""
     clips = name_of(eqn)[:7] == "scatter" and eqn.params["mode"] is jax.lax.GatherScatterMode.CLIP
     return is_internal(eqn) or clips or origin(eqn).passes("mode", "fill_value")
 
@@ -161,6 +259,7 @@ def _missing(eqn: JaxprEqn, *operands: Array) -> Array:
 
 
 def _with_other_order(eqn: JaxprEqn, *operands: Array) -> list[Array]:
+    """With each comparison with NaN answered the other way."""
     name = name_of(eqn)
     if name in COMPARISONS:
         return [bind(eqn, operands)[0] ^ _is_missing(eqn, operands)]
@@ -178,6 +277,7 @@ def _is_plain(name: str) -> bool:
 
 
 def _takes_nan(eqn: JaxprEqn) -> bool:
+    """Whether it lies in one of JAX's functions that are meant for missing values."""
     return not all(_is_plain(x.co_name) for x in origin(eqn).through)
 
 

@@ -38,6 +38,8 @@ class Mending(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Mended:
+    """A function of (theta, `Mending`, w). One program serves every choice of sums to mend."""
+
     key: Hashable  # those with equal keys share compiled programs
     found: Unweighted = dataclasses.field(compare=False)
     tree: PyTreeDef  # of the result
@@ -47,29 +49,28 @@ class Mended:
         inputs = dict(enumerate(jax.tree.leaves((theta, given.data, w))))
         excess = given.slope * w + given.level - 1
         means: Values = {}  # the weights in the sum at each place, whose mean a count stands for
-        totals = (flat.steps[x.step].operands[1 - x.operand] for x in found.sums if x.turn)
+        totals = (x.step.operands[1 - x.operand] for x in found.sums if x.turn)
         inputs |= dict.fromkeys(totals, 0.0)  # a count that a loop keeps becomes a real number
         codes = [x.owners.codes for x in found.sums if x.owners.codes is not None]
-        inputs = flat.run(inputs, codes, lambda k, x: _bind(flat.steps[k], _read(flat.steps[k], x)))
+        inputs = flat.run(inputs, codes, lambda step, values: _bind(step, step.read(values)))
 
-        def apply(chosen: Array, crossed: Values, number: int, values: Values) -> list[Any]:
-            step = flat.steps[number]
-            operands = _read(step, values)
-            for k in (k for at, k in found.interactions if at == number):
+        def apply(chosen: Array, crossed: Values, step: Step, values: Values) -> list[Any]:
+            operands = step.read(values)
+            for k in (k for at, k in found.interactions if at is step):
                 operands[k] = crossed.get(step.operands[k], operands[k])
             for k, count in enumerate(found.counts):
-                if count.step == number:
+                if count.step is step:
                     operands[count.operand] *= given.counts[k] ** count.power
                     if step.name == "div" and step.operands[0] in means:  # a mean
                         operands[0] /= means[step.operands[0]].mean()
                     operands = list(map(_typed, operands, step.eqn.invars))
-            if number in found.extremes:
+            if step in found.extremes:
                 less = _less_extreme(step, operands[0])
                 operands[0] = jnp.where(given.extremes, less, operands[0])
             own = [
                 (total, _of_owners(1 + chosen[k] * excess, total, values))
                 for k, total in enumerate(found.sums)
-                if total.step == number and total.owners.codes in (None, *values)
+                if total.step is step and total.owners.codes in (None, *values)
             ]
             if own and own[0][0].operand < 0:
                 *results, ranks = _bind(step, operands)
@@ -89,18 +90,15 @@ class Mended:
                 means[step.results[0]] = means[step.operands[0]]
             return list(map(_typed, _bind(step, operands, real=bool(own)), step.eqn.outvars))
 
-        columns = [flat.steps[number].operands[k] for number, k in found.interactions]
+        columns = [step.operands[k] for step, k in found.interactions]
         crossed = flat.run(inputs, columns, functools.partial(apply, given.sums, {}))
         elsewhere = functools.partial(apply, given.sums * (1 - given.spared), crossed)
         values = flat.run(inputs, flat.results, elsewhere)
         return jax.tree.unflatten(self.tree, [values[x] for x in flat.results])
 
 
-def _read(step: Step, values: Values) -> list[Any]:
-    return [values[x] for x in step.operands]
-
-
 def _of_owners(weights: Array, total: Sum, values: Values) -> Array:
+    """The weight of the unit that owns each term of a sum."""
     codes, part = total.owners
     if codes is not None:
         weights = jnp.asarray(weights).at[jnp.ravel(values[codes])].get(mode="clip")
@@ -142,6 +140,7 @@ def _bind(step: Step, operands: list[Any], *, real: bool = False) -> list[Any]:
 
 
 def _less_extreme(step: Step, values: Array) -> Array:
+    """The values, with the one that a maximum or minimum would pick taken out of the running."""
     ends = [end(values, step.eqn.params["axes"], keepdims=True) for end in (jnp.max, jnp.min)]
     own, other = ends if step.name.endswith("max") else ends[::-1]
     return jnp.where(values == own, other, values)
@@ -187,4 +186,5 @@ def _moved(ordered: Array, excess: jax.Array) -> Array:
 
 @_moved.defjvp
 def _bahadur(point: tuple[Array, Array], change: tuple[Array, jax.Array]) -> tuple[Array, Array]:
+    """The derivative in the weights is that of Bahadur's representation of a quantile."""
     return _moved(*point), change[0] - _drift(point[0], change[1])

@@ -80,6 +80,7 @@ def in_both_modes(function: OnLeaves, runnable: Callable[[OnLeaves], OnLeaves]) 
 
 
 def moving_places(tangents: tuple[Any, ...]) -> list[int]:
+    """The arguments of a derivative rule that have a tangent."""
     return [
         place
         for place, tangent in enumerate(tangents)
@@ -95,6 +96,7 @@ def _blocks(mode: Callable[..., Any], function: OnLeaves, places: list[int]) -> 
 def _failure(
     mode: Callable[..., Any], function: OnLeaves, place: int, point: tuple[Array, ...]
 ) -> Exception | None:
+    """The error that this mode raises for this argument, if any."""
     try:
         jax.eval_shape(mode(function, place), *point)
     except NO_DERIVATIVE as error:

@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 
 from eejax.runtime.arrays import Array
-from eejax.runtime.jax_internals import JaxprEqn, Literal, TracedProgram, bind, unclosed
-from eejax.runtime.programs import type_of
+from eejax.runtime.jax_internals import JaxprEqn, TracedProgram, bind
+from eejax.runtime.programs import type_of, walk
 
 # Of one sum. A value that is used twice is visited twice, so without a limit this is exponential.
 MOST_VISITS = 200
@@ -33,7 +33,7 @@ class Node:
     value: Array
     varies: bool  # from one resample to the next
     eqn: JaxprEqn | None = None
-    inputs: tuple["Node", ...] = ()
+    inputs: Sequence["Node"] = ()
 
     @property
     def operation(self) -> str:
@@ -49,6 +49,8 @@ class Node:
 
 
 class _Factor(NamedTuple):
+    """An array in a product, with a label for each of its axes."""
+
     node: Node
     labels: Labels
 
@@ -67,33 +69,22 @@ def run_with_sums_inside(program: TracedProgram, inputs: Sequence[Node], units: 
 
     The operations that this makes needless are still run, so trace it and remove them.
     """
-    constants = [Node(value, varies=False) for value in program.consts]
-    jaxpr = unclosed(program)
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-
-    def read(variable: Any) -> Node:
-        is_literal = isinstance(variable, Literal)
-        return Node(variable.val, varies=False) if is_literal else known[variable]
-
-    for eqn in jaxpr.eqns:
-        operands = tuple(map(read, eqn.invars))
-        if eqn.primitive.name == "jit":
-            results = run_with_sums_inside(eqn.params["jaxpr"], operands, units)
-        else:
-            results = _run_eqn(eqn, operands, units)
-        known.update(zip(eqn.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    run = functools.partial(_run_eqn, units)
+    return walk(program, inputs, run, lambda value, _: Node(value, varies=False))
 
 
-def _run_eqn(eqn: JaxprEqn, operands: tuple[Node, ...], units: int) -> list[Node]:
+def _run_eqn(units: int, eqn: JaxprEqn, operands: Sequence[Node]) -> list[Node]:
+    if eqn.primitive.name == "jit":
+        return run_with_sums_inside(eqn.params["jaxpr"], operands, units)
     varies = any(operand.varies for operand in operands)
-    for node, axis, weights in _as_sums(eqn, operands):
-        in_double = jnp.result_type(node.value) == type_of(eqn.outvars[0]).dtype == jnp.float64
-        if in_double and node.varies and node.shape[axis] == units > 1:
+    sums = _as_sums(eqn, operands)
+    in_double = bool(sums) and type_of(eqn.outvars[0]).dtype == jnp.float64
+    for node, axis, weights in sums:
+        if in_double and _in_double(node) and node.varies and node.shape[axis] == units > 1:
             total = _Sum().over(node, axis, jnp.ones(units) if weights is None else weights)
             if total.saves_work:
                 return [Node(total.value, varies)]
-    if _is_data_times_vector(eqn, operands):
+    if in_double and eqn.primitive.name == "dot_general" and _is_data_times_vector(*operands):
         # The vector goes first, so that a batch comes out as resamples by rows, like the weights.
         matrix, vector = (operand.value for operand in operands)
         axis = int(eqn.params["dimension_numbers"][0][0][0])
@@ -104,20 +95,12 @@ def _run_eqn(eqn: JaxprEqn, operands: tuple[Node, ...], units: int) -> list[Node
     return [Node(value=results[0], varies=varies, eqn=eqn, inputs=operands)]
 
 
-def _is_data_times_vector(eqn: JaxprEqn, operands: tuple[Node, ...]) -> bool:
-    if eqn.primitive.name != "dot_general" or not _as_sums(eqn, operands):
-        return False
-    matrix, vector = operands
+def _is_data_times_vector(matrix: Node, vector: Node) -> bool:
     is_vector = vector.varies and len(vector.shape) == 1
-    return (
-        is_vector
-        and not matrix.varies
-        and _same_type(*operands)
-        and type_of(eqn.outvars[0]).dtype == jnp.float64
-    )
+    return is_vector and not matrix.varies and _in_double(matrix, vector)
 
 
-def _as_sums(eqn: JaxprEqn, operands: tuple[Node, ...]) -> list[tuple[Node, int, Array | None]]:
+def _as_sums(eqn: JaxprEqn, operands: Sequence[Node]) -> list[tuple[Node, int, Array | None]]:
     """The ways to read an operation as an array, an axis, and the weights of a sum along it."""
     if eqn.primitive.name == "reduce_sum" and len(eqn.params["axes"]) == 1:
         return [(operands[0], int(eqn.params["axes"][0]), None)]
@@ -240,7 +223,7 @@ class _Sum:
         def aligned(operand: Node) -> list[_Factor]:
             return self._factors(operand, _where_long(labels, operand.shape))
 
-        if node.operation == "mul" and _same_type(node, *node.inputs):
+        if node.operation == "mul" and _in_double(node, *node.inputs):
             return [factor for operand in node.inputs for factor in aligned(operand)]
         if node.operation == "neg":
             return [_Factor(Node(np.array(-1.0), varies=False), ()), *aligned(node.inputs[0])]
@@ -256,7 +239,7 @@ class _Sum:
 
     def _factors_of_dot(self, whole: _Factor) -> list[_Factor]:
         node, labels = whole
-        if not _same_type(node, *node.inputs):
+        if not _in_double(node, *node.inputs):
             return [whole]
         contracted, batched = node.settings["dimension_numbers"]
         inner = self._label([node.inputs[0].shape[axis] for axis in contracted[0]])
@@ -274,7 +257,7 @@ class _Sum:
 def _source_of_view(view: _Factor) -> _Factor | None:
     """The array of which this is only a broadcast, a transpose or a copy."""
     node, labels = view
-    if len(node.inputs) != 1 or not _same_type(node, *node.inputs):
+    if len(node.inputs) != 1 or not _in_double(node, *node.inputs):
         return None
     (source,), settings = node.inputs, node.settings
     if node.operation == "broadcast_in_dim":
@@ -292,7 +275,7 @@ def _source_of_view(view: _Factor) -> _Factor | None:
     return _Factor(source, tuple(None if size == 1 else next(axes) for size in source.shape))
 
 
-def _same_type(*nodes: Node) -> bool:
+def _in_double(*nodes: Node) -> bool:
     return all(jnp.result_type(node.value) == jnp.float64 for node in nodes)
 
 

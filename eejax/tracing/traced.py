@@ -192,6 +192,8 @@ def has_exact_slope(function: object) -> bool:
 
 @float64
 def _rearranged(program: TracedProgram, examples: tuple[PyTree, ...]) -> TracedProgram:
+    """With its sums inside its products: see sums.py."""
+
     def evaluate(theta: PyTree, data: PyTree, w: Array) -> list[Array]:
         inputs = [
             Node(leaf, varies)
@@ -271,6 +273,8 @@ def program_of(function: Callable[..., PyTree], *examples: PyTree) -> TracedProg
 
 
 def _zeros_as_written(result: PyTree) -> PyTree:
+    """JAX would sort the keys of a dict, and their order names the values."""
+
     def zeros(leaf: PyTree) -> Array:
         return np.broadcast_to(0.0, np.shape(leaf))
 

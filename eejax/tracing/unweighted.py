@@ -8,16 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eejax.runtime.jax_internals import TracedProgram
-from eejax.tracing.axes import Axes, Value
+from eejax.runtime.programs import COMPARISONS
+from eejax.tracing.axes import MOVES, Axes, Value, is_index
 from eejax.tracing.flat import Flat, Step
-from eejax.tracing.uses import LINEAR, is_cut, kind_of, squarings
+from eejax.tracing.origins import is_internal
 
+LINEAR = MOVES | {"mul", "div", "add", "sub", "neg", "abs", "select_n"}
 FOLDED: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
 FOLDED["convert_element_type"] = float
 
 
 class Count(NamedTuple):
-    step: int
+    """A factor or a divisor that may have been written for the sum of w."""
+
+    step: Step
     operand: int
     power: int  # of the number of units
 
@@ -26,10 +30,10 @@ class Count(NamedTuple):
 class _Made:
     """The fixed sums in a value: those that are still summaries, and those that made a column."""
 
-    summaries: frozenset[int] = frozenset()
-    in_columns: frozenset[int] = frozenset()
+    summaries: frozenset[Step] = frozenset()
+    in_columns: frozenset[Step] = frozenset()
     # In a linear predictor: each such sum, with any step and operand that multiplied it by data.
-    effects: frozenset[tuple[int, tuple[int, int] | None]] = frozenset()
+    effects: frozenset[tuple[Step, tuple[Step, int] | None]] = frozenset()
     is_residual: bool = False  # data have been added to a function of theta
 
 
@@ -62,7 +66,7 @@ class Unweighted:
         self.axes = axes = Axes(flat, parameters, arrays, w)
         self.units, sums = axes.units, axes.sums
         self._follow()
-        self.cut = {x.step for x in sums if is_cut(flat, flat.steps[x.step])}
+        self.cut = {x.step for x in sums if _is_cut(flat, x.step)}
         standardising = self._covariates - self._amounts - self._foreign
         # Groups that are cut twice over must be held fixed in both places.
         grouped = {x.sources for x in sums if x.step in standardising & self.cut}
@@ -70,11 +74,11 @@ class Unweighted:
         standardising |= (same & self.cut) - self._amounts
         standardising -= self._outcomes & self.cut
         self.standardises = bool(standardising)
-        means = {x.step for x in sums if not x.ranks and flat.steps[x.step].name != "sort"}
+        means = {x.step for x in sums if not x.ranks and x.step.name != "sort"}
         self.centres = standardising & means & {total for total, _ in self._crossed}
         self.interactions = sorted({at for total, at in self._crossed if total in self.centres})
         self.columns = {x.step for x in sums if x.fixed} - self._amounts - self.centres
-        projections = {x for x in self.columns if flat.steps[x].name == "dot_general"}
+        projections = {x for x in self.columns if x.name == "dot_general"}
         legal = (standardising - self.centres) | (projections - self._covariates - self._terms)
         sums, observed = [x for x in sums if x.step not in legal], set(range(w))
         if sums or axes.extremes:
@@ -85,30 +89,30 @@ class Unweighted:
             observed |= {k for k, x in captured.items() if columns & _columns(x)}
         self.sums = [x for x in sums if x.sources & observed]
         self.extremes = [step for step, sources in axes.extremes.items() if sources & observed]
-        cuts = (flat.steps[x.step] for x in self.sums if x.step in self.cut)
+        cuts = (x.step for x in self.sums if x.step in self.cut)
         self.cut_overall = all(x.name == "sort" or not flat.shapes[x.results[0]] for x in cuts)
-        self.squarings, self.counts = squarings(flat, w), self._counts()
+        self.squarings, self.counts = _squarings(flat, w), self._counts()
 
     def _follow(self) -> None:
         """What becomes of the fixed sums."""
-        self._amounts: set[int] = set()  # theta or w meets them as they are
-        self._foreign: set[int] = set()  # they make a column from other columns than they summed
-        self._covariates: set[int] = set()  # a coefficient multiplies their column
-        self._terms: set[int] = set()  # theta meets their column other than in a product
-        self._outcomes: set[int] = set()  # it does so in a term of only the data that they summed
-        self._crossed: set[tuple[int, tuple[int, int]]] = set()  # they have an interaction too
+        self._amounts: set[Step] = set()  # theta or w meets them as they are
+        self._foreign: set[Step] = set()  # they make a column from other columns than they summed
+        self._covariates: set[Step] = set()  # a coefficient multiplies their column
+        self._terms: set[Step] = set()  # theta meets their column other than in a product
+        self._outcomes: set[Step] = set()  # it does so in a term of only the data that they summed
+        self._crossed: set[tuple[Step, tuple[Step, int]]] = set()  # they have an interaction too
         made = collections.defaultdict[int, _Made](_Made)
-        passes = (2 if self.flat.carried else 1) * any(x.fixed for x in self.axes.sums)
-        for number, step in passes * list(enumerate(self.flat.steps)):
+        for step in self.flat.forward if any(x.fixed for x in self.axes.sums) else ():
             given = [(self.axes.values[x], made[x]) for x in step.operands]
             for place in step.results if step.name != "stop_gradient" else ():
-                made[place] = self._summaries(number, step, given, self.axes.values[place])
-                self._effects(number, step, given, self.axes.values[place], made[place])
+                made[place] = self._summaries(step, given, self.axes.values[place])
+                self._effects(step, given, self.axes.values[place], made[place])
         for place in self.flat.results:
             self._amounts |= made[place].summaries
             self._terms |= made[place].in_columns
 
-    def _summaries(self, number: int, step: Step, given: _Operands, to: Value) -> _Made:
+    def _summaries(self, step: Step, given: _Operands, to: Value) -> _Made:
+        """Follow the fixed sums through one step, and note how theta or w meets them."""
         summaries = frozenset().union(*(x.summaries for _, x in given))
         in_columns, sums = frozenset().union(*(x.in_columns for _, x in given)), self.axes.sums
         if to.moves:
@@ -125,8 +129,8 @@ class Unweighted:
             return _Made()
         if to.moves:
             return _Made(in_columns=in_columns)
-        if total := next((x for x in sums if x.step == number), None):
-            every = summaries | in_columns | {number}
+        if total := next((x for x in sums if x.step is step), None):
+            every = summaries | in_columns | {step}
             return _Made(in_columns=every) if total.ranks else _Made(every)
         if to.rows and summaries:
             sources = frozenset().union(*(x.sources for x, _ in given if x.rows))
@@ -134,7 +138,7 @@ class Unweighted:
             return _Made(in_columns=in_columns | summaries)
         return _Made(summaries, in_columns)
 
-    def _effects(self, number: int, step: Step, given: _Operands, to: Value, made: _Made) -> None:
+    def _effects(self, step: Step, given: _Operands, to: Value, made: _Made) -> None:
         """An interaction is a column times other data, in a predictor that has the column too."""
         effects = {x for _, own in given for x in own.effects}
         adds = step.name in ("add", "sub") and any(x.rows and not x.moves for x, _ in given)
@@ -142,7 +146,7 @@ class Unweighted:
         if step.name == "mul" and all(x.rows for x, _ in given):
             own = [k for k, (_, x) in enumerate(given) if x.effects]
             if len(own) == 1 and not made.is_residual:
-                effects = {(total, at or (number, own[0])) for total, at in effects}
+                effects = {(total, at or (step, own[0])) for total, at in effects}
             elif to.on_theta:
                 return
         is_linear = step.name in LINEAR - {"concatenate", "stack"} or step.name == "dot_general"
@@ -151,24 +155,55 @@ class Unweighted:
             self._crossed |= {(k, at) for k, at in effects if at and (k, None) in effects}
 
     def _counts(self) -> list[Count]:
+        """Tracing leaves len(w) as a plain number, so a count is known only by its value."""
         flat, summed = self.flat, (x for x in self.sums if x.turn is None and not x.ranks)
-        lengths = (flat.shapes[flat.steps[x.step].operands[x.operand]][x.axis] for x in summed)
+        lengths = (flat.shapes[x.step.operands[x.operand]][x.axis] for x in summed)
         powers: dict[float, int] = dict.fromkeys(lengths, 1)
         for n in self.axes.owners:
             powers |= {n * n: 2, n * (n - 1): 2, n * (n - 1) / 2: 2}
             powers |= dict.fromkeys(range(n - min(10, n // 10), n + 1), 1)
         numbers = {k: float(x) for k, x in flat.constants.items() if _is_number(x)}
         counts = []
-        for number, step in enumerate(flat.steps):
+        for step in flat.steps:
             name, operands = step.name, step.operands
             if name in FOLDED and all(x in numbers for x in operands):
                 with np.errstate(all="ignore"):
                     numbers[step.results[0]] = FOLDED[name](*(numbers[x] for x in operands))
-            elif name in ("mul", "div") and kind_of(step) == "f":
+            elif name in ("mul", "div") and step.kind == "f":
                 for operand, x in enumerate(abs(numbers.get(place, 0)) for place in operands):
                     if x and (power := powers.get(x) or -powers.get(round(1 / x, 6), 0)):
-                        counts.append(Count(number, operand, power))
+                        counts.append(Count(step, operand, power))
         return counts
+
+
+def _is_cut(flat: Flat, total: Step) -> bool:
+    """Whether it reaches a comparison or a rounding, through which it has no derivative."""
+
+    def cuts(step: Step) -> bool:
+        if step.name in COMPARISONS:
+            return step.operands[0] != step.operands[1]  # which is isnan
+        return step.kind == "i" or step.name in ("sign", "floor", "ceil", "round")
+
+    place, counts = total.results[-1], total.kind == "i" and total.name != "sort"
+    if counts and (is_internal(total.written) or is_index(flat, place)):
+        return False
+    return any(map(cuts, flat.users([place])[0]))
+
+
+def _squarings(flat: Flat, w: int) -> list[Step]:
+    """The steps that may multiply a unit's weight by itself, as least squares by factoring does."""
+    steps, reached = flat.users([w], lambda step, _: step.name in LINEAR)
+
+    def squares(step: Step) -> bool:
+        if step.name == "mul":  # not of one unit by another
+            pairs = flat.shapes[step.results[0]] not in (flat.shapes[x] for x in step.operands)
+            return reached.issuperset(step.operands) and not pairs
+        if step.name == "dot_general":
+            return reached.issuperset(step.operands)
+        powers = ("integer_pow", "square", "pow", "svd", "qr")
+        return step.name in powers and step.operands[0] in reached
+
+    return list(filter(squares, steps))
 
 
 def _is_number(value: Any) -> bool:

@@ -250,8 +250,8 @@ def test_mild_cuts_in_a_small_sample():
 
 
 def test_a_harmless_sum_takes_only_a_few_evaluations(monkeypatch):
-    monkeypatch.delattr(forgotten._Trial, "derivatives")
-    monkeypatch.delattr(forgotten._Trial, "missed_scores")
+    monkeypatch.delattr(forgotten.Judged, "derivatives")
+    monkeypatch.delattr(forgotten.Judged, "missed_scores")
     x, y = np.random.default_rng(0).normal(size=(2, 5000))
     ee.solve(lambda t, d, w: w @ (jnp.exp(-(d[0] ** 2) / d[0].var()) * (d[1] - t)), (x, y), 0.0)
 

@@ -72,7 +72,10 @@ CASES = {
     "polygamma": (lambda x: [special.polygamma(k, x) for k in range(3)], OFF_POLES),
     # Newer JAX writes these out in further steps of its own.
     "normal tails": (lambda x: (special.log_ndtr(9 * x), special.ndtri(special.expit(x))), CUBE),
-    "gamma slopes": (jax.hessian(lambda x: special.betaln(x, 2.7).sum()), OFF_POLES[:-1]),
+    "gamma slopes": (
+        jax.vmap(jax.jacfwd(jax.jacfwd(lambda x: special.betaln(x, 2.7)))),
+        OFF_POLES[:-1],
+    ),
     "polynomial": (jnp.polyval, MATRIX[:, 0], CUBE),
     "log2": (jnp.log2, EDGES),
     "bits of floats": (lambda x: lax.bitcast_convert_type(x, np.int64), EDGES),
@@ -209,7 +212,9 @@ def in_double():
 def test_numpy_agrees_with_xla(name):
     function, *arguments = CASES[name]
     found = interpreter.interpreted(jax.make_jaxpr(function)(*arguments))(*arguments)
-    for ours, theirs in zip(found, jax.tree.leaves(jax.jit(function)(*arguments)), strict=True):
+    with jax.default_device(jax.devices("cpu")[0]):  # a GPU gives eigenvectors other signs
+        expected = jax.tree.leaves(jax.jit(function)(*arguments))
+    for ours, theirs in zip(found, expected, strict=True):
         if ours.dtype.kind == "f":
             np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-14, strict=True)
         else:

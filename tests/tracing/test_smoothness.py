@@ -66,6 +66,17 @@ def test_a_kink_beside_a_smooth_function_is_seen(function):
     assert is_piecewise(traced(function))
 
 
+def test_a_kink_counts_only_if_it_reaches_the_result():
+    both = jax.jit(lambda x: (x**2, jnp.abs(x)))
+    assert not is_piecewise(traced(lambda x: both(x)[0]))
+    assert is_piecewise(traced(lambda x: both(x)[1]))
+
+    def looped(x):  # it reaches the result only in the second turn
+        return jax.lax.fori_loop(0, 2, lambda _, s: (s[1], abs(s[0])), (x, x))[0]
+
+    assert is_piecewise(traced(looped))
+
+
 def test_only_jaxs_own_rules_are_trusted():
     halved = jax.custom_jvp(special.ndtr)
     halved.defjvps(lambda tangent, value, x: tangent / 2)
