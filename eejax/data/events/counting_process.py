@@ -109,6 +109,7 @@ def truncate(records: Records, tau: float | NDArray | None, name: str = "tau") -
 
 
 def known_types_only(records: Records) -> Records:
+    """The complete-case analysis of event types."""
     assert records.events.type is not None
     known = records.events.type != UNKNOWN
     events = records.events.select(known)

@@ -41,8 +41,8 @@ def exclude_periods(
     """The records without the time (start, stop] of each period. Periods may overlap."""
     records.require_all_events("exclude()")
     records.require_event_times("exclude()")
-    table, subject = match_subjects(periods, id, records.ids, "periods")
-    old, events = records.intervals, records.events
+    table = match_subjects(periods, id, records.ids, "periods")
+    subject, old, events = np.asarray(table.subject), records.intervals, records.events
     bounds = (table, start, "start"), (table, stop, "stop")
     times, tolerance = records.clock.read_all(*bounds, need_origin=False)
     observed = _observed(records)

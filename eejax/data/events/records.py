@@ -275,6 +275,7 @@ class Records:
         return records, name
 
     def _changes(self, values: NDArray) -> bool:
+        """Whether any subject's known values differ."""
         known = pd.Series(values).groupby(np.asarray(self.table.subject))
         return bool((known.max() > known.min()).any())
 
@@ -359,6 +360,7 @@ class Records:
 
 
 def _same_numbers(column: pd.Series, values: NDArray) -> bool:
+    """Whether a column holds just these numbers, and not as levels."""
     read = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
     is_factor = isinstance(column.dtype, pd.CategoricalDtype)
     return not is_factor and np.array_equal(read, values, equal_nan=True)

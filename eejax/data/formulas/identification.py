@@ -11,6 +11,7 @@ SMALLEST_SHARE = 1e-11  # of a column's variance, once the columns before it are
 
 
 def require_varying(matrix: NDArray, names: Sequence[str]) -> None:
+    """Refuses a constant term, and one whose square would overflow or vanish."""
     for name, column in zip(names, matrix.T, strict=True):
         low, high = column.min(), column.max()
         if high - low <= 1e-13 * max(abs(low), abs(high)):

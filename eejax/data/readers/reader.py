@@ -18,6 +18,7 @@ from eejax.runtime.errors import DataError, counted, require_positive
 
 
 def time_name(spec: ColumnSpec) -> str:
+    """What messages call a column of times."""
     return str(spec) if is_name(spec) else name_of(spec) or "time"
 
 
@@ -122,6 +123,7 @@ class Reader:
     def records(
         self, intervals: Intervals, events: Events, died: NDArray, visits: Visits | None = None
     ) -> Records:
+        """With the notes so far, and without the subjects who have no time at risk."""
         return Records(
             table=self.table,
             intervals=intervals,

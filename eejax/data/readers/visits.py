@@ -83,9 +83,9 @@ def read_tables(
     remedy = "Keep one row per subject, for instance with .drop_duplicates()."
     reader.refuse_repeats(reader.subject, "repeats in the table of subjects", remedy)
     people, ids, name = reader.table, reader.ids, time_name(time)
-    parts = [people, match_subjects(events, reader.id, ids, "events")[0]]
+    parts = [people, match_subjects(events, reader.id, ids, "events")]
     if visits is not None:
-        parts.append(match_subjects(visits, reader.id, ids, "visits")[0])
+        parts.append(match_subjects(visits, reader.id, ids, "visits"))
     columns = [(people, end, "end"), *((part, time, "time") for part in parts[1:])]
     if (start := given_start(start, people)) is not None:
         columns.append((people, start, "start"))

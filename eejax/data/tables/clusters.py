@@ -36,6 +36,7 @@ class ClusterColumns:
 
 
 def sampling_weights(column: Column) -> NDArray:
+    """Any may be 0, but none negative, and not all 0."""
     weights = numbers(column)
     if (weights < 0).any():
         column.refuse(weights < 0, "has negative weights", "Weights must be zero or more.")

@@ -42,6 +42,7 @@ def _form(date: str) -> Literal["complete", "ambiguous", "incomplete", "other"]:
 
 
 def looks_like_date(text: str) -> bool:
+    """Tells one date, given as origin=, from a column's name."""
     return _form(TIME_OF_DAY.split(text.strip())[0]) in ("complete", "ambiguous")
 
 

@@ -265,6 +265,7 @@ def _by_key(series: pd.Series, keys: pd.Index, role: str) -> pd.Series:
 
 
 def _by_row_label(series: pd.Series, rows: pd.Index, role: str) -> pd.Series:
+    """The values in the table's order. Taking them by position could give a row another's."""
     if series.index.equals(rows):
         return series
     if not (series.index.is_unique and rows.is_unique and np.all(rows.isin(series.index))):
@@ -285,9 +286,7 @@ def name_subjects(ids: pd.Index, subjects: NDArray) -> str:
     return f"{'subject' if len(found) == 1 else 'subjects'} {few(found)}"
 
 
-def match_subjects(
-    data: TableLike, spec: ColumnSpec, ids: pd.Index, what: str
-) -> tuple[Table, NDArray]:
+def match_subjects(data: TableLike, spec: ColumnSpec, ids: pd.Index, what: str) -> Table:
     """Another table, whose subjects must be among `ids`."""
     table = Table.of(data, allow_empty=True).without_empty_rows(spec, "id")
     column = table.column(spec, "id")
@@ -307,7 +306,7 @@ def match_subjects(
             f"of the {what} holds unknown subjects",
             "Add these subjects, or correct the ids; both tables must spell them alike.",
         )
-    return table.with_subjects(subject, ids), subject
+    return table.with_subjects(subject, ids)
 
 
 def profile_table(profiles: ProfileTable) -> Table:

@@ -101,6 +101,7 @@ class Clock(NamedTuple):
 
     @property
     def known_unit(self) -> str | None:
+        """For labels. The default of days is only a guess at plain numbers."""
         return self.unit if self.has_dates or self.stated else None
 
     @property

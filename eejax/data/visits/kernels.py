@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eejax.data.events.timeline import Timeline
-from eejax.data.tables.distinct import sorted_distinct, without_runs
+from eejax.data.tables.distinct import sorted_distinct
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import require_memory
 from eejax.runtime.layouts import BinnedWeights, PolynomialWeights, RiskSets
@@ -155,7 +155,7 @@ def _binned(
     cell_block, cell_within = blocks_of(cells.group, at)
     row_block, row_within = blocks_of(group, visit)
     # Empty stretches, and the borders between groups, shrink to two empty blocks.
-    used = sorted_distinct(np.concatenate([without_runs(cell_block), without_runs(row_block)]))
+    used = sorted_distinct(np.append(cell_block, row_block))
     steps = np.where(np.diff(used.real) == 0, np.minimum(np.diff(used.imag), 3), 3)
     position = np.append(0, np.cumsum(steps)).astype(np.intp)
     blocks = bucket(position[-1] + 2, "blocks")
