@@ -126,6 +126,7 @@ class Steps(NamedTuple):
 
 
 def _instruments(rows: Covariates, effects: Effects) -> Array:
+    """D, as (coefficients, rows)."""
     parts = (
         rows.additive.T * effects.additive_factor,
         rows.multiplicative.T * effects.multiplicative_factor,

@@ -10,7 +10,7 @@ from eejax.equations.means import balance_of_risk
 from eejax.equations.pseudo import PseudoData, PseudoRegression, PseudoValues
 from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import risk_sum
-from eejax.runtime.arrays import Array, PyTree
+from eejax.runtime.arrays import Array
 from eejax.runtime.layouts import Cohort, Covariates, Deaths, RateData
 from eejax.runtime.linear_primitives import take, totals_to
 
@@ -34,7 +34,7 @@ class EffectData(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ArmMeans:
-    """mean_z(t) = average of m_z + 1{Z = z} (P - m_z) / Pr(Z = z), as (2, times).
+    """mean_z(t) = average of m_z + 1{Z = z} (P - m_z) / Pr(Z = z).
 
     Without an outcome model m is 0, without weighting the second term is, and with neither each
     arm gets its own mean function. theta holds the propensity coefficients, then the outcome's.
@@ -79,7 +79,8 @@ class ArmMeans:
         levels = jnp.sum(amounts * jax.vmap(jax.vmap(self.outcome.h))(eta), axis=1)
         return levels[:, None] * totals_to(flow.baseline, data.ends)
 
-    def __call__(self, theta: Array, data: EffectData, w: Array) -> Array:
+    def by_arm(self, theta: Array, data: EffectData, w: Array) -> Array:
+        """(2, times)."""
         if not self.weighted and self.outcome is None:
             arms = jnp.stack([1 - data.treated, data.treated])
             means = jax.vmap(lambda arm: PseudoValues(data.cohort, data.ends, w * arm).mean)(arms)
@@ -100,25 +101,13 @@ class ArmMeans:
             at_risk *= risk_sum(sets, amounts) / amounts.sum(axis=0)
         return balance_of_risk(take(at_risk, jnp.maximum(data.ends - 1, 0)), emphasis)
 
-
-@dataclasses.dataclass(frozen=True)
-class BothArms:
-    """The control means, then the treated."""
-
-    means: ArmMeans
+    def score(self, theta: Array, data: tuple[EffectData, Array], w: Array) -> Array:
+        """integral Q* d(effect), over the times in the data."""
+        effects, emphasis = data
+        control, treated = self.by_arm(theta, effects, w)
+        weights = self.test_weights(theta, effects, emphasis, w)
+        return (weights @ jnp.diff(treated - control, prepend=0.0))[None]
 
     def __call__(self, theta: Array, data: EffectData, w: Array) -> Array:
-        return self.means(theta, data, w).ravel()
-
-
-@dataclasses.dataclass(frozen=True)
-class AdjustedScore:
-    """integral Q* d(effect), over the times in the data."""
-
-    means: ArmMeans
-
-    def __call__(self, theta: Array, data: tuple[EffectData, Array], w: Array) -> PyTree:
-        effects, emphasis = data
-        control, treated = self.means(theta, effects, w)
-        weights = self.means.test_weights(theta, effects, emphasis, w)
-        return (weights @ jnp.diff(treated - control, prepend=0.0))[None]
+        """The control means, then the treated."""
+        return self.by_arm(theta, data, w).ravel()

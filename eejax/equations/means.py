@@ -34,6 +34,7 @@ def _increments(data: CountData, w: Array) -> tuple[Array, Array]:
 
 
 def _read(data: CountData, increments: Array) -> Array:
+    """For each point, the sum of its group's increments up to it."""
     totals = sums_before(increments)
     return take(totals, data.readings.end) - take(totals, data.readings.first)
 
@@ -62,6 +63,8 @@ def survival(theta: PyTree, data: CountData, w: Array) -> Array:
 
 
 class Tallies(NamedTuple):
+    """Events and time at risk, for crude rates."""
+
     subject: Array  # (rows,)
     group: Array  # (rows,)
     events: Array  # (rows,)
@@ -84,10 +87,13 @@ def rates_while_alive(theta: PyTree, data: tuple[CountData, Array], w: Array) ->
 
 
 class Samples(NamedTuple):
+    """The groups that a test compares."""
+
     follow_up: FollowUp
     row_arm: Array  # (rows, arms) one-hot
     events: EventCells
     event_arm: Array  # (events, arms)
+    event_weight: Factors | None
     emphasis: Array  # (cells,) a(u), and 0 after the horizon
 
 
@@ -108,8 +114,8 @@ class PseudoScore:
         if self.by_event:
             rows, events = data.row_arm, data.event_arm * w[:, None]
         else:
-            rows = data.row_arm * take(w, data.follow_up.subject)[:, None]
-            events = data.event_arm * take(w, data.events.subject)[:, None]
+            rows = data.row_arm * weights_of(data.follow_up, w)[:, None]
+            events = data.event_arm * weighted(w, data.events.subject, data.event_weight)[:, None]
         at_risk = risk_sum(data.follow_up.sets, rows)
         counts = event_sum(data.events, events, len(at_risk))
         if self.conditional:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,17 @@ from eejax.runtime.layouts import Cohort, Factors
 from eejax.runtime.linear_primitives import sums_before, totals_to
 
 TIMES_AT_ONCE = 16  # columns of the matrix of pseudo-observations, in one batch
+
+
+@dataclasses.dataclass(frozen=True)
+class Bound:
+    """A model's method as a quantity. Unlike bound methods, equal ones share their programs."""
+
+    method: Callable[..., Array]
+    model: object
+
+    def __call__(self, theta: PyTree, data: PyTree, w: Array) -> Array:
+        return self.method(self.model, theta, data, w)
 
 
 class _Sample(NamedTuple):
@@ -35,6 +47,7 @@ def _own_counts(cohort: Cohort, amounts: Array) -> Array:
 
 
 def _sample(cohort: Cohort, ends: Array, w: Array) -> _Sample:
+    """Leaving one out lowers each risk set that held them by 1, so no refit is needed."""
     w = w / cohort.one_copy
     at_risk, counts = risk_sum(cohort.sets, w), _own_counts(cohort, w)
     # Leaving out is for whole weights only, so these halves just keep clear of rounding.
@@ -73,9 +86,8 @@ def _unseen(cohort: Cohort, ends: Array, w: Array, amounts: Array) -> Array:
 
     def censored_and_exposed(values: Array) -> tuple[Array, Array]:
         risks = values * risk
-        return at_exit(sets, values * (1 - died)), risk_sum(sets, risks) - at_exit(
-            sets, risks * died
-        )
+        exposed = risk_sum(sets, risks) - at_exit(sets, risks * died)
+        return at_exit(sets, values * (1 - died)), exposed
 
     (censored, exposed), (own, own_exposed) = map(censored_and_exposed, (w, amounts))
     # Counted, since a sum of weights leaves rounding error.
@@ -111,6 +123,7 @@ class PseudoValues:
         return mean if self.cohort.levels is None else divide(size, size.sum(), size > 0) @ mean
 
     def _within(self, own: _Sample, amounts: Array) -> Array:
+        """`over_subjects` in one level."""
         sets = self.cohort.sets
         change = own.step_without * _own_counts(self.cohort, amounts)
         change -= risk_sum(sets, amounts) * ((own.step_without - own.step) * own.counts)
@@ -121,14 +134,11 @@ class PseudoValues:
     def over_subjects(self, amounts: Array) -> Array:
         """sum_i amounts_i P_i(t), for each time."""
         if self.cohort.event_weight is not None:
-            seen, levels = (
-                totals_to(_own_counts(self.cohort, amounts), self.ends),
-                self.cohort.levels,
-            )
+            seen = totals_to(_own_counts(self.cohort, amounts), self.ends)
             if self.cohort.risk is None:
                 return seen
             unseen = functools.partial(_unseen, self.cohort, self.ends)
-            if levels is None:
+            if (levels := self.cohort.levels) is None:
                 return seen + unseen(self.w, amounts)
             return seen + jax.vmap(unseen)(levels * self.w, levels * amounts).sum(axis=0)
         if self.cohort.levels is None:
@@ -213,6 +223,18 @@ class PseudoRegression:
             return residuals.sum(axis=1) ** 2 - squares * (1 + alpha * (residuals.shape[1] - 1))
         before, after = residuals[:, :-1], residuals[:, 1:]
         return jnp.sum(before * after - alpha * (before**2 + after**2) / 2, axis=1)
+
+    def coefficients(self, theta: PyTree, given: tuple[PseudoData, Array], w: Array) -> Array:
+        """The terms, and then the intercepts with the centring undone."""
+        data, centre = given
+        curve = self.curve(theta, data, PseudoValues(data.cohort, data.ends, w))
+        intercepts = jnp.log(curve) if self.link == "log" else curve
+        return jnp.concatenate([theta["terms"], intercepts - centre @ theta["terms"]])
+
+    def predictions(self, theta: PyTree, given: tuple[PseudoData, Array], w: Array) -> Array:
+        data, profiles = given
+        curve = self.curve(theta, data, PseudoValues(data.cohort, data.ends, w))
+        return self.predict(profiles @ theta["terms"], curve).ravel()
 
     def residuals(self, theta: PyTree, data: PseudoData, w: Array) -> Array:
         pseudo = PseudoValues(data.cohort, data.ends, w)

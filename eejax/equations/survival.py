@@ -23,6 +23,7 @@ def survival_steps(exits: Array, at_risk: Array) -> jax.Array:
 
 
 def surviving(totals: Array) -> jax.Array:
+    """The curve, from running sums of `survival_steps`."""
     return jnp.where(totals[:, 1] > 0.5, 0.0, jnp.exp(totals[:, 0]))
 
 

@@ -1,7 +1,7 @@
 """The catalogue's equations for the effect of a binary treatment on a plain outcome."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,11 +13,6 @@ from eejax.runtime.arrays import Array, PyTree
 from eejax.runtime.errors import DataError, require_choice, suggest
 
 Others = Mapping[str, Equation]
-
-
-def _arm_means(own: Array, treated: Array, control: Array) -> Array:
-    """For theta = (effect, treated mean, control mean), from a row's value under each arm."""
-    return jnp.stack([own[1] - own[2] - own[0], treated - own[1], control - own[2]])
 
 
 def _coefficients(theta: PyTree, role: str, name: str) -> Array:
@@ -35,11 +30,9 @@ def _regression(others: Others, name: str) -> Regression | None:
     return model.regression if isinstance(model, Part) else None
 
 
-def _adapting(build: Callable[[Others], Part]) -> Part:
-    return dataclasses.replace(build({}), within=build)
-
-
 class _Weighting(NamedTuple):
+    """Inverse propensities, from the logistic model that is stacked under `name`."""
+
     treatment: str
     x: Columns
     name: str
@@ -51,6 +44,7 @@ class _Weighting(NamedTuple):
         return arm * (1 + 1 / odds), (1 - arm) * (1 + odds)
 
     def requirements(self, others: Others) -> tuple[Requirement, ...]:
+        """Coefficients that were fitted to other columns would give wrong weights silently."""
         binary = Requirement(
             column=self.treatment,
             holds=lambda data, own: np.isin(data[self.treatment], (0, 1)),
@@ -88,6 +82,8 @@ def _same_columns(data: PyTree, one: Columns, other: Columns) -> Array:
 
 
 class _Prediction(NamedTuple):
+    """Both counterfactual means, from the outcome model that is stacked under `name`."""
+
     treated: Columns
     control: Columns
     family: str | None
@@ -123,6 +119,28 @@ class _Prediction(NamedTuple):
         return mean(treated), mean(control)
 
 
+def _effect(
+    y: str | None, weighting: _Weighting | None, prediction: _Prediction | None
+) -> Equation:
+    """Each arm's mean of m + (y - m) / Pr(arm) in it. Without a model, m or the weight is 0."""
+
+    def build(others: Others) -> Part:
+        outcome = None if prediction is None else prediction.within(others)
+
+        def psi(own: Array, theta: PyTree, row: PyTree) -> Array:
+            treated, control = (0.0, 0.0) if outcome is None else outcome.means(theta, row)
+            if weighting is not None:
+                if_treated, if_control = weighting.inverse_probabilities(theta, row)
+                treated = treated + if_treated * (row[y] - treated)
+                control = control + if_control * (row[y] - control)
+            return jnp.stack([own[1] - own[2] - own[0], treated - own[1], control - own[2]])
+
+        return Part(psi, () if weighting is None else weighting.requirements(others))
+
+    # It is built again within a stack, where it can read the other models.
+    return dataclasses.replace(build({}), within=build)
+
+
 def ipw(y: str, treatment: str, x: Columns, *, propensity: str = "propensity") -> Equation:
     """Means of a y / e and (1 - a) y / (1 - e), for theta = (effect, treated, control).
 
@@ -137,13 +155,7 @@ def ipw(y: str, treatment: str, x: Columns, *, propensity: str = "propensity") -
         >>> ee.solve(both, sample, init).theta["means"].round(2).tolist()
         [1.14, 1.0, -0.14]
     """
-    weighting = _Weighting(treatment, x, propensity)
-
-    def psi(own: Array, theta: PyTree, row: PyTree) -> Array:
-        weights = weighting.inverse_probabilities(theta, row)
-        return _arm_means(own, *(row[y] * weight for weight in weights))
-
-    return _adapting(lambda others: Part(psi, weighting.requirements(others)))
+    return _effect(y, _Weighting(treatment, x, propensity), None)
 
 
 def g_formula(
@@ -164,14 +176,7 @@ def g_formula(
         >>> ee.solve(both, sample, init).theta["means"].round(2).tolist()
         [1.2, 1.06, -0.13]
     """
-
-    def build(others: Others) -> Part:
-        prediction = _Prediction(
-            treated=treated, control=control, family=family, name=outcome
-        ).within(others)
-        return Part(lambda own, theta, row: _arm_means(own, *prediction.means(theta, row)))
-
-    return _adapting(build)
+    return _effect(None, None, _Prediction(treated, control, family, outcome))
 
 
 def aipw(
@@ -199,21 +204,5 @@ def aipw(
         >>> ee.solve(three, sample, init).theta["means"].round(2).tolist()
         [1.17, 1.02, -0.15]
     """
-    weighting = _Weighting(treatment, x, propensity)
-
-    def build(others: Others) -> Part:
-        prediction = _Prediction(
-            treated=treated, control=control, family=family, name=outcome
-        ).within(others)
-
-        def psi(own: Array, theta: PyTree, row: PyTree) -> Array:
-            means, weights = (
-                prediction.means(theta, row),
-                weighting.inverse_probabilities(theta, row),
-            )
-            pairs = zip(means, weights, strict=True)
-            return _arm_means(own, *(mean + weight * (row[y] - mean) for mean, weight in pairs))
-
-        return Part(psi, weighting.requirements(others))
-
-    return _adapting(build)
+    prediction = _Prediction(treated, control, family, outcome)
+    return _effect(y, _Weighting(treatment, x, propensity), prediction)

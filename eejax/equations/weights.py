@@ -5,12 +5,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from eejax.equations.risk_sets import divide, occupied, risk_sum, time_sum
 from eejax.equations.survival import at_exit, last_cell
 from eejax.runtime.arrays import Array
 from eejax.runtime.layouts import RiskSets
 from eejax.runtime.linear_primitives import add_up, sums_before, take
+
+RIDGE = 0.01  # the share by which the default model shrinks a well-determined coefficient
+# Just off the midpoints, so that no share of whole events falls on one.
+QUANTILES = (np.arange(10) + 0.5 + 1e-7) / 10
 
 
 class Horizon(NamedTuple):
@@ -47,6 +52,7 @@ class Hazard(NamedTuple):
 
 
 def cox_hazard(gamma: Array, data: Exits, w: Array) -> Hazard:
+    """What the score and the weights share. Its `horizon` says which exits count, and how much."""
     weights, ended = take(w, data.subject), data.ended
     risk = jnp.exp(data.design @ gamma) if data.design.shape[1] else jnp.ones_like(weights)
     if isinstance(data.horizon, LaterEvents):
@@ -98,6 +104,7 @@ class Moments(NamedTuple):
 
 
 def cumulative_hazard(gamma: Array, data: tuple[Exits, Moments], w: Array) -> Array:
+    """At each moment: that of the subject's earlier rows, and of its own row so far."""
     exits, moments = data
     risk, hazard, _, _ = cox_hazard(gamma, exits, w)
     totals = sums_before(risk * time_sum(exits.sets, hazard))
@@ -108,6 +115,78 @@ def cumulative_hazard(gamma: Array, data: tuple[Exits, Moments], w: Array) -> Ar
 def censoring_weights(gamma: Array, data: tuple[Exits, Moments], w: Array) -> Array:
     """1 / G_i(s-) at each event."""
     return jnp.exp(cumulative_hazard(gamma, data, w))
+
+
+class Censorings(NamedTuple):
+    """For the default model for censoring, whose weights must serve any data unwatched.
+
+    Plain inverse weights are noisy even if censoring is unrelated to the terms, and explode if it
+    is strongly related. So they are augmented (Robins and Rotnitzky), and whoever is unlikely to be
+    followed counts for less in the regression. Neither biases it.
+    """
+
+    exits: Exits  # a row for each subject, with `LaterEvents`
+    level: Array  # (subjects,) each has a baseline of its own
+    cell_level: Array  # (cells,)
+    levels: Array  # (levels,) zeros, which carry their number
+
+
+def _mean_in_level(data: Censorings, values: Array, w: Array) -> Array:
+    total, size = (add_up(x, data.level, len(data.levels)) for x in (w * values, w))
+    return take(divide(total, size, size > 0), data.level)
+
+
+def ridge_score(gamma: Array, data: Censorings, w: Array) -> Array:
+    """Cox's score with a slight penalty, so that it has a root however few are censored.
+
+    The penalty is the variance of the linear predictor within levels, which no coding changes.
+    """
+    exits = data.exits
+    risk, _, observed, expected = cox_hazard(gamma, exits, w)
+    eta = exits.design @ gamma
+    # The constant holds gamma at 0 in a resample in which nobody is censored.
+    penalty = RIDGE * (w @ observed / w.sum() + RIDGE) * (eta - _mean_in_level(data, eta, w))
+    return (w * (observed - risk * time_sum(exits.sets, expected) - penalty)) @ exits.design
+
+
+def _over_time(gamma: Array, data: Censorings, w: Array) -> tuple[Array, Array, Array]:
+    """Each subject's relative risk, and two means over the deciles t of their level's events.
+
+    The first is that of 1{not censored by t} / G_i(t), with t at most their death. The second is
+    that of G(t) / G_i(t), for the G of a mean risk, and is inverted: it is their precision.
+    """
+    exits, later, levels = data.exits, data.exits.horizon, len(data.levels)
+    assert isinstance(later, LaterEvents)
+    (risk, jumps, _, _), events = cox_hazard(gamma, exits, w), take(w, later.subject) * later.mass
+    totals = take(add_up(events, take(data.level, later.subject), levels), data.cell_level)
+    before = 1.0 * (risk_sum(later.sets, events)[:, None] > totals[:, None] * QUANTILES)
+    stays = 1 - exits.ended[:, None] * last_cell(exits.sets, before)
+    own = stays * risk[:, None] * time_sum(exits.sets, jumps[:, None] * before)
+    baseline = take(add_up(jumps[:, None] * before, data.cell_level, levels), data.level)
+    excess = (risk - _mean_in_level(data, risk, w))[:, None] * baseline
+    precision = len(QUANTILES) * jnp.exp(-jax.nn.logsumexp(excess, axis=1))
+    return risk, jnp.mean(stays * jnp.exp(own), axis=1), precision
+
+
+def weights_for_risk_sets(gamma: Array, data: tuple[Censorings, Moments], w: Array) -> Array:
+    """Those of the events, and then those of the subjects in Ghosh and Lin's average.
+
+    A subject's has mean 1 before their precision is applied, and cancels most of the noise in their
+    events' weights.
+    """
+    censorings, moments = data
+    _, seen, precision = _over_time(gamma, censorings, w)
+    inverse = censoring_weights(gamma, (censorings.exits, moments), w)
+    return jnp.concatenate([inverse * take(precision, moments.row), seen * precision])
+
+
+def weights_for_pseudo(gamma: Array, data: tuple[Censorings, Moments], w: Array) -> Array:
+    """Those of the events, those of the subjects in the regression, and the relative risks."""
+    censorings, moments = data
+    risk, _, precision = _over_time(gamma, censorings, w)
+    return jnp.concatenate(
+        [censoring_weights(gamma, (censorings.exits, moments), w), precision, risk]
+    )
 
 
 def log_linear_weights(theta: Array, design: Array, w: Array) -> Array:

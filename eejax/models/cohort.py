@@ -93,7 +93,17 @@ def one_row_each(
 
 
 def _is_recoding(one: Entries, other: Entries) -> bool:
+    """Whether they split the subjects in the same way."""
     return np.array_equal(pd.factorize(one.series)[0], pd.factorize(other.series)[0])
+
+
+def dead(records: Records) -> NDArray:
+    """Whether each subject died; nobody did in data without `terminal`."""
+    return np.zeros(len(records.ids), bool) if records.died is None else records.died
+
+
+def censored_before(records: Records, time: float) -> NDArray:
+    return (records.end < time - records.tolerance) & ~dead(records)
 
 
 def censoring_levels(sample: Sample) -> Levels:
@@ -115,7 +125,7 @@ def require_large_levels(levels: Levels) -> None:
 
 
 def level_indicators(sample: Sample) -> NDArray | None:
-    """(levels, subjects)."""
+    """The levels of censoring, one-hot as (levels, subjects); None if there is only one."""
     level, labels = censoring_levels(sample)
     if labels is None or len(labels) == 1:
         return None

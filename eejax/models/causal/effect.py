@@ -14,11 +14,12 @@ from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula
 from eejax.data.tables.arguments import Axes, Label
 from eejax.data.tables.table import name_subjects
-from eejax.equations.effects import AdjustedScore, ArmMeans, BothArms, EffectData
+from eejax.equations.effects import ArmMeans, EffectData
+from eejax.equations.pseudo import Bound
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
 from eejax.inference.stages import Comparison, then
-from eejax.models.causal.paths import plot_paths
+from eejax.models.causal.observations import plot_paths
 from eejax.models.cohort import lay_out_cohort
 from eejax.models.common import Footing, time_axis, without_events
 from eejax.models.nonparametric.score_test import TestWeight, emphasis, horizon_of_test
@@ -44,6 +45,8 @@ NEEDS_PROPENSITY = "This needs a propensity model: pass propensity= to causal_ef
 
 
 class Study(NamedTuple):
+    """What every method of `causal_effect` starts from."""
+
     sample: Sample  # with one row per subject
     times: NDArray
     treatment: str
@@ -88,7 +91,7 @@ class CausalEffect(Estimate):
         self._study, self._means, self._data = study, means, data
         self._propensity_fit, self._outcome_fit = propensity_fit, outcome_fit
         count = len(study.times)
-        self._arms = Quantity(BothArms(means), data, 2 * count)
+        self._arms = Quantity(means, data, 2 * count)
         self._control, self._treated = tuple(range(count)), tuple(range(count, 2 * count))
         quantity, about = self._of_arms(Comparison(self._treated, self._control), "Causal effect")
         about = dataclasses.replace(about, axis="Difference in mean count")
@@ -120,6 +123,7 @@ class CausalEffect(Estimate):
         return self._corrected_alike(self._outcome_fit)
 
     def _of_arms(self, comparison: Comparison, title: str) -> tuple[Quantity, Description]:
+        """One arm's curve, or a comparison of the two, with the points that it cannot give."""
         study = self._study
         bears = functools.partial(study.footing.support.bears_a_band, allows_for_death=True)
         about = Description(
@@ -131,11 +135,11 @@ class CausalEffect(Estimate):
             compared=study.treatment if comparison.reference else None,
             time=time_axis(study.footing.support, start=None if comparison.ratio else 0.0),
         )
-        return then(self._arms, comparison, len(study.times)), study.footing.marked(about).of_pairs(
-            comparison
-        )
+        about = study.footing.marked(about).of_pairs(comparison)
+        return then(self._arms, comparison, len(study.times)), about
 
     def _without_events(self) -> NoEvents:
+        """The points at which an arm has had no event that its estimate reads."""
         found = without_events(self._study.footing.support, chosen_times=self._study.chosen_times)
         if self._means.weighted or self._means.outcome is None:
             return found
@@ -253,11 +257,8 @@ class CausalEffect(Estimate):
 
         return diagnostics.balance(ax, self.balance())
 
-    def _score(self, data: EffectData, stress: NDArray) -> Estimate:
-        quantity = Quantity(AdjustedScore(self._means), (data, stress), 1)
-        return self._like(
-            Linear(self._solved, quantity), pd.Index(["statistic"]), Description("Adjusted test")
-        )
+    def _score(self, data: EffectData, stress: NDArray) -> Quantity:
+        return Quantity(Bound(ArmMeans.score, self._means), (data, stress), 1)
 
     def test(
         self,
@@ -290,7 +291,9 @@ class CausalEffect(Estimate):
         cohort, _, ends = lay_out_cohort(self._study.sample, times, exactly=True)
         size = bucket(len(times), "event times")
         data = self._data._replace(cohort=cohort, ends=pad(ends, size, fill=ends[-1]))
-        score = self._score(data, pad(emphasis(weight, times, horizon, records.tolerance), size))
+        stress = pad(emphasis(weight, times, horizon, records.tolerance), size)
+        linear = Linear(self._solved, self._score(data, stress))
+        score = self._like(linear, pd.Index(["statistic"]), Description("Adjusted test"))
         (widened,), freedom = score._for_limits
         statistic, error, how = score.params.item(), score.bse.item(), dict(score._how())
         if not error > 0:
@@ -298,10 +301,8 @@ class CausalEffect(Estimate):
                 f"{TITLE}: no event falls while both groups are at risk, so there is no test."
             )
         if variance == "bootstrap":
-            error, how["Variance"] = (
-                score.bootstrap(n, seed=seed).bse.item(),
-                f"bootstrap, {n:,} resamples",
-            )
+            error = score.bootstrap(n, seed=seed).bse.item()
+            how["Variance"] = f"bootstrap, {n:,} resamples"
             widened = np.maximum(error, widened * min(error / score.bse.item(), 1))
         facts = (
             *self._study.facts,

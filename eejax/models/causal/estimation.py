@@ -13,7 +13,6 @@ from eejax.data.events.strata import Levels, subject_groups
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, Values, quote
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Label, Missing, Numbers
-from eejax.data.tables.values import complete_labels
 from eejax.equations import links
 from eejax.equations.effects import ArmMeans, EffectData
 from eejax.equations.pseudo import PseudoRegression
@@ -33,7 +32,7 @@ from eejax.models.rates.specification import RateModel
 from eejax.models.weights.censoring import Censoring, read_cohort, warn_of_huge_censoring_weights
 from eejax.models.weights.checks import check_censoring
 from eejax.models.weights.hazards import Columns, as_columns
-from eejax.models.weights.logistic import fit_logistic
+from eejax.models.weights.treatment import fit_logistic, two_levels
 from eejax.results.estimate import Weights
 from eejax.results.fit import Fit
 from eejax.results.solved import SolvedEquation
@@ -41,7 +40,6 @@ from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import (
     DataError,
     collect_warnings,
-    few,
     require_choice,
     suggest,
 )
@@ -53,21 +51,15 @@ MethodName: TypeAlias = Literal[
 ]
 OutcomeLink: TypeAlias = Literal["log", "identity"] | links.MultiplicativeLink | links.Link
 
-
-class Method(NamedTuple):
-    weighted: bool
-    outcome: str | None
-    words: str
-
-
+# Whether each weights by the propensity; its outcome model; and its words in the summary.
 METHODS = {
-    "naive": Method(False, None, "difference of mean functions, not adjusted"),
-    "iptw": Method(True, None, "pseudo-observations weighted by the inverse propensity"),
-    "g_rates": Method(False, "rates", "g-formula with a rate model"),
-    "g_pseudo": Method(False, "pseudo", "g-formula with a regression on pseudo-observations"),
-    "dr_rates": Method(True, "rates", "doubly robust, with a rate model"),
-    "dr_pseudo": Method(True, "pseudo", "doubly robust, with a regression on pseudo-observations"),
-    "dr_learner": Method(True, "learner", "doubly robust, with Super Learners"),
+    "naive": (False, None, "difference of mean functions, not adjusted"),
+    "iptw": (True, None, "pseudo-observations weighted by the inverse propensity"),
+    "g_rates": (False, "rates", "g-formula with a rate model"),
+    "g_pseudo": (False, "pseudo", "g-formula with a regression on pseudo-observations"),
+    "dr_rates": (True, "rates", "doubly robust, with a rate model"),
+    "dr_pseudo": (True, "pseudo", "doubly robust, with a regression on pseudo-observations"),
+    "dr_learner": (True, "learner", "doubly robust, with Super Learners"),
 }
 
 
@@ -120,24 +112,21 @@ def causal_effect(
         {150.0: -0.24, 300.0: -0.63}
     """
     require_choice("method", method, METHODS)
-    kind, original = METHODS[method], records_of(events)
-    for name, needed, given in (
-        ("propensity", kind.weighted, propensity),
-        ("outcome", kind.outcome, outcome),
-    ):
+    (weighted, model, words), original = METHODS[method], records_of(events)
+    for name, needed, given in (("propensity", weighted, propensity), ("outcome", model, outcome)):
         if needed and given is None:
             raise DataError(
                 f"method={method!r} needs {name}=, a formula of confounders, or '1' for none."
             )
-    if learner is not None and kind.outcome != "learner":
+    if learner is not None and model != "learner":
         raise DataError("learner= is for method='dr_learner' only.")
-    if weights is not None and kind.outcome == "learner":
+    if weights is not None and model == "learner":
         raise DataError("Not every learner can be trained with weights=. Use method='dr_rates'.")
-    if link is not None and kind.outcome not in ("rates", "pseudo"):
+    if link is not None and model not in ("rates", "pseudo"):
         raise DataError(f"method={method!r} has no outcome regression, so it takes no link=.")
     formulas = [
         Formula.parse(propensity, original.table, "propensity"),
-        Formula.parse(outcome if kind.outcome else None, original.table, "outcome"),
+        Formula.parse(outcome if model else None, original.table, "outcome"),
     ]
     sample = Sample.of(original, cluster=cluster, weights=weights, missing=missing)
     columns = {"treatment": treatment, "censoring": censoring}
@@ -157,9 +146,9 @@ def causal_effect(
     data = EffectData(cohort, ends, pad(arm, len(units.weight), dtype=np.float64))
     facts = (
         ("Effect", f"{name}: {levels[1]} ({arm.sum():,}) minus {levels[0]} ({(1 - arm).sum():,})"),
-        ("Method", f"{method}: {kind.words}"),
+        ("Method", f"{method}: {words}"),
         *([("Propensity", formulas[0].text or "1")] if propensity is not None else []),
-        *([("Outcome", formulas[1].text or "1")] if kind.outcome else []),
+        *([("Outcome", formulas[1].text or "1")] if model else []),
         *counts(
             sample,
             allows_for_death=True,
@@ -178,11 +167,11 @@ def causal_effect(
         chosen_times=chosen,
     )
     reweighted = sample.censoring_weights is not None or np.any(records.died)
-    if kind.weighted or kind.outcome == "pseudo" or (kind.outcome and reweighted):
+    if weighted or model == "pseudo" or (model and reweighted):
         check_censoring(sample, times.max(), _variables(study), stated=censoring is not None)
-    if kind.outcome == "learner":
+    if model == "learner":
         return LearnedEffect(study, data, learner or SuperLearner())
-    return _stacked_effect(study, data, kind, propensity is not None, link, original)
+    return _stacked_effect(study, data, method, propensity is not None, link)
 
 
 def _footing(sample: Sample, times: NDArray, arms: Levels, method: MethodName) -> Footing:
@@ -198,7 +187,7 @@ def _footing(sample: Sample, times: NDArray, arms: Levels, method: MethodName) -
             within = subject_groups(records, by, "censoring")
         points = cohort_support(records, times, *within)
         points.warn_if_thin(allows_for_death=True, among=points.followed(allows_for_death=True) > 0)
-    if METHODS[method].outcome == "pseudo":
+    if method in ("g_pseudo", "dr_pseudo"):
         for levels in (arms, within):
             require_follow_up(records, times, levels)
     support = cohort_support(records, times, *arms)
@@ -218,41 +207,31 @@ def _variables(study: Study) -> Columns:
 def _stacked_effect(
     study: Study,
     data: EffectData,
-    kind: Method,
+    method: MethodName,
     with_propensity: bool,
     link: OutcomeLink | None,
-    original: Records,
 ) -> CausalEffect:
     """Fit the nuisance models, and derive the effect from their stack."""
-    units = study.sample.units
+    (weighted, model, _), sample, records = METHODS[method], study.sample, study.records
     solutions, propensity_fit, outcome_fit, equation = [], None, None, None
     if with_propensity:
-        records, what = study.records, study.arm_names[1]
         given = study.formulas[0], records.table, records.intervals.row, study.arm
-        propensity_fit = fit_logistic(*given, None, study.sample, "Propensity model", what)
+        propensity_fit = fit_logistic(*given, None, sample, "Propensity model", study.arm_names[1])
         solutions.append(propensity_fit._solved.solution)
         data = data._replace(propensity=solutions[0].system.data.design)
-    if kind.outcome is not None:
+    if model is not None:
         text = _with_treatment(study.formulas[1], study.treatment)
-        if kind.outcome == "rates":
-            fitted = _fit_rate_outcome(study, text, "exp" if link is None else link)
-        else:
-            fitted = _fit_pseudo_outcome(study, text, "log" if link is None else link, original)
-        outcome_fit, equation = fitted.fit, fitted.equation
-        solutions.append(fitted.solved.solution)
-        observed, *arms = (
-            pad(matrix - fitted.centre, len(units.weight))
-            for matrix in _counterfactuals(study, fitted.design)
-        )
+        fit_outcome = _fit_rate_outcome if model == "rates" else _fit_pseudo_outcome
+        outcome_fit, solved, equation, design, centre = fit_outcome(study, text, link)
+        solutions.append(solved.solution)
+        size = len(sample.units.weight)
+        observed, *arms = (pad(x - centre, size) for x in _counterfactuals(study, design))
         data = data._replace(outcome=observed, counterfactual=np.stack(arms))
-    left_out = study.sample.censoring_weights is None and (
-        kind.weighted or kind.outcome == "pseudo"
-    )
-    solved = study.sample.solved(join(solutions, units), by_level(study.arm))
+    left_out = sample.censoring_weights is None and (weighted or model == "pseudo")
+    solved = sample.solved(join(solutions, sample.units), by_level(study.arm))
     solved = dataclasses.replace(solved, whole_weights=left_out)
-    return CausalEffect(
-        study, solved, ArmMeans(kind.weighted, equation), data, propensity_fit, outcome_fit
-    )
+    means = ArmMeans(weighted, equation)
+    return CausalEffect(study, solved, means, data, propensity_fit, outcome_fit)
 
 
 def _with_treatment(outcome: Formula, treatment: str) -> str:
@@ -266,12 +245,8 @@ def _arms(
     records: Records, name: str, treated: Label, outcome: Formula
 ) -> tuple[NDArray, pd.Index]:
     """1 for the treated, and the control and treated levels."""
-    arm, levels = complete_labels(records.by_subject(name, "treatment"))
-    if len(levels) != 2:
-        raise DataError(
-            f"The treatment {name!r} must have two levels, but has {len(levels)}: {few(levels)}. "
-            "Compare two at a time, or merge levels."
-        )
+    remedy = "Compare two at a time, or merge levels."
+    arm, levels = two_levels(records.by_subject(name, "treatment"), remedy)
     if treated is None and name in outcome.variables:
         design = Design.fit(outcome, records.table, records.intervals.row)[0]
         treated = design.reference_first(levels.rename(name))[1]
@@ -285,48 +260,36 @@ def _arms(
 
 
 class _Outcome(NamedTuple):
-    fit: (
-        Fit | Callable[[], Fit]
-    )  # or a function that builds it, where that takes time and is seldom wanted
+    """An outcome model of either kind."""
+
+    fit: Fit | Callable[[], Fit]  # a function, where building it takes time and is seldom wanted
     solved: SolvedEquation
     equation: Rates | PseudoRegression
     design: Design
     centre: NDArray
 
 
-def _fit_rate_outcome(study: Study, text: str, link: OutcomeLink) -> _Outcome:
-    sample, (function, name) = study.sample, choose_link(link, links.MULTIPLICATIVE, "link")
+def _fit_rate_outcome(study: Study, text: str, link: OutcomeLink | None) -> _Outcome:
+    """Proportional rates; or with deaths or a model for censoring, the marginal mean."""
+    function, name = choose_link("exp" if link is None else link, links.MULTIPLICATIVE, "link")
     request = RateRequest((None, text), shift_multiplicative=function is links.exp)
     fit: BaselineFit
-    if study.records.died is None and sample.censoring_weights is None:
-        inputs = read_rate_inputs(sample, request)
+    if study.records.died is None and study.sample.censoring_weights is None:
+        inputs = read_rate_inputs(study.sample, request)
         fit = RateFit(RateModel(Rates(h=function), ("identity", name), inputs))
     else:
-        fit = solve_marginal_mean(sample, request, function, name)
+        fit = solve_marginal_mean(study.sample, request, function, name)
     terms = fit._model.exposure.terms
-    return _Outcome(
-        fit=fit,
-        solved=fit._solved,
-        equation=fit._model.equation,
-        design=terms.designs[1],
-        centre=terms.centres[0],
-    )
+    return _Outcome(fit, fit._solved, fit._model.equation, terms.designs[1], terms.centres[0])
 
 
-def _fit_pseudo_outcome(study: Study, text: str, link: OutcomeLink, original: Records) -> _Outcome:
-    require_choice("link", link, ("log", "identity"))
-    formula, model = (
-        Formula.parse(text, study.records.table, "outcome"),
-        PseudoRegression(str(link), "independence"),
-    )
+def _fit_pseudo_outcome(study: Study, text: str, link: OutcomeLink | None) -> _Outcome:
+    require_choice("link", link := "log" if link is None else link, ("log", "identity"))
+    formula = Formula.parse(text, study.records.table, "outcome")
+    model = PseudoRegression(str(link), "independence")
     root = PseudoRoot(study.sample, formula, study.times, model)
-    return _Outcome(
-        fit=functools.partial(PseudoFit, root, original),
-        solved=root.solved,
-        equation=model,
-        design=root.design,
-        centre=root.centre,
-    )
+    fit = functools.partial(PseudoFit, root)
+    return _Outcome(fit, root.solved, model, root.design, root.centre)
 
 
 def _counterfactuals(study: Study, design: Design) -> list[NDArray]:

@@ -16,7 +16,7 @@ from eejax.equations.pseudo import PseudoValues
 from eejax.inference.quantities import Quantity, evaluate
 from eejax.inference.weights import Draws
 from eejax.models.causal.effect import CausalEffect, Study
-from eejax.models.causal.pseudo import pseudo_matrix
+from eejax.models.causal.observations import pseudo_matrix
 from eejax.models.causal.super_learner import SuperLearner, learn
 from eejax.models.common import by_level
 from eejax.parallel.devices import cores
@@ -78,6 +78,7 @@ def _own_scores(data: EffectData, stress: Array, w: Array) -> Array:
 
 
 def _learned_score(theta: Array, given: tuple[EffectData, Array], w: Array) -> Array:
+    """The doubly robust effect on `_own_scores`, which the outcome learners were trained on."""
     data, stress = given
     assert data.learned is not None and data.learned.outcomes is not None
     modelled, inverse = data.learned.outcomes[..., 0], MEANS.inverse_probabilities(theta, data)
@@ -119,6 +120,7 @@ class _Relearning(NamedTuple):
         return cores()
 
     def _draw(self, counts: NDArray) -> NDArray:
+        """Refit any model for censoring, and train the learners on its weights."""
         stack, data = self.solved.weights, self.quantity.data
         solution = self.solved.solution if stack is None else stack.solution
         resample = dataclasses.replace(
@@ -154,12 +156,7 @@ class _Relearned(Estimate):
     ) -> Job:
         if studentize:
             self._require_refittable()
-        return _Relearning(
-            nuisance=self._nuisance,
-            solved=self._stages,
-            quantity=self._uncorrected.quantity,
-            draws=draws,
-        )
+        return _Relearning(self._nuisance, self._stages, self._uncorrected.quantity, draws)
 
     def _like(self, linear: Linear, index: pd.Index, about: Description) -> Estimate:
         estimate = _Relearned(*linear, index, about)
@@ -207,11 +204,8 @@ class LearnedEffect(_Relearned, CausalEffect):
         )
         super().__init__(study, solved, MEANS, data, *fits)
 
-    def _score(self, data: EffectData, stress: NDArray) -> Estimate:
+    def _score(self, data: EffectData, stress: NDArray) -> Quantity:
         assert data.learned is not None
         w = self._solved.solution.system.units.weight
         given, _ = _relearn(self._nuisance, (data, stress), w, np.asarray(data.learned.propensity))
-        quantity = Quantity(_learned_score, given, 1)
-        return self._like(
-            Linear(self._solved, quantity), pd.Index(["statistic"]), Description("Adjusted test")
-        )
+        return Quantity(_learned_score, given, 1)

@@ -1,10 +1,9 @@
-"""Pseudo-observations of the mean count, and regression on them."""
+"""Regression on pseudo-observations of the mean count."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, TypeAlias, cast, get_args
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -27,11 +26,12 @@ from eejax.data.tables.arguments import (
 from eejax.data.tables.table import profile_table
 from eejax.data.tables.times import requested_times
 from eejax.engine.solve import solve_system
-from eejax.equations.pseudo import PseudoData, PseudoRegression, PseudoValues
+from eejax.equations.pseudo import Bound, PseudoData, PseudoRegression, PseudoValues
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
-from eejax.models.causal.paths import plot_paths
+from eejax.models.causal.observations import plot_paths, require_room
+from eejax.models.causal.observations import pseudo_observations as pseudo_observations
 from eejax.models.cohort import (
     censoring_levels,
     cohort_support,
@@ -55,7 +55,6 @@ from eejax.runtime.errors import (
     at_most,
     few,
     require_choice,
-    require_memory,
 )
 from eejax.runtime.layouts import Cohort
 from eejax.runtime.padding import pad
@@ -74,53 +73,8 @@ WEIGHTED = "the slope of the mean, over the relative chance of being followed"
 
 
 @compiled()
-def _pseudo_matrix(cohort: Cohort, ends: Array, w: Array) -> Array:
-    return PseudoValues(cohort, ends, w).matrix()
-
-
-@compiled()
 def _mean(cohort: Cohort, ends: Array, w: Array) -> Array:
     return PseudoValues(cohort, ends, w).mean
-
-
-def require_room(subjects: int, times: int, copies: int = 3) -> None:
-    what = f"Pseudo-observations for {subjects:,} subjects at {times:,} times"
-    require_memory(float(copies) * subjects * times, what, "Ask for fewer times")
-
-
-def pseudo_matrix(cohort: Cohort, ends: Array, w: NDArray) -> NDArray:
-    require_room(len(w), len(ends))
-    return np.asarray(_pseudo_matrix(cohort, ends, w))
-
-
-def pseudo_observations(
-    events: EventData, times: Numbers, *, censoring: Censoring | None = None
-) -> pd.DataFrame:
-    """P_i(t) = n mean(t) - (n - 1) mean without subject i, exactly, as subjects by times.
-
-    Follow-up must run from time 0 without gaps. With `terminal` the mean allows for death. With
-    `censoring`, a column or a list of them, they are computed within each level, with its own n.
-    With a `CensoringModel`, P_i(t) is the sum of 1 / G_i(s-) over the subject's events up to t.
-    They are NaN beyond the follow-up of the subject's level.
-
-    Example:
-        >>> ee.pseudo_observations(cgd_events, [100, 300]).loc[2].round(2).tolist()
-        [2.0, 5.32]
-    """
-    records = records_of(events)
-    require_room(len(records.ids), len(requested_times(times)))
-    sample, _ = read_cohort(Sample.of(records), "pseudo_observations", [], {"censoring": censoring})
-    records = sample.records
-    times, count = pseudo_times(sample, times), len(records.ids)
-    level, labels = censoring_levels(sample)
-    support = cohort_support(records, times, level, labels)
-    unknown = support.unknown(allows_for_death=True).reshape(-1, len(times))[level]
-    warn_of_huge_censoring_weights(sample, times.max())
-    cohort, _, ends = lay_out_cohort(sample, times)
-    matrix = pseudo_matrix(cohort, ends, pad(np.ones(count), len(cohort.sets.end)))[:count]
-    return pd.DataFrame(
-        np.where(unknown, np.nan, matrix), records.ids, pd.Index(times, name="time")
-    )
 
 
 def fit_pseudo(
@@ -183,7 +137,7 @@ def fit_pseudo(
     root = PseudoRoot(sample, parsed, times, model)
     if censoring is not None:
         check_censoring(sample, times.max(), columns_of(root.design, root.data.design))
-    return PseudoFit(root, original)
+    return PseudoFit(root)
 
 
 def require_follow_up(records: Records, times: NDArray, levels: Levels) -> None:
@@ -196,27 +150,6 @@ def require_follow_up(records: Records, times: NDArray, levels: Levels) -> None:
             "so there are no pseudo-observations to regress. Choose times up to "
             f"{at_most(reach.min())}{'' if labels is None else ', or merge levels'}."
         )
-
-
-@dataclasses.dataclass(frozen=True)
-class _Coefficients:
-    model: PseudoRegression
-
-    def __call__(self, theta: PyTree, given: tuple[PseudoData, Array], w: Array) -> Array:
-        data, centre = given
-        curve = self.model.curve(theta, data, PseudoValues(data.cohort, data.ends, w))
-        intercepts = jnp.log(curve) if self.model.link == "log" else curve
-        return jnp.concatenate([theta["terms"], intercepts - centre @ theta["terms"]])
-
-
-@dataclasses.dataclass(frozen=True)
-class _Predictions:
-    model: PseudoRegression
-
-    def __call__(self, theta: PyTree, given: tuple[PseudoData, Array], w: Array) -> Array:
-        data, profiles = given
-        curve = self.model.curve(theta, data, PseudoValues(data.cohort, data.ends, w))
-        return self.model.predict(profiles @ theta["terms"], curve).ravel()
 
 
 @compiled(static=1)
@@ -258,14 +191,10 @@ def _least_squares(system: System, start: NDArray, names: list[str], link: str) 
 
 
 class PseudoRoot:
-    """The solved regression, before its intercepts are worked out."""
+    """The solved regression, without its intercepts, which a causal effect does not need."""
 
     def __init__(
-        self,
-        sample: Sample,
-        formula: Formula,
-        times: NDArray,
-        model: PseudoRegression,
+        self, sample: Sample, formula: Formula, times: NDArray, model: PseudoRegression
     ) -> None:
         self.sample, self.times, self.model = sample, times, model
         self.records = records = sample.records
@@ -283,10 +212,8 @@ class PseudoRoot:
 
         theta, names = {"terms": np.zeros(matrix.shape[1])}, list(self.design.names)
         if model.link == "cloglog":
-            theta["intercepts"], names = (
-                self._cloglog_start(units.weight),
-                names + [f"centred {x}" for x in self.time_names],
-            )
+            theta["intercepts"] = self._cloglog_start(units.weight)
+            names += [f"centred {x}" for x in self.time_names]
         structure = Structure.of(theta)
         independent = OnVector(dataclasses.replace(model, correlation="independence"), structure)
         system = System(independent, self.data, units)
@@ -307,6 +234,7 @@ class PseudoRoot:
         return [f"time[{spell(float(time))}]" for time in self.times]
 
     def _require_estimable(self, matrix: NDArray) -> None:
+        """Refuse what has no finite estimate, with a cause that the solver could not name."""
         model, times, records = self.model, self.times, self.records
         early = times + records.tolerance < records.events.time.min()
         if model.link != "identity" and early.any():
@@ -320,11 +248,12 @@ class PseudoRoot:
             require_room(len(matrix), len(times), copies=30)
         if model.link != "identity":
             early_enough = records.events.time <= times.max() + records.tolerance
-            require_events_at_each_level(
+            _require_events_at_each_level(
                 matrix, records.event_subject[early_enough], self.design.names
             )
 
     def _cloglog_start(self, w: NDArray) -> NDArray:
+        """The intercepts of a model without terms."""
         mean = np.asarray(_mean(self.data.cohort, self.data.ends, w))
         if (mean >= 1).any():
             raise DataError(
@@ -334,7 +263,7 @@ class PseudoRoot:
         return np.log(-np.log1p(-mean))
 
 
-def require_events_at_each_level(matrix: NDArray, eventful: NDArray, names: list[str]) -> None:
+def _require_events_at_each_level(matrix: NDArray, eventful: NDArray, names: list[str]) -> None:
     """Pseudo-observations of eventless subjects are not quite 0, so the solver could not tell."""
     at_events = matrix[eventful]
     for name, column, own in zip(names, matrix.T, at_events.T, strict=True):
@@ -357,8 +286,7 @@ class PseudoFit(Fit):
         {150.0: 1.67, 300.0: 4.43}
     """
 
-    def __init__(self, root: PseudoRoot, original: Records) -> None:
-        self._original = original
+    def __init__(self, root: PseudoRoot) -> None:
         self._root, model, count = root, root.model, len(root.design.names)
         facts = (
             ("Model", f"{model.link}(mean count(t)) = intercept(t) + beta'X"),
@@ -368,27 +296,25 @@ class PseudoFit(Fit):
             *counts(root.sample, allows_for_death=True, censoring=OF_COVARIATES),
         )
         measure = "mean difference" if model.link == "identity" else "coefficient"
+        ratio = "mean ratio" if model.link == "log" else None
         sections = (
-            Section(
-                "Terms",
-                slice(count),
-                "mean ratio" if model.link == "log" else None,
-                measure=measure,
-            ),
+            Section("Terms", slice(count), ratio, measure=measure),
             Section("Intercepts", slice(count, None), plotted=False, measure="intercept"),
         )
         about = Description(
             "Regression on pseudo-observations", facts, sections=sections, labels=root.design.labels
         )
         names = root.design.names + root.time_names
-        function = OnVector(_Coefficients(model), root.parameters.structure)
+        function = OnVector(Bound(PseudoRegression.coefficients, model), root.parameters.structure)
         quantity = Quantity(function, (root.data, root.centre), len(names))
         super().__init__(root.solved, root.parameters, about, reported=(quantity, names))
 
     def predict(self, profiles: ProfileTable) -> Estimate:
         """The mean count at the fitted times, for each row of covariates in `profiles`."""
         root, table = self._root, profile_table(profiles)
-        function = OnVector(_Predictions(root.model), root.parameters.structure)
+        function = OnVector(
+            Bound(PseudoRegression.predictions, root.model), root.parameters.structure
+        )
         data = (root.data, root.design.encode(table) - root.centre)
         profile, time = in_each_group(len(table), root.times)
         index = curve_index([(profile, table.index.rename(table.index.name or "profile"))], time)
@@ -421,7 +347,7 @@ class PseudoFit(Fit):
         if times is not None and not np.isin(chosen := requested_times(times), fitted).all():
             raise DataError(f"times must be among the fitted times: {few(fitted, 12)}.")
         table = table[chosen].rename(columns=lambda time: f"time {time:.4g}")
-        values = self._original.first_values(covariate)
+        values = cast(Records, self._root.sample.over_time).first_values(covariate)
         return diagnostics.residuals(ax, values, table, "Pseudo-residual")
 
     def plot_pseudo_observations(

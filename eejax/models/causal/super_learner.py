@@ -67,6 +67,7 @@ def plain_logistic(**options: object) -> Estimator:
 
 
 def _library(given: Library | None, classify: bool) -> dict[str, Estimator]:
+    """The estimators by name: those given, or the defaults."""
     try:
         from sklearn import dummy, ensemble, linear_model, neighbors, pipeline, preprocessing
     except ImportError as error:

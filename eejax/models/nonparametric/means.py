@@ -1,7 +1,5 @@
 """Mean functions, the area under them, and events per time alive."""
 
-import dataclasses
-
 from eejax.data.events.counting_process import (
     pool_types,
     require_known_types,
@@ -13,28 +11,13 @@ from eejax.equations import means
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
-from eejax.models.common import (
-    FOR_FIRST_EVENTS,
-    GAPS,
-    NUMBERED,
-    counts,
-    curve_index,
-    curve_points,
-    support_at,
-    without_events,
+from eejax.models.common import FOR_FIRST_EVENTS, GAPS, NUMBERED, counts, without_events
+from eejax.models.nonparametric.curves import Curves
+from eejax.models.weights.censoring import (
+    Censoring,
+    with_weights_for_counts,
+    with_weights_for_staying,
 )
-from eejax.models.nonparametric.curves import (
-    AtHorizon,
-    allows_for_death,
-    count_data,
-    curve_description,
-    footing_of,
-    grouped,
-    living_process,
-    under_censoring,
-    within_groups,
-)
-from eejax.models.weights.censoring import Censoring, with_weights_for_staying
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
 from eejax.runtime.errors import DataError
@@ -78,35 +61,20 @@ def mean_function(
     records.require_recurrences("A mean count", FOR_FIRST_EVENTS)
     if records.types is not None and is_name(by) and by == records.types.name:
         by, by_type = None, True
+    records = records if by_type else pool_types(records)
     sample = Sample.of(
-        records if by_type else pool_types(records),
-        cluster=cluster,
-        weights=weights,
-        row_weights=row_weights,
-        by=by,
-        missing=missing,
+        records, cluster=cluster, weights=weights, row_weights=row_weights, by=by, missing=missing
     )
     require_known_types(sample.records, "Pass by_type=False, or use fit_rates with a type_model.")
-    sample = under_censoring(sample, censoring)
-    records, process = sample.records, grouped(sample, by)
-    group, time, every_jump = curve_points(process, times)
-    support, chosen = support_at(records, process, group, time), times is not None
-    dying = allows_for_death(records)
-    footing = footing_of(support, sample, chosen_times=chosen)
-    data, _ = count_data(sample, support, living_process(sample, support, by))
-    quantity = Quantity(means.mean_counts, data, len(time))
+    curves = Curves(with_weights_for_counts(sample, censoring), by, times)
     title, axis, notes = "Mean function", "Mean number of events", []
-    if records.numbered:
+    if curves.records.numbered:
         title, axis, notes = "Cumulative hazard", "Cumulative hazard", [NUMBERED]
-    elif records.has_gaps.any():
+    elif curves.records.has_gaps.any():
         title, axis, notes = CUMULATIVE_RATE, CUMULATIVE_RATE, [GAPS]
-    facts = counts(sample, allows_for_death=dying, censoring=within_groups(process))
-    about = curve_description(
-        title, support, sample, facts, every_jump=every_jump, chosen=chosen, start=0
-    )
-    about = dataclasses.replace(about, axis=axis, notes=tuple(notes))
-    index = curve_index(process.groups.keys(group), support.time)
-    return footing.estimate(footing.in_groups(), quantity, index, about)
+    facts = counts(curves.sample, allows_for_death=curves.allows_for_death, censoring=curves.within)
+    about = Description(title, facts, tuple(notes), axis=axis)
+    return curves.over_time(means.mean_counts, curves.living(), about, start=0)
 
 
 def mean_area(
@@ -131,28 +99,24 @@ def mean_area(
         >>> areas.versus(scale="ratio").params.round(2).to_dict()
         {'rIFN-g': 0.29}
     """
+    records = records_of(events)
     sample = Sample.of(
-        records_of(events),
-        cluster=cluster,
-        weights=weights,
-        row_weights=row_weights,
-        by=by,
-        missing=missing,
+        records, cluster=cluster, weights=weights, row_weights=row_weights, by=by, missing=missing
     )
     records = sample.records
     records.require_all_events("mean_area")
     records.require_recurrences("A mean count", FOR_FIRST_EVENTS)
-    at = AtHorizon.of(under_censoring(sample.on(pool_types(records)), censoring), horizon, by)
-    data, no_events = at.area(by)
+    sample = with_weights_for_counts(sample.on(pool_types(records)), censoring)
+    curves = Curves.at_horizon(sample, by, horizon)
+    data, no_events = curves.area()
     about = Description(
         "Area under the mean function",
-        at.facts,
+        (curves.until, *counts(sample, allows_for_death=True, censoring=curves.within)),
         notes=(GAPS,) if records.has_gaps.any() else (),
         axis="Area",
         no_events=no_events,
-        positive=True,
     )
-    return at.estimate(Quantity(means.mean_areas, data, len(at.labels)), about)
+    return curves.estimate(means.mean_areas, data, curves.labels, about)
 
 
 class WhileAlive(Estimate):
@@ -191,13 +155,9 @@ def rate_while_alive(
         >>> rates.ratio.params.round(2).to_dict()
         {'pyridoxine': 0.97, 'thiotepa': 0.69}
     """
+    records = records_of(events)
     sample = Sample.of(
-        records_of(events),
-        cluster=cluster,
-        weights=weights,
-        row_weights=row_weights,
-        by=by,
-        missing=missing,
+        records, cluster=cluster, weights=weights, row_weights=row_weights, by=by, missing=missing
     )
     records = sample.records
     if records.died is None:
@@ -205,15 +165,14 @@ def rate_while_alive(
     require_unbroken_follow_up(records, "Time alive")
     records.require_recurrences("A mean count", FOR_FIRST_EVENTS)
     sample = with_weights_for_staying(sample.on(pool_types(records)), censoring)
-    footing, labels, facts = AtHorizon.of(sample, horizon, by)
-    support = footing.support
+    curves = Curves.at_horizon(sample, by, horizon)
     about = Description(
         "Events per unit of time alive",
-        facts,
+        (curves.until, *counts(sample, allows_for_death=True, censoring=curves.within)),
         axis="Rate",
         positive=True,
-        no_events=without_events(support, chosen_times=True),
+        no_events=without_events(curves.support, chosen_times=True),
     )
-    data = (count_data(sample, support, support.process)[0], support.group)
-    quantity = Quantity(means.rates_while_alive, data, len(labels))
-    return WhileAlive(footing.in_groups(), quantity, labels, footing.marked(about))
+    data, footing = (curves.arrays(curves.process)[0], curves.support.group), curves.footing
+    quantity = Quantity(means.rates_while_alive, data, len(curves.labels))
+    return WhileAlive(footing.in_groups(), quantity, curves.labels, footing.marked(about))

@@ -21,11 +21,13 @@ from eejax.eventdata.sample import Sample
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
 from eejax.models.common import WITHIN_GROUPS, counts
-from eejax.models.nonparametric.curves import follow_up
+from eejax.models.nonparametric.curves import follow_up, weights_at
+from eejax.models.weights.censoring import Censoring, is_pooled, with_weights_for_staying
 from eejax.results.estimate import Weights
 from eejax.results.hypothesis_tests import TestResult, wald
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import FEW_CLUSTERS, DataError, few, require_choice, require_memory, warn
+from eejax.runtime.layouts import Factors
 from eejax.runtime.padding import pad
 from eejax.solvers.solution import join
 from eejax.solvers.system import make_units
@@ -45,6 +47,7 @@ def emphasis(weight: TestWeight, time: NDArray, upto: float, tolerance: float) -
 
 
 def horizon_of_test(records: Records, upto: float | None) -> float:
+    """By default, the end of follow-up."""
     horizon = float(records.end.max()) if upto is None else one_time(upto, "upto")
     if records.events.time.min() > horizon + records.tolerance:
         raise DataError(f"There are no events up to upto={horizon:g}. Choose a later time.")
@@ -61,6 +64,8 @@ def pseudo_score_test(
     cluster: ColumnSpec | None = None,
     strata: ColumnSpec | None = None,
     weights: Weights | None = None,
+    row_weights: Weights | None = None,
+    censoring: Censoring | None = None,
     missing: Missing = "raise",
 ) -> TestResult:
     """Compare groups' rates; two by integral_0^t Q d(mean_1 - mean_0), Q = a Y_1 Y_0 / (Y_1 + Y_0).
@@ -80,8 +85,10 @@ def pseudo_score_test(
             strata leave it about six or fewer. `"poisson"` takes each event as independent.
         cluster: A coarser unit for the robust variance.
         strata: A column, or a list of them. The statistic is the sum over its levels.
-        weights: As in `fit_rates`.
-        missing: `"drop"` leaves out, and reports, the subjects who lack `by` or a stratum.
+        weights, row_weights, censoring: As in `fit_rates`. They weight the events and the risk
+            sets, which gives the inverse probability weighted log-rank test.
+        missing: `"drop"` leaves out, and reports, the subjects who lack `by`, a stratum, or a term
+            of the model for censoring.
 
     Example:
         >>> ee.pseudo_score_test(cgd_events, by="treat")
@@ -89,27 +96,32 @@ def pseudo_score_test(
     """
     require_choice("variance", variance, get_args(TestVariance))
     robust = variance != "poisson"
-    if not robust and not (cluster is None and weights is None):
+    options = cluster, weights, row_weights, None if is_pooled(censoring) else censoring
+    if not robust and any(x is not None for x in options):
         raise DataError("The Poisson variance ignores clusters and weights. Leave out variance=.")
     records = records_of(events)
     sample = Sample.of(
         records if records.numbered else pool_types(records),
         cluster=cluster,
         weights=weights,
+        row_weights=row_weights,
         strata=strata,
         by=by,
         missing=missing,
         means=int(robust),
     )
-    records = sample.records
+    sample = with_weights_for_staying(sample, censoring)
+    records, over_time = sample.records, sample.row_weights()
     arm, levels, _ = read_strata(records, by, "by")
     if arm is None or levels is None or not 2 <= len(levels) <= MOST_GROUPS:
         found = few([] if levels is None else levels)
         raise DataError(f"by= must have two levels or more, up to {MOST_GROUPS}, but has {found}.")
     stratum, baselines, _ = read_strata(records, strata)
-    process = arrange(records, stratum, baselines, [arm])
+    process = arrange(records, stratum, baselines, [arm, *(over_time.changes if over_time else ())])
     horizon, arm = horizon_of_test(records, upto), arm[process.intervals.row]
-    data = _samples(process, arm, weight, horizon, records.tolerance)
+    cells = Timeline.cut_at(process.groups.size, (process.event_group, process.events.time))
+    stress = emphasis(weight, cells.time, horizon, records.tolerance)
+    data = _samples(process, cells, arm, over_time, stress)
 
     by_arm = process._replace(
         groups=process.groups._replace(strata=levels, types=None),
@@ -155,6 +167,7 @@ def pseudo_score_test(
 
 
 def _clusters_with_events(by_arm: CountingProcess, sample: Sample, horizon: float) -> NDArray:
+    """In each group, up to the horizon."""
     counted, groups = by_arm.events.time <= horizon, by_arm.groups.size
     cluster = sample.codes[by_arm.event_subject[counted]]
     pairs = sorted_distinct(cluster * groups + by_arm.event_group[counted])
@@ -173,21 +186,21 @@ def _expects_too_few(observed: NDArray, sizes: NDArray, levels: pd.Index) -> boo
 
 
 def _samples(
-    process: CountingProcess, arm: NDArray, weight: TestWeight, horizon: float, tolerance: float
+    process: CountingProcess, cells: Timeline, arm: NDArray, weight: Factors | None, stress: NDArray
 ) -> Samples:
-    at_events = process.event_group, process.events.time
-    cells = Timeline.cut_at(process.groups.size, at_events)
-    cells = cells._replace(width=np.zeros_like(cells.width))
+    """`cells` are at the event times, and `stress` is a(u) in each."""
     require_memory(20.0 * arm.max() * len(arm), "A test of so many groups", "Merge groups")
-    at_risk = follow_up(process, cells, process.intervals.group)
-    events = pack_events(process.event_subject, cells.locate(*at_events, "left"))
+    at_risk = follow_up(process, cells._replace(width=np.zeros_like(cells.width)), weight)
+    cell = cells.locate(process.event_group, process.events.time, "left")
+    events, interval = pack_events(process.event_subject, cell), process.events.interval
     one_hot = np.eye(arm.max() + 1)[arm]
     return Samples(
         follow_up=at_risk,
         row_arm=pad(one_hot, len(at_risk.subject)),
         events=events,
-        event_arm=pad(one_hot[process.events.interval], len(events.cell)),
-        emphasis=pad(emphasis(weight, cells.time, horizon, tolerance), len(at_risk.sets.width)),
+        event_arm=pad(one_hot[interval], len(events.cell)),
+        event_weight=weights_at(weight, process.intervals.row[interval], len(events.cell)),
+        emphasis=pad(stress, len(at_risk.sets.width)),
     )
 
 

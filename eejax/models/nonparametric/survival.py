@@ -1,27 +1,15 @@
 """Times to one event: survival, its restricted mean, and the cumulative incidence."""
 
-import dataclasses
-
 import numpy as np
 
-from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.outcomes import deaths_only, ended_by_first_event, first_events
 from eejax.data.events.records import Records
 from eejax.data.tables.arguments import ColumnSpec, Missing, Numbers
 from eejax.equations import means
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
-from eejax.inference.quantities import Quantity
-from eejax.models.common import counts, curve_index, curve_points, support_at
-from eejax.models.nonparametric.curves import (
-    AtHorizon,
-    count_data,
-    curve_description,
-    footing_of,
-    grouped,
-    require_weights_throughout,
-    within_groups,
-)
+from eejax.models.common import counts
+from eejax.models.nonparametric.curves import Curves, require_weights_throughout
 from eejax.models.weights.censoring import Censoring, with_known_terms, with_weights_for_staying
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
@@ -38,11 +26,17 @@ COMPETING = (
 )
 
 
+def _complete(sample: Sample, censoring: Censoring | None) -> Sample:
+    """Subjects are dropped once, before the outcome is recoded, so the summary counts the rest."""
+    return with_known_terms(sample, censoring).changed(missing="raise")
+
+
 def _until_death(
     sample: Sample, censoring: Censoring | None, what: str
 ) -> tuple[Records, Sample, str]:
     """The data, their deaths or else the first of an event and death, and which of those it is."""
-    whole = with_known_terms(sample, censoring).records
+    sample = _complete(sample, censoring)
+    whole = sample.records
     if whole.died is None and whole.leaves_at_events:  # the only outcome that there is
         whole = first_events(whole, what)
     if whole.numbered is None:
@@ -58,11 +52,12 @@ def _until_death(
     return whole, sample, state
 
 
-def _facts(whole: Records, sample: Sample, process: CountingProcess, question: str) -> Facts:
-    listed = dict(counts(sample.on(whole), allows_for_death=False))
+def _facts(whole: Records, curves: Curves, question: str) -> Facts:
+    """Those of the `whole` data, less what does not bear on this outcome."""
+    listed = dict(counts(curves.sample.on(whole), allows_for_death=False))
     outcome = "death" if whole.numbered is None else "the outcome"
-    listed["Censoring"] = f"assumed independent of {outcome}{within_groups(process)}"
-    listed |= dict(sample.facts)
+    listed["Censoring"] = f"assumed independent of {outcome}{curves.within}"
+    listed |= dict(curves.sample.facts)
     unrelated = ("Death", "Events", "Gaps") if whole.numbered is None else ("Death",)
     return ("Question", question), *(x for x in listed.items() if x[0] not in unrelated)
 
@@ -90,41 +85,24 @@ def survival_function(
         >>> alive.params.round(2).tolist()
         [0.75, 0.78, 0.79]
     """
+    records = records_of(events, eventful=False, timed=False)
     sample = Sample.of(
-        records_of(events, eventful=False, timed=False),
-        cluster=cluster,
-        weights=weights,
-        row_weights=row_weights,
-        by=by,
-        missing=missing,
+        records, cluster=cluster, weights=weights, row_weights=row_weights, by=by, missing=missing
     )
     whole, sample, state = _until_death(sample, censoring, "survival_function")
-    records = sample.records
-    if times is None and not len(records.events.time):
+    if times is None and not len(sample.records.events.time):
         raise DataError("Nobody died, so the curve is 1 throughout. Check terminal=.")
-    process = grouped(sample, by)
-    group, time, every_jump = curve_points(process, times)
-    support, chosen = support_at(records, process, group, time), times is not None
-    footing = footing_of(support, sample, chosen_times=chosen)
-    quantity = Quantity(means.survival, count_data(sample, support, None)[0], len(time))
-    facts = _facts(whole, sample, process, f"What is the chance of being {state} at each time?")
+    curves = Curves(sample, by, times)
     kind = "Survival" if whole.numbered is None else "Event-free survival"
-    about = curve_description(
+    about = Description(
         f"{kind} (Kaplan-Meier)",
-        support,
-        sample,
-        facts,
-        every_jump=every_jump,
-        chosen=chosen,
-        start=1,
+        _facts(whole, curves, f"What is the chance of being {state} at each time?"),
+        axis=f"Probability of {kind.lower()}",
+        ceiling=1.0,
     )
     # Once the last at risk have died, the curve is 0 and so is its error.
-    assert about.no_events is not None
-    ended = about.no_events.also(support.wiped_out(), expected=True)
-    axis = f"Probability of {kind.lower()}"
-    about = dataclasses.replace(about, axis=axis, ceiling=1.0, no_events=ended)
-    index = curve_index(process.groups.keys(group), support.time)
-    return footing.estimate(footing.in_groups(), quantity, index, about)
+    certain = curves.support.wiped_out()
+    return curves.over_time(means.survival, None, about, start=1, certain=certain)
 
 
 def restricted_mean(
@@ -148,34 +126,25 @@ def restricted_mean(
         >>> months.params.round(1).to_dict()
         {'placebo': 31.8, 'pyridoxine': 31.5, 'thiotepa': 31.7}
     """
+    records = records_of(events, eventful=False, timed=False)
     sample = Sample.of(
-        records_of(events, eventful=False, timed=False),
-        cluster=cluster,
-        weights=weights,
-        row_weights=row_weights,
-        by=by,
-        missing=missing,
+        records, cluster=cluster, weights=weights, row_weights=row_weights, by=by, missing=missing
     )
     whole, sample, state = _until_death(sample, censoring, "restricted_mean")
-    records = sample.records
-    if not len(records.events.time):
+    if not len(sample.records.events.time):
         raise DataError("Nobody died, so the mean is the horizon itself. Check terminal=.")
-    at = AtHorizon.of(sample, horizon, by)
-    support = at.footing.support
-    horizon = float(support.time[0])
-    data, no_deaths = at.area(by)
+    curves, unit = Curves.at_horizon(sample, by, horizon), records.clock.known_unit
+    deaths, no_deaths = curves.area()
     question = f"How long is a subject {state} up to the horizon, on average?"
-    unit = records.clock.known_unit
     about = Description(
         f"Restricted mean {'' if whole.numbered is None else 'event-free '}survival",
-        (at.facts[0], *_facts(whole, sample, support.process, question)),
+        (curves.until, *_facts(whole, curves, question)),
         axis=f"Mean time {state}{'' if unit is None else f' ({unit})'}",
-        positive=True,
-        ceiling=horizon,
+        ceiling=curves.horizon,
         no_events=no_deaths,
     )
-    quantity = Quantity(means.restricted_means, (data, np.float64(horizon)), len(at.labels))
-    return at.estimate(quantity, about)
+    data = deaths, np.float64(curves.horizon)
+    return curves.estimate(means.restricted_means, data, curves.labels, about)
 
 
 def cumulative_incidence(
@@ -199,45 +168,27 @@ def cumulative_incidence(
         >>> risk.params.round(2).tolist()
         [0.54, 0.42, 0.44]
     """
+    records = records_of(events)
     sample = Sample.of(
-        records_of(events),
-        cluster=cluster,
-        weights=weights,
-        row_weights=row_weights,
-        by=by,
-        missing=missing,
+        records, cluster=cluster, weights=weights, row_weights=row_weights, by=by, missing=missing
     )
     require_weights_throughout(sample)
-    first = first_events(with_known_terms(sample, censoring).records, "cumulative_incidence")
+    first = first_events(sample.records, "cumulative_incidence")
+    sample = _complete(sample.on(first), censoring)
+    first = sample.records
     sample = with_weights_for_staying(sample.on(ended_by_first_event(first)), censoring)
-    records, process = sample.records, grouped(sample, by)
-    group, time, every_jump = curve_points(process, times)
-    support, chosen = support_at(records, process, group, time), times is not None
-    footing = footing_of(support, sample, chosen_times=chosen)
-    facts = _facts(first, sample, process, "What is the chance of a first event by each time?")
-    competing = np.zeros(len(first.ids), bool) if first.died is None else first.died
+    curves = Curves(sample, by, times)
+    facts = _facts(first, curves, "What is the chance of a first event by each time?")
+    # Once the last at risk have had the event, and none died first, it is 1 and has no error.
+    certain, rows = curves.support.wiped_out(), curves.process.intervals
     if first.died is not None:
         facts += (("Death", "is an event" if first.composite else "is a competing risk"),)
-    about = curve_description(
+        certain &= ~np.isin(curves.support.group, rows.group[first.died[rows.subject]])
+    about = Description(
         "Cumulative incidence (Aalen-Johansen)",
-        support,
-        sample,
         facts,
-        every_jump=every_jump,
-        chosen=chosen,
-        start=0,
-    )
-    # Once the last at risk have had the event, and none died first, it is 1 and has no error.
-    with_deaths = process.intervals.group[competing[process.intervals.subject]]
-    certain = support.wiped_out() & ~np.isin(group, with_deaths)
-    assert about.no_events is not None
-    about = dataclasses.replace(
-        about,
+        notes=(INCIDENCE_WITH_GAPS,) if curves.records.has_gaps.any() else (),
         axis="Probability of a first event",
         ceiling=1.0,
-        notes=(INCIDENCE_WITH_GAPS,) if records.has_gaps.any() else (),
-        no_events=about.no_events.also(certain, expected=True),
     )
-    quantity = Quantity(means.mean_counts, count_data(sample, support, process)[0], len(time))
-    index = curve_index(process.groups.keys(group), support.time)
-    return footing.estimate(footing.in_groups(), quantity, index, about)
+    return curves.over_time(means.mean_counts, curves.process, about, start=0, certain=certain)

@@ -7,13 +7,13 @@ from typing import Any, Literal, NamedTuple, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from eejax.data.events.counting_process import arrange, pool_types
+from eejax.data.events.counting_process import arrange, pool_types, require_unbroken_follow_up
 from eejax.data.events.cutting import cut_at
 from eejax.data.events.ordering import keys
 from eejax.data.events.outcomes import ended_by_first_event
 from eejax.data.events.records import Intervals, Records
 from eejax.data.events.strata import Levels, read_strata
-from eejax.data.events.timeline import Timeline, thin_times
+from eejax.data.events.timeline import Timeline
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, incomplete_rows
 from eejax.data.rates.exposure import CensoringWeights
@@ -25,10 +25,9 @@ from eejax.equations.weights import ChanceRatios, Exits, Horizon, Moments, censo
 from eejax.eventdata.row_weights import OverTime
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
-from eejax.models.cohort import one_row_each, require_large_levels
+from eejax.models.cohort import dead, one_row_each, require_large_levels
 from eejax.models.common import FOR_FIRST_EVENTS
-from eejax.models.weights.hazards import fit_hazard, later_events, lay_out_exits
-from eejax.results.description import Description, Section
+from eejax.models.weights.hazards import as_fit, in_model, later_events, lay_out_exits, solve_cox
 from eejax.results.fit import Fit
 from eejax.results.weighting import Weighting, warn_of_huge_weights
 from eejax.runtime.arrays import NDArray
@@ -37,6 +36,7 @@ from eejax.runtime.layouts import Factors
 from eejax.runtime.padding import bucket, pad, pad_indices
 from eejax.solvers.solution import Solution
 
+TITLE, RATIO = "Censoring model", "hazard ratio"
 REMEDY = "Pass censoring= a CensoringModel with fewer terms or bounded ones, or end earlier."
 # Breslow's hazard is too low where so many are censored at once, if it is off by this much in all.
 MANY_TIED, LARGEST_SHORTFALL = 10, 0.02
@@ -71,6 +71,10 @@ class CensoringModel:
 Censoring: TypeAlias = ColumnSpec | CensoringModel
 
 
+class WithCensoring(Weighting):
+    """Marks the stage of treatment weights that allow for censoring too."""
+
+
 def is_pooled(censoring: Censoring | None) -> bool:
     """Whether it is "1", the formula without terms: one curve for everybody."""
     return isinstance(censoring, str) and censoring.strip() == "1"
@@ -97,6 +101,7 @@ class CensoringHazard(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, model: CensoringModel) -> "CensoringHazard":
+        """Fit it. Where ties are heavy, G is the product-limit curve: see `LaterEvents`."""
         records = sample.records
         formula = Formula.parse(model.formula, records.table, "CensoringModel")
         records, table, source = _in_force(pool_types(records), formula)
@@ -124,28 +129,35 @@ class CensoringHazard(NamedTuple):
         words += "" if strata.labels is None else f", by {strata.labels.name}"
         facts = (
             ("Model", words),
-            ("Subjects", f"{len(records.ids):,}"),
             ("Censored", f"{ended.sum():,} before the last event, at {time.max():g}"),
             ("Ties", f"{'product-limit' if coarse else 'Breslow'}; deaths before censoring"),
         )
-        sections = (Section("", slice(None), "hazard ratio"),)
-        about = Description("Censoring model", facts, sections=sections, labels=design.labels)
         try:
-            solution, fit = fit_hazard(exits, design, rows, sample, about)
+            with in_model(TITLE):
+                solution = solve_cox(exits, design, rows, sample)
         except ConvergenceError as error:
             raise ConvergenceError(
                 f"{error} If a term sets the length of follow-up, as the date of entry does, leave "
                 "it out of the model for censoring, and end the analysis at a time that all reach."
             ) from None
-        words = f"{words}, with {counted(ended.sum(), 'subject')} censored"
+        fit = None if terms is None else as_fit(solution, sample, design, TITLE, RATIO, facts)
         return cls(rows, exits, cells, solution, fit, words, strata.labels)
 
     def at(
-        self, subject: NDArray, time: NDArray, side: Literal["left", "right"], size: int
+        self,
+        subject: NDArray,
+        time: NDArray,
+        side: Literal["left", "right"],
+        size: int,
+        known_at: NDArray | None = None,
     ) -> tuple[Exits, Moments]:
-        """For the cumulative hazard before these points; with "right", up to and at them."""
+        """For the cumulative hazard before these points; with "right", up to and at them.
+
+        From `known_at` on, the terms are taken to stay as they are, even if the subject leaves.
+        """
         rows, cells = self.rows, self.cells
-        row = np.searchsorted(keys(rows.subject, rows.stop), keys(subject, time), side)
+        held = time if known_at is None else np.minimum(time, known_at)
+        row = np.searchsorted(keys(rows.subject, rows.stop), keys(subject, held), side)
         group = rows.group[row]
         first, end = cells.locate(group, rows.start[row], "right"), cells.locate(group, time, side)
         moments = Moments(
@@ -156,7 +168,8 @@ class CensoringHazard(NamedTuple):
         return self.exits, moments
 
     def weighting(self, of: str, time: NDArray, values: NDArray, records: Records) -> Weighting:
-        model = (("Censoring", f"assumed to follow {self.words}"),)
+        censored = counted(int(self.exits.ended.sum()), "subject")
+        model = (("Censoring", f"assumed to follow {self.words}, with {censored} censored"),)
         unit = records.clock.known_unit
         return Weighting("censoring weights", of, self.fit, model, time, values, unit)
 
@@ -164,7 +177,7 @@ class CensoringHazard(NamedTuple):
 def _ends(records: Records, rows: Intervals) -> tuple[NDArray, NDArray]:
     """The rows that end in censoring before the last event, and those that end in death."""
     last = rows.stop == records.end[rows.subject]
-    fatal = last & (False if records.died is None else records.died[rows.subject])
+    fatal = last & dead(records)[rows.subject]
     return last & ~fatal & (rows.stop < records.events.time.max()), fatal
 
 
@@ -199,6 +212,15 @@ def with_known_terms(sample: Sample, censoring: Censoring | None) -> Sample:
     return sample.complete_subjects([formula], *_in_force(sample.records, formula)[1:])
 
 
+def with_weights_for_counts(sample: Sample, censoring: Censoring | None) -> Sample:
+    """For a mean count, in which the events alone need weights unless the rows have some too."""
+    if censoring is None or is_pooled(censoring) or sample.has_row_weights:
+        return with_weights_for_staying(sample, censoring)
+    require_unbroken_follow_up(sample.records, "censoring=")
+    model = as_model(sample.records, censoring)
+    return with_censoring_weights(with_known_terms(sample, model), model)
+
+
 def with_weights_for_staying(sample: Sample, censoring: Censoring | None) -> Sample:
     """For an estimate from risk sets: each subject counts G(t-) / G_i(t-) times, while at risk.
 
@@ -207,7 +229,7 @@ def with_weights_for_staying(sample: Sample, censoring: Censoring | None) -> Sam
     if censoring is None or is_pooled(censoring):
         return sample
     sample.records.require_event_times("censoring=")
-    if "Censoring" in dict(sample.facts):
+    if any(isinstance(stage.weighting, WithCensoring) for stage in sample.stages):
         raise DataError(
             "These row_weights allow for censoring already, so it would count twice. Give "
             "censoring= to treatment_weights alone."
@@ -223,20 +245,38 @@ def with_weights_for_staying(sample: Sample, censoring: Censoring | None) -> Sam
         followed = ended_by_first_event(records)
     models = as_model(records, censoring), CensoringModel("1")
     own, common = (CensoringHazard.of(sample.on(followed), x) for x in models)
-    most = max(FEWEST_CUTS, MOST_PIECES // len(records.ids))
-    cuts = thin_times(own.cells.time, most, most)
+    cuts, middles = _stretches(own, records, max(FEWEST_CUTS, MOST_PIECES // len(records.ids)))
     rows = (pieces := cut_at(records, cuts)).intervals
     size, subject, time = bucket(len(rows.start), "periods"), rows.subject, rows.start
-    ratios = ChanceRatios((len(own.solution.theta), 0))
-    quantity = Quantity(
-        ratios, tuple(x.at(subject, time, "right", size) for x in (own, common)), len(time)
-    )
+    middle = middles[np.searchsorted(cuts, time, "right")]
+    data = tuple(x.at(subject, middle, "right", size, known_at=time) for x in (own, common))
+    quantity = Quantity(ChanceRatios((len(own.solution.theta), 0)), data, len(time))
     sample, factors = sample.stack(own.solution, quantity)
     weighting = own.weighting("periods", time, np.asarray(factors.values), records)
     warn_of_huge_weights(weighting.name, weighting.values, subject, records.ids, REMEDY)
     return (
         sample.on(pieces).shown(weighting).weighted(OverTime(records.ids, subject, time, factors))
     )
+
+
+def _stretches(hazard: CensoringHazard, records: Records, most: int) -> tuple[NDArray, NDArray]:
+    """Where to cut follow-up, and the time whose weights serve each stretch between the cuts.
+
+    Between distinct censorings they are exact. If there are more than `most`, a stretch spans
+    several, and takes the weights of its average event: those at its start would lag, and leave a
+    bias that does not shrink with the sample.
+    """
+    censorings = hazard.rows.stop[hazard.exits.ended[: len(hazard.rows.stop)] == 1]
+    times = np.append(-np.inf, np.unique(censorings))
+    if len(times) <= most + 1:
+        return times[1:], times
+    cuts = np.unique(np.quantile(censorings, np.arange(1, most + 1) / most, method="lower"))
+    first = np.append(0, np.searchsorted(times, cuts))
+    stretch, passed = (np.searchsorted(x, records.events.time) for x in (cuts, times[1:]))
+    events = np.bincount(stretch, minlength=len(first))
+    ahead = np.bincount(stretch, passed - first[stretch], len(first)) / np.maximum(events, 1)
+    # Rounding errors are carried on, or on a grid of months they would all lean one way.
+    return cuts, times[first + np.diff(np.round(np.cumsum(ahead)), prepend=0).astype(int)]
 
 
 def with_censoring_weights(sample: Sample, model: CensoringModel) -> Sample:
@@ -292,7 +332,7 @@ def warn_of_huge_censoring_weights(
 
 def _uncensored_at_events(records: Records, level: NDArray) -> NDArray:
     """The Kaplan-Meier curve for censoring in the subject's level, just before each event."""
-    died = np.zeros(len(level), bool) if records.died is None else records.died
+    died = dead(records)
     order = np.lexsort((~died, records.end, level))
     own, time = level[order], records.end[order]
     others = np.searchsorted(own, own, "right") - np.arange(len(own)) - 1
@@ -317,6 +357,6 @@ def read_cohort(
         specs["censoring"] = None
     sample = with_known_terms(sample, model)
     sample, names = one_row_each(sample, what, formulas, specs, pooled=pooled)
-    return with_censoring_weights(sample, model) if isinstance(
-        model, CensoringModel
-    ) else sample, names
+    if isinstance(model, CensoringModel):
+        sample = with_censoring_weights(sample, model)
+    return sample, names

@@ -16,8 +16,7 @@ from eejax.data.events.support import FEW_AT_RISK
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula
 from eejax.data.formulas.independence import independent_columns
-from eejax.engine.solve import solve_system
-from eejax.equations.censoring import (
+from eejax.equations.weights import (
     Censorings,
     ridge_score,
     weights_for_pseudo,
@@ -25,23 +24,25 @@ from eejax.equations.censoring import (
 )
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
-from eejax.models.cohort import censoring_levels, cohort_support
-from eejax.models.weights.censoring import CensoringHazard, weighted_by
-from eejax.models.weights.hazards import columns_of, later_events, lay_out_exits
-from eejax.models.weights.positivity import Gap, out_of_reach
-from eejax.results.description import Description, Section
-from eejax.results.fit import Fit, Parameters
+from eejax.models.cohort import censored_before, censoring_levels, cohort_support
+from eejax.models.weights.censoring import RATIO, TITLE, CensoringHazard, weighted_by
+from eejax.models.weights.checks import Gap, out_of_reach
+from eejax.models.weights.hazards import (
+    as_fit,
+    columns_of,
+    later_events,
+    lay_out_exits,
+    solve_from_zero,
+)
 from eejax.runtime.arrays import NDArray
-from eejax.runtime.errors import ConvergenceError, DataError, collect_warnings, counted, few
+from eejax.runtime.errors import ConvergenceError, DataError, collect_warnings, few
 from eejax.runtime.padding import bucket, pad_indices
-from eejax.solvers.solution import Policy
-from eejax.solvers.system import System
-from eejax.tracing.parameters import Structure
 
 LARGE_CELL, MOST_CELLS = 20, 16  # subjects, or half as many in each of only two cells
 
 
 def _is_large(codes: NDArray) -> bool:
+    """Whether these cells can each have a curve for censoring of their own."""
     sizes = np.bincount(codes)
     return bool(
         1 < len(sizes) <= MOST_CELLS and sizes.min() >= LARGE_CELL / (1 + (len(sizes) == 2))
@@ -77,15 +78,15 @@ class DefaultCensoring(NamedTuple):
     def applied(self, until: float, *, pseudo: bool) -> Sample:
         """For Ghosh and Lin's risk sets; or for `pseudo`-observations up to `until`."""
         sample, records = self.sample, self.records
-        censored = records.end < until - records.tolerance
-        if not (censored := censored if records.died is None else censored & ~records.died).any():
+        if not (censored := censored_before(records, until)).any():
             return sample
         cells = self._cells(until if pseudo else None)
         sample = sample.changed(censoring=cells)
-        design, matrix = self._rest(cells, censoring_levels(sample)[0])
+        cell = censoring_levels(sample)[0]
+        design, matrix = self._rest(cells, cell)
         if not design.names:
             return sample
-        columns, cell = columns_of(design, matrix), censoring_levels(sample)[0]
+        columns = columns_of(design, matrix)
         if (gap := out_of_reach(records, columns, cell, until)) is None:
             hazard = _fit(sample, design, matrix, censored, until)
             eta = matrix @ hazard.solution.theta
@@ -143,12 +144,9 @@ class DefaultCensoring(NamedTuple):
 
 
 def _fit(
-    sample: Sample,
-    design: Design,
-    matrix: NDArray,
-    censored: NDArray,
-    until: float,
+    sample: Sample, design: Design, matrix: NDArray, censored: NDArray, until: float
 ) -> CensoringHazard:
+    """The Cox model for the terms that the cells leave, with a baseline for each cell."""
     records, (cell, labels), units = sample.records, censoring_levels(sample), sample.units
     rows = records.intervals._replace(group=cell)
     exits, cells = lay_out_exits(rows, censored, matrix, records.died, len(units.weight))
@@ -163,9 +161,8 @@ def _fit(
         cell_level=pad_indices(cells.group, len(exits.sets.width)),
         levels=np.zeros(MOST_CELLS, np.int8),
     )
-    start = np.zeros(len(design.names))
     try:
-        solution = solve_system(System(ridge_score, data, units), Policy((start,)), design.names)
+        solution = solve_from_zero(ridge_score, data, sample, design.names)
     except ConvergenceError:
         raise ConvergenceError(
             f"The default model for censoring, on {few(dict.fromkeys(design.terms))}, has no root. "
@@ -176,20 +173,16 @@ def _fit(
     words += "" if labels is None else f", by {labels.name}"
     facts = (
         ("Model", f"{words}; each censoring counts by the events that it hides"),
-        ("Subjects", f"{len(records.ids):,}"),
         ("Censored", f"{censored.sum():,} before {until:g}"),
         ("Ties", "product-limit; deaths before censoring"),
     )
-    sections = (Section("", slice(None), "hazard ratio"),)
-    about = Description("Censoring model", facts, sections=sections, labels=design.labels)
     with collect_warnings():  # a term that few censorings inform is no fault of the analysis
-        parameters = Parameters(Structure.of(start), design.names, design.members)
-        fit = Fit(sample.solved(solution), parameters, about)
-    words = f"{words}, with {counted(censored.sum(), 'subject')} censored"
+        fit = as_fit(solution, sample, design, TITLE, RATIO, facts)
     return CensoringHazard(rows, exits, cells, solution, fit, words, labels)
 
 
 def _augmented(hazard: CensoringHazard, sample: Sample, pseudo: bool) -> Sample:
+    """With the events' weights, and the subjects' own that tame them: see `weights_for_pseudo`."""
     records = sample.records
     size, slots = bucket(len(records.events.time), "events"), len(hazard.exits.subject)
     moments = hazard.at(records.event_subject, records.events.time, "left", size)[1]

@@ -1,4 +1,7 @@
-"""Cox models for censoring or for visits, and a test of the columns that they leave out."""
+"""Fitting the models behind weights, and a test of the columns that a Cox model leaves out."""
+
+import contextlib
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -13,13 +16,14 @@ from eejax.equations.weights import Exits, LaterEvents, cox_score, score_of_colu
 from eejax.eventdata.sample import Sample
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
-from eejax.results.description import Description
+from eejax.results.description import Description, Section
 from eejax.results.fit import Fit, Parameters
-from eejax.runtime.arrays import Array, NDArray
+from eejax.results.report import Facts
+from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.errors import ConvergenceError, DataError
 from eejax.runtime.padding import bucket, pad, pad_indices
 from eejax.solvers.solution import Policy, Solution, join
-from eejax.solvers.system import System
+from eejax.solvers.system import System, VectorFunction
 from eejax.tracing.parameters import Structure
 
 LEVEL = 0.001  # of the test, over all the columns
@@ -28,6 +32,41 @@ SMALLEST_EFFECT = 0.2
 FEW_LEVELS = 20  # up to here, a factor's levels are each compared with the others
 
 Columns = list[tuple[str, NDArray]]  # each with its term
+
+
+@contextlib.contextmanager
+def in_model(title: str) -> Iterator[None]:
+    """An analysis has several models, so an error must say which one failed."""
+    try:
+        yield
+    except (ConvergenceError, DataError) as error:
+        raise type(error)(f"In the {title.lower()}: {error}") from None
+
+
+def solve_from_zero(
+    score: VectorFunction, data: PyTree, sample: Sample, names: list[str], *, reported: bool = True
+) -> Solution:
+    """The scores of these models are monotone, so they need no better start."""
+    system, start = System(score, data, sample.units), np.zeros(len(names))
+    return solve_system(system, Policy((start,)), names, reported=reported)
+
+
+def as_fit(
+    solution: Solution,
+    sample: Sample,
+    design: Design,
+    title: str,
+    ratio: str,
+    facts: Facts,
+    uncentring: NDArray | None = None,
+) -> Fit:
+    """What users see as `weight_fit`. A model with an intercept has `uncentring`."""
+    names = design.names if uncentring is None else ["Intercept", *design.names]
+    facts = (facts[0], ("Subjects", f"{len(sample.weights):,}"), *facts[1:])
+    sections = (Section("", slice(None), ratio),)
+    about = Description(title, facts, sections=sections, labels=design.labels)
+    parameters = Parameters(Structure.of(solution.theta), names, design.members, uncentring)
+    return Fit(sample.of_subjects().solved(solution), parameters, about)
 
 
 def lay_out_exits(
@@ -53,27 +92,19 @@ def lay_out_exits(
 
 
 def later_events(cells: Timeline, subject: NDArray, group: NDArray, time: NDArray) -> LaterEvents:
+    """For these events, the cells in which a censoring would have hidden each."""
     size, first = bucket(len(time), "events"), cells.group_first()[group]
     sets = cells.risk_sets(first, cells.locate(group, time, "left"), size)
     return LaterEvents(pad_indices(subject, size), sets, pad(np.ones(len(time)), size))
 
 
-def fit_hazard(
-    exits: Exits, design: Design, rows: Intervals, sample: Sample, about: Description
-) -> tuple[Solution, Fit | None]:
-    """The solution under the sampling weights as they are, and the fit if it has any terms."""
-    units, names = sample.units, design.names
+def solve_cox(exits: Exits, design: Design, rows: Intervals, sample: Sample) -> Solution:
+    """Without terms there is nothing to solve, and the baseline is a function of w alone."""
     if not exits.design.shape[1]:
-        return join([], units), None
+        return join([], sample.units)
     matrix = np.asarray(exits.design[: len(rows.subject)])
-    try:
-        require_identified(matrix, sample.weights[rows.subject], names, rows.group)
-        policy = Policy((np.zeros(len(names)),))
-        solution = solve_system(System(cox_score, exits, units), policy, names)
-    except (ConvergenceError, DataError) as error:
-        raise type(error)(f"In the {about.title.lower()}: {error}") from None
-    parameters = Parameters(Structure.of(np.zeros(len(names))), names, design.members)
-    return solution, Fit(sample.of_subjects().solved(solution), parameters, about)
+    require_identified(matrix, sample.weights[rows.subject], design.names, rows.group)
+    return solve_from_zero(cox_score, exits, sample, design.names)
 
 
 def columns_of(design: Design, matrix: Array) -> Columns:
@@ -88,7 +119,7 @@ def as_columns(name: str, values: NDArray | pd.Categorical) -> Columns:
     return [(name, values.codes == k) for k in range(1, levels) if levels <= FEW_LEVELS]
 
 
-def is_indicator(column: NDArray) -> bool:
+def _is_indicator(column: NDArray) -> bool:
     low, high = column.min(), column.max()
     return bool(low < high and ((column == low) | (column == high)).all())
 
@@ -98,7 +129,7 @@ def _with_reference_levels(columns: Columns) -> Columns:
     references = []
     for name in dict.fromkeys(name for name, _ in columns):
         own = [x for other, x in columns if other == name]
-        if len(own) > 1 and all(map(is_indicator, own)):
+        if len(own) > 1 and all(map(_is_indicator, own)):
             references.append((name, np.all([x == x.min() for x in own], axis=0)))
     return [*columns, *references]
 
@@ -113,7 +144,7 @@ def clearly_related(solution: Solution, exits: Exits, columns: Columns) -> list[
     spread = matrix.std(axis=0)
     # In standard deviations of each column, the contrast that SMALLEST_EFFECT refers to.
     step = np.array(
-        [np.ptp(x) / s if is_indicator(x) else 2.0 for x, s in zip(matrix.T, spread, strict=True)]
+        [np.ptp(x) / s if _is_indicator(x) else 2.0 for x, s in zip(matrix.T, spread, strict=True)]
     )
     matrix = (matrix - matrix.mean(axis=0)) / np.where(spread > 0, spread, np.inf)
     data = exits, pad(matrix, len(exits.subject))

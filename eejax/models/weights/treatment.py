@@ -1,4 +1,4 @@
-"""Stabilised inverse probability weights for a treatment that changes over time."""
+"""The logistic model for a treatment, and stabilised weights for one that changes over time."""
 
 import dataclasses
 from typing import NamedTuple
@@ -10,18 +10,22 @@ from eejax.data.events.counting_process import pool_types
 from eejax.data.events.cutting import cut_at, observed_cuts
 from eejax.data.events.outcomes import ended_by_first_event
 from eejax.data.events.records import Records
+from eejax.data.formulas.designs import Design, with_intercept
 from eejax.data.formulas.formulas import Formula, incomplete_rows
+from eejax.data.formulas.identification import require_identified
+from eejax.data.formulas.independence import independent_columns
 from eejax.data.tables.arguments import Axes, ColumnSpec, FormulaSpec, Numbers
 from eejax.data.tables.table import Table, name_subjects
-from eejax.data.tables.values import complete_labels
+from eejax.data.tables.values import Column, complete_labels
 from eejax.data.visits.carrying import as_intervals
-from eejax.equations.weights import ChanceRatios, History
+from eejax.equations.weights import ChanceRatios, Choices, History, logistic_score
 from eejax.eventdata.events import EventData, describe, records_of
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity, evaluate
 from eejax.inference.stages import OfValues, on_each
-from eejax.models.weights.censoring import CensoringHazard, CensoringModel
-from eejax.models.weights.logistic import fit_logistic
+from eejax.models.cohort import dead
+from eejax.models.weights.censoring import CensoringHazard, CensoringModel, WithCensoring
+from eejax.models.weights.hazards import as_fit, in_model, solve_from_zero
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit
@@ -30,13 +34,67 @@ from eejax.results.solved import Linear
 from eejax.results.weighting import Weighting, warn_of_huge_weights
 from eejax.runtime.arrays import NDArray, PyTree
 from eejax.runtime.errors import DataError, few, warn
-from eejax.runtime.padding import bucket, pad
+from eejax.runtime.padding import bucket, pad, pad_indices
 from eejax.solvers.solution import Solution, join
 
 REMEDY = (
     "Use fewer terms, put the earlier treatment in stabilize=, or cap the weights, as with "
     "weights.transform(lambda w: jnp.minimum(w, 10))."
 )
+
+
+def _settled(matrix: NDArray, outcome: NDArray, period: NDArray) -> NDArray:
+    """The rows of periods in which all do alike, and which the terms give their own intercept.
+
+    That intercept is infinite, so the chance is 1 and those rows say nothing of the other terms.
+    """
+    alike = pd.Series(outcome).groupby(period).nunique() == 1
+    settled = np.zeros(len(period), bool)
+    for time in () if alike.all() else alike.index[alike]:
+        own = period == time
+        if matrix.shape[1] not in independent_columns(np.column_stack([matrix, own])):
+            settled |= own
+    return settled
+
+
+def fit_logistic(
+    formula: Formula,
+    table: Table,
+    rows: NDArray,
+    outcome: NDArray,
+    subject: NDArray | None,
+    sample: Sample,
+    title: str,
+    what: str,
+    period: NDArray | None = None,
+) -> Fit:
+    """`subject` is that of each row, unless the rows are the subjects.
+
+    Given each row's `period`, one in which all do alike may have a chance of 1: see `_settled`.
+    """
+    size = len(sample.units.weight) if subject is None else bucket(len(rows), "choices")
+    with in_model(title):
+        design, matrix = Design.fit(formula, table, rows)
+        design.require_intercept("This model")
+        weights = sample.weights if subject is None else sample.weights[subject]
+        require_identified(matrix, weights, design.names)
+        settled = np.zeros(len(rows), bool) if period is None else _settled(matrix, outcome, period)
+        if settled.any():
+            kept = np.isin(np.arange(matrix.shape[1]), independent_columns(matrix[~settled]))
+            design, matrix = design._without(~kept), matrix[:, kept]
+        columns, uncentring = with_intercept(matrix)
+        data = Choices(
+            subject=None if subject is None else pad_indices(subject, size),
+            design=pad(columns * ~settled[:, None], size),
+            outcome=pad(outcome, size, dtype=np.float64),
+        )
+        solution = solve_from_zero(logistic_score, data, sample, ["Intercept", *design.names])
+    facts = [("Model", f"log odds of {what}")]
+    facts += [] if subject is None else [("Rows", f"{len(rows):,}")]
+    if period is not None and settled.any():
+        times = few([f"{x:g}" for x in np.unique(period[settled])])
+        facts.append(("Certain", f"at times {times}, where all do alike"))
+    return as_fit(solution, sample, design, title, "odds ratio", tuple(facts), uncentring)
 
 
 class _Periods(NamedTuple):
@@ -111,15 +169,21 @@ def _pooled(
     return _Chance(fit._solved.solution, fit, history)
 
 
-def _read_treatment(periods: _Periods, spec: ColumnSpec, once: bool) -> tuple[NDArray, pd.Index]:
-    """1 for each period that is treated, and the two levels."""
-    records, column = periods.records, periods.records.by_interval(spec, "treatment")
-    (arm, levels), rows = complete_labels(column), records.intervals
+def two_levels(column: Column, remedy: str) -> tuple[NDArray, pd.Index]:
+    """The codes and the levels of a treatment."""
+    arm, levels = complete_labels(column)
     if len(levels) != 2:
         raise DataError(
             f"The treatment {column.name!r} must have two levels, but has {len(levels)}: "
-            f"{few(levels)}. Merge levels, or take a subset."
+            f"{few(levels)}. {remedy}"
         )
+    return arm, levels
+
+
+def _read_treatment(periods: _Periods, spec: ColumnSpec, once: bool) -> tuple[NDArray, pd.Index]:
+    """1 for each period that is treated, and the two levels."""
+    records, column = periods.records, periods.records.by_interval(spec, "treatment")
+    (arm, levels), rows = two_levels(column, "Merge levels, or take a subset."), records.intervals
     step = np.diff(arm, prepend=0) * (np.diff(rows.subject, prepend=-1) == 0)
     if (stray := (step != 0) & ~np.isin(rows.start, periods.times)).any():
         times = few([f"{x:g}" for x in np.unique(rows.start[stray])])
@@ -154,7 +218,7 @@ def _staying(
     formula = Formula.parse(censoring, periods.table, "censoring")
     following = np.append(periods.times, np.inf)[np.searchsorted(periods.times, time, "right")]
     stays = records.last_seen[subject] > following
-    died = np.zeros_like(stays) if records.died is None else records.died[subject]
+    died = dead(records)[subject]
     rows = np.flatnonzero(np.isfinite(following) & (stays | ~died))
     if stays[rows].all():
         return []
@@ -233,7 +297,7 @@ def treatment_weights(
     solution = join([x.solution for x in chances if x.solution.theta.size], sample.units)
     ratios = ChanceRatios(tuple(len(x.solution.theta) for x in chances))
     quantity = Quantity(ratios, tuple(x.data for x in chances), len(subject))
-    weighting = Weighting(
+    weighting = (Weighting if censoring is None else WithCensoring)(
         name="treatment weights",
         of="periods",
         fit=chances[0].fit,

@@ -1,4 +1,7 @@
-"""Weights for data with visits, whose rate may depend on covariates; and a check of that rate."""
+"""Weights for data with visits, whose rate may depend on covariates; and a check of that rate.
+
+Other weights let the visits and events that have all covariates stand for those that do not.
+"""
 
 import contextlib
 import dataclasses
@@ -9,14 +12,15 @@ import pandas as pd
 
 from eejax.data.events.ordering import keys, order_within
 from eejax.data.events.records import Intervals, Records, Visits
-from eejax.data.formulas.designs import Design
+from eejax.data.formulas.designs import Design, with_intercept
 from eejax.data.formulas.formulas import Formula, incomplete_rows, quote
+from eejax.data.formulas.independence import independent_columns
 from eejax.data.tables.arguments import FormulaSpec
 from eejax.data.tables.values import covariate
 from eejax.data.visits.carrying import carried_forward
 from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import Measurements, VisitCovariates
-from eejax.equations.weights import log_linear_weights
+from eejax.equations.weights import Occasions, log_linear_weights, raking_score
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
 from eejax.models.weights.censoring import is_pooled
@@ -24,17 +28,18 @@ from eejax.models.weights.hazards import (
     LEVEL,
     Columns,
     as_columns,
+    as_fit,
     clearly_related,
-    fit_hazard,
+    in_model,
     lay_out_exits,
+    solve_cox,
+    solve_from_zero,
 )
-from eejax.models.weights.unmeasured import raked
-from eejax.results.description import Description, Section
 from eejax.results.fit import Fit
 from eejax.results.weighting import Weighting, warn_of_huge_weights
 from eejax.runtime.arrays import NDArray
-from eejax.runtime.errors import DataError, collect_warnings, few
-from eejax.runtime.padding import bucket
+from eejax.runtime.errors import ConvergenceError, DataError, collect_warnings, few
+from eejax.runtime.padding import bucket, pad, pad_indices
 from eejax.solvers.solution import Solution, join
 
 CHECKED_VISITS = 50_000  # about so many show any dependence that matters
@@ -83,7 +88,7 @@ def with_visit_weights(
         every = records.visits
         rows = every.row[np.searchsorted(keys(every.subject, every.time), keys(subjects, times))]
         occasions = subjects, times, rows
-        parts.append((*raked(sample, exposure, occasions, visits, [], "regular visits"), 0))
+        parts.append((*_raked(sample, exposure, occasions, visits, [], "regular visits"), 0))
     if weighs_events := balanced and len(lost.time) > 0:
         interval, when, rows = map(np.concatenate, zip(events[:3], lost[:3], strict=True))
         kinds: Columns = []
@@ -92,7 +97,7 @@ def with_visit_weights(
                 "type", pd.Categorical(np.append(events.type, cast(NDArray, lost.type)))
             )
         occasions, seen = (records.intervals.subject[interval], when, rows), len(events.time)
-        parts.append((*raked(sample, exposure, occasions, seen, kinds, "events"), visits))
+        parts.append((*_raked(sample, exposure, occasions, seen, kinds, "events"), visits))
     if not parts:
         return sample, exposure
     if len(parts) > modelled:
@@ -127,9 +132,65 @@ def with_visit_weights(
     return sample.shown(weighting), exposure
 
 
+def _known_at(records: Records, name: str, subject: NDArray, rows: NDArray) -> Columns:
+    """A variable that every occasion has, or that is fixed. NaN for a subject who lacks that."""
+    with contextlib.suppress(DataError):
+        rows = (
+            records.subject_rows(name, "data")[subject]
+            if records.table.missing(name)[rows].any()
+            else rows
+        )
+        known = ~records.table.missing(name)[rows]
+        with collect_warnings():  # the model has given them
+            found = as_columns(name, covariate(records.table.column(name, "data", rows[known])))
+        return [(name, np.where(known, own[np.cumsum(known) - 1], np.nan)) for _, own in found]
+    return []
+
+
+def _raked(
+    sample: Sample,
+    exposure: VisitCovariates,
+    occasions: tuple[NDArray, NDArray, NDArray],
+    measured: int,
+    more: Columns,
+    what: str,
+) -> tuple[Solution, NDArray]:
+    """The solution, and the columns of the first `measured` occasions' log weights.
+
+    They are raked to the totals of whatever is known at every occasion, so a value may be missing
+    more often in one arm, stratum or type, or later on. It must not be for the sake of the value.
+    `occasions` has their subjects, times and rows of the table; `more` any further columns.
+    """
+    records, (subject, time, rows), process = sample.records, occasions, exposure.process
+    names = dict.fromkeys(x for design in exposure.terms.designs for x in design.formula.variables)
+    stratum = process.intervals.group[subject] // process.groups.type_count
+    columns = [
+        *(x for name in names for x in _known_at(records, name, subject, rows)),
+        *as_columns("strata", pd.Categorical(stratum)),
+        *more,
+        ("time", time),
+    ]
+    matrix = np.array([own for _, own in columns], np.float64).T
+    usable = ~np.isnan(matrix).any(axis=1)
+    kept = independent_columns(matrix[usable])
+    design = with_intercept(matrix[usable][:, kept] / matrix[usable][:, kept].std(axis=0))[0]
+    size, labels = bucket(len(design), "occasions"), ["Intercept", *(columns[k][0] for k in kept)]
+    data = Occasions(
+        pad_indices(subject[usable], size), pad(design, size), pad(np.ones(measured), size)
+    )
+    try:
+        solution = solve_from_zero(raking_score, data, sample, labels, reported=False)
+    except ConvergenceError as error:
+        raise ConvergenceError(
+            f"The {what} that have all covariates cannot stand for those that lack one, as when "
+            f"a level has none of them. Fill in some values, or remove the term. {error}"
+        ) from None
+    return solution, design[:measured]
+
+
 def _visit_model(
     sample: Sample, text: FormulaSpec, subject: NDArray, time: NDArray
-) -> tuple[Solution, Fit | None, NDArray, str]:
+) -> tuple[Solution, Fit, NDArray, str]:
     """Proportional rates for these visits: the solution, its fit, their columns, and words."""
     records = sample.records
     formula = Formula.parse(text, records.table, "visit_model")
@@ -145,13 +206,11 @@ def _visit_model(
     ended = np.bincount(row, time > rows.start[row], len(table)) > 0
     exits, _ = lay_out_exits(rows, ended, matrix)
     words = f"proportional rates on {formula.text}"
-    about = Description(
-        "Visit model",
-        (("Model", words), ("Subjects", f"{len(records.ids):,}"), ("Visits", f"{ended.sum():,}")),
-        sections=(Section("", slice(None), "rate ratio"),),
-        labels=design.labels,
-    )
-    return *fit_hazard(exits, design, rows, sample, about), np.asarray(exits.design[row]), words
+    with in_model("Visit model"):
+        solution = solve_cox(exits, design, rows, sample)
+    facts = ("Model", words), ("Visits", f"{ended.sum():,}")
+    fit = as_fit(solution, sample, design, "Visit model", "rate ratio", facts)
+    return solution, fit, np.asarray(exits.design[row]), words
 
 
 def check_visits(sample: Sample, exposure: VisitCovariates) -> None:
