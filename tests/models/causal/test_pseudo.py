@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import plain
 import pytest
-from helpers import close, draws_equal_refits, intervals, poisson, random_intervals
+from helpers import close, draws_equal_refits, intervals, poisson, random_intervals, resampled, same
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -123,3 +123,17 @@ def test_one_time_and_one_factor_give_the_log_ratio_of_means(effect, share):
     counts = ee.pseudo_observations(events, 2).iloc[:, 0]
     ratio = counts[treated].mean() / counts[~treated].mean()
     close(ee.fit_pseudo(events, "z", times=2).params["z"], np.log(ratio), 1e-8)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"censoring": "arm", "link": "identity", "correlation": "ar1"}]
+)
+def test_a_weight_is_so_many_copies_with_a_continuous_term(options):
+    table = TABLE.assign(copies=1 + TABLE.id % 3, who=TABLE.id)
+
+    def analyse(table, **more):
+        events = intervals(table, terminal="death")
+        return ee.fit_pseudo(events, "arm + age", times=TIMES[:2], **options, **more)
+
+    copied = resampled(table, table.groupby("id").copies.first())
+    same(analyse(table, weights="copies"), analyse(copied, cluster="who"))
