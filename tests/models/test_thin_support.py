@@ -58,7 +58,7 @@ def test_nothing_derived_from_a_value_beyond_follow_up_is_a_number():
         curve = ee.mean_function(UNEQUAL, by="z", times=[1, 2])
     early = ee.mean_function(UNEQUAL, by="z", times=1)
     with warnings.catch_warnings(action="ignore", category=ee.EejaxWarning):
-        ratio, draws = curve.versus(scale="ratio"), curve.bootstrap(50, seed=1)
+        ratio, draws = curve.versus(scale="ratio"), curve.bootstrap(100, seed=1)
         assert ratio.tidy().iloc[1][["estimate", "p_value"]].isna().all()
         close(ratio.bse.iloc[:1], early.versus(scale="ratio").bse)
         for result in (curve, draws, ee.joint(a=curve), ee.pool([curve, curve])):
