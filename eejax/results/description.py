@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -58,6 +58,8 @@ class Description:
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict)  # readable names
     compared: Label = None  # the column whose levels all these values compare
     versus: str | None = None  # the group that the others are compared with
+    # A model's own tables, by name. Each is made from the result, and so from its uncertainty.
+    extras: Mapping[str, Callable[[Any], pd.DataFrame]] = dataclasses.field(default_factory=dict)
 
     def known(self, values: NDArray) -> NDArray:
         """With NaN for the unknown values, along the last axis.
@@ -147,6 +149,7 @@ class Description:
             no_events=no_events,
             unknown=None if self.unknown is None else self.unknown[np.array(positions)].any(axis=0),
             time=self.time._replace(ends=ends),
+            extras={},
         )
 
     def starting_at(self, value: float | None) -> "Description":

@@ -7,7 +7,7 @@ uncertainty: the sandwich in `Estimate`, draws in `Resamples`, and Rubin's rules
 import abc
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Generic, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -213,6 +213,8 @@ class Result(abc.ABC, Generic[Derived]):
         tidy = self.tidy(alpha)
         tidy = tidy.assign(df=self.df.to_numpy()) if np.ndim(self._for_limits[1]) else tidy
         shown = tables.by_section(tidy, about, alpha)
+        for name, make in about.extras.items():
+            shown.append((name.capitalize(), make(self).rename(columns={"p_value": "p"})))
         notes = [*tables.notes(about), *self._notes()]
         return summarise(about.title, (*about.facts, *self._how()), shown, notes, most_rows)
 
@@ -369,6 +371,14 @@ class Result(abc.ABC, Generic[Derived]):
         from eejax.results.plots import forest
 
         return forest.draw(ax, forest.panels(self.tidy(alpha), self._description), alpha)
+
+    if not TYPE_CHECKING:  # to which it would make every name valid
+
+        def __getattr__(self, name: str) -> pd.DataFrame:
+            about = vars(self).get("_description")
+            if about is not None and name in about.extras:
+                return about.extras[name](self)
+            return object.__getattribute__(self, name)
 
     def __repr__(self) -> str:
         values = counted(len(self._index), "value")

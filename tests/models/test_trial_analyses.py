@@ -1,5 +1,7 @@
 """Offsets, row weights, survival, areas, tests of several groups, proportionality, subgroups."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import plain
@@ -8,7 +10,6 @@ from helpers import close, intervals, load, poisson, random_intervals, same, vis
 from scipy import stats
 
 import eejax as ee
-from eejax.models.trials.subgroups import interaction_tests
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted rate is negative")
 
@@ -219,10 +220,12 @@ def test_interactions_take_the_covariance_of_resamples_and_of_pools():
         return ee.subgroups(intervals(table), "arm", (table.x > 0).rename("high")).corrected("none")
 
     def statistic(result):
-        return interaction_tests(pd.Index(["high"]), result).statistic.item()
+        assert "Interactions" in pickle.loads(pickle.dumps(result)).summary()
+        assert not hasattr(result.contrast([[0, 1, 0]]), "interactions")
+        return result.interactions.statistic.item()
 
     whole, step = forest(DEATHS), np.array([0, -1, 1])
-    resamples = whole.bootstrap(50, seed=1)
+    resamples = whole.bootstrap(100, seed=1)
     spread = np.var(np.log(resamples.draws) @ step, ddof=1)
     close(statistic(resamples), (np.log(whole.params) @ step) ** 2 / spread)
     sets = [forest(DEATHS[DEATHS.id % 7 != k]) for k in range(3)]

@@ -285,7 +285,7 @@ def _ratios(logs: Array) -> Array:
     return jnp.exp(logs)  # which pickle cannot name itself
 
 
-def interaction_tests(columns: pd.Index, ratios: Result) -> pd.DataFrame:
+def _interaction_tests(columns: pd.Index, ratios: Result) -> pd.DataFrame:
     """For each column, whether its levels share their ratios, by the uncertainty that those have.
 
     A level that has no ratio, or no standard error, stays out of the test.
@@ -329,12 +329,17 @@ class Subgroups(Estimate):
         solved, quantity = joined({str(k): part for k, part in enumerate(parts.values())})
         solved = dataclasses.replace(solved, parameters=len(parts[OVERALL].solved.solution.theta))
         quantity = then(quantity, _ratios, quantity.size)
+        tests = functools.partial(_interaction_tests, everything.unique(0)[1:])
+        about = dataclasses.replace(about, extras={"interactions": tests})
         super().__init__(solved, quantity, everything[self._estimated], about)
 
     @property
     def interactions(self) -> pd.DataFrame:
-        """For each column, the Wald test of one ratio in all its levels that have one."""
-        return interaction_tests(self._counts.index.unique(0)[1:], self)
+        """For each column, the Wald test of one ratio in all its levels that have one.
+
+        Resamples and pools of this result have it too, from their own covariance.
+        """
+        return self._description.extras["interactions"](self)
 
     def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """Every level's ratio or NaN, its counts, and its column's `p_interaction`."""
