@@ -20,8 +20,7 @@ from eejax.models.nonparametric.survival import (
 )
 from eejax.models.rates.fits import RateFit
 from eejax.models.rates.marginal import fit_marginal_mean
-from eejax.models.rates.ranking import rank_models
-from eejax.models.rates.regression import fit_rates
+from eejax.models.rates.regression import fit_rates, rank_models
 from eejax.models.rates.visit_summaries import covariate_mean, cross_product_ratio
 from eejax.models.trials.counts import fit_counts
 from eejax.models.trials.dropouts import impute_dropouts

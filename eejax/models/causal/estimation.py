@@ -27,8 +27,7 @@ from eejax.models.cohort import censoring_levels, cohort_support, lay_out_cohort
 from eejax.models.common import OF_COVARIATES, WITHIN_GROUPS, Footing, by_level, choose_link, counts
 from eejax.models.rates.fits import BaselineFit, RateFit
 from eejax.models.rates.marginal import solve_marginal_mean
-from eejax.models.rates.request import RateRequest, read_rate_inputs
-from eejax.models.rates.specification import RateModel
+from eejax.models.rates.request import RateRequest, read_rate_model
 from eejax.models.weights.censoring import Censoring, read_cohort, warn_of_huge_censoring_weights
 from eejax.models.weights.checks import check_censoring
 from eejax.models.weights.hazards import Columns, as_columns
@@ -272,13 +271,12 @@ class _Outcome(NamedTuple):
 def _fit_rate_outcome(study: Study, text: str, link: OutcomeLink | None) -> _Outcome:
     """Proportional rates; or with deaths or a model for censoring, the marginal mean."""
     function, name = choose_link("exp" if link is None else link, links.MULTIPLICATIVE, "link")
-    request = RateRequest((None, text), shift_multiplicative=function is links.exp)
+    request = RateRequest((None, text), equation=Rates(h=function), link_names=("identity", name))
     fit: BaselineFit
     if study.records.died is None and study.sample.censoring_weights is None:
-        inputs = read_rate_inputs(study.sample, request)
-        fit = RateFit(RateModel(Rates(h=function), ("identity", name), inputs))
+        fit = RateFit(read_rate_model(study.sample, request))
     else:
-        fit = solve_marginal_mean(study.sample, request, function, name)
+        fit = solve_marginal_mean(study.sample, request)
     terms = fit._model.exposure.terms
     return _Outcome(fit, fit._solved, fit._model.equation, terms.designs[1], terms.centres[0])
 

@@ -14,7 +14,7 @@ from eejax.data.visits.visit_sums import VisitSums
 from eejax.equations.rates import Rates, weights_of
 from eejax.equations.risk_sets import divide, occupied, risk_sum
 from eejax.inference.quantities import Quantity
-from eejax.models.rates.specification import RateModel
+from eejax.models.rates.model import RateModel
 from eejax.resampling.small_sample import leave_one_out
 from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.errors import ConvergenceError, DataError
@@ -32,7 +32,7 @@ MARGIN = 1.05  # above the narrowest workable bandwidth, where the nearest visit
 
 def settle_bandwidth(model: RateModel) -> RateModel:
     """The model with a number for its bandwidth, if it asks for a rule."""
-    kernel, exposure, smoother = model.inputs.method, model.exposure, model.smoother
+    kernel, exposure, smoother = model.method, model.exposure, model.smoother
     if not isinstance(kernel, Kernel) or not isinstance(rule := kernel.bandwidth, str):
         return model
     assert isinstance(exposure, VisitCovariates) and smoother is not None

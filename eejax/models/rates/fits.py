@@ -32,8 +32,8 @@ from eejax.models.common import (
     time_axis,
     without_events,
 )
+from eejax.models.rates.model import RateModel
 from eejax.models.rates.model_check import SupremumTests
-from eejax.models.rates.specification import RateModel
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
@@ -104,13 +104,13 @@ class BaselineFit(Fit):
         """
         table, terms = profile_table(profiles), self._model.exposure.terms
         covariates = {name for design in terms.designs for name in design.formula.variables}
-        inputs = self._model.inputs
-        for name in covariates & set(inputs.records.periods) - inputs.strata.names:
+        records, strata = self._model.records, self._model.strata
+        for name in covariates & set(records.periods) - strata.names:
             raise DataError(
                 f"A profile would keep its {name!r} at all times, also outside that period. For "
                 f"the expected count within each period, fit with strata={name!r}."
             )
-        picked = inputs.strata.picked_by(table, covariates)
+        picked = strata.picked_by(table, covariates)
         return self._curves(terms.encode(table), table.frame.index, picked, times, monotone)
 
     def _curves(
@@ -336,7 +336,7 @@ def _describe(model: RateModel) -> Description:
         rate += f" (1 + {predictor})" if h == "linear" else f" {h}({predictor})"
     parts = {"Z": additive, "X": multiplicative, "Offset": terms.offset}
     link = "probit" if equation.type_link == "probit" else "multinomial logit"
-    type_model = model.inputs.type_model
+    type_model = model.type_model
     methods = {
         "Unknown types": type_model is not None and f"{link} on {type_model}",
         "Covariates": _between_visits(model),
@@ -356,7 +356,7 @@ def _describe(model: RateModel) -> Description:
 
 
 def _between_visits(model: RateModel) -> str | None:
-    method, smoother, curve = model.inputs.method, model.smoother, model.bandwidth_curve
+    method, smoother, curve = model.method, model.smoother, model.bandwidth_curve
     if smoother is not None:
         rule = "" if curve is None else f", chosen by {curve.name}"
         return f"{smoother.shape.capitalize()} kernel, bandwidth {smoother.bandwidth:.4g}{rule}"

@@ -16,8 +16,7 @@ from eejax.eventdata.sample import Sample
 from eejax.models.cohort import censoring_levels, level_indicators
 from eejax.models.common import FOR_FIRST_EVENTS, OF_COVARIATES, baselines, counts
 from eejax.models.rates.fits import BaselineFit
-from eejax.models.rates.request import RateRequest, read_rate_inputs
-from eejax.models.rates.specification import RateModel
+from eejax.models.rates.request import RateRequest, read_rate_model
 from eejax.models.weights.censoring import (
     Censoring,
     CensoringModel,
@@ -96,37 +95,36 @@ def fit_marginal_mean(
     if censoring is None and uses_censoring:
         sample = DefaultCensoring.of(sample, parsed, names["strata"]).applied(last, pseudo=False)
     request = RateRequest(formulas=(None, parsed.text), strata=names["strata"], by_type=by_type)
-    fit = solve_marginal_mean(sample, request, links.exp, "exp")
-    inputs, exposure = fit._model.inputs, fit._model.exposure
+    fit = solve_marginal_mean(sample, request)
+    model, exposure = fit._model, fit._model.exposure
     assert isinstance(exposure, KnownCovariates)
     if censoring is not None and uses_censoring:
         terms = columns_of(exposure.terms.designs[1], exposure.raw)
-        stratum, levels = subject_groups(inputs.records, names["strata"], "strata")
+        stratum, levels = subject_groups(model.records, names["strata"], "strata")
         if levels is not None and len(levels) <= FEW_LEVELS:
             terms += [(str(levels.name), stratum == k) for k in range(len(levels))]
-        check_censoring(inputs.sample, last, terms, argument="tau=")
+        check_censoring(model.sample, last, terms, argument="tau=")
     return fit
 
 
-def solve_marginal_mean(
-    sample: Sample, request: RateRequest, link: links.Link, link_name: str
-) -> BaselineFit:
+def solve_marginal_mean(sample: Sample, request: RateRequest) -> BaselineFit:
     """The fit for a cohort, with one row per subject, whose censoring has been settled."""
-    inputs = read_rate_inputs(sample, request)
-    records, weights = inputs.records, sample.censoring_weights
+    link, link_name = request.equation.h, request.link_names[1]
+    model = read_rate_model(sample, request._replace(equation=MarginalMean(h=link)))
+    records, weights = model.records, sample.censoring_weights
     died = np.zeros(len(records.ids), bool) if records.died is None else records.died
     # One curve stabilises the weights of a stated model, unless a stratum's follow-up ends early.
     level, last = censoring_levels(sample)[0], records.events.time.max()
     by_level = weights is None or sample.censoring or reach_in(records, level).min() < last
     deaths = Deaths(died, level_indicators(sample) if by_level else None)
     warn_of_huge_censoring_weights(sample, stabilised_in=level * bool(by_level))
-    terms = inputs.exposure.terms
+    terms = model.exposure.terms
     facts = (
         ("Model", f"mean count(t) = {link_name}(beta'X) baseline(t)"),
         ("X", str(request.formulas[1])),
         *baselines(terms),
         ("Ties", "Breslow; deaths before censoring"),
-        *counts(inputs.sample, allows_for_death=True, censoring=OF_COVARIATES),
+        *counts(model.sample, allows_for_death=True, censoring=OF_COVARIATES),
     )
     section = Section(
         "", slice(None), "mean ratio" if link is links.exp else None, measure="coefficient"
@@ -134,5 +132,4 @@ def solve_marginal_mean(
     about = Description(
         "Marginal mean model (Ghosh-Lin)", facts, sections=(section,), labels=terms.labels
     )
-    model = RateModel(MarginalMean(h=link), ("identity", link_name), inputs)
     return BaselineFit(model.with_exposure(deaths=deaths, censoring=weights), about)

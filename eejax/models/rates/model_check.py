@@ -12,7 +12,7 @@ from eejax.equations.risk_sets import widths
 from eejax.inference.leverage import in_groups
 from eejax.inference.quantities import Quantity, evaluate, multiplier_draws
 from eejax.inference.weights import resolve_seed
-from eejax.models.rates.specification import RateModel
+from eejax.models.rates.model import RateModel
 from eejax.results.model_check import ModelCheck, Suprema
 from eejax.results.solved import SolvedEquation
 from eejax.runtime.arrays import NDArray

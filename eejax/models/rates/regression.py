@@ -1,12 +1,16 @@
-"""Additive, multiplicative and mixed rate models."""
+"""Additive, multiplicative and mixed rate models, and the choice among them."""
 
 import dataclasses
-from typing import get_args
+import itertools
+from collections.abc import Sequence
+from typing import Any, get_args
 
+import numpy as np
 import pandas as pd
 
 from eejax.data.events.ordering import keys
 from eejax.data.events.records import FEW_EVENTS, Records
+from eejax.data.formulas.formulas import quote, split_terms
 from eejax.data.rates.exposure import KnownCovariates
 from eejax.data.rates.terms import ByType
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
@@ -21,11 +25,13 @@ from eejax.eventdata.sample import Sample
 from eejax.models.common import choose_link
 from eejax.models.rates.bandwidth import settle_bandwidth
 from eejax.models.rates.fits import RateFit
-from eejax.models.rates.request import RateRequest, read_rate_inputs
-from eejax.models.rates.specification import RateModel
+from eejax.models.rates.model import RateModel
+from eejax.models.rates.request import RateRequest, read_rate_model
 from eejax.models.weights.censoring import Censoring, is_pooled
 from eejax.results.estimate import Weights
-from eejax.runtime.errors import DataError, require_choice
+from eejax.runtime.errors import ConvergenceError, DataError, collect_warnings, require_choice, warn
+
+MOST_TERMS = 10  # each split of them into two parts is a fit
 
 
 def fit_rates(
@@ -116,18 +122,16 @@ def fit_rates(
         by_type=by_type,
         type_model=type_model,
         covariates=covariates,
-        shift_additive=g is links.identity,
-        shift_multiplicative=h is links.exp,
-        instrument=instrument,
+        equation=Rates(g, h, instrument, type_link),
+        link_names=(g_name, h_name),
         is_regression=True,
         offset=offset,
         censoring=censoring,
     )
-    inputs = read_rate_inputs(sample, request)
-    types = inputs.exposure.terms.groups.type_count
-    if type_link == "probit" and (inputs.exposure.types is None or types != 2):
+    model = read_rate_model(sample, request)
+    types = model.exposure.terms.groups.type_count
+    if type_link == "probit" and (model.exposure.types is None or types != 2):
         raise DataError("type_link='probit' needs two event types, and a formula as type_model=.")
-    model = RateModel(Rates(g, h, instrument, type_link), (g_name, h_name), inputs)
     if ties == "efron" or (ties is None and _leaves_risk_sets(model)):
         if (obstacle := _against_efron(model)) is None:
             model = _with_efron(model)
@@ -177,3 +181,46 @@ def _with_efron(model: RateModel) -> RateModel:
         return model
     turn = occasions.groupby(occasions.factorize()[0]).cumcount().to_numpy()
     return dataclasses.replace(model.with_exposure(turn=turn), equation=EfronRates())
+
+
+def rank_models(events: EventData, terms: str | Sequence[str], **options: Any) -> pd.DataFrame:
+    """Fit every split of the terms into an additive and a multiplicative part.
+
+    Args:
+        events: The data.
+        terms: A list of at most ten terms, or a formula that adds them.
+        options: Passed on to `fit_rates`.
+
+    Returns:
+        `additive`, `multiplicative`, `aic` = 2 p / n + log(RSS / n), `bic`, and a `note` with any
+        warning or failure, best AIC first. A model without a root has NaN criteria.
+
+    Example:
+        >>> ee.rank_models(cgd_events, ["treat"]).aic.round(3).tolist()
+        [-0.009, 0.017]
+    """
+    columns = records_of(events).table.names
+    listed = split_terms(terms) if isinstance(terms, str) else list(terms)
+    listed = list(dict.fromkeys(quote(term) if term in columns else term for term in listed))
+    if not 0 < len(listed) <= MOST_TERMS:
+        raise DataError(
+            f"rank_models takes 1 to {MOST_TERMS} terms, since it fits 2^terms models; got "
+            f"{len(listed)}. Join terms that belong together, as in 'age + I(age**2)'."
+        )
+    # The criteria compare residuals, so all models must treat ties alike.
+    rows, options = [], {"ties": "breslow"} | options
+    for is_additive in itertools.product((False, True), repeat=len(listed)):
+        additive = " + ".join(itertools.compress(listed, is_additive))
+        multiplicative = " + ".join(itertools.compress(listed, (not x for x in is_additive)))
+        with collect_warnings() as caught:
+            try:
+                fit = fit_rates(events, additive=additive, multiplicative=multiplicative, **options)
+                scores, note = (fit.aic, fit.bic), " ".join(caught)
+            except ConvergenceError as error:
+                scores, note = (np.nan, np.nan), str(error)
+        rows.append((additive, multiplicative, *scores, note))
+    table = pd.DataFrame(rows, columns=["additive", "multiplicative", "aic", "bic", "note"])
+    table = table.sort_values("aic", kind="stable", ignore_index=True)
+    if failed := table.aic.isna().sum():
+        warn(f"{failed} of {len(table)} models have no root: see the column 'note'.")
+    return table

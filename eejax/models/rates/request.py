@@ -1,4 +1,4 @@
-"""From records and the arguments of a rate model to its checked inputs."""
+"""From records and the arguments of a rate model to the model, ready to be solved."""
 
 import dataclasses
 from typing import NamedTuple
@@ -30,7 +30,10 @@ from eejax.data.visits.measurements import (
     without_unmeasured_subjects,
 )
 from eejax.data.visits.visit_methods import CarryForward, Interpolate, Kernel, VisitMethod
+from eejax.equations import links
+from eejax.equations.rates import Rates
 from eejax.eventdata.sample import Sample
+from eejax.models.rates.model import RateModel
 from eejax.models.weights.censoring import Censoring, with_weights_for_staying
 from eejax.models.weights.visits import check_visits, with_visit_weights
 from eejax.runtime.arrays import NDArray
@@ -53,38 +56,28 @@ class RateRequest(NamedTuple):
     by_type: ByType = None
     type_model: FormulaSpec | None = None
     covariates: VisitMethod | None = None
-    shift_additive: bool = True  # whether the link lets the baseline absorb a shift
-    shift_multiplicative: bool = True
-    instrument: str = "score"
+    equation: Rates = Rates()
+    link_names: tuple[str, str] = ("identity", "exp")
     is_regression: bool = False  # and not a summary of one covariate
     offset: ColumnSpec | None = None
     censoring: Censoring | None = None  # for weights on the risk sets
 
     @property
     def absorbs_additive(self) -> bool:
-        return self.shift_additive and self.offset is None
+        """Whether the link lets the baseline absorb a shift in these terms."""
+        return self.equation.g is links.identity and self.offset is None
+
+    @property
+    def absorbs_multiplicative(self) -> bool:
+        return self.equation.h is links.exp
 
     def absorbing(self, formulas: list[Formula], stratum: NDArray | None) -> list[NDArray | None]:
         """The strata, for each part in which their baselines can absorb a shift."""
-        shifts = (self.absorbs_additive and not formulas[1].text, self.shift_multiplicative)
+        shifts = (self.absorbs_additive and not formulas[1].text, self.absorbs_multiplicative)
         return [stratum if shift else None for shift in (*shifts, False)[: len(formulas)]]
 
 
-class RateInputs(NamedTuple):
-    """What is read for a request. It keeps no Series of the user's, which could change."""
-
-    sample: Sample
-    exposure: KnownCovariates | VisitCovariates
-    strata: Strata
-    method: VisitMethod | None  # as it was asked for, if there are visits
-    type_model: FormulaSpec | None  # unless all types are known
-
-    @property
-    def records(self) -> Records:
-        return self.sample.records
-
-
-def read_rate_inputs(sample: Sample, request: RateRequest) -> RateInputs:
+def read_rate_model(sample: Sample, request: RateRequest) -> RateModel:
     """Cut follow-up at tau, weight it for censoring, and read the covariates and event types."""
     whole, formulas = _read_formulas(sample.records, request)
     sample = with_weights_for_staying(sample.on(truncate(whole, request.tau)), request.censoring)
@@ -113,7 +106,8 @@ def read_rate_inputs(sample: Sample, request: RateRequest) -> RateInputs:
         history = with_history(whole, sample.records)
         types = read_type_model(sample.records, history, exposure.process, type_model, weight)
         exposure = dataclasses.replace(exposure, types=types)
-    return RateInputs(sample, exposure, strata._replace(codes=None), method, type_model)
+    equation, names, strata = request.equation, request.link_names, strata._replace(codes=None)
+    return RateModel(equation, names, sample, exposure, strata, method, type_model)
 
 
 def _read_formulas(records: Records, request: RateRequest) -> tuple[Records, list[Formula]]:
@@ -175,10 +169,10 @@ def _centred(terms: Terms, raw: NDArray, group: NDArray, request: RateRequest) -
     """Centre only where the estimate stays the same."""
     if terms.additive == len(terms.names):
         return terms.centred(raw, group, slice(None), True) if request.absorbs_additive else terms
-    if not request.shift_multiplicative:
+    if not request.absorbs_multiplicative:
         return terms
     # The score instrument divides by h, so separate centres would reweight the groups.
-    within_groups = terms.additive == 0 or request.instrument == "covariates"
+    within_groups = terms.additive == 0 or request.equation.instrument == "covariates"
     return terms.centred(raw, group, slice(terms.additive, None), within_groups)
 
 

@@ -12,15 +12,15 @@ from eejax.data.tables.times import requested_times
 from eejax.data.visits.measurements import VisitCovariates, round_up
 from eejax.data.visits.visit_methods import CarryForward, Kernel, VisitMethod
 from eejax.engine.solve import solve_system
-from eejax.equations.rates import Rates, weighted
+from eejax.equations.rates import weighted
 from eejax.equations.risk_sets import occupied, risk_sum
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
 from eejax.models.common import counts, groups_of, time_axis
 from eejax.models.rates.bandwidth import settle_bandwidth
-from eejax.models.rates.request import RateInputs, RateRequest, read_rate_inputs
-from eejax.models.rates.specification import RateModel
+from eejax.models.rates.model import RateModel
+from eejax.models.rates.request import RateRequest, read_rate_model
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit, Parameters
@@ -38,7 +38,7 @@ DEFAULT_POINTS = 101  # times on a smoothed curve
 
 def _one_covariate(
     sample: Sample, covariate: ColumnSpec, tau: float | None, method: VisitMethod
-) -> tuple[RateInputs, VisitCovariates]:
+) -> tuple[RateModel, VisitCovariates]:
     """Read as the one term of a rate model, so that it has the same visits and weights."""
     records = pool_types(sample.records)
     if records.visits is None:
@@ -47,11 +47,11 @@ def _one_covariate(
         )
     records, name = records.with_column(covariate, "covariate")
     request = RateRequest((None, f"`{name}`"), tau=tau, covariates=method)
-    inputs = read_rate_inputs(sample.on(records), request)
-    assert isinstance(inputs.exposure, VisitCovariates)
-    if len(inputs.exposure.terms.names) != 1:
+    model = read_rate_model(sample.on(records), request)
+    assert isinstance(model.exposure, VisitCovariates)
+    if len(model.exposure.terms.names) != 1:
         raise DataError(f"Column {name!r} must be numeric or have two levels.")
-    return inputs, inputs.exposure
+    return model, model.exposure
 
 
 def _smoothed_mean(theta: Array, data: PyTree, w: Array) -> Array:
@@ -92,13 +92,13 @@ def covariate_mean(
         raise DataError("kernel must be an ee.Kernel.")
     # Values at events play no part in this mean, so they may be missing.
     sample = Sample.of(records_of(events), cluster=cluster, weights=weights, missing="drop")
-    inputs, exposure = _one_covariate(sample, covariate, tau, kernel or Kernel())
-    smoother = settle_bandwidth(RateModel(Rates(), ("identity", "exp"), inputs)).smoother
+    model, exposure = _one_covariate(sample, covariate, tau, kernel or Kernel())
+    smoother = settle_bandwidth(model).smoother
     assert smoother is not None
     interval, time, _, raw = exposure.measurements
     grid = np.linspace(smoother.begin, smoother.tau, DEFAULT_POINTS)
     wanted = grid if times is None else requested_times(times)
-    support = Support(inputs.records, exposure.process, *in_each_group(1, wanted))
+    support = Support(model.records, exposure.process, *in_each_group(1, wanted))
     unknown = support.unknown(allows_for_death=False, chosen_times=times is not None)
     needed = smoother.needed(
         Timeline.cut_at(1, (np.zeros_like(interval), time)), np.zeros(len(wanted), int), wanted
@@ -121,13 +121,13 @@ def covariate_mean(
     )
     name = exposure.terms.names[0]
     smoothing = f"{smoother.shape}, bandwidth {smoother.bandwidth:.4g}"
-    facts = ("Kernel", smoothing), *counts(inputs.sample, allows_for_death=False)
+    facts = ("Kernel", smoothing), *counts(model.sample, allows_for_death=False)
     over = time_axis(support, start=None)  # which reads nothing of its points
     about = Description(
         f"Smoothed mean of {name}", facts, axis=f"Mean of {name}", time=over, unknown=unknown
     )
     quantity = Quantity(_smoothed_mean, data, len(wanted))
-    solved = inputs.sample.solved(groups=groups_of(exposure.process))
+    solved = model.sample.solved(groups=groups_of(exposure.process))
     return Estimate(solved, quantity, pd.Index(wanted, name="time"), about)
 
 
@@ -154,10 +154,10 @@ def cross_product_ratio(
         {'x': 0.65}
     """
     sample = Sample.of(records_of(events), cluster=cluster, weights=weights, missing=missing)
-    inputs, exposure = _one_covariate(sample, covariate, tau, CarryForward(regular_only=True))
+    model, exposure = _one_covariate(sample, covariate, tau, CarryForward(regular_only=True))
     interval, time, _, raw = exposure.measurements
-    names, units = exposure.terms.names, inputs.sample.units
-    inside = time <= inputs.records.end[interval] + inputs.records.tolerance
+    names, units = exposure.terms.names, model.sample.units
+    inside = time <= model.records.end[interval] + model.records.tolerance
     values = np.concatenate([exposure.event_raw[:, 0], raw[inside, 0]])
     if not np.isin(values, (0, 1)).all():
         raise DataError(f"The covariate {names[0]!r} must be binary: 0 and 1, or two levels.")
@@ -174,7 +174,7 @@ def cross_product_ratio(
     facts = (
         ("At events", f"{n1:,} with, {n0:,} without"),
         ("At regular visits", f"{z1:,} with, {z0:,} without"),
-        *counts(inputs.sample, allows_for_death=False),
+        *counts(model.sample, allows_for_death=False),
     )
     about = Description(
         "Cross-product ratio",
@@ -183,5 +183,5 @@ def cross_product_ratio(
         labels=exposure.terms.labels,
     )
     policy = Policy((np.zeros(1),), with_fallbacks())
-    solved = inputs.sample.solved(solve_system(system, policy, names))
+    solved = model.sample.solved(solve_system(system, policy, names))
     return Fit(solved, Parameters(Structure.of(np.zeros(1)), names), about)

@@ -19,12 +19,11 @@ from eejax.data.rates.terms import Terms
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.engine.solve import solve_system
 from eejax.equations.frailty import SMALLEST_VARIANCE, FrailtyData, FrailtyLikelihood
-from eejax.equations.rates import Rates
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
 from eejax.models.common import baselines, counts, groups_of
-from eejax.models.rates.request import RateRequest, read_rate_inputs
-from eejax.models.rates.specification import RateModel
+from eejax.models.rates.model import RateModel
+from eejax.models.rates.request import RateRequest, read_rate_model
 from eejax.models.trials.counts import LARGE_SHIFT, LARGEST_VARIANCE, count_grid, variances
 from eejax.results.bounded import Bound, BoundedFit
 from eejax.results.description import Description, Section
@@ -154,11 +153,11 @@ def _without_frailty(
     sample: Sample, formula: Formula, strata: ColumnSpec | None, *, prefix: str
 ) -> RateModel:
     """Proportional rates, whose fit is a start, and says best what is wrong with a term."""
-    inputs = read_rate_inputs(sample, RateRequest((None, formula.text), strata))
-    terms = inputs.exposure.terms
+    model = read_rate_model(sample, RateRequest((None, formula.text), strata))
+    terms = model.exposure.terms
     members = {prefix + term: [prefix + x for x in own] for term, own in terms.members.items()}
     terms = dataclasses.replace(terms, names=[prefix + x for x in terms.names], members=members)
-    return RateModel(Rates(), ("identity", "exp"), inputs).with_exposure(terms=terms)
+    return model.with_exposure(terms=terms)
 
 
 def _require_large_strata(process: CountingProcess) -> None:

@@ -10,17 +10,19 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.events.records import Records
+from eejax.data.events.strata import Strata
 from eejax.data.events.timeline import in_each_group
 from eejax.data.formulas.identification import far_out, require_identified
 from eejax.data.rates.exposure import KnownCovariates, RateArrays, require_identified_in_risk_sets
+from eejax.data.tables.arguments import FormulaSpec
 from eejax.data.tables.table import name_subjects
 from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import VisitCovariates, covered
+from eejax.data.visits.visit_methods import VisitMethod
 from eejax.engine.solve import solve_system
 from eejax.equations import links
 from eejax.equations.rates import Rates, Ties
 from eejax.eventdata.sample import Sample
-from eejax.models.rates.request import RateInputs
 from eejax.results.fit import Parameters
 from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.compiled import compiled
@@ -42,21 +44,17 @@ class RateModel:
 
     equation: Rates
     link_names: tuple[str, str]
-    inputs: RateInputs
+    sample: Sample
+    exposure: KnownCovariates | VisitCovariates
+    strata: Strata
+    method: VisitMethod | None  # as it was asked for, if there are visits
+    type_model: FormulaSpec | None  # unless all types are known
     bandwidth_curve: pd.Series | None = None
     ties: Ties = "breslow"
 
     @property
-    def sample(self) -> Sample:
-        return self.inputs.sample
-
-    @property
     def records(self) -> Records:
-        return self.inputs.sample.records
-
-    @property
-    def exposure(self) -> KnownCovariates | VisitCovariates:
-        return self.inputs.exposure
+        return self.sample.records
 
     @property
     def smoother(self) -> Smoother | None:
@@ -67,8 +65,7 @@ class RateModel:
         return None
 
     def with_exposure(self, **fields: Any) -> "RateModel":
-        exposure = dataclasses.replace(self.exposure, **fields)
-        return dataclasses.replace(self, inputs=self.inputs._replace(exposure=exposure))
+        return dataclasses.replace(self, exposure=dataclasses.replace(self.exposure, **fields))
 
     def with_bandwidth(self, bandwidth: float) -> "RateModel":
         assert self.smoother is not None
