@@ -11,28 +11,27 @@ from eejax.data.tables.arguments import ColumnSpec
 from eejax.engine import checks, faults
 from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.equations.compose import Equation
-from eejax.inference import nearby
 from eejax.inference.carriers import PROFILE
-from eejax.inference.jumps import solve_across_jumps
-from eejax.inference.quantities import Quantity
 from eejax.results.description import Description
 from eejax.results.estimate import Weights
 from eejax.results.fit import Fit, Parameters
 from eejax.runtime.arrays import PyTree
 from eejax.runtime.errors import ConvergenceError, DataError, memory_limit, require_memory, warn
-from eejax.solvers import Newton, Optax, Secant, solving
+from eejax.solvers import nearby, solving
 from eejax.solvers.acceptance import Optimum
-from eejax.solvers.differences import by_secant, jumps_in_theta
-from eejax.solvers.fallbacks import ByOptimizer, with_fallbacks
+from eejax.solvers.by_newton import ByNewton
+from eejax.solvers.choices import Solver
+from eejax.solvers.differences import jumps_in_theta
+from eejax.solvers.fallbacks import with_fallbacks
 from eejax.solvers.minimising import Descent, by_descent
 from eejax.solvers.root import Root, Status
 from eejax.solvers.saddles import at_an_optimum
 from eejax.solvers.solution import Policy, Solution
+from eejax.solvers.solving import solve_across_jumps
 from eejax.solvers.system import System, VectorFunction
 from eejax.tracing.parameters import OnVector, Structure
 from eejax.tracing.traced import Traced
 
-Solver: TypeAlias = Newton | Optax | Secant
 Method: TypeAlias = Callable[[System, Policy], tuple[Solution, Root]]
 
 MANY_PARAMETERS = 500  # from about here, a fit takes seconds
@@ -125,8 +124,8 @@ def minimize(
 
     solution = _solve_checked(problem, as_equation)
     if solution.irregular or jumps_in_theta(solution.system):
-        height = Quantity(as_equation(problem.equation).loss, problem.data, 1)
-        if nearby.faults(problem.units, solution.theta, solution.influence, height).jumps.any():
+        height = System(as_equation(problem.equation).loss, problem.data, problem.units)
+        if nearby.faults(height, solution.theta, solution.influence).jumps.any():
             raise DataError(
                 "The loss itself has jumps, which its gradient misses, so the point found need not "
                 "be a minimum. Make it continuous, as by jnp.minimum(loss, cap) for a cut."
@@ -167,15 +166,11 @@ def _fit(title: str, problem: Problem, solution: Solution) -> Fit:
 def _policy(problem: Problem, system: System, solver: Solver | None) -> Policy:
     starts = (problem.start,)
     if isinstance(system.equation, Descent):
-        return Policy(starts, (by_descent,), optima=(Optimum.of(len(problem.start)),))
+        return ByNewton(starts, (by_descent,), optima=(Optimum.of(len(problem.start)),))
     if solver is None:
-        return Policy(starts, with_fallbacks(problem.structure.blocks))
-    if isinstance(solver, Newton):
-        return Policy(starts, newton=solver)
-    if isinstance(solver, Optax):
-        return Policy(starts, (ByOptimizer(solver),))
-    if isinstance(solver, Secant):
-        return by_secant(starts)
+        return ByNewton(starts, with_fallbacks(problem.structure.blocks))
+    if isinstance(solver, Solver):
+        return solver._policy(problem.start)
     raise DataError(
         "solver must be ee.solvers.Newton() or ee.solvers.Optax(optimizer) or ee.solvers.Secant()."
     )
@@ -184,11 +179,11 @@ def _policy(problem: Problem, system: System, solver: Solver | None) -> Policy:
 def solve_problem(
     problem: Problem, system: System, solver: Solver | None, method: Method
 ) -> Solution:
-    def blame_the_data(root: Root, secant: bool) -> None:
+    def blame_the_data(root: Root) -> None:
         if root.status == Status.NOT_FINITE:
             faults.require_fixed_points(problem, root)
             faults.require_finite_rows(problem)
-        elif secant:
+        elif root.status in (Status.NO_SLOPE, Status.NO_CROSSING):
             raise ConvergenceError(faults.explain_secant(root))
         elif root.status in (Status.NO_ROOT, Status.OUT_OF_STEPS):
             faults.explain_stall(problem, root)
@@ -204,7 +199,7 @@ def solve_problem(
     _require_room(system, len(problem.start))
     solution, root = method(system, _policy(problem, system, solver))
     if root.status != Status.CONVERGED:
-        blame_the_data(root, solution.policy.secant)
+        blame_the_data(root)
         cause = faults.explain(root, problem.start, np.array(problem.names, object))
         chosen = solver is not None and problem.equation.is_piecewise
         raise ConvergenceError(cause + " If it has jumps, leave out solver=." * chosen)

@@ -8,19 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.inference.jumps import solve_across_jumps
 from eejax.inference.quantities import Quantity
-from eejax.inference.stages import InTurn, Member, OnPart, Placed, place, units_of_clusters
+from eejax.inference.stages import InTurn, Member, OnPart, Placed, join, place, units_of_clusters
 from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.compiled import compiled
 from eejax.runtime.errors import ConvergenceError
 from eejax.runtime.layouts import Factors
 from eejax.runtime.linear_primitives import take
 from eejax.runtime.padding import pad
+from eejax.solvers.by_newton import ByNewton
+from eejax.solvers.by_secant import BySecant
 from eejax.solvers.differences import is_differenced
 from eejax.solvers.root import Status
-from eejax.solvers.solution import Part, Policy, Solution, join
-from eejax.solvers.solving import refit
+from eejax.solvers.solution import Part, Solution, as_given
+from eejax.solvers.solving import refit, solve_across_jumps
 from eejax.solvers.system import System, Units, VectorFunction, value_of
 
 
@@ -81,21 +82,6 @@ class _Weighted:
         )
 
 
-def _changed(solution: Solution, change: Callable[[System], System]) -> Solution:
-    """With this change to every system that a refit of it solves."""
-
-    def of_part(part: Part) -> Part:
-        return part._replace(solution=_changed(part.solution, change))
-
-    policy = solution.policy
-    return dataclasses.replace(
-        solution,
-        system=change(solution.system),
-        policy=dataclasses.replace(policy, pilot=policy.pilot and of_part(policy.pilot)),
-        parts=tuple(map(of_part, solution.parts)),
-    )
-
-
 @dataclasses.dataclass(frozen=True)
 class _StagesInTurn:
     """The approach to a stack: the weights' model by its own policy, and then the other by its."""
@@ -112,7 +98,7 @@ class _StagesInTurn:
         def weighted(own: System) -> System:
             return System(own.equation, *_on_host(data.with_later(own.data), outputs))
 
-        second = Part(_changed(self.second, weighted), data.later.position)
+        second = Part(self.second.changed(weighted), data.later.position)
         yield np.append(theta, refit(second, multipliers))
 
 
@@ -163,8 +149,8 @@ class EstimatedWeights:
         if not len(theta := np.append(first.theta, fixed.theta)):
             return
         optima = (*first.policy.optima, *(x.after(count) for x in fixed.policy.optima))
-        policy = Policy((theta,), optima=optima, secant=is_differenced(system.equation))
-        solution, root = solve_across_jumps(system, policy)
+        kind = BySecant if is_differenced(system.equation) else ByNewton
+        solution, root = solve_across_jumps(system, kind((theta,), (as_given,), optima))
         policy = solution.policy
         if root.status != Status.CONVERGED:
             raise ConvergenceError("The model and that of its weights have no joint root.")

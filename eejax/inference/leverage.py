@@ -16,11 +16,11 @@ from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.compiled import compiled
 from eejax.runtime.derivatives import map_directions
 from eejax.runtime.errors import DataError
+from eejax.solvers.by_newton import LAST_STEP
 from eejax.solvers.differences import is_differenced
 from eejax.solvers.matrices import whitening
 from eejax.solvers.root import sensitivity
 from eejax.solvers.solution import Leverage, Solution
-from eejax.solvers.solving import LAST_STEP
 from eejax.solvers.system import System, Units, VectorFunction, of_multipliers
 from eejax.tracing.modes import NO_DERIVATIVE
 from eejax.tracing.traced import runs_python

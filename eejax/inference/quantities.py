@@ -31,13 +31,15 @@ from eejax.runtime.padding import bucket, pad, pad_indices
 from eejax.runtime.programs import inputs_read
 from eejax.runtime.settings import default_device, float64, platform, resident
 from eejax.solvers.solution import Solution
-from eejax.solvers.system import Units, VectorFunction, of_multipliers, value_of
+from eejax.solvers.system import Units, Varying, VectorFunction, of_multipliers, value_of
+from eejax.tracing.traced import is_piecewise, runs_python
 
 T = TypeVar("T")
 
 # Directions: in a batch for very few outputs, in any other batch, and in one call.
 SHORT_BATCH, BATCH, LONGEST_CALL = 4, 16, 64
 CALL_ENTRIES = 2_000_000  # of one call's results; more would be slow to allocate
+FAR_DRAWS, FAR_SCALES = 32, (1, 2, 4)  # the largest reaches about 8 standard errors
 # The most normal numbers in one call, and the most draws.
 NORMALS_ON_CPU, NORMALS_ON_DEVICE = (1_000_000, 256), (64_000_000, devices.DEVICE_BATCH)
 
@@ -68,8 +70,9 @@ def evaluate(solution: Solution, quantity: Quantity) -> NDArray:
 def workload_of(function: VectorFunction, theta: Array, data: PyTree, units: Units) -> Workload:
     """What one more resample asks of a device."""
     program = value_of.program(function, theta, data, units)
-    fixed_data, fixed_units = jax.tree.map(lambda _: False, (data, units))
-    varying = True, fixed_data, fixed_units._replace(weight=True)
+    parts = jax.tree.leaves(data, is_leaf=lambda x: isinstance(x, Varying))
+    in_data = [isinstance(part, Varying) for part in parts for _ in jax.tree.leaves(part)]
+    varying = True, in_data, jax.tree.map(lambda _: False, units)._replace(weight=True)
     work = workload(program.jaxpr, jax.tree.leaves(varying))
     return work._replace(bytes=max(work.bytes, units.weight.nbytes))
 
@@ -81,6 +84,23 @@ def reads_weights(solution: Solution, quantity: Quantity) -> bool:
     arrays = solution.theta, quantity.data, solution.system.units
     read = inputs_read(value_of.program(quantity.function, *arrays).jaxpr)
     return jax.tree.unflatten(jax.tree.structure(arrays), read)[2].weight
+
+
+@np.errstate(all="ignore")
+def may_leave_zero(solution: Solution, quantity: Quantity, values: NDArray) -> NDArray:
+    """The values that are 0 in the fit but not in every resample, as trimmed weights are."""
+    found, units = np.zeros(len(values), bool), solution.system.units
+    if values.all() or not is_piecewise(quantity.function):
+        return found
+    rng = np.random.default_rng(0)
+    for scale in np.repeat(FAR_SCALES, FAR_DRAWS):
+        move = scale * rng.normal(size=len(units.present))
+        multipliers = np.ones_like(move) if runs_python(quantity.function) else np.exp(move / 2)
+        weights = np.asarray(units.spread(multipliers / multipliers.mean()))
+        theta = solution.theta + move @ solution.influence
+        there = value_of(quantity.function, theta, quantity.data, units._replace(weight=weights))
+        found |= np.abs(np.asarray(there)[: len(values)]) > 0
+    return found & (values == 0)
 
 
 @dataclasses.dataclass(frozen=True)

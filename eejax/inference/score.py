@@ -11,13 +11,14 @@ import numpy as np
 
 from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.settings import float64
+from eejax.solvers.by_newton import FALLBACK_STEPS, ByNewton
+from eejax.solvers.by_secant import BySecant
 from eejax.solvers.differences import is_differenced
 from eejax.solvers.fallbacks import with_fallbacks
 from eejax.solvers.matrices import invert, is_regular_covariance, unit_diagonal
-from eejax.solvers.newton import Newton
 from eejax.solvers.root import sensitivity, step_unit
-from eejax.solvers.solution import Policy, Solution
-from eejax.solvers.solving import FALLBACK_STEPS, root_or_nan
+from eejax.solvers.solution import Policy, Solution, as_given
+from eejax.solvers.solving import root_or_nan
 from eejax.solvers.system import VectorFunction, shares_of
 
 GROWTH = 1.5  # of the distance from the estimate, in each step of the search for a limit
@@ -71,11 +72,11 @@ class ScoreTest:
         )
         free = np.linalg.lstsq(null_space, (np.array(starts) - starts[0]).T)[0].T
         distinct = tuple({x.tobytes(): x for x in free}.values())
-        policy = Policy(distinct, with_fallbacks())
+        policy: Policy = ByNewton(distinct, with_fallbacks())
         if is_differenced(equation):
-            policy = Policy(distinct if fallbacks else distinct[:1], secant=True)
+            policy = BySecant(distinct if fallbacks else distinct[:1], (as_given,))
         elif not fallbacks:
-            policy = Policy(distinct[:1], newton=Newton(FALLBACK_STEPS))
+            policy = ByNewton(distinct[:1], max_steps=FALLBACK_STEPS)
         return starts[0] + null_space @ root_or_nan(system, policy)
 
     def statistic(self, constants: NDArray) -> float:

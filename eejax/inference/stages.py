@@ -20,7 +20,8 @@ from eejax.runtime.errors import DataError
 from eejax.runtime.linear_primitives import take
 from eejax.runtime.padding import bucket, pad_indices
 from eejax.solvers.acceptance import uneven
-from eejax.solvers.solution import Part, Solution, join
+from eejax.solvers.by_newton import ByNewton
+from eejax.solvers.solution import Part, Solution
 from eejax.solvers.system import System, Units, VectorFunction, make_units
 from eejax.tracing.parameters import Structure
 from eejax.tracing.traced import Traced
@@ -166,6 +167,49 @@ class Member(NamedTuple):
 
 def units_of_clusters(clusters: int) -> Units:
     return make_units(np.ones(clusters), None, bucket(clusters, "clusters"))
+
+
+@dataclasses.dataclass(frozen=True)
+class _SideBySide:
+    equations: tuple[VectorFunction, ...]
+    sizes: tuple[int, ...]
+
+    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
+        ends = np.cumsum(self.sizes, dtype=int)
+        parts = zip(self.equations, data, ends, self.sizes, strict=True)
+        values = [equation(theta[end - size : end], own, w) for equation, own, end, size in parts]
+        return jnp.concatenate([jnp.zeros(0), *values])
+
+
+def join(solutions: Sequence[Solution], units: Units) -> Solution:
+    """Stack solved equations that share units but no parameters. There may be none."""
+    sizes = tuple(len(part.theta) for part in solutions)
+    jacobian, inverse = np.zeros((2, sum(sizes), sum(sizes)))
+    optima, irregular = [], []
+    for part, end in zip(solutions, np.cumsum(sizes).tolist(), strict=True):
+        own = slice(end - len(part.theta), end)
+        jacobian[own, own], inverse[own, own] = part.jacobian, part.inverse
+        optima += [x.after(own.start) for x in part.policy.optima]
+        irregular += [own.start + k for k in part.irregular]
+    system = System(
+        _SideBySide(tuple(part.system.equation for part in solutions), sizes),
+        tuple(part.system.data for part in solutions),
+        units,
+    )
+    theta = np.concatenate([np.zeros(0), *(part.theta for part in solutions)])
+    scores = np.hstack([np.zeros((len(units.present), 0)), *(part.scores for part in solutions)])
+    return Solution(
+        system=system,
+        policy=ByNewton((theta,), optima=tuple(optima)),
+        theta=theta,
+        jacobian=jacobian,
+        inverse=inverse,
+        scores=scores,
+        scale_free=all(part.scale_free for part in solutions),
+        irregular=tuple(irregular),
+        parts=tuple(map(Part, solutions)),
+        stages=tuple(map(Part, solutions)),
+    )
 
 
 def side_by_side(stages: Sequence[Member], clusters: int) -> tuple[Solution, Quantity]:

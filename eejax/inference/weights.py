@@ -20,6 +20,7 @@ from eejax.runtime.padding import pad, pad_indices
 
 Scheme: TypeAlias = Literal["multinomial", "exponential", "multiplier"]
 LEAVE_OUT = "leave_out"  # resample k omits cluster k
+UNCHANGED = "unchanged"  # for members that differ only in their data
 DIRICHLET = "dirichlet"  # exponential weights scaled to a mean of 1
 GIVEN, GIVEN_WITH_ZEROS = "given", "given with zeros"  # the user's own; or with negatives
 SMALL_STRATUM = 20  # clusters; drawing m of m loses 1 / m of the variance, which matters below this
@@ -92,8 +93,8 @@ def _counts(key: Array, k: Array, present: Array, strata: Strata | None, kind: t
 
 
 def _multipliers(scheme: str, key: Array, k: Array, present: Array, strata: Strata | None) -> Array:
-    if scheme == LEAVE_OUT:
-        return present * (jnp.arange(present.size) != k)
+    if scheme in (LEAVE_OUT, UNCHANGED):
+        return present * ((jnp.arange(present.size) != k) | (scheme == UNCHANGED))
     uniform = _uniforms(key, k, present.size)
     if scheme == "multiplier":
         return present * (1 + np.sqrt(2) * jax.lax.erf_inv(2 * uniform - 1))
@@ -137,7 +138,7 @@ class Draws(NamedTuple):
     @property
     def are_counts(self) -> bool:
         rescaled = self.strata is not None and self.strata.scale is not None
-        return self.scheme in ("multinomial", LEAVE_OUT) and not rescaled
+        return self.scheme in ("multinomial", LEAVE_OUT, UNCHANGED) and not rescaled
 
     def on_host(self, indices: NDArray, present: NDArray) -> NDArray:
         if self.table is not None:

@@ -23,14 +23,23 @@ from eejax.runtime.derivatives import Workload
 from eejax.runtime.errors import DataError
 from eejax.runtime.padding import pad
 from eejax.runtime.settings import default_device, require_unforked
-
-# From what all resamples share, a row of inputs for each, and a row of its clusters' multipliers,
-# to a row of results for each. Hashable: equal ones share programs.
-BatchFunction: TypeAlias = Callable[[PyTree, Array, Array], Array]
+from eejax.solvers.control_flow import select
 
 # A batch in NumPy is wide enough to hide Python's part, and stays within the cache.
 INTERPRETED_BATCH, INTERPRETED_BYTES = 128, 4e6
 SAVED_BY_XLA = 2 / 3  # the share of NumPy's time on one core that compiling saves
+
+
+class Own(NamedTuple):
+    """What each member of a batch has for itself. Every array has a row for each."""
+
+    multipliers: Array  # how much each cluster counts
+    data: PyTree = None  # its `Varying` arrays, if there are any
+
+
+# From what all members share, a row of inputs for each, and what is their own, to a row of results
+# for each. Hashable: equal ones share programs.
+BatchFunction: TypeAlias = Callable[[PyTree, Array, Own], Array]
 
 
 class Shared:
@@ -49,16 +58,20 @@ class Shared:
 
 
 class Chunk(NamedTuple):
-    """Resamples that are solved together."""
+    """Members that are solved together."""
 
     device: jax.Device
-    multipliers: Shared  # (capacity, clusters); the first `size` rows are in use
+    own: Shared  # an `Own`, whose first `size` rows are in use
     size: int
+
+    @property
+    def capacity(self) -> int:
+        return len(self.own.arrays.multipliers)
 
 
 @compiled(static=1)
-def _one_batch(function: BatchFunction, shared: PyTree, inputs: Array, multipliers: Array) -> Array:
-    return function(shared, inputs, multipliers)
+def _one_batch(function: BatchFunction, shared: PyTree, inputs: Array, own: Own) -> Array:
+    return function(shared, inputs, own)
 
 
 @compiled(static=2)
@@ -67,7 +80,7 @@ def _many_batches(
     batch: int,
     shared: PyTree,
     inputs: Array,
-    multipliers: Array,
+    own: Own,
     members: Array,
     batches: Array,
 ) -> Array:
@@ -75,8 +88,8 @@ def _many_batches(
 
     @jax.jit  # traced once, for its shape and for the loop
     def one_batch(first: Array) -> Array:
-        own, rows = (dynamic_slice_in_dim(x, first, batch) for x in (inputs, members))
-        return function(shared, own, jnp.asarray(multipliers).at[rows].get(mode="clip"))
+        given, rows = (dynamic_slice_in_dim(x, first, batch) for x in (inputs, members))
+        return function(shared, given, jax.tree.map(lambda x: x.at[rows].get(mode="clip"), own))
 
     def add_batch(number: Array, results: Array) -> Array:
         return dynamic_update_slice_in_dim(results, one_batch(number * batch), number * batch, 0)
@@ -91,7 +104,7 @@ class Context(NamedTuple):
 
     hardware: Hardware
     resamples: int
-    multipliers: NDArray  # an example of one resample's
+    example: Own  # of one member
 
 
 class Batched:
@@ -133,8 +146,10 @@ class Batched:
         if self._in_numpy is None:
             fitting = min(INTERPRETED_BYTES / (self._work.bytes * self._lanes), INTERPRETED_BATCH)
             batch = self._narrowed(power_of_two_within(fitting))
-            examples = self._inputs, self._context.multipliers
-            rows = (jax.ShapeDtypeStruct((batch, *x.shape), x.dtype) for x in examples)
+            rows = jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct((batch, *x.shape), x.dtype),
+                (self._inputs, self._context.example),
+            )
             self._in_numpy = _one_batch.program(self._function, self._shared.arrays, *rows)
         calls = math.ceil(evaluations / len(self._in_numpy.results))
         # A stored program is quicker still, and a device that was named must be the one used.
@@ -171,14 +186,14 @@ class Batched:
                 self._halve(plan, error)
 
     def _interpret(self, chunk: Chunk, inputs: NDArray, members: NDArray) -> NDArray:
-        program, multipliers = self._in_numpy, np.asarray(chunk.multipliers.arrays)
+        program, own = self._in_numpy, jax.tree.map(np.asarray, chunk.own.arrays)
         assert program is not None
         batch = len(program.results)
         size = batch * math.ceil(len(members) / batch)
         inputs, members = (_filled(x, size) for x in (inputs, members))
         with _turn(self._context.hardware.plan(self._work, self._lanes, batch)):
             results = [
-                program.interpret((self._shared.arrays, inputs[rows], multipliers[members[rows]]))
+                program.interpret((self._shared.arrays, inputs[rows], select(own, members[rows])))
                 for rows in (slice(first, first + batch) for first in range(0, size, batch))
             ]
             return np.concatenate(results)
@@ -186,11 +201,11 @@ class Batched:
     def _prepared(
         self, batch: int, chunk: Chunk, inputs: NDArray, members: NDArray
     ) -> tuple[Program, tuple[PyTree, ...]]:
-        size = batch * math.ceil(len(chunk.multipliers.arrays) / batch)
+        size = batch * math.ceil(chunk.capacity / batch)
         arguments = (
             self._shared.on(chunk.device),
             _filled(inputs, size),
-            chunk.multipliers.on(chunk.device),
+            chunk.own.on(chunk.device),
             _filled(members, size),
             np.int64(math.ceil(len(members) / batch)),
         )
@@ -204,7 +219,7 @@ class Batched:
     def _first_plan(self, chunk: Chunk, inputs: NDArray) -> Plan:
         """On an accelerator, the compiled program has the last word on what a batch needs."""
         widest = self._context.hardware.widest_batch(self._work, self._lanes)
-        batch = min(self._narrowed(widest), len(chunk.multipliers.arrays))
+        batch = min(self._narrowed(widest), chunk.capacity)
         while batch > 1 and not (self._context.hardware.is_cpu or self._asked):
             program, arguments = self._prepared(batch, chunk, inputs[:1], np.zeros(1, np.intp))
             excess = program.bytes_needed(arguments) / self._context.hardware.call_bytes

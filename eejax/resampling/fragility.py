@@ -15,12 +15,11 @@ import numpy as np
 
 from eejax.inference.weights import GIVEN_WITH_ZEROS, LEAVE_OUT
 from eejax.runtime.arrays import NDArray
-from eejax.solvers.matrices import whitening
+from eejax.solvers.matrices import WEAKEST_SLOPE, whitening
 from eejax.solvers.solution import Solution
 from eejax.tracing.traced import runs_python
 
-WEAKEST_SLOPE = 1e-3  # of a subsample's Jacobian, against that of all the data
-WEAKEST_SPREAD = 1e-6  # of the variance of its scores, likewise
+WEAKEST_SPREAD = 1e-6  # of the variance of a subsample's scores, against that of all the data
 
 
 class Split(NamedTuple):

@@ -1,4 +1,4 @@
-"""The jobs that a bootstrap or a jackknife runs: a quantity under many sets of weights."""
+"""The job behind a bootstrap, a jackknife or imputation: a quantity for many refits."""
 
 import dataclasses
 import functools
@@ -6,6 +6,7 @@ import math
 import threading
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,16 +14,17 @@ from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity, read_off, workload_of
 from eejax.inference.weights import Draws, multipliers, stream_key
 from eejax.parallel import devices
-from eejax.parallel.batching import Batched, Chunk, Context, Shared
+from eejax.parallel.batching import Batched, Chunk, Context, Own, Shared
 from eejax.parallel.devices import Hardware, power_of_two_for, power_of_two_within
-from eejax.resampling.remnants import Remnant, surviving
-from eejax.resampling.shortcuts import TRACE, ChunkSolver, EachResample, Settings
+from eejax.resampling.shortcuts import TRACE, Batches, EachResample, Settings
 from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.derivatives import Workload
 from eejax.runtime.padding import pad
 from eejax.runtime.settings import float64, platform
-from eejax.solvers import broyden
-from eejax.solvers.solution import Part, Solution
+from eejax.solvers import broyden, solving
+from eejax.solvers.control_flow import select
+from eejax.solvers.remnants import Remnant, reach_of, surviving
+from eejax.solvers.solution import Batch, Part, Solution
 from eejax.tracing.traced import is_users, runs_python
 
 # A chunk is long, so that the solvers' own work is spread over many resamples. These limit it.
@@ -41,7 +43,7 @@ class _Drawing:
     scheme: str
     dtype: np.dtype
 
-    def __call__(self, shared: PyTree, indices: Array, _: Array) -> Array:
+    def __call__(self, shared: PyTree, indices: Array, _: Own) -> Array:
         key, present, strata = shared
         return jnp.asarray(multipliers(self.scheme, key, indices, present, strata), self.dtype)
 
@@ -61,16 +63,24 @@ class _Pipeline:
 
     @float64
     def __init__(
-        self, solution: Solution, quantity: Quantity, draws: Draws, count: int, settings: Settings
+        self,
+        solution: Solution,
+        quantity: Quantity,
+        draws: Draws,
+        count: int,
+        sets: PyTree,
+        settings: Settings,
     ) -> None:
         self.hardware = hardware = Hardware.chosen()
-        units, self._table = solution.system.units, draws.table
+        units, self._table, self._sets = solution.system.units, draws.table, sets
         drawing = _Drawing(draws.scheme, np.dtype(np.uint8 if draws.are_counts else np.float64))
-        context = Context(hardware, count, units.present.astype(drawing.dtype))
-        self.solvers = [ChunkSolver(x, settings, context) for x in Part(solution).separately()]
-        works = [Workload(bytes=6 * units.present.nbytes), *(x.work for x in self.solvers)]
+        context = Context(
+            hardware, count, Own(units.present.astype(drawing.dtype), select(sets, 0))
+        )
+        self.equations = [Batches(x, settings, context) for x in Part(solution).separately()]
+        works = [Workload(bytes=6 * units.present.nbytes), *(x.work for x in self.equations)]
         shared = Shared((stream_key(draws.seed), units.present, draws.strata))
-        before = context._replace(multipliers=np.zeros(0))
+        before = context._replace(example=Own(np.zeros(0)))
         self._draw = None
         if draws.table is None:
             self._draw = Batched(drawing, shared, np.array(0), before, works[0])
@@ -88,13 +98,14 @@ class _Pipeline:
                     Batched(x, shared, solution.theta, context, works[-1], passes=0)
                     for x in functions
                 ]
-        solving = (function for x in self.solvers for function in (x.values, x.slopes))
-        self.interpreted = all(x.interpreted for x in (self._draw, self._report, *solving) if x)
+        of_roots = (function for x in self.equations for function in (x.values, x.slopes))
+        self.interpreted = all(x.interpreted for x in (self._draw, self._report, *of_roots) if x)
 
         if settings.batch is not None:
             hardware.require_room(settings.batch, max(works))
         # Newton keeps about ten matrices for each resample.
-        held = context.multipliers.nbytes + 8 * (10 * len(solution.theta) ** 2 + quantity.size)
+        held = 8 * (10 * len(solution.theta) ** 2 + quantity.size)
+        held += sum(x.nbytes for x in jax.tree.leaves(context.example))
         longest = _longest_chunk(hardware, held, max(works))
         if runs_python((solution.system.equation, quantity.function)):
             longest = min(longest, CALLBACK_RESAMPLES)
@@ -115,28 +126,32 @@ class _Pipeline:
     def run(self, indices: NDArray) -> NDArray:
         size = len(indices)
         with devices.turn_on(self.hardware.devices) as device:
-            chunk = Chunk(device, Shared(np.empty((self.capacity, 0))), size)
+            chunk = Chunk(device, Shared(Own(np.empty((self.capacity, 0)))), size)
             drawn = self._weights(chunk, indices)
             if len(drawn) != self.capacity:
                 drawn = pad(drawn[:size], self.capacity)
-            chunk = chunk._replace(multipliers=Shared(drawn))
-            each = [x.roots(chunk) for x in self.solvers]
+            data = select(self._sets, pad(indices, self.capacity))
+            chunk = chunk._replace(own=Shared(Own(drawn, data)))
+            batches = [x(chunk) for x in self.equations]
+            each = [solving.roots(x) for x in batches]
             roots = np.hstack([np.empty((size, 0)), *each])
             solved, values = np.isfinite(roots).all(axis=1), np.empty((size, self._quantity.size))
             if solved.any():
                 values[solved] = self._values(chunk, np.flatnonzero(solved), roots[solved])
             if len(rest := np.flatnonzero(~solved)):
-                values[rest] = self._what_is_left(chunk, rest, [x[rest] for x in each])
+                values[rest] = self._what_is_left(chunk, rest, batches, each)
         return values
 
-    def _what_is_left(self, chunk: Chunk, members: NDArray, roots: list[NDArray]) -> NDArray:
+    def _what_is_left(
+        self, chunk: Chunk, members: NDArray, batches: list[Batch], roots: list[NDArray]
+    ) -> NDArray:
         """Of resamples in which some of the equations have no root."""
-        pairs = zip(self.solvers, roots, strict=True)
-        parts = [x.remnant(chunk, members, own) for x, own in pairs]
+        pairs = zip(batches, roots, strict=True)
+        parts = [solving.remnants(x, members, own[members]) for x, own in pairs]
         points = Remnant(*map(np.hstack, zip(*parts, strict=True)))
         values = np.full((len(members), self._quantity.size), np.nan)
         if (some := ~np.isnan(points.last).all(axis=1)).any():
-            reach = np.concatenate([x.reach for x in self.solvers])
+            reach = np.concatenate([reach_of(x.known) for x in batches])
             points = Remnant(*(x[some] for x in points.filled(self._fit, reach)))
             of_thetas = functools.partial(self._values, chunk, members[some])
             values[some] = surviving(of_thetas, points, self._fit, reach)
@@ -157,7 +172,11 @@ class _Pipeline:
 
 
 class Refits:
-    """A job whose resample k is the quantity at the root under the k-th weights."""
+    """A job whose item k is the quantity at the root under the k-th weights and data.
+
+    Row k of `sets` takes the place of the `Varying` arrays in the solution's data and in the
+    quantity's. The solution should be that of a typical member.
+    """
 
     def __init__(
         self,
@@ -167,16 +186,17 @@ class Refits:
         count: int,
         batch: int | None = None,
         tolerance: float = broyden.TOLERANCE,
+        sets: PyTree = None,
     ) -> None:
         settings, self._count = Settings(draws.scheme, batch, tolerance), count
-        self._arguments = solution, quantity, draws, count, settings
+        self._arguments = solution, quantity, draws, count, sets, settings
         self._lock = threading.Lock()
         self._pipeline: _Pipeline | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker makes its own plans, for its own devices."""
-        *arguments, settings = self._arguments
-        return Refits, (*arguments, settings.batch, settings.tolerance)
+        *arguments, sets, settings = self._arguments
+        return Refits, (*arguments, settings.batch, settings.tolerance, sets)
 
     @property
     def pipeline(self) -> _Pipeline:

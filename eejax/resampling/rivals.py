@@ -4,8 +4,7 @@ A root stands if the sample's profile likelihood is lower than it, and rises tow
 point of the policy's grid that could hold a rival. Any other sample must be solved alone.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +14,8 @@ from eejax.solvers import broyden
 from eejax.solvers.matrices import invert
 from eejax.solvers.profiles import DECISIVE, NEAR_THE_TOP, NEGLIGIBLE, Grid, Point, profile
 from eejax.solvers.root import standard_errors, step_unit
+from eejax.solvers.solution import OfMembers
 from eejax.solvers.system import System
-
-# From a row of parameters for each of some samples, and their numbers: U, and then the height.
-Measure: TypeAlias = Callable[[NDArray, NDArray], NDArray]
 
 TOLERANCE = 0.1  # of a step to a profile, in standard errors; its second-order effect is added
 
@@ -30,7 +27,7 @@ class _Station(NamedTuple):
     known: broyden.Known  # whose inverse leaves the grid's parameters where they are
     to_slope: NDArray  # (axes, p) from U near the profile to the profile's slope
 
-    def of_samples(self, measure: Measure, shift: NDArray, members: NDArray) -> Point:
+    def of_samples(self, measure: OfMembers, shift: NDArray, members: NDArray) -> Point:
         """NaN for those whose profile was not reached."""
         last = np.empty((len(members), shift.shape[1] + 1))
 
@@ -71,8 +68,13 @@ class Rivals:
         self._variances = np.einsum("csa,csb->sab", centred, centred)
 
     @np.errstate(all="ignore")
-    def doubtful(self, measure: Measure, roots: NDArray, slopes: NDArray | None = None) -> NDArray:
-        """For resamples, `slopes` has their totals of `shares`, which spare most of the work."""
+    def doubtful(
+        self, measure: OfMembers, roots: NDArray, slopes: NDArray | None = None
+    ) -> NDArray:
+        """`measure` gives U and then the height.
+
+        For resamples, `slopes` has their totals of `shares`, which spare most of the work.
+        """
         solved, tops = np.isfinite(roots).all(axis=1), np.full(len(roots), np.nan)
         doubts = np.zeros(len(roots), bool)
         shift = (roots - self._theta) * (np.arange(len(self._theta)) < self._free)

@@ -8,12 +8,13 @@ import pandas as pd
 from eejax.inference import quantities
 from eejax.inference.carriers import PROFILE, carried_by_few
 from eejax.inference.influence import Linearisation
-from eejax.inference.nearby import faults
 from eejax.results.description import Description
 from eejax.results.no_events import NoEvents, without_variation
 from eejax.results.report import spell
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import few, warn
+from eejax.solvers.nearby import faults
+from eejax.solvers.system import System
 from eejax.tracing.traced import is_piecewise, is_users
 
 JUMPS = (
@@ -69,6 +70,9 @@ def _without_sandwich(linear: Linearisation) -> list[tuple[NDArray, str]]:
         slopes = quantities.slopes(solution, quantity)
         found.append((np.asarray(slopes[:, list(solution.irregular)].any(axis=1)), IRREGULAR))
     if is_piecewise(quantity.function):
-        jumps, flat = faults(solution.system.units, solution.theta, solution.influence, quantity)
+        system = System(quantity.function, quantity.data, solution.system.units)
+        jumps, flat = (
+            x[: quantity.size] for x in faults(system, solution.theta, solution.influence)
+        )
         found += [(jumps, JUMPS), (flat, FLAT)]
     return found

@@ -1,7 +1,5 @@
-"""Root finders. They report failure by a status code."""
+"""Root finders, and the driver that takes one system or a batch of them to a solution."""
 
-from eejax.solvers.gradient import Optax
-from eejax.solvers.newton import Newton
-from eejax.solvers.secant import Secant
+from eejax.solvers.choices import Newton, Optax, Secant
 
 __all__ = ["Newton", "Optax", "Secant"]

@@ -29,7 +29,7 @@ from eejax.solvers.secant import (
     window_at,
     window_of,
 )
-from eejax.solvers.solution import Policy, Solution, as_given
+from eejax.solvers.solution import Policy, Solution
 from eejax.solvers.system import System, VectorFunction, centre, shares_of, value_of
 
 LINES, STEPS = 4, 32  # across the window, along which jumps are told from kinks
@@ -240,10 +240,6 @@ def by_coordinates(system: System, start: NDArray) -> Iterator[NDArray]:
     yield theta
 
 
-def by_secant(starts: tuple[NDArray, ...]) -> Policy:
-    return Policy(starts, (as_given, by_coordinates), secant=True)
-
-
 def solve_by_differences(system: System, policy: Policy, start: NDArray) -> tuple[Solution, Root]:
     """The solution stands only if the root's status is CONVERGED. Its slope is the window's."""
     probes = _Probes(system, start)
@@ -253,7 +249,7 @@ def solve_by_differences(system: System, policy: Policy, start: NDArray) -> tupl
         theta, reach = solution.theta, HALF_WIDTH * np.linalg.norm(solution.influence, axis=0)
         if all(probes.is_beside_jump(theta, k, reach[k]) for k in probes.far_from_zero(theta)):
             return solution, root
-        root = root._replace(status=Status.NO_ROOT)
+        root = root._replace(status=Status.NO_CROSSING)
     if not np.any(root.blame) and len(probes.far_from_zero(start)) and probes.rests_at_jumps(start):
         root = root._replace(
             theta=start, value=probes.values(start[None])[0], status=Status.CONVERGED
@@ -281,19 +277,22 @@ def _solution(probes: _Probes, policy: Policy, root: Root) -> Solution:
 
 @float64
 @np.errstate(all="ignore")
-def differenced(solution: Solution) -> Solution | None:
-    """A root with the slope that its jumps give it; None if differences show no regular one."""
+def differenced(solution: Solution, *, exact: bool) -> Solution | None:
+    """A root with the slope that its jumps give it; None if differences show no regular one.
+
+    Unless it is `exact`, a search by differences found it, and it may still move onto a jump.
+    """
     system, theta = as_written(solution.system), solution.theta
     probes = _Probes(system, theta)
     guess = window_of(solution.jacobian, theta, probes.derivatives(theta)[2], probes.clusters)
     window = window_at(probes.values, probes.derivatives, theta, guess.axes, probes.clusters)
-    if window is None and not solution.policy.secant:
+    if window is None and exact:
         return None
     window = window or guess  # between ties no window settles, and the search has found a slope
     smooth = probes.smooth_rows(theta, window)
     slope = np.where(smooth[:, None], probes.evaluate(theta).jacobian(), window.slope)
     placed, held = probes.large_jumps(theta, window._replace(slope=slope))
-    if solution.policy.secant:  # any other root is exact
+    if not exact:
         theta = probes.polished(placed, smooth, window) if smooth.any() else placed
     here = probes.evaluate(theta)
     slope = np.where(smooth[:, None], here.jacobian(), window.slope)

@@ -3,17 +3,14 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 
-import cloudpickle
 import numpy as np
 
-from eejax.runtime.arrays import Array, NDArray, PyTree
-from eejax.runtime.compiled import compiled
-from eejax.solvers.gradient import Optax
+from eejax.runtime.arrays import Array, NDArray
 from eejax.solvers.matrices import is_symmetric, scaled_eigh
-from eejax.solvers.newton import Newton
+from eejax.solvers.newton import newton_for_one
 from eejax.solvers.root import Status
 from eejax.solvers.solution import Approach, as_given
-from eejax.solvers.system import Evaluation, System, Units, VectorFunction
+from eejax.solvers.system import Evaluation, System
 
 Evaluate = Callable[[NDArray], Evaluation]
 
@@ -61,30 +58,6 @@ def by_trust_region(system: System, start: NDArray) -> Iterator[NDArray]:
             yield _trust_region(evaluate, start, np.where(spread > 0, spread, 1.0), method)
 
 
-@dataclasses.dataclass(frozen=True)
-class ByOptimizer:
-    solver: Optax
-
-    def __call__(self, system: System, start: NDArray) -> Iterator[NDArray]:
-        system = system.on_device()
-        scores = system.derivatives(start)[2]
-        equation, data, units = system
-        yield np.asarray(_optimized(equation, self.solver, start, data, units, scores @ scores.T))
-
-    def __getstate__(self) -> bytes:
-        return cloudpickle.dumps(self.solver)  # an optimizer is made of closures
-
-    def __setstate__(self, state: bytes) -> None:
-        vars(self)["solver"] = cloudpickle.loads(state)
-
-
-@compiled(static=2)
-def _optimized(
-    equation: VectorFunction, solver: Optax, start: Array, data: PyTree, units: Units, meat: Array
-) -> Array:
-    return solver.approach(lambda theta: equation(theta, data, units.weight), start, meat)
-
-
 def _one_block(evaluate: Evaluate, theta: NDArray, block: slice) -> NDArray:
     def with_block(part: Array) -> NDArray:
         whole = theta.copy()
@@ -97,7 +70,7 @@ def _one_block(evaluate: Evaluate, theta: NDArray, block: slice) -> NDArray:
 
     # A NaN in a later block must not hide this one's scores.
     scores = np.nan_to_num(evaluate(theta).scores()[block], posinf=0, neginf=0)
-    root = Newton().iterate(linearise, theta[block], scores @ scores.T)
+    root = newton_for_one(linearise, theta[block], scores @ scores.T)
     return with_block(root.theta) if root.status == Status.CONVERGED else theta
 
 

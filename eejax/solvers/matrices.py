@@ -19,6 +19,9 @@ LARGEST_CONDITION = 1e12
 POOR_CONDITION = 1e6  # from this condition number on, the SVD is taken
 ROUNDING_EPSILONS = 10.0  # a step or a singular value of so few machine epsilons is as good as none
 NEGLIGIBLE_VARIANCE = 1e-10  # of a direction, where each variable has a variance of 1
+WEAKEST_SLOPE = 1e-3  # of a Jacobian against the fit's, below which it has lost a direction
+LARGEST_SHARE = 0.7  # of a sum of squares, that two columns may have
+LARGE_HAT = 0.3  # below the half of that share, which the greater of the two must have
 
 
 class Inverse(NamedTuple):
@@ -175,15 +178,15 @@ def whitening(covariance: NDArray) -> NDArray:
 
 
 def is_concentrated(columns: NDArray) -> bool:
-    """Whether two columns have over 70% of the sum of squares in some direction."""
+    """Whether two columns have most of the sum of squares in some direction."""
     if not np.isfinite(products := columns @ columns.T).all():
         return True
     whitened = whitening(products) @ columns
     hat = np.einsum("ij,ij->j", whitened, whitened)
     # All columns' shares of the direction in which each of the largest points.
-    directions = whitened[:, hat > 0.3] / np.sqrt(hat[hat > 0.3])
+    directions = whitened[:, hat > LARGE_HAT] / np.sqrt(hat[hat > LARGE_HAT])
     shares = (directions.T @ whitened) ** 2
-    return bool((np.sort(shares)[:, -2:].sum(axis=1) > 0.7).any())
+    return bool((np.sort(shares)[:, -2:].sum(axis=1) > LARGEST_SHARE).any())
 
 
 def is_positive_definite(matrix: NDArray, margin: float = 0.0) -> NDArray:

@@ -3,18 +3,12 @@
 One loop solves an equation inside `jit`, and a batch of them on the host: see control_flow.py.
 """
 
-import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 
-from eejax.runtime.arrays import Array, Function
-from eejax.runtime.derivatives import value_and_jacobian
-from eejax.runtime.errors import require_count
-from eejax.runtime.settings import usual_arithmetic
+from eejax.runtime.arrays import Array
 from eejax.solvers.control_flow import choose, namespace, select, times, while_loop
 from eejax.solvers.matrices import invert
 from eejax.solvers.root import (
@@ -32,6 +26,7 @@ Linearise: TypeAlias = Callable[[Array], tuple[Array, Jacobian]]
 # The same, given also the positions in the batch of the members that are still running.
 LineariseMembers: TypeAlias = Callable[[Array, Array], tuple[Array, Jacobian]]
 
+MAX_STEPS = 200  # evaluations of U, rejected steps included
 TOLERANCE = 1e-7  # of a step, in standard errors; the last step is still taken
 ROUNDING_TOLERANCE = 1e-5  # the same, when rounding error in U allows no further progress
 SMALLEST_DAMPING = 1e-12  # the share of a full step below which it has stalled
@@ -73,57 +68,18 @@ def _ratio(top: Array, bottom: Array) -> Array:
     return namespace(top).where(bottom > 0, top / bottom, 1.0)
 
 
-@dataclasses.dataclass(frozen=True)
-class Newton:
-    """Newton's method, theta <- theta - s J^-1 U, halving s until the next step is shorter.
+def newton_for_one(
+    linearise: Linearise, start: Array, meat: Array, max_steps: int = MAX_STEPS
+) -> Root:
+    """For a single equation: on the host if `start` is NumPy's, and otherwise inside `jit`."""
+    if namespace(start) is not np:
+        return newton(lambda theta, _: linearise(theta), start, meat, max_steps=max_steps)
 
-    It stops when the step is below 1e-7 standard errors.
+    def batch_of_one(thetas: Array, _: Array) -> tuple[Array, Jacobian]:
+        value, slope = linearise(thetas[0])
+        return np.asarray(value)[None], lambda: np.asarray(_jacobian(slope))[None]
 
-    Args:
-        max_steps: The most evaluations of U, rejected steps included.
-
-    Example:
-        >>> y = np.arange(30.0)
-        >>> centre = lambda theta, data, w: w @ (data - theta)
-        >>> fit = ee.solve(centre, y, 0.0, solver=ee.solvers.Newton(max_steps=20))
-        >>> round(float(fit.theta), 6)
-        14.5
-    """
-
-    max_steps: int = 200
-
-    def __post_init__(self) -> None:
-        require_count("max_steps", self.max_steps)
-
-    def solve(
-        self, function: Function, start: Array, meat: Array, reference: Array | None = None
-    ) -> Root:
-        """Find a root, inside jit and vmap if need be.
-
-        `meat`, the variance of U, sets the scale on which U counts as zero. `reference` is the
-        `sensitivity` of a like equation that is known to be regular; a root whose slope is far
-        from that gets the status FLAT_TO_ROUNDING.
-        """
-        return self.iterate(
-            functools.partial(value_and_jacobian, function),
-            jax.numpy.asarray(start),
-            meat,
-            reference,
-        )
-
-    @usual_arithmetic
-    def iterate(
-        self, linearise: Linearise, start: Array, meat: Array, reference: Array | None = None
-    ) -> Root:
-        """As `solve`, given U with its Jacobian. With a NumPy start it runs on the host."""
-        if namespace(start) is not np:
-            return newton(lambda theta, _: linearise(theta), start, meat, reference, self.max_steps)
-
-        def batch_of_one(thetas: Array, _: Array) -> tuple[Array, Jacobian]:
-            value, slope = linearise(thetas[0])
-            return np.asarray(value)[None], lambda: np.asarray(_jacobian(slope))[None]
-
-        return select(newton(batch_of_one, start[None], meat, reference, self.max_steps), 0)
+    return select(newton(batch_of_one, start[None], meat, max_steps=max_steps), 0)
 
 
 @np.errstate(all="ignore")
@@ -132,9 +88,14 @@ def newton(
     start: Array,
     meat: Array,
     reference: Array | None = None,
-    max_steps: int = Newton.max_steps,
+    max_steps: int = MAX_STEPS,
 ) -> Root:
-    """`start` is a JAX vector, or NumPy's (members, p). The rest is as in `Newton.solve`."""
+    """`start` is a JAX vector, or NumPy's (members, p).
+
+    `meat`, the variance of U, sets the scale on which U counts as zero. `reference` is the
+    `sensitivity` of a similar equation that is known to be regular; a root whose slope is far from
+    that gets the status FLAT_TO_ROUNDING.
+    """
     xp, batch = namespace(start), start.shape[:-1]
     zeros, square = xp.zeros_like(start), xp.zeros((*start.shape, start.shape[-1]), start.dtype)
     unknown = xp.full_like(start, xp.inf)

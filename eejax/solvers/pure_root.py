@@ -15,7 +15,7 @@ from eejax.runtime.programs import run_inlined
 from eejax.runtime.settings import usual_arithmetic
 from eejax.solvers.acceptance import MAX_ROUNDING_ERROR_IN_SE, judge
 from eejax.solvers.matrices import ROUNDING_EPSILONS, invert
-from eejax.solvers.newton import TOLERANCE, Newton
+from eejax.solvers.newton import TOLERANCE, newton_for_one
 from eejax.solvers.root import Status, standard_errors, step_unit
 from eejax.tracing.fingerprints import fingerprint, identity
 from eejax.tracing.freezing import frozen
@@ -123,7 +123,8 @@ def _find(weighted: Callable[[Array, Array], Array], start: Array, weights: Arra
         return (zero & jnp.isfinite(unit) & ~inverse.flat).all() & (status == Status.CONVERGED)
 
     def one_round(theta: Array, _: None) -> tuple[Array, PyTree]:
-        found = Newton().solve(function, theta, variance(theta, TOLERANCE)[1])
+        linearise = functools.partial(value_and_jacobian, function)
+        found = newton_for_one(linearise, theta, variance(theta, TOLERANCE)[1])
         return found.theta, found.status
 
     theta, statuses = jax.lax.scan(one_round, start, length=ROUNDS)

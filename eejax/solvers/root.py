@@ -20,6 +20,8 @@ class Status(enum.IntEnum):
     OUT_OF_STEPS = 6
     FLAT_TO_ROUNDING = 7  # U is zero, but is so flat that this may be only rounding
     SADDLE = 8  # a root, but not the minimum that was asked for
+    NO_SLOPE = 9  # however wide a difference, U does not change in some direction
+    NO_CROSSING = 10  # U has jumps, and does not change sign nearby
 
 
 class Root(NamedTuple):

@@ -5,7 +5,6 @@ root is found by the chord method with ever shorter steps, which is subgradient 
 monotone. It all runs on the host, in units where U has the identity for its variance.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -41,22 +40,6 @@ class Schedule(NamedTuple):
 
 
 FOR_FITS, FOR_RESAMPLES = Schedule(200, 1e-7), Schedule(60, 5e-3)
-
-
-@dataclasses.dataclass(frozen=True)
-class Secant:
-    """Differences in place of derivatives, which `solve` chooses by itself where it finds jumps.
-
-    The steps and the bread use differences that reach three standard errors to each side. It
-    accepts a point about which U changes sign, or is as near zero as its jumps allow. Resamples
-    are solved in the same way. Ask for it where jumps are hidden, as inside a callback.
-
-    Example:
-        >>> below = lambda median, y, w: w @ (0.5 - (y < median))
-        >>> fit = ee.solve(below, np.arange(101.0), 0.0, solver=ee.solvers.Secant())
-        >>> fit.tidy().round(0).iloc[0, :2].tolist()
-        [50.0, 5.0]
-    """
 
 
 class Window(NamedTuple):
@@ -323,7 +306,7 @@ def find_root(values: Values, derivatives: Derivatives, start: NDArray, clusters
     def ending(status: Status) -> Root:
         slope = np.zeros((len(theta), len(theta))) if window is None else window.slope
         inverse = invert(slope)
-        status = Status.SINGULAR if status == Status.CONVERGED and inverse.flat.any() else status
+        status = Status.NO_SLOPE if status == Status.CONVERGED and inverse.flat.any() else status
         return Root(theta, values(theta[None])[0], slope, inverse.matrix, inverse.flat, status)
 
     def settled(theta: NDArray, window: Window) -> tuple[NDArray, bool]:
@@ -342,10 +325,10 @@ def find_root(values: Values, derivatives: Derivatives, start: NDArray, clusters
             theta = further
             continue
         if window is None:
-            return ending(Status.SINGULAR)
+            return ending(Status.NO_SLOPE)
         theta, solved = settled(theta, window)
         if (window := search.window(theta, axes, final=True)) is None:
-            return ending(Status.SINGULAR)
+            return ending(Status.NO_SLOPE)
         if solved:  # so far only by a slope and a variance from elsewhere
             theta, solved = settled(theta, window)
         if solved:  # but the last steps in too wide a window are long
@@ -356,5 +339,5 @@ def find_root(values: Values, derivatives: Derivatives, start: NDArray, clusters
         left = float(np.linalg.norm(window.whitening @ values(theta[None])[0]))
         axes, stalls, least = window.axes, stalls + (left > PROGRESS * least), min(least, left)
         if stalls == CHORD_ROUNDS:
-            return ending(Status.NO_ROOT)
-    return ending(Status.OUT_OF_STEPS)
+            return ending(Status.NO_CROSSING)
+    return ending(Status.NO_CROSSING)

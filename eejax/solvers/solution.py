@@ -1,21 +1,24 @@
 """A solved system, with the policy by which it and its resamples are solved."""
 
+import abc
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import ClassVar, NamedTuple, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 
-from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.arrays import NDArray
 from eejax.solvers.acceptance import Optimum
-from eejax.solvers.newton import Newton
+from eejax.solvers.broyden import Known
 from eejax.solvers.profiles import Grid
-from eejax.solvers.system import System, Units, VectorFunction
+from eejax.solvers.root import Root, standard_errors, step_unit
+from eejax.solvers.system import System
 
-# From a system and a start, the points from which Newton should try. It decides nothing itself.
+# From a system and a start, the points from which to try. It decides nothing itself.
 Approach: TypeAlias = Callable[[System, NDArray], Iterator[NDArray]]
+# From a row of theta for each of some members of a batch, and their numbers, a row of results.
+OfMembers: TypeAlias = Callable[[NDArray, NDArray], NDArray]
 
 
 def as_given(system: System, start: NDArray) -> Iterator[NDArray]:
@@ -23,29 +26,65 @@ def as_given(system: System, start: NDArray) -> Iterator[NDArray]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Policy:
-    """How an equation is solved, under the fit's weights and under any others: see solving.py.
+class Policy(abc.ABC):
+    """How an equation is solved, under the fit's weights and data and under any others.
 
-    From each start in turn, each approach offers points to Newton. The first root that passes the
-    test in solvers/acceptance.py stands. With a grid, the highest maximum does.
+    From each start in turn, each approach offers points to `attempt`, and the first root that is
+    accepted stands. With a grid, the highest maximum does. solving.py follows a policy without
+    asking which it is: `ByNewton` for a smooth equation, or `BySecant` for one with jumps.
     """
 
     starts: tuple[NDArray, ...]
     approaches: tuple[Approach, ...] = (as_given,)
-    newton: Newton = dataclasses.field(default_factory=Newton)
     optima: tuple[Optimum, ...] = ()  # where a saddle is no answer
     # For an equation with several roots, a simpler one that picks among them. Under any weights,
     # its root takes the place of the first entries of the start.
     pilot: "Part | None" = None
-    secant: bool = False  # U has jumps, so differences stand in for Newton and for that test
     grid: Grid | None = None  # for a Score that may have several maxima: see profiles.py
     # Of a stack: each stage that has a grid, after the position of its first parameter.
     stages: "tuple[tuple[int, Part], ...]" = ()
+    evaluations: ClassVar[int]  # of U, that `refit` usually takes for each member
 
-    @property
-    def concave(self) -> bool:
-        """One start and no fallbacks: that is for a likelihood on which any start would do."""
-        return len(self.starts) == 1 and self.approaches == (as_given,)
+    @abc.abstractmethod
+    def attempt(
+        self, system: System, theta: NDArray, *, reported: bool, near: bool = False
+    ) -> "tuple[Solution, Root]":
+        """From one point, which a fallback may have brought `near`. See `solving.solve`."""
+
+    @abc.abstractmethod
+    def slope(self, solution: "Solution", root: Root) -> "tuple[Solution, Root]":
+        """The outcome once any jumps are allowed for, in its Jacobian and in `irregular`."""
+
+    @abc.abstractmethod
+    def refit(self, batch: "Batch") -> tuple[NDArray, NDArray]:
+        """By shortcuts: each member's root or NaN, and which are in doubt and must go alone."""
+
+    @abc.abstractmethod
+    def remnant(self, batch: "Batch", members: NDArray) -> tuple[NDArray, ...]:
+        """The points of a `Remnant`, for members that have no root."""
+
+    def last_resort(self, system: System) -> "Policy | None":
+        """What a refit tries if this finds no root."""
+        return None
+
+
+class Batch(NamedTuple):
+    """Members that differ from a solution in their weights, their data or both.
+
+    It is all that a policy sees of them. resampling/ decides where its functions run.
+    """
+
+    solution: "Solution"
+    known: Known
+    size: int
+    checks_all: bool  # any member may have lost a parameter, or be at a saddle
+    values: OfMembers  # U
+    slopes: OfMembers  # U and then its Jacobian, as (members, p, 1 + p)
+    traced: tuple[OfMembers, OfMembers]  # `slopes` and `values`, with two traces of weight for 0
+    by_broyden: Callable[[], NDArray]  # the roots that it reaches, on a device if that is quicker
+    rivalled: Callable[[NDArray], NDArray]  # given roots, those that may have a higher maximum
+    alone: Callable[[int], NDArray]  # one member's root, by the whole policy
+    pilots: "list[Batch]"
 
 
 class Part(NamedTuple):
@@ -121,7 +160,7 @@ class Solution:
     scores: NDArray  # (clusters, p) the derivative of U in each cluster's weight, centred
     scale_free: bool = True  # multiplying all the weights by one number leaves the root in place
     concentrated: bool = False  # a few clusters may carry a parameter: see carriers.py
-    irregular: tuple[int, ...] = ()  # the parameters that have no sandwich: see jumps.py
+    irregular: tuple[int, ...] = ()  # the parameters that have no sandwich: see `Policy.slope`
     parts: tuple[Part, ...] = ()  # if it was joined from equations that share no parameter
     stages: tuple[Part, ...] = ()  # if it was made of equations that a quantity reads together
     groups: Groups | None = None
@@ -139,47 +178,21 @@ class Solution:
     def meat(self) -> NDArray:
         return self.scores.T @ self.scores
 
+    @property
+    def unit(self) -> NDArray:
+        """In which a step of each parameter is judged: about its standard error."""
+        return np.asarray(step_unit(standard_errors(self.inverse, self.meat), self.theta))
 
-@dataclasses.dataclass(frozen=True)
-class _SideBySide:
-    equations: tuple[VectorFunction, ...]
-    sizes: tuple[int, ...]
+    def changed(self, change: Callable[[System], System]) -> "Solution":
+        """With this change to every system that a refit of it solves."""
 
-    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
-        ends = np.cumsum(self.sizes, dtype=int)
-        parts = zip(self.equations, data, ends, self.sizes, strict=True)
-        values = [equation(theta[end - size : end], own, w) for equation, own, end, size in parts]
-        return jnp.concatenate([jnp.zeros(0), *values])
+        def of_part(part: Part) -> Part:
+            return part._replace(solution=part.solution.changed(change))
 
-
-def join(solutions: Sequence[Solution], units: Units) -> Solution:
-    """Stack solved equations that share units but no parameters. There may be none."""
-    sizes = tuple(len(part.theta) for part in solutions)
-    jacobian, inverse = np.zeros((2, sum(sizes), sum(sizes)))
-    optima, irregular = [], []
-    for part, end in zip(solutions, np.cumsum(sizes).tolist(), strict=True):
-        own = slice(end - len(part.theta), end)
-        jacobian[own, own], inverse[own, own] = part.jacobian, part.inverse
-        optima += [x.after(own.start) for x in part.policy.optima]
-        irregular += [own.start + k for k in part.irregular]
-    system = System(
-        _SideBySide(tuple(part.system.equation for part in solutions), sizes),
-        tuple(part.system.data for part in solutions),
-        units,
-    )
-    theta = np.concatenate([np.zeros(0), *(part.theta for part in solutions)])
-    scores = np.hstack([np.zeros((len(units.present), 0)), *(part.scores for part in solutions)])
-    return Solution(
-        system=system,
-        policy=Policy(
-            (theta,), optima=tuple(optima), secant=any(x.policy.secant for x in solutions)
-        ),
-        theta=theta,
-        jacobian=jacobian,
-        inverse=inverse,
-        scores=scores,
-        scale_free=all(part.scale_free for part in solutions),
-        irregular=tuple(irregular),
-        parts=tuple(map(Part, solutions)),
-        stages=tuple(map(Part, solutions)),
-    )
+        pilot = self.policy.pilot and of_part(self.policy.pilot)
+        return dataclasses.replace(
+            self,
+            system=change(self.system),
+            policy=dataclasses.replace(self.policy, pilot=pilot),
+            parts=tuple(map(of_part, self.parts)),
+        )

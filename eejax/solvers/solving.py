@@ -1,28 +1,20 @@
-"""Solving one system by its policy. A fit is solved here, and so is any resample in doubt.
-
-Newton's logic runs on the host: compiling it would take longer than compiling U.
-"""
+"""The one driver: it follows a policy for a fit, and for a batch of resamples or data sets."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from eejax.runtime.arrays import Array, NDArray
+from eejax.runtime.arrays import NDArray
 from eejax.runtime.settings import float64
-from eejax.solvers import acceptance, profiles
-from eejax.solvers.differences import as_written, by_secant, jumps_in_theta, solve_by_differences
-from eejax.solvers.matrices import is_concentrated
-from eejax.solvers.newton import ROUNDING_TOLERANCE, Newton
-from eejax.solvers.root import Root, Status, sensitivity, standard_errors, step_unit
-from eejax.solvers.solution import Part, Policy, Solution
-from eejax.solvers.system import Evaluation, System, centre
-from eejax.tracing.traced import has_exact_slope
+from eejax.solvers import profiles
+from eejax.solvers.differences import as_written
+from eejax.solvers.remnants import Remnant, reach_of
+from eejax.solvers.root import Root, Status
+from eejax.solvers.solution import Batch, Part, Policy, Solution
+from eejax.solvers.system import Evaluations, System
 
-MAX_ROUNDS = 4  # of Newton's method, each judged by the variance of U where the last one ended
-FALLBACK_STEPS = 20  # of Newton's method after a fallback, which should have come close
-EXPECTED_CALLS = 20  # of U, in a few solves; on large data these repay compiling at once
-LAST_STEP = 1e-5  # in standard errors, about as long as Newton's usually is
+ZERO = 1e-10  # in standard errors
 
 
 @float64
@@ -41,19 +33,22 @@ def solve(system: System, policy: Policy, *, reported: bool = True) -> tuple[Sol
             return solution, root
         failure = failure or (solution, root)
     if failure is None:  # no approach could leave the start
-        solution, root = _attempt(system, policy, Newton(1), policy.starts[0], reported=False)
+        solution, root = policy.attempt(system, policy.starts[0], reported=False, near=True)
         return solution, root._replace(theta=policy.starts[0], status=Status.NOT_FINITE)
     return failure
 
 
 def _attempts(system: System, policy: Policy, reported: bool) -> Iterator[tuple[Solution, Root]]:
     for start in (x for x in policy.starts if np.isfinite(x).all()):
-        newton = policy.newton
-        for approach in policy.approaches:
+        for number, approach in enumerate(policy.approaches):
             for theta in approach(system, start):
                 if np.isfinite(theta).all():
-                    yield _attempt(system, policy, newton, theta, reported)
-            newton = Newton(FALLBACK_STEPS)
+                    yield policy.attempt(system, theta, reported=reported, near=number > 0)
+
+
+def solve_across_jumps(system: System, policy: Policy) -> tuple[Solution, Root]:
+    """As `solve`, for an equation that a user wrote, which may have jumps."""
+    return policy.slope(*solve(system, policy))
 
 
 def _highest_maximum(
@@ -61,11 +56,11 @@ def _highest_maximum(
 ) -> tuple[Solution, Root]:
     """The best of the attempts from the peaks of the profile, or else from the start."""
     start = policy.starts[0]
-    evaluate = _Evaluations(system, start).at
+    evaluate = Evaluations(system, start).at
     points = profiles.profile(evaluate, grid, start)
 
     def attempt(theta: NDArray) -> tuple[float, Solution, Root]:
-        solution, root = _attempt(system, policy, policy.newton, theta, reported)
+        solution, root = policy.attempt(system, theta, reported=reported)
         within = (np.abs(solution.theta[-len(grid.axes) :]) <= grid.limits).all()
         stands = root.status == Status.CONVERGED and within
         return float(evaluate(solution.theta).height()) if stands else -np.inf, solution, root
@@ -106,104 +101,27 @@ def refit(whole: Part, multipliers: NDArray) -> NDArray:
 def root_or_nan(system: System, policy: Policy) -> NDArray:
     if np.isfinite(policy.starts).all(axis=1).any():  # a pilot may have failed
         solution, root = solve(system, policy, reported=False)
-        if root.status != Status.CONVERGED and jumps_in_theta(system) and not policy.secant:
-            solution, root = solve(system, by_secant(policy.starts))  # U may skip zero
+        if root.status != Status.CONVERGED and (other := policy.last_resort(system)):
+            solution, root = solve(system, other)
         if root.status == Status.CONVERGED:
             return solution.theta
     return np.full_like(policy.starts[0], np.nan)
 
 
-class _Evaluations:
-    """The equation at the point last asked for, since the solver usually asks for it again."""
-
-    def __init__(self, system: System, start: NDArray) -> None:
-        self.derivatives = system.on_device().differentiator(start)
-        self.last = self.derivatives(start, EXPECTED_CALLS)
-
-    def at(self, theta: Array) -> Evaluation:
-        if not np.array_equal(theta, self.last.theta):
-            self.last = self.derivatives(np.asarray(theta))
-        return self.last
-
-    def linearise(self, theta: Array) -> tuple[NDArray, Callable[[], NDArray]]:
-        return self.at(theta).value, self.last.jacobian
-
-    def value(self, theta: Array) -> NDArray:
-        """U alone, which leaves `last` as it is."""
-        same = np.array_equal(theta, self.last.theta)
-        return (self.last if same else self.derivatives(np.asarray(theta))).value
+@np.errstate(all="ignore")
+def roots(batch: Batch) -> NDArray:
+    """(members, p), NaN where there is none. Shortcuts settle only those that are plain."""
+    found, doubtful = batch.solution.policy.refit(batch)
+    doubtful |= batch.rivalled(np.where(doubtful[:, None], np.nan, found))
+    for member in np.flatnonzero(doubtful).tolist():
+        found[member] = batch.alone(member)
+    # A ratio over a risk of 0 must not take its sign from rounding error.
+    return np.where(np.abs(found) < ZERO * reach_of(batch.known), 0.0, found)
 
 
-def _squares(scores: NDArray) -> NDArray:
-    return scores @ scores.T
-
-
-def _attempt(
-    system: System, policy: Policy, newton: Newton, theta: NDArray, reported: bool
-) -> tuple[Solution, Root]:
-    """Newton from one point. The solution stands only if the root's status is CONVERGED."""
-    if policy.secant:
-        return solve_by_differences(system, policy, theta)
-    evaluations = _Evaluations(system, theta)
-    scores, scale_free = evaluations.last.scores(), True
-    meat, concentrated = _squares(scores), False
-    # The variance of U far from the root can be far too large, so the root must pass on its own.
-    for _ in range(MAX_ROUNDS):
-        root = newton.iterate(evaluations.linearise, theta, meat)
-        if not np.isfinite(meat).all():
-            root = root._replace(theta=theta, status=Status.NOT_FINITE)
-        if root.status != Status.CONVERGED:
-            break
-        theta, inverse = np.asarray(root.theta), np.asarray(root.inverse)
-        if not np.array_equal(evaluations.last.value, root.value):
-            evaluations.at(theta)
-        scores, scale_free = centre(evaluations.last.scores(), system.units)
-        meat = _squares(scores)
-        unit = np.asarray(step_unit(standard_errors(inverse, meat), theta))
-        if np.all(np.abs(inverse @ root.value) < ROUNDING_TOLERANCE * unit):
-            root = _judge(root, evaluations, system, policy, np.sqrt(meat.diagonal()), unit)
-            if reported and root.status == Status.CONVERGED:
-                # Where a lone cluster fixes a parameter, that has no error to step by.
-                errorless = standard_errors(inverse, meat) <= 1e-6 * sensitivity(inverse, meat)
-                concentrated = bool(errorless.any()) or _concentrated(evaluations, unit)
-            break
-    else:
-        root = root._replace(status=Status.NO_ROOT)
-    solution = Solution(
-        system=system,
-        policy=policy,
-        theta=np.asarray(root.theta),
-        jacobian=np.asarray(root.jacobian),
-        inverse=np.asarray(root.inverse),
-        scores=scores.T,
-        scale_free=scale_free,
-        concentrated=concentrated,
-    )
-    return solution, root
-
-
-def _judge(
-    root: Root,
-    evaluations: _Evaluations,
-    system: System,
-    policy: Policy,
-    spread: NDArray,
-    unit: NDArray,
-) -> Root:
-    theta, jacobian = evaluations.last.theta, np.asarray(root.jacobian)
-    exact = has_exact_slope(system.equation)
-    status, blame = acceptance.judge(
-        evaluations.value, theta, jacobian, root.inverse, spread, unit, exact_slope=exact
-    )
-    if status != Status.CONVERGED:
-        return root._replace(blame=blame, status=status)
-    if not acceptance.at_optima(jacobian, policy.optima):
-        return root._replace(status=Status.SADDLE)
-    return root
-
-
-def _concentrated(evaluations: _Evaluations, unit: NDArray) -> bool:
-    """A screen at the cost of one evaluation: how the scores change shows who holds the slope."""
-    here = evaluations.last
-    beside = here.theta + LAST_STEP * acceptance.uneven(len(unit)) * unit
-    return is_concentrated(here.scores() - evaluations.derivatives(beside).scores())
+def remnants(batch: Batch, members: NDArray, found: NDArray) -> Remnant:
+    """For these members, given their roots, which may be NaN."""
+    points = np.tile(found, (len(Remnant._fields), 1, 1))
+    if (rootless := np.isnan(found[:, 0])).any():
+        points[:, rootless] = batch.solution.policy.remnant(batch, members[rootless])
+    return Remnant(*points)

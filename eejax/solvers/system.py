@@ -19,6 +19,7 @@ from eejax.runtime.settings import float64, resident
 VectorFunction: TypeAlias = Callable[[Array, PyTree, Array], Array]
 
 NEGLIGIBLE_TOTAL = 1e-4  # in standard deviations; it changes a variance by 1e-8 / clusters
+EXPECTED_CALLS = 20  # of U, in a few solves; on large data these repay compiling at once
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +118,59 @@ class System(NamedTuple):
     def on_device(self) -> "System":
         """For evaluating it many times."""
         return System(self.equation, *resident((self.data, self.units)))
+
+
+class Evaluations:
+    """The equation at the point last asked for, since the solver usually asks for it again."""
+
+    def __init__(self, system: System, start: NDArray) -> None:
+        self.derivatives = system.on_device().differentiator(start)
+        self.last = self.derivatives(start, EXPECTED_CALLS)
+
+    def at(self, theta: Array) -> Evaluation:
+        if not np.array_equal(theta, self.last.theta):
+            self.last = self.derivatives(np.asarray(theta))
+        return self.last
+
+    def linearise(self, theta: Array) -> tuple[NDArray, Callable[[], NDArray]]:
+        return self.at(theta).value, self.last.jacobian
+
+    def value(self, theta: Array) -> NDArray:
+        """U alone, which leaves `last` as it is."""
+        same = np.array_equal(theta, self.last.theta)
+        return (self.last if same else self.derivatives(np.asarray(theta))).value
+
+
+class Varying(NamedTuple):
+    """Marks the arrays in a system's data of which each member of a batch has its own."""
+
+    arrays: PyTree
+
+
+def _each_varying(function: Callable[[Varying], PyTree], data: PyTree) -> PyTree:
+    def is_marked(node: object) -> bool:
+        return isinstance(node, Varying)
+
+    return jax.tree.map(lambda x: function(x) if is_marked(x) else x, data, is_leaf=is_marked)
+
+
+def with_own(data: PyTree, arrays: PyTree) -> PyTree:
+    """A member's data."""
+    return _each_varying(lambda _: Varying(arrays), data)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Unmarked:
+    function: VectorFunction
+
+    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
+        return self.function(theta, _each_varying(lambda x: x.arrays, data), w)
+
+
+def reading_varying(function: VectorFunction) -> VectorFunction:
+    """The same function, for data in which some arrays are marked as `Varying`."""
+    unmarked = _Unmarked(with_any_height(function))
+    return Score(unmarked) if isinstance(function, Score) else unmarked
 
 
 def shared_part(totals: NDArray, squares: NDArray, counted: NDArray) -> NDArray:

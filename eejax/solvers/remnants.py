@@ -7,18 +7,16 @@ growing is infinite, and one that still follows the ridge's centre is lost.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from eejax.runtime.arrays import Array, NDArray
 from eejax.solvers.acceptance import at_optima, uneven
+from eejax.solvers.broyden import Known
 from eejax.solvers.matrices import invert
 from eejax.solvers.newton import newton
-from eejax.solvers.solution import Solution
-
-# From a row of theta for each of some members of a chunk, a row of results for each.
-OfMembers: TypeAlias = Callable[[NDArray, NDArray], NDArray]
+from eejax.solvers.solution import OfMembers, Solution
 
 RIDGES = (1e-4, 1e-6, 1e-8)  # as shares of the fit's slope; a weaker one would drown in rounding
 STEPS = 40  # of Newton's method at each
@@ -44,9 +42,9 @@ class Remnant(NamedTuple):
         return Remnant(*(np.where(np.isnan(self.last), fit + k * reach, x) for x, k in pairs))
 
 
-def reach_of(theta: NDArray, unit: Array) -> NDArray:
+def reach_of(known: Known) -> NDArray:
     """About a standard error. A cluster's own effect may have none, and must still be moved."""
-    return uneven(len(theta)) * (np.asarray(unit) + 1e-3 * np.abs(theta))
+    return uneven(len(known.theta)) * np.asarray(known.unit + 1e-3 * np.abs(known.theta))
 
 
 @np.errstate(all="ignore")
