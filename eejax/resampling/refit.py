@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from eejax.inference.influence import Linearisation
-from eejax.inference.quantities import Quantity, read_off, workload_of
-from eejax.inference.weights import Draws, multipliers, stream_key
+from eejax.inference.quantities import Quantity, linear_in_theta, read_off, workload_of
+from eejax.inference.studentizing import with_errors
+from eejax.inference.weights import UNCHANGED, Draws, multipliers, stream_key
 from eejax.parallel import devices
 from eejax.parallel.batching import Batched, Chunk, Context, Own, Shared
 from eejax.parallel.devices import Hardware, power_of_two_for, power_of_two_within
+from eejax.parallel.scheduling import gather
 from eejax.resampling.shortcuts import TRACE, Batches, EachResample, Settings
 from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.derivatives import Workload
@@ -24,7 +26,9 @@ from eejax.runtime.settings import float64, platform
 from eejax.solvers import broyden, solving
 from eejax.solvers.control_flow import select
 from eejax.solvers.remnants import Remnant, reach_of, surviving
-from eejax.solvers.solution import Batch, Part, Solution
+from eejax.solvers.root import Status
+from eejax.solvers.solution import Batch, Part, Policy, Solution
+from eejax.solvers.system import System, reading_varying, with_own
 from eejax.tracing.traced import is_users, runs_python
 
 # A chunk is long, so that the solvers' own work is spread over many resamples. These limit it.
@@ -218,6 +222,21 @@ class Refits:
         chunks = math.ceil((end - first) / self.pipeline.capacity)
         indices = np.array_split(np.arange(first, end), chunks)
         return np.concatenate([self.pipeline.run(x) for x in indices])
+
+
+def in_each_set(system: System, policy: Policy, rows: NDArray, sets: NDArray) -> NDArray:
+    """rows @ theta and its sandwich errors in each of some similar data sets, as (2, sets, rows).
+
+    Each of `sets` takes the place of the system's `Varying` array. One without a root is NaN.
+    """
+    for own in sets:  # the first that has a root is the start for the others
+        typical = System(reading_varying(system.equation), with_own(system.data, own), system.units)
+        solution, root = solving.solve(typical, policy, reported=False)
+        if root.status == Status.CONVERGED:
+            quantity = with_errors(solution, linear_in_theta(rows))
+            job = Refits(solution, quantity, Draws(UNCHANGED, seed=0), len(sets), sets=sets)
+            return np.stack(np.hsplit(gather(job, len(sets), label="data sets"), 2))
+    return np.full((2, len(sets), len(rows)), np.nan)
 
 
 class MultiplierDraws(NamedTuple):
