@@ -31,7 +31,7 @@ from eejax.runtime.padding import bucket, pad, pad_indices
 from eejax.runtime.programs import inputs_read
 from eejax.runtime.settings import default_device, float64, platform, resident
 from eejax.solvers.solution import Solution
-from eejax.solvers.system import Units, Varying, VectorFunction, of_multipliers, value_of
+from eejax.solvers.system import Units, VectorFunction, is_varying, of_multipliers, value_of
 from eejax.tracing.traced import is_piecewise, runs_python
 
 T = TypeVar("T")
@@ -70,8 +70,8 @@ def evaluate(solution: Solution, quantity: Quantity) -> NDArray:
 def workload_of(function: VectorFunction, theta: Array, data: PyTree, units: Units) -> Workload:
     """What one more resample asks of a device."""
     program = value_of.program(function, theta, data, units)
-    parts = jax.tree.leaves(data, is_leaf=lambda x: isinstance(x, Varying))
-    in_data = [isinstance(part, Varying) for part in parts for _ in jax.tree.leaves(part)]
+    parts = jax.tree.leaves(data, is_leaf=is_varying)
+    in_data = [is_varying(part) for part in parts for _ in jax.tree.leaves(part)]
     varying = True, in_data, jax.tree.map(lambda _: False, units)._replace(weight=True)
     work = workload(program.jaxpr, jax.tree.leaves(varying))
     return work._replace(bytes=max(work.bytes, units.weight.nbytes))

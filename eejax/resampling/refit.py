@@ -28,7 +28,7 @@ from eejax.solvers.control_flow import select
 from eejax.solvers.remnants import Remnant, reach_of, surviving
 from eejax.solvers.root import Status
 from eejax.solvers.solution import Batch, Part, Policy, Solution
-from eejax.solvers.system import System, reading_varying, with_own
+from eejax.solvers.system import Fill, System, with_varying
 from eejax.tracing.traced import is_users, runs_python
 
 # A chunk is long, so that the solvers' own work is spread over many resamples. These limit it.
@@ -224,14 +224,15 @@ class Refits:
         return np.concatenate([self.pipeline.run(x) for x in indices])
 
 
-def in_each_set(system: System, policy: Policy, rows: NDArray, sets: NDArray) -> NDArray:
+def in_each_set(
+    system: System, policy: Policy, rows: NDArray, fill: Fill, sets: NDArray
+) -> NDArray:
     """rows @ theta and its sandwich errors in each of some similar data sets, as (2, sets, rows).
 
-    Each of `sets` takes the place of the system's `Varying` array. One without a root is NaN.
+    `fill` puts each of `sets` into the system's data. One without a root is NaN.
     """
     for own in sets:  # the first that has a root is the start for the others
-        typical = System(reading_varying(system.equation), with_own(system.data, own), system.units)
-        solution, root = solving.solve(typical, policy, reported=False)
+        solution, root = solving.solve(with_varying(system, fill, own), policy, reported=False)
         if root.status == Status.CONVERGED:
             quantity = with_errors(solution, linear_in_theta(rows))
             job = Refits(solution, quantity, Draws(UNCHANGED, seed=0), len(sets), sets=sets)

@@ -160,9 +160,11 @@ class Batches:
         self.work, shared = workload_of(equation, theta, data, units), (data, units, part.position)
 
         def each(with_jacobian: bool, trace: int = 0, passes: int = 0) -> Batched:
-            function, lanes = EachResample(equation, with_jacobian, trace), 1 + len(theta)
-            options = {"passes": passes, "lanes": lanes if with_jacobian else 1}
-            return Batched(function, Shared(shared), theta, context, self.work, **options)
+            function = EachResample(equation, with_jacobian, trace)
+            lanes = 1 + len(theta) * with_jacobian
+            return Batched(
+                function, Shared(shared), theta, context, self.work, passes=passes, lanes=lanes
+            )
 
         self.values = _values_of(part, settings, context, self.work)
         self.slopes = each(with_jacobian=True, passes=int(self._checks_all))

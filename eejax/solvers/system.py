@@ -17,6 +17,8 @@ from eejax.runtime.settings import float64, resident
 
 # (theta as a vector, data, w) to a vector. Hashable: equal ones share compiled programs.
 VectorFunction: TypeAlias = Callable[[Array, PyTree, Array], Array]
+# From shared data and one member's own arrays, that member's data. Hashable too.
+Fill: TypeAlias = Callable[[PyTree, PyTree], PyTree]
 
 NEGLIGIBLE_TOTAL = 1e-4  # in standard deviations; it changes a variance by 1e-8 / clusters
 EXPECTED_CALLS = 20  # of U, in a few solves; on large data these repay compiling at once
@@ -147,30 +149,30 @@ class Varying(NamedTuple):
     arrays: PyTree
 
 
-def _each_varying(function: Callable[[Varying], PyTree], data: PyTree) -> PyTree:
-    def is_marked(node: object) -> bool:
-        return isinstance(node, Varying)
-
-    return jax.tree.map(lambda x: function(x) if is_marked(x) else x, data, is_leaf=is_marked)
+def is_varying(node: object) -> bool:
+    return isinstance(node, Varying)
 
 
 def with_own(data: PyTree, arrays: PyTree) -> PyTree:
     """A member's data."""
-    return _each_varying(lambda _: Varying(arrays), data)
+    return jax.tree.map(lambda x: Varying(arrays) if is_varying(x) else x, data, is_leaf=is_varying)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Unmarked:
+class _Filled:
     function: VectorFunction
+    fill: Fill
 
     def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
-        return self.function(theta, _each_varying(lambda x: x.arrays, data), w)
+        shared, own = data
+        return self.function(theta, self.fill(shared, own.arrays), w)
 
 
-def reading_varying(function: VectorFunction) -> VectorFunction:
-    """The same function, for data in which some arrays are marked as `Varying`."""
-    unmarked = _Unmarked(with_any_height(function))
-    return Score(unmarked) if isinstance(function, Score) else unmarked
+def with_varying(system: System, fill: Fill, arrays: PyTree) -> System:
+    """The system for data that hold these arrays, in whose place a batch may put others."""
+    filled = _Filled(with_any_height(system.equation), fill)
+    equation = Score(filled) if isinstance(system.equation, Score) else filled
+    return System(equation, (system.data, Varying(arrays)), system.units)
 
 
 def shared_part(totals: NDArray, squares: NDArray, counted: NDArray) -> NDArray:
