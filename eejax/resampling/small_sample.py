@@ -71,7 +71,7 @@ class Errors:
     linear: Linearisation  # of the standard errors that are shown
     words: str
     degrees: float = np.inf
-    lacking: NDArray | None = None  # the values that have none
+    lacking: NDArray | bool = False  # the values that have none
 
     @property
     def for_limits(self) -> tuple[NDArray, float | NDArray]:
@@ -137,8 +137,7 @@ def _jackknife(
         )
     spread = np.where(lacking, 0.0, refits.mean(axis=0) - refits)
     linear = uncorrected.with_influence(np.sqrt(1 - 1 / len(refits)) * spread)
-    lost = lacking if lacking.any() else None
-    return Errors(linear, CORRECTIONS["jackknife"], freedom, lost)
+    return Errors(linear, CORRECTIONS["jackknife"], freedom, lacking)
 
 
 def correct(

@@ -12,6 +12,7 @@ from scipy import special
 from eejax.inference.influence import Linearisation
 from eejax.resampling.small_sample import Errors
 from eejax.results.description import Description
+from eejax.results.doubts import Doubts
 from eejax.results.report import spell, spell_level
 from eejax.results.solved import SolvedEquation
 from eejax.runtime.arrays import Array, NDArray
@@ -31,6 +32,8 @@ class Resampled(Protocol):
     _uncorrected: Linearisation
     _solved: SolvedEquation
 
+    @property
+    def _doubts(self) -> Doubts: ...
     @property
     def _errors(self) -> Errors: ...
     @property
@@ -79,7 +82,7 @@ class Distribution:
         if method == "bca":
             levels = self._bca_levels(tails)
             limits[np.minimum(levels, 1 - levels) < 1 / (count + 1)] = np.nan
-            known = ~np.isnan(self._original._description.known(self._value))
+            known = ~self._original._doubts.unknown
             if (undefined := np.isnan(limits).any(axis=0) & known).any():
                 warn(
                     f"A BCa limit of {few([spell(x) for x in self._original._index[undefined]])} "

@@ -10,7 +10,7 @@ import pandas as pd
 
 from eejax.data.tables.arguments import Label
 from eejax.inference.stages import Comparison
-from eejax.results.no_events import NoEvents
+from eejax.results.doubts import Doubts
 from eejax.results.report import Facts
 from eejax.runtime.arrays import NDArray
 
@@ -51,32 +51,13 @@ class Description:
     steps: bool = False  # the curve is known at every jump
     bears_a_band: Callable[[], NDArray] | None = None  # finds the points that rest on enough data
     chosen_times: bool = False  # by the user
-    no_events: NoEvents | None = None
-    unknown: NDArray | None = None  # the values that the data cannot give, as beyond follow-up
-    irregular: NDArray | None = None  # the values that have no sandwich: see doubts.py
+    doubts: Doubts | None = None  # those that the model knows of, until an estimate adds its own
     time: TimeAxis = dataclasses.field(default_factory=TimeAxis)
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict)  # readable names
     compared: Label = None  # the column whose levels all these values compare
     versus: str | None = None  # the group that the others are compared with
     # A model's own tables, by name. Each is made from the result, and so from its uncertainty.
     extras: Mapping[str, Callable[[Any], pd.DataFrame]] = dataclasses.field(default_factory=dict)
-
-    def known(self, values: NDArray) -> NDArray:
-        """With NaN for the unknown values, along the last axis.
-
-        The engine works with finite stand-ins, since a NaN would spread to every derivative.
-        """
-        return values if self.unknown is None else np.where(self.unknown, np.nan, values)
-
-    def regular(self, errors: NDArray) -> NDArray:
-        """With NaN for the values that have no sandwich, along the last axis."""
-        return self.known(
-            errors if self.irregular is None else np.where(self.irregular, np.nan, errors)
-        )
-
-    def unknown_in(self, used: NDArray) -> NDArray:
-        """The combinations that read an unknown value, given which values each of them uses."""
-        return np.zeros(len(used), bool) if self.unknown is None else used @ self.unknown
 
     def ratios(self, size: int) -> NDArray:
         """The values that are ratios themselves, not their logarithms."""
@@ -133,21 +114,17 @@ class Description:
             sections=used_sections,
             positive=ratio,
             null=1.0 * ratio,
-            unknown=self.unknown_in(used),
         )
 
     def of_pairs(self, comparison: Comparison) -> "Description":
-        own, reference, no_events = comparison.own, comparison.reference, self.no_events
+        own, reference = comparison.own, comparison.reference
         positions = (own, reference) if reference else (own,)
-        if no_events is not None:
-            no_events = no_events.of_pairs(own, reference, difference=not comparison.ratio)
         bears, ends = self.bears_a_band, self.time.ends
         ends = ends[np.array(positions)].min(axis=0) if ends is not None and self.steps else None
         return dataclasses.replace(
             self,
             bears_a_band=None if bears is None else functools.partial(_all_bear, bears, positions),
-            no_events=no_events,
-            unknown=None if self.unknown is None else self.unknown[np.array(positions)].any(axis=0),
+            doubts=self.doubts and self.doubts.of_pairs(comparison),
             time=self.time._replace(ends=ends),
             extras={},
         )

@@ -12,7 +12,7 @@ import pandas as pd
 from eejax.data.tables.arguments import Axes, ColumnSpec, Numbers, TableLike
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
-from eejax.inference.stages import reading, then
+from eejax.inference.stages import then
 from eejax.inference.studentizing import with_errors
 from eejax.inference.weights import DIRICHLET, Draws, Scheme, resolve_seed
 from eejax.parallel.executors import Executor, Job
@@ -20,7 +20,7 @@ from eejax.parallel.scheduling import gather
 from eejax.resampling.refit import MultiplierDraws, Refits
 from eejax.resampling.small_sample import CORRECTIONS, Correction, Errors, correct
 from eejax.results.description import Description
-from eejax.results.doubts import with_doubts
+from eejax.results.doubts import Doubts, examined
 from eejax.results.replicates import read_multipliers, read_scale
 from eejax.results.report import Facts, spell
 from eejax.results.resamples import REPLICATE, Resamples, ScaledReplicates
@@ -67,7 +67,8 @@ class Estimate(Result["Estimate"]):
         )
         self._value = self._uncorrected.value
         self._require_finite(self._value, "value")
-        self._description = with_doubts(description, self._uncorrected, index, solved.clusters)
+        doubts = examined(self._doubts, self._uncorrected, index, solved.clusters)
+        self._description = dataclasses.replace(description, doubts=doubts)
 
     def _require_finite(self, values: NDArray, what: str) -> None:
         if (broken := ~np.isfinite(values)).any():
@@ -98,27 +99,23 @@ class Estimate(Result["Estimate"]):
     @property
     def _for_limits(self) -> tuple[NDArray, float | NDArray]:
         errors, freedom = self._errors.for_limits
-        return self._about_errors.regular(errors), freedom
+        return self._doubts_of_errors.regular(errors), freedom
 
     @property
     def _std_error(self) -> NDArray:
-        return self._about_errors.regular(np.sqrt(self._linear.variance))
+        return self._doubts_of_errors.regular(np.sqrt(self._linear.variance))
 
     @property
-    def _about_errors(self) -> Description:
-        """The description, in which the values that a correction loses have no errors either."""
-        about, lacking = self._description, self._errors.lacking
-        if lacking is None:
-            return about
-        both = lacking if about.irregular is None else lacking | about.irregular
-        return dataclasses.replace(about, irregular=both)
+    def _doubts_of_errors(self) -> Doubts:
+        """The values that a correction loses have no errors either."""
+        return self._doubts._replace(irregular=self._doubts.irregular | self._errors.lacking)
 
     @property
     def influence(self) -> pd.DataFrame:
         """The derivative of each estimate (columns) in the weight of each cluster (rows)."""
         self._uncorrected.require_room_for_influence(len(self._index))
         influence, clusters = self._solved.by_cluster(self._linear.influence())
-        return pd.DataFrame(self._about_errors.regular(influence), clusters, self._index)
+        return pd.DataFrame(self._doubts_of_errors.regular(influence), clusters, self._index)
 
     def _covariance(self) -> NDArray:
         return self._linear.covariance()
@@ -195,9 +192,9 @@ class Estimate(Result["Estimate"]):
             )
         if scheme == "multiplier" and studentize:
             raise DataError("studentize=True needs refits. Use scheme='multinomial'.")
-        if (scheme == "multiplier" or studentize) and self._description.irregular is not None:
+        if (scheme == "multiplier" or studentize) and self._doubts.irregular.any():
             raise DataError(
-                f"There is no sandwich for {few(self._index[self._description.irregular])}, so "
+                f"There is no sandwich for {few(self._index[self._doubts.irregular])}, so "
                 "call bootstrap without scheme='multiplier' and studentize=True."
             )
         seed, codes = resolve_seed(seed), None
@@ -295,13 +292,10 @@ class Estimate(Result["Estimate"]):
         self, function: Callable[[Array], Array], index: pd.Index, about: Description
     ) -> "Estimate":
         solved, quantity = self._composable
-        if about.no_events is None and (own := self._no_events).where.any():
-            found = own.through(function, self._value)
-            found = found._replace(curve=own.curve) if index is self._index else found
-            about = dataclasses.replace(about, no_events=found)
-        if about.unknown is None and np.isnan(known := self._description.known(self._value)).any():
-            unknown = reading(function, self._value, np.isnan(known))
-            about = dataclasses.replace(about, unknown=unknown)
+        if about.doubts is None:
+            found = self._doubts.through(function, self._value, len(index))
+            found = found._replace(curve=self._doubts.curve) if index is self._index else found
+            about = dataclasses.replace(about, doubts=found)
         return self._like(Linear(solved, then(quantity, function, len(index))), index, about)
 
     def _how(self) -> Facts:

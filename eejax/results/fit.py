@@ -146,11 +146,6 @@ class Fit(Estimate):
         self._uncorrected.require_unchanged()
         return known, rows
 
-    @property
-    def _irregular(self) -> NDArray:
-        irregular = self._description.irregular
-        return np.zeros(len(self._index), bool) if irregular is None else irregular
-
     def score_test(self, spec: ContrastSpec) -> TestResult:
         """The robust score test, whose variance is taken under the null hypothesis.
 
@@ -175,7 +170,7 @@ class Fit(Estimate):
                 f"{few(self._index[profiled])} is profiled out of the equation, so it has no score "
                 "test. Use wald_test."
             )
-        if (irregular := matrix.any(axis=0) & self._irregular).any():
+        if (irregular := matrix.any(axis=0) & self._doubts.irregular).any():
             raise DataError(
                 f"There is no score test of {few(self._index[irregular])}, which is at a bound, a "
                 "threshold or a jump. Leave it out."
@@ -217,7 +212,7 @@ class Fit(Estimate):
         require_level(alpha)
         (known, rows), z = self._coefficients(), -special.ndtri(alpha / 2)
         limits = np.full((len(rows), 2), np.nan)
-        known &= ~self._irregular
+        known &= ~self._doubts.irregular
         for k in np.flatnonzero(known):
             limits[k] = score_limits(self._uncorrected.solution, rows[k], z)
         if (lost := known & np.isnan(limits).any(axis=1)).any():

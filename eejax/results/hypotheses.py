@@ -8,7 +8,6 @@ import pandas as pd
 
 from eejax.results.contrasts import Contrasts, ContrastSpec, named_positions, read_contrasts
 from eejax.results.description import Description
-from eejax.results.no_events import remedy_for
 from eejax.results.report import Facts, spell
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, few
@@ -36,22 +35,8 @@ def read_hypothesis(
         linear = Contrasts(matrix, null[chosen], [spell(label) for label in index[chosen]])
         words = f"all of them {' or '.join(f'{x:g}' for x in np.unique(null[chosen]))}"
     (matrix, constants, names), used = linear, linear.matrix != 0
-    if (unknown := about.unknown_in(used)).any():
-        raise DataError(
-            f"There is no test of {few(np.array(names)[unknown])}, which is NaN for lack of "
-            "follow-up. Leave it out, or choose earlier times."
-        )
-    if about.irregular is not None and (irregular := used @ about.irregular).any():
-        raise DataError(
-            f"There is no test of {few(np.array(names)[irregular])}, which has no standard error "
-            "here, as at a bound, a threshold or a jump. Leave it out."
-        )
-    if about.no_events is not None and (lacking := about.no_events.read_by(used)).any():
-        raise DataError(
-            f"There is no test of {few(np.array(names)[lacking])}: a group has had no "
-            "events, or has no other variation or too few clusters. "
-            f"{remedy_for(index)} Or leave it out of the test."
-        )
+    if about.doubts is not None:
+        about.doubts.require_testable(used, names, index)
 
     of_ratios = used.any(axis=1) & (~used | about.ratios(len(index))).all(axis=1)
     single = used.sum(axis=1) == 1

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from eejax.results.description import Description
+from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate
-from eejax.results.no_events import NoEvents
 from eejax.results.report import spell
 from eejax.results.solved import joined
 from eejax.runtime.errors import DataError
@@ -35,7 +35,6 @@ def joint(**estimates: Estimate) -> Estimate:
         )
         return np.concatenate(list(own))
 
-    unknown = [np.isnan(x._description.known(x._value)) for x in estimates.values()]
     labels: dict[str, str] = {}
     sections, first = [], 0
     for name, own in estimates.items():
@@ -55,7 +54,6 @@ def joint(**estimates: Estimate) -> Estimate:
         labels=labels,
         positive=of_each("positive"),
         null=of_each("null"),
-        no_events=NoEvents.side_by_side([x._no_events for x in estimates.values()]),
-        unknown=np.concatenate(unknown),
+        doubts=Doubts.side_by_side([x._doubts for x in estimates.values()]),
     )
     return Estimate(solved, quantity, pd.Index(names, dtype=object), about)

@@ -11,8 +11,8 @@ import pandas as pd
 from eejax.inference.stages import Comparison
 from eejax.resampling.small_sample import Correction
 from eejax.results.description import Description
+from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate
-from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts, spell
 from eejax.results.result import Result
 from eejax.runtime.arrays import Array, NDArray
@@ -147,7 +147,7 @@ def _in_order(result: Result, first: Result) -> Result:
         )
     if own.equals(wanted):
         return result
-    about = dataclasses.replace(first._description, no_events=None, unknown=None, irregular=None)
+    about = dataclasses.replace(first._description, doubts=None)
     return result._then(Comparison(tuple(order.tolist())), wanted, about)
 
 
@@ -159,32 +159,18 @@ def _barnard_rubin(noise: NDArray, missing: NDArray, complete: NDArray) -> NDArr
 
 
 def _pooled(results: Sequence[Result], title: str | None = None) -> Pooled:
-    """Of results in one order. A value that any data set lacks is lacking in the pool."""
-
-    def rows_of(result: Result) -> NDArray:
-        none, unknown = result._no_events, np.isnan(result._description.known(result._value))
-        errors = result._std_error, *result._for_limits
-        return np.array(
-            np.broadcast_arrays(result._value, *errors, none.where, none.subjects, unknown)
-        )
-
+    """Of results in one order."""
     first, descriptions = results[0], [x._description for x in results]
-    *imputed, lacking, subjects, unknown = np.stack(list(map(rows_of, results)), axis=1)
-    # Events in one data set give a variance. Without any, the widest of the exact limits stand.
-    no_events = NoEvents.at(lacking.all(axis=0), curve=first._no_events.curve)
-    irregular = np.isnan(imputed[1]).any(axis=0) & ~unknown.any(axis=0)
+    rows = [np.broadcast_arrays(x._value, x._std_error, *x._for_limits) for x in results]
+    imputed = Imputed(*np.stack(rows, axis=1))
     about = dataclasses.replace(
         first._description,
         title=title or first._description.title,
         facts=tuple(x for x in descriptions[0].facts if all(x in y.facts for y in descriptions)),
         notes=tuple(dict.fromkeys(x for y in descriptions for x in y.notes)),
-        no_events=no_events._replace(subjects=subjects.min(axis=0)),
-        unknown=unknown.any(axis=0),
-        irregular=irregular if irregular.any() else None,
+        doubts=Doubts.pooled([x._doubts for x in results], imputed.errors),
     )
-    return Pooled(
-        first._index, about, Imputed(*imputed), functools.partial(list, results), first._terms
-    )
+    return Pooled(first._index, about, imputed, functools.partial(list, results), first._terms)
 
 
 def pool(estimates: Iterable[Result]) -> Pooled:

@@ -79,12 +79,13 @@ class Resamples(Result["Resamples"]):
         kind = "replicates" if self.scheme == REPLICATE else "bootstrap"
         self._original, self._index, self._linear = original, original._index, original._uncorrected
         # A value without a sandwich still has its draws.
+        doubts = original._doubts._replace(irregular=np.zeros(size, bool))
         self._description = dataclasses.replace(
-            about, title=f"{about.title}: {kind}", irregular=None
+            about, title=f"{about.title}: {kind}", doubts=doubts
         )
         self._value, self._draws = self._linear.value, draws[:, :size]
         self._own_errors = draws[:, size:] if draws.shape[1] > size else None
-        self._lacking = ~np.isfinite(self._draws) & ~np.isnan(about.known(self._value))
+        self._lacking = ~np.isfinite(self._draws) & ~doubts.unknown
         self._converged = ~self._lacking.any(axis=1)
         self._distribution = Distribution(
             original, self._draws, self._own_errors, self._strata, self.scheme == "multiplier"
@@ -108,7 +109,7 @@ class Resamples(Result["Resamples"]):
     def draws(self) -> pd.DataFrame:
         """One row per resample. A value that runs away is infinite, and one that is lost NaN."""
         rows = pd.RangeIndex(len(self._draws), name="resample")
-        return pd.DataFrame(self._description.known(self._draws), rows, self._index, copy=True)
+        return pd.DataFrame(self._doubts.known(self._draws), rows, self._index, copy=True)
 
     @property
     def converged(self) -> pd.Series:
@@ -168,8 +169,8 @@ class Resamples(Result["Resamples"]):
                 f"There is no test of {few([spell(x) for x in self._index[used[lacking]]])}, which "
                 "too many resamples lack. Leave it out, or use the estimate's own wald_test."
             )
-        root, irregular = root @ combinations[:, used].T, self._original._description.irregular
-        if self._method != "widened" or (irregular is not None and irregular[used].any()):
+        root, irregular = root @ combinations[:, used].T, self._original._doubts.irregular
+        if self._method != "widened" or irregular[used].any():
             return root, np.inf
         widened, freedom = self._original._errors.for_test(combinations)
         lengths = (
@@ -249,7 +250,7 @@ class Resamples(Result["Resamples"]):
             return super().pvalues
         self._require_draws()
         p_values = self._distribution.p_values(self._method)
-        return self._series(np.where(self._no_events.where, np.nan, p_values), "p_value")
+        return self._series(self._doubts.tested(p_values), "p_value")
 
     def _limits(self, tail: float) -> pd.DataFrame:
         self._require_draws()
@@ -261,7 +262,7 @@ class Resamples(Result["Resamples"]):
         else:
             limits = self._distribution.limits(self._method, tail)
         limits = np.clip(limits, np.where(about.positive & (value >= 0), 0, -np.inf), about.ceiling)
-        limits = np.where(limits[0] == limits[1], about.regular(limits), limits)
+        limits = np.where(limits[0] == limits[1], self._original._doubts.regular(limits), limits)
         return self._as_limits(limits, tail)
 
     def _variance_in_words(self) -> str:

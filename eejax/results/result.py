@@ -23,9 +23,9 @@ from eejax.inference.weights import resolve_seed
 from eejax.results import contrasts, tables
 from eejax.results.contrasts import ContrastSpec
 from eejax.results.description import Description
+from eejax.results.doubts import Doubts
 from eejax.results.hypotheses import read_hypothesis
 from eejax.results.hypothesis_tests import TestResult, wald
-from eejax.results.no_events import NoEvents
 from eejax.results.report import MOST_ROWS, Facts, Summary, spell, summarise
 from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.errors import (
@@ -81,9 +81,13 @@ class Result(abc.ABC, Generic[Derived]):
         return np.sqrt(covariance.diagonal()), correlated_normals(covariance, seed, count)
 
     @property
-    def _about_errors(self) -> Description:
-        """The description, with every value that has no error marked as irregular."""
-        return self._description
+    def _doubts(self) -> Doubts:
+        return self._description.doubts or Doubts.none(len(self._index))
+
+    @property
+    def _doubts_of_errors(self) -> Doubts:
+        """With those that come to light only when the errors are worked out."""
+        return self._doubts
 
     def _notes(self) -> list[str]:
         """For the summary, beyond those of the description."""
@@ -95,15 +99,11 @@ class Result(abc.ABC, Generic[Derived]):
         return {}
 
     @property
-    def _no_events(self) -> NoEvents:
-        return self._description.no_events or NoEvents.nowhere(len(self._index))
-
-    @property
     def _is_curve(self) -> bool:
         return self._index.names[-1] == "time"
 
     def _series(self, values: NDArray, name: str) -> pd.Series:
-        return pd.Series(self._description.known(values), self._index.copy(), name=name, copy=True)
+        return pd.Series(self._doubts.known(values), self._index.copy(), name=name, copy=True)
 
     @property
     def params(self) -> pd.Series:
@@ -119,14 +119,14 @@ class Result(abc.ABC, Generic[Derived]):
         """Their covariance matrix."""
         size = len(self._index)
         require_memory(3 * size**2, f"The covariance of {size:,} values", "Ask for fewer values")
-        known = self._about_errors.regular
+        known = self._doubts_of_errors.regular
         return pd.DataFrame(known(known(self._covariance()).T), self._index, self._index)
 
     @property
     def df(self) -> pd.Series:
         """The degrees of freedom of their limits and p-values; infinite for normal ones."""
         errors, freedom = self._for_limits
-        return self._series(np.where((errors > 0) & ~self._no_events.where, freedom, np.nan), "df")
+        return self._series(self._doubts.tested(np.where(errors > 0, freedom, np.nan)), "df")
 
     @property
     def pvalues(self) -> pd.Series:
@@ -135,7 +135,7 @@ class Result(abc.ABC, Generic[Derived]):
         with np.errstate(divide="ignore", invalid="ignore"):
             distance = self._description.from_null(self._value)
             tail = special.stdtr(freedom, -np.abs(distance) / errors)
-        return self._series(np.where(self._no_events.where, np.nan, 2 * tail), "p_value")
+        return self._series(self._doubts.tested(2 * tail), "p_value")
 
     def _limits(self, tail: float) -> pd.DataFrame:
         value, (errors, freedom) = self._value, self._for_limits
@@ -148,9 +148,8 @@ class Result(abc.ABC, Generic[Derived]):
         return self._as_limits(np.array([low, high]), tail)
 
     def _as_limits(self, limits: NDArray, tail: float) -> pd.DataFrame:
-        low, high = self._no_events.limits(limits, self._value, tail)
+        low, high = self._doubts.limits(limits, self._value, tail)
         high = np.minimum(high, self._description.ceiling)
-        low, high = self._description.known(np.array([low, high]))
         return pd.DataFrame({"conf_low": low, "conf_high": high}, self._index.copy())
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -170,7 +169,7 @@ class Result(abc.ABC, Generic[Derived]):
         require_count("n", n, least=int(np.ceil(1 / alpha)))
         about, size = self._description, len(self._index)
         kept = np.ones(size, bool) if about.bears_a_band is None else about.bears_a_band()
-        kept = kept & ~np.isnan(self._about_errors.regular(self._value))
+        kept = kept & ~np.isnan(self._doubts_of_errors.regular(self._value))
         error, draws = self._normal_draws(resolve_seed(seed), n)
         # An error that is only rounding would have draws of any size relative to it.
         scale = np.where(kept & (error > 1e-12 * np.abs(self._value)), error, np.inf)
@@ -250,7 +249,7 @@ class Result(abc.ABC, Generic[Derived]):
         return function.is_elementwise(self._value)
 
     def _positive_if(self, ratio: bool) -> Self:
-        if ratio and (wrong := self._description.known(self._value) < 0).any():
+        if ratio and (wrong := self._doubts.known(self._value) < 0).any():
             raise DataError(
                 f"A ratio is tested on the log scale, but {few(self._index[wrong])} is negative. "
                 "Take a difference, or leave out ratio=True."
@@ -330,8 +329,8 @@ class Result(abc.ABC, Generic[Derived]):
             >>> cgd_fit.wald_test(["treat", "age"])
             <Wald test: statistic 15.2, p = 0.00197>
         """
-        value = self._value
-        null = read_hypothesis(terms, self._index, self._terms, self._about_errors, value)
+        about = dataclasses.replace(self._description, doubts=self._doubts_of_errors)
+        null = read_hypothesis(terms, self._index, self._terms, about, self._value)
         facts = (*null.facts, *self._how())
         return wald(null.distances, *self._for_test(null.slopes), facts)
 

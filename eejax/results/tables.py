@@ -64,15 +64,8 @@ def notes(about: Description) -> list[str]:
     if np.any(about.positive):
         which = "" if np.all(about.positive) else " of estimates that must be positive"
         found.append(f"Limits{which} are taken on the log scale.")
-    if about.unknown is not None and (unknown := np.count_nonzero(about.unknown)):
-        found.append(f"Follow-up is lacking for {counted(unknown, 'value')}, left blank.")
-    if about.irregular is not None:
-        found.append(
-            f"There is no sandwich for {counted(np.count_nonzero(about.irregular), 'value')} at a "
-            "bound, a threshold or a jump."
-        )
-    if about.no_events is not None:
-        found += about.no_events.notes()
+    if about.doubts is not None:
+        found += about.doubts.notes()
     if about.bears_a_band is not None and (thin := np.count_nonzero(~about.bears_a_band())):
         found.append(
             f"There are too few events, or too few at risk, at {counted(thin, 'point')}. "
