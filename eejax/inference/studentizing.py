@@ -1,4 +1,4 @@
-"""A quantity together with its sandwich errors, as a quantity: what the bootstrap-t resamples."""
+"""A quantity together with its sandwich errors, as a quantity: for a bootstrap-t or imputed sets."""
 
 import dataclasses
 
@@ -8,6 +8,7 @@ from eejax.inference.quantities import Quantity
 from eejax.runtime.arrays import Array, PyTree
 from eejax.runtime.errors import require_memory
 from eejax.solvers.matrices import gauss_jordan
+from eejax.solvers.root import influence_of
 from eejax.solvers.solution import Solution
 from eejax.solvers.system import VectorFunction, derivatives
 
@@ -28,7 +29,8 @@ class _WithErrors:
         values, slopes, influence = derivatives(self._values, theta, own, drawn)
         if theta.size:
             _, jacobian, scores = derivatives(self.equation, theta, equations_data, drawn)
-            influence -= slopes @ gauss_jordan(fits_inverse @ jacobian) @ fits_inverse @ scores
+            inverse = gauss_jordan(fits_inverse @ jacobian) @ fits_inverse
+            influence += influence_of(slopes @ inverse, scores.T).T
         of_one = jnp.where(copies > 0, influence / jnp.where(copies > 0, copies, 1.0), 0.0)
         centred = of_one - (of_one @ copies / copies.sum())[:, None]
         return jnp.concatenate([values, jnp.sqrt(centred**2 @ copies)])

@@ -84,11 +84,11 @@ def judge(
     stuck = must_follow & ~probes.follows.any(axis=0)
     # A stuck equation is blamed on the parameter that it says most about.
     subject = xp.abs(jacobian).argmax(axis=1)[:, None] == xp.arange(len(theta))
-    faded = xp.where(noisy.any(), noisy, (stuck[:, None] & subject).any(axis=0))
+    flat = xp.where(noisy.any(), noisy, (stuck[:, None] & subject).any(axis=0))
     on_ridge = _is_on_ridge(far, jacobian, inverse, unit)
     status = xp.where(on_ridge.any(), Status.SINGULAR.value, Status.CONVERGED.value)
-    return xp.where(faded.any(), Status.FLAT_TO_ROUNDING.value, status), xp.where(
-        faded.any(), faded, on_ridge
+    return xp.where(flat.any(), Status.FLAT_TO_ROUNDING.value, status), xp.where(
+        flat.any(), flat, on_ridge
     )
 
 

@@ -18,7 +18,7 @@ MAX_TOLERANCE_RELAXATION = 50.0  # the factor by which fast convergence may wide
 MAX_STEPS = 25  # before a refit is given up
 FIRST_SLOPE_CHANGE = 0.5  # the largest that is believed, as a share of the known slope
 
-# Without a Jacobian, a U that has only faded out cannot be told from a root. So a refit that
+# Without a Jacobian, a U that has only gone flat cannot be told from a root. So a refit that
 # strays beyond these many standard errors is given up.
 LONGEST_STEP = 4.0
 FARTHEST = 8.0

@@ -149,8 +149,8 @@ def newton(
         return root
     # Beyond the flat, rounding error can pass for a steep slope.
     change = _ratio(final.point.sensitivity, reference)
-    unlike = xp.maximum(change, 1 / change).max(axis=-1) > DOUBTFUL_FLATTENING
-    doubtful = unlike & (root.status == Status.CONVERGED.value)
+    dissimilar = xp.maximum(change, 1 / change).max(axis=-1) > DOUBTFUL_FLATTENING
+    doubtful = dissimilar & (root.status == Status.CONVERGED.value)
     return root._replace(status=xp.where(doubtful, np.int32(Status.FLAT_TO_ROUNDING), root.status))
 
 
@@ -193,11 +193,11 @@ def _diagnose(point: _Point, status: Array, start: Array, meat: Array) -> Root:
     # At a repeated root U also vanishes and flattens, but there the steps die away.
     long_steps = xp.abs(point.step) > 1e-3 * xp.abs(point.theta - start)
     travelling = singular | (flattened & long_steps).any(axis=-1)
-    fading = failed & any_flattened & vanishes(point.value, meat)
+    vanishing = failed & any_flattened & vanishes(point.value, meat)
     outcomes = [
         (status == Status.NOT_FINITE.value, Status.NOT_FINITE),
-        (fading & travelling, Status.INFINITE),
-        (fading | (singular & ~any_flattened), Status.SINGULAR),
+        (vanishing & travelling, Status.INFINITE),
+        (vanishing | (singular & ~any_flattened), Status.SINGULAR),
         (singular, Status.NO_ROOT),
     ]
     return Root(

@@ -33,7 +33,13 @@ class Root(NamedTuple):
     status: Array | Status  # ()
 
 
+def influence_of(inverse: Array, scores: Array) -> Array:
+    """The sandwich, as the influences whose sum of squares it is. Both have a row per cluster."""
+    return scores @ -inverse.T
+
+
 def standard_errors(inverse: Array, meat: Array) -> Array:
+    """Its diagonal from the meat alone, for a solver's steps. This form keeps half of the digits."""
     return namespace(inverse).abs(((inverse @ meat) * inverse).sum(axis=-1)) ** 0.5
 
 

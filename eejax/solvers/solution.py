@@ -12,7 +12,7 @@ from eejax.runtime.arrays import NDArray
 from eejax.solvers.acceptance import Optimum
 from eejax.solvers.broyden import Known
 from eejax.solvers.profiles import Grid
-from eejax.solvers.root import Root, standard_errors, step_unit
+from eejax.solvers.root import Root, influence_of, standard_errors, step_unit
 from eejax.solvers.system import System
 
 # From a system and a start, the points from which to try. It decides nothing itself.
@@ -172,7 +172,7 @@ class Solution:
 
     @functools.cached_property
     def influence(self) -> NDArray:
-        return self.scores @ -self.inverse.T
+        return np.asarray(influence_of(self.inverse, self.scores))
 
     @functools.cached_property
     def meat(self) -> NDArray:
