@@ -136,7 +136,7 @@ def test_a_continuous_column_is_no_model_for_censoring(model):
 def test_row_weights_multiply_those_for_censoring(model):
     model_for = {"censoring": ee.CensoringModel("x")}
     twice = run(model, WHOLE.assign(two=2.0), row_weights="two", weights="copies", **model_for)
-    once = run(model, copied(WHOLE).assign(two=2.0), row_weights="two", cluster="who", **model_for)
+    once = run(model, copied(WHOLE).assign(one=1.0), row_weights="one", cluster="who", **model_for)
     factor = 2 if model is ee.pseudo_score_test else 1  # its statistic is a weighted sum
     close(values(twice), factor * values(once))
     close(errors(twice), factor * errors(once))

@@ -11,13 +11,14 @@ from eejax.engine.checks import judged_at
 from eejax.engine.problem import Problem, read_problem, require_square
 from eejax.equations.compose import Equation
 from eejax.inference.made_up import require_in_range, require_no_nan_compared
-from eejax.inference.nearby import faults, stepped
 from eejax.results.report import Summary, summarise
 from eejax.runtime.arrays import NDArray, PyTree
 from eejax.runtime.errors import DataError, few
 from eejax.runtime.layouts import EventCells, RiskSets
 from eejax.runtime.settings import float64
 from eejax.solvers.matrices import invert
+from eejax.solvers.nearby import faults, stepped
+from eejax.solvers.root import influence_of
 from eejax.solvers.system import centre, make_units, value_of
 from eejax.tracing.traced import Traced
 
@@ -132,8 +133,8 @@ def _value(problem: Problem, theta: NDArray, w: NDArray) -> NDArray:
 
 def _continuity(problem: Problem, jacobian: NDArray, scores: NDArray) -> Finding:
     system, inverse = problem.system, np.asarray(invert(jacobian).matrix)
-    influence = (-inverse @ centre(scores, problem.units)[0]).T
-    jumps = faults(problem.units, problem.start, influence, stepped(system, inverse)).jumps
+    influence = np.asarray(influence_of(inverse, centre(scores, problem.units)[0].T))
+    jumps = faults(stepped(system, inverse), problem.start, influence).jumps
     if jumps.any():
         names = few(np.array(problem.names)[jumps])
         return False, f"Its derivative misses jumps in {names}, so ee.solve uses differences."

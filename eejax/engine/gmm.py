@@ -15,8 +15,6 @@ from eejax.engine.checks import check, judged_at
 from eejax.engine.problem import Problem, read_problem
 from eejax.engine.solve import solve_problem
 from eejax.equations.compose import Equation
-from eejax.inference.nearby import faults
-from eejax.inference.quantities import Quantity
 from eejax.inference.satterthwaite import joint_freedom
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
@@ -27,8 +25,10 @@ from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.compiled import compiled
 from eejax.runtime.errors import ConvergenceError, DataError
 from eejax.solvers import Newton, Optax, Secant, solving
+from eejax.solvers.by_newton import ByNewton
 from eejax.solvers.matrices import is_regular_covariance, unit_diagonal
-from eejax.solvers.solution import Part, Policy
+from eejax.solvers.nearby import faults
+from eejax.solvers.solution import Part
 from eejax.solvers.system import System, Units, VectorFunction, centre, value_of
 from eejax.tracing.parameters import OnVector, Structure
 
@@ -244,11 +244,11 @@ def gmm(
     # Leverage is a share of a sum over clusters, and G' W g is a product of three such sums.
     combined = _Equation(steps, _Steps.combined)
     plain = System(combined, (recentred, -slope.T @ inverse), problem.units)
-    stage = Part(solving.solve(plain, Policy((theta,)))[0])
+    stage = Part(solving.solve(plain, ByNewton((theta,)))[0])
     solution = dataclasses.replace(solution, stages=(stage,))
     if problem.equation.is_piecewise:
-        values = Quantity(steps.moments, problem.data, output.size)
-        if faults(problem.units, theta, solution.influence[:, :count], values).jumps.any():
+        values = System(steps.moments, problem.data, problem.units)
+        if faults(values, theta, solution.influence[:, :count]).jumps.any():
             raise DataError(NO_JUMPS)
     facts = (
         ("Units", f"{np.count_nonzero(problem.units.weight):,}"),

@@ -14,10 +14,10 @@ from eejax.runtime.callbacks import with_exact_callbacks
 from eejax.runtime.jax_internals import TracedProgram
 from eejax.runtime.programs import run_inlined
 from eejax.runtime.settings import called_back, float64
+from eejax.solvers.by_newton import ByNewton
 from eejax.solvers.differences import jumps_in_theta
 from eejax.solvers.fallbacks import with_fallbacks
 from eejax.solvers.root import Status
-from eejax.solvers.solution import Policy
 from eejax.solvers.system import System, make_units
 from eejax.tracing.constants import is_typed_key
 from eejax.tracing.parameters import Structure
@@ -48,7 +48,7 @@ class OnHost:
             theta, w = theta.astype(float), w.astype(float)
             traces[:] = traces or [Traced(equation, theta, data, w)]
             system = System(traces[0], data, make_units(w, None, len(w)))
-            policy = Policy((theta,), with_fallbacks(self.structure.blocks))
+            policy = ByNewton((theta,), with_fallbacks(self.structure.blocks))
             solution, root = solve_fully(system, policy)
             found = root.status == Status.CONVERGED
             theta = np.where(found, solution.theta, np.nan).astype(kinds[0].dtype)

@@ -27,6 +27,7 @@ from eejax.data.tables.values import Column, complete_labels, labels, numbers
 from eejax.data.visits.carrying import as_intervals
 from eejax.eventdata.row_weights import OverTime
 from eejax.inference.quantities import Quantity, evaluate
+from eejax.inference.stages import join
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.report import Facts
 from eejax.results.solved import Linear, SolvedEquation
@@ -36,7 +37,7 @@ from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, counted, few, require_choice
 from eejax.runtime.layouts import Factors
 from eejax.runtime.padding import bucket
-from eejax.solvers.solution import Groups, Solution, join
+from eejax.solvers.solution import Groups, Solution
 from eejax.solvers.system import Units, make_units
 
 ESTIMATED = "estimated by a model"

@@ -16,6 +16,7 @@ from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.compiled import compiled
 from eejax.runtime.errors import DataError, few
 from eejax.runtime.programs import all_eqns
+from eejax.solvers.differences import is_differenced
 from eejax.solvers.solution import Solution
 from eejax.solvers.system import System, Units, VectorFunction, centre, value_of
 from eejax.tracing.flat import Step
@@ -126,7 +127,7 @@ class Judged:
     @functools.cached_property
     def reported(self) -> tuple[NDArray, ...]:
         """The value, the Jacobian and the scores of the function as it is written."""
-        if (solution := self.solution) is None or solution.policy.secant:
+        if (solution := self.solution) is None or is_differenced(solution.system.equation):
             return self.derivatives()
         return np.zeros(len(self.vector)), solution.jacobian, solution.scores.T
 

@@ -1,4 +1,4 @@
-"""A quantity together with its sandwich errors, as a quantity: for a bootstrap-t or imputed sets."""
+"""A quantity together with its sandwich errors, as a quantity: for a bootstrap-t or imputation."""
 
 import dataclasses
 

@@ -23,8 +23,8 @@ from eejax.eventdata.sample import Sample
 from eejax.inference.blocks import blocks_of_groups
 from eejax.inference.quantities import Quantity, where_drawn
 from eejax.results.description import Description, TimeAxis
+from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate
-from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
 from eejax.results.solved import SolvedEquation
 from eejax.runtime.arrays import NDArray
@@ -208,10 +208,8 @@ class Footing(NamedTuple):
 
     def marked(self, about: Description) -> Description:
         """The description, with the points that have no value or no limits marked so."""
-        lacking = about.no_events or NoEvents.nowhere(len(self.few))
-        return dataclasses.replace(
-            about, unknown=self.unknown, no_events=lacking.also(self.few, expected=True)
-        )
+        lacking = (about.doubts or Doubts.none(len(self.few))).also(self.few, expected=True)
+        return dataclasses.replace(about, doubts=lacking._replace(unknown=self.unknown))
 
     def estimate(
         self, solved: SolvedEquation, quantity: Quantity, index: pd.Index, about: Description
@@ -225,25 +223,25 @@ class Footing(NamedTuple):
         return Estimate(solved, quantity, index, self.marked(about))
 
 
-def without_events(support: Support, *, chosen_times: bool) -> NoEvents:
+def without_events(support: Support, *, chosen_times: bool) -> Doubts:
     """The points before their group's first event, which at default times are expected."""
     has_events = np.isin(support.group, support.process.event_group)
-    return NoEvents.at(
+    return Doubts.at(
         support.eventless(), expected=has_events & (not chosen_times), curve=support.group
     )
 
 
-def with_exact_limits(found: NoEvents, support: Support, sample: Sample) -> NoEvents:
+def with_exact_limits(found: Doubts, support: Support, sample: Sample) -> Doubts:
     """There are such where independent subjects of equal weight were followed from the start."""
     records = support.records
-    if not (sample.is_simple and found.where.any()):
+    if not (sample.is_simple and found.thin.any()):
         return found
     # Whoever is at risk at a point must have been so in its group throughout.
     intervals = support.process.intervals
     entries = pd.Series(intervals.start).groupby([intervals.subject, intervals.group]).min()
     if np.ptp(entries.to_numpy()) > records.tolerance or records.has_gaps.any():
         return found
-    return found._replace(subjects=found.where * support.at_risk())
+    return found._replace(subjects=found.thin * support.at_risk())
 
 
 def curve_index(keys: list[tuple[NDArray, pd.Index]], time: NDArray) -> pd.Index:

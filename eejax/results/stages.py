@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.inference.estimated_weights import EstimatedWeights
-from eejax.inference.nearby import may_leave_zero
+from eejax.inference.quantities import may_leave_zero
 from eejax.inference.stages import Member, side_by_side
 from eejax.results import matching
 from eejax.results.estimate import Estimate

@@ -1,8 +1,8 @@
 """What is left of a resample that has no finite, unique root.
 
 It may have lost all who identify a parameter, or have sent one to infinity. A ridge towards the fit
-gives it a root again. As the ridge weakens, a value that settles is the resample's, one that goes on
-growing is infinite, and one that still follows the ridge's centre is lost.
+gives it a root again. As the ridge weakens, a value that settles is the resample's, one that goes
+on growing is infinite, and one that still follows the ridge's centre is lost.
 """
 
 import functools

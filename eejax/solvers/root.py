@@ -39,7 +39,7 @@ def influence_of(inverse: Array, scores: Array) -> Array:
 
 
 def standard_errors(inverse: Array, meat: Array) -> Array:
-    """Its diagonal from the meat alone, for a solver's steps. This form keeps half of the digits."""
+    """Its diagonal from the meat alone, for a solver's steps. It keeps half of the digits."""
     return namespace(inverse).abs(((inverse @ meat) * inverse).sum(axis=-1)) ** 0.5
 
 

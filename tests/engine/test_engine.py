@@ -11,6 +11,7 @@ from scipy import stats
 
 import eejax as ee
 from eejax.runtime import compiled
+from eejax.solvers.newton import newton_for_one
 from eejax.solvers.root import Status
 
 RNG = np.random.default_rng(0)
@@ -319,7 +320,7 @@ def test_newton_asks_for_no_jacobian_where_a_step_has_not_come_closer():
         return np.arctan(x), lambda: sloped.append(x[0]) or np.diag(1 / (1 + x**2))
 
     tried, sloped = [], []
-    root = ee.solvers.Newton().iterate(linearise, np.array([2.0]), np.eye(1))
+    root = newton_for_one(linearise, np.array([2.0]), np.eye(1))
     assert root.status == Status.CONVERGED and abs(root.theta[0]) < 1e-12
     # The full step lands further out on the other side.
     close(tried[1], 2 - 5 * np.arctan(2))

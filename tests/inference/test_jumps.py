@@ -11,7 +11,7 @@ from sklearn.linear_model import Lasso
 from statsmodels.api import QuantReg
 
 import eejax as ee
-from eejax.inference import nearby
+from eejax.solvers import nearby
 
 RNG = np.random.default_rng(1)
 X = np.column_stack([np.ones(500), RNG.normal(size=500)])

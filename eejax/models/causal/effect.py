@@ -24,10 +24,10 @@ from eejax.models.cohort import lay_out_cohort
 from eejax.models.common import Footing, time_axis, without_events
 from eejax.models.nonparametric.score_test import TestWeight, emphasis, horizon_of_test
 from eejax.results.description import Description
+from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
 from eejax.results.hypothesis_tests import TestResult
-from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
 from eejax.results.solved import Linear, SolvedEquation
 from eejax.results.weighting import warn_of_huge_weights
@@ -131,21 +131,21 @@ class CausalEffect(Estimate):
             study.facts,
             bears_a_band=bears,
             chosen_times=study.chosen_times,
-            no_events=self._without_events(),
+            doubts=self._without_events(),
             compared=study.treatment if comparison.reference else None,
             time=time_axis(study.footing.support, start=None if comparison.ratio else 0.0),
         )
         about = study.footing.marked(about).of_pairs(comparison)
         return then(self._arms, comparison, len(study.times)), about
 
-    def _without_events(self) -> NoEvents:
+    def _without_events(self) -> Doubts:
         """The points at which an arm has had no event that its estimate reads."""
         found = without_events(self._study.footing.support, chosen_times=self._study.chosen_times)
         if self._means.weighted or self._means.outcome is None:
             return found
         # In a g-formula, the arms share a baseline.
-        where = np.tile(found.where.reshape(2, -1).all(axis=0), 2)
-        return NoEvents.at(where, expected=found.expected, curve=found.curve)
+        where = np.tile(found.thin.reshape(2, -1).all(axis=0), 2)
+        return Doubts.at(where, expected=found.expected, curve=found.curve)
 
     def _curve(self, comparison: Comparison, title: str, **changes: Any) -> Estimate:
         quantity, about = self._of_arms(comparison, title)

@@ -19,6 +19,7 @@ from eejax.equations.pseudo import PseudoRegression
 from eejax.equations.rates import Rates
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
+from eejax.inference.stages import join
 from eejax.models.causal.effect import CausalEffect, Study
 from eejax.models.causal.learned_effect import LearnedEffect
 from eejax.models.causal.pseudo import PseudoFit, PseudoRoot, require_follow_up
@@ -43,7 +44,6 @@ from eejax.runtime.errors import (
     suggest,
 )
 from eejax.runtime.padding import pad
-from eejax.solvers.solution import join
 
 MethodName: TypeAlias = Literal[
     "naive", "iptw", "g_rates", "g_pseudo", "dr_rates", "dr_pseudo", "dr_learner"

@@ -31,7 +31,6 @@ from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
 from eejax.models.causal.observations import plot_paths, require_room
-from eejax.models.causal.observations import pseudo_observations as pseudo_observations
 from eejax.models.cohort import (
     censoring_levels,
     cohort_support,
@@ -59,9 +58,10 @@ from eejax.runtime.errors import (
 from eejax.runtime.layouts import Cohort
 from eejax.runtime.padding import pad
 from eejax.solvers.acceptance import Optimum
+from eejax.solvers.by_newton import ByNewton
 from eejax.solvers.fallbacks import by_ascent, with_fallbacks
 from eejax.solvers.root import Root, Status
-from eejax.solvers.solution import Part, Policy, Solution, as_given
+from eejax.solvers.solution import Part, Solution, as_given
 from eejax.solvers.solving import root_or_nan
 from eejax.solvers.system import System
 from eejax.tracing.parameters import OnVector, Structure
@@ -164,7 +164,7 @@ def _at_power(system: System, power: float) -> System:
 def _by_continuation(system: System, start: NDArray) -> Iterator[NDArray]:
     """From the root of the convex problem, along the roots of those between it and this one."""
     for power in np.linspace(0.1, 1.0, 10):
-        start = root_or_nan(_at_power(system, power), Policy((start,)))
+        start = root_or_nan(_at_power(system, power), ByNewton((start,)))
     yield start
 
 
@@ -179,9 +179,9 @@ def _explain_saddle(root: Root) -> None:
 def _least_squares(system: System, start: NDArray, names: list[str], link: str) -> Solution:
     """Nonlinear least squares has several roots, so it is approached from a convex problem."""
     if link == "identity" or system.data.slope_power == 0:
-        return solve_system(system, Policy((start,)), names)
-    convex = solve_system(_at_power(system, 0), Policy((start,)), names, reported=False)
-    policy = Policy(
+        return solve_system(system, ByNewton((start,)), names)
+    convex = solve_system(_at_power(system, 0), ByNewton((start,)), names, reported=False)
+    policy = ByNewton(
         starts=(convex.theta,),
         approaches=(as_given, _by_continuation, by_ascent),
         optima=(Optimum.of(len(start)),),
@@ -221,7 +221,7 @@ class PseudoRoot:
         if model.correlation != "independence":
             structure, names = Structure.of({**theta, "correlation": 0.0}), [*names, "correlation"]
             system = system._replace(equation=OnVector(model, structure))
-            policy = Policy(
+            policy = ByNewton(
                 (np.append(solution.theta, 0.0),), with_fallbacks(), pilot=Part(solution)
             )
             solution = solve_system(system, policy, names)

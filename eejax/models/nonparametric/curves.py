@@ -31,8 +31,8 @@ from eejax.models.common import (
 )
 from eejax.models.weights.censoring import warn_of_huge_censoring_weights
 from eejax.results.description import Description
+from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate
-from eejax.results.no_events import NoEvents
 from eejax.runtime.arrays import NDArray, PyTree
 from eejax.runtime.errors import DataError, collect_warnings
 from eejax.runtime.layouts import CountData, Factors, FollowUp
@@ -159,7 +159,7 @@ class Curves:
             data = data._replace(deaths=deaths, death_weight=at_death)
         return data, cells
 
-    def area(self) -> tuple[tuple[CountData, NDArray], NoEvents]:
+    def area(self) -> tuple[tuple[CountData, NDArray], Doubts]:
         """The data of `mean_areas`, and the groups in which nothing happened before the horizon."""
         records, process, _, time = self.support
         if (early := records.intervals.start < -records.tolerance).any():
@@ -188,7 +188,7 @@ class Curves:
             steps=self._every_jump,
             bears_a_band=functools.partial(support.bears_a_band, self.allows_for_death),
             chosen_times=chosen,
-            no_events=lacking if certain is None else lacking.also(certain, expected=True),
+            doubts=lacking if certain is None else lacking.also(certain, expected=True),
             time=time_axis(support, start=start, flat_to_the_end=not chosen),
         )
         index = curve_index(self.process.groups.keys(support.group), support.time)

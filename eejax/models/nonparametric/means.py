@@ -108,13 +108,13 @@ def mean_area(
     records.require_recurrences("A mean count", FOR_FIRST_EVENTS)
     sample = with_weights_for_counts(sample.on(pool_types(records)), censoring)
     curves = Curves.at_horizon(sample, by, horizon)
-    data, no_events = curves.area()
+    data, doubts = curves.area()
     about = Description(
         "Area under the mean function",
         (curves.until, *counts(sample, allows_for_death=True, censoring=curves.within)),
         notes=(GAPS,) if records.has_gaps.any() else (),
         axis="Area",
-        no_events=no_events,
+        doubts=doubts,
     )
     return curves.estimate(means.mean_areas, data, curves.labels, about)
 
@@ -171,7 +171,7 @@ def rate_while_alive(
         (curves.until, *counts(sample, allows_for_death=True, censoring=curves.within)),
         axis="Rate",
         positive=True,
-        no_events=without_events(curves.support, chosen_times=True),
+        doubts=without_events(curves.support, chosen_times=True),
     )
     data, footing = (curves.arrays(curves.process)[0], curves.support.group), curves.footing
     quantity = Quantity(means.rates_while_alive, data, len(curves.labels))

@@ -20,6 +20,7 @@ from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
+from eejax.inference.stages import join
 from eejax.models.common import WITHIN_GROUPS, counts
 from eejax.models.nonparametric.curves import follow_up, weights_at
 from eejax.models.weights.censoring import Censoring, is_pooled, with_weights_for_staying
@@ -29,7 +30,6 @@ from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import FEW_CLUSTERS, DataError, few, require_choice, require_memory, warn
 from eejax.runtime.layouts import Factors
 from eejax.runtime.padding import pad
-from eejax.solvers.solution import join
 from eejax.solvers.system import make_units
 
 TestWeight: TypeAlias = Literal["constant", "linear"]

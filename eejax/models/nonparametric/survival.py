@@ -141,7 +141,7 @@ def restricted_mean(
         (curves.until, *_facts(whole, curves, question)),
         axis=f"Mean time {state}{'' if unit is None else f' ({unit})'}",
         ceiling=curves.horizon,
-        no_events=no_deaths,
+        doubts=no_deaths,
     )
     data = deaths, np.float64(curves.horizon)
     return curves.estimate(means.restricted_means, data, curves.labels, about)

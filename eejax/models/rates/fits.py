@@ -167,7 +167,7 @@ class BaselineFit(Fit):
             positive=terms.additive == 0,
             steps=every_jump and terms.additive == 0,
             notes=notes,
-            no_events=None if terms.additive else without_events(support, chosen_times=chosen),
+            doubts=None if terms.additive else without_events(support, chosen_times=chosen),
             bears_a_band=functools.partial(support.bears_a_band, allows_for_death=marginal),
             chosen_times=chosen,
             time=time_axis(support, start=0.0, flat_to_the_end=not (chosen or terms.additive)),

@@ -29,8 +29,9 @@ from eejax.runtime.compiled import compiled
 from eejax.runtime.errors import ConvergenceError, DataError, counted, few, warn
 from eejax.runtime.layouts import Covariates, RiskSets, ranges_of
 from eejax.runtime.padding import bucket
+from eejax.solvers.by_newton import ByNewton
 from eejax.solvers.fallbacks import with_fallbacks
-from eejax.solvers.solution import Policy, Solution, as_given
+from eejax.solvers.solution import Solution, as_given
 from eejax.solvers.system import System
 from eejax.tracing.parameters import OnVector, Structure
 
@@ -123,7 +124,7 @@ class RateModel:
             concave = additive == len(names) and self.equation.g is links.identity
         else:
             concave = self.equation.h is links.exp
-        policy = Policy((np.zeros(len(names)),), (as_given,) if concave else with_fallbacks())
+        policy = ByNewton((np.zeros(len(names)),), (as_given,) if concave else with_fallbacks())
         try:
             solution = solve_system(system, policy, names)
         except ConvergenceError as error:

@@ -22,14 +22,15 @@ from eejax.models.rates.bandwidth import settle_bandwidth
 from eejax.models.rates.model import RateModel
 from eejax.models.rates.request import RateRequest, read_rate_model
 from eejax.results.description import Description, Section
+from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit, Parameters
 from eejax.runtime.arrays import Array, PyTree
 from eejax.runtime.errors import ConvergenceError, DataError, few
 from eejax.runtime.linear_primitives import take
 from eejax.runtime.padding import bucket, pad, pad_indices
+from eejax.solvers.by_newton import ByNewton
 from eejax.solvers.fallbacks import with_fallbacks
-from eejax.solvers.solution import Policy
 from eejax.solvers.system import System
 from eejax.tracing.parameters import Structure
 
@@ -124,7 +125,11 @@ def covariate_mean(
     facts = ("Kernel", smoothing), *counts(model.sample, allows_for_death=False)
     over = time_axis(support, start=None)  # which reads nothing of its points
     about = Description(
-        f"Smoothed mean of {name}", facts, axis=f"Mean of {name}", time=over, unknown=unknown
+        f"Smoothed mean of {name}",
+        facts,
+        axis=f"Mean of {name}",
+        time=over,
+        doubts=Doubts.none(len(unknown))._replace(unknown=unknown),
     )
     quantity = Quantity(_smoothed_mean, data, len(wanted))
     solved = model.sample.solved(groups=groups_of(exposure.process))
@@ -182,6 +187,6 @@ def cross_product_ratio(
         sections=(Section("", slice(None), "rate ratio"),),
         labels=exposure.terms.labels,
     )
-    policy = Policy((np.zeros(1),), with_fallbacks())
+    policy = ByNewton((np.zeros(1),), with_fallbacks())
     solved = model.sample.solved(solve_system(system, policy, names))
     return Fit(solved, Parameters(Structure.of(np.zeros(1)), names), about)

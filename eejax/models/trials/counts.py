@@ -29,9 +29,9 @@ from eejax.inference.quantities import Quantity
 from eejax.models.common import counts, per_unit, stated
 from eejax.results.bounded import Bound, BoundedFit
 from eejax.results.description import Description, Section
+from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Parameters
-from eejax.results.no_events import NoEvents
 from eejax.runtime.arrays import Array, NDArray
 from eejax.runtime.errors import (
     DataError,
@@ -42,9 +42,10 @@ from eejax.runtime.errors import (
     warn,
 )
 from eejax.runtime.padding import bucket, pad, pad_indices
+from eejax.solvers.by_newton import ByNewton
 from eejax.solvers.matrices import invert, whitening
 from eejax.solvers.profiles import Grid
-from eejax.solvers.solution import Policy, Solution
+from eejax.solvers.solution import Solution
 from eejax.solvers.system import System
 from eejax.tracing.parameters import Structure
 
@@ -165,10 +166,10 @@ class CountModel(NamedTuple):
         start, peak, w = np.zeros(data.design.shape[1]), data.offset.max(), units.weight
         start[0] = np.log(w @ data.observed / (w @ np.exp(data.offset - peak))) - peak
         poisson = System(poisson_score, data, units)
-        solution = solve_system(poisson, Policy((start,)), names[: len(start)])
+        solution = solve_system(poisson, ByNewton((start,)), names[: len(start)])
         if family == "poisson":
             return solution
-        policy = Policy(
+        policy = ByNewton(
             (np.append(solution.theta, 0.0),),
             grid=Grid((variances(data.observed),), (LARGEST_VARIANCE,)),
         )
@@ -315,7 +316,7 @@ def _describe(model: CountModel, theta: NDArray, doubts: tuple[str, ...]) -> Des
         sections=sections,
         positive=is_dispersion,
         labels=design.labels,
-        no_events=NoEvents.at(at_bound, expected=True),
+        doubts=Doubts.at(at_bound, expected=True),
     )
 
 

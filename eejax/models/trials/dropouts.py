@@ -25,11 +25,12 @@ from eejax.eventdata.sample import Sample
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.inference.satterthwaite import Widened
+from eejax.inference.stages import join
 from eejax.inference.weights import resolve_seed
 from eejax.models.common import counts
 from eejax.models.trials.counts import UNDERDISPERSED, CountModel, count_grid, warn_of_changing_rate
 from eejax.models.trials.horizons import Horizon, HorizonSpec, read_horizon
-from eejax.resampling.data_sets import solve_each
+from eejax.resampling.refit import in_each_set
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.pooling import Imputed
@@ -45,7 +46,8 @@ from eejax.runtime.errors import (
     require_memory,
 )
 from eejax.runtime.padding import pad
-from eejax.solvers.solution import Part, Policy, Solution, join
+from eejax.solvers.by_newton import ByNewton
+from eejax.solvers.solution import Part, Policy, Solution
 from eejax.solvers.system import System
 
 Assumption: TypeAlias = Literal["jump_to_reference", "copy_reference", "at_random"]
@@ -220,7 +222,7 @@ def _by_conditional_means(plan: _Plan, about: Description) -> TippingPoint:
     data = Completed(plan.completed, further, np.where(plan.treated, deltas[:, None], 1.0))
     start, names = np.tile(first.theta[:-1], len(deltas)), model.names[:-1]
     system = System(completed_score, data, first.system.units)
-    solution = solve_system(system, Policy((start,)), names * len(deltas))
+    solution = solve_system(system, ByNewton((start,)), names * len(deltas))
     # However many deltas there are, each ratio comes from one regression, for whose leverages
     # those of the first stand.
     solution = dataclasses.replace(solution, stages=(Part(join([], system.units)),))
@@ -274,7 +276,7 @@ def _imputed(plan: _Plan, imputations: int, seed: int) -> tuple[System, Policy, 
 def _by_rubins_rules(
     plan: _Plan, about: Description, imputations: int, seed: int
 ) -> PooledTippingPoint:
-    """All imputed sets are fitted in one batch, which gives each ratio's own variance."""
+    """A delta's imputed sets are fitted in one batch, which gives each ratio's own variance."""
     fit, slots, deltas, index = plan.solution, len(plan.treated), plan.deltas, plan.labels
     require_memory(
         imputations * (5.0 * slots + len(deltas) * (slots + 20 * len(fit.theta) ** 2)),
@@ -282,16 +284,15 @@ def _by_rubins_rules(
         "Ask for fewer",
     )
     system, policy, sets = _imputed(plan, imputations, seed)
-    sets = sets.reshape(-1, slots)
-    thetas, covariances = solve_each(system, policy, _with_counts, sets)
-    if (failed := np.isnan(thetas).any(axis=1)).any():
+    rows = np.pad(plan.contrasts, ((0, 0), (0, 1)))
+    found = np.stack([in_each_set(system, policy, rows, _with_counts, x) for x in sets], axis=-1)
+    if (failed := ~np.isfinite(found).all(axis=(0, 2))).any():
         raise ConvergenceError(
             f"The negative binomial has no fit in {counted(failed.sum(), 'imputed data set')}. Use "
             "smaller deltas or fewer terms, or leave out imputations=."
         )
-    rows = np.pad(plan.contrasts, ((0, 0), (0, 1)))
-    logs, variances = rows @ thetas.T, np.einsum("ai,sij,aj->as", rows, covariances, rows)
-    ratios, errors = (x.reshape(len(index), imputations).T for x in (np.exp(logs), variances**0.5))
+    logs, errors = found.reshape(2, imputations, len(index))
+    ratios = np.exp(logs)
     about = dataclasses.replace(about, facts=(*about.facts, ("Seed", str(seed))))
     # The completed data have the leverages of the observed ones, and about their influences.
     observed = Linearisation(fit, linear_in_theta(np.repeat(rows, len(deltas), axis=0)))

@@ -27,16 +27,17 @@ from eejax.models.rates.request import RateRequest, read_rate_model
 from eejax.models.trials.counts import LARGE_SHIFT, LARGEST_VARIANCE, count_grid, variances
 from eejax.results.bounded import Bound, BoundedFit
 from eejax.results.description import Description, Section
+from eejax.results.doubts import Doubts
 from eejax.results.estimate import Weights
 from eejax.results.fit import Fit, Parameters
-from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import ConvergenceError, DataError
 from eejax.runtime.padding import pad, pad_indices
 from eejax.solvers.acceptance import Optimum
+from eejax.solvers.by_newton import ByNewton
 from eejax.solvers.profiles import Grid
-from eejax.solvers.solution import Policy, Solution
+from eejax.solvers.solution import Solution
 from eejax.solvers.system import Score, System
 from eejax.tracing.parameters import Structure
 
@@ -200,7 +201,7 @@ def _solve(equation: FrailtyLikelihood, models: list[RateModel], names: list[str
     subjects = (x.exposure.process.event_subject for x in models)
     totals = tuple(pad_indices(np.bincount(x), len(units.weight)) for x in subjects)
     whole = FrailtyData(processes, totals, count_grid(np.sum(totals, axis=0)))
-    policy = Policy((start,), optima=(Optimum.of(len(names)),), grid=_grid(equation, totals[0]))
+    policy = ByNewton((start,), optima=(Optimum.of(len(names)),), grid=_grid(equation, totals[0]))
     try:
         return solve_system(System(Score(equation), whole, units), policy, names)
     except ConvergenceError:
@@ -264,5 +265,5 @@ def _describe(terms: list[Terms], facts: Facts, bound: Bound, theta: NDArray) ->
         ),
         positive=position == last,
         labels=terms[0].labels | {x: DEATH + y for own in terms[1:] for x, y in own.labels.items()},
-        no_events=NoEvents.at(at_bound & (position >= last), expected=True),
+        doubts=Doubts.at(at_bound & (position >= last), expected=True),
     )

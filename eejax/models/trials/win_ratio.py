@@ -17,8 +17,8 @@ from eejax.inference.quantities import Quantity
 from eejax.models.common import WITHIN_GROUPS, by_level, counts
 from eejax.models.trials.counts import MOST_LEVELS
 from eejax.results.description import Description
+from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate, Weights
-from eejax.results.no_events import NoEvents
 from eejax.results.report import Facts, spell
 from eejax.results.solved import SolvedEquation
 from eejax.runtime.arrays import NDArray
@@ -101,7 +101,7 @@ def win_ratio(
         notes=(f"Each ratio is against {levels.name} = {levels[0]}; above 1 is better.", *notes),
         axis="Win ratio",
         compared=levels.name,
-        no_events=NoEvents.at((totals.wins == 0).to_numpy()).also(small, expected=True),
+        doubts=Doubts.at((totals.wins == 0).to_numpy()).also(small, expected=True),
     ).on_scale(True)
     quantity = Quantity(win_ratios, data, len(levels) - 1)
     solved = sample.solved(groups=by_level(stratum * len(levels) + group))

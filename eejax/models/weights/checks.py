@@ -11,11 +11,11 @@ import numpy as np
 
 from eejax.data.events.records import Records
 from eejax.eventdata.sample import Sample
+from eejax.inference.stages import join
 from eejax.models.cohort import censored_before, censoring_levels, dead, require_large_levels
 from eejax.models.weights.hazards import LEVEL, Columns, clearly_related, lay_out_exits
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, few, warn
-from eejax.solvers.solution import join
 
 FEWEST_EXPECTED = 10  # subjects still followed; there are none by chance once in 20,000 times
 WIDE = 1 / 3  # the share of the subjects from which no smooth dependence explains their absence

@@ -16,13 +16,15 @@ from eejax.equations.weights import Exits, LaterEvents, cox_score, score_of_colu
 from eejax.eventdata.sample import Sample
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
+from eejax.inference.stages import join
 from eejax.results.description import Description, Section
 from eejax.results.fit import Fit, Parameters
 from eejax.results.report import Facts
 from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.errors import ConvergenceError, DataError
 from eejax.runtime.padding import bucket, pad, pad_indices
-from eejax.solvers.solution import Policy, Solution, join
+from eejax.solvers.by_newton import ByNewton
+from eejax.solvers.solution import Solution
 from eejax.solvers.system import System, VectorFunction
 from eejax.tracing.parameters import Structure
 
@@ -48,7 +50,7 @@ def solve_from_zero(
 ) -> Solution:
     """The scores of these models are monotone, so they need no better start."""
     system, start = System(score, data, sample.units), np.zeros(len(names))
-    return solve_system(system, Policy((start,)), names, reported=reported)
+    return solve_system(system, ByNewton((start,)), names, reported=reported)
 
 
 def as_fit(

@@ -22,7 +22,7 @@ from eejax.equations.weights import ChanceRatios, Choices, History, logistic_sco
 from eejax.eventdata.events import EventData, describe, records_of
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity, evaluate
-from eejax.inference.stages import OfValues, on_each
+from eejax.inference.stages import OfValues, join, on_each
 from eejax.models.cohort import dead
 from eejax.models.weights.censoring import CensoringHazard, CensoringModel, WithCensoring
 from eejax.models.weights.hazards import as_fit, in_model, solve_from_zero
@@ -35,7 +35,7 @@ from eejax.results.weighting import Weighting, warn_of_huge_weights
 from eejax.runtime.arrays import NDArray, PyTree
 from eejax.runtime.errors import DataError, few, warn
 from eejax.runtime.padding import bucket, pad, pad_indices
-from eejax.solvers.solution import Solution, join
+from eejax.solvers.solution import Solution
 
 REMEDY = (
     "Use fewer terms, put the earlier treatment in stabilize=, or cap the weights, as with "

@@ -23,6 +23,7 @@ from eejax.data.visits.measurements import Measurements, VisitCovariates
 from eejax.equations.weights import Occasions, log_linear_weights, raking_score
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
+from eejax.inference.stages import join
 from eejax.models.weights.censoring import is_pooled
 from eejax.models.weights.hazards import (
     LEVEL,
@@ -40,7 +41,7 @@ from eejax.results.weighting import Weighting, warn_of_huge_weights
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import ConvergenceError, DataError, collect_warnings, few
 from eejax.runtime.padding import bucket, pad, pad_indices
-from eejax.solvers.solution import Solution, join
+from eejax.solvers.solution import Solution
 
 CHECKED_VISITS = 50_000  # about so many show any dependence that matters
 UNKNOWN_AT_FIRST = (

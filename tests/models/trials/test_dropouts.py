@@ -10,7 +10,6 @@ from matplotlib import pyplot
 
 import eejax as ee
 from eejax.models.trials import dropouts
-from eejax.resampling import data_sets
 
 TABLE = load("deaths")
 EVENTS = intervals(TABLE, terminal="death")
@@ -63,12 +62,9 @@ def test_three_arms_have_a_ratio_for_each_delta():
     close(np.log(rubin.params), fit.params.iloc[[1, 1, 2, 2]])
 
 
-@pytest.mark.parametrize("steps", [data_sets.BATCH_STEPS, 2])
-def test_rubins_version_equals_a_loop_over_its_data_sets(steps, monkeypatch):
+def test_rubins_version_equals_a_loop_over_its_data_sets(monkeypatch):
     kept, draw = [], dropouts._draw_counts
     monkeypatch.setattr(dropouts, "_draw_counts", lambda *x: kept.append(draw(*x)) or kept[0])
-    monkeypatch.setattr(data_sets, "BATCH_STEPS", steps)  # with 2, each is solved on its own
-    monkeypatch.setattr(data_sets, "BATCH_ENTRIES", 1000)
     result, table = impute(delta=[3, 1], imputations=5, seed=1), people()
     table["stop"] = table.stop.where(table.death == 1, 3)
     for position, sets in enumerate(kept[0]):

@@ -11,7 +11,7 @@ from eejax.eventdata.events import records_of
 from eejax.eventdata.sample import Sample
 from eejax.models.trials.counts import CountModel, count_grid
 from eejax.models.trials.dropouts import _with_counts
-from eejax.resampling.data_sets import solve_each
+from eejax.resampling.refit import in_each_set
 
 DISPERSIONS = np.append(0, np.geomspace(1e-4, 30, 50))
 
@@ -97,7 +97,7 @@ def test_each_imputed_set_takes_its_own_higher_maximum():
     fit, seen = model.solve("negative_binomial"), model.data.observed
     sets = np.array([np.where(seen == 6, x, seen) for x in (3, 4, 5, 6, 8, 12)])
     system = fit.system._replace(data=model.data._replace(grid=count_grid(sets)))
-    thetas = solve_each(system, fit.policy, _with_counts, sets)[0]
+    thetas = in_each_set(system, fit.policy, np.eye(3), _with_counts, sets)[0]
     for y, theta in zip(sets, thetas, strict=True):
         found = np.append(model.uncentring @ theta[:2], max(theta[2], 0))
         maxima(EVEN.assign(y=y[: len(EVEN)]), found)
