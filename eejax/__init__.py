@@ -33,9 +33,9 @@ from eejax.models.weights.treatment import treatment_weights
 from eejax.results.compare import compare
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
-from eejax.results.joint import joint
 from eejax.results.pooling import pool
 from eejax.results.resamples import Resamples
+from eejax.results.stages import joint
 from eejax.runtime.disk_cache import enable_compilation_cache
 from eejax.runtime.errors import ConvergenceError, DataError, EejaxError, EejaxWarning
 from eejax.solvers.fixed_point import fixed_point

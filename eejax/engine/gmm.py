@@ -19,7 +19,7 @@ from eejax.inference.satterthwaite import joint_freedom
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters
-from eejax.results.hypothesis_tests import TestResult, referred_to_f
+from eejax.results.hypotheses import TestResult, referred_to_f
 from eejax.results.report import Facts
 from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.compiled import compiled

@@ -20,8 +20,7 @@ from eejax.engine import user_data
 from eejax.equations.compose import Equation, Stack, catalogue_parts, is_rowwise, wrong_length
 from eejax.inference.made_up import require_in_range, require_no_nan_compared
 from eejax.results.estimate import Estimate, Weights
-from eejax.results.matching import Rows
-from eejax.results.solved import SolvedEquation
+from eejax.results.solved import Rows, SolvedEquation
 from eejax.results.stages import Stage, of_each_subject, stacked
 from eejax.runtime.arrays import NDArray, PyTree
 from eejax.runtime.errors import DataError, few, require_memory

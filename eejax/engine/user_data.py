@@ -12,11 +12,9 @@ import scipy.sparse
 
 from eejax.data.tables.arguments import ColumnSpec, Label
 from eejax.data.tables.clusters import sampling_weights
-from eejax.data.tables.entries import is_missing
-from eejax.data.tables.foreign import is_foreign_table
 from eejax.data.tables.spelling import without_missing_text
-from eejax.data.tables.table import Table
-from eejax.data.tables.values import Column, complete_labels, covariate, numbers
+from eejax.data.tables.table import Table, is_foreign_table
+from eejax.data.tables.values import Column, complete_labels, covariate, is_missing, numbers
 from eejax.runtime.arrays import NDArray, PyTree
 from eejax.runtime.errors import DataError, few, require_count, require_memory, suggest
 from eejax.runtime.layouts import RiskSets

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eejax.inference.influence import Linearisation, Moments
 from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.compiled import compiled
 from eejax.runtime.derivatives import map_directions
@@ -25,6 +26,9 @@ from eejax.solvers.system import System, Units, VectorFunction, of_multipliers
 from eejax.tracing.modes import NO_DERIVATIVE
 from eejax.tracing.traced import runs_python
 
+LARGEST_LEVERAGE = 0.9
+
+
 # Leverages are taken as 0 where they would widen limits by under 1%, or 2% with many parameters:
 NEGLIGIBLE_SHARE = 0.002  # if no cluster has more of its group,
 SPREAD_THINLY = 0.005  # and if the squares of their shares in each variance add up to no more,
@@ -32,6 +36,63 @@ AND_TIMES_PARAMETERS = 0.08  # nor to more than this over p
 # Each direction of theta takes a Jacobian. Beyond so many, a few clusters scale everyone's trace.
 MOST_DIRECTIONS, SAMPLED = 24, 4
 WHOLE = 0.9  # the share of a parameter from which one or two clusters have it to themselves
+
+
+class Widened:
+    """Each cluster's influence over (1 - leverage)^k, for a test of q values at once.
+
+    For one value k is 1, which is the jackknife to first order. That overstates a variance, and
+    with many values the excess adds up, so k = (1 + 1 / q) / 2 falls to where it is unbiased.
+    """
+
+    def __init__(self, linear: Linearisation, tested: int = 1) -> None:
+        self._linear = linear
+        self._factors, self._shift = _widening(linear.solution, (1 + 1 / tested) / 2)
+
+    def influence(self, combinations: NDArray | None = None) -> NDArray:
+        found = self._linear.influence(combinations)
+        found *= self._factors[: len(found), None]
+        if self._shift is not None:
+            slopes = self._linear.slopes
+            slopes = slopes if combinations is None else combinations @ slopes
+            found += self._shift[: len(found)] @ slopes.T
+        return found
+
+    def errors_and_freedom(self) -> tuple[NDArray, NDArray]:
+        """Of each value."""
+        moments = self._linear.moments(self._factors, self._shift)
+        return np.sqrt(moments.variance), freedom(moments)
+
+
+def _widening(solution: Solution, power: float) -> tuple[NDArray, NDArray | None]:
+    """Each cluster's factor, and what its influence on theta gains besides."""
+    along, across = leverage(solution)
+    factors = (1 - np.minimum(along, LARGEST_LEVERAGE)) ** -power
+    if not along.any() or not solution.theta.size:
+        return factors, None
+    if solution.stages or not solution.parts:
+        return factors, power * factors[:, None] * across
+    # Models that merely stand side by side each keep the limits that they have alone.
+    columns = []
+    for part in solution.parts:
+        own, shift = _widening(part.solution, power)
+        widened = own[:, None] * part.solution.influence + (0 if shift is None else shift)
+        columns.append(part.placed(widened, len(factors)))
+    return factors, np.hstack(columns) - factors[:, None] * solution.influence
+
+
+@np.errstate(divide="ignore")
+def freedom(moments: Moments, tested: int = 1) -> NDArray:
+    """q (q + 1) / (sum h^2 - q / n), between q and n - 1. For normal influences it is about n."""
+    clusters = np.maximum(moments.clusters, 2)
+    excess = np.maximum(tested**2 * moments.squared_shares - tested / clusters, 0)
+    return np.maximum(np.minimum(tested * (tested + 1) / excess, clusters - 1), tested)
+
+
+def joint_freedom(influence: NDArray) -> float:
+    """Of the Wishart distribution that has the noise of this (clusters, q) matrix's covariance."""
+    hat = np.sum(np.linalg.qr(influence)[0] ** 2, axis=1)
+    return float(freedom(Moments.of(hat[None]), influence.shape[1])[0])
 
 
 @compiled(static=1)

@@ -15,9 +15,9 @@ from eejax.data.events.support import Support, reach_in
 from eejax.data.events.timeline import Timeline, in_each_group, pack_events
 from eejax.data.formulas.formulas import Formula
 from eejax.data.tables.arguments import ColumnSpec, Numbers
-from eejax.data.tables.entries import Entries
 from eejax.data.tables.table import is_name
 from eejax.data.tables.times import requested_times
+from eejax.data.tables.values import Entries
 from eejax.eventdata.sample import Sample
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, require_memory

@@ -1,8 +1,11 @@
-"""Running a job's numbered items on this machine's cores, or on an executor."""
+"""Running a job's numbered items on this machine's cores or on an executor, with a progress bar."""
 
 import collections
 import concurrent.futures as futures
 import contextlib
+import functools
+import importlib.util
+import sys
 from collections.abc import Generator, Iterator
 from typing import Any, TypeAlias
 
@@ -19,7 +22,6 @@ from eejax.parallel.executors import (
     ThreadRoute,
     route_to,
 )
-from eejax.parallel.progress import progress_bar
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import EejaxError, warn
 from eejax.runtime.settings import one_blas_thread
@@ -30,6 +32,32 @@ LONGEST_SHARE = 128  # items in a task for an executor, unless that makes very m
 MAX_ATTEMPTS = 4  # of one range, while no other finishes
 # The executor's own errors, after which a range is worth running again.
 LOST = (futures.BrokenExecutor, futures.CancelledError, ConnectionError)
+
+
+def progress_bar(count: int, label: str, progress: bool | None) -> Any:
+    in_notebook = "ipykernel" in sys.modules
+    widgets = in_notebook and importlib.util.find_spec("ipywidgets") is not None
+    bar = functools.partial(_bar_type(widgets), total=count, desc=label, miniters=1)
+    if progress is None:  # only for long runs, and never into a log file
+        return bar(delay=2, leave=False, disable=False if in_notebook else None)
+    return bar(disable=not progress)
+
+
+@functools.cache
+def _bar_type(widgets: bool) -> Any:
+    from tqdm.std import TqdmDefaultWriteLock
+
+    if widgets:
+        from tqdm.auto import tqdm
+    else:  # tqdm.auto would warn that they are missing
+        from tqdm import tqdm
+
+    class Bar(tqdm):
+        monitor_interval = 0  # or a thread would run for the rest of the program
+
+    # The default also makes a lock between processes, which fixes multiprocessing's start method.
+    Bar.set_lock(TqdmDefaultWriteLock.th_lock)
+    return Bar
 
 
 class WorkersLost(EejaxError):

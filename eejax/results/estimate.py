@@ -21,12 +21,11 @@ from eejax.resampling.refit import MultiplierDraws, Refits
 from eejax.resampling.small_sample import CORRECTIONS, Correction, Errors, correct
 from eejax.results.description import Description
 from eejax.results.doubts import Doubts, examined
-from eejax.results.replicates import read_multipliers, read_scale
+from eejax.results.replicates import read_multipliers, read_scale, read_strata
 from eejax.results.report import Facts, spell
 from eejax.results.resamples import REPLICATE, Resamples, ScaledReplicates
 from eejax.results.result import Result
 from eejax.results.solved import Linear, SolvedEquation
-from eejax.results.stratifying import read_strata
 from eejax.results.weighting import Weighting
 from eejax.runtime.arrays import Array, NDArray
 from eejax.runtime.errors import (

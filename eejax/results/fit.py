@@ -16,7 +16,7 @@ from eejax.inference.score import ScoreTest, score_limits
 from eejax.results.contrasts import ContrastSpec, named_positions, read_contrasts
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
-from eejax.results.hypothesis_tests import TestResult
+from eejax.results.hypotheses import TestResult
 from eejax.results.solved import SolvedEquation
 from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.errors import (

@@ -24,8 +24,7 @@ from eejax.results import contrasts, tables
 from eejax.results.contrasts import ContrastSpec
 from eejax.results.description import Description
 from eejax.results.doubts import Doubts
-from eejax.results.hypotheses import read_hypothesis
-from eejax.results.hypothesis_tests import TestResult, wald
+from eejax.results.hypotheses import TestResult, read_hypothesis, wald
 from eejax.results.report import MOST_ROWS, Facts, Summary, spell, summarise
 from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.errors import (

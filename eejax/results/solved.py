@@ -12,11 +12,79 @@ from eejax.inference.estimated_weights import EstimatedWeights
 from eejax.inference.quantities import Quantity
 from eejax.inference.stages import Member, side_by_side
 from eejax.resampling.small_sample import Correction
-from eejax.results import matching
 from eejax.results.weighting import Weighting
 from eejax.runtime.arrays import NDArray
-from eejax.runtime.errors import DataError
+from eejax.runtime.errors import DataError, few
 from eejax.solvers.solution import Solution
+
+
+class Rows(NamedTuple):
+    """The units of a user's equation, where no `cluster=` names them."""
+
+    labels: pd.Index
+    # The data by path, if pandas gave the labels. Otherwise they are only positions.
+    arrays: Mapping[str, NDArray] | None
+
+    @property
+    def are_positions(self) -> bool:
+        """A subset gets such labels anew from `reset_index`, and keeps its own from `head`."""
+        return self.labels.name is None and self.labels.equals(pd.RangeIndex(len(self.labels)))
+
+
+def require_same_rows(rows: Mapping[str, Rows]) -> None:
+    """Position k need not be the same unit in two tables of different lengths."""
+    longest = max(rows, key=lambda name: len(rows[name].labels), default="")
+    for name, own in rows.items():
+        other = rows[longest]
+        if own.labels.equals(other.labels) or not (own.are_positions or other.are_positions):
+            continue
+        agree = _agree(own, other)
+        if agree is False or (agree is None and own.are_positions and other.are_positions):
+            raise DataError(
+                f"{longest} has {len(other.labels):,} rows and {name} has {len(own.labels):,}, "
+                "and nothing says which are the same units: their positions do not. Give both "
+                "fits a column of ids as cluster=."
+            )
+
+
+def _agree(one: Rows, other: Rows) -> bool | None:
+    """Whether rows with one label hold the same data; None if that cannot be told."""
+    if one.arrays is None or other.arrays is None or not other.labels.is_unique:
+        return None
+    there = other.labels.get_indexer(one.labels)
+    both = there >= 0
+    verdicts = [
+        np.array_equal(x[both], other.arrays[path][there[both]], equal_nan=True)
+        for path, x in one.arrays.items()
+        if path in other.arrays
+    ]
+    return all(verdicts) if verdicts else None
+
+
+def positions(own: pd.Index, clusters: pd.Index) -> NDArray:
+    return np.arange(len(own)) if own.equals(clusters) else clusters.get_indexer(own)
+
+
+def union(labels: Mapping[str, pd.Index]) -> pd.Index:
+    """All the clusters of several estimates, if their labels are of one kind."""
+    (first_name, first), *others = labels.items()
+    clusters = first
+    for name, own in others:
+        alike = own.name == first.name and own.is_unique and first.is_unique
+        if own.equals(first) and (own.name == first.name or None not in (own.name, first.name)):
+            continue
+        if not alike or own.inferred_type != first.inferred_type:
+            raise DataError(
+                f"The clusters of {first_name} ({describe(first)}) cannot be matched with those "
+                f"of {name} ({describe(own)}). Give both the same cluster=, under one name and "
+                "with labels of one type."
+            )
+        clusters = clusters.union(own)
+    return clusters
+
+
+def describe(clusters: pd.Index) -> str:
+    return f"{'rows' if clusters.name is None else repr(clusters.name)}: {few(clusters, 3)}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +97,7 @@ class SolvedEquation:
     listed: pd.Series | None = None
     subjects: pd.Index | None = None  # the label of each unit
     columns: tuple[ClusterColumns, ...] = ()
-    rows: matching.Rows | None = None
+    rows: Rows | None = None
     weights: EstimatedWeights | None = None  # the clusters are then those of its solution
     correction: Correction | None = None
     whole_weights: bool = False  # pseudo-observations leave out one copy of a subject
@@ -64,8 +132,8 @@ def joined(parts: Mapping[str, Linear]) -> Linear:
     """On the union of their clusters."""
     solved = {name: part.solved for name, part in parts.items()}
     rows = {name: x.rows for name, x in solved.items() if x.rows is not None}
-    clusters = matching.union({name: x.clusters for name, x in solved.items()})
-    matching.require_same_rows(rows)
+    clusters = union({name: x.clusters for name, x in solved.items()})
+    require_same_rows(rows)
     first_name, first = next(iter(solved.items()))
     for name, other in solved.items():
         if other.correction != first.correction:
@@ -74,9 +142,7 @@ def joined(parts: Mapping[str, Linear]) -> Linear:
                 "call corrected() on the result."
             )
     stages = [
-        Member(
-            part.solved.solution, part.quantity, matching.positions(part.solved.clusters, clusters)
-        )
+        Member(part.solved.solution, part.quantity, positions(part.solved.clusters, clusters))
         for part in parts.values()
     ]
     solution, quantity = side_by_side(stages, len(clusters))

@@ -12,12 +12,11 @@ from eejax.data.events.ordering import containing_interval, keys, order_within
 from eejax.data.events.records import Intervals, Records
 from eejax.data.tables.arguments import ColumnSpec, Numbers, TableLike
 from eejax.data.tables.distinct import copies, sorted_distinct
-from eejax.data.tables.entries import Entries
 from eejax.data.tables.flags import require_true_zeros
 from eejax.data.tables.rounding import instant, snap
 from eejax.data.tables.table import match_subjects
 from eejax.data.tables.times import requested_times
-from eejax.data.tables.values import flags
+from eejax.data.tables.values import Entries, flags
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, counted, few, require_memory, warn
 

@@ -11,10 +11,9 @@ from pandas.api.extensions import ExtensionArray
 
 from eejax.data.tables.arguments import ColumnSpec, Label
 from eejax.data.tables.distinct import latest
-from eejax.data.tables.entries import Entries
 from eejax.data.tables.table import Table, name_subjects
 from eejax.data.tables.times import Clock
-from eejax.data.tables.values import Column, covariate, numbers
+from eejax.data.tables.values import Column, Entries, covariate, numbers
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, few
 

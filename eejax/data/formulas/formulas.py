@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.tables.arguments import FormulaSpec, Missing
-from eejax.data.tables.entries import is_text
 from eejax.data.tables.table import Table
-from eejax.data.tables.values import covariate, warn_of_codes
+from eejax.data.tables.values import covariate, is_text, warn_of_codes
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, few
 

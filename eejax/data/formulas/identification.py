@@ -1,13 +1,15 @@
-"""Checks that the data can tell a model's terms apart."""
+"""Whether the data can tell terms apart: refusals, and the columns for a nuisance model."""
 
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from eejax.runtime.arrays import Array, NDArray
 from eejax.runtime.errors import DataError, few
 
 SMALLEST_SHARE = 1e-11  # of a column's variance, once the columns before it are taken out
+ALIASED = 1e-9  # the share of a column that the others leave, below which it follows from them
 
 
 def require_varying(matrix: NDArray, names: Sequence[str]) -> None:
@@ -83,3 +85,19 @@ def risk_set_scatter(
     means = np.array([in_cells(weights * column) / at_risk for column in matrix.T])
     products = (matrix.T * exposure) @ matrix
     return products - (means * mass) @ means.T, np.diagonal(products)
+
+
+def independent_columns(matrix: NDArray, group: NDArray | None = None) -> list[int]:
+    """The positions of those that do not follow from the earlier ones and each group's constant."""
+    shifted = pd.DataFrame(matrix - matrix[0])
+    means = shifted.groupby(np.zeros(len(matrix)) if group is None else group).transform("mean")
+    basis = np.zeros((len(matrix), 0))
+    kept: list[int] = []
+    for position, (whole, rest) in enumerate(
+        zip(shifted.T.values, (shifted - means).T.values, strict=True)
+    ):
+        for _ in range(2):  # once leaves rounding error, which could pass for a new direction
+            rest = rest - basis @ (rest @ basis)
+        if (length := np.linalg.norm(rest)) > ALIASED * np.linalg.norm(whole):
+            basis, kept = np.column_stack([basis, rest / length]), [*kept, position]
+    return kept

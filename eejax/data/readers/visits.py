@@ -10,11 +10,10 @@ from eejax.data.events.records import Events, Intervals, Records, Visits
 from eejax.data.readers.oddities import refuse_bad_selection
 from eejax.data.readers.reader import Reader, time_name
 from eejax.data.tables.arguments import ColumnSpec, TableLike
-from eejax.data.tables.entries import Entries, is_missing
 from eejax.data.tables.flags import require_true_zeros
 from eejax.data.tables.table import Table, match_subjects, name_subjects
 from eejax.data.tables.times import given_start
-from eejax.data.tables.values import numbers
+from eejax.data.tables.values import Entries, is_missing, numbers
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, counted, require_memory, warn
 

@@ -6,10 +6,17 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.tables.arguments import ColumnSpec
-from eejax.data.tables.entries import is_text
 from eejax.data.tables.spelling import SAS_ZERO, is_sas_zero
 from eejax.data.tables.table import Table, is_name
-from eejax.data.tables.values import Column, as_numbers, flags, names_censoring, numbers, spelt
+from eejax.data.tables.values import (
+    Column,
+    as_numbers,
+    flags,
+    is_text,
+    names_censoring,
+    numbers,
+    spelt,
+)
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import few
 

@@ -12,8 +12,7 @@ from eejax.data.events.records import Events, Records, Visits
 from eejax.data.events.timeline import Points, Timeline, in_each_group, pack_events
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, incomplete_rows
-from eejax.data.rates.event_types import TypeModel
-from eejax.data.rates.exposure import AveragedRows, RateArrays
+from eejax.data.rates.exposure import AveragedRows, RateArrays, TypeModel
 from eejax.data.rates.terms import Terms, read_designs
 from eejax.data.tables.arguments import Missing
 from eejax.data.tables.distinct import earliest

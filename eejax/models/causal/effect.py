@@ -27,7 +27,7 @@ from eejax.results.description import Description
 from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
-from eejax.results.hypothesis_tests import TestResult
+from eejax.results.hypotheses import TestResult
 from eejax.results.report import Facts
 from eejax.results.solved import Linear, SolvedEquation
 from eejax.results.weighting import warn_of_huge_weights

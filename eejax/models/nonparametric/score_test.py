@@ -8,8 +8,7 @@ import pandas as pd
 
 from eejax.data.events.counting_process import CountingProcess, arrange, pool_types
 from eejax.data.events.records import Records
-from eejax.data.events.small_strata import LARGEST_LOSS
-from eejax.data.events.strata import read_strata
+from eejax.data.events.strata import LARGEST_LOSS, read_strata
 from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import Timeline, pack_events
 from eejax.data.tables.arguments import ColumnSpec, Missing
@@ -25,7 +24,7 @@ from eejax.models.common import WITHIN_GROUPS, counts
 from eejax.models.nonparametric.curves import follow_up, weights_at
 from eejax.models.weights.censoring import Censoring, is_pooled, with_weights_for_staying
 from eejax.results.estimate import Weights
-from eejax.results.hypothesis_tests import TestResult, wald
+from eejax.results.hypotheses import TestResult, wald
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import FEW_CLUSTERS, DataError, few, require_choice, require_memory, warn
 from eejax.runtime.layouts import Factors

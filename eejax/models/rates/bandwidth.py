@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.events.ordering import data_order
-from eejax.data.visits.kernels import Smoother
+from eejax.data.visits.kernels import Smoother, VisitSums
 from eejax.data.visits.measurements import VisitCovariates
 from eejax.data.visits.visit_methods import Kernel
-from eejax.data.visits.visit_sums import VisitSums
 from eejax.equations.rates import Rates, weights_of
 from eejax.equations.risk_sets import divide, occupied, risk_sum
 from eejax.inference.quantities import Quantity

@@ -33,11 +33,10 @@ from eejax.models.common import (
     without_events,
 )
 from eejax.models.rates.model import RateModel
-from eejax.models.rates.model_check import SupremumTests
+from eejax.models.rates.model_check import ModelCheck, SupremumTests
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
-from eejax.results.model_check import ModelCheck
 from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.compiled import compiled
 from eejax.runtime.errors import DataError, require_memory

@@ -10,9 +10,8 @@ import pandas as pd
 from eejax.data.events.counting_process import truncate
 from eejax.data.events.records import Records
 from eejax.data.tables.arguments import ColumnSpec
-from eejax.data.tables.dates import read_dates
 from eejax.data.tables.rounding import snap
-from eejax.data.tables.times import one_time
+from eejax.data.tables.times import one_time, read_dates
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, at_most, counted, warn
 

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.events.records import Records
-from eejax.data.events.small_strata import with_small_strata
-from eejax.data.events.strata import listed, subject_groups
+from eejax.data.events.strata import listed, subject_groups, with_small_strata
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, quote, split_terms
-from eejax.data.formulas.independence import independent_columns
+from eejax.data.formulas.identification import independent_columns
 from eejax.data.tables.arguments import Axes, ColumnSpec, FormulaSpec, Label, Missing
 from eejax.data.tables.table import is_name
 from eejax.data.tables.values import labels

@@ -22,8 +22,7 @@ from eejax.data.tables.distinct import sorted_distinct
 from eejax.data.tables.table import Table
 from eejax.data.visits.carrying import as_intervals, carried_forward
 from eejax.equations.weights import ChanceRatios, Exits, Horizon, Moments, censoring_weights
-from eejax.eventdata.row_weights import OverTime
-from eejax.eventdata.sample import Sample
+from eejax.eventdata.sample import OverTime, Sample
 from eejax.inference.quantities import Quantity
 from eejax.models.cohort import dead, one_row_each, require_large_levels
 from eejax.models.common import FOR_FIRST_EVENTS

@@ -15,7 +15,7 @@ from eejax.data.events.strata import subject_groups
 from eejax.data.events.support import FEW_AT_RISK
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula
-from eejax.data.formulas.independence import independent_columns
+from eejax.data.formulas.identification import independent_columns
 from eejax.equations.weights import (
     Censorings,
     ridge_score,

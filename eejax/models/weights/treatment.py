@@ -12,8 +12,7 @@ from eejax.data.events.outcomes import ended_by_first_event
 from eejax.data.events.records import Records
 from eejax.data.formulas.designs import Design, with_intercept
 from eejax.data.formulas.formulas import Formula, incomplete_rows
-from eejax.data.formulas.identification import require_identified
-from eejax.data.formulas.independence import independent_columns
+from eejax.data.formulas.identification import independent_columns, require_identified
 from eejax.data.tables.arguments import Axes, ColumnSpec, FormulaSpec, Numbers
 from eejax.data.tables.table import Table, name_subjects
 from eejax.data.tables.values import Column, complete_labels

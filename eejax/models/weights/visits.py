@@ -14,7 +14,7 @@ from eejax.data.events.ordering import keys, order_within
 from eejax.data.events.records import Intervals, Records, Visits
 from eejax.data.formulas.designs import Design, with_intercept
 from eejax.data.formulas.formulas import Formula, incomplete_rows, quote
-from eejax.data.formulas.independence import independent_columns
+from eejax.data.formulas.identification import independent_columns
 from eejax.data.tables.arguments import FormulaSpec
 from eejax.data.tables.values import covariate
 from eejax.data.visits.carrying import carried_forward

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from eejax.data.tables.entries import Entries
+from eejax.data.tables.values import Entries
 
 WORDS = ["pear", "fig", None, "apple", "fig", "quince"]
 ORDER = ["quince", "plum", "pear", "apple", "fig"]
