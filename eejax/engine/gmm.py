@@ -15,7 +15,7 @@ from eejax.engine.checks import check, judged_at
 from eejax.engine.problem import Problem, read_problem
 from eejax.engine.solve import solve_problem
 from eejax.equations.compose import Equation
-from eejax.inference.satterthwaite import joint_freedom
+from eejax.inference.leverage import joint_freedom
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit, Parameters

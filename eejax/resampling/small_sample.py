@@ -10,9 +10,8 @@ import numpy as np
 
 from eejax.inference.carriers import about_owned_parameters
 from eejax.inference.influence import Linearisation
-from eejax.inference.leverage import by_parameter
+from eejax.inference.leverage import Widened, by_parameter, joint_freedom
 from eejax.inference.quantities import Quantity, reads_weights
-from eejax.inference.satterthwaite import Widened, joint_freedom
 from eejax.inference.weights import LEAVE_OUT, Draws
 from eejax.parallel.scheduling import gather
 from eejax.resampling.refit import Refits

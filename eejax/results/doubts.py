@@ -77,9 +77,10 @@ class Doubts(NamedTuple):
         Events in one of them give a variance. Without any, the widest of the exact limits stand.
         """
         each = cls(*map(np.array, zip(*parts, strict=True)))
-        return cls.at(each.thin.all(axis=0), curve=parts[0].curve)._replace(
-            unknown=each.unknown.any(axis=0),
-            irregular=np.isnan(errors).any(axis=0) & ~each.unknown.any(axis=0),
+        unknown = each.unknown.max(axis=0)
+        return cls.at(each.thin.min(axis=0), curve=parts[0].curve)._replace(
+            unknown=unknown,
+            irregular=np.isnan(errors.sum(axis=0)) & ~unknown,
             subjects=each.subjects.min(axis=0),
         )
 

@@ -13,11 +13,10 @@ import jax
 import numpy as np
 
 from eejax.runtime.arrays import NDArray, PyTree
-from eejax.runtime.interpreter import ENTRY_SECONDS, interpreted, on_overrun
+from eejax.runtime.interpreter import ENTRY_SECONDS, Routine, Series, interpreted, on_overrun
 from eejax.runtime.jax_internals import CHANGED_INTERNALS, TracedProgram, jaxpr_as_fun
 from eejax.runtime.operations import Unknown
 from eejax.runtime.programs import all_eqns, nested_programs
-from eejax.runtime.routine import Routine, Series
 from eejax.runtime.settings import float64, for_xla, platform, require_unforked
 
 INTERPRET_BUDGET_SECONDS = 0.3  # about what a short program takes to compile

@@ -324,7 +324,7 @@ class CountsFit(BoundedFit):
     """The result of `fit_counts`."""
 
     def __init__(self, model: CountModel, solution: Solution, doubts: tuple[str, ...]) -> None:
-        self._doubts = doubts
+        self._warnings = doubts
         self._model, terms, size = model, len(model.uncentring), len(solution.theta)
         names, basis = model.names[:size], np.eye(size)
         basis[:terms, :terms] = model.uncentring
@@ -392,7 +392,7 @@ class CountsFit(BoundedFit):
         about = Description(
             f"{title}: {self._description.title}",
             facts,
-            self._doubts,
+            self._warnings,
             axis=f"Rate {scale}",
             positive=True,
         )

@@ -24,8 +24,8 @@ from eejax.equations.counts import (
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
 from eejax.inference.influence import Linearisation
+from eejax.inference.leverage import Widened
 from eejax.inference.quantities import Quantity, linear_in_theta
-from eejax.inference.satterthwaite import Widened
 from eejax.inference.stages import join
 from eejax.inference.weights import resolve_seed
 from eejax.models.common import counts
