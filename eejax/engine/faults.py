@@ -20,6 +20,18 @@ def _shown(values: Array) -> str:
 def explain(root: Root, start: NDArray, names: NDArray) -> str:
     """For a user's equation, whose start and source can be changed as a model's cannot."""
     advice = "If there should be a root, try another start as `init`."
+    if root.status == Status.NO_SLOPE:
+        return (
+            f"The slope is singular at {_shown(root.theta)}: in some direction the equation does "
+            "not change, however wide the difference, or it has no variance there. Remove constant "
+            "or collinear terms, or try a start nearer to the root."
+        )
+    if root.status == Status.NO_CROSSING:
+        return (
+            f"No root was found: at {_shown(root.theta)} the equation is {_shown(root.value)}, and "
+            "it does not change sign nearby. There may be none; if there should be one, try "
+            "another start."
+        )
     if root.status == Status.NOT_FINITE:
         advice = (
             "Try another start as `init`, and make the operands of log, sqrt and division safe "
@@ -74,20 +86,6 @@ def cause(root: Root, start: NDArray, names: NDArray) -> str:
         f"No root was found: the solver {'stalled' if stalled else 'ran out of steps'} at "
         f"{_shown(theta)}, where the equation is {_shown(root.value)}, not zero. There may be no "
         "root."
-    )
-
-
-def explain_secant(root: Root) -> str:
-    where = _shown(root.theta)
-    if root.status == Status.SINGULAR:
-        return (
-            f"The slope is singular at {where}: in some direction the equation does not change, "
-            "however wide the difference, or it has no variance there. Remove constant or "
-            "collinear terms, or try a start nearer to the root."
-        )
-    return (
-        f"No root was found: at {where} the equation is {_shown(root.value)}, and it does not "
-        "change sign nearby. There may be none; if there should be one, try another start."
     )
 
 

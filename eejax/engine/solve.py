@@ -179,15 +179,7 @@ def _policy(problem: Problem, system: System, solver: Solver | None) -> Policy:
 def solve_problem(
     problem: Problem, system: System, solver: Solver | None, method: Method
 ) -> Solution:
-    def blame_the_data(root: Root) -> None:
-        if root.status == Status.NOT_FINITE:
-            faults.require_fixed_points(problem, root)
-            faults.require_finite_rows(problem)
-        elif root.status in (Status.NO_SLOPE, Status.NO_CROSSING):
-            raise ConvergenceError(faults.explain_secant(root))
-        elif root.status in (Status.NO_ROOT, Status.OUT_OF_STEPS):
-            faults.explain_stall(problem, root)
-
+    """By `method`, with the solver's policy; or an error that names the likeliest cause."""
     if (
         len(problem.start) > MANY_PARAMETERS
         and _numbers_needed(system, len(problem.start)) < memory_limit() / 8
@@ -199,9 +191,14 @@ def solve_problem(
     _require_room(system, len(problem.start))
     solution, root = method(system, _policy(problem, system, solver))
     if root.status != Status.CONVERGED:
-        blame_the_data(root)
+        if root.status == Status.NOT_FINITE:
+            faults.require_fixed_points(problem, root)
+            faults.require_finite_rows(problem)
+        elif root.status in (Status.NO_ROOT, Status.OUT_OF_STEPS):
+            faults.explain_stall(problem, root)
         cause = faults.explain(root, problem.start, np.array(problem.names, object))
-        chosen = solver is not None and problem.equation.is_piecewise
+        by_slopes = root.status not in (Status.NO_SLOPE, Status.NO_CROSSING)
+        chosen = solver is not None and problem.equation.is_piecewise and by_slopes
         raise ConvergenceError(cause + " If it has jumps, leave out solver=." * chosen)
     # Of several roots, a resample should keep to the one that the fit found, as with the labels of
     # a mixture. So it starts there, and from `init` only if that fails.

@@ -3,6 +3,9 @@
 With A_i the derivative of the Jacobian A in the weight of cluster i, leaving that cluster out moves
 theta by about (I - A^-1 A_i)^-1 J_i, where its influence is only J_i. For one row of a linear
 model, A^-1 A_i J_i is J_i times the row's hat value, which is the trace of A^-1 A_i.
+
+The default limits and tests rest on influences that are widened for it, with Satterthwaite's
+degrees of freedom, which match the noise in their sum of squares.
 """
 
 import contextlib
@@ -26,9 +29,7 @@ from eejax.solvers.system import System, Units, VectorFunction, of_multipliers
 from eejax.tracing.modes import NO_DERIVATIVE
 from eejax.tracing.traced import runs_python
 
-LARGEST_LEVERAGE = 0.9
-
-
+LARGEST_LEVERAGE = 0.9  # that widens an influence
 # Leverages are taken as 0 where they would widen limits by under 1%, or 2% with many parameters:
 NEGLIGIBLE_SHARE = 0.002  # if no cluster has more of its group,
 SPREAD_THINLY = 0.005  # and if the squares of their shares in each variance add up to no more,

@@ -137,7 +137,7 @@ def test_analyses_change_no_setting_and_leave_no_thread():
 
 @pytest.mark.parametrize("progress", [None, False])
 def test_a_short_job_is_silent_in_a_notebook_without_widgets(monkeypatch, capsys, progress):
-    from eejax.parallel import progress as bars
+    from eejax.parallel import scheduling as bars
 
     bars._bar_type.cache_clear()
     for name in ("ipykernel", "ipywidgets", "tqdm.auto"):  # the last is what would warn
