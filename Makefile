@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PEERS := r-cran-survival r-cran-mets r-cran-timereg r-cran-mass
 TWO_WORKERS := -n 2 --dist worksteal
 
-.PHONY: example test test-long test-lowest test-optimised test-slow lint docs refresh-docs wheel-test benchmark against gpu gpu-rehearsal validation
+.PHONY: example test test-long test-versions test-lowest test-optimised test-slow lint docs refresh-docs wheel-test benchmark against gpu gpu-rehearsal validation
 
 example: $(VENV)/.with-plot
 	$(BIN)/python examples/cgd.py
@@ -20,9 +20,18 @@ test-optimised: $(VENV)/.with-test
 	XLA_FLAGS= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(TWO_WORKERS) tests/test_contract.py \
 		tests/resampling/test_bootstrap.py tests/runtime/test_interpreter.py -k 'xla or compiled'
 
-# The quick tests, on the lowest versions that pyproject.toml allows.
+# For other versions of the libraries: the quick tests, less the sweeps over the models, which
+# reach those libraries only through the engine, the readers and the results.
+ON_OTHER_VERSIONS := -q $(TWO_WORKERS) -m 'not long and not slow' --ignore tests/test_combinations.py \
+	$(addprefix --ignore tests/models/,causal rates trials weights) \
+	-k 'not test_contract or numpy_and_xla'
+
+test-versions: $(VENV)/.with-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(ON_OTHER_VERSIONS)
+
+# The same, on the lowest versions that pyproject.toml allows.
 test-lowest: .venv-lowest/.with-test
-	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest -q $(TWO_WORKERS) -m 'not long and not slow'
+	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest $(ON_OTHER_VERSIONS)
 
 .venv-lowest/.with-test: pyproject.toml .ci/lowest.py
 	$(PYTHON) -m venv .venv-lowest
