@@ -410,7 +410,7 @@ import multiprocessing, jax, eejax as ee
 jax.numpy.ones(1).block_until_ready()
 FIT = """
 import numpy as np, eejax as ee
-ee.execution.compiled.INTERPRET_BUDGET_SECONDS = 0
+ee.runtime.compiled.INTERPRET_BUDGET_SECONDS = 0
 assert np.isclose(ee.solve(lambda t, y, w: w @ (y - t), np.arange(50.0), 0.0).theta, 24.5)
 """
 for method in ("fork", "spawn"):
