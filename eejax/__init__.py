@@ -9,9 +9,9 @@ from eejax.engine.solve import minimize, solve
 from eejax.equations.compose import rowwise, stack
 from eejax.eventdata.events import EventData
 from eejax.models.causal.estimation import causal_effect
+from eejax.models.causal.learned_effect import SuperLearner
 from eejax.models.causal.observations import pseudo_observations
 from eejax.models.causal.pseudo import fit_pseudo
-from eejax.models.causal.super_learner import SuperLearner
 from eejax.models.nonparametric.means import mean_area, mean_function, rate_while_alive
 from eejax.models.nonparametric.score_test import pseudo_score_test
 from eejax.models.nonparametric.survival import (

@@ -15,13 +15,6 @@ from eejax.runtime.layouts import Cohort, Covariates, Deaths, RateData
 from eejax.runtime.linear_primitives import take, totals_to
 
 
-class Learned(NamedTuple):
-    """Predictions made outside the engine, which the derivatives treat as fixed."""
-
-    propensity: Array  # (subjects,)
-    outcomes: Array | None  # (2, subjects, times), once they have been learned
-
-
 class EffectData(NamedTuple):
     cohort: Cohort
     ends: Array  # (times,)
@@ -29,7 +22,9 @@ class EffectData(NamedTuple):
     propensity: Array | None = None  # (subjects, terms), with the intercept
     outcome: Array | None = None  # (subjects, terms)
     counterfactual: Array | None = None  # (2, subjects, terms): untreated, then treated
-    learned: Learned | None = None
+    # Or predictions made outside the engine, which the derivatives treat as fixed.
+    learned_scores: Array | None = None  # (subjects,)
+    learned_outcomes: Array | None = None  # (2, subjects, times)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,8 +41,8 @@ class ArmMeans:
     def inverse_probabilities(self, theta: Array, data: EffectData) -> Array:
         """1{Z = z} / Pr(Z = z), as (2, subjects)."""
         arms = jnp.stack([1 - data.treated, data.treated])
-        if data.learned is not None:
-            return arms / jnp.stack([1 - data.learned.propensity, data.learned.propensity])
+        if data.learned_scores is not None:
+            return arms / jnp.stack([1 - data.learned_scores, data.learned_scores])
         if data.propensity is None:
             return arms
         logit = data.propensity @ theta[: data.propensity.shape[1]]
@@ -57,8 +52,8 @@ class ArmMeans:
         self, theta: Array, data: EffectData, pseudo: PseudoValues, amounts: Array
     ) -> Array:
         """sum_i amounts_zi m_zi(t)."""
-        if data.learned is not None and data.learned.outcomes is not None:
-            return jnp.einsum("zi,zit->zt", amounts, data.learned.outcomes)
+        if data.learned_outcomes is not None:
+            return jnp.einsum("zi,zit->zt", amounts, data.learned_outcomes)
         if self.outcome is None:
             return jnp.zeros((2, len(data.ends)))
         assert data.outcome is not None and data.counterfactual is not None

@@ -1,6 +1,5 @@
 """Mean functions and their comparison. None has parameters: each is a function of w alone."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -103,24 +102,24 @@ def balance_of_risk(at_risk: Array, emphasis: Array) -> Array:
     return emphasis * divide(at_risk[:, 0] * at_risk[:, 1], total, total > 1e-9)
 
 
-@dataclasses.dataclass(frozen=True)
-class PseudoScore:
-    """integral a Y_k (dmean_k - dmean) for each arm but the first; of two, Q d(mean_1 - mean_0)."""
+def pseudo_score(
+    theta: PyTree, data: Samples, w: Array, *, by_event: bool, conditional: bool
+) -> Array:
+    """integral a Y_k (dmean_k - dmean) for each arm but the first; of two, Q d(mean_1 - mean_0).
 
-    by_event: bool = False  # events are the independent units, which is the Poisson assumption
-    conditional: bool = True  # on the Y_k, so that residuals are from each arm's own mean
-
-    def __call__(self, theta: PyTree, data: Samples, w: Array) -> Array:
-        if self.by_event:
-            rows, events = data.row_arm, data.event_arm * w[:, None]
-        else:
-            rows = data.row_arm * weights_of(data.follow_up, w)[:, None]
-            events = data.event_arm * weighted(w, data.events.subject, data.event_weight)[:, None]
-        at_risk = risk_sum(data.follow_up.sets, rows)
-        counts = event_sum(data.events, events, len(at_risk))
-        if self.conditional:
-            steps, at_risk = divide(counts, at_risk, counts != 0), jax.lax.stop_gradient(at_risk)
-            counts = at_risk * steps
-        total = counts.sum(axis=1, keepdims=True)
-        expected = at_risk * divide(total, at_risk.sum(axis=1, keepdims=True), total != 0)
-        return (data.emphasis @ (counts - expected))[1:]
+    `by_event` makes the events the independent units, which is the Poisson assumption. If it is
+    `conditional` on the Y_k, residuals are from each arm's own mean.
+    """
+    if by_event:
+        rows, events = data.row_arm, data.event_arm * w[:, None]
+    else:
+        rows = data.row_arm * weights_of(data.follow_up, w)[:, None]
+        events = data.event_arm * weighted(w, data.events.subject, data.event_weight)[:, None]
+    at_risk = risk_sum(data.follow_up.sets, rows)
+    counts = event_sum(data.events, events, len(at_risk))
+    if conditional:
+        steps, at_risk = divide(counts, at_risk, counts != 0), jax.lax.stop_gradient(at_risk)
+        counts = at_risk * steps
+    total = counts.sum(axis=1, keepdims=True)
+    expected = at_risk * divide(total, at_risk.sum(axis=1, keepdims=True), total != 0)
+    return (data.emphasis @ (counts - expected))[1:]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,17 +15,6 @@ from eejax.runtime.layouts import Cohort, Factors
 from eejax.runtime.linear_primitives import sums_before, totals_to
 
 TIMES_AT_ONCE = 16  # columns of the matrix of pseudo-observations, in one batch
-
-
-@dataclasses.dataclass(frozen=True)
-class Bound:
-    """A model's method as a quantity. Unlike bound methods, equal ones share their programs."""
-
-    method: Callable[..., Array]
-    model: object
-
-    def __call__(self, theta: PyTree, data: PyTree, w: Array) -> Array:
-        return self.method(self.model, theta, data, w)
 
 
 class _Sample(NamedTuple):

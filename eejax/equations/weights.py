@@ -1,6 +1,5 @@
 """Models for censoring, visits and treatment, and their inverse probability weights."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -193,29 +192,22 @@ def log_linear_weights(theta: Array, design: Array, w: Array) -> Array:
     return jnp.exp(design @ theta)
 
 
-class Occasions(NamedTuple):
-    """Visits or events, of which some lack a measurement."""
-
-    subject: Array  # (occasions,)
-    design: Array  # (occasions, terms), with the intercept; 0 for padding
-    measured: Array  # (occasions,) 0 or 1
-
-
-def raking_score(alpha: Array, data: Occasions, w: Array) -> Array:
-    """With weights exp(alpha'X), the measured occasions have the totals of X that all have.
-
-    Unlike a logistic model for being measured, it has a root where a group lacks no value.
-    """
-    stands_for = data.measured * jnp.exp(data.measured * (data.design @ alpha))
-    return (take(w, data.subject) * (1 - stands_for)) @ data.design
-
-
 class Choices(NamedTuple):
-    """The rows of a logistic model."""
+    """The rows of a model for a binary outcome: a treatment, staying, or being measured."""
 
     subject: Array | None  # (rows,), unless they are the subjects
     design: Array  # (rows, terms), with the intercept; 0 for padding, and if the outcome is certain
     outcome: Array  # (rows,) 0 or 1
+
+
+def raking_score(alpha: Array, data: Choices, w: Array) -> Array:
+    """With weights exp(alpha'X), the measured occasions have the totals of X that all have.
+
+    Unlike a logistic model for being measured, it has a root where a group lacks no value.
+    """
+    assert data.subject is not None
+    stands_for = data.outcome * jnp.exp(data.outcome * (data.design @ alpha))
+    return (take(w, data.subject) * (1 - stands_for)) @ data.design
 
 
 def logistic_score(alpha: Array, data: Choices, w: Array) -> Array:
@@ -240,20 +232,22 @@ def log_chance_of_history(alpha: Array, data: History, w: Array) -> Array:
     return totals[1:] - take(totals, data.first)
 
 
-@dataclasses.dataclass(frozen=True)
-class ChanceRatios:
-    """The product of ratios of chances. The models come in pairs, the denominator's first."""
+def chance_ratios(
+    theta: Array,
+    data: tuple[History | tuple[Exits, Moments], ...],
+    w: Array,
+    *,
+    sizes: tuple[int, ...],
+) -> Array:
+    """The product of ratios of chances, from models with these numbers of parameters.
 
-    sizes: tuple[int, ...]  # of their parameters
-
-    def __call__(
-        self, theta: Array, data: tuple[History | tuple[Exits, Moments], ...], w: Array
-    ) -> Array:
-        logs, first = [], 0
-        for size, own in zip(self.sizes, data, strict=True):
-            part, first = theta[first : first + size], first + size
-            if isinstance(own, History):
-                logs.append(log_chance_of_history(part, own, w))
-            else:
-                logs.append(-cumulative_hazard(part, own, w))
-        return jnp.exp(sum(logs[1::2]) - sum(logs[::2]))
+    The models come in pairs, the denominator's first.
+    """
+    logs, first = [], 0
+    for size, own in zip(sizes, data, strict=True):
+        part, first = theta[first : first + size], first + size
+        if isinstance(own, History):
+            logs.append(log_chance_of_history(part, own, w))
+        else:
+            logs.append(-cumulative_hazard(part, own, w))
+    return jnp.exp(sum(logs[1::2]) - sum(logs[::2]))

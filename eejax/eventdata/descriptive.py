@@ -59,13 +59,11 @@ def numbers_at_risk(records: Records, process: CountingProcess, times: NDArray) 
 def _counts(records: Records, process: CountingProcess) -> pd.DataFrame:
     intervals, size = process.intervals, process.groups.size
     pairs = sorted_distinct(intervals.subject * size + intervals.group)
-    deaths = np.zeros(size, np.int64)
-    if records.died is not None:
-        # A death belongs to the group in which the subject was last at risk.
-        last = intervals.stop == records.end[intervals.subject]
-        if records.numbered == "gap":
-            last = np.append(np.diff(intervals.subject) != 0, True)
-        deaths = np.bincount(intervals.group[last & records.died[intervals.subject]], None, size)
+    # A death belongs to the group in which the subject was last at risk.
+    last = intervals.stop == records.end[intervals.subject]
+    if records.numbered == "gap":
+        last = np.append(np.diff(intervals.subject) != 0, True)
+    deaths = np.bincount(intervals.group[last & records.dead[intervals.subject]], None, size)
     table = {
         "subjects": np.bincount(pairs % size, minlength=size),
         "events": np.bincount(process.event_group, minlength=size),

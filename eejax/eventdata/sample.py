@@ -16,9 +16,8 @@ import pandas as pd
 from eejax.data.events.cutting import cut_at, observed_cuts
 from eejax.data.events.ordering import keys
 from eejax.data.events.records import Records
-from eejax.data.events.strata import listed, with_small_strata
+from eejax.data.events.strata import Levels, listed, with_small_strata
 from eejax.data.formulas.formulas import Formula, incomplete_rows
-from eejax.data.rates.exposure import CensoringWeights
 from eejax.data.tables.arguments import ColumnSpec, Missing
 from eejax.data.tables.clusters import ClusterColumns, check_clusters, sampling_weights
 from eejax.data.tables.table import Table
@@ -28,7 +27,7 @@ from eejax.inference.quantities import Quantity, evaluate
 from eejax.inference.stages import join
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.report import Facts
-from eejax.results.solved import Linear, SolvedEquation
+from eejax.results.solved import SolvedEquation
 from eejax.results.stages import Stage, matched, may_count, of_each_subject, stacked
 from eejax.results.weighting import Weighting
 from eejax.runtime.arrays import NDArray
@@ -40,6 +39,16 @@ from eejax.solvers.system import Units, make_units
 
 ESTIMATED = "estimated by a model"
 DROP_SUBJECTS = "Fill them in, or pass missing='drop' to leave those subjects out."
+
+
+class CensoringWeights(NamedTuple):
+    """Inverse probabilities of censoring, from a model that is stacked underneath."""
+
+    inverse: Factors  # (events,) 1 / G_i(s-)
+    levels: Levels  # each subject's, with a baseline of its own in G
+    hazard: Any  # the model behind G, which this layer only hands on
+    of_subjects: Factors | None = None  # in the regression, if the weights are augmented
+    risk: Factors | None = None  # (subjects,) relative, for the augmentation of pseudo-observations
 
 
 class OverTime(NamedTuple):
@@ -185,7 +194,8 @@ class Sample:
             rows = OverTime.of(weights, self._outputs(weights._value))
             used = np.isin(rows.owner, matched(rows.subjects, records.ids))
             stage = Stage.of(weights, self._cluster_of)
-            stage = stage._replace(weighting=stage.weighting and stage.weighting.select(used))
+            if (weighting := stage.solved.weighting) is not None:
+                stage = stage.changed(weighting=weighting.select(used))
             records = cut_at(records, observed_cuts(records, np.unique(rows.time))[0])
             return self.changed(records=records, stages=(*self.stages, stage)).weighted(rows)
         values = numbers(records.by_interval(weights, "row_weights"), allow_missing=True)
@@ -287,32 +297,36 @@ class Sample:
         return functools.reduce(Factors.times, parts) if parts else None
 
     @property
+    def weightings(self) -> list[Weighting]:
+        return [x.solved.weighting for x in self.stages if x.solved.weighting]
+
+    @property
     def facts(self) -> Facts:
         """On the weights, for the summary."""
         known = {
             "Sampling weights": self._weights and next(iter(self._weights.names)),
             "Row weights": self._row_column,
         }
-        modelled = (x for stage in self.stages if stage.weighting for x in stage.weighting.facts)
+        modelled = (x for weighting in self.weightings for x in weighting.facts)
         return *((name, str(x)) for name, x in known.items() if x), *modelled
 
     def _outputs(self, values: NDArray) -> Factors:
         """Those of the next stage."""
-        first = sum(x.linear.quantity.size for x in self.stages)
+        first = sum(x.quantity.size for x in self.stages)
         return Factors(values, (first + np.arange(len(values)),))
 
     def stack(self, solution: Solution, quantity: Quantity) -> tuple[Self, Factors]:
         """With a model that was fitted to these subjects underneath, and that model's outputs."""
         solved = self.of_subjects().solved(solution)
-        whole, of_whole = solved.in_full(quantity)
-        linear = Linear(dataclasses.replace(solved, solution=whole, weights=None), of_whole)
-        stages = *self.stages, Stage(linear, solved.clusters)
-        return self.changed(stages=stages), self._outputs(evaluate(solution, quantity))
+        stage = Stage(solved.whole, solved.in_full(quantity)[1]).changed(weighting=None)
+        return self.changed(stages=(*self.stages, stage)), self._outputs(
+            evaluate(solution, quantity)
+        )
 
     def shown(self, weighting: Weighting) -> Self:
         """With this account of the weights that the last stage gave."""
         return self.changed(
-            stages=(*self.stages[:-1], self.stages[-1]._replace(weighting=weighting))
+            stages=(*self.stages[:-1], self.stages[-1].changed(weighting=weighting))
         )
 
     def of_subjects(self) -> Self:

@@ -9,7 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from eejax.inference.quantities import Quantity
-from eejax.inference.stages import InTurn, Member, OnPart, Placed, join, place, units_of_clusters
+from eejax.inference.stages import (
+    Member,
+    Placed,
+    bound,
+    in_turn,
+    join,
+    on_part,
+    place,
+    units_of_clusters,
+)
 from eejax.runtime.arrays import Array, NDArray, PyTree
 from eejax.runtime.compiled import compiled
 from eejax.runtime.errors import ConvergenceError
@@ -65,21 +74,18 @@ def _on_host(data: Stacked, outputs: Array) -> tuple[PyTree, Units]:
     return _with_outputs(data.later.data, outputs, _filled_on_host), units
 
 
-@dataclasses.dataclass(frozen=True)
-class _Weighted:
-    """A function of the later parameters, whose weights are a function of the first."""
-
-    function: VectorFunction
-    weights: OnPart
-
-    def __call__(self, theta: Array, data: Stacked, w: Array) -> Array:
-        assert self.weights.parameters is not None
-        outputs, w = self.weights(theta, data.first, w), data.later.weights(w)
-        return self.function(
-            theta[self.weights.parameters[1] :],
-            _with_outputs(data.later.data, outputs, _filled),
-            w if data.source is None else w * take(outputs, data.source),
-        )
+def _weighted(
+    function: VectorFunction,
+    weights: VectorFunction,
+    count: int,
+    theta: Array,
+    data: Stacked,
+    w: Array,
+) -> Array:
+    """A function of the later parameters, whose weights are a function of the first `count`."""
+    outputs, w = weights(theta[:count], data.first, w), data.later.weights(w)
+    w = w if data.source is None else w * take(outputs, data.source)
+    return function(theta[count:], _with_outputs(data.later.data, outputs, _filled), w)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +93,7 @@ class _StagesInTurn:
     """The approach to a stack: the weights' model by its own policy, and then the other by its."""
 
     first: Part
-    weights: OnPart
+    weights: VectorFunction
     second: Solution
 
     def __call__(self, system: System, start: NDArray) -> Iterator[NDArray]:
@@ -132,7 +138,7 @@ class EstimatedWeights:
         slots = len(units.weight)
         if source is not None:
             units = units._replace(weight=pad(np.ones(len(source)), slots))
-        self._weights = OnPart(weights.quantity.function, (0, count))
+        self._weights, self._count = bound(on_part, weights.quantity.function), count
         self._data = Stacked(
             place(weights.quantity.data, first.system.units, weights.position),
             None if source is None else pad(source, slots, fill=source[0], dtype=np.int32),
@@ -140,7 +146,9 @@ class EstimatedWeights:
         )
         second = self.stack(Quantity(equation, data, len(fixed.theta)))
         system = System(
-            InTurn((OnPart(first.system.equation, (0, count)), second.function)),
+            in_turn(
+                (bound(on_part, first.system.equation), second.function), ((0, count), (0, None))
+            ),
             (place(first.system.data, first.system.units, weights.position), second.data),
             units_of_clusters(clusters),
         )
@@ -166,12 +174,12 @@ class EstimatedWeights:
 
     def stack(self, quantity: Quantity) -> Quantity:
         """A quantity of the fixed solution, as one of `solution`."""
-        function = _Weighted(quantity.function, self._weights)
+        function = bound(_weighted, quantity.function, self._weights, self._count)
         data = self._data.with_later(quantity.data)
         return Quantity(function, data, quantity.size, quantity.centred)
 
     def later(self, data: Stacked, resample: Solution) -> tuple[PyTree, NDArray]:
         """The later model's data and its units' weights, at the root of a resample."""
-        whole = resample.system.units
-        own, units = _on_host(data, value_of(self._weights, resample.theta, data.first, whole))
+        whole, theta = resample.system.units, resample.theta[: self._count]
+        own, units = _on_host(data, value_of(self._weights, theta, data.first, whole))
         return own, np.asarray(units.spread(whole.weight[data.later.position] * units.present))

@@ -6,15 +6,15 @@ refits every stage.
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from eejax.inference.quantities import Quantity
-from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.arrays import Array, Function, NDArray, PyTree
 from eejax.runtime.compiled import compiled
 from eejax.runtime.errors import DataError
 from eejax.runtime.linear_primitives import take
@@ -26,20 +26,33 @@ from eejax.solvers.system import System, Units, VectorFunction, make_units
 from eejax.tracing.parameters import Structure
 from eejax.tracing.traced import Traced
 
+Window: TypeAlias = tuple[int, int | None]  # a range of the parameters
+
 
 @dataclasses.dataclass(frozen=True)
-class _Then:
-    first: VectorFunction
-    size: int
-    then: Callable[[Array], Array]
+class Bound:
+    """A function with its settings. Unlike closures, equal ones share their compiled programs."""
 
-    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
-        return self.then(self.first(theta, data, w)[: self.size])
+    function: Callable[..., PyTree]
+    first: tuple[Hashable, ...]
+    named: tuple[tuple[str, Hashable], ...]
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.function(*self.first, *arguments, **dict(self.named))
 
 
-def then(quantity: Quantity, function: Callable[[Array], Array], size: int) -> Quantity:
+def bound(function: Callable[..., PyTree], *first: Hashable, **named: Hashable) -> Bound:
+    """As `functools.partial`, for a function that is traced."""
+    return Bound(function, first, tuple(named.items()))
+
+
+def _then(first: VectorFunction, size: int, second: Function, *arguments: PyTree) -> Array:
+    return second(first(*arguments)[:size])
+
+
+def then(quantity: Quantity, function: Function, size: int) -> Quantity:
     """A hashable function of the quantity's values."""
-    return Quantity(_Then(quantity.function, quantity.size, function), quantity.data, size)
+    return Quantity(bound(_then, quantity.function, quantity.size, function), quantity.data, size)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,21 +100,21 @@ class OfValues:
 
 
 @compiled(static=1)
-def _apply(function: Callable[[Array], Array], values: Array) -> Array:
+def _apply(function: Function, values: Array) -> Array:
     return function(values)
 
 
 @compiled(static=1)
-def on_each(function: Callable[[Array], Array], rows: Array) -> Array:
+def on_each(function: Function, rows: Array) -> Array:
     return jax.vmap(function)(rows)
 
 
 @compiled(static=1)
-def linearised_on_each(function: Callable[[Array], Array], values: Array, rows: Array) -> Array:
+def linearised_on_each(function: Function, values: Array, rows: Array) -> Array:
     return function(values) + jax.vmap(jax.linearize(function, values)[1])(rows - values)
 
 
-def moved_by(function: Callable[[Array], Array], values: NDArray, masks: NDArray) -> NDArray:
+def moved_by(function: Function, values: NDArray, masks: NDArray) -> NDArray:
     """For each mask, the results that change when those values do. A slope of 0 would hide some."""
     nudged = values + 1e-3 * np.where(values == 0, 1.0, values) * uneven(len(values))
     here, *there = (
@@ -110,7 +123,7 @@ def moved_by(function: Callable[[Array], Array], values: NDArray, masks: NDArray
     return ~np.isclose(there, here, rtol=1e-13, atol=0)
 
 
-def reading(function: Callable[[Array], Array], values: NDArray, mask: NDArray) -> NDArray:
+def reading(function: Function, values: NDArray, mask: NDArray) -> NDArray:
     """The results that depend on these values. A NaN finds a flat one, and a nudge a comparison."""
     spoilt = np.isnan(_apply(function, np.where(mask, np.nan, values)))
     return spoilt | moved_by(function, values, mask[None])[0]
@@ -131,25 +144,23 @@ def place(data: PyTree, units: Units, position: NDArray) -> Placed:
     return Placed(data, units, pad_indices(position, len(units.present)))
 
 
-@dataclasses.dataclass(frozen=True)
-class OnPart:
-    """A function of some of the parameters and some of the clusters."""
-
-    function: VectorFunction
-    parameters: tuple[int, int] | None = None
-    size: int | None = None
-
-    def __call__(self, theta: Array, placed: Placed, w: Array) -> Array:
-        own = theta if self.parameters is None else theta[slice(*self.parameters)]
-        return self.function(own, placed.data, placed.weights(w))[: self.size]
+def on_part(
+    function: VectorFunction, theta: Array, placed: Placed, w: Array, size: int | None = None
+) -> Array:
+    """A function of some of the clusters, as one of them all."""
+    return function(theta, placed.data, placed.weights(w))[:size]
 
 
-@dataclasses.dataclass(frozen=True)
-class InTurn:
-    functions: tuple[VectorFunction, ...]
+def _in_turn(
+    parts: tuple[tuple[VectorFunction, Window], ...], theta: Array, data: PyTree, w: Array
+) -> Array:
+    values = [f(theta[slice(*own)], x, w) for (f, own), x in zip(parts, data, strict=True)]
+    return jnp.concatenate([jnp.zeros(0), *values])
 
-    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
-        return jnp.concatenate([f(theta, x, w) for f, x in zip(self.functions, data, strict=True)])
+
+def in_turn(functions: Iterable[VectorFunction], windows: Iterable[Window]) -> VectorFunction:
+    """Their values end to end. Each reads its window of theta, and its entry of the data."""
+    return bound(_in_turn, tuple(zip(functions, windows, strict=True)))
 
 
 class Member(NamedTuple):
@@ -169,37 +180,24 @@ def units_of_clusters(clusters: int) -> Units:
     return make_units(np.ones(clusters), None, bucket(clusters, "clusters"))
 
 
-@dataclasses.dataclass(frozen=True)
-class _SideBySide:
-    equations: tuple[VectorFunction, ...]
-    sizes: tuple[int, ...]
-
-    def __call__(self, theta: Array, data: PyTree, w: Array) -> Array:
-        ends = np.cumsum(self.sizes, dtype=int)
-        parts = zip(self.equations, data, ends, self.sizes, strict=True)
-        values = [equation(theta[end - size : end], own, w) for equation, own, end, size in parts]
-        return jnp.concatenate([jnp.zeros(0), *values])
+def _windows(solutions: Iterable[Solution]) -> list[tuple[int, int]]:
+    return list(itertools.pairwise([0, *itertools.accumulate(len(x.theta) for x in solutions)]))
 
 
 def join(solutions: Sequence[Solution], units: Units) -> Solution:
     """Stack solved equations that share units but no parameters. There may be none."""
-    sizes = tuple(len(part.theta) for part in solutions)
-    jacobian, inverse = np.zeros((2, sum(sizes), sum(sizes)))
-    optima, irregular = [], []
-    for part, end in zip(solutions, np.cumsum(sizes).tolist(), strict=True):
-        own = slice(end - len(part.theta), end)
+    theta = np.concatenate([np.zeros(0), *(part.theta for part in solutions)])
+    jacobian, inverse = np.zeros((2, len(theta), len(theta)))
+    optima, irregular, windows = [], [], _windows(solutions)
+    for part, window in zip(solutions, windows, strict=True):
+        own = slice(*window)
         jacobian[own, own], inverse[own, own] = part.jacobian, part.inverse
         optima += [x.after(own.start) for x in part.policy.optima]
         irregular += [own.start + k for k in part.irregular]
-    system = System(
-        _SideBySide(tuple(part.system.equation for part in solutions), sizes),
-        tuple(part.system.data for part in solutions),
-        units,
-    )
-    theta = np.concatenate([np.zeros(0), *(part.theta for part in solutions)])
+    equation = in_turn((part.system.equation for part in solutions), windows)
     scores = np.hstack([np.zeros((len(units.present), 0)), *(part.scores for part in solutions)])
     return Solution(
-        system=system,
+        system=System(equation, tuple(part.system.data for part in solutions), units),
         policy=ByNewton((theta,), optima=tuple(optima)),
         theta=theta,
         jacobian=jacobian,
@@ -220,15 +218,15 @@ def side_by_side(stages: Sequence[Member], clusters: int) -> tuple[Solution, Qua
         equation, data, own = solution.system
         scores = np.zeros((len(units.present), len(solution.theta)))
         scores[position] = solution.scores[: len(position)]
-        system = System(OnPart(equation), place(data, own, position), units)
+        system = System(bound(on_part, equation), place(data, own, position), units)
         parts.append(dataclasses.replace(solution, system=system, scores=scores))
-    ends = np.cumsum([0, *(len(part.theta) for part in parts)]).tolist()
-    windows = dict(zip(distinct, itertools.pairwise(ends), strict=True))
-    functions = (
-        OnPart(x.quantity.function, windows[id(x.solution)], x.quantity.size) for x in stages
+    windows = dict(zip(distinct, _windows(parts), strict=True))
+    function = in_turn(
+        (bound(on_part, x.quantity.function, size=x.quantity.size) for x in stages),
+        (windows[id(x.solution)] for x in stages),
     )
     data = tuple(place(x.quantity.data, x.solution.system.units, x.position) for x in stages)
     size = sum(x.quantity.size for x in stages)
     placed = tuple(x.part for x in distinct.values())
     whole = dataclasses.replace(join(parts, units), parts=placed, stages=())
-    return whole, Quantity(InTurn(tuple(functions)), data, size)
+    return whole, Quantity(function, data, size)

@@ -97,13 +97,8 @@ def _is_recoding(one: Entries, other: Entries) -> bool:
     return np.array_equal(pd.factorize(one.series)[0], pd.factorize(other.series)[0])
 
 
-def dead(records: Records) -> NDArray:
-    """Whether each subject died; nobody did in data without `terminal`."""
-    return np.zeros(len(records.ids), bool) if records.died is None else records.died
-
-
 def censored_before(records: Records, time: float) -> NDArray:
-    return (records.end < time - records.tolerance) & ~dead(records)
+    return (records.end < time - records.tolerance) & ~records.dead
 
 
 def censoring_levels(sample: Sample) -> Levels:

@@ -13,7 +13,7 @@ from eejax.data.events.records import Records
 from eejax.data.events.strata import Levels
 from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import MOST_DEFAULT_TIMES, Timeline, thin_times
-from eejax.data.rates.terms import Terms
+from eejax.data.rates.exposure import Terms
 from eejax.data.tables.arguments import Numbers
 from eejax.data.tables.times import requested_times
 from eejax.equations.links import Link
@@ -184,6 +184,8 @@ class Footing(NamedTuple):
     sizes: NDArray  # the clusters in each group
     unknown: NDArray  # the points that have no value
     few: NDArray  # those that have no limits, for want of clusters
+    chosen_times: bool
+    allows_for_death: bool
 
     @classmethod
     def of(
@@ -200,7 +202,19 @@ class Footing(NamedTuple):
         unknown = support.unknown(
             allows_for_death=allows_for_death, chosen_times=chosen_times, within=within
         )
-        return cls(support, sample, sizes, unknown, support.on_few_clusters(sizes))
+        few = support.on_few_clusters(sizes)
+        return cls(support, sample, sizes, unknown, few, chosen_times, allows_for_death)
+
+    def over_time(self, about: Description, start: float | None, *, flat: bool) -> Description:
+        """With what bands and plots need. A `flat` curve stays so after its last default time."""
+        return dataclasses.replace(
+            about,
+            bears_a_band=functools.partial(self.support.bears_a_band, self.allows_for_death),
+            chosen_times=self.chosen_times,
+            time=time_axis(
+                self.support, start=start, flat_to_the_end=flat and not self.chosen_times
+            ),
+        )
 
     def in_groups(self) -> SolvedEquation:
         """For curves that have no parameters."""

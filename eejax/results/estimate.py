@@ -25,7 +25,7 @@ from eejax.results.replicates import read_multipliers, read_scale, read_strata
 from eejax.results.report import Facts, spell
 from eejax.results.resamples import REPLICATE, Resamples, ScaledReplicates
 from eejax.results.result import Result
-from eejax.results.solved import Linear, SolvedEquation
+from eejax.results.solved import SolvedEquation
 from eejax.results.weighting import Weighting
 from eejax.runtime.arrays import Array, NDArray
 from eejax.runtime.errors import (
@@ -266,6 +266,8 @@ class Estimate(Result["Estimate"]):
     def _refits(
         self, draws: Draws, n: int, batch_size: int | None = None, *, studentize: bool = False
     ) -> Job:
+        if self._solved.relearning is not None and not studentize:
+            return self._solved.relearning(self._uncorrected.quantity, draws)
         self._require_refittable()
         solution, quantity = self._uncorrected.solution, self._uncorrected.quantity
         quantity = with_errors(solution, quantity) if studentize else quantity
@@ -279,13 +281,14 @@ class Estimate(Result["Estimate"]):
             )
 
     @property
-    def _composable(self) -> Linear:
-        solution, quantity = self._uncorrected.solution, self._uncorrected.quantity
-        return Linear(dataclasses.replace(self._solved, solution=solution, weights=None), quantity)
+    def _composable(self) -> tuple[SolvedEquation, Quantity]:
+        return self._solved.whole, self._uncorrected.quantity
 
-    def _like(self, linear: Linear, index: pd.Index, about: Description) -> "Estimate":
-        """Another estimate from the same data, which is resampled in the same way."""
-        return Estimate(*linear, index, about)
+    def _like(
+        self, solved: SolvedEquation, quantity: Quantity, index: pd.Index, about: Description
+    ) -> "Estimate":
+        """Another estimate from the same data. A subclass may keep its own kind."""
+        return Estimate(solved, quantity, index, about)
 
     def _then(
         self, function: Callable[[Array], Array], index: pd.Index, about: Description
@@ -295,7 +298,7 @@ class Estimate(Result["Estimate"]):
             found = self._doubts.through(function, self._value, len(index))
             found = found._replace(curve=self._doubts.curve) if index is self._index else found
             about = dataclasses.replace(about, doubts=found)
-        return self._like(Linear(solved, then(quantity, function, len(index))), index, about)
+        return self._like(solved, then(quantity, function, len(index)), index, about)
 
     def _how(self) -> Facts:
         clusters, errors = self._solved.clusters, self._errors

@@ -1,6 +1,5 @@
 """A solved equation."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
@@ -13,6 +12,7 @@ from eejax.inference.forgotten import require_weights_in_derived
 from eejax.inference.made_up import require_nothing_made_up
 from eejax.inference.quantities import Quantity, linear_in_theta
 from eejax.inference.score import ScoreTest, score_limits
+from eejax.inference.stages import bound
 from eejax.results.contrasts import ContrastSpec, named_positions, read_contrasts
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
@@ -42,17 +42,17 @@ class Parameters(NamedTuple):
     basis: NDArray | None = None
 
 
-@dataclasses.dataclass(frozen=True)
-class _Derived:
-    function: Traced
-    theta: Structure
-    output: Structure
-    units: int
-
-    def __call__(self, vector: Array, data: PyTree, w: Array) -> Array:
-        basis, own = data
-        theta = self.theta.unflatten(basis @ vector)
-        return self.output.flatten(self.function(theta, own, w[: self.units]))
+def _derived(
+    function: Traced,
+    theta: Structure,
+    output: Structure,
+    vector: Array,
+    data: PyTree,
+    w: Array,
+    units: int,
+) -> Array:
+    basis, own = data
+    return output.flatten(function(theta.unflatten(basis @ vector), own, w[:units]))
 
 
 class Fit(Estimate):
@@ -126,9 +126,7 @@ class Fit(Estimate):
         solution = self._solved.solution
         require_nothing_made_up(traced, self.theta, data, solution.system.units.weight[:units])
         require_weights_in_derived(traced, self.theta, data, solution, self._basis)
-        function = _Derived(
-            function=traced, theta=self._parameters.structure, output=output, units=units
-        )
+        function = bound(_derived, traced, self._parameters.structure, output, units=units)
         about = Description("Derived quantities", self._description.facts).on_scale(ratio)
         quantity = Quantity(function, (self._basis, data), output.size)
         return Estimate(

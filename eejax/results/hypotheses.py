@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -69,20 +68,17 @@ def referred_to_f(statistic: float, size: int, freedom: float) -> tuple[float, s
     return float(special.fdtrc(size, freedom, statistic / size)), words
 
 
-class Hypothesis(NamedTuple):
-    distances: NDArray  # of the estimate from it
-    slopes: NDArray  # of those in the values
-    facts: Facts
-
-
 def read_hypothesis(
     spec: ContrastSpec,
     index: pd.Index,
     terms: Mapping[str, list[str]],
     about: Description,
     value: NDArray,
-) -> Hypothesis:
-    """From what a user gives to `wald_test`. Values without a standard error are refused."""
+) -> tuple[NDArray, NDArray, Facts]:
+    """The estimate's distances from it, their slopes in the values, and its words.
+
+    `spec` is what a user gives to `wald_test`. Values without a standard error are refused.
+    """
     null = np.broadcast_to(about.null, len(index))
     if (chosen := named_positions(spec, index, terms)) is None:
         linear, words = read_contrasts(spec, index), "all of them hold, or are 0"
@@ -117,4 +113,4 @@ def read_hypothesis(
     if chosen is None and logged.any():
         words = "all of them hold, or are 0, or 1 if a ratio; positive values on the log scale"
     facts = ("Terms", ", ".join(names)), ("Tested against", words)
-    return Hypothesis(distances, slopes[:, :-1], facts)
+    return distances, slopes[:, :-1], facts

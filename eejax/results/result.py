@@ -329,9 +329,11 @@ class Result(abc.ABC, Generic[Derived]):
             <Wald test: statistic 15.2, p = 0.00197>
         """
         about = dataclasses.replace(self._description, doubts=self._doubts_of_errors)
-        null = read_hypothesis(terms, self._index, self._terms, about, self._value)
-        facts = (*null.facts, *self._how())
-        return wald(null.distances, *self._for_test(null.slopes), facts)
+        distances, slopes, facts = read_hypothesis(
+            terms, self._index, self._terms, about, self._value
+        )
+        facts += self._how()
+        return wald(distances, *self._for_test(slopes), facts)
 
     def plot(
         self,

@@ -5,21 +5,26 @@ uncertainty reaches the fit's errors, and each resample refits it.
 """
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from eejax.inference.estimated_weights import EstimatedWeights
-from eejax.inference.quantities import may_leave_zero
+from eejax.inference.quantities import Quantity, may_leave_zero
 from eejax.inference.stages import Member, side_by_side
 from eejax.results.description import Description
 from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate
 from eejax.results.report import spell
-from eejax.results.solved import Linear, SolvedEquation, describe, joined, positions
-from eejax.results.weighting import Weighting
+from eejax.results.solved import (
+    SolvedEquation,
+    describe,
+    positions,
+    require_same_rows,
+    union,
+)
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, few
 
@@ -38,7 +43,7 @@ def joint(**estimates: Estimate) -> Estimate:
     """
     if not estimates or not all(isinstance(x, Estimate) for x in estimates.values()):
         raise DataError("joint takes estimates by keyword, as in ee.joint(a=first, b=second).")
-    solved, quantity = joined({name: x._composable for name, x in estimates.items()})
+    solved, quantity = joined({name: Stage(*x._composable) for name, x in estimates.items()})
     names = [f"{name}: {spell(label)}" for name, x in estimates.items() for label in x._index]
 
     def of_each(setting: str) -> np.ndarray:
@@ -73,11 +78,17 @@ def joint(**estimates: Estimate) -> Estimate:
 
 
 class Stage(NamedTuple):
-    """An estimate whose outputs a fit takes as inputs, with its clusters in the fit's terms."""
+    """An estimate as a part of another: beside it, or underneath as its inputs."""
 
-    linear: Linear  # whose outputs the fit reads
-    clusters: pd.Index  # for each of its own clusters, the fit's label
-    weighting: Weighting | None = None  # for the summary and the plots
+    solved: SolvedEquation  # `whole`, and with the other's label for each of its clusters
+    quantity: Quantity
+
+    def among(self, clusters: pd.Index) -> Member:
+        position = positions(self.solved.clusters, clusters)
+        return Member(self.solved.solution, self.quantity, position)
+
+    def changed(self, **fields: Any) -> "Stage":
+        return self._replace(solved=dataclasses.replace(self.solved, **fields))
 
     @classmethod
     def of(cls, estimate: Estimate, cluster_of: pd.Series | None = None) -> "Stage":
@@ -85,7 +96,11 @@ class Stage(NamedTuple):
 
         It may have more subjects than the fit, as the cohort has that a subset was taken from.
         """
-        solved, linear, subjects = estimate._solved, estimate._composable, subjects_of(estimate)
+        solved, stage, subjects = (
+            estimate._solved,
+            cls(*estimate._composable),
+            subjects_of(estimate),
+        )
         units = solved.solution.system.units
         own = np.arange(len(units.weight)) if units.cluster is None else units.cluster
         if solved.weights is not None:
@@ -93,7 +108,7 @@ class Stage(NamedTuple):
         counts = np.flatnonzero((units.weight[: len(subjects)] > 0) | (solved.weights is not None))
         own, subjects = own[counts], subjects[counts]
         labels = subjects if cluster_of is None else _clusters(subjects, cluster_of)
-        codes, member = pd.factorize(labels)[0], np.zeros(len(linear.solved.clusters), np.intp)
+        codes, member = pd.factorize(labels)[0], np.zeros(len(solved.clusters), np.intp)
         member[own] = np.arange(len(own))
         if (split := codes[member[own]] != codes).any():
             raise DataError(
@@ -103,11 +118,40 @@ class Stage(NamedTuple):
         found = pd.Series(labels[member])
         # A stage beneath it may in turn have clusters that none of its own subjects is in.
         if (beneath := ~np.isin(np.arange(len(member)), own)).any():
-            outer = linear.solved.clusters[beneath]
+            outer = solved.clusters[beneath]
             if cluster_of is not None and outer.name == subjects.name:
                 outer = _clusters(outer, cluster_of)
             found[beneath] = outer
-        return cls(linear, pd.Index(found), solved.weighting)
+        return stage.changed(clusters=pd.Index(found))
+
+
+def joined(parts: Mapping[str, Stage]) -> Stage:
+    """On the union of their clusters."""
+    solved = {name: part.solved for name, part in parts.items()}
+    rows = {name: x.rows for name, x in solved.items() if x.rows is not None}
+    clusters = union({name: x.clusters for name, x in solved.items()})
+    require_same_rows(rows)
+    first_name, first = next(iter(solved.items()))
+    for name, other in solved.items():
+        if other.correction != first.correction:
+            raise DataError(
+                f"{first_name} and {name} have different corrections. Join them uncorrected, and "
+                "call corrected() on the result."
+            )
+    solution, quantity = side_by_side([x.among(clusters) for x in parts.values()], len(clusters))
+    distinct = {id(x.solution): x for x in solved.values()}.values()
+    whole = SolvedEquation(
+        solution,
+        clusters,
+        columns=tuple(dict.fromkeys(read for x in distinct for read in x.columns)),
+        rows=max(rows.values(), key=lambda x: len(x.labels), default=None),
+        correction=first.correction,
+        whole_weights=any(x.whole_weights for x in distinct),
+        learned=any(x.learned for x in solved.values()),
+        analysed=min(len(clusters), sum(x.analysed or len(x.clusters) for x in distinct)),
+        parameters=sum(x.parameters or len(x.solution.theta) for x in distinct),
+    )
+    return Stage(whole, quantity)
 
 
 def _clusters(subjects: pd.Index, cluster_of: pd.Series) -> pd.Index:
@@ -182,16 +226,13 @@ def stacked(
     if not stages:
         return fixed
     clusters, listed = fixed.clusters, fixed.listed
-    for labels in (x.clusters for x in stages):
+    for labels in (x.solved.clusters for x in stages):
         if not labels.equals(clusters) and not (clusters.is_unique and labels.isin(clusters).all()):
             clusters = clusters.unique().union(labels.unique()).rename(clusters.name)
     if listed is not None and clusters is not fixed.clusters:
         everyone = listed.index.union(clusters)
         listed = pd.Series(everyone.isin(clusters), everyone)
-    members = [
-        Member(x.linear.solved.solution, x.linear.quantity, positions(x.clusters, clusters))
-        for x in stages
-    ]
+    members = [x.among(clusters) for x in stages]
     count, position = len(clusters), positions(fixed.clusters, clusters)
     first = (
         members[0] if len(members) == 1 else Member(*side_by_side(members, count), np.arange(count))
@@ -202,7 +243,7 @@ def stacked(
         listed=listed,
         analysed=len(fixed.clusters),
         weights=EstimatedWeights(first, fixed.solution, position, source, count),
-        whole_weights=fixed.whole_weights or any(x.linear.solved.whole_weights for x in stages),
-        learned=any(x.linear.solved.learned for x in stages),
-        weighting=next((x.weighting for x in reversed(stages) if x.weighting), None),
+        whole_weights=fixed.whole_weights or any(x.solved.whole_weights for x in stages),
+        learned=any(x.solved.learned for x in stages),
+        weighting=next((x.solved.weighting for x in reversed(stages) if x.solved.weighting), None),
     )

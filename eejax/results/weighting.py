@@ -48,6 +48,7 @@ class Weighting(NamedTuple):
     time: NDArray
     values: NDArray
     unit: str | None  # of time
+    with_censoring: bool = False  # they are for a treatment, and allow for censoring too
 
     @property
     def facts(self) -> Facts:

@@ -87,6 +87,11 @@ class Factors(NamedTuple):
         return [np.asarray(x) for x in (self._fixed, *self.sources)]
 
 
+def weights_at(weight: Factors | None, rows: NDArray | slice, size: int) -> Factors | None:
+    """Those of some rows, padded, if there are any."""
+    return None if weight is None else weight.select(rows).padded(size)
+
+
 class Covariates(NamedTuple):
     """The centred columns of a rate model's two parts, at its rows or its events."""
 

@@ -135,8 +135,7 @@ def first_events(records: Records, what: str) -> Records:
 def ended_by_first_event(first: Records) -> Records:
     """The event counts as a death too, so that survival is the chance of being free of both."""
     ended = np.bincount(first.event_subject, minlength=len(first.ids)) > 0
-    died = ended if first.died is None else ended | first.died
-    return dataclasses.replace(with_excluded_time(first), died=died, numbered=None)
+    return dataclasses.replace(with_excluded_time(first), died=ended | first.dead, numbered=None)
 
 
 def with_death_as_event(records: Records, once: bool) -> Records:

@@ -38,7 +38,7 @@ class Histories(NamedTuple):
         rise = (
             per_event + earliness - np.append(0, earliness[:-1]) * (np.diff(owner, prepend=-1) == 0)
         )
-        dead = np.flatnonzero(np.zeros(0) if records.died is None else records.died)
+        dead = np.flatnonzero(records.dead)
         subject = np.append(owner, dead)
         order = np.argsort(subject, kind="stable")
         return cls(

@@ -100,6 +100,11 @@ class Records:
         """Each subject's end of follow-up."""
         return latest(self.intervals.subject, self.intervals.stop, len(self.ids))
 
+    @property
+    def dead(self) -> NDArray:
+        """Whether each subject died; nobody did in data without `terminal`."""
+        return np.zeros(len(self.ids), bool) if self.died is None else self.died
+
     @functools.cached_property
     def last_seen(self) -> NDArray:
         """Each subject's time of death or censoring, which may lie in an excluded period."""
@@ -140,7 +145,7 @@ class Records:
         """Whether those who have an event pass for censored then, though they are still alive."""
         if self.numbered or self.per_type or not self.leaves_at_events:
             return False
-        alive = True if self.died is None else ~self.died[self.event_subject]
+        alive = ~self.dead[self.event_subject]
         return bool((alive & (self.events.time < self.end.max())).any())
 
     def refuse(self, subjects: NDArray, problem: str, remedy: str) -> NoReturn:

@@ -9,7 +9,7 @@ from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.ordering import order_within
 from eejax.data.events.records import Records
 from eejax.data.events.strata import Levels
-from eejax.data.events.timeline import Timeline
+from eejax.data.events.timeline import Timeline, depth
 from eejax.data.tables.distinct import earliest, latest
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import FEW_CLUSTERS, at_most, few, warn
@@ -33,9 +33,7 @@ class Support(NamedTuple):
         points, intervals = self._timeline(), self.process.intervals
         opened = points.locate(intervals.group, intervals.start + self.records.tolerance, "right")
         closed = points.locate(intervals.group, stop + self.records.tolerance, "right")
-        flow = np.bincount(opened, minlength=points.size + 1)
-        flow -= np.bincount(closed, minlength=points.size + 1)
-        return np.cumsum(flow)[points.locate(self.group, self.time, "left")]
+        return depth(opened, closed, points.size)[points.locate(self.group, self.time, "left")]
 
     def at_risk(self) -> NDArray:
         """At the very start, those who are about to be."""
@@ -197,8 +195,7 @@ def reach(group: NDArray, stop: NDArray, fatal: NDArray, groups: int) -> NDArray
 
 def reach_in(records: Records, level: NDArray) -> NDArray:
     """For each subject, the reach of their level."""
-    died = np.zeros(len(level), bool) if records.died is None else records.died
-    return reach(level, records.end, died, level.max() + 1)[level]
+    return reach(level, records.end, records.dead, level.max() + 1)[level]
 
 
 def clusters_in_groups(process: CountingProcess, cluster: NDArray, weights: NDArray) -> NDArray:

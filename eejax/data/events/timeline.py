@@ -7,7 +7,7 @@ import numpy as np
 
 from eejax.data.events.ordering import keys
 from eejax.data.tables.distinct import sorted_distinct
-from eejax.runtime.arrays import NDArray
+from eejax.runtime.arrays import Array, NDArray
 from eejax.runtime.layouts import EventCells, Readings, RiskSets
 from eejax.runtime.padding import bucket, pad, pad_indices
 
@@ -105,6 +105,12 @@ class Timeline(NamedTuple):
         size = bucket(len(time), "points")
         end = self.locate(group, time, "right")
         return Readings(pad_indices(self.group_first()[group], size), pad_indices(end, size))
+
+
+def depth(first: Array, end: Array, cells: int) -> NDArray:
+    """For each cell, the number of these ranges that hold it."""
+    flow = np.bincount(first, minlength=cells + 1) - np.bincount(end, minlength=cells + 1)
+    return np.cumsum(flow)[:-1]
 
 
 def pack_events(subject: NDArray, cell: NDArray, axis: str = "events") -> EventCells:

@@ -9,17 +9,15 @@ import numpy as np
 from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.ordering import keys, order_within
 from eejax.data.events.records import Events, Records, Visits
-from eejax.data.events.timeline import Points, Timeline, in_each_group, pack_events
+from eejax.data.events.timeline import Points, Timeline, depth, in_each_group, pack_events
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, incomplete_rows
-from eejax.data.rates.exposure import AveragedRows, RateArrays, TypeModel
-from eejax.data.rates.terms import Terms, read_designs
+from eejax.data.rates.exposure import AveragedRows, RateArrays, Terms, TypeModel, read_designs
 from eejax.data.tables.arguments import Missing
 from eejax.data.tables.distinct import earliest
 from eejax.data.visits.kernels import Smoother
-from eejax.data.visits.paths import carry_forward, interpolate
-from eejax.data.visits.visit_methods import CarryForward, Interpolate
-from eejax.runtime.arrays import Array, NDArray
+from eejax.data.visits.visit_methods import CarryForward, Interpolate, carry_forward, interpolate
+from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, counted, few
 from eejax.runtime.layouts import (
     BinnedWeights,
@@ -28,6 +26,7 @@ from eejax.runtime.layouts import (
     PolynomialWeights,
     RateData,
     RiskSets,
+    weights_at,
 )
 from eejax.runtime.padding import bucket, pad_indices
 
@@ -239,7 +238,7 @@ class VisitCovariates:
             order, size = np.argsort(time), bucket(len(interval), "measurements")
             (interval, time, _, raw), group = self.measurements.select(order), group[order]
             average = self.method.weights(cells, group, time, size)
-            weight = None if self.weight is None else self.weight.select(order).padded(size)
+            weight = weights_at(self.weight, order, size)
         else:
             carried = isinstance(self.method, CarryForward)
             paths = (carry_forward if carried else interpolate)(interval, time, raw)
@@ -264,8 +263,8 @@ class VisitCovariates:
 
         cell = cells.locate(process.event_group, process.events.time, "right") - 1
         events = pack_events(process.event_subject, cell)
-        count, own = len(events.cell), self.event_weight
-        own = None if own is None else own.select(process.events.row).padded(count)
+        count = len(events.cell)
+        own = weights_at(self.event_weight, process.events.row, count)
         data = RateData(
             self.terms.pack(intervals.subject[interval], raw, group, size)._replace(weight=weight),
             average,
@@ -318,18 +317,12 @@ class VisitCovariates:
                 first, cells.locate(self.visit_group, intervals.stop[interval], "right")
             )
             cell = cells.locate(self.process.event_group, events.time, "left")
-            if (bare := ~covered(first, end, cells.size)[cell]).any():
+            if (bare := depth(first, end, cells.size)[cell] == 0).any():
                 records.refuse(
                     self.process.event_subject[bare],
                     "An event comes before anyone at risk has had a regular visit",
                     "Add the measurements at entry as visits, or use regular_only=False.",
                 )
-
-
-def covered(first: Array, end: Array, cells: int) -> NDArray:
-    """The cells that lie in at least one of the ranges."""
-    flow = np.bincount(first, minlength=cells + 1) - np.bincount(end, minlength=cells + 1)
-    return np.cumsum(flow)[:-1] > 0
 
 
 def round_up(value: float) -> float:

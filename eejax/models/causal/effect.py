@@ -1,7 +1,6 @@
 """An estimated causal effect, with its diagnostics and its test."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -15,13 +14,12 @@ from eejax.data.formulas.formulas import Formula
 from eejax.data.tables.arguments import Axes, Label
 from eejax.data.tables.table import name_subjects
 from eejax.equations.effects import ArmMeans, EffectData
-from eejax.equations.pseudo import Bound
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
-from eejax.inference.stages import Comparison, then
+from eejax.inference.stages import Comparison, bound, then
 from eejax.models.causal.observations import plot_paths
 from eejax.models.cohort import lay_out_cohort
-from eejax.models.common import Footing, time_axis, without_events
+from eejax.models.common import Footing, without_events
 from eejax.models.nonparametric.score_test import TestWeight, emphasis, horizon_of_test
 from eejax.results.description import Description
 from eejax.results.doubts import Doubts
@@ -29,8 +27,8 @@ from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
 from eejax.results.hypotheses import TestResult
 from eejax.results.report import Facts
-from eejax.results.solved import Linear, SolvedEquation
-from eejax.results.weighting import warn_of_huge_weights
+from eejax.results.solved import SolvedEquation
+from eejax.results.weighting import effective_size, warn_of_huge_weights
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, counted, require_choice, warn
 from eejax.runtime.padding import bucket, pad
@@ -55,7 +53,6 @@ class Study(NamedTuple):
     formulas: list[Formula]  # propensity, outcome
     facts: Facts
     footing: Footing  # of the control arm's points, then of the treated arm's
-    chosen_times: bool
 
     @property
     def records(self) -> Records:
@@ -107,7 +104,7 @@ class CausalEffect(Estimate):
             )
         else:
             ids, weights = study.records.ids, self._required_weights()
-            remedy = "Use fewer terms." if data.learned is None else FOR_LEARNERS
+            remedy = "Use fewer terms." if data.learned_scores is None else FOR_LEARNERS
             warn_of_huge_weights("propensity weights", weights, np.arange(len(ids)), ids, remedy)
 
     @property
@@ -125,22 +122,16 @@ class CausalEffect(Estimate):
     def _of_arms(self, comparison: Comparison, title: str) -> tuple[Quantity, Description]:
         """One arm's curve, or a comparison of the two, with the points that it cannot give."""
         study = self._study
-        bears = functools.partial(study.footing.support.bears_a_band, allows_for_death=True)
-        about = Description(
-            title,
-            study.facts,
-            bears_a_band=bears,
-            chosen_times=study.chosen_times,
-            doubts=self._without_events(),
-            compared=study.treatment if comparison.reference else None,
-            time=time_axis(study.footing.support, start=None if comparison.ratio else 0.0),
-        )
+        compared = study.treatment if comparison.reference else None
+        about = Description(title, study.facts, doubts=self._without_events(), compared=compared)
+        about = study.footing.over_time(about, None if comparison.ratio else 0.0, flat=False)
         about = study.footing.marked(about).of_pairs(comparison)
         return then(self._arms, comparison, len(study.times)), about
 
     def _without_events(self) -> Doubts:
         """The points at which an arm has had no event that its estimate reads."""
-        found = without_events(self._study.footing.support, chosen_times=self._study.chosen_times)
+        footing = self._study.footing
+        found = without_events(footing.support, chosen_times=footing.chosen_times)
         if self._means.weighted or self._means.outcome is None:
             return found
         # In a g-formula, the arms share a baseline.
@@ -150,7 +141,7 @@ class CausalEffect(Estimate):
     def _curve(self, comparison: Comparison, title: str, **changes: Any) -> Estimate:
         quantity, about = self._of_arms(comparison, title)
         about = dataclasses.replace(about, positive=True, **changes)
-        return self._like(Linear(self._solved, quantity), self._index, about)
+        return Estimate(self._solved, quantity, self._index, about)
 
     def _under(self, arm: tuple[int, ...], name: str) -> Estimate:
         title = f"Mean count under {name}"
@@ -178,8 +169,8 @@ class CausalEffect(Estimate):
     def propensity_scores(self) -> pd.Series | None:
         """Each subject's probability of treatment, if there is a propensity model."""
         ids, data = self._study.records.ids, self._data
-        if data.learned is not None:
-            scores = data.learned.propensity
+        if data.learned_scores is not None:
+            scores = data.learned_scores
         elif data.propensity is not None:
             theta = self._solved.solution.theta[: data.propensity.shape[1]]
             scores = special.expit(data.propensity @ theta)
@@ -222,7 +213,7 @@ class CausalEffect(Estimate):
             control, treated = (amounts[own] @ matrix[own] / amounts[own].sum() for own in arms)
             result[when] = (treated - control) / spread
         for name, own in zip(("ess_control", "ess_treated"), arms, strict=True):
-            result[name] = weights[own].sum() ** 2 / np.sum(weights[own] ** 2)
+            result[name] = effective_size(weights[own])
         return result
 
     def plot_overlap(self, ax: Axes | None = None) -> Axes:
@@ -258,7 +249,7 @@ class CausalEffect(Estimate):
         return diagnostics.balance(ax, self.balance())
 
     def _score(self, data: EffectData, stress: NDArray) -> Quantity:
-        return Quantity(Bound(ArmMeans.score, self._means), (data, stress), 1)
+        return Quantity(bound(ArmMeans.score, self._means), (data, stress), 1)
 
     def test(
         self,
@@ -292,8 +283,8 @@ class CausalEffect(Estimate):
         size = bucket(len(times), "event times")
         data = self._data._replace(cohort=cohort, ends=pad(ends, size, fill=ends[-1]))
         stress = pad(emphasis(weight, times, horizon, records.tolerance), size)
-        linear = Linear(self._solved, self._score(data, stress))
-        score = self._like(linear, pd.Index(["statistic"]), Description("Adjusted test"))
+        quantity, about = self._score(data, stress), Description("Adjusted test")
+        score = Estimate(self._solved, quantity, pd.Index(["statistic"]), about)
         (widened,), freedom = score._for_limits
         statistic, error, how = score.params.item(), score.bse.item(), dict(score._how())
         if not error > 0:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Literal, NamedTuple, TypeAlias, cast
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -21,21 +21,19 @@ from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
 from eejax.inference.stages import join
 from eejax.models.causal.effect import CausalEffect, Study
-from eejax.models.causal.learned_effect import LearnedEffect
+from eejax.models.causal.learned_effect import LearnedEffect, SuperLearner
 from eejax.models.causal.pseudo import PseudoFit, PseudoRoot, require_follow_up
-from eejax.models.causal.super_learner import SuperLearner
 from eejax.models.cohort import censoring_levels, cohort_support, lay_out_cohort, pseudo_times
 from eejax.models.common import OF_COVARIATES, WITHIN_GROUPS, Footing, by_level, choose_link, counts
 from eejax.models.rates.fits import BaselineFit, RateFit
 from eejax.models.rates.marginal import solve_marginal_mean
 from eejax.models.rates.request import RateRequest, read_rate_model
 from eejax.models.weights.censoring import Censoring, read_cohort, warn_of_huge_censoring_weights
-from eejax.models.weights.checks import check_censoring
+from eejax.models.weights.default_censoring import check_censoring
 from eejax.models.weights.hazards import Columns, as_columns
 from eejax.models.weights.treatment import fit_logistic, two_levels
 from eejax.results.estimate import Weights
 from eejax.results.fit import Fit
-from eejax.results.solved import SolvedEquation
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import (
     DataError,
@@ -139,7 +137,7 @@ def causal_effect(
         sample = sample.changed(censoring=(name,))
     chosen = times is not None
     times = pseudo_times(sample, times, [arm])
-    footing = _footing(sample, times, (arm, levels), method)
+    footing = _footing(sample, times, (arm, levels), method)._replace(chosen_times=chosen)
     units = sample.units
     cohort, _, ends = lay_out_cohort(sample, times)
     data = EffectData(cohort, ends, pad(arm, len(units.weight), dtype=np.float64))
@@ -154,17 +152,7 @@ def causal_effect(
             censoring=WITHIN_GROUPS if method == "naive" else OF_COVARIATES,
         ),
     )
-    study = Study(
-        sample=sample,
-        times=times,
-        treatment=name,
-        arm=arm,
-        levels=levels,
-        formulas=formulas,
-        facts=facts,
-        footing=footing,
-        chosen_times=chosen,
-    )
+    study = Study(sample, times, name, arm, levels, formulas, facts, footing)
     reweighted = sample.censoring_weights is not None or np.any(records.died)
     if weighted or model == "pseudo" or (model and reweighted):
         check_censoring(sample, times.max(), _variables(study), stated=censoring is not None)
@@ -212,20 +200,26 @@ def _stacked_effect(
 ) -> CausalEffect:
     """Fit the nuisance models, and derive the effect from their stack."""
     (weighted, model, _), sample, records = METHODS[method], study.sample, study.records
-    solutions, propensity_fit, outcome_fit, equation = [], None, None, None
+    solutions, propensity_fit = [], None
     if with_propensity:
         given = study.formulas[0], records.table, records.intervals.row, study.arm
         propensity_fit = fit_logistic(*given, None, sample, "Propensity model", study.arm_names[1])
         solutions.append(propensity_fit._solved.solution)
         data = data._replace(propensity=solutions[0].system.data.design)
-    if model is not None:
-        text = _with_treatment(study.formulas[1], study.treatment)
-        fit_outcome = _fit_rate_outcome if model == "rates" else _fit_pseudo_outcome
-        outcome_fit, solved, equation, design, centre = fit_outcome(study, text, link)
-        solutions.append(solved.solution)
-        size = len(sample.units.weight)
-        observed, *arms = (pad(x - centre, size) for x in _counterfactuals(study, design))
-        data = data._replace(outcome=observed, counterfactual=np.stack(arms))
+    text = _with_treatment(study.formulas[1], study.treatment)
+    outcome_fit: Fit | Callable[[], Fit] | None = None
+    equation: Rates | PseudoRegression | None = None
+    if model == "rates":
+        outcome_fit = rates = _fit_rate_outcome(study, text, link)
+        equation, terms = rates._model.equation, rates._model.exposure.terms
+        solutions.append(rates._solved.solution)
+        data = _with_counterfactuals(data, study, terms.designs[1], terms.centres[0])
+    elif model == "pseudo":
+        root = _fit_pseudo_outcome(study, text, link)
+        # Building the fit takes time, and it is seldom wanted.
+        outcome_fit, equation = functools.partial(PseudoFit, root), root.model
+        solutions.append(root.solved.solution)
+        data = _with_counterfactuals(data, study, root.design, root.centre)
     left_out = sample.censoring_weights is None and (weighted or model == "pseudo")
     solved = sample.solved(join(solutions, sample.units), by_level(study.arm))
     solved = dataclasses.replace(solved, whole_weights=left_out)
@@ -258,45 +252,34 @@ def _arms(
     return 1 - arm, levels[::-1]
 
 
-class _Outcome(NamedTuple):
-    """An outcome model of either kind."""
-
-    fit: Fit | Callable[[], Fit]  # a function, where building it takes time and is seldom wanted
-    solved: SolvedEquation
-    equation: Rates | PseudoRegression
-    design: Design
-    centre: NDArray
-
-
-def _fit_rate_outcome(study: Study, text: str, link: OutcomeLink | None) -> _Outcome:
+def _fit_rate_outcome(study: Study, text: str, link: OutcomeLink | None) -> BaselineFit:
     """Proportional rates; or with deaths or a model for censoring, the marginal mean."""
     function, name = choose_link("exp" if link is None else link, links.MULTIPLICATIVE, "link")
     request = RateRequest((None, text), equation=Rates(h=function), link_names=("identity", name))
-    fit: BaselineFit
     if study.records.died is None and study.sample.censoring_weights is None:
-        fit = RateFit(read_rate_model(study.sample, request))
-    else:
-        fit = solve_marginal_mean(study.sample, request)
-    terms = fit._model.exposure.terms
-    return _Outcome(fit, fit._solved, fit._model.equation, terms.designs[1], terms.centres[0])
+        return RateFit(read_rate_model(study.sample, request))
+    return solve_marginal_mean(study.sample, request)
 
 
-def _fit_pseudo_outcome(study: Study, text: str, link: OutcomeLink | None) -> _Outcome:
+def _fit_pseudo_outcome(study: Study, text: str, link: OutcomeLink | None) -> PseudoRoot:
     require_choice("link", link := "log" if link is None else link, ("log", "identity"))
     formula = Formula.parse(text, study.records.table, "outcome")
     model = PseudoRegression(str(link), "independence")
-    root = PseudoRoot(study.sample, formula, study.times, model)
-    fit = functools.partial(PseudoFit, root)
-    return _Outcome(fit, root.solved, model, root.design, root.centre)
+    return PseudoRoot(study.sample, formula, study.times, model)
 
 
-def _counterfactuals(study: Study, design: Design) -> list[NDArray]:
+def _with_counterfactuals(
+    data: EffectData, study: Study, design: Design, centre: NDArray
+) -> EffectData:
     """The outcome model's columns as observed, with no one treated, and with everyone treated."""
     records, count = study.records, len(study.arm)
     locate = records.by_subject(study.treatment, "treatment").locate
     values: Values = design.formula.read(records.table, records.intervals.row)
     settings = [values[study.treatment][np.full(count, np.argmax(study.arm == z))] for z in (0, 1)]
-    return [
-        design.matrix({**values, study.treatment: x}, count, locate)
+    observed, *arms = (
+        pad(
+            design.matrix({**values, study.treatment: x}, count, locate) - centre, len(data.treated)
+        )
         for x in (values[study.treatment], *settings)
-    ]
+    )
+    return data._replace(outcome=observed, counterfactual=np.stack(arms))

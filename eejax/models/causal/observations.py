@@ -20,7 +20,6 @@ from eejax.eventdata.sample import Sample
 from eejax.models.cohort import (
     censoring_levels,
     cohort_support,
-    dead,
     lay_out_cohort,
     pseudo_times,
 )
@@ -111,7 +110,7 @@ def plot_paths(
     if len(chosen) > MOST_PATHS:
         raise DataError(f"At most {MOST_PATHS} paths can be told apart. Choose fewer subjects.")
     own, ids, time = np.isin(records.event_subject, chosen), records.ids, records.events.time
-    died = dead(records)
+    died = records.dead
     marks = pd.DataFrame(
         {
             "subject": ids[np.append(records.event_subject[own], chosen)],

@@ -26,10 +26,11 @@ from eejax.data.tables.arguments import (
 from eejax.data.tables.table import profile_table
 from eejax.data.tables.times import requested_times
 from eejax.engine.solve import solve_system
-from eejax.equations.pseudo import Bound, PseudoData, PseudoRegression, PseudoValues
+from eejax.equations.pseudo import PseudoData, PseudoRegression, PseudoValues
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
+from eejax.inference.stages import bound
 from eejax.models.causal.observations import plot_paths, require_room
 from eejax.models.cohort import (
     censoring_levels,
@@ -39,8 +40,7 @@ from eejax.models.cohort import (
 )
 from eejax.models.common import OF_COVARIATES, counts, curve_index, time_axis
 from eejax.models.weights.censoring import Censoring, read_cohort, warn_of_huge_censoring_weights
-from eejax.models.weights.checks import check_censoring
-from eejax.models.weights.default_censoring import DefaultCensoring
+from eejax.models.weights.default_censoring import DefaultCensoring, check_censoring
 from eejax.models.weights.hazards import columns_of
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate, Weights
@@ -305,7 +305,7 @@ class PseudoFit(Fit):
             "Regression on pseudo-observations", facts, sections=sections, labels=root.design.labels
         )
         names = root.design.names + root.time_names
-        function = OnVector(Bound(PseudoRegression.coefficients, model), root.parameters.structure)
+        function = OnVector(bound(PseudoRegression.coefficients, model), root.parameters.structure)
         quantity = Quantity(function, (root.data, root.centre), len(names))
         super().__init__(root.solved, root.parameters, about, reported=(quantity, names))
 
@@ -313,7 +313,7 @@ class PseudoFit(Fit):
         """The mean count at the fitted times, for each row of covariates in `profiles`."""
         root, table = self._root, profile_table(profiles)
         function = OnVector(
-            Bound(PseudoRegression.predictions, root.model), root.parameters.structure
+            bound(PseudoRegression.predictions, root.model), root.parameters.structure
         )
         data = (root.data, root.design.encode(table) - root.centre)
         profile, time = in_each_group(len(table), root.times)

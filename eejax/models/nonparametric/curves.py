@@ -1,7 +1,6 @@
 """What the curves without covariates share: their groups, points, arrays and descriptions."""
 
 import dataclasses
-import functools
 from typing import Self
 
 import numpy as np
@@ -25,7 +24,6 @@ from eejax.models.common import (
     curve_index,
     curve_points,
     support_at,
-    time_axis,
     with_exact_limits,
     without_events,
 )
@@ -35,13 +33,9 @@ from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate
 from eejax.runtime.arrays import NDArray, PyTree
 from eejax.runtime.errors import DataError, collect_warnings
-from eejax.runtime.layouts import CountData, Factors, FollowUp
+from eejax.runtime.layouts import CountData, Factors, FollowUp, weights_at
 from eejax.runtime.padding import bucket, pad, pad_indices
 from eejax.solvers.system import VectorFunction
-
-
-def weights_at(weight: Factors | None, rows: NDArray, size: int) -> Factors | None:
-    return None if weight is None else weight.select(rows).padded(size)
 
 
 def follow_up(process: CountingProcess, cells: Timeline, weight: Factors | None) -> FollowUp:
@@ -65,7 +59,7 @@ class Curves:
     def __init__(self, sample: Sample, by: ColumnSpec | None, times: Numbers | None) -> None:
         self.sample, self.records, self._by = sample, sample.records, by
         self.allows_for_death = self.records.died is not None and not self.records.numbered
-        self._weight, self._chosen = sample.row_weights(), times is not None
+        self._weight = sample.row_weights()
         self.process = self._grouped(self.records)
         self.within = "" if self.process.groups.strata is None else WITHIN_GROUPS
         group, time, self._every_jump = curve_points(self.process, times)
@@ -74,7 +68,7 @@ class Curves:
         self.footing = Footing.of(
             self.support,
             sample,
-            chosen_times=self._chosen,
+            chosen_times=times is not None,
             allows_for_death=self.allows_for_death,
             within=censoring_levels(sample),
         )
@@ -180,17 +174,12 @@ class Curves:
         certain: NDArray | None = None,
     ) -> Estimate:
         """Curves that begin at `start`. At the `certain` points they have reached their bound."""
-        support, chosen = self.support, self._chosen
-        lacking = without_events(support, chosen_times=chosen)
+        support = self.support
+        lacking = without_events(support, chosen_times=self.footing.chosen_times)
         lacking = with_exact_limits(lacking, support, self.sample)
-        about = dataclasses.replace(
-            about,
-            steps=self._every_jump,
-            bears_a_band=functools.partial(support.bears_a_band, self.allows_for_death),
-            chosen_times=chosen,
-            doubts=lacking if certain is None else lacking.also(certain, expected=True),
-            time=time_axis(support, start=start, flat_to_the_end=not chosen),
-        )
+        lacking = lacking if certain is None else lacking.also(certain, expected=True)
+        about = dataclasses.replace(about, steps=self._every_jump, doubts=lacking)
+        about = self.footing.over_time(about, start, flat=True)
         index = curve_index(self.process.groups.keys(support.group), support.time)
         return self.estimate(function, self.arrays(living)[0], index, about)
 

@@ -14,20 +14,20 @@ from eejax.data.events.timeline import Timeline, pack_events
 from eejax.data.tables.arguments import ColumnSpec, Missing
 from eejax.data.tables.distinct import sorted_distinct
 from eejax.data.tables.times import one_time
-from eejax.equations.means import PseudoScore, Samples
+from eejax.equations.means import Samples, pseudo_score
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
 from eejax.inference.influence import Linearisation
 from eejax.inference.quantities import Quantity
-from eejax.inference.stages import join
+from eejax.inference.stages import bound, join
 from eejax.models.common import WITHIN_GROUPS, counts
-from eejax.models.nonparametric.curves import follow_up, weights_at
+from eejax.models.nonparametric.curves import follow_up
 from eejax.models.weights.censoring import Censoring, is_pooled, with_weights_for_staying
 from eejax.results.estimate import Weights
 from eejax.results.hypotheses import TestResult, wald
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import FEW_CLUSTERS, DataError, few, require_choice, require_memory, warn
-from eejax.runtime.layouts import Factors
+from eejax.runtime.layouts import Factors, weights_at
 from eejax.runtime.padding import pad
 from eejax.solvers.system import make_units
 
@@ -136,7 +136,7 @@ def pseudo_score_test(
         small |= bool(observed.min() < FEW_WITH_EVENTS)
         doubtful = _expects_too_few(observed, sizes, levels)
     pooled = variance == "pooled" or (robust and small)
-    function = PseudoScore(by_event=not robust, conditional=not pooled)
+    function = bound(pseudo_score, by_event=not robust, conditional=not pooled)
     quantity = Quantity(function, data, len(levels) - 1, centred=robust and not pooled)
     if robust:
         result = Linearisation(*sample.solved().in_full(quantity))

@@ -13,6 +13,7 @@ from eejax.data.visits.visit_methods import Kernel
 from eejax.equations.rates import Rates, weights_of
 from eejax.equations.risk_sets import divide, occupied, risk_sum
 from eejax.inference.quantities import Quantity
+from eejax.inference.stages import bound
 from eejax.models.rates.model import RateModel
 from eejax.resampling.small_sample import leave_one_out
 from eejax.runtime.arrays import Array, NDArray, PyTree
@@ -103,26 +104,23 @@ def _covariate_cv(
     return pd.Series(errors)
 
 
-@dataclasses.dataclass(frozen=True)
-class _HeldOutLoss:
+def _held_out_loss(
+    rates: Rates, theta: PyTree, given: tuple[RateData, Array, Array], w: Array
+) -> Array:
     """Minus the log partial likelihood of the subjects whom w leaves out."""
-
-    rates: Rates
-
-    def __call__(self, theta: PyTree, given: tuple[RateData, Array, Array], w: Array) -> Array:
-        data, everyone, scored = given
-        assert data.at_events is not None
-        held_out = everyone - w
-        weights = weights_of(data.rows, held_out)
-        h, own = (self.rates.effects(theta, rows).h for rows in (data.rows, data.at_events))
-        seen = occupied(data.average, weights)
-        mean = take(
-            divide(risk_sum(data.average, weights * h), risk_sum(data.average, weights), seen),
-            data.events.cell,
-        )
-        mass = self.rates.flow(theta, data, w, timed=False).mass if data.types is not None else 1.0
-        counted = scored * take(held_out, data.events.subject) * mass
-        return -(counted @ jnp.log(jnp.where(counted > 0, own / mean, 1.0)))[None]
+    data, everyone, scored = given
+    assert data.at_events is not None
+    held_out = everyone - w
+    weights = weights_of(data.rows, held_out)
+    h, own = (rates.effects(theta, rows).h for rows in (data.rows, data.at_events))
+    seen = occupied(data.average, weights)
+    mean = take(
+        divide(risk_sum(data.average, weights * h), risk_sum(data.average, weights), seen),
+        data.events.cell,
+    )
+    mass = rates.flow(theta, data, w, timed=False).mass if data.types is not None else 1.0
+    counted = scored * take(held_out, data.events.subject) * mass
+    return -(counted @ jnp.log(jnp.where(counted > 0, own / mean, 1.0)))[None]
 
 
 def _folds(model: RateModel, exposure: VisitCovariates) -> NDArray:
@@ -156,7 +154,7 @@ def _likelihood_cv(model: RateModel, exposure: VisitCovariates, narrowest: float
     scores = np.zeros((len(units.present), len(pilot.theta)))
     by_cluster = np.unique(model.sample.codes, return_index=True)[1]
     np.add.at(scores, fold[by_cluster], pilot.scores[: len(by_cluster)])
-    loss, losses = model.on_vector(_HeldOutLoss(model.equation)), {}
+    loss, losses = model.on_vector(bound(_held_out_loss, model.equation)), {}
     for bandwidth in _candidates(narrowest, widest, "likelihood_cv"):
         data = model.with_bandwidth(bandwidth).exposure.lay_out().data
         # The pilot's root and Jacobian are close enough to start every refit.

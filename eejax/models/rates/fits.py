@@ -12,10 +12,11 @@ from eejax.data.tables.table import profile_table
 from eejax.data.visits.measurements import VisitCovariates
 from eejax.data.visits.visit_methods import CarryForward
 from eejax.equations import links
-from eejax.equations.curves import ExpectedCounts, Profiles, RowTotals
+from eejax.equations.curves import Profiles, expected_counts, row_totals
 from eejax.equations.risk_sets import widths
 from eejax.equations.survival import MarginalMean
 from eejax.inference.quantities import Quantity, linear_in_theta
+from eejax.inference.stages import bound
 from eejax.models.common import (
     GAPS,
     NUMBERED,
@@ -29,16 +30,14 @@ from eejax.models.common import (
     per_unit,
     stated,
     support_at,
-    time_axis,
     without_events,
 )
 from eejax.models.rates.model import RateModel
-from eejax.models.rates.model_check import ModelCheck, SupremumTests
+from eejax.models.rates.model_check import ModelCheck
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
-from eejax.runtime.arrays import Array, NDArray, PyTree
-from eejax.runtime.compiled import compiled
+from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, require_memory
 from eejax.runtime.padding import pad, pad_indices
 
@@ -156,7 +155,9 @@ class BaselineFit(Fit):
             ),
             group_first=cells.group_first().astype(np.int32),
         )
-        function = model.on_vector(ExpectedCounts(model.equation, labels is None, monotone))
+        curves = bound(
+            expected_counts, rates=model.equation, baseline=labels is None, monotone=monotone
+        )
         keys = [] if labels is None else [(profile, labels.rename(labels.name or "profile"))]
         title, axis, notes = _curve_words(records, baseline=labels is None, marginal=marginal)
         about = Description(
@@ -167,18 +168,11 @@ class BaselineFit(Fit):
             steps=every_jump and terms.additive == 0,
             notes=notes,
             doubts=None if terms.additive else without_events(support, chosen_times=chosen),
-            bears_a_band=functools.partial(support.bears_a_band, allows_for_death=marginal),
-            chosen_times=chosen,
-            time=time_axis(support, start=0.0, flat_to_the_end=not (chosen or terms.additive)),
         )
+        about = footing.over_time(about, 0.0, flat=not terms.additive)
         index = curve_index([*keys, *groups.keys(group)], support.time)
-        quantity = Quantity(function, (data, points), len(time))
+        quantity = Quantity(model.on_vector(curves), (data, points), len(time))
         return footing.estimate(self._solved, quantity, index, about)
-
-
-@compiled(static=1)
-def _row_totals(function: RowTotals, theta: PyTree, data: PyTree, w: Array) -> tuple[Array, ...]:
-    return function(theta, data, w)
 
 
 class RateFit(BaselineFit):
@@ -237,7 +231,7 @@ class RateFit(BaselineFit):
         data, _, averaged = model.with_paths("A residual, and so AIC or BIC,")
         assert averaged is not None
         theta = model.parameters.structure.unflatten(solution.theta)
-        totals = _row_totals(RowTotals(model.equation), theta, data, solution.system.units.weight)
+        totals = row_totals(model.equation, theta, data, solution.system.units.weight)
         g, h, time, baseline, mass = jax.device_get(totals)
         process, subjects = model.exposure.process, len(model.records.ids)
         types = process.groups.type_count
@@ -304,7 +298,7 @@ class RateFit(BaselineFit):
             >>> cgd_fit.check(n=200, seed=1).p_value > 0.05
             True
         """
-        return SupremumTests(self._model, self._solved, n, seed).run()
+        return ModelCheck(self._model, self._solved, n, seed)
 
 
 def _curve_words(

@@ -6,8 +6,7 @@ from eejax.data.events.counting_process import require_known_types, truncate
 from eejax.data.events.strata import subject_groups
 from eejax.data.events.support import reach_in
 from eejax.data.formulas.formulas import Formula
-from eejax.data.rates.exposure import KnownCovariates
-from eejax.data.rates.terms import ByType
+from eejax.data.rates.exposure import ByType, KnownCovariates
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.equations import links
 from eejax.equations.survival import MarginalMean
@@ -23,8 +22,7 @@ from eejax.models.weights.censoring import (
     read_cohort,
     warn_of_huge_censoring_weights,
 )
-from eejax.models.weights.checks import check_censoring
-from eejax.models.weights.default_censoring import DefaultCensoring
+from eejax.models.weights.default_censoring import DefaultCensoring, check_censoring
 from eejax.models.weights.hazards import FEW_LEVELS, columns_of
 from eejax.results.description import Description, Section
 from eejax.results.estimate import Weights
@@ -112,11 +110,10 @@ def solve_marginal_mean(sample: Sample, request: RateRequest) -> BaselineFit:
     link, link_name = request.equation.h, request.link_names[1]
     model = read_rate_model(sample, request._replace(equation=MarginalMean(h=link)))
     records, weights = model.records, sample.censoring_weights
-    died = np.zeros(len(records.ids), bool) if records.died is None else records.died
     # One curve stabilises the weights of a stated model, unless a stratum's follow-up ends early.
     level, last = censoring_levels(sample)[0], records.events.time.max()
     by_level = weights is None or sample.censoring or reach_in(records, level).min() < last
-    deaths = Deaths(died, level_indicators(sample) if by_level else None)
+    deaths = Deaths(records.dead, level_indicators(sample) if by_level else None)
     warn_of_huge_censoring_weights(sample, stabilised_in=level * bool(by_level))
     terms = model.exposure.terms
     facts = (
@@ -132,4 +129,10 @@ def solve_marginal_mean(sample: Sample, request: RateRequest) -> BaselineFit:
     about = Description(
         "Marginal mean model (Ghosh-Lin)", facts, sections=(section,), labels=terms.labels
     )
-    return BaselineFit(model.with_exposure(deaths=deaths, censoring=weights), about)
+    model = model.with_exposure(deaths=deaths)
+    if weights is not None:
+        own, subject = weights.of_subjects, model.exposure.process.intervals.subject
+        model = model.with_exposure(
+            event_weight=weights.inverse, weight=own and own.select(subject)
+        )
+    return BaselineFit(model, about)

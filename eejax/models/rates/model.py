@@ -11,13 +11,13 @@ import pandas as pd
 
 from eejax.data.events.records import Records
 from eejax.data.events.strata import Strata
-from eejax.data.events.timeline import in_each_group
+from eejax.data.events.timeline import depth, in_each_group
 from eejax.data.formulas.identification import far_out, require_identified
 from eejax.data.rates.exposure import KnownCovariates, RateArrays, require_identified_in_risk_sets
 from eejax.data.tables.arguments import FormulaSpec
 from eejax.data.tables.table import name_subjects
 from eejax.data.visits.kernels import Smoother
-from eejax.data.visits.measurements import VisitCovariates, covered
+from eejax.data.visits.measurements import VisitCovariates
 from eejax.data.visits.visit_methods import VisitMethod
 from eejax.engine.solve import solve_system
 from eejax.equations import links
@@ -158,7 +158,8 @@ def _check_measurements(model: RateModel, exposure: VisitCovariates, arrays: Rat
         first, end = (
             cells.locate(intervals.group, x, "right") for x in (intervals.start, intervals.stop)
         )
-        bare = covered(first, end, cells.size) & ~covered(windows.first, windows.end, cells.size)
+        bare = depth(first, end, cells.size) > 0
+        bare &= depth(windows.first, windows.end, cells.size) == 0
         if bare.any():
             warn(
                 f"No regular visit is within the bandwidth of {cells.width[bare].sum():.3g} "

@@ -10,13 +10,19 @@ import pandas as pd
 from eejax.data.events.timeline import thin_times
 from eejax.data.rates.exposure import RateArrays
 from eejax.data.tables.arguments import Axes, Label
-from eejax.equations.curves import CumulativeResiduals, ScoreProcess, Steps, Strips
+from eejax.equations.curves import (
+    Steps,
+    Strips,
+    cumulative_residuals,
+    score_process,
+)
 from eejax.equations.risk_sets import widths
 from eejax.inference.leverage import in_groups
 from eejax.inference.quantities import Quantity, evaluate, multiplier_draws
+from eejax.inference.stages import bound
 from eejax.inference.weights import resolve_seed
 from eejax.models.rates.model import RateModel
-from eejax.results.report import Facts, Summary, summarise
+from eejax.results.report import Summary, summarise
 from eejax.results.solved import SolvedEquation
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, require_count, require_memory, suggest
@@ -51,16 +57,93 @@ class ModelCheck:
         paths: The observed L and 20 simulated ones over time, each at the point z where it peaks.
     """
 
-    def __init__(
-        self, overall: Suprema, of_terms: Callable[[], Suprema], facts: Facts, unit: str | None
-    ) -> None:
-        self._overall, self._of_terms, self._facts, self._unit = overall, of_terms, facts, unit
-        self.statistic, self.p_value = map(float, overall.table.iloc[0])
-        self.by_type, self.paths = overall.table.iloc[1:].copy(), overall.paths.copy()
+    def __init__(self, model: RateModel, solved: SolvedEquation, n: int, seed: int | None) -> None:
+        require_count("n", n)
+        self._model, self._solved, self._n, self._seed = model, solved, n, resolve_seed(seed)
+        observed = model.exposure.process.events.time
+        if model.exposure.terms.additive:  # the residuals then move between events too
+            observed = np.concatenate([observed, model.exposure.process.intervals.stop])
+        self._times = thin_times(observed, MOST_TIMES, GRID_TIMES)
+        self._arrays = model.with_paths("The model check", self._times + model.records.tolerance)
+        self._overall, grid = self._of_residuals()
+        self._facts = ("Grid", grid), ("Multiplier draws", f"{n:,}")
+        self.statistic, self.p_value = map(float, self._overall.table.iloc[0])
+        self.by_type, self.paths = self._overall.table.iloc[1:].copy(), self._overall.paths.copy()
+
+    def _of_residuals(self) -> tuple[Suprema, str]:
+        """The test on cumulative residuals, and its grid in words."""
+        model, times, process = self._model, self._times, self._model.exposure.process
+        strips, points, complete = _strips(model, self._arrays, times)
+        shape, types = (*strips.below.shape[:2], strips.ends.shape[1]), process.groups.types
+        function = model.on_vector(bound(cumulative_residuals, model.equation))
+
+        def unpack(values: NDArray) -> NDArray:
+            values = values.reshape(-1, *shape)[..., :points, : len(times)]
+            return values if types is None else np.hstack([values.sum(1, keepdims=True), values])
+
+        labels = pd.Index([OVERALL, *([] if types is None else types)], name="type")
+        overall = self._suprema(
+            Quantity(function, (self._arrays.data, strips), int(np.prod(shape)), centred=False),
+            unpack,
+            scale=pd.Series(np.sqrt(len(model.records.ids)), labels),
+            slack=1e-9 * model.sample.weights[process.event_subject].sum(),
+        )
+        kind = "observed" if complete else "quantile"
+        return overall, f"{len(times)} times by {points} {kind} covariate points"
 
     @functools.cached_property
     def _terms(self) -> Suprema:
-        return self._of_terms()
+        """Each coefficient's score process, which strays from 0 if its effect changes with time."""
+        (data, cells, _), model, times = self._arrays, self._model, self._times
+        process, terms = model.exposure.process, model.exposure.terms
+        count, size = len(terms.names), bucket(len(times), "times")
+        step = np.searchsorted(times + model.records.tolerance, cells.time)
+        at_events = process.event_subject, model.exposure.raw_at_events(), process.event_group
+        steps = Steps(
+            at_events=terms.pack(*at_events, len(data.events.cell)),
+            step=pad_indices(step, len(widths(data.average))),
+            times=np.zeros(size, np.int8),
+        )
+        function = model.on_vector(bound(score_process, model.equation))
+        scale = np.sqrt(np.diagonal(self._solved.solution.meat)[:count])
+        return self._suprema(
+            Quantity(function, (data, steps), count * size, centred=False),
+            lambda values: values.reshape(-1, count, 1, size)[..., : len(times)],
+            scale=pd.Series(scale, pd.Index(terms.names, name="term")),
+            slack=1e-6 * scale,
+        )
+
+    def _suprema(
+        self,
+        quantity: Quantity,
+        unpack: Callable[[NDArray], NDArray],
+        scale: pd.Series,
+        slack: NDArray | float,
+    ) -> Suprema:
+        """Processes over time, each judged against the same multiplier draws.
+
+        `unpack` gives (draws, processes, points, times), and `scale` labels the processes.
+        A draw within `slack` counts as exceeding, since a saturated model leaves only rounding
+        error, which is no evidence.
+        """
+        own, labels, unit = self._solved.solution, scale.index, scale.to_numpy()
+        # The baselines take up this share of the residuals, which matters in small strata.
+        taken = np.average(in_groups(own), weights=own.system.units.present)
+        (solution, quantity), widening = self._solved.in_full(quantity), 1 / (1 - taken)
+        observed = unpack(evaluate(solution, quantity))[0]
+        statistic, exceeding = np.abs(observed).max(axis=(1, 2)), np.zeros(len(labels))
+        paths = [_worst_paths(observed)]
+        for batch in multiplier_draws(solution, quantity, self._seed, 0, self._n):
+            draws = unpack(batch) * widening
+            exceeding += np.sum(np.abs(draws).max(axis=(2, 3)) >= statistic - slack, axis=0)
+            paths += [_worst_paths(draw) for draw in draws[: max(0, KEPT_PATHS + 1 - len(paths))]]
+        table = {"statistic": statistic / unit, "p_value": (exceeding + 1) / (self._n + 1)}
+        frame = pd.DataFrame(
+            np.reshape(np.array(paths) / unit[:, None], (len(paths), -1)).T,
+            pd.MultiIndex.from_product([labels, pd.Index(self._times, name="time")]),
+            ["observed", *(f"draw {k}" for k in range(len(paths) - 1))],
+        )
+        return Suprema(pd.DataFrame(table, labels), frame)
 
     @property
     def by_term(self) -> pd.DataFrame:
@@ -94,7 +177,7 @@ class ModelCheck:
         else:
             found = self._terms.of(_find(term, self.by_term, "coefficient"))
             name = f"Standardised score: {term}"
-        return diagnostics.residual_paths(ax, *found, (self._unit, name))
+        return diagnostics.residual_paths(ax, *found, (self._model.records.clock.known_unit, name))
 
     def __repr__(self) -> str:
         return f"<ModelCheck: statistic {self.statistic:.4g}, p = {self.p_value:.3g}>"
@@ -184,91 +267,3 @@ def _strips(model: RateModel, arrays: RateArrays, times: NDArray) -> tuple[Strip
 def _worst_paths(process: NDArray) -> NDArray:
     """Each process over time at the point where it peaks. Draws too, or they would look tamer."""
     return process[np.arange(len(process)), np.abs(process).max(axis=2).argmax(axis=1)]
-
-
-class SupremumTests:
-    """Processes of a fit over time, each judged against the same `n` multiplier draws."""
-
-    def __init__(self, model: RateModel, solved: SolvedEquation, n: int, seed: int | None) -> None:
-        require_count("n", n)
-        self.model, self.solved, self.n, self.seed = model, solved, n, resolve_seed(seed)
-        observed = model.exposure.process.events.time
-        if model.exposure.terms.additive:  # the residuals then move between events too
-            observed = np.concatenate([observed, model.exposure.process.intervals.stop])
-        self.times = thin_times(observed, MOST_TIMES, GRID_TIMES)
-        self.arrays = model.with_paths("The model check", self.times + model.records.tolerance)
-
-    def run(self) -> ModelCheck:
-        """The test on cumulative residuals. Those of the terms wait until they are asked for."""
-        model, times, process = self.model, self.times, self.model.exposure.process
-        strips, points, complete = _strips(model, self.arrays, times)
-        shape, types = (*strips.below.shape[:2], strips.ends.shape[1]), process.groups.types
-        function = model.on_vector(CumulativeResiduals(model.equation))
-
-        def unpack(values: NDArray) -> NDArray:
-            values = values.reshape(-1, *shape)[..., :points, : len(times)]
-            return values if types is None else np.hstack([values.sum(1, keepdims=True), values])
-
-        labels = pd.Index([OVERALL, *([] if types is None else types)], name="type")
-        overall = self._suprema(
-            Quantity(function, (self.arrays.data, strips), int(np.prod(shape)), centred=False),
-            unpack,
-            scale=pd.Series(np.sqrt(len(model.records.ids)), labels),
-            slack=1e-9 * model.sample.weights[process.event_subject].sum(),
-        )
-        kind = "observed" if complete else "quantile"
-        grid = f"{len(times)} times by {points} {kind} covariate points"
-        facts = ("Grid", grid), ("Multiplier draws", f"{self.n:,}")
-        return ModelCheck(overall, self._of_terms, facts, model.records.clock.known_unit)
-
-    def _of_terms(self) -> Suprema:
-        """Each coefficient's score process, which strays from 0 if its effect changes with time."""
-        (data, cells, _), model, times = self.arrays, self.model, self.times
-        process, terms = model.exposure.process, model.exposure.terms
-        count, size = len(terms.names), bucket(len(times), "times")
-        step = np.searchsorted(times + model.records.tolerance, cells.time)
-        at_events = process.event_subject, model.exposure.raw_at_events(), process.event_group
-        steps = Steps(
-            at_events=terms.pack(*at_events, len(data.events.cell)),
-            step=pad_indices(step, len(widths(data.average))),
-            times=np.zeros(size, np.int8),
-        )
-        function = model.on_vector(ScoreProcess(model.equation))
-        scale = np.sqrt(np.diagonal(self.solved.solution.meat)[:count])
-        return self._suprema(
-            Quantity(function, (data, steps), count * size, centred=False),
-            lambda values: values.reshape(-1, count, 1, size)[..., : len(times)],
-            scale=pd.Series(scale, pd.Index(terms.names, name="term")),
-            slack=1e-6 * scale,
-        )
-
-    def _suprema(
-        self,
-        quantity: Quantity,
-        unpack: Callable[[NDArray], NDArray],
-        scale: pd.Series,
-        slack: NDArray | float,
-    ) -> Suprema:
-        """`unpack` gives (draws, processes, points, times), and `scale` labels the processes.
-
-        A draw within `slack` counts as exceeding, since a saturated model leaves only rounding
-        error, which is no evidence.
-        """
-        own, labels, unit = self.solved.solution, scale.index, scale.to_numpy()
-        # The baselines take up this share of the residuals, which matters in small strata.
-        taken = np.average(in_groups(own), weights=own.system.units.present)
-        (solution, quantity), widening = self.solved.in_full(quantity), 1 / (1 - taken)
-        observed = unpack(evaluate(solution, quantity))[0]
-        statistic, exceeding = np.abs(observed).max(axis=(1, 2)), np.zeros(len(labels))
-        paths = [_worst_paths(observed)]
-        for batch in multiplier_draws(solution, quantity, self.seed, 0, self.n):
-            draws = unpack(batch) * widening
-            exceeding += np.sum(np.abs(draws).max(axis=(2, 3)) >= statistic - slack, axis=0)
-            paths += [_worst_paths(draw) for draw in draws[: max(0, KEPT_PATHS + 1 - len(paths))]]
-        table = {"statistic": statistic / unit, "p_value": (exceeding + 1) / (self.n + 1)}
-        frame = pd.DataFrame(
-            np.reshape(np.array(paths) / unit[:, None], (len(paths), -1)).T,
-            pd.MultiIndex.from_product([labels, pd.Index(self.times, name="time")]),
-            ["observed", *(f"draw {k}" for k in range(len(paths) - 1))],
-        )
-        return Suprema(pd.DataFrame(table, labels), frame)

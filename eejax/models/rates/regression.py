@@ -11,8 +11,7 @@ import pandas as pd
 from eejax.data.events.ordering import keys
 from eejax.data.events.records import FEW_EVENTS, Records
 from eejax.data.formulas.formulas import quote, split_terms
-from eejax.data.rates.exposure import KnownCovariates
-from eejax.data.rates.terms import ByType
+from eejax.data.rates.exposure import ByType, KnownCovariates
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.data.tables.table import name_subjects
 from eejax.data.visits.carrying import as_intervals

@@ -15,8 +15,14 @@ from eejax.data.events.offsets import require_offset_without_time
 from eejax.data.events.records import Records
 from eejax.data.events.strata import Strata, read_strata
 from eejax.data.formulas.formulas import Formula, quote
-from eejax.data.rates.exposure import KnownCovariates, read_type_model, with_history
-from eejax.data.rates.terms import ByType, Terms, read_designs
+from eejax.data.rates.exposure import (
+    ByType,
+    KnownCovariates,
+    Terms,
+    read_designs,
+    read_type_model,
+    with_history,
+)
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec
 from eejax.data.tables.table import Table
 from eejax.data.tables.values import numbers

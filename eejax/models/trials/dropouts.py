@@ -30,7 +30,7 @@ from eejax.inference.stages import join
 from eejax.inference.weights import resolve_seed
 from eejax.models.common import counts
 from eejax.models.trials.counts import UNDERDISPERSED, CountModel, count_grid, warn_of_changing_rate
-from eejax.models.trials.horizons import Horizon, HorizonSpec, read_horizon
+from eejax.models.trials.horizons import HorizonSpec, read_horizon
 from eejax.resampling.refit import in_each_set
 from eejax.resampling.small_sample import Correction
 from eejax.results.description import Description
@@ -221,12 +221,12 @@ def impute_dropouts(
     records = records_of(events, timed=False)
     records.require_all_events("impute_dropouts")
     records.require_recurrences("impute_dropouts", "For hazard ratios, use ee.fit_rates.")
-    planned = read_horizon(records, horizon)
-    sample = Sample.of(planned.records, cluster=cluster, weights=weights, missing=missing)
+    records, unseen, words = read_horizon(records, horizon)
+    sample = Sample.of(records, cluster=cluster, weights=weights, missing=missing)
     model = CountModel.read(sample, formula, None)
     arms = model.levels(treatment, "treatment")
-    plan = _plan(model, arms, planned, assume, deltas)
-    about = _describe(plan, arms, planned, assume, imputations)
+    plan = _plan(model, arms, unseen, assume, deltas)
+    about = _describe(plan, arms, words, assume, imputations)
     if imputations is None:
         return _by_conditional_means(plan, about)
     return _by_rubins_rules(plan, about, imputations, resolve_seed(seed))
@@ -246,7 +246,7 @@ def _read_deltas(delta: Numbers) -> NDArray:
 
 
 def _plan(
-    model: CountModel, arms: pd.Index, horizon: Horizon, assume: Assumption, deltas: NDArray
+    model: CountModel, arms: pd.Index, unseen: pd.Series, assume: Assumption, deltas: NDArray
 ) -> _Plan:
     records, seen, count = model.records, model.data, len(model.table)
     columns = model.columns_at(arms)
@@ -261,7 +261,7 @@ def _plan(
             f"{arms.name!r} has {len(arms)} levels, but the formula takes it for a number, which "
             f"ties their ratios together. Write C({arms.name}), for a ratio of each arm's own."
         )
-    time_after = pad(horizon.unseen.reindex(records.ids).to_numpy(), len(seen.offset))
+    time_after = pad(unseen.reindex(records.ids).to_numpy(), len(seen.offset))
     dropouts = Dropouts(
         before=seen._replace(design=columns[0]) if assume == "copy_reference" else seen,
         design_after=seen.design if assume == "at_random" else columns[0],
@@ -387,7 +387,7 @@ def _each_imputation(
 
 
 def _describe(
-    plan: _Plan, arms: pd.Index, horizon: Horizon, assume: Assumption, imputations: int | None
+    plan: _Plan, arms: pd.Index, horizon: str, assume: Assumption, imputations: int | None
 ) -> Description:
     records, left = plan.model.records, plan.dropouts.time_after
     sizes = dict(counts(plan.model.sample, allows_for_death=False))
@@ -401,7 +401,7 @@ def _describe(
         ("Assumes", f"that {ASSUMPTIONS[assume]}, times delta outside the reference arm"),
         ("Model", f"negative binomial for the unseen counts; then {method}"),
         ("X", plan.model.design.formula.text),
-        ("Horizon", horizon.words),
+        ("Horizon", horizon),
         (
             "Dropouts",
             f"{np.count_nonzero(left):,}, of whom {np.count_nonzero(left * plan.treated):,} are "

@@ -15,7 +15,7 @@ from eejax.data.events.outcomes import deaths_only
 from eejax.data.events.records import Records
 from eejax.data.events.strata import listed
 from eejax.data.formulas.formulas import Formula
-from eejax.data.rates.terms import Terms
+from eejax.data.rates.exposure import Terms
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
 from eejax.engine.solve import solve_system
 from eejax.equations.frailty import SMALLEST_VARIANCE, FrailtyData, FrailtyLikelihood

@@ -2,7 +2,7 @@
 
 import datetime
 import numbers
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,14 +22,11 @@ OWN_ENDS = "Give each subject's planned end, as horizon='column'."
 TO_EXTRAPOLATE = "To impute up to {:g} even so, give a column that holds that number for everyone."
 
 
-class Horizon(NamedTuple):
-    records: Records  # cut there
-    unseen: pd.Series  # by subject, the time from dropping out to the horizon
-    words: str
+def read_horizon(records: Records, spec: HorizonSpec) -> tuple[Records, pd.Series, str]:
+    """The records cut at it, each subject's time from dropping out to it, and it in words.
 
-
-def read_horizon(records: Records, spec: HorizonSpec) -> Horizon:
-    """From one time for all, a closing date, or a column of each subject's own end."""
+    `spec` is one time for all, a closing date, or a column of each subject's own end.
+    """
     if isinstance(spec, numbers.Number) or spec is None:
         ends = np.full(len(records.ids), _common_end(records, spec))
         words = f"{ends[0]:g}"
@@ -42,13 +39,12 @@ def read_horizon(records: Records, spec: HorizonSpec) -> Horizon:
             f"A horizon before the end of follow-up, as for {counted(beyond.sum(), 'subject')},"
         )
         records = truncate(records, ends if np.ptp(ends) else ends[0], "horizon")
-    return Horizon(records, unseen, f"{words} {records.clock.known_unit or ''}".strip())
+    return records, unseen, f"{words} {records.clock.known_unit or ''}".strip()
 
 
 def _unseen(records: Records, ends: NDArray | float) -> NDArray:
     left = ends - records.last_seen
-    living = True if records.died is None else ~records.died
-    return np.where((left > records.tolerance) & living, left, 0.0)
+    return np.where((left > records.tolerance) & ~records.dead, left, 0.0)
 
 
 def _common_end(records: Records, given: object) -> float:

@@ -31,7 +31,7 @@ from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit
 from eejax.results.report import Summary, spell, summarise
 from eejax.results.result import Result
-from eejax.results.solved import Linear, joined
+from eejax.results.stages import Stage, joined
 from eejax.runtime.arrays import Array, NDArray
 from eejax.runtime.errors import (
     ConvergenceError,
@@ -87,7 +87,7 @@ class _Model(NamedTuple):
             level, names = level.with_values(name, matrix[:, position]), [*names, f"`{name}`"]
         return level, names
 
-    def log_ratios(self, level: Records) -> tuple[Linear, list[str]]:
+    def log_ratios(self, level: Records) -> tuple[Stage, list[str]]:
         """With the note that the dispersion is at its bound, if it is."""
         records, terms = self.adjusted(level)
         fit = self.fit(EventData(records), " + ".join([quote(self.treatment), *terms]))
@@ -95,9 +95,9 @@ class _Model(NamedTuple):
         chosen = Comparison(tuple(fit.params.index.get_indexer(own).tolist()))
         solved, quantity = fit._composable
         notes = [x for x in fit._description.notes if x == UNDERDISPERSED]
-        return Linear(solved, then(quantity, chosen, len(own))), notes
+        return Stage(solved, then(quantity, chosen, len(own))), notes
 
-    def attempt(self, level: Records, events: NDArray) -> tuple[Linear | None, list[str]]:
+    def attempt(self, level: Records, events: NDArray) -> tuple[Stage | None, list[str]]:
         """The same, but a failure or a warning in one level is only a remark on that level."""
         if (bare := events == 0).any():
             return None, [f"there is no ratio, as arm {few(self.arms[bare])} has no events."]
@@ -307,7 +307,7 @@ class Subgroups(Estimate):
 
     def __init__(
         self,
-        parts: dict[Key, Linear],
+        parts: dict[Key, Stage],
         counts: dict[Key, NDArray],
         arms: pd.Index,
         about: Description,

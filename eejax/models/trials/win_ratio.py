@@ -20,7 +20,6 @@ from eejax.results.description import Description
 from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.report import Facts, spell
-from eejax.results.solved import SolvedEquation
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, counted, few, require_memory, warn
 from eejax.runtime.padding import bucket, pad, pad_indices
@@ -105,22 +104,15 @@ def win_ratio(
     ).on_scale(True)
     quantity = Quantity(win_ratios, data, len(levels) - 1)
     solved = sample.solved(groups=by_level(stratum * len(levels) + group))
-    return WinRatio(solved, quantity, levels[1:], about, table)
+    result = WinRatio(solved, quantity, levels[1:], about)
+    result._counts = table
+    return result
 
 
 class WinRatio(Estimate):
     """The result of `win_ratio`."""
 
-    def __init__(
-        self,
-        solved: SolvedEquation,
-        quantity: Quantity,
-        index: pd.Index,
-        about: Description,
-        table: pd.DataFrame,
-    ) -> None:
-        self._counts = table
-        super().__init__(solved, quantity, index, about)
+    _counts: pd.DataFrame
 
     @property
     def counts(self) -> pd.DataFrame:

@@ -13,18 +13,24 @@ from eejax.data.events.ordering import keys
 from eejax.data.events.outcomes import ended_by_first_event
 from eejax.data.events.records import Intervals, Records
 from eejax.data.events.strata import Levels, read_strata
-from eejax.data.events.timeline import Timeline
+from eejax.data.events.timeline import Timeline, depth
 from eejax.data.formulas.designs import Design
 from eejax.data.formulas.formulas import Formula, incomplete_rows
-from eejax.data.rates.exposure import CensoringWeights
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec
 from eejax.data.tables.distinct import sorted_distinct
 from eejax.data.tables.table import Table
 from eejax.data.visits.carrying import as_intervals, carried_forward
-from eejax.equations.weights import ChanceRatios, Exits, Horizon, Moments, censoring_weights
-from eejax.eventdata.sample import OverTime, Sample
+from eejax.equations.weights import (
+    Exits,
+    Horizon,
+    Moments,
+    censoring_weights,
+    chance_ratios,
+)
+from eejax.eventdata.sample import CensoringWeights, OverTime, Sample
 from eejax.inference.quantities import Quantity
-from eejax.models.cohort import dead, one_row_each, require_large_levels
+from eejax.inference.stages import bound
+from eejax.models.cohort import one_row_each, require_large_levels
 from eejax.models.common import FOR_FIRST_EVENTS
 from eejax.models.weights.hazards import as_fit, in_model, later_events, lay_out_exits, solve_cox
 from eejax.results.fit import Fit
@@ -68,10 +74,6 @@ class CensoringModel:
 
 
 Censoring: TypeAlias = ColumnSpec | CensoringModel
-
-
-class WithCensoring(Weighting):
-    """Marks the stage of treatment weights that allow for censoring too."""
 
 
 def is_pooled(censoring: Censoring | None) -> bool:
@@ -176,7 +178,7 @@ class CensoringHazard(NamedTuple):
 def _ends(records: Records, rows: Intervals) -> tuple[NDArray, NDArray]:
     """The rows that end in censoring before the last event, and those that end in death."""
     last = rows.stop == records.end[rows.subject]
-    fatal = last & dead(records)[rows.subject]
+    fatal = last & records.dead[rows.subject]
     return last & ~fatal & (rows.stop < records.events.time.max()), fatal
 
 
@@ -185,8 +187,7 @@ def _has_heavy_ties(rows: Intervals, ended: NDArray, fatal: NDArray, cells: Time
     first, end = (cells.locate(rows.group, x, "right") for x in (rows.start, rows.stop))
     end[fatal] = cells.locate(rows.group[fatal], rows.stop[fatal], "left")
     exits = np.bincount(end[ended] - 1, minlength=cells.size)
-    flow = np.bincount(first, minlength=cells.size + 1) - np.bincount(end, minlength=cells.size + 1)
-    share = exits / np.cumsum(flow)[:-1]
+    share = exits / depth(first, end, cells.size)
     share *= (exits >= MANY_TIED) & (share < 1)
     return bool((np.bincount(cells.group, -np.log1p(-share) - share) > LARGEST_SHORTFALL).any())
 
@@ -228,7 +229,7 @@ def with_weights_for_staying(sample: Sample, censoring: Censoring | None) -> Sam
     if censoring is None or is_pooled(censoring):
         return sample
     sample.records.require_event_times("censoring=")
-    if any(isinstance(stage.weighting, WithCensoring) for stage in sample.stages):
+    if any(x.with_censoring for x in sample.weightings):
         raise DataError(
             "These row_weights allow for censoring already, so it would count twice. Give "
             "censoring= to treatment_weights alone."
@@ -249,7 +250,7 @@ def with_weights_for_staying(sample: Sample, censoring: Censoring | None) -> Sam
     size, subject, time = bucket(len(rows.start), "periods"), rows.subject, rows.start
     middle = middles[np.searchsorted(cuts, time, "right")]
     data = tuple(x.at(subject, middle, "right", size, known_at=time) for x in (own, common))
-    quantity = Quantity(ChanceRatios((len(own.solution.theta), 0)), data, len(time))
+    quantity = Quantity(bound(chance_ratios, sizes=(len(own.solution.theta), 0)), data, len(time))
     sample, factors = sample.stack(own.solution, quantity)
     weighting = own.weighting("periods", time, np.asarray(factors.values), records)
     warn_of_huge_weights(weighting.name, weighting.values, subject, records.ids, REMEDY)
@@ -331,7 +332,7 @@ def warn_of_huge_censoring_weights(
 
 def _uncensored_at_events(records: Records, level: NDArray) -> NDArray:
     """The Kaplan-Meier curve for censoring in the subject's level, just before each event."""
-    died = dead(records)
+    died = records.dead
     order = np.lexsort((~died, records.end, level))
     own, time = level[order], records.end[order]
     others = np.searchsorted(own, own, "right") - np.arange(len(own)) - 1

@@ -17,19 +17,18 @@ from eejax.data.tables.arguments import Axes, ColumnSpec, FormulaSpec, Numbers
 from eejax.data.tables.table import Table, name_subjects
 from eejax.data.tables.values import Column, complete_labels
 from eejax.data.visits.carrying import as_intervals
-from eejax.equations.weights import ChanceRatios, Choices, History, logistic_score
+from eejax.equations.weights import Choices, History, chance_ratios, logistic_score
 from eejax.eventdata.events import EventData, describe, records_of
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity, evaluate
-from eejax.inference.stages import OfValues, join, on_each
-from eejax.models.cohort import dead
-from eejax.models.weights.censoring import CensoringHazard, CensoringModel, WithCensoring
+from eejax.inference.stages import OfValues, bound, join, on_each
+from eejax.models.weights.censoring import CensoringHazard, CensoringModel
 from eejax.models.weights.hazards import as_fit, in_model, solve_from_zero
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit
 from eejax.results.report import Summary, spell, summarise
-from eejax.results.solved import Linear
+from eejax.results.solved import SolvedEquation
 from eejax.results.weighting import Weighting, warn_of_huge_weights
 from eejax.runtime.arrays import NDArray, PyTree
 from eejax.runtime.errors import DataError, few, warn
@@ -217,7 +216,7 @@ def _staying(
     formula = Formula.parse(censoring, periods.table, "censoring")
     following = np.append(periods.times, np.inf)[np.searchsorted(periods.times, time, "right")]
     stays = records.last_seen[subject] > following
-    died = dead(records)[subject]
+    died = records.dead[subject]
     rows = np.flatnonzero(np.isfinite(following) & (stays | ~died))
     if stays[rows].all():
         return []
@@ -294,9 +293,9 @@ def treatment_weights(
         text = censoring.formula if isinstance(censoring, CensoringModel) else censoring
         model.append(("Censoring", f"weighted, by a model on {text}"))
     solution = join([x.solution for x in chances if x.solution.theta.size], sample.units)
-    ratios = ChanceRatios(tuple(len(x.solution.theta) for x in chances))
+    ratios = bound(chance_ratios, sizes=tuple(len(x.solution.theta) for x in chances))
     quantity = Quantity(ratios, tuple(x.data for x in chances), len(subject))
-    weighting = (Weighting if censoring is None else WithCensoring)(
+    weighting = Weighting(
         name="treatment weights",
         of="periods",
         fit=chances[0].fit,
@@ -304,6 +303,7 @@ def treatment_weights(
         time=periods.time,
         values=evaluate(solution, quantity),
         unit=records.clock.known_unit,
+        with_censoring=censoring is not None,
     )
     warn_of_huge_weights(weighting.name, weighting.values, subject, records.ids, REMEDY)
     index = pd.MultiIndex.from_arrays(
@@ -316,7 +316,9 @@ def treatment_weights(
         positive=True,
         axis="Weight",
     )
-    return TreatmentWeights(Linear(solved, quantity), index, about, [x.fit for x in chances])
+    result = TreatmentWeights(solved, quantity, index, about)
+    result._fits = [x.fit for x in chances]
+    return result
 
 
 class TreatmentWeights(Estimate):
@@ -329,12 +331,7 @@ class TreatmentWeights(Estimate):
     """
 
     _errors_wanted = False
-
-    def __init__(
-        self, linear: Linear, index: pd.Index, about: Description, fits: list[Fit | None]
-    ) -> None:
-        super().__init__(*linear, index, about)
-        self._fits = fits
+    _fits: list[Fit | None]  # in pairs, as `chance_ratios` takes them
 
     def _keeps_labels(self, function: OfValues) -> bool:
         """So does a function that keeps their order, as cutting them at percentiles does."""
@@ -345,10 +342,13 @@ class TreatmentWeights(Estimate):
             function
         )
 
-    def _like(self, linear: Linear, index: pd.Index, about: Description) -> Estimate:
+    def _like(
+        self, solved: SolvedEquation, quantity: Quantity, index: pd.Index, about: Description
+    ) -> Estimate:
         if index is not self._index:
-            return super()._like(linear, index, about)
-        changed = TreatmentWeights(linear, index, about, self._fits)
+            return super()._like(solved, quantity, index, about)
+        changed = TreatmentWeights(solved, quantity, index, about)
+        changed._fits = self._fits
         weighting = self._weighting._replace(values=changed._value)
         changed._solved = dataclasses.replace(changed._solved, weighting=weighting)
         return changed

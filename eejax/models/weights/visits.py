@@ -20,7 +20,7 @@ from eejax.data.tables.values import covariate
 from eejax.data.visits.carrying import carried_forward
 from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import Measurements, VisitCovariates
-from eejax.equations.weights import Occasions, log_linear_weights, raking_score
+from eejax.equations.weights import Choices, log_linear_weights, raking_score
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
 from eejax.inference.stages import join
@@ -176,7 +176,7 @@ def _raked(
     kept = independent_columns(matrix[usable])
     design = with_intercept(matrix[usable][:, kept] / matrix[usable][:, kept].std(axis=0))[0]
     size, labels = bucket(len(design), "occasions"), ["Intercept", *(columns[k][0] for k in kept)]
-    data = Occasions(
+    data = Choices(
         pad_indices(subject[usable], size), pad(design, size), pad(np.ones(measured), size)
     )
     try:

@@ -9,7 +9,7 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LinearRegression
 
 import eejax as ee
-from eejax.models.causal.super_learner import plain_logistic
+from eejax.models.causal.learned_effect import plain_logistic
 
 TABLE = random_intervals(7, 45, whole=True)
 PEOPLE = TABLE.groupby("id").first()
