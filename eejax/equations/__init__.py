@@ -1,9 +1,12 @@
 """Pure jnp equations, and the risk-set helpers for writing your own."""
 
 from eejax.equations.catalogue import (
+    aipw,
+    g_formula,
     glm,
     huber,
     instrumental,
+    ipw,
     mean_variance,
     multinomial,
     quantile,
@@ -12,7 +15,6 @@ from eejax.equations.catalogue import (
 )
 from eejax.equations.risk_sets import divide, event_sum, risk_sum, time_sum
 from eejax.equations.survival import kaplan_meier
-from eejax.equations.treatment import aipw, g_formula, ipw
 
 __all__ = [
     "aipw",

@@ -7,7 +7,7 @@ in each of them, and with each of the others.
 import copy
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self, get_args
 
 import numpy as np
@@ -23,6 +23,7 @@ from eejax.data.tables.clusters import ClusterColumns, check_clusters, sampling_
 from eejax.data.tables.table import Table
 from eejax.data.tables.values import Column, Entries, complete_labels, labels, numbers
 from eejax.data.visits.carrying import as_intervals
+from eejax.engine.solve import solve_system
 from eejax.inference.quantities import Quantity, evaluate
 from eejax.inference.stages import join
 from eejax.results.estimate import Estimate, Weights
@@ -30,12 +31,13 @@ from eejax.results.report import Facts
 from eejax.results.solved import SolvedEquation
 from eejax.results.stages import Stage, matched, may_count, of_each_subject, stacked
 from eejax.results.weighting import Weighting
-from eejax.runtime.arrays import NDArray
+from eejax.runtime.arrays import NDArray, PyTree
 from eejax.runtime.errors import DataError, counted, few, require_choice
 from eejax.runtime.layouts import Factors
 from eejax.runtime.padding import bucket
+from eejax.solvers.by_newton import ByNewton
 from eejax.solvers.solution import Groups, Solution
-from eejax.solvers.system import Units, make_units
+from eejax.solvers.system import System, Units, VectorFunction, make_units
 
 ESTIMATED = "estimated by a model"
 DROP_SUBJECTS = "Fill them in, or pass missing='drop' to leave those subjects out."
@@ -332,6 +334,21 @@ class Sample:
     def of_subjects(self) -> Self:
         """For a model that reads no estimated input but the subjects' weights."""
         return self.changed(stages=self.stages[: self._source is not None])
+
+    def solve(
+        self,
+        equation: VectorFunction,
+        data: PyTree,
+        names: Sequence[str],
+        start: NDArray | None = None,
+        *,
+        reported: bool = True,
+        **policy: Any,
+    ) -> Solution:
+        """The root of a model's equation, by default from 0. `policy` has fields of `ByNewton`."""
+        system = System(equation, data, self.units)
+        start = np.zeros(len(names)) if start is None else start
+        return solve_system(system, ByNewton((start,), **policy), names, reported=reported)
 
     def solved(
         self, solution: Solution | None = None, groups: Groups | None = None

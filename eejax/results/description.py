@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.data.tables.arguments import Label
+from eejax.data.tables.arguments import Axes, Label
 from eejax.inference.stages import Comparison
 from eejax.results.doubts import Doubts
 from eejax.results.report import Facts
@@ -58,6 +58,8 @@ class Description:
     versus: str | None = None  # the group that the others are compared with
     # A model's own tables, by name. Each is made from the result, and so from its uncertainty.
     extras: Mapping[str, Callable[[Any], pd.DataFrame]] = dataclasses.field(default_factory=dict)
+    remarks: Callable[[pd.DataFrame], list[str]] | None = None  # for the summary, from `tidy()`
+    draw: Callable[[Axes | None, pd.DataFrame, float], Axes] | None = None  # in place of a forest
 
     def ratios(self, size: int) -> NDArray:
         """The values that are ratios themselves, not their logarithms."""
@@ -127,6 +129,8 @@ class Description:
             doubts=self.doubts and self.doubts.of_pairs(comparison),
             time=self.time._replace(ends=ends),
             extras={},
+            remarks=None,
+            draw=None,
         )
 
     def starting_at(self, value: float | None) -> "Description":

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -226,3 +227,59 @@ class Fit(Estimate):
     @property
     def _terms(self) -> Mapping[str, list[str]]:
         return self._parameters.terms
+
+
+def _within_bound(position: int, floor: float, theta: Array, basis: Array, w: Array) -> Array:
+    values = basis @ theta
+    return jnp.where((np.arange(len(values)) == position) & (values <= floor), 0.0, values)
+
+
+class BoundedFit(Fit):
+    """A fit with a variance that its solver may take below 0, which users never see.
+
+    At its bound the variance has no standard error, and the parameters after it no meaning.
+    """
+
+    def __init__(
+        self,
+        solved: SolvedEquation,
+        parameters: Parameters,
+        about: Description,
+        position: int,
+        floor: float = 0.0,
+    ) -> None:
+        """The variance is at `position`, if that is in theta. It is 0 unless above `floor`."""
+        self._bound, names = bound(_within_bound, position, floor), parameters.names
+        basis = np.eye(len(names)) if parameters.basis is None else parameters.basis
+        exists = position < len(names)
+        reported = (Quantity(self._bound, basis, len(names)), names) if exists else slice(None)
+        super().__init__(solved, parameters, about, reported=reported)
+        self._bounded_from = position if exists and self._value[position] == 0 else len(names)
+
+    def _up_to(self, end: int, values: pd.Series) -> pd.Series:
+        return values.where(np.arange(len(values)) < end)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._up_to(self._bounded_from + 1, super().params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._up_to(self._bounded_from, super().bse)
+
+    @property
+    def theta(self) -> PyTree:
+        """The values of `params` as an array, with 0 for one that has no meaning."""
+        return self._value.copy()
+
+    def derive(
+        self, f: Callable[[PyTree, PyTree, jax.Array], PyTree], *, ratio: bool = False
+    ) -> Estimate:
+        bounded = self._bound
+
+        def within_bound(theta: jax.Array, data: PyTree, w: jax.Array) -> PyTree:
+            return f(bounded(theta, jnp.eye(len(theta)), w), data, w)
+
+        return super().derive(within_bound, ratio=ratio)

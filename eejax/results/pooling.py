@@ -39,13 +39,13 @@ class Pooled(Result["Pooled"]):
         index: pd.Index,
         about: Description,
         imputed: Imputed,
-        results: Callable[[], Sequence[Result]],
+        results: Sequence[Result] | Callable[[], Sequence[Estimate]],
         terms: Mapping[str, list[str]] | None = None,
     ) -> None:
-        """`results` gives each data set's own, which a batch of fits makes only when asked."""
+        """`results` has each data set's own. A batch of fits makes them only when asked."""
         self._imputed = values, errors, widened, freedoms = Imputed(*np.broadcast_arrays(*imputed))
         self._index, self._description, self._members = index, about, terms or {}
-        self._count, self._make_results = len(values), results
+        self._count, self._source = len(values), results
         ratio = about.ratios(len(index))
         if len(zero := np.flatnonzero((ratio & (values <= 0)).any(axis=0))):
             raise DataError(
@@ -75,7 +75,7 @@ class Pooled(Result["Pooled"]):
 
     @functools.cached_property
     def _results(self) -> Sequence[Result]:
-        return self._make_results()
+        return self._source() if callable(self._source) else self._source
 
     def _covariance(self) -> NDArray:
         each = zip(self._results, self._rescaling, strict=True)
@@ -105,6 +105,10 @@ class Pooled(Result["Pooled"]):
 
     def corrected(self, method: Correction = "jackknife") -> "Pooled":
         """The same, with each data set's estimate `corrected`."""
+        if method == "none" and callable(self._source):  # the batch has given these errors
+            plain = self._imputed._replace(widened=self._imputed.errors, freedom=np.array(np.inf))
+            each = functools.partial(_uncorrected, self._source)
+            return Pooled(self._index, self._description, plain, each, self._members)
         results = [x.corrected(method) for x in self._results if isinstance(x, Estimate)]
         if len(results) < self._count:
             raise DataError(
@@ -125,6 +129,11 @@ class Pooled(Result["Pooled"]):
 
     def _notes(self) -> list[str]:
         return [f"The imputations add up to {self._missing.max():.0%} of a variance."]
+
+
+def _uncorrected(results: Callable[[], Sequence[Estimate]]) -> list[Estimate]:
+    """Not a closure, so that the result can be pickled."""
+    return [x.corrected("none") for x in results()]
 
 
 def _in_order(result: Result, first: Result) -> Result:
@@ -170,7 +179,7 @@ def _pooled(results: Sequence[Result], title: str | None = None) -> Pooled:
         notes=tuple(dict.fromkeys(x for y in descriptions for x in y.notes)),
         doubts=Doubts.pooled([x._doubts for x in results], imputed.errors),
     )
-    return Pooled(first._index, about, imputed, functools.partial(list, results), first._terms)
+    return Pooled(first._index, about, imputed, results, first._terms)
 
 
 def pool(estimates: Iterable[Result]) -> Pooled:

@@ -213,7 +213,8 @@ class Result(abc.ABC, Generic[Derived]):
         shown = tables.by_section(tidy, about, alpha)
         for name, make in about.extras.items():
             shown.append((name.capitalize(), make(self).rename(columns={"p_value": "p"})))
-        notes = [*tables.notes(about), *self._notes()]
+        remarks = about.remarks(self.tidy()) if about.remarks else []
+        notes = [*tables.notes(about), *remarks, *self._notes()]
         return summarise(about.title, (*about.facts, *self._how()), shown, notes, most_rows)
 
     def transform(self, f: Callable[[jax.Array], PyTree], *, ratio: bool = False) -> Derived:
@@ -370,6 +371,8 @@ class Result(abc.ABC, Generic[Derived]):
         """The plot of a result that is no curve."""
         from eejax.results.plots import forest
 
+        if self._description.draw is not None:
+            return self._description.draw(ax, self.tidy(alpha), alpha)
         return forest.draw(ax, forest.panels(self.tidy(alpha), self._description), alpha)
 
     if not TYPE_CHECKING:  # to which it would make every name valid

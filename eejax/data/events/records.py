@@ -239,6 +239,10 @@ class Records:
         frame = pd.DataFrame({name: x.series for name, x in columns.items()}, pd.RangeIndex(count))
         return Table(frame, frame.index, subject=np.arange(count), ids=self.ids)
 
+    def fixed_table(self, names: Iterable[str], role: str) -> Table:
+        """From columns that must not change, with a row for each subject."""
+        return self.subject_table({name: self.by_subject(name, role).entries for name in names})
+
     def positions_of(self, subjects: Iterable[Label]) -> NDArray:
         wanted = pd.Index(list(subjects))
         if ((found := self.ids.get_indexer(wanted)) < 0).any():

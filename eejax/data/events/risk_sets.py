@@ -8,8 +8,7 @@ from eejax.data.events.counting_process import arrange, pool_types
 from eejax.data.events.records import Records
 from eejax.data.events.strata import read_strata
 from eejax.data.events.timeline import Timeline, pack_events
-from eejax.data.formulas.designs import Design
-from eejax.data.formulas.formulas import Formula, incomplete_rows
+from eejax.data.formulas.formulas import Design, Formula, incomplete_rows
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec
 from eejax.runtime.arrays import NDArray, PyTree
 from eejax.runtime.errors import DataError

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.events.records import Records
-from eejax.data.formulas.designs import match_levels
+from eejax.data.formulas.formulas import match_levels
 from eejax.data.tables.arguments import ColumnSpec
 from eejax.data.tables.distinct import sorted_distinct
 from eejax.data.tables.table import Table, is_name

@@ -1,7 +1,8 @@
-"""Formulas, and the columns that they read."""
+"""Formulas, the columns that they read, and their design matrices, which have no intercept."""
 
 import dataclasses
 import re
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -9,11 +10,20 @@ import pandas as pd
 
 from eejax.data.tables.arguments import FormulaSpec, Missing
 from eejax.data.tables.table import Table
-from eejax.data.tables.values import covariate, is_text, warn_of_codes
+from eejax.data.tables.values import (
+    Column,
+    Locate,
+    complete_labels,
+    covariate,
+    is_text,
+    numbers,
+    warn_of_codes,
+)
 from eejax.runtime.arrays import NDArray
-from eejax.runtime.errors import DataError, few
+from eejax.runtime.errors import DataError, few, require_memory
 
 if TYPE_CHECKING:
+    from eejax.data.formulas.expansion import Expansion
     from eejax.data.formulas.formula_terms import ParsedTerms
 
 Values: TypeAlias = dict[str, NDArray | pd.Categorical]
@@ -121,3 +131,208 @@ def incomplete_rows(
         remedy = remedy or "Fill them in, or pass missing='drop' to leave those rows out."
         table.column(name, "data", rows).refuse(absent, "has missing values", remedy)
     return np.any([np.zeros(len(rows), bool), *found.values()], axis=0), few(list(found))
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """A formula with the coding that it was given on the data."""
+
+    formula: Formula
+    names: list[str]
+    terms: list[str]  # the term of each column
+    levels: Mapping[str, pd.Index | None]  # None for numbers
+    expansion: "Expansion | None" = None  # unless it is a sum of columns
+    absorbed: tuple[str, ...] = ()  # the expansion's columns that the strata stand in for
+
+    @classmethod
+    def fit(
+        cls, formula: Formula, table: Table, rows: NDArray, stratum: NDArray | None = None
+    ) -> tuple["Design", NDArray]:
+        """With each row's `stratum`, the main effects in `treatment * stratum` are left to them."""
+        values = formula.read(table, rows)
+        levels = {
+            name: column.categories if isinstance(column, pd.Categorical) else None
+            for name, column in values.items()
+        }
+        for name, known in levels.items():
+            if known is not None and len(known) < 2:
+                raise DataError(
+                    f"The term {name!r} is constant: it is always {few(known)}. Remove it."
+                )
+
+        def locate(bad: NDArray) -> str:
+            return table.locate(rows[bad])
+
+        if formula.terms is None:
+            design = cls._of_columns(formula, levels, len(rows))
+            return design, design.matrix(values, len(rows), locate)
+        from eejax.data.formulas.expansion import Expansion  # formulaic is slow to import
+
+        frame = pd.DataFrame(values, pd.RangeIndex(len(rows)))
+        fixed = set() if stratum is None else _constant_within(frame, stratum)
+        factors = {name for name in fixed if levels[name] is not None}
+        parsed, absorbed = formula.terms.with_main_effects(fixed, factors)
+        expansion, matrix = Expansion.fit(formula.text, parsed, frame, locate)
+        spec = expansion.spec
+        terms = [str(term) for term, columns in spec.term_indices.items() for _ in columns]
+        design = cls(
+            formula=formula,
+            names=list(spec.column_names[1:]),
+            terms=terms[1:],
+            levels=levels,
+            expansion=expansion,
+        )
+        if (left_out := np.isin(design.terms, absorbed)).any():
+            design, matrix = design._without(left_out), np.asfortranarray(matrix[:, ~left_out])
+        return design, design._finite(matrix, locate)
+
+    @classmethod
+    def _of_columns(
+        cls, formula: Formula, levels: Mapping[str, pd.Index | None], rows: int
+    ) -> "Design":
+        """For a sum of columns, with the names that formulaic would give."""
+        width = sum(1 if known is None else len(known) - 1 for known in levels.values())
+        require_memory(
+            width * (3.0 * rows + width),
+            f"The formula {formula.text!r}, with {width:,} columns,",
+            "Merge levels, or make the factor a stratum",
+        )
+        labelled = [
+            (name, label)
+            for name, known in levels.items()
+            for label in ([name] if known is None else [f"{name}[T.{x}]" for x in known][1:])
+        ]
+        names, terms = [x[1] for x in labelled], [x[0] for x in labelled]
+        return cls(formula=formula, names=names, terms=terms, levels=levels)
+
+    @property
+    def members(self) -> dict[str, list[str]]:
+        """The columns under each term."""
+        pairs = list(zip(self.terms, self.names, strict=True))
+        return {term: [name for own, name in pairs if own == term] for term in self.terms}
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """Each column's name as a reader would have it: "dukes[T.C]" is "dukes: C vs A-B"."""
+        factors = {name: known for name, known in self.levels.items() if known is not None}
+        if self.expansion is not None:
+            states = self.expansion.spec.encoder_state.items()
+            factors = {name: own["categories"] for name, (_, own) in states if "categories" in own}
+        words: dict[str, str] = {}
+        written = " ".join(self.names)
+        for factor, known in factors.items():
+            coded = re.fullmatch(r"[CQ]\((?:`([^`]*)`|['\"](.*?)['\"]|([\w.]+))(,.*)?\)", factor)
+            name = factor if coded is None else coded[1] or coded[2] or coded[3]
+            unused = [x for x in known if f"{factor}[T.{x}]" not in written]
+            against = f" vs {unused[0]}" if len(unused) == 1 else ""
+            words |= {f"{factor}[T.{x}]": f"{name}: {x}{against}" for x in known}
+            words |= {f"{factor}[{x}]": f"{name} {x}" for x in known}
+        if not words:
+            return {name: name for name in self.names}
+        tokens = "|".join(map(re.escape, sorted(words, key=len, reverse=True)))
+        pattern = re.compile(rf"(^|:)({tokens})(?=:|$)|(?<=\]):")
+
+        def spelt(found: re.Match[str]) -> str:
+            return (", " if found[0].startswith(":") else "") + words.get(found[2], "")
+
+        return {name: pattern.sub(spelt, name) for name in self.names}
+
+    def reference_first(self, levels: pd.Index) -> pd.Index:
+        """A column's levels, named after it, with the one that the formula compares the rest with.
+
+        That level is coded as 0, as by `contr.treatment('b')` or `I(arm != 'b')`. A coding that has
+        no such level, such as `contr.sum`, leaves the factor's first level first.
+        """
+        name = str(levels.name)
+        if self.expansion is None or name not in self.levels:
+            return levels
+        orders = self.expansion.level_orders(name, levels)
+        if len(firsts := levels[[order[0] for order in orders.values()]].unique()) > 1:
+            raise DataError(
+                f"The terms {few(orders)} give {name!r} different reference levels: {few(firsts)}. "
+                "Code it in the same way in each."
+            )
+        return levels[next(iter(orders.values()))] if orders else levels
+
+    def require_intercept(self, argument: str) -> None:
+        """For a model that has one. A factor's own levels would stand in for it exactly."""
+        if self.formula.has_intercept or any(
+            x.startswith(f"{y}[T.") for x, y in zip(self.names, self.terms, strict=True)
+        ):
+            return
+        raise DataError(
+            f"{argument} always has an intercept, so {self.formula.text!r} would not be the model "
+            "that is fitted. Leave out `0 +` or `- 1`."
+        )
+
+    def _without(self, absorbed: NDArray) -> "Design":
+        names, terms = np.array(self.names), np.array(self.terms)
+        return dataclasses.replace(
+            self,
+            names=names[~absorbed].tolist(),
+            terms=terms[~absorbed].tolist(),
+            absorbed=tuple(names[absorbed].tolist()),
+        )
+
+    def matrix(self, values: Values, count: int, locate: Locate) -> NDArray:
+        """(count, columns), stored column by column."""
+        if self.expansion is not None:
+            matrix = self.expansion.matrix(pd.DataFrame(values, pd.RangeIndex(count)), locate)
+            kept = [name not in self.absorbed for name in self.expansion.spec.column_names[1:]]
+            return self._finite(matrix[:, kept], locate)
+        matrix = np.empty((count, len(self.names)), order="F")
+        column = 0
+        for name in self.formula.variables:
+            value = values[name]
+            if isinstance(value, pd.Categorical):
+                for code in range(1, len(value.categories)):
+                    matrix[:, column] = value.codes == code
+                    column += 1
+            else:
+                matrix[:, column] = value
+                column += 1
+        return matrix
+
+    def encode(self, table: Table) -> NDArray:
+        """The matrix for new rows, such as profiles to predict."""
+        values: Values = {}
+        for name, known in self.levels.items():
+            column = table.column(name, "profiles")
+            values[name] = numbers(column) if known is None else match_levels(column, known)
+        return self.matrix(values, len(table), lambda bad: table.locate(np.flatnonzero(bad)))
+
+    def _finite(self, matrix: NDArray, locate: Locate) -> NDArray:
+        for name, values in zip(self.names, matrix.T, strict=True):
+            if not np.isfinite(values).all():
+                raise DataError(
+                    f"The term {name!r} is NaN or infinite ({locate(~np.isfinite(values))}). "
+                    "Change the transformation."
+                )
+        return matrix
+
+
+def _constant_within(frame: pd.DataFrame, stratum: NDArray) -> set[str]:
+    example = np.zeros(stratum.max() + 1, np.intp)
+    example[stratum] = np.arange(len(stratum))
+    codes = {str(name): pd.factorize(column)[0] for name, column in frame.items()}
+    return {name for name, own in codes.items() if (own == own[example][stratum]).all()}
+
+
+def match_levels(column: Column, known: pd.Index) -> pd.Categorical:
+    """New values in the fitted coding. They are compared as text, so 1 matches '1'."""
+    codes, levels = complete_labels(column)
+    positions = {str(level): k for k, level in enumerate(known)}
+    found = np.array([positions.get(str(level), -1) for level in levels], np.intp)[codes]
+    if (found < 0).any():
+        column.refuse_values(found < 0, "has levels that were not fitted", f"Use {few(known, 12)}.")
+    return pd.Categorical.from_codes(found, known.rename(None))
+
+
+def with_intercept(matrix: NDArray) -> tuple[NDArray, NDArray]:
+    """A column of ones beside the centred columns, which keeps the Jacobian well conditioned.
+
+    The second result maps their coefficients to those of an intercept and the columns as given.
+    """
+    centre, basis = np.median(matrix, axis=0), np.eye(matrix.shape[1] + 1)
+    basis[0, 1:] = -centre
+    return np.column_stack([np.ones(len(matrix)), matrix - centre]), basis

@@ -11,8 +11,7 @@ from eejax.data.events.counting_process import CountingProcess, Groups
 from eejax.data.events.ordering import keys
 from eejax.data.events.records import UNKNOWN, Records
 from eejax.data.events.timeline import Points, Timeline, in_each_group, pack_events
-from eejax.data.formulas.designs import Design, with_intercept
-from eejax.data.formulas.formulas import Formula, incomplete_rows
+from eejax.data.formulas.formulas import Design, Formula, incomplete_rows, with_intercept
 from eejax.data.formulas.identification import (
     require_full_rank,
     require_identified,

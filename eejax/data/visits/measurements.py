@@ -10,8 +10,7 @@ from eejax.data.events.counting_process import CountingProcess
 from eejax.data.events.ordering import keys, order_within
 from eejax.data.events.records import Events, Records, Visits
 from eejax.data.events.timeline import Points, Timeline, depth, in_each_group, pack_events
-from eejax.data.formulas.designs import Design
-from eejax.data.formulas.formulas import Formula, incomplete_rows
+from eejax.data.formulas.formulas import Design, Formula, incomplete_rows
 from eejax.data.rates.exposure import AveragedRows, RateArrays, Terms, TypeModel, read_designs
 from eejax.data.tables.arguments import Missing
 from eejax.data.tables.distinct import earliest

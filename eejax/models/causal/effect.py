@@ -9,8 +9,7 @@ import pandas as pd
 from scipy import special
 
 from eejax.data.events.records import Records
-from eejax.data.formulas.designs import Design
-from eejax.data.formulas.formulas import Formula
+from eejax.data.formulas.formulas import Design, Formula
 from eejax.data.tables.arguments import Axes, Label
 from eejax.data.tables.table import name_subjects
 from eejax.equations.effects import ArmMeans, EffectData

@@ -10,8 +10,7 @@ import pandas as pd
 
 from eejax.data.events.records import Records
 from eejax.data.events.strata import Levels, subject_groups
-from eejax.data.formulas.designs import Design
-from eejax.data.formulas.formulas import Formula, Values, quote
+from eejax.data.formulas.formulas import Design, Formula, Values, quote
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Label, Missing, Numbers
 from eejax.equations import links
 from eejax.equations.effects import ArmMeans, EffectData

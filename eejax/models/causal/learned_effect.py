@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.events.ordering import data_order
-from eejax.data.formulas.designs import Design
-from eejax.data.formulas.formulas import Formula
+from eejax.data.formulas.formulas import Design, Formula
 from eejax.equations.effects import ArmMeans, EffectData
 from eejax.equations.pseudo import PseudoValues
 from eejax.inference.quantities import Quantity, evaluate

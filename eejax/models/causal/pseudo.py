@@ -11,8 +11,7 @@ from eejax.data.events.records import Records
 from eejax.data.events.strata import Levels, subject_groups
 from eejax.data.events.support import reach_in
 from eejax.data.events.timeline import in_each_group
-from eejax.data.formulas.designs import Design
-from eejax.data.formulas.formulas import Formula
+from eejax.data.formulas.formulas import Design, Formula
 from eejax.data.formulas.identification import require_identified
 from eejax.data.tables.arguments import (
     Axes,
@@ -46,7 +45,7 @@ from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit, Parameters
 from eejax.results.report import spell
-from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.arrays import Array, NDArray
 from eejax.runtime.compiled import compiled
 from eejax.runtime.errors import (
     ConvergenceError,
@@ -152,9 +151,7 @@ def require_follow_up(records: Records, times: NDArray, levels: Levels) -> None:
         )
 
 
-@compiled(static=1)
-def _residuals(model: PseudoRegression, theta: PyTree, data: PseudoData, w: Array) -> Array:
-    return model.residuals(theta, data, w)
+_residuals = compiled(static=1)(PseudoRegression.residuals)
 
 
 def _at_power(system: System, power: float) -> System:

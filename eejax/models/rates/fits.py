@@ -12,7 +12,7 @@ from eejax.data.tables.table import profile_table
 from eejax.data.visits.measurements import VisitCovariates
 from eejax.data.visits.visit_methods import CarryForward
 from eejax.equations import links
-from eejax.equations.curves import Profiles, expected_counts, row_totals
+from eejax.equations.rates import Profiles, expected_counts, row_totals
 from eejax.equations.risk_sets import widths
 from eejax.equations.survival import MarginalMean
 from eejax.inference.quantities import Quantity, linear_in_theta

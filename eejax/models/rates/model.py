@@ -19,7 +19,6 @@ from eejax.data.tables.table import name_subjects
 from eejax.data.visits.kernels import Smoother
 from eejax.data.visits.measurements import VisitCovariates
 from eejax.data.visits.visit_methods import VisitMethod
-from eejax.engine.solve import solve_system
 from eejax.equations import links
 from eejax.equations.rates import Rates, Ties
 from eejax.eventdata.sample import Sample
@@ -29,10 +28,8 @@ from eejax.runtime.compiled import compiled
 from eejax.runtime.errors import ConvergenceError, DataError, counted, few, warn
 from eejax.runtime.layouts import Covariates, RiskSets, ranges_of
 from eejax.runtime.padding import bucket
-from eejax.solvers.by_newton import ByNewton
 from eejax.solvers.fallbacks import with_fallbacks
 from eejax.solvers.solution import Solution, as_given
-from eejax.solvers.system import System
 from eejax.tracing.parameters import OnVector, Structure
 
 # Rows that leave a running sum leave behind rounding error in proportion to their rate.
@@ -118,15 +115,14 @@ class RateModel:
         else:
             arrays = exposure.lay_out()
             require_identified_in_risk_sets(arrays.data, exposure.terms, units.weight)
-        system = System(self.on_vector(self.equation), arrays.data, units)
         # If Newton finds no root of a concave problem there is none, and other ways only take time.
         if additive := exposure.terms.additive:
             concave = additive == len(names) and self.equation.g is links.identity
         else:
             concave = self.equation.h is links.exp
-        policy = ByNewton((np.zeros(len(names)),), (as_given,) if concave else with_fallbacks())
+        equation, ways = self.on_vector(self.equation), (as_given,) if concave else with_fallbacks()
         try:
-            solution = solve_system(system, policy, names)
+            solution = self.sample.solve(equation, arrays.data, names, approaches=ways)
         except ConvergenceError as error:
             raise ConvergenceError(f"{error}{_describe_outliers(self)}") from None
         _check_fitted_rates(self, solution)

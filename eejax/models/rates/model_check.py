@@ -10,7 +10,7 @@ import pandas as pd
 from eejax.data.events.timeline import thin_times
 from eejax.data.rates.exposure import RateArrays
 from eejax.data.tables.arguments import Axes, Label
-from eejax.equations.curves import (
+from eejax.equations.rates import (
     Steps,
     Strips,
     cumulative_residuals,

@@ -11,7 +11,6 @@ from eejax.data.tables.arguments import ColumnSpec, Missing, Numbers
 from eejax.data.tables.times import requested_times
 from eejax.data.visits.measurements import VisitCovariates, round_up
 from eejax.data.visits.visit_methods import CarryForward, Kernel, VisitMethod
-from eejax.engine.solve import solve_system
 from eejax.equations.rates import weighted
 from eejax.equations.risk_sets import occupied, risk_sum
 from eejax.eventdata.events import EventData, records_of
@@ -29,9 +28,7 @@ from eejax.runtime.arrays import Array, PyTree
 from eejax.runtime.errors import ConvergenceError, DataError, few
 from eejax.runtime.linear_primitives import take
 from eejax.runtime.padding import bucket, pad, pad_indices
-from eejax.solvers.by_newton import ByNewton
 from eejax.solvers.fallbacks import with_fallbacks
-from eejax.solvers.system import System
 from eejax.tracing.parameters import Structure
 
 DEFAULT_POINTS = 101  # times on a smoothed curve
@@ -174,7 +171,6 @@ def cross_product_ratio(
             f"The coefficient of {names[0]!r} runs to infinity: one of its levels has no events "
             "or no regular visits."
         )
-    system = System(_log_cross_product, tallies.astype(np.float64), units)
     n0, n1, z0, z1 = tallies.sum(axis=0)
     facts = (
         ("At events", f"{n1:,} with, {n0:,} without"),
@@ -187,6 +183,7 @@ def cross_product_ratio(
         sections=(Section("", slice(None), "rate ratio"),),
         labels=exposure.terms.labels,
     )
-    policy = ByNewton((np.zeros(1),), with_fallbacks())
-    solved = model.sample.solved(solve_system(system, policy, names))
-    return Fit(solved, Parameters(Structure.of(np.zeros(1)), names), about)
+    solution = model.sample.solve(
+        _log_cross_product, 1.0 * tallies, names, approaches=with_fallbacks()
+    )
+    return Fit(model.sample.solved(solution), Parameters(Structure.of(np.zeros(1)), names), about)

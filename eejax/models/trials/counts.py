@@ -9,13 +9,11 @@ from scipy import special
 from eejax.data.events.counting_process import pool_types
 from eejax.data.events.offsets import require_offset_without_time
 from eejax.data.events.records import Records
-from eejax.data.formulas.designs import Design, with_intercept
-from eejax.data.formulas.formulas import Formula, quote
+from eejax.data.formulas.formulas import Design, Formula, quote, with_intercept
 from eejax.data.formulas.identification import require_identified
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing, ProfileTable
 from eejax.data.tables.table import Table, is_name, profile_table
 from eejax.data.tables.values import complete_labels, numbers
-from eejax.engine.solve import solve_system
 from eejax.equations.counts import (
     Counts,
     adjusted_rates,
@@ -27,11 +25,10 @@ from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
 from eejax.models.common import counts, per_unit, stated
-from eejax.results.bounded import Bound, BoundedFit
 from eejax.results.description import Description, Section
 from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate, Weights
-from eejax.results.fit import Parameters
+from eejax.results.fit import BoundedFit, Parameters
 from eejax.runtime.arrays import Array, NDArray
 from eejax.runtime.errors import (
     DataError,
@@ -42,11 +39,9 @@ from eejax.runtime.errors import (
     warn,
 )
 from eejax.runtime.padding import bucket, pad, pad_indices
-from eejax.solvers.by_newton import ByNewton
 from eejax.solvers.matrices import invert, whitening
 from eejax.solvers.profiles import Grid
 from eejax.solvers.solution import Solution
-from eejax.solvers.system import System
 from eejax.tracing.parameters import Structure
 
 Family: TypeAlias = Literal["negative_binomial", "poisson"]
@@ -132,11 +127,12 @@ class CountModel(NamedTuple):
         if offset is not None:
             records, name = records.with_numbers(offset, "offset")
             formulas.append(Formula(quote(name), (name,)))
-        table = _by_subject(records, formulas)
+        needed = dict.fromkeys(x for formula in formulas for x in formula.variables)
+        table = records.fixed_table(needed, "fit_counts")
         sample = sample.on(records).complete_subjects(formulas, table, np.arange(len(table)))
         if sample.records is not records:
             sample.records.require_events()
-            records, table = sample.records, _by_subject(sample.records, formulas)
+            records, table = sample.records, sample.records.fixed_table(needed, "fit_counts")
         design, matrix = Design.fit(formulas[0], table, np.arange(len(table)))
         if design.names:
             require_identified(matrix, sample.weights, design.names)
@@ -162,18 +158,15 @@ class CountModel(NamedTuple):
         names = self.names[:-1] if family == "poisson" else self.names
         if len(set(names)) < len(names):
             raise DataError("A term is named 'Intercept' or 'dispersion'. Rename its column.")
-        data, units = self.data, self.sample.units
-        start, peak, w = np.zeros(data.design.shape[1]), data.offset.max(), units.weight
+        data, sample = self.data, self.sample
+        start, peak, w = np.zeros(data.design.shape[1]), data.offset.max(), sample.units.weight
         start[0] = np.log(w @ data.observed / (w @ np.exp(data.offset - peak))) - peak
-        poisson = System(poisson_score, data, units)
-        solution = solve_system(poisson, ByNewton((start,)), names[: len(start)])
+        solution = sample.solve(poisson_score, data, names[: len(start)], start)
         if family == "poisson":
             return solution
-        policy = ByNewton(
-            (np.append(solution.theta, 0.0),),
-            grid=Grid((variances(data.observed),), (LARGEST_VARIANCE,)),
-        )
-        return solve_system(poisson._replace(equation=negative_binomial_score), policy, names)
+        grid = Grid((variances(data.observed),), (LARGEST_VARIANCE,))
+        start = np.append(solution.theta, 0.0)
+        return sample.solve(negative_binomial_score, data, names, start, grid=grid)
 
     def columns(self, table: Table) -> NDArray:
         """For other rows, the columns that the solver's coefficients multiply."""
@@ -215,11 +208,6 @@ def count_grid(counts: NDArray) -> NDArray:
 def variances(counts: Array) -> NDArray:
     """Of a gamma frailty, in steps of 3 from where the largest count first feels it."""
     return np.append(0.0, 9 / 3.0 ** np.arange(np.log(45 * counts.max()) // np.log(3), -1, -1))
-
-
-def _by_subject(records: Records, formulas: list[Formula]) -> Table:
-    names = dict.fromkeys(name for formula in formulas for name in formula.variables)
-    return records.subject_table({x: records.by_subject(x, "fit_counts").entries for x in names})
 
 
 @np.errstate(all="ignore")
@@ -332,7 +320,7 @@ class CountsFit(BoundedFit):
             model.sample.solved(solution),
             Parameters(Structure.of(np.zeros(size)), names, model.design.members, basis),
             _describe(model, solution.theta, doubts),
-            Bound(terms) if size > terms else None,
+            position=terms,
         )
 
     def predict(self, profiles: ProfileTable, *, per: float = 1) -> Estimate:

@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -32,7 +31,6 @@ from eejax.models.common import counts
 from eejax.models.trials.counts import UNDERDISPERSED, CountModel, count_grid, warn_of_changing_rate
 from eejax.models.trials.horizons import HorizonSpec, read_horizon
 from eejax.resampling.refit import in_each_set
-from eejax.resampling.small_sample import Correction
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.pooling import Imputed, Pooled
@@ -48,7 +46,6 @@ from eejax.runtime.errors import (
     require_memory,
 )
 from eejax.runtime.padding import pad
-from eejax.solvers.by_newton import ByNewton
 from eejax.solvers.solution import Part, Policy, Solution
 from eejax.solvers.system import System
 
@@ -109,44 +106,6 @@ def _plot(ax: Axes | None, tidy: pd.DataFrame, alpha: float) -> Axes:
     return diagnostics.tipping(ax, arms, [_tipping_point(x) for x in arms.values()], alpha)
 
 
-class TippingPoint(Estimate):
-    """The result of `impute_dropouts`: the rate ratio by delta, and by arm if there are several.
-
-    Its plot shows the ratio against delta, and marks where the limits reach 1.
-    """
-
-    def _notes(self) -> list[str]:
-        return _tipping_notes(self.tidy())
-
-    def _draw(self, ax: Axes | None, alpha: float) -> Axes:
-        return _plot(ax, self.tidy(alpha), alpha)
-
-
-def _corrected(results: Callable[[], Sequence[Any]], method: Correction) -> list[Estimate]:
-    """Not a closure, so that the result can be pickled."""
-    return [x.corrected(method) for x in results()]
-
-
-class PooledTippingPoint(Pooled):
-    """The same with `imputations`. Rubin's errors have no bootstrap."""
-
-    def _notes(self) -> list[str]:
-        return [*_tipping_notes(self.tidy()), *super()._notes()]
-
-    def _draw(self, ax: Axes | None, alpha: float) -> Axes:
-        return _plot(ax, self.tidy(alpha), alpha)
-
-    def corrected(self, method: Correction = "jackknife") -> Pooled:
-        """As for `pool`'s result. Only `"none"` takes no further fits."""
-        if method == "none":
-            errors = self._imputed.errors
-            imputed = self._imputed._replace(widened=errors, freedom=np.array(np.inf))
-        else:
-            imputed = super().corrected(method)._imputed
-        results = functools.partial(_corrected, self._make_results, method)
-        return PooledTippingPoint(self._index, self._description, imputed, results)
-
-
 class _Plan(NamedTuple):
     """What both ways of completing the counts start from."""
 
@@ -179,12 +138,13 @@ def impute_dropouts(
     cluster: ColumnSpec | None = None,
     missing: Missing = "raise",
     weights: Weights | None = None,
-) -> TippingPoint | PooledTippingPoint:
+) -> Estimate | Pooled:
     """The treatment's rate ratio, once the counts of those who left early are completed.
 
     A negative binomial model is fitted to the counts up to the horizon. It gives the distribution
     of each living dropout's further count, given the count that was seen. The dead keep their own
-    time at risk. `plot()` of the result shows the ratio against `delta`.
+    time at risk. `plot()` of the result shows the ratio against `delta`, and marks where its
+    limits reach 1. The ratios are labelled by delta, and by arm if there are several.
 
     Args:
         events: The data. Event types are pooled.
@@ -283,20 +243,19 @@ def _plan(
     )
 
 
-def _by_conditional_means(plan: _Plan, about: Description) -> TippingPoint:
+def _by_conditional_means(plan: _Plan, about: Description) -> Estimate:
     """Poisson regressions of the completed counts, stacked on the fit that completed them."""
     model, first, slots, deltas = plan.model, plan.solution, len(plan.treated), plan.deltas
     means = Quantity(further_means, plan.dropouts, slots)
     sample, further = model.sample.stack(first, means)
     data = Completed(plan.completed, further, np.where(plan.treated, deltas[:, None], 1.0))
     start, names = np.tile(first.theta[:-1], len(deltas)), model.names[:-1]
-    system = System(completed_score, data, first.system.units)
-    solution = solve_system(system, ByNewton((start,)), names * len(deltas))
+    solution = sample.solve(completed_score, data, names * len(deltas), start)
     # However many deltas there are, each ratio comes from one regression, for whose leverages
     # those of the first stand.
-    solution = dataclasses.replace(solution, stages=(Part(join([], system.units)),))
+    solution = dataclasses.replace(solution, stages=(Part(join([], sample.units)),))
     solved = dataclasses.replace(sample.solved(solution), parameters=len(first.theta))
-    return TippingPoint(solved, plan.ratios(dispersion=False), plan.labels, about)
+    return Estimate(solved, plan.ratios(dispersion=False), plan.labels, about)
 
 
 @compiled()
@@ -342,9 +301,7 @@ def _imputed(plan: _Plan, imputations: int, seed: int) -> tuple[System, Policy, 
     return system, dataclasses.replace(fit.policy, starts=(fit.theta,)), sets
 
 
-def _by_rubins_rules(
-    plan: _Plan, about: Description, imputations: int, seed: int
-) -> PooledTippingPoint:
+def _by_rubins_rules(plan: _Plan, about: Description, imputations: int, seed: int) -> Pooled:
     """A delta's imputed sets are fitted in one batch, which gives each ratio's own variance."""
     fit, slots, deltas, index = plan.solution, len(plan.treated), plan.deltas, plan.labels
     require_memory(
@@ -368,9 +325,7 @@ def _by_rubins_rules(
     widened, freedom = Widened(observed).errors_and_freedom()
     errors, factors = ratios * errors, widened / np.sqrt(observed.variance)
     each = functools.partial(_each_imputation, plan, about, imputations, seed)
-    return PooledTippingPoint(
-        index, about, Imputed(ratios, errors, errors * factors, freedom), each
-    )
+    return Pooled(index, about, Imputed(ratios, errors, errors * factors, freedom), each)
 
 
 def _each_imputation(
@@ -416,4 +371,4 @@ def _describe(
     about = Description(
         "Imputed dropouts", facts, tuple(notes), axis="Rate ratio", compared=arms.name
     )
-    return about.on_scale(True)
+    return dataclasses.replace(about.on_scale(True), remarks=_tipping_notes, draw=_plot)

@@ -17,7 +17,6 @@ from eejax.data.events.strata import listed
 from eejax.data.formulas.formulas import Formula
 from eejax.data.rates.exposure import Terms
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec, Missing
-from eejax.engine.solve import solve_system
 from eejax.equations.frailty import SMALLEST_VARIANCE, FrailtyData, FrailtyLikelihood
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
@@ -25,20 +24,18 @@ from eejax.models.common import baselines, counts, groups_of
 from eejax.models.rates.model import RateModel
 from eejax.models.rates.request import RateRequest, read_rate_model
 from eejax.models.trials.counts import LARGE_SHIFT, LARGEST_VARIANCE, count_grid, variances
-from eejax.results.bounded import Bound, BoundedFit
 from eejax.results.description import Description, Section
 from eejax.results.doubts import Doubts
 from eejax.results.estimate import Weights
-from eejax.results.fit import Fit, Parameters
+from eejax.results.fit import BoundedFit, Fit, Parameters
 from eejax.results.report import Facts
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import ConvergenceError, DataError
 from eejax.runtime.padding import pad, pad_indices
 from eejax.solvers.acceptance import Optimum
-from eejax.solvers.by_newton import ByNewton
 from eejax.solvers.profiles import Grid
 from eejax.solvers.solution import Solution
-from eejax.solvers.system import Score, System
+from eejax.solvers.system import Score
 from eejax.tracing.parameters import Structure
 
 DEATH, VARIANCE, POWER = "death: ", "frailty_variance", "power"
@@ -102,9 +99,10 @@ def fit_frailty(
     equation = FrailtyLikelihood(0.0 if death is None else power)
     parameters = _parameters(terms, free_power=equation.power is None)
     solution = _solve(equation, models, parameters.names)
-    bound = Bound(parameters.names.index(VARIANCE), SMALLEST_VARIANCE)
-    about = _describe(terms, _facts(sample, terms, power), bound, solution.theta)
-    return BoundedFit(sample.solved(solution, groups_of(process)), parameters, about, bound)
+    position = parameters.names.index(VARIANCE)
+    about = _describe(terms, _facts(sample, terms, power), position, solution.theta)
+    solved = sample.solved(solution, groups_of(process))
+    return BoundedFit(solved, parameters, about, position, SMALLEST_VARIANCE)
 
 
 def _read_power(power: float | None, death: FormulaSpec | None) -> float | None:
@@ -197,13 +195,13 @@ def _solve(equation: FrailtyLikelihood, models: list[RateModel], names: list[str
         for x, fit in zip(models, fits, strict=True)
     )
     start = pad(np.concatenate([[], *(x.theta for x in fits if x)]), len(names))
-    units = models[0].sample.units
+    sample = models[0].sample
     subjects = (x.exposure.process.event_subject for x in models)
-    totals = tuple(pad_indices(np.bincount(x), len(units.weight)) for x in subjects)
+    totals = tuple(pad_indices(np.bincount(x), len(sample.units.weight)) for x in subjects)
     whole = FrailtyData(processes, totals, count_grid(np.sum(totals, axis=0)))
-    policy = ByNewton((start,), optima=(Optimum.of(len(names)),), grid=_grid(equation, totals[0]))
+    optima, grid = (Optimum.of(len(names)),), _grid(equation, totals[0])
     try:
-        return solve_system(System(Score(equation), whole, units), policy, names)
+        return sample.solve(Score(equation), whole, names, start, optima=optima, grid=grid)
     except ConvergenceError:
         if equation.power is not None:
             raise
@@ -245,9 +243,10 @@ def _facts(sample: Sample, terms: list[Terms], power: float | None) -> Facts:
     )
 
 
-def _describe(terms: list[Terms], facts: Facts, bound: Bound, theta: NDArray) -> Description:
-    count, last, position = len(terms[0].names), bound.position, np.arange(len(theta))
-    at_bound, notes = theta[last] <= bound.floor, AT_BOUND
+def _describe(terms: list[Terms], facts: Facts, last: int, theta: NDArray) -> Description:
+    """`last` is the position of the variance, which follows the coefficients."""
+    count, position = len(terms[0].names), np.arange(len(theta))
+    at_bound, notes = theta[last] <= SMALLEST_VARIANCE, AT_BOUND
     if len(theta) > last + 1:
         notes += (
             " The power then has no meaning, and is NaN. No maximum with a power from "

@@ -12,8 +12,7 @@ import pandas as pd
 
 from eejax.data.events.records import Records
 from eejax.data.events.strata import listed, subject_groups, with_small_strata
-from eejax.data.formulas.designs import Design
-from eejax.data.formulas.formulas import Formula, quote, split_terms
+from eejax.data.formulas.formulas import Design, Formula, quote, split_terms
 from eejax.data.formulas.identification import independent_columns
 from eejax.data.tables.arguments import Axes, ColumnSpec, FormulaSpec, Label, Missing
 from eejax.data.tables.table import is_name
@@ -127,8 +126,8 @@ def _columns(term: Formula, records: Records) -> dict[str, NDArray]:
         values = np.zeros((len(table), len(design.names)))
         values[rows] = matrix
     else:
-        fixed = {name: records.by_subject(name, "adjust").entries for name in term.variables}
-        design, matrix = Design.fit(term, records.subject_table(fixed), np.arange(len(records.ids)))
+        fixed = records.fixed_table(term.variables, "adjust")
+        design, matrix = Design.fit(term, fixed, np.arange(len(fixed)))
         values = matrix[table.subject]
     return {name.replace("`", ""): x for name, x in zip(design.names, values.T, strict=True)}
 

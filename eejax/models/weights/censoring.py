@@ -14,8 +14,7 @@ from eejax.data.events.outcomes import ended_by_first_event
 from eejax.data.events.records import Intervals, Records
 from eejax.data.events.strata import Levels, read_strata
 from eejax.data.events.timeline import Timeline, depth
-from eejax.data.formulas.designs import Design
-from eejax.data.formulas.formulas import Formula, incomplete_rows
+from eejax.data.formulas.formulas import Design, Formula, incomplete_rows
 from eejax.data.tables.arguments import ColumnSpec, FormulaSpec
 from eejax.data.tables.distinct import sorted_distinct
 from eejax.data.tables.table import Table

@@ -17,8 +17,7 @@ import numpy as np
 from eejax.data.events.records import Records
 from eejax.data.events.strata import subject_groups
 from eejax.data.events.support import FEW_AT_RISK
-from eejax.data.formulas.designs import Design
-from eejax.data.formulas.formulas import Formula
+from eejax.data.formulas.formulas import Design, Formula
 from eejax.data.formulas.identification import independent_columns
 from eejax.equations.weights import (
     Censorings,
@@ -44,7 +43,6 @@ from eejax.models.weights.hazards import (
     columns_of,
     later_events,
     lay_out_exits,
-    solve_from_zero,
 )
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import ConvergenceError, DataError, collect_warnings, few, warn
@@ -299,7 +297,7 @@ def _fit(
         levels=np.zeros(MOST_CELLS, np.int8),
     )
     try:
-        solution = solve_from_zero(ridge_score, data, sample, design.names)
+        solution = sample.solve(ridge_score, data, design.names)
     except ConvergenceError:
         raise ConvergenceError(
             f"The default model for censoring, on {few(dict.fromkeys(design.terms))}, has no root. "

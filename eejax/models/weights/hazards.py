@@ -9,9 +9,8 @@ from scipy import special
 
 from eejax.data.events.records import Intervals
 from eejax.data.events.timeline import Timeline
-from eejax.data.formulas.designs import Design
+from eejax.data.formulas.formulas import Design
 from eejax.data.formulas.identification import require_identified
-from eejax.engine.solve import solve_system
 from eejax.equations.weights import Exits, LaterEvents, cox_score, score_of_columns
 from eejax.eventdata.sample import Sample
 from eejax.inference.influence import Linearisation
@@ -20,12 +19,10 @@ from eejax.inference.stages import join
 from eejax.results.description import Description, Section
 from eejax.results.fit import Fit, Parameters
 from eejax.results.report import Facts
-from eejax.runtime.arrays import Array, NDArray, PyTree
+from eejax.runtime.arrays import Array, NDArray
 from eejax.runtime.errors import ConvergenceError, DataError
 from eejax.runtime.padding import bucket, pad, pad_indices
-from eejax.solvers.by_newton import ByNewton
 from eejax.solvers.solution import Solution
-from eejax.solvers.system import System, VectorFunction
 from eejax.tracing.parameters import Structure
 
 LEVEL = 0.001  # of the test, over all the columns
@@ -43,14 +40,6 @@ def in_model(title: str) -> Iterator[None]:
         yield
     except (ConvergenceError, DataError) as error:
         raise type(error)(f"In the {title.lower()}: {error}") from None
-
-
-def solve_from_zero(
-    score: VectorFunction, data: PyTree, sample: Sample, names: list[str], *, reported: bool = True
-) -> Solution:
-    """The scores of these models are monotone, so they need no better start."""
-    system, start = System(score, data, sample.units), np.zeros(len(names))
-    return solve_system(system, ByNewton((start,)), names, reported=reported)
 
 
 def as_fit(
@@ -106,7 +95,7 @@ def solve_cox(exits: Exits, design: Design, rows: Intervals, sample: Sample) -> 
         return join([], sample.units)
     matrix = np.asarray(exits.design[: len(rows.subject)])
     require_identified(matrix, sample.weights[rows.subject], design.names, rows.group)
-    return solve_from_zero(cox_score, exits, sample, design.names)
+    return sample.solve(cox_score, exits, design.names)
 
 
 def columns_of(design: Design, matrix: Array) -> Columns:

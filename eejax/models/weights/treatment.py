@@ -10,8 +10,7 @@ from eejax.data.events.counting_process import pool_types
 from eejax.data.events.cutting import cut_at, observed_cuts
 from eejax.data.events.outcomes import ended_by_first_event
 from eejax.data.events.records import Records
-from eejax.data.formulas.designs import Design, with_intercept
-from eejax.data.formulas.formulas import Formula, incomplete_rows
+from eejax.data.formulas.formulas import Design, Formula, incomplete_rows, with_intercept
 from eejax.data.formulas.identification import independent_columns, require_identified
 from eejax.data.tables.arguments import Axes, ColumnSpec, FormulaSpec, Numbers
 from eejax.data.tables.table import Table, name_subjects
@@ -23,7 +22,7 @@ from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity, evaluate
 from eejax.inference.stages import OfValues, bound, join, on_each
 from eejax.models.weights.censoring import CensoringHazard, CensoringModel
-from eejax.models.weights.hazards import as_fit, in_model, solve_from_zero
+from eejax.models.weights.hazards import as_fit, in_model
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit
@@ -86,7 +85,7 @@ def fit_logistic(
             design=pad(columns * ~settled[:, None], size),
             outcome=pad(outcome, size, dtype=np.float64),
         )
-        solution = solve_from_zero(logistic_score, data, sample, ["Intercept", *design.names])
+        solution = sample.solve(logistic_score, data, ["Intercept", *design.names])
     facts = [("Model", f"log odds of {what}")]
     facts += [] if subject is None else [("Rows", f"{len(rows):,}")]
     if period is not None and settled.any():

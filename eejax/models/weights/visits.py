@@ -12,8 +12,7 @@ import pandas as pd
 
 from eejax.data.events.ordering import keys, order_within
 from eejax.data.events.records import Intervals, Records, Visits
-from eejax.data.formulas.designs import Design, with_intercept
-from eejax.data.formulas.formulas import Formula, incomplete_rows, quote
+from eejax.data.formulas.formulas import Design, Formula, incomplete_rows, quote, with_intercept
 from eejax.data.formulas.identification import independent_columns
 from eejax.data.tables.arguments import FormulaSpec
 from eejax.data.tables.values import covariate
@@ -34,7 +33,6 @@ from eejax.models.weights.hazards import (
     in_model,
     lay_out_exits,
     solve_cox,
-    solve_from_zero,
 )
 from eejax.results.fit import Fit
 from eejax.results.weighting import Weighting, warn_of_huge_weights
@@ -180,7 +178,7 @@ def _raked(
         pad_indices(subject[usable], size), pad(design, size), pad(np.ones(measured), size)
     )
     try:
-        solution = solve_from_zero(raking_score, data, sample, labels, reported=False)
+        solution = sample.solve(raking_score, data, labels, reported=False)
     except ConvergenceError as error:
         raise ConvergenceError(
             f"The {what} that have all covariates cannot stand for those that lack one, as when "
