@@ -9,13 +9,7 @@ import jax.numpy as jnp
 
 from eejax.runtime.arrays import Array
 from eejax.runtime.errors import DataError
-from eejax.runtime.layouts import (
-    BinnedWeights,
-    EventCells,
-    PolynomialWeights,
-    RiskSets,
-    ranges_of,
-)
+from eejax.runtime.layouts import BinnedWeights, EventCells, PolynomialWeights, RiskSets, ranges_of
 from eejax.runtime.linear_primitives import add_up, spread, sum_in_ranges, take
 from eejax.runtime.settings import usual_arithmetic
 

@@ -1,6 +1,7 @@
 """A fit whose weights come from a model, as one stack of equations with that model's first."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -88,24 +89,18 @@ def _weighted(
     return function(theta[count:], _with_outputs(data.later.data, outputs, _filled), w)
 
 
-@dataclasses.dataclass(frozen=True)
-class _StagesInTurn:
+def _stages_in_turn(
+    first: Part, weights: VectorFunction, second: Solution, system: System, start: NDArray
+) -> Iterator[NDArray]:
     """The approach to a stack: the weights' model by its own policy, and then the other by its."""
+    data, multipliers = system.data[1], system.units.weight
+    theta = refit(first, multipliers)
+    outputs = value_of(weights, theta, data.first, system.units)
 
-    first: Part
-    weights: VectorFunction
-    second: Solution
+    def weighted(own: System) -> System:
+        return System(own.equation, *_on_host(data.with_later(own.data), outputs))
 
-    def __call__(self, system: System, start: NDArray) -> Iterator[NDArray]:
-        data, multipliers = system.data[1], system.units.weight
-        theta = refit(self.first, multipliers)
-        outputs = value_of(self.weights, theta, data.first, system.units)
-
-        def weighted(own: System) -> System:
-            return System(own.equation, *_on_host(data.with_later(own.data), outputs))
-
-        second = Part(self.second.changed(weighted), data.later.position)
-        yield np.append(theta, refit(second, multipliers))
+    yield np.append(theta, refit(Part(second.changed(weighted), data.later.position), multipliers))
 
 
 def _pilot_of(solution: Solution) -> Solution | None:
@@ -167,7 +162,7 @@ class EstimatedWeights:
             pilot = Part(EstimatedWeights(weights, simpler, position, source, clusters).solution)
         elif any(x.solution.policy.pilot for x in weights.part.separately()):
             pilot = weights.part
-        approach = _StagesInTurn(weights.part, self._weights, fixed)
+        approach = functools.partial(_stages_in_turn, weights.part, self._weights, fixed)
         stages = (*weights.part.with_grids(), *both[1].with_grids(count))
         policy = dataclasses.replace(policy, approaches=(approach,), pilot=pilot, stages=stages)
         self.solution = dataclasses.replace(solution, theta=theta, policy=policy, stages=both)

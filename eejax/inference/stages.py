@@ -217,7 +217,7 @@ def side_by_side(stages: Sequence[Member], clusters: int) -> tuple[Solution, Qua
     for solution, _, position in distinct.values():
         equation, data, own = solution.system
         scores = np.zeros((len(units.present), len(solution.theta)))
-        np.add.at(scores, position, solution.scores[: len(position)])
+        scores[position] = solution.scores[: len(position)]
         system = System(bound(on_part, equation), place(data, own, position), units)
         parts.append(dataclasses.replace(solution, system=system, scores=scores))
     windows = dict(zip(distinct, _windows(parts), strict=True))

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -176,34 +175,25 @@ def per_unit(records: Records) -> str:
     return "per unit of time" if unit is None else f"per {unit.removesuffix('s')}"
 
 
-class Footing(NamedTuple):
-    """What the points of some curves rest on."""
+class Footing:
+    """What the points of some curves rest on. It warns of what they lack."""
 
-    support: Support
-    sample: Sample
-    sizes: NDArray  # the clusters in each group
-    unknown: NDArray  # the points that have no value
-    few: NDArray  # those that have no limits, for want of clusters
-    chosen_times: bool
-    allows_for_death: bool
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         support: Support,
         sample: Sample,
         *,
         chosen_times: bool,
         allows_for_death: bool,
         within: Levels | None = None,
-    ) -> "Footing":
-        """It warns of what they lack."""
-        sizes = clusters_in_groups(support.process, sample.codes, sample.weights)
-        unknown = support.unknown(
+    ) -> None:
+        self.support, self.sample = support, sample
+        self.chosen_times, self.allows_for_death = chosen_times, allows_for_death
+        self.sizes = clusters_in_groups(support.process, sample.codes, sample.weights)
+        self.unknown = support.unknown(
             allows_for_death=allows_for_death, chosen_times=chosen_times, within=within
         )
-        few = support.on_few_clusters(sizes)
-        return cls(support, sample, sizes, unknown, few, chosen_times, allows_for_death)
+        self.few = support.on_few_clusters(self.sizes)  # the points that have no limits
 
     def over_time(self, about: Description, start: float | None, *, flat: bool) -> Description:
         """With what bands and plots need. A `flat` curve stays so after its last default time."""

@@ -54,6 +54,7 @@ class Description:
     doubts: Doubts | None = None  # those that the model knows of, until an estimate adds its own
     time: TimeAxis = dataclasses.field(default_factory=TimeAxis)
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict)  # readable names
+    terms: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)  # as in Parameters
     compared: Label = None  # the column whose levels all these values compare
     versus: str | None = None  # the group that the others are compared with
     # A model's own tables, by name. Each is made from the result, and so from its uncertainty.

@@ -28,13 +28,7 @@ from eejax.results.result import Result
 from eejax.results.solved import SolvedEquation
 from eejax.results.weighting import Weighting
 from eejax.runtime.arrays import Array, NDArray
-from eejax.runtime.errors import (
-    DataError,
-    few,
-    require_choice,
-    require_count,
-    require_memory,
-)
+from eejax.runtime.errors import DataError, few, require_choice, require_count, require_memory
 from eejax.tracing.traced import has_fixed_point
 
 

@@ -1,5 +1,6 @@
 """A solved equation."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
@@ -78,6 +79,7 @@ class Fit(Estimate):
         self._parameters, system = parameters, solved.solution.system
         self._given = given or (system.data, len(system.units.weight))
         basis = parameters.basis
+        description = dataclasses.replace(description, terms=parameters.terms)
         self._basis = np.eye(len(parameters.names)) if basis is None else basis
         if isinstance(reported, slice):
             reported = linear_in_theta(self._basis[reported]), parameters.names[reported]
@@ -223,10 +225,6 @@ class Fit(Estimate):
             np.reshape(self._description.positive, (-1, 1)), np.maximum(limits, 0), limits
         )
         return pd.DataFrame(limits, self._index.copy(), ["conf_low", "conf_high"])
-
-    @property
-    def _terms(self) -> Mapping[str, list[str]]:
-        return self._parameters.terms
 
 
 def _within_bound(position: int, floor: float, theta: Array, basis: Array, w: Array) -> Array:

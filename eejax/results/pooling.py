@@ -40,11 +40,10 @@ class Pooled(Result["Pooled"]):
         about: Description,
         imputed: Imputed,
         results: Sequence[Result] | Callable[[], Sequence[Estimate]],
-        terms: Mapping[str, list[str]] | None = None,
     ) -> None:
         """`results` has each data set's own. A batch of fits makes them only when asked."""
         self._imputed = values, errors, widened, freedoms = Imputed(*np.broadcast_arrays(*imputed))
-        self._index, self._description, self._members = index, about, terms or {}
+        self._index, self._description = index, about
         self._count, self._source = len(values), results
         ratio = about.ratios(len(index))
         if len(zero := np.flatnonzero((ratio & (values <= 0)).any(axis=0))):
@@ -108,17 +107,13 @@ class Pooled(Result["Pooled"]):
         if method == "none" and callable(self._source):  # the batch has given these errors
             plain = self._imputed._replace(widened=self._imputed.errors, freedom=np.array(np.inf))
             each = functools.partial(_uncorrected, self._source)
-            return Pooled(self._index, self._description, plain, each, self._members)
+            return Pooled(self._index, self._description, plain, each)
         results = [x.corrected(method) for x in self._results if isinstance(x, Estimate)]
         if len(results) < self._count:
             raise DataError(
                 "Resamples have no correction. Correct the estimates, and then resample."
             )
         return _pooled(results, self._description.title)
-
-    @property
-    def _terms(self) -> Mapping[str, list[str]]:
-        return self._members
 
     def _how(self) -> Facts:
         errors = ", on leverage-adjusted errors" * self._adjusted
@@ -179,7 +174,7 @@ def _pooled(results: Sequence[Result], title: str | None = None) -> Pooled:
         notes=tuple(dict.fromkeys(x for y in descriptions for x in y.notes)),
         doubts=Doubts.pooled([x._doubts for x in results], imputed.errors),
     )
-    return Pooled(first._index, about, imputed, results, first._terms)
+    return Pooled(first._index, about, imputed, results)
 
 
 def pool(estimates: Iterable[Result]) -> Pooled:

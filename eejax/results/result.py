@@ -95,7 +95,7 @@ class Result(abc.ABC, Generic[Derived]):
     @property
     def _terms(self) -> Mapping[str, list[str]]:
         """Names that each stand for several values."""
-        return {}
+        return self._description.terms
 
     @property
     def _is_curve(self) -> bool:

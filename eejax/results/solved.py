@@ -1,4 +1,4 @@
-"""A solved equation with the labels of its clusters, and how several are matched by them."""
+"""A solved equation with the labels of its clusters, and how such labels are matched."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -103,7 +103,7 @@ class SolvedEquation:
     correction: Correction | None = None
     whole_weights: bool = False  # pseudo-observations leave out one copy of a subject
     learned: bool = False  # a resample must train learners outside the engine
-    relearning: Callable[[Quantity, Draws], Job] | None = None  # which only their own model can do
+    relearning: Callable[[Quantity, Draws], Job] | None = None  # a job that does so
     parameters: int | None = None  # how many count against the degrees of freedom, if not all
     analysed: int | None = None  # the same for the clusters, if others only bear on the weights
     weighting: Weighting | None = None
@@ -116,7 +116,7 @@ class SolvedEquation:
 
     @property
     def whole(self) -> "SolvedEquation":
-        """As one equation with that stack, of which the quantities from `in_full` are."""
+        """The same stack as one equation, to go with the quantities that `in_full` gives."""
         if self.weights is None:
             return self
         return dataclasses.replace(self, solution=self.weights.solution, weights=None)

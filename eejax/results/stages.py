@@ -18,13 +18,7 @@ from eejax.results.description import Description
 from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate
 from eejax.results.report import spell
-from eejax.results.solved import (
-    SolvedEquation,
-    describe,
-    positions,
-    require_same_rows,
-    union,
-)
+from eejax.results.solved import SolvedEquation, describe, positions, require_same_rows, union
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, few
 

@@ -1,4 +1,4 @@
-"""The ways to treat covariates that are measured only at visits, and the paths that two assume."""
+"""The ways to treat covariates that are measured only at visits, and the paths between them."""
 
 import dataclasses
 import math

@@ -34,12 +34,7 @@ from eejax.models.weights.treatment import fit_logistic, two_levels
 from eejax.results.estimate import Weights
 from eejax.results.fit import Fit
 from eejax.runtime.arrays import NDArray
-from eejax.runtime.errors import (
-    DataError,
-    collect_warnings,
-    require_choice,
-    suggest,
-)
+from eejax.runtime.errors import DataError, collect_warnings, require_choice, suggest
 from eejax.runtime.padding import pad
 
 MethodName: TypeAlias = Literal[
@@ -136,7 +131,8 @@ def causal_effect(
         sample = sample.changed(censoring=(name,))
     chosen = times is not None
     times = pseudo_times(sample, times, [arm])
-    footing = _footing(sample, times, (arm, levels), method)._replace(chosen_times=chosen)
+    footing = _footing(sample, times, (arm, levels), method)
+    footing.chosen_times = chosen  # though default times have had the same warnings
     units = sample.units
     cohort, _, ends = lay_out_cohort(sample, times)
     data = EffectData(cohort, ends, pad(arm, len(units.weight), dtype=np.float64))
@@ -177,7 +173,7 @@ def _footing(sample: Sample, times: NDArray, arms: Levels, method: MethodName) -
         for levels in (arms, within):
             require_follow_up(records, times, levels)
     support = cohort_support(records, times, *arms)
-    return Footing.of(support, sample, chosen_times=True, allows_for_death=True, within=within)
+    return Footing(support, sample, chosen_times=True, allows_for_death=True, within=within)
 
 
 def _variables(study: Study) -> Columns:

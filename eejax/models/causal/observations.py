@@ -8,29 +8,16 @@ import pandas as pd
 
 from eejax.data.events.records import Records
 from eejax.data.events.timeline import thin_times
-from eejax.data.tables.arguments import (
-    Axes,
-    Label,
-    Numbers,
-)
+from eejax.data.tables.arguments import Axes, Label, Numbers
 from eejax.data.tables.times import requested_times
 from eejax.equations.pseudo import PseudoValues
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
-from eejax.models.cohort import (
-    censoring_levels,
-    cohort_support,
-    lay_out_cohort,
-    pseudo_times,
-)
+from eejax.models.cohort import censoring_levels, cohort_support, lay_out_cohort, pseudo_times
 from eejax.models.weights.censoring import Censoring, read_cohort, warn_of_huge_censoring_weights
 from eejax.runtime.arrays import Array, NDArray
 from eejax.runtime.compiled import compiled
-from eejax.runtime.errors import (
-    DataError,
-    require_count,
-    require_memory,
-)
+from eejax.runtime.errors import DataError, require_count, require_memory
 from eejax.runtime.layouts import Cohort
 from eejax.runtime.padding import pad
 

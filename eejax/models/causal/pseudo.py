@@ -31,12 +31,7 @@ from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
 from eejax.inference.stages import bound
 from eejax.models.causal.observations import plot_paths, require_room
-from eejax.models.cohort import (
-    censoring_levels,
-    cohort_support,
-    lay_out_cohort,
-    pseudo_times,
-)
+from eejax.models.cohort import censoring_levels, cohort_support, lay_out_cohort, pseudo_times
 from eejax.models.common import OF_COVARIATES, counts, curve_index, time_axis
 from eejax.models.weights.censoring import Censoring, read_cohort, warn_of_huge_censoring_weights
 from eejax.models.weights.default_censoring import DefaultCensoring, check_censoring
@@ -47,13 +42,7 @@ from eejax.results.fit import Fit, Parameters
 from eejax.results.report import spell
 from eejax.runtime.arrays import Array, NDArray
 from eejax.runtime.compiled import compiled
-from eejax.runtime.errors import (
-    ConvergenceError,
-    DataError,
-    at_most,
-    few,
-    require_choice,
-)
+from eejax.runtime.errors import ConvergenceError, DataError, at_most, few, require_choice
 from eejax.runtime.layouts import Cohort
 from eejax.runtime.padding import pad
 from eejax.solvers.acceptance import Optimum

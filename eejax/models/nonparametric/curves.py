@@ -65,7 +65,7 @@ class Curves:
         group, time, self._every_jump = curve_points(self.process, times)
         self.support = support_at(self.records, self.process, group, time)
         warn_of_huge_censoring_weights(sample, self.support.time.max())
-        self.footing = Footing.of(
+        self.footing = Footing(
             self.support,
             sample,
             chosen_times=times is not None,

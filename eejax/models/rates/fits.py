@@ -136,7 +136,7 @@ class BaselineFit(Fit):
             profile, group, time = profile[own], group[own], time[own]
         support, chosen = support_at(records, process, group, time), times is not None
         marginal = isinstance(model.equation, MarginalMean)
-        footing = Footing.of(support, sample, chosen_times=chosen, allows_for_death=marginal)
+        footing = Footing(support, sample, chosen_times=chosen, allows_for_death=marginal)
         monotone = monotone and terms.additive > 0  # otherwise it only rises
         data, cells, _ = model.exposure.lay_out((group, time + tolerance), at_events=monotone)
         if monotone:

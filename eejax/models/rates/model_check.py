@@ -10,12 +10,7 @@ import pandas as pd
 from eejax.data.events.timeline import thin_times
 from eejax.data.rates.exposure import RateArrays
 from eejax.data.tables.arguments import Axes, Label
-from eejax.equations.rates import (
-    Steps,
-    Strips,
-    cumulative_residuals,
-    score_process,
-)
+from eejax.equations.rates import Steps, Strips, cumulative_residuals, score_process
 from eejax.equations.risk_sets import widths
 from eejax.inference.leverage import in_groups
 from eejax.inference.quantities import Quantity, evaluate, multiplier_draws

@@ -19,13 +19,7 @@ from eejax.data.tables.arguments import ColumnSpec, FormulaSpec
 from eejax.data.tables.distinct import sorted_distinct
 from eejax.data.tables.table import Table
 from eejax.data.visits.carrying import as_intervals, carried_forward
-from eejax.equations.weights import (
-    Exits,
-    Horizon,
-    Moments,
-    censoring_weights,
-    chance_ratios,
-)
+from eejax.equations.weights import Exits, Horizon, Moments, censoring_weights, chance_ratios
 from eejax.eventdata.sample import CensoringWeights, OverTime, Sample
 from eejax.inference.quantities import Quantity
 from eejax.inference.stages import bound
