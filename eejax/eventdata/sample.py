@@ -321,9 +321,8 @@ class Sample:
         """With a model that was fitted to these subjects underneath, and that model's outputs."""
         solved = self.of_subjects().solved(solution)
         stage = Stage(solved.whole, solved.in_full(quantity)[1]).changed(weighting=None)
-        return self.changed(stages=(*self.stages, stage)), self._outputs(
-            evaluate(solution, quantity)
-        )
+        outputs = self._outputs(evaluate(solution, quantity))
+        return self.changed(stages=(*self.stages, stage)), outputs
 
     def shown(self, weighting: Weighting) -> Self:
         """With this account of the weights that the last stage gave."""

@@ -132,7 +132,7 @@ def causal_effect(
     chosen = times is not None
     times = pseudo_times(sample, times, [arm])
     footing = _footing(sample, times, (arm, levels), method)
-    footing.chosen_times = chosen  # though default times have had the same warnings
+    footing.chosen_times = chosen  # only now, since default times are warned of too
     units = sample.units
     cohort, _, ends = lay_out_cohort(sample, times)
     data = EffectData(cohort, ends, pad(arm, len(units.weight), dtype=np.float64))
@@ -271,10 +271,7 @@ def _with_counterfactuals(
     locate = records.by_subject(study.treatment, "treatment").locate
     values: Values = design.formula.read(records.table, records.intervals.row)
     settings = [values[study.treatment][np.full(count, np.argmax(study.arm == z))] for z in (0, 1)]
-    observed, *arms = (
-        pad(
-            design.matrix({**values, study.treatment: x}, count, locate) - centre, len(data.treated)
-        )
-        for x in (values[study.treatment], *settings)
-    )
+    each = ({**values, study.treatment: x} for x in (values[study.treatment], *settings))
+    size = len(data.treated)
+    observed, *arms = (pad(design.matrix(x, count, locate) - centre, size) for x in each)
     return data._replace(outcome=observed, counterfactual=np.stack(arms))

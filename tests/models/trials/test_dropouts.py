@@ -131,6 +131,16 @@ def test_the_tipping_point_is_named_and_drawn(options):
     pyplot.close(ax.figure)
 
 
+def test_resamples_and_corrections_name_the_tipping_point_of_their_own_limits():
+    means, rubin = (impute(delta=[1, 4, 8], **x) for x in ({}, {"imputations": 3, "seed": 1}))
+    draws = means.bootstrap(200, seed=1, scheme="multiplier")
+    for result in (draws, rubin.corrected("none"), rubin.corrected("df")):
+        limits = result.conf_int()
+        point = limits.index[limits.conf_high >= 1][0]
+        assert f"first reach 1 at delta = {point:g}," in result.summary()
+    assert "first reach" not in means.contrast([[-1, 1, 0]]).summary()
+
+
 def test_a_horizon_that_nobody_reached_is_refused_unless_it_is_a_column():
     rng = np.random.default_rng(0)
     people = pd.DataFrame({"arm": np.arange(60) % 2, "end": 2.0, "year": 6, "far": 1e10})
