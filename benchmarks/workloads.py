@@ -4,6 +4,7 @@ It returns seconds for the `first` and for `later` calls, and the `values` to co
 """
 
 import functools
+import gc
 import json
 import resource
 import sys
@@ -24,6 +25,7 @@ FORMULA = " + ".join(TERMS)
 
 def timed(work, once=False):
     """The first call, and the median of later ones: at least three, and about two seconds."""
+    gc.collect()  # or a collection of all that the imports made, 50 ms, may fall within any call
     if "--turns" in sys.argv:  # against.py asks for each call
         for _ in sys.stdin:
             print(first_calls.seconds(work)[0], flush=True)

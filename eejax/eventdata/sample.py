@@ -194,6 +194,12 @@ class Sample:
                     "The weights are in total time, so they cannot be used with clock='gap'."
                 )
             rows = OverTime.of(weights, self._outputs(weights._value))
+            theirs = weights._solved.solution.system.units.weight[: len(rows.subjects)]
+            if self._weights is None and np.ptp(theirs) > 0:
+                raise DataError(
+                    "The model behind row_weights= has weights=, and so balances another "
+                    "population than that of this fit, which has none. Give both the same weights=."
+                )
             used = np.isin(rows.owner, matched(rows.subjects, records.ids))
             stage = Stage.of(weights, self._cluster_of)
             if (weighting := stage.solved.weighting) is not None:

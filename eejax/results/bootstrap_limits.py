@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -38,8 +38,6 @@ class Resampled(Protocol):
     def _errors(self) -> Errors: ...
     @property
     def _for_limits(self) -> tuple[NDArray, float | NDArray]: ...
-    @property
-    def _terms(self) -> Mapping[str, list[str]]: ...
     def _then(
         self, function: Callable[[Array], Array], index: pd.Index, about: Description
     ) -> "Resampled": ...

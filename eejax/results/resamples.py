@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Self, get_args
 
 import numpy as np
@@ -28,6 +28,7 @@ from eejax.runtime.arrays import Array, NDArray
 from eejax.runtime.errors import DataError, few, require_choice, require_count, warn
 
 REPLICATE = "replicate"  # the scheme of weights that the user gave
+DRAWS_FOR_TEST = 20  # for each value in a Wald test, which then rejects at most about 1.5% more
 WIDENED = "percentile, widened for leverage and by Satterthwaite's degrees of freedom"
 MOST_LACKING = 0.025  # the share of draws that may be NaN or infinite beside a standard error
 
@@ -85,7 +86,9 @@ class Resamples(Result["Resamples"]):
         )
         self._value, self._draws = self._linear.value, draws[:, :size]
         self._own_errors = draws[:, size:] if draws.shape[1] > size else None
-        self._lacking = ~np.isfinite(self._draws) & ~doubts.unknown
+        # A ratio of 0 has run as far away as an infinite one.
+        vanished = about.ratios(size) & (self._draws == 0) & (self._value > 0)
+        self._lacking = (~np.isfinite(self._draws) | vanished) & ~doubts.unknown
         self._converged = ~self._lacking.any(axis=1)
         self._distribution = Distribution(
             original, self._draws, self._own_errors, self._strata, self.scheme == "multiplier"
@@ -160,6 +163,11 @@ class Resamples(Result["Resamples"]):
     def _for_test(self, combinations: NDArray) -> tuple[NDArray, float]:
         value, used = self._value, np.flatnonzero(combinations.any(axis=0))
         draws, logged = self._draws, self._distribution.ratio
+        if self.scheme != REPLICATE and len(draws) < (needed := DRAWS_FOR_TEST * len(combinations)):
+            raise DataError(
+                f"{len(draws):,} resamples are too few for the covariance behind this test, which "
+                f"would reject too often. Draw at least {needed:,}."
+            )
         # Multiplier draws are linear already, and normal limits take the error of the ratio itself.
         if self.scheme != "multiplier" and self._method != "normal":
             draws = value + distances(draws, value, logged) * np.where(logged, value, 1.0)
@@ -201,10 +209,6 @@ class Resamples(Result["Resamples"]):
             known = ~np.isnan(draws[rows]).any(axis=1, keepdims=True)
             found[rows] = np.where(lost, np.where(known, as_it_is, np.nan), found[rows])
         return found
-
-    @property
-    def _terms(self) -> Mapping[str, list[str]]:
-        return self._original._terms
 
     def _using(self, method: IntervalMethod | None) -> Self:
         """A copy whose limits, p-values and summary all follow `method`."""

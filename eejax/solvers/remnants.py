@@ -26,6 +26,7 @@ FOLLOWS = 1e-4  # the share of that move from which a value is lost
 SETTLED = 1e-3  # in standard errors, from the last ridge but one to the last
 # A value whose steps shrink by less has no bound. Those of a cloglog's coefficient shrink to 0.7.
 UNBOUNDED = 0.6
+VANISHES = 0.5  # a value that each weaker ridge cuts to below this share is on its way to 0
 
 
 class Remnant(NamedTuple):
@@ -102,6 +103,11 @@ def surviving(
     settled = np.abs(step) <= SETTLED * scale + rounding
     kept = settled & (np.abs(nudged - last) <= FOLLOWS * NUDGE * scale + rounding)
     unbounded = ~settled & (before != 0) & (step / before > UNBOUNDED)
+    # What is left of exp(-infinity) would pass for a tiny ratio, and have a logarithm.
+    vanishes = (np.abs(last) < VANISHES * np.abs(middle)) & (
+        np.abs(middle) < VANISHES * np.abs(first)
+    )
+    last = np.where(kept & vanishes, 0.0, last)
     return np.where(
         kept | np.isinf(last), last, np.where(unbounded, np.sign(step) * np.inf, np.nan)
     )

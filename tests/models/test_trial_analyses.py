@@ -241,3 +241,43 @@ def test_subgroups_refuse_what_they_cannot_use():
             ee.subgroups(intervals(table), "arm", by)
     counts = ee.subgroups(intervals(table), "arm", "old", missing="drop").tidy().subjects
     assert counts["old"].sum() == counts["Overall"].sum() - 1
+
+
+def test_resamples_that_fail_or_are_few_give_no_interaction_test():
+    with pytest.warns(ee.EejaxWarning, match="failed"):
+        resamples = ee.subgroups(intervals("cgd"), "treat", "sex").bootstrap(100, seed=1)
+    assert resamples.interactions.p_value.isna().all()
+    forest = ee.subgroups(intervals(DEATHS), "arm", (DEATHS.x > 0).rename("high"))
+    assert forest.bootstrap(3, seed=1).interactions.p_value.isna().all()
+    with pytest.raises(ee.DataError, match="Draw at least 20"):
+        forest.bootstrap(3, seed=1).wald_test([[0, 1, -1]])
+    assert forest.bootstrap(20, seed=1).wald_test([[0, 1, -1]]).p_value > 0
+
+
+def test_a_levels_model_for_censoring_lacks_the_terms_that_are_constant_there():
+    events = intervals(DEATHS.assign(odd=DEATHS.id % 2), terminal="death")
+    forest = ee.subgroups(events, "arm", "odd", censoring=ee.CensoringModel("odd + x"))
+    for row, own, terms in ((0, events, "odd + x"), (2, events.subset("odd == 1"), "x")):
+        fit = ee.fit_rates(own, multiplicative="arm", censoring=ee.CensoringModel(terms))
+        close(np.log(forest.params.iloc[row]), fit.params.item())
+
+
+def test_case_weights_in_the_model_for_treatment_must_be_in_the_fit_too():
+    events = intervals(DEATHS.assign(w=1 + DEATHS.id % 3), terminal="death")
+    balanced = {"row_weights": ee.treatment_weights(events, "arm", "x", at=0, weights="w")}
+    with pytest.raises(ee.DataError, match="Give both the same weights="):
+        ee.fit_rates(events, multiplicative="arm", **balanced)
+    assert ee.fit_rates(events, multiplicative="arm", weights="w", **balanced).bse.item() > 0
+
+
+def test_codes_with_leading_zeros_never_get_one_slope_unasked():
+    table = DEATHS.assign(site=(1 + DEATHS.id % 3).map("{:03}".format), number=1 + DEATHS.id % 3)
+
+    def fitted(terms, **changed):
+        return ee.fit_rates(intervals(table.assign(**changed)), multiplicative=terms).params
+
+    with pytest.raises(ee.DataError, match=r"'site'.*leading zeros"):
+        fitted("site")
+    close(fitted("C(site)"), fitted("C(number)"))
+    close(fitted("site", site=table.site.astype("category")), fitted("C(number)"))
+    close(fitted("site", site=pd.to_numeric(table.site)), fitted("number"))

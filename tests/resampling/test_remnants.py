@@ -273,3 +273,14 @@ def test_a_median_regression_keeps_what_the_resampled_rows_identify(x, cluster):
     # A draw can be a few tenths of an error from the exact solution.
     assert np.abs(draws[:, 0] - slopes).mean() < 0.15 * np.std(slopes)
     close(resamples.bse.iloc[0] / np.std(slopes, ddof=1), 1, 0.1)
+
+
+def test_a_ratio_that_runs_to_zero_is_zero_whether_it_is_taken_before_or_after():
+    fit = ee.fit_rates(intervals("cgd").subset("sex == 'female'"), multiplicative="treat")
+    with warns("failed"):
+        logs = fit.bootstrap(200, seed=1)
+    with warns("failed"):
+        ratios = fit.transform(jnp.exp, ratio=True).bootstrap(200, seed=1)
+    assert (vanished := logs.draws == -np.inf).mean().item() > 0.05
+    assert np.array_equal(ratios.draws == 0, vanished)
+    assert ratios.converged.equals(logs.converged) and ratios.conf_int().conf_low.item() == 0

@@ -22,6 +22,7 @@ MISSING_MARK = re.compile(
 )
 CENSORED_NUMBER = re.compile(r"([<>\u2264\u2265]=?)\s*[-+]?[\d.,]+")
 DECORATED_NUMBER = re.compile(r"[^\w\s]?\s?[-+\u2212]?\d[\d.,\s']*\s?[^\d\s]{0,8}")
+ZERO_PADDED = re.compile(r"0\d+")
 DIGIT = re.compile(r"\d")
 MANY_LEVELS = 10  # distinct labels, from which text starts to look like numbers or ids
 CENSORING_NAME = re.compile(
@@ -319,6 +320,9 @@ def covariate(column: Column, *, as_factor: bool = False) -> NDArray | pd.Catego
         codes, text = column.entries.trimmed
         unread = np.isnan(as_numbers(text))[:-1]
         if not unread.any():
+            if (padded := np.array([bool(ZERO_PADDED.fullmatch(x)) for x in text] + [False])).any():
+                remedy = "If they are codes, use .astype('category'); if amounts, pd.to_numeric."
+                column.refuse(padded[codes], "is text with leading zeros", remedy)
             return numbers(column)
         if (spoilt := _spoilt_numbers(text, unread, column.name)).any():
             _refuse_text(column, np.append(spoilt, False)[codes], may_be_category=True)

@@ -1,5 +1,6 @@
 """A treatment's rate ratio in subgroups, with tests of interaction."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -24,7 +25,7 @@ from eejax.inference.stages import Comparison, then
 from eejax.models.rates.marginal import fit_marginal_mean
 from eejax.models.rates.regression import fit_rates
 from eejax.models.trials.counts import MOST_LEVELS, UNDERDISPERSED, fit_counts
-from eejax.models.weights.censoring import Censoring
+from eejax.models.weights.censoring import Censoring, CensoringModel
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.fit import Fit
@@ -115,7 +116,28 @@ def _fitter(model: SubgroupModel, **options: Any) -> Callable[[EventData, str], 
         if name == "strata":
             raise DataError("The negative binomial has no baselines. Give the strata as adjust=.")
         raise DataError(f"model={model!r} takes no {name}=. Leave it out, or use model='rates'.")
-    return functools.partial(fit, **given)
+
+    def in_level(events: EventData, formula: str) -> Fit:
+        if not isinstance(censoring := given.get("censoring"), CensoringModel):
+            return fit(events, formula, **given)
+        own = dataclasses.replace(censoring, formula=_varying(censoring.formula, events._records))
+        return fit(events, formula, **given | {"censoring": own})
+
+    return in_level
+
+
+def _varying(spec: FormulaSpec, records: Records) -> str:
+    """A formula without the terms that are constant in these records, as the level's own is."""
+
+    def varies(name: str) -> bool:
+        if name in records.measured:
+            return True
+        return records.by_interval(name, "censoring").values.nunique(dropna=False) > 1
+
+    whole = Formula.parse(spec, records.table, "censoring")
+    terms = [Formula.parse(x, records.table, "censoring") for x in split_terms(whole.text)]
+    kept = [x.text for x in terms if all(map(varies, x.variables))]
+    return whole.text if len(kept) == len(terms) else " + ".join(kept) or "1"
 
 
 def _columns(term: Formula, records: Records) -> dict[str, NDArray]:
@@ -161,7 +183,8 @@ def subgroups(
             leaves a subject out of the levels of a column that they lack.
         model: `"rates"` for `fit_rates`, `"negative_binomial"` for `fit_counts`, or
             `"marginal_mean"` for `fit_marginal_mean`.
-        censoring: As in that function. Its model is fitted in each level.
+        censoring: As in that function. Its model is fitted in each level, without the terms
+            that are constant there.
         weights, row_weights: As in `fit_rates`. Estimated ones keep their model of everybody.
 
     Example:
@@ -293,11 +316,12 @@ def _interaction_tests(columns: pd.Index, ratios: Result) -> pd.DataFrame:
     testable = ratios.df.notna().to_numpy().reshape(-1, arms).all(axis=1).repeat(arms)
     for name in columns:
         rows = np.eye(len(index))[testable & (index.get_level_values(0) == name)]
-        if len(steps := rows[arms:] - rows[:-arms]):
-            test = ratios.wald_test(steps)
-            tests.append((test.statistic, len(steps), test.p_value))
-        else:
-            tests.append((np.nan, 0, np.nan))
+        tests.append((np.nan, 0, np.nan))
+        # Resamples refuse a test if they are too few, or if too many have failed and warned.
+        with contextlib.suppress(DataError):
+            if len(steps := rows[arms:] - rows[:-arms]):
+                test = ratios.wald_test(steps)
+                tests[-1] = test.statistic, len(steps), test.p_value
     return pd.DataFrame(tests, columns, ["statistic", "df", "p_value"])
 
 
