@@ -20,8 +20,8 @@ DEADLINE = time.monotonic() + 450  # which leaves room within eight minutes
 MODELS = ("rates", "kernel", "ghosh_lin", "dr_rates", "curve", "equation")
 TOLERANCE = 1e-5  # in standard errors; refits are solved to about this
 SINGLE_TOLERANCE = 1e-3  # float32 has seven digits, where a GPU's TF32 has three
-# The work, its subjects and resamples, and the microseconds in which an H100's memory, at 3 TB/s,
-# can move the bytes of one resample.
+# The work, its subjects or data sets, its resamples, and the microseconds in which an H100's
+# memory, at 3 TB/s, can move the bytes of one resample.
 TIMED = (
     ("rates", 400, 100_000, 0.18),
     ("rates", 20_000, 10_000, 3.6),
@@ -30,8 +30,15 @@ TIMED = (
     ("logistic", 100_000, 2000, None),
     ("multiplier", 20_000, 10_000, None),
     ("root", 1000, 2000, None),
+    ("solve_each", 10_000, 0, None),
+    ("solve_each", 1000, 1000, None),
 )
-REHEARSED = (("rates", 400, 200, 0.18), ("multiplier", 400, 200, None), ("root", 100, 20, None))
+REHEARSED = (
+    ("rates", 400, 200, 0.18),
+    ("multiplier", 400, 200, None),
+    ("root", 100, 20, None),
+    ("solve_each", 8, 20, None),
+)
 
 
 class Failed(Exception):
@@ -82,6 +89,11 @@ def single_precision(place):
     return calls, ", ".join(gaps), f"{max(gaps.values()):.0e}", 0
 
 
+def named(work, size, count):
+    units = "data sets" if work == "solve_each" else "subjects"
+    return f"{work}, {size:,} {units}" + (f", {count:,} resamples" if count else "")
+
+
 def race(place, work, subjects, count, floor):
     ours, host = (measure(x, "times", work, subjects, count) for x in (place, "host"))
     if not np.allclose(ours["last"], host["last"], rtol=0, atol=1e-6):
@@ -90,7 +102,7 @@ def race(place, work, subjects, count, floor):
         f"{ours[call]:.3g} s against {host[call]:.3g} s, {host[call] / ours[call]:.1f}x"
         for call in ("first", "later")
     ]
-    each = 1e6 * ours["later"] / count
+    each = 1e6 * ours["later"] / (subjects * max(count, 1) if work == "solve_each" else count)
     return (
         *cells,
         f"{each:.3g} us" + (f", {each / floor:.1f}x the H100's floor" if floor else ""),
@@ -127,9 +139,9 @@ def main(place, file):
             ((started[x], x.result) for x in futures.as_completed(started)),
         )
     timed = table(
-        ("Work", "First call", "Later calls", "One resample, later", "Peak memory"),
+        ("Work", "First call", "Later calls", "One fit or refit, later", "Peak memory"),
         (
-            (f"{x[0]}, {x[1]:,} subjects, {x[2]:,} resamples", lambda x=x: race(place, *x))
+            (named(*x[:3]), lambda x=x: race(place, *x))
             for x in (TIMED if place == "gpu" else REHEARSED)
         ),
     )

@@ -10,6 +10,7 @@ import warnings
 
 import jax
 import numpy as np
+import studies
 from own_equations import LOGISTIC
 from tables import TERMS, read, trial
 
@@ -130,6 +131,14 @@ def timed_work(place, device, work, subjects, count):
         jax.config.update("jax_enable_x64", True)
         solved, weights = roots(subjects, count)
         return lambda: np.asarray(solved(weights)), jax.default_device(device)
+    if work == "solve_each":
+        sets = studies.data_sets(subjects)
+
+        def within_each():
+            fits = ee.solve_each(studies.EQUATION, sets, studies.START)
+            return fits.bootstrap(count, seed=1).draws if count else fits.tidy()
+
+        return within_each, placed(place, device)
     fit = (logistic if work == "logistic" else rates)(subjects)
     scheme = "multiplier" if work == "multiplier" else "multinomial"
     return lambda: fit.bootstrap(count, seed=1, scheme=scheme).draws, placed(place, device)

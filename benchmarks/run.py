@@ -174,6 +174,18 @@ def counts():
         versus(work, ours, "`MASS::glm.nb`", in_r("glm_nb"), 1e-5, times=count)
 
 
+def studies():
+    peer = measure("study", by="delicatessen", count=1000)
+    work, ours = "1,000 data sets by `solve_each`", measure("study", by="eejax", count=1000)
+    versus(work, ours, "a loop of delicatessen", peer)
+    ours = measure("study", by="eejax", count=10_000)
+    versus("10,000 of them", ours, "a loop of delicatessen", peer, tolerance=None, times=10)
+    ours, by_hand = (measure("study", by=x, count=1000, resamples=200) for x in ("eejax", "hand"))
+    versus("1,000, with 200 resamples in each", ours, "NumPy, vectorised by hand", by_hand)
+    ours = measure("study", by="eejax", count=1000, batched=False)
+    versus("1,000 by a loop of `solve`", ours, "a loop of delicatessen", peer)
+
+
 def engine():
     work, ours = "Row-wise logistic equation, 100,000 by 10", measure("logistic", n=100_000)
     versus(work, ours, "delicatessen", measure("logistic_by_delicatessen", n=100_000))
@@ -360,6 +372,7 @@ SECTIONS = {
         resampling,
         counts,
         engine,
+        studies,
         own,
         nuisance,
         additive,

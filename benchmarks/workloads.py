@@ -16,6 +16,7 @@ import numpy as np
 import own_equations
 import pandas as pd
 import profiled
+import studies
 from tables import ROOT, TERMS, bladder, read, readmission, rectime_table, switching_table, trial
 
 import eejax as ee
@@ -151,6 +152,10 @@ def logistic_by_delicatessen(n):
         return [*fit.theta, *np.sqrt(np.diagonal(fit.variance))]
 
     return timed(work)
+
+
+def study(by, **arguments):
+    return timed(lambda: getattr(studies, f"by_{by}")(**arguments), once=True)
 
 
 def many_roots(count):

@@ -3,6 +3,7 @@
 from eejax import datasets, equations, simulate, solvers
 from eejax.data.visits.visit_methods import CarryForward, Interpolate, Kernel
 from eejax.engine.diagnosis import check_equation
+from eejax.engine.each import solve_each
 from eejax.engine.gmm import gmm
 from eejax.engine.root import root
 from eejax.engine.solve import minimize, solve
@@ -88,6 +89,7 @@ __all__ = [
     "rowwise",
     "simulate",
     "solve",
+    "solve_each",
     "solvers",
     "stack",
     "subgroups",

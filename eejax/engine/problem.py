@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.tree_util import KeyPath
@@ -23,6 +24,7 @@ from eejax.results.estimate import Estimate, Weights
 from eejax.results.solved import Rows, SolvedEquation
 from eejax.results.stages import Stage, of_each_subject, stacked
 from eejax.runtime.arrays import NDArray, PyTree
+from eejax.runtime.compiled import Program
 from eejax.runtime.errors import DataError, few, require_memory
 from eejax.runtime.padding import bucket, pad
 from eejax.runtime.programs import inputs_read, used_as_amount
@@ -82,10 +84,8 @@ def read_problem(
     structure = Structure.of(theta)
     if structure.size == 0:
         raise DataError("`init` holds no parameters.")
-    size, padded = count, given.values
-    if checked and is_rowwise(equation) and not any(x.dimensions for x in constants_in(padded)):
-        size = bucket(count, "units")
-        padded = jax.tree.map_with_path(lambda at, x: _pad_rows(at, x, count, size), given.values)
+    padded, size = padded_rows(equation, given) if checked else (given.values, count)
+    if padded is not given.values:
         # One copy serves both.
         given = given._replace(values=jax.tree.map(lambda x: x[:count] if x.ndim else x, padded))
     try:
@@ -151,6 +151,15 @@ def _rows(given: user_data.UserData) -> Rows | None:
     return Rows(given.clusters, arrays if given.labelled else None)
 
 
+def padded_rows(equation: Equation, given: user_data.UserData) -> tuple[PyTree, int]:
+    """The data and their number of units, with rows of weight 0 added if those cannot matter."""
+    count = len(given.weights)
+    if not is_rowwise(equation) or any(x.dimensions for x in constants_in(given.values)):
+        return given.values, count
+    size = bucket(count, "units")
+    return jax.tree.map_with_path(lambda at, x: _pad_rows(at, x, count, size), given.values), size
+
+
 def _pad_rows(path: KeyPath, leaf: NDArray, count: int, size: int) -> NDArray:
     if leaf.ndim and len(leaf) != count:
         raise wrong_length(path, leaf, count)
@@ -189,6 +198,20 @@ def _check_requirements(equation: Equation, theta: PyTree, given: user_data.User
                 f"{column!r} must {wording}, but does not in {given.locate(np.flatnonzero(wrong))},"
                 f" so the equation would be NaN or wrong.{found} {remedy}"
             )
+
+
+def meets_requirements(equation: Equation, init: PyTree, sets: PyTree) -> NDArray:
+    """Whether each of a batch of data sets is such as the equations of the catalogue assume."""
+    theta, parts = user_data.start_value(init), catalogue_parts(equation)
+
+    def holds(data: PyTree) -> jax.Array:
+        arrays = densified(opened(data))
+        found = [x.holds(arrays, part.own(theta)) for part in parts for x in part.requirements]
+        return jnp.array([jnp.all(x) for x in found]).all()
+
+    if not any(part.requirements for part in parts):
+        return np.array(True)
+    return np.asarray(Program(jax.vmap(holds), (sets,))(sets))
 
 
 def require_square(problem: Problem, equation: Equation) -> None:

@@ -77,7 +77,10 @@ def solve(
               estimate  std_error  p_value  conf_low  conf_high
         mean      14.5       1.58      0.0     11.16      17.84
     """
-    problem = read_problem(equation, data, init, units, cluster, weights)
+    return solve_read(read_problem(equation, data, init, units, cluster, weights), equation, solver)
+
+
+def solve_read(problem: Problem, equation: Equation, solver: Solver | None = None) -> Fit:
     require_square(problem, equation)
     as_equation = functools.partial(OnVector, theta=problem.structure)
     solution = _solve_checked(problem, as_equation, solver)

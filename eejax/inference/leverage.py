@@ -9,7 +9,8 @@ degrees of freedom, which match the noise in their sum of squares.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -127,7 +128,8 @@ def leverage(solution: Solution) -> Leverage:
     """In the equation or in those that it is made of, and in any groups that it averages."""
     if not solution.leverage:
         along, across, first = in_groups(solution), np.zeros(solution.scores.shape), 0
-        if not (parts := solution.stages or solution.parts) and not _is_spread_thinly(solution):
+        parts = solution.stages or solution.parts
+        if not parts and not _is_spread_thinly(solution.influence):
             own = _in_equation(solution)
             along, across = along + own.along, own.across
         for part in parts:
@@ -166,94 +168,130 @@ def in_groups(solution: Solution) -> NDArray:
     return found * (found.max() > NEGLIGIBLE_SHARE)
 
 
-def _is_spread_thinly(solution: Solution) -> bool:
+class Roots(NamedTuple):
+    """What leverage is worked out from. For a batch, each has a leading axis for the members."""
+
+    theta: NDArray
+    inverse: NDArray
+    influence: NDArray  # (clusters, p)
+    unit: NDArray  # the standard errors; infinite for one that is only rounding
+    # Each cluster's share of the weight. It is 0 if U has a term outside its sums, as a penalty is.
+    shares: NDArray
+    scores: Callable[[NDArray], NDArray] | None  # (p, clusters) at any theta, if it can be probed
+
+
+def _roots_of(solution: Solution) -> Roots:
+    unit, inverse = np.linalg.norm(solution.influence, axis=0), solution.inverse
+    rounding = 1e-9 * sensitivity(inverse, solution.meat) + 1e-14 * np.abs(solution.theta)
+    if solution.concentrated:  # a cluster's own term has no more of an error
+        model_based = np.abs(inverse.diagonal()) ** 0.5
+        rounding += 1e-6 * model_based * np.nan_to_num(unit / model_based, posinf=0).max()
+    system, totals = solution.system, solution.system.units.totals()
+    evaluate = system.differentiator(solution.theta) if _can_be_probed(system) else None
+    return Roots(
+        theta=solution.theta,
+        inverse=inverse,
+        influence=solution.influence,
+        unit=np.where(unit > rounding, unit, np.inf),
+        shares=solution.scale_free * totals / totals.sum(),
+        scores=None if evaluate is None else lambda theta: evaluate(theta).scores(),
+    )
+
+
+def _is_spread_thinly(influence: NDArray) -> NDArray:
     """Leverage matters only in the clusters that have influence, and its mean is p / n."""
-    squares = solution.influence**2
-    fourths, variances = np.einsum("ij,ij->j", squares, squares), squares.sum(axis=0)
-    most = min(SPREAD_THINLY, AND_TIMES_PARAMETERS / max(len(variances), 1))
-    return bool((fourths <= most * variances**2).all())
+    squares = influence**2
+    fourths = np.einsum("...ij,...ij->...j", squares, squares)
+    variances = np.einsum("...ij->...j", squares)
+    most = min(SPREAD_THINLY, AND_TIMES_PARAMETERS / max(influence.shape[-1], 1))
+    return np.asarray((fourths <= most * variances**2).all(axis=-1))
+
+
+def _principal(roots: Roots) -> tuple[NDArray, NDArray]:
+    """The influences as whitened @ moves, along the axes in which they vary."""
+    scaled = roots.influence / roots.unit[..., None, :]
+    variances, axes = np.linalg.eigh(scaled.mT @ scaled)
+    kept = np.atleast_2d(varying := variances > 1e-12).any(axis=0)
+    spreads, axes = np.sqrt(variances * varying)[..., None, kept], axes[..., kept]
+    moves = (axes * spreads).mT * np.nan_to_num(roots.unit, posinf=0)[..., None, :]
+    return scaled @ (axes / np.where(spreads > 0, spreads, np.inf)), moves
 
 
 @np.errstate(all="ignore")
 def _in_equation(solution: Solution) -> Leverage:
-    influence, unit = solution.influence, _units_of(solution)
-    variances, axes = np.linalg.eigh((influence / unit).T @ (influence / unit))
-    varying = variances > 1e-12
-    spreads, axes = np.sqrt(variances[varying]), axes[:, varying]
-    moves = (axes * spreads).T * np.nan_to_num(unit, posinf=0)
-    whitened = influence / unit @ (axes / spreads)  # the influences are whitened @ moves
-    pulled = np.zeros(influence.shape)
-    if len(moves) > MOST_DIRECTIONS and (trace := _trace(solution)) is not None:
-        hat = np.einsum("ij,ij->i", whitened, whitened)
-        chosen = np.argsort(-hat * trace)[:SAMPLED]
-        for k, pull in zip(chosen, _pulls(solution, influence[chosen], unit), strict=True):
-            pulled[k] = pull[k]
-        along = _along(pulled / unit, influence / unit)
-        share = np.fmin(hat[chosen] @ along[chosen] / (hat[chosen] @ trace[chosen]), 1)
-        return Leverage(np.fmax(share * trace, 0), np.zeros(influence.shape))
-    for column, pull in zip(whitened.T, _pulls(solution, moves, unit), strict=True):
-        pulled += column[:, None] * pull
-    along = _along(pulled / unit, influence / unit)
-    return Leverage(np.maximum(along, 0), pulled - along[:, None] * influence)
+    roots = _roots_of(solution)
+    whitened, moves = _principal(roots)
+    if len(moves) <= MOST_DIRECTIONS or (trace := _trace(solution, roots.shares)) is None:
+        return _split(roots, _pulled(roots, whitened, moves))
+    hat = np.einsum("ij,ij->i", whitened, whitened)
+    chosen = np.argsort(-hat * trace)[:SAMPLED]
+    picks = 1.0 * (np.arange(len(hat))[:, None] == chosen)
+    along = _along(roots, _pulled(roots, picks, roots.influence[chosen]))
+    share = np.fmin(hat[chosen] @ along[chosen] / (hat[chosen] @ trace[chosen]), 1)
+    return Leverage(np.fmax(share * trace, 0), np.zeros(roots.influence.shape))
 
 
-def _units_of(solution: Solution) -> NDArray:
-    """The standard errors; infinite for one that is only rounding, as a cluster's own term has."""
-    unit, inverse = np.linalg.norm(solution.influence, axis=0), solution.inverse
-    rounding = 1e-9 * sensitivity(inverse, solution.meat) + 1e-14 * np.abs(solution.theta)
-    if solution.concentrated:
-        model_based = np.abs(inverse.diagonal()) ** 0.5
-        rounding += 1e-6 * model_based * np.nan_to_num(unit / model_based, posinf=0).max()
-    return np.where(unit > rounding, unit, np.inf)
+@np.errstate(all="ignore")
+def default_errors(roots: Roots) -> tuple[NDArray, NDArray]:
+    """For the parameters of a batch of plain equations, what `Widened` gives for one of them."""
+    widened = roots.influence
+    if not (thin := _is_spread_thinly(widened)).all():
+        along, across = _split(roots, _pulled(roots, *_principal(roots)))
+        along *= ~thin[:, None]
+        shift = across * along[..., None].any(axis=1, keepdims=True)
+        widened = (widened + shift) / (1 - np.minimum(along, LARGEST_LEVERAGE))[..., None]
+    moments = Moments.of(np.square(widened.mT, order="C").reshape(roots.theta.size, -1))
+    shape = roots.theta.shape
+    return np.sqrt(moments.variance).reshape(shape), freedom(moments).reshape(shape)
 
 
-def _along(pulled: NDArray, influence: NDArray) -> NDArray:
-    """The multiple of each row of `influence` that is nearest to that of `pulled`.
+def _split(roots: Roots, pulled: NDArray) -> Leverage:
+    along = _along(roots, pulled)
+    return Leverage(np.maximum(along, 0), pulled - along[..., None] * roots.influence)
+
+
+def _along(roots: Roots, pulled: NDArray) -> NDArray:
+    """The multiple of each cluster's influence that is nearest to its row of `pulled`.
 
     Both set the metric, so no scale or coding matters. By the influences alone, a direction in
     which they hardly vary, as that of a cluster's own term, would outweigh all others.
     """
-    metric = whitening(influence.T @ influence + pulled.T @ pulled).T
-    pulled, influence = pulled @ metric, influence @ metric
-    return np.nan_to_num(np.sum(pulled * influence, axis=1) / np.sum(influence**2, axis=1))
+    influence, scale = roots.influence, 1 / roots.unit[..., None, :]
+    metric = whitening(scale.mT * (influence.mT @ influence + pulled.mT @ pulled) * scale) * scale
+    pulled, influence = pulled @ metric.mT, influence @ metric.mT
+    top, bottom = (np.einsum("...j,...j->...", x, influence) for x in (pulled, influence))
+    return np.nan_to_num(top / bottom)
 
 
-def _trace(solution: Solution) -> NDArray | None:
+def _trace(solution: Solution, shares: NDArray) -> NDArray | None:
     """Without a cluster's own terms, which have no bearing on the others."""
     if _can_be_probed(solution.system):
         with contextlib.suppress(DataError, *NO_DERIVATIVE):  # a fit needs no second derivatives
-            shares = by_parameter(solution.system, solution.theta, solution.inverse)
-            found = _as_plain_sum(solution, shares.sum(axis=1), np.array(len(solution.theta)))
-            return found - np.sum(shares, axis=1, where=shares > WHOLE)
+            each = by_parameter(solution.system, solution.theta, solution.inverse)
+            lacking = shares * (len(solution.theta) - each.sum())
+            return np.sum(each, axis=1, where=each <= WHOLE) + lacking
     return None
 
 
-def _pulls(solution: Solution, moves: NDArray, unit: NDArray) -> Iterator[NDArray]:
-    """A^-1 A_i b for each move b, as (clusters, p).
+def _pulled(roots: Roots, amounts: NDArray, moves: NDArray) -> NDArray:
+    """A^-1 A_i b_i as (clusters, p), where the b_i are the rows of amounts @ moves.
 
     Differences of the scores reuse the fit's program, where a second derivative would take longer
-    to trace than a small fit takes in all.
+    to trace than a small fit takes in all. The clusters' A_i add up to A, unless U is divided by
+    the total weight, or cannot be probed. What they lack is shared out by weight.
     """
-    system, theta = solution.system, solution.theta
+    theta, pulls, totals = roots.theta, np.zeros(roots.influence.mT.shape), np.zeros_like(moves)
     # Where theta is known to many digits, a longer step keeps clear of rounding.
-    step = LAST_STEP + 1e-10 * np.max(np.abs(theta) / unit)
-    if probed := _can_be_probed(system):
-        evaluate = system.differentiator(theta)
-        here = evaluate(theta).scores()
-    for move in moves:
-        found = np.zeros(solution.scores.shape)
-        if probed:
-            change = (evaluate(theta + step * move).scores() - here) / step
-            found = change.T @ solution.inverse.T if np.isfinite(change).all() else found
-        yield _as_plain_sum(solution, found, move)
-
-
-def _as_plain_sum(solution: Solution, shares: NDArray, whole: NDArray) -> NDArray:
-    """Clusters' shares add up to the whole, unless U is divided by the total weight, or cannot be
-    probed. What they lack is shared out by weight. A penalty's part stays with the penalty.
-    """
-    if not solution.scale_free:
-        return shares
-    weight, cluster, present = solution.system.units
-    weight = weight if cluster is None else np.bincount(cluster, weight, len(present))
-    return shares + np.multiply.outer(weight / weight.sum(), whole - shares.sum(axis=0))
+    step = LAST_STEP + 1e-10 * np.max(np.abs(theta) / roots.unit, axis=-1, keepdims=True)
+    if roots.scores is not None:
+        here = roots.scores(theta)
+        for k in range(moves.shape[-2]):
+            change = roots.scores(theta + step * moves[..., k, :]) - here
+            change[~np.isfinite(total := change.sum(axis=-1)).all(axis=-1)] = 0
+            totals[..., k, :] = (
+                np.where(np.isfinite(total).all(axis=-1)[..., None], total, 0) / step
+            )
+            change *= (amounts[..., k] / step)[..., None, :]
+            pulls += change
+    lacking = moves - totals @ roots.inverse.mT
+    return pulls.mT @ roots.inverse.mT + (roots.shares[..., None] * amounts) @ lacking

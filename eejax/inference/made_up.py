@@ -121,6 +121,13 @@ def _may_hold_nan(program: TracedProgram, inputs: Sequence[Array]) -> bool:
     return any(isinstance(x, Tracer) or np.isnan(x).any() for x in reals)
 
 
+def may_make_up(function: Traced) -> bool:
+    """Whether finite data could lead it to a stray index, or to compare a captured NaN."""
+    return bool(Watched(function, INDICES, function.jaxpr).sites) or _may_hold_nan(
+        function.jaxpr, ()
+    )
+
+
 def require_no_nan_compared(function: Traced, *arguments: PyTree, holders: str) -> None:
     """`holders` names the arguments that have missing values, if any do."""
     if holders or _may_hold_nan(function.jaxpr, ()):

@@ -9,6 +9,7 @@ Leverage, d log|det A| / dw, would not do: it is a slope at w = 1, and misses wh
 when a large cluster goes.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -47,42 +48,49 @@ def is_fragile(solution: Solution, scheme: str) -> bool:
     if runs_python(solution.system.equation):  # a callback must see only weights of resamples
         return True
     if scheme not in solution.fragile:
-        subsamples = _Subsamples(solution)
-        solution.fragile[scheme] = not any(subsamples.passes(split) for split in SPLITS[scheme])
+        system, units = solution.system.on_device(), solution.system.units
+
+        def derivatives(multipliers: NDArray) -> tuple[NDArray, ...]:
+            own = system._replace(units=units).reweighted(multipliers[0])
+            return tuple(x[None] for x in own.derivatives(solution.theta))
+
+        one = units.counted()[None], solution.inverse[None], solution.meat[None]
+        solution.fragile[scheme] = bool(are_fragile(derivatives, *one, scheme)[0])
     return solution.fragile[scheme]
 
 
-class _Subsamples:
-    def __init__(self, solution: Solution) -> None:
-        self.solution, units = solution, solution.system.units
-        self.system = solution.system.on_device()._replace(units=units)
-        self.shuffled = np.random.default_rng(0).permutation(np.flatnonzero(units.counted()))
-        self.whitening = whitening(solution.meat)
+def are_fragile(
+    derivatives: Callable[[NDArray], Sequence[NDArray]],
+    counted: NDArray,
+    inverse: NDArray,
+    meat: NDArray,
+    scheme: str,
+) -> NDArray:
+    """For a batch. From multipliers, `derivatives` gives U, its Jacobian and its scores."""
+    whiten, sizes = whitening(meat), counted.sum(axis=1, keepdims=True)
+    # Each cluster's place in a random order, in which those that do not count come last.
+    order = np.random.default_rng(0).random(counted.shape[1]) + ~counted
+    places, fragile = order.argsort().argsort(), np.ones(len(counted), bool)
 
-    def passes(self, split: Split) -> bool:
-        if len(self.shuffled) // split.parts < max(1, len(self.whitening)):
-            return False
-        passed = failed = 0
-        for subsample in np.array_split(self.shuffled, split.parts):
-            if self._identifies(subsample):
-                passed += 1
-            else:
-                failed += 1
-            if passed == split.needed or failed > split.tried - split.needed:
-                break
-        return passed == split.needed
-
-    def _identifies(self, subsample: NDArray) -> bool:
-        copies = len(self.shuffled) / len(subsample)
-        multipliers = np.zeros(len(self.system.units.present))
-        multipliers[subsample] = copies
-        _, jacobian, scores = self.system.reweighted(multipliers).derivatives(self.solution.theta)
-        scores = scores[:, subsample]
-        if not (np.isfinite(jacobian).all() and np.isfinite(scores).all()):
-            return False
-        slopes = np.abs(np.linalg.eigvals(self.solution.inverse @ jacobian))
+    def identifies(subsample: NDArray) -> NDArray:
+        copies = sizes / np.maximum(subsample.sum(axis=1, keepdims=True), 1)
+        _, jacobian, scores = derivatives(subsample * copies)
         # Off the subsample's own root, the curvature of a model such as a exp(b x) can hide a
         # singular Jacobian. The scores show it: they stay in a subspace.
-        whitened = self.whitening @ scores
-        spreads = np.linalg.eigvalsh(whitened @ whitened.T) / copies
-        return bool((slopes > WEAKEST_SLOPE).all() and (spreads > WEAKEST_SPREAD).all())
+        whitened = whiten @ np.where(subsample[:, None], scores, 0.0)
+        both = inverse @ jacobian, whitened @ whitened.mT / copies[..., None]
+        finite = np.isfinite(sum(x.sum(axis=(1, 2)) for x in both))
+        slope, spread = (np.where(finite[:, None, None], x, 0.0) for x in both)
+        steep = (np.abs(np.linalg.eigvals(slope)) > WEAKEST_SLOPE).all(axis=1)
+        return np.asarray(steep & (np.linalg.eigvalsh(spread) > WEAKEST_SPREAD).all(axis=1))
+
+    for parts, tried, needed in SPLITS[scheme]:
+        undecided = fragile & (sizes[:, 0] // parts >= max(1, whiten.shape[1]))
+        passed = np.zeros(len(counted), int)
+        for part in range(tried):
+            if not undecided.any():
+                break
+            passed += undecided & identifies(places * parts // sizes == part)
+            undecided &= (passed < needed) & (passed + tried - part > needed)
+        fragile &= passed < needed
+    return fragile

@@ -31,6 +31,7 @@ from eejax.solvers.solution import Batch, Part, Policy, Solution
 from eejax.solvers.system import Fill, System, with_varying
 from eejax.tracing.traced import is_users, runs_python
 
+TOLERANCE = 0.002  # of a bootstrap's draw, in standard errors
 # A chunk is long, so that the solvers' own work is spread over many resamples. These limit it.
 CHUNK_RESAMPLES, DEVICE_CHUNK_RESAMPLES = 1024, 4 * devices.DEVICE_BATCH
 CHUNK_BYTES, DEVICE_CHUNK_BYTES = 32e6, 1e9  # of its weights, solver states and results
@@ -38,6 +39,11 @@ PASS_BYTES = 4e9  # that a CPU works through in one pass over it: about a second
 MULTIPLIER_DRAWS = 256  # in one task on a CPU
 CALLBACK_RESAMPLES = 16  # nothing tells how long Python code takes
 INTERPRETER_THREADS = 2  # more would only wait for Python's lock
+
+
+def within(tolerance: float) -> float:
+    """The step at which Broyden's method stops, for a draw this near to the exact refit."""
+    return float(np.clip(tolerance, broyden.TOLERANCE, 0.1))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -58,7 +58,7 @@ class Rivals:
                 inverse[:free, :free] = invert(jacobian[:free, :free]).matrix
             unit = step_unit(standard_errors(inverse, -jacobian), point.theta)
             to_slope = (np.eye(len(inverse)) - jacobian @ inverse)[free:]
-            known = broyden.Known(point.theta, inverse, unit, TOLERANCE)
+            known = broyden.Known(point.theta, inverse, unit, TOLERANCE, metric=inverse[:0])
             self._stations.append(_Station(point, known, to_slope))
             slopes.append(to_slope @ scores)
         # (clusters, stations, axes) what each cluster adds to the profile's slopes

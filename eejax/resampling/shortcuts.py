@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eejax.inference.quantities import workload_of
+from eejax.inference.weights import multipliers
 from eejax.parallel import devices
 from eejax.parallel.batching import Batched, Chunk, Context, Own, Shared
 from eejax.resampling.fragility import is_fragile
@@ -88,6 +89,23 @@ class _BroydenInside:
         return jax.vmap(one)(members)
 
 
+@dataclasses.dataclass(frozen=True)
+class WithinEach:
+    """The same for some resamples of each member, which is a solved data set of its own."""
+
+    equation: VectorFunction
+
+    def __call__(self, key: PyTree, indices: Array, members: Own) -> Array:
+        def one(indices: Array, member: PyTree) -> Array:
+            data, units, scores, known = member
+            counts = Own(multipliers("multinomial", key, indices, units.present))
+            return _BroydenInside(self.equation)(
+                (data, units, None, scores, known), indices, counts
+            )
+
+        return jax.vmap(one)(indices, members.data)
+
+
 class Settings(NamedTuple):
     scheme: str
     batch: int | None  # the user's choice
@@ -146,7 +164,7 @@ class Batches:
     def __init__(self, part: Part, settings: Settings, context: Context) -> None:
         self._part, solution = part, part.solution
         (equation, data, units), theta = solution.system, solution.theta
-        self.known = broyden.Known(theta, solution.inverse, solution.unit, settings.tolerance)
+        self.known = broyden.Known.of(theta, solution.inverse, solution.meat, settings.tolerance)
         pilot = solution.policy.pilot
         pilots = [] if pilot is None else pilot.within(part.position).separately()
         self._pilots = [Batches(x, settings, context) for x in pilots]
@@ -222,7 +240,7 @@ class Batches:
         return doubtful
 
     def _alone(self, chunk: Chunk, member: int) -> NDArray:
-        multipliers, data = jax.tree.map(lambda x: np.asarray(x)[member], chunk.own.arrays)
+        counts, data = jax.tree.map(lambda x: np.asarray(x)[member], chunk.own.arrays)
         solution = self._part.solution.changed(lambda x: x._replace(data=with_own(x.data, data)))
         with devices.factorising:
-            return refit(self._part._replace(solution=solution), multipliers.astype(np.float64))
+            return refit(self._part._replace(solution=solution), counts.astype(np.float64))

@@ -21,23 +21,33 @@ from eejax.runtime.errors import DataError, few, warn
 IntervalMethod: TypeAlias = Literal["widened", "percentile", "basic", "normal", "bca", "t"]
 
 HUGE = 1e200  # stands in for infinity, between which and a number no quantile can be interpolated
+MOST_LACKING = 0.025  # the share of draws that may be NaN or infinite beside a standard error
 FEWEST_BEYOND = 2  # draws beyond a limit, for it to be more than the most extreme ones
 
 
-class Resampled(Protocol):
-    """What resamples read of their `Estimate`, whose module imports this one."""
+class Estimated(Protocol):
+    """What the limits read of the estimate."""
 
     _index: pd.Index
     _description: Description
+    _value: NDArray
+
+    @property
+    def _sandwich(self) -> NDArray: ...
+    @property
+    def _doubts(self) -> Doubts: ...
+    @property
+    def _for_limits(self) -> tuple[NDArray, float | NDArray]: ...
+
+
+class Resampled(Estimated, Protocol):
+    """What resamples read of their `Estimate`, whose module imports this one."""
+
     _uncorrected: Linearisation
     _solved: SolvedEquation
 
     @property
-    def _doubts(self) -> Doubts: ...
-    @property
     def _errors(self) -> Errors: ...
-    @property
-    def _for_limits(self) -> tuple[NDArray, float | NDArray]: ...
     def _then(
         self, function: Callable[[Array], Array], index: pd.Index, about: Description
     ) -> "Resampled": ...
@@ -52,16 +62,16 @@ class Distribution:
 
     def __init__(
         self,
-        original: Resampled,
+        original: Estimated,
         draws: NDArray,
-        own_errors: NDArray | None,
-        strata: NDArray | None,
-        linearised: bool,
+        own_errors: NDArray | None = None,
+        linear: Callable[[], Linearisation] | None = None,
+        linearised: bool = False,
     ) -> None:
+        """`linear` gives the influences as they are resampled, which BCa needs."""
         self._original, self._draws, self._own_errors = original, draws, own_errors
-        self._strata, self._linearised = strata, linearised
-        about, self._linear = original._description, original._uncorrected
-        self._value = self._linear.value
+        self._linear, self._linearised = linear, linearised
+        about, self._value = original._description, original._value
         self._positive = about.positive & (self._value > 0)
         self.ratio = about.ratios(len(self._value)) & self._positive
 
@@ -125,7 +135,7 @@ class Distribution:
         limits, z = self.percentile(tails), -special.ndtri(tails[0])
         distance = distances(limits, value, logged)
         shown = (distance[1] - distance[0]) / (2 * z) * np.where(logged, value, 1.0)
-        stretch = for_leverage(errors, shown, np.sqrt(self._linear.variance))
+        stretch = for_leverage(errors, shown, self._original._sandwich)
         stretch *= -special.stdtrit(freedom, tails[0]) / z
         # One that lies across the estimate stays, and so does one at a bound, which no draw passes.
         outward, slack = distance * np.array([[-1], [1]]) > 0, 1e-6 * errors
@@ -144,7 +154,7 @@ class Distribution:
         distance = distances(self._draws, value, logged)
         pivots = distance / np.where(logged, errors / self._draws, errors)
         pivots = np.sort(np.where(np.isinf(distance) | (distance == 0), distance, pivots), axis=0)
-        error = np.sqrt(self._linear.variance) / np.where(logged, value, 1.0)
+        error = self._original._sandwich / np.where(logged, value, 1.0)
         return moved(value, -_quantiles(pivots, tails[::-1]) * error, logged)
 
     def bca(self, tails: NDArray) -> NDArray:
@@ -153,7 +163,8 @@ class Distribution:
     @np.errstate(all="ignore")
     def _bca_levels(self, tails: NDArray) -> NDArray:
         """Efron's, with the acceleration from the skewness of the influence. NaN if undefined."""
-        linear = self._linear if self._strata is None else self._linear.within(self._strata)
+        assert self._linear is not None
+        linear = self._linear()
         draws, variance, z = self._ordered, linear.variance, special.ndtri(tails)
         tied = np.abs(draws - self._value) <= 1e-9 * np.sqrt(variance)
         below = np.mean(np.where(tied, 0.5, draws < self._value), axis=0, where=~np.isnan(draws))
@@ -161,6 +172,15 @@ class Distribution:
         stretch = 1 - linear.third_moment / (6 * spread) * (bias + z)
         levels = special.ndtr(bias + (bias + z) / stretch)
         return np.where(np.isfinite(bias) & (stretch > 0).all(axis=0), levels, np.nan)
+
+
+@np.errstate(all="ignore")
+def deviations(draws: NDArray) -> NDArray:
+    """R with R'R the covariance of the finite draws; NaN unless those are over 97.5% of all."""
+    finite = np.isfinite(draws)
+    count, draws = finite.sum(axis=0), np.where(finite, draws, 0.0)
+    found = finite * (draws - draws.sum(axis=0) / count) / np.sqrt(count - 1)
+    return np.where(np.mean(~finite, axis=0) < MOST_LACKING, found, np.nan)
 
 
 def _quantiles(draws: NDArray, levels: NDArray) -> NDArray:

@@ -11,13 +11,13 @@ import pandas as pd
 
 from eejax.data.tables.arguments import Axes, ColumnSpec, Numbers, TableLike
 from eejax.inference.influence import Linearisation
-from eejax.inference.quantities import Quantity
+from eejax.inference.quantities import Quantity, reads_weights
 from eejax.inference.stages import then
 from eejax.inference.studentizing import with_errors
 from eejax.inference.weights import DIRICHLET, Draws, Scheme, resolve_seed
 from eejax.parallel.executors import Executor, Job
 from eejax.parallel.scheduling import gather
-from eejax.resampling.refit import MultiplierDraws, Refits
+from eejax.resampling.refit import TOLERANCE, MultiplierDraws, Refits, within
 from eejax.resampling.small_sample import CORRECTIONS, Correction, Errors, correct
 from eejax.results.description import Description
 from eejax.results.doubts import Doubts, examined
@@ -28,8 +28,16 @@ from eejax.results.result import Result
 from eejax.results.solved import SolvedEquation
 from eejax.results.weighting import Weighting
 from eejax.runtime.arrays import Array, NDArray
-from eejax.runtime.errors import DataError, few, require_choice, require_count, require_memory
-from eejax.tracing.traced import has_fixed_point
+from eejax.runtime.errors import (
+    DataError,
+    few,
+    require_choice,
+    require_count,
+    require_memory,
+    require_positive,
+)
+from eejax.solvers.solution import Part
+from eejax.tracing.traced import has_fixed_point, is_users
 
 
 class Estimate(Result["Estimate"]):
@@ -95,6 +103,11 @@ class Estimate(Result["Estimate"]):
         return self._doubts_of_errors.regular(errors), freedom
 
     @property
+    def _sandwich(self) -> NDArray:
+        """The errors before any correction."""
+        return np.sqrt(self._uncorrected.variance)
+
+    @property
     def _std_error(self) -> NDArray:
         return self._doubts_of_errors.regular(np.sqrt(self._linear.variance))
 
@@ -154,6 +167,7 @@ class Estimate(Result["Estimate"]):
         progress: bool | None = None,
         strata: ColumnSpec | None = None,
         studentize: bool = False,
+        tolerance: float = TOLERANCE,
     ) -> Resamples:
         """Resample the clusters, by changing their weights.
 
@@ -168,6 +182,8 @@ class Estimate(Result["Estimate"]):
             strata: Resample within these: a label for each cluster, a column of the data, or a
                 list of columns. Strata of under 20 clusters are rescaled, as Rao and Wu do.
             studentize: Also find each resample's own errors, for `conf_int(method="t")`.
+            tolerance: How far a draw may lie from the exact refit, in standard errors. The Monte
+                Carlo error of a limit from 10,000 draws is over ten times the default.
 
         Example:
             >>> draws = cgd_fit.bootstrap(200, seed=1)
@@ -175,6 +191,7 @@ class Estimate(Result["Estimate"]):
             {'treat[T.rIFN-g]': 0.296, 'age': 0.015}
         """
         require_count("n", n)
+        require_positive("tolerance", tolerance)
         require_choice("scheme", scheme, get_args(Scheme))
         if batch_size is not None:
             require_count("batch_size", batch_size)
@@ -204,7 +221,7 @@ class Estimate(Result["Estimate"]):
                 self._linear if codes is None else self._linear.within(codes), seed
             )
         else:
-            job = self._refits(weights, n, batch_size, studentize=studentize)
+            job = self._refits(weights, n, batch_size, studentize=studentize, tolerance=tolerance)
         draws = gather(job, n, executor=executor, progress=progress)
         return Resamples(self, draws, scheme, weights, codes)
 
@@ -258,14 +275,25 @@ class Estimate(Result["Estimate"]):
         self._uncorrected.require_unchanged()
 
     def _refits(
-        self, draws: Draws, n: int, batch_size: int | None = None, *, studentize: bool = False
+        self,
+        draws: Draws,
+        n: int,
+        batch_size: int | None = None,
+        *,
+        studentize: bool = False,
+        tolerance: float = 0.0,
     ) -> Job:
         if self._solved.relearning is not None and not studentize:
             return self._solved.relearning(self._uncorrected.quantity, draws)
         self._require_refittable()
         solution, quantity = self._uncorrected.solution, self._uncorrected.quantity
+        # The difference between two models, or from a user's own sum, may be far narrower than any
+        # combination of one model's parameters.
+        cancels = is_users(quantity.function) and reads_weights(solution, quantity)
+        if cancels or len(Part(solution).separately()) > 1:
+            tolerance = 0.0
         quantity = with_errors(solution, quantity) if studentize else quantity
-        return Refits(solution, quantity, draws, n, batch_size)
+        return Refits(solution, quantity, draws, n, batch_size, within(tolerance))
 
     def _require_refittable(self) -> None:
         if self._solved.learned:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Self, get_args
 
@@ -11,12 +12,15 @@ from scipy import special
 
 from eejax.data.tables.arguments import Axes, Label, Numbers
 from eejax.inference.carriers import about_owned_parameters
+from eejax.inference.influence import Linearisation
 from eejax.inference.stages import linearised_on_each, on_each, reading
 from eejax.inference.weights import Draws
 from eejax.results.bootstrap_limits import (
+    MOST_LACKING,
     Distribution,
     IntervalMethod,
     Resampled,
+    deviations,
     distances,
     for_leverage,
     moved,
@@ -30,7 +34,10 @@ from eejax.runtime.errors import DataError, few, require_choice, require_count, 
 REPLICATE = "replicate"  # the scheme of weights that the user gave
 DRAWS_FOR_TEST = 20  # for each value in a Wald test, which then rejects at most about 1.5% more
 WIDENED = "percentile, widened for leverage and by Satterthwaite's degrees of freedom"
-MOST_LACKING = 0.025  # the share of draws that may be NaN or infinite beside a standard error
+
+
+def _as_resampled(linear: Linearisation, strata: NDArray | None) -> Linearisation:
+    return linear if strata is None else linear.within(strata)
 
 
 class Resamples(Result["Resamples"]):
@@ -91,7 +98,11 @@ class Resamples(Result["Resamples"]):
         self._lacking = (~np.isfinite(self._draws) | vanished) & ~doubts.unknown
         self._converged = ~self._lacking.any(axis=1)
         self._distribution = Distribution(
-            original, self._draws, self._own_errors, self._strata, self.scheme == "multiplier"
+            original,
+            self._draws,
+            self._own_errors,
+            functools.partial(_as_resampled, self._linear, self._strata),
+            self.scheme == "multiplier",
         )
 
     def _failures(self) -> str:
@@ -135,22 +146,17 @@ class Resamples(Result["Resamples"]):
                 f"{about_owned_parameters(self._linear.solution)}"
             )
 
-    @np.errstate(all="ignore")
     def _deviations(self, draws: NDArray) -> NDArray:
-        """R with R'R the covariance of the finite draws; NaN unless those are over 97.5% of all."""
         self._require_draws()
-        finite = np.isfinite(draws)
-        count, draws = finite.sum(axis=0), np.where(finite, draws, 0.0)
-        deviations = finite * (draws - draws.sum(axis=0) / count) / np.sqrt(count - 1)
-        return np.where(np.mean(~finite, axis=0) < MOST_LACKING, deviations, np.nan)
+        return deviations(draws)
 
     @property
     def _std_error(self) -> NDArray:
         return np.linalg.norm(self._deviations(self._draws), axis=0)
 
     def _covariance(self) -> NDArray:
-        deviations = self._deviations(self._draws)
-        return deviations.T @ deviations
+        root = self._deviations(self._draws)
+        return root.T @ root
 
     @property
     def _for_limits(self) -> tuple[NDArray, float | NDArray]:

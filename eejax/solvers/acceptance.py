@@ -5,6 +5,7 @@ far that only rounding error is left of it. So U is probed beside the root, by f
 The solver's own last steps prove nothing: it stopped because they happened to fit.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import jax
 import numpy as np
 
 from eejax.runtime.arrays import Array, Function, NDArray
-from eejax.solvers.control_flow import namespace, select
+from eejax.solvers.control_flow import namespace, select, times
 from eejax.solvers.matrices import POOR_CONDITION, is_positive_definite
 from eejax.solvers.root import Status
 
@@ -41,6 +42,37 @@ class _Probe(NamedTuple):
         return xp.abs(self.error) < LARGEST_SLOPE_ERROR * xp.abs(self.change - self.error)
 
 
+def _reach(jacobian: Array, spread: Array, unit: Array) -> Array:
+    """About a standard error. Beside a nearly collinear term, that would be far too long."""
+    xp = namespace(unit)
+    steepness = xp.abs(jacobian / xp.where(spread > 0, spread, xp.inf)[..., None]).max(axis=-2)
+    return xp.asarray(uneven(unit.shape[-1]), unit.dtype) * xp.minimum(unit, 1 / steepness)
+
+
+def _probe(function: Function, theta: Array, value: Array, jacobian: Array, move: Array) -> _Probe:
+    point = theta + move
+    change = function(point) - value
+    return _Probe(change, change - times(jacobian, point - theta))
+
+
+def is_plain(
+    function: Function,
+    theta: Array,
+    value: Array,
+    jacobian: Array,
+    inverse: Array,
+    spread: Array,
+    unit: Array,
+) -> Array:
+    """The first probe of `judge`, which nearly every true root passes by a wide margin.
+
+    It also takes a batch.
+    """
+    first = _probe(function, theta, value, jacobian, NUDGE * _reach(jacobian, spread, unit))
+    exact = np.abs(times(inverse, first.error)) < NUDGE * unit / 100
+    return np.asarray((first.follows & exact).all(axis=-1))
+
+
 def judge(
     function: Function,
     theta: Array,
@@ -57,20 +89,10 @@ def judge(
     Without an `exact_slope`, as after `stop_gradient`, U need only be smooth, not follow it.
     """
     xp, value = namespace(theta), function(theta)
-    sizes = xp.asarray(uneven(len(theta)), theta.dtype)
-    # About a standard error. Beside a nearly collinear term, that would be far too long.
-    steepness = xp.abs(jacobian / xp.where(spread > 0, spread, xp.inf)[:, None]).max(axis=0)
-    reach = sizes * xp.minimum(unit, 1 / steepness)
-
-    def probe(move: Array) -> _Probe:
-        point = theta + move
-        change = function(point) - value
-        return _Probe(change, change - jacobian @ (point - theta))
-
-    if xp is np:  # nearly every true root passes at the first probe, by a wide margin
-        first = probe(NUDGE * reach)
-        if first.follows.all() and (xp.abs(inverse @ first.error) < NUDGE * unit / 100).all():
-            return np.array(Status.CONVERGED.value), np.zeros(len(theta), bool)
+    if xp is np and is_plain(function, theta, value, jacobian, inverse, spread, unit):
+        return np.array(Status.CONVERGED.value), np.zeros(len(theta), bool)
+    sizes, reach = xp.asarray(uneven(len(theta)), theta.dtype), _reach(jacobian, spread, unit)
+    probe = functools.partial(_probe, function, theta, value, jacobian)
     nudges = [side * k * NUDGE * reach for side in (1, -1) for k in (1, 2, 3, 4)]
     # Wider moves are for an equation that a nudge leaves as it was: one without sampling error, one
     # whose parameter is 0 but for rounding, and a step function with a smoothed slope.

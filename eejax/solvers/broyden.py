@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eejax.runtime.arrays import Array
+from eejax.runtime.arrays import Array, NDArray
 from eejax.solvers.control_flow import namespace, times, while_loop
-from eejax.solvers.root import DOUBTFUL_FLATTENING
+from eejax.solvers.matrices import whitening
+from eejax.solvers.root import DOUBTFUL_FLATTENING, standard_errors, step_unit
 
 TOLERANCE = 2e-7  # of a step, in standard errors; the last step is still taken
+LOOSE = 1e-5  # from this tolerance on, a narrow combination of the parameters could feel it
 MAX_TOLERANCE_RELAXATION = 50.0  # the factor by which fast convergence may widen that tolerance
 MAX_STEPS = 25  # before a refit is given up
 FIRST_SLOPE_CHANGE = 0.5  # the largest that is believed, as a share of the known slope
@@ -30,7 +32,20 @@ class Known(NamedTuple):
     theta: Array
     inverse: Array  # of the Jacobian there
     unit: Array  # in which steps are measured
-    tolerance: float
+    tolerance: float | NDArray
+    # From a step in those units to one whose length bounds its effect on any combination of the
+    # parameters, in that combination's own standard errors. It may have no rows.
+    metric: Array
+
+    @classmethod
+    def of(cls, theta: NDArray, inverse: NDArray, meat: NDArray, tolerance: float) -> "Known":
+        """For one root or a batch. A tight tolerance needs no metric, and might never meet it."""
+        unit = np.asarray(step_unit(standard_errors(inverse, meat), theta))
+        scaled = inverse / unit[..., None]
+        metric = whitening(scaled @ meat @ scaled.mT)
+        return cls(
+            theta, inverse, unit, tolerance, metric[..., : 0 if tolerance < LOOSE else None, :]
+        )
 
 
 class _State(NamedTuple):
@@ -71,12 +86,14 @@ def refit(function: Callable[[Array, Array], Array], known: Known, guess: Array)
         moved, size = state.moved + step, xp.abs(step).max(axis=-1)
 
         # The original inverse must agree: a poor update can shorten a step while U is not zero.
-        residual = xp.abs(times(original, value)).max(axis=-1)
+        residual = xp.abs(residuals := times(original, value)).max(axis=-1)
         # Where steps shrink over tenfold, as on large data, a longer one leaves little error too.
         shrinking = (xp.abs(state.step).max(axis=-1) / (10 * size + 1e-100)) ** 2
         relaxation = xp.where(state.steps > 0, xp.clip(shrinking, 1, MAX_TOLERANCE_RELAXATION), 1)
-        enough = known.tolerance * relaxation
+        enough = xp.minimum(known.tolerance * relaxation, xp.maximum(2.5 * known.tolerance, LOOSE))
+        whitened = xp.stack([step, residuals]) @ known.metric.T
         done = (size < enough) & (residual < 10 * enough)
+        done &= dot(whitened, whitened).max(axis=0) < enough**2
         near = (size < LONGEST_STEP) & (xp.abs(moved).max(axis=-1) < FARTHEST)
         going = ~done & near & (size < DOUBTFUL_FLATTENING * residual) & (state.steps < MAX_STEPS)
         return state._replace(

@@ -13,7 +13,7 @@ from eejax.solvers import acceptance, broyden, solving
 from eejax.solvers.acceptance import Optimum, at_optima
 from eejax.solvers.by_secant import BySecant, faults_of, marked, with_jumps_in_weights
 from eejax.solvers.differences import as_written, differenced, jumps_in_theta
-from eejax.solvers.matrices import is_concentrated
+from eejax.solvers.matrices import dominant
 from eejax.solvers.newton import MAX_STEPS, ROUNDING_TOLERANCE, newton, newton_for_one
 from eejax.solvers.remnants import reach_of, under_ridge
 from eejax.solvers.root import Root, Status, sensitivity, standard_errors, step_unit
@@ -151,11 +151,15 @@ def _judge(
     return root
 
 
+def beside(theta: NDArray, unit: NDArray) -> NDArray:
+    return theta + LAST_STEP * acceptance.uneven(theta.shape[-1]) * unit
+
+
 def _concentrated(evaluations: Evaluations, unit: NDArray) -> bool:
     """A screen at the cost of one evaluation: how the scores change shows who holds the slope."""
     here = evaluations.last
-    beside = here.theta + LAST_STEP * acceptance.uneven(len(unit)) * unit
-    return is_concentrated(here.scores() - evaluations.derivatives(beside).scores())
+    change = here.scores() - evaluations.derivatives(beside(here.theta, unit)).scores()
+    return bool(dominant(change).any())
 
 
 def _by_differences(failed: Solution, failure: Root) -> tuple[Solution, Root]:

@@ -22,6 +22,10 @@ def times(matrix: Array, vector: Array) -> Array:
     return (matrix @ vector[..., None])[..., 0]
 
 
+def diagonal(matrix: Array) -> Array:
+    return matrix.diagonal(axis1=-2, axis2=-1)
+
+
 def select(batch: PyTree, members: Array | slice | int | None) -> PyTree:
     return jax.tree.map(lambda x: x[members], batch)
 

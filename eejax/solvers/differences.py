@@ -271,7 +271,7 @@ def _solution(probes: _Probes, policy: Policy, root: Root) -> Solution:
         inverse=np.asarray(root.inverse),
         scores=centre(scores, units)[0].T,
         scale_free=bool((np.abs(scores.sum(axis=1)) <= slack).all()),
-        concentrated=probes.system is not probes.given or matrices.is_concentrated(scores),
+        concentrated=probes.system is not probes.given or bool(matrices.dominant(scores).any()),
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 
 from eejax.runtime.arrays import Array, NDArray
-from eejax.solvers.control_flow import choose, namespace, select, while_loop
+from eejax.solvers.control_flow import choose, diagonal, namespace, select, while_loop
 
 # Past this condition number, rounding would reach the leading digits of a standard error.
 LARGEST_CONDITION = 1e12
@@ -53,8 +53,8 @@ def invert(jacobian: Array) -> Inverse:
     def attempt(search: _Search) -> _Search:
         first = search.attempts == 0
         finite = xp.where(xp.isfinite(search.jacobian), search.jacobian, 0.0)
-        diagonal = xp.abs(_diagonal(finite))
-        guess = 1 / xp.sqrt(xp.where((diagonal > 1e-200) & first[..., None], diagonal, 1.0))
+        sizes = xp.abs(diagonal(finite))
+        guess = 1 / xp.sqrt(xp.where((sizes > 1e-200) & first[..., None], sizes, 1.0))
         found = _invert_by_svd(finite, *_ruiz_equilibration(finite, guess), needed=poor(search))
         best = choose(first | (found.condition < search.best.condition), found, search.best)
         return _Search(search.jacobian, best, search.attempts + 1)
@@ -69,10 +69,6 @@ def _largest_condition(matrix: Array) -> float:
     return min(LARGEST_CONDITION, 1 / (ROUNDING_EPSILONS * eps))
 
 
-def _diagonal(matrix: Array) -> Array:
-    return matrix.diagonal(axis1=-2, axis2=-1)
-
-
 def _outer(one: Array, other: Array) -> Array:
     return one[..., :, None] * other[..., None, :]
 
@@ -80,7 +76,7 @@ def _outer(one: Array, other: Array) -> Array:
 def _invert_directly(jacobian: Array) -> Inverse:
     """Far quicker than the general way. It stands if its bound on the condition is small."""
     xp = namespace(jacobian)
-    size = xp.abs(_diagonal(jacobian)) ** 0.5
+    size = xp.abs(diagonal(jacobian)) ** 0.5
     scale = _outer(size, size)
     balanced = jacobian / scale
     scaled = _inverse_or_nan(np.asarray(balanced)) if xp is np else gauss_jordan(balanced)
@@ -158,7 +154,7 @@ def is_symmetric(matrix: NDArray, tolerance: float = 1e-8) -> bool:
 
 def unit_diagonal(matrix: NDArray) -> tuple[NDArray, NDArray]:
     """s_i s_j matrix_ij, which has 1, -1 or 0 on its diagonal, and those factors s."""
-    size = np.sqrt(np.abs(_diagonal(matrix)))
+    size = np.sqrt(np.abs(diagonal(matrix)))
     scale = 1 / np.where(size > 0, size, 1.0)
     return matrix * _outer(scale, scale), scale
 
@@ -167,26 +163,37 @@ def scaled_eigh(matrix: NDArray) -> tuple[NDArray, NDArray]:
     """Eigenvalues at a unit diagonal, ascending, and axes V for which V' matrix V has them."""
     scaled, scale = unit_diagonal(matrix)
     values, axes = np.linalg.eigh(scaled)
-    return values, scale[:, None] * axes
+    return values, scale[..., None] * axes
 
 
 def whitening(covariance: NDArray) -> NDArray:
-    """W with W covariance W' = I. It has no row for a direction in which nothing varies."""
+    """W with W covariance W' = I. It has no row for a direction in which nothing varies.
+
+    In a batch, that row is 0 unless all members lack it.
+    """
     variances, axes = scaled_eigh(covariance)
     varied = variances > NEGLIGIBLE_VARIANCE
-    return (axes[:, varied] / np.sqrt(variances[varied])).T
+    rows = axes.mT / np.sqrt(np.where(varied, variances, np.inf))[..., None]
+    return rows[..., np.atleast_2d(varied).any(axis=0), :]
 
 
-def is_concentrated(columns: NDArray) -> bool:
-    """Whether two columns have most of the sum of squares in some direction."""
-    if not np.isfinite(products := columns @ columns.T).all():
-        return True
-    whitened = whitening(products) @ columns
-    hat = np.einsum("ij,ij->j", whitened, whitened)
-    # All columns' shares of the direction in which each of the largest points.
-    directions = whitened[:, hat > LARGE_HAT] / np.sqrt(hat[hat > LARGE_HAT])
-    shares = (directions.T @ whitened) ** 2
-    return bool((np.sort(shares)[:, -2:].sum(axis=1) > LARGEST_SHARE).any())
+def dominant(columns: NDArray) -> NDArray:
+    """The largest few columns, in each direction of which two have most of the sum of squares.
+
+    It takes one matrix or a batch. If one is not finite, all its columns are marked.
+    """
+    products = columns @ columns.mT
+    broken = ~np.isfinite(products).all(axis=(-2, -1), keepdims=True)
+    whitened = whitening(np.where(broken, 0.0, products)) @ columns
+    hats = np.einsum("...ij,...ij->...j", whitened, whitened)
+    found = np.broadcast_to(broken[..., 0], hats.shape).copy()
+    for member in map(tuple, np.argwhere((hats > LARGE_HAT).any(axis=-1))):
+        own, hat = whitened[member], hats[member]
+        # All columns' shares of the direction in which each of the largest points.
+        shares = ((own[:, hat > LARGE_HAT] / np.sqrt(hat[hat > LARGE_HAT])).T @ own) ** 2
+        held = np.sort(shares)[:, -2:].sum(axis=1) > LARGEST_SHARE
+        found[member][np.argsort(shares[held])[:, -3:]] = True
+    return found
 
 
 def is_positive_definite(matrix: NDArray, margin: float = 0.0) -> NDArray:

@@ -92,9 +92,9 @@ def newton(
 ) -> Root:
     """`start` is a JAX vector, or NumPy's (members, p).
 
-    `meat`, the variance of U, sets the scale on which U counts as zero. `reference` is the
-    `sensitivity` of a similar equation that is known to be regular; a root whose slope is far from
-    that gets the status FLAT_TO_ROUNDING.
+    `meat`, the variance of U, which may be each member's own, sets the scale on which U counts as
+    zero. `reference` is the `sensitivity` of a similar equation that is known to be regular; a root
+    whose slope is far from that gets the status FLAT_TO_ROUNDING.
     """
     xp, batch = namespace(start), start.shape[:-1]
     zeros, square = xp.zeros_like(start), xp.zeros((*start.shape, start.shape[-1]), start.dtype)
@@ -119,8 +119,9 @@ def newton(
         remaining = xp.linalg.norm(times(old.inverse, value) / old.unit, axis=-1)
         whole = xp.linalg.norm(old.step / old.unit, axis=-1)
         closer = remaining < (1 - 1e-4 * state.damping) * whole
+        own = meat[state.member] if meat.ndim > 2 else meat
         rejected = xp is np and not (first | closer).any()
-        new = old if rejected else _examine(theta, value, _jacobian(slope), meat, old)
+        new = old if rejected else _examine(theta, value, _jacobian(slope), own, old)
         finite = xp.isfinite(new.value).all(axis=-1) & xp.isfinite(new.jacobian).all(axis=(-2, -1))
         # A bounded U also looks closer from far beyond the root, where it is flat.
         overshot = _ratio(new.sensitivity, old.sensitivity).max(axis=-1) > SUSPECT_FLATTENING

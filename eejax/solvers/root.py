@@ -4,7 +4,7 @@ import enum
 from typing import NamedTuple
 
 from eejax.runtime.arrays import Array
-from eejax.solvers.control_flow import namespace, times
+from eejax.solvers.control_flow import diagonal, namespace, times
 
 # A resample whose slope is this many times less than the fit's may have no root but rounding's.
 DOUBTFUL_FLATTENING = 100.0
@@ -35,7 +35,7 @@ class Root(NamedTuple):
 
 def influence_of(inverse: Array, scores: Array) -> Array:
     """The sandwich, as the influences whose sum of squares it is. Both have a row per cluster."""
-    return scores @ -inverse.T
+    return scores @ -inverse.mT
 
 
 def standard_errors(inverse: Array, meat: Array) -> Array:
@@ -51,9 +51,9 @@ def step_unit(std_error: Array, theta: Array) -> Array:
 
 def sensitivity(inverse: Array, meat: Array) -> Array:
     """How far noise in U moves each parameter. Unlike the sandwich, it cannot cancel to zero."""
-    return times(inverse**2, meat.diagonal()) ** 0.5
+    return times(inverse**2, diagonal(meat)) ** 0.5
 
 
 def vanishes(value: Array, meat: Array) -> Array:
     """Whether U is zero, to a hundredth of its standard deviation."""
-    return (namespace(value).abs(value) <= 1e-2 * meat.diagonal() ** 0.5 + 1e-10).all(axis=-1)
+    return (namespace(value).abs(value) <= 1e-2 * diagonal(meat) ** 0.5 + 1e-10).all(axis=-1)

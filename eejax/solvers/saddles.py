@@ -9,8 +9,9 @@ from eejax.runtime.arrays import NDArray
 from eejax.runtime.settings import float64
 from eejax.solvers import solving
 from eejax.solvers.acceptance import Optimum
+from eejax.solvers.control_flow import diagonal
 from eejax.solvers.fallbacks import climb
-from eejax.solvers.matrices import is_symmetric, scaled_eigh, unit_diagonal
+from eejax.solvers.matrices import is_positive_definite, is_symmetric, scaled_eigh, unit_diagonal
 from eejax.solvers.root import Status
 from eejax.solvers.solution import Solution
 from eejax.solvers.system import Evaluation, System
@@ -77,12 +78,27 @@ def at_an_optimum(solution: Solution) -> Solution:
     return solution
 
 
+def may_be_saddles(jacobians: NDArray) -> NDArray:
+    """Those of a batch that `at_an_optimum` would look into. One test clears most together."""
+    scaled, _ = unit_diagonal(jacobians)
+    signed = np.where(_linked(scaled), scaled, 0.0) * np.sign(diagonal(scaled))[..., None]
+    found = ~(is_positive_definite(signed) & (np.abs(signed - signed.mT) < 1e-8).all(axis=(1, 2)))
+    found[found] = [any(map(len, _indefinite_blocks(x))) for x in jacobians[found]]
+    return found
+
+
+def _linked(scaled: NDArray) -> NDArray:
+    """The pairs of parameters that are in each other's equations."""
+    mutual = np.minimum(np.abs(scaled), np.abs(scaled.mT)) > 1e-6
+    return mutual | np.eye(scaled.shape[-1], dtype=bool)
+
+
 def _indefinite_blocks(jacobian: NDArray) -> Iterator[NDArray]:
     """Parameters in each other's equations, whose slope is a Hessian with both signs."""
     scaled, _ = unit_diagonal(jacobian)
     if is_symmetric(jacobian) and np.ptp(np.sign(np.linalg.eigvalsh(scaled))) == 0:
         return
-    linked = (np.minimum(np.abs(scaled), np.abs(scaled.T)) > 1e-6) | np.eye(len(scaled), dtype=bool)
+    linked = _linked(scaled)
     for _ in range(len(scaled).bit_length()):
         linked = 1.0 * linked @ linked > 0
     for block in map(np.flatnonzero, np.unique(linked, axis=0)):

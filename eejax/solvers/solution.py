@@ -12,7 +12,7 @@ from eejax.runtime.arrays import NDArray
 from eejax.solvers.acceptance import Optimum
 from eejax.solvers.broyden import Known
 from eejax.solvers.profiles import Grid
-from eejax.solvers.root import Root, influence_of, standard_errors, step_unit
+from eejax.solvers.root import Root, influence_of
 from eejax.solvers.system import System
 
 # From a system and a start, the points from which to try. It decides nothing itself.
@@ -177,11 +177,6 @@ class Solution:
     @functools.cached_property
     def meat(self) -> NDArray:
         return self.scores.T @ self.scores
-
-    @property
-    def unit(self) -> NDArray:
-        """In which a step of each parameter is judged: about its standard error."""
-        return np.asarray(step_unit(standard_errors(self.inverse, self.meat), self.theta))
 
     def changed(self, change: Callable[[System], System]) -> "Solution":
         """With this change to every system that a refit of it solves."""

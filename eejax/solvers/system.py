@@ -47,11 +47,15 @@ class Units(NamedTuple):
     def clusters(self) -> int:
         return int(np.count_nonzero(self.present))
 
+    def totals(self) -> NDArray:
+        """(clusters,) the weight that each has."""
+        if self.cluster is None:
+            return self.weight
+        return np.bincount(self.cluster, self.weight, len(self.present))
+
     def counted(self) -> NDArray:
         """(clusters,) true for those that have any weight."""
-        if self.cluster is None:
-            return self.weight > 0
-        return np.bincount(self.cluster, self.weight, len(self.present)) > 0
+        return self.totals() > 0
 
     def apart(self) -> "Units":
         """With each unit as its own cluster."""
@@ -181,7 +185,8 @@ def shared_part(totals: NDArray, squares: NDArray, counted: NDArray) -> NDArray:
     It is not when a term, such as a penalty, stands outside the weighted sums. The number of
     clusters is fixed, so the part that they all share is no source of variance.
     """
-    return totals / counted.sum() * (totals**2 > NEGLIGIBLE_TOTAL**2 * squares).any()
+    outside = (totals**2 > NEGLIGIBLE_TOTAL**2 * squares).any(axis=-1, keepdims=True)
+    return totals * outside / counted.sum(axis=-1, keepdims=True)
 
 
 def centre(rows: NDArray, units: Units) -> tuple[NDArray, bool]:
