@@ -15,6 +15,7 @@ from eejax.runtime.layouts import EventCells, RiskSets
 from eejax.solvers.solution import Solution
 from eejax.solvers.system import VectorFunction
 from eejax.tracing.traced import Traced
+from eejax.tracing.unweighted import Unweighted
 
 
 def judged_at(
@@ -25,11 +26,14 @@ def judged_at(
 ) -> Judged:
     """`slopes` takes the Jacobian to the derivative of the root in the equation's value."""
     theta = problem.structure.unflatten(vector)
+    shared: list[Unweighted] = problem.equation.analysis("unweighted", list)
+    found = shared[0] if shared else unweighted(problem.equation, theta, problem.data)
+    shared[:] = [found] if found.for_any_data else []
     return Judged(
         subject="The equation",
         names=problem.names,
         written=problem.equation,
-        found=unweighted(problem.equation, theta, problem.data),
+        found=found,
         on_vector=as_equation,
         theta=theta,
         vector=vector,

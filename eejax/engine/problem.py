@@ -95,7 +95,7 @@ def read_problem(
     require_memory(
         traced.largest_array, "An array in the equation", "Avoid arrays of units by units"
     )
-    reads = inputs_read(traced.jaxpr)
+    reads = traced.analysis("reads", lambda: inputs_read(traced.jaxpr))
     if checked and not reads[-1]:
         raise DataError(
             "The equation does not use w, so it has no variance. Weight each sum over units by w, "

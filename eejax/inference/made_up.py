@@ -109,6 +109,8 @@ def _require_harmless(watched: Watched, arguments: Sequence[PyTree], holders: st
 
 def require_in_range(function: Traced, *arguments: PyTree, moving: bool | None = None) -> None:
     """With `moving`, only if whether the indices depend on the first argument is as it says."""
+    if not function.analysis(INDICES, lambda: bool(Watched(None, INDICES, function.jaxpr).sites)):
+        return
     watched = Watched(function, INDICES, function.jaxpr)
     if moving in (None, watched.reads(len(jax.tree.leaves(arguments[0])))):
         _require_harmless(watched, arguments)
@@ -130,7 +132,7 @@ def may_make_up(function: Traced) -> bool:
 
 def require_no_nan_compared(function: Traced, *arguments: PyTree, holders: str) -> None:
     """`holders` names the arguments that have missing values, if any do."""
-    if holders or _may_hold_nan(function.jaxpr, ()):
+    if holders or function.analysis("captures NaN", lambda: _may_hold_nan(function.jaxpr, ())):
         _require_harmless(Watched(function, (MISSING,), function.jaxpr), arguments, holders)
 
 

@@ -1,9 +1,9 @@
 """Simulation studies."""
 
 import dataclasses
-import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, get_args
+from typing import Any, Self, get_args
 
 import jax
 import numpy as np
@@ -15,12 +15,9 @@ from eejax.inference.weights import resolve_seed
 from eejax.parallel.executors import Executor
 from eejax.parallel.scheduling import run_job
 from eejax.results.bootstrap_limits import IntervalMethod
-from eejax.results.resamples import Resamples, ScaledReplicates
-from eejax.results.result import Result
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import (
     DataError,
-    EejaxError,
     collect_warnings,
     require_choice,
     require_count,
@@ -28,52 +25,26 @@ from eejax.runtime.errors import (
     warn,
 )
 from eejax.runtime.padding import keep_sizes
+from eejax.simulate.outcomes import (
+    COLUMNS,
+    SEPARATION,
+    Outcomes,
+    Rows,
+    all_warnings,
+    has_messages,
+    is_failure,
+)
 
 # It takes whatever the design makes.
 Estimator = Callable[[Any], object]
 Truth = Mapping[Any, float] | pd.Series | Callable[[Any], float] | float | None
-# An estimator's name and a term; the estimate, its error, both limits, and 1 if it rejects.
-Row = tuple[tuple[str, Label], Sequence[float]]
-# The rows of one estimator in one replicate, the error if it failed, and whether it warned.
-Outcome = tuple[list[Row], str | None, bool]
 
-
-def _rows(
-    name: str, result: object, alpha: float, interval: IntervalMethod | None
-) -> Iterator[Row]:
-    """Whatever an estimator returned, as numbers. Without a test, the rejection is NaN."""
-    if isinstance(result, Mapping):
-        for key, part in result.items():
-            yield from _rows(f"{name}.{key}", part, alpha, interval)
-    elif isinstance(result, Result):
-        if isinstance(result, Resamples):  # whose limits are quicker to find than their p-values
-            method = None if isinstance(result, ScaledReplicates) else interval
-            low, high = result.conf_int(alpha, method).to_numpy().T
-            null = result._description.null
-            rejects = _below(np.fmin(null - low, high - null), 0)
-        else:
-            low, high = result.conf_int(alpha).to_numpy().T
-            rejects = _below(result.pvalues.to_numpy(), alpha)
-        params = result.params
-        for term, *values in zip(params.index, params, result.bse, low, high, rejects, strict=True):
-            yield (name, term), values
-    elif hasattr(result, "p_value") and hasattr(result, "statistic"):
-        error, rejects = getattr(result, "std_error", None) or np.nan, _below(result.p_value, alpha)
-        yield (name, "statistic"), (result.statistic, error, np.nan, np.nan, float(rejects))
-    else:
-        raise DataError(
-            f"The estimator {name!r} returned {type(result).__name__}. Return a fit or other "
-            "estimate, resamples, a test, or a dict of these."
-        )
-
-
-def _below(values: NDArray, limit: float) -> NDArray:
-    return np.where(np.isnan(values), np.nan, values < limit)
+MOST_SETS, MOST_NUMBERS = 2000, 8e6  # in a batch
 
 
 def _size(data: object) -> int:
     if isinstance(data, EventData):
-        return len(data._records.table)
+        return len(data._records.table) * 20  # about the numbers that a row brings with it
     return sum(np.size(leaf) for leaf in jax.tree.leaves(data))
 
 
@@ -86,31 +57,73 @@ class _Replicates:
     seed: int
     alpha: float
     interval: IntervalMethod | None
+    batched: bool
     grain: int
     threads: int = 1  # the work is mostly Python, which threads would not share out
     sizes: dict[str, dict[str, int]] = dataclasses.field(default_factory=dict)
 
-    def _data(self, k: int) -> object:
+    def data(self, replicates: Sequence[int]) -> list[object]:
         with collect_warnings():
-            return self.design(np.random.default_rng([self.seed, k]))
+            return [self.design(np.random.default_rng([self.seed, k])) for k in replicates]
 
-    def _apply(self, name: str, data: object) -> Outcome:
-        with keep_sizes(self.sizes.setdefault(name, {})), collect_warnings() as warned:
+    def _apply(self, name: str, sets: list[object], replicates: range, found: Outcomes) -> None:
+        first, alone, together = replicates.start, len(sets) == 1, False
+        with keep_sizes(self.sizes.setdefault(name, {})), all_warnings() as warned:
             try:
-                result = self.estimators[name](data)
-            except EejaxError as error:
-                return [], str(error), False
-            return list(_rows(name, result, self.alpha, self.interval)), None, bool(warned)
+                result = self.estimators[name](list(sets) if self.batched else sets[0])
+            except Exception as error:
+                if not is_failure(error):
+                    raise
+                if alone:
+                    found.failures[first] = str(error)
+                    return
+            else:
+                own = Outcomes(self.alpha, self.interval)
+                if self.batched:
+                    own.add_batch(name, result, replicates)
+                else:
+                    own.add(name, result, first)
+                together = not warned or (self.batched and has_messages(result))
+        if not together and not alone:  # only by itself can a data set be blamed
+            for k, data in zip(replicates, sets, strict=True):
+                self._apply(name, [data], range(k, k + 1), found)
+            return
+        found.extend(own)
+        if not together:
+            blamed = found.failures if any(SEPARATION in x for x in warned) else found.warned
+            blamed[first] = " ".join(dict.fromkeys(warned))
 
-    def run(self, first: int, end: int) -> list[list[Outcome]]:
-        order = list(range(first, end))
-        if not self.sizes:  # the largest data set goes first, so that most others fit its padding
-            order.sort(key=lambda k: -_size(self._data(k)))
-        outcomes = {}
-        for k in order:
-            data = self._data(k)
-            outcomes[k] = [self._apply(name, data) for name in self.estimators]
-        return [outcomes[k] for k in range(first, end)]
+    def run(self, first: int, end: int) -> list[Outcomes]:
+        batches = [range(first, end)]
+        if not self.batched:
+            batches = [range(k, k + 1) for k in range(first, end)]
+            if not self.sizes:  # the largest goes first, so that most others fit its padding
+                batches.sort(key=lambda batch: -_size(*self.data(batch)))
+        outcomes = [Outcomes(self.alpha, self.interval) for _ in self.estimators]
+        for batch in batches:
+            sets = self.data(batch)
+            for name, found in zip(self.estimators, outcomes, strict=True):
+                self._apply(name, sets, batch, found)
+        for found in outcomes:
+            found.parts = [Rows.joined(found.parts)]
+        return outcomes
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class KeptReplicates:
+    """Each replicate's results. A bare table in `attrs` would break printing and `pd.concat`."""
+
+    _table: pd.DataFrame
+
+    def tidy(self) -> pd.DataFrame:
+        """A row for each estimator, term and replicate. One that failed is NaN, with a message.
+
+        Single `Resamples` are tested by their limits, so they have `rejects` but no `p_value`.
+        """
+        return self._table.copy()
+
+    def __deepcopy__(self, _: object) -> Self:  # pandas copies `attrs` at every step
+        return self
 
 
 def study(
@@ -122,6 +135,8 @@ def study(
     truth: Truth = None,
     alpha: float = 0.05,
     interval: IntervalMethod | None = None,
+    batched: bool = False,
+    keep: bool = False,
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
@@ -131,19 +146,26 @@ def study(
         design: Makes one data set from a NumPy generator. Replicate k uses
             `np.random.default_rng([seed, k])`.
         estimators: A function of the data, or a dict of them. Each returns an `Estimate`,
-            `Resamples`, a test, or a dict of these. An `EejaxError` counts as a failure.
+            `Resamples`, a test, a statsmodels result, a number, a vector or Series, a tuple
+            `(estimate, std_error)` or `(estimate, conf_low, conf_high)`, a table like `tidy()`, or
+            a dict of these. An `EejaxError`, a singular matrix, separation or a lack of
+            convergence counts as a failure; any other error is raised.
         replicates: The number of data sets.
         seed: By default a fresh one, kept in the result's `attrs`.
         truth: The true values: a dict by term, a function of the term, or one number. By default
             `design.truth`.
         alpha: For coverage and rejection.
         interval: The `method` of the limits of `Resamples`, if not their default.
+        batched: Give each estimator a list of up to 2,000 data sets. It returns what
+            `ee.solve_each` does, its resamples, a list of results, or a dict of these.
+        keep: Keep each replicate's results, as `table.attrs["replicates"].tidy()`.
         executor, progress: As in `Estimate.bootstrap`.
 
     Returns:
         A row per estimator and term, with `truth`, `mean`, `bias`, `sd`, `mean_se`, `mse`,
         `coverage` and `rejection`; their Monte Carlo errors, as `bias_mcse` and so on; and the
-        counts of `replicates` used, of `failures`, and of replicates that `warned`.
+        counts of `replicates` used, of `failures`, and of replicates that `warned`. What an
+        estimator does not give is NaN, but an error without limits gets normal ones.
 
     Example:
         >>> fit = lambda events: ee.fit_rates(events, additive="z1 + z2")
@@ -159,32 +181,56 @@ def study(
     if not estimators or not all(map(callable, (design, *estimators.values()))):
         raise DataError("design and each estimator must be functions.")
     seed, grain = resolve_seed(seed), int(np.clip(replicates // 4, 1, 25))
-    job = _Replicates(design, estimators, seed, alpha, interval, grain)
+    job = _Replicates(design, estimators, seed, alpha, interval, batched, grain)
+    if batched:  # in batches of one size, which share their compiled programs
+        most = int(np.clip(MOST_NUMBERS / max(_size(*job.data([0])), 1), 1, MOST_SETS))
+        job.grain = math.ceil(replicates / math.ceil(replicates / most))
     done = run_job(job, replicates, executor=executor, progress=progress, label="replicates")
-    outcomes = [outcome for _, chunk in sorted(done, key=lambda x: x[0]) for outcome in chunk]
+    outcomes = {name: Outcomes(alpha, interval) for name in estimators}
+    for _, chunk in sorted(done, key=lambda x: x[0]):
+        for found, more in zip(outcomes.values(), chunk, strict=True):
+            found.extend(more)
     truth = getattr(design, "truth", None) if truth is None else truth
-    of_each = zip(estimators, zip(*outcomes, strict=True), strict=True)
-    keys, rows = zip(*(x for name, own in of_each for x in _by_term(name, own, truth)), strict=True)
-    table = pd.DataFrame(list(rows), pd.MultiIndex.from_tuples(keys, names=["estimator", "term"]))
-    table.attrs["seed"] = seed
+    keys, rows, kept = [], [], []
+    for name, found in outcomes.items():
+        if failures := found.failures:
+            warn(
+                f"{name!r} failed in {len(failures)} of {replicates} replicates. First: "
+                f"{failures[min(failures)]}"
+            )
+        counts = {"failures": len(failures), "warned": len(found.warned.keys() - failures.keys())}
+        for key, numbers, values in _by_term(name, found):
+            keys.append(key)
+            rows.append(_summarise(values, _true_value(truth, key[1])) | counts)
+            if keep:
+                kept.append(_each_replicate(numbers, values, found, replicates))
+    index = pd.MultiIndex.from_tuples(keys, names=["estimator", "term"])
+    table = pd.DataFrame(rows, index)
+    table.attrs |= {"seed": seed, "alpha": alpha}
+    if keep:
+        each = pd.concat(kept).reset_index().set_index(index.repeat(replicates))
+        table.attrs["replicates"] = KeptReplicates(each.set_index("replicate", append=True))
     return table
 
 
-def _by_term(
-    name: str, outcomes: Sequence[Outcome], truth: Truth
-) -> Iterator[tuple[tuple[str, Label], dict[str, float]]]:
-    """One estimator's rows of the table."""
-    rows, errors, warned = zip(*outcomes, strict=True)
-    if failures := [error for error in errors if error is not None]:
-        warn(
-            f"{name!r} failed in {len(failures)} of {len(errors)} replicates. First: {failures[0]}"
-        )
-    by_term: dict[tuple[str, Label], list[Sequence[float]]] = {}
-    for key, row in itertools.chain.from_iterable(rows):
-        by_term.setdefault(key, []).append(row)
-    counts = {"failures": len(failures), "warned": sum(warned)}
-    for key, values in (by_term or {(name, "all failed"): []}).items():
-        yield key, _summarise(np.array(values, float), _true_value(truth, key[1])) | counts
+def _by_term(name: str, found: Outcomes) -> Iterator[tuple[tuple[str, Label], NDArray, NDArray]]:
+    """For each of an estimator's rows of the table, the replicates that count, and their values."""
+    rows = Rows.joined(found.parts)
+    counted = np.flatnonzero(~np.isin(rows.replicate, list(found.failures)))
+    counted = counted[np.argsort(rows.replicate[counted], kind="stable")]
+    if not counted.size:
+        yield (name, "all failed"), counted, rows.values[counted]
+    positions = pd.Series(counted).groupby(rows.key[counted]).indices
+    for place in pd.unique(rows.key[counted]):
+        own = counted[positions[place]]
+        yield rows.keys[place], rows.replicate[own], rows.values[own]
+
+
+def _each_replicate(numbers: NDArray, values: NDArray, found: Outcomes, count: int) -> pd.DataFrame:
+    index = pd.RangeIndex(count, name="replicate")
+    messages = pd.Series(found.warned | found.failures, dtype=str).reindex(index, fill_value="")
+    table = pd.DataFrame(values, numbers, [*COLUMNS, "rejects"]).reindex(index)
+    return table.assign(failed=index.isin(list(found.failures)), message=messages)
 
 
 def _true_value(truth: Truth, term: Label) -> float:
@@ -198,14 +244,14 @@ def _true_value(truth: Truth, term: Label) -> float:
 def _summarise(values: NDArray, truth: float) -> dict[str, float]:
     """Each measure of performance, with its Monte Carlo error."""
     count = len(values)
-    estimate, error, low, high, rejects = (values if count > 1 else np.full((2, 5), np.nan)).T
+    estimate, error, _, low, high, rejects = (values if count > 1 else np.full((2, 6), np.nan)).T
 
     def mean(name: str, draws: NDArray) -> dict[str, float]:
         return {name: draws.mean(), f"{name}_mcse": draws.std(ddof=1) / np.sqrt(len(draws))}
 
     sd, squares = estimate.std(ddof=1), (estimate - estimate.mean()) ** 2
     # A replicate without limits has not covered or rejected. If none has any, there is no rate.
-    unknown = np.isnan(truth) | np.isnan(low).all()
+    unknown = np.isnan(truth) | (np.isnan(low) | np.isnan(high)).all()
     covers = np.where(unknown, np.nan, (low <= truth) & (truth <= high))
     rejects = np.where(np.isnan(rejects).all(), np.nan, rejects == 1)
     return {

@@ -75,9 +75,11 @@ class Axes:
         self.values = collections.defaultdict[int, Value](Value)
         self.values |= dict.fromkeys(range(parameters), Value(on_theta=True))
         self.values[w] = Value({0: Owners()}, frozenset({0}), on_w=True)
+        self.saw_values = False  # it looked at the numbers in the data, and not just their shapes
         self._follow()
         if len(self.owners) > 1 or flat.carried:  # with what was learnt on the way
             self._follow()
+        del self._arrays  # this may outlive the data
 
     def _follow(self) -> None:
         self.sums: list[Sum] = []  # those without w
@@ -173,6 +175,7 @@ class Axes:
 
     def _presorted(self) -> frozenset[int]:
         """The columns that the function reads, and by which the rows are in order."""
+        self.saw_values = True
         read = {x for step in self.flat.steps for x in step.operands} & self._arrays.keys()
         columns = (k for k in read if self.flat.shapes[k] == (self.units,))
         rises = {k: np.diff(1.0 * self._arrays[k]) for k in columns if not self.values[k].counts}

@@ -8,9 +8,10 @@ import copy
 import dataclasses
 import functools
 import pickle
+import threading
 import uuid
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, TypeVar, cast
 
 import cloudpickle
 import jax
@@ -25,7 +26,7 @@ from eejax.runtime.jax_internals import (
     is_double_by_default,
     with_constants,
 )
-from eejax.runtime.programs import FIXED_POINT, all_eqns, without_dead_code
+from eejax.runtime.programs import FIXED_POINT, all_eqns, captured_arrays, without_dead_code
 from eejax.runtime.settings import float64
 from eejax.tracing.constants import opened
 from eejax.tracing.fingerprints import Fingerprint, fingerprint
@@ -37,9 +38,13 @@ from eejax.tracing.freezing import (
     has_narrowed_arrays,
 )
 from eejax.tracing.modes import OnLeaves, differentiable
+from eejax.tracing.state import MOST_BYTES, state_of
 from eejax.tracing.sums import Node, run_with_sums_inside
 from eejax.tracing.switches import is_piecewise_in
 
+T = TypeVar("T")
+
+MOST_KEPT = 16  # traces
 NEEDS_NUMPY = (jax.errors.TracerArrayConversionError,)
 NEEDS_A_VALUE = (
     jax.errors.ConcretizationTypeError,
@@ -58,8 +63,15 @@ class _Trace(NamedTuple):
     output: PyTree  # the result with zeros for values, and its dicts in the order written
 
 
+# By the state of their functions, from the oldest. Each has its fingerprint and its analyses.
+_kept: dict[Hashable, tuple[_Trace, Fingerprint, dict[Hashable, Any]]] = {}
+_keeping = threading.Lock()
+
+
 class Traced:
     """A function traced for arguments shaped like `examples`: (theta, data, w), or one array."""
+
+    _key: tuple[str, PyTreeDef, str | None]
 
     def __init__(self, function: Callable[..., PyTree], *examples: PyTree) -> None:
         if not callable(function):
@@ -68,14 +80,39 @@ class Traced:
         self._examples = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.result_type(leaf)), examples
         )
+        state = state_of(function, self._examples)
+        if (kept := _kept.get(state)) is not None:
+            self._traced, self._fingerprint, self._analyses = kept
+            self._key = self._fingerprint.digest, self._traced.tree, None
+            return
         self._traced = _trace(function, self._examples)
         self._identify()
+        # One that changes what it reads, as by counting its calls, must run every time.
+        if (
+            state is not None
+            and not may_change(self)
+            and state == state_of(function, self._examples)
+        ):
+            self._keep(state)
 
     @float64
     def _identify(self) -> None:
-        self._fingerprint = fingerprint(self._traced.jaxpr)
+        self._fingerprint, self._analyses = fingerprint(self._traced.jaxpr), {}
         unique = None if self._fingerprint.complete else uuid.uuid4().hex
         self._key = (self._fingerprint.digest, self._traced.tree, unique)
+
+    def _keep(self, state: Hashable) -> None:
+        if sum(getattr(x, "nbytes", 0) for x in captured_arrays(self.jaxpr)) <= MOST_BYTES:
+            with _keeping:
+                _kept[state] = self._traced, self._fingerprint, self._analyses
+                if len(_kept) > MOST_KEPT:
+                    del _kept[next(iter(_kept))]
+
+    def analysis(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Something that follows from the program alone, worked out once for all who share it."""
+        if key not in self._analyses:
+            self._analyses[key] = make()
+        return cast(T, self._analyses[key])
 
     @functools.cached_property
     def _traced(self) -> _Trace:
@@ -105,13 +142,16 @@ class Traced:
     def is_piecewise(self) -> bool:
         """Whether it may have a kink or a jump in its first argument or, if it has one, in w."""
         moving = [k != 1 for k, x in enumerate(self._examples) for _ in jax.tree.leaves(x)]
-        return is_piecewise_in(self.jaxpr, moving)
+        return self.analysis("piecewise", lambda: is_piecewise_in(self.jaxpr, moving))
 
     @property
     def largest_array(self) -> int:
         """The number of entries in the largest array that the function makes."""
-        results = (x for eqn in all_eqns(self.jaxpr) for x in eqn.outvars)
-        return max((getattr(x.aval, "size", 0) for x in results), default=0)
+
+        def sizes() -> Iterator[int]:
+            return (getattr(x.aval, "size", 0) for y in all_eqns(self.jaxpr) for x in y.outvars)
+
+        return self.analysis("largest", lambda: max(sizes(), default=0))
 
     def with_constants(self, change: Callable[[Any], Any]) -> "Traced":
         """A copy in which `change` has been applied to each array that the function captured."""
@@ -145,6 +185,7 @@ class Traced:
     @float64  # or the JAX arrays that the function captured would come back in single precision
     def __setstate__(self, state: bytes) -> None:
         self._function, self._examples, self._fingerprint, self._key = cloudpickle.loads(state)
+        self._analyses = {}
 
 
 def users_functions(function: object) -> list[Traced]:

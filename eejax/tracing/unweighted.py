@@ -55,6 +55,7 @@ class Unweighted:
         squarings: The steps that may multiply a unit's weight by itself.
         counts: The factors and divisors that equal the number of units, or are made from it.
         standardises: Whether it has sums that were left out for a covariate.
+        for_any_data: Whether all this would be the same for other data of these shapes.
     """
 
     def __init__(
@@ -81,6 +82,7 @@ class Unweighted:
         projections = {x for x in self.columns if x.name == "dot_general"}
         legal = (standardising - self.centres) | (projections - self._covariates - self._terms)
         sums, observed = [x for x in sums if x.step not in legal], set(range(w))
+        self.for_any_data = not (sums or axes.extremes or axes.saw_values)
         if sums or axes.extremes:
             # A captured array may be a grid, unless it meets w or shares a column with the data.
             captured = {k: x for k, x in flat.constants.items() if axes.values[k].rows}
