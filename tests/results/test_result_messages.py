@@ -220,7 +220,7 @@ ROWS = [
     (
         "Return a fit or other estimate",
         lambda f: ee.simulate.study(lambda rng: DATA, f, 2, seed=1, truth=5).bias,
-        len,
+        str,
         [mean],
         Y.mean() - 5,
     ),
