@@ -19,6 +19,7 @@ HERE = Path(__file__).parent
 RESTRICTED = HERE.parents[1] / "shared" / "data"
 REFERENCE = json.loads((HERE / "reference.json").read_text())
 COLUMNS = {"id": "id", "start": "start", "stop": "stop", "event": "event"}
+EXACT = 1e-9  # a tolerance at which a draw equals its refit
 
 
 def load(name):

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import (
+    EXACT,
     close,
     draws_equal_refits,
     intervals,
@@ -237,13 +238,13 @@ def test_a_draw_equals_a_refit(name):
 
 def test_a_studentized_draw_has_the_errors_of_its_refit(name):
     skip_where_a_copy_is_no_weight(name)
-    resamples = result(name).bootstrap(2, seed=5, studentize=True)
+    resamples = result(name).bootstrap(2, seed=5, studentize=True, tolerance=EXACT)
     refit = ESTIMATORS[name](resampled(ESTIMATORS[name].table, resamples.weights(1)))
     close(resamples._own_errors[1], refit.bse)
 
 
 def test_a_replicate_is_the_draw_with_its_weights(name):
-    resamples = result(name).bootstrap(2, seed=5)
+    resamples = result(name).bootstrap(2, seed=5, tolerance=EXACT)
     weights = pd.DataFrame({k: resamples.weights(k) for k in range(2)})
     close(result(name).replicate(weights[::-1]).draws, resamples.draws)
 

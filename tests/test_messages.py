@@ -11,8 +11,8 @@ import eejax as ee
 # Of pandas, formulaic, JAX, HTML and the standard library, and names that examples make up.
 OTHERS_ARGUMENTS = {
     *("columns", "days", "decimal", "encoding", "format", "header", "na_values", "sep", "skiprows"),
-    *("thousands", "constraints", "levels", "mode", "return_inverse", "mp_context"),
-    *("class", "style", "a", "b", "known"),
+    *("thousands", "constraints", "levels", "mode", "return_inverse", "mp_context", "dropna"),
+    *("class", "style", "a", "b", "known", "as_index"),
 }
 
 

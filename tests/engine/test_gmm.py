@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close
+from helpers import EXACT, close
 from scipy import optimize
 
 import eejax as ee
@@ -36,7 +36,7 @@ def test_it_is_iterated_gmm_in_any_units_and_with_a_calendar_year(centred):
     fit = ee.gmm(IV, data, np.zeros(3), centred=centred)
     close([*(fit.params * units)[1:], fit.j_test.statistic], [*beta[1:], j])
     close((fit.bse * units)[1:], plain.bse[1:])
-    draws = [x.bootstrap(3, seed=1).draws.iloc[:, 1:] for x in (fit, plain)]
+    draws = [x.bootstrap(3, seed=1, tolerance=EXACT).draws.iloc[:, 1:] for x in (fit, plain)]
     close(draws[0] * units[1:], draws[1], 1e-5)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import plain
 import pytest
 import statsmodels.api as sm
-from helpers import close, intervals, random_intervals, same
+from helpers import EXACT, close, intervals, random_intervals, same
 from scipy import special, stats
 from statsmodels.sandbox.regression.gmm import IV2SLS, LinearIVGMM
 
@@ -143,7 +143,7 @@ def test_gmm_against_statsmodels():
 
 def test_a_gmm_draw_repeats_both_steps_on_recentred_moments():
     fit, y = ee.gmm(IV, DATA, np.zeros(3), weight_matrix=np.eye(4)), DATA.y.to_numpy()
-    resamples = fit.bootstrap(2, seed=1)
+    resamples = fit.bootstrap(2, seed=1, tolerance=EXACT)
     rows = np.repeat(np.arange(N), resamples.weights(1).astype(int))
     x, z, shift = REGRESSORS[rows], INSTRUMENTS[rows], INSTRUMENTS.T @ (y - REGRESSORS @ fit.theta)
     metric = np.eye(4)

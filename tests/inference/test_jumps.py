@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, poisson
+from helpers import EXACT, close, poisson
 from scipy import special, stats
 from sklearn.linear_model import Lasso
 from statsmodels.api import QuantReg
@@ -267,7 +267,7 @@ def test_a_trimmed_weight_comes_back_in_a_resample(built_in):
         return ee.solve(ee.equations.glm("y", [1, "a"]), people, np.zeros(2), weights=weights)
 
     first = ee.solve(propensity, people, np.zeros(2))
-    resamples, returned = outcome(first.derive(trimmed)).bootstrap(8, seed=1), 0
+    resamples, returned = outcome(first.derive(trimmed)).bootstrap(8, seed=1, tolerance=EXACT), 0
     for k in range(8):
         counts = resamples.weights(k)
         weights = counts * trimmed(

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, draws_equal_refits, intervals, load, random_intervals, resampled
+from helpers import EXACT, close, draws_equal_refits, intervals, load, random_intervals, resampled
 from scipy import stats
 
 import eejax as ee
@@ -38,7 +38,7 @@ def test_a_draw_equals_a_refit_with_clusters_weights_and_strata():
 
 def test_an_exponential_draw_equals_a_weighted_fit():
     table = load("cgd")
-    resamples = cgd(table).bootstrap(2, seed=0, scheme="exponential")
+    resamples = cgd(table).bootstrap(2, seed=0, scheme="exponential", tolerance=EXACT)
     close(resamples.draws.iloc[1], cgd(table, weights=table.id.map(resamples.weights(1))).params)
 
 
@@ -69,8 +69,12 @@ def test_multinomial_weights_count_n_draws_spread_evenly(mean):
 
 def test_draws_for_a_seed_are_those_of_the_last_release(each_way):
     fit = cgd(load("cgd"))
-    close(fit.bootstrap(200, seed=1).draws.iloc[-1], RELEASED[0], 1e-9)
-    close(fit.bootstrap(200, seed=1, scheme="exponential").draws.iloc[-1], RELEASED[1], 1e-9)
+    close(fit.bootstrap(200, seed=1, tolerance=EXACT).draws.iloc[-1], RELEASED[0], 1e-9)
+    close(
+        fit.bootstrap(200, seed=1, scheme="exponential", tolerance=EXACT).draws.iloc[-1],
+        RELEASED[1],
+        1e-9,
+    )
 
 
 def test_resample_k_depends_only_on_the_seed_and_k():
@@ -199,3 +203,26 @@ def test_a_progress_bar_on_request(mean, capsys):
 def test_bad_requests(mean, options, message):
     with pytest.raises(ee.DataError, match=message):
         mean.bootstrap(**options)
+
+
+@pytest.mark.parametrize("tolerance", [0.002, 0.0001])
+@pytest.mark.parametrize("rows", [100, 2000])
+def test_a_draw_is_within_its_tolerance_even_for_a_narrow_contrast(rows, tolerance):
+    """The prediction at the covariate's mean is a hundred times as precise as the intercept."""
+    rng = np.random.default_rng(rows)
+    x = rng.normal(size=rows)
+    data = {"x": x + 100, "y": rng.poisson(np.exp(x / 2))}
+    fit = ee.solve(ee.equations.glm("y", [1, "x"], family="poisson"), data, np.zeros(2))
+    values = fit.contrast([[1, 0], [0, 1], [1, 100]])
+    loose, exact = (values.bootstrap(300, seed=1, tolerance=x).draws for x in (tolerance, EXACT))
+    assert 0 < ((loose - exact).abs() / values.bse).max(axis=None) < tolerance
+
+
+def test_the_narrow_difference_between_two_models_has_exact_draws():
+    events = intervals("cgd")
+    both = ee.joint(
+        **{x: ee.fit_rates(events, multiplicative=f"treat + {x}") for x in ("age", "sex")}
+    )
+    close(
+        both.bootstrap(50, seed=1).draws, both.bootstrap(50, seed=1, tolerance=EXACT).draws, 1e-12
+    )

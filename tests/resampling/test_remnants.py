@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, intervals, load, resampled
+from helpers import EXACT, close, intervals, load, resampled
 from scipy.optimize import linprog
 
 import eejax as ee
@@ -108,7 +108,7 @@ def test_a_built_in_model_with_a_term_for_each_cluster(model):
 def test_a_parameter_that_runs_away_is_infinite_and_the_others_stand():
     fit = ee.solve(ee.equations.glm("y", [1, "a"], "logistic"), RARE, np.zeros(2))
     with warns("or an infinite one"):
-        resamples = fit.bootstrap(200, seed=1, studentize=True)
+        resamples = fit.bootstrap(200, seed=1, studentize=True, tolerance=EXACT)
     weights = np.array([resamples.weights(k) for k in range(200)])
     close(
         resamples.draws.iloc[:, 0], np.log(weights[:, :30].sum(1) / weights[:, 30:100].sum(1)), 1e-5
@@ -119,7 +119,7 @@ def test_a_parameter_that_runs_away_is_infinite_and_the_others_stand():
     assert low == -np.inf and high < 0 and np.isnan(resamples.bse.iloc[1])
     for method in ("basic", "normal", "t"):
         assert not np.isfinite(resamples.conf_int(method=method).iloc[1]).all()
-    ratio = fit.transform(lambda x: jnp.exp(x[1:])).bootstrap(200, seed=1)
+    ratio = fit.transform(lambda x: jnp.exp(x[1:])).bootstrap(200, seed=1, tolerance=EXACT)
     close(ratio.conf_int(method="percentile").iloc[0], [0, np.exp(high)], 1e-4)
     close(ratio.conf_int().conf_low, [0], 1e-4)
 
@@ -196,7 +196,7 @@ def test_the_risks_under_an_infinite_ratio_stand():
 
     fit = ee.solve(risks_and_ratio, RARE, np.array([0.5, 0.5, 1]))
     with warns("or an infinite one"):
-        resamples = fit.bootstrap(8, seed=1)
+        resamples = fit.bootstrap(8, seed=1, tolerance=EXACT)
     w = np.array([resamples.weights(k) for k in range(8)])
     expected = np.column_stack(
         [w[:, :30].sum(1) / w[:, :100].sum(1), w[:, 100] / w[:, 100:].sum(1)]

@@ -9,7 +9,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import close, draws_equal_refits, intervals, load, random_intervals, same, visits
+from helpers import (
+    EXACT,
+    close,
+    draws_equal_refits,
+    intervals,
+    load,
+    random_intervals,
+    same,
+    visits,
+)
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import eejax as ee
@@ -285,7 +294,7 @@ def test_resampling_within_strata(scheme):
         ee.fit_rates(intervals(table), multiplicative="treat"),
         table.groupby("id").treat.first(),
     )
-    resamples = fit.bootstrap(40, seed=1, strata="treat", scheme=scheme)
+    resamples = fit.bootstrap(40, seed=1, strata="treat", scheme=scheme, tolerance=EXACT)
     for k in range(3):
         counts = resamples.weights(k)
         close(counts.groupby(arms).sum(), [65, 63])
@@ -297,7 +306,9 @@ def test_resampling_within_strata(scheme):
             {"strata": arms.to_numpy(), "batch_size": 3},
             {"strata": table.treat, "n": 1001},
         ):
-            draws = fit.bootstrap(**({"n": 40} | options), seed=1, scheme=scheme).draws
+            draws = fit.bootstrap(
+                **({"n": 40} | options), seed=1, scheme=scheme, tolerance=EXACT
+            ).draws
             close(draws.iloc[:40], resamples.draws, 1e-9)
 
 

@@ -65,7 +65,7 @@ def test_under_vmap_only_singular_members_take_an_svd(monkeypatch):
 @pytest.mark.parametrize("on_host", [True, False])
 def test_a_misleading_first_secant_does_not_send_a_refit_astray(on_host):
     """U is nearly the same at the first step as it was guessed to be before it."""
-    known = broyden.Known(np.zeros(1), np.eye(1), np.ones(1), 1e-7)
+    known = broyden.Known(np.zeros(1), np.eye(1), np.ones(1), 1e-7, np.eye(1))
     with jax.enable_x64(True):
         guess = np.array([[-0.1]]) if on_host else jnp.array([-0.1])
         close(np.ravel(broyden.refit(lambda t, _: t - 0.1999, known, guess)), [0.1999], 1e-12)

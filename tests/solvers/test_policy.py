@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from helpers import close, intervals, resampled
+from helpers import EXACT, close, intervals, resampled
 from sklearn.linear_model import Ridge
 
 import eejax as ee
@@ -109,7 +109,7 @@ def test_no_resample_is_lost_to_the_jumps_of_trimmed_weights(stacked):
     else:
         weights = ee.solve(propensity, data, np.zeros(2)).derive(lambda t, d, w: stepped(t, d))
         fit = ee.solve(eq.glm("y", [1, "a"]), data, np.zeros(2), weights=weights)
-    resamples = fit.bootstrap(40, seed=1)
+    resamples = fit.bootstrap(40, seed=1, tolerance=EXACT)
     close(resamples.draws.iloc[:, -1], [in_turn(resamples.weights(k).values) for k in range(40)])
 
 
@@ -174,7 +174,7 @@ def test_resamples_are_led_by_the_optimizer_that_led_the_fit():
         1.0,
         solver=ee.solvers.Optax(optax.adam(0.1), 20),
     )
-    resamples = pickle.loads(pickle.dumps(fit)).bootstrap(6, seed=1)
+    resamples = pickle.loads(pickle.dumps(fit)).bootstrap(6, seed=1, tolerance=EXACT)
     means = [np.average([*[0.001] * 39, 40], weights=resamples.weights(k)) for k in range(6)]
     assert min(means) < 0.01
     close(resamples.draws.theta, np.cbrt(means))

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import plain
 import pytest
-from helpers import close, intervals, load, poisson, random_intervals, resampled, same
+from helpers import EXACT, close, intervals, load, poisson, random_intervals, resampled, same
 from scipy import optimize, stats
 
 import eejax as ee
@@ -87,7 +87,7 @@ def test_resamples_cross_the_bound_as_refits_do():
         for j in range(n + 1)
     ]
     table = pd.DataFrame(rows, columns=["id", "start", "stop", "event", "arm"])
-    draws = ee.fit_counts(intervals(table), "arm").bootstrap(200, seed=1)
+    draws = ee.fit_counts(intervals(table), "arm").bootstrap(200, seed=1, tolerance=EXACT)
     at_bound = draws.draws.dispersion == 0
     assert draws.converged.all() and 0 < at_bound.mean() < 1
     for k in (at_bound.idxmax(), at_bound.idxmin()):

@@ -6,7 +6,17 @@ import pandas as pd
 import plain
 import pytest
 import registries
-from helpers import close, intervals, load, matches, random_intervals, resampled, same, visits
+from helpers import (
+    EXACT,
+    close,
+    intervals,
+    load,
+    matches,
+    random_intervals,
+    resampled,
+    same,
+    visits,
+)
 from matplotlib import pyplot
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
@@ -163,7 +173,7 @@ def test_it_stacks_on_estimated_sampling_weights_and_clusters():
         return ee.fit_marginal_mean(events, "arm", weights=weights, censoring=MODEL, cluster="pair")
 
     table = TABLE.eval("pair = id // 2")
-    resamples = analyse(table).bootstrap(2, seed=1)
+    resamples = analyse(table).bootstrap(2, seed=1, tolerance=EXACT)
     close(resamples.draws.iloc[1], analyse(resampled(table, resamples.weights(1), "pair")).params)
 
 
