@@ -94,7 +94,7 @@ def resampled(table, counts, key="id"):
 
 
 def draws_equal_refits(analyse, table, key="id", tolerance=1e-6):
-    resamples = analyse(table).bootstrap(2, seed=5)
+    resamples = analyse(table).bootstrap(2, seed=5, tolerance=EXACT)
     for k in range(2):
         refit = analyse(resampled(table, resamples.weights(k), key))
         close(resamples.draws.iloc[k], refit.params, tolerance)
