@@ -135,7 +135,7 @@ def timed_work(place, device, work, subjects, count):
         sets = studies.data_sets(subjects)
 
         def within_each():
-            fits = ee.solve_each(studies.EQUATION, sets, studies.START)
+            fits = ee.solve_each(studies.equation, sets, studies.START)
             return fits.bootstrap(count, seed=1).draws if count else fits.tidy()
 
         return within_each, placed(place, device)

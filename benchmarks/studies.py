@@ -23,21 +23,22 @@ def data_sets(count):
     return [design(np.random.default_rng([SEED, k])) for k in range(count)]
 
 
-def stacked(theta, data, xp, inverse_logit):
+def stacked(theta, data, chance):
     """The propensity, the outcome and the effect, for one row or for all."""
     x, a, y = data["x"], data["a"], data["y"]
-    chance = inverse_logit(theta[0] + theta[1] * x)
     left = y - theta[2] - theta[3] * x - theta[4] * a
     effect = theta[4] + (a - chance) / (chance * (1 - chance)) * left
-    return xp.stack([a - chance, (a - chance) * x, left, left * x, left * a, effect - theta[5]])
+    return [a - chance, (a - chance) * x, left, left * x, left * a, effect - theta[5]]
 
 
-EQUATION = ee.rowwise(lambda theta, row: stacked(theta, row, jnp, jax.nn.sigmoid))
+@ee.rowwise
+def equation(theta, row):
+    return jnp.stack(stacked(theta, row, jax.nn.sigmoid(theta[0] + theta[1] * row["x"])))
 
 
 def by_eejax(count, resamples=0, batched=True):
     def estimator(data):
-        fits = (ee.solve_each if batched else ee.solve)(EQUATION, data, START)
+        fits = (ee.solve_each if batched else ee.solve)(equation, data, START)
         return fits.bootstrap(resamples, seed=SEED) if resamples else fits
 
     table = ee.simulate.study(design, estimator, count, SEED, batched=batched, progress=False)
@@ -48,7 +49,10 @@ def by_delicatessen(count):
     from delicatessen import MEstimator
 
     def effect(data):
-        fit = MEstimator(lambda theta: stacked(theta, data, np, expit), init=START.tolist())
+        def psi(theta):
+            return np.stack(stacked(theta, data, expit(theta[0] + theta[1] * data["x"])))
+
+        fit = MEstimator(psi, init=START.tolist())
         fit.estimate()
         return fit.theta[-1]
 
