@@ -275,7 +275,8 @@ def plan():
         run("export", path=TABLE, n=n, deaths=True)
         wins = measure("plan", model="wins", n=n)
         versus(f"Win ratio, {n:,} subjects", wins, "a loop over pairs in R", in_r("win_ratio"))
-    row("Win ratio, 10,000 subjects", measure("plan", model="wins", n=10_000))
+    for n in (10_000, 50_000):
+        row(f"Win ratio, {n:,} subjects", measure("plan", model="wins", n=n))
     run("export", path=TABLE, n=1000, deaths=True)
     work, ours = "Shared frailty, 1,000 subjects", measure("plan", model="shared", n=1000)
     versus(work, ours, "R `coxph` with `frailty()`", in_r("frailty"), 1e-3)

@@ -6,40 +6,31 @@ import jax.numpy as jnp
 
 from eejax.equations.risk_sets import divide
 from eejax.runtime.arrays import Array, PyTree
-from eejax.runtime.linear_primitives import add_up, take
-
-
-class Side(NamedTuple):
-    """The subjects along one axis of the pairs."""
-
-    subject: Array
-    stratum: Array
-    member: Array  # (subjects, groups) one-hot, or all zero for padding
+from eejax.runtime.linear_primitives import add_up, sum_in_ranges, take
 
 
 class Pairs(NamedTuple):
-    """The matrix of treated by reference subjects, as the tiles that hold a pair of one stratum."""
+    """The pairs that are won or lost, as a subject against a range of `rivals`."""
 
-    treated: Side
-    reference: Side  # as one group
-    wins: Array  # (tiles, height, width) 1 where the first wins; 0 across strata
-    losses: Array
-    row: Array  # (tiles,) in units of their height
-    column: Array
-    strata: Array  # (strata,) zeros, which carry their number
+    rivals: Array
+    subject: Array  # (ranges,)
+    first: Array
+    end: Array
+    total: Array  # which it adds to, among (strata, groups, won or lost)
+    block: Array  # (units,) each one's place among (strata, groups)
+    blocks: Array  # (strata, groups) zeros, which carry their number
 
 
 def win_ratios(theta: PyTree, data: Pairs, w: Array) -> Array:
     """A stratum's shares of wins and losses count in proportion to its subjects."""
-    treated, reference = (take(w, side.subject)[:, None] * side.member for side in data[:2])
-    size = add_up(treated, data.treated.stratum, len(data.strata))
-    reference_size = add_up(reference, data.reference.stratum, len(data.strata))
-    pairs = size * reference_size
-    per_pair = take(divide(size + reference_size, pairs, pairs != 0), data.treated.stratum)
-    _, height, width = data.wins.shape
-    across = take(jnp.reshape(reference, (-1, width)), data.column)
-    down = take(jnp.reshape(treated * per_pair, (-1, height, treated.shape[1])), data.row)
-    wins, losses = (
-        jnp.einsum("ti,tig->g", jnp.einsum("tij,tj->ti", x, across), down) for x in data[2:4]
+    shape, blocks = data.blocks.shape, data.blocks.size
+    rivals = sum_in_ranges(take(w, data.rivals), data.end, data.first)
+    totals = jnp.reshape(
+        add_up(take(w, data.subject) * rivals, data.total, 2 * blocks), (*shape, 2)
     )
+    size = jnp.reshape(add_up(w, data.block, blocks), shape)
+    reference, treated = size[:, :1], size[:, 1:]
+    pairs = treated * reference
+    per_pair = divide(treated + reference, pairs, pairs != 0)
+    wins, losses = (jnp.sum(per_pair * totals[:, 1:, k], axis=0) for k in range(2))
     return wins / losses

@@ -5,12 +5,12 @@ import pandas as pd
 
 from eejax.data.events.counting_process import pool_types, require_unbroken_follow_up
 from eejax.data.events.cutting import with_excluded_time
-from eejax.data.events.pairs import TIERS, Histories, Tiles
+from eejax.data.events.pairs import OUTCOMES, TIERS, contests
 from eejax.data.events.records import Records
 from eejax.data.events.strata import subject_groups
 from eejax.data.events.support import FEW_IN_GROUP
 from eejax.data.tables.arguments import ColumnSpec, Missing
-from eejax.equations.wins import Pairs, Side, win_ratios
+from eejax.equations.wins import Pairs, win_ratios
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
@@ -21,10 +21,9 @@ from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.report import Facts, spell
 from eejax.runtime.arrays import NDArray
-from eejax.runtime.errors import DataError, counted, few, require_memory, warn
+from eejax.runtime.errors import DataError, counted, few, warn
 from eejax.runtime.padding import bucket, pad, pad_indices
 
-NUMBERS_PER_PAIR = 5  # two matrices, their padding, and room to work
 QUESTION = "In a pair from two groups, what are the odds that the treated subject fares better?"
 ASSUMES = "a pair is judged over its shared follow-up, so the ratio depends on how long that is"
 COMPETING = (
@@ -45,7 +44,6 @@ def win_ratio(
 
     A pair is compared over the follow-up that it shares: by death, then by the number of events,
     then by the time of the last event, the later winning. Above 1 is better, unlike a rate ratio.
-    Memory grows with the pairs within strata, up to about 100 million: two groups of 10,000.
 
     Args:
         events: Data followed from time 0 without gaps. Event types are pooled.
@@ -84,7 +82,7 @@ def win_ratio(
     sample = sample.on(records)
     small = _on_few_clusters(sample, group, levels)
     notes = _unpaired(group, levels, stratum, stratum_labels)
-    data, table = _compare(records, group, levels, stratum)
+    data, table = _compare(records, group, levels, stratum, len(sample.units.weight))
     totals = table.groupby(level=0, sort=False).sum()
     if (unbeaten := (totals.losses == 0).to_numpy()).any():
         raise DataError(
@@ -121,46 +119,24 @@ class WinRatio(Estimate):
 
 
 def _compare(
-    records: Records, group: NDArray, levels: pd.Index, stratum: NDArray
+    records: Records, group: NDArray, levels: pd.Index, stratum: NDArray, units: int
 ) -> tuple[Pairs, pd.DataFrame]:
-    """Every pair's outcome, in tiles for the equation, and as counts by group and tier."""
-    order = np.lexsort((records.end, stratum))
-    treated, reference = order[group[order] > 0], order[group[order] == 0]
-    codes = np.intersect1d(stratum[treated], stratum[reference])
-    # Each stratum's rectangle of pairs, as (2, strata): where it starts, and where it ends.
-    rows, columns = (np.searchsorted(stratum[x], [codes, codes + 1]) for x in (treated, reference))
-    tiles = Tiles.covering(rows, columns, len(treated), len(reference))
-    pairs, shape = np.ptp(rows, axis=0) @ np.ptp(1.0 * columns, axis=0), tiles.whole
-    what = f"The win ratio of {pairs:,.0f} pairs"
-    require_memory(
-        NUMBERS_PER_PAIR * max(pairs, tiles.area / 2), what, "Use fewer subjects, or strata"
-    )
-    wins, losses = (pad(np.zeros((0, *tiles.shape)), len(tiles.row)) for _ in range(2))
-    histories, tally = Histories.of(records), np.zeros((len(levels), len(TIERS), 3), np.int64)
-    for (top, bottom), (left, right) in zip(rows.T, columns.T, strict=True):
-        for block, margins in histories.margins(treated[top:bottom], reference[left:right]):
-            tiles.write(wins, top + block.start, left, margins > 0)
-            tiles.write(losses, top + block.start, left, margins < 0)
-            found = np.zeros((len(margins), *tally.shape[1:]), np.int64)
-            found[..., 0], found[..., 1] = histories.by_tier(margins), histories.by_tier(-margins)
-            found[:, -1, 2] = margins.shape[1] - found.sum(axis=(1, 2))
-            np.add.at(tally, group[treated[top:bottom][block]], found)
-
-    def side(subjects: NDArray, groups: NDArray, size: int) -> Side:
-        member = pad(group[subjects, None] == groups, size, dtype=np.float64)
-        return Side(pad_indices(subjects, size), pad_indices(stratum[subjects], size), member)
-
+    """Every pair's outcome, in ranges for the equation, and as counts by group and tier."""
+    found, tally = contests(records, group, stratum)
+    ranges = bucket(len(found.subject), "contests")
+    # Padding has a stratum of its own, without pairs.
+    blocks = np.zeros((bucket(stratum.max() + 2, "blocks"), len(levels)), np.int8)
     data = Pairs(
-        treated=side(treated, np.arange(1, len(levels)), shape[0]),
-        reference=side(reference, np.arange(1), shape[1]),
-        wins=wins,
-        losses=losses,
-        row=tiles.row,
-        column=tiles.column,
-        strata=np.zeros(bucket(stratum.max() + 1, "blocks"), np.int8),
+        rivals=pad_indices(found.rivals, bucket(len(found.rivals), "rivals")),
+        subject=pad_indices(found.subject, ranges),
+        first=pad_indices(found.first, ranges),
+        end=pad_indices(found.end, ranges),
+        total=pad_indices(2 * len(levels) * stratum[found.subject] + found.outcome, ranges),
+        block=pad(stratum * len(levels) + group, units, fill=blocks.size - 1, dtype=np.int32),
+        blocks=blocks,
     )
     index = pd.MultiIndex.from_product([levels[1:], TIERS], names=[levels.name, "tier"])
-    return data, pd.DataFrame(tally[1:].reshape(-1, 3), index, ["wins", "losses", "ties"])
+    return data, pd.DataFrame(tally[1:].reshape(-1, 3), index, list(OUTCOMES))
 
 
 def _on_few_clusters(sample: Sample, group: NDArray, levels: pd.Index) -> NDArray:

@@ -2,34 +2,53 @@
 
 import collections
 import itertools
+import tracemalloc
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import close, intervals, matches, random_intervals, resampled, same
+from scipy.stats import mannwhitneyu
 
 import eejax as ee
-from eejax.data.events import pairs
 
 TIED = random_intervals(4, 75, whole=True)  # with times in quarters
 
 
+def judged(table, first, second):
+    """Each pair's ids, the tier that decides it, and 1 if the first wins, -1 if not, or 0."""
+
+    def histories(rows):
+        for subject, own in rows.groupby("id"):
+            yield subject, own.stop.max(), own.death.any(), own.stop[own.event == 1].tolist()
+
+    def standing(until, end, died, times):
+        times = [time for time in times if time <= until]
+        return -int(died and end <= until), -len(times), max(times, default=0)
+
+    for one, other in itertools.product(histories(table[first]), histories(table[second])):
+        until = min(one[1], other[1])
+        signs = np.sign(np.subtract(standing(until, *one[1:]), standing(until, *other[1:])))
+        tier = np.argmax(signs != 0) if signs.any() else 2
+        yield one[0], other[0], tier, signs[tier]
+
+
 def contests(table, first, second):
     """How many pairs end in each (tier, sign)."""
-
-    def standing(rows, until):
-        times = rows.stop[(rows.event == 1) & (rows.stop <= until)].tolist()
-        dead = rows.death.any() and rows.stop.max() <= until
-        return -int(dead), -len(times), max(times, default=0)
-
-    sides = ([rows for _, rows in table[side].groupby("id")] for side in (first, second))
-    found = collections.Counter()
-    for one, other in itertools.product(*sides):
-        until = min(one.stop.max(), other.stop.max())
-        signs = np.sign(np.subtract(standing(one, until), standing(other, until)))
-        tier = np.argmax(signs != 0) if signs.any() else 2
-        found[tier, signs[tier]] += 1
+    found = collections.Counter(pair[2:] for pair in judged(table, first, second))
     return np.array([[found[tier, sign] for sign in (1, -1, 0)] for tier in range(3)])
+
+
+def crowded(seed, n, times):
+    """Whole times up to so many, so that events, deaths and ends coincide in every way."""
+    rng, rows = np.random.default_rng(seed), []
+    for subject in range(n):
+        end, died, rate = rng.integers(1, times + 1), rng.random() < 0.4, rng.random()
+        fixed = subject, subject % 3, rng.integers(3), rng.uniform(0.2, 3), subject // 2
+        for stop in range(1, end + 1):
+            rows.append((*fixed, stop - 1, stop, rng.random() < rate, died and stop == end))
+    columns = "id", "arm", "centre", "weight", "family", "start", "stop", "event", "death"
+    return pd.DataFrame(rows, columns=columns).astype({"event": int, "death": int})
 
 
 def with_deaths(table):
@@ -43,9 +62,7 @@ def test_the_reference_result():
     assert ee.compare({"wins": result}, "arm").measure.item() == "win ratio"
 
 
-@pytest.mark.parametrize("block", [pairs.BLOCK_PAIRS, 100])
-def test_three_groups_with_tied_times(block, monkeypatch):
-    monkeypatch.setattr(pairs, "BLOCK_PAIRS", block)
+def test_three_groups_with_tied_times():
     result = ee.win_ratio(with_deaths(TIED), "site")
     for level in (1, 2):
         expected = contests(TIED, TIED.site == level, TIED.site == 0)
@@ -64,6 +81,36 @@ def test_strata_count_by_their_share_of_the_subjects():
     close(
         ee.win_ratio(with_deaths(table), "arm", strata="old").params.item(), shares[0] / shares[1]
     )
+
+
+@pytest.mark.parametrize("times", [1, 2, 4, 17])
+def test_weights_strata_groups_and_clusters_together(times, both_ways):
+    table = crowded(times, 150, times)
+    people, options = table.groupby("id").first(), {"weights": "weight", "cluster": "family"}
+    result = ee.win_ratio(with_deaths(table), "arm", strata="centre", **options).corrected("none")
+    for level in (1, 2):
+        # Each stratum's pairs, with the two groups' members.
+        strata, tally = [], 0
+        for _, own in table.groupby("centre"):
+            sides = own.arm == level, own.arm == 0
+            strata.append(
+                (np.array(list(judged(own, *sides))).T, [own.id[x].unique() for x in sides])
+            )
+            tally += contests(own, *sides)
+
+        def ratio(w, strata=strata):
+            shares = 0
+            for (one, other, _, sign), members in strata:
+                totals = np.array([(w[one] * w[other])[sign == x].sum() for x in (1, -1)])
+                shares += totals * sum(1 / w[x].sum() for x in members)
+            return shares[0] / shares[1]
+
+        w = people.weight.to_numpy()
+        steps = 1e-20j * (people.family.to_numpy() == people.family.unique()[:, None])
+        influence = [ratio(w * (1 + step)).imag / 1e-20 for step in steps]
+        assert result.counts.loc[level].to_numpy().tolist() == tally.tolist()
+        close(result.params[level], ratio(w))
+        close(result.bse[level], np.linalg.norm(influence))
 
 
 def test_whole_weights_are_copies():
@@ -97,10 +144,22 @@ def test_a_group_that_never_loses_or_never_wins():
         assert ee.win_ratio(intervals(table.eval("arm = 1 - arm")), "arm").pvalues.isna().all()
 
 
-def test_too_many_pairs_are_refused():
-    people = pd.DataFrame({"id": np.arange(30_000), "start": 0, "stop": 1, "event": 1})
-    with pytest.raises(ee.DataError, match="225,000,000 pairs would need"):
-        ee.win_ratio(intervals(people.eval("arm = id % 2")), "arm")
+def test_fifty_thousand_subjects_need_little_memory():
+    """With one event each and equal follow-up, the wins are the Mann-Whitney statistic."""
+    rng, n = np.random.default_rng(0), 50_000
+    arm, time = np.arange(n) % 2, rng.integers(1, 20_000, n)
+    before = pd.DataFrame({"id": np.arange(n), "arm": arm, "start": 0, "stop": time, "event": 1})
+    events = intervals(pd.concat([before, before.assign(start=time, stop=20_000, event=0)]))
+    tracemalloc.start()
+    try:
+        result = ee.win_ratio(events, "arm")
+        assert result.bse.notna().all() and tracemalloc.get_traced_memory()[1] < 0.5e9
+    finally:
+        tracemalloc.stop()
+    wins, losses, ties = result.counts.sum()
+    assert wins + losses + ties == (n // 2) ** 2
+    assert wins + ties / 2 == mannwhitneyu(time[arm == 1], time[arm == 0]).statistic
+    close(result.params.item(), wins / losses)
 
 
 @pytest.mark.parametrize(
