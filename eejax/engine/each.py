@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import contextvars
 import functools
 import math
 import threading
@@ -37,11 +38,11 @@ from eejax.solvers.system import Units, make_units
 from eejax.tracing.traced import runs_python
 
 CHUNK_SETS, DEVICE_CHUNK_SETS = 256, 2048  # that are solved together, unless they are large
-CHUNK_NUMBERS = 2_000_000  # of their data and scores
+SET_NUMBERS = 8000  # of its data and scores, from which a data set is large
 SHORTEST_CHUNK = 32  # that is worth a thread
 FEWEST_SETS = 3  # of one shape in a chunk, for a batch to save anything
 MOST_THREADS = 4  # reading the data sets holds Python's lock, so more would only wait
-FIRST_REFUSALS = 5  # of data sets in a row, which show that the call itself is at fault
+MOST_TRIED = 20  # data sets; if all of them are refused, the call itself is at fault
 
 
 def solve_each(
@@ -114,10 +115,10 @@ class _Source:
             raise DataError("There are no data sets.")
         self.equation, self.sets, self.init, self.options = equation, sets, init, options
         refusals = []
-        for data in sets[:FIRST_REFUSALS]:
+        for position in np.linspace(0, len(sets) - 1, min(len(sets), MOST_TRIED)).round():
             try:
                 with collect_warnings():
-                    problem = self.read(data)
+                    problem = self.read(sets[int(position)])
                     self.terms = pd.Index(problem.names, dtype=object)
                     self.numbers = sum(x.size for x in jax.tree.leaves(problem.data))
                     self.numbers += len(self.terms) * len(problem.units.present)
@@ -137,14 +138,10 @@ class _Source:
     def outcomes(
         self, resampling: Resampling, executor: Executor | None, progress: bool | None
     ) -> Outcomes:
-        count = len(self.sets)
-        whole, job = (
-            Outcomes.empty(count, resampling.resamples, len(self.terms)),
-            _Job(self, resampling),
-        )
-        for first, part in run_job(
-            job, count, executor=executor, progress=progress, label="data sets"
-        ):
+        count, job = len(self.sets), _Job(self, resampling)
+        whole = Outcomes.empty(count, resampling.resamples, len(self.terms))
+        parts = run_job(job, count, executor=executor, progress=progress, label="data sets")
+        for first, part in parts:
             for rows, own in zip(whole, part, strict=True):
                 rows[first : first + len(own)] = own
         return whole
@@ -183,9 +180,7 @@ class _Job:
         self._hardware, count = devices.Hardware.chosen(), len(source.sets)
         self.threads = min(devices.calls_at_once(self._hardware.devices), MOST_THREADS)
         longest = CHUNK_SETS if self._hardware.is_cpu else DEVICE_CHUNK_SETS
-        room = devices.power_of_two_within(
-            longest * min(1, CHUNK_NUMBERS / CHUNK_SETS / source.numbers)
-        )
+        room = devices.power_of_two_within(longest * min(1, SET_NUMBERS / source.numbers))
         share = max(math.ceil(count / self.threads), min(count, SHORTEST_CHUNK))
         self.grain = min(room, devices.power_of_two_for(share))
 
@@ -193,8 +188,12 @@ class _Job:
         """A worker makes its own plans, for its own devices."""
         return _Job, (self._source, self._resampling)
 
-    @float64
     def run(self, first: int, end: int) -> Outcomes:
+        """In a context of its own, since a study's padding grows from one data set to the next."""
+        return contextvars.Context().run(self._run, first, end)
+
+    @float64
+    def _run(self, first: int, end: int) -> Outcomes:
         found = Outcomes.empty(end - first, self._resampling.resamples, len(self._source.terms))
         for start in range(first, end, self.grain):
             positions = range(start, min(start + self.grain, end))
@@ -230,7 +229,7 @@ class _Job:
         """None if these must be solved alone, or if none of the first few has a fit."""
         source = self._source
         with self._lock, collect_warnings():
-            for position in positions[:FIRST_REFUSALS] if len(positions) >= FEWEST_SETS else ():
+            for position in positions[:MOST_TRIED] if len(positions) >= FEWEST_SETS else ():
                 if key in self._shapes:
                     break
                 with contextlib.suppress(EejaxError):
@@ -238,10 +237,8 @@ class _Job:
                     if not _can_be_batched(problem):
                         self._shapes[key] = None
                         break
-                    fit, expected = (
-                        solve_read(problem, source.equation),
-                        int(share * len(source.sets)),
-                    )
+                    fit = solve_read(problem, source.equation)
+                    expected = int(share * len(source.sets))
                     self._shapes[key] = _Shape(problem, fit, expected, self.grain)
             return self._shapes.get(key)
 
@@ -269,11 +266,8 @@ class _Job:
         with collect_warnings() as warned:
             try:
                 fit = self._source.alone(position)
-                row.theta[:], row.errors[:], row.thin[:] = (
-                    fit._value,
-                    fit._std_error,
-                    fit._doubts.thin,
-                )
+                row.theta[:], row.errors[:] = fit._value, fit._std_error
+                row.thin[:] = fit._doubts.thin
                 row.widened[:], row.freedom[:] = fit._for_limits
                 if count:
                     resamples = fit.bootstrap(count, seed=seed, tolerance=tolerance, progress=False)

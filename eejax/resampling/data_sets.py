@@ -6,6 +6,7 @@ batch, it settles only the members whose outcome is plain. The caller solves the
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -84,7 +85,7 @@ class Programs:
     def resampling(self, seed: int, count: int) -> tuple[Batched, int]:
         """The program of a bootstrap, which is always compiled, and the resamples in one call."""
         longest = BLOCK if self._context.hardware.is_cpu else DEVICE_BLOCK
-        block = -(-count // -(-count // longest))  # as even as can be
+        block = math.ceil(count / math.ceil(count / longest))  # as even as can be
         function, shared = WithinEach(self.system.equation), Shared(stream_key(seed))
         arguments = shared, np.zeros(block, int), self._context, self._work
         return Batched(function, *arguments, lanes=block, interpret=False), block
@@ -197,11 +198,8 @@ class DataSets:
     ) -> NDArray:
         """(members, resamples, p). NaN where Broyden's method gave up, or may not be trusted."""
         data, units = select(self._arrays, plain.members)
-        rows, found = (
-            np.arange(len(plain.members)),
-            np.full((len(plain.theta), count, plain.theta.shape[1]), np.nan),
-        )
-
+        rows = np.arange(len(plain.members))
+        found = np.full((len(rows), count, plain.theta.shape[1]), np.nan)
         reweighted = functools.partial(self._reweighted, plain.theta, plain.members)
         counted = self._totals[plain.members] > 0
         sound = rows[~are_fragile(reweighted, counted, plain.inverse, plain.meat, "multinomial")]

@@ -244,6 +244,26 @@ def test_a_bootstrap_within_each_equals_that_of_its_own_fit(method, alone):
     close(resamples.draws.loc[1, 7], slope[::-1])
 
 
+@pytest.mark.parametrize("resamples", [0, 80])
+def test_a_batched_study_of_data_sets_that_grow_equals_a_loop(resamples):
+    def study(solve, **options):
+        def estimator(data):
+            fits = solve(ee.equations.glm("y", [1, "x"]), data, np.zeros(2))
+            return fits.bootstrap(resamples, seed=1) if resamples else fits
+
+        def design(rng):
+            return table(rng, rng.choice([70, 140]))
+
+        return ee.simulate.study(design, estimator, 12, 1, truth=1, **options).to_numpy()
+
+    same(study(ee.solve_each, batched=True), study(ee.solve), 1e-4)
+
+
+def test_some_refused_data_sets_at_the_start_do_not_stop_the_rest():
+    fits = ee.solve_each(line, [SETS[0].head(1)] * 30 + SETS[:3], np.zeros(2))
+    assert fits.converged.sum() == 3
+
+
 def test_an_oversized_bootstrap_is_refused():
     with pytest.raises(ee.DataError, match="Ask for fewer"):
         ee.solve_each(line, SETS[:3], np.zeros(2)).bootstrap(10**9)
