@@ -292,7 +292,7 @@ ROWS = [
     ),
     (
         "Use fewer subjects, or strata",
-        within(3e-4, wins),
+        within(2e-4, wins),
         Given(),
         [WITH_DEATHS.subset("id < 60"), Given(strata=TABLE.id // 50)],
         None,
