@@ -12,7 +12,7 @@ import eejax as ee
 OTHERS_ARGUMENTS = {
     *("columns", "days", "decimal", "encoding", "format", "header", "na_values", "sep", "skiprows"),
     *("thousands", "constraints", "levels", "mode", "return_inverse", "mp_context", "dropna"),
-    *("class", "style", "a", "b", "known", "as_index"),
+    *("class", "style", "a", "b", "known", "as_index", "as_dict"),
 }
 
 

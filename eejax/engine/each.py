@@ -93,7 +93,12 @@ def _labelled(data_sets: Any) -> tuple[pd.Index, list[PyTree]]:
         sizes, sets = data_sets.size(), [x for _, x in data_sets if len(x)]
         if not isinstance(sizes, pd.Series):
             raise DataError("The groups are the labels of the results: leave out as_index=False.")
-        return sizes.index[sizes > 0], sets
+        keys = sizes.index[sizes > 0]
+        if keys.nlevels > 1:  # as pandas groups them, a missing key could not be looked up
+            keys = pd.MultiIndex.from_tuples(list(keys), names=keys.names)
+        return keys, sets
+    if type(data_sets).__module__.startswith("polars") and not user_data.is_table(data_sets):
+        raise DataError('Split a polars table with partition_by("site", as_dict=True).')
     if user_data.is_table(data_sets) or not isinstance(data_sets, Iterable):
         raise DataError(
             "data_sets must be a list or a dict of data sets, or a groupby, as in "

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.tree_util import KeyPath
@@ -24,11 +23,11 @@ from eejax.results.estimate import Estimate, Weights
 from eejax.results.solved import Rows, SolvedEquation
 from eejax.results.stages import Stage, of_each_subject, stacked
 from eejax.runtime.arrays import NDArray, PyTree
-from eejax.runtime.compiled import Program
 from eejax.runtime.errors import DataError, few, require_memory
 from eejax.runtime.padding import bucket, pad
 from eejax.runtime.programs import inputs_read, used_as_amount
 from eejax.runtime.settings import float64
+from eejax.solvers.control_flow import select
 from eejax.solvers.solution import Solution
 from eejax.solvers.system import System, Units, make_units
 from eejax.tracing.constants import constants_in, densified, opened
@@ -204,14 +203,13 @@ def meets_requirements(equation: Equation, init: PyTree, sets: PyTree) -> NDArra
     """Whether each of a batch of data sets is such as the equations of the catalogue assume."""
     theta, parts = user_data.start_value(init), catalogue_parts(equation)
 
-    def holds(data: PyTree) -> jax.Array:
-        arrays = densified(opened(data))
-        found = [x.holds(arrays, part.own(theta)) for part in parts for x in part.requirements]
-        return jnp.array([jnp.all(x) for x in found]).all()
+    def holds(member: int) -> bool:
+        arrays = densified(opened(select(sets, member)))
+        return all(np.all(x.holds(arrays, y.own(theta))) for y in parts for x in y.requirements)
 
     if not any(part.requirements for part in parts):
         return np.array(True)
-    return np.asarray(Program(jax.vmap(holds), (sets,))(sets))
+    return np.array([holds(k) for k in range(len(jax.tree.leaves(sets)[0]))])
 
 
 def require_square(problem: Problem, equation: Equation) -> None:

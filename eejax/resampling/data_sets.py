@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eejax.inference.carriers import GREATEST_LOSS, TRACE
+from eejax.inference.carriers import TRACE
 from eejax.inference.leverage import Roots, default_errors
 from eejax.inference.quantities import workload_of
 from eejax.inference.weights import stream_key
@@ -28,7 +28,7 @@ from eejax.solvers import acceptance
 from eejax.solvers.broyden import Known
 from eejax.solvers.by_newton import beside
 from eejax.solvers.control_flow import diagonal, select, times
-from eejax.solvers.matrices import dominant, invert
+from eejax.solvers.matrices import dominant, invert, is_positive_definite
 from eejax.solvers.newton import ROUNDING_TOLERANCE, newton
 from eejax.solvers.root import Status, influence_of, sensitivity, standard_errors, step_unit
 from eejax.solvers.saddles import may_be_saddles
@@ -37,6 +37,11 @@ from eejax.solvers.system import System, Units, VectorFunction, derivatives, sha
 ROUNDS, STEPS = 2, 40  # of Newton's method; a member that needs more is better solved alone
 EVALUATIONS = 10  # of the derivatives that a member usually takes, and one for each parameter
 BLOCK, DEVICE_BLOCK = 25, 200  # resamples of a member that wait for the slowest among them
+# With so many clusters for each parameter, a few cannot carry one by cancelling the others' slope,
+# as they can where an equation is not convex.
+MANY_CLUSTERS = 30
+LARGEST_LOSS = 5.0  # of information without them, for no two among them to be carriers
+COLLINEAR = 1e-9  # the least eigenvalue of a correlation matrix that is regular
 ERRORLESS = 1e-6  # an error below this share of its estimate may be rounding: see doubts.py
 
 
@@ -124,12 +129,16 @@ class DataSets:
     def _roots(self) -> tuple[NDArray, NDArray]:
         """The members that converge, and their roots.
 
-        The variance of U far from a root can be far too large, so each must pass on its own.
+        The variance of U far from a root can be far too large, so each must pass on its own. A way
+        that starts on a saddle or crosses a fold could end at any root, by mere rounding error.
         """
         members, thetas = np.arange(self._size), np.tile(self._programs.start, (self._size, 1))
-        scores, found = self._at(thetas, members)[2], np.full(thetas.shape, np.nan)
+        (_, first, scores), found = self._at(thetas, members), np.full(thetas.shape, np.nan)
+        sides = np.linalg.slogdet(np.nan_to_num(first))[0]
+        steady = np.isfinite(first).all(axis=(1, 2))
+        steady[steady] = ~may_be_saddles(first[steady])
         meat = scores @ scores.mT
-        going = np.isfinite(meat).all(axis=(1, 2))
+        going = steady & np.isfinite(meat).all(axis=(1, 2))
         for _ in range(ROUNDS):
             members, thetas, meat = members[going], thetas[going], meat[going]
             if not len(members):
@@ -137,13 +146,15 @@ class DataSets:
 
             def linearise(at: Array, running: Array, own: NDArray = members) -> tuple[Array, Array]:
                 value, jacobian, _ = self._at(at, own[running])
+                side = np.linalg.slogdet(np.nan_to_num(jacobian))[0]
+                steady[own[running]] &= side * sides[own[running]] >= 0
                 return value, jacobian
 
             root = newton(linearise, thetas, meat, max_steps=STEPS)
             thetas, inverse = np.asarray(root.theta), np.asarray(root.inverse)
             value, _, scores = self._at(thetas, members)
             unit = step_unit(standard_errors(inverse, meat := scores @ scores.mT), thetas)
-            converged = root.status == Status.CONVERGED
+            converged = (root.status == Status.CONVERGED) & steady[members]
             zero = (np.abs(times(inverse, value)) < ROUNDING_TOLERANCE * unit).all(axis=1)
             found[members[converged & zero]], going = thetas[converged & zero], converged & ~zero
         return (members := np.flatnonzero(~np.isnan(found[:, 0]))), found[members]
@@ -166,16 +177,23 @@ class DataSets:
 
         plain = ~flat.any(axis=1) & ((spread > 0) == varying).all(axis=1)
         plain &= np.broadcast_to(usable, self._size)[members]
+        # Scores that are collinear, as where a mixture's parts meet, leave leverage to rounding.
+        plain &= is_positive_definite(meat + np.diag(~varying), COLLINEAR)
         plain &= acceptance.is_plain(values, theta, value, jacobian, inverse, spread, unit)
         plain &= (errors > ERRORLESS * (np.abs(theta) + sensitivity(inverse, meat))).all(axis=1)
         # No two clusters carry a parameter if the slope is much the same without all who might.
-        suspects = dominant(raw - self._at(beside(theta, unit), members)[2])
+        move = beside(theta, unit) - theta
+        suspects = dominant(change := raw - self._at(theta + move, members)[2])
+        curvatures = (move[:, None] @ change)[:, 0]
+        convex = (curvatures / curvatures.sum(axis=1, keepdims=True) > -1e-6).all(axis=1)
+        many = counted.sum(axis=1) >= MANY_CLUSTERS * theta.shape[1]
+        plain &= ~suspects.any(axis=1) | convex | many
         if (some := plain & suspects.any(axis=1)).any():
             left = self._reweighted(theta[some], members[some], np.where(suspects[some], TRACE, 1))[
                 1
             ]
             losses = np.nan_to_num(np.asarray(invert(left).inflated) @ jacobian[some])
-            plain[some] = np.abs(np.linalg.eigvals(losses)).max(axis=1) < GREATEST_LOSS / 5
+            plain[some] = np.abs(np.linalg.eigvals(losses)).max(axis=1) < LARGEST_LOSS
         plain[plain] = ~may_be_saddles(jacobian[plain])
         shares = ~means.any(axis=1, keepdims=True) * totals / totals.sum(axis=1, keepdims=True)
         found = Plain(members, theta, inverse, scores, meat, shares)

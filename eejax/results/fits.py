@@ -151,17 +151,18 @@ class Fits(_Tables):
         if key not in self._keys or not isinstance(position := self._keys.get_loc(key), int):
             raise KeyError(f"There is no data set {key!r}. Choose from {few(self._keys)}.")
         fit = self._source.alone(position)
-        self._require_same(fit.params.to_numpy(), position)
+        self._require_same(fit._value, fit._std_error, position)
         return fit
 
     def __iter__(self) -> Iterator[Label]:
         return iter(self._keys)
 
-    def _require_same(self, theta: NDArray, rows: int | slice) -> None:
+    def _require_same(self, theta: NDArray, errors: NDArray, rows: int | slice) -> None:
         """The data sets were not copied, since memory would grow with their number."""
         found = self._outcomes
-        slack = 1e-4 * np.nan_to_num(found.errors[rows]) + 1e-9
-        if not np.allclose(theta, found.theta[rows], atol=slack, equal_nan=True):
+        slack = 1e-3 * np.nan_to_num(found.errors[rows]) + 1e-9
+        now, then = np.array([theta, errors]), np.array([found.theta[rows], found.errors[rows]])
+        if not np.allclose(now, then, rtol=1e-9, atol=slack, equal_nan=True):
             raise EejaxError(
                 "The data sets, or something that the equation reads, have changed since they "
                 "were solved. Call solve_each again."
@@ -178,7 +179,7 @@ class Fits(_Tables):
     ) -> "ResampledFits":
         """A bootstrap within each data set, with the draws that its own `Fit` has for this seed.
 
-        The arguments are those of `Estimate.bootstrap`.
+        It draws bootstrap counts. The arguments are as in `Estimate.bootstrap`.
         """
         require_count("n", n, least=2)
         require_positive("tolerance", tolerance)
@@ -186,7 +187,7 @@ class Fits(_Tables):
         require_memory(4.0 * n * self._outcomes.theta.size, what, "Ask for fewer")
         seed = resolve_seed(seed)
         found = self._source.outcomes(Resampling(n, seed, tolerance), executor, progress)
-        self._require_same(found.theta, slice(None))
+        self._require_same(found.theta, found.errors, slice(None))
         return ResampledFits(self._keys, self._terms, found, seed)
 
 

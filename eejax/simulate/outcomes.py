@@ -1,5 +1,6 @@
 """Reading whatever an estimator returns in a study: one result, or those of a batch."""
 
+import collections
 import contextlib
 import contextvars
 import inspect
@@ -51,27 +52,35 @@ class Outcomes:
         self.alpha, self.interval = alpha, interval
         self.parts: list[Rows] = []
         self.failures: dict[int, str] = {}
+        # Those of one entry, which leave the others of a dict their replicate.
+        self.lacking: dict[str, dict[int, str]] = collections.defaultdict(dict)
         self.warned: dict[int, str] = {}
+
+    def failures_of(self, entry: str) -> dict[int, str]:
+        return self.lacking.get(entry, {}) | self.failures
 
     def extend(self, other: "Outcomes") -> None:
         self.parts += other.parts
         self.failures |= other.failures
         self.warned |= other.warned
+        for entry, more in other.lacking.items():
+            self.lacking[entry] |= more
 
     def add(self, name: str, result: Any, replicate: int) -> None:
         if isinstance(result, Mapping) and not _is_row(result):
             for key, part in result.items():
                 self.add(f"{name}.{key}", part, replicate)
             return
+        self.lacking.setdefault(name, {})  # which keeps the entries in their order
         if isinstance(result, Result):
             terms, values = _of_result(result, self.alpha, self.interval)
         elif not _has_converged(result):
-            self.failures[replicate] = "It did not converge."
+            self.lacking[name][replicate] = "It did not converge."
             return
         else:
             terms, values = _of_columns(name, _columns(name, result, self.alpha), self.alpha)
-            if np.isnan(values[:, 0]).all():
-                self.failures[replicate] = "Its estimate is NaN."
+            if np.isnan(values[:, 0]).all() or np.isinf(values[:, 0]).any():
+                self.lacking[name][replicate] = "Its estimate is NaN or infinite."
         keys, count = [(name, term) for term in terms], len(terms)
         self.parts.append(Rows(keys, np.arange(count), np.full(count, replicate), values))
 
@@ -103,7 +112,7 @@ class Outcomes:
         numbers = replicates.start + table.index.get_level_values(0).to_numpy(int)
         self.parts.append(Rows(keys, codes, numbers, np.column_stack([values, rejects])))
         messages, converged = batch.messages.sort_index(), batch.converged.to_numpy(bool)
-        self.failures |= {replicates[k]: text for k, text in messages[~converged].items()}
+        self.lacking[name] |= {replicates[k]: text for k, text in messages[~converged].items()}
         self.warned |= {replicates[k]: text for k, text in messages[messages != ""].items()}
 
 

@@ -1,5 +1,6 @@
 """Simulation studies."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -103,7 +104,9 @@ class _Replicates:
         for batch in batches:
             sets = self.data(batch)
             for name, found in zip(self.estimators, outcomes, strict=True):
-                self._apply(name, sets, batch, found)
+                # An estimator may change its data in place, unless they are an EventData.
+                shared = found is outcomes[-1] or isinstance(sets[0], EventData)
+                self._apply(name, sets if shared else copy.deepcopy(sets), batch, found)
         for found in outcomes:
             found.parts = [Rows.joined(found.parts)]
         return outcomes
@@ -193,17 +196,22 @@ def study(
     truth = getattr(design, "truth", None) if truth is None else truth
     keys, rows, kept = [], [], []
     for name, found in outcomes.items():
-        if failures := found.failures:
-            warn(
-                f"{name!r} failed in {len(failures)} of {replicates} replicates. First: "
-                f"{failures[min(failures)]}"
-            )
-        counts = {"failures": len(failures), "warned": len(found.warned.keys() - failures.keys())}
+        for entry in [x for x, own in found.lacking.items() if own] or [name]:
+            if failures := found.failures_of(entry):
+                warn(
+                    f"{entry!r} failed in {len(failures)} of {replicates} replicates. First: "
+                    f"{failures[min(failures)]}"
+                )
         for key, numbers, values in _by_term(name, found):
+            failures = found.failures_of(key[0])
+            counts = {
+                "failures": len(failures),
+                "warned": len(found.warned.keys() - failures.keys()),
+            }
             keys.append(key)
             rows.append(_summarise(values, _true_value(truth, key[1])) | counts)
             if keep:
-                kept.append(_each_replicate(numbers, values, found, replicates))
+                kept.append(_each_replicate(numbers, values, found.warned, failures, replicates))
     index = pd.MultiIndex.from_tuples(keys, names=["estimator", "term"])
     table = pd.DataFrame(rows, index)
     table.attrs |= {"seed": seed, "alpha": alpha}
@@ -216,21 +224,28 @@ def study(
 def _by_term(name: str, found: Outcomes) -> Iterator[tuple[tuple[str, Label], NDArray, NDArray]]:
     """For each of an estimator's rows of the table, the replicates that count, and their values."""
     rows = Rows.joined(found.parts)
-    counted = np.flatnonzero(~np.isin(rows.replicate, list(found.failures)))
+    failed = np.isin(rows.replicate, list(found.failures))
+    for entry, lacking in found.lacking.items():
+        of_entry = np.array([key[0] == entry for key in rows.keys], bool)
+        failed |= of_entry[rows.key] & np.isin(rows.replicate, list(lacking))
+    counted = np.flatnonzero(~failed)
     counted = counted[np.argsort(rows.replicate[counted], kind="stable")]
     if not counted.size:
         yield (name, "all failed"), counted, rows.values[counted]
     positions = pd.Series(counted).groupby(rows.key[counted]).indices
-    for place in pd.unique(rows.key[counted]):
+    entries = list(found.lacking)
+    for place in sorted(pd.unique(rows.key[counted]), key=lambda k: entries.index(rows.keys[k][0])):
         own = counted[positions[place]]
         yield rows.keys[place], rows.replicate[own], rows.values[own]
 
 
-def _each_replicate(numbers: NDArray, values: NDArray, found: Outcomes, count: int) -> pd.DataFrame:
+def _each_replicate(
+    numbers: NDArray, values: NDArray, warned: dict[int, str], failures: dict[int, str], count: int
+) -> pd.DataFrame:
     index = pd.RangeIndex(count, name="replicate")
-    messages = pd.Series(found.warned | found.failures, dtype=str).reindex(index, fill_value="")
+    messages = pd.Series(warned | failures, dtype=str).reindex(index, fill_value="")
     table = pd.DataFrame(values, numbers, [*COLUMNS, "rejects"]).reindex(index)
-    return table.assign(failed=index.isin(list(found.failures)), message=messages)
+    return table.assign(failed=index.isin(list(failures)), message=messages)
 
 
 def _true_value(truth: Truth, term: Label) -> float:

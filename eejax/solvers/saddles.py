@@ -8,7 +8,7 @@ import numpy as np
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.settings import float64
 from eejax.solvers import solving
-from eejax.solvers.acceptance import Optimum
+from eejax.solvers.acceptance import Optimum, uneven
 from eejax.solvers.control_flow import diagonal
 from eejax.solvers.fallbacks import climb
 from eejax.solvers.matrices import is_positive_definite, is_symmetric, scaled_eigh, unit_diagonal
@@ -46,7 +46,9 @@ class Towards:
                 if not np.isfinite(slope := of_part(part).jacobian()).all():
                     break
                 curvature, axes = scaled_eigh(-sign * slope)
-                part = part + side * axes[:, 0] * (curvature[0] < 0)
+                # An eigenvector's sign is left to rounding, and would decide a mixture's labels.
+                axis = axes[:, 0] * np.copysign(1, axes[:, 0] @ uneven(len(part)))
+                part = part + side * axis * (curvature[0] < 0)
                 if not np.isfinite(of_part(part).jacobian()).all():
                     break
                 yield whole(part := climb(of_part, part, sign))

@@ -151,6 +151,31 @@ def test_small_data_sets_with_rare_levels_have_the_doubts_of_their_own_solve(alo
     assert np.isnan(expected[:, 2]).sum() > np.isnan(expected[:, 0]).sum() and len(alone) < 25
 
 
+@pytest.mark.parametrize("rows", [10, 30])
+def test_a_score_that_is_not_convex_has_the_doubts_of_its_own_solve(rows):
+    sets = list(3 * np.random.default_rng(0).standard_cauchy((80, rows)))
+    cauchy = ee.rowwise(lambda theta, y: (y - theta) / (1 + (y - theta) ** 2))
+    same(ee.solve_each(cauchy, sets, 0.0).tidy(), own_tables(cauchy, sets, 0.0))
+
+
+@pytest.mark.parametrize("init", [[-0.1, 0.2], [-1.0, 1.0]])
+def test_a_mixture_keeps_the_labels_and_limits_of_its_own_solve(init):
+    def height(theta, y):
+        return jnp.log(jnp.exp(-((y - theta) ** 2) / 2).sum())
+
+    rng, score = np.random.default_rng(0), ee.rowwise(jax.grad(height))
+    sets = [rng.normal(size=50) + rng.choice([-1.2, 1.2], 50) * rng.random() for _ in range(40)]
+    found = ee.solve_each(score, sets, np.array(init)).tidy()
+    same(found, own_tables(score, sets, np.array(init)), 1e-4)
+
+
+def test_the_catalogues_requirements_are_checked_in_a_batch(alone):
+    equation = ee.stack(ps=LOGISTIC, means=ee.equations.ipw("y", "a", [1, "x"], propensity="ps"))
+    init = {"ps": np.zeros(2), "means": np.zeros(3)}
+    same(ee.solve_each(equation, SETS, init).tidy(), own_tables(equation, SETS, init))
+    assert len(alone) < len(SETS)
+
+
 def test_a_saddle_is_left_as_solve_leaves_it():
     def score(theta, data, w):
         def height(t):
@@ -208,6 +233,9 @@ def test_rows_without_a_group_are_not_dropped_in_silence():
         ee.solve_each(LOGISTIC, whole.groupby("site"), np.zeros(2))
     fits = ee.solve_each(LOGISTIC, whole.groupby("site", dropna=False), np.zeros(2))
     close(fits.params.iloc[2], ee.solve(LOGISTIC, whole[2::3], np.zeros(2)).params)
+    by_two = whole.assign(run=1).groupby(["run", "site"], dropna=False)
+    fits = ee.solve_each(LOGISTIC, by_two, np.zeros(2))
+    close([fits[key].params for key in fits], fits.params)
 
 
 @pytest.mark.parametrize(("sets", "reason"), [(SETS[0], "groupby"), ([], "no data sets")])

@@ -163,8 +163,8 @@ def resampled(y):
         (fragile, lambda sets: list(map(fragile, sets))),
         (resampled, lambda sets: BatchOfResamples(resampled, sets)),
         (
-            lambda y: {"a": fragile(y), "b": y[0]},
-            lambda sets: {"a": Batch(fragile, sets), "b": [y[0] for y in sets]},
+            lambda y: {"a": resampled(y), "b": y[0]},
+            lambda sets: {"a": BatchOfResamples(resampled, sets), "b": [y[0] for y in sets]},
         ),
     ],
 )
@@ -174,6 +174,15 @@ def test_batches_give_the_same_table(one, many, monkeypatch):
     pd.testing.assert_frame_equal(
         run({"x": many}, batched=True, **options), run({"x": one}, **options)
     )
+
+
+def test_a_data_set_that_fails_in_one_entry_of_a_batch_counts_in_the_others():
+    def many(sets):
+        return {"a": Batch(fragile, sets), "b": [y[0] for y in sets]}
+
+    with pytest.warns(ee.EejaxWarning, match="'x.a' failed"):
+        table = run({"x": many}, batched=True, count=20)
+    assert table.failures.iloc[0] > 0 and table.replicates.iloc[1] == 20
 
 
 def test_large_data_sets_come_in_small_batches():

@@ -124,3 +124,19 @@ def test_data_sets_of_differing_sizes_compile_a_few_times(compiling):
             seed=0,
         )
     assert 1 <= len(seen) <= 5
+
+
+def test_an_entry_that_fails_or_an_estimator_that_sorts_leaves_the_others_as_they_are():
+    def entries(y):
+        return {"first": y[0], "picky": y[0] if y[0] > 0 else np.inf}
+
+    def sorting(y):
+        y.sort()
+        return y[0]
+
+    estimators = {"sorting": sorting, "both": entries}
+    with pytest.warns(ee.EejaxWarning, match="'both.picky' failed"):
+        table = ee.simulate.study(lambda rng: rng.normal(size=5), estimators, 40, 1).droplevel(1)
+    firsts = np.array([np.random.default_rng([1, k]).normal() for k in range(40)])
+    close(table["mean"].iloc[1:], [firsts.mean(), firsts[firsts > 0].mean()])
+    assert table.failures.tolist() == [0, 0, (firsts <= 0).sum()]
