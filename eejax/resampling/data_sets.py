@@ -135,7 +135,7 @@ class DataSets:
         members, thetas = np.arange(self._size), np.tile(self._programs.start, (self._size, 1))
         (_, first, scores), found = self._at(thetas, members), np.full(thetas.shape, np.nan)
         sides = np.linalg.slogdet(np.nan_to_num(first))[0]
-        steady = np.isfinite(first).all(axis=(1, 2))
+        steady = np.isfinite(first.sum(axis=(1, 2)))
         steady[steady] = ~may_be_saddles(first[steady])
         meat = scores @ scores.mT
         going = steady & np.isfinite(meat).all(axis=(1, 2))
