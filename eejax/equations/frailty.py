@@ -7,11 +7,12 @@ at u = 1.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from eejax.equations.counts import log_gamma_mixture
 from eejax.equations.risk_sets import divide, event_sum, risk_sum, time_sum, widths
@@ -51,20 +52,55 @@ def _mode(shape: Array, rate: Array, hazard: Array, power: Array) -> Array:
     return s
 
 
-def _log_integral(count: Array, mean: Array, hazard: Array, variance: Array, power: Array) -> Array:
-    """Against the gamma density without its constant."""
-    shape, rate, risk, slope = jax.lax.stop_gradient(
-        (count + 1 / variance, mean + 1 / variance, hazard, power)
-    )
+def _log_integral(count: Array, mean: Array, hazard: Array, size: Array, power: Array) -> Array:
+    """Against the gamma density of variance 1 / size, without its constant."""
+    shape, rate, risk, slope = jax.lax.stop_gradient((count + size, mean + size, hazard, power))
     mode = _mode(shape, rate, risk, slope)
     curvature = rate * jnp.exp(mode) + slope**2 * risk * jnp.exp(slope * mode)
     spacing = jax.lax.rsqrt(
         curvature / SPACING_IN_SD**2 + jnp.maximum(slope**2, 1) / WIDEST_SPACING**2
     )
     s = mode + spacing * NODES[:, None]
-    for_death = jnp.exp(jnp.minimum(power * s, LARGEST_EXPONENT))
-    logs = count * s - mean * jnp.exp(s) - hazard * for_death + (s - jnp.expm1(s)) / variance
+    for_death = jnp.exp(power * s - jnp.maximum(slope * s - LARGEST_EXPONENT, 0))
+    logs = count * s - mean * jnp.exp(s) - hazard * for_death + size * (s - jnp.expm1(s))
     return jax.nn.logsumexp(logs + LOG_WEIGHTS[:, None], axis=0) + jnp.log(spacing)
+
+
+def _with_slopes(*point: Array) -> tuple[Array, ...]:
+    """Each subject's integral, and then its slope in each argument."""
+    value, pullback = jax.vjp(_log_integral, *point)
+    return value, *pullback(jnp.ones_like(value))
+
+
+@jax.jit  # traced once, however many derivatives need it
+def _changes(*point: Array) -> list[tuple[Array, ...]]:
+    """The slopes of all those, for each argument in turn."""
+    change = jax.linearize(_with_slopes, *point)[1]
+    return [change(*(jnp.full_like(point[0], x) for x in row)) for row in np.eye(len(point))]
+
+
+# A subject's integral depends on their own five numbers alone. So its first two derivatives are
+# summed over the nodes once, and not again for each direction and each step of an implicit solve.
+_integral, _integral_with_slopes = jax.custom_jvp(_log_integral), jax.custom_jvp(_with_slopes)
+
+
+def _chain(slopes: Sequence[Array], tangents: Sequence[Any]) -> Array:
+    pairs = zip(slopes, tangents, strict=True)
+    return jnp.asarray(sum(slope * x for slope, x in pairs if not isinstance(x, SymbolicZero)))
+
+
+def _first_rule(point: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
+    value, *slopes = _integral_with_slopes(*point)
+    return value, _chain(slopes, tangents)
+
+
+def _second_rule(point: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
+    slopes = zip(*_changes(*point), strict=True)
+    return _integral_with_slopes(*point), tuple(_chain(x, tangents) for x in slopes)
+
+
+_integral.defjvp(_first_rule, symbolic_zeros=True)
+_integral_with_slopes.defjvp(_second_rule, symbolic_zeros=True)
 
 
 def log_power_mixture(
@@ -75,9 +111,11 @@ def log_power_mixture(
     The density's constant comes from the same rule, so most of the rule's error cancels. At a
     variance of 0, the first term of the Taylor series gives the slope.
     """
-    safe, nothing = jnp.where(variance > 0, variance, 1.0), jnp.zeros(1)
-    integral = _log_integral(count, mean, hazard, safe, power)
-    integral -= _log_integral(nothing, nothing, nothing, safe, power)
+    # The constant is the integral of one more subject, who was never at risk.
+    own = (jnp.append(x, 0.0) for x in jnp.broadcast_arrays(count, mean, hazard))
+    size = 1 / jnp.where(variance > 0, variance, 1.0)
+    integrals = _integral(*jnp.broadcast_arrays(*own, size, power))
+    integral = integrals[:-1] - integrals[-1]
     bend = (count - mean - power * hazard) ** 2 - count - power * (power - 1) * hazard
     return jnp.where(variance > 0, integral, variance * bend / 2 - mean - hazard)
 

@@ -115,6 +115,20 @@ def test_the_quadrature_has_the_slopes_of_the_closed_form(variance):
         )
 
 
+def test_the_quadratures_second_and_third_derivatives_are_those_of_its_values():
+    point = np.array([2.0, 1.5, 0.4, 0.7, -0.6])
+
+    def mixture(x):
+        return log_power_mixture(*x[:3, None], *x[3:])[0]
+
+    with jax.enable_x64(True):
+        function = jax.jit(mixture)
+        for mode in (jax.jacrev, jax.jacrev, jax.jacfwd):
+            changes = [function(point + x) - function(point - x) for x in 1e-5 * np.eye(5)]
+            function = jax.jit(mode(function))
+            close(function(point), np.stack(changes, axis=-1) / 2e-5)
+
+
 def test_it_maximises_the_likelihood_with_gaps_ties_and_covariates_that_change():
     rng = np.random.default_rng(1)
     table = random_intervals(2, 80)
