@@ -12,8 +12,9 @@ from eejax.runtime.arrays import Array, NDArray
 from eejax.solvers import acceptance, broyden, solving
 from eejax.solvers.acceptance import Optimum, at_optima
 from eejax.solvers.by_secant import BySecant, faults_of, marked, with_jumps_in_weights
+from eejax.solvers.control_flow import times
 from eejax.solvers.differences import as_written, differenced, jumps_in_theta
-from eejax.solvers.matrices import dominant
+from eejax.solvers.matrices import dominant, invert
 from eejax.solvers.newton import MAX_STEPS, ROUNDING_TOLERANCE, newton, newton_for_one
 from eejax.solvers.remnants import reach_of, under_ridge
 from eejax.solvers.root import Root, Status, sensitivity, standard_errors, step_unit
@@ -28,6 +29,7 @@ LAST_STEP = 1e-5  # in standard errors, about as long as Newton's usually is
 # way, the least difference from a refit can lead to another.
 DIRECT_STEPS = 7
 NEARLY_LINEAR = 0.25  # the share of a distance by which the fit's slope may misjudge it
+SIMILAR_SLOPE = 10.0  # the factor by which a member's may differ from the fit's
 REVERSED_SLOPE = -1e-11  # the share of the fit's slope that is more than rounding error
 
 
@@ -70,7 +72,9 @@ class ByNewton(Policy):
             starts, again = batch.solution.theta, np.isnan(roots[:, 0])
         roots = np.where(again[:, None], starts, roots)
         roots[~np.isfinite(roots).all(axis=1)] = np.nan
-        if len(members := np.flatnonzero((again | batch.checks_all) & ~np.isnan(roots[:, 0]))):
+        if batch.checks_all and len(members := np.flatnonzero(~again)):
+            roots[members], again[members] = _polished(batch, members, roots[members])
+        if len(members := np.flatnonzero(again & ~np.isnan(roots[:, 0]))):
             roots[members], doubtful[members] = _checked(batch, members, roots[members])
         return roots, doubtful
 
@@ -231,6 +235,23 @@ def _lead_to(batch: Batch, starts: NDArray, roots: NDArray) -> NDArray:
         miss, way = (_distance(known, x, roots) for x in (chord, starts))
         usable[usable] = miss <= NEARLY_LINEAR * way
     return usable
+
+
+def _polished(batch: Batch, members: NDArray, roots: NDArray) -> tuple[NDArray, NDArray]:
+    """Broyden's roots after one Newton step, and those that it leaves as they were, in doubt.
+
+    A step within the batch's tolerance, with a Jacobian similar to the fit's, needs no second.
+    """
+    solution, known, both = batch.solution, batch.known, batch.slopes(roots, members)
+    inverse = invert(jacobians := both[..., 1:])
+    stepped = roots - times(inverse.matrix, both[..., 0])
+    own, usual = (sensitivity(x, solution.meat) for x in (inverse.inflated, solution.inverse))
+    similar = np.maximum(own, usual) <= SIMILAR_SLOPE * np.minimum(own, usual)
+    plain = (similar & ~inverse.flat).all(axis=1) & np.isfinite(both).all(axis=(1, 2))
+    plain &= _distance(known, roots, stepped) < known.tolerance
+    plain &= _distance(known, stepped, known.theta) <= broyden.FARTHEST
+    plain &= at_optima(jacobians, solution.policy.optima)
+    return np.where(plain[:, None], stepped, roots), ~plain
 
 
 def _checked(batch: Batch, members: NDArray, starts: NDArray) -> tuple[NDArray, NDArray]:

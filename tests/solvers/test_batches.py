@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close
+from helpers import close, intervals
 
 import eejax as ee
-from eejax.solvers import broyden
+from eejax.solvers import broyden, by_newton
 from eejax.solvers.matrices import invert, is_positive_definite
 from eejax.solvers.newton import newton
 from eejax.solvers.root import Status
@@ -69,3 +69,12 @@ def test_a_misleading_first_secant_does_not_send_a_refit_astray(on_host):
     with jax.enable_x64(True):
         guess = np.array([[-0.1]]) if on_host else jnp.array([-0.1])
         close(np.ravel(broyden.refit(lambda t, _: t - 0.1999, known, guess)), [0.1999], 1e-12)
+
+
+def test_one_jacobian_confirms_a_draw_that_might_have_lost_a_parameter(monkeypatch):
+    fit = ee.fit_pseudo(intervals("cgd"), "treat + age", times=[150, 300])
+    with monkeypatch.context() as patch:
+        patch.setattr(by_newton, "_checked", None)
+        quick = fit.bootstrap(30, seed=1).draws
+    monkeypatch.setattr(by_newton, "SIMILAR_SLOPE", 0.0)  # so that Newton goes to the end
+    assert 0 < ((quick - fit.bootstrap(30, seed=1).draws).abs() / fit.bse).max(axis=None) < 1e-5
