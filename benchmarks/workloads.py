@@ -80,6 +80,11 @@ def small_fit(model):
     return timed(lambda: work[model]().bse)
 
 
+def exact_draw(fit):
+    """The last of the ten that a peer refits. A timed draw stops sooner."""
+    return {"values": fit.bootstrap(10, seed=1, tolerance=1e-7).draws.iloc[9].tolist()}
+
+
 def resamples(n, count, export=None):
     """With `export`, the table is written with the weights of the first ten resamples, for R."""
     table = bladder() if n is None else trial(n)
@@ -95,7 +100,8 @@ def resamples(n, count, export=None):
         lambda: fit.bootstrap(count, seed=1).draws.iloc[9],
         once=count * (n or 0) > 10**8 or count > 50_000,
     )
-    return result | {"cores": (time.process_time() - cpu) / (time.perf_counter() - began)}
+    cores = (time.process_time() - cpu) / (time.perf_counter() - began)
+    return result | exact_draw(fit) | {"cores": cores}
 
 
 def on_cgd(model):
@@ -202,7 +208,7 @@ def own_resamples(form, count, n=None, p=None):
     ours = functools.partial(fit.bootstrap, count, seed=1)
     first = seconds(ours)
     later, theirs = np.median([(seconds(ours), seconds(loop)) for _ in range(3)], axis=0)
-    drawn = ours()
+    drawn = fit.bootstrap(10, seed=1, tolerance=1e-7)  # a timed draw stops sooner
     refit = case.refit(drawn.weights(9).to_numpy()[member], start)
     return {
         "first": first,
@@ -308,7 +314,7 @@ def count_resamples(n, count, export=None):
     table = trial(n)
     fit = ee.fit_counts(read(table), FORMULA)
     if not export:
-        return timed(lambda: fit.bootstrap(count, seed=1).draws.iloc[9])
+        return timed(lambda: fit.bootstrap(count, seed=1).draws.iloc[9]) | exact_draw(fit)
     people, drawn = table.groupby("id").last(), fit.bootstrap(10, seed=1)
     people["event"] = table.groupby("id").event.sum()
     people.assign(**{f"w{k}": drawn.weights(k) for k in range(10)}).to_csv(export)
