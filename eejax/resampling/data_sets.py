@@ -189,9 +189,8 @@ class DataSets:
         many = counted.sum(axis=1) >= MANY_CLUSTERS * theta.shape[1]
         plain &= ~suspects.any(axis=1) | convex | many
         if (some := plain & suspects.any(axis=1)).any():
-            left = self._reweighted(theta[some], members[some], np.where(suspects[some], TRACE, 1))[
-                1
-            ]
+            without = np.where(suspects[some], TRACE, 1)
+            _, left, _ = self._reweighted(theta[some], members[some], without)
             losses = np.nan_to_num(np.asarray(invert(left).inflated) @ jacobian[some])
             plain[some] = np.abs(np.linalg.eigvals(losses)).max(axis=1) < LARGEST_LOSS
         plain[plain] = ~may_be_saddles(jacobian[plain])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from helpers import close, compilations, python, same
+from helpers import EXACT, close, compilations, python, same
 from jax.experimental import sparse
 from jax.experimental.ode import odeint
 
@@ -138,7 +138,8 @@ def test_a_callback_keeps_double_precision_in_xlas_own_threads():
     def fit(exp):
         return ee.solve(lambda b, d, w: (w * (d[1] - exp(b * d[0]))) @ d[0], (x, y), 0.1)
 
-    close(*(fit(exp).bootstrap(32, seed=1).draws for exp in (by_callback, jnp.exp)), 1e-11)
+    both = (fit(exp).bootstrap(32, seed=1, tolerance=EXACT) for exp in (by_callback, jnp.exp))
+    close(*(x.draws for x in both), 1e-11)
 
 
 UNDER_A_MESH = """
