@@ -20,11 +20,13 @@ test-optimised: $(VENV)/.with-test
 	XLA_FLAGS= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(TWO_WORKERS) tests/test_contract.py \
 		tests/resampling/test_bootstrap.py tests/runtime/test_interpreter.py -k 'xla or compiled'
 
-# For other versions of the libraries: the quick tests, less the sweeps over the models, which
-# reach those libraries only through the engine, the readers and the results.
-ON_OTHER_VERSIONS := -q $(TWO_WORKERS) -m 'not long and not slow' --ignore tests/test_combinations.py \
-	$(addprefix --ignore tests/models/,causal rates trials weights) \
-	-k 'not test_contract or numpy_and_xla'
+# For other versions of the libraries: the quick tests, less those that reach the libraries only
+# through code that the rest already run.
+INDIRECT := test_combinations.py $(addprefix models/,causal rates trials weights) \
+	models/test_thin_support.py models/test_trial_analyses.py resampling/test_remnants.py \
+	solvers/test_policy.py solvers/test_secant.py inference/test_leverage.py inference/test_score.py
+ON_OTHER_VERSIONS := -q $(TWO_WORKERS) -m 'not long and not slow' \
+	$(addprefix --ignore tests/,$(INDIRECT)) -k 'not test_contract or numpy_and_xla'
 
 test-versions: $(VENV)/.with-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(ON_OTHER_VERSIONS)
