@@ -31,9 +31,10 @@ ON_OTHER_VERSIONS := -q $(TWO_WORKERS) -m 'not long and not slow' \
 test-versions: $(VENV)/.with-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(ON_OTHER_VERSIONS)
 
-# The same, on the lowest versions that pyproject.toml allows.
+# The same, on the lowest versions that pyproject.toml allows. Their JAX is nearly that of `test`.
 test-lowest: .venv-lowest/.with-test
-	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest $(ON_OTHER_VERSIONS)
+	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest $(ON_OTHER_VERSIONS) \
+		--ignore tests/test_contract.py --ignore tests/solvers/test_fixed_point.py
 
 .venv-lowest/.with-test: pyproject.toml .ci/lowest.py
 	$(PYTHON) -m venv .venv-lowest
