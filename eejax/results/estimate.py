@@ -130,7 +130,7 @@ class Estimate(Result["Estimate"]):
         return self._errors.for_test(combinations)
 
     def _normal_draws(self, seed: int, count: int) -> tuple[NDArray, Iterable[NDArray]]:
-        return np.sqrt(self._uncorrected.variance), self._uncorrected.normal_draws(seed, count)
+        return self._sandwich, self._uncorrected.normal_draws(seed, count)
 
     def corrected(self, method: Correction = "jackknife") -> Self:
         """The same result with other standard errors, limits and tests.

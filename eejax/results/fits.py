@@ -86,14 +86,18 @@ class _Tables:
         rows = values.reshape(len(self._keys), -1)
         return pd.DataFrame(rows, self._keys.copy(), self._terms.copy(), copy=True)
 
-    def _long(self, errors: NDArray, p_values: NDArray, limits: NDArray) -> pd.DataFrame:
-        keys, size = self._keys, len(self._terms)
+    def _for_each(self, labels: pd.Index) -> pd.MultiIndex:
+        """A row for each data set and label."""
+        keys, size = self._keys, len(labels)
         levels = [keys.get_level_values(k).repeat(size) for k in range(keys.nlevels)]
-        terms = self._terms.take(np.tile(np.arange(size), len(keys))).rename("term")
+        inner = labels.take(np.tile(np.arange(size), len(keys)))
+        return pd.MultiIndex.from_arrays([*levels, inner])
+
+    def _long(self, errors: NDArray, p_values: NDArray, limits: NDArray) -> pd.DataFrame:
         low, high = np.where(self._outcomes.thin.ravel(), np.nan, limits.reshape(2, -1))
         columns = {"estimate": self._outcomes.theta, "std_error": errors, "p_value": p_values}
         table = {name: x.flatten() for name, x in columns.items()}
-        index = pd.MultiIndex.from_arrays([*levels, terms])
+        index = self._for_each(self._terms.rename("term"))
         return pd.DataFrame(table | {"conf_low": low, "conf_high": high}, index)
 
     @property
@@ -228,13 +232,9 @@ class ResampledFits(_Tables):
     @property
     def draws(self) -> pd.DataFrame:
         """A row for each data set and resample."""
-        count, keys = len(self._draws), self._keys
-        levels = [keys.get_level_values(k).repeat(count) for k in range(keys.nlevels)]
-        numbers = pd.Index(np.tile(np.arange(count), len(keys)), name="resample")
+        index = self._for_each(pd.RangeIndex(len(self._draws), name="resample"))
         rows = self._outcomes.draws.reshape(-1, len(self._terms))
-        return pd.DataFrame(
-            rows, pd.MultiIndex.from_arrays([*levels, numbers]), self._terms, copy=True
-        )
+        return pd.DataFrame(rows, index, self._terms, copy=True)
 
     @property
     def bse(self) -> pd.DataFrame:

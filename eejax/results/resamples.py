@@ -164,7 +164,7 @@ class Resamples(Result["Resamples"]):
         if self._method != "widened":
             return shown, np.inf
         errors, freedom = self._original._for_limits
-        return shown * for_leverage(errors, shown, np.sqrt(self._linear.variance)), freedom
+        return shown * for_leverage(errors, shown, self._original._sandwich), freedom
 
     def _for_test(self, combinations: NDArray) -> tuple[NDArray, float]:
         value, used = self._value, np.flatnonzero(combinations.any(axis=0))
