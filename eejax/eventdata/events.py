@@ -473,6 +473,8 @@ def describe(records: Records) -> Facts:
         facts.append(("Late entry", counted(late, "subject")))
     if broken := np.count_nonzero(records.has_gaps):
         facts.append(("Gaps", f"{counted(broken, 'subject')} left the risk set and came back"))
+    for name in dict(records.restrictions):
+        facts.append((name, "; ".join(words for own, words in records.restrictions if own == name)))
     if records.changed:
         facts.append(("Changed", "; ".join(records.changed)))
     return (*facts, ("Dropped", "; ".join(records.dropped) or "nothing"))

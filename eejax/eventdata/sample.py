@@ -315,7 +315,7 @@ class Sample:
     def facts(self) -> Facts:
         """On the weights, for the summary."""
         known = {
-            "Sampling weights": self._weights and next(iter(self._weights.names)),
+            "Weights": self._weights and next(iter(self._weights.names)),
             "Row weights": self._row_column,
         }
         modelled = (x for weighting in self.weightings for x in weighting.facts)
@@ -376,7 +376,11 @@ class Sample:
             shown = pd.Series(everyone.isin(clusters), everyone)
         source = None if self._source is None else self._source.reindex(ids).to_numpy()
         own = _columns(self.over_time or self.records, ids, clusters[self.codes])
-        analysed = Analysed(self.records, self.over_time, self._groupings, float(np.max(until)))
+        weighted, last = (
+            bool(self._weights or self._row_column or self.weightings),
+            float(np.max(until)),
+        )
+        analysed = Analysed(self.records, self.over_time, self._groupings, last, weighted)
         alone = SolvedEquation(solution, clusters, shown, ids, (own,), sample=analysed)
         whole = stacked(alone, self.stages, source)
         if len(whole.clusters) == len(clusters) or (cohort := self._cohort) is None:

@@ -36,6 +36,7 @@ class Analysed:
     whole: Records | None  # with every column, if those have been cut down to one row each
     groupings: tuple[ColumnSpec, ...]  # `by` and `strata`, which need not be columns of the table
     until: float  # no later event is read
+    weighted: bool  # the model was, though the counts are not
 
     def column(self, name: Label) -> Arms | None:
         """None unless that is a column whose value is known in every interval."""
@@ -80,12 +81,3 @@ class Analysed:
             if kind is not None:
                 counted &= events.type == kind
         return Tally(int(counted.sum()), len(np.unique(rows.subject[among])))
-
-    @property
-    def counts_deaths(self) -> bool:
-        """Whether deaths are the outcome. A first event ends follow-up in the same way."""
-        records = self.records
-        if records.numbered or any("first event" in x for x in records.changed):
-            return False
-        fatal = np.array_equal(records.event_subject, np.flatnonzero(records.dead))
-        return fatal and bool((records.events.time == records.last_seen[records.dead]).all())

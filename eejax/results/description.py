@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from eejax.data.formulas.formulas import Meaning
 from eejax.data.tables.arguments import Axes, Label
 from eejax.inference.stages import Comparison
 from eejax.results.doubts import Doubts
-from eejax.results.report import Facts
+from eejax.results.report import Facts, spell
 from eejax.runtime.arrays import NDArray
 
 UNKNOWN_SCALE = "Estimate"
@@ -53,7 +54,7 @@ class Description:
     chosen_times: bool = False  # by the user
     doubts: Doubts | None = None  # those that the model knows of, until an estimate adds its own
     time: TimeAxis = dataclasses.field(default_factory=TimeAxis)
-    labels: Mapping[str, str] = dataclasses.field(default_factory=dict)  # readable names
+    labels: Mapping[str, Meaning] = dataclasses.field(default_factory=dict)  # of coefficients
     terms: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)  # as in Parameters
     compared: Label = None  # the column whose levels all these values compare
     versus: str | None = None  # the group that the others are compared with
@@ -61,6 +62,9 @@ class Description:
     extras: Mapping[str, Callable[[Any], pd.DataFrame]] = dataclasses.field(default_factory=dict)
     remarks: Callable[[pd.DataFrame], list[str]] | None = None  # for the summary, from `tidy()`
     draw: Callable[[Axes | None, pd.DataFrame, float], Axes] | None = None  # in place of a forest
+
+    def meaning(self, label: Label) -> Meaning:
+        return self.labels.get(spell(label)) or Meaning(spell(label))
 
     def ratios(self, size: int) -> NDArray:
         """The values that are ratios themselves, not their logarithms."""

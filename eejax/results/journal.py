@@ -38,12 +38,6 @@ USUAL_CENSORING = re.compile(
     r"assumed independent of (the events|the outcome|death)"
     r"(, given the covariates|, within each group)?"
 )
-# Of all that was dropped, a cut-off and a subset change what is estimated.
-RESTRICTIONS = {
-    "End of follow-up": re.compile(r"all follow-up after ([^;]+)"),
-    "Subset": re.compile(r"outside the subset ([^;]+)"),
-}
-IDS = re.compile(r" \(subjects? [^)]*\)")  # which are not for print
 
 
 class _Line(NamedTuple):
@@ -245,10 +239,7 @@ def _is_for_readers(name: str, text: str) -> bool:
 
 
 def _sentences(title: str, facts: Facts) -> str:
-    dropped = dict(facts).get("Dropped", "")
-    limits = ((name, x) for name, words in RESTRICTIONS.items() for x in words.findall(dropped))
-    shown = (*limits, *(x for x in facts if _is_for_readers(*x)))
-    kept = (f"{PLAINER.get(x, x)}: {IDS.sub('', y)}" for x, y in shown)
+    kept = (f"{PLAINER.get(x, x)}: {y}" for x, y in facts if _is_for_readers(x, y))
     return " ".join(f"{x.rstrip('.')}." for x in (title, *kept))
 
 
@@ -258,13 +249,11 @@ def _footnote(result: Values, rows: list[Row]) -> str:
     analysed, extra = fits[0]._solved.sample, []
     tallies = [x for row in rows for x in row.tallies.values()]
     if analysed is not None and tallies:
-        if analysed.counts_deaths:
-            extra.append("The events are deaths.")
         if result._is_curve:
             extra.append("Events are counted up to each time.")
         elif analysed.until < analysed.records.events.time.max(initial=-np.inf):
             extra.append(f"Events are counted up to time {analysed.until:g}.")
-        if any("weights" in name.lower() for name, _ in about.facts):
+        if analysed.weighted:
             extra.append("Counts are unweighted.")
     if any(x.changes_arm for x in rows):
         extra.append("Subjects are counted in each group in which they spent time.")

@@ -18,9 +18,6 @@ from eejax.results.resamples import Resamples
 from eejax.results.values import Values
 from eejax.runtime.errors import collect_warnings
 
-OF_DEATH = "death: "  # opens the terms of a joint model's second part
-MOST_ARMS = 50  # of a column, beyond which it is no factor
-
 
 class Row(NamedTuple):
     """`tallies` has a group's and then its reference's, by level; or under None, everybody's."""
@@ -61,7 +58,7 @@ def _rows_of_fit(fit: Estimate, about: Description, index: pd.Index) -> list[Row
         return list(map(_Reader(analysed, about, list(index.names)).row, index))
     if index.names[:2] == ["subgroup", "level"] and hasattr(fit, "_arms"):
         return _of_subgroups(fit.tidy(), fit._arms, index)
-    return [Row(about.labels.get(spell(x), spell(x)), None, {}) for x in index]
+    return [Row(about.meaning(x).words, None, {}) for x in index]
 
 
 def _of_subgroups(tidy: pd.DataFrame, arms: pd.Index, index: pd.Index) -> list[Row]:
@@ -105,7 +102,7 @@ class _Reader:
     def row(self, key: Label) -> Row:
         part = _Part(np.ones(len(self.analysed.records.intervals.row), bool))
         if self.names == [None] and self.about.compared is None:
-            label, known = self._coefficient(spell(key), part), True
+            label, known = self._coefficient(key, part), True
         else:
             label, known = self._point(key if isinstance(key, tuple) else (key,), part)
         if not known:
@@ -123,28 +120,16 @@ class _Reader:
         twice = sum(x.subjects for x in tallies.values()) > either
         return Row(label, str(arms.levels.name), tallies, twice)
 
-    def _coefficient(self, name: str, part: _Part) -> str:
-        """A factor's reads "treat: b vs a", to which its event type is added."""
-        records, label = self.analysed.records, self.about.labels.get(name, name)
-        part.deaths = name.startswith(OF_DEATH) and records.died is not None
-        term = label.removeprefix(OF_DEATH) if part.deaths else label
-        for kind, level in enumerate([] if records.types is None else records.types):
-            assert records.types is not None
-            if term.endswith(suffix := f", {records.types.name} {level}"):
-                term, part.kind = term.removesuffix(suffix), kind
-                break
-        for column in map(str, records.table.names):
-            if name not in self.about.labels or not f"{term}: ".startswith(f"{column}: "):
-                continue
-            if (arms := self.column(column)) is None or len(arms.levels) > MOST_ARMS:
-                continue
-            levels = list(enumerate(arms.levels))
-            pairs = {f"{column}: {a} vs {b}": (j, k) for j, a in levels for k, b in levels}
-            if term == column and list(arms.levels) == [0, 1]:
-                pairs[term] = 1, 0
-            if term in pairs:
-                part.arms, part.sides = arms, pairs[term]
-        return OF_DEATH + label.removeprefix(OF_DEATH) if part.deaths else label
+    def _coefficient(self, name: Label, part: _Part) -> str:
+        meaning = self.about.meaning(name)
+        part.kind, part.deaths = meaning.kind, meaning.of_deaths
+        if (arms := self.column(meaning.column)) is not None:
+            sides = [_position(x, arms.levels) for x in meaning.sides]
+            if not sides and list(arms.levels) == [0, 1]:
+                sides = [1, 0]
+            if sides and None not in sides:
+                part.arms, part.sides = arms, cast(tuple[int, ...], tuple(sides))
+        return meaning.words
 
     def _point(self, key: tuple[Label, ...], part: _Part) -> tuple[str, bool]:
         """For a group, a type or a time. Also whether its counts can be told."""
@@ -177,14 +162,6 @@ class _Reader:
         name, reference = about.compared, about.versus
         arms = None if types is not None and name == types.name else self.groups(name)
         if arms is not None:
-            if reference is None:
-                said = [
-                    level
-                    for level in arms.levels
-                    for note in about.notes
-                    if note.endswith(f"against {name} = {level}.")
-                ]
-                reference = spell([*said, arms.levels[0]][0])
             others = [x for x in arms.levels if spell(x) != reference]
             own = others[0] if own is None and len(others) == 1 else own
             first, second = _position(own, arms.levels), _position(reference, arms.levels)

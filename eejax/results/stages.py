@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from eejax.data.formulas.formulas import Meaning
 from eejax.inference.estimated_weights import EstimatedWeights
 from eejax.inference.quantities import Quantity, may_leave_zero
 from eejax.inference.stages import Member, side_by_side
@@ -47,7 +48,7 @@ def joint(**estimates: Estimate) -> Estimate:
         )
         return np.concatenate(list(own))
 
-    labels: dict[str, str] = {}
+    labels: dict[str, Meaning] = {}
     sections, first = [], 0
     for name, own in estimates.items():
         scales = own._description.scales(len(own._index))
@@ -57,7 +58,7 @@ def joint(**estimates: Estimate) -> Estimate:
                 measure = None if section.ratio else part.measure.iloc[0]
                 rows = (first + part.index).tolist()
                 sections.append(section._replace(heading=heading, rows=rows, measure=measure))
-        labels |= {f"{name}: {x}": f"{name}: {y}" for x, y in own._description.labels.items()}
+        labels |= {f"{name}: {x}": y.after(f"{name}: ") for x, y in own._description.labels.items()}
         first += len(scales)
     about = Description(
         "Joint estimates",

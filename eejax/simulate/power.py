@@ -27,10 +27,12 @@ class Tests(NamedTuple):
     n: int
     replicates: int
     z: NDArray  # the distances from the null, in errors, of the trials that have a test
+    freedom: float  # of the t distribution that turns those into the p-values; infinite if normal
     rejections: int
     warned: int
     first_failure: str
     rule: str  # when the test rejects, in words
+    all_above_zero: bool  # the estimates, where 0 is only taken to be the null value
 
     @property
     def failures(self) -> int:
@@ -72,7 +74,7 @@ class Simulator:
             self.progress,
         )["estimator"]
         entry, table = _rows_of_term(found, self.term)
-        rule = f"p < {self.alpha:g}"
+        table, rule, null = _with_wald_z(table, self.alpha), f"p < {self.alpha:g}", None
         if table[["rejects", "z"]].isna().all(axis=None) and table.conf_low.notna().any():
             if self.alpha != 0.05 and not _has_normal_limits(table, self.alpha):
                 raise DataError(
@@ -90,10 +92,12 @@ class Simulator:
             n,
             replicates,
             tested.z.to_numpy(),
+            _freedom(tested),
             int(tested.rejects.sum()),
             len(found.warned.keys() & set(tested.index)),
             reasons[min(reasons)] if reasons else "",
             rule,
+            null == 0 and bool((tested.estimate > 0).all()),
         )
 
 
@@ -119,6 +123,25 @@ def _rows_of_term(found: Outcomes, term: Label) -> tuple[str, pd.DataFrame]:
         choices = few([names[key][-1] for key in matches])
         raise DataError(f"The estimator gives several values for {term!r}. Name one of {choices}.")
     return matches[0][0], tables[matches[0]]
+
+
+def _freedom(table: pd.DataFrame) -> float:
+    if "p_value" not in table or table.p_value.isna().all():
+        return np.inf
+    return float(np.nanmedian(_freedom_of_each(table.p_value, table.z)))
+
+
+def _freedom_of_each(p_value: pd.Series, z: pd.Series) -> NDArray:
+    """Those that give such p-values. They are huge if the normal ones are no smaller."""
+    return np.asarray(special.stdtridf(p_value / 2, -z))
+
+
+def _with_wald_z(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """A table names no null value, so its z came from p. Its limits show if p is a t test of 0."""
+    wald = (table.estimate / table.std_error).abs()
+    critical = -special.stdtrit(_freedom_of_each(table.p_value, wald), alpha / 2)
+    is_t_test = np.isclose(table.conf_high - table.estimate, critical * table.std_error, atol=0)
+    return table.assign(z=wald.where(is_t_test & (wald > table.z), table.z))
 
 
 def _has_normal_limits(table: pd.DataFrame, alpha: float) -> bool:

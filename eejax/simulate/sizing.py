@@ -33,6 +33,9 @@ LARGE = 25  # times the size sought, so that z is near 14 and its p-value does n
 DISAGREES = 2.58  # Monte Carlo errors between a study's power and the target
 FEWEST_STUDIES, MOST_STUDIES = 4, 12  # once the first has disagreed
 MANY_FAILURES = 0.01
+# In trials of a sixteenth of the size, a quarter of the estimates have the wrong sign. Where ten
+# such are expected, none is seen once in 20,000 times.
+TINY, TINY_TRIALS, EXPECTED_BELOW = 16, 200, 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -204,7 +207,11 @@ class _Search:
     def implied_by(self, tests: Tests) -> _Size:
         """The size at which the mean of z would be that which the power needs."""
         mean = tests.z.mean()
-        n = tests.n * ((self.critical + special.ndtri(self.power)) / mean) ** 2
+        normal = tests.n * ((self.critical + special.ndtri(self.power)) / mean) ** 2
+        # A smaller trial has fewer degrees of freedom, and so a higher critical value.
+        freedom = max(tests.freedom * normal / tests.n, SMALLEST - 1)
+        critical = -special.stdtrit(freedom, self.run.alpha / 2)
+        n = tests.n * ((critical + special.ndtri(self.power)) / mean) ** 2
         return _Size(n, 2 * n * tests.z.std() / np.sqrt(len(tests.z)) / mean)
 
     def scout(self) -> _Size:
@@ -245,7 +252,21 @@ class _Search:
                 return guess
             size = self.implied_by(tests)
             self.require_within_reach(size.n)
+        if tests.all_above_zero:
+            self.require_both_signs(size.n)
         return size
+
+    def require_both_signs(self, n: float) -> None:
+        """An effect that is tested against 0 falls below it in some small trials."""
+        tests = self.run(self.rounded(n / TINY), TINY_TRIALS)
+        z = (self.critical + special.ndtri(self.power)) * np.sqrt(tests.n / n)
+        if tests.all_above_zero and len(tests.z) * special.ndtr(-z) >= EXPECTED_BELOW:
+            raise DataError(
+                f"The estimate of {self.run.term!r} is positive even in {len(tests.z)} trials of "
+                f"{tests.n:,}, as a ratio or a rate is, so a test against 0 means nothing. Return "
+                "its logarithm or its distance from the null value, with the standard error of "
+                "that, and check that the design uses n."
+            )
 
     def require_within_reach(self, n: float) -> None:
         if n > LARGEST:

@@ -41,7 +41,7 @@ def test_every_model_sees_the_table_that_was_cut(name, own):
     close(found.table("arm"), expected.table("arm"))
     for model in MODELS:
         same(model(found), model(expected))
-    assert "all follow-up after" in " ".join(found.summary().split())
+    assert "End of follow-up" in " ".join(found.summary().split())
 
 
 def test_a_closing_date_leaves_out_those_who_enter_after_it():

@@ -130,7 +130,10 @@ def test_footnotes_name_a_cut_off_and_a_subset(events):
         (events.until(200), {}, "End of follow-up: time 200."),
         (events.until(200).by_event_number(1), {}, "End of follow-up: time 200."),
         (events, {"tau": 200}, "End of follow-up: tau = 200."),
+        (events.until(300), {"tau": 200}, "End of follow-up: time 300; tau = 200."),
         (events.subset("age > 5"), {}, "Subset: age > 5."),
+        (events.subset("sex != 'a;b' and age > 5"), {}, "Subset: sex != 'a;b' and age > 5."),
+        (events.subset(CGD.sex == "male"), {}, "Subset: 104 of 128 subjects."),
     ):
         table = ee.results_table([ee.fit_rates(data, "treat", **options)])
         assert words in " ".join(str(table).split())
@@ -154,8 +157,10 @@ def test_deaths_are_counted_where_they_are_the_outcome():
         by_hand(TWO_ARMS, *arms),
     ]
     first = ee.cumulative_incidence(events, times=24)
-    said = ["The events are deaths" in ee.results_table(x).to_html() for x in (months, first)]
-    assert said == [True, False]
+    either = ee.survival_function(events.by_event_number(1), times=24)
+    notes = (ee.results_table(x).to_html() for x in (months, first, either))
+    said = [re.findall(r"Outcome: ([^.]*)", x) for x in notes]
+    assert said == [["death"], [], ["the first event or death"]]
 
 
 def test_counts_follow_the_reference_the_type_and_a_series(events):
@@ -169,6 +174,36 @@ def test_counts_follow_the_reference_the_type_and_a_series(events):
     flipped = ee.mean_function(events, by=1 - CGD.propylac, times=200)  # under the column's name
     early = CGD.assign(event=CGD.event * (CGD.stop <= 200))
     assert counts(flipped) == [by_hand(early, "propylac", x) for x in (1, 0)]
+
+
+def test_a_causal_effect_names_the_arm_that_was_called_treated(events):
+    models = {"propensity": "1", "outcome": "1", "times": 200}
+    effect = ee.causal_effect(events, treatment="treat", treated="placebo", **models)
+    early = CGD.assign(event=CGD.event * (CGD.stop <= 200))
+    assert effect.params.item() > 0
+    for result in (effect, effect.ratio):
+        assert cells(result).Term.item() == "treat: placebo vs rIFN-g, time 200"
+        assert counts(result) == [by_hand(early, "treat", "placebo", "rIFN-g")]
+
+
+def test_labels_that_read_like_others_keep_their_counts():
+    """A term that is named like one of death, and levels that hold the word between two sides."""
+    names = {"placebo": "a vs b", "thiotepa": "a vs b vs a"}
+    table = TWO_ARMS.assign(death=TWO_ARMS.treatment.astype(str).map(names))
+    fit = ee.fit_rates(intervals(table, terminal="died"), "death")
+    assert counts(fit) == [by_hand(TWO_ARMS, "treatment", "thiotepa", "placebo")]
+
+
+def test_estimated_weights_are_not_called_sampling_weights(events):
+    each = CGD.drop_duplicates("id")[["id", "age"]]
+    mean = ee.solve(lambda mean, x, w: w @ (x["age"] - mean), each, 0.0, cluster="id")
+    weights = mean.derive(lambda mean, x, w: x["age"] / mean)
+    weighted = ee.results_table(ee.fit_rates(events, "treat", weights=weights)).to_html()
+    assert "Weights: estimated by a model" in weighted and "Counts are unweighted" in weighted
+    assert (
+        "weight"
+        not in ee.results_table(ee.fit_rates(events, "treat")).to_html().split("</table>")[1]
+    )
 
 
 def test_rows_that_compare_different_things(events):

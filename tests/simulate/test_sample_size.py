@@ -113,6 +113,52 @@ def test_the_limits_of_a_ratio_are_tested_against_one():
         sample_size(summarised(-0.1), ratio, "theta", alpha=0.01, seed=0)
 
 
+def test_a_ratio_with_its_error_is_not_tested_against_zero():
+    def ratio(pair):
+        return np.exp(pair[0]), np.exp(pair[0]) * pair[1]
+
+    def design(rng, n):
+        return rng.normal(np.log(0.7), 2 / np.sqrt(n)), 2 / np.sqrt(n)
+
+    with pytest.raises(ee.DataError, match="as a ratio or a rate is"):
+        sample_size(design, ratio, "theta", seed=0)
+    logged = sample_size(design, as_given, "theta", seed=0)
+    assert logged.n == pytest.approx(4 * NEEDED / np.log(0.7) ** 2, rel=0.05)
+    # So large an effect is rightly positive in every trial.
+    assert sample_size(summarised(1.3), as_given, "theta", seed=0).n == 6
+
+
+def test_the_first_size_allows_for_the_degrees_of_freedom_of_a_table():
+    def design(rng, n):
+        freedom = n / 8
+        error = np.sqrt(rng.chisquare(freedom) / freedom / n)
+        return rng.normal(0.2, n**-0.5), error, freedom
+
+    def table(data):
+        estimate, error, freedom = data
+        margin = special.stdtrit(freedom, 0.975) * error
+        p_value = 2 * special.stdtr(freedom, -abs(estimate / error))
+        limits = {"conf_low": estimate - margin, "conf_high": estimate + margin}
+        return {"estimate": estimate, "std_error": error, "p_value": p_value, **limits}
+
+    exact = optimize.brentq(
+        lambda n: stats.nct.sf(stats.t.isf(0.025, n / 8), n / 8, 0.2 * n**0.5) - 0.8, 99, 999
+    )
+    first = sample_size(design, table, "theta", seed=0).studies.n[0]
+    assert first == pytest.approx(exact, rel=0.035) and exact > 1.07 * NEEDED / 0.2**2
+
+
+def test_a_table_may_test_against_a_margin():
+    def table(pair):
+        estimate, error = pair
+        margin, p_value = -special.ndtri(0.025) * error, 2 * special.ndtr(-(estimate + 0.1) / error)
+        limits = {"conf_low": estimate - margin, "conf_high": estimate + margin}
+        return {"estimate": estimate, "std_error": error, "p_value": min(p_value, 1), **limits}
+
+    size = sample_size(summarised(0), table, "theta", seed=0)
+    assert size.n == pytest.approx(NEEDED / 0.01, rel=0.05)
+
+
 def test_a_test_of_several_values_is_corrected_by_the_studies():
     def design(rng, n):
         return rng.noncentral_chisquare(4, 0.02 * n)

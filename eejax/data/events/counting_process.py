@@ -94,7 +94,7 @@ def cut_off(records: Records, ends: NDArray, words: str) -> Records:
     if not (kept := intervals.start < ends[intervals.subject] - records.tolerance).any():
         raise DataError(f"Nobody is followed before {words}. Choose a later time.")
     early = records.events.time <= limit[records.event_subject]
-    note = f"{counted(np.count_nonzero(~early), 'event')} and all follow-up after {words}"
+    note = f"{counted(np.count_nonzero(~early), 'event')} after {words}"
 
     def cut(part: Intervals) -> Intervals:
         beyond = part.stop > limit[part.subject]
@@ -112,7 +112,7 @@ def cut_off(records: Records, ends: NDArray, words: str) -> Records:
         events=events._replace(time=np.minimum(events.time, shorter.stop[events.interval])),
         died=None if records.died is None else records.died & (records.last_seen <= limit),
     )
-    return shortened.keep_intervals(kept, note)
+    return shortened.keep_intervals(kept, note).restricted("End of follow-up", words)
 
 
 def known_types_only(records: Records) -> Records:

@@ -80,7 +80,8 @@ def exclude_periods(
         )
     gone = pieces.select(~free)
     removed = np.sum(gone.stop - gone.start)
-    note = f"{removed:,.6g} units of time at risk, in {counted(len(table), 'excluded period')}"
+    periods_words = counted(len(table), "excluded period")
+    note = f"{removed:,.6g} units of time at risk, in {periods_words}"
     return dataclasses.replace(
         records,
         intervals=pieces.select(free),
@@ -88,6 +89,7 @@ def exclude_periods(
         tolerance=tolerance,
         excluded=gone if records.excluded is None else _joined(records.excluded, gone),
         dropped=(*records.dropped, note),
+        restrictions=(*records.restrictions, ("Not at risk", f"in {periods_words}")),
     ).followed()
 
 
@@ -214,5 +216,6 @@ def subset(records: Records, condition: ColumnSpec) -> Records:
         raise DataError(f"No subject meets the condition{words and f' {words!r}'}.")
     if kept.all():
         return records
-    note = f"{counted((~kept).sum(), 'subject')} outside the subset{words and f' {words}'}"
-    return records.keep_subjects(kept, note)
+    note = f"{counted((~kept).sum(), 'subject')} outside the subset"
+    words = words or f"{kept.sum():,} of {counted(len(kept), 'subject')}"
+    return records.keep_subjects(kept, note).restricted("Subset", words)

@@ -75,6 +75,7 @@ class Records:
     measured: frozenset[str] = frozenset()  # the columns that are known only at visits
     dropped: tuple[str, ...] = ()  # notes for the summary, as is `changed`
     changed: tuple[str, ...] = ()
+    restrictions: tuple[tuple[str, str], ...] = ()  # by name; they change what is estimated
     excluded: Intervals | None = None  # followed, and so seen to die, but not at risk of events
     periods: tuple[str, ...] = ()  # the columns that depend on time alone
     numbered: str | None = None  # the clock, if each subject's time at risk ends with an event
@@ -315,6 +316,9 @@ class Records:
                     "Dropping them would bias the rates. Fill them in, as from the subject's other "
                     "rows, or leave those subjects out with events.subset().",
                 )
+
+    def restricted(self, name: str, words: str) -> "Records":
+        return dataclasses.replace(self, restrictions=(*self.restrictions, (name, words)))
 
     def keep_subjects(self, kept: NDArray, note: str) -> "Records":
         """With one note, and none for the subjects that this leaves without time at risk."""

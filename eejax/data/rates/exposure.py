@@ -11,7 +11,7 @@ from eejax.data.events.counting_process import CountingProcess, Groups
 from eejax.data.events.ordering import keys
 from eejax.data.events.records import UNKNOWN, Records
 from eejax.data.events.timeline import Points, Timeline, in_each_group, pack_events
-from eejax.data.formulas.formulas import Design, Formula, incomplete_rows, with_intercept
+from eejax.data.formulas.formulas import Design, Formula, Meaning, incomplete_rows, with_intercept
 from eejax.data.formulas.identification import (
     require_full_rank,
     require_identified,
@@ -109,13 +109,14 @@ class Terms:
         return self.designs[2].names[0] if len(self.designs) > 2 else None
 
     @property
-    def labels(self) -> dict[str, str]:
-        """Readable names."""
+    def labels(self) -> dict[str, Meaning]:
         raw = [label for design in self.designs for label in design.labels.values()]
         types, labels = self.groups.types, {}
         for name, source, kind in zip(self.names, self.source, self.only_type, strict=False):
-            own = "" if kind == COMMON or types is None else f", {types.name} {types[kind]}"
-            labels[name] = raw[source] + own
+            labels[name] = own = raw[source]
+            if kind != COMMON and types is not None:
+                words = f"{own.words}, {types.name} {types[kind]}"
+                labels[name] = own._replace(words=words, kind=int(kind))
         return labels
 
     def centred(self, raw: NDArray, group: NDArray, part: slice, within_groups: bool) -> "Terms":

@@ -112,8 +112,7 @@ class Reader:
         if not (fatal := died & (end == entry)).any():
             return end
         held, delay = (end == entry) & np.isin(entry, entry[fatal]), self.entry_delay
-        who = name_subjects(self.ids, np.flatnonzero(fatal))
-        note = f"{counted(fatal.sum(), 'death')} at entry ({who})"
+        note = f"{counted(fatal.sum(), 'death')} at entry"
         note += " counted just after it" if delay is None else f" moved {delay:g} later"
         if censored := np.count_nonzero(held & ~fatal):
             note += f", with {counted(censored, 'subject')} censored at entry at risk until then"

@@ -26,7 +26,7 @@ from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate
 from eejax.results.fit import Fit
 from eejax.results.hypotheses import TestResult
-from eejax.results.report import Facts
+from eejax.results.report import Facts, spell
 from eejax.results.solved import SolvedEquation
 from eejax.results.weighting import warn_of_huge_weights
 from eejax.runtime.arrays import NDArray
@@ -122,8 +122,10 @@ class CausalEffect(Estimate):
     def _of_arms(self, comparison: Comparison, title: str) -> tuple[Quantity, Description]:
         """One arm's curve, or a comparison of the two, with the points that it cannot give."""
         study = self._study
-        compared = study.treatment if comparison.reference else None
-        about = Description(title, study.facts, doubts=self._without_events(), compared=compared)
+        about = Description(title, study.facts, doubts=self._without_events())
+        if comparison.reference:
+            control = spell(study.levels[0])
+            about = dataclasses.replace(about, compared=study.treatment, versus=control)
         about = study.footing.over_time(about, None if comparison.ratio else 0.0, flat=False)
         about = study.footing.marked(about).of_pairs(comparison)
         return then(self._arms, comparison, len(study.times)), about

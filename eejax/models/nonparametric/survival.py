@@ -12,7 +12,7 @@ from eejax.data.tables.arguments import ColumnSpec, Missing, Numbers
 from eejax.equations import means
 from eejax.eventdata.events import EventData, records_of
 from eejax.eventdata.sample import Sample
-from eejax.models.common import counts
+from eejax.models.common import counts, stated
 from eejax.models.nonparametric.curves import Curves, require_weights_throughout
 from eejax.models.weights.censoring import Censoring, with_known_terms, with_weights_for_staying
 from eejax.results.description import Description
@@ -30,6 +30,12 @@ COMPETING = (
     "Deaths after an event are then unseen. For the time alive and free of events, pass "
     "events.by_event_number(1). To treat the events as censoring, leave out event=."
 )
+
+ENDED_BY = {
+    "alive": "death",
+    "free of events": "the first event",
+    "alive and free of events": "the first event or death",
+}
 
 
 def _complete(sample: Sample, censoring: Censoring | None) -> Sample:
@@ -58,14 +64,15 @@ def _until_death(
     return whole, sample, state
 
 
-def _facts(whole: Records, curves: Curves, question: str) -> Facts:
+def _facts(whole: Records, curves: Curves, question: str, state: str = "") -> Facts:
     """Those of the `whole` data, less what does not bear on this outcome."""
     listed = dict(counts(curves.sample.on(whole), allows_for_death=False))
     outcome = "death" if whole.numbered is None else "the outcome"
     listed["Censoring"] = f"assumed independent of {outcome}{curves.within}"
     listed |= dict(curves.sample.facts)
     unrelated = ("Death", "Events", "Gaps") if whole.numbered is None else ("Death",)
-    return ("Question", question), *(x for x in listed.items() if x[0] not in unrelated)
+    opening = stated({"Question": question, "Outcome": ENDED_BY.get(state)})
+    return *opening, *(x for x in listed.items() if x[0] not in unrelated)
 
 
 def survival_function(
@@ -102,7 +109,7 @@ def survival_function(
     kind = "Survival" if whole.numbered is None else "Event-free survival"
     about = Description(
         f"{kind} (Kaplan-Meier)",
-        _facts(whole, curves, f"What is the chance of being {state} at each time?"),
+        _facts(whole, curves, f"What is the chance of being {state} at each time?", state),
         axis=f"Probability of {kind.lower()}",
         ceiling=1.0,
     )
@@ -201,7 +208,7 @@ def restricted_mean(
     question = f"How long is a subject {state} up to the horizon, on average?"
     about = Description(
         f"Restricted mean {'' if whole.numbered is None else 'event-free '}survival",
-        (curves.until, *_facts(whole, curves, question)),
+        (curves.until, *_facts(whole, curves, question, state)),
         axis=f"Mean time {state}{'' if unit is None else f' ({unit})'}",
         ceiling=curves.horizon,
         doubts=no_deaths,

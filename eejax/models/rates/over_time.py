@@ -94,7 +94,7 @@ def effect(
         basis=pad(spline(events.time), len(data.events.cell)),
         points=pad(spline(time), bucket(len(time), "points")),
     )
-    ratio, label = fit.sections[-1].ratio, terms.labels[name]
+    ratio, label = fit.sections[-1].ratio, terms.labels[name].words
     words = f"natural spline with {df} knots, through the scaled Schoenfeld residuals"
     about = Description(
         f"The coefficient {name} over time: {fit.title}",

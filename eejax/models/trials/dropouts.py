@@ -369,6 +369,11 @@ def _describe(
     notes += [] if assume == "at_random" else [CONDITIONAL_MEANS if imputations is None else RUBIN]
     notes += [UNDERDISPERSED] if plan.solution.theta[-1] <= 0 else []
     about = Description(
-        "Imputed dropouts", facts, tuple(notes), axis="Rate ratio", compared=arms.name
+        "Imputed dropouts",
+        facts,
+        tuple(notes),
+        axis="Rate ratio",
+        compared=arms.name,
+        versus=spell(arms[0]),
     )
     return dataclasses.replace(about.on_scale(True), remarks=_tipping_notes, draw=_plot)

@@ -344,6 +344,11 @@ def _describe(model: FrailtyModel, last: int, theta: NDArray) -> Description:
     count, position = len(terms[0].names), np.arange(len(theta))
     at_bound = theta[last] <= SMALLEST_VARIANCE
     doubts = Doubts.at(at_bound & (position >= last), expected=True)
+    of_deaths = {
+        name: meaning.after(DEATH)._replace(of_deaths=True)
+        for own in terms[1:]
+        for name, meaning in own.labels.items()
+    }
     return Description(
         "Shared frailty model" if len(terms) == 1 else "Joint frailty model",
         _facts(model),
@@ -355,6 +360,6 @@ def _describe(model: FrailtyModel, last: int, theta: NDArray) -> Description:
             Section("Its power in the hazard of death", slice(last + 1, None), None, False, POWER),
         ),
         positive=position == last,
-        labels=terms[0].labels | {x: DEATH + y for own in terms[1:] for x, y in own.labels.items()},
+        labels=terms[0].labels | of_deaths,
         doubts=doubts._replace(unknown=bool(model.bias) & (position == last)),
     )

@@ -101,6 +101,7 @@ def win_ratio(
         notes=(f"Each value is against {levels.name} = {levels[0]}; above 1 is better.", *notes),
         axis="Win ratio",
         compared=levels.name,
+        versus=spell(levels[0]),
         doubts=Doubts.at((totals.wins == 0).to_numpy()).also(small, expected=True),
     ).on_scale(True)
     quantity = Quantity(win_ratios, data, len(levels) - 1)

@@ -37,7 +37,7 @@ def _parts(table: pd.DataFrame, about: Description) -> Iterator[tuple[Label, pd.
             if about.steps:  # or limits of no width would reach to the first point
                 first = {"estimate": axis.start}
             part = pd.concat([pd.DataFrame(first, index=[axis.origin]), part])
-        yield (label if about.versus is None else f"{spell(label)} vs {about.versus}"), part
+        yield (f"{spell(label)} vs {about.versus}" if keys and about.versus else label), part
 
 
 def draw(

@@ -37,7 +37,7 @@ def panels(tidy: pd.DataFrame, about: Description) -> list[Panel]:
     values = tables.with_ratios(tidy, scales.logged.to_numpy())[tables.VALUES].to_numpy()
 
     def readable(label: Label) -> str:
-        words = about.labels.get(spell(label), spell(label))
+        words = about.meaning(label).words
         return words if about.versus is None else f"{words} vs {about.versus}"
 
     shown = scales[scales.plotted] if scales.plotted.any() else scales
