@@ -31,6 +31,7 @@ GAPS, WHOLE = random_intervals(3, 60), random_intervals(3, 60, whole=True)
 ONE_ROW_EACH = WHOLE.drop_duplicates("id")
 TYPES, VISITS = load("two_types"), ee.simulate.Lyu(60).table(seed=1)
 DEATHS, DROPOUT, SWITCHING = load("deaths"), load("dropout"), load("switching")
+CENTRES = DEATHS[DEATHS.id < 120].eval("member = id % 3").eval("id = id // 3")
 MODELLED = {"censoring": ee.CensoringModel("arm + x")}
 TIMES, LINE = [2, 3], ee.equations.glm("stop", [1, "age"])
 SQUARES = ee.rowwise(lambda t, row: (row["stop"] - t[0] - t[1] * row["age"]) ** 2)
@@ -47,6 +48,12 @@ def partially_linear(theta, row):
 
 def with_deaths(table):
     return intervals(table, terminal="death")
+
+
+def in_centres(table):
+    """These tests resample and relabel `id`, so that names the centre."""
+    subject = table.id.astype(str) + "/" + table.member.astype(str)
+    return intervals(table.assign(centre=table.id, id=subject))
 
 
 def with_types(table):
@@ -176,6 +183,7 @@ ESTIMATORS = {
     "incidence": on(WHOLE, with_deaths, ee.cumulative_incidence, by="arm", times=TIMES),
     "follow_up": on(WHOLE, with_deaths, ee.follow_up, by="arm", times=[4, 5]),
     "fine_gray": on(DEATHS, with_deaths, ee.fit_incidence, "arm", censoring="1"),
+    "default_incidence": on(DEATHS, with_deaths, ee.fit_incidence, "arm + x"),
     "weighted_incidence": on(
         DEATHS[DEATHS.id < 80],
         with_deaths,
@@ -188,14 +196,7 @@ ESTIMATORS = {
     "restricted_mean": on(DEATHS, with_deaths, ee.restricted_mean, horizon=3, by="arm"),
     "win_ratio": on(WHOLE, with_deaths, ee.win_ratio, "arm", strata="site"),
     "shared_frailty": on(DEATHS, intervals, ee.fit_frailty, "arm"),
-    "centre_frailty": on(
-        # Of one subject each, since these tests resample subjects.
-        DEATHS[DEATHS.id < 80],
-        lambda x: intervals(x.assign(centre=x.id)),
-        ee.fit_frailty,
-        "arm",
-        shared_by="centre",
-    ),
+    "centre_frailty": on(CENTRES, in_centres, ee.fit_frailty, "arm", shared_by="centre"),
     "standardised_means": on(
         DEATHS,
         with_deaths,

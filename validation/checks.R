@@ -1,4 +1,4 @@
-# The peers' numbers for tests/models/test_checks.py. From the repository's root:
+# The peers' numbers for tests/models/test_checks.py, with mets 1.3.9. From the repository's root:
 #   Rscript validation/checks.R ../shared/data > tests/data/checks.csv
 suppressMessages({library(survival); library(MASS); library(splines); library(mets)})
 shared <- commandArgs(TRUE)[1]
@@ -16,6 +16,25 @@ sets <- list(
   colorectal = with(read(shared, "colorectal"), data.frame(
     id, start = time0, stop = time1, event = new.lesions, death = state, arm = treatment == "S",
     x = who.PS == 2, site = prev.resection)))
+
+draws <- 10000
+
+# mets has no test for Ghosh-Lin or Fine-Gray, so the dead get rows whose weights it takes as known.
+with_the_dead <- function(d) {
+  times <- sort(unique(c(d$start, d$stop)))  # as ranks, since survival joins times that are close
+  d <- transform(d, start = match(start, times), stop = match(stop, times))
+  ends <- d[!duplicated(d$id, fromLast = TRUE), ]
+  curve <- survfit(Surv(stop, death + event == 0) ~ 1, ends)
+  uncensored <- stepfun(curve$time, c(1, curve$surv))
+  dead <- transform(subset(ends, death > 0), start = stop, stop = max(d$stop) + 1, event = 0)
+  dead$at_death <- uncensored(dead$start)
+  cuts <- curve$time[curve$n.event > 0]
+  later <- survSplit(Surv(start, stop, event) ~ id + arm + x + at_death, dead, cut = cuts)
+  later <- subset(transform(later, w = uncensored(start) / at_death), w > 0, -at_death)
+  rows <- rbind(transform(d, w = 1)[names(later)], later)
+  fit <- phreg(Surv(start, stop, event) ~ arm + x + cluster(id), rows, weights = rows$w)
+  gof(fit, n.sim = draws)$res[, "pval"]
+}
 
 cat("data,what,value\n")
 for (name in names(sets)) {
@@ -54,14 +73,30 @@ for (name in names(sets)) {
   shift <- (seq_len(nrow(d)) * 0.6180339887) %% 1 * 1e-4
   d$stop <- d$stop + shift
   d$start <- ifelse(duplicated(d$id), c(0, head(d$stop, -1)), 0)
+  last <- !duplicated(d$id, fromLast = TRUE)
+  d$event[last] <- 0
+  d$id <- match(d$id, unique(d$id))
+  set.seed(1)
+  fit <- phreg(Surv(start, stop, event) ~ arm + x + cluster(id), d)
+  say("gof rates", gof(fit, n.sim = draws)$res[, "pval"])
+
+  # The overall test, at every pair of values. mets has it for one event in each subject.
+  first <- d[ave(d$event, d$id, FUN = function(x) cumsum(x) - x) == 0, ]
+  first <- first[!duplicated(first$id, fromLast = TRUE), ]
+  points <- unique(first[c("arm", "x")])
+  below <- 1 * (outer(first$arm, points$arm, "<=") & outer(first$x, points$x, "<="))
+  test <- gofM.phreg(Surv(stop, event) ~ arm + x, first, modelmatrix = below, n.sim = draws)
+  say("gof overall", mean(apply(test$supUsim, 1, max) >= max(test$supU)))
+
+  d$status <- ifelse(d$death > 0, 2, ifelse(last | d$event > 0, d$event, 9))
+  d$level <- factor(d$arm)
+  fit <- recreg(Event(start, stop, status) ~ level + x + cluster(id), d, cens.model = ~1)
+  means <- sapply(times + 1e-3, function(time) survivalG(fit, d, time)$risk$coefmat[, 1:2])
+  say("recreg mean", t(means[1:2, ]))
+  say("recreg error", t(means[3:4, ]))
   if (any(d$death > 0)) {
-    d$status <- ifelse(d$death > 0, 2, d$event)
-    last <- !duplicated(d$id, fromLast = TRUE)
-    d$status[last & d$status == 1] <- 0
-    d$status[!last & d$status == 0] <- 9
-    fit <- recreg(Event(start, stop, status) ~ arm + x + cluster(id), d, cens.model = ~1)
     say("recreg score", apply(abs(apply(fit$U, 2, cumsum)), 2, max))
-    baseline <- fit$cumhaz[findInterval(times + 1e-3, fit$cumhaz[, 1]), 2]
-    for (level in 0:1) say("recreg mean", baseline * mean(exp(cbind(level, each$x) %*% fit$coef)))
+    say("gof mean", with_the_dead(d))
+    say("gof incidence", with_the_dead(transform(first, start = 0)))
   }
 }

@@ -11,7 +11,7 @@ from eejax.equations.rates import Rates
 from eejax.equations.risk_sets import Averaging, divide, event_sum, risk_sum, time_sum
 from eejax.runtime.arrays import Array, PyTree
 from eejax.runtime.errors import DataError, require_choice
-from eejax.runtime.layouts import Deaths, RateData, RiskSets
+from eejax.runtime.layouts import AfterDeath, Deaths, RateData, RiskSets
 from eejax.runtime.linear_primitives import add_up, running_sum, sums_before, take
 from eejax.runtime.settings import usual_arithmetic
 
@@ -109,6 +109,38 @@ def _(sets: _WithDead, values: Array) -> jax.Array:
     return time_sum(sets.alive, values) + jnp.sum(sets.after_death * own, axis=1)
 
 
+class _WithOwnWeights(NamedTuple):
+    """Risk sets in which each of the dead stays with weights of their own."""
+
+    alive: RiskSets
+    dead: AfterDeath
+
+    @property
+    def chances(self) -> Array:
+        return self.dead.chances.values.reshape(len(self.dead.row), -1)
+
+
+@risk_sum.register
+def _(sets: _WithOwnWeights, values: Array) -> jax.Array:
+    dead, own = sets.dead, take(values, sets.dead.row)
+    if len(dead.strata) == 1:
+        totals = own @ sets.chances
+    else:
+        totals = add_up(own[:, None] * sets.chances, dead.stratum, len(dead.strata)).ravel()
+    return risk_sum(sets.alive, values) + take(totals, cast(Array, dead.slot))
+
+
+@time_sum.register
+def _(sets: _WithOwnWeights, values: Array) -> jax.Array:
+    dead, strata = sets.dead, len(sets.dead.strata)
+    totals = add_up(values, cast(Array, dead.slot), strata * len(dead.ends))
+    if strata == 1:  # a product of matrices, once there are many values
+        own = sets.chances @ totals
+    else:
+        own = jnp.sum(sets.chances * take(totals.reshape(strata, -1), dead.stratum), axis=1)
+    return time_sum(sets.alive, values) + add_up(own, dead.row, len(sets.alive.end))
+
+
 class _Everyone(NamedTuple):
     """Risk sets that every subject stays in, with the weight K(t-) of their level."""
 
@@ -153,7 +185,7 @@ class MarginalMean(Rates):
         if data.deaths is None:
             return super().weighing(data, w)
         assert isinstance(data.average, RiskSets)
-        died, levels, pooled, _ = data.deaths
+        died, levels, pooled, *_ = data.deaths
         levels = jnp.ones((1, len(died))) if levels is None else levels
         sets = data.average if pooled is None else pooled.sets
 
@@ -176,13 +208,14 @@ class MarginalMean(Rates):
 class Subdistribution(MarginalMean):
     """Fine and Gray's equation: the same for first events, at which a subject leaves for good.
 
-    With a model for censoring the rows carry its stabilised weights, and the dead keep their last.
+    With a stated model for censoring the rows carry its stabilised weights, and the dead keep their
+    last. With the default one only the dead have weights.
     """
 
     as_in_crr: bool = False  # at a tie, those with an event or a death could still be censored
 
     def _uncensored(self, sets: RiskSets, data: RateData, weights: Array) -> Array:
-        died, _, _, censored = cast(Deaths, data.deaths)
+        died, _, _, censored, _ = cast(Deaths, data.deaths)
         left = risk_sum(sets, weights)
         if not self.as_in_crr:
             left -= at_exit(sets, weights * (died + cast(Array, data.row_events)))
@@ -190,3 +223,8 @@ class Subdistribution(MarginalMean):
 
     def _keeps_only_the_dead(self, data: RateData) -> bool:
         return True
+
+    def weighing(self, data: RateData, w: Array) -> tuple[Averaging, Array]:
+        if data.deaths is None or data.deaths.after is None:
+            return super().weighing(data, w)
+        return _WithOwnWeights(cast(RiskSets, data.average), data.deaths.after), data.events.mass

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eejax.equations.risk_sets import divide, occupied, risk_sum, time_sum
-from eejax.equations.survival import at_exit, last_cell
+from eejax.equations.survival import at_exit, last_cell, survival_steps
 from eejax.runtime.arrays import Array
 from eejax.runtime.layouts import RiskSets
 from eejax.runtime.linear_primitives import add_up, sums_before, take
@@ -186,6 +186,37 @@ def weights_for_pseudo(gamma: Array, data: tuple[Censorings, Moments], w: Array)
     return jnp.concatenate(
         [censoring_weights(gamma, (censorings.exits, moments), w), precision, risk]
     )
+
+
+class Survivals(NamedTuple):
+    """The dead, and the stretches of time in which they stay in the risk sets."""
+
+    exits: Exits  # a row for each subject
+    subject: Array  # (dead,)
+    level: Array  # (dead,) with a baseline of its own
+    death: Array  # (dead,) the cells before it
+    ends: Array  # (levels, stretches) the cells before each
+    later: Array  # (dead, stretches) the share of its events that come after the death
+
+
+def chances_after_death(gamma: Array, data: Survivals, w: Array) -> Array:
+    """G_i(t-) / G_i(D-), as (dead, stretches). With equal risks, G is the Kaplan-Meier curve.
+
+    Unlike `cox_hazard` it goes on after a level's last event, since other levels have later ones.
+    """
+    sets, risk = data.exits.sets, jnp.exp(data.exits.design @ gamma)
+    weights = take(w, data.exits.subject)
+    exits, their_risk = (at_exit(sets, weights * data.exits.ended * x) for x in (1.0, risk))
+    steps, nobody_stays = survival_steps(their_risk, risk_sum(sets, weights * risk)).T
+
+    def since_death(values: Array) -> Array:
+        totals = sums_before(values)
+        return take(take(totals, data.ends), data.level) - take(totals, data.death)[:, None]
+
+    # Where a stretch has several events, its middle one may precede the death.
+    logs = since_death(steps * divide(exits, their_risk, exits != 0))
+    logs = jnp.where(logs < 0, logs, 0.0) * take(risk, data.subject)[:, None]
+    return (data.later * (since_death(nobody_stays) < 0.5) * jnp.exp(logs)).ravel()
 
 
 def log_linear_weights(theta: Array, design: Array, w: Array) -> Array:

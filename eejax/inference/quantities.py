@@ -230,6 +230,7 @@ def _random_changes(
     units: Units,
     influence: Array,
     shares: Array,
+    sizes: Array | None,
     key: Array,
     first: Array,
 ) -> tuple[Array]:
@@ -238,6 +239,7 @@ def _random_changes(
 
     def draw(number: Array) -> Array:
         move = multipliers("multiplier", key, number[None], units.present)[0] - units.present
+        move = move if sizes is None else jnp.sign(move) * sizes
         move -= move @ shares  # the same as centring the influences
         return linear(move @ influence, move)
 
@@ -246,12 +248,21 @@ def _random_changes(
 
 
 def multiplier_draws(
-    solution: Solution, quantity: Quantity, seed: int, first: int, end: int
+    solution: Solution,
+    quantity: Quantity,
+    seed: int,
+    first: int,
+    end: int,
+    sizes: NDArray | None = None,
 ) -> Iterator[NDArray]:
-    """Batches of sum_i G_i influence_i, by directional derivatives: no matrix of influences."""
+    """Batches of sum_i G_i influence_i, by directional derivatives: no matrix of influences.
+
+    G is normal, or has a random sign and these `sizes`.
+    """
     counted = solution.system.units.counted()
     shares = counted / counted.sum() if quantity.centred else np.zeros(len(counted))
-    arguments = *_on_device(solution, quantity), solution.influence, shares, stream_key(seed)
+    arrays = solution.influence, shares, sizes, stream_key(seed)
+    arguments = *_on_device(solution, quantity), *arrays
     return _in_batches(_random_changes, arguments, first, end, lambda _, x: x[:, : quantity.size])
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from eejax.data.tables.arguments import Axes, Label
-from eejax.inference.leverage import in_groups
+from eejax.inference.leverage import LARGEST_LEVERAGE, in_groups, leverage
 from eejax.inference.quantities import Quantity, evaluate, multiplier_draws
 from eejax.inference.weights import resolve_seed
 from eejax.results.report import Summary, summarise
@@ -89,17 +89,28 @@ class ModelCheck:
         scores = self._model.scores()
         return None if scores is None else self._suprema(scores)
 
+    @functools.cached_property
+    def _sizes(self) -> NDArray:
+        """Of the multipliers, which make up for the share of each residual that the fit takes up.
+
+        Their signs are random, as in a wild bootstrap. Normal multipliers would lengthen the tails
+        where a few clusters carry the sum, and the test would be conservative.
+        """
+        own = self._solved.solution
+        along = np.minimum(leverage(self._solved.whole.solution).along, LARGEST_LEVERAGE)
+        # The baselines count twice: over time, a risk set holds about half of its stratum.
+        taken = np.average(in_groups(own), weights=own.system.units.present)
+        return ((1 - along) * (1 - taken)) ** -0.5
+
     def _suprema(self, processes: Processes) -> Suprema:
         """Each is judged against the same multiplier draws."""
-        own, labels, unit = self._solved.solution, processes.scale.index, processes.scale.to_numpy()
-        # The baselines take up this share of the residuals, which matters in small strata.
-        taken = np.average(in_groups(own), weights=own.system.units.present)
-        (solution, quantity), widening = self._solved.in_full(processes.quantity), 1 / (1 - taken)
+        labels, unit = processes.scale.index, processes.scale.to_numpy()
+        solution, quantity = self._solved.in_full(processes.quantity)
         observed = processes.unpack(evaluate(solution, quantity))[0]
         statistic, exceeding = np.abs(observed).max(axis=(1, 2)), np.zeros(len(labels))
         paths, least = [_worst_paths(observed)], statistic - processes.slack
-        for batch in multiplier_draws(solution, quantity, self._seed, 0, self._n):
-            draws = processes.unpack(batch) * widening
+        for batch in multiplier_draws(solution, quantity, self._seed, 0, self._n, self._sizes):
+            draws = processes.unpack(batch)
             exceeding += np.sum(np.abs(draws).max(axis=(2, 3)) >= least, axis=0)
             paths += [_worst_paths(draw) for draw in draws[: max(0, KEPT_PATHS + 1 - len(paths))]]
         table = {"statistic": statistic / unit, "p_value": (exceeding + 1) / (self._n + 1)}

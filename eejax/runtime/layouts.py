@@ -164,6 +164,17 @@ class AcrossStrata(NamedTuple):
     stratum_end: Array  # (rows,)
 
 
+class AfterDeath(NamedTuple):
+    """Each dead subject's own weight in each stretch of time, in place of a level's."""
+
+    row: Array  # (dead,)
+    stratum: Array  # (dead,)
+    chances: Factors  # (dead * stretches,)
+    ends: Array  # (stretches,) their last times
+    strata: Array  # (strata,) zeros, which carry their number
+    slot: Array | None = None  # (cells,) stratum * stretches + stretch, once there are cells
+
+
 class Deaths(NamedTuple):
     """What keeps the dead in the risk sets."""
 
@@ -171,6 +182,7 @@ class Deaths(NamedTuple):
     levels: Array | None = None  # as in Cohort
     pooled: AcrossStrata | None = None
     censored: Array | None = None  # the same for censoring, unless all the others end so
+    after: AfterDeath | None = None
 
 
 class RateData(NamedTuple):

@@ -6,6 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import eejax as ee
+from eejax.models.checks import ModelCheck
 from tests.helpers import HERE, close, intervals, load
 
 PEERS = pd.read_csv(HERE / "data" / "checks.csv").groupby(["data", "what"]).value.apply(np.array)
@@ -74,11 +75,57 @@ def test_standardised_curves_equal_averaged_survfit(name):
     close(fit.marginal("arm", two_times(table)).params, PEERS[name, "survfit"])
 
 
-@pytest.mark.parametrize("name", REAL[1:])
-def test_ghosh_lin_equals_mets(name):
+@pytest.mark.parametrize("name", REAL)
+def test_standardised_means_and_their_errors_equal_those_of_mets(name):
     table = real(name)
-    fit = ee.fit_marginal_mean(intervals(untied(table), terminal="death"), "arm + x", censoring="1")
-    close(fit.marginal("arm", two_times(table) + 1e-3).params, PEERS[name, "recreg mean"])
+    if name == "cgd":  # in which nobody dies
+        fit = ee.fit_rates(intervals(untied(table)), "arm + x")
+    else:
+        events = intervals(untied(table), terminal="death")
+        fit = ee.fit_marginal_mean(events, "arm + x", censoring="1")
+    means = fit.marginal("arm", two_times(table) + 1e-3)
+    close(means.params, PEERS[name, "recreg mean"])
+    # mets takes another first-order form of the variance that censoring adds.
+    np.testing.assert_allclose(means.bse, PEERS[name, "recreg error"], rtol=1e-3)
+
+
+CHECKED = {
+    "rates": lambda x: ee.fit_rates(x, "arm + x"),
+    "overall": lambda x: ee.fit_rates(x.by_event_number(1), "arm + x"),
+    "mean": lambda x: ee.fit_marginal_mean(x, "arm + x", censoring="1"),
+    "incidence": lambda x: ee.fit_incidence(x, "arm + x", censoring="1"),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "what"), [(x, y) for x in REAL for y in CHECKED if (x, f"gof {y}") in PEERS]
+)
+@pytest.mark.filterwarnings("ignore:Censoring clearly")
+def test_with_normal_multipliers_the_p_values_are_those_of_mets(name, what, monkeypatch):
+    """Its overall test draws the martingale, not each subject's residual, and so is only near."""
+    monkeypatch.setattr(ModelCheck, "_sizes", None)
+    check = CHECKED[what](intervals(untied(real(name)), terminal="death")).check(2000, seed=1)
+    theirs = PEERS[name, f"gof {what}"]
+    if what == "overall":
+        assert check.p_value == pytest.approx(theirs.item(), abs=0.1)
+    else:
+        noise = np.sqrt(theirs * (1 - theirs) * (1 / 2000 + 1 / 10_000))
+        assert (abs(check.by_term.p_value - theirs) < 4 * noise).all()
+
+
+def test_few_clusters_cannot_give_a_small_p_value():
+    """Of the 32 ways to sign five clusters' residuals, two give the observed sum itself."""
+    table = real("cgd").assign(centre=lambda x: x.id % 5)
+    fit = ee.fit_counts(intervals(table), "1", family="poisson", cluster="centre")
+    paths = fit.check(200, seed=1).paths
+    assert len(paths.iloc[:, 1:].abs().round(8).T.drop_duplicates()) <= 16
+    assert fit.check(2000, seed=1).by_term.p_value.item() > 0.045
+
+
+@pytest.mark.parametrize("name", REAL[1:])
+def test_the_score_process_of_ghosh_lin_equals_that_of_mets(name):
+    events = intervals(untied(real(name)), terminal="death")
+    fit = ee.fit_marginal_mean(events, "arm + x", censoring="1")
     y, slope = fit.schoenfeld_residuals() - fit.params, fit._solved.solution.jacobian
     close((y @ slope / len(y)).cumsum().abs().max(), PEERS[name, "recreg score"])
 

@@ -1,11 +1,14 @@
 """The level and power of the checks, and the coverage of the curves that come with them."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import eejax as ee
 from tests.helpers import intervals
+from tests.models.test_one_event import competing, fine_and_grays_design
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::eejax.EejaxWarning")]
 DRAWS, TIMES, DEATH = 199, np.array([1.0, 2.0]), 0.15
@@ -56,10 +59,18 @@ def rates(table, **options):
     return ee.fit_rates(intervals(table), multiplicative="arm + x", strata="site", **options)
 
 
+def in_small_strata(table):
+    return ee.fit_rates(intervals(table), "arm + x + site", strata="family")
+
+
+def incidence(table):
+    return ee.fit_incidence(competing(table), "g + x")
+
+
 def rejections(name, fitter, design, options, count):
     found = []
     for seed in range(count):
-        check = fitter(trial(seed, **design), **options).check(DRAWS, seed)
+        check = fitter(design(seed), **options).check(DRAWS, seed)
         found.append({"overall": check.p_value, **check.by_term.p_value})
     shares = (pd.DataFrame(found) <= 0.05).mean()
     print(f"\n{name}, {count} data sets, rejected: {shares.round(3).to_dict()}")
@@ -68,26 +79,35 @@ def rejections(name, fitter, design, options, count):
 
 SURVEY = {"weights": "w", "cluster": "family"}
 RIGHT = {
-    "negative binomial": (counts, {}, {}),
-    "60 subjects": (counts, {"n": 60}, {}),
-    "Poisson, weights, clusters": (counts, {"family": 4}, SURVEY | {"family": "poisson"}),
-    "leaving at the third event": (counts, {"fault": "leaving"}, {}),
-    "counts without times": (untimed, {}, {}),
-    "Ghosh-Lin": (means, {"death": DEATH}, {}),
+    "negative binomial": (counts, trial, {}),
+    "60 subjects": (counts, partial(trial, n=60), {}),
+    "Poisson, weights, clusters": (
+        counts,
+        partial(trial, family=4),
+        SURVEY | {"family": "poisson"},
+    ),
+    "leaving at the third event": (counts, partial(trial, fault="leaving"), {}),
+    "counts without times": (untimed, trial, {}),
+    "rates, weights, 20 clusters": (rates, partial(trial, family=10), SURVEY),
+    "rates, strata of 10": (in_small_strata, partial(trial, n=100, family=10), {}),
+    "Ghosh-Lin": (means, partial(trial, death=DEATH), {}),
     "Ghosh-Lin, weights, clusters, strata": (
         means,
-        {"death": DEATH, "family": 4},
+        partial(trial, death=DEATH, family=4),
         SURVEY | {"strata": "site"},
+    ),
+    "Fine-Gray, censoring by the terms": (
+        incidence,
+        lambda seed: fine_and_grays_design(np.random.default_rng(seed), 0.7).head(150),
+        {},
     ),
 }
 
 
 @pytest.mark.parametrize("name", RIGHT)
 def test_the_checks_keep_their_level(name):
-    count = 200 if "strata" in name else 300  # which take longest
-    shares = rejections(name, *RIGHT[name], count)
-    assert shares.max() < 0.05 + 3 * np.sqrt(0.05 * 0.95 / count)
-    assert shares.mean() > 0.015
+    shares = rejections(name, *RIGHT[name], 1000)
+    assert shares.between(0.02, 0.075).all() and shares.overall > 0.025
 
 
 @pytest.mark.parametrize(
@@ -101,7 +121,7 @@ def test_the_checks_keep_their_level(name):
     ],
 )
 def test_the_checks_have_power(fitter, fault, row):
-    design = {"n": 400, "fault": fault, "death": DEATH * (fitter is means)}
+    design = partial(trial, n=400, fault=fault, death=DEATH * (fitter is means))
     assert rejections(f"{fitter.__name__}, wrong {fault}", fitter, design, {}, 30)[row] > 0.5
 
 

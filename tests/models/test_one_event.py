@@ -117,32 +117,49 @@ def test_in_a_small_study_the_influence_is_the_derivative_in_the_weights():
         close(influence.loc[table.id[row]], (up - down) / 2e-4)
 
 
-def dense_fine_gray(table, level):
-    """With G, in each level, from survival curves in which events and deaths come first."""
+def dense_fine_gray(table, level, gamma=(0, 0), strata=0):
+    """Events and deaths precede censorings, whose hazard is exp(gamma'x) times their level's."""
     time, cause, x = table.time.to_numpy(), table.cause.to_numpy(), table[["g", "x"]].to_numpy()
-
-    def uncensored(own, before):
-        leaving = np.unique(time[own & (cause == 0) & (time < before)])
-        left = [np.sum(own & ((time > t) | ((time == t) & (cause == 0)))) for t in leaving]
-        return np.prod(
-            [
-                1 - np.sum(own & (time == t) & (cause == 0)) / n
-                for t, n in zip(leaving, left, strict=True)
-            ]
-        )
-
-    times = np.unique(time)
-    curves = {k: np.array([uncensored(level == k, t) for t in times]) for k in set(level)}
-    chance = np.array([curves[k] for k in level])
+    times, relative = np.unique(time), np.exp((x - x.mean(axis=0)) @ gamma)
+    steps = np.ones((len(time), len(times)))
+    for k, t in {(level[i], time[i]) for i in np.flatnonzero(cause == 0)}:
+        leaving = (level == k) & (time == t) & (cause == 0)
+        staying = relative @ ((level == k) & (time > t))
+        share = staying / (staying + relative @ leaving)
+        steps[level == k, np.searchsorted(times, t)] = share ** (1 / relative[leaving].mean())
+    chance = np.cumprod(np.c_[np.ones(len(time)), steps[:, :-1]] ** relative[:, None], axis=1)
     at_end = chance[np.arange(len(time)), np.searchsorted(times, time)][:, None]
     weight = np.where(time[:, None] >= times, 1, (cause == 2)[:, None] * chance / at_end)
-    counts = np.array([np.sum((time == t) & (cause == 1)) for t in times])
+    first, strata = np.flatnonzero(cause == 1), np.broadcast_to(strata, len(time))
+    weight = weight[:, np.searchsorted(times, time[first])] * (strata[:, None] == strata[first])
 
     def score(beta):
         risk = weight * np.exp(x @ beta)[:, None]
-        return x[cause == 1].sum(axis=0) - x.T @ risk @ (counts / risk.sum(axis=0))
+        return x[first].sum(axis=0) - x.T @ (risk / risk.sum(axis=0)).sum(axis=1)
 
     return optimize.root(score, np.zeros(2), tol=1e-12).x
+
+
+@pytest.mark.parametrize("name", ["pbc", "pbc_small", "mgus_years"])
+@pytest.mark.parametrize("strata", [None, "site"])
+def test_by_default_the_dead_have_their_own_chances_of_censoring(name, strata):
+    table = TABLES[name].assign(site=TABLES[name].id % 2)
+    fit = ee.fit_incidence(competing(table), "g + x", strata=strata)
+    cells = list(fit._model.sample.censoring)
+    level = table.groupby(cells).ngroup().to_numpy() if cells else 0 * table.g.to_numpy()
+    gamma = fit.weight_fit.params.reindex(["g", "x"], fill_value=0).to_numpy()
+    assert gamma[1] and fit.weight_summary()["max"].max() <= 1
+    own = 0 if strata is None else table.site.to_numpy()
+    close(fit.params, dense_fine_gray(table, level, gamma, own))
+
+
+def test_in_a_large_study_events_share_those_chances():
+    rng = np.random.default_rng(0)
+    table = pd.concat([fine_and_grays_design(rng, 0.7) for _ in range(6)], ignore_index=True)
+    fit = ee.fit_incidence(competing(table.assign(id=table.index)), "g + x")
+    exact = dense_fine_gray(table, table.g.to_numpy(), [0, fit.weight_fit.params.x])
+    assert fit.weight_summary()["count"]["all"] < 100_000
+    assert (abs(fit.params - exact) < 0.01 * fit.bse).all()
 
 
 def test_censoring_within_levels_on_heavy_ties():
@@ -252,9 +269,11 @@ def test_a_censoring_at_entry_has_no_bearing_on_the_weights():
     same(*fits, 1e-3)
 
 
-@pytest.mark.parametrize(("censored", "modelled"), [(3, False), (20, True)])
-def test_a_few_censorings_get_no_cox_model_by_default(censored, modelled):
+@pytest.mark.parametrize("censored", [1, 3])
+def test_a_few_censorings_change_little(censored):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"id": range(100), "time": rng.random(100), "x": rng.normal(size=100)})
-    table["cause"] = np.where(table.id < censored, 0, 1 + table.id % 2)
-    assert ("Cox" in ee.fit_incidence(competing(table), "x").summary()) == modelled
+    events = competing(table.assign(cause=np.where(table.id < censored, 0, 1 + table.id % 2)))
+    fit, pooled = ee.fit_incidence(events, "x"), ee.fit_incidence(events, "x", censoring="1")
+    assert abs(fit.params.item() - pooled.params.item()) < 0.1 * pooled.bse.item()
+    assert fit.bse.item() == pytest.approx(pooled.bse.item(), rel=0.02)

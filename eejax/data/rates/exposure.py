@@ -321,8 +321,13 @@ class KnownCovariates:
         """Padded. Strata share one curve of censoring, so their cells are put on one line."""
         if self.deaths is None:
             return None
-        (died, levels, _, censored), intervals, pooled = self.deaths, self.process.intervals, None
-        if cells.groups > 1:
+        died, levels, pooled, censored, after = self.deaths
+        intervals = self.process.intervals
+        if after is not None:
+            stretch = np.minimum(np.searchsorted(after.ends, cells.time), len(after.ends) - 1)
+            slot = cells.group * len(after.ends) + stretch
+            after = after._replace(slot=pad_indices(slot, bucket(cells.size, "cells")))
+        elif cells.groups > 1:
             line = Timeline.cut_at(1, in_each_group(1, cells.time))
             pooled = AcrossStrata(
                 sets=line.risk_sets(
@@ -337,7 +342,8 @@ class KnownCovariates:
         def by_row(flags: Array) -> NDArray:
             return pad(flags[intervals.subject] * last, size, dtype=np.float64)
 
-        return Deaths(by_row(died), levels, pooled, None if censored is None else by_row(censored))
+        censored = None if censored is None else by_row(censored)
+        return Deaths(by_row(died), levels, pooled, censored, after)
 
 
 def require_identified_in_risk_sets(data: RateData, terms: Terms, weights: NDArray) -> None:

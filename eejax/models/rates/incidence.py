@@ -1,6 +1,5 @@
 """Fine and Gray's regression for the chance of a first event, with death competing."""
 
-import contextlib
 import dataclasses
 import functools
 from typing import NoReturn, cast
@@ -20,8 +19,10 @@ from eejax.models.cohort import level_indicators, one_row_each
 from eejax.models.common import OF_COVARIATES, baselines, counts
 from eejax.models.rates.fits import BaselineFit
 from eejax.models.rates.request import RateRequest, read_rate_model
+from eejax.models.weights.after_death import with_weights_after_death
 from eejax.models.weights.censoring import (
     Censoring,
+    CensoringHazard,
     CensoringModel,
     is_pooled,
     with_weights_for_staying,
@@ -32,10 +33,8 @@ from eejax.results.description import Description, Section
 from eejax.results.estimate import Estimate, Weights
 from eejax.results.quantiles import ProbabilityCurve
 from eejax.runtime.arrays import Array, NDArray
-from eejax.runtime.errors import DataError, EejaxError, collect_warnings
+from eejax.runtime.errors import DataError, collect_warnings
 from eejax.runtime.layouts import Deaths
-
-CENSORINGS_PER_TERM = 5  # with fewer, a default Cox model for censoring would add only noise
 
 
 def fit_incidence(
@@ -89,22 +88,20 @@ def fit_incidence(
     ended = sample.on(ended_by_first_event(records))
     ended, names = one_row_each(ended, "fit_incidence", formulas, columns)
     sample, last = _competing(ended), ended.records.events.time.max()
-    unchecked = bool(sample.records.dead.any())  # without deaths, G has no part in it
+    hazard, has_deaths = None, sample.records.dead.any()  # without them, G has no part in it
     if terms is not None:
-        sample, unchecked = _weighted(sample, terms), False
-    elif censoring is None and unchecked:
-        default = DefaultCensoring.of(ended, parsed, names["strata"])
-        ended, hazard, rest = default.chosen(last, pseudo=False)
-        sample, unchecked = _competing(ended), hazard is not None
-        if hazard and hazard.exits.ended.sum() >= CENSORINGS_PER_TERM * len(hazard.solution.theta):
-            with contextlib.suppress(EejaxError):  # then the check below decides
-                sample, unchecked = _weighted(sample, " + ".join(rest)), False
-    if unchecked:
-        design = Design.fit(parsed, ended.records.table, ended.records.intervals.row)
-        check_censoring(
-            ended, last, columns_of(*design), stated=censoring is not None, argument="tau="
+        levels = list(sample.censoring) or None
+        # Each level of censoring stabilises its own weights, so it may end before the others.
+        sample = with_weights_for_staying(sample, CensoringModel(terms, strata=levels), levels)
+    elif censoring is None and has_deaths:
+        ended, hazard = DefaultCensoring.of(ended, parsed, names["strata"]).chosen(
+            last, pseudo=False
         )
-    return _solve(sample, parsed, names["strata"], is_pooled(censoring))
+        sample = _competing(ended)
+    elif has_deaths:
+        design = Design.fit(parsed, ended.records.table, ended.records.intervals.row)
+        check_censoring(ended, last, columns_of(*design), argument="tau=")
+    return _solve(sample, parsed, names["strata"], hazard, is_pooled(censoring))
 
 
 def _competing(ended: Sample) -> Sample:
@@ -114,20 +111,21 @@ def _competing(ended: Sample) -> Sample:
     return ended.on(dataclasses.replace(records, died=died, numbered="total"))
 
 
-def _weighted(sample: Sample, terms: FormulaSpec) -> Sample:
-    """Each level of censoring stabilises its own weights, so it may end before the others."""
-    levels = list(sample.censoring) or None
-    return with_weights_for_staying(sample, CensoringModel(terms, strata=levels), within=levels)
-
-
 def _solve(
-    sample: Sample, formula: Formula, strata: list[str] | None, pooled: bool
+    sample: Sample,
+    formula: Formula,
+    strata: list[str] | None,
+    hazard: CensoringHazard | None,
+    pooled: bool,
 ) -> "IncidenceFit":
     equation = Subdistribution(as_in_crr=pooled)
     model = read_rate_model(sample, RateRequest((None, formula.text), strata, equation=equation))
     records, terms = model.records, model.exposure.terms
     censored = ~ended_by_first_event(records).dead
     deaths = Deaths(records.dead, level_indicators(model.sample), censored=censored)
+    if hazard is not None:
+        sample, after = with_weights_after_death(model.sample, hazard, model.exposure.process)
+        model, deaths = dataclasses.replace(model, sample=sample), deaths._replace(after=after)
     listed = dict(counts(model.sample, allows_for_death=True, censoring=OF_COVARIATES))
     facts = (
         ("Model", "chance of a first event by t = 1 - exp(-exp(beta'X) baseline(t))"),

@@ -212,29 +212,27 @@ class DefaultCensoring(NamedTuple):
 
     def applied(self, until: float, *, pseudo: bool) -> Sample:
         """For Ghosh and Lin's risk sets; or for `pseudo`-observations up to `until`."""
-        sample, hazard, _ = self.chosen(until, pseudo=pseudo)
+        sample, hazard = self.chosen(until, pseudo=pseudo)
         return sample if hazard is None else _augmented(hazard, sample, pseudo)
 
-    def chosen(
-        self, until: float, *, pseudo: bool
-    ) -> tuple[Sample, CensoringHazard | None, list[str]]:
-        """The sample with its cells; and any Cox model for the rest, with the terms of that."""
+    def chosen(self, until: float, *, pseudo: bool) -> tuple[Sample, CensoringHazard | None]:
+        """The sample with its cells, and any Cox model for the rest."""
         sample, records = self.sample, self.records
         if not (censored := censored_before(records, until)).any():
-            return sample, None, []
+            return sample, None
         cells = self._cells(until if pseudo else None)
         sample = sample.changed(censoring=cells)
         cell = censoring_levels(sample)[0]
         design, matrix = self._rest(cells, cell)
         if not design.names:
-            return sample, None, []
+            return sample, None
         columns = columns_of(design, matrix)
         if (gap := out_of_reach(records, columns, cell, until)) is None:
             hazard = _fit(sample, design, matrix, censored, until)
             eta = matrix @ hazard.solution.theta
             risk = np.exp(np.clip(eta - eta.mean(), -50, 50))
             if (gap := out_of_reach(records, columns, cell, until, risk)) is None:
-                return sample, hazard, list(dict.fromkeys(design.terms))
+                return sample, hazard
         # Within cells only the dead need weights, so those that end early do no harm.
         if pseudo or self.grouped or (coarse := self._in_groups(gap)) is None:
             raise DataError(gap.message(records, "times=" if pseudo else "tau="))

@@ -251,6 +251,34 @@ def test_coverage(groups, size):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("groups", "size", "power"), [(20, 20, None), (60, 5, None), (20, 20, 0.5)]
+)
+def test_coverage_of_a_joint_model(groups, size, power):
+    rng, n, hits, estimates = np.random.default_rng(0), groups * size, [], []
+    truth = np.array([-0.4, -0.2, 0.5, 0.5])[: 3 + (power is None)]
+    for _ in range(300):
+        centre, arm = np.arange(n) // size, rng.integers(2, size=n)
+        frailty = rng.gamma(2, 0.5, groups)[centre]
+        table = ee.simulate.recurrent_events(
+            {"arm": arm, "centre": centre},
+            frailty * np.exp(-0.4 * arm),
+            end=rng.uniform(1, 3, n),
+            death=rng.exponential(size=n) / (0.3 * frailty**0.5 * np.exp(-0.2 * arm)),
+            seed=rng,
+        )
+        events = intervals(table, terminal="death")
+        with warnings.catch_warnings(action="ignore"):
+            fit = ee.fit_frailty(events, "arm", death="arm", power=power, shared_by="centre")
+        hits.append(covered(fit, truth))
+        estimates.append([*fit.params, fit.pvalues.isna().any()])
+    coverage = np.mean(hits, axis=0)
+    print(f"{groups} of {size}: events, death, variance and power covered in {coverage.round(3)};")
+    print(f"  mean estimates, and the share with NaN limits {np.mean(estimates, axis=0).round(3)}")
+    assert coverage.min() > 0.88 and coverage[:2].min() > 0.91
+
+
+@pytest.mark.slow
 def test_small_strata_bias_the_variance_but_not_the_coefficient():
     rng, hits, estimates = np.random.default_rng(0), [], []
     for _ in range(200):
