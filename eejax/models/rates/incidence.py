@@ -58,9 +58,9 @@ def fit_incidence(
             Event types are pooled.
         formula: Fixed covariates.
         cluster, weights, tau, missing, strata: As in `fit_rates`.
-        censoring: By default it may depend on the terms and strata, as in `fit_marginal_mean`. Or
-            columns, in whose levels G is estimated; or a `CensoringModel` with fixed terms; or
-            `"1"`, one G for everybody, as in R's `cmprsk::crr`.
+        censoring: By default each subject has their own G, from the model on the terms and strata
+            that `fit_marginal_mean` takes. Or columns, in whose levels G is estimated; or a
+            `CensoringModel` with fixed terms; or `"1"`, one G for all, as in R's `cmprsk::crr`.
 
     Example:
         >>> fit = ee.fit_incidence(bladder_events, "treatment + number")
