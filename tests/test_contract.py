@@ -183,7 +183,6 @@ ESTIMATORS = {
     "incidence": on(WHOLE, with_deaths, ee.cumulative_incidence, by="arm", times=TIMES),
     "follow_up": on(WHOLE, with_deaths, ee.follow_up, by="arm", times=[4, 5]),
     "fine_gray": on(DEATHS, with_deaths, ee.fit_incidence, "arm", censoring="1"),
-    "default_incidence": on(DEATHS, with_deaths, ee.fit_incidence, "arm + x"),
     "weighted_incidence": on(
         DEATHS[DEATHS.id < 80],
         with_deaths,
@@ -203,6 +202,13 @@ ESTIMATORS = {
         ee.fit_marginal_mean,
         "arm + x",
         then=lambda fit: fit.marginal("arm", TIMES),
+    ),
+    "standardised_incidence": on(
+        DEATHS,
+        with_deaths,
+        ee.fit_incidence,
+        "arm + x",
+        then=lambda fit: fit.marginal("arm", [0.3, 0.6]),
     ),
     "effect_over_time": on(
         DEATHS,

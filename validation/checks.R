@@ -73,6 +73,11 @@ for (name in names(sets)) {
   shift <- (seq_len(nrow(d)) * 0.6180339887) %% 1 * 1e-4
   d$stop <- d$stop + shift
   d$start <- ifelse(duplicated(d$id), c(0, head(d$stop, -1)), 0)
+  standardised <- function(what, fit, d) {
+    means <- sapply(times + 1e-3, function(time) survivalG(fit, d, time)$risk$coefmat[, 1:2])
+    say(paste(what, "mean"), t(means[1:2, ]))
+    say(paste(what, "error"), t(means[3:4, ]))
+  }
   last <- !duplicated(d$id, fromLast = TRUE)
   d$event[last] <- 0
   d$id <- match(d$id, unique(d$id))
@@ -91,11 +96,13 @@ for (name in names(sets)) {
   d$status <- ifelse(d$death > 0, 2, ifelse(last | d$event > 0, d$event, 9))
   d$level <- factor(d$arm)
   fit <- recreg(Event(start, stop, status) ~ level + x + cluster(id), d, cens.model = ~1)
-  means <- sapply(times + 1e-3, function(time) survivalG(fit, d, time)$risk$coefmat[, 1:2])
-  say("recreg mean", t(means[1:2, ]))
-  say("recreg error", t(means[3:4, ]))
+  standardised("recreg", fit, d)
+  first$level <- factor(first$arm)
+  standardised("phreg", phreg(Surv(stop, event) ~ level + x, first), first)
   if (any(d$death > 0)) {
     say("recreg score", apply(abs(apply(fit$U, 2, cumsum)), 2, max))
+    fit <- cifreg(Event(stop, event + 2 * death) ~ level + x, first, propodds = NULL, cens.model = ~1)
+    standardised("cifreg", fit, first)
     say("gof mean", with_the_dead(d))
     say("gof incidence", with_the_dead(transform(first, start = 0)))
   }

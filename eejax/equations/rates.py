@@ -308,3 +308,24 @@ def standardised_counts(
 
     counts = part(effects.g, flow.time) + part(effects.h, flow.baseline)
     return take(counts.ravel(), everybody.points)
+
+
+def standardised_chances(
+    rates: Rates, theta: PyTree, data: tuple[RateData, Population], w: Array
+) -> Array:
+    """The same for 1 - exp(-that integral), which takes every subject at every time."""
+    fitted, everybody = data
+    flow, effects = rates.flow(theta, fitted, w), rates.effects(theta, everybody.covariates)
+    (levels, strata, _, times), (first, end) = everybody.curves.shape, everybody.readings
+
+    def part(factor: Array, steps: Array) -> Array:
+        totals = sums_before(steps)
+        curves = take(take(totals, end) - take(totals, first), everybody.curves.reshape(-1, times))
+        return factor[:, None] * take(curves, everybody.slot % (levels * strata))
+
+    hazards = part(effects.h, flow.baseline)
+    if fitted.rows.additive.shape[1]:
+        hazards += part(effects.g, flow.time)
+    shares = weights_of(everybody.covariates, w)[:, None] / w.sum()
+    means = add_up(shares * -jnp.expm1(-hazards), everybody.slot // strata, levels + 1)[:-1]
+    return take(means.ravel(), everybody.points)

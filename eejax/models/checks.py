@@ -20,6 +20,7 @@ MOST_POINTS = 256  # distinct rows of covariates, beyond which their values are 
 MOST_PATTERNS = 2048  # the same, beyond which further covariates are left out of the grid
 FEW_TIMES = 32  # of the grid, where each takes a pass over the subjects
 KEPT_PATHS = 20  # simulated ones, for the plot
+FEWEST_CLUSTERS = 6  # two of the 32 ways to sign five give the observed sum, so p is over 0.05
 OVERALL = "overall"
 
 
@@ -77,9 +78,15 @@ class ModelCheck:
 
     def __init__(self, model: Checkable, solved: SolvedEquation, n: int, seed: int | None) -> None:
         require_count("n", n)
+        if (clusters := solved.analysed or len(solved.clusters)) < FEWEST_CLUSTERS:
+            raise DataError(
+                f"With {clusters} independent units no p-value could be below "
+                f"{2.0 ** (1 - clusters):.2g}, however poor the fit. Check a fit with at least "
+                f"{FEWEST_CLUSTERS}, as without cluster=, or look at the residuals."
+            )
         self._model, self._solved, self._n, self._seed = model, solved, n, resolve_seed(seed)
         self._overall = self._suprema(residuals := model.residuals())
-        self._facts = ("Grid", residuals.grid), ("Multiplier draws", f"{n:,}")
+        self._facts = ("Grid", residuals.grid), ("Draws", f"{n:,} of {clusters:,} random signs")
         self.statistic, self.p_value = map(float, self._overall.table.iloc[0])
         self.by_type, self.paths = self._overall.table.iloc[1:].copy(), self._overall.paths.copy()
 

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,10 @@ from eejax.data.events.records import Records
 from eejax.data.events.strata import Levels
 from eejax.data.events.support import Support, clusters_in_groups
 from eejax.data.events.timeline import MOST_DEFAULT_TIMES, Timeline, thin_times
+from eejax.data.formulas.formulas import Design
 from eejax.data.rates.exposure import Terms
-from eejax.data.tables.arguments import Numbers
+from eejax.data.tables.arguments import Numbers, ProfileTable
+from eejax.data.tables.table import profile_table
 from eejax.data.tables.times import requested_times
 from eejax.equations.links import Link
 from eejax.eventdata.descriptive import numbers_at_risk
@@ -24,12 +27,14 @@ from eejax.inference.quantities import Quantity, where_drawn
 from eejax.results.description import Description, TimeAxis
 from eejax.results.doubts import Doubts
 from eejax.results.estimate import Estimate
-from eejax.results.report import Facts
+from eejax.results.report import Facts, spell
 from eejax.results.solved import SolvedEquation
 from eejax.runtime.arrays import NDArray
 from eejax.runtime.errors import DataError, few, require_choice, require_memory
 from eejax.solvers.solution import Groups
 from eejax.tracing.traced import Traced
+
+E = TypeVar("E", bound=Estimate)
 
 # How each method qualifies its assumption on censoring.
 GIVEN_COVARIATES = ", given the covariates"
@@ -48,6 +53,7 @@ FOR_FIRST_EVENTS = (
     "the cumulative hazard, ee.mean_function(events.by_event_number(1)). If no event can follow "
     "the first, make terminal= true at the events too."
 )
+LISTED_PROFILES = 10  # more would swamp a summary
 ALWAYS_DRAWN = 30  # a resample lacks all of so many clusters with a chance below 1e-13
 
 
@@ -99,6 +105,20 @@ def baselines(*terms: Terms) -> Facts:
 def stated(facts: Mapping[str, object]) -> Facts:
     """Those that apply, and so are not empty."""
     return tuple((name, str(text)) for name, text in facts.items() if text)
+
+
+def with_profiles(result: E, profiles: ProfileTable, designs: Iterable[Design]) -> E:
+    """Its summary then says what each label of a few profiles stands for."""
+    frame, used = profile_table(profiles).frame, {x for own in designs for x in own.levels}
+    if used and len(frame) <= LISTED_PROFILES:
+        rows = frame[[x for x in frame if x in used]].to_dict("index").items()
+        words = "; ".join(
+            f"{spell(label)} has {', '.join(f'{x} = {spell(y)}' for x, y in own.items())}"
+            for label, own in rows
+        )
+        about = result._description
+        result._description = dataclasses.replace(about, facts=(("Profiles", words), *about.facts))
+    return result
 
 
 def choose_link(link: str | Link, named: dict[str, Link], argument: str) -> tuple[Link, str]:

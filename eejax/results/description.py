@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.data.formulas.formulas import Meaning
+from eejax.data.formulas.meanings import Meaning
 from eejax.data.tables.arguments import Axes, Label
 from eejax.inference.stages import Comparison
 from eejax.results.doubts import Doubts

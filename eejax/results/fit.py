@@ -186,7 +186,10 @@ class Fit(Estimate):
             )
         facts = (
             ("Terms", ", ".join(names)),
-            ("Tested against", "all of them hold, or are 0"),
+            (
+                "Tested against",
+                "0" if not any("=" in x for x in names) else "all of them hold, or are 0",
+            ),
             ("Variance", f"robust, under the hypothesis; {len(self._solved.clusters):,} units"),
         )
         p_value = float(special.chdtrc(len(names), statistic))

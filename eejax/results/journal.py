@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from eejax.data.events.records import UNKNOWN
 from eejax.results.analysed import Tally
 from eejax.results.compare import as_reported, positions_of_term
 from eejax.results.hypotheses import TestResult
@@ -18,7 +19,7 @@ from eejax.results.journal_rows import Row, rows_of, sources
 from eejax.results.report import Facts, spell, spell_level, spell_p
 from eejax.results.resamples import Resamples
 from eejax.results.values import Values
-from eejax.runtime.errors import DataError, few, require_level
+from eejax.runtime.errors import DataError, counted, few, require_level
 
 Terms: TypeAlias = str | Sequence[str]
 
@@ -253,6 +254,9 @@ def _footnote(result: Values, rows: list[Row]) -> str:
             extra.append("Events are counted up to each time.")
         elif analysed.until < analysed.records.events.time.max(initial=-np.inf):
             extra.append(f"Events are counted up to time {analysed.until:g}.")
+        unknown = np.count_nonzero(analysed.records.events.type == UNKNOWN)
+        if unknown and any(x.of_one_type for x in rows):
+            extra.append(f"Counts by type leave out {counted(unknown, 'event')} of unknown type.")
         if analysed.weighted:
             extra.append("Counts are unweighted.")
     if any(x.changes_arm for x in rows):

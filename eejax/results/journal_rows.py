@@ -26,6 +26,7 @@ class Row(NamedTuple):
     column: str | None
     tallies: dict[str | None, Tally]
     changes_arm: bool = False  # some subjects are counted on both sides
+    of_one_type: bool = False
 
 
 def sources(result: Values) -> list[Estimate]:
@@ -58,7 +59,14 @@ def _rows_of_fit(fit: Estimate, about: Description, index: pd.Index) -> list[Row
         return list(map(_Reader(analysed, about, list(index.names)).row, index))
     if index.names[:2] == ["subgroup", "level"] and hasattr(fit, "_arms"):
         return _of_subgroups(fit.tidy(), fit._arms, index)
-    return [Row(about.meaning(x).words, None, {}) for x in index]
+    if index.names == [None]:
+        return [Row(about.meaning(x).words, None, {}) for x in index]
+    keys = (zip(index.names, x if index.nlevels > 1 else (x,), strict=True) for x in index)
+    return [Row(", ".join(_place(*x) for x in key), None, {}) for key in keys]
+
+
+def _place(name: Label, level: Label) -> str:
+    return spell(level) if name is None else f"{name}{':' * (name != 'time')} {spell(level)}"
 
 
 def _of_subgroups(tidy: pd.DataFrame, arms: pd.Index, index: pd.Index) -> list[Row]:
@@ -112,17 +120,22 @@ class _Reader:
             return self.analysed.tally(among, part.until, part.kind, part.deaths)
 
         if (arms := part.arms) is None:
-            return Row(label, None, {None: tally(part.among)})
+            return Row(label, None, {None: tally(part.among)}, of_one_type=part.kind is not None)
         tallies: dict[str | None, Tally] = {
             spell(arms.levels[k]): tally(part.among & (arms.code == k)) for k in part.sides
         }
         either = tally(part.among & np.isin(arms.code, part.sides)).subjects
         twice = sum(x.subjects for x in tallies.values()) > either
-        return Row(label, str(arms.levels.name), tallies, twice)
+        return Row(label, str(arms.levels.name), tallies, twice, part.kind is not None)
 
     def _coefficient(self, name: Label, part: _Part) -> str:
         meaning = self.about.meaning(name)
         part.kind, part.deaths = meaning.kind, meaning.of_deaths
+        for column, level in meaning.among:
+            if (arms := self.column(column)) is not None:
+                at_zero = 0 if list(arms.levels) == [0, 1] else None
+                code = at_zero if level is None else _position(level, arms.levels)
+                part.among &= True if code is None else arms.code == code
         if (arms := self.column(meaning.column)) is not None:
             sides = [_position(x, arms.levels) for x in meaning.sides]
             if not sides and list(arms.levels) == [0, 1]:
@@ -142,9 +155,9 @@ class _Reader:
             words.append(self._comparison(own, part))
             known = part.arms is not None
         for name, level in places:
-            words.append(spell(level) if name is None else f"{name}: {spell(level)}")
+            words.append(_place(name, level))
             if name == "time":
-                part.until, words[-1] = cast(float, level), f"time {spell(level)}"
+                part.until = cast(float, level)
             elif types is not None and name == types.name:
                 part.kind = _position(level, types)
             elif (arms := self.groups(name)) is not None:

@@ -124,8 +124,10 @@ class Quantiles(Values):
             if len(levels) > 1:
                 keys = groups.to_frame().assign(q=np.resize(levels, len(groups)))
                 self._index = pd.MultiIndex.from_frame(keys)
-        which = "Median" if levels.tolist() == [0.5] else "Quantiles"
         shares = ", ".join(f"{100 * x:g}%" for x in levels)
+        which, axis = "Quantiles", "Time" if len(levels) > 1 else f"Time to {shares}"
+        if levels.tolist() == [0.5]:
+            which, axis = "Median", "Median time"
         facts = (
             ("Question", f"By what time have {shares} had the outcome?"),
             *(x for x in about.facts if x[0] != "Question"),
@@ -134,7 +136,7 @@ class Quantiles(Values):
         self._description = Description(
             f"{which}: {about.title}",
             facts,
-            axis=f"{'Median time' if which == 'Median' else 'Time'}{unit}",
+            axis=axis + unit,
             positive=True,
         )
 

@@ -207,11 +207,13 @@ class Result(Values, Generic[Derived]):
                 "as before its first event, so the ratio is NaN or infinite. Choose another "
                 "reference, later times, or the difference."
             )
+        name = self._index.names[0]
+        against = spell(reference) if name is None else f"{name} = {spell(reference)}"
         about = dataclasses.replace(
             own.of_pairs(comparison).on_scale(ratio),
-            title=f"{own.title}: {scale} against {spell(reference)}",
+            title=f"{own.title}: {scale} against {against}",
             axis=f"{own.axis}: {scale}",
-            compared=self._index.names[0],
+            compared=name,
             versus=spell(reference),
         ).starting_at(None if ratio else 0.0)
         return self._then(comparison, self._index[list(comparison.own)], about)._positive_if(ratio)

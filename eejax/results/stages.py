@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from eejax.data.formulas.formulas import Meaning
+from eejax.data.formulas.meanings import Meaning
 from eejax.inference.estimated_weights import EstimatedWeights
 from eejax.inference.quantities import Quantity, may_leave_zero
 from eejax.inference.stages import Member, side_by_side

@@ -136,12 +136,18 @@ def _freedom_of_each(p_value: pd.Series, z: pd.Series) -> NDArray:
     return np.asarray(special.stdtridf(p_value / 2, -z))
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def _with_wald_z(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """A table names no null value, so its z came from p. Its limits show if p is a t test of 0."""
-    wald = (table.estimate / table.std_error).abs()
-    critical = -special.stdtrit(_freedom_of_each(table.p_value, wald), alpha / 2)
-    is_t_test = np.isclose(table.conf_high - table.estimate, critical * table.std_error, atol=0)
-    return table.assign(z=wald.where(is_t_test & (wald > table.z), table.z))
+    """A table names no null value, so its z came from p. Its limits show if p is a t test of 0.
+
+    In an exponentiated table, that is so of the logarithms.
+    """
+    for estimate, high in (ends := table[["estimate", "conf_high"]].to_numpy().T, np.log(ends)):
+        wald = np.abs(estimate) / table.std_error
+        critical = -special.stdtrit(_freedom_of_each(table.p_value, wald), alpha / 2)
+        is_t_test = np.isclose(high - estimate, critical * table.std_error, atol=0)
+        table = table.assign(z=wald.where(is_t_test & (wald > table.z), table.z))
+    return table
 
 
 def _has_normal_limits(table: pd.DataFrame, alpha: float) -> bool:

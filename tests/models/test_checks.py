@@ -89,6 +89,48 @@ def test_standardised_means_and_their_errors_equal_those_of_mets(name):
     np.testing.assert_allclose(means.bse, PEERS[name, "recreg error"], rtol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("name", "peer"),
+    [(x, y) for x in REAL for y in ("phreg", "cifreg") if (x, f"{y} mean") in PEERS],
+)
+@pytest.mark.filterwarnings("ignore:Censoring clearly")
+def test_standardised_chances_and_their_errors_equal_those_of_mets(name, peer):
+    table = untied(real(name))
+    if peer == "phreg":
+        fit = ee.fit_rates(intervals(table).by_event_number(1), "arm + x")
+    else:
+        fit = ee.fit_incidence(intervals(table, terminal="death"), "arm + x", censoring="1")
+    chances = fit.marginal("arm", two_times(real(name)) + 1e-3)
+    close(chances.params, PEERS[name, f"{peer} mean"])
+    np.testing.assert_allclose(chances.bse, PEERS[name, f"{peer} error"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("options", [{"strata": "site"}, {"strata": "arm"}, {"additive": "arm"}])
+@pytest.mark.filterwarnings("ignore:The fitted rate is negative")
+def test_a_standardised_chance_is_the_mean_of_predictions(options):
+    table = real("cgd")
+    formula = "x" if "arm" in options.values() else "arm + x"
+    fit = ee.fit_rates(intervals(table).by_event_number(1), formula, **options)
+    each = table.drop_duplicates("id")[["x", "site"][: 1 + ("site" in options.values())]]
+    hazards = (fit.predict(each.assign(arm=k), [150, 250]).params for k in (0, 1))
+    means = [(1 - np.exp(-x)).groupby("time").mean() for x in hazards]
+    close(fit.marginal("arm", [150, 250]).params, np.concatenate(means))
+
+
+def test_the_remedies_for_a_competing_death_work(bladder):
+    either = ee.fit_rates(bladder.with_death_as_event().by_event_number(1), "arm + x")
+    first, both = (
+        x.marginal("arm", 24).params for x in (ee.fit_incidence(bladder, "arm + x"), either)
+    )
+    assert (first < both).all()
+
+
+def test_standardised_chances_have_few_default_times_and_stay_chances():
+    curves = ee.fit_rates(intervals("deaths").by_event_number(1), "arm + x").marginal("arm")
+    assert len(curves.params) <= 100 and curves.conf_int().max(axis=None) <= 1
+    assert curves.plot(Figure().subplots()).get_ylabel() == "Probability of the event"
+
+
 CHECKED = {
     "rates": lambda x: ee.fit_rates(x, "arm + x"),
     "overall": lambda x: ee.fit_rates(x.by_event_number(1), "arm + x"),
@@ -113,13 +155,16 @@ def test_with_normal_multipliers_the_p_values_are_those_of_mets(name, what, monk
         assert (abs(check.by_term.p_value - theirs) < 4 * noise).all()
 
 
-def test_few_clusters_cannot_give_a_small_p_value():
-    """Of the 32 ways to sign five clusters' residuals, two give the observed sum itself."""
-    table = real("cgd").assign(centre=lambda x: x.id % 5)
-    fit = ee.fit_counts(intervals(table), "1", family="poisson", cluster="centre")
-    paths = fit.check(200, seed=1).paths
-    assert len(paths.iloc[:, 1:].abs().round(8).T.drop_duplicates()) <= 16
-    assert fit.check(2000, seed=1).by_term.p_value.item() > 0.045
+def test_a_check_needs_enough_clusters_to_reject():
+    def checked(clusters):
+        table = real("cgd").assign(centre=lambda x: x.id % clusters)
+        fit = ee.fit_counts(intervals(table), "1", family="poisson", cluster="centre")
+        return fit.check(2000, seed=1)
+
+    with pytest.raises(ee.DataError, match=r"no p-value could be below 0\.062"):
+        checked(5)
+    # Of the 64 ways to sign six clusters, two give the observed sum.
+    assert checked(6).by_term.p_value.item() > 2 / 64 - 0.01
 
 
 @pytest.mark.parametrize("name", REAL[1:])
@@ -294,7 +339,8 @@ def test_what_has_no_meaning_is_refused(bladder):
     for words, call in {
         "'later' changes": lambda: rates("arm + later").marginal("arm"),
         "'later' changes during": lambda: rates("arm", strata="later").marginal("arm"),
-        "cumulative hazards": lambda: rates("arm", events.by_event_number(1)).marginal("arm"),
+        "Each type or number": lambda: rates("arm", events.by_event_number(2)).marginal("arm"),
+        "Deaths compete": lambda: rates("arm", bladder.by_event_number(1)).marginal("arm"),
         "must name a column": lambda: fit.marginal("x"),
         "several coefficients": lambda: fit.effect_over_time("C(thirds)"),
         "no coefficient": lambda: fit.plot_schoenfeld("x"),

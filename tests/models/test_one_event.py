@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import HERE, close, intervals, load, same
-from scipy import optimize
+from scipy import optimize, stats
 
 import eejax as ee
 
@@ -217,15 +217,21 @@ def fine_and_grays_design(rng, dependence):
 def test_fine_gray_covers(dependence):
     def fits(table):
         fit = ee.fit_incidence(competing(table), "g + x")
-        return {"default": fit, "curve": fit.predict({"g": 1, "x": 0}, 1)}
+        curves = {"curve": fit.predict({"g": 1, "x": 0}, 1), "standardised": fit.marginal("g", 0.5)}
+        return {"default": fit, **curves}
 
     truth = {"g": 0.5, "x": 0.5, (0, 1.0): 1 - (1 - 0.4 * (1 - np.exp(-1))) ** np.exp(0.5)}
+    for g in (0, 1):
+        free = 1 - 0.4 * (1 - np.exp(-0.5))
+        truth[g, 0.5] = stats.norm.expect(
+            lambda x, g=g, free=free: 1 - free ** np.exp((g + x) / 2), lb=-9, ub=9
+        )
     estimators = {
         "": fits,
         "pooled": lambda x: ee.fit_incidence(competing(x), "g + x", censoring="1"),
     }
     table = ee.simulate.study(
-        lambda rng: fine_and_grays_design(rng, dependence), estimators, 400, 1, truth=truth
+        lambda rng: fine_and_grays_design(rng, dependence), estimators, 1000, 1, truth=truth
     )
     print(table[["bias", "sd", "coverage", "failures", "warned"]])
     default = table.drop("pooled")

@@ -186,6 +186,50 @@ def test_a_causal_effect_names_the_arm_that_was_called_treated(events):
         assert counts(result) == [by_hand(early, "treat", "placebo", "rIFN-g")]
 
 
+def test_beside_an_interaction_a_row_names_and_counts_the_level_that_it_holds_in(events):
+    arms, men = ("treat", "rIFN-g", "placebo"), CGD.sex == "male"
+    crossed = ee.fit_rates(events, "treat * sex")
+    assert cells(crossed).Term.tolist() == [
+        "treat: rIFN-g vs placebo, at sex = female",
+        "sex: male vs female, at treat = placebo",
+        "treat: rIFN-g vs placebo \N{MULTIPLICATION SIGN} sex: male vs female",
+    ]
+    assert counts(crossed, terms="treat[T.rIFN-g]") == [by_hand(CGD[~men], *arms)]
+    nested = ee.fit_rates(events, "sex + sex:treat")
+    assert cells(nested).Term.iloc[-1] == "treat: rIFN-g vs placebo, sex male"
+    assert counts(nested, terms="sex:treat") == [by_hand(CGD[x], *arms) for x in (~men, men)]
+    coded = ee.fit_rates(events, "treat * propylac")
+    assert counts(coded, terms="treat[T.rIFN-g]") == [by_hand(CGD[CGD.propylac == 0], *arms)]
+
+
+def test_a_result_for_another_outcome_has_its_own_counts_or_none():
+    events = intervals(TWO_ARMS, terminal="died")
+    joint = ee.fit_frailty(events, "treatment", death="treatment", power=1)
+    deaths = (TWO_ARMS.died & (TWO_ARMS.stop <= 24)).sum()
+    assert counts(joint.baseline(24, outcome="death")) == [[f"{deaths}/{events.n_subjects}"]]
+    weights = ee.treatment_weights(events, "treatment", "number", at=0)
+    for result in (weights, weights.treatment_fit, ee.fit_incidence(events, "number").weight_fit):
+        assert "events/N" not in ee.results_table(result).to_html()
+
+
+def test_rows_and_footnotes_say_what_the_values_are_of(events, fit):
+    def text(result):
+        return " ".join(str(ee.results_table(result)).split())
+
+    assert "Time to 20%" in text(ee.cumulative_incidence(events, by="treat").quantile(0.2))
+    assert "treat: placebo" in text(ee.follow_up(events, by="treat").quantile())
+    profiles = {"treat": ["rIFN-g", "placebo"], "age": 10, "name": "Ann"}
+    listed = "Profiles: 0 has treat = rIFN-g, age = 10; 1 has treat = placebo, age = 10."
+    assert listed in text(fit.predict(profiles, 200))
+    assert "Profiles" not in text(fit.predict(CGD.head(11), 200))
+    table = load("two_types")
+    types = ee.fit_rates(intervals(table, event_type="type"), "w", by_type=True, type_model="w")
+    assert f"leave out {table.type[table.event == 1].isna().sum()} events of unknown" in text(types)
+    composite = intervals(TWO_ARMS, terminal="died").with_death_as_event().until(12)
+    assert "deaths counted as events" in (words := text(ee.fit_rates(composite, "treatment")))
+    assert f"{TWO_ARMS.died.sum()} deaths" not in words
+
+
 def test_labels_that_read_like_others_keep_their_counts():
     """A term that is named like one of death, and levels that hold the word between two sides."""
     names = {"placebo": "a vs b", "thiotepa": "a vs b vs a"}

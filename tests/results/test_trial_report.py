@@ -208,9 +208,9 @@ def test_readable_labels():
     formula = "C(inherit, contr.treatment('autosomal')) + treat * age"
     assert texts(ee.fit_rates(EVENTS, multiplicative=formula).plot().get_yticklabels()) == [
         "inherit: X-linked vs autosomal",
-        "treat: rIFN-g vs placebo",
-        "age",
-        "treat: rIFN-g vs placebo, age",
+        "treat: rIFN-g vs placebo, at age = 0",
+        "age, at treat = placebo",
+        "treat: rIFN-g vs placebo \N{MULTIPLICATION SIGN} age",
     ]
 
 

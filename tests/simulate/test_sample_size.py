@@ -128,7 +128,8 @@ def test_a_ratio_with_its_error_is_not_tested_against_zero():
     assert sample_size(summarised(1.3), as_given, "theta", seed=0).n == 6
 
 
-def test_the_first_size_allows_for_the_degrees_of_freedom_of_a_table():
+@pytest.mark.parametrize("scale", [float, np.exp])
+def test_the_first_size_allows_for_the_degrees_of_freedom_of_a_table(scale):
     def design(rng, n):
         freedom = n / 8
         error = np.sqrt(rng.chisquare(freedom) / freedom / n)
@@ -138,8 +139,8 @@ def test_the_first_size_allows_for_the_degrees_of_freedom_of_a_table():
         estimate, error, freedom = data
         margin = special.stdtrit(freedom, 0.975) * error
         p_value = 2 * special.stdtr(freedom, -abs(estimate / error))
-        limits = {"conf_low": estimate - margin, "conf_high": estimate + margin}
-        return {"estimate": estimate, "std_error": error, "p_value": p_value, **limits}
+        limits = {"conf_low": scale(estimate - margin), "conf_high": scale(estimate + margin)}
+        return {"estimate": scale(estimate), "std_error": error, "p_value": p_value, **limits}
 
     exact = optimize.brentq(
         lambda n: stats.nct.sf(stats.t.isf(0.025, n / 8), n / 8, 0.2 * n**0.5) - 0.8, 99, 999

@@ -89,7 +89,7 @@ def exclude_periods(
         tolerance=tolerance,
         excluded=gone if records.excluded is None else _joined(records.excluded, gone),
         dropped=(*records.dropped, note),
-        restrictions=(*records.restrictions, ("Not at risk", f"in {periods_words}")),
+        restrictions=(*records.restrictions, ("Not at risk of events", f"in {periods_words}")),
     ).followed()
 
 
@@ -159,7 +159,7 @@ def split(records: Records, at: Numbers, name: str) -> Records:
     return dataclasses.replace(
         records.with_values(name, np.searchsorted(cuts, ends) + 1),
         periods=(*records.periods, name),
-        changed=(*records.changed, f"{name} cut at {few([f'{x:g}' for x in cuts], 10)}"),
+        changed=(*records.changed, f"{name} cut at {few([float(f'{x:g}') for x in cuts], 10)}"),
     )
 
 

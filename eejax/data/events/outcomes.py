@@ -160,9 +160,9 @@ def with_death_as_event(records: Records, once: bool) -> Records:
         records.require_event_times("once=True")
     tied = np.isin(keys(deaths.interval, deaths.time), keys(old.interval, old.time))
     tied &= not records.untimed
-    words = f"{counted(len(tied), 'death')} counted as events"
+    words = "deaths counted as events"  # without a number, which later cuts would outdate
     if tied.any():
-        words += f", {tied.sum():,} of them {'as one with' if once else 'beside'} an event then"
+        words += f", {'as one with' if once else 'beside'} any event at the same time"
     deaths = deaths.select(~tied) if once else deaths
     kind = None
     if types is not None and old.type is not None:

@@ -3,12 +3,13 @@
 import dataclasses
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from eejax.data.tables.arguments import FormulaSpec, Label, Missing
+from eejax.data.formulas.meanings import Meaning, meanings
+from eejax.data.tables.arguments import FormulaSpec, Missing
 from eejax.data.tables.table import Table
 from eejax.data.tables.values import (
     Column,
@@ -133,19 +134,6 @@ def incomplete_rows(
     return np.any([np.zeros(len(rows), bool), *found.values()], axis=0), few(list(found))
 
 
-class Meaning(NamedTuple):
-    """What a coefficient stands for, and so which subjects and events a table counts for it."""
-
-    words: str
-    column: str | None = None
-    sides: tuple[Label, ...] = ()  # its level and the reference; none for a number
-    kind: int | None = None  # the one type of event that it applies to
-    of_deaths: bool = False
-
-    def after(self, prefix: str) -> "Meaning":
-        return self._replace(words=prefix + self.words)
-
-
 @dataclasses.dataclass(frozen=True)
 class Design:
     """A formula with the coding that it was given on the data."""
@@ -226,27 +214,13 @@ class Design:
 
     @property
     def labels(self) -> dict[str, Meaning]:
-        """Each column as a reader would have it: "dukes[T.C]" is "dukes: C vs A-B"."""
-        factors = {name: known for name, known in self.levels.items() if known is not None}
+        factors = {name: list(known) for name, known in self.levels.items() if known is not None}
+        codes = list(self.levels)
         if self.expansion is not None:
             states = self.expansion.spec.encoder_state.items()
             factors = {name: own["categories"] for name, (_, own) in states if "categories" in own}
-        known = {x: Meaning(x, x) for x, own in self.levels.items() if own is None}
-        parts: dict[str, Meaning] = {}
-        written = " ".join(self.names)
-        for factor, levels in factors.items():
-            coded = re.fullmatch(r"[CQ]\((?:`([^`]*)`|['\"](.*?)['\"]|([\w.]+))(,.*)?\)", factor)
-            name = factor if coded is None else coded[1] or coded[2] or coded[3]
-            unused = [x for x in levels if f"{factor}[T.{x}]" not in written]
-            for level in levels:
-                parts[f"{factor}[{level}]"] = Meaning(f"{name} {level}")
-                parts[f"{factor}[T.{level}]"] = (
-                    Meaning(f"{name}: {level} vs {unused[0]}", name, (level, unused[0]))
-                    if len(unused) == 1
-                    else Meaning(f"{name}: {level}")
-                )
-        known |= parts
-        return {x: known.get(x) or Meaning(_spelt_out(x, parts)) for x in self.names}
+            codes = [x.code for x in self.expansion.terms.all_factors]
+        return meanings(self.names, factors, (x for x in codes if x not in factors))
 
     def reference_first(self, levels: pd.Index) -> pd.Index:
         """A column's levels, named after it, with the one that the formula compares the rest with.
@@ -320,18 +294,6 @@ class Design:
                     "Change the transformation."
                 )
         return matrix
-
-
-def _spelt_out(name: str, parts: Mapping[str, Meaning]) -> str:
-    """An interaction, with the words for each of its parts."""
-    if not parts:
-        return name
-    tokens = "|".join(map(re.escape, sorted(parts, key=len, reverse=True)))
-
-    def spelt(found: re.Match[str]) -> str:
-        return ", " * found[0].startswith(":") + (parts[found[2]].words if found[2] else "")
-
-    return re.sub(rf"(^|:)({tokens})(?=:|$)|(?<=\]):", spelt, name)
 
 
 def _constant_within(frame: pd.DataFrame, stratum: NDArray) -> set[str]:

@@ -11,13 +11,14 @@ from eejax.data.events.counting_process import CountingProcess, Groups
 from eejax.data.events.ordering import keys
 from eejax.data.events.records import UNKNOWN, Records
 from eejax.data.events.timeline import Points, Timeline, in_each_group, pack_events
-from eejax.data.formulas.formulas import Design, Formula, Meaning, incomplete_rows, with_intercept
+from eejax.data.formulas.formulas import Design, Formula, incomplete_rows, with_intercept
 from eejax.data.formulas.identification import (
     require_full_rank,
     require_identified,
     require_varying,
     risk_set_scatter,
 )
+from eejax.data.formulas.meanings import Meaning
 from eejax.data.tables.arguments import FormulaSpec
 from eejax.data.tables.distinct import latest
 from eejax.data.tables.table import Table

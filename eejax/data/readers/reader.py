@@ -101,7 +101,7 @@ class Reader:
             self.refuse(subject[passed], problem, "Choose a shorter delay.")
         if at_entry.any():
             moved = counted(at_entry.sum(), "event")
-            self.changed.append(f"{moved} at entry moved {delay:g} later")
+            self.changed.append(f"the table's {moved} at entry moved {delay:g} later")
         return np.where(overtaken, entry + delay, time), touched
 
     def hold_entry_deaths(self, entry: NDArray, end: NDArray, died: NDArray) -> NDArray:
@@ -112,7 +112,7 @@ class Reader:
         if not (fatal := died & (end == entry)).any():
             return end
         held, delay = (end == entry) & np.isin(entry, entry[fatal]), self.entry_delay
-        note = f"{counted(fatal.sum(), 'death')} at entry"
+        note = f"the table's {counted(fatal.sum(), 'death')} at entry"
         note += " counted just after it" if delay is None else f" moved {delay:g} later"
         if censored := np.count_nonzero(held & ~fatal):
             note += f", with {counted(censored, 'subject')} censored at entry at risk until then"

@@ -166,9 +166,11 @@ def rate_while_alive(
     records.require_recurrences("A mean count", FOR_FIRST_EVENTS)
     sample = with_weights_for_staying(sample.on(pool_types(records)), censoring)
     curves = Curves.at_horizon(sample, by, horizon)
+    facts = dict(counts(sample, allows_for_death=True, censoring=curves.within))
+    facts["Death"] = "allowed for: the mean count over the mean time alive"
     about = Description(
         "Events per unit of time alive",
-        (curves.until, *counts(sample, allows_for_death=True, censoring=curves.within)),
+        (curves.until, *facts.items()),
         axis="Rate",
         positive=True,
         doubts=without_events(curves.support, chosen_times=True),

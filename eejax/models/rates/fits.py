@@ -26,6 +26,7 @@ from eejax.models.common import (
     profile_points,
     stated,
     support_at,
+    with_profiles,
     without_events,
 )
 from eejax.models.rates import over_time
@@ -94,7 +95,8 @@ class BaselineFit(Fit):
             >>> cgd_fit.predict(children, times=300).params.round(2).tolist()
             [0.98, 0.32]
         """
-        return self._curves(*self._model.read_profiles(profiles), times, monotone)
+        curves = self._curves(*self._model.read_profiles(profiles), times, monotone)
+        return with_profiles(curves, profiles, self._model.exposure.terms.designs)
 
     def marginal(self, column: str, times: Numbers | None = None) -> Estimate:
         """The mean of everybody's expected count, had they all been in each level of a column.
@@ -102,10 +104,12 @@ class BaselineFit(Fit):
         The errors allow for the other covariates being a sample. `versus` gives differences and
         ratios against the reference level, which comes first. Subjects keep their own strata and
         offsets. With `terminal`, a rate model gives the cumulative rate among the living instead.
+        A Cox or Fine-Gray model gives the chance of having had the event.
 
         Args:
             column: One of the terms, or of the strata. No covariate may change with time.
-            times: By default the event times, or 200 quantiles of them if there are over 500.
+            times: By default the event times, or 200 quantiles of them if there are over 500. For
+                a chance, at most 50.
 
         Example:
             >>> cgd_fit.marginal("treat", times=300).params.round(2).tolist()
@@ -317,7 +321,7 @@ class RateFit(BaselineFit):
             ),
         )
         quantity = linear_in_theta(self._basis[len(terms.names) :])
-        return Estimate(self._solved, quantity, pd.Index(types.names), about)
+        return Estimate(self._solved, quantity, pd.Index(types.names), about)._with(sample=None)
 
     def _criterion(self, penalty: float) -> float:
         weights = self._model.sample.weights

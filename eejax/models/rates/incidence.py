@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NoReturn, cast
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -184,10 +184,3 @@ class IncidenceFit(BaselineFit):
             [0.39, 0.62]
         """
         return cast(ProbabilityCurve, super().predict(profiles, times, monotone=monotone))
-
-    def marginal(self, column: str, times: Numbers | None = None) -> NoReturn:
-        """Refused: the curves that `marginal` averages would be hazards, not chances."""
-        raise DataError(
-            "A Fine-Gray fit has no marginal(). Use predict() for chosen covariates, or "
-            "ee.cumulative_incidence(events, by=...) for each group's curve."
-        )

@@ -5,12 +5,12 @@ import pandas as pd
 
 from eejax.data.events.counting_process import arrange
 from eejax.data.events.records import Records
-from eejax.data.events.timeline import MOST_DEFAULT_TIMES, in_each_group, thin_times
+from eejax.data.events.timeline import in_each_group, thin_times
 from eejax.data.tables.arguments import Numbers
 from eejax.data.tables.table import Table, is_name
 from eejax.data.tables.times import requested_times
-from eejax.equations.rates import Population, standardised_counts
-from eejax.equations.survival import MarginalMean
+from eejax.equations.rates import Population, standardised_chances, standardised_counts
+from eejax.equations.survival import MarginalMean, Subdistribution
 from eejax.inference.quantities import Quantity, where_drawn
 from eejax.inference.stages import bound
 from eejax.models.arms import arms_of, in_arm
@@ -24,6 +24,7 @@ from eejax.runtime.errors import DataError, at_most, collect_warnings, few, requ
 from eejax.runtime.layouts import RateData
 from eejax.runtime.padding import bucket, pad, pad_indices
 
+TIMES_OF_CHANCES = 50  # by default, since the work grows with their square
 AMONG_THE_LIVING = (
     "This is the count expected of someone who does not die, which is more than the mean count in "
     "everyone. For that, use fit_marginal_mean."
@@ -49,18 +50,17 @@ def standardised(
     model: RateModel, solved: SolvedEquation, fit: Description, column: str, times: Numbers | None
 ) -> Estimate:
     records, terms, chosen = model.records, model.exposure.terms, times is not None
-    if records.leaves_at_events:
-        raise DataError(
-            "Time at risk ends with the event, so the curves are cumulative hazards, whose mean "
-            "over subjects is neither a count nor a probability. Use predict() for chosen "
-            "covariates, or fit the whole of follow-up."
-        )
+    # Ghosh and Lin's curves are means, even if no subject can have two events.
+    if of_chances := records.leaves_at_events and type(model.equation) is not MarginalMean:
+        _require_one_outcome(model)
     table, own = _fixed_covariates(model)
     levels, strata = _arms(model, table, own, column)
     marginal, jumps = isinstance(model.equation, MarginalMean), model.exposure.process.events.time
-    time = thin_times(jumps) if times is None else requested_times(times)
+    most = (TIMES_OF_CHANCES,) * 2 if of_chances else ()
+    time = thin_times(jumps, *most) if times is None else requested_times(times)
     shape = len(levels), terms.groups.type_count, len(time)
     size = 4.0 * len(terms.source) * len(table) + 10.0 * terms.groups.size * len(time)
+    size += of_chances * 10.0 * len(table) * len(time)
     what = f"Everyone in each level of {column!r}"
     require_memory(shape[0] * shape[1] * size, what, "Merge levels, or ask for fewer times")
     unreached = _unreached(model, strata, time, marginal).ravel()
@@ -82,11 +82,14 @@ def standardised(
         )
     footing.unknown = footing.unknown | late
 
-    function = model.on_vector(bound(standardised_counts, model.equation))
+    mean = standardised_chances if of_chances else standardised_counts
+    function = model.on_vector(bound(mean, model.equation))
     quantity = Quantity(function, _lay_out(model, table, levels, strata, time, points), len(points))
     if apart:
         quantity = where_drawn(quantity, np.arange(len(table)), own_arm, arm)
     _, axis, notes = curve_words(records, baseline=False, marginal=marginal)
+    if of_chances:
+        axis, notes = "Probability of the event", ()
     question = f"What would the {axis.lower()} be, had everyone been in each level of {column}?"
     about = Description(
         f"Standardised {axis.lower()}: {fit.title}",
@@ -94,13 +97,30 @@ def standardised(
         notes=notes,
         axis=axis,
         positive=terms.additive == 0,
-        steps=not (chosen or terms.additive) and len(np.unique(jumps)) <= MOST_DEFAULT_TIMES,
+        ceiling=1.0 if of_chances else np.inf,
+        steps=not (chosen or terms.additive) and len(np.unique(jumps)) == len(time),
         doubts=None if terms.additive else without_events(support, chosen_times=chosen),
     )
     about = footing.over_time(about, 0.0, flat=not (terms.additive or unreached.any()))
     types = [] if terms.groups.types is None else [(kind, terms.groups.types)]
     index = curve_index([(arm, levels), *types], support.time)
     return Estimate(solved, quantity, index, footing.marked(about))
+
+
+def _require_one_outcome(model: RateModel) -> None:
+    """Only then does a hazard give a probability."""
+    records = model.records
+    if model.exposure.terms.groups.types is not None:
+        raise DataError(
+            "Each type or number of event has a hazard here, which alone gives no probability. Use "
+            "predict() for the cumulative hazards, or fit events.by_event_number(1)."
+        )
+    eventless = np.bincount(records.event_subject, minlength=len(records.ids)) == 0
+    if (records.dead & eventless).any() and not isinstance(model.equation, Subdistribution):
+        raise DataError(
+            "Deaths compete with the event, so its hazard alone gives no probability. Use "
+            "ee.fit_incidence, or fit events.with_death_as_event().by_event_number(1)."
+        )
 
 
 def _fixed_covariates(model: RateModel) -> tuple[Table, NDArray]:

@@ -130,7 +130,7 @@ def covariate_mean(
     )
     quantity = Quantity(_smoothed_mean, data, len(wanted))
     solved = model.sample.solved(groups=groups_of(exposure.process))
-    return Estimate(solved, quantity, pd.Index(wanted, name="time"), about)
+    return Estimate(solved, quantity, pd.Index(wanted, name="time"), about)._with(sample=None)
 
 
 def _log_cross_product(theta: Array, tallies: Array, w: Array) -> Array:

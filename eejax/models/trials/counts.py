@@ -26,7 +26,7 @@ from eejax.eventdata.sample import Sample
 from eejax.inference.quantities import Quantity
 from eejax.models.arms import arms_of, in_arm
 from eejax.models.checks import ModelCheck
-from eejax.models.common import counts, per_unit, stated
+from eejax.models.common import counts, per_unit, stated, with_profiles
 from eejax.models.trials.count_check import CountProcesses, Residual, count_residuals, so_far
 from eejax.results.description import Description, Section
 from eejax.results.doubts import Doubts
@@ -317,7 +317,10 @@ class CountsFit(BoundedFit):
         data = self._model.columns(table), self._log_exposure(table, per)
         index = table.frame.index.rename(table.frame.index.name or "profile")
         question = "What is the rate of subjects with these covariates?"
-        return self._rates(Quantity(profile_rates, data, len(table)), index, "Rates", question, per)
+        rates = self._rates(
+            Quantity(profile_rates, data, len(table)), index, "Rates", question, per
+        )
+        return with_profiles(rates, profiles, [self._model.design])
 
     def marginal(self, column: str, *, per: float = 1) -> Estimate:
         """The rate had everyone been in each level of a column: the mean of their exp(beta'X).

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Literal, NamedTuple, TypeAlias, get_args
+from typing import Literal, NamedTuple, TypeAlias, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -25,11 +25,13 @@ from eejax.models.common import (
     groups_of,
     profile_points,
     support_at,
+    with_profiles,
     without_events,
 )
 from eejax.models.rates.model import RateModel
 from eejax.models.rates.standardised import curve_words
 from eejax.models.trials.counts import count_grid
+from eejax.results.analysed import Analysed
 from eejax.results.description import Description
 from eejax.results.estimate import Estimate
 from eejax.results.fit import BoundedFit, Parameters
@@ -179,8 +181,9 @@ class FrailtyFit(BoundedFit):
         process = self._process(outcome)
         if marginal and len(self._model.parts) > 1:
             self._require_one_way_out(process)
-        read = self._model.parts[process].read_profiles(profiles)
-        return self._curves(process, *read, times, marginal=marginal)
+        part = self._model.parts[process]
+        curves = self._curves(process, *part.read_profiles(profiles), times, marginal=marginal)
+        return with_profiles(curves, profiles, part.exposure.terms.designs)
 
     def _require_variance(self, what: str) -> None:
         if self._model.bias:
@@ -252,7 +255,9 @@ class FrailtyFit(BoundedFit):
         keys = [] if labels is None else [(profile, labels.rename(labels.name or "profile"))]
         index = curve_index([*keys, *terms.groups.keys(group)], support.time)
         about = footing.marked(footing.over_time(about, 0.0, flat=True))
-        return Estimate(self._solved, quantity, index, about)
+        own = cast(Analysed, self._solved.sample)
+        analysed = dataclasses.replace(own, records=records)  # for a death's curve, the deaths
+        return Estimate(self._solved, quantity, index, about)._with(sample=analysed)
 
 
 def _curve_words(part: RateModel, *, is_death: bool) -> tuple[str, tuple[str, ...]]:

@@ -94,10 +94,12 @@ def win_ratio(
         )
     sizes = dict(counts(sample, allows_for_death=False, censoring=WITHIN_GROUPS))
     sizes.pop("Death", None)
+    order = "death, then " * (records.died is not None) + "the number of events, then the last one"
+    opening = ("Question", QUESTION), ("Compared by", order), ("Assumes", ASSUMES)
     stratified = [] if stratum_labels is None else [("Strata", str(stratum_labels.name))]
     about = Description(
         "Win ratio",
-        (("Question", QUESTION), ("Assumes", ASSUMES), *stratified, *sizes.items(), *_tally(table)),
+        (*opening, *stratified, *sizes.items(), *_tally(table)),
         notes=(f"Each value is against {levels.name} = {levels[0]}; above 1 is better.", *notes),
         axis="Win ratio",
         compared=levels.name,

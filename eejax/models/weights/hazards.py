@@ -57,7 +57,8 @@ def as_fit(
     sections = (Section("", slice(None), ratio),)
     about = Description(title, facts, sections=sections, labels=design.labels)
     parameters = Parameters(Structure.of(solution.theta), names, design.members, uncentring)
-    return Fit(sample.of_subjects().solved(solution), parameters, about)
+    # Its outcome is not the events, so a table has no counts for it.
+    return Fit(sample.of_subjects().solved(solution), parameters, about)._with(sample=None)
 
 
 def lay_out_exits(

@@ -310,7 +310,7 @@ def treatment_weights(
     index = pd.MultiIndex.from_arrays(
         [records.ids[subject], periods.time], names=[records.ids.name, "time"]
     )
-    solved = dataclasses.replace(sample.solved(solution), weighting=weighting)
+    solved = dataclasses.replace(sample.solved(solution), weighting=weighting, sample=None)
     about = Description(
         "Treatment weights",
         (*describe(sample.records), *sample.facts),
