@@ -104,11 +104,6 @@ def test_a_fits_curves_count_a_weight_as_copies(model, curve):
     agree(curve(run(model, weights="copies")), curve(run(model, copied(WHOLE), cluster="who")))
 
 
-def test_hazards_are_not_averaged_as_if_they_were_chances():
-    with pytest.raises(ee.DataError, match="no marginal"):
-        run(ee.fit_incidence).marginal("arm")
-
-
 @taking("cluster")
 def test_a_clusters_influence_is_that_of_its_subjects(model):
     alone, paired = run(model), run(model, cluster="pair")

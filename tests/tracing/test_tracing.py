@@ -135,7 +135,7 @@ def heron(square):
 
 
 def growth(rate):
-    return odeint(lambda y, t: rate * y, 1.0, jnp.arange(2.0), rtol=1e-12, atol=1e-12)[1]
+    return odeint(lambda y, t: rate * y, 1.0, jnp.arange(2.0), rtol=1e-9, atol=1e-9)[1]
 
 
 @pytest.mark.parametrize(

@@ -80,8 +80,8 @@ def exclude_periods(
         )
     gone = pieces.select(~free)
     removed = np.sum(gone.stop - gone.start)
-    periods_words = counted(len(table), "excluded period")
-    note = f"{removed:,.6g} units of time at risk, in {periods_words}"
+    periods_words = counted(len(table), "period")
+    note = f"{removed:,.6g} units of time at risk, in {counted(len(table), 'excluded period')}"
     return dataclasses.replace(
         records,
         intervals=pieces.select(free),
@@ -89,7 +89,10 @@ def exclude_periods(
         tolerance=tolerance,
         excluded=gone if records.excluded is None else _joined(records.excluded, gone),
         dropped=(*records.dropped, note),
-        restrictions=(*records.restrictions, ("Not at risk of events", f"in {periods_words}")),
+        restrictions=(
+            *records.restrictions,
+            ("Excluded", f"{periods_words} without risk of events"),
+        ),
     ).followed()
 
 

@@ -65,7 +65,7 @@ def fit_incidence(
     Example:
         >>> fit = ee.fit_incidence(bladder_events, "treatment + number")
         >>> np.exp(fit.params).round(2).to_dict()
-        {'treatment[T.pyridoxine]': 0.72, 'treatment[T.thiotepa]': 0.61, 'number': 1.28}
+        {'treatment[T.pyridoxine]': 0.71, 'treatment[T.thiotepa]': 0.62, 'number': 1.28}
     """
     sample = Sample.of(
         records_of(events), cluster=cluster, weights=weights, strata=strata, missing=missing

@@ -377,7 +377,7 @@ class CountsFit(BoundedFit):
 
         Example:
             >>> ee.fit_counts(cgd_events, "treat").check(seed=1).by_term.p_value.round(2).tolist()
-            [0.02, 0.21]
+            [0.01, 0.26]
         """
         model, solved = self._model, self._solved
         processes = CountProcesses(model.records, model.data, model.names[:-1], solved.solution)

@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import eejax as ee
+from eejax.inference.leverage import leverage
 from eejax.runtime.padding import keep_sizes
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted rate is negative")
@@ -179,8 +180,10 @@ def test_the_model_check_against_the_plain_version():
     influence = plain.differences(lambda x: process(theta, x), w)
     influence += plain.differences(lambda x: process(x, w), theta) @ fit.influence.to_numpy().T
     multipliers = fit.bootstrap(200, seed=1, scheme="multiplier")
-    largest = [np.abs(influence @ (multipliers.weights(k) - 1)).max() for k in range(200)]
-    largest = np.array(largest) / (1 - (1 / 8 - 1 / 24))  # for three baselines of 8 subjects
+    taken = 1 / 8 - 1 / 24  # by three baselines of 8 subjects
+    sizes = ((1 - leverage(fit._solved.solution).along[:24]) * (1 - taken)) ** -0.5
+    signs = np.sign([multipliers.weights(k) - 1 for k in range(200)])
+    largest = np.abs((signs * sizes) @ influence.T).max(axis=1)
     close(check.p_value, (1 + np.sum(largest >= check.statistic * np.sqrt(24))) / 201)
     close(check.paths.observed.abs().max(), check.statistic)
 
