@@ -87,8 +87,8 @@ def test_a_dict_of_arrays_keeps_its_columns_as_they_were_at_the_fit():
 def test_resamples_have_a_dispersion_only_if_they_are_overdispersed():
     y = np.repeat(np.arange(8), [19, 33, 33, 22, 12, 6, 2, 1])
     with pytest.warns(ee.EejaxWarning, match="failed"):
-        resamples = ee.solve(COUNTS, y, {"mean": 0.7, "size": 2.0}).bootstrap(120, seed=1)
-    drawn = [np.repeat(y, resamples.weights(k).astype(int)) for k in range(120)]
+        resamples = ee.solve(COUNTS, y, {"mean": 0.7, "size": 2.0}).bootstrap(300, seed=1)
+    drawn = [np.repeat(y, resamples.weights(k).astype(int)) for k in range(300)]
     overdispersed = np.array([sample.var() > sample.mean() for sample in drawn])
     assert not resamples.converged[~overdispersed].any()
     # The flattest root of all is still found, and is right.

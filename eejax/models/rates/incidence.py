@@ -94,9 +94,8 @@ def fit_incidence(
         # Each level of censoring stabilises its own weights, so it may end before the others.
         sample = with_weights_for_staying(sample, CensoringModel(terms, strata=levels), levels)
     elif censoring is None and has_deaths:
-        ended, hazard = DefaultCensoring.of(ended, parsed, names["strata"]).chosen(
-            last, pseudo=False
-        )
+        default = DefaultCensoring.of(ended, parsed, names["strata"])
+        ended, hazard = default.chosen(last, pseudo=False)
         sample = _competing(ended)
     elif has_deaths:
         design = Design.fit(parsed, ended.records.table, ended.records.intervals.row)
