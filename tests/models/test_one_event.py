@@ -234,7 +234,7 @@ def test_fine_gray_covers(dependence):
         lambda rng: fine_and_grays_design(rng, dependence), estimators, 1000, 1, truth=truth
     )
     print(table[["bias", "sd", "coverage", "failures", "warned"]])
-    default = table.drop("pooled")
+    default = table.drop("pooled", level=0)
     assert (default.bias.abs() < 0.2 * default.sd).all() and default.coverage.between(
         0.925, 0.98
     ).all()

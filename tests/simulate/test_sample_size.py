@@ -320,9 +320,9 @@ def test_models_without_a_formula_have_the_power_in_fresh_trials(name, estimator
         rate=0.8, rate_ratio=0.78, dispersion=0.8, accrual=2, death=0.1, death_hazard_ratio=0.85
     )
     size = timed(name, trial, estimator, term, seed=0)
-    fresh = ee.simulate.study(lambda rng: trial(rng, size.n), estimator, 1500, seed=1).iloc[0]
+    fresh = ee.simulate.study(lambda rng: trial(rng, size.n), estimator, 8000, seed=1).iloc[0]
     print(f"fresh power {fresh.rejection:.3f} ({fresh.rejection_mcse:.3f})")
-    assert abs(fresh.rejection - 0.8) < 0.035
+    assert abs(fresh.rejection - 0.8) < 0.02
 
 
 @pytest.mark.slow
