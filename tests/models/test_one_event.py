@@ -153,13 +153,16 @@ def test_by_default_the_dead_have_their_own_chances_of_censoring(name, strata):
     close(fit.params, dense_fine_gray(table, level, gamma, own))
 
 
-def test_in_a_large_study_events_share_those_chances():
+def test_in_a_large_study_events_share_those_chances(monkeypatch):
     rng = np.random.default_rng(0)
     table = pd.concat([fine_and_grays_design(rng, 0.7) for _ in range(6)], ignore_index=True)
     fit = ee.fit_incidence(competing(table.assign(id=table.index)), "g + x")
     exact = dense_fine_gray(table, table.g.to_numpy(), [0, fit.weight_fit.params.x])
     assert fit.weight_summary()["count"]["all"] < 100_000
     assert (abs(fit.params - exact) < 0.01 * fit.bse).all()
+    monkeypatch.setattr("eejax.models.weights.after_death.MOST_WEIGHTS", 1)  # as in a huge one
+    coarse = ee.fit_incidence(competing(table.assign(id=table.index)), "g + x")
+    assert (abs(coarse.params - exact) < 0.01 * fit.bse).all()
 
 
 def test_censoring_within_levels_on_heavy_ties():
