@@ -474,7 +474,9 @@ def describe(records: Records) -> Facts:
     if broken := np.count_nonzero(records.has_gaps):
         facts.append(("Gaps", f"{counted(broken, 'subject')} left the risk set and came back"))
     for name in dict(records.restrictions):
-        facts.append((name, "; ".join(words for own, words in records.restrictions if own == name)))
+        facts.append(
+            (name, "; ".join(dict.fromkeys(y for x, y in records.restrictions if x == name)))
+        )
     if records.changed:
         facts.append(("Changed", "; ".join(records.changed)))
     return (*facts, ("Dropped", "; ".join(records.dropped) or "nothing"))

@@ -376,10 +376,8 @@ class Sample:
             shown = pd.Series(everyone.isin(clusters), everyone)
         source = None if self._source is None else self._source.reindex(ids).to_numpy()
         own = _columns(self.over_time or self.records, ids, clusters[self.codes])
-        weighted, last = (
-            bool(self._weights or self._row_column or self.weightings),
-            float(np.max(until)),
-        )
+        weighted = bool(self._weights or self._row_column or self.weightings)
+        last = float(np.max(until))
         analysed = Analysed(self.records, self.over_time, self._groupings, last, weighted)
         alone = SolvedEquation(solution, clusters, shown, ids, (own,), sample=analysed)
         whole = stacked(alone, self.stages, source)

@@ -186,10 +186,7 @@ class Fit(Estimate):
             )
         facts = (
             ("Terms", ", ".join(names)),
-            (
-                "Tested against",
-                "0" if not any("=" in x for x in names) else "all of them hold, or are 0",
-            ),
+            ("Tested against", "all hold, or are 0" if "=" in "".join(names) else "0"),
             ("Variance", f"robust, under the hypothesis; {len(self._solved.clusters):,} units"),
         )
         p_value = float(special.chdtrc(len(names), statistic))

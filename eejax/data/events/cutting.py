@@ -80,7 +80,6 @@ def exclude_periods(
         )
     gone = pieces.select(~free)
     removed = np.sum(gone.stop - gone.start)
-    periods_words = counted(len(table), "period")
     note = f"{removed:,.6g} units of time at risk, in {counted(len(table), 'excluded period')}"
     return dataclasses.replace(
         records,
@@ -89,10 +88,7 @@ def exclude_periods(
         tolerance=tolerance,
         excluded=gone if records.excluded is None else _joined(records.excluded, gone),
         dropped=(*records.dropped, note),
-        restrictions=(
-            *records.restrictions,
-            ("Excluded", f"{periods_words} without risk of events"),
-        ),
+        restrictions=(*records.restrictions, ("Excluded", "periods without risk of events")),
     ).followed()
 
 

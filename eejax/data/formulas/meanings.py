@@ -52,7 +52,7 @@ def meanings(
                 contrast = Meaning(f"{contrast.words} vs {unused[0]}", name, (level, unused[0]))
             known[f"{factor}[{level}]"] = _Part(factor, alone)
             known[f"{factor}[T.{level}]"] = _Part(factor, contrast)
-    parts = {x: [known[x]] if x in known else _split(x, known, list(origins)) for x in names}
+    parts = _split(names, known, list(origins))
     terms = dict.fromkeys(tuple(x.factor for x in own) for own in parts.values())
     crossed: dict[frozenset[str], dict[str, None]] = {}
     for term in terms:
@@ -69,13 +69,21 @@ def meanings(
     }
 
 
-def _split(name: str, known: Mapping[str, _Part], factors: list[str]) -> list[_Part]:
+def _split(
+    names: list[str], known: Mapping[str, _Part], factors: list[str]
+) -> dict[str, list[_Part]]:
     """Levels and code may hold colons too, so what is known is matched first."""
+    if known.keys() >= set(names):
+        return {name: [known[name]] for name in names}
     whole, codes = (
         "|".join(map(re.escape, sorted(x, key=len, reverse=True))) for x in (known, factors)
     )
-    found = re.finditer(rf"(?:{whole}|({codes})\[.*?\])(?=:|$)|[^:]+", name)
-    return [known.get(x[0]) or _Part(x[1] or x[0], Meaning(x[0])) for x in found]
+    pattern = re.compile(rf"(?:{whole}|({codes})\[.*?\])(?=:|$)|[^:]+")
+
+    def part(found: re.Match[str]) -> _Part:
+        return known.get(found[0]) or _Part(found[1] or found[0], Meaning(found[0]))
+
+    return {name: list(map(part, pattern.finditer(name))) for name in names}
 
 
 def _product(parts: list[Meaning], origins: list[Meaning]) -> Meaning:
