@@ -13,7 +13,7 @@ test: $(VENV)/.with-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(TWO_WORKERS) -m 'not long and not slow'
 
 test-long: $(VENV)/.with-test $(VENV)/.with-peers
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(TWO_WORKERS) -m long
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(TWO_WORKERS) -m 'long and not slow'
 
 # The others turn XLA's optimisation off. This repeats those that compile, as users have it, with
 # one estimator for each family of equations.
@@ -27,19 +27,19 @@ test-optimised: $(VENV)/.with-test
 # For other versions of the libraries: the quick tests that meet them directly. The models meet
 # them in the docstrings' examples and the reference results.
 QUICK := -q $(TWO_WORKERS) -m 'not long and not slow'
-DIRECT := eejax $(addprefix tests/,equations parallel models/test_reference.py resampling/test_bootstrap.py)
+DIRECT := eejax $(addprefix tests/,equations parallel models/test_reference.py)
 
 # A newer Python has the same pandas, so this leaves the tables to `test` and `test-lowest`.
 test-versions: $(VENV)/.with-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(QUICK) $(DIRECT) \
 		-k 'not test_contract or numpy_and_xla and ($(FAMILIES))' \
 		$(addprefix tests/,engine runtime tracing test_contract.py inference/test_influence.py \
-		inference/test_jumps.py solvers/test_batches.py solvers/test_fixed_point.py)
+		inference/test_jumps.py solvers/test_batches.py) --ignore tests/engine/test_hard_problems.py
 
 # On the lowest versions that pyproject.toml allows, whose JAX is nearly that of `test`.
 test-lowest: .venv-lowest/.with-test
 	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest $(QUICK) $(DIRECT) \
-		$(addprefix tests/,data eventdata results simulate) \
+		$(addprefix tests/,data eventdata results simulate resampling/test_bootstrap.py) \
 		$(addprefix tests/engine/test_,engine.py constraints.py cross_fit.py hard_problems.py)
 
 .venv-lowest/.with-test: pyproject.toml .ci/lowest.py

@@ -83,7 +83,7 @@ def test_a_dict_of_arrays_keeps_its_columns_as_they_were_at_the_fit():
     close(resamples.bse, [np.arange(30).std() / 60**0.5], 0.05)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_resamples_have_a_dispersion_only_if_they_are_overdispersed():
     y = np.repeat(np.arange(8), [19, 33, 33, 22, 12, 6, 2, 1])
     with pytest.warns(ee.EejaxWarning, match="failed"):

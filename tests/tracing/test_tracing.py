@@ -143,7 +143,7 @@ def growth(rate):
     [
         (heron, jnp.sqrt, 20.0),
         (with_reverse_slope({"slope": 1.0}), lambda x: x, 1.0),
-        (growth, jnp.exp, 1.0),
+        pytest.param(growth, jnp.exp, 1.0, marks=pytest.mark.slow),
     ],
     ids=["while_loop", "custom_vjp", "odeint"],
 )

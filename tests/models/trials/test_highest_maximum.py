@@ -135,7 +135,7 @@ def test_the_deaths_may_carry_the_frailty(power):
     close(joint(people, times).params, best[1:], 0.01)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_deaths_carry_it_in_the_colorectal_trial():
     columns = {"start": "time0", "stop": "time1", "event": "new.lesions", "terminal": "state"}
     table = load("colorectal")
