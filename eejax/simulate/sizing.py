@@ -35,7 +35,7 @@ FEWEST_STUDIES, MOST_STUDIES = 4, 12  # once the first has disagreed
 MANY_FAILURES = 0.01
 # In trials of a sixteenth of the size, a quarter of the estimates have the wrong sign. Where ten
 # such are expected, none is seen once in 20,000 times.
-TINY, TINY_TRIALS, EXPECTED_BELOW = 16, 200, 10
+TINY_SHARE, TINY_TRIALS, FEWEST_WRONG_SIGNS = 1 / 16, 200, 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -258,9 +258,9 @@ class _Search:
 
     def require_both_signs(self, n: float) -> None:
         """An effect that is tested against 0 falls below it in some small trials."""
-        tests = self.run(self.rounded(n / TINY), TINY_TRIALS)
+        tests = self.run(self.rounded(TINY_SHARE * n), TINY_TRIALS)
         z = (self.critical + special.ndtri(self.power)) * np.sqrt(tests.n / n)
-        if tests.all_above_zero and len(tests.z) * special.ndtr(-z) >= EXPECTED_BELOW:
+        if tests.all_above_zero and len(tests.z) * special.ndtr(-z) >= FEWEST_WRONG_SIGNS:
             raise DataError(
                 f"The estimate of {self.run.term!r} is positive even in {len(tests.z)} trials of "
                 f"{tests.n:,}, as a ratio or a rate is, so a test against 0 means nothing. Return "

@@ -82,13 +82,12 @@ def exclude_periods(
     removed = np.sum(gone.stop - gone.start)
     note = f"{removed:,.6g} units of time at risk, in {counted(len(table), 'excluded period')}"
     return dataclasses.replace(
-        records,
+        records.restricted("Excluded", "periods without risk of events"),
         intervals=pieces.select(free),
         events=events._replace(interval=interval),
         tolerance=tolerance,
         excluded=gone if records.excluded is None else _joined(records.excluded, gone),
         dropped=(*records.dropped, note),
-        restrictions=(*records.restrictions, ("Excluded", "periods without risk of events")),
     ).followed()
 
 

@@ -16,7 +16,8 @@ from eejax.runtime.arrays import NDArray
 from eejax.runtime.layouts import AfterDeath
 from eejax.runtime.padding import bucket, pad, pad_indices
 
-# Each time of an event has weights of its own, unless that would make more.
+# Every draw recomputes the weights, so past this many, nearby events share theirs. With at least
+# this many stretches of time, that moves an estimate by about 0.01 standard errors at most.
 MOST_WEIGHTS, FEWEST_STRETCHES = 100_000, 64
 
 
